@@ -1,0 +1,76 @@
+//! The one error type. A message says what was found, what is needed and how to get there.
+
+use std::fmt;
+
+/// Whose move it is after an error.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum ErrorKind {
+    /// A setting or a file is wrong, and the same call would fail again.
+    Input,
+    /// The machine, the network or a device let us down.
+    Failed,
+}
+
+/// An error, worded for the person who has to fix it.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Error {
+    kind: ErrorKind,
+    message: String,
+}
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+impl Error {
+    pub fn input(message: impl Into<String>) -> Self {
+        Self { kind: ErrorKind::Input, message: message.into() }
+    }
+
+    pub fn failed(message: impl Into<String>) -> Self {
+        Self { kind: ErrorKind::Failed, message: message.into() }
+    }
+
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+
+    /// The same error with its place, such as a file's name, in front.
+    pub fn within(self, place: impl fmt::Display) -> Self {
+        Self { kind: self.kind, message: format!("{place}: {}", self.message) }
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl std::error::Error for Error {}
+
+/// Turns another library's error into ours, with what we were doing in front.
+pub trait Context<T> {
+    fn or_failed(self, doing: impl fmt::Display) -> Result<T>;
+    fn or_input(self, doing: impl fmt::Display) -> Result<T>;
+}
+
+impl<T, E: fmt::Display> Context<T> for Result<T, E> {
+    fn or_failed(self, doing: impl fmt::Display) -> Result<T> {
+        self.map_err(|cause| Error::failed(format!("{doing}: {cause}")))
+    }
+
+    fn or_input(self, doing: impl fmt::Display) -> Result<T> {
+        self.map_err(|cause| Error::input(format!("{doing}: {cause}")))
+    }
+}
+
+/// Returns an [`ErrorKind::Input`] error.
+#[macro_export]
+macro_rules! refuse {
+    ($($message:tt)*) => { return Err($crate::Error::input(format!($($message)*))) };
+}
+
+/// Returns an [`ErrorKind::Failed`] error.
+#[macro_export]
+macro_rules! fail {
+    ($($message:tt)*) => { return Err($crate::Error::failed(format!($($message)*))) };
+}

@@ -1,0 +1,73 @@
+//! PCM sound.
+
+use super::{Pool, Rate};
+use crate::{Result, refuse};
+use std::fmt;
+
+pub const MAX_CHANNELS: usize = 64;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct AudioFormat {
+    /// Samples a second in each channel.
+    pub rate: u32,
+    pub channels: usize,
+    /// 16 or 24.
+    pub bits: u8,
+}
+
+impl AudioFormat {
+    pub fn validate(&self) -> Result<()> {
+        let Self { rate, channels, bits } = *self;
+        if ![44_100, 48_000, 96_000].contains(&rate) {
+            refuse!("the sound is sampled at {rate} Hz; ST 2110-30 takes 48000, 96000 or 44100, so resample it");
+        }
+        if !(1..=MAX_CHANNELS).contains(&channels) {
+            refuse!("the sound has {channels} channels; it must have 1 to {MAX_CHANNELS}");
+        }
+        if ![16, 24].contains(&bits) {
+            refuse!("the sound has {bits} bits a sample; it must have 16 or 24");
+        }
+        Ok(())
+    }
+
+    pub fn clock(&self) -> Rate {
+        Rate::whole(self.rate)
+    }
+
+    /// The bytes of one sample of every channel, on the wire.
+    pub fn block_bytes(&self) -> usize {
+        self.channels * usize::from(self.bits / 8)
+    }
+
+    /// The samples a channel has in frame `index`. At 29.97 Hz and 48 kHz that is 8008 in every five frames.
+    pub fn samples_in(&self, frames: Rate, index: i64) -> usize {
+        (frames.ticks_at(index + 1, self.clock()) - frames.ticks_at(index, self.clock())) as usize
+    }
+
+    /// A pool of blocks, each with room for a frame's sound and more.
+    pub fn pool(&self, frames: Rate, count: usize) -> Pool<Sound> {
+        let room = (self.samples_in(frames, 0) * 2 + 64) * self.channels;
+        Pool::new((0..count).map(|_| Sound { format: *self, samples: Vec::with_capacity(room) }))
+    }
+}
+
+impl fmt::Display for AudioFormat {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{}-channel L{} at {} kHz", self.channels, self.bits, f64::from(self.rate) / 1000.0)
+    }
+}
+
+/// One frame's sound.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Sound {
+    pub format: AudioFormat,
+    /// Interleaved, with the significant bits at the top of each sample.
+    pub samples: Vec<i32>,
+}
+
+impl Sound {
+    /// Samples in each channel.
+    pub fn length(&self) -> usize {
+        self.samples.len() / self.format.channels
+    }
+}

@@ -1,0 +1,138 @@
+//! Frame memory: one mapping, in hugepages where the machine has them, cut into buffers.
+#![allow(unsafe_code)]
+
+use crate::{Result, fail};
+use std::ops::{Deref, DerefMut};
+use std::{alloc::Layout, fmt, io, ptr, slice, sync::Arc};
+
+const PAGE: usize = 4096;
+const HUGE_PAGE: usize = 2 << 20;
+
+/// What backs a buffer.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum PageKind {
+    /// Pages from the kernel's reserved hugepage pool.
+    Huge,
+    /// Ordinary memory, which the kernel was asked to back with transparent hugepages.
+    Transparent,
+}
+
+struct Mapping {
+    start: *mut u8,
+    layout: Layout,
+    kind: PageKind,
+}
+
+// SAFETY: a mapping is only an address range to unmap; its bytes are reached through `Buffer` alone.
+unsafe impl Send for Mapping {}
+// SAFETY: as above.
+unsafe impl Sync for Mapping {}
+
+impl Mapping {
+    fn new(bytes: usize) -> Result<Self> {
+        let Ok(layout) = Layout::from_size_align(bytes.next_multiple_of(HUGE_PAGE), PAGE) else {
+            fail!("{bytes} bytes of frames cannot be addressed");
+        };
+        // SAFETY: the layout is not empty, and null is checked for.
+        let start = unsafe { hugepage_rs::alloc(layout) };
+        if !start.is_null() {
+            return Ok(Self { start, layout, kind: PageKind::Huge });
+        }
+        let (protection, flags) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
+        // SAFETY: a new anonymous mapping overlaps nothing.
+        let start = unsafe { libc::mmap(ptr::null_mut(), layout.size(), protection, flags, -1, 0) };
+        if start == libc::MAP_FAILED {
+            let cause = io::Error::last_os_error();
+            fail!("cannot get {} MiB for frames: {cause}; free some memory or use a smaller format", bytes >> 20);
+        }
+        advise_huge(start.cast(), layout.size());
+        Ok(Self { start: start.cast(), layout, kind: PageKind::Transparent })
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: the range came from the matching call in `new`, and its last buffer is gone.
+        unsafe {
+            match self.kind {
+                PageKind::Huge => hugepage_rs::dealloc(self.start, self.layout),
+                PageKind::Transparent => drop(libc::munmap(self.start.cast(), self.layout.size())),
+            }
+        }
+    }
+}
+
+/// Asks for transparent hugepages over a page-aligned range. A refusal costs only speed.
+pub fn advise_huge(start: *mut u8, bytes: usize) {
+    let address = start.addr();
+    // SAFETY: this advice changes no contents, whatever the range.
+    unsafe { libc::madvise(address as *mut libc::c_void, bytes, libc::MADV_HUGEPAGE) };
+}
+
+/// Page-aligned bytes with one owner. They start as zeros.
+pub struct Buffer {
+    start: *mut u8,
+    len: usize,
+    mapping: Arc<Mapping>,
+}
+
+// SAFETY: a buffer owns its range of the mapping, as a `Box<[u8]>` would.
+unsafe impl Send for Buffer {}
+// SAFETY: as above.
+unsafe impl Sync for Buffer {}
+
+impl Buffer {
+    /// Cuts `count` buffers from one mapping and touches every page, so that no fault is left for the packet path.
+    pub fn allocate(len: usize, count: usize) -> Result<Vec<Buffer>> {
+        let stride = len.max(1).next_multiple_of(PAGE);
+        let mapping = Arc::new(Mapping::new(stride * count.max(1))?);
+        for offset in (0..stride * count).step_by(PAGE) {
+            // SAFETY: the offset is inside the mapping, which nobody else has yet.
+            unsafe { mapping.start.add(offset).write_volatile(0) };
+        }
+        let cut = |index| Buffer { start: mapping.start.wrapping_add(index * stride), len, mapping: mapping.clone() };
+        Ok((0..count).map(cut).collect())
+    }
+
+    pub fn pages(&self) -> PageKind {
+        self.mapping.kind
+    }
+
+    /// The address to give a device that fills the buffer. No slice of it may be in use while the device writes.
+    pub fn device_address(&self) -> *mut u8 {
+        self.start
+    }
+}
+
+impl Deref for Buffer {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        // SAFETY: the range is ours alone, initialised, and mapped for as long as we hold `mapping`.
+        unsafe { slice::from_raw_parts(self.start, self.len) }
+    }
+}
+
+impl DerefMut for Buffer {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut [u8] {
+        // SAFETY: as for `deref`.
+        unsafe { slice::from_raw_parts_mut(self.start, self.len) }
+    }
+}
+
+impl fmt::Debug for Buffer {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "Buffer({} bytes at {:?})", self.len, self.start)
+    }
+}
+
+impl fmt::Display for PageKind {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(match self {
+            Self::Huge => "hugepages",
+            Self::Transparent => "transparent hugepages",
+        })
+    }
+}

@@ -1,0 +1,77 @@
+//! A frame: one period of a signal, with its picture, sound and data. Cloning one copies none of them.
+
+use super::{Ancillary, AudioFormat, Buffer, Layout, Nanos, Rate, Shared, Sound, Timecode, VideoFormat};
+use std::fmt;
+use uuid::Uuid;
+
+#[derive(Debug, Clone)]
+pub struct Picture {
+    pub format: VideoFormat,
+    pub layout: Layout,
+    pub buffer: Shared<Buffer>,
+}
+
+impl Picture {
+    /// The picture's bytes, without any room that the buffer has beyond them.
+    pub fn bytes(&self) -> &[u8] {
+        &self.buffer[..self.layout.frame_bytes(&self.format)]
+    }
+}
+
+/// What NMOS header extensions say of a frame.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Identity {
+    pub flow: Option<Uuid>,
+    pub source: Option<Uuid>,
+    /// When the frame was captured.
+    pub origin: Option<Nanos>,
+    /// Its place on the timeline that it shares with other flows.
+    pub sync: Option<Nanos>,
+    /// Seconds, as a numerator and a denominator.
+    pub duration: Option<(u32, u32)>,
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct Frame {
+    /// The frame's place in its source's count. A gap means that frames were dropped on the way.
+    pub number: u64,
+    /// When a live source began the frame, on the host's TAI clock.
+    pub time: Option<Nanos>,
+    pub picture: Option<Picture>,
+    pub sound: Option<Shared<Sound>>,
+    pub ancillary: Option<Shared<Ancillary>>,
+    pub timecode: Option<Timecode>,
+    pub identity: Identity,
+    /// Part of the picture never arrived, and was taken from the frame before.
+    pub damaged: bool,
+}
+
+/// What every frame from a source holds.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Signal {
+    /// Frames a second. Sound without a picture is cut into frames too.
+    pub rate: Rate,
+    pub video: Option<(VideoFormat, Layout)>,
+    pub audio: Option<AudioFormat>,
+    pub ancillary: bool,
+}
+
+impl Signal {
+    /// The frame rate of a signal that has no picture to give it one.
+    pub const BLOCK_RATE: Rate = Rate::whole(50);
+
+    pub fn of_video(format: VideoFormat, layout: Layout) -> Self {
+        Self { rate: format.rate, video: Some((format, layout)), audio: None, ancillary: false }
+    }
+}
+
+impl fmt::Display for Signal {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let parts = [
+            self.video.map(|(format, _)| format.to_string()),
+            self.audio.map(|audio| audio.to_string()),
+            self.ancillary.then(|| "ancillary data".to_owned()),
+        ];
+        f.write_str(&parts.into_iter().flatten().collect::<Vec<_>>().join(", "))
+    }
+}

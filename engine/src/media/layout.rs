@@ -1,0 +1,139 @@
+//! The forms that a picture takes in memory and in raw files.
+
+use super::{Sampling, VideoFormat};
+use crate::{Error, Result, refuse};
+use std::{fmt, str::FromStr};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Layout {
+    /// The wire's bytes, with the rows in picture order.
+    Pgroup,
+    /// 10-bit 4:2:2, three samples to a little-endian word, rows padded to 128 bytes.
+    V210,
+    /// 8-bit 4:2:2 as Cb Y Cr Y.
+    Uyvy,
+    /// 10-bit RGB, a pixel to a big-endian word, rows padded to 256 bytes.
+    R210,
+    /// [`Layout::R12l`] with the bytes of each 32-bit word reversed.
+    R12b,
+    /// 12-bit RGB, filled from the lowest bit up, eight pixels to 36 bytes.
+    R12l,
+    /// FFmpeg's planar forms: Y, Cb, Cr or G, B, R, with little-endian 16-bit samples above 8 bits.
+    Planar(Sampling, u8),
+}
+
+/// Where one plane lies in a frame.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Plane {
+    pub offset: usize,
+    pub stride: usize,
+    pub rows: usize,
+}
+
+impl Layout {
+    /// Every layout that there is.
+    pub fn all() -> impl Iterator<Item = Layout> {
+        let planar = Sampling::ALL.into_iter().flat_map(|s| VideoFormat::DEPTHS.map(|depth| Self::Planar(s, depth)));
+        [Self::Pgroup, Self::V210, Self::Uyvy, Self::R210, Self::R12b, Self::R12l].into_iter().chain(planar)
+    }
+
+    /// The layout for pictures that no file or device has a claim on: what a card would deliver, if there is one.
+    pub fn natural(format: &VideoFormat) -> Self {
+        if Self::V210.check(format).is_ok() { Self::V210 } else { Self::Pgroup }
+    }
+
+    /// The only sampling and depth that this layout holds. [`Layout::Pgroup`] holds any.
+    pub fn holds(self) -> Option<(Sampling, u8)> {
+        match self {
+            Self::Pgroup => None,
+            Self::V210 => Some((Sampling::Yuv422, 10)),
+            Self::Uyvy => Some((Sampling::Yuv422, 8)),
+            Self::R210 => Some((Sampling::Rgb, 10)),
+            Self::R12b | Self::R12l => Some((Sampling::Rgb, 12)),
+            Self::Planar(sampling, depth) => Some((sampling, depth)),
+        }
+    }
+
+    pub fn check(self, format: &VideoFormat) -> Result<()> {
+        match self.holds() {
+            Some((sampling, depth)) if (sampling, depth) != (format.sampling, format.depth) => refuse!(
+                "the layout {self} holds {sampling} {depth}-bit, and the video is {} {}-bit; use the layout {} or pgroup",
+                format.sampling,
+                format.depth,
+                Self::Planar(format.sampling, format.depth)
+            ),
+            _ => Ok(()),
+        }
+    }
+
+    /// The planes of components 0, 1 and 2 (Y Cb Cr, or R G B). A packed layout has only the first.
+    pub fn planes(self, format: &VideoFormat) -> [Plane; 3] {
+        let (width, height) = (format.width as usize, format.height as usize);
+        let stride = match self {
+            Self::Pgroup | Self::Uyvy => format.line_groups() * format.group().bytes,
+            Self::V210 => width.div_ceil(48) * 128,
+            Self::R210 => width.div_ceil(64) * 256,
+            Self::R12b | Self::R12l => width.div_ceil(8) * 36,
+            Self::Planar(sampling, depth) => {
+                let (sample, (across, down)) = (usize::from(depth).div_ceil(8), sampling.block());
+                let first = Plane { offset: 0, stride: width * sample, rows: height };
+                let second =
+                    Plane { offset: first.end(), stride: width.div_ceil(across) * sample, rows: height / down };
+                let third = Plane { offset: second.end(), ..second };
+                return if sampling == Sampling::Rgb { [third, first, second] } else { [first, second, third] };
+            }
+        };
+        [Plane { offset: 0, stride, rows: format.lines() }, Plane::default(), Plane::default()]
+    }
+
+    pub fn frame_bytes(self, format: &VideoFormat) -> usize {
+        self.planes(format).iter().map(|plane| plane.stride * plane.rows).sum()
+    }
+}
+
+impl Plane {
+    fn end(&self) -> usize {
+        self.offset + self.stride * self.rows
+    }
+
+    /// Where a row starts in the frame.
+    #[inline]
+    pub fn row(&self, row: usize) -> usize {
+        self.offset + row * self.stride
+    }
+}
+
+impl fmt::Display for Layout {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(match self {
+            Self::Pgroup => "pgroup",
+            Self::V210 => "v210",
+            Self::Uyvy => "uyvy422",
+            Self::R210 => "r210",
+            Self::R12b => "r12b",
+            Self::R12l => "r12l",
+            Self::Planar(Sampling::Yuv420, _) => "yuv420p",
+            Self::Planar(Sampling::Yuv422, _) => "yuv422p",
+            Self::Planar(Sampling::Yuv444, _) => "yuv444p",
+            Self::Planar(Sampling::Rgb, _) => "gbrp",
+        })?;
+        match self {
+            Self::Planar(_, depth @ 9..) => write!(f, "{depth}le"),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl FromStr for Layout {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let name = text.trim().to_lowercase();
+        let name = if matches!(name.as_str(), "uyvy" | "2vuy") { "uyvy422" } else { &name };
+        let named = |layout: &Layout| [name, &format!("{name}le")].contains(&layout.to_string().as_str());
+        Self::all().find(named).ok_or_else(|| {
+            let known: Vec<_> = Self::all().map(|layout| layout.to_string()).collect();
+            Error::input(format!("{text:?} is not a layout; choose from {}", known.join(", ")))
+        })
+    }
+}

@@ -1,0 +1,80 @@
+//! A fixed set of reusable values. Taking and returning one neither allocates nor locks.
+
+use super::{Buffer, PageKind};
+use crate::Result;
+use std::{collections::VecDeque, sync::Once};
+
+/// A value that one thread is filling.
+pub type Unique<T> = triomphe::UniqueArc<T>;
+/// A finished value. It is free again when the last clone outside its pool is dropped.
+pub type Shared<T> = triomphe::Arc<T>;
+
+pub struct Pool<T> {
+    /// Oldest first. An entry is free when nobody else refers to it.
+    entries: VecDeque<Shared<T>>,
+}
+
+impl<T> Pool<T> {
+    pub fn new(values: impl IntoIterator<Item = T>) -> Self {
+        Self { entries: values.into_iter().map(Shared::new).collect() }
+    }
+
+    /// The free value that was shared longest ago, with its old contents.
+    pub fn take(&mut self) -> Option<Unique<T>> {
+        let index = self.entries.iter().position(Shared::is_unique)?;
+        Shared::try_unique(self.entries.remove(index)?).ok()
+    }
+
+    /// Like [`Pool::take`], but strictly in rotation.
+    pub fn take_oldest(&mut self) -> Option<Unique<T>> {
+        if self.entries.front()?.is_unique() { self.take() } else { None }
+    }
+
+    pub fn has_free(&self) -> bool {
+        self.entries.iter().any(Shared::is_unique)
+    }
+
+    /// Ends the filling of a value from this pool. Dropping the result returns it.
+    pub fn share(&mut self, value: Unique<T>) -> Shared<T> {
+        let shared = value.shareable();
+        self.entries.push_back(shared.clone());
+        shared
+    }
+}
+
+impl Pool<Buffer> {
+    /// A pool of frame buffers, and what backs them.
+    pub fn of_frames(bytes: usize, count: usize) -> Result<(Self, PageKind)> {
+        static NOTED: Once = Once::new();
+        let buffers = Buffer::allocate(bytes, count)?;
+        let pages = buffers[0].pages();
+        if pages == PageKind::Transparent && bytes >= 1 << 20 {
+            NOTED.call_once(|| {
+                log::info!(
+                    "frames are in transparent hugepages, since the reserved pool lacks {} free pages; \
+                     add them with `sysctl vm.nr_hugepages`",
+                    (bytes * count).div_ceil(2 << 20)
+                );
+            });
+        }
+        Ok((Self::new(buffers), pages))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_value_returns_when_its_last_user_lets_go() {
+        let mut pool = Pool::new([1, 2]);
+        let [first, second] = [(); 2].map(|()| pool.take().map(|value| pool.share(value)).unwrap());
+        let copy = second.clone();
+        drop(second);
+        assert!(pool.take().is_none());
+        drop(copy);
+        assert!(pool.take_oldest().is_none());
+        assert_eq!(pool.take().as_deref(), Some(&2));
+        assert_eq!(*first, 1);
+    }
+}

@@ -1,0 +1,35 @@
+//! What takes the place of the vector kernels on processors for which we have none.
+
+use super::{Geometry, Level};
+use crate::media::Layout;
+
+#[derive(Clone)]
+pub enum Kernel {}
+
+impl Kernel {
+    pub fn new(_: Layout, _: Level) -> Option<Self> {
+        None
+    }
+
+    pub fn whole_units(&self, _: usize, _: usize) -> (usize, usize) {
+        match *self {}
+    }
+
+    pub fn pack(&self, _: &Geometry, _: &[u8], _: usize, _: usize, _: &mut [u8]) {
+        match *self {}
+    }
+
+    pub fn unpack(&self, _: &Geometry, _: &[u8], _: &mut [u8], _: usize, _: usize, _: bool) {
+        match *self {}
+    }
+}
+
+pub fn copy_from_frame(source: &[u8], wire: &mut [u8]) {
+    wire.copy_from_slice(source);
+}
+
+pub fn stream_to_frame(wire: &[u8], target: &mut [u8]) {
+    target.copy_from_slice(wire);
+}
+
+pub fn fence() {}

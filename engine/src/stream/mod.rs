@@ -1,0 +1,28 @@
+//! Senders and receivers as pure logic. They are told the time and handed their buffers, so that hours of traffic
+//! can be tested in virtual time.
+
+mod model;
+mod plan;
+mod probe;
+mod receive;
+mod schedule;
+mod send;
+
+pub use model::{Model, Verdict};
+pub use plan::{Fit, Plan};
+pub use probe::Probe;
+pub use receive::{FlowCounters, Mismatch, ReceiveCounters, Receiver};
+pub use schedule::{ReadSchedule, Schedule};
+pub use send::{SendCounters, Sender};
+
+use crate::media::Nanos;
+use crate::wire::{Scatter, sdp::Kind};
+
+/// Where a sender builds its packets.
+pub trait Outlet {
+    /// Room for a UDP payload of exactly `len` bytes, which the caller must fill. `None` means try again later.
+    fn packet(&mut self, flow: Kind, due: Nanos, len: usize) -> Option<Scatter<'_>>;
+
+    /// Starts the packets so far on their way, without waiting. Returns false while some have yet to leave.
+    fn flush(&mut self) -> bool;
+}

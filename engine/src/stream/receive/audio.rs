@@ -1,0 +1,110 @@
+//! Audio: every sample goes to its timestamp's place in a ring, so a gap is silence and nothing after it moves.
+
+use super::lane::Arrival;
+use crate::media::{AudioFormat, Pool, Rate, Shared, Sound};
+use std::ops::Range;
+
+/// A timestamp that leaps further than this many seconds starts a new timeline.
+const MAX_GAP: i64 = 10;
+
+pub struct Unpacker {
+    pub format: AudioFormat,
+    /// The samples held, on the media clock. `None` before the first packet.
+    pub span: Option<Range<i64>>,
+    /// Where the last block ended.
+    pub cursor: i64,
+    ring: Vec<i32>,
+    /// The ring's length in each channel, a power of two.
+    length: i64,
+    pool: Pool<Sound>,
+    highest: i64,
+}
+
+impl Unpacker {
+    /// `frames` must be no faster than the rate at which blocks will be taken.
+    pub fn new(format: AudioFormat, frames: Rate, blocks: usize) -> Self {
+        let length = (format.rate as usize / 2).max(3 * format.samples_in(frames, 0)).next_power_of_two();
+        // Ones, so that every page is touched now. Nothing is read before it has been written.
+        let ring = vec![1; length * format.channels];
+        Self {
+            format,
+            span: None,
+            cursor: 0,
+            ring,
+            length: length as i64,
+            pool: format.pool(frames, blocks),
+            highest: 0,
+        }
+    }
+
+    pub fn fits(&self, payload: &[u8]) -> bool {
+        !payload.is_empty() && payload.len().is_multiple_of(self.format.block_bytes()) && payload.len() <= 16_384
+    }
+
+    pub fn has_free_block(&self) -> bool {
+        self.pool.has_free()
+    }
+
+    /// The one or two stretches of the ring that hold `samples`.
+    fn stretches(&self, samples: Range<i64>) -> [Range<usize>; 2] {
+        let start = (samples.start & (self.length - 1)) as usize * self.format.channels;
+        let end = start + (samples.end - samples.start).clamp(0, self.length) as usize * self.format.channels;
+        [start..end.min(self.ring.len()), 0..end.saturating_sub(self.ring.len())]
+    }
+
+    /// Returns false if the packet's time has been delivered already.
+    pub fn accept(&mut self, arrival: Arrival, mut payload: &[u8]) -> bool {
+        let (start, end) = (arrival.ticks, arrival.ticks + (payload.len() / self.format.block_bytes()) as i64);
+        let newest = arrival.restart || self.span.is_none() || arrival.sequence > self.highest;
+        let continues =
+            |span: &Range<i64>| (-self.length / 4..MAX_GAP * i64::from(self.format.rate)).contains(&(start - span.end));
+        let span = match self.span.clone().filter(|span| !arrival.restart && (!newest || continues(span))) {
+            Some(span) => span,
+            None => {
+                self.cursor = start;
+                start..start
+            }
+        };
+        if newest {
+            self.highest = arrival.sequence;
+        } else if start < span.start.max(self.cursor) || end > span.end {
+            return false;
+        }
+        self.stretches(span.end..start).into_iter().for_each(|gap| self.ring[gap].fill(0));
+        for stretch in self.stretches(start..end) {
+            let (samples, from) = (&mut self.ring[stretch], payload);
+            payload = &payload[samples.len() * usize::from(self.format.bits / 8)..];
+            if self.format.bits == 16 {
+                samples
+                    .iter_mut()
+                    .zip(from.chunks_exact(2))
+                    .for_each(|(to, b)| *to = i32::from_be_bytes([b[0], b[1], 0, 0]));
+            } else {
+                samples
+                    .iter_mut()
+                    .zip(from.chunks_exact(3))
+                    .for_each(|(to, b)| *to = i32::from_be_bytes([b[0], b[1], b[2], 0]));
+            }
+        }
+        let end = end.max(span.end);
+        self.span = Some(span.start.max(end - self.length)..end);
+        true
+    }
+
+    /// A block of these samples, with silence for those that we lack. `None` if no block is free.
+    pub fn take(&mut self, samples: Range<i64>) -> Option<Shared<Sound>> {
+        self.cursor = samples.end;
+        let mut block = self.pool.take()?;
+        let channels = self.format.channels;
+        let length = ((samples.end - samples.start).max(0) as usize).min(block.samples.capacity() / channels);
+        let span = self.span.clone().unwrap_or(0..0);
+        let held = samples.start.max(span.start)..span.end.min(samples.start + length as i64);
+        block.samples.clear();
+        if !held.is_empty() {
+            block.samples.resize((held.start - samples.start) as usize * channels, 0);
+            self.stretches(held).into_iter().for_each(|stretch| block.samples.extend_from_slice(&self.ring[stretch]));
+        }
+        block.samples.resize(length * channels, 0);
+        Some(self.pool.share(block))
+    }
+}

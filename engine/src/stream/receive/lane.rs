@@ -1,0 +1,174 @@
+//! What every essence's receiver shares: whose packets to take, their order, and their clock.
+
+use super::sequence::{Order, Stamp, Tracker};
+use crate::media::{MILLISECOND, Nanos, Rate};
+use crate::wire::extension::{Grain, Map};
+use crate::wire::sdp::Transport;
+use crate::wire::{rtp, udp::Datagram};
+use arrayvec::ArrayVec;
+use std::net::Ipv4Addr;
+
+/// A stream silent for this long gives way to another sender's.
+const SILENCE: Nanos = 30 * MILLISECOND;
+/// So does one that is silent during this many packets of another, in sequence.
+const TAKEOVER: u32 = 4096;
+
+/// What became of one flow's packets.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct FlowCounters {
+    /// Packets of the stream, each counted once.
+    pub packets: u64,
+    /// Their UDP payload bytes.
+    pub bytes: u64,
+    pub lost: u64,
+    pub duplicate: u64,
+    pub reordered: u64,
+    /// Came after their frame had been delivered.
+    pub late: u64,
+    pub malformed: u64,
+    /// From another sender, or of another payload type.
+    pub foreign: u64,
+    pub rtcp: u64,
+    /// Times that a new sender took the flow over.
+    pub restarts: u64,
+    /// The source and payload type of the last foreign packet.
+    pub last_foreign: Option<(Ipv4Addr, u8)>,
+}
+
+/// A packet that is new and ours.
+#[derive(Debug, Clone, Copy)]
+pub struct Arrival {
+    pub sequence: i64,
+    /// The timestamp, unwrapped, and counted from the epoch if the sender's clock is.
+    pub ticks: i64,
+    pub marker: bool,
+    /// The first packet of a new sender.
+    pub restart: bool,
+}
+
+pub struct Lane {
+    pub transport: Transport,
+    pub counters: FlowCounters,
+    /// Arrival time less media time when the stream began. Flows on one clock have nearly the same.
+    pub delay: Nanos,
+    clock: Rate,
+    extensions: Map,
+    tracker: Tracker,
+    ssrc: Option<u32>,
+    ticks: i64,
+    heard: Nanos,
+    /// Another sender's SSRC, next sequence number, and packets in a row.
+    rival: (u32, u16, u32),
+    /// The latest header extensions, with their timestamps.
+    grains: ArrayVec<(u32, Grain), 8>,
+}
+
+impl Lane {
+    pub fn new(transport: &Transport, clock: Rate) -> Self {
+        Self {
+            transport: transport.clone(),
+            counters: FlowCounters::default(),
+            delay: 0,
+            clock,
+            extensions: transport.extensions.unwrap_or_else(Map::usual),
+            tracker: Tracker::new(),
+            ssrc: None,
+            ticks: 0,
+            heard: 0,
+            rival: (0, 0, 0),
+            grains: ArrayVec::new(),
+        }
+    }
+
+    #[inline]
+    pub fn is_for(&self, datagram: &Datagram) -> bool {
+        let ours = self.transport.destination;
+        ours.port() == datagram.destination.port()
+            && (ours.ip() == datagram.destination.ip() || ours.ip().is_unspecified())
+    }
+
+    /// Reads the RTP header, and counts the packet if it goes no further.
+    #[inline]
+    pub fn open<'a>(&mut self, datagram: &Datagram<'a>) -> Option<rtp::Packet<'a>> {
+        if rtp::is_rtcp(datagram.payload.head()) {
+            self.counters.rtcp += 1;
+            return None;
+        }
+        let packet = self.unless_malformed(rtp::Packet::parse(datagram.payload).filter(|_| !datagram.cut_short))?;
+        let (Transport { sources, payload_type, .. }, found) = (&self.transport, packet.header.payload_type);
+        if !(sources.is_empty() || sources.contains(&datagram.source))
+            || payload_type.map_or(found < 96, |ours| ours != found)
+        {
+            self.counters.foreign += 1;
+            self.counters.last_foreign = Some((datagram.source, found));
+            return None;
+        }
+        if !packet.extension.is_empty()
+            && let Some(grain) = Grain::read(packet.extension, &self.extensions)
+        {
+            if self.grains.is_full() {
+                self.grains.remove(0);
+            }
+            self.grains.push((packet.header.timestamp, grain));
+        }
+        Some(packet)
+    }
+
+    #[inline]
+    pub fn unless_malformed<T>(&mut self, parsed: Option<T>) -> Option<T> {
+        self.counters.malformed += u64::from(parsed.is_none());
+        parsed
+    }
+
+    /// Places a well-formed packet in the stream. `None` for a duplicate or another sender's.
+    #[inline]
+    pub fn place(&mut self, header: &rtp::Header, high: u16, bytes: usize, time: Nanos) -> Option<Arrival> {
+        let stamp = Stamp { low: header.sequence, high, timestamp: header.timestamp };
+        let timestamp = header.timestamp.wrapping_sub(self.transport.clock_offset);
+        let known = self.tracker.place(stamp).filter(|_| self.ssrc == Some(header.ssrc));
+        let restart = known.is_none() && self.ssrc.is_some();
+        if restart && !self.gives_way(header, time) {
+            self.counters.foreign += 1;
+            return None;
+        }
+        if known.is_none() {
+            self.counters.restarts += u64::from(restart);
+            self.tracker.reset();
+            self.ssrc = Some(header.ssrc);
+            self.ticks = Rate::unwrap(timestamp, self.clock.index_at(time));
+            self.delay = time - self.clock.time_of(self.ticks);
+        }
+        let sequence = known.or_else(|| self.tracker.place(stamp))?;
+        match self.tracker.record(sequence, stamp) {
+            Order::Ahead(missing) => self.counters.lost += missing,
+            Order::Found => {
+                (self.counters.lost, self.counters.reordered) = (self.counters.lost - 1, self.counters.reordered + 1)
+            }
+            Order::Early => self.counters.reordered += 1,
+            Order::Duplicate => {
+                self.counters.duplicate += 1;
+                return None;
+            }
+        }
+        self.counters.packets += 1;
+        self.counters.bytes += bytes as u64;
+        // Bounded, so that timestamps which only ever leap ahead cannot overflow what is computed from them.
+        (self.ticks, self.heard, self.rival.2) = (Rate::unwrap(timestamp, self.ticks) % (1 << 48), time, 0);
+        Some(Arrival { sequence, ticks: self.ticks, marker: header.marker, restart })
+    }
+
+    fn gives_way(&mut self, header: &rtp::Header, time: Nanos) -> bool {
+        let follows = (self.rival.0, self.rival.1) == (header.ssrc, header.sequence);
+        self.rival = (header.ssrc, header.sequence.wrapping_add(1), if follows { self.rival.2 + 1 } else { 1 });
+        (time - self.heard).abs() > SILENCE || self.rival.2 >= TAKEOVER
+    }
+
+    pub fn latest_grain(&self) -> Option<Grain> {
+        self.grains.last().map(|entry| entry.1)
+    }
+
+    pub fn grain_at(&self, ticks: i64) -> Option<Grain> {
+        let timestamp = (ticks as u32).wrapping_add(self.transport.clock_offset);
+        self.grains.iter().find(|entry| entry.0 == timestamp).map(|entry| entry.1)
+    }
+}

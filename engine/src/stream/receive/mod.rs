@@ -1,0 +1,192 @@
+//! The receiver: sorts packets into their flows. [`assemble`] then joins the flows into frames.
+
+mod ancillary;
+mod assemble;
+mod audio;
+mod coverage;
+mod lane;
+mod raster;
+mod sequence;
+mod video;
+
+pub use lane::FlowCounters;
+pub use raster::Mismatch;
+
+use super::Probe;
+use crate::Result;
+use crate::media::{Identity, Layout, Nanos, PageKind, Rate, Signal, Timecode, VIDEO_CLOCK};
+use crate::pixel::Level;
+use crate::wire::sdp::Description;
+use crate::wire::{rfc4175, rfc8331, udp::Datagram};
+use lane::Lane;
+use std::net::SocketAddrV4;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct ReceiveCounters {
+    /// Frames delivered, damaged ones too.
+    pub frames: u64,
+    pub frames_damaged: u64,
+    /// Frames lost because no buffer was free.
+    pub frames_dropped: u64,
+    /// Frames not shown: one joined in the middle, or those of another format.
+    pub frames_skipped: u64,
+    /// Indexed by [`crate::wire::sdp::Kind`].
+    pub flows: [FlowCounters; 3],
+    pub anc_packets: u64,
+    /// Ancillary packets with a wrong parity or checksum.
+    pub anc_faulty: u64,
+    pub anc_dropped: u64,
+    /// The destination of the last packet that was for none of our flows.
+    pub elsewhere: Option<SocketAddrV4>,
+    /// Set while the video is not in the format that we expect.
+    pub mismatch: Option<Mismatch>,
+    /// The video's rate, once it is known.
+    pub rate: Option<Rate>,
+    pub identity: Identity,
+    pub timecode: Option<Timecode>,
+}
+
+impl ReceiveCounters {
+    /// One counter, summed over the flows.
+    pub fn total(&self, counter: impl Fn(&FlowCounters) -> u64) -> u64 {
+        self.flows.iter().map(counter).sum()
+    }
+}
+
+pub struct Receiver {
+    video: Option<(Lane, video::Unpacker)>,
+    audio: Option<(Lane, audio::Unpacker)>,
+    ancillary: Option<(Lane, ancillary::Unpacker)>,
+    /// Times the video's packets, if set.
+    pub probe: Option<Probe>,
+    counters: ReceiveCounters,
+    /// The last [`Receiver::tick`], and the one at which the oldest picture began to wait for its sound.
+    now: Nanos,
+    waiting_since: Option<Nanos>,
+    finished: bool,
+}
+
+impl Receiver {
+    /// The buffers that a receiver needs for itself, beside the frames that its caller holds.
+    pub const OWN_FRAMES: usize = video::OPEN_FRAMES;
+
+    /// Pictures are unpacked into `layout`. The caller may hold `held` frames at once, the newest among them.
+    pub fn new(description: &Description, layout: Layout, held: usize) -> Result<Self> {
+        let (buffers, mut video) = (held.max(1) + Self::OWN_FRAMES, None);
+        let mut slowest = Signal::BLOCK_RATE;
+        if let Some(flow) = &description.video {
+            let unpacker = video::Unpacker::new(flow.essence.format, flow.essence.rate_known, layout, buffers)?;
+            video = Some((Lane::new(&flow.transport, VIDEO_CLOCK), unpacker));
+            slowest = if flow.essence.rate_known { flow.essence.format.rate } else { Rate::whole(10) };
+        }
+        let audio = description.audio.as_ref().map(|flow| {
+            let format = flow.essence.format;
+            (Lane::new(&flow.transport, format.clock()), audio::Unpacker::new(format, slowest, buffers))
+        });
+        let ancillary = description.ancillary.as_ref();
+        let ancillary =
+            ancillary.map(|flow| (Lane::new(&flow.transport, VIDEO_CLOCK), ancillary::Unpacker::new(buffers)));
+        let counters = ReceiveCounters::default();
+        Ok(Self { video, audio, ancillary, probe: None, counters, now: 0, waiting_since: None, finished: false })
+    }
+
+    /// The instructions that unpack the video, and the memory that it goes to.
+    pub fn video(&self) -> Option<(Level, PageKind)> {
+        self.video.as_ref().map(|(_, video)| (video.kernel.level(), video.pages))
+    }
+
+    /// Takes one datagram, with the TAI time of its arrival.
+    #[inline]
+    pub fn packet(&mut self, datagram: &Datagram, time: Nanos) {
+        self.route(datagram, time);
+    }
+
+    /// Returns `None` as soon as a packet has been counted and goes no further.
+    #[inline]
+    fn route(&mut self, datagram: &Datagram, time: Nanos) -> Option<()> {
+        let bytes = datagram.payload.len();
+        if let Some((lane, video)) = self.video.as_mut().filter(|flow| flow.0.is_for(datagram)) {
+            let packet = lane.open(datagram)?;
+            let payload = rfc4175::Payload::parse(packet.payload);
+            let payload =
+                lane.unless_malformed(payload.filter(|payload| video.raster.inspect(&packet.header, payload)))?;
+            let arrival = lane.place(&packet.header, payload.sequence_high, bytes, time)?;
+            lane.counters.late += u64::from(!video.accept(arrival, &payload));
+            self.probe.as_mut()?.packet(arrival.sequence, packet.header.timestamp, time);
+        } else if let Some((lane, audio)) = self.audio.as_mut().filter(|flow| flow.0.is_for(datagram)) {
+            let packet = lane.open(datagram)?;
+            let whole =
+                Some(packet.payload.head()).filter(|head| head.len() == packet.payload.len() && audio.fits(head));
+            let samples = lane.unless_malformed(whole)?;
+            let arrival = lane.place(&packet.header, 0, bytes, time)?;
+            lane.counters.late += u64::from(!audio.accept(arrival, samples));
+        } else if let Some((lane, ancillary)) = self.ancillary.as_mut().filter(|flow| flow.0.is_for(datagram)) {
+            let packet = lane.open(datagram)?;
+            let payload = lane.unless_malformed(rfc8331::Payload::parse(packet.payload.head()))?;
+            let arrival = lane.place(&packet.header, payload.sequence_high, bytes, time)?;
+            ancillary.accept(arrival.ticks, arrival.marker, &payload);
+        } else {
+            self.counters.elsewhere = Some(datagram.destination);
+        }
+        Some(())
+    }
+
+    /// Lets time pass, on any steady clock. Call it only when no packet is waiting to be read.
+    pub fn tick(&mut self, now: Nanos) {
+        self.now = now;
+        if let Some((_, video)) = &mut self.video {
+            video.tick(now);
+        }
+    }
+
+    /// Ends the stream. With `cut_off` it is we who stop, so a frame that is still coming is not damage.
+    pub fn finish(&mut self, cut_off: bool) {
+        self.finished = true;
+        match &mut self.video {
+            Some((_, video)) if cut_off => video.flush_ended(),
+            Some((_, video)) => video.flush(),
+            None => {}
+        }
+        if let Some((_, ancillary)) = &mut self.ancillary {
+            ancillary.finish();
+        }
+    }
+
+    /// Whether the video has shown itself to be in another format, and never in ours.
+    pub fn is_wrong_format(&self) -> bool {
+        let needed = if self.finished { 1 } else { 2 };
+        self.video.as_ref().is_some_and(|(_, video)| video.raster.strikes >= needed && !video.has_had_whole_frame)
+    }
+
+    /// Whether the next frame would find its buffers.
+    pub fn has_room(&self) -> bool {
+        self.video.as_ref().is_none_or(|flow| flow.1.has_free_buffer()) && self.has_free_blocks()
+    }
+
+    fn has_free_blocks(&self) -> bool {
+        self.audio.as_ref().is_none_or(|flow| flow.1.has_free_block())
+            && self.ancillary.as_ref().is_none_or(|flow| flow.1.has_free_block())
+    }
+
+    fn lanes(&self) -> [Option<&Lane>; 3] {
+        [self.video.as_ref().map(|f| &f.0), self.audio.as_ref().map(|f| &f.0), self.ancillary.as_ref().map(|f| &f.0)]
+    }
+
+    pub fn counters(&self) -> ReceiveCounters {
+        let mut counters = self.counters;
+        counters.flows = self.lanes().map(|lane| lane.map(|lane| lane.counters).unwrap_or_default());
+        if let Some(grain) = self.lanes().into_iter().flatten().find_map(Lane::latest_grain) {
+            (counters.identity, counters.timecode) = (grain.identity, counters.timecode.or(grain.timecode));
+        }
+        if let Some((_, video)) = &self.video {
+            (counters.frames_dropped, counters.frames_skipped) = (video.dropped, video.skipped);
+            counters.mismatch = (video.raster.strikes > 1 || self.is_wrong_format()).then_some(video.raster.mismatch);
+            counters.rate = video.rate_known.then_some(video.format.rate);
+        }
+        if let Some((_, data)) = &self.ancillary {
+            (counters.anc_packets, counters.anc_faulty, counters.anc_dropped) =
+                (data.packets, data.faulty, data.dropped);
+        }
+        counters
+    }
+}

@@ -1,0 +1,263 @@
+//! Video: pixel groups go from the packet straight into the frame, and frames come out in order, whole or mended.
+
+use super::coverage::Coverage;
+use super::lane::Arrival;
+use super::raster::Raster;
+use crate::Result;
+use crate::media::{
+    Buffer, Layout, MILLISECOND, Nanos, PageKind, Pool, Rate, Shared, Unique, VIDEO_CLOCK, VideoFormat,
+};
+use crate::pixel::{Kernel, black_groups};
+use crate::stream::plan::unit_groups;
+use crate::wire::rfc4175::Payload;
+use std::collections::VecDeque;
+
+/// Frames that may be open at once, for packets that are reordered across a boundary.
+pub const OPEN_FRAMES: usize = 2;
+/// How long an ended frame waits for its stragglers.
+const PATIENCE: Nanos = 5 * MILLISECOND;
+/// The most frames that one outage is filled with.
+const MAX_REPEATS: i64 = 120;
+
+struct Open {
+    /// `None` if no buffer was free, so that the frame can only be counted.
+    buffer: Option<Unique<Buffer>>,
+    coverage: Coverage,
+    /// The timestamp of each field, once seen.
+    ticks: [Option<i64>; 2],
+    /// The lowest and highest sequence number seen.
+    sequences: (i64, i64),
+    /// Its marker, or a later frame's packet, has come.
+    ended: bool,
+    deadline: Option<Nanos>,
+}
+
+/// A finished picture, to be delivered `count` times, a frame apart.
+pub struct Done {
+    pub buffer: Shared<Buffer>,
+    pub ticks: i64,
+    pub damaged: bool,
+    pub count: i64,
+}
+
+pub struct Unpacker {
+    pub format: VideoFormat,
+    pub rate_known: bool,
+    pub layout: Layout,
+    pub kernel: Kernel,
+    pub raster: Raster,
+    pub pages: PageKind,
+    pub done: VecDeque<Done>,
+    /// Frames lost because no buffer was free.
+    pub dropped: u64,
+    /// Frames not shown: one joined in the middle, or those of another format.
+    pub skipped: u64,
+    pub has_had_whole_frame: bool,
+    pool: Pool<Buffer>,
+    /// Oldest first.
+    open: Vec<Open>,
+    spare: Vec<Coverage>,
+    previous: Option<Shared<Buffer>>,
+    /// The timestamps and highest sequence number of the frame closed last.
+    closed: Option<([Option<i64>; 2], i64)>,
+    /// Packets in the last whole frame.
+    frame_packets: i64,
+    unit_bytes: usize,
+    /// The most ticks between the fields of one frame.
+    field_gap: i64,
+    black: Vec<u8>,
+    line: Vec<u8>,
+}
+
+impl Unpacker {
+    pub fn new(format: VideoFormat, rate_known: bool, layout: Layout, buffers: usize) -> Result<Self> {
+        let kernel = Kernel::new(&format, layout)?;
+        let (pool, pages) = Pool::of_frames(kernel.frame_bytes(), buffers)?;
+        let black = black_groups(&format, format.line_groups());
+        Ok(Self {
+            format,
+            rate_known,
+            layout,
+            kernel,
+            raster: Raster::new(&format),
+            pages,
+            done: VecDeque::with_capacity(2 * buffers + 2),
+            dropped: 0,
+            skipped: 0,
+            has_had_whole_frame: false,
+            pool,
+            open: Vec::with_capacity(OPEN_FRAMES),
+            spare: (0..OPEN_FRAMES).map(|_| Coverage::new(format.lines() * format.line_groups())).collect(),
+            previous: None,
+            closed: None,
+            frame_packets: 0,
+            unit_bytes: unit_groups(&format) * format.group().bytes,
+            field_gap: format.rate.ticks_at(3, VIDEO_CLOCK) / 4,
+            line: black.clone(),
+            black,
+        })
+    }
+
+    pub fn has_free_buffer(&self) -> bool {
+        self.pool.has_free()
+    }
+
+    /// Takes a packet that [`Raster::inspect`] passed. Returns false if its frame has gone.
+    #[inline]
+    pub fn accept(&mut self, arrival: Arrival, payload: &Payload) -> bool {
+        if arrival.restart {
+            self.flush();
+            self.closed = None;
+        }
+        let field = payload.segments().next().map_or(0, |segment| usize::from(segment.second_field));
+        let found = self.open.iter().rposition(|open| self.belongs(open.ticks, field, arrival.ticks));
+        let Some(index) = found.or_else(|| self.start(field, arrival)) else { return false };
+        let (open, mut data) = (&mut self.open[index], payload.data);
+        open.ticks[field] = Some(arrival.ticks);
+        open.sequences = (open.sequences.0.min(arrival.sequence), open.sequences.1.max(arrival.sequence));
+        open.ended |= arrival.marker && field + 1 == self.format.fields();
+        for segment in payload.segments().filter(|segment| segment.bytes > 0) {
+            let Some(place) = self.raster.place(segment) else { break };
+            open.coverage.add(place.position..place.position + place.count);
+            let Some(frame) = &mut open.buffer else { continue };
+            data.read(segment.bytes.into(), self.unit_bytes, |done, wire| {
+                let group = place.group + if done == 0 { 0 } else { done / self.kernel.group_bytes() };
+                self.kernel.unpack(wire, frame, place.line, group);
+            });
+        }
+        self.close_while(|_| false);
+        true
+    }
+
+    /// Whether a field with this timestamp is part of the frame that has those.
+    #[inline]
+    fn belongs(&self, frame: [Option<i64>; 2], field: usize, ticks: i64) -> bool {
+        match (frame[field], frame[1 - field]) {
+            (Some(own), _) => own == ticks,
+            (None, Some(other)) => {
+                (0..=self.field_gap).contains(&if field == 1 { ticks - other } else { other - ticks })
+            }
+            (None, None) => false,
+        }
+    }
+
+    /// Opens a frame. They are ordered by sequence number, which a step of the sender's clock leaves alone.
+    #[cold]
+    fn start(&mut self, field: usize, arrival: Arrival) -> Option<usize> {
+        let gone = |(ticks, sequence)| arrival.sequence < sequence || self.belongs(ticks, field, arrival.ticks);
+        let full = self.open.len() == OPEN_FRAMES;
+        if self.closed.is_some_and(gone) || (full && arrival.sequence < self.open[0].sequences.0) {
+            return None;
+        }
+        if full {
+            self.close_oldest();
+        }
+        let mut coverage = self.spare.pop()?;
+        coverage.clear();
+        let index = self.open.partition_point(|open| open.sequences.0 < arrival.sequence);
+        self.open[..index].iter_mut().for_each(|open| open.ended = true);
+        let (buffer, sequences, ended) =
+            (self.pool.take(), (arrival.sequence, arrival.sequence), index < self.open.len());
+        self.open.insert(index, Open { buffer, coverage, ticks: [None; 2], sequences, ended, deadline: None });
+        Some(index)
+    }
+
+    /// Gives up on frames that have waited long enough. Call it only when no packet is waiting to be read.
+    pub fn tick(&mut self, now: Nanos) {
+        for open in self.open.iter_mut().filter(|open| open.ended) {
+            open.deadline.get_or_insert(now + PATIENCE);
+        }
+        self.close_while(|open| open.deadline.is_some_and(|deadline| now >= deadline));
+    }
+
+    /// Closes every open frame.
+    pub fn flush(&mut self) {
+        self.close_while(|_| true);
+    }
+
+    /// Closes the frames that the sender has ended, and leaves out one that is still coming.
+    pub fn flush_ended(&mut self) {
+        self.close_while(|open| open.ended);
+    }
+
+    #[inline]
+    fn close_while(&mut self, due: impl Fn(&Open) -> bool) {
+        while self.open.first().is_some_and(|open| open.coverage.is_complete() || due(open)) {
+            self.close_oldest();
+        }
+    }
+
+    #[cold]
+    fn close_oldest(&mut self) {
+        let Open { buffer, mut coverage, ticks, sequences, .. } = self.open.remove(0);
+        let (whole, start) = (coverage.is_complete(), self.start_of(ticks));
+        let joined = self.closed.is_none() && !coverage.has_start();
+        let alien = self.raster.strikes > u32::from(self.has_had_whole_frame);
+        if let Some((before, sequence)) = self.closed.replace((ticks, sequences.1)).filter(|_| !alien) {
+            self.bridge(self.start_of(before), start, sequences.0 - sequence - 1);
+        }
+        if whole && !alien {
+            (self.has_had_whole_frame, self.frame_packets) = (true, sequences.1 - sequences.0 + 1);
+        }
+        match buffer {
+            None => self.dropped += 1,
+            Some(buffer) if joined || alien => {
+                self.skipped += 1;
+                self.pool.share(buffer);
+            }
+            Some(mut buffer) => {
+                if !whole {
+                    self.conceal(&mut buffer, &mut coverage);
+                }
+                Kernel::settle();
+                let buffer = self.previous.insert(self.pool.share(buffer)).clone();
+                self.deliver(Done { buffer, ticks: start, damaged: !whole, count: 1 });
+            }
+        }
+        self.spare.push(coverage);
+    }
+
+    fn start_of(&self, ticks: [Option<i64>; 2]) -> i64 {
+        ticks[0].unwrap_or_else(|| ticks[1].unwrap_or(0) - self.format.rate.ticks_at(1, VIDEO_CLOCK) / 2)
+    }
+
+    /// Learns the rate from two frames in a row, or stands the last picture in for frames that were lost whole.
+    fn bridge(&mut self, before: i64, now: i64, missing_packets: i64) {
+        let lost = missing_packets.checked_div(self.frame_packets).unwrap_or(0);
+        if !self.rate_known && lost == 0 && (90..=90_000).contains(&(now - before)) {
+            self.format.rate = Rate::from_step((now - before) as u32).unwrap_or(self.format.rate);
+            (self.rate_known, self.field_gap) = (true, (now - before) * 3 / 4);
+        }
+        let period = self.format.rate.ticks_at(1, VIDEO_CLOCK);
+        let count = lost.min(VIDEO_CLOCK.ticks_at(now - before + period / 2, self.format.rate) - 1).min(MAX_REPEATS);
+        if let (Some(buffer), 1..) = (self.previous.clone(), count) {
+            self.deliver(Done { buffer, ticks: before + period, damaged: true, count });
+        }
+    }
+
+    fn deliver(&mut self, done: Done) {
+        if self.done.len() < self.done.capacity() {
+            self.done.push_back(done);
+        } else {
+            self.dropped += done.count as u64;
+        }
+    }
+
+    /// Fills what never came from the frame before, or with black.
+    fn conceal(&mut self, frame: &mut [u8], coverage: &mut Coverage) {
+        coverage.gaps(|mut gap| {
+            while !gap.is_empty() {
+                let (line, group) = self.raster.locate(gap.start);
+                let count = gap.len().min(self.kernel.line_groups() - group);
+                let bytes = group * self.kernel.group_bytes()..(group + count) * self.kernel.group_bytes();
+                let mut source = &self.black[bytes.clone()];
+                if let Some(previous) = &self.previous {
+                    self.kernel.pack(previous, line, group, &mut self.line[bytes.clone()]);
+                    source = &self.line[bytes];
+                }
+                self.kernel.unpack(source, frame, line, group);
+                gap.start += count;
+            }
+        });
+    }
+}

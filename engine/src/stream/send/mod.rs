@@ -1,0 +1,148 @@
+//! The sender: gives each frame its place on the TAI grid, and lets every essence send its part when it is due.
+
+mod ancillary;
+mod audio;
+mod lane;
+mod video;
+
+use super::{Fit, Outlet, Plan, Schedule};
+use crate::Result;
+use crate::media::{Frame, Layout, MILLISECOND, Nanos, Rate, Signal};
+use crate::pixel::Level;
+use crate::wire::sdp::{Description, Kind};
+use lane::{AnyLane, Lane};
+
+/// A frame is taken from its source this long before its period starts.
+const LEAD: Nanos = MILLISECOND / 2;
+/// A sender further behind than this, and than two frames, gives up on catching up.
+const HOPELESS: Nanos = 100 * MILLISECOND;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct SendCounters {
+    /// Frames whose every packet has gone to the port.
+    pub frames: u64,
+    pub packets: u64,
+    /// UDP payload bytes.
+    pub bytes: u64,
+    /// Frame periods in which nothing was sent, because the source or the sender was late.
+    pub periods_skipped: u64,
+    /// The longest that any packet waited past its due time.
+    pub worst_lateness: Nanos,
+}
+
+pub struct Sender {
+    rate: Rate,
+    lanes: Vec<Box<dyn AnyLane>>,
+    video: Option<(Plan, Schedule, Level)>,
+    paced: bool,
+    /// The grid index of the next frame, once there has been one.
+    slot: Option<i64>,
+    /// The source had no frame when one was wanted.
+    starved: bool,
+    /// How far the clock has been stepped since the frames in hand were scheduled.
+    step: Nanos,
+    admitted: u64,
+    counters: SendCounters,
+}
+
+impl Sender {
+    /// Pictures will come in `layout`.
+    pub fn new(description: &Description, layout: Layout, fit: Fit) -> Result<Self> {
+        let rate = description.rate().unwrap_or(Signal::BLOCK_RATE);
+        let source = uuid::Uuid::new_v4();
+        let (mut lanes, mut video): (Vec<Box<dyn AnyLane>>, _) = (Vec::new(), None);
+        // The light flows come first, so that they never wait behind a batch of video.
+        if let Some(flow) = &description.ancillary {
+            let packer = ancillary::Packer::new(rate, description.video.as_ref().map(|flow| flow.essence.format.scan));
+            lanes.push(Box::new(Lane::new(Kind::Ancillary, &flow.transport, rate, source, packer)));
+        }
+        if let Some(flow) = &description.audio {
+            lanes.push(Box::new(Lane::new(
+                Kind::Audio,
+                &flow.transport,
+                rate,
+                source,
+                audio::Packer::new(flow, rate)?,
+            )));
+        }
+        if let Some(flow) = &description.video {
+            let packer = video::Packer::new(flow, layout, fit)?;
+            video = Some(packer.summary());
+            lanes.push(Box::new(Lane::new(Kind::Video, &flow.transport, rate, source, packer)));
+        }
+        let paced = description.video.as_ref().is_none_or(|flow| flow.essence.pace.is_some());
+        let counters = SendCounters::default();
+        Ok(Self { rate, lanes, video, paced, slot: None, starved: false, step: 0, admitted: 0, counters })
+    }
+
+    /// How the video is cut, when it leaves, and the instructions that pack it.
+    pub fn video(&self) -> Option<(Plan, Schedule, Level)> {
+        self.video
+    }
+
+    pub fn counters(&self) -> SendCounters {
+        SendCounters { frames: self.admitted - self.in_hand() as u64, ..self.counters }
+    }
+
+    fn in_hand(&self) -> usize {
+        self.lanes.iter().map(|lane| lane.frames()).max().unwrap_or(0)
+    }
+
+    /// When the next frame should be offered, or `None` while there is no room for it.
+    pub fn wants_frame_at(&self) -> Option<Nanos> {
+        let room = self.in_hand() < if self.step == 0 { lane::DEPTH } else { 1 };
+        room.then(|| {
+            self.slot.filter(|_| self.paced && self.step == 0).map_or(0, |slot| self.rate.time_of(slot) - LEAD)
+        })
+    }
+
+    /// Says that the source had nothing when a frame was wanted.
+    pub fn starve(&mut self) {
+        self.starved = true;
+    }
+
+    /// Takes the next frame. Call it only once [`Sender::wants_frame_at`] has come.
+    pub fn admit(&mut self, frame: Frame, now: Nanos) {
+        let next_boundary = self.rate.index_at(now) + 1;
+        let patience = if self.starved { 0 } else { HOPELESS.max(2 * self.rate.period()) };
+        let slot = match self.slot.filter(|_| self.step == 0) {
+            Some(slot) if self.paced && now > self.rate.time_of(slot) + patience => {
+                self.counters.periods_skipped += (next_boundary - slot) as u64;
+                next_boundary
+            }
+            Some(slot) => slot,
+            None => next_boundary,
+        };
+        self.lanes.iter_mut().for_each(|lane| lane.admit(frame.clone(), slot));
+        (self.slot, self.starved, self.step) = (Some(slot + 1), false, 0);
+        self.admitted += 1;
+    }
+
+    /// Says that no more frames will come, so that what is held back for the next one is sent.
+    pub fn finish(&mut self) {
+        self.lanes.iter_mut().for_each(|lane| lane.finish());
+    }
+
+    /// Frames in hand finish on the old timeline, and the next starts on the new one.
+    pub fn clock_stepped(&mut self, by: Nanos) {
+        self.step += by;
+    }
+
+    fn earliest(&self) -> Option<Nanos> {
+        self.lanes.iter().filter_map(|lane| lane.next_due()).min()
+    }
+
+    /// When the next packet may leave, or `None` if there is none.
+    pub fn next_due(&self) -> Option<Nanos> {
+        self.earliest().map(|due| if self.paced { due + self.step } else { 0 })
+    }
+
+    /// Builds what is due, up to a batch of each flow, and returns how many packets that was.
+    pub fn poll(&mut self, now: Nanos, outlet: &mut dyn Outlet) -> u64 {
+        // Unpaced flows still keep their order, by running ahead on a clock of their own.
+        let now = if self.paced { now - self.step } else { self.earliest().map_or(now, |due| due + MILLISECOND) };
+        let before = self.counters.packets;
+        self.lanes.iter_mut().for_each(|lane| lane.poll(now, self.paced, outlet, &mut self.counters));
+        self.counters.packets - before
+    }
+}

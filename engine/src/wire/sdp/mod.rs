@@ -1,0 +1,147 @@
+//! Session descriptions: exact in what is written, generous in what is read.
+
+mod essence;
+mod read;
+mod write;
+
+pub use write::Origin;
+
+use super::extension;
+use crate::media::{AudioFormat, Rate, VideoFormat};
+use std::net::{Ipv4Addr, SocketAddrV4};
+
+/// The flows of one signal: at most one of each essence.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Description {
+    pub video: Option<Flow<Video>>,
+    pub audio: Option<Flow<Audio>>,
+    pub ancillary: Option<Flow<Ancillary>>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Flow<E> {
+    pub transport: Transport,
+    pub essence: E,
+}
+
+/// Which of a signal's flows.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    Video,
+    Audio,
+    Ancillary,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Transport {
+    pub destination: SocketAddrV4,
+    /// The senders to listen to. Empty means any.
+    pub sources: Vec<Ipv4Addr>,
+    /// `None` takes any dynamic type.
+    pub payload_type: Option<u8>,
+    /// What the RTP clock read at the epoch. ST 2110 senders use 0.
+    pub clock_offset: u32,
+    /// The header extensions that the flow declares.
+    pub extensions: Option<extension::Map>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Packing {
+    General,
+    /// 1260 bytes of data in every packet.
+    Block,
+}
+
+/// The sender types of ST 2110-21.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Pace {
+    Narrow,
+    Linear,
+    Wide,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Video {
+    pub format: VideoFormat,
+    /// False if the description has no frame rate, which must then be found from the timestamps.
+    pub rate_known: bool,
+    pub packing: Packing,
+    /// `None` for an unpaced sender.
+    pub pace: Option<Pace>,
+    pub max_udp: usize,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Audio {
+    pub format: AudioFormat,
+    /// Samples of each channel in a packet.
+    pub packet_samples: usize,
+    /// The groups of ST 2110-30, such as `51,ST`.
+    pub channel_order: Option<String>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Ancillary {
+    pub rate: Option<Rate>,
+}
+
+impl Kind {
+    pub const ALL: [Kind; 3] = [Self::Video, Self::Audio, Self::Ancillary];
+
+    pub fn name(self) -> &'static str {
+        ["video", "audio", "ancillary"][self as usize]
+    }
+
+    pub fn usual_payload_type(self) -> u8 {
+        [96, 97, 100][self as usize]
+    }
+}
+
+impl Transport {
+    /// A flow of which only the address is known.
+    pub fn to(destination: SocketAddrV4) -> Self {
+        Self { destination, sources: Vec::new(), payload_type: None, clock_offset: 0, extensions: None }
+    }
+
+    /// Where a flow goes by default, given the video's address: two ports further on for each essence.
+    pub fn beside(video: SocketAddrV4, kind: Kind) -> crate::Result<Self> {
+        let Some(port) = video.port().checked_add(2 * kind as u16) else {
+            crate::refuse!(
+                "the port {} leaves no room for {} above it; use one below 65532",
+                video.port(),
+                kind.name()
+            );
+        };
+        Ok(Self::to(SocketAddrV4::new(*video.ip(), port)))
+    }
+}
+
+impl Video {
+    /// With the defaults of ST 2110: general packing, narrow pacing and the standard size.
+    pub fn of(format: VideoFormat) -> Self {
+        Self {
+            format,
+            rate_known: true,
+            packing: Packing::General,
+            pace: Some(Pace::Narrow),
+            max_udp: super::STANDARD_UDP,
+        }
+    }
+}
+
+impl Description {
+    pub fn transports(&self) -> impl Iterator<Item = (Kind, &Transport)> {
+        let flows = [
+            self.video.as_ref().map(|flow| &flow.transport),
+            self.audio.as_ref().map(|flow| &flow.transport),
+            self.ancillary.as_ref().map(|flow| &flow.transport),
+        ];
+        Kind::ALL.into_iter().zip(flows).filter_map(|(kind, transport)| Some((kind, transport?)))
+    }
+
+    /// The frame rate that the flows share, if any states one.
+    pub fn rate(&self) -> Option<Rate> {
+        let of_video = self.video.as_ref().map(|flow| flow.essence.format.rate);
+        of_video.or_else(|| self.ancillary.as_ref()?.essence.rate)
+    }
+}

@@ -1,0 +1,160 @@
+//! Reading a description: its lines, its sections and their addresses.
+
+use super::{Description, Flow, Transport, essence};
+use crate::wire::extension;
+use crate::{Error, Result, refuse};
+use std::net::{Ipv4Addr, SocketAddrV4};
+
+struct Line {
+    number: usize,
+    kind: char,
+    value: String,
+}
+
+/// One `m=` line and those under it, with the session's lines to fall back on.
+pub(super) struct Section<'a> {
+    lines: &'a [Line],
+    session: &'a [Line],
+}
+
+impl Description {
+    /// Takes the first flow of each essence that we can receive, and says what else there was.
+    pub fn parse(text: &str) -> Result<Self> {
+        let lines = split_lines(text);
+        let Some(first) = lines.iter().position(|line| line.kind == 'm') else {
+            refuse!("there is no m= line, so it describes no stream; give the SDP file that the sender wrote");
+        };
+        let (mut description, mut refusals) = (Self::default(), Vec::new());
+        for media in lines[first..].chunk_by(|_, next| next.kind != 'm') {
+            if let Err(error) = description.add(&Section { lines: media, session: &lines[..first] }) {
+                refusals.push(error);
+            }
+        }
+        if description == Self::default() {
+            return Err(refusals.swap_remove(0));
+        }
+        refusals.iter().take(8).for_each(|error| log::warn!("a stream in the SDP is left out: {error}"));
+        Ok(description)
+    }
+
+    fn add(&mut self, section: &Section) -> Result<()> {
+        fn keep<E>(slot: &mut Option<Flow<E>>, section: &Section, essence: E) -> Result<()> {
+            if slot.is_some() {
+                refuse!("line {}: only the first stream of each kind is received", section.lines[0].number);
+            }
+            *slot = Some(Flow { transport: section.transport()?, essence });
+            Ok(())
+        }
+        let (number, encoding) = section.of_payload("rtpmap").unwrap_or((section.lines[0].number, ""));
+        let at_map = |error: Error| error.within(format_args!("line {number}"));
+        let (parameters_at, parameters) = section.of_payload("fmtp").unwrap_or((number, ""));
+        let parameters = essence::Parameters::new(parameters);
+        match encoding.split('/').next().unwrap_or("").trim().to_lowercase().as_str() {
+            "raw" => {
+                let video = essence::video(&parameters, section.attributes("framerate").next().map(|line| line.1));
+                keep(
+                    &mut self.video,
+                    section,
+                    video.map_err(|error| error.within(format_args!("line {parameters_at}")))?,
+                )
+            }
+            "l16" | "l24" => {
+                let audio =
+                    essence::audio(encoding, &parameters, section.attributes("ptime").next().map(|line| line.1));
+                keep(&mut self.audio, section, audio.map_err(at_map)?)
+            }
+            "smpte291" => keep(&mut self.ancillary, section, essence::ancillary(&parameters)),
+            other => Err(at_map(essence::unsupported(other))),
+        }
+    }
+}
+
+/// Skips blank lines, and joins one that is not of the form `x=` to the line before.
+fn split_lines(text: &str) -> Vec<Line> {
+    let mut lines: Vec<Line> = Vec::new();
+    for (index, line) in text.replace("\r\n", "\n").split(['\n', '\r']).map(str::trim).enumerate() {
+        match (line.split_once('=').map(|(kind, value)| (kind.trim().as_bytes(), value)), lines.last_mut()) {
+            (Some((&[kind], value)), _) => {
+                lines.push(Line {
+                    number: index + 1,
+                    kind: kind.to_ascii_lowercase().into(),
+                    value: value.trim().into(),
+                });
+            }
+            (_, Some(last)) if !line.is_empty() => last.value.extend([" ", line]),
+            _ => {}
+        }
+    }
+    lines
+}
+
+impl Section<'_> {
+    /// The line number and value of each `a=name:value`, the section's own first.
+    fn attributes(&self, name: &str) -> impl Iterator<Item = (usize, &str)> {
+        self.lines.iter().chain(self.session).filter(|line| line.kind == 'a').filter_map(move |line| {
+            let (found, value) = line.value.split_once(':')?;
+            found.trim().eq_ignore_ascii_case(name).then_some((line.number, value.trim()))
+        })
+    }
+
+    fn payload_type(&self) -> Option<u8> {
+        self.lines[0].value.split_whitespace().nth(3)?.parse().ok()
+    }
+
+    /// An attribute that starts with a payload type: ours if there is one, and otherwise the first.
+    fn of_payload(&self, name: &str) -> Option<(usize, &str)> {
+        let split = self.attributes(name).filter_map(|(number, value)| Some((number, value.split_once([' ', '\t'])?)));
+        let (number, (_, rest)) = split.min_by_key(|(_, (label, _))| label.parse().ok() != self.payload_type())?;
+        Some((number, rest.trim()))
+    }
+
+    fn transport(&self) -> Result<Transport> {
+        let media = &self.lines[0];
+        let port = media.value.split_whitespace().nth(1).and_then(|port| port.split('/').next()?.parse().ok());
+        let Some(port @ 1..) = port else {
+            refuse!("line {}: m={:?} needs a port from 1 to 65535 as its second word", media.number, media.value);
+        };
+        let Some(connection) = self.lines.iter().chain(self.session).find(|line| line.kind == 'c') else {
+            refuse!("line {}: the stream has no address; add a line such as c=IN IP4 239.1.1.1/64", media.number);
+        };
+        let address = connection.value.split_whitespace().nth(2).and_then(|word| word.split('/').next()?.parse().ok());
+        let Some(address) = address else {
+            refuse!(
+                "line {}: c={:?} needs an IPv4 address, as in c=IN IP4 239.1.1.1",
+                connection.number,
+                connection.value
+            );
+        };
+        let mut extensions = None;
+        for (id, name) in self.attributes("extmap").filter_map(|(_, value)| value.split_once(' ')) {
+            let id = id.split('/').next().and_then(|id| id.parse().ok()).unwrap_or(0);
+            extensions
+                .get_or_insert_with(extension::Map::default)
+                .declare(id, name.split_whitespace().next().unwrap_or(""));
+        }
+        let offset = |(_, value): (usize, &str)| value.strip_prefix("direct=")?.split(' ').next()?.parse().ok();
+        Ok(Transport {
+            destination: SocketAddrV4::new(address, port),
+            sources: self.sources(address),
+            payload_type: self.payload_type(),
+            clock_offset: self.attributes("mediaclk").find_map(offset).unwrap_or(0),
+            extensions,
+        })
+    }
+
+    /// The senders that `a=source-filter` includes for this address (RFC 4570).
+    fn sources(&self, address: Ipv4Addr) -> Vec<Ipv4Addr> {
+        let mut sources = Vec::new();
+        for (_, filter) in self.attributes("source-filter") {
+            if let [mode, _, _, group, listed @ ..] = &filter.split_whitespace().collect::<Vec<_>>()[..]
+                && mode.eq_ignore_ascii_case("incl")
+                && (*group == "*" || group.parse() == Ok(address))
+            {
+                sources.extend(listed.iter().filter_map(|source| source.parse::<Ipv4Addr>().ok()));
+            }
+        }
+        sources.sort();
+        sources.dedup();
+        sources
+    }
+}

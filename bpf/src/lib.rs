@@ -1,1 +1,137 @@
+//! Loads the XDP program that steers listed UDP flows to AF_XDP sockets and leaves all else to the kernel.
+//!
+//! It is attached through a BPF link. So it never replaces another program, and it goes when the process does.
 
+use libbpf_rs::{MapCore, MapFlags, MapHandle, Object, ObjectBuilder, ProgramInput, ProgramMut, libbpf_sys};
+use std::io;
+use std::net::{Ipv4Addr, SocketAddrV4};
+use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd, RawFd};
+
+/// The most senders that one flow can name. A flow with more admits all.
+const MAX_SOURCES: usize = 4;
+/// The bytes that the program puts before a packet.
+pub const STAMP_BYTES: usize = 12;
+const STAMP_MAGIC: u32 = 0x6772_6e6c;
+
+/// Where in the kernel the program runs.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Mode {
+    /// In the driver.
+    Native,
+    /// In the network stack, which is slower but works with any driver.
+    Generic,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Counters {
+    /// Packets to a listed flow from a sender that it does not name.
+    pub filtered: u64,
+    /// Packets of a listed flow on a queue that has no socket.
+    pub no_socket: u64,
+}
+
+pub struct Steering {
+    link: Option<OwnedFd>,
+    program: OwnedFd,
+    flows: MapHandle,
+    sockets: MapHandle,
+    counters: MapHandle,
+}
+
+fn os_error(error: libbpf_rs::Error) -> io::Error {
+    match error.kind() {
+        libbpf_rs::ErrorKind::PermissionDenied => io::Error::from_raw_os_error(libc::EPERM),
+        _ => io::Error::other(error),
+    }
+}
+
+fn load_object() -> io::Result<Object> {
+    // libbpf would print its own account of a failure beside ours.
+    libbpf_rs::set_print(None);
+    let bytes = include_bytes!(concat!(env!("OUT_DIR"), "/steer.bpf.o"));
+    ObjectBuilder::default().open_memory(bytes).and_then(|open| open.load()).map_err(os_error)
+}
+
+fn program(object: &Object) -> io::Result<ProgramMut<'_>> {
+    object.progs_mut().next().ok_or_else(|| io::Error::other("the object has no program"))
+}
+
+fn flow_key(destination: SocketAddrV4) -> Vec<u8> {
+    [&destination.ip().octets()[..], &destination.port().to_be_bytes(), &[0, 0]].concat()
+}
+
+impl Steering {
+    pub fn load() -> io::Result<Self> {
+        Self::from_object(&load_object()?)
+    }
+
+    fn from_object(object: &Object) -> io::Result<Self> {
+        let map = |name: &str| {
+            let map =
+                object.maps().find(|map| map.name() == name).ok_or_else(|| io::Error::other("a map is missing"))?;
+            MapHandle::try_from(&map).map_err(os_error)
+        };
+        let program = program(object)?.as_fd().try_clone_to_owned()?;
+        Ok(Self { link: None, program, flows: map("flows")?, sockets: map("sockets")?, counters: map("counters")? })
+    }
+
+    /// Fails with `EBUSY` or `EEXIST` if the interface has a program already.
+    #[allow(unsafe_code)]
+    pub fn attach(&mut self, interface: u32, mode: Mode) -> io::Result<()> {
+        let options = libbpf_sys::bpf_link_create_opts {
+            sz: size_of::<libbpf_sys::bpf_link_create_opts>() as _,
+            flags: if mode == Mode::Native { libbpf_sys::XDP_FLAGS_DRV_MODE } else { libbpf_sys::XDP_FLAGS_SKB_MODE },
+            ..Default::default()
+        };
+        let program = self.program.as_raw_fd();
+        // SAFETY: the options outlive the call. libbpf-rs has no way to choose the mode.
+        let link = unsafe { libbpf_sys::bpf_link_create(program, interface as i32, libbpf_sys::BPF_XDP, &options) };
+        if link < 0 {
+            return Err(io::Error::from_raw_os_error(-link));
+        }
+        // SAFETY: the descriptor is new, and nobody else has it.
+        self.link = Some(unsafe { OwnedFd::from_raw_fd(link) });
+        Ok(())
+    }
+
+    /// Gives the packets that arrive on a queue to the socket bound to it.
+    pub fn set_socket(&self, queue: u32, socket: RawFd) -> io::Result<()> {
+        self.sockets.update(&queue.to_ne_bytes(), &socket.to_ne_bytes(), MapFlags::ANY).map_err(os_error)
+    }
+
+    /// Steers what `sources` send to `destination`. No sources means any.
+    pub fn add_flow(&self, destination: SocketAddrV4, sources: &[Ipv4Addr]) -> io::Result<()> {
+        let mut admitted = [[0; 4]; MAX_SOURCES];
+        if sources.len() <= MAX_SOURCES {
+            admitted.iter_mut().zip(sources).for_each(|(slot, source)| *slot = source.octets());
+        }
+        self.flows.update(&flow_key(destination), admitted.as_flattened(), MapFlags::ANY).map_err(os_error)
+    }
+
+    pub fn counters(&self) -> Counters {
+        let read = |index: u32| {
+            let cores = self.counters.lookup_percpu(&index.to_ne_bytes(), MapFlags::ANY).ok().flatten();
+            cores.iter().flatten().filter_map(|bytes| bytes.first_chunk().copied().map(u64::from_ne_bytes)).sum()
+        };
+        Counters { filtered: read(0), no_socket: read(1) }
+    }
+
+    /// Runs a fresh copy of the program on one frame in the kernel's test harness, with one flow listed and no
+    /// socket. Returns whether the frame was passed on to the kernel.
+    #[doc(hidden)]
+    pub fn test_run(destination: SocketAddrV4, sources: &[Ipv4Addr], frame: &[u8]) -> io::Result<(bool, Counters)> {
+        let object = load_object()?;
+        let steering = Self::from_object(&object)?;
+        steering.add_flow(destination, sources)?;
+        let input = ProgramInput { data_in: Some(frame), ..Default::default() };
+        let verdict = program(&object)?.test_run(input).map_err(os_error)?.return_value;
+        Ok((verdict == libbpf_sys::XDP_PASS, steering.counters()))
+    }
+}
+
+/// The TAI time in nanoseconds at which the program saw a packet, given the bytes before it.
+#[inline]
+pub fn arrival_time(stamp: &[u8; STAMP_BYTES]) -> Option<u64> {
+    let (time, magic) = stamp.split_first_chunk()?;
+    (*magic == STAMP_MAGIC.to_ne_bytes()).then(|| u64::from_ne_bytes(*time))
+}

@@ -15,6 +15,7 @@ pub enum PageKind {
     Huge,
     /// Ordinary memory, which the kernel was asked to back with transparent hugepages.
     Transparent,
+    Ordinary,
 }
 
 struct Mapping {
@@ -45,7 +46,8 @@ impl Mapping {
             let cause = io::Error::last_os_error();
             fail!("cannot get {} MiB for frames: {cause}; free some memory or use a smaller format", bytes >> 20);
         }
-        advise_huge(start.cast(), layout.size());
+        // SAFETY: the advice changes no contents. A refusal costs only speed.
+        unsafe { libc::madvise(start, layout.size(), libc::MADV_HUGEPAGE) };
         Ok(Self { start: start.cast(), layout, kind: PageKind::Transparent })
     }
 }
@@ -56,17 +58,10 @@ impl Drop for Mapping {
         unsafe {
             match self.kind {
                 PageKind::Huge => hugepage_rs::dealloc(self.start, self.layout),
-                PageKind::Transparent => drop(libc::munmap(self.start.cast(), self.layout.size())),
+                _ => drop(libc::munmap(self.start.cast(), self.layout.size())),
             }
         }
     }
-}
-
-/// Asks for transparent hugepages over a page-aligned range. A refusal costs only speed.
-pub fn advise_huge(start: *mut u8, bytes: usize) {
-    let address = start.addr();
-    // SAFETY: this advice changes no contents, whatever the range.
-    unsafe { libc::madvise(address as *mut libc::c_void, bytes, libc::MADV_HUGEPAGE) };
 }
 
 /// Page-aligned bytes with one owner. They start as zeros.
@@ -133,6 +128,7 @@ impl fmt::Display for PageKind {
         f.write_str(match self {
             Self::Huge => "hugepages",
             Self::Transparent => "transparent hugepages",
+            Self::Ordinary => "ordinary pages",
         })
     }
 }

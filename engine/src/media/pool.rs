@@ -25,11 +25,6 @@ impl<T> Pool<T> {
         Shared::try_unique(self.entries.remove(index)?).ok()
     }
 
-    /// Like [`Pool::take`], but strictly in rotation.
-    pub fn take_oldest(&mut self) -> Option<Unique<T>> {
-        if self.entries.front()?.is_unique() { self.take() } else { None }
-    }
-
     pub fn has_free(&self) -> bool {
         self.entries.iter().any(Shared::is_unique)
     }
@@ -73,7 +68,6 @@ mod tests {
         drop(second);
         assert!(pool.take().is_none());
         drop(copy);
-        assert!(pool.take_oldest().is_none());
         assert_eq!(pool.take().as_deref(), Some(&2));
         assert_eq!(*first, 1);
     }

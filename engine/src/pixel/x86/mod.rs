@@ -18,6 +18,7 @@ const PREFETCH: usize = 2048;
 type Planes = [*mut u8; 3];
 
 #[derive(Clone)]
+#[expect(clippy::large_enum_variant, reason = "a kernel owns no heap memory")]
 enum Tables {
     Avx2 { pack: avx2::Table, unpack: avx2::Table },
     Avx512 { pack: avx512::Table, unpack: avx512::Table },

@@ -80,6 +80,11 @@ impl Sender {
         self.video
     }
 
+    /// The largest datagram, with its UDP header.
+    pub fn largest_udp(&self) -> usize {
+        self.video.map_or(0, |(plan, ..)| plan.largest_udp())
+    }
+
     pub fn counters(&self) -> SendCounters {
         SendCounters { frames: self.admitted - self.in_hand() as u64, ..self.counters }
     }

@@ -7,7 +7,7 @@ mod write;
 pub use write::Origin;
 
 use super::extension;
-use crate::media::{AudioFormat, Rate, VideoFormat};
+use crate::media::{AudioFormat, Layout, Rate, Signal, VideoFormat};
 use std::net::{Ipv4Addr, SocketAddrV4};
 
 /// The flows of one signal: at most one of each essence.
@@ -137,6 +137,17 @@ impl Description {
             self.ancillary.as_ref().map(|flow| &flow.transport),
         ];
         Kind::ALL.into_iter().zip(flows).filter_map(|(kind, transport)| Some((kind, transport?)))
+    }
+
+    /// What a receiver of these flows delivers, with pictures in `layout` or else in their natural one.
+    pub fn signal(&self, layout: Option<Layout>) -> Signal {
+        let format = self.video.as_ref().map(|flow| flow.essence.format);
+        Signal {
+            rate: self.rate().unwrap_or(Signal::BLOCK_RATE),
+            video: format.map(|format| (format, layout.unwrap_or(Layout::natural(&format)))),
+            audio: self.audio.as_ref().map(|flow| flow.essence.format),
+            ancillary: self.ancillary.is_some(),
+        }
     }
 
     /// The frame rate that the flows share, if any states one.

@@ -1,0 +1,131 @@
+// SPDX-License-Identifier: MIT
+// Sends the UDP flows listed in `flows` to an AF_XDP socket, and every other packet on to the kernel.
+
+#include <linux/bpf.h>
+#include <linux/if_ether.h>
+#include <linux/in.h>
+#include <linux/ip.h>
+#include <linux/udp.h>
+
+#include <bpf/bpf_endian.h>
+#include <bpf/bpf_helpers.h>
+
+#define MAX_FLOWS 1024
+#define MAX_QUEUES 256
+#define MAX_SOURCES 4
+#define FRAGMENT_BITS 0x3fff
+// Marks the bytes before a packet as ours. Not every driver has room for them.
+#define STAMP_MAGIC 0x67726e6c
+
+struct flow_key {
+    __be32 address;
+    __be16 port;
+    __u16 zero;
+};
+
+// The senders that a flow admits. With the first at zero, it admits all.
+struct flow {
+    __be32 sources[MAX_SOURCES];
+};
+
+struct stamp {
+    __u64 tai_ns;
+    __u32 magic;
+} __attribute__((packed));
+
+struct vlan_tag {
+    __be16 id;
+    __be16 inner;
+};
+
+enum counter { FILTERED, NO_SOCKET, COUNTERS };
+
+struct {
+    __uint(type, BPF_MAP_TYPE_HASH);
+    __uint(max_entries, MAX_FLOWS);
+    __type(key, struct flow_key);
+    __type(value, struct flow);
+} flows SEC(".maps");
+
+struct {
+    __uint(type, BPF_MAP_TYPE_XSKMAP);
+    __uint(max_entries, MAX_QUEUES);
+    __type(key, __u32);
+    __type(value, __u32);
+} sockets SEC(".maps");
+
+struct {
+    __uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+    __uint(max_entries, COUNTERS);
+    __type(key, __u32);
+    __type(value, __u64);
+} counters SEC(".maps");
+
+static __always_inline int count(__u32 counter, int verdict)
+{
+    __u64 *value = bpf_map_lookup_elem(&counters, &counter);
+    if (value)
+        ++*value;
+    return verdict;
+}
+
+static __always_inline int admits(const struct flow *flow, __be32 source)
+{
+    for (int i = 0; i < MAX_SOURCES && flow->sources[i]; i++)
+        if (flow->sources[i] == source)
+            return 1;
+    return !flow->sources[0];
+}
+
+static __always_inline void stamp_arrival(struct xdp_md *ctx)
+{
+    if (bpf_xdp_adjust_meta(ctx, -(int)sizeof(struct stamp)))
+        return;
+    struct stamp *stamp = (void *)(long)ctx->data_meta;
+    if ((void *)(stamp + 1) > (void *)(long)ctx->data)
+        return;
+    stamp->tai_ns = bpf_ktime_get_tai_ns();
+    stamp->magic = STAMP_MAGIC;
+}
+
+SEC("xdp.frags")
+int grainline_steer(struct xdp_md *ctx)
+{
+    void *end = (void *)(long)ctx->data_end;
+    struct ethhdr *ethernet = (void *)(long)ctx->data;
+    void *next = ethernet + 1;
+    if (next > end)
+        return XDP_PASS;
+
+    __be16 type = ethernet->h_proto;
+    for (int i = 0; i < 2 && (type == bpf_htons(ETH_P_8021Q) || type == bpf_htons(ETH_P_8021AD)); i++) {
+        struct vlan_tag *tag = next;
+        next = tag + 1;
+        if (next > end)
+            return XDP_PASS;
+        type = tag->inner;
+    }
+
+    struct iphdr *ip = next;
+    if (type != bpf_htons(ETH_P_IP) || (void *)(ip + 1) > end)
+        return XDP_PASS;
+    if (ip->version != 4 || ip->ihl < 5 || ip->protocol != IPPROTO_UDP || ip->frag_off & bpf_htons(FRAGMENT_BITS))
+        return XDP_PASS;
+    struct udphdr *udp = next + ip->ihl * 4;
+    if ((void *)(udp + 1) > end)
+        return XDP_PASS;
+
+    struct flow_key key = {.address = ip->daddr, .port = udp->dest};
+    struct flow *flow = bpf_map_lookup_elem(&flows, &key);
+    if (!flow)
+        return XDP_PASS;
+    // Another sender to the same group is not our flow, and may be somebody else's.
+    if (!admits(flow, ip->saddr))
+        return count(FILTERED, XDP_PASS);
+
+    stamp_arrival(ctx);
+    int verdict = bpf_redirect_map(&sockets, ctx->rx_queue_index, XDP_DROP);
+    return verdict == XDP_REDIRECT ? verdict : count(NO_SOCKET, verdict);
+}
+
+char LICENSE[] SEC("license") = "Dual MIT/GPL";

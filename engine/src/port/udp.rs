@@ -1,0 +1,276 @@
+//! Ordinary UDP sockets, which need no privilege. Segmentation offload moves many packets a call each way.
+
+use super::{Backend, Polled, PortDrops, PortInfo, ReceivePort, SendPort, socket};
+use crate::host::{Link, Route, clock};
+use crate::media::{Nanos, SECOND};
+use crate::stream::{Fit, Outlet};
+use crate::wire::sdp::{Description, Kind};
+use crate::wire::udp::{Datagram, TTL};
+use crate::wire::{Gather, Scatter};
+use crate::{Context, Result, fail};
+use nix::errno::Errno;
+use nix::sys::socket::{self as sys, ControlMessageOwned, MsgFlags, SockaddrIn, sockopt};
+use socket2::{Domain, Socket, Type};
+use std::io::{self, IoSliceMut};
+use std::net::{Ipv4Addr, SocketAddrV4};
+use std::os::fd::AsRawFd;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+/// The most that one call can send.
+const MAX_BYTES: usize = 65_000;
+const MAX_SEGMENTS: usize = 64;
+/// Asked of the kernel, which doubles it. That rides out 20 ms of UHD.
+const RECEIVE_BUFFER: usize = 32 << 20;
+
+/// Holds a sender back so that it cannot overrun the socket of a receiver in the same process.
+pub struct Window {
+    limit: usize,
+    in_flight: AtomicUsize,
+}
+
+struct Outgoing {
+    socket: Socket,
+    to: socket2::SockAddr,
+    /// The size at which the socket is set to cut what it is given.
+    segment: usize,
+}
+
+pub struct UdpOut {
+    info: PortInfo,
+    flows: [Option<Outgoing>; 3],
+    /// Packets of one flow, all of one size but perhaps the last.
+    batch: Vec<u8>,
+    flow: Kind,
+    segment: usize,
+    filled: usize,
+    sent: usize,
+    offload: bool,
+    dropped: u64,
+    gone: bool,
+    pub window: Option<Arc<Window>>,
+}
+
+impl UdpOut {
+    pub fn open(description: &Description, route: &Route) -> Result<Self> {
+        let mut flows = [None, None, None];
+        for (kind, transport) in description.transports() {
+            let open = || -> io::Result<Socket> {
+                let socket = Socket::new(Domain::IPV4, Type::DGRAM.nonblocking(), None)?;
+                socket.set_multicast_ttl_v4(TTL.into())?;
+                socket.set_send_buffer_size(4 << 20)?;
+                if !route.local {
+                    socket.bind_device(Some(route.link.name.as_bytes()))?;
+                }
+                Ok(socket)
+            };
+            let socket = open().or_failed(format_args!("cannot send to {}", transport.destination))?;
+            flows[kind as usize] = Some(Outgoing { socket, to: transport.destination.into(), segment: 0 });
+        }
+        let info = PortInfo {
+            interface: Some(route.link.name.clone()),
+            mtu: route.link.mtu,
+            fit: Fit { equal_sizes: true, best_udp: None },
+            source: (route.link.mac, route.source),
+            ..PortInfo::of(Backend::Udp)
+        };
+        let (batch, flow) = (vec![0; MAX_BYTES], Kind::Video);
+        Ok(Self {
+            info,
+            flows,
+            batch,
+            flow,
+            segment: 0,
+            filled: 0,
+            sent: 0,
+            offload: true,
+            dropped: 0,
+            gone: false,
+            window: None,
+        })
+    }
+}
+
+impl Outlet for UdpOut {
+    fn packet(&mut self, flow: Kind, _: Nanos, len: usize) -> Option<Scatter<'_>> {
+        let joins = flow == self.flow
+            && len <= self.segment
+            && self.filled.is_multiple_of(self.segment)
+            && self.filled + len <= MAX_BYTES.min(MAX_SEGMENTS * self.segment);
+        if !joins && !self.flush() {
+            return None;
+        }
+        if self.filled == 0 {
+            (self.flow, self.segment) = (flow, len);
+        }
+        self.filled += len;
+        Some(Scatter::whole(&mut self.batch[self.filled - len..self.filled]))
+    }
+
+    fn flush(&mut self) -> bool {
+        while let Some(flow) = self.flows[self.flow as usize].as_mut().filter(|_| self.sent < self.filled) {
+            if self.window.as_ref().is_some_and(|window| window.in_flight.load(Relaxed) > window.limit) {
+                return false;
+            }
+            let segment = if self.offload { self.segment } else { 0 };
+            if flow.segment != segment {
+                self.offload &= sys::setsockopt(&flow.socket, sockopt::UdpGsoSegment, &(segment as i32)).is_ok();
+                flow.segment = segment;
+            }
+            let end = if self.offload { self.filled } else { self.filled.min(self.sent + self.segment) };
+            let (bytes, window) = (&self.batch[self.sent..end], self.window.as_ref());
+            window.inspect(|window| _ = window.in_flight.fetch_add(bytes.len(), Relaxed));
+            if let Err(error) = flow.socket.send_to(bytes, &flow.to) {
+                window.inspect(|window| _ = window.in_flight.fetch_sub(bytes.len(), Relaxed));
+                match Errno::from_raw(error.raw_os_error().unwrap_or(0)) {
+                    Errno::EAGAIN | Errno::EINTR => return false,
+                    // The interface cannot segment for us.
+                    Errno::EIO | Errno::EINVAL if self.offload => {
+                        self.offload = false;
+                        continue;
+                    }
+                    errno => {
+                        self.gone |= matches!(errno, Errno::ENODEV | Errno::ENXIO);
+                        self.dropped += bytes.len().div_ceil(self.segment) as u64;
+                    }
+                }
+            }
+            self.sent = end;
+        }
+        (self.filled, self.sent) = (0, 0);
+        true
+    }
+}
+
+impl SendPort for UdpOut {
+    fn info(&self) -> &PortInfo {
+        &self.info
+    }
+
+    fn dropped(&self) -> u64 {
+        self.dropped
+    }
+
+    fn check(&mut self) -> Result<()> {
+        if self.gone {
+            fail!("the interface {} has gone", self.info.interface.as_deref().unwrap_or_default());
+        }
+        Ok(())
+    }
+}
+
+struct Incoming {
+    socket: Socket,
+    destination: SocketAddrV4,
+    overflow: u32,
+}
+
+pub struct UdpIn {
+    info: PortInfo,
+    flows: Vec<Incoming>,
+    buffer: Vec<u8>,
+    control: Vec<u8>,
+    /// The smallest receive buffer that the kernel gave us.
+    granted: usize,
+    tai_offset: Nanos,
+    window: Option<Arc<Window>>,
+}
+
+impl UdpIn {
+    pub fn open(description: &Description, link: Option<&Link>) -> Result<Self> {
+        let (mut flows, mut granted) = (Vec::new(), usize::MAX);
+        for (_, transport) in description.transports() {
+            let socket = socket::listen(transport, link, true)?;
+            let doing = format!("cannot set up the socket for {}", transport.destination);
+            if sys::setsockopt(&socket, sockopt::RcvBufForce, &RECEIVE_BUFFER).is_err() {
+                socket.set_recv_buffer_size(RECEIVE_BUFFER).or_failed(&doing)?;
+            }
+            granted = granted.min(socket.recv_buffer_size().or_failed(&doing)?);
+            // Without it packets merely come one at a time.
+            _ = sys::setsockopt(&socket, sockopt::UdpGroSegment, &true);
+            sys::setsockopt(&socket, sockopt::ReceiveTimestampns, &true).or_failed(&doing)?;
+            sys::setsockopt(&socket, sockopt::RxqOvfl, &1).or_failed(&doing)?;
+            flows.push(Incoming { socket, destination: transport.destination, overflow: 0 });
+        }
+        let info = PortInfo { interface: link.map(|link| link.name.clone()), ..PortInfo::of(Backend::Udp) };
+        let (buffer, control) = (vec![0; 1 << 16], vec![0; 256]);
+        Ok(Self { info, flows, buffer, control, granted, tai_offset: clock::tai_offset(), window: None })
+    }
+
+    /// What to tell the user if the socket's buffer holds less than 20 ms of the stream.
+    pub fn shortfall(&self, description: &Description) -> Option<String> {
+        let bytes_per_second = description.video.as_ref()?.essence.format.bits_per_second() / 8.0;
+        let milliseconds = self.granted as f64 / 2.0 / bytes_per_second * 1000.0;
+        (self.granted < 2 * RECEIVE_BUFFER && milliseconds < 20.0).then(|| {
+            format!(
+                "the socket's buffer holds {milliseconds:.1} ms of this stream, and needs 20 ms to lose nothing; \
+                 raise it with `sudo sysctl net.core.rmem_max={RECEIVE_BUFFER}`"
+            )
+        })
+    }
+
+    /// The port that the first flow is bound to, for when the kernel was left to choose it.
+    pub fn local_port(&self) -> Option<u16> {
+        Some(self.flows.first()?.socket.local_addr().ok()?.as_socket()?.port())
+    }
+
+    /// A window for the one sender that feeds this port.
+    pub fn window(&mut self) -> Arc<Window> {
+        self.window.insert(Arc::new(Window { limit: self.granted / 4, in_flight: AtomicUsize::new(0) })).clone()
+    }
+
+    /// Returns false if nothing was waiting.
+    fn read(&mut self, index: usize, deliver: &mut dyn FnMut(&Datagram, Nanos)) -> Result<bool> {
+        let (flow, mut slices) = (&mut self.flows[index], [IoSliceMut::new(&mut self.buffer)]);
+        let control = Some(&mut self.control[..]);
+        let message = match sys::recvmsg::<SockaddrIn>(flow.socket.as_raw_fd(), &mut slices, control, MsgFlags::empty())
+        {
+            Err(Errno::EAGAIN | Errno::EINTR) => return Ok(false),
+            received => received.or_failed(format_args!("cannot receive on {}", flow.destination))?,
+        };
+        let (len, source) = (message.bytes, message.address.map_or(Ipv4Addr::UNSPECIFIED, |from| from.ip()));
+        let (mut segment, mut time) = (len, None);
+        for item in message.cmsgs().into_iter().flatten() {
+            match item {
+                ControlMessageOwned::UdpGroSegments(size) => segment = size as usize,
+                ControlMessageOwned::ScmTimestampns(at) => {
+                    time = Some(at.tv_sec() * SECOND + at.tv_nsec() + self.tai_offset)
+                }
+                ControlMessageOwned::RxqOvfl(total) => flow.overflow = total,
+                _ => {}
+            }
+        }
+        let (time, destination) = (time.unwrap_or_else(clock::tai), flow.destination);
+        for payload in self.buffer[..len].chunks(segment.max(1)) {
+            deliver(&Datagram { source, destination, payload: Gather::whole(payload), cut_short: false }, time);
+        }
+        if let Some(window) = &self.window {
+            _ = window.in_flight.fetch_update(Relaxed, Relaxed, |bytes| Some(bytes.saturating_sub(len)));
+        }
+        Ok(true)
+    }
+}
+
+impl ReceivePort for UdpIn {
+    fn info(&self) -> &PortInfo {
+        &self.info
+    }
+
+    fn poll(&mut self, deliver: &mut dyn FnMut(&Datagram, Nanos)) -> Result<Polled> {
+        let mut polled = Polled::Idle;
+        // Video last, so that a frame's sound and data are in before it ends.
+        for index in (0..self.flows.len()).rev() {
+            for _ in 0..16 {
+                if !self.read(index, deliver)? {
+                    break;
+                }
+                polled = Polled::Packets;
+            }
+        }
+        Ok(polled)
+    }
+
+    fn drops(&self) -> PortDrops {
+        PortDrops { overflow: self.flows.iter().map(|flow| u64::from(flow.overflow)).sum(), ..PortDrops::default() }
+    }
+}

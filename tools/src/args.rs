@@ -1,0 +1,148 @@
+//! The command line, and the options that several commands share.
+
+use crate::{copy, demo, receive, send};
+use clap::{Args, Parser, Subcommand, ValueEnum};
+use grainline_engine::host::{Placement, Role};
+use grainline_engine::media::{Colorimetry, Layout, Nanos, Range, SECOND, Sampling, VideoFormat};
+use grainline_engine::port::{Choice, Network};
+use grainline_engine::{Result, refuse};
+use std::net::SocketAddrV4;
+
+/// Uncompressed video over Ethernet: SMPTE ST 2110 on AF_XDP.
+#[derive(Parser)]
+#[command(name = "grainline", version, max_term_width = 110)]
+#[command(after_help = "Exit status: 0 done, 1 failed, 2 bad usage or input, 3 ran but missed a limit.")]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+    /// Print one final JSON object on standard output
+    #[arg(long, global = true, display_order = 900)]
+    pub json: bool,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Send 2160p60 across a private veth pair and verify every frame
+    Demo(demo::Options),
+    /// Send a signal to the network
+    Send(send::Options),
+    /// Receive a signal from the network or a capture file
+    Receive(receive::Options),
+    /// Copy a source to sinks, with no network
+    Copy(copy::Options),
+}
+
+#[derive(Args, Default)]
+#[command(next_help_heading = "Video format")]
+pub struct FormatOptions {
+    /// Such as 2160p59.94, 1080i50 (fields a second), 1080psf25 or 4096x2160p24
+    #[arg(long)]
+    pub format: Option<VideoFormat>,
+    /// 422, 444, 420 or rgb [default: what the layout holds, or 422]
+    #[arg(long)]
+    sampling: Option<Sampling>,
+    /// 8, 10, 12 or 16 [default: what the layout holds, or 10]
+    #[arg(long, value_name = "BITS")]
+    depth: Option<u8>,
+    /// bt601, bt709, bt2020, bt2100-pq or bt2100-hlg [default: bt601 for SD, or bt709]
+    #[arg(long)]
+    colorimetry: Option<Colorimetry>,
+    /// narrow or full [default: narrow]
+    #[arg(long)]
+    range: Option<Range>,
+    /// The form of raw video in a file, a pipe or crc: pgroup, v210, uyvy422, r210, r12b, r12l, or a planar name of
+    /// FFmpeg's such as yuv422p10le [default: v210 for .v210, or pgroup]
+    #[arg(long)]
+    pub layout: Option<Layout>,
+}
+
+impl FormatOptions {
+    /// `base` with whatever the options say of it. Where they are silent, `layout` decides sampling and depth.
+    pub fn applied_to(&self, base: VideoFormat, layout: Option<Layout>) -> Result<VideoFormat> {
+        let (sampling, depth) = layout.and_then(Layout::holds).unwrap_or((base.sampling, base.depth));
+        let format = VideoFormat {
+            sampling: self.sampling.unwrap_or(sampling),
+            depth: self.depth.unwrap_or(depth),
+            colorimetry: self.colorimetry.unwrap_or(base.colorimetry),
+            range: self.range.unwrap_or(base.range),
+            ..base
+        };
+        format.validate().map(|()| format)
+    }
+
+    /// The format of a file or a stream that states its own. The options may repeat it, and describe its colours.
+    pub fn agreeing_with(&self, stated: VideoFormat, by: &str) -> Result<VideoFormat> {
+        let VideoFormat { width, height, scan, rate, .. } = self.format.unwrap_or(stated);
+        let format = self.applied_to(VideoFormat { width, height, scan, rate, ..stated }, None)?;
+        let shape = |format: VideoFormat| (format.width, format.height, format.sampling, format.depth);
+        if shape(format) != shape(stated) {
+            refuse!("{by} holds {stated}, and the options say {format}; leave out --format, --sampling and --depth");
+        }
+        Ok(format)
+    }
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum BackendName {
+    /// AF_XDP where it works, and otherwise UDP
+    Auto,
+    Xdp,
+    Udp,
+    /// Build every packet and discard it
+    Null,
+}
+
+impl From<BackendName> for Choice {
+    fn from(name: BackendName) -> Self {
+        [Choice::Auto, Choice::Xdp, Choice::Udp, Choice::Null][name as usize]
+    }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Network")]
+pub struct NetworkOptions {
+    /// The interface [default: from the routing table]
+    #[arg(long, value_name = "NAME")]
+    iface: Option<String>,
+    #[arg(long, value_enum, default_value = "auto", ignore_case = true)]
+    backend: BackendName,
+    /// Cores for the packet threads, such as 2,3 or 4-7. Senders start from the last, and receivers from the first
+    #[arg(long, value_name = "LIST", value_parser = numbers)]
+    cores: Option<Numbers>,
+}
+
+impl NetworkOptions {
+    pub fn network(&self) -> Network {
+        Network { interface: self.iface.clone(), choice: self.backend.into() }
+    }
+
+    pub fn placement(&self, role: Role) -> Result<Placement> {
+        Placement::choose(role, self.cores.as_ref().map_or(&[], |cores| &cores.0))
+    }
+}
+
+#[derive(Clone)]
+pub struct Numbers(pub Vec<usize>);
+
+pub fn numbers(text: &str) -> Result<Numbers, String> {
+    let range = |item: &str| {
+        let (first, last) = item.split_once('-').unwrap_or((item, item));
+        let (first, last): (usize, usize) = (first.trim().parse().ok()?, last.trim().parse().ok()?);
+        (first <= last && last < 4096).then_some(first..=last)
+    };
+    let ranges: Option<Vec<_>> = text.split(',').map(range).collect();
+    let ranges = ranges.ok_or("it must be numbers and rising ranges, such as 1,2 or 4-7")?;
+    Ok(Numbers(ranges.into_iter().flatten().collect()))
+}
+
+pub fn address(text: &str) -> Result<SocketAddrV4, String> {
+    let bare = text.trim().trim_start_matches("rtp://").trim_start_matches("udp://");
+    let address = bare.replace("localhost:", "127.0.0.1:").parse().ok().filter(|found: &SocketAddrV4| found.port() > 0);
+    address.ok_or_else(|| "it must be an IPv4 address and a port from 1 to 65535, such as 239.1.1.1:5004".to_owned())
+}
+
+pub fn seconds(text: &str) -> Result<Nanos, String> {
+    let seconds = text.trim().parse().ok().filter(|seconds| (0.001..=1e9).contains(seconds));
+    let seconds: f64 = seconds.ok_or("it must be a number of seconds above zero, such as 10 or 0.5")?;
+    Ok((seconds * SECOND as f64) as Nanos)
+}

@@ -1,0 +1,92 @@
+//! Standard error: notices, the live status line, and Ctrl-C.
+
+use grainline_engine::host::clock;
+use grainline_engine::media::{MILLISECOND, Nanos, SECOND};
+use grainline_engine::runtime::Task;
+use grainline_engine::{Context, Result};
+use signal_hook::consts::{SIGINT, SIGTERM};
+use std::io::{IsTerminal, Write, stderr};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock};
+
+const CLEAR_LINE: &str = "\r\x1b[K";
+
+static INTERRUPTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
+
+struct Logger;
+
+impl log::Log for Logger {
+    fn enabled(&self, metadata: &log::Metadata) -> bool {
+        metadata.target().starts_with("grainline")
+    }
+
+    fn log(&self, record: &log::Record) {
+        if self.enabled(record.metadata()) {
+            let label = ["error: ", "warning: "].get(record.level() as usize - 1).unwrap_or(&"");
+            say(&format!("{label}{}", record.args()));
+        }
+    }
+
+    fn flush(&self) {}
+}
+
+pub fn start_logging() {
+    if log::set_logger(&Logger).is_ok() {
+        log::set_max_level(log::LevelFilter::Info);
+    }
+}
+
+/// Text from a file or a name must not drive the terminal.
+pub fn printable(text: &str) -> String {
+    text.chars().map(|c| if c.is_control() { c.escape_default().to_string() } else { c.to_string() }).collect()
+}
+
+fn say(line: &str) {
+    let clear = if stderr().is_terminal() { CLEAR_LINE } else { "" };
+    // A closed standard error is no reason to stop the stream.
+    _ = stderr().write_all(format!("{clear}{}\n", printable(line)).as_bytes());
+}
+
+/// From here on Ctrl-C or SIGTERM asks for a clean stop, and a second one ends the process at once.
+pub fn catch_interrupts() -> Result<()> {
+    for signal in [SIGINT, SIGTERM] {
+        signal_hook::flag::register_conditional_default(signal, INTERRUPTED.clone())
+            .and_then(|_| signal_hook::flag::register(signal, INTERRUPTED.clone()))
+            .or_failed("cannot catch Ctrl-C")?;
+    }
+    Ok(())
+}
+
+pub fn interrupted() -> bool {
+    INTERRUPTED.load(Relaxed)
+}
+
+/// Waits for a task, stops it on Ctrl-C, and shows `line` of its status: in place on a terminal, and otherwise
+/// every five seconds.
+pub fn watch<S, R>(task: &mut Task<S, R>, mut line: impl FnMut(S, Option<(S, Nanos)>) -> String)
+where
+    S: Copy + Default + Send + 'static,
+    R: Send + 'static,
+{
+    let terminal = stderr().is_terminal();
+    let every = if terminal { SECOND / 2 } else { 5 * SECOND };
+    let (mut shown_at, mut shown) = (clock::steady(), None);
+    while !task.is_finished() {
+        if interrupted() {
+            task.stop();
+        }
+        let now = clock::steady();
+        if now >= shown_at + every {
+            let status = task.status();
+            let text = line(status, shown.replace(status).map(|before| (before, now - shown_at)));
+            shown_at = now;
+            // Wrapping is off while it is drawn, so that a narrow window cuts the line and does not scroll.
+            let text = if terminal { format!("{CLEAR_LINE}\x1b[?7l{text}\x1b[?7h") } else { text + "\n" };
+            _ = stderr().write_all(text.as_bytes());
+        }
+        clock::sleep(20 * MILLISECOND);
+    }
+    if terminal {
+        _ = stderr().write_all(CLEAR_LINE.as_bytes());
+    }
+}

@@ -1,0 +1,193 @@
+//! `grainline demo`: a sender and a receiver in one process, on a network of their own, with every frame verified.
+
+use crate::args::{self, BackendName, FormatOptions};
+use crate::send::{PacketOptions, describe_packets};
+use crate::summary::{Summary, count, duration};
+use crate::{console, receive};
+use grainline_engine::host::{self, End, HugepageLoan, Placement, Role, Route, VethPair, clock};
+use grainline_engine::io::{Generator, Pattern, Verifier};
+use grainline_engine::media::{Layout, MILLISECOND, Nanos, SECOND, Signal, VideoFormat};
+use grainline_engine::port::{Backend, Choice, Network, ReceivePort, SendPort, UdpIn, UdpOut};
+use grainline_engine::runtime::{Fanout, Feed, Limits, ReceiveReport, Receiving, SendReport, Sending};
+use grainline_engine::stream::{Probe, Receiver, Sender};
+use grainline_engine::wire::sdp::{Description, Flow, Transport, Video};
+use grainline_engine::wire::{EXTENDED_UDP, STANDARD_UDP};
+use grainline_engine::{Result, refuse};
+use hdrhistogram::Histogram;
+use serde_json::json;
+use std::net::{Ipv4Addr, SocketAddrV4};
+
+const JUMBO_MTU: u32 = 9000;
+const PORT: u16 = 5004;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// How much video to send
+    #[arg(long, value_name = "N", default_value = "10", value_parser = args::seconds)]
+    seconds: Nanos,
+    /// The port at both ends of the veth pair
+    #[arg(long, value_enum, default_value = "auto", ignore_case = true)]
+    backend: BackendName,
+    #[command(flatten)]
+    format: FormatOptions,
+    #[command(flatten)]
+    packets: PacketOptions,
+}
+
+/// Both ends, open, and what joins them.
+struct Rig {
+    description: Description,
+    sending: Box<dyn SendPort>,
+    receiving: Box<dyn ReceivePort>,
+    pair: Option<VethPair>,
+}
+
+fn describe(essence: Video, to: Ipv4Addr, port: u16) -> Description {
+    Description {
+        video: Some(Flow { transport: Transport::to(SocketAddrV4::new(to, port)), essence }),
+        ..Description::default()
+    }
+}
+
+impl Rig {
+    fn open(options: &Options, format: VideoFormat) -> Result<Self> {
+        let choice = options.backend.into();
+        if choice == Choice::Null {
+            refuse!("the demo verifies what arrives, and the null port sends nothing; use --backend auto, xdp or udp");
+        }
+        match VethPair::new(JUMBO_MTU) {
+            Ok(pair) => Self::on_veth(options, format, choice, pair),
+            Err(error) if choice == Choice::Xdp => Err(error),
+            Err(error) => {
+                let cause = if host::is_privileged() { error.to_string() } else { "this is not root".to_owned() };
+                log::info!("using UDP on loopback, not AF_XDP on a veth pair: {cause}");
+                Self::on_loopback(options.packets.video(format, STANDARD_UDP))
+            }
+        }
+    }
+
+    fn on_veth(options: &Options, format: VideoFormat, choice: Choice, pair: VethPair) -> Result<Self> {
+        let video = options.packets.video(format, if choice == Choice::Udp { STANDARD_UDP } else { EXTENDED_UDP });
+        let description = describe(video, pair.receiver.address, PORT);
+        let network = |end: &End, choice| Network { interface: Some(end.interface.to_owned()), choice };
+        let receiving = pair.receiver.namespace.run(|| network(&pair.receiver, choice).open_receiving(&description))?;
+        let same = if receiving.info().backend == Backend::Xdp { Choice::Xdp } else { Choice::Udp };
+        let sending = pair.sender.namespace.run(|| network(&pair.sender, same).open_sending(&description))?;
+        Ok(Self { description, sending, receiving, pair: Some(pair) })
+    }
+
+    fn on_loopback(video: Video) -> Result<Self> {
+        let mut receiving = UdpIn::open(&describe(video, Ipv4Addr::LOCALHOST, 0), None)?;
+        let description = describe(video, Ipv4Addr::LOCALHOST, receiving.local_port().unwrap_or(PORT));
+        let mut sending = UdpOut::open(&description, &Route::to(Ipv4Addr::LOCALHOST, None)?)?;
+        if receiving.shortfall(&description).is_some() {
+            log::info!(
+                "this user's socket buffers are small (net.core.rmem_max), so the sender waits for the receiver"
+            );
+            sending.window = Some(receiving.window());
+        }
+        Ok(Self { description, sending: Box::new(sending), receiving: Box::new(receiving), pair: None })
+    }
+}
+
+pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
+    let format = options.format.format.map_or_else(|| "2160p60".parse(), Ok)?;
+    let format = options.format.applied_to(format, options.format.layout)?;
+    let layout = options.format.layout.unwrap_or(Layout::natural(&format));
+    let frames = format.rate.index_at(options.seconds + format.rate.period() / 2).max(1) as u64;
+    console::catch_interrupts()?;
+
+    let loan = HugepageLoan::open();
+    let Rig { description, sending, receiving, pair } = Rig::open(options, format)?;
+    let sender = Sender::new(&description, layout, sending.info().fit)?;
+    Sending::check(&sender, sending.as_ref())?;
+    let generator = || Generator::new(Pattern::ZonePlate, format, layout);
+    let (source, verifier) = (Box::new(generator()?), Box::new(Verifier::new(generator()?)));
+    let (send_place, receive_place) = (Placement::choose(Role::Send, &[])?, Placement::choose(Role::Receive, &[])?);
+    let fanout = Fanout::start(vec![verifier], Fanout::usual_depth(layout.frame_bytes(&format)), Some(&receive_place))?;
+    let mut receiver = Receiver::new(&description, layout, fanout.held() + 1)?;
+    drop(loan);
+
+    let paced = description.video.as_ref().is_some_and(|flow| flow.essence.pace.is_some());
+    receiver.probe = sender.video().filter(|_| paced).map(|(_, schedule, _)| Probe::new(schedule, format.rate));
+    summary.signal(&Signal::of_video(format, layout));
+    summary
+        .row("link", if pair.is_some() { "a veth pair between two private namespaces, MTU 9000" } else { "loopback" });
+    summary.port(receiving.info());
+    describe_packets(&sender, &description)(summary);
+    if let Some((level, pages)) = receiver.video() {
+        summary.row("frames", format!("unpacked with {level} into {pages}"));
+    }
+    log::info!("sending {} frames of {format}", count(frames));
+    let mut receiving =
+        Receiving::from(receiving, receiver, fanout, Limits { frames: Some(frames), idle: None }, receive_place)?;
+    let mut sending =
+        Sending::through(Feed::start(source, Some(frames), Some(send_place.clone()))?, sender, sending, send_place)?;
+    console::watch(&mut sending, {
+        let mut shown = None;
+        let receiving = &mut receiving;
+        move |_, before| {
+            let status = receiving.status();
+            receive::status_line(status, shown.replace(status).zip(before.map(|before| before.1)))
+        }
+    });
+    let sent = sending.wait();
+    // What is on its way arrives in far less than this.
+    let deadline = clock::steady() + SECOND;
+    while !receiving.is_finished()
+        && receiving.status().counters.frames < sent.status.counters.frames
+        && clock::steady() < deadline
+    {
+        clock::sleep(10 * MILLISECOND);
+    }
+    receiving.stop();
+    conclude(&format, sent, receiving.wait(), summary)
+}
+
+fn conclude(format: &VideoFormat, sent: SendReport, mut received: ReceiveReport, summary: &mut Summary) -> Result<()> {
+    // The receiver cannot know of packets lost after the last that it saw.
+    let video = &mut received.status.counters.flows[0];
+    video.lost = sent.status.counters.packets.saturating_sub(video.packets);
+    let lost = video.lost;
+    receive::summarise(&received.status, &received.drops, summary);
+    let (frames, skipped) = (sent.status.counters.frames, sent.status.counters.periods_skipped);
+    let verifier = received.fanout.finish().remove(0);
+    let tallied = |name| verifier.tally.iter().find(|entry| entry.0 == name).map_or(0, |entry| entry.1);
+    let (exact, wrong) = (tallied("frames_exact"), tallied("frames_wrong"));
+
+    // A paced stream's last frame ends a little before its period does.
+    let periods = (sent.status.elapsed as f64 / 1e9 * format.rate.as_f64()).max(1.0);
+    let reached = format.rate.as_f64() * frames as f64
+        / if received.probe.is_some() { periods.max(frames as f64) } else { periods };
+    let held = skipped == 0 && periods < frames as f64 + 1.0;
+    let picture = format.wire_bytes() as f64 * 8.0 * reached / 1e9;
+    let remark =
+        if held { "the full rate".to_owned() } else { format!("this machine did not hold {} frames/s", format.rate) };
+    summary.row("rate", format!("{reached:.2} frames/s, {picture:.2} Gb/s of picture: {remark}"));
+    if let Some(probe) = &received.probe {
+        percentiles("latency", "from a packet's due time to its arrival", &probe.latency, summary);
+        percentiles("jitter", "change in latency between packets", &probe.jitter, summary);
+    }
+    summary.missed_limit = exact != frames || lost > 0;
+    let verdict = if summary.missed_limit { "FAILED" } else { "passed" };
+    summary.row("verified", format!("{} of {} frames exact, byte for byte: {verdict}", count(exact), count(frames)));
+    summary.keys(json!({
+        "frames_sent": frames,
+        "frames_exact": exact,
+        "frames_wrong": wrong,
+        "frames_per_second": reached,
+        "full_rate": held,
+        "periods_skipped": skipped,
+    }));
+    [sent.error, received.error, verifier.error].into_iter().flatten().next().map_or(Ok(()), Err)
+}
+
+fn percentiles(name: &'static str, meaning: &str, histogram: &Histogram<u64>, summary: &mut Summary) {
+    let points = [("p50", 50.0), ("p99", 99.0), ("p99.9", 99.9), ("max", 100.0)];
+    let points = points.map(|(label, percent)| (label, histogram.value_at_percentile(percent)));
+    let text = points.map(|(label, value)| format!("{label} {}", duration(value as Nanos))).join(", ");
+    summary.row(name, format!("{text} ({meaning})"));
+    let object: serde_json::Map<_, _> =
+        points.iter().map(|&(label, value)| (label.to_owned(), json!(value as f64 / 1e3))).collect();
+    summary.keys(json!({format!("{name}_us"): object}));
+}

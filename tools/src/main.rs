@@ -1,0 +1,44 @@
+//! The `grainline` program.
+
+mod args;
+mod console;
+mod copy;
+mod demo;
+mod receive;
+mod send;
+mod sink;
+mod source;
+mod summary;
+
+use args::{Cli, Command};
+use clap::Parser;
+use grainline_engine::{ErrorKind, Result};
+use std::process::ExitCode;
+use summary::Summary;
+
+const FAILED: u8 = 1;
+const BAD_INPUT: u8 = 2;
+const MISSED_LIMIT: u8 = 3;
+
+fn main() -> ExitCode {
+    let cli = Cli::parse();
+    console::start_logging();
+    let mut summary = Summary::new(cli.json);
+    let outcome = run(&cli.command, &mut summary);
+    summary.print(outcome.as_ref().err());
+    match outcome.map_err(|error| error.kind()) {
+        Ok(()) if summary.missed_limit => MISSED_LIMIT.into(),
+        Ok(()) => ExitCode::SUCCESS,
+        Err(ErrorKind::Failed) => FAILED.into(),
+        Err(ErrorKind::Input) => BAD_INPUT.into(),
+    }
+}
+
+fn run(command: &Command, summary: &mut Summary) -> Result<()> {
+    match command {
+        Command::Demo(args) => demo::run(args, summary),
+        Command::Send(args) => send::run(args, summary),
+        Command::Receive(args) => receive::run(args, summary),
+        Command::Copy(args) => copy::run(args, summary),
+    }
+}

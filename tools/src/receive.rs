@@ -1,0 +1,200 @@
+//! `grainline receive`: from the network or a capture to sinks.
+
+use crate::args::{self, FormatOptions, NetworkOptions};
+use crate::console;
+use crate::sink::{self, Sinks};
+use crate::summary::{Summary, bit_rate, count, duration, gigabits};
+use grainline_engine::host::Role;
+use grainline_engine::io::read_text;
+use grainline_engine::media::{Layout, Nanos, Signal};
+use grainline_engine::port::{CaptureIn, PortDrops, ReceivePort};
+use grainline_engine::runtime::{Fanout, Limits, ReceiveStatus, Receiving};
+use grainline_engine::stream::{FlowCounters, ReceiveCounters, Receiver};
+use grainline_engine::wire::EXTENDED_UDP;
+use grainline_engine::wire::sdp::{Description, Flow, Transport, Video};
+use grainline_engine::{Result, refuse};
+use serde_json::json;
+use std::net::SocketAddrV4;
+use std::path::PathBuf;
+
+#[derive(clap::Args)]
+#[group(id = "stream", required = true, multiple = false, args = ["sdp", "listen"])]
+pub struct Options {
+    /// The sender's description of the stream
+    #[arg(long, value_name = "FILE")]
+    sdp: Option<PathBuf>,
+    /// Or the video's address, with --format
+    #[arg(long, value_name = "ADDR:PORT", value_parser = args::address)]
+    listen: Option<SocketAddrV4>,
+    #[arg(long, value_name = "SINK", required = true, num_args = 1.., help = sink::HELP)]
+    to: Vec<PathBuf>,
+    /// Stop after this many frames
+    #[arg(long, value_name = "N")]
+    frames: Option<u64>,
+    /// Stop after this long without a packet
+    #[arg(long, value_name = "SECONDS", value_parser = args::seconds)]
+    idle: Option<Nanos>,
+    /// Read the packets from a capture file
+    #[arg(long, value_name = "FILE")]
+    pcap: Option<PathBuf>,
+    /// Frames that may wait for a slow sink before it loses its oldest [default: 4 for UHD, more for smaller frames]
+    #[arg(long, value_name = "FRAMES", value_parser = clap::value_parser!(u16).range(1..=1000))]
+    queue: Option<u16>,
+    #[command(flatten)]
+    format: FormatOptions,
+    #[command(flatten)]
+    network: NetworkOptions,
+}
+
+impl Options {
+    fn describe(&self, sinks: &Sinks) -> Result<Description> {
+        if let Some(path) = &self.sdp {
+            let name = path.display().to_string();
+            let mut description = Description::parse(&read_text(path)?).map_err(|error| error.within(&name))?;
+            if let Some(Flow { essence, .. }) = &mut description.video {
+                essence.format = self.format.agreeing_with(essence.format, &name)?;
+                essence.rate_known |= self.format.format.is_some();
+            }
+            return Ok(description);
+        }
+        let (Some(address), Some(format)) = (self.listen, self.format.format) else {
+            refuse!("--listen needs the stream's format, such as --format 2160p60; or give the sender's --sdp");
+        };
+        let format = self.format.applied_to(format, self.format.layout.or(sinks.named_layout()))?;
+        let essence = Video { max_udp: EXTENDED_UDP, ..Video::of(format) };
+        Ok(Description { video: Some(Flow { transport: Transport::to(address), essence }), ..Description::default() })
+    }
+
+    fn open_port(&self, description: &Description) -> Result<Box<dyn ReceivePort>> {
+        match &self.pcap {
+            Some(path) => Ok(Box::new(CaptureIn::open(path)?)),
+            None => self.network.network().open_receiving(description),
+        }
+    }
+}
+
+fn addresses(description: &Description) -> String {
+    description.transports().map(|(_, transport)| transport.destination.to_string()).collect::<Vec<_>>().join(", ")
+}
+
+pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
+    let inputs: Vec<_> = [&options.sdp, &options.pcap].into_iter().filter_map(|path| path.as_deref()).collect();
+    let sinks = Sinks::parse(&options.to, options.format.layout, &inputs, summary)?;
+    let description = options.describe(&sinks)?;
+    let layout = sinks.check(&description.signal(None))?.or(options.format.layout);
+    let mut signal = description.signal(layout);
+    let placement = options.network.placement(Role::Receive)?;
+    let port = options.open_port(&description)?;
+    let frame_bytes = signal.video.map_or(0, |(format, layout)| layout.frame_bytes(&format));
+    let depth = options.queue.map_or(Fanout::usual_depth(frame_bytes), usize::from);
+    let fanout = Fanout::start(sinks.open(&signal)?, depth, Some(&placement))?;
+    let receiver =
+        Receiver::new(&description, signal.video.map_or(Layout::Pgroup, |video| video.1), fanout.held() + 1)?;
+    let (unpacking, limits) = (receiver.video(), Limits { frames: options.frames, idle: options.idle });
+    console::catch_interrupts()?;
+    let mut task = Receiving::from(port, receiver, fanout, limits, placement)?;
+    log::info!("listening on {} for {signal}", addresses(&description));
+    console::watch(&mut task, status_line);
+
+    let report = task.wait();
+    let counters = report.status.counters;
+    if let (Some((format, _)), Some(rate)) = (&mut signal.video, counters.rate) {
+        format.rate = rate;
+    }
+    summary.signal(&signal);
+    summary.port(report.port.info());
+    if let Some((level, pages)) = unpacking {
+        summary.row("frames", format!("unpacked with {level} into {pages}"));
+        summary.keys(json!({"kernels": level.to_string()}));
+    }
+    summarise(&report.status, &report.drops, summary);
+    sinks.summarise(report.fanout.finish(), summary)?;
+    report.error.map_or(Ok(()), Err)?;
+    judge(options, &description, &signal, &counters, &report.drops)
+}
+
+/// Says why, if the stream was not what was asked for.
+fn judge(
+    options: &Options,
+    description: &Description,
+    signal: &Signal,
+    counters: &ReceiveCounters,
+    drops: &PortDrops,
+) -> Result<()> {
+    if let Some(mismatch) = counters.mismatch {
+        refuse!(
+            "the stream does not match its format, {signal}: {mismatch}; correct the SDP, or --format, --sampling and --depth"
+        );
+    }
+    if counters.frames > 0 || options.frames == Some(0) || console::interrupted() {
+        return Ok(());
+    }
+    let foreign = counters.flows.iter().find_map(|flow| flow.last_foreign);
+    let seen = match (counters.total(|flow| flow.malformed), foreign, counters.elsewhere) {
+        _ if drops.cut_short > 0 => format!("{} packets are cut short; capture whole packets", drops.cut_short),
+        (malformed @ 1.., ..) => format!("{malformed} packets came that do not fit {signal}; check the format"),
+        _ if counters.total(|flow| flow.packets) > 0 => "only a part of one came".to_owned(),
+        (_, Some((source, kind)), _) => {
+            format!("packets came from {source} with payload type {kind}, which the SDP does not name")
+        }
+        _ if drops.filtered > 0 => {
+            format!("{} packets came from a sender that the source filter does not name", drops.filtered)
+        }
+        (.., Some(other)) => format!("there were packets to {other} instead"),
+        _ => "no packet came".to_owned(),
+    };
+    let message = format!("no frame arrived on {}: {seen}", addresses(description));
+    if options.pcap.is_some() {
+        refuse!("{message}");
+    }
+    log::warn!("{message}");
+    Ok(())
+}
+
+pub fn status_line(now: ReceiveStatus, before: Option<(ReceiveStatus, Nanos)>) -> String {
+    let (counters, bytes) = (now.counters, |status: ReceiveStatus| status.counters.total(|flow| flow.bytes));
+    let (earlier, elapsed) = before.map_or((0, now.elapsed), |(before, elapsed)| (bytes(before), elapsed));
+    format!(
+        "{} frames  {}  {} packets lost  {} frames damaged  {} dropped{}",
+        count(counters.frames),
+        bit_rate(bytes(now) - earlier, elapsed),
+        count(counters.total(|flow| flow.lost)),
+        count(counters.frames_damaged),
+        count(counters.frames_dropped + now.sink_dropped),
+        if counters.mismatch.is_some() { "  WRONG FORMAT" } else { "" }
+    )
+}
+
+pub fn summarise(
+    &ReceiveStatus { counters, elapsed, sink_dropped }: &ReceiveStatus,
+    drops: &PortDrops,
+    summary: &mut Summary,
+) {
+    let total = |counter: fn(&FlowCounters) -> u64| counters.total(counter);
+    let (packets, bytes, lost) = (total(|flow| flow.packets), total(|flow| flow.bytes), total(|flow| flow.lost));
+    let speed = format!("in {}, {}", duration(elapsed), bit_rate(bytes, elapsed));
+    summary.row("received", format!("{} frames, {} packets {speed}", count(counters.frames), count(packets)));
+    summary.row("loss", format!("{} packets lost, {} frames damaged", count(lost), count(counters.frames_damaged)));
+    summary.keys(json!({
+        "frames": counters.frames,
+        "frames_damaged": counters.frames_damaged,
+        "packets": packets,
+        "packets_lost": lost,
+        "bytes": bytes,
+        "seconds": elapsed as f64 / 1e9,
+        "gigabits_per_second": gigabits(bytes, elapsed),
+    }));
+    let others = [
+        ("frames_dropped", counters.frames_dropped + sink_dropped),
+        ("frames_skipped", counters.frames_skipped),
+        ("packets_malformed", total(|flow| flow.malformed) + drops.unreadable),
+        ("packets_duplicate", total(|flow| flow.duplicate)),
+        ("packets_reordered", total(|flow| flow.reordered)),
+        ("packets_late", total(|flow| flow.late)),
+        ("packets_foreign", total(|flow| flow.foreign) + drops.filtered),
+        ("packets_rtcp", total(|flow| flow.rtcp)),
+        ("port_overflows", drops.overflow),
+        ("sender_restarts", total(|flow| flow.restarts)),
+    ];
+    summary.counts("also", &others);
+}

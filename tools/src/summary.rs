@@ -1,0 +1,135 @@
+//! What a command reports at its end: rows for people, and the same facts as one JSON object.
+
+use crate::console::printable;
+use grainline_engine::io::Tally;
+use grainline_engine::media::{Nanos, Signal};
+use grainline_engine::port::PortInfo;
+use grainline_engine::{Error, Result, refuse};
+use serde_json::{Map, Value, json};
+use std::io::{Write, stderr, stdout};
+
+/// Rises only if a key changes its meaning. New keys do not raise it.
+const REPORT_VERSION: u32 = 1;
+
+pub struct Summary {
+    rows: Vec<(&'static str, String)>,
+    object: Map<String, Value>,
+    json: bool,
+    /// A sink writes to standard output.
+    output_taken: bool,
+    pub missed_limit: bool,
+}
+
+impl Summary {
+    pub fn new(json: bool) -> Self {
+        let object = Map::from_iter([("report_version".to_owned(), REPORT_VERSION.into())]);
+        Self { rows: Vec::new(), object, json, output_taken: false, missed_limit: false }
+    }
+
+    /// Leaves standard output to a sink.
+    pub fn yield_output(&mut self) -> Result<()> {
+        if self.json || self.output_taken {
+            refuse!("standard output is wanted twice, by `-` and by --json or another `-`; send one of them to a file");
+        }
+        self.output_taken = true;
+        Ok(())
+    }
+
+    pub fn row(&mut self, label: &'static str, text: impl Into<String>) {
+        self.rows.push((label, text.into()));
+    }
+
+    /// Adds the keys of a JSON object.
+    pub fn keys(&mut self, object: Value) {
+        if let Value::Object(keys) = object {
+            self.object.extend(keys);
+        }
+    }
+
+    /// Every count goes into the JSON. A row shows those that are not zero, if any is.
+    pub fn counts(&mut self, label: &'static str, counts: &[(&str, u64)]) {
+        self.object.extend(counts.iter().map(|&(key, value)| (key.to_owned(), value.into())));
+        self.tally_row(label, counts);
+    }
+
+    pub fn tally_row(&mut self, label: &'static str, counts: &[(&str, u64)]) {
+        let shown = counts.iter().filter(|entry| entry.1 > 0);
+        let shown: Vec<_> = shown.map(|&(key, value)| format!("{}: {}", key.replace('_', " "), count(value))).collect();
+        if !shown.is_empty() {
+            self.row(label, shown.join(", "));
+        }
+    }
+
+    pub fn signal(&mut self, signal: &Signal) {
+        if let Some((format, layout)) = signal.video {
+            let size = format!("{}×{}, {} frames/s", format.width, format.height, format.rate.fraction());
+            self.row("video", format!("{format} ({size}), held as {layout}"));
+            self.keys(json!({
+                "format": format.name(),
+                "sampling": format.sampling.to_string(),
+                "depth": format.depth,
+                "colorimetry": format.colorimetry.to_string(),
+                "layout": layout.to_string(),
+            }));
+        }
+        if let Some(audio) = signal.audio {
+            self.row("audio", audio.to_string());
+            self.keys(json!({"audio_channels": audio.channels, "audio_rate": audio.rate, "audio_bits": audio.bits}));
+        }
+    }
+
+    pub fn port(&mut self, info: &PortInfo) {
+        self.row("port", info.to_string());
+        self.keys(
+            json!({"backend": info.backend.to_string(), "zero_copy": info.zero_copy, "interface": info.interface}),
+        );
+    }
+
+    /// The summary goes to standard output unless something else has it.
+    pub fn print(&mut self, error: Option<&Error>) {
+        let width = self.rows.iter().map(|row| row.0.len()).max().unwrap_or(0);
+        let rows: String =
+            self.rows.iter().map(|(label, text)| format!("{label:width$}  {}\n", printable(text))).collect();
+        // A reader that has gone is no failure of the run.
+        _ = if self.json || self.output_taken {
+            stderr().write_all(rows.as_bytes())
+        } else {
+            stdout().write_all(rows.as_bytes())
+        };
+        if let Some(error) = error {
+            log::error!("{error}");
+            self.keys(json!({"error": error.to_string()}));
+        }
+        if self.json {
+            _ = writeln!(stdout(), "{}", Value::Object(std::mem::take(&mut self.object)));
+        }
+    }
+}
+
+pub fn tally_object(tally: &Tally) -> Map<String, Value> {
+    tally.iter().map(|&(key, value)| (key.to_owned(), value.into())).collect()
+}
+
+/// With commas between the thousands.
+pub fn count(value: u64) -> String {
+    if value < 1000 { value.to_string() } else { format!("{},{:03}", count(value / 1000), value % 1000) }
+}
+
+pub fn bit_rate(bytes: u64, elapsed: Nanos) -> String {
+    match gigabits(bytes, elapsed) {
+        rate @ 1.0.. => format!("{rate:.2} Gb/s"),
+        rate => format!("{:.2} Mb/s", rate * 1000.0),
+    }
+}
+
+pub fn gigabits(bytes: u64, elapsed: Nanos) -> f64 {
+    if elapsed > 0 { bytes as f64 * 8.0 / elapsed as f64 } else { 0.0 }
+}
+
+pub fn duration(time: Nanos) -> String {
+    match time as f64 {
+        time @ 1e9.. => format!("{:.2} s", time / 1e9),
+        time @ 1e6.. => format!("{:.2} ms", time / 1e6),
+        time => format!("{:.1} µs", time / 1e3),
+    }
+}

@@ -9,9 +9,6 @@ use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd, RawFd};
 
 /// The most senders that one flow can name. A flow with more admits all.
 const MAX_SOURCES: usize = 4;
-/// The bytes that the program puts before a packet.
-pub const STAMP_BYTES: usize = 12;
-const STAMP_MAGIC: u32 = 0x6772_6e6c;
 
 /// Where in the kernel the program runs.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -129,9 +126,8 @@ impl Steering {
     }
 }
 
-/// The TAI time in nanoseconds at which the program saw a packet, given the bytes before it.
+/// The TAI time in nanoseconds at which the program saw a packet that it steered.
 #[inline]
-pub fn arrival_time(stamp: &[u8; STAMP_BYTES]) -> Option<u64> {
-    let (time, magic) = stamp.split_first_chunk()?;
-    (*magic == STAMP_MAGIC.to_ne_bytes()).then(|| u64::from_ne_bytes(*time))
+pub fn arrival_time(frame: &[u8]) -> u64 {
+    frame.first_chunk().map_or(0, |time| u64::from_ne_bytes(*time))
 }

@@ -14,8 +14,6 @@
 #define MAX_QUEUES 256
 #define MAX_SOURCES 4
 #define FRAGMENT_BITS 0x3fff
-// Marks the bytes before a packet as ours. Not every driver has room for them.
-#define STAMP_MAGIC 0x67726e6c
 
 struct flow_key {
     __be32 address;
@@ -27,11 +25,6 @@ struct flow_key {
 struct flow {
     __be32 sources[MAX_SOURCES];
 };
-
-struct stamp {
-    __u64 tai_ns;
-    __u32 magic;
-} __attribute__((packed));
 
 struct vlan_tag {
     __be16 id;
@@ -77,15 +70,12 @@ static __always_inline int admits(const struct flow *flow, __be32 source)
     return !flow->sources[0];
 }
 
-static __always_inline void stamp_arrival(struct xdp_md *ctx)
+// The time takes the place of the Ethernet addresses, which have done their work. Metadata before the packet
+// would need a helper that some drivers and kernels lack.
+static __always_inline void stamp_arrival(struct ethhdr *ethernet)
 {
-    if (bpf_xdp_adjust_meta(ctx, -(int)sizeof(struct stamp)))
-        return;
-    struct stamp *stamp = (void *)(long)ctx->data_meta;
-    if ((void *)(stamp + 1) > (void *)(long)ctx->data)
-        return;
-    stamp->tai_ns = bpf_ktime_get_tai_ns();
-    stamp->magic = STAMP_MAGIC;
+    __u64 time = bpf_ktime_get_tai_ns();
+    __builtin_memcpy(ethernet, &time, sizeof(time));
 }
 
 SEC("xdp.frags")
@@ -111,7 +101,13 @@ int grainline_steer(struct xdp_md *ctx)
         return XDP_PASS;
     if (ip->version != 4 || ip->ihl < 5 || ip->protocol != IPPROTO_UDP || ip->frag_off & bpf_htons(FRAGMENT_BITS))
         return XDP_PASS;
-    struct udphdr *udp = next + ip->ihl * 4;
+    // Options are passed a word at a time, since the verifier wants CAP_PERFMON for a variable offset.
+    struct udphdr *udp = (void *)(ip + 1);
+#pragma unroll
+    for (int words = 5; words < 15 && words < ip->ihl; words++) {
+        udp = (void *)udp + 4;
+        barrier_var(udp);
+    }
     if ((void *)(udp + 1) > end)
         return XDP_PASS;
 
@@ -123,7 +119,7 @@ int grainline_steer(struct xdp_md *ctx)
     if (!admits(flow, ip->saddr))
         return count(FILTERED, XDP_PASS);
 
-    stamp_arrival(ctx);
+    stamp_arrival(ethernet);
     int verdict = bpf_redirect_map(&sockets, ctx->rx_queue_index, XDP_DROP);
     return verdict == XDP_REDIRECT ? verdict : count(NO_SOCKET, verdict);
 }

@@ -2,7 +2,7 @@
 
 use super::bind::{Shape, Sockets};
 use super::{HEADROOM, LINK_HEADER, PAGE, explain};
-use crate::host::{Link, clock};
+use crate::host::Link;
 use crate::media::Nanos;
 use crate::port::{Polled, PortDrops, PortInfo, ReceivePort, socket};
 use crate::wire::sdp::Description;
@@ -10,7 +10,7 @@ use crate::wire::udp::Datagram;
 use crate::wire::{Gather, STANDARD_UDP};
 use crate::{Result, fail};
 use arrayvec::ArrayVec;
-use grainline_bpf::{STAMP_BYTES, Steering, arrival_time};
+use grainline_bpf::{Steering, arrival_time};
 use std::net::SocketAddrV4;
 use xsk_rs::FrameDesc;
 
@@ -109,11 +109,9 @@ impl ReceivePort for XdpIn {
                 for packet in self.batch[..count].split_inclusive(|buffer| !buffer.has_more_frames()) {
                     let (head, rest) = (bytes(&packet[0]), packet[1..].iter().take(MAX_PARTS).map(bytes));
                     let rest: ArrayVec<&[u8], MAX_PARTS> = rest.collect();
-                    // SAFETY: the kernel leaves `HEADROOM` bytes of the buffer before a packet.
-                    let stamp = unsafe { head.as_ptr().sub(STAMP_BYTES).cast::<[u8; STAMP_BYTES]>().read() };
                     match Datagram::from_ethernet(Gather::new(head, &rest)) {
                         Some(datagram) => {
-                            deliver(&datagram, arrival_time(&stamp).map_or_else(clock::tai, |time| time as Nanos))
+                            deliver(&datagram, arrival_time(head) as Nanos)
                         }
                         None => self.unreadable += 1,
                     }

@@ -2,6 +2,7 @@
 //! nothing at all.
 
 mod capture;
+mod memory;
 mod null;
 mod select;
 mod socket;
@@ -9,12 +10,13 @@ mod udp;
 mod xdp;
 
 pub use capture::{CaptureIn, CaptureOut};
+pub use memory::{Faults, MemoryOut, Packet};
 pub use null::NullOut;
 pub use select::{Choice, Network};
 pub use udp::{UdpIn, UdpOut, Window};
 
 use crate::Result;
-use crate::media::{Nanos, PageKind};
+use crate::media::{MICROSECOND, Nanos, PageKind};
 use crate::stream::{Fit, Outlet};
 use crate::wire::sdp::Description;
 use crate::wire::udp::{Datagram, Mac, Template};
@@ -93,6 +95,11 @@ pub trait ReceivePort: Send {
 
     /// Shows `deliver` a batch of datagrams, each with the TAI time of its arrival. It never waits.
     fn poll(&mut self, deliver: &mut dyn FnMut(&Datagram, Nanos)) -> Result<Polled>;
+
+    /// How long a thread that shares its core should sleep when nothing is waiting.
+    fn nap(&self) -> Nanos {
+        100 * MICROSECOND
+    }
 
     /// Not for the packet path: it may ask the kernel, and allocate.
     fn drops(&self) -> PortDrops;

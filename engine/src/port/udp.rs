@@ -2,7 +2,7 @@
 
 use super::{Backend, Polled, PortDrops, PortInfo, ReceivePort, SendPort, socket};
 use crate::host::{Link, Route, clock};
-use crate::media::{Nanos, SECOND};
+use crate::media::{MICROSECOND, MILLISECOND, Nanos, SECOND};
 use crate::stream::{Fit, Outlet};
 use crate::wire::sdp::{Description, Kind};
 use crate::wire::udp::{Datagram, TTL};
@@ -172,6 +172,7 @@ pub struct UdpIn {
     control: Vec<u8>,
     /// The smallest receive buffer that the kernel gave us.
     granted: usize,
+    nap: Nanos,
     tai_offset: Nanos,
     window: Option<Arc<Window>>,
 }
@@ -194,7 +195,11 @@ impl UdpIn {
         }
         let info = PortInfo { interface: link.map(|link| link.name.clone()), ..PortInfo::of(Backend::Udp) };
         let (buffer, control) = (vec![0; 1 << 16], vec![0; 256]);
-        Ok(Self { info, flows, buffer, control, granted, tai_offset: clock::tai_offset(), window: None })
+        // The kernel refills a page as soon as it has been read. For a sender on this machine that halves the speed
+        // while the page is still in our cache, so a heavy stream is left to pile up a little.
+        let heavy = description.video.as_ref().is_some_and(|flow| flow.essence.format.bits_per_second() > 6e9);
+        let nap = if heavy && granted >= RECEIVE_BUFFER { 4 * MILLISECOND } else { 100 * MICROSECOND };
+        Ok(Self { info, flows, buffer, control, granted, nap, tai_offset: clock::tai_offset(), window: None })
     }
 
     /// What to tell the user if the socket's buffer holds less than 20 ms of the stream.
@@ -268,6 +273,10 @@ impl ReceivePort for UdpIn {
             }
         }
         Ok(polled)
+    }
+
+    fn nap(&self) -> Nanos {
+        self.nap
     }
 
     fn drops(&self) -> PortDrops {

@@ -9,9 +9,9 @@ use crate::stream::{Probe, ReceiveCounters, Receiver};
 use crate::{Error, Result};
 
 const REPORT_EVERY: Nanos = 50 * MILLISECOND;
-/// A receiver that shares its core naps between batches. The rings hold two hundred times this.
+/// Between two looks at a sink that has no room.
 const NAP: Nanos = 100 * MICROSECOND;
-/// After this long without a packet it naps ten times as long, dedicated core or not.
+/// After this long without a packet it sleeps between polls, dedicated core or not.
 const QUIET: Nanos = 200 * MILLISECOND;
 
 /// When to stop without being told to.
@@ -123,8 +123,8 @@ impl PacketThread {
                 }
             }
             match polled {
-                Polled::Idle if now - heard.0 > QUIET => clock::sleep(10 * NAP),
-                Polled::Idle if !(spin && self.live) => clock::sleep(NAP),
+                Polled::Idle if now - heard.0 > QUIET => clock::sleep(MILLISECOND),
+                Polled::Idle if !(spin && self.live) => clock::sleep(self.port.nap()),
                 _ => {}
             }
         }

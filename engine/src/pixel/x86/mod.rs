@@ -156,12 +156,15 @@ fn whole_lines<const FRAME: usize>(planes: Planes, lanes: usize) -> std::ops::Ra
     start..lanes - (lanes - start) % (CACHE_LINE / step)
 }
 
+/// The library's copy starts slowly on a packet's worth of memory that is out of cache.
 #[inline]
 pub fn copy_from_frame(source: &[u8], wire: &mut [u8]) {
-    for offset in (0..source.len()).step_by(CACHE_LINE) {
-        prefetch::<CACHE_LINE>([source[offset..].as_ptr().cast_mut(); 3]);
+    let (from, to) = (source.as_chunks::<CACHE_LINE>(), wire.as_chunks_mut::<CACHE_LINE>());
+    for (from, to) in from.0.iter().zip(to.0) {
+        prefetch::<CACHE_LINE>([from.as_ptr().cast_mut(); 3]);
+        *to = *from;
     }
-    wire.copy_from_slice(source);
+    to.1.copy_from_slice(from.1);
 }
 
 /// Copies, with the whole cache lines of `target` stored around the cache.

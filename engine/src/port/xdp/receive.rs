@@ -110,9 +110,7 @@ impl ReceivePort for XdpIn {
                     let (head, rest) = (bytes(&packet[0]), packet[1..].iter().take(MAX_PARTS).map(bytes));
                     let rest: ArrayVec<&[u8], MAX_PARTS> = rest.collect();
                     match Datagram::from_ethernet(Gather::new(head, &rest)) {
-                        Some(datagram) => {
-                            deliver(&datagram, arrival_time(head) as Nanos)
-                        }
+                        Some(datagram) => deliver(&datagram, arrival_time(head) as Nanos),
                         None => self.unreadable += 1,
                     }
                 }

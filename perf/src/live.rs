@@ -1,0 +1,183 @@
+//! The real programs on a veth pair, with every frame's checksum compared.
+
+use crate::bare;
+use crate::table::{Table, median};
+use grainline_engine::host::{HugepageLoan, is_privileged};
+use grainline_tests::{Finished, Lab, Running, Side};
+use std::{fs, thread::sleep, time::Duration};
+
+const UHD_12_BIT: &str = "--format 2160p60 --depth 12";
+pub const UHD_V210: &str = "--format 2160p60 --layout v210";
+/// Below this a machine cannot be expected to hold 11.94 Gb/s.
+const BARE_NEEDED: f64 = 13.3;
+const CLIP_FRAMES: usize = 6;
+
+/// One stream's run. The sender loops a clip, and the receiver writes checksums.
+pub struct Run {
+    pub sent: Finished,
+    pub received: Finished,
+    pub exact: usize,
+    pub frames: usize,
+}
+
+pub fn lab(table: &mut Table, work: &str) -> Option<(Lab, HugepageLoan)> {
+    if !is_privileged() {
+        table.not_run(work, "root");
+        return None;
+    }
+    Some((Lab::veth(9000)?, HugepageLoan::open()))
+}
+
+/// Writes `clip` and its checksums.
+pub fn make_clip(lab: &Lab, format: &str) {
+    lab.run(&format!(
+        "grainline copy --from zoneplate {format} --frames {CLIP_FRAMES} --to clip crc:clip.crc; sync clip"
+    ));
+}
+
+impl Run {
+    /// `meanwhile` is shown the sender and the receiver about once a second.
+    pub fn watched(
+        lab: &Lab,
+        format: &str,
+        backend: &str,
+        sending: &str,
+        frames: usize,
+        mut meanwhile: impl FnMut([&Running; 2]),
+    ) -> Self {
+        let common = format!("{format} --backend {backend} --frames {frames} --json");
+        let receiver =
+            lab.listen(&format!("grainline receive --listen 192.0.2.2:5004 {common} --idle 5 --to crc:got.crc"));
+        let mut sender = lab.start_at(
+            Side::Sender,
+            &format!("grainline send --from clip --loop --to 192.0.2.2:5004 {common} {sending}"),
+        );
+        while sender.is_running() {
+            meanwhile([&sender, &receiver]);
+            sleep(Duration::from_secs(1));
+        }
+        Self::of(lab, sender.succeed(), receiver.succeed(), frames)
+    }
+
+    pub fn of(lab: &Lab, sent: Finished, received: Finished, frames: usize) -> Self {
+        let (wanted, got) = (lab.text("clip.crc"), lab.text("got.crc"));
+        Self {
+            sent,
+            received,
+            exact: got.lines().zip(wanted.lines().cycle()).filter(|pair| pair.0 == pair.1).count(),
+            frames,
+        }
+    }
+
+    pub fn new(lab: &Lab, format: &str, backend: &str, sending: &str, frames: usize) -> Self {
+        Self::watched(lab, format, backend, sending, frames, |_| {})
+    }
+
+    pub fn lost(&self) -> f64 {
+        self.sent.number("packets") - self.received.number("packets")
+    }
+
+    pub fn is_clean(&self) -> bool {
+        self.lost() == 0.0 && self.exact == self.frames
+    }
+
+    pub fn frames_per_second(&self) -> f64 {
+        self.frames as f64 / self.sent.number("seconds")
+    }
+
+    pub fn is_full_rate(&self) -> bool {
+        self.sent.number("periods_skipped") == 0.0
+    }
+
+    pub fn gigabits(&self) -> f64 {
+        self.sent.number("gigabits_per_second")
+    }
+
+    pub fn outcome(&self) -> String {
+        format!("{} lost, {} of {} exact", self.lost(), self.exact, self.frames)
+    }
+
+    pub fn speed(&self) -> String {
+        format!("{:.2} frames/s, {:.2} Gb/s", self.frames_per_second(), self.gigabits())
+    }
+
+    /// A row whose target is the full rate with nothing lost.
+    pub fn report(&self, table: &mut Table, work: &str) {
+        let target = Some(("full rate, 0 lost", self.is_full_rate() && self.is_clean()));
+        table.row(work, &self.speed(), "60 frames/s", &self.outcome(), target);
+    }
+
+    /// The mean UDP payload.
+    fn payload(&self) -> usize {
+        (self.sent.number("bytes") / self.sent.number("packets")).round() as usize
+    }
+}
+
+pub fn paced(table: &mut Table) {
+    let Some((lab, _loan)) = lab(table, "paced 2160p60 12-bit") else { return };
+    let seconds = table.seconds(60);
+    make_clip(&lab, UHD_12_BIT);
+    let run = Run::new(&lab, UHD_12_BIT, "xdp", "--max-udp 8960", 60 * seconds);
+    let bare = median([(); 5].map(|()| bare::gigabits(run.payload(), 1.0)).into());
+    let fast = run.is_full_rate() || (bare < BARE_NEEDED && run.gigabits() >= 0.9 * bare);
+    let target =
+        if bare < BARE_NEEDED { "0 lost, ≥ 90% of a bare loop below 13.3 Gb/s" } else { "full rate, 0 lost" };
+    let work = format!("2160p60 12-bit, paced, AF_XDP, extended size, {seconds} s");
+    let result = format!("{:.0}%, {}", 100.0 * run.gigabits() / bare, run.outcome());
+    table.row(
+        &work,
+        &run.speed(),
+        &format!("bare loop {bare:.2} Gb/s"),
+        &result,
+        Some((target, fast && run.is_clean())),
+    );
+    Run::new(&lab, UHD_12_BIT, "udp", "", 60 * seconds)
+        .report(table, &format!("the same over UDP, standard size, {seconds} s"));
+}
+
+pub fn unpaced(table: &mut Table) {
+    let Some((lab, _loan)) = lab(table, "unpaced AF_XDP") else { return };
+    make_clip(&lab, UHD_V210);
+    let both = |()| {
+        let run = Run::new(&lab, UHD_V210, "xdp", "--pace off", 50);
+        (bare::gigabits(run.payload(), 2.0), run)
+    };
+    let runs = [(); 5].map(both);
+    let (ours, bare) =
+        (median(runs.iter().map(|run| run.1.gigabits()).collect()), median(runs.iter().map(|run| run.0).collect()));
+    let (lost, clean): (f64, _) = (runs.iter().map(|run| run.1.lost()).sum(), runs.iter().all(|run| run.1.is_clean()));
+    let result = format!("{:.0}%, {lost} lost", 100.0 * ours / bare);
+    let target = Some(("≥ 90%, 0 lost", ours >= 0.9 * bare && clean));
+    table.row(
+        "AF_XDP, standard size, unpaced",
+        &format!("{ours:.2} Gb/s"),
+        &format!("bare loop {bare:.2} Gb/s"),
+        &result,
+        target,
+    );
+}
+
+pub fn memory(table: &mut Table) {
+    let Some((lab, _loan)) = lab(table, "memory") else { return };
+    let (seconds, mut samples) = (table.seconds(600), [Vec::new(), Vec::new()]);
+    make_clip(&lab, UHD_V210);
+    let frame =
+        fs::metadata(lab.path("clip")).expect("the clip").len() as f64 / CLIP_FRAMES as f64 / f64::from(1 << 20);
+    let run = Run::watched(&lab, UHD_V210, "xdp", "--max-udp 8960", 60 * seconds, |ends| {
+        samples.iter_mut().zip(ends).for_each(|(samples, end)| samples.extend(end.resident_mib()));
+    });
+    run.report(table, &format!("2160p60 v210, paced, AF_XDP, extended size, {seconds} s"));
+    for ((end, clip), samples) in [("sender", CLIP_FRAMES as f64 * frame), ("receiver", 0.0)].into_iter().zip(samples) {
+        let peak = samples.iter().copied().fold(0.0, f64::max);
+        let (growth, limit) = (peak - samples[3], 8.0 * frame + 96.0);
+        let target = Some(("≤ 8 frames + 96 MiB, flat", peak - clip <= limit && growth < 1.0));
+        let work = format!("memory of its {end}{}", if clip > 0.0 { ", besides the clip" } else { "" });
+        table.row(
+            &work,
+            &format!("{:.0} MiB", peak - clip),
+            &format!("{limit:.0} MiB"),
+            &format!("grew {growth:.1} MiB"),
+            target,
+        );
+    }
+}

@@ -1,0 +1,89 @@
+//! The whole of the sender's work and of the receiver's, with no kernel in the way.
+
+use crate::table::{RING, ROUNDS, Table, compare, memcpy};
+use grainline_engine::media::{Buffer, Frame, Layout};
+use grainline_engine::port::NullOut;
+use grainline_engine::stream::{Fit, Receiver, Sender};
+use grainline_engine::wire::sdp::{Description, Video};
+use grainline_engine::wire::{Gather, udp::Datagram};
+use grainline_tests::simulation::{self, START, describe, format, noise, pixels};
+
+/// What AF_XDP gives each packet of the standard size, and where in it the packet starts.
+const SLOT: usize = 2048;
+const HEADROOM: usize = 256;
+
+pub fn run(table: &mut Table) {
+    let description = describe(Video::of(format("2160p60")));
+    let frames: Vec<_> = (0..RING as u64).map(|seed| noise(format("2160p60"), Layout::V210, seed)).collect();
+    let mut copy = memcpy(pixels(&frames[0]).len());
+    let sending = compare(sender(&description, &frames), &mut copy);
+    table.timed("whole send path, v210 to finished packets, null port", "memcpy", sending, Some(1.6));
+    let mut replay = Replay::new(&description, &frames);
+    let receiving = compare(|round| replay.receive(round), &mut copy);
+    replay.verify(&frames);
+    table.timed("whole receive path, packets in memory to v210", "memcpy", receiving, Some(1.8));
+}
+
+/// Sends one frame to the null port at each call, on its schedule in virtual time.
+pub fn sender(description: &Description, frames: &[Frame]) -> impl FnMut(usize) {
+    let picture = frames[0].picture.as_ref().expect("a picture");
+    let mut sender = Sender::new(description, picture.layout, Fit::default()).expect("a sender");
+    let mut port = NullOut::new(description).expect("a port");
+    move |round| {
+        let before = sender.counters().bytes;
+        sender.admit(frames[round % frames.len()].clone(), START.max(sender.wants_frame_at().expect("room")));
+        while let Some(due) = sender.next_due() {
+            sender.poll(due, &mut port);
+        }
+        assert!(sender.counters().bytes - before > picture.format.wire_bytes() as u64, "a frame was not sent whole");
+    }
+}
+
+/// The packets of some frames, laid out as a receive ring holds them. Receiving them verifies the sender too.
+pub struct Replay {
+    ring: Buffer,
+    lengths: Vec<usize>,
+    frames: usize,
+    /// A receiver takes a stream once, so each lap has its own.
+    pub receivers: Vec<Receiver>,
+    last: Option<Frame>,
+}
+
+impl Replay {
+    pub fn new(description: &Description, frames: &[Frame]) -> Self {
+        let packets = simulation::send(description, frames);
+        let mut ring = Buffer::allocate(packets.len() * SLOT, 1).expect("memory").remove(0);
+        for (slot, packet) in ring.chunks_mut(SLOT).zip(&packets) {
+            slot[HEADROOM..][..packet.ethernet.len()].copy_from_slice(&packet.ethernet);
+        }
+        let layout = frames[0].picture.as_ref().expect("a picture").layout;
+        let laps = ROUNDS.div_ceil(frames.len()) + 1;
+        let receivers = (0..laps).map(|_| Receiver::new(description, layout, 2).expect("a receiver")).collect();
+        let lengths = packets.iter().map(|packet| packet.ethernet.len()).collect();
+        Self { ring, lengths, frames: frames.len(), receivers, last: None }
+    }
+
+    /// Receives one frame's share of the packets.
+    pub fn receive(&mut self, round: usize) {
+        let (receiver, index) = (&mut self.receivers[round / self.frames], round % self.frames);
+        let bound = |index: usize| self.lengths.len() * index / self.frames;
+        for at in bound(index)..bound(index + 1) {
+            let ethernet = Gather::whole(&self.ring[at * SLOT + HEADROOM..][..self.lengths[at]]);
+            receiver.packet(&Datagram::from_ethernet(ethernet).expect("a datagram"), START);
+        }
+        while let Some(frame) = receiver.pop() {
+            assert!(!frame.damaged, "a frame was damaged");
+            self.last = Some(frame);
+        }
+    }
+
+    /// Compares the last frame that was timed, and those of one more lap.
+    pub fn verify(mut self, frames: &[Frame]) {
+        let last_lap = (self.receivers.len() - 1) * self.frames;
+        for round in last_lap..last_lap + self.frames {
+            let frame = self.last.as_ref().expect("a frame");
+            assert!(pixels(frame) == pixels(&frames[frame.number as usize]), "a frame is wrong");
+            self.receive(round);
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! A temporary folder, and perhaps a private network, in which shell commands run.
+
+use crate::{Finished, Running};
+use grainline_engine::host::{Namespace, VethPair};
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, MutexGuard};
+use std::{env, fs, process::Command};
+use tempfile::TempDir;
+
+/// Packet threads pin themselves and spin, so live runs take turns.
+static LIVE: Mutex<()> = Mutex::new(());
+
+/// `Sender` is 192.0.2.1 on veth0, and `Receiver` is 192.0.2.2 on veth1.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Side {
+    Sender,
+    Receiver,
+}
+
+pub struct Lab {
+    folder: TempDir,
+    pair: Option<VethPair>,
+    _turn: Option<MutexGuard<'static, ()>>,
+}
+
+impl Lab {
+    /// For commands that use no network.
+    pub fn offline() -> Self {
+        Self { folder: TempDir::new().expect("a temporary folder"), pair: None, _turn: None }
+    }
+
+    /// For commands that run in real time, on loopback or on a network that they make themselves.
+    pub fn live() -> Self {
+        Self { _turn: Some(LIVE.lock().unwrap_or_else(|poisoned| poisoned.into_inner())), ..Self::offline() }
+    }
+
+    /// `None` without root.
+    pub fn veth(mtu: u32) -> Option<Self> {
+        crate::root()?;
+        let lab = Self::live();
+        Some(Self { pair: Some(VethPair::new(mtu).expect("a veth pair")), ..lab })
+    }
+
+    pub fn namespace(&self, side: Side) -> &Namespace {
+        let pair = self.pair.as_ref().expect("this lab has no network");
+        if side == Side::Sender { &pair.sender.namespace } else { &pair.receiver.namespace }
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    #[track_caller]
+    pub fn read(&self, name: &str) -> Vec<u8> {
+        fs::read(self.path(name)).unwrap_or_else(|error| panic!("{name}: {error}"))
+    }
+
+    #[track_caller]
+    pub fn text(&self, name: &str) -> String {
+        String::from_utf8_lossy(&self.read(name)).into_owned()
+    }
+
+    pub fn write(&self, name: &str, bytes: impl AsRef<[u8]>) {
+        fs::write(self.path(name), bytes).expect("a file in the lab");
+    }
+
+    /// Fails unless the files are equal and not empty.
+    #[track_caller]
+    pub fn assert_same(&self, a: &str, b: &str) {
+        let (left, right) = (self.read(a), self.read(b));
+        let at = left.iter().zip(&right).position(|(left, right)| left != right);
+        let (sizes, equal) = ((left.len(), right.len()), !left.is_empty() && left == right);
+        assert!(equal, "{a} and {b} have {sizes:?} bytes, and first differ at {at:?}");
+    }
+
+    /// `grainline` is the one built beside the caller, and the project's scripts are on the path too.
+    fn command(&self, script: &str) -> Command {
+        let exe = env::current_exe().expect("our own path");
+        let built = exe.ancestors().skip(1).take(2).find(|folder| folder.join("grainline").is_file());
+        let built = built.expect("grainline is not built; run `cargo build` first");
+        let tools = Path::new(env!("CARGO_MANIFEST_DIR")).join("../tools");
+        let path =
+            format!("{}:{}:{}:/usr/sbin", built.display(), tools.display(), env::var("PATH").unwrap_or_default());
+        let mut command = Command::new("bash");
+        command.args(["-e", "-o", "pipefail", "-c", script]).current_dir(self.folder.path()).env("PATH", path);
+        command
+    }
+
+    pub fn start(&self, script: &str) -> Running {
+        Running::start(self.command(script), script)
+    }
+
+    pub fn start_at(&self, side: Side, script: &str) -> Running {
+        let command = self.command(script);
+        self.namespace(side).run(|| Ok(Running::start(command, script))).expect("the namespace")
+    }
+
+    /// Starts a receiver, and waits until it is ready.
+    #[track_caller]
+    pub fn listen(&self, script: &str) -> Running {
+        let mut running = self.start_at(Side::Receiver, script);
+        running.wait_for("listening");
+        running
+    }
+
+    /// Runs a command that must succeed.
+    #[track_caller]
+    pub fn run(&self, script: &str) -> Finished {
+        self.start(script).succeed()
+    }
+
+    #[track_caller]
+    pub fn run_at(&self, side: Side, script: &str) -> Finished {
+        self.start_at(side, script).succeed()
+    }
+}

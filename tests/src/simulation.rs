@@ -1,0 +1,94 @@
+//! A sender and a receiver in virtual time.
+
+use grainline_engine::media::{Buffer, Frame, Layout, Nanos, Picture, SECOND, Shared, VideoFormat};
+use grainline_engine::pixel::Kernel;
+use grainline_engine::port::{MemoryOut, Packet};
+use grainline_engine::stream::{Fit, Outlet, ReceiveCounters, Receiver, Sender};
+use grainline_engine::wire::sdp::{Description, Flow, Transport, Video};
+
+/// A time in 2026.
+pub const START: Nanos = 1_790_000_000 * SECOND;
+
+pub fn describe(video: Video) -> Description {
+    let transport = Transport::to("239.1.1.1:5004".parse().expect("an address"));
+    Description { video: Some(Flow { transport, essence: video }), ..Description::default() }
+}
+
+pub fn format(name: &str) -> VideoFormat {
+    name.parse().expect("a format")
+}
+
+/// A frame of random pixels.
+pub fn noise(format: VideoFormat, layout: Layout, seed: u64) -> Frame {
+    let kernel = Kernel::new(&format, layout).expect("a layout that fits");
+    let mut buffer = Buffer::allocate(kernel.frame_bytes(), 1).expect("memory").remove(0);
+    let (mut random, mut line) = (fastrand::Rng::with_seed(seed), vec![0; kernel.line_groups() * kernel.group_bytes()]);
+    for row in 0..format.lines() {
+        random.fill(&mut line);
+        kernel.unpack(&line, &mut buffer, row, 0);
+    }
+    Kernel::settle();
+    Frame { number: seed, picture: Some(Picture { format, layout, buffer: Shared::new(buffer) }), ..Frame::default() }
+}
+
+/// Sends the frames from `now` on, with a clock that jumps to whatever is due next.
+pub fn drive(sender: &mut Sender, frames: impl IntoIterator<Item = Frame>, mut now: Nanos, outlet: &mut dyn Outlet) {
+    let (mut frames, mut open) = (frames.into_iter(), true);
+    loop {
+        match (sender.wants_frame_at().filter(|_| open), sender.next_due()) {
+            (None, None) => return,
+            (Some(wanted), due) if due.is_none_or(|due| wanted <= due) => {
+                now = now.max(wanted);
+                open = frames.next().map(|frame| sender.admit(frame, now)).is_some();
+                if !open {
+                    sender.finish();
+                }
+            }
+            (_, due) => {
+                now = now.max(due.unwrap_or(now));
+                sender.poll(now, outlet);
+            }
+        }
+    }
+}
+
+pub fn send(description: &Description, frames: &[Frame]) -> Vec<Packet> {
+    let layout = frames[0].picture.as_ref().map_or(Layout::Pgroup, |picture| picture.layout);
+    let mut port = MemoryOut::new(description).expect("a port");
+    drive(&mut Sender::new(description, layout, Fit::default()).expect("a sender"), frames.to_vec(), START, &mut port);
+    port.packets
+}
+
+/// Shows `each` the frames that come of these packets.
+pub fn receive_each(
+    description: &Description,
+    layout: Layout,
+    packets: &[Packet],
+    mut each: impl FnMut(&Frame),
+) -> ReceiveCounters {
+    let mut receiver = Receiver::new(description, layout, 4).expect("a receiver");
+    for packet in packets {
+        receiver.tick(packet.time);
+        packet.datagram().inspect(|datagram| receiver.packet(datagram, packet.time));
+        std::iter::from_fn(|| receiver.pop()).for_each(|frame| each(&frame));
+    }
+    receiver.finish(false);
+    std::iter::from_fn(|| receiver.pop()).for_each(|frame| each(&frame));
+    receiver.counters()
+}
+
+pub fn pixels(frame: &Frame) -> &[u8] {
+    frame.picture.as_ref().expect("a picture").bytes()
+}
+
+/// Each picture that comes of these packets, and whether it is marked as damaged.
+pub fn receive(
+    description: &Description,
+    layout: Layout,
+    packets: &[Packet],
+) -> (Vec<(Vec<u8>, bool)>, ReceiveCounters) {
+    let mut pictures = Vec::new();
+    let counters =
+        receive_each(description, layout, packets, |frame| pictures.push((pixels(frame).to_vec(), frame.damaged)));
+    (pictures, counters)
+}

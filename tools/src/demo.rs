@@ -59,7 +59,11 @@ impl Rig {
             Ok(pair) => Self::on_veth(options, format, choice, pair),
             Err(error) if choice == Choice::Xdp => Err(error),
             Err(error) => {
-                let cause = if host::is_privileged() { error.to_string() } else { "this is not root".to_owned() };
+                let cause = if host::is_privileged() {
+                    error.to_string()
+                } else {
+                    "this is not root; for that, run it with sudo".to_owned()
+                };
                 log::info!("using UDP on loopback, not AF_XDP on a veth pair: {cause}");
                 Self::on_loopback(options.packets.video(format, STANDARD_UDP))
             }

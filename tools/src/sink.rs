@@ -4,9 +4,10 @@ use crate::summary::{Summary, tally_object};
 use grainline_engine::io::{Discard, PictureFile, PictureForm, Sink};
 use grainline_engine::media::{Layout, Signal};
 use grainline_engine::runtime::SinkReport;
-use grainline_engine::{Result, refuse};
+use grainline_engine::{Context, Result, refuse};
 use serde_json::{Value, json};
 use std::ffi::OsStr;
+use std::fs::File;
 use std::os::unix::{ffi::OsStrExt, fs::MetadataExt};
 use std::path::{Path, PathBuf};
 
@@ -125,6 +126,16 @@ impl Sinks {
 
     pub fn open(&self, signal: &Signal) -> Result<Vec<Box<dyn Sink>>> {
         self.check(signal)?;
+        // No file is emptied unless all can be written. Opening a pipe twice would end it.
+        for path in self.0.iter().filter_map(|entry| entry.1.file()).filter(|&path| path != "-") {
+            if path.metadata().ok().is_none_or(|found| found.is_file() || found.is_dir()) {
+                File::options()
+                    .append(true)
+                    .create(true)
+                    .open(path)
+                    .or_input(format_args!("cannot create {}", path.display()))?;
+            }
+        }
         self.0.iter().map(|entry| entry.1.open(signal)).collect()
     }
 

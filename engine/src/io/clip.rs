@@ -99,6 +99,9 @@ impl ClipInput {
     fn check_size(&self, format: &VideoFormat, layout: Layout, wanted: Option<u64>) -> Result<()> {
         let frame = layout.frame_bytes(format) as u64;
         match self.size.filter(|_| self.header.is_none()) {
+            Some(0) if wanted != Some(0) => {
+                refuse!("{} is empty; it needs at least one frame of {frame} bytes", self.name)
+            }
             Some(size) if size % frame != 0 && wanted.is_none_or(|wanted| wanted > size / frame) => refuse!(
                 "{} is short or in another format: its {size} bytes are {:.2} frames of {frame} bytes ({format} as \
                  {layout}); check --format and --layout, or take its whole frames with --frames {}",

@@ -191,7 +191,8 @@ impl UdpIn {
             _ = sys::setsockopt(&socket, sockopt::UdpGroSegment, &true);
             sys::setsockopt(&socket, sockopt::ReceiveTimestampns, &true).or_failed(&doing)?;
             sys::setsockopt(&socket, sockopt::RxqOvfl, &1).or_failed(&doing)?;
-            flows.push(Incoming { socket, destination: transport.destination, overflow: 0 });
+            let bound = socket.local_addr().ok().and_then(|address| address.as_socket_ipv4());
+            flows.push(Incoming { socket, destination: bound.unwrap_or(transport.destination), overflow: 0 });
         }
         let info = PortInfo { interface: link.map(|link| link.name.clone()), ..PortInfo::of(Backend::Udp) };
         let (buffer, control) = (vec![0; 1 << 16], vec![0; 256]);
@@ -216,7 +217,7 @@ impl UdpIn {
 
     /// The port that the first flow is bound to, for when the kernel was left to choose it.
     pub fn local_port(&self) -> Option<u16> {
-        Some(self.flows.first()?.socket.local_addr().ok()?.as_socket()?.port())
+        Some(self.flows.first()?.destination.port())
     }
 
     /// A window for the one sender that feeds this port.

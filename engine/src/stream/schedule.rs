@@ -77,7 +77,8 @@ impl ReadSchedule {
 pub struct Schedule {
     pub reads: ReadSchedule,
     pub batch: usize,
-    lead_ns: f64,
+    /// How long before its first read a batch leaves, in the first field and the second.
+    lead_ns: [f64; 2],
 }
 
 impl Schedule {
@@ -87,14 +88,17 @@ impl Schedule {
         let batch = reads.max_burst.min((window - 1.0) as usize).max(1);
         let lead_ns = (window - batch as f64).max(0.5) * reads.spacing_ns;
         // Half the offset is kept, so that no packet leaves before its own timestamp.
-        Self { reads, batch, lead_ns: lead_ns.min(reads.offset_ns / 2.0) }
+        let lead_ns = lead_ns.min(reads.offset_ns / 2.0);
+        // Where the buffer is too small for both readings, the standard's own wins.
+        let earliest = ((reads.max_waiting - batch) as f64 + 0.9) * reads.spacing_ns;
+        Self { reads, batch, lead_ns: [lead_ns, earliest.min(lead_ns + reads.half_line_ns)] }
     }
 
     /// When `packet` is released, from the frame's start, and the first packet of the next batch.
     pub fn release(&self, packet: usize) -> (Nanos, usize) {
         let start = self.reads.series_start(packet);
         let first = packet - (packet - start) % self.batch;
-        let early = self.lead_ns + if start > 0 { self.reads.half_line_ns } else { 0.0 };
+        let early = self.lead_ns[usize::from(start > 0)];
         let end = self.reads.second_field.filter(|_| start == 0).unwrap_or(self.reads.packets);
         ((self.reads.read_ns(first) - early) as Nanos, end.min(first + self.batch))
     }

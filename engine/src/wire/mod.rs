@@ -15,10 +15,12 @@ pub const STANDARD_UDP: usize = 1460;
 /// The same for senders and receivers that agree on jumbo frames.
 pub const EXTENDED_UDP: usize = 8960;
 
+#[inline]
 fn be16(bytes: &[u8], at: usize) -> u16 {
     u16::from_be_bytes([bytes[at], bytes[at + 1]])
 }
 
+#[inline]
 fn be32(bytes: &[u8], at: usize) -> u32 {
     u32::from(be16(bytes, at)) << 16 | u32::from(be16(bytes, at + 2))
 }

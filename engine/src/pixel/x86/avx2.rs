@@ -4,7 +4,7 @@
 //! written afterwards, so the last lanes of a run go one at a time through a buffer of the exact size.
 
 use super::lane::Lane;
-use super::{PLANAR, Planes, advance, prefetch, whole_lines};
+use super::{PLANAR, Planes, advance, prefetch, prefetch_packet, whole_lines};
 use std::{arch::x86_64::*, ptr::copy_nonoverlapping};
 
 /// For even and for odd samples: a shuffle that gathers each into a 16-bit word, a multiplier that lifts it to the
@@ -155,6 +155,7 @@ pub unsafe fn unpack<const FRAME: usize, const WIRE: usize>(
     let lines = if stream { whole_lines::<FRAME>(planes, lanes) } else { 0..0 };
     cached(0, lines.start);
     for lane in lines.clone().step_by(4) {
+        prefetch_packet(wire.wrapping_add(lane * WIRE));
         let (early, late, [main, cb, cr]) = (read_two(lane), read_two(lane + 2), advance::<FRAME>(planes, lane));
         // SAFETY: `whole_lines` gave aligned cache lines within the run.
         unsafe {

@@ -1,7 +1,7 @@
 //! Four lanes a step with AVX-512 VBMI. Masked loads and stores touch no byte outside the run.
 
 use super::lane::{Lane, Window};
-use super::{PLANAR, Planes, advance, prefetch, whole_lines};
+use super::{PLANAR, Planes, advance, prefetch, prefetch_packet, whole_lines};
 use std::arch::x86_64::*;
 
 /// For even and for odd samples: which source bytes each output quadword needs, at which of their bits each output
@@ -95,6 +95,7 @@ pub unsafe fn unpack<const FRAME: usize, const WIRE: usize>(
 ) {
     let convert = table.load();
     let read = |lane: usize, count: usize| {
+        prefetch_packet(wire.wrapping_add(lane * WIRE));
         // SAFETY: the mask covers `count` lanes, which lie within the run.
         convert(unsafe { _mm512_maskz_loadu_epi8(first(count * WIRE), wire.add(lane * WIRE).cast()) })
     };

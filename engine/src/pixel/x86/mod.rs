@@ -14,6 +14,9 @@ const CACHE_LINE: usize = 64;
 /// How far ahead of the packer a frame is fetched. The hardware's own prefetch stops at every system call.
 const PREFETCH: usize = 2048;
 
+/// The same for packets. A receive ring holds them in order, a page or half a page apart, so this is a later packet.
+const PACKET_PREFETCH: usize = 4096;
+
 /// A place in each plane of a frame. Packed layouts use the first alone.
 type Planes = [*mut u8; 3];
 
@@ -87,6 +90,7 @@ impl Kernel {
     pub fn unpack(&self, geometry: &Geometry, wire: &[u8], frame: &mut [u8], line: usize, group: usize, stream: bool) {
         let (planes, lanes) = self.locate(geometry, frame.as_mut_ptr(), frame.len(), line, group, wire.len());
         let wire = wire.as_ptr();
+        prefetch_headers(wire);
         // SAFETY: as in `pack`.
         unsafe {
             match &self.tables {
@@ -143,6 +147,18 @@ fn prefetch<const FRAME: usize>(planes: Planes) {
     }
 }
 
+#[inline(always)]
+fn prefetch_packet(wire: *const u8) {
+    // SAFETY: a prefetch never faults, whatever the address.
+    unsafe { _mm_prefetch(wire.wrapping_add(PACKET_PREFETCH).cast(), _MM_HINT_T0) };
+}
+
+/// That packet's headers, and the unused bytes before them: memory is read faster without gaps.
+#[inline(always)]
+fn prefetch_headers(wire: *const u8) {
+    (1..=10).rev().for_each(|line| prefetch_packet(wire.wrapping_sub(line * CACHE_LINE)));
+}
+
 /// Which of `lanes` lanes make whole cache lines in every plane, and so can be stored around the cache without the
 /// line being read first.
 #[inline(always)]
@@ -173,9 +189,15 @@ pub fn stream_to_frame(wire: &[u8], target: &mut [u8]) {
     let head = target.as_ptr().align_offset(CACHE_LINE).min(target.len());
     let tail = target.len() - (target.len() - head) % CACHE_LINE;
     target[..head].copy_from_slice(&wire[..head]);
-    for (from, to) in wire[head..tail].chunks_exact(16).zip(target[head..tail].chunks_exact_mut(16)) {
-        // SAFETY: both chunks hold 16 bytes, and `to` starts a whole number of them past a cache line's start.
-        unsafe { _mm_stream_si128(to.as_mut_ptr().cast(), _mm_loadu_si128(from.as_ptr().cast())) };
+    prefetch_headers(wire.as_ptr());
+    for (from, to) in
+        wire[head..tail].as_chunks::<CACHE_LINE>().0.iter().zip(target[head..tail].as_chunks_mut::<CACHE_LINE>().0)
+    {
+        prefetch_packet(from.as_ptr());
+        for at in [0, 16, 32, 48] {
+            // SAFETY: 16 bytes lie at `at` in both, and `to` is a whole cache line.
+            unsafe { _mm_stream_si128(to[at..].as_mut_ptr().cast(), _mm_loadu_si128(from[at..].as_ptr().cast())) };
+        }
     }
     target[tail..].copy_from_slice(&wire[tail..]);
 }

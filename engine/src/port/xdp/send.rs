@@ -19,6 +19,8 @@ const RING: usize = 1024;
 const CONTINUED: u32 = 1;
 /// The packet bytes that one buffer holds.
 const ROOM: usize = PAGE - HEADROOM;
+/// What two pages hold once the kernel has copied a packet for XDP, with its own 320 bytes at the end of the first.
+const TWO_PAGES: usize = 2 * PAGE - HEADROOM - 320;
 /// What fits one page on the way through a kernel without multi-buffer.
 const SINGLE_BUFFER_UDP: usize = 3400;
 
@@ -63,7 +65,7 @@ impl XdpOut {
         // In copy mode the kernel's cost is by the page, so a packet should fill its last one.
         info.fit.best_udp = match (sockets.multi_buffer, sockets.zero_copy) {
             (false, _) => multi_buffer.then_some(SINGLE_BUFFER_UDP),
-            (true, false) => Some(2 * ROOM - HEADERS + UDP_HEADER),
+            (true, false) => Some(TWO_PAGES - HEADERS + UDP_HEADER),
             (true, true) => None,
         };
         let staged = Vec::with_capacity(RING);

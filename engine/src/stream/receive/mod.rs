@@ -96,7 +96,6 @@ impl Receiver {
     }
 
     /// Takes one datagram, with the TAI time of its arrival.
-    #[inline]
     pub fn packet(&mut self, datagram: &Datagram, time: Nanos) {
         self.route(datagram, time);
     }

@@ -1,0 +1,65 @@
+//! The packet path allocates nothing, on a clean network or a faulty one.
+#![allow(unsafe_code)]
+
+use grainline_engine::media::{Layout, MILLISECOND};
+use grainline_engine::port::{Faults, NullOut};
+use grainline_engine::stream::{Fit, Probe, Receiver, Sender};
+use grainline_engine::wire::sdp::Video;
+use grainline_tests::simulation::{START, describe, drive, format, noise, send};
+use std::alloc::{GlobalAlloc, Layout as Memory, System};
+use std::cell::Cell;
+
+thread_local! {
+    static CALLS: Cell<usize> = const { Cell::new(0) };
+}
+
+struct Counting;
+
+// SAFETY: the system's allocator does the work.
+unsafe impl GlobalAlloc for Counting {
+    unsafe fn alloc(&self, layout: Memory) -> *mut u8 {
+        CALLS.set(CALLS.get() + 1);
+        // SAFETY: the caller's promise is passed on.
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, pointer: *mut u8, layout: Memory) {
+        CALLS.set(CALLS.get() + 1);
+        // SAFETY: as above.
+        unsafe { System.dealloc(pointer, layout) }
+    }
+}
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+
+/// The allocations and frees that `work` makes.
+pub fn calls(work: impl FnOnce()) -> usize {
+    let before = CALLS.get();
+    work();
+    CALLS.get() - before
+}
+
+#[test]
+fn neither_end_allocates() {
+    assert_eq!(calls(|| drop(std::hint::black_box(vec![1]))), 2);
+    let (format, layout) = (format("576i50"), Layout::V210);
+    let (description, frames) = (describe(Video::of(format)), [0, 1, 2, 3, 4].map(|seed| noise(format, layout, seed)));
+    let (mut sender, mut port) =
+        (Sender::new(&description, layout, Fit::default()).unwrap(), NullOut::new(&description).unwrap());
+    assert_eq!(calls(|| drive(&mut sender, frames.clone(), START, &mut port)), 0);
+
+    let faults = Faults { seed: 1, loss: 0.01, duplication: 0.01, jitter: 3 * MILLISECOND, delay: 0 };
+    let (packets, mut receiver) =
+        (faults.apply(&send(&description, &frames)), Receiver::new(&description, layout, 2).unwrap());
+    receiver.probe = Some(Probe::new(sender.video().unwrap().1, format.rate));
+    let receive = || {
+        for packet in &packets {
+            receiver.tick(packet.time);
+            receiver.packet(&packet.datagram().unwrap(), packet.time);
+            drop((receiver.pop(), receiver.counters()));
+        }
+    };
+    assert_eq!(calls(receive), 0);
+    assert!(receiver.counters().frames_damaged >= 3);
+}

@@ -1,0 +1,6 @@
+//! Senders and receivers in virtual time.
+
+mod allocation;
+mod pacing;
+mod packing;
+mod timing;

@@ -1,0 +1,108 @@
+//! Any picture, in any packets, through any network.
+
+use grainline_engine::media::{Frame, Layout, MILLISECOND, Rate, Sampling, Scan, VideoFormat};
+use grainline_engine::pixel::{Converter, black_groups};
+use grainline_engine::port::Faults;
+use grainline_engine::wire::sdp::{Packing, Video};
+use grainline_tests::simulation::{describe, format, noise, pixels, receive, receive_each, send};
+use proptest::prelude::*;
+use proptest::sample::select;
+
+prop_compose! {
+    fn stream()(
+        layout in select(Layout::all().collect::<Vec<_>>()),
+        form in (select(Sampling::ALL.to_vec()), select(VideoFormat::DEPTHS.to_vec())),
+        scan in select(vec![Scan::Progressive, Scan::Interlaced, Scan::Segmented]),
+        (width, height) in (1..700u32, 2..40u32),
+        max_udp in prop_oneof![Just(1460), 110..8960usize],
+    ) -> (Video, Layout) {
+        let (sampling, depth) = layout.holds().unwrap_or(form);
+        let (scan, height) = if sampling == Sampling::Yuv420 { (Scan::Progressive, height & !1) } else { (scan, height) };
+        let format = VideoFormat { sampling, depth, ..VideoFormat::new(width, height, scan, Rate::whole(50)) };
+        (Video { max_udp, ..Video::of(format) }, layout)
+    }
+}
+
+fn clip(video: &Video, layout: Layout, count: u64) -> Vec<Frame> {
+    (0..count).map(|seed| noise(video.format, layout, seed)).collect()
+}
+
+fn groups(frame: &Frame) -> Vec<u8> {
+    Converter::new(Layout::Pgroup).bytes(frame.picture.as_ref().unwrap()).unwrap().to_vec()
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 300, failure_persistence: None, rng_seed: proptest::test_runner::RngSeed::Fixed(1), ..ProptestConfig::default() })]
+
+    #[test]
+    fn reordering_and_duplication_change_no_pixel((video, layout) in stream(), seed: u64) {
+        let (description, frames) = (describe(video), clip(&video, layout, 4));
+        let sent = send(&description, &frames);
+        prop_assert!(sent.iter().all(|packet| packet.payload().len() + 8 <= video.max_udp));
+        let arrived = Faults { seed, duplication: 0.2, jitter: 4 * MILLISECOND, ..Faults::default() }.apply(&sent);
+        let (pictures, counters) = receive(&description, layout, &arrived);
+        let flow = counters.flows[0];
+        prop_assert_eq!((flow.packets, flow.duplicate, flow.lost), (sent.len() as u64, (arrived.len() - sent.len()) as u64, 0));
+        prop_assert!(pictures == frames.iter().map(|frame| (pixels(frame).to_vec(), false)).collect::<Vec<_>>());
+    }
+
+    #[test]
+    fn loss_is_counted_and_mended_from_the_frame_before((video, layout) in stream(), seed: u64, loss in 0.0..0.3) {
+        let (description, frames) = (describe(video), clip(&video, layout, 6));
+        let sent = send(&description, &frames);
+        let (each, faults) = (sent.len() / 6, Faults { seed, loss, duplication: 0.1, jitter: MILLISECOND, delay: 0 });
+        // The first frame and the last arrive whole, so that the receiver can know of all that is missing.
+        let mut arrived = [&sent[..each], &faults.apply(&sent[each..5 * each]), &sent[5 * each..]].concat();
+        arrived.sort_by_key(|packet| packet.time);
+        let came = |index: usize| arrived.iter().any(|packet| packet.ethernet == sent[index].ethernet);
+        let missing: Vec<_> = (0..sent.len()).filter(|&index| !came(index)).collect();
+        let mut pictures = Vec::new();
+        let counters = receive_each(&description, layout, &arrived, |frame| pictures.push((groups(frame), frame.damaged)));
+        prop_assert_eq!((counters.flows[0].lost, pictures.len()), (missing.len() as u64, 6));
+        for (index, (picture, damaged)) in pictures.iter().enumerate() {
+            prop_assert_eq!(*damaged, missing.iter().any(|packet| packet / each == index));
+            let (own, size) = (groups(&frames[index]), video.format.group().bytes);
+            let before = if *damaged { &pictures[index - 1].0 } else { &own };
+            let mut all = picture.chunks(size).zip(own.chunks(size)).zip(before.chunks(size));
+            prop_assert!(all.all(|((found, own), before)| found == own || found == before), "frame {}", index);
+        }
+    }
+
+    #[test]
+    fn a_corrupt_packet_never_panics_and_is_accounted_for((video, layout) in stream(), seed: u64) {
+        let (description, mut random) = (describe(video), fastrand::Rng::with_seed(seed));
+        let mut packets = send(&description, &clip(&video, layout, 3));
+        for packet in &mut packets {
+            let end = packet.ethernet.len().min(42 + 32);
+            if random.u8(..4) == 0 {
+                packet.ethernet[random.usize(42..end)] = random.u8(..);
+            }
+        }
+        let flow = receive(&description, layout, &packets).1.flows[0];
+        prop_assert_eq!(flow.packets + flow.duplicate + flow.malformed + flow.foreign + flow.rtcp, packets.len() as u64);
+    }
+}
+
+#[test]
+fn block_packing_has_1260_bytes_in_every_packet_but_the_last() {
+    let video = Video { packing: Packing::Block, ..Video::of(format("2160p60")) };
+    let (description, frames) = (describe(video), clip(&video, Layout::V210, 1));
+    let packets = send(&description, &frames);
+    let data = |payload: &[u8]| payload.len() - 14 - 6 * (1 + usize::from(payload[18] >> 7));
+    assert_eq!(packets.len(), 16_458);
+    assert!(packets[..16_457].iter().all(|packet| data(packet.payload()) == 1260));
+    assert!(receive(&description, Layout::V210, &packets).0 == [(pixels(&frames[0]).to_vec(), false)]);
+}
+
+#[test]
+fn what_the_first_frame_lacks_is_black() {
+    let video = Video::of(format("480x4p50"));
+    let (description, frames) = (describe(video), clip(&video, Layout::Pgroup, 1));
+    let mut packets = send(&description, &frames);
+    let lost = packets.remove(1);
+    let (pictures, _) = receive(&description, Layout::Pgroup, &packets);
+    let at = packets[0].payload().len() - 14 - 6 * (1 + usize::from(packets[0].payload()[18] >> 7));
+    assert_eq!(black_groups(&video.format, 1), [0x80, 0x04, 0x08, 0x00, 0x40]);
+    assert!(pictures[0].1 && lost.payload().len() > 1000);
+    assert_eq!(pictures[0].0[at..at + 1000], black_groups(&video.format, 200));
+}

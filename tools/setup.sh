@@ -40,18 +40,41 @@ run_cargo() {
         home=$(getent passwd "$SUDO_USER" | cut -d: -f6)
     fi
     local cargo
-    cargo=$(PATH=$PATH:$home/.cargo/bin command -v cargo) ||
-        die "there is no cargo; Grainline needs Rust 1.89 or later, which rustup installs"
+    if ! cargo=$(PATH=$PATH:$home/.cargo/bin command -v cargo); then
+        # Debian 12's plain rustc is too old, and this one is kept current for its browsers.
+        need_packages ca-certificates cargo-web rustc-web rustfmt-web rust-web-clippy
+        cargo=$(command -v cargo) || die "there is no cargo; install Rust 1.89 or later with rustup"
+    fi
     (cd "$PROJECT" && "${as_user[@]}" "$cargo" "$@")
 }
 
 need_build_packages() {
-    need_packages build-essential clang llvm libelf-dev zlib1g-dev pkg-config m4 libpcap-dev "$@"
+    need_packages build-essential clang llvm libelf-dev zlib1g-dev pkg-config m4 libpcap-dev
 }
 
 need_peers() {
-    need_build_packages iproute2 iputils-ping ffmpeg tshark gstreamer1.0-tools \
-        gstreamer1.0-plugins-base gstreamer1.0-plugins-good gstreamer1.0-plugins-bad "$@"
+    need_packages iproute2 iputils-ping ffmpeg tshark gstreamer1.0-tools \
+        gstreamer1.0-plugins-base gstreamer1.0-plugins-good gstreamer1.0-plugins-bad
+}
+
+# Runs apt-get on the machine's own Debian mirror, with sources and state in a folder of ours, so that the machine's
+# are left alone. Usage: private_apt FOLDER 'deb|deb-src SUITE[,…]' ARGUMENTS…
+private_apt() {
+    local folder=$1 entries entry mirror
+    IFS=, read -ra entries <<<"$2"
+    shift 2
+    # shellcheck disable=SC2016 # These are apt's own variables.
+    mirror=$(apt-get indextargets --no-release-info --format '$(REPO_URI) $(RELEASE)' |
+        awk '$2 ~ /^(bookworm|trixie|stable)$/ && !found++ { print $1 }')
+    [[ -n $mirror ]] || die "apt has no Debian mirror, and one is needed to download from"
+    mkdir -p "$folder"/{lists/partial,cache/archives/partial,empty}
+    for entry in "${entries[@]}"; do
+        echo "${entry% *} [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] $mirror ${entry#* } main"
+    done >"$folder/sources.list"
+    "${APT:-apt-get}" -qq -o Dir::Etc::SourceList="$folder/sources.list" -o Dir::Etc::SourceParts="$folder/empty" \
+        -o Dir::State::Lists="$folder/lists" -o Dir::State::extended_states="$folder/states" \
+        -o Dir::Cache="$folder/cache" -o Debug::NoLocking=1 -o APT::Sandbox::User="$(id -un)" \
+        -o Acquire::Languages=none -o Acquire::Retries=3 "$@"
 }
 
 export TARGET CACHE

@@ -1,6 +1,7 @@
 //! Grainline's benchmarks. Each row stands beside a baseline from the same run, and its output is verified.
 
 mod bare;
+mod card;
 mod kernels;
 mod live;
 mod paths;
@@ -22,12 +23,14 @@ struct Options {
 
 type Group = (&'static str, fn(&mut Table));
 
-const GROUPS: [Group; 6] = [
+const GROUPS: [Group; 8] = [
     ("kernels", kernels::run),
     ("paths", paths::run),
     ("paced", live::paced),
     ("unpaced", live::unpaced),
     ("peers", peers::run),
+    ("essences", card::essences),
+    ("card", card::chain),
     ("memory", live::memory),
 ];
 

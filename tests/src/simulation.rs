@@ -1,10 +1,12 @@
 //! A sender and a receiver in virtual time.
 
+use grainline_engine::media::{AncPacket, Ancillary, AudioFormat, Field, Sound, Timecode, TimecodeKind};
 use grainline_engine::media::{Buffer, Frame, Layout, Nanos, Picture, SECOND, Shared, VideoFormat};
 use grainline_engine::pixel::Kernel;
 use grainline_engine::port::{MemoryOut, Packet};
 use grainline_engine::stream::{Fit, Outlet, ReceiveCounters, Receiver, Sender};
-use grainline_engine::wire::sdp::{Description, Flow, Transport, Video};
+use grainline_engine::wire::extension;
+use grainline_engine::wire::sdp::{self, Audio, Description, Flow, Kind, Transport, Video};
 
 /// A time in 2026.
 pub const START: Nanos = 1_790_000_000 * SECOND;
@@ -29,6 +31,35 @@ pub fn noise(format: VideoFormat, layout: Layout, seed: u64) -> Frame {
     }
     Kernel::settle();
     Frame { number: seed, picture: Some(Picture { format, layout, buffer: Shared::new(buffer) }), ..Frame::default() }
+}
+
+/// Frames of noise with random sound, captions and timecode, and their three flows with header extensions.
+pub fn whole_signal(format: VideoFormat, layout: Layout, channels: usize, count: u64) -> (Description, Vec<Frame>) {
+    let (audio, mut description) = (AudioFormat { rate: 48_000, channels, bits: 24 }, describe(Video::of(format)));
+    let transport = |kind| {
+        let beside = Transport::beside("239.1.1.1:5004".parse().expect("an address"), kind).expect("a port");
+        Transport { extensions: Some(extension::Map::usual()), ..beside }
+    };
+    description.video.iter_mut().for_each(|flow| flow.transport = transport(Kind::Video));
+    description.audio = Some(Flow { transport: transport(Kind::Audio), essence: Audio::of(audio) });
+    description.ancillary =
+        Some(Flow { transport: transport(Kind::Ancillary), essence: sdp::Ancillary { rate: Some(format.rate) } });
+    let frame = |number: u64| {
+        let mut random = fastrand::Rng::with_seed(number);
+        let samples =
+            (0..channels * audio.samples_in(format.rate, number as i64)).map(|_| random.i32(..) << 8).collect();
+        let timecode = Timecode::new([10, 0, 0, 0], false).plus(number, format.rate);
+        let [first, second] = if format.fields() == 2 { [Field::First, Field::Second] } else { [Field::None; 2] };
+        let captions = AncPacket::new(0x61, 1, 572, &[(); 73].map(|()| random.u8(..)));
+        let packets = vec![
+            AncPacket { field: first, ..AncPacket::of_timecode(timecode, TimecodeKind::Vitc1) },
+            AncPacket { field: second, ..captions },
+        ];
+        let (sound, ancillary) =
+            (Some(Shared::new(Sound { format: audio, samples })), Some(Shared::new(Ancillary { packets })));
+        Frame { sound, ancillary, timecode: Some(timecode), ..noise(format, layout, number) }
+    };
+    (description, (0..count).map(frame).collect())
 }
 
 /// Sends the frames from `now` on, with a clock that jumps to whatever is due next.

@@ -5,8 +5,8 @@ use clap::{Args, Parser, Subcommand, ValueEnum};
 use grainline_engine::host::{Placement, Role};
 use grainline_engine::media::{Colorimetry, Layout, Nanos, Range, SECOND, Sampling, VideoFormat};
 use grainline_engine::port::{Choice, Network};
-use grainline_engine::{Result, refuse};
-use std::net::SocketAddrV4;
+use grainline_engine::{Context, Result, refuse};
+use std::{net::SocketAddrV4, path::Path};
 
 /// Uncompressed video over Ethernet: SMPTE ST 2110 on AF_XDP.
 #[derive(Parser)]
@@ -30,6 +30,8 @@ pub enum Command {
     Receive(receive::Options),
     /// Copy a source to sinks, with no network
     Copy(copy::Options),
+    /// List the network interfaces and the cards
+    Devices,
 }
 
 #[derive(Args, Default)]
@@ -43,14 +45,14 @@ pub struct FormatOptions {
     sampling: Option<Sampling>,
     /// 8, 10, 12 or 16 [default: what the layout holds, or 10]
     #[arg(long, value_name = "BITS")]
-    depth: Option<u8>,
+    pub depth: Option<u8>,
     /// bt601, bt709, bt2020, bt2100-pq or bt2100-hlg [default: bt601 for SD, or bt709]
     #[arg(long)]
-    colorimetry: Option<Colorimetry>,
+    pub colorimetry: Option<Colorimetry>,
     /// narrow or full [default: narrow]
     #[arg(long)]
-    range: Option<Range>,
-    /// The form of raw video in a file, a pipe or crc: pgroup, v210, uyvy422, r210, r12b, r12l, or a planar name of
+    pub range: Option<Range>,
+    /// The form of raw video in a file, a pipe or crc: pgroup, v210, uyvy422, bgra, r210, r12b, r12l, or a planar name of
     /// FFmpeg's such as yuv422p10le [default: v210 for .v210, or pgroup]
     #[arg(long)]
     pub layout: Option<Layout>,
@@ -139,6 +141,13 @@ pub fn address(text: &str) -> Result<SocketAddrV4, String> {
     let bare = text.trim().trim_start_matches("rtp://").trim_start_matches("udp://");
     let address = bare.replace("localhost:", "127.0.0.1:").parse().ok().filter(|found: &SocketAddrV4| found.port() > 0);
     address.ok_or_else(|| "it must be an IPv4 address and a port from 1 to 65535, such as 239.1.1.1:5004".to_owned())
+}
+
+/// The N of `decklink:N`, if that is the kind of name.
+pub fn card_index(name: &Path) -> Option<Result<usize>> {
+    let name = name.to_str()?.to_lowercase();
+    let index = if name == "decklink" { "0" } else { name.strip_prefix("decklink:")? };
+    Some(index.parse().or_input(format_args!("{name:?} needs a number from `grainline devices`, as in decklink:0")))
 }
 
 pub fn seconds(text: &str) -> Result<Nanos, String> {

@@ -63,8 +63,20 @@ pub fn interrupted() -> bool {
 
 /// Waits for a task, stops it on Ctrl-C, and shows `line` of its status: in place on a terminal, and otherwise
 /// every five seconds.
-pub fn watch<S, R>(task: &mut Task<S, R>, mut line: impl FnMut(S, Option<(S, Nanos)>) -> String)
+pub fn watch<S, R>(task: &mut Task<S, R>, line: impl FnMut(S, Option<(S, Nanos)>) -> String)
 where
+    S: Copy + Default + Send + 'static,
+    R: Send + 'static,
+{
+    watch_until(task, line, || false);
+}
+
+/// The same, and it stops the task once `enough` says so.
+pub fn watch_until<S, R>(
+    task: &mut Task<S, R>,
+    mut line: impl FnMut(S, Option<(S, Nanos)>) -> String,
+    mut enough: impl FnMut() -> bool,
+) where
     S: Copy + Default + Send + 'static,
     R: Send + 'static,
 {
@@ -72,7 +84,7 @@ where
     let every = if terminal { SECOND / 2 } else { 5 * SECOND };
     let (mut shown_at, mut shown) = (clock::steady(), None);
     while !task.is_finished() {
-        if interrupted() {
+        if interrupted() || enough() {
             task.stop();
         }
         let now = clock::steady();

@@ -1,7 +1,7 @@
 //! `grainline copy`: from a source to sinks.
 
-use crate::args::FormatOptions;
-use crate::sink::{self, Sinks};
+use crate::sink::{self, Sinks, Timing};
+use crate::sound::DelayOptions;
 use crate::source::SourceOptions;
 use crate::{console, summary::Summary, summary::count};
 use grainline_engine::Result;
@@ -12,25 +12,30 @@ use std::path::PathBuf;
 
 /// Frames that wait for each sink. A source has few buffers, and the sinks must not hold them all.
 const DEPTH: usize = 2;
+/// Behind a card, which cannot wait for a sink.
+const LIVE_DEPTH: usize = 8;
 
 #[derive(clap::Args)]
 pub struct Options {
-    #[command(flatten)]
-    source: SourceOptions,
-    #[arg(long, value_name = "SINK", required = true, num_args = 1.., help = sink::HELP)]
+    #[arg(long, value_name = "SINK", required = true, num_args = 1.., help = sink::HELP, display_order = 1)]
     to: Vec<PathBuf>,
     /// The layout of the sinks, where it differs from the source's --layout
-    #[arg(long, value_name = "LAYOUT")]
+    #[arg(long, value_name = "LAYOUT", display_order = 10)]
     to_layout: Option<Layout>,
     #[command(flatten)]
-    format: FormatOptions,
+    source: SourceOptions,
+    #[command(flatten)]
+    delays: DelayOptions,
 }
 
 pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
-    let layout = options.to_layout.or(options.format.layout);
+    let layout = options.to_layout.or(options.source.format.layout);
     let sinks = Sinks::parse(&options.to, layout, &options.source.files(), summary)?;
-    let mut source = options.source.open(&options.format, sinks.named_layout())?;
-    let mut fanout = Fanout::start(sinks.open(&source.signal())?, DEPTH, None)?;
+    let timing = Timing { live: options.source.is_card(), delays: options.delays.delays(sinks.has_card())? };
+    let depth = if timing.live { LIVE_DEPTH } else { DEPTH };
+    let mut source =
+        options.source.open(sinks.named_layout(), depth + timing.delays.frames + timing.delays.video_frames)?;
+    let mut fanout = Fanout::start(sinks.open(&source.signal(), timing)?, depth, None)?;
     console::catch_interrupts()?;
     let (mut frames, mut dropped) = (0, 0);
     let (signal, tally, outcome) = loop {

@@ -1,7 +1,8 @@
 //! `grainline demo`: a sender and a receiver in one process, on a network of their own, with every frame verified.
 
 use crate::args::{self, BackendName, FormatOptions};
-use crate::send::{PacketOptions, describe_packets};
+use crate::flows::PacketOptions;
+use crate::send::describe_packets;
 use crate::summary::{Summary, count, duration};
 use crate::{console, receive};
 use grainline_engine::host::{self, End, HugepageLoan, Placement, Role, Route, VethPair, clock};

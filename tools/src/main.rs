@@ -4,9 +4,12 @@ mod args;
 mod console;
 mod copy;
 mod demo;
+mod devices;
+mod flows;
 mod receive;
 mod send;
 mod sink;
+mod sound;
 mod source;
 mod summary;
 
@@ -39,6 +42,7 @@ fn run(command: &Command, summary: &mut Summary) -> Result<()> {
         Command::Demo(args) => demo::run(args, summary),
         Command::Send(args) => send::run(args, summary),
         Command::Receive(args) => receive::run(args, summary),
+        Command::Devices => devices::run(summary),
         Command::Copy(args) => copy::run(args, summary),
     }
 }

@@ -2,25 +2,26 @@
 
 use crate::args::{self, FormatOptions, NetworkOptions};
 use crate::console;
-use crate::sink::{self, Sinks};
+use crate::sink::{self, Sinks, Timing};
+use crate::sound::{DelayOptions, SoundOptions};
 use crate::summary::{Summary, bit_rate, count, duration, gigabits};
-use grainline_engine::host::Role;
-use grainline_engine::io::read_text;
+use grainline_engine::host::{Placement, Role};
+use grainline_engine::io::{Selecting, read_text};
 use grainline_engine::media::{Layout, Nanos, Signal};
 use grainline_engine::port::{CaptureIn, PortDrops, ReceivePort};
 use grainline_engine::runtime::{Fanout, Limits, ReceiveStatus, Receiving};
 use grainline_engine::stream::{FlowCounters, ReceiveCounters, Receiver};
 use grainline_engine::wire::EXTENDED_UDP;
-use grainline_engine::wire::sdp::{Description, Flow, Transport, Video};
+use grainline_engine::wire::sdp::{self, Ancillary, Audio, Description, Flow, Kind, Transport, Video};
 use grainline_engine::{Result, refuse};
 use serde_json::json;
 use std::net::SocketAddrV4;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 #[derive(clap::Args)]
 #[group(id = "stream", required = true, multiple = false, args = ["sdp", "listen"])]
 pub struct Options {
-    /// The sender's description of the stream
+    /// The sender's description of the stream. A change to the file is followed
     #[arg(long, value_name = "FILE")]
     sdp: Option<PathBuf>,
     /// Or the video's address, with --format
@@ -43,26 +44,94 @@ pub struct Options {
     #[command(flatten)]
     format: FormatOptions,
     #[command(flatten)]
+    sound: SoundOptions,
+    #[command(flatten)]
     network: NetworkOptions,
+    #[command(flatten)]
+    delays: DelayOptions,
 }
 
 impl Options {
     fn describe(&self, sinks: &Sinks) -> Result<Description> {
-        if let Some(path) = &self.sdp {
-            let name = path.display().to_string();
-            let mut description = Description::parse(&read_text(path)?).map_err(|error| error.within(&name))?;
-            if let Some(Flow { essence, .. }) = &mut description.video {
-                essence.format = self.format.agreeing_with(essence.format, &name)?;
-                essence.rate_known |= self.format.format.is_some();
-            }
-            return Ok(description);
+        let sound = &self.sound;
+        if (sound.audio.is_some() && !sound.no_audio()) || (sound.anc.is_some() && !sound.no_anc()) {
+            refuse!("a receiver's --audio and --anc take only none; to save them, add a .wav or .jsonl file to --to");
         }
-        let (Some(address), Some(format)) = (self.listen, self.format.format) else {
-            refuse!("--listen needs the stream's format, such as --format 2160p60; or give the sender's --sdp");
+        let mut description = match (&self.sdp, self.listen) {
+            (Some(path), _) => self.read_sdp(path)?,
+            (None, address) => self.describe_by_options(address.unwrap_or(SocketAddrV4::new(0.into(), 0)), sinks)?,
         };
-        let format = self.format.applied_to(format, self.format.layout.or(sinks.named_layout()))?;
-        let essence = Video { max_udp: EXTENDED_UDP, ..Video::of(format) };
-        Ok(Description { video: Some(Flow { transport: Transport::to(address), essence }), ..Description::default() })
+        description.audio.take_if(|_| sound.no_audio());
+        description.ancillary.take_if(|_| sound.no_anc());
+        Ok(description)
+    }
+
+    fn read_sdp(&self, path: &Path) -> Result<Description> {
+        let name = path.display().to_string();
+        let mut description =
+            Description::parse(&read_text(path, sdp::MAX_BYTES)?).map_err(|error| error.within(&name))?;
+        if let Some(Flow { essence, .. }) = &mut description.video {
+            essence.format = self.format.agreeing_with(essence.format, &name)?;
+            essence.rate_known |= self.format.format.is_some();
+        }
+        description.audio.iter().try_for_each(|flow| self.sound.check_against(flow.essence.format, &name))?;
+        Ok(description)
+    }
+
+    fn describe_by_options(&self, address: SocketAddrV4, sinks: &Sinks) -> Result<Description> {
+        let mut description = Description::default();
+        if let Some(format) = self.format.format {
+            let format = self.format.applied_to(format, self.format.layout.or(sinks.named_layout()))?;
+            let essence = Video { max_udp: EXTENDED_UDP, ..Video::of(format) };
+            description.video = Some(Flow { transport: Transport::to(address), essence });
+        }
+        if sinks.interest_in(Kind::Audio).1 || self.sound.is_described() {
+            let essence = Audio::of(self.sound.format()?);
+            description.audio = Some(Flow { transport: Transport::beside(address, Kind::Audio)?, essence });
+        }
+        if sinks.interest_in(Kind::Ancillary).0 {
+            description.ancillary = Some(Flow {
+                transport: Transport::beside(address, Kind::Ancillary)?,
+                essence: Ancillary { rate: None },
+            });
+        }
+        if description.video.is_none() && (sinks.interest_in(Kind::Video).1 || description == Description::default()) {
+            refuse!("--listen needs the stream's format, such as --format 2160p60; or give the sender's --sdp");
+        }
+        Ok(description)
+    }
+
+    /// The signal, in the layout that suits the sinks.
+    fn signal(&self, description: &Description, sinks: &Sinks) -> Result<Signal> {
+        Ok(description.signal(sinks.check(&description.signal(None))?.or(self.format.layout)))
+    }
+
+    fn open_sinks(&self, sinks: &Sinks, signal: &Signal, placement: &Placement) -> Result<Fanout> {
+        let timing = Timing { live: self.pcap.is_none(), delays: self.delays.delays(sinks.has_card())? };
+        let selected = self.sound.selection(signal)?.map_or(*signal, |selection| selection.signal(*signal));
+        let select = |sink| {
+            Ok(match self.sound.selection(signal)? {
+                Some(selection) => Box::new(Selecting(selection, sink)),
+                None => sink,
+            })
+        };
+        let open = sinks.open(&selected, timing)?.into_iter().map(select).collect::<Result<_>>()?;
+        let frame_bytes = signal.video.map_or(0, |(format, layout)| layout.frame_bytes(&format));
+        Fanout::start(open, self.queue.map_or(Fanout::usual_depth(frame_bytes), usize::from), Some(placement))
+    }
+
+    /// A watcher that gives the new description once the SDP file has changed to another that can be received.
+    fn follow_sdp(&self, sinks: &Sinks, current: &Description) -> impl FnMut() -> Option<Description> {
+        let mut seen = None;
+        move || {
+            let found =
+                self.sdp.as_ref().filter(|_| self.pcap.is_none())?.metadata().ok().filter(|found| found.is_file())?;
+            seen.replace(found.modified().ok()).is_none_or(|before| before != found.modified().ok()).then_some(())?;
+            let new = self.describe(sinks).and_then(|new| self.signal(&new, sinks).map(|_| new));
+            new.inspect_err(|error| log::warn!("the changed SDP is not followed: {error}"))
+                .ok()
+                .filter(|new| new != current)
+        }
     }
 
     fn open_port(&self, description: &Description) -> Result<Box<dyn ReceivePort>> {
@@ -80,24 +149,39 @@ fn addresses(description: &Description) -> String {
 pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
     let inputs: Vec<_> = [&options.sdp, &options.pcap].into_iter().filter_map(|path| path.as_deref()).collect();
     let sinks = Sinks::parse(&options.to, options.format.layout, &inputs, summary)?;
-    let description = options.describe(&sinks)?;
-    let layout = sinks.check(&description.signal(None))?.or(options.format.layout);
-    let mut signal = description.signal(layout);
+    let mut description = options.describe(&sinks)?;
+    let mut signal = options.signal(&description, &sinks)?;
     let placement = options.network.placement(Role::Receive)?;
-    let port = options.open_port(&description)?;
-    let frame_bytes = signal.video.map_or(0, |(format, layout)| layout.frame_bytes(&format));
-    let depth = options.queue.map_or(Fanout::usual_depth(frame_bytes), usize::from);
-    let fanout = Fanout::start(sinks.open(&signal)?, depth, Some(&placement))?;
-    let receiver =
-        Receiver::new(&description, signal.video.map_or(Layout::Pgroup, |video| video.1), fanout.held() + 1)?;
-    let (unpacking, limits) = (receiver.video(), Limits { frames: options.frames, idle: options.idle });
+    let mut port = options.open_port(&description)?;
+    let mut fanout = options.open_sinks(&sinks, &signal, &placement)?;
     console::catch_interrupts()?;
-    let mut task = Receiving::from(port, receiver, fanout, limits, placement)?;
-    log::info!("listening on {} for {signal}", addresses(&description));
-    console::watch(&mut task, status_line);
+    let mut total = ReceiveStatus::default();
+    let (report, unpacking) = loop {
+        let layout = signal.video.map_or(Layout::Pgroup, |video| video.1);
+        let receiver = Receiver::new(&description, layout, fanout.held() + 1)?;
+        let limits = Limits { frames: options.frames.map(|limit| limit - total.counters.frames), idle: options.idle };
+        let (unpacking, mut task) =
+            (receiver.video(), Receiving::from(port, receiver, fanout, limits, placement.clone())?);
+        log::info!("listening on {} for {signal}", addresses(&description));
+        let (mut follow, mut changed) = (options.follow_sdp(&sinks, &description), None);
+        console::watch_until(&mut task, status_line, || {
+            changed = changed.take().or_else(&mut follow);
+            changed.is_some()
+        });
+        let (report, changed) = (task.wait(), changed.or_else(follow));
+        total = total.followed_by(report.status);
+        let Some(new) = changed.filter(|_| report.error.is_none() && !console::interrupted()) else {
+            break (report, unpacking);
+        };
+        (port, fanout) = (report.port, report.fanout);
+        if !new.transports().eq(description.transports()) {
+            drop(port);
+            port = options.open_port(&new)?;
+        }
+        (signal, description) = (options.signal(&new, &sinks)?, new);
+    };
 
-    let report = task.wait();
-    let counters = report.status.counters;
+    let counters = total.counters;
     if let (Some((format, _)), Some(rate)) = (&mut signal.video, counters.rate) {
         format.rate = rate;
     }
@@ -107,7 +191,16 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
         summary.row("frames", format!("unpacked with {level} into {pages}"));
         summary.keys(json!({"kernels": level.to_string()}));
     }
-    summarise(&report.status, &report.drops, summary);
+    summarise(&total, &report.drops, summary);
+    if signal.ancillary {
+        let counts = [
+            ("anc_packets", counters.anc_packets),
+            ("anc_faulty", counters.anc_faulty),
+            ("anc_dropped", counters.anc_dropped),
+        ];
+        summary.counts("ancillary", &counts);
+    }
+    summary.identity(&counters.identity, counters.timecode);
     sinks.summarise(report.fanout.finish(), summary)?;
     report.error.map_or(Ok(()), Err)?;
     judge(options, &description, &signal, &counters, &report.drops)

@@ -1,19 +1,19 @@
 //! `grainline send`: from a source to the network.
 
-use crate::args::{self, FormatOptions, NetworkOptions};
+use crate::args::{self, NetworkOptions};
+use crate::flows::{FlowOptions, PacketOptions};
+use crate::sound::DelayOptions;
 use crate::source::SourceOptions;
 use crate::summary::{Summary, bit_rate, count, duration, gigabits};
 use crate::{console, sink};
-use clap::ValueEnum;
 use grainline_engine::Result;
 use grainline_engine::host::{Role, clock};
-use grainline_engine::io::{Source, replace_file};
-use grainline_engine::media::{Layout, Nanos, SECOND, Signal, VideoFormat};
+use grainline_engine::io::{Source, Synchronised, replace_file};
+use grainline_engine::media::{Layout, Nanos, SECOND, Signal};
 use grainline_engine::port::{CaptureOut, SendPort};
 use grainline_engine::runtime::{Feed, FeedEnd, SendStatus, Sending};
 use grainline_engine::stream::{Fit, Sender};
-use grainline_engine::wire::STANDARD_UDP;
-use grainline_engine::wire::sdp::{Description, Flow, Origin, Pace, Packing, Transport, Video};
+use grainline_engine::wire::sdp::{Description, Origin};
 use grainline_engine::wire::udp::Mac;
 use serde_json::json;
 use std::net::{Ipv4Addr, SocketAddrV4};
@@ -21,67 +21,30 @@ use std::path::PathBuf;
 
 #[derive(clap::Args)]
 pub struct Options {
-    #[command(flatten)]
-    source: SourceOptions,
-    /// Where the video goes, unicast or multicast
-    #[arg(long, value_name = "ADDR:PORT", value_parser = args::address)]
+    /// Where the video goes, unicast or multicast. Audio goes two ports above it, and ancillary data four
+    #[arg(long, value_name = "ADDR:PORT", value_parser = args::address, display_order = 1)]
     to: SocketAddrV4,
     /// Write the SDP here before the first packet. With --frames 0, do nothing else
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", display_order = 10)]
     sdp: Option<PathBuf>,
     /// Send nothing, and write the packets to a capture file, each at the time that it was due
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", display_order = 10)]
     pcap: Option<PathBuf>,
     #[command(flatten)]
-    format: FormatOptions,
+    source: SourceOptions,
     #[command(flatten)]
     packets: PacketOptions,
     #[command(flatten)]
+    flows: FlowOptions,
+    #[command(flatten)]
     network: NetworkOptions,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-enum PaceName {
-    Narrow,
-    Linear,
-    Wide,
-    Off,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-enum PackingName {
-    General,
-    Block,
-}
-
-#[derive(clap::Args)]
-#[command(next_help_heading = "Packets")]
-pub struct PacketOptions {
-    /// The largest datagram, with its UDP header: up to 8960 [default: 1460; in the demo, 8960 over AF_XDP]
-    #[arg(long, value_name = "BYTES")]
-    max_udp: Option<usize>,
-    #[arg(long, value_enum, default_value = "general", ignore_case = true)]
-    packing: PackingName,
-    /// The sender type of ST 2110-21
-    #[arg(long, value_enum, default_value = "narrow", ignore_case = true)]
-    pace: PaceName,
-}
-
-impl PacketOptions {
-    pub fn video(&self, format: VideoFormat, usual_udp: usize) -> Video {
-        let packing = [Packing::General, Packing::Block][self.packing as usize];
-        let pace = [Pace::Narrow, Pace::Linear, Pace::Wide].get(self.pace as usize).copied();
-        let max_udp = self.max_udp.unwrap_or(if packing == Packing::Block { STANDARD_UDP } else { usual_udp });
-        Video { packing, pace, max_udp, ..Video::of(format) }
-    }
+    #[command(flatten)]
+    delays: DelayOptions,
 }
 
 impl Options {
     fn describe(&self, signal: &Signal) -> Result<Description> {
-        let transport = Transport::to(self.to);
-        let video =
-            signal.video.map(|(format, _)| Flow { transport, essence: self.packets.video(format, STANDARD_UDP) });
-        Ok(Description { video, ..Description::default() })
+        self.flows.describe(signal, self.to, &self.packets)
     }
 
     fn open_port(&self, description: &Description) -> Result<Box<dyn SendPort>> {
@@ -92,7 +55,8 @@ impl Options {
     }
 
     fn write_sdp(&self, description: &Description, (mac, address): (Mac, Ipv4Addr), changes: u64) -> Result<()> {
-        let origin = Origin { address, mac, version: (clock::tai() / SECOND) as u64 + changes, drop_frame: false };
+        let drop_frame = self.source.timecode.as_ref().is_some_and(|start| start.contains([';', '.']));
+        let origin = Origin { address, mac, version: (clock::tai() / SECOND) as u64 + changes, drop_frame };
         self.sdp.as_ref().map_or(Ok(()), |path| replace_file(path, &description.write(&origin)))
     }
 }
@@ -104,7 +68,11 @@ fn layout(signal: &Signal) -> Layout {
 pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
     let outputs: Vec<_> = [&options.sdp, &options.pcap].into_iter().filter_map(|path| path.as_deref()).collect();
     sink::check_distinct(&options.source.files(), &outputs)?;
-    let source = options.source.open(&options.format, None)?;
+    let delays = options.delays.delays(options.source.is_card())?;
+    let mut source = options.source.open(None, delays.frames + delays.video_frames)?;
+    if options.source.is_card() {
+        source = Box::new(Synchronised::new(source, delays));
+    }
     let description = options.describe(&source.signal())?;
     // Before any port is opened or file replaced.
     Sender::new(&description, layout(&source.signal()), Fit::default())?;
@@ -136,7 +104,7 @@ fn stream(
         options.write_sdp(&description, port.info().source, changes)?;
         log::info!("sending {signal} to {}", options.to);
         let packets = describe_packets(&sender, &description);
-        let left = options.source.frames.map(|limit| limit - total.counters.frames);
+        let left = options.source.frames.map(|limit| limit - total.counters.frames - total.counters.frames_dropped);
         let feed = Feed::start(source, left, Some(placement.clone()))?;
         let mut task = Sending::through(feed, sender, port, placement.clone())?;
         console::watch(&mut task, status_line);
@@ -154,7 +122,10 @@ fn stream(
         summary.port(port.info());
         packets(summary);
         summarise(&total, summary);
-        summary.counts("source", &[&[("source_frames_dropped", dropped)], &report.source.tally[..]].concat());
+        summary.counts(
+            "source",
+            &[&[("source_frames_dropped", dropped + total.counters.frames_dropped)], &report.source.tally[..]].concat(),
+        );
         return error.map_or(Ok(()), Err);
     }
 }

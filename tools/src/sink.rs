@@ -1,9 +1,13 @@
 //! From `--to` to open sinks, and their part of the summary.
 
+use crate::args::card_index;
 use crate::summary::{Summary, tally_object};
-use grainline_engine::io::{Discard, PictureFile, PictureForm, Sink};
+use grainline_engine::io::decklink::{Card, Playout};
+use grainline_engine::io::{AncFile, Discard, PictureFile, PictureForm, Sink, WavOut};
 use grainline_engine::media::{Layout, Signal};
 use grainline_engine::runtime::SinkReport;
+use grainline_engine::stream::Delays;
+use grainline_engine::wire::sdp::Kind;
 use grainline_engine::{Context, Result, refuse};
 use serde_json::{Value, json};
 use std::ffi::OsStr;
@@ -11,7 +15,7 @@ use std::fs::File;
 use std::os::unix::{ffi::OsStrExt, fs::MetadataExt};
 use std::path::{Path, PathBuf};
 
-pub const HELP: &str = "null, crc:FILE, a raw or .y4m file, or - for standard output. May be several";
+pub const HELP: &str = "null, crc:FILE, decklink:N, a raw, .y4m, .wav or .jsonl file, or - for standard output";
 
 /// Names of containers that raw video would be mistaken for.
 const CONTAINERS: [&str; 9] = ["mxf", "mov", "mp4", "mkv", "avi", "ts", "png", "jpg", "webm"];
@@ -19,6 +23,9 @@ const CONTAINERS: [&str; 9] = ["mxf", "mov", "mp4", "mkv", "avi", "ts", "png", "
 enum Target {
     Null,
     Pictures(PathBuf, PictureForm),
+    Sound(PathBuf),
+    Data(PathBuf),
+    Card(usize),
 }
 
 /// The sinks that the user named. No file is touched before [`Sinks::open`].
@@ -62,6 +69,9 @@ impl Target {
                 PictureForm::Checksums(layout.unwrap_or(Layout::Pgroup)),
             ));
         }
+        if let Some(index) = card_index(text) {
+            return index.map(Self::Card);
+        }
         if let Some(container) = CONTAINERS.iter().find(|name| has_extension(text, name)) {
             refuse!(
                 "{} names a .{container} file, which is not written; use .y4m, or pipe `-` to FFmpeg",
@@ -71,33 +81,59 @@ impl Target {
         Ok(match text.to_str() {
             Some("null") => Self::Null,
             Some(name) if name.starts_with("bus:") => refuse!("{name:?} is not a sink; a sink is {HELP}"),
+            _ if has_extension(text, "wav") => Self::Sound(text.into()),
+            _ if has_extension(text, "jsonl") => Self::Data(text.into()),
             _ if has_extension(text, "y4m") => Self::Pictures(text.into(), PictureForm::Y4m),
             _ => Self::Pictures(text.into(), PictureForm::Raw(layout_of(text, layout))),
         })
     }
 
+    fn is_card(&self) -> bool {
+        matches!(self, Self::Card(_))
+    }
+
     fn file(&self) -> Option<&Path> {
         match self {
-            Self::Null => None,
-            Self::Pictures(path, _) => Some(path),
+            Self::Null | Self::Card(_) => None,
+            Self::Pictures(path, _) | Self::Sound(path) | Self::Data(path) => Some(path),
         }
     }
 
     /// The layout in which it takes the signal's pictures, or why it cannot take the signal.
     fn check(&self, signal: &Signal) -> Result<Option<Layout>> {
         match (self, signal.video) {
-            (Self::Null, _) => Ok(None),
             (Self::Pictures(_, form), Some((format, _))) => form.layout(&format).map(Some),
-            (Self::Pictures(..), None) => refuse!("it takes video, and the signal has only {signal}"),
+            (Self::Card(_), Some((format, _))) => Card::layout(&format).map(Some),
+            (Self::Pictures(..) | Self::Card(_), None) => refuse!("it takes video, and the signal has only {signal}"),
+            (Self::Sound(_), _) if signal.audio.is_none() => {
+                refuse!("it takes sound, and the signal has only {signal}")
+            }
+            (Self::Data(_), _) if !signal.ancillary => {
+                refuse!("it takes ancillary data, and the signal has only {signal}")
+            }
+            _ => Ok(None),
         }
     }
 
-    fn open(&self, signal: &Signal) -> Result<Box<dyn Sink>> {
-        Ok(match (self, signal.video) {
-            (Self::Pictures(path, form), Some((format, _))) => Box::new(PictureFile::create(path, *form, &format)?),
+    fn open(&self, signal: &Signal, timing: Timing) -> Result<Box<dyn Sink>> {
+        Ok(match (self, signal.video, signal.audio) {
+            (Self::Pictures(path, form), Some((format, _)), _) => Box::new(PictureFile::create(path, *form, &format)?),
+            (Self::Sound(path), _, Some(format)) => Box::new(WavOut::create(path, format)?),
+            (Self::Data(path), ..) => Box::new(AncFile::create(path)?),
+            (Self::Card(index), ..) => {
+                Box::new(Playout::open(Card::open(*index)?, signal, timing.live, timing.delays)?)
+            }
             _ => Box::new(Discard),
         })
     }
+}
+
+/// What a sink that runs in real time needs to know.
+#[derive(Clone, Copy)]
+pub struct Timing {
+    /// The frames come on a clock of their own.
+    pub live: bool,
+    pub delays: Delays,
 }
 
 impl Sinks {
@@ -118,14 +154,33 @@ impl Sinks {
         })
     }
 
-    /// Checks that every sink can take the signal, and returns the layout that spares the first a conversion.
+    /// Checks that every sink can take the signal, and returns the layout that spares a card, or else the first sink, a conversion.
     pub fn check(&self, signal: &Signal) -> Result<Option<Layout>> {
-        let layouts = self.0.iter().map(|(name, target)| target.check(signal).map_err(|error| error.within(name)));
+        let cards_first = self.0.iter().filter(|entry| entry.1.is_card()).chain(&self.0);
+        let layouts = cards_first.map(|(name, target)| target.check(signal).map_err(|error| error.within(name)));
         Ok(layouts.collect::<Result<Vec<_>>>()?.into_iter().flatten().next())
     }
 
-    pub fn open(&self, signal: &Signal) -> Result<Vec<Box<dyn Sink>>> {
+    pub fn has_card(&self) -> bool {
+        self.0.iter().any(|entry| entry.1.is_card())
+    }
+
+    /// Whether any sink has a use for this essence, and whether one cannot do without it.
+    pub fn interest_in(&self, kind: Kind) -> (bool, bool) {
+        let needs = |target: &Target| match target {
+            Target::Null => false,
+            Target::Pictures(..) | Target::Card(_) => kind == Kind::Video,
+            Target::Sound(_) => kind == Kind::Audio,
+            Target::Data(_) => kind == Kind::Ancillary,
+        };
+        let needed = self.0.iter().any(|entry| needs(&entry.1));
+        (needed || self.has_card(), needed)
+    }
+
+    pub fn open(&self, signal: &Signal, timing: Timing) -> Result<Vec<Box<dyn Sink>>> {
         self.check(signal)?;
+        let cards = self.0.iter().map(|entry| entry.1.is_card().then(|| entry.1.open(signal, timing)).transpose());
+        let cards = cards.collect::<Result<Vec<_>>>()?;
         // No file is emptied unless all can be written. Opening a pipe twice would end it.
         for path in self.0.iter().filter_map(|entry| entry.1.file()).filter(|&path| path != "-") {
             if path.metadata().ok().is_none_or(|found| found.is_file() || found.is_dir()) {
@@ -136,7 +191,7 @@ impl Sinks {
                     .or_input(format_args!("cannot create {}", path.display()))?;
             }
         }
-        self.0.iter().map(|entry| entry.1.open(signal)).collect()
+        self.0.iter().zip(cards).map(|(entry, card)| card.map_or_else(|| entry.1.open(signal, timing), Ok)).collect()
     }
 
     /// Returns the first error that a sink met.

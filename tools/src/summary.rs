@@ -2,7 +2,7 @@
 
 use crate::console::printable;
 use grainline_engine::io::Tally;
-use grainline_engine::media::{Nanos, Signal};
+use grainline_engine::media::{Identity, Nanos, SECOND, Signal, Timecode};
 use grainline_engine::port::PortInfo;
 use grainline_engine::{Error, Result, refuse};
 use serde_json::{Map, Value, json};
@@ -12,7 +12,7 @@ use std::io::{Write, stderr, stdout};
 const REPORT_VERSION: u32 = 1;
 
 pub struct Summary {
-    rows: Vec<(&'static str, String)>,
+    rows: Vec<(String, String)>,
     object: Map<String, Value>,
     json: bool,
     /// A sink writes to standard output.
@@ -35,8 +35,8 @@ impl Summary {
         Ok(())
     }
 
-    pub fn row(&mut self, label: &'static str, text: impl Into<String>) {
-        self.rows.push((label, text.into()));
+    pub fn row(&mut self, label: &str, text: impl Into<String>) {
+        self.rows.push((printable(label), text.into()));
     }
 
     /// Adds the keys of a JSON object.
@@ -47,12 +47,12 @@ impl Summary {
     }
 
     /// Every count goes into the JSON. A row shows those that are not zero, if any is.
-    pub fn counts(&mut self, label: &'static str, counts: &[(&str, u64)]) {
+    pub fn counts(&mut self, label: &str, counts: &[(&str, u64)]) {
         self.object.extend(counts.iter().map(|&(key, value)| (key.to_owned(), value.into())));
         self.tally_row(label, counts);
     }
 
-    pub fn tally_row(&mut self, label: &'static str, counts: &[(&str, u64)]) {
+    pub fn tally_row(&mut self, label: &str, counts: &[(&str, u64)]) {
         let shown = counts.iter().filter(|entry| entry.1 > 0);
         let shown: Vec<_> = shown.map(|&(key, value)| format!("{}: {}", key.replace('_', " "), count(value))).collect();
         if !shown.is_empty() {
@@ -75,6 +75,33 @@ impl Summary {
         if let Some(audio) = signal.audio {
             self.row("audio", audio.to_string());
             self.keys(json!({"audio_channels": audio.channels, "audio_rate": audio.rate, "audio_bits": audio.bits}));
+        }
+    }
+
+    /// What the stream said of its latest frame.
+    pub fn identity(&mut self, identity: &Identity, timecode: Option<Timecode>) {
+        if let Some(timecode) = timecode {
+            self.row("timecode", timecode.to_string());
+            self.keys(json!({"timecode": timecode.to_string()}));
+        }
+        let time = |time: Nanos| format!("{}:{:09}", time / SECOND, time % SECOND);
+        let items = [
+            ("flow_id", identity.flow.map(|id| id.to_string())),
+            ("source_id", identity.source.map(|id| id.to_string())),
+            ("origin_timestamp", identity.origin.map(time)),
+            ("sync_timestamp", identity.sync.map(time)),
+            ("duration", identity.duration.map(|(num, den)| format!("{num}/{den}"))),
+        ];
+        let items: Map<_, _> =
+            items.into_iter().filter_map(|(key, value)| Some((key.to_owned(), value?.into()))).collect();
+        for (index, (key, value)) in items.iter().enumerate() {
+            self.row(
+                if index == 0 { "NMOS" } else { "" },
+                format!("{} {}", key.replace('_', " "), value.as_str().unwrap_or("")),
+            );
+        }
+        if !items.is_empty() {
+            self.keys(json!({"nmos": items}));
         }
     }
 

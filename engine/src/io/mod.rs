@@ -1,19 +1,29 @@
 //! Sources and sinks of frames. Each runs on a thread of its own, away from the packet path.
 
+mod anc_file;
 mod clip;
+mod compose;
+pub mod decklink;
 mod generator;
 mod picture_sink;
+mod synchronised;
 mod text;
 mod verify;
+mod wav;
 mod y4m;
 
+pub use anc_file::{AncFile, AncTrack};
 pub use clip::{Clip, ClipInput};
-pub use generator::{Generator, Pattern};
+pub use compose::{Composition, Selecting, Selection, Track};
+pub use generator::{Generator, Pattern, Tone};
 pub use picture_sink::{Discard, PictureFile, PictureForm};
+pub use synchronised::Synchronised;
 pub use text::{read_text, replace_file};
 pub use verify::Verifier;
+pub use wav::{WavIn, WavOut};
 
 use crate::media::{Frame, Layout, Signal};
+use crate::stream::SyncCounters;
 use crate::{Context, Result};
 use std::{fs::File, io, os::fd::AsFd, path::Path};
 
@@ -29,12 +39,16 @@ pub enum Next {
 /// Named counts that a source or sink keeps, for the summary.
 pub type Tally = Vec<(&'static str, u64)>;
 
+fn sync_tally(SyncCounters { dropped, repeated, restarts }: SyncCounters) -> Tally {
+    vec![("sync_frames_dropped", dropped), ("sync_frames_repeated", repeated), ("sync_restarts", restarts)]
+}
+
 pub trait Source: Send {
     fn signal(&self) -> Signal;
 
-    /// A live source makes frames at its own pace, and cannot be held up.
-    fn is_live(&self) -> bool {
-        false
+    /// A live source makes frames at its own pace, and cannot be held up. This is how many of them may wait.
+    fn backlog(&self) -> Option<usize> {
+        None
     }
 
     /// May block, but should return [`Next::Wait`] instead where it can.

@@ -4,18 +4,12 @@ use crate::{Context, Result, refuse};
 use encoding_rs::{UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use std::{fs, io::Read, path::Path};
 
-/// A hundred times any real SDP file.
-const MAX_BYTES: u64 = 1 << 20;
-
 /// Reads UTF-8, UTF-16 or a Western code page, with or without a byte-order mark.
-pub fn read_text(path: &Path) -> Result<String> {
+pub fn read_text(path: &Path, max_bytes: u64) -> Result<String> {
     let mut bytes = Vec::new();
-    let read = fs::File::open(path).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes));
-    if read.or_input(format_args!("cannot read {}", path.display()))? as u64 > MAX_BYTES {
-        refuse!(
-            "{} is over {MAX_BYTES} bytes, which no description is; check that it is the right file",
-            path.display()
-        );
+    let read = fs::File::open(path).and_then(|file| file.take(max_bytes + 1).read_to_end(&mut bytes));
+    if read.or_input(format_args!("cannot read {}", path.display()))? as u64 > max_bytes {
+        refuse!("{} is over the limit of {max_bytes} bytes; check that it is the right file", path.display());
     }
     let encoding = match bytes[..] {
         [_, 0, ..] => UTF_16LE,

@@ -18,6 +18,14 @@ pub enum Field {
     Second,
 }
 
+/// Which of a signal's timecodes, by its number in ST 12-2.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum TimecodeKind {
+    Ltc,
+    Vitc1,
+    Vitc2,
+}
+
 /// One packet, with its 10-bit words kept as they came so that it can be passed on unchanged.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct AncPacket {
@@ -45,14 +53,15 @@ impl AncPacket {
     }
 
     /// Ancillary timecode: a nibble in the top of each of 16 bytes. The first eight also spell its kind,
-    /// one bit each: 0 for LTC, 1 for the first field's VITC and 2 for the second's.
-    pub fn of_timecode(timecode: Timecode, kind: u8, line: u16) -> Self {
+    /// one bit each. It goes on the line that is usual in HD.
+    pub fn of_timecode(timecode: Timecode, kind: TimecodeKind) -> Self {
         let nibbles = timecode.bytes().map(|byte| [byte & 15, byte >> 4]);
         let mut data = [0; 16];
         for (index, (byte, nibble)) in data.iter_mut().zip(nibbles.as_flattened()).enumerate() {
-            *byte = nibble << 4 | ((u16::from(kind) >> index) as u8 & 1) << 3;
+            *byte = nibble << 4 | ((kind as u16 >> index) as u8 & 1) << 3;
         }
-        Self::new(TIMECODE.0, TIMECODE.1, line, &data)
+        let (line, field) = [(10, Field::None), (9, Field::None), (571, Field::Second)][kind as usize];
+        Self { field, ..Self::new(TIMECODE.0, TIMECODE.1, line, &data) }
     }
 
     pub fn did(&self) -> u8 {
@@ -79,6 +88,12 @@ impl AncPacket {
 
     pub fn is_timecode(&self) -> bool {
         (self.did(), self.sdid()) == TIMECODE && self.data().len() == 16
+    }
+
+    pub fn timecode_kind(&self) -> Option<TimecodeKind> {
+        let code =
+            self.data().take(8).enumerate().map(|(index, byte)| usize::from(byte >> 3 & 1) << index).sum::<usize>();
+        [TimecodeKind::Ltc, TimecodeKind::Vitc1, TimecodeKind::Vitc2].get(code).copied().filter(|_| self.is_timecode())
     }
 
     pub fn timecode(&self) -> Option<Timecode> {

@@ -64,11 +64,13 @@ impl Drop for Mapping {
     }
 }
 
-/// Page-aligned bytes with one owner. They start as zeros.
+/// Bytes with one user. Those that we allocate are page-aligned, and start as zeros.
 pub struct Buffer {
     start: *mut u8,
     len: usize,
-    mapping: Arc<Mapping>,
+    pages: PageKind,
+    /// Keeps the bytes mapped.
+    _owner: Arc<dyn Send + Sync>,
 }
 
 // SAFETY: a buffer owns its range of the mapping, as a `Box<[u8]>` would.
@@ -85,12 +87,30 @@ impl Buffer {
             // SAFETY: the offset is inside the mapping, which nobody else has yet.
             unsafe { mapping.start.add(offset).write_volatile(0) };
         }
-        let cut = |index| Buffer { start: mapping.start.wrapping_add(index * stride), len, mapping: mapping.clone() };
+        let cut = |index| Buffer {
+            start: mapping.start.wrapping_add(index * stride),
+            len,
+            pages: mapping.kind,
+            _owner: mapping.clone(),
+        };
         Ok((0..count).map(cut).collect())
     }
 
+    /// Somebody else's bytes, such as a driver's.
+    ///
+    /// # Safety
+    /// While `owner` lives, they stay mapped and nothing else writes them.
+    pub unsafe fn borrowed(start: *mut u8, len: usize, pages: PageKind, owner: Arc<dyn Send + Sync>) -> Self {
+        Self { start, len, pages, _owner: owner }
+    }
+
     pub fn pages(&self) -> PageKind {
-        self.mapping.kind
+        self.pages
+    }
+
+    /// Its length, without making a slice of bytes that a device may be writing.
+    pub fn capacity(&self) -> usize {
+        self.len
     }
 
     /// The address to give a device that fills the buffer. No slice of it may be in use while the device writes.
@@ -104,7 +124,7 @@ impl Deref for Buffer {
 
     #[inline]
     fn deref(&self) -> &[u8] {
-        // SAFETY: the range is ours alone, initialised, and mapped for as long as we hold `mapping`.
+        // SAFETY: the range is ours alone, initialised, and mapped for as long as we hold its owner.
         unsafe { slice::from_raw_parts(self.start, self.len) }
     }
 }

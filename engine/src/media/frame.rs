@@ -37,6 +37,8 @@ pub struct Frame {
     pub number: u64,
     /// When a live source began the frame, on the host's TAI clock.
     pub time: Option<Nanos>,
+    /// The period in which it is to go out, once a synchroniser has chosen that.
+    pub slot: Option<i64>,
     pub picture: Option<Picture>,
     pub sound: Option<Shared<Sound>>,
     pub ancillary: Option<Shared<Ancillary>>,

@@ -12,6 +12,8 @@ pub enum Layout {
     V210,
     /// 8-bit 4:2:2 as Cb Y Cr Y.
     Uyvy,
+    /// 8-bit RGB as B G R A. Alpha is not carried, and arrives opaque.
+    Bgra,
     /// 10-bit RGB, a pixel to a big-endian word, rows padded to 256 bytes.
     R210,
     /// [`Layout::R12l`] with the bytes of each 32-bit word reversed.
@@ -34,7 +36,7 @@ impl Layout {
     /// Every layout that there is.
     pub fn all() -> impl Iterator<Item = Layout> {
         let planar = Sampling::ALL.into_iter().flat_map(|s| VideoFormat::DEPTHS.map(|depth| Self::Planar(s, depth)));
-        [Self::Pgroup, Self::V210, Self::Uyvy, Self::R210, Self::R12b, Self::R12l].into_iter().chain(planar)
+        [Self::Pgroup, Self::V210, Self::Uyvy, Self::Bgra, Self::R210, Self::R12b, Self::R12l].into_iter().chain(planar)
     }
 
     /// The layout for pictures that no file or device has a claim on: what a card would deliver, if there is one.
@@ -48,6 +50,7 @@ impl Layout {
             Self::Pgroup => None,
             Self::V210 => Some((Sampling::Yuv422, 10)),
             Self::Uyvy => Some((Sampling::Yuv422, 8)),
+            Self::Bgra => Some((Sampling::Rgb, 8)),
             Self::R210 => Some((Sampling::Rgb, 10)),
             Self::R12b | Self::R12l => Some((Sampling::Rgb, 12)),
             Self::Planar(sampling, depth) => Some((sampling, depth)),
@@ -72,6 +75,7 @@ impl Layout {
         let stride = match self {
             Self::Pgroup | Self::Uyvy => format.line_groups() * format.group().bytes,
             Self::V210 => width.div_ceil(48) * 128,
+            Self::Bgra => width * 4,
             Self::R210 => width.div_ceil(64) * 256,
             Self::R12b | Self::R12l => width.div_ceil(8) * 36,
             Self::Planar(sampling, depth) => {
@@ -109,6 +113,7 @@ impl fmt::Display for Layout {
             Self::Pgroup => "pgroup",
             Self::V210 => "v210",
             Self::Uyvy => "uyvy422",
+            Self::Bgra => "bgra",
             Self::R210 => "r210",
             Self::R12b => "r12b",
             Self::R12l => "r12l",

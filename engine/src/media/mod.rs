@@ -11,7 +11,7 @@ mod time;
 mod timecode;
 mod video;
 
-pub use ancillary::{AncPacket, Ancillary, Field, MAX_ANC_PACKETS};
+pub use ancillary::{AncPacket, Ancillary, Field, MAX_ANC_PACKETS, TimecodeKind};
 pub use audio::{AudioFormat, MAX_CHANNELS, Sound};
 pub use buffer::{Buffer, PageKind};
 pub use frame::{Frame, Identity, Picture, Signal};

@@ -25,6 +25,11 @@ impl<T> Pool<T> {
         Shared::try_unique(self.entries.remove(index)?).ok()
     }
 
+    /// For use off the packet path: the pool grows if no value is free.
+    pub fn take_or(&mut self, make: impl FnOnce() -> T) -> Unique<T> {
+        self.take().unwrap_or_else(|| Unique::new(make()))
+    }
+
     pub fn has_free(&self) -> bool {
         self.entries.iter().any(Shared::is_unique)
     }

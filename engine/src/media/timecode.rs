@@ -5,6 +5,7 @@ use crate::{Error, Result, refuse};
 use std::fmt;
 
 const DROP_FRAME: u8 = 0x04;
+const COLOUR_FRAME: u8 = 0x08;
 const FIELD_FLAG: u8 = 0x08;
 
 /// Eight bytes: a BCD digit and flags in each low nibble, from frame units up to tens of hours, and user bits in
@@ -54,6 +55,15 @@ impl Timecode {
 
     pub fn drop_frame(self) -> bool {
         self.0[1] & DROP_FRAME != 0
+    }
+
+    pub fn colour_frame(self) -> bool {
+        self.0[1] & COLOUR_FRAME != 0
+    }
+
+    pub fn with_colour_frame(mut self, set: bool) -> Self {
+        self.0[1] = self.0[1] & !COLOUR_FRAME | if set { COLOUR_FRAME } else { 0 };
+        self
     }
 
     pub fn user_bits(self) -> u32 {

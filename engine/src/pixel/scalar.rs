@@ -23,6 +23,7 @@ impl Scalar {
         Some(match layout {
             Layout::Pgroup | Layout::Uyvy => return None,
             Layout::V210 => Self::of::<V210>(),
+            Layout::Bgra => Self { pack: pack_bgra, unpack: unpack_bgra },
             Layout::R210 => Self::of::<R210>(),
             Layout::R12l => Self::of::<R12<0>>(),
             Layout::R12b => Self::of::<R12<3>>(),
@@ -98,6 +99,18 @@ fn unpack<S: Samples>(geometry: &Geometry, wire: &[u8], frame: &mut [u8], line: 
             }
         }
     }
+}
+
+fn pack_bgra(geometry: &Geometry, frame: &[u8], line: usize, first: usize, wire: &mut [u8]) {
+    let wire = wire.as_chunks_mut().0;
+    let pixels = frame[geometry.planes[0].row(line) + first * 4..][..wire.len() * 4].as_chunks().0;
+    wire.iter_mut().zip(pixels).for_each(|(wire, &[b, g, r, _])| *wire = [r, g, b]);
+}
+
+fn unpack_bgra(geometry: &Geometry, wire: &[u8], frame: &mut [u8], line: usize, first: usize) {
+    let wire = wire.as_chunks().0;
+    let pixels = frame[geometry.planes[0].row(line) + first * 4..][..wire.len() * 4].as_chunks_mut().0;
+    pixels.iter_mut().zip(wire).for_each(|(pixel, &[r, g, b])| *pixel = [b, g, r, 255]);
 }
 
 #[inline(always)]

@@ -13,8 +13,6 @@ use std::time::Duration;
 
 /// Frames read ahead of a file or a generator.
 const READ_AHEAD: usize = 4;
-/// Frames that wait behind a live source. More would only add delay.
-const LIVE_BACKLOG: usize = 2;
 const RETRY: Duration = Duration::from_micros(500);
 
 struct Shared {
@@ -47,8 +45,8 @@ pub struct Feed {
 impl Feed {
     /// Ends after `limit` frames, if there are that many.
     pub fn start(mut source: Box<dyn Source>, limit: Option<u64>, placement: Option<Placement>) -> Result<Self> {
-        let live = source.is_live();
-        let frames = ArrayQueue::new(if live { LIVE_BACKLOG } else { READ_AHEAD });
+        let live = source.backlog().is_some();
+        let frames = ArrayQueue::new(source.backlog().unwrap_or(READ_AHEAD));
         let shared = Arc::new(Shared { frames, ended: false.into(), stop: false.into(), dropped: 0.into() });
         let ours = shared.clone();
         let thread = spawn("source", move || {
@@ -96,7 +94,7 @@ impl Shared {
     /// Returns whether it stopped because the signal changed.
     fn fill(&self, source: &mut dyn Source, mut left: u64) -> Result<bool> {
         while left > 0 && !self.stop.load(Ordering::Relaxed) {
-            match if self.frames.is_full() && !source.is_live() { Next::Wait } else { source.next()? } {
+            match if self.frames.is_full() && source.backlog().is_none() { Next::Wait } else { source.next()? } {
                 Next::Frame(frame) => match self.frames.force_push(frame) {
                     Some(_oldest) => _ = self.dropped.fetch_add(1, Ordering::Relaxed),
                     None => left -= 1,

@@ -31,6 +31,13 @@ pub struct ReceiveStatus {
     pub elapsed: Nanos,
 }
 
+impl ReceiveStatus {
+    /// The totals of two runs into the same sinks.
+    pub fn followed_by(self, later: Self) -> Self {
+        Self { counters: self.counters.followed_by(later.counters), elapsed: self.elapsed + later.elapsed, ..later }
+    }
+}
+
 pub struct ReceiveReport {
     pub status: ReceiveStatus,
     pub drops: PortDrops,

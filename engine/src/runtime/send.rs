@@ -34,6 +34,7 @@ impl SendStatus {
             packets: a.packets + b.packets,
             bytes: a.bytes + b.bytes,
             periods_skipped: a.periods_skipped + b.periods_skipped,
+            frames_dropped: a.frames_dropped + b.frames_dropped,
             worst_lateness: a.worst_lateness.max(b.worst_lateness),
         };
         Self { counters, elapsed: self.elapsed + later.elapsed, ..later }
@@ -162,7 +163,7 @@ impl PacketThread {
             match (self.wanted_at(), self.sender.next_due()) {
                 (None, None) => return Ok(()),
                 (Some(wanted), due) if due.is_none_or(|due| wanted <= due) => {
-                    now = now.max(wanted);
+                    now = now.max(wanted).max(if self.feed.is_live() { clock::tai() } else { 0 });
                     self.feed.hurry();
                     if !self.take_frame(now, control.should_stop()) {
                         clock::sleep(100 * MICROSECOND);

@@ -7,6 +7,7 @@ mod probe;
 mod receive;
 mod schedule;
 mod send;
+mod sync;
 
 pub use model::{Model, Verdict};
 pub use plan::{Fit, Plan};
@@ -14,6 +15,7 @@ pub use probe::Probe;
 pub use receive::{FlowCounters, Mismatch, ReceiveCounters, Receiver};
 pub use schedule::{ReadSchedule, Schedule};
 pub use send::{SendCounters, Sender};
+pub use sync::{Delays, SyncCounters, Synchroniser};
 
 use crate::media::Nanos;
 use crate::wire::{Scatter, sdp::Kind};

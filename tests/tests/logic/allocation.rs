@@ -10,7 +10,8 @@ use std::alloc::{GlobalAlloc, Layout as Memory, System};
 use std::cell::Cell;
 
 thread_local! {
-    static CALLS: Cell<usize> = const { Cell::new(0) };
+    static ALLOCATIONS: Cell<usize> = const { Cell::new(0) };
+    static FREES: Cell<usize> = const { Cell::new(0) };
 }
 
 struct Counting;
@@ -18,13 +19,13 @@ struct Counting;
 // SAFETY: the system's allocator does the work.
 unsafe impl GlobalAlloc for Counting {
     unsafe fn alloc(&self, layout: Memory) -> *mut u8 {
-        CALLS.set(CALLS.get() + 1);
+        ALLOCATIONS.set(ALLOCATIONS.get() + 1);
         // SAFETY: the caller's promise is passed on.
         unsafe { System.alloc(layout) }
     }
 
     unsafe fn dealloc(&self, pointer: *mut u8, layout: Memory) {
-        CALLS.set(CALLS.get() + 1);
+        FREES.set(FREES.get() + 1);
         // SAFETY: as above.
         unsafe { System.dealloc(pointer, layout) }
     }
@@ -33,11 +34,17 @@ unsafe impl GlobalAlloc for Counting {
 #[global_allocator]
 static ALLOCATOR: Counting = Counting;
 
-/// The allocations and frees that `work` makes.
-pub fn calls(work: impl FnOnce()) -> usize {
-    let before = CALLS.get();
+/// The allocations that `work` makes.
+pub fn growth(work: impl FnOnce()) -> usize {
+    let before = ALLOCATIONS.get();
     work();
-    CALLS.get() - before
+    ALLOCATIONS.get() - before
+}
+
+/// Its allocations and its frees.
+pub fn calls(work: impl FnOnce()) -> usize {
+    let before = FREES.get();
+    growth(work) + FREES.get() - before
 }
 
 #[test]

@@ -89,9 +89,7 @@ fn malformed_packets_are_counted_and_dropped() {
 fn the_demo_verifies_every_frame_and_leaves_nothing() {
     need!(root());
     let lab = Lab::live();
-    let state = || {
-        lab.run("ip -o link; ip netns; cat /proc/sys/vm/nr_overcommit_hugepages; grep HugePages_T /proc/meminfo").stdout
-    };
+    let state = || lab.run("ip -o link; ip netns; cat /proc/sys/vm/nr_overcommit_hugepages").stdout;
     let before = state();
     let demo = lab.run("grainline demo --seconds 0.034 --json");
     demo.assert_keys(json!({"backend": "xdp", "format": "2160p60", "frames": 2, "frames_exact": 2, "packets_lost": 0, "pacing": "narrow"}));

@@ -2,25 +2,35 @@
 
 mod counter;
 mod pattern;
+mod tone;
 
 pub use pattern::Pattern;
+pub use tone::Tone;
 
 use super::{Next, Source};
 use crate::Result;
-use crate::media::{Buffer, Frame, Layout, Picture, Pool, Signal, VideoFormat};
+use crate::media::{Buffer, Frame, Layout, Picture, Pool, Rate, Signal, VideoFormat};
 use crate::pixel::Kernel;
 use counter::Counter;
 
 /// Pictures in rotation. The zone plate moves through as many phases, so a stale part of a frame never looks right.
 const PHASES: usize = 6;
 
+/// Whether the lip-sync signal flashes and beeps in this frame: the first of each second, as timecode counts them.
+fn flashes(number: u64, rate: Rate) -> bool {
+    number.is_multiple_of(rate.nominal().into())
+}
+
 pub struct Generator {
+    pattern: Pattern,
     format: VideoFormat,
     layout: Layout,
     kernel: Kernel,
     counter: Counter,
     /// One picture of each phase.
     phases: Vec<Pool<Buffer>>,
+    /// Which of them show the lip-sync flash.
+    lit: [bool; PHASES],
     number: u64,
 }
 
@@ -33,7 +43,16 @@ impl Generator {
             Pool::new([triomphe::UniqueArc::into_inner(buffer)])
         });
         let phases = phases.collect();
-        Ok(Self { format, layout, kernel, counter: Counter::new(&format), phases, number: 0 })
+        Ok(Self {
+            pattern,
+            format,
+            layout,
+            kernel,
+            counter: Counter::new(&format),
+            phases,
+            lit: [false; PHASES],
+            number: 0,
+        })
     }
 
     pub fn layout(&self) -> Layout {
@@ -42,8 +61,13 @@ impl Generator {
 
     /// Any frame's picture, or `None` while an earlier frame still uses its buffer.
     pub fn draw(&mut self, number: u64) -> Option<Picture> {
-        let pool = &mut self.phases[(number % PHASES as u64) as usize];
+        let phase = (number % PHASES as u64) as usize;
+        let (pool, lit) =
+            (&mut self.phases[phase], self.pattern == Pattern::LipSync && flashes(number, self.format.rate));
         let mut buffer = pool.take()?;
+        if std::mem::replace(&mut self.lit[phase], lit) != lit {
+            pattern::draw_flat(&self.format, &self.kernel, lit, &mut buffer);
+        }
         self.counter.draw(number, &self.kernel, &mut buffer);
         Kernel::settle();
         Some(Picture { format: self.format, layout: self.layout, buffer: pool.share(buffer) })

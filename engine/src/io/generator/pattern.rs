@@ -12,6 +12,8 @@ pub enum Pattern {
     Ramp,
     /// Rings whose frequency rises from the centre to half the sampling rate at the left and right edges.
     ZonePlate,
+    /// Black, with one white frame each second.
+    LipSync,
 }
 
 const BARS: [[u8; 3]; 8] = [[1, 1, 1], [1, 1, 0], [0, 1, 1], [0, 1, 0], [1, 0, 1], [1, 0, 0], [0, 0, 1], [0, 0, 0]];
@@ -43,9 +45,15 @@ pub(super) fn code_values(format: &VideoFormat, [r, g, b]: [f64; 3]) -> [u16; 3]
     values.map(|value| value.round().clamp(0.0, peak) as u16)
 }
 
+pub(super) fn draw_flat(format: &VideoFormat, kernel: &Kernel, white: bool, frame: &mut [u8]) {
+    let (colour, mut wire) = (code_values(format, [if white { reference_white(format) } else { 0.0 }; 3]), Vec::new());
+    encode_line(format, format.line_groups(), &mut wire, |component, _, _| colour[component]);
+    (0..format.lines()).for_each(|line| kernel.unpack(&wire, frame, line, 0));
+}
+
 impl Pattern {
-    pub const NAMES: [(&str, Pattern); 3] =
-        [("bars", Self::Bars), ("ramp", Self::Ramp), ("zoneplate", Self::ZonePlate)];
+    pub const NAMES: [(&str, Pattern); 4] =
+        [("bars", Self::Bars), ("ramp", Self::Ramp), ("zoneplate", Self::ZonePlate), ("lipsync", Self::LipSync)];
 
     /// `phase` runs from 0 to 1 over a cycle of the zone plate.
     pub(super) fn draw(self, format: &VideoFormat, kernel: &Kernel, phase: f64, frame: &mut [u8]) {
@@ -54,6 +62,7 @@ impl Pattern {
         let bar = |x: usize| code_values(format, BARS[x * 8 / width].map(|on| f64::from(on) * reference_white(format)));
         // The colour of each column, or of each step of the wave.
         let colours: Vec<[u16; 3]> = match self {
+            Self::LipSync => return draw_flat(format, kernel, false, frame),
             Self::Bars => (0..width).map(bar).collect(),
             Self::Ramp => (0..width).map(|x| grey(x as f64 / (width - 1).max(1) as f64)).collect(),
             Self::ZonePlate => (0..WAVE_STEPS)

@@ -5,7 +5,7 @@ use super::lane::Lane;
 use crate::media::{Frame, MILLISECOND, Nanos, Picture, Rate, SECOND, Signal, VIDEO_CLOCK};
 use std::ops::Range;
 
-/// How long a picture waits for the end of its sound.
+/// How long a picture waits for sound that is overdue.
 const SOUND_PATIENCE: Nanos = 10 * MILLISECOND;
 
 /// What to add to the video's media time to get the other flow's: nothing if they share a clock, and otherwise
@@ -37,8 +37,9 @@ impl Receiver {
     fn led_by_video(&mut self) -> Option<Frame> {
         let has_blocks = !self.video.as_ref()?.1.done.is_empty() && self.has_free_blocks();
         let (lane, video) = self.video.as_mut().filter(|_| has_blocks)?;
-        let (rate, pressed) = (video.format.rate, self.finished || video.done.len() > 1);
-        let done = video.done.front_mut().filter(|_| video.rate_known || pressed)?;
+        let (rate, waiting) = (video.format.rate, video.done.len());
+        let pressed = self.finished || waiting > 2 || (waiting > 1 && !video.has_free_buffer());
+        let done = video.done.front_mut().filter(|_| video.rate_known || waiting > 1 || pressed)?;
         let mut frame = Frame { damaged: done.damaged, ..Frame::default() };
         if let Some((audio_lane, audio)) = &mut self.audio {
             let mut samples = period(rate, done.ticks, audio.format.clock(), shift(lane, audio_lane));
@@ -46,7 +47,10 @@ impl Receiver {
                 samples.start = audio.cursor;
             }
             let coming = audio.span.as_ref().is_none_or(|span| span.end < samples.end);
-            if coming && !pressed && self.now < *self.waiting_since.get_or_insert(self.now) + SOUND_PATIENCE {
+            // A picture that came in a burst is whole up to a period before its sound.
+            let flowing = audio.span.as_ref().is_some_and(|span| span.end >= samples.start);
+            let patience = SOUND_PATIENCE + if flowing { rate.period() } else { 0 };
+            if coming && !pressed && self.now < *self.waiting_since.get_or_insert(self.now) + patience {
                 return None;
             }
             self.waiting_since = None;

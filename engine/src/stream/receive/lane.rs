@@ -35,6 +35,24 @@ pub struct FlowCounters {
     pub last_foreign: Option<(Ipv4Addr, u8)>,
 }
 
+impl FlowCounters {
+    pub(super) fn followed_by(self, later: Self) -> Self {
+        Self {
+            packets: self.packets + later.packets,
+            bytes: self.bytes + later.bytes,
+            lost: self.lost + later.lost,
+            duplicate: self.duplicate + later.duplicate,
+            reordered: self.reordered + later.reordered,
+            late: self.late + later.late,
+            malformed: self.malformed + later.malformed,
+            foreign: self.foreign + later.foreign,
+            rtcp: self.rtcp + later.rtcp,
+            restarts: self.restarts + later.restarts,
+            ..later
+        }
+    }
+}
+
 /// A packet that is new and ours.
 #[derive(Debug, Clone, Copy)]
 pub struct Arrival {

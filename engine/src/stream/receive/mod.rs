@@ -47,6 +47,21 @@ pub struct ReceiveCounters {
 }
 
 impl ReceiveCounters {
+    /// The counts of both, and the state of the later.
+    pub fn followed_by(self, later: Self) -> Self {
+        Self {
+            frames: self.frames + later.frames,
+            frames_damaged: self.frames_damaged + later.frames_damaged,
+            frames_dropped: self.frames_dropped + later.frames_dropped,
+            frames_skipped: self.frames_skipped + later.frames_skipped,
+            flows: std::array::from_fn(|kind| self.flows[kind].followed_by(later.flows[kind])),
+            anc_packets: self.anc_packets + later.anc_packets,
+            anc_faulty: self.anc_faulty + later.anc_faulty,
+            anc_dropped: self.anc_dropped + later.anc_dropped,
+            ..later
+        }
+    }
+
     /// One counter, summed over the flows.
     pub fn total(&self, counter: impl Fn(&FlowCounters) -> u64) -> u64 {
         self.flows.iter().map(counter).sum()

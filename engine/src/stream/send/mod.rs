@@ -26,6 +26,8 @@ pub struct SendCounters {
     pub bytes: u64,
     /// Frame periods in which nothing was sent, because the source or the sender was late.
     pub periods_skipped: u64,
+    /// Frames of a live source whose period had passed.
+    pub frames_dropped: u64,
     /// The longest that any packet waited past its due time.
     pub worst_lateness: Nanos,
 }
@@ -108,16 +110,20 @@ impl Sender {
 
     /// Takes the next frame. Call it only once [`Sender::wants_frame_at`] has come.
     pub fn admit(&mut self, frame: Frame, now: Nanos) {
-        let next_boundary = self.rate.index_at(now) + 1;
-        let patience = if self.starved { 0 } else { HOPELESS.max(2 * self.rate.period()) };
-        let slot = match self.slot.filter(|_| self.step == 0) {
-            Some(slot) if self.paced && now > self.rate.time_of(slot) + patience => {
-                self.counters.periods_skipped += (next_boundary - slot) as u64;
-                next_boundary
+        let (next_boundary, hopeless) = (self.rate.index_at(now) + 1, HOPELESS.max(2 * self.rate.period()));
+        let behind = |slot: i64, patience: Nanos| self.paced && now > self.rate.time_of(slot) + patience;
+        let following = self.slot.filter(|_| self.step == 0);
+        let slot = match (frame.slot, following) {
+            // Too late, or from before a step of the clock.
+            (Some(own), _) if behind(own, hopeless) || frame.time > Some(now) || Some(own) < following => {
+                self.counters.frames_dropped += 1;
+                return;
             }
-            Some(slot) => slot,
-            None => next_boundary,
+            (Some(own), _) => own,
+            (None, Some(slot)) if !behind(slot, if self.starved { 0 } else { hopeless }) => slot,
+            (None, _) => next_boundary,
         };
+        self.counters.periods_skipped += following.map_or(0, |following| slot - following) as u64;
         self.lanes.iter_mut().for_each(|lane| lane.admit(frame.clone(), slot));
         (self.slot, self.starved, self.step) = (Some(slot + 1), false, 0);
         self.admitted += 1;

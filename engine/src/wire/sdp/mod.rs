@@ -7,8 +7,12 @@ mod write;
 pub use write::Origin;
 
 use super::extension;
-use crate::media::{AudioFormat, Layout, Rate, Signal, VideoFormat};
+use crate::media::{AudioFormat, Layout, Rate, Signal, VideoFormat, squeeze};
+use crate::{Result, refuse};
 use std::net::{Ipv4Addr, SocketAddrV4};
+
+/// The largest file that is read: a hundred times any real one.
+pub const MAX_BYTES: u64 = 1 << 20;
 
 /// The flows of one signal: at most one of each essence.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -104,13 +108,9 @@ impl Transport {
     }
 
     /// Where a flow goes by default, given the video's address: two ports further on for each essence.
-    pub fn beside(video: SocketAddrV4, kind: Kind) -> crate::Result<Self> {
+    pub fn beside(video: SocketAddrV4, kind: Kind) -> Result<Self> {
         let Some(port) = video.port().checked_add(2 * kind as u16) else {
-            crate::refuse!(
-                "the port {} leaves no room for {} above it; use one below 65532",
-                video.port(),
-                kind.name()
-            );
+            refuse!("the port {} leaves no room for {} above it; use one below 65532", video.port(), kind.name());
         };
         Ok(Self::to(SocketAddrV4::new(*video.ip(), port)))
     }
@@ -129,7 +129,61 @@ impl Video {
     }
 }
 
+impl Audio {
+    /// With packets of 1 ms where level A or AX of ST 2110-30 allows, and otherwise 125 µs or what fits.
+    pub fn of(format: AudioFormat) -> Self {
+        let millisecond = format.rate as usize / 1000;
+        let short = millisecond.div_ceil(8).min(1440 / format.block_bytes());
+        Self {
+            format,
+            packet_samples: if format.channels * millisecond <= 8 * 48 { millisecond } else { short },
+            channel_order: None,
+        }
+    }
+
+    /// Takes groups such as `51,ST`, which may cover no more channels than there are.
+    pub fn set_order(&mut self, order: &str) -> Result<()> {
+        const GROUPS: [(&str, usize); 8] =
+            [("M", 1), ("DM", 2), ("ST", 2), ("LtRt", 2), ("51", 6), ("71", 8), ("222", 24), ("SGRP", 4)];
+        let (mut names, mut covered) = (Vec::new(), 0);
+        for word in order.trim_start_matches("SMPTE2110.").trim_matches(['(', ')']).split(',').map(squeeze) {
+            let known =
+                GROUPS.iter().find(|group| squeeze(group.0) == word).map(|&(name, count)| (name.to_owned(), count));
+            let undefined =
+                word.strip_prefix('u').and_then(|count| count.parse().ok()).filter(|count| (1..=64).contains(count));
+            let Some((name, count)) = known.or(undefined.map(|count| (format!("U{count:02}"), count))) else {
+                refuse!(
+                    "{word:?} is not a channel group; choose from M, DM, ST, LtRt, 51, 71, 222, SGRP and U01 to U64"
+                );
+            };
+            names.push(name);
+            covered += count;
+        }
+        if covered > self.format.channels {
+            refuse!("the channel order {order:?} needs {covered} channels, and the sound has {}", self.format.channels);
+        }
+        self.channel_order = Some(names.join(","));
+        Ok(())
+    }
+}
+
 impl Description {
+    /// Refuses two flows at one address.
+    pub fn validate(&self) -> Result<()> {
+        for (kind, transport) in self.transports() {
+            let mut earlier = self.transports().take_while(|other| other.0 != kind);
+            if let Some((other, _)) = earlier.find(|other| other.1.destination == transport.destination) {
+                refuse!(
+                    "the {} and the {} are both at {}; each needs its own",
+                    other.name(),
+                    kind.name(),
+                    transport.destination
+                );
+            }
+        }
+        Ok(())
+    }
+
     pub fn transports(&self) -> impl Iterator<Item = (Kind, &Transport)> {
         let flows = [
             self.video.as_ref().map(|flow| &flow.transport),

@@ -1,0 +1,299 @@
+// The card's input: a clip looped in real time, from its first frame each time that the streams start.
+#include "common.h"
+
+#include <fcntl.h>
+#include <map>
+#include <mutex>
+#include <sys/mman.h>
+#include <sys/stat.h>
+#include <thread>
+
+// Frame periods for which the streams have run. --lose and --change count these.
+static std::atomic<int64_t> ticks;
+
+const Mode *input_signal()
+{
+    long first, count;
+    char name[32];
+    if (sscanf(option("lose").c_str(), "%ld:%ld", &first, &count) == 2 && ticks >= first && ticks < first + count)
+        return nullptr;
+    if (sscanf(option("change").c_str(), "%ld:%31s", &first, name) == 2 && ticks >= first)
+        return &named_mode(name);
+    return &named_mode(option("format"));
+}
+
+struct Kind {
+    BMDPixelFormat pixels;
+    BMDDetectedVideoInputFormatFlags detected;
+};
+
+static Kind signal_kind()
+{
+    static const std::map<std::string, Kind> KINDS = {
+        {"v210", {bmdFormat10BitYUV, bmdDetectedVideoInputYCbCr422 | bmdDetectedVideoInput10BitDepth}},
+        {"uyvy422", {bmdFormat8BitYUV, bmdDetectedVideoInputYCbCr422 | bmdDetectedVideoInput8BitDepth}},
+        {"bgra", {bmdFormat8BitBGRA, bmdDetectedVideoInputRGB444 | bmdDetectedVideoInput8BitDepth}},
+        {"r210", {bmdFormat10BitRGB, bmdDetectedVideoInputRGB444 | bmdDetectedVideoInput10BitDepth}},
+        {"r12b", {bmdFormat12BitRGB, bmdDetectedVideoInputRGB444 | bmdDetectedVideoInput12BitDepth}},
+    };
+    auto found = KINDS.find(option("layout"));
+    if (found == KINDS.end())
+        die("--layout must be v210, uyvy422, bgra, r210 or r12b");
+    return found->second;
+}
+
+// Copies the clip's frame. In another mode or layout than the clip's, the picture is a flat value that counts.
+static void draw(void *bytes, size_t size, const Mode &mode, BMDPixelFormat pixels, int64_t index)
+{
+    static size_t clip_size;
+    static const char *clip = [] {
+        struct stat status {
+        };
+        int file = open(option("input").c_str(), O_RDONLY | O_CLOEXEC);
+        clip_size = file >= 0 && !fstat(file, &status) ? status.st_size : 0;
+        return static_cast<const char *>(mmap(nullptr, clip_size, PROT_READ, MAP_SHARED | MAP_POPULATE, file, 0));
+    }();
+    if (option("input").empty() || &mode != &named_mode(option("format")) || pixels != signal_kind().pixels) {
+        memset(bytes, 0x10 + index % 0x20, size);
+        return;
+    }
+    if (clip == MAP_FAILED || clip_size % size)
+        die(option("input") + " is not whole frames of " + mode.name + ", which have " + std::to_string(size) +
+            " bytes");
+    memcpy(bytes, clip + index % (clip_size / size) * size, size);
+}
+
+// What the application has set.
+struct Setting {
+    const Mode *mode = nullptr;
+    BMDPixelFormat pixels = 0;
+    bool detect = false;
+    uint32_t channels = 0, bits = 0;
+    Ref<IDeckLinkMemoryAllocator> allocator;
+    Ref<IDeckLinkInputCallback> callback;
+};
+
+struct InputFrame : Counted<IDeckLinkVideoInputFrame> {
+    const Mode &mode;
+    BMDPixelFormat pixels;
+    Ref<IDeckLinkMemoryAllocator> allocator;
+    int64_t index, ended;
+    bool present;
+    void *bytes = nullptr;
+
+    InputFrame(const Setting &setting, int64_t index, int64_t ended, bool present)
+        : mode(*setting.mode), pixels(setting.pixels), index(index), ended(ended), present(present)
+    {
+        size_t size = GetRowBytes() * mode.height;
+        if (option("ignore_allocator").empty())
+            allocator = setting.allocator;
+        // Real drivers may ask for more than the picture too.
+        if (!allocator)
+            bytes = aligned_alloc(64, (size + 63) / 64 * 64);
+        else if (allocator->AllocateBuffer(size + 4096, &bytes) != S_OK)
+            bytes = nullptr;
+        if (bytes && present)
+            draw(bytes, size, mode, pixels, index);
+        else if (bytes)
+            memset(bytes, 0x2a, size);
+    }
+    ~InputFrame() override
+    {
+        if (allocator && bytes)
+            allocator->ReleaseBuffer(bytes);
+        else
+            free(bytes);
+    }
+    HRESULT QueryInterface(REFIID id, void **out) override
+    {
+        *out = same(id, IID_IDeckLinkVideoFrameAncillaryPackets) && present ? new_input_packets(index) : nullptr;
+        return *out ? S_OK : E_NOINTERFACE;
+    }
+    long GetWidth() override { return mode.width; }
+    long GetHeight() override { return mode.height; }
+    long GetRowBytes() override { return row_bytes(pixels, mode.width); }
+    BMDPixelFormat GetPixelFormat() override { return pixels; }
+    BMDFrameFlags GetFlags() override { return present ? bmdFrameFlagDefault : bmdFrameHasNoInputSource; }
+    HRESULT GetBytes(void **out) override { return give(out, bytes); }
+    HRESULT GetTimecode(BMDTimecodeFormat format, IDeckLinkTimecode **timecode) override
+    {
+        bool has = present && (format == bmdTimecodeRP188VITC1 || format == bmdTimecodeRP188Any);
+        *timecode = has ? new_timecode(mode, index) : nullptr;
+        return has ? S_OK : S_FALSE;
+    }
+    HRESULT GetAncillaryData(IDeckLinkVideoFrameAncillary **lines) override
+    {
+        *lines = nullptr;
+        return S_FALSE;
+    }
+    HRESULT GetStreamTime(BMDTimeValue *time, BMDTimeValue *duration, BMDTimeScale scale) override
+    {
+        give(duration, rescale(mode.duration, mode.scale, scale));
+        return give(time, rescale(index * mode.duration, mode.scale, scale));
+    }
+    HRESULT GetHardwareReferenceTimestamp(BMDTimeScale scale, BMDTimeValue *time, BMDTimeValue *duration) override
+    {
+        give(duration, rescale(mode.duration, mode.scale, scale));
+        return give(time, rescale(ended, SECOND, scale));
+    }
+};
+
+// 24-bit noise that depends only on the sample's place and its channel.
+struct AudioPacket : Counted<IDeckLinkAudioInputPacket> {
+    int64_t first, length;
+    std::vector<uint8_t> bytes;
+
+    AudioPacket(const Setting &setting, int64_t index)
+        : first(setting.mode->sample_of(index)), length(setting.mode->sample_of(index + 1) - first)
+    {
+        for (int64_t at = first; at < first + length; at++) {
+            for (uint32_t channel = 0; channel < setting.channels; channel++) {
+                uint32_t sample = (at * 64 + channel + 1) * 2654435761u & ~0xffu;
+                for (uint32_t shift = 32 - setting.bits; shift < 32; shift += 8)
+                    bytes.push_back(sample >> shift);
+            }
+        }
+    }
+    long GetSampleFrameCount() override { return length; }
+    HRESULT GetBytes(void **out) override { return give(out, bytes.data()); }
+    HRESULT GetPacketTime(BMDTimeValue *time, BMDTimeScale scale) override
+    {
+        return give(time, rescale(first, SAMPLE_RATE, scale));
+    }
+};
+
+class Input : public Port<IDeckLinkInput>
+{
+    // Never held during a callback, which may call back in.
+    std::mutex mutex;
+    // Held during one, so that stopping can wait for it to end.
+    std::recursive_mutex calling;
+    Setting setting;
+    Claim claim;
+    bool running = false;
+    // Rises with each start and stop, which tells an older thread to end.
+    std::atomic<int> run{0};
+    const Mode *announced = nullptr;
+    FILE *log = nullptr, *sound_log = nullptr;
+
+    template <class Change> HRESULT change(Change apply)
+    {
+        std::lock_guard lock(mutex);
+        apply();
+        return S_OK;
+    }
+
+    void stream(int own_run, Setting now)
+    {
+        // The signal keeps its own phase, whenever the streams start.
+        int64_t first = rescale(card_time(), SECOND, now.mode->scale) / now.mode->duration + 1;
+        for (int64_t index = 0;; index++) {
+            int64_t ended = now.mode->time_of(first + index + 1);
+            sleep_until(ended);
+            std::lock_guard lock(calling);
+            if (run != own_run)
+                return;
+            change([&] { now = setting; });
+            deliver(now, index, ended);
+        }
+    }
+
+    void deliver(const Setting &now, int64_t index, int64_t ended)
+    {
+        const Mode *signal = input_signal();
+        ticks++;
+        if (!now.callback || !now.mode)
+            return;
+        if (signal && now.detect && signal != announced && (signal != now.mode || signal_kind().pixels != now.pixels)) {
+            announced = signal;
+            Ref<IDeckLinkDisplayMode> mode;
+            *mode.out() = new_display_mode(*signal);
+            now.callback->VideoInputFormatChanged(bmdVideoInputDisplayModeChanged, mode, signal_kind().detected);
+            return;
+        }
+        Ref<InputFrame> video;
+        Ref<AudioPacket> audio;
+        *video.out() = new InputFrame(now, index, ended, signal == now.mode);
+        *audio.out() = now.channels ? new AudioPacket(now, index) : nullptr;
+        if (video->bytes)
+            log_frame(log, ended, video);
+        if (audio && sound_log) {
+            fwrite(audio->bytes.data(), 1, audio->bytes.size(), sound_log);
+            fflush(sound_log);
+        }
+        now.callback->VideoInputFrameArrived(video->bytes ? static_cast<InputFrame *>(video) : nullptr, audio);
+    }
+
+  public:
+    HRESULT EnableVideoInput(BMDDisplayMode mode, BMDPixelFormat pixels, BMDVideoInputFlags flags) override
+    {
+        if (!find_mode(mode) || !row_bytes(pixels, 1))
+            return E_INVALIDARG;
+        if (!claim.take("input"))
+            return E_ACCESSDENIED;
+        return change([&] {
+            setting.mode = find_mode(mode);
+            setting.pixels = pixels;
+            setting.detect = flags & bmdVideoInputEnableFormatDetection;
+        });
+    }
+    HRESULT DisableVideoInput() override
+    {
+        StopStreams();
+        claim.drop();
+        return change([&] { setting.mode = nullptr; });
+    }
+    HRESULT SetVideoInputFrameMemoryAllocator(IDeckLinkMemoryAllocator *allocator) override
+    {
+        if (!answers(allocator, IID_IDeckLinkMemoryAllocator))
+            return E_INVALIDARG;
+        if (allocator)
+            allocator->Commit();
+        return change([&] { setting.allocator = allocator; });
+    }
+    HRESULT EnableAudioInput(BMDAudioSampleRate rate, BMDAudioSampleType bits, uint32_t channels) override
+    {
+        if (rate != SAMPLE_RATE || (bits != 16 && bits != 32) || (channels != 2 && channels != 8 && channels != 16))
+            return E_INVALIDARG;
+        return change([&] {
+            setting.bits = bits;
+            setting.channels = channels;
+        });
+    }
+    HRESULT DisableAudioInput() override
+    {
+        return change([&] { setting.channels = 0; });
+    }
+    HRESULT SetCallback(IDeckLinkInputCallback *callback) override
+    {
+        if (!answers(callback, IID_IDeckLinkInputCallback))
+            return E_INVALIDARG;
+        return change([&] { setting.callback = callback; });
+    }
+    // The logs start afresh, as the clip does.
+    HRESULT StartStreams() override
+    {
+        std::lock_guard lock(mutex);
+        if (!setting.mode)
+            return E_ACCESSDENIED;
+        if (std::exchange(running, true))
+            return S_OK;
+        for (auto [file, name] : {std::pair{&log, "input.log"}, {&sound_log, "input.pcm"}})
+            if (FILE *old = std::exchange(*file, open_log(name)))
+                fclose(old);
+        std::thread(&Input::stream, this, ++run, setting).detach();
+        return S_OK;
+    }
+    HRESULT StopStreams() override
+    {
+        std::lock_guard lock(calling);
+        run++;
+        return change([&] { running = false; });
+    }
+    HRESULT PauseStreams() override { return StopStreams(); }
+    HRESULT FlushStreams() override { return S_OK; }
+    HRESULT GetAvailableVideoFrameCount(uint32_t *count) override { return give(count, 0); }
+    HRESULT GetAvailableAudioSampleFrameCount(uint32_t *count) override { return give(count, 0); }
+};
+
+IDeckLinkInput *new_input() { return new Input; }

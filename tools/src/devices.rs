@@ -1,0 +1,68 @@
+//! `grainline devices`: the network interfaces and the cards.
+
+use crate::summary::Summary;
+use grainline_engine::Result;
+use grainline_engine::host::Link;
+use grainline_engine::io::decklink::{Card, CardInfo};
+use grainline_engine::media::VideoFormat;
+use serde_json::{Value, json};
+
+pub fn run(summary: &mut Summary) -> Result<()> {
+    let interfaces: Vec<_> = Link::all()?.iter().map(|link| interface(link, summary)).collect();
+    let found = Card::all();
+    let cards: Vec<_> =
+        found.iter().flatten().enumerate().map(|(index, found)| card(index, &found.info(), summary)).collect();
+    match &found {
+        Err(error) => summary.row("cards", format!("none: {error}")),
+        Ok(_) if cards.is_empty() => summary.row("cards", "none: the DeckLink driver finds no card"),
+        Ok(_) => {}
+    }
+    summary.keys(json!({"interfaces": interfaces, "cards": cards}));
+    Ok(())
+}
+
+fn interface(link: &Link, summary: &mut Summary) -> Value {
+    let state = match (link.up, link.carrier) {
+        (false, _) => "down",
+        (true, false) => "no carrier",
+        (true, true) => "up",
+    };
+    let addresses: Vec<_> = link.addresses.iter().map(ToString::to_string).collect();
+    let facts = [state.to_owned(), format!("MTU {}", link.mtu)].into_iter().chain(addresses.iter().cloned());
+    summary.row(&link.name, facts.collect::<Vec<_>>().join(", "));
+    json!({"name": link.name, "state": state, "mtu": link.mtu, "addresses": addresses})
+}
+
+fn card(index: usize, info: &CardInfo, summary: &mut Summary) -> Value {
+    let names = |modes: &[VideoFormat]| modes.iter().map(VideoFormat::name).collect::<Vec<_>>();
+    let (inputs, outputs, signal) =
+        (names(&info.input_modes), names(&info.output_modes), info.signal.map(|format| format.name()));
+    let state = signal
+        .as_ref()
+        .map_or(if info.locked { "a signal" } else { "no signal" }.to_owned(), |name| format!("signal {name}"));
+    let uses = [(info.capturing, ", input in use"), (info.playing, ", output in use")]
+        .map(|(busy, text)| if busy { text } else { "" });
+    summary.row(
+        &format!("decklink:{index}"),
+        format!("{}: {state}, {} audio channels{}", info.name, info.audio_channels, uses.concat()),
+    );
+    let lists =
+        if inputs == outputs { vec![("  in, out", &inputs)] } else { vec![("  in", &inputs), ("  out", &outputs)] };
+    for (label, modes) in lists {
+        modes
+            .chunks(8)
+            .enumerate()
+            .for_each(|(row, modes)| summary.row(if row == 0 { label } else { "" }, modes.join(" ")));
+    }
+    json!({
+        "device": format!("decklink:{index}"),
+        "name": info.name,
+        "locked": info.locked,
+        "signal": signal,
+        "capturing": info.capturing,
+        "playing": info.playing,
+        "audio_channels": info.audio_channels,
+        "input_modes": inputs,
+        "output_modes": outputs,
+    })
+}

@@ -1,0 +1,104 @@
+//! The options on how a signal is cut into flows and packets, and the description that they make.
+
+use crate::args;
+use clap::ValueEnum;
+use grainline_engine::Result;
+use grainline_engine::media::{AudioFormat, MICROSECOND, MILLISECOND, Nanos, Signal, VideoFormat};
+use grainline_engine::wire::sdp::{Ancillary, Audio, Description, Flow, Kind, Pace, Packing, Transport, Video};
+use grainline_engine::wire::{STANDARD_UDP, extension};
+use std::net::SocketAddrV4;
+
+#[derive(Clone, Copy, ValueEnum)]
+enum PaceName {
+    Narrow,
+    Linear,
+    Wide,
+    Off,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum PackingName {
+    General,
+    Block,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Packets")]
+pub struct PacketOptions {
+    /// The largest datagram, with its UDP header: up to 8960 [default: 1460; in the demo, 8960 over AF_XDP]
+    #[arg(long, value_name = "BYTES")]
+    max_udp: Option<usize>,
+    #[arg(long, value_enum, default_value = "general", ignore_case = true)]
+    packing: PackingName,
+    /// The sender type of ST 2110-21
+    #[arg(long, value_enum, default_value = "narrow", ignore_case = true)]
+    pace: PaceName,
+}
+
+impl PacketOptions {
+    pub fn video(&self, format: VideoFormat, usual_udp: usize) -> Video {
+        let packing = [Packing::General, Packing::Block][self.packing as usize];
+        let pace = [Pace::Narrow, Pace::Linear, Pace::Wide].get(self.pace as usize).copied();
+        let max_udp = self.max_udp.unwrap_or(if packing == Packing::Block { STANDARD_UDP } else { usual_udp });
+        Video { packing, pace, max_udp, ..Video::of(format) }
+    }
+}
+
+#[derive(clap::Args)]
+pub struct FlowOptions {
+    /// The audio in each packet: 1ms or 125us [default: 1ms for up to 8 channels at 48 kHz]
+    #[arg(long, value_name = "TIME", value_parser = packet_time)]
+    packet_time: Option<Nanos>,
+    /// What the audio channels are, in the groups of ST 2110-30, such as 51,ST
+    #[arg(long, value_name = "GROUPS")]
+    channel_order: Option<String>,
+    /// Another address for the audio
+    #[arg(long, value_name = "ADDR:PORT", value_parser = args::address)]
+    audio_to: Option<SocketAddrV4>,
+    /// Another address for the ancillary data
+    #[arg(long, value_name = "ADDR:PORT", value_parser = args::address)]
+    anc_to: Option<SocketAddrV4>,
+    /// Send NMOS identity and timing as RTP header extensions, which some receivers cannot skip
+    #[arg(long)]
+    nmos_extensions: bool,
+}
+
+fn packet_time(text: &str) -> Result<Nanos, String> {
+    let text = text.trim().to_lowercase().replace('µ', "u");
+    let (number, unit) =
+        text.strip_suffix("us").map_or((text.trim_end_matches("ms"), MILLISECOND), |number| (number, MICROSECOND));
+    let time = number.trim().parse::<f64>().ok().map(|number| (number * unit as f64) as Nanos);
+    time.filter(|time| (20 * MICROSECOND..=4 * MILLISECOND).contains(time))
+        .ok_or_else(|| "it must be 20us to 4ms, such as 1ms or 125us".into())
+}
+
+impl FlowOptions {
+    pub fn describe(&self, signal: &Signal, to: SocketAddrV4, packets: &PacketOptions) -> Result<Description> {
+        let transport = |kind: Kind| -> Result<Transport> {
+            let own = [None, self.audio_to, self.anc_to][kind as usize];
+            let transport = own.map_or_else(|| Transport::beside(to, kind), |own| Ok(Transport::to(own)))?;
+            Ok(Transport { extensions: self.nmos_extensions.then(extension::Map::usual), ..transport })
+        };
+        let mut description = Description::default();
+        if let Some((format, _)) = signal.video {
+            description.video =
+                Some(Flow { transport: transport(Kind::Video)?, essence: packets.video(format, STANDARD_UDP) });
+        }
+        if let Some(format) = signal.audio {
+            description.audio = Some(Flow { transport: transport(Kind::Audio)?, essence: self.audio(format)? });
+        }
+        if signal.ancillary {
+            description.ancillary =
+                Some(Flow { transport: transport(Kind::Ancillary)?, essence: Ancillary { rate: Some(signal.rate) } });
+        }
+        description.validate().map(|()| description)
+    }
+
+    fn audio(&self, format: AudioFormat) -> Result<Audio> {
+        let mut audio = Audio::of(format);
+        if let Some(time) = self.packet_time {
+            audio.packet_samples = format.clock().index_at(time + format.clock().period() / 2).max(1) as usize;
+        }
+        self.channel_order.as_ref().map_or(Ok(()), |order| audio.set_order(order)).map(|()| audio)
+    }
+}

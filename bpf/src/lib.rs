@@ -42,11 +42,31 @@ fn os_error(error: libbpf_rs::Error) -> io::Error {
     }
 }
 
-fn load_object() -> io::Result<Object> {
+/// With an interface, the program is bound to it.
+fn load_object(interface: Option<u32>) -> io::Result<Object> {
     // libbpf would print its own account of a failure beside ours.
     libbpf_rs::set_print(None);
-    let bytes = include_bytes!(concat!(env!("OUT_DIR"), "/steer.bpf.o"));
-    ObjectBuilder::default().open_memory(bytes).and_then(|open| open.load()).map_err(os_error)
+    let bytes: &[u8] = match interface {
+        None => include_bytes!(concat!(env!("OUT_DIR"), "/steer.bpf.o")),
+        Some(_) => include_bytes!(concat!(env!("OUT_DIR"), "/steer_bound.bpf.o")),
+    };
+    let mut object = ObjectBuilder::default().open_memory(bytes).map_err(os_error)?;
+    for (mut program, interface) in object.progs_mut().zip(interface) {
+        program.set_ifindex(interface);
+        program.set_flags(libbpf_sys::BPF_F_XDP_DEV_BOUND_ONLY);
+    }
+    object.load().map_err(os_error)
+}
+
+/// Whether an interface's driver has AF_XDP zero-copy. `None` before Linux 6.3, which does not say.
+#[allow(unsafe_code)]
+pub fn offers_zero_copy(interface: u32) -> Option<bool> {
+    const ZERO_COPY: u64 = 1 << 3;
+    let mut answer =
+        libbpf_sys::bpf_xdp_query_opts { sz: size_of::<libbpf_sys::bpf_xdp_query_opts>() as _, ..Default::default() };
+    // SAFETY: the answer has the size that it states.
+    let status = unsafe { libbpf_sys::bpf_xdp_query(interface as i32, 0, &mut answer) };
+    (status == 0 && answer.feature_flags != 0).then_some(answer.feature_flags & ZERO_COPY != 0)
 }
 
 fn program(object: &Object) -> io::Result<ProgramMut<'_>> {
@@ -59,7 +79,12 @@ fn flow_key(destination: SocketAddrV4) -> Vec<u8> {
 
 impl Steering {
     pub fn load() -> io::Result<Self> {
-        Self::from_object(&load_object()?)
+        Self::from_object(&load_object(None)?)
+    }
+
+    /// A program for one interface alone, which takes the card's own timestamps where the driver gives them.
+    pub fn load_for(interface: u32) -> io::Result<Self> {
+        Self::from_object(&load_object(Some(interface))?)
     }
 
     fn from_object(object: &Object) -> io::Result<Self> {
@@ -105,6 +130,11 @@ impl Steering {
         self.flows.update(&flow_key(destination), admitted.as_flattened(), MapFlags::ANY).map_err(os_error)
     }
 
+    pub fn remove_flow(&self, destination: SocketAddrV4) {
+        // It fails only for a flow that is not listed.
+        _ = self.flows.delete(&flow_key(destination));
+    }
+
     pub fn counters(&self) -> Counters {
         let read = |index: u32| {
             let cores = self.counters.lookup_percpu(&index.to_ne_bytes(), MapFlags::ANY).ok().flatten();
@@ -117,7 +147,7 @@ impl Steering {
     /// socket. Returns whether the frame was passed on to the kernel.
     #[doc(hidden)]
     pub fn test_run(destination: SocketAddrV4, sources: &[Ipv4Addr], frame: &[u8]) -> io::Result<(bool, Counters)> {
-        let object = load_object()?;
+        let object = load_object(None)?;
         let steering = Self::from_object(&object)?;
         steering.add_flow(destination, sources)?;
         let input = ProgramInput { data_in: Some(frame), ..Default::default() };
@@ -126,8 +156,8 @@ impl Steering {
     }
 }
 
-/// The TAI time in nanoseconds at which the program saw a packet that it steered.
+/// The TAI time in nanoseconds at which a steered packet arrived, and whether it is the card's own reading.
 #[inline]
-pub fn arrival_time(frame: &[u8]) -> u64 {
-    frame.first_chunk().map_or(0, |time| u64::from_ne_bytes(*time))
+pub fn arrival_time(frame: &[u8]) -> (u64, bool) {
+    frame.split_first_chunk().map_or((0, false), |(time, rest)| (u64::from_ne_bytes(*time), rest.first() == Some(&1)))
 }

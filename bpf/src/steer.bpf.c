@@ -14,6 +14,11 @@
 #define MAX_QUEUES 256
 #define MAX_SOURCES 4
 #define FRAGMENT_BITS 0x3fff
+#define CLOCK_SLACK_NS 5000000
+
+#ifdef HARDWARE_TIME
+extern int bpf_xdp_metadata_rx_timestamp(const struct xdp_md *ctx, __u64 *timestamp) __ksym;
+#endif
 
 struct flow_key {
     __be32 address;
@@ -72,10 +77,20 @@ static __always_inline int admits(const struct flow *flow, __be32 source)
 
 // The time takes the place of the Ethernet addresses, which have done their work. Metadata before the packet
 // would need a helper that some drivers and kernels lack.
-static __always_inline void stamp_arrival(struct ethhdr *ethernet)
+static __always_inline void stamp_arrival(struct xdp_md *ctx __attribute__((unused)), struct ethhdr *ethernet)
 {
     __u64 time = bpf_ktime_get_tai_ns();
+    __u8 by_hardware = 0;
+#ifdef HARDWARE_TIME
+    // The card's clock is on TAI only while PTP holds it there, and veth answers 0.
+    __u64 card_time = 0;
+    if (!bpf_xdp_metadata_rx_timestamp(ctx, &card_time) && time - card_time + CLOCK_SLACK_NS < 2 * CLOCK_SLACK_NS) {
+        time = card_time;
+        by_hardware = 1;
+    }
+#endif
     __builtin_memcpy(ethernet, &time, sizeof(time));
+    ethernet->h_source[2] = by_hardware;
 }
 
 SEC("xdp.frags")
@@ -119,7 +134,7 @@ int grainline_steer(struct xdp_md *ctx)
     if (!admits(flow, ip->saddr))
         return count(FILTERED, XDP_PASS);
 
-    stamp_arrival(ethernet);
+    stamp_arrival(ctx, ethernet);
     int verdict = bpf_redirect_map(&sockets, ctx->rx_queue_index, XDP_DROP);
     return verdict == XDP_REDIRECT ? verdict : count(NO_SOCKET, verdict);
 }

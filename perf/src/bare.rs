@@ -60,7 +60,8 @@ pub fn gigabits(payload: usize, seconds: f64) -> f64 {
     let (receiver, _steering, mac) = pair.receiver.namespace.run(open_receiver).expect("a receiver");
     let sender = pair.sender.namespace.run(|| Ok(bind("veth0"))).expect("a sender");
     let mut packet = vec![0x55; HEADERS + payload];
-    Template::new(([2; 6], SocketAddrV4::new(pair.sender.address, 5004)), (mac, to)).write(payload, &mut packet);
+    Template::new(([2; 6], SocketAddrV4::new(pair.sender.address, 5004)), (mac, to), Default::default())
+        .write(payload, &mut packet);
 
     let done = AtomicBool::new(false);
     let bytes = std::thread::scope(|scope| {

@@ -2,7 +2,6 @@
 
 use crate::table::{RING, ROUNDS, Table, compare, memcpy};
 use grainline_engine::media::{Buffer, Frame, Layout};
-use grainline_engine::port::NullOut;
 use grainline_engine::stream::{Fit, Receiver, Sender};
 use grainline_engine::wire::sdp::{Description, Video};
 use grainline_engine::wire::{Gather, udp::Datagram};
@@ -28,12 +27,12 @@ pub fn run(table: &mut Table) {
 pub fn sender(description: &Description, frames: &[Frame]) -> impl FnMut(usize) {
     let picture = frames[0].picture.as_ref().expect("a picture");
     let mut sender = Sender::new(description, picture.layout, Fit::default()).expect("a sender");
-    let mut port = NullOut::new(description).expect("a port");
+    let (mut port, routing) = simulation::null_port(description);
     move |round| {
         let before = sender.counters().bytes;
         sender.admit(frames[round % frames.len()].clone(), START.max(sender.wants_frame_at().expect("room")));
         while let Some(due) = sender.next_due() {
-            sender.poll(due, &mut port);
+            sender.poll(due, &mut port.outlet(&routing));
         }
         assert!(sender.counters().bytes - before > picture.format.wire_bytes() as u64, "a frame was not sent whole");
     }

@@ -82,7 +82,11 @@ impl Lab {
         let path =
             format!("{}:{}:{}:/usr/sbin", built.display(), tools.display(), env::var("PATH").unwrap_or_default());
         let mut command = Command::new("bash");
-        command.args(["-e", "-o", "pipefail", "-c", script]).current_dir(self.folder.path()).env("PATH", path);
+        command
+            .args(["-e", "-o", "pipefail", "-c", script])
+            .current_dir(self.folder.path())
+            .env("PATH", path)
+            .env("GRAINLINE_BINARY", built.join("grainline"));
         command
     }
 

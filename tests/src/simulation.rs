@@ -3,7 +3,7 @@
 use grainline_engine::media::{AncPacket, Ancillary, AudioFormat, Field, Sound, Timecode, TimecodeKind};
 use grainline_engine::media::{Buffer, Frame, Layout, Nanos, Picture, SECOND, Shared, VideoFormat};
 use grainline_engine::pixel::Kernel;
-use grainline_engine::port::{MemoryOut, Packet};
+use grainline_engine::port::{MemoryOut, NullOut, Outgoing, Packet, Routing, SendPort};
 use grainline_engine::stream::{Fit, Outlet, ReceiveCounters, Receiver, Sender};
 use grainline_engine::wire::extension;
 use grainline_engine::wire::sdp::{self, Audio, Description, Flow, Kind, Transport, Video};
@@ -37,7 +37,7 @@ pub fn noise(format: VideoFormat, layout: Layout, seed: u64) -> Frame {
 pub fn whole_signal(format: VideoFormat, layout: Layout, channels: usize, count: u64) -> (Description, Vec<Frame>) {
     let (audio, mut description) = (AudioFormat { rate: 48_000, channels, bits: 24 }, describe(Video::of(format)));
     let transport = |kind| {
-        let beside = Transport::beside("239.1.1.1:5004".parse().expect("an address"), kind).expect("a port");
+        let beside = Transport::beside(&["239.1.1.1:5004".parse().expect("an address")], kind).expect("a port");
         Transport { extensions: Some(extension::Map::usual()), ..beside }
     };
     description.video.iter_mut().for_each(|flow| flow.transport = transport(Kind::Video));
@@ -83,11 +83,43 @@ pub fn drive(sender: &mut Sender, frames: impl IntoIterator<Item = Frame>, mut n
     }
 }
 
-pub fn send(description: &Description, frames: &[Frame]) -> Vec<Packet> {
+/// The packets of each path.
+pub fn send_paths(description: &Description, frames: &[Frame]) -> [Vec<Packet>; 2] {
     let layout = frames[0].picture.as_ref().map_or(Layout::Pgroup, |picture| picture.layout);
-    let mut port = MemoryOut::new(description).expect("a port");
-    drive(&mut Sender::new(description, layout, Fit::default()).expect("a sender"), frames.to_vec(), START, &mut port);
-    port.packets
+    let (mut ports, routing) = through([(); 2].map(|()| MemoryOut::default()), description);
+    let mut sender = Sender::new(description, layout, Fit::default()).expect("a sender");
+    drive(&mut sender, frames.to_vec(), START, &mut ports.outlet(&routing));
+    [0, 1].map(|path| std::mem::take(&mut ports.ports[path].packets))
+}
+
+pub fn send(description: &Description, frames: &[Frame]) -> Vec<Packet> {
+    let [first, _] = send_paths(description, frames);
+    first
+}
+
+pub fn through<P: SendPort>(ports: impl IntoIterator<Item = P>, description: &Description) -> (Outgoing<P>, Routing) {
+    let outgoing = Outgoing::new(ports.into_iter().map(Box::new).collect());
+    let routing = Routing::new(description, &outgoing.infos()).expect("headers");
+    (outgoing, routing)
+}
+
+pub fn null_port(description: &Description) -> (Outgoing<NullOut>, Routing) {
+    through([(); 2].map(|()| NullOut::new(Default::default())), description)
+}
+
+/// The same flows, with a second path to another group.
+pub fn doubled(mut description: Description) -> Description {
+    let Description { video, audio, ancillary, .. } = &mut description;
+    let transports = [
+        video.as_mut().map(|f| &mut f.transport),
+        audio.as_mut().map(|f| &mut f.transport),
+        ancillary.as_mut().map(|f| &mut f.transport),
+    ];
+    for transport in transports.into_iter().flatten() {
+        transport.paths.push(transport.paths[0].clone());
+        transport.paths[1].destination.set_ip([239, 2, 2, 2].into());
+    }
+    description
 }
 
 /// Shows `each` the frames that come of these packets.

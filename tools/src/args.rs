@@ -1,6 +1,6 @@
 //! The command line, and the options that several commands share.
 
-use crate::{copy, demo, receive, send};
+use crate::{copy, demo, host, receive, send};
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use grainline_engine::host::{Placement, Role};
 use grainline_engine::media::{Colorimetry, Layout, Nanos, Range, SECOND, Sampling, VideoFormat};
@@ -30,6 +30,8 @@ pub enum Command {
     Receive(receive::Options),
     /// Copy a source to sinks, with no network
     Copy(copy::Options),
+    /// Check this machine's set-up for a stream, apply the fixes, or undo them
+    Host(host::Options),
     /// List the network interfaces and the cards
     Devices,
 }
@@ -103,9 +105,9 @@ impl From<BackendName> for Choice {
 #[derive(Args)]
 #[command(next_help_heading = "Network")]
 pub struct NetworkOptions {
-    /// The interface [default: from the routing table]
-    #[arg(long, value_name = "NAME")]
-    iface: Option<String>,
+    /// The interface, or one for each of two paths [default: from the routing table]
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    iface: Vec<String>,
     #[arg(long, value_enum, default_value = "auto", ignore_case = true)]
     backend: BackendName,
     /// Cores for the packet threads, such as 2,3 or 4-7. Senders start from the last, and receivers from the first
@@ -115,7 +117,12 @@ pub struct NetworkOptions {
 
 impl NetworkOptions {
     pub fn network(&self) -> Network {
-        Network { interface: self.iface.clone(), choice: self.backend.into() }
+        Network { interfaces: self.iface.clone(), choice: self.backend.into(), ..Network::default() }
+    }
+
+    /// One address goes on both of two interfaces.
+    pub fn for_each_path(&self, addresses: &[SocketAddrV4]) -> Vec<SocketAddrV4> {
+        if addresses.len() == 1 && self.iface.len() == 2 { addresses.repeat(2) } else { addresses.to_vec() }
     }
 
     pub fn placement(&self, role: Role) -> Result<Placement> {

@@ -68,14 +68,14 @@ where
     S: Copy + Default + Send + 'static,
     R: Send + 'static,
 {
-    watch_until(task, line, || false);
+    watch_until(task, line, |_| false);
 }
 
 /// The same, and it stops the task once `enough` says so.
 pub fn watch_until<S, R>(
     task: &mut Task<S, R>,
     mut line: impl FnMut(S, Option<(S, Nanos)>) -> String,
-    mut enough: impl FnMut() -> bool,
+    mut enough: impl FnMut(&S) -> bool,
 ) where
     S: Copy + Default + Send + 'static,
     R: Send + 'static,
@@ -84,7 +84,7 @@ pub fn watch_until<S, R>(
     let every = if terminal { SECOND / 2 } else { 5 * SECOND };
     let (mut shown_at, mut shown) = (clock::steady(), None);
     while !task.is_finished() {
-        if interrupted() || enough() {
+        if interrupted() || enough(&task.status()) {
             task.stop();
         }
         let now = clock::steady();

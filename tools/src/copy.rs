@@ -29,6 +29,7 @@ pub struct Options {
 }
 
 pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
+    grainline_engine::host::drop_privileges(false);
     let layout = options.to_layout.or(options.source.format.layout);
     let sinks = Sinks::parse(&options.to, layout, &options.source.files(), summary)?;
     let timing = Timing { live: options.source.is_card(), delays: options.delays.delays(sinks.has_card())? };

@@ -4,15 +4,15 @@ use crate::args::{self, BackendName, FormatOptions};
 use crate::flows::PacketOptions;
 use crate::send::describe_packets;
 use crate::summary::{Summary, count, duration};
-use crate::{console, receive};
+use crate::{console, reception};
 use grainline_engine::host::{self, End, HugepageLoan, Placement, Role, Route, VethPair, clock};
 use grainline_engine::io::{Generator, Pattern, Verifier};
 use grainline_engine::media::{Layout, MILLISECOND, Nanos, SECOND, Signal, VideoFormat};
-use grainline_engine::port::{Backend, Choice, Network, ReceivePort, SendPort, UdpIn, UdpOut};
-use grainline_engine::runtime::{Fanout, Feed, Limits, ReceiveReport, Receiving, SendReport, Sending};
+use grainline_engine::port::{Backend, Choice, Incoming, Network, Outgoing, Subscription, UdpIn, UdpOut};
+use grainline_engine::runtime::{Fanout, Feed, Limits, Listener, ReceiveReport, SendReport, Transmitter};
 use grainline_engine::stream::{Probe, Receiver, Sender};
 use grainline_engine::wire::sdp::{Description, Flow, Transport, Video};
-use grainline_engine::wire::{EXTENDED_UDP, STANDARD_UDP};
+use grainline_engine::wire::{EXTENDED_UDP, STANDARD_UDP, udp::Marking};
 use grainline_engine::{Result, refuse};
 use hdrhistogram::Histogram;
 use serde_json::json;
@@ -38,8 +38,8 @@ pub struct Options {
 /// Both ends, open, and what joins them.
 struct Rig {
     description: Description,
-    sending: Box<dyn SendPort>,
-    receiving: Box<dyn ReceivePort>,
+    sending: Outgoing,
+    receiving: Subscription,
     pair: Option<VethPair>,
 }
 
@@ -74,24 +74,34 @@ impl Rig {
     fn on_veth(options: &Options, format: VideoFormat, choice: Choice, pair: VethPair) -> Result<Self> {
         let video = options.packets.video(format, if choice == Choice::Udp { STANDARD_UDP } else { EXTENDED_UDP });
         let description = describe(video, pair.receiver.address, PORT);
-        let network = |end: &End, choice| Network { interface: Some(end.interface.to_owned()), choice };
-        let receiving = pair.receiver.namespace.run(|| network(&pair.receiver, choice).open_receiving(&description))?;
-        let same = if receiving.info().backend == Backend::Xdp { Choice::Xdp } else { Choice::Udp };
-        let sending = pair.sender.namespace.run(|| network(&pair.sender, same).open_sending(&description))?;
+        let network =
+            |end: &End, choice| Network { interfaces: vec![end.interface.to_owned()], choice, ..Network::default() };
+        let receiving = pair
+            .receiver
+            .namespace
+            .run(|| Incoming::new(network(&pair.receiver, choice), 1).subscribe(&description))?;
+        let same = if receiving.infos[0].backend == Backend::Xdp { Choice::Xdp } else { Choice::Udp };
+        let sending = pair.sender.namespace.run(|| network(&pair.sender, same).open_sending(&description, 0))?;
         Ok(Self { description, sending, receiving, pair: Some(pair) })
     }
 
     fn on_loopback(video: Video) -> Result<Self> {
-        let mut receiving = UdpIn::open(&describe(video, Ipv4Addr::LOCALHOST, 0), None)?;
+        let any_port = Transport::to(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 0));
+        let mut receiving = UdpIn::open(&[&any_port.paths[0]], video.format.bits_per_second(), None)?;
         let description = describe(video, Ipv4Addr::LOCALHOST, receiving.local_port().unwrap_or(PORT));
-        let mut sending = UdpOut::open(&description, &Route::to(Ipv4Addr::LOCALHOST, None)?)?;
-        if receiving.shortfall(&description).is_some() {
+        let mut sending = UdpOut::open(&Route::to(Ipv4Addr::LOCALHOST, None)?, Marking::default())?;
+        if receiving.shortfall().is_some() {
             log::info!(
                 "this user's socket buffers are small (net.core.rmem_max), so the sender waits for the receiver"
             );
             sending.window = Some(receiving.window());
         }
-        Ok(Self { description, sending: Box::new(sending), receiving: Box::new(receiving), pair: None })
+        Ok(Self {
+            description,
+            sending: Outgoing::new(vec![Box::new(sending)]),
+            receiving: Subscription::of(Box::new(receiving)),
+            pair: None,
+        })
     }
 }
 
@@ -104,11 +114,14 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
 
     let loan = HugepageLoan::open();
     let Rig { description, sending, receiving, pair } = Rig::open(options, format)?;
-    let sender = Sender::new(&description, layout, sending.info().fit)?;
-    Sending::check(&sender, sending.as_ref())?;
+    let (send_place, receive_place) = (Placement::choose(Role::Send, &[])?, Placement::choose(Role::Receive, &[])?);
+    let (transmitter, listener) =
+        (Transmitter::start(sending, send_place.clone())?, Listener::start([Some(receive_place.clone())])?);
+    let sender = Sender::new(&description, layout, transmitter.fit())?;
+    let route = || transmitter.route(&sender, &description);
+    let routing = pair.as_ref().map_or_else(route, |pair| pair.sender.namespace.run(route))?;
     let generator = || Generator::new(Pattern::ZonePlate, format, layout);
     let (source, verifier) = (Box::new(generator()?), Box::new(Verifier::new(generator()?)));
-    let (send_place, receive_place) = (Placement::choose(Role::Send, &[])?, Placement::choose(Role::Receive, &[])?);
     let fanout = Fanout::start(vec![verifier], Fanout::usual_depth(layout.frame_bytes(&format)), Some(&receive_place))?;
     let mut receiver = Receiver::new(&description, layout, fanout.held() + 1)?;
     drop(loan);
@@ -118,22 +131,20 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
     summary.signal(&Signal::of_video(format, layout));
     summary
         .row("link", if pair.is_some() { "a veth pair between two private namespaces, MTU 9000" } else { "loopback" });
-    summary.port(receiving.info());
+    summary.ports(&receiving.infos);
     describe_packets(&sender, &description)(summary);
     if let Some((level, pages)) = receiver.video() {
         summary.row("frames", format!("unpacked with {level} into {pages}"));
     }
     log::info!("sending {} frames of {format}", count(frames));
-    let mut receiving =
-        Receiving::from(receiving, receiver, fanout, Limits { frames: Some(frames), idle: None }, receive_place)?;
-    let mut sending =
-        Sending::through(Feed::start(source, Some(frames), Some(send_place.clone()))?, sender, sending, send_place)?;
+    let mut receiving = listener.add(receiving, receiver, fanout, Limits { frames: Some(frames), idle: None })?;
+    let mut sending = transmitter.add(Feed::start(source, Some(frames), Some(send_place))?, sender, routing)?;
     console::watch(&mut sending, {
         let mut shown = None;
         let receiving = &mut receiving;
         move |_, before| {
             let status = receiving.status();
-            receive::status_line(status, shown.replace(status).zip(before.map(|before| before.1)))
+            reception::status_line(status, shown.replace(status).zip(before.map(|before| before.1)))
         }
     });
     let sent = sending.wait();
@@ -154,7 +165,7 @@ fn conclude(format: &VideoFormat, sent: SendReport, mut received: ReceiveReport,
     let video = &mut received.status.counters.flows[0];
     video.lost = sent.status.counters.packets.saturating_sub(video.packets);
     let lost = video.lost;
-    receive::summarise(&received.status, &received.drops, summary);
+    reception::summarise(&received.status, &received.drops, summary);
     let (frames, skipped) = (sent.status.counters.frames, sent.status.counters.periods_skipped);
     let verifier = received.fanout.finish().remove(0);
     let tallied = |name| verifier.tally.iter().find(|entry| entry.0 == name).map_or(0, |entry| entry.1);

@@ -2,7 +2,7 @@
 
 use crate::summary::Summary;
 use grainline_engine::Result;
-use grainline_engine::host::Link;
+use grainline_engine::host::{Ethtool, Link};
 use grainline_engine::io::decklink::{Card, CardInfo};
 use grainline_engine::media::VideoFormat;
 use serde_json::{Value, json};
@@ -22,15 +22,13 @@ pub fn run(summary: &mut Summary) -> Result<()> {
 }
 
 fn interface(link: &Link, summary: &mut Summary) -> Value {
-    let state = match (link.up, link.carrier) {
-        (false, _) => "down",
-        (true, false) => "no carrier",
-        (true, true) => "up",
-    };
     let addresses: Vec<_> = link.addresses.iter().map(ToString::to_string).collect();
-    let facts = [state.to_owned(), format!("MTU {}", link.mtu)].into_iter().chain(addresses.iter().cloned());
-    summary.row(&link.name, facts.collect::<Vec<_>>().join(", "));
-    json!({"name": link.name, "state": state, "mtu": link.mtu, "addresses": addresses})
+    let (driver, megabits) = (Ethtool::of(&link.name).ok().and_then(|card| Some(card.driver()?.0)), link.megabits());
+    let speed = megabits.map(|speed| format!("{} Gb/s", f64::from(speed) / 1e3));
+    let facts =
+        [Some(link.state().to_owned()), driver.clone(), speed, Some(format!("MTU {}", link.mtu))].into_iter().flatten();
+    summary.row(&link.name, facts.chain(addresses.iter().cloned()).collect::<Vec<_>>().join(", "));
+    json!({"name": link.name, "state": link.state(), "driver": driver, "megabits_per_second": megabits, "mtu": link.mtu, "addresses": addresses})
 }
 
 fn card(index: usize, info: &CardInfo, summary: &mut Summary) -> Value {

@@ -5,7 +5,7 @@ use clap::ValueEnum;
 use grainline_engine::Result;
 use grainline_engine::media::{AudioFormat, MICROSECOND, MILLISECOND, Nanos, Signal, VideoFormat};
 use grainline_engine::wire::sdp::{Ancillary, Audio, Description, Flow, Kind, Pace, Packing, Transport, Video};
-use grainline_engine::wire::{STANDARD_UDP, extension};
+use grainline_engine::wire::{STANDARD_UDP, extension, udp::Marking};
 use std::net::SocketAddrV4;
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -53,14 +53,23 @@ pub struct FlowOptions {
     #[arg(long, value_name = "GROUPS")]
     channel_order: Option<String>,
     /// Another address for the audio
-    #[arg(long, value_name = "ADDR:PORT", value_parser = args::address)]
-    audio_to: Option<SocketAddrV4>,
+    #[arg(long, value_name = "ADDR:PORT", value_parser = args::address, value_delimiter = ',')]
+    audio_to: Vec<SocketAddrV4>,
     /// Another address for the ancillary data
-    #[arg(long, value_name = "ADDR:PORT", value_parser = args::address)]
-    anc_to: Option<SocketAddrV4>,
+    #[arg(long, value_name = "ADDR:PORT", value_parser = args::address, value_delimiter = ',')]
+    anc_to: Vec<SocketAddrV4>,
     /// Send NMOS identity and timing as RTP header extensions, which some receivers cannot skip
     #[arg(long)]
     nmos_extensions: bool,
+    /// Tag every packet. Naming a VLAN interface does the same
+    #[arg(long, value_name = "ID", value_parser = clap::value_parser!(u16).range(..4095))]
+    vlan: Option<u16>,
+    /// The class of service, such as 34 for AF41
+    #[arg(long, value_name = "N", default_value = "0", value_parser = clap::value_parser!(u8).range(..64))]
+    dscp: u8,
+    /// The most routers that a packet may pass, and one
+    #[arg(long, value_name = "N", default_value = "64", value_parser = clap::value_parser!(u8).range(1..))]
+    ttl: u8,
 }
 
 fn packet_time(text: &str) -> Result<Nanos, String> {
@@ -73,10 +82,15 @@ fn packet_time(text: &str) -> Result<Nanos, String> {
 }
 
 impl FlowOptions {
-    pub fn describe(&self, signal: &Signal, to: SocketAddrV4, packets: &PacketOptions) -> Result<Description> {
+    pub fn marking(&self) -> Marking {
+        Marking { vlan: self.vlan, dscp: self.dscp, ttl: self.ttl }
+    }
+
+    pub fn describe(&self, signal: &Signal, to: &[SocketAddrV4], packets: &PacketOptions) -> Result<Description> {
         let transport = |kind: Kind| -> Result<Transport> {
-            let own = [None, self.audio_to, self.anc_to][kind as usize];
-            let transport = own.map_or_else(|| Transport::beside(to, kind), |own| Ok(Transport::to(own)))?;
+            let own: Vec<_> =
+                [to, &self.audio_to, &self.anc_to][kind as usize].iter().copied().cycle().take(to.len()).collect();
+            let transport = if own.is_empty() { Transport::beside(to, kind)? } else { Transport::along(&own) };
             Ok(Transport { extensions: self.nmos_extensions.then(extension::Map::usual), ..transport })
         };
         let mut description = Description::default();

@@ -1,12 +1,15 @@
 //! The `grainline` program.
 
+mod announce;
 mod args;
 mod console;
 mod copy;
 mod demo;
 mod devices;
 mod flows;
+mod host;
 mod receive;
+mod reception;
 mod send;
 mod sink;
 mod sound;
@@ -42,6 +45,7 @@ fn run(command: &Command, summary: &mut Summary) -> Result<()> {
         Command::Demo(args) => demo::run(args, summary),
         Command::Send(args) => send::run(args, summary),
         Command::Receive(args) => receive::run(args, summary),
+        Command::Host(args) => host::run(args, summary),
         Command::Devices => devices::run(summary),
         Command::Copy(args) => copy::run(args, summary),
     }

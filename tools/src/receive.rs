@@ -2,15 +2,16 @@
 
 use crate::args::{self, FormatOptions, NetworkOptions};
 use crate::console;
+use crate::reception::{PathHealth, status_line, summarise};
 use crate::sink::{self, Sinks, Timing};
 use crate::sound::{DelayOptions, SoundOptions};
-use crate::summary::{Summary, bit_rate, count, duration, gigabits};
-use grainline_engine::host::{Placement, Role};
+use crate::summary::{Summary, addresses};
+use grainline_engine::host::{Placement, Role, drop_privileges};
 use grainline_engine::io::{Selecting, read_text};
-use grainline_engine::media::{Layout, Nanos, Signal};
-use grainline_engine::port::{CaptureIn, PortDrops, ReceivePort};
-use grainline_engine::runtime::{Fanout, Limits, ReceiveStatus, Receiving};
-use grainline_engine::stream::{FlowCounters, ReceiveCounters, Receiver};
+use grainline_engine::media::{Layout, MILLISECOND, Nanos, Signal};
+use grainline_engine::port::{CaptureIn, Incoming, Network, PortDrops, Subscription};
+use grainline_engine::runtime::{Fanout, Limits, Listener, ReceiveStatus};
+use grainline_engine::stream::{ReceiveCounters, Receiver};
 use grainline_engine::wire::EXTENDED_UDP;
 use grainline_engine::wire::sdp::{self, Ancillary, Audio, Description, Flow, Kind, Transport, Video};
 use grainline_engine::{Result, refuse};
@@ -24,9 +25,15 @@ pub struct Options {
     /// The sender's description of the stream. A change to the file is followed
     #[arg(long, value_name = "FILE")]
     sdp: Option<PathBuf>,
-    /// Or the video's address, with --format
-    #[arg(long, value_name = "ADDR:PORT", value_parser = args::address)]
-    listen: Option<SocketAddrV4>,
+    /// Or the video's address, with --format. A second address is a second path (ST 2022-7)
+    #[arg(long, value_name = "ADDR:PORT", value_parser = args::address, value_delimiter = ',')]
+    listen: Vec<SocketAddrV4>,
+    /// How much later than the other one of two paths may be [default: 10]
+    #[arg(long, value_name = "MS", value_parser = clap::value_parser!(u8).range(1..=150))]
+    skew: Option<u8>,
+    /// Spin, and drive the card's queue from the packet thread, even on a core that is shared
+    #[arg(long)]
+    busy_poll: bool,
     #[arg(long, value_name = "SINK", required = true, num_args = 1.., help = sink::HELP)]
     to: Vec<PathBuf>,
     /// Stop after this many frames
@@ -57,13 +64,14 @@ impl Options {
         if (sound.audio.is_some() && !sound.no_audio()) || (sound.anc.is_some() && !sound.no_anc()) {
             refuse!("a receiver's --audio and --anc take only none; to save them, add a .wav or .jsonl file to --to");
         }
-        let mut description = match (&self.sdp, self.listen) {
-            (Some(path), _) => self.read_sdp(path)?,
-            (None, address) => self.describe_by_options(address.unwrap_or(SocketAddrV4::new(0.into(), 0)), sinks)?,
+        let mut description = match &self.sdp {
+            Some(path) => self.read_sdp(path)?,
+            None => self.describe_by_options(&self.network.for_each_path(&self.listen), sinks)?,
         };
+        description.skew = self.skew.map(|skew| Nanos::from(skew) * MILLISECOND);
         description.audio.take_if(|_| sound.no_audio());
         description.ancillary.take_if(|_| sound.no_anc());
-        Ok(description)
+        description.validate().map(|()| description)
     }
 
     fn read_sdp(&self, path: &Path) -> Result<Description> {
@@ -78,12 +86,12 @@ impl Options {
         Ok(description)
     }
 
-    fn describe_by_options(&self, address: SocketAddrV4, sinks: &Sinks) -> Result<Description> {
+    fn describe_by_options(&self, address: &[SocketAddrV4], sinks: &Sinks) -> Result<Description> {
         let mut description = Description::default();
         if let Some(format) = self.format.format {
             let format = self.format.applied_to(format, self.format.layout.or(sinks.named_layout()))?;
             let essence = Video { max_udp: EXTENDED_UDP, ..Video::of(format) };
-            description.video = Some(Flow { transport: Transport::to(address), essence });
+            description.video = Some(Flow { transport: Transport::along(address), essence });
         }
         if sinks.interest_in(Kind::Audio).1 || self.sound.is_described() {
             let essence = Audio::of(self.sound.format()?);
@@ -134,16 +142,12 @@ impl Options {
         }
     }
 
-    fn open_port(&self, description: &Description) -> Result<Box<dyn ReceivePort>> {
+    fn subscribe(&self, description: &Description, incoming: &mut Incoming) -> Result<Subscription> {
         match &self.pcap {
-            Some(path) => Ok(Box::new(CaptureIn::open(path)?)),
-            None => self.network.network().open_receiving(description),
+            Some(path) => Ok(Subscription::of(Box::new(CaptureIn::open(path)?))),
+            None => incoming.subscribe(description),
         }
     }
-}
-
-fn addresses(description: &Description) -> String {
-    description.transports().map(|(_, transport)| transport.destination.to_string()).collect::<Vec<_>>().join(", ")
 }
 
 pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
@@ -151,8 +155,12 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
     let sinks = Sinks::parse(&options.to, options.format.layout, &inputs, summary)?;
     let mut description = options.describe(&sinks)?;
     let mut signal = options.signal(&description, &sinks)?;
-    let placement = options.network.placement(Role::Receive)?;
-    let mut port = options.open_port(&description)?;
+    let mut placement = options.network.placement(Role::Receive)?;
+    placement.dedicated |= options.busy_poll;
+    let mut incoming = Incoming::new(Network { busy_poll: placement.dedicated, ..options.network.network() }, 1);
+    let mut subscription = options.subscribe(&description, &mut incoming)?;
+    let listener = Listener::start([options.pcap.is_none().then(|| placement.clone())])?;
+    drop_privileges(subscription.has_rules());
     let mut fanout = options.open_sinks(&sinks, &signal, &placement)?;
     console::catch_interrupts()?;
     let mut total = ReceiveStatus::default();
@@ -160,11 +168,12 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
         let layout = signal.video.map_or(Layout::Pgroup, |video| video.1);
         let receiver = Receiver::new(&description, layout, fanout.held() + 1)?;
         let limits = Limits { frames: options.frames.map(|limit| limit - total.counters.frames), idle: options.idle };
-        let (unpacking, mut task) =
-            (receiver.video(), Receiving::from(port, receiver, fanout, limits, placement.clone())?);
+        let (unpacking, mut task) = (receiver.video(), listener.add(subscription, receiver, fanout, limits)?);
         log::info!("listening on {} for {signal}", addresses(&description));
         let (mut follow, mut changed) = (options.follow_sdp(&sinks, &description), None);
-        console::watch_until(&mut task, status_line, || {
+        let mut health = PathHealth::new(&description);
+        console::watch_until(&mut task, status_line, |status| {
+            health.watch(&status.counters);
             changed = changed.take().or_else(&mut follow);
             changed.is_some()
         });
@@ -173,10 +182,10 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
         let Some(new) = changed.filter(|_| report.error.is_none() && !console::interrupted()) else {
             break (report, unpacking);
         };
-        (port, fanout) = (report.port, report.fanout);
+        (subscription, fanout) = (report.subscription, report.fanout);
         if !new.transports().eq(description.transports()) {
-            drop(port);
-            port = options.open_port(&new)?;
+            drop(subscription);
+            subscription = options.subscribe(&new, &mut incoming)?;
         }
         (signal, description) = (options.signal(&new, &sinks)?, new);
     };
@@ -186,12 +195,13 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
         format.rate = rate;
     }
     summary.signal(&signal);
-    summary.port(report.port.info());
+    summary.ports(&report.subscription.infos);
     if let Some((level, pages)) = unpacking {
         summary.row("frames", format!("unpacked with {level} into {pages}"));
         summary.keys(json!({"kernels": level.to_string()}));
     }
     summarise(&total, &report.drops, summary);
+    PathHealth::new(&description).summarise(&counters, summary);
     if signal.ancillary {
         let counts = [
             ("anc_packets", counters.anc_packets),
@@ -242,52 +252,4 @@ fn judge(
     }
     log::warn!("{message}");
     Ok(())
-}
-
-pub fn status_line(now: ReceiveStatus, before: Option<(ReceiveStatus, Nanos)>) -> String {
-    let (counters, bytes) = (now.counters, |status: ReceiveStatus| status.counters.total(|flow| flow.bytes));
-    let (earlier, elapsed) = before.map_or((0, now.elapsed), |(before, elapsed)| (bytes(before), elapsed));
-    format!(
-        "{} frames  {}  {} packets lost  {} frames damaged  {} dropped{}",
-        count(counters.frames),
-        bit_rate(bytes(now) - earlier, elapsed),
-        count(counters.total(|flow| flow.lost)),
-        count(counters.frames_damaged),
-        count(counters.frames_dropped + now.sink_dropped),
-        if counters.mismatch.is_some() { "  WRONG FORMAT" } else { "" }
-    )
-}
-
-pub fn summarise(
-    &ReceiveStatus { counters, elapsed, sink_dropped }: &ReceiveStatus,
-    drops: &PortDrops,
-    summary: &mut Summary,
-) {
-    let total = |counter: fn(&FlowCounters) -> u64| counters.total(counter);
-    let (packets, bytes, lost) = (total(|flow| flow.packets), total(|flow| flow.bytes), total(|flow| flow.lost));
-    let speed = format!("in {}, {}", duration(elapsed), bit_rate(bytes, elapsed));
-    summary.row("received", format!("{} frames, {} packets {speed}", count(counters.frames), count(packets)));
-    summary.row("loss", format!("{} packets lost, {} frames damaged", count(lost), count(counters.frames_damaged)));
-    summary.keys(json!({
-        "frames": counters.frames,
-        "frames_damaged": counters.frames_damaged,
-        "packets": packets,
-        "packets_lost": lost,
-        "bytes": bytes,
-        "seconds": elapsed as f64 / 1e9,
-        "gigabits_per_second": gigabits(bytes, elapsed),
-    }));
-    let others = [
-        ("frames_dropped", counters.frames_dropped + sink_dropped),
-        ("frames_skipped", counters.frames_skipped),
-        ("packets_malformed", total(|flow| flow.malformed) + drops.unreadable),
-        ("packets_duplicate", total(|flow| flow.duplicate)),
-        ("packets_reordered", total(|flow| flow.reordered)),
-        ("packets_late", total(|flow| flow.late)),
-        ("packets_foreign", total(|flow| flow.foreign) + drops.filtered),
-        ("packets_rtcp", total(|flow| flow.rtcp)),
-        ("port_overflows", drops.overflow),
-        ("sender_restarts", total(|flow| flow.restarts)),
-    ];
-    summary.counts("also", &others);
 }

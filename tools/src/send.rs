@@ -1,35 +1,40 @@
 //! `grainline send`: from a source to the network.
 
+use crate::announce::Announcer;
 use crate::args::{self, NetworkOptions};
 use crate::flows::{FlowOptions, PacketOptions};
 use crate::sound::DelayOptions;
 use crate::source::SourceOptions;
-use crate::summary::{Summary, bit_rate, count, duration, gigabits};
+use crate::summary::{Summary, addresses, bit_rate, count, duration, gigabits};
 use crate::{console, sink};
-use grainline_engine::Result;
-use grainline_engine::host::{Role, clock};
-use grainline_engine::io::{Source, Synchronised, replace_file};
-use grainline_engine::media::{Layout, Nanos, SECOND, Signal};
-use grainline_engine::port::{CaptureOut, SendPort};
-use grainline_engine::runtime::{Feed, FeedEnd, SendStatus, Sending};
+use grainline_engine::host::{Placement, Role, drop_privileges, unprivileged};
+use grainline_engine::io::{Source, Synchronised};
+use grainline_engine::media::{Layout, Nanos, Signal};
+use grainline_engine::port::{CaptureOut, Network, Outgoing};
+use grainline_engine::runtime::{Feed, FeedEnd, SendStatus, Transmitter};
 use grainline_engine::stream::{Fit, Sender};
 use grainline_engine::wire::sdp::{Description, Origin};
 use grainline_engine::wire::udp::Mac;
+use grainline_engine::{Result, refuse};
 use serde_json::json;
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::path::PathBuf;
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// Where the video goes, unicast or multicast. Audio goes two ports above it, and ancillary data four
-    #[arg(long, value_name = "ADDR:PORT", value_parser = args::address, display_order = 1)]
-    to: SocketAddrV4,
+    /// Where the video goes, unicast or multicast. Audio goes two ports above it, and ancillary data four. A second
+    /// address is a second path (ST 2022-7)
+    #[arg(long, value_name = "ADDR:PORT", value_parser = args::address, value_delimiter = ',', required = true, display_order = 1)]
+    to: Vec<SocketAddrV4>,
     /// Write the SDP here before the first packet. With --frames 0, do nothing else
     #[arg(long, value_name = "FILE", display_order = 10)]
     sdp: Option<PathBuf>,
     /// Send nothing, and write the packets to a capture file, each at the time that it was due
     #[arg(long, value_name = "FILE", display_order = 10)]
     pcap: Option<PathBuf>,
+    /// The management socket of ptp4l [default: where linuxptp puts it]
+    #[arg(long, value_name = "PATH", display_order = 10)]
+    ptp_socket: Option<PathBuf>,
     #[command(flatten)]
     source: SourceOptions,
     #[command(flatten)]
@@ -44,20 +49,24 @@ pub struct Options {
 
 impl Options {
     fn describe(&self, signal: &Signal) -> Result<Description> {
-        self.flows.describe(signal, self.to, &self.packets)
+        self.flows.describe(signal, &self.network.for_each_path(&self.to), &self.packets)
     }
 
-    fn open_port(&self, description: &Description) -> Result<Box<dyn SendPort>> {
+    fn network(&self) -> Network {
+        Network { marking: self.flows.marking(), ..self.network.network() }
+    }
+
+    fn open_ports(&self, description: &Description) -> Result<Outgoing> {
         match &self.pcap {
-            Some(path) => Ok(Box::new(CaptureOut::create(path, description)?)),
-            None => self.network.network().open_sending(description),
+            Some(path) => Ok(Outgoing::new(vec![Box::new(CaptureOut::create(path, self.flows.marking())?)])),
+            None => self.network().open_sending(description, 0),
         }
     }
 
-    fn write_sdp(&self, description: &Description, (mac, address): (Mac, Ipv4Addr), changes: u64) -> Result<()> {
+    fn announcer(&self, sources: Vec<(Mac, Ipv4Addr)>) -> Announcer<'_> {
         let drop_frame = self.source.timecode.as_ref().is_some_and(|start| start.contains([';', '.']));
-        let origin = Origin { address, mac, version: (clock::tai() / SECOND) as u64 + changes, drop_frame };
-        self.sdp.as_ref().map_or(Ok(()), |path| replace_file(path, &description.write(&origin)))
+        let origin = Origin { sources, version: 0, ttl: self.flows.marking().ttl, drop_frame, ptp: None };
+        Announcer::new(self.sdp.as_deref(), self.ptp_socket.as_deref(), origin)
     }
 }
 
@@ -68,8 +77,15 @@ fn layout(signal: &Signal) -> Layout {
 pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
     let outputs: Vec<_> = [&options.sdp, &options.pcap].into_iter().filter_map(|path| path.as_deref()).collect();
     sink::check_distinct(&options.source.files(), &outputs)?;
-    let delays = options.delays.delays(options.source.is_card())?;
-    let mut source = options.source.open(None, delays.frames + delays.video_frames)?;
+    if options.to.len() == 2 && options.to[0] == options.to[1] && options.network().interfaces.len() < 2 {
+        refuse!(
+            "both paths go to {} on one interface; give the second another address or another --iface",
+            options.to[0]
+        );
+    }
+    let (delays, placement) =
+        (options.delays.delays(options.source.is_card())?, options.network.placement(Role::Send)?);
+    let mut source = unprivileged(|| options.source.open(None, delays.frames + delays.video_frames))?;
     if options.source.is_card() {
         source = Box::new(Synchronised::new(source, delays));
     }
@@ -77,55 +93,59 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
     // Before any port is opened or file replaced.
     Sender::new(&description, layout(&source.signal()), Fit::default())?;
     if options.source.frames == Some(0) && options.pcap.is_none() {
-        options.write_sdp(&description, options.network.network().origin(&description)?, 0)?;
+        let mut announcer = options.announcer(options.network().origins(&description)?);
         summary.signal(&source.signal());
+        announcer.summarise(summary);
         summary.keys(json!({"backend": "null", "zero_copy": false, "frames": 0, "packets": 0}));
-        return Ok(());
+        return announcer.announce(&description);
     }
-    let port = options.open_port(&description)?;
+    let transmitter = Transmitter::start(options.open_ports(&description)?, placement.clone())?;
+    drop_privileges(false);
     console::catch_interrupts()?;
-    stream(options, source, port, summary)
+    stream(options, source, &transmitter, &placement, summary)
 }
 
 /// Sends until the source ends, starting afresh each time that its signal changes.
 fn stream(
     options: &Options,
     mut source: Box<dyn Source>,
-    mut port: Box<dyn SendPort>,
+    transmitter: &Transmitter,
+    placement: &Placement,
     summary: &mut Summary,
 ) -> Result<()> {
-    let placement = options.network.placement(Role::Send)?;
-    let (mut total, mut dropped, mut changes) = (SendStatus::default(), 0, 0);
+    let mut announcer = options.announcer(transmitter.ports().iter().map(|port| port.source).collect());
+    let (mut total, mut dropped) = (SendStatus::default(), 0);
+    log::info!("the clock is {}", announcer.describe());
     loop {
         let signal = source.signal();
         let description = options.describe(&signal)?;
-        let sender = Sender::new(&description, layout(&signal), port.info().fit)?;
-        Sending::check(&sender, port.as_ref())?;
-        options.write_sdp(&description, port.info().source, changes)?;
-        log::info!("sending {signal} to {}", options.to);
-        let packets = describe_packets(&sender, &description);
+        let sender = Sender::new(&description, layout(&signal), transmitter.fit())?;
+        let (routing, packets) = (transmitter.route(&sender, &description)?, describe_packets(&sender, &description));
+        announcer.announce(&description)?;
+        log::info!("sending {signal} to {}", addresses(&description));
         let left = options.source.frames.map(|limit| limit - total.counters.frames - total.counters.frames_dropped);
-        let feed = Feed::start(source, left, Some(placement.clone()))?;
-        let mut task = Sending::through(feed, sender, port, placement.clone())?;
-        console::watch(&mut task, status_line);
+        let mut task = transmitter.add(Feed::start(source, left, Some(placement.clone()))?, sender, routing)?;
+        console::watch_until(&mut task, status_line, |_| {
+            announcer.follow_clock(&description);
+            false
+        });
         let report = task.wait();
-        (total, dropped, port) = (total.followed_by(report.status), dropped + report.source.dropped, report.port);
+        (total, dropped) = (total.followed_by(report.status), dropped + report.source.dropped);
         let error = match report.source.end {
             FeedEnd::Changed(changed) if report.error.is_none() && !console::interrupted() => {
-                (source, changes) = (changed, changes + 1);
+                source = changed;
                 continue;
             }
             FeedEnd::Failed(error) => Some(error),
             _ => report.error,
         };
         summary.signal(&signal);
-        summary.port(port.info());
+        summary.ports(transmitter.ports());
         packets(summary);
-        summarise(&total, summary);
-        summary.counts(
-            "source",
-            &[&[("source_frames_dropped", dropped + total.counters.frames_dropped)], &report.source.tally[..]].concat(),
-        );
+        announcer.summarise(summary);
+        summarise(&total, description.skew() > 0, summary);
+        let dropped = [("source_frames_dropped", dropped + total.counters.frames_dropped)];
+        summary.counts("source", &[&dropped, &report.source.tally[..]].concat());
         return error.map_or(Ok(()), Err);
     }
 }
@@ -138,7 +158,7 @@ fn status_line(now: SendStatus, before: Option<(SendStatus, Nanos)>) -> String {
         count(counters.frames),
         bit_rate(counters.bytes - bytes, elapsed),
         count(counters.packets),
-        count(now.port_dropped),
+        count(now.port_dropped.iter().sum()),
         count(counters.periods_skipped)
     )
 }
@@ -156,7 +176,7 @@ pub fn describe_packets(sender: &Sender, description: &Description) -> impl Fn(&
     }
 }
 
-fn summarise(&SendStatus { counters, port_dropped, elapsed }: &SendStatus, summary: &mut Summary) {
+fn summarise(&SendStatus { counters, port_dropped, elapsed }: &SendStatus, two_paths: bool, summary: &mut Summary) {
     let (frames, packets) = (count(counters.frames), count(counters.packets));
     let speed = format!("in {}, {}", duration(elapsed), bit_rate(counters.bytes, elapsed));
     summary.row("sent", format!("{frames} frames, {packets} packets {speed}"));
@@ -171,5 +191,19 @@ fn summarise(&SendStatus { counters, port_dropped, elapsed }: &SendStatus, summa
         "gigabits_per_second": gigabits(counters.bytes, elapsed),
         "worst_lateness_us": counters.worst_lateness as f64 / 1e3,
     }));
-    summary.counts("trouble", &[("packets_dropped", port_dropped), ("periods_skipped", counters.periods_skipped)]);
+    if two_paths {
+        summary.row(
+            "paths",
+            format!(
+                "{} packets dropped on the first, {} on the second",
+                count(port_dropped[0]),
+                count(port_dropped[1])
+            ),
+        );
+        summary.keys(json!({"paths": port_dropped.map(|dropped| json!({"packets_dropped": dropped}))}));
+    }
+    summary.counts(
+        "trouble",
+        &[("packets_dropped", port_dropped.iter().sum()), ("periods_skipped", counters.periods_skipped)],
+    );
 }

@@ -4,6 +4,7 @@ use crate::console::printable;
 use grainline_engine::io::Tally;
 use grainline_engine::media::{Identity, Nanos, SECOND, Signal, Timecode};
 use grainline_engine::port::PortInfo;
+use grainline_engine::wire::sdp::Description;
 use grainline_engine::{Error, Result, refuse};
 use serde_json::{Map, Value, json};
 use std::io::{Write, stderr, stdout};
@@ -105,10 +106,12 @@ impl Summary {
         }
     }
 
-    pub fn port(&mut self, info: &PortInfo) {
-        self.row("port", info.to_string());
+    /// With a port for each path, the keys are the first's, and zero-copy means both.
+    pub fn ports(&mut self, infos: &[PortInfo]) {
+        infos.iter().for_each(|info| self.row("port", info.to_string()));
+        let zero_copy = infos.iter().all(|info| info.zero_copy);
         self.keys(
-            json!({"backend": info.backend.to_string(), "zero_copy": info.zero_copy, "interface": info.interface}),
+            json!({"backend": infos[0].backend.to_string(), "zero_copy": zero_copy, "interface": infos[0].interface()}),
         );
     }
 
@@ -135,6 +138,11 @@ impl Summary {
 
 pub fn tally_object(tally: &Tally) -> Map<String, Value> {
     tally.iter().map(|&(key, value)| (key.to_owned(), value.into())).collect()
+}
+
+pub fn addresses(description: &Description) -> String {
+    let paths = description.transports().flat_map(|(_, transport)| &transport.paths);
+    paths.map(|path| path.destination.to_string()).collect::<Vec<_>>().join(", ")
 }
 
 /// With commas between the thousands.

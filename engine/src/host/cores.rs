@@ -23,6 +23,11 @@ pub struct Placement {
 impl Placement {
     /// A sender takes the last of `listed` and a receiver the first. An empty list stands for the allowed cores.
     pub fn choose(role: Role, listed: &[usize]) -> Result<Self> {
+        Self::nth(role, listed, 0)
+    }
+
+    /// The same for further threads, which go on from that end.
+    pub fn nth(role: Role, listed: &[usize], index: usize) -> Result<Self> {
         let set = sched_getaffinity(Pid::this()).or_failed("cannot read which cores are allowed")?;
         let allowed: Vec<usize> = (0..CpuSet::count()).filter(|&core| set.is_set(core) == Ok(true)).collect();
         // An isolated core is not among the allowed ones, so only trying it tells.
@@ -32,8 +37,8 @@ impl Placement {
             );
         }
         let choice = if listed.is_empty() { &allowed } else { listed };
-        let (first, last) = (choice[0], choice[choice.len() - 1]);
-        let core = if role == Role::Send { last } else { first };
+        let (last, index) = (choice[choice.len() - 1], index % choice.len());
+        let core = choice[if role == Role::Send { choice.len() - 1 - index } else { index }];
         let dedicated = allowed.len() >= 4 || !allowed.contains(&core);
         // With few cores the receiver naps and shares its own, which leaves the sender's undisturbed.
         let avoided = if dedicated { core } else { last };

@@ -1,14 +1,11 @@
-//! Network interfaces, routes and neighbours, as the kernel has them.
+//! Network interfaces, as the kernel has them.
 
-use super::{clock, netlink};
-use crate::media::MILLISECOND;
-use crate::wire::udp::{Mac, multicast_mac};
-use crate::{Context, Error, Result, fail, refuse};
+use super::{Route, netlink};
+use crate::wire::udp::Mac;
+use crate::{Context, Error, Result, fail};
+use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_packet_route::address::{AddressAttribute, AddressMessage};
-use netlink_packet_route::link::{LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage};
-use netlink_packet_route::neighbour::{NeighbourAddress, NeighbourAttribute, NeighbourMessage};
-use netlink_packet_route::route::{RouteAddress, RouteAttribute, RouteMessage, RouteType};
-use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
+use netlink_packet_route::link::{InfoData, InfoVlan, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage};
 use std::net::{IpAddr, Ipv4Addr, SocketAddrV4};
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -22,6 +19,8 @@ pub struct Link {
     pub ethernet: bool,
     /// The kind of a virtual interface, such as `veth`.
     pub kind: Option<String>,
+    /// For a VLAN interface: the index of the one under it, and its id.
+    pub vlan: Option<(u32, u16)>,
     /// The receive queues that exist. The driver may use fewer.
     pub queues: u32,
     pub addresses: Vec<Ipv4Addr>,
@@ -54,21 +53,60 @@ impl Link {
             ethernet: message.header.link_layer_type == LinkLayerType::Ether,
             ..Link::default()
         };
+        let (mut parent, mut vlan) = (None, None);
         for attribute in message.attributes {
             match attribute {
+                LinkAttribute::Link(index) => parent = Some(index),
                 LinkAttribute::IfName(name) => link.name = name,
                 LinkAttribute::Address(bytes) => link.mac = bytes.try_into().unwrap_or_default(),
                 LinkAttribute::Mtu(mtu) => link.mtu = mtu as usize,
                 LinkAttribute::NumRxQueues(queues) => link.queues = queues,
                 LinkAttribute::LinkInfo(items) => {
-                    link.kind = items
-                        .iter()
-                        .find_map(|item| if let LinkInfo::Kind(kind) = item { Some(kind.to_string()) } else { None });
+                    for item in items {
+                        match item {
+                            LinkInfo::Kind(kind) => link.kind = Some(kind.to_string()),
+                            LinkInfo::Data(InfoData::Vlan(facts)) => {
+                                vlan = facts
+                                    .iter()
+                                    .find_map(|fact| if let InfoVlan::Id(id) = fact { Some(*id) } else { None });
+                            }
+                            _ => {}
+                        }
+                    }
                 }
                 _ => {}
             }
         }
-        link
+        Link { vlan: parent.zip(vlan), ..link }
+    }
+
+    pub fn state(&self) -> &'static str {
+        match (self.up, self.carrier) {
+            (false, _) => "down",
+            (true, false) => "no carrier",
+            (true, true) => "up",
+        }
+    }
+
+    /// Itself, or the interface under a VLAN interface.
+    pub fn device(&self) -> Result<Link> {
+        let Some((parent, _)) = self.vlan else { return Ok(self.clone()) };
+        let found = Self::all()?.into_iter().find(|link| link.index == parent);
+        found.ok_or_else(|| Error::failed(format!("the interface under {} is in another namespace", self.name)))
+    }
+
+    /// Whether it is set up for busy polling.
+    pub fn defers_interrupts(&self) -> bool {
+        let is_set = |knob| {
+            std::fs::read_to_string(format!("/sys/class/net/{}/{knob}", self.name)).is_ok_and(|text| text.trim() != "0")
+        };
+        is_set("napi_defer_hard_irqs") && is_set("gro_flush_timeout")
+    }
+
+    pub(super) fn set_mtu(&self, mtu: u32) -> std::io::Result<()> {
+        let mut request = LinkMessage::default();
+        (request.header.index, request.attributes) = (self.index, vec![LinkAttribute::Mtu(mtu)]);
+        netlink::request(Message::SetLink(request), 0).map(drop)
     }
 
     pub fn named(name: &str) -> Result<Link> {
@@ -87,92 +125,14 @@ impl Link {
         Ok(link)
     }
 
-    /// The interface on which packets to `address` arrive, if that is one interface.
-    pub fn receiving(address: Ipv4Addr) -> Result<Option<Link>> {
+    /// The interface on which a flow arrives, if that is one interface. A group comes from the way to its source.
+    pub fn receiving(flow: SocketAddrV4, sources: &[Ipv4Addr]) -> Result<Option<Link>> {
+        let address = *flow.ip();
         if address.is_multicast() {
-            return Ok(Some(Route::to(address, None)?.link));
+            let from_source =
+                sources.first().and_then(|&source| Route::to(source, None).ok()).filter(|route| !route.local);
+            return Ok(Some(from_source.map_or_else(|| Route::to(address, None), Ok)?.link));
         }
         Ok(Self::all()?.into_iter().find(|link| link.addresses.contains(&address)))
-    }
-}
-
-/// How packets reach an address.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Route {
-    pub link: Link,
-    pub source: Ipv4Addr,
-    /// The address itself, or the router on the way to it.
-    next_hop: Ipv4Addr,
-    /// The address is this machine's own.
-    pub local: bool,
-}
-
-impl Route {
-    pub fn to(destination: Ipv4Addr, through: Option<&Link>) -> Result<Route> {
-        let mut request = RouteMessage::default();
-        (request.header.address_family, request.header.destination_prefix_length) = (AddressFamily::Inet, 32);
-        request.attributes.push(RouteAttribute::Destination(RouteAddress::Inet(destination)));
-        request.attributes.extend(through.map(|link| RouteAttribute::Oif(link.index)));
-        let reply = netlink::request(Message::GetRoute(request), 0).map(|replies| replies.into_iter().next());
-        let Ok(Some(Message::NewRoute(reply))) = reply else {
-            refuse!("there is no route to {destination}; name the interface with --iface, or add a route");
-        };
-        let (mut index, mut source, mut next_hop) = (0, Ipv4Addr::UNSPECIFIED, destination);
-        for attribute in reply.attributes {
-            match attribute {
-                RouteAttribute::Oif(found) => index = found,
-                RouteAttribute::PrefSource(RouteAddress::Inet(found)) => source = found,
-                RouteAttribute::Gateway(RouteAddress::Inet(found)) if !destination.is_multicast() => next_hop = found,
-                _ => {}
-            }
-        }
-        let Some(link) = Link::all()?.into_iter().find(|link| link.index == index) else {
-            fail!("the interface towards {destination} has gone");
-        };
-        if source.is_unspecified() {
-            source = link.addresses.first().copied().unwrap_or(source);
-        }
-        Ok(Route { link, source, next_hop, local: reply.header.kind == RouteType::Local })
-    }
-
-    /// The Ethernet address to send to. The kernel is made to ask for it if it does not know.
-    pub fn next_mac(&self) -> Result<Mac> {
-        const DISCARD_PORT: u16 = 9;
-        let Self { link, next_hop, .. } = self;
-        if next_hop.is_multicast() {
-            return Ok(multicast_mac(*next_hop));
-        }
-        for attempt in 0..300 {
-            if let Some(mac) = self.known_neighbour()? {
-                return Ok(mac);
-            }
-            if attempt == 0 {
-                let ask = || {
-                    let socket = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::DGRAM, None)?;
-                    socket.bind_device(Some(link.name.as_bytes()))?;
-                    socket.send_to(&[], &SocketAddrV4::new(*next_hop, DISCARD_PORT).into())
-                };
-                ask().or_failed(format_args!("cannot reach {next_hop} on {}", link.name))?;
-            }
-            clock::sleep(10 * MILLISECOND);
-        }
-        fail!("{next_hop} does not answer ARP on {}; check the address and the cable", link.name)
-    }
-
-    fn known_neighbour(&self) -> Result<Option<Mac>> {
-        let replies =
-            netlink::dump(Message::GetNeighbour(NeighbourMessage::default())).or_failed("cannot list neighbours")?;
-        let wanted = NeighbourAttribute::Destination(NeighbourAddress::Inet(self.next_hop));
-        Ok(replies.into_iter().find_map(|reply| match reply {
-            Message::NewNeighbour(entry)
-                if entry.header.ifindex == self.link.index && entry.attributes.contains(&wanted) =>
-            {
-                entry.attributes.into_iter().find_map(|attribute| match attribute {
-                    NeighbourAttribute::LinkLayerAddress(bytes) => bytes.try_into().ok(),
-                    _ => None,
-                })
-            }
-            _ => None,
-        }))
     }
 }

@@ -1,19 +1,25 @@
 //! The machine: its clock, cores, memory and network interfaces.
 
+mod capacity;
 pub mod clock;
 mod cores;
+mod ethtool;
 mod link;
 mod memory;
 mod netlink;
+mod privilege;
+mod ptp;
+mod route;
 mod testbed;
+pub mod tuning;
 
+pub use capacity::Load;
 pub use cores::{Placement, Role};
-pub use link::{Link, Route};
+pub use ethtool::Ethtool;
+pub(crate) use ethtool::Rules;
+pub use link::Link;
 pub use memory::{HugepageLoan, available_memory};
+pub use privilege::{drop_privileges, is_privileged, setcap_command, unprivileged};
+pub use ptp::ptp_state;
+pub use route::Route;
 pub use testbed::{End, Namespace, VethPair};
-
-/// Whether this process may make namespaces and interfaces.
-pub fn is_privileged() -> bool {
-    let has = |capability| caps::has_cap(None, caps::CapSet::Effective, capability).unwrap_or(false);
-    has(caps::Capability::CAP_SYS_ADMIN) && has(caps::Capability::CAP_NET_ADMIN)
-}

@@ -1,10 +1,8 @@
 //! Capture files in place of a network.
 
-use super::{Backend, Polled, PortDrops, PortInfo, ReceivePort, SendPort, templates};
+use super::{Backend, Polled, PortDrops, PortInfo, ReceivePort, SendPort};
 use crate::media::{Nanos, SECOND};
-use crate::stream::Outlet;
-use crate::wire::sdp::{Description, Kind};
-use crate::wire::udp::{Datagram, HEADERS, MIN_FRAME, Template, multicast_mac};
+use crate::wire::udp::{Datagram, MIN_FRAME, Marking, Template};
 use crate::wire::{Gather, Scatter};
 use crate::{Context, Error, Result, refuse};
 use pcap_file::pcap::{PcapHeader, PcapReader, PcapTsResolution, PcapWriter, RawPcapPacket};
@@ -20,7 +18,6 @@ pub struct CaptureOut {
     info: PortInfo,
     name: String,
     writer: PcapWriter<BufWriter<File>>,
-    templates: [Option<Template>; 3],
     frame: Vec<u8>,
     /// When the packet in `frame` is due, until it is written.
     due: Option<Nanos>,
@@ -28,7 +25,7 @@ pub struct CaptureOut {
 }
 
 impl CaptureOut {
-    pub fn create(path: &Path, description: &Description) -> Result<Self> {
+    pub fn create(path: &Path, marking: Marking) -> Result<Self> {
         let name = format!("cannot write {}", path.display());
         let header = PcapHeader {
             ts_resolution: PcapTsResolution::NanoSecond,
@@ -38,22 +35,27 @@ impl CaptureOut {
         let file = BufWriter::with_capacity(1 << 20, File::create(path).or_input(&name)?);
         let writer = PcapWriter::with_header(file, header).or_failed(&name)?;
         // Made-up addresses: locally administered, and from the range for documentation.
-        let info =
-            PortInfo { source: ([2, 0, 0, 0, 0, 1], Ipv4Addr::new(192, 0, 2, 1)), ..PortInfo::of(Backend::Capture) };
-        let mac = |to: Ipv4Addr| Ok(if to.is_multicast() { multicast_mac(to) } else { [2, 0, 0, 0, 0, 2] });
-        let templates = templates(description, info.source, mac)?;
-        Ok(Self { info, name, writer, templates, frame: Vec::with_capacity(1 << 14), due: None, error: None })
+        let info = PortInfo {
+            source: ([2, 0, 0, 0, 0, 1], Ipv4Addr::new(192, 0, 2, 1)),
+            marking,
+            ..PortInfo::of(Backend::Capture)
+        };
+        Ok(Self { info, name, writer, frame: Vec::with_capacity(1 << 14), due: None, error: None })
     }
 }
 
-impl Outlet for CaptureOut {
-    fn packet(&mut self, flow: Kind, due: Nanos, len: usize) -> Option<Scatter<'_>> {
+impl SendPort for CaptureOut {
+    fn info(&self) -> &PortInfo {
+        &self.info
+    }
+
+    fn packet(&mut self, header: &Template, due: Nanos, len: usize) -> Option<Scatter<'_>> {
         self.flush();
         self.frame.clear();
-        self.frame.resize((HEADERS + len).max(MIN_FRAME), 0);
-        self.templates[flow as usize].as_ref()?.write(len, &mut self.frame);
+        self.frame.resize((header.size() + len).max(MIN_FRAME), 0);
+        header.write(len, &mut self.frame);
         self.due = Some(due);
-        Some(Scatter::whole(&mut self.frame[HEADERS..HEADERS + len]))
+        Some(Scatter::whole(&mut self.frame[header.size()..][..len]))
     }
 
     fn flush(&mut self) -> bool {
@@ -64,15 +66,14 @@ impl Outlet for CaptureOut {
         }
         true
     }
-}
 
-impl SendPort for CaptureOut {
-    fn info(&self) -> &PortInfo {
-        &self.info
+    fn is_alive(&mut self) -> bool {
+        self.error = self.error.take().or_else(|| self.writer.flush().map_err(with_cause).or_failed(&self.name).err());
+        self.error.is_none()
     }
 
-    fn check(&mut self) -> Result<()> {
-        self.error.take().map_or_else(|| self.writer.flush().map_err(with_cause).or_failed(&self.name), Err)
+    fn failure(&self) -> Error {
+        self.error.clone().unwrap_or_else(|| Error::failed(&self.name))
     }
 }
 

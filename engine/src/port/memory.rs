@@ -1,19 +1,14 @@
 //! A port that keeps its packets, and a faulty network to pass them through, for tests in virtual time.
 
-use super::templates;
-use crate::Result;
+use super::{Backend, PortInfo, SendPort};
 use crate::media::Nanos;
-use crate::stream::Outlet;
-use crate::wire::sdp::{Description, Kind};
 use crate::wire::udp::{Datagram, HEADERS, Template};
 use crate::wire::{Gather, Scatter};
-use std::net::Ipv4Addr;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Packet {
     /// When it was due to leave, or when it arrives.
     pub time: Nanos,
-    pub flow: Kind,
     pub ethernet: Vec<u8>,
 }
 
@@ -29,25 +24,26 @@ impl Packet {
 }
 
 pub struct MemoryOut {
-    templates: [Option<Template>; 3],
+    info: PortInfo,
     pub packets: Vec<Packet>,
 }
 
-impl MemoryOut {
-    pub fn new(description: &Description) -> Result<Self> {
-        Ok(Self {
-            templates: templates(description, ([0; 6], Ipv4Addr::LOCALHOST), |_| Ok([0; 6]))?,
-            packets: Vec::new(),
-        })
+impl Default for MemoryOut {
+    fn default() -> Self {
+        Self { info: PortInfo::of(Backend::Null), packets: Vec::new() }
     }
 }
 
-impl Outlet for MemoryOut {
-    fn packet(&mut self, flow: Kind, due: Nanos, len: usize) -> Option<Scatter<'_>> {
-        let mut ethernet = vec![0; HEADERS + len];
-        self.templates[flow as usize].as_ref()?.write(len, &mut ethernet);
-        self.packets.push(Packet { time: due, flow, ethernet });
-        Some(Scatter::whole(&mut self.packets.last_mut()?.ethernet[HEADERS..]))
+impl SendPort for MemoryOut {
+    fn info(&self) -> &PortInfo {
+        &self.info
+    }
+
+    fn packet(&mut self, header: &Template, due: Nanos, len: usize) -> Option<Scatter<'_>> {
+        let mut ethernet = vec![0; header.size() + len];
+        header.write(len, &mut ethernet);
+        self.packets.push(Packet { time: due, ethernet });
+        Some(Scatter::whole(&mut self.packets.last_mut()?.ethernet[header.size()..]))
     }
 
     fn flush(&mut self) -> bool {

@@ -2,26 +2,30 @@
 //! nothing at all.
 
 mod capture;
+mod incoming;
 mod memory;
 mod null;
+mod outgoing;
 mod select;
 mod socket;
 mod udp;
 mod xdp;
 
 pub use capture::{CaptureIn, CaptureOut};
+pub use incoming::{Incoming, Subscription};
 pub use memory::{Faults, MemoryOut, Packet};
 pub use null::NullOut;
+pub use outgoing::{Outgoing, Routing};
 pub use select::{Choice, Network};
 pub use udp::{UdpIn, UdpOut, Window};
 
-use crate::Result;
+use crate::host::Link;
 use crate::media::{MICROSECOND, Nanos, PageKind};
-use crate::stream::{Fit, Outlet};
-use crate::wire::sdp::Description;
-use crate::wire::udp::{Datagram, Mac, Template};
-use std::fmt;
-use std::net::{Ipv4Addr, SocketAddrV4};
+use crate::stream::Fit;
+use crate::wire::Scatter;
+use crate::wire::udp::{Datagram, Mac, Marking, Template};
+use crate::{Error, Result};
+use std::{fmt, net::Ipv4Addr};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Backend {
@@ -35,36 +39,58 @@ pub enum Backend {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct PortInfo {
     pub backend: Backend,
-    pub interface: Option<String>,
+    pub link: Option<Link>,
     /// The kernel's own answer.
     pub zero_copy: bool,
     /// What backs the packet buffers of AF_XDP.
     pub pages: Option<PageKind>,
-    /// The largest IP packet that it can send.
-    pub mtu: usize,
+    /// The queues that it listens on.
+    pub queues: usize,
+    pub busy_poll: bool,
+    pub marking: Marking,
     pub fit: Fit,
     /// Where its packets come from.
     pub source: (Mac, Ipv4Addr),
 }
 
 impl PortInfo {
-    fn of(backend: Backend) -> Self {
-        let source = ([0; 6], Ipv4Addr::LOCALHOST);
-        Self { backend, interface: None, zero_copy: false, pages: None, mtu: usize::MAX, fit: Fit::default(), source }
+    pub fn of(backend: Backend) -> Self {
+        let (source, marking, fit) = (([0; 6], Ipv4Addr::LOCALHOST), Marking::default(), Fit::default());
+        Self { backend, link: None, zero_copy: false, pages: None, queues: 1, busy_poll: false, marking, fit, source }
+    }
+
+    pub fn interface(&self) -> Option<&str> {
+        self.link.as_ref().map(|link| link.name.as_str())
     }
 }
 
-pub trait SendPort: Outlet + Send {
+pub trait SendPort: Send {
     fn info(&self) -> &PortInfo;
+
+    /// Whether [`SendPort::packet`] would succeed.
+    fn has_room(&mut self, _header: &Template, _len: usize) -> bool {
+        true
+    }
+
+    /// Room for a UDP payload of exactly `len` bytes, which the caller must fill. `None` means try again later.
+    fn packet(&mut self, header: &Template, due: Nanos, len: usize) -> Option<Scatter<'_>>;
+
+    /// Starts the packets so far on their way, without waiting. Returns false while some have yet to leave.
+    fn flush(&mut self) -> bool;
 
     /// Packets that the kernel refused or dropped on the way out.
     fn dropped(&self) -> u64 {
         0
     }
 
-    /// An error if the port can never send again.
-    fn check(&mut self) -> Result<()> {
-        Ok(())
+    /// False once it can never send again.
+    fn is_alive(&mut self) -> bool {
+        true
+    }
+
+    /// Why that is.
+    fn failure(&self) -> Error {
+        Error::failed(format!("the interface {} has gone", self.info().interface().unwrap_or_default()))
     }
 }
 
@@ -88,6 +114,23 @@ pub struct PortDrops {
     pub unreadable: u64,
     /// Cut short in a capture.
     pub cut_short: u64,
+    /// On a queue that the card's rules should have kept them from.
+    pub wrong_queue: u64,
+    /// No drop: packets whose time of arrival is the card's own reading.
+    pub hardware_stamps: u64,
+}
+
+impl std::iter::Sum for PortDrops {
+    fn sum<I: Iterator<Item = Self>>(all: I) -> Self {
+        all.fold(Self::default(), |a, b| Self {
+            overflow: a.overflow + b.overflow,
+            filtered: a.filtered + b.filtered,
+            unreadable: a.unreadable + b.unreadable,
+            cut_short: a.cut_short + b.cut_short,
+            wrong_queue: a.wrong_queue + b.wrong_queue,
+            hardware_stamps: a.hardware_stamps + b.hardware_stamps,
+        })
+    }
 }
 
 pub trait ReceivePort: Send {
@@ -102,7 +145,9 @@ pub trait ReceivePort: Send {
     }
 
     /// Not for the packet path: it may ask the kernel, and allocate.
-    fn drops(&self) -> PortDrops;
+    fn drops(&self) -> PortDrops {
+        PortDrops::default()
+    }
 }
 
 impl fmt::Display for Backend {
@@ -116,28 +161,15 @@ impl fmt::Display for PortInfo {
         f.write_str(
             ["AF_XDP", "UDP sockets", "null (packets are built and discarded)", "capture file"][self.backend as usize],
         )?;
-        if let Some(interface) = &self.interface {
+        if let Some(interface) = self.interface() {
             write!(f, " on {interface}")?;
         }
-        match self.pages {
-            Some(pages) => {
-                write!(f, ", {}, buffers in {pages}", if self.zero_copy { "zero-copy" } else { "copy mode" })
-            }
-            None => Ok(()),
+        if let Some(pages) = self.pages {
+            write!(f, ", {}, buffers in {pages}", if self.zero_copy { "zero-copy" } else { "copy mode" })?;
         }
+        if self.queues > 1 {
+            write!(f, ", {} queues", self.queues)?;
+        }
+        f.write_str(if self.busy_poll { ", busy polling" } else { "" })
     }
-}
-
-/// The headers of each of a description's flows, indexed by their kind. Each is sent from the port that it goes to.
-fn templates(
-    description: &Description,
-    source: (Mac, Ipv4Addr),
-    mut next_mac: impl FnMut(Ipv4Addr) -> Result<Mac>,
-) -> Result<[Option<Template>; 3]> {
-    let mut templates = [None, None, None];
-    for (kind, transport) in description.transports() {
-        let (to, from) = (transport.destination, SocketAddrV4::new(source.1, transport.destination.port()));
-        templates[kind as usize] = Some(Template::new((source.0, from), (next_mac(*to.ip())?, to)));
-    }
-    Ok(templates)
 }

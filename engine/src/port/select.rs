@@ -1,9 +1,11 @@
 //! Choosing the best port that works, and saying why it is not a better one.
 
-use super::{NullOut, ReceivePort, SendPort, UdpIn, UdpOut, xdp};
-use crate::host::{Link, Route};
-use crate::wire::{sdp::Description, udp::Mac};
-use crate::{Error, Result, refuse};
+use super::{NullOut, Outgoing, SendPort, UdpOut, xdp};
+use crate::host::{Link, Load, Route};
+use crate::stream::{Fit, traffic};
+use crate::wire::sdp::Description;
+use crate::wire::udp::{Mac, Marking};
+use crate::{Result, refuse};
 use std::net::Ipv4Addr;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -18,23 +20,31 @@ pub enum Choice {
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Network {
-    /// `None` leaves it to the routing table.
-    pub interface: Option<String>,
+    /// One for each path, or one for both. None leaves it to the routing table.
+    pub interfaces: Vec<String>,
     pub choice: Choice,
-}
-
-fn first_address(description: &Description) -> Result<Ipv4Addr> {
-    let first = description.transports().next().map(|(_, transport)| *transport.destination.ip());
-    first.ok_or_else(|| Error::input("there is no flow to carry"))
+    pub marking: Marking,
+    /// The receiver spins, so it may drive the card itself where the card is set up for that.
+    pub busy_poll: bool,
 }
 
 impl Network {
-    fn link(&self) -> Result<Option<Link>> {
-        self.interface.as_deref().map(Link::usable).transpose()
+    pub(super) fn link(&self, path: usize) -> Result<Option<Link>> {
+        self.interfaces.get(path).or(self.interfaces.last()).map(|name| Link::usable(name)).transpose()
+    }
+
+    pub(super) fn check_paths(&self, paths: usize) -> Result<()> {
+        if self.interfaces.len() > paths {
+            refuse!(
+                "{} interfaces are named, and the stream has {paths} path(s); give an address for each",
+                self.interfaces.len()
+            );
+        }
+        Ok(())
     }
 
     /// `None` means that UDP is to be used instead.
-    fn try_xdp<P>(&self, open: impl FnOnce() -> Result<P>) -> Result<Option<P>> {
+    pub(super) fn try_xdp<P>(&self, open: impl FnOnce() -> Result<P>) -> Result<Option<P>> {
         match self.choice {
             Choice::Xdp => open().map(Some).map_err(|error| error.within("cannot use AF_XDP")),
             Choice::Auto => Ok(open()
@@ -45,46 +55,48 @@ impl Network {
         }
     }
 
-    /// The addresses that packets would come from, with no port opened. They are zero if there is no route yet.
-    pub fn origin(&self, description: &Description) -> Result<(Mac, Ipv4Addr)> {
-        let route = Route::to(first_address(description)?, self.link()?.as_ref());
-        Ok(route.map_or(([0; 6], Ipv4Addr::UNSPECIFIED), |route| (route.link.mac, route.source)))
+    /// The addresses that each path's packets would come from, with no port opened. They are zero without a route.
+    pub fn origins(&self, description: &Description) -> Result<Vec<(Mac, Ipv4Addr)>> {
+        let origin = |(index, path): (usize, &crate::wire::sdp::Path)| {
+            let route = Route::to(*path.destination.ip(), self.link(index)?.as_ref());
+            Ok(route.map_or(([0; 6], Ipv4Addr::UNSPECIFIED), |route| (route.link.mac, route.source)))
+        };
+        description.first_paths()?.iter().enumerate().map(origin).collect()
     }
 
-    pub fn open_sending(&self, description: &Description) -> Result<Box<dyn SendPort>> {
-        let link = self.link()?;
-        if self.choice == Choice::Null {
-            return Ok(Box::new(NullOut::new(description)?));
+    /// Ports for this description and others like it. Each core that sends takes a `queue` of its own.
+    pub fn open_sending(&self, description: &Description, queue: u32) -> Result<Outgoing> {
+        let (paths, mut routes) = (description.first_paths()?, Vec::new());
+        self.check_paths(paths.len())?;
+        for (index, path) in paths.iter().enumerate() {
+            let link = self.link(index)?;
+            routes.extend(
+                (self.choice != Choice::Null).then(|| Route::to(*path.destination.ip(), link.as_ref())).transpose()?,
+            );
         }
-        let address = first_address(description)?;
-        let route = Route::to(address, link.as_ref())?;
-        let xdp = self.try_xdp(|| {
-            if route.local {
-                refuse!("{address} is this machine's own, and only the kernel's stack delivers to that");
-            }
-            xdp::XdpOut::open(description, &route)
-        })?;
-        Ok(match xdp {
-            Some(port) => Box::new(port),
-            None => Box::new(UdpOut::open(description, &route)?),
-        })
-    }
-
-    pub fn open_receiving(&self, description: &Description) -> Result<Box<dyn ReceivePort>> {
-        if self.choice == Choice::Null {
-            refuse!("the null port only sends; receive with --backend auto, xdp or udp, or from --pcap");
+        routes.dedup_by_key(|route| route.link.index);
+        if routes.is_empty() {
+            return Ok(Outgoing::new(
+                paths.iter().map(|_| Box::new(NullOut::new(self.marking)) as Box<dyn SendPort>).collect(),
+            ));
         }
-        let address = first_address(description)?;
-        let link = self.link()?.map_or_else(|| Link::receiving(address), |link| Ok(Some(link)))?;
-        let xdp = self.try_xdp(|| match &link {
-            Some(link) => xdp::XdpIn::open(description, link),
-            None => refuse!("it needs one interface, and {address} names none; give --iface"),
-        })?;
-        if let Some(port) = xdp {
-            return Ok(Box::new(port));
-        }
-        let port = UdpIn::open(description, link.as_ref())?;
-        port.shortfall(description).inspect(|shortfall| log::warn!("{shortfall}"));
-        Ok(Box::new(port))
+        // Before a program is attached, which may reset the link.
+        let ((packets, bytes), copies) = (traffic(description, Fit::default()), (paths.len() / routes.len()) as f64);
+        routes
+            .iter()
+            .try_for_each(|route| route.link.carry(Load { packets: packets * copies, bytes: bytes * copies }))?;
+        let open = |route: &Route| -> Result<Box<dyn SendPort>> {
+            let xdp = self.try_xdp(|| {
+                if route.local {
+                    refuse!("the address is this machine's own, and only the kernel's stack delivers to that");
+                }
+                xdp::XdpOut::open(route, description.max_udp(), queue, self.marking)
+            })?;
+            Ok(match xdp {
+                Some(port) => Box::new(port),
+                None => Box::new(UdpOut::open(route, self.marking)?),
+            })
+        };
+        routes.iter().map(open).collect::<Result<_>>().map(Outgoing::new)
     }
 }

@@ -1,39 +1,60 @@
-//! The ordinary socket that holds a flow's port and its multicast membership, whichever port reads the flow.
+//! The ordinary socket that holds a flow's port and its multicast membership, whichever port reads the flow. Each
+//! flow has its own, since a socket may join only 20 groups.
 
 use crate::host::Link;
-use crate::wire::sdp::Transport;
+use crate::wire::sdp::Path;
 use crate::{Context, Result, fail, refuse};
 use socket2::{Domain, InterfaceIndexOrAddress, Socket, Type};
-use std::io::ErrorKind;
-use std::net::Ipv4Addr;
+use std::io::{self, ErrorKind};
+use std::net::SocketAddrV4;
+
+/// The most sources that the kernel lets one membership name.
+const MAX_SOURCES: usize = 10;
 
 /// With `shared`, other sockets of this machine may have a multicast flow too.
-pub(super) fn listen(transport: &Transport, link: Option<&Link>, shared: bool) -> Result<Socket> {
-    let (destination, group) = (transport.destination, *transport.destination.ip());
-    let doing = format!("cannot listen on {destination}");
+pub(super) fn bind(to: SocketAddrV4, shared: bool) -> Result<Socket> {
+    let doing = format!("cannot listen on {to}");
     let socket = Socket::new(Domain::IPV4, Type::DGRAM.nonblocking(), None).or_failed(&doing)?;
-    socket.set_reuse_address(shared && group.is_multicast()).or_failed(&doing)?;
-    match socket.bind(&destination.into()) {
+    socket.set_reuse_address(shared && to.ip().is_multicast()).or_failed(&doing)?;
+    // Otherwise the socket would also get what other sockets joined, on any interface.
+    socket.set_multicast_all_v4(false).or_failed(&doing)?;
+    match socket.bind(&to.into()) {
         Err(error) if error.kind() == ErrorKind::AddrInUse => {
-            fail!("another program is receiving {destination} already; stop it or use another port")
+            fail!("another program is receiving {to} already; stop it or use another port")
         }
         Err(error) if error.kind() == ErrorKind::AddrNotAvailable => {
             refuse!(
-                "{group} is not an address of this machine; listen on one that is, on a multicast group, or on 0.0.0.0"
+                "{} is not an address of this machine; listen on one that is, on a multicast group, or on 0.0.0.0",
+                to.ip()
             )
         }
-        bound => bound.or_failed(&doing)?,
+        bound => bound.or_failed(&doing).map(|()| socket),
     }
-    if let Some(link) = link.filter(|_| group.is_multicast()) {
-        let doing = format!("cannot join {group} on {}", link.name);
-        // Otherwise the socket would also get what other sockets joined, on any interface.
-        socket.set_multicast_all_v4(false).or_failed(&doing)?;
-        let own: Option<&Ipv4Addr> = link.addresses.first().filter(|_| !transport.sources.is_empty());
-        match own {
-            Some(own) => transport.sources.iter().try_for_each(|source| socket.join_ssm_v4(source, &group, own)),
-            None => socket.join_multicast_v4_n(&group, &InterfaceIndexOrAddress::Index(link.index)),
-        }
-        .or_failed(&doing)?;
+}
+
+/// Joins a multicast flow, for its sources alone if it names them. A second join widens the first.
+pub(super) fn join(socket: &Socket, path: &Path, link: &Link) -> Result<()> {
+    let (group, index) = (*path.destination.ip(), InterfaceIndexOrAddress::Index(link.index));
+    if !group.is_multicast() {
+        return Ok(());
     }
-    Ok(socket)
+    let has = |error: &io::Error, codes: &[i32]| error.raw_os_error().is_some_and(|code| codes.contains(&code));
+    let joined = match link.addresses.first().filter(|_| (1..=MAX_SOURCES).contains(&path.sources.len())) {
+        // These errors mean that the source is let in already.
+        Some(own) => path.sources.iter().try_for_each(|source| {
+            socket
+                .join_ssm_v4(source, &group, own)
+                .or_else(|error| if has(&error, &[libc::EADDRNOTAVAIL, libc::EINVAL]) { Ok(()) } else { Err(error) })
+        }),
+        None => socket.join_multicast_v4_n(&group, &index).or_else(|error| {
+            if !has(&error, &[libc::EADDRINUSE]) {
+                return Err(error);
+            }
+            // A second socket holds the group meanwhile, so that the switch is never told that we left.
+            let holder = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
+            holder.join_multicast_v4_n(&group, &index)?;
+            socket.leave_multicast_v4_n(&group, &index).and_then(|()| socket.join_multicast_v4_n(&group, &index))
+        }),
+    };
+    joined.or_failed(format_args!("cannot join {group} on {}", link.name))
 }

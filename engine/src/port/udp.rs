@@ -3,15 +3,15 @@
 use super::{Backend, Polled, PortDrops, PortInfo, ReceivePort, SendPort, socket};
 use crate::host::{Link, Route, clock};
 use crate::media::{MICROSECOND, MILLISECOND, Nanos, SECOND};
-use crate::stream::{Fit, Outlet};
-use crate::wire::sdp::{Description, Kind};
-use crate::wire::udp::{Datagram, TTL};
+use crate::stream::Fit;
+use crate::wire::sdp::Path;
+use crate::wire::udp::{Datagram, Marking, Template};
 use crate::wire::{Gather, Scatter};
-use crate::{Context, Result, fail};
+use crate::{Context, Result, refuse};
 use nix::errno::Errno;
 use nix::sys::socket::{self as sys, ControlMessageOwned, MsgFlags, SockaddrIn, sockopt};
-use socket2::{Domain, Socket, Type};
-use std::io::{self, IoSliceMut};
+use socket2::{Domain, MsgHdr, Socket, Type};
+use std::io::{self, IoSlice, IoSliceMut};
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
@@ -29,19 +29,12 @@ pub struct Window {
     in_flight: AtomicUsize,
 }
 
-struct Outgoing {
-    socket: Socket,
-    to: socket2::SockAddr,
-    /// The size at which the socket is set to cut what it is given.
-    segment: usize,
-}
-
 pub struct UdpOut {
     info: PortInfo,
-    flows: [Option<Outgoing>; 3],
-    /// Packets of one flow, all of one size but perhaps the last.
+    socket: Socket,
+    /// Packets to one address, all of one size but perhaps the last.
     batch: Vec<u8>,
-    flow: Kind,
+    to: SocketAddrV4,
     segment: usize,
     filled: usize,
     sent: usize,
@@ -52,34 +45,34 @@ pub struct UdpOut {
 }
 
 impl UdpOut {
-    pub fn open(description: &Description, route: &Route) -> Result<Self> {
-        let mut flows = [None, None, None];
-        for (kind, transport) in description.transports() {
-            let open = || -> io::Result<Socket> {
-                let socket = Socket::new(Domain::IPV4, Type::DGRAM.nonblocking(), None)?;
-                socket.set_multicast_ttl_v4(TTL.into())?;
-                socket.set_send_buffer_size(4 << 20)?;
-                if !route.local {
-                    socket.bind_device(Some(route.link.name.as_bytes()))?;
-                }
-                Ok(socket)
-            };
-            let socket = open().or_failed(format_args!("cannot send to {}", transport.destination))?;
-            flows[kind as usize] = Some(Outgoing { socket, to: transport.destination.into(), segment: 0 });
+    pub fn open(route: &Route, marking: Marking) -> Result<Self> {
+        let name = &route.link.name;
+        if let Some(id) = marking.vlan.filter(|&id| route.link.vlan.is_none_or(|vlan| vlan.1 != id)) {
+            refuse!(
+                "a UDP socket cannot tag its packets; use AF_XDP, or --iface on a VLAN interface from `ip link add link {name} name {name}.{id} type vlan id {id}`"
+            );
         }
-        let info = PortInfo {
-            interface: Some(route.link.name.clone()),
-            mtu: route.link.mtu,
-            fit: Fit { equal_sizes: true, best_udp: None },
-            source: (route.link.mac, route.source),
-            ..PortInfo::of(Backend::Udp)
+        let open = || -> io::Result<Socket> {
+            let socket = Socket::new(Domain::IPV4, Type::DGRAM.nonblocking(), None)?;
+            socket.set_multicast_ttl_v4(marking.ttl.into())?;
+            socket.set_ttl_v4(marking.ttl.into())?;
+            socket.set_tos_v4(u32::from(marking.dscp) << 2)?;
+            socket.set_send_buffer_size(4 << 20)?;
+            if !route.local {
+                socket.bind_device(Some(name.as_bytes()))?;
+            }
+            Ok(socket)
         };
-        let (batch, flow) = (vec![0; MAX_BYTES], Kind::Video);
+        let socket = open().or_failed(format_args!("cannot send on {name}"))?;
+        let (link, fit) = (Some(route.link.clone()), Fit { equal_sizes: true, best_udp: None });
+        let info =
+            PortInfo { link, fit, marking, source: (route.link.mac, route.source), ..PortInfo::of(Backend::Udp) };
+        let (batch, to) = (vec![0; MAX_BYTES], SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, 0));
         Ok(Self {
             info,
-            flows,
+            socket,
             batch,
-            flow,
+            to,
             segment: 0,
             filled: 0,
             sent: 0,
@@ -89,38 +82,51 @@ impl UdpOut {
             window: None,
         })
     }
+
+    fn send(&self, bytes: &[u8]) -> io::Result<usize> {
+        // A control message that has the kernel cut the bytes into datagrams: its length, level, type and size.
+        const WORD: usize = size_of::<usize>();
+        let mut control = [0; 2 * WORD + 8];
+        control[..WORD].copy_from_slice(&(WORD + 10).to_ne_bytes());
+        control[WORD..][..8].copy_from_slice([libc::SOL_UDP, libc::UDP_SEGMENT].map(i32::to_ne_bytes).as_flattened());
+        control[WORD + 8..][..2].copy_from_slice(&(self.segment as u16).to_ne_bytes());
+        let (to, slices) = (self.to.into(), [IoSlice::new(bytes)]);
+        let control = if bytes.len() > self.segment { &control[..] } else { &[] };
+        self.socket.sendmsg(&MsgHdr::new().with_addr(&to).with_buffers(&slices).with_control(control), 0)
+    }
 }
 
-impl Outlet for UdpOut {
-    fn packet(&mut self, flow: Kind, _: Nanos, len: usize) -> Option<Scatter<'_>> {
-        let joins = flow == self.flow
+impl SendPort for UdpOut {
+    fn info(&self) -> &PortInfo {
+        &self.info
+    }
+
+    fn has_room(&mut self, header: &Template, len: usize) -> bool {
+        let joins = header.destination == self.to
             && len <= self.segment
             && self.filled.is_multiple_of(self.segment)
             && self.filled + len <= MAX_BYTES.min(MAX_SEGMENTS * self.segment);
-        if !joins && !self.flush() {
-            return None;
-        }
+        joins || self.flush()
+    }
+
+    fn packet(&mut self, header: &Template, _: Nanos, len: usize) -> Option<Scatter<'_>> {
+        self.has_room(header, len).then_some(())?;
         if self.filled == 0 {
-            (self.flow, self.segment) = (flow, len);
+            (self.to, self.segment) = (header.destination, len);
         }
         self.filled += len;
         Some(Scatter::whole(&mut self.batch[self.filled - len..self.filled]))
     }
 
     fn flush(&mut self) -> bool {
-        while let Some(flow) = self.flows[self.flow as usize].as_mut().filter(|_| self.sent < self.filled) {
+        while self.sent < self.filled {
             if self.window.as_ref().is_some_and(|window| window.in_flight.load(Relaxed) > window.limit) {
                 return false;
-            }
-            let segment = if self.offload { self.segment } else { 0 };
-            if flow.segment != segment {
-                self.offload &= sys::setsockopt(&flow.socket, sockopt::UdpGsoSegment, &(segment as i32)).is_ok();
-                flow.segment = segment;
             }
             let end = if self.offload { self.filled } else { self.filled.min(self.sent + self.segment) };
             let (bytes, window) = (&self.batch[self.sent..end], self.window.as_ref());
             window.inspect(|window| _ = window.in_flight.fetch_add(bytes.len(), Relaxed));
-            if let Err(error) = flow.socket.send_to(bytes, &flow.to) {
+            if let Err(error) = self.send(bytes) {
                 window.inspect(|window| _ = window.in_flight.fetch_sub(bytes.len(), Relaxed));
                 match Errno::from_raw(error.raw_os_error().unwrap_or(0)) {
                     Errno::EAGAIN | Errno::EINTR => return false,
@@ -140,22 +146,13 @@ impl Outlet for UdpOut {
         (self.filled, self.sent) = (0, 0);
         true
     }
-}
-
-impl SendPort for UdpOut {
-    fn info(&self) -> &PortInfo {
-        &self.info
-    }
 
     fn dropped(&self) -> u64 {
         self.dropped
     }
 
-    fn check(&mut self) -> Result<()> {
-        if self.gone {
-            fail!("the interface {} has gone", self.info.interface.as_deref().unwrap_or_default());
-        }
-        Ok(())
+    fn is_alive(&mut self) -> bool {
+        !self.gone
     }
 }
 
@@ -172,17 +169,25 @@ pub struct UdpIn {
     control: Vec<u8>,
     /// The smallest receive buffer that the kernel gave us.
     granted: usize,
+    bit_rate: f64,
     nap: Nanos,
     tai_offset: Nanos,
     window: Option<Arc<Window>>,
 }
 
 impl UdpIn {
-    pub fn open(description: &Description, link: Option<&Link>) -> Result<Self> {
-        let (mut flows, mut granted) = (Vec::new(), usize::MAX);
-        for (_, transport) in description.transports() {
-            let socket = socket::listen(transport, link, true)?;
-            let doing = format!("cannot set up the socket for {}", transport.destination);
+    /// `bit_rate` is that of the video, if any.
+    pub fn open(paths: &[&Path], bit_rate: f64, link: Option<&Link>) -> Result<Self> {
+        let (mut flows, mut granted) = (Vec::<Incoming>::new(), usize::MAX);
+        for path in paths {
+            let join = |socket: &Socket| link.map_or(Ok(()), |link| socket::join(socket, path, link));
+            if let Some(flow) = flows.iter().find(|flow| flow.destination == path.destination) {
+                join(&flow.socket)?;
+                continue;
+            }
+            let (socket, doing) =
+                (socket::bind(path.destination, true)?, format!("cannot set up the socket for {}", path.destination));
+            join(&socket)?;
             if sys::setsockopt(&socket, sockopt::RcvBufForce, &RECEIVE_BUFFER).is_err() {
                 socket.set_recv_buffer_size(RECEIVE_BUFFER).or_failed(&doing)?;
             }
@@ -192,21 +197,19 @@ impl UdpIn {
             sys::setsockopt(&socket, sockopt::ReceiveTimestampns, &true).or_failed(&doing)?;
             sys::setsockopt(&socket, sockopt::RxqOvfl, &1).or_failed(&doing)?;
             let bound = socket.local_addr().ok().and_then(|address| address.as_socket_ipv4());
-            flows.push(Incoming { socket, destination: bound.unwrap_or(transport.destination), overflow: 0 });
+            flows.push(Incoming { socket, destination: bound.unwrap_or(path.destination), overflow: 0 });
         }
-        let info = PortInfo { interface: link.map(|link| link.name.clone()), ..PortInfo::of(Backend::Udp) };
+        let info = PortInfo { link: link.cloned(), ..PortInfo::of(Backend::Udp) };
         let (buffer, control) = (vec![0; 1 << 16], vec![0; 256]);
         // The kernel refills a page as soon as it has been read. For a sender on this machine that halves the speed
         // while the page is still in our cache, so a heavy stream is left to pile up a little.
-        let heavy = description.video.as_ref().is_some_and(|flow| flow.essence.format.bits_per_second() > 6e9);
-        let nap = if heavy && granted >= RECEIVE_BUFFER { 4 * MILLISECOND } else { 100 * MICROSECOND };
-        Ok(Self { info, flows, buffer, control, granted, nap, tai_offset: clock::tai_offset(), window: None })
+        let nap = if bit_rate > 6e9 && granted >= RECEIVE_BUFFER { 4 * MILLISECOND } else { 100 * MICROSECOND };
+        Ok(Self { info, flows, buffer, control, granted, bit_rate, nap, tai_offset: clock::tai_offset(), window: None })
     }
 
     /// What to tell the user if the socket's buffer holds less than 20 ms of the stream.
-    pub fn shortfall(&self, description: &Description) -> Option<String> {
-        let bytes_per_second = description.video.as_ref()?.essence.format.bits_per_second() / 8.0;
-        let milliseconds = self.granted as f64 / 2.0 / bytes_per_second * 1000.0;
+    pub fn shortfall(&self) -> Option<String> {
+        let milliseconds = self.granted as f64 / 2.0 / (self.bit_rate / 8.0) * 1000.0;
         (self.granted < 2 * RECEIVE_BUFFER && milliseconds < 20.0).then(|| {
             format!(
                 "the socket's buffer holds {milliseconds:.1} ms of this stream, and needs 20 ms to lose nothing; \

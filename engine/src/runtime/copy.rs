@@ -1,31 +1,54 @@
 //! From a source to sinks, with no network between.
 
+use super::task::{Control, Ending, Worker};
 use super::{Fanout, Feed, SourceReport, Task};
 use crate::Result;
 use crate::host::clock;
 use crate::io::Next;
 use crate::media::MICROSECOND;
+use std::sync::Arc;
 
-/// Its status is the frames copied. It gives the fanout back, so that a changed signal can go on into it.
-pub type Copying = Task<u64, (u64, SourceReport, Fanout)>;
+/// The frames copied, and the fanout, so that a changed signal can go on into it.
+type Report = (u64, SourceReport, Fanout);
+
+/// Its status is the frames copied.
+pub type Copying = Task<u64, Report>;
+
+struct Job {
+    feed: Feed,
+    fanout: Fanout,
+    frames: u64,
+    control: Arc<Control<u64, Report>>,
+}
+
+impl Job {
+    fn run(mut self: Box<Self>) {
+        while !self.control.should_stop() && !self.fanout.has_failed() {
+            match if self.feed.is_live() || self.fanout.all_ready() { self.feed.next() } else { Next::Wait } {
+                Next::Frame(frame) => {
+                    self.fanout.offer(&frame);
+                    self.feed.hurry();
+                    self.frames += 1;
+                    self.control.publish(self.frames);
+                }
+                Next::Wait => clock::sleep(200 * MICROSECOND),
+                Next::Changed | Next::End => break,
+            }
+        }
+        self.control.clone().end(self);
+    }
+}
+
+impl Ending<Report> for Job {
+    fn report(self: Box<Self>) -> Report {
+        (self.frames, self.feed.finish(), self.fanout)
+    }
+}
 
 impl Copying {
-    pub fn between(feed: Feed, mut fanout: Fanout) -> Result<Self> {
-        Self::start("copy", move |control| {
-            let mut frames = 0;
-            while !control.should_stop() && !fanout.has_failed() {
-                match if feed.is_live() || fanout.all_ready() { feed.next() } else { Next::Wait } {
-                    Next::Frame(frame) => {
-                        fanout.offer(&frame);
-                        feed.hurry();
-                        frames += 1;
-                        control.publish(frames);
-                    }
-                    Next::Wait => clock::sleep(200 * MICROSECOND),
-                    Next::Changed | Next::End => break,
-                }
-            }
-            (frames, feed.finish(), fanout)
-        })
+    pub fn between(feed: Feed, fanout: Fanout) -> Result<Self> {
+        let (worker, control) =
+            (Worker::start("copy", |inbox| std::iter::from_fn(|| inbox.wait()).for_each(Job::run))?, Control::new());
+        worker.add(Box::new(Job { feed, fanout, frames: 0, control: control.clone() }), control)
     }
 }

@@ -49,6 +49,7 @@ impl Fanout {
             let (ours, placement) = (shared.clone(), placement.cloned());
             let thread = spawn("sink", move || {
                 placement.inspect(Placement::enter_helper);
+                crate::host::drop_privileges(false);
                 let mut frames = 0;
                 let (written, tally) = (ours.drain(sink.as_mut(), &mut frames), sink.finish());
                 (frames, written.and(tally))

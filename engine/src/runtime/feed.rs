@@ -51,6 +51,7 @@ impl Feed {
         let ours = shared.clone();
         let thread = spawn("source", move || {
             placement.inspect(Placement::enter_helper);
+            crate::host::drop_privileges(false);
             let changed = ours.fill(source.as_mut(), limit.unwrap_or(u64::MAX));
             ours.ended.store(true, Ordering::Release);
             let tally = source.tally();

@@ -6,7 +6,8 @@
 //! ```
 //!
 //! Frames cross threads by reference, through bounded lock-free queues, and go back to their pool when the last
-//! user drops them. [`Sending`] is the left half, [`Receiving`] the right, and [`Copying`] joins [`Feed`] to
+//! user drops them. A [`Transmitter`] runs the left half for any number of streams on one core, a [`Listener`]
+//! the right, and [`Copying`] joins [`Feed`] to
 //! [`Fanout`] with no network between.
 
 mod copy;
@@ -19,6 +20,6 @@ mod task;
 pub use copy::Copying;
 pub use fanout::{Fanout, SinkReport};
 pub use feed::{Feed, FeedEnd, SourceReport};
-pub use receive::{Limits, ReceiveReport, ReceiveStatus, Receiving};
-pub use send::{SendReport, SendStatus, Sending};
+pub use receive::{Limits, Listener, ReceiveReport, ReceiveStatus, Receiving};
+pub use send::{SendReport, SendStatus, Sending, Transmitter};
 pub use task::Task;

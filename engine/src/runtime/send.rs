@@ -1,26 +1,30 @@
-//! The sender's packet thread.
+//! A sending core: one packet thread, one queue of each port, and any number of streams.
 
-use super::task::Control;
+use super::task::{Control, Ending, Inbox, MAX_STREAMS, Worker};
 use super::{Feed, SourceReport, Task};
 use crate::host::{Placement, clock};
 use crate::io::Next;
 use crate::media::{MICROSECOND, MILLISECOND, Nanos, SECOND};
-use crate::port::{Backend, SendPort};
-use crate::stream::{SendCounters, Sender};
+use crate::port::{Backend, Outgoing, PortInfo, Routing};
+use crate::stream::{Fit, SendCounters, Sender};
+use crate::wire::sdp::Description;
 use crate::wire::udp::IP_HEADER;
 use crate::{Error, Result, refuse};
+use std::{sync::Arc, time::Duration};
 
 const REPORT_EVERY: Nanos = 50 * MILLISECOND;
 /// A thread that sleeps is woken late, so the last of every wait is spent spinning.
 const SPIN: Nanos = MILLISECOND;
-/// How long a stop waits for the frames in hand, which never leave if the link is down.
-const STOP_PATIENCE: Nanos = SECOND;
+/// Between two looks for a frame that the source did not have.
+const RETRY: Nanos = 100 * MICROSECOND;
+/// How long an ending stream waits for its last packets, which never leave if the link is down.
+const END_PATIENCE: Nanos = SECOND;
 
 #[derive(Debug, Clone, Copy, Default)]
 pub struct SendStatus {
     pub counters: SendCounters,
-    /// Packets that the kernel refused or dropped on the way out.
-    pub port_dropped: u64,
+    /// Packets that did not leave on each path, of all the streams that share the core.
+    pub port_dropped: [u64; 2],
     /// From the first packet to the last.
     pub elapsed: Nanos,
 }
@@ -44,67 +48,111 @@ impl SendStatus {
 pub struct SendReport {
     pub status: SendStatus,
     pub source: SourceReport,
-    /// Still open, for a changed signal to go on through.
-    pub port: Box<dyn SendPort>,
     pub error: Option<Error>,
 }
 
 pub type Sending = Task<SendStatus, SendReport>;
 
-impl Sending {
-    /// Refuses a stream whose packets are too large for the port.
-    pub fn check(sender: &Sender, port: &dyn SendPort) -> Result<()> {
-        let (needed, info) = (sender.largest_udp() + IP_HEADER, port.info());
-        if needed > info.mtu {
-            let (name, mtu) = (info.interface.as_deref().unwrap_or_default(), info.mtu);
+pub struct Transmitter {
+    worker: Arc<Worker<Stream>>,
+    ports: Vec<PortInfo>,
+}
+
+impl Transmitter {
+    /// A capture file is written in virtual time.
+    pub fn start(outgoing: Outgoing, placement: Placement) -> Result<Self> {
+        let real_time = outgoing.ports[0].info().backend != Backend::Capture;
+        Self::start_on(outgoing, real_time.then_some(placement))
+    }
+
+    /// Without a placement nothing waits for the clock, which jumps to whatever is due next.
+    pub fn start_on(outgoing: Outgoing, placement: Option<Placement>) -> Result<Self> {
+        let (ports, streams) = (outgoing.infos(), Vec::with_capacity(MAX_STREAMS));
+        let worker = Worker::start("send", move |inbox| {
+            let real_time = placement.inspect(Placement::enter).is_some();
+            crate::host::drop_privileges(false);
+            PacketThread { outgoing, streams, real_time, now: 0, next_report: 0 }.run(inbox);
+        })?;
+        Ok(Self { worker, ports })
+    }
+
+    pub fn ports(&self) -> &[PortInfo] {
+        &self.ports
+    }
+
+    /// The packet sizes that suit every port.
+    pub fn fit(&self) -> Fit {
+        let fits = self.ports.iter().map(|port| port.fit);
+        Fit {
+            equal_sizes: fits.clone().any(|fit| fit.equal_sizes),
+            best_udp: fits.filter_map(|fit| fit.best_udp).min(),
+        }
+    }
+
+    /// The headers for a sender's packets. It refuses packets that are too large for a port, and may wait for ARP.
+    pub fn route(&self, sender: &Sender, description: &Description) -> Result<Routing> {
+        let needed = sender.largest_udp() + IP_HEADER;
+        if let Some(link) = self.ports.iter().filter_map(|port| port.link.as_ref()).find(|link| needed > link.mtu) {
+            let (name, mtu) = (&link.name, link.mtu);
             refuse!(
                 "packets of {needed} bytes are above the MTU of {name}, which is {mtu}; use --max-udp {}, \
                  or `ip link set {name} mtu 9000` here and at every hop",
                 mtu.saturating_sub(IP_HEADER)
             );
         }
-        Ok(())
+        Routing::new(description, &self.ports)
     }
 
-    pub fn through(feed: Feed, sender: Sender, port: Box<dyn SendPort>, placement: Placement) -> Result<Self> {
-        Self::start("send", move |control| {
-            let mut thread = PacketThread { feed, sender, port, span: None, open: true };
-            let error = if thread.port.info().backend == Backend::Capture {
-                thread.run_in_virtual_time(control)
-            } else {
-                placement.enter();
-                thread.run(control)
-            };
-            let (status, error) = (thread.status(), error.and_then(|()| thread.port.check()).err());
-            SendReport { status, source: thread.feed.finish(), port: thread.port, error }
-        })
+    pub fn add(&self, feed: Feed, sender: Sender, routing: Routing) -> Result<Sending> {
+        let control = Control::new();
+        let stream = Stream {
+            feed,
+            sender,
+            routing,
+            control: control.clone(),
+            status: SendStatus::default(),
+            started: None,
+            open: true,
+            wake: 0,
+            give_up: None,
+            error: None,
+        };
+        self.worker.add(Box::new(stream), control)
     }
 }
 
-struct PacketThread {
+struct Stream {
     feed: Feed,
     sender: Sender,
-    port: Box<dyn SendPort>,
-    /// When the first packet left and when the last did, on the steady clock.
-    span: Option<(Nanos, Nanos)>,
+    routing: Routing,
+    control: Arc<Control<SendStatus, SendReport>>,
+    status: SendStatus,
+    /// When the first packet left, on the steady clock.
+    started: Option<Nanos>,
     /// More frames may come.
     open: bool,
+    /// When it next has something to do.
+    wake: Nanos,
+    /// On the steady clock, once it is ending.
+    give_up: Option<Nanos>,
+    error: Option<Error>,
 }
 
-impl PacketThread {
-    fn status(&self) -> SendStatus {
-        let elapsed = self.span.map_or(0, |(first, last)| last - first);
-        SendStatus { counters: self.sender.counters(), port_dropped: self.port.dropped(), elapsed }
+impl Ending<SendReport> for Stream {
+    fn report(self: Box<Self>) -> SendReport {
+        SendReport { status: self.status, source: self.feed.finish(), error: self.error }
     }
+}
 
+impl Stream {
     /// When the sender wants its next frame, if one may come.
     fn wanted_at(&self) -> Option<Nanos> {
         self.sender.wants_frame_at().filter(|_| self.open)
     }
 
     /// Returns false if the source had none ready.
-    fn take_frame(&mut self, now: Nanos, stopping: bool) -> bool {
-        match if stopping { Next::End } else { self.feed.next() } {
+    fn take_frame(&mut self, now: Nanos) -> bool {
+        match if self.control.should_stop() { Next::End } else { self.feed.next() } {
             Next::Frame(frame) => self.sender.admit(frame, now),
             Next::Wait => return false,
             Next::Changed | Next::End => {
@@ -115,67 +163,115 @@ impl PacketThread {
         true
     }
 
-    fn send(&mut self, now: Nanos) -> bool {
-        let sent = self.sender.poll(now, self.port.as_mut()) > 0;
-        let drained = self.port.flush();
-        if sent {
-            let steady = clock::steady();
-            self.span.get_or_insert((steady, steady)).1 = steady;
+    /// Does what is due, and returns whether that was to build packets.
+    #[inline]
+    fn turn(&mut self, now: Nanos, real_time: bool, outgoing: &mut Outgoing) -> bool {
+        while self.wanted_at().is_some_and(|time| time <= now) {
+            let now = if !real_time && self.feed.is_live() { now.max(clock::tai()) } else { now };
+            match (self.take_frame(now), real_time) {
+                (true, true) => {}
+                (true, false) => self.feed.hurry(),
+                (false, true) => {
+                    self.sender.starve();
+                    break;
+                }
+                (false, false) => clock::sleep(RETRY),
+            }
         }
-        drained
+        let sent = self.sender.poll(now, &mut outgoing.outlet(&self.routing)) > 0;
+        let frame = self.wanted_at().map(|time| if time <= now { now + RETRY } else { time });
+        self.wake = self.sender.next_due().unwrap_or(Nanos::MAX).min(frame.unwrap_or(Nanos::MAX));
+        sent
     }
 
-    fn run(&mut self, control: &Control<SendStatus>) -> Result<()> {
-        let (mut timeline, mut next_report, mut stopped_at) = (clock::Timeline::default(), 0, None);
-        loop {
-            let (now, step) = timeline.now();
-            if step != 0 {
-                self.sender.clock_stepped(step);
-                next_report = 0;
-            }
-            if self.wanted_at().is_some_and(|time| time <= now) && !self.take_frame(now, control.should_stop()) {
-                self.sender.starve();
-            }
-            let drained = self.send(now);
-            if now >= next_report {
-                next_report = now + REPORT_EVERY;
-                control.publish(self.status());
-                self.port.check()?;
-                if control.should_stop() && clock::steady() > *stopped_at.get_or_insert(clock::steady()) + STOP_PATIENCE
-                {
-                    return Ok(());
+    fn is_over(&mut self, drained: bool, steady: Nanos) -> bool {
+        let spent = self.wake == Nanos::MAX;
+        if spent || self.control.should_stop() {
+            self.give_up.get_or_insert(steady + END_PATIENCE);
+        }
+        (spent && drained) || self.error.is_some() || self.give_up.is_some_and(|time| steady > time)
+    }
+}
+
+struct PacketThread {
+    outgoing: Outgoing,
+    /// A stream comes and goes in its box, so that this thread frees nothing.
+    #[allow(clippy::vec_box)]
+    streams: Vec<Box<Stream>>,
+    real_time: bool,
+    now: Nanos,
+    /// On the steady clock.
+    next_report: Nanos,
+}
+
+impl PacketThread {
+    fn run(&mut self, inbox: &Inbox<Stream>) {
+        while let Some(first) = inbox.wait() {
+            self.streams.push(first);
+            let mut timeline = clock::Timeline::default();
+            self.now = self.now.max(timeline.now().0);
+            while !self.streams.is_empty() {
+                self.streams.extend(inbox.take());
+                if self.real_time {
+                    self.read_clock(&mut timeline);
                 }
-            }
-            // While the source is awaited, look for its frame every so often.
-            let frame = self.wanted_at().map(|time| if time <= now { now + SPIN + 100 * MICROSECOND } else { time });
-            match [self.sender.next_due(), frame].into_iter().flatten().min() {
-                None if drained => return Ok(()),
-                Some(next) if drained && next > now + SPIN => clock::sleep((next - now - SPIN).min(REPORT_EVERY)),
-                _ => std::hint::spin_loop(),
+                self.turn();
             }
         }
     }
 
-    /// Nothing waits for the clock, which jumps to whatever is due next.
-    fn run_in_virtual_time(&mut self, control: &Control<SendStatus>) -> Result<()> {
-        let mut now = clock::tai();
-        loop {
-            match (self.wanted_at(), self.sender.next_due()) {
-                (None, None) => return Ok(()),
-                (Some(wanted), due) if due.is_none_or(|due| wanted <= due) => {
-                    now = now.max(wanted).max(if self.feed.is_live() { clock::tai() } else { 0 });
-                    self.feed.hurry();
-                    if !self.take_frame(now, control.should_stop()) {
-                        clock::sleep(100 * MICROSECOND);
-                    }
-                    control.publish(self.status());
-                    self.port.check()?;
-                }
-                (_, due) => {
-                    now = now.max(due.unwrap_or(now));
-                    self.send(now);
-                }
+    fn read_clock(&mut self, timeline: &mut clock::Timeline) {
+        let step;
+        (self.now, step) = timeline.now();
+        for stream in self.streams.iter_mut().filter(|_| step != 0) {
+            stream.sender.clock_stepped(step);
+            stream.wake = 0;
+        }
+    }
+
+    fn turn(&mut self) {
+        let (now, steady) = (self.now, clock::steady());
+        let (mut next, mut any_spent) = (Nanos::MAX, false);
+        for stream in &mut self.streams {
+            if stream.wake <= now && stream.turn(now, self.real_time, &mut self.outgoing) {
+                stream.status.elapsed = steady - *stream.started.get_or_insert(steady);
+            }
+            (next, any_spent) = (next.min(stream.wake), any_spent || stream.wake == Nanos::MAX);
+        }
+        let drained = self.outgoing.flush();
+        if steady >= self.next_report || any_spent {
+            self.next_report = steady + REPORT_EVERY;
+            self.report(drained, steady);
+        }
+        // A stream that only looks for its source's frame need not be woken on time.
+        let precise =
+            || self.streams.iter().any(|stream| stream.sender.next_due().is_some_and(|due| due <= now + SPIN + RETRY));
+        match next.saturating_sub(now) {
+            _ if !self.real_time => self.now = if next == Nanos::MAX { now } else { now.max(next) },
+            _ if self.streams.is_empty() => {}
+            wait if wait > SPIN => pause(if drained { (wait - SPIN).min(REPORT_EVERY) } else { RETRY }),
+            RETRY if drained && !precise() => pause(RETRY),
+            _ => std::hint::spin_loop(),
+        }
+    }
+
+    /// Publishes each stream's status, and hands back those that are over.
+    fn report(&mut self, drained: bool, steady: Nanos) {
+        let (failure, port_dropped) = (self.outgoing.check().err(), self.outgoing.dropped());
+        for index in (0..self.streams.len()).rev() {
+            let stream = &mut self.streams[index];
+            stream.status = SendStatus { counters: stream.sender.counters(), port_dropped, ..stream.status };
+            stream.control.publish(stream.status);
+            stream.error.clone_from(&failure);
+            if stream.is_over(drained, steady) {
+                let stream = self.streams.swap_remove(index);
+                stream.control.clone().end(stream);
             }
         }
     }
+}
+
+/// A new stream or a stop cuts it short.
+fn pause(time: Nanos) {
+    std::thread::park_timeout(Duration::from_nanos(time as u64));
 }

@@ -10,9 +10,9 @@ mod send;
 mod sync;
 
 pub use model::{Model, Verdict};
-pub use plan::{Fit, Plan};
+pub use plan::{Fit, Plan, traffic};
 pub use probe::Probe;
-pub use receive::{FlowCounters, Mismatch, ReceiveCounters, Receiver};
+pub use receive::{FlowCounters, Mismatch, PathCounters, ReceiveCounters, Receiver};
 pub use schedule::{ReadSchedule, Schedule};
 pub use send::{SendCounters, Sender};
 pub use sync::{Delays, SyncCounters, Synchroniser};
@@ -24,7 +24,4 @@ use crate::wire::{Scatter, sdp::Kind};
 pub trait Outlet {
     /// Room for a UDP payload of exactly `len` bytes, which the caller must fill. `None` means try again later.
     fn packet(&mut self, flow: Kind, due: Nanos, len: usize) -> Option<Scatter<'_>>;
-
-    /// Starts the packets so far on their way, without waiting. Returns false while some have yet to leave.
-    fn flush(&mut self) -> bool;
 }

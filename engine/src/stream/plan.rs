@@ -2,7 +2,7 @@
 
 use crate::media::{Sampling, VideoFormat, gcd};
 use crate::wire::rfc4175::{BLOCK_BYTES, MAX_ROWS, ROW_HEADER, SEQUENCE_HIGH};
-use crate::wire::sdp::{Packing, Video};
+use crate::wire::sdp::{Description, Packing, Video};
 use crate::wire::{EXTENDED_UDP, STANDARD_UDP, extension, rtp, udp};
 use crate::{Result, refuse};
 use arrayvec::ArrayVec;
@@ -31,6 +31,8 @@ pub struct Plan {
     packet_groups: usize,
     field_packets: [usize; 2],
     largest_udp: usize,
+    /// Of UDP payload in a frame.
+    bytes: usize,
 }
 
 /// The fewest groups that fill whole cache lines in the format's usual layouts. Packets of such units are unpacked
@@ -59,7 +61,7 @@ impl Plan {
             Packing::General => general_groups(&format, max_udp.min(fit.best_udp.unwrap_or(max_udp)) - fixed, fit),
         };
         let line_groups = format.line_groups();
-        let mut plan = Self { format, line_groups, packet_groups, field_packets: [0; 2], largest_udp: 0 };
+        let mut plan = Self { format, line_groups, packet_groups, field_packets: [0; 2], largest_udp: 0, bytes: 0 };
         for field in 0..format.fields() {
             let mut at = Run::default();
             while at.line < format.field_lines(field) {
@@ -67,6 +69,7 @@ impl Plan {
                 let data: usize = runs.iter().map(|run| ROW_HEADER + run.count * format.group().bytes).sum();
                 plan.largest_udp = plan.largest_udp.max(fixed + data);
                 plan.field_packets[field] += 1;
+                plan.bytes += rtp::HEADER + SEQUENCE_HIGH + data;
             }
         }
         Ok(plan)
@@ -108,6 +111,22 @@ impl Plan {
     pub fn largest_udp(&self) -> usize {
         self.largest_udp
     }
+}
+
+/// The packets, and the bytes of UDP payload, that a description's video and audio make each second on one path.
+pub fn traffic(description: &Description, fit: Fit) -> (f64, f64) {
+    let video = description
+        .video
+        .as_ref()
+        .and_then(|flow| Plan::new(&flow.essence, flow.transport.extensions.is_some(), fit).ok());
+    let video = video.map_or((0.0, 0.0), |plan| {
+        (plan.packets() as f64 * plan.format.rate.as_f64(), plan.bytes as f64 * plan.format.rate.as_f64())
+    });
+    description.audio.as_ref().map_or(video, |flow| {
+        let (format, length) = (flow.essence.format, flow.essence.packet_samples);
+        let packets = f64::from(format.rate) / length as f64;
+        (video.0 + packets, video.1 + packets * (rtp::HEADER + length * format.block_bytes()) as f64)
+    })
 }
 
 fn block_groups(format: &VideoFormat, max_udp: usize, fixed: usize) -> Result<usize> {

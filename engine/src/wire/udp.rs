@@ -6,11 +6,11 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 pub const UDP_HEADER: usize = 8;
 pub const IP_HEADER: usize = 20;
 const ETHERNET_HEADER: usize = 14;
-/// All that stands before a UDP payload that we send.
+/// All that stands before a UDP payload that we send, but for a VLAN tag.
 pub const HEADERS: usize = ETHERNET_HEADER + IP_HEADER + UDP_HEADER;
 /// The shortest Ethernet frame, without its checksum.
 pub const MIN_FRAME: usize = 60;
-pub const TTL: u8 = 64;
+const VLAN_TAG: usize = 4;
 
 const IPV4: u16 = 0x0800;
 const VLAN_TAGS: [u16; 2] = [0x8100, 0x88a8];
@@ -23,32 +23,63 @@ pub fn multicast_mac(group: Ipv4Addr) -> Mac {
     [0x01, 0x00, 0x5e, b & 0x7f, c, d]
 }
 
+/// How packets are marked for the network.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Marking {
+    pub vlan: Option<u16>,
+    pub dscp: u8,
+    pub ttl: u8,
+}
+
+impl Default for Marking {
+    fn default() -> Self {
+        Self { vlan: None, dscp: 0, ttl: 64 }
+    }
+}
+
 /// The headers of one flow, built once. Only the lengths and the checksum differ between packets.
 #[derive(Debug, Clone)]
 pub struct Template {
-    bytes: [u8; HEADERS],
+    bytes: [u8; HEADERS + VLAN_TAG],
+    tagged: bool,
     partial_sum: u32,
+    pub destination: SocketAddrV4,
 }
 
 impl Template {
-    pub fn new(source: (Mac, SocketAddrV4), destination: (Mac, SocketAddrV4)) -> Self {
+    pub fn new(
+        source: (Mac, SocketAddrV4),
+        destination: (Mac, SocketAddrV4),
+        Marking { vlan, dscp, ttl }: Marking,
+    ) -> Self {
         const DONT_FRAGMENT: u8 = 0x40;
-        let fields: [&[u8]; 9] = [
-            &destination.0,
-            &source.0,
-            &IPV4.to_be_bytes(),
-            &[0x45, 0, 0, 0, 0, 0, DONT_FRAGMENT, 0, TTL, UDP, 0, 0],
+        let ip = [
+            &[0x45, dscp << 2, 0, 0, 0, 0, DONT_FRAGMENT, 0, ttl, UDP, 0, 0][..],
             &source.1.ip().octets(),
             &destination.1.ip().octets(),
-            &source.1.port().to_be_bytes(),
-            &destination.1.port().to_be_bytes(),
-            // The length, and a checksum of zero, which IPv4 reads as none (RFC 768).
-            &[0; 4],
-        ];
-        let mut bytes = [0; HEADERS];
-        bytes.copy_from_slice(&fields.concat());
-        let partial_sum = (0..IP_HEADER / 2).map(|word| u32::from(be16(&bytes, ETHERNET_HEADER + 2 * word))).sum();
-        Self { bytes, partial_sum }
+        ]
+        .concat();
+        // The tag's priority is the class of the DSCP.
+        let tag = vlan.map(|id| [VLAN_TAGS[0], u16::from(dscp >> 3) << 13 | id].map(u16::to_be_bytes));
+        // The checksum stays zero, which IPv4 reads as none (RFC 768).
+        let ports = [source.1.port(), destination.1.port()].map(u16::to_be_bytes);
+        let fields = [
+            &destination.0[..],
+            &source.0,
+            tag.as_ref().map_or(&[][..], |tag| tag.as_flattened()),
+            &IPV4.to_be_bytes(),
+            &ip,
+            ports.as_flattened(),
+        ]
+        .concat();
+        let bytes = std::array::from_fn(|at| fields.get(at).copied().unwrap_or(0));
+        let partial_sum = (0..IP_HEADER / 2).map(|word| u32::from(be16(&ip, 2 * word))).sum();
+        Self { bytes, tagged: vlan.is_some(), partial_sum, destination: destination.1 }
+    }
+
+    #[inline]
+    pub fn size(&self) -> usize {
+        HEADERS + if self.tagged { VLAN_TAG } else { 0 }
     }
 
     #[inline]
@@ -56,10 +87,11 @@ impl Template {
         let (udp_length, ip_length) = ((payload + UDP_HEADER) as u16, (payload + UDP_HEADER + IP_HEADER) as u16);
         let sum = self.partial_sum + u32::from(ip_length);
         let sum = (sum & 0xffff) + (sum >> 16);
-        out[..HEADERS].copy_from_slice(&self.bytes);
-        out[16..18].copy_from_slice(&ip_length.to_be_bytes());
-        out[24..26].copy_from_slice(&(!((sum + (sum >> 16)) as u16)).to_be_bytes());
-        out[38..40].copy_from_slice(&udp_length.to_be_bytes());
+        out[..HEADERS].copy_from_slice(&self.bytes[..HEADERS]);
+        let ip = &mut out[self.size() - IP_HEADER - UDP_HEADER..self.size()];
+        ip[2..4].copy_from_slice(&ip_length.to_be_bytes());
+        ip[10..12].copy_from_slice(&(!((sum + (sum >> 16)) as u16)).to_be_bytes());
+        ip[24..].copy_from_slice(&(u32::from(udp_length) << 16).to_be_bytes());
     }
 }
 

@@ -2,10 +2,10 @@
 #![allow(unsafe_code)]
 
 use grainline_engine::media::{Layout, MILLISECOND};
-use grainline_engine::port::{Faults, NullOut};
+use grainline_engine::port::Faults;
 use grainline_engine::stream::{Fit, Probe, Receiver, Sender};
 use grainline_engine::wire::sdp::Video;
-use grainline_tests::simulation::{START, describe, drive, format, noise, send};
+use grainline_tests::simulation::{START, describe, drive, format, noise, null_port, send};
 use std::alloc::{GlobalAlloc, Layout as Memory, System};
 use std::cell::Cell;
 
@@ -52,9 +52,9 @@ fn neither_end_allocates() {
     assert_eq!(calls(|| drop(std::hint::black_box(vec![1]))), 2);
     let (format, layout) = (format("576i50"), Layout::V210);
     let (description, frames) = (describe(Video::of(format)), [0, 1, 2, 3, 4].map(|seed| noise(format, layout, seed)));
-    let (mut sender, mut port) =
-        (Sender::new(&description, layout, Fit::default()).unwrap(), NullOut::new(&description).unwrap());
-    assert_eq!(calls(|| drive(&mut sender, frames.clone(), START, &mut port)), 0);
+    let (mut sender, (mut port, routing)) =
+        (Sender::new(&description, layout, Fit::default()).unwrap(), null_port(&description));
+    assert_eq!(calls(|| drive(&mut sender, frames.clone(), START, &mut port.outlet(&routing))), 0);
 
     let faults = Faults { seed: 1, loss: 0.01, duplication: 0.01, jitter: 3 * MILLISECOND, delay: 0 };
     let (packets, mut receiver) =

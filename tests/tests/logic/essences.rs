@@ -2,13 +2,13 @@
 
 use crate::{allocation::calls, timing::timestamp};
 use grainline_engine::media::{Field, Layout, Timecode};
-use grainline_engine::port::{NullOut, Packet};
+use grainline_engine::port::Packet;
 use grainline_engine::stream::{Fit, Receiver, Sender};
 use grainline_engine::wire::sdp::Kind;
-use grainline_tests::simulation::{START, drive, format, receive_each, send, whole_signal};
+use grainline_tests::simulation::{START, drive, format, null_port, receive_each, send, whole_signal};
 
 fn of(packets: &[Packet], kind: Kind) -> impl Iterator<Item = &Packet> {
-    packets.iter().filter(move |packet| packet.flow == kind)
+    packets.iter().filter(move |packet| packet.datagram().unwrap().destination.port() == 5004 + 2 * kind as u16)
 }
 
 #[test]
@@ -69,9 +69,9 @@ fn video_and_data_of_one_field_have_one_timestamp() {
 #[test]
 fn they_allocate_nothing_either() {
     let (description, frames) = whole_signal(format("64x8i59.94"), Layout::V210, 16, 8);
-    let (mut sender, mut port) =
-        (Sender::new(&description, Layout::V210, Fit::default()).unwrap(), NullOut::new(&description).unwrap());
-    assert_eq!(calls(|| drive(&mut sender, frames.iter().cloned(), START, &mut port)), 0);
+    let (mut sender, (mut port, routing)) =
+        (Sender::new(&description, Layout::V210, Fit::default()).unwrap(), null_port(&description));
+    assert_eq!(calls(|| drive(&mut sender, frames.iter().cloned(), START, &mut port.outlet(&routing))), 0);
     let (packets, mut receiver) = (send(&description, &frames), Receiver::new(&description, Layout::V210, 2).unwrap());
     let receive = |packet: &Packet| {
         receiver.packet(&packet.datagram().unwrap(), packet.time);

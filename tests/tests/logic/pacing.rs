@@ -73,10 +73,6 @@ impl Outlet for Times {
         self.0.push(due);
         Some(Scatter::whole(&mut self.1[..len]))
     }
-
-    fn flush(&mut self) -> bool {
-        true
-    }
 }
 
 fn blank(format: VideoFormat) -> Frame {

@@ -5,7 +5,7 @@ use grainline_engine::port::{MemoryOut, Packet};
 use grainline_engine::stream::{Fit, Outlet, Sender};
 use grainline_engine::wire::Scatter;
 use grainline_engine::wire::sdp::{Kind, Video};
-use grainline_tests::simulation::{START, describe, drive, format, noise, send};
+use grainline_tests::simulation::{START, describe, drive, format, noise, send, through};
 
 pub fn timestamp(packet: &Packet) -> u32 {
     u32::from_be_bytes(packet.payload()[4..8].try_into().unwrap())
@@ -31,10 +31,6 @@ impl Outlet for Checker {
             self.frames += 1;
         }
         Some(Scatter::whole(&mut self.bytes[..len]))
-    }
-
-    fn flush(&mut self) -> bool {
-        true
     }
 }
 
@@ -75,15 +71,15 @@ fn a_step_of_the_clock_either_way_tears_no_frame() {
         let format = format("64x48p59.94");
         let (frame, description) = (noise(format, Layout::Pgroup, 0), describe(Video::of(format)));
         let mut sender = Sender::new(&description, Layout::Pgroup, Fit::default()).unwrap();
-        let mut port = MemoryOut::new(&description).unwrap();
+        let (mut port, routing) = through([MemoryOut::default()], &description);
         sender.admit(frame.clone(), START);
         let now = sender.next_due().unwrap();
-        sender.poll(now, &mut port);
+        sender.poll(now, &mut port.outlet(&routing));
         sender.clock_stepped(step);
         assert!((0..SECOND / 50).contains(&(sender.next_due().unwrap() - now - step)), "the sender would stall");
-        drive(&mut sender, [frame], now + step, &mut port);
-        let (each, last) = (sender.video().unwrap().0.packets(), port.packets.last().unwrap());
-        assert_eq!(port.packets.len(), 2 * each);
+        drive(&mut sender, [frame], now + step, &mut port.outlet(&routing));
+        let (each, last) = (sender.video().unwrap().0.packets(), port.ports[0].packets.last().unwrap());
+        assert_eq!(port.ports[0].packets.len(), 2 * each);
         assert!((0..SECOND / 10).contains(&(last.time - now - step)));
         assert_eq!(timestamp(last), (frame_at(last.time) * 3003 / 2) as u32);
     }

@@ -9,7 +9,8 @@ const FLOW: &str = "239.1.1.1:5004";
 
 fn packet(from: &str, to: &str) -> Vec<u8> {
     let mut bytes = vec![0; HEADERS + 32];
-    Template::new(([2; 6], format!("{from}:9").parse().unwrap()), ([2; 6], to.parse().unwrap())).write(32, &mut bytes);
+    Template::new(([2; 6], format!("{from}:9").parse().unwrap()), ([2; 6], to.parse().unwrap()), Default::default())
+        .write(32, &mut bytes);
     bytes
 }
 

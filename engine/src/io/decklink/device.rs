@@ -23,10 +23,10 @@ pub(super) const SAMPLE_RATE: u32 = 48_000;
 /// Calls one of the driver's functions that make an object. The driver stays loaded, since it has threads.
 fn create<I: Interface>(factory: &str) -> Result<Option<I>> {
     static DRIVER: OnceLock<Result<Library, String>> = OnceLock::new();
-    // SAFETY: the library is the card's driver, which the user installed to be loaded.
     let driver = DRIVER.get_or_init(|| {
-        unsafe { Library::new(abi::LIBRARY) }
-            .map_err(|error| std::error::Error::source(&error).map_or_else(|| error.to_string(), ToString::to_string))
+        // SAFETY: the library is the card's driver, which the user installed to be loaded.
+        let loaded = unsafe { Library::new(abi::LIBRARY) };
+        loaded.map_err(|error| std::error::Error::source(&error).map_or_else(|| error.to_string(), ToString::to_string))
     });
     let driver = driver.as_ref().map_err(|cause| {
         Error::failed(format!(

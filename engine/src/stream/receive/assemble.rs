@@ -23,6 +23,12 @@ fn period(rate: Rate, ticks: i64, clock: Rate, shift: Nanos) -> Range<i64> {
 }
 
 impl Receiver {
+    /// A cheap test: if it is false, [`Receiver::pop`] has nothing.
+    #[inline]
+    pub fn may_have_frame(&self) -> bool {
+        self.video.as_ref().is_none_or(|flow| !flow.1.done.is_empty())
+    }
+
     /// The next finished frame.
     pub fn pop(&mut self) -> Option<Frame> {
         let mut frame = if self.video.is_some() { self.led_by_video()? } else { self.without_video()? };
@@ -35,25 +41,30 @@ impl Receiver {
     }
 
     fn led_by_video(&mut self) -> Option<Frame> {
-        let has_blocks = !self.video.as_ref()?.1.done.is_empty() && self.has_free_blocks();
+        let has_blocks = !self.video.as_ref()?.1.done.is_empty() && self.has_blocks();
         let (lane, video) = self.video.as_mut().filter(|_| has_blocks)?;
         let (rate, waiting) = (video.format.rate, video.done.len());
-        let pressed = self.finished || waiting > 2 || (waiting > 1 && !video.has_free_buffer());
+        let pressed = self.finished || waiting > self.open_frames || (waiting > 1 && !video.has_free_buffer());
         let done = video.done.front_mut().filter(|_| video.rate_known || waiting > 1 || pressed)?;
+        let waited = done.since.map_or(0, |since| self.now - since);
+        // Sound or data that one path lost cannot be seen to be missing, so the other path is always waited for.
+        if waited < self.skew && !pressed && (self.audio.is_some() || self.ancillary.is_some()) {
+            return None;
+        }
         let mut frame = Frame { damaged: done.damaged, ..Frame::default() };
         if let Some((audio_lane, audio)) = &mut self.audio {
             let mut samples = period(rate, done.ticks, audio.format.clock(), shift(lane, audio_lane));
             if (samples.start - audio.cursor).abs() <= 2 {
                 samples.start = audio.cursor;
             }
-            let coming = audio.span.as_ref().is_none_or(|span| span.end < samples.end);
+            let settled = samples.end + audio.format.clock().index_at(self.skew);
+            let coming = audio.span.as_ref().is_none_or(|span| span.end < settled);
             // A picture that came in a burst is whole up to a period before its sound.
             let flowing = audio.span.as_ref().is_some_and(|span| span.end >= samples.start);
-            let patience = SOUND_PATIENCE + if flowing { rate.period() } else { 0 };
-            if coming && !pressed && self.now < *self.waiting_since.get_or_insert(self.now) + patience {
+            let patience = SOUND_PATIENCE + self.skew + if flowing { rate.period() } else { 0 };
+            if coming && !pressed && waited < patience {
                 return None;
             }
-            self.waiting_since = None;
             frame.sound = audio.take(samples);
         }
         if let Some((data_lane, ancillary)) = &mut self.ancillary {
@@ -74,17 +85,24 @@ impl Receiver {
     }
 
     fn without_video(&mut self) -> Option<Frame> {
-        let mut frame = self.has_free_blocks().then(Frame::default)?;
+        let mut frame = self.has_blocks().then(Frame::default)?;
         let mut ticks = i64::MIN..i64::MAX;
         if let Some((_, audio)) = &mut self.audio {
             let (clock, newest) = (audio.format.clock(), audio.span.as_ref()?.end);
             let end = audio.cursor + Signal::BLOCK_RATE.ticks_at(1, clock);
-            let ready =
-                if self.finished { newest > audio.cursor } else { newest >= end + clock.index_at(SOUND_PATIENCE) };
+            let ready = if self.finished {
+                newest > audio.cursor
+            } else {
+                newest >= end + clock.index_at(SOUND_PATIENCE + self.skew)
+            };
             frame.time = ready.then(|| clock.time_of(audio.cursor));
             frame.sound = Some(ready.then(|| audio.take(audio.cursor..end.min(newest)))??);
         } else {
-            let ended = self.ancillary.as_mut()?.1.ended.pop_front()?;
+            let ended = self.ancillary.as_mut()?.1.next_field(if self.finished {
+                0
+            } else {
+                VIDEO_CLOCK.index_at(self.skew)
+            })?;
             (frame.time, ticks) = (Some(VIDEO_CLOCK.time_of(ended)), ended..ended + 1);
         }
         frame.ancillary = self.ancillary.as_mut().and_then(|flow| flow.1.take(ticks));

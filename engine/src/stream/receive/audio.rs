@@ -18,6 +18,8 @@ pub struct Unpacker {
     length: i64,
     pool: Pool<Sound>,
     highest: i64,
+    /// A block has been taken since the timeline began.
+    taken: bool,
 }
 
 impl Unpacker {
@@ -34,6 +36,7 @@ impl Unpacker {
             length: length as i64,
             pool: format.pool(frames, blocks),
             highest: 0,
+            taken: false,
         }
     }
 
@@ -58,15 +61,19 @@ impl Unpacker {
         let newest = arrival.restart || self.span.is_none() || arrival.sequence > self.highest;
         let continues =
             |span: &Range<i64>| (-self.length / 4..MAX_GAP * i64::from(self.format.rate)).contains(&(start - span.end));
-        let span = match self.span.clone().filter(|span| !arrival.restart && (!newest || continues(span))) {
+        let mut span = match self.span.clone().filter(|span| !arrival.restart && (!newest || continues(span))) {
             Some(span) => span,
             None => {
-                self.cursor = start;
+                (self.cursor, self.taken) = (start, false);
                 start..start
             }
         };
         if newest {
             self.highest = arrival.sequence;
+        } else if !self.taken && (span.end - self.length / 2..span.start).contains(&start) {
+            // The stream's first packets came out of order.
+            self.stretches(start..span.start).into_iter().for_each(|gap| self.ring[gap].fill(0));
+            (span.start, self.cursor) = (start, start);
         } else if start < span.start.max(self.cursor) || end > span.end {
             return false;
         }
@@ -93,7 +100,7 @@ impl Unpacker {
 
     /// A block of these samples, with silence for those that we lack. `None` if no block is free.
     pub fn take(&mut self, samples: Range<i64>) -> Option<Shared<Sound>> {
-        self.cursor = samples.end;
+        (self.cursor, self.taken) = (samples.end, true);
         let mut block = self.pool.take()?;
         let channels = self.format.channels;
         let length = ((samples.end - samples.start).max(0) as usize).min(block.samples.capacity() / channels);

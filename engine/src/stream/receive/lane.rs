@@ -1,9 +1,10 @@
 //! What every essence's receiver shares: whose packets to take, their order, and their clock.
 
+use super::paths::{PathCounters, Paths};
 use super::sequence::{Order, Stamp, Tracker};
 use crate::media::{MILLISECOND, Nanos, Rate};
 use crate::wire::extension::{Grain, Map};
-use crate::wire::sdp::Transport;
+use crate::wire::sdp::{Path, Transport};
 use crate::wire::{rtp, udp::Datagram};
 use arrayvec::ArrayVec;
 use std::net::Ipv4Addr;
@@ -31,6 +32,8 @@ pub struct FlowCounters {
     pub rtcp: u64,
     /// Times that a new sender took the flow over.
     pub restarts: u64,
+    /// Set where there are two.
+    pub paths: Option<[PathCounters; 2]>,
     /// The source and payload type of the last foreign packet.
     pub last_foreign: Option<(Ipv4Addr, u8)>,
 }
@@ -72,13 +75,21 @@ pub struct Lane {
     clock: Rate,
     extensions: Map,
     tracker: Tracker,
+    /// With two paths: their health, and the one that the packet in hand came on.
+    paths: Option<Paths>,
+    pub path: usize,
     ssrc: Option<u32>,
     ticks: i64,
     heard: Nanos,
     /// Another sender's SSRC, next sequence number, and packets in a row.
     rival: (u32, u16, u32),
     /// The latest header extensions, with their timestamps.
-    grains: ArrayVec<(u32, Grain), 8>,
+    grains: ArrayVec<(u32, Grain), 32>,
+}
+
+#[inline]
+fn is_to(Path { destination: ours, .. }: &Path, datagram: &Datagram) -> bool {
+    ours.port() == datagram.destination.port() && (ours.ip() == datagram.destination.ip() || ours.ip().is_unspecified())
 }
 
 impl Lane {
@@ -89,7 +100,9 @@ impl Lane {
             delay: 0,
             clock,
             extensions: transport.extensions.unwrap_or_else(Map::usual),
-            tracker: Tracker::new(),
+            tracker: Tracker::new(transport.paths.len() > 1),
+            paths: (transport.paths.len() > 1).then(Paths::default),
+            path: 0,
             ssrc: None,
             ticks: 0,
             heard: 0,
@@ -100,28 +113,33 @@ impl Lane {
 
     #[inline]
     pub fn is_for(&self, datagram: &Datagram) -> bool {
-        let ours = self.transport.destination;
-        ours.port() == datagram.destination.port()
-            && (ours.ip() == datagram.destination.ip() || ours.ip().is_unspecified())
+        self.transport.paths.iter().any(|path| is_to(path, datagram))
     }
 
-    /// Reads the RTP header, and counts the packet if it goes no further.
+    pub fn counters(&self, skew: Nanos) -> FlowCounters {
+        FlowCounters { paths: self.paths.as_ref().map(|paths| paths.counters(skew)), ..self.counters }
+    }
+
+    /// Reads the RTP header, and counts the packet if it goes no further. `hint` is its path, where both fit.
     #[inline]
-    pub fn open<'a>(&mut self, datagram: &Datagram<'a>) -> Option<rtp::Packet<'a>> {
+    pub fn open<'a>(&mut self, datagram: &Datagram<'a>, hint: usize) -> Option<rtp::Packet<'a>> {
         if rtp::is_rtcp(datagram.payload.head()) {
             self.counters.rtcp += 1;
             return None;
         }
         let packet = self.unless_malformed(rtp::Packet::parse(datagram.payload).filter(|_| !datagram.cut_short))?;
-        let (Transport { sources, payload_type, .. }, found) = (&self.transport, packet.header.payload_type);
-        if !(sources.is_empty() || sources.contains(&datagram.source))
-            || payload_type.map_or(found < 96, |ours| ours != found)
-        {
+        let (Transport { paths, payload_type, .. }, found) = (&self.transport, packet.header.payload_type);
+        let fits =
+            |path: &Path| is_to(path, datagram) && (path.sources.is_empty() || path.sources.contains(&datagram.source));
+        let path = [hint, 1 - hint].into_iter().find(|&index| paths.get(index).is_some_and(fits));
+        self.path = path.unwrap_or(0);
+        if path.is_none() || payload_type.map_or(found < 96, |ours| ours != found) {
             self.counters.foreign += 1;
             self.counters.last_foreign = Some((datagram.source, found));
             return None;
         }
         if !packet.extension.is_empty()
+            && self.grains.iter().all(|entry| entry.0 != packet.header.timestamp)
             && let Some(grain) = Grain::read(packet.extension, &self.extensions)
         {
             if self.grains.is_full() {
@@ -152,19 +170,26 @@ impl Lane {
         if known.is_none() {
             self.counters.restarts += u64::from(restart);
             self.tracker.reset();
+            self.paths.iter_mut().for_each(Paths::restart);
             self.ssrc = Some(header.ssrc);
             self.ticks = Rate::unwrap(timestamp, self.clock.index_at(time));
             self.delay = time - self.clock.time_of(self.ticks);
         }
         let sequence = known.or_else(|| self.tracker.place(stamp))?;
-        match self.tracker.record(sequence, stamp) {
+        let order = self.tracker.record(sequence, stamp);
+        // What the other path explains is neither reordering nor duplication.
+        let fault = !self
+            .paths
+            .as_mut()
+            .is_some_and(|paths| paths.record(self.path, sequence, order != Order::Duplicate, time));
+        match order {
             Order::Ahead(missing) => self.counters.lost += missing,
-            Order::Found => {
-                (self.counters.lost, self.counters.reordered) = (self.counters.lost - 1, self.counters.reordered + 1)
+            Order::Found | Order::Early => {
+                self.counters.lost -= u64::from(order == Order::Found);
+                self.counters.reordered += u64::from(fault);
             }
-            Order::Early => self.counters.reordered += 1,
             Order::Duplicate => {
-                self.counters.duplicate += 1;
+                self.counters.duplicate += u64::from(fault);
                 return None;
             }
         }

@@ -5,11 +5,13 @@ mod assemble;
 mod audio;
 mod coverage;
 mod lane;
+mod paths;
 mod raster;
 mod sequence;
 mod video;
 
 pub use lane::FlowCounters;
+pub use paths::PathCounters;
 pub use raster::Mismatch;
 
 use super::Probe;
@@ -75,22 +77,32 @@ pub struct Receiver {
     /// Times the video's packets, if set.
     pub probe: Option<Probe>,
     counters: ReceiveCounters,
-    /// The last [`Receiver::tick`], and the one at which the oldest picture began to wait for its sound.
+    /// The last [`Receiver::tick`].
     now: Nanos,
-    waiting_since: Option<Nanos>,
+    skew: Nanos,
+    /// Frames that may be incomplete at once: two for reordering across a boundary, and those within the skew.
+    open_frames: usize,
+    /// The path from which the picture's shape is learnt, since that takes packets in a row.
+    lead_path: Option<usize>,
     finished: bool,
 }
 
 impl Receiver {
-    /// The buffers that a receiver needs for itself, beside the frames that its caller holds.
-    pub const OWN_FRAMES: usize = video::OPEN_FRAMES;
-
     /// Pictures are unpacked into `layout`. The caller may hold `held` frames at once, the newest among them.
     pub fn new(description: &Description, layout: Layout, held: usize) -> Result<Self> {
-        let (buffers, mut video) = (held.max(1) + Self::OWN_FRAMES, None);
+        description.validate()?;
+        let (skew, fastest) = (
+            description.skew(),
+            description.rate().filter(|_| description.video.as_ref().is_none_or(|flow| flow.essence.rate_known)),
+        );
+        let within_skew = if skew > 0 { fastest.unwrap_or(Rate::whole(60)).index_at(skew) as usize + 1 } else { 0 };
+        // Finished pictures wait as long again where there is sound or data.
+        let waiting = if description.transports().count() > 1 { within_skew } else { 0 };
+        let (open_frames, mut video) = (2 + within_skew, None);
+        let buffers = held.max(1) + open_frames + waiting;
         let mut slowest = Signal::BLOCK_RATE;
         if let Some(flow) = &description.video {
-            let unpacker = video::Unpacker::new(flow.essence.format, flow.essence.rate_known, layout, buffers)?;
+            let unpacker = video::Unpacker::new(&flow.essence, layout, buffers, open_frames, skew)?;
             video = Some((Lane::new(&flow.transport, VIDEO_CLOCK), unpacker));
             slowest = if flow.essence.rate_known { flow.essence.format.rate } else { Rate::whole(10) };
         }
@@ -102,7 +114,18 @@ impl Receiver {
         let ancillary =
             ancillary.map(|flow| (Lane::new(&flow.transport, VIDEO_CLOCK), ancillary::Unpacker::new(buffers)));
         let counters = ReceiveCounters::default();
-        Ok(Self { video, audio, ancillary, probe: None, counters, now: 0, waiting_since: None, finished: false })
+        Ok(Self {
+            video,
+            audio,
+            ancillary,
+            probe: None,
+            counters,
+            now: 0,
+            skew,
+            open_frames,
+            lead_path: None,
+            finished: false,
+        })
     }
 
     /// The instructions that unpack the video, and the memory that it goes to.
@@ -112,33 +135,45 @@ impl Receiver {
 
     /// Takes one datagram, with the TAI time of its arrival.
     pub fn packet(&mut self, datagram: &Datagram, time: Nanos) {
-        self.route(datagram, time);
+        self.packet_on(0, datagram, time);
+    }
+
+    /// The same, with the path that its port is for. That counts only where the addresses do not tell.
+    pub fn packet_on(&mut self, path: usize, datagram: &Datagram, time: Nanos) {
+        self.route(path.min(1), datagram, time);
+    }
+
+    pub fn destinations(&self) -> impl Iterator<Item = SocketAddrV4> {
+        self.lanes().into_iter().flatten().flat_map(|lane| &lane.transport.paths).map(|path| path.destination)
     }
 
     /// Returns `None` as soon as a packet has been counted and goes no further.
     #[inline]
-    fn route(&mut self, datagram: &Datagram, time: Nanos) -> Option<()> {
+    fn route(&mut self, path: usize, datagram: &Datagram, time: Nanos) -> Option<()> {
         let bytes = datagram.payload.len();
         if let Some((lane, video)) = self.video.as_mut().filter(|flow| flow.0.is_for(datagram)) {
-            let packet = lane.open(datagram)?;
+            let packet = lane.open(datagram, path)?;
             let payload = rfc4175::Payload::parse(packet.payload);
-            let payload =
-                lane.unless_malformed(payload.filter(|payload| video.raster.inspect(&packet.header, payload)))?;
+            let leads = *self.lead_path.get_or_insert(lane.path) == lane.path;
+            let fits = |payload: &_| {
+                if leads { video.raster.inspect(&packet.header, payload) } else { video.raster.fits(payload) }
+            };
+            let payload = lane.unless_malformed(payload.filter(fits))?;
             let arrival = lane.place(&packet.header, payload.sequence_high, bytes, time)?;
             lane.counters.late += u64::from(!video.accept(arrival, &payload));
             self.probe.as_mut()?.packet(arrival.sequence, packet.header.timestamp, time);
         } else if let Some((lane, audio)) = self.audio.as_mut().filter(|flow| flow.0.is_for(datagram)) {
-            let packet = lane.open(datagram)?;
+            let packet = lane.open(datagram, path)?;
             let whole =
                 Some(packet.payload.head()).filter(|head| head.len() == packet.payload.len() && audio.fits(head));
             let samples = lane.unless_malformed(whole)?;
             let arrival = lane.place(&packet.header, 0, bytes, time)?;
             lane.counters.late += u64::from(!audio.accept(arrival, samples));
         } else if let Some((lane, ancillary)) = self.ancillary.as_mut().filter(|flow| flow.0.is_for(datagram)) {
-            let packet = lane.open(datagram)?;
+            let packet = lane.open(datagram, path)?;
             let payload = lane.unless_malformed(rfc8331::Payload::parse(packet.payload.head()))?;
             let arrival = lane.place(&packet.header, payload.sequence_high, bytes, time)?;
-            ancillary.accept(arrival.ticks, arrival.marker, &payload);
+            ancillary.accept(arrival, &payload);
         } else {
             self.counters.elsewhere = Some(datagram.destination);
         }
@@ -174,10 +209,11 @@ impl Receiver {
 
     /// Whether the next frame would find its buffers.
     pub fn has_room(&self) -> bool {
-        self.video.as_ref().is_none_or(|flow| flow.1.has_free_buffer()) && self.has_free_blocks()
+        self.video.as_ref().is_none_or(|flow| flow.1.has_free_buffer()) && self.has_blocks()
     }
 
-    fn has_free_blocks(&self) -> bool {
+    /// Whether its sound and data would.
+    pub fn has_blocks(&self) -> bool {
         self.audio.as_ref().is_none_or(|flow| flow.1.has_free_block())
             && self.ancillary.as_ref().is_none_or(|flow| flow.1.has_free_block())
     }
@@ -188,7 +224,7 @@ impl Receiver {
 
     pub fn counters(&self) -> ReceiveCounters {
         let mut counters = self.counters;
-        counters.flows = self.lanes().map(|lane| lane.map(|lane| lane.counters).unwrap_or_default());
+        counters.flows = self.lanes().map(|lane| lane.map(|lane| lane.counters(self.skew)).unwrap_or_default());
         if let Some(grain) = self.lanes().into_iter().flatten().find_map(Lane::latest_grain) {
             (counters.identity, counters.timecode) = (grain.identity, counters.timecode.or(grain.timecode));
         }

@@ -91,6 +91,11 @@ impl Raster {
         ((line - field * self.field_lines[0]) * self.format.fields() + field, position % self.line_groups)
     }
 
+    #[inline]
+    pub fn fits(&self, payload: &Payload) -> bool {
+        payload.segments().all(|segment| segment.bytes == 0 || self.place(segment).is_some())
+    }
+
     /// Learns from a packet, and says whether all of it fits the picture.
     #[inline]
     pub fn inspect(&mut self, header: &Header, payload: &Payload) -> bool {

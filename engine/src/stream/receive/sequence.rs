@@ -1,7 +1,9 @@
 //! Counting packets by their sequence numbers: what is new, what came twice, and what never came.
 
-/// How far back a packet can be told from its duplicate.
-const WINDOW: i64 = 1 << 17;
+/// How far back a packet can be told from its duplicate: 150 ms of 4320p120.
+const WINDOW: i64 = 1 << 20;
+/// A packet from further back than this, on a single path, is from a sender that has started again.
+const SINGLE_PATH_WINDOW: i64 = 1 << 17;
 /// A jump further ahead than this is a new stream rather than loss.
 const MAX_JUMP: i64 = 1 << 26;
 
@@ -27,6 +29,7 @@ pub struct Stamp {
 
 pub struct Tracker {
     seen: Vec<u64>,
+    window: i64,
     first: i64,
     highest: i64,
     newest: Option<Stamp>,
@@ -35,8 +38,9 @@ pub struct Tracker {
 }
 
 impl Tracker {
-    pub fn new() -> Self {
-        Self { seen: vec![0; WINDOW as usize / 64], first: 0, highest: 0, newest: None, counts_high: false }
+    pub fn new(two_paths: bool) -> Self {
+        let window = if two_paths { WINDOW } else { SINGLE_PATH_WINDOW };
+        Self { seen: vec![0; window as usize / 64], window, first: 0, highest: 0, newest: None, counts_high: false }
     }
 
     pub fn reset(&mut self) {
@@ -59,13 +63,14 @@ impl Tracker {
             ..=0 if later > 0 => near + 0x1_0000,
             _ => near,
         };
-        (1 - WINDOW..MAX_JUMP).contains(&step).then_some(self.highest + step)
+        (1 - self.window..MAX_JUMP).contains(&step).then_some(self.highest + step)
     }
 
     /// Records a packet whose number came from [`Tracker::place`].
     #[inline]
     pub fn record(&mut self, number: i64, stamp: Stamp) -> Order {
-        let bit = |number: i64| ((number & (WINDOW - 1)) as usize / 64, 1u64 << (number & 63));
+        let window = self.window;
+        let bit = |number: i64| ((number & (window - 1)) as usize / 64, 1u64 << (number & 63));
         let (word, mask) = bit(number);
         let order = match self.newest {
             None => {
@@ -79,7 +84,7 @@ impl Tracker {
                 (from..=to).take(self.seen.len()).for_each(|word| self.seen[bit(word * 64).0] = 0);
                 Order::Ahead((number - self.highest - 1) as u64)
             }
-            _ if self.seen[word] & mask != 0 || self.highest - number >= WINDOW - 64 => return Order::Duplicate,
+            _ if self.seen[word] & mask != 0 || self.highest - number >= window - 64 => return Order::Duplicate,
             _ if number < self.first => Order::Early,
             _ => Order::Found,
         };

@@ -9,11 +9,9 @@ use crate::media::{
 };
 use crate::pixel::{Kernel, black_groups};
 use crate::stream::plan::unit_groups;
-use crate::wire::rfc4175::Payload;
+use crate::wire::{rfc4175::Payload, sdp::Video};
 use std::collections::VecDeque;
 
-/// Frames that may be open at once, for packets that are reordered across a boundary.
-pub const OPEN_FRAMES: usize = 2;
 /// How long an ended frame waits for its stragglers.
 const PATIENCE: Nanos = 5 * MILLISECOND;
 /// The most frames that one outage is filled with.
@@ -38,6 +36,8 @@ pub struct Done {
     pub ticks: i64,
     pub damaged: bool,
     pub count: i64,
+    /// The tick at which it began to wait for its sound and data.
+    pub since: Option<Nanos>,
 }
 
 pub struct Unpacker {
@@ -57,6 +57,7 @@ pub struct Unpacker {
     /// Oldest first.
     open: Vec<Open>,
     spare: Vec<Coverage>,
+    patience: Nanos,
     previous: Option<Shared<Buffer>>,
     /// The timestamps and highest sequence number of the frame closed last.
     closed: Option<([Option<i64>; 2], i64)>,
@@ -70,7 +71,9 @@ pub struct Unpacker {
 }
 
 impl Unpacker {
-    pub fn new(format: VideoFormat, rate_known: bool, layout: Layout, buffers: usize) -> Result<Self> {
+    /// `open_frames` may be incomplete at once, and each waits `skew` longer for its stragglers.
+    pub fn new(video: &Video, layout: Layout, buffers: usize, open_frames: usize, skew: Nanos) -> Result<Self> {
+        let Video { format, rate_known, .. } = *video;
         let kernel = Kernel::new(&format, layout)?;
         let (pool, pages) = Pool::of_frames(kernel.frame_bytes(), buffers)?;
         let black = black_groups(&format, format.line_groups());
@@ -86,8 +89,9 @@ impl Unpacker {
             skipped: 0,
             has_had_whole_frame: false,
             pool,
-            open: Vec::with_capacity(OPEN_FRAMES),
-            spare: (0..OPEN_FRAMES).map(|_| Coverage::new(format.lines() * format.line_groups())).collect(),
+            open: Vec::with_capacity(open_frames),
+            patience: PATIENCE + skew,
+            spare: (0..open_frames).map(|_| Coverage::new(format.lines() * format.line_groups())).collect(),
             previous: None,
             closed: None,
             frame_packets: 0,
@@ -145,7 +149,7 @@ impl Unpacker {
     #[cold]
     fn start(&mut self, field: usize, arrival: Arrival) -> Option<usize> {
         let gone = |(ticks, sequence)| arrival.sequence < sequence || self.belongs(ticks, field, arrival.ticks);
-        let full = self.open.len() == OPEN_FRAMES;
+        let full = self.spare.is_empty();
         if self.closed.is_some_and(gone) || (full && arrival.sequence < self.open[0].sequences.0) {
             return None;
         }
@@ -165,9 +169,10 @@ impl Unpacker {
     /// Gives up on frames that have waited long enough. Call it only when no packet is waiting to be read.
     pub fn tick(&mut self, now: Nanos) {
         for open in self.open.iter_mut().filter(|open| open.ended) {
-            open.deadline.get_or_insert(now + PATIENCE);
+            open.deadline.get_or_insert(now + self.patience);
         }
         self.close_while(|open| open.deadline.is_some_and(|deadline| now >= deadline));
+        self.done.iter_mut().for_each(|done| _ = done.since.get_or_insert(now));
     }
 
     /// Closes every open frame.
@@ -182,9 +187,17 @@ impl Unpacker {
 
     #[inline]
     fn close_while(&mut self, due: impl Fn(&Open) -> bool) {
-        while self.open.first().is_some_and(|open| open.coverage.is_complete() || due(open)) {
+        while self.open.first().is_some_and(|open| (open.coverage.is_complete() && self.follows_on(open)) || due(open))
+        {
             self.close_oldest();
         }
+    }
+
+    /// False while whole frames before this one are missing, which a later path may still bring.
+    #[inline]
+    fn follows_on(&self, open: &Open) -> bool {
+        self.patience == PATIENCE
+            || self.closed.is_none_or(|(_, sequence)| open.sequences.0 <= sequence + 1 + self.frame_packets / 2)
     }
 
     #[cold]
@@ -211,7 +224,7 @@ impl Unpacker {
                 }
                 Kernel::settle();
                 let buffer = self.previous.insert(self.pool.share(buffer)).clone();
-                self.deliver(Done { buffer, ticks: start, damaged: !whole, count: 1 });
+                self.deliver(Done { buffer, ticks: start, damaged: !whole, count: 1, since: None });
             }
         }
         self.spare.push(coverage);
@@ -231,7 +244,7 @@ impl Unpacker {
         let period = self.format.rate.ticks_at(1, VIDEO_CLOCK);
         let count = lost.min(VIDEO_CLOCK.ticks_at(now - before + period / 2, self.format.rate) - 1).min(MAX_REPEATS);
         if let (Some(buffer), 1..) = (self.previous.clone(), count) {
-            self.deliver(Done { buffer, ticks: before + period, damaged: true, count });
+            self.deliver(Done { buffer, ticks: before + period, damaged: true, count, since: None });
         }
     }
 

@@ -24,7 +24,7 @@ pub struct Next {
 }
 
 /// The part of a sender that knows one essence.
-pub trait Packer: Send {
+pub trait Packer: Send + Sync {
     /// Starts on a frame, and returns its first packet.
     fn load(&mut self, frame: Frame, slot: i64) -> Option<Next>;
 
@@ -42,7 +42,7 @@ pub trait Packer: Send {
     }
 }
 
-pub trait AnyLane: Send {
+pub trait AnyLane: Send + Sync {
     fn frames(&self) -> usize;
     fn admit(&mut self, frame: Frame, slot: i64);
     fn finish(&mut self);

@@ -1,18 +1,23 @@
 //! Session descriptions: exact in what is written, generous in what is read.
 
 mod essence;
+mod origin;
 mod read;
 mod write;
 
-pub use write::Origin;
+pub use origin::{Lock, Origin, Ptp};
 
 use super::extension;
-use crate::media::{AudioFormat, Layout, Rate, Signal, VideoFormat, squeeze};
-use crate::{Result, refuse};
+use crate::media::{AudioFormat, Layout, MILLISECOND, Nanos, Rate, Signal, VideoFormat, squeeze};
+use crate::{Error, Result, refuse};
 use std::net::{Ipv4Addr, SocketAddrV4};
 
 /// The largest file that is read: a hundred times any real one.
 pub const MAX_BYTES: u64 = 1 << 20;
+
+/// Class A of ST 2022-7, and the most that class C asks at video rates.
+pub const USUAL_SKEW: Nanos = 10 * MILLISECOND;
+pub const MAX_SKEW: Nanos = 150 * MILLISECOND;
 
 /// The flows of one signal: at most one of each essence.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -20,6 +25,8 @@ pub struct Description {
     pub video: Option<Flow<Video>>,
     pub audio: Option<Flow<Audio>>,
     pub ancillary: Option<Flow<Ancillary>>,
+    /// How much later than the other one of two paths may be, if not [`USUAL_SKEW`].
+    pub skew: Option<Nanos>,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -37,10 +44,16 @@ pub enum Kind {
 }
 
 #[derive(Debug, Clone, PartialEq)]
-pub struct Transport {
+pub struct Path {
     pub destination: SocketAddrV4,
     /// The senders to listen to. Empty means any.
     pub sources: Vec<Ipv4Addr>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Transport {
+    /// One, or two that carry the same packets (ST 2022-7).
+    pub paths: Vec<Path>,
     /// `None` takes any dynamic type.
     pub payload_type: Option<u8>,
     /// What the RTP clock read at the epoch. ST 2110 senders use 0.
@@ -104,15 +117,24 @@ impl Kind {
 impl Transport {
     /// A flow of which only the address is known.
     pub fn to(destination: SocketAddrV4) -> Self {
-        Self { destination, sources: Vec::new(), payload_type: None, clock_offset: 0, extensions: None }
+        Self::along(&[destination])
     }
 
-    /// Where a flow goes by default, given the video's address: two ports further on for each essence.
-    pub fn beside(video: SocketAddrV4, kind: Kind) -> Result<Self> {
-        let Some(port) = video.port().checked_add(2 * kind as u16) else {
-            refuse!("the port {} leaves no room for {} above it; use one below 65532", video.port(), kind.name());
+    /// The same, with an address for each path.
+    pub fn along(destinations: &[SocketAddrV4]) -> Self {
+        let paths = destinations.iter().map(|&destination| Path { destination, sources: Vec::new() }).collect();
+        Self { paths, payload_type: None, clock_offset: 0, extensions: None }
+    }
+
+    /// Where a flow goes by default, given the video's addresses: two ports further on for each essence.
+    pub fn beside(video: &[SocketAddrV4], kind: Kind) -> Result<Self> {
+        let above = |video: &SocketAddrV4| match video.port().checked_add(2 * kind as u16) {
+            Some(port) => Ok(SocketAddrV4::new(*video.ip(), port)),
+            None => {
+                refuse!("the port {} leaves no room for {} above it; use one below 65532", video.port(), kind.name())
+            }
         };
-        Ok(Self::to(SocketAddrV4::new(*video.ip(), port)))
+        Ok(Self::along(&video.iter().map(above).collect::<Result<Vec<_>>>()?))
     }
 }
 
@@ -168,20 +190,58 @@ impl Audio {
 }
 
 impl Description {
-    /// Refuses two flows at one address.
+    /// Refuses two flows at one address, and more than two paths.
     pub fn validate(&self) -> Result<()> {
         for (kind, transport) in self.transports() {
-            let mut earlier = self.transports().take_while(|other| other.0 != kind);
-            if let Some((other, _)) = earlier.find(|other| other.1.destination == transport.destination) {
+            if !(1..=2).contains(&transport.paths.len()) {
                 refuse!(
-                    "the {} and the {} are both at {}; each needs its own",
-                    other.name(),
+                    "the {} has {} addresses; it needs one, or two for ST 2022-7",
                     kind.name(),
-                    transport.destination
+                    transport.paths.len()
                 );
+            }
+            for (other, earlier) in self.transports().take_while(|other| other.0 != kind) {
+                if let Some(path) = transport
+                    .paths
+                    .iter()
+                    .find(|path| earlier.paths.iter().any(|own| own.destination == path.destination))
+                {
+                    refuse!(
+                        "the {} and the {} are both at {}; each needs its own",
+                        other.name(),
+                        kind.name(),
+                        path.destination
+                    );
+                }
             }
         }
         Ok(())
+    }
+
+    /// The paths of the first flow that has the most, which decide the interfaces.
+    pub fn first_paths(&self) -> Result<&[Path]> {
+        let paths = self
+            .transports()
+            .map(|(_, transport)| &transport.paths[..])
+            .min_by_key(|paths| std::cmp::Reverse(paths.len()));
+        paths.ok_or_else(|| Error::input("there is no flow to carry"))
+    }
+
+    /// How long a missing packet is waited for on the other path: not at all if there is none.
+    pub fn skew(&self) -> Nanos {
+        if self.transports().any(|(_, transport)| transport.paths.len() > 1) {
+            self.skew.unwrap_or(USUAL_SKEW).min(MAX_SKEW)
+        } else {
+            0
+        }
+    }
+
+    pub fn max_udp(&self) -> usize {
+        self.video.as_ref().map_or(super::STANDARD_UDP, |flow| flow.essence.max_udp)
+    }
+
+    pub fn video_bits_per_second(&self) -> f64 {
+        self.video.as_ref().map_or(0.0, |flow| flow.essence.format.bits_per_second())
     }
 
     pub fn transports(&self) -> impl Iterator<Item = (Kind, &Transport)> {

@@ -1,6 +1,6 @@
 //! Reading a description: its lines, its sections and their addresses.
 
-use super::{Description, Flow, Transport, essence};
+use super::{Description, Flow, Path, Transport, essence};
 use crate::wire::extension;
 use crate::{Error, Result, refuse};
 use std::net::{Ipv4Addr, SocketAddrV4};
@@ -25,8 +25,9 @@ impl Description {
             refuse!("there is no m= line, so it describes no stream; give the SDP file that the sender wrote");
         };
         let (mut description, mut refusals) = (Self::default(), Vec::new());
+        let mut labels: [Option<&str>; 3] = [None; 3];
         for media in lines[first..].chunk_by(|_, next| next.kind != 'm') {
-            if let Err(error) = description.add(&Section { lines: media, session: &lines[..first] }) {
+            if let Err(error) = description.add(&Section { lines: media, session: &lines[..first] }, &mut labels) {
                 refusals.push(error);
             }
         }
@@ -37,33 +38,27 @@ impl Description {
         Ok(description)
     }
 
-    fn add(&mut self, section: &Section) -> Result<()> {
-        fn keep<E>(slot: &mut Option<Flow<E>>, section: &Section, essence: E) -> Result<()> {
-            if slot.is_some() {
-                refuse!("line {}: only the first stream of each kind is received", section.lines[0].number);
-            }
-            *slot = Some(Flow { transport: section.transport()?, essence });
-            Ok(())
-        }
+    /// `labels` has the `a=mid` of each flow that was taken.
+    fn add<'a>(&mut self, section: &Section<'a>, [video, audio, data]: &mut [Option<&'a str>; 3]) -> Result<()> {
         let (number, encoding) = section.of_payload("rtpmap").unwrap_or((section.lines[0].number, ""));
         let at_map = |error: Error| error.within(format_args!("line {number}"));
         let (parameters_at, parameters) = section.of_payload("fmtp").unwrap_or((number, ""));
         let parameters = essence::Parameters::new(parameters);
         match encoding.split('/').next().unwrap_or("").trim().to_lowercase().as_str() {
             "raw" => {
-                let video = essence::video(&parameters, section.attributes("framerate").next().map(|line| line.1));
-                keep(
+                let format = essence::video(&parameters, section.attributes("framerate").next().map(|line| line.1));
+                section.keep(
                     &mut self.video,
-                    section,
-                    video.map_err(|error| error.within(format_args!("line {parameters_at}")))?,
+                    video,
+                    format.map_err(|error| error.within(format_args!("line {parameters_at}")))?,
                 )
             }
             "l16" | "l24" => {
-                let audio =
+                let format =
                     essence::audio(encoding, &parameters, section.attributes("ptime").next().map(|line| line.1));
-                keep(&mut self.audio, section, audio.map_err(at_map)?)
+                section.keep(&mut self.audio, audio, format.map_err(at_map)?)
             }
-            "smpte291" => keep(&mut self.ancillary, section, essence::ancillary(&parameters)),
+            "smpte291" => section.keep(&mut self.ancillary, data, essence::ancillary(&parameters)),
             other => Err(at_map(essence::unsupported(other))),
         }
     }
@@ -88,9 +83,34 @@ fn split_lines(text: &str) -> Vec<Line> {
     lines
 }
 
-impl Section<'_> {
+impl<'a> Section<'a> {
+    /// Makes this the flow of its essence, or that flow's second path.
+    fn keep<E: PartialEq>(&self, slot: &mut Option<Flow<E>>, label: &mut Option<&'a str>, essence: E) -> Result<()> {
+        let (own, transport, number) =
+            (self.attributes("mid").next().map(|line| line.1), self.transport()?, self.lines[0].number);
+        let Some(flow) = slot else {
+            (*slot, *label) = (Some(Flow { transport, essence }), own);
+            return Ok(());
+        };
+        let pairs = |(_, group): (usize, &str)| {
+            let words: Vec<_> = group.split_whitespace().collect();
+            words.first().is_some_and(|word| word.eq_ignore_ascii_case("DUP"))
+                && [own, *label].iter().all(|mid| mid.is_some_and(|mid| words[1..].contains(&mid)))
+        };
+        if flow.transport.paths.len() > 1 || !self.attributes("group").any(pairs) {
+            refuse!("line {number}: only the first stream of each kind is received");
+        }
+        if (&flow.essence, flow.transport.payload_type) != (&essence, transport.payload_type) {
+            refuse!(
+                "line {number}: its format or payload type differs from the first path's, and ST 2022-7 needs equal packets"
+            );
+        }
+        flow.transport.paths.extend(transport.paths);
+        Ok(())
+    }
+
     /// The line number and value of each `a=name:value`, the section's own first.
-    fn attributes(&self, name: &str) -> impl Iterator<Item = (usize, &str)> {
+    fn attributes(&self, name: &'static str) -> impl Iterator<Item = (usize, &'a str)> + use<'a> {
         self.lines.iter().chain(self.session).filter(|line| line.kind == 'a').filter_map(move |line| {
             let (found, value) = line.value.split_once(':')?;
             found.trim().eq_ignore_ascii_case(name).then_some((line.number, value.trim()))
@@ -102,7 +122,7 @@ impl Section<'_> {
     }
 
     /// An attribute that starts with a payload type: ours if there is one, and otherwise the first.
-    fn of_payload(&self, name: &str) -> Option<(usize, &str)> {
+    fn of_payload(&self, name: &'static str) -> Option<(usize, &str)> {
         let split = self.attributes(name).filter_map(|(number, value)| Some((number, value.split_once([' ', '\t'])?)));
         let (number, (_, rest)) = split.min_by_key(|(_, (label, _))| label.parse().ok() != self.payload_type())?;
         Some((number, rest.trim()))
@@ -134,8 +154,7 @@ impl Section<'_> {
         }
         let offset = |(_, value): (usize, &str)| value.strip_prefix("direct=")?.split(' ').next()?.parse().ok();
         Ok(Transport {
-            destination: SocketAddrV4::new(address, port),
-            sources: self.sources(address),
+            paths: vec![Path { destination: SocketAddrV4::new(address, port), sources: self.sources(address) }],
             payload_type: self.payload_type(),
             clock_offset: self.attributes("mediaclk").find_map(offset).unwrap_or(0),
             extensions,

@@ -1,68 +1,72 @@
 //! Writing a description as ST 2110-10, -20, -21, -30 and -40 ask.
 
-use super::{Audio, Description, Kind, Pace, Packing, Transport, Video};
+use super::origin::dashed;
+use super::{Audio, Description, Kind, Origin, Pace, Packing, Path, Transport, Video};
 use crate::media::{Colorimetry, Range, Rate, Scan, Signal};
+use crate::wire::STANDARD_UDP;
 use crate::wire::extension::{ITEMS, Item};
-use crate::wire::{STANDARD_UDP, udp};
+use crate::wire::udp::Mac;
 use std::net::Ipv4Addr;
-
-/// Who sends.
-#[derive(Debug, Clone, Copy)]
-pub struct Origin {
-    pub address: Ipv4Addr,
-    /// Names the clock, which is the host's own.
-    pub mac: udp::Mac,
-    /// Higher in each later description.
-    pub version: u64,
-    pub drop_frame: bool,
-}
 
 impl Description {
     pub fn write(&self, origin: &Origin) -> String {
-        let Origin { address, version, .. } = origin;
-        let mut lines = vec![format!("v=0\r\no=- {version} {version} IN IP4 {address}\r\ns=Grainline\r\nt=0 0")];
-        let rate = self.rate().unwrap_or(Signal::BLOCK_RATE);
+        let (version, address) = (origin.version, source(origin, 0).1);
+        let clock = origin.ptp.map_or("free-running".to_owned(), |ptp| ptp.to_string());
+        let mut lines = vec![format!(
+            "v=0\r\no=- {version} {version} IN IP4 {address}\r\ns=Grainline\r\ni=Clock: {clock}\r\nt=0 0"
+        )];
+        let doubled = self.transports().filter(|(_, transport)| transport.paths.len() > 1);
+        lines.extend(doubled.map(|(kind, _)| format!("a=group:DUP {} {}", label(kind, 0), label(kind, 1))));
         for (kind, transport) in self.transports() {
-            let payload_type = transport.payload_type.unwrap_or(kind.usual_payload_type());
-            let media = if kind == Kind::Audio { "audio" } else { "video" };
-            lines.push(format!("m={media} {} RTP/AVP {payload_type}", transport.destination.port()));
-            lines.extend(connection(transport, origin));
-            let (encoding, parameters, clock) = match (kind, &self.video, &self.audio) {
-                (Kind::Video, Some(flow), _) => ("raw/90000".to_owned(), video_parameters(&flow.essence), 90_000),
-                (Kind::Audio, _, Some(flow)) => {
-                    let format = flow.essence.format;
-                    let encoding = format!("L{}/{}/{}", format.bits, format.rate, format.channels);
-                    (encoding, channel_order(&flow.essence), format.rate)
-                }
-                _ => {
-                    let parameters = format!("exactframerate={}; SSN=ST2110-40:2018", rate.fraction());
-                    ("smpte291/90000".to_owned(), parameters, 90_000)
-                }
-            };
-            lines.push(format!("a=rtpmap:{payload_type} {encoding}"));
-            lines.push(format!("a=fmtp:{payload_type} {parameters}"));
-            if let (Kind::Audio, Some(flow)) = (kind, &self.audio) {
-                let microseconds = flow.essence.packet_samples * 1_000_000 / clock as usize;
-                lines.push(format!("a=ptime:{}", microseconds as f64 / 1000.0));
-            }
-            lines.push(format!("a=ts-refclk:localmac={}", origin.mac.map(|byte| format!("{byte:02X}")).join("-")));
-            lines.push("a=mediaclk:direct=0".to_owned());
-            if transport.extensions.is_some() {
-                lines.extend(extension_map(rate, origin.drop_frame));
-            }
+            (0..transport.paths.len()).for_each(|path| lines.extend(self.section(kind, transport, path, origin)));
         }
         lines.join("\r\n") + "\r\n"
     }
+
+    fn section(&self, kind: Kind, transport: &Transport, path: usize, origin: &Origin) -> Vec<String> {
+        let (rate, (mac, address)) = (self.rate().unwrap_or(Signal::BLOCK_RATE), source(origin, path));
+        let payload_type = transport.payload_type.unwrap_or(kind.usual_payload_type());
+        let media = if kind == Kind::Audio { "audio" } else { "video" };
+        let mut lines = vec![format!("m={media} {} RTP/AVP {payload_type}", transport.paths[path].destination.port())];
+        lines.extend(connection(&transport.paths[path], address, origin.ttl));
+        let (encoding, parameters) = match (kind, &self.video, &self.audio) {
+            (Kind::Video, Some(flow), _) => ("raw/90000".to_owned(), video_parameters(&flow.essence)),
+            (Kind::Audio, _, Some(flow)) => {
+                let format = flow.essence.format;
+                (format!("L{}/{}/{}", format.bits, format.rate, format.channels), channel_order(&flow.essence))
+            }
+            _ => ("smpte291/90000".to_owned(), format!("exactframerate={}; SSN=ST2110-40:2018", rate.fraction())),
+        };
+        lines.extend([format!("a=rtpmap:{payload_type} {encoding}"), format!("a=fmtp:{payload_type} {parameters}")]);
+        if let (Kind::Audio, Some(flow)) = (kind, &self.audio) {
+            let microseconds = flow.essence.packet_samples * 1_000_000 / flow.essence.format.rate as usize;
+            lines.push(format!("a=ptime:{}", microseconds as f64 / 1000.0));
+        }
+        let reference =
+            origin.ptp.and_then(|ptp| Some(format!("ptp=IEEE1588-2008:{}:{}", ptp.grandmaster()?, ptp.domain)));
+        lines.push(format!("a=ts-refclk:{}", reference.unwrap_or_else(|| format!("localmac={}", dashed(&mac)))));
+        lines.push("a=mediaclk:direct=0".to_owned());
+        lines.extend(extension_map(rate, origin.drop_frame).filter(|_| transport.extensions.is_some()));
+        lines.extend((transport.paths.len() > 1).then(|| format!("a=mid:{}", label(kind, path))));
+        lines
+    }
 }
 
-fn connection(transport: &Transport, origin: &Origin) -> Vec<String> {
-    let address = transport.destination.ip();
+fn source(origin: &Origin, path: usize) -> (Mac, Ipv4Addr) {
+    origin.sources.get(path).or(origin.sources.last()).copied().unwrap_or(([0; 6], Ipv4Addr::UNSPECIFIED))
+}
+
+fn label(kind: Kind, path: usize) -> String {
+    format!("{}{}", kind.name(), path + 1)
+}
+
+fn connection(path: &Path, source: Ipv4Addr, ttl: u8) -> Vec<String> {
+    let address = path.destination.ip();
     if !address.is_multicast() {
         return vec![format!("c=IN IP4 {address}")];
     }
-    let filter = format!("a=source-filter: incl IN IP4 {address} {}", origin.address);
-    let known = !origin.address.is_unspecified();
-    [format!("c=IN IP4 {address}/{}", udp::TTL)].into_iter().chain(known.then_some(filter)).collect()
+    let filter = format!("a=source-filter: incl IN IP4 {address} {source}");
+    [format!("c=IN IP4 {address}/{ttl}")].into_iter().chain((!source.is_unspecified()).then_some(filter)).collect()
 }
 
 fn video_parameters(video: &Video) -> String {

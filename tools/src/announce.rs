@@ -1,0 +1,67 @@
+//! The sender's SDP file, kept true as the signal and the clock change.
+
+use crate::summary::Summary;
+use grainline_engine::Result;
+use grainline_engine::host::{clock, ptp_state};
+use grainline_engine::io::replace_file;
+use grainline_engine::media::{Nanos, SECOND};
+use grainline_engine::wire::sdp::{Description, Lock, Origin, Ptp};
+use serde_json::json;
+use std::path::Path;
+
+const ASK_EVERY: Nanos = 2 * SECOND;
+
+pub struct Announcer<'a> {
+    file: Option<&'a Path>,
+    socket: Option<&'a Path>,
+    origin: Origin,
+    /// Or why the clock is free-running.
+    clock: Result<Ptp, String>,
+    asked: Nanos,
+}
+
+impl<'a> Announcer<'a> {
+    pub fn new(file: Option<&'a Path>, socket: Option<&'a Path>, origin: Origin) -> Self {
+        Self { file, socket, origin, clock: ptp_state(socket), asked: clock::steady() }
+    }
+
+    pub fn announce(&mut self, description: &Description) -> Result<()> {
+        self.origin.version = (self.origin.version + 1).max((clock::tai() / SECOND) as u64);
+        self.origin.ptp = self.clock.clone().ok();
+        self.file.map_or(Ok(()), |path| replace_file(path, &description.write(&self.origin)))
+    }
+
+    /// Call it often. It tells of a new grandmaster or lock state, and writes the file again.
+    pub fn follow_clock(&mut self, description: &Description) {
+        if clock::steady() < self.asked + ASK_EVERY {
+            return;
+        }
+        let essence = |clock: &Result<Ptp, String>| clock.as_ref().ok().map(|&ptp| Ptp { offset: 0, ..ptp });
+        let before = essence(&self.clock);
+        (self.clock, self.asked) = (ptp_state(self.socket), clock::steady());
+        if essence(&self.clock) != before {
+            log::warn!("the clock has changed: {}", self.describe());
+            _ = self.announce(description).inspect_err(|error| log::warn!("{error}"));
+        }
+    }
+
+    pub fn describe(&self) -> String {
+        let state = self.clock.as_ref().map_or_else(|cause| format!("free-running: {cause}"), Ptp::to_string);
+        match clock::tai_offset() {
+            0 => format!("{state}; the kernel's TAI offset is unset, so timestamps are 37 s behind PTP time"),
+            _ => state,
+        }
+    }
+
+    pub fn summarise(&self, summary: &mut Summary) {
+        let ptp = self.clock.as_ref().ok();
+        summary.row("clock", self.describe());
+        summary.keys(json!({"clock": {
+            "state": ptp.map_or("free-running", |ptp| ["locked", "acquiring", "grandmaster", "free-running"][ptp.lock as usize]),
+            "grandmaster": ptp.and_then(Ptp::grandmaster),
+            "domain": ptp.map(|ptp| ptp.domain),
+            "offset_ns": ptp.filter(|ptp| ptp.lock != Lock::Searching).map(|ptp| ptp.offset),
+            "tai_offset": clock::tai_offset() / SECOND,
+        }}));
+    }
+}

@@ -46,6 +46,29 @@ impl Lab {
         if side == Side::Sender { &pair.sender.namespace } else { &pair.receiver.namespace }
     }
 
+    /// A second pair between the same namespaces: veth2 at 198.51.100.1, and veth3 at 198.51.100.2.
+    pub fn add_second_path(&self, queues: u32) {
+        let anchor = self.start_at(Side::Receiver, "exec sleep 100");
+        let shape = format!("numtxqueues {queues} numrxqueues {queues}");
+        self.run_at(
+            Side::Sender,
+            &format!("ip link add veth2 {shape} type veth peer name veth3 {shape} netns {}", anchor.pid()),
+        );
+        self.run_at(Side::Receiver, "ip addr add 198.51.100.2/24 dev veth3; ip link set veth3 up");
+        self.run_at(Side::Sender, "ip addr add 198.51.100.1/24 dev veth2; ip link set veth2 up");
+        crate::eventually("the link", || self.run_at(Side::Receiver, "ip link show veth3").stdout.contains("state UP"));
+    }
+
+    /// Waits until a file has at least this many lines.
+    #[track_caller]
+    pub fn wait_for_lines(&self, name: &str, lines: usize) {
+        crate::eventually(name, || self.lines(name) >= lines);
+    }
+
+    pub fn lines(&self, name: &str) -> usize {
+        fs::read_to_string(self.path(name)).map_or(0, |text| text.lines().count())
+    }
+
     pub fn path(&self, name: &str) -> PathBuf {
         self.folder.path().join(name)
     }

@@ -43,10 +43,15 @@ macro_rules! need {
 
 /// Waits for a condition. The limit only turns a hang into a failure.
 #[track_caller]
-pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
+pub fn eventually(what: &str, condition: impl FnMut() -> bool) {
+    within(1, what, condition);
+}
+
+#[track_caller]
+fn within(minutes: u64, what: &str, mut condition: impl FnMut() -> bool) {
     let start = std::time::Instant::now();
     while !condition() {
-        assert!(start.elapsed().as_secs() < 120, "waited two minutes for {what}");
+        assert!(start.elapsed().as_secs() < 60 * minutes, "waited {minutes} minute(s) for {what}");
         std::thread::sleep(std::time::Duration::from_millis(10));
     }
 }

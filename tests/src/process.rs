@@ -13,6 +13,7 @@ pub struct Running {
     child: Child,
     /// Standard output and error.
     outputs: [NamedTempFile; 2],
+    minutes: u64,
 }
 
 pub struct Finished {
@@ -28,7 +29,13 @@ impl Running {
         let outputs = [(); 2].map(|()| NamedTempFile::new().expect("a temporary file"));
         let [out, err] = outputs.each_ref().map(|file| file.reopen().expect("a temporary file"));
         let child = command.stdin(Stdio::null()).stdout(out).stderr(err).process_group(0).spawn().expect("bash");
-        Self { script: script.to_owned(), child, outputs }
+        Self { script: script.to_owned(), child, outputs, minutes: 2 }
+    }
+
+    /// For a command that may take longer than two minutes to end.
+    pub fn allow_minutes(mut self, minutes: u64) -> Self {
+        self.minutes = minutes;
+        self
     }
 
     fn output(&self, index: usize) -> String {
@@ -78,7 +85,7 @@ impl Running {
     #[track_caller]
     pub fn finish(mut self) -> Finished {
         let script = self.script.clone();
-        crate::eventually(&format!("`{script}` to end"), || !self.is_running());
+        crate::within(self.minutes, &format!("`{script}` to end"), || !self.is_running());
         let code = self.child.wait().ok().and_then(|status| status.code());
         Finished { script, code, stdout: self.output(0), stderr: self.output(1) }
     }

@@ -94,7 +94,7 @@ impl Incoming {
             Some(link) => XdpIn::subscribe(link, flows, description.max_udp(), wanted, self.network.busy_poll),
             None => refuse!("it needs one interface, and {} names none; give --iface", flows[0].destination.ip()),
         });
-        match xdp.map_err(|error| super::xdp::steered_elsewhere(flows).unwrap_or(error))? {
+        match xdp.map_err(|error| super::xdp::steered_elsewhere(flows, link).unwrap_or(error))? {
             Some((claim, opened)) => {
                 subscription.core = claim.core;
                 subscription.infos.push(claim.info().clone());
@@ -102,7 +102,7 @@ impl Incoming {
                 subscription.claims.push(claim);
             }
             None => {
-                super::xdp::steered_elsewhere(flows).map_or(Ok(()), Err)?;
+                super::xdp::steered_elsewhere(flows, link).map_or(Ok(()), Err)?;
                 let port = UdpIn::open(flows, description.video_bits_per_second(), link)?;
                 port.shortfall().inspect(|shortfall| log::warn!("{shortfall}"));
                 subscription.infos.push(port.info().clone());

@@ -12,12 +12,16 @@ use std::net::SocketAddrV4;
 const MAX_SOURCES: usize = 10;
 
 /// With `shared`, other sockets of this machine may have a multicast flow too.
-pub(super) fn bind(to: SocketAddrV4, shared: bool) -> Result<Socket> {
+pub(super) fn bind(to: SocketAddrV4, link: Option<&Link>, shared: bool) -> Result<Socket> {
     let doing = format!("cannot listen on {to}");
     let socket = Socket::new(Domain::IPV4, Type::DGRAM.nonblocking(), None).or_failed(&doing)?;
     socket.set_reuse_address(shared && to.ip().is_multicast()).or_failed(&doing)?;
     // Otherwise the socket would also get what other sockets joined, on any interface.
     socket.set_multicast_all_v4(false).or_failed(&doing)?;
+    // One group on two interfaces is two flows.
+    if let Some(link) = link.filter(|_| to.ip().is_multicast()) {
+        socket.bind_device(Some(link.name.as_bytes())).or_failed(&doing)?;
+    }
     match socket.bind(&to.into()) {
         Err(error) if error.kind() == ErrorKind::AddrInUse => {
             fail!("another program is receiving {to} already; stop it or use another port")

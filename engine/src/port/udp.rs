@@ -185,8 +185,10 @@ impl UdpIn {
                 join(&flow.socket)?;
                 continue;
             }
-            let (socket, doing) =
-                (socket::bind(path.destination, true)?, format!("cannot set up the socket for {}", path.destination));
+            let (socket, doing) = (
+                socket::bind(path.destination, link, true)?,
+                format!("cannot set up the socket for {}", path.destination),
+            );
             join(&socket)?;
             if sys::setsockopt(&socket, sockopt::RcvBufForce, &RECEIVE_BUFFER).is_err() {
                 socket.set_recv_buffer_size(RECEIVE_BUFFER).or_failed(&doing)?;

@@ -6,3 +6,4 @@ mod pacing;
 mod packing;
 mod synchroniser;
 mod timing;
+mod two_paths;

@@ -1,9 +1,14 @@
 //! The `grainline` program, end to end and against other programs.
 
 mod card;
+mod clock;
 mod errors;
 mod files;
 mod live;
+mod network;
+mod nic;
 mod peers;
+mod sharing;
 mod sound;
 mod steering;
+mod two_paths;

@@ -29,9 +29,16 @@ fn publish(name: &str) -> Option<OwnedFd> {
     named(name, |socket, name| sys::bind(socket, name))
 }
 
+fn flow_name(flow: SocketAddrV4, device: Option<&Link>) -> String {
+    format!("{flow}/{}", device.filter(|_| flow.ip().is_multicast()).map_or(0, |device| device.index))
+}
+
 /// The refusal of a flow that the kernel would never show us, if any of these is one.
-pub fn steered_elsewhere(flows: &[&Path]) -> Option<Error> {
-    let taken = |flow: SocketAddrV4| named(&flow.to_string(), |socket, name| sys::connect(socket, name)).is_some();
+pub fn steered_elsewhere(flows: &[&Path], link: Option<&Link>) -> Option<Error> {
+    let device = link.and_then(|link| link.device().ok());
+    let taken = |flow: SocketAddrV4| {
+        named(&flow_name(flow, device.as_ref()), |socket, name| sys::connect(socket, name)).is_some()
+    };
     let local = || Link::all().unwrap_or_default().into_iter().flat_map(|link| link.addresses);
     let flow = flows.iter().map(|flow| flow.destination).find(|flow| {
         taken(*flow)
@@ -173,12 +180,18 @@ impl Device {
         let to = path.destination;
         if let Entry::Vacant(entry) = state.flows.entry(to) {
             // Not shared: steering a flow would take it from any socket that has it.
-            let socket = socket::bind(to, false)?;
+            let socket = socket::bind(to, Some(link), false)?;
             let rule = queue
                 .map(|queue| self.card.steer(to, queue))
                 .transpose()
                 .or_failed(format_args!("the card takes no rule for {to}"))?;
-            entry.insert(Flow { subscribers: Vec::new(), core, rule, socket, _name: publish(&to.to_string()) });
+            entry.insert(Flow {
+                subscribers: Vec::new(),
+                core,
+                rule,
+                socket,
+                _name: publish(&flow_name(to, Some(&self.link))),
+            });
         }
         let joined = state.flows.get_mut(&to).map_or(Ok(()), |flow| {
             flow.subscribers.push(path.sources.clone());

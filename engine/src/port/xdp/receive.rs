@@ -19,6 +19,8 @@ use xsk_rs::FrameDesc;
 
 /// 32 ms of 2160p60 at the standard size, and 40 ms at the extended.
 const MEMORY: usize = 64 << 20;
+/// Cards that round a buffer's size down to whole KiB, and so cut a full packet in two if it is half a page.
+const WHOLE_KILOBYTES: [&str; 3] = ["igb", "igc", "ixgbe"];
 const BATCH: usize = 64;
 /// The most buffers that the kernel chains into one packet.
 const MAX_PARTS: usize = 18;
@@ -135,7 +137,8 @@ impl XdpIn {
     ) -> Result<Self> {
         device.steering(state)?;
         let mtu = device.link.mtu;
-        let buffer_bytes = if max_udp > STANDARD_UDP && mtu > 1500 { PAGE } else { PAGE / 2 };
+        let rounds_down = device.card.driver().is_some_and(|driver| WHOLE_KILOBYTES.contains(&driver.0.as_str()));
+        let buffer_bytes = if rounds_down || (max_udp > STANDARD_UDP && mtu > 1500) { PAGE } else { PAGE / 2 };
         let multi_buffer = mtu + LINK_HEADER > buffer_bytes - HEADROOM;
         // Every queue's ring in the card must be filled, with some over for the one that is busy.
         let least = device.card.rings().map_or(256, |rings| rings[0][0] as usize) + 4 * BATCH;

@@ -32,8 +32,8 @@ impl Paths {
     /// Returns whether the packet is in order on its own path. `new` says that no copy came before it.
     #[inline]
     pub fn record(&mut self, path: usize, sequence: i64, new: bool, time: Nanos) -> bool {
-        let highest =
-            self.latest[path].map_or(self.first.get_or_insert((sequence, time)).0.min(sequence) - 1, |latest| latest.0);
+        self.first.get_or_insert((sequence, time));
+        let highest = self.latest[path].map_or(sequence - 1, |latest| latest.0);
         let own = &mut self.counters[path];
         own.packets += 1;
         own.lost = if sequence > highest {

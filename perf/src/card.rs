@@ -20,7 +20,7 @@ pub fn essences(table: &mut Table) {
     let mut alone = paths::sender(&video, &frames);
     let sending = compare(paths::sender(&whole, &frames), |round| alone(round + RING / 2));
     table.timed("sending 2160p60 with 16 channels and data, null port", "video alone", sending, Some(1.1));
-    let (mut all, mut alone) = (Replay::new(&whole, &frames), Replay::new(&video, &frames));
+    let (mut all, mut alone) = (Replay::new(&whole, &frames, 1), Replay::new(&video, &frames, 1));
     let receiving = compare(|round| all.receive(round), |round| alone.receive(round));
     all.verify(&frames);
     table.timed("receiving the same from memory", "video alone", receiving, Some(1.1));

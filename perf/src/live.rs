@@ -159,7 +159,7 @@ pub fn unpaced(table: &mut Table) {
 
 pub fn memory(table: &mut Table) {
     let Some((lab, _loan)) = lab(table, "memory") else { return };
-    let (seconds, mut samples) = (table.seconds(600), [Vec::new(), Vec::new()]);
+    let (seconds, mut samples) = (table.seconds(60 * table.minutes), [Vec::new(), Vec::new()]);
     make_clip(&lab, UHD_V210);
     let frame =
         fs::metadata(lab.path("clip")).expect("the clip").len() as f64 / CLIP_FRAMES as f64 / f64::from(1 << 20);

@@ -6,6 +6,7 @@ mod kernels;
 mod live;
 mod paths;
 mod peers;
+mod scaling;
 mod table;
 
 use clap::Parser;
@@ -19,24 +20,28 @@ struct Options {
     /// Run for seconds where the targets ask for minutes
     #[arg(long)]
     quick: bool,
+    /// How long the memory group runs
+    #[arg(long, default_value_t = 10)]
+    minutes: usize,
 }
 
 type Group = (&'static str, fn(&mut Table));
 
-const GROUPS: [Group; 8] = [
+const GROUPS: [Group; 9] = [
     ("kernels", kernels::run),
     ("paths", paths::run),
     ("paced", live::paced),
     ("unpaced", live::unpaced),
     ("peers", peers::run),
     ("essences", card::essences),
+    ("scaling", scaling::run),
     ("card", card::chain),
     ("memory", live::memory),
 ];
 
 fn main() -> std::process::ExitCode {
-    let Options { groups, quick } = Options::parse();
-    let mut table = Table::start(quick);
+    let Options { groups, quick, minutes } = Options::parse();
+    let mut table = Table::start(quick, minutes);
     for (_, run) in GROUPS.iter().filter(|group| groups.is_empty() || groups.iter().any(|name| name == group.0)) {
         run(&mut table);
     }

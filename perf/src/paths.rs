@@ -17,7 +17,7 @@ pub fn run(table: &mut Table) {
     let mut copy = memcpy(pixels(&frames[0]).len());
     let sending = compare(sender(&description, &frames), &mut copy);
     table.timed("whole send path, v210 to finished packets, null port", "memcpy", sending, Some(1.6));
-    let mut replay = Replay::new(&description, &frames);
+    let mut replay = Replay::new(&description, &frames, 1);
     let receiving = compare(|round| replay.receive(round), &mut copy);
     replay.verify(&frames);
     table.timed("whole receive path, packets in memory to v210", "memcpy", receiving, Some(1.8));
@@ -49,14 +49,15 @@ pub struct Replay {
 }
 
 impl Replay {
-    pub fn new(description: &Description, frames: &[Frame]) -> Self {
+    /// Each timed round will take `per_round` frames.
+    pub fn new(description: &Description, frames: &[Frame], per_round: usize) -> Self {
         let packets = simulation::send(description, frames);
         let mut ring = Buffer::allocate(packets.len() * SLOT, 1).expect("memory").remove(0);
         for (slot, packet) in ring.chunks_mut(SLOT).zip(&packets) {
             slot[HEADROOM..][..packet.ethernet.len()].copy_from_slice(&packet.ethernet);
         }
         let layout = frames[0].picture.as_ref().expect("a picture").layout;
-        let laps = ROUNDS.div_ceil(frames.len()) + 1;
+        let laps = (ROUNDS * per_round).div_ceil(frames.len()) + 1;
         let receivers = (0..laps).map(|_| Receiver::new(description, layout, 2).expect("a receiver")).collect();
         let lengths = packets.iter().map(|packet| packet.ethernet.len()).collect();
         Self { ring, lengths, frames: frames.len(), receivers, last: None }

@@ -10,6 +10,8 @@ pub const ROUNDS: usize = 41;
 
 pub struct Table {
     quick: bool,
+    /// Of the long run.
+    pub minutes: usize,
     missed: usize,
 }
 
@@ -21,7 +23,7 @@ pub struct Timing {
 }
 
 impl Table {
-    pub fn start(quick: bool) -> Self {
+    pub fn start(quick: bool, minutes: usize) -> Self {
         let cpu = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
         let cpu =
             cpu.lines().find_map(|line| line.strip_prefix("model name")?.split_once(": ")).map_or("?", |found| found.1);
@@ -33,7 +35,7 @@ impl Table {
             kernel.trim()
         );
         println!("| work | measured | baseline | result | target | |\n|---|---|---|---|---|---|");
-        Self { quick, missed: 0 }
+        Self { quick, minutes, missed: 0 }
     }
 
     /// How long a run of this nominal length is to last.

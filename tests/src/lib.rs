@@ -1,6 +1,7 @@
 //! What the tests and the benchmarks share: real processes on private networks, and streams in virtual time.
 
 mod lab;
+pub mod parsers;
 mod process;
 pub mod simulation;
 

@@ -1,6 +1,6 @@
 //! The command line, and the options that several commands share.
 
-use crate::{copy, demo, host, receive, send};
+use crate::{check, copy, demo, host, receive, send};
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use grainline_engine::host::{Placement, Role};
 use grainline_engine::media::{Colorimetry, Layout, Nanos, Range, SECOND, Sampling, VideoFormat};
@@ -30,6 +30,8 @@ pub enum Command {
     Receive(receive::Options),
     /// Copy a source to sinks, with no network
     Copy(copy::Options),
+    /// Explain an SDP file, and list its departures from ST 2110
+    Check(check::Options),
     /// Check this machine's set-up for a stream, apply the fixes, or undo them
     Host(host::Options),
     /// List the network interfaces and the cards
@@ -44,7 +46,7 @@ pub struct FormatOptions {
     pub format: Option<VideoFormat>,
     /// 422, 444, 420 or rgb [default: what the layout holds, or 422]
     #[arg(long)]
-    sampling: Option<Sampling>,
+    pub sampling: Option<Sampling>,
     /// 8, 10, 12 or 16 [default: what the layout holds, or 10]
     #[arg(long, value_name = "BITS")]
     pub depth: Option<u8>,

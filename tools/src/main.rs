@@ -2,10 +2,13 @@
 
 mod announce;
 mod args;
+mod check;
 mod console;
 mod copy;
 mod demo;
+mod detect;
 mod devices;
+mod diagnose;
 mod flows;
 mod host;
 mod receive;
@@ -17,7 +20,7 @@ mod source;
 mod summary;
 
 use args::{Cli, Command};
-use clap::Parser;
+use clap::{CommandFactory, FromArgMatches};
 use grainline_engine::{ErrorKind, Result};
 use std::process::ExitCode;
 use summary::Summary;
@@ -27,9 +30,12 @@ const BAD_INPUT: u8 = 2;
 const MISSED_LIMIT: u8 = 3;
 
 fn main() -> ExitCode {
-    let cli = Cli::parse();
+    let matches = Cli::command().get_matches();
+    let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     console::start_logging();
     let mut summary = Summary::new(cli.json);
+    let typed = matches.subcommand().and_then(|(_, options)| options.try_get_raw("format").ok()??.next()?.to_str());
+    typed.inspect(|typed| summary.typed_format(typed));
     let outcome = run(&cli.command, &mut summary);
     summary.print(outcome.as_ref().err());
     match outcome.map_err(|error| error.kind()) {
@@ -45,6 +51,7 @@ fn run(command: &Command, summary: &mut Summary) -> Result<()> {
         Command::Demo(args) => demo::run(args, summary),
         Command::Send(args) => send::run(args, summary),
         Command::Receive(args) => receive::run(args, summary),
+        Command::Check(args) => check::run(args, summary),
         Command::Host(args) => host::run(args, summary),
         Command::Devices => devices::run(summary),
         Command::Copy(args) => copy::run(args, summary),

@@ -2,6 +2,8 @@
 
 use crate::args::{self, FormatOptions, NetworkOptions};
 use crate::console;
+use crate::detect::Detector;
+use crate::diagnose::Diagnosis;
 use crate::reception::{PathHealth, status_line, summarise};
 use crate::sink::{self, Sinks, Timing};
 use crate::sound::{DelayOptions, SoundOptions};
@@ -9,15 +11,15 @@ use crate::summary::{Summary, addresses};
 use grainline_engine::host::{Placement, Role, drop_privileges};
 use grainline_engine::io::{Selecting, read_text};
 use grainline_engine::media::{Layout, MILLISECOND, Nanos, Signal};
-use grainline_engine::port::{CaptureIn, Incoming, Network, PortDrops, Subscription};
+use grainline_engine::port::{CaptureIn, Incoming, Network, Subscription};
 use grainline_engine::runtime::{Fanout, Limits, Listener, ReceiveStatus};
-use grainline_engine::stream::{ReceiveCounters, Receiver};
-use grainline_engine::wire::EXTENDED_UDP;
-use grainline_engine::wire::sdp::{self, Ancillary, Audio, Description, Flow, Kind, Transport, Video};
+use grainline_engine::stream::Receiver;
+use grainline_engine::wire::sdp::{self, Description, Flow};
 use grainline_engine::{Result, refuse};
 use serde_json::json;
 use std::net::SocketAddrV4;
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 #[derive(clap::Args)]
 #[group(id = "stream", required = true, multiple = false, args = ["sdp", "listen"])]
@@ -25,7 +27,7 @@ pub struct Options {
     /// The sender's description of the stream. A change to the file is followed
     #[arg(long, value_name = "FILE")]
     sdp: Option<PathBuf>,
-    /// Or the video's address, with --format. A second address is a second path (ST 2022-7)
+    /// Or the video's address. What --format and the rest leave open is found from the stream. A second address is a second path (ST 2022-7)
     #[arg(long, value_name = "ADDR:PORT", value_parser = args::address, value_delimiter = ',')]
     listen: Vec<SocketAddrV4>,
     /// How much later than the other one of two paths may be [default: 10]
@@ -66,7 +68,7 @@ impl Options {
         }
         let mut description = match &self.sdp {
             Some(path) => self.read_sdp(path)?,
-            None => self.describe_by_options(&self.network.for_each_path(&self.listen), sinks)?,
+            None => self.detector(sinks).assumed()?,
         };
         description.skew = self.skew.map(|skew| Nanos::from(skew) * MILLISECOND);
         description.audio.take_if(|_| sound.no_audio());
@@ -86,27 +88,13 @@ impl Options {
         Ok(description)
     }
 
-    fn describe_by_options(&self, address: &[SocketAddrV4], sinks: &Sinks) -> Result<Description> {
-        let mut description = Description::default();
-        if let Some(format) = self.format.format {
-            let format = self.format.applied_to(format, self.format.layout.or(sinks.named_layout()))?;
-            let essence = Video { max_udp: EXTENDED_UDP, ..Video::of(format) };
-            description.video = Some(Flow { transport: Transport::along(address), essence });
+    fn detector<'a>(&'a self, sinks: &'a Sinks) -> Detector<'a> {
+        Detector {
+            addresses: self.network.for_each_path(&self.listen),
+            format: &self.format,
+            sound: &self.sound,
+            sinks,
         }
-        if sinks.interest_in(Kind::Audio).1 || self.sound.is_described() {
-            let essence = Audio::of(self.sound.format()?);
-            description.audio = Some(Flow { transport: Transport::beside(address, Kind::Audio)?, essence });
-        }
-        if sinks.interest_in(Kind::Ancillary).0 {
-            description.ancillary = Some(Flow {
-                transport: Transport::beside(address, Kind::Ancillary)?,
-                essence: Ancillary { rate: None },
-            });
-        }
-        if description.video.is_none() && (sinks.interest_in(Kind::Video).1 || description == Description::default()) {
-            refuse!("--listen needs the stream's format, such as --format 2160p60; or give the sender's --sdp");
-        }
-        Ok(description)
     }
 
     /// The signal, in the layout that suits the sinks.
@@ -128,13 +116,22 @@ impl Options {
         Fanout::start(open, self.queue.map_or(Fanout::usual_depth(frame_bytes), usize::from), Some(placement))
     }
 
+    /// When the SDP file was last written.
+    fn sdp_time(&self) -> Option<Option<SystemTime>> {
+        let found = self.sdp.as_ref().filter(|_| self.pcap.is_none())?.metadata().ok();
+        found.filter(|found| found.is_file()).map(|found| found.modified().ok())
+    }
+
     /// A watcher that gives the new description once the SDP file has changed to another that can be received.
-    fn follow_sdp(&self, sinks: &Sinks, current: &Description) -> impl FnMut() -> Option<Description> {
-        let mut seen = None;
+    fn follow_sdp(
+        &self,
+        sinks: &Sinks,
+        current: &Description,
+        mut seen: Option<Option<SystemTime>>,
+    ) -> impl FnMut() -> Option<Description> {
         move || {
-            let found =
-                self.sdp.as_ref().filter(|_| self.pcap.is_none())?.metadata().ok().filter(|found| found.is_file())?;
-            seen.replace(found.modified().ok()).is_none_or(|before| before != found.modified().ok()).then_some(())?;
+            let time = self.sdp_time()?;
+            (seen.replace(time) != Some(time)).then_some(())?;
             let new = self.describe(sinks).and_then(|new| self.signal(&new, sinks).map(|_| new));
             new.inspect_err(|error| log::warn!("the changed SDP is not followed: {error}"))
                 .ok()
@@ -153,103 +150,108 @@ impl Options {
 pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
     let inputs: Vec<_> = [&options.sdp, &options.pcap].into_iter().filter_map(|path| path.as_deref()).collect();
     let sinks = Sinks::parse(&options.to, options.format.layout, &inputs, summary)?;
-    let mut description = options.describe(&sinks)?;
-    let mut signal = options.signal(&description, &sinks)?;
+    let (sdp_time, mut description) = (options.sdp_time(), options.describe(&sinks)?);
+    let detector = Some(options.detector(&sinks)).filter(|detector| options.sdp.is_none() && detector.is_needed());
+    if detector.is_none() {
+        // Before a program is attached, which may reset the link.
+        options.signal(&description, &sinks)?;
+    }
     let mut placement = options.network.placement(Role::Receive)?;
     placement.dedicated |= options.busy_poll;
     let mut incoming = Incoming::new(Network { busy_poll: placement.dedicated, ..options.network.network() }, 1);
     let mut subscription = options.subscribe(&description, &mut incoming)?;
+    let mut diagnosis = Diagnosis::new(options.pcap.as_deref(), &subscription.infos);
     let listener = Listener::start([options.pcap.is_none().then(|| placement.clone())])?;
     drop_privileges(subscription.has_rules());
-    let mut fanout = options.open_sinks(&sinks, &signal, &placement)?;
     console::catch_interrupts()?;
-    let mut total = ReceiveStatus::default();
-    let (report, unpacking) = loop {
-        let layout = signal.video.map_or(Layout::Pgroup, |video| video.1);
-        let receiver = Receiver::new(&description, layout, fanout.held() + 1)?;
-        let limits = Limits { frames: options.frames.map(|limit| limit - total.counters.frames), idle: options.idle };
-        let (unpacking, mut task) = (receiver.video(), listener.add(subscription, receiver, fanout, limits)?);
-        log::info!("listening on {} for {signal}", addresses(&description));
-        let (mut follow, mut changed) = (options.follow_sdp(&sinks, &description), None);
-        let mut health = PathHealth::new(&description);
-        console::watch_until(&mut task, status_line, |status| {
-            health.watch(&status.counters);
-            changed = changed.take().or_else(&mut follow);
-            changed.is_some()
-        });
-        let (report, changed) = (task.wait(), changed.or_else(follow));
-        total = total.followed_by(report.status);
-        let Some(new) = changed.filter(|_| report.error.is_none() && !console::interrupted()) else {
-            break (report, unpacking);
-        };
-        (subscription, fanout) = (report.subscription, report.fanout);
-        if !new.transports().eq(description.transports()) {
-            drop(subscription);
-            subscription = options.subscribe(&new, &mut incoming)?;
-        }
-        (signal, description) = (options.signal(&new, &sinks)?, new);
-    };
 
-    let counters = total.counters;
-    if let (Some((format, _)), Some(rate)) = (&mut signal.video, counters.rate) {
-        format.rate = rate;
+    if let Some(detector) = detector {
+        if options.pcap.as_ref().is_some_and(|path| !path.is_file()) {
+            refuse!("finding the format reads the capture twice, which a pipe does not allow; give --format or --sdp");
+        }
+        log::info!("listening on {} to find the stream's format", addresses(&description));
+        let waiting = || _ = diagnosis.watch(&description, &Default::default());
+        let Some(found) = detector.detect(&description, &mut subscription, options.idle, waiting)? else {
+            summary.ports(&subscription.infos);
+            summarise(&ReceiveStatus::default(), &subscription.drops(), summary);
+            return diagnosis.judge(&description, &Default::default(), &subscription.drops());
+        };
+        description = found;
+        if options.pcap.is_some() {
+            subscription = options.subscribe(&description, &mut incoming)?;
+        }
     }
-    summary.signal(&signal);
-    summary.ports(&report.subscription.infos);
-    if let Some((level, pages)) = unpacking {
-        summary.row("frames", format!("unpacked with {level} into {pages}"));
-        summary.keys(json!({"kernels": level.to_string()}));
-    }
-    summarise(&total, &report.drops, summary);
-    PathHealth::new(&description).summarise(&counters, summary);
-    if signal.ancillary {
-        let counts = [
-            ("anc_packets", counters.anc_packets),
-            ("anc_faulty", counters.anc_faulty),
-            ("anc_dropped", counters.anc_dropped),
-        ];
-        summary.counts("ancillary", &counts);
-    }
-    summary.identity(&counters.identity, counters.timecode);
-    sinks.summarise(report.fanout.finish(), summary)?;
-    report.error.map_or(Ok(()), Err)?;
-    judge(options, &description, &signal, &counters, &report.drops)
+    let fanout = options.open_sinks(&sinks, &options.signal(&description, &sinks)?, &placement)?;
+    Session { options, sinks, incoming, listener, diagnosis, description, sdp_time }.run(subscription, fanout, summary)
 }
 
-/// Says why, if the stream was not what was asked for.
-fn judge(
-    options: &Options,
-    description: &Description,
-    signal: &Signal,
-    counters: &ReceiveCounters,
-    drops: &PortDrops,
-) -> Result<()> {
-    if let Some(mismatch) = counters.mismatch {
-        refuse!(
-            "the stream does not match its format, {signal}: {mismatch}; correct the SDP, or --format, --sampling and --depth"
-        );
-    }
-    if counters.frames > 0 || options.frames == Some(0) || console::interrupted() {
-        return Ok(());
-    }
-    let foreign = counters.flows.iter().find_map(|flow| flow.last_foreign);
-    let seen = match (counters.total(|flow| flow.malformed), foreign, counters.elsewhere) {
-        _ if drops.cut_short > 0 => format!("{} packets are cut short; capture whole packets", drops.cut_short),
-        (malformed @ 1.., ..) => format!("{malformed} packets came that do not fit {signal}; check the format"),
-        _ if counters.total(|flow| flow.packets) > 0 => "only a part of one came".to_owned(),
-        (_, Some((source, kind)), _) => {
-            format!("packets came from {source} with payload type {kind}, which the SDP does not name")
+struct Session<'a> {
+    options: &'a Options,
+    sinks: Sinks,
+    incoming: Incoming,
+    listener: Listener,
+    diagnosis: Diagnosis<'a>,
+    description: Description,
+    sdp_time: Option<Option<SystemTime>>,
+}
+
+impl Session<'_> {
+    /// Receives until the end, starting afresh each time that the SDP changes.
+    fn run(self, mut subscription: Subscription, mut fanout: Fanout, summary: &mut Summary) -> Result<()> {
+        let Self { options, sinks, mut incoming, listener, mut diagnosis, mut description, mut sdp_time } = self;
+        let mut total = ReceiveStatus::default();
+        let (report, unpacking, mut signal) = loop {
+            let signal = options.signal(&description, &sinks)?;
+            let receiver =
+                Receiver::new(&description, signal.video.map_or(Layout::Pgroup, |video| video.1), fanout.held() + 1)?;
+            let limits =
+                Limits { frames: options.frames.map(|limit| limit - total.counters.frames), idle: options.idle };
+            subscription.skip_stale()?;
+            let (unpacking, mut task) = (receiver.video(), listener.add(subscription, receiver, fanout, limits)?);
+            log::info!("listening on {} for {signal}", addresses(&description));
+            let (mut follow, mut changed) = (options.follow_sdp(&sinks, &description, sdp_time.take()), None);
+            let mut health = PathHealth::new(&description);
+            console::watch_until(&mut task, status_line, |status| {
+                health.watch(&status.counters);
+                changed = changed.take().or_else(&mut follow);
+                diagnosis.watch(&description, &status.counters) || changed.is_some()
+            });
+            let (report, changed) = (task.wait(), changed.or_else(follow));
+            total = total.followed_by(report.status);
+            let Some(new) = changed.filter(|_| report.error.is_none() && !console::interrupted()) else {
+                break (report, unpacking, signal);
+            };
+            (subscription, fanout) = (report.subscription, report.fanout);
+            if !new.transports().eq(description.transports()) {
+                drop(subscription);
+                subscription = options.subscribe(&new, &mut incoming)?;
+            }
+            description = new;
+        };
+
+        let counters = total.counters;
+        if let (Some((format, _)), Some(rate)) = (&mut signal.video, counters.rate) {
+            format.rate = rate;
         }
-        _ if drops.filtered > 0 => {
-            format!("{} packets came from a sender that the source filter does not name", drops.filtered)
+        summary.signal(&signal);
+        summary.ports(&report.subscription.infos);
+        if let Some((level, pages)) = unpacking {
+            summary.row("frames", format!("unpacked with {level} into {pages}"));
+            summary.keys(json!({"kernels": level.to_string()}));
         }
-        (.., Some(other)) => format!("there were packets to {other} instead"),
-        _ => "no packet came".to_owned(),
-    };
-    let message = format!("no frame arrived on {}: {seen}", addresses(description));
-    if options.pcap.is_some() {
-        refuse!("{message}");
+        summarise(&total, &report.drops, summary);
+        PathHealth::new(&description).summarise(&counters, summary);
+        if signal.ancillary {
+            let counts = [
+                ("anc_packets", counters.anc_packets),
+                ("anc_faulty", counters.anc_faulty),
+                ("anc_dropped", counters.anc_dropped),
+            ];
+            summary.counts("ancillary", &counts);
+        }
+        summary.identity(&counters.identity, counters.timecode);
+        sinks.summarise(report.fanout.finish(), summary)?;
+        report.error.map_or(Ok(()), Err)?;
+        if options.frames == Some(0) { Ok(()) } else { diagnosis.judge(&description, &counters, &report.drops) }
     }
-    log::warn!("{message}");
-    Ok(())
 }

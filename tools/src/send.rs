@@ -12,7 +12,8 @@ use grainline_engine::io::{Source, Synchronised};
 use grainline_engine::media::{Layout, Nanos, Signal};
 use grainline_engine::port::{CaptureOut, Network, Outgoing};
 use grainline_engine::runtime::{Feed, FeedEnd, SendStatus, Transmitter};
-use grainline_engine::stream::{Fit, Sender};
+use grainline_engine::stream::{Fit, Plan, Sender};
+use grainline_engine::wire::STANDARD_UDP;
 use grainline_engine::wire::sdp::{Description, Origin};
 use grainline_engine::wire::udp::Mac;
 use grainline_engine::{Result, refuse};
@@ -85,6 +86,10 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
     }
     let (delays, placement) =
         (options.delays.delays(options.source.is_card())?, options.network.placement(Role::Send)?);
+    // Before any picture is allocated for it.
+    if let Some(format) = options.source.format.format.filter(|_| !options.source.is_card()) {
+        Plan::check_rate(&options.packets.video(options.source.format.applied_to(format, None)?, STANDARD_UDP))?;
+    }
     let mut source = unprivileged(|| options.source.open(None, delays.frames + delays.video_frames))?;
     if options.source.is_card() {
         source = Box::new(Synchronised::new(source, delays));

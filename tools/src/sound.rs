@@ -20,7 +20,7 @@ pub struct SoundOptions {
     pub channels: Option<u8>,
     /// 48000 or 96000, for a generator or --listen [default: 48000]
     #[arg(long, value_name = "HZ")]
-    audio_rate: Option<u32>,
+    pub audio_rate: Option<u32>,
     /// 16 or 24, for a generator, a card or --listen [default: 24]
     #[arg(long, value_name = "BITS")]
     pub audio_bits: Option<u8>,

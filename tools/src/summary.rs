@@ -2,7 +2,7 @@
 
 use crate::console::printable;
 use grainline_engine::io::Tally;
-use grainline_engine::media::{Identity, Nanos, SECOND, Signal, Timecode};
+use grainline_engine::media::{Identity, Nanos, SECOND, Signal, Timecode, VideoFormat};
 use grainline_engine::port::PortInfo;
 use grainline_engine::wire::sdp::Description;
 use grainline_engine::{Error, Result, refuse};
@@ -58,6 +58,13 @@ impl Summary {
         let shown: Vec<_> = shown.map(|&(key, value)| format!("{}: {}", key.replace('_', " "), count(value))).collect();
         if !shown.is_empty() {
             self.row(label, shown.join(", "));
+        }
+    }
+
+    /// Shows how a format's name was read, where that is not how we write it.
+    pub fn typed_format(&mut self, typed: &str) {
+        if let Some(name) = typed.parse().ok().map(|format: VideoFormat| format.name()).filter(|name| name != typed) {
+            self.row("format", format!("{typed} is read as {name}"));
         }
     }
 

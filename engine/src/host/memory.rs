@@ -1,19 +1,12 @@
-//! How much memory there is, and borrowing hugepages.
+//! Borrowing hugepages.
 
+use crate::media::available_memory;
 use std::fs;
 
 const POOL: &str = "/sys/kernel/mm/hugepages/hugepages-2048kB/nr_overcommit_hugepages";
 
 fn number(path: &str) -> Option<usize> {
     fs::read_to_string(path).ok()?.trim().parse().ok()
-}
-
-/// The bytes that can be taken without swapping or passing our control group's limit.
-pub fn available_memory() -> usize {
-    let info = fs::read_to_string("/proc/meminfo").unwrap_or_default();
-    let field =
-        info.lines().find_map(|line| line.strip_prefix("MemAvailable:")?.split_whitespace().next()?.parse().ok());
-    field.map_or(1 << 30, |kib: usize| kib << 10).min(number("/sys/fs/cgroup/memory.max").unwrap_or(usize::MAX))
 }
 
 /// While this lives, the kernel makes hugepages on demand. Those that were mapped meanwhile go back to the system

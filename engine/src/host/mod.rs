@@ -18,7 +18,7 @@ pub use cores::{Placement, Role};
 pub use ethtool::Ethtool;
 pub(crate) use ethtool::Rules;
 pub use link::Link;
-pub use memory::{HugepageLoan, available_memory};
+pub use memory::HugepageLoan;
 pub use privilege::{drop_privileges, is_privileged, setcap_command, unprivileged};
 pub use ptp::ptp_state;
 pub use route::Route;

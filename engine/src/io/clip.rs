@@ -1,8 +1,7 @@
 //! Raw video and Y4M from a file or a pipe, read straight into frame buffers.
 
 use super::{Next, Source, y4m};
-use crate::host::available_memory;
-use crate::media::{Buffer, Frame, Layout, Picture, Pool, Shared, Signal, VideoFormat};
+use crate::media::{Buffer, Frame, Layout, Picture, Pool, Shared, Signal, VideoFormat, available_memory};
 use crate::{Context, Result, refuse};
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Cursor, Read, Seek, SeekFrom};

@@ -3,7 +3,7 @@
 
 use crate::{Result, fail};
 use std::ops::{Deref, DerefMut};
-use std::{alloc::Layout, fmt, io, ptr, slice, sync::Arc};
+use std::{alloc::Layout, fmt, fs, io, ptr, slice, sync::Arc};
 
 const PAGE: usize = 4096;
 const HUGE_PAGE: usize = 2 << 20;
@@ -16,6 +16,19 @@ pub enum PageKind {
     /// Ordinary memory, which the kernel was asked to back with transparent hugepages.
     Transparent,
     Ordinary,
+}
+
+/// The bytes that can be taken without swapping or passing our control group's limit.
+pub fn available_memory() -> usize {
+    let info = fs::read_to_string("/proc/meminfo").unwrap_or_default();
+    let field =
+        info.lines().find_map(|line| line.strip_prefix("MemAvailable:")?.split_whitespace().next()?.parse().ok());
+    field.map_or(1 << 30, |kib: usize| kib << 10).min(
+        fs::read_to_string("/sys/fs/cgroup/memory.max")
+            .ok()
+            .and_then(|text| text.trim().parse().ok())
+            .unwrap_or(usize::MAX),
+    )
 }
 
 struct Mapping {
@@ -38,6 +51,14 @@ impl Mapping {
         let start = unsafe { hugepage_rs::alloc(layout) };
         if !start.is_null() {
             return Ok(Self { start, layout, kind: PageKind::Huge });
+        }
+        // The kernel would grant it, and then kill us for touching it.
+        if bytes > 64 << 20 && bytes > available_memory() {
+            fail!(
+                "the frames need {} MiB, and {} MiB is free; free some memory or use a smaller format",
+                bytes >> 20,
+                available_memory() >> 20
+            );
         }
         let (protection, flags) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
         // SAFETY: a new anonymous mapping overlaps nothing.

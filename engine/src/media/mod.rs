@@ -13,7 +13,7 @@ mod video;
 
 pub use ancillary::{AncPacket, Ancillary, Field, MAX_ANC_PACKETS, TimecodeKind};
 pub use audio::{AudioFormat, MAX_CHANNELS, Sound};
-pub use buffer::{Buffer, PageKind};
+pub use buffer::{Buffer, PageKind, available_memory};
 pub use frame::{Frame, Identity, Picture, Signal};
 pub use layout::{Layout, Plane};
 pub use pool::{Pool, Shared, Unique};

@@ -2,11 +2,12 @@
 
 use super::select::Choice;
 use super::xdp::{Claim, XdpIn};
-use super::{Network, PortDrops, PortInfo, ReceivePort, UdpIn};
+use super::{Backlog, Network, Polled, PortDrops, PortInfo, ReceivePort, UdpIn};
 use crate::host::{Link, Load};
 use crate::stream::{Fit, traffic};
 use crate::wire::sdp::{Description, Path};
 use crate::{Result, refuse};
+use crate::{media::Nanos, wire::udp::Datagram};
 
 /// A description's flows, arriving. Dropping it leaves them.
 #[derive(Default)]
@@ -19,6 +20,8 @@ pub struct Subscription {
     pub own: Vec<(usize, Box<dyn ReceivePort>)>,
     /// Ports that were opened for it, and that later subscriptions on its core share.
     pub shared: Vec<Box<dyn ReceivePort>>,
+    /// What came before a receiver was ready.
+    pub backlog: Backlog,
     claims: Vec<Claim>,
 }
 
@@ -26,6 +29,25 @@ impl Subscription {
     /// One port for everything, such as a capture file.
     pub fn of(port: Box<dyn ReceivePort>) -> Self {
         Self { infos: vec![port.info().clone()], own: vec![(0, port)], ..Self::default() }
+    }
+
+    /// Reads a batch from each port, with its path, before any listener has them.
+    pub fn poll(&mut self, deliver: &mut dyn FnMut(usize, &Datagram, Nanos)) -> Result<Polled> {
+        let (second, mut polled) = (self.infos.get(1), Polled::Idle);
+        let shared = self.shared.iter_mut().map(|port| (usize::from(second == Some(port.info())), port));
+        for (path, port) in shared.chain(self.own.iter_mut().map(|(path, port)| (*path, port))) {
+            polled = Some(port.poll(&mut |datagram, time| deliver(path, datagram, time))?)
+                .filter(|&own| own != Polled::Idle)
+                .unwrap_or(polled);
+        }
+        Ok(polled)
+    }
+
+    /// If the backlog overflowed, empties the rings too, so that the stream is joined afresh and not with a gap.
+    pub fn skip_stale(&mut self) -> Result<()> {
+        let mut polls = 0..if self.backlog.has_overflowed() { 10_000 } else { 0 };
+        while polls.next().is_some() && self.poll(&mut |_, _, _| {})? == Polled::Packets {}
+        Ok(())
     }
 
     /// Not for the packet path. What a shared port dropped is counted for all who share it.

@@ -1,6 +1,8 @@
 //! Ports: where packets leave and arrive. Each is a narrow batch interface over AF_XDP, UDP, a capture file or
 //! nothing at all.
 
+mod backlog;
+mod bystander;
 mod capture;
 mod incoming;
 mod memory;
@@ -11,6 +13,8 @@ mod socket;
 mod udp;
 mod xdp;
 
+pub use backlog::Backlog;
+pub use bystander::{Bystander, Sighting, Sightings};
 pub use capture::{CaptureIn, CaptureOut};
 pub use incoming::{Incoming, Subscription};
 pub use memory::{Faults, MemoryOut, Packet};

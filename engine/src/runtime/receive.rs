@@ -137,6 +137,16 @@ impl Stream {
         ReceiveStatus { counters: self.receiver.counters(), sink_dropped: self.fanout.dropped(), elapsed }
     }
 
+    /// Returns whether there is a backlog, which must be read before any port is.
+    fn catch_up(&mut self) -> bool {
+        let behind = !self.subscription.backlog.is_empty();
+        if behind && let Some((path, datagram, time)) = self.subscription.backlog.take() {
+            self.receiver.packet_on(path, &datagram, time);
+            self.span.get_or_insert((time, time)).1 = time;
+        }
+        behind
+    }
+
     /// Returns whether any packet came. A capture is read only while there is room for its frames.
     fn poll_own(&mut self) -> bool {
         let Self { subscription, receiver, span, end, .. } = self;
@@ -173,6 +183,11 @@ impl Stream {
         if self.left == 0 || self.control.should_stop() {
             self.end.get_or_insert(End::CutOff);
         }
+    }
+
+    /// Whether frames are piling up behind every sink.
+    fn is_crowded(&self) -> bool {
+        self.live && self.receiver.may_have_frame() && !self.fanout.any_ready()
     }
 
     fn review(&mut self, now: Nanos) {
@@ -231,7 +246,7 @@ fn key(address: SocketAddrV4) -> u64 {
 
 impl PacketThread {
     fn run(&mut self, inbox: &Inbox<Stream>) {
-        let (mut next_review, mut last_packet) = (0, 0);
+        let (mut next_review, mut last_packet, mut next_yield) = (0, 0, 0);
         loop {
             let arrived = if self.streams.is_empty() { inbox.wait() } else { inbox.take() };
             match arrived {
@@ -240,8 +255,8 @@ impl PacketThread {
                 None => {}
             }
             let now = clock::steady();
-            let busy =
-                self.poll_shared() | self.streams.iter_mut().fold(false, |busy, stream| stream.poll_own() | busy);
+            let busy = self.streams.iter_mut().any(|stream| stream.catch_up())
+                || self.poll_shared() | self.streams.iter_mut().fold(false, |busy, stream| stream.poll_own() | busy);
             for stream in &mut self.streams {
                 if stream.live && !busy {
                     stream.receiver.tick(now);
@@ -253,6 +268,12 @@ impl PacketThread {
             }
             next_review = if now >= next_review { now + REPORT_EVERY } else { next_review };
             self.retire();
+            // Back from a stall, the rings hold more frames than the sinks' queues do. On a shared core the sinks
+            // cannot run until we let them.
+            if busy && !self.spin && now >= next_yield && self.streams.iter().any(|stream| stream.is_crowded()) {
+                clock::sleep(MILLISECOND);
+                next_yield = clock::steady() + MILLISECOND;
+            }
             if busy {
                 last_packet = now;
             } else if now - last_packet > QUIET {

@@ -7,6 +7,7 @@ mod probe;
 mod receive;
 mod schedule;
 mod send;
+mod survey;
 mod sync;
 
 pub use model::{Model, Verdict};
@@ -15,6 +16,7 @@ pub use probe::Probe;
 pub use receive::{FlowCounters, Mismatch, PathCounters, ReceiveCounters, Receiver};
 pub use schedule::{ReadSchedule, Schedule};
 pub use send::{SendCounters, Sender};
+pub use survey::{Essence, Hints, Survey};
 pub use sync::{Delays, SyncCounters, Synchroniser};
 
 use crate::media::Nanos;

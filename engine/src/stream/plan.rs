@@ -7,6 +7,9 @@ use crate::wire::{EXTENDED_UDP, STANDARD_UDP, extension, rtp, udp};
 use crate::{Result, refuse};
 use arrayvec::ArrayVec;
 
+/// Above 400 GbE at the standard size.
+const MAX_PACKET_RATE: f64 = 40e6;
+
 /// The packet sizes that a port sends fastest.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Fit {
@@ -60,6 +63,7 @@ impl Plan {
             Packing::Block => block_groups(&format, max_udp, fixed)?,
             Packing::General => general_groups(&format, max_udp.min(fit.best_udp.unwrap_or(max_udp)) - fixed, fit),
         };
+        Self::check_rate(video)?;
         let line_groups = format.line_groups();
         let mut plan = Self { format, line_groups, packet_groups, field_packets: [0; 2], largest_udp: 0, bytes: 0 };
         for field in 0..format.fields() {
@@ -73,6 +77,18 @@ impl Plan {
             }
         }
         Ok(plan)
+    }
+
+    /// Refuses more packets a second than any link carries.
+    pub fn check_rate(Video { format, max_udp, .. }: &Video) -> Result<()> {
+        let packets = format.bits_per_second() / 8.0 / *max_udp.max(&100) as f64;
+        if packets > MAX_PACKET_RATE {
+            refuse!(
+                "{} in packets of {max_udp} bytes is {packets:.0} packets a second, and the limit is {MAX_PACKET_RATE}; raise --max-udp, or lower the rate",
+                format.name()
+            );
+        }
+        Ok(())
     }
 
     /// The runs of the packet that starts at `at`, which moves on to the next packet.

@@ -2,8 +2,11 @@
 
 mod allocation;
 mod essences;
+mod foreign;
+mod mutation;
 mod pacing;
 mod packing;
+mod seeds;
 mod synchroniser;
 mod timing;
 mod two_paths;

@@ -44,7 +44,7 @@ fn files_and_formats_that_do_not_fit_are_named() {
         ("grainline send --from bars --format 720p50 --to 239.0.0.1:5004 --backend null --cores 999", 2, "core 999"),
         (&format!("{receive} 239.0.0.1:5004 --format 1080p50"), 2, "720 rows of 3200 bytes"),
         (&format!("{receive} 239.0.0.1:5004 --format 720p50 --depth 8"), 2, "720 rows of 3200 bytes"),
-        (&format!("{receive} 239.0.0.1:6000 --format 720p50"), 2, "packets to 239.0.0.1:5004 instead"),
+        (&format!("{receive} 239.0.0.1:6000 --format 720p50"), 2, "instead there were packets to 239.0.0.1:5004"),
         (
             "grainline receive --pcap clip.v210 --listen 239.0.0.1:5004 --format 720p50 --to kept.v210",
             2,

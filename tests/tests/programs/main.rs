@@ -2,7 +2,10 @@
 
 mod card;
 mod clock;
+mod descriptions;
+mod detection;
 mod errors;
+mod faults;
 mod files;
 mod live;
 mod network;

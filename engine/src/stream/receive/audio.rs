@@ -2,6 +2,7 @@
 
 use super::lane::Arrival;
 use crate::media::{AudioFormat, Pool, Rate, Shared, Sound};
+use crate::wire::rtp::Header;
 use std::ops::Range;
 
 /// A timestamp that leaps further than this many seconds starts a new timeline.
@@ -20,6 +21,9 @@ pub struct Unpacker {
     highest: i64,
     /// A block has been taken since the timeline began.
     taken: bool,
+    /// The last packet's sequence number, timestamp and bytes.
+    before: Option<(u16, u32, usize)>,
+    misfit: (Option<usize>, u64),
 }
 
 impl Unpacker {
@@ -37,11 +41,31 @@ impl Unpacker {
             pool: format.pool(frames, blocks),
             highest: 0,
             taken: false,
+            before: None,
+            misfit: (None, 0),
         }
     }
 
     pub fn fits(&self, payload: &[u8]) -> bool {
         !payload.is_empty() && payload.len().is_multiple_of(self.format.block_bytes()) && payload.len() <= 16_384
+    }
+
+    /// Learns the bytes of an instant from two packets in a row, and says whether this one fits the format.
+    pub fn inspect(&mut self, header: &Header, bytes: usize) -> bool {
+        let before = self.before.replace((header.sequence, header.timestamp, bytes));
+        if let Some((_, timestamp, bytes)) = before.filter(|before| before.0.wrapping_add(1) == header.sequence) {
+            let samples = header.timestamp.wrapping_sub(timestamp) as usize;
+            let block = bytes
+                .checked_div(samples)
+                .filter(|&block| block * samples == bytes && block != self.format.block_bytes());
+            self.misfit = (block, if block == self.misfit.0 { self.misfit.1 + 1 } else { 1 });
+        }
+        self.mismatch().is_none()
+    }
+
+    /// The bytes of an instant, if several packets agree that it is not the format's.
+    pub fn mismatch(&self) -> Option<usize> {
+        self.misfit.0.filter(|_| self.misfit.1 >= 4)
     }
 
     pub fn has_free_block(&self) -> bool {

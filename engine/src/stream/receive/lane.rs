@@ -161,7 +161,10 @@ impl Lane {
     pub fn place(&mut self, header: &rtp::Header, high: u16, bytes: usize, time: Nanos) -> Option<Arrival> {
         let stamp = Stamp { low: header.sequence, high, timestamp: header.timestamp };
         let timestamp = header.timestamp.wrapping_sub(self.transport.clock_offset);
-        let known = self.tracker.place(stamp).filter(|_| self.ssrc == Some(header.ssrc));
+        let continues = |&number: &i64| {
+            self.ssrc == Some(header.ssrc) && self.tracker.is_plausible(number, stamp, time - self.heard)
+        };
+        let known = self.tracker.place(stamp).filter(continues);
         let restart = known.is_none() && self.ssrc.is_some();
         if restart && !self.gives_way(header, time) {
             self.counters.foreign += 1;
@@ -184,8 +187,12 @@ impl Lane {
             .is_some_and(|paths| paths.record(self.path, sequence, order != Order::Duplicate, time));
         match order {
             Order::Ahead(missing) => self.counters.lost += missing,
-            Order::Found | Order::Early => {
-                self.counters.lost -= u64::from(order == Order::Found);
+            Order::Found | Order::Early(_) => {
+                self.counters.lost = if let Order::Early(missing) = order {
+                    self.counters.lost + missing
+                } else {
+                    self.counters.lost - 1
+                };
                 self.counters.reordered += u64::from(fault);
             }
             Order::Duplicate => {
@@ -200,10 +207,19 @@ impl Lane {
         Some(Arrival { sequence, ticks: self.ticks, marker: header.marker, restart })
     }
 
+    /// False for another sender's packet while ours is sending, which must teach us nothing.
+    #[inline]
+    pub fn may_be_ours(&self, header: &rtp::Header, time: Nanos) -> bool {
+        self.ssrc.is_none_or(|ssrc| ssrc == header.ssrc) || (time - self.heard).abs() > SILENCE
+    }
+
     fn gives_way(&mut self, header: &rtp::Header, time: Nanos) -> bool {
         let follows = (self.rival.0, self.rival.1) == (header.ssrc, header.sequence);
         self.rival = (header.ssrc, header.sequence.wrapping_add(1), if follows { self.rival.2 + 1 } else { 1 });
-        (time - self.heard).abs() > SILENCE || self.rival.2 >= TAKEOVER
+        // A sender that we have barely heard may have been noise.
+        (time - self.heard).abs() > SILENCE
+            || self.rival.2 >= TAKEOVER
+            || (self.rival.2 > 1 && self.tracker.length() == 1)
     }
 
     pub fn latest_grain(&self) -> Option<Grain> {

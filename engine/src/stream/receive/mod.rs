@@ -38,10 +38,12 @@ pub struct ReceiveCounters {
     /// Ancillary packets with a wrong parity or checksum.
     pub anc_faulty: u64,
     pub anc_dropped: u64,
-    /// The destination of the last packet that was for none of our flows.
-    pub elsewhere: Option<SocketAddrV4>,
     /// Set while the video is not in the format that we expect.
     pub mismatch: Option<Mismatch>,
+    /// The bytes of an instant of sound, while that is not what we expect.
+    pub audio_mismatch: Option<usize>,
+    /// The rate of the video's timestamps, while that is not what we expect.
+    pub other_rate: Option<Rate>,
     /// The video's rate, once it is known.
     pub rate: Option<Rate>,
     pub identity: Identity,
@@ -154,7 +156,7 @@ impl Receiver {
         if let Some((lane, video)) = self.video.as_mut().filter(|flow| flow.0.is_for(datagram)) {
             let packet = lane.open(datagram, path)?;
             let payload = rfc4175::Payload::parse(packet.payload);
-            let leads = *self.lead_path.get_or_insert(lane.path) == lane.path;
+            let leads = *self.lead_path.get_or_insert(lane.path) == lane.path && lane.may_be_ours(&packet.header, time);
             let fits = |payload: &_| {
                 if leads { video.raster.inspect(&packet.header, payload) } else { video.raster.fits(payload) }
             };
@@ -164,8 +166,9 @@ impl Receiver {
             self.probe.as_mut()?.packet(arrival.sequence, packet.header.timestamp, time);
         } else if let Some((lane, audio)) = self.audio.as_mut().filter(|flow| flow.0.is_for(datagram)) {
             let packet = lane.open(datagram, path)?;
-            let whole =
-                Some(packet.payload.head()).filter(|head| head.len() == packet.payload.len() && audio.fits(head));
+            let fits = !lane.may_be_ours(&packet.header, time) || audio.inspect(&packet.header, packet.payload.len());
+            let whole = Some(packet.payload.head())
+                .filter(|head| head.len() == packet.payload.len() && fits && audio.fits(head));
             let samples = lane.unless_malformed(whole)?;
             let arrival = lane.place(&packet.header, 0, bytes, time)?;
             lane.counters.late += u64::from(!audio.accept(arrival, samples));
@@ -174,8 +177,6 @@ impl Receiver {
             let payload = lane.unless_malformed(rfc8331::Payload::parse(packet.payload.head()))?;
             let arrival = lane.place(&packet.header, payload.sequence_high, bytes, time)?;
             ancillary.accept(arrival, &payload);
-        } else {
-            self.counters.elsewhere = Some(datagram.destination);
         }
         Some(())
     }
@@ -201,8 +202,13 @@ impl Receiver {
         }
     }
 
-    /// Whether the video has shown itself to be in another format, and never in ours.
+    /// Whether a flow has shown itself to be in another format from its start.
     pub fn is_wrong_format(&self) -> bool {
+        let audio = self.audio.as_ref().filter(|(lane, _)| lane.counters.packets <= 8);
+        audio.is_some_and(|flow| flow.1.mismatch().is_some()) || self.is_wrong_video()
+    }
+
+    fn is_wrong_video(&self) -> bool {
         let needed = if self.finished { 1 } else { 2 };
         self.video.as_ref().is_some_and(|(_, video)| video.raster.strikes >= needed && !video.has_had_whole_frame)
     }
@@ -230,9 +236,11 @@ impl Receiver {
         }
         if let Some((_, video)) = &self.video {
             (counters.frames_dropped, counters.frames_skipped) = (video.dropped, video.skipped);
-            counters.mismatch = (video.raster.strikes > 1 || self.is_wrong_format()).then_some(video.raster.mismatch);
+            counters.mismatch = (video.raster.strikes > 1 || self.is_wrong_video()).then_some(video.raster.mismatch);
+            counters.other_rate = video.other_rate.0.filter(|_| video.other_rate.1 >= 2);
             counters.rate = video.rate_known.then_some(video.format.rate);
         }
+        counters.audio_mismatch = self.audio.as_ref().and_then(|flow| flow.1.mismatch());
         if let Some((_, data)) = &self.ancillary {
             (counters.anc_packets, counters.anc_faulty, counters.anc_dropped) =
                 (data.packets, data.faulty, data.dropped);

@@ -41,6 +41,15 @@ pub struct Raster {
     field_lines: [usize; 2],
     /// Interlaced rows are numbered as in the frame (0, 2, 4, then 1, 3, 5), as GStreamer does.
     frame_numbering: bool,
+    /// The number of each field's first row where rows are SDI's lines, as RFC 4175 §3 has it, and as they are now.
+    sdi_rows: [u16; 2],
+    first_rows: [u16; 2],
+    /// Whether the last packet ended a field. Before the first, one may have.
+    at_start: bool,
+    /// No frame has been judged yet.
+    guessing: bool,
+    /// 2³² over the bytes of a group, rounded up, which makes a division a multiplication.
+    reciprocal: u64,
     /// The last segment seen, and the sequence number that would follow it.
     previous: Option<(Segment, u16)>,
     survey: Option<Survey>,
@@ -57,6 +66,16 @@ impl Raster {
             line_groups: format.line_groups(),
             field_lines: [format.field_lines(0), if format.fields() == 2 { format.field_lines(1) } else { 0 }],
             frame_numbering: false,
+            sdi_rows: match (format.height, format.fields()) {
+                (720, 1) => [26, 0],
+                (1080, 1) => [42, 0],
+                (1080, _) => [21, 584],
+                _ => [0; 2],
+            },
+            first_rows: [0; 2],
+            at_start: true,
+            guessing: true,
+            reciprocal: (1u64 << 32).div_ceil(format.group().bytes as u64),
             previous: None,
             survey: None,
             strikes: 0,
@@ -68,11 +87,13 @@ impl Raster {
     #[inline]
     pub fn place(&self, segment: Segment) -> Option<Place> {
         // Widths and row counts of pixel groups are powers of two.
-        let (field, row, offset) =
-            (usize::from(segment.second_field), usize::from(segment.row), usize::from(segment.offset));
+        let (field, offset) = (usize::from(segment.second_field), usize::from(segment.offset));
+        let row = usize::from(segment.row.wrapping_sub(self.first_rows[field]));
         let line = row >> (self.group.rows.trailing_zeros() + u32::from(self.frame_numbering));
-        let (group, count) =
-            (offset >> self.group.width.trailing_zeros(), usize::from(segment.bytes / self.group.bytes as u16));
+        let (group, count) = (
+            offset >> self.group.width.trailing_zeros(),
+            ((u64::from(segment.bytes) * self.reciprocal) >> 32) as usize,
+        );
         let whole = count * self.group.bytes == usize::from(segment.bytes)
             && group * self.group.width == offset
             && row & (self.group.rows - 1) == 0;
@@ -103,6 +124,9 @@ impl Raster {
         if before.is_none() {
             self.survey = None;
         }
+        if std::mem::replace(&mut self.at_start, header.marker) && (before.is_some() || self.previous.is_none()) {
+            payload.segments().next().inspect(|first| self.learn_numbering(first));
+        }
         let mut fits = true;
         for segment in payload.segments().filter(|segment| segment.bytes > 0) {
             if self.format.scan != Scan::Progressive
@@ -111,8 +135,8 @@ impl Raster {
             {
                 self.frame_numbering = step == 2;
             }
-            fits &= self.place(segment).is_some();
-            if (segment.row, segment.offset) == (0, 0) {
+            fits &= self.place(segment).is_some() || self.try_sdi_numbering(segment);
+            if (segment.row, segment.offset) == (self.first_rows[usize::from(segment.second_field)], 0) {
                 self.survey = (!segment.second_field).then(Survey::default);
             }
             if let Some(Survey { found, .. }) = &mut self.survey {
@@ -132,10 +156,35 @@ impl Raster {
         fits
     }
 
+    #[cold]
+    fn learn_numbering(&mut self, first: &Segment) {
+        let is_sdi = first.offset == 0 && first.row > 0 && first.row == self.sdi_rows[usize::from(first.second_field)];
+        if is_sdi || first.row <= 1 {
+            self.first_rows = if is_sdi { self.sdi_rows } else { [0; 2] };
+        }
+    }
+
+    /// In a stream that was joined in mid-frame, the first sign of SDI's numbers is a row past the last.
+    #[cold]
+    fn try_sdi_numbering(&mut self, segment: Segment) -> bool {
+        let (joined, before) = (self.guessing && self.survey.is_none(), self.first_rows);
+        self.first_rows = self.sdi_rows;
+        let fits = joined && self.place(segment).is_some();
+        self.first_rows = if fits { self.sdi_rows } else { before };
+        fits
+    }
+
+    /// A stream that is joined at just that row only seems to start with an SDI line.
+    pub fn is_sdi_numbered(&self) -> bool {
+        self.first_rows[0] > 0
+    }
+
     fn judge(&mut self, Survey { packets, misfits, found }: Survey) {
         let expected_bytes = self.field_lines[0] * self.line_groups * self.group.bytes;
         // One bad packet is damage. A wrong total, or many that do not fit, is another format.
-        if (found.bytes != expected_bytes && misfits != 1) || misfits > 1 + packets / 8 {
+        if std::mem::take(&mut self.guessing) && self.is_sdi_numbered() && found.bytes < expected_bytes {
+            // It was joined in the middle.
+        } else if (found.bytes != expected_bytes && misfits != 1) || misfits > 1 + packets / 8 {
             let (expected_rows, has_fields) = (self.field_lines[0] * self.group.rows, self.mismatch.has_fields);
             self.mismatch = Mismatch { expected_rows, expected_bytes, has_fields, ..found };
             self.strikes += 1;

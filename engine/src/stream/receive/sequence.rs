@@ -1,5 +1,9 @@
 //! Counting packets by their sequence numbers: what is new, what came twice, and what never came.
 
+use crate::media::{Nanos, SECOND};
+
+/// No network holds a packet back for this long.
+const MAX_DELAY: Nanos = SECOND / 4;
 /// How far back a packet can be told from its duplicate: 150 ms of 4320p120.
 const WINDOW: i64 = 1 << 20;
 /// A packet from further back than this, on a single path, is from a sender that has started again.
@@ -13,8 +17,8 @@ pub enum Order {
     Ahead(u64),
     /// One that had been counted as missing.
     Found,
-    /// From before the first that we saw.
-    Early,
+    /// From before the first that we saw, with this many missing between.
+    Early(u64),
     Duplicate,
 }
 
@@ -35,17 +39,55 @@ pub struct Tracker {
     newest: Option<Stamp>,
     /// The upper half has been seen to change, so it can be trusted.
     counts_high: bool,
+    /// The first packet of the newest timestamp.
+    stamp_start: i64,
+    /// The timestamp has changed at least once.
+    stepped: bool,
+    /// The most packets under one timestamp, and the least step between two, once there has been a step.
+    density: Option<(i64, i64)>,
 }
 
 impl Tracker {
     pub fn new(two_paths: bool) -> Self {
         let window = if two_paths { WINDOW } else { SINGLE_PATH_WINDOW };
-        Self { seen: vec![0; window as usize / 64], window, first: 0, highest: 0, newest: None, counts_high: false }
+        Self {
+            seen: vec![0; window as usize / 64],
+            window,
+            first: 0,
+            highest: 0,
+            newest: None,
+            counts_high: false,
+            stamp_start: 0,
+            stepped: false,
+            density: None,
+        }
     }
 
     pub fn reset(&mut self) {
         self.seen.fill(0);
-        (self.newest, self.counts_high) = (None, false);
+        (self.newest, self.counts_high, self.stepped, self.density) = (None, false, false, None);
+    }
+
+    /// The packets from the first to the highest.
+    pub fn length(&self) -> i64 {
+        self.highest - self.first + 1
+    }
+
+    /// False if a packet's number and time do not go with the stream's, as when a sender has started again under
+    /// the same SSRC. It came after this much `silence`.
+    #[inline]
+    pub fn is_plausible(&self, number: i64, stamp: Stamp, silence: Nanos) -> bool {
+        let (step, Some(newest)) = (number - self.highest, self.newest) else { return true };
+        let later = i64::from(stamp.timestamp.wrapping_sub(newest.timestamp) as i32);
+        match (step, self.density) {
+            (..=0, _) => later <= 0 && silence < MAX_DELAY,
+            (1..=64, _) | (_, None) => true,
+            (_, Some((packets, ticks))) => {
+                // A timestamp that leaps ten times as far as the silence, and more, explains no loss.
+                let passed = if later > (silence + 10 * SECOND) / 1000 { 0 } else { later.max(0) };
+                step <= 2 * packets * (passed / ticks + 2)
+            }
+        }
     }
 
     /// The packet's unwrapped number, or `None` if it cannot belong to this stream.
@@ -66,6 +108,16 @@ impl Tracker {
         (1 - self.window..MAX_JUMP).contains(&step).then_some(self.highest + step)
     }
 
+    #[inline]
+    fn measure(&mut self, number: i64, ticks: i32) {
+        let start = std::mem::replace(&mut self.stamp_start, number);
+        // The first timestamp may have been joined near its end.
+        if std::mem::replace(&mut self.stepped, true) && ticks > 0 {
+            let (packets, least) = self.density.unwrap_or((0, i64::MAX));
+            self.density = Some((packets.max(number - start), least.min(ticks.into())));
+        }
+    }
+
     /// Records a packet whose number came from [`Tracker::place`].
     #[inline]
     pub fn record(&mut self, number: i64, stamp: Stamp) -> Order {
@@ -74,18 +126,21 @@ impl Tracker {
         let (word, mask) = bit(number);
         let order = match self.newest {
             None => {
-                self.first = number;
+                (self.first, self.stamp_start) = (number, number);
                 Order::Ahead(0)
             }
             Some(newest) if number > self.highest => {
                 self.counts_high |= stamp.high != newest.high;
+                if stamp.timestamp != newest.timestamp {
+                    self.measure(number, stamp.timestamp.wrapping_sub(newest.timestamp) as i32);
+                }
                 // Forget the lap before, a word at a time.
                 let (from, to) = (self.highest.div_euclid(64) + 1, number.div_euclid(64));
                 (from..=to).take(self.seen.len()).for_each(|word| self.seen[bit(word * 64).0] = 0);
                 Order::Ahead((number - self.highest - 1) as u64)
             }
             _ if self.seen[word] & mask != 0 || self.highest - number >= window - 64 => return Order::Duplicate,
-            _ if number < self.first => Order::Early,
+            _ if number < self.first => Order::Early((std::mem::replace(&mut self.first, number) - number - 1) as u64),
             _ => Order::Found,
         };
         self.seen[word] |= mask;

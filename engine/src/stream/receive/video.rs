@@ -27,6 +27,8 @@ struct Open {
     sequences: (i64, i64),
     /// Its marker, or a later frame's packet, has come.
     ended: bool,
+    /// It began with what may have been an SDI line, or the middle of a frame.
+    doubtful: bool,
     deadline: Option<Nanos>,
 }
 
@@ -53,6 +55,8 @@ pub struct Unpacker {
     /// Frames not shown: one joined in the middle, or those of another format.
     pub skipped: u64,
     pub has_had_whole_frame: bool,
+    /// A rate that the timestamps show in place of the stated one, and for how many frames in a row.
+    pub other_rate: (Option<Rate>, u64),
     pool: Pool<Buffer>,
     /// Oldest first.
     open: Vec<Open>,
@@ -88,6 +92,7 @@ impl Unpacker {
             dropped: 0,
             skipped: 0,
             has_had_whole_frame: false,
+            other_rate: (None, 0),
             pool,
             open: Vec::with_capacity(open_frames),
             patience: PATIENCE + skew,
@@ -162,7 +167,9 @@ impl Unpacker {
         self.open[..index].iter_mut().for_each(|open| open.ended = true);
         let (buffer, sequences, ended) =
             (self.pool.take(), (arrival.sequence, arrival.sequence), index < self.open.len());
-        self.open.insert(index, Open { buffer, coverage, ticks: [None; 2], sequences, ended, deadline: None });
+        let doubtful = self.closed.is_none() && self.open.is_empty() && self.raster.is_sdi_numbered();
+        self.open
+            .insert(index, Open { buffer, coverage, ticks: [None; 2], sequences, ended, doubtful, deadline: None });
         Some(index)
     }
 
@@ -193,18 +200,19 @@ impl Unpacker {
         }
     }
 
-    /// False while whole frames before this one are missing, which a later path may still bring.
+    /// False while whole frames before this one are missing, which a later path may still bring. The first frame
+    /// also waits for its marker, since it may be the top of a taller picture.
     #[inline]
     fn follows_on(&self, open: &Open) -> bool {
-        self.patience == PATIENCE
-            || self.closed.is_none_or(|(_, sequence)| open.sequences.0 <= sequence + 1 + self.frame_packets / 2)
+        let adjoins = |(_, sequence): (_, i64)| open.sequences.0 <= sequence + 1 + self.frame_packets / 2;
+        (self.has_had_whole_frame || open.ended) && (self.patience == PATIENCE || self.closed.is_none_or(adjoins))
     }
 
     #[cold]
     fn close_oldest(&mut self) {
-        let Open { buffer, mut coverage, ticks, sequences, .. } = self.open.remove(0);
+        let Open { buffer, mut coverage, ticks, sequences, doubtful, .. } = self.open.remove(0);
         let (whole, start) = (coverage.is_complete(), self.start_of(ticks));
-        let joined = self.closed.is_none() && !coverage.has_start();
+        let joined = self.closed.is_none() && (!coverage.has_start() || (doubtful && !whole));
         let alien = self.raster.strikes > u32::from(self.has_had_whole_frame);
         if let Some((before, sequence)) = self.closed.replace((ticks, sequences.1)).filter(|_| !alien) {
             self.bridge(self.start_of(before), start, sequences.0 - sequence - 1);
@@ -242,6 +250,11 @@ impl Unpacker {
             (self.rate_known, self.field_gap) = (true, (now - before) * 3 / 4);
         }
         let period = self.format.rate.ticks_at(1, VIDEO_CLOCK);
+        if missing_packets == 0 {
+            // Timestamps are rounded, so only a plain difference counts.
+            let other = Rate::from_step((now - before) as u32).filter(|_| (now - before - period).abs() > period / 50);
+            self.other_rate = (other, if other == self.other_rate.0 { self.other_rate.1 + 1 } else { 1 });
+        }
         let count = lost.min(VIDEO_CLOCK.ticks_at(now - before + period / 2, self.format.rate) - 1).min(MAX_REPEATS);
         if let (Some(buffer), 1..) = (self.previous.clone(), count) {
             self.deliver(Done { buffer, ticks: before + period, damaged: true, count, since: None });

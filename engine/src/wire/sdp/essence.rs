@@ -14,7 +14,7 @@ impl<'a> Parameters<'a> {
         Self(items.map(|(name, value)| (name.trim(), value.trim().trim_matches('"'))).collect())
     }
 
-    fn get(&self, name: &str) -> Option<&'a str> {
+    pub fn get(&self, name: &str) -> Option<&'a str> {
         self.0.iter().find(|item| item.0.eq_ignore_ascii_case(name)).map(|item| item.1)
     }
 

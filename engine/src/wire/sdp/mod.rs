@@ -1,10 +1,12 @@
 //! Session descriptions: exact in what is written, generous in what is read.
 
+mod check;
 mod essence;
 mod origin;
 mod read;
 mod write;
 
+pub use check::{Review, Stream};
 pub use origin::{Lock, Origin, Ptp};
 
 use super::extension;

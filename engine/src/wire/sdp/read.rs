@@ -5,41 +5,44 @@ use crate::wire::extension;
 use crate::{Error, Result, refuse};
 use std::net::{Ipv4Addr, SocketAddrV4};
 
-struct Line {
-    number: usize,
-    kind: char,
-    value: String,
+/// Ten times the largest real description.
+const MAX_LINES: usize = 4096;
+const MAX_STREAMS: usize = 256;
+
+pub(super) struct Line {
+    pub number: usize,
+    pub kind: char,
+    pub value: String,
 }
 
 /// One `m=` line and those under it, with the session's lines to fall back on.
 pub(super) struct Section<'a> {
-    lines: &'a [Line],
-    session: &'a [Line],
+    pub lines: &'a [Line],
+    pub session: &'a [Line],
 }
 
 impl Description {
     /// Takes the first flow of each essence that we can receive, and says what else there was.
     pub fn parse(text: &str) -> Result<Self> {
-        let lines = split_lines(text);
-        let Some(first) = lines.iter().position(|line| line.kind == 'm') else {
-            refuse!("there is no m= line, so it describes no stream; give the SDP file that the sender wrote");
-        };
-        let (mut description, mut refusals) = (Self::default(), Vec::new());
-        let mut labels: [Option<&str>; 3] = [None; 3];
-        for media in lines[first..].chunk_by(|_, next| next.kind != 'm') {
-            if let Err(error) = description.add(&Section { lines: media, session: &lines[..first] }, &mut labels) {
-                refusals.push(error);
-            }
-        }
-        if description == Self::default() {
-            return Err(refusals.swap_remove(0));
-        }
+        let (description, refusals) = Self::read(text)?;
         refusals.iter().take(8).for_each(|error| log::warn!("a stream in the SDP is left out: {error}"));
         Ok(description)
     }
 
+    /// The same, with the reason for each stream that is left out.
+    pub fn read(text: &str) -> Result<(Self, Vec<Error>)> {
+        let (lines, mut description, mut labels) = (split_lines(text)?, Self::default(), [None; 3]);
+        let mut refusals: Vec<_> =
+            sections(&lines)?.iter().filter_map(|section| description.add(section, &mut labels).err()).collect();
+        if description == Self::default() { Err(refusals.swap_remove(0)) } else { Ok((description, refusals)) }
+    }
+
     /// `labels` has the `a=mid` of each flow that was taken.
-    fn add<'a>(&mut self, section: &Section<'a>, [video, audio, data]: &mut [Option<&'a str>; 3]) -> Result<()> {
+    pub(super) fn add<'a>(
+        &mut self,
+        section: &Section<'a>,
+        [video, audio, data]: &mut [Option<&'a str>; 3],
+    ) -> Result<()> {
         let (number, encoding) = section.of_payload("rtpmap").unwrap_or((section.lines[0].number, ""));
         let at_map = |error: Error| error.within(format_args!("line {number}"));
         let (parameters_at, parameters) = section.of_payload("fmtp").unwrap_or((number, ""));
@@ -59,13 +62,16 @@ impl Description {
                 section.keep(&mut self.audio, audio, format.map_err(at_map)?)
             }
             "smpte291" => section.keep(&mut self.ancillary, data, essence::ancillary(&parameters)),
+            _ if section.payload_type().is_some_and(|kind| kind < 96) && encoding.is_empty() => {
+                refuse!("line {number}: the stream has a static payload type, which no stream of ST 2110 has")
+            }
             other => Err(at_map(essence::unsupported(other))),
         }
     }
 }
 
 /// Skips blank lines, and joins one that is not of the form `x=` to the line before.
-fn split_lines(text: &str) -> Vec<Line> {
+pub(super) fn split_lines(text: &str) -> Result<Vec<Line>> {
     let mut lines: Vec<Line> = Vec::new();
     for (index, line) in text.replace("\r\n", "\n").split(['\n', '\r']).map(str::trim).enumerate() {
         match (line.split_once('=').map(|(kind, value)| (kind.trim().as_bytes(), value)), lines.last_mut()) {
@@ -79,8 +85,24 @@ fn split_lines(text: &str) -> Vec<Line> {
             (_, Some(last)) if !line.is_empty() => last.value.extend([" ", line]),
             _ => {}
         }
+        if index >= MAX_LINES {
+            refuse!("it has more than {MAX_LINES} lines, which no description has; check that it is the right file");
+        }
     }
-    lines
+    Ok(lines)
+}
+
+/// There is at least one.
+pub(super) fn sections(lines: &[Line]) -> Result<Vec<Section<'_>>> {
+    let Some(first) = lines.iter().position(|line| line.kind == 'm') else {
+        refuse!("there is no m= line, so it describes no stream; give the SDP file that the sender wrote");
+    };
+    let (session, media) = lines.split_at(first);
+    let sections: Vec<_> = media.chunk_by(|_, next| next.kind != 'm').map(|lines| Section { lines, session }).collect();
+    if sections.len() > MAX_STREAMS {
+        refuse!("it describes {} streams, and the limit is {MAX_STREAMS}; split it", sections.len());
+    }
+    Ok(sections)
 }
 
 impl<'a> Section<'a> {
@@ -110,31 +132,35 @@ impl<'a> Section<'a> {
     }
 
     /// The line number and value of each `a=name:value`, the section's own first.
-    fn attributes(&self, name: &'static str) -> impl Iterator<Item = (usize, &'a str)> + use<'a> {
+    pub fn attributes(&self, name: &'static str) -> impl Iterator<Item = (usize, &'a str)> + use<'a> {
         self.lines.iter().chain(self.session).filter(|line| line.kind == 'a').filter_map(move |line| {
             let (found, value) = line.value.split_once(':')?;
             found.trim().eq_ignore_ascii_case(name).then_some((line.number, value.trim()))
         })
     }
 
-    fn payload_type(&self) -> Option<u8> {
+    pub fn payload_type(&self) -> Option<u8> {
         self.lines[0].value.split_whitespace().nth(3)?.parse().ok()
     }
 
     /// An attribute that starts with a payload type: ours if there is one, and otherwise the first.
-    fn of_payload(&self, name: &'static str) -> Option<(usize, &str)> {
+    pub fn of_payload(&self, name: &'static str) -> Option<(usize, &str)> {
         let split = self.attributes(name).filter_map(|(number, value)| Some((number, value.split_once([' ', '\t'])?)));
         let (number, (_, rest)) = split.min_by_key(|(_, (label, _))| label.parse().ok() != self.payload_type())?;
         Some((number, rest.trim()))
     }
 
-    fn transport(&self) -> Result<Transport> {
+    pub fn connection(&self) -> Option<&'a Line> {
+        self.lines.iter().chain(self.session).find(|line| line.kind == 'c')
+    }
+
+    pub fn transport(&self) -> Result<Transport> {
         let media = &self.lines[0];
         let port = media.value.split_whitespace().nth(1).and_then(|port| port.split('/').next()?.parse().ok());
         let Some(port @ 1..) = port else {
             refuse!("line {}: m={:?} needs a port from 1 to 65535 as its second word", media.number, media.value);
         };
-        let Some(connection) = self.lines.iter().chain(self.session).find(|line| line.kind == 'c') else {
+        let Some(connection) = self.connection() else {
             refuse!("line {}: the stream has no address; add a line such as c=IN IP4 239.1.1.1/64", media.number);
         };
         let address = connection.value.split_whitespace().nth(2).and_then(|word| word.split('/').next()?.parse().ok());

@@ -1,0 +1,106 @@
+//! Working out what a flow holds from its packets alone.
+
+mod audio;
+mod video;
+
+pub use video::Hints;
+
+use crate::media::{MILLISECOND, Nanos};
+use crate::wire::sdp::{Ancillary, Audio, Video};
+use crate::wire::{rfc4175, rfc8331, rtp, udp::Datagram};
+use crate::{Result, refuse};
+
+/// Long enough to tell 44.1 from 48 kHz by the times of arrival.
+const ENOUGH: Nanos = 150 * MILLISECOND;
+/// A sender that has had fewer packets than this gives way to any other, so that stray ones do no harm.
+const ESTABLISHED: u64 = 4;
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Essence {
+    Video(Video),
+    Audio(Audio),
+    Ancillary(Ancillary),
+}
+
+/// One sender's packets to one address.
+#[derive(Default)]
+pub struct Survey {
+    /// Its SSRC and payload type.
+    sender: Option<(u32, u8)>,
+    packets: u64,
+    /// How many read as raw video, and as ancillary data.
+    as_video: u64,
+    as_data: u64,
+    span: (Nanos, Nanos),
+    video: video::Shape,
+    audio: audio::Cadence,
+}
+
+impl Survey {
+    pub fn packet(&mut self, datagram: &Datagram, time: Nanos) {
+        let parsed = rtp::Packet::parse(datagram.payload)
+            .filter(|_| !rtp::is_rtcp(datagram.payload.head()) && !datagram.cut_short);
+        let Some(rtp::Packet { header, payload, .. }) = parsed else { return };
+        let sender = Some((header.ssrc, header.payload_type));
+        if self.sender != sender {
+            if self.packets >= ESTABLISHED && time - self.span.1 < ENOUGH {
+                return;
+            }
+            *self = Self { sender, span: (time, time), ..Self::default() };
+        }
+        (self.packets, self.span.1) = (self.packets + 1, time);
+        // Only a frame's last packet may be padded.
+        let filled = |video: &rfc4175::Payload| {
+            let used = rfc4175::SEQUENCE_HIGH + video.segments().count() * rfc4175::ROW_HEADER + video.data.len();
+            !video.data.is_empty() && (used == payload.len() || header.marker)
+        };
+        if let Some(video) = rfc4175::Payload::parse(payload).filter(filled) {
+            self.as_video += 1;
+            self.video.packet(&header, &video);
+        }
+        let head = payload.head();
+        let exact = head.len() >= rfc8331::HEADER
+            && usize::from(u16::from_be_bytes([head[2], head[3]])) + rfc8331::HEADER == payload.len();
+        self.as_data += u64::from(exact && rfc8331::Payload::parse(head).is_some());
+        self.audio.packet(&header, payload.len(), time);
+    }
+
+    pub fn has_packets(&self) -> bool {
+        self.packets > 0
+    }
+
+    fn is_mostly(&self, count: u64) -> bool {
+        count > 0 && count * 10 >= self.packets * 9
+    }
+
+    /// Whether more packets would tell nothing new.
+    pub fn is_settled(&self) -> bool {
+        match self.is_mostly(self.as_data) || !self.is_mostly(self.as_video) {
+            true => self.packets >= ESTABLISHED && self.span.1 - self.span.0 >= ENOUGH,
+            false => self.video.is_settled(),
+        }
+    }
+
+    pub fn is_video(&self) -> bool {
+        self.is_mostly(self.as_video) && !self.is_mostly(self.as_data)
+    }
+
+    /// The error says what is unclear, and which option settles it.
+    pub fn essence(&self, hints: &Hints) -> Result<Essence> {
+        if self.is_mostly(self.as_data) {
+            return Ok(Essence::Ancillary(Ancillary { rate: None }));
+        }
+        if self.is_video() {
+            return self.video.format(hints).map(Essence::Video);
+        }
+        let Some(audio) = self.audio.format() else {
+            refuse!(
+                "its {} RTP packets, of payload type {}, are not raw video, PCM audio or ancillary data; \
+                 if it is compressed, such as JPEG XS, Grainline cannot receive it",
+                self.packets,
+                self.sender.map_or(0, |sender| sender.1)
+            );
+        };
+        Ok(Essence::Audio(audio))
+    }
+}

@@ -1,0 +1,160 @@
+//! Every parser of ours as a function of bytes, with good inputs to start from. None may panic, hang or swell.
+
+use crate::simulation::{START, doubled, format, send, whole_signal};
+use grainline_engine::io::{AncTrack, Clip, ClipInput, Next, Source, Track, WavIn, read_text};
+use grainline_engine::media::{Layout, MILLISECOND, Rate, Timecode, VideoFormat};
+use grainline_engine::port::{CaptureIn, Polled, ReceivePort};
+use grainline_engine::stream::{Hints, Receiver, Survey};
+use grainline_engine::wire::sdp::{Description, Origin, Review};
+use grainline_engine::wire::{Gather, udp::Datagram};
+use std::io::Write;
+use std::path::Path;
+use std::sync::LazyLock;
+
+pub struct Parser {
+    pub name: &'static str,
+    pub parse: fn(&[u8]),
+    pub examples: fn() -> Vec<Vec<u8>>,
+}
+
+pub const PARSERS: [Parser; 4] = [
+    Parser { name: "packets", parse: packets, examples: packet_examples },
+    Parser { name: "sdp", parse: sdp, examples: sdp_examples },
+    Parser { name: "files", parse: files, examples: file_examples },
+    Parser {
+        name: "names",
+        parse: names,
+        examples: || ["1080psf29.97", "10:00:59;29", "60000/1001", "yuv422p10le", "51,ST,U02"].map(Vec::from).into(),
+    },
+];
+
+static SIGNAL: LazyLock<(Description, Vec<Vec<u8>>)> = LazyLock::new(|| {
+    let (description, frames) = whole_signal(format("24x4i1000"), Layout::V210, 1, 3);
+    let packets = send(&description, &frames).into_iter().map(|packet| packet.ethernet).collect();
+    (description, packets)
+});
+
+/// A series of Ethernet frames, each after two bytes of length and one of time.
+fn packets(mut bytes: &[u8]) {
+    let two_paths = bytes.len() % 2 == 1;
+    let description = if two_paths { doubled(SIGNAL.0.clone()) } else { SIGNAL.0.clone() };
+    let (mut receiver, mut survey, mut time) =
+        (Receiver::new(&description, Layout::V210, 2).expect("a receiver"), Survey::default(), START);
+    while let Some(&[high, low, wait]) = bytes.split_off(..3) {
+        let frame =
+            bytes.split_off(..usize::from(u16::from_be_bytes([high, low])).min(bytes.len())).unwrap_or_default();
+        // As AF_XDP has a packet that is larger than one buffer.
+        let (head, tail) = frame.split_at(frame.len().min(160));
+        time += i64::from(wait).pow(2) * MILLISECOND / 64;
+        if let Some(datagram) = Datagram::from_ethernet(Gather::new(head, &[tail])) {
+            receiver.packet(&datagram, time);
+            survey.packet(&datagram, time);
+        }
+        receiver.tick(time);
+        assert!(std::iter::from_fn(|| receiver.pop()).take(100_000).count() < 100_000, "frames without end");
+    }
+    receiver.finish(false);
+    drop((receiver.pop(), receiver.counters(), survey.essence(&Hints::default())));
+}
+
+fn packet_examples() -> Vec<Vec<u8>> {
+    let framed = |packet: &Vec<u8>| [&(packet.len() as u16).to_be_bytes()[..], &[3], packet].concat();
+    let all: Vec<u8> = SIGNAL.1.iter().flat_map(framed).collect();
+    vec![[&all[..], &[0]].concat(), all]
+}
+
+fn in_file<T>(bytes: &[u8], read: impl FnOnce(&Path) -> T) -> T {
+    let mut file =
+        tempfile::NamedTempFile::new_in("/dev/shm").or_else(|_| tempfile::NamedTempFile::new()).expect("a file");
+    file.write_all(bytes).expect("room for a file");
+    read(file.path())
+}
+
+fn origin() -> Origin {
+    Origin { sources: vec![([2; 6], [192, 0, 2, 1].into())], version: 1, ttl: 64, drop_frame: false, ptp: None }
+}
+
+/// What can be read must also survive being written and read again.
+fn sdp(bytes: &[u8]) {
+    let text = in_file(bytes, |path| read_text(path, 1 << 20)).expect("any bytes as text");
+    drop(Review::of(&text));
+    if let Ok((description, _)) = Description::read(&text) {
+        let again = Description::read(&description.write(&origin())).expect("our own SDP").0;
+        assert_eq!(again.video.map(|flow| flow.essence.format), description.video.map(|flow| flow.essence.format));
+    }
+}
+
+fn sdp_examples() -> Vec<Vec<u8>> {
+    vec![SIGNAL.0.write(&origin()).into(), doubled(SIGNAL.0.clone()).write(&origin()).into()]
+}
+
+/// Captures, WAV, Y4M and JSON Lines, each of which tells its own by the first bytes.
+fn files(bytes: &[u8]) {
+    in_file(bytes, |path| {
+        if let Ok(mut capture) = CaptureIn::open(path) {
+            while matches!(capture.poll(&mut |_, _| {}), Ok(Polled::Packets | Polled::Until(_))) {}
+        }
+        if let Ok(mut sound) = WavIn::open(path, true) {
+            (0..3).for_each(|number| drop(sound.read(number, 100, &mut Vec::new())));
+        }
+        drop(AncTrack::open(path, true));
+        let Ok(input) = ClipInput::open(path) else { return };
+        // Larger pictures are within the limits, and only slow the search.
+        if let Some(format) = input.stated_format().filter(|format| format.wire_bytes() < 1 << 16)
+            && let Ok(mut clip) = Clip::new(input, format, Layout::Planar(format.sampling, format.depth), false, None)
+        {
+            while matches!(clip.next(), Ok(Next::Frame(_))) {}
+        }
+    });
+}
+
+fn file_examples() -> Vec<Vec<u8>> {
+    let words = |words: &[u32]| words.iter().flat_map(|word| word.to_le_bytes()).collect::<Vec<u8>>();
+    let (packet, len) = (&SIGNAL.1[0][..60], 60);
+    let pcap = [&words(&[0xa1b2_3c4d, 0x4_0002, 0, 0, 65_535, 1, 1, 0, len, len])[..], packet].concat();
+    let blocks = words(&[
+        0x0a0d_0d0a,
+        28,
+        0x1a2b_3c4d,
+        1,
+        u32::MAX,
+        u32::MAX,
+        28,
+        1,
+        32,
+        1,
+        65_535,
+        0x1_0009,
+        9,
+        0,
+        32,
+        6,
+        92,
+        0,
+        0,
+        1,
+        len,
+        len,
+    ]);
+    let pcapng = [&blocks[..], packet, &words(&[92])].concat();
+    let wav = [
+        &b"RF64\xff\xff\xff\xffWAVEds64"[..],
+        &words(&[28, 0, 0, 12, 0, 0, 0, 0]),
+        b"fmt ",
+        &words(&[16, 0x2_0001, 48_000, 0, 0x18_0006]),
+        b"data\xff\xff\xff\xff123456123456",
+    ];
+    let y4m = b"YUV4MPEG2 W2 H2 F25:1 It A1:1 C422p10 XCOLORRANGE=FULL\nFRAME\n0123456789abcdef";
+    let jsonl = br#"{"version":1,"frame":2,"did":65,"sdid":5,"line":9,"offset":1,"field":1,"stream":1,"data":[68],"words":[577,517,257,580,395]}"#;
+    vec![pcap, pcapng, wav.concat(), y4m.to_vec(), jsonl.to_vec()]
+}
+
+fn names(bytes: &[u8]) {
+    let text = String::from_utf8_lossy(bytes);
+    let standard = text.parse::<VideoFormat>().ok().filter(|format| Rate::STANDARD.contains(&format.rate));
+    standard.inspect(|format| assert_eq!(format.name().parse(), Ok(*format)));
+    drop((text.parse::<Layout>(), SIGNAL.0.audio.clone().expect("audio").essence.set_order(&text)));
+    for rate in text.parse::<Rate>().into_iter().chain(Rate::STANDARD) {
+        drop(Timecode::parse(&text, rate).map(|timecode| timecode.plus(bytes.len() as u64 * 99_991, rate).to_string()));
+    }
+}

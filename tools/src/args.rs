@@ -90,11 +90,9 @@ impl FormatOptions {
 
 #[derive(Clone, Copy, ValueEnum)]
 pub enum BackendName {
-    /// AF_XDP where it works, and otherwise UDP
     Auto,
     Xdp,
     Udp,
-    /// Build every packet and discard it
     Null,
 }
 
@@ -110,6 +108,7 @@ pub struct NetworkOptions {
     /// The interface, or one for each of two paths [default: from the routing table]
     #[arg(long, value_name = "NAME", value_delimiter = ',')]
     iface: Vec<String>,
+    /// The kind of port. auto is AF_XDP where it works, and otherwise UDP; null discards every packet
     #[arg(long, value_enum, default_value = "auto", ignore_case = true)]
     backend: BackendName,
     /// Cores for the packet threads, such as 2,3 or 4-7. Senders start from the last, and receivers from the first

@@ -28,6 +28,7 @@ pub struct PacketOptions {
     /// The largest datagram, with its UDP header: up to 8960 [default: 1460; in the demo, 8960 over AF_XDP]
     #[arg(long, value_name = "BYTES")]
     max_udp: Option<usize>,
+    /// The packing mode of ST 2110-20
     #[arg(long, value_enum, default_value = "general", ignore_case = true)]
     packing: PackingName,
     /// The sender type of ST 2110-21
@@ -67,7 +68,7 @@ pub struct FlowOptions {
     /// The class of service, such as 34 for AF41
     #[arg(long, value_name = "N", default_value = "0", value_parser = clap::value_parser!(u8).range(..64))]
     dscp: u8,
-    /// The most routers that a packet may pass, and one
+    /// The time to live, in hops
     #[arg(long, value_name = "N", default_value = "64", value_parser = clap::value_parser!(u8).range(1..))]
     ttl: u8,
 }

@@ -4,6 +4,7 @@ use super::{Output, Sink, Tally, read_text};
 use crate::media::{AncPacket, Field, Frame, MAX_ANC_PACKETS};
 use crate::{Context, Result, refuse};
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 use std::{collections::BTreeMap, path::Path};
 
 const VERSION: u32 = 1;
@@ -87,6 +88,28 @@ impl Record {
     }
 }
 
+fn is_remark(line: &str) -> bool {
+    line.trim().is_empty() || ["#", "//", "```"].iter().any(|start| line.trim_start().starts_with(start))
+}
+
+/// Turns `9.0`, `"9"` and `"0x61"` into the numbers that they are.
+fn whole_numbers(value: Value) -> Value {
+    let number = match &value {
+        Value::String(text) => {
+            text.strip_prefix("0x").map_or_else(|| text.parse(), |digits| u64::from_str_radix(digits, 16)).ok()
+        }
+        Value::Number(number) if number.is_f64() => {
+            number.as_f64().filter(|number| number.fract() == 0.0 && *number >= 0.0).map(|number| number as u64)
+        }
+        _ => None,
+    };
+    match value {
+        Value::Array(items) => items.into_iter().map(whole_numbers).collect(),
+        Value::Object(items) => items.into_iter().map(|(key, item)| (key, whole_numbers(item))).collect(),
+        other => number.map_or(other, Value::from),
+    }
+}
+
 pub struct AncFile {
     output: Output,
     packets: u64,
@@ -125,17 +148,23 @@ impl AncTrack {
     pub fn open(path: &Path, looped: bool) -> Result<Self> {
         let (mut frames, text) = (BTreeMap::<_, Vec<_>>::new(), read_text(path, MAX_BYTES)?);
         for (index, line) in
-            text.replace("\r\n", "\n").split(['\n', '\r']).enumerate().filter(|line| !line.1.trim().is_empty())
+            text.replace("\r\n", "\n").split(['\n', '\r']).enumerate().filter(|line| !is_remark(line.1))
         {
             let place = format!("{}, line {}", path.display(), index + 1);
             let needed = r#"needs an object such as {"did":65,"sdid":5,"line":9,"data":[68,0]}"#;
-            let record: Record = serde_json::from_str(line).or_input(format_args!("{place} {needed}"))?;
+            let record: Record = serde_json::from_str(line.trim_end().trim_end_matches(','))
+                .map(whole_numbers)
+                .and_then(serde_json::from_value)
+                .or_input(format_args!("{place} {needed}"))?;
             let constant = frames.get(&None).map_or(0, Vec::len);
             let packets = frames.entry(record.frame).or_default();
             packets.push(record.packet().map_err(|error| error.within(&place))?);
             if packets.len() + record.frame.map_or(0, |_| constant) >= MAX_ANC_PACKETS {
                 refuse!("{place}: a frame must have fewer than {MAX_ANC_PACKETS} packets");
             }
+        }
+        if frames.is_empty() {
+            log::warn!("{} holds no ancillary packet", path.display());
         }
         let last = frames.last_key_value().and_then(|entry| *entry.0);
         Ok(Self { frames, cycle: last.filter(|_| looped).map(|last| last.saturating_add(1)) })

@@ -48,11 +48,11 @@ impl Pool<Buffer> {
         static NOTED: Once = Once::new();
         let buffers = Buffer::allocate(bytes, count)?;
         let pages = buffers[0].pages();
-        if pages == PageKind::Transparent && bytes >= 1 << 20 {
+        if pages == PageKind::Transparent && bytes >= 4 << 20 {
             NOTED.call_once(|| {
                 log::info!(
                     "frames are in transparent hugepages, since the reserved pool lacks {} free pages; \
-                     add them with `sysctl vm.nr_hugepages`",
+                     `grainline host apply` adds them",
                     (bytes * count).div_ceil(2 << 20)
                 );
             });

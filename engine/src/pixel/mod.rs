@@ -4,6 +4,7 @@
 //! the scalar code, which can do everything alone.
 
 mod convert;
+mod divisor;
 mod level;
 mod scalar;
 #[cfg(target_arch = "x86_64")]
@@ -14,6 +15,7 @@ mod vector;
 mod vector;
 
 pub use convert::{Converter, black_groups, encode_line, fill_black};
+pub(crate) use divisor::Divisor;
 pub use level::Level;
 
 use crate::Result;
@@ -42,6 +44,7 @@ enum Method {
 pub struct Kernel {
     geometry: Geometry,
     group_bytes: usize,
+    per_group: Divisor,
     line_groups: usize,
     /// The groups of a line that lie wholly inside the picture.
     whole_groups: usize,
@@ -68,6 +71,7 @@ impl Kernel {
         Ok(Self {
             geometry: Geometry { planes: layout.planes(format), width: format.width as usize },
             group_bytes: group.bytes,
+            per_group: Divisor::new(group.bytes),
             line_groups: format.line_groups(),
             whole_groups: format.width as usize / group.width,
             frame_bytes: layout.frame_bytes(format),
@@ -159,7 +163,7 @@ impl Kernel {
     /// The groups before the vector kernel's first whole unit, and the groups in whole units.
     #[inline]
     fn split(&self, group: usize, bytes: usize) -> (usize, usize) {
-        let count = (bytes as u32 / self.group_bytes as u32) as usize;
+        let count = self.per_group.divide(bytes);
         assert!(group + count <= self.line_groups, "a run of pixel groups leaves its line");
         let Some(vector) = &self.vector else { return (0, 0) };
         let (start, end) = vector.whole_units(group, (group + count).min(self.whole_groups));

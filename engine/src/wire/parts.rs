@@ -103,7 +103,7 @@ impl<'a> Gather<'a> {
 
     /// Shows `read(offset, bytes)` the next `len` bytes, or as many as there are, in pieces that start on
     /// multiples of `unit`.
-    #[inline]
+    #[inline(always)]
     pub fn read(&mut self, len: usize, unit: usize, mut read: impl FnMut(usize, &[u8])) {
         let (len, mut done) = (len.min(self.len), 0);
         self.len -= len;

@@ -38,7 +38,7 @@ pub struct Payload<'a> {
 }
 
 impl<'a> Payload<'a> {
-    #[inline]
+    #[inline(always)]
     pub fn parse(mut payload: Gather<'a>) -> Option<Self> {
         let sequence_high = be16(payload.take(SEQUENCE_HIGH)?, 0);
         let count = 1 + payload.head().chunks_exact(ROW_HEADER).position(|header| header[4] & 0x80 == 0)?;

@@ -34,7 +34,7 @@ pub struct Packet<'a> {
 }
 
 impl<'a> Packet<'a> {
-    #[inline]
+    #[inline(always)]
     pub fn parse(mut datagram: Gather<'a>) -> Option<Self> {
         let fixed = datagram.take(HEADER).filter(|fixed| fixed[0] >> 6 == 2)?;
         datagram.take(usize::from(fixed[0] & 15) * 4)?;

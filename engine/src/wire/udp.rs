@@ -106,13 +106,13 @@ pub struct Datagram<'a> {
 
 impl<'a> Datagram<'a> {
     /// `None` for anything but a whole, unfragmented UDP datagram's headers.
-    #[inline]
+    #[inline(always)]
     pub fn from_ethernet(mut frame: Gather<'a>) -> Option<Self> {
         let ether_type = be16(frame.take(ETHERNET_HEADER)?, 12);
         Self::from_ether_type(ether_type, frame)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn from_ether_type(mut ether_type: u16, mut rest: Gather<'a>) -> Option<Self> {
         while VLAN_TAGS.contains(&ether_type) {
             ether_type = be16(rest.take(4)?, 2);

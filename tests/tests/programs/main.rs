@@ -2,6 +2,7 @@
 
 mod card;
 mod clock;
+mod configs;
 mod descriptions;
 mod detection;
 mod errors;

@@ -230,7 +230,7 @@ fn bad_sound_and_data_are_named() {
     lab.run("ffmpeg -v error -f lavfi -i sine=d=0.1:r=48000 -c:a pcm_f32le float.wav; ffmpeg -v error -f lavfi -i sine=d=0.1:r=22050 slow.wav");
     lab.write(
         "bad.jsonl",
-        "{\"did\":65,\"sdid\":5,\"line\":9,\"data\":[]}\n{\"did\":65,\"sdid\":5,\"line\":9999,\"data\":[]}\n",
+        "{\"did\":\"0x41\",\"sdid\":5.0,\"line\":9,\"data\":[]},\n{\"did\":65,\"sdid\":5,\"line\":9999,\"data\":[]}\n",
     );
     lab.write("cut.wav", &lab.read("slow.wav")[..30]);
     for (options, cause) in [

@@ -5,7 +5,7 @@ mod avx2;
 mod avx512;
 mod lane;
 
-use super::{Geometry, Level};
+use super::{Divisor, Geometry, Level};
 use crate::media::Layout;
 use lane::{Family, Lane};
 use std::arch::x86_64::*;
@@ -31,7 +31,7 @@ enum Tables {
 pub(super) struct Kernel {
     tables: Tables,
     family: Family,
-    unit_groups: u32,
+    unit_groups: Divisor,
     unit_lanes: usize,
 }
 
@@ -62,14 +62,13 @@ impl Kernel {
             }
         };
         let (unit_groups, unit_lanes) = lane.unit();
-        Some(Self { tables, family: lane.family, unit_groups: unit_groups as u32, unit_lanes })
+        Some(Self { tables, family: lane.family, unit_groups: Divisor::new(unit_groups), unit_lanes })
     }
 
     /// Narrows a range of groups to whole units.
     #[inline]
     pub fn whole_units(&self, start: usize, end: usize) -> (usize, usize) {
-        let (start, end) = (start as u32, end as u32);
-        (start.next_multiple_of(self.unit_groups) as usize, (end - end % self.unit_groups) as usize)
+        (self.unit_groups.round_down(start + self.unit_groups.value - 1), self.unit_groups.round_down(end))
     }
 
     #[inline]
@@ -121,7 +120,7 @@ impl Kernel {
             Family::PlanarTen => (wire_len / 10, [8, 4, 4]),
             Family::PlanarTwelve => (wire_len / 12, [8, 4, 4]),
         };
-        let first = (group as u32 / self.unit_groups) as usize * self.unit_lanes;
+        let first = self.unit_groups.divide(group) * self.unit_lanes;
         assert!(line < geometry.planes[0].rows, "a line lies outside the picture");
         let planes = std::array::from_fn(|plane| {
             let start = geometry.planes[plane].row(line) + first * steps[plane];

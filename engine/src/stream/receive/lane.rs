@@ -121,7 +121,7 @@ impl Lane {
     }
 
     /// Reads the RTP header, and counts the packet if it goes no further. `hint` is its path, where both fit.
-    #[inline]
+    #[inline(always)]
     pub fn open<'a>(&mut self, datagram: &Datagram<'a>, hint: usize) -> Option<rtp::Packet<'a>> {
         if rtp::is_rtcp(datagram.payload.head()) {
             self.counters.rtcp += 1;
@@ -157,7 +157,7 @@ impl Lane {
     }
 
     /// Places a well-formed packet in the stream. `None` for a duplicate or another sender's.
-    #[inline]
+    #[inline(always)]
     pub fn place(&mut self, header: &rtp::Header, high: u16, bytes: usize, time: Nanos) -> Option<Arrival> {
         let stamp = Stamp { low: header.sequence, high, timestamp: header.timestamp };
         let timestamp = header.timestamp.wrapping_sub(self.transport.clock_offset);

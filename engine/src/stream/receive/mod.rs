@@ -142,7 +142,10 @@ impl Receiver {
 
     /// The same, with the path that its port is for. That counts only where the addresses do not tell.
     pub fn packet_on(&mut self, path: usize, datagram: &Datagram, time: Nanos) {
-        self.route(path.min(1), datagram, time);
+        match self.video.as_ref().is_some_and(|flow| flow.0.is_for(datagram)) {
+            true => self.video_packet(path.min(1), datagram, time),
+            false => self.other_packet(path.min(1), datagram, time),
+        };
     }
 
     pub fn destinations(&self) -> impl Iterator<Item = SocketAddrV4> {
@@ -150,21 +153,26 @@ impl Receiver {
     }
 
     /// Returns `None` as soon as a packet has been counted and goes no further.
-    #[inline]
-    fn route(&mut self, path: usize, datagram: &Datagram, time: Nanos) -> Option<()> {
+    #[inline(always)]
+    fn video_packet(&mut self, path: usize, datagram: &Datagram, time: Nanos) -> Option<()> {
+        let ((lane, video), bytes) = (self.video.as_mut()?, datagram.payload.len());
+        let packet = lane.open(datagram, path)?;
+        let payload = rfc4175::Payload::parse(packet.payload);
+        let leads = *self.lead_path.get_or_insert(lane.path) == lane.path && lane.may_be_ours(&packet.header, time);
+        let fits = |payload: &_| {
+            if leads { video.raster.inspect(&packet.header, payload) } else { video.raster.fits(payload) }
+        };
+        let payload = lane.unless_malformed(payload.filter(fits))?;
+        let arrival = lane.place(&packet.header, payload.sequence_high, bytes, time)?;
+        lane.counters.late += u64::from(!video.accept(arrival, &payload));
+        self.probe.as_mut()?.packet(arrival.sequence, packet.header.timestamp, time);
+        Some(())
+    }
+
+    #[inline(never)]
+    fn other_packet(&mut self, path: usize, datagram: &Datagram, time: Nanos) -> Option<()> {
         let bytes = datagram.payload.len();
-        if let Some((lane, video)) = self.video.as_mut().filter(|flow| flow.0.is_for(datagram)) {
-            let packet = lane.open(datagram, path)?;
-            let payload = rfc4175::Payload::parse(packet.payload);
-            let leads = *self.lead_path.get_or_insert(lane.path) == lane.path && lane.may_be_ours(&packet.header, time);
-            let fits = |payload: &_| {
-                if leads { video.raster.inspect(&packet.header, payload) } else { video.raster.fits(payload) }
-            };
-            let payload = lane.unless_malformed(payload.filter(fits))?;
-            let arrival = lane.place(&packet.header, payload.sequence_high, bytes, time)?;
-            lane.counters.late += u64::from(!video.accept(arrival, &payload));
-            self.probe.as_mut()?.packet(arrival.sequence, packet.header.timestamp, time);
-        } else if let Some((lane, audio)) = self.audio.as_mut().filter(|flow| flow.0.is_for(datagram)) {
+        if let Some((lane, audio)) = self.audio.as_mut().filter(|flow| flow.0.is_for(datagram)) {
             let packet = lane.open(datagram, path)?;
             let fits = !lane.may_be_ours(&packet.header, time) || audio.inspect(&packet.header, packet.payload.len());
             let whole = Some(packet.payload.head())

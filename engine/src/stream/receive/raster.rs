@@ -1,6 +1,7 @@
 //! Where a packet's segments belong in the picture, and whether the stream is the picture that we expect.
 
 use crate::media::{PixelGroup, Scan, VideoFormat};
+use crate::pixel::Divisor;
 use crate::wire::rfc4175::{Payload, Segment};
 use crate::wire::rtp::Header;
 use std::fmt;
@@ -48,8 +49,7 @@ pub struct Raster {
     at_start: bool,
     /// No frame has been judged yet.
     guessing: bool,
-    /// 2³² over the bytes of a group, rounded up, which makes a division a multiplication.
-    reciprocal: u64,
+    per_group: Divisor,
     /// The last segment seen, and the sequence number that would follow it.
     previous: Option<(Segment, u16)>,
     survey: Option<Survey>,
@@ -75,7 +75,7 @@ impl Raster {
             first_rows: [0; 2],
             at_start: true,
             guessing: true,
-            reciprocal: (1u64 << 32).div_ceil(format.group().bytes as u64),
+            per_group: Divisor::new(format.group().bytes),
             previous: None,
             survey: None,
             strikes: 0,
@@ -84,16 +84,13 @@ impl Raster {
     }
 
     /// `None` if the segment does not fit the picture.
-    #[inline]
+    #[inline(always)]
     pub fn place(&self, segment: Segment) -> Option<Place> {
         // Widths and row counts of pixel groups are powers of two.
         let (field, offset) = (usize::from(segment.second_field), usize::from(segment.offset));
         let row = usize::from(segment.row.wrapping_sub(self.first_rows[field]));
         let line = row >> (self.group.rows.trailing_zeros() + u32::from(self.frame_numbering));
-        let (group, count) = (
-            offset >> self.group.width.trailing_zeros(),
-            ((u64::from(segment.bytes) * self.reciprocal) >> 32) as usize,
-        );
+        let (group, count) = (offset >> self.group.width.trailing_zeros(), self.per_group.divide(segment.bytes.into()));
         let whole = count * self.group.bytes == usize::from(segment.bytes)
             && group * self.group.width == offset
             && row & (self.group.rows - 1) == 0;

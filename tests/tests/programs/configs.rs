@@ -1,0 +1,24 @@
+//! Every file in `configs/` works.
+
+use grainline_tests::{Lab, Side, need};
+use std::fs;
+
+#[test]
+fn every_example_loads() {
+    let lab = need!(Lab::veth(1500));
+    for path in
+        fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../configs")).unwrap().map(|entry| entry.unwrap().path())
+    {
+        match path.extension().and_then(|extension| extension.to_str()) {
+            Some("sdp") => drop(lab.run(&format!("grainline check --strict {path:?}"))),
+            Some("service") => {
+                let text = fs::read_to_string(&path).unwrap();
+                let value = |key| text.lines().find_map(|line| line.strip_prefix(key)).unwrap();
+                let (settings, command) = (value("Environment="), value("ExecStart=/usr/local/bin/"));
+                lab.run_at(Side::Sender, &format!("{settings} IFACE=veth0 RUNTIME_DIRECTORY=.; fake-decklink --format 576i50 -- {command} --frames 2"));
+                lab.run("grainline check --strict send.sdp");
+            }
+            _ => panic!("nothing loads {path:?}"),
+        }
+    }
+}

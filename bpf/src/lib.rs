@@ -8,7 +8,7 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd, RawFd};
 
 /// The most senders that one flow can name. A flow with more admits all.
-const MAX_SOURCES: usize = 4;
+const MAX_SOURCES: usize = 10;
 
 /// Where in the kernel the program runs.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -12,7 +12,7 @@
 
 #define MAX_FLOWS 1024
 #define MAX_QUEUES 256
-#define MAX_SOURCES 4
+#define MAX_SOURCES 10
 #define FRAGMENT_BITS 0x3fff
 #define CLOCK_SLACK_NS 5000000
 

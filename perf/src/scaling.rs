@@ -84,7 +84,7 @@ fn seconds_a_frame(description: &Description, pictures: &[Frame], flows: usize) 
         (pictures.chunks(pictures.len() / flows).map(prepare).collect(), Instant::now());
     let tasks: Vec<_> = prepared
         .into_iter()
-        .map(|(routing, feed, sender)| transmitter.add(feed, sender, routing).expect("room"))
+        .map(|(routing, feed, sender)| transmitter.add(feed, sender, &routing).expect("room"))
         .collect();
     assert_eq!(tasks.into_iter().map(|task| task.wait().status.counters.frames).sum::<u64>(), FRAMES as u64);
     start.elapsed().as_secs_f64() / FRAMES as f64

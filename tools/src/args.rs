@@ -1,12 +1,14 @@
 //! The command line, and the options that several commands share.
 
 use crate::{check, copy, demo, host, receive, send};
+use clap::builder::{PathBufValueParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use grainline_engine::host::{Placement, Role};
 use grainline_engine::media::{Colorimetry, Layout, Nanos, Range, SECOND, Sampling, VideoFormat};
 use grainline_engine::port::{Choice, Network};
 use grainline_engine::{Context, Result, refuse};
-use std::{net::SocketAddrV4, path::Path};
+use std::net::SocketAddrV4;
+use std::path::{Path, PathBuf};
 
 /// Uncompressed video over Ethernet: SMPTE ST 2110 on AF_XDP.
 #[derive(Parser)]
@@ -83,6 +85,9 @@ impl FormatOptions {
         let shape = |format: VideoFormat| (format.width, format.height, format.sampling, format.depth);
         if shape(format) != shape(stated) {
             refuse!("{by} holds {stated}, and the options say {format}; leave out --format, --sampling and --depth");
+        }
+        if format.name() != stated.name() {
+            log::info!("{by} is taken as {}, since --format says so", format.name());
         }
         Ok(format)
     }
@@ -162,4 +167,9 @@ pub fn seconds(text: &str) -> Result<Nanos, String> {
     let seconds = text.trim().parse().ok().filter(|seconds| (0.001..=1e9).contains(seconds));
     let seconds: f64 = seconds.ok_or("it must be a number of seconds above zero, such as 10 or 0.5")?;
     Ok((seconds * SECOND as f64) as Nanos)
+}
+
+/// A path, where `-` stands for this standard stream.
+pub fn or_standard(stream: &'static str) -> impl TypedValueParser<Value = PathBuf> {
+    PathBufValueParser::new().map(move |path| if path == Path::new("-") { stream.into() } else { path })
 }

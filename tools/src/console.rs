@@ -54,7 +54,22 @@ pub fn catch_interrupts() -> Result<()> {
             .and_then(|_| signal_hook::flag::register(signal, INTERRUPTED.clone()))
             .or_failed("cannot catch Ctrl-C")?;
     }
-    Ok(())
+    let remind = || {
+        while !interrupted() {
+            clock::sleep(SECOND / 4);
+        }
+        clock::sleep(3 * SECOND);
+        log::warn!("still waiting for a source or a sink to finish; press Ctrl-C again to end at once");
+    };
+    let unprivileged = move || {
+        grainline_engine::host::drop_privileges(false);
+        remind();
+    };
+    std::thread::Builder::new()
+        .name("reminder".to_owned())
+        .spawn(unprivileged)
+        .or_failed("cannot start a thread")
+        .map(drop)
 }
 
 pub fn interrupted() -> bool {

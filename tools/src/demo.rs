@@ -138,7 +138,7 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
     }
     log::info!("sending {} frames of {format}", count(frames));
     let mut receiving = listener.add(receiving, receiver, fanout, Limits { frames: Some(frames), idle: None })?;
-    let mut sending = transmitter.add(Feed::start(source, Some(frames), Some(send_place))?, sender, routing)?;
+    let mut sending = transmitter.add(Feed::start(source, Some(frames), Some(send_place))?, sender, &routing)?;
     console::watch(&mut sending, {
         let mut shown = None;
         let receiving = &mut receiving;

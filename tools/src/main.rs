@@ -30,7 +30,12 @@ const BAD_INPUT: u8 = 2;
 const MISSED_LIMIT: u8 = 3;
 
 fn main() -> ExitCode {
-    let matches = Cli::command().get_matches();
+    let matches = Cli::command().try_get_matches().unwrap_or_else(|error| {
+        if error.use_stderr() && std::env::args_os().any(|word| word == "--json") {
+            Summary::print_usage_error(&error.to_string());
+        }
+        error.exit()
+    });
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     console::start_logging();
     let mut summary = Summary::new(cli.json);

@@ -25,7 +25,7 @@ use std::time::SystemTime;
 #[group(id = "stream", required = true, multiple = false, args = ["sdp", "listen"])]
 pub struct Options {
     /// The sender's description of the stream. A change to the file is followed
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", value_parser = args::or_standard("/dev/stdin"))]
     sdp: Option<PathBuf>,
     /// Or the video's address. What --format and the rest leave open is found from the stream. A second address is a second path (ST 2022-7)
     #[arg(long, value_name = "ADDR:PORT", value_parser = args::address, value_delimiter = ',')]
@@ -45,7 +45,7 @@ pub struct Options {
     #[arg(long, value_name = "SECONDS", value_parser = args::seconds)]
     idle: Option<Nanos>,
     /// Read the packets from a capture file
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", value_parser = args::or_standard("/dev/stdin"))]
     pcap: Option<PathBuf>,
     /// Frames that may wait for a slow sink before it loses its oldest [default: 4 for UHD, more for smaller frames]
     #[arg(long, value_name = "FRAMES", value_parser = clap::value_parser!(u16).range(1..=1000))]

@@ -28,10 +28,10 @@ pub struct Options {
     #[arg(long, value_name = "ADDR:PORT", value_parser = args::address, value_delimiter = ',', required = true, display_order = 1)]
     to: Vec<SocketAddrV4>,
     /// Write the SDP here before the first packet. With --frames 0, do nothing else
-    #[arg(long, value_name = "FILE", display_order = 10)]
+    #[arg(long, value_name = "FILE", display_order = 10, value_parser = args::or_standard("/dev/stdout"))]
     sdp: Option<PathBuf>,
     /// Send nothing, and write the packets to a capture file, each at the time that it was due
-    #[arg(long, value_name = "FILE", display_order = 10)]
+    #[arg(long, value_name = "FILE", display_order = 10, value_parser = args::or_standard("/dev/stdout"))]
     pcap: Option<PathBuf>,
     /// The management socket of ptp4l [default: where linuxptp puts it]
     #[arg(long, value_name = "PATH", display_order = 10)]
@@ -78,6 +78,7 @@ fn layout(signal: &Signal) -> Layout {
 pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
     let outputs: Vec<_> = [&options.sdp, &options.pcap].into_iter().filter_map(|path| path.as_deref()).collect();
     sink::check_distinct(&options.source.files(), &outputs)?;
+    outputs.iter().filter(|path| **path == "/dev/stdout").try_for_each(|_| summary.yield_output())?;
     if options.to.len() == 2 && options.to[0] == options.to[1] && options.network().interfaces.len() < 2 {
         refuse!(
             "both paths go to {} on one interface; give the second another address or another --iface",
@@ -125,13 +126,15 @@ fn stream(
         let signal = source.signal();
         let description = options.describe(&signal)?;
         let sender = Sender::new(&description, layout(&signal), transmitter.fit())?;
-        let (routing, packets) = (transmitter.route(&sender, &description)?, describe_packets(&sender, &description));
+        let (mut router, packets) =
+            (transmitter.route(&sender, &description)?, describe_packets(&sender, &description));
         announcer.announce(&description)?;
         log::info!("sending {signal} to {}", addresses(&description));
         let left = options.source.frames.map(|limit| limit - total.counters.frames - total.counters.frames_dropped);
-        let mut task = transmitter.add(Feed::start(source, left, Some(placement.clone()))?, sender, routing)?;
+        let mut task = transmitter.add(Feed::start(source, left, Some(placement.clone()))?, sender, &router)?;
         console::watch_until(&mut task, status_line, |_| {
             announcer.follow_clock(&description);
+            router.follow();
             false
         });
         let report = task.wait();

@@ -122,6 +122,11 @@ impl Summary {
         );
     }
 
+    pub fn print_usage_error(message: &str) {
+        let cause = message.split("\n\n").next().unwrap_or_default().trim_start_matches("error: ");
+        _ = writeln!(stdout(), "{}", json!({"report_version": REPORT_VERSION, "error": cause}));
+    }
+
     /// The summary goes to standard output unless something else has it.
     pub fn print(&mut self, error: Option<&Error>) {
         let width = self.rows.iter().map(|row| row.0.len()).max().unwrap_or(0);

@@ -1,10 +1,9 @@
 //! Routes and neighbours, as the kernel has them.
 
-use super::{Link, clock, netlink};
-use crate::media::MILLISECOND;
+use super::{Link, netlink};
 use crate::wire::udp::Mac;
 use crate::{Context, Result, fail, refuse};
-use netlink_packet_route::neighbour::{NeighbourAddress, NeighbourAttribute, NeighbourMessage};
+use netlink_packet_route::neighbour::{NeighbourAddress, NeighbourAttribute, NeighbourMessage, NeighbourState};
 use netlink_packet_route::route::{RouteAddress, RouteAttribute, RouteMessage, RouteType};
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 use std::net::{Ipv4Addr, SocketAddrV4};
@@ -22,6 +21,10 @@ pub struct Route {
 
 impl Route {
     pub fn to(destination: Ipv4Addr, through: Option<&Link>) -> Result<Route> {
+        if let Some(link) = through.filter(|link| !link.up) {
+            let source = link.addresses.first().copied().unwrap_or(Ipv4Addr::UNSPECIFIED);
+            return Ok(Route { link: link.clone(), source, next_hop: destination, local: false });
+        }
         let mut request = RouteMessage::default();
         (request.header.address_family, request.header.destination_prefix_length) = (AddressFamily::Inet, 32);
         request.attributes.push(RouteAttribute::Destination(RouteAddress::Inet(destination)));
@@ -48,32 +51,34 @@ impl Route {
         Ok(Route { link, source, next_hop, local: reply.header.kind == RouteType::Local })
     }
 
-    /// The Ethernet address of a unicast next hop. The kernel is made to ask for it if it does not know.
-    pub fn next_mac(&self) -> Result<Mac> {
+    /// The Ethernet address of a unicast next hop, if the kernel has one. The kernel never sees AF_XDP's packets, so
+    /// it is prompted to ask where it does not know, or has not heard lately.
+    pub fn next_mac(&self) -> Result<Option<Mac>> {
         const DISCARD_PORT: u16 = 9;
-        let Self { link, next_hop, .. } = self;
         // Another port of this machine would not answer its own ARP.
-        if let Some(own) = Link::all()?.iter().find(|own| own.addresses.contains(next_hop)) {
-            return Ok(own.mac);
+        if let Some(own) = Link::all()?.iter().find(|own| own.addresses.contains(&self.next_hop)) {
+            return Ok(Some(own.mac));
         }
-        for attempt in 0..400 {
-            if let Some(mac) = self.known_neighbour()? {
-                return Ok(mac);
-            }
-            if attempt == 0 {
-                let ask = || {
-                    let socket = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::DGRAM, None)?;
-                    socket.bind_device(Some(link.name.as_bytes()))?;
-                    socket.send_to(&[], &SocketAddrV4::new(*next_hop, DISCARD_PORT).into())
-                };
-                ask().or_failed(format_args!("cannot reach {next_hop} on {}", link.name))?;
-            }
-            clock::sleep(10 * MILLISECOND);
+        let entry = self.neighbour()?;
+        if entry
+            .as_ref()
+            .is_none_or(|entry| matches!(entry.header.state, NeighbourState::Stale | NeighbourState::Failed))
+        {
+            let prompt = || {
+                let socket = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::DGRAM, None)?;
+                socket.bind_device(Some(self.link.name.as_bytes()))?;
+                socket.send_to(&[], &SocketAddrV4::new(self.next_hop, DISCARD_PORT).into())
+            };
+            // It fails on a link that is down, where there is no answer to be had.
+            _ = prompt();
         }
-        fail!("{next_hop} does not answer ARP on {}; check the address and the cable", link.name)
+        Ok(entry.into_iter().flat_map(|entry| entry.attributes).find_map(|attribute| match attribute {
+            NeighbourAttribute::LinkLayerAddress(bytes) => bytes.try_into().ok(),
+            _ => None,
+        }))
     }
 
-    fn known_neighbour(&self) -> Result<Option<Mac>> {
+    fn neighbour(&self) -> Result<Option<NeighbourMessage>> {
         let replies =
             netlink::dump(Message::GetNeighbour(NeighbourMessage::default())).or_failed("cannot list neighbours")?;
         let wanted = NeighbourAttribute::Destination(NeighbourAddress::Inet(self.next_hop));
@@ -81,10 +86,7 @@ impl Route {
             Message::NewNeighbour(entry)
                 if entry.header.ifindex == self.link.index && entry.attributes.contains(&wanted) =>
             {
-                entry.attributes.into_iter().find_map(|attribute| match attribute {
-                    NeighbourAttribute::LinkLayerAddress(bytes) => bytes.try_into().ok(),
-                    _ => None,
-                })
+                Some(entry)
             }
             _ => None,
         }))

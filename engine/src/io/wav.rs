@@ -176,7 +176,7 @@ fn header(format: &AudioFormat, size: Option<u64>) -> Vec<u8> {
 
 impl Sink for WavOut {
     fn write(&mut self, frame: &Frame) -> Result<()> {
-        let Some(sound) = &frame.sound else { return Ok(()) };
+        let sound = &*frame.sound_or_silence(self.format);
         if sound.format != self.format {
             fail!(
                 "the sound changed from {} to {}, and one file cannot hold both; start another",

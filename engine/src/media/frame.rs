@@ -48,6 +48,17 @@ pub struct Frame {
     pub damaged: bool,
 }
 
+impl Frame {
+    /// A picture that came without sound, as from a card with no signal, still takes its time.
+    pub fn sound_or_silence(&self, format: AudioFormat) -> Shared<Sound> {
+        self.sound.clone().unwrap_or_else(|| {
+            let length =
+                self.picture.as_ref().map_or(0, |picture| format.samples_in(picture.format.rate, self.number as i64));
+            Shared::new(Sound { format, samples: vec![0; length * format.channels] })
+        })
+    }
+}
+
 /// What every frame from a source holds.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Signal {

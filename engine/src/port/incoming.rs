@@ -112,7 +112,13 @@ impl Incoming {
     ) -> Result<()> {
         // Only the first path is free to choose the core.
         let wanted = (subscription.core, path == 0);
+        let is_local =
+            |link: &Link| flows.iter().flat_map(|flow| &flow.sources).any(|source| link.addresses.contains(source));
+        link.and_then(|link| super::xdp::sent_from_here(flows, link)).map_or(Ok(()), Err)?;
         let xdp = self.network.try_xdp(|| match link {
+            Some(link) if is_local(link) => {
+                refuse!("the sender is this machine, and only the kernel's stack loops its packets back")
+            }
             Some(link) => XdpIn::subscribe(link, flows, description.max_udp(), wanted, self.network.busy_poll),
             None => refuse!("it needs one interface, and {} names none; give --iface", flows[0].destination.ip()),
         });

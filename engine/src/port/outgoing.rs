@@ -1,18 +1,18 @@
 //! A sender's way out: which port and headers each of its flows takes, on one path or on two (ST 2022-7).
 
 use super::{Backend, PortInfo, SendPort};
-use crate::Result;
-use crate::host::Route;
-use crate::media::Nanos;
+use crate::host::{Link, Route, clock};
+use crate::media::{MILLISECOND, Nanos, SECOND};
 use crate::stream::Outlet;
 use crate::wire::sdp::{Description, Kind};
 use crate::wire::udp::{Mac, Template, multicast_mac};
 use crate::wire::{EXTENDED_UDP, Scatter};
+use crate::{Result, fail};
 use arrayvec::ArrayVec;
 use std::net::{Ipv4Addr, SocketAddrV4};
 
 /// The headers of one description's flows, indexed by their kind and then their path.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Routing([ArrayVec<Template, 2>; 3]);
 
 /// With one port, both paths take it.
@@ -20,27 +20,64 @@ fn port_of(path: usize, ports: usize) -> usize {
     path.min(ports - 1)
 }
 
-fn next_mac(port: &PortInfo, to: Ipv4Addr) -> Result<Mac> {
+fn next_mac(port: &PortInfo, to: Ipv4Addr) -> Result<Option<Mac>> {
     match port.backend {
-        _ if to.is_multicast() => Ok(multicast_mac(to)),
-        Backend::Xdp => Route::to(to, port.link.as_ref())?.next_mac(),
+        _ if to.is_multicast() => Ok(Some(multicast_mac(to))),
+        Backend::Xdp => Route::to(to, Some(&Link::named(port.interface().unwrap_or_default())?))?.next_mac(),
         // Made up, and locally administered.
-        _ => Ok([2, 0, 0, 0, 0, 2]),
+        _ => Ok(Some([2, 0, 0, 0, 0, 2])),
     }
 }
 
 impl Routing {
-    /// Each flow is sent from the port number that it goes to. This may wait for ARP.
+    /// This may wait for ARP. One of two paths is enough, and [`Routing::refreshed`] finds the other later.
     pub fn new(description: &Description, ports: &[PortInfo]) -> Result<Self> {
-        let mut routing = Self::default();
+        let (start, paths) = (clock::steady(), description.first_paths()?.len());
+        loop {
+            let (routing, silent) = Self::resolve(description, ports, None)?;
+            let Some((path, address)) = silent.first() else { return Ok(routing) };
+            let name = ports[port_of(*path, ports.len())].interface().unwrap_or_default();
+            let has_spare = paths == 2 && silent.iter().all(|other| other.0 == *path);
+            match clock::steady() - start {
+                SECOND.. if has_spare => {
+                    log::warn!(
+                        "ALARM: {address} does not answer ARP on {name}, so the stream depends on the other path until it does"
+                    );
+                    return Ok(routing);
+                }
+                waited if waited > 4 * SECOND => {
+                    fail!("{address} does not answer ARP on {name}; check the address and the cable")
+                }
+                _ => clock::sleep(10 * MILLISECOND),
+            }
+        }
+    }
+
+    /// New headers, if a next hop has changed. It does not wait.
+    pub fn refreshed(&self, description: &Description, ports: &[PortInfo]) -> Option<Self> {
+        Self::resolve(description, ports, Some(self)).ok().map(|resolved| resolved.0).filter(|new| new != self)
+    }
+
+    /// Each flow is sent from the port number that it goes to. Also returns the paths and addresses that are silent.
+    fn resolve(
+        description: &Description,
+        ports: &[PortInfo],
+        old: Option<&Self>,
+    ) -> Result<(Self, Vec<(usize, Ipv4Addr)>)> {
+        let (mut routing, mut silent) = (Self::default(), Vec::new());
         for (kind, transport) in description.transports() {
             for (index, path) in transport.paths.iter().enumerate() {
                 let (port, to) = (&ports[port_of(index, ports.len())], path.destination);
-                let from = (port.source.0, SocketAddrV4::new(port.source.1, to.port()));
-                routing.0[kind as usize].push(Template::new(from, (next_mac(port, *to.ip())?, to), port.marking));
+                let (from, mac) =
+                    ((port.source.0, SocketAddrV4::new(port.source.1, to.port())), next_mac(port, *to.ip())?);
+                silent.extend(mac.is_none().then_some((index, *to.ip())));
+                let kept = old.filter(|_| mac.is_none()).and_then(|old| old.0[kind as usize].get(index).cloned());
+                // A switch drops what is addressed to the port that it came from, and would flood an unknown address.
+                routing.0[kind as usize]
+                    .push(kept.unwrap_or_else(|| Template::new(from, (mac.unwrap_or(from.0), to), port.marking)));
             }
         }
-        Ok(routing)
+        Ok((routing, silent))
     }
 }
 

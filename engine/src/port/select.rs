@@ -30,7 +30,13 @@ pub struct Network {
 
 impl Network {
     pub(super) fn link(&self, path: usize) -> Result<Option<Link>> {
-        self.interfaces.get(path).or(self.interfaces.last()).map(|name| Link::usable(name)).transpose()
+        let Some(name) = self.interfaces.get(path).or(self.interfaces.last()) else { return Ok(None) };
+        let spare = self.interfaces.iter().any(|other| other != name && Link::usable(other).is_ok());
+        let link = if spare { Link::named(name)? } else { Link::usable(name)? };
+        if !link.up {
+            log::warn!("ALARM: {name} is down, so the stream depends on the other path until it is up");
+        }
+        Ok(Some(link))
     }
 
     pub(super) fn check_paths(&self, paths: usize) -> Result<()> {
@@ -90,7 +96,7 @@ impl Network {
                 if route.local {
                     refuse!("the address is this machine's own, and only the kernel's stack delivers to that");
                 }
-                xdp::XdpOut::open(route, description.max_udp(), queue, self.marking)
+                xdp::XdpOut::open(route, description, queue, self.marking)
             })?;
             Ok(match xdp {
                 Some(port) => Box::new(port),

@@ -21,5 +21,5 @@ pub use copy::Copying;
 pub use fanout::{Fanout, SinkReport};
 pub use feed::{Feed, FeedEnd, SourceReport};
 pub use receive::{Limits, Listener, ReceiveReport, ReceiveStatus, Receiving};
-pub use send::{SendReport, SendStatus, Sending, Transmitter};
+pub use send::{Router, SendReport, SendStatus, Sending, Transmitter};
 pub use task::Task;

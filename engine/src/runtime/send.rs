@@ -2,14 +2,15 @@
 
 use super::task::{Control, Ending, Inbox, MAX_STREAMS, Worker};
 use super::{Feed, SourceReport, Task};
-use crate::host::{Placement, clock};
+use crate::host::{Load, Placement, clock};
 use crate::io::Next;
 use crate::media::{MICROSECOND, MILLISECOND, Nanos, SECOND};
 use crate::port::{Backend, Outgoing, PortInfo, Routing};
-use crate::stream::{Fit, SendCounters, Sender};
+use crate::stream::{Fit, SendCounters, Sender, traffic};
 use crate::wire::sdp::Description;
 use crate::wire::udp::IP_HEADER;
 use crate::{Error, Result, refuse};
+use crossbeam::queue::ArrayQueue;
 use std::{sync::Arc, time::Duration};
 
 const REPORT_EVERY: Nanos = 50 * MILLISECOND;
@@ -53,6 +54,29 @@ pub struct SendReport {
 
 pub type Sending = Task<SendStatus, SendReport>;
 
+/// A stream's headers, kept true as its next hops come, go and change.
+pub struct Router {
+    routing: Routing,
+    description: Description,
+    ports: Vec<PortInfo>,
+    changes: Arc<ArrayQueue<Routing>>,
+    /// On the steady clock.
+    next_look: Nanos,
+}
+
+impl Router {
+    /// Call it often, from the stream's network namespace.
+    pub fn follow(&mut self) {
+        if clock::steady() >= self.next_look {
+            self.next_look = clock::steady() + SECOND / 2;
+            if let Some(new) = self.routing.refreshed(&self.description, &self.ports) {
+                self.changes.force_push(new.clone());
+                self.routing = new;
+            }
+        }
+    }
+}
+
 pub struct Transmitter {
     worker: Arc<Worker<Stream>>,
     ports: Vec<PortInfo>,
@@ -89,8 +113,12 @@ impl Transmitter {
         }
     }
 
-    /// The headers for a sender's packets. It refuses packets that are too large for a port, and may wait for ARP.
-    pub fn route(&self, sender: &Sender, description: &Description) -> Result<Routing> {
+    /// The headers for a sender's packets. It refuses what is too large or too fast for a port, and may wait for ARP.
+    pub fn route(&self, sender: &Sender, description: &Description) -> Result<Router> {
+        let ((packets, bytes), copies) =
+            (traffic(description, self.fit()), description.first_paths()?.len().div_ceil(self.ports.len()) as f64);
+        let load = Load { packets: packets * copies, bytes: bytes * copies };
+        self.ports.iter().filter_map(|port| port.link.as_ref()).try_for_each(|link| link.carry(load))?;
         let needed = sender.largest_udp() + IP_HEADER;
         if let Some(link) = self.ports.iter().filter_map(|port| port.link.as_ref()).find(|link| needed > link.mtu) {
             let (name, mtu) = (&link.name, link.mtu);
@@ -100,15 +128,17 @@ impl Transmitter {
                 mtu.saturating_sub(IP_HEADER)
             );
         }
-        Routing::new(description, &self.ports)
+        let (routing, changes) = (Routing::new(description, &self.ports)?, Arc::new(ArrayQueue::new(1)));
+        Ok(Router { routing, description: description.clone(), ports: self.ports.clone(), changes, next_look: 0 })
     }
 
-    pub fn add(&self, feed: Feed, sender: Sender, routing: Routing) -> Result<Sending> {
+    pub fn add(&self, feed: Feed, sender: Sender, router: &Router) -> Result<Sending> {
         let control = Control::new();
         let stream = Stream {
             feed,
             sender,
-            routing,
+            routing: router.routing.clone(),
+            changes: router.changes.clone(),
             control: control.clone(),
             status: SendStatus::default(),
             started: None,
@@ -125,6 +155,7 @@ struct Stream {
     feed: Feed,
     sender: Sender,
     routing: Routing,
+    changes: Arc<ArrayQueue<Routing>>,
     control: Arc<Control<SendStatus, SendReport>>,
     status: SendStatus,
     /// When the first packet left, on the steady clock.
@@ -263,6 +294,9 @@ impl PacketThread {
             stream.status = SendStatus { counters: stream.sender.counters(), port_dropped, ..stream.status };
             stream.control.publish(stream.status);
             stream.error.clone_from(&failure);
+            if let Some(routing) = stream.changes.pop() {
+                stream.routing = routing;
+            }
             if stream.is_over(drained, steady) {
                 let stream = self.streams.swap_remove(index);
                 stream.control.clone().end(stream);

@@ -38,7 +38,7 @@ impl Default for Marking {
 }
 
 /// The headers of one flow, built once. Only the lengths and the checksum differ between packets.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Template {
     bytes: [u8; HEADERS + VLAN_TAG],
     tagged: bool,

@@ -229,6 +229,15 @@ fn a_stream_in_another_format_is_reported_and_never_shown() {
         let (pictures, counters) = Other::of(stated).receive(&Other::of(sent).send(0..3), &[], &[]);
         assert!(pictures.is_empty() && counters.mismatch.is_some(), "{sent} as {stated}: {counters:?}");
     }
+    // Loss hides nothing, and nor does a picture of the size of one field.
+    for (sent, stated) in
+        [("320x24p50", "640x24p50"), ("320x48p50", "320x24p50"), ("320x48i50", "320x24p50"), ("320x24p50", "320x48i50")]
+    {
+        let lossy: Vec<_> = Other::of(sent).send(0..6).into_iter().skip(1).step_by(2).collect();
+        let packets = if sent.contains("24p") && stated.contains('i') { Other::of(sent).send(0..6) } else { lossy };
+        let (pictures, counters) = Other::of(stated).receive(&packets, &[], &[]);
+        assert!(pictures.len() <= 1 && counters.mismatch.is_some(), "{sent} as {stated}: {counters:?}");
+    }
     let counters = Other::of("320x24p50").receive(&Other::of("320x24p60").send(0..4), &[], &[]).1;
     assert_eq!(counters.other_rate.map(|rate| rate.to_string()), Some("60".to_owned()));
 }
@@ -254,4 +263,37 @@ fn we_send_each_fields_rows_from_0_and_the_top_field_first() {
         }
     }
     assert!(rows.into_iter().eq((0..2).flat_map(|field| (0..540).map(move |row| (field, row, 2 * row + field)))));
+}
+
+#[test]
+fn fields_are_paired_by_sequence_when_the_stated_rate_is_wrong() {
+    let mut other = Other::of("320x48i50");
+    let (pictures, _) = Other::of("320x48i100").receive(&other.send(0..3), &[], &[]);
+    assert!(pictures == (0..3).map(|index| (other.picture(index), false)).collect::<Vec<_>>());
+    // With the second field of one frame and the first of the next lost, what is left of both is no whole frame.
+    let mut packets = Other::of("320x48i120").send(0..5);
+    packets.drain(2 * 48 + 24..3 * 48 + 24);
+    let (pictures, _) = Other::of("320x48i24").receive(&packets, &[], &[]);
+    assert_eq!(pictures.iter().map(|picture| picture.1).collect::<Vec<_>>(), [false, false, true, true, false]);
+}
+
+#[test]
+fn damage_at_the_start_keeps_every_frame_in_its_place() {
+    let mut other = Other::of("320x24p50");
+    let mut packets = other.send(0..4);
+    packets.drain(24..48);
+    packets.remove(0);
+    // And one packet has a wrong timestamp.
+    packets[60].1[4] ^= 0x40;
+    let (pictures, _) = other.receive(&packets, &[], &[]);
+    assert_eq!(pictures.iter().map(|picture| picture.1).collect::<Vec<_>>(), [true, true, false, true]);
+}
+
+#[test]
+fn a_second_sender_in_the_pauses_of_a_slow_one_takes_nothing_over() {
+    let mut ours = Other::of("320x24p25");
+    let mut rival = Other { ssrc: 8, time: START + 35 * MILLISECOND, ..ours.clone() };
+    let mut packets = [ours.send(0..5), rival.send(10..14)].concat();
+    packets.sort_by_key(|packet| packet.0);
+    assert_eq!(ours.expect(&packets, 0..5).flows[0].foreign, 4 * 24);
 }

@@ -221,3 +221,10 @@ fn the_packed_frame_is_the_very_buffer_that_the_driver_filled() {
     let description = describe(grainline_engine::wire::sdp::Video::of(picture.format));
     assert!(receive(&description, picture.layout, &send(&description, &[frame])).0[0].0 == picture.bytes());
 }
+
+#[test]
+fn a_copy_keeps_the_sound_in_its_place_through_a_loss_of_signal() {
+    let copy = "grainline copy --from decklink:0 --channels 2 --frames 12 --to null got.wav --json";
+    let copied = Lab::live().run(&format!("{CARD} --format 576i50 --lose 4:5 -- {copy}")).json();
+    assert_eq!(copied["sinks"][1]["samples"], 12 * 1920, "{copied}");
+}

@@ -222,3 +222,35 @@ fn host_check_gives_found_needed_and_fix_and_holds_no_stream_to_veths_speed() {
         "grainline send --from bars --format 2160p120 --to 192.0.2.2:5004 --frames 1 --backend udp",
     );
 }
+
+#[test]
+fn a_next_hop_that_changes_its_address_is_followed() {
+    let lab = need!(Lab::veth(1500));
+    let stream = "192.0.2.2:5004 --format 320x90p25";
+    let receiver = lab.listen(&format!("grainline receive --listen {stream} --backend udp --to crc:got"));
+    let sender = lab.start_at(Side::Sender, &format!("grainline send --from bars --to {stream} --backend xdp"));
+    lab.wait_for_lines("got", 5);
+    lab.run_at(Side::Receiver, "ip link set veth1 address 02:00:00:00:00:77");
+    lab.run_at(Side::Sender, "ip neigh flush dev veth0");
+    lab.wait_for_lines("got", lab.lines("got") + 10);
+    drop((sender.interrupt(), receiver.interrupt()));
+}
+
+#[test]
+fn a_group_sent_from_the_same_interface_is_received_or_refused_with_the_reason() {
+    let lab = need!(Lab::veth(1500));
+    for backend in ["udp", "xdp"] {
+        let send = format!(
+            "grainline send --from bars --format 320x90p25 --to 239.1.1.1:5004 --iface veth0 --sdp s.sdp --backend {backend}"
+        );
+        let mut sender = lab.start_at(Side::Sender, &send);
+        sender.wait_for("sending");
+        let received =
+            lab.start_at(Side::Sender, "grainline receive --sdp s.sdp --iface veth0 --frames 3 --to null").finish();
+        match backend {
+            "udp" => received.assert_fails(0, "3 frames"),
+            _ => received.assert_fails(1, "is sent from veth0 by AF_XDP"),
+        };
+        sender.interrupt();
+    }
+}

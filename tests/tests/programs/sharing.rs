@@ -57,7 +57,7 @@ fn transmitter(lab: &Lab, side: Side, interface: &str, queue: u32) -> Transmitte
 fn send(transmitter: &Transmitter, group: u8, frames: u64) -> Sending {
     let sender = Sender::new(&flow(group), Layout::V210, transmitter.fit()).unwrap();
     let routing = transmitter.route(&sender, &flow(group)).unwrap();
-    transmitter.add(Feed::start(Box::new(generator()), Some(frames), None).unwrap(), sender, routing).unwrap()
+    transmitter.add(Feed::start(Box::new(generator()), Some(frames), None).unwrap(), sender, &routing).unwrap()
 }
 
 fn exact(receiving: Receiving) -> u64 {

@@ -65,3 +65,18 @@ fn the_public_audio_capture_merges_with_no_loss() {
         assert!(both.len() == one.len() + 18 && (both.ends_with(&one) || both.starts_with(&one)));
     }
 }
+
+#[test]
+fn a_stream_starts_with_one_path_down_and_takes_it_when_it_comes() {
+    let lab = need!(Lab::veth(1500));
+    lab.add_second_path(1);
+    lab.run_at(Side::Receiver, "ip link set veth3 down");
+    let both = "192.0.2.2:5004,198.51.100.2:5004 --format 320x90p25 --backend xdp";
+    let mut receiver = lab.listen(&format!("grainline receive --listen {both} --iface veth1,veth3 --to crc:got"));
+    let sender = lab.start_at(Side::Sender, &format!("grainline send --from bars --to {both}"));
+    receiver.wait_for("ALARM: path 2 is down");
+    lab.run_at(Side::Receiver, "ip link set veth3 up");
+    receiver.wait_for("path 2 is back");
+    sender.interrupt().assert_says("198.51.100.2 does not answer ARP");
+    receiver.interrupt().assert_says("0 packets lost");
+}

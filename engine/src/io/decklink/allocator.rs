@@ -16,7 +16,8 @@ const MAX_SPILLED: usize = 32;
 pub struct Allocator {
     buffers: Vec<Buffer>,
     free: ArrayQueue<usize>,
-    spilled: AtomicUsize,
+    /// The addresses that the heap has lent, or 0.
+    spilled: [AtomicUsize; MAX_SPILLED],
 }
 
 impl Allocator {
@@ -24,7 +25,7 @@ impl Allocator {
         // The driver may ask for more than the picture, such as room for the blanking lines.
         let (buffers, free) = (Buffer::allocate(frame_bytes + frame_bytes / 16 + PAGE, count)?, ArrayQueue::new(count));
         (0..count).for_each(|index| _ = free.push(index));
-        Ok(Self { buffers, free, spilled: AtomicUsize::new(0) })
+        Ok(Self { buffers, free, spilled: Default::default() })
     }
 
     fn index_of(&self, address: *mut u8) -> Option<usize> {
@@ -38,31 +39,34 @@ impl Allocator {
         self.index_of(address).map(|index| self.buffers[index].pages())
     }
 
+    fn replace_spilled(&self, old: usize, new: usize) -> bool {
+        self.spilled.iter().any(|slot| slot.compare_exchange(old, new, Relaxed, Relaxed).is_ok())
+    }
+
+    fn spill(&self, size: usize) -> *mut u8 {
+        // SAFETY: the size is a multiple of the alignment, and null is passed on as a failure.
+        let address = unsafe { libc::aligned_alloc(PAGE, size.next_multiple_of(PAGE)) };
+        if self.replace_spilled(0, address.addr()) {
+            return address.cast();
+        }
+        // SAFETY: nobody else has seen it.
+        unsafe { libc::free(address) };
+        std::ptr::null_mut()
+    }
+
     extern "C" fn allocate(this: &Object<Self>, size: u32, buffer: &mut MaybeUninit<Address>) -> Status {
         let pooled = (size as usize <= this.buffers[0].capacity()).then(|| this.free.pop()).flatten();
-        let address = match pooled {
-            Some(index) => this.buffers[index].device_address(),
-            None if this
-                .spilled
-                .fetch_update(Relaxed, Relaxed, |count| (count < MAX_SPILLED).then_some(count + 1))
-                .is_ok() =>
-            {
-                // SAFETY: the size is a multiple of the alignment, and null is passed on as a failure.
-                unsafe { libc::aligned_alloc(PAGE, (size as usize).next_multiple_of(PAGE)).cast() }
-            }
-            None => std::ptr::null_mut(),
-        };
+        let address = pooled.map_or_else(|| this.spill(size as usize), |index| this.buffers[index].device_address());
         if buffer.write(NonNull::new(address)).is_some() { Status::OK } else { Status::OUT_OF_MEMORY }
     }
 
-    unsafe extern "C" fn release(this: &Object<Self>, address: *mut u8) -> Status {
-        match this.index_of(address) {
-            Some(index) => _ = this.free.push(index),
-            None => {
-                this.spilled.fetch_sub(1, Relaxed);
-                // SAFETY: the driver gives back only what `allocate` gave it, and this was not from the pool.
-                unsafe { libc::free(address.cast()) };
-            }
+    /// After a change of format, a driver may give back here what an earlier allocator lent. That is left alone.
+    extern "C" fn release(this: &Object<Self>, address: *mut u8) -> Status {
+        if let Some(index) = this.index_of(address) {
+            _ = this.free.push(index);
+        } else if this.replace_spilled(address.addr(), 0) {
+            // SAFETY: it came from `spill`, and has just left the list.
+            unsafe { libc::free(address.cast()) };
         }
         Status::OK
     }

@@ -199,12 +199,18 @@ impl Capture {
         Ok(())
     }
 
-    fn enable(&mut self) -> Result<()> {
-        let (Self { card, input, .. }, Setting { format, layout, .. }) = (&*self, &self.setting);
-        let (mode, pixels) = (card.mode_for(&card.input_modes(), format)?, device::pixels_of(*layout).unwrap_or(0));
-        if fetch(|supported| input.supports(0, mode, pixels, NO_CONVERSION, 0, &mut 0, supported)) == Some(false) {
-            return Err(card.unsupported(&format.to_string()));
+    /// The card's mode and pixel format for a setting.
+    fn mode_for(&self, Setting { format, layout, .. }: &Setting) -> Result<(u32, u32)> {
+        let (mode, pixels) =
+            (self.card.mode_for(&self.card.input_modes(), format)?, device::pixels_of(*layout).unwrap_or(0));
+        if fetch(|supported| self.input.supports(0, mode, pixels, NO_CONVERSION, 0, &mut 0, supported)) == Some(false) {
+            return Err(self.card.unsupported(&format.to_string()));
         }
+        Ok((mode, pixels))
+    }
+
+    fn enable(&mut self) -> Result<()> {
+        let (Self { card, input, .. }, (mode, pixels)) = (&*self, self.mode_for(&self.setting)?);
         // A driver that refuses the allocator is counted frame by frame.
         input.set_allocator(self.setting.allocator.lend());
         card.check("call us", input.set_callback(self.callback.lend()))?;
@@ -248,7 +254,7 @@ impl Capture {
         {
             return Ok(false);
         }
-        match Setting::new(seen, &self.options) {
+        match Setting::new(seen, &self.options).and_then(|setting| self.mode_for(&setting).map(|_| setting)) {
             Ok(setting) if setting.format == now => Ok(false),
             Ok(setting) => {
                 self.disable();

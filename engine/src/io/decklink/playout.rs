@@ -7,7 +7,8 @@ use super::object::{Implementation, Object, Ours, Out, table};
 use crate::host::clock;
 use crate::io::{Sink, Tally, sync_tally};
 use crate::media::{
-    Buffer, Frame, Layout, MILLISECOND, Nanos, Picture, Pool, Rate, SECOND, Signal, Sound, Unique, VideoFormat,
+    AudioFormat, Buffer, Frame, Layout, MILLISECOND, Nanos, Picture, Pool, Rate, SECOND, Signal, Sound, Unique,
+    VideoFormat,
 };
 use crate::pixel::Converter;
 use crate::stream::{Delays, Synchroniser};
@@ -124,8 +125,10 @@ pub struct Playout {
     output: Output,
     completions: Ours<Completions>,
     setting: Setting,
+    audio: Option<AudioFormat>,
     live: bool,
     delays: Delays,
+    samples_refused: u64,
     samples: Vec<i32>,
     scheduled: u64,
     copied: u64,
@@ -178,6 +181,8 @@ impl Playout {
             setting,
             live,
             delays,
+            audio: signal.audio,
+            samples_refused: 0,
             samples: Vec::new(),
             scheduled: 0,
             copied: 0,
@@ -252,8 +257,9 @@ impl Playout {
         for instant in sound.samples.chunks_exact(sound.format.channels) {
             self.samples.extend(instant.iter().chain(std::iter::repeat(&0)).take(channels));
         }
-        let status =
-            self.output.schedule_audio(self.samples.as_ptr(), sound.length() as u32, first, SAMPLE_RATE.into(), &mut 0);
+        let (length, mut taken) = (sound.length() as u32, 0);
+        let status = self.output.schedule_audio(self.samples.as_ptr(), length, first, SAMPLE_RATE.into(), &mut taken);
+        self.samples_refused += u64::from(length.saturating_sub(taken));
         self.card.check("schedule sound", status)
     }
 }
@@ -273,7 +279,7 @@ impl Sink for Playout {
             self.drain()?;
             self.disable();
             let signal = Signal {
-                audio: frame.sound.as_ref().map(|sound| sound.format),
+                audio: frame.sound.as_ref().map(|sound| sound.format).or(self.audio),
                 ..Signal::of_video(picture.format, picture.layout)
             };
             let counters = self.setting.synchroniser.counters;
@@ -296,6 +302,7 @@ impl Sink for Playout {
             ("card_frames_shown", shown + late),
             ("card_frames_late", late),
             ("card_frames_dropped", dropped),
+            ("card_samples_dropped", self.samples_refused),
             ("frames_copied", self.copied),
             ("anc_dropped", self.anc_dropped),
         ];

@@ -7,7 +7,7 @@ use super::explain;
 use crate::host::{Ethtool, Link, Rules, clock};
 use crate::media::{MILLISECOND, SECOND};
 use crate::port::{PortInfo, socket};
-use crate::wire::sdp::Path;
+use crate::wire::sdp::{Description, Path};
 use crate::{Context, Error, Result, fail};
 use grainline_bpf::{Mode, Steering};
 use nix::sys::socket::{self as sys, AddressFamily, SockFlag, SockType, UnixAddr};
@@ -48,6 +48,23 @@ pub fn steered_elsewhere(flows: &[&Path], link: Option<&Link>) -> Option<Error> 
         "another Grainline process already steers {flow} to its AF_XDP port, so this one would never see it; \
          add a sink to that process, or run both with --backend udp"
     )))
+}
+
+/// The same for a group that leaves by AF_XDP on this very interface, and so never comes back to it.
+pub fn sent_from_here(flows: &[&Path], link: &Link) -> Option<Error> {
+    let device = link.device().ok()?;
+    let is_sent = |flow: &&&Path| {
+        named(&sent_name(flow.destination, &device), |socket, name| sys::connect(socket, name)).is_some()
+    };
+    Some(Error::failed(format!(
+        "{} is sent from {} by AF_XDP, which this machine never sees; receive on another interface, or send with --backend udp",
+        flows.iter().find(is_sent)?.destination,
+        link.name
+    )))
+}
+
+fn sent_name(flow: SocketAddrV4, device: &Link) -> String {
+    format!("sent/{flow}/{}", device.index)
 }
 
 struct Flow {
@@ -115,6 +132,12 @@ impl Device {
             Arc::new(Self { link, card, is_ours: name.is_some(), namespace, state: Mutex::default(), _name: name });
         devices.push(Arc::downgrade(&device));
         Ok(device)
+    }
+
+    /// For [`sent_from_here`].
+    pub fn publish_sent(&self, description: &Description) -> Vec<OwnedFd> {
+        let flows = description.transports().flat_map(|(_, transport)| &transport.paths).map(|path| path.destination);
+        flows.filter(|flow| flow.ip().is_multicast()).filter_map(|flow| publish(&sent_name(flow, &self.link))).collect()
     }
 
     /// Never taken on a packet thread.

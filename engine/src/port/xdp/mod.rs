@@ -6,7 +6,7 @@ mod device;
 mod receive;
 mod send;
 
-pub use device::steered_elsewhere;
+pub use device::{sent_from_here, steered_elsewhere};
 pub use receive::{Claim, XdpIn};
 pub use send::XdpOut;
 

@@ -138,7 +138,10 @@ impl XdpIn {
         device.steering(state)?;
         let mtu = device.link.mtu;
         let rounds_down = device.card.driver().is_some_and(|driver| WHOLE_KILOBYTES.contains(&driver.0.as_str()));
-        let buffer_bytes = if rounds_down || (max_udp > STANDARD_UDP && mtu > 1500) { PAGE } else { PAGE / 2 };
+        // One buffer for a whole packet, where a page can be that, since few drivers chain them in zero-copy.
+        let needs_page = (PAGE / 2..=PAGE).contains(&(mtu + LINK_HEADER + HEADROOM));
+        let buffer_bytes =
+            if rounds_down || needs_page || (max_udp > STANDARD_UDP && mtu > 1500) { PAGE } else { PAGE / 2 };
         let multi_buffer = mtu + LINK_HEADER > buffer_bytes - HEADROOM;
         // Every queue's ring in the card must be filled, with some over for the one that is busy.
         let least = device.card.rings().map_or(256, |rings| rings[0][0] as usize) + 4 * BATCH;

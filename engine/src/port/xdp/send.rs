@@ -7,10 +7,12 @@ use crate::host::Route;
 use crate::media::Nanos;
 use crate::port::{PortInfo, SendPort};
 use crate::wire::Scatter;
+use crate::wire::sdp::Description;
 use crate::wire::udp::{IP_HEADER, MIN_FRAME, Marking, Template};
 use crate::{Result, refuse};
 use nix::errno::Errno;
-use std::{os::fd::AsRawFd, sync::Arc};
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::sync::Arc;
 use xsk_rs::FrameDesc;
 
 /// Tells the kernel that a packet goes on in the next buffer.
@@ -31,12 +33,13 @@ pub struct XdpOut {
     in_flight: usize,
     dropped: u64,
     gone: bool,
+    _names: Vec<OwnedFd>,
     _device: Arc<Device>,
 }
 
 impl XdpOut {
-    pub fn open(route: &Route, max_udp: usize, queue: u32, marking: Marking) -> Result<Self> {
-        let device = Device::of(&route.link)?;
+    pub fn open(route: &Route, description: &Description, queue: u32, marking: Marking) -> Result<Self> {
+        let (device, max_udp) = (Device::of(&route.link)?, description.max_udp());
         let (mut state, queues) = (device.state(), device.card.queues().unwrap_or(device.link.queues));
         if queue >= queues.max(1) {
             refuse!(
@@ -85,6 +88,7 @@ impl XdpOut {
             in_flight: 0,
             dropped: 0,
             gone: false,
+            _names: device.publish_sent(description),
             _device: device,
         })
     }

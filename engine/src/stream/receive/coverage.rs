@@ -33,8 +33,25 @@ impl Coverage {
         self.count == self.total
     }
 
-    pub fn has_start(&self) -> bool {
-        if self.in_order { self.count > 0 } else { self.bits[0] & 1 == 1 }
+    /// The groups before the first that has arrived.
+    pub fn missing_at_start(&self) -> usize {
+        if !self.in_order {
+            self.find(0, 0)
+        } else if self.count > 0 {
+            0
+        } else {
+            self.total
+        }
+    }
+
+    /// The packets that would cover the frame, if `packets` have covered this much.
+    pub fn scale(&self, packets: usize) -> usize {
+        packets * self.total / self.count.max(1)
+    }
+
+    /// The mean groups in each of that many packets.
+    pub fn groups_in_each(&self, packets: usize) -> usize {
+        self.count / packets.max(1)
     }
 
     /// Calls `missing` with each run of groups that has not arrived.

@@ -9,7 +9,7 @@ use crate::wire::{rtp, udp::Datagram};
 use arrayvec::ArrayVec;
 use std::net::Ipv4Addr;
 
-/// A stream silent for this long gives way to another sender's.
+/// A stream silent for this long, and for over a frame, gives way to another sender's.
 const SILENCE: Nanos = 30 * MILLISECOND;
 /// So does one that is silent during this many packets of another, in sequence.
 const TAKEOVER: u32 = 4096;
@@ -81,6 +81,7 @@ pub struct Lane {
     ssrc: Option<u32>,
     ticks: i64,
     heard: Nanos,
+    silence: Nanos,
     /// Another sender's SSRC, next sequence number, and packets in a row.
     rival: (u32, u16, u32),
     /// The latest header extensions, with their timestamps.
@@ -106,9 +107,15 @@ impl Lane {
             ssrc: None,
             ticks: 0,
             heard: 0,
+            silence: SILENCE,
             rival: (0, 0, 0),
             grains: ArrayVec::new(),
         }
+    }
+
+    /// For a sender that may send each frame in a burst.
+    pub fn pausing_for(self, period: Nanos) -> Self {
+        Self { silence: SILENCE.max(period * 5 / 4), ..self }
     }
 
     #[inline]
@@ -210,16 +217,15 @@ impl Lane {
     /// False for another sender's packet while ours is sending, which must teach us nothing.
     #[inline]
     pub fn may_be_ours(&self, header: &rtp::Header, time: Nanos) -> bool {
-        self.ssrc.is_none_or(|ssrc| ssrc == header.ssrc) || (time - self.heard).abs() > SILENCE
+        self.ssrc.is_none_or(|ssrc| ssrc == header.ssrc) || (time - self.heard).abs() > self.silence
     }
 
     fn gives_way(&mut self, header: &rtp::Header, time: Nanos) -> bool {
         let follows = (self.rival.0, self.rival.1) == (header.ssrc, header.sequence);
         self.rival = (header.ssrc, header.sequence.wrapping_add(1), if follows { self.rival.2 + 1 } else { 1 });
-        // A sender that we have barely heard may have been noise.
-        (time - self.heard).abs() > SILENCE
-            || self.rival.2 >= TAKEOVER
-            || (self.rival.2 > 1 && self.tracker.length() == 1)
+        // A sender that we have barely heard may have been noise, and one that keeps its SSRC has started again.
+        let displaced = self.tracker.length() == 1 || (self.ssrc == Some(header.ssrc) && self.paths.is_none());
+        (time - self.heard).abs() > self.silence || self.rival.2 >= TAKEOVER || (self.rival.2 > 1 && displaced)
     }
 
     pub fn latest_grain(&self) -> Option<Grain> {

@@ -105,7 +105,10 @@ impl Receiver {
         let mut slowest = Signal::BLOCK_RATE;
         if let Some(flow) = &description.video {
             let unpacker = video::Unpacker::new(&flow.essence, layout, buffers, open_frames, skew)?;
-            video = Some((Lane::new(&flow.transport, VIDEO_CLOCK), unpacker));
+            video = Some((
+                Lane::new(&flow.transport, VIDEO_CLOCK).pausing_for(flow.essence.format.rate.period()),
+                unpacker,
+            ));
             slowest = if flow.essence.rate_known { flow.essence.format.rate } else { Rate::whole(10) };
         }
         let audio = description.audio.as_ref().map(|flow| {

@@ -17,22 +17,15 @@ pub struct Place {
     pub position: usize,
 }
 
-/// What one unbroken frame or field of a stream looked like, when it was not what we expected.
+/// What a frame or field of a stream looked like, when it was not what we expected.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Mismatch {
     rows: usize,
-    bytes: usize,
+    row_bytes: usize,
     has_fields: bool,
     expected_rows: usize,
-    expected_bytes: usize,
-}
-
-/// The packets since a frame or field began, while none is missing.
-#[derive(Debug, Clone, Copy, Default)]
-struct Survey {
-    packets: usize,
-    misfits: usize,
-    found: Mismatch,
+    expected_row_bytes: usize,
+    expected_fields: bool,
 }
 
 pub struct Raster {
@@ -52,8 +45,13 @@ pub struct Raster {
     per_group: Divisor,
     /// The last segment seen, and the sequence number that would follow it.
     previous: Option<(Segment, u16)>,
-    survey: Option<Survey>,
-    /// Surveys in a row that found another picture, and the last of them.
+    /// The first row of a frame has been seen.
+    has_had_start: bool,
+    /// The bytes of the current row so far, and of the longest since the last marker.
+    row_bytes: (usize, usize),
+    /// The last strike was for the scan, so that one marker in the right place proves nothing.
+    wrong_scan: bool,
+    /// Markers in a row that ended another picture, and the last such picture. One packet tells, so loss hides nothing.
     pub strikes: u32,
     pub mismatch: Mismatch,
 }
@@ -77,7 +75,9 @@ impl Raster {
             guessing: true,
             per_group: Divisor::new(format.group().bytes),
             previous: None,
-            survey: None,
+            has_had_start: false,
+            row_bytes: (0, 0),
+            wrong_scan: false,
             strikes: 0,
             mismatch: Mismatch::default(),
         }
@@ -118,11 +118,8 @@ impl Raster {
     #[inline]
     pub fn inspect(&mut self, header: &Header, payload: &Payload) -> bool {
         let mut before = self.previous.filter(|previous| previous.1 == header.sequence).map(|previous| previous.0);
-        if before.is_none() {
-            self.survey = None;
-        }
         if std::mem::replace(&mut self.at_start, header.marker) && (before.is_some() || self.previous.is_none()) {
-            payload.segments().next().inspect(|first| self.learn_numbering(first));
+            payload.segments().next().inspect(|first| self.start_field(first, before));
         }
         let mut fits = true;
         for segment in payload.segments().filter(|segment| segment.bytes > 0) {
@@ -133,24 +130,29 @@ impl Raster {
                 self.frame_numbering = step == 2;
             }
             fits &= self.place(segment).is_some() || self.try_sdi_numbering(segment);
-            if (segment.row, segment.offset) == (self.first_rows[usize::from(segment.second_field)], 0) {
-                self.survey = (!segment.second_field).then(Survey::default);
-            }
-            if let Some(Survey { found, .. }) = &mut self.survey {
-                found.rows += usize::from(segment.offset == 0) * self.group.rows;
-                found.bytes += usize::from(segment.bytes);
-            }
+            self.has_had_start |= (segment.row, segment.offset, segment.second_field) == (self.first_rows[0], 0, false);
+            let through =
+                usize::from(segment.bytes) + if segment.offset > 0 && before.is_some() { self.row_bytes.0 } else { 0 };
+            self.row_bytes = (through, through.max(self.row_bytes.1));
             self.mismatch.has_fields |= segment.second_field;
             before = Some(segment);
         }
         self.previous = before.map(|segment| (segment, header.sequence.wrapping_add(1)));
-        if let Some(survey) = &mut self.survey {
-            (survey.packets, survey.misfits) = (survey.packets + 1, survey.misfits + usize::from(!fits));
-        }
-        if let Some(survey) = self.survey.take_if(|_| header.marker) {
-            self.judge(survey);
+        if let Some(last) = payload.segments().filter(|segment| header.marker && segment.bytes > 0).last() {
+            self.judge(last);
         }
         fits
+    }
+
+    /// `before` is the segment that ended the field before.
+    #[cold]
+    fn start_field(&mut self, first: &Segment, before: Option<Segment>) {
+        self.learn_numbering(first);
+        let repeats = |before: &Segment| !before.second_field && !first.second_field && first.row < before.row;
+        if let Some(before) = before.filter(|before| self.format.fields() == 2 && repeats(before)) {
+            (self.wrong_scan, self.mismatch.has_fields) = (true, false);
+            self.strike(before);
+        }
     }
 
     #[cold]
@@ -164,7 +166,7 @@ impl Raster {
     /// In a stream that was joined in mid-frame, the first sign of SDI's numbers is a row past the last.
     #[cold]
     fn try_sdi_numbering(&mut self, segment: Segment) -> bool {
-        let (joined, before) = (self.guessing && self.survey.is_none(), self.first_rows);
+        let (joined, before) = (self.guessing && !self.has_had_start, self.first_rows);
         self.first_rows = self.sdi_rows;
         let fits = joined && self.place(segment).is_some();
         self.first_rows = if fits { self.sdi_rows } else { before };
@@ -176,31 +178,45 @@ impl Raster {
         self.first_rows[0] > 0
     }
 
-    fn judge(&mut self, Survey { packets, misfits, found }: Survey) {
-        let expected_bytes = self.field_lines[0] * self.line_groups * self.group.bytes;
-        // One bad packet is damage. A wrong total, or many that do not fit, is another format.
-        if std::mem::take(&mut self.guessing) && self.is_sdi_numbered() && found.bytes < expected_bytes {
+    /// A marked packet must end where a field of the picture does.
+    #[cold]
+    fn judge(&mut self, last: Segment) {
+        let ends = [1, 2].map(|fields| self.field_lines[..fields].iter().sum::<usize>() * self.line_groups);
+        let is_right =
+            self.place(last).is_some_and(|place| place.position + place.count == ends[usize::from(last.second_field)]);
+        self.mismatch.row_bytes = std::mem::take(&mut self.row_bytes.1);
+        if std::mem::take(&mut self.guessing) && self.is_sdi_numbered() && !is_right {
             // It was joined in the middle.
-        } else if (found.bytes != expected_bytes && misfits != 1) || misfits > 1 + packets / 8 {
-            let (expected_rows, has_fields) = (self.field_lines[0] * self.group.rows, self.mismatch.has_fields);
-            self.mismatch = Mismatch { expected_rows, expected_bytes, has_fields, ..found };
-            self.strikes += 1;
-        } else {
+            self.first_rows = [0; 2];
+        } else if !is_right {
+            self.wrong_scan = last.second_field && self.format.fields() == 1;
+            self.strike(last);
+        } else if !std::mem::take(&mut self.wrong_scan) {
             self.strikes = 0;
         }
+    }
+
+    fn strike(&mut self, last: Segment) {
+        let row = usize::from(last.row.saturating_sub(self.first_rows[usize::from(last.second_field)]));
+        self.strikes += 1;
+        self.mismatch = Mismatch {
+            rows: (row >> u32::from(self.frame_numbering)) + self.group.rows,
+            expected_rows: self.field_lines[0] * self.group.rows,
+            expected_row_bytes: self.line_groups * self.group.bytes,
+            expected_fields: self.format.fields() == 2,
+            ..self.mismatch
+        };
     }
 }
 
 impl fmt::Display for Mismatch {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let Self { rows, row_bytes, expected_rows, expected_row_bytes, .. } = self;
+        let found = if self.has_fields { "field of this interlaced stream" } else { "frame" };
+        let expected = if self.expected_fields { "two fields of " } else { "" };
         write!(
             f,
-            "each {} has {} rows of {} bytes, where the format gives {} rows of {} bytes",
-            if self.has_fields { "field of this interlaced stream" } else { "frame" },
-            self.rows,
-            self.bytes / self.rows.max(1),
-            self.expected_rows,
-            self.expected_bytes / self.expected_rows.max(1),
+            "each {found} has {rows} rows of {row_bytes} bytes, where the format gives {expected}{expected_rows} rows of {expected_row_bytes} bytes"
         )
     }
 }

@@ -81,7 +81,9 @@ impl Tracker {
         let later = i64::from(stamp.timestamp.wrapping_sub(newest.timestamp) as i32);
         match (step, self.density) {
             (..=0, _) => later <= 0 && silence < MAX_DELAY,
-            (1..=64, _) | (_, None) => true,
+            (1..=64, _) => true,
+            // Until the stream's own rate is known, it is at most five packets a microsecond. One of two paths may be far ahead.
+            (_, None) => self.window == WINDOW || step <= (silence.max(0) + SECOND / 200) / 200,
             (_, Some((packets, ticks))) => {
                 // A timestamp that leaps ten times as far as the silence, and more, explains no loss.
                 let passed = if later > (silence + 10 * SECOND) / 1000 { 0 } else { later.max(0) };

@@ -14,7 +14,7 @@ use std::collections::VecDeque;
 
 /// How long an ended frame waits for its stragglers.
 const PATIENCE: Nanos = 5 * MILLISECOND;
-/// The most frames that one outage is filled with.
+/// The most frames that one outage is filled with. The rest count as dropped.
 const MAX_REPEATS: i64 = 120;
 
 struct Open {
@@ -25,6 +25,7 @@ struct Open {
     ticks: [Option<i64>; 2],
     /// The lowest and highest sequence number seen.
     sequences: (i64, i64),
+    packets: usize,
     /// Its marker, or a later frame's packet, has come.
     ended: bool,
     /// It began with what may have been an SDI line, or the middle of a frame.
@@ -65,7 +66,7 @@ pub struct Unpacker {
     previous: Option<Shared<Buffer>>,
     /// The timestamps and highest sequence number of the frame closed last.
     closed: Option<([Option<i64>; 2], i64)>,
-    /// Packets in the last whole frame.
+    /// Packets in the last whole frame, or an estimate until there has been one.
     frame_packets: i64,
     unit_bytes: usize,
     /// The most ticks between the fields of one frame.
@@ -119,10 +120,10 @@ impl Unpacker {
             self.closed = None;
         }
         let field = payload.segments().next().map_or(0, |segment| usize::from(segment.second_field));
-        let found = self.open.iter().rposition(|open| self.belongs(open.ticks, field, arrival.ticks));
-        let Some(index) = found.or_else(|| self.start(field, arrival)) else { return false };
+        let found = self.open.iter().rposition(|open| self.belongs((open.ticks, open.sequences.1), field, arrival));
+        let Some(index) = found.or_else(|| self.start(field, arrival, payload)) else { return false };
         let (open, mut data) = (&mut self.open[index], payload.data);
-        open.ticks[field] = Some(arrival.ticks);
+        (open.ticks[field], open.packets) = (Some(arrival.ticks), open.packets + 1);
         open.sequences = (open.sequences.0.min(arrival.sequence), open.sequences.1.max(arrival.sequence));
         open.ended |= arrival.marker && field + 1 == self.format.fields();
         for segment in payload.segments().filter(|segment| segment.bytes > 0) {
@@ -138,13 +139,17 @@ impl Unpacker {
         true
     }
 
-    /// Whether a field with this timestamp is part of the frame that has those.
+    /// Whether a packet is part of the frame that has these timestamps and this highest sequence number.
     #[inline]
-    fn belongs(&self, frame: [Option<i64>; 2], field: usize, ticks: i64) -> bool {
+    fn belongs(&self, (frame, last): ([Option<i64>; 2], i64), field: usize, arrival: Arrival) -> bool {
         match (frame[field], frame[1 - field]) {
-            (Some(own), _) => own == ticks,
+            (Some(own), _) => own == arrival.ticks,
             (None, Some(other)) => {
-                (0..=self.field_gap).contains(&if field == 1 { ticks - other } else { other - ticks })
+                // The stated rate may be wrong, so the sequence numbers have their say too.
+                let sign = if field == 1 { 1 } else { -1 };
+                let (ticks, packets) = (sign * (arrival.ticks - other), sign * (arrival.sequence - last));
+                let near = self.frame_packets == 0 || packets <= self.frame_packets;
+                (field == 1 && packets == 1) || (near && (0..=self.field_gap).contains(&ticks))
             }
             (None, None) => false,
         }
@@ -152,8 +157,14 @@ impl Unpacker {
 
     /// Opens a frame. They are ordered by sequence number, which a step of the sender's clock leaves alone.
     #[cold]
-    fn start(&mut self, field: usize, arrival: Arrival) -> Option<usize> {
-        let gone = |(ticks, sequence)| arrival.sequence < sequence || self.belongs(ticks, field, arrival.ticks);
+    fn start(&mut self, field: usize, arrival: Arrival, payload: &Payload) -> Option<usize> {
+        let gone = |closed: (_, i64)| arrival.sequence < closed.1 || self.belongs(closed, field, arrival);
+        // A wrong timestamp in the middle of a frame opens no other.
+        let inside = |open: &Open| !open.ended && (open.sequences.0..=open.sequences.1 + 1).contains(&arrival.sequence);
+        let place = payload.segments().next().and_then(|segment| self.raster.place(segment));
+        if place.is_some_and(|place| place.group > 0 || place.line > 1) && self.open.iter().any(inside) {
+            return None;
+        }
         let full = self.spare.is_empty();
         if self.closed.is_some_and(gone) || (full && arrival.sequence < self.open[0].sequences.0) {
             return None;
@@ -168,8 +179,10 @@ impl Unpacker {
         let (buffer, sequences, ended) =
             (self.pool.take(), (arrival.sequence, arrival.sequence), index < self.open.len());
         let doubtful = self.closed.is_none() && self.open.is_empty() && self.raster.is_sdi_numbered();
-        self.open
-            .insert(index, Open { buffer, coverage, ticks: [None; 2], sequences, ended, doubtful, deadline: None });
+        self.open.insert(
+            index,
+            Open { buffer, coverage, ticks: [None; 2], sequences, packets: 0, ended, doubtful, deadline: None },
+        );
         Some(index)
     }
 
@@ -210,15 +223,20 @@ impl Unpacker {
 
     #[cold]
     fn close_oldest(&mut self) {
-        let Open { buffer, mut coverage, ticks, sequences, doubtful, .. } = self.open.remove(0);
+        let Open { buffer, mut coverage, ticks, sequences, packets, doubtful, .. } = self.open.remove(0);
         let (whole, start) = (coverage.is_complete(), self.start_of(ticks));
-        let joined = self.closed.is_none() && (!coverage.has_start() || (doubtful && !whole));
+        // A first frame that lacks only its first packet is damaged, not joined in the middle.
+        let late_start = coverage.missing_at_start() > coverage.groups_in_each(packets) * 3 / 2
+            || (coverage.missing_at_start() > 0 && packets < 8);
+        let joined = self.closed.is_none() && (late_start || (doubtful && !whole));
         let alien = self.raster.strikes > u32::from(self.has_had_whole_frame);
         if let Some((before, sequence)) = self.closed.replace((ticks, sequences.1)).filter(|_| !alien) {
             self.bridge(self.start_of(before), start, sequences.0 - sequence - 1);
         }
         if whole && !alien {
             (self.has_had_whole_frame, self.frame_packets) = (true, sequences.1 - sequences.0 + 1);
+        } else if !self.has_had_whole_frame && !alien {
+            self.frame_packets = coverage.scale(packets) as i64;
         }
         match buffer {
             None => self.dropped += 1,
@@ -244,7 +262,9 @@ impl Unpacker {
 
     /// Learns the rate from two frames in a row, or stands the last picture in for frames that were lost whole.
     fn bridge(&mut self, before: i64, now: i64, missing_packets: i64) {
-        let lost = missing_packets.checked_div(self.frame_packets).unwrap_or(0);
+        // An estimate may be a little high.
+        let slack = if self.has_had_whole_frame { 0 } else { self.frame_packets / 4 };
+        let lost = (missing_packets + slack).checked_div(self.frame_packets).unwrap_or(0);
         if !self.rate_known && lost == 0 && (90..=90_000).contains(&(now - before)) {
             self.format.rate = Rate::from_step((now - before) as u32).unwrap_or(self.format.rate);
             (self.rate_known, self.field_gap) = (true, (now - before) * 3 / 4);
@@ -255,9 +275,16 @@ impl Unpacker {
             let other = Rate::from_step((now - before) as u32).filter(|_| (now - before - period).abs() > period / 50);
             self.other_rate = (other, if other == self.other_rate.0 { self.other_rate.1 + 1 } else { 1 });
         }
-        let count = lost.min(VIDEO_CLOCK.ticks_at(now - before + period / 2, self.format.rate) - 1).min(MAX_REPEATS);
+        let count = lost.min(VIDEO_CLOCK.ticks_at(now - before + period / 2, self.format.rate) - 1);
         if let (Some(buffer), 1..) = (self.previous.clone(), count) {
-            self.deliver(Done { buffer, ticks: before + period, damaged: true, count, since: None });
+            self.dropped += (count - MAX_REPEATS).max(0) as u64;
+            self.deliver(Done {
+                buffer,
+                ticks: before + period,
+                damaged: true,
+                count: count.min(MAX_REPEATS),
+                since: None,
+            });
         }
     }
 

@@ -1,5 +1,6 @@
 //! Grainline's benchmarks. Each row stands beside a baseline from the same run, and its output is verified.
 
+mod analysis;
 mod bare;
 mod card;
 mod kernels;
@@ -27,7 +28,7 @@ struct Options {
 
 type Group = (&'static str, fn(&mut Table));
 
-const GROUPS: [Group; 9] = [
+const GROUPS: [Group; 10] = [
     ("kernels", kernels::run),
     ("paths", paths::run),
     ("paced", live::paced),
@@ -36,6 +37,7 @@ const GROUPS: [Group; 9] = [
     ("essences", card::essences),
     ("scaling", scaling::run),
     ("card", card::chain),
+    ("analysis", analysis::run),
     ("memory", live::memory),
 ];
 

@@ -1,7 +1,7 @@
 //! The whole of the sender's work and of the receiver's, with no kernel in the way.
 
 use crate::table::{RING, ROUNDS, Table, compare, memcpy};
-use grainline_engine::media::{Buffer, Frame, Layout};
+use grainline_engine::media::{Buffer, Frame, Layout, Nanos};
 use grainline_engine::stream::{Fit, Receiver, Sender};
 use grainline_engine::wire::sdp::{Description, Video};
 use grainline_engine::wire::{Gather, udp::Datagram};
@@ -41,7 +41,8 @@ pub fn sender(description: &Description, frames: &[Frame]) -> impl FnMut(usize) 
 /// The packets of some frames, laid out as a receive ring holds them. Receiving them verifies the sender too.
 pub struct Replay {
     ring: Buffer,
-    lengths: Vec<usize>,
+    /// Each one's length, and when it arrives.
+    lengths: Vec<(usize, Nanos)>,
     frames: usize,
     /// A receiver takes a stream once, so each lap has its own.
     pub receivers: Vec<Receiver>,
@@ -59,7 +60,8 @@ impl Replay {
         let layout = frames[0].picture.as_ref().expect("a picture").layout;
         let laps = (ROUNDS * per_round).div_ceil(frames.len()) + 1;
         let receivers = (0..laps).map(|_| Receiver::new(description, layout, 2).expect("a receiver")).collect();
-        let lengths = packets.iter().map(|packet| packet.ethernet.len()).collect();
+        let lengths =
+            packets.iter().map(|packet| (packet.ethernet.len(), packet.time + fastrand::i64(5_000..50_000))).collect();
         Self { ring, lengths, frames: frames.len(), receivers, last: None }
     }
 
@@ -68,8 +70,8 @@ impl Replay {
         let (receiver, index) = (&mut self.receivers[round / self.frames], round % self.frames);
         let bound = |index: usize| self.lengths.len() * index / self.frames;
         for at in bound(index)..bound(index + 1) {
-            let ethernet = Gather::whole(&self.ring[at * SLOT + HEADROOM..][..self.lengths[at]]);
-            receiver.packet(&Datagram::from_ethernet(ethernet).expect("a datagram"), START);
+            let ethernet = Gather::whole(&self.ring[at * SLOT + HEADROOM..][..self.lengths[at].0]);
+            receiver.packet(&Datagram::from_ethernet(ethernet).expect("a datagram"), self.lengths[at].1);
         }
         while let Some(frame) = receiver.pop() {
             assert!(!frame.damaged, "a frame was damaged");

@@ -31,6 +31,15 @@ pub fn sample(name: &str) -> Option<PathBuf> {
     path.or_else(|| skip(&format!("the sample {name} in the folder that GRAINLINE_SAMPLES names")))
 }
 
+/// The start of a command that runs Chromium with no window, and with nothing of its own to say to the network.
+pub fn chromium() -> String {
+    let sandbox = if nix::unistd::geteuid().is_root() { "--no-sandbox" } else { "" };
+    format!(
+        "chromium --headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update \
+         --disable-sync --no-proxy-server --host-resolver-rules='MAP * ~NOTFOUND, EXCLUDE 127.0.0.1' --user-data-dir=profile {sandbox}"
+    )
+}
+
 /// The value, or a return from a test that has said what it lacks.
 #[macro_export]
 macro_rules! need {

@@ -2,6 +2,7 @@
 
 use crate::simulation::{START, doubled, format, send, whole_signal};
 use grainline_engine::io::{AncTrack, Clip, ClipInput, Next, Source, Track, WavIn, read_text};
+use grainline_engine::measure::{Analyser, Content};
 use grainline_engine::media::{Layout, MILLISECOND, Rate, Timecode, VideoFormat};
 use grainline_engine::port::{CaptureIn, Polled, ReceivePort};
 use grainline_engine::stream::{Hints, Receiver, Survey};
@@ -40,6 +41,8 @@ fn packets(mut bytes: &[u8]) {
     let description = if two_paths { doubled(SIGNAL.0.clone()) } else { SIGNAL.0.clone() };
     let (mut receiver, mut survey, mut time) =
         (Receiver::new(&description, Layout::V210, 2).expect("a receiver"), Survey::default(), START);
+    let mut analyser = Analyser::default();
+    analyser.pictures = true;
     while let Some(&[high, low, wait]) = bytes.split_off(..3) {
         let frame =
             bytes.split_off(..usize::from(u16::from_be_bytes([high, low])).min(bytes.len())).unwrap_or_default();
@@ -49,11 +52,18 @@ fn packets(mut bytes: &[u8]) {
         if let Some(datagram) = Datagram::from_ethernet(Gather::new(head, &[tail])) {
             receiver.packet(&datagram, time);
             survey.packet(&datagram, time);
+            analyser.packet(&datagram, time);
         }
         receiver.tick(time);
         assert!(std::iter::from_fn(|| receiver.pop()).take(100_000).count() < 100_000, "frames without end");
     }
     receiver.finish(false);
+    analyser.finish();
+    for flow in &analyser.flows {
+        if let Content::Video(video) = &flow.content {
+            drop((video.verdict(), flow.picture()));
+        }
+    }
     drop((receiver.pop(), receiver.counters(), survey.essence(&Hints::default())));
 }
 

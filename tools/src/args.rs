@@ -1,6 +1,6 @@
 //! The command line, and the options that several commands share.
 
-use crate::{check, copy, demo, host, receive, send};
+use crate::{analyze, bench, check, copy, demo, host, receive, send};
 use clap::builder::{PathBufValueParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use grainline_engine::host::{Placement, Role};
@@ -34,6 +34,10 @@ pub enum Command {
     Copy(copy::Options),
     /// Explain an SDP file, and list its departures from ST 2110
     Check(check::Options),
+    /// Find the flows in a capture or on an interface, and judge them by ST 2110
+    Analyze(analyze::Options),
+    /// Measure a link: its highest rate with no loss, its latency and its jitter
+    Bench(bench::Options),
     /// Check this machine's set-up for a stream, apply the fixes, or undo them
     Host(host::Options),
     /// List the network interfaces and the cards

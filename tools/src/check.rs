@@ -58,8 +58,7 @@ fn explain(Stream { line, description }: &Stream, received: Option<&Description>
     let (path, mut object) = (&transport.paths[0], json!({}));
     let mut what = "ancillary data".to_owned();
     if let Some(video) = description.video.as_ref().map(|flow| flow.essence) {
-        let (format, pace) =
-            (video.format, video.pace.map_or("unstated", |pace| ["narrow", "linear", "wide"][pace as usize]));
+        let (format, pace) = (video.format, video.pace.map_or("unstated", sdp::Pace::name));
         let name = if video.rate_known {
             format.name()
         } else {

@@ -76,8 +76,7 @@ pub fn interrupted() -> bool {
     INTERRUPTED.load(Relaxed)
 }
 
-/// Waits for a task, stops it on Ctrl-C, and shows `line` of its status: in place on a terminal, and otherwise
-/// every five seconds.
+/// Waits for a task, stops it on Ctrl-C, and shows `line` of its status.
 pub fn watch<S, R>(task: &mut Task<S, R>, line: impl FnMut(S, Option<(S, Nanos)>) -> String)
 where
     S: Copy + Default + Send + 'static,
@@ -95,25 +94,48 @@ pub fn watch_until<S, R>(
     S: Copy + Default + Send + 'static,
     R: Send + 'static,
 {
-    let terminal = stderr().is_terminal();
-    let every = if terminal { SECOND / 2 } else { 5 * SECOND };
-    let (mut shown_at, mut shown) = (clock::steady(), None);
+    let (mut status_line, mut shown) = (StatusLine::default(), None);
     while !task.is_finished() {
         if interrupted() || enough(&task.status()) {
             task.stop();
         }
-        let now = clock::steady();
-        if now >= shown_at + every {
+        status_line.show(|elapsed| {
             let status = task.status();
-            let text = line(status, shown.replace(status).map(|before| (before, now - shown_at)));
-            shown_at = now;
-            // Wrapping is off while it is drawn, so that a narrow window cuts the line and does not scroll.
-            let text = if terminal { format!("{CLEAR_LINE}\x1b[?7l{text}\x1b[?7h") } else { text + "\n" };
-            _ = stderr().write_all(text.as_bytes());
-        }
+            line(status, shown.replace(status).map(|before| (before, elapsed)))
+        });
         clock::sleep(20 * MILLISECOND);
     }
-    if terminal {
-        _ = stderr().write_all(CLEAR_LINE.as_bytes());
+}
+
+/// In place on a terminal, and otherwise every five seconds.
+pub struct StatusLine {
+    terminal: bool,
+    shown_at: Nanos,
+}
+
+impl Default for StatusLine {
+    fn default() -> Self {
+        Self { terminal: stderr().is_terminal(), shown_at: clock::steady() }
+    }
+}
+
+impl StatusLine {
+    /// Call it often. When it is time, `line` is given the time since it was last asked.
+    pub fn show(&mut self, line: impl FnOnce(Nanos) -> String) {
+        let now = clock::steady();
+        if now >= self.shown_at + if self.terminal { SECOND / 2 } else { 5 * SECOND } {
+            let text = line(now - std::mem::replace(&mut self.shown_at, now));
+            // Wrapping is off while it is drawn, so that a narrow window cuts the line and does not scroll.
+            let text = if self.terminal { format!("{CLEAR_LINE}\x1b[?7l{text}\x1b[?7h") } else { text + "\n" };
+            _ = stderr().write_all(text.as_bytes());
+        }
+    }
+}
+
+impl Drop for StatusLine {
+    fn drop(&mut self) {
+        if self.terminal {
+            _ = stderr().write_all(CLEAR_LINE.as_bytes());
+        }
     }
 }

@@ -10,11 +10,10 @@ use grainline_engine::io::{Generator, Pattern, Verifier};
 use grainline_engine::media::{Layout, MILLISECOND, Nanos, SECOND, Signal, VideoFormat};
 use grainline_engine::port::{Backend, Choice, Incoming, Network, Outgoing, Subscription, UdpIn, UdpOut};
 use grainline_engine::runtime::{Fanout, Feed, Limits, Listener, ReceiveReport, SendReport, Transmitter};
-use grainline_engine::stream::{Probe, Receiver, Sender};
+use grainline_engine::stream::{Distribution, Probe, Receiver, Sender};
 use grainline_engine::wire::sdp::{Description, Flow, Transport, Video};
 use grainline_engine::wire::{EXTENDED_UDP, STANDARD_UDP, udp::Marking};
 use grainline_engine::{Result, refuse};
-use hdrhistogram::Histogram;
 use serde_json::json;
 use std::net::{Ipv4Addr, SocketAddrV4};
 
@@ -181,8 +180,8 @@ fn conclude(format: &VideoFormat, sent: SendReport, mut received: ReceiveReport,
         if held { "the full rate".to_owned() } else { format!("this machine did not hold {} frames/s", format.rate) };
     summary.row("rate", format!("{reached:.2} frames/s, {picture:.2} Gb/s of picture: {remark}"));
     if let Some(probe) = &received.probe {
-        percentiles("latency", "from a packet's due time to its arrival", &probe.latency, summary);
-        percentiles("jitter", "change in latency between packets", &probe.jitter, summary);
+        percentiles("latency", "from a packet's due time to its arrival", &probe.meter.latency, summary);
+        percentiles("jitter", "RFC 3550", &probe.meter.jitter, summary);
     }
     summary.missed_limit = exact != frames || lost > 0;
     let verdict = if summary.missed_limit { "FAILED" } else { "passed" };
@@ -198,10 +197,10 @@ fn conclude(format: &VideoFormat, sent: SendReport, mut received: ReceiveReport,
     [sent.error, received.error, verifier.error].into_iter().flatten().next().map_or(Ok(()), Err)
 }
 
-fn percentiles(name: &'static str, meaning: &str, histogram: &Histogram<u64>, summary: &mut Summary) {
+fn percentiles(name: &'static str, meaning: &str, histogram: &Distribution, summary: &mut Summary) {
     let points = [("p50", 50.0), ("p99", 99.0), ("p99.9", 99.9), ("max", 100.0)];
-    let points = points.map(|(label, percent)| (label, histogram.value_at_percentile(percent)));
-    let text = points.map(|(label, value)| format!("{label} {}", duration(value as Nanos))).join(", ");
+    let points = points.map(|(label, percent)| (label, histogram.at(percent)));
+    let text = points.map(|(label, value)| format!("{label} {}", duration(value))).join(", ");
     summary.row(name, format!("{text} ({meaning})"));
     let object: serde_json::Map<_, _> =
         points.iter().map(|&(label, value)| (label.to_owned(), json!(value as f64 / 1e3))).collect();

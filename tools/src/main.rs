@@ -1,7 +1,9 @@
 //! The `grainline` program.
 
+mod analyze;
 mod announce;
 mod args;
+mod bench;
 mod check;
 mod console;
 mod copy;
@@ -13,6 +15,7 @@ mod flows;
 mod host;
 mod receive;
 mod reception;
+mod report;
 mod send;
 mod sink;
 mod sound;
@@ -57,6 +60,8 @@ fn run(command: &Command, summary: &mut Summary) -> Result<()> {
         Command::Send(args) => send::run(args, summary),
         Command::Receive(args) => receive::run(args, summary),
         Command::Check(args) => check::run(args, summary),
+        Command::Analyze(args) => analyze::run(args, summary),
+        Command::Bench(args) => bench::run(args, summary),
         Command::Host(args) => host::run(args, summary),
         Command::Devices => devices::run(summary),
         Command::Copy(args) => copy::run(args, summary),

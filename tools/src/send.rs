@@ -14,7 +14,7 @@ use grainline_engine::port::{CaptureOut, Network, Outgoing};
 use grainline_engine::runtime::{Feed, FeedEnd, SendStatus, Transmitter};
 use grainline_engine::stream::{Fit, Plan, Sender};
 use grainline_engine::wire::STANDARD_UDP;
-use grainline_engine::wire::sdp::{Description, Origin};
+use grainline_engine::wire::sdp::{Description, Origin, Pace};
 use grainline_engine::wire::udp::Mac;
 use grainline_engine::{Result, refuse};
 use serde_json::json;
@@ -176,7 +176,7 @@ pub fn describe_packets(sender: &Sender, description: &Description) -> impl Fn(&
     let facts = sender.video().zip(description.video.as_ref().map(|flow| flow.essence.pace));
     move |summary| {
         let Some(((plan, schedule, level), pace)) = facts else { return };
-        let name = pace.map_or("off", |pace| ["narrow", "linear", "wide"][pace as usize]);
+        let name = pace.map_or("off", Pace::name);
         let pacing = pace.map_or("unpaced".to_owned(), |_| format!("paced {name} in batches of {}", schedule.batch));
         let (packets, size) = (count(plan.packets() as u64), plan.largest_udp());
         summary.row("packets", format!("{packets} a frame of up to {size} bytes, {pacing}, packed with {level}"));

@@ -14,6 +14,8 @@ const REPORT_VERSION: u32 = 1;
 
 pub struct Summary {
     rows: Vec<(String, String)>,
+    /// Comes after the rows, as it is.
+    text: String,
     object: Map<String, Value>,
     json: bool,
     /// A sink writes to standard output.
@@ -24,7 +26,7 @@ pub struct Summary {
 impl Summary {
     pub fn new(json: bool) -> Self {
         let object = Map::from_iter([("report_version".to_owned(), REPORT_VERSION.into())]);
-        Self { rows: Vec::new(), object, json, output_taken: false, missed_limit: false }
+        Self { rows: Vec::new(), text: String::new(), object, json, output_taken: false, missed_limit: false }
     }
 
     /// Leaves standard output to a sink.
@@ -38,6 +40,10 @@ impl Summary {
 
     pub fn row(&mut self, label: &str, text: impl Into<String>) {
         self.rows.push((printable(label), text.into()));
+    }
+
+    pub fn text(&mut self, text: String) {
+        self.text = text;
     }
 
     /// Adds the keys of a JSON object.
@@ -132,6 +138,7 @@ impl Summary {
         let width = self.rows.iter().map(|row| row.0.len()).max().unwrap_or(0);
         let rows: String =
             self.rows.iter().map(|(label, text)| format!("{label:width$}  {}\n", printable(text))).collect();
+        let rows = rows + &self.text;
         // A reader that has gone is no failure of the run.
         _ = if self.json || self.output_taken {
             stderr().write_all(rows.as_bytes())
@@ -174,9 +181,10 @@ pub fn gigabits(bytes: u64, elapsed: Nanos) -> f64 {
 }
 
 pub fn duration(time: Nanos) -> String {
-    match time as f64 {
-        time @ 1e9.. => format!("{:.2} s", time / 1e9),
-        time @ 1e6.. => format!("{:.2} ms", time / 1e6),
-        time => format!("{:.1} µs", time / 1e3),
+    match (time.unsigned_abs(), time as f64) {
+        (1_000_000_000.., time) => format!("{:.2} s", time / 1e9),
+        (1_000_000.., time) => format!("{:.2} ms", time / 1e6),
+        (1000.., time) => format!("{:.1} µs", time / 1e3),
+        _ => format!("{time} ns"),
     }
 }

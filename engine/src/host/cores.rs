@@ -59,6 +59,15 @@ impl Placement {
         unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, -20) };
     }
 
+    /// Runs `work` on a packet thread, and waits for it.
+    pub fn run<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
+        let pinned = || {
+            self.enter();
+            work()
+        };
+        std::thread::scope(|scope| scope.spawn(pinned).join()).unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    }
+
     /// Keeps the calling thread out of the packet thread's way.
     pub fn enter_helper(&self) {
         // It was measured as possible a moment ago, and costs only speed if it is not.

@@ -24,6 +24,8 @@ pub struct Link {
     /// The receive queues that exist. The driver may use fewer.
     pub queues: u32,
     pub addresses: Vec<Ipv4Addr>,
+    /// Packets that the card has had no room for.
+    pub missed: u64,
 }
 
 impl Link {
@@ -61,6 +63,7 @@ impl Link {
                 LinkAttribute::Address(bytes) => link.mac = bytes.try_into().unwrap_or_default(),
                 LinkAttribute::Mtu(mtu) => link.mtu = mtu as usize,
                 LinkAttribute::NumRxQueues(queues) => link.queues = queues,
+                LinkAttribute::Stats64(counts) => link.missed = counts.rx_missed_errors.max(counts.rx_fifo_errors),
                 LinkAttribute::LinkInfo(items) => {
                     for item in items {
                         match item {

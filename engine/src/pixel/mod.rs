@@ -6,6 +6,7 @@
 mod convert;
 mod divisor;
 mod level;
+mod rgb;
 mod scalar;
 #[cfg(target_arch = "x86_64")]
 #[path = "x86/mod.rs"]
@@ -17,6 +18,7 @@ mod vector;
 pub use convert::{Converter, black_groups, encode_line, fill_black};
 pub(crate) use divisor::Divisor;
 pub use level::Level;
+pub use rgb::{RgbImage, ToRgb, decode_groups};
 
 use crate::Result;
 use crate::media::{Layout, Plane, VideoFormat};

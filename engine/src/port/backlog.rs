@@ -50,7 +50,7 @@ impl Backlog {
         self.next += 1;
         Some((
             path,
-            Datagram { source, destination, payload: Gather::whole(&self.bytes[bytes.clone()]), cut_short: false },
+            Datagram { source, destination, payload: Gather::whole(&self.bytes[bytes.clone()]), missing: 0 },
             time,
         ))
     }

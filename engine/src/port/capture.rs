@@ -9,7 +9,7 @@ use pcap_file::pcap::{PcapHeader, PcapReader, PcapTsResolution, PcapWriter, RawP
 use pcap_file::pcapng::{Block, PcapNgReader};
 use pcap_file::{DataLink, Endianness};
 use std::fs::File;
-use std::io::{BufRead, BufReader, BufWriter, Read};
+use std::io::{BufRead, BufReader, BufWriter, Read, Seek};
 use std::net::Ipv4Addr;
 use std::path::Path;
 
@@ -93,6 +93,8 @@ pub struct CaptureIn {
     info: PortInfo,
     name: String,
     reader: Reader,
+    /// Shares its place with the reader.
+    file: File,
     /// The packet that has been read and not yet delivered.
     frame: Vec<u8>,
     next: Option<(Nanos, DataLink)>,
@@ -106,7 +108,8 @@ impl CaptureIn {
     pub fn open(path: &Path) -> Result<Self> {
         let name = path.display().to_string();
         let doing = format!("cannot read the capture {name}");
-        let mut input: BufReader<Input> = BufReader::new(Box::new(File::open(path).or_input(&doing)?));
+        let file = File::open(path).or_input(&doing)?;
+        let mut input: BufReader<Input> = BufReader::new(Box::new(file.try_clone().or_failed(&doing)?));
         if input.fill_buf().or_input(&doing)?.starts_with(&[0x1f, 0x8b]) {
             input = BufReader::new(Box::new(flate2::bufread::MultiGzDecoder::new(input)));
         }
@@ -121,7 +124,17 @@ impl CaptureIn {
             refuse!("{name} does not start as a capture does; give a pcap or pcapng file, gzipped or not");
         };
         let (info, drops) = (PortInfo::of(Backend::Capture), PortDrops::default());
-        Ok(Self { info, name, reader, frame: Vec::new(), next: None, packets: 0, drops, broken: None })
+        Ok(Self { info, name, reader, file, frame: Vec::new(), next: None, packets: 0, drops, broken: None })
+    }
+
+    /// The packets so far, of any kind.
+    pub fn packets(&self) -> u64 {
+        self.packets
+    }
+
+    /// How much of the file has been read, from 0 to 1. `None` for a pipe.
+    pub fn progress(&self) -> Option<f64> {
+        Some((&self.file).stream_position().ok()? as f64 / self.file.metadata().ok()?.len().max(1) as f64)
     }
 
     fn read(&mut self) -> Result<Option<(Nanos, DataLink)>, String> {
@@ -174,7 +187,7 @@ impl ReceivePort for CaptureIn {
     fn poll(&mut self, deliver: &mut dyn FnMut(&Datagram, Nanos)) -> Result<Polled> {
         if let Some((time, link)) = self.next.take() {
             let datagram = self.datagram(link)?.inspect(|datagram| deliver(datagram, time));
-            self.drops.cut_short += u64::from(datagram.is_some_and(|datagram| datagram.cut_short));
+            self.drops.cut_short += u64::from(datagram.is_some_and(|datagram| datagram.missing > 0));
             self.packets += 1;
             return Ok(Polled::Packets);
         }

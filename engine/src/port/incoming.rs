@@ -132,6 +132,7 @@ impl Incoming {
             None => {
                 super::xdp::steered_elsewhere(flows, link).map_or(Ok(()), Err)?;
                 let port = UdpIn::open(flows, description.video_bits_per_second(), link)?;
+                let port = if self.network.singly { port.singly() } else { port };
                 port.shortfall().inspect(|shortfall| log::warn!("{shortfall}"));
                 subscription.infos.push(port.info().clone());
                 subscription.own.push((path, Box::new(port)));

@@ -10,6 +10,7 @@ mod null;
 mod outgoing;
 mod select;
 mod socket;
+mod tap;
 mod udp;
 mod xdp;
 
@@ -21,6 +22,7 @@ pub use memory::{Faults, MemoryOut, Packet};
 pub use null::NullOut;
 pub use outgoing::{Outgoing, Routing};
 pub use select::{Choice, Network};
+pub use tap::Tap;
 pub use udp::{UdpIn, UdpOut, Window};
 
 use crate::host::Link;

@@ -26,6 +26,8 @@ pub struct Network {
     pub marking: Marking,
     /// The receiver spins, so it may drive the card itself where the card is set up for that.
     pub busy_poll: bool,
+    /// UDP moves one packet at a time, as a measurement needs.
+    pub singly: bool,
 }
 
 impl Network {
@@ -100,6 +102,7 @@ impl Network {
             })?;
             Ok(match xdp {
                 Some(port) => Box::new(port),
+                None if self.singly => Box::new(UdpOut::open(route, self.marking)?.singly()),
                 None => Box::new(UdpOut::open(route, self.marking)?),
             })
         };

@@ -7,6 +7,7 @@ use crate::{Context, Result, fail, refuse};
 use socket2::{Domain, InterfaceIndexOrAddress, Socket, Type};
 use std::io::{self, ErrorKind};
 use std::net::SocketAddrV4;
+use std::os::fd::AsRawFd;
 
 /// The most sources that the kernel lets one membership name.
 const MAX_SOURCES: usize = 10;
@@ -61,4 +62,16 @@ pub(super) fn join(socket: &Socket, path: &Path, link: &Link) -> Result<()> {
         }),
     };
     joined.or_failed(format_args!("cannot join {group} on {}", link.name))
+}
+
+/// What the kernel has dropped for want of room in a socket's buffer.
+#[allow(unsafe_code)]
+pub(super) fn overflows(socket: &Socket) -> u64 {
+    let mut words = [0u32; libc::SK_MEMINFO_DROPS as usize + 1];
+    let mut len = size_of_val(&words) as libc::socklen_t;
+    // SAFETY: `len` is the buffer's size. On failure it stays zero.
+    unsafe {
+        libc::getsockopt(socket.as_raw_fd(), libc::SOL_SOCKET, libc::SO_MEMINFO, words.as_mut_ptr().cast(), &mut len)
+    };
+    words[libc::SK_MEMINFO_DROPS as usize].into()
 }

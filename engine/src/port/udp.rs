@@ -83,6 +83,11 @@ impl UdpOut {
         })
     }
 
+    /// Has each packet cross the link by itself, which veth and loopback otherwise spare it.
+    pub fn singly(self) -> Self {
+        Self { offload: false, ..self }
+    }
+
     fn send(&self, bytes: &[u8]) -> io::Result<usize> {
         // A control message that has the kernel cut the bytes into datagrams: its length, level, type and size.
         const WORD: usize = size_of::<usize>();
@@ -159,7 +164,6 @@ impl SendPort for UdpOut {
 struct Incoming {
     socket: Socket,
     destination: SocketAddrV4,
-    overflow: u32,
 }
 
 pub struct UdpIn {
@@ -197,9 +201,8 @@ impl UdpIn {
             // Without it packets merely come one at a time.
             _ = sys::setsockopt(&socket, sockopt::UdpGroSegment, &true);
             sys::setsockopt(&socket, sockopt::ReceiveTimestampns, &true).or_failed(&doing)?;
-            sys::setsockopt(&socket, sockopt::RxqOvfl, &1).or_failed(&doing)?;
             let bound = socket.local_addr().ok().and_then(|address| address.as_socket_ipv4());
-            flows.push(Incoming { socket, destination: bound.unwrap_or(path.destination), overflow: 0 });
+            flows.push(Incoming { socket, destination: bound.unwrap_or(path.destination) });
         }
         let info = PortInfo { link: link.cloned(), ..PortInfo::of(Backend::Udp) };
         let (buffer, control) = (vec![0; 1 << 16], vec![0; 256]);
@@ -207,6 +210,12 @@ impl UdpIn {
         // while the page is still in our cache, so a heavy stream is left to pile up a little.
         let nap = if bit_rate > 6e9 && granted >= RECEIVE_BUFFER { 4 * MILLISECOND } else { 100 * MICROSECOND };
         Ok(Self { info, flows, buffer, control, granted, bit_rate, nap, tai_offset: clock::tai_offset(), window: None })
+    }
+
+    /// Has the kernel hand over, stamp and drop each packet by itself.
+    pub fn singly(self) -> Self {
+        self.flows.iter().for_each(|flow| _ = sys::setsockopt(&flow.socket, sockopt::UdpGroSegment, &false));
+        self
     }
 
     /// What to tell the user if the socket's buffer holds less than 20 ms of the stream.
@@ -247,13 +256,12 @@ impl UdpIn {
                 ControlMessageOwned::ScmTimestampns(at) => {
                     time = Some(at.tv_sec() * SECOND + at.tv_nsec() + self.tai_offset)
                 }
-                ControlMessageOwned::RxqOvfl(total) => flow.overflow = total,
                 _ => {}
             }
         }
         let (time, destination) = (time.unwrap_or_else(clock::tai), flow.destination);
         for payload in self.buffer[..len].chunks(segment.max(1)) {
-            deliver(&Datagram { source, destination, payload: Gather::whole(payload), cut_short: false }, time);
+            deliver(&Datagram { source, destination, payload: Gather::whole(payload), missing: 0 }, time);
         }
         if let Some(window) = &self.window {
             _ = window.in_flight.fetch_update(Relaxed, Relaxed, |bytes| Some(bytes.saturating_sub(len)));
@@ -286,6 +294,9 @@ impl ReceivePort for UdpIn {
     }
 
     fn drops(&self) -> PortDrops {
-        PortDrops { overflow: self.flows.iter().map(|flow| u64::from(flow.overflow)).sum(), ..PortDrops::default() }
+        PortDrops {
+            overflow: self.flows.iter().map(|flow| socket::overflows(&flow.socket)).sum(),
+            ..PortDrops::default()
+        }
     }
 }

@@ -16,6 +16,7 @@ mod feed;
 mod receive;
 mod send;
 mod task;
+mod trial;
 
 pub use copy::Copying;
 pub use fanout::{Fanout, SinkReport};
@@ -23,3 +24,4 @@ pub use feed::{Feed, FeedEnd, SourceReport};
 pub use receive::{Limits, Listener, ReceiveReport, ReceiveStatus, Receiving};
 pub use send::{Router, SendReport, SendStatus, Sending, Transmitter};
 pub use task::Task;
+pub use trial::{Offered, TrialReceiver, TrialSender};

@@ -1,15 +1,19 @@
 //! Senders and receivers as pure logic. They are told the time and handed their buffers, so that hours of traffic
 //! can be tested in virtual time.
 
+mod meter;
 mod model;
 mod plan;
 mod probe;
 mod receive;
 mod schedule;
 mod send;
+pub(crate) mod sequence;
 mod survey;
 mod sync;
 
+pub use meter::{Distribution, Meter};
+pub(crate) use model::Bucket;
 pub use model::{Model, Verdict};
 pub use plan::{Fit, Plan, traffic};
 pub use probe::Probe;

@@ -17,39 +17,52 @@ pub struct Verdict {
     pub compliant: bool,
 }
 
-pub struct Model {
-    reads: ReadSchedule,
+/// The burst model's bucket, which is the same for every type of sender.
+pub(crate) struct Bucket {
+    drain_ns: f64,
     /// When the first packet came, and the drain tick of the last.
     last: Option<(Nanos, i64)>,
     level: usize,
+}
+
+impl Bucket {
+    pub fn new(reads: &ReadSchedule) -> Self {
+        Self { drain_ns: reads.frame_ns / (reads.packets as f64 * BETA), last: None, level: 0 }
+    }
+
+    /// Returns CINST, counting the packet that has just arrived.
+    pub fn packet(&mut self, time: Nanos) -> usize {
+        let (first, last_tick) = self.last.unwrap_or((time, 0));
+        let tick = ((time - first) as f64 / self.drain_ns) as i64;
+        self.level = self.level.saturating_sub(tick.saturating_sub(last_tick).max(0) as usize) + 1;
+        self.last = Some((first, tick));
+        self.level
+    }
+}
+
+pub struct Model {
+    reads: ReadSchedule,
+    bucket: Bucket,
     verdict: Verdict,
 }
 
 impl Model {
     pub fn new(reads: ReadSchedule) -> Self {
-        Self { reads, last: None, level: 0, verdict: Verdict::default() }
+        Self { reads, bucket: Bucket::new(&reads), verdict: Verdict::default() }
     }
 
     /// Takes packets in order of arrival: each with its frame's start and its place in that frame.
     pub fn packet(&mut self, time: Nanos, frame_start: Nanos, index: usize) {
-        let drain_ns = self.reads.frame_ns / (self.reads.packets as f64 * BETA);
-        let (first, last_tick) = self.last.unwrap_or((time, 0));
-        let tick = ((time - first) as f64 / drain_ns) as i64;
-        self.level = self.level.saturating_sub((tick - last_tick).max(0) as usize) + 1;
-        self.last = Some((first, tick));
-        self.verdict.burst = self.verdict.burst.max(self.level);
-
-        let early_ns = self.reads.read_ns(index) - (time - frame_start) as f64;
-        if early_ns < 0.0 {
-            self.verdict.late += 1;
-        } else {
-            self.verdict.waiting = self.verdict.waiting.max((early_ns / self.reads.spacing_ns).ceil() as usize);
+        self.verdict.burst = self.verdict.burst.max(self.bucket.packet(time));
+        match self.reads.reads_until(index, time - frame_start) {
+            ..0.0 => self.verdict.late += 1,
+            early => self.verdict.waiting = self.verdict.waiting.max(early.ceil() as usize),
         }
     }
 
     pub fn verdict(&self) -> Verdict {
         let Verdict { burst, waiting, late, .. } = self.verdict;
-        let within = burst <= self.reads.max_burst && waiting <= self.reads.max_waiting && late == 0;
-        Verdict { compliant: within && self.last.is_some(), ..self.verdict }
+        let within = (1..=self.reads.max_burst).contains(&burst) && waiting <= self.reads.max_waiting && late == 0;
+        Verdict { compliant: within, ..self.verdict }
     }
 }

@@ -123,6 +123,11 @@ impl Plan {
         self.field_packets[0] + self.field_packets[1]
     }
 
+    /// The bytes of UDP payload in a packet.
+    pub fn mean_payload(&self) -> usize {
+        self.bytes.div_ceil(self.packets())
+    }
+
     /// The largest datagram, with its UDP header.
     pub fn largest_udp(&self) -> usize {
         self.largest_udp

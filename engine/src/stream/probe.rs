@@ -1,11 +1,10 @@
-//! Latency and jitter of a stream whose sender shares our clock and whose schedule we know.
+//! Timing a stream whose sender shares our clock and whose schedule we know.
 
-use super::Schedule;
-use crate::media::{Nanos, Rate, SECOND, VIDEO_CLOCK};
-use hdrhistogram::Histogram;
+use super::{Meter, Schedule};
+use crate::media::{Nanos, Rate, VIDEO_CLOCK};
+use std::ops::Range;
 
-/// It must see the stream from its first packet. Times run from when a packet was due, so that a stall in the
-/// sender is not hidden.
+/// It must see the stream from its first packet.
 #[derive(Clone)]
 pub struct Probe {
     schedule: Schedule,
@@ -13,24 +12,24 @@ pub struct Probe {
     first_sequence: Option<i64>,
     /// The last timestamp, and the start of its frame.
     frame: Option<(u32, Nanos)>,
-    previous: Option<Nanos>,
-    /// From a packet's due time to its arrival, in nanoseconds.
-    pub latency: Histogram<u64>,
-    /// The change in latency from one packet to the next.
-    pub jitter: Histogram<u64>,
+    /// The sequence numbers of the last batch, when it is due in its frame, and whether it ends that.
+    batch: (Range<i64>, Nanos, bool),
+    pub meter: Meter,
 }
 
 impl Probe {
     pub fn new(schedule: Schedule, rate: Rate) -> Self {
-        // Fixed bounds, so that recording never allocates.
-        let histogram = Histogram::new_with_bounds(1, 60 * SECOND as u64, 3).expect("the bounds are valid");
-        let (latency, jitter) = (histogram.clone(), histogram);
-        Self { schedule, rate, first_sequence: None, frame: None, previous: None, latency, jitter }
+        Self { schedule, rate, first_sequence: None, frame: None, batch: (0..0, 0, false), meter: Meter::default() }
     }
 
+    #[inline]
     pub(super) fn packet(&mut self, sequence: i64, timestamp: u32, arrival: Nanos) {
-        let index =
-            (sequence - *self.first_sequence.get_or_insert(sequence)).rem_euclid(self.schedule.reads.packets as i64);
+        if !self.batch.0.contains(&sequence) {
+            let packets = self.schedule.reads.packets;
+            let index = (sequence - *self.first_sequence.get_or_insert(sequence)).rem_euclid(packets as i64) as usize;
+            let (due, end) = self.schedule.release(index);
+            self.batch = (sequence..sequence + (end - index) as i64, due, end == packets);
+        }
         let start = match self.frame {
             Some((known, start)) if known == timestamp => start,
             _ => {
@@ -39,10 +38,9 @@ impl Probe {
                 self.frame.insert((timestamp, self.rate.time_of(VIDEO_CLOCK.ticks_at(ticks, self.rate)))).1
             }
         };
-        let latency = arrival - start - self.schedule.release(index as usize).0;
-        self.latency.saturating_record(latency.max(0) as u64);
-        if let Some(previous) = self.previous.replace(latency) {
-            self.jitter.saturating_record(latency.abs_diff(previous));
+        self.meter.packet(start + self.batch.1, arrival);
+        if self.batch.2 && sequence + 1 == self.batch.0.end {
+            self.meter.frame_latency.record(arrival - start - self.schedule.release(0).0);
         }
     }
 }

@@ -63,6 +63,16 @@ impl ReadSchedule {
         self.second_field.filter(|&start| packet >= start).unwrap_or(0)
     }
 
+    /// How many reads ahead of its own a packet is at this time. Rounded up, that is VRX. Below zero it is late.
+    pub fn reads_until(&self, packet: usize, time: Nanos) -> f64 {
+        (self.read_ns(packet) - time as f64) / self.spacing_ns
+    }
+
+    /// The same schedule, for a sender that leaves out the half line.
+    pub fn without_half_line(self) -> Self {
+        Self { half_line_ns: 0.0, ..self }
+    }
+
     /// TPR: when a packet is read.
     pub fn read_ns(&self, packet: usize) -> f64 {
         let start = self.series_start(packet);

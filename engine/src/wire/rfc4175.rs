@@ -39,12 +39,31 @@ pub struct Payload<'a> {
 
 impl<'a> Payload<'a> {
     #[inline(always)]
-    pub fn parse(mut payload: Gather<'a>) -> Option<Self> {
+    pub fn parse(payload: Gather<'a>) -> Option<Self> {
+        let mut parsed = Self::parse_headers(payload)?;
+        parsed.data.limit(parsed.data_bytes())?;
+        Some(parsed)
+    }
+
+    /// The same for a packet that may be cut short, whose `data` is whatever is left.
+    #[inline(always)]
+    pub fn parse_headers(mut payload: Gather<'a>) -> Option<Self> {
         let sequence_high = be16(payload.take(SEQUENCE_HIGH)?, 0);
         let count = 1 + payload.head().chunks_exact(ROW_HEADER).position(|header| header[4] & 0x80 == 0)?;
-        let mut parsed = Self { sequence_high, headers: payload.take(count * ROW_HEADER)?, data: payload };
-        parsed.data.limit(parsed.segments().map(|segment| usize::from(segment.bytes)).sum())?;
-        Some(parsed)
+        Some(Self { sequence_high, headers: payload.take(count * ROW_HEADER)?, data: payload })
+    }
+
+    /// What the segments say that they hold.
+    #[inline(always)]
+    pub fn data_bytes(&self) -> usize {
+        self.segments().map(|segment| usize::from(segment.bytes)).sum()
+    }
+
+    /// Whether the segments account for the rest of a packet that lacks `missing` bytes. Only a frame's last packet
+    /// may be padded.
+    pub fn is_plausible(&self, missing: usize, marker: bool) -> bool {
+        let (stated, found) = (self.data_bytes(), self.data.len() + missing);
+        stated > 0 && (stated == found || (marker && stated < found))
     }
 
     #[inline]

@@ -10,6 +10,16 @@ pub fn packet_bytes(words: usize) -> usize {
     4 + (words * 10).div_ceil(32) * 4
 }
 
+/// Whether a payload that starts with `head` states its own `length`, and a count to go with it. Video with one
+/// row header has the same length in the same place.
+pub fn is_plausible(head: &[u8], length: usize) -> bool {
+    let Some(&[_, _, _, _, count, field, 0, 0]) = head.first_chunk() else { return false };
+    let stated = usize::from(be16(head, 2));
+    stated + HEADER == length
+        && field & 0x3f == 0
+        && (12 * usize::from(count)..=packet_bytes(259) * usize::from(count)).contains(&stated)
+}
+
 /// Fills `out`, which has room for exactly the header and these packets.
 pub fn write<'a>(sequence_high: u16, field: Field, packets: impl Iterator<Item = &'a AncPacket>, out: &mut [u8]) {
     out.fill(0);

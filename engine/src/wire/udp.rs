@@ -100,8 +100,8 @@ pub struct Datagram<'a> {
     pub source: Ipv4Addr,
     pub destination: SocketAddrV4,
     pub payload: Gather<'a>,
-    /// The payload is shorter than its header says, as in a capture of headers only.
-    pub cut_short: bool,
+    /// Bytes by which the payload is shorter than its header says, as in a capture of headers only.
+    pub missing: usize,
 }
 
 impl<'a> Datagram<'a> {
@@ -123,8 +123,9 @@ impl<'a> Datagram<'a> {
         }
         rest.take((usize::from(ip[0] & 15) * 4).checked_sub(IP_HEADER)?)?;
         let udp = rest.take(UDP_HEADER)?;
-        let cut_short = rest.limit(usize::from(be16(udp, 4)).checked_sub(UDP_HEADER)?).is_none();
+        let length = usize::from(be16(udp, 4)).checked_sub(UDP_HEADER)?;
+        let missing = rest.limit(length).map_or_else(|| length - rest.len(), |()| 0);
         let destination = SocketAddrV4::new(be32(ip, 16).into(), be16(udp, 2));
-        Some(Self { source: be32(ip, 12).into(), destination, payload: rest, cut_short })
+        Some(Self { source: be32(ip, 12).into(), destination, payload: rest, missing })
     }
 }

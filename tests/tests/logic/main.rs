@@ -3,6 +3,7 @@
 mod allocation;
 mod essences;
 mod foreign;
+mod measuring;
 mod mutation;
 mod pacing;
 mod packing;

@@ -18,6 +18,14 @@ fn every_example_loads() {
                 lab.run_at(Side::Sender, &format!("{settings} IFACE=veth0 RUNTIME_DIRECTORY=.; fake-decklink --format 576i50 -- {command} --frames 2"));
                 lab.run("grainline check --strict send.sdp");
             }
+            Some("yml") => {
+                // Its limits are a matter of speed, so it may miss them.
+                let text = fs::read_to_string(&path).unwrap();
+                let script = text.split("run: |\n").nth(1).unwrap().split("      - ").next().unwrap();
+                let script = script.replace("sudo ", "").replace("--seconds 10", "--seconds 0.5");
+                lab.run(&format!("({script}) || [ $? = 3 ]\ncp bench.json baseline.json\n({script}) || [ $? = 3 ]"));
+                assert!(lab.text("bench.xml").contains("against the baseline"));
+            }
             _ => panic!("nothing loads {path:?}"),
         }
     }

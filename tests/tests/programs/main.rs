@@ -1,5 +1,7 @@
 //! The `grainline` program, end to end and against other programs.
 
+mod analysis;
+mod bench;
 mod card;
 mod clock;
 mod configs;

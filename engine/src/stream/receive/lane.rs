@@ -1,8 +1,8 @@
 //! What every essence's receiver shares: whose packets to take, their order, and their clock.
 
 use super::paths::{PathCounters, Paths};
-use super::sequence::{Order, Stamp, Tracker};
 use crate::media::{MILLISECOND, Nanos, Rate};
+use crate::stream::sequence::{Order, Stamp, Tracker};
 use crate::wire::extension::{Grain, Map};
 use crate::wire::sdp::{Path, Transport};
 use crate::wire::{rtp, udp::Datagram};
@@ -134,7 +134,7 @@ impl Lane {
             self.counters.rtcp += 1;
             return None;
         }
-        let packet = self.unless_malformed(rtp::Packet::parse(datagram.payload).filter(|_| !datagram.cut_short))?;
+        let packet = self.unless_malformed(rtp::Packet::parse(datagram.payload).filter(|_| datagram.missing == 0))?;
         let (Transport { paths, payload_type, .. }, found) = (&self.transport, packet.header.payload_type);
         let fits =
             |path: &Path| is_to(path, datagram) && (path.sources.is_empty() || path.sources.contains(&datagram.source));
@@ -192,16 +192,10 @@ impl Lane {
             .paths
             .as_mut()
             .is_some_and(|paths| paths.record(self.path, sequence, order != Order::Duplicate, time));
+        self.counters.lost = order.lost_after(self.counters.lost);
         match order {
-            Order::Ahead(missing) => self.counters.lost += missing,
-            Order::Found | Order::Early(_) => {
-                self.counters.lost = if let Order::Early(missing) = order {
-                    self.counters.lost + missing
-                } else {
-                    self.counters.lost - 1
-                };
-                self.counters.reordered += u64::from(fault);
-            }
+            Order::Ahead(_) => {}
+            Order::Found | Order::Early(_) => self.counters.reordered += u64::from(fault),
             Order::Duplicate => {
                 self.counters.duplicate += u64::from(fault);
                 return None;

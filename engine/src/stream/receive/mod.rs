@@ -7,7 +7,6 @@ mod coverage;
 mod lane;
 mod paths;
 mod raster;
-mod sequence;
 mod video;
 
 pub use lane::FlowCounters;

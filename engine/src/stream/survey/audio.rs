@@ -24,7 +24,11 @@ impl Cadence {
         };
         let samples = header.timestamp.wrapping_sub(before.timestamp) as usize;
         let shape = (samples > 0 && bytes > 0 && bytes.is_multiple_of(samples)).then(|| (bytes / samples, samples));
-        self.shape = self.shape.or(shape);
+        // A packet with a header extension, or a grain's last, may be shorter than the rest.
+        self.shape = self
+            .shape
+            .or(shape)
+            .map(|known| shape.filter(|shape| shape.0 == known.0).map_or(known, |shape| shape.max(known)));
         *if shape.is_some_and(|shape| Some(shape.0) == self.shape.map(|known| known.0)) {
             &mut self.agreeing
         } else {

@@ -5,7 +5,7 @@ mod video;
 
 pub use video::Hints;
 
-use crate::media::{MILLISECOND, Nanos};
+use crate::media::{MILLISECOND, Nanos, VideoFormat};
 use crate::wire::sdp::{Ancillary, Audio, Video};
 use crate::wire::{rfc4175, rfc8331, rtp, udp::Datagram};
 use crate::{Result, refuse};
@@ -38,8 +38,7 @@ pub struct Survey {
 
 impl Survey {
     pub fn packet(&mut self, datagram: &Datagram, time: Nanos) {
-        let parsed = rtp::Packet::parse(datagram.payload)
-            .filter(|_| !rtp::is_rtcp(datagram.payload.head()) && !datagram.cut_short);
+        let parsed = rtp::Packet::parse(datagram.payload).filter(|_| !rtp::is_rtcp(datagram.payload.head()));
         let Some(rtp::Packet { header, payload, .. }) = parsed else { return };
         let sender = Some((header.ssrc, header.payload_type));
         if self.sender != sender {
@@ -49,20 +48,22 @@ impl Survey {
             *self = Self { sender, span: (time, time), ..Self::default() };
         }
         (self.packets, self.span.1) = (self.packets + 1, time);
-        // Only a frame's last packet may be padded.
-        let filled = |video: &rfc4175::Payload| {
-            let used = rfc4175::SEQUENCE_HIGH + video.segments().count() * rfc4175::ROW_HEADER + video.data.len();
-            !video.data.is_empty() && (used == payload.len() || header.marker)
-        };
-        if let Some(video) = rfc4175::Payload::parse(payload).filter(filled) {
+        if let Some(video) =
+            rfc4175::Payload::parse_headers(payload).filter(|video| video.is_plausible(datagram.missing, header.marker))
+        {
             self.as_video += 1;
             self.video.packet(&header, &video);
         }
-        let head = payload.head();
-        let exact = head.len() >= rfc8331::HEADER
-            && usize::from(u16::from_be_bytes([head[2], head[3]])) + rfc8331::HEADER == payload.len();
-        self.as_data += u64::from(exact && rfc8331::Payload::parse(head).is_some());
-        self.audio.packet(&header, payload.len(), time);
+        let (head, length) = (payload.head(), payload.len() + datagram.missing);
+        self.as_data += u64::from(
+            rfc8331::is_plausible(head, length) && (datagram.missing > 0 || rfc8331::Payload::parse(head).is_some()),
+        );
+        self.audio.packet(&header, length, time);
+    }
+
+    /// Every format that the video may be, and whether the rate in them is known.
+    pub fn video_formats(&self) -> (Vec<VideoFormat>, bool) {
+        (self.video.formats(&Hints::default()), self.video.rate().is_some())
     }
 
     pub fn has_packets(&self) -> bool {

@@ -74,7 +74,19 @@ impl Shape {
         self.stamps.len() >= 3
     }
 
-    pub fn format(&self, hints: &Hints) -> Result<Video> {
+    /// At 119.88 Hz the steps are 750 and 751, so the shortest alone does not tell.
+    pub fn rate(&self) -> Option<Rate> {
+        let steps = self
+            .stamps
+            .windows(2)
+            .map(|pair| pair[1].wrapping_sub(pair[0]))
+            .filter(|step| (90..=90_000).contains(step));
+        let least = steps.clone().min()?;
+        Rate::from_step(steps.filter(|&step| step <= least + 1).max()?)
+    }
+
+    /// The scan, the height, and whether rows go in pairs.
+    fn raster(&self) -> (Scan, u32, bool) {
         let scan = match (self.rows[1], self.fields_apart) {
             (None, _) => Scan::Progressive,
             (_, true) => Scan::Interlaced,
@@ -83,16 +95,11 @@ impl Shape {
         // Rows go up in twos in 4:2:0, and where interlaced ones are numbered as in the frame.
         let (step, subsampled) = (self.row_step.max(1) as u32, scan == Scan::Progressive && self.row_step == 2);
         let lines: u32 = self.rows.iter().flatten().map(|rows| u32::from(rows.1 - rows.0) / step + 1).sum();
-        let height = lines * if subsampled { 2 } else { 1 };
-        if !self.has_end && !self.is_settled() {
-            refuse!("it is raw video, but ended before a whole frame had come; give --format");
-        }
-        let steps = self
-            .stamps
-            .windows(2)
-            .map(|pair| pair[1].wrapping_sub(pair[0]))
-            .filter(|step| (90..=90_000).contains(step));
-        let rate = steps.min().and_then(Rate::from_step);
+        (scan, lines * if subsampled { 2 } else { 1 }, subsampled)
+    }
+
+    pub fn formats(&self, hints: &Hints) -> Vec<VideoFormat> {
+        let ((scan, height, subsampled), rate) = (self.raster(), self.rate());
         let usual = WIDTHS.iter().find(|entry| entry.0 == height).map(|entry| entry.1);
         let fitting = |(sampling, depth): (Sampling, u8)| {
             let group = sampling.group(depth);
@@ -115,7 +122,15 @@ impl Shape {
         if formats.iter().any(is_usual) {
             formats.retain(is_usual);
         }
-        let seen = format!("it has {height} rows, sent as {} bytes each", self.row_bytes);
+        formats
+    }
+
+    pub fn format(&self, hints: &Hints) -> Result<Video> {
+        if !self.has_end && !self.is_settled() {
+            refuse!("it is raw video, but ended before a whole frame had come; give --format");
+        }
+        let (formats, rate) = (self.formats(hints), self.rate());
+        let seen = format!("it has {} rows, sent as {} bytes each", self.raster().1, self.row_bytes);
         match formats[..] {
             [format] => format.validate().map(|()| Video {
                 rate_known: rate.is_some(),

@@ -68,6 +68,10 @@ pub(super) fn video(parameters: &Parameters, frame_rate: Option<&str>) -> Result
         packing: if parameters.word("pm") == "2110bpm" { Packing::Block } else { Packing::General },
         pace,
         max_udp: parameters.number("maxudp").unwrap_or(STANDARD_UDP).min(EXTENDED_UDP),
+        read_offset: parameters
+            .get("troff")
+            .and_then(|microseconds| microseconds.parse::<u32>().ok())
+            .map(|microseconds| i64::from(microseconds) * 1000),
     })
 }
 

@@ -88,6 +88,8 @@ pub struct Video {
     /// `None` for an unpaced sender.
     pub pace: Option<Pace>,
     pub max_udp: usize,
+    /// `TROFF`, where another sender states one.
+    pub read_offset: Option<Nanos>,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -113,6 +115,14 @@ impl Kind {
 
     pub fn usual_payload_type(self) -> u8 {
         [96, 97, 100][self as usize]
+    }
+}
+
+impl Pace {
+    pub const ALL: [Pace; 3] = [Self::Narrow, Self::Linear, Self::Wide];
+
+    pub fn name(self) -> &'static str {
+        ["narrow", "linear", "wide"][self as usize]
     }
 }
 
@@ -149,6 +159,7 @@ impl Video {
             packing: Packing::General,
             pace: Some(Pace::Narrow),
             max_udp: super::STANDARD_UDP,
+            read_offset: None,
         }
     }
 }

@@ -22,6 +22,18 @@ pub enum Order {
     Duplicate,
 }
 
+impl Order {
+    /// The count of lost packets, once this one has come.
+    #[inline]
+    pub fn lost_after(self, lost: u64) -> u64 {
+        match self {
+            Self::Ahead(missing) | Self::Early(missing) => lost + missing,
+            Self::Found => lost - 1,
+            Self::Duplicate => lost,
+        }
+    }
+}
+
 /// What a packet says of its place in the stream.
 #[derive(Debug, Clone, Copy)]
 pub struct Stamp {

@@ -1,0 +1,71 @@
+//! Summaries of any number of values in a fixed room.
+
+use crate::media::{MICROSECOND, Nanos};
+use serde::{Deserialize, Serialize};
+
+const BUCKETS: usize = 400;
+
+/// The least, the mean and the most.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Extent {
+    pub count: u64,
+    pub min: f64,
+    pub max: f64,
+    sum: f64,
+}
+
+impl Extent {
+    #[inline]
+    pub fn record(&mut self, value: f64) {
+        (self.min, self.max) =
+            if self.count == 0 { (value, value) } else { (self.min.min(value), self.max.max(value)) };
+        (self.count, self.sum) = (self.count + 1, self.sum + value);
+    }
+
+    pub fn mean(&self) -> f64 {
+        self.sum / self.count.max(1) as f64
+    }
+}
+
+/// The least and the most in each of a few hundred equal spans of time, which grow as it goes on.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Series {
+    start: Option<Nanos>,
+    /// A span is 2 to this power of nanoseconds.
+    shift: u8,
+    buckets: Vec<Option<(f32, f32)>>,
+}
+
+impl Default for Series {
+    fn default() -> Self {
+        Self { start: None, shift: (10 * MICROSECOND).ilog2() as u8, buckets: vec![None; BUCKETS] }
+    }
+}
+
+fn join(a: Option<(f32, f32)>, b: Option<(f32, f32)>) -> Option<(f32, f32)> {
+    a.zip(b).map(|(a, b)| (a.0.min(b.0), a.1.max(b.1))).or(a).or(b)
+}
+
+impl Series {
+    #[inline]
+    pub fn record(&mut self, time: Nanos, value: f64) {
+        let since = time.saturating_sub(*self.start.get_or_insert(time)).max(0);
+        while since >> self.shift >= BUCKETS as i64 {
+            (0..BUCKETS / 2)
+                .for_each(|index| self.buckets[index] = join(self.buckets[2 * index], self.buckets[2 * index + 1]));
+            self.buckets[BUCKETS / 2..].fill(None);
+            self.shift += 1;
+        }
+        let bucket = &mut self.buckets[(since >> self.shift) as usize];
+        *bucket = join(*bucket, Some((value as f32, value as f32)));
+    }
+
+    /// Seconds from the first value, with the least and the most then.
+    pub fn points(&self) -> impl Iterator<Item = (f64, f64, f64)> {
+        let span = 2f64.powi(self.shift.into()) / 1e9;
+        let point = move |(index, bucket): (usize, &Option<(f32, f32)>)| {
+            bucket.map(|(low, high)| (index as f64 * span, low.into(), high.into()))
+        };
+        self.buckets.iter().enumerate().filter_map(point)
+    }
+}

@@ -1,0 +1,100 @@
+//! Latency and jitter, as HDR histograms. Recording never allocates.
+
+use crate::media::{Nanos, SECOND};
+use hdrhistogram::Histogram;
+use serde::{Deserialize, Serialize};
+
+/// Times of up to a minute, or small counts. What is below zero counts as zero.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(from = "Vec<(u64, u64)>", into = "Vec<(u64, u64)>")]
+pub struct Distribution(Histogram<u64>);
+
+impl Default for Distribution {
+    fn default() -> Self {
+        Self::with_digits(3)
+    }
+}
+
+impl Distribution {
+    pub fn with_digits(digits: u8) -> Self {
+        Self(Histogram::new_with_bounds(1, 60 * SECOND as u64, digits).expect("the bounds are valid"))
+    }
+
+    #[inline]
+    pub fn record(&mut self, value: Nanos) {
+        self.0.saturating_record(value.max(0) as u64);
+    }
+
+    pub fn add(&mut self, other: &Self) {
+        other
+            .0
+            .iter_recorded()
+            .for_each(|entry| self.0.saturating_record_n(entry.value_iterated_to(), entry.count_at_value()));
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn at(&self, percentile: f64) -> Nanos {
+        self.0.value_at_percentile(percentile) as Nanos
+    }
+
+    /// Each value less the least: of latency, that is delay variation (RFC 5481 §4.2).
+    pub fn above_least(&self) -> Self {
+        let entries = Vec::from(self.clone());
+        entries.iter().map(|&(value, count)| (value - entries[0].0, count)).collect::<Vec<_>>().into()
+    }
+
+    pub fn histogram(&self) -> &Histogram<u64> {
+        &self.0
+    }
+}
+
+impl From<Distribution> for Vec<(u64, u64)> {
+    fn from(all: Distribution) -> Self {
+        all.0.iter_recorded().map(|entry| (entry.value_iterated_to(), entry.count_at_value())).collect()
+    }
+}
+
+impl From<Vec<(u64, u64)>> for Distribution {
+    fn from(entries: Vec<(u64, u64)>) -> Self {
+        let mut all = Self::default();
+        entries.into_iter().for_each(|(value, count)| all.0.saturating_record_n(value, count.min(1 << 40)));
+        all
+    }
+}
+
+/// Times run from when a packet was due, so that a stall in the sender is not hidden.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Meter {
+    pub latency: Distribution,
+    /// From when a frame's first packet was due to the arrival of its last.
+    pub frame_latency: Distribution,
+    /// Between arrivals.
+    pub gap: Distribution,
+    /// The running estimate of RFC 3550 §6.4.1, with the due times as timestamps.
+    pub jitter: Distribution,
+    /// Packets that seem to have arrived before they were due, as they do between clocks that differ.
+    pub early: u64,
+    /// The last packet's arrival and latency.
+    previous: Option<(Nanos, Nanos)>,
+    /// Sixteen times the estimate.
+    smoothed: Nanos,
+}
+
+impl Meter {
+    /// Returns the latency.
+    #[inline]
+    pub fn packet(&mut self, due: Nanos, arrival: Nanos) -> Nanos {
+        let latency = arrival.saturating_sub(due).clamp(-1 << 50, 1 << 50);
+        self.latency.record(latency);
+        self.early += u64::from(latency < 0);
+        if let Some((before, its_latency)) = self.previous.replace((arrival, latency)) {
+            self.smoothed += (latency - its_latency).abs() - ((self.smoothed + 8) >> 4);
+            self.gap.record(arrival - before);
+            self.jitter.record(self.smoothed >> 4);
+        }
+        latency
+    }
+}

@@ -1,0 +1,129 @@
+//! Latency and jitter under a steady load, beside what the host was doing.
+
+use super::rig::{Loss, Rig};
+use super::{FRAMING, Options};
+use crate::console;
+use grainline_engine::Result;
+use grainline_engine::host::{CoreTimes, Stalls, clock};
+use grainline_engine::measure::{Cadence, Count, Series, Traffic};
+use grainline_engine::media::{Nanos, SECOND};
+use grainline_engine::stream::Distribution;
+use grainline_engine::wire::sdp::Video;
+
+/// The run is made in parts, and how they differ is its noise.
+const PARTS: i64 = 5;
+
+/// Each histogram's name in files, its name for people, and what it times.
+pub const MEASURES: [(&str, &str, &str); 7] = [
+    ("latency", "packet latency", "due to arrival"),
+    ("frame_latency", "frame latency", "first due to last arrival"),
+    ("transit", "transit", "sending to arrival"),
+    ("schedule_error", "schedule error", "due to sending"),
+    ("delay_variation", "delay variation", "latency above the least"),
+    ("jitter", "jitter", "RFC 3550"),
+    ("gap", "packet gap", "arrival to arrival"),
+];
+
+pub struct Load {
+    pub name: String,
+    pub traffic: Traffic,
+}
+
+impl Load {
+    pub fn of(options: &Options, video: &Video, rig: &Rig) -> Result<Self> {
+        let Some(rate) = options.rate else {
+            let traffic = rig.video(video, options.streams.into())?;
+            let pace = video.pace.map_or("linear", |pace| pace.name());
+            let name =
+                format!("{} × {}, {pace}, in {}-byte frames", options.streams, video.format, traffic.bytes + FRAMING);
+            return Ok(Self { name, traffic });
+        };
+        let size = options.sizes.first().map_or(1518, |&size| size.into());
+        rig.check_size(size - FRAMING)?;
+        Ok(Self {
+            name: format!("{rate} frames of {size} bytes a second"),
+            traffic: Traffic { bytes: size - FRAMING, cadence: Cadence::Even(rate.into()) },
+        })
+    }
+}
+
+pub struct Part {
+    /// On the TAI clock.
+    pub start: Nanos,
+    pub duration: Nanos,
+    /// In the order of [`MEASURES`].
+    pub measures: [Distribution; 7],
+}
+
+pub struct Timing {
+    pub load: Load,
+    pub parts: Vec<Part>,
+    pub measures: [Distribution; 7],
+    pub latency_series: Series,
+    pub offered: u64,
+    pub count: Count,
+    pub loss: Loss,
+    pub early: u64,
+    /// Of this machine's packet cores, when idle.
+    pub stalls: Vec<(usize, Stalls)>,
+    pub cores: Vec<(usize, [f64; 4])>,
+}
+
+pub fn measure(rig: &mut Rig, load: Load, duration: Nanos) -> Result<Timing> {
+    let mut placements: Vec<_> =
+        [&rig.sender.placement].into_iter().chain(rig.receiver.as_ref().map(|receiver| &receiver.placement)).collect();
+    placements.dedup_by_key(|placement| placement.core);
+    let stalls = placements
+        .into_iter()
+        .map(|placement| (placement.core, Stalls::measure(placement, SECOND.min(duration / PARTS))))
+        .collect();
+    let (measures, count, loss) = (Default::default(), Count::default(), Loss::default());
+    let mut all = Timing {
+        load,
+        parts: Vec::new(),
+        measures,
+        latency_series: Series::default(),
+        offered: 0,
+        count,
+        loss,
+        early: 0,
+        stalls,
+        cores: Vec::new(),
+    };
+    let (before, mut elapsed) = (CoreTimes::now(), 0);
+    for _ in (0..PARTS).take_while(|_| !console::interrupted()) {
+        let (start, trial) = (clock::tai(), rig.trial(&all.load.name, &all.load.traffic, duration / PARTS)?);
+        let (offered, arrivals, meter) = (trial.offered, &trial.arrivals, &trial.arrivals.meter);
+        for (seconds, low, high) in arrivals.latency_series.points().take_while(|point| point.0 < 1e6) {
+            [low, high]
+                .into_iter()
+                .for_each(|value| all.latency_series.record(elapsed + (seconds * 1e9) as Nanos, value));
+        }
+        (elapsed, all.offered, all.early) =
+            (elapsed + offered.elapsed, all.offered + offered.packets + offered.unsent, all.early + meter.early);
+        all.count.packets += arrivals.count.packets;
+        all.count.reordered += arrivals.count.reordered;
+        all.count.duplicate += arrivals.count.duplicate;
+        all.loss = Loss {
+            sender: all.loss.sender + trial.loss.sender,
+            link: all.loss.link + trial.loss.link,
+            receiver: all.loss.receiver + trial.loss.receiver,
+        };
+        let variation = meter.latency.above_least();
+        let measures = [
+            &meter.latency,
+            &meter.frame_latency,
+            &arrivals.transit,
+            &offered.lateness,
+            &variation,
+            &meter.jitter,
+            &meter.gap,
+        ]
+        .map(Clone::clone);
+        all.measures.iter_mut().zip(&measures).for_each(|(total, part)| total.add(part));
+        all.parts.push(Part { start, duration: offered.elapsed, measures });
+    }
+    all.cores =
+        CoreTimes::now().iter().zip(&before).map(|(now, before)| (now.core, now.shares_since(before))).collect();
+    Ok(all)
+}

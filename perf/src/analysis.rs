@@ -44,9 +44,9 @@ pub fn run(table: &mut Table) {
         .expect("a schedule")
         .1;
     let [mut measured, mut plain] = [(); 2].map(|()| Replay::new(&description, &frames, 1));
-    measured.receivers.iter_mut().for_each(|receiver| receiver.probe = Some(Probe::new(schedule, format.rate)));
+    measured.receivers.iter_mut().for_each(|receiver| receiver.probe = Some(Probe::new(schedule, format.rate).into()));
     let timing = compare(|round| measured.receive(round), |round| plain.receive(round));
-    let recorded = measured.receivers[0].probe.as_ref().expect("the probe").meter.latency.histogram().len();
+    let recorded = measured.receivers[0].probe.as_mut().expect("the probe").meter().latency.histogram().len();
     assert_eq!(recorded, (RING * schedule.reads.packets) as u64);
     measured.verify(&frames);
     table.timed("the receive path, with latency, gap and jitter of every packet", "without", timing, Some(1.1));

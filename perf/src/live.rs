@@ -17,6 +17,7 @@ pub struct Run {
     pub sent: Finished,
     pub received: Finished,
     pub exact: usize,
+    in_order: bool,
     pub frames: usize,
 }
 
@@ -64,7 +65,8 @@ impl Run {
         Self {
             sent,
             received,
-            exact: got.lines().zip(wanted.lines().cycle()).filter(|pair| pair.0 == pair.1).count(),
+            exact: got.lines().filter(|sum| wanted.lines().any(|own| own == *sum)).count(),
+            in_order: got.lines().zip(wanted.lines().cycle()).all(|pair| pair.0 == pair.1),
             frames,
         }
     }
@@ -78,7 +80,7 @@ impl Run {
     }
 
     pub fn is_clean(&self) -> bool {
-        self.lost() == 0.0 && self.exact == self.frames
+        self.lost() == 0.0 && self.exact == self.frames && self.in_order
     }
 
     pub fn frames_per_second(&self) -> f64 {
@@ -94,7 +96,13 @@ impl Run {
     }
 
     pub fn outcome(&self) -> String {
-        format!("{} lost, {} of {} exact", self.lost(), self.exact, self.frames)
+        let (dropped, skipped) = (self.received.number("frames_dropped"), self.sent.number("periods_skipped"));
+        let trouble = if dropped + skipped > 0.0 {
+            format!(", {dropped} dropped by the sink, {skipped} periods skipped")
+        } else {
+            String::new()
+        };
+        format!("{} lost, {} of {} exact{trouble}", self.lost(), self.exact, self.frames)
     }
 
     pub fn speed(&self) -> String {

@@ -3,11 +3,13 @@
 mod analysis;
 mod bare;
 mod card;
+mod control;
 mod kernels;
 mod live;
 mod paths;
 mod peers;
 mod scaling;
+mod studio;
 mod table;
 
 use clap::Parser;
@@ -28,7 +30,7 @@ struct Options {
 
 type Group = (&'static str, fn(&mut Table));
 
-const GROUPS: [Group; 10] = [
+const GROUPS: [Group; 15] = [
     ("kernels", kernels::run),
     ("paths", paths::run),
     ("paced", live::paced),
@@ -38,6 +40,11 @@ const GROUPS: [Group; 10] = [
     ("scaling", scaling::run),
     ("card", card::chain),
     ("analysis", analysis::run),
+    ("bus", studio::bus),
+    ("recording", studio::recording),
+    ("processing", studio::processing),
+    ("filters", studio::filters),
+    ("control", control::run),
     ("memory", live::memory),
 ];
 

@@ -109,6 +109,8 @@ impl Lab {
             .args(["-e", "-o", "pipefail", "-c", script])
             .current_dir(self.folder.path())
             .env("PATH", path)
+            .env("GRAINLINE_BUS_DIR", self.folder.path())
+            .env("XDG_STATE_HOME", self.folder.path())
             .env("GRAINLINE_BINARY", built.join("grainline"));
         command
     }

@@ -1,9 +1,12 @@
 //! What the tests and the benchmarks share: real processes on private networks, and streams in virtual time.
 
+pub mod browser;
+pub mod http;
 mod lab;
 pub mod parsers;
 mod process;
 pub mod simulation;
+pub mod studio;
 
 pub use lab::{Lab, Side};
 pub use process::{Finished, Running};
@@ -31,13 +34,12 @@ pub fn sample(name: &str) -> Option<PathBuf> {
     path.or_else(|| skip(&format!("the sample {name} in the folder that GRAINLINE_SAMPLES names")))
 }
 
-/// The start of a command that runs Chromium with no window, and with nothing of its own to say to the network.
-pub fn chromium() -> String {
-    let sandbox = if nix::unistd::geteuid().is_root() { "--no-sandbox" } else { "" };
-    format!(
-        "chromium --headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update \
-         --disable-sync --no-proxy-server --host-resolver-rules='MAP * ~NOTFOUND, EXCLUDE 127.0.0.1' --user-data-dir=profile {sandbox}"
-    )
+/// dash.js, which `tools/test` gets from npm.
+pub fn dash_player() -> Option<PathBuf> {
+    std::env::var_os("GRAINLINE_DASH_PLAYER")
+        .map(PathBuf::from)
+        .filter(|path| path.is_file())
+        .or_else(|| skip("dash.js at GRAINLINE_DASH_PLAYER"))
 }
 
 /// The value, or a return from a test that has said what it lacks.

@@ -5,7 +5,7 @@ use grainline_engine::Result;
 use grainline_engine::host::{clock, ptp_state};
 use grainline_engine::io::replace_file;
 use grainline_engine::media::{Nanos, SECOND};
-use grainline_engine::wire::sdp::{Description, Lock, Origin, Ptp};
+use grainline_engine::wire::sdp::{Lock, Origin, Ptp};
 use serde_json::json;
 use std::path::Path;
 
@@ -25,14 +25,15 @@ impl<'a> Announcer<'a> {
         Self { file, socket, origin, clock: ptp_state(socket), asked: clock::steady() }
     }
 
-    pub fn announce(&mut self, description: &Description) -> Result<()> {
+    /// `write` gives the text.
+    pub fn announce(&mut self, write: &dyn Fn(&Origin) -> String) -> Result<()> {
         self.origin.version = (self.origin.version + 1).max((clock::tai() / SECOND) as u64);
         self.origin.ptp = self.clock.clone().ok();
-        self.file.map_or(Ok(()), |path| replace_file(path, &description.write(&self.origin)))
+        self.file.map_or(Ok(()), |path| replace_file(path, write(&self.origin)))
     }
 
     /// Call it often. It tells of a new grandmaster or lock state, and writes the file again.
-    pub fn follow_clock(&mut self, description: &Description) {
+    pub fn follow_clock(&mut self, write: &dyn Fn(&Origin) -> String) {
         if clock::steady() < self.asked + ASK_EVERY {
             return;
         }
@@ -41,7 +42,7 @@ impl<'a> Announcer<'a> {
         (self.clock, self.asked) = (ptp_state(self.socket), clock::steady());
         if essence(&self.clock) != before {
             log::warn!("the clock has changed: {}", self.describe());
-            _ = self.announce(description).inspect_err(|error| log::warn!("{error}"));
+            _ = self.announce(write).inspect_err(|error| log::warn!("{error}"));
         }
     }
 

@@ -1,9 +1,10 @@
 //! The command line, and the options that several commands share.
 
-use crate::{analyze, bench, check, copy, demo, host, receive, send};
+use crate::{analyze, bench, check, copy, demo, host, receive, send, studio};
 use clap::builder::{PathBufValueParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use grainline_engine::host::{Placement, Role};
+use grainline_engine::io::bus::Channel;
 use grainline_engine::media::{Colorimetry, Layout, Nanos, Range, SECOND, Sampling, VideoFormat};
 use grainline_engine::port::{Choice, Network};
 use grainline_engine::{Context, Result, refuse};
@@ -20,6 +21,9 @@ pub struct Cli {
     /// Print one final JSON object on standard output
     #[arg(long, global = true, display_order = 900)]
     pub json: bool,
+    /// Show no status line
+    #[arg(long, global = true, display_order = 900)]
+    pub quiet: bool,
 }
 
 #[derive(Subcommand)]
@@ -32,7 +36,7 @@ pub enum Command {
     Receive(receive::Options),
     /// Copy a source to sinks, with no network
     Copy(copy::Options),
-    /// Explain an SDP file, and list its departures from ST 2110
+    /// Explain an SDP file or a channel file, or say what is wrong with it
     Check(check::Options),
     /// Find the flows in a capture or on an interface, and judge them by ST 2110
     Analyze(analyze::Options),
@@ -40,8 +44,12 @@ pub enum Command {
     Bench(bench::Options),
     /// Check this machine's set-up for a stream, apply the fixes, or undo them
     Host(host::Options),
-    /// List the network interfaces and the cards
+    /// List the network interfaces, the cards and the bus channels
     Devices,
+    /// Run the channels of a file, with a web page, metrics and NMOS
+    Run(studio::Options),
+    #[command(hide = true)]
+    RunPart(studio::PartOptions),
 }
 
 #[derive(Args, Default)]
@@ -165,6 +173,14 @@ pub fn card_index(name: &Path) -> Option<Result<usize>> {
     let name = name.to_str()?.to_lowercase();
     let index = if name == "decklink" { "0" } else { name.strip_prefix("decklink:")? };
     Some(index.parse().or_input(format_args!("{name:?} needs a number from `grainline devices`, as in decklink:0")))
+}
+
+/// The channel of `bus:NAME`, if that is the kind of name.
+pub fn bus_channel(name: &Path) -> Option<Result<Channel>> {
+    name.to_str()?
+        .split_once(':')
+        .filter(|parts| parts.0.eq_ignore_ascii_case("bus"))
+        .map(|parts| Channel::named(parts.1))
 }
 
 pub fn seconds(text: &str) -> Result<Nanos, String> {

@@ -10,17 +10,20 @@ use serde_json::{Value, json};
 use std::path::PathBuf;
 
 #[derive(clap::Args)]
-#[command(after_help = "The exit status is 0 if Grainline can receive it, and 2 if not.")]
+#[command(after_help = "The exit status is 0 if Grainline can receive or run it, and 2 if not.")]
 pub struct Options {
-    /// An SDP file
+    /// An SDP file, or a channel file
     file: PathBuf,
-    /// Exit with 3 if it departs from ST 2110, or has a stream that cannot be received
+    /// Exit with 3 if it departs from ST 2110, or has a stream that cannot be received, or does not fit this machine
     #[arg(long)]
     strict: bool,
 }
 
 pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
     let (text, name) = (read_text(&options.file, sdp::MAX_BYTES)?, options.file.display());
+    if crate::sink::has_extension(&options.file, "toml") || text.contains("[[channel]]") {
+        return crate::studio::check(&options.file, options.strict, summary);
+    }
     summary.keys(json!({"receivable": false}));
     let review = Review::of(&text).map_err(|error| error.within(&name))?;
     let received = Description::read(&text)

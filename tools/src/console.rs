@@ -13,6 +13,8 @@ const CLEAR_LINE: &str = "\r\x1b[K";
 
 static INTERRUPTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
 
+static QUIET: AtomicBool = AtomicBool::new(false);
+
 struct Logger;
 
 impl log::Log for Logger {
@@ -30,7 +32,8 @@ impl log::Log for Logger {
     fn flush(&self) {}
 }
 
-pub fn start_logging() {
+pub fn start_logging(quiet: bool) {
+    QUIET.store(quiet, Relaxed);
     if log::set_logger(&Logger).is_ok() {
         log::set_max_level(log::LevelFilter::Info);
     }
@@ -125,6 +128,9 @@ impl StatusLine {
         let now = clock::steady();
         if now >= self.shown_at + if self.terminal { SECOND / 2 } else { 5 * SECOND } {
             let text = line(now - std::mem::replace(&mut self.shown_at, now));
+            if text.is_empty() || QUIET.load(Relaxed) {
+                return;
+            }
             // Wrapping is off while it is drawn, so that a narrow window cuts the line and does not scroll.
             let text = if self.terminal { format!("{CLEAR_LINE}\x1b[?7l{text}\x1b[?7h") } else { text + "\n" };
             _ = stderr().write_all(text.as_bytes());

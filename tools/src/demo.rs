@@ -126,7 +126,7 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
     drop(loan);
 
     let paced = description.video.as_ref().is_some_and(|flow| flow.essence.pace.is_some());
-    receiver.probe = sender.video().filter(|_| paced).map(|(_, schedule, _)| Probe::new(schedule, format.rate));
+    receiver.probe = sender.video().filter(|_| paced).map(|(_, schedule, _)| Probe::new(schedule, format.rate).into());
     summary.signal(&Signal::of_video(format, layout));
     summary
         .row("link", if pair.is_some() { "a veth pair between two private namespaces, MTU 9000" } else { "loopback" });
@@ -179,9 +179,9 @@ fn conclude(format: &VideoFormat, sent: SendReport, mut received: ReceiveReport,
     let remark =
         if held { "the full rate".to_owned() } else { format!("this machine did not hold {} frames/s", format.rate) };
     summary.row("rate", format!("{reached:.2} frames/s, {picture:.2} Gb/s of picture: {remark}"));
-    if let Some(probe) = &received.probe {
-        percentiles("latency", "from a packet's due time to its arrival", &probe.meter.latency, summary);
-        percentiles("jitter", "RFC 3550", &probe.meter.jitter, summary);
+    if let Some(meter) = received.probe.as_mut().map(|probe| probe.meter()) {
+        percentiles("latency", "from a packet's due time to its arrival", &meter.latency, summary);
+        percentiles("jitter", "RFC 3550", &meter.jitter, summary);
     }
     summary.missed_limit = exact != frames || lost > 0;
     let verdict = if summary.missed_limit { "FAILED" } else { "passed" };

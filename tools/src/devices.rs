@@ -1,8 +1,9 @@
-//! `grainline devices`: the network interfaces and the cards.
+//! `grainline devices`: the network interfaces, the cards and the bus channels.
 
 use crate::summary::Summary;
 use grainline_engine::Result;
 use grainline_engine::host::{Ethtool, Link};
+use grainline_engine::io::bus::{Channel, ChannelInfo};
 use grainline_engine::io::decklink::{Card, CardInfo};
 use grainline_engine::media::VideoFormat;
 use serde_json::{Value, json};
@@ -17,8 +18,19 @@ pub fn run(summary: &mut Summary) -> Result<()> {
         Ok(_) if cards.is_empty() => summary.row("cards", "none: the DeckLink driver finds no card"),
         Ok(_) => {}
     }
-    summary.keys(json!({"interfaces": interfaces, "cards": cards}));
+    let channels: Vec<_> = Channel::list().iter().map(|info| channel(info, summary)).collect();
+    summary.keys(json!({"interfaces": interfaces, "cards": cards, "bus": channels}));
     Ok(())
+}
+
+fn channel(ChannelInfo { channel, state }: &ChannelInfo, summary: &mut Summary) -> Value {
+    let (writer, signal) = (state.as_ref().ok().map(|state| state.0), state.as_ref().ok().and_then(|state| state.1));
+    let holds = signal.map_or("no frames".to_owned(), |signal| signal.to_string());
+    summary.row(
+        &channel.to_string(),
+        state.as_ref().map_or_else(ToString::to_string, |state| format!("{holds}; written by process {}", state.0)),
+    );
+    json!({"device": channel.to_string(), "writer": writer, "format": signal.and_then(|signal| signal.video).map(|video| video.0.name())})
 }
 
 fn interface(link: &Link, summary: &mut Summary) -> Value {

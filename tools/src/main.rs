@@ -13,14 +13,18 @@ mod devices;
 mod diagnose;
 mod flows;
 mod host;
+mod processing;
 mod receive;
 mod reception;
+mod relay;
 mod report;
 mod send;
 mod sink;
 mod sound;
 mod source;
+mod studio;
 mod summary;
+mod target;
 
 use args::{Cli, Command};
 use clap::{CommandFactory, FromArgMatches};
@@ -40,7 +44,7 @@ fn main() -> ExitCode {
         error.exit()
     });
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-    console::start_logging();
+    console::start_logging(cli.quiet);
     let mut summary = Summary::new(cli.json);
     let typed = matches.subcommand().and_then(|(_, options)| options.try_get_raw("format").ok()??.next()?.to_str());
     typed.inspect(|typed| summary.typed_format(typed));
@@ -62,6 +66,8 @@ fn run(command: &Command, summary: &mut Summary) -> Result<()> {
         Command::Check(args) => check::run(args, summary),
         Command::Analyze(args) => analyze::run(args, summary),
         Command::Bench(args) => bench::run(args, summary),
+        Command::Run(args) => studio::run(args, summary),
+        Command::RunPart(args) => studio::run_part(args),
         Command::Host(args) => host::run(args, summary),
         Command::Devices => devices::run(summary),
         Command::Copy(args) => copy::run(args, summary),

@@ -1,35 +1,24 @@
 //! From `--to` to open sinks, and their part of the summary.
 
-use crate::args::card_index;
-use crate::summary::{Summary, tally_object};
-use grainline_engine::io::decklink::{Card, Playout};
-use grainline_engine::io::{AncFile, Discard, PictureFile, PictureForm, Sink, WavOut};
-use grainline_engine::media::{Layout, Signal};
+use crate::summary::{Summary, count, tally_object};
+use crate::target::{SinkOptions, Target};
+use grainline_engine::host::clock;
+use grainline_engine::io::bus::BusWriter;
+use grainline_engine::io::{PictureForm, Sink};
+use grainline_engine::media::{Layout, Nanos, SECOND, Signal, make_buffers_lendable};
 use grainline_engine::runtime::SinkReport;
 use grainline_engine::stream::Delays;
 use grainline_engine::wire::sdp::Kind;
 use grainline_engine::{Context, Result, refuse};
 use serde_json::{Value, json};
-use std::ffi::OsStr;
 use std::fs::File;
-use std::os::unix::{ffi::OsStrExt, fs::MetadataExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-pub const HELP: &str = "null, crc:FILE, decklink:N, a raw, .y4m, .wav or .jsonl file, or - for standard output";
-
-/// Names of containers that raw video would be mistaken for.
-const CONTAINERS: [&str; 9] = ["mxf", "mov", "mp4", "mkv", "avi", "ts", "png", "jpg", "webm"];
-
-enum Target {
-    Null,
-    Pictures(PathBuf, PictureForm),
-    Sound(PathBuf),
-    Data(PathBuf),
-    Card(usize),
-}
+pub const HELP: &str = "null, crc:FILE, decklink:N, bus:NAME, monitor, a raw, .y4m, .wav, .jsonl, .mxf, .mov, .png or .mpd file, or - for standard output";
 
 /// The sinks that the user named. No file is touched before [`Sinks::open`].
-pub struct Sinks(Vec<(String, Target)>);
+pub struct Sinks(Vec<(String, Target)>, SinkOptions);
 
 pub fn has_extension(path: &Path, wanted: &str) -> bool {
     path.extension().is_some_and(|found| found.eq_ignore_ascii_case(wanted))
@@ -61,70 +50,22 @@ pub fn check_distinct(inputs: &[&Path], outputs: &[&Path]) -> Result<()> {
     Ok(())
 }
 
-impl Target {
-    fn parse(text: &Path, layout: Option<Layout>) -> Result<Self> {
-        if let Some(file) = text.as_os_str().as_bytes().strip_prefix(b"crc:") {
-            return Ok(Self::Pictures(
-                OsStr::from_bytes(file).into(),
-                PictureForm::Checksums(layout.unwrap_or(Layout::Pgroup)),
-            ));
-        }
-        if let Some(index) = card_index(text) {
-            return index.map(Self::Card);
-        }
-        if let Some(container) = CONTAINERS.iter().find(|name| has_extension(text, name)) {
-            refuse!(
-                "{} names a .{container} file, which is not written; use .y4m, or pipe `-` to FFmpeg",
-                text.display()
+/// Says at once that a sink is losing frames, and then now and again.
+#[derive(Default)]
+pub struct SlowSinks {
+    told: u64,
+    quiet_until: Nanos,
+}
+
+impl SlowSinks {
+    pub fn watch(&mut self, dropped: u64) {
+        if dropped > self.told && clock::steady() >= self.quiet_until {
+            (self.told, self.quiet_until) = (dropped, clock::steady() + 5 * SECOND);
+            log::warn!(
+                "ALARM: a sink is too slow, and has lost {} frames; for a disk, use a faster one or --codec",
+                count(dropped)
             );
         }
-        Ok(match text.to_str() {
-            Some("null") => Self::Null,
-            Some(name) if name.starts_with("bus:") => refuse!("{name:?} is not a sink; a sink is {HELP}"),
-            _ if has_extension(text, "wav") => Self::Sound(text.into()),
-            _ if has_extension(text, "jsonl") => Self::Data(text.into()),
-            _ if has_extension(text, "y4m") => Self::Pictures(text.into(), PictureForm::Y4m),
-            _ => Self::Pictures(text.into(), PictureForm::Raw(layout_of(text, layout))),
-        })
-    }
-
-    fn is_card(&self) -> bool {
-        matches!(self, Self::Card(_))
-    }
-
-    fn file(&self) -> Option<&Path> {
-        match self {
-            Self::Null | Self::Card(_) => None,
-            Self::Pictures(path, _) | Self::Sound(path) | Self::Data(path) => Some(path),
-        }
-    }
-
-    /// The layout in which it takes the signal's pictures, or why it cannot take the signal.
-    fn check(&self, signal: &Signal) -> Result<Option<Layout>> {
-        match (self, signal.video) {
-            (Self::Pictures(_, form), Some((format, _))) => form.layout(&format).map(Some),
-            (Self::Card(_), Some((format, _))) => Card::layout(&format).map(Some),
-            (Self::Pictures(..) | Self::Card(_), None) => refuse!("it takes video, and the signal has only {signal}"),
-            (Self::Sound(_), _) if signal.audio.is_none() => {
-                refuse!("it takes sound, and the signal has only {signal}")
-            }
-            (Self::Data(_), _) if !signal.ancillary => {
-                refuse!("it takes ancillary data, and the signal has only {signal}")
-            }
-            _ => Ok(None),
-        }
-    }
-
-    fn open(&self, signal: &Signal, timing: Timing) -> Result<Box<dyn Sink>> {
-        Ok(match (self, signal.video, signal.audio) {
-            (Self::Pictures(path, form), Some((format, _)), _) => Box::new(PictureFile::create(path, *form, &format)?),
-            (Self::Sound(path), _, Some(format)) => Box::new(WavOut::create(path, format)?),
-            (Self::Data(path), ..) => Box::new(AncFile::create(path)?),
-            (Self::Card(index), ..) => {
-                Box::new(Playout::open(Card::open(*index)?, signal, timing.live, timing.delays)?)
-            }
-            _ => Box::new(Discard),
-        })
     }
 }
 
@@ -137,13 +78,29 @@ pub struct Timing {
 }
 
 impl Sinks {
-    pub fn parse(names: &[PathBuf], layout: Option<Layout>, inputs: &[&Path], summary: &mut Summary) -> Result<Self> {
-        let targets = names.iter().map(|name| Ok((name.display().to_string(), Target::parse(name, layout)?)));
-        let targets: Vec<_> = targets.collect::<Result<_>>()?;
-        let files: Vec<_> = targets.iter().filter_map(|entry| entry.1.file()).collect();
+    /// Call it before any frame is allocated, since a bus lends those of the source.
+    pub fn parse(
+        names: &[PathBuf],
+        layout: Option<Layout>,
+        options: &SinkOptions,
+        inputs: &[&Path],
+        summary: &mut Summary,
+    ) -> Result<Self> {
+        let targets = names.iter().map(|name| Ok((name.display().to_string(), Target::parse(name, layout, options)?)));
+        let sinks = Self(targets.collect::<Result<_>>()?, options.clone());
+        let files: Vec<_> = sinks.0.iter().filter_map(|entry| Some(entry.1.file()?.0)).collect();
         files.iter().filter(|file| **file == Path::new("-")).try_for_each(|_| summary.yield_output())?;
         check_distinct(inputs, &files)?;
-        Ok(Self(targets))
+        options.check(sinks.0.iter().map(|entry| &entry.1))?;
+        if sinks.lent_frames() > 0 {
+            make_buffers_lendable();
+        }
+        Ok(sinks)
+    }
+
+    /// The frames that a live source must set aside for the bus.
+    pub fn lent_frames(&self) -> usize {
+        self.0.iter().filter(|entry| matches!(entry.1, Target::Bus(_))).count() * BusWriter::LENT_FRAMES
     }
 
     /// The layout that the first sink of raw pictures names.
@@ -156,33 +113,43 @@ impl Sinks {
 
     /// Checks that every sink can take the signal, and returns the layout that spares a card, or else the first sink, a conversion.
     pub fn check(&self, signal: &Signal) -> Result<Option<Layout>> {
-        let cards_first = self.0.iter().filter(|entry| entry.1.is_card()).chain(&self.0);
+        let cards_first = self.0.iter().filter(|entry| matches!(entry.1, Target::Card(_))).chain(&self.0);
         let layouts = cards_first.map(|(name, target)| target.check(signal).map_err(|error| error.within(name)));
         Ok(layouts.collect::<Result<Vec<_>>>()?.into_iter().flatten().next())
     }
 
     pub fn has_card(&self) -> bool {
-        self.0.iter().any(|entry| entry.1.is_card())
+        self.0.iter().any(|entry| matches!(entry.1, Target::Card(_)))
     }
 
     /// Whether any sink has a use for this essence, and whether one cannot do without it.
     pub fn interest_in(&self, kind: Kind) -> (bool, bool) {
-        let needs = |target: &Target| match target {
-            Target::Null => false,
-            Target::Pictures(..) | Target::Card(_) => kind == Kind::Video,
-            Target::Sound(_) => kind == Kind::Audio,
-            Target::Data(_) => kind == Kind::Ancillary,
-        };
-        let needed = self.0.iter().any(|entry| needs(&entry.1));
-        (needed || self.has_card(), needed)
+        self.0
+            .iter()
+            .map(|entry| entry.1.interest_in(kind))
+            .fold((false, false), |all, own| (all.0 || own.0, all.1 || own.1))
     }
 
     pub fn open(&self, signal: &Signal, timing: Timing) -> Result<Vec<Box<dyn Sink>>> {
-        self.check(signal)?;
-        let cards = self.0.iter().map(|entry| entry.1.is_card().then(|| entry.1.open(signal, timing)).transpose());
-        let cards = cards.collect::<Result<Vec<_>>>()?;
-        // No file is emptied unless all can be written. Opening a pipe twice would end it.
-        for path in self.0.iter().filter_map(|entry| entry.1.file()).filter(|&path| path != "-") {
+        self.open_each(|_| *signal, timing)
+    }
+
+    /// `signal` gives that of each sink, by its place.
+    pub fn open_each(&self, signal: impl Fn(usize) -> Signal, timing: Timing) -> Result<Vec<Box<dyn Sink>>> {
+        let (all, open) =
+            (|| self.0.iter().enumerate(), |index, target: &Target| target.open(&signal(index), timing, &self.1));
+        all().try_for_each(|(index, (name, target))| {
+            target.check(&signal(index)).map(drop).map_err(|error| error.within(name))
+        })?;
+        // No file is emptied unless every other sink has opened, and all files can be written.
+        let emptied = |target: &Target| target.file().is_some_and(|file| file.1);
+        let others = all()
+            .map(|(index, (_, target))| (!emptied(target)).then(|| open(index, target)).transpose())
+            .collect::<Result<Vec<_>>>()?;
+        for (path, _) in
+            self.0.iter().filter_map(|entry| entry.1.file()).filter(|&(path, emptied)| emptied && path != "-")
+        {
+            // Opening a pipe twice would end it.
             if path.metadata().ok().is_none_or(|found| found.is_file() || found.is_dir()) {
                 File::options()
                     .append(true)
@@ -191,7 +158,7 @@ impl Sinks {
                     .or_input(format_args!("cannot create {}", path.display()))?;
             }
         }
-        self.0.iter().zip(cards).map(|(entry, card)| card.map_or_else(|| entry.1.open(signal, timing), Ok)).collect()
+        all().zip(others).map(|((index, (_, target)), other)| other.map_or_else(|| open(index, target), Ok)).collect()
     }
 
     /// Returns the first error that a sink met.

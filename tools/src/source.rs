@@ -1,17 +1,28 @@
 //! From `--from`, and the options on sound and data, to an open source.
 
-use crate::args::{FormatOptions, card_index};
+use crate::args::{self, FormatOptions, bus_channel, card_index};
+use crate::processing::ProcessOptions;
 use crate::sink::{has_extension, layout_of};
 use crate::sound::SoundOptions;
 use clap::Args;
+use grainline_engine::host::clock;
+use grainline_engine::io::bus::{BusReader, Channel};
 use grainline_engine::io::decklink::{Capture, CaptureOptions, Card};
-use grainline_engine::io::{AncTrack, Clip, ClipInput, Composition, Generator, Pattern, Source};
-use grainline_engine::media::{Layout, Timecode, VideoFormat};
+use grainline_engine::io::ffmpeg::Probed;
+use grainline_engine::io::record::{MxfIn, RawDescription};
+use grainline_engine::io::{AncTrack, Clip, ClipInput, Composition, Generator, Pattern, Source, WavIn};
+use grainline_engine::media::{Layout, Nanos, SECOND, Timecode, VideoFormat};
 use grainline_engine::{Error, Result, refuse};
 use std::path::{Path, PathBuf};
 
-const SOURCES: &str =
-    "bars, ramp, zoneplate, lipsync, tone, decklink:N, a raw, Y4M or WAV file, or - for standard input";
+const SOURCES: &str = "bars, ramp, zoneplate, lipsync, tone, decklink:N, bus:NAME, a raw file or any that FFmpeg reads, or - for standard input";
+/// Names that are never raw video, whatever the options say.
+pub const CONTAINERS: [&str; 22] = [
+    "mxf", "mov", "mp4", "m4v", "mkv", "webm", "avi", "ts", "m2ts", "mpg", "nut", "flv", "gif", "png", "jpg", "jpeg",
+    "tif", "mp3", "m4a", "flac", "ogg", "aac",
+];
+/// How long a bus channel may have no writer at the start.
+const WRITER_PATIENCE: Nanos = 10 * SECOND;
 
 #[derive(Args)]
 pub struct SourceOptions {
@@ -20,9 +31,12 @@ pub struct SourceOptions {
     /// Stop after this many frames. Sound alone is cut into 50 a second
     #[arg(long, value_name = "N")]
     pub frames: Option<u64>,
-    /// Start a file again at its end. One that fits in memory is read once
+    /// Start a file again at its end. Raw video that fits in memory is read once
     #[arg(long = "loop")]
     looped: bool,
+    /// Stop after this long without a frame from the bus
+    #[arg(long, value_name = "SECONDS", value_parser = args::seconds)]
+    idle: Option<Nanos>,
     #[command(flatten)]
     pub format: FormatOptions,
     #[command(flatten)]
@@ -30,38 +44,55 @@ pub struct SourceOptions {
     /// Add timecode that starts here: 10:00:00:00, or 10:00:00;00 for drop-frame
     #[arg(long, value_name = "START")]
     pub timecode: Option<String>,
+    #[command(flatten)]
+    pub processing: ProcessOptions,
+}
+
+pub fn pattern(name: &Path) -> Option<Pattern> {
+    Pattern::NAMES.into_iter().find(|entry| name.as_os_str().eq_ignore_ascii_case(entry.0)).map(|entry| entry.1)
 }
 
 impl SourceOptions {
-    fn pattern(&self) -> Option<Pattern> {
-        let named = |(name, _): &(&str, Pattern)| self.from.as_os_str().eq_ignore_ascii_case(name);
-        Pattern::NAMES.into_iter().find(named).map(|entry| entry.1)
-    }
-
-    pub fn is_card(&self) -> bool {
-        card_index(&self.from).is_some()
+    /// Whether its frames come on a clock of their own.
+    pub fn is_live(&self) -> bool {
+        card_index(&self.from).is_some() || bus_channel(&self.from).is_some()
     }
 
     /// The files that may be read, which no sink may replace.
     pub fn files(&self) -> Vec<&Path> {
-        let from = Some(self.from.as_path()).filter(|_| self.pattern().is_none());
-        [from, self.sound.audio.as_deref(), self.sound.anc.as_deref()].into_iter().flatten().collect()
+        let sources = [&self.from].into_iter().chain(&self.processing.with).filter(|name| pattern(name).is_none());
+        sources
+            .chain(&self.sound.audio)
+            .chain(&self.sound.anc)
+            .chain(&self.processing.filter_file)
+            .map(PathBuf::as_path)
+            .collect()
     }
 
     /// A generator draws in the `wanted` layout, if there is one. A card's frames will be `held` that many longer.
     pub fn open(&self, wanted: Option<Layout>, held: usize) -> Result<Box<dyn Source>> {
-        let sound = &self.sound;
+        let (sound, wanted) = (&self.sound, wanted.filter(|_| !self.processing.is_wanted()));
         let sound_only =
             has_extension(&self.from, "wav") || ["tone", "silence"].map(Path::new).contains(&self.from.as_path());
-        let mut all = Composition::new((!sound_only).then(|| self.open_pictures(wanted, held)).transpose()?);
+        let opener = Opener {
+            format: &self.format,
+            sound,
+            looped: self.looped,
+            frames: self.frames,
+            idle: self.idle,
+            wanted,
+            held,
+        };
+        let mut all = if sound_only { Composition::new(None) } else { opener.open(&self.from)? };
         let rate = all.signal().rate;
-        let own = (sound_only || self.pattern() == Some(Pattern::LipSync)).then_some(&self.from);
+        let own = (sound_only || pattern(&self.from) == Some(Pattern::LipSync)).then_some(&self.from);
         if sound_only && sound.audio.is_some() {
             refuse!("--from and --audio both name a source of sound; give --from the video, or leave --audio out");
         }
         if let Some(name) = sound.audio.as_ref().or(own).filter(|_| !sound.no_audio()) {
             all.track = sound.track(name, rate, self.looped)?;
         }
+        (all.no_sound, all.no_data) = (sound.no_audio(), sound.no_anc());
         match all.signal().audio {
             Some(format) => sound.check_against(format, "the source")?,
             None if sound.is_described() => {
@@ -72,39 +103,140 @@ impl SourceOptions {
         all.selection = sound.selection(&all.signal())?;
         all.data =
             sound.anc.as_ref().filter(|_| !sound.no_anc()).map(|path| AncTrack::open(path, self.looped)).transpose()?;
-        all.timecode = self.timecode.as_ref().map(|text| Timecode::parse(text, rate)).transpose()?;
-        Ok(Box::new(all))
+        all.timecode = self.timecode.as_ref().map(|text| Timecode::parse(text, rate)).transpose()?.or(all.timecode);
+        self.processing.apply(Box::new(all), opener.open_others(&self.processing)?)
+    }
+}
+
+/// What opening any one source needs to know.
+#[derive(Clone, Copy)]
+pub struct Opener<'a> {
+    pub format: &'a FormatOptions,
+    pub sound: &'a SoundOptions,
+    pub looped: bool,
+    pub frames: Option<u64>,
+    pub idle: Option<Nanos>,
+    pub wanted: Option<Layout>,
+    pub held: usize,
+}
+
+impl Opener<'_> {
+    pub fn open_others(&self, processing: &ProcessOptions) -> Result<Vec<Box<dyn Source>>> {
+        processing.with.iter().map(|name| Ok(Box::new(self.open(name)?) as Box<dyn Source>)).collect()
     }
 
-    fn open_pictures(&self, wanted: Option<Layout>, held: usize) -> Result<Box<dyn Source>> {
-        let options = &self.format;
-        if let Some(index) = card_index(&self.from) {
-            return self.open_card(index?, held);
+    fn open(&self, name: &Path) -> Result<Composition> {
+        let source: Box<dyn Source> = match (card_index(name), bus_channel(name), pattern(name)) {
+            (Some(index), ..) => self.open_card(index?)?,
+            (_, Some(channel), _) => self.agreed(Box::new(self.open_bus(channel?)?), name)?,
+            (.., Some(pattern)) => {
+                let layout = self.format.layout.or(self.wanted);
+                let format = self.format.applied_to(self.required_format(name)?, layout)?;
+                Box::new(Generator::new(pattern, format, layout.unwrap_or(Layout::natural(&format)))?)
+            }
+            _ => return self.open_file(name),
+        };
+        Ok(Composition::new(Some(source)))
+    }
+
+    /// Refuses options that contradict a source which states its own format.
+    fn agreed(&self, source: Box<dyn Source>, name: &Path) -> Result<Box<dyn Source>> {
+        if let Some((stated, _)) = source.signal().video
+            && self.format.agreeing_with(stated, &name.display().to_string())? != stated
+        {
+            refuse!(
+                "{} holds {stated}; leave out the options on format, or convert it with --to-format",
+                name.display()
+            );
         }
-        if let Some(pattern) = self.pattern() {
-            let layout = options.layout.or(wanted);
-            let format = options.applied_to(self.required_format()?, layout)?;
-            return Ok(Box::new(Generator::new(pattern, format, layout.unwrap_or(Layout::natural(&format)))?));
+        Ok(source)
+    }
+
+    fn open_file(&self, named: &Path) -> Result<Composition> {
+        // A recording that MXF could not hold is found under the name that was asked for.
+        let raw = Some(named.with_extension("raw"))
+            .filter(|raw| has_extension(named, "mxf") && !named.exists() && raw.exists());
+        let name = raw.as_deref().unwrap_or(named);
+        if let Some(recording) = MxfIn::open(name, self.looped)? {
+            return Ok(Composition::new(Some(self.agreed(Box::new(recording), name)?)));
         }
-        let input = ClipInput::open(&self.from).map_err(|error| match self.from.extension() {
-            None if !self.from.exists() => Error::input(format!("{error}; a source is {SOURCES}")),
+        if CONTAINERS.iter().any(|kind| has_extension(name, kind)) {
+            return self.open_with_ffmpeg(Probed::open(name)?);
+        }
+        let input = ClipInput::open(name).map_err(|error| match name.extension() {
+            None if !name.exists() => Error::input(format!("{error}; a source is {SOURCES}")),
             _ => error,
         })?;
-        let (format, layout) = match input.stated_format() {
-            Some(stated) => {
-                let format = options.agreeing_with(stated, &self.from.display().to_string())?;
-                (format, Layout::Planar(format.sampling, format.depth))
+        let described = if self.format.format.is_none() { RawDescription::read_beside(name)? } else { None };
+        let (format, layout, frames) = match (input.stated_format(), described.and_then(|found| found.0.video)) {
+            (Some(stated), _) => (
+                self.format.agreeing_with(stated, &name.display().to_string())?,
+                Layout::Planar(stated.sampling, stated.depth),
+                self.frames,
+            ),
+            (_, Some((stated, layout))) => {
+                // A recording that was cut off is good up to there.
+                let whole = name.metadata().map_or(0, |found| found.len()) / layout.frame_bytes(&stated) as u64;
+                (
+                    self.format.agreeing_with(stated, &name.display().to_string())?,
+                    layout,
+                    Some(whole.min(self.frames.unwrap_or(u64::MAX))),
+                )
             }
-            None => {
-                let layout = layout_of(&self.from, options.layout);
-                (options.applied_to(self.required_format()?, Some(layout))?, layout)
+            _ if self.format.format.is_none()
+                && name.is_file()
+                && !["v210", "raw", "yuv", "pgroup"].iter().any(|kind| has_extension(name, kind)) =>
+            {
+                return Probed::open(name)
+                    .or_else(|error| self.required_format(name).and(Err(error)))
+                    .and_then(|probed| self.open_with_ffmpeg(probed));
+            }
+            _ => {
+                let layout = layout_of(name, self.format.layout);
+                (self.format.applied_to(self.required_format(name)?, Some(layout))?, layout, self.frames)
             }
         };
-        Ok(Box::new(Clip::new(input, format, layout, self.looped, self.frames)?))
+        let mut all = Composition::new(Some(Box::new(Clip::new(input, format, layout, self.looped, frames)?)));
+        if let Some((signal, timecode)) = described {
+            all.timecode = timecode;
+            if signal.audio.is_some() && self.sound.audio.is_none() {
+                all.track = Some(Box::new(WavIn::open(&name.with_extension("wav"), self.looped)?));
+            }
+        }
+        Ok(all)
     }
 
-    fn open_card(&self, index: usize, held: usize) -> Result<Box<dyn Source>> {
-        let Self { format, sound, .. } = self;
+    fn open_with_ffmpeg(&self, probed: Probed) -> Result<Composition> {
+        let pictures = |own: VideoFormat| {
+            let VideoFormat { width, height, scan, rate, .. } = self.format.format.unwrap_or(own);
+            probed.pictures(
+                self.format
+                    .applied_to(VideoFormat { width, height, scan, rate, ..own }, self.format.layout.or(self.wanted))?,
+                self.looped,
+            )
+        };
+        let mut all = Composition::new(probed.video.map(pictures).transpose()?);
+        all.track = if self.sound.audio.is_none() { probed.sound(self.looped)? } else { None };
+        all.timecode =
+            probed.timecode.zip(probed.video).map(|(timecode, own)| timecode.converted(own.rate, all.signal().rate));
+        Ok(all)
+    }
+
+    fn open_bus(&self, channel: Channel) -> Result<BusReader> {
+        let (start, name, mut told) = (clock::steady(), channel.to_string(), false);
+        let mut reader = BusReader::open(channel, |has_writer| {
+            let waited = clock::steady() - start;
+            if waited > SECOND && !std::mem::replace(&mut told, true) {
+                log::info!("waiting for {} {name}", if has_writer { "frames on" } else { "a writer of" });
+            }
+            waited < self.idle.unwrap_or(if has_writer { Nanos::MAX } else { WRITER_PATIENCE })
+        })?;
+        reader.idle = self.idle;
+        Ok(reader)
+    }
+
+    fn open_card(&self, index: usize) -> Result<Box<dyn Source>> {
+        let Self { format, sound, held, .. } = *self;
         let options = CaptureOptions {
             format: format.format.map(|named| format.applied_to(named, None)).transpose()?,
             depth: format.depth,
@@ -118,9 +250,8 @@ impl SourceOptions {
         Ok(Box::new(Capture::open(Card::open(index)?, options)?))
     }
 
-    fn required_format(&self) -> Result<VideoFormat> {
-        let message =
-            || format!("{} has no format of its own; give one, such as --format 2160p60", self.from.display());
+    fn required_format(&self, name: &Path) -> Result<VideoFormat> {
+        let message = || format!("{} has no format of its own; give one, such as --format 2160p60", name.display());
         self.format.format.ok_or_else(|| Error::input(message()))
     }
 }

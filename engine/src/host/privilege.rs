@@ -48,3 +48,21 @@ pub fn unprivileged<T: Send>(work: impl FnOnce() -> T + Send) -> T {
     };
     std::thread::scope(|scope| scope.spawn(inner).join()).unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
+
+/// For a process that faces the network, before it starts any thread: it keeps no capability, can gain none, yields
+/// to the media, and ends when its parent does.
+#[allow(unsafe_code)]
+pub fn renounce_privileges() -> crate::Result<()> {
+    use crate::Context;
+    use nix::sys::{prctl, signal::Signal};
+    let doing = "cannot give up privileges";
+    // Only root can, and without new privileges the set has no meaning.
+    _ = caps::clear(None, CapSet::Bounding);
+    [CapSet::Inheritable, CapSet::Effective, CapSet::Permitted]
+        .into_iter()
+        .try_for_each(|set| caps::clear(None, set))
+        .or_failed(doing)?;
+    // SAFETY: the call takes no pointer.
+    unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, 10) };
+    prctl::set_no_new_privs().and_then(|()| prctl::set_pdeathsig(Signal::SIGKILL)).or_failed(doing)
+}

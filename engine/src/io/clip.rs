@@ -35,6 +35,12 @@ impl ClipInput {
         let mut start = Vec::new();
         (&file).take(y4m::MAGIC.len() as u64).read_to_end(&mut start).or_input(&doing)?;
         let is_y4m = start == y4m::MAGIC;
+        if size.is_some()
+            && start.starts_with(&[0x1f, 0x8b, 8])
+            && path.extension().is_some_and(|extension| extension == "gz")
+        {
+            refuse!("{name} is gzipped; unpack it, or pipe it through zcat to --from -");
+        }
         if !is_y4m && path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("y4m")) {
             refuse!("{name} does not start with YUV4MPEG2, as Y4M does; if it is raw video, give it another name");
         }
@@ -47,6 +53,17 @@ impl ClipInput {
             input.header_bytes = line.len() as u64;
         }
         Ok(input)
+    }
+
+    /// Raw pictures from a child process.
+    pub(super) fn of_pipe(name: String, pipe: File) -> Self {
+        Self {
+            name,
+            reader: BufReader::new(Cursor::new(Vec::new()).chain(pipe)),
+            size: None,
+            header: None,
+            header_bytes: 0,
+        }
     }
 
     /// The format that a Y4M file states. Its layout is the planar one of that sampling and depth.
@@ -88,8 +105,8 @@ impl ClipInput {
         Ok(true)
     }
 
-    /// Only at the end of the file, when nothing is left in the reader's buffer.
     fn rewind(&mut self) -> Result<()> {
+        self.reader.consume(self.reader.buffer().len());
         let file = self.reader.get_mut().get_mut().1;
         file.seek(SeekFrom::Start(self.header_bytes)).or_failed(format_args!("cannot loop {}", self.name)).map(drop)
     }
@@ -147,6 +164,7 @@ pub struct Clip {
     format: VideoFormat,
     layout: Layout,
     store: Store,
+    wanted: u64,
     number: u64,
 }
 
@@ -168,7 +186,7 @@ impl Clip {
         } else {
             Store::Streamed { pool: Pool::of_frames(frame_bytes, BUFFERS)?.0, looped }
         };
-        Ok(Self { input, format, layout, store, number: 0 })
+        Ok(Self { input, format, layout, store, wanted: wanted.unwrap_or(u64::MAX), number: 0 })
     }
 }
 
@@ -182,7 +200,13 @@ impl Source for Clip {
             Store::Memory(frames) => frames.get(self.number as usize % frames.len().max(1)).cloned(),
             Store::Streamed { pool, looped } => {
                 let Some(mut buffer) = pool.take() else { return Ok(Next::Wait) };
-                let mut read = self.input.read_frame(self.number, &mut buffer)?;
+                // What follows the wanted frames may be part of one.
+                let is_cut = self
+                    .input
+                    .size
+                    .is_some_and(|size| self.input.header.is_none() && size / buffer.len() as u64 == self.wanted);
+                let at_cut = is_cut && self.number > 0 && self.number.is_multiple_of(self.wanted);
+                let mut read = !at_cut && self.input.read_frame(self.number, &mut buffer)?;
                 if !read && *looped {
                     self.input.rewind()?;
                     read = self.input.read_frame(self.number, &mut buffer)?;

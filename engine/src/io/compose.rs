@@ -78,6 +78,11 @@ pub struct Composition {
     pub data: Option<AncTrack>,
     /// The first frame's.
     pub timecode: Option<Timecode>,
+    /// The code of an active format description.
+    pub afd: Option<u8>,
+    /// These leave out what the source has of its own.
+    pub no_sound: bool,
+    pub no_data: bool,
     sounds: Pool<Sound>,
     blocks: Pool<Ancillary>,
     number: u64,
@@ -86,7 +91,19 @@ pub struct Composition {
 impl Composition {
     pub fn new(source: Option<Box<dyn Source>>) -> Self {
         let (sounds, blocks) = (Pool::new([]), Pool::new([]));
-        Self { source, track: None, selection: None, data: None, timecode: None, sounds, blocks, number: 0 }
+        Self {
+            source,
+            track: None,
+            selection: None,
+            data: None,
+            timecode: None,
+            afd: None,
+            no_sound: false,
+            no_data: false,
+            sounds,
+            blocks,
+            number: 0,
+        }
     }
 
     /// Returns false once the track has ended.
@@ -105,6 +122,10 @@ impl Composition {
         Ok(going)
     }
 
+    fn adds_data(&self) -> bool {
+        self.data.is_some() || self.timecode.is_some() || self.afd.is_some()
+    }
+
     fn add_data(&mut self, frame: &mut Frame) {
         let (mut block, signal) = (self.blocks.take_or(Ancillary::default), self.signal());
         block.packets.clear();
@@ -116,6 +137,10 @@ impl Composition {
             block.packets.retain(|packet| !packet.is_timecode());
             block.packets.insert(0, AncPacket::of_timecode(timecode, TimecodeKind::Vitc1));
         }
+        if let Some(code) = self.afd {
+            block.packets.retain(|packet| !packet.is_afd());
+            block.packets.insert(0, AncPacket::of_afd(code, signal.video.is_some_and(|video| video.0.height > 576)));
+        }
         frame.timecode = block.timecode().or(frame.timecode);
         frame.ancillary = Some(self.blocks.share(block));
     }
@@ -125,8 +150,8 @@ impl Source for Composition {
     fn signal(&self) -> Signal {
         let empty = Signal { rate: Signal::BLOCK_RATE, video: None, audio: None, ancillary: false };
         let mut signal = self.source.as_ref().map_or(empty, |source| source.signal());
-        signal.audio = self.track.as_ref().map(|track| track.format()).or(signal.audio);
-        signal.ancillary |= self.data.is_some() || self.timecode.is_some();
+        signal.audio = self.track.as_ref().map(|track| track.format()).or(signal.audio.filter(|_| !self.no_sound));
+        signal.ancillary = (signal.ancillary && !self.no_data) || self.adds_data();
         self.selection.as_ref().map_or(signal, |selection| selection.signal(signal))
     }
 
@@ -140,13 +165,15 @@ impl Source for Composition {
             Some(other) => return Ok(other),
             None => Frame { number: self.number, ..Frame::default() },
         };
+        frame.sound.take_if(|_| self.no_sound);
+        frame.ancillary.take_if(|_| self.no_data);
         if !self.add_sound(&mut frame)? && self.source.is_none() {
             return Ok(Next::End);
         }
         if let Some(selection) = &mut self.selection {
             selection.apply(&mut frame);
         }
-        if self.data.is_some() || self.timecode.is_some() {
+        if self.adds_data() {
             self.add_data(&mut frame);
         }
         self.number += 1;

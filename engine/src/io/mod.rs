@@ -1,12 +1,18 @@
 //! Sources and sinks of frames. Each runs on a thread of its own, away from the packet path.
 
 mod anc_file;
+pub mod bus;
 mod clip;
 mod compose;
 pub mod decklink;
+pub mod ffmpeg;
 mod generator;
+mod paced;
 mod picture_sink;
+pub mod process;
+pub mod record;
 mod snapshot;
+mod spec;
 mod synchronised;
 mod text;
 mod verify;
@@ -17,8 +23,10 @@ pub use anc_file::{AncFile, AncTrack};
 pub use clip::{Clip, ClipInput};
 pub use compose::{Composition, Selecting, Selection, Track};
 pub use generator::{Generator, Pattern, Tone};
+pub use paced::Paced;
 pub use picture_sink::{Discard, PictureFile, PictureForm};
-pub use snapshot::encode_png;
+pub use snapshot::{Snapshot, encode_png};
+pub use spec::SignalSpec;
 pub use synchronised::Synchronised;
 pub use text::{read_text, replace_file};
 pub use verify::Verifier;

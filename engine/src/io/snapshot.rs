@@ -1,8 +1,31 @@
 //! Still pictures, as PNG.
 
-use crate::media::Colorimetry;
-use crate::pixel::RgbImage;
+use super::{Sink, replace_file};
+use crate::media::{Colorimetry, Frame};
+use crate::pixel::{RgbImage, Shrinker};
 use crate::{Context, Result};
+use std::path::PathBuf;
+
+/// The first picture at its full size, replaced by a later one each second.
+pub struct Snapshot {
+    path: PathBuf,
+    shrinker: Shrinker,
+    next: u64,
+}
+
+impl Snapshot {
+    pub fn new(path: PathBuf) -> Self {
+        Self { path, shrinker: Shrinker::new(usize::MAX), next: 0 }
+    }
+}
+
+impl Sink for Snapshot {
+    fn write(&mut self, frame: &Frame) -> Result<()> {
+        let Some(picture) = frame.picture.as_ref().filter(|_| frame.number >= self.next) else { return Ok(()) };
+        self.next = frame.number + u64::from(picture.format.rate.nominal());
+        replace_file(&self.path, encode_png(&self.shrinker.shrink(picture)?)?)
+    }
+}
 
 /// Wide-gamut and HDR pictures keep their values, and are tagged so that a viewer can show them rightly.
 pub fn encode_png(image: &RgbImage) -> Result<Vec<u8>> {

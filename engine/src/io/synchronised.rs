@@ -15,11 +15,19 @@ pub struct Synchronised {
     delays: Delays,
     synchroniser: Synchroniser,
     ready: VecDeque<Frame>,
+    /// How long frames take to get here after they end, where a filter or the bus makes that matter.
+    lag: Option<Nanos>,
 }
 
 impl Synchronised {
     pub fn new(source: Box<dyn Source>, delays: Delays) -> Self {
-        Self { synchroniser: Synchroniser::new(&source.signal(), LEAD, delays), source, delays, ready: VecDeque::new() }
+        Self {
+            synchroniser: Synchroniser::new(&source.signal(), LEAD, delays),
+            source,
+            delays,
+            ready: VecDeque::new(),
+            lag: None,
+        }
     }
 }
 
@@ -37,7 +45,9 @@ impl Source for Synchronised {
             match self.source.next()? {
                 Next::Frame(frame) => {
                     let ended = frame.time.map_or_else(clock::tai, |began| began + self.signal().rate.period());
-                    self.synchroniser.push(frame, ended, &mut |frame| self.ready.push_back(frame));
+                    let found = Some(clock::tai() - ended).filter(|&lag| lag > 2 * self.signal().rate.period());
+                    let lag = *self.lag.get_or_insert(found.unwrap_or(0));
+                    self.synchroniser.push(frame, ended + lag, &mut |frame| self.ready.push_back(frame));
                 }
                 Next::Changed => {
                     let counters = self.synchroniser.counters;

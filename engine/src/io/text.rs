@@ -22,7 +22,8 @@ pub fn read_text(path: &Path, max_bytes: u64) -> Result<String> {
 }
 
 /// Writes a file so that a reader sees either the old one or all of the new.
-pub fn replace_file(path: &Path, text: &str) -> Result<()> {
+pub fn replace_file(path: &Path, text: impl AsRef<[u8]>) -> Result<()> {
+    let text = text.as_ref();
     let write = || {
         // A pipe, a device or a link is written through, not replaced.
         if fs::symlink_metadata(path).is_ok_and(|found| !found.is_file()) {

@@ -185,8 +185,7 @@ impl Sink for WavOut {
             );
         }
         self.bytes.clear();
-        let skipped = 4 - usize::from(self.format.bits / 8);
-        sound.samples.iter().for_each(|sample| self.bytes.extend_from_slice(&sample.to_le_bytes()[skipped..]));
+        sound.append_to(&mut self.bytes);
         self.output.write(&self.bytes)?;
         self.size += self.bytes.len() as u64;
         self.state_size();

@@ -8,6 +8,7 @@ pub const MAX_ANC_PACKETS: usize = 128;
 
 /// DID and SDID of ancillary timecode (RP 188, ST 12-2).
 const TIMECODE: (u8, u8) = (0x60, 0x60);
+const AFD: (u8, u8) = (0x41, 0x05);
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum Field {
@@ -62,6 +63,15 @@ impl AncPacket {
         }
         let (line, field) = [(10, Field::None), (9, Field::None), (571, Field::Second)][kind as usize];
         Self { field, ..Self::new(TIMECODE.0, TIMECODE.1, line, &data) }
+    }
+
+    /// An active format description (ST 2016-3) with no bar data.
+    pub fn of_afd(code: u8, widescreen: bool) -> Self {
+        Self::new(AFD.0, AFD.1, 11, &[(code & 15) << 3 | u8::from(widescreen) << 2, 0, 0, 0, 0, 0, 0, 0])
+    }
+
+    pub fn is_afd(&self) -> bool {
+        (self.did(), self.sdid()) == AFD
     }
 
     pub fn did(&self) -> u8 {

@@ -66,6 +66,20 @@ pub struct Sound {
 }
 
 impl Sound {
+    /// As WAV and MXF hold it: little-endian, in the format's own width.
+    pub fn append_to(&self, bytes: &mut Vec<u8>) {
+        let skipped = 4 - usize::from(self.format.bits / 8);
+        self.samples.iter().for_each(|sample| bytes.extend_from_slice(&sample.to_le_bytes()[skipped..]));
+    }
+
+    /// The inverse of [`Sound::append_to`].
+    pub fn from_bytes(format: AudioFormat, bytes: &[u8]) -> Self {
+        let top_aligned =
+            |sample: &[u8]| sample.iter().fold(0, |word: u32, &byte| word >> 8 | u32::from(byte) << 24) as i32;
+        let whole = &bytes[..bytes.len() / format.block_bytes() * format.block_bytes()];
+        Self { format, samples: whole.chunks_exact(usize::from(format.bits / 8)).map(top_aligned).collect() }
+    }
+
     /// Samples in each channel.
     pub fn length(&self) -> usize {
         self.samples.len() / self.format.channels

@@ -1,12 +1,31 @@
 //! Frame memory: one mapping, in hugepages where the machine has them, cut into buffers.
 #![allow(unsafe_code)]
 
-use crate::{Result, fail};
+use crate::{Context, Result, fail};
+use nix::fcntl::{FcntlArg, SealFlag, fcntl};
+use nix::sys::memfd::{MFdFlags, memfd_create};
 use std::ops::{Deref, DerefMut};
-use std::{alloc::Layout, fmt, fs, io, ptr, slice, sync::Arc};
+use std::os::fd::AsRawFd;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::{alloc::Layout, fmt, fs, fs::File, io, ptr, slice, sync::Arc};
 
 const PAGE: usize = 4096;
 const HUGE_PAGE: usize = 2 << 20;
+
+static LENDABLE: AtomicBool = AtomicBool::new(false);
+
+/// From here on, every buffer of this process is made so that it can be lent to another. Without reserved hugepages
+/// such memory is a little slower.
+pub fn make_buffers_lendable() {
+    LENDABLE.store(true, Relaxed);
+}
+
+/// Where a buffer lies in a memory file, which others can map and cannot change.
+#[derive(Debug, Clone)]
+pub struct Lendable {
+    pub file: Arc<File>,
+    pub offset: usize,
+}
 
 /// What backs a buffer.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -35,6 +54,7 @@ struct Mapping {
     start: *mut u8,
     layout: Layout,
     kind: PageKind,
+    file: Option<Arc<File>>,
 }
 
 // SAFETY: a mapping is only an address range to unmap; its bytes are reached through `Buffer` alone.
@@ -43,14 +63,53 @@ unsafe impl Send for Mapping {}
 unsafe impl Sync for Mapping {}
 
 impl Mapping {
-    fn new(bytes: usize) -> Result<Self> {
+    fn of_file(file: Arc<File>, layout: Layout, kind: PageKind, protection: i32) -> io::Result<Self> {
+        // SAFETY: a new mapping overlaps nothing.
+        let start = unsafe {
+            libc::mmap(
+                ptr::null_mut(),
+                layout.size(),
+                protection,
+                libc::MAP_SHARED | libc::MAP_POPULATE,
+                file.as_raw_fd(),
+                0,
+            )
+        };
+        if start == libc::MAP_FAILED {
+            Err(io::Error::last_os_error())
+        } else {
+            Ok(Self { start: start.cast(), layout, kind, file: Some(file) })
+        }
+    }
+
+    fn lendable(layout: Layout, kind: PageKind) -> io::Result<Self> {
+        let size = if kind == PageKind::Huge { MFdFlags::MFD_HUGETLB } else { MFdFlags::empty() };
+        let file = Arc::new(File::from(memfd_create(
+            "grainline",
+            MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING | size,
+        )?));
+        file.set_len(layout.size() as u64)?;
+        let mapping = Self::of_file(file.clone(), layout, kind, libc::PROT_READ | libc::PROT_WRITE)?;
+        fcntl(
+            &file,
+            FcntlArg::F_ADD_SEALS(SealFlag::F_SEAL_SHRINK | SealFlag::F_SEAL_GROW | SealFlag::F_SEAL_FUTURE_WRITE),
+        )?;
+        Ok(mapping)
+    }
+
+    fn new(bytes: usize, lendable: bool) -> Result<Self> {
         let Ok(layout) = Layout::from_size_align(bytes.next_multiple_of(HUGE_PAGE), PAGE) else {
             fail!("{bytes} bytes of frames cannot be addressed");
         };
-        // SAFETY: the layout is not empty, and null is checked for.
-        let start = unsafe { hugepage_rs::alloc(layout) };
-        if !start.is_null() {
-            return Ok(Self { start, layout, kind: PageKind::Huge });
+        let huge = if lendable {
+            Self::lendable(layout, PageKind::Huge).ok()
+        } else {
+            // SAFETY: the layout is not empty, and null is checked for.
+            let start = unsafe { hugepage_rs::alloc(layout) };
+            (!start.is_null()).then(|| Self { start, layout, kind: PageKind::Huge, file: None })
+        };
+        if let Some(mapping) = huge {
+            return Ok(mapping);
         }
         // The kernel would grant it, and then kill us for touching it.
         if bytes > 64 << 20 && bytes > available_memory() {
@@ -59,6 +118,10 @@ impl Mapping {
                 bytes >> 20,
                 available_memory() >> 20
             );
+        }
+        if lendable {
+            return Self::lendable(layout, PageKind::Ordinary)
+                .or_failed(format_args!("cannot get {} MiB of shared memory", bytes >> 20));
         }
         let (protection, flags) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
         // SAFETY: a new anonymous mapping overlaps nothing.
@@ -69,7 +132,7 @@ impl Mapping {
         }
         // SAFETY: the advice changes no contents. A refusal costs only speed.
         unsafe { libc::madvise(start, layout.size(), libc::MADV_HUGEPAGE) };
-        Ok(Self { start: start.cast(), layout, kind: PageKind::Transparent })
+        Ok(Self { start: start.cast(), layout, kind: PageKind::Transparent, file: None })
     }
 }
 
@@ -78,10 +141,35 @@ impl Drop for Mapping {
         // SAFETY: the range came from the matching call in `new`, and its last buffer is gone.
         unsafe {
             match self.kind {
-                PageKind::Huge => hugepage_rs::dealloc(self.start, self.layout),
+                PageKind::Huge if self.file.is_none() => hugepage_rs::dealloc(self.start, self.layout),
                 _ => drop(libc::munmap(self.start.cast(), self.layout.size())),
             }
         }
+    }
+}
+
+/// Another process's memory file, mapped for reading.
+#[derive(Clone)]
+pub struct Loan(Arc<Mapping>);
+
+impl Loan {
+    pub fn map(file: File) -> io::Result<Self> {
+        // A file that could shrink would kill us for reading it.
+        if fcntl(&file, FcntlArg::F_GET_SEALS)? & SealFlag::F_SEAL_SHRINK.bits() == 0 {
+            return Err(io::Error::other("the memory is not sealed"));
+        }
+        let layout = Layout::from_size_align(file.metadata()?.len() as usize, PAGE).map_err(io::Error::other)?;
+        Mapping::of_file(Arc::new(file), layout, PageKind::Ordinary, libc::PROT_READ)
+            .map(|mapping| Self(Arc::new(mapping)))
+    }
+
+    /// Some of its bytes, which the lender leaves alone while `lease` lives.
+    pub fn part(&self, offset: usize, len: usize, lease: impl Send + Sync + 'static) -> Option<super::Shared<Buffer>> {
+        offset.checked_add(len).filter(|&end| end <= self.0.layout.size())?;
+        // SAFETY: the range is mapped while the owner lives, and a shared buffer is never written.
+        Some(super::Shared::new(unsafe {
+            Buffer::borrowed(self.0.start.add(offset), len, None, Arc::new((self.clone(), lease)))
+        }))
     }
 }
 
@@ -90,6 +178,7 @@ pub struct Buffer {
     start: *mut u8,
     len: usize,
     pages: PageKind,
+    lendable: Option<Lendable>,
     /// Keeps the bytes mapped.
     _owner: Arc<dyn Send + Sync>,
 }
@@ -102,8 +191,16 @@ unsafe impl Sync for Buffer {}
 impl Buffer {
     /// Cuts `count` buffers from one mapping and touches every page, so that no fault is left for the packet path.
     pub fn allocate(len: usize, count: usize) -> Result<Vec<Buffer>> {
+        Self::cut(len, count, LENDABLE.load(Relaxed))
+    }
+
+    pub fn allocate_lendable(len: usize) -> Result<Buffer> {
+        Ok(Self::cut(len, 1, true)?.remove(0))
+    }
+
+    fn cut(len: usize, count: usize, lendable: bool) -> Result<Vec<Buffer>> {
         let stride = len.max(1).next_multiple_of(PAGE);
-        let mapping = Arc::new(Mapping::new(stride * count.max(1))?);
+        let mapping = Arc::new(Mapping::new(stride * count.max(1), lendable)?);
         for offset in (0..stride * count).step_by(PAGE) {
             // SAFETY: the offset is inside the mapping, which nobody else has yet.
             unsafe { mapping.start.add(offset).write_volatile(0) };
@@ -112,17 +209,34 @@ impl Buffer {
             start: mapping.start.wrapping_add(index * stride),
             len,
             pages: mapping.kind,
+            lendable: mapping.file.clone().map(|file| Lendable { file, offset: index * stride }),
             _owner: mapping.clone(),
         };
         Ok((0..count).map(cut).collect())
     }
 
-    /// Somebody else's bytes, such as a driver's.
+    /// Somebody else's bytes, such as a driver's. They may lie `within` a buffer that we gave it.
     ///
     /// # Safety
     /// While `owner` lives, they stay mapped and nothing else writes them.
-    pub unsafe fn borrowed(start: *mut u8, len: usize, pages: PageKind, owner: Arc<dyn Send + Sync>) -> Self {
-        Self { start, len, pages, _owner: owner }
+    pub unsafe fn borrowed(start: *mut u8, len: usize, within: Option<&Buffer>, owner: Arc<dyn Send + Sync>) -> Self {
+        let place = |outer: &Buffer| {
+            outer
+                .lendable
+                .clone()
+                .map(|place| Lendable { offset: place.offset + (start.addr() - outer.start.addr()), ..place })
+        };
+        Self {
+            start,
+            len,
+            pages: within.map_or(PageKind::Ordinary, Buffer::pages),
+            lendable: within.and_then(place),
+            _owner: owner,
+        }
+    }
+
+    pub fn lendable(&self) -> Option<&Lendable> {
+        self.lendable.as_ref()
     }
 
     pub fn pages(&self) -> PageKind {

@@ -19,7 +19,7 @@ impl Picture {
 }
 
 /// What NMOS header extensions say of a frame.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Identity {
     pub flow: Option<Uuid>,
     pub source: Option<Uuid>,

@@ -13,7 +13,7 @@ mod video;
 
 pub use ancillary::{AncPacket, Ancillary, Field, MAX_ANC_PACKETS, TimecodeKind};
 pub use audio::{AudioFormat, MAX_CHANNELS, Sound};
-pub use buffer::{Buffer, PageKind, available_memory};
+pub use buffer::{Buffer, Lendable, Loan, PageKind, available_memory, make_buffers_lendable};
 pub use frame::{Frame, Identity, Picture, Signal};
 pub use layout::{Layout, Plane};
 pub use pool::{Pool, Shared, Unique};

@@ -90,15 +90,31 @@ impl Timecode {
         self
     }
 
-    /// The timecode `frames` after this one.
-    pub fn plus(self, frames: u64, rate: Rate) -> Self {
+    /// The frames since midnight.
+    pub fn frame_count(self, rate: Rate) -> u64 {
         let Counting { frames_per_number, numbers_per_second, dropped } = Counting::new(rate, self.drop_frame());
         let [hours, minutes, seconds, number] = self.parts().map(u64::from);
         let minutes = hours * 60 + minutes;
-        let start = (minutes * 60 + seconds) * numbers_per_second + number - dropped * (minutes - minutes / 10);
+        let numbers = (minutes * 60 + seconds) * numbers_per_second + number - dropped * (minutes - minutes / 10);
+        numbers * frames_per_number + if self.field_flag(rate) { frames_per_number / 2 } else { 0 }
+    }
+
+    /// The same time of day at another rate.
+    pub fn converted(self, from: Rate, to: Rate) -> Self {
+        let ([hours, minutes, seconds, number], drop_frame) =
+            (self.parts(), self.drop_frame() && to.den() == 1001 && to.nominal().is_multiple_of(30));
+        let [old, new] = [from, to].map(|rate| Counting::new(rate, false).numbers_per_second);
+        Self::new([hours, minutes, seconds, (u64::from(number) * new / old) as u8], drop_frame)
+            .with_user_bits(self.user_bits())
+    }
+
+    /// The timecode `frames` after this one.
+    pub fn plus(self, frames: u64, rate: Rate) -> Self {
+        let Counting { frames_per_number, numbers_per_second, dropped } = Counting::new(rate, self.drop_frame());
+        let frames = frames + self.frame_count(rate);
         let minute = 60 * numbers_per_second - dropped;
         let ten_minutes = 10 * minute + dropped;
-        let count = (start + frames / frames_per_number) % (ten_minutes * 144);
+        let count = frames / frames_per_number % (ten_minutes * 144);
         let short_minutes = count / ten_minutes * 9 + (count % ten_minutes).saturating_sub(dropped) / minute;
         let label = count + dropped * short_minutes;
         let seconds = label / numbers_per_second;

@@ -5,9 +5,12 @@
 
 mod convert;
 mod divisor;
+mod halve;
 mod level;
+mod quad;
 mod rgb;
 mod scalar;
+mod shrink;
 #[cfg(target_arch = "x86_64")]
 #[path = "x86/mod.rs"]
 mod vector;
@@ -17,8 +20,11 @@ mod vector;
 
 pub use convert::{Converter, black_groups, encode_line, fill_black};
 pub(crate) use divisor::Divisor;
+pub use halve::Halver;
 pub use level::Level;
+pub use quad::{Division, Quad};
 pub use rgb::{RgbImage, ToRgb, decode_groups};
+pub use shrink::Shrinker;
 
 use crate::Result;
 use crate::media::{Layout, Plane, VideoFormat};

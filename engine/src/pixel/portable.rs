@@ -33,3 +33,7 @@ pub fn stream_to_frame(wire: &[u8], target: &mut [u8]) {
 }
 
 pub fn fence() {}
+
+pub fn widened(_: Level, work: impl FnOnce()) {
+    work();
+}

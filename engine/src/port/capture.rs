@@ -81,6 +81,9 @@ fn with_cause(error: impl std::error::Error) -> String {
     error.source().map_or_else(|| error.to_string(), ToString::to_string)
 }
 
+/// Twice the largest packet that capture programs write, and small enough to stay in cache.
+const READ_AHEAD: usize = 512 << 10;
+
 type Input = Box<dyn Read + Send>;
 
 enum Reader {
@@ -118,7 +121,7 @@ impl CaptureIn {
         let reader = if is_ng {
             PcapNgReader::new(input).ok().map(Reader::NextGeneration)
         } else {
-            PcapReader::new(input).ok().map(Reader::Classic)
+            PcapReader::with_capacity(input, READ_AHEAD).ok().map(Reader::Classic)
         };
         let Some(reader) = reader else {
             refuse!("{name} does not start as a capture does; give a pcap or pcapng file, gzipped or not");

@@ -58,7 +58,8 @@ impl UdpOut {
             socket.set_ttl_v4(marking.ttl.into())?;
             socket.set_tos_v4(u32::from(marking.dscp) << 2)?;
             socket.set_send_buffer_size(4 << 20)?;
-            if !route.local {
+            // On loopback too, so that no later address can take the packets elsewhere.
+            if !route.local || !route.link.ethernet {
                 socket.bind_device(Some(name.as_bytes()))?;
             }
             Ok(socket)

@@ -11,14 +11,20 @@ use std::sync::Arc;
 /// The frames copied, and the fanout, so that a changed signal can go on into it.
 type Report = (u64, SourceReport, Fanout);
 
-/// Its status is the frames copied.
-pub type Copying = Task<u64, Report>;
+#[derive(Debug, Clone, Copy, Default)]
+pub struct CopyStatus {
+    pub frames: u64,
+    /// Frames lost by slow sinks, summed over them.
+    pub sink_dropped: u64,
+}
+
+pub type Copying = Task<CopyStatus, Report>;
 
 struct Job {
     feed: Feed,
     fanout: Fanout,
     frames: u64,
-    control: Arc<Control<u64, Report>>,
+    control: Arc<Control<CopyStatus, Report>>,
 }
 
 impl Job {
@@ -29,7 +35,7 @@ impl Job {
                     self.fanout.offer(&frame);
                     self.feed.hurry();
                     self.frames += 1;
-                    self.control.publish(self.frames);
+                    self.control.publish(CopyStatus { frames: self.frames, sink_dropped: self.fanout.dropped() });
                 }
                 Next::Wait => clock::sleep(200 * MICROSECOND),
                 Next::Changed | Next::End => break,

@@ -13,14 +13,16 @@
 mod copy;
 mod fanout;
 mod feed;
+mod inlet;
 mod receive;
 mod send;
 mod task;
 mod trial;
 
-pub use copy::Copying;
+pub use copy::{CopyStatus, Copying};
 pub use fanout::{Fanout, SinkReport};
 pub use feed::{Feed, FeedEnd, SourceReport};
+pub use inlet::inlet;
 pub use receive::{Limits, Listener, ReceiveReport, ReceiveStatus, Receiving};
 pub use send::{Router, SendReport, SendStatus, Sending, Transmitter};
 pub use task::Task;

@@ -44,7 +44,7 @@ impl ReceiveStatus {
 pub struct ReceiveReport {
     pub status: ReceiveStatus,
     pub drops: PortDrops,
-    pub probe: Option<Probe>,
+    pub probe: Option<Box<Probe>>,
     /// Both are still open, for a changed signal to go on through.
     pub subscription: Subscription,
     pub fanout: Fanout,

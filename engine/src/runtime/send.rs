@@ -206,7 +206,12 @@ impl Stream {
                     self.sender.starve();
                     break;
                 }
-                (false, false) => clock::sleep(RETRY),
+                (false, false) => {
+                    // Virtual time stands still meanwhile, and the other streams have their turns.
+                    clock::sleep(RETRY);
+                    self.wake = self.wake.min(now);
+                    return false;
+                }
             }
         }
         let sent = self.sender.poll(now, &mut outgoing.outlet(&self.routing)) > 0;

@@ -2,6 +2,7 @@
 
 use super::{Meter, Schedule};
 use crate::media::{Nanos, Rate, VIDEO_CLOCK};
+use arrayvec::ArrayVec;
 use std::ops::Range;
 
 /// It must see the stream from its first packet.
@@ -14,12 +15,27 @@ pub struct Probe {
     frame: Option<(u32, Nanos)>,
     /// The sequence numbers of the last batch, when it is due in its frame, and whether it ends that.
     batch: (Range<i64>, Nanos, bool),
-    pub meter: Meter,
+    meter: Meter,
+    /// Due and arrival times, which go into the histograms in bulk, so that those stay in cache meanwhile.
+    waiting: ArrayVec<(Nanos, Nanos), 1024>,
 }
 
 impl Probe {
     pub fn new(schedule: Schedule, rate: Rate) -> Self {
-        Self { schedule, rate, first_sequence: None, frame: None, batch: (0..0, 0, false), meter: Meter::default() }
+        Self {
+            schedule,
+            rate,
+            first_sequence: None,
+            frame: None,
+            batch: (0..0, 0, false),
+            meter: Meter::default(),
+            waiting: ArrayVec::new(),
+        }
+    }
+
+    pub fn meter(&mut self) -> &Meter {
+        self.waiting.drain(..).for_each(|(due, arrival)| _ = self.meter.packet(due, arrival));
+        &self.meter
     }
 
     #[inline]
@@ -38,7 +54,10 @@ impl Probe {
                 self.frame.insert((timestamp, self.rate.time_of(VIDEO_CLOCK.ticks_at(ticks, self.rate)))).1
             }
         };
-        self.meter.packet(start + self.batch.1, arrival);
+        if self.waiting.is_full() {
+            self.meter();
+        }
+        self.waiting.push((start + self.batch.1, arrival));
         if self.batch.2 && sequence + 1 == self.batch.0.end {
             self.meter.frame_latency.record(arrival - start - self.schedule.release(0).0);
         }

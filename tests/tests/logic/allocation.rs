@@ -59,7 +59,7 @@ fn neither_end_allocates() {
     let faults = Faults { seed: 1, loss: 0.01, duplication: 0.01, jitter: 3 * MILLISECOND, delay: 0 };
     let (packets, mut receiver) =
         (faults.apply(&send(&description, &frames)), Receiver::new(&description, layout, 2).unwrap());
-    receiver.probe = Some(Probe::new(sender.video().unwrap().1, format.rate));
+    receiver.probe = Some(Probe::new(sender.video().unwrap().1, format.rate).into());
     let receive = || {
         for packet in &packets {
             receiver.tick(packet.time);

@@ -1,6 +1,6 @@
 //! `grainline analyze`, against EBU LIST's stored results, tshark, other senders and a browser.
 
-use grainline_tests::{Lab, Side, chromium, need, sample};
+use grainline_tests::{Lab, Side, browser::Browser, need, sample};
 use serde_json::{Value, json};
 
 fn of_sample(name: &str) -> Option<Value> {
@@ -173,7 +173,9 @@ fn the_report_opens_in_a_browser_with_the_picture_and_keeps_text_as_text() {
     let name = "'<img src=x onerror=alert(1)>.pcap'";
     lab.run(&format!("grainline send --from bars --format 720p50 --pace wide --audio tone --timecode 10:00:00:00 --frames 5 --to 239.1.1.1:5004 --sdp s.sdp --pcap {name}"));
     lab.run(&format!("sed -i s/TPW/TPN/ s.sdp; grainline analyze {name} --sdp s.sdp --html r.html"));
-    let page = lab.run(&format!("{} --dump-dom file://$PWD/r.html", chromium())).stdout;
+    let page = Browser::open(&lab, &format!("file://{}", lab.path("r.html").display()))
+        .ask("document.body.innerHTML")
+        .to_string();
     assert!(
         page.contains("<h1>Analysis of &lt;img src=x")
             && page.matches("<img").count() == 1

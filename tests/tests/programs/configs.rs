@@ -1,6 +1,6 @@
 //! Every file in `configs/` works.
 
-use grainline_tests::{Lab, Side, need};
+use grainline_tests::{Lab, need};
 use std::fs;
 
 #[test]
@@ -11,12 +11,15 @@ fn every_example_loads() {
     {
         match path.extension().and_then(|extension| extension.to_str()) {
             Some("sdp") => drop(lab.run(&format!("grainline check --strict {path:?}"))),
+            Some("toml") => drop(lab.run(&format!("grainline check {path:?}"))),
             Some("service") => {
                 let text = fs::read_to_string(&path).unwrap();
-                let value = |key| text.lines().find_map(|line| line.strip_prefix(key)).unwrap();
-                let (settings, command) = (value("Environment="), value("ExecStart=/usr/local/bin/"));
-                lab.run_at(Side::Sender, &format!("{settings} IFACE=veth0 RUNTIME_DIRECTORY=.; fake-decklink --format 576i50 -- {command} --frames 2"));
-                lab.run("grainline check --strict send.sdp");
+                let command = text.lines().find_map(|line| line.strip_prefix("ExecStart=/usr/local/bin/")).unwrap();
+                let (file, state) = (path.with_file_name("studio.toml"), lab.path("state"));
+                let command = command
+                    .replace("/etc/grainline/channels.toml", file.to_str().unwrap())
+                    .replace("/var/lib/grainline", state.to_str().unwrap());
+                lab.listen(&command).interrupt();
             }
             Some("yml") => {
                 // Its limits are a matter of speed, so it may miss them.
@@ -26,6 +29,8 @@ fn every_example_loads() {
                 lab.run(&format!("({script}) || [ $? = 3 ]\ncp bench.json baseline.json\n({script}) || [ $? = 3 ]"));
                 assert!(lab.text("bench.xml").contains("against the baseline"));
             }
+            // The tests of processing run each of these.
+            None if path.ends_with("filters") => {}
             _ => panic!("nothing loads {path:?}"),
         }
     }

@@ -2,6 +2,7 @@
 
 mod analysis;
 mod bench;
+mod bus;
 mod card;
 mod clock;
 mod configs;
@@ -13,8 +14,13 @@ mod files;
 mod live;
 mod network;
 mod nic;
+mod nmos;
+mod page;
 mod peers;
+mod processing;
+mod recording;
 mod sharing;
 mod sound;
 mod steering;
+mod studio;
 mod two_paths;

@@ -64,5 +64,5 @@ pub fn write_histograms(path: &Path, timing: &Timing) -> Result<()> {
                 .or_failed(&doing)?;
         }
     }
-    replace_file(path, &String::from_utf8_lossy(&text))
+    replace_file(path, text)
 }

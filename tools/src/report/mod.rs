@@ -84,7 +84,7 @@ impl Report {
     }
 
     pub fn write_page(&self, path: &Path) -> Result<()> {
-        replace_file(path, &html::page(self))
+        replace_file(path, html::page(self))
     }
 }
 

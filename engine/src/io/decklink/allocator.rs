@@ -3,7 +3,7 @@
 use super::abi::{ALLOCATOR, Address, Iid, Status};
 use super::object::{Implementation, Object, table};
 use crate::Result;
-use crate::media::{Buffer, PageKind};
+use crate::media::Buffer;
 use crossbeam::queue::ArrayQueue;
 use std::mem::MaybeUninit;
 use std::ptr::NonNull;
@@ -34,9 +34,9 @@ impl Allocator {
             .position(|buffer| address.addr().wrapping_sub(buffer.device_address().addr()) < buffer.capacity())
     }
 
-    /// What backs an address, if it lies in the pool.
-    pub fn pages_at(&self, address: *mut u8) -> Option<PageKind> {
-        self.index_of(address).map(|index| self.buffers[index].pages())
+    /// The pool's buffer that an address lies in.
+    pub fn buffer_at(&self, address: *mut u8) -> Option<&Buffer> {
+        self.index_of(address).map(|index| &self.buffers[index])
     }
 
     fn replace_spilled(&self, old: usize, new: usize) -> bool {

@@ -7,8 +7,8 @@ use super::object::{Implementation, Object, Ours, table};
 use crate::host::clock;
 use crate::io::{Next, Source, Tally};
 use crate::media::{
-    Ancillary, AudioFormat, Buffer, Colorimetry, Frame, Layout, MILLISECOND, Nanos, PageKind, Picture, Pool, Range,
-    SECOND, Sampling, Shared, Signal, Sound, VideoFormat,
+    Ancillary, AudioFormat, Buffer, Colorimetry, Frame, Layout, MILLISECOND, Nanos, Picture, Pool, Range, SECOND,
+    Sampling, Shared, Signal, Sound, VideoFormat,
 };
 use crate::pixel::{Kernel, fill_black};
 use crate::{Error, Result};
@@ -276,14 +276,12 @@ impl Capture {
         let expected = (plane.rows as i64, plane.stride as i64, device::pixels_of(*layout)?, 0);
         let fits = (video.height(), video.row_bytes(), video.pixels(), video.flags() & NO_INPUT) == expected;
         let address = fetch(|address| video.bytes(address)).flatten().filter(|_| fits)?.as_ptr();
-        let pages = allocator.pages_at(address);
-        self.counts.outside_pool += u64::from(pages.is_none());
+        let within = allocator.buffer_at(address);
+        self.counts.outside_pool += u64::from(within.is_none());
         // The frame goes back before its allocator can go.
         let owner = Arc::new((video.clone(), allocator.clone()));
         // SAFETY: the frame has these rows, and the driver leaves them alone while we hold it.
-        let buffer = unsafe {
-            Buffer::borrowed(address, layout.frame_bytes(format), pages.unwrap_or(PageKind::Ordinary), owner)
-        };
+        let buffer = unsafe { Buffer::borrowed(address, layout.frame_bytes(format), within, owner) };
         self.lent.push(Shared::new(buffer));
         self.lent.last().cloned()
     }

@@ -32,6 +32,9 @@ pub struct FlowCounters {
     pub rtcp: u64,
     /// Times that a new sender took the flow over.
     pub restarts: u64,
+    /// From the latest timestamp to its first packet, and the jitter of that (RFC 3550 §6.4.1).
+    pub latency: Nanos,
+    pub jitter: Nanos,
     /// Set where there are two.
     pub paths: Option<[PathCounters; 2]>,
     /// The source and payload type of the last foreign packet.
@@ -203,9 +206,20 @@ impl Lane {
         }
         self.counters.packets += 1;
         self.counters.bytes += bytes as u64;
+        if timestamp != self.ticks as u32 && matches!(order, Order::Ahead(0)) {
+            self.time_frame(timestamp, time);
+        }
         // Bounded, so that timestamps which only ever leap ahead cannot overflow what is computed from them.
         (self.ticks, self.heard, self.rival.2) = (Rate::unwrap(timestamp, self.ticks) % (1 << 48), time, 0);
         Some(Arrival { sequence, ticks: self.ticks, marker: header.marker, restart })
+    }
+
+    #[inline(never)]
+    fn time_frame(&mut self, timestamp: u32, time: Nanos) {
+        let FlowCounters { latency, jitter, .. } = &mut self.counters;
+        let before =
+            std::mem::replace(latency, time - self.clock.time_of(Rate::unwrap(timestamp, self.clock.index_at(time))));
+        *jitter += if before == 0 { 0 } else { ((*latency - before).abs() - *jitter) / 16 };
     }
 
     /// False for another sender's packet while ours is sending, which must teach us nothing.

@@ -76,7 +76,7 @@ pub struct Receiver {
     audio: Option<(Lane, audio::Unpacker)>,
     ancillary: Option<(Lane, ancillary::Unpacker)>,
     /// Times the video's packets, if set.
-    pub probe: Option<Probe>,
+    pub probe: Option<Box<Probe>>,
     counters: ReceiveCounters,
     /// The last [`Receiver::tick`].
     now: Nanos,

@@ -50,7 +50,11 @@ pub struct Sender {
 impl Sender {
     /// Pictures will come in `layout`.
     pub fn new(description: &Description, layout: Layout, fit: Fit) -> Result<Self> {
-        let rate = description.rate().unwrap_or(Signal::BLOCK_RATE);
+        Self::at_rate(description, description.rate().unwrap_or(Signal::BLOCK_RATE), layout, fit)
+    }
+
+    /// The same for frames at this rate, which a description of their sound alone does not tell.
+    pub fn at_rate(description: &Description, rate: Rate, layout: Layout, fit: Fit) -> Result<Self> {
         let source = uuid::Uuid::new_v4();
         let (mut lanes, mut video): (Vec<Box<dyn AnyLane>>, _) = (Vec::new(), None);
         // The light flows come first, so that they never wait behind a batch of video.

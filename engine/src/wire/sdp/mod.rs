@@ -3,6 +3,7 @@
 mod check;
 mod essence;
 mod origin;
+mod quad;
 mod read;
 mod write;
 

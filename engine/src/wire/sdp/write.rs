@@ -9,12 +9,14 @@ use crate::wire::udp::Mac;
 use std::net::Ipv4Addr;
 
 impl Description {
-    pub fn write(&self, origin: &Origin) -> String {
+    pub(super) fn session(origin: &Origin) -> String {
         let (version, address) = (origin.version, source(origin, 0).1);
         let clock = origin.ptp.map_or("free-running".to_owned(), |ptp| ptp.to_string());
-        let mut lines = vec![format!(
-            "v=0\r\no=- {version} {version} IN IP4 {address}\r\ns=Grainline\r\ni=Clock: {clock}\r\nt=0 0"
-        )];
+        format!("v=0\r\no=- {version} {version} IN IP4 {address}\r\ns=Grainline\r\ni=Clock: {clock}\r\nt=0 0")
+    }
+
+    pub fn write(&self, origin: &Origin) -> String {
+        let mut lines = vec![Self::session(origin)];
         let doubled = self.transports().filter(|(_, transport)| transport.paths.len() > 1);
         lines.extend(doubled.map(|(kind, _)| format!("a=group:DUP {} {}", label(kind, 0), label(kind, 1))));
         for (kind, transport) in self.transports() {
@@ -23,7 +25,7 @@ impl Description {
         lines.join("\r\n") + "\r\n"
     }
 
-    fn section(&self, kind: Kind, transport: &Transport, path: usize, origin: &Origin) -> Vec<String> {
+    pub(super) fn section(&self, kind: Kind, transport: &Transport, path: usize, origin: &Origin) -> Vec<String> {
         let (rate, (mac, address)) = (self.rate().unwrap_or(Signal::BLOCK_RATE), source(origin, path));
         let payload_type = transport.payload_type.unwrap_or(kind.usual_payload_type());
         let media = if kind == Kind::Audio { "audio" } else { "video" };

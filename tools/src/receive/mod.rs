@@ -1,13 +1,17 @@
 //! `grainline receive`: from the network or a capture to sinks.
 
+mod processed;
+
 use crate::args::{self, FormatOptions, NetworkOptions};
 use crate::console;
 use crate::detect::Detector;
 use crate::diagnose::Diagnosis;
+use crate::processing::ProcessOptions;
 use crate::reception::{PathHealth, status_line, summarise};
-use crate::sink::{self, Sinks, Timing};
+use crate::sink::{self, Sinks, SlowSinks, Timing};
 use crate::sound::{DelayOptions, SoundOptions};
 use crate::summary::{Summary, addresses};
+use crate::target::SinkOptions;
 use grainline_engine::host::{Placement, Role, drop_privileges};
 use grainline_engine::io::{Selecting, read_text};
 use grainline_engine::media::{Layout, MILLISECOND, Nanos, Signal};
@@ -54,6 +58,10 @@ pub struct Options {
     format: FormatOptions,
     #[command(flatten)]
     sound: SoundOptions,
+    #[command(flatten)]
+    processing: ProcessOptions,
+    #[command(flatten)]
+    sinks: SinkOptions,
     #[command(flatten)]
     network: NetworkOptions,
     #[command(flatten)]
@@ -149,10 +157,20 @@ impl Options {
 
 pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
     let inputs: Vec<_> = [&options.sdp, &options.pcap].into_iter().filter_map(|path| path.as_deref()).collect();
-    let sinks = Sinks::parse(&options.to, options.format.layout, &inputs, summary)?;
+    let sinks = Sinks::parse(&options.to, options.format.layout, &options.sinks, &inputs, summary)?;
+    // A pipe can be read only once.
+    let text =
+        options.sdp.as_ref().filter(|path| path.is_file()).map(|path| read_text(path, sdp::MAX_BYTES)).transpose()?;
+    let named =
+        |error: grainline_engine::Error| error.within(options.sdp.as_deref().unwrap_or(Path::new("")).display());
+    if let Some((division, links)) =
+        text.map(|text| Description::read_quad(&text)).transpose().map_err(named)?.flatten()
+    {
+        return processed::run_quad(options, &sinks, division, links, summary);
+    }
     let (sdp_time, mut description) = (options.sdp_time(), options.describe(&sinks)?);
     let detector = Some(options.detector(&sinks)).filter(|detector| options.sdp.is_none() && detector.is_needed());
-    if detector.is_none() {
+    if detector.is_none() && !options.processing.is_wanted() {
         // Before a program is attached, which may reset the link.
         options.signal(&description, &sinks)?;
     }
@@ -180,6 +198,17 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
         if options.pcap.is_some() {
             subscription = options.subscribe(&description, &mut incoming)?;
         }
+    }
+    if options.processing.is_wanted() {
+        subscription.skip_stale()?;
+        return processed::run(
+            options,
+            &sinks,
+            (listener, placement, diagnosis),
+            vec![(description, subscription)],
+            None,
+            summary,
+        );
     }
     let fanout = options.open_sinks(&sinks, &options.signal(&description, &sinks)?, &placement)?;
     Session { options, sinks, incoming, listener, diagnosis, description, sdp_time }.run(subscription, fanout, summary)
@@ -210,9 +239,10 @@ impl Session<'_> {
             let (unpacking, mut task) = (receiver.video(), listener.add(subscription, receiver, fanout, limits)?);
             log::info!("listening on {} for {signal}", addresses(&description));
             let (mut follow, mut changed) = (options.follow_sdp(&sinks, &description, sdp_time.take()), None);
-            let mut health = PathHealth::new(&description);
+            let (mut health, mut slow) = (PathHealth::new(&description), SlowSinks::default());
             console::watch_until(&mut task, status_line, |status| {
                 health.watch(&status.counters);
+                slow.watch(status.sink_dropped);
                 changed = changed.take().or_else(&mut follow);
                 diagnosis.watch(&description, &status.counters) || changed.is_some()
             });

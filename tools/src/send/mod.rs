@@ -1,5 +1,7 @@
 //! `grainline send`: from a source to the network.
 
+mod quad;
+
 use crate::announce::Announcer;
 use crate::args::{self, NetworkOptions};
 use crate::flows::{FlowOptions, PacketOptions};
@@ -10,6 +12,7 @@ use crate::{console, sink};
 use grainline_engine::host::{Placement, Role, drop_privileges, unprivileged};
 use grainline_engine::io::{Source, Synchronised};
 use grainline_engine::media::{Layout, Nanos, Signal};
+use grainline_engine::pixel::Division;
 use grainline_engine::port::{CaptureOut, Network, Outgoing};
 use grainline_engine::runtime::{Feed, FeedEnd, SendStatus, Transmitter};
 use grainline_engine::stream::{Fit, Plan, Sender};
@@ -36,6 +39,9 @@ pub struct Options {
     /// The management socket of ptp4l [default: where linuxptp puts it]
     #[arg(long, value_name = "PATH", display_order = 10)]
     ptp_socket: Option<PathBuf>,
+    /// Send the picture as four flows (RP 2110-23): 2si or square. --to takes four addresses, or one to count up from
+    #[arg(long, value_name = "DIVISION", display_order = 10)]
+    split: Option<Division>,
     #[command(flatten)]
     source: SourceOptions,
     #[command(flatten)]
@@ -86,14 +92,17 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
         );
     }
     let (delays, placement) =
-        (options.delays.delays(options.source.is_card())?, options.network.placement(Role::Send)?);
+        (options.delays.delays(options.source.is_live())?, options.network.placement(Role::Send)?);
     // Before any picture is allocated for it.
-    if let Some(format) = options.source.format.format.filter(|_| !options.source.is_card()) {
+    if let Some(format) = options.source.format.format.filter(|_| !options.source.is_live()) {
         Plan::check_rate(&options.packets.video(options.source.format.applied_to(format, None)?, STANDARD_UDP))?;
     }
     let mut source = unprivileged(|| options.source.open(None, delays.frames + delays.video_frames))?;
-    if options.source.is_card() {
+    if options.source.is_live() {
         source = Box::new(Synchronised::new(source, delays));
+    }
+    if let Some(division) = options.split {
+        return quad::run(options, source, division, &placement, summary);
     }
     let description = options.describe(&source.signal())?;
     // Before any port is opened or file replaced.
@@ -103,7 +112,7 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
         summary.signal(&source.signal());
         announcer.summarise(summary);
         summary.keys(json!({"backend": "null", "zero_copy": false, "frames": 0, "packets": 0}));
-        return announcer.announce(&description);
+        return announcer.announce(&|origin| description.write(origin));
     }
     let transmitter = Transmitter::start(options.open_ports(&description)?, placement.clone())?;
     drop_privileges(false);
@@ -128,12 +137,12 @@ fn stream(
         let sender = Sender::new(&description, layout(&signal), transmitter.fit())?;
         let (mut router, packets) =
             (transmitter.route(&sender, &description)?, describe_packets(&sender, &description));
-        announcer.announce(&description)?;
+        announcer.announce(&|origin| description.write(origin))?;
         log::info!("sending {signal} to {}", addresses(&description));
         let left = options.source.frames.map(|limit| limit - total.counters.frames - total.counters.frames_dropped);
         let mut task = transmitter.add(Feed::start(source, left, Some(placement.clone()))?, sender, &router)?;
         console::watch_until(&mut task, status_line, |_| {
-            announcer.follow_clock(&description);
+            announcer.follow_clock(&|origin| description.write(origin));
             router.follow();
             false
         });

@@ -1,0 +1,11 @@
+//! Recordings: MXF where it can hold the signal, and otherwise raw pictures with a description beside them.
+
+mod direct;
+mod mxf;
+mod raw;
+mod recorder;
+
+pub use mxf::MxfIn;
+pub use raw::RawDescription;
+pub use recorder::Recorder;
+pub(crate) use recorder::next_numbered;

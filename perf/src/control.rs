@@ -1,0 +1,115 @@
+//! The controller: a full-rate stream while the server is polled hard, and switching a receiver.
+
+use crate::live;
+use crate::table::{Table, median};
+use grainline_engine::host::clock;
+use grainline_engine::io::bus::{BusReader, Channel};
+use grainline_engine::io::{Next, Source};
+use grainline_engine::media::SECOND;
+use grainline_tests::studio::Studio;
+use grainline_tests::{Lab, Side};
+
+pub fn run(table: &mut Table) {
+    polled(table);
+    switching(table);
+}
+
+fn polled(table: &mut Table) {
+    let Some((lab, _loan)) = live::lab(table, "the controller") else { return };
+    let (seconds, stream) = (table.seconds(30), "--format 2160p60 --layout v210");
+    lab.write(
+        "s.toml",
+        "version = 1\n[network]\nmax_udp = 8960\n[[channel]]\nname = 'in'\nfrom = '192.0.2.2:5004'\nformat = '2160p60'",
+    );
+    let inside = || {
+        let mut studio = Studio::start(&lab);
+        studio.wait_for("in", |channel| channel["receiver"]["port"].is_string());
+        let mut sender = lab.start_at(
+            Side::Sender,
+            &format!(
+                "grainline send --from zoneplate {stream} --max-udp 8960 --to 192.0.2.2:5004 --frames {} --json",
+                60 * seconds
+            ),
+        );
+        let mut requests = 0;
+        while sender.is_running() {
+            ["api/status", "metrics", "api/channels/in/picture.png"]
+                .into_iter()
+                .for_each(|path| requests += usize::from(studio.ask("GET", path, "").status == 200));
+        }
+        clock::sleep(SECOND);
+        let received = studio.get("api/channels/in")["receiver"].take();
+        studio.stop();
+        Ok((sender.succeed(), received, requests))
+    };
+    let (sent, received, requests) = lab.namespace(Side::Receiver).run(inside).expect("the namespace");
+    let number = |key: &str| received[key].as_f64().expect("a number");
+    let (lost, whole) = (
+        sent.number("packets") - number("packets"),
+        number("frames") - number("frames_damaged") - number("frames_dropped"),
+    );
+    table.row(
+        &format!("2160p60 into a channel over AF_XDP, with the API and the metrics polled, {seconds} s"),
+        &format!("{:.2} frames/s", sent.number("frames") / sent.number("seconds")),
+        &format!("{} requests a second", requests / seconds),
+        &format!("{lost} lost, {whole} of {} frames whole", sent.number("frames")),
+        Some(("0 lost", lost == 0.0 && whole == sent.number("frames"))),
+    );
+}
+
+/// From the request to the start of the first whole frame of the other sender, and the frames between the two.
+fn switching(table: &mut Table) {
+    let (lab, name) = (Lab::live(), format!("perf-{}", std::process::id()));
+    let sender = |name: &str, width: u32, port: u16| {
+        format!("[[channel]]\nname = '{name}'\nfrom = 'bars'\nformat = '{width}x360p50'\nto = '127.0.0.1:{port}'\n")
+    };
+    lab.write(
+        "s.toml",
+        format!(
+            "version = 1\n{}{}[[channel]]\nname = '{name}'\nfrom = '127.0.0.1:5404'\nformat = '640x360p50'",
+            sender("a", 640, 5404),
+            sender("b", 480, 5414)
+        ),
+    );
+    let mut studio = Studio::start(&lab);
+    studio.wait_for(&name, |channel| channel["state"] == "live");
+    let link = std::path::Path::new("/dev/shm").join(format!("grainline-bus.{name}"));
+    std::os::unix::fs::symlink(lab.path(&format!("grainline-bus.{name}")), &link).expect("a link to the lab's bus");
+    let mut reader = BusReader::open(Channel::named(&name).expect("a name"), |_| true).expect("the bus");
+    std::fs::remove_file(link).expect("to remove it");
+    let (mut last, mut delays, mut gaps) = (0, Vec::new(), Vec::new());
+    for (other, width) in [("b", 480), ("a", 640)].into_iter().cycle().take(20) {
+        let (sdp, at) = (
+            studio.ask("GET", &format!("api/channels/{other}/senders/1/sdp"), "").body,
+            clock::tai() + fastrand::i64(SECOND / 5..SECOND / 4),
+        );
+        let mut asked = None;
+        loop {
+            if asked.is_none() && clock::tai() > at {
+                asked = Some(clock::tai());
+                assert_eq!(studio.ask("PUT", &format!("api/channels/{name}/receiver"), &sdp).status, 200);
+            }
+            let Ok(Next::Frame(frame)) = reader.next() else { continue };
+            let (time, is_new) = (
+                frame.time.expect("a time"),
+                frame.picture.is_some_and(|picture| picture.format.width == width) && !frame.damaged,
+            );
+            if let Some(asked) = asked.filter(|_| is_new) {
+                delays.push((time - asked) as f64 * 50e-9);
+                gaps.push(((time - last) as f64 * 50e-9).round() - 1.0);
+                break;
+            }
+            last = time;
+        }
+    }
+    studio.stop();
+    let (worst, gap) = (delays.iter().copied().fold(0.0, f64::max), gaps.iter().copied().fold(0.0, f64::max));
+    let result = format!("{worst:.2} at worst of 20, with at most {gap} frame(s) between");
+    table.row(
+        "switching a receiver, from the request to the start of the first new frame, 360p50 on loopback",
+        &format!("{:.2} frames", median(delays)),
+        "",
+        &result,
+        Some(("≤ 2 frames", worst <= 2.0 && gap <= 2.0)),
+    );
+}

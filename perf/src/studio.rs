@@ -1,0 +1,157 @@
+//! The bus, recording and processing.
+
+use crate::table::{RING, Table, Timing, compare, median, memcpy};
+use grainline_engine::io::bus::{BusReader, BusWriter, Channel};
+use grainline_engine::io::{Next, Sink, Source};
+use grainline_engine::media::{Buffer, Frame, Layout, Picture, Shared, Signal};
+use grainline_engine::pixel::{Division, Halver, Level, Quad};
+use grainline_tests::Lab;
+use grainline_tests::simulation::{format, noise, pixels};
+use std::time::Instant;
+
+/// Lends a frame to a reader and has it back, a hundred times.
+fn handover(name: &str) -> impl FnMut(usize) {
+    let (format, channel) =
+        (format(name), Channel::named(&format!("perf-{}-{name}", std::process::id())).expect("a name"));
+    let mut buffer = Buffer::allocate_lendable(Layout::V210.frame_bytes(&format)).expect("memory");
+    buffer.copy_from_slice(pixels(&noise(format, Layout::V210, 1)));
+    let frame = Frame {
+        picture: Some(Picture { format, layout: Layout::V210, buffer: Shared::new(buffer) }),
+        ..Frame::default()
+    };
+    let mut writer =
+        BusWriter::open(channel.clone(), &Signal::of_video(format, Layout::V210), BusWriter::LENT_FRAMES, None)
+            .expect("a channel");
+    let mut reader = BusReader::open(channel, |_| writer.write(&frame).is_ok()).expect("a reader");
+    move |round| {
+        for turn in 0..100 {
+            writer.write(&frame).expect("to write");
+            let Ok(Next::Frame(found)) = reader.next() else { panic!("no frame came") };
+            assert!((round, turn) != (0, 0) || pixels(&found) == pixels(&frame), "the frame is wrong");
+        }
+    }
+}
+
+pub fn bus(table: &mut Table) {
+    let Timing { work, baseline, ratio } = compare(handover("4320p60"), handover("576p50"));
+    let [large, small] = [work, baseline].map(|seconds| format!("{:.1} µs", seconds * 1e4));
+    table.row(
+        "handing a 4320p frame over the bus",
+        &large,
+        &format!("a 576p frame {small}"),
+        &format!("{ratio:.2} ×"),
+        Some(("the same, within 10%", ratio <= 1.1)),
+    );
+}
+
+fn seconds(lab: &Lab, command: &str) -> f64 {
+    let start = Instant::now();
+    lab.run(command);
+    start.elapsed().as_secs_f64()
+}
+
+pub fn recording(table: &mut Table) {
+    const FRAMES: usize = 180;
+    let (lab, source) = (
+        Lab::offline(),
+        format!("grainline copy --from bars --format 2160p60 --audio tone --channels 16 --frames {FRAMES}"),
+    );
+    let both = |()| {
+        lab.run("rm -f r.mxf zeros; sync");
+        let dd = seconds(&lab, &format!("dd if=/dev/zero of=zeros bs=22118400 count={FRAMES} oflag=direct conv=fsync"));
+        lab.run("rm zeros; sync");
+        [seconds(&lab, &format!("{source} --to r.mxf")), dd].map(|seconds| FRAMES as f64 / seconds)
+    };
+    let runs = [(); 3].map(both);
+    let [ours, dd] = [0, 1].map(|index| median(runs.iter().map(|run| run[index]).collect()));
+    lab.run(&format!("{source} --layout v210 --to crc:sent; grainline copy --from r.mxf --layout v210 --to crc:got"));
+    lab.assert_same("got", "sent");
+    let target = Some(("60 frames/s, or 90% of dd", ours >= 60.0 || ours >= 0.9 * dd));
+    table.row(
+        "recording 2160p with 16 channels as MXF",
+        &format!("{ours:.1} frames/s"),
+        &format!("dd, direct, {dd:.1} frames/s"),
+        &format!("{:.0}%", 100.0 * ours / dd),
+        target,
+    );
+}
+
+pub fn processing(table: &mut Table) {
+    let (lab, uhd) = (Lab::offline(), format("2160p60"));
+    let frames: Vec<_> = (0..RING as u64).map(|seed| noise(uhd, Layout::V210, seed)).collect();
+    let (bytes, mut halver) = (pixels(&frames[0]).len(), Halver::new(&uhd, Layout::V210).expect("a filter"));
+    let (mut small, mut copy, mut plain) =
+        (Buffer::allocate(bytes / 4, RING).expect("memory"), memcpy(bytes), vec![0; bytes / 4]);
+    let timing = compare(|round| halver.halve(pixels(&frames[round % RING]), &mut small[round % RING]), &mut copy);
+    Halver::at_level(&uhd, Layout::V210, Level::Scalar).expect("a filter").halve(pixels(&frames[0]), &mut plain);
+    assert!(small[0][..] == plain, "the vector code differs from the scalar");
+    table.timed("2160p to 1080p, v210 to v210", "memcpy", timing, Some(4.0));
+
+    lab.write("clip.v210", frames.iter().flat_map(pixels).copied().collect::<Vec<_>>());
+    let on_one_core =
+        |command: &str| median(Vec::from([(); 3].map(|()| 48.0 / seconds(&lab, &format!("taskset -c 0 {command}")))));
+    let ours = on_one_core("grainline copy --from clip.v210 --format 2160p60 --loop --frames 48 --downscale --to null");
+    let theirs = on_one_core(
+        "ffmpeg -v error -stream_loop 5 -f v210 -s 3840x2160 -i clip.v210 -vf scale=1920:1080:flags=lanczos -c:v v210 -f null -",
+    );
+    let result = format!("{:.1} × as fast", ours / theirs);
+    table.row(
+        "the same as a command, on one core",
+        &format!("{ours:.0} frames/s"),
+        &format!("FFmpeg's Lanczos {theirs:.1} frames/s"),
+        &result,
+        Some(("≥ 3 ×", ours >= 3.0 * theirs)),
+    );
+
+    let (mut quad, mut back) =
+        (Quad::new(&uhd, Layout::V210, Division::Interleave).expect("a division"), vec![0; bytes]);
+    let [a, b, c, d, ..] = &mut small[..] else { panic!("too few buffers") };
+    let timing = compare(|round| quad.split(pixels(&frames[round % RING]), [a, b, c, d]), &mut copy);
+    quad.merge([a, b, c, d], &mut back);
+    assert!(frames.iter().any(|frame| pixels(frame) == back), "the merge is wrong");
+    table.timed("splitting 2160p by two-sample interleave", "memcpy", timing, None);
+}
+
+/// The largest format that each example filter holds in real time, over one second of video.
+pub fn filters(table: &mut Table) {
+    let (lab, folder) = (Lab::offline(), concat!(env!("CARGO_MANIFEST_DIR"), "/../configs"));
+    lab.run(&format!("ln -s {folder} configs"));
+    for name in lab.run("ls configs/filters").stdout.lines() {
+        let text = lab.text(&format!("configs/filters/{name}"));
+        let command =
+            text.lines().find_map(|line| line.strip_prefix("#   ")?.split(" --to ").next()).expect("an example");
+        let (own, sizes) = (
+            if command.contains("720p") { "720" } else { "1080" },
+            if name.contains("convert") { &["1080"][..] } else { &["576", "720", "1080", "2160"] },
+        );
+        let speed = |size: &str| {
+            let (start, ran) = (
+                Instant::now(),
+                lab.run(&format!(
+                    "{} --frames 60 --to null --json",
+                    command
+                        .replace(&format!(" {own}"), &format!(" {size}"))
+                        .replace("720i", "1280x720i")
+                        .replace("2160i", "3840x2160i")
+                )),
+            );
+            let format = format(ran.json()["format"].as_str().expect("a format"));
+            (format.name(), 60.0 / start.elapsed().as_secs_f64() / format.rate.as_f64())
+        };
+        let (mut held, mut last) = ("none".to_owned(), (String::new(), 1.0));
+        for size in sizes {
+            last = speed(size);
+            if last.1 < 1.0 {
+                break;
+            }
+            held.clone_from(&last.0);
+        }
+        table.row(
+            &format!("filter {name}"),
+            &format!("holds {held}"),
+            "real time",
+            &format!("{} at {:.2} ×", last.0, last.1),
+            None,
+        );
+    }
+}

@@ -1,0 +1,85 @@
+//! Received streams as sources, for a `receive` that merges four links or processes what it gets.
+
+use crate::diagnose::Diagnosis;
+use crate::reception;
+use crate::summary::Summary;
+use grainline_engine::Result;
+use grainline_engine::host::{Placement, clock};
+use grainline_engine::io::Source;
+use grainline_engine::media::{Layout, MILLISECOND, Nanos};
+use grainline_engine::port::{Backend, PortDrops, Subscription};
+use grainline_engine::runtime::{Fanout, Limits, Listener, ReceiveStatus, inlet};
+use grainline_engine::stream::Receiver;
+use grainline_engine::wire::sdp::Description;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread::{self, JoinHandle};
+
+type Ended = (ReceiveStatus, PortDrops, Option<grainline_engine::Error>);
+
+#[derive(Default)]
+pub struct Relay {
+    stop: Arc<AtomicBool>,
+    streams: Vec<(Description, JoinHandle<Ended>)>,
+}
+
+impl Relay {
+    /// The source ends when the stream does.
+    pub fn add(
+        &mut self,
+        listener: &Listener,
+        description: Description,
+        subscription: Subscription,
+        idle: Option<Nanos>,
+        placement: &Placement,
+    ) -> Result<Box<dyn Source>> {
+        let signal = description.signal(None);
+        let (sink, source) = inlet(signal, subscription.infos[0].backend != Backend::Capture);
+        let fanout = Fanout::start(vec![sink], 4, Some(placement))?;
+        let receiver =
+            Receiver::new(&description, signal.video.map_or(Layout::Pgroup, |video| video.1), fanout.held() + 1)?;
+        let (task, stop) =
+            (listener.add(subscription, receiver, fanout, Limits { frames: None, idle })?, self.stop.clone());
+        let attend = move || {
+            while !task.is_finished() && !stop.load(Relaxed) {
+                clock::sleep(10 * MILLISECOND);
+            }
+            task.stop();
+            let report = task.wait();
+            // Its sink fails if the frames are no longer wanted, which is no fault.
+            report.fanout.finish();
+            (report.status, report.drops, report.error)
+        };
+        self.streams.push((description, thread::spawn(attend)));
+        Ok(source)
+    }
+
+    /// Call it once the sources have been dropped. The counts of frames are the first link's.
+    pub fn finish(mut self, diagnosis: Diagnosis, summary: &mut Summary) -> Result<()> {
+        self.stop.store(true, Relaxed);
+        let join = |(description, thread): (_, JoinHandle<Ended>)| {
+            (description, thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+        };
+        let ended: Vec<_> = self.streams.drain(..).map(join).collect();
+        let Some((description, (status, drops, _))) =
+            ended.iter().min_by_key(|link| (link.1.0.counters.mismatch.is_none(), link.1.0.counters.frames))
+        else {
+            return Ok(());
+        };
+        let mut total = ended.iter().map(|link| link.1.0).fold(ReceiveStatus::default(), ReceiveStatus::followed_by);
+        let damaged = ended.iter().map(|link| link.1.0.counters.frames_damaged).max().unwrap_or(0);
+        (total.elapsed, total.counters.frames, total.counters.frames_damaged) =
+            (status.elapsed, status.counters.frames, damaged);
+        reception::summarise(&total, drops, summary);
+        ended
+            .iter()
+            .find_map(|link| link.1.2.clone())
+            .map_or_else(|| diagnosis.judge(description, &status.counters, drops), Err)
+    }
+}
+
+impl Drop for Relay {
+    fn drop(&mut self) {
+        self.stop.store(true, Relaxed);
+    }
+}

@@ -4,6 +4,7 @@ use std::fmt;
 
 /// Whose move it is after an error.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum ErrorKind {
     /// A setting or a file is wrong, and the same call would fail again.
     Input,
@@ -18,22 +19,27 @@ pub struct Error {
     message: String,
 }
 
+/// What every call that can fail returns.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 impl Error {
+    #[doc(hidden)]
     pub fn input(message: impl Into<String>) -> Self {
         Self { kind: ErrorKind::Input, message: message.into() }
     }
 
+    #[doc(hidden)]
     pub fn failed(message: impl Into<String>) -> Self {
         Self { kind: ErrorKind::Failed, message: message.into() }
     }
 
+    /// Whether to mend the input or the machine.
     pub fn kind(&self) -> ErrorKind {
         self.kind
     }
 
     /// The same error with its place, such as a file's name, in front.
+    #[doc(hidden)]
     pub fn within(self, place: impl fmt::Display) -> Self {
         Self { kind: self.kind, message: format!("{place}: {}", self.message) }
     }
@@ -64,12 +70,14 @@ impl<T, E: fmt::Display> Context<T> for Result<T, E> {
 }
 
 /// Returns an [`ErrorKind::Input`] error.
+#[doc(hidden)]
 #[macro_export]
 macro_rules! refuse {
     ($($message:tt)*) => { return Err($crate::Error::input(format!($($message)*))) };
 }
 
 /// Returns an [`ErrorKind::Failed`] error.
+#[doc(hidden)]
 #[macro_export]
 macro_rules! fail {
     ($($message:tt)*) => { return Err($crate::Error::failed(format!($($message)*))) };

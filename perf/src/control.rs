@@ -2,10 +2,10 @@
 
 use crate::live;
 use crate::table::{Table, median};
-use grainline_engine::host::clock;
-use grainline_engine::io::bus::{BusReader, Channel};
-use grainline_engine::io::{Next, Source};
-use grainline_engine::media::SECOND;
+use grainline_engine::internal::host::clock;
+use grainline_engine::internal::io::bus::{BusReader, Channel};
+use grainline_engine::internal::io::{Next, Source};
+use grainline_engine::internal::media::SECOND;
 use grainline_tests::studio::Studio;
 use grainline_tests::{Lab, Side};
 

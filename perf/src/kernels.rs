@@ -1,22 +1,36 @@
 //! The pixel kernels alone, on 2160p frames, with both ends out of cache.
 
-use crate::table::{RING, Table, compare, memcpy};
-use grainline_engine::media::{Buffer, Layout, VideoFormat};
-use grainline_engine::pixel::{Kernel, Level};
+use crate::table::{RING, Table, Timing, compare, memcpy};
+use grainline_engine::internal::media::{Buffer, Layout, Sampling, VideoFormat};
+use grainline_engine::internal::pixel::{Kernel, Level};
 use grainline_tests::simulation::{format, noise, pixels};
 
 pub fn run(table: &mut Table) {
-    for (level, limit) in [(Level::Avx512, 1.15), (Level::Avx2, 1.3)] {
+    for (level, limit) in [(Level::Avx512, 1.05), (Level::Avx2, 1.15)] {
         if level <= Level::supported() {
-            both_ways(table, Layout::V210, level, Some(limit));
+            let [packing, unpacking] = both_ways(Layout::V210, level);
+            table.timed(&format!("v210 to pixel groups, {level}"), "memcpy", packing, Some(limit));
+            table.timed(&format!("pixel groups to v210, {level}"), "memcpy", unpacking, Some(limit));
         } else {
             table.not_run("v210 kernels", &level.to_string());
         }
     }
 }
 
-fn both_ways(table: &mut Table, layout: Layout, level: Level, limit: Option<f64>) {
-    let (sampling, depth) = layout.holds().expect("a layout of one sampling");
+pub fn layouts(table: &mut Table) {
+    for layout in Layout::all().filter(|layout| *layout != Layout::V210) {
+        let [packing, unpacking] = both_ways(layout, Level::best());
+        let measured = format!("{:.2} and {:.2} ms", packing.work * 1e3, unpacking.work * 1e3);
+        let result = format!("{:.2} and {:.2} ×", packing.ratio, unpacking.ratio);
+        let target = Some(("≤ 2 ×", packing.ratio.max(unpacking.ratio) <= 2.0));
+        let baseline = format!("memcpy {:.2} ms", packing.baseline * 1e3);
+        table.row(&format!("{layout}, to pixel groups and back"), &measured, &baseline, &result, target);
+    }
+}
+
+/// Packing and unpacking.
+fn both_ways(layout: Layout, level: Level) -> [Timing; 2] {
+    let (sampling, depth) = layout.holds().unwrap_or((Sampling::Yuv422, 12));
     let format = VideoFormat { sampling, depth, ..format("2160p60") };
     let [kernel, scalar] =
         [level, Level::Scalar].map(|level| Kernel::at_level(&format, layout, level).expect("a kernel"));
@@ -44,6 +58,5 @@ fn both_ways(table: &mut Table, layout: Layout, level: Level, limit: Option<f64>
         assert!(wire == expected, "{layout} was packed wrongly");
     }
     assert!(frames.iter().zip(&back).all(|(frame, back)| pixels(frame) == &back[..]), "{layout} came back changed");
-    table.timed(&format!("{layout} to pixel groups, {}", kernel.level()), "memcpy", packing, limit);
-    table.timed(&format!("pixel groups to {layout}, {}", kernel.level()), "memcpy", unpacking, limit);
+    [packing, unpacking]
 }

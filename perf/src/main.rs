@@ -30,8 +30,9 @@ struct Options {
 
 type Group = (&'static str, fn(&mut Table));
 
-const GROUPS: [Group; 15] = [
+const GROUPS: [Group; 16] = [
     ("kernels", kernels::run),
+    ("layouts", kernels::layouts),
     ("paths", paths::run),
     ("paced", live::paced),
     ("unpaced", live::unpaced),

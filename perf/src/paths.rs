@@ -1,10 +1,10 @@
 //! The whole of the sender's work and of the receiver's, with no kernel in the way.
 
 use crate::table::{RING, ROUNDS, Table, compare, memcpy};
-use grainline_engine::media::{Buffer, Frame, Layout, Nanos};
-use grainline_engine::stream::{Fit, Receiver, Sender};
-use grainline_engine::wire::sdp::{Description, Video};
-use grainline_engine::wire::{Gather, udp::Datagram};
+use grainline_engine::internal::media::{Buffer, Frame, Layout, Nanos};
+use grainline_engine::internal::stream::{Fit, Receiver, Sender};
+use grainline_engine::internal::wire::sdp::{Description, Video};
+use grainline_engine::internal::wire::{Gather, udp::Datagram};
 use grainline_tests::simulation::{self, START, describe, format, noise, pixels};
 
 /// What AF_XDP gives each packet of the standard size, and where in it the packet starts.
@@ -16,11 +16,19 @@ pub fn run(table: &mut Table) {
     let frames: Vec<_> = (0..RING as u64).map(|seed| noise(format("2160p60"), Layout::V210, seed)).collect();
     let mut copy = memcpy(pixels(&frames[0]).len());
     let sending = compare(sender(&description, &frames), &mut copy);
-    table.timed("whole send path, v210 to finished packets, null port", "memcpy", sending, Some(1.6));
+    table.timed("whole send path, v210 to finished packets, null port", "memcpy", sending, Some(1.2));
     let mut replay = Replay::new(&description, &frames, 1);
     let receiving = compare(|round| replay.receive(round), &mut copy);
     replay.verify(&frames);
-    table.timed("whole receive path, packets in memory to v210", "memcpy", receiving, Some(1.8));
+    table.timed("whole receive path, packets in memory to v210", "memcpy", receiving, Some(1.4));
+    drop((frames, copy));
+
+    let eight_k = format("4320p60");
+    let frames: Vec<_> = (0..3).map(|seed| noise(eight_k, Layout::V210, seed)).collect();
+    let sending = compare(sender(&describe(Video::of(eight_k)), &frames), |_| {});
+    let (measured, result) = (format!("{:.2} ms", sending.work * 1e3), format!("{:.0} frames/s", 1.0 / sending.work));
+    let target = Some(("real time", sending.work <= 1.0 / 60.0));
+    table.row("whole send path at 4320p60, one core", &measured, "a frame period, 16.67 ms", &result, target);
 }
 
 /// Sends one frame to the null port at each call, on its schedule in virtual time.

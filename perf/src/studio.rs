@@ -1,10 +1,10 @@
 //! The bus, recording and processing.
 
 use crate::table::{RING, Table, Timing, compare, median, memcpy};
-use grainline_engine::io::bus::{BusReader, BusWriter, Channel};
-use grainline_engine::io::{Next, Sink, Source};
-use grainline_engine::media::{Buffer, Frame, Layout, Picture, Shared, Signal};
-use grainline_engine::pixel::{Division, Halver, Level, Quad};
+use grainline_engine::internal::io::bus::{BusReader, BusWriter, Channel};
+use grainline_engine::internal::io::{Next, Sink, Source};
+use grainline_engine::internal::media::{Buffer, Frame, Layout, Picture, Shared, Signal};
+use grainline_engine::internal::pixel::{Division, Halver, Level, Quad};
 use grainline_tests::Lab;
 use grainline_tests::simulation::{format, noise, pixels};
 use std::time::Instant;

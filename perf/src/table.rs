@@ -1,7 +1,7 @@
 //! The printed table, and timing two pieces of work against each other.
 
-use grainline_engine::media::Buffer;
-use grainline_engine::pixel::Level;
+use grainline_engine::internal::media::Buffer;
+use grainline_engine::internal::pixel::Level;
 use std::{fs, hint::black_box, time::Instant};
 
 /// Frames in rotation, which together are several times the last-level cache that one core can use.

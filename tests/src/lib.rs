@@ -24,7 +24,7 @@ fn skip<T>(lacking: &str) -> Option<T> {
 }
 
 pub fn root() -> Option<()> {
-    if grainline_engine::host::is_privileged() { Some(()) } else { skip("root") }
+    if grainline_engine::internal::host::is_privileged() { Some(()) } else { skip("root") }
 }
 
 /// A file or folder of the public samples.

@@ -1,13 +1,13 @@
 //! Every parser of ours as a function of bytes, with good inputs to start from. None may panic, hang or swell.
 
 use crate::simulation::{START, doubled, format, send, whole_signal};
-use grainline_engine::io::{AncTrack, Clip, ClipInput, Next, Source, Track, WavIn, read_text};
-use grainline_engine::measure::{Analyser, Content};
-use grainline_engine::media::{Layout, MILLISECOND, Rate, Timecode, VideoFormat};
-use grainline_engine::port::{CaptureIn, Polled, ReceivePort};
-use grainline_engine::stream::{Hints, Receiver, Survey};
-use grainline_engine::wire::sdp::{Description, Origin, Review};
-use grainline_engine::wire::{Gather, udp::Datagram};
+use grainline_engine::internal::io::{AncTrack, Clip, ClipInput, Next, Source, Track, WavIn, read_text};
+use grainline_engine::internal::measure::{Analyser, Content};
+use grainline_engine::internal::media::{Layout, MILLISECOND, Rate, Timecode, VideoFormat};
+use grainline_engine::internal::port::{CaptureIn, Polled, ReceivePort};
+use grainline_engine::internal::stream::{Hints, Receiver, Survey};
+use grainline_engine::internal::wire::sdp::{Description, Origin, Review};
+use grainline_engine::internal::wire::{Gather, udp::Datagram};
 use std::io::Write;
 use std::path::Path;
 use std::sync::LazyLock;

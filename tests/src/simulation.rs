@@ -1,12 +1,12 @@
 //! A sender and a receiver in virtual time.
 
-use grainline_engine::media::{AncPacket, Ancillary, AudioFormat, Field, Sound, Timecode, TimecodeKind};
-use grainline_engine::media::{Buffer, Frame, Layout, Nanos, Picture, SECOND, Shared, VideoFormat};
-use grainline_engine::pixel::Kernel;
-use grainline_engine::port::{MemoryOut, NullOut, Outgoing, Packet, Routing, SendPort};
-use grainline_engine::stream::{Fit, Outlet, ReceiveCounters, Receiver, Sender};
-use grainline_engine::wire::extension;
-use grainline_engine::wire::sdp::{self, Audio, Description, Flow, Kind, Transport, Video};
+use grainline_engine::internal::media::{AncPacket, Ancillary, AudioFormat, Field, Sound, Timecode, TimecodeKind};
+use grainline_engine::internal::media::{Buffer, Frame, Layout, Nanos, Picture, SECOND, Shared, VideoFormat};
+use grainline_engine::internal::pixel::Kernel;
+use grainline_engine::internal::port::{MemoryOut, NullOut, Outgoing, Packet, Routing, SendPort};
+use grainline_engine::internal::stream::{Fit, Outlet, ReceiveCounters, Receiver, Sender};
+use grainline_engine::internal::wire::extension;
+use grainline_engine::internal::wire::sdp::{self, Audio, Description, Flow, Kind, Transport, Video};
 
 /// A time in 2026.
 pub const START: Nanos = 1_790_000_000 * SECOND;

@@ -2,10 +2,10 @@
 
 use crate::summary::Summary;
 use grainline_engine::Result;
-use grainline_engine::host::{clock, ptp_state};
-use grainline_engine::io::replace_file;
-use grainline_engine::media::{Nanos, SECOND};
-use grainline_engine::wire::sdp::{Lock, Origin, Ptp};
+use grainline_engine::internal::host::{clock, ptp_state};
+use grainline_engine::internal::io::replace_file;
+use grainline_engine::internal::media::{Nanos, SECOND};
+use grainline_engine::internal::wire::sdp::{Lock, Origin, Ptp};
 use serde_json::json;
 use std::path::Path;
 

@@ -3,10 +3,10 @@
 use crate::{analyze, bench, check, copy, demo, host, receive, send, studio};
 use clap::builder::{PathBufValueParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand, ValueEnum};
-use grainline_engine::host::{Placement, Role};
-use grainline_engine::io::bus::Channel;
-use grainline_engine::media::{Colorimetry, Layout, Nanos, Range, SECOND, Sampling, VideoFormat};
-use grainline_engine::port::{Choice, Network};
+use grainline_engine::internal::host::{Placement, Role};
+use grainline_engine::internal::io::bus::Channel;
+use grainline_engine::internal::media::{Colorimetry, Layout, Nanos, Range, SECOND, Sampling, VideoFormat};
+use grainline_engine::internal::port::{Choice, Network};
 use grainline_engine::{Context, Result, refuse};
 use std::net::SocketAddrV4;
 use std::path::{Path, PathBuf};
@@ -96,7 +96,9 @@ impl FormatOptions {
         let format = self.applied_to(VideoFormat { width, height, scan, rate, ..stated }, None)?;
         let shape = |format: VideoFormat| (format.width, format.height, format.sampling, format.depth);
         if shape(format) != shape(stated) {
-            refuse!("{by} holds {stated}, and the options say {format}; leave out --format, --sampling and --depth");
+            refuse!(
+                "{by} holds {stated}, and the options say {format}; leave out --format, --sampling and --depth, or convert it with --to-format"
+            );
         }
         if format.name() != stated.name() {
             log::info!("{by} is taken as {}, since --format says so", format.name());

@@ -2,17 +2,18 @@
 
 use crate::summary::{Summary, count};
 use grainline_engine::Result;
-use grainline_engine::host::Load;
-use grainline_engine::io::read_text;
-use grainline_engine::stream::{Fit, traffic};
-use grainline_engine::wire::sdp::{self, Description, Packing, Review, Stream};
+use grainline_engine::internal::host::Load;
+use grainline_engine::internal::io::read_text;
+use grainline_engine::internal::stream::{Fit, traffic};
+use grainline_engine::internal::wire::sdp::{self, Description, Packing, Review, Stream};
 use serde_json::{Value, json};
 use std::path::PathBuf;
 
 #[derive(clap::Args)]
 #[command(after_help = "The exit status is 0 if Grainline can receive or run it, and 2 if not.")]
 pub struct Options {
-    /// An SDP file, or a channel file
+    /// An SDP file or a channel file, or - for an SDP on standard input
+    #[arg(value_parser = crate::args::or_standard("/dev/stdin"))]
     file: PathBuf,
     /// Exit with 3 if it departs from ST 2110, or has a stream that cannot be received, or does not fit this machine
     #[arg(long)]
@@ -29,8 +30,9 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
     let received = Description::read(&text)
         .map(|read| read.0)
         .and_then(|description| description.validate().map(|()| description));
+    let is_quad = matches!(Description::read_quad(&text), Ok(Some(_)));
     let streams: Vec<_> =
-        review.streams.iter().map(|stream| explain(stream, received.as_ref().ok(), summary)).collect();
+        review.streams.iter().map(|stream| explain(stream, received.as_ref().ok(), is_quad, summary)).collect();
     for (line, departure) in &review.departures {
         summary.row(&format!("line {line}"), format!("departs: {departure}"));
     }
@@ -50,7 +52,12 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
 }
 
 /// `received` is what `receive` would take of the whole file.
-fn explain(Stream { line, description }: &Stream, received: Option<&Description>, summary: &mut Summary) -> Value {
+fn explain(
+    Stream { line, description }: &Stream,
+    received: Option<&Description>,
+    is_quad: bool,
+    summary: &mut Summary,
+) -> Value {
     let label = format!("line {line}");
     let found = description.as_ref().map(|description| (description, description.transports().next()));
     let Ok((description, Some((kind, transport)))) = found else {
@@ -82,6 +89,7 @@ fn explain(Stream { line, description }: &Stream, received: Option<&Description>
     summary.row(&label, what);
     let own = received.and_then(|all| all.transports().find(|other| other.0 == kind)).map(|other| &other.1.paths);
     let role = match own.and_then(|paths| paths.iter().position(|own| own == path)) {
+        _ if is_quad && description.video.is_some() => "; one of four links (RP 2110-23)",
         Some(0) => "",
         Some(_) => "; the second path (ST 2022-7)",
         None => "; left out by `receive`, which takes the first of each kind",

@@ -1,8 +1,8 @@
 //! Standard error: notices, the live status line, and Ctrl-C.
 
-use grainline_engine::host::clock;
-use grainline_engine::media::{MILLISECOND, Nanos, SECOND};
-use grainline_engine::runtime::Task;
+use grainline_engine::internal::host::clock;
+use grainline_engine::internal::media::{MILLISECOND, Nanos, SECOND};
+use grainline_engine::internal::runtime::Task;
 use grainline_engine::{Context, Result};
 use signal_hook::consts::{SIGINT, SIGTERM};
 use std::io::{IsTerminal, Write, stderr};
@@ -65,7 +65,7 @@ pub fn catch_interrupts() -> Result<()> {
         log::warn!("still waiting for a source or a sink to finish; press Ctrl-C again to end at once");
     };
     let unprivileged = move || {
-        grainline_engine::host::drop_privileges(false);
+        grainline_engine::internal::host::drop_privileges(false);
         remind();
     };
     std::thread::Builder::new()

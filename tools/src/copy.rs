@@ -5,11 +5,11 @@ use crate::sound::DelayOptions;
 use crate::source::SourceOptions;
 use crate::target::SinkOptions;
 use crate::{console, summary::Summary, summary::count};
-use grainline_engine::io::process::SplitLink;
-use grainline_engine::io::{Source, Tally};
-use grainline_engine::media::{Layout, Signal};
-use grainline_engine::pixel::Division;
-use grainline_engine::runtime::{Copying, Fanout, Feed, FeedEnd, SinkReport};
+use grainline_engine::internal::io::process::SplitLink;
+use grainline_engine::internal::io::{Source, Tally};
+use grainline_engine::internal::media::{Layout, Signal};
+use grainline_engine::internal::pixel::Division;
+use grainline_engine::internal::runtime::{Copying, Fanout, Feed, FeedEnd, SinkReport};
 use grainline_engine::{Result, refuse};
 use serde_json::json;
 use std::path::PathBuf;
@@ -30,7 +30,7 @@ pub struct Options {
     #[arg(long, value_name = "DIVISION", display_order = 10)]
     split: Option<Division>,
     #[command(flatten)]
-    source: SourceOptions,
+    pub source: SourceOptions,
     #[command(flatten)]
     sinks: SinkOptions,
     #[command(flatten)]
@@ -50,7 +50,7 @@ pub fn depth(live: bool) -> usize {
 }
 
 pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
-    grainline_engine::host::drop_privileges(false);
+    grainline_engine::internal::host::drop_privileges(false);
     let layout = options.to_layout.or(options.source.format.layout);
     let sinks = Sinks::parse(&options.to, layout, &options.sinks, &options.source.files(), summary)?;
     let timing = Timing { live: options.source.is_live(), delays: options.delays.delays(sinks.has_card())? };
@@ -97,7 +97,7 @@ pub fn pump(mut source: Box<dyn Source>, mut fanout: Fanout, limit: Option<u64>,
     loop {
         let signal = source.signal();
         let mut task = Copying::between(Feed::start(source, limit.map(|limit| limit - frames), None)?, fanout)?;
-        let line = |status: grainline_engine::runtime::CopyStatus, _| {
+        let line = |status: grainline_engine::internal::runtime::CopyStatus, _| {
             if shown { format!("{} frames", count(frames + status.frames)) } else { String::new() }
         };
         console::watch_until(&mut task, line, |status| {

@@ -4,12 +4,12 @@ use crate::args::FormatOptions;
 use crate::console;
 use crate::sink::Sinks;
 use crate::sound::SoundOptions;
-use grainline_engine::host::clock;
-use grainline_engine::media::{AudioFormat, Layout, MILLISECOND, Nanos, SECOND};
-use grainline_engine::port::{Backend, Polled, Subscription};
-use grainline_engine::stream::{Essence, Hints, Survey};
-use grainline_engine::wire::EXTENDED_UDP;
-use grainline_engine::wire::sdp::{Ancillary, Audio, Description, Flow, Kind, Transport, Video};
+use grainline_engine::internal::host::clock;
+use grainline_engine::internal::media::{AudioFormat, Layout, MILLISECOND, Nanos, SECOND};
+use grainline_engine::internal::port::{Backend, Polled, Subscription};
+use grainline_engine::internal::stream::{Essence, Hints, Survey};
+use grainline_engine::internal::wire::EXTENDED_UDP;
+use grainline_engine::internal::wire::sdp::{Ancillary, Audio, Description, Flow, Kind, Transport, Video};
 use grainline_engine::{Result, refuse};
 use std::net::SocketAddrV4;
 

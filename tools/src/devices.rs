@@ -2,10 +2,10 @@
 
 use crate::summary::Summary;
 use grainline_engine::Result;
-use grainline_engine::host::{Ethtool, Link};
-use grainline_engine::io::bus::{Channel, ChannelInfo};
-use grainline_engine::io::decklink::{Card, CardInfo};
-use grainline_engine::media::VideoFormat;
+use grainline_engine::internal::host::{Ethtool, Link};
+use grainline_engine::internal::io::bus::{Channel, ChannelInfo};
+use grainline_engine::internal::io::decklink::{Card, CardInfo};
+use grainline_engine::internal::media::VideoFormat;
 use serde_json::{Value, json};
 
 pub fn run(summary: &mut Summary) -> Result<()> {

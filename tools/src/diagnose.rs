@@ -2,11 +2,11 @@
 
 use crate::console;
 use crate::summary::addresses;
-use grainline_engine::host::{Link, clock};
-use grainline_engine::media::{MILLISECOND, Nanos, SECOND};
-use grainline_engine::port::{Bystander, CaptureIn, Polled, PortDrops, PortInfo, ReceivePort, Sightings};
-use grainline_engine::stream::ReceiveCounters;
-use grainline_engine::wire::sdp::Description;
+use grainline_engine::internal::host::{Link, clock};
+use grainline_engine::internal::media::{MILLISECOND, Nanos, SECOND};
+use grainline_engine::internal::port::{Bystander, CaptureIn, Polled, PortDrops, PortInfo, ReceivePort, Sightings};
+use grainline_engine::internal::stream::ReceiveCounters;
+use grainline_engine::internal::wire::sdp::Description;
 use grainline_engine::{Error, Result, fail, refuse};
 use std::path::Path;
 
@@ -148,7 +148,7 @@ impl<'a> Diagnosis<'a> {
 }
 
 /// The flows at the start of a capture.
-fn flows_in(path: &Path) -> Vec<grainline_engine::port::Sighting> {
+fn flows_in(path: &Path) -> Vec<grainline_engine::internal::port::Sighting> {
     let mut sightings = Sightings::default();
     if let Some(mut capture) = path.is_file().then(|| CaptureIn::open(path).ok()).flatten() {
         let mut poll = || capture.poll(&mut |datagram, _| sightings.note(datagram, None));

@@ -2,13 +2,13 @@
 
 use crate::args::{FormatOptions, Numbers, numbers};
 use crate::summary::Summary;
-use grainline_engine::host::tuning::{Finding, Needs, Standing, Undo, examine};
-use grainline_engine::host::{Link, Load};
-use grainline_engine::media::Layout;
-use grainline_engine::stream::{Fit, Plan, traffic};
-use grainline_engine::wire::STANDARD_UDP;
-use grainline_engine::wire::sdp::{Description, Flow, Transport, Video};
-use grainline_engine::wire::udp::IP_HEADER;
+use grainline_engine::internal::host::tuning::{Finding, Needs, Standing, Undo, examine};
+use grainline_engine::internal::host::{Link, Load};
+use grainline_engine::internal::media::Layout;
+use grainline_engine::internal::stream::{Fit, Plan, traffic};
+use grainline_engine::internal::wire::STANDARD_UDP;
+use grainline_engine::internal::wire::sdp::{Description, Flow, Transport, Video};
+use grainline_engine::internal::wire::udp::IP_HEADER;
 use grainline_engine::{Error, Result};
 use serde_json::json;
 use std::net::SocketAddrV4;

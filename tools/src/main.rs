@@ -13,6 +13,7 @@ mod devices;
 mod diagnose;
 mod flows;
 mod host;
+mod opener;
 mod processing;
 mod receive;
 mod reception;
@@ -53,8 +54,8 @@ fn main() -> ExitCode {
     match outcome.map_err(|error| error.kind()) {
         Ok(()) if summary.missed_limit => MISSED_LIMIT.into(),
         Ok(()) => ExitCode::SUCCESS,
-        Err(ErrorKind::Failed) => FAILED.into(),
         Err(ErrorKind::Input) => BAD_INPUT.into(),
+        Err(_) => FAILED.into(),
     }
 }
 

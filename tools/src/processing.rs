@@ -1,10 +1,10 @@
 //! The options that change a signal's pictures on its way.
 
-use grainline_engine::io::ffmpeg::{Filtered, Target};
-use grainline_engine::io::process::{Halved, Merged};
-use grainline_engine::io::{Composition, Source, read_text};
-use grainline_engine::media::{Colorimetry, Range, Sampling, VideoFormat};
-use grainline_engine::pixel::Division;
+use grainline_engine::internal::io::ffmpeg::{Filtered, Target};
+use grainline_engine::internal::io::process::{Halved, Merged};
+use grainline_engine::internal::io::{Composition, Source, read_text};
+use grainline_engine::internal::media::{Colorimetry, Range, Sampling, VideoFormat};
+use grainline_engine::internal::pixel::Division;
 use grainline_engine::{Result, refuse};
 use std::path::PathBuf;
 
@@ -73,7 +73,11 @@ impl ProcessOptions {
             .transpose()?
             .or(self.filter.clone())
             .unwrap_or("null".to_owned());
-        let graph = text.split(['\n', '\r']).map(str::trim).filter(|line| !line.starts_with('#')).collect::<String>();
+        let lines = text.split(['\n', '\r']).map(str::trim).filter(|line| !line.starts_with('#'));
+        let graph = lines.fold(String::new(), |graph, line| {
+            let is_next_filter = graph.ends_with(char::is_alphanumeric) && line.starts_with(char::is_alphabetic);
+            graph + if is_next_filter { "," } else { "" } + line
+        });
         if graph.is_empty() {
             refuse!("the filter is empty; it needs a graph, such as hflip");
         }

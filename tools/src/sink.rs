@@ -2,13 +2,13 @@
 
 use crate::summary::{Summary, count, tally_object};
 use crate::target::{SinkOptions, Target};
-use grainline_engine::host::clock;
-use grainline_engine::io::bus::BusWriter;
-use grainline_engine::io::{PictureForm, Sink};
-use grainline_engine::media::{Layout, Nanos, SECOND, Signal, make_buffers_lendable};
-use grainline_engine::runtime::SinkReport;
-use grainline_engine::stream::Delays;
-use grainline_engine::wire::sdp::Kind;
+use grainline_engine::internal::host::clock;
+use grainline_engine::internal::io::bus::BusWriter;
+use grainline_engine::internal::io::{PictureForm, Sink};
+use grainline_engine::internal::media::{Layout, Nanos, SECOND, Signal, make_buffers_lendable};
+use grainline_engine::internal::runtime::SinkReport;
+use grainline_engine::internal::stream::Delays;
+use grainline_engine::internal::wire::sdp::Kind;
 use grainline_engine::{Context, Result, refuse};
 use serde_json::{Value, json};
 use std::fs::File;
@@ -27,6 +27,14 @@ pub fn has_extension(path: &Path, wanted: &str) -> bool {
 /// The layout of a raw file: its name's, or else the one that was asked for.
 pub fn layout_of(path: &Path, asked: Option<Layout>) -> Layout {
     if has_extension(path, "v210") { Layout::V210 } else { asked.unwrap_or(Layout::Pgroup) }
+}
+
+pub fn check_writable(files: &[&Path]) -> Result<()> {
+    let has_folder = |path: &Path| path.parent().is_some_and(|folder| folder.as_os_str().is_empty() || folder.is_dir());
+    if let Some(path) = files.iter().find(|path| path.is_dir() || !has_folder(path)) {
+        refuse!("cannot write {}; it must name a file in a folder that exists", path.display());
+    }
+    Ok(())
 }
 
 /// Refuses to write a file that is also read, or to write one twice.

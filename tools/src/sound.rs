@@ -3,9 +3,9 @@
 use crate::args::{Numbers, numbers};
 use crate::sink::has_extension;
 use clap::Args;
-use grainline_engine::io::{Selection, Tone, Track, WavIn};
-use grainline_engine::media::{AudioFormat, MILLISECOND, Rate, Signal};
-use grainline_engine::stream::Delays;
+use grainline_engine::internal::io::{Selection, Tone, Track, WavIn};
+use grainline_engine::internal::media::{AudioFormat, MILLISECOND, Rate, Signal};
+use grainline_engine::internal::stream::Delays;
 use grainline_engine::{Result, refuse};
 use std::path::{Path, PathBuf};
 

@@ -1,28 +1,16 @@
-//! From `--from`, and the options on sound and data, to an open source.
+//! The options that name a source, and its sound, data and processing.
 
 use crate::args::{self, FormatOptions, bus_channel, card_index};
+use crate::opener::{Opener, SOURCES, pattern};
 use crate::processing::ProcessOptions;
-use crate::sink::{has_extension, layout_of};
+use crate::sink::has_extension;
 use crate::sound::SoundOptions;
 use clap::Args;
-use grainline_engine::host::clock;
-use grainline_engine::io::bus::{BusReader, Channel};
-use grainline_engine::io::decklink::{Capture, CaptureOptions, Card};
-use grainline_engine::io::ffmpeg::Probed;
-use grainline_engine::io::record::{MxfIn, RawDescription};
-use grainline_engine::io::{AncTrack, Clip, ClipInput, Composition, Generator, Pattern, Source, WavIn};
-use grainline_engine::media::{Layout, Nanos, SECOND, Timecode, VideoFormat};
-use grainline_engine::{Error, Result, refuse};
+use grainline_engine::internal::io::decklink::Card;
+use grainline_engine::internal::io::{AncTrack, Composition, Pattern, Source};
+use grainline_engine::internal::media::{AudioFormat, Layout, Nanos, Signal, Timecode, VideoFormat};
+use grainline_engine::{Result, refuse};
 use std::path::{Path, PathBuf};
-
-const SOURCES: &str = "bars, ramp, zoneplate, lipsync, tone, decklink:N, bus:NAME, a raw file or any that FFmpeg reads, or - for standard input";
-/// Names that are never raw video, whatever the options say.
-pub const CONTAINERS: [&str; 22] = [
-    "mxf", "mov", "mp4", "m4v", "mkv", "webm", "avi", "ts", "m2ts", "mpg", "nut", "flv", "gif", "png", "jpg", "jpeg",
-    "tif", "mp3", "m4a", "flac", "ogg", "aac",
-];
-/// How long a bus channel may have no writer at the start.
-const WRITER_PATIENCE: Nanos = 10 * SECOND;
 
 #[derive(Args)]
 pub struct SourceOptions {
@@ -48,10 +36,6 @@ pub struct SourceOptions {
     pub processing: ProcessOptions,
 }
 
-pub fn pattern(name: &Path) -> Option<Pattern> {
-    Pattern::NAMES.into_iter().find(|entry| name.as_os_str().eq_ignore_ascii_case(entry.0)).map(|entry| entry.1)
-}
-
 impl SourceOptions {
     /// Whether its frames come on a clock of their own.
     pub fn is_live(&self) -> bool {
@@ -71,18 +55,47 @@ impl SourceOptions {
 
     /// A generator draws in the `wanted` layout, if there is one. A card's frames will be `held` that many longer.
     pub fn open(&self, wanted: Option<Layout>, held: usize) -> Result<Box<dyn Source>> {
-        let (sound, wanted) = (&self.sound, wanted.filter(|_| !self.processing.is_wanted()));
+        let opener = Opener { wanted: wanted.filter(|_| !self.processing.is_wanted()), held, ..self.opener() };
+        self.processing.apply(Box::new(self.compose(&opener)?), opener.open_others(&self.processing)?)
+    }
+
+    /// The signal before and after its processing, with no card, bus or pipe opened. `None` if that takes one.
+    pub fn rehearse(&self, on_bus: &dyn Fn(&Path) -> Result<Option<Signal>>) -> Result<Option<[Signal; 2]>> {
+        let mut stand_ins = Vec::new();
+        for name in [&self.from].into_iter().chain(&self.processing.with) {
+            let signal = match (card_index(name), bus_channel(name)) {
+                (Some(_), _) => self.format.format.map(|named| self.card_signal(named)).transpose()?,
+                (_, Some(_)) => on_bus(name)?,
+                _ if name.exists() && !name.is_file() => None,
+                _ => continue,
+            };
+            let Some(signal) = signal else { return Ok(None) };
+            stand_ins.push((name.as_path(), signal));
+        }
+        let opener = Opener { looped: false, stand_ins: &stand_ins, ..self.opener() };
+        let source = self.compose(&opener)?;
+        let input = source.signal();
+        Ok(Some([input, self.processing.apply(Box::new(source), opener.open_others(&self.processing)?)?.signal()]))
+    }
+
+    /// What a card with the most channels would deliver.
+    fn card_signal(&self, named: VideoFormat) -> Result<Signal> {
+        let (format, channels) = (self.format.applied_to(named, None)?, self.sound.channels.map_or(16, usize::from));
+        let audio = AudioFormat { rate: 48_000, channels, bits: self.sound.audio_bits.unwrap_or(24) };
+        let audio = Some(audio).filter(|_| channels > 0);
+        Ok(Signal { audio, ancillary: true, ..Signal::of_video(format, Card::layout(&format)?) })
+    }
+
+    fn opener(&self) -> Opener<'_> {
+        let Self { format, sound, looped, frames, idle, .. } = self;
+        Opener { looped: *looped, frames: *frames, idle: *idle, ..Opener::new(format, sound) }
+    }
+
+    /// The source with its sound, data and timecode.
+    fn compose(&self, opener: &Opener) -> Result<Composition> {
+        let sound = &self.sound;
         let sound_only =
             has_extension(&self.from, "wav") || ["tone", "silence"].map(Path::new).contains(&self.from.as_path());
-        let opener = Opener {
-            format: &self.format,
-            sound,
-            looped: self.looped,
-            frames: self.frames,
-            idle: self.idle,
-            wanted,
-            held,
-        };
         let mut all = if sound_only { Composition::new(None) } else { opener.open(&self.from)? };
         let rate = all.signal().rate;
         let own = (sound_only || pattern(&self.from) == Some(Pattern::LipSync)).then_some(&self.from);
@@ -104,154 +117,6 @@ impl SourceOptions {
         all.data =
             sound.anc.as_ref().filter(|_| !sound.no_anc()).map(|path| AncTrack::open(path, self.looped)).transpose()?;
         all.timecode = self.timecode.as_ref().map(|text| Timecode::parse(text, rate)).transpose()?.or(all.timecode);
-        self.processing.apply(Box::new(all), opener.open_others(&self.processing)?)
-    }
-}
-
-/// What opening any one source needs to know.
-#[derive(Clone, Copy)]
-pub struct Opener<'a> {
-    pub format: &'a FormatOptions,
-    pub sound: &'a SoundOptions,
-    pub looped: bool,
-    pub frames: Option<u64>,
-    pub idle: Option<Nanos>,
-    pub wanted: Option<Layout>,
-    pub held: usize,
-}
-
-impl Opener<'_> {
-    pub fn open_others(&self, processing: &ProcessOptions) -> Result<Vec<Box<dyn Source>>> {
-        processing.with.iter().map(|name| Ok(Box::new(self.open(name)?) as Box<dyn Source>)).collect()
-    }
-
-    fn open(&self, name: &Path) -> Result<Composition> {
-        let source: Box<dyn Source> = match (card_index(name), bus_channel(name), pattern(name)) {
-            (Some(index), ..) => self.open_card(index?)?,
-            (_, Some(channel), _) => self.agreed(Box::new(self.open_bus(channel?)?), name)?,
-            (.., Some(pattern)) => {
-                let layout = self.format.layout.or(self.wanted);
-                let format = self.format.applied_to(self.required_format(name)?, layout)?;
-                Box::new(Generator::new(pattern, format, layout.unwrap_or(Layout::natural(&format)))?)
-            }
-            _ => return self.open_file(name),
-        };
-        Ok(Composition::new(Some(source)))
-    }
-
-    /// Refuses options that contradict a source which states its own format.
-    fn agreed(&self, source: Box<dyn Source>, name: &Path) -> Result<Box<dyn Source>> {
-        if let Some((stated, _)) = source.signal().video
-            && self.format.agreeing_with(stated, &name.display().to_string())? != stated
-        {
-            refuse!(
-                "{} holds {stated}; leave out the options on format, or convert it with --to-format",
-                name.display()
-            );
-        }
-        Ok(source)
-    }
-
-    fn open_file(&self, named: &Path) -> Result<Composition> {
-        // A recording that MXF could not hold is found under the name that was asked for.
-        let raw = Some(named.with_extension("raw"))
-            .filter(|raw| has_extension(named, "mxf") && !named.exists() && raw.exists());
-        let name = raw.as_deref().unwrap_or(named);
-        if let Some(recording) = MxfIn::open(name, self.looped)? {
-            return Ok(Composition::new(Some(self.agreed(Box::new(recording), name)?)));
-        }
-        if CONTAINERS.iter().any(|kind| has_extension(name, kind)) {
-            return self.open_with_ffmpeg(Probed::open(name)?);
-        }
-        let input = ClipInput::open(name).map_err(|error| match name.extension() {
-            None if !name.exists() => Error::input(format!("{error}; a source is {SOURCES}")),
-            _ => error,
-        })?;
-        let described = if self.format.format.is_none() { RawDescription::read_beside(name)? } else { None };
-        let (format, layout, frames) = match (input.stated_format(), described.and_then(|found| found.0.video)) {
-            (Some(stated), _) => (
-                self.format.agreeing_with(stated, &name.display().to_string())?,
-                Layout::Planar(stated.sampling, stated.depth),
-                self.frames,
-            ),
-            (_, Some((stated, layout))) => {
-                // A recording that was cut off is good up to there.
-                let whole = name.metadata().map_or(0, |found| found.len()) / layout.frame_bytes(&stated) as u64;
-                (
-                    self.format.agreeing_with(stated, &name.display().to_string())?,
-                    layout,
-                    Some(whole.min(self.frames.unwrap_or(u64::MAX))),
-                )
-            }
-            _ if self.format.format.is_none()
-                && name.is_file()
-                && !["v210", "raw", "yuv", "pgroup"].iter().any(|kind| has_extension(name, kind)) =>
-            {
-                return Probed::open(name)
-                    .or_else(|error| self.required_format(name).and(Err(error)))
-                    .and_then(|probed| self.open_with_ffmpeg(probed));
-            }
-            _ => {
-                let layout = layout_of(name, self.format.layout);
-                (self.format.applied_to(self.required_format(name)?, Some(layout))?, layout, self.frames)
-            }
-        };
-        let mut all = Composition::new(Some(Box::new(Clip::new(input, format, layout, self.looped, frames)?)));
-        if let Some((signal, timecode)) = described {
-            all.timecode = timecode;
-            if signal.audio.is_some() && self.sound.audio.is_none() {
-                all.track = Some(Box::new(WavIn::open(&name.with_extension("wav"), self.looped)?));
-            }
-        }
         Ok(all)
-    }
-
-    fn open_with_ffmpeg(&self, probed: Probed) -> Result<Composition> {
-        let pictures = |own: VideoFormat| {
-            let VideoFormat { width, height, scan, rate, .. } = self.format.format.unwrap_or(own);
-            probed.pictures(
-                self.format
-                    .applied_to(VideoFormat { width, height, scan, rate, ..own }, self.format.layout.or(self.wanted))?,
-                self.looped,
-            )
-        };
-        let mut all = Composition::new(probed.video.map(pictures).transpose()?);
-        all.track = if self.sound.audio.is_none() { probed.sound(self.looped)? } else { None };
-        all.timecode =
-            probed.timecode.zip(probed.video).map(|(timecode, own)| timecode.converted(own.rate, all.signal().rate));
-        Ok(all)
-    }
-
-    fn open_bus(&self, channel: Channel) -> Result<BusReader> {
-        let (start, name, mut told) = (clock::steady(), channel.to_string(), false);
-        let mut reader = BusReader::open(channel, |has_writer| {
-            let waited = clock::steady() - start;
-            if waited > SECOND && !std::mem::replace(&mut told, true) {
-                log::info!("waiting for {} {name}", if has_writer { "frames on" } else { "a writer of" });
-            }
-            waited < self.idle.unwrap_or(if has_writer { Nanos::MAX } else { WRITER_PATIENCE })
-        })?;
-        reader.idle = self.idle;
-        Ok(reader)
-    }
-
-    fn open_card(&self, index: usize) -> Result<Box<dyn Source>> {
-        let Self { format, sound, held, .. } = *self;
-        let options = CaptureOptions {
-            format: format.format.map(|named| format.applied_to(named, None)).transpose()?,
-            depth: format.depth,
-            colorimetry: format.colorimetry,
-            range: format.range,
-            channels: if sound.audio.is_some() { Some(0) } else { sound.channels.map(usize::from) },
-            audio_bits: sound.audio_bits,
-            no_ancillary: sound.no_anc(),
-            held,
-        };
-        Ok(Box::new(Capture::open(Card::open(index)?, options)?))
-    }
-
-    fn required_format(&self, name: &Path) -> Result<VideoFormat> {
-        let message = || format!("{} has no format of its own; give one, such as --format 2160p60", name.display());
-        self.format.format.ok_or_else(|| Error::input(message()))
     }
 }

@@ -1,15 +1,15 @@
 //! One sink: what its name means, what it can take, and opening it.
 
 use crate::args::{self, bus_channel, card_index};
+use crate::opener::CONTAINERS;
 use crate::sink::{HELP, Timing, has_extension, layout_of};
-use crate::source::CONTAINERS;
-use grainline_engine::io::bus::{BusWriter, Channel};
-use grainline_engine::io::decklink::{Card, Playout};
-use grainline_engine::io::ffmpeg::{Codec, CodecRecorder, Viewer};
-use grainline_engine::io::record::{RawDescription, Recorder};
-use grainline_engine::io::{AncFile, Discard, Paced, PictureFile, PictureForm, Sink, Snapshot, WavOut};
-use grainline_engine::media::{Layout, Nanos, Signal};
-use grainline_engine::wire::sdp::Kind;
+use grainline_engine::internal::io::bus::{BusWriter, Channel};
+use grainline_engine::internal::io::decklink::{Card, Playout};
+use grainline_engine::internal::io::ffmpeg::{Codec, CodecRecorder, Viewer};
+use grainline_engine::internal::io::record::{RawDescription, Recorder};
+use grainline_engine::internal::io::{AncFile, Discard, Paced, PictureFile, PictureForm, Sink, Snapshot, WavOut};
+use grainline_engine::internal::media::{Layout, Nanos, Signal};
+use grainline_engine::internal::wire::sdp::Kind;
 use grainline_engine::{Result, refuse};
 use std::path::{Path, PathBuf};
 use std::{ffi::OsStr, os::unix::ffi::OsStrExt};
@@ -47,6 +47,10 @@ impl SinkOptions {
         }
         Ok(())
     }
+}
+
+pub fn is_recording(name: &Path) -> bool {
+    ["mxf", "mov"].iter().any(|kind| has_extension(name, kind))
 }
 
 pub enum Target {

@@ -29,7 +29,8 @@ pub fn setcap_command() -> String {
 /// Gives up this thread's capabilities for good. Root keeps its way into files, since sinks and SDPs are written
 /// later. `rules` keeps what removing a card's steering rules needs.
 pub fn drop_privileges(rules: bool) {
-    let files = [Capability::CAP_DAC_OVERRIDE, Capability::CAP_DAC_READ_SEARCH, Capability::CAP_FOWNER];
+    let files =
+        [Capability::CAP_DAC_OVERRIDE, Capability::CAP_DAC_READ_SEARCH, Capability::CAP_FOWNER, Capability::CAP_CHOWN];
     let wanted: CapsHashSet = files.into_iter().chain(rules.then_some(Capability::CAP_NET_ADMIN)).collect();
     let kept = &caps::read(None, CapSet::Effective).unwrap_or_default() & &wanted;
     let dropped = caps::clear(None, CapSet::Inheritable).and_then(|()| {

@@ -74,8 +74,8 @@ impl Kernel {
         layout.check(format)?;
         let (group, level) = (format.group(), level.min(Level::supported()));
         let method = Scalar::for_layout(layout).map_or(Method::Copy, Method::Convert);
-        let vector = vector::Kernel::new(layout, level);
-        let scalar_only = vector.is_none() && matches!(method, Method::Convert(_));
+        let (vector, used) = vector::Kernel::new(layout, level).unzip();
+        let level = used.unwrap_or(if matches!(method, Method::Copy) { level } else { Level::Scalar });
         Ok(Self {
             geometry: Geometry { planes: layout.planes(format), width: format.width as usize },
             group_bytes: group.bytes,
@@ -85,7 +85,7 @@ impl Kernel {
             frame_bytes: layout.frame_bytes(format),
             method,
             vector,
-            level: if scalar_only { Level::Scalar } else { level },
+            level,
         })
     }
 

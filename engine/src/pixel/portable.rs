@@ -7,7 +7,7 @@ use crate::media::Layout;
 pub enum Kernel {}
 
 impl Kernel {
-    pub fn new(_: Layout, _: Level) -> Option<Self> {
+    pub fn new(_: Layout, _: Level) -> Option<(Self, Level)> {
         None
     }
 

@@ -13,6 +13,9 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 use std::{io::IoSliceMut, os::fd::AsRawFd};
 
 const BUFFER: usize = 128 << 20;
+/// `virtio_net_hdr`, which says where a batch of datagrams (GSO) is to be cut.
+const OFFLOAD_HEADER: usize = 10;
+const UDP_BATCH: u8 = 5;
 
 pub struct Tap {
     info: PortInfo,
@@ -21,13 +24,17 @@ pub struct Tap {
     buffer: Vec<u8>,
     control: Vec<u8>,
     tai_offset: Nanos,
+    /// Packets come with an offload header and an Ethernet header.
+    framed: bool,
 }
 
 impl Tap {
     /// Joins the multicast `groups`, so that a switch sends them.
     #[allow(unsafe_code)]
     pub fn open(link: &Link, groups: &[Ipv4Addr]) -> Result<Self> {
-        let Ok(socket) = Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), None) else {
+        let framed = link.ethernet || link.name == "lo";
+        let Ok(socket) = Socket::new(Domain::PACKET, if framed { Type::RAW } else { Type::DGRAM }.nonblocking(), None)
+        else {
             fail!("watching {} needs root, or `{}`", link.name, setcap_command());
         };
         let doing = format!("cannot watch {}", link.name);
@@ -55,6 +62,8 @@ impl Tap {
         };
         // SAFETY: each pointer is to a whole value of the type and size that is stated.
         let address = unsafe {
+            let on = libc::c_int::from(framed);
+            libc::setsockopt(socket.as_raw_fd(), libc::SOL_PACKET, libc::PACKET_VNET_HDR, (&raw const on).cast(), 4);
             libc::setsockopt(
                 socket.as_raw_fd(),
                 libc::SOL_PACKET,
@@ -78,7 +87,8 @@ impl Tap {
             info,
             socket,
             _memberships: memberships,
-            buffer: vec![0; 1 << 16],
+            buffer: vec![0; 1 << 17],
+            framed,
             control: vec![0; 128],
             tai_offset: clock::tai_offset(),
         })
@@ -98,7 +108,8 @@ impl ReceivePort for Tap {
             Some(&mut self.control),
             MsgFlags::empty(),
         ) {
-            Err(Errno::EAGAIN | Errno::EINTR | Errno::ENETDOWN) => return Ok(Polled::Idle),
+            // The last is a batch of a kind that the kernel cannot describe, which is not UDP since Linux 6.2.
+            Err(Errno::EAGAIN | Errno::EINTR | Errno::ENETDOWN | Errno::EINVAL) => return Ok(Polled::Idle),
             received => received.or_failed("cannot watch the interface")?,
         };
         let stamp = message.cmsgs().into_iter().flatten().find_map(|item| match item {
@@ -106,8 +117,21 @@ impl ReceivePort for Tap {
             _ => None,
         });
         let (len, ether_type) = (message.bytes, message.address.map_or(0, |from| u16::from_be(from.protocol())));
-        Datagram::from_ether_type(ether_type, Gather::whole(&self.buffer[..len]))
-            .inspect(|datagram| deliver(datagram, stamp.unwrap_or_else(clock::tai)));
+        let (bytes, time) = (&self.buffer[..len], stamp.unwrap_or_else(clock::tai));
+        let (whole, each) = match bytes.split_first_chunk::<OFFLOAD_HEADER>().filter(|_| self.framed) {
+            Some((&[_, kind, _, _, low, high, ..], frame)) => {
+                let each = (kind == UDP_BATCH).then_some(usize::from(u16::from_ne_bytes([low, high])));
+                (Datagram::from_ethernet(Gather::whole(frame)), each.filter(|&each| each > 0))
+            }
+            None => (Datagram::from_ether_type(ether_type, Gather::whole(bytes)), None),
+        };
+        match (whole, each) {
+            (Some(batch), Some(each)) => {
+                let parts = batch.payload.head().chunks(each);
+                parts.for_each(|part| deliver(&Datagram { payload: Gather::whole(part), ..batch }, time));
+            }
+            _ => whole.iter().for_each(|datagram| deliver(datagram, time)),
+        }
         Ok(Polled::Packets)
     }
 

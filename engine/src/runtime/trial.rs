@@ -11,7 +11,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// The most packets between two flushes. They share one reading of the clock.
 const BATCH: u64 = 16;
-/// How long past a trial's end a sender may go on, so that one stall of the host does not fail it.
+/// How long past a trial's end a sender may go on, so that one stall of the host does not fail it. A search's short
+/// trials get no more than 4% of their length.
 const GRACE: Nanos = 20 * MILLISECOND;
 
 #[derive(Debug, Clone, Default)]
@@ -49,7 +50,7 @@ impl TrialSender {
         // The steady clock, shifted, so that a step of the time of day cannot hold a trial up.
         let shift = clock::tai() - clock::steady();
         let start = clock::steady() + shift + MILLISECOND;
-        let end = start + if paced { traffic.due(total - 1).0 + GRACE } else { duration };
+        let end = start + if paced { traffic.due(total - 1).0 + GRACE.min(duration / 25) } else { duration };
         let (mut now, mut next) = (start - MILLISECOND, traffic.due(0));
         while offered.packets < total && now < end && !stop() {
             let (mut outlet, last) = (self.outgoing.outlet(&self.routing), total.min(offered.packets + BATCH));
@@ -145,7 +146,7 @@ impl TrialReceiver {
             {
                 return Ok(());
             }
-            if polled == Polled::Idle && !self.placement.dedicated {
+            if polled == Polled::Idle && !self.placement.dedicated && reflector.is_none() {
                 clock::sleep(100 * MICROSECOND);
             }
         }

@@ -1,10 +1,10 @@
 //! The packet path allocates nothing, on a clean network or a faulty one.
 #![allow(unsafe_code)]
 
-use grainline_engine::media::{Layout, MILLISECOND};
-use grainline_engine::port::Faults;
-use grainline_engine::stream::{Fit, Probe, Receiver, Sender};
-use grainline_engine::wire::sdp::Video;
+use grainline_engine::internal::media::{Layout, MILLISECOND};
+use grainline_engine::internal::port::Faults;
+use grainline_engine::internal::stream::{Fit, Probe, Receiver, Sender};
+use grainline_engine::internal::wire::sdp::Video;
 use grainline_tests::simulation::{START, describe, drive, format, noise, null_port, send};
 use std::alloc::{GlobalAlloc, Layout as Memory, System};
 use std::cell::Cell;

@@ -1,10 +1,10 @@
 //! Sound, data and identity beside the picture.
 
 use crate::{allocation::calls, timing::timestamp};
-use grainline_engine::media::{Field, Layout, Timecode};
-use grainline_engine::port::Packet;
-use grainline_engine::stream::{Fit, Receiver, Sender};
-use grainline_engine::wire::sdp::Kind;
+use grainline_engine::internal::media::{Field, Layout, Timecode};
+use grainline_engine::internal::port::Packet;
+use grainline_engine::internal::stream::{Fit, Receiver, Sender};
+use grainline_engine::internal::wire::sdp::Kind;
 use grainline_tests::simulation::{START, drive, format, null_port, receive_each, send, whole_signal};
 
 fn of(packets: &[Packet], kind: Kind) -> impl Iterator<Item = &Packet> {

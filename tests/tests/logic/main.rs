@@ -3,6 +3,7 @@
 mod allocation;
 mod essences;
 mod foreign;
+mod kernels;
 mod measuring;
 mod mutation;
 mod pacing;

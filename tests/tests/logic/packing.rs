@@ -1,9 +1,9 @@
 //! Any picture, in any packets, through any network.
 
-use grainline_engine::media::{Frame, Layout, MILLISECOND, Rate, Sampling, Scan, VideoFormat};
-use grainline_engine::pixel::{Converter, black_groups};
-use grainline_engine::port::Faults;
-use grainline_engine::wire::sdp::{Packing, Video};
+use grainline_engine::internal::media::{Frame, Layout, MILLISECOND, Rate, Sampling, Scan, VideoFormat};
+use grainline_engine::internal::pixel::{Converter, black_groups};
+use grainline_engine::internal::port::Faults;
+use grainline_engine::internal::wire::sdp::{Packing, Video};
 use grainline_tests::simulation::{describe, format, noise, pixels, receive, receive_each, send};
 use proptest::prelude::*;
 use proptest::sample::select;

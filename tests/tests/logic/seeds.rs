@@ -1,10 +1,10 @@
 //! Sender, faulty network and receiver, all chosen by a seed. `GRAINLINE_SEEDS=N` runs more, and `A..B` just those.
 
 use crate::allocation::calls;
-use grainline_engine::media::{Frame, Layout, MICROSECOND, MILLISECOND, Rate, Sampling, Scan, VideoFormat};
-use grainline_engine::port::{Faults, Packet};
-use grainline_engine::stream::Receiver;
-use grainline_engine::wire::sdp::Description;
+use grainline_engine::internal::media::{Frame, Layout, MICROSECOND, MILLISECOND, Rate, Sampling, Scan, VideoFormat};
+use grainline_engine::internal::port::{Faults, Packet};
+use grainline_engine::internal::stream::Receiver;
+use grainline_engine::internal::wire::sdp::Description;
 use grainline_tests::simulation::{doubled, pixels, send_paths, whole_signal};
 use std::collections::BTreeSet;
 

@@ -1,7 +1,7 @@
 //! The frame synchroniser between two clocks, in virtual time.
 
-use grainline_engine::media::{AudioFormat, Frame, MILLISECOND, Nanos, Rate, Shared, Signal, Sound};
-use grainline_engine::stream::{Delays, Synchroniser};
+use grainline_engine::internal::media::{AudioFormat, Frame, MILLISECOND, Nanos, Rate, Shared, Signal, Sound};
+use grainline_engine::internal::stream::{Delays, Synchroniser};
 use grainline_tests::simulation::START;
 
 const STEREO: AudioFormat = AudioFormat { rate: 48_000, channels: 2, bits: 24 };

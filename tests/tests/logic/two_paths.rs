@@ -1,9 +1,9 @@
 //! ST 2022-7 in virtual time.
 
-use grainline_engine::media::{Frame, Layout, MICROSECOND, MILLISECOND, Nanos};
-use grainline_engine::port::{Faults, Packet};
-use grainline_engine::stream::ReceiveCounters;
-use grainline_engine::wire::sdp::{Description, Origin};
+use grainline_engine::internal::media::{Frame, Layout, MICROSECOND, MILLISECOND, Nanos};
+use grainline_engine::internal::port::{Faults, Packet};
+use grainline_engine::internal::stream::ReceiveCounters;
+use grainline_engine::internal::wire::sdp::{Description, Origin};
 use grainline_tests::simulation::{doubled, format, pixels, receive_each, send_paths, whole_signal};
 
 fn signal(skew: Nanos) -> (Description, Vec<Frame>, [Vec<Packet>; 2]) {

@@ -200,3 +200,15 @@ fn the_report_opens_in_a_browser_with_the_picture_and_keeps_text_as_text() {
         "{bars}"
     );
 }
+
+#[test]
+fn batches_of_udp_datagrams_are_cut_apart() {
+    let lab = need!(Lab::veth(1500));
+    let analyser = lab.listen("grainline analyze --iface veth1 --seconds 100 --json");
+    let send =
+        "grainline send --from bars --format 720p25 --frames 4 --pace off --backend udp --to 192.0.2.2:5004 --json";
+    let sent = lab.run_at(Side::Sender, send).json();
+    let found = analyser.interrupt().json();
+    let flow = found["flows"].as_array().unwrap().iter().find(|flow| flow["kind"] == "video").expect("video");
+    assert_eq!((&flow["packets"], &flow["packets_lost"]), (&sent["packets"], &json!(0)));
+}

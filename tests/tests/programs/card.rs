@@ -196,9 +196,9 @@ fn no_driver_no_card_a_busy_card_and_a_wrong_mode_each_have_their_message() {
 /// This runs itself again under the simulation, to see addresses from inside.
 #[test]
 fn the_packed_frame_is_the_very_buffer_that_the_driver_filled() {
-    use grainline_engine::io::decklink::{Capture, CaptureOptions, Card};
-    use grainline_engine::io::{Next, Source, Synchronised};
-    use grainline_engine::media::PageKind;
+    use grainline_engine::internal::io::decklink::{Capture, CaptureOptions, Card};
+    use grainline_engine::internal::io::{Next, Source, Synchronised};
+    use grainline_engine::internal::media::PageKind;
     use grainline_tests::simulation::{describe, receive, send};
 
     let Ok(log) = std::env::var("FAKE_DECKLINK_log") else {
@@ -218,7 +218,7 @@ fn the_packed_frame_is_the_very_buffer_that_the_driver_filled() {
     assert_eq!(filled.split(' ').nth(1).unwrap(), format!("{:p}", picture.bytes().as_ptr()));
     assert_ne!(picture.buffer.pages(), PageKind::Ordinary);
     (frame.slot, frame.time) = (None, None);
-    let description = describe(grainline_engine::wire::sdp::Video::of(picture.format));
+    let description = describe(grainline_engine::internal::wire::sdp::Video::of(picture.format));
     assert!(receive(&description, picture.layout, &send(&description, &[frame])).0[0].0 == picture.bytes());
 }
 

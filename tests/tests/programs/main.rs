@@ -11,6 +11,7 @@ mod detection;
 mod errors;
 mod faults;
 mod files;
+mod library;
 mod live;
 mod network;
 mod nic;

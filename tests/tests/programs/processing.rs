@@ -155,6 +155,7 @@ fn every_example_filter_does_what_it_says() {
             .find_map(|line| line.strip_prefix("#   "))
             .unwrap()
             .replace("--format 720p", "--colorimetry bt709 --format 640x360p")
+            .replace(" --frames 50", "")
             .replace("out.y4m", "out.raw");
         let input = match name.as_str() {
             "deinterlace" => steps("320x180", "25", 50),
@@ -284,4 +285,17 @@ fn a_receiver_processes_too_and_a_bad_or_missing_ffmpeg_is_named() {
             .assert_fails(1, "sudo apt install ffmpeg");
     }
     lab.run(&format!("PATH= $GRAINLINE_BINARY copy {source} --downscale --to r.mxf p.png; PATH= $GRAINLINE_BINARY copy --from r.mxf --to null"));
+}
+
+#[test]
+fn a_mistyped_filter_leaves_the_output_and_lines_of_a_file_are_filters() {
+    let (lab, source) = (Lab::offline(), "grainline copy --from zoneplate --format 320x180p25 --frames 1");
+    lab.write("out.y4m", "kept");
+    lab.start(&format!("{source} --filter hflipp --to out.y4m")).finish().assert_fails(2, "hflipp");
+    assert_eq!(lab.text("out.y4m"), "kept");
+    lab.write("twice.txt", "hflip\nhflip\n");
+    lab.run(&format!("{source} --filter-file twice.txt --to crc:flipped; {source} --to crc:plain a.mov"));
+    lab.assert_same("flipped", "plain");
+    // Its pixels have no stated shape.
+    lab.run("grainline copy --from a.mov --format 720p25 --to null").assert_says("1 frames");
 }

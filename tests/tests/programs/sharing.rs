@@ -1,12 +1,12 @@
 //! Many flows on one port, one core and one program, through the library.
 
-use grainline_engine::host::{Link, Placement, Role};
-use grainline_engine::io::{Generator, Pattern, Verifier};
-use grainline_engine::media::Layout;
-use grainline_engine::port::{Choice, Incoming, Network, Routing};
-use grainline_engine::runtime::{Fanout, Feed, Limits, Listener, Receiving, Sending, Transmitter};
-use grainline_engine::stream::{Outlet, Receiver, Sender};
-use grainline_engine::wire::sdp::{Description, Kind, Video};
+use grainline_engine::internal::host::{Link, Placement, Role};
+use grainline_engine::internal::io::{Generator, Pattern, Verifier};
+use grainline_engine::internal::media::Layout;
+use grainline_engine::internal::port::{Choice, Incoming, Network, Routing};
+use grainline_engine::internal::runtime::{Fanout, Feed, Limits, Listener, Receiving, Sending, Transmitter};
+use grainline_engine::internal::stream::{Outlet, Receiver, Sender};
+use grainline_engine::internal::wire::sdp::{Description, Kind, Video};
 use grainline_tests::simulation::{describe, format};
 use grainline_tests::{Lab, Side, eventually, need};
 

@@ -47,6 +47,12 @@ fn check_names_the_line_suggests_a_fix_and_adds_up_the_needs() {
         ("127.0.0.1:5214", "127.0.0.1", "line 14: "),
         ("channels = 2", "channels = 99", "line 19: "),
         ("\"bars\"", "“bars”", "line 12: "),
+        ("144p50\"", "144i50\"\ndownscale = true", "line 10: channel b: "),
+        ("144p50\"", "144p50\"\nfilter = 'hflipp'", "hflipp"),
+        ("144p50\"", "144p50\"\nmerge = '2si'", "four sources"),
+        ("127.0.0.1:5214", "b.wav", "it takes sound"),
+        ("127.0.0.1:5214", "bus:b", "line 14: "),
+        ("\"bars\"", "\"bus:b\"", "depends on itself"),
         ("version = 1", "version = 2", "use a later one"),
         ("version = 1", "version = 1\n[http]\nlisen = 1", "did you mean `listen`?"),
     ] {

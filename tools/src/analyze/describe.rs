@@ -5,9 +5,9 @@ use super::essences::{self, Finding, microseconds};
 use crate::report::{Plot, Report, Section, Standing};
 use crate::summary::{Summary, bit_rate, count, duration};
 use grainline_engine::Result;
-use grainline_engine::io::encode_png;
-use grainline_engine::measure::{Analyser, Content, FlowAnalysis, Pair};
-use grainline_engine::media::Nanos;
+use grainline_engine::internal::io::encode_png;
+use grainline_engine::internal::measure::{Analyser, Content, FlowAnalysis, Pair};
+use grainline_engine::internal::media::Nanos;
 use serde_json::{Value, json};
 
 /// Flows beyond this many get a row and their JSON, and no section.

@@ -5,15 +5,15 @@ mod essences;
 
 use crate::args;
 use crate::console::{self, StatusLine};
-use crate::sink::check_distinct;
+use crate::sink::{check_distinct, check_writable};
 use crate::summary::{Summary, count};
 use clap::ValueEnum;
-use grainline_engine::host::{Link, clock, drop_privileges};
-use grainline_engine::io::read_text;
-use grainline_engine::measure::{Analyser, CaptureClock, Content};
-use grainline_engine::media::{MICROSECOND, Nanos};
-use grainline_engine::port::{CaptureIn, Polled, ReceivePort, Tap};
-use grainline_engine::wire::sdp::{self, Description, Review};
+use grainline_engine::internal::host::{Link, clock, drop_privileges};
+use grainline_engine::internal::io::read_text;
+use grainline_engine::internal::measure::{Analyser, CaptureClock, Content};
+use grainline_engine::internal::media::{MICROSECOND, Nanos};
+use grainline_engine::internal::port::{CaptureIn, Polled, ReceivePort, Tap};
+use grainline_engine::internal::wire::sdp::{self, Description, Review};
 use grainline_engine::{Result, refuse};
 use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};
@@ -41,7 +41,7 @@ pub struct Options {
     #[arg(long, value_name = "NAME")]
     iface: Option<String>,
     /// For how long
-    #[arg(long, value_name = "N", default_value = "10", value_parser = args::seconds)]
+    #[arg(long, value_name = "N", default_value = "10", value_parser = args::seconds, conflicts_with = "capture")]
     seconds: Nanos,
     /// Multicast groups to join meanwhile, besides those of the SDPs
     #[arg(long, value_name = "GROUP", value_delimiter = ',', requires = "iface")]
@@ -76,6 +76,7 @@ fn read_sdp(path: &Path) -> Result<Vec<Description>> {
 pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
     let inputs: Vec<_> = options.capture.iter().chain(&options.sdp).map(PathBuf::as_path).collect();
     check_distinct(&inputs, options.html.as_deref().as_slice())?;
+    check_writable(options.html.as_deref().as_slice())?;
     let mut analyser = Analyser::default();
     analyser.described = options.sdp.iter().map(|path| read_sdp(path)).collect::<Result<Vec<_>>>()?.concat();
     analyser.clock = [None, Some(CaptureClock::Ptp), Some(CaptureClock::Free)][options.clock as usize];
@@ -153,5 +154,11 @@ fn watch(name: &str, options: &Options, analyser: &mut Analyser) -> Result<Input
         going = ending.is_none();
         clock::sleep(200 * MICROSECOND);
     }
+    if analyser.flows.is_empty() {
+        log::info!(
+            "a flow that AF_XDP sends or receives here is not seen; watch another port, or use --backend udp there"
+        );
+    }
+    let packets = packets.max(analyser.flows.iter().map(|flow| flow.count().packets).sum());
     Ok(Input { name: name.to_owned(), packets, unseen: tap.drops().overflow })
 }

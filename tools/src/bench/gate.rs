@@ -2,8 +2,8 @@
 
 use super::figures::Figure;
 use super::{rig::Setup, timing::Load};
-use grainline_engine::io::read_text;
-use grainline_engine::media::VideoFormat;
+use grainline_engine::internal::io::read_text;
+use grainline_engine::internal::media::VideoFormat;
 use grainline_engine::{Context, Error, Result, refuse};
 use serde_json::Value;
 use std::{path::Path, str::FromStr};
@@ -134,6 +134,11 @@ impl Baseline {
                 }
                 _ => return None,
             };
+            if noise > saved.max(10.0) {
+                log::warn!(
+                    "{name} varied by {noise:.0} µs within the two runs, so comparing it shows little; use a quieter host"
+                );
+            }
             Some(Check {
                 name: format!("{name} against the baseline"),
                 passed,

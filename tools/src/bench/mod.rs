@@ -12,13 +12,13 @@ mod timing;
 use crate::args::{self, NetworkOptions};
 use crate::console;
 use crate::flows::PacketOptions;
-use crate::sink::check_distinct;
+use crate::sink::{check_distinct, check_writable};
 use crate::summary::Summary;
 use clap::ValueEnum;
 use gate::{Baseline, Limit};
-use grainline_engine::media::{Nanos, Sampling, VideoFormat};
-use grainline_engine::wire::sdp::Video;
-use grainline_engine::wire::{EXTENDED_UDP, STANDARD_UDP};
+use grainline_engine::internal::media::{Nanos, Sampling, VideoFormat};
+use grainline_engine::internal::wire::sdp::Video;
+use grainline_engine::internal::wire::{EXTENDED_UDP, STANDARD_UDP};
 use grainline_engine::{Result, fail, refuse};
 use rig::Rig;
 use std::net::SocketAddrV4;
@@ -144,7 +144,7 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
     let files: Vec<_> =
         [&options.html, &options.junit, &options.hdr].into_iter().filter_map(|path| path.as_deref()).collect();
     check_distinct(options.baseline.as_deref().as_slice(), &files)?;
-    outputs::check_writable(&files)?;
+    check_writable(&files)?;
     let (videos, baseline) = (options.videos()?, options.baseline.as_deref().map(Baseline::read).transpose()?);
     let names = figures::names(options, &videos);
     options.limit.iter().try_for_each(|limit| limit.check_name(&names))?;

@@ -4,23 +4,15 @@ use super::figures::Figure;
 use super::gate::Check;
 use super::timing::{MEASURES, Timing};
 use crate::report::escape;
-use grainline_engine::host::clock;
-use grainline_engine::io::replace_file;
-use grainline_engine::{Context, Result, refuse};
+use grainline_engine::internal::host::clock;
+use grainline_engine::internal::io::replace_file;
+use grainline_engine::{Context, Result};
 use hdrhistogram::serialization::V2DeflateSerializer;
 use hdrhistogram::serialization::interval_log::{IntervalLogWriterBuilder, Tag};
 use std::path::Path;
 use std::time::{Duration, UNIX_EPOCH};
 
 /// Before a long run is spent on them.
-pub fn check_writable(files: &[&Path]) -> Result<()> {
-    let has_folder = |path: &Path| path.parent().is_some_and(|folder| folder.as_os_str().is_empty() || folder.is_dir());
-    if let Some(path) = files.iter().find(|path| path.is_dir() || !has_folder(path)) {
-        refuse!("cannot write {}; it must name a file in a folder that exists", path.display());
-    }
-    Ok(())
-}
-
 pub fn write_junit(path: &Path, checks: &[Check], figures: &[Figure]) -> Result<()> {
     let case = |check: &Check| {
         let inner = if check.passed {

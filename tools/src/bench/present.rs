@@ -94,10 +94,14 @@ fn verdict(results: &Results, checks: &[Check]) -> (Standing, String) {
             format!("{times}, with {} packets lost.", count(timing.loss.total()))
         }
     };
+    let mut losses =
+        results.streams.iter().map(|found| found.loss).chain(results.throughput.iter().map(|found| found.loss));
+    let is_sender_bound = losses.clone().any(|loss| loss.sender > 0) && losses.all(|loss| loss.total() == loss.sender);
     let sentences = [
         (!checks.is_empty()).then(|| "Every check passed.".to_owned()),
         (!streams.is_empty()).then(|| format!("The link carries {}.", streams.join(", or "))),
         best.map(|best| format!("It loses nothing up to {best:.2} Gb/s.")),
+        is_sender_bound.then(|| "The sender, not the link, sets that limit.".to_owned()),
         results.timing.as_ref().map(timed),
     ];
     (

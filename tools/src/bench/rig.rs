@@ -4,14 +4,14 @@ use super::far::Remote;
 use super::{FRAMING, Latency, Options};
 use crate::args::NetworkOptions;
 use crate::console::{self, StatusLine};
-use grainline_engine::host::{Ethtool, HugepageLoan, Link, Machine, Role, Route, VethPair, clock};
-use grainline_engine::measure::{Arrivals, Traffic};
-use grainline_engine::media::{MILLISECOND, Nanos};
-use grainline_engine::port::{Backend, Choice, Incoming, Network, PortInfo, Routing, Subscription, UdpIn};
-use grainline_engine::runtime::{Offered, TrialReceiver, TrialSender};
-use grainline_engine::wire::EXTENDED_UDP;
-use grainline_engine::wire::sdp::{Description, Flow, Transport, Video};
-use grainline_engine::wire::udp::{IP_HEADER, UDP_HEADER};
+use grainline_engine::internal::host::{Ethtool, HugepageLoan, Link, Machine, Role, Route, VethPair, clock};
+use grainline_engine::internal::measure::{Arrivals, Traffic};
+use grainline_engine::internal::media::{MILLISECOND, Nanos};
+use grainline_engine::internal::port::{Backend, Choice, Incoming, Network, PortInfo, Routing, Subscription, UdpIn};
+use grainline_engine::internal::runtime::{Offered, TrialReceiver, TrialSender};
+use grainline_engine::internal::wire::EXTENDED_UDP;
+use grainline_engine::internal::wire::sdp::{Description, Flow, Transport, Video};
+use grainline_engine::internal::wire::udp::{IP_HEADER, UDP_HEADER};
 use grainline_engine::{Error, Result, refuse};
 use serde::{Deserialize, Serialize};
 use std::net::{Ipv4Addr, SocketAddrV4};
@@ -153,6 +153,9 @@ impl Rig {
         let on = |name: &str| Network { interfaces: vec![name.to_owned()], ..network.clone() };
         match (options.to, &network.interfaces[..]) {
             (Some(address), _) => Self::to_machine(address, &network, options),
+            (None, [_, _]) if network.choice == Choice::Udp => {
+                refuse!("UDP between two ports of one machine would never use the link; leave out --backend udp")
+            }
             (None, [from, to]) if from != to => {
                 let address = Link::usable(to)?.addresses.first().copied();
                 let address = SocketAddrV4::new(

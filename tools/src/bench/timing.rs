@@ -4,11 +4,11 @@ use super::rig::{Loss, Rig};
 use super::{FRAMING, Options};
 use crate::console;
 use grainline_engine::Result;
-use grainline_engine::host::{CoreTimes, Stalls, clock};
-use grainline_engine::measure::{Cadence, Count, Series, Traffic};
-use grainline_engine::media::{Nanos, SECOND};
-use grainline_engine::stream::Distribution;
-use grainline_engine::wire::sdp::Video;
+use grainline_engine::internal::host::{CoreTimes, Stalls, clock};
+use grainline_engine::internal::measure::{Cadence, Count, Series, Traffic};
+use grainline_engine::internal::media::{Nanos, SECOND};
+use grainline_engine::internal::stream::Distribution;
+use grainline_engine::internal::wire::sdp::Video;
 
 /// The run is made in parts, and how they differ is its noise.
 const PARTS: i64 = 5;

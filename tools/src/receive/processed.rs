@@ -2,19 +2,19 @@
 
 use super::Options;
 use crate::diagnose::Diagnosis;
+use crate::opener::Opener;
 use crate::relay::Relay;
 use crate::sink::{Sinks, Timing};
-use crate::source::Opener;
 use crate::summary::{Summary, addresses};
 use crate::{console, copy};
 use grainline_engine::Result;
-use grainline_engine::host::{Placement, Role, drop_privileges};
-use grainline_engine::io::process::Merged;
-use grainline_engine::io::{Composition, Source};
-use grainline_engine::pixel::Division;
-use grainline_engine::port::{Incoming, Subscription};
-use grainline_engine::runtime::{Fanout, Listener};
-use grainline_engine::wire::sdp::Description;
+use grainline_engine::internal::host::{Placement, Role, drop_privileges};
+use grainline_engine::internal::io::process::Merged;
+use grainline_engine::internal::io::{Composition, Source};
+use grainline_engine::internal::pixel::Division;
+use grainline_engine::internal::port::{Incoming, Subscription};
+use grainline_engine::internal::runtime::{Fanout, Listener};
+use grainline_engine::internal::wire::sdp::Description;
 
 pub fn run_quad(
     options: &Options,
@@ -55,15 +55,7 @@ pub fn run(
     }));
     (whole.no_sound, whole.no_data) = (options.sound.no_audio(), options.sound.no_anc());
     whole.selection = options.sound.selection(&whole.signal())?;
-    let opener = Opener {
-        format: &options.format,
-        sound: &options.sound,
-        looped: true,
-        frames: None,
-        idle: None,
-        wanted: None,
-        held: 4,
-    };
+    let opener = Opener { looped: true, held: 4, ..Opener::new(&options.format, &options.sound) };
     let source = options.processing.apply(Box::new(whole), opener.open_others(&options.processing)?)?;
     let timing = Timing { live: options.pcap.is_none(), delays: options.delays.delays(sinks.has_card())? };
     let fanout = Fanout::start(

@@ -7,7 +7,7 @@ pub use plot::Plot;
 
 use crate::console::printable;
 use grainline_engine::Result;
-use grainline_engine::io::replace_file;
+use grainline_engine::internal::io::replace_file;
 use std::path::Path;
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -3,13 +3,13 @@
 use super::{Options, describe_packets, layout, status_line, summarise};
 use crate::console;
 use crate::summary::{Summary, addresses};
-use grainline_engine::host::{Placement, drop_privileges};
-use grainline_engine::io::Source;
-use grainline_engine::io::process::SplitLink;
-use grainline_engine::pixel::Division;
-use grainline_engine::runtime::{Feed, FeedEnd, SendStatus, Transmitter};
-use grainline_engine::stream::Sender;
-use grainline_engine::wire::sdp::{Description, Origin};
+use grainline_engine::internal::host::{Placement, drop_privileges};
+use grainline_engine::internal::io::Source;
+use grainline_engine::internal::io::process::SplitLink;
+use grainline_engine::internal::pixel::Division;
+use grainline_engine::internal::runtime::{Feed, FeedEnd, SendStatus, Transmitter};
+use grainline_engine::internal::stream::Sender;
+use grainline_engine::internal::wire::sdp::{Description, Origin};
 use grainline_engine::{Error, Result, refuse};
 use serde_json::json;
 use std::net::SocketAddrV4;
@@ -90,7 +90,7 @@ pub fn run(
         ]
         .concat(),
     );
-    let error = |report: grainline_engine::runtime::SendReport| {
+    let error = |report: grainline_engine::internal::runtime::SendReport| {
         if let FeedEnd::Failed(error) = report.source.end { Some(error) } else { report.error }
     };
     reports.into_iter().find_map(error).map_or(Ok(()), Err)

@@ -1,13 +1,12 @@
 //! `grainline check` on a channel file: what it runs, and what that needs of this machine.
 
-use super::plan::{Channel, Plan};
-use super::{config, jobs, store::State};
+use super::{config, jobs, plan::Plan, rehearsal, store::State};
 use crate::summary::Summary;
-use grainline_engine::Result;
-use grainline_engine::host::{Link, Load, Machine};
-use grainline_engine::media::{AudioFormat, Layout, Signal, VideoFormat, available_memory};
-use grainline_engine::stream::{Fit, traffic};
-use grainline_engine::wire::sdp::{Audio, Description, Flow, Transport, Video};
+use grainline_engine::internal::host::{Link, Load, Machine, Placement, Role};
+use grainline_engine::internal::media::{Signal, available_memory};
+use grainline_engine::internal::stream::{Fit, traffic};
+use grainline_engine::internal::wire::sdp::{Audio, Description, Flow, Transport, Video};
+use grainline_engine::{Context, ErrorKind, Result};
 use serde_json::json;
 use std::{collections::BTreeMap, path::Path};
 
@@ -15,40 +14,6 @@ use std::{collections::BTreeMap, path::Path};
 const CHANNEL_FRAMES: usize = 20;
 const PROCESS_BYTES: usize = 16 << 20;
 const PORT_BYTES: usize = 80 << 20;
-
-/// What comes in and what goes out, where the file says.
-fn signals(channel: &Channel) -> [Option<Signal>; 2] {
-    let option = |name: &str| channel.producer.iter().flatten().find_map(|word| word.strip_prefix(name));
-    let converted = |format: VideoFormat, prefix: &str| VideoFormat {
-        sampling: option(&format!("{prefix}sampling=")).and_then(|text| text.parse().ok()).unwrap_or(format.sampling),
-        depth: option(&format!("{prefix}depth=")).and_then(|text| text.parse().ok()).unwrap_or(format.depth),
-        ..format
-    };
-    let received = channel
-        .receiver
-        .as_ref()
-        .and_then(|receiver| Description::read(receiver.sdp.as_ref()?).ok())
-        .map(|read| read.0.signal(None));
-    let local =
-        option("--format=").and_then(|text| text.parse().ok()).map(|format| converted(format, "--")).map(|format| {
-            let channels = option("--channels=")
-                .and_then(|text| text.parse().ok())
-                .or(option("--audio=").filter(|&name| name != "none").map(|_| 2));
-            Signal {
-                audio: channels.map(|channels| AudioFormat { rate: 48_000, channels, bits: 24 }),
-                ..Signal::of_video(format, Layout::natural(&format))
-            }
-        });
-    let processed = |signal: Signal| {
-        let (own, divisor) = (signal.video?.0, if option("--downscale").is_some() { 2 } else { 1 });
-        let VideoFormat { width, height, scan, rate, .. } = option("--to-format=")
-            .and_then(|text| text.parse().ok())
-            .unwrap_or(VideoFormat { width: own.width / divisor, height: own.height / divisor, ..own });
-        let format = converted(VideoFormat { width, height, scan, rate, ..own }, "--to-");
-        Some(Signal { rate, video: Some((format, Layout::natural(&format))), ..signal })
-    };
-    [received.or(local), received.or(local).and_then(processed)]
-}
 
 fn load(signal: &Signal, plan: &Plan) -> Load {
     let transport = || Transport::along(&[]);
@@ -66,8 +31,19 @@ pub fn check(path: &Path, strict: bool, summary: &mut Summary) -> Result<()> {
     let processes = jobs::wanted(&plan, &State::default(), &Default::default(), |_| false).len() + 2;
     let mut memory =
         processes * PROCESS_BYTES + plan.workers().iter().flatten().filter(|name| *name != "lo").count() * PORT_BYTES;
+    std::env::set_current_dir(&plan.folder).or_input(format_args!("cannot enter {}", plan.folder.display()))?;
+    problems.extend(
+        Placement::choose(Role::Send, &plan.network.cores)
+            .err()
+            .map(|error| error.to_string().replace("--cores", "`cores`")),
+    );
     for channel in &plan.channels {
-        let [input, output] = signals(channel);
+        let place = format!("{}: {}: channel {}", path.display(), channel.line, channel.name);
+        let signals = match rehearsal::signals(&plan, channel).map_err(|error| error.within(place)) {
+            Err(error) if error.kind() == ErrorKind::Input => return Err(error),
+            found => found.inspect_err(|error| problems.push(error.to_string())).ok().flatten(),
+        };
+        let [input, output] = signals.map_or([None; 2], |both| both.map(Some));
         let places = channel
             .senders
             .iter()

@@ -2,8 +2,8 @@
 
 use super::plan::{Channel, Plan};
 use super::store::State;
-use grainline_engine::media::Signal;
-use grainline_engine::wire::sdp::{Ancillary, Audio, Description, Flow, Kind, Pace, Path, Transport, Video};
+use grainline_engine::internal::media::Signal;
+use grainline_engine::internal::wire::sdp::{Ancillary, Audio, Description, Flow, Kind, Pace, Path, Transport, Video};
 use serde::{Deserialize, Serialize};
 use std::net::{Ipv4Addr, SocketAddrV4};
 use uuid::Uuid;

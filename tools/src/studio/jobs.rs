@@ -2,7 +2,7 @@
 
 use super::plan::{Channel, Plan};
 use super::store::{Folders, State};
-use crate::sink::has_extension;
+use crate::target;
 use serde::{Deserialize, Serialize};
 use std::path::Path;
 
@@ -50,7 +50,7 @@ pub fn wanted(plan: &Plan, state: &State, folders: &Folders, has_viewer: impl Fn
             );
         }
         for sink in &channel.sinks {
-            let is_recording = ["mxf", "mov"].iter().any(|kind| has_extension(Path::new(sink), kind));
+            let is_recording = target::is_recording(Path::new(sink));
             let key = format!(
                 "sink-{}",
                 &uuid::Uuid::new_v5(&uuid::Uuid::NAMESPACE_URL, sink.as_bytes()).simple().to_string()[..8]

@@ -9,12 +9,14 @@
 //! restarted alone, and the web process can ask for nothing that the state cannot say.
 
 mod budget;
+mod channel;
 mod config;
 mod endpoint;
 mod jobs;
 mod nmos;
 mod plan;
 mod process;
+mod rehearsal;
 mod store;
 mod supervisor;
 mod web;

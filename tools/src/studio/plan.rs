@@ -1,8 +1,8 @@
 //! A channel file once it has been checked, as all the processes read it.
 
-use grainline_engine::port::{Choice, Network};
-use grainline_engine::wire::sdp::Pace;
-use grainline_engine::wire::udp::Marking;
+use grainline_engine::internal::port::{Choice, Network};
+use grainline_engine::internal::wire::sdp::Pace;
+use grainline_engine::internal::wire::udp::Marking;
 use serde::{Deserialize, Serialize};
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::path::PathBuf;
@@ -56,7 +56,13 @@ pub struct NetworkSettings {
 impl Default for NetworkSettings {
     fn default() -> Self {
         let Marking { dscp, ttl, .. } = Marking::default();
-        Self { backend: Backend::Auto, cores: Vec::new(), max_udp: grainline_engine::wire::STANDARD_UDP, dscp, ttl }
+        Self {
+            backend: Backend::Auto,
+            cores: Vec::new(),
+            max_udp: grainline_engine::internal::wire::STANDARD_UDP,
+            dscp,
+            ttl,
+        }
     }
 }
 
@@ -109,6 +115,9 @@ impl Default for NmosSettings {
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Channel {
+    /// Where it starts in the file, for messages.
+    #[serde(skip)]
+    pub line: String,
     pub name: String,
     pub label: String,
     pub receiver: Option<Receiver>,

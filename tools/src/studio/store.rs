@@ -1,7 +1,7 @@
 //! The files through which the processes speak, and the state that outlives them.
 
 use super::endpoint::Connection;
-use grainline_engine::io::{SignalSpec, read_text, replace_file};
+use grainline_engine::internal::io::{SignalSpec, read_text, replace_file};
 use grainline_engine::{Context, Result, fail, refuse};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use std::collections::{BTreeMap, BTreeSet};

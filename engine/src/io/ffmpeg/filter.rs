@@ -84,20 +84,26 @@ impl Filtered {
             })
         };
         let mut inputs = sources.into_iter().map(input).collect::<Result<Vec<_>>>()?;
+        Self::rehearse(&inputs, graph, &target)?;
         let (signal, running) = Self::start(&mut inputs, graph, &target)?;
         Ok(Self { inputs, graph: graph.to_owned(), target, signal, running, restarts: 0 })
     }
 
-    fn start(inputs: &mut [Input], graph: &str, target: &Target) -> Result<(Signal, Running)> {
-        let (mut launch, mut whole, single) = (Launch::ffmpeg(), String::new(), inputs.len() == 1);
-        for (index, input) in inputs.iter_mut().enumerate() {
-            input.format = format_of(&*input.source)?;
-            (input.pipe, input.converter) =
-                (Some(launch.input(&picture_input(&input.format), 2)?), Converter::new(planar(&input.format)));
-            let link = if single && !graph.starts_with('[') { "," } else { ["[a];", "[b];"][index] };
-            whole += &format!("[{index}:v]{}{link}", tagged(&input.format));
-        }
-        let (from, own) = (inputs[0].format, inputs[0].source.signal());
+    /// Tries the graph on one blank frame, so that a mistake shows before any output is replaced.
+    fn rehearse(inputs: &[Input], graph: &str, target: &Target) -> Result<()> {
+        let blank = |launch: Launch, Input { format, .. }: &Input| {
+            let (size, rate) = (format!("{}x{}", format.width, format.height), format.rate.fraction());
+            launch.with(&format!("-f lavfi -i color=s={size}:r={rate},format={},trim=end_frame=1", planar(format)))
+        };
+        let launch = inputs.iter().fold(Launch::ffmpeg(), blank).with("-filter_complex");
+        let mut child =
+            launch.word(Self::whole(inputs, graph, target)?.0).with("-frames:v 1 -f null -").start("a filter")?;
+        child.finish().map_err(|error| Error::input(format!("the filter does not work: {error}")))
+    }
+
+    /// The graph with all that goes before and after it, and the format that it gives.
+    fn whole(inputs: &[Input], graph: &str, target: &Target) -> Result<(String, VideoFormat)> {
+        let (from, is_chain) = (inputs[0].format, inputs.len() == 1 && !graph.starts_with('['));
         let to = target.applied_to(from);
         to.validate()?;
         if graph == "null" && (from.colorimetry != to.colorimetry || (from.fields() == 2) != (to.fields() == 2)) {
@@ -105,7 +111,22 @@ impl Filtered {
                 "going from {from} to {to} needs a --filter for the colours or the fields, such as those in configs/filters"
             );
         }
-        whole += &format!("{graph},{},fps={}", conformed(&from, &to), to.rate.fraction());
+        let label = |(index, input): (usize, &Input)| {
+            format!("[{index}:v]{}{}", tagged(&input.format), if is_chain { "," } else { ["[a];", "[b];"][index] })
+        };
+        let labels: String = inputs.iter().enumerate().map(label).collect();
+        Ok((format!("{labels}{graph},{},fps={}", conformed(&from, &to), to.rate.fraction()), to))
+    }
+
+    fn start(inputs: &mut [Input], graph: &str, target: &Target) -> Result<(Signal, Running)> {
+        let mut launch = Launch::ffmpeg();
+        for input in inputs.iter_mut() {
+            input.format = format_of(&*input.source)?;
+            (input.pipe, input.converter) =
+                (Some(launch.input(&picture_input(&input.format), 2)?), Converter::new(planar(&input.format)));
+        }
+        let (from, own, (whole, to)) =
+            (inputs[0].format, inputs[0].source.signal(), Self::whole(inputs, graph, target)?);
         let mut child = launch
             .with("-filter_complex")
             .word(whole)

@@ -109,7 +109,8 @@ impl Probed {
             _ => "null".to_owned(),
         }];
         if (own.width, own.height) != (format.width, format.height) {
-            filters.push(format!("pad=aspect={}/{}:x=-1:y=-1", format.width, format.height));
+            // `setsar` takes pixels of an unstated shape as square.
+            filters.push(format!("setsar=sar:max=65535,pad=aspect={}/{}:x=-1:y=-1", format.width, format.height));
         }
         filters.extend([
             format!("fps={}", format.rate.fraction()),

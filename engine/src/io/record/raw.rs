@@ -48,7 +48,14 @@ impl RawDescription {
         }
         let read: Self = serde_json::from_value(value).or_input("it is not a description of a recording")?;
         let signal = read.signal.signal()?;
-        Ok((signal, read.timecode.and_then(|text| Timecode::parse(&text, signal.rate).ok())))
+        Ok((
+            signal,
+            read.timecode.and_then(|text| {
+                Timecode::parse(&text, signal.rate)
+                    .inspect_err(|error| log::warn!("its timecode is left out: {error}"))
+                    .ok()
+            }),
+        ))
     }
 
     /// `None` if there is none.

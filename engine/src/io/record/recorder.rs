@@ -6,7 +6,7 @@ use super::mxf::MxfOut;
 use crate::io::{Sink, Tally, WavOut};
 use crate::media::{Buffer, Frame, Layout, Nanos, Picture, Signal};
 use crate::pixel::Converter;
-use crate::{Context, Result, refuse};
+use crate::{Context, ErrorKind, Result, refuse};
 use std::path::{Path, PathBuf};
 
 enum Form {
@@ -66,19 +66,15 @@ impl Recorder {
         Ok(Self { path: path.to_owned(), segment, signal: *signal, open: None, converted: None, files: 0 })
     }
 
-    fn start(&mut self, first: &Frame, picture: &Picture) -> Result<Form> {
-        let (path, format, held) = (
-            if self.segment.is_none() && self.files == 0 { self.path.clone() } else { next_numbered(&self.path) },
-            picture.format,
-            MxfOut::layout(&picture.format),
-        );
+    fn start(&mut self, path: &Path, first: &Frame, picture: &Picture) -> Result<Form> {
+        let (format, held) = (picture.format, MxfOut::layout(&picture.format));
         let layout = held.unwrap_or(picture.layout);
         (self.signal.rate, self.signal.video, self.files) = (format.rate, Some((format, layout)), self.files + 1);
         self.signal.audio = first.sound.as_ref().map(|sound| sound.format).or(self.signal.audio);
         self.converted = None;
         let signal = Signal { ancillary: false, ..self.signal };
         if held.is_some() {
-            return MxfOut::create(&path, signal, first.timecode).map(Form::Mxf);
+            return MxfOut::create(path, signal, first.timecode).map(Form::Mxf);
         }
         let raw = path.with_extension("raw");
         log::info!(
@@ -88,6 +84,29 @@ impl Recorder {
         let file = DirectFile::create(&raw)?;
         RawDescription::of(&signal, first.timecode).write_beside(&raw)?;
         Ok(Form::Raw(file, signal.audio.map(|audio| WavOut::create(&path.with_extension("wav"), audio)).transpose()?))
+    }
+
+    fn append(&mut self, open: (Form, i64), frame: &Frame, picture: &Picture) -> Result<()> {
+        let ((form, frames), layout) =
+            (self.open.insert(open), self.signal.video.map_or(picture.layout, |video| video.1));
+        let mut bytes = picture.bytes();
+        if layout != picture.layout {
+            let made = || {
+                Buffer::allocate(layout.frame_bytes(&picture.format), 1)
+                    .map(|mut buffers| (Converter::new(layout), buffers.remove(0)))
+            };
+            let ready = self.converted.take().map_or_else(made, Ok)?;
+            let (converter, buffer) = self.converted.insert(ready);
+            converter.convert(picture, buffer)?;
+            bytes = buffer;
+        }
+        *frames += 1;
+        match form {
+            Form::Mxf(file) => file.write(frame, bytes),
+            Form::Raw(file, sound) => {
+                file.append(&[bytes]).and_then(|()| sound.iter_mut().try_for_each(|sound| sound.write(frame)))
+            }
+        }
     }
 
     fn close(&mut self) -> Result<()> {
@@ -120,27 +139,25 @@ impl Sink for Recorder {
         {
             self.close()?;
         }
-        let open = self.open.take().map_or_else(|| self.start(frame, picture).map(|form| (form, 0)), Ok)?;
-        let ((form, frames), layout) =
-            (self.open.insert(open), self.signal.video.map_or(picture.layout, |video| video.1));
-        let mut bytes = picture.bytes();
-        if layout != picture.layout {
-            let made = || {
-                Buffer::allocate(layout.frame_bytes(&picture.format), 1)
-                    .map(|mut buffers| (Converter::new(layout), buffers.remove(0)))
-            };
-            let ready = self.converted.take().map_or_else(made, Ok)?;
-            let (converter, buffer) = self.converted.insert(ready);
-            converter.convert(picture, buffer)?;
-            bytes = buffer;
+        if let Some(open) = self.open.take() {
+            return self.append(open, frame, picture);
         }
-        *frames += 1;
-        match form {
-            Form::Mxf(file) => file.write(frame, bytes),
-            Form::Raw(file, sound) => {
-                file.append(&[bytes]).and_then(|()| sound.iter_mut().try_for_each(|sound| sound.write(frame)))
-            }
+        let path =
+            if self.segment.is_none() && self.files == 0 { self.path.clone() } else { next_numbered(&self.path) };
+        let taken: Vec<_> = ["mxf", "raw", "raw.json", "wav"]
+            .map(|kind| path.with_extension(kind))
+            .into_iter()
+            .chain([path.clone()])
+            .filter(|name| name.exists())
+            .collect();
+        let begun = self.start(&path, frame, picture).and_then(|form| self.append((form, 0), frame, picture));
+        if begun.as_ref().is_err_and(|error| error.kind() == ErrorKind::Failed) {
+            // The disk had no room for even one frame, and whoever tries again would leave file after file.
+            self.open = None;
+            let ours = names(&path, &self.signal).into_iter().filter(|name| !taken.contains(name));
+            ours.for_each(|name| _ = std::fs::remove_file(name));
         }
+        begun
     }
 
     fn finish(&mut self) -> Result<Tally> {

@@ -4,7 +4,8 @@
 //! written afterwards, so the last lanes of a run go one at a time through a buffer of the exact size.
 
 use super::lane::Lane;
-use super::{PLANAR, Planes, advance, prefetch, prefetch_packet, whole_lines};
+use super::lanes::{PLANAR, Planes, advance, prefetch, whole_lines};
+use super::prefetch_packet;
 use std::{arch::x86_64::*, ptr::copy_nonoverlapping};
 
 /// For even and for odd samples: a shuffle that gathers each into a 16-bit word, a multiplier that lifts it to the

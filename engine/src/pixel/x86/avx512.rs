@@ -1,7 +1,8 @@
 //! Four lanes a step with AVX-512 VBMI. Masked loads and stores touch no byte outside the run.
 
 use super::lane::{Lane, Window};
-use super::{PLANAR, Planes, advance, prefetch, prefetch_packet, whole_lines};
+use super::lanes::{PLANAR, Planes, advance, prefetch, whole_lines};
+use super::prefetch_packet;
 use std::arch::x86_64::*;
 
 /// For even and for odd samples: which source bytes each output quadword needs, at which of their bits each output

@@ -2,8 +2,8 @@
 
 use super::{IMMEDIATE, now, stamp};
 use crate::studio::endpoint::{Activation, Connection, Endpoint, Leg, legs_of};
-use grainline_engine::media::{Nanos, SECOND};
-use grainline_engine::wire::sdp::Description;
+use grainline_engine::internal::media::{Nanos, SECOND};
+use grainline_engine::internal::wire::sdp::Description;
 use grainline_engine::{Error, Result, refuse};
 use serde_json::{Map, Value, json};
 use std::net::{Ipv4Addr, SocketAddrV4};

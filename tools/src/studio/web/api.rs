@@ -4,7 +4,7 @@ use super::{Reply, Request, Shared, Studio};
 use crate::studio::endpoint::{Connection, Duty, Endpoint, legs_of};
 use crate::studio::nmos;
 use crate::studio::plan::Channel;
-use grainline_engine::wire::sdp::Description;
+use grainline_engine::internal::wire::sdp::Description;
 use serde_json::json;
 use std::fs;
 
@@ -14,6 +14,7 @@ pub fn answer(request: &Request, path: &[&str], shared: &Shared) -> Result<Reply
         ("GET", ["status"]) => return Ok(Reply::json(&studio.status())),
         ("GET", ["recordings"]) => return Ok(recordings(&studio)),
         (_, ["channels", name, rest @ ..]) => (*name, rest),
+        (_, ["status" | "recordings"]) => return Err(Reply::error(405, "this path does not take that method")),
         _ => return Err(Reply::not_found()),
     };
     let index = studio
@@ -25,7 +26,7 @@ pub fn answer(request: &Request, path: &[&str], shared: &Shared) -> Result<Reply
     let channel = studio.plan.channels[index].clone();
     match (method, rest) {
         ("GET", []) => {}
-        ("PATCH", []) => switch(&mut studio, name, request)?,
+        ("PATCH", []) => switch(&mut studio, &channel, request)?,
         ("PUT", ["receiver"]) => connect(
             &mut studio,
             &channel,
@@ -48,13 +49,14 @@ pub fn answer(request: &Request, path: &[&str], shared: &Shared) -> Result<Reply
     Ok(Reply::json(&studio.status()["channels"][index]))
 }
 
-fn switch(studio: &mut Studio, name: &str, request: &Request) -> Result<(), Reply> {
+fn switch(studio: &mut Studio, channel: &Channel, request: &Request) -> Result<(), Reply> {
     #[derive(serde::Deserialize)]
     #[serde(deny_unknown_fields)]
     struct Wanted {
         running: Option<bool>,
         recording: Option<bool>,
     }
+    let name = channel.name.as_str();
     let Wanted { running, recording } =
         serde_json::from_value(request.json()?).map_err(|error| Reply::error(400, error.to_string()))?;
     if recording == Some(true) && !running.unwrap_or(!studio.state.stopped.contains(name)) {
@@ -62,7 +64,10 @@ fn switch(studio: &mut Studio, name: &str, request: &Request) -> Result<(), Repl
     }
     Ok(studio.change(|state| {
         running.map(|running| if running { state.stopped.remove(name) } else { state.stopped.insert(name.to_owned()) });
-        state.recording.extend(recording.map(|recording| (name.to_owned(), recording)));
+        match recording {
+            Some(on) if on == channel.record => _ = state.recording.remove(name),
+            _ => state.recording.extend(recording.map(|on| (name.to_owned(), on))),
+        }
     })?)
 }
 

@@ -1,10 +1,10 @@
 //! Watching one channel's bus: its latest picture, its levels, and how evenly its frames come.
 
-use grainline_engine::host::clock;
-use grainline_engine::io::bus::{BusReader, Channel};
-use grainline_engine::io::{Next, Source, encode_png};
-use grainline_engine::media::{Frame, MILLISECOND, Nanos, Picture, SECOND, Signal, Timecode};
-use grainline_engine::pixel::Shrinker;
+use grainline_engine::internal::host::clock;
+use grainline_engine::internal::io::bus::{BusReader, Channel};
+use grainline_engine::internal::io::{Next, Source, encode_png};
+use grainline_engine::internal::media::{Frame, MILLISECOND, Nanos, Picture, SECOND, Signal, Timecode};
+use grainline_engine::internal::pixel::Shrinker;
 use hyper::body::Bytes;
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
 

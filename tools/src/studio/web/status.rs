@@ -8,9 +8,9 @@ use crate::studio::process::{Process, last_line};
 use crate::studio::store::read_json;
 use crate::studio::supervisor::Roster;
 use crate::studio::worker::StreamStatus;
-use grainline_engine::host::clock;
-use grainline_engine::media::{MILLISECOND, Nanos, SECOND};
-use grainline_engine::wire::sdp::{Lock, Ptp};
+use grainline_engine::internal::host::clock;
+use grainline_engine::internal::media::{MILLISECOND, Nanos, SECOND};
+use grainline_engine::internal::wire::sdp::{Lock, Ptp};
 use serde_json::{Value, json};
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -22,7 +22,7 @@ const LINGER: Nanos = 10 * SECOND;
 #[derive(Default)]
 pub struct Cache {
     made: Option<(Nanos, Arc<Value>)>,
-    /// Each stream's lost packets, and when that last rose.
+    /// Each stream's lost packets and dropped frames, and when each last rose.
     losses: BTreeMap<String, (u64, Nanos)>,
 }
 
@@ -87,13 +87,13 @@ impl Studio {
         let status = read_json::<StreamStatus>(&self.folders.file_of(&key, "status"))
             .filter(|status| running && now - status.time < 6 * SECOND)
             .unwrap_or_default();
-        let (role, seen) = (
-            if first.sender.is_some() { "sender" } else { "receiver" },
-            losses.entry(key).or_insert((status.packets_lost, Nanos::MIN / 2)),
-        );
-        *seen = (status.packets_lost, if status.packets_lost > seen.0 { now } else { seen.1 });
+        let role = if first.sender.is_some() { "sender" } else { "receiver" };
         alarms.extend(status.error.iter().map(|error| format!("{role}: {error}")));
-        alarms.extend((now - seen.1 < LINGER).then(|| format!("the {role} is losing packets")));
+        for (count, doing) in [(status.packets_lost, "losing packets"), (status.frames_dropped, "dropping frames")] {
+            let seen = losses.entry(format!("{key} {doing}")).or_insert((count, Nanos::MIN / 2));
+            *seen = (count, if count > seen.0 { now } else { seen.1 });
+            alarms.extend((now - seen.1 < LINGER).then(|| format!("the {role} is {doing}")));
+        }
         alarms.extend(
             status
                 .paths

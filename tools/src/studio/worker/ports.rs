@@ -2,12 +2,12 @@
 
 use crate::studio::plan::{NetworkSettings, Plan};
 use grainline_engine::Result;
-use grainline_engine::host::{Link, Placement, Role};
-use grainline_engine::media::Layout;
-use grainline_engine::port::{Choice, Incoming, Network, Subscription};
-use grainline_engine::runtime::{Fanout, Limits, Listener, Receiving, Transmitter};
-use grainline_engine::stream::Receiver;
-use grainline_engine::wire::sdp::{Description, Flow, Transport, Video};
+use grainline_engine::internal::host::{Link, Placement, Role};
+use grainline_engine::internal::media::Layout;
+use grainline_engine::internal::port::{Choice, Incoming, Network, Subscription};
+use grainline_engine::internal::runtime::{Fanout, Limits, Listener, Receiving, Transmitter};
+use grainline_engine::internal::stream::Receiver;
+use grainline_engine::internal::wire::sdp::{Description, Flow, Transport, Video};
 use std::collections::BTreeMap;
 use std::net::SocketAddrV4;
 use std::sync::{Arc, Mutex};

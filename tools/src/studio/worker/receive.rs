@@ -1,11 +1,11 @@
 //! One receiver: from the network to its channel's bus. A new connection is made ready before the old one ends.
 
 use super::{Ports, Post};
-use grainline_engine::io::bus::{BusWriter, Channel};
-use grainline_engine::media::{Layout, MILLISECOND};
-use grainline_engine::runtime::{Fanout, Limits, ReceiveStatus, Receiving};
-use grainline_engine::stream::{FlowCounters, Receiver};
-use grainline_engine::wire::sdp::Description;
+use grainline_engine::internal::io::bus::{BusWriter, Channel};
+use grainline_engine::internal::media::{Layout, MILLISECOND};
+use grainline_engine::internal::runtime::{Fanout, Limits, ReceiveStatus, Receiving};
+use grainline_engine::internal::stream::{FlowCounters, Receiver};
+use grainline_engine::internal::wire::sdp::Description;
 use grainline_engine::{Error, Result, refuse};
 
 const DEPTH: usize = 4;

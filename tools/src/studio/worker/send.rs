@@ -1,11 +1,11 @@
 //! One sender: from its channel's bus to the network.
 
 use super::{Ports, Post};
-use grainline_engine::io::bus::{BusReader, Channel};
-use grainline_engine::io::{Source, Synchronised};
-use grainline_engine::media::Layout;
-use grainline_engine::runtime::{Feed, FeedEnd, SendStatus};
-use grainline_engine::stream::{Delays, Sender};
+use grainline_engine::internal::io::bus::{BusReader, Channel};
+use grainline_engine::internal::io::{Source, Synchronised};
+use grainline_engine::internal::media::Layout;
+use grainline_engine::internal::runtime::{Feed, FeedEnd, SendStatus};
+use grainline_engine::internal::stream::{Delays, Sender};
 use grainline_engine::{Error, Result};
 
 pub fn run(mut post: Post, ports: &Ports) {

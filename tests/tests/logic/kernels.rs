@@ -1,8 +1,8 @@
 //! The vector kernels against the scalar ones, with every buffer pressed against an unreadable page.
 #![allow(unsafe_code)]
 
-use grainline_engine::media::{Layout, Rate, Sampling, Scan, VideoFormat};
-use grainline_engine::pixel::{Kernel, Level, black_groups};
+use grainline_engine::internal::media::{Layout, Rate, Sampling, Scan, VideoFormat};
+use grainline_engine::internal::pixel::{Kernel, Level, black_groups};
 
 const PAGE: usize = 4096;
 
@@ -41,34 +41,30 @@ fn noise(len: usize) -> Vec<u8> {
     bytes
 }
 
-const VECTOR_LAYOUTS: [Layout; 7] = [
-    Layout::V210,
-    Layout::R210,
-    Layout::R12l,
-    Layout::R12b,
-    Layout::Planar(Sampling::Yuv422, 10),
-    Layout::Planar(Sampling::Yuv422, 12),
-    Layout::Pgroup,
-];
-
-fn vector_levels() -> impl Iterator<Item = Level> {
+/// Each layout, at each level that has code of its own for it.
+fn vector_kernels() -> impl Iterator<Item = (Layout, Level)> {
     println!("checking the kernels up to {}", Level::supported());
-    [Level::Avx2, Level::Avx512].into_iter().filter(|level| *level <= Level::supported())
+    let used = |layout, level| Kernel::at_level(&format(layout, 2, 2), layout, level).unwrap().level();
+    let levels = [Level::Avx2, Level::Avx512].into_iter().filter(|level| *level <= Level::supported());
+    levels.flat_map(|level| Layout::all().map(move |layout| (layout, level))).filter(move |&(layout, level)| {
+        assert!(used(layout, level) > Level::Scalar, "{layout} has no vector kernel");
+        used(layout, level) == level
+    })
 }
 
 #[test]
 fn vector_kernels_match_scalar_at_every_width_offset_and_length() {
     let (mut frame_room, mut wire_room) = (Guarded::new(PAGE), Guarded::new(PAGE));
-    for (layout, level) in vector_levels().flat_map(|level| VECTOR_LAYOUTS.map(|layout| (layout, level))) {
-        for width in 1..=132 {
-            let format = format(layout, width, 2);
+    for (layout, level) in vector_kernels() {
+        let has_long_lines = matches!(layout, Layout::V210 | Layout::R210 | Layout::Planar(Sampling::Yuv422, 10 | 12));
+        for width in 1..=if has_long_lines { 132 } else { 72 } {
+            let format = format(layout, width, 4);
             let scalar = Kernel::at_level(&format, layout, Level::Scalar).unwrap();
             let vector = Kernel::at_level(&format, layout, level).unwrap();
-            assert_eq!(vector.level(), level);
             let (frame, groups) = (noise(scalar.frame_bytes()), scalar.line_groups());
             for (first, count) in (0..groups).flat_map(|first| (1..=groups - first).map(move |count| (first, count))) {
                 let wire = noise(count * scalar.group_bytes());
-                for (line, at_end) in [(0, false), (1, true)] {
+                for (line, at_end) in [(0, false), (format.lines() - 1, true)] {
                     let case = format_args!("{layout} {level} width {width} groups {first}+{count}");
                     let (mut packed, mut unpacked) = (wire.clone(), frame.clone());
                     scalar.pack(&frame, line, first, &mut packed);
@@ -89,9 +85,9 @@ fn vector_kernels_match_scalar_at_every_width_offset_and_length() {
 fn streaming_stores_match_scalar_on_large_frames() {
     let mut random = fastrand::Rng::with_seed(1);
     let mut room = Guarded::new(12 << 20);
-    for (layout, level) in vector_levels().flat_map(|level| VECTOR_LAYOUTS.map(|layout| (layout, level))) {
+    for (layout, level) in vector_kernels() {
         for width in [720, 1280, 1918, 1920, 4096] {
-            let format = format(layout, width, 2_000_000 / width);
+            let format = format(layout, width, 1_000_000 / width * 2);
             let scalar = Kernel::at_level(&format, layout, Level::Scalar).unwrap();
             let vector = Kernel::at_level(&format, layout, level).unwrap();
             let mut expected = noise(scalar.frame_bytes());

@@ -9,6 +9,7 @@ pub struct Studio {
     pub controller: Option<Running>,
     pub url: String,
     folder: std::path::PathBuf,
+    options: &'static str,
 }
 
 /// A port on loopback that is free now.
@@ -19,15 +20,19 @@ pub fn free_port() -> u16 {
 impl Studio {
     /// Runs the lab's `s.toml` in the caller's network namespace.
     pub fn start(lab: &Lab) -> Self {
+        Self::start_with(lab, "")
+    }
+
+    pub fn start_with(lab: &Lab, options: &'static str) -> Self {
         let mut studio =
-            Self { controller: None, url: format!("http://127.0.0.1:{}", free_port()), folder: lab.path("") };
+            Self { controller: None, url: format!("http://127.0.0.1:{}", free_port()), folder: lab.path(""), options };
         studio.start_controller(lab);
         studio
     }
 
     pub fn start_controller(&mut self, lab: &Lab) {
         self.controller
-            .insert(lab.start(&format!("grainline run s.toml --http {}", &self.url[7..])))
+            .insert(lab.start(&format!("grainline run s.toml --http {} {}", &self.url[7..], self.options)))
             .wait_for("listening");
         eventually("the server", || self.ask("GET", "api/status", "").status != 0);
     }

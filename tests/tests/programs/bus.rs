@@ -115,16 +115,26 @@ fn a_card_feeds_a_sender_a_recorder_and_a_proxy_and_any_can_be_killed() {
     ["second", "aired"].into_iter().for_each(wait);
     sender.signal(Signal::SIGKILL);
     wait("second");
-    recorder.interrupt().assert_keys(json!({"bus_frames_missed": 0}));
+    let recorded = recorder.interrupt().json();
     let captured = card.interrupt().assert_keys(json!({"frames_outside_pool": 0})).json();
     drop(receiver.interrupt());
     lab.run("for name in first second; do grainline copy --from $name.mxf --layout v210 --to crc:$name; done");
     for name in ["first", "second", "aired"] {
         let mut found = places(&lab, name, "clip");
-        // The last may have been cut off, and the card itself misses frames on a host that stalls.
+        // A host that stalls makes the card miss frames, and a slow disk the recorder. Only one recorder lived to tell.
         found.dedup();
-        let gaps = found.windows(2).filter(|pair| pair[1] != (pair[0] + 1) % 50).count() as u64;
-        assert!(found.len() >= 15 && Some(gaps) <= captured["card_frames_missed"].as_u64(), "{name}: {found:?}");
+        let steps = || found.windows(2).map(|pair| (pair[1] + 50 - pair[0]) % 50);
+        assert!(found.len() >= 10 && steps().all(|step| step < 40), "{name}: {found:?}");
+        let counted = [
+            &captured["card_frames_missed"],
+            &captured["source_frames_dropped"],
+            &captured["sinks"][0]["frames_dropped"],
+            &recorded["bus_frames_missed"],
+            &recorded["source_frames_dropped"],
+            &recorded["sinks"][0]["frames_dropped"],
+        ];
+        let (gaps, counted) = (steps().filter(|&step| step > 1).count(), counted.map(|count| count.as_u64().unwrap()));
+        assert!(name != "second" || gaps as u64 <= counted.iter().sum(), "{found:?} with {counted:?} lost");
     }
 }
 

@@ -17,14 +17,14 @@ pub fn frames_in(lab: &Lab, name: &str, source: &str) -> usize {
 #[test]
 fn ffmpeg_and_mediainfo_read_our_mxf_and_so_do_we() {
     for (format, timecode, sound, facts) in [
-        ("1080i59.94", "10:00:59;28", "--channels 16", "OP-1a 1920 1080 Interlaced 10 29.970 PCM 16 "),
+        ("1080i59.94", "10:00:59;28", "--channels 16", "OP-1a 1920 1080 TFF 10 29.970 PCM 16 "),
         (
             "720p50 --colorimetry bt2020",
             "01:02:03:00",
             "--audio-bits 16",
-            "OP-1a 1280 720 Progressive 10 50.000 PCM 2 ",
+            "OP-1a 1280 720  10 50.000 PCM 2 ",
         ),
-        ("576i50 --depth 8", "23:59:59:24", "--channels 1", "OP-1a 720 576 Interlaced 8 25.000 PCM 1 "),
+        ("576i50 --depth 8", "23:59:59:24", "--channels 1", "OP-1a 720 576 TFF 8 25.000 PCM 1 "),
     ] {
         let (lab, pictures) = (Lab::offline(), format!("--from zoneplate --format {format}"));
         lab.run(&format!("grainline copy {pictures} --audio tone {sound} --timecode '{timecode}' --frames 7 --to r.mxf crc:sent sent.wav sent.jsonl"));
@@ -39,7 +39,7 @@ fn ffmpeg_and_mediainfo_read_our_mxf_and_so_do_we() {
         let ask = |fields: &str| lab.run(&format!("mediainfo --Inform='{fields} ' r.mxf")).stdout.replace('\n', "");
         let found = [
             ask("General;%Format_Profile%"),
-            ask("Video;%Width% %Height% %ScanType% %BitDepth% %FrameRate%"),
+            ask("Video;%Width% %Height% %ScanOrder% %BitDepth% %FrameRate%"),
             ask("Audio;%Format% %Channel(s)%"),
         ]
         .concat();

@@ -148,7 +148,7 @@ fn one_process_carries_all_the_flows_of_its_interfaces_on_af_xdp() {
             .start_at(Side::Receiver, &format!("grainline send --from bars --to 239.1.1.2:5004 {far} --backend udp"));
         for (group, format) in [(1, "320x180p25"), (3, "160x90p25")] {
             let receive = format!(
-                "grainline receive --listen 239.1.1.{group}:5004 --iface veth3 --backend udp --frames 3 --to null --json"
+                "grainline receive --listen 239.1.1.{group}:5004 --iface veth3 --backend udp --sampling 422 --depth 10 --frames 3 --to null --json"
             );
             lab.run_at(Side::Receiver, &receive).assert_keys(json!({"format": format}));
         }

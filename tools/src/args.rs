@@ -1,6 +1,6 @@
 //! The command line, and the options that several commands share.
 
-use crate::{analyze, bench, check, copy, demo, host, receive, send, studio};
+use crate::{analyze, bench, check, copy, demo, host, manual, receive, send, studio};
 use clap::builder::{PathBufValueParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use grainline_engine::internal::host::{Placement, Role};
@@ -50,6 +50,9 @@ pub enum Command {
     Run(studio::Options),
     #[command(hide = true)]
     RunPart(studio::PartOptions),
+    /// Write the manual pages and the completions for bash, zsh and fish
+    #[command(hide = true)]
+    Manual(manual::Options),
 }
 
 #[derive(Args, Default)]

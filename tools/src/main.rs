@@ -13,6 +13,7 @@ mod devices;
 mod diagnose;
 mod flows;
 mod host;
+mod manual;
 mod opener;
 mod processing;
 mod receive;
@@ -69,6 +70,7 @@ fn run(command: &Command, summary: &mut Summary) -> Result<()> {
         Command::Bench(args) => bench::run(args, summary),
         Command::Run(args) => studio::run(args, summary),
         Command::RunPart(args) => studio::run_part(args),
+        Command::Manual(args) => manual::run(args),
         Command::Host(args) => host::run(args, summary),
         Command::Devices => devices::run(summary),
         Command::Copy(args) => copy::run(args, summary),

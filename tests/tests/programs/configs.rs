@@ -14,7 +14,7 @@ fn every_example_loads() {
             Some("toml") => drop(lab.run(&format!("grainline check {path:?}"))),
             Some("service") => {
                 let text = fs::read_to_string(&path).unwrap();
-                let command = text.lines().find_map(|line| line.strip_prefix("ExecStart=/usr/local/bin/")).unwrap();
+                let command = text.lines().find_map(|line| line.strip_prefix("ExecStart=")).unwrap();
                 let (file, state) = (path.with_file_name("studio.toml"), lab.path("state"));
                 let command = command
                     .replace("/etc/grainline/channels.toml", file.to_str().unwrap())

@@ -31,7 +31,10 @@ fn write_pages(folder: &Path) -> io::Result<()> {
     let mut program = Cli::command().disable_help_subcommand(true);
     program.build();
     for command in listed(&program).chain([&program]) {
-        let page = clap_mangen::Man::new(command.clone()).source(concat!("Grainline ", env!("CARGO_PKG_VERSION")));
+        // clap_mangen's own synopsis lists every option, and none of their values.
+        let usage = command.clone().render_usage().to_string().replace("Usage: ", "");
+        let page = clap_mangen::Man::new(command.clone().override_usage(usage))
+            .source(concat!("Grainline ", env!("CARGO_PKG_VERSION")));
         page.generate_to(folder)?;
     }
     Ok(())

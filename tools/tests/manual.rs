@@ -17,6 +17,7 @@ fn the_manual_and_completions_hold_the_listed_commands_alone() {
     for (name, needed) in [
         ("man/man1/grainline.1", "grainline-receive(1)"),
         ("man/man1/grainline-send.1", "--json"),
+        ("man/man1/grainline-send.1", "[OPTIONS]"),
         ("bash-completion/completions/grainline", "--iface"),
         ("zsh/site-functions/_grainline", "--iface"),
         ("fish/vendor_completions.d/grainline.fish", "-l iface"),

@@ -1,5 +1,7 @@
 //! Division by multiplying. Each packet needs several, one after another, before its first load can start.
 
+#![cfg_attr(not(target_arch = "x86_64"), allow(dead_code, reason = "only the vector kernels round"))]
+
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Divisor {
     pub value: usize,

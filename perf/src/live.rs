@@ -2,14 +2,12 @@
 
 use crate::bare;
 use crate::table::{Table, median};
-use grainline_engine::internal::host::{HugepageLoan, is_privileged};
+use grainline_engine::internal::host::{HugepageLoan, Placement, Role, is_privileged};
 use grainline_tests::{Finished, Lab, Running, Side};
 use std::{fs, thread::sleep, time::Duration};
 
 const UHD_12_BIT: &str = "--format 2160p60 --depth 12";
 pub const UHD_V210: &str = "--format 2160p60 --layout v210";
-/// Below this a machine cannot be expected to hold 11.94 Gb/s.
-const BARE_NEEDED: f64 = 13.3;
 const CLIP_FRAMES: usize = 6;
 
 /// One stream's run. The sender loops a clip, and the receiver writes checksums.
@@ -123,13 +121,11 @@ impl Run {
 
 pub fn paced(table: &mut Table) {
     let Some((lab, _loan)) = lab(table, "paced 2160p60 12-bit") else { return };
-    let seconds = table.seconds(60);
+    let seconds = table.seconds(60 * table.minutes);
     make_clip(&lab, UHD_12_BIT);
     let run = Run::new(&lab, UHD_12_BIT, "xdp", "--max-udp 8960", 60 * seconds);
     let bare = median([(); 5].map(|()| bare::gigabits(run.payload(), 1.0)).into());
-    let fast = run.is_full_rate() || (bare < BARE_NEEDED && run.gigabits() >= 0.9 * bare);
-    let target =
-        if bare < BARE_NEEDED { "0 lost, ≥ 90% of a bare loop below 13.3 Gb/s" } else { "full rate, 0 lost" };
+
     let work = format!("2160p60 12-bit, paced, AF_XDP, extended size, {seconds} s");
     let result = format!("{:.0}%, {}", 100.0 * run.gigabits() / bare, run.outcome());
     table.row(
@@ -137,8 +133,9 @@ pub fn paced(table: &mut Table) {
         &run.speed(),
         &format!("bare loop {bare:.2} Gb/s"),
         &result,
-        Some((target, fast && run.is_clean())),
+        Some(("full rate, 0 lost", run.is_full_rate() && run.is_clean())),
     );
+    let seconds = table.seconds(60);
     Run::new(&lab, UHD_12_BIT, "udp", "", 60 * seconds)
         .report(table, &format!("the same over UDP, standard size, {seconds} s"));
 }
@@ -146,22 +143,41 @@ pub fn paced(table: &mut Table) {
 pub fn unpaced(table: &mut Table) {
     let Some((lab, _loan)) = lab(table, "unpaced AF_XDP") else { return };
     make_clip(&lab, UHD_V210);
-    let both = |()| {
-        let run = Run::new(&lab, UHD_V210, "xdp", "--pace off", 50);
+    let one_core = || Run::new(&lab, UHD_V210, "xdp", "--pace off", 50);
+    beside_bare_loop(table, "AF_XDP, standard size, unpaced", 0.9, one_core);
+    beside_bare_loop(table, "the same, with the kernel's receiving on the other core", 1.5, || two_cores(&lab, 80));
+}
+
+/// Sender and receiver share the last core, and veth's receiving becomes a thread on the first.
+fn two_cores(lab: &Lab, frames: usize) -> Run {
+    let [kernel, ours] = [Role::Receive, Role::Send].map(|role| Placement::choose(role, &[]).expect("a core").core);
+    let common = format!("{UHD_V210} --backend xdp --frames {frames} --cores {ours} --json");
+    let receiver =
+        lab.listen(&format!("grainline receive --listen 192.0.2.2:5004 {common} --idle 5 --queue 16 --to crc:got.crc"));
+    let thread = "mount -t sysfs none /sys; echo 1 >/sys/class/net/veth1/threaded";
+    let pin = format!("taskset -pc {kernel} $(pgrep -n ^napi/veth1)");
+    lab.run_at(Side::Receiver, &format!("unshare -m sh -ec '{thread}'; {pin}"));
+    let sent =
+        lab.run_at(Side::Sender, &format!("grainline send --from clip --loop --to 192.0.2.2:5004 {common} --pace off"));
+    Run::of(lab, sent, receiver.succeed(), frames)
+}
+
+fn beside_bare_loop(table: &mut Table, work: &str, least: f64, run: impl Fn() -> Run) {
+    let runs = [(); 7].map(|()| {
+        let run = run();
         (bare::gigabits(run.payload(), 2.0), run)
-    };
-    let runs = [(); 5].map(both);
+    });
     let (ours, bare) =
         (median(runs.iter().map(|run| run.1.gigabits()).collect()), median(runs.iter().map(|run| run.0).collect()));
-    let (lost, clean): (f64, _) = (runs.iter().map(|run| run.1.lost()).sum(), runs.iter().all(|run| run.1.is_clean()));
-    let result = format!("{:.0}%, {lost} lost", 100.0 * ours / bare);
-    let target = Some(("≥ 90%, 0 lost", ours >= 0.9 * bare && clean));
+    let ratio = median(runs.iter().map(|(bare, run)| run.gigabits() / bare).collect());
+    let faults: Vec<_> = runs.iter().filter(|run| !run.1.is_clean()).map(|run| run.1.outcome()).collect();
+    let outcome = if faults.is_empty() { "0 lost, all exact".to_owned() } else { faults.join("; ") };
     table.row(
-        "AF_XDP, standard size, unpaced",
+        work,
         &format!("{ours:.2} Gb/s"),
         &format!("bare loop {bare:.2} Gb/s"),
-        &result,
-        target,
+        &format!("{ratio:.2} ×, {outcome}"),
+        Some((&format!("≥ {least} ×, 0 lost"), ratio >= least && faults.is_empty())),
     );
 }
 

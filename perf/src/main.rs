@@ -23,7 +23,7 @@ struct Options {
     /// Run for seconds where the targets ask for minutes
     #[arg(long)]
     quick: bool,
-    /// How long the memory group runs
+    /// How long the paced and memory groups run
     #[arg(long, default_value_t = 10)]
     minutes: usize,
 }

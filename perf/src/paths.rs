@@ -10,6 +10,8 @@ use grainline_tests::simulation::{self, START, describe, format, noise, pixels};
 /// What AF_XDP gives each packet of the standard size, and where in it the packet starts.
 const SLOT: usize = 2048;
 const HEADROOM: usize = 256;
+/// Ethernet's preamble, checksum and gap.
+const FRAMING: usize = 24;
 
 pub fn run(table: &mut Table) {
     let description = describe(Video::of(format("2160p60")));
@@ -19,9 +21,22 @@ pub fn run(table: &mut Table) {
     table.timed("whole send path, v210 to finished packets, null port", "memcpy", sending, Some(1.2));
     let mut replay = Replay::new(&description, &frames, 1);
     let receiving = compare(|round| replay.receive(round), &mut copy);
+    let packets = (replay.lengths.len() / RING) as f64;
+    let wire_bits = (8 * replay.lengths.iter().map(|packet| packet.0 + FRAMING).sum::<usize>() / RING) as f64;
     replay.verify(&frames);
     table.timed("whole receive path, packets in memory to v210", "memcpy", receiving, Some(1.4));
     drop((frames, copy));
+    for (path, seconds) in [("send", sending.work), ("receive", receiving.work)] {
+        let (each, cores) = (seconds / packets, |gigabits: f64| seconds * gigabits * 1e9 / wire_bits);
+        let estimate = format!("{:.2} cores for 25 GbE, {:.2} for 100 GbE", cores(25.0), cores(100.0));
+        table.row(
+            &format!("estimate: the {path} path with zero-copy, less the driver"),
+            &format!("{:.0} ns a packet", each * 1e9),
+            "",
+            &estimate,
+            None,
+        );
+    }
 
     let eight_k = format("4320p60");
     let frames: Vec<_> = (0..3).map(|seed| noise(eight_k, Layout::V210, seed)).collect();

@@ -89,10 +89,11 @@ pub fn processing(table: &mut Table) {
 
     lab.write("clip.v210", frames.iter().flat_map(pixels).copied().collect::<Vec<_>>());
     let on_one_core =
-        |command: &str| median(Vec::from([(); 3].map(|()| 48.0 / seconds(&lab, &format!("taskset -c 0 {command}")))));
-    let ours = on_one_core("grainline copy --from clip.v210 --format 2160p60 --loop --frames 48 --downscale --to null");
+        |command: &str| median(Vec::from([(); 3].map(|()| 240.0 / seconds(&lab, &format!("taskset -c 0 {command}")))));
+    let ours =
+        on_one_core("grainline copy --from clip.v210 --format 2160p60 --loop --frames 240 --downscale --to null");
     let theirs = on_one_core(
-        "ffmpeg -v error -stream_loop 5 -f v210 -s 3840x2160 -i clip.v210 -vf scale=1920:1080:flags=lanczos -c:v v210 -f null -",
+        "ffmpeg -v error -stream_loop 29 -f v210 -s 3840x2160 -i clip.v210 -vf scale=1920:1080:flags=lanczos -c:v v210 -f null -",
     );
     let result = format!("{:.1} × as fast", ours / theirs);
     table.row(
@@ -112,31 +113,33 @@ pub fn processing(table: &mut Table) {
     table.timed("splitting 2160p by two-sample interleave", "memcpy", timing, None);
 }
 
-/// The largest format that each example filter holds in real time, over one second of video.
+/// The largest format that each example filter holds in real time, over 100 frames and without its start.
 pub fn filters(table: &mut Table) {
     let (lab, folder) = (Lab::offline(), concat!(env!("CARGO_MANIFEST_DIR"), "/../configs"));
     lab.run(&format!("ln -s {folder} configs"));
     for name in lab.run("ls configs/filters").stdout.lines() {
         let text = lab.text(&format!("configs/filters/{name}"));
         let command =
-            text.lines().find_map(|line| line.strip_prefix("#   ")?.split(" --to ").next()).expect("an example");
+            text.lines().find_map(|line| line.strip_prefix("#   ")?.split(" --frames ").next()).expect("an example");
         let (own, sizes) = (
             if command.contains("720p") { "720" } else { "1080" },
             if name.contains("convert") { &["1080"][..] } else { &["576", "720", "1080", "2160"] },
         );
         let speed = |size: &str| {
-            let (start, ran) = (
-                Instant::now(),
-                lab.run(&format!(
-                    "{} --frames 60 --to null --json",
-                    command
-                        .replace(&format!(" {own}"), &format!(" {size}"))
-                        .replace("720i", "1280x720i")
-                        .replace("2160i", "3840x2160i")
-                )),
-            );
-            let format = format(ran.json()["format"].as_str().expect("a format"));
-            (format.name(), 60.0 / start.elapsed().as_secs_f64() / format.rate.as_f64())
+            let command = command
+                .replace(&format!(" {own}"), &format!(" {size}"))
+                .replace("720i", "1280x720i")
+                .replace("2160i", "3840x2160i");
+            let timed = |frames: usize| {
+                let start = Instant::now();
+                (
+                    lab.run(&format!("{command} --frames {frames} --to null --json")).json(),
+                    start.elapsed().as_secs_f64(),
+                )
+            };
+            let ((_, starting), (ran, whole)) = (timed(5), timed(105));
+            let format = format(ran["format"].as_str().expect("a format"));
+            (format.name(), 100.0 / (whole - starting) / format.rate.as_f64())
         };
         let (mut held, mut last) = ("none".to_owned(), (String::new(), 1.0));
         for size in sizes {

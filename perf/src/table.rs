@@ -16,6 +16,7 @@ pub struct Table {
 }
 
 /// The median seconds of some work and of its baseline, run in turn, and the median of their ratios.
+#[derive(Clone, Copy)]
 pub struct Timing {
     pub work: f64,
     pub baseline: f64,

@@ -5,6 +5,16 @@ use serde::{Deserialize, Serialize};
 
 const BUCKETS: usize = 400;
 
+/// Few values are records, so this is faster than `min` and `max`.
+#[inline(always)]
+fn widen<T: PartialOrd>(least: &mut T, most: &mut T, value: T) {
+    if value < *least {
+        *least = value;
+    } else if value > *most {
+        *most = value;
+    }
+}
+
 /// The least, the mean and the most.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub struct Extent {
@@ -17,8 +27,10 @@ pub struct Extent {
 impl Extent {
     #[inline]
     pub fn record(&mut self, value: f64) {
-        (self.min, self.max) =
-            if self.count == 0 { (value, value) } else { (self.min.min(value), self.max.max(value)) };
+        if self.count == 0 {
+            (self.min, self.max) = (value, value);
+        }
+        widen(&mut self.min, &mut self.max, value);
         (self.count, self.sum) = (self.count + 1, self.sum + value);
     }
 
@@ -51,13 +63,19 @@ impl Series {
     pub fn record(&mut self, time: Nanos, value: f64) {
         let since = time.saturating_sub(*self.start.get_or_insert(time)).max(0);
         while since >> self.shift >= BUCKETS as i64 {
-            (0..BUCKETS / 2)
-                .for_each(|index| self.buckets[index] = join(self.buckets[2 * index], self.buckets[2 * index + 1]));
-            self.buckets[BUCKETS / 2..].fill(None);
-            self.shift += 1;
+            self.double_spans();
         }
-        let bucket = &mut self.buckets[(since >> self.shift) as usize];
-        *bucket = join(*bucket, Some((value as f32, value as f32)));
+        let value = value as f32;
+        let (least, most) = self.buckets[(since >> self.shift) as usize].get_or_insert((value, value));
+        widen(least, most, value);
+    }
+
+    #[cold]
+    fn double_spans(&mut self) {
+        (0..BUCKETS / 2)
+            .for_each(|index| self.buckets[index] = join(self.buckets[2 * index], self.buckets[2 * index + 1]));
+        self.buckets[BUCKETS / 2..].fill(None);
+        self.shift += 1;
     }
 
     /// Seconds from the first value, with the least and the most then.

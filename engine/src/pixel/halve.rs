@@ -1,39 +1,111 @@
 //! Half the width and half the height, as from 2160p to 1080p, through a 12-tap filter each way.
 //!
-//! Lines pass through a ring that stays in cache, as 16-bit samples with four bits of fraction.
+//! Each line of v210 is dealt to four strands of 16-bit samples: the even and the odd pairs of chroma, and the even and
+//! the odd luma. Both filters then run along whole vectors with no shuffle, in a ring of lines that stays in cache.
 
 use super::{Kernel, Level, vector};
 use crate::media::{Layout, Sampling, Scan, VideoFormat};
 use crate::{Result, refuse};
-use bytemuck::{cast_slice, cast_slice_mut};
-use std::f64::consts::PI;
+use std::array::from_fn;
 
 const TAPS: usize = 12;
-const PLANAR: Layout = Layout::Planar(Sampling::Yuv422, 10);
-/// Of the input's highest frequency. A little under a half trades the last of the sharpness for less aliasing.
-const CUTOFF: f64 = 0.48;
-/// Repeated samples at each end of a line.
-const MARGIN: usize = TAPS / 4;
+/// sinc(0.48 x) × sinc(x / 6.3), scaled to add up to 2¹⁶: a cut-off a little under a half, which trades the last of the
+/// sharpness for less aliasing. They are constants because only then does the compiler multiply in 16 bits.
+const MIDWAY: [i16; TAPS] = [487, 780, -2845, -3737, 9763, 28320, 28320, 9763, -3737, -2845, 780, 487];
+/// The same a quarter past the sixth tap, since chroma stays on the even luma samples.
+const CO_SITED: [i16; TAPS] = [759, 248, -3895, -1856, 14900, 30712, 24644, 5053, -4589, -1675, 1000, 235];
+/// The bits of fraction in a strand's samples.
+pub(super) const FRACTION: u32 = 4;
+/// The pixels in 64 bytes of v210.
+pub(super) const STEP: usize = 24;
+/// The samples in a cache line. Each strand has as many spare at both ends, for its edge to be repeated in.
+const BLOCK: usize = 32;
+
+/// Samples that start on a cache line, so that no load spans two.
+struct Line(Vec<i16>);
+
+impl Line {
+    fn new(samples: usize) -> Self {
+        Self(vec![0; samples + BLOCK])
+    }
+
+    #[inline(always)]
+    fn samples(&mut self) -> &mut [i16] {
+        let (start, length) = (self.0.as_ptr().addr().wrapping_neg() / 2 % BLOCK, self.0.len() - BLOCK);
+        &mut self.0[start..start + length]
+    }
+}
 
 pub struct Halver {
     pub output: VideoFormat,
-    /// From the frame to the wire's form, from that to a line of the ring, and back likewise at half the width.
-    kernels: [Kernel; 4],
+    /// For the input and the output, unless they are v210.
+    adapters: Option<[Adapter; 2]>,
+    /// The bytes in a line of v210, likewise.
+    strides: [usize; 2],
     level: Level,
-    /// For a sample midway between two, and for chroma, which stays on the even luma samples.
-    taps: [[i16; TAPS]; 2],
-    wire: Vec<u8>,
-    ring: Vec<Vec<i16>>,
-    /// After the vertical pass; then its even and its odd samples; then the finished line.
-    lines: [Vec<i16>; 4],
+    /// The samples in a strand, with its margins.
+    strand: usize,
+    ring: [Line; TAPS],
+    /// After the vertical pass.
+    tall: Line,
+    /// The finished chroma and luma.
+    done: [Line; 2],
 }
 
-/// A sinc under a Lanczos window, for a sample that lies `phase` past the sixth tap. They add up to 2¹⁶.
-fn taps(phase: f64) -> [i16; TAPS] {
-    let sinc = |x: f64| (PI * x).sin() / (PI * x);
-    let weights: [f64; TAPS] =
-        std::array::from_fn(|tap| tap as f64 - 5.0 - phase).map(|x| sinc(x * CUTOFF) * sinc(x / 6.3));
-    weights.map(|weight| (weight * 65_536.0 / weights.iter().sum::<f64>()).round() as i16)
+/// Between a line of a frame in another layout, and a line of v210.
+struct Adapter {
+    frame: Kernel,
+    v210: Kernel,
+    wire: Vec<u8>,
+    line: Vec<u8>,
+}
+
+impl Adapter {
+    fn new(format: &VideoFormat, layout: Layout, level: Level) -> Result<Self> {
+        let v210 =
+            Kernel::at_level(&VideoFormat { height: 1, scan: Scan::Progressive, ..*format }, Layout::V210, level)?;
+        let (wire, line) = (vec![0; v210.line_groups() * v210.group_bytes()], vec![0; v210.frame_bytes()]);
+        Ok(Self { frame: Kernel::at_level(format, layout, level)?, v210, wire, line })
+    }
+
+    fn read(&mut self, frame: &[u8], row: usize) -> &[u8] {
+        self.frame.pack(frame, row, 0, &mut self.wire);
+        self.v210.unpack(&self.wire, &mut self.line, 0, 0);
+        &self.line
+    }
+
+    fn write(&mut self, frame: &mut [u8], row: usize) {
+        self.v210.pack(&self.line, 0, 0, &mut self.wire);
+        self.frame.unpack(&self.wire, frame, row, 0);
+    }
+}
+
+/// Which sample of a line, in the order of the wire, has this place in a strand.
+pub(super) const fn strand_sample(strand: usize, at: usize) -> usize {
+    if strand < 2 { at / 2 * 8 + strand * 4 + at % 2 * 2 } else { at * 4 + strand * 2 - 3 }
+}
+
+fn split(level: Level, line: &[u8], mut strands: [&mut [i16]; 4]) {
+    if vector::split_strands(level, line, strands.each_mut().map(|strand| &mut **strand)) {
+        return;
+    }
+    let words = line.as_chunks().0;
+    for (index, strand) in strands.into_iter().enumerate() {
+        for (at, value) in strand[..line.len() / 64 * STEP / 2].iter_mut().enumerate() {
+            let sample = strand_sample(index, at);
+            *value = ((u32::from_le_bytes(words[sample / 3]) >> (sample % 3 * 10) & 0x3ff) << FRACTION) as i16;
+        }
+    }
+}
+
+fn join(level: Level, chroma: &[i16], luma: &[i16], line: &mut [u8]) {
+    if vector::join_strands(level, chroma, luma, line) {
+        return;
+    }
+    let sample = |at: usize| [chroma, luma][at % 2][at / 2] as u32;
+    for (index, word) in line.as_chunks_mut().0.iter_mut().enumerate() {
+        *word = (sample(3 * index) | sample(3 * index + 1) << 10 | sample(3 * index + 2) << 20).to_le_bytes();
+    }
 }
 
 #[inline(always)]
@@ -43,35 +115,20 @@ fn scaled(sample: i16, tap: i16) -> i16 {
 
 /// Each product is rounded down, which the first term makes up for.
 #[inline(always)]
-fn filter<const SYMMETRIC: bool>(
-    inputs: [&[i16]; TAPS],
-    taps: [i16; TAPS],
-    out: &mut [i16],
-    before: u32,
-    after: impl Fn(i16) -> i16,
-) {
-    let length = out.len();
+fn filter<const SYMMETRIC: bool>(inputs: [&[i16]; TAPS], out: &mut [i16], after: impl Fn(i16) -> i16) {
+    let (length, taps) = (out.len(), if SYMMETRIC { MIDWAY } else { CO_SITED });
     let [a, b, c, d, e, f, g, h, i, j, k, l] = inputs;
+    #[rustfmt::skip]
     let inputs = [
-        &a[..length],
-        &b[..length],
-        &c[..length],
-        &d[..length],
-        &e[..length],
-        &f[..length],
-        &g[..length],
-        &h[..length],
-        &i[..length],
-        &j[..length],
-        &k[..length],
-        &l[..length],
+        &a[..length], &b[..length], &c[..length], &d[..length], &e[..length], &f[..length],
+        &g[..length], &h[..length], &i[..length], &j[..length], &k[..length], &l[..length],
     ];
     for at in 0..length {
         let mut sum = if SYMMETRIC { 3i16 } else { 6 };
         for tap in 0..if SYMMETRIC { TAPS / 2 } else { TAPS } {
             let sample =
                 if SYMMETRIC { inputs[tap][at].wrapping_add(inputs[TAPS - 1 - tap][at]) } else { inputs[tap][at] };
-            sum = sum.wrapping_add(scaled(sample << before, taps[tap]));
+            sum = sum.wrapping_add(scaled(sample, taps[tap]));
         }
         out[at] = after(sum);
     }
@@ -93,28 +150,33 @@ impl Halver {
             );
         }
         let output = VideoFormat { width: format.width / 2, height: format.height / 2, ..*format };
-        let (kernel, width) =
-            (|format: &VideoFormat, layout| Kernel::at_level(format, layout, level), format.width as usize);
-        let line =
-            |format: &VideoFormat| kernel(&VideoFormat { height: 1, scan: Scan::Progressive, ..*format }, PLANAR);
+        let adapters = [Adapter::new(format, layout, level)?, Adapter::new(&output, layout, level)?];
+        let strides = adapters.each_ref().map(|adapter| adapter.line.len());
+        let strand = (strides[1] / 64 * STEP).next_multiple_of(BLOCK) + 2 * BLOCK;
         Ok(Self {
-            kernels: [kernel(format, layout)?, line(format)?, line(&output)?, kernel(&output, layout)?],
             output,
+            adapters: (layout != Layout::V210).then_some(adapters),
+            strides,
             level,
-            taps: [taps(0.5), taps(0.25)],
-            wire: vec![0; width * 5 / 2],
-            ring: vec![vec![0; 2 * width]; TAPS],
-            lines: [2 * width, width / 2 + 2 * MARGIN, width / 2 + 2 * MARGIN, width].map(|length| vec![0; length]),
+
+            strand,
+            ring: from_fn(|_| Line::new(4 * strand)),
+            tall: Line::new(4 * strand),
+            done: from_fn(|_| Line::new(strand)),
         })
     }
 
     /// Both frames are in the layout that was named.
     pub fn halve(&mut self, from: &[u8], to: &mut [u8]) {
-        let (height, mut loaded) = (self.output.height as usize, 0);
+        let (height, mut loaded, [wide, narrow]) = (self.output.height as usize, 0, self.strides);
         for row in 0..height {
             while loaded < (2 * row + TAPS / 2 + 1).min(2 * height) {
-                self.kernels[0].pack(from, loaded, 0, &mut self.wire);
-                self.kernels[1].unpack(&self.wire, cast_slice_mut(&mut self.ring[loaded % TAPS]), 0, 0);
+                let line = match &mut self.adapters {
+                    Some([input, _]) => input.read(from, loaded),
+                    None => &from[loaded * wide..][..wide],
+                };
+                let mut strands = self.ring[loaded % TAPS].samples().chunks_mut(self.strand);
+                split(self.level, line, from_fn(|_| strands.next().map_or(&mut [][..], |strand| &mut strand[BLOCK..])));
                 loaded += 1;
             }
             vector::widened(
@@ -122,37 +184,40 @@ impl Halver {
                 #[inline(always)]
                 || self.filter_row(row),
             );
-            let half = self.wire.len() / 2;
-            self.kernels[2].pack(cast_slice(&self.lines[3]), 0, 0, &mut self.wire[..half]);
-            self.kernels[3].unpack(&self.wire[..half], to, row, 0);
+            let [chroma, luma] = self.done.each_mut().map(|line| &*line.samples());
+            match &mut self.adapters {
+                Some([_, output]) => {
+                    join(self.level, chroma, luma, &mut output.line);
+                    output.write(to, row);
+                }
+                None => join(self.level, chroma, luma, &mut to[row * narrow..][..narrow]),
+            }
         }
         Kernel::settle();
     }
 
     #[inline(always)]
     fn filter_row(&mut self, row: usize) {
-        let ([tall, even, odd, out], width, last) =
-            (&mut self.lines, self.output.width as usize, 2 * self.output.height as usize - 1);
-        let rows =
-            std::array::from_fn(|tap| &self.ring[(2 * row + tap).saturating_sub(TAPS / 2 - 1).min(last) % TAPS][..]);
+        let (width, last) = (self.output.width as usize, 2 * self.output.height as usize - 1);
+        let (ring, tall) = (self.ring.each_mut().map(|line| &*line.samples()), self.tall.samples());
+        let rows = from_fn(|tap| ring[(2 * row + tap).saturating_sub(TAPS / 2 - 1).min(last) % TAPS]);
         // Overshoot is cut here, so that two samples still add up within 16 bits.
-        filter::<true>(rows, self.taps[0], tall, 4, |sum| sum.clamp(-16_000, 16_380));
-        for (start, length) in [(0, width), (width, width / 2), (width * 3 / 2, width / 2)] {
-            let plane = &tall[2 * start..2 * (start + length)];
-            for ((pair, even), odd) in plane.as_chunks::<2>().0.iter().zip(&mut even[MARGIN..]).zip(&mut odd[MARGIN..])
-            {
-                [*even, *odd] = *pair;
+        filter::<true>(rows, tall, |sum| sum.clamp(-16_000, 16_380));
+        // A pair of chroma samples moves as one.
+        for ((strands, out), unit) in tall.chunks_mut(2 * self.strand).zip(&mut self.done).zip([2, 1]) {
+            let (even, odd) = strands.split_at_mut(self.strand);
+            for at in 0..TAPS / 4 * unit {
+                let (first, last) = (even[BLOCK + at % unit], odd[BLOCK + width - unit + at % unit]);
+                for strand in [&mut *even, &mut *odd] {
+                    (strand[BLOCK - TAPS / 4 * unit + at], strand[BLOCK + width + at]) = (first, last);
+                }
             }
-            for half in [&mut *even, &mut *odd] {
-                half[..MARGIN].fill(plane[0]);
-                half[MARGIN + length..][..MARGIN].fill(plane[2 * length - 1]);
-            }
-            let columns = std::array::from_fn(|tap| if tap % 2 == 0 { &odd[tap / 2..] } else { &even[tap / 2 + 1..] });
+            let columns = from_fn(|tap| &[&*odd, &*even][tap % 2][BLOCK + tap.div_ceil(2) * unit - TAPS / 4 * unit..]);
             // SDI reserves the four codes at each end.
-            let finish = |sum: i16| (sum.wrapping_add(8) >> 4).clamp(4, 1019);
-            match start {
-                0 => filter::<true>(columns, self.taps[0], &mut out[..length], 0, finish),
-                _ => filter::<false>(columns, self.taps[1], &mut out[start..start + length], 0, finish),
+            let finish = |sum: i16| (sum.wrapping_add(1 << (FRACTION - 1)) >> FRACTION).clamp(4, 1019);
+            match unit {
+                1 => filter::<true>(columns, &mut out.samples()[..width], finish),
+                _ => filter::<false>(columns, &mut out.samples()[..width], finish),
             }
         }
     }

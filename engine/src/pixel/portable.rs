@@ -37,3 +37,11 @@ pub fn fence() {}
 pub fn widened(_: Level, work: impl FnOnce()) {
     work();
 }
+
+pub fn split_strands(_: Level, _: &[u8], _: [&mut [i16]; 4]) -> bool {
+    false
+}
+
+pub fn join_strands(_: Level, _: &[i16], _: &[i16], _: &mut [u8]) -> bool {
+    false
+}

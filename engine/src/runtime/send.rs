@@ -267,10 +267,11 @@ impl PacketThread {
 
     fn turn(&mut self) {
         let (now, steady) = (self.now, clock::steady());
-        let (mut next, mut any_spent) = (Nanos::MAX, false);
+        let (mut next, mut any_spent, mut any_sent) = (Nanos::MAX, false, false);
         for stream in &mut self.streams {
             if stream.wake <= now && stream.turn(now, self.real_time, &mut self.outgoing) {
                 stream.status.elapsed = steady - *stream.started.get_or_insert(steady);
+                any_sent = true;
             }
             (next, any_spent) = (next.min(stream.wake), any_spent || stream.wake == Nanos::MAX);
         }
@@ -286,6 +287,8 @@ impl PacketThread {
             _ if !self.real_time => self.now = if next == Nanos::MAX { now } else { now.max(next) },
             _ if self.streams.is_empty() => {}
             wait if wait > SPIN => pause(if drained { (wait - SPIN).min(REPORT_EVERY) } else { RETRY }),
+            // The port is full, and whoever empties it may share this core.
+            ..=0 if !drained && !any_sent => std::thread::yield_now(),
             RETRY if drained && !precise() => pause(RETRY),
             _ => std::hint::spin_loop(),
         }

@@ -2,7 +2,7 @@
 #![allow(unsafe_code)]
 
 use grainline_engine::internal::media::{Layout, Rate, Sampling, Scan, VideoFormat};
-use grainline_engine::internal::pixel::{Kernel, Level, black_groups};
+use grainline_engine::internal::pixel::{Halver, Kernel, Level, black_groups};
 
 const PAGE: usize = 4096;
 
@@ -129,5 +129,28 @@ fn known_bytes() {
         let mut frame = [0; 36];
         Kernel::new(&format(layout, 2, 1), layout).unwrap().unpack(&wire, &mut frame, 0, 0);
         assert_eq!(frame[..4], start, "{layout}");
+    }
+}
+
+#[test]
+fn the_downscale_is_the_same_at_every_width_level_and_layout() {
+    let (mut from_room, mut to_room) = (Guarded::new(4 * PAGE), Guarded::new(4 * PAGE));
+    for width in (4..=200).step_by(4) {
+        let format = format(Layout::V210, width, 14);
+        let wire = noise(format.wire_bytes());
+        let mut halve = |layout, level| {
+            let mut halver = Halver::at_level(&format, layout, level).unwrap();
+            let [wide, narrow] = [format, halver.output].map(|format| Kernel::new(&format, layout).unwrap());
+            let from = from_room.holding(&vec![0; wide.frame_bytes()], true);
+            wire.chunks(wire.len() / 14).enumerate().for_each(|(row, line)| wide.unpack(line, from, row, 0));
+            let (to, mut out) = (to_room.holding(&vec![0; narrow.frame_bytes()], true), vec![0; wire.len() / 4]);
+            halver.halve(from, to);
+            out.chunks_mut(wire.len() / 28).enumerate().for_each(|(row, line)| narrow.pack(to, row, 0, line));
+            out
+        };
+        let expected = halve(Layout::V210, Level::Scalar);
+        for layout in [Layout::V210, Layout::Planar(Sampling::Yuv422, 10)] {
+            assert!(halve(layout, Level::supported()) == expected, "{layout}, {width} wide");
+        }
     }
 }

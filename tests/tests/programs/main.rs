@@ -20,6 +20,7 @@ mod page;
 mod peers;
 mod processing;
 mod recording;
+mod releases;
 mod sharing;
 mod sound;
 mod steering;

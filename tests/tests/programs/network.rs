@@ -254,3 +254,14 @@ fn a_group_sent_from_the_same_interface_is_received_or_refused_with_the_reason()
         sender.interrupt();
     }
 }
+
+#[test]
+fn a_veth_whose_peer_is_read_by_a_thread_loses_nothing() {
+    let (lab, stream) = (need!(Lab::veth(1500)), "--format 1080p25 --frames 4 --backend xdp --json");
+    let receiver = lab.listen(&format!("grainline receive --listen 192.0.2.2:5004 {stream} --idle 20 --to null"));
+    // On the sender's own core the thread is always behind.
+    lab.run_at(Side::Receiver, "unshare -m sh -ec 'mount -t sysfs none /sys; echo 1 >/sys/class/net/veth1/threaded'; taskset -pc 0 $(pgrep -n ^napi/veth1)");
+    let sent = lab
+        .run_at(Side::Sender, &format!("grainline send --from bars --to 192.0.2.2:5004 {stream} --pace off --cores 0"));
+    assert_eq!(receiver.succeed().number("packets"), sent.number("packets"));
+}

@@ -18,12 +18,7 @@ pub fn frames_in(lab: &Lab, name: &str, source: &str) -> usize {
 fn ffmpeg_and_mediainfo_read_our_mxf_and_so_do_we() {
     for (format, timecode, sound, facts) in [
         ("1080i59.94", "10:00:59;28", "--channels 16", "OP-1a 1920 1080 TFF 10 29.970 PCM 16 "),
-        (
-            "720p50 --colorimetry bt2020",
-            "01:02:03:00",
-            "--audio-bits 16",
-            "OP-1a 1280 720  10 50.000 PCM 2 ",
-        ),
+        ("720p50 --colorimetry bt2020", "01:02:03:00", "--audio-bits 16", "OP-1a 1280 720  10 50.000 PCM 2 "),
         ("576i50 --depth 8", "23:59:59:24", "--channels 1", "OP-1a 720 576 TFF 8 25.000 PCM 1 "),
     ] {
         let (lab, pictures) = (Lab::offline(), format!("--from zoneplate --format {format}"));

@@ -44,6 +44,8 @@ impl Lanes {
         let lane = Lane::of(layout)?;
         let tables = match level {
             Level::Scalar => return None,
+            // AVX2 streams only part of a line of each plane at a time, which is a third as fast as the weave.
+            Level::Avx2 if matches!(layout, Layout::Planar(..)) => return None,
             Level::Avx2 => Tables::Avx2 { pack: avx2::Table::new(&lane, true), unpack: avx2::Table::new(&lane, false) },
             Level::Avx512 => {
                 Tables::Avx512 { pack: avx512::Table::new(&lane, true), unpack: avx512::Table::new(&lane, false) }
@@ -67,7 +69,10 @@ impl Lanes {
         // Packing only reads the frame.
         unsafe {
             match &self.tables {
-                Tables::Avx2 { pack, .. } => for_family!(self.family, avx2::pack(pack, planes, wire, lanes)),
+                Tables::Avx2 { pack, .. } => match self.family {
+                    Family::Ten => avx2::pack::<16, 15>(pack, planes[0], wire, lanes),
+                    _ => avx2::pack::<12, 12>(pack, planes[0], wire, lanes),
+                },
                 Tables::Avx512 { pack, .. } => for_family!(self.family, avx512::pack(pack, planes, wire, lanes)),
             }
         }
@@ -81,9 +86,10 @@ impl Lanes {
         // SAFETY: as in `pack`.
         unsafe {
             match &self.tables {
-                Tables::Avx2 { unpack, .. } => {
-                    for_family!(self.family, avx2::unpack(unpack, wire, planes, lanes, stream))
-                }
+                Tables::Avx2 { unpack, .. } => match self.family {
+                    Family::Ten => avx2::unpack::<16, 15>(unpack, wire, planes[0], lanes, stream),
+                    _ => avx2::unpack::<12, 12>(unpack, wire, planes[0], lanes, stream),
+                },
                 Tables::Avx512 { unpack, .. } => {
                     for_family!(self.family, avx512::unpack(unpack, wire, planes, lanes, stream))
                 }

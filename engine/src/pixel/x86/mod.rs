@@ -5,6 +5,7 @@ mod avx2;
 mod avx512;
 mod lane;
 mod lanes;
+mod strands;
 mod weave;
 
 use super::{Geometry, Level};
@@ -14,6 +15,8 @@ use std::arch::x86_64::*;
 use weave::Weave;
 
 const CACHE_LINE: usize = 64;
+/// In a shuffle.
+const ZERO_BYTE: u8 = 0x80;
 /// How far ahead of the packer a frame is fetched. The hardware's own prefetch stops at every system call.
 const PREFETCH: usize = 2048;
 
@@ -61,6 +64,13 @@ impl Kernel {
             Self::Weave(weave) => weave.unpack(geometry, wire, frame, line, group),
         }
     }
+}
+
+#[inline]
+#[target_feature(enable = "avx2")]
+fn both_halves(bytes: &[u8; 16]) -> __m256i {
+    // SAFETY: it holds the 16 bytes that are read.
+    _mm256_broadcastsi128_si256(unsafe { _mm_loadu_si128(bytes.as_ptr().cast()) })
 }
 
 #[inline(always)]
@@ -114,6 +124,18 @@ pub fn stream_to_frame(wire: &[u8], target: &mut [u8]) {
 pub fn fence() {
     // SAFETY: every x86-64 processor has the instruction.
     unsafe { _mm_sfence() };
+}
+
+/// Deals a line of v210 to the downscaler's strands. Returns false if that is left to the caller.
+pub fn split_strands(level: Level, line: &[u8], strands: [&mut [i16]; 4]) -> bool {
+    // SAFETY: every level above the scalar one has AVX2.
+    (level.min(Level::supported()) > Level::Scalar).then(|| unsafe { strands::split(line, strands) }).is_some()
+}
+
+/// Makes a line of v210, likewise.
+pub fn join_strands(level: Level, chroma: &[i16], luma: &[i16], line: &mut [u8]) -> bool {
+    // SAFETY: every level above the scalar one has AVX2.
+    (level.min(Level::supported()) > Level::Scalar).then(|| unsafe { strands::join(chroma, luma, line) }).is_some()
 }
 
 /// Runs plain loops as this level's vector code. `work` and all that it calls must be `#[inline(always)]`.

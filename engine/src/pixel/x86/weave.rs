@@ -4,14 +4,13 @@
 //! A block is 16 bytes of the first plane with all that belongs to it, and each half of a register holds one. Such a
 //! layout can start at any pixel group, so a run's last step overlaps the one before, and there is no ragged end.
 
-use super::{Geometry, prefetch_at, prefetch_headers, prefetch_packet};
+use super::{Geometry, ZERO_BYTE, both_halves, prefetch_at, prefetch_headers, prefetch_packet};
 use crate::media::{Layout, Sampling};
 use std::arch::x86_64::*;
 use std::{array::from_fn, ptr::copy_nonoverlapping};
 
 /// The bytes of the first plane in one step.
 const STEP: usize = 32;
-const ZERO_BYTE: u8 = 0x80;
 
 /// For each output vector, a shuffle of each input vector.
 type Shuffles = [[[u8; 16]; 3]; 3];
@@ -154,13 +153,6 @@ fn steps<const SHAPE: u8, const DEPTH: usize>(
         step(rows, at * per_block / 16);
         next += STEP;
     }
-}
-
-#[inline]
-#[target_feature(enable = "avx2")]
-fn both_halves(bytes: &[u8; 16]) -> __m256i {
-    // SAFETY: it holds the 16 bytes that are read.
-    _mm256_broadcastsi128_si256(unsafe { _mm_loadu_si128(bytes.as_ptr().cast()) })
 }
 
 #[inline]

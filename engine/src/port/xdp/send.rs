@@ -11,7 +11,8 @@ use crate::wire::sdp::Description;
 use crate::wire::udp::{IP_HEADER, MIN_FRAME, Marking, Template};
 use crate::{Result, refuse};
 use nix::errno::Errno;
-use std::os::fd::{AsRawFd, OwnedFd};
+use nix::sys::socket::{setsockopt, sockopt};
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 use xsk_rs::FrameDesc;
 
@@ -21,6 +22,8 @@ const CONTINUED: u32 = 1;
 const PARTS: usize = 3;
 /// What the kernel keeps at the end of the first page, once it has copied a packet for XDP.
 const TAILROOM: usize = 320;
+/// A veth's peer holds 256 packets. When another core reads them, any more are dropped and reported as sent.
+const VETH_WINDOW: usize = 240;
 
 pub struct XdpOut {
     socket: Sending,
@@ -31,6 +34,8 @@ pub struct XdpOut {
     staged: Vec<FrameDesc>,
     /// Buffers in the ring or with the driver.
     in_flight: usize,
+    /// The most that may be.
+    window: usize,
     dropped: u64,
     gone: bool,
     _names: Vec<OwnedFd>,
@@ -64,7 +69,13 @@ impl XdpOut {
                 (socket, Some(receiving))
             }
         };
-        let granted = socket.granted;
+        let (granted, is_veth) = (socket.granted, device.link.kind.as_deref() == Some("veth"));
+        if is_veth {
+            // The usual limit is a third of the window, which costs only speed.
+            // SAFETY: the socket is open.
+            let fd = unsafe { BorrowedFd::borrow_raw(socket.ring.fd().as_raw_fd()) };
+            _ = setsockopt(&fd, sockopt::SndBufForce, &(VETH_WINDOW * PAGE));
+        }
         if granted.zero_copy {
             // Zero-copy drivers send nothing without a program.
             device.attach(&mut state, true)?;
@@ -86,11 +97,23 @@ impl XdpOut {
             info,
             staged: Vec::with_capacity(SEND_RING),
             in_flight: 0,
+            window: if is_veth { VETH_WINDOW } else { SEND_RING },
             dropped: 0,
             gone: false,
             _names: device.publish_sent(description),
             _device: device,
         })
+    }
+
+    /// Moves as many whole packets to the ring as the window allows, and returns how many buffers they are.
+    fn give(&mut self) -> usize {
+        let allowed = &self.staged[..self.staged.len().min(self.window - self.in_flight)];
+        let whole = allowed.iter().rposition(|buffer| !buffer.has_more_frames()).map_or(0, |last| last + 1);
+        // SAFETY: the buffers are this memory's, and are not touched again until they are completed.
+        let given = unsafe { self.socket.ring.produce(&allowed[..whole]) };
+        self.staged.drain(..given);
+        self.in_flight += given;
+        given
     }
 
     /// Puts sent buffers on top of the free list, so that the next packets are built in cache.
@@ -159,19 +182,18 @@ impl SendPort for XdpOut {
     }
 
     fn flush(&mut self) -> bool {
-        // SAFETY: the buffers are this memory's, and are not touched again until they are completed. The ring has
-        // room for all that there are.
-        if unsafe { self.socket.ring.produce(&self.staged) } > 0 {
-            self.in_flight += self.staged.len();
-            self.staged.clear();
-        }
-        if self.in_flight > 0 {
-            if self.socket.ring.needs_wakeup() {
-                self.kick();
+        loop {
+            let given = self.give();
+            if self.in_flight > 0 {
+                if self.socket.ring.needs_wakeup() {
+                    self.kick();
+                }
+                self.reclaim();
             }
-            self.reclaim();
+            if given == 0 || self.staged.is_empty() {
+                return self.in_flight == 0 && self.staged.is_empty();
+            }
         }
-        self.in_flight == 0 && self.staged.is_empty()
     }
 
     fn dropped(&self) -> u64 {

@@ -9,10 +9,10 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     print!("{}", sender.sdp());
     for number in 0..125 {
         let line = format.row(0, number).ok_or("the picture has no such row")?;
-        sender.send(|frame| {
-            frame.picture().fill(128);
-            frame.picture()[line].fill(235);
-        })?;
+        let mut draft = sender.draft()?;
+        draft.picture().fill(128);
+        draft.picture()[line].fill(235);
+        draft.send()?;
     }
     eprintln!("{:?}", sender.finish()?);
     Ok(())

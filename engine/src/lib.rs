@@ -6,10 +6,12 @@
 //! ```no_run
 //! use grainline_engine::{Format, Options, Receiver, Sender};
 //! # fn main() -> Result<(), Box<dyn std::error::Error>> {
-//! let options = Options::default().interface("eth1");
+//! let options = Options::default().interfaces(&["eth1"]);
 //! let mut sender = Sender::open(Format::new("2160p60", "v210")?, &["239.1.1.1:5004".parse()?], &options)?;
 //! let sdp = sender.sdp();
-//! sender.send(|frame| frame.picture().fill(0))?;
+//! let mut draft = sender.draft()?;
+//! draft.picture().fill(0);
+//! draft.send()?;
 //!
 //! // On another machine:
 //! let mut receiver = Receiver::from_sdp(&sdp, "v210", &options)?;

@@ -7,7 +7,8 @@ use grainline_engine::internal::io::bus::{BusReader, Channel};
 use grainline_engine::internal::io::{Next, Source};
 use grainline_engine::internal::media::SECOND;
 use grainline_tests::studio::Studio;
-use grainline_tests::{Lab, Side};
+use grainline_tests::{Lab, Side, http::request};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 pub fn run(table: &mut Table) {
     polled(table);
@@ -31,16 +32,28 @@ fn polled(table: &mut Table) {
                 60 * seconds
             ),
         );
-        let mut requests = 0;
-        while sender.is_running() {
+        let (requests, done) = (AtomicUsize::new(0), AtomicBool::new(false));
+        let poll = |path: &str| {
+            while !done.load(Relaxed) {
+                requests.fetch_add(
+                    (request("GET", &format!("{}/{path}", studio.url), &[], "").status == 200).into(),
+                    Relaxed,
+                );
+            }
+        };
+        std::thread::scope(|scope| {
             ["api/status", "metrics", "api/channels/in/picture.png"]
                 .into_iter()
-                .for_each(|path| requests += usize::from(studio.ask("GET", path, "").status == 200));
-        }
+                .for_each(|path| _ = scope.spawn(move || poll(path)));
+            while sender.is_running() {
+                clock::sleep(SECOND / 10);
+            }
+            done.store(true, Relaxed);
+        });
         clock::sleep(SECOND);
         let received = studio.get("api/channels/in")["receiver"].take();
         studio.stop();
-        Ok((sender.succeed(), received, requests))
+        Ok((sender.succeed(), received, requests.into_inner()))
     };
     let (sent, received, requests) = lab.namespace(Side::Receiver).run(inside).expect("the namespace");
     let number = |key: &str| received[key].as_f64().expect("a number");
@@ -49,11 +62,14 @@ fn polled(table: &mut Table) {
         number("frames") - number("frames_damaged") - number("frames_dropped"),
     );
     table.row(
-        &format!("2160p60 into a channel over AF_XDP, with the API and the metrics polled, {seconds} s"),
+        &format!("2160p60 into a channel over AF_XDP, with three clients polling, {seconds} s"),
         &format!("{:.2} frames/s", sent.number("frames") / sent.number("seconds")),
         &format!("{} requests a second", requests / seconds),
         &format!("{lost} lost, {whole} of {} frames whole", sent.number("frames")),
-        Some(("0 lost", lost == 0.0 && whole == sent.number("frames"))),
+        Some((
+            "full rate, 0 lost",
+            sent.number("periods_skipped") == 0.0 && lost == 0.0 && whole == sent.number("frames"),
+        )),
     );
 }
 

@@ -104,13 +104,16 @@ pub fn processing(table: &mut Table) {
         Some(("≥ 3 ×", ours >= 3.0 * theirs)),
     );
 
-    let (mut quad, mut back) =
-        (Quad::new(&uhd, Layout::V210, Division::Interleave).expect("a division"), vec![0; bytes]);
     let [a, b, c, d, ..] = &mut small[..] else { panic!("too few buffers") };
-    let timing = compare(|round| quad.split(pixels(&frames[round % RING]), [a, b, c, d]), &mut copy);
-    quad.merge([a, b, c, d], &mut back);
-    assert!(frames.iter().any(|frame| pixels(frame) == back), "the merge is wrong");
-    table.timed("splitting 2160p by two-sample interleave", "memcpy", timing, None);
+    let mut back = Buffer::allocate(bytes, RING).expect("memory");
+    for (division, name) in [(Division::Interleave, "two-sample interleave"), (Division::Square, "square division")] {
+        let mut quad = Quad::new(&uhd, Layout::V210, division).expect("a division");
+        let splitting = compare(|round| quad.split(pixels(&frames[round % RING]), [a, b, c, d]), &mut copy);
+        let merging = compare(|round| quad.merge([a, b, c, d], &mut back[round % RING]), &mut copy);
+        assert!(frames.iter().any(|frame| pixels(frame) == &back[0][..]), "the merge is wrong");
+        table.timed(&format!("splitting 2160p by {name}"), "memcpy", splitting, None);
+        table.timed("and merging it", "memcpy", merging, None);
+    }
 }
 
 /// The largest format that each example filter holds in real time, over 100 frames and without its start.

@@ -1,6 +1,7 @@
 //! Every parser of ours as a function of bytes, with good inputs to start from. None may panic, hang or swell.
 
 use crate::simulation::{START, doubled, format, send, whole_signal};
+use grainline_engine::internal::io::record::MxfIn;
 use grainline_engine::internal::io::{AncTrack, Clip, ClipInput, Next, Source, Track, WavIn, read_text};
 use grainline_engine::internal::measure::{Analyser, Content};
 use grainline_engine::internal::media::{Layout, MILLISECOND, Rate, Timecode, VideoFormat};
@@ -18,9 +19,10 @@ pub struct Parser {
     pub examples: fn() -> Vec<Vec<u8>>,
 }
 
-pub const PARSERS: [Parser; 4] = [
+pub const PARSERS: [Parser; 5] = [
     Parser { name: "packets", parse: packets, examples: packet_examples },
     Parser { name: "sdp", parse: sdp, examples: sdp_examples },
+    Parser { name: "recordings", parse: recordings, examples: recording_examples },
     Parser { name: "files", parse: files, examples: file_examples },
     Parser {
         name: "names",
@@ -86,7 +88,7 @@ fn origin() -> Origin {
 
 /// What can be read must also survive being written and read again.
 fn sdp(bytes: &[u8]) {
-    let text = in_file(bytes, |path| read_text(path, 1 << 20)).expect("any bytes as text");
+    let Ok(text) = in_file(bytes, |path| read_text(path, 1 << 20)) else { return };
     drop(Review::of(&text));
     if let Ok((description, _)) = Description::read(&text) {
         let again = Description::read(&description.write(&origin())).expect("our own SDP").0;
@@ -157,6 +159,25 @@ fn file_examples() -> Vec<Vec<u8>> {
     let y4m = b"YUV4MPEG2 W2 H2 F25:1 It A1:1 C422p10 XCOLORRANGE=FULL\nFRAME\n0123456789abcdef";
     let jsonl = br#"{"version":1,"frame":2,"did":65,"sdid":5,"line":9,"offset":1,"field":1,"stream":1,"data":[68],"words":[577,517,257,580,395]}"#;
     vec![pcap, pcapng, wav.concat(), y4m.to_vec(), jsonl.to_vec()]
+}
+
+const RECORDING: &[u8] = include_bytes!("../releases/0.1.0/recordings/take.mxf");
+
+fn description_at() -> usize {
+    RECORDING.windows(12).position(|text| text == b"{\n  \"version").expect("a description")
+}
+
+/// The description that MXF and raw recordings share, in place of a real file's own.
+fn recordings(bytes: &[u8]) {
+    let mut file = RECORDING.to_vec();
+    file[description_at()..].iter_mut().zip(bytes.iter().chain(&[0])).for_each(|(old, new)| *old = *new);
+    if let Ok(Some(mut recording)) = in_file(&file, |path| MxfIn::open(path, false)) {
+        (0..3).for_each(|_| drop(recording.next()));
+    }
+}
+
+fn recording_examples() -> Vec<Vec<u8>> {
+    vec![RECORDING[description_at()..].iter().copied().take_while(|&byte| byte != 0).collect()]
 }
 
 fn names(bytes: &[u8]) {

@@ -1,5 +1,5 @@
 use crate::Result;
-use crate::media::{Layout, VideoFormat};
+use crate::media::{self, Layout, Scan, VideoFormat};
 use std::{fmt, ops::Range};
 
 /// A video format, and the layout of its pictures in memory.
@@ -44,6 +44,31 @@ impl Format {
     /// Frames a second, as a numerator and a denominator.
     pub fn rate(&self) -> (u32, u32) {
         (self.video.rate.num(), self.video.rate.den())
+    }
+
+    /// Whether the two fields are from different instants. The first has the top row.
+    pub fn is_interlaced(&self) -> bool {
+        self.video.scan == Scan::Interlaced
+    }
+
+    /// As an SDP has it: `YCbCr-4:2:0`, `YCbCr-4:2:2`, `YCbCr-4:4:4` or `RGB`.
+    pub fn sampling(&self) -> String {
+        self.video.sampling.to_string()
+    }
+
+    /// The bits in a sample.
+    pub fn depth(&self) -> u32 {
+        self.video.depth.into()
+    }
+
+    /// A name that [`Format::with_colours`] takes, such as `BT.709`.
+    pub fn colorimetry(&self) -> String {
+        self.video.colorimetry.to_string()
+    }
+
+    /// Whether samples use every code, and not the narrow range of SDI.
+    pub fn is_full_range(&self) -> bool {
+        self.video.range == media::Range::Full
     }
 
     /// The size of one picture.

@@ -1,6 +1,7 @@
 //! What applications use. Every type here is opaque, so that the layers below it can change.
 #![deny(missing_docs)]
 
+mod cores;
 mod format;
 mod options;
 mod receiver;

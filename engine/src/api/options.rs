@@ -28,10 +28,10 @@ pub struct Options {
 }
 
 impl Options {
-    /// Names the interface, which multicast needs. A second call names the second path's.
+    /// Names the interface, which multicast needs, or one for each of two paths.
     #[must_use]
-    pub fn interface(mut self, name: &str) -> Self {
-        self.network.interfaces.push(name.to_owned());
+    pub fn interfaces(mut self, names: &[&str]) -> Self {
+        self.network.interfaces = names.iter().map(|&name| name.to_owned()).collect();
         self
     }
 
@@ -42,7 +42,10 @@ impl Options {
         self
     }
 
-    /// The packet thread's core. Without it a sender takes the last that is allowed, and a receiver the first.
+    /// The packet thread's core. Without it senders start from the last that is allowed, and receivers take the first.
+    ///
+    /// Streams on one core and interface share a thread and a port. Each further core takes a queue of the interface,
+    /// but where the card cannot steer flows to queues, all its receivers stay on the first one's core.
     #[must_use]
     pub fn core(self, core: usize) -> Self {
         Self { core: Some(core), ..self }

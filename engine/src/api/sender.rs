@@ -1,21 +1,24 @@
-use crate::host::{Placement, Role, clock, ptp_state};
+use super::cores::Share;
+use crate::host::{clock, ptp_state};
 use crate::io::Sink;
-use crate::media::{self, Buffer, MILLISECOND, Picture, Pool, SECOND, Sound};
+use crate::media::{self, Buffer, MILLISECOND, Picture, Pool, SECOND, Sound, Unique};
 use crate::runtime::{Feed, Router, SendStatus, Sending, Transmitter, inlet};
 use crate::wire::sdp::{Description, Origin};
 use crate::{Error, Format, Options, Result, stream};
-use std::net::SocketAddrV4;
+use std::{net::SocketAddrV4, sync::Arc};
 
 /// Two on their way out and three waiting, which the queues always have room for.
 const BUFFERS: usize = 5;
 
-/// Sends one signal, paced as a narrow sender of ST 2110-21, from a pinned thread of its own.
+/// Sends one signal, paced as a narrow sender of ST 2110-21, from a pinned thread.
 ///
 /// Dropping it stops at the end of the current frame; [`Sender::finish`] sends those that wait too.
 pub struct Sender {
-    /// `None` once it has failed.
-    task: Option<Sending>,
-    queue: Box<dyn Sink>,
+    /// The error, once it has failed.
+    task: Result<Sending>,
+    /// `None` once it is finishing.
+    queue: Option<Box<dyn Sink>>,
+    status: SendStatus,
     router: Router,
     format: Format,
     description: Description,
@@ -23,23 +26,51 @@ pub struct Sender {
     pictures: Pool<Buffer>,
     sounds: Pool<Sound>,
     frames: u64,
+    transmitter: Arc<Transmitter>,
+    share: Share,
 }
 
-/// A frame to fill in. Its picture still holds an earlier one, and its sound is silence.
+/// The next frame, to fill in and [send](Draft::send). Its picture still holds an earlier one, and its sound is
+/// silence. Dropping it sends nothing.
+#[must_use]
 pub struct Draft<'a> {
-    picture: &'a mut [u8],
-    sound: &'a mut [i32],
+    sender: &'a mut Sender,
+    /// `None` once it is sent.
+    picture: Option<Unique<Buffer>>,
+    sound: Option<Unique<Sound>>,
 }
 
 impl Draft<'_> {
     /// The memory from which the packets will be packed.
     pub fn picture(&mut self) -> &mut [u8] {
-        self.picture
+        self.picture.as_mut().map_or(&mut [], |buffer| &mut buffer[..self.sender.format.picture_bytes()])
     }
 
     /// This frame's samples, interleaved, with the significant bits at the top. It is empty without [`Options::sound`].
     pub fn sound(&mut self) -> &mut [i32] {
-        self.sound
+        self.sound.as_mut().map_or(&mut [], |sound| &mut sound.samples)
+    }
+
+    /// Queues the frame, to leave in the next free period.
+    pub fn send(mut self) -> Result<()> {
+        let frame = self.close();
+        self.sender.frames += 1;
+        let written = self.sender.queue.as_mut().map_or(Ok(()), |queue| queue.write(&frame));
+        self.sender.check().and(written)
+    }
+
+    /// Dropping the result frees the buffers.
+    fn close(&mut self) -> media::Frame {
+        let Sender { pictures, sounds, frames, format: Format { video, layout }, .. } = &mut *self.sender;
+        let picture = |buffer| Picture { format: *video, layout: *layout, buffer: pictures.share(buffer) };
+        let (picture, sound) = (self.picture.take().map(picture), self.sound.take().map(|sound| sounds.share(sound)));
+        media::Frame { number: *frames, picture, sound, ..Default::default() }
+    }
+}
+
+impl Drop for Draft<'_> {
+    fn drop(&mut self) {
+        self.close();
     }
 }
 
@@ -57,17 +88,14 @@ pub struct SendStats {
     pub periods_skipped: u64,
 }
 
-fn stats(SendStatus { counters, port_dropped, .. }: SendStatus) -> SendStats {
-    let stream::SendCounters { frames, packets, periods_skipped, .. } = counters;
-    SendStats { frames, packets, packets_dropped: port_dropped.iter().sum(), periods_skipped }
-}
-
 impl Sender {
     /// Opens the port. `to` is one address, unicast or multicast, or two for ST 2022-7.
+    ///
+    /// To send and receive over AF_XDP on one interface, open a [`Receiver`](crate::Receiver) first.
     pub fn open(format: Format, to: &[SocketAddrV4], options: &Options) -> Result<Self> {
         let (description, layout) = options.describe(format, to)?;
-        let placement = Placement::choose(Role::Send, options.core.as_slice())?;
-        let transmitter = Transmitter::start(options.network.open_sending(&description, 0)?, placement.clone())?;
+        let share = Share::new();
+        let (transmitter, placement) = share.transmitter(&description, options)?;
         let sender = stream::Sender::new(&description, layout, transmitter.fit())?;
         let router = transmitter.route(&sender, &description)?;
         let (queue, source) = inlet(description.signal(Some(layout)), false);
@@ -79,8 +107,22 @@ impl Sender {
             ptp: ptp_state(None).ok(),
         };
         let (pictures, sounds) = (Pool::of_frames(format.picture_bytes(), BUFFERS)?.0, Pool::new([]));
-        let task = Some(transmitter.add(Feed::start(source, None, Some(placement))?, sender, &router)?);
-        Ok(Self { task, queue, router, format, description, origin, pictures, sounds, frames: 0 })
+        let task = Ok(transmitter.add(Feed::start(source, None, Some(placement))?, sender, &router)?);
+        let (queue, status) = (Some(queue), SendStatus::default());
+        Ok(Self {
+            task,
+            queue,
+            status,
+            router,
+            format,
+            description,
+            origin,
+            pictures,
+            sounds,
+            frames: 0,
+            transmitter,
+            share,
+        })
     }
 
     /// The description that receivers need, with the clock as it was at the start.
@@ -88,53 +130,61 @@ impl Sender {
         self.description.write(&self.origin)
     }
 
-    /// Waits for a free buffer, has `fill` make the next frame in it, and queues that. So a loop of calls runs at the
-    /// frame rate.
-    pub fn send(&mut self, fill: impl FnOnce(&mut Draft)) -> Result<()> {
-        let mut buffer = loop {
+    /// Waits for a free buffer, so a loop of calls runs at the frame rate. While the link is down, it waits for that.
+    pub fn draft(&mut self) -> Result<Draft<'_>> {
+        let picture = loop {
             self.check()?;
             self.router.follow();
             match self.pictures.take() {
-                Some(buffer) => break buffer,
                 None => clock::sleep(MILLISECOND),
+                buffer => break buffer,
             }
         };
-        let (number, Format { video: format, layout }) = (self.frames, self.format);
-        let mut sound = self.description.audio.as_ref().map(|flow| {
-            let audio = flow.essence.format;
-            let mut sound = self.sounds.take_or(|| Sound { format: audio, samples: Vec::new() });
+        let sound = self.description.audio.as_ref().map(|flow| {
+            let format = flow.essence.format;
+            let mut sound = self.sounds.take_or(|| Sound { format, samples: Vec::new() });
             sound.samples.clear();
-            sound.samples.resize(audio.samples_in(format.rate, number as i64) * audio.channels, 0);
+            sound.samples.resize(format.samples_in(self.format.video.rate, self.frames as i64) * format.channels, 0);
             sound
         });
-        let picture = &mut buffer[..self.format.picture_bytes()];
-        fill(&mut Draft { picture, sound: sound.as_mut().map_or(&mut [], |sound| &mut sound.samples) });
-        let picture = Some(Picture { format, layout, buffer: self.pictures.share(buffer) });
-        let sound = sound.map(|sound| self.sounds.share(sound));
-        self.frames += 1;
-        self.queue.write(&media::Frame { number, picture, sound, ..Default::default() })
+        Ok(Draft { sender: self, picture, sound })
     }
 
     /// The counts, up to 50 ms old.
     pub fn stats(&mut self) -> SendStats {
-        self.task.as_mut().map(|task| stats(task.status())).unwrap_or_default()
+        self.status = self.task.as_mut().map_or(self.status, Sending::status);
+        let stream::SendCounters { frames, packets, periods_skipped, .. } = self.status.counters;
+        SendStats { frames, packets, packets_dropped: self.status.port_dropped.iter().sum(), periods_skipped }
     }
 
-    /// Waits until every queued frame has left.
-    pub fn finish(self) -> Result<SendStats> {
-        drop(self.queue);
-        let report = self.task.ok_or_else(stopped)?.wait();
-        report.error.map_or(Ok(stats(report.status)), Err)
+    /// Waits until every queued frame has left. If the link is down, it gives up after some seconds, and fails.
+    pub fn finish(mut self) -> Result<SendStats> {
+        self.queue = None;
+        let deadline = clock::steady() + BUFFERS as i64 * self.format.video.rate.period() + 5 * SECOND;
+        let task = self.task.as_ref().map_err(Error::clone)?;
+        while !task.is_finished() {
+            if clock::steady() > deadline {
+                return Err(Error::failed("the last frames did not leave; check that the link is up"));
+            }
+            clock::sleep(MILLISECOND);
+        }
+        self.end().map(|()| self.stats())
     }
 
     fn check(&mut self) -> Result<()> {
-        match self.task.take_if(|task| task.is_finished()) {
-            Some(task) => Err(task.wait().error.unwrap_or_else(stopped)),
-            None => self.task.as_ref().map(|_| ()).ok_or_else(stopped),
-        }
+        if self.task.as_ref().map_err(Error::clone)?.is_finished() { self.end().and(Err(stopped())) } else { Ok(()) }
+    }
+
+    fn end(&mut self) -> Result<()> {
+        let report = std::mem::replace(&mut self.task, Err(stopped()))?.wait();
+        self.status = report.status;
+        let Some(error) = report.error else { return Ok(()) };
+        self.share.forget(&self.transmitter);
+        self.task = Err(error.clone());
+        Err(error)
     }
 }
 
 fn stopped() -> Error {
-    Error::failed("the sender has failed; open another")
+    Error::failed("the sender has stopped; open another")
 }

@@ -7,6 +7,7 @@ use netlink_packet_route::address::{AddressAttribute, AddressMessage};
 use netlink_packet_route::link::{InfoData, InfoKind, InfoVeth, LinkAttribute, LinkFlags, LinkInfo, LinkMessage};
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 use nix::sched::{CloneFlags, setns, unshare};
+use std::os::unix::fs::MetadataExt;
 use std::{fs::File, net::Ipv4Addr, os::fd::AsRawFd, panic::resume_unwind, thread};
 
 pub struct Namespace(File);
@@ -20,6 +21,11 @@ impl Namespace {
             File::open("/proc/thread-self/ns/net").or_failed("cannot hold a network namespace")
         };
         thread::spawn(make).join().unwrap_or_else(|panic| resume_unwind(panic)).map(Self)
+    }
+
+    /// A number for the calling thread's namespace.
+    pub fn current() -> u64 {
+        std::fs::metadata("/proc/thread-self/ns/net").map_or(0, |found| found.ino())
     }
 
     /// Runs `work` inside. The sockets, threads and processes that it makes stay there.

@@ -11,6 +11,9 @@ pub fn read_text(path: &Path, max_bytes: u64) -> Result<String> {
     if read.or_input(format_args!("cannot read {}", path.display()))? as u64 > max_bytes {
         refuse!("{} is over the limit of {max_bytes} bytes; check that it is the right file", path.display());
     }
+    if bytes.starts_with(&[0x1f, 0x8b]) {
+        refuse!("{} is gzipped, and must be text; unpack it with gunzip", path.display());
+    }
     let encoding = match bytes[..] {
         [_, 0, ..] => UTF_16LE,
         [0, ..] => UTF_16BE,

@@ -4,7 +4,7 @@
 //! the odd luma. Both filters then run along whole vectors with no shuffle, in a ring of lines that stays in cache.
 
 use super::{Kernel, Level, vector};
-use crate::media::{Layout, Sampling, Scan, VideoFormat};
+use crate::media::{Layout, Range, Sampling, Scan, VideoFormat};
 use crate::{Result, refuse};
 use std::array::from_fn;
 
@@ -203,6 +203,8 @@ impl Halver {
         let rows = from_fn(|tap| ring[(2 * row + tap).saturating_sub(TAPS / 2 - 1).min(last) % TAPS]);
         // Overshoot is cut here, so that two samples still add up within 16 bits.
         filter::<true>(rows, tall, |sum| sum.clamp(-16_000, 16_380));
+        // In the narrow range, SDI reserves the four codes at each end.
+        let reserved = if self.output.range == Range::Full { 0 } else { 4 };
         // A pair of chroma samples moves as one.
         for ((strands, out), unit) in tall.chunks_mut(2 * self.strand).zip(&mut self.done).zip([2, 1]) {
             let (even, odd) = strands.split_at_mut(self.strand);
@@ -213,8 +215,8 @@ impl Halver {
                 }
             }
             let columns = from_fn(|tap| &[&*odd, &*even][tap % 2][BLOCK + tap.div_ceil(2) * unit - TAPS / 4 * unit..]);
-            // SDI reserves the four codes at each end.
-            let finish = |sum: i16| (sum.wrapping_add(1 << (FRACTION - 1)) >> FRACTION).clamp(4, 1019);
+            let finish =
+                |sum: i16| (sum.wrapping_add(1 << (FRACTION - 1)) >> FRACTION).max(reserved).min(1023 - reserved);
             match unit {
                 1 => filter::<true>(columns, &mut out.samples()[..width], finish),
                 _ => filter::<false>(columns, &mut out.samples()[..width], finish),

@@ -75,6 +75,11 @@ impl Incoming {
         Self { network, cores: cores.max(1), count: 0 }
     }
 
+    /// For one subscription, which is to reach the core of this number.
+    pub fn on_core(network: Network, core: usize) -> Self {
+        Self { network, cores: usize::MAX, count: core }
+    }
+
     pub fn subscribe(&mut self, description: &Description) -> Result<Subscription> {
         if self.network.choice == Choice::Null {
             refuse!("the null port only sends; receive with --backend auto, xdp or udp, or from --pcap");

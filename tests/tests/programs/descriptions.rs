@@ -168,3 +168,12 @@ fn past_a_limit_the_refusal_comes_at_once_and_in_little_memory() {
         lab.start(&format!("ulimit -d 131072 -t 2; grainline {command}")).finish().assert_fails(2, cause);
     }
 }
+
+#[test]
+fn check_names_an_odd_packet_time_and_a_gzipped_file() {
+    let lab = Lab::offline();
+    lab.run("grainline send --audio tone --from bars --format 720p50 --frames 0 --to 239.1.1.1:5004 --pcap s.pcap --sdp s.sdp; gzip -k s.sdp");
+    lab.run("grainline check --strict s.sdp; sed -i s/ptime:1/ptime:0.7/ s.sdp");
+    lab.run("grainline check --strict s.sdp && exit 1 || [ $? = 3 ]").assert_says("none of AES67's packet times");
+    lab.run("grainline check s.sdp.gz && exit 1 || [ $? = 2 ]").assert_says("is gzipped");
+}

@@ -69,6 +69,19 @@ fn either_process_may_stop_for_a_second() {
 }
 
 #[test]
+fn what_a_stopped_receiver_had_no_room_for_is_counted() {
+    let (lab, stream) = (need!(Lab::veth(1500)), "--format 1080p25 --backend xdp --json");
+    let receiver = lab.listen(&format!("grainline receive --listen 192.0.2.2:5004 {stream} --idle 3 --to null"));
+    receiver.signal(Signal::SIGSTOP);
+    let sent =
+        lab.run_at(Side::Sender, &format!("grainline send --from bars --to 192.0.2.2:5004 {stream} --frames 15"));
+    receiver.signal(Signal::SIGCONT);
+    let received = receiver.succeed();
+    assert!(received.number("port_overflows") > 0.0, "{received}");
+    assert_eq!(received.number("packets") + received.number("port_overflows"), sent.number("packets"), "{received}");
+}
+
+#[test]
 fn after_the_link_comes_back_only_frames_that_lost_packets_are_wrong() {
     let lab = need!(Lab::veth(1500));
     for backend in ["xdp", "udp"] {

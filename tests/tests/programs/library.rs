@@ -18,11 +18,12 @@ fn an_application_sends_picture_and_sound_to_the_program() {
     lab.write("s.sdp", sender.sdp());
     let receiver = lab.listen("grainline receive --sdp s.sdp --frames 20 --to got.v210 got.wav");
     for picture in lab.read("clip.v210").chunks(format.picture_bytes()) {
-        let fill = |frame: &mut grainline_engine::Draft| {
-            frame.picture().copy_from_slice(picture);
-            frame.sound().fill(0x1234_5600);
-        };
-        sender.send(fill).unwrap();
+        // A draft that is given up costs no buffer, and is not sent.
+        sender.draft().unwrap().picture().fill(0);
+        let mut draft = sender.draft().unwrap();
+        draft.picture().copy_from_slice(picture);
+        draft.sound().fill(0x1234_5600);
+        draft.send().unwrap();
     }
     assert_eq!(sender.finish().unwrap().frames, 20);
     receiver.succeed();
@@ -42,7 +43,7 @@ fn an_application_receives_from_the_program_and_is_told_of_a_wrong_format() {
     let mut receiver = lab.namespace(Side::Receiver).run(open).unwrap();
     assert!(receiver.receive(Duration::ZERO).unwrap().is_none());
     lab.run_at(Side::Sender, &format!("{send} 10"));
-    let channels = receiver.sound_format().unwrap().0;
+    let channels = receiver.sound_channels();
     for (number, picture) in (0..).zip(lab.read("clip").chunks(receiver.format().picture_bytes())) {
         let frame = receiver.receive(PATIENCE).unwrap().unwrap();
         assert!(frame.picture() == picture && !frame.is_damaged());
@@ -58,6 +59,52 @@ fn an_application_receives_from_the_program_and_is_told_of_a_wrong_format() {
         assert!(error.kind() == ErrorKind::Input && error.to_string().contains("48 rows"), "{error}");
     }
     assert_eq!(Sender::open(format, &[], &Options::default()).err().map(|error| error.kind()), Some(ErrorKind::Input));
+}
+
+#[test]
+fn streams_share_an_interface_and_come_and_go_in_any_order() {
+    let (lab, options) = (need!(Lab::veth(1500)), Options::default().backend(Backend::Xdp));
+    let format = Format::new("320x48p25", "uyvy422").unwrap().with_colours("bt2100-hlg", "full").unwrap();
+    let at = |host: u8, port: u16| [std::net::SocketAddrV4::new([192, 0, 2, host].into(), port)];
+    let listen = |side, on: [_; 1]| lab.namespace(side).run(|| Receiver::listen(format, &on, &options)).unwrap();
+    let open = |side, to: [_; 1]| lab.namespace(side).run(|| Sender::open(format, &to, &options)).unwrap();
+    let carry = |mut sender: Sender, receiver: &mut Receiver, value: u8| {
+        let mut draft = sender.draft().unwrap();
+        draft.picture().fill(value);
+        draft.send().unwrap();
+        sender.finish().unwrap();
+        let frame = receiver.receive(PATIENCE).unwrap().unwrap();
+        assert!(frame.picture().iter().all(|&sample| sample == value) && frame.format() == format);
+    };
+    let [mut first, mut second] = [5004, 5014].map(|port| listen(Side::Receiver, at(2, port)));
+    let mut back = listen(Side::Sender, at(1, 5004));
+    let [to_first, to_second] = [5004, 5014].map(|port| open(Side::Sender, at(2, port)));
+    carry(to_first, &mut first, 1);
+    drop(first);
+    carry(to_second, &mut second, 2);
+    carry(open(Side::Receiver, at(1, 5004)), &mut back, 3);
+    let mut again = listen(Side::Receiver, at(2, 5004));
+    carry(open(Side::Sender, at(2, 5004)), &mut again, 4);
+    assert_eq!(format.with_colours(&format.colorimetry(), "full").unwrap(), format);
+    assert_eq!((&*format.sampling(), format.depth(), format.is_full_range()), ("YCbCr-4:2:2", 8, true));
+}
+
+#[test]
+fn an_application_that_keeps_every_frame_loses_some_and_can_still_stop() {
+    let (lab, format) = (need!(Lab::veth(1500)), Format::new("320x48p50", "v210").unwrap());
+    let open = || Receiver::listen(format, &["192.0.2.2:5004".parse().unwrap()], &Options::default().sound(2));
+    let (mut receiver, mut kept) = (lab.namespace(Side::Receiver).run(open).unwrap(), Vec::new());
+    let send = "grainline send --from bars --audio tone --to 192.0.2.2:5004 --format";
+    let sender = lab.start_at(Side::Sender, &format!("{send} 320x48p50"));
+    grainline_tests::eventually("a dropped frame", || {
+        kept.extend(std::iter::from_fn(|| receiver.receive(Duration::from_millis(1)).unwrap()));
+        receiver.stats().frames_dropped > 0
+    });
+    assert!(kept.len() >= 4 && kept[0].time() < kept[3].time());
+    sender.interrupt();
+    let _other = lab.start_at(Side::Sender, &format!("{send} 320x96p50"));
+    grainline_tests::eventually("the change", || receiver.receive(Duration::ZERO).is_err());
+    drop(receiver);
 }
 
 #[test]

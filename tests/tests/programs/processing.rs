@@ -299,3 +299,14 @@ fn a_mistyped_filter_leaves_the_output_and_lines_of_a_file_are_filters() {
     // Its pixels have no stated shape.
     lab.run("grainline copy --from a.mov --format 720p25 --to null").assert_says("1 frames");
 }
+
+#[test]
+fn the_downscale_keeps_the_whole_of_the_full_range() {
+    let lab = Lab::offline();
+    lab.run(
+        "grainline copy --from bars --format 720p50 --range full --frames 1 --downscale --to-layout yuv422p10le --to a",
+    );
+    let luma: Vec<_> =
+        lab.read("a")[..640 * 360 * 2].chunks(2).map(|word| u16::from_le_bytes([word[0], word[1]])).collect();
+    assert_eq!((luma.iter().min(), luma.iter().max()), (Some(&0), Some(&1023)));
+}

@@ -4,7 +4,7 @@
 
 use super::bind::Sending;
 use super::explain;
-use crate::host::{Ethtool, Link, Rules, clock};
+use crate::host::{Ethtool, Link, Namespace, Rules, clock};
 use crate::media::{MILLISECOND, SECOND};
 use crate::port::{PortInfo, socket};
 use crate::wire::sdp::{Description, Path};
@@ -14,7 +14,6 @@ use nix::sys::socket::{self as sys, AddressFamily, SockFlag, SockType, UnixAddr}
 use std::collections::{HashMap, hash_map::Entry};
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
-use std::os::unix::fs::MetadataExt;
 use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
 
@@ -116,7 +115,7 @@ impl Device {
         if !link.ethernet {
             fail!("{} is not an Ethernet interface", link.name);
         }
-        let namespace = std::fs::metadata("/proc/thread-self/ns/net").map_or(0, |found| found.ino());
+        let namespace = Namespace::current();
         let mut devices = DEVICES.lock().unwrap_or_else(|poisoned| poisoned.into_inner());
         devices.retain(|device| device.strong_count() > 0);
         if let Some(known) = devices

@@ -173,6 +173,18 @@ impl Review {
         if let Some(audio) = description.audio.as_ref().map(|flow| &flow.essence) {
             let (time, bytes) = (section.attributes("ptime").next(), audio.packet_samples * audio.format.block_bytes());
             self.unless(time.is_some(), media.number, "the stream has no a=ptime (ST 2110-30)");
+            // From 125 µs to 4 ms, in samples at 48 kHz or 44.1 kHz.
+            let is_usual = [6, 12, 16, 48, 192]
+                .map(|count| count * (audio.format.rate as usize).div_ceil(48_000))
+                .contains(&audio.packet_samples);
+            self.unless(
+                is_usual || time.is_none(),
+                time.map_or(map_line, |time| time.0),
+                format_args!(
+                    "{} samples a packet is none of AES67's packet times; 1 ms and 125 µs are usual",
+                    audio.packet_samples
+                ),
+            );
             let room = STANDARD_UDP - udp::UDP_HEADER - rtp::HEADER;
             self.unless(
                 bytes <= room,

@@ -128,6 +128,7 @@ fn run(shared: &Shared) {
         current = current
             .filter(|url| discovers || candidates.contains(url))
             .or_else(|| candidates.into_iter().find(|url| !failed.contains(url)));
+        discovery.iter_mut().for_each(|discovery| discovery.announce(current.is_none().then_some(changes)));
         match current.as_deref().map(|url| client.synchronise(url, &latest)) {
             Some(Err(Unusable(cause))) => {
                 if told.replace((current.clone(), false)) != Some((current.clone(), false)) {
@@ -142,7 +143,6 @@ fn run(shared: &Shared) {
             _ => {}
         }
         shared.lock().nmos.registry.clone_from(&current);
-        discovery.iter_mut().for_each(|discovery| discovery.announce(current.is_none().then_some(changes)));
         clock::sleep(50 * MILLISECOND);
     }
     _ = current.map(|url| client.delete(&url, 0, &client.node));

@@ -82,8 +82,8 @@ fn loss(loss: Loss) -> Value {
 
 pub fn json(results: &Results, figures: &[Figure], checks: &[Check]) -> Value {
     let Results { setup, throughput, streams, timing } = results;
-    let by_name = |pick: fn(&Figure) -> Option<f64>| {
-        figures.iter().filter_map(|figure| Some((figure.name.clone(), pick(figure)?.into()))).collect::<Map<_, _>>()
+    let by_name = |pick: fn(&Figure) -> f64| {
+        figures.iter().map(|figure| (figure.name.clone(), pick(figure).into())).collect::<Map<_, _>>()
     };
     let throughput = throughput.iter().map(|found| {
         json!({"frame_bytes": found.frame_bytes, "packets_per_second": found.packets_per_second, "limited_by": found.limited_by(), "loss_above": loss(found.loss)})
@@ -104,7 +104,7 @@ pub fn json(results: &Results, figures: &[Figure], checks: &[Check]) -> Value {
         "sender": end(&setup.sender), "receiver": end(&setup.receiver), "round_trip": setup.round_trip,
         "clocks": {"ends": setup.clocks, "due_and_sending": present::SENDING_CLOCK, "arrival": present::arrival_clock(setup)},
         "throughput": Value::from_iter(throughput), "streams": Value::from_iter(streams), "timing": timing,
-        "figures": by_name(|figure| Some(figure.value)), "noise": by_name(|figure| Some(figure.noise).filter(|&noise| noise > 0.0)),
+        "figures": by_name(|figure| figure.value), "noise": by_name(|figure| figure.noise),
         "checks": Value::from_iter(checks),
     })
 }

@@ -281,8 +281,16 @@ impl Entry<'_> {
     }
 
     fn receiver(&self, from: &str) -> Result<Option<Receiver>> {
+        let key = if self.text("from_iface").is_some() { "from_iface" } else { "iface" };
         let sdp = match self.at("from", addresses(from))? {
-            Some(addresses) => Some(self.describe(&addresses)?),
+            Some(mut addresses) => {
+                // One group on two interfaces is two paths.
+                let paths = self.interfaces(key, 0, |_| refuse!("no interface is named"))?.len();
+                if addresses[0].ip().is_multicast() {
+                    addresses.resize(paths.max(addresses.len()), addresses[0]);
+                }
+                Some(self.describe(&addresses)?)
+            }
             None if has_extension(Path::new(from), "sdp") => {
                 Some(self.at("from", read_text(&self.plan.folder.join(from), sdp::MAX_BYTES))?)
             }
@@ -301,7 +309,6 @@ impl Entry<'_> {
             found
                 .ok_or_else(|| Error::input("it is not clear which interface receives this; name it with `from_iface`"))
         };
-        let key = if self.text("from_iface").is_some() { "from_iface" } else { "iface" };
         Ok(Some(Receiver { interfaces: self.interfaces(key, paths.len().max(1), find)?, sdp }))
     }
 

@@ -155,7 +155,8 @@ fn two_cores(lab: &Lab, frames: usize) -> Run {
     let receiver =
         lab.listen(&format!("grainline receive --listen 192.0.2.2:5004 {common} --idle 5 --queue 16 --to crc:got.crc"));
     let thread = "mount -t sysfs none /sys; echo 1 >/sys/class/net/veth1/threaded";
-    let pin = format!("taskset -pc {kernel} $(pgrep -n ^napi/veth1)");
+    // It would otherwise starve the sink, which shares its core.
+    let pin = format!("id=$(pgrep -n ^napi/veth1); taskset -pc {kernel} $id; renice -n 19 -p $id");
     lab.run_at(Side::Receiver, &format!("unshare -m sh -ec '{thread}'; {pin}"));
     let sent =
         lab.run_at(Side::Sender, &format!("grainline send --from clip --loop --to 192.0.2.2:5004 {common} --pace off"));

@@ -9,6 +9,8 @@ use crate::{Result, refuse};
 use std::array::from_fn;
 
 const TAPS: usize = 12;
+/// The lines that two rows need. They are filtered together, since loading them is most of the work.
+const RING: usize = TAPS + 2;
 /// sinc(0.48 x) × sinc(x / 6.3), scaled to add up to 2¹⁶: a cut-off a little under a half, which trades the last of the
 /// sharpness for less aliasing. They are constants because only then does the compiler multiply in 16 bits.
 const MIDWAY: [i16; TAPS] = [487, 780, -2845, -3737, 9763, 28320, 28320, 9763, -3737, -2845, 780, 487];
@@ -45,9 +47,9 @@ pub struct Halver {
     level: Level,
     /// The samples in a strand, with its margins.
     strand: usize,
-    ring: [Line; TAPS],
+    ring: [Line; RING],
     /// After the vertical pass.
-    tall: Line,
+    tall: [Line; 2],
     /// The finished chroma and luma.
     done: [Line; 2],
 }
@@ -115,22 +117,35 @@ fn scaled(sample: i16, tap: i16) -> i16 {
 
 /// Each product is rounded down, which the first term makes up for.
 #[inline(always)]
-fn filter<const SYMMETRIC: bool>(inputs: [&[i16]; TAPS], out: &mut [i16], after: impl Fn(i16) -> i16) {
-    let (length, taps) = (out.len(), if SYMMETRIC { MIDWAY } else { CO_SITED });
-    let [a, b, c, d, e, f, g, h, i, j, k, l] = inputs;
-    #[rustfmt::skip]
-    let inputs = [
-        &a[..length], &b[..length], &c[..length], &d[..length], &e[..length], &f[..length],
-        &g[..length], &h[..length], &i[..length], &j[..length], &k[..length], &l[..length],
-    ];
-    for at in 0..length {
-        let mut sum = if SYMMETRIC { 3i16 } else { 6 };
-        for tap in 0..if SYMMETRIC { TAPS / 2 } else { TAPS } {
-            let sample =
-                if SYMMETRIC { inputs[tap][at].wrapping_add(inputs[TAPS - 1 - tap][at]) } else { inputs[tap][at] };
-            sum = sum.wrapping_add(scaled(sample, taps[tap]));
-        }
-        out[at] = after(sum);
+fn weighted<const SYMMETRIC: bool>(sample: impl Fn(usize) -> i16) -> i16 {
+    let (mut sum, taps) = if SYMMETRIC { (3i16, &MIDWAY[..TAPS / 2]) } else { (6, &CO_SITED[..]) };
+    for (tap, &weight) in taps.iter().enumerate() {
+        let value = if SYMMETRIC { sample(tap).wrapping_add(sample(TAPS - 1 - tap)) } else { sample(tap) };
+        sum = sum.wrapping_add(scaled(value, weight));
+    }
+    sum
+}
+
+/// The same slices at one length, in a form that lets the compiler drop its checks.
+macro_rules! cut {
+    ($slices:expr, $length:expr, $($index:literal)*) => { [$(&$slices[$index][..$length]),*] };
+}
+
+#[inline(always)]
+fn filter_down(lines: [&[i16]; RING], upper: &mut [i16], lower: &mut [i16]) {
+    let (lower, lines) = (&mut lower[..upper.len()], cut!(lines, upper.len(), 0 1 2 3 4 5 6 7 8 9 10 11 12 13));
+    for at in 0..upper.len() {
+        let [first, second] = [weighted::<true>(|tap| lines[tap][at]), weighted::<true>(|tap| lines[tap + 2][at])];
+        // Overshoot is cut here, so that two samples still add up within 16 bits.
+        (upper[at], lower[at]) = (first.clamp(-16_000, 16_380), second.clamp(-16_000, 16_380));
+    }
+}
+
+#[inline(always)]
+fn filter_along<const SYMMETRIC: bool>(columns: [&[i16]; TAPS], out: &mut [i16], finish: impl Fn(i16) -> i16) {
+    let columns = cut!(columns, out.len(), 0 1 2 3 4 5 6 7 8 9 10 11);
+    for at in 0..out.len() {
+        out[at] = finish(weighted::<SYMMETRIC>(|tap| columns[tap][at]));
     }
 }
 
@@ -161,7 +176,7 @@ impl Halver {
 
             strand,
             ring: from_fn(|_| Line::new(4 * strand)),
-            tall: Line::new(4 * strand),
+            tall: from_fn(|_| Line::new(4 * strand)),
             done: from_fn(|_| Line::new(strand)),
         })
     }
@@ -170,12 +185,12 @@ impl Halver {
     pub fn halve(&mut self, from: &[u8], to: &mut [u8]) {
         let (height, mut loaded, [wide, narrow]) = (self.output.height as usize, 0, self.strides);
         for row in 0..height {
-            while loaded < (2 * row + TAPS / 2 + 1).min(2 * height) {
+            while loaded < (2 * (row | 1) + TAPS / 2 + 1).min(2 * height) {
                 let line = match &mut self.adapters {
                     Some([input, _]) => input.read(from, loaded),
                     None => &from[loaded * wide..][..wide],
                 };
-                let mut strands = self.ring[loaded % TAPS].samples().chunks_mut(self.strand);
+                let mut strands = self.ring[loaded % RING].samples().chunks_mut(self.strand);
                 split(self.level, line, from_fn(|_| strands.next().map_or(&mut [][..], |strand| &mut strand[BLOCK..])));
                 loaded += 1;
             }
@@ -198,11 +213,13 @@ impl Halver {
 
     #[inline(always)]
     fn filter_row(&mut self, row: usize) {
-        let (width, last) = (self.output.width as usize, 2 * self.output.height as usize - 1);
-        let (ring, tall) = (self.ring.each_mut().map(|line| &*line.samples()), self.tall.samples());
-        let rows = from_fn(|tap| ring[(2 * row + tap).saturating_sub(TAPS / 2 - 1).min(last) % TAPS]);
-        // Overshoot is cut here, so that two samples still add up within 16 bits.
-        filter::<true>(rows, tall, |sum| sum.clamp(-16_000, 16_380));
+        if row.is_multiple_of(2) {
+            let (ring, last) = (self.ring.each_mut().map(|line| &*line.samples()), 2 * self.output.height as usize - 1);
+            let lines = from_fn(|tap| ring[(2 * row + tap).saturating_sub(TAPS / 2 - 1).min(last) % RING]);
+            let [upper, lower] = &mut self.tall;
+            filter_down(lines, upper.samples(), lower.samples());
+        }
+        let (width, tall) = (self.output.width as usize, self.tall[row % 2].samples());
         // In the narrow range, SDI reserves the four codes at each end.
         let reserved = if self.output.range == Range::Full { 0 } else { 4 };
         // A pair of chroma samples moves as one.
@@ -218,8 +235,8 @@ impl Halver {
             let finish =
                 |sum: i16| (sum.wrapping_add(1 << (FRACTION - 1)) >> FRACTION).max(reserved).min(1023 - reserved);
             match unit {
-                1 => filter::<true>(columns, &mut out.samples()[..width], finish),
-                _ => filter::<false>(columns, &mut out.samples()[..width], finish),
+                1 => filter_along::<true>(columns, &mut out.samples()[..width], finish),
+                _ => filter_along::<false>(columns, &mut out.samples()[..width], finish),
             }
         }
     }

@@ -70,7 +70,8 @@ impl Studio {
             .metadata()
             .and_then(|found| found.modified())
             .is_ok_and(|time| time.elapsed().is_ok_and(|age| age.as_nanos() < LINGER as u128));
-        let said = last_line(&log)?.split_once("ALARM: ")?.1.to_owned();
+        // A proxy that drops frames harms nobody.
+        let said = last_line(&log).filter(|_| process.job.role != "proxy")?.split_once("ALARM: ")?.1.to_owned();
         (process.job.channel.is_some()
             && (said.starts_with("no signal") || (is_recent && !said.starts_with("the writer"))))
         .then(|| format!("{role}: {said}"))

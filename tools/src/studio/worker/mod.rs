@@ -19,6 +19,8 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
 const REPORT_EVERY: Nanos = 200 * MILLISECOND;
+/// A packet thread's counts are up to 50 ms old, so a rate is taken over this many reports.
+const RATE_REPORTS: usize = 15;
 /// Before a stream that has failed is tried again.
 const RETRY: Nanos = SECOND;
 
@@ -54,6 +56,8 @@ struct Post {
     status: StreamStatus,
     /// The bytes at the last report.
     reported: u64,
+    /// The time and the bytes at each of the last few, oldest first.
+    history: [(Nanos, u64); RATE_REPORTS + 1],
 }
 
 impl Post {
@@ -61,9 +65,11 @@ impl Post {
     fn wait(&mut self, milliseconds: u64) -> bool {
         let now = clock::steady();
         if now >= self.status.time + REPORT_EVERY {
-            let bytes = self.status.bytes.saturating_sub(std::mem::replace(&mut self.reported, self.status.bytes));
-            (self.status.bits_per_second, self.status.time) =
-                (8e9 * bytes as f64 / (now - self.status.time) as f64, now);
+            (self.reported, self.status.time) = (self.status.bytes, now);
+            self.history.rotate_left(1);
+            self.history[RATE_REPORTS] = (now, self.reported);
+            let (since, before) = self.history[0];
+            self.status.bits_per_second = 8e9 * self.reported.saturating_sub(before) as f64 / (now - since) as f64;
             // A report that cannot be written shows as one that is stale.
             _ = write_json(&self.file, &self.status);
         }
@@ -124,6 +130,7 @@ pub fn run(folders: &Folders, interfaces: &[String]) -> Result<()> {
                             file: folders.file_of(key, "status"),
                             status: StreamStatus::default(),
                             reported: 0,
+                            history: [(clock::steady() - 1, 0); _],
                         };
                         scope.spawn(move || {
                             if post.duty.sending.is_some() { send::run(post, ports) } else { receive::run(post, ports) }

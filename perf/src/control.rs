@@ -99,24 +99,25 @@ fn switching(table: &mut Table) {
             studio.ask("GET", &format!("api/channels/{other}/senders/1/sdp"), "").body,
             clock::tai() + fastrand::i64(SECOND / 5..SECOND / 4),
         );
-        let mut asked = None;
-        loop {
-            if asked.is_none() && clock::tai() > at {
-                asked = Some(clock::tai());
-                assert_eq!(studio.ask("PUT", &format!("api/channels/{name}/receiver"), &sdp).status, 200);
+        // The request has a thread of its own, since its answer waits for the disk and the reader must not.
+        let ask = || {
+            clock::sleep(at - clock::tai());
+            let asked = clock::tai();
+            assert_eq!(request("PUT", &format!("{}/api/channels/{name}/receiver", studio.url), &[], &sdp).status, 200);
+            asked
+        };
+        std::thread::scope(|scope| {
+            let asking = scope.spawn(ask);
+            loop {
+                let Ok(Next::Frame(frame)) = reader.next() else { continue };
+                let time = frame.time.expect("a time");
+                let before = std::mem::replace(&mut last, time);
+                if frame.picture.is_some_and(|picture| picture.format.width == width) && !frame.damaged {
+                    delays.push((time - asking.join().expect("an answer")) as f64 * 50e-9);
+                    break gaps.push(((time - before) as f64 * 50e-9).round() - 1.0);
+                }
             }
-            let Ok(Next::Frame(frame)) = reader.next() else { continue };
-            let (time, is_new) = (
-                frame.time.expect("a time"),
-                frame.picture.is_some_and(|picture| picture.format.width == width) && !frame.damaged,
-            );
-            if let Some(asked) = asked.filter(|_| is_new) {
-                delays.push((time - asked) as f64 * 50e-9);
-                gaps.push(((time - last) as f64 * 50e-9).round() - 1.0);
-                break;
-            }
-            last = time;
-        }
+        });
     }
     studio.stop();
     let (worst, gap) = (delays.iter().copied().fold(0.0, f64::max), gaps.iter().copied().fold(0.0, f64::max));

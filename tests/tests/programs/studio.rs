@@ -123,6 +123,26 @@ fn the_media_flows_through_reloads_and_restarts_of_the_controller() {
 }
 
 #[test]
+fn a_switch_that_cannot_be_saved_is_refused_and_the_media_goes_back() {
+    let lab = Lab::live();
+    lab.write("s.toml", CHANNELS);
+    let mut studio = Studio::start_with(&lab, "--state kept");
+    ["b", "in"].into_iter().for_each(|name| drop(studio.wait_for(name, |channel| channel["state"] == "live")));
+    let other = studio.ask("GET", "api/channels/b/senders/1/sdp", "").body;
+    // The draft is written and followed, and then cannot take the file's place.
+    lab.run("rm kept/state.json; mkdir kept/state.json");
+    let reply = studio.ask("PUT", "api/channels/in/receiver", &other);
+    assert!(reply.status == 500 && reply.body.contains("cannot write"), "{}", reply.body);
+    assert!(!lab.run("cat grainline-run.*/live.json").stdout.contains("5214"));
+    lab.wait_for_lines("got", lab.lines("got") + 25);
+    studio.wait_for("in", |channel| channel["state"] == "live" && channel["format"] == "320x180p25");
+    lab.run("rmdir kept/state.json");
+    assert_eq!(studio.ask("PUT", "api/channels/in/receiver", &other).status, 200);
+    studio.wait_for("in", |channel| channel["format"] == "256x144p50");
+    studio.stop();
+}
+
+#[test]
 fn one_process_carries_all_the_flows_of_its_interfaces_on_af_xdp() {
     let lab = need!(Lab::veth(1500));
     lab.add_second_path(1);

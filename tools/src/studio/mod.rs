@@ -1,7 +1,8 @@
 //! `grainline run`: many channels from one file.
 //!
 //! ```text
-//! supervisor ──plan.json──► web process ──state.json──► supervisor and port workers
+//! supervisor ──plan.json──► web process ──state.json──► supervisor
+//!     │                          └───────live.json───► port workers
 //!     └─ starts ─► `grainline copy` for each source, sink, recording and proxy; a port worker for each interface
 //! ```
 //!

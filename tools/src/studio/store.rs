@@ -63,6 +63,11 @@ impl Folders {
         self.state.join("state.json")
     }
 
+    /// The state as the port workers follow it, which does not wait for the disk.
+    pub fn live_state_file(&self) -> PathBuf {
+        self.running.join("live.json")
+    }
+
     pub fn plan_file(&self) -> PathBuf {
         self.running.join("plan.json")
     }
@@ -98,10 +103,11 @@ pub struct State {
 
 impl State {
     /// Starts a new one if there is none. One that cannot be read is left as it is.
-    pub fn load(path: &Path) -> Result<Self> {
+    pub fn load(folders: &Folders) -> Result<Self> {
+        let path = &folders.state_file();
         if !path.exists() {
             let state = Self { version: VERSION, id: Uuid::new_v4(), ..Self::default() };
-            return state.save(path).map(|()| state);
+            return state.save(folders).map(|()| state);
         }
         let doing =
             format!("{} is damaged; restore it, or remove it to start with new ids and no connections", path.display());
@@ -113,18 +119,24 @@ impl State {
                 value["version"]
             );
         }
-        serde_json::from_value(value).or_input(doing)
+        let state: Self = serde_json::from_value(value).or_input(doing)?;
+        state.publish(folders).map(|()| state)
     }
 
-    /// A crash or a power cut leaves the old state or the new.
-    pub fn save(&self, path: &Path) -> Result<()> {
-        let draft = path.with_extension("draft");
-        let write = || {
-            let mut file = File::create(&draft)?;
-            file.write_all(&serde_json::to_vec_pretty(self)?).and_then(|()| file.sync_all())?;
-            fs::rename(&draft, path)
-        };
-        write().or_failed(format_args!("cannot write {}", path.display()))
+    /// Has the port workers follow it.
+    pub fn publish(&self, folders: &Folders) -> Result<()> {
+        write_json(&folders.live_state_file(), self)
+    }
+
+    /// A crash or a power cut leaves the old state or the new. It is published once the disk has found room for it,
+    /// and before the flush, which can take many frames. So after a failure the old one must be published again.
+    pub fn save(&self, folders: &Folders) -> Result<()> {
+        let path = folders.state_file();
+        let (draft, doing) = (path.with_extension("draft"), format!("cannot write {}", path.display()));
+        let mut file = File::create(&draft).or_failed(&doing)?;
+        file.write_all(&serde_json::to_vec_pretty(self).or_failed(&doing)?).or_failed(&doing)?;
+        self.publish(folders)?;
+        file.sync_all().and_then(|()| fs::rename(&draft, path)).or_failed(&doing)
     }
 }
 

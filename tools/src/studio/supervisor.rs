@@ -80,7 +80,7 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
     if lock.try_lock().is_err() {
         fail!("another `grainline run` is using {}; stop it, or give --state another folder", folders.state.display());
     }
-    let (state, listener) = (State::load(&folders.state_file())?, listen(plan.http.listen)?);
+    let (state, listener) = (State::load(&folders)?, listen(plan.http.listen)?);
     let roster = Roster { refusal: None, ..read_json(&folders.jobs_file()).unwrap_or_default() };
     let [reload, leave] = [(); 2].map(|()| Arc::new(AtomicBool::new(false)));
     [(SIGHUP, &reload), (SIGUSR1, &leave)]

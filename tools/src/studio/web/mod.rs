@@ -46,12 +46,12 @@ impl Shared {
 }
 
 impl Studio {
-    /// Nothing changes unless it has been saved.
+    /// No change stays unless it has been saved.
     pub fn change(&mut self, edit: impl FnOnce(&mut State)) -> Result<()> {
         let mut state = self.state.clone();
         edit(&mut state);
         if state != self.state {
-            state.save(&self.folders.state_file())?;
+            state.save(&self.folders).inspect_err(|_| _ = self.state.publish(&self.folders))?;
             self.state = state;
             self.status.expire();
             nmos::refresh(self);
@@ -103,8 +103,7 @@ pub fn run(folders: Folders) -> Result<()> {
     console::catch_interrupts()?;
     let listener =
         TcpListener::from(std::io::stdin().as_fd().try_clone_to_owned().or_failed("cannot take the socket")?);
-    let (mut plan, mut plan_file, state) =
-        (Plan::default(), Watched::new(folders.plan_file()), State::load(&folders.state_file())?);
+    let (mut plan, mut plan_file, state) = (Plan::default(), Watched::new(folders.plan_file()), State::load(&folders)?);
     plan_file.update(&mut plan);
     let (links, clock, nmos, monitors, status) =
         (Link::all()?, ptp_state(None), Nmos::default(), BTreeMap::new(), status::Cache::default());

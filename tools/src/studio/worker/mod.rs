@@ -110,7 +110,7 @@ pub fn run(folders: &Folders, interfaces: &[String]) -> Result<()> {
     make_buffers_lendable();
     console::catch_interrupts()?;
     let (mut plan, mut plan_file) = (Plan::default(), Watched::new(folders.plan_file()));
-    let (mut state, mut state_file) = (State::default(), Watched::new(folders.state_file()));
+    let (mut state, mut state_file) = (State::default(), Watched::new(folders.live_state_file()));
     plan_file.update(&mut plan);
     let ports = Ports::open(&plan, interfaces)?;
     std::thread::scope(|scope| {

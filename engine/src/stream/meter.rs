@@ -87,14 +87,88 @@ impl Meter {
     /// Returns the latency.
     #[inline]
     pub fn packet(&mut self, due: Nanos, arrival: Nanos) -> Nanos {
+        self.packet_through(due, arrival, |_, all, value| all.record(value))
+    }
+
+    #[inline(always)]
+    fn packet_through(
+        &mut self,
+        due: Nanos,
+        arrival: Nanos,
+        mut record: impl FnMut(usize, &mut Distribution, Nanos),
+    ) -> Nanos {
         let latency = arrival.saturating_sub(due).clamp(-1 << 50, 1 << 50);
-        self.latency.record(latency);
+        record(0, &mut self.latency, latency);
         self.early += u64::from(latency < 0);
         if let Some((before, its_latency)) = self.previous.replace((arrival, latency)) {
             self.smoothed += (latency - its_latency).abs() - ((self.smoothed + 8) >> 4);
-            self.gap.record(arrival - before);
-            self.jitter.record(self.smoothed >> 4);
+            record(1, &mut self.gap, arrival - before);
+            record(2, &mut self.jitter, self.smoothed >> 4);
         }
         latency
+    }
+}
+
+/// The times below this, in nanoseconds, are the usual ones.
+const TALLIED: usize = 1 << 16;
+
+/// A meter that only counts each usual time, which is several times cheaper than a histogram, until it is read.
+#[derive(Clone)]
+pub(super) struct TallyingMeter {
+    meter: Meter,
+    /// Latency, gap and jitter.
+    counts: Vec<[u8; TALLIED]>,
+}
+
+impl Default for TallyingMeter {
+    fn default() -> Self {
+        Self { meter: Meter::default(), counts: vec![[0; TALLIED]; 3] }
+    }
+}
+
+impl TallyingMeter {
+    #[inline]
+    pub fn packet(&mut self, due: Nanos, arrival: Nanos) {
+        self.meter.packet_through(due, arrival, |which, all, value| {
+            let Some(count) = self.counts[which].get_mut(value.max(0) as usize) else { return all.record(value) };
+            *count = count.wrapping_add(1);
+            if *count == 0 {
+                all.0.saturating_record_n(value.max(0) as u64, 1 << u8::BITS);
+            }
+        });
+    }
+
+    pub fn frame(&mut self, latency: Nanos) {
+        self.meter.frame_latency.record(latency);
+    }
+
+    pub fn read(&mut self) -> &Meter {
+        let Meter { latency, gap, jitter, .. } = &mut self.meter;
+        for (all, counts) in [latency, gap, jitter].into_iter().zip(&mut self.counts) {
+            for (value, count) in (0..).zip(counts).filter(|entry| *entry.1 > 0) {
+                all.0.saturating_record_n(value, std::mem::take(count).into());
+            }
+        }
+        &self.meter
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn tallying_changes_no_figure() {
+        let (mut plain, mut tallying) = (Meter::default(), TallyingMeter::default());
+        for packet in 0..200_000 {
+            // Early, usual and long; and often enough the same that a count fills.
+            let latency = [-5, 700, 700, packet % 65_537, packet * 31][packet as usize % 5];
+            plain.packet(packet * 900, packet * 900 + latency);
+            tallying.packet(packet * 900, packet * 900 + latency);
+            if packet % 66_666 == 0 {
+                let all = |meter: &Meter| [&meter.latency, &meter.gap, &meter.jitter].map(|all| Vec::from(all.clone()));
+                assert_eq!(all(tallying.read()), all(&plain));
+            }
+        }
     }
 }

@@ -1,6 +1,6 @@
 //! Timing a stream whose sender shares our clock and whose schedule we know.
 
-use super::{Meter, Schedule};
+use super::{Meter, Schedule, meter::TallyingMeter};
 use crate::media::{Nanos, Rate, VIDEO_CLOCK};
 use arrayvec::ArrayVec;
 use std::ops::Range;
@@ -15,8 +15,8 @@ pub struct Probe {
     frame: Option<(u32, Nanos)>,
     /// The sequence numbers of the last batch, when it is due in its frame, and whether it ends that.
     batch: (Range<i64>, Nanos, bool),
-    meter: Meter,
-    /// Due and arrival times, which go into the histograms in bulk, so that those stay in cache meanwhile.
+    meter: TallyingMeter,
+    /// Due and arrival times, which are recorded in bulk, so that the counts stay in cache meanwhile.
     waiting: ArrayVec<(Nanos, Nanos), 1024>,
 }
 
@@ -28,14 +28,19 @@ impl Probe {
             first_sequence: None,
             frame: None,
             batch: (0..0, 0, false),
-            meter: Meter::default(),
+            meter: TallyingMeter::default(),
             waiting: ArrayVec::new(),
         }
     }
 
     pub fn meter(&mut self) -> &Meter {
-        self.waiting.drain(..).for_each(|(due, arrival)| _ = self.meter.packet(due, arrival));
-        &self.meter
+        self.record_waiting();
+        self.meter.read()
+    }
+
+    fn record_waiting(&mut self) {
+        self.waiting.iter().for_each(|&(due, arrival)| self.meter.packet(due, arrival));
+        self.waiting.clear();
     }
 
     #[inline]
@@ -55,11 +60,11 @@ impl Probe {
             }
         };
         if self.waiting.is_full() {
-            self.meter();
+            self.record_waiting();
         }
         self.waiting.push((start + self.batch.1, arrival));
         if self.batch.2 && sequence + 1 == self.batch.0.end {
-            self.meter.frame_latency.record(arrival - start - self.schedule.release(0).0);
+            self.meter.frame(arrival - start - self.schedule.release(0).0);
         }
     }
 }

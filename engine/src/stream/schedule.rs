@@ -64,6 +64,7 @@ impl ReadSchedule {
     }
 
     /// How many reads ahead of its own a packet is at this time. Rounded up, that is VRX. Below zero it is late.
+    #[inline]
     pub fn reads_until(&self, packet: usize, time: Nanos) -> f64 {
         (self.read_ns(packet) - time as f64) / self.spacing_ns
     }
@@ -74,6 +75,7 @@ impl ReadSchedule {
     }
 
     /// TPR: when a packet is read.
+    #[inline]
     pub fn read_ns(&self, packet: usize) -> f64 {
         let start = self.series_start(packet);
         let pause = if start > 0 { self.frame_ns / 2.0 + self.half_line_ns } else { 0.0 };

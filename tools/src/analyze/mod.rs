@@ -108,7 +108,7 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
 
 fn read_file(path: &Path, analyser: &mut Analyser) -> Result<Input> {
     drop_privileges(false);
-    let (mut capture, mut status) = (CaptureIn::open(path)?, StatusLine::default());
+    let (mut capture, mut status) = (CaptureIn::open_ahead(path)?, StatusLine::default());
     console::catch_interrupts()?;
     let mut name = path.display().to_string();
     while capture.poll(&mut |datagram, time| analyser.packet(datagram, time))? != Polled::End {

@@ -50,7 +50,8 @@ impl Rows {
             let row = *rows.get(y * rows.len() / height)?;
             for (&(_, offset), wire) in self.segments.range((row, 0)..=(row, u16::MAX)) {
                 decode_groups(format, wire, |x, _, components| {
-                    if let Some(pixel) = line.get_mut((usize::from(offset) + x) / step) {
+                    let x = usize::from(offset) + x;
+                    if let Some(pixel) = line.get_mut(x / step).filter(|_| x.is_multiple_of(step)) {
                         *pixel = colours.of(components);
                     }
                 });

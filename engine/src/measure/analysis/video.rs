@@ -7,6 +7,9 @@ use crate::stream::{Bucket, Distribution, ReadSchedule};
 use crate::wire::sdp::{Pace, Video};
 use std::collections::HashMap;
 
+/// A sum with this has no bits left for a fraction.
+const NO_FRACTION: f64 = (3u64 << 51) as f64;
+
 /// The buffer of the standard's receiver for one type of sender.
 pub struct BufferUse {
     pub pace: Pace,
@@ -231,7 +234,8 @@ impl BufferUse {
     #[inline]
     fn record(&mut self, time: Nanos, reads: f64) {
         // Rounded up without a call into the maths library.
-        let level = (reads as i64).saturating_add(i64::from(reads > (reads as i64) as f64)) as f64;
+        let nearest = (reads + NO_FRACTION) - NO_FRACTION;
+        let level = nearest + f64::from(reads > nearest);
         self.level.record(level);
         self.series.record(time, level);
     }

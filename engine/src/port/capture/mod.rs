@@ -1,15 +1,17 @@
 //! Capture files in place of a network.
 
+mod reader;
+
 use super::{Backend, Polled, PortDrops, PortInfo, ReceivePort, SendPort};
 use crate::media::{Nanos, SECOND};
 use crate::wire::udp::{Datagram, MIN_FRAME, Marking, Template};
 use crate::wire::{Gather, Scatter};
 use crate::{Context, Error, Result, refuse};
-use pcap_file::pcap::{PcapHeader, PcapReader, PcapTsResolution, PcapWriter, RawPcapPacket};
-use pcap_file::pcapng::{Block, PcapNgReader};
+use pcap_file::pcap::{PcapHeader, PcapTsResolution, PcapWriter, RawPcapPacket};
 use pcap_file::{DataLink, Endianness};
+use reader::{Batch, Reader};
 use std::fs::File;
-use std::io::{BufRead, BufReader, BufWriter, Read, Seek};
+use std::io::{BufWriter, Seek};
 use std::net::Ipv4Addr;
 use std::path::Path;
 
@@ -81,16 +83,6 @@ fn with_cause(error: impl std::error::Error) -> String {
     error.source().map_or_else(|| error.to_string(), ToString::to_string)
 }
 
-/// Twice the largest packet that capture programs write, and small enough to stay in cache.
-const READ_AHEAD: usize = 512 << 10;
-
-type Input = Box<dyn Read + Send>;
-
-enum Reader {
-    Classic(PcapReader<Input>),
-    NextGeneration(PcapNgReader<Input>),
-}
-
 /// Reads pcap and pcapng, plain or gzipped.
 pub struct CaptureIn {
     info: PortInfo,
@@ -98,36 +90,32 @@ pub struct CaptureIn {
     reader: Reader,
     /// Shares its place with the reader.
     file: File,
-    /// The packet that has been read and not yet delivered.
-    frame: Vec<u8>,
-    next: Option<(Nanos, DataLink)>,
+    batch: Batch,
+    /// The batch's next packet, and whether its time has been told.
+    next: usize,
+    announced: bool,
     packets: u64,
     drops: PortDrops,
-    /// Why the file ended early.
-    broken: Option<String>,
 }
 
 impl CaptureIn {
     pub fn open(path: &Path) -> Result<Self> {
+        Self::with(path, |reader, _| Ok(reader))
+    }
+
+    /// Reads a plain file on another thread, which has the caller's privileges. A pipe's packets are not kept waiting.
+    pub fn open_ahead(path: &Path) -> Result<Self> {
+        let is_plain = |file: &File| file.metadata().is_ok_and(|found| found.is_file());
+        Self::with(path, |reader, file| if is_plain(file) { reader.ahead() } else { Ok(reader) })
+    }
+
+    fn with(path: &Path, adapt: impl FnOnce(Reader, &File) -> Result<Reader>) -> Result<Self> {
         let name = path.display().to_string();
         let doing = format!("cannot read the capture {name}");
         let file = File::open(path).or_input(&doing)?;
-        let mut input: BufReader<Input> = BufReader::new(Box::new(file.try_clone().or_failed(&doing)?));
-        if input.fill_buf().or_input(&doing)?.starts_with(&[0x1f, 0x8b]) {
-            input = BufReader::new(Box::new(flate2::bufread::MultiGzDecoder::new(input)));
-        }
-        let is_ng = input.fill_buf().or_input(&doing)?.starts_with(b"\n\r\r\n");
-        let input: Input = Box::new(input);
-        let reader = if is_ng {
-            PcapNgReader::new(input).ok().map(Reader::NextGeneration)
-        } else {
-            PcapReader::with_capacity(input, READ_AHEAD).ok().map(Reader::Classic)
-        };
-        let Some(reader) = reader else {
-            refuse!("{name} does not start as a capture does; give a pcap or pcapng file, gzipped or not");
-        };
+        let reader = adapt(Reader::open(file.try_clone().or_failed(&doing)?, &name)?, &file)?;
         let (info, drops) = (PortInfo::of(Backend::Capture), PortDrops::default());
-        Ok(Self { info, name, reader, file, frame: Vec::new(), next: None, packets: 0, drops, broken: None })
+        Ok(Self { info, name, reader, file, batch: Batch::default(), next: 0, announced: false, packets: 0, drops })
     }
 
     /// The packets so far, of any kind.
@@ -140,32 +128,7 @@ impl CaptureIn {
         Some((&self.file).stream_position().ok()? as f64 / self.file.metadata().ok()?.len().max(1) as f64)
     }
 
-    fn read(&mut self) -> Result<Option<(Nanos, DataLink)>, String> {
-        self.frame.clear();
-        match &mut self.reader {
-            Reader::Classic(reader) => {
-                let header = reader.header();
-                let Some(packet) = reader.next_raw_packet().transpose().map_err(with_cause)? else { return Ok(None) };
-                let unit = if header.ts_resolution == PcapTsResolution::NanoSecond { 1 } else { 1000 };
-                self.frame.extend_from_slice(&packet.data);
-                Ok(Some((Nanos::from(packet.ts_sec) * SECOND + Nanos::from(packet.ts_frac) * unit, header.datalink)))
-            }
-            Reader::NextGeneration(reader) => loop {
-                let Some((block, _)) = reader.next_block().transpose().map_err(with_cause)? else { return Ok(None) };
-                let Block::EnhancedPacket(packet) = block else { continue };
-                self.frame.extend_from_slice(&packet.data);
-                let (time, interface) =
-                    (packet.timestamp.as_nanos().min(1 << 62) as Nanos, packet.interface_id as usize);
-                return Ok(Some((
-                    time,
-                    reader.interfaces().get(interface).map_or(DataLink::ETHERNET, |found| found.linktype),
-                )));
-            },
-        }
-    }
-
-    /// The datagram in the packet that was read last.
-    fn datagram(&self, link: DataLink) -> Result<Option<Datagram<'_>>> {
+    fn datagram<'a>(&self, link: DataLink, packet: &'a [u8]) -> Result<Option<Datagram<'a>>> {
         // The header's length, and where it has the EtherType.
         let (header, type_at) = match link {
             DataLink::ETHERNET => (14, Some(12)),
@@ -175,7 +138,7 @@ impl CaptureIn {
             DataLink::NULL | DataLink::LOOP => (4, None),
             other => refuse!("{} has the link type {other:?}; it must be Ethernet, Linux cooked or raw IP", self.name),
         };
-        Ok(self.frame.split_at_checked(header).and_then(|(header, rest)| {
+        Ok(packet.split_at_checked(header).and_then(|(header, rest)| {
             let ether_type = type_at.map_or(0x0800, |at| u16::from_be_bytes([header[at], header[at + 1]]));
             Datagram::from_ether_type(ether_type, Gather::whole(rest))
         }))
@@ -188,17 +151,20 @@ impl ReceivePort for CaptureIn {
     }
 
     fn poll(&mut self, deliver: &mut dyn FnMut(&Datagram, Nanos)) -> Result<Polled> {
-        if let Some((time, link)) = self.next.take() {
-            let datagram = self.datagram(link)?.inspect(|datagram| deliver(datagram, time));
-            self.drops.cut_short += u64::from(datagram.is_some_and(|datagram| datagram.missing > 0));
-            self.packets += 1;
-            return Ok(Polled::Packets);
+        if self.next == self.batch.packets.len() {
+            self.reader.fill(&mut self.batch, 1);
+            self.next = 0;
         }
-        self.next = self.read().unwrap_or_else(|cause| {
-            self.broken = Some(cause);
-            None
-        });
-        Ok(self.next.map_or(Polled::End, |(time, _)| Polled::Until(time)))
+        let Some((time, link, place)) = self.batch.packets.get(self.next).cloned() else { return Ok(Polled::End) };
+        self.announced = !self.announced;
+        if self.announced {
+            return Ok(Polled::Until(time));
+        }
+        self.next += 1;
+        let datagram = self.datagram(link, &self.batch.bytes[place])?.inspect(|datagram| deliver(datagram, time));
+        self.drops.cut_short += u64::from(datagram.is_some_and(|datagram| datagram.missing > 0));
+        self.packets += 1;
+        Ok(Polled::Packets)
     }
 
     fn drops(&self) -> PortDrops {
@@ -208,7 +174,7 @@ impl ReceivePort for CaptureIn {
 
 impl Drop for CaptureIn {
     fn drop(&mut self) {
-        if let Some(cause) = &self.broken {
+        if let (Some(Err(cause)), true) = (&self.batch.end, self.next == self.batch.packets.len()) {
             log::warn!(
                 "{} is cut short or damaged after packet {} ({cause}); all before that was read",
                 self.name,

@@ -119,6 +119,12 @@ impl Run {
     }
 }
 
+/// Whether all were clean, and what went wrong in those that were not.
+pub fn outcome_of<'a>(runs: impl IntoIterator<Item = &'a Run>) -> (bool, String) {
+    let faults: Vec<_> = runs.into_iter().filter(|run| !run.is_clean()).map(Run::outcome).collect();
+    (faults.is_empty(), if faults.is_empty() { "0 lost, all exact".to_owned() } else { faults.join("; ") })
+}
+
 pub fn paced(table: &mut Table) {
     let Some((lab, _loan)) = lab(table, "paced 2160p60 12-bit") else { return };
     let seconds = table.seconds(60 * table.minutes);
@@ -171,14 +177,13 @@ fn beside_bare_loop(table: &mut Table, work: &str, least: f64, run: impl Fn() ->
     let (ours, bare) =
         (median(runs.iter().map(|run| run.1.gigabits()).collect()), median(runs.iter().map(|run| run.0).collect()));
     let ratio = median(runs.iter().map(|(bare, run)| run.gigabits() / bare).collect());
-    let faults: Vec<_> = runs.iter().filter(|run| !run.1.is_clean()).map(|run| run.1.outcome()).collect();
-    let outcome = if faults.is_empty() { "0 lost, all exact".to_owned() } else { faults.join("; ") };
+    let (clean, outcome) = outcome_of(runs.iter().map(|run| &run.1));
     table.row(
         work,
         &format!("{ours:.2} Gb/s"),
         &format!("bare loop {bare:.2} Gb/s"),
         &format!("{ratio:.2} ×, {outcome}"),
-        Some((&format!("≥ {least} ×, 0 lost"), ratio >= least && faults.is_empty())),
+        Some((&format!("≥ {least} ×, 0 lost"), ratio >= least && clean)),
     );
 }
 

@@ -32,9 +32,9 @@ pub fn run(table: &mut Table) {
             [GSTREAMER, FFMPEG].map(|command| median([(); 3].map(|()| peer(&lab, command, backend)).into()));
         let baseline = format!("GStreamer {gstreamer:.1}, FFmpeg {ffmpeg:.1} frames/s");
         let runs = [(); 3].map(|()| Run::new(&lab, UHD_V210, backend, "--pace off", 120));
-        let (ours, clean) = (median(runs.iter().map(Run::frames_per_second).collect()), runs.iter().all(Run::is_clean));
-        let ratio = ours / gstreamer.max(ffmpeg);
-        let result = format!("{ratio:.1} × the faster{}", if clean { "" } else { ", with loss" });
+        let ours = median(runs.iter().map(Run::frames_per_second).collect());
+        let (ratio, (clean, outcome)) = (ours / gstreamer.max(ffmpeg), live::outcome_of(&runs));
+        let result = format!("{ratio:.1} × the faster, {outcome}");
         let target = format!("≥ {times} ×");
         table.row(
             &format!("a v210 clip over {name}, standard size"),

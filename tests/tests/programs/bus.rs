@@ -106,19 +106,31 @@ fn a_card_feeds_a_sender_a_recorder_and_a_proxy_and_any_can_be_killed() {
         || lab.start("grainline copy --from bus:cam --to live/p.mpd"),
     );
     let wait = |name: &str| lab.wait_for_lines(name, lab.lines(name) + 15);
+    // A checksum is written at once, and its frame waits for the disk.
+    let wait_for_disk = |name: &str| {
+        eventually(name, || lab.path(name).metadata().is_ok_and(|file| file.len() > 15 * 1920 * 576));
+    };
     let (sender, recorder, first_proxy) = (send(), record("first"), proxy());
     eventually("the proxy", || lab.path("live/p.mpd").exists());
     first_proxy.signal(Signal::SIGKILL);
     ["first", "aired"].into_iter().for_each(wait);
+    wait_for_disk("first.mxf");
     recorder.signal(Signal::SIGKILL);
     let recorder = record("second");
     ["second", "aired"].into_iter().for_each(wait);
+    wait_for_disk("second.mxf");
     sender.signal(Signal::SIGKILL);
     wait("second");
     let recorded = recorder.interrupt().json();
     let captured = card.interrupt().assert_keys(json!({"frames_outside_pool": 0})).json();
     drop(receiver.interrupt());
     lab.run("for name in first second; do grainline copy --from $name.mxf --layout v210 --to crc:$name; done");
+    if captured["signal_losses"] != 0 {
+        // A host that stalls for half a second silences the card, and black is sent in its place.
+        lab.write("black.v210", [0x2001_0200u32, 0x0408_0040].map(u32::to_le_bytes).as_flattened().repeat(240 * 576));
+        lab.run("grainline copy --from black.v210 --format 576i50 --to crc:black");
+        lab.run("sed -i \"/^$(cat black)$/d\" first second aired");
+    }
     for name in ["first", "second", "aired"] {
         let mut found = places(&lab, name, "clip");
         // A host that stalls makes the card miss frames, and a slow disk the recorder. Only one recorder lived to tell.

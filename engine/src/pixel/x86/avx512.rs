@@ -65,7 +65,7 @@ fn first(bytes: usize) -> u64 {
 #[target_feature(enable = "avx512bw,avx512vl,avx512vbmi")]
 pub unsafe fn pack<const FRAME: usize, const WIRE: usize>(table: &Table, planes: Planes, wire: *mut u8, lanes: usize) {
     let convert = table.load();
-    let step = |lane: usize, count: usize| {
+    let read = |lane: usize, count: usize| {
         let [main, cb, cr] = advance::<FRAME>(planes, lane);
         prefetch::<FRAME>([main, cb, cr]);
         // SAFETY: the masks cover `count` lanes, which lie within the run.
@@ -75,12 +75,19 @@ pub unsafe fn pack<const FRAME: usize, const WIRE: usize>(table: &Table, planes:
                 input = _mm512_inserti32x4(input, _mm_maskz_loadu_epi8(first(count * 4) as u16, cb.cast()), 2);
                 input = _mm512_inserti32x4(input, _mm_maskz_loadu_epi8(first(count * 4) as u16, cr.cast()), 3);
             }
-            _mm512_mask_storeu_epi8(wire.add(lane * WIRE).cast(), first(count * WIRE), convert(input));
+            convert(input)
         }
     };
-    (0..lanes / 4).for_each(|index| step(index * 4, 4));
-    if !lanes.is_multiple_of(4) {
-        step(lanes / 4 * 4, lanes % 4);
+    // A masked store that misses the cache is slow on AMD, so whole vectors are stored while the run has room.
+    let roomy = (lanes * WIRE).saturating_sub(64 - 4 * WIRE) / (4 * WIRE) * 4;
+    for lane in (0..roomy).step_by(4) {
+        // SAFETY: 64 bytes of the run lie there. Later steps overwrite the excess.
+        unsafe { _mm512_storeu_si512(wire.add(lane * WIRE).cast(), read(lane, 4)) };
+    }
+    for lane in (roomy..lanes).step_by(4) {
+        let count = (lanes - lane).min(4);
+        // SAFETY: as for `read`.
+        unsafe { _mm512_mask_storeu_epi8(wire.add(lane * WIRE).cast(), first(count * WIRE), read(lane, count)) };
     }
 }
 

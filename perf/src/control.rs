@@ -5,14 +5,16 @@ use crate::table::{Table, median};
 use grainline_engine::internal::host::clock;
 use grainline_engine::internal::io::bus::{BusReader, Channel};
 use grainline_engine::internal::io::{Next, Source};
-use grainline_engine::internal::media::SECOND;
+use grainline_engine::internal::media::{Picture, SECOND};
+use grainline_engine::internal::pixel::Kernel;
 use grainline_tests::studio::Studio;
 use grainline_tests::{Lab, Side, http::request};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 pub fn run(table: &mut Table) {
     polled(table);
-    switching(table);
+    switching(table, "the same", 640);
+    switching(table, "another", 480);
 }
 
 fn polled(table: &mut Table) {
@@ -74,17 +76,17 @@ fn polled(table: &mut Table) {
 }
 
 /// From the request to the start of the first whole frame of the other sender, and the frames between the two.
-fn switching(table: &mut Table) {
+fn switching(table: &mut Table, which: &str, other_width: u32) {
     let (lab, name) = (Lab::live(), format!("perf-{}", std::process::id()));
-    let sender = |name: &str, width: u32, port: u16| {
-        format!("[[channel]]\nname = '{name}'\nfrom = 'bars'\nformat = '{width}x360p50'\nto = '127.0.0.1:{port}'\n")
+    let sender = |name: &str, from: &str, width: u32, port: u16| {
+        format!("[[channel]]\nname = '{name}'\nfrom = '{from}'\nformat = '{width}x360p50'\nto = '127.0.0.1:{port}'\n")
     };
     lab.write(
         "s.toml",
         format!(
             "version = 1\n{}{}[[channel]]\nname = '{name}'\nfrom = '127.0.0.1:5404'\nformat = '640x360p50'",
-            sender("a", 640, 5404),
-            sender("b", 480, 5414)
+            sender("a", "bars", 640, 5404),
+            sender("b", "ramp", other_width, 5414)
         ),
     );
     let mut studio = Studio::start(&lab);
@@ -94,7 +96,13 @@ fn switching(table: &mut Table) {
     let mut reader = BusReader::open(Channel::named(&name).expect("a name"), |_| true).expect("the bus");
     std::fs::remove_file(link).expect("to remove it");
     let (mut last, mut delays, mut gaps) = (0, Vec::new(), Vec::new());
-    for (other, width) in [("b", 480), ("a", 640)].into_iter().cycle().take(20) {
+    // The bars begin with white, and the ramp with black.
+    let is_white = |picture: &Picture| {
+        let mut group = [0; 5];
+        Kernel::new(&picture.format, picture.layout).expect("a kernel").pack(picture.bytes(), 0, 0, &mut group);
+        group[1] & 0x20 != 0
+    };
+    for (other, white) in [("b", false), ("a", true)].into_iter().cycle().take(20) {
         let (sdp, at) = (
             studio.ask("GET", &format!("api/channels/{other}/senders/1/sdp"), "").body,
             clock::tai() + fastrand::i64(SECOND / 5..SECOND / 4),
@@ -112,7 +120,7 @@ fn switching(table: &mut Table) {
                 let Ok(Next::Frame(frame)) = reader.next() else { continue };
                 let time = frame.time.expect("a time");
                 let before = std::mem::replace(&mut last, time);
-                if frame.picture.is_some_and(|picture| picture.format.width == width) && !frame.damaged {
+                if frame.picture.is_some_and(|picture| is_white(&picture) == white) && !frame.damaged {
                     delays.push((time - asking.join().expect("an answer")) as f64 * 50e-9);
                     break gaps.push(((time - before) as f64 * 50e-9).round() - 1.0);
                 }
@@ -123,7 +131,7 @@ fn switching(table: &mut Table) {
     let (worst, gap) = (delays.iter().copied().fold(0.0, f64::max), gaps.iter().copied().fold(0.0, f64::max));
     let result = format!("{worst:.2} at worst of 20, with at most {gap} frame(s) between");
     table.row(
-        "switching a receiver, from the request to the start of the first new frame, 360p50 on loopback",
+        &format!("switching to {which} format, from the request to the first new frame's start, 360p50 on loopback"),
         &format!("{:.2} frames", median(delays)),
         "",
         &result,

@@ -5,7 +5,7 @@ use super::{Fanout, Task};
 use crate::host::{Placement, clock};
 use crate::media::{MICROSECOND, MILLISECOND, Nanos};
 use crate::port::{Backend, Polled, PortDrops, PortInfo, ReceivePort, Subscription};
-use crate::stream::{Probe, ReceiveCounters, Receiver};
+use crate::stream::{FrameStock, Probe, ReceiveCounters, Receiver};
 use crate::wire::udp::Datagram;
 use crate::{Error, Result, fail};
 use std::net::SocketAddrV4;
@@ -45,6 +45,7 @@ pub struct ReceiveReport {
     pub status: ReceiveStatus,
     pub drops: PortDrops,
     pub probe: Option<Box<Probe>>,
+    pub stock: Option<FrameStock>,
     /// Both are still open, for a changed signal to go on through.
     pub subscription: Subscription,
     pub fanout: Fanout,
@@ -222,7 +223,8 @@ impl Ending<ReceiveReport> for Stream {
         ReceiveReport {
             status,
             drops,
-            probe: self.receiver.probe,
+            probe: self.receiver.probe.take(),
+            stock: self.receiver.into_stock(),
             subscription: self.subscription,
             fanout: self.fanout,
             error,

@@ -2,7 +2,8 @@
 
 use grainline_engine::internal::media::{Frame, Layout, MILLISECOND, Rate, Sampling, Scan, VideoFormat};
 use grainline_engine::internal::pixel::{Converter, black_groups};
-use grainline_engine::internal::port::Faults;
+use grainline_engine::internal::port::{Faults, Packet};
+use grainline_engine::internal::stream::Receiver;
 use grainline_engine::internal::wire::sdp::{Packing, Video};
 use grainline_tests::simulation::{describe, format, noise, pixels, receive, receive_each, send};
 use proptest::prelude::*;
@@ -105,4 +106,37 @@ fn what_the_first_frame_lacks_is_black() {
     assert_eq!(black_groups(&video.format, 1), [0x80, 0x04, 0x08, 0x00, 0x40]);
     assert!(pictures[0].1 && lost.payload().len() > 1000);
     assert_eq!(pictures[0].0[at..at + 1000], black_groups(&video.format, 200));
+}
+
+#[test]
+fn a_receiver_takes_over_the_last_ones_buffers_and_spares_those_in_use() {
+    let run = |receiver: &mut Receiver, packets: &[Packet]| {
+        packets.iter().for_each(|packet| receiver.packet(&packet.datagram().unwrap(), packet.time));
+        std::iter::from_fn(|| receiver.pop()).collect::<Vec<_>>()
+    };
+    let addresses = |frames: &[Frame]| frames.iter().map(|frame| pixels(frame).as_ptr()).collect::<Vec<_>>();
+    let video = Video::of(format("100x40p50"));
+    let (description, frames) = (describe(video), clip(&video, Layout::V210, 6));
+    let (before, after) = (send(&description, &frames[..3]), send(&description, &frames[3..]));
+    // It has three buffers, and stops while it fills the third.
+    let mut first = Receiver::new(&description, Layout::V210, 1).unwrap();
+    let mut held = run(&mut first, &before[..before.len() - 1]);
+    let known = addresses(&held);
+    held.truncate(1);
+    first.finish(true);
+
+    let mut second = Receiver::unstocked(&description, Layout::V210, 1).unwrap();
+    second.stock(first.into_stock()).unwrap();
+    let got = run(&mut second, &after[..after.len() / 3 * 2]);
+    assert!(got.iter().map(pixels).eq(frames[3..5].iter().map(pixels)));
+    assert!(addresses(&got).contains(&known[1]));
+    assert_eq!(pixels(&held[0]), pixels(&frames[0]));
+    drop((held, got));
+
+    // Its lines are as long, so the old pixels would show in its padding.
+    let video = Video::of(format("98x40p50"));
+    let (description, frames) = (describe(video), clip(&video, Layout::V210, 2));
+    let mut third = Receiver::unstocked(&description, Layout::V210, 1).unwrap();
+    third.stock(second.into_stock()).unwrap();
+    assert!(run(&mut third, &send(&description, &frames)).iter().map(pixels).eq(frames.iter().map(pixels)));
 }

@@ -12,6 +12,7 @@ mod video;
 pub use lane::FlowCounters;
 pub use paths::PathCounters;
 pub use raster::Mismatch;
+pub use video::{FrameNeed, FrameStock};
 
 use super::Probe;
 use crate::Result;
@@ -91,6 +92,12 @@ pub struct Receiver {
 impl Receiver {
     /// Pictures are unpacked into `layout`. The caller may hold `held` frames at once, the newest among them.
     pub fn new(description: &Description, layout: Layout, held: usize) -> Result<Self> {
+        let mut receiver = Self::unstocked(description, layout, held)?;
+        receiver.stock(None).map(|()| receiver)
+    }
+
+    /// The same without frame memory, which [`Receiver::stock`] must give it before the first packet.
+    pub fn unstocked(description: &Description, layout: Layout, held: usize) -> Result<Self> {
         description.validate()?;
         let (skew, fastest) = (
             description.skew(),
@@ -130,6 +137,19 @@ impl Receiver {
             lead_path: None,
             finished: false,
         })
+    }
+
+    pub fn frame_need(&self) -> Option<FrameNeed> {
+        self.video.as_ref().map(|(_, video)| video.need)
+    }
+
+    /// Takes an earlier receiver's frame memory if that had the same need, and otherwise makes its own.
+    pub fn stock(&mut self, used: Option<FrameStock>) -> Result<()> {
+        self.video.as_mut().map_or(Ok(()), |(_, video)| video.stock(used))
+    }
+
+    pub fn into_stock(self) -> Option<FrameStock> {
+        self.video.map(|(_, video)| video.into_stock())
     }
 
     /// The instructions that unpack the video, and the memory that it goes to.

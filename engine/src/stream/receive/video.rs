@@ -43,12 +43,28 @@ pub struct Done {
     pub since: Option<Nanos>,
 }
 
+/// Buffers serve only the very layout and format that they were made for, since unpacking leaves padding alone.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct FrameNeed {
+    format: VideoFormat,
+    layout: Layout,
+    buffers: usize,
+}
+
+/// A receiver's frame memory. Making it takes many frame periods, so it can pass to the next receiver.
+pub struct FrameStock {
+    need: FrameNeed,
+    pool: Pool<Buffer>,
+    pages: PageKind,
+}
+
 pub struct Unpacker {
     pub format: VideoFormat,
     pub rate_known: bool,
     pub layout: Layout,
     pub kernel: Kernel,
     pub raster: Raster,
+    pub need: FrameNeed,
     pub pages: PageKind,
     pub done: VecDeque<Done>,
     /// Frames lost because no buffer was free.
@@ -80,7 +96,6 @@ impl Unpacker {
     pub fn new(video: &Video, layout: Layout, buffers: usize, open_frames: usize, skew: Nanos) -> Result<Self> {
         let Video { format, rate_known, .. } = *video;
         let kernel = Kernel::new(&format, layout)?;
-        let (pool, pages) = Pool::of_frames(kernel.frame_bytes(), buffers)?;
         let black = black_groups(&format, format.line_groups());
         Ok(Self {
             format,
@@ -88,13 +103,14 @@ impl Unpacker {
             layout,
             kernel,
             raster: Raster::new(&format),
-            pages,
+            need: FrameNeed { format, layout, buffers },
+            pages: PageKind::Ordinary,
             done: VecDeque::with_capacity(2 * buffers + 2),
             dropped: 0,
             skipped: 0,
             has_had_whole_frame: false,
             other_rate: (None, 0),
-            pool,
+            pool: Pool::new([]),
             open: Vec::with_capacity(open_frames),
             patience: PATIENCE + skew,
             spare: (0..open_frames).map(|_| Coverage::new(format.lines() * format.line_groups())).collect(),
@@ -106,6 +122,20 @@ impl Unpacker {
             line: black.clone(),
             black,
         })
+    }
+
+    pub fn stock(&mut self, used: Option<FrameStock>) -> Result<()> {
+        (self.pool, self.pages) = match used.filter(|used| used.need == self.need) {
+            Some(used) => (used.pool, used.pages),
+            None => Pool::of_frames(self.kernel.frame_bytes(), self.need.buffers)?,
+        };
+        Ok(())
+    }
+
+    /// Frames that are still in use elsewhere return to it when they are dropped.
+    pub fn into_stock(mut self) -> FrameStock {
+        self.open.into_iter().filter_map(|open| open.buffer).for_each(|buffer| _ = self.pool.share(buffer));
+        FrameStock { need: self.need, pool: self.pool, pages: self.pages }
     }
 
     pub fn has_free_buffer(&self) -> bool {

@@ -4,7 +4,7 @@ use super::{Ports, Post};
 use grainline_engine::internal::io::bus::{BusWriter, Channel};
 use grainline_engine::internal::media::{Layout, MILLISECOND};
 use grainline_engine::internal::runtime::{Fanout, Limits, ReceiveStatus, Receiving};
-use grainline_engine::internal::stream::{FlowCounters, Receiver};
+use grainline_engine::internal::stream::{FlowCounters, FrameNeed, FrameStock, Receiver};
 use grainline_engine::internal::wire::sdp::Description;
 use grainline_engine::{Error, Result, refuse};
 
@@ -15,11 +15,15 @@ struct Stream<'a> {
     running: Option<(Description, Receiving)>,
     /// While nothing is received. The bus channel stays open, so that its readers stay too.
     fanout: Option<Fanout>,
+    /// What the last receiver needed, and its frame memory once it has stopped.
+    need: Option<FrameNeed>,
+    stock: Option<FrameStock>,
     total: ReceiveStatus,
 }
 
 pub fn run(mut post: Post, ports: &Ports) {
-    let mut stream = Stream { ports, running: None, fanout: None, total: ReceiveStatus::default() };
+    let mut stream =
+        Stream { ports, running: None, fanout: None, need: None, stock: None, total: ReceiveStatus::default() };
     while !post.closed {
         post.status.on = post.duty.flows.iter().any(Option::is_some);
         if let Err(error) = stream.connect(&mut post).and_then(|()| stream.attend(&mut post)) {
@@ -38,6 +42,7 @@ impl Stream<'_> {
         task.stop();
         let report = task.wait();
         self.total = self.total.followed_by(report.status);
+        self.stock = report.stock;
         if report.fanout.has_failed() {
             return report.fanout.finish().into_iter().find_map(|sink| sink.error);
         }
@@ -56,6 +61,7 @@ impl Stream<'_> {
         let description = post.duty.to_receive();
         if description.transports().next().is_none() {
             self.stop();
+            self.stock = None;
             if post.status.on {
                 refuse!("it is enabled, and has no SDP to say what it receives");
             }
@@ -65,17 +71,27 @@ impl Stream<'_> {
             return Ok(());
         }
         let signal = description.signal(None);
-        let receiver = Receiver::new(
+        let mut receiver = Receiver::unstocked(
             &description,
             signal.video.map_or(Layout::Pgroup, |video| video.1),
             DEPTH + BusWriter::LENT_FRAMES + 2,
         )?;
+        // The old stream's memory is taken over if it fits. Otherwise that stream runs on while more is made.
+        let inherits = receiver.frame_need() == self.need;
+        if !inherits {
+            receiver.stock(None)?;
+        }
         // The old stream may hold the very address.
         let subscription = self.ports.subscribe(&description, &post.duty.interfaces).or_else(|_| {
             self.stop();
             self.ports.subscribe(&description, &post.duty.interfaces)
         })?;
         self.stop();
+        let mut used = self.stock.take();
+        if inherits {
+            receiver.stock(used.take())?;
+        }
+        self.need = receiver.frame_need();
         let open = || {
             let writer = BusWriter::open(Channel::named(&post.duty.bus)?, &signal, BusWriter::LENT_FRAMES, None)?;
             Fanout::start(vec![Box::new(writer)], DEPTH, Some(&self.ports.receiving))

@@ -1,15 +1,17 @@
 //! Every parser of ours as a function of bytes, with good inputs to start from. None may panic, hang or swell.
 
 use crate::simulation::{START, doubled, format, send, whole_signal};
-use grainline_engine::internal::io::record::MxfIn;
+use grainline_engine::internal::host::ptp_state;
 use grainline_engine::internal::io::{AncTrack, Clip, ClipInput, Next, Source, Track, WavIn, read_text};
+use grainline_engine::internal::io::{bus::Notice, record::MxfIn};
 use grainline_engine::internal::measure::{Analyser, Content};
-use grainline_engine::internal::media::{Layout, MILLISECOND, Rate, Timecode, VideoFormat};
+use grainline_engine::internal::media::{Frame, Layout, MILLISECOND, Rate, Timecode, VideoFormat};
 use grainline_engine::internal::port::{CaptureIn, Polled, ReceivePort};
 use grainline_engine::internal::stream::{Hints, Receiver, Survey};
 use grainline_engine::internal::wire::sdp::{Description, Origin, Review};
 use grainline_engine::internal::wire::{Gather, udp::Datagram};
 use std::io::Write;
+use std::os::unix::net::UnixDatagram;
 use std::path::Path;
 use std::sync::LazyLock;
 
@@ -19,11 +21,12 @@ pub struct Parser {
     pub examples: fn() -> Vec<Vec<u8>>,
 }
 
-pub const PARSERS: [Parser; 5] = [
+pub const PARSERS: [Parser; 6] = [
     Parser { name: "packets", parse: packets, examples: packet_examples },
     Parser { name: "sdp", parse: sdp, examples: sdp_examples },
     Parser { name: "recordings", parse: recordings, examples: recording_examples },
     Parser { name: "files", parse: files, examples: file_examples },
+    Parser { name: "messages", parse: messages, examples: message_examples },
     Parser {
         name: "names",
         parse: names,
@@ -178,6 +181,67 @@ fn recordings(bytes: &[u8]) {
 
 fn recording_examples() -> Vec<Vec<u8>> {
     vec![RECORDING[description_at()..].iter().copied().take_while(|&byte| byte != 0).collect()]
+}
+
+/// What other processes on the machine say. A notice of the bus is JSON, and the rest is taken for `ptp4l`'s.
+fn messages(bytes: &[u8]) {
+    if bytes.starts_with(b"{") { bus_notice(bytes) } else { ptp_replies(bytes) }
+}
+
+/// A line of JSON, and then the frame's sound and data.
+fn bus_notice(bytes: &[u8]) {
+    #[repr(align(4096))]
+    struct Pages([u8; 8192]);
+
+    let (text, extras) = bytes.split_at(bytes.iter().position(|&byte| byte == b'\n').map_or(0, |at| at + 1));
+    let Ok(notice) = serde_json::from_slice::<Notice>(text) else { return };
+    let mut pages = Pages([0; 8192]);
+    pages.0.iter_mut().zip(extras).for_each(|(old, new)| *old = *new);
+    drop(notice.timecode.map(|bytes| Timecode::from_bytes(bytes).to_string()));
+    if let Ok(signal) = notice.signal.signal()
+        && let Some(extras) = pages.0.get(..notice.extra_bytes())
+    {
+        let mut frame = Frame::default();
+        notice.read_extras(extras, signal.audio, &mut frame);
+        assert!(frame.sound.is_none_or(|sound| sound.samples.len() % sound.format.channels == 0), "a torn sample");
+    }
+}
+
+/// Replies, each after a byte of length.
+fn ptp_replies(mut bytes: &[u8]) {
+    let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).expect("a folder");
+    let path = folder.path().join("ptp4l");
+    let server = UnixDatagram::bind(&path).expect("a socket");
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            drop(ptp_state(Some(&path)).map(|ptp| ptp.grandmaster()));
+            server.shutdown(std::net::Shutdown::Read).expect("the socket");
+        });
+        // It asks in each domain, and reads one reply. Then it asks twice more, and reads until it has had enough.
+        for (requests, replies) in [(256, 1), (2, 8)] {
+            let asked = (0..requests).map_while(|_| server.recv_from(&mut [0; 64]).ok().filter(|found| found.0 > 0));
+            let Some((_, client)) = asked.last() else { return };
+            for left in (0..replies).rev() {
+                let length = bytes.split_off_first().filter(|_| left > 0 || replies == 1).map_or(0, |&length| length);
+                let reply = bytes.split_off(..usize::from(length).min(bytes.len())).unwrap_or_default();
+                // It may have had enough already.
+                _ = server.send_to_addr(reply, &client);
+            }
+        }
+    });
+}
+
+fn message_examples() -> Vec<Vec<u8>> {
+    let notice = r#"{"version":1,"serial":7,"number":7,"time":1,"timecode":[1,0,2,0,3,0,4,0],"identity":IDENTITY,"damaged":false,
+        "picture_offset":0,"samples":4,"data_words":10,"signal":{"rate":"25/1","ancillary":true,
+        "audio":{"rate":48000,"channels":2,"bits":24},"video":{"width":720,"height":576,"scan":"progressive",
+        "sampling":"YCbCr-4:2:2","depth":10,"colorimetry":"BT.601","range":"narrow","layout":"v210"}}}"#
+        .replace("IDENTITY", &serde_json::to_string(&Frame::default().identity).expect("JSON"))
+        .replace('\n', "");
+    assert!(serde_json::from_str::<Notice>(&notice).is_ok_and(|notice| notice.signal.signal().is_ok()), "{notice}");
+    let data = [2u16, 9, 0, 1, 5, 577, 517, 257, 580, 395].map(u16::to_ne_bytes);
+    let reply = |id: u8| [&[86][..], &[0; 48], &[0, 1, 0, 34, 0x20, id], &[9; 32]].concat();
+    vec![[notice.as_bytes(), b"\n", &[1; 16], data.as_flattened()].concat(), [1, 4, 2].map(reply).concat()]
 }
 
 fn names(bytes: &[u8]) {

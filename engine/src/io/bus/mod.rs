@@ -10,5 +10,6 @@ mod reader;
 mod writer;
 
 pub use channel::{Channel, ChannelInfo};
+pub use message::Notice;
 pub use reader::BusReader;
 pub use writer::BusWriter;

@@ -40,7 +40,11 @@ pub fn chain(table: &mut Table) {
     let sent = lab.run_at(Side::Sender, &format!("{card} -- {SEND} --frames {frames}"));
     let run = Run::of(&lab, sent, receiver.succeed(), frames);
     assert_eq!(run.sent.number("frames_outside_pool"), 0.0);
-    run.report(table, &format!("simulated card, hugepages, AF_XDP, extended size, 16 channels and data, {seconds} s"));
+    run.report(
+        table,
+        &format!("simulated card, hugepages, AF_XDP, extended size, 16 channels and data, {seconds} s"),
+        60,
+    );
 
     // It depends on where the three clocks' frames happen to start, so it is taken many times.
     let delays: Vec<f64> = (0..9).map(|_| delay(&lab)).collect();

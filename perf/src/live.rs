@@ -108,9 +108,9 @@ impl Run {
     }
 
     /// A row whose target is the full rate with nothing lost.
-    pub fn report(&self, table: &mut Table, work: &str) {
+    pub fn report(&self, table: &mut Table, work: &str, rate: usize) {
         let target = Some(("full rate, 0 lost", self.is_full_rate() && self.is_clean()));
-        table.row(work, &self.speed(), "60 frames/s", &self.outcome(), target);
+        table.row(work, &self.speed(), &format!("{rate} frames/s"), &self.outcome(), target);
     }
 
     /// The mean UDP payload.
@@ -142,8 +142,11 @@ pub fn paced(table: &mut Table) {
         Some(("full rate, 0 lost", run.is_full_rate() && run.is_clean())),
     );
     let seconds = table.seconds(60);
-    Run::new(&lab, UHD_12_BIT, "udp", "", 60 * seconds)
-        .report(table, &format!("the same over UDP, standard size, {seconds} s"));
+    Run::new(&lab, UHD_12_BIT, "udp", "", 60 * seconds).report(
+        table,
+        &format!("the same over UDP, standard size, {seconds} s"),
+        60,
+    );
 }
 
 pub fn unpaced(table: &mut Table) {
@@ -190,13 +193,15 @@ fn beside_bare_loop(table: &mut Table, work: &str, least: f64, run: impl Fn() ->
 pub fn memory(table: &mut Table) {
     let Some((lab, _loan)) = lab(table, "memory") else { return };
     let (seconds, mut samples) = (table.seconds(60 * table.minutes), [Vec::new(), Vec::new()]);
-    make_clip(&lab, UHD_V210);
+    let rate = table.rate;
+    let format = format!("--format 2160p{rate} --layout v210");
+    make_clip(&lab, &format);
     let frame =
         fs::metadata(lab.path("clip")).expect("the clip").len() as f64 / CLIP_FRAMES as f64 / f64::from(1 << 20);
-    let run = Run::watched(&lab, UHD_V210, "xdp", "--max-udp 8960", 60 * seconds, |ends| {
+    let run = Run::watched(&lab, &format, "xdp", "--max-udp 8960", rate * seconds, |ends| {
         samples.iter_mut().zip(ends).for_each(|(samples, end)| samples.extend(end.resident_mib()));
     });
-    run.report(table, &format!("2160p60 v210, paced, AF_XDP, extended size, {seconds} s"));
+    run.report(table, &format!("2160p{rate} v210, paced, AF_XDP, extended size, {seconds} s"), rate);
     for ((end, clip), samples) in [("sender", CLIP_FRAMES as f64 * frame), ("receiver", 0.0)].into_iter().zip(samples) {
         let peak = samples.iter().copied().fold(0.0, f64::max);
         let (growth, limit) = (peak - samples[3], 8.0 * frame + 96.0);

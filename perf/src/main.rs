@@ -26,6 +26,9 @@ struct Options {
     /// How long the paced and memory groups run
     #[arg(long, default_value_t = 10)]
     minutes: usize,
+    /// The frames a second of the memory group, for a machine that does not hold 60
+    #[arg(long, default_value_t = 60)]
+    rate: usize,
 }
 
 type Group = (&'static str, fn(&mut Table));
@@ -50,8 +53,8 @@ const GROUPS: [Group; 16] = [
 ];
 
 fn main() -> std::process::ExitCode {
-    let Options { groups, quick, minutes } = Options::parse();
-    let mut table = Table::start(quick, minutes);
+    let Options { groups, quick, minutes, rate } = Options::parse();
+    let mut table = Table::start(quick, minutes, rate);
     for (_, run) in GROUPS.iter().filter(|group| groups.is_empty() || groups.iter().any(|name| name == group.0)) {
         run(&mut table);
     }

@@ -12,6 +12,8 @@ pub struct Table {
     quick: bool,
     /// Of the long run.
     pub minutes: usize,
+    /// Frames a second of the memory group.
+    pub rate: usize,
     missed: usize,
 }
 
@@ -24,7 +26,7 @@ pub struct Timing {
 }
 
 impl Table {
-    pub fn start(quick: bool, minutes: usize) -> Self {
+    pub fn start(quick: bool, minutes: usize, rate: usize) -> Self {
         let cpu = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
         let cpu =
             cpu.lines().find_map(|line| line.strip_prefix("model name")?.split_once(": ")).map_or("?", |found| found.1);
@@ -36,7 +38,7 @@ impl Table {
             kernel.trim()
         );
         println!("| work | measured | baseline | result | target | |\n|---|---|---|---|---|---|");
-        Self { quick, minutes, missed: 0 }
+        Self { quick, minutes, rate, missed: 0 }
     }
 
     /// How long a run of this nominal length is to last.

@@ -212,21 +212,27 @@ fn ptp_replies(mut bytes: &[u8]) {
     let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).expect("a folder");
     let path = folder.path().join("ptp4l");
     let server = UnixDatagram::bind(&path).expect("a socket");
+    // A client that panics never shuts it down.
+    server.set_read_timeout(Some(std::time::Duration::from_secs(10))).expect("the socket");
     std::thread::scope(|scope| {
         scope.spawn(|| {
             drop(ptp_state(Some(&path)).map(|ptp| ptp.grandmaster()));
             server.shutdown(std::net::Shutdown::Read).expect("the socket");
         });
         // It asks in each domain, and reads one reply. Then it asks twice more, and reads until it has had enough.
-        for (requests, replies) in [(256, 1), (2, 8)] {
+        let mut answer = |requests, replies| {
             let asked = (0..requests).map_while(|_| server.recv_from(&mut [0; 64]).ok().filter(|found| found.0 > 0));
-            let Some((_, client)) = asked.last() else { return };
-            for left in (0..replies).rev() {
-                let length = bytes.split_off_first().filter(|_| left > 0 || replies == 1).map_or(0, |&length| length);
-                let reply = bytes.split_off(..usize::from(length).min(bytes.len())).unwrap_or_default();
+            let (_, client) = asked.last()?;
+            for _ in 0..replies {
+                let length = bytes.split_off_first().map_or(0, |&length| usize::from(length));
                 // It may have had enough already.
-                _ = server.send_to_addr(reply, &client);
+                _ = server.send_to_addr(bytes.split_off(..length.min(bytes.len())).unwrap_or_default(), &client);
             }
+            Some(client)
+        };
+        if let Some(client) = answer(256, 1).and_then(|_| answer(2, 7)) {
+            // An empty reply ends its reading.
+            _ = server.send_to_addr(&[], &client);
         }
     });
 }

@@ -30,8 +30,7 @@ pub fn chain(table: &mut Table) {
     let Some((lab, _loan)) = live::lab(table, "the chain from a simulated card") else { return };
     let (seconds, card) = (table.seconds(60), "fake-decklink --format 2160p60 --input clip");
     live::make_clip(&lab, UHD_V210);
-    // The driver's first build downloads its headers, which cannot be done inside a namespace.
-    lab.run("fake-decklink -- true");
+    lab.build_card_driver();
     lab.run_at(Side::Sender, &format!("{card} -- {SEND} --frames 0 --sdp s.sdp"));
     let frames = 60 * seconds;
     let receiver = lab.listen(&format!(

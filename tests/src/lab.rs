@@ -59,6 +59,13 @@ impl Lab {
         crate::eventually("the link", || self.run_at(Side::Receiver, "ip link show veth3").stdout.contains("state UP"));
     }
 
+    /// Call this before the simulated card is used. The first build downloads headers, which cannot be done inside a
+    /// namespace, and can take longer than a reader waits for its writer.
+    #[track_caller]
+    pub fn build_card_driver(&self) {
+        self.run("fake-decklink -- true");
+    }
+
     /// Waits until a file has at least this many lines.
     #[track_caller]
     pub fn wait_for_lines(&self, name: &str, lines: usize) {

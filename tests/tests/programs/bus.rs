@@ -98,8 +98,7 @@ fn other_users_have_no_access_unless_their_group_is_granted_it() {
 fn a_card_feeds_a_sender_a_recorder_and_a_proxy_and_any_can_be_killed() {
     let lab = need!(Lab::veth(1500));
     lab.run("grainline copy --from zoneplate --format 576i50 --layout v210 --frames 50 --to clip.v210 crc:clip");
-    // Building the driver can take longer than the readers wait for a writer.
-    lab.run("fake-decklink -- true");
+    lab.build_card_driver();
     let receiver = lab.listen("grainline receive --listen 192.0.2.2:5004 --format 576i50 --layout v210 --to crc:aired");
     let card = lab.start("fake-decklink --format 576i50 --input clip.v210 -- grainline copy --from decklink:0 --channels 2 --to bus:cam --json");
     let send = || lab.start_at(Side::Sender, "grainline send --from bus:cam --delay 8 --to 192.0.2.2:5004");

@@ -8,7 +8,8 @@ const CARD: &str = "fake-decklink --strict";
 
 /// A lab with four frames in `clip.v210`, and the driver built.
 fn with_clip(lab: Lab, size: &str) -> Lab {
-    lab.run(&format!("{} -c:v v210 -f rawvideo clip.v210; fake-decklink -- true", ffmpeg_clip(size, 4, "yuv422p10le")));
+    lab.run(&format!("{} -c:v v210 -f rawvideo clip.v210", ffmpeg_clip(size, 4, "yuv422p10le")));
+    lab.build_card_driver();
     lab
 }
 

@@ -2,7 +2,9 @@
 //!
 //! It is attached through a BPF link. So it never replaces another program, and it goes when the process does.
 
-use libbpf_rs::{MapCore, MapFlags, MapHandle, Object, ObjectBuilder, ProgramInput, ProgramMut, libbpf_sys};
+use libbpf_rs::{
+    MapCore, MapFlags, MapHandle, Object, ObjectBuilder, ProgramInput, ProgramMut, libbpf_sys,
+};
 use std::io;
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd, RawFd};
@@ -50,7 +52,9 @@ fn load_object(interface: Option<u32>) -> io::Result<Object> {
         None => include_bytes!(concat!(env!("OUT_DIR"), "/steer.bpf.o")),
         Some(_) => include_bytes!(concat!(env!("OUT_DIR"), "/steer_bound.bpf.o")),
     };
-    let mut object = ObjectBuilder::default().open_memory(bytes).map_err(os_error)?;
+    let mut object = ObjectBuilder::default()
+        .open_memory(bytes)
+        .map_err(os_error)?;
     for (mut program, interface) in object.progs_mut().zip(interface) {
         program.set_ifindex(interface);
         program.set_flags(libbpf_sys::BPF_F_XDP_DEV_BOUND_ONLY);
@@ -62,19 +66,29 @@ fn load_object(interface: Option<u32>) -> io::Result<Object> {
 #[allow(unsafe_code)]
 pub fn offers_zero_copy(interface: u32) -> Option<bool> {
     const ZERO_COPY: u64 = 1 << 3;
-    let mut answer =
-        libbpf_sys::bpf_xdp_query_opts { sz: size_of::<libbpf_sys::bpf_xdp_query_opts>() as _, ..Default::default() };
+    let mut answer = libbpf_sys::bpf_xdp_query_opts {
+        sz: size_of::<libbpf_sys::bpf_xdp_query_opts>() as _,
+        ..Default::default()
+    };
     // SAFETY: the answer has the size that it states.
     let status = unsafe { libbpf_sys::bpf_xdp_query(interface as i32, 0, &mut answer) };
     (status == 0 && answer.feature_flags != 0).then_some(answer.feature_flags & ZERO_COPY != 0)
 }
 
 fn program(object: &Object) -> io::Result<ProgramMut<'_>> {
-    object.progs_mut().next().ok_or_else(|| io::Error::other("the object has no program"))
+    object
+        .progs_mut()
+        .next()
+        .ok_or_else(|| io::Error::other("the object has no program"))
 }
 
 fn flow_key(destination: SocketAddrV4) -> Vec<u8> {
-    [&destination.ip().octets()[..], &destination.port().to_be_bytes(), &[0, 0]].concat()
+    [
+        &destination.ip().octets()[..],
+        &destination.port().to_be_bytes(),
+        &[0, 0],
+    ]
+    .concat()
 }
 
 impl Steering {
@@ -89,12 +103,20 @@ impl Steering {
 
     fn from_object(object: &Object) -> io::Result<Self> {
         let map = |name: &str| {
-            let map =
-                object.maps().find(|map| map.name() == name).ok_or_else(|| io::Error::other("a map is missing"))?;
+            let map = object
+                .maps()
+                .find(|map| map.name() == name)
+                .ok_or_else(|| io::Error::other("a map is missing"))?;
             MapHandle::try_from(&map).map_err(os_error)
         };
         let program = program(object)?.as_fd().try_clone_to_owned()?;
-        Ok(Self { link: None, program, flows: map("flows")?, sockets: map("sockets")?, counters: map("counters")? })
+        Ok(Self {
+            link: None,
+            program,
+            flows: map("flows")?,
+            sockets: map("sockets")?,
+            counters: map("counters")?,
+        })
     }
 
     /// Fails with `EBUSY` or `EEXIST` if the interface has a program already.
@@ -102,12 +124,18 @@ impl Steering {
     pub fn attach(&mut self, interface: u32, mode: Mode) -> io::Result<()> {
         let options = libbpf_sys::bpf_link_create_opts {
             sz: size_of::<libbpf_sys::bpf_link_create_opts>() as _,
-            flags: if mode == Mode::Native { libbpf_sys::XDP_FLAGS_DRV_MODE } else { libbpf_sys::XDP_FLAGS_SKB_MODE },
+            flags: if mode == Mode::Native {
+                libbpf_sys::XDP_FLAGS_DRV_MODE
+            } else {
+                libbpf_sys::XDP_FLAGS_SKB_MODE
+            },
             ..Default::default()
         };
         let program = self.program.as_raw_fd();
         // SAFETY: the options outlive the call. libbpf-rs has no way to choose the mode.
-        let link = unsafe { libbpf_sys::bpf_link_create(program, interface as i32, libbpf_sys::BPF_XDP, &options) };
+        let link = unsafe {
+            libbpf_sys::bpf_link_create(program, interface as i32, libbpf_sys::BPF_XDP, &options)
+        };
         if link < 0 {
             return Err(io::Error::from_raw_os_error(-link));
         }
@@ -118,16 +146,27 @@ impl Steering {
 
     /// Gives the packets that arrive on a queue to the socket bound to it.
     pub fn set_socket(&self, queue: u32, socket: RawFd) -> io::Result<()> {
-        self.sockets.update(&queue.to_ne_bytes(), &socket.to_ne_bytes(), MapFlags::ANY).map_err(os_error)
+        self.sockets
+            .update(&queue.to_ne_bytes(), &socket.to_ne_bytes(), MapFlags::ANY)
+            .map_err(os_error)
     }
 
     /// Steers what `sources` send to `destination`. No sources means any.
     pub fn add_flow(&self, destination: SocketAddrV4, sources: &[Ipv4Addr]) -> io::Result<()> {
         let mut admitted = [[0; 4]; MAX_SOURCES];
         if sources.len() <= MAX_SOURCES {
-            admitted.iter_mut().zip(sources).for_each(|(slot, source)| *slot = source.octets());
+            admitted
+                .iter_mut()
+                .zip(sources)
+                .for_each(|(slot, source)| *slot = source.octets());
         }
-        self.flows.update(&flow_key(destination), admitted.as_flattened(), MapFlags::ANY).map_err(os_error)
+        self.flows
+            .update(
+                &flow_key(destination),
+                admitted.as_flattened(),
+                MapFlags::ANY,
+            )
+            .map_err(os_error)
     }
 
     pub fn remove_flow(&self, destination: SocketAddrV4) {
@@ -137,21 +176,42 @@ impl Steering {
 
     pub fn counters(&self) -> Counters {
         let read = |index: u32| {
-            let cores = self.counters.lookup_percpu(&index.to_ne_bytes(), MapFlags::ANY).ok().flatten();
-            cores.iter().flatten().filter_map(|bytes| bytes.first_chunk().copied().map(u64::from_ne_bytes)).sum()
+            let cores = self
+                .counters
+                .lookup_percpu(&index.to_ne_bytes(), MapFlags::ANY)
+                .ok()
+                .flatten();
+            cores
+                .iter()
+                .flatten()
+                .filter_map(|bytes| bytes.first_chunk().copied().map(u64::from_ne_bytes))
+                .sum()
         };
-        Counters { filtered: read(0), no_socket: read(1) }
+        Counters {
+            filtered: read(0),
+            no_socket: read(1),
+        }
     }
 
     /// Runs a fresh copy of the program on one frame in the kernel's test harness, with one flow listed and no
     /// socket. Returns whether the frame was passed on to the kernel.
     #[doc(hidden)]
-    pub fn test_run(destination: SocketAddrV4, sources: &[Ipv4Addr], frame: &[u8]) -> io::Result<(bool, Counters)> {
+    pub fn test_run(
+        destination: SocketAddrV4,
+        sources: &[Ipv4Addr],
+        frame: &[u8],
+    ) -> io::Result<(bool, Counters)> {
         let object = load_object(None)?;
         let steering = Self::from_object(&object)?;
         steering.add_flow(destination, sources)?;
-        let input = ProgramInput { data_in: Some(frame), ..Default::default() };
-        let verdict = program(&object)?.test_run(input).map_err(os_error)?.return_value;
+        let input = ProgramInput {
+            data_in: Some(frame),
+            ..Default::default()
+        };
+        let verdict = program(&object)?
+            .test_run(input)
+            .map_err(os_error)?
+            .return_value;
         Ok((verdict == libbpf_sys::XDP_PASS, steering.counters()))
     }
 }
@@ -159,5 +219,9 @@ impl Steering {
 /// The TAI time in nanoseconds at which a steered packet arrived, and whether it is the card's own reading.
 #[inline]
 pub fn arrival_time(frame: &[u8]) -> (u64, bool) {
-    frame.split_first_chunk().map_or((0, false), |(time, rest)| (u64::from_ne_bytes(*time), rest.first() == Some(&1)))
+    frame
+        .split_first_chunk()
+        .map_or((0, false), |(time, rest)| {
+            (u64::from_ne_bytes(*time), rest.first() == Some(&1))
+        })
 }

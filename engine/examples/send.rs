@@ -3,7 +3,10 @@
 use grainline_engine::{Format, Options, Sender};
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
-    let to = std::env::args().nth(1).ok_or("give an address, such as 127.0.0.1:5004")?.parse()?;
+    let to = std::env::args()
+        .nth(1)
+        .ok_or("give an address, such as 127.0.0.1:5004")?
+        .parse()?;
     let format = Format::new("640x360p25", "yuv422p")?;
     let mut sender = Sender::open(format, &[to], &Options::default())?;
     print!("{}", sender.sdp());

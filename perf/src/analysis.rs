@@ -19,17 +19,26 @@ pub fn run(table: &mut Table) {
     let (theirs, tshark) = timed("tshark -r big.pcap -d udp.port==5004,rtp -q -z rtp,streams");
     theirs.assert_says(&format!(" {} ", sent.number("packets")));
     let ours = median(Vec::from([(); 5].map(|()| {
-        let (found, seconds) = timed("/usr/bin/time -f %M -o peak grainline analyze big.pcap --html big.html --json");
+        let (found, seconds) =
+            timed("/usr/bin/time -f %M -o peak grainline analyze big.pcap --html big.html --json");
         let flow = &found.json()["flows"][0];
-        assert!(flow["packets"] == sent.number("packets") && flow["pacing"] == "narrow", "{found}");
+        assert!(
+            flow["packets"] == sent.number("packets") && flow["pacing"] == "narrow",
+            "{found}"
+        );
         seconds
     })));
     let (size, peak) = (
-        std::fs::metadata(lab.path("big.pcap")).expect("the capture").len(),
+        std::fs::metadata(lab.path("big.pcap"))
+            .expect("the capture")
+            .len(),
         lab.text("peak").trim().parse::<f64>().expect("KiB") / 1024.0,
     );
     table.row(
-        &format!("analysing a capture of {:.1} GB, from the page cache", size as f64 / 1e9),
+        &format!(
+            "analysing a capture of {:.1} GB, from the page cache",
+            size as f64 / 1e9
+        ),
         &format!("{ours:.2} s, {peak:.0} MiB"),
         &format!("tshark {tshark:.1} s"),
         &format!("{:.1} × as fast", tshark / ours),
@@ -37,17 +46,37 @@ pub fn run(table: &mut Table) {
     );
 
     let (format, description) = (format("2160p60"), describe(Video::of(format("2160p60"))));
-    let frames: Vec<_> = (0..RING as u64).map(|seed| noise(format, Layout::V210, seed)).collect();
+    let frames: Vec<_> = (0..RING as u64)
+        .map(|seed| noise(format, Layout::V210, seed))
+        .collect();
     let schedule = Sender::new(&description, Layout::V210, Fit::default())
         .ok()
         .and_then(|sender| sender.video())
         .expect("a schedule")
         .1;
     let [mut measured, mut plain] = [(); 2].map(|()| Replay::new(&description, &frames, 1));
-    measured.receivers.iter_mut().for_each(|receiver| receiver.probe = Some(Probe::new(schedule, format.rate).into()));
-    let timing = compare(|round| measured.receive(round), |round| plain.receive(round));
-    let recorded = measured.receivers[0].probe.as_mut().expect("the probe").meter().latency.histogram().len();
+    measured
+        .receivers
+        .iter_mut()
+        .for_each(|receiver| receiver.probe = Some(Probe::new(schedule, format.rate).into()));
+    let timing = compare(
+        |round| measured.receive(round),
+        |round| plain.receive(round),
+    );
+    let recorded = measured.receivers[0]
+        .probe
+        .as_mut()
+        .expect("the probe")
+        .meter()
+        .latency
+        .histogram()
+        .len();
     assert_eq!(recorded, (RING * schedule.reads.packets) as u64);
     measured.verify(&frames);
-    table.timed("the receive path, with latency, gap and jitter of every packet", "without", timing, Some(1.1));
+    table.timed(
+        "the receive path, with latency, gap and jitter of every packet",
+        "without",
+        timing,
+        Some(1.1),
+    );
 }

@@ -29,7 +29,10 @@ struct End {
 
 fn bind(interface: &str) -> End {
     let size = QueueSize::new(BUFFERS).expect("a power of two");
-    let memory = UmemConfig::builder().fill_queue_size(size).build().expect("a valid size");
+    let memory = UmemConfig::builder()
+        .fill_queue_size(size)
+        .build()
+        .expect("a valid size");
     let make = |huge| Umem::new(memory, BUFFERS.try_into().expect("not zero"), huge);
     let (umem, buffers) = make(true).or_else(|_| make(false)).expect("memory");
     let config = SocketConfig::builder()
@@ -39,34 +42,65 @@ fn bind(interface: &str) -> End {
         .build();
     // SAFETY: the memory is new, and no program is loaded.
     let (send, receive, rings) =
-        unsafe { Socket::new(config, &umem, &interface.parse().expect("a name"), 0) }.expect("a socket");
+        unsafe { Socket::new(config, &umem, &interface.parse().expect("a name"), 0) }
+            .expect("a socket");
     let (fill, completed) = rings.expect("rings");
-    End { send, receive, fill, completed, umem, buffers }
+    End {
+        send,
+        receive,
+        fill,
+        completed,
+        umem,
+        buffers,
+    }
 }
 
 /// Gigabits of UDP payload a second that arrive, in packets of `payload` bytes.
 pub fn gigabits(payload: usize, seconds: f64) -> f64 {
-    let (pair, _loan) = (VethPair::new(9000).expect("a veth pair"), HugepageLoan::open());
+    let (pair, _loan) = (
+        VethPair::new(9000).expect("a veth pair"),
+        HugepageLoan::open(),
+    );
     let to = SocketAddrV4::new(pair.receiver.address, 5004);
     let open_receiver = || {
         let (mut end, mut steering) = (bind("veth1"), Steering::load().expect("the program"));
         // SAFETY: the buffers are this memory's, and are the kernel's from here on.
         unsafe { end.fill.produce(&end.buffers) };
-        steering.add_flow(to, &[]).and_then(|()| steering.set_socket(0, end.send.fd().as_raw_fd())).expect("its maps");
+        steering
+            .add_flow(to, &[])
+            .and_then(|()| steering.set_socket(0, end.send.fd().as_raw_fd()))
+            .expect("its maps");
         let link = Link::named("veth1")?;
-        steering.attach(link.index, Mode::Native).expect("to attach");
+        steering
+            .attach(link.index, Mode::Native)
+            .expect("to attach");
         Ok((end, steering, link.mac))
     };
-    let (receiver, _steering, mac) = pair.receiver.namespace.run(open_receiver).expect("a receiver");
-    let sender = pair.sender.namespace.run(|| Ok(bind("veth0"))).expect("a sender");
+    let (receiver, _steering, mac) = pair
+        .receiver
+        .namespace
+        .run(open_receiver)
+        .expect("a receiver");
+    let sender = pair
+        .sender
+        .namespace
+        .run(|| Ok(bind("veth0")))
+        .expect("a sender");
     let mut packet = vec![0x55; HEADERS + payload];
-    Template::new(([2; 6], SocketAddrV4::new(pair.sender.address, 5004)), (mac, to), Default::default())
-        .write(payload, &mut packet);
+    Template::new(
+        ([2; 6], SocketAddrV4::new(pair.sender.address, 5004)),
+        (mac, to),
+        Default::default(),
+    )
+    .write(payload, &mut packet);
 
     let done = AtomicBool::new(false);
     let bytes = std::thread::scope(|scope| {
         let received = scope.spawn(|| receive(receiver, &done));
-        scope.spawn(|| send(sender, &packet, seconds)).join().expect("the sender");
+        scope
+            .spawn(|| send(sender, &packet, seconds))
+            .join()
+            .expect("the sender");
         done.store(true, Relaxed);
         received.join().expect("the receiver")
     });
@@ -78,7 +112,10 @@ fn send(mut end: End, packet: &[u8], seconds: f64) {
     let (parts, start) = (packet.len().div_ceil(ROOM), Instant::now());
     let (batch, done) = end.buffers[..2 * BATCH * parts].split_at_mut(BATCH * parts);
     while start.elapsed().as_secs_f64() < seconds {
-        for (buffer, (index, part)) in batch.iter_mut().zip(packet.chunks(ROOM).enumerate().cycle()) {
+        for (buffer, (index, part)) in batch
+            .iter_mut()
+            .zip(packet.chunks(ROOM).enumerate().cycle())
+        {
             buffer.set_options(u32::from(index + 1 < parts));
             // SAFETY: every buffer of the last batch has been completed.
             let mut data = unsafe { end.umem.data_mut(buffer) };
@@ -96,13 +133,18 @@ fn send(mut end: End, packet: &[u8], seconds: f64) {
 }
 
 fn receive(mut end: End, done: &AtomicBool) -> usize {
-    Placement::choose(Role::Receive, &[]).expect("a core").enter();
+    Placement::choose(Role::Receive, &[])
+        .expect("a core")
+        .enter();
     let (mut bytes, mut copy) = (0, vec![0; ROOM]);
     while !done.load(Relaxed) {
         // SAFETY: the buffers that the kernel hands over are read, and then handed back.
         unsafe {
             let count = end.receive.consume(&mut end.buffers[..64]);
-            for data in end.buffers[..count].iter().map(|buffer| end.umem.data(buffer)) {
+            for data in end.buffers[..count]
+                .iter()
+                .map(|buffer| end.umem.data(buffer))
+            {
                 std::hint::black_box(&mut copy)[..data.len()].copy_from_slice(&data);
                 bytes += data.len();
             }

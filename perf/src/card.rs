@@ -9,29 +9,59 @@ use grainline_tests::simulation::{format, whole_signal};
 use grainline_tests::{Lab, Side};
 use std::collections::HashMap;
 
-const SEND: &str = "grainline send --from decklink:0 --to 192.0.2.2:5004 --backend xdp --max-udp 8960 --json";
+const SEND: &str =
+    "grainline send --from decklink:0 --to 192.0.2.2:5004 --backend xdp --max-udp 8960 --json";
 
 pub fn essences(table: &mut Table) {
     let (mut whole, frames) = whole_signal(format("2160p60"), Layout::V210, 16, RING as u64);
     // Extensions take room from every video packet, and are measured by none of the targets.
-    whole.video.iter_mut().for_each(|flow| flow.transport.extensions = None);
-    let video = Description { video: whole.video.clone(), ..Description::default() };
+    whole
+        .video
+        .iter_mut()
+        .for_each(|flow| flow.transport.extensions = None);
+    let video = Description {
+        video: whole.video.clone(),
+        ..Description::default()
+    };
     // Half a lap apart, so that neither finds the other's frame in cache.
     let mut alone = paths::sender(&video, &frames);
-    let sending = compare(paths::sender(&whole, &frames), |round| alone(round + RING / 2));
-    table.timed("sending 2160p60 with 16 channels and data, null port", "video alone", sending, Some(1.1));
-    let (mut all, mut alone) = (Replay::new(&whole, &frames, 1), Replay::new(&video, &frames, 1));
+    let sending = compare(paths::sender(&whole, &frames), |round| {
+        alone(round + RING / 2)
+    });
+    table.timed(
+        "sending 2160p60 with 16 channels and data, null port",
+        "video alone",
+        sending,
+        Some(1.1),
+    );
+    let (mut all, mut alone) = (
+        Replay::new(&whole, &frames, 1),
+        Replay::new(&video, &frames, 1),
+    );
     let receiving = compare(|round| all.receive(round), |round| alone.receive(round));
     all.verify(&frames);
-    table.timed("receiving the same from memory", "video alone", receiving, Some(1.1));
+    table.timed(
+        "receiving the same from memory",
+        "video alone",
+        receiving,
+        Some(1.1),
+    );
 }
 
 pub fn chain(table: &mut Table) {
-    let Some((lab, _loan)) = live::lab(table, "the chain from a simulated card") else { return };
-    let (seconds, card) = (table.seconds(60), "fake-decklink --format 2160p60 --input clip");
+    let Some((lab, _loan)) = live::lab(table, "the chain from a simulated card") else {
+        return;
+    };
+    let (seconds, card) = (
+        table.seconds(60),
+        "fake-decklink --format 2160p60 --input clip",
+    );
     live::make_clip(&lab, UHD_V210);
     lab.build_card_driver();
-    lab.run_at(Side::Sender, &format!("{card} -- {SEND} --frames 0 --sdp s.sdp"));
+    lab.run_at(
+        Side::Sender,
+        &format!("{card} -- {SEND} --frames 0 --sdp s.sdp"),
+    );
     let frames = 60 * seconds;
     let receiver = lab.listen(&format!(
         "grainline receive --sdp s.sdp --layout v210 --to crc:got.crc --frames {frames} --idle 5 --json"
@@ -41,15 +71,23 @@ pub fn chain(table: &mut Table) {
     assert_eq!(run.sent.number("frames_outside_pool"), 0.0);
     run.report(
         table,
-        &format!("simulated card, hugepages, AF_XDP, extended size, 16 channels and data, {seconds} s"),
+        &format!(
+            "simulated card, hugepages, AF_XDP, extended size, 16 channels and data, {seconds} s"
+        ),
         60,
     );
 
     // It depends on where the three clocks' frames happen to start, so it is taken many times.
     let delays: Vec<f64> = (0..9).map(|_| delay(&lab)).collect();
-    let (least, most, ours) =
-        (delays.iter().copied().fold(9.0, f64::min), delays.iter().copied().fold(0.0, f64::max), median(delays));
-    let (measured, result) = (format!("{ours:.2} frames"), format!("{least:.2} to {most:.2} in 9 starts"));
+    let (least, most, ours) = (
+        delays.iter().copied().fold(9.0, f64::min),
+        delays.iter().copied().fold(0.0, f64::max),
+        median(delays),
+    );
+    let (measured, result) = (
+        format!("{ours:.2} frames"),
+        format!("{least:.2} to {most:.2} in 9 starts"),
+    );
     table.row(
         "card to card at 1080p60, from the end of capture to the start of playout, less the card's preroll",
         &measured,
@@ -62,13 +100,23 @@ pub fn chain(table: &mut Table) {
 fn delay(lab: &Lab) -> f64 {
     const CARD_PREROLL: f64 = 1.0;
     let card = "fake-decklink --format 1080p60 --log card";
-    lab.run_at(Side::Sender, &format!("{card} -- {SEND} --frames 0 --sdp s.sdp"));
-    let receiver = lab.listen(&format!("{card} -- grainline receive --sdp s.sdp --to decklink:0 --frames 30 --idle 5"));
+    lab.run_at(
+        Side::Sender,
+        &format!("{card} -- {SEND} --frames 0 --sdp s.sdp"),
+    );
+    let receiver = lab.listen(&format!(
+        "{card} -- grainline receive --sdp s.sdp --to decklink:0 --frames 30 --idle 5"
+    ));
     lab.run_at(Side::Sender, &format!("{card} -- {SEND} --frames 31"));
     receiver.succeed();
     // Each frame's time, by its timecode.
     let times = |name: &str| -> HashMap<String, f64> {
-        let entry = |line: &str| Some((line.split(' ').nth(2)?.to_owned(), line.split(' ').next()?.parse().ok()?));
+        let entry = |line: &str| {
+            Some((
+                line.split(' ').nth(2)?.to_owned(),
+                line.split(' ').next()?.parse().ok()?,
+            ))
+        };
         lab.text(name).lines().filter_map(entry).collect()
     };
     let captured = times("card/input.log");

@@ -18,7 +18,9 @@ pub fn run(table: &mut Table) {
 }
 
 fn polled(table: &mut Table) {
-    let Some((lab, _loan)) = live::lab(table, "the controller") else { return };
+    let Some((lab, _loan)) = live::lab(table, "the controller") else {
+        return;
+    };
     let (seconds, stream) = (table.seconds(30), "--format 2160p60 --layout v210");
     lab.write(
         "s.toml",
@@ -38,7 +40,8 @@ fn polled(table: &mut Table) {
         let poll = |path: &str| {
             while !done.load(Relaxed) {
                 requests.fetch_add(
-                    (request("GET", &format!("{}/{path}", studio.url), &[], "").status == 200).into(),
+                    (request("GET", &format!("{}/{path}", studio.url), &[], "").status == 200)
+                        .into(),
                     Relaxed,
                 );
             }
@@ -57,7 +60,10 @@ fn polled(table: &mut Table) {
         studio.stop();
         Ok((sender.succeed(), received, requests.into_inner()))
     };
-    let (sent, received, requests) = lab.namespace(Side::Receiver).run(inside).expect("the namespace");
+    let (sent, received, requests) = lab
+        .namespace(Side::Receiver)
+        .run(inside)
+        .expect("the namespace");
     let number = |key: &str| received[key].as_f64().expect("a number");
     let (lost, whole) = (
         sent.number("packets") - number("packets"),
@@ -65,9 +71,15 @@ fn polled(table: &mut Table) {
     );
     table.row(
         &format!("2160p60 into a channel over AF_XDP, with three clients polling, {seconds} s"),
-        &format!("{:.2} frames/s", sent.number("frames") / sent.number("seconds")),
+        &format!(
+            "{:.2} frames/s",
+            sent.number("frames") / sent.number("seconds")
+        ),
         &format!("{} requests a second", requests / seconds),
-        &format!("{lost} lost, {whole} of {} frames whole", sent.number("frames")),
+        &format!(
+            "{lost} lost, {whole} of {} frames whole",
+            sent.number("frames")
+        ),
         Some((
             "full rate, 0 lost",
             sent.number("periods_skipped") == 0.0 && lost == 0.0 && whole == sent.number("frames"),
@@ -79,7 +91,9 @@ fn polled(table: &mut Table) {
 fn switching(table: &mut Table, which: &str, other_width: u32) {
     let (lab, name) = (Lab::live(), format!("perf-{}", std::process::id()));
     let sender = |name: &str, from: &str, width: u32, port: u16| {
-        format!("[[channel]]\nname = '{name}'\nfrom = '{from}'\nformat = '{width}x360p50'\nto = '127.0.0.1:{port}'\n")
+        format!(
+            "[[channel]]\nname = '{name}'\nfrom = '{from}'\nformat = '{width}x360p50'\nto = '127.0.0.1:{port}'\n"
+        )
     };
     lab.write(
         "s.toml",
@@ -92,35 +106,56 @@ fn switching(table: &mut Table, which: &str, other_width: u32) {
     let mut studio = Studio::start(&lab);
     studio.wait_for(&name, |channel| channel["state"] == "live");
     let link = std::path::Path::new("/dev/shm").join(format!("grainline-bus.{name}"));
-    std::os::unix::fs::symlink(lab.path(&format!("grainline-bus.{name}")), &link).expect("a link to the lab's bus");
-    let mut reader = BusReader::open(Channel::named(&name).expect("a name"), |_| true).expect("the bus");
+    std::os::unix::fs::symlink(lab.path(&format!("grainline-bus.{name}")), &link)
+        .expect("a link to the lab's bus");
+    let mut reader =
+        BusReader::open(Channel::named(&name).expect("a name"), |_| true).expect("the bus");
     std::fs::remove_file(link).expect("to remove it");
     let (mut last, mut delays, mut gaps) = (0, Vec::new(), Vec::new());
     // The bars begin with white, and the ramp with black.
     let is_white = |picture: &Picture| {
         let mut group = [0; 5];
-        Kernel::new(&picture.format, picture.layout).expect("a kernel").pack(picture.bytes(), 0, 0, &mut group);
+        Kernel::new(&picture.format, picture.layout)
+            .expect("a kernel")
+            .pack(picture.bytes(), 0, 0, &mut group);
         group[1] & 0x20 != 0
     };
     for (other, white) in [("b", false), ("a", true)].into_iter().cycle().take(20) {
         let (sdp, at) = (
-            studio.ask("GET", &format!("api/channels/{other}/senders/1/sdp"), "").body,
+            studio
+                .ask("GET", &format!("api/channels/{other}/senders/1/sdp"), "")
+                .body,
             clock::tai() + fastrand::i64(SECOND / 5..SECOND / 4),
         );
         // The request has a thread of its own, since its answer waits for the disk and the reader must not.
         let ask = || {
             clock::sleep(at - clock::tai());
             let asked = clock::tai();
-            assert_eq!(request("PUT", &format!("{}/api/channels/{name}/receiver", studio.url), &[], &sdp).status, 200);
+            assert_eq!(
+                request(
+                    "PUT",
+                    &format!("{}/api/channels/{name}/receiver", studio.url),
+                    &[],
+                    &sdp
+                )
+                .status,
+                200
+            );
             asked
         };
         std::thread::scope(|scope| {
             let asking = scope.spawn(ask);
             loop {
-                let Ok(Next::Frame(frame)) = reader.next() else { continue };
+                let Ok(Next::Frame(frame)) = reader.next() else {
+                    continue;
+                };
                 let time = frame.time.expect("a time");
                 let before = std::mem::replace(&mut last, time);
-                if frame.picture.is_some_and(|picture| is_white(&picture) == white) && !frame.damaged {
+                if frame
+                    .picture
+                    .is_some_and(|picture| is_white(&picture) == white)
+                    && !frame.damaged
+                {
                     delays.push((time - asking.join().expect("an answer")) as f64 * 50e-9);
                     break gaps.push(((time - before) as f64 * 50e-9).round() - 1.0);
                 }
@@ -128,7 +163,10 @@ fn switching(table: &mut Table, which: &str, other_width: u32) {
         });
     }
     studio.stop();
-    let (worst, gap) = (delays.iter().copied().fold(0.0, f64::max), gaps.iter().copied().fold(0.0, f64::max));
+    let (worst, gap) = (
+        delays.iter().copied().fold(0.0, f64::max),
+        gaps.iter().copied().fold(0.0, f64::max),
+    );
     let result = format!("{worst:.2} at worst of 20, with at most {gap} frame(s) between");
     table.row(
         &format!("switching to {which} format, from the request to the first new frame's start, 360p50 on loopback"),

@@ -45,8 +45,9 @@ impl Run {
         mut meanwhile: impl FnMut([&Running; 2]),
     ) -> Self {
         let common = format!("{format} --backend {backend} --frames {frames} --json");
-        let receiver =
-            lab.listen(&format!("grainline receive --listen 192.0.2.2:5004 {common} --idle 5 --to crc:got.crc"));
+        let receiver = lab.listen(&format!(
+            "grainline receive --listen 192.0.2.2:5004 {common} --idle 5 --to crc:got.crc"
+        ));
         let mut sender = lab.start_at(
             Side::Sender,
             &format!("grainline send --from clip --loop --to 192.0.2.2:5004 {common} {sending}"),
@@ -63,8 +64,14 @@ impl Run {
         Self {
             sent,
             received,
-            exact: got.lines().filter(|sum| wanted.lines().any(|own| own == *sum)).count(),
-            in_order: got.lines().zip(wanted.lines().cycle()).all(|pair| pair.0 == pair.1),
+            exact: got
+                .lines()
+                .filter(|sum| wanted.lines().any(|own| own == *sum))
+                .count(),
+            in_order: got
+                .lines()
+                .zip(wanted.lines().cycle())
+                .all(|pair| pair.0 == pair.1),
             frames,
         }
     }
@@ -94,23 +101,41 @@ impl Run {
     }
 
     pub fn outcome(&self) -> String {
-        let (dropped, skipped) = (self.received.number("frames_dropped"), self.sent.number("periods_skipped"));
+        let (dropped, skipped) = (
+            self.received.number("frames_dropped"),
+            self.sent.number("periods_skipped"),
+        );
         let trouble = if dropped + skipped > 0.0 {
             format!(", {dropped} dropped by the sink, {skipped} periods skipped")
         } else {
             String::new()
         };
-        format!("{} lost, {} of {} exact{trouble}", self.lost(), self.exact, self.frames)
+        format!(
+            "{} lost, {} of {} exact{trouble}",
+            self.lost(),
+            self.exact,
+            self.frames
+        )
     }
 
     pub fn speed(&self) -> String {
-        format!("{:.2} frames/s, {:.2} Gb/s", self.frames_per_second(), self.gigabits())
+        format!(
+            "{:.2} frames/s, {:.2} Gb/s",
+            self.frames_per_second(),
+            self.gigabits()
+        )
     }
 
     /// A row whose target is the full rate with nothing lost.
     pub fn report(&self, table: &mut Table, work: &str, rate: usize) {
         let target = Some(("full rate, 0 lost", self.is_full_rate() && self.is_clean()));
-        table.row(work, &self.speed(), &format!("{rate} frames/s"), &self.outcome(), target);
+        table.row(
+            work,
+            &self.speed(),
+            &format!("{rate} frames/s"),
+            &self.outcome(),
+            target,
+        );
     }
 
     /// The mean UDP payload.
@@ -121,12 +146,25 @@ impl Run {
 
 /// Whether all were clean, and what went wrong in those that were not.
 pub fn outcome_of<'a>(runs: impl IntoIterator<Item = &'a Run>) -> (bool, String) {
-    let faults: Vec<_> = runs.into_iter().filter(|run| !run.is_clean()).map(Run::outcome).collect();
-    (faults.is_empty(), if faults.is_empty() { "0 lost, all exact".to_owned() } else { faults.join("; ") })
+    let faults: Vec<_> = runs
+        .into_iter()
+        .filter(|run| !run.is_clean())
+        .map(Run::outcome)
+        .collect();
+    (
+        faults.is_empty(),
+        if faults.is_empty() {
+            "0 lost, all exact".to_owned()
+        } else {
+            faults.join("; ")
+        },
+    )
 }
 
 pub fn paced(table: &mut Table) {
-    let Some((lab, _loan)) = lab(table, "paced 2160p60 12-bit") else { return };
+    let Some((lab, _loan)) = lab(table, "paced 2160p60 12-bit") else {
+        return;
+    };
     let seconds = table.seconds(60 * table.minutes);
     make_clip(&lab, UHD_12_BIT);
     let run = Run::new(&lab, UHD_12_BIT, "xdp", "--max-udp 8960", 60 * seconds);
@@ -150,25 +188,39 @@ pub fn paced(table: &mut Table) {
 }
 
 pub fn unpaced(table: &mut Table) {
-    let Some((lab, _loan)) = lab(table, "unpaced AF_XDP") else { return };
+    let Some((lab, _loan)) = lab(table, "unpaced AF_XDP") else {
+        return;
+    };
     make_clip(&lab, UHD_V210);
     let one_core = || Run::new(&lab, UHD_V210, "xdp", "--pace off", 50);
     beside_bare_loop(table, "AF_XDP, standard size, unpaced", 0.9, one_core);
-    beside_bare_loop(table, "the same, with the kernel's receiving on the other core", 1.5, || two_cores(&lab, 80));
+    beside_bare_loop(
+        table,
+        "the same, with the kernel's receiving on the other core",
+        1.5,
+        || two_cores(&lab, 80),
+    );
 }
 
 /// Sender and receiver share the last core, and veth's receiving becomes a thread on the first.
 fn two_cores(lab: &Lab, frames: usize) -> Run {
-    let [kernel, ours] = [Role::Receive, Role::Send].map(|role| Placement::choose(role, &[]).expect("a core").core);
+    let [kernel, ours] =
+        [Role::Receive, Role::Send].map(|role| Placement::choose(role, &[]).expect("a core").core);
     let common = format!("{UHD_V210} --backend xdp --frames {frames} --cores {ours} --json");
-    let receiver =
-        lab.listen(&format!("grainline receive --listen 192.0.2.2:5004 {common} --idle 5 --queue 16 --to crc:got.crc"));
+    let receiver = lab.listen(&format!(
+        "grainline receive --listen 192.0.2.2:5004 {common} --idle 5 --queue 16 --to crc:got.crc"
+    ));
     let thread = "mount -t sysfs none /sys; echo 1 >/sys/class/net/veth1/threaded";
     // It would otherwise starve the sink, which shares its core.
     let pin = format!("id=$(pgrep -n ^napi/veth1); taskset -pc {kernel} $id; renice -n 19 -p $id");
-    lab.run_at(Side::Receiver, &format!("unshare -m sh -ec '{thread}'; {pin}"));
-    let sent =
-        lab.run_at(Side::Sender, &format!("grainline send --from clip --loop --to 192.0.2.2:5004 {common} --pace off"));
+    lab.run_at(
+        Side::Receiver,
+        &format!("unshare -m sh -ec '{thread}'; {pin}"),
+    );
+    let sent = lab.run_at(
+        Side::Sender,
+        &format!("grainline send --from clip --loop --to 192.0.2.2:5004 {common} --pace off"),
+    );
     Run::of(lab, sent, receiver.succeed(), frames)
 }
 
@@ -177,9 +229,15 @@ fn beside_bare_loop(table: &mut Table, work: &str, least: f64, run: impl Fn() ->
         let run = run();
         (bare::gigabits(run.payload(), 2.0), run)
     });
-    let (ours, bare) =
-        (median(runs.iter().map(|run| run.1.gigabits()).collect()), median(runs.iter().map(|run| run.0).collect()));
-    let ratio = median(runs.iter().map(|(bare, run)| run.gigabits() / bare).collect());
+    let (ours, bare) = (
+        median(runs.iter().map(|run| run.1.gigabits()).collect()),
+        median(runs.iter().map(|run| run.0).collect()),
+    );
+    let ratio = median(
+        runs.iter()
+            .map(|(bare, run)| run.gigabits() / bare)
+            .collect(),
+    );
     let (clean, outcome) = outcome_of(runs.iter().map(|run| &run.1));
     table.row(
         work,
@@ -191,22 +249,48 @@ fn beside_bare_loop(table: &mut Table, work: &str, least: f64, run: impl Fn() ->
 }
 
 pub fn memory(table: &mut Table) {
-    let Some((lab, _loan)) = lab(table, "memory") else { return };
+    let Some((lab, _loan)) = lab(table, "memory") else {
+        return;
+    };
     let (seconds, mut samples) = (table.seconds(60 * table.minutes), [Vec::new(), Vec::new()]);
     let rate = table.rate;
     let format = format!("--format 2160p{rate} --layout v210");
     make_clip(&lab, &format);
-    let frame =
-        fs::metadata(lab.path("clip")).expect("the clip").len() as f64 / CLIP_FRAMES as f64 / f64::from(1 << 20);
-    let run = Run::watched(&lab, &format, "xdp", "--max-udp 8960", rate * seconds, |ends| {
-        samples.iter_mut().zip(ends).for_each(|(samples, end)| samples.extend(end.resident_mib()));
-    });
-    run.report(table, &format!("2160p{rate} v210, paced, AF_XDP, extended size, {seconds} s"), rate);
-    for ((end, clip), samples) in [("sender", CLIP_FRAMES as f64 * frame), ("receiver", 0.0)].into_iter().zip(samples) {
+    let frame = fs::metadata(lab.path("clip")).expect("the clip").len() as f64
+        / CLIP_FRAMES as f64
+        / f64::from(1 << 20);
+    let run = Run::watched(
+        &lab,
+        &format,
+        "xdp",
+        "--max-udp 8960",
+        rate * seconds,
+        |ends| {
+            samples
+                .iter_mut()
+                .zip(ends)
+                .for_each(|(samples, end)| samples.extend(end.resident_mib()));
+        },
+    );
+    run.report(
+        table,
+        &format!("2160p{rate} v210, paced, AF_XDP, extended size, {seconds} s"),
+        rate,
+    );
+    for ((end, clip), samples) in [("sender", CLIP_FRAMES as f64 * frame), ("receiver", 0.0)]
+        .into_iter()
+        .zip(samples)
+    {
         let peak = samples.iter().copied().fold(0.0, f64::max);
         let (growth, limit) = (peak - samples[3], 8.0 * frame + 96.0);
-        let target = Some(("≤ 8 frames + 96 MiB, flat", peak - clip <= limit && growth < 1.0));
-        let work = format!("memory of its {end}{}", if clip > 0.0 { ", besides the clip" } else { "" });
+        let target = Some((
+            "≤ 8 frames + 96 MiB, flat",
+            peak - clip <= limit && growth < 1.0,
+        ));
+        let work = format!(
+            "memory of its {end}{}",
+            if clip > 0.0 { ", besides the clip" } else { "" }
+        );
         table.row(
             &work,
             &format!("{:.0} MiB", peak - clip),

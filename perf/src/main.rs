@@ -53,9 +53,17 @@ const GROUPS: [Group; 16] = [
 ];
 
 fn main() -> std::process::ExitCode {
-    let Options { groups, quick, minutes, rate } = Options::parse();
+    let Options {
+        groups,
+        quick,
+        minutes,
+        rate,
+    } = Options::parse();
     let mut table = Table::start(quick, minutes, rate);
-    for (_, run) in GROUPS.iter().filter(|group| groups.is_empty() || groups.iter().any(|name| name == group.0)) {
+    for (_, run) in GROUPS
+        .iter()
+        .filter(|group| groups.is_empty() || groups.iter().any(|name| name == group.0))
+    {
         run(&mut table);
     }
     if table.all_held() { 0 } else { 3 }.into()

@@ -15,20 +15,43 @@ const FRAMING: usize = 24;
 
 pub fn run(table: &mut Table) {
     let description = describe(Video::of(format("2160p60")));
-    let frames: Vec<_> = (0..RING as u64).map(|seed| noise(format("2160p60"), Layout::V210, seed)).collect();
+    let frames: Vec<_> = (0..RING as u64)
+        .map(|seed| noise(format("2160p60"), Layout::V210, seed))
+        .collect();
     let mut copy = memcpy(pixels(&frames[0]).len());
     let sending = compare(sender(&description, &frames), &mut copy);
-    table.timed("whole send path, v210 to finished packets, null port", "memcpy", sending, Some(1.2));
+    table.timed(
+        "whole send path, v210 to finished packets, null port",
+        "memcpy",
+        sending,
+        Some(1.2),
+    );
     let mut replay = Replay::new(&description, &frames, 1);
     let receiving = compare(|round| replay.receive(round), &mut copy);
     let packets = (replay.lengths.len() / RING) as f64;
-    let wire_bits = (8 * replay.lengths.iter().map(|packet| packet.0 + FRAMING).sum::<usize>() / RING) as f64;
+    let wire_bits = (8 * replay
+        .lengths
+        .iter()
+        .map(|packet| packet.0 + FRAMING)
+        .sum::<usize>()
+        / RING) as f64;
     replay.verify(&frames);
-    table.timed("whole receive path, packets in memory to v210", "memcpy", receiving, Some(1.4));
+    table.timed(
+        "whole receive path, packets in memory to v210",
+        "memcpy",
+        receiving,
+        Some(1.4),
+    );
     drop((frames, copy));
     for (path, seconds) in [("send", sending.work), ("receive", receiving.work)] {
-        let (each, cores) = (seconds / packets, |gigabits: f64| seconds * gigabits * 1e9 / wire_bits);
-        let estimate = format!("{:.2} cores for 25 GbE, {:.2} for 100 GbE", cores(25.0), cores(100.0));
+        let (each, cores) = (seconds / packets, |gigabits: f64| {
+            seconds * gigabits * 1e9 / wire_bits
+        });
+        let estimate = format!(
+            "{:.2} cores for 25 GbE, {:.2} for 100 GbE",
+            cores(25.0),
+            cores(100.0)
+        );
         table.row(
             &format!("estimate: the {path} path with zero-copy, less the driver"),
             &format!("{:.0} ns a packet", each * 1e9),
@@ -39,11 +62,22 @@ pub fn run(table: &mut Table) {
     }
 
     let eight_k = format("4320p60");
-    let frames: Vec<_> = (0..3).map(|seed| noise(eight_k, Layout::V210, seed)).collect();
+    let frames: Vec<_> = (0..3)
+        .map(|seed| noise(eight_k, Layout::V210, seed))
+        .collect();
     let sending = compare(sender(&describe(Video::of(eight_k)), &frames), |_| {});
-    let (measured, result) = (format!("{:.2} ms", sending.work * 1e3), format!("{:.0} frames/s", 1.0 / sending.work));
+    let (measured, result) = (
+        format!("{:.2} ms", sending.work * 1e3),
+        format!("{:.0} frames/s", 1.0 / sending.work),
+    );
     let target = Some(("real time", sending.work <= 1.0 / 60.0));
-    table.row("whole send path at 4320p60, one core", &measured, "a frame period, 16.67 ms", &result, target);
+    table.row(
+        "whole send path at 4320p60, one core",
+        &measured,
+        "a frame period, 16.67 ms",
+        &result,
+        target,
+    );
 }
 
 /// Sends one frame to the null port at each call, on its schedule in virtual time.
@@ -53,11 +87,17 @@ pub fn sender(description: &Description, frames: &[Frame]) -> impl FnMut(usize) 
     let (mut port, routing) = simulation::null_port(description);
     move |round| {
         let before = sender.counters().bytes;
-        sender.admit(frames[round % frames.len()].clone(), START.max(sender.wants_frame_at().expect("room")));
+        sender.admit(
+            frames[round % frames.len()].clone(),
+            START.max(sender.wants_frame_at().expect("room")),
+        );
         while let Some(due) = sender.next_due() {
             sender.poll(due, &mut port.outlet(&routing));
         }
-        assert!(sender.counters().bytes - before > picture.format.wire_bytes() as u64, "a frame was not sent whole");
+        assert!(
+            sender.counters().bytes - before > picture.format.wire_bytes() as u64,
+            "a frame was not sent whole"
+        );
     }
 }
 
@@ -76,25 +116,48 @@ impl Replay {
     /// Each timed round will take `per_round` frames.
     pub fn new(description: &Description, frames: &[Frame], per_round: usize) -> Self {
         let packets = simulation::send(description, frames);
-        let mut ring = Buffer::allocate(packets.len() * SLOT, 1).expect("memory").remove(0);
+        let mut ring = Buffer::allocate(packets.len() * SLOT, 1)
+            .expect("memory")
+            .remove(0);
         for (slot, packet) in ring.chunks_mut(SLOT).zip(&packets) {
             slot[HEADROOM..][..packet.ethernet.len()].copy_from_slice(&packet.ethernet);
         }
         let layout = frames[0].picture.as_ref().expect("a picture").layout;
         let laps = (ROUNDS * per_round).div_ceil(frames.len()) + 1;
-        let receivers = (0..laps).map(|_| Receiver::new(description, layout, 2).expect("a receiver")).collect();
-        let lengths =
-            packets.iter().map(|packet| (packet.ethernet.len(), packet.time + fastrand::i64(5_000..50_000))).collect();
-        Self { ring, lengths, frames: frames.len(), receivers, last: None }
+        let receivers = (0..laps)
+            .map(|_| Receiver::new(description, layout, 2).expect("a receiver"))
+            .collect();
+        let lengths = packets
+            .iter()
+            .map(|packet| {
+                (
+                    packet.ethernet.len(),
+                    packet.time + fastrand::i64(5_000..50_000),
+                )
+            })
+            .collect();
+        Self {
+            ring,
+            lengths,
+            frames: frames.len(),
+            receivers,
+            last: None,
+        }
     }
 
     /// Receives one frame's share of the packets.
     pub fn receive(&mut self, round: usize) {
-        let (receiver, index) = (&mut self.receivers[round / self.frames], round % self.frames);
+        let (receiver, index) = (
+            &mut self.receivers[round / self.frames],
+            round % self.frames,
+        );
         let bound = |index: usize| self.lengths.len() * index / self.frames;
         for at in bound(index)..bound(index + 1) {
             let ethernet = Gather::whole(&self.ring[at * SLOT + HEADROOM..][..self.lengths[at].0]);
-            receiver.packet(&Datagram::from_ethernet(ethernet).expect("a datagram"), self.lengths[at].1);
+            receiver.packet(
+                &Datagram::from_ethernet(ethernet).expect("a datagram"),
+                self.lengths[at].1,
+            );
         }
         while let Some(frame) = receiver.pop() {
             assert!(!frame.damaged, "a frame was damaged");
@@ -107,7 +170,10 @@ impl Replay {
         let last_lap = (self.receivers.len() - 1) * self.frames;
         for round in last_lap..last_lap + self.frames {
             let frame = self.last.as_ref().expect("a frame");
-            assert!(pixels(frame) == pixels(&frames[frame.number as usize]), "a frame is wrong");
+            assert!(
+                pixels(frame) == pixels(&frames[frame.number as usize]),
+                "a frame is wrong"
+            );
             self.receive(round);
         }
     }

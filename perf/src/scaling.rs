@@ -13,7 +13,12 @@ use grainline_tests::simulation::{describe, doubled, format, noise};
 use std::{hint::black_box, time::Instant};
 
 fn clip(name: &str, count: usize) -> (Description, Vec<Frame>) {
-    (describe(Video::of(format(name))), (0..count as u64).map(|seed| noise(format(name), Layout::V210, seed)).collect())
+    (
+        describe(Video::of(format(name))),
+        (0..count as u64)
+            .map(|seed| noise(format(name), Layout::V210, seed))
+            .collect(),
+    )
 }
 
 pub fn run(table: &mut Table) {
@@ -21,31 +26,74 @@ pub fn run(table: &mut Table) {
     let double = doubled(single.clone());
     // Half a lap apart, so that neither finds the other's frame in cache.
     let mut alone = paths::sender(&single, &frames);
-    let timing = compare(paths::sender(&double, &frames), |round| alone(round + RING / 2));
-    table.timed("sending 2160p60 on two paths, null ports", "one path", timing, Some(1.6));
+    let timing = compare(paths::sender(&double, &frames), |round| {
+        alone(round + RING / 2)
+    });
+    table.timed(
+        "sending 2160p60 on two paths, null ports",
+        "one path",
+        timing,
+        Some(1.6),
+    );
 
     let (flow, pictures) = clip("1080p60", 64);
-    let pairs: Vec<_> = (0..7).map(|_| [16, 1].map(|flows| seconds_a_frame(&flow, &pictures, flows))).collect();
+    let pairs: Vec<_> = (0..7)
+        .map(|_| [16, 1].map(|flows| seconds_a_frame(&flow, &pictures, flows)))
+        .collect();
     let of = |pick: fn(&[f64; 2]) -> f64| median(pairs.iter().map(pick).collect());
-    let timing = Timing { work: of(|pair| pair[0]), baseline: of(|pair| pair[1]), ratio: of(|pair| pair[0] / pair[1]) };
-    table.timed("a frame of 1080p60, sent as one of 16 flows on one core, null port", "one flow", timing, Some(1.2));
+    let timing = Timing {
+        work: of(|pair| pair[0]),
+        baseline: of(|pair| pair[1]),
+        ratio: of(|pair| pair[0] / pair[1]),
+    };
+    table.timed(
+        "a frame of 1080p60, sent as one of 16 flows on one core, null port",
+        "one flow",
+        timing,
+        Some(1.2),
+    );
 
     let (large, large_frames) = clip("7680x2700p60", 4);
     let mut small = paths::sender(&flow, &pictures);
-    let timing =
-        compare(paths::sender(&large, &large_frames), |round| (0..10).for_each(|part| small(10 * round + part)));
-    table.timed("sending a picture of ten times 1080p", "ten of 1080p", timing, Some(1.2));
-    let (mut large, mut small) = (Replay::new(&large, &large_frames, 1), Replay::new(&flow, &pictures[..40], 10));
-    let timing =
-        compare(|round| large.receive(round), |round| (0..10).for_each(|part| small.receive(10 * round + part)));
+    let timing = compare(paths::sender(&large, &large_frames), |round| {
+        (0..10).for_each(|part| small(10 * round + part))
+    });
+    table.timed(
+        "sending a picture of ten times 1080p",
+        "ten of 1080p",
+        timing,
+        Some(1.2),
+    );
+    let (mut large, mut small) = (
+        Replay::new(&large, &large_frames, 1),
+        Replay::new(&flow, &pictures[..40], 10),
+    );
+    let timing = compare(
+        |round| large.receive(round),
+        |round| (0..10).for_each(|part| small.receive(10 * round + part)),
+    );
     large.verify(&large_frames);
     table.timed("receiving it", "ten of 1080p", timing, Some(1.2));
 
-    let text = flow.write(&Origin { sources: Vec::new(), version: 1, ttl: 64, drop_frame: false, ptp: None });
+    let text = flow.write(&Origin {
+        sources: Vec::new(),
+        version: 1,
+        ttl: 64,
+        drop_frame: false,
+        ptp: None,
+    });
     let (session, section) = text.split_at(text.find("m=").expect("a stream"));
     let check = |streams: usize| {
         let text = [session, &section.repeat(streams)].concat();
-        move || assert_eq!(black_box(Review::of(&text)).expect("a review").streams.len(), streams)
+        move || {
+            assert_eq!(
+                black_box(Review::of(&text))
+                    .expect("a review")
+                    .streams
+                    .len(),
+                streams
+            )
+        }
     };
     let (many, few) = (check(200), check(20));
     table.timed(
@@ -72,20 +120,44 @@ impl Source for Looping {
 /// The real packet thread, paced in virtual time. The flows share the pictures out, so that all are out of cache.
 fn seconds_a_frame(description: &Description, pictures: &[Frame], flows: usize) -> f64 {
     const FRAMES: usize = 960;
-    let outgoing = Network { choice: Choice::Null, ..Network::default() }.open_sending(description, 0).expect("a port");
+    let outgoing = Network {
+        choice: Choice::Null,
+        ..Network::default()
+    }
+    .open_sending(description, 0)
+    .expect("a port");
     let transmitter = Transmitter::start_on(outgoing, None).expect("a thread");
     let prepare = |own: &[Frame]| {
         let sender = Sender::new(description, Layout::V210, transmitter.fit()).expect("a sender");
-        let feed =
-            Feed::start(Box::new(Looping(own.to_vec(), 0)), Some((FRAMES / flows) as u64), None).expect("a thread");
-        (transmitter.route(&sender, description).expect("headers"), feed, sender)
+        let feed = Feed::start(
+            Box::new(Looping(own.to_vec(), 0)),
+            Some((FRAMES / flows) as u64),
+            None,
+        )
+        .expect("a thread");
+        (
+            transmitter.route(&sender, description).expect("headers"),
+            feed,
+            sender,
+        )
     };
-    let (prepared, start): (Vec<_>, _) =
-        (pictures.chunks(pictures.len() / flows).map(prepare).collect(), Instant::now());
+    let (prepared, start): (Vec<_>, _) = (
+        pictures
+            .chunks(pictures.len() / flows)
+            .map(prepare)
+            .collect(),
+        Instant::now(),
+    );
     let tasks: Vec<_> = prepared
         .into_iter()
         .map(|(routing, feed, sender)| transmitter.add(feed, sender, &routing).expect("room"))
         .collect();
-    assert_eq!(tasks.into_iter().map(|task| task.wait().status.counters.frames).sum::<u64>(), FRAMES as u64);
+    assert_eq!(
+        tasks
+            .into_iter()
+            .map(|task| task.wait().status.counters.frames)
+            .sum::<u64>(),
+        FRAMES as u64
+    );
     start.elapsed().as_secs_f64() / FRAMES as f64
 }

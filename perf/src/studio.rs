@@ -11,29 +11,48 @@ use std::time::Instant;
 
 /// Lends a frame to a reader and has it back, a hundred times.
 fn handover(name: &str) -> impl FnMut(usize) {
-    let (format, channel) =
-        (format(name), Channel::named(&format!("perf-{}-{name}", std::process::id())).expect("a name"));
+    let (format, channel) = (
+        format(name),
+        Channel::named(&format!("perf-{}-{name}", std::process::id())).expect("a name"),
+    );
     let mut buffer = Buffer::allocate_lendable(Layout::V210.frame_bytes(&format)).expect("memory");
     buffer.copy_from_slice(pixels(&noise(format, Layout::V210, 1)));
     let frame = Frame {
-        picture: Some(Picture { format, layout: Layout::V210, buffer: Shared::new(buffer) }),
+        picture: Some(Picture {
+            format,
+            layout: Layout::V210,
+            buffer: Shared::new(buffer),
+        }),
         ..Frame::default()
     };
-    let mut writer =
-        BusWriter::open(channel.clone(), &Signal::of_video(format, Layout::V210), BusWriter::LENT_FRAMES, None)
-            .expect("a channel");
+    let mut writer = BusWriter::open(
+        channel.clone(),
+        &Signal::of_video(format, Layout::V210),
+        BusWriter::LENT_FRAMES,
+        None,
+    )
+    .expect("a channel");
     let mut reader = BusReader::open(channel, |_| writer.write(&frame).is_ok()).expect("a reader");
     move |round| {
         for turn in 0..100 {
             writer.write(&frame).expect("to write");
-            let Ok(Next::Frame(found)) = reader.next() else { panic!("no frame came") };
-            assert!((round, turn) != (0, 0) || pixels(&found) == pixels(&frame), "the frame is wrong");
+            let Ok(Next::Frame(found)) = reader.next() else {
+                panic!("no frame came")
+            };
+            assert!(
+                (round, turn) != (0, 0) || pixels(&found) == pixels(&frame),
+                "the frame is wrong"
+            );
         }
     }
 }
 
 pub fn bus(table: &mut Table) {
-    let Timing { work, baseline, ratio } = compare(handover("4320p60"), handover("576p50"));
+    let Timing {
+        work,
+        baseline,
+        ratio,
+    } = compare(handover("4320p60"), handover("576p50"));
     let [large, small] = [work, baseline].map(|seconds| format!("{:.1} µs", seconds * 1e4));
     table.row(
         "handing a 4320p frame over the bus",
@@ -54,11 +73,16 @@ pub fn recording(table: &mut Table) {
     const FRAMES: usize = 180;
     let (lab, source) = (
         Lab::offline(),
-        format!("grainline copy --from bars --format 2160p60 --audio tone --channels 16 --frames {FRAMES}"),
+        format!(
+            "grainline copy --from bars --format 2160p60 --audio tone --channels 16 --frames {FRAMES}"
+        ),
     );
     let both = |()| {
         lab.run("rm -f r.mxf zeros; sync");
-        let dd = seconds(&lab, &format!("dd if=/dev/zero of=zeros bs=22118400 count={FRAMES} oflag=direct conv=fsync"));
+        let dd = seconds(
+            &lab,
+            &format!("dd if=/dev/zero of=zeros bs=22118400 count={FRAMES} oflag=direct conv=fsync"),
+        );
         lab.run("rm zeros; sync");
         [seconds(&lab, &format!("{source} --to r.mxf")), dd].map(|seconds| FRAMES as f64 / seconds)
     };
@@ -66,7 +90,10 @@ pub fn recording(table: &mut Table) {
     let [ours, dd] = [0, 1].map(|index| median(runs.iter().map(|run| run[index]).collect()));
     lab.run(&format!("{source} --layout v210 --to crc:sent; grainline copy --from r.mxf --layout v210 --to crc:got"));
     lab.assert_same("got", "sent");
-    let target = Some(("60 frames/s, or 90% of dd", ours >= 60.0 || ours >= 0.9 * dd));
+    let target = Some((
+        "60 frames/s, or 90% of dd",
+        ours >= 60.0 || ours >= 0.9 * dd,
+    ));
     table.row(
         "recording 2160p with 16 channels as MXF",
         &format!("{ours:.1} frames/s"),
@@ -78,20 +105,43 @@ pub fn recording(table: &mut Table) {
 
 pub fn processing(table: &mut Table) {
     let (lab, uhd) = (Lab::offline(), format("2160p60"));
-    let frames: Vec<_> = (0..RING as u64).map(|seed| noise(uhd, Layout::V210, seed)).collect();
-    let (bytes, mut halver) = (pixels(&frames[0]).len(), Halver::new(&uhd, Layout::V210).expect("a filter"));
-    let (mut small, mut copy, mut plain) =
-        (Buffer::allocate(bytes / 4, RING).expect("memory"), memcpy(bytes), vec![0; bytes / 4]);
-    let timing = compare(|round| halver.halve(pixels(&frames[round % RING]), &mut small[round % RING]), &mut copy);
-    Halver::at_level(&uhd, Layout::V210, Level::Scalar).expect("a filter").halve(pixels(&frames[0]), &mut plain);
-    assert!(small[0][..] == plain, "the vector code differs from the scalar");
+    let frames: Vec<_> = (0..RING as u64)
+        .map(|seed| noise(uhd, Layout::V210, seed))
+        .collect();
+    let (bytes, mut halver) = (
+        pixels(&frames[0]).len(),
+        Halver::new(&uhd, Layout::V210).expect("a filter"),
+    );
+    let (mut small, mut copy, mut plain) = (
+        Buffer::allocate(bytes / 4, RING).expect("memory"),
+        memcpy(bytes),
+        vec![0; bytes / 4],
+    );
+    let timing = compare(
+        |round| halver.halve(pixels(&frames[round % RING]), &mut small[round % RING]),
+        &mut copy,
+    );
+    Halver::at_level(&uhd, Layout::V210, Level::Scalar)
+        .expect("a filter")
+        .halve(pixels(&frames[0]), &mut plain);
+    assert!(
+        small[0][..] == plain,
+        "the vector code differs from the scalar"
+    );
     table.timed("2160p to 1080p, v210 to v210", "memcpy", timing, Some(4.0));
 
-    lab.write("clip.v210", frames.iter().flat_map(pixels).copied().collect::<Vec<_>>());
-    let on_one_core =
-        |command: &str| median(Vec::from([(); 3].map(|()| 240.0 / seconds(&lab, &format!("taskset -c 0 {command}")))));
-    let ours =
-        on_one_core("grainline copy --from clip.v210 --format 2160p60 --loop --frames 240 --downscale --to null");
+    lab.write(
+        "clip.v210",
+        frames.iter().flat_map(pixels).copied().collect::<Vec<_>>(),
+    );
+    let on_one_core = |command: &str| {
+        median(Vec::from([(); 3].map(|()| {
+            240.0 / seconds(&lab, &format!("taskset -c 0 {command}"))
+        })))
+    };
+    let ours = on_one_core(
+        "grainline copy --from clip.v210 --format 2160p60 --loop --frames 240 --downscale --to null",
+    );
     let theirs = on_one_core(
         "ffmpeg -v error -stream_loop 29 -f v210 -s 3840x2160 -i clip.v210 -vf scale=1920:1080:flags=lanczos -c:v v210 -f null -",
     );
@@ -104,29 +154,61 @@ pub fn processing(table: &mut Table) {
         Some(("≥ 3 ×", ours >= 3.0 * theirs)),
     );
 
-    let [a, b, c, d, ..] = &mut small[..] else { panic!("too few buffers") };
+    let [a, b, c, d, ..] = &mut small[..] else {
+        panic!("too few buffers")
+    };
     let mut back = Buffer::allocate(bytes, RING).expect("memory");
-    for (division, name) in [(Division::Interleave, "two-sample interleave"), (Division::Square, "square division")] {
+    for (division, name) in [
+        (Division::Interleave, "two-sample interleave"),
+        (Division::Square, "square division"),
+    ] {
         let mut quad = Quad::new(&uhd, Layout::V210, division).expect("a division");
-        let splitting = compare(|round| quad.split(pixels(&frames[round % RING]), [a, b, c, d]), &mut copy);
-        let merging = compare(|round| quad.merge([a, b, c, d], &mut back[round % RING]), &mut copy);
-        assert!(frames.iter().any(|frame| pixels(frame) == &back[0][..]), "the merge is wrong");
-        table.timed(&format!("splitting 2160p by {name}"), "memcpy", splitting, None);
+        let splitting = compare(
+            |round| quad.split(pixels(&frames[round % RING]), [a, b, c, d]),
+            &mut copy,
+        );
+        let merging = compare(
+            |round| quad.merge([a, b, c, d], &mut back[round % RING]),
+            &mut copy,
+        );
+        assert!(
+            frames.iter().any(|frame| pixels(frame) == &back[0][..]),
+            "the merge is wrong"
+        );
+        table.timed(
+            &format!("splitting 2160p by {name}"),
+            "memcpy",
+            splitting,
+            None,
+        );
         table.timed("and merging it", "memcpy", merging, None);
     }
 }
 
 /// The largest format that each example filter holds in real time, over 100 frames and without its start.
 pub fn filters(table: &mut Table) {
-    let (lab, folder) = (Lab::offline(), concat!(env!("CARGO_MANIFEST_DIR"), "/../configs"));
+    let (lab, folder) = (
+        Lab::offline(),
+        concat!(env!("CARGO_MANIFEST_DIR"), "/../configs"),
+    );
     lab.run(&format!("ln -s {folder} configs"));
     for name in lab.run("ls configs/filters").stdout.lines() {
         let text = lab.text(&format!("configs/filters/{name}"));
-        let command =
-            text.lines().find_map(|line| line.strip_prefix("#   ")?.split(" --frames ").next()).expect("an example");
+        let command = text
+            .lines()
+            .find_map(|line| line.strip_prefix("#   ")?.split(" --frames ").next())
+            .expect("an example");
         let (own, sizes) = (
-            if command.contains("720p") { "720" } else { "1080" },
-            if name.contains("convert") { &["1080"][..] } else { &["576", "720", "1080", "2160"] },
+            if command.contains("720p") {
+                "720"
+            } else {
+                "1080"
+            },
+            if name.contains("convert") {
+                &["1080"][..]
+            } else {
+                &["576", "720", "1080", "2160"]
+            },
         );
         let speed = |size: &str| {
             let command = command
@@ -136,13 +218,17 @@ pub fn filters(table: &mut Table) {
             let timed = |frames: usize| {
                 let start = Instant::now();
                 (
-                    lab.run(&format!("{command} --frames {frames} --to null --json")).json(),
+                    lab.run(&format!("{command} --frames {frames} --to null --json"))
+                        .json(),
                     start.elapsed().as_secs_f64(),
                 )
             };
             let ((_, starting), (ran, whole)) = (timed(5), timed(105));
             let format = format(ran["format"].as_str().expect("a format"));
-            (format.name(), 100.0 / (whole - starting) / format.rate.as_f64())
+            (
+                format.name(),
+                100.0 / (whole - starting) / format.rate.as_f64(),
+            )
         };
         let (mut held, mut last) = ("none".to_owned(), (String::new(), 1.0));
         for size in sizes {

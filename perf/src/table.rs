@@ -28,8 +28,10 @@ pub struct Timing {
 impl Table {
     pub fn start(quick: bool, minutes: usize, rate: usize) -> Self {
         let cpu = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
-        let cpu =
-            cpu.lines().find_map(|line| line.strip_prefix("model name")?.split_once(": ")).map_or("?", |found| found.1);
+        let cpu = cpu
+            .lines()
+            .find_map(|line| line.strip_prefix("model name")?.split_once(": "))
+            .map_or("?", |found| found.1);
         let kernel = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
         let cores = std::thread::available_parallelism().map_or(0, usize::from);
         println!(
@@ -38,7 +40,12 @@ impl Table {
             kernel.trim()
         );
         println!("| work | measured | baseline | result | target | |\n|---|---|---|---|---|---|");
-        Self { quick, minutes, rate, missed: 0 }
+        Self {
+            quick,
+            minutes,
+            rate,
+            missed: 0,
+        }
     }
 
     /// How long a run of this nominal length is to last.
@@ -47,9 +54,17 @@ impl Table {
     }
 
     /// `target` is its wording and whether it held.
-    pub fn row(&mut self, work: &str, measured: &str, baseline: &str, result: &str, target: Option<(&str, bool)>) {
-        let (target, verdict) =
-            target.map_or(("", ""), |(target, held)| (target, if held { "held" } else { "MISSED" }));
+    pub fn row(
+        &mut self,
+        work: &str,
+        measured: &str,
+        baseline: &str,
+        result: &str,
+        target: Option<(&str, bool)>,
+    ) {
+        let (target, verdict) = target.map_or(("", ""), |(target, held)| {
+            (target, if held { "held" } else { "MISSED" })
+        });
         self.missed += usize::from(verdict == "MISSED");
         println!("| {work} | {measured} | {baseline} | {result} | {target} | {verdict} |");
     }
@@ -57,8 +72,10 @@ impl Table {
     /// A row whose time must be at most `limit` times its baseline's.
     pub fn timed(&mut self, work: &str, baseline: &str, timing: Timing, limit: Option<f64>) {
         let target = limit.map(|limit| (format!("≤ {limit} ×"), timing.ratio <= limit));
-        let (measured, base) =
-            (format!("{:.2} ms", timing.work * 1e3), format!("{baseline} {:.2} ms", timing.baseline * 1e3));
+        let (measured, base) = (
+            format!("{:.2} ms", timing.work * 1e3),
+            format!("{baseline} {:.2} ms", timing.baseline * 1e3),
+        );
         self.row(
             work,
             &measured,
@@ -89,9 +106,15 @@ pub fn compare(mut work: impl FnMut(usize), mut baseline: impl FnMut(usize)) -> 
         run(round);
         start.elapsed().as_secs_f64()
     };
-    let pairs: Vec<_> = (0..ROUNDS).map(|round| (time(&mut work, round), time(&mut baseline, round))).collect();
+    let pairs: Vec<_> = (0..ROUNDS)
+        .map(|round| (time(&mut work, round), time(&mut baseline, round)))
+        .collect();
     let of = |pick: fn(&(f64, f64)) -> f64| median(pairs.iter().map(pick).collect());
-    Timing { work: of(|pair| pair.0), baseline: of(|pair| pair.1), ratio: of(|pair| pair.0 / pair.1) }
+    Timing {
+        work: of(|pair| pair.0),
+        baseline: of(|pair| pair.1),
+        ratio: of(|pair| pair.0 / pair.1),
+    }
 }
 
 /// The C library's copy of one frame, with both ends out of cache.

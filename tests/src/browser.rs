@@ -40,10 +40,20 @@ impl Browser {
             format!("http://127.0.0.1:{}/session", port().unwrap_or_default()),
             json!({"goog:chromeOptions": {"args": flags()}}),
         );
-        let made =
-            request("POST", &sessions, &[], &json!({"capabilities": {"alwaysMatch": options}}).to_string()).json();
+        let made = request(
+            "POST",
+            &sessions,
+            &[],
+            &json!({"capabilities": {"alwaysMatch": options}}).to_string(),
+        )
+        .json();
         let browser = Self {
-            session: format!("{sessions}/{}", made["value"]["sessionId"].as_str().unwrap_or_else(|| panic!("{made}"))),
+            session: format!(
+                "{sessions}/{}",
+                made["value"]["sessionId"]
+                    .as_str()
+                    .unwrap_or_else(|| panic!("{made}"))
+            ),
             _driver: driver,
         };
         browser.command("url", json!({"url": url}));
@@ -52,7 +62,12 @@ impl Browser {
 
     #[track_caller]
     pub fn command(&self, path: &str, body: Value) -> Value {
-        let reply = request("POST", &format!("{}/{path}", self.session), &[], &body.to_string());
+        let reply = request(
+            "POST",
+            &format!("{}/{path}", self.session),
+            &[],
+            &body.to_string(),
+        );
         assert_eq!(reply.status, 200, "{path}: {}", reply.body);
         reply.json()["value"].take()
     }
@@ -60,20 +75,33 @@ impl Browser {
     /// The value of an expression in the page.
     #[track_caller]
     pub fn ask(&self, expression: &str) -> Value {
-        self.command("execute/sync", json!({"script": format!("return {expression}"), "args": []}))
+        self.command(
+            "execute/sync",
+            json!({"script": format!("return {expression}"), "args": []}),
+        )
     }
 
     #[track_caller]
     pub fn wait_for(&self, expression: &str) {
-        eventually(expression, || self.ask(&format!("Boolean({expression})")) == true);
+        eventually(expression, || {
+            self.ask(&format!("Boolean({expression})")) == true
+        });
     }
 
     /// Types into an element. U+E007 is Enter.
     #[track_caller]
     pub fn keys(&self, selector: &str, text: &str) {
-        self.wait_for(&format!("document.querySelector({selector:?})?.offsetParent"));
-        let found = self.command("element", json!({"using": "css selector", "value": selector}));
-        let id = found.as_object().and_then(|found| found.values().next()?.as_str()).expect("an element");
+        self.wait_for(&format!(
+            "document.querySelector({selector:?})?.offsetParent"
+        ));
+        let found = self.command(
+            "element",
+            json!({"using": "css selector", "value": selector}),
+        );
+        let id = found
+            .as_object()
+            .and_then(|found| found.values().next()?.as_str())
+            .expect("an element");
         self.command(&format!("element/{id}/value"), json!({"text": text}));
     }
 }

@@ -15,19 +15,27 @@ pub struct Reply {
 impl Reply {
     #[track_caller]
     pub fn json(&self) -> Value {
-        serde_json::from_str(&self.body).unwrap_or_else(|error| panic!("{error}: {} {}", self.status, self.body))
+        serde_json::from_str(&self.body)
+            .unwrap_or_else(|error| panic!("{error}: {} {}", self.status, self.body))
     }
 }
 
 /// The path goes as it is.
 pub fn request(method: &str, url: &str, headers: &[&str], body: &str) -> Reply {
-    let (host, path) = url.trim_start_matches("http://").split_once('/').expect("a path");
+    let (host, path) = url
+        .trim_start_matches("http://")
+        .split_once('/')
+        .expect("a path");
     let usual = [
         format!("Host: {host}"),
         "Content-Type: application/json".to_owned(),
         format!("Content-Length: {}", body.len()),
     ];
-    let is_given = |line: &&String| headers.iter().any(|own| own.split(':').next() == line.split(':').next());
+    let is_given = |line: &&String| {
+        headers
+            .iter()
+            .any(|own| own.split(':').next() == line.split(':').next())
+    };
     let lines: String = usual
         .iter()
         .filter(|line| !is_given(line))
@@ -37,9 +45,14 @@ pub fn request(method: &str, url: &str, headers: &[&str], body: &str) -> Reply {
         .collect();
     let exchange = || {
         let mut stream = BufReader::new(TcpStream::connect(host).ok()?);
-        stream.get_ref().set_read_timeout(Some(Duration::from_secs(60))).ok()?;
+        stream
+            .get_ref()
+            .set_read_timeout(Some(Duration::from_secs(60)))
+            .ok()?;
         // A refusal may come before the body has gone.
-        _ = stream.get_mut().write_all(format!("{method} /{path} HTTP/1.1\r\n{lines}\r\n{body}").as_bytes());
+        _ = stream
+            .get_mut()
+            .write_all(format!("{method} /{path} HTTP/1.1\r\n{lines}\r\n{body}").as_bytes());
         let headers = (&mut stream)
             .lines()
             .map_while(Result::ok)
@@ -47,8 +60,10 @@ pub fn request(method: &str, url: &str, headers: &[&str], body: &str) -> Reply {
             .collect::<Vec<_>>()
             .join("\n")
             .to_lowercase();
-        let length =
-            headers.lines().find_map(|line| line.strip_prefix("content-length:")?.trim().parse().ok()).unwrap_or(0);
+        let length = headers
+            .lines()
+            .find_map(|line| line.strip_prefix("content-length:")?.trim().parse().ok())
+            .unwrap_or(0);
         let mut body = Vec::new();
         stream.take(length).read_to_end(&mut body).ok()?;
         Some(Reply {
@@ -57,5 +72,9 @@ pub fn request(method: &str, url: &str, headers: &[&str], body: &str) -> Reply {
             body: String::from_utf8_lossy(&body).into_owned(),
         })
     };
-    exchange().unwrap_or(Reply { status: 0, headers: String::new(), body: String::new() })
+    exchange().unwrap_or(Reply {
+        status: 0,
+        headers: String::new(),
+        body: String::new(),
+    })
 }

@@ -26,24 +26,38 @@ pub struct Lab {
 impl Lab {
     /// For commands that use no network.
     pub fn offline() -> Self {
-        Self { folder: TempDir::new().expect("a temporary folder"), pair: None, _turn: None }
+        Self {
+            folder: TempDir::new().expect("a temporary folder"),
+            pair: None,
+            _turn: None,
+        }
     }
 
     /// For commands that run in real time, on loopback or on a network that they make themselves.
     pub fn live() -> Self {
-        Self { _turn: Some(LIVE.lock().unwrap_or_else(|poisoned| poisoned.into_inner())), ..Self::offline() }
+        Self {
+            _turn: Some(LIVE.lock().unwrap_or_else(|poisoned| poisoned.into_inner())),
+            ..Self::offline()
+        }
     }
 
     /// `None` without root.
     pub fn veth(mtu: u32) -> Option<Self> {
         crate::root()?;
         let lab = Self::live();
-        Some(Self { pair: Some(VethPair::new(mtu).expect("a veth pair")), ..lab })
+        Some(Self {
+            pair: Some(VethPair::new(mtu).expect("a veth pair")),
+            ..lab
+        })
     }
 
     pub fn namespace(&self, side: Side) -> &Namespace {
         let pair = self.pair.as_ref().expect("this lab has no network");
-        if side == Side::Sender { &pair.sender.namespace } else { &pair.receiver.namespace }
+        if side == Side::Sender {
+            &pair.sender.namespace
+        } else {
+            &pair.receiver.namespace
+        }
     }
 
     /// A second pair between the same namespaces: veth2 at 198.51.100.1, and veth3 at 198.51.100.2.
@@ -52,11 +66,24 @@ impl Lab {
         let shape = format!("numtxqueues {queues} numrxqueues {queues}");
         self.run_at(
             Side::Sender,
-            &format!("ip link add veth2 {shape} type veth peer name veth3 {shape} netns {}", anchor.pid()),
+            &format!(
+                "ip link add veth2 {shape} type veth peer name veth3 {shape} netns {}",
+                anchor.pid()
+            ),
         );
-        self.run_at(Side::Receiver, "ip addr add 198.51.100.2/24 dev veth3; ip link set veth3 up");
-        self.run_at(Side::Sender, "ip addr add 198.51.100.1/24 dev veth2; ip link set veth2 up");
-        crate::eventually("the link", || self.run_at(Side::Receiver, "ip link show veth3").stdout.contains("state UP"));
+        self.run_at(
+            Side::Receiver,
+            "ip addr add 198.51.100.2/24 dev veth3; ip link set veth3 up",
+        );
+        self.run_at(
+            Side::Sender,
+            "ip addr add 198.51.100.1/24 dev veth2; ip link set veth2 up",
+        );
+        crate::eventually("the link", || {
+            self.run_at(Side::Receiver, "ip link show veth3")
+                .stdout
+                .contains("state UP")
+        });
     }
 
     /// Call this before the simulated card is used. The first build downloads headers, which cannot be done inside a
@@ -98,19 +125,33 @@ impl Lab {
     #[track_caller]
     pub fn assert_same(&self, a: &str, b: &str) {
         let (left, right) = (self.read(a), self.read(b));
-        let at = left.iter().zip(&right).position(|(left, right)| left != right);
+        let at = left
+            .iter()
+            .zip(&right)
+            .position(|(left, right)| left != right);
         let (sizes, equal) = ((left.len(), right.len()), !left.is_empty() && left == right);
-        assert!(equal, "{a} and {b} have {sizes:?} bytes, and first differ at {at:?}");
+        assert!(
+            equal,
+            "{a} and {b} have {sizes:?} bytes, and first differ at {at:?}"
+        );
     }
 
     /// `grainline` is the one built beside the caller, and the project's scripts are on the path too.
     fn command(&self, script: &str) -> Command {
         let exe = env::current_exe().expect("our own path");
-        let built = exe.ancestors().skip(1).take(2).find(|folder| folder.join("grainline").is_file());
+        let built = exe
+            .ancestors()
+            .skip(1)
+            .take(2)
+            .find(|folder| folder.join("grainline").is_file());
         let built = built.expect("grainline is not built; run `cargo build` first");
         let tools = Path::new(env!("CARGO_MANIFEST_DIR")).join("../tools");
-        let path =
-            format!("{}:{}:{}:/usr/sbin", built.display(), tools.display(), env::var("PATH").unwrap_or_default());
+        let path = format!(
+            "{}:{}:{}:/usr/sbin",
+            built.display(),
+            tools.display(),
+            env::var("PATH").unwrap_or_default()
+        );
         let mut command = Command::new("bash");
         command
             .args(["-e", "-o", "pipefail", "-c", script])
@@ -128,7 +169,9 @@ impl Lab {
 
     pub fn start_at(&self, side: Side, script: &str) -> Running {
         let command = self.command(script);
-        self.namespace(side).run(|| Ok(Running::start(command, script))).expect("the namespace")
+        self.namespace(side)
+            .run(|| Ok(Running::start(command, script)))
+            .expect("the namespace")
     }
 
     /// Starts a receiver, and waits until it is ready.

@@ -17,21 +17,32 @@ use std::path::PathBuf;
 /// Says that a test lacks something. In CI that is a failure.
 fn skip<T>(lacking: &str) -> Option<T> {
     let test = std::thread::current().name().unwrap_or("a test").to_owned();
-    assert!(std::env::var_os("CI").is_none(), "{test} needs {lacking}, and CI may skip nothing");
+    assert!(
+        std::env::var_os("CI").is_none(),
+        "{test} needs {lacking}, and CI may skip nothing"
+    );
     // The test harness would hide what the printing macros write.
     _ = writeln!(std::io::stderr(), "SKIPPED {test}: it needs {lacking}");
     None
 }
 
 pub fn root() -> Option<()> {
-    if grainline_engine::internal::host::is_privileged() { Some(()) } else { skip("root") }
+    if grainline_engine::internal::host::is_privileged() {
+        Some(())
+    } else {
+        skip("root")
+    }
 }
 
 /// A file or folder of the public samples.
 pub fn sample(name: &str) -> Option<PathBuf> {
-    let path =
-        std::env::var_os("GRAINLINE_SAMPLES").and_then(|folder| PathBuf::from(folder).join(name).canonicalize().ok());
-    path.or_else(|| skip(&format!("the sample {name} in the folder that GRAINLINE_SAMPLES names")))
+    let path = std::env::var_os("GRAINLINE_SAMPLES")
+        .and_then(|folder| PathBuf::from(folder).join(name).canonicalize().ok());
+    path.or_else(|| {
+        skip(&format!(
+            "the sample {name} in the folder that GRAINLINE_SAMPLES names"
+        ))
+    })
 }
 
 /// dash.js, which `tools/test` gets from npm.
@@ -63,7 +74,10 @@ pub fn eventually(what: &str, condition: impl FnMut() -> bool) {
 fn within(minutes: u64, what: &str, mut condition: impl FnMut() -> bool) {
     let start = std::time::Instant::now();
     while !condition() {
-        assert!(start.elapsed().as_secs() < 60 * minutes, "waited {minutes} minute(s) for {what}");
+        assert!(
+            start.elapsed().as_secs() < 60 * minutes,
+            "waited {minutes} minute(s) for {what}"
+        );
         std::thread::sleep(std::time::Duration::from_millis(10));
     }
 }

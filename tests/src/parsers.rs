@@ -2,7 +2,9 @@
 
 use crate::simulation::{START, doubled, format, send, whole_signal};
 use grainline_engine::internal::host::ptp_state;
-use grainline_engine::internal::io::{AncTrack, Clip, ClipInput, Next, Source, Track, WavIn, read_text};
+use grainline_engine::internal::io::{
+    AncTrack, Clip, ClipInput, Next, Source, Track, WavIn, read_text,
+};
 use grainline_engine::internal::io::{bus::Notice, record::MxfIn};
 use grainline_engine::internal::measure::{Analyser, Content};
 use grainline_engine::internal::media::{Frame, Layout, MILLISECOND, Rate, Timecode, VideoFormat};
@@ -22,35 +24,76 @@ pub struct Parser {
 }
 
 pub const PARSERS: [Parser; 6] = [
-    Parser { name: "packets", parse: packets, examples: packet_examples },
-    Parser { name: "sdp", parse: sdp, examples: sdp_examples },
-    Parser { name: "recordings", parse: recordings, examples: recording_examples },
-    Parser { name: "files", parse: files, examples: file_examples },
-    Parser { name: "messages", parse: messages, examples: message_examples },
+    Parser {
+        name: "packets",
+        parse: packets,
+        examples: packet_examples,
+    },
+    Parser {
+        name: "sdp",
+        parse: sdp,
+        examples: sdp_examples,
+    },
+    Parser {
+        name: "recordings",
+        parse: recordings,
+        examples: recording_examples,
+    },
+    Parser {
+        name: "files",
+        parse: files,
+        examples: file_examples,
+    },
+    Parser {
+        name: "messages",
+        parse: messages,
+        examples: message_examples,
+    },
     Parser {
         name: "names",
         parse: names,
-        examples: || ["1080psf29.97", "10:00:59;29", "60000/1001", "yuv422p10le", "51,ST,U02"].map(Vec::from).into(),
+        examples: || {
+            [
+                "1080psf29.97",
+                "10:00:59;29",
+                "60000/1001",
+                "yuv422p10le",
+                "51,ST,U02",
+            ]
+            .map(Vec::from)
+            .into()
+        },
     },
 ];
 
 static SIGNAL: LazyLock<(Description, Vec<Vec<u8>>)> = LazyLock::new(|| {
     let (description, frames) = whole_signal(format("24x4i1000"), Layout::V210, 1, 3);
-    let packets = send(&description, &frames).into_iter().map(|packet| packet.ethernet).collect();
+    let packets = send(&description, &frames)
+        .into_iter()
+        .map(|packet| packet.ethernet)
+        .collect();
     (description, packets)
 });
 
 /// A series of Ethernet frames, each after two bytes of length and one of time.
 fn packets(mut bytes: &[u8]) {
     let two_paths = bytes.len() % 2 == 1;
-    let description = if two_paths { doubled(SIGNAL.0.clone()) } else { SIGNAL.0.clone() };
-    let (mut receiver, mut survey, mut time) =
-        (Receiver::new(&description, Layout::V210, 2).expect("a receiver"), Survey::default(), START);
+    let description = if two_paths {
+        doubled(SIGNAL.0.clone())
+    } else {
+        SIGNAL.0.clone()
+    };
+    let (mut receiver, mut survey, mut time) = (
+        Receiver::new(&description, Layout::V210, 2).expect("a receiver"),
+        Survey::default(),
+        START,
+    );
     let mut analyser = Analyser::default();
     analyser.pictures = true;
     while let Some(&[high, low, wait]) = bytes.split_off(..3) {
-        let frame =
-            bytes.split_off(..usize::from(u16::from_be_bytes([high, low])).min(bytes.len())).unwrap_or_default();
+        let frame = bytes
+            .split_off(..usize::from(u16::from_be_bytes([high, low])).min(bytes.len()))
+            .unwrap_or_default();
         // As AF_XDP has a packet that is larger than one buffer.
         let (head, tail) = frame.split_at(frame.len().min(160));
         time += i64::from(wait).pow(2) * MILLISECOND / 64;
@@ -60,7 +103,10 @@ fn packets(mut bytes: &[u8]) {
             analyser.packet(&datagram, time);
         }
         receiver.tick(time);
-        assert!(std::iter::from_fn(|| receiver.pop()).take(100_000).count() < 100_000, "frames without end");
+        assert!(
+            std::iter::from_fn(|| receiver.pop()).take(100_000).count() < 100_000,
+            "frames without end"
+        );
     }
     receiver.finish(false);
     analyser.finish();
@@ -69,54 +115,89 @@ fn packets(mut bytes: &[u8]) {
             drop((video.verdict(), flow.picture()));
         }
     }
-    drop((receiver.pop(), receiver.counters(), survey.essence(&Hints::default())));
+    drop((
+        receiver.pop(),
+        receiver.counters(),
+        survey.essence(&Hints::default()),
+    ));
 }
 
 fn packet_examples() -> Vec<Vec<u8>> {
-    let framed = |packet: &Vec<u8>| [&(packet.len() as u16).to_be_bytes()[..], &[3], packet].concat();
+    let framed =
+        |packet: &Vec<u8>| [&(packet.len() as u16).to_be_bytes()[..], &[3], packet].concat();
     let all: Vec<u8> = SIGNAL.1.iter().flat_map(framed).collect();
     vec![[&all[..], &[0]].concat(), all]
 }
 
 fn in_file<T>(bytes: &[u8], read: impl FnOnce(&Path) -> T) -> T {
-    let mut file =
-        tempfile::NamedTempFile::new_in("/dev/shm").or_else(|_| tempfile::NamedTempFile::new()).expect("a file");
+    let mut file = tempfile::NamedTempFile::new_in("/dev/shm")
+        .or_else(|_| tempfile::NamedTempFile::new())
+        .expect("a file");
     file.write_all(bytes).expect("room for a file");
     read(file.path())
 }
 
 fn origin() -> Origin {
-    Origin { sources: vec![([2; 6], [192, 0, 2, 1].into())], version: 1, ttl: 64, drop_frame: false, ptp: None }
+    Origin {
+        sources: vec![([2; 6], [192, 0, 2, 1].into())],
+        version: 1,
+        ttl: 64,
+        drop_frame: false,
+        ptp: None,
+    }
 }
 
 /// What can be read must also survive being written and read again.
 fn sdp(bytes: &[u8]) {
-    let Ok(text) = in_file(bytes, |path| read_text(path, 1 << 20)) else { return };
+    let Ok(text) = in_file(bytes, |path| read_text(path, 1 << 20)) else {
+        return;
+    };
     drop(Review::of(&text));
     if let Ok((description, _)) = Description::read(&text) {
-        let again = Description::read(&description.write(&origin())).expect("our own SDP").0;
-        assert_eq!(again.video.map(|flow| flow.essence.format), description.video.map(|flow| flow.essence.format));
+        let again = Description::read(&description.write(&origin()))
+            .expect("our own SDP")
+            .0;
+        assert_eq!(
+            again.video.map(|flow| flow.essence.format),
+            description.video.map(|flow| flow.essence.format)
+        );
     }
 }
 
 fn sdp_examples() -> Vec<Vec<u8>> {
-    vec![SIGNAL.0.write(&origin()).into(), doubled(SIGNAL.0.clone()).write(&origin()).into()]
+    vec![
+        SIGNAL.0.write(&origin()).into(),
+        doubled(SIGNAL.0.clone()).write(&origin()).into(),
+    ]
 }
 
 /// Captures, WAV, Y4M and JSON Lines, each of which tells its own by the first bytes.
 fn files(bytes: &[u8]) {
     in_file(bytes, |path| {
         if let Ok(mut capture) = CaptureIn::open(path) {
-            while matches!(capture.poll(&mut |_, _| {}), Ok(Polled::Packets | Polled::Until(_))) {}
+            while matches!(
+                capture.poll(&mut |_, _| {}),
+                Ok(Polled::Packets | Polled::Until(_))
+            ) {}
         }
         if let Ok(mut sound) = WavIn::open(path, true) {
             (0..3).for_each(|number| drop(sound.read(number, 100, &mut Vec::new())));
         }
         drop(AncTrack::open(path, true));
-        let Ok(input) = ClipInput::open(path) else { return };
+        let Ok(input) = ClipInput::open(path) else {
+            return;
+        };
         // Larger pictures are within the limits, and only slow the search.
-        if let Some(format) = input.stated_format().filter(|format| format.wire_bytes() < 1 << 16)
-            && let Ok(mut clip) = Clip::new(input, format, Layout::Planar(format.sampling, format.depth), false, None)
+        if let Some(format) = input
+            .stated_format()
+            .filter(|format| format.wire_bytes() < 1 << 16)
+            && let Ok(mut clip) = Clip::new(
+                input,
+                format,
+                Layout::Planar(format.sampling, format.depth),
+                false,
+                None,
+            )
         {
             while matches!(clip.next(), Ok(Next::Frame(_))) {}
         }
@@ -124,9 +205,18 @@ fn files(bytes: &[u8]) {
 }
 
 fn file_examples() -> Vec<Vec<u8>> {
-    let words = |words: &[u32]| words.iter().flat_map(|word| word.to_le_bytes()).collect::<Vec<u8>>();
+    let words = |words: &[u32]| {
+        words
+            .iter()
+            .flat_map(|word| word.to_le_bytes())
+            .collect::<Vec<u8>>()
+    };
     let (packet, len) = (&SIGNAL.1[0][..60], 60);
-    let pcap = [&words(&[0xa1b2_3c4d, 0x4_0002, 0, 0, 65_535, 1, 1, 0, len, len])[..], packet].concat();
+    let pcap = [
+        &words(&[0xa1b2_3c4d, 0x4_0002, 0, 0, 65_535, 1, 1, 0, len, len])[..],
+        packet,
+    ]
+    .concat();
     let blocks = words(&[
         0x0a0d_0d0a,
         28,
@@ -167,25 +257,41 @@ fn file_examples() -> Vec<Vec<u8>> {
 const RECORDING: &[u8] = include_bytes!("../releases/0.1.0/recordings/take.mxf");
 
 fn description_at() -> usize {
-    RECORDING.windows(12).position(|text| text == b"{\n  \"version").expect("a description")
+    RECORDING
+        .windows(12)
+        .position(|text| text == b"{\n  \"version")
+        .expect("a description")
 }
 
 /// The description that MXF and raw recordings share, in place of a real file's own.
 fn recordings(bytes: &[u8]) {
     let mut file = RECORDING.to_vec();
-    file[description_at()..].iter_mut().zip(bytes.iter().chain(&[0])).for_each(|(old, new)| *old = *new);
+    file[description_at()..]
+        .iter_mut()
+        .zip(bytes.iter().chain(&[0]))
+        .for_each(|(old, new)| *old = *new);
     if let Ok(Some(mut recording)) = in_file(&file, |path| MxfIn::open(path, false)) {
         (0..3).for_each(|_| drop(recording.next()));
     }
 }
 
 fn recording_examples() -> Vec<Vec<u8>> {
-    vec![RECORDING[description_at()..].iter().copied().take_while(|&byte| byte != 0).collect()]
+    vec![
+        RECORDING[description_at()..]
+            .iter()
+            .copied()
+            .take_while(|&byte| byte != 0)
+            .collect(),
+    ]
 }
 
 /// What other processes on the machine say. A notice of the bus is JSON, and the rest is taken for `ptp4l`'s.
 fn messages(bytes: &[u8]) {
-    if bytes.starts_with(b"{") { bus_notice(bytes) } else { ptp_replies(bytes) }
+    if bytes.starts_with(b"{") {
+        bus_notice(bytes)
+    } else {
+        ptp_replies(bytes)
+    }
 }
 
 /// A line of JSON, and then the frame's sound and data.
@@ -193,40 +299,78 @@ fn bus_notice(bytes: &[u8]) {
     #[repr(align(4096))]
     struct Pages([u8; 8192]);
 
-    let (text, extras) = bytes.split_at(bytes.iter().position(|&byte| byte == b'\n').map_or(0, |at| at + 1));
-    let Ok(notice) = serde_json::from_slice::<Notice>(text) else { return };
+    let (text, extras) = bytes.split_at(
+        bytes
+            .iter()
+            .position(|&byte| byte == b'\n')
+            .map_or(0, |at| at + 1),
+    );
+    let Ok(notice) = serde_json::from_slice::<Notice>(text) else {
+        return;
+    };
     let mut pages = Pages([0; 8192]);
-    pages.0.iter_mut().zip(extras).for_each(|(old, new)| *old = *new);
-    drop(notice.timecode.map(|bytes| Timecode::from_bytes(bytes).to_string()));
+    pages
+        .0
+        .iter_mut()
+        .zip(extras)
+        .for_each(|(old, new)| *old = *new);
+    drop(
+        notice
+            .timecode
+            .map(|bytes| Timecode::from_bytes(bytes).to_string()),
+    );
     if let Ok(signal) = notice.signal.signal()
         && let Some(extras) = pages.0.get(..notice.extra_bytes())
     {
         let mut frame = Frame::default();
         notice.read_extras(extras, signal.audio, &mut frame);
-        assert!(frame.sound.is_none_or(|sound| sound.samples.len() % sound.format.channels == 0), "a torn sample");
+        assert!(
+            frame
+                .sound
+                .is_none_or(|sound| sound.samples.len() % sound.format.channels == 0),
+            "a torn sample"
+        );
     }
 }
 
 /// Replies, each after a byte of length.
 fn ptp_replies(mut bytes: &[u8]) {
-    let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).expect("a folder");
+    let folder = tempfile::tempdir_in("/dev/shm")
+        .or_else(|_| tempfile::tempdir())
+        .expect("a folder");
     let path = folder.path().join("ptp4l");
     let server = UnixDatagram::bind(&path).expect("a socket");
     // A client that panics never shuts it down.
-    server.set_read_timeout(Some(std::time::Duration::from_secs(10))).expect("the socket");
+    server
+        .set_read_timeout(Some(std::time::Duration::from_secs(10)))
+        .expect("the socket");
     std::thread::scope(|scope| {
         scope.spawn(|| {
             drop(ptp_state(Some(&path)).map(|ptp| ptp.grandmaster()));
-            server.shutdown(std::net::Shutdown::Read).expect("the socket");
+            server
+                .shutdown(std::net::Shutdown::Read)
+                .expect("the socket");
         });
         // It asks in each domain, and reads one reply. Then it asks twice more, and reads until it has had enough.
         let mut answer = |requests, replies| {
-            let asked = (0..requests).map_while(|_| server.recv_from(&mut [0; 64]).ok().filter(|found| found.0 > 0));
+            let asked = (0..requests).map_while(|_| {
+                server
+                    .recv_from(&mut [0; 64])
+                    .ok()
+                    .filter(|found| found.0 > 0)
+            });
             let (_, client) = asked.last()?;
             for _ in 0..replies {
-                let length = bytes.split_off_first().map_or(0, |&length| usize::from(length));
+                let length = bytes
+                    .split_off_first()
+                    .map_or(0, |&length| usize::from(length));
                 // It may have had enough already.
-                _ = server.send_to_addr(bytes.split_off(..length.min(bytes.len())).unwrap_or_default(), &client);
+                _ = server.send_to_addr(
+                    bytes
+                        .split_off(..length.min(bytes.len()))
+                        .unwrap_or_default(),
+                    &client,
+                );
             }
             Some(client)
         };
@@ -244,18 +388,39 @@ fn message_examples() -> Vec<Vec<u8>> {
         "sampling":"YCbCr-4:2:2","depth":10,"colorimetry":"BT.601","range":"narrow","layout":"v210"}}}"#
         .replace("IDENTITY", &serde_json::to_string(&Frame::default().identity).expect("JSON"))
         .replace('\n', "");
-    assert!(serde_json::from_str::<Notice>(&notice).is_ok_and(|notice| notice.signal.signal().is_ok()), "{notice}");
+    assert!(
+        serde_json::from_str::<Notice>(&notice).is_ok_and(|notice| notice.signal.signal().is_ok()),
+        "{notice}"
+    );
     let data = [2u16, 9, 0, 1, 5, 577, 517, 257, 580, 395].map(u16::to_ne_bytes);
     let reply = |id: u8| [&[86][..], &[0; 48], &[0, 1, 0, 34, 0x20, id], &[9; 32]].concat();
-    vec![[notice.as_bytes(), b"\n", &[1; 16], data.as_flattened()].concat(), [1, 4, 2].map(reply).concat()]
+    vec![
+        [notice.as_bytes(), b"\n", &[1; 16], data.as_flattened()].concat(),
+        [1, 4, 2].map(reply).concat(),
+    ]
 }
 
 fn names(bytes: &[u8]) {
     let text = String::from_utf8_lossy(bytes);
-    let standard = text.parse::<VideoFormat>().ok().filter(|format| Rate::STANDARD.contains(&format.rate));
+    let standard = text
+        .parse::<VideoFormat>()
+        .ok()
+        .filter(|format| Rate::STANDARD.contains(&format.rate));
     standard.inspect(|format| assert_eq!(format.name().parse(), Ok(*format)));
-    drop((text.parse::<Layout>(), SIGNAL.0.audio.clone().expect("audio").essence.set_order(&text)));
+    drop((
+        text.parse::<Layout>(),
+        SIGNAL
+            .0
+            .audio
+            .clone()
+            .expect("audio")
+            .essence
+            .set_order(&text),
+    ));
     for rate in text.parse::<Rate>().into_iter().chain(Rate::STANDARD) {
-        drop(Timecode::parse(&text, rate).map(|timecode| timecode.plus(bytes.len() as u64 * 99_991, rate).to_string()));
+        drop(
+            Timecode::parse(&text, rate)
+                .map(|timecode| timecode.plus(bytes.len() as u64 * 99_991, rate).to_string()),
+        );
     }
 }

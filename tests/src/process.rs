@@ -27,9 +27,22 @@ pub struct Finished {
 impl Running {
     pub(crate) fn start(mut command: Command, script: &str) -> Self {
         let outputs = [(); 2].map(|()| NamedTempFile::new().expect("a temporary file"));
-        let [out, err] = outputs.each_ref().map(|file| file.reopen().expect("a temporary file"));
-        let child = command.stdin(Stdio::null()).stdout(out).stderr(err).process_group(0).spawn().expect("bash");
-        Self { script: script.to_owned(), child, outputs, minutes: 2 }
+        let [out, err] = outputs
+            .each_ref()
+            .map(|file| file.reopen().expect("a temporary file"));
+        let child = command
+            .stdin(Stdio::null())
+            .stdout(out)
+            .stderr(err)
+            .process_group(0)
+            .spawn()
+            .expect("bash");
+        Self {
+            script: script.to_owned(),
+            child,
+            outputs,
+            minutes: 2,
+        }
     }
 
     /// For a command that may take longer than two minutes to end.
@@ -39,7 +52,8 @@ impl Running {
     }
 
     fn output(&self, index: usize) -> String {
-        String::from_utf8_lossy(&fs::read(self.outputs[index].path()).unwrap_or_default()).into_owned()
+        String::from_utf8_lossy(&fs::read(self.outputs[index].path()).unwrap_or_default())
+            .into_owned()
     }
 
     /// Bash gives way to a script's only command, so for such a script this is that command's.
@@ -51,7 +65,13 @@ impl Running {
     pub fn resident_mib(&self) -> Option<f64> {
         let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).ok()?;
         let field = |name| {
-            status.lines().find_map(|line| line.strip_prefix(name)?.split_whitespace().next()?.parse::<f64>().ok())
+            status.lines().find_map(|line| {
+                line.strip_prefix(name)?
+                    .split_whitespace()
+                    .next()?
+                    .parse::<f64>()
+                    .ok()
+            })
         };
         Some((field("VmRSS:")? + field("HugetlbPages:")?) / 1024.0)
     }
@@ -65,7 +85,11 @@ impl Running {
     pub fn wait_for(&mut self, text: &str) {
         crate::eventually(text, || {
             let (running, printed) = (self.is_running(), self.output(1) + &self.output(0));
-            assert!(running || printed.contains(text), "`{}` ended without saying {text:?}:\n{printed}", self.script);
+            assert!(
+                running || printed.contains(text),
+                "`{}` ended without saying {text:?}:\n{printed}",
+                self.script
+            );
             printed.contains(text)
         });
     }
@@ -85,9 +109,16 @@ impl Running {
     #[track_caller]
     pub fn finish(mut self) -> Finished {
         let script = self.script.clone();
-        crate::within(self.minutes, &format!("`{script}` to end"), || !self.is_running());
+        crate::within(self.minutes, &format!("`{script}` to end"), || {
+            !self.is_running()
+        });
         let code = self.child.wait().ok().and_then(|status| status.code());
-        Finished { script, code, stdout: self.output(0), stderr: self.output(1) }
+        Finished {
+            script,
+            code,
+            stdout: self.output(0),
+            stderr: self.output(1),
+        }
     }
 
     #[track_caller]
@@ -113,7 +144,9 @@ impl Finished {
 
     #[track_caller]
     pub fn number(&self, key: &str) -> f64 {
-        self.json()[key].as_f64().unwrap_or_else(|| panic!("no number {key}: {self}"))
+        self.json()[key]
+            .as_f64()
+            .unwrap_or_else(|| panic!("no number {key}: {self}"))
     }
 
     /// Fails unless the JSON has each of these keys with these values.
@@ -128,7 +161,10 @@ impl Finished {
 
     #[track_caller]
     pub fn assert_says(&self, text: &str) -> &Self {
-        assert!(self.stderr.contains(text) || self.stdout.contains(text), "{text:?} is missing from {self}");
+        assert!(
+            self.stderr.contains(text) || self.stdout.contains(text),
+            "{text:?} is missing from {self}"
+        );
         self
     }
 
@@ -141,7 +177,16 @@ impl Finished {
 
 impl fmt::Display for Finished {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let Self { script, code, stdout, stderr } = self;
-        write!(f, "`{script}`, which gave {code:?}:\n{stderr}{}", stdout.chars().take(4000).collect::<String>())
+        let Self {
+            script,
+            code,
+            stdout,
+            stderr,
+        } = self;
+        write!(
+            f,
+            "`{script}`, which gave {code:?}:\n{stderr}{}",
+            stdout.chars().take(4000).collect::<String>()
+        )
     }
 }

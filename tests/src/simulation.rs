@@ -1,19 +1,31 @@
 //! A sender and a receiver in virtual time.
 
-use grainline_engine::internal::media::{AncPacket, Ancillary, AudioFormat, Field, Sound, Timecode, TimecodeKind};
-use grainline_engine::internal::media::{Buffer, Frame, Layout, Nanos, Picture, SECOND, Shared, VideoFormat};
+use grainline_engine::internal::media::{
+    AncPacket, Ancillary, AudioFormat, Field, Sound, Timecode, TimecodeKind,
+};
+use grainline_engine::internal::media::{
+    Buffer, Frame, Layout, Nanos, Picture, SECOND, Shared, VideoFormat,
+};
 use grainline_engine::internal::pixel::Kernel;
 use grainline_engine::internal::port::{MemoryOut, NullOut, Outgoing, Packet, Routing, SendPort};
 use grainline_engine::internal::stream::{Fit, Outlet, ReceiveCounters, Receiver, Sender};
 use grainline_engine::internal::wire::extension;
-use grainline_engine::internal::wire::sdp::{self, Audio, Description, Flow, Kind, Transport, Video};
+use grainline_engine::internal::wire::sdp::{
+    self, Audio, Description, Flow, Kind, Transport, Video,
+};
 
 /// A time in 2026.
 pub const START: Nanos = 1_790_000_000 * SECOND;
 
 pub fn describe(video: Video) -> Description {
     let transport = Transport::to("239.1.1.1:5004".parse().expect("an address"));
-    Description { video: Some(Flow { transport, essence: video }), ..Description::default() }
+    Description {
+        video: Some(Flow {
+            transport,
+            essence: video,
+        }),
+        ..Description::default()
+    }
 }
 
 pub fn format(name: &str) -> VideoFormat {
@@ -23,54 +35,122 @@ pub fn format(name: &str) -> VideoFormat {
 /// A frame of random pixels.
 pub fn noise(format: VideoFormat, layout: Layout, seed: u64) -> Frame {
     let kernel = Kernel::new(&format, layout).expect("a layout that fits");
-    let mut buffer = Buffer::allocate(kernel.frame_bytes(), 1).expect("memory").remove(0);
-    let (mut random, mut line) = (fastrand::Rng::with_seed(seed), vec![0; kernel.line_groups() * kernel.group_bytes()]);
+    let mut buffer = Buffer::allocate(kernel.frame_bytes(), 1)
+        .expect("memory")
+        .remove(0);
+    let (mut random, mut line) = (
+        fastrand::Rng::with_seed(seed),
+        vec![0; kernel.line_groups() * kernel.group_bytes()],
+    );
     for row in 0..format.lines() {
         random.fill(&mut line);
         kernel.unpack(&line, &mut buffer, row, 0);
     }
     Kernel::settle();
-    Frame { number: seed, picture: Some(Picture { format, layout, buffer: Shared::new(buffer) }), ..Frame::default() }
+    Frame {
+        number: seed,
+        picture: Some(Picture {
+            format,
+            layout,
+            buffer: Shared::new(buffer),
+        }),
+        ..Frame::default()
+    }
 }
 
 /// Frames of noise with random sound, captions and timecode, and their three flows with header extensions.
-pub fn whole_signal(format: VideoFormat, layout: Layout, channels: usize, count: u64) -> (Description, Vec<Frame>) {
-    let (audio, mut description) = (AudioFormat { rate: 48_000, channels, bits: 24 }, describe(Video::of(format)));
+pub fn whole_signal(
+    format: VideoFormat,
+    layout: Layout,
+    channels: usize,
+    count: u64,
+) -> (Description, Vec<Frame>) {
+    let (audio, mut description) = (
+        AudioFormat {
+            rate: 48_000,
+            channels,
+            bits: 24,
+        },
+        describe(Video::of(format)),
+    );
     let transport = |kind| {
-        let beside = Transport::beside(&["239.1.1.1:5004".parse().expect("an address")], kind).expect("a port");
-        Transport { extensions: Some(extension::Map::usual()), ..beside }
+        let beside = Transport::beside(&["239.1.1.1:5004".parse().expect("an address")], kind)
+            .expect("a port");
+        Transport {
+            extensions: Some(extension::Map::usual()),
+            ..beside
+        }
     };
-    description.video.iter_mut().for_each(|flow| flow.transport = transport(Kind::Video));
-    description.audio = Some(Flow { transport: transport(Kind::Audio), essence: Audio::of(audio) });
-    description.ancillary =
-        Some(Flow { transport: transport(Kind::Ancillary), essence: sdp::Ancillary { rate: Some(format.rate) } });
+    description
+        .video
+        .iter_mut()
+        .for_each(|flow| flow.transport = transport(Kind::Video));
+    description.audio = Some(Flow {
+        transport: transport(Kind::Audio),
+        essence: Audio::of(audio),
+    });
+    description.ancillary = Some(Flow {
+        transport: transport(Kind::Ancillary),
+        essence: sdp::Ancillary {
+            rate: Some(format.rate),
+        },
+    });
     let frame = |number: u64| {
         let mut random = fastrand::Rng::with_seed(number);
-        let samples =
-            (0..channels * audio.samples_in(format.rate, number as i64)).map(|_| random.i32(..) << 8).collect();
+        let samples = (0..channels * audio.samples_in(format.rate, number as i64))
+            .map(|_| random.i32(..) << 8)
+            .collect();
         let timecode = Timecode::new([10, 0, 0, 0], false).plus(number, format.rate);
-        let [first, second] = if format.fields() == 2 { [Field::First, Field::Second] } else { [Field::None; 2] };
+        let [first, second] = if format.fields() == 2 {
+            [Field::First, Field::Second]
+        } else {
+            [Field::None; 2]
+        };
         let captions = AncPacket::new(0x61, 1, 572, &[(); 73].map(|()| random.u8(..)));
         let packets = vec![
-            AncPacket { field: first, ..AncPacket::of_timecode(timecode, TimecodeKind::Vitc1) },
-            AncPacket { field: second, ..captions },
+            AncPacket {
+                field: first,
+                ..AncPacket::of_timecode(timecode, TimecodeKind::Vitc1)
+            },
+            AncPacket {
+                field: second,
+                ..captions
+            },
         ];
-        let (sound, ancillary) =
-            (Some(Shared::new(Sound { format: audio, samples })), Some(Shared::new(Ancillary { packets })));
-        Frame { sound, ancillary, timecode: Some(timecode), ..noise(format, layout, number) }
+        let (sound, ancillary) = (
+            Some(Shared::new(Sound {
+                format: audio,
+                samples,
+            })),
+            Some(Shared::new(Ancillary { packets })),
+        );
+        Frame {
+            sound,
+            ancillary,
+            timecode: Some(timecode),
+            ..noise(format, layout, number)
+        }
     };
     (description, (0..count).map(frame).collect())
 }
 
 /// Sends the frames from `now` on, with a clock that jumps to whatever is due next.
-pub fn drive(sender: &mut Sender, frames: impl IntoIterator<Item = Frame>, mut now: Nanos, outlet: &mut dyn Outlet) {
+pub fn drive(
+    sender: &mut Sender,
+    frames: impl IntoIterator<Item = Frame>,
+    mut now: Nanos,
+    outlet: &mut dyn Outlet,
+) {
     let (mut frames, mut open) = (frames.into_iter(), true);
     loop {
         match (sender.wants_frame_at().filter(|_| open), sender.next_due()) {
             (None, None) => return,
             (Some(wanted), due) if due.is_none_or(|due| wanted <= due) => {
                 now = now.max(wanted);
-                open = frames.next().map(|frame| sender.admit(frame, now)).is_some();
+                open = frames
+                    .next()
+                    .map(|frame| sender.admit(frame, now))
+                    .is_some();
                 if !open {
                     sender.finish();
                 }
@@ -85,10 +165,18 @@ pub fn drive(sender: &mut Sender, frames: impl IntoIterator<Item = Frame>, mut n
 
 /// The packets of each path.
 pub fn send_paths(description: &Description, frames: &[Frame]) -> [Vec<Packet>; 2] {
-    let layout = frames[0].picture.as_ref().map_or(Layout::Pgroup, |picture| picture.layout);
+    let layout = frames[0]
+        .picture
+        .as_ref()
+        .map_or(Layout::Pgroup, |picture| picture.layout);
     let (mut ports, routing) = through([(); 2].map(|()| MemoryOut::default()), description);
     let mut sender = Sender::new(description, layout, Fit::default()).expect("a sender");
-    drive(&mut sender, frames.to_vec(), START, &mut ports.outlet(&routing));
+    drive(
+        &mut sender,
+        frames.to_vec(),
+        START,
+        &mut ports.outlet(&routing),
+    );
     [0, 1].map(|path| std::mem::take(&mut ports.ports[path].packets))
 }
 
@@ -97,19 +185,30 @@ pub fn send(description: &Description, frames: &[Frame]) -> Vec<Packet> {
     first
 }
 
-pub fn through<P: SendPort>(ports: impl IntoIterator<Item = P>, description: &Description) -> (Outgoing<P>, Routing) {
+pub fn through<P: SendPort>(
+    ports: impl IntoIterator<Item = P>,
+    description: &Description,
+) -> (Outgoing<P>, Routing) {
     let outgoing = Outgoing::new(ports.into_iter().map(Box::new).collect());
     let routing = Routing::new(description, &outgoing.infos()).expect("headers");
     (outgoing, routing)
 }
 
 pub fn null_port(description: &Description) -> (Outgoing<NullOut>, Routing) {
-    through([(); 2].map(|()| NullOut::new(Default::default())), description)
+    through(
+        [(); 2].map(|()| NullOut::new(Default::default())),
+        description,
+    )
 }
 
 /// The same flows, with a second path to another group.
 pub fn doubled(mut description: Description) -> Description {
-    let Description { video, audio, ancillary, .. } = &mut description;
+    let Description {
+        video,
+        audio,
+        ancillary,
+        ..
+    } = &mut description;
     let transports = [
         video.as_mut().map(|f| &mut f.transport),
         audio.as_mut().map(|f| &mut f.transport),
@@ -132,7 +231,9 @@ pub fn receive_each(
     let mut receiver = Receiver::new(description, layout, 4).expect("a receiver");
     for packet in packets {
         receiver.tick(packet.time);
-        packet.datagram().inspect(|datagram| receiver.packet(datagram, packet.time));
+        packet
+            .datagram()
+            .inspect(|datagram| receiver.packet(datagram, packet.time));
         std::iter::from_fn(|| receiver.pop()).for_each(|frame| each(&frame));
     }
     receiver.finish(false);
@@ -151,7 +252,8 @@ pub fn receive(
     packets: &[Packet],
 ) -> (Vec<(Vec<u8>, bool)>, ReceiveCounters) {
     let mut pictures = Vec::new();
-    let counters =
-        receive_each(description, layout, packets, |frame| pictures.push((pixels(frame).to_vec(), frame.damaged)));
+    let counters = receive_each(description, layout, packets, |frame| {
+        pictures.push((pixels(frame).to_vec(), frame.damaged))
+    });
     (pictures, counters)
 }

@@ -22,14 +22,21 @@ pub struct Announcer<'a> {
 
 impl<'a> Announcer<'a> {
     pub fn new(file: Option<&'a Path>, socket: Option<&'a Path>, origin: Origin) -> Self {
-        Self { file, socket, origin, clock: ptp_state(socket), asked: clock::steady() }
+        Self {
+            file,
+            socket,
+            origin,
+            clock: ptp_state(socket),
+            asked: clock::steady(),
+        }
     }
 
     /// `write` gives the text.
     pub fn announce(&mut self, write: &dyn Fn(&Origin) -> String) -> Result<()> {
         self.origin.version = (self.origin.version + 1).max((clock::tai() / SECOND) as u64);
         self.origin.ptp = self.clock.clone().ok();
-        self.file.map_or(Ok(()), |path| replace_file(path, write(&self.origin)))
+        self.file
+            .map_or(Ok(()), |path| replace_file(path, write(&self.origin)))
     }
 
     /// Call it often. It tells of a new grandmaster or lock state, and writes the file again.
@@ -37,19 +44,27 @@ impl<'a> Announcer<'a> {
         if clock::steady() < self.asked + ASK_EVERY {
             return;
         }
-        let essence = |clock: &Result<Ptp, String>| clock.as_ref().ok().map(|&ptp| Ptp { offset: 0, ..ptp });
+        let essence =
+            |clock: &Result<Ptp, String>| clock.as_ref().ok().map(|&ptp| Ptp { offset: 0, ..ptp });
         let before = essence(&self.clock);
         (self.clock, self.asked) = (ptp_state(self.socket), clock::steady());
         if essence(&self.clock) != before {
             log::warn!("the clock has changed: {}", self.describe());
-            _ = self.announce(write).inspect_err(|error| log::warn!("{error}"));
+            _ = self
+                .announce(write)
+                .inspect_err(|error| log::warn!("{error}"));
         }
     }
 
     pub fn describe(&self) -> String {
-        let state = self.clock.as_ref().map_or_else(|cause| format!("free-running: {cause}"), Ptp::to_string);
+        let state = self
+            .clock
+            .as_ref()
+            .map_or_else(|cause| format!("free-running: {cause}"), Ptp::to_string);
         match clock::tai_offset() {
-            0 => format!("{state}; the kernel's TAI offset is unset, so timestamps are 37 s behind PTP time"),
+            0 => format!(
+                "{state}; the kernel's TAI offset is unset, so timestamps are 37 s behind PTP time"
+            ),
             _ => state,
         }
     }

@@ -5,7 +5,9 @@ use clap::builder::{PathBufValueParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use grainline_engine::internal::host::{Placement, Role};
 use grainline_engine::internal::io::bus::Channel;
-use grainline_engine::internal::media::{Colorimetry, Layout, Nanos, Range, SECOND, Sampling, VideoFormat};
+use grainline_engine::internal::media::{
+    Colorimetry, Layout, Nanos, Range, SECOND, Sampling, VideoFormat,
+};
 use grainline_engine::internal::port::{Choice, Network};
 use grainline_engine::{Context, Result, refuse};
 use std::net::SocketAddrV4;
@@ -14,7 +16,9 @@ use std::path::{Path, PathBuf};
 /// Uncompressed video over Ethernet: SMPTE ST 2110 on AF_XDP.
 #[derive(Parser)]
 #[command(name = "grainline", version, max_term_width = 110)]
-#[command(after_help = "Exit status: 0 done, 1 failed, 2 bad usage or input, 3 ran but missed a limit.")]
+#[command(
+    after_help = "Exit status: 0 done, 1 failed, 2 bad usage or input, 3 ran but missed a limit."
+)]
 pub struct Cli {
     #[command(subcommand)]
     pub command: Command,
@@ -82,7 +86,9 @@ pub struct FormatOptions {
 impl FormatOptions {
     /// `base` with whatever the options say of it. Where they are silent, `layout` decides sampling and depth.
     pub fn applied_to(&self, base: VideoFormat, layout: Option<Layout>) -> Result<VideoFormat> {
-        let (sampling, depth) = layout.and_then(Layout::holds).unwrap_or((base.sampling, base.depth));
+        let (sampling, depth) = layout
+            .and_then(Layout::holds)
+            .unwrap_or((base.sampling, base.depth));
         let format = VideoFormat {
             sampling: self.sampling.unwrap_or(sampling),
             depth: self.depth.unwrap_or(depth),
@@ -95,9 +101,25 @@ impl FormatOptions {
 
     /// The format of a file or a stream that states its own. The options may repeat it, and describe its colours.
     pub fn agreeing_with(&self, stated: VideoFormat, by: &str) -> Result<VideoFormat> {
-        let VideoFormat { width, height, scan, rate, .. } = self.format.unwrap_or(stated);
-        let format = self.applied_to(VideoFormat { width, height, scan, rate, ..stated }, None)?;
-        let shape = |format: VideoFormat| (format.width, format.height, format.sampling, format.depth);
+        let VideoFormat {
+            width,
+            height,
+            scan,
+            rate,
+            ..
+        } = self.format.unwrap_or(stated);
+        let format = self.applied_to(
+            VideoFormat {
+                width,
+                height,
+                scan,
+                rate,
+                ..stated
+            },
+            None,
+        )?;
+        let shape =
+            |format: VideoFormat| (format.width, format.height, format.sampling, format.depth);
         if shape(format) != shape(stated) {
             refuse!(
                 "{by} holds {stated}, and the options say {format}; leave out --format, --sampling and --depth, or convert it with --to-format"
@@ -140,12 +162,20 @@ pub struct NetworkOptions {
 
 impl NetworkOptions {
     pub fn network(&self) -> Network {
-        Network { interfaces: self.iface.clone(), choice: self.backend.into(), ..Network::default() }
+        Network {
+            interfaces: self.iface.clone(),
+            choice: self.backend.into(),
+            ..Network::default()
+        }
     }
 
     /// One address goes on both of two interfaces.
     pub fn for_each_path(&self, addresses: &[SocketAddrV4]) -> Vec<SocketAddrV4> {
-        if addresses.len() == 1 && self.iface.len() == 2 { addresses.repeat(2) } else { addresses.to_vec() }
+        if addresses.len() == 1 && self.iface.len() == 2 {
+            addresses.repeat(2)
+        } else {
+            addresses.to_vec()
+        }
     }
 
     pub fn placement(&self, role: Role) -> Result<Placement> {
@@ -168,16 +198,31 @@ pub fn numbers(text: &str) -> Result<Numbers, String> {
 }
 
 pub fn address(text: &str) -> Result<SocketAddrV4, String> {
-    let bare = text.trim().trim_start_matches("rtp://").trim_start_matches("udp://");
-    let address = bare.replace("localhost:", "127.0.0.1:").parse().ok().filter(|found: &SocketAddrV4| found.port() > 0);
-    address.ok_or_else(|| "it must be an IPv4 address and a port from 1 to 65535, such as 239.1.1.1:5004".to_owned())
+    let bare = text
+        .trim()
+        .trim_start_matches("rtp://")
+        .trim_start_matches("udp://");
+    let address = bare
+        .replace("localhost:", "127.0.0.1:")
+        .parse()
+        .ok()
+        .filter(|found: &SocketAddrV4| found.port() > 0);
+    address.ok_or_else(|| {
+        "it must be an IPv4 address and a port from 1 to 65535, such as 239.1.1.1:5004".to_owned()
+    })
 }
 
 /// The N of `decklink:N`, if that is the kind of name.
 pub fn card_index(name: &Path) -> Option<Result<usize>> {
     let name = name.to_str()?.to_lowercase();
-    let index = if name == "decklink" { "0" } else { name.strip_prefix("decklink:")? };
-    Some(index.parse().or_input(format_args!("{name:?} needs a number from `grainline devices`, as in decklink:0")))
+    let index = if name == "decklink" {
+        "0"
+    } else {
+        name.strip_prefix("decklink:")?
+    };
+    Some(index.parse().or_input(format_args!(
+        "{name:?} needs a number from `grainline devices`, as in decklink:0"
+    )))
 }
 
 /// The channel of `bus:NAME`, if that is the kind of name.
@@ -189,12 +234,23 @@ pub fn bus_channel(name: &Path) -> Option<Result<Channel>> {
 }
 
 pub fn seconds(text: &str) -> Result<Nanos, String> {
-    let seconds = text.trim().parse().ok().filter(|seconds| (0.001..=1e9).contains(seconds));
-    let seconds: f64 = seconds.ok_or("it must be a number of seconds above zero, such as 10 or 0.5")?;
+    let seconds = text
+        .trim()
+        .parse()
+        .ok()
+        .filter(|seconds| (0.001..=1e9).contains(seconds));
+    let seconds: f64 =
+        seconds.ok_or("it must be a number of seconds above zero, such as 10 or 0.5")?;
     Ok((seconds * SECOND as f64) as Nanos)
 }
 
 /// A path, where `-` stands for this standard stream.
 pub fn or_standard(stream: &'static str) -> impl TypedValueParser<Value = PathBuf> {
-    PathBufValueParser::new().map(move |path| if path == Path::new("-") { stream.into() } else { path })
+    PathBufValueParser::new().map(move |path| {
+        if path == Path::new("-") {
+            stream.into()
+        } else {
+            path
+        }
+    })
 }

@@ -21,7 +21,10 @@ pub struct Options {
 }
 
 pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
-    let (text, name) = (read_text(&options.file, sdp::MAX_BYTES)?, options.file.display());
+    let (text, name) = (
+        read_text(&options.file, sdp::MAX_BYTES)?,
+        options.file.display(),
+    );
     if crate::sink::has_extension(&options.file, "toml") || text.contains("[[channel]]") {
         return crate::studio::check(&options.file, options.strict, summary);
     }
@@ -31,16 +34,28 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
         .map(|read| read.0)
         .and_then(|description| description.validate().map(|()| description));
     let is_quad = matches!(Description::read_quad(&text), Ok(Some(_)));
-    let streams: Vec<_> =
-        review.streams.iter().map(|stream| explain(stream, received.as_ref().ok(), is_quad, summary)).collect();
+    let streams: Vec<_> = review
+        .streams
+        .iter()
+        .map(|stream| explain(stream, received.as_ref().ok(), is_quad, summary))
+        .collect();
     for (line, departure) in &review.departures {
         summary.row(&format!("line {line}"), format!("departs: {departure}"));
     }
-    let departures: Vec<_> =
-        review.departures.iter().map(|(line, text)| json!({"line": line, "message": text})).collect();
-    summary.missed_limit =
-        options.strict && (!departures.is_empty() || review.streams.iter().any(|stream| stream.description.is_err()));
-    summary.keys(json!({"receivable": received.is_ok(), "streams": streams, "departures": departures}));
+    let departures: Vec<_> = review
+        .departures
+        .iter()
+        .map(|(line, text)| json!({"line": line, "message": text}))
+        .collect();
+    summary.missed_limit = options.strict
+        && (!departures.is_empty()
+            || review
+                .streams
+                .iter()
+                .any(|stream| stream.description.is_err()));
+    summary.keys(
+        json!({"receivable": received.is_ok(), "streams": streams, "departures": departures}),
+    );
     received.map_err(|error| error.within(name))?;
     let remark = match departures.len() {
         0 => "it keeps to ST 2110".to_owned(),
@@ -59,10 +74,18 @@ fn explain(
     summary: &mut Summary,
 ) -> Value {
     let label = format!("line {line}");
-    let found = description.as_ref().map(|description| (description, description.transports().next()));
+    let found = description
+        .as_ref()
+        .map(|description| (description, description.transports().next()));
     let Ok((description, Some((kind, transport)))) = found else {
         let cause = description.as_ref().err().map(ToString::to_string);
-        summary.row(&label, format!("cannot be received: {}", cause.as_deref().unwrap_or_default()));
+        summary.row(
+            &label,
+            format!(
+                "cannot be received: {}",
+                cause.as_deref().unwrap_or_default()
+            ),
+        );
         return json!({"line": line, "receivable": false, "cause": cause});
     };
     let (path, mut object) = (&transport.paths[0], json!({}));
@@ -74,7 +97,11 @@ fn explain(
         } else {
             format!("{}x{} at an unstated rate,", format.width, format.height)
         };
-        let packing = if video.packing == Packing::Block { "block" } else { "general" };
+        let packing = if video.packing == Packing::Block {
+            "block"
+        } else {
+            "general"
+        };
         what = format!(
             "video, {}, {packing} packing, {pace} pacing",
             format.to_string().replacen(&format.name(), &name, 1)
@@ -87,7 +114,9 @@ fn explain(
         object = json!({"encoding": format!("L{}", audio.format.bits), "channels": audio.format.channels, "packet_time_us": microseconds});
     }
     summary.row(&label, what);
-    let own = received.and_then(|all| all.transports().find(|other| other.0 == kind)).map(|other| &other.1.paths);
+    let own = received
+        .and_then(|all| all.transports().find(|other| other.0 == kind))
+        .map(|other| &other.1.paths);
     let role = match own.and_then(|paths| paths.iter().position(|own| own == path)) {
         _ if is_quad && description.video.is_some() => "; one of four links (RP 2110-23)",
         Some(0) => "",
@@ -100,15 +129,33 @@ fn explain(
         format!(
             "to {} from {}{role}",
             path.destination,
-            if sources.is_empty() { "any sender".to_owned() } else { sources.join(", ") }
+            if sources.is_empty() {
+                "any sender".to_owned()
+            } else {
+                sources.join(", ")
+            }
         ),
     );
     let (packets, bytes) = traffic(description, Fit::default());
-    let known = packets > 0.0 && description.video.as_ref().is_none_or(|flow| flow.essence.rate_known);
+    let known = packets > 0.0
+        && description
+            .video
+            .as_ref()
+            .is_none_or(|flow| flow.essence.rate_known);
     let wire = known.then(|| Load { packets, bytes }.bits_per_second());
     if let Some(wire) = wire {
-        let speed = if wire >= 1e9 { format!("{:.2} Gb/s", wire / 1e9) } else { format!("{:.2} Mb/s", wire / 1e6) };
-        summary.row("", format!("about {speed} on the wire, in {} packets a second", count(packets.round() as u64)));
+        let speed = if wire >= 1e9 {
+            format!("{:.2} Gb/s", wire / 1e9)
+        } else {
+            format!("{:.2} Mb/s", wire / 1e6)
+        };
+        summary.row(
+            "",
+            format!(
+                "about {speed} on the wire, in {} packets a second",
+                count(packets.round() as u64)
+            ),
+        );
     }
     let mut common = json!({
         "line": line,
@@ -120,6 +167,10 @@ fn explain(
         "bits_per_second": wire,
         "packets_per_second": wire.map(|_| packets),
     });
-    common.as_object_mut().zip(object.as_object_mut()).into_iter().for_each(|(common, own)| common.append(own));
+    common
+        .as_object_mut()
+        .zip(object.as_object_mut())
+        .into_iter()
+        .for_each(|(common, own)| common.append(own));
     common
 }

@@ -24,7 +24,9 @@ impl log::Log for Logger {
 
     fn log(&self, record: &log::Record) {
         if self.enabled(record.metadata()) {
-            let label = ["error: ", "warning: "].get(record.level() as usize - 1).unwrap_or(&"");
+            let label = ["error: ", "warning: "]
+                .get(record.level() as usize - 1)
+                .unwrap_or(&"");
             say(&format!("{label}{}", record.args()));
         }
     }
@@ -41,11 +43,23 @@ pub fn start_logging(quiet: bool) {
 
 /// Text from a file or a name must not drive the terminal.
 pub fn printable(text: &str) -> String {
-    text.chars().map(|c| if c.is_control() { c.escape_default().to_string() } else { c.to_string() }).collect()
+    text.chars()
+        .map(|c| {
+            if c.is_control() {
+                c.escape_default().to_string()
+            } else {
+                c.to_string()
+            }
+        })
+        .collect()
 }
 
 fn say(line: &str) {
-    let clear = if stderr().is_terminal() { CLEAR_LINE } else { "" };
+    let clear = if stderr().is_terminal() {
+        CLEAR_LINE
+    } else {
+        ""
+    };
     // A closed standard error is no reason to stop the stream.
     _ = stderr().write_all(format!("{clear}{}\n", printable(line)).as_bytes());
 }
@@ -62,7 +76,9 @@ pub fn catch_interrupts() -> Result<()> {
             clock::sleep(SECOND / 4);
         }
         clock::sleep(3 * SECOND);
-        log::warn!("still waiting for a source or a sink to finish; press Ctrl-C again to end at once");
+        log::warn!(
+            "still waiting for a source or a sink to finish; press Ctrl-C again to end at once"
+        );
     };
     let unprivileged = move || {
         grainline_engine::internal::host::drop_privileges(false);
@@ -104,7 +120,10 @@ pub fn watch_until<S, R>(
         }
         status_line.show(|elapsed| {
             let status = task.status();
-            line(status, shown.replace(status).map(|before| (before, elapsed)))
+            line(
+                status,
+                shown.replace(status).map(|before| (before, elapsed)),
+            )
         });
         clock::sleep(20 * MILLISECOND);
     }
@@ -118,7 +137,10 @@ pub struct StatusLine {
 
 impl Default for StatusLine {
     fn default() -> Self {
-        Self { terminal: stderr().is_terminal(), shown_at: clock::steady() }
+        Self {
+            terminal: stderr().is_terminal(),
+            shown_at: clock::steady(),
+        }
     }
 }
 
@@ -126,13 +148,24 @@ impl StatusLine {
     /// Call it often. When it is time, `line` is given the time since it was last asked.
     pub fn show(&mut self, line: impl FnOnce(Nanos) -> String) {
         let now = clock::steady();
-        if now >= self.shown_at + if self.terminal { SECOND / 2 } else { 5 * SECOND } {
+        if now
+            >= self.shown_at
+                + if self.terminal {
+                    SECOND / 2
+                } else {
+                    5 * SECOND
+                }
+        {
             let text = line(now - std::mem::replace(&mut self.shown_at, now));
             if text.is_empty() || QUIET.load(Relaxed) {
                 return;
             }
             // Wrapping is off while it is drawn, so that a narrow window cuts the line and does not scroll.
-            let text = if self.terminal { format!("{CLEAR_LINE}\x1b[?7l{text}\x1b[?7h") } else { text + "\n" };
+            let text = if self.terminal {
+                format!("{CLEAR_LINE}\x1b[?7l{text}\x1b[?7h")
+            } else {
+                text + "\n"
+            };
             _ = stderr().write_all(text.as_bytes());
         }
     }

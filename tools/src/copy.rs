@@ -52,15 +52,34 @@ pub fn depth(live: bool) -> usize {
 pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
     grainline_engine::internal::host::drop_privileges(false);
     let layout = options.to_layout.or(options.source.format.layout);
-    let sinks = Sinks::parse(&options.to, layout, &options.sinks, &options.source.files(), summary)?;
-    let timing = Timing { live: options.source.is_live(), delays: options.delays.delays(sinks.has_card())? };
+    let sinks = Sinks::parse(
+        &options.to,
+        layout,
+        &options.sinks,
+        &options.source.files(),
+        summary,
+    )?;
+    let timing = Timing {
+        live: options.source.is_live(),
+        delays: options.delays.delays(sinks.has_card())?,
+    };
     if options.split.is_some() && options.to.len() != 4 {
-        refuse!("--split makes four links, and there are {} sinks; give --to one for each", options.to.len());
+        refuse!(
+            "--split makes four links, and there are {} sinks; give --to one for each",
+            options.to.len()
+        );
     }
-    let held = depth(timing.live) + timing.delays.frames + timing.delays.video_frames + sinks.lent_frames();
+    let held = depth(timing.live)
+        + timing.delays.frames
+        + timing.delays.video_frames
+        + sinks.lent_frames();
     let source = options.source.open(sinks.named_layout(), held)?;
     let Some(division) = options.split else {
-        let fanout = Fanout::start(sinks.open(&source.signal(), timing)?, depth(timing.live), None)?;
+        let fanout = Fanout::start(
+            sinks.open(&source.signal(), timing)?,
+            depth(timing.live),
+            None,
+        )?;
         console::catch_interrupts()?;
         return pump(source, fanout, options.source.frames, true)?.summarise(&sinks, summary);
     };
@@ -68,7 +87,12 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
     let opened = sinks.open_each(|index| links[index].signal(), timing)?;
     console::catch_interrupts()?;
     let run = |index, link, sink| {
-        pump(Box::new(link), Fanout::start(vec![sink], depth(timing.live), None)?, None, index == 0)
+        pump(
+            Box::new(link),
+            Fanout::start(vec![sink], depth(timing.live), None)?,
+            None,
+            index == 0,
+        )
     };
     let mut all = std::thread::scope(|scope| {
         let threads: Vec<_> = links
@@ -79,7 +103,11 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
             .collect();
         threads
             .into_iter()
-            .map(|thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+            .map(|thread| {
+                thread
+                    .join()
+                    .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+            })
             .collect::<Result<Vec<_>>>()
     })?;
     let first = all.remove(0);
@@ -92,13 +120,25 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
 }
 
 /// Copies until the source ends, starting afresh each time that its signal changes.
-pub fn pump(mut source: Box<dyn Source>, mut fanout: Fanout, limit: Option<u64>, shown: bool) -> Result<Copied> {
+pub fn pump(
+    mut source: Box<dyn Source>,
+    mut fanout: Fanout,
+    limit: Option<u64>,
+    shown: bool,
+) -> Result<Copied> {
     let (mut frames, mut dropped, mut slow) = (0, 0, SlowSinks::default());
     loop {
         let signal = source.signal();
-        let mut task = Copying::between(Feed::start(source, limit.map(|limit| limit - frames), None)?, fanout)?;
+        let mut task = Copying::between(
+            Feed::start(source, limit.map(|limit| limit - frames), None)?,
+            fanout,
+        )?;
         let line = |status: grainline_engine::internal::runtime::CopyStatus, _| {
-            if shown { format!("{} frames", count(frames + status.frames)) } else { String::new() }
+            if shown {
+                format!("{} frames", count(frames + status.frames))
+            } else {
+                String::new()
+            }
         };
         console::watch_until(&mut task, line, |status| {
             slow.watch(status.sink_dropped);
@@ -115,7 +155,13 @@ pub fn pump(mut source: Box<dyn Source>, mut fanout: Fanout, limit: Option<u64>,
             _ => Ok(()),
         };
         let tally = [&[("source_frames_dropped", dropped)], &report.tally[..]].concat();
-        return Ok(Copied { signal, frames, tally, sinks: fanout.finish(), outcome });
+        return Ok(Copied {
+            signal,
+            frames,
+            tally,
+            sinks: fanout.finish(),
+            outcome,
+        });
     }
 }
 

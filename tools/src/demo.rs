@@ -5,11 +5,17 @@ use crate::flows::PacketOptions;
 use crate::send::describe_packets;
 use crate::summary::{Summary, count, duration};
 use crate::{console, reception};
-use grainline_engine::internal::host::{self, End, HugepageLoan, Placement, Role, Route, VethPair, clock};
+use grainline_engine::internal::host::{
+    self, End, HugepageLoan, Placement, Role, Route, VethPair, clock,
+};
 use grainline_engine::internal::io::{Generator, Pattern, Verifier};
 use grainline_engine::internal::media::{Layout, MILLISECOND, Nanos, SECOND, Signal, VideoFormat};
-use grainline_engine::internal::port::{Backend, Choice, Incoming, Network, Outgoing, Subscription, UdpIn, UdpOut};
-use grainline_engine::internal::runtime::{Fanout, Feed, Limits, Listener, ReceiveReport, SendReport, Transmitter};
+use grainline_engine::internal::port::{
+    Backend, Choice, Incoming, Network, Outgoing, Subscription, UdpIn, UdpOut,
+};
+use grainline_engine::internal::runtime::{
+    Fanout, Feed, Limits, Listener, ReceiveReport, SendReport, Transmitter,
+};
 use grainline_engine::internal::stream::{Distribution, Probe, Receiver, Sender};
 use grainline_engine::internal::wire::sdp::{Description, Flow, Transport, Video};
 use grainline_engine::internal::wire::{EXTENDED_UDP, STANDARD_UDP, udp::Marking};
@@ -44,7 +50,10 @@ struct Rig {
 
 fn describe(essence: Video, to: Ipv4Addr, port: u16) -> Description {
     Description {
-        video: Some(Flow { transport: Transport::to(SocketAddrV4::new(to, port)), essence }),
+        video: Some(Flow {
+            transport: Transport::to(SocketAddrV4::new(to, port)),
+            essence,
+        }),
         ..Description::default()
     }
 }
@@ -53,7 +62,9 @@ impl Rig {
     fn open(options: &Options, format: VideoFormat) -> Result<Self> {
         let choice = options.backend.into();
         if choice == Choice::Null {
-            refuse!("the demo verifies what arrives, and the null port sends nothing; use --backend auto, xdp or udp");
+            refuse!(
+                "the demo verifies what arrives, and the null port sends nothing; use --backend auto, xdp or udp"
+            );
         }
         match VethPair::new(JUMBO_MTU) {
             Ok(pair) => Self::on_veth(options, format, choice, pair),
@@ -70,24 +81,56 @@ impl Rig {
         }
     }
 
-    fn on_veth(options: &Options, format: VideoFormat, choice: Choice, pair: VethPair) -> Result<Self> {
-        let video = options.packets.video(format, if choice == Choice::Udp { STANDARD_UDP } else { EXTENDED_UDP });
+    fn on_veth(
+        options: &Options,
+        format: VideoFormat,
+        choice: Choice,
+        pair: VethPair,
+    ) -> Result<Self> {
+        let video = options.packets.video(
+            format,
+            if choice == Choice::Udp {
+                STANDARD_UDP
+            } else {
+                EXTENDED_UDP
+            },
+        );
         let description = describe(video, pair.receiver.address, PORT);
-        let network =
-            |end: &End, choice| Network { interfaces: vec![end.interface.to_owned()], choice, ..Network::default() };
+        let network = |end: &End, choice| Network {
+            interfaces: vec![end.interface.to_owned()],
+            choice,
+            ..Network::default()
+        };
         let receiving = pair
             .receiver
             .namespace
             .run(|| Incoming::new(network(&pair.receiver, choice), 1).subscribe(&description))?;
-        let same = if receiving.infos[0].backend == Backend::Xdp { Choice::Xdp } else { Choice::Udp };
-        let sending = pair.sender.namespace.run(|| network(&pair.sender, same).open_sending(&description, 0))?;
-        Ok(Self { description, sending, receiving, pair: Some(pair) })
+        let same = if receiving.infos[0].backend == Backend::Xdp {
+            Choice::Xdp
+        } else {
+            Choice::Udp
+        };
+        let sending = pair
+            .sender
+            .namespace
+            .run(|| network(&pair.sender, same).open_sending(&description, 0))?;
+        Ok(Self {
+            description,
+            sending,
+            receiving,
+            pair: Some(pair),
+        })
     }
 
     fn on_loopback(video: Video) -> Result<Self> {
         let any_port = Transport::to(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 0));
-        let mut receiving = UdpIn::open(&[&any_port.paths[0]], video.format.bits_per_second(), None)?;
-        let description = describe(video, Ipv4Addr::LOCALHOST, receiving.local_port().unwrap_or(PORT));
+        let mut receiving =
+            UdpIn::open(&[&any_port.paths[0]], video.format.bits_per_second(), None)?;
+        let description = describe(
+            video,
+            Ipv4Addr::LOCALHOST,
+            receiving.local_port().unwrap_or(PORT),
+        );
         let mut sending = UdpOut::open(&Route::to(Ipv4Addr::LOCALHOST, None)?, Marking::default())?;
         if receiving.shortfall().is_some() {
             log::info!(
@@ -105,45 +148,97 @@ impl Rig {
 }
 
 pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
-    let format = options.format.format.map_or_else(|| "2160p60".parse(), Ok)?;
+    let format = options
+        .format
+        .format
+        .map_or_else(|| "2160p60".parse(), Ok)?;
     let format = options.format.applied_to(format, options.format.layout)?;
     let layout = options.format.layout.unwrap_or(Layout::natural(&format));
-    let frames = format.rate.index_at(options.seconds + format.rate.period() / 2).max(1) as u64;
+    let frames = format
+        .rate
+        .index_at(options.seconds + format.rate.period() / 2)
+        .max(1) as u64;
     console::catch_interrupts()?;
 
     let loan = HugepageLoan::open();
-    let Rig { description, sending, receiving, pair } = Rig::open(options, format)?;
-    let (send_place, receive_place) = (Placement::choose(Role::Send, &[])?, Placement::choose(Role::Receive, &[])?);
-    let (transmitter, listener) =
-        (Transmitter::start(sending, send_place.clone())?, Listener::start([Some(receive_place.clone())])?);
+    let Rig {
+        description,
+        sending,
+        receiving,
+        pair,
+    } = Rig::open(options, format)?;
+    let (send_place, receive_place) = (
+        Placement::choose(Role::Send, &[])?,
+        Placement::choose(Role::Receive, &[])?,
+    );
+    let (transmitter, listener) = (
+        Transmitter::start(sending, send_place.clone())?,
+        Listener::start([Some(receive_place.clone())])?,
+    );
     let sender = Sender::new(&description, layout, transmitter.fit())?;
     let route = || transmitter.route(&sender, &description);
-    let routing = pair.as_ref().map_or_else(route, |pair| pair.sender.namespace.run(route))?;
+    let routing = pair
+        .as_ref()
+        .map_or_else(route, |pair| pair.sender.namespace.run(route))?;
     let generator = || Generator::new(Pattern::ZonePlate, format, layout);
-    let (source, verifier) = (Box::new(generator()?), Box::new(Verifier::new(generator()?)));
-    let fanout = Fanout::start(vec![verifier], Fanout::usual_depth(layout.frame_bytes(&format)), Some(&receive_place))?;
+    let (source, verifier) = (
+        Box::new(generator()?),
+        Box::new(Verifier::new(generator()?)),
+    );
+    let fanout = Fanout::start(
+        vec![verifier],
+        Fanout::usual_depth(layout.frame_bytes(&format)),
+        Some(&receive_place),
+    )?;
     let mut receiver = Receiver::new(&description, layout, fanout.held() + 1)?;
     drop(loan);
 
-    let paced = description.video.as_ref().is_some_and(|flow| flow.essence.pace.is_some());
-    receiver.probe = sender.video().filter(|_| paced).map(|(_, schedule, _)| Probe::new(schedule, format.rate).into());
+    let paced = description
+        .video
+        .as_ref()
+        .is_some_and(|flow| flow.essence.pace.is_some());
+    receiver.probe = sender
+        .video()
+        .filter(|_| paced)
+        .map(|(_, schedule, _)| Probe::new(schedule, format.rate).into());
     summary.signal(&Signal::of_video(format, layout));
-    summary
-        .row("link", if pair.is_some() { "a veth pair between two private namespaces, MTU 9000" } else { "loopback" });
+    summary.row(
+        "link",
+        if pair.is_some() {
+            "a veth pair between two private namespaces, MTU 9000"
+        } else {
+            "loopback"
+        },
+    );
     summary.ports(&receiving.infos);
     describe_packets(&sender, &description)(summary);
     if let Some((level, pages)) = receiver.video() {
         summary.row("frames", format!("unpacked with {level} into {pages}"));
     }
     log::info!("sending {} frames of {format}", count(frames));
-    let mut receiving = listener.add(receiving, receiver, fanout, Limits { frames: Some(frames), idle: None })?;
-    let mut sending = transmitter.add(Feed::start(source, Some(frames), Some(send_place))?, sender, &routing)?;
+    let mut receiving = listener.add(
+        receiving,
+        receiver,
+        fanout,
+        Limits {
+            frames: Some(frames),
+            idle: None,
+        },
+    )?;
+    let mut sending = transmitter.add(
+        Feed::start(source, Some(frames), Some(send_place))?,
+        sender,
+        &routing,
+    )?;
     console::watch(&mut sending, {
         let mut shown = None;
         let receiving = &mut receiving;
         move |_, before| {
             let status = receiving.status();
-            reception::status_line(status, shown.replace(status).zip(before.map(|before| before.1)))
+            reception::status_line(
+                status,
+                shown.replace(status).zip(before.map(|before| before.1)),
+            )
         }
     });
     let sent = sending.wait();
@@ -159,33 +254,73 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
     conclude(&format, sent, receiving.wait(), summary)
 }
 
-fn conclude(format: &VideoFormat, sent: SendReport, mut received: ReceiveReport, summary: &mut Summary) -> Result<()> {
+fn conclude(
+    format: &VideoFormat,
+    sent: SendReport,
+    mut received: ReceiveReport,
+    summary: &mut Summary,
+) -> Result<()> {
     // The receiver cannot know of packets lost after the last that it saw.
     let video = &mut received.status.counters.flows[0];
     video.lost = sent.status.counters.packets.saturating_sub(video.packets);
     let lost = video.lost;
     reception::summarise(&received.status, &received.drops, summary);
-    let (frames, skipped) = (sent.status.counters.frames, sent.status.counters.periods_skipped);
+    let (frames, skipped) = (
+        sent.status.counters.frames,
+        sent.status.counters.periods_skipped,
+    );
     let verifier = received.fanout.finish().remove(0);
-    let tallied = |name| verifier.tally.iter().find(|entry| entry.0 == name).map_or(0, |entry| entry.1);
+    let tallied = |name| {
+        verifier
+            .tally
+            .iter()
+            .find(|entry| entry.0 == name)
+            .map_or(0, |entry| entry.1)
+    };
     let (exact, wrong) = (tallied("frames_exact"), tallied("frames_wrong"));
 
     // A paced stream's last frame ends a little before its period does.
     let periods = (sent.status.elapsed as f64 / 1e9 * format.rate.as_f64()).max(1.0);
     let reached = format.rate.as_f64() * frames as f64
-        / if received.probe.is_some() { periods.max(frames as f64) } else { periods };
+        / if received.probe.is_some() {
+            periods.max(frames as f64)
+        } else {
+            periods
+        };
     let held = skipped == 0 && periods < frames as f64 + 1.0;
     let picture = format.wire_bytes() as f64 * 8.0 * reached / 1e9;
-    let remark =
-        if held { "the full rate".to_owned() } else { format!("this machine did not hold {} frames/s", format.rate) };
-    summary.row("rate", format!("{reached:.2} frames/s, {picture:.2} Gb/s of picture: {remark}"));
+    let remark = if held {
+        "the full rate".to_owned()
+    } else {
+        format!("this machine did not hold {} frames/s", format.rate)
+    };
+    summary.row(
+        "rate",
+        format!("{reached:.2} frames/s, {picture:.2} Gb/s of picture: {remark}"),
+    );
     if let Some(meter) = received.probe.as_mut().map(|probe| probe.meter()) {
-        percentiles("latency", "from a packet's due time to its arrival", &meter.latency, summary);
+        percentiles(
+            "latency",
+            "from a packet's due time to its arrival",
+            &meter.latency,
+            summary,
+        );
         percentiles("jitter", "RFC 3550", &meter.jitter, summary);
     }
     summary.missed_limit = exact != frames || lost > 0;
-    let verdict = if summary.missed_limit { "FAILED" } else { "passed" };
-    summary.row("verified", format!("{} of {} frames exact, byte for byte: {verdict}", count(exact), count(frames)));
+    let verdict = if summary.missed_limit {
+        "FAILED"
+    } else {
+        "passed"
+    };
+    summary.row(
+        "verified",
+        format!(
+            "{} of {} frames exact, byte for byte: {verdict}",
+            count(exact),
+            count(frames)
+        ),
+    );
     summary.keys(json!({
         "frames_sent": frames,
         "frames_exact": exact,
@@ -194,15 +329,28 @@ fn conclude(format: &VideoFormat, sent: SendReport, mut received: ReceiveReport,
         "full_rate": held,
         "periods_skipped": skipped,
     }));
-    [sent.error, received.error, verifier.error].into_iter().flatten().next().map_or(Ok(()), Err)
+    [sent.error, received.error, verifier.error]
+        .into_iter()
+        .flatten()
+        .next()
+        .map_or(Ok(()), Err)
 }
 
 fn percentiles(name: &'static str, meaning: &str, histogram: &Distribution, summary: &mut Summary) {
-    let points = [("p50", 50.0), ("p99", 99.0), ("p99.9", 99.9), ("max", 100.0)];
+    let points = [
+        ("p50", 50.0),
+        ("p99", 99.0),
+        ("p99.9", 99.9),
+        ("max", 100.0),
+    ];
     let points = points.map(|(label, percent)| (label, histogram.at(percent)));
-    let text = points.map(|(label, value)| format!("{label} {}", duration(value))).join(", ");
+    let text = points
+        .map(|(label, value)| format!("{label} {}", duration(value)))
+        .join(", ");
     summary.row(name, format!("{text} ({meaning})"));
-    let object: serde_json::Map<_, _> =
-        points.iter().map(|&(label, value)| (label.to_owned(), json!(value as f64 / 1e3))).collect();
+    let object: serde_json::Map<_, _> = points
+        .iter()
+        .map(|&(label, value)| (label.to_owned(), json!(value as f64 / 1e3)))
+        .collect();
     summary.keys(json!({format!("{name}_us"): object}));
 }

@@ -4,7 +4,9 @@ use crate::console;
 use crate::summary::addresses;
 use grainline_engine::internal::host::{Link, clock};
 use grainline_engine::internal::media::{MILLISECOND, Nanos, SECOND};
-use grainline_engine::internal::port::{Bystander, CaptureIn, Polled, PortDrops, PortInfo, ReceivePort, Sightings};
+use grainline_engine::internal::port::{
+    Bystander, CaptureIn, Polled, PortDrops, PortInfo, ReceivePort, Sightings,
+};
 use grainline_engine::internal::stream::ReceiveCounters;
 use grainline_engine::internal::wire::sdp::Description;
 use grainline_engine::{Error, Result, fail, refuse};
@@ -34,7 +36,14 @@ impl<'a> Diagnosis<'a> {
             ports.iter().filter_map(|port| port.link.clone()).collect(),
         );
         let speak_at = capture.is_none().then(|| clock::steady() + PATIENCE);
-        Self { capture, bystander, speak_at, links, links_at: 0, lost_link: None }
+        Self {
+            capture,
+            bystander,
+            speak_at,
+            links,
+            links_at: 0,
+            lost_link: None,
+        }
     }
 
     /// Call it often. Returns true once no interface is left.
@@ -60,49 +69,84 @@ impl<'a> Diagnosis<'a> {
     fn compare_links(&mut self, all: &[Link]) {
         self.links.retain_mut(|link| {
             let Some(now) = all.iter().find(|now| now.index == link.index) else {
-                self.lost_link = Some(Error::failed(format!("the interface {} has gone", link.name)));
+                self.lost_link = Some(Error::failed(format!(
+                    "the interface {} has gone",
+                    link.name
+                )));
                 return false;
             };
             if now.carrier != std::mem::replace(link, now.clone()).carrier {
-                log::warn!("the link of {} is {}", link.name, if link.carrier { "up again" } else { "down" });
+                log::warn!(
+                    "the link of {} is {}",
+                    link.name,
+                    if link.carrier { "up again" } else { "down" }
+                );
             }
             true
         });
     }
 
     /// What came instead of frames, if anything did.
-    fn seen(&self, description: &Description, counters: &ReceiveCounters, drops: &PortDrops) -> Option<String> {
+    fn seen(
+        &self,
+        description: &Description,
+        counters: &ReceiveCounters,
+        drops: &PortDrops,
+    ) -> Option<String> {
         let foreign = counters.flows.iter().find_map(|flow| flow.last_foreign);
-        let others =
-            self.capture.map(flows_in).or_else(|| Some(self.bystander.as_ref()?.sightings.flows())).unwrap_or_default();
+        let others = self
+            .capture
+            .map(flows_in)
+            .or_else(|| Some(self.bystander.as_ref()?.sightings.flows()))
+            .unwrap_or_default();
         Some(match (counters.total(|flow| flow.malformed), foreign) {
             _ if drops.cut_short > 0 && counters.total(|flow| flow.malformed) > 0 => {
-                format!("{} packets are cut short; capture whole packets", drops.cut_short)
+                format!(
+                    "{} packets are cut short; capture whole packets",
+                    drops.cut_short
+                )
             }
             (malformed @ 1.., _) => {
-                format!("{malformed} packets came that do not fit {}; check the format", description.signal(None))
+                format!(
+                    "{malformed} packets came that do not fit {}; check the format",
+                    description.signal(None)
+                )
             }
             _ if counters.total(|flow| flow.packets) > 0 => "only a part of one came".to_owned(),
             (_, Some((source, kind))) => {
-                format!("packets came from {source} with payload type {kind}, which the SDP does not name")
+                format!(
+                    "packets came from {source} with payload type {kind}, which the SDP does not name"
+                )
             }
             _ if !others.is_empty() => {
                 let listed: Vec<_> = others.iter().take(4).map(ToString::to_string).collect();
-                let cut = if drops.cut_short > 0 { ", cut short in the capture" } else { "" };
+                let cut = if drops.cut_short > 0 {
+                    ", cut short in the capture"
+                } else {
+                    ""
+                };
                 format!(
                     "instead there were packets {}{cut}; check the port, the source filter and --iface",
                     listed.join(", and ")
                 )
             }
             _ if drops.filtered > 0 => {
-                format!("{} packets came from a sender that the source filter does not name", drops.filtered)
+                format!(
+                    "{} packets came from a sender that the source filter does not name",
+                    drops.filtered
+                )
             }
             _ => return None,
         })
     }
 
     /// Fails, or warns, if the stream was not what was asked for.
-    pub fn judge(mut self, description: &Description, counters: &ReceiveCounters, drops: &PortDrops) -> Result<()> {
+    pub fn judge(
+        mut self,
+        description: &Description,
+        counters: &ReceiveCounters,
+        drops: &PortDrops,
+    ) -> Result<()> {
         if let Some(error) = self.lost_link.take().filter(|_| self.links.is_empty()) {
             fail!("{error}");
         }
@@ -137,7 +181,8 @@ impl<'a> Diagnosis<'a> {
         let message = format!(
             "no frame arrived on {}: {}",
             addresses(description),
-            self.seen(description, counters, drops).unwrap_or(nothing.to_owned())
+            self.seen(description, counters, drops)
+                .unwrap_or(nothing.to_owned())
         );
         if self.capture.is_some() {
             refuse!("{message}");

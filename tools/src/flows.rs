@@ -3,7 +3,9 @@
 use crate::args;
 use clap::ValueEnum;
 use grainline_engine::Result;
-use grainline_engine::internal::media::{AudioFormat, MICROSECOND, MILLISECOND, Nanos, Signal, VideoFormat};
+use grainline_engine::internal::media::{
+    AudioFormat, MICROSECOND, MILLISECOND, Nanos, Signal, VideoFormat,
+};
 use grainline_engine::internal::wire::sdp::{
     Ancillary, Audio, Description, Flow, Kind, Pace, Packing, Transport, Video,
 };
@@ -41,9 +43,20 @@ pub struct PacketOptions {
 impl PacketOptions {
     pub fn video(&self, format: VideoFormat, usual_udp: usize) -> Video {
         let packing = [Packing::General, Packing::Block][self.packing as usize];
-        let pace = [Pace::Narrow, Pace::Linear, Pace::Wide].get(self.pace as usize).copied();
-        let max_udp = self.max_udp.unwrap_or(if packing == Packing::Block { STANDARD_UDP } else { usual_udp });
-        Video { packing, pace, max_udp, ..Video::of(format) }
+        let pace = [Pace::Narrow, Pace::Linear, Pace::Wide]
+            .get(self.pace as usize)
+            .copied();
+        let max_udp = self.max_udp.unwrap_or(if packing == Packing::Block {
+            STANDARD_UDP
+        } else {
+            usual_udp
+        });
+        Video {
+            packing,
+            pace,
+            max_udp,
+            ..Video::of(format)
+        }
     }
 }
 
@@ -77,36 +90,72 @@ pub struct FlowOptions {
 
 fn packet_time(text: &str) -> Result<Nanos, String> {
     let text = text.trim().to_lowercase().replace('µ', "u");
-    let (number, unit) =
-        text.strip_suffix("us").map_or((text.trim_end_matches("ms"), MILLISECOND), |number| (number, MICROSECOND));
-    let time = number.trim().parse::<f64>().ok().map(|number| (number * unit as f64) as Nanos);
+    let (number, unit) = text
+        .strip_suffix("us")
+        .map_or((text.trim_end_matches("ms"), MILLISECOND), |number| {
+            (number, MICROSECOND)
+        });
+    let time = number
+        .trim()
+        .parse::<f64>()
+        .ok()
+        .map(|number| (number * unit as f64) as Nanos);
     time.filter(|time| (20 * MICROSECOND..=4 * MILLISECOND).contains(time))
         .ok_or_else(|| "it must be 20us to 4ms, such as 1ms or 125us".into())
 }
 
 impl FlowOptions {
     pub fn marking(&self) -> Marking {
-        Marking { vlan: self.vlan, dscp: self.dscp, ttl: self.ttl }
+        Marking {
+            vlan: self.vlan,
+            dscp: self.dscp,
+            ttl: self.ttl,
+        }
     }
 
-    pub fn describe(&self, signal: &Signal, to: &[SocketAddrV4], packets: &PacketOptions) -> Result<Description> {
+    pub fn describe(
+        &self,
+        signal: &Signal,
+        to: &[SocketAddrV4],
+        packets: &PacketOptions,
+    ) -> Result<Description> {
         let transport = |kind: Kind| -> Result<Transport> {
-            let own: Vec<_> =
-                [to, &self.audio_to, &self.anc_to][kind as usize].iter().copied().cycle().take(to.len()).collect();
-            let transport = if own.is_empty() { Transport::beside(to, kind)? } else { Transport::along(&own) };
-            Ok(Transport { extensions: self.nmos_extensions.then(extension::Map::usual), ..transport })
+            let own: Vec<_> = [to, &self.audio_to, &self.anc_to][kind as usize]
+                .iter()
+                .copied()
+                .cycle()
+                .take(to.len())
+                .collect();
+            let transport = if own.is_empty() {
+                Transport::beside(to, kind)?
+            } else {
+                Transport::along(&own)
+            };
+            Ok(Transport {
+                extensions: self.nmos_extensions.then(extension::Map::usual),
+                ..transport
+            })
         };
         let mut description = Description::default();
         if let Some((format, _)) = signal.video {
-            description.video =
-                Some(Flow { transport: transport(Kind::Video)?, essence: packets.video(format, STANDARD_UDP) });
+            description.video = Some(Flow {
+                transport: transport(Kind::Video)?,
+                essence: packets.video(format, STANDARD_UDP),
+            });
         }
         if let Some(format) = signal.audio {
-            description.audio = Some(Flow { transport: transport(Kind::Audio)?, essence: self.audio(format)? });
+            description.audio = Some(Flow {
+                transport: transport(Kind::Audio)?,
+                essence: self.audio(format)?,
+            });
         }
         if signal.ancillary {
-            description.ancillary =
-                Some(Flow { transport: transport(Kind::Ancillary)?, essence: Ancillary { rate: Some(signal.rate) } });
+            description.ancillary = Some(Flow {
+                transport: transport(Kind::Ancillary)?,
+                essence: Ancillary {
+                    rate: Some(signal.rate),
+                },
+            });
         }
         description.validate().map(|()| description)
     }
@@ -114,8 +163,14 @@ impl FlowOptions {
     fn audio(&self, format: AudioFormat) -> Result<Audio> {
         let mut audio = Audio::of(format);
         if let Some(time) = self.packet_time {
-            audio.packet_samples = format.clock().index_at(time + format.clock().period() / 2).max(1) as usize;
+            audio.packet_samples = format
+                .clock()
+                .index_at(time + format.clock().period() / 2)
+                .max(1) as usize;
         }
-        self.channel_order.as_ref().map_or(Ok(()), |order| audio.set_order(order)).map(|()| audio)
+        self.channel_order
+            .as_ref()
+            .map_or(Ok(()), |order| audio.set_order(order))
+            .map(|()| audio)
     }
 }

@@ -25,7 +25,9 @@ enum Action {
 }
 
 #[derive(clap::Args)]
-#[command(after_help = "The stream is 2160p60 unless --format says otherwise. If it cannot run, the exit status is 3.")]
+#[command(
+    after_help = "The stream is 2160p60 unless --format says otherwise. If it cannot run, the exit status is 3."
+)]
 pub struct Options {
     action: Action,
     /// The interfaces that will carry the stream. `apply` changes no other
@@ -49,15 +51,37 @@ pub struct Options {
 
 impl Options {
     fn needs(&self) -> Result<Needs> {
-        let format =
-            self.format.applied_to(self.format.format.map_or_else(|| "2160p60".parse(), Ok)?, self.format.layout)?;
-        let essence = Video { max_udp: self.max_udp, ..Video::of(format) };
-        let video = Some(Flow { transport: Transport::to(SocketAddrV4::new(0.into(), 0)), essence });
-        let (packets, bytes) = traffic(&Description { video, ..Description::default() }, Fit::default());
+        let format = self.format.applied_to(
+            self.format.format.map_or_else(|| "2160p60".parse(), Ok)?,
+            self.format.layout,
+        )?;
+        let essence = Video {
+            max_udp: self.max_udp,
+            ..Video::of(format)
+        };
+        let video = Some(Flow {
+            transport: Transport::to(SocketAddrV4::new(0.into(), 0)),
+            essence,
+        });
+        let (packets, bytes) = traffic(
+            &Description {
+                video,
+                ..Description::default()
+            },
+            Fit::default(),
+        );
         Ok(Needs {
-            interfaces: self.iface.iter().map(|name| Link::named(name)).collect::<Result<_>>()?,
+            interfaces: self
+                .iface
+                .iter()
+                .map(|name| Link::named(name))
+                .collect::<Result<_>>()?,
             cores: self.cores.clone().map(|cores| cores.0).unwrap_or_default(),
-            frame_bytes: self.format.layout.unwrap_or(Layout::natural(&format)).frame_bytes(&format),
+            frame_bytes: self
+                .format
+                .layout
+                .unwrap_or(Layout::natural(&format))
+                .frame_bytes(&format),
             packet_bytes: Plan::new(&essence, false, Fit::default())?.largest_udp() + IP_HEADER,
             load: Load { packets, bytes },
             ptp_socket: self.ptp_socket.clone(),
@@ -72,10 +96,16 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
     let mut failures = Vec::new();
     if options.action == Action::Apply {
         let (mut undo, mut changed) = (Undo::open(&options.state)?, Vec::new());
-        for change in examine(&options.needs()?)?.iter().flat_map(|finding| &finding.changes) {
+        for change in examine(&options.needs()?)?
+            .iter()
+            .flat_map(|finding| &finding.changes)
+        {
             match undo.apply(change) {
                 Ok(before) => {
-                    summary.row("changed", format!("{} from {before} to {}", change.setting, change.value));
+                    summary.row(
+                        "changed",
+                        format!("{} from {before} to {}", change.setting, change.value),
+                    );
                     changed.push(json!({"setting": change.setting.to_string(), "from": before, "to": change.value}));
                 }
                 Err(error) => failures.push(error),
@@ -84,22 +114,41 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
         summary.keys(json!({"changed": changed}));
     }
     let findings = examine(&options.needs()?)?;
-    findings.iter().for_each(|finding| show(finding, options.action, summary));
+    findings
+        .iter()
+        .for_each(|finding| show(finding, options.action, summary));
     if options.iface.is_empty() {
         summary.row("", "add --iface NAME to check an interface too");
     }
-    summary.missed_limit = findings.iter().any(|finding| finding.standing == Standing::Problem);
+    summary.missed_limit = findings
+        .iter()
+        .any(|finding| finding.standing == Standing::Problem);
     summary.keys(json!({"findings": findings}));
     conclude(failures)
 }
 
 fn show(finding: &Finding, action: Action, summary: &mut Summary) {
-    let Finding { name, found, needed, fix, .. } = finding;
+    let Finding {
+        name,
+        found,
+        needed,
+        fix,
+        ..
+    } = finding;
     let label = ["ok", "advice", "PROBLEM"][finding.standing as usize];
-    summary.row(&format!("{label:7}  {name}"), format!("found {found}; needs {needed}"));
+    summary.row(
+        &format!("{label:7}  {name}"),
+        format!("found {found}; needs {needed}"),
+    );
     if finding.standing != Standing::Ok {
         let applies = action == Action::Check && !finding.changes.is_empty();
-        summary.row("", format!("fix: {}{fix}", if applies { "`host apply`, or " } else { "" }));
+        summary.row(
+            "",
+            format!(
+                "fix: {}{fix}",
+                if applies { "`host apply`, or " } else { "" }
+            ),
+        );
     }
 }
 
@@ -108,7 +157,10 @@ fn undo(state: &Path, summary: &mut Summary) -> Result<()> {
     for (change, outcome) in Undo::open(state)?.undo()? {
         match outcome {
             Ok(()) => {
-                summary.row("restored", format!("{} to {}", change.setting, change.value));
+                summary.row(
+                    "restored",
+                    format!("{} to {}", change.setting, change.value),
+                );
                 restored.push(json!({"setting": change.setting.to_string(), "to": change.value}));
             }
             Err(error) => failures.push(error),

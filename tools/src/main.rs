@@ -48,7 +48,9 @@ fn main() -> ExitCode {
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     console::start_logging(cli.quiet);
     let mut summary = Summary::new(cli.json);
-    let typed = matches.subcommand().and_then(|(_, options)| options.try_get_raw("format").ok()??.next()?.to_str());
+    let typed = matches
+        .subcommand()
+        .and_then(|(_, options)| options.try_get_raw("format").ok()??.next()?.to_str());
     typed.inspect(|typed| summary.typed_format(typed));
     let outcome = run(&cli.command, &mut summary);
     summary.print(outcome.as_ref().err());

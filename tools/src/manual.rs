@@ -23,7 +23,10 @@ pub struct Options {
 pub fn run(Options { folder }: &Options) -> Result<()> {
     write_pages(&folder.join("man/man1"))
         .and_then(|()| write_completions(folder))
-        .or_input(format_args!("cannot write the manual into {}", folder.display()))
+        .or_input(format_args!(
+            "cannot write the manual into {}",
+            folder.display()
+        ))
 }
 
 fn write_pages(folder: &Path) -> io::Result<()> {
@@ -32,7 +35,11 @@ fn write_pages(folder: &Path) -> io::Result<()> {
     program.build();
     for command in listed(&program).chain([&program]) {
         // clap_mangen's own synopsis lists every option, and none of their values.
-        let usage = command.clone().render_usage().to_string().replace("Usage: ", "");
+        let usage = command
+            .clone()
+            .render_usage()
+            .to_string()
+            .replace("Usage: ", "");
         let page = clap_mangen::Man::new(command.clone().override_usage(usage))
             .source(concat!("Grainline ", env!("CARGO_PKG_VERSION")));
         page.generate_to(folder)?;
@@ -57,5 +64,7 @@ fn write_completions(folder: &Path) -> io::Result<()> {
 }
 
 fn listed(program: &Command) -> impl Iterator<Item = &Command> {
-    program.get_subcommands().filter(|command| !command.is_hide_set())
+    program
+        .get_subcommands()
+        .filter(|command| !command.is_hide_set())
 }

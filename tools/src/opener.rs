@@ -9,7 +9,9 @@ use grainline_engine::internal::io::bus::{BusReader, Channel};
 use grainline_engine::internal::io::decklink::{Capture, CaptureOptions, Card};
 use grainline_engine::internal::io::ffmpeg::Probed;
 use grainline_engine::internal::io::record::{MxfIn, RawDescription};
-use grainline_engine::internal::io::{Clip, ClipInput, Composition, Generator, Next, Pattern, Source, WavIn};
+use grainline_engine::internal::io::{
+    Clip, ClipInput, Composition, Generator, Next, Pattern, Source, WavIn,
+};
 use grainline_engine::internal::media::{Layout, Nanos, SECOND, Signal, VideoFormat};
 use grainline_engine::{Error, Result, refuse};
 use std::path::Path;
@@ -17,14 +19,17 @@ use std::path::Path;
 pub const SOURCES: &str = "bars, ramp, zoneplate, lipsync, tone, decklink:N, bus:NAME, a raw file or any that FFmpeg reads, or - for standard input";
 /// Names that are never raw video, whatever the options say.
 pub const CONTAINERS: [&str; 22] = [
-    "mxf", "mov", "mp4", "m4v", "mkv", "webm", "avi", "ts", "m2ts", "mpg", "nut", "flv", "gif", "png", "jpg", "jpeg",
-    "tif", "mp3", "m4a", "flac", "ogg", "aac",
+    "mxf", "mov", "mp4", "m4v", "mkv", "webm", "avi", "ts", "m2ts", "mpg", "nut", "flv", "gif",
+    "png", "jpg", "jpeg", "tif", "mp3", "m4a", "flac", "ogg", "aac",
 ];
 /// How long a bus channel may have no writer at the start.
 const WRITER_PATIENCE: Nanos = 10 * SECOND;
 
 pub fn pattern(name: &Path) -> Option<Pattern> {
-    Pattern::NAMES.into_iter().find(|entry| name.as_os_str().eq_ignore_ascii_case(entry.0)).map(|entry| entry.1)
+    Pattern::NAMES
+        .into_iter()
+        .find(|entry| name.as_os_str().eq_ignore_ascii_case(entry.0))
+        .map(|entry| entry.1)
 }
 
 /// A signal with no frames.
@@ -56,11 +61,24 @@ pub struct Opener<'a> {
 
 impl<'a> Opener<'a> {
     pub fn new(format: &'a FormatOptions, sound: &'a SoundOptions) -> Self {
-        Self { format, sound, looped: false, frames: None, idle: None, wanted: None, held: 0, stand_ins: &[] }
+        Self {
+            format,
+            sound,
+            looped: false,
+            frames: None,
+            idle: None,
+            wanted: None,
+            held: 0,
+            stand_ins: &[],
+        }
     }
 
     pub fn open_others(&self, processing: &ProcessOptions) -> Result<Vec<Box<dyn Source>>> {
-        processing.with.iter().map(|name| Ok(Box::new(self.open(name)?) as Box<dyn Source>)).collect()
+        processing
+            .with
+            .iter()
+            .map(|name| Ok(Box::new(self.open(name)?) as Box<dyn Source>))
+            .collect()
     }
 
     pub fn open(&self, name: &Path) -> Result<Composition> {
@@ -72,8 +90,14 @@ impl<'a> Opener<'a> {
             (_, Some(channel), _) => self.agreed(Box::new(self.open_bus(channel?)?), name)?,
             (.., Some(pattern)) => {
                 let layout = self.format.layout.or(self.wanted);
-                let format = self.format.applied_to(self.required_format(name)?, layout)?;
-                Box::new(Generator::new(pattern, format, layout.unwrap_or(Layout::natural(&format)))?)
+                let format = self
+                    .format
+                    .applied_to(self.required_format(name)?, layout)?;
+                Box::new(Generator::new(
+                    pattern,
+                    format,
+                    layout.unwrap_or(Layout::natural(&format)),
+                )?)
             }
             _ => return self.open_file(name),
         };
@@ -83,7 +107,10 @@ impl<'a> Opener<'a> {
     /// Refuses options that contradict a source which states its own format.
     fn agreed(&self, source: Box<dyn Source>, name: &Path) -> Result<Box<dyn Source>> {
         if let Some((stated, _)) = source.signal().video
-            && self.format.agreeing_with(stated, &name.display().to_string())? != stated
+            && self
+                .format
+                .agreeing_with(stated, &name.display().to_string())?
+                != stated
         {
             refuse!(
                 "{} holds {stated}; leave out the options on format, or convert it with --to-format",
@@ -99,7 +126,9 @@ impl<'a> Opener<'a> {
             .filter(|raw| has_extension(named, "mxf") && !named.exists() && raw.exists());
         let name = raw.as_deref().unwrap_or(named);
         if let Some(recording) = MxfIn::open(name, self.looped)? {
-            return Ok(Composition::new(Some(self.agreed(Box::new(recording), name)?)));
+            return Ok(Composition::new(Some(
+                self.agreed(Box::new(recording), name)?,
+            )));
         }
         if CONTAINERS.iter().any(|kind| has_extension(name, kind)) {
             return self.open_with_ffmpeg(Probed::open(name)?);
@@ -108,25 +137,37 @@ impl<'a> Opener<'a> {
             None if !name.exists() => Error::input(format!("{error}; a source is {SOURCES}")),
             _ => error,
         })?;
-        let described = if self.format.format.is_none() { RawDescription::read_beside(name)? } else { None };
-        let (format, layout, frames) = match (input.stated_format(), described.and_then(|found| found.0.video)) {
+        let described = if self.format.format.is_none() {
+            RawDescription::read_beside(name)?
+        } else {
+            None
+        };
+        let (format, layout, frames) = match (
+            input.stated_format(),
+            described.and_then(|found| found.0.video),
+        ) {
             (Some(stated), _) => (
-                self.format.agreeing_with(stated, &name.display().to_string())?,
+                self.format
+                    .agreeing_with(stated, &name.display().to_string())?,
                 Layout::Planar(stated.sampling, stated.depth),
                 self.frames,
             ),
             (_, Some((stated, layout))) => {
                 // A recording that was cut off is good up to there.
-                let whole = name.metadata().map_or(0, |found| found.len()) / layout.frame_bytes(&stated) as u64;
+                let whole = name.metadata().map_or(0, |found| found.len())
+                    / layout.frame_bytes(&stated) as u64;
                 (
-                    self.format.agreeing_with(stated, &name.display().to_string())?,
+                    self.format
+                        .agreeing_with(stated, &name.display().to_string())?,
                     layout,
                     Some(whole.min(self.frames.unwrap_or(u64::MAX))),
                 )
             }
             _ if self.format.format.is_none()
                 && name.is_file()
-                && !["v210", "raw", "yuv", "pgroup"].iter().any(|kind| has_extension(name, kind)) =>
+                && !["v210", "raw", "yuv", "pgroup"]
+                    .iter()
+                    .any(|kind| has_extension(name, kind)) =>
             {
                 return Probed::open(name)
                     .or_else(|error| self.required_format(name).and(Err(error)))
@@ -134,14 +175,28 @@ impl<'a> Opener<'a> {
             }
             _ => {
                 let layout = layout_of(name, self.format.layout);
-                (self.format.applied_to(self.required_format(name)?, Some(layout))?, layout, self.frames)
+                (
+                    self.format
+                        .applied_to(self.required_format(name)?, Some(layout))?,
+                    layout,
+                    self.frames,
+                )
             }
         };
-        let mut all = Composition::new(Some(Box::new(Clip::new(input, format, layout, self.looped, frames)?)));
+        let mut all = Composition::new(Some(Box::new(Clip::new(
+            input,
+            format,
+            layout,
+            self.looped,
+            frames,
+        )?)));
         if let Some((signal, timecode)) = described {
             all.timecode = timecode;
             if signal.audio.is_some() && self.sound.audio.is_none() {
-                all.track = Some(Box::new(WavIn::open(&name.with_extension("wav"), self.looped)?));
+                all.track = Some(Box::new(WavIn::open(
+                    &name.with_extension("wav"),
+                    self.looped,
+                )?));
             }
         }
         Ok(all)
@@ -149,17 +204,37 @@ impl<'a> Opener<'a> {
 
     fn open_with_ffmpeg(&self, probed: Probed) -> Result<Composition> {
         let pictures = |own: VideoFormat| {
-            let VideoFormat { width, height, scan, rate, .. } = self.format.format.unwrap_or(own);
+            let VideoFormat {
+                width,
+                height,
+                scan,
+                rate,
+                ..
+            } = self.format.format.unwrap_or(own);
             probed.pictures(
-                self.format
-                    .applied_to(VideoFormat { width, height, scan, rate, ..own }, self.format.layout.or(self.wanted))?,
+                self.format.applied_to(
+                    VideoFormat {
+                        width,
+                        height,
+                        scan,
+                        rate,
+                        ..own
+                    },
+                    self.format.layout.or(self.wanted),
+                )?,
                 self.looped,
             )
         };
         let mut all = Composition::new(probed.video.map(pictures).transpose()?);
-        all.track = if self.sound.audio.is_none() { probed.sound(self.looped)? } else { None };
-        all.timecode =
-            probed.timecode.zip(probed.video).map(|(timecode, own)| timecode.converted(own.rate, all.signal().rate));
+        all.track = if self.sound.audio.is_none() {
+            probed.sound(self.looped)?
+        } else {
+            None
+        };
+        all.timecode = probed
+            .timecode
+            .zip(probed.video)
+            .map(|(timecode, own)| timecode.converted(own.rate, all.signal().rate));
         Ok(all)
     }
 
@@ -168,22 +243,46 @@ impl<'a> Opener<'a> {
         let mut reader = BusReader::open(channel, |has_writer| {
             let waited = clock::steady() - start;
             if waited > SECOND && !std::mem::replace(&mut told, true) {
-                log::info!("waiting for {} {name}", if has_writer { "frames on" } else { "a writer of" });
+                log::info!(
+                    "waiting for {} {name}",
+                    if has_writer {
+                        "frames on"
+                    } else {
+                        "a writer of"
+                    }
+                );
             }
-            waited < self.idle.unwrap_or(if has_writer { Nanos::MAX } else { WRITER_PATIENCE })
+            waited
+                < self.idle.unwrap_or(if has_writer {
+                    Nanos::MAX
+                } else {
+                    WRITER_PATIENCE
+                })
         })?;
         reader.idle = self.idle;
         Ok(reader)
     }
 
     fn open_card(&self, index: usize) -> Result<Box<dyn Source>> {
-        let Self { format, sound, held, .. } = *self;
+        let Self {
+            format,
+            sound,
+            held,
+            ..
+        } = *self;
         let options = CaptureOptions {
-            format: format.format.map(|named| format.applied_to(named, None)).transpose()?,
+            format: format
+                .format
+                .map(|named| format.applied_to(named, None))
+                .transpose()?,
             depth: format.depth,
             colorimetry: format.colorimetry,
             range: format.range,
-            channels: if sound.audio.is_some() { Some(0) } else { sound.channels.map(usize::from) },
+            channels: if sound.audio.is_some() {
+                Some(0)
+            } else {
+                sound.channels.map(usize::from)
+            },
             audio_bits: sound.audio_bits,
             no_ancillary: sound.no_anc(),
             held,
@@ -192,7 +291,12 @@ impl<'a> Opener<'a> {
     }
 
     fn required_format(&self, name: &Path) -> Result<VideoFormat> {
-        let message = || format!("{} has no format of its own; give one, such as --format 2160p60", name.display());
+        let message = || {
+            format!(
+                "{} has no format of its own; give one, such as --format 2160p60",
+                name.display()
+            )
+        };
         self.format.format.ok_or_else(|| Error::input(message()))
     }
 }

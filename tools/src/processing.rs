@@ -62,7 +62,11 @@ impl ProcessOptions {
     }
 
     pub fn is_wanted(&self) -> bool {
-        self.filters() || self.downscale || self.afd.is_some() || self.merge.is_some() || !self.with.is_empty()
+        self.filters()
+            || self.downscale
+            || self.afd.is_some()
+            || self.merge.is_some()
+            || !self.with.is_empty()
     }
 
     fn graph(&self) -> Result<String> {
@@ -73,9 +77,13 @@ impl ProcessOptions {
             .transpose()?
             .or(self.filter.clone())
             .unwrap_or("null".to_owned());
-        let lines = text.split(['\n', '\r']).map(str::trim).filter(|line| !line.starts_with('#'));
+        let lines = text
+            .split(['\n', '\r'])
+            .map(str::trim)
+            .filter(|line| !line.starts_with('#'));
         let graph = lines.fold(String::new(), |graph, line| {
-            let is_next_filter = graph.ends_with(char::is_alphanumeric) && line.starts_with(char::is_alphabetic);
+            let is_next_filter =
+                graph.ends_with(char::is_alphanumeric) && line.starts_with(char::is_alphabetic);
             graph + if is_next_filter { "," } else { "" } + line
         });
         if graph.is_empty() {
@@ -85,9 +93,16 @@ impl ProcessOptions {
     }
 
     /// `others` are the sources of `--with`.
-    pub fn apply(&self, mut source: Box<dyn Source>, mut others: Vec<Box<dyn Source>>) -> Result<Box<dyn Source>> {
+    pub fn apply(
+        &self,
+        mut source: Box<dyn Source>,
+        mut others: Vec<Box<dyn Source>>,
+    ) -> Result<Box<dyn Source>> {
         if let Some(division) = self.merge {
-            source = Box::new(Merged::new([source].into_iter().chain(others.drain(..)).collect(), division)?);
+            source = Box::new(Merged::new(
+                [source].into_iter().chain(others.drain(..)).collect(),
+                division,
+            )?);
         }
         if others.len() > usize::from(self.filter.is_some() || self.filter_file.is_some()) {
             refuse!(
@@ -99,8 +114,11 @@ impl ProcessOptions {
             source = Box::new(Halved::new(source)?);
         }
         if self.filters() {
-            source =
-                Box::new(Filtered::new([source].into_iter().chain(others).collect(), &self.graph()?, self.target())?);
+            source = Box::new(Filtered::new(
+                [source].into_iter().chain(others).collect(),
+                &self.graph()?,
+                self.target(),
+            )?);
         }
         if self.afd.is_some() {
             let mut described = Composition::new(Some(source));

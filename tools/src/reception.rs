@@ -9,8 +9,12 @@ use grainline_engine::internal::wire::sdp::Description;
 use serde_json::json;
 
 pub fn status_line(now: ReceiveStatus, before: Option<(ReceiveStatus, Nanos)>) -> String {
-    let (counters, bytes) = (now.counters, |status: ReceiveStatus| status.counters.total(|flow| flow.bytes));
-    let (earlier, elapsed) = before.map_or((0, now.elapsed), |(before, elapsed)| (bytes(before), elapsed));
+    let (counters, bytes) = (now.counters, |status: ReceiveStatus| {
+        status.counters.total(|flow| flow.bytes)
+    });
+    let (earlier, elapsed) = before.map_or((0, now.elapsed), |(before, elapsed)| {
+        (bytes(before), elapsed)
+    });
     format!(
         "{} frames  {}  {} packets lost  {} frames damaged  {} dropped{}",
         count(counters.frames),
@@ -18,20 +22,46 @@ pub fn status_line(now: ReceiveStatus, before: Option<(ReceiveStatus, Nanos)>) -
         count(counters.total(|flow| flow.lost)),
         count(counters.frames_damaged),
         count(counters.frames_dropped + now.sink_dropped),
-        if counters.mismatch.is_some() { "  WRONG FORMAT" } else { "" }
+        if counters.mismatch.is_some() {
+            "  WRONG FORMAT"
+        } else {
+            ""
+        }
     )
 }
 
 pub fn summarise(
-    &ReceiveStatus { counters, elapsed, sink_dropped }: &ReceiveStatus,
+    &ReceiveStatus {
+        counters,
+        elapsed,
+        sink_dropped,
+    }: &ReceiveStatus,
     drops: &PortDrops,
     summary: &mut Summary,
 ) {
     let total = |counter: fn(&FlowCounters) -> u64| counters.total(counter);
-    let (packets, bytes, lost) = (total(|flow| flow.packets), total(|flow| flow.bytes), total(|flow| flow.lost));
+    let (packets, bytes, lost) = (
+        total(|flow| flow.packets),
+        total(|flow| flow.bytes),
+        total(|flow| flow.lost),
+    );
     let speed = format!("in {}, {}", duration(elapsed), bit_rate(bytes, elapsed));
-    summary.row("received", format!("{} frames, {} packets {speed}", count(counters.frames), count(packets)));
-    summary.row("loss", format!("{} packets lost, {} frames damaged", count(lost), count(counters.frames_damaged)));
+    summary.row(
+        "received",
+        format!(
+            "{} frames, {} packets {speed}",
+            count(counters.frames),
+            count(packets)
+        ),
+    );
+    summary.row(
+        "loss",
+        format!(
+            "{} packets lost, {} frames damaged",
+            count(lost),
+            count(counters.frames_damaged)
+        ),
+    );
     summary.keys(json!({
         "frames": counters.frames,
         "frames_damaged": counters.frames_damaged,
@@ -44,11 +74,17 @@ pub fn summarise(
     let others = [
         ("frames_dropped", counters.frames_dropped + sink_dropped),
         ("frames_skipped", counters.frames_skipped),
-        ("packets_malformed", total(|flow| flow.malformed) + drops.unreadable),
+        (
+            "packets_malformed",
+            total(|flow| flow.malformed) + drops.unreadable,
+        ),
         ("packets_duplicate", total(|flow| flow.duplicate)),
         ("packets_reordered", total(|flow| flow.reordered)),
         ("packets_late", total(|flow| flow.late)),
-        ("packets_foreign", total(|flow| flow.foreign) + drops.filtered),
+        (
+            "packets_foreign",
+            total(|flow| flow.foreign) + drops.filtered,
+        ),
         ("packets_rtcp", total(|flow| flow.rtcp)),
         ("port_overflows", drops.overflow),
         ("packets_on_wrong_queue", drops.wrong_queue),
@@ -72,20 +108,33 @@ fn paths(counters: &ReceiveCounters) -> Option<[PathCounters; 2]> {
         silence: a.silence.max(b.silence),
         lag: a.lag.max(b.lag),
     };
-    counters.flows.iter().filter_map(|flow| flow.paths).reduce(|a, b| [add(a[0], b[0]), add(a[1], b[1])])
+    counters
+        .flows
+        .iter()
+        .filter_map(|flow| flow.paths)
+        .reduce(|a, b| [add(a[0], b[0]), add(a[1], b[1])])
 }
 
 impl PathHealth {
     pub fn new(description: &Description) -> Self {
-        Self { patience: description.skew() + 100 * MILLISECOND, down: [false; 2] }
+        Self {
+            patience: description.skew() + 100 * MILLISECOND,
+            down: [false; 2],
+        }
     }
 
     /// Tells of a path that has gone down or come back.
     pub fn watch(&mut self, counters: &ReceiveCounters) {
         for (index, path) in paths(counters).iter().flatten().enumerate() {
-            match (std::mem::replace(&mut self.down[index], path.silence > self.patience), self.down[index]) {
+            match (
+                std::mem::replace(&mut self.down[index], path.silence > self.patience),
+                self.down[index],
+            ) {
                 (false, true) => {
-                    log::warn!("ALARM: path {} is down, and the stream now depends on the other", index + 1)
+                    log::warn!(
+                        "ALARM: path {} is down, and the stream now depends on the other",
+                        index + 1
+                    )
                 }
                 (true, false) => log::info!("path {} is back", index + 1),
                 _ => {}
@@ -95,12 +144,27 @@ impl PathHealth {
 
     pub fn summarise(&self, counters: &ReceiveCounters, summary: &mut Summary) {
         let Some(paths) = paths(counters) else { return };
-        let state = |path: &PathCounters| if path.silence > self.patience || path.packets == 0 { "down" } else { "up" };
+        let state = |path: &PathCounters| {
+            if path.silence > self.patience || path.packets == 0 {
+                "down"
+            } else {
+                "up"
+            }
+        };
         for (index, path) in paths.iter().enumerate() {
-            let lag = if path.lag > 0 { format!(", {} behind the other", duration(path.lag)) } else { String::new() };
+            let lag = if path.lag > 0 {
+                format!(", {} behind the other", duration(path.lag))
+            } else {
+                String::new()
+            };
             summary.row(
                 &format!("path {}", index + 1),
-                format!("{}, {} packets, {} lost{lag}", state(path), count(path.packets), count(path.lost)),
+                format!(
+                    "{}, {} packets, {} lost{lag}",
+                    state(path),
+                    count(path.packets),
+                    count(path.lost)
+                ),
             );
         }
         let object = |path: PathCounters| json!({"state": state(&path), "packets": path.packets, "packets_lost": path.lost, "lag_us": path.lag as f64 / 1e3});

@@ -36,10 +36,20 @@ impl Relay {
         let signal = description.signal(None);
         let (sink, source) = inlet(signal, subscription.infos[0].backend != Backend::Capture);
         let fanout = Fanout::start(vec![sink], 4, Some(placement))?;
-        let receiver =
-            Receiver::new(&description, signal.video.map_or(Layout::Pgroup, |video| video.1), fanout.held() + 1)?;
-        let (task, stop) =
-            (listener.add(subscription, receiver, fanout, Limits { frames: None, idle })?, self.stop.clone());
+        let receiver = Receiver::new(
+            &description,
+            signal.video.map_or(Layout::Pgroup, |video| video.1),
+            fanout.held() + 1,
+        )?;
+        let (task, stop) = (
+            listener.add(
+                subscription,
+                receiver,
+                fanout,
+                Limits { frames: None, idle },
+            )?,
+            self.stop.clone(),
+        );
         let attend = move || {
             while !task.is_finished() && !stop.load(Relaxed) {
                 clock::sleep(10 * MILLISECOND);
@@ -58,23 +68,41 @@ impl Relay {
     pub fn finish(mut self, diagnosis: Diagnosis, summary: &mut Summary) -> Result<()> {
         self.stop.store(true, Relaxed);
         let join = |(description, thread): (_, JoinHandle<Ended>)| {
-            (description, thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+            (
+                description,
+                thread
+                    .join()
+                    .unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
+            )
         };
         let ended: Vec<_> = self.streams.drain(..).map(join).collect();
-        let Some((description, (status, drops, _))) =
-            ended.iter().min_by_key(|link| (link.1.0.counters.mismatch.is_none(), link.1.0.counters.frames))
-        else {
+        let Some((description, (status, drops, _))) = ended.iter().min_by_key(|link| {
+            (
+                link.1.0.counters.mismatch.is_none(),
+                link.1.0.counters.frames,
+            )
+        }) else {
             return Ok(());
         };
-        let mut total = ended.iter().map(|link| link.1.0).fold(ReceiveStatus::default(), ReceiveStatus::followed_by);
-        let damaged = ended.iter().map(|link| link.1.0.counters.frames_damaged).max().unwrap_or(0);
-        (total.elapsed, total.counters.frames, total.counters.frames_damaged) =
-            (status.elapsed, status.counters.frames, damaged);
-        reception::summarise(&total, drops, summary);
-        ended
+        let mut total = ended
             .iter()
-            .find_map(|link| link.1.2.clone())
-            .map_or_else(|| diagnosis.judge(description, &status.counters, drops), Err)
+            .map(|link| link.1.0)
+            .fold(ReceiveStatus::default(), ReceiveStatus::followed_by);
+        let damaged = ended
+            .iter()
+            .map(|link| link.1.0.counters.frames_damaged)
+            .max()
+            .unwrap_or(0);
+        (
+            total.elapsed,
+            total.counters.frames,
+            total.counters.frames_damaged,
+        ) = (status.elapsed, status.counters.frames, damaged);
+        reception::summarise(&total, drops, summary);
+        ended.iter().find_map(|link| link.1.2.clone()).map_or_else(
+            || diagnosis.judge(description, &status.counters, drops),
+            Err,
+        )
     }
 }
 

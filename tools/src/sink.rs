@@ -21,38 +21,69 @@ pub const HELP: &str = "null, crc:FILE, decklink:N, bus:NAME, monitor, a raw, .y
 pub struct Sinks(Vec<(String, Target)>, SinkOptions);
 
 pub fn has_extension(path: &Path, wanted: &str) -> bool {
-    path.extension().is_some_and(|found| found.eq_ignore_ascii_case(wanted))
+    path.extension()
+        .is_some_and(|found| found.eq_ignore_ascii_case(wanted))
 }
 
 /// The layout of a raw file: its name's, or else the one that was asked for.
 pub fn layout_of(path: &Path, asked: Option<Layout>) -> Layout {
-    if has_extension(path, "v210") { Layout::V210 } else { asked.unwrap_or(Layout::Pgroup) }
+    if has_extension(path, "v210") {
+        Layout::V210
+    } else {
+        asked.unwrap_or(Layout::Pgroup)
+    }
 }
 
 pub fn check_writable(files: &[&Path]) -> Result<()> {
-    let has_folder = |path: &Path| path.parent().is_some_and(|folder| folder.as_os_str().is_empty() || folder.is_dir());
+    let has_folder = |path: &Path| {
+        path.parent()
+            .is_some_and(|folder| folder.as_os_str().is_empty() || folder.is_dir())
+    };
     if let Some(path) = files.iter().find(|path| path.is_dir() || !has_folder(path)) {
-        refuse!("cannot write {}; it must name a file in a folder that exists", path.display());
+        refuse!(
+            "cannot write {}; it must name a file in a folder that exists",
+            path.display()
+        );
     }
     Ok(())
 }
 
 /// Refuses to write a file that is also read, or to write one twice.
 pub fn check_distinct(inputs: &[&Path], outputs: &[&Path]) -> Result<()> {
-    let inode =
-        |path: &Path| path.metadata().ok().filter(|found| found.is_file()).map(|found| (found.dev(), found.ino()));
+    let inode = |path: &Path| {
+        path.metadata()
+            .ok()
+            .filter(|found| found.is_file())
+            .map(|found| (found.dev(), found.ino()))
+    };
     let absolute = |path: &Path| std::path::absolute(path).ok().filter(|_| !path.exists());
     let same = |a: &Path, b: &Path| match (inode(a), absolute(a)) {
         (None, None) => false,
         found => found == (inode(b), absolute(b)),
     };
-    let input_file = |path: &Path| if path == Path::new("-") { "/dev/stdin".into() } else { path.to_owned() };
-    for (index, output) in outputs.iter().enumerate().filter(|entry| *entry.1 != Path::new("-")) {
+    let input_file = |path: &Path| {
+        if path == Path::new("-") {
+            "/dev/stdin".into()
+        } else {
+            path.to_owned()
+        }
+    };
+    for (index, output) in outputs
+        .iter()
+        .enumerate()
+        .filter(|entry| *entry.1 != Path::new("-"))
+    {
         if inputs.iter().any(|input| same(&input_file(input), output)) {
-            refuse!("{} is both read and written, which would destroy it; write to another file", output.display());
+            refuse!(
+                "{} is both read and written, which would destroy it; write to another file",
+                output.display()
+            );
         }
         if outputs[..index].iter().any(|earlier| same(earlier, output)) {
-            refuse!("{} is written twice; give each output a file of its own", output.display());
+            refuse!(
+                "{} is written twice; give each output a file of its own",
+                output.display()
+            );
         }
     }
     Ok(())
@@ -94,10 +125,22 @@ impl Sinks {
         inputs: &[&Path],
         summary: &mut Summary,
     ) -> Result<Self> {
-        let targets = names.iter().map(|name| Ok((name.display().to_string(), Target::parse(name, layout, options)?)));
+        let targets = names.iter().map(|name| {
+            Ok((
+                name.display().to_string(),
+                Target::parse(name, layout, options)?,
+            ))
+        });
         let sinks = Self(targets.collect::<Result<_>>()?, options.clone());
-        let files: Vec<_> = sinks.0.iter().filter_map(|entry| Some(entry.1.file()?.0)).collect();
-        files.iter().filter(|file| **file == Path::new("-")).try_for_each(|_| summary.yield_output())?;
+        let files: Vec<_> = sinks
+            .0
+            .iter()
+            .filter_map(|entry| Some(entry.1.file()?.0))
+            .collect();
+        files
+            .iter()
+            .filter(|file| **file == Path::new("-"))
+            .try_for_each(|_| summary.yield_output())?;
         check_distinct(inputs, &files)?;
         options.check(sinks.0.iter().map(|entry| &entry.1))?;
         if sinks.lent_frames() > 0 {
@@ -108,26 +151,43 @@ impl Sinks {
 
     /// The frames that a live source must set aside for the bus.
     pub fn lent_frames(&self) -> usize {
-        self.0.iter().filter(|entry| matches!(entry.1, Target::Bus(_))).count() * BusWriter::LENT_FRAMES
+        self.0
+            .iter()
+            .filter(|entry| matches!(entry.1, Target::Bus(_)))
+            .count()
+            * BusWriter::LENT_FRAMES
     }
 
     /// The layout that the first sink of raw pictures names.
     pub fn named_layout(&self) -> Option<Layout> {
         self.0.iter().find_map(|entry| match entry.1 {
-            Target::Pictures(_, PictureForm::Raw(layout) | PictureForm::Checksums(layout)) => Some(layout),
+            Target::Pictures(_, PictureForm::Raw(layout) | PictureForm::Checksums(layout)) => {
+                Some(layout)
+            }
             _ => None,
         })
     }
 
     /// Checks that every sink can take the signal, and returns the layout that spares a card, or else the first sink, a conversion.
     pub fn check(&self, signal: &Signal) -> Result<Option<Layout>> {
-        let cards_first = self.0.iter().filter(|entry| matches!(entry.1, Target::Card(_))).chain(&self.0);
-        let layouts = cards_first.map(|(name, target)| target.check(signal).map_err(|error| error.within(name)));
-        Ok(layouts.collect::<Result<Vec<_>>>()?.into_iter().flatten().next())
+        let cards_first = self
+            .0
+            .iter()
+            .filter(|entry| matches!(entry.1, Target::Card(_)))
+            .chain(&self.0);
+        let layouts = cards_first
+            .map(|(name, target)| target.check(signal).map_err(|error| error.within(name)));
+        Ok(layouts
+            .collect::<Result<Vec<_>>>()?
+            .into_iter()
+            .flatten()
+            .next())
     }
 
     pub fn has_card(&self) -> bool {
-        self.0.iter().any(|entry| matches!(entry.1, Target::Card(_)))
+        self.0
+            .iter()
+            .any(|entry| matches!(entry.1, Target::Card(_)))
     }
 
     /// Whether any sink has a use for this essence, and whether one cannot do without it.
@@ -143,22 +203,38 @@ impl Sinks {
     }
 
     /// `signal` gives that of each sink, by its place.
-    pub fn open_each(&self, signal: impl Fn(usize) -> Signal, timing: Timing) -> Result<Vec<Box<dyn Sink>>> {
-        let (all, open) =
-            (|| self.0.iter().enumerate(), |index, target: &Target| target.open(&signal(index), timing, &self.1));
+    pub fn open_each(
+        &self,
+        signal: impl Fn(usize) -> Signal,
+        timing: Timing,
+    ) -> Result<Vec<Box<dyn Sink>>> {
+        let (all, open) = (
+            || self.0.iter().enumerate(),
+            |index, target: &Target| target.open(&signal(index), timing, &self.1),
+        );
         all().try_for_each(|(index, (name, target))| {
-            target.check(&signal(index)).map(drop).map_err(|error| error.within(name))
+            target
+                .check(&signal(index))
+                .map(drop)
+                .map_err(|error| error.within(name))
         })?;
         // No file is emptied unless every other sink has opened, and all files can be written.
         let emptied = |target: &Target| target.file().is_some_and(|file| file.1);
         let others = all()
             .map(|(index, (_, target))| (!emptied(target)).then(|| open(index, target)).transpose())
             .collect::<Result<Vec<_>>>()?;
-        for (path, _) in
-            self.0.iter().filter_map(|entry| entry.1.file()).filter(|&(path, emptied)| emptied && path != "-")
+        for (path, _) in self
+            .0
+            .iter()
+            .filter_map(|entry| entry.1.file())
+            .filter(|&(path, emptied)| emptied && path != "-")
         {
             // Opening a pipe twice would end it.
-            if path.metadata().ok().is_none_or(|found| found.is_file() || found.is_dir()) {
+            if path
+                .metadata()
+                .ok()
+                .is_none_or(|found| found.is_file() || found.is_dir())
+            {
                 File::options()
                     .append(true)
                     .create(true)
@@ -166,7 +242,10 @@ impl Sinks {
                     .or_input(format_args!("cannot create {}", path.display()))?;
             }
         }
-        all().zip(others).map(|((index, (_, target)), other)| other.map_or_else(|| open(index, target), Ok)).collect()
+        all()
+            .zip(others)
+            .map(|((index, (_, target)), other)| other.map_or_else(|| open(index, target), Ok))
+            .collect()
     }
 
     /// Returns the first error that a sink met.
@@ -180,11 +259,24 @@ impl Sinks {
             };
             summary.row("sink", format!("{name}: {} frames{lost}", report.frames));
             summary.tally_row("", &report.tally);
-            let mut object = tally_object(&[("frames", report.frames), ("frames_dropped", report.dropped)].into());
-            object.extend(tally_object(&report.tally).into_iter().chain([("name".to_owned(), json!(name))]));
+            let mut object = tally_object(
+                &[
+                    ("frames", report.frames),
+                    ("frames_dropped", report.dropped),
+                ]
+                .into(),
+            );
+            object.extend(
+                tally_object(&report.tally)
+                    .into_iter()
+                    .chain([("name".to_owned(), json!(name))]),
+            );
             objects.push(Value::Object(object));
         }
         summary.keys(json!({"sinks": objects}));
-        reports.into_iter().find_map(|report| report.error).map_or(Ok(()), Err)
+        reports
+            .into_iter()
+            .find_map(|report| report.error)
+            .map_or(Ok(()), Err)
     }
 }

@@ -35,8 +35,11 @@ pub struct SoundOptions {
 impl SoundOptions {
     pub fn format(&self) -> Result<AudioFormat> {
         let channels = self.channels.unwrap_or(2).into();
-        let format =
-            AudioFormat { rate: self.audio_rate.unwrap_or(48_000), channels, bits: self.audio_bits.unwrap_or(24) };
+        let format = AudioFormat {
+            rate: self.audio_rate.unwrap_or(48_000),
+            channels,
+            bits: self.audio_bits.unwrap_or(24),
+        };
         format.validate().map(|()| format)
     }
 
@@ -54,7 +57,9 @@ impl SoundOptions {
             bits: self.audio_bits.unwrap_or(stated.bits),
         };
         if asked != stated {
-            refuse!("{by} has {stated}, and the options say {asked}; leave them out, and pick channels with --select");
+            refuse!(
+                "{by} has {stated}, and the options say {asked}; leave them out, and pick channels with --select"
+            );
         }
         Ok(())
     }
@@ -68,7 +73,10 @@ impl SoundOptions {
     }
 
     pub fn selection(&self, signal: &Signal) -> Result<Option<Selection>> {
-        self.select.as_ref().map(|list| Selection::new(&list.0, signal)).transpose()
+        self.select
+            .as_ref()
+            .map(|list| Selection::new(&list.0, signal))
+            .transpose()
     }
 
     /// The track that a source's name stands for, if it is one of sound. `rate` is that of the pictures.
@@ -105,9 +113,15 @@ impl DelayOptions {
     /// `card` is whether there is a synchroniser for them to act in.
     pub fn delays(&self, card: bool) -> Result<Delays> {
         let audio = i64::from(self.audio_delay) * MILLISECOND;
-        let delays = Delays { frames: self.delay.into(), video_frames: self.video_delay.into(), audio };
+        let delays = Delays {
+            frames: self.delay.into(),
+            video_frames: self.video_delay.into(),
+            audio,
+        };
         if !card && delays != Delays::default() {
-            refuse!("the delays act between a card and the network, or on playout to a card, and there is none here");
+            refuse!(
+                "the delays act between a card and the network, or on playout to a card, and there is none here"
+            );
         }
         Ok(delays)
     }

@@ -8,7 +8,9 @@ use crate::sound::SoundOptions;
 use clap::Args;
 use grainline_engine::internal::io::decklink::Card;
 use grainline_engine::internal::io::{AncTrack, Composition, Pattern, Source};
-use grainline_engine::internal::media::{AudioFormat, Layout, Nanos, Signal, Timecode, VideoFormat};
+use grainline_engine::internal::media::{
+    AudioFormat, Layout, Nanos, Signal, Timecode, VideoFormat,
+};
 use grainline_engine::{Result, refuse};
 use std::path::{Path, PathBuf};
 
@@ -44,7 +46,10 @@ impl SourceOptions {
 
     /// The files that may be read, which no sink may replace.
     pub fn files(&self) -> Vec<&Path> {
-        let sources = [&self.from].into_iter().chain(&self.processing.with).filter(|name| pattern(name).is_none());
+        let sources = [&self.from]
+            .into_iter()
+            .chain(&self.processing.with)
+            .filter(|name| pattern(name).is_none());
         sources
             .chain(&self.sound.audio)
             .chain(&self.sound.anc)
@@ -55,52 +60,109 @@ impl SourceOptions {
 
     /// A generator draws in the `wanted` layout, if there is one. A card's frames will be `held` that many longer.
     pub fn open(&self, wanted: Option<Layout>, held: usize) -> Result<Box<dyn Source>> {
-        let opener = Opener { wanted: wanted.filter(|_| !self.processing.is_wanted()), held, ..self.opener() };
-        self.processing.apply(Box::new(self.compose(&opener)?), opener.open_others(&self.processing)?)
+        let opener = Opener {
+            wanted: wanted.filter(|_| !self.processing.is_wanted()),
+            held,
+            ..self.opener()
+        };
+        self.processing.apply(
+            Box::new(self.compose(&opener)?),
+            opener.open_others(&self.processing)?,
+        )
     }
 
     /// The signal before and after its processing, with no card, bus or pipe opened. `None` if that takes one.
-    pub fn rehearse(&self, on_bus: &dyn Fn(&Path) -> Result<Option<Signal>>) -> Result<Option<[Signal; 2]>> {
+    pub fn rehearse(
+        &self,
+        on_bus: &dyn Fn(&Path) -> Result<Option<Signal>>,
+    ) -> Result<Option<[Signal; 2]>> {
         let mut stand_ins = Vec::new();
         for name in [&self.from].into_iter().chain(&self.processing.with) {
             let signal = match (card_index(name), bus_channel(name)) {
-                (Some(_), _) => self.format.format.map(|named| self.card_signal(named)).transpose()?,
+                (Some(_), _) => self
+                    .format
+                    .format
+                    .map(|named| self.card_signal(named))
+                    .transpose()?,
                 (_, Some(_)) => on_bus(name)?,
                 _ if name.exists() && !name.is_file() => None,
                 _ => continue,
             };
-            let Some(signal) = signal else { return Ok(None) };
+            let Some(signal) = signal else {
+                return Ok(None);
+            };
             stand_ins.push((name.as_path(), signal));
         }
-        let opener = Opener { looped: false, stand_ins: &stand_ins, ..self.opener() };
+        let opener = Opener {
+            looped: false,
+            stand_ins: &stand_ins,
+            ..self.opener()
+        };
         let source = self.compose(&opener)?;
         let input = source.signal();
-        Ok(Some([input, self.processing.apply(Box::new(source), opener.open_others(&self.processing)?)?.signal()]))
+        Ok(Some([
+            input,
+            self.processing
+                .apply(Box::new(source), opener.open_others(&self.processing)?)?
+                .signal(),
+        ]))
     }
 
     /// What a card with the most channels would deliver.
     fn card_signal(&self, named: VideoFormat) -> Result<Signal> {
-        let (format, channels) = (self.format.applied_to(named, None)?, self.sound.channels.map_or(16, usize::from));
-        let audio = AudioFormat { rate: 48_000, channels, bits: self.sound.audio_bits.unwrap_or(24) };
+        let (format, channels) = (
+            self.format.applied_to(named, None)?,
+            self.sound.channels.map_or(16, usize::from),
+        );
+        let audio = AudioFormat {
+            rate: 48_000,
+            channels,
+            bits: self.sound.audio_bits.unwrap_or(24),
+        };
         let audio = Some(audio).filter(|_| channels > 0);
-        Ok(Signal { audio, ancillary: true, ..Signal::of_video(format, Card::layout(&format)?) })
+        Ok(Signal {
+            audio,
+            ancillary: true,
+            ..Signal::of_video(format, Card::layout(&format)?)
+        })
     }
 
     fn opener(&self) -> Opener<'_> {
-        let Self { format, sound, looped, frames, idle, .. } = self;
-        Opener { looped: *looped, frames: *frames, idle: *idle, ..Opener::new(format, sound) }
+        let Self {
+            format,
+            sound,
+            looped,
+            frames,
+            idle,
+            ..
+        } = self;
+        Opener {
+            looped: *looped,
+            frames: *frames,
+            idle: *idle,
+            ..Opener::new(format, sound)
+        }
     }
 
     /// The source with its sound, data and timecode.
     fn compose(&self, opener: &Opener) -> Result<Composition> {
         let sound = &self.sound;
-        let sound_only =
-            has_extension(&self.from, "wav") || ["tone", "silence"].map(Path::new).contains(&self.from.as_path());
-        let mut all = if sound_only { Composition::new(None) } else { opener.open(&self.from)? };
+        let sound_only = has_extension(&self.from, "wav")
+            || ["tone", "silence"]
+                .map(Path::new)
+                .contains(&self.from.as_path());
+        let mut all = if sound_only {
+            Composition::new(None)
+        } else {
+            opener.open(&self.from)?
+        };
         let rate = all.signal().rate;
-        let own = (sound_only || pattern(&self.from) == Some(Pattern::LipSync)).then_some(&self.from);
+        let own =
+            (sound_only || pattern(&self.from) == Some(Pattern::LipSync)).then_some(&self.from);
         if sound_only && sound.audio.is_some() {
-            refuse!("--from and --audio both name a source of sound; give --from the video, or leave --audio out");
+            refuse!(
+                "--from and --audio both name a source of sound; give --from the video, or leave --audio out"
+            );
         }
         if let Some(name) = sound.audio.as_ref().or(own).filter(|_| !sound.no_audio()) {
             all.track = sound.track(name, rate, self.looped)?;
@@ -114,9 +176,18 @@ impl SourceOptions {
             None => {}
         }
         all.selection = sound.selection(&all.signal())?;
-        all.data =
-            sound.anc.as_ref().filter(|_| !sound.no_anc()).map(|path| AncTrack::open(path, self.looped)).transpose()?;
-        all.timecode = self.timecode.as_ref().map(|text| Timecode::parse(text, rate)).transpose()?.or(all.timecode);
+        all.data = sound
+            .anc
+            .as_ref()
+            .filter(|_| !sound.no_anc())
+            .map(|path| AncTrack::open(path, self.looped))
+            .transpose()?;
+        all.timecode = self
+            .timecode
+            .as_ref()
+            .map(|text| Timecode::parse(text, rate))
+            .transpose()?
+            .or(all.timecode);
         Ok(all)
     }
 }

@@ -26,13 +26,22 @@ pub struct Summary {
 impl Summary {
     pub fn new(json: bool) -> Self {
         let object = Map::from_iter([("report_version".to_owned(), REPORT_VERSION.into())]);
-        Self { rows: Vec::new(), text: String::new(), object, json, output_taken: false, missed_limit: false }
+        Self {
+            rows: Vec::new(),
+            text: String::new(),
+            object,
+            json,
+            output_taken: false,
+            missed_limit: false,
+        }
     }
 
     /// Leaves standard output to a sink.
     pub fn yield_output(&mut self) -> Result<()> {
         if self.json || self.output_taken {
-            refuse!("standard output is wanted twice, by `-` and by --json or another `-`; send one of them to a file");
+            refuse!(
+                "standard output is wanted twice, by `-` and by --json or another `-`; send one of them to a file"
+            );
         }
         self.output_taken = true;
         Ok(())
@@ -55,13 +64,19 @@ impl Summary {
 
     /// Every count goes into the JSON. A row shows those that are not zero, if any is.
     pub fn counts(&mut self, label: &str, counts: &[(&str, u64)]) {
-        self.object.extend(counts.iter().map(|&(key, value)| (key.to_owned(), value.into())));
+        self.object.extend(
+            counts
+                .iter()
+                .map(|&(key, value)| (key.to_owned(), value.into())),
+        );
         self.tally_row(label, counts);
     }
 
     pub fn tally_row(&mut self, label: &str, counts: &[(&str, u64)]) {
         let shown = counts.iter().filter(|entry| entry.1 > 0);
-        let shown: Vec<_> = shown.map(|&(key, value)| format!("{}: {}", key.replace('_', " "), count(value))).collect();
+        let shown: Vec<_> = shown
+            .map(|&(key, value)| format!("{}: {}", key.replace('_', " "), count(value)))
+            .collect();
         if !shown.is_empty() {
             self.row(label, shown.join(", "));
         }
@@ -69,14 +84,24 @@ impl Summary {
 
     /// Shows how a format's name was read, where that is not how we write it.
     pub fn typed_format(&mut self, typed: &str) {
-        if let Some(name) = typed.parse().ok().map(|format: VideoFormat| format.name()).filter(|name| name != typed) {
+        if let Some(name) = typed
+            .parse()
+            .ok()
+            .map(|format: VideoFormat| format.name())
+            .filter(|name| name != typed)
+        {
             self.row("format", format!("{typed} is read as {name}"));
         }
     }
 
     pub fn signal(&mut self, signal: &Signal) {
         if let Some((format, layout)) = signal.video {
-            let size = format!("{}×{}, {} frames/s", format.width, format.height, format.rate.fraction());
+            let size = format!(
+                "{}×{}, {} frames/s",
+                format.width,
+                format.height,
+                format.rate.fraction()
+            );
             self.row("video", format!("{format} ({size}), held as {layout}"));
             self.keys(json!({
                 "format": format.name(),
@@ -104,10 +129,15 @@ impl Summary {
             ("source_id", identity.source.map(|id| id.to_string())),
             ("origin_timestamp", identity.origin.map(time)),
             ("sync_timestamp", identity.sync.map(time)),
-            ("duration", identity.duration.map(|(num, den)| format!("{num}/{den}"))),
+            (
+                "duration",
+                identity.duration.map(|(num, den)| format!("{num}/{den}")),
+            ),
         ];
-        let items: Map<_, _> =
-            items.into_iter().filter_map(|(key, value)| Some((key.to_owned(), value?.into()))).collect();
+        let items: Map<_, _> = items
+            .into_iter()
+            .filter_map(|(key, value)| Some((key.to_owned(), value?.into())))
+            .collect();
         for (index, (key, value)) in items.iter().enumerate() {
             self.row(
                 if index == 0 { "NMOS" } else { "" },
@@ -121,7 +151,9 @@ impl Summary {
 
     /// With a port for each path, the keys are the first's, and zero-copy means both.
     pub fn ports(&mut self, infos: &[PortInfo]) {
-        infos.iter().for_each(|info| self.row("port", info.to_string()));
+        infos
+            .iter()
+            .for_each(|info| self.row("port", info.to_string()));
         let zero_copy = infos.iter().all(|info| info.zero_copy);
         self.keys(
             json!({"backend": infos[0].backend.to_string(), "zero_copy": zero_copy, "interface": infos[0].interface()}),
@@ -129,15 +161,26 @@ impl Summary {
     }
 
     pub fn print_usage_error(message: &str) {
-        let cause = message.split("\n\n").next().unwrap_or_default().trim_start_matches("error: ");
-        _ = writeln!(stdout(), "{}", json!({"report_version": REPORT_VERSION, "error": cause}));
+        let cause = message
+            .split("\n\n")
+            .next()
+            .unwrap_or_default()
+            .trim_start_matches("error: ");
+        _ = writeln!(
+            stdout(),
+            "{}",
+            json!({"report_version": REPORT_VERSION, "error": cause})
+        );
     }
 
     /// The summary goes to standard output unless something else has it.
     pub fn print(&mut self, error: Option<&Error>) {
         let width = self.rows.iter().map(|row| row.0.len()).max().unwrap_or(0);
-        let rows: String =
-            self.rows.iter().map(|(label, text)| format!("{label:width$}  {}\n", printable(text))).collect();
+        let rows: String = self
+            .rows
+            .iter()
+            .map(|(label, text)| format!("{label:width$}  {}\n", printable(text)))
+            .collect();
         let rows = rows + &self.text;
         // A reader that has gone is no failure of the run.
         _ = if self.json || self.output_taken {
@@ -150,23 +193,39 @@ impl Summary {
             self.keys(json!({"error": error.to_string()}));
         }
         if self.json {
-            _ = writeln!(stdout(), "{}", Value::Object(std::mem::take(&mut self.object)));
+            _ = writeln!(
+                stdout(),
+                "{}",
+                Value::Object(std::mem::take(&mut self.object))
+            );
         }
     }
 }
 
 pub fn tally_object(tally: &Tally) -> Map<String, Value> {
-    tally.iter().map(|&(key, value)| (key.to_owned(), value.into())).collect()
+    tally
+        .iter()
+        .map(|&(key, value)| (key.to_owned(), value.into()))
+        .collect()
 }
 
 pub fn addresses(description: &Description) -> String {
-    let paths = description.transports().flat_map(|(_, transport)| &transport.paths);
-    paths.map(|path| path.destination.to_string()).collect::<Vec<_>>().join(", ")
+    let paths = description
+        .transports()
+        .flat_map(|(_, transport)| &transport.paths);
+    paths
+        .map(|path| path.destination.to_string())
+        .collect::<Vec<_>>()
+        .join(", ")
 }
 
 /// With commas between the thousands.
 pub fn count(value: u64) -> String {
-    if value < 1000 { value.to_string() } else { format!("{},{:03}", count(value / 1000), value % 1000) }
+    if value < 1000 {
+        value.to_string()
+    } else {
+        format!("{},{:03}", count(value / 1000), value % 1000)
+    }
 }
 
 pub fn bit_rate(bytes: u64, elapsed: Nanos) -> String {
@@ -177,7 +236,11 @@ pub fn bit_rate(bytes: u64, elapsed: Nanos) -> String {
 }
 
 pub fn gigabits(bytes: u64, elapsed: Nanos) -> f64 {
-    if elapsed > 0 { bytes as f64 * 8.0 / elapsed as f64 } else { 0.0 }
+    if elapsed > 0 {
+        bytes as f64 * 8.0 / elapsed as f64
+    } else {
+        0.0
+    }
 }
 
 pub fn duration(time: Nanos) -> String {

@@ -7,7 +7,9 @@ use grainline_engine::internal::io::bus::{BusWriter, Channel};
 use grainline_engine::internal::io::decklink::{Card, Playout};
 use grainline_engine::internal::io::ffmpeg::{Codec, CodecRecorder, Viewer};
 use grainline_engine::internal::io::record::{RawDescription, Recorder};
-use grainline_engine::internal::io::{AncFile, Discard, Paced, PictureFile, PictureForm, Sink, Snapshot, WavOut};
+use grainline_engine::internal::io::{
+    AncFile, Discard, Paced, PictureFile, PictureForm, Sink, Snapshot, WavOut,
+};
 use grainline_engine::internal::media::{Layout, Nanos, Signal};
 use grainline_engine::internal::wire::sdp::Kind;
 use grainline_engine::{Result, refuse};
@@ -38,7 +40,9 @@ impl SinkOptions {
     /// Refuses an option that no sink has a use for.
     pub fn check<'a>(&self, mut targets: impl Iterator<Item = &'a Target> + Clone) -> Result<()> {
         if (self.segment.is_some() || self.codec.is_some())
-            && !targets.clone().any(|target| matches!(target, Target::Recording(..)))
+            && !targets
+                .clone()
+                .any(|target| matches!(target, Target::Recording(..)))
         {
             refuse!("--segment and --codec are for recordings, and no sink is a .mxf or .mov file");
         }
@@ -80,8 +84,14 @@ impl Target {
         {
             return named;
         }
-        let codec = options.codec.map(|name| [Codec::Dnxhr, Codec::Prores][name as usize]);
-        let kind = text.extension().unwrap_or_default().to_string_lossy().to_lowercase();
+        let codec = options
+            .codec
+            .map(|name| [Codec::Dnxhr, Codec::Prores][name as usize]);
+        let kind = text
+            .extension()
+            .unwrap_or_default()
+            .to_string_lossy()
+            .to_lowercase();
         Ok(match (text.to_str(), kind.as_str()) {
             (Some("null"), _) => Self::Null,
             (Some("monitor"), _) => Self::View(None),
@@ -99,7 +109,10 @@ impl Target {
             (_, "jsonl") => Self::Data(text.into()),
             (_, "y4m") => Self::Pictures(text.into(), PictureForm::Y4m),
             _ if CONTAINERS.contains(&kind.as_str()) => {
-                refuse!("{} names a .{kind} file, which is not written; a sink is {HELP}", text.display())
+                refuse!(
+                    "{} names a .{kind} file, which is not written; a sink is {HELP}",
+                    text.display()
+                )
             }
             _ => Self::Pictures(text.into(), PictureForm::Raw(layout_of(text, layout))),
         })
@@ -109,7 +122,10 @@ impl Target {
     pub fn file(&self) -> Option<(&Path, bool)> {
         match self {
             Self::Null | Self::Card(_) | Self::Bus(_) | Self::View(None) => None,
-            Self::Pictures(path, _) | Self::Sound(path) | Self::Data(path) | Self::Snapshot(path) => Some((path, true)),
+            Self::Pictures(path, _)
+            | Self::Sound(path)
+            | Self::Data(path)
+            | Self::Snapshot(path) => Some((path, true)),
             Self::Recording(path, _) | Self::View(Some(path)) => Some((path, false)),
         }
     }
@@ -122,7 +138,10 @@ impl Target {
             Self::Data(_) => Some(Kind::Ancillary),
             _ => Some(Kind::Video),
         };
-        let takes_all = matches!(self, Self::Card(_) | Self::Bus(_) | Self::Recording(..) | Self::View(Some(_)));
+        let takes_all = matches!(
+            self,
+            Self::Card(_) | Self::Bus(_) | Self::Recording(..) | Self::View(Some(_))
+        );
         (takes_all || needs == Some(kind), needs == Some(kind))
     }
 
@@ -133,45 +152,79 @@ impl Target {
             (Kind::Audio, signal.audio.is_none(), "sound"),
             (Kind::Ancillary, !signal.ancillary, "ancillary data"),
         ];
-        if let Some((.., name)) = lacks.into_iter().find(|&(kind, lacking, _)| lacking && self.interest_in(kind).1) {
+        if let Some((.., name)) = lacks
+            .into_iter()
+            .find(|&(kind, lacking, _)| lacking && self.interest_in(kind).1)
+        {
             refuse!("it takes {name}, and the signal has only {signal}");
         }
         match (self, signal.video) {
             (Self::Pictures(_, form), Some((format, _))) => form.layout(&format).map(Some),
             (Self::Card(_), Some((format, _))) => Card::layout(&format).map(Some),
             (Self::Recording(path, None), _) => Recorder::check(path, signal, true),
-            (Self::Recording(path, Some(_)), _) => CodecRecorder::check(path, signal, true).map(Some),
+            (Self::Recording(path, Some(_)), _) => {
+                CodecRecorder::check(path, signal, true).map(Some)
+            }
             (Self::View(manifest), _) => Viewer::check(manifest.as_deref(), signal).map(|()| None),
             _ => Ok(None),
         }
     }
 
-    pub fn open(&self, signal: &Signal, timing: Timing, options: &SinkOptions) -> Result<Box<dyn Sink>> {
-        let in_real_time =
-            |sink: Box<dyn Sink>| if timing.live { sink } else { Box::new(Paced::new(sink, signal.rate)) };
+    pub fn open(
+        &self,
+        signal: &Signal,
+        timing: Timing,
+        options: &SinkOptions,
+    ) -> Result<Box<dyn Sink>> {
+        let in_real_time = |sink: Box<dyn Sink>| {
+            if timing.live {
+                sink
+            } else {
+                Box::new(Paced::new(sink, signal.rate))
+            }
+        };
         Ok(match (self, signal.video, signal.audio) {
             (Self::Pictures(path, form), Some((format, _)), _) => {
                 let file = PictureFile::create(path, *form, &format)?;
-                if let (&PictureForm::Raw(layout), true) = (form, has_extension(path, "raw") && path.is_file()) {
-                    RawDescription::of(&Signal::of_video(format, layout), None).write_beside(path)?;
+                if let (&PictureForm::Raw(layout), true) =
+                    (form, has_extension(path, "raw") && path.is_file())
+                {
+                    RawDescription::of(&Signal::of_video(format, layout), None)
+                        .write_beside(path)?;
                 }
                 Box::new(file)
             }
             (Self::Sound(path), _, Some(format)) => Box::new(WavOut::create(path, format)?),
             (Self::Data(path), ..) => Box::new(AncFile::create(path)?),
-            (Self::Card(index), ..) => {
-                Box::new(Playout::open(Card::open(*index)?, signal, timing.live, timing.delays)?)
-            }
+            (Self::Card(index), ..) => Box::new(Playout::open(
+                Card::open(*index)?,
+                signal,
+                timing.live,
+                timing.delays,
+            )?),
             (Self::Bus(channel), ..) => {
-                let lent = if timing.live { BusWriter::LENT_FRAMES } else { 0 };
-                in_real_time(Box::new(BusWriter::open(channel.clone(), signal, lent, options.bus_group.as_deref())?))
+                let lent = if timing.live {
+                    BusWriter::LENT_FRAMES
+                } else {
+                    0
+                };
+                in_real_time(Box::new(BusWriter::open(
+                    channel.clone(),
+                    signal,
+                    lent,
+                    options.bus_group.as_deref(),
+                )?))
             }
-            (Self::Recording(path, None), ..) => Box::new(Recorder::new(path, signal, options.segment)?),
+            (Self::Recording(path, None), ..) => {
+                Box::new(Recorder::new(path, signal, options.segment)?)
+            }
             (Self::Recording(path, Some(codec)), ..) => {
                 Box::new(CodecRecorder::new(path, *codec, signal, options.segment)?)
             }
             (Self::Snapshot(path), ..) => Box::new(Snapshot::new(path.clone())),
-            (Self::View(manifest), ..) => in_real_time(Box::new(Viewer::new(manifest.as_deref(), signal)?)),
+            (Self::View(manifest), ..) => {
+                in_real_time(Box::new(Viewer::new(manifest.as_deref(), signal)?))
+            }
             _ => Box::new(Discard),
         })
     }

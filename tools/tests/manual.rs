@@ -13,7 +13,11 @@ fn manual() -> Command {
 fn the_manual_and_completions_hold_the_listed_commands_alone() {
     let share = tempfile::tempdir().unwrap();
     assert!(manual().arg(share.path()).status().unwrap().success());
-    let text = |name: &str| fs::read_to_string(share.path().join(name)).unwrap().replace("\\-", "-");
+    let text = |name: &str| {
+        fs::read_to_string(share.path().join(name))
+            .unwrap()
+            .replace("\\-", "-")
+    };
     for (name, needed) in [
         ("man/man1/grainline.1", "grainline-receive(1)"),
         ("man/man1/grainline-send.1", "--json"),
@@ -22,7 +26,11 @@ fn the_manual_and_completions_hold_the_listed_commands_alone() {
         ("zsh/site-functions/_grainline", "--iface"),
         ("fish/vendor_completions.d/grainline.fish", "-l iface"),
     ] {
-        assert!(text(name).contains(needed) && !text(name).contains("run-part"), "{name}: {}", text(name));
+        assert!(
+            text(name).contains(needed) && !text(name).contains("run-part"),
+            "{name}: {}",
+            text(name)
+        );
     }
     assert!(!share.path().join("man/man1/grainline-run-part.1").exists());
 }
@@ -30,5 +38,8 @@ fn the_manual_and_completions_hold_the_listed_commands_alone() {
 #[test]
 fn the_manual_names_a_folder_that_it_cannot_write() {
     let output = manual().arg("/dev/null/share").output().unwrap();
-    assert!(output.status.code() == Some(2) && String::from_utf8_lossy(&output.stderr).contains("/dev/null/share"));
+    assert!(
+        output.status.code() == Some(2)
+            && String::from_utf8_lossy(&output.stderr).contains("/dev/null/share")
+    );
 }

@@ -25,10 +25,16 @@ struct Cores {
     transmitters: Vec<(Way, Arc<Transmitter>, Placement)>,
 }
 
-static CORES: Mutex<Cores> = Mutex::new(Cores { users: 0, listeners: BTreeMap::new(), transmitters: Vec::new() });
+static CORES: Mutex<Cores> = Mutex::new(Cores {
+    users: 0,
+    listeners: BTreeMap::new(),
+    transmitters: Vec::new(),
+});
 
 fn cores() -> MutexGuard<'static, Cores> {
-    CORES.lock().unwrap_or_else(|poisoned| poisoned.into_inner())
+    CORES
+        .lock()
+        .unwrap_or_else(|poisoned| poisoned.into_inner())
 }
 
 /// Everything stays open until the last of these is dropped, so streams may come and go in any order.
@@ -40,27 +46,51 @@ impl Share {
         Self(())
     }
 
-    pub fn transmitter(&self, description: &Description, options: &Options) -> Result<(Arc<Transmitter>, Placement)> {
+    pub fn transmitter(
+        &self,
+        description: &Description,
+        options: &Options,
+    ) -> Result<(Arc<Transmitter>, Placement)> {
         let (Options { network, core, .. }, all) = (options, &mut cores().transmitters);
         let origins = network.origins(description)?;
-        let way = Way { namespace: Namespace::current(), origins, choice: network.choice, core: *core };
+        let way = Way {
+            namespace: Namespace::current(),
+            origins,
+            choice: network.choice,
+            core: *core,
+        };
         if let Some((_, transmitter, placement)) = all.iter().find(|known| known.0 == way) {
             return Ok((transmitter.clone(), placement.clone()));
         }
-        let shares_interface = |Way { namespace, origins, choice, .. }: &Way| {
+        let shares_interface = |Way {
+                                    namespace,
+                                    origins,
+                                    choice,
+                                    ..
+                                }: &Way| {
             (*namespace == way.namespace && *choice != Choice::Udp)
-                && origins.iter().any(|theirs| way.origins.iter().any(|ours| ours.0 == theirs.0))
+                && origins
+                    .iter()
+                    .any(|theirs| way.origins.iter().any(|ours| ours.0 == theirs.0))
         };
-        let queue = all.iter().filter(|known| shares_interface(&known.0)).count() as u32;
+        let queue = all
+            .iter()
+            .filter(|known| shares_interface(&known.0))
+            .count() as u32;
         let placement = Placement::nth(Role::Send, core.as_slice(), all.len())?;
-        let transmitter = Arc::new(Transmitter::start(network.open_sending(description, queue)?, placement.clone())?);
+        let transmitter = Arc::new(Transmitter::start(
+            network.open_sending(description, queue)?,
+            placement.clone(),
+        )?);
         all.push((way, transmitter.clone(), placement.clone()));
         Ok((transmitter, placement))
     }
 
     /// For one whose port has failed. The next sender opens it afresh.
     pub fn forget(&self, transmitter: &Arc<Transmitter>) {
-        cores().transmitters.retain(|known| !Arc::ptr_eq(&known.1, transmitter));
+        cores()
+            .transmitters
+            .retain(|known| !Arc::ptr_eq(&known.1, transmitter));
     }
 
     /// Steers the flows to `core`, or to the one that already reads their interface if the card cannot steer, and has
@@ -73,7 +103,8 @@ impl Share {
         add: impl FnOnce(&Listener, Subscription) -> Result<T>,
     ) -> Result<T> {
         let all = &mut cores().listeners;
-        let mut subscription = Incoming::on_core(options.network.clone(), core).subscribe(description)?;
+        let mut subscription =
+            Incoming::on_core(options.network.clone(), core).subscribe(description)?;
         let listener = match all.entry(std::mem::take(&mut subscription.core)) {
             Entry::Occupied(known) => known.into_mut(),
             Entry::Vacant(new) => {

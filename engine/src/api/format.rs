@@ -21,13 +21,21 @@ impl Format {
     pub fn new(name: &str, layout: &str) -> Result<Self> {
         let (video, layout): (VideoFormat, Layout) = (name.parse()?, layout.parse()?);
         let (sampling, depth) = layout.holds().unwrap_or((video.sampling, video.depth));
-        let video = VideoFormat { sampling, depth, ..video };
+        let video = VideoFormat {
+            sampling,
+            depth,
+            ..video
+        };
         video.validate().map(|()| Self { video, layout })
     }
 
     /// The same with the words of `--colorimetry` and `--range`, such as `bt2020` and `narrow`, for the SDP.
     pub fn with_colours(self, colorimetry: &str, range: &str) -> Result<Self> {
-        let video = VideoFormat { colorimetry: colorimetry.parse()?, range: range.parse()?, ..self.video };
+        let video = VideoFormat {
+            colorimetry: colorimetry.parse()?,
+            range: range.parse()?,
+            ..self.video
+        };
         video.validate().map(|()| Self { video, ..self })
     }
 

@@ -48,13 +48,19 @@ impl Options {
     /// but where the card cannot steer flows to queues, all its receivers stay on the first one's core.
     #[must_use]
     pub fn core(self, core: usize) -> Self {
-        Self { core: Some(core), ..self }
+        Self {
+            core: Some(core),
+            ..self
+        }
     }
 
     /// The largest datagram, with its UDP header: 1460 by default, and 8960 at most. An SDP states its own.
     #[must_use]
     pub fn max_udp(self, bytes: usize) -> Self {
-        Self { max_udp: Some(bytes), ..self }
+        Self {
+            max_udp: Some(bytes),
+            ..self
+        }
     }
 
     /// Adds sound of 24 bits at 48 kHz, two ports above the video. An SDP states its own.
@@ -63,19 +69,43 @@ impl Options {
         Self { channels, ..self }
     }
 
-    pub(super) fn describe(&self, format: Format, paths: &[SocketAddrV4]) -> Result<(Description, Layout)> {
+    pub(super) fn describe(
+        &self,
+        format: Format,
+        paths: &[SocketAddrV4],
+    ) -> Result<(Description, Layout)> {
         if !(1..=2).contains(&paths.len()) {
-            crate::refuse!("{} addresses are given; give one, or one for each of two paths", paths.len());
+            crate::refuse!(
+                "{} addresses are given; give one, or one for each of two paths",
+                paths.len()
+            );
         }
-        let essence = Video { max_udp: self.max_udp.unwrap_or(STANDARD_UDP), ..Video::of(format.video) };
-        let video = Some(Flow { transport: Transport::along(paths), essence });
-        let mut description = Description { video, ..Description::default() };
+        let essence = Video {
+            max_udp: self.max_udp.unwrap_or(STANDARD_UDP),
+            ..Video::of(format.video)
+        };
+        let video = Some(Flow {
+            transport: Transport::along(paths),
+            essence,
+        });
+        let mut description = Description {
+            video,
+            ..Description::default()
+        };
         if self.channels > 0 {
-            let sound = AudioFormat { rate: 48_000, channels: self.channels, bits: 24 };
+            let sound = AudioFormat {
+                rate: 48_000,
+                channels: self.channels,
+                bits: 24,
+            };
             sound.validate()?;
-            description.audio =
-                Some(Flow { transport: Transport::beside(paths, Kind::Audio)?, essence: Audio::of(sound) });
+            description.audio = Some(Flow {
+                transport: Transport::beside(paths, Kind::Audio)?,
+                essence: Audio::of(sound),
+            });
         }
-        description.validate().map(|()| (description, format.layout))
+        description
+            .validate()
+            .map(|()| (description, format.layout))
     }
 }

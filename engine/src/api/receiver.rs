@@ -94,10 +94,18 @@ impl Sink for Handover {
 
     fn write(&mut self, frame: &media::Frame) -> Result<()> {
         // The receiver waits for its blocks of sound and data to come back, which an application might keep for ever.
-        let sound =
-            frame.sound.as_ref().map(|own| Shared::new(Sound { format: own.format, samples: own.samples.clone() }));
+        let sound = frame.sound.as_ref().map(|own| {
+            Shared::new(Sound {
+                format: own.format,
+                samples: own.samples.clone(),
+            })
+        });
         self.0
-            .send(media::Frame { sound, ancillary: None, ..frame.clone() })
+            .send(media::Frame {
+                sound,
+                ancillary: None,
+                ..frame.clone()
+            })
             .map_err(|_| Error::failed("the receiver has been dropped"))
     }
 }
@@ -105,31 +113,52 @@ impl Sink for Handover {
 impl Receiver {
     /// Listens for a known format on one address, unicast or multicast, or on two for ST 2022-7.
     pub fn listen(format: Format, on: &[SocketAddrV4], options: &Options) -> Result<Self> {
-        options.describe(format, on).and_then(|(description, layout)| Self::start(&description, layout, options))
+        options
+            .describe(format, on)
+            .and_then(|(description, layout)| Self::start(&description, layout, options))
     }
 
     /// Listens for what the text of an SDP describes. `layout` is a word of `--layout`; `pgroup` holds any video.
     pub fn from_sdp(sdp: &str, layout: &str, options: &Options) -> Result<Self> {
         if Description::read_quad(sdp)?.is_some() {
-            refuse!("the SDP divides its picture among four flows; receive each from an SDP of its own");
+            refuse!(
+                "the SDP divides its picture among four flows; receive each from an SDP of its own"
+            );
         }
         Self::start(&Description::parse(sdp)?, layout.parse()?, options)
     }
 
     fn start(description: &Description, layout: Layout, options: &Options) -> Result<Self> {
-        let Some(video) = &description.video else { refuse!("the SDP describes no video; give one that does") };
-        let format = Format { video: video.essence.format, layout };
+        let Some(video) = &description.video else {
+            refuse!("the SDP describes no video; give one that does")
+        };
+        let format = Format {
+            video: video.essence.format,
+            layout,
+        };
         let placement = Placement::choose(Role::Receive, options.core.as_slice())?;
         let (handover, frames) = channel::bounded(0);
         let depth = Fanout::usual_depth(format.picture_bytes());
         let fanout = Fanout::start(vec![Box::new(Handover(handover))], depth, Some(&placement))?;
         let receiver = stream::Receiver::new(description, layout, fanout.held() + 1)?;
         let share = Share::new();
-        let task = Ok(share.listen(description, options, placement.core, |listener, subscription| {
-            listener.add(subscription, receiver, fanout, Limits::default())
-        })?);
+        let task = Ok(share.listen(
+            description,
+            options,
+            placement.core,
+            |listener, subscription| {
+                listener.add(subscription, receiver, fanout, Limits::default())
+            },
+        )?);
         let sound = description.audio.as_ref().map(|flow| flow.essence.format);
-        Ok(Self { frames, task, format, sound, status: ReceiveStatus::default(), _share: share })
+        Ok(Self {
+            frames,
+            task,
+            format,
+            sound,
+            status: ReceiveStatus::default(),
+            _share: share,
+        })
     }
 
     /// The format of the pictures. If the SDP states no rate, that is a guess until the first frame has come.
@@ -154,8 +183,14 @@ impl Receiver {
     pub fn receive(&mut self, timeout: Duration) -> Result<Option<Frame>> {
         let start = Instant::now();
         loop {
-            if let Ok(frame) = self.frames.recv_timeout(timeout.saturating_sub(start.elapsed()).min(LOOK)) {
-                self.format.video = frame.picture.as_ref().map_or(self.format.video, |picture| picture.format);
+            if let Ok(frame) = self
+                .frames
+                .recv_timeout(timeout.saturating_sub(start.elapsed()).min(LOOK))
+            {
+                self.format.video = frame
+                    .picture
+                    .as_ref()
+                    .map_or(self.format.video, |picture| picture.format);
                 return Ok(Some(Frame(frame, self.format)));
             }
             if self.task.as_ref().map_err(Error::clone)?.is_finished() {
@@ -170,7 +205,11 @@ impl Receiver {
     /// The counts, up to 50 ms old.
     pub fn stats(&mut self) -> ReceiveStats {
         self.status = self.task.as_mut().map_or(self.status, Receiving::status);
-        let ReceiveStatus { counters, sink_dropped, .. } = self.status;
+        let ReceiveStatus {
+            counters,
+            sink_dropped,
+            ..
+        } = self.status;
         ReceiveStats {
             frames: counters.frames,
             frames_damaged: counters.frames_damaged,
@@ -184,13 +223,18 @@ impl Receiver {
 
     fn mismatch(&self) -> Option<Error> {
         let found = self.status.counters.mismatch?;
-        Some(Error::input(format!("the stream is not {}: {found}", self.format.video)))
+        Some(Error::input(format!(
+            "the stream is not {}: {found}",
+            self.format.video
+        )))
     }
 
     fn learn_failure(&mut self) {
         self.frames = channel::never();
-        let wrong_sound = Error::input("the stream's sound is not in the stated format; use its sender's SDP");
-        if let Ok(report) = std::mem::replace(&mut self.task, Err(wrong_sound)).map(Receiving::wait) {
+        let wrong_sound =
+            Error::input("the stream's sound is not in the stated format; use its sender's SDP");
+        if let Ok(report) = std::mem::replace(&mut self.task, Err(wrong_sound)).map(Receiving::wait)
+        {
             self.status = report.status;
             if let Some(error) = report.error.or(self.mismatch()) {
                 self.task = Err(error);

@@ -43,28 +43,54 @@ pub struct Draft<'a> {
 impl Draft<'_> {
     /// The memory from which the packets will be packed.
     pub fn picture(&mut self) -> &mut [u8] {
-        self.picture.as_mut().map_or(&mut [], |buffer| &mut buffer[..self.sender.format.picture_bytes()])
+        self.picture.as_mut().map_or(&mut [], |buffer| {
+            &mut buffer[..self.sender.format.picture_bytes()]
+        })
     }
 
     /// This frame's samples, interleaved, with the significant bits at the top. It is empty without [`Options::sound`].
     pub fn sound(&mut self) -> &mut [i32] {
-        self.sound.as_mut().map_or(&mut [], |sound| &mut sound.samples)
+        self.sound
+            .as_mut()
+            .map_or(&mut [], |sound| &mut sound.samples)
     }
 
     /// Queues the frame, to leave in the next free period.
     pub fn send(mut self) -> Result<()> {
         let frame = self.close();
         self.sender.frames += 1;
-        let written = self.sender.queue.as_mut().map_or(Ok(()), |queue| queue.write(&frame));
+        let written = self
+            .sender
+            .queue
+            .as_mut()
+            .map_or(Ok(()), |queue| queue.write(&frame));
         self.sender.check().and(written)
     }
 
     /// Dropping the result frees the buffers.
     fn close(&mut self) -> media::Frame {
-        let Sender { pictures, sounds, frames, format: Format { video, layout }, .. } = &mut *self.sender;
-        let picture = |buffer| Picture { format: *video, layout: *layout, buffer: pictures.share(buffer) };
-        let (picture, sound) = (self.picture.take().map(picture), self.sound.take().map(|sound| sounds.share(sound)));
-        media::Frame { number: *frames, picture, sound, ..Default::default() }
+        let Sender {
+            pictures,
+            sounds,
+            frames,
+            format: Format { video, layout },
+            ..
+        } = &mut *self.sender;
+        let picture = |buffer| Picture {
+            format: *video,
+            layout: *layout,
+            buffer: pictures.share(buffer),
+        };
+        let (picture, sound) = (
+            self.picture.take().map(picture),
+            self.sound.take().map(|sound| sounds.share(sound)),
+        );
+        media::Frame {
+            number: *frames,
+            picture,
+            sound,
+            ..Default::default()
+        }
     }
 }
 
@@ -106,8 +132,12 @@ impl Sender {
             drop_frame: false,
             ptp: ptp_state(None).ok(),
         };
-        let (pictures, sounds) = (Pool::of_frames(format.picture_bytes(), BUFFERS)?.0, Pool::new([]));
-        let task = Ok(transmitter.add(Feed::start(source, None, Some(placement))?, sender, &router)?);
+        let (pictures, sounds) = (
+            Pool::of_frames(format.picture_bytes(), BUFFERS)?.0,
+            Pool::new([]),
+        );
+        let task =
+            Ok(transmitter.add(Feed::start(source, None, Some(placement))?, sender, &router)?);
         let (queue, status) = (Some(queue), SendStatus::default());
         Ok(Self {
             task,
@@ -142,29 +172,52 @@ impl Sender {
         };
         let sound = self.description.audio.as_ref().map(|flow| {
             let format = flow.essence.format;
-            let mut sound = self.sounds.take_or(|| Sound { format, samples: Vec::new() });
+            let mut sound = self.sounds.take_or(|| Sound {
+                format,
+                samples: Vec::new(),
+            });
             sound.samples.clear();
-            sound.samples.resize(format.samples_in(self.format.video.rate, self.frames as i64) * format.channels, 0);
+            sound.samples.resize(
+                format.samples_in(self.format.video.rate, self.frames as i64) * format.channels,
+                0,
+            );
             sound
         });
-        Ok(Draft { sender: self, picture, sound })
+        Ok(Draft {
+            sender: self,
+            picture,
+            sound,
+        })
     }
 
     /// The counts, up to 50 ms old.
     pub fn stats(&mut self) -> SendStats {
         self.status = self.task.as_mut().map_or(self.status, Sending::status);
-        let stream::SendCounters { frames, packets, periods_skipped, .. } = self.status.counters;
-        SendStats { frames, packets, packets_dropped: self.status.port_dropped.iter().sum(), periods_skipped }
+        let stream::SendCounters {
+            frames,
+            packets,
+            periods_skipped,
+            ..
+        } = self.status.counters;
+        SendStats {
+            frames,
+            packets,
+            packets_dropped: self.status.port_dropped.iter().sum(),
+            periods_skipped,
+        }
     }
 
     /// Waits until every queued frame has left. If the link is down, it gives up after some seconds, and fails.
     pub fn finish(mut self) -> Result<SendStats> {
         self.queue = None;
-        let deadline = clock::steady() + BUFFERS as i64 * self.format.video.rate.period() + 5 * SECOND;
+        let deadline =
+            clock::steady() + BUFFERS as i64 * self.format.video.rate.period() + 5 * SECOND;
         let task = self.task.as_ref().map_err(Error::clone)?;
         while !task.is_finished() {
             if clock::steady() > deadline {
-                return Err(Error::failed("the last frames did not leave; check that the link is up"));
+                return Err(Error::failed(
+                    "the last frames did not leave; check that the link is up",
+                ));
             }
             clock::sleep(MILLISECOND);
         }
@@ -172,13 +225,19 @@ impl Sender {
     }
 
     fn check(&mut self) -> Result<()> {
-        if self.task.as_ref().map_err(Error::clone)?.is_finished() { self.end().and(Err(stopped())) } else { Ok(()) }
+        if self.task.as_ref().map_err(Error::clone)?.is_finished() {
+            self.end().and(Err(stopped()))
+        } else {
+            Ok(())
+        }
     }
 
     fn end(&mut self) -> Result<()> {
         let report = std::mem::replace(&mut self.task, Err(stopped()))?.wait();
         self.status = report.status;
-        let Some(error) = report.error else { return Ok(()) };
+        let Some(error) = report.error else {
+            return Ok(());
+        };
         self.share.forget(&self.transmitter);
         self.task = Err(error.clone());
         Err(error)

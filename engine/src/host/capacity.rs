@@ -6,7 +6,15 @@ use crate::{Result, refuse};
 /// Around each UDP payload: the UDP, IP and Ethernet headers, the checksum, the preamble and the gap between frames.
 const OVERHEAD: f64 = (8 + 20 + 14 + 4 + 8 + 12) as f64;
 /// Drivers of virtual machines, whose speed is whatever the host chose to say.
-const PARAVIRTUAL: [&str; 7] = ["virtio_net", "hv_netvsc", "vmxnet3", "vif", "ena", "gve", "tun"];
+const PARAVIRTUAL: [&str; 7] = [
+    "virtio_net",
+    "hv_netvsc",
+    "vmxnet3",
+    "vif",
+    "ena",
+    "gve",
+    "tun",
+];
 
 /// What streams put on a link each second.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
@@ -24,7 +32,10 @@ impl Load {
 
 impl std::iter::Sum for Load {
     fn sum<I: Iterator<Item = Self>>(loads: I) -> Self {
-        loads.fold(Self::default(), |a, b| Self { packets: a.packets + b.packets, bytes: a.bytes + b.bytes })
+        loads.fold(Self::default(), |a, b| Self {
+            packets: a.packets + b.packets,
+            bytes: a.bytes + b.bytes,
+        })
     }
 }
 
@@ -33,12 +44,16 @@ impl Link {
     pub fn megabits(&self) -> Option<u32> {
         let device = self.device().ok().filter(|device| device.kind.is_none())?;
         let card = Ethtool::of(&device.name).ok()?;
-        card.megabits().filter(|_| card.driver().is_some_and(|driver| !PARAVIRTUAL.contains(&driver.0.as_str())))
+        card.megabits().filter(|_| {
+            card.driver()
+                .is_some_and(|driver| !PARAVIRTUAL.contains(&driver.0.as_str()))
+        })
     }
 
     /// Refuses a load above the link's speed.
     pub fn carry(&self, load: Load) -> Result<()> {
-        self.megabits().map_or(Ok(()), |megabits| fit(load, megabits, &self.name))
+        self.megabits()
+            .map_or(Ok(()), |megabits| fit(load, megabits, &self.name))
     }
 }
 
@@ -69,12 +84,25 @@ mod tests {
                 transport: Transport::to("239.1.1.1:5004".parse().unwrap()),
                 essence: Video::of(name.parse().unwrap()),
             };
-            let (packets, bytes) =
-                traffic(&Description { video: Some(flow), ..Description::default() }, Fit::default());
+            let (packets, bytes) = traffic(
+                &Description {
+                    video: Some(flow),
+                    ..Description::default()
+                },
+                Fit::default(),
+            );
             Load { packets, bytes }
         };
-        let refusal = fit(load("2160p60"), 10_000, "eth0").unwrap_err().to_string();
-        assert!(refusal.contains("needs 10.58 Gb/s on the wire, and eth0 runs at 10 Gb/s"), "{refusal}");
-        assert!(fit(load("2160p60"), 25_000, "eth0").is_ok() && fit(load("2160p50"), 10_000, "eth0").is_ok());
+        let refusal = fit(load("2160p60"), 10_000, "eth0")
+            .unwrap_err()
+            .to_string();
+        assert!(
+            refusal.contains("needs 10.58 Gb/s on the wire, and eth0 runs at 10 Gb/s"),
+            "{refusal}"
+        );
+        assert!(
+            fit(load("2160p60"), 25_000, "eth0").is_ok()
+                && fit(load("2160p50"), 10_000, "eth0").is_ok()
+        );
     }
 }

@@ -28,8 +28,11 @@ impl Placement {
 
     /// The same for further threads, which go on from that end.
     pub fn nth(role: Role, listed: &[usize], index: usize) -> Result<Self> {
-        let set = sched_getaffinity(Pid::this()).or_failed("cannot read which cores are allowed")?;
-        let allowed: Vec<usize> = (0..CpuSet::count()).filter(|&core| set.is_set(core) == Ok(true)).collect();
+        let set =
+            sched_getaffinity(Pid::this()).or_failed("cannot read which cores are allowed")?;
+        let allowed: Vec<usize> = (0..CpuSet::count())
+            .filter(|&core| set.is_set(core) == Ok(true))
+            .collect();
         // An isolated core is not among the allowed ones, so only trying it tells.
         if let Some(core) = listed.iter().find(|&&core| !can_pin(core)) {
             refuse!(
@@ -38,15 +41,27 @@ impl Placement {
         }
         let choice = if listed.is_empty() { &allowed } else { listed };
         let (last, index) = (choice[choice.len() - 1], index % choice.len());
-        let core = choice[if role == Role::Send { choice.len() - 1 - index } else { index }];
+        let core = choice[if role == Role::Send {
+            choice.len() - 1 - index
+        } else {
+            index
+        }];
         let dedicated = allowed.len() >= 4 || !allowed.contains(&core);
         // With few cores the receiver naps and shares its own, which leaves the sender's undisturbed.
         let avoided = if dedicated { core } else { last };
-        let mut helpers: Vec<_> = allowed.iter().copied().filter(|&other| other != avoided).collect();
+        let mut helpers: Vec<_> = allowed
+            .iter()
+            .copied()
+            .filter(|&other| other != avoided)
+            .collect();
         if helpers.is_empty() {
             helpers = allowed;
         }
-        Ok(Self { core, helpers, dedicated })
+        Ok(Self {
+            core,
+            helpers,
+            dedicated,
+        })
     }
 
     /// Makes the calling thread the packet thread.
@@ -65,7 +80,8 @@ impl Placement {
             self.enter();
             work()
         };
-        std::thread::scope(|scope| scope.spawn(pinned).join()).unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        std::thread::scope(|scope| scope.spawn(pinned).join())
+            .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     }
 
     /// Keeps the calling thread out of the packet thread's way.
@@ -82,5 +98,7 @@ fn set_affinity(cores: &[usize]) -> nix::Result<()> {
 }
 
 fn can_pin(core: usize) -> bool {
-    std::thread::spawn(move || set_affinity(&[core]).is_ok()).join().unwrap_or(false)
+    std::thread::spawn(move || set_affinity(&[core]).is_ok())
+        .join()
+        .unwrap_or(false)
 }

@@ -43,7 +43,13 @@ impl Request {
     }
 
     fn text(&self, at: usize) -> String {
-        String::from_utf8_lossy(self.0[at..at + 32].split(|&byte| byte == 0).next().unwrap_or_default()).into_owned()
+        String::from_utf8_lossy(
+            self.0[at..at + 32]
+                .split(|&byte| byte == 0)
+                .next()
+                .unwrap_or_default(),
+        )
+        .into_owned()
     }
 
     /// Always the same fields, since Intel's cards allow one mask.
@@ -66,13 +72,24 @@ pub struct Ethtool {
 impl Ethtool {
     pub fn of(interface: &str) -> io::Result<Self> {
         let mut name = [0; libc::IFNAMSIZ];
-        name[..libc::IFNAMSIZ - 1].iter_mut().zip(interface.bytes()).for_each(|(to, from)| *to = from as libc::c_char);
-        Ok(Self { socket: socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::DGRAM, None)?.into(), name })
+        name[..libc::IFNAMSIZ - 1]
+            .iter_mut()
+            .zip(interface.bytes())
+            .for_each(|(to, from)| *to = from as libc::c_char);
+        Ok(Self {
+            socket: socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::DGRAM, None)?.into(),
+            name,
+        })
     }
 
     fn ioctl(&self, number: libc::Ioctl, mut request: Request) -> io::Result<Request> {
-        let data = libc::__c_anonymous_ifr_ifru { ifru_data: request.0.as_mut_ptr().cast() };
-        let mut outer = libc::ifreq { ifr_name: self.name, ifr_ifru: data };
+        let data = libc::__c_anonymous_ifr_ifru {
+            ifru_data: request.0.as_mut_ptr().cast(),
+        };
+        let mut outer = libc::ifreq {
+            ifr_name: self.name,
+            ifr_ifru: data,
+        };
         // SAFETY: the name is terminated, and the buffer is larger than any answer that we ask for.
         if unsafe { libc::ioctl(self.socket.as_raw_fd(), number, &mut outer) } < 0 {
             return Err(io::Error::last_os_error());
@@ -86,47 +103,69 @@ impl Ethtool {
 
     /// The driver's name, and the device's place on its bus.
     pub fn driver(&self) -> Option<(String, String)> {
-        self.get(GET_DRIVER).map(|answer| (answer.text(4), answer.text(100)))
+        self.get(GET_DRIVER)
+            .map(|answer| (answer.text(4), answer.text(100)))
     }
 
     pub fn megabits(&self) -> Option<u32> {
-        let half = |answer: &Request, at: usize| u32::from(u16::from_ne_bytes([answer.0[at], answer.0[at + 1]]));
-        let speed = self.get(GET_SETTINGS).map(|answer| half(&answer, 28) << 16 | half(&answer, 12));
+        let half = |answer: &Request, at: usize| {
+            u32::from(u16::from_ne_bytes([answer.0[at], answer.0[at + 1]]))
+        };
+        let speed = self
+            .get(GET_SETTINGS)
+            .map(|answer| half(&answer, 28) << 16 | half(&answer, 12));
         speed.filter(|speed| ![0, 0xffff, u32::MAX].contains(speed))
     }
 
     /// The receive queues in use.
     pub fn queues(&self) -> Option<u32> {
-        self.get(GET_CHANNELS).map(|answer| answer.word(20) + answer.word(32)).filter(|&count| count > 0)
+        self.get(GET_CHANNELS)
+            .map(|answer| answer.word(20) + answer.word(32))
+            .filter(|&count| count > 0)
     }
 
     /// The receive and the send ring: their sizes, and their largest.
     pub fn rings(&self) -> Option<[[u32; 2]; 2]> {
-        self.get(GET_RINGS).map(|answer| [[20, 32], [4, 16]].map(|pair| pair.map(|at| answer.word(at))))
+        self.get(GET_RINGS)
+            .map(|answer| [[20, 32], [4, 16]].map(|pair| pair.map(|at| answer.word(at))))
     }
 
     pub fn set_rings(&self, [receive, send]: [u32; 2]) -> io::Result<()> {
-        self.call(self.call(Request::new(GET_RINGS))?.with(0, SET_RINGS).with(20, receive).with(32, send)).map(drop)
+        self.call(
+            self.call(Request::new(GET_RINGS))?
+                .with(0, SET_RINGS)
+                .with(20, receive)
+                .with(32, send),
+        )
+        .map(drop)
     }
 
     pub fn has_ntuple(&self) -> bool {
-        self.get(GET_FLAGS).is_some_and(|answer| answer.word(4) & NTUPLE != 0)
+        self.get(GET_FLAGS)
+            .is_some_and(|answer| answer.word(4) & NTUPLE != 0)
     }
 
     pub fn set_ntuple(&self, on: bool) -> io::Result<()> {
         let others = self.call(Request::new(GET_FLAGS))?.word(4) & !NTUPLE;
-        self.call(Request::new(SET_FLAGS).with(4, others | if on { NTUPLE } else { 0 })).map(drop)
+        self.call(Request::new(SET_FLAGS).with(4, others | if on { NTUPLE } else { 0 }))
+            .map(drop)
     }
 
     /// Which received packets the card stamps with its own clock: 0 is none and 1 all. `None` if it has no clock.
     pub fn timestamp_filter(&self) -> Option<u32> {
-        self.ioctl(libc::SIOCGHWTSTAMP as _, Request::new(0)).ok().map(|answer| answer.word(8))
+        self.ioctl(libc::SIOCGHWTSTAMP as _, Request::new(0))
+            .ok()
+            .map(|answer| answer.word(8))
     }
 
     /// What is stamped on sending stays as `ptp4l` may have set it.
     pub fn set_timestamp_filter(&self, filter: u32) -> io::Result<()> {
-        self.ioctl(libc::SIOCSHWTSTAMP as _, self.ioctl(libc::SIOCGHWTSTAMP as _, Request::new(0))?.with(8, filter))
-            .map(drop)
+        self.ioctl(
+            libc::SIOCSHWTSTAMP as _,
+            self.ioctl(libc::SIOCGHWTSTAMP as _, Request::new(0))?
+                .with(8, filter),
+        )
+        .map(drop)
     }
 }
 
@@ -147,16 +186,22 @@ pub trait Rules {
         };
         if let Some(stale) = used.iter().copied().find(same) {
             self.unsteer(stale)?;
-            return self.call(rule.with(RULE_QUEUE, queue).with(RULE_PLACE, stale)).map(|_| stale);
+            return self
+                .call(rule.with(RULE_QUEUE, queue).with(RULE_PLACE, stale))
+                .map(|_| stale);
         }
         // A rule at a used place would replace that one in silence. High places yield to the operator's own rules.
-        let place = (0..table.word(8) & 0x7fff_ffff).rev().find(|place| !used.contains(place));
+        let place = (0..table.word(8) & 0x7fff_ffff)
+            .rev()
+            .find(|place| !used.contains(place));
         let place = place.ok_or_else(|| io::Error::other("the card has no free rule"))?;
-        self.call(rule.with(RULE_QUEUE, queue).with(RULE_PLACE, place)).map(|_| place)
+        self.call(rule.with(RULE_QUEUE, queue).with(RULE_PLACE, place))
+            .map(|_| place)
     }
 
     fn unsteer(&self, place: u32) -> io::Result<()> {
-        self.call(Request::new(DELETE_RULE).with(RULE_PLACE, place)).map(drop)
+        self.call(Request::new(DELETE_RULE).with(RULE_PLACE, place))
+            .map(drop)
     }
 }
 
@@ -184,11 +229,16 @@ mod tests {
                     return Ok(rules
                         .keys()
                         .enumerate()
-                        .fold(answer, |answer, (index, &place)| answer.with(188 + 4 * index, place)));
+                        .fold(answer, |answer, (index, &place)| {
+                            answer.with(188 + 4 * index, place)
+                        }));
                 }
                 GET_RULE => return Ok(Request(rules[&place].clone())),
                 DELETE_RULE => drop(rules.remove(&place)),
-                _ if rules.values().any(|rule| rule[RULE_MATCH] == request.0[RULE_MATCH]) => {
+                _ if rules
+                    .values()
+                    .any(|rule| rule[RULE_MATCH] == request.0[RULE_MATCH]) =>
+                {
                     return Err(io::ErrorKind::InvalidInput.into());
                 }
                 _ => drop(rules.insert(place, request.0.clone())),
@@ -200,9 +250,19 @@ mod tests {
     #[test]
     fn a_rule_never_replaces_another_flows_and_takes_over_a_stale_one() {
         let table = Table::default();
-        let steer = |port, queue| table.steer(SocketAddrV4::new([239, 1, 1, 1].into(), port), queue).ok();
+        let steer = |port, queue| {
+            table
+                .steer(SocketAddrV4::new([239, 1, 1, 1].into(), port), queue)
+                .ok()
+        };
         assert_eq!(
-            [steer(1, 0), steer(2, 0), steer(1, 5), steer(3, 0), steer(4, 0)],
+            [
+                steer(1, 0),
+                steer(2, 0),
+                steer(1, 5),
+                steer(3, 0),
+                steer(4, 0)
+            ],
             [Some(2), Some(1), Some(2), Some(0), None]
         );
         assert_eq!(Request(table.0.borrow()[&2].clone()).word(RULE_QUEUE), 5);

@@ -5,7 +5,9 @@ use crate::wire::udp::Mac;
 use crate::{Context, Error, Result, fail};
 use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_packet_route::address::{AddressAttribute, AddressMessage};
-use netlink_packet_route::link::{InfoData, InfoVlan, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage};
+use netlink_packet_route::link::{
+    InfoData, InfoVlan, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage,
+};
 use std::net::{IpAddr, Ipv4Addr, SocketAddrV4};
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -32,12 +34,26 @@ impl Link {
     pub fn all() -> Result<Vec<Link>> {
         let doing = "cannot list the network interfaces";
         let links = netlink::dump(Message::GetLink(LinkMessage::default())).or_failed(doing)?;
-        let links =
-            links.into_iter().filter_map(|reply| if let Message::NewLink(link) = reply { Some(link) } else { None });
+        let links = links.into_iter().filter_map(|reply| {
+            if let Message::NewLink(link) = reply {
+                Some(link)
+            } else {
+                None
+            }
+        });
         let mut links: Vec<Link> = links.map(Self::from_message).collect();
-        for reply in netlink::dump(Message::GetAddress(AddressMessage::default())).or_failed(doing)? {
-            let Message::NewAddress(message) = reply else { continue };
-            let Some(link) = links.iter_mut().find(|link| link.index == message.header.index) else { continue };
+        for reply in
+            netlink::dump(Message::GetAddress(AddressMessage::default())).or_failed(doing)?
+        {
+            let Message::NewAddress(message) = reply else {
+                continue;
+            };
+            let Some(link) = links
+                .iter_mut()
+                .find(|link| link.index == message.header.index)
+            else {
+                continue;
+            };
             for attribute in message.attributes {
                 if let AddressAttribute::Local(IpAddr::V4(address)) = attribute {
                     link.addresses.push(address);
@@ -63,15 +79,21 @@ impl Link {
                 LinkAttribute::Address(bytes) => link.mac = bytes.try_into().unwrap_or_default(),
                 LinkAttribute::Mtu(mtu) => link.mtu = mtu as usize,
                 LinkAttribute::NumRxQueues(queues) => link.queues = queues,
-                LinkAttribute::Stats64(counts) => link.missed = counts.rx_missed_errors.max(counts.rx_fifo_errors),
+                LinkAttribute::Stats64(counts) => {
+                    link.missed = counts.rx_missed_errors.max(counts.rx_fifo_errors)
+                }
                 LinkAttribute::LinkInfo(items) => {
                     for item in items {
                         match item {
                             LinkInfo::Kind(kind) => link.kind = Some(kind.to_string()),
                             LinkInfo::Data(InfoData::Vlan(facts)) => {
-                                vlan = facts
-                                    .iter()
-                                    .find_map(|fact| if let InfoVlan::Id(id) = fact { Some(*id) } else { None });
+                                vlan = facts.iter().find_map(|fact| {
+                                    if let InfoVlan::Id(id) = fact {
+                                        Some(*id)
+                                    } else {
+                                        None
+                                    }
+                                });
                             }
                             _ => {}
                         }
@@ -80,7 +102,10 @@ impl Link {
                 _ => {}
             }
         }
-        Link { vlan: parent.zip(vlan), ..link }
+        Link {
+            vlan: parent.zip(vlan),
+            ..link
+        }
     }
 
     pub fn state(&self) -> &'static str {
@@ -93,15 +118,23 @@ impl Link {
 
     /// Itself, or the interface under a VLAN interface.
     pub fn device(&self) -> Result<Link> {
-        let Some((parent, _)) = self.vlan else { return Ok(self.clone()) };
+        let Some((parent, _)) = self.vlan else {
+            return Ok(self.clone());
+        };
         let found = Self::all()?.into_iter().find(|link| link.index == parent);
-        found.ok_or_else(|| Error::failed(format!("the interface under {} is in another namespace", self.name)))
+        found.ok_or_else(|| {
+            Error::failed(format!(
+                "the interface under {} is in another namespace",
+                self.name
+            ))
+        })
     }
 
     /// Whether it is set up for busy polling.
     pub fn defers_interrupts(&self) -> bool {
         let is_set = |knob| {
-            std::fs::read_to_string(format!("/sys/class/net/{}/{knob}", self.name)).is_ok_and(|text| text.trim() != "0")
+            std::fs::read_to_string(format!("/sys/class/net/{}/{knob}", self.name))
+                .is_ok_and(|text| text.trim() != "0")
         };
         is_set("napi_defer_hard_irqs") && is_set("gro_flush_timeout")
     }
@@ -115,8 +148,16 @@ impl Link {
     pub fn named(name: &str) -> Result<Link> {
         let all = Self::all()?;
         let names: Vec<_> = all.iter().map(|link| link.name.as_str()).collect();
-        let missing = || Error::input(format!("there is no interface {name:?}; this machine has {}", names.join(", ")));
-        all.iter().find(|link| link.name == name).cloned().ok_or_else(missing)
+        let missing = || {
+            Error::input(format!(
+                "there is no interface {name:?}; this machine has {}",
+                names.join(", ")
+            ))
+        };
+        all.iter()
+            .find(|link| link.name == name)
+            .cloned()
+            .ok_or_else(missing)
     }
 
     /// The same, and it must be up.
@@ -132,10 +173,18 @@ impl Link {
     pub fn receiving(flow: SocketAddrV4, sources: &[Ipv4Addr]) -> Result<Option<Link>> {
         let address = *flow.ip();
         if address.is_multicast() {
-            let from_source =
-                sources.first().and_then(|&source| Route::to(source, None).ok()).filter(|route| !route.local);
-            return Ok(Some(from_source.map_or_else(|| Route::to(address, None), Ok)?.link));
+            let from_source = sources
+                .first()
+                .and_then(|&source| Route::to(source, None).ok())
+                .filter(|route| !route.local);
+            return Ok(Some(
+                from_source
+                    .map_or_else(|| Route::to(address, None), Ok)?
+                    .link,
+            ));
         }
-        Ok(Self::all()?.into_iter().find(|link| link.addresses.contains(&address)))
+        Ok(Self::all()?
+            .into_iter()
+            .find(|link| link.addresses.contains(&address)))
     }
 }

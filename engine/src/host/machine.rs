@@ -6,7 +6,10 @@ use serde::{Deserialize, Serialize};
 use std::fs;
 
 fn read(path: &str) -> String {
-    fs::read_to_string(path).unwrap_or_default().trim().to_owned()
+    fs::read_to_string(path)
+        .unwrap_or_default()
+        .trim()
+        .to_owned()
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -19,9 +22,17 @@ pub struct Machine {
 impl Machine {
     pub fn this() -> Self {
         let info = read("/proc/cpuinfo");
-        let model = info.lines().find_map(|line| line.strip_prefix("model name")?.split_once(": "));
-        let processor = model.map_or(std::env::consts::ARCH, |found| found.1).to_owned();
-        Self { processor, cores: CoreTimes::now().len(), kernel: read("/proc/sys/kernel/osrelease") }
+        let model = info
+            .lines()
+            .find_map(|line| line.strip_prefix("model name")?.split_once(": "));
+        let processor = model
+            .map_or(std::env::consts::ARCH, |found| found.1)
+            .to_owned();
+        Self {
+            processor,
+            cores: CoreTimes::now().len(),
+            kernel: read("/proc/sys/kernel/osrelease"),
+        }
     }
 
     /// The same for all that share this kernel, and so its clock.
@@ -32,7 +43,11 @@ impl Machine {
 
 impl std::fmt::Display for Machine {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
-        write!(f, "{}, {} cores, Linux {}", self.processor, self.cores, self.kernel)
+        write!(
+            f,
+            "{}, {} cores, Linux {}",
+            self.processor, self.cores, self.kernel
+        )
     }
 }
 
@@ -48,11 +63,20 @@ impl CoreTimes {
     pub fn now() -> Vec<Self> {
         let of_line = |line: &str| {
             let (core, rest) = line.strip_prefix("cpu")?.split_once(' ')?;
-            let numbers: Vec<u64> = rest.split_whitespace().map_while(|word| word.parse().ok()).collect();
-            let &[user, nice, system, idle, waiting, interrupts, soft, stolen] = numbers.first_chunk()?;
+            let numbers: Vec<u64> = rest
+                .split_whitespace()
+                .map_while(|word| word.parse().ok())
+                .collect();
+            let &[user, nice, system, idle, waiting, interrupts, soft, stolen] =
+                numbers.first_chunk()?;
             Some(Self {
                 core: core.parse().ok()?,
-                ticks: [user + nice, system + interrupts + soft, idle + waiting, stolen],
+                ticks: [
+                    user + nice,
+                    system + interrupts + soft,
+                    idle + waiting,
+                    stolen,
+                ],
             })
         };
         read("/proc/stat").lines().filter_map(of_line).collect()
@@ -60,7 +84,8 @@ impl CoreTimes {
 
     /// The per cent of the time since `before`: in programs, in the kernel, idle and stolen.
     pub fn shares_since(&self, before: &Self) -> [f64; 4] {
-        let spent: [u64; 4] = std::array::from_fn(|kind| self.ticks[kind].saturating_sub(before.ticks[kind]));
+        let spent: [u64; 4] =
+            std::array::from_fn(|kind| self.ticks[kind].saturating_sub(before.ticks[kind]));
         spent.map(|ticks| 100.0 * ticks as f64 / spent.iter().sum::<u64>().max(1) as f64)
     }
 }
@@ -77,7 +102,13 @@ pub struct Stalls {
 impl Stalls {
     pub fn measure(placement: &Placement, duration: Nanos) -> Self {
         placement.run(|| {
-            let (mut stalls, start) = (Self { duration, ..Self::default() }, clock::steady());
+            let (mut stalls, start) = (
+                Self {
+                    duration,
+                    ..Self::default()
+                },
+                clock::steady(),
+            );
             let mut last = start;
             while last - start < duration {
                 let now = clock::steady();

@@ -19,7 +19,9 @@ impl HugepageLoan {
     /// Does nothing without root, or where pages are made on demand already.
     pub fn open() -> Self {
         let pages = available_memory() / 2 / (2 << 20);
-        Self { raised: number(POOL) == Some(0) && fs::write(POOL, pages.to_string()).is_ok() }
+        Self {
+            raised: number(POOL) == Some(0) && fs::write(POOL, pages.to_string()).is_ok(),
+        }
     }
 }
 

@@ -21,7 +21,9 @@ pub(crate) use ethtool::Rules;
 pub use link::Link;
 pub use machine::{CoreTimes, Machine, Stalls};
 pub use memory::HugepageLoan;
-pub use privilege::{drop_privileges, is_privileged, renounce_privileges, setcap_command, unprivileged};
+pub use privilege::{
+    drop_privileges, is_privileged, renounce_privileges, setcap_command, unprivileged,
+};
 pub use ptp::ptp_state;
 pub use route::Route;
 pub use testbed::{End, Namespace, VethPair};

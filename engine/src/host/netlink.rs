@@ -26,15 +26,22 @@ fn exchange(message: RouteNetlinkMessage, flags: u16) -> io::Result<Vec<RouteNet
     loop {
         let (bytes, _) = socket.recv_from_full()?;
         let mut rest = &bytes[..];
-        while let Some(length) = rest.first_chunk().map(|length| u32::from_ne_bytes(*length) as usize) {
+        while let Some(length) = rest
+            .first_chunk()
+            .map(|length| u32::from_ne_bytes(*length) as usize)
+        {
             // A reply that the library cannot read, such as an exotic kind of interface, is passed over.
             match NetlinkMessage::deserialize(rest).map(|reply| reply.payload) {
                 Ok(NetlinkPayload::InnerMessage(reply)) => replies.push(reply),
-                Ok(NetlinkPayload::Error(error)) if error.code.is_some() => return Err(error.to_io()),
+                Ok(NetlinkPayload::Error(error)) if error.code.is_some() => {
+                    return Err(error.to_io());
+                }
                 Ok(NetlinkPayload::Error(_) | NetlinkPayload::Done(_)) => return Ok(replies),
                 _ => {}
             }
-            rest = rest.get(length.next_multiple_of(4).max(4)..).unwrap_or_default();
+            rest = rest
+                .get(length.next_multiple_of(4).max(4)..)
+                .unwrap_or_default();
         }
     }
 }

@@ -22,19 +22,33 @@ pub fn is_privileged() -> bool {
 
 /// The command that lets this program use AF_XDP without root.
 pub fn setcap_command() -> String {
-    let program = std::env::current_exe().map_or("grainline".into(), |path| path.display().to_string());
-    format!("sudo setcap {}+ep '{}'", CAPABILITIES.map(|entry| entry.1).join(","), program.replace('\'', r"'\''"))
+    let program =
+        std::env::current_exe().map_or("grainline".into(), |path| path.display().to_string());
+    format!(
+        "sudo setcap {}+ep '{}'",
+        CAPABILITIES.map(|entry| entry.1).join(","),
+        program.replace('\'', r"'\''")
+    )
 }
 
 /// Gives up this thread's capabilities for good. Root keeps its way into files, since sinks and SDPs are written
 /// later. `rules` keeps what removing a card's steering rules needs.
 pub fn drop_privileges(rules: bool) {
-    let files =
-        [Capability::CAP_DAC_OVERRIDE, Capability::CAP_DAC_READ_SEARCH, Capability::CAP_FOWNER, Capability::CAP_CHOWN];
-    let wanted: CapsHashSet = files.into_iter().chain(rules.then_some(Capability::CAP_NET_ADMIN)).collect();
+    let files = [
+        Capability::CAP_DAC_OVERRIDE,
+        Capability::CAP_DAC_READ_SEARCH,
+        Capability::CAP_FOWNER,
+        Capability::CAP_CHOWN,
+    ];
+    let wanted: CapsHashSet = files
+        .into_iter()
+        .chain(rules.then_some(Capability::CAP_NET_ADMIN))
+        .collect();
     let kept = &caps::read(None, CapSet::Effective).unwrap_or_default() & &wanted;
     let dropped = caps::clear(None, CapSet::Inheritable).and_then(|()| {
-        [CapSet::Effective, CapSet::Permitted].into_iter().try_for_each(|set| caps::set(None, set, &kept))
+        [CapSet::Effective, CapSet::Permitted]
+            .into_iter()
+            .try_for_each(|set| caps::set(None, set, &kept))
     });
     if let Err(error) = dropped {
         log::warn!("cannot give up privileges: {error}");
@@ -47,7 +61,8 @@ pub fn unprivileged<T: Send>(work: impl FnOnce() -> T + Send) -> T {
         drop_privileges(false);
         work()
     };
-    std::thread::scope(|scope| scope.spawn(inner).join()).unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    std::thread::scope(|scope| scope.spawn(inner).join())
+        .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
 /// For a process that faces the network, before it starts any thread: it keeps no capability, can gain none, yields
@@ -65,5 +80,7 @@ pub fn renounce_privileges() -> crate::Result<()> {
         .or_failed(doing)?;
     // SAFETY: the call takes no pointer.
     unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, 10) };
-    prctl::set_no_new_privs().and_then(|()| prctl::set_pdeathsig(Signal::SIGKILL)).or_failed(doing)
+    prctl::set_no_new_privs()
+        .and_then(|()| prctl::set_pdeathsig(Signal::SIGKILL))
+        .or_failed(doing)
 }

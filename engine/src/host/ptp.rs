@@ -7,7 +7,12 @@ use std::path::{Path, PathBuf};
 use std::{fs, io, time::Duration};
 
 /// Where linuxptp 3, 4 and later put it. Any user may read those that end in `ro`.
-const SOCKETS: [&str; 4] = ["/var/run/ptp/ptp4lro", "/var/run/ptp4lro", "/var/run/ptp/ptp4l", "/var/run/ptp4l"];
+const SOCKETS: [&str; 4] = [
+    "/var/run/ptp/ptp4lro",
+    "/var/run/ptp4lro",
+    "/var/run/ptp/ptp4l",
+    "/var/run/ptp4l",
+];
 const CURRENT: u16 = 0x2001;
 const PARENT: u16 = 0x2002;
 const PORT: u16 = 0x2004;
@@ -31,12 +36,16 @@ impl Client {
     fn connect(server: &Path) -> io::Result<Self> {
         let name = format!("grainline.{:08x}", fastrand::u32(..));
         let bind = |path: PathBuf| UnixDatagram::bind(&path).map(|socket| Self { socket, path });
-        let client = bind(server.with_file_name(&name)).or_else(|_| bind(std::env::temp_dir().join(&name)))?;
+        let client = bind(server.with_file_name(&name))
+            .or_else(|_| bind(std::env::temp_dir().join(&name)))?;
         // Only the socket that we are connected to can send to ours.
         client.socket.connect(server)?;
         fs::set_permissions(&client.path, fs::Permissions::from_mode(0o666))?;
         client.socket.set_read_timeout(Some(PATIENCE))?;
-        client.socket.set_write_timeout(Some(PATIENCE)).map(|()| client)
+        client
+            .socket
+            .set_write_timeout(Some(PATIENCE))
+            .map(|()| client)
     }
 
     fn ask(&self, domain: u8, id: u16) -> io::Result<()> {
@@ -53,7 +62,11 @@ impl Client {
     fn reply(&self) -> io::Result<(u8, u16, [u8; 32])> {
         let mut bytes = [0; 256];
         self.socket.recv(&mut bytes)?;
-        let id = if bytes[48..50] == [0, 1] { u16::from_be_bytes([bytes[52], bytes[53]]) } else { 0 };
+        let id = if bytes[48..50] == [0, 1] {
+            u16::from_be_bytes([bytes[52], bytes[53]])
+        } else {
+            0
+        };
         Ok((bytes[4], id, std::array::from_fn(|at| bytes[DATA + at])))
     }
 
@@ -61,7 +74,8 @@ impl Client {
         // It answers only in its own domain.
         (0..=u8::MAX).try_for_each(|domain| self.ask(domain, CURRENT))?;
         let (domain, _, current) = self.reply()?;
-        self.ask(domain, PORT).and_then(|()| self.ask(domain, PARENT))?;
+        self.ask(domain, PORT)
+            .and_then(|()| self.ask(domain, PARENT))?;
         let mut states = Vec::new();
         let parent = loop {
             match self.reply()? {
@@ -70,10 +84,22 @@ impl Client {
                 _ => return Err(io::Error::other("it gave an answer that we cannot read")),
             }
         };
-        let by_state = [(9, Lock::Locked), (8, Lock::Acquiring), (6, Lock::Grandmaster)];
-        let lock = by_state.iter().find(|entry| states.contains(&entry.0)).map_or(Lock::Searching, |entry| entry.1);
+        let by_state = [
+            (9, Lock::Locked),
+            (8, Lock::Acquiring),
+            (6, Lock::Grandmaster),
+        ];
+        let lock = by_state
+            .iter()
+            .find(|entry| states.contains(&entry.0))
+            .map_or(Lock::Searching, |entry| entry.1);
         let offset: Nanos = i64::from_be_bytes(std::array::from_fn(|at| current[2 + at])) >> 16;
-        Ok(Ptp { grandmaster: std::array::from_fn(|at| parent[24 + at]), domain, lock, offset })
+        Ok(Ptp {
+            grandmaster: std::array::from_fn(|at| parent[24 + at]),
+            domain,
+            lock,
+            offset,
+        })
     }
 }
 

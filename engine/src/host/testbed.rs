@@ -4,7 +4,9 @@ use super::{Link, netlink};
 use crate::{Context, Result};
 use netlink_packet_core::NLM_F_CREATE;
 use netlink_packet_route::address::{AddressAttribute, AddressMessage};
-use netlink_packet_route::link::{InfoData, InfoKind, InfoVeth, LinkAttribute, LinkFlags, LinkInfo, LinkMessage};
+use netlink_packet_route::link::{
+    InfoData, InfoKind, InfoVeth, LinkAttribute, LinkFlags, LinkInfo, LinkMessage,
+};
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 use nix::sched::{CloneFlags, setns, unshare};
 use std::os::unix::fs::MetadataExt;
@@ -16,11 +18,15 @@ impl Namespace {
     /// A namespace with nothing in it but loopback, which is up.
     pub fn new() -> Result<Self> {
         let make = || {
-            unshare(CloneFlags::CLONE_NEWNET).or_failed("cannot make a network namespace, which needs root")?;
+            unshare(CloneFlags::CLONE_NEWNET)
+                .or_failed("cannot make a network namespace, which needs root")?;
             bring_up(&Link::named("lo")?)?;
             File::open("/proc/thread-self/ns/net").or_failed("cannot hold a network namespace")
         };
-        thread::spawn(make).join().unwrap_or_else(|panic| resume_unwind(panic)).map(Self)
+        thread::spawn(make)
+            .join()
+            .unwrap_or_else(|panic| resume_unwind(panic))
+            .map(Self)
     }
 
     /// A number for the calling thread's namespace.
@@ -31,10 +37,12 @@ impl Namespace {
     /// Runs `work` inside. The sockets, threads and processes that it makes stay there.
     pub fn run<T: Send>(&self, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
         let inside = || {
-            setns(&self.0, CloneFlags::CLONE_NEWNET).or_failed("cannot enter a network namespace")?;
+            setns(&self.0, CloneFlags::CLONE_NEWNET)
+                .or_failed("cannot enter a network namespace")?;
             work()
         };
-        thread::scope(|scope| scope.spawn(inside).join()).unwrap_or_else(|panic| resume_unwind(panic))
+        thread::scope(|scope| scope.spawn(inside).join())
+            .unwrap_or_else(|panic| resume_unwind(panic))
     }
 }
 
@@ -53,7 +61,11 @@ impl VethPair {
     pub fn new(mtu: u32) -> Result<Self> {
         // The addresses are from the range set aside for documentation (RFC 5737).
         let end = |interface, host| {
-            Ok(End { namespace: Namespace::new()?, interface, address: Ipv4Addr::new(192, 0, 2, host) })
+            Ok(End {
+                namespace: Namespace::new()?,
+                interface,
+                address: Ipv4Addr::new(192, 0, 2, host),
+            })
         };
         let (sender, receiver): (End, End) = (end("veth0", 1)?, end("veth1", 2)?);
         let describe = |end: &End| {
@@ -69,10 +81,18 @@ impl VethPair {
         };
         let mut request = describe(&sender);
         let peer = InfoData::Veth(InfoVeth::Peer(describe(&receiver)));
-        request.attributes.push(LinkAttribute::LinkInfo(vec![LinkInfo::Kind(InfoKind::Veth), LinkInfo::Data(peer)]));
-        let create = || netlink::request(Message::NewLink(request), NLM_F_CREATE).or_failed("cannot make a veth pair");
+        request.attributes.push(LinkAttribute::LinkInfo(vec![
+            LinkInfo::Kind(InfoKind::Veth),
+            LinkInfo::Data(peer),
+        ]));
+        let create = || {
+            netlink::request(Message::NewLink(request), NLM_F_CREATE)
+                .or_failed("cannot make a veth pair")
+        };
         sender.namespace.run(create)?;
-        [&sender, &receiver].into_iter().try_for_each(|end| end.namespace.run(|| end.configure()))?;
+        [&sender, &receiver]
+            .into_iter()
+            .try_for_each(|end| end.namespace.run(|| end.configure()))?;
         Ok(Self { sender, receiver })
     }
 }
@@ -81,10 +101,15 @@ impl End {
     fn configure(&self) -> Result<()> {
         let link = Link::named(self.interface)?;
         let mut request = AddressMessage::default();
-        (request.header.family, request.header.prefix_len, request.header.index) =
-            (AddressFamily::Inet, 24, link.index);
-        request.attributes =
-            vec![AddressAttribute::Local(self.address.into()), AddressAttribute::Address(self.address.into())];
+        (
+            request.header.family,
+            request.header.prefix_len,
+            request.header.index,
+        ) = (AddressFamily::Inet, 24, link.index);
+        request.attributes = vec![
+            AddressAttribute::Local(self.address.into()),
+            AddressAttribute::Address(self.address.into()),
+        ];
         netlink::request(Message::NewAddress(request), NLM_F_CREATE)
             .or_failed("cannot give the veth pair an address")?;
         bring_up(&link)
@@ -93,7 +118,12 @@ impl End {
 
 fn bring_up(link: &Link) -> Result<()> {
     let mut request = LinkMessage::default();
-    (request.header.index, request.header.flags, request.header.change_mask) =
-        (link.index, LinkFlags::Up, LinkFlags::Up);
-    netlink::request(Message::SetLink(request), 0).or_failed(format_args!("cannot bring {} up", link.name)).map(drop)
+    (
+        request.header.index,
+        request.header.flags,
+        request.header.change_mask,
+    ) = (link.index, LinkFlags::Up, LinkFlags::Up);
+    netlink::request(Message::SetLink(request), 0)
+        .or_failed(format_args!("cannot bring {} up", link.name))
+        .map(drop)
 }

@@ -40,7 +40,11 @@ struct Record {
 
 impl Record {
     fn of(packet: &AncPacket, frame: u64) -> Self {
-        let (did, sdid, data) = (packet.did(), packet.sdid(), packet.data().collect::<Vec<_>>());
+        let (did, sdid, data) = (
+            packet.did(),
+            packet.sdid(),
+            packet.data().collect::<Vec<_>>(),
+        );
         Self {
             version: Some(VERSION),
             frame: Some(frame),
@@ -51,7 +55,8 @@ impl Record {
             field: packet.field as usize,
             chroma: packet.chroma,
             stream: packet.stream,
-            words: (AncPacket::new(did, sdid, 0, &data).words != packet.words).then(|| packet.words.to_vec()),
+            words: (AncPacket::new(did, sdid, 0, &data).words != packet.words)
+                .then(|| packet.words.to_vec()),
             data,
             parity_ok: packet.parity_ok(),
             checksum_ok: packet.checksum_ok(),
@@ -60,19 +65,42 @@ impl Record {
     }
 
     fn packet(&self) -> Result<AncPacket> {
-        let Self { line, chroma, stream, .. } = *self;
+        let Self {
+            line,
+            chroma,
+            stream,
+            ..
+        } = *self;
         let offset = self.offset.unwrap_or(AncPacket::ANY_OFFSET);
         if let Some(version) = self.version.filter(|&version| version > VERSION) {
-            refuse!("its version is {version}, and this Grainline reads up to {VERSION}; upgrade it");
+            refuse!(
+                "its version is {version}, and this Grainline reads up to {VERSION}; upgrade it"
+            );
         }
-        let limits = [("line", line.into(), 0x7ff), ("offset", offset.into(), 0xfff), ("field", self.field, 2)];
-        let more = [("stream", stream.unwrap_or(0).into(), 127), ("the length of data", self.data.len(), 255)];
-        if let Some((name, value, most)) = limits.into_iter().chain(more).find(|limit| limit.1 > limit.2) {
+        let limits = [
+            ("line", line.into(), 0x7ff),
+            ("offset", offset.into(), 0xfff),
+            ("field", self.field, 2),
+        ];
+        let more = [
+            ("stream", stream.unwrap_or(0).into(), 127),
+            ("the length of data", self.data.len(), 255),
+        ];
+        if let Some((name, value, most)) = limits
+            .into_iter()
+            .chain(more)
+            .find(|limit| limit.1 > limit.2)
+        {
             refuse!("{name} is {value}; it must be at most {most}");
         }
         let field = [Field::None, Field::First, Field::Second][self.field];
-        let mut packet =
-            AncPacket { field, chroma, offset, stream, ..AncPacket::new(self.did, self.sdid, line, &self.data) };
+        let mut packet = AncPacket {
+            field,
+            chroma,
+            offset,
+            stream,
+            ..AncPacket::new(self.did, self.sdid, line, &self.data)
+        };
         if let Some(words) = &self.words {
             if words.len() != packet.words.len()
                 || usize::from(words[2] as u8) != self.data.len()
@@ -89,23 +117,31 @@ impl Record {
 }
 
 fn is_remark(line: &str) -> bool {
-    line.trim().is_empty() || ["#", "//", "```"].iter().any(|start| line.trim_start().starts_with(start))
+    line.trim().is_empty()
+        || ["#", "//", "```"]
+            .iter()
+            .any(|start| line.trim_start().starts_with(start))
 }
 
 /// Turns `9.0`, `"9"` and `"0x61"` into the numbers that they are.
 fn whole_numbers(value: Value) -> Value {
     let number = match &value {
-        Value::String(text) => {
-            text.strip_prefix("0x").map_or_else(|| text.parse(), |digits| u64::from_str_radix(digits, 16)).ok()
-        }
-        Value::Number(number) if number.is_f64() => {
-            number.as_f64().filter(|number| number.fract() == 0.0 && *number >= 0.0).map(|number| number as u64)
-        }
+        Value::String(text) => text
+            .strip_prefix("0x")
+            .map_or_else(|| text.parse(), |digits| u64::from_str_radix(digits, 16))
+            .ok(),
+        Value::Number(number) if number.is_f64() => number
+            .as_f64()
+            .filter(|number| number.fract() == 0.0 && *number >= 0.0)
+            .map(|number| number as u64),
         _ => None,
     };
     match value {
         Value::Array(items) => items.into_iter().map(whole_numbers).collect(),
-        Value::Object(items) => items.into_iter().map(|(key, item)| (key, whole_numbers(item))).collect(),
+        Value::Object(items) => items
+            .into_iter()
+            .map(|(key, item)| (key, whole_numbers(item)))
+            .collect(),
         other => number.map_or(other, Value::from),
     }
 }
@@ -117,7 +153,10 @@ pub struct AncFile {
 
 impl AncFile {
     pub fn create(path: &Path) -> Result<Self> {
-        Ok(Self { output: Output::create(path)?, packets: 0 })
+        Ok(Self {
+            output: Output::create(path)?,
+            packets: 0,
+        })
     }
 }
 
@@ -125,7 +164,9 @@ impl Sink for AncFile {
     fn write(&mut self, frame: &Frame) -> Result<()> {
         let mut lines = String::new();
         for packet in frame.ancillary.iter().flat_map(|data| &data.packets) {
-            lines += &(serde_json::to_string(&Record::of(packet, frame.number)).or_failed("cannot write JSON")? + "\n");
+            lines += &(serde_json::to_string(&Record::of(packet, frame.number))
+                .or_failed("cannot write JSON")?
+                + "\n");
             self.packets += 1;
         }
         self.output.write(lines.as_bytes())
@@ -147,8 +188,11 @@ pub struct AncTrack {
 impl AncTrack {
     pub fn open(path: &Path, looped: bool) -> Result<Self> {
         let (mut frames, text) = (BTreeMap::<_, Vec<_>>::new(), read_text(path, MAX_BYTES)?);
-        for (index, line) in
-            text.replace("\r\n", "\n").split(['\n', '\r']).enumerate().filter(|line| !is_remark(line.1))
+        for (index, line) in text
+            .replace("\r\n", "\n")
+            .split(['\n', '\r'])
+            .enumerate()
+            .filter(|line| !is_remark(line.1))
         {
             let place = format!("{}, line {}", path.display(), index + 1);
             let needed = r#"needs an object such as {"did":65,"sdid":5,"line":9,"data":[68,0]}"#;
@@ -167,11 +211,17 @@ impl AncTrack {
             log::warn!("{} holds no ancillary packet", path.display());
         }
         let last = frames.last_key_value().and_then(|entry| *entry.0);
-        Ok(Self { frames, cycle: last.filter(|_| looped).map(|last| last.saturating_add(1)) })
+        Ok(Self {
+            frames,
+            cycle: last.filter(|_| looped).map(|last| last.saturating_add(1)),
+        })
     }
 
     pub(super) fn packets(&self, number: u64) -> impl Iterator<Item = &AncPacket> {
         let own = Some(self.cycle.map_or(number, |cycle| number % cycle));
-        [None, own].into_iter().filter_map(|key| self.frames.get(&key)).flatten()
+        [None, own]
+            .into_iter()
+            .filter_map(|key| self.frames.get(&key))
+            .flatten()
     }
 }

@@ -1,7 +1,9 @@
 //! Adding sound, data and timecode to a source's frames, and choosing channels.
 
 use super::{AncTrack, Next, Sink, Source, Tally};
-use crate::media::{AncPacket, Ancillary, AudioFormat, Frame, Layout, Pool, Signal, Sound, Timecode, TimecodeKind};
+use crate::media::{
+    AncPacket, Ancillary, AudioFormat, Frame, Layout, Pool, Signal, Sound, Timecode, TimecodeKind,
+};
 use crate::{Result, refuse};
 
 /// Sound that is read in step with pictures.
@@ -22,26 +24,57 @@ pub struct Selection {
 impl Selection {
     /// `channels` count from 1, as they are labelled.
     pub fn new(channels: &[usize], signal: &Signal) -> Result<Self> {
-        let Some(format) = signal.audio else { refuse!("--select picks audio channels, and the signal has no sound") };
-        if let Some(missing) = channels.iter().find(|channel| !(1..=format.channels).contains(channel)) {
-            refuse!("--select names channel {missing}, and the sound has channels 1 to {}", format.channels);
+        let Some(format) = signal.audio else {
+            refuse!("--select picks audio channels, and the signal has no sound")
+        };
+        if let Some(missing) = channels
+            .iter()
+            .find(|channel| !(1..=format.channels).contains(channel))
+        {
+            refuse!(
+                "--select names channel {missing}, and the sound has channels 1 to {}",
+                format.channels
+            );
         }
-        AudioFormat { channels: channels.len(), ..format }.validate()?;
-        Ok(Self { channels: channels.iter().map(|channel| channel - 1).collect(), pool: Pool::new([]) })
+        AudioFormat {
+            channels: channels.len(),
+            ..format
+        }
+        .validate()?;
+        Ok(Self {
+            channels: channels.iter().map(|channel| channel - 1).collect(),
+            pool: Pool::new([]),
+        })
     }
 
     pub fn signal(&self, signal: Signal) -> Signal {
-        Signal { audio: signal.audio.map(|format| AudioFormat { channels: self.channels.len(), ..format }), ..signal }
+        Signal {
+            audio: signal.audio.map(|format| AudioFormat {
+                channels: self.channels.len(),
+                ..format
+            }),
+            ..signal
+        }
     }
 
     fn apply(&mut self, frame: &mut Frame) {
         let Some(sound) = &frame.sound else { return };
-        let format = AudioFormat { channels: self.channels.len(), ..sound.format };
-        let mut block = self.pool.take_or(|| Sound { format, samples: Vec::new() });
+        let format = AudioFormat {
+            channels: self.channels.len(),
+            ..sound.format
+        };
+        let mut block = self.pool.take_or(|| Sound {
+            format,
+            samples: Vec::new(),
+        });
         block.format = format;
         block.samples.clear();
         for instant in sound.samples.chunks_exact(sound.format.channels) {
-            block.samples.extend(self.channels.iter().map(|&channel| instant.get(channel).unwrap_or(&0)));
+            block.samples.extend(
+                self.channels
+                    .iter()
+                    .map(|&channel| instant.get(channel).unwrap_or(&0)),
+            );
         }
         frame.sound = Some(self.pool.share(block));
     }
@@ -109,9 +142,17 @@ impl Composition {
     /// Returns false once the track has ended.
     fn add_sound(&mut self, frame: &mut Frame) -> Result<bool> {
         let rate = self.signal().rate;
-        let Some(track) = &mut self.track else { return Ok(true) };
-        let (format, length) = (track.format(), track.format().samples_in(rate, self.number as i64));
-        let mut block = self.sounds.take_or(|| Sound { format, samples: Vec::new() });
+        let Some(track) = &mut self.track else {
+            return Ok(true);
+        };
+        let (format, length) = (
+            track.format(),
+            track.format().samples_in(rate, self.number as i64),
+        );
+        let mut block = self.sounds.take_or(|| Sound {
+            format,
+            samples: Vec::new(),
+        });
         block.samples.clear();
         track.read(self.number, length, &mut block.samples)?;
         let going = !block.samples.is_empty();
@@ -131,15 +172,25 @@ impl Composition {
         block.packets.clear();
         match &self.data {
             Some(data) => block.packets.extend(data.packets(self.number).cloned()),
-            None => block.packets.extend(frame.ancillary.iter().flat_map(|own| &own.packets).cloned()),
+            None => block
+                .packets
+                .extend(frame.ancillary.iter().flat_map(|own| &own.packets).cloned()),
         }
-        if let Some(timecode) = self.timecode.map(|first| first.plus(self.number, signal.rate)) {
+        if let Some(timecode) = self
+            .timecode
+            .map(|first| first.plus(self.number, signal.rate))
+        {
             block.packets.retain(|packet| !packet.is_timecode());
-            block.packets.insert(0, AncPacket::of_timecode(timecode, TimecodeKind::Vitc1));
+            block
+                .packets
+                .insert(0, AncPacket::of_timecode(timecode, TimecodeKind::Vitc1));
         }
         if let Some(code) = self.afd {
             block.packets.retain(|packet| !packet.is_afd());
-            block.packets.insert(0, AncPacket::of_afd(code, signal.video.is_some_and(|video| video.0.height > 576)));
+            block.packets.insert(
+                0,
+                AncPacket::of_afd(code, signal.video.is_some_and(|video| video.0.height > 576)),
+            );
         }
         frame.timecode = block.timecode().or(frame.timecode);
         frame.ancillary = Some(self.blocks.share(block));
@@ -148,11 +199,22 @@ impl Composition {
 
 impl Source for Composition {
     fn signal(&self) -> Signal {
-        let empty = Signal { rate: Signal::BLOCK_RATE, video: None, audio: None, ancillary: false };
+        let empty = Signal {
+            rate: Signal::BLOCK_RATE,
+            video: None,
+            audio: None,
+            ancillary: false,
+        };
         let mut signal = self.source.as_ref().map_or(empty, |source| source.signal());
-        signal.audio = self.track.as_ref().map(|track| track.format()).or(signal.audio.filter(|_| !self.no_sound));
+        signal.audio = self
+            .track
+            .as_ref()
+            .map(|track| track.format())
+            .or(signal.audio.filter(|_| !self.no_sound));
         signal.ancillary = (signal.ancillary && !self.no_data) || self.adds_data();
-        self.selection.as_ref().map_or(signal, |selection| selection.signal(signal))
+        self.selection
+            .as_ref()
+            .map_or(signal, |selection| selection.signal(signal))
     }
 
     fn backlog(&self) -> Option<usize> {
@@ -160,10 +222,18 @@ impl Source for Composition {
     }
 
     fn next(&mut self) -> Result<Next> {
-        let mut frame = match self.source.as_mut().map(|source| source.next()).transpose()? {
+        let mut frame = match self
+            .source
+            .as_mut()
+            .map(|source| source.next())
+            .transpose()?
+        {
             Some(Next::Frame(frame)) => frame,
             Some(other) => return Ok(other),
-            None => Frame { number: self.number, ..Frame::default() },
+            None => Frame {
+                number: self.number,
+                ..Frame::default()
+            },
         };
         frame.sound.take_if(|_| self.no_sound);
         frame.ancillary.take_if(|_| self.no_data);
@@ -181,6 +251,9 @@ impl Source for Composition {
     }
 
     fn tally(&self) -> Tally {
-        self.source.as_ref().map(|source| source.tally()).unwrap_or_default()
+        self.source
+            .as_ref()
+            .map(|source| source.tally())
+            .unwrap_or_default()
     }
 }

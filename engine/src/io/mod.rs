@@ -49,8 +49,18 @@ pub enum Next {
 /// Named counts that a source or sink keeps, for the summary.
 pub type Tally = Vec<(&'static str, u64)>;
 
-fn sync_tally(SyncCounters { dropped, repeated, restarts }: SyncCounters) -> Tally {
-    vec![("sync_frames_dropped", dropped), ("sync_frames_repeated", repeated), ("sync_restarts", restarts)]
+fn sync_tally(
+    SyncCounters {
+        dropped,
+        repeated,
+        restarts,
+    }: SyncCounters,
+) -> Tally {
+    vec![
+        ("sync_frames_dropped", dropped),
+        ("sync_frames_repeated", repeated),
+        ("sync_restarts", restarts),
+    ]
 }
 
 pub trait Source: Send {
@@ -98,14 +108,25 @@ impl Output {
     /// `-` is standard output.
     pub fn create(path: &Path) -> Result<Self> {
         if path == Path::new("-") {
-            let file = io::stdout().as_fd().try_clone_to_owned().or_failed("cannot use standard output")?.into();
-            return Ok(Self { file, name: "standard output".to_owned() });
+            let file = io::stdout()
+                .as_fd()
+                .try_clone_to_owned()
+                .or_failed("cannot use standard output")?
+                .into();
+            return Ok(Self {
+                file,
+                name: "standard output".to_owned(),
+            });
         }
         let name = path.display().to_string();
-        Ok(Self { file: File::create(path).or_input(format_args!("cannot create {name}"))?, name })
+        Ok(Self {
+            file: File::create(path).or_input(format_args!("cannot create {name}"))?,
+            name,
+        })
     }
 
     pub fn write(&mut self, bytes: &[u8]) -> Result<()> {
-        io::Write::write_all(&mut self.file, bytes).or_failed(format_args!("cannot write to {}", self.name))
+        io::Write::write_all(&mut self.file, bytes)
+            .or_failed(format_args!("cannot write to {}", self.name))
     }
 }

@@ -16,7 +16,11 @@ pub struct Paced {
 
 impl Paced {
     pub fn new(sink: Box<dyn Sink>, rate: Rate) -> Self {
-        Self { sink, rate, slot: 0 }
+        Self {
+            sink,
+            rate,
+            slot: 0,
+        }
     }
 }
 
@@ -37,7 +41,10 @@ impl Sink for Paced {
         }
         self.slot += 1;
         clock::sleep(self.rate.time_of(self.slot) - now);
-        self.sink.write(&Frame { time: Some(self.rate.time_of(self.slot - 1)), ..frame.clone() })
+        self.sink.write(&Frame {
+            time: Some(self.rate.time_of(self.slot - 1)),
+            ..frame.clone()
+        })
     }
 
     fn finish(&mut self) -> Result<Tally> {

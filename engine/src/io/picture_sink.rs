@@ -45,7 +45,13 @@ impl PictureFile {
     /// `-` is standard output.
     pub fn create(path: &Path, form: PictureForm, format: &VideoFormat) -> Result<Self> {
         let layout = form.layout(format)?;
-        Ok(Self { output: Output::create(path)?, form, layout, converter: Converter::new(layout), written: None })
+        Ok(Self {
+            output: Output::create(path)?,
+            form,
+            layout,
+            converter: Converter::new(layout),
+            written: None,
+        })
     }
 }
 
@@ -55,17 +61,26 @@ impl Sink for PictureFile {
     }
 
     fn write(&mut self, frame: &Frame) -> Result<()> {
-        let Some(picture) = &frame.picture else { return Ok(()) };
+        let Some(picture) = &frame.picture else {
+            return Ok(());
+        };
         let (format, bytes) = (picture.format, self.converter.bytes(picture)?);
-        let shape = |format: &VideoFormat| (format.width, format.height, format.sampling, format.depth);
+        let shape =
+            |format: &VideoFormat| (format.width, format.height, format.sampling, format.depth);
         match (self.form, self.written.replace(format)) {
             (PictureForm::Checksums(_), _) => {
-                return self.output.write(format!("{:08x}\n", crc32fast::hash(bytes)).as_bytes());
+                return self
+                    .output
+                    .write(format!("{:08x}\n", crc32fast::hash(bytes)).as_bytes());
             }
             (_, Some(before)) if shape(&before) != shape(&format) => {
-                fail!("the video changed from {before} to {format}, and one file cannot hold both; start another")
+                fail!(
+                    "the video changed from {before} to {format}, and one file cannot hold both; start another"
+                )
             }
-            (PictureForm::Y4m, None) => self.output.write(&[y4m::header(&format)?.as_bytes(), y4m::FRAME].concat())?,
+            (PictureForm::Y4m, None) => self
+                .output
+                .write(&[y4m::header(&format)?.as_bytes(), y4m::FRAME].concat())?,
             (PictureForm::Y4m, Some(_)) => self.output.write(y4m::FRAME)?,
             (PictureForm::Raw(_), _) => {}
         }

@@ -2,7 +2,9 @@
 
 use super::{Next, Source, Tally};
 use crate::host::clock;
-use crate::media::{Buffer, Frame, Layout, MILLISECOND, Nanos, Picture, Pool, Shared, Signal, Unique, VideoFormat};
+use crate::media::{
+    Buffer, Frame, Layout, MILLISECOND, Nanos, Picture, Pool, Shared, Signal, Unique, VideoFormat,
+};
 use crate::pixel::{Division, Halver, Quad};
 use crate::{Error, Result, fail, refuse};
 use std::collections::VecDeque;
@@ -14,10 +16,12 @@ const LINK_SLACK: usize = 3;
 const START_LEAD: Nanos = 20 * MILLISECOND;
 
 fn video_of(source: &dyn Source) -> Result<(VideoFormat, Layout)> {
-    source
-        .signal()
-        .video
-        .ok_or_else(|| Error::input(format!("processing takes video, and the signal has only {}", source.signal())))
+    source.signal().video.ok_or_else(|| {
+        Error::input(format!(
+            "processing takes video, and the signal has only {}",
+            source.signal()
+        ))
+    })
 }
 
 /// Buffers for one format, made as they are needed.
@@ -29,21 +33,37 @@ struct Canvas {
 
 impl Canvas {
     fn new(format: VideoFormat, layout: Layout) -> Self {
-        Self { format, layout, pool: Pool::new([]) }
+        Self {
+            format,
+            layout,
+            pool: Pool::new([]),
+        }
     }
 
     fn blank(&mut self) -> Result<Unique<Buffer>> {
-        self.pool
-            .take()
-            .map_or_else(|| Ok(Unique::new(Buffer::allocate(self.layout.frame_bytes(&self.format), 1)?.remove(0))), Ok)
+        self.pool.take().map_or_else(
+            || {
+                Ok(Unique::new(
+                    Buffer::allocate(self.layout.frame_bytes(&self.format), 1)?.remove(0),
+                ))
+            },
+            Ok,
+        )
     }
 
     fn picture(&mut self, buffer: Unique<Buffer>) -> Option<Picture> {
-        Some(Picture { format: self.format, layout: self.layout, buffer: self.pool.share(buffer) })
+        Some(Picture {
+            format: self.format,
+            layout: self.layout,
+            buffer: self.pool.share(buffer),
+        })
     }
 
     fn signal(&self, source: Signal) -> Signal {
-        Signal { video: Some((self.format, self.layout)), ..source }
+        Signal {
+            video: Some((self.format, self.layout)),
+            ..source
+        }
     }
 }
 
@@ -56,7 +76,11 @@ pub struct Halved {
 impl Halved {
     pub fn new(source: Box<dyn Source>) -> Result<Self> {
         let (halver, canvas) = Self::prepare(&*source)?;
-        Ok(Self { source, halver, canvas })
+        Ok(Self {
+            source,
+            halver,
+            canvas,
+        })
     }
 
     fn prepare(source: &dyn Source) -> Result<(Halver, Canvas)> {
@@ -79,9 +103,13 @@ impl Source for Halved {
     fn next(&mut self) -> Result<Next> {
         let mut next = self.source.next()?;
         match &mut next {
-            Next::Frame(Frame { picture: slot @ Some(_), .. }) => {
+            Next::Frame(Frame {
+                picture: slot @ Some(_),
+                ..
+            }) => {
                 let mut buffer = self.canvas.blank()?;
-                slot.iter().for_each(|picture| self.halver.halve(&picture.buffer, &mut buffer));
+                slot.iter()
+                    .for_each(|picture| self.halver.halve(&picture.buffer, &mut buffer));
                 *slot = self.canvas.picture(buffer);
             }
             Next::Changed => (self.halver, self.canvas) = Self::prepare(&*self.source)?,
@@ -112,9 +140,16 @@ struct Splitter {
 pub struct SplitLink(Arc<Mutex<Splitter>>, usize);
 
 impl SplitLink {
-    pub fn all(source: Box<dyn Source>, division: Division, limit: Option<u64>) -> Result<[Self; 4]> {
+    pub fn all(
+        source: Box<dyn Source>,
+        division: Division,
+        limit: Option<u64>,
+    ) -> Result<[Self; 4]> {
         let (format, layout) = video_of(&*source)?;
-        let (quad, left) = (Quad::new(&format, layout, division)?, limit.unwrap_or(u64::MAX));
+        let (quad, left) = (
+            Quad::new(&format, layout, division)?,
+            limit.unwrap_or(u64::MAX),
+        );
         let splitter = Splitter {
             source,
             canvas: Canvas::new(quad.link, layout),
@@ -129,15 +164,27 @@ impl SplitLink {
     }
 
     fn splitter(&self) -> MutexGuard<'_, Splitter> {
-        self.0.lock().unwrap_or_else(|poisoned| poisoned.into_inner())
+        self.0
+            .lock()
+            .unwrap_or_else(|poisoned| poisoned.into_inner())
     }
 }
 
 impl Splitter {
     fn split(&mut self, frame: Frame) -> Result<()> {
-        let Some(whole) = &frame.picture else { return Ok(()) };
-        let mut buffers = [self.canvas.blank()?, self.canvas.blank()?, self.canvas.blank()?, self.canvas.blank()?];
-        self.quad.split(&whole.buffer, buffers.each_mut().map(|buffer| &mut buffer[..]));
+        let Some(whole) = &frame.picture else {
+            return Ok(());
+        };
+        let mut buffers = [
+            self.canvas.blank()?,
+            self.canvas.blank()?,
+            self.canvas.blank()?,
+            self.canvas.blank()?,
+        ];
+        self.quad.split(
+            &whole.buffer,
+            buffers.each_mut().map(|buffer| &mut buffer[..]),
+        );
         let (rate, now) = (whole.format.rate, clock::tai());
         self.slot = frame.slot.unwrap_or(if rate.time_of(self.slot) < now {
             rate.index_at(now + START_LEAD) + 1
@@ -145,8 +192,20 @@ impl Splitter {
             self.slot
         });
         for (link, buffer) in buffers.into_iter().enumerate() {
-            let own = Frame { picture: self.canvas.picture(buffer), slot: Some(self.slot), ..frame.clone() };
-            self.queues[link].push_back(if link == 0 { own } else { Frame { sound: None, ancillary: None, ..own } });
+            let own = Frame {
+                picture: self.canvas.picture(buffer),
+                slot: Some(self.slot),
+                ..frame.clone()
+            };
+            self.queues[link].push_back(if link == 0 {
+                own
+            } else {
+                Frame {
+                    sound: None,
+                    ancillary: None,
+                    ..own
+                }
+            });
         }
         (self.slot, self.left) = (self.slot + 1, self.left - 1);
         Ok(())
@@ -157,7 +216,15 @@ impl Source for SplitLink {
     fn signal(&self) -> Signal {
         let splitter = self.splitter();
         let signal = splitter.canvas.signal(splitter.source.signal());
-        if self.1 == 0 { signal } else { Signal { audio: None, ancillary: false, ..signal } }
+        if self.1 == 0 {
+            signal
+        } else {
+            Signal {
+                audio: None,
+                ancillary: false,
+                ..signal
+            }
+        }
     }
 
     fn backlog(&self) -> Option<usize> {
@@ -167,7 +234,8 @@ impl Source for SplitLink {
     fn next(&mut self) -> Result<Next> {
         let mut splitter = self.splitter();
         splitter.started[self.1] = true;
-        let has_room = splitter.started == [true; 4] && splitter.queues.iter().all(|queue| queue.len() < LINK_SLACK);
+        let has_room = splitter.started == [true; 4]
+            && splitter.queues.iter().all(|queue| queue.len() < LINK_SLACK);
         if splitter.queues[self.1].is_empty() && splitter.left > 0 && has_room {
             let left = std::mem::take(&mut splitter.left);
             match splitter.source.next()? {
@@ -184,11 +252,17 @@ impl Source for SplitLink {
             }
         }
         let ended = splitter.left == 0;
-        Ok(splitter.queues[self.1].pop_front().map_or(if ended { Next::End } else { Next::Wait }, Next::Frame))
+        Ok(splitter.queues[self.1]
+            .pop_front()
+            .map_or(if ended { Next::End } else { Next::Wait }, Next::Frame))
     }
 
     fn tally(&self) -> Tally {
-        if self.1 == 0 { self.splitter().source.tally() } else { Tally::new() }
+        if self.1 == 0 {
+            self.splitter().source.tally()
+        } else {
+            Tally::new()
+        }
     }
 }
 
@@ -217,18 +291,41 @@ pub struct Merged {
 
 impl Merged {
     pub fn new(sources: Vec<Box<dyn Source>>, division: Division) -> Result<Self> {
-        let videos = sources.iter().map(|source| video_of(&**source)).collect::<Result<Vec<_>>>()?;
+        let videos = sources
+            .iter()
+            .map(|source| video_of(&**source))
+            .collect::<Result<Vec<_>>>()?;
         let (format, layout) = match videos[..] {
             [first, _, _, _] if videos.iter().all(|video| *video == first) => first,
-            _ => refuse!("--merge needs four sources of one format and layout: --from, and three of --with"),
+            _ => refuse!(
+                "--merge needs four sources of one format and layout: --from, and three of --with"
+            ),
         };
-        let quad =
-            Quad::new(&VideoFormat { width: 2 * format.width, height: 2 * format.height, ..format }, layout, division)?;
+        let quad = Quad::new(
+            &VideoFormat {
+                width: 2 * format.width,
+                height: 2 * format.height,
+                ..format
+            },
+            layout,
+            division,
+        )?;
         let links = sources
             .into_iter()
-            .map(|source| Link { source, waiting: VecDeque::new(), last: None, ended: false })
+            .map(|source| Link {
+                source,
+                waiting: VecDeque::new(),
+                last: None,
+                ended: false,
+            })
             .collect();
-        Ok(Self { links, canvas: Canvas::new(quad.whole, layout), quad, number: 0, unmatched: 0 })
+        Ok(Self {
+            links,
+            canvas: Canvas::new(quad.whole, layout),
+            quad,
+            number: 0,
+            unmatched: 0,
+        })
     }
 }
 
@@ -243,19 +340,31 @@ impl Source for Merged {
 
     fn next(&mut self) -> Result<Next> {
         let live = self.backlog().is_some();
-        for link in
-            self.links.iter_mut().filter(|link| !link.ended && link.waiting.len() < if live { LINK_SLACK } else { 1 })
+        for link in self
+            .links
+            .iter_mut()
+            .filter(|link| !link.ended && link.waiting.len() < if live { LINK_SLACK } else { 1 })
         {
             match link.source.next()? {
                 Next::Frame(frame) => link.waiting.push_back(frame),
                 Next::Changed => {
-                    fail!("a link has changed to {}, and a merge cannot follow that; start again", link.source.signal())
+                    fail!(
+                        "a link has changed to {}, and a merge cannot follow that; start again",
+                        link.source.signal()
+                    )
                 }
                 other => link.ended = matches!(other, Next::End),
             }
         }
-        let pressed = self.links.iter().any(|link| link.waiting.len() == LINK_SLACK);
-        if self.links.iter().any(|link| link.ended && link.waiting.is_empty()) {
+        let pressed = self
+            .links
+            .iter()
+            .any(|link| link.waiting.len() == LINK_SLACK);
+        if self
+            .links
+            .iter()
+            .any(|link| link.ended && link.waiting.is_empty())
+        {
             return Ok(Next::End);
         } else if !pressed && self.links.iter().any(|link| link.waiting.is_empty()) {
             return Ok(Next::Wait);
@@ -278,23 +387,43 @@ impl Source for Merged {
             })
             .collect();
         for (link, frame) in self.links.iter_mut().zip(&frames) {
-            link.last =
-                frame.as_ref().and_then(|frame| Some(frame.picture.as_ref()?.buffer.clone())).or(link.last.take());
+            link.last = frame
+                .as_ref()
+                .and_then(|frame| Some(frame.picture.as_ref()?.buffer.clone()))
+                .or(link.last.take());
         }
-        let [Some(a), Some(b), Some(c), Some(d)] = [0, 1, 2, 3].map(|index| self.links[index].last.as_deref()) else {
+        let [Some(a), Some(b), Some(c), Some(d)] =
+            [0, 1, 2, 3].map(|index| self.links[index].last.as_deref())
+        else {
             self.unmatched += 1;
             return Ok(Next::Wait);
         };
-        let (mut buffer, damaged) =
-            (self.canvas.blank()?, frames.iter().any(|frame| frame.as_ref().is_none_or(|frame| frame.damaged)));
-        self.quad.merge([a, b, c, d].map(|buffer| &buffer[..]), &mut buffer);
-        (self.number, self.unmatched) =
-            (self.number + 1, self.unmatched + u64::from(frames.iter().any(Option::is_none)));
+        let (mut buffer, damaged) = (
+            self.canvas.blank()?,
+            frames
+                .iter()
+                .any(|frame| frame.as_ref().is_none_or(|frame| frame.damaged)),
+        );
+        self.quad
+            .merge([a, b, c, d].map(|buffer| &buffer[..]), &mut buffer);
+        (self.number, self.unmatched) = (
+            self.number + 1,
+            self.unmatched + u64::from(frames.iter().any(Option::is_none)),
+        );
         let first = frames.into_iter().flatten().next().unwrap_or_default();
-        Ok(Next::Frame(Frame { number: self.number - 1, picture: self.canvas.picture(buffer), damaged, ..first }))
+        Ok(Next::Frame(Frame {
+            number: self.number - 1,
+            picture: self.canvas.picture(buffer),
+            damaged,
+            ..first
+        }))
     }
 
     fn tally(&self) -> Tally {
-        [self.links[0].source.tally(), vec![("frames_without_every_link", self.unmatched)]].concat()
+        [
+            self.links[0].source.tally(),
+            vec![("frames_without_every_link", self.unmatched)],
+        ]
+        .concat()
     }
 }

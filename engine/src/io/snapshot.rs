@@ -15,13 +15,19 @@ pub struct Snapshot {
 
 impl Snapshot {
     pub fn new(path: PathBuf) -> Self {
-        Self { path, shrinker: Shrinker::new(usize::MAX), next: 0 }
+        Self {
+            path,
+            shrinker: Shrinker::new(usize::MAX),
+            next: 0,
+        }
     }
 }
 
 impl Sink for Snapshot {
     fn write(&mut self, frame: &Frame) -> Result<()> {
-        let Some(picture) = frame.picture.as_ref().filter(|_| frame.number >= self.next) else { return Ok(()) };
+        let Some(picture) = frame.picture.as_ref().filter(|_| frame.number >= self.next) else {
+            return Ok(());
+        };
         self.next = frame.number + u64::from(picture.format.rate.nominal());
         replace_file(&self.path, encode_png(&self.shrinker.shrink(picture)?)?)
     }
@@ -42,8 +48,9 @@ pub fn encode_png(image: &RgbImage) -> Result<Vec<u8>> {
     };
     let write = || {
         let mut writer = encoder.write_header()?;
-        transfer
-            .map_or(Ok(()), |transfer| writer.write_chunk(png::chunk::ChunkType(*b"cICP"), &[9, transfer, 0, 1]))?;
+        transfer.map_or(Ok(()), |transfer| {
+            writer.write_chunk(png::chunk::ChunkType(*b"cICP"), &[9, transfer, 0, 1])
+        })?;
         writer.write_image_data(image.pixels.as_flattened())?;
         writer.finish()
     };

@@ -4,8 +4,11 @@ use crate::media::{AudioFormat, Layout, Scan, Signal, VideoFormat};
 use crate::{Error, Result};
 use serde::{Deserialize, Serialize};
 
-const SCANS: [(Scan, &str); 3] =
-    [(Scan::Progressive, "progressive"), (Scan::Interlaced, "interlaced"), (Scan::Segmented, "segmented")];
+const SCANS: [(Scan, &str); 3] = [
+    (Scan::Progressive, "progressive"),
+    (Scan::Interlaced, "interlaced"),
+    (Scan::Segmented, "segmented"),
+];
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct SignalSpec {
@@ -48,14 +51,31 @@ impl SignalSpec {
             range: ["narrow", "full"][format.range as usize].to_owned(),
             layout: layout.to_string(),
         });
-        let audio = signal.audio.map(|AudioFormat { rate, channels, bits }| AudioSpec { rate, channels, bits });
-        Self { rate: format!("{}/{}", signal.rate.num(), signal.rate.den()), video, audio, ancillary: signal.ancillary }
+        let audio = signal.audio.map(
+            |AudioFormat {
+                 rate,
+                 channels,
+                 bits,
+             }| AudioSpec {
+                rate,
+                channels,
+                bits,
+            },
+        );
+        Self {
+            rate: format!("{}/{}", signal.rate.num(), signal.rate.den()),
+            video,
+            audio,
+            ancillary: signal.ancillary,
+        }
     }
 
     pub fn signal(&self) -> Result<Signal> {
         let rate = self.rate.parse()?;
         let video = |spec: &VideoSpec| -> Result<(VideoFormat, Layout)> {
-            let scan = SCANS.iter().find(|scan| scan.1.eq_ignore_ascii_case(spec.scan.trim()));
+            let scan = SCANS
+                .iter()
+                .find(|scan| scan.1.eq_ignore_ascii_case(spec.scan.trim()));
             let scan = scan
                 .ok_or_else(|| {
                     Error::input(format!(
@@ -80,10 +100,28 @@ impl SignalSpec {
                 colorimetry,
                 range,
             };
-            format.validate().and_then(|()| layout.check(&format)).map(|()| (format, layout))
+            format
+                .validate()
+                .and_then(|()| layout.check(&format))
+                .map(|()| (format, layout))
         };
-        let audio = self.audio.as_ref().map(|&AudioSpec { rate, channels, bits }| AudioFormat { rate, channels, bits });
+        let audio = self.audio.as_ref().map(
+            |&AudioSpec {
+                 rate,
+                 channels,
+                 bits,
+             }| AudioFormat {
+                rate,
+                channels,
+                bits,
+            },
+        );
         audio.iter().try_for_each(AudioFormat::validate)?;
-        Ok(Signal { rate, video: self.video.as_ref().map(video).transpose()?, audio, ancillary: self.ancillary })
+        Ok(Signal {
+            rate,
+            video: self.video.as_ref().map(video).transpose()?,
+            audio,
+            ancillary: self.ancillary,
+        })
     }
 }

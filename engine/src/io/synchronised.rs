@@ -44,10 +44,14 @@ impl Source for Synchronised {
         while self.ready.is_empty() {
             match self.source.next()? {
                 Next::Frame(frame) => {
-                    let ended = frame.time.map_or_else(clock::tai, |began| began + self.signal().rate.period());
-                    let found = Some(clock::tai() - ended).filter(|&lag| lag > 2 * self.signal().rate.period());
+                    let ended = frame
+                        .time
+                        .map_or_else(clock::tai, |began| began + self.signal().rate.period());
+                    let found = Some(clock::tai() - ended)
+                        .filter(|&lag| lag > 2 * self.signal().rate.period());
                     let lag = *self.lag.get_or_insert(found.unwrap_or(0));
-                    self.synchroniser.push(frame, ended + lag, &mut |frame| self.ready.push_back(frame));
+                    self.synchroniser
+                        .push(frame, ended + lag, &mut |frame| self.ready.push_back(frame));
                 }
                 Next::Changed => {
                     let counters = self.synchroniser.counters;
@@ -62,6 +66,10 @@ impl Source for Synchronised {
     }
 
     fn tally(&self) -> Tally {
-        [self.source.tally(), super::sync_tally(self.synchroniser.counters)].concat()
+        [
+            self.source.tally(),
+            super::sync_tally(self.synchroniser.counters),
+        ]
+        .concat()
     }
 }

@@ -13,7 +13,11 @@ pub struct Verifier {
 impl Verifier {
     /// `reference` is a twin of the generator that feeds the stream, which must be seen from its first frame.
     pub fn new(reference: Generator) -> Self {
-        Self { reference, exact: 0, wrong: 0 }
+        Self {
+            reference,
+            exact: 0,
+            wrong: 0,
+        }
     }
 }
 
@@ -24,13 +28,21 @@ impl Sink for Verifier {
 
     fn write(&mut self, frame: &Frame) -> Result<()> {
         let expected = self.reference.draw(frame.number);
-        let same =
-            expected.zip(frame.picture.as_ref()).is_some_and(|(expected, found)| expected.bytes() == found.bytes());
-        *if same { &mut self.exact } else { &mut self.wrong } += 1;
+        let same = expected
+            .zip(frame.picture.as_ref())
+            .is_some_and(|(expected, found)| expected.bytes() == found.bytes());
+        *if same {
+            &mut self.exact
+        } else {
+            &mut self.wrong
+        } += 1;
         Ok(())
     }
 
     fn finish(&mut self) -> Result<Tally> {
-        Ok(vec![("frames_exact", self.exact), ("frames_wrong", self.wrong)])
+        Ok(vec![
+            ("frames_exact", self.exact),
+            ("frames_wrong", self.wrong),
+        ])
     }
 }

@@ -26,7 +26,11 @@ pub struct Counter {
 impl Counter {
     /// A `long` memory tells a duplicate after a million packets, not a hundred thousand.
     pub(super) fn new(long: bool) -> Self {
-        Self { count: Count::default(), tracker: Tracker::new(long), last: None }
+        Self {
+            count: Count::default(),
+            tracker: Tracker::new(long),
+            last: None,
+        }
     }
 
     /// Returns the unwrapped number of a packet that is new, and whether it is the highest yet.
@@ -34,7 +38,9 @@ impl Counter {
     pub(super) fn packet(&mut self, sender: u32, stamp: Stamp, time: Nanos) -> Option<(i64, bool)> {
         let last = self.last.replace((sender, time));
         let continues = |&number: &i64| {
-            last.is_none_or(|last| last.0 == sender && self.tracker.is_plausible(number, stamp, time - last.1))
+            last.is_none_or(|last| {
+                last.0 == sender && self.tracker.is_plausible(number, stamp, time - last.1)
+            })
         };
         let known = self.tracker.place(stamp).filter(continues);
         if known.is_none() {
@@ -43,13 +49,23 @@ impl Counter {
         }
         let number = known.or_else(|| self.tracker.place(stamp))?;
         let order = self.tracker.record(number, stamp);
-        let Count { packets, lost, reordered, duplicate, .. } = &mut self.count;
+        let Count {
+            packets,
+            lost,
+            reordered,
+            duplicate,
+            ..
+        } = &mut self.count;
         if order == Order::Duplicate {
             *duplicate += 1;
             return None;
         }
         let ahead = matches!(order, Order::Ahead(_));
-        (*packets, *lost, *reordered) = (*packets + 1, order.lost_after(*lost), *reordered + u64::from(!ahead));
+        (*packets, *lost, *reordered) = (
+            *packets + 1,
+            order.lost_after(*lost),
+            *reordered + u64::from(!ahead),
+        );
         Some((number, ahead))
     }
 }

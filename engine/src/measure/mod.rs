@@ -6,8 +6,8 @@ mod series;
 mod traffic;
 
 pub use analysis::{
-    Analyser, AncillaryAnalysis, AudioAnalysis, BufferUse, CaptureClock, Content, FlowAnalysis, Pair, PtpAnalysis,
-    VideoAnalysis,
+    Analyser, AncillaryAnalysis, AudioAnalysis, BufferUse, CaptureClock, Content, FlowAnalysis,
+    Pair, PtpAnalysis, VideoAnalysis,
 };
 pub use count::{Count, Counter};
 pub use series::{Extent, Series};

@@ -50,12 +50,19 @@ pub struct Series {
 
 impl Default for Series {
     fn default() -> Self {
-        Self { start: None, shift: (10 * MICROSECOND).ilog2() as u8, buckets: vec![None; BUCKETS] }
+        Self {
+            start: None,
+            shift: (10 * MICROSECOND).ilog2() as u8,
+            buckets: vec![None; BUCKETS],
+        }
     }
 }
 
 fn join(a: Option<(f32, f32)>, b: Option<(f32, f32)>) -> Option<(f32, f32)> {
-    a.zip(b).map(|(a, b)| (a.0.min(b.0), a.1.max(b.1))).or(a).or(b)
+    a.zip(b)
+        .map(|(a, b)| (a.0.min(b.0), a.1.max(b.1)))
+        .or(a)
+        .or(b)
 }
 
 impl Series {
@@ -66,14 +73,16 @@ impl Series {
             self.double_spans();
         }
         let value = value as f32;
-        let (least, most) = self.buckets[(since >> self.shift) as usize].get_or_insert((value, value));
+        let (least, most) =
+            self.buckets[(since >> self.shift) as usize].get_or_insert((value, value));
         widen(least, most, value);
     }
 
     #[cold]
     fn double_spans(&mut self) {
-        (0..BUCKETS / 2)
-            .for_each(|index| self.buckets[index] = join(self.buckets[2 * index], self.buckets[2 * index + 1]));
+        (0..BUCKETS / 2).for_each(|index| {
+            self.buckets[index] = join(self.buckets[2 * index], self.buckets[2 * index + 1])
+        });
         self.buckets[BUCKETS / 2..].fill(None);
         self.shift += 1;
     }

@@ -34,7 +34,12 @@ impl Traffic {
     pub fn video(video: &Video, fit: Fit, streams: u64) -> Result<Self> {
         let plan = Plan::new(video, false, fit)?;
         let fields = [0, 1].map(|field| plan.field_packets(field));
-        let reads = ReadSchedule::new(&video.format, fields, video.pace.unwrap_or(Pace::Linear), video.max_udp);
+        let reads = ReadSchedule::new(
+            &video.format,
+            fields,
+            video.pace.unwrap_or(Pace::Linear),
+            video.max_udp,
+        );
         Ok(Self {
             bytes: plan.mean_payload().max(STAMP_BYTES),
             cadence: Cadence::Video(Schedule::new(reads), video.format.rate, streams),
@@ -45,7 +50,9 @@ impl Traffic {
         match self.cadence {
             Cadence::Unpaced => f64::INFINITY,
             Cadence::Even(rate) => rate,
-            Cadence::Video(schedule, rate, streams) => (schedule.reads.packets as u64 * streams) as f64 * rate.as_f64(),
+            Cadence::Video(schedule, rate, streams) => {
+                (schedule.reads.packets as u64 * streams) as f64 * rate.as_f64()
+            }
         }
     }
 
@@ -68,7 +75,8 @@ impl Traffic {
             Cadence::Video(schedule, rate, streams) => {
                 let (own, packets) = (index / streams, schedule.reads.packets as u64);
                 (
-                    rate.time_of((own / packets) as i64) + schedule.release((own % packets) as usize).0,
+                    rate.time_of((own / packets) as i64)
+                        + schedule.release((own % packets) as usize).0,
                     (own + 1).is_multiple_of(packets),
                 )
             }
@@ -77,7 +85,9 @@ impl Traffic {
 
     /// From a frame's first due time to its last.
     pub fn frame_span(&self) -> Nanos {
-        let Cadence::Video(schedule, ..) = self.cadence else { return 0 };
+        let Cadence::Video(schedule, ..) = self.cadence else {
+            return 0;
+        };
         schedule.release(schedule.reads.packets - 1).0 - schedule.release(0).0
     }
 }
@@ -95,8 +105,8 @@ pub struct TestPacket {
 impl TestPacket {
     #[inline]
     pub fn write(&self, out: &mut [u8]) {
-        let late =
-            self.late.clamp(0, Nanos::from(ENDS_FRAME - 1)) as u32 | if self.ends_frame { ENDS_FRAME } else { 0 };
+        let late = self.late.clamp(0, Nanos::from(ENDS_FRAME - 1)) as u32
+            | if self.ends_frame { ENDS_FRAME } else { 0 };
         out[..2].copy_from_slice(&self.trial.to_be_bytes());
         out[2..6].copy_from_slice(&self.index.to_be_bytes());
         out[6..14].copy_from_slice(&self.due.to_be_bytes());
@@ -109,8 +119,18 @@ impl TestPacket {
         let (index, rest) = rest.split_first_chunk()?;
         let (due, rest) = rest.split_first_chunk()?;
         let late = u32::from_be_bytes(*rest.first_chunk()?);
-        let (trial, index, due) = (u16::from_be_bytes(*trial), u32::from_be_bytes(*index), Nanos::from_be_bytes(*due));
-        Some(Self { trial, index, due, late: (late & !ENDS_FRAME).into(), ends_frame: late & ENDS_FRAME != 0 })
+        let (trial, index, due) = (
+            u16::from_be_bytes(*trial),
+            u32::from_be_bytes(*index),
+            Nanos::from_be_bytes(*due),
+        );
+        Some(Self {
+            trial,
+            index,
+            due,
+            late: (late & !ENDS_FRAME).into(),
+            ends_frame: late & ENDS_FRAME != 0,
+        })
     }
 }
 
@@ -133,9 +153,19 @@ impl Arrivals {
     }
 
     #[inline]
-    pub fn packet(&mut self, counter: &mut Counter, packet: &TestPacket, frame_span: Nanos, time: Nanos) {
+    pub fn packet(
+        &mut self,
+        counter: &mut Counter,
+        packet: &TestPacket,
+        frame_span: Nanos,
+        time: Nanos,
+    ) {
         // No time is given, since a packet of this trial is one however late it comes.
-        let stamp = Stamp { low: packet.index as u16, high: (packet.index >> 16) as u16, timestamp: 0 };
+        let stamp = Stamp {
+            low: packet.index as u16,
+            high: (packet.index >> 16) as u16,
+            timestamp: 0,
+        };
         let is_new = counter.packet(0, stamp, 0).is_some();
         self.count = counter.count;
         if is_new {
@@ -143,7 +173,9 @@ impl Arrivals {
             self.transit.record(latency - packet.late);
             self.latency_series.record(time, latency as f64);
             if packet.ends_frame {
-                self.meter.frame_latency.record(latency.saturating_add(frame_span));
+                self.meter
+                    .frame_latency
+                    .record(latency.saturating_add(frame_span));
             }
         }
     }

@@ -48,9 +48,18 @@ impl AncPacket {
     /// A packet of up to 255 user bytes, with parity and checksum added.
     pub fn new(did: u8, sdid: u8, line: u16, data: &[u8]) -> Self {
         let data = &data[..data.len().min(255)];
-        let mut words: ArrayVec<_, 259> = [did, sdid, data.len() as u8].iter().chain(data).map(with_parity).collect();
+        let mut words: ArrayVec<_, 259> = [did, sdid, data.len() as u8]
+            .iter()
+            .chain(data)
+            .map(with_parity)
+            .collect();
         words.push(checksum(&words));
-        Self { line, offset: Self::ANY_OFFSET, words, ..Self::default() }
+        Self {
+            line,
+            offset: Self::ANY_OFFSET,
+            words,
+            ..Self::default()
+        }
     }
 
     /// Ancillary timecode: a nibble in the top of each of 16 bytes. The first eight also spell its kind,
@@ -61,13 +70,31 @@ impl AncPacket {
         for (index, (byte, nibble)) in data.iter_mut().zip(nibbles.as_flattened()).enumerate() {
             *byte = nibble << 4 | ((kind as u16 >> index) as u8 & 1) << 3;
         }
-        let (line, field) = [(10, Field::None), (9, Field::None), (571, Field::Second)][kind as usize];
-        Self { field, ..Self::new(TIMECODE.0, TIMECODE.1, line, &data) }
+        let (line, field) =
+            [(10, Field::None), (9, Field::None), (571, Field::Second)][kind as usize];
+        Self {
+            field,
+            ..Self::new(TIMECODE.0, TIMECODE.1, line, &data)
+        }
     }
 
     /// An active format description (ST 2016-3) with no bar data.
     pub fn of_afd(code: u8, widescreen: bool) -> Self {
-        Self::new(AFD.0, AFD.1, 11, &[(code & 15) << 3 | u8::from(widescreen) << 2, 0, 0, 0, 0, 0, 0, 0])
+        Self::new(
+            AFD.0,
+            AFD.1,
+            11,
+            &[
+                (code & 15) << 3 | u8::from(widescreen) << 2,
+                0,
+                0,
+                0,
+                0,
+                0,
+                0,
+                0,
+            ],
+        )
     }
 
     pub fn is_afd(&self) -> bool {
@@ -84,16 +111,22 @@ impl AncPacket {
 
     /// The user words without their top two bits.
     pub fn data(&self) -> impl ExactSizeIterator<Item = u8> {
-        self.words[3..self.words.len() - 1].iter().map(|&word| word as u8)
+        self.words[3..self.words.len() - 1]
+            .iter()
+            .map(|&word| word as u8)
     }
 
     /// Whether DID, SDID and count have the right parity. User words may use all ten bits.
     pub fn parity_ok(&self) -> bool {
-        self.words[..3].iter().all(|&word| word == with_parity(&(word as u8)))
+        self.words[..3]
+            .iter()
+            .all(|&word| word == with_parity(&(word as u8)))
     }
 
     pub fn checksum_ok(&self) -> bool {
-        self.words.split_last().is_some_and(|(&sum, words)| sum == checksum(words))
+        self.words
+            .split_last()
+            .is_some_and(|(&sum, words)| sum == checksum(words))
     }
 
     pub fn is_timecode(&self) -> bool {
@@ -101,20 +134,35 @@ impl AncPacket {
     }
 
     pub fn timecode_kind(&self) -> Option<TimecodeKind> {
-        let code =
-            self.data().take(8).enumerate().map(|(index, byte)| usize::from(byte >> 3 & 1) << index).sum::<usize>();
-        [TimecodeKind::Ltc, TimecodeKind::Vitc1, TimecodeKind::Vitc2].get(code).copied().filter(|_| self.is_timecode())
+        let code = self
+            .data()
+            .take(8)
+            .enumerate()
+            .map(|(index, byte)| usize::from(byte >> 3 & 1) << index)
+            .sum::<usize>();
+        [TimecodeKind::Ltc, TimecodeKind::Vitc1, TimecodeKind::Vitc2]
+            .get(code)
+            .copied()
+            .filter(|_| self.is_timecode())
     }
 
     pub fn timecode(&self) -> Option<Timecode> {
         let nibble = |index: usize| self.words[3 + index] as u8 >> 4;
-        (self.is_timecode() && self.checksum_ok())
-            .then(|| Timecode::from_bytes(std::array::from_fn(|at| nibble(2 * at) | nibble(2 * at + 1) << 4)))
+        (self.is_timecode() && self.checksum_ok()).then(|| {
+            Timecode::from_bytes(std::array::from_fn(|at| {
+                nibble(2 * at) | nibble(2 * at + 1) << 4
+            }))
+        })
     }
 }
 
 fn with_parity(byte: &u8) -> u16 {
-    u16::from(*byte) | if byte.count_ones() % 2 == 1 { 0x100 } else { 0x200 }
+    u16::from(*byte)
+        | if byte.count_ones() % 2 == 1 {
+            0x100
+        } else {
+            0x200
+        }
 }
 
 fn checksum(words: &[u16]) -> u16 {
@@ -130,7 +178,9 @@ pub struct Ancillary {
 
 impl Ancillary {
     pub fn pool(count: usize) -> Pool<Ancillary> {
-        Pool::new((0..count).map(|_| Self { packets: Vec::with_capacity(MAX_ANC_PACKETS) }))
+        Pool::new((0..count).map(|_| Self {
+            packets: Vec::with_capacity(MAX_ANC_PACKETS),
+        }))
     }
 
     /// Adds a packet, or returns false if the frame is full.

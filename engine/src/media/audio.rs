@@ -17,9 +17,15 @@ pub struct AudioFormat {
 
 impl AudioFormat {
     pub fn validate(&self) -> Result<()> {
-        let Self { rate, channels, bits } = *self;
+        let Self {
+            rate,
+            channels,
+            bits,
+        } = *self;
         if ![44_100, 48_000, 96_000].contains(&rate) {
-            refuse!("the sound is sampled at {rate} Hz; ST 2110-30 takes 48000, 96000 or 44100, so resample it");
+            refuse!(
+                "the sound is sampled at {rate} Hz; ST 2110-30 takes 48000, 96000 or 44100, so resample it"
+            );
         }
         if !(1..=MAX_CHANNELS).contains(&channels) {
             refuse!("the sound has {channels} channels; it must have 1 to {MAX_CHANNELS}");
@@ -47,13 +53,22 @@ impl AudioFormat {
     /// A pool of blocks, each with room for a frame's sound and more.
     pub fn pool(&self, frames: Rate, count: usize) -> Pool<Sound> {
         let room = (self.samples_in(frames, 0) * 2 + 64) * self.channels;
-        Pool::new((0..count).map(|_| Sound { format: *self, samples: Vec::with_capacity(room) }))
+        Pool::new((0..count).map(|_| Sound {
+            format: *self,
+            samples: Vec::with_capacity(room),
+        }))
     }
 }
 
 impl fmt::Display for AudioFormat {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "{}-channel L{} at {} kHz", self.channels, self.bits, f64::from(self.rate) / 1000.0)
+        write!(
+            f,
+            "{}-channel L{} at {} kHz",
+            self.channels,
+            self.bits,
+            f64::from(self.rate) / 1000.0
+        )
     }
 }
 
@@ -69,15 +84,26 @@ impl Sound {
     /// As WAV and MXF hold it: little-endian, in the format's own width.
     pub fn append_to(&self, bytes: &mut Vec<u8>) {
         let skipped = 4 - usize::from(self.format.bits / 8);
-        self.samples.iter().for_each(|sample| bytes.extend_from_slice(&sample.to_le_bytes()[skipped..]));
+        self.samples
+            .iter()
+            .for_each(|sample| bytes.extend_from_slice(&sample.to_le_bytes()[skipped..]));
     }
 
     /// The inverse of [`Sound::append_to`].
     pub fn from_bytes(format: AudioFormat, bytes: &[u8]) -> Self {
-        let top_aligned =
-            |sample: &[u8]| sample.iter().fold(0, |word: u32, &byte| word >> 8 | u32::from(byte) << 24) as i32;
+        let top_aligned = |sample: &[u8]| {
+            sample
+                .iter()
+                .fold(0, |word: u32, &byte| word >> 8 | u32::from(byte) << 24) as i32
+        };
         let whole = &bytes[..bytes.len() / format.block_bytes() * format.block_bytes()];
-        Self { format, samples: whole.chunks_exact(usize::from(format.bits / 8)).map(top_aligned).collect() }
+        Self {
+            format,
+            samples: whole
+                .chunks_exact(usize::from(format.bits / 8))
+                .map(top_aligned)
+                .collect(),
+        }
     }
 
     /// Samples in each channel.

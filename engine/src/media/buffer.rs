@@ -40,8 +40,13 @@ pub enum PageKind {
 /// The bytes that can be taken without swapping or passing our control group's limit.
 pub fn available_memory() -> usize {
     let info = fs::read_to_string("/proc/meminfo").unwrap_or_default();
-    let field =
-        info.lines().find_map(|line| line.strip_prefix("MemAvailable:")?.split_whitespace().next()?.parse().ok());
+    let field = info.lines().find_map(|line| {
+        line.strip_prefix("MemAvailable:")?
+            .split_whitespace()
+            .next()?
+            .parse()
+            .ok()
+    });
     field.map_or(1 << 30, |kib: usize| kib << 10).min(
         fs::read_to_string("/sys/fs/cgroup/memory.max")
             .ok()
@@ -63,7 +68,12 @@ unsafe impl Send for Mapping {}
 unsafe impl Sync for Mapping {}
 
 impl Mapping {
-    fn of_file(file: Arc<File>, layout: Layout, kind: PageKind, protection: i32) -> io::Result<Self> {
+    fn of_file(
+        file: Arc<File>,
+        layout: Layout,
+        kind: PageKind,
+        protection: i32,
+    ) -> io::Result<Self> {
         // SAFETY: a new mapping overlaps nothing.
         let start = unsafe {
             libc::mmap(
@@ -78,21 +88,37 @@ impl Mapping {
         if start == libc::MAP_FAILED {
             Err(io::Error::last_os_error())
         } else {
-            Ok(Self { start: start.cast(), layout, kind, file: Some(file) })
+            Ok(Self {
+                start: start.cast(),
+                layout,
+                kind,
+                file: Some(file),
+            })
         }
     }
 
     fn lendable(layout: Layout, kind: PageKind) -> io::Result<Self> {
-        let size = if kind == PageKind::Huge { MFdFlags::MFD_HUGETLB } else { MFdFlags::empty() };
+        let size = if kind == PageKind::Huge {
+            MFdFlags::MFD_HUGETLB
+        } else {
+            MFdFlags::empty()
+        };
         let file = Arc::new(File::from(memfd_create(
             "grainline",
             MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING | size,
         )?));
         file.set_len(layout.size() as u64)?;
-        let mapping = Self::of_file(file.clone(), layout, kind, libc::PROT_READ | libc::PROT_WRITE)?;
+        let mapping = Self::of_file(
+            file.clone(),
+            layout,
+            kind,
+            libc::PROT_READ | libc::PROT_WRITE,
+        )?;
         fcntl(
             &file,
-            FcntlArg::F_ADD_SEALS(SealFlag::F_SEAL_SHRINK | SealFlag::F_SEAL_GROW | SealFlag::F_SEAL_FUTURE_WRITE),
+            FcntlArg::F_ADD_SEALS(
+                SealFlag::F_SEAL_SHRINK | SealFlag::F_SEAL_GROW | SealFlag::F_SEAL_FUTURE_WRITE,
+            ),
         )?;
         Ok(mapping)
     }
@@ -106,7 +132,12 @@ impl Mapping {
         } else {
             // SAFETY: the layout is not empty, and null is checked for.
             let start = unsafe { hugepage_rs::alloc(layout) };
-            (!start.is_null()).then(|| Self { start, layout, kind: PageKind::Huge, file: None })
+            (!start.is_null()).then(|| Self {
+                start,
+                layout,
+                kind: PageKind::Huge,
+                file: None,
+            })
         };
         if let Some(mapping) = huge {
             return Ok(mapping);
@@ -120,19 +151,32 @@ impl Mapping {
             );
         }
         if lendable {
-            return Self::lendable(layout, PageKind::Ordinary)
-                .or_failed(format_args!("cannot get {} MiB of shared memory", bytes >> 20));
+            return Self::lendable(layout, PageKind::Ordinary).or_failed(format_args!(
+                "cannot get {} MiB of shared memory",
+                bytes >> 20
+            ));
         }
-        let (protection, flags) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
+        let (protection, flags) = (
+            libc::PROT_READ | libc::PROT_WRITE,
+            libc::MAP_PRIVATE | libc::MAP_ANONYMOUS,
+        );
         // SAFETY: a new anonymous mapping overlaps nothing.
         let start = unsafe { libc::mmap(ptr::null_mut(), layout.size(), protection, flags, -1, 0) };
         if start == libc::MAP_FAILED {
             let cause = io::Error::last_os_error();
-            fail!("cannot get {} MiB for frames: {cause}; free some memory or use a smaller format", bytes >> 20);
+            fail!(
+                "cannot get {} MiB for frames: {cause}; free some memory or use a smaller format",
+                bytes >> 20
+            );
         }
         // SAFETY: the advice changes no contents. A refusal costs only speed.
         unsafe { libc::madvise(start, layout.size(), libc::MADV_HUGEPAGE) };
-        Ok(Self { start: start.cast(), layout, kind: PageKind::Transparent, file: None })
+        Ok(Self {
+            start: start.cast(),
+            layout,
+            kind: PageKind::Transparent,
+            file: None,
+        })
     }
 }
 
@@ -141,7 +185,9 @@ impl Drop for Mapping {
         // SAFETY: the range came from the matching call in `new`, and its last buffer is gone.
         unsafe {
             match self.kind {
-                PageKind::Huge if self.file.is_none() => hugepage_rs::dealloc(self.start, self.layout),
+                PageKind::Huge if self.file.is_none() => {
+                    hugepage_rs::dealloc(self.start, self.layout)
+                }
                 _ => drop(libc::munmap(self.start.cast(), self.layout.size())),
             }
         }
@@ -158,17 +204,30 @@ impl Loan {
         if fcntl(&file, FcntlArg::F_GET_SEALS)? & SealFlag::F_SEAL_SHRINK.bits() == 0 {
             return Err(io::Error::other("the memory is not sealed"));
         }
-        let layout = Layout::from_size_align(file.metadata()?.len() as usize, PAGE).map_err(io::Error::other)?;
+        let layout = Layout::from_size_align(file.metadata()?.len() as usize, PAGE)
+            .map_err(io::Error::other)?;
         Mapping::of_file(Arc::new(file), layout, PageKind::Ordinary, libc::PROT_READ)
             .map(|mapping| Self(Arc::new(mapping)))
     }
 
     /// Some of its bytes, which the lender leaves alone while `lease` lives.
-    pub fn part(&self, offset: usize, len: usize, lease: impl Send + Sync + 'static) -> Option<super::Shared<Buffer>> {
-        offset.checked_add(len).filter(|&end| end <= self.0.layout.size())?;
+    pub fn part(
+        &self,
+        offset: usize,
+        len: usize,
+        lease: impl Send + Sync + 'static,
+    ) -> Option<super::Shared<Buffer>> {
+        offset
+            .checked_add(len)
+            .filter(|&end| end <= self.0.layout.size())?;
         // SAFETY: the range is mapped while the owner lives, and a shared buffer is never written.
         Some(super::Shared::new(unsafe {
-            Buffer::borrowed(self.0.start.add(offset), len, None, Arc::new((self.clone(), lease)))
+            Buffer::borrowed(
+                self.0.start.add(offset),
+                len,
+                None,
+                Arc::new((self.clone(), lease)),
+            )
         }))
     }
 }
@@ -209,7 +268,10 @@ impl Buffer {
             start: mapping.start.wrapping_add(index * stride),
             len,
             pages: mapping.kind,
-            lendable: mapping.file.clone().map(|file| Lendable { file, offset: index * stride }),
+            lendable: mapping.file.clone().map(|file| Lendable {
+                file,
+                offset: index * stride,
+            }),
             _owner: mapping.clone(),
         };
         Ok((0..count).map(cut).collect())
@@ -219,12 +281,17 @@ impl Buffer {
     ///
     /// # Safety
     /// While `owner` lives, they stay mapped and nothing else writes them.
-    pub unsafe fn borrowed(start: *mut u8, len: usize, within: Option<&Buffer>, owner: Arc<dyn Send + Sync>) -> Self {
+    pub unsafe fn borrowed(
+        start: *mut u8,
+        len: usize,
+        within: Option<&Buffer>,
+        owner: Arc<dyn Send + Sync>,
+    ) -> Self {
         let place = |outer: &Buffer| {
-            outer
-                .lendable
-                .clone()
-                .map(|place| Lendable { offset: place.offset + (start.addr() - outer.start.addr()), ..place })
+            outer.lendable.clone().map(|place| Lendable {
+                offset: place.offset + (start.addr() - outer.start.addr()),
+                ..place
+            })
         };
         Self {
             start,

@@ -5,8 +5,15 @@ use crate::{Error, Result};
 use std::str::FromStr;
 
 /// Rasters that their height alone names.
-const RASTERS: [(u32, u32); 7] =
-    [(720, 480), (720, 486), (720, 576), (1280, 720), (1920, 1080), (3840, 2160), (7680, 4320)];
+const RASTERS: [(u32, u32); 7] = [
+    (720, 480),
+    (720, 486),
+    (720, 576),
+    (1280, 720),
+    (1920, 1080),
+    (3840, 2160),
+    (7680, 4320),
+];
 
 /// Other names for a raster. Where one starts another, the longer comes first.
 const ALIASES: [(&str, u32, u32); 13] = [
@@ -28,8 +35,17 @@ const ALIASES: [(&str, u32, u32); 13] = [
 impl VideoFormat {
     /// The name that `--format` takes. An interlaced name counts fields.
     pub fn name(&self) -> String {
-        let Self { width, height, rate, .. } = *self;
-        let raster = if RASTERS.contains(&(width, height)) { height.to_string() } else { format!("{width}x{height}") };
+        let Self {
+            width,
+            height,
+            rate,
+            ..
+        } = *self;
+        let raster = if RASTERS.contains(&(width, height)) {
+            height.to_string()
+        } else {
+            format!("{width}x{height}")
+        };
         match self.scan {
             Scan::Progressive => format!("{raster}p{rate}"),
             Scan::Interlaced => format!("{raster}i{}", rate.doubled()),
@@ -42,7 +58,10 @@ impl FromStr for VideoFormat {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        let name = text.to_lowercase().replace('×', "x").replace([' ', '_', '-', '@'], "");
+        let name = text
+            .to_lowercase()
+            .replace('×', "x")
+            .replace([' ', '_', '-', '@'], "");
         let name = match name.trim_end_matches("fps").trim_end_matches("hz") {
             "pal" => "576i50",
             "ntsc" => "486i59.94",
@@ -61,7 +80,12 @@ impl FromStr for VideoFormat {
 
 fn parse(name: &str) -> Option<VideoFormat> {
     let (width, height, rest) = raster(name)?;
-    let scans = [("psf", Scan::Segmented), ("sf", Scan::Segmented), ("p", Scan::Progressive), ("i", Scan::Interlaced)];
+    let scans = [
+        ("psf", Scan::Segmented),
+        ("sf", Scan::Segmented),
+        ("p", Scan::Progressive),
+        ("i", Scan::Interlaced),
+    ];
     let (scan, rest) = scans
         .into_iter()
         .find_map(|(letters, scan)| Some((scan, rest.strip_prefix(letters)?)))
@@ -69,7 +93,12 @@ fn parse(name: &str) -> Option<VideoFormat> {
     let rate: Rate = rest.trim_start_matches('/').parse().ok()?;
     // No interlaced system has fewer than 47 fields a second, so 1080i25 counts frames, as the EBU writes it.
     let counts_fields = scan == Scan::Interlaced && rate.as_f64() > 47.0;
-    Some(VideoFormat::new(width, height, scan, if counts_fields { rate.halved() } else { rate }))
+    Some(VideoFormat::new(
+        width,
+        height,
+        scan,
+        if counts_fields { rate.halved() } else { rate },
+    ))
 }
 
 fn raster(name: &str) -> Option<(u32, u32, &str)> {
@@ -81,11 +110,16 @@ fn raster(name: &str) -> Option<(u32, u32, &str)> {
             return Some((width, height, rest));
         }
     }
-    ALIASES.iter().find_map(|&(alias, width, height)| Some((width, height, name.strip_prefix(alias)?)))
+    ALIASES
+        .iter()
+        .find_map(|&(alias, width, height)| Some((width, height, name.strip_prefix(alias)?)))
 }
 
 fn number(text: &str) -> Option<(u32, &str)> {
-    let (digits, rest) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
+    let (digits, rest) = text.split_at(
+        text.find(|c: char| !c.is_ascii_digit())
+            .unwrap_or(text.len()),
+    );
     Some((digits.parse().ok()?, rest))
 }
 
@@ -121,7 +155,14 @@ mod tests {
             ("99999x99999p60", "each side"),
             ("1080p5000", "frame rate"),
         ] {
-            assert!(typed.parse::<VideoFormat>().unwrap_err().to_string().contains(cause), "{typed}");
+            assert!(
+                typed
+                    .parse::<VideoFormat>()
+                    .unwrap_err()
+                    .to_string()
+                    .contains(cause),
+                "{typed}"
+            );
         }
     }
 }

@@ -1,6 +1,8 @@
 //! A frame: one period of a signal, with its picture, sound and data. Cloning one copies none of them.
 
-use super::{Ancillary, AudioFormat, Buffer, Layout, Nanos, Rate, Shared, Sound, Timecode, VideoFormat};
+use super::{
+    Ancillary, AudioFormat, Buffer, Layout, Nanos, Rate, Shared, Sound, Timecode, VideoFormat,
+};
 use std::fmt;
 use uuid::Uuid;
 
@@ -52,9 +54,13 @@ impl Frame {
     /// A picture that came without sound, as from a card with no signal, still takes its time.
     pub fn sound_or_silence(&self, format: AudioFormat) -> Shared<Sound> {
         self.sound.clone().unwrap_or_else(|| {
-            let length =
-                self.picture.as_ref().map_or(0, |picture| format.samples_in(picture.format.rate, self.number as i64));
-            Shared::new(Sound { format, samples: vec![0; length * format.channels] })
+            let length = self.picture.as_ref().map_or(0, |picture| {
+                format.samples_in(picture.format.rate, self.number as i64)
+            });
+            Shared::new(Sound {
+                format,
+                samples: vec![0; length * format.channels],
+            })
         })
     }
 }
@@ -74,7 +80,12 @@ impl Signal {
     pub const BLOCK_RATE: Rate = Rate::whole(50);
 
     pub fn of_video(format: VideoFormat, layout: Layout) -> Self {
-        Self { rate: format.rate, video: Some((format, layout)), audio: None, ancillary: false }
+        Self {
+            rate: format.rate,
+            video: Some((format, layout)),
+            audio: None,
+            ancillary: false,
+        }
     }
 }
 

@@ -35,13 +35,29 @@ pub struct Plane {
 impl Layout {
     /// Every layout that there is.
     pub fn all() -> impl Iterator<Item = Layout> {
-        let planar = Sampling::ALL.into_iter().flat_map(|s| VideoFormat::DEPTHS.map(|depth| Self::Planar(s, depth)));
-        [Self::Pgroup, Self::V210, Self::Uyvy, Self::Bgra, Self::R210, Self::R12b, Self::R12l].into_iter().chain(planar)
+        let planar = Sampling::ALL
+            .into_iter()
+            .flat_map(|s| VideoFormat::DEPTHS.map(|depth| Self::Planar(s, depth)));
+        [
+            Self::Pgroup,
+            Self::V210,
+            Self::Uyvy,
+            Self::Bgra,
+            Self::R210,
+            Self::R12b,
+            Self::R12l,
+        ]
+        .into_iter()
+        .chain(planar)
     }
 
     /// The layout for pictures that no file or device has a claim on: what a card would deliver, if there is one.
     pub fn natural(format: &VideoFormat) -> Self {
-        if Self::V210.check(format).is_ok() { Self::V210 } else { Self::Pgroup }
+        if Self::V210.check(format).is_ok() {
+            Self::V210
+        } else {
+            Self::Pgroup
+        }
     }
 
     /// The only sampling and depth that this layout holds. [`Layout::Pgroup`] holds any.
@@ -59,12 +75,14 @@ impl Layout {
 
     pub fn check(self, format: &VideoFormat) -> Result<()> {
         match self.holds() {
-            Some((sampling, depth)) if (sampling, depth) != (format.sampling, format.depth) => refuse!(
-                "the layout {self} holds {sampling} {depth}-bit, and the video is {} {}-bit; use the layout {} or pgroup",
-                format.sampling,
-                format.depth,
-                Self::Planar(format.sampling, format.depth)
-            ),
+            Some((sampling, depth)) if (sampling, depth) != (format.sampling, format.depth) => {
+                refuse!(
+                    "the layout {self} holds {sampling} {depth}-bit, and the video is {} {}-bit; use the layout {} or pgroup",
+                    format.sampling,
+                    format.depth,
+                    Self::Planar(format.sampling, format.depth)
+                )
+            }
             _ => Ok(()),
         }
     }
@@ -80,18 +98,43 @@ impl Layout {
             Self::R12b | Self::R12l => width.div_ceil(8) * 36,
             Self::Planar(sampling, depth) => {
                 let (sample, (across, down)) = (usize::from(depth).div_ceil(8), sampling.block());
-                let first = Plane { offset: 0, stride: width * sample, rows: height };
-                let second =
-                    Plane { offset: first.end(), stride: width.div_ceil(across) * sample, rows: height / down };
-                let third = Plane { offset: second.end(), ..second };
-                return if sampling == Sampling::Rgb { [third, first, second] } else { [first, second, third] };
+                let first = Plane {
+                    offset: 0,
+                    stride: width * sample,
+                    rows: height,
+                };
+                let second = Plane {
+                    offset: first.end(),
+                    stride: width.div_ceil(across) * sample,
+                    rows: height / down,
+                };
+                let third = Plane {
+                    offset: second.end(),
+                    ..second
+                };
+                return if sampling == Sampling::Rgb {
+                    [third, first, second]
+                } else {
+                    [first, second, third]
+                };
             }
         };
-        [Plane { offset: 0, stride, rows: format.lines() }, Plane::default(), Plane::default()]
+        [
+            Plane {
+                offset: 0,
+                stride,
+                rows: format.lines(),
+            },
+            Plane::default(),
+            Plane::default(),
+        ]
     }
 
     pub fn frame_bytes(self, format: &VideoFormat) -> usize {
-        self.planes(format).iter().map(|plane| plane.stride * plane.rows).sum()
+        self.planes(format)
+            .iter()
+            .map(|plane| plane.stride * plane.rows)
+            .sum()
     }
 }
 
@@ -134,11 +177,19 @@ impl FromStr for Layout {
 
     fn from_str(text: &str) -> Result<Self> {
         let name = text.trim().to_lowercase();
-        let name = if matches!(name.as_str(), "uyvy" | "2vuy") { "uyvy422" } else { &name };
-        let named = |layout: &Layout| [name, &format!("{name}le")].contains(&layout.to_string().as_str());
+        let name = if matches!(name.as_str(), "uyvy" | "2vuy") {
+            "uyvy422"
+        } else {
+            &name
+        };
+        let named =
+            |layout: &Layout| [name, &format!("{name}le")].contains(&layout.to_string().as_str());
         Self::all().find(named).ok_or_else(|| {
             let known: Vec<_> = Self::all().map(|layout| layout.to_string()).collect();
-            Error::input(format!("{text:?} is not a layout; choose from {}", known.join(", ")))
+            Error::input(format!(
+                "{text:?} is not a layout; choose from {}",
+                known.join(", ")
+            ))
         })
     }
 }

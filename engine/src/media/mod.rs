@@ -23,7 +23,10 @@ pub use video::{Colorimetry, PixelGroup, Range, Sampling, Scan, VideoFormat};
 
 /// Lower-case letters and digits only, so that `YCbCr-4:2:2` and `ycbcr422` compare equal.
 pub(crate) fn squeeze(text: &str) -> String {
-    text.chars().filter(char::is_ascii_alphanumeric).map(|c| c.to_ascii_lowercase()).collect()
+    text.chars()
+        .filter(char::is_ascii_alphanumeric)
+        .map(|c| c.to_ascii_lowercase())
+        .collect()
 }
 
 pub(crate) fn gcd(a: u64, b: u64) -> u64 {

@@ -16,7 +16,9 @@ pub struct Pool<T> {
 
 impl<T> Pool<T> {
     pub fn new(values: impl IntoIterator<Item = T>) -> Self {
-        Self { entries: values.into_iter().map(Shared::new).collect() }
+        Self {
+            entries: values.into_iter().map(Shared::new).collect(),
+        }
     }
 
     /// The free value that was shared longest ago, with its old contents.

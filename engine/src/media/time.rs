@@ -40,11 +40,17 @@ impl Rate {
     ];
 
     pub const fn whole(per_second: u32) -> Self {
-        Self { num: per_second, den: 1 }
+        Self {
+            num: per_second,
+            den: 1,
+        }
     }
 
     const fn ntsc(nominal: u32) -> Self {
-        Self { num: nominal * 1000, den: 1001 }
+        Self {
+            num: nominal * 1000,
+            den: 1001,
+        }
     }
 
     /// `None` if either part is zero, or too large for a real rate once reduced.
@@ -52,14 +58,21 @@ impl Rate {
         let common = gcd(num, den).max(1);
         let (num, den) = (num / common, den / common);
         let usable = 1..=100_000_000;
-        (usable.contains(&num) && usable.contains(&den)).then_some(Self { num: num as u32, den: den as u32 })
+        (usable.contains(&num) && usable.contains(&den)).then_some(Self {
+            num: num as u32,
+            den: den as u32,
+        })
     }
 
     /// The rate whose events lie `ticks` apart on the 90 kHz clock: a standard one if any is within a tick.
     pub fn from_step(ticks: u32) -> Option<Self> {
         let miss = |rate: &Rate| (90_000.0 / rate.as_f64() - f64::from(ticks)).abs();
-        let nearest = Self::STANDARD.into_iter().min_by(|a, b| miss(a).total_cmp(&miss(b)));
-        nearest.filter(|rate| miss(rate) <= 1.0).or_else(|| Self::new(90_000, ticks.into()))
+        let nearest = Self::STANDARD
+            .into_iter()
+            .min_by(|a, b| miss(a).total_cmp(&miss(b)));
+        nearest
+            .filter(|rate| miss(rate) <= 1.0)
+            .or_else(|| Self::new(90_000, ticks.into()))
     }
 
     pub fn num(self) -> u32 {
@@ -100,7 +113,8 @@ impl Rate {
 
     /// The last event at or before `time`.
     pub fn index_at(self, time: Nanos) -> i64 {
-        (i128::from(time) * i128::from(self.num)).div_euclid(i128::from(self.den) * i128::from(SECOND)) as i64
+        (i128::from(time) * i128::from(self.num))
+            .div_euclid(i128::from(self.den) * i128::from(SECOND)) as i64
     }
 
     /// How far `clock` has counted at our event `index`: an RTP timestamp, or a frame's first sample.
@@ -116,7 +130,11 @@ impl Rate {
 
     /// The form that SDP wants: `25` or `30000/1001`.
     pub fn fraction(self) -> String {
-        if self.den == 1 { self.num.to_string() } else { format!("{}/{}", self.num, self.den) }
+        if self.den == 1 {
+            self.num.to_string()
+        } else {
+            format!("{}/{}", self.num, self.den)
+        }
     }
 }
 
@@ -142,14 +160,20 @@ impl FromStr for Rate {
             let value: f64 = text.trim().replace(',', ".").parse().ok()?;
             for nominal in [24, 30, 48, 60, 120] {
                 let exact = Rate::ntsc(nominal).as_f64();
-                let spelt = [value, value / 100.0, value / 1000.0].iter().any(|v| (v - exact).abs() < 0.008);
+                let spelt = [value, value / 100.0, value / 1000.0]
+                    .iter()
+                    .any(|v| (v - exact).abs() < 0.008);
                 if spelt || (value == exact.floor() && nominal != 48) {
                     return Some(Rate::ntsc(nominal));
                 }
             }
             Rate::new((value * 1000.0).round() as u64, 1000)
         };
-        read().ok_or_else(|| Error::input(format!("{text:?} is not a rate; write it like 50, 59.94 or 60000/1001")))
+        read().ok_or_else(|| {
+            Error::input(format!(
+                "{text:?} is not a rate; write it like 50, 59.94 or 60000/1001"
+            ))
+        })
     }
 }
 
@@ -160,7 +184,10 @@ mod tests {
     #[test]
     fn published_timestamps_at_59_94() {
         let stamp = |frame| Rate::ntsc(60).ticks_at(frame, VIDEO_CLOCK) as u32;
-        assert_eq!([101898101899, 101898101900, 101898101901].map(stamp), [380015940, 380017442, 380018943]);
+        assert_eq!(
+            [101898101899, 101898101900, 101898101901].map(stamp),
+            [380015940, 380017442, 380018943]
+        );
     }
 
     #[test]
@@ -175,7 +202,15 @@ mod tests {
 
     #[test]
     fn spellings() {
-        for text in ["59.94", "5994", "60000/1001", " 59,94", "59.940", "120000 / 2002", "59"] {
+        for text in [
+            "59.94",
+            "5994",
+            "60000/1001",
+            " 59,94",
+            "59.940",
+            "120000 / 2002",
+            "59",
+        ] {
             assert_eq!(text.parse(), Ok(Rate::ntsc(60)), "{text}");
         }
         for rate in Rate::STANDARD {
@@ -189,7 +224,8 @@ mod tests {
 
     #[test]
     fn steps_name_their_rate() {
-        let named = [1500, 1501, 1502, 3753, 3754, 9000].map(|step| Rate::from_step(step).unwrap().to_string());
+        let named = [1500, 1501, 1502, 3753, 3754, 9000]
+            .map(|step| Rate::from_step(step).unwrap().to_string());
         assert_eq!(named, ["60", "59.94", "59.94", "23.98", "23.98", "10"]);
     }
 }

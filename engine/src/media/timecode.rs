@@ -26,7 +26,11 @@ impl Counting {
     fn new(rate: Rate, drop_frame: bool) -> Self {
         let frames_per_number = u64::from(rate.nominal().div_ceil(30));
         let numbers_per_second = u64::from(rate.nominal()) / frames_per_number;
-        Self { frames_per_number, numbers_per_second, dropped: if drop_frame { 2 } else { 0 } }
+        Self {
+            frames_per_number,
+            numbers_per_second,
+            dropped: if drop_frame { 2 } else { 0 },
+        }
     }
 }
 
@@ -50,7 +54,8 @@ impl Timecode {
 
     /// Hours, minutes, seconds and frames.
     pub fn parts(self) -> [u8; 4] {
-        [(6, 3), (4, 7), (2, 7), (0, 3)].map(|(at, tens)| (self.0[at] & 15) + (self.0[at + 1] & tens) * 10)
+        [(6, 3), (4, 7), (2, 7), (0, 3)]
+            .map(|(at, tens)| (self.0[at] & 15) + (self.0[at + 1] & tens) * 10)
     }
 
     pub fn drop_frame(self) -> bool {
@@ -67,16 +72,25 @@ impl Timecode {
     }
 
     pub fn user_bits(self) -> u32 {
-        self.0.iter().rev().fold(0, |bits, byte| bits << 4 | u32::from(byte >> 4))
+        self.0
+            .iter()
+            .rev()
+            .fold(0, |bits, byte| bits << 4 | u32::from(byte >> 4))
     }
 
     pub fn with_user_bits(self, bits: u32) -> Self {
-        Self(std::array::from_fn(|at| self.0[at] & 15 | ((bits >> (4 * at)) as u8) << 4))
+        Self(std::array::from_fn(|at| {
+            self.0[at] & 15 | ((bits >> (4 * at)) as u8) << 4
+        }))
     }
 
     /// ST 12-1 keeps the field flag in bit 59 at 25 and 50 Hz, and in bit 27 otherwise.
     fn field_flag_byte(rate: Rate) -> usize {
-        if rate.nominal().is_multiple_of(25) { 7 } else { 3 }
+        if rate.nominal().is_multiple_of(25) {
+            7
+        } else {
+            3
+        }
     }
 
     /// Marks a second field, or the second frame of a pair above 30 Hz.
@@ -92,33 +106,63 @@ impl Timecode {
 
     /// The frames since midnight.
     pub fn frame_count(self, rate: Rate) -> u64 {
-        let Counting { frames_per_number, numbers_per_second, dropped } = Counting::new(rate, self.drop_frame());
+        let Counting {
+            frames_per_number,
+            numbers_per_second,
+            dropped,
+        } = Counting::new(rate, self.drop_frame());
         let [hours, minutes, seconds, number] = self.parts().map(u64::from);
         let minutes = hours * 60 + minutes;
-        let numbers = (minutes * 60 + seconds) * numbers_per_second + number - dropped * (minutes - minutes / 10);
-        numbers * frames_per_number + if self.field_flag(rate) { frames_per_number / 2 } else { 0 }
+        let numbers = (minutes * 60 + seconds) * numbers_per_second + number
+            - dropped * (minutes - minutes / 10);
+        numbers * frames_per_number
+            + if self.field_flag(rate) {
+                frames_per_number / 2
+            } else {
+                0
+            }
     }
 
     /// The same time of day at another rate.
     pub fn converted(self, from: Rate, to: Rate) -> Self {
-        let ([hours, minutes, seconds, number], drop_frame) =
-            (self.parts(), self.drop_frame() && to.den() == 1001 && to.nominal().is_multiple_of(30));
+        let ([hours, minutes, seconds, number], drop_frame) = (
+            self.parts(),
+            self.drop_frame() && to.den() == 1001 && to.nominal().is_multiple_of(30),
+        );
         let [old, new] = [from, to].map(|rate| Counting::new(rate, false).numbers_per_second);
-        Self::new([hours, minutes, seconds, (u64::from(number) * new / old) as u8], drop_frame)
-            .with_user_bits(self.user_bits())
+        Self::new(
+            [
+                hours,
+                minutes,
+                seconds,
+                (u64::from(number) * new / old) as u8,
+            ],
+            drop_frame,
+        )
+        .with_user_bits(self.user_bits())
     }
 
     /// The timecode `frames` after this one.
     pub fn plus(self, frames: u64, rate: Rate) -> Self {
-        let Counting { frames_per_number, numbers_per_second, dropped } = Counting::new(rate, self.drop_frame());
+        let Counting {
+            frames_per_number,
+            numbers_per_second,
+            dropped,
+        } = Counting::new(rate, self.drop_frame());
         let frames = frames + self.frame_count(rate);
         let minute = 60 * numbers_per_second - dropped;
         let ten_minutes = 10 * minute + dropped;
         let count = frames / frames_per_number % (ten_minutes * 144);
-        let short_minutes = count / ten_minutes * 9 + (count % ten_minutes).saturating_sub(dropped) / minute;
+        let short_minutes =
+            count / ten_minutes * 9 + (count % ten_minutes).saturating_sub(dropped) / minute;
         let label = count + dropped * short_minutes;
         let seconds = label / numbers_per_second;
-        let parts = [seconds / 3600, seconds / 60 % 60, seconds % 60, label % numbers_per_second];
+        let parts = [
+            seconds / 3600,
+            seconds / 60 % 60,
+            seconds % 60,
+            label % numbers_per_second,
+        ];
         Self::new(parts.map(|part| part as u8), self.drop_frame())
             .with_user_bits(self.user_bits())
             .with_field_flag(rate, frames % frames_per_number * 2 >= frames_per_number)
@@ -126,18 +170,30 @@ impl Timecode {
 
     /// Reads `10:00:00:00`, or `10:00:00;00` for drop-frame, and checks that it exists at this rate.
     pub fn parse(text: &str, rate: Rate) -> Result<Self> {
-        let parts: Option<Vec<u8>> = text.trim().split([':', ';', '.']).map(|part| part.parse().ok()).collect();
-        let parts: [u8; 4] = parts.and_then(|parts| parts.try_into().ok()).ok_or_else(|| {
-            Error::input(format!("{text:?} is not a timecode; write HH:MM:SS:FF, or HH:MM:SS;FF for drop-frame"))
-        })?;
+        let parts: Option<Vec<u8>> = text
+            .trim()
+            .split([':', ';', '.'])
+            .map(|part| part.parse().ok())
+            .collect();
+        let parts: [u8; 4] = parts
+            .and_then(|parts| parts.try_into().ok())
+            .ok_or_else(|| {
+                Error::input(format!(
+                    "{text:?} is not a timecode; write HH:MM:SS:FF, or HH:MM:SS;FF for drop-frame"
+                ))
+            })?;
         let drop_frame = text.contains([';', '.']);
         let last = Counting::new(rate, drop_frame).numbers_per_second - 1;
         if drop_frame && (rate.den() != 1001 || last != 29) {
-            refuse!("{text} is drop-frame, which exists only at 29.97, 59.94 and 119.88 Hz, not at {rate}; use colons");
+            refuse!(
+                "{text} is drop-frame, which exists only at 29.97, 59.94 and 119.88 Hz, not at {rate}; use colons"
+            );
         }
         let [hours, minutes, seconds, frames] = parts;
         if hours > 23 || minutes > 59 || seconds > 59 || u64::from(frames) > last {
-            refuse!("the timecode {text} is out of range; at {rate} Hz the last is 23:59:59:{last}");
+            refuse!(
+                "the timecode {text} is out of range; at {rate} Hz the last is 23:59:59:{last}"
+            );
         }
         if drop_frame && seconds == 0 && frames < 2 && minutes % 10 != 0 {
             refuse!("drop-frame timecode skips {text}; the minute starts at frame 02");
@@ -149,7 +205,11 @@ impl Timecode {
 impl fmt::Display for Timecode {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let [hours, minutes, seconds, frames] = self.parts();
-        write!(f, "{hours:02}:{minutes:02}:{seconds:02}{}{frames:02}", if self.drop_frame() { ';' } else { ':' })
+        write!(
+            f,
+            "{hours:02}:{minutes:02}:{seconds:02}{}{frames:02}",
+            if self.drop_frame() { ';' } else { ':' }
+        )
     }
 }
 
@@ -159,7 +219,10 @@ mod tests {
 
     fn after(start: &str, frames: u64, rate: &str) -> String {
         let rate = rate.parse().unwrap();
-        Timecode::parse(start, rate).unwrap().plus(frames, rate).to_string()
+        Timecode::parse(start, rate)
+            .unwrap()
+            .plus(frames, rate)
+            .to_string()
     }
 
     #[test]
@@ -175,13 +238,24 @@ mod tests {
     fn pairs_of_frames_share_a_number_above_30_hz() {
         let rate = Rate::whole(50);
         let second = Timecode::default().plus(3, rate);
-        assert_eq!((second.to_string().as_str(), second.field_flag(rate)), ("00:00:00:01", true));
+        assert_eq!(
+            (second.to_string().as_str(), second.field_flag(rate)),
+            ("00:00:00:01", true)
+        );
     }
 
     #[test]
     fn impossible_timecodes_are_refused() {
-        for (text, rate) in [("00:01:00;00", "29.97"), ("00:00:00;00", "25"), ("00:00:00:25", "25"), ("noon", "25")] {
-            assert!(Timecode::parse(text, rate.parse().unwrap()).is_err(), "{text}");
+        for (text, rate) in [
+            ("00:01:00;00", "29.97"),
+            ("00:00:00;00", "25"),
+            ("00:00:00:25", "25"),
+            ("noon", "25"),
+        ] {
+            assert!(
+                Timecode::parse(text, rate.parse().unwrap()).is_err(),
+                "{text}"
+            );
         }
     }
 }

@@ -70,7 +70,14 @@ impl Sampling {
     /// One repeat of the wire order, as (component, column, row) of each sample. Component 0 is Y or R.
     pub(crate) const fn order(self) -> &'static [(usize, usize, usize)] {
         match self {
-            Self::Yuv420 => &[(0, 0, 0), (0, 1, 0), (0, 0, 1), (0, 1, 1), (1, 0, 0), (2, 0, 0)],
+            Self::Yuv420 => &[
+                (0, 0, 0),
+                (0, 1, 0),
+                (0, 0, 1),
+                (0, 1, 1),
+                (1, 0, 0),
+                (2, 0, 0),
+            ],
             Self::Yuv422 => &[(1, 0, 0), (0, 0, 0), (2, 0, 0), (0, 1, 0)],
             Self::Yuv444 => &[(1, 0, 0), (0, 0, 0), (2, 0, 0)],
             Self::Rgb => &[(0, 0, 0), (1, 0, 0), (2, 0, 0)],
@@ -92,12 +99,22 @@ impl Sampling {
         while !(bits * repeats).is_multiple_of(8) {
             repeats *= 2;
         }
-        PixelGroup { bytes: bits * repeats / 8, width: self.block().0 * repeats, rows: self.block().1 }
+        PixelGroup {
+            bytes: bits * repeats / 8,
+            width: self.block().0 * repeats,
+            rows: self.block().1,
+        }
     }
 }
 
 impl Colorimetry {
-    pub const ALL: [Colorimetry; 5] = [Self::Bt601, Self::Bt709, Self::Bt2020, Self::Bt2100Pq, Self::Bt2100Hlg];
+    pub const ALL: [Colorimetry; 5] = [
+        Self::Bt601,
+        Self::Bt709,
+        Self::Bt2020,
+        Self::Bt2100Pq,
+        Self::Bt2100Hlg,
+    ];
 
     /// The weights of red and blue in luma.
     pub fn luma_weights(self) -> (f64, f64) {
@@ -114,15 +131,38 @@ impl VideoFormat {
 
     /// 4:2:2 at 10 bits, in BT.601 for SD and BT.709 above it.
     pub fn new(width: u32, height: u32, scan: Scan, rate: Rate) -> Self {
-        let colorimetry = if height <= 576 { Colorimetry::Bt601 } else { Colorimetry::Bt709 };
-        Self { width, height, scan, rate, sampling: Sampling::Yuv422, depth: 10, colorimetry, range: Range::Narrow }
+        let colorimetry = if height <= 576 {
+            Colorimetry::Bt601
+        } else {
+            Colorimetry::Bt709
+        };
+        Self {
+            width,
+            height,
+            scan,
+            rate,
+            sampling: Sampling::Yuv422,
+            depth: 10,
+            colorimetry,
+            range: Range::Narrow,
+        }
     }
 
     /// Refuses what cannot be carried. Nothing may be allocated for a format before this.
     pub fn validate(&self) -> Result<()> {
-        let Self { width, height, depth, rate, sampling, .. } = *self;
+        let Self {
+            width,
+            height,
+            depth,
+            rate,
+            sampling,
+            ..
+        } = *self;
         let side = 1..=MAX_SIDE;
-        if !side.contains(&width) || !side.contains(&height) || u64::from(width) * u64::from(height) > MAX_PIXELS {
+        if !side.contains(&width)
+            || !side.contains(&height)
+            || u64::from(width) * u64::from(height) > MAX_PIXELS
+        {
             refuse!(
                 "the picture is {width}x{height}; each side must be 1 to {MAX_SIDE}, and the area at most {MAX_PIXELS} pixels"
             );
@@ -134,7 +174,10 @@ impl VideoFormat {
             refuse!("the depth is {depth} bits; it must be 8, 10, 12 or 16");
         }
         if sampling == Sampling::Yuv420 && self.scan != Scan::Progressive {
-            refuse!("ST 2110-20 carries 4:2:0 only as progressive video; use 4:2:2 for {}", self.name());
+            refuse!(
+                "ST 2110-20 carries 4:2:0 only as progressive video; use 4:2:2 for {}",
+                self.name()
+            );
         }
         if sampling == Sampling::Yuv420 && height % 2 == 1 {
             refuse!("the picture has {height} rows, and 4:2:0 needs an even number");
@@ -181,8 +224,19 @@ impl VideoFormat {
 
 impl fmt::Display for VideoFormat {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "{} {} {}-bit {}", self.name(), self.sampling, self.depth, self.colorimetry)?;
-        if self.range == Range::Full { f.write_str(" full range") } else { Ok(()) }
+        write!(
+            f,
+            "{} {} {}-bit {}",
+            self.name(),
+            self.sampling,
+            self.depth,
+            self.colorimetry
+        )?;
+        if self.range == Range::Full {
+            f.write_str(" full range")
+        } else {
+            Ok(())
+        }
     }
 }
 
@@ -202,15 +256,22 @@ impl FromStr for Sampling {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        Ok(match squeeze(text).trim_start_matches("ycbcr").trim_start_matches("yuv") {
-            "420" => Self::Yuv420,
-            "422" => Self::Yuv422,
-            "444" => Self::Yuv444,
-            "rgb" => Self::Rgb,
-            _ => {
-                refuse!("the sampling is {text:?}; it must be YCbCr 4:2:0, 4:2:2 or 4:4:4, or RGB (420, 422, 444, rgb)")
-            }
-        })
+        Ok(
+            match squeeze(text)
+                .trim_start_matches("ycbcr")
+                .trim_start_matches("yuv")
+            {
+                "420" => Self::Yuv420,
+                "422" => Self::Yuv422,
+                "444" => Self::Yuv444,
+                "rgb" => Self::Rgb,
+                _ => {
+                    refuse!(
+                        "the sampling is {text:?}; it must be YCbCr 4:2:0, 4:2:2 or 4:4:4, or RGB (420, 422, 444, rgb)"
+                    )
+                }
+            },
+        )
     }
 }
 
@@ -230,15 +291,22 @@ impl FromStr for Colorimetry {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        Ok(match squeeze(text).trim_start_matches("bt").trim_start_matches("rec") {
-            // RFC 4175 adds the edition: BT601-5 and BT709-2.
-            "601" | "6015" => Self::Bt601,
-            "709" | "7092" => Self::Bt709,
-            "2020" => Self::Bt2020,
-            "pq" | "2100pq" => Self::Bt2100Pq,
-            "hlg" | "2100hlg" => Self::Bt2100Hlg,
-            _ => refuse!("the colorimetry is {text:?}; it must be bt601, bt709, bt2020, bt2100-pq or bt2100-hlg"),
-        })
+        Ok(
+            match squeeze(text)
+                .trim_start_matches("bt")
+                .trim_start_matches("rec")
+            {
+                // RFC 4175 adds the edition: BT601-5 and BT709-2.
+                "601" | "6015" => Self::Bt601,
+                "709" | "7092" => Self::Bt709,
+                "2020" => Self::Bt2020,
+                "pq" | "2100pq" => Self::Bt2100Pq,
+                "hlg" | "2100hlg" => Self::Bt2100Hlg,
+                _ => refuse!(
+                    "the colorimetry is {text:?}; it must be bt601, bt709, bt2020, bt2100-pq or bt2100-hlg"
+                ),
+            },
+        )
     }
 }
 
@@ -261,7 +329,9 @@ mod tests {
     #[test]
     fn pixel_groups_match_rfc_4175() {
         let table = |sampling: Sampling| {
-            VideoFormat::DEPTHS.map(|depth| sampling.group(depth)).map(|group| (group.bytes, group.width * group.rows))
+            VideoFormat::DEPTHS
+                .map(|depth| sampling.group(depth))
+                .map(|group| (group.bytes, group.width * group.rows))
         };
         assert_eq!(table(Sampling::Yuv422), [(4, 2), (5, 2), (6, 2), (8, 2)]);
         assert_eq!(table(Sampling::Yuv444), [(3, 1), (15, 4), (9, 2), (6, 1)]);

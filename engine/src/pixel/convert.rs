@@ -15,7 +15,11 @@ pub fn encode_line(
     let (mut bits, mut held) = (0u32, 0);
     for x in (0..groups * format.group().width).step_by(format.sampling.block().0) {
         for &(component, dx, dy) in format.sampling.order() {
-            let value = if x + dx < format.width as usize { sample(component, x + dx, dy) } else { 0 };
+            let value = if x + dx < format.width as usize {
+                sample(component, x + dx, dy)
+            } else {
+                0
+            };
             bits = bits << format.depth | u32::from(value);
             held += format.depth;
             while held >= 8 {
@@ -28,10 +32,20 @@ pub fn encode_line(
 
 /// `groups` black pixel groups.
 pub fn black_groups(format: &VideoFormat, groups: usize) -> Vec<u8> {
-    let floor = if format.range == Range::Full { 0 } else { 16 << (format.depth - 8) };
-    let chroma = if format.sampling == Sampling::Rgb { floor } else { 128 << (format.depth - 8) };
+    let floor = if format.range == Range::Full {
+        0
+    } else {
+        16 << (format.depth - 8)
+    };
+    let chroma = if format.sampling == Sampling::Rgb {
+        floor
+    } else {
+        128 << (format.depth - 8)
+    };
     let mut wire = Vec::new();
-    encode_line(format, groups, &mut wire, |component, _, _| if component == 0 { floor } else { chroma });
+    encode_line(format, groups, &mut wire, |component, _, _| {
+        if component == 0 { floor } else { chroma }
+    });
     wire
 }
 
@@ -51,7 +65,12 @@ pub struct Converter {
 
 impl Converter {
     pub fn new(target: Layout) -> Self {
-        Self { target, kernels: None, line: Vec::new(), frame: Vec::new() }
+        Self {
+            target,
+            kernels: None,
+            line: Vec::new(),
+            frame: Vec::new(),
+        }
     }
 
     /// The picture's own bytes if it is in the layout already, and otherwise a converted copy.
@@ -71,7 +90,12 @@ impl Converter {
         let Picture { format, layout, .. } = *picture;
         let (.., from, to) = match &mut self.kernels {
             Some(kernels) if (kernels.0, kernels.1) == (format, layout) => kernels,
-            slot => slot.insert((format, layout, Kernel::new(&format, layout)?, Kernel::new(&format, self.target)?)),
+            slot => slot.insert((
+                format,
+                layout,
+                Kernel::new(&format, layout)?,
+                Kernel::new(&format, self.target)?,
+            )),
         };
         self.line.resize(from.line_groups() * from.group_bytes(), 0);
         for line in 0..format.lines() {

@@ -1,6 +1,9 @@
 //! Division by multiplying. Each packet needs several, one after another, before its first load can start.
 
-#![cfg_attr(not(target_arch = "x86_64"), allow(dead_code, reason = "only the vector kernels round"))]
+#![cfg_attr(
+    not(target_arch = "x86_64"),
+    allow(dead_code, reason = "only the vector kernels round")
+)]
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Divisor {
@@ -10,7 +13,10 @@ pub(crate) struct Divisor {
 
 impl Divisor {
     pub fn new(value: usize) -> Self {
-        Self { value, reciprocal: (1u64 << 32).div_ceil(value as u64) }
+        Self {
+            value,
+            reciprocal: (1u64 << 32).div_ceil(value as u64),
+        }
     }
 
     /// Exact while `dividend` times the divisor is below 2³², which holds for any line.

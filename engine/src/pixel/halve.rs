@@ -13,9 +13,13 @@ const TAPS: usize = 12;
 const RING: usize = TAPS + 2;
 /// sinc(0.48 x) × sinc(x / 6.3), scaled to add up to 2¹⁶: a cut-off a little under a half, which trades the last of the
 /// sharpness for less aliasing. They are constants because only then does the compiler multiply in 16 bits.
-const MIDWAY: [i16; TAPS] = [487, 780, -2845, -3737, 9763, 28320, 28320, 9763, -3737, -2845, 780, 487];
+const MIDWAY: [i16; TAPS] = [
+    487, 780, -2845, -3737, 9763, 28320, 28320, 9763, -3737, -2845, 780, 487,
+];
 /// The same a quarter past the sixth tap, since chroma stays on the even luma samples.
-const CO_SITED: [i16; TAPS] = [759, 248, -3895, -1856, 14900, 30712, 24644, 5053, -4589, -1675, 1000, 235];
+const CO_SITED: [i16; TAPS] = [
+    759, 248, -3895, -1856, 14900, 30712, 24644, 5053, -4589, -1675, 1000, 235,
+];
 /// The bits of fraction in a strand's samples.
 pub(super) const FRACTION: u32 = 4;
 /// The pixels in 64 bytes of v210.
@@ -33,7 +37,10 @@ impl Line {
 
     #[inline(always)]
     fn samples(&mut self) -> &mut [i16] {
-        let (start, length) = (self.0.as_ptr().addr().wrapping_neg() / 2 % BLOCK, self.0.len() - BLOCK);
+        let (start, length) = (
+            self.0.as_ptr().addr().wrapping_neg() / 2 % BLOCK,
+            self.0.len() - BLOCK,
+        );
         &mut self.0[start..start + length]
     }
 }
@@ -64,10 +71,25 @@ struct Adapter {
 
 impl Adapter {
     fn new(format: &VideoFormat, layout: Layout, level: Level) -> Result<Self> {
-        let v210 =
-            Kernel::at_level(&VideoFormat { height: 1, scan: Scan::Progressive, ..*format }, Layout::V210, level)?;
-        let (wire, line) = (vec![0; v210.line_groups() * v210.group_bytes()], vec![0; v210.frame_bytes()]);
-        Ok(Self { frame: Kernel::at_level(format, layout, level)?, v210, wire, line })
+        let v210 = Kernel::at_level(
+            &VideoFormat {
+                height: 1,
+                scan: Scan::Progressive,
+                ..*format
+            },
+            Layout::V210,
+            level,
+        )?;
+        let (wire, line) = (
+            vec![0; v210.line_groups() * v210.group_bytes()],
+            vec![0; v210.frame_bytes()],
+        );
+        Ok(Self {
+            frame: Kernel::at_level(format, layout, level)?,
+            v210,
+            wire,
+            line,
+        })
     }
 
     fn read(&mut self, frame: &[u8], row: usize) -> &[u8] {
@@ -84,7 +106,11 @@ impl Adapter {
 
 /// Which sample of a line, in the order of the wire, has this place in a strand.
 pub(super) const fn strand_sample(strand: usize, at: usize) -> usize {
-    if strand < 2 { at / 2 * 8 + strand * 4 + at % 2 * 2 } else { at * 4 + strand * 2 - 3 }
+    if strand < 2 {
+        at / 2 * 8 + strand * 4 + at % 2 * 2
+    } else {
+        at * 4 + strand * 2 - 3
+    }
 }
 
 fn split(level: Level, line: &[u8], mut strands: [&mut [i16]; 4]) {
@@ -95,7 +121,8 @@ fn split(level: Level, line: &[u8], mut strands: [&mut [i16]; 4]) {
     for (index, strand) in strands.into_iter().enumerate() {
         for (at, value) in strand[..line.len() / 64 * STEP / 2].iter_mut().enumerate() {
             let sample = strand_sample(index, at);
-            *value = ((u32::from_le_bytes(words[sample / 3]) >> (sample % 3 * 10) & 0x3ff) << FRACTION) as i16;
+            *value = ((u32::from_le_bytes(words[sample / 3]) >> (sample % 3 * 10) & 0x3ff)
+                << FRACTION) as i16;
         }
     }
 }
@@ -106,7 +133,8 @@ fn join(level: Level, chroma: &[i16], luma: &[i16], line: &mut [u8]) {
     }
     let sample = |at: usize| [chroma, luma][at % 2][at / 2] as u32;
     for (index, word) in line.as_chunks_mut().0.iter_mut().enumerate() {
-        *word = (sample(3 * index) | sample(3 * index + 1) << 10 | sample(3 * index + 2) << 20).to_le_bytes();
+        *word = (sample(3 * index) | sample(3 * index + 1) << 10 | sample(3 * index + 2) << 20)
+            .to_le_bytes();
     }
 }
 
@@ -118,9 +146,17 @@ fn scaled(sample: i16, tap: i16) -> i16 {
 /// Each product is rounded down, which the first term makes up for.
 #[inline(always)]
 fn weighted<const SYMMETRIC: bool>(sample: impl Fn(usize) -> i16) -> i16 {
-    let (mut sum, taps) = if SYMMETRIC { (3i16, &MIDWAY[..TAPS / 2]) } else { (6, &CO_SITED[..]) };
+    let (mut sum, taps) = if SYMMETRIC {
+        (3i16, &MIDWAY[..TAPS / 2])
+    } else {
+        (6, &CO_SITED[..])
+    };
     for (tap, &weight) in taps.iter().enumerate() {
-        let value = if SYMMETRIC { sample(tap).wrapping_add(sample(TAPS - 1 - tap)) } else { sample(tap) };
+        let value = if SYMMETRIC {
+            sample(tap).wrapping_add(sample(TAPS - 1 - tap))
+        } else {
+            sample(tap)
+        };
         sum = sum.wrapping_add(scaled(value, weight));
     }
     sum
@@ -133,16 +169,26 @@ macro_rules! cut {
 
 #[inline(always)]
 fn filter_down(lines: [&[i16]; RING], upper: &mut [i16], lower: &mut [i16]) {
-    let (lower, lines) = (&mut lower[..upper.len()], cut!(lines, upper.len(), 0 1 2 3 4 5 6 7 8 9 10 11 12 13));
+    let (lower, lines) = (
+        &mut lower[..upper.len()],
+        cut!(lines, upper.len(), 0 1 2 3 4 5 6 7 8 9 10 11 12 13),
+    );
     for at in 0..upper.len() {
-        let [first, second] = [weighted::<true>(|tap| lines[tap][at]), weighted::<true>(|tap| lines[tap + 2][at])];
+        let [first, second] = [
+            weighted::<true>(|tap| lines[tap][at]),
+            weighted::<true>(|tap| lines[tap + 2][at]),
+        ];
         // Overshoot is cut here, so that two samples still add up within 16 bits.
         (upper[at], lower[at]) = (first.clamp(-16_000, 16_380), second.clamp(-16_000, 16_380));
     }
 }
 
 #[inline(always)]
-fn filter_along<const SYMMETRIC: bool>(columns: [&[i16]; TAPS], out: &mut [i16], finish: impl Fn(i16) -> i16) {
+fn filter_along<const SYMMETRIC: bool>(
+    columns: [&[i16]; TAPS],
+    out: &mut [i16],
+    finish: impl Fn(i16) -> i16,
+) {
     let columns = cut!(columns, out.len(), 0 1 2 3 4 5 6 7 8 9 10 11);
     for at in 0..out.len() {
         out[at] = finish(weighted::<SYMMETRIC>(|tap| columns[tap][at]));
@@ -164,8 +210,15 @@ impl Halver {
                 "--downscale takes progressive 4:2:2 10-bit video of an even size, and this is {format}; --to-format takes any"
             );
         }
-        let output = VideoFormat { width: format.width / 2, height: format.height / 2, ..*format };
-        let adapters = [Adapter::new(format, layout, level)?, Adapter::new(&output, layout, level)?];
+        let output = VideoFormat {
+            width: format.width / 2,
+            height: format.height / 2,
+            ..*format
+        };
+        let adapters = [
+            Adapter::new(format, layout, level)?,
+            Adapter::new(&output, layout, level)?,
+        ];
         let strides = adapters.each_ref().map(|adapter| adapter.line.len());
         let strand = (strides[1] / 64 * STEP).next_multiple_of(BLOCK) + 2 * BLOCK;
         Ok(Self {
@@ -191,7 +244,15 @@ impl Halver {
                     None => &from[loaded * wide..][..wide],
                 };
                 let mut strands = self.ring[loaded % RING].samples().chunks_mut(self.strand);
-                split(self.level, line, from_fn(|_| strands.next().map_or(&mut [][..], |strand| &mut strand[BLOCK..])));
+                split(
+                    self.level,
+                    line,
+                    from_fn(|_| {
+                        strands
+                            .next()
+                            .map_or(&mut [][..], |strand| &mut strand[BLOCK..])
+                    }),
+                );
                 loaded += 1;
             }
             vector::widened(
@@ -214,26 +275,49 @@ impl Halver {
     #[inline(always)]
     fn filter_row(&mut self, row: usize) {
         if row.is_multiple_of(2) {
-            let (ring, last) = (self.ring.each_mut().map(|line| &*line.samples()), 2 * self.output.height as usize - 1);
-            let lines = from_fn(|tap| ring[(2 * row + tap).saturating_sub(TAPS / 2 - 1).min(last) % RING]);
+            let (ring, last) = (
+                self.ring.each_mut().map(|line| &*line.samples()),
+                2 * self.output.height as usize - 1,
+            );
+            let lines =
+                from_fn(|tap| ring[(2 * row + tap).saturating_sub(TAPS / 2 - 1).min(last) % RING]);
             let [upper, lower] = &mut self.tall;
             filter_down(lines, upper.samples(), lower.samples());
         }
         let (width, tall) = (self.output.width as usize, self.tall[row % 2].samples());
         // In the narrow range, SDI reserves the four codes at each end.
-        let reserved = if self.output.range == Range::Full { 0 } else { 4 };
+        let reserved = if self.output.range == Range::Full {
+            0
+        } else {
+            4
+        };
         // A pair of chroma samples moves as one.
-        for ((strands, out), unit) in tall.chunks_mut(2 * self.strand).zip(&mut self.done).zip([2, 1]) {
+        for ((strands, out), unit) in tall
+            .chunks_mut(2 * self.strand)
+            .zip(&mut self.done)
+            .zip([2, 1])
+        {
             let (even, odd) = strands.split_at_mut(self.strand);
             for at in 0..TAPS / 4 * unit {
-                let (first, last) = (even[BLOCK + at % unit], odd[BLOCK + width - unit + at % unit]);
+                let (first, last) = (
+                    even[BLOCK + at % unit],
+                    odd[BLOCK + width - unit + at % unit],
+                );
                 for strand in [&mut *even, &mut *odd] {
-                    (strand[BLOCK - TAPS / 4 * unit + at], strand[BLOCK + width + at]) = (first, last);
+                    (
+                        strand[BLOCK - TAPS / 4 * unit + at],
+                        strand[BLOCK + width + at],
+                    ) = (first, last);
                 }
             }
-            let columns = from_fn(|tap| &[&*odd, &*even][tap % 2][BLOCK + tap.div_ceil(2) * unit - TAPS / 4 * unit..]);
-            let finish =
-                |sum: i16| (sum.wrapping_add(1 << (FRACTION - 1)) >> FRACTION).max(reserved).min(1023 - reserved);
+            let columns = from_fn(|tap| {
+                &[&*odd, &*even][tap % 2][BLOCK + tap.div_ceil(2) * unit - TAPS / 4 * unit..]
+            });
+            let finish = |sum: i16| {
+                (sum.wrapping_add(1 << (FRACTION - 1)) >> FRACTION)
+                    .max(reserved)
+                    .min(1023 - reserved)
+            };
             match unit {
                 1 => filter_along::<true>(columns, &mut out.samples()[..width], finish),
                 _ => filter_along::<false>(columns, &mut out.samples()[..width], finish),

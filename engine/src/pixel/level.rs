@@ -17,8 +17,13 @@ impl Level {
     pub fn supported() -> Self {
         #[cfg(target_arch = "x86_64")]
         if is_x86_feature_detected!("avx2") {
-            let vbmi = is_x86_feature_detected!("avx512vbmi") && is_x86_feature_detected!("avx512bw");
-            return if vbmi && is_x86_feature_detected!("avx512vl") { Self::Avx512 } else { Self::Avx2 };
+            let vbmi =
+                is_x86_feature_detected!("avx512vbmi") && is_x86_feature_detected!("avx512bw");
+            return if vbmi && is_x86_feature_detected!("avx512vl") {
+                Self::Avx512
+            } else {
+                Self::Avx2
+            };
         }
         Self::Scalar
     }
@@ -27,10 +32,16 @@ impl Level {
     pub fn best() -> Self {
         static BEST: OnceLock<Level> = OnceLock::new();
         *BEST.get_or_init(|| {
-            let Ok(name) = std::env::var("GRAINLINE_SIMD") else { return Self::supported() };
-            let named = |level: &Level| crate::media::squeeze(&level.to_string()) == crate::media::squeeze(&name);
+            let Ok(name) = std::env::var("GRAINLINE_SIMD") else {
+                return Self::supported();
+            };
+            let named = |level: &Level| {
+                crate::media::squeeze(&level.to_string()) == crate::media::squeeze(&name)
+            };
             let cap = Self::ALL.into_iter().find(named).unwrap_or_else(|| {
-                log::warn!("GRAINLINE_SIMD is {name:?}, which is ignored; it takes scalar, avx2 or avx512");
+                log::warn!(
+                    "GRAINLINE_SIMD is {name:?}, which is ignored; it takes scalar, avx2 or avx512"
+                );
                 Self::Avx512
             });
             cap.min(Self::supported())

@@ -75,9 +75,16 @@ impl Kernel {
         let (group, level) = (format.group(), level.min(Level::supported()));
         let method = Scalar::for_layout(layout).map_or(Method::Copy, Method::Convert);
         let (vector, used) = vector::Kernel::new(layout, level).unzip();
-        let level = used.unwrap_or(if matches!(method, Method::Copy) { level } else { Level::Scalar });
+        let level = used.unwrap_or(if matches!(method, Method::Copy) {
+            level
+        } else {
+            Level::Scalar
+        });
         Ok(Self {
-            geometry: Geometry { planes: layout.planes(format), width: format.width as usize },
+            geometry: Geometry {
+                planes: layout.planes(format),
+                width: format.width as usize,
+            },
             group_bytes: group.bytes,
             per_group: Divisor::new(group.bytes),
             line_groups: format.line_groups(),
@@ -140,7 +147,11 @@ impl Kernel {
         let streaming = self.frame_bytes >= STREAMING_BYTES && self.level > Level::Scalar;
         let Method::Convert(scalar) = &self.method else {
             let target = &mut frame[self.copy_range(line, group, wire.len())];
-            return if streaming { vector::stream_to_frame(wire, target) } else { target.copy_from_slice(wire) };
+            return if streaming {
+                vector::stream_to_frame(wire, target)
+            } else {
+                target.copy_from_slice(wire)
+            };
         };
         let (head, body) = self.split(group, wire.len());
         let (head_bytes, rest) = wire.split_at(head * self.group_bytes);
@@ -149,7 +160,14 @@ impl Kernel {
             (scalar.unpack)(&self.geometry, head_bytes, frame, line, group);
         }
         if let (Some(vector), 1..) = (&self.vector, body) {
-            vector.unpack(&self.geometry, body_bytes, frame, line, group + head, streaming);
+            vector.unpack(
+                &self.geometry,
+                body_bytes,
+                frame,
+                line,
+                group + head,
+                streaming,
+            );
         }
         if !tail_bytes.is_empty() {
             (scalar.unpack)(&self.geometry, tail_bytes, frame, line, group + head + body);
@@ -164,7 +182,10 @@ impl Kernel {
     fn copy_range(&self, line: usize, group: usize, bytes: usize) -> std::ops::Range<usize> {
         let plane = &self.geometry.planes[0];
         let start = group * self.group_bytes;
-        assert!(start + bytes <= plane.stride, "a run of pixel groups leaves its line");
+        assert!(
+            start + bytes <= plane.stride,
+            "a run of pixel groups leaves its line"
+        );
         plane.row(line) + start..plane.row(line) + start + bytes
     }
 
@@ -172,9 +193,18 @@ impl Kernel {
     #[inline]
     fn split(&self, group: usize, bytes: usize) -> (usize, usize) {
         let count = self.per_group.divide(bytes);
-        assert!(group + count <= self.line_groups, "a run of pixel groups leaves its line");
-        let Some(vector) = &self.vector else { return (0, 0) };
+        assert!(
+            group + count <= self.line_groups,
+            "a run of pixel groups leaves its line"
+        );
+        let Some(vector) = &self.vector else {
+            return (0, 0);
+        };
         let (start, end) = vector.whole_units(group, (group + count).min(self.whole_groups));
-        if start < end { (start - group, end - start) } else { (0, 0) }
+        if start < end {
+            (start - group, end - start)
+        } else {
+            (0, 0)
+        }
     }
 }

@@ -67,9 +67,15 @@ impl Quad {
                 "{whole} cannot be divided so: it must be progressive, of an even size, not 4:2:0, and for 2si not 4:4:4 or RGB at 10 bits"
             );
         }
-        let link = VideoFormat { width: whole.width / 2, height: whole.height / 2, ..*whole };
-        let (kernels, line) =
-            ([Kernel::new(whole, layout)?, Kernel::new(&link, layout)?], vec![0; whole.line_groups() * group.bytes]);
+        let link = VideoFormat {
+            width: whole.width / 2,
+            height: whole.height / 2,
+            ..*whole
+        };
+        let (kernels, line) = (
+            [Kernel::new(whole, layout)?, Kernel::new(&link, layout)?],
+            vec![0; whole.line_groups() * group.bytes],
+        );
         Ok(Self {
             whole: *whole,
             link,
@@ -83,7 +89,11 @@ impl Quad {
     /// The first of the two links that hold a row, and its row in them.
     fn place(&self, row: usize) -> (usize, usize) {
         let height = self.link.height as usize;
-        if self.division == Division::Square { (row / height * 2, row % height) } else { (row % 2 * 2, row / 2) }
+        if self.division == Division::Square {
+            (row / height * 2, row % height)
+        } else {
+            (row % 2 * 2, row / 2)
+        }
     }
 
     fn deal(&mut self, splitting: bool) {

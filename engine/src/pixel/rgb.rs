@@ -10,8 +10,16 @@ pub struct RgbImage {
 }
 
 /// Shows `pixel(column, row, components)` each pixel of whole groups, with the row counted within the line.
-pub fn decode_groups(format: &VideoFormat, wire: &[u8], mut pixel: impl FnMut(usize, usize, [u16; 3])) {
-    let (order, (across, down), depth) = (format.sampling.order(), format.sampling.block(), usize::from(format.depth));
+pub fn decode_groups(
+    format: &VideoFormat,
+    wire: &[u8],
+    mut pixel: impl FnMut(usize, usize, [u16; 3]),
+) {
+    let (order, (across, down), depth) = (
+        format.sampling.order(),
+        format.sampling.block(),
+        usize::from(format.depth),
+    );
     let sample = |index: usize| {
         let window = wire
             .iter()
@@ -24,11 +32,18 @@ pub fn decode_groups(format: &VideoFormat, wire: &[u8], mut pixel: impl FnMut(us
     for block in 0..wire.len() * 8 / depth / order.len() {
         let (mut first, mut shared) = ([[0; 2]; 2], [0; 3]);
         for (index, &(component, dx, dy)) in order.iter().enumerate() {
-            *if component == 0 { &mut first[dy][dx] } else { &mut shared[component] } =
-                sample(block * order.len() + index);
+            *if component == 0 {
+                &mut first[dy][dx]
+            } else {
+                &mut shared[component]
+            } = sample(block * order.len() + index);
         }
         for (dx, dy) in (0..down).flat_map(|dy| (0..across).map(move |dx| (dx, dy))) {
-            pixel(block * across + dx, dy, [first[dy][dx], shared[1], shared[2]]);
+            pixel(
+                block * across + dx,
+                dy,
+                [first[dy][dx], shared[1], shared[2]],
+            );
         }
     }
 }
@@ -45,21 +60,38 @@ pub struct ToRgb {
 
 impl ToRgb {
     pub fn new(format: &VideoFormat) -> Self {
-        let (step, peak) = ((1u32 << (format.depth - 8)) as f32, ((1u32 << format.depth) - 1) as f32);
-        let (black, swing, chroma) =
-            if format.range == Range::Full { (0.0, peak, peak) } else { (16.0 * step, 219.0 * step, 224.0 * step) };
+        let (step, peak) = (
+            (1u32 << (format.depth - 8)) as f32,
+            ((1u32 << format.depth) - 1) as f32,
+        );
+        let (black, swing, chroma) = if format.range == Range::Full {
+            (0.0, peak, peak)
+        } else {
+            (16.0 * step, 219.0 * step, 224.0 * step)
+        };
         let (kr, kb) = format.colorimetry.luma_weights();
         let weights = (format.sampling != Sampling::Rgb).then_some((kr as f32, kb as f32));
-        Self { black, neutral: 128.0 * step, gains: (255.0 / swing, 255.0 / chroma), weights }
+        Self {
+            black,
+            neutral: 128.0 * step,
+            gains: (255.0 / swing, 255.0 / chroma),
+            weights,
+        }
     }
 
     #[inline]
     pub fn of(&self, components: [u16; 3]) -> [u8; 3] {
         let levels = components.map(|value| (f32::from(value) - self.black) * self.gains.0);
         let rgb = self.weights.map_or(levels, |(kr, kb)| {
-            let [y, cb, cr] =
-                [levels[0], f32::from(components[1]) - self.neutral, f32::from(components[2]) - self.neutral];
-            let (r, b) = (y + 2.0 * (1.0 - kr) * cr * self.gains.1, y + 2.0 * (1.0 - kb) * cb * self.gains.1);
+            let [y, cb, cr] = [
+                levels[0],
+                f32::from(components[1]) - self.neutral,
+                f32::from(components[2]) - self.neutral,
+            ];
+            let (r, b) = (
+                y + 2.0 * (1.0 - kr) * cr * self.gains.1,
+                y + 2.0 * (1.0 - kb) * cb * self.gains.1,
+            );
             [r, (y - kr * r - kb * b) / (1.0 - kr - kb), b]
         });
         rgb.map(|level| (level + 0.5) as u8)

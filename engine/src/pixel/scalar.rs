@@ -23,19 +23,31 @@ impl Scalar {
         Some(match layout {
             Layout::Pgroup | Layout::Uyvy => return None,
             Layout::V210 => Self::of::<V210>(),
-            Layout::Bgra => Self { pack: pack_bgra, unpack: unpack_bgra },
+            Layout::Bgra => Self {
+                pack: pack_bgra,
+                unpack: unpack_bgra,
+            },
             Layout::R210 => Self::of::<R210>(),
             Layout::R12l => Self::of::<R12<0>>(),
             Layout::R12b => Self::of::<R12<3>>(),
-            Layout::Planar(Sampling::Yuv420, depth) => planar::<{ Sampling::Yuv420 as usize }>(depth),
-            Layout::Planar(Sampling::Yuv422, depth) => planar::<{ Sampling::Yuv422 as usize }>(depth),
-            Layout::Planar(Sampling::Yuv444, depth) => planar::<{ Sampling::Yuv444 as usize }>(depth),
+            Layout::Planar(Sampling::Yuv420, depth) => {
+                planar::<{ Sampling::Yuv420 as usize }>(depth)
+            }
+            Layout::Planar(Sampling::Yuv422, depth) => {
+                planar::<{ Sampling::Yuv422 as usize }>(depth)
+            }
+            Layout::Planar(Sampling::Yuv444, depth) => {
+                planar::<{ Sampling::Yuv444 as usize }>(depth)
+            }
             Layout::Planar(Sampling::Rgb, depth) => planar::<{ Sampling::Rgb as usize }>(depth),
         })
     }
 
     fn of<S: Samples>() -> Self {
-        Self { pack: pack::<S>, unpack: unpack::<S> }
+        Self {
+            pack: pack::<S>,
+            unpack: unpack::<S>,
+        }
     }
 }
 
@@ -70,7 +82,12 @@ trait Samples {
         let (component, dx, dy) = order[sample % order.len()];
         let block = group * (Self::GROUP_SAMPLES / order.len()) + sample / order.len();
         let index = group * Self::GROUP_SAMPLES + sample;
-        let place = Place { component, x: block * across + dx, y: line * down + dy, index };
+        let place = Place {
+            component,
+            x: block * across + dx,
+            y: line * down + dy,
+            index,
+        };
         (place, (Self::GROUP_SAMPLES - 1 - sample) * Self::DEPTH)
     }
 }
@@ -89,9 +106,17 @@ fn pack<S: Samples>(geometry: &Geometry, frame: &[u8], line: usize, first: usize
     }
 }
 
-fn unpack<S: Samples>(geometry: &Geometry, wire: &[u8], frame: &mut [u8], line: usize, first: usize) {
+fn unpack<S: Samples>(
+    geometry: &Geometry,
+    wire: &[u8],
+    frame: &mut [u8],
+    line: usize,
+    first: usize,
+) {
     for (group, bytes) in (first..).zip(wire.chunks_exact(S::GROUP_BYTES)) {
-        let bits = bytes.iter().fold(0, |bits, &byte| bits << 8 | u128::from(byte));
+        let bits = bytes
+            .iter()
+            .fold(0, |bits, &byte| bits << 8 | u128::from(byte));
         for sample in 0..S::GROUP_SAMPLES {
             let (place, shift) = S::locate(line, group, sample);
             if place.x < geometry.width {
@@ -103,14 +128,23 @@ fn unpack<S: Samples>(geometry: &Geometry, wire: &[u8], frame: &mut [u8], line: 
 
 fn pack_bgra(geometry: &Geometry, frame: &[u8], line: usize, first: usize, wire: &mut [u8]) {
     let wire = wire.as_chunks_mut().0;
-    let pixels = frame[geometry.planes[0].row(line) + first * 4..][..wire.len() * 4].as_chunks().0;
-    wire.iter_mut().zip(pixels).for_each(|(wire, &[b, g, r, _])| *wire = [r, g, b]);
+    let pixels = frame[geometry.planes[0].row(line) + first * 4..][..wire.len() * 4]
+        .as_chunks()
+        .0;
+    wire.iter_mut()
+        .zip(pixels)
+        .for_each(|(wire, &[b, g, r, _])| *wire = [r, g, b]);
 }
 
 fn unpack_bgra(geometry: &Geometry, wire: &[u8], frame: &mut [u8], line: usize, first: usize) {
     let wire = wire.as_chunks().0;
-    let pixels = frame[geometry.planes[0].row(line) + first * 4..][..wire.len() * 4].as_chunks_mut().0;
-    pixels.iter_mut().zip(wire).for_each(|(pixel, &[r, g, b])| *pixel = [b, g, r, 255]);
+    let pixels = frame[geometry.planes[0].row(line) + first * 4..][..wire.len() * 4]
+        .as_chunks_mut()
+        .0;
+    pixels
+        .iter_mut()
+        .zip(wire)
+        .for_each(|(pixel, &[r, g, b])| *pixel = [b, g, r, 255]);
 }
 
 #[inline(always)]
@@ -133,7 +167,8 @@ impl Samples for V210 {
 
     #[inline(always)]
     fn get(geometry: &Geometry, frame: &[u8], Place { y, index, .. }: Place) -> u32 {
-        u32::from_le_bytes(word(frame, geometry.planes[0].row(y) + index / 3 * 4)) >> (index % 3 * 10)
+        u32::from_le_bytes(word(frame, geometry.planes[0].row(y) + index / 3 * 4))
+            >> (index % 3 * 10)
     }
 
     #[inline(always)]
@@ -151,14 +186,31 @@ impl Samples for R210 {
     const DEPTH: usize = 10;
 
     #[inline(always)]
-    fn get(geometry: &Geometry, frame: &[u8], Place { component, x, y, .. }: Place) -> u32 {
+    fn get(
+        geometry: &Geometry,
+        frame: &[u8],
+        Place {
+            component, x, y, ..
+        }: Place,
+    ) -> u32 {
         u32::from_be_bytes(word(frame, geometry.planes[0].row(y) + x * 4)) >> (20 - component * 10)
     }
 
     #[inline(always)]
-    fn put(geometry: &Geometry, frame: &mut [u8], Place { component, x, y, .. }: Place, value: u32) {
+    fn put(
+        geometry: &Geometry,
+        frame: &mut [u8],
+        Place {
+            component, x, y, ..
+        }: Place,
+        value: u32,
+    ) {
         let at = geometry.planes[0].row(y) + x * 4;
-        let new = replace_ten(u32::from_be_bytes(word(frame, at)), 20 - component * 10, value);
+        let new = replace_ten(
+            u32::from_be_bytes(word(frame, at)),
+            20 - component * 10,
+            value,
+        );
         frame[at..at + 4].copy_from_slice(&new.to_be_bytes());
     }
 }
@@ -188,7 +240,8 @@ impl<const SWAP: usize> Samples for R12<SWAP> {
     #[inline(always)]
     fn put(geometry: &Geometry, frame: &mut [u8], place: Place, value: u32) {
         let (low, high, shift) = Self::window(geometry, place);
-        let new = u16::from_le_bytes([frame[low], frame[high]]) & !(0xfff << shift) | (value as u16) << shift;
+        let new = u16::from_le_bytes([frame[low], frame[high]]) & !(0xfff << shift)
+            | (value as u16) << shift;
         [frame[low], frame[high]] = new.to_le_bytes();
     }
 }
@@ -199,8 +252,17 @@ impl<const SAMPLING: usize, const DEPTH: usize> Planar<SAMPLING, DEPTH> {
     const BYTES: usize = DEPTH.div_ceil(8);
 
     #[inline(always)]
-    fn offset(geometry: &Geometry, Place { component, x, y, .. }: Place) -> usize {
-        let (across, down) = if component == 0 { (1, 1) } else { Sampling::ALL[SAMPLING].block() };
+    fn offset(
+        geometry: &Geometry,
+        Place {
+            component, x, y, ..
+        }: Place,
+    ) -> usize {
+        let (across, down) = if component == 0 {
+            (1, 1)
+        } else {
+            Sampling::ALL[SAMPLING].block()
+        };
         geometry.planes[component].row(y / down) + x / across * Self::BYTES
     }
 }
@@ -212,12 +274,14 @@ impl<const SAMPLING: usize, const DEPTH: usize> Samples for Planar<SAMPLING, DEP
     #[inline(always)]
     fn get(geometry: &Geometry, frame: &[u8], place: Place) -> u32 {
         let mut bytes = [0; 4];
-        bytes[..Self::BYTES].copy_from_slice(&frame[Self::offset(geometry, place)..][..Self::BYTES]);
+        bytes[..Self::BYTES]
+            .copy_from_slice(&frame[Self::offset(geometry, place)..][..Self::BYTES]);
         u32::from_le_bytes(bytes)
     }
 
     #[inline(always)]
     fn put(geometry: &Geometry, frame: &mut [u8], place: Place, value: u32) {
-        frame[Self::offset(geometry, place)..][..Self::BYTES].copy_from_slice(&value.to_le_bytes()[..Self::BYTES]);
+        frame[Self::offset(geometry, place)..][..Self::BYTES]
+            .copy_from_slice(&value.to_le_bytes()[..Self::BYTES]);
     }
 }

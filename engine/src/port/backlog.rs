@@ -26,14 +26,36 @@ pub struct Backlog {
 }
 
 impl Backlog {
-    pub fn keep(&mut self, path: usize, &Datagram { source, destination, mut payload, .. }: &Datagram, time: Nanos) {
-        if self.overflowed || self.bytes.len() + self.entries.len() * size_of::<Entry>() > MAX_BYTES {
-            *self = Self { overflowed: true, ..Self::default() };
+    pub fn keep(
+        &mut self,
+        path: usize,
+        &Datagram {
+            source,
+            destination,
+            mut payload,
+            ..
+        }: &Datagram,
+        time: Nanos,
+    ) {
+        if self.overflowed || self.bytes.len() + self.entries.len() * size_of::<Entry>() > MAX_BYTES
+        {
+            *self = Self {
+                overflowed: true,
+                ..Self::default()
+            };
             return;
         }
         let start = self.bytes.len();
-        payload.read(payload.len(), 1, |_, part| self.bytes.extend_from_slice(part));
-        self.entries.push(Entry { path, source, destination, time, bytes: start..self.bytes.len() });
+        payload.read(payload.len(), 1, |_, part| {
+            self.bytes.extend_from_slice(part)
+        });
+        self.entries.push(Entry {
+            path,
+            source,
+            destination,
+            time,
+            bytes: start..self.bytes.len(),
+        });
     }
 
     pub fn has_overflowed(&self) -> bool {
@@ -46,11 +68,22 @@ impl Backlog {
 
     /// The next packet with its path and time. Nothing is freed.
     pub fn take(&mut self) -> Option<(usize, Datagram<'_>, Nanos)> {
-        let &Entry { path, source, destination, time, ref bytes } = self.entries.get(self.next)?;
+        let &Entry {
+            path,
+            source,
+            destination,
+            time,
+            ref bytes,
+        } = self.entries.get(self.next)?;
         self.next += 1;
         Some((
             path,
-            Datagram { source, destination, payload: Gather::whole(&self.bytes[bytes.clone()]), missing: 0 },
+            Datagram {
+                source,
+                destination,
+                payload: Gather::whole(&self.bytes[bytes.clone()]),
+                missing: 0,
+            },
             time,
         ))
     }

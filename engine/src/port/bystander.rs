@@ -37,7 +37,9 @@ impl Sightings {
         };
         match self.0.iter().position(|entry| entry.0 == seen) {
             Some(index) => self.0[index].1 += 1,
-            None => self.0.extend((self.0.len() < MAX_FLOWS).then_some((seen, 1))),
+            None => self
+                .0
+                .extend((self.0.len() < MAX_FLOWS).then_some((seen, 1))),
         }
     }
 
@@ -45,14 +47,25 @@ impl Sightings {
     pub fn flows(&self) -> Vec<Sighting> {
         let mut flows = self.0.clone();
         flows.sort_by_key(|entry| std::cmp::Reverse(entry.1));
-        flows.into_iter().filter(|entry| entry.1 > 1).map(|entry| entry.0).collect()
+        flows
+            .into_iter()
+            .filter(|entry| entry.1 > 1)
+            .map(|entry| entry.0)
+            .collect()
     }
 }
 
 impl fmt::Display for Sighting {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "to {} from {} with payload type {}", self.destination, self.source, self.payload_type)?;
-        let links = self.interface.and_then(|_| Link::all().ok()).unwrap_or_default();
+        write!(
+            f,
+            "to {} from {} with payload type {}",
+            self.destination, self.source, self.payload_type
+        )?;
+        let links = self
+            .interface
+            .and_then(|_| Link::all().ok())
+            .unwrap_or_default();
         links
             .iter()
             .find(|link| Some(link.index as usize) == self.interface)
@@ -69,18 +82,30 @@ pub struct Bystander {
 impl Bystander {
     /// `None` without `CAP_NET_RAW`.
     pub fn open() -> Option<Self> {
-        let socket =
-            Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), Some(i32::from(IPV4.to_be()).into())).ok()?;
-        Some(Self { socket, sightings: Sightings::default() })
+        let socket = Socket::new(
+            Domain::PACKET,
+            Type::DGRAM.nonblocking(),
+            Some(i32::from(IPV4.to_be()).into()),
+        )
+        .ok()?;
+        Some(Self {
+            socket,
+            sightings: Sightings::default(),
+        })
     }
 
     /// Looks at some of what has come, without waiting.
     pub fn look(&mut self) {
         let mut headers = [0; 128];
         for _ in 0..256 {
-            let Ok((len, from)) = recvfrom::<LinkAddr>(self.socket.as_raw_fd(), &mut headers) else { return };
-            if let Some(datagram) = Datagram::from_ether_type(IPV4, Gather::whole(&headers[..len])) {
-                self.sightings.note(&datagram, from.map(|from| from.ifindex()));
+            let Ok((len, from)) = recvfrom::<LinkAddr>(self.socket.as_raw_fd(), &mut headers)
+            else {
+                return;
+            };
+            if let Some(datagram) = Datagram::from_ether_type(IPV4, Gather::whole(&headers[..len]))
+            {
+                self.sightings
+                    .note(&datagram, from.map(|from| from.ifindex()));
             }
         }
     }

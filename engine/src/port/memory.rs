@@ -30,7 +30,10 @@ pub struct MemoryOut {
 
 impl Default for MemoryOut {
     fn default() -> Self {
-        Self { info: PortInfo::of(Backend::Null), packets: Vec::new() }
+        Self {
+            info: PortInfo::of(Backend::Null),
+            packets: Vec::new(),
+        }
     }
 }
 
@@ -42,8 +45,13 @@ impl SendPort for MemoryOut {
     fn packet(&mut self, header: &Template, due: Nanos, len: usize) -> Option<Scatter<'_>> {
         let mut ethernet = vec![0; header.size() + len];
         header.write(len, &mut ethernet);
-        self.packets.push(Packet { time: due, ethernet });
-        Some(Scatter::whole(&mut self.packets.last_mut()?.ethernet[header.size()..]))
+        self.packets.push(Packet {
+            time: due,
+            ethernet,
+        });
+        Some(Scatter::whole(
+            &mut self.packets.last_mut()?.ethernet[header.size()..],
+        ))
     }
 
     fn flush(&mut self) -> bool {
@@ -69,8 +77,15 @@ impl Faults {
     pub fn apply(&self, packets: &[Packet]) -> Vec<Packet> {
         let (mut random, mut arrived) = (fastrand::Rng::with_seed(self.seed), Vec::new());
         for packet in packets {
-            let copies = if random.f64() < self.loss { 0 } else { 1 + usize::from(random.f64() < self.duplication) };
-            let copy = |_| Packet { time: packet.time + self.delay + random.i64(0..=self.jitter), ..packet.clone() };
+            let copies = if random.f64() < self.loss {
+                0
+            } else {
+                1 + usize::from(random.f64() < self.duplication)
+            };
+            let copy = |_| Packet {
+                time: packet.time + self.delay + random.i64(0..=self.jitter),
+                ..packet.clone()
+            };
             arrived.extend((0..copies).map(copy));
         }
         arrived.sort_by_key(|packet| packet.time);

@@ -61,8 +61,22 @@ pub struct PortInfo {
 
 impl PortInfo {
     pub fn of(backend: Backend) -> Self {
-        let (source, marking, fit) = (([0; 6], Ipv4Addr::LOCALHOST), Marking::default(), Fit::default());
-        Self { backend, link: None, zero_copy: false, pages: None, queues: 1, busy_poll: false, marking, fit, source }
+        let (source, marking, fit) = (
+            ([0; 6], Ipv4Addr::LOCALHOST),
+            Marking::default(),
+            Fit::default(),
+        );
+        Self {
+            backend,
+            link: None,
+            zero_copy: false,
+            pages: None,
+            queues: 1,
+            busy_poll: false,
+            marking,
+            fit,
+            source,
+        }
     }
 
     pub fn interface(&self) -> Option<&str> {
@@ -96,7 +110,10 @@ pub trait SendPort: Send {
 
     /// Why that is.
     fn failure(&self) -> Error {
-        Error::failed(format!("the interface {} has gone", self.info().interface().unwrap_or_default()))
+        Error::failed(format!(
+            "the interface {} has gone",
+            self.info().interface().unwrap_or_default()
+        ))
     }
 }
 
@@ -165,13 +182,26 @@ impl fmt::Display for Backend {
 impl fmt::Display for PortInfo {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         f.write_str(
-            ["AF_XDP", "UDP sockets", "null (packets are built and discarded)", "capture file"][self.backend as usize],
+            [
+                "AF_XDP",
+                "UDP sockets",
+                "null (packets are built and discarded)",
+                "capture file",
+            ][self.backend as usize],
         )?;
         if let Some(interface) = self.interface() {
             write!(f, " on {interface}")?;
         }
         if let Some(pages) = self.pages {
-            write!(f, ", {}, buffers in {pages}", if self.zero_copy { "zero-copy" } else { "copy mode" })?;
+            write!(
+                f,
+                ", {}, buffers in {pages}",
+                if self.zero_copy {
+                    "zero-copy"
+                } else {
+                    "copy mode"
+                }
+            )?;
         }
         if self.queues > 1 {
             write!(f, ", {} queues", self.queues)?;

@@ -16,7 +16,14 @@ pub struct NullOut {
 
 impl NullOut {
     pub fn new(marking: Marking) -> Self {
-        Self { info: PortInfo { marking, ..PortInfo::of(Backend::Null) }, ring: vec![0; RING_BYTES], at: 0 }
+        Self {
+            info: PortInfo {
+                marking,
+                ..PortInfo::of(Backend::Null)
+            },
+            ring: vec![0; RING_BYTES],
+            at: 0,
+        }
     }
 }
 
@@ -27,7 +34,11 @@ impl SendPort for NullOut {
 
     fn packet(&mut self, header: &Template, _: Nanos, len: usize) -> Option<Scatter<'_>> {
         let total = header.size() + len;
-        let start = if self.at + total > RING_BYTES { 0 } else { self.at };
+        let start = if self.at + total > RING_BYTES {
+            0
+        } else {
+            self.at
+        };
         self.at = (start + total).next_multiple_of(64);
         let mut packet = Scatter::whole(&mut self.ring[start..start + total]);
         header.write(len, packet.take(header.size()));

@@ -23,7 +23,11 @@ fn port_of(path: usize, ports: usize) -> usize {
 fn next_mac(port: &PortInfo, to: Ipv4Addr) -> Result<Option<Mac>> {
     match port.backend {
         _ if to.is_multicast() => Ok(Some(multicast_mac(to))),
-        Backend::Xdp => Route::to(to, Some(&Link::named(port.interface().unwrap_or_default())?))?.next_mac(),
+        Backend::Xdp => Route::to(
+            to,
+            Some(&Link::named(port.interface().unwrap_or_default())?),
+        )?
+        .next_mac(),
         // Made up, and locally administered.
         _ => Ok(Some([2, 0, 0, 0, 0, 2])),
     }
@@ -35,8 +39,12 @@ impl Routing {
         let (start, paths) = (clock::steady(), description.first_paths()?.len());
         loop {
             let (routing, silent) = Self::resolve(description, ports, None)?;
-            let Some((path, address)) = silent.first() else { return Ok(routing) };
-            let name = ports[port_of(*path, ports.len())].interface().unwrap_or_default();
+            let Some((path, address)) = silent.first() else {
+                return Ok(routing);
+            };
+            let name = ports[port_of(*path, ports.len())]
+                .interface()
+                .unwrap_or_default();
             let has_spare = paths == 2 && silent.iter().all(|other| other.0 == *path);
             match clock::steady() - start {
                 SECOND.. if has_spare => {
@@ -46,7 +54,9 @@ impl Routing {
                     return Ok(routing);
                 }
                 waited if waited > 4 * SECOND => {
-                    fail!("{address} does not answer ARP on {name}; check the address and the cable")
+                    fail!(
+                        "{address} does not answer ARP on {name}; check the address and the cable"
+                    )
                 }
                 _ => clock::sleep(10 * MILLISECOND),
             }
@@ -55,7 +65,10 @@ impl Routing {
 
     /// New headers, if a next hop has changed. It does not wait.
     pub fn refreshed(&self, description: &Description, ports: &[PortInfo]) -> Option<Self> {
-        Self::resolve(description, ports, Some(self)).ok().map(|resolved| resolved.0).filter(|new| new != self)
+        Self::resolve(description, ports, Some(self))
+            .ok()
+            .map(|resolved| resolved.0)
+            .filter(|new| new != self)
     }
 
     /// Each flow is sent from the port number that it goes to. Also returns the paths and addresses that are silent.
@@ -68,13 +81,18 @@ impl Routing {
         for (kind, transport) in description.transports() {
             for (index, path) in transport.paths.iter().enumerate() {
                 let (port, to) = (&ports[port_of(index, ports.len())], path.destination);
-                let (from, mac) =
-                    ((port.source.0, SocketAddrV4::new(port.source.1, to.port())), next_mac(port, *to.ip())?);
+                let (from, mac) = (
+                    (port.source.0, SocketAddrV4::new(port.source.1, to.port())),
+                    next_mac(port, *to.ip())?,
+                );
                 silent.extend(mac.is_none().then_some((index, *to.ip())));
-                let kept = old.filter(|_| mac.is_none()).and_then(|old| old.0[kind as usize].get(index).cloned());
+                let kept = old
+                    .filter(|_| mac.is_none())
+                    .and_then(|old| old.0[kind as usize].get(index).cloned());
                 // A switch drops what is addressed to the port that it came from, and would flood an unknown address.
-                routing.0[kind as usize]
-                    .push(kept.unwrap_or_else(|| Template::new(from, (mac.unwrap_or(from.0), to), port.marking)));
+                routing.0[kind as usize].push(kept.unwrap_or_else(|| {
+                    Template::new(from, (mac.unwrap_or(from.0), to), port.marking)
+                }));
             }
         }
         Ok((routing, silent))
@@ -92,7 +110,11 @@ pub struct Outgoing<P: ?Sized = dyn SendPort> {
 
 impl<P: SendPort + ?Sized> Outgoing<P> {
     pub fn new(ports: Vec<Box<P>>) -> Self {
-        Self { ports, scratch: vec![0; EXTENDED_UDP], missed: [0; 2] }
+        Self {
+            ports,
+            scratch: vec![0; EXTENDED_UDP],
+            missed: [0; 2],
+        }
     }
 
     pub fn infos(&self) -> Vec<PortInfo> {
@@ -101,17 +123,27 @@ impl<P: SendPort + ?Sized> Outgoing<P> {
 
     /// Dropping the outlet completes its last packet.
     pub fn outlet<'a>(&'a mut self, routing: &'a Routing) -> Through<'a, P> {
-        Through { outgoing: self, routing, packed: None }
+        Through {
+            outgoing: self,
+            routing,
+            packed: None,
+        }
     }
 
     /// Returns false while any port has packets that have yet to leave.
     pub fn flush(&mut self) -> bool {
-        self.ports.iter_mut().fold(true, |drained, port| port.flush() & drained)
+        self.ports
+            .iter_mut()
+            .fold(true, |drained, port| port.flush() & drained)
     }
 
     /// An error once no path can ever send again.
     pub fn check(&mut self) -> Result<()> {
-        if self.ports.iter_mut().any(|port| port.is_alive()) { Ok(()) } else { Err(self.ports[0].failure()) }
+        if self.ports.iter_mut().any(|port| port.is_alive()) {
+            Ok(())
+        } else {
+            Err(self.ports[0].failure())
+        }
     }
 
     /// Packets that did not leave on each path.
@@ -130,12 +162,20 @@ pub struct Through<'a, P: SendPort + ?Sized> {
 impl<P: SendPort + ?Sized> Through<'_, P> {
     #[inline]
     fn copy_out(&mut self) {
-        let Some((headers, due, len)) = self.packed.take() else { return };
-        let Outgoing { ports, scratch, missed } = self.outgoing;
+        let Some((headers, due, len)) = self.packed.take() else {
+            return;
+        };
+        let Outgoing {
+            ports,
+            scratch,
+            missed,
+        } = self.outgoing;
         for (path, header) in headers.iter().enumerate() {
             let index = port_of(path, ports.len());
             match ports[index].packet(header, due, len) {
-                Some(mut room) => room.fill(len, 1, |at, bytes| bytes.copy_from_slice(&scratch[at..at + bytes.len()])),
+                Some(mut room) => room.fill(len, 1, |at, bytes| {
+                    bytes.copy_from_slice(&scratch[at..at + bytes.len()])
+                }),
                 None => missed[path] += 1,
             }
         }

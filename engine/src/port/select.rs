@@ -32,11 +32,22 @@ pub struct Network {
 
 impl Network {
     pub(super) fn link(&self, path: usize) -> Result<Option<Link>> {
-        let Some(name) = self.interfaces.get(path).or(self.interfaces.last()) else { return Ok(None) };
-        let spare = self.interfaces.iter().any(|other| other != name && Link::usable(other).is_ok());
-        let link = if spare { Link::named(name)? } else { Link::usable(name)? };
+        let Some(name) = self.interfaces.get(path).or(self.interfaces.last()) else {
+            return Ok(None);
+        };
+        let spare = self
+            .interfaces
+            .iter()
+            .any(|other| other != name && Link::usable(other).is_ok());
+        let link = if spare {
+            Link::named(name)?
+        } else {
+            Link::usable(name)?
+        };
         if !link.up {
-            log::warn!("ALARM: {name} is down, so the stream depends on the other path until it is up");
+            log::warn!(
+                "ALARM: {name} is down, so the stream depends on the other path until it is up"
+            );
         }
         Ok(Some(link))
     }
@@ -54,7 +65,9 @@ impl Network {
     /// `None` means that UDP is to be used instead.
     pub(super) fn try_xdp<P>(&self, open: impl FnOnce() -> Result<P>) -> Result<Option<P>> {
         match self.choice {
-            Choice::Xdp => open().map(Some).map_err(|error| error.within("cannot use AF_XDP")),
+            Choice::Xdp => open()
+                .map(Some)
+                .map_err(|error| error.within("cannot use AF_XDP")),
             Choice::Auto => Ok(open()
                 .inspect(|_| log::info!("using AF_XDP, the fastest port that works here"))
                 .inspect_err(|error| log::info!("using UDP, not AF_XDP: {error}"))
@@ -67,9 +80,16 @@ impl Network {
     pub fn origins(&self, description: &Description) -> Result<Vec<(Mac, Ipv4Addr)>> {
         let origin = |(index, path): (usize, &crate::wire::sdp::Path)| {
             let route = Route::to(*path.destination.ip(), self.link(index)?.as_ref());
-            Ok(route.map_or(([0; 6], Ipv4Addr::UNSPECIFIED), |route| (route.link.mac, route.source)))
+            Ok(route.map_or(([0; 6], Ipv4Addr::UNSPECIFIED), |route| {
+                (route.link.mac, route.source)
+            }))
         };
-        description.first_paths()?.iter().enumerate().map(origin).collect()
+        description
+            .first_paths()?
+            .iter()
+            .enumerate()
+            .map(origin)
+            .collect()
     }
 
     /// Ports for this description and others like it. Each core that sends takes a `queue` of its own.
@@ -79,20 +99,31 @@ impl Network {
         for (index, path) in paths.iter().enumerate() {
             let link = self.link(index)?;
             routes.extend(
-                (self.choice != Choice::Null).then(|| Route::to(*path.destination.ip(), link.as_ref())).transpose()?,
+                (self.choice != Choice::Null)
+                    .then(|| Route::to(*path.destination.ip(), link.as_ref()))
+                    .transpose()?,
             );
         }
         routes.dedup_by_key(|route| route.link.index);
         if routes.is_empty() {
             return Ok(Outgoing::new(
-                paths.iter().map(|_| Box::new(NullOut::new(self.marking)) as Box<dyn SendPort>).collect(),
+                paths
+                    .iter()
+                    .map(|_| Box::new(NullOut::new(self.marking)) as Box<dyn SendPort>)
+                    .collect(),
             ));
         }
         // Before a program is attached, which may reset the link.
-        let ((packets, bytes), copies) = (traffic(description, Fit::default()), (paths.len() / routes.len()) as f64);
-        routes
-            .iter()
-            .try_for_each(|route| route.link.carry(Load { packets: packets * copies, bytes: bytes * copies }))?;
+        let ((packets, bytes), copies) = (
+            traffic(description, Fit::default()),
+            (paths.len() / routes.len()) as f64,
+        );
+        routes.iter().try_for_each(|route| {
+            route.link.carry(Load {
+                packets: packets * copies,
+                bytes: bytes * copies,
+            })
+        })?;
         let open = |route: &Route| -> Result<Box<dyn SendPort>> {
             let xdp = self.try_xdp(|| {
                 if route.local {
@@ -106,6 +137,10 @@ impl Network {
                 None => Box::new(UdpOut::open(route, self.marking)?),
             })
         };
-        routes.iter().map(open).collect::<Result<_>>().map(Outgoing::new)
+        routes
+            .iter()
+            .map(open)
+            .collect::<Result<_>>()
+            .map(Outgoing::new)
     }
 }

@@ -7,7 +7,9 @@ use crate::wire::sdp::Path;
 use crate::wire::{Gather, udp::Datagram};
 use crate::{Context, Result, fail};
 use nix::errno::Errno;
-use nix::sys::socket::{self as sys, ControlMessageOwned, LinkAddr, MsgFlags, SockaddrLike, sockopt};
+use nix::sys::socket::{
+    self as sys, ControlMessageOwned, LinkAddr, MsgFlags, SockaddrLike, sockopt,
+};
 use socket2::{Domain, Socket, Type};
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::{io::IoSliceMut, os::fd::AsRawFd};
@@ -33,9 +35,16 @@ impl Tap {
     #[allow(unsafe_code)]
     pub fn open(link: &Link, groups: &[Ipv4Addr]) -> Result<Self> {
         let framed = link.ethernet || link.name == "lo";
-        let Ok(socket) = Socket::new(Domain::PACKET, if framed { Type::RAW } else { Type::DGRAM }.nonblocking(), None)
-        else {
-            fail!("watching {} needs root, or `{}`", link.name, setcap_command());
+        let Ok(socket) = Socket::new(
+            Domain::PACKET,
+            if framed { Type::RAW } else { Type::DGRAM }.nonblocking(),
+            None,
+        ) else {
+            fail!(
+                "watching {} needs root, or `{}`",
+                link.name,
+                setcap_command()
+            );
         };
         let doing = format!("cannot watch {}", link.name);
         if sys::setsockopt(&socket, sockopt::RcvBufForce, &BUFFER).is_err() {
@@ -43,7 +52,12 @@ impl Tap {
         }
         sys::setsockopt(&socket, sockopt::ReceiveTimestampns, &true).or_failed(&doing)?;
         // Loopback would show each packet twice, going and coming.
-        let protocol = (if link.ethernet { libc::ETH_P_ALL } else { libc::ETH_P_IP } as u16).to_be();
+        let protocol = (if link.ethernet {
+            libc::ETH_P_ALL
+        } else {
+            libc::ETH_P_IP
+        } as u16)
+            .to_be();
         let (family, sll_ifindex) = (libc::AF_PACKET as u16, link.index as i32);
         let raw = libc::sockaddr_ll {
             sll_family: family,
@@ -63,7 +77,13 @@ impl Tap {
         // SAFETY: each pointer is to a whole value of the type and size that is stated.
         let address = unsafe {
             let on = libc::c_int::from(framed);
-            libc::setsockopt(socket.as_raw_fd(), libc::SOL_PACKET, libc::PACKET_VNET_HDR, (&raw const on).cast(), 4);
+            libc::setsockopt(
+                socket.as_raw_fd(),
+                libc::SOL_PACKET,
+                libc::PACKET_VNET_HDR,
+                (&raw const on).cast(),
+                4,
+            );
             libc::setsockopt(
                 socket.as_raw_fd(),
                 libc::SOL_PACKET,
@@ -73,14 +93,27 @@ impl Tap {
             );
             LinkAddr::from_raw((&raw const raw).cast(), Some(size_of_val(&raw) as _))
         };
-        address.ok_or(Errno::EINVAL).and_then(|address| sys::bind(socket.as_raw_fd(), &address)).or_failed(&doing)?;
+        address
+            .ok_or(Errno::EINVAL)
+            .and_then(|address| sys::bind(socket.as_raw_fd(), &address))
+            .or_failed(&doing)?;
         let join = |&group: &Ipv4Addr| {
             let holder = Socket::new(Domain::IPV4, Type::DGRAM, None).or_failed(&doing)?;
-            socket::join(&holder, &Path { destination: SocketAddrV4::new(group, 0), sources: Vec::new() }, link)
-                .map(|()| holder)
+            socket::join(
+                &holder,
+                &Path {
+                    destination: SocketAddrV4::new(group, 0),
+                    sources: Vec::new(),
+                },
+                link,
+            )
+            .map(|()| holder)
         };
         let (info, memberships) = (
-            PortInfo { link: Some(link.clone()), ..PortInfo::of(Backend::Udp) },
+            PortInfo {
+                link: Some(link.clone()),
+                ..PortInfo::of(Backend::Udp)
+            },
             groups.iter().map(join).collect::<Result<_>>()?,
         );
         Ok(Self {
@@ -109,26 +142,57 @@ impl ReceivePort for Tap {
             MsgFlags::empty(),
         ) {
             // The last is a batch of a kind that the kernel cannot describe, which is not UDP since Linux 6.2.
-            Err(Errno::EAGAIN | Errno::EINTR | Errno::ENETDOWN | Errno::EINVAL) => return Ok(Polled::Idle),
+            Err(Errno::EAGAIN | Errno::EINTR | Errno::ENETDOWN | Errno::EINVAL) => {
+                return Ok(Polled::Idle);
+            }
             received => received.or_failed("cannot watch the interface")?,
         };
-        let stamp = message.cmsgs().into_iter().flatten().find_map(|item| match item {
-            ControlMessageOwned::ScmTimestampns(at) => Some(at.tv_sec() * SECOND + at.tv_nsec() + self.tai_offset),
-            _ => None,
-        });
-        let (len, ether_type) = (message.bytes, message.address.map_or(0, |from| u16::from_be(from.protocol())));
+        let stamp = message
+            .cmsgs()
+            .into_iter()
+            .flatten()
+            .find_map(|item| match item {
+                ControlMessageOwned::ScmTimestampns(at) => {
+                    Some(at.tv_sec() * SECOND + at.tv_nsec() + self.tai_offset)
+                }
+                _ => None,
+            });
+        let (len, ether_type) = (
+            message.bytes,
+            message
+                .address
+                .map_or(0, |from| u16::from_be(from.protocol())),
+        );
         let (bytes, time) = (&self.buffer[..len], stamp.unwrap_or_else(clock::tai));
-        let (whole, each) = match bytes.split_first_chunk::<OFFLOAD_HEADER>().filter(|_| self.framed) {
+        let (whole, each) = match bytes
+            .split_first_chunk::<OFFLOAD_HEADER>()
+            .filter(|_| self.framed)
+        {
             Some((&[_, kind, _, _, low, high, ..], frame)) => {
-                let each = (kind == UDP_BATCH).then_some(usize::from(u16::from_ne_bytes([low, high])));
-                (Datagram::from_ethernet(Gather::whole(frame)), each.filter(|&each| each > 0))
+                let each =
+                    (kind == UDP_BATCH).then_some(usize::from(u16::from_ne_bytes([low, high])));
+                (
+                    Datagram::from_ethernet(Gather::whole(frame)),
+                    each.filter(|&each| each > 0),
+                )
             }
-            None => (Datagram::from_ether_type(ether_type, Gather::whole(bytes)), None),
+            None => (
+                Datagram::from_ether_type(ether_type, Gather::whole(bytes)),
+                None,
+            ),
         };
         match (whole, each) {
             (Some(batch), Some(each)) => {
                 let parts = batch.payload.head().chunks(each);
-                parts.for_each(|part| deliver(&Datagram { payload: Gather::whole(part), ..batch }, time));
+                parts.for_each(|part| {
+                    deliver(
+                        &Datagram {
+                            payload: Gather::whole(part),
+                            ..batch
+                        },
+                        time,
+                    )
+                });
             }
             _ => whole.iter().for_each(|datagram| deliver(datagram, time)),
         }
@@ -136,6 +200,9 @@ impl ReceivePort for Tap {
     }
 
     fn drops(&self) -> PortDrops {
-        PortDrops { overflow: socket::overflows(&self.socket), ..PortDrops::default() }
+        PortDrops {
+            overflow: socket::overflows(&self.socket),
+            ..PortDrops::default()
+        }
     }
 }

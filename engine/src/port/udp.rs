@@ -47,7 +47,10 @@ pub struct UdpOut {
 impl UdpOut {
     pub fn open(route: &Route, marking: Marking) -> Result<Self> {
         let name = &route.link.name;
-        if let Some(id) = marking.vlan.filter(|&id| route.link.vlan.is_none_or(|vlan| vlan.1 != id)) {
+        if let Some(id) = marking
+            .vlan
+            .filter(|&id| route.link.vlan.is_none_or(|vlan| vlan.1 != id))
+        {
             refuse!(
                 "a UDP socket cannot tag its packets; use AF_XDP, or --iface on a VLAN interface from `ip link add link {name} name {name}.{id} type vlan id {id}`"
             );
@@ -65,10 +68,24 @@ impl UdpOut {
             Ok(socket)
         };
         let socket = open().or_failed(format_args!("cannot send on {name}"))?;
-        let (link, fit) = (Some(route.link.clone()), Fit { equal_sizes: true, best_udp: None });
-        let info =
-            PortInfo { link, fit, marking, source: (route.link.mac, route.source), ..PortInfo::of(Backend::Udp) };
-        let (batch, to) = (vec![0; MAX_BYTES], SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, 0));
+        let (link, fit) = (
+            Some(route.link.clone()),
+            Fit {
+                equal_sizes: true,
+                best_udp: None,
+            },
+        );
+        let info = PortInfo {
+            link,
+            fit,
+            marking,
+            source: (route.link.mac, route.source),
+            ..PortInfo::of(Backend::Udp)
+        };
+        let (batch, to) = (
+            vec![0; MAX_BYTES],
+            SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, 0),
+        );
         Ok(Self {
             info,
             socket,
@@ -86,7 +103,10 @@ impl UdpOut {
 
     /// Has each packet cross the link by itself, which veth and loopback otherwise spare it.
     pub fn singly(self) -> Self {
-        Self { offload: false, ..self }
+        Self {
+            offload: false,
+            ..self
+        }
     }
 
     fn send(&self, bytes: &[u8]) -> io::Result<usize> {
@@ -94,11 +114,25 @@ impl UdpOut {
         const WORD: usize = size_of::<usize>();
         let mut control = [0; 2 * WORD + 8];
         control[..WORD].copy_from_slice(&(WORD + 10).to_ne_bytes());
-        control[WORD..][..8].copy_from_slice([libc::SOL_UDP, libc::UDP_SEGMENT].map(i32::to_ne_bytes).as_flattened());
+        control[WORD..][..8].copy_from_slice(
+            [libc::SOL_UDP, libc::UDP_SEGMENT]
+                .map(i32::to_ne_bytes)
+                .as_flattened(),
+        );
         control[WORD + 8..][..2].copy_from_slice(&(self.segment as u16).to_ne_bytes());
         let (to, slices) = (self.to.into(), [IoSlice::new(bytes)]);
-        let control = if bytes.len() > self.segment { &control[..] } else { &[] };
-        self.socket.sendmsg(&MsgHdr::new().with_addr(&to).with_buffers(&slices).with_control(control), 0)
+        let control = if bytes.len() > self.segment {
+            &control[..]
+        } else {
+            &[]
+        };
+        self.socket.sendmsg(
+            &MsgHdr::new()
+                .with_addr(&to)
+                .with_buffers(&slices)
+                .with_control(control),
+            0,
+        )
     }
 }
 
@@ -121,15 +155,25 @@ impl SendPort for UdpOut {
             (self.to, self.segment) = (header.destination, len);
         }
         self.filled += len;
-        Some(Scatter::whole(&mut self.batch[self.filled - len..self.filled]))
+        Some(Scatter::whole(
+            &mut self.batch[self.filled - len..self.filled],
+        ))
     }
 
     fn flush(&mut self) -> bool {
         while self.sent < self.filled {
-            if self.window.as_ref().is_some_and(|window| window.in_flight.load(Relaxed) > window.limit) {
+            if self
+                .window
+                .as_ref()
+                .is_some_and(|window| window.in_flight.load(Relaxed) > window.limit)
+            {
                 return false;
             }
-            let end = if self.offload { self.filled } else { self.filled.min(self.sent + self.segment) };
+            let end = if self.offload {
+                self.filled
+            } else {
+                self.filled.min(self.sent + self.segment)
+            };
             let (bytes, window) = (&self.batch[self.sent..end], self.window.as_ref());
             window.inspect(|window| _ = window.in_flight.fetch_add(bytes.len(), Relaxed));
             if let Err(error) = self.send(bytes) {
@@ -185,8 +229,12 @@ impl UdpIn {
     pub fn open(paths: &[&Path], bit_rate: f64, link: Option<&Link>) -> Result<Self> {
         let (mut flows, mut granted) = (Vec::<Incoming>::new(), usize::MAX);
         for path in paths {
-            let join = |socket: &Socket| link.map_or(Ok(()), |link| socket::join(socket, path, link));
-            if let Some(flow) = flows.iter().find(|flow| flow.destination == path.destination) {
+            let join =
+                |socket: &Socket| link.map_or(Ok(()), |link| socket::join(socket, path, link));
+            if let Some(flow) = flows
+                .iter()
+                .find(|flow| flow.destination == path.destination)
+            {
                 join(&flow.socket)?;
                 continue;
             }
@@ -196,26 +244,53 @@ impl UdpIn {
             );
             join(&socket)?;
             if sys::setsockopt(&socket, sockopt::RcvBufForce, &RECEIVE_BUFFER).is_err() {
-                socket.set_recv_buffer_size(RECEIVE_BUFFER).or_failed(&doing)?;
+                socket
+                    .set_recv_buffer_size(RECEIVE_BUFFER)
+                    .or_failed(&doing)?;
             }
             granted = granted.min(socket.recv_buffer_size().or_failed(&doing)?);
             // Without it packets merely come one at a time.
             _ = sys::setsockopt(&socket, sockopt::UdpGroSegment, &true);
             sys::setsockopt(&socket, sockopt::ReceiveTimestampns, &true).or_failed(&doing)?;
-            let bound = socket.local_addr().ok().and_then(|address| address.as_socket_ipv4());
-            flows.push(Incoming { socket, destination: bound.unwrap_or(path.destination) });
+            let bound = socket
+                .local_addr()
+                .ok()
+                .and_then(|address| address.as_socket_ipv4());
+            flows.push(Incoming {
+                socket,
+                destination: bound.unwrap_or(path.destination),
+            });
         }
-        let info = PortInfo { link: link.cloned(), ..PortInfo::of(Backend::Udp) };
+        let info = PortInfo {
+            link: link.cloned(),
+            ..PortInfo::of(Backend::Udp)
+        };
         let (buffer, control) = (vec![0; 1 << 16], vec![0; 256]);
         // The kernel refills a page as soon as it has been read. For a sender on this machine that halves the speed
         // while the page is still in our cache, so a heavy stream is left to pile up a little.
-        let nap = if bit_rate > 6e9 && granted >= RECEIVE_BUFFER { 4 * MILLISECOND } else { 100 * MICROSECOND };
-        Ok(Self { info, flows, buffer, control, granted, bit_rate, nap, tai_offset: clock::tai_offset(), window: None })
+        let nap = if bit_rate > 6e9 && granted >= RECEIVE_BUFFER {
+            4 * MILLISECOND
+        } else {
+            100 * MICROSECOND
+        };
+        Ok(Self {
+            info,
+            flows,
+            buffer,
+            control,
+            granted,
+            bit_rate,
+            nap,
+            tai_offset: clock::tai_offset(),
+            window: None,
+        })
     }
 
     /// Has the kernel hand over, stamp and drop each packet by itself.
     pub fn singly(self) -> Self {
-        self.flows.iter().for_each(|flow| _ = sys::setsockopt(&flow.socket, sockopt::UdpGroSegment, &false));
+        self.flows
+            .iter()
+            .for_each(|flow| _ = sys::setsockopt(&flow.socket, sockopt::UdpGroSegment, &false));
         self
     }
 
@@ -237,19 +312,35 @@ impl UdpIn {
 
     /// A window for the one sender that feeds this port.
     pub fn window(&mut self) -> Arc<Window> {
-        self.window.insert(Arc::new(Window { limit: self.granted / 4, in_flight: AtomicUsize::new(0) })).clone()
+        self.window
+            .insert(Arc::new(Window {
+                limit: self.granted / 4,
+                in_flight: AtomicUsize::new(0),
+            }))
+            .clone()
     }
 
     /// Returns false if nothing was waiting.
     fn read(&mut self, index: usize, deliver: &mut dyn FnMut(&Datagram, Nanos)) -> Result<bool> {
         let (flow, mut slices) = (&mut self.flows[index], [IoSliceMut::new(&mut self.buffer)]);
         let control = Some(&mut self.control[..]);
-        let message = match sys::recvmsg::<SockaddrIn>(flow.socket.as_raw_fd(), &mut slices, control, MsgFlags::empty())
-        {
+        let message = match sys::recvmsg::<SockaddrIn>(
+            flow.socket.as_raw_fd(),
+            &mut slices,
+            control,
+            MsgFlags::empty(),
+        ) {
             Err(Errno::EAGAIN | Errno::EINTR) => return Ok(false),
-            received => received.or_failed(format_args!("cannot receive on {}", flow.destination))?,
+            received => {
+                received.or_failed(format_args!("cannot receive on {}", flow.destination))?
+            }
         };
-        let (len, source) = (message.bytes, message.address.map_or(Ipv4Addr::UNSPECIFIED, |from| from.ip()));
+        let (len, source) = (
+            message.bytes,
+            message
+                .address
+                .map_or(Ipv4Addr::UNSPECIFIED, |from| from.ip()),
+        );
         let (mut segment, mut time) = (len, None);
         for item in message.cmsgs().into_iter().flatten() {
             match item {
@@ -262,10 +353,20 @@ impl UdpIn {
         }
         let (time, destination) = (time.unwrap_or_else(clock::tai), flow.destination);
         for payload in self.buffer[..len].chunks(segment.max(1)) {
-            deliver(&Datagram { source, destination, payload: Gather::whole(payload), missing: 0 }, time);
+            deliver(
+                &Datagram {
+                    source,
+                    destination,
+                    payload: Gather::whole(payload),
+                    missing: 0,
+                },
+                time,
+            );
         }
         if let Some(window) = &self.window {
-            _ = window.in_flight.fetch_update(Relaxed, Relaxed, |bytes| Some(bytes.saturating_sub(len)));
+            _ = window
+                .in_flight
+                .fetch_update(Relaxed, Relaxed, |bytes| Some(bytes.saturating_sub(len)));
         }
         Ok(true)
     }
@@ -296,7 +397,11 @@ impl ReceivePort for UdpIn {
 
     fn drops(&self) -> PortDrops {
         PortDrops {
-            overflow: self.flows.iter().map(|flow| socket::overflows(&flow.socket)).sum(),
+            overflow: self
+                .flows
+                .iter()
+                .map(|flow| socket::overflows(&flow.socket))
+                .sum(),
             ..PortDrops::default()
         }
     }

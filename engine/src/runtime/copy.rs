@@ -30,12 +30,19 @@ struct Job {
 impl Job {
     fn run(mut self: Box<Self>) {
         while !self.control.should_stop() && !self.fanout.has_failed() {
-            match if self.feed.is_live() || self.fanout.all_ready() { self.feed.next() } else { Next::Wait } {
+            match if self.feed.is_live() || self.fanout.all_ready() {
+                self.feed.next()
+            } else {
+                Next::Wait
+            } {
                 Next::Frame(frame) => {
                     self.fanout.offer(&frame);
                     self.feed.hurry();
                     self.frames += 1;
-                    self.control.publish(CopyStatus { frames: self.frames, sink_dropped: self.fanout.dropped() });
+                    self.control.publish(CopyStatus {
+                        frames: self.frames,
+                        sink_dropped: self.fanout.dropped(),
+                    });
                 }
                 Next::Wait => clock::sleep(200 * MICROSECOND),
                 Next::Changed | Next::End => break,
@@ -53,8 +60,20 @@ impl Ending<Report> for Job {
 
 impl Copying {
     pub fn between(feed: Feed, fanout: Fanout) -> Result<Self> {
-        let (worker, control) =
-            (Worker::start("copy", |inbox| std::iter::from_fn(|| inbox.wait()).for_each(Job::run))?, Control::new());
-        worker.add(Box::new(Job { feed, fanout, frames: 0, control: control.clone() }), control)
+        let (worker, control) = (
+            Worker::start("copy", |inbox| {
+                std::iter::from_fn(|| inbox.wait()).for_each(Job::run)
+            })?,
+            Control::new(),
+        );
+        worker.add(
+            Box::new(Job {
+                feed,
+                fanout,
+                frames: 0,
+                control: control.clone(),
+            }),
+            control,
+        )
     }
 }

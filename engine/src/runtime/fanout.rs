@@ -42,10 +42,17 @@ impl Fanout {
     }
 
     /// Up to `depth` frames wait for each sink.
-    pub fn start(sinks: Vec<Box<dyn Sink>>, depth: usize, placement: Option<&Placement>) -> Result<Self> {
+    pub fn start(
+        sinks: Vec<Box<dyn Sink>>,
+        depth: usize,
+        placement: Option<&Placement>,
+    ) -> Result<Self> {
         let held = depth + sinks.iter().map(|sink| 1 + sink.holds()).sum::<usize>();
         let branch = |mut sink: Box<dyn Sink>| {
-            let shared = Arc::new(Shared { frames: ArrayQueue::new(depth), closed: AtomicBool::new(false) });
+            let shared = Arc::new(Shared {
+                frames: ArrayQueue::new(depth),
+                closed: AtomicBool::new(false),
+            });
             let (ours, placement) = (shared.clone(), placement.cloned());
             let thread = spawn("sink", move || {
                 placement.inspect(Placement::enter_helper);
@@ -54,9 +61,16 @@ impl Fanout {
                 let (written, tally) = (ours.drain(sink.as_mut(), &mut frames), sink.finish());
                 (frames, written.and(tally))
             })?;
-            Ok(Branch { shared, thread, dropped: 0 })
+            Ok(Branch {
+                shared,
+                thread,
+                dropped: 0,
+            })
         };
-        Ok(Self { branches: sinks.into_iter().map(branch).collect::<Result<_>>()?, held })
+        Ok(Self {
+            branches: sinks.into_iter().map(branch).collect::<Result<_>>()?,
+            held,
+        })
     }
 
     /// The most frames that the queues and the sinks hold at once.
@@ -66,11 +80,15 @@ impl Fanout {
 
     /// Whether every sink has room for a frame.
     pub fn all_ready(&self) -> bool {
-        self.branches.iter().all(|branch| !branch.shared.frames.is_full())
+        self.branches
+            .iter()
+            .all(|branch| !branch.shared.frames.is_full())
     }
 
     pub fn any_ready(&self) -> bool {
-        self.branches.iter().any(|branch| !branch.shared.frames.is_full())
+        self.branches
+            .iter()
+            .any(|branch| !branch.shared.frames.is_full())
     }
 
     /// A sink whose queue is full loses its oldest frame.
@@ -87,7 +105,9 @@ impl Fanout {
 
     /// Whether a sink has stopped with an error.
     pub fn has_failed(&self) -> bool {
-        self.branches.iter().any(|branch| branch.thread.is_finished())
+        self.branches
+            .iter()
+            .any(|branch| branch.thread.is_finished())
     }
 
     fn close(&self) {

@@ -44,10 +44,19 @@ pub struct Feed {
 
 impl Feed {
     /// Ends after `limit` frames, if there are that many.
-    pub fn start(mut source: Box<dyn Source>, limit: Option<u64>, placement: Option<Placement>) -> Result<Self> {
+    pub fn start(
+        mut source: Box<dyn Source>,
+        limit: Option<u64>,
+        placement: Option<Placement>,
+    ) -> Result<Self> {
         let live = source.backlog().is_some();
         let frames = ArrayQueue::new(source.backlog().unwrap_or(READ_AHEAD));
-        let shared = Arc::new(Shared { frames, ended: false.into(), stop: false.into(), dropped: 0.into() });
+        let shared = Arc::new(Shared {
+            frames,
+            ended: false.into(),
+            stop: false.into(),
+            dropped: 0.into(),
+        });
         let ours = shared.clone();
         let thread = spawn("source", move || {
             placement.inspect(Placement::enter_helper);
@@ -55,10 +64,20 @@ impl Feed {
             let changed = ours.fill(source.as_mut(), limit.unwrap_or(u64::MAX));
             ours.ended.store(true, Ordering::Release);
             let tally = source.tally();
-            let end = changed.map(|changed| if changed { FeedEnd::Changed(source) } else { FeedEnd::Done });
+            let end = changed.map(|changed| {
+                if changed {
+                    FeedEnd::Changed(source)
+                } else {
+                    FeedEnd::Done
+                }
+            });
             (end.unwrap_or_else(FeedEnd::Failed), tally)
         })?;
-        Ok(Self { shared, live, thread })
+        Ok(Self {
+            shared,
+            live,
+            thread,
+        })
     }
 
     pub fn is_live(&self) -> bool {
@@ -68,7 +87,10 @@ impl Feed {
     /// The next frame, [`Next::Wait`] or [`Next::End`].
     pub fn next(&self) -> Next {
         let ended = self.shared.ended.load(Ordering::Acquire);
-        self.shared.frames.pop().map_or(if ended { Next::End } else { Next::Wait }, Next::Frame)
+        self.shared
+            .frames
+            .pop()
+            .map_or(if ended { Next::End } else { Next::Wait }, Next::Frame)
     }
 
     /// Has the source refill its queue now, for a user that runs faster than real time.
@@ -85,9 +107,16 @@ impl Feed {
         while !ended() && clock::steady() < deadline {
             clock::sleep(MILLISECOND);
         }
-        let (end, tally) =
-            if ended() || self.thread.is_finished() { join(self.thread) } else { (FeedEnd::Done, Tally::new()) };
-        SourceReport { end, dropped: self.shared.dropped.load(Ordering::Relaxed), tally }
+        let (end, tally) = if ended() || self.thread.is_finished() {
+            join(self.thread)
+        } else {
+            (FeedEnd::Done, Tally::new())
+        };
+        SourceReport {
+            end,
+            dropped: self.shared.dropped.load(Ordering::Relaxed),
+            tally,
+        }
     }
 }
 
@@ -95,7 +124,11 @@ impl Shared {
     /// Returns whether it stopped because the signal changed.
     fn fill(&self, source: &mut dyn Source, mut left: u64) -> Result<bool> {
         while left > 0 && !self.stop.load(Ordering::Relaxed) {
-            match if self.frames.is_full() && source.backlog().is_none() { Next::Wait } else { source.next()? } {
+            match if self.frames.is_full() && source.backlog().is_none() {
+                Next::Wait
+            } else {
+                source.next()?
+            } {
                 Next::Frame(frame) => match self.frames.force_push(frame) {
                     Some(_oldest) => _ = self.dropped.fetch_add(1, Ordering::Relaxed),
                     None => left -= 1,

@@ -18,7 +18,14 @@ struct Out {
 
 pub fn inlet(signal: Signal, live: bool) -> (Box<dyn Sink>, Box<dyn Source>) {
     let (sender, frames) = bounded(1);
-    (Box::new(In(sender)), Box::new(Out { frames, signal, live }))
+    (
+        Box::new(In(sender)),
+        Box::new(Out {
+            frames,
+            signal,
+            live,
+        }),
+    )
 }
 
 impl Sink for In {
@@ -27,7 +34,9 @@ impl Sink for In {
     }
 
     fn write(&mut self, frame: &Frame) -> Result<()> {
-        self.0.send(frame.clone()).map_err(|_| Error::failed("nothing takes the frames any more"))
+        self.0
+            .send(frame.clone())
+            .map_err(|_| Error::failed("nothing takes the frames any more"))
     }
 }
 
@@ -41,9 +50,15 @@ impl Source for Out {
     }
 
     fn next(&mut self) -> Result<Next> {
-        Ok(self
-            .frames
-            .try_recv()
-            .map_or_else(|error| if error == TryRecvError::Empty { Next::Wait } else { Next::End }, Next::Frame))
+        Ok(self.frames.try_recv().map_or_else(
+            |error| {
+                if error == TryRecvError::Empty {
+                    Next::Wait
+                } else {
+                    Next::End
+                }
+            },
+            Next::Frame,
+        ))
     }
 }

@@ -37,7 +37,11 @@ pub struct ReceiveStatus {
 impl ReceiveStatus {
     /// The totals of two runs into the same sinks.
     pub fn followed_by(self, later: Self) -> Self {
-        Self { counters: self.counters.followed_by(later.counters), elapsed: self.elapsed + later.elapsed, ..later }
+        Self {
+            counters: self.counters.followed_by(later.counters),
+            elapsed: self.elapsed + later.elapsed,
+            ..later
+        }
     }
 }
 
@@ -63,15 +67,28 @@ impl Listener {
     /// A thread for each core. `None` leaves one unpinned, as suits a capture file.
     pub fn start(cores: impl IntoIterator<Item = Option<Placement>>) -> Result<Self> {
         let start = |placement: Option<Placement>| {
-            let (streams, ports) = (Vec::with_capacity(MAX_STREAMS), Vec::with_capacity(MAX_STREAMS));
+            let (streams, ports) = (
+                Vec::with_capacity(MAX_STREAMS),
+                Vec::with_capacity(MAX_STREAMS),
+            );
             let table = Vec::with_capacity(6 * MAX_STREAMS);
             Worker::start("receive", move |inbox| {
-                let spin = placement.inspect(Placement::enter).is_some_and(|placement| placement.dedicated);
+                let spin = placement
+                    .inspect(Placement::enter)
+                    .is_some_and(|placement| placement.dedicated);
                 crate::host::drop_privileges(false);
-                PacketThread { ports, streams, table, spin }.run(inbox);
+                PacketThread {
+                    ports,
+                    streams,
+                    table,
+                    spin,
+                }
+                .run(inbox);
             })
         };
-        Ok(Self { workers: cores.into_iter().map(start).collect::<Result<_>>()? })
+        Ok(Self {
+            workers: cores.into_iter().map(start).collect::<Result<_>>()?,
+        })
     }
 
     pub fn add(
@@ -82,11 +99,18 @@ impl Listener {
         limits: Limits,
     ) -> Result<Receiving> {
         let Some(worker) = self.workers.get(subscription.core) else {
-            fail!("the stream arrives on core {} of a listener that has {}", subscription.core, self.workers.len());
+            fail!(
+                "the stream arrives on core {} of a listener that has {}",
+                subscription.core,
+                self.workers.len()
+            );
         };
         let control = Control::new();
         let stream = Stream {
-            live: subscription.infos.iter().all(|info| info.backend != Backend::Capture),
+            live: subscription
+                .infos
+                .iter()
+                .all(|info| info.backend != Backend::Capture),
             second_link: subscription.infos.get(1).and_then(link_of),
             subscription,
             receiver,
@@ -135,7 +159,11 @@ struct Stream {
 impl Stream {
     fn status(&self) -> ReceiveStatus {
         let elapsed = self.span.map_or(0, |(first, last)| last - first);
-        ReceiveStatus { counters: self.receiver.counters(), sink_dropped: self.fanout.dropped(), elapsed }
+        ReceiveStatus {
+            counters: self.receiver.counters(),
+            sink_dropped: self.fanout.dropped(),
+            elapsed,
+        }
     }
 
     /// Returns whether there is a backlog, which must be read before any port is.
@@ -150,9 +178,19 @@ impl Stream {
 
     /// Returns whether any packet came. A capture is read only while there is room for its frames.
     fn poll_own(&mut self) -> bool {
-        let Self { subscription, receiver, span, end, .. } = self;
+        let Self {
+            subscription,
+            receiver,
+            span,
+            end,
+            ..
+        } = self;
         let mut busy = false;
-        for (path, port) in subscription.own.iter_mut().filter(|_| self.live || self.fanout.all_ready()) {
+        for (path, port) in subscription
+            .own
+            .iter_mut()
+            .filter(|_| self.live || self.fanout.all_ready())
+        {
             if !self.live && !receiver.has_room() {
                 break;
             }
@@ -175,7 +213,11 @@ impl Stream {
     fn deliver(&mut self) {
         while self.left > 0
             && self.receiver.may_have_frame()
-            && (if self.live { self.fanout.any_ready() || !self.receiver.has_room() } else { self.fanout.all_ready() })
+            && (if self.live {
+                self.fanout.any_ready() || !self.receiver.has_room()
+            } else {
+                self.fanout.all_ready()
+            })
             && let Some(frame) = self.receiver.pop()
         {
             self.fanout.offer(&frame);
@@ -195,7 +237,11 @@ impl Stream {
         let status = self.status();
         self.control.publish(status);
         let packets = status.counters.total(|flow| flow.packets + flow.malformed);
-        self.heard = if packets == self.heard.1 { self.heard } else { (now, packets) };
+        self.heard = if packets == self.heard.1 {
+            self.heard
+        } else {
+            (now, packets)
+        };
         if self.receiver.is_wrong_format() || self.fanout.has_failed() {
             self.end.get_or_insert(End::CutOff);
         } else if self.live && self.idle.is_some_and(|idle| now - self.heard.0 >= idle) {
@@ -219,7 +265,11 @@ impl Ending<ReceiveReport> for Stream {
             }
         }
         let (status, drops) = (self.status(), self.subscription.drops());
-        let error = if let Some(End::Failed(error)) = self.end { Some(error) } else { None };
+        let error = if let Some(End::Failed(error)) = self.end {
+            Some(error)
+        } else {
+            None
+        };
         ReceiveReport {
             status,
             drops,
@@ -250,7 +300,11 @@ impl PacketThread {
     fn run(&mut self, inbox: &Inbox<Stream>) {
         let (mut next_review, mut last_packet, mut next_yield) = (0, 0, 0);
         loop {
-            let arrived = if self.streams.is_empty() { inbox.wait() } else { inbox.take() };
+            let arrived = if self.streams.is_empty() {
+                inbox.wait()
+            } else {
+                inbox.take()
+            };
             match arrived {
                 Some(stream) => self.adopt(stream),
                 None if self.streams.is_empty() => return,
@@ -258,7 +312,11 @@ impl PacketThread {
             }
             let now = clock::steady();
             let busy = self.streams.iter_mut().any(|stream| stream.catch_up())
-                || self.poll_shared() | self.streams.iter_mut().fold(false, |busy, stream| stream.poll_own() | busy);
+                || self.poll_shared()
+                    | self
+                        .streams
+                        .iter_mut()
+                        .fold(false, |busy, stream| stream.poll_own() | busy);
             for stream in &mut self.streams {
                 if stream.live && !busy {
                     stream.receiver.tick(now);
@@ -268,11 +326,19 @@ impl PacketThread {
                     stream.review(now);
                 }
             }
-            next_review = if now >= next_review { now + REPORT_EVERY } else { next_review };
+            next_review = if now >= next_review {
+                now + REPORT_EVERY
+            } else {
+                next_review
+            };
             self.retire();
             // Back from a stall, the rings hold more frames than the sinks' queues do. On a shared core the sinks
             // cannot run until we let them.
-            if busy && !self.spin && now >= next_yield && self.streams.iter().any(|stream| stream.is_crowded()) {
+            if busy
+                && !self.spin
+                && now >= next_yield
+                && self.streams.iter().any(|stream| stream.is_crowded())
+            {
                 clock::sleep(MILLISECOND);
                 next_yield = clock::steady() + MILLISECOND;
             }
@@ -281,8 +347,16 @@ impl PacketThread {
             } else if now - last_packet > QUIET {
                 clock::sleep(MILLISECOND);
             } else if !self.spin {
-                let own = self.streams.iter().flat_map(|stream| stream.subscription.own.iter().map(|own| &own.1));
-                clock::sleep(own.chain(&self.ports).map(|port| port.nap()).min().unwrap_or(NAP));
+                let own = self
+                    .streams
+                    .iter()
+                    .flat_map(|stream| stream.subscription.own.iter().map(|own| &own.1));
+                clock::sleep(
+                    own.chain(&self.ports)
+                        .map(|port| port.nap())
+                        .min()
+                        .unwrap_or(NAP),
+                );
             }
         }
     }
@@ -304,7 +378,12 @@ impl PacketThread {
     fn index(&mut self) {
         self.table.clear();
         for (index, stream) in self.streams.iter().enumerate() {
-            self.table.extend(stream.receiver.destinations().map(|address| (key(address), index)));
+            self.table.extend(
+                stream
+                    .receiver
+                    .destinations()
+                    .map(|address| (key(address), index)),
+            );
         }
         self.table.sort_unstable();
         self.table.dedup();
@@ -312,7 +391,12 @@ impl PacketThread {
 
     /// Returns whether any packet came.
     fn poll_shared(&mut self) -> bool {
-        let Self { ports, streams, table, .. } = self;
+        let Self {
+            ports,
+            streams,
+            table,
+            ..
+        } = self;
         let any_address = table.first().is_some_and(|entry| entry.0 >> 16 == 0);
         let mut busy = false;
         for port in ports {
@@ -321,7 +405,10 @@ impl PacketThread {
                 // Packets come in runs of one flow.
                 if found.0 != wanted {
                     let from = &table[table.partition_point(|entry| entry.0 < wanted)..];
-                    found = (wanted, &from[..from.partition_point(|entry| entry.0 == wanted)]);
+                    found = (
+                        wanted,
+                        &from[..from.partition_point(|entry| entry.0 == wanted)],
+                    );
                 }
                 for &(_, index) in found.1 {
                     let stream = &mut streams[index];
@@ -340,10 +427,18 @@ impl PacketThread {
                 }
             });
             busy |= polled == Ok(Polled::Packets);
-            let on_link =
-                |stream: &&mut Box<Stream>| stream.subscription.infos.iter().all(|info| link_of(info) == link);
+            let on_link = |stream: &&mut Box<Stream>| {
+                stream
+                    .subscription
+                    .infos
+                    .iter()
+                    .all(|info| link_of(info) == link)
+            };
             if let Err(error) = polled {
-                streams.iter_mut().filter(on_link).for_each(|stream| stream.end = Some(End::Failed(error.clone())));
+                streams
+                    .iter_mut()
+                    .filter(on_link)
+                    .for_each(|stream| stream.end = Some(End::Failed(error.clone())));
             }
         }
         busy

@@ -42,7 +42,11 @@ impl SendStatus {
             frames_dropped: a.frames_dropped + b.frames_dropped,
             worst_lateness: a.worst_lateness.max(b.worst_lateness),
         };
-        Self { counters, elapsed: self.elapsed + later.elapsed, ..later }
+        Self {
+            counters,
+            elapsed: self.elapsed + later.elapsed,
+            ..later
+        }
     }
 }
 
@@ -95,7 +99,14 @@ impl Transmitter {
         let worker = Worker::start("send", move |inbox| {
             let real_time = placement.inspect(Placement::enter).is_some();
             crate::host::drop_privileges(false);
-            PacketThread { outgoing, streams, real_time, now: 0, next_report: 0 }.run(inbox);
+            PacketThread {
+                outgoing,
+                streams,
+                real_time,
+                now: 0,
+                next_report: 0,
+            }
+            .run(inbox);
         })?;
         Ok(Self { worker, ports })
     }
@@ -115,12 +126,25 @@ impl Transmitter {
 
     /// The headers for a sender's packets. It refuses what is too large or too fast for a port, and may wait for ARP.
     pub fn route(&self, sender: &Sender, description: &Description) -> Result<Router> {
-        let ((packets, bytes), copies) =
-            (traffic(description, self.fit()), description.first_paths()?.len().div_ceil(self.ports.len()) as f64);
-        let load = Load { packets: packets * copies, bytes: bytes * copies };
-        self.ports.iter().filter_map(|port| port.link.as_ref()).try_for_each(|link| link.carry(load))?;
+        let ((packets, bytes), copies) = (
+            traffic(description, self.fit()),
+            description.first_paths()?.len().div_ceil(self.ports.len()) as f64,
+        );
+        let load = Load {
+            packets: packets * copies,
+            bytes: bytes * copies,
+        };
+        self.ports
+            .iter()
+            .filter_map(|port| port.link.as_ref())
+            .try_for_each(|link| link.carry(load))?;
         let needed = sender.largest_udp() + IP_HEADER;
-        if let Some(link) = self.ports.iter().filter_map(|port| port.link.as_ref()).find(|link| needed > link.mtu) {
+        if let Some(link) = self
+            .ports
+            .iter()
+            .filter_map(|port| port.link.as_ref())
+            .find(|link| needed > link.mtu)
+        {
             let (name, mtu) = (&link.name, link.mtu);
             refuse!(
                 "packets of {needed} bytes are above the MTU of {name}, which is {mtu}; use --max-udp {}, \
@@ -128,8 +152,17 @@ impl Transmitter {
                 mtu.saturating_sub(IP_HEADER)
             );
         }
-        let (routing, changes) = (Routing::new(description, &self.ports)?, Arc::new(ArrayQueue::new(1)));
-        Ok(Router { routing, description: description.clone(), ports: self.ports.clone(), changes, next_look: 0 })
+        let (routing, changes) = (
+            Routing::new(description, &self.ports)?,
+            Arc::new(ArrayQueue::new(1)),
+        );
+        Ok(Router {
+            routing,
+            description: description.clone(),
+            ports: self.ports.clone(),
+            changes,
+            next_look: 0,
+        })
     }
 
     pub fn add(&self, feed: Feed, sender: Sender, router: &Router) -> Result<Sending> {
@@ -171,7 +204,11 @@ struct Stream {
 
 impl Ending<SendReport> for Stream {
     fn report(self: Box<Self>) -> SendReport {
-        SendReport { status: self.status, source: self.feed.finish(), error: self.error }
+        SendReport {
+            status: self.status,
+            source: self.feed.finish(),
+            error: self.error,
+        }
     }
 }
 
@@ -183,7 +220,11 @@ impl Stream {
 
     /// Returns false if the source had none ready.
     fn take_frame(&mut self, now: Nanos) -> bool {
-        match if self.control.should_stop() { Next::End } else { self.feed.next() } {
+        match if self.control.should_stop() {
+            Next::End
+        } else {
+            self.feed.next()
+        } {
             Next::Frame(frame) => self.sender.admit(frame, now),
             Next::Wait => return false,
             Next::Changed | Next::End => {
@@ -198,7 +239,11 @@ impl Stream {
     #[inline]
     fn turn(&mut self, now: Nanos, real_time: bool, outgoing: &mut Outgoing) -> bool {
         while self.wanted_at().is_some_and(|time| time <= now) {
-            let now = if !real_time && self.feed.is_live() { now.max(clock::tai()) } else { now };
+            let now = if !real_time && self.feed.is_live() {
+                now.max(clock::tai())
+            } else {
+                now
+            };
             match (self.take_frame(now), real_time) {
                 (true, true) => {}
                 (true, false) => self.feed.hurry(),
@@ -215,8 +260,14 @@ impl Stream {
             }
         }
         let sent = self.sender.poll(now, &mut outgoing.outlet(&self.routing)) > 0;
-        let frame = self.wanted_at().map(|time| if time <= now { now + RETRY } else { time });
-        self.wake = self.sender.next_due().unwrap_or(Nanos::MAX).min(frame.unwrap_or(Nanos::MAX));
+        let frame = self
+            .wanted_at()
+            .map(|time| if time <= now { now + RETRY } else { time });
+        self.wake = self
+            .sender
+            .next_due()
+            .unwrap_or(Nanos::MAX)
+            .min(frame.unwrap_or(Nanos::MAX));
         sent
     }
 
@@ -273,7 +324,10 @@ impl PacketThread {
                 stream.status.elapsed = steady - *stream.started.get_or_insert(steady);
                 any_sent = true;
             }
-            (next, any_spent) = (next.min(stream.wake), any_spent || stream.wake == Nanos::MAX);
+            (next, any_spent) = (
+                next.min(stream.wake),
+                any_spent || stream.wake == Nanos::MAX,
+            );
         }
         let drained = self.outgoing.flush();
         if steady >= self.next_report || any_spent {
@@ -281,12 +335,28 @@ impl PacketThread {
             self.report(drained, steady);
         }
         // A stream that only looks for its source's frame need not be woken on time.
-        let precise =
-            || self.streams.iter().any(|stream| stream.sender.next_due().is_some_and(|due| due <= now + SPIN + RETRY));
+        let precise = || {
+            self.streams.iter().any(|stream| {
+                stream
+                    .sender
+                    .next_due()
+                    .is_some_and(|due| due <= now + SPIN + RETRY)
+            })
+        };
         match next.saturating_sub(now) {
-            _ if !self.real_time => self.now = if next == Nanos::MAX { now } else { now.max(next) },
+            _ if !self.real_time => {
+                self.now = if next == Nanos::MAX {
+                    now
+                } else {
+                    now.max(next)
+                }
+            }
             _ if self.streams.is_empty() => {}
-            wait if wait > SPIN => pause(if drained { (wait - SPIN).min(REPORT_EVERY) } else { RETRY }),
+            wait if wait > SPIN => pause(if drained {
+                (wait - SPIN).min(REPORT_EVERY)
+            } else {
+                RETRY
+            }),
             // The port is full, and whoever empties it may share this core.
             ..=0 if !drained && !any_sent => std::thread::yield_now(),
             RETRY if drained && !precise() => pause(RETRY),
@@ -299,7 +369,11 @@ impl PacketThread {
         let (failure, port_dropped) = (self.outgoing.check().err(), self.outgoing.dropped());
         for index in (0..self.streams.len()).rev() {
             let stream = &mut self.streams[index];
-            stream.status = SendStatus { counters: stream.sender.counters(), port_dropped, ..stream.status };
+            stream.status = SendStatus {
+                counters: stream.sender.counters(),
+                port_dropped,
+                ..stream.status
+            };
             stream.control.publish(stream.status);
             stream.error.clone_from(&failure);
             if let Some(routing) = stream.changes.pop() {

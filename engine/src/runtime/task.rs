@@ -24,7 +24,11 @@ pub(super) struct Control<S, R> {
 
 impl<S, R> Control<S, R> {
     pub fn new() -> Arc<Self> {
-        Arc::new(Self { stop: AtomicBool::new(false), status: ArrayQueue::new(1), ending: ArrayQueue::new(1) })
+        Arc::new(Self {
+            stop: AtomicBool::new(false),
+            status: ArrayQueue::new(1),
+            ending: ArrayQueue::new(1),
+        })
     }
 
     #[inline]
@@ -50,7 +54,11 @@ pub(super) struct Inbox<J> {
 impl<J> Inbox<J> {
     #[inline]
     pub fn take(&self) -> Option<Box<J>> {
-        if self.jobs.is_empty() { None } else { self.jobs.pop() }
+        if self.jobs.is_empty() {
+            None
+        } else {
+            self.jobs.pop()
+        }
     }
 
     /// Sleeps until there is a job. `None` once there will be no more.
@@ -80,18 +88,36 @@ trait Host: Send + Sync {
 
 impl<J: Send + 'static> Worker<J> {
     pub fn start(name: &str, work: impl FnOnce(&Inbox<J>) + Send + 'static) -> Result<Arc<Self>> {
-        let inbox = Arc::new(Inbox { jobs: ArrayQueue::new(MAX_STREAMS), closed: AtomicBool::new(false) });
+        let inbox = Arc::new(Inbox {
+            jobs: ArrayQueue::new(MAX_STREAMS),
+            closed: AtomicBool::new(false),
+        });
         let theirs = inbox.clone();
-        Ok(Arc::new(Self { inbox, thread: Some(spawn(name, move || work(&theirs))?), tasks: AtomicUsize::new(0) }))
+        Ok(Arc::new(Self {
+            inbox,
+            thread: Some(spawn(name, move || work(&theirs))?),
+            tasks: AtomicUsize::new(0),
+        }))
     }
 
-    pub fn add<S: Default, R>(self: &Arc<Self>, job: Box<J>, control: Arc<Control<S, R>>) -> Result<Task<S, R>> {
-        if self.tasks.fetch_add(1, Ordering::Relaxed) >= MAX_STREAMS || self.inbox.jobs.push(job).is_err() {
+    pub fn add<S: Default, R>(
+        self: &Arc<Self>,
+        job: Box<J>,
+        control: Arc<Control<S, R>>,
+    ) -> Result<Task<S, R>> {
+        if self.tasks.fetch_add(1, Ordering::Relaxed) >= MAX_STREAMS
+            || self.inbox.jobs.push(job).is_err()
+        {
             self.leave();
             fail!("a core takes at most {MAX_STREAMS} streams; give more cores");
         }
         self.wake();
-        Ok(Task { control, latest: S::default(), host: self.clone(), reported: false })
+        Ok(Task {
+            control,
+            latest: S::default(),
+            host: self.clone(),
+            reported: false,
+        })
     }
 }
 
@@ -101,7 +127,9 @@ impl<J: Send> Host for Worker<J> {
     }
 
     fn wake(&self) {
-        self.thread.iter().for_each(|thread| thread.thread().unpark());
+        self.thread
+            .iter()
+            .for_each(|thread| thread.thread().unpark());
     }
 
     fn leave(&self) {
@@ -112,17 +140,27 @@ impl<J: Send> Host for Worker<J> {
 impl<J> Drop for Worker<J> {
     fn drop(&mut self) {
         self.inbox.closed.store(true, Ordering::Release);
-        self.thread.iter().for_each(|thread| thread.thread().unpark());
+        self.thread
+            .iter()
+            .for_each(|thread| thread.thread().unpark());
         _ = self.thread.take().map(JoinHandle::join);
     }
 }
 
-pub(super) fn spawn<T: Send + 'static>(name: &str, work: impl FnOnce() -> T + Send + 'static) -> Result<JoinHandle<T>> {
-    thread::Builder::new().name(name.to_owned()).spawn(work).or_failed("cannot start a thread")
+pub(super) fn spawn<T: Send + 'static>(
+    name: &str,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<JoinHandle<T>> {
+    thread::Builder::new()
+        .name(name.to_owned())
+        .spawn(work)
+        .or_failed("cannot start a thread")
 }
 
 pub(super) fn join<T>(thread: JoinHandle<T>) -> T {
-    thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    thread
+        .join()
+        .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
 /// It gives a status `S` as it runs, and a report `R` at the end. Dropping it stops it.
@@ -161,7 +199,9 @@ impl<S, R> Task<S, R> {
 
     /// Waits for the end.
     pub fn wait(mut self) -> R {
-        self.ending().expect("the packet thread has panicked").report()
+        self.ending()
+            .expect("the packet thread has panicked")
+            .report()
     }
 }
 

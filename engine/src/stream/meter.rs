@@ -17,7 +17,10 @@ impl Default for Distribution {
 
 impl Distribution {
     pub fn with_digits(digits: u8) -> Self {
-        Self(Histogram::new_with_bounds(1, 60 * SECOND as u64, digits).expect("the bounds are valid"))
+        Self(
+            Histogram::new_with_bounds(1, 60 * SECOND as u64, digits)
+                .expect("the bounds are valid"),
+        )
     }
 
     #[inline]
@@ -26,10 +29,10 @@ impl Distribution {
     }
 
     pub fn add(&mut self, other: &Self) {
-        other
-            .0
-            .iter_recorded()
-            .for_each(|entry| self.0.saturating_record_n(entry.value_iterated_to(), entry.count_at_value()));
+        other.0.iter_recorded().for_each(|entry| {
+            self.0
+                .saturating_record_n(entry.value_iterated_to(), entry.count_at_value())
+        });
     }
 
     pub fn is_empty(&self) -> bool {
@@ -43,7 +46,11 @@ impl Distribution {
     /// Each value less the least: of latency, that is delay variation (RFC 5481 §4.2).
     pub fn above_least(&self) -> Self {
         let entries = Vec::from(self.clone());
-        entries.iter().map(|&(value, count)| (value - entries[0].0, count)).collect::<Vec<_>>().into()
+        entries
+            .iter()
+            .map(|&(value, count)| (value - entries[0].0, count))
+            .collect::<Vec<_>>()
+            .into()
     }
 
     pub fn histogram(&self) -> &Histogram<u64> {
@@ -53,14 +60,19 @@ impl Distribution {
 
 impl From<Distribution> for Vec<(u64, u64)> {
     fn from(all: Distribution) -> Self {
-        all.0.iter_recorded().map(|entry| (entry.value_iterated_to(), entry.count_at_value())).collect()
+        all.0
+            .iter_recorded()
+            .map(|entry| (entry.value_iterated_to(), entry.count_at_value()))
+            .collect()
     }
 }
 
 impl From<Vec<(u64, u64)>> for Distribution {
     fn from(entries: Vec<(u64, u64)>) -> Self {
         let mut all = Self::default();
-        entries.into_iter().for_each(|(value, count)| all.0.saturating_record_n(value, count.min(1 << 40)));
+        entries
+            .into_iter()
+            .for_each(|(value, count)| all.0.saturating_record_n(value, count.min(1 << 40)));
         all
     }
 }
@@ -122,20 +134,27 @@ pub(super) struct TallyingMeter {
 
 impl Default for TallyingMeter {
     fn default() -> Self {
-        Self { meter: Meter::default(), counts: vec![[0; TALLIED]; 3] }
+        Self {
+            meter: Meter::default(),
+            counts: vec![[0; TALLIED]; 3],
+        }
     }
 }
 
 impl TallyingMeter {
     #[inline]
     pub fn packet(&mut self, due: Nanos, arrival: Nanos) {
-        self.meter.packet_through(due, arrival, |which, all, value| {
-            let Some(count) = self.counts[which].get_mut(value.max(0) as usize) else { return all.record(value) };
-            *count = count.wrapping_add(1);
-            if *count == 0 {
-                all.0.saturating_record_n(value.max(0) as u64, 1 << u8::BITS);
-            }
-        });
+        self.meter
+            .packet_through(due, arrival, |which, all, value| {
+                let Some(count) = self.counts[which].get_mut(value.max(0) as usize) else {
+                    return all.record(value);
+                };
+                *count = count.wrapping_add(1);
+                if *count == 0 {
+                    all.0
+                        .saturating_record_n(value.max(0) as u64, 1 << u8::BITS);
+                }
+            });
     }
 
     pub fn frame(&mut self, latency: Nanos) {
@@ -143,10 +162,16 @@ impl TallyingMeter {
     }
 
     pub fn read(&mut self) -> &Meter {
-        let Meter { latency, gap, jitter, .. } = &mut self.meter;
+        let Meter {
+            latency,
+            gap,
+            jitter,
+            ..
+        } = &mut self.meter;
         for (all, counts) in [latency, gap, jitter].into_iter().zip(&mut self.counts) {
             for (value, count) in (0..).zip(counts).filter(|entry| *entry.1 > 0) {
-                all.0.saturating_record_n(value, std::mem::take(count).into());
+                all.0
+                    .saturating_record_n(value, std::mem::take(count).into());
             }
         }
         &self.meter
@@ -166,7 +191,9 @@ mod tests {
             plain.packet(packet * 900, packet * 900 + latency);
             tallying.packet(packet * 900, packet * 900 + latency);
             if packet % 66_666 == 0 {
-                let all = |meter: &Meter| [&meter.latency, &meter.gap, &meter.jitter].map(|all| Vec::from(all.clone()));
+                let all = |meter: &Meter| {
+                    [&meter.latency, &meter.gap, &meter.jitter].map(|all| Vec::from(all.clone()))
+                };
                 assert_eq!(all(tallying.read()), all(&plain));
             }
         }

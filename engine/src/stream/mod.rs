@@ -17,7 +17,9 @@ pub(crate) use model::Bucket;
 pub use model::{Model, Verdict};
 pub use plan::{Fit, Plan, traffic};
 pub use probe::Probe;
-pub use receive::{FlowCounters, FrameNeed, FrameStock, Mismatch, PathCounters, ReceiveCounters, Receiver};
+pub use receive::{
+    FlowCounters, FrameNeed, FrameStock, Mismatch, PathCounters, ReceiveCounters, Receiver,
+};
 pub use schedule::{ReadSchedule, Schedule};
 pub use send::{SendCounters, Sender};
 pub use survey::{Essence, Hints, Survey};

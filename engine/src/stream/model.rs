@@ -27,14 +27,21 @@ pub(crate) struct Bucket {
 
 impl Bucket {
     pub fn new(reads: &ReadSchedule) -> Self {
-        Self { drain_ns: reads.frame_ns / (reads.packets as f64 * BETA), last: None, level: 0 }
+        Self {
+            drain_ns: reads.frame_ns / (reads.packets as f64 * BETA),
+            last: None,
+            level: 0,
+        }
     }
 
     /// Returns CINST, counting the packet that has just arrived.
     pub fn packet(&mut self, time: Nanos) -> usize {
         let (first, last_tick) = self.last.unwrap_or((time, 0));
         let tick = ((time - first) as f64 / self.drain_ns) as i64;
-        self.level = self.level.saturating_sub(tick.saturating_sub(last_tick).max(0) as usize) + 1;
+        self.level = self
+            .level
+            .saturating_sub(tick.saturating_sub(last_tick).max(0) as usize)
+            + 1;
         self.last = Some((first, tick));
         self.level
     }
@@ -48,7 +55,11 @@ pub struct Model {
 
 impl Model {
     pub fn new(reads: ReadSchedule) -> Self {
-        Self { reads, bucket: Bucket::new(&reads), verdict: Verdict::default() }
+        Self {
+            reads,
+            bucket: Bucket::new(&reads),
+            verdict: Verdict::default(),
+        }
     }
 
     /// Takes packets in order of arrival: each with its frame's start and its place in that frame.
@@ -61,8 +72,18 @@ impl Model {
     }
 
     pub fn verdict(&self) -> Verdict {
-        let Verdict { burst, waiting, late, .. } = self.verdict;
-        let within = (1..=self.reads.max_burst).contains(&burst) && waiting <= self.reads.max_waiting && late == 0;
-        Verdict { compliant: within, ..self.verdict }
+        let Verdict {
+            burst,
+            waiting,
+            late,
+            ..
+        } = self.verdict;
+        let within = (1..=self.reads.max_burst).contains(&burst)
+            && waiting <= self.reads.max_waiting
+            && late == 0;
+        Verdict {
+            compliant: within,
+            ..self.verdict
+        }
     }
 }

@@ -51,26 +51,44 @@ pub(super) fn unit_groups(format: &VideoFormat) -> usize {
 impl Plan {
     /// With `extensions`, every packet leaves room for the NMOS header extension.
     pub fn new(video: &Video, extensions: bool, fit: Fit) -> Result<Self> {
-        let Video { format, max_udp, .. } = *video;
+        let Video {
+            format, max_udp, ..
+        } = *video;
         format.validate()?;
         let reserved = if extensions { extension::MAX_BYTES } else { 0 };
         let fixed = udp::UDP_HEADER + rtp::HEADER + reserved + SEQUENCE_HIGH;
         let smallest = fixed + MAX_ROWS * ROW_HEADER + 64;
         if !(smallest..=EXTENDED_UDP).contains(&max_udp) {
-            refuse!("the UDP size limit is {max_udp}; --max-udp must be {smallest} to {EXTENDED_UDP}");
+            refuse!(
+                "the UDP size limit is {max_udp}; --max-udp must be {smallest} to {EXTENDED_UDP}"
+            );
         }
         let packet_groups = match video.packing {
             Packing::Block => block_groups(&format, max_udp, fixed)?,
-            Packing::General => general_groups(&format, max_udp.min(fit.best_udp.unwrap_or(max_udp)) - fixed, fit),
+            Packing::General => general_groups(
+                &format,
+                max_udp.min(fit.best_udp.unwrap_or(max_udp)) - fixed,
+                fit,
+            ),
         };
         Self::check_rate(video)?;
         let line_groups = format.line_groups();
-        let mut plan = Self { format, line_groups, packet_groups, field_packets: [0; 2], largest_udp: 0, bytes: 0 };
+        let mut plan = Self {
+            format,
+            line_groups,
+            packet_groups,
+            field_packets: [0; 2],
+            largest_udp: 0,
+            bytes: 0,
+        };
         for field in 0..format.fields() {
             let mut at = Run::default();
             while at.line < format.field_lines(field) {
                 let runs = plan.next(field, &mut at);
-                let data: usize = runs.iter().map(|run| ROW_HEADER + run.count * format.group().bytes).sum();
+                let data: usize = runs
+                    .iter()
+                    .map(|run| ROW_HEADER + run.count * format.group().bytes)
+                    .sum();
                 plan.largest_udp = plan.largest_udp.max(fixed + data);
                 plan.field_packets[field] += 1;
                 plan.bytes += rtp::HEADER + SEQUENCE_HIGH + data;
@@ -80,7 +98,11 @@ impl Plan {
     }
 
     /// Refuses more packets a second than any link carries.
-    pub fn check_rate(Video { format, max_udp, .. }: &Video) -> Result<()> {
+    pub fn check_rate(
+        Video {
+            format, max_udp, ..
+        }: &Video,
+    ) -> Result<()> {
         let packets = format.bits_per_second() / 8.0 / *max_udp.max(&100) as f64;
         if packets > MAX_PACKET_RATE {
             refuse!(
@@ -141,40 +163,70 @@ pub fn traffic(description: &Description, fit: Fit) -> (f64, f64) {
         .as_ref()
         .and_then(|flow| Plan::new(&flow.essence, flow.transport.extensions.is_some(), fit).ok());
     let video = video.map_or((0.0, 0.0), |plan| {
-        (plan.packets() as f64 * plan.format.rate.as_f64(), plan.bytes as f64 * plan.format.rate.as_f64())
+        (
+            plan.packets() as f64 * plan.format.rate.as_f64(),
+            plan.bytes as f64 * plan.format.rate.as_f64(),
+        )
     });
     description.audio.as_ref().map_or(video, |flow| {
         let (format, length) = (flow.essence.format, flow.essence.packet_samples);
         let packets = f64::from(format.rate) / length as f64;
-        (video.0 + packets, video.1 + packets * (rtp::HEADER + length * format.block_bytes()) as f64)
+        (
+            video.0 + packets,
+            video.1 + packets * (rtp::HEADER + length * format.block_bytes()) as f64,
+        )
     })
 }
 
 fn block_groups(format: &VideoFormat, max_udp: usize, fixed: usize) -> Result<usize> {
-    let (bytes, needed) = (format.group().bytes, fixed + MAX_ROWS * ROW_HEADER + BLOCK_BYTES);
+    let (bytes, needed) = (
+        format.group().bytes,
+        fixed + MAX_ROWS * ROW_HEADER + BLOCK_BYTES,
+    );
     if !(needed..=STANDARD_UDP).contains(&max_udp) {
         refuse!(
             "block packing needs --max-udp from {needed} to {STANDARD_UDP}, not {max_udp}; or use --packing general"
         );
     }
     if !BLOCK_BYTES.is_multiple_of(bytes) {
-        refuse!("pixel groups of {bytes} bytes do not divide block packing's {BLOCK_BYTES}; use --packing general");
+        refuse!(
+            "pixel groups of {bytes} bytes do not divide block packing's {BLOCK_BYTES}; use --packing general"
+        );
     }
     let line = format.line_groups() * bytes;
     if line * (MAX_ROWS - 1) < BLOCK_BYTES {
-        refuse!("rows of {line} bytes are too short for block packing, which needs 630; use --packing general");
+        refuse!(
+            "rows of {line} bytes are too short for block packing, which needs 630; use --packing general"
+        );
     }
     Ok(BLOCK_BYTES / bytes)
 }
 
 /// `room` is for the row headers and the data.
 fn general_groups(format: &VideoFormat, room: usize, fit: Fit) -> usize {
-    let (bytes, line, unit) = (format.group().bytes, format.line_groups(), unit_groups(format));
+    let (bytes, line, unit) = (
+        format.group().bytes,
+        format.line_groups(),
+        unit_groups(format),
+    );
     let fitting = |headers: usize| (room - headers * ROW_HEADER) / bytes;
-    let running = if fitting(2) <= line { fitting(2) } else { fitting(MAX_ROWS).min(MAX_ROWS * line) };
+    let running = if fitting(2) <= line {
+        fitting(2)
+    } else {
+        fitting(MAX_ROWS).min(MAX_ROWS * line)
+    };
     // Packets that divide a line, or hold whole lines, are all of one size.
-    let whole_lines = (1..=MAX_ROWS).rev().map(|rows| rows * line).find(|&groups| groups <= fitting(groups / line));
-    let even = whole_lines.or_else(|| (1..=fitting(1)).rev().find(|&groups| line.is_multiple_of(groups))).unwrap_or(1);
+    let whole_lines = (1..=MAX_ROWS)
+        .rev()
+        .map(|rows| rows * line)
+        .find(|&groups| groups <= fitting(groups / line));
+    let even = whole_lines
+        .or_else(|| {
+            (1..=fitting(1))
+                .rev()
+                .find(|&groups| line.is_multiple_of(groups))
+        })
+        .unwrap_or(1);
     let aligned = running - running % unit;
     if even >= aligned.max(running * 15 / 16) || (fit.equal_sizes && even * 5 >= running * 2) {
         even

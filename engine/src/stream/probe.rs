@@ -39,7 +39,9 @@ impl Probe {
     }
 
     fn record_waiting(&mut self) {
-        self.waiting.iter().for_each(|&(due, arrival)| self.meter.packet(due, arrival));
+        self.waiting
+            .iter()
+            .for_each(|&(due, arrival)| self.meter.packet(due, arrival));
         self.waiting.clear();
     }
 
@@ -47,16 +49,26 @@ impl Probe {
     pub(super) fn packet(&mut self, sequence: i64, timestamp: u32, arrival: Nanos) {
         if !self.batch.0.contains(&sequence) {
             let packets = self.schedule.reads.packets;
-            let index = (sequence - *self.first_sequence.get_or_insert(sequence)).rem_euclid(packets as i64) as usize;
+            let index = (sequence - *self.first_sequence.get_or_insert(sequence))
+                .rem_euclid(packets as i64) as usize;
             let (due, end) = self.schedule.release(index);
-            self.batch = (sequence..sequence + (end - index) as i64, due, end == packets);
+            self.batch = (
+                sequence..sequence + (end - index) as i64,
+                due,
+                end == packets,
+            );
         }
         let start = match self.frame {
             Some((known, start)) if known == timestamp => start,
             _ => {
                 // One tick undoes the timestamp's rounding.
                 let ticks = Rate::unwrap(timestamp, VIDEO_CLOCK.index_at(arrival)) + 1;
-                self.frame.insert((timestamp, self.rate.time_of(VIDEO_CLOCK.ticks_at(ticks, self.rate)))).1
+                self.frame
+                    .insert((
+                        timestamp,
+                        self.rate.time_of(VIDEO_CLOCK.ticks_at(ticks, self.rate)),
+                    ))
+                    .1
             }
         };
         if self.waiting.is_full() {
@@ -64,7 +76,8 @@ impl Probe {
         }
         self.waiting.push((start + self.batch.1, arrival));
         if self.batch.2 && sequence + 1 == self.batch.0.end {
-            self.meter.frame(arrival - start - self.schedule.release(0).0);
+            self.meter
+                .frame(arrival - start - self.schedule.release(0).0);
         }
     }
 }

@@ -24,7 +24,12 @@ pub struct ReadSchedule {
 }
 
 impl ReadSchedule {
-    pub fn new(format: &VideoFormat, field_packets: [usize; 2], pace: Pace, max_udp: usize) -> Self {
+    pub fn new(
+        format: &VideoFormat,
+        field_packets: [usize; 2],
+        pace: Pace,
+        max_udp: usize,
+    ) -> Self {
         // Active lines, total lines, and TROFFSET as a part of the frame.
         let (active, total, offset): (u64, u64, f64) = match (format.scan, format.height) {
             (Scan::Progressive, 1080..) => (1080, 1125, 43.0 / 1125.0),
@@ -38,11 +43,19 @@ impl ReadSchedule {
         let (busy, whole) = if gapped { (active, total) } else { (1, 1) };
         // Several quotients are whole numbers, which floating point would make one too low.
         let per = |divisor: u64, scale: u64| {
-            (packets as u64 * u64::from(format.rate.num()) * scale / (divisor * u64::from(format.rate.den()))) as usize
+            (packets as u64 * u64::from(format.rate.num()) * scale
+                / (divisor * u64::from(format.rate.den()))) as usize
         };
-        let size = if max_udp > STANDARD_UDP { max_udp.max(1500) } else { 1500 };
+        let size = if max_udp > STANDARD_UDP {
+            max_udp.max(1500)
+        } else {
+            1500
+        };
         let (max_burst, max_waiting) = match pace {
-            Pace::Narrow | Pace::Linear => (per(43_200 * busy, whole).max(4), per(27_000, 1).max(1500 * 8 / size)),
+            Pace::Narrow | Pace::Linear => (
+                per(43_200 * busy, whole).max(4),
+                per(27_000, 1).max(1500 * 8 / size),
+            ),
             Pace::Wide => (per(21_600, 1).max(16), per(300, 1).max(1500 * 720 / size)),
         };
         let second_field = (gapped && format.fields() == 2).then_some(field_packets[0]);
@@ -60,7 +73,9 @@ impl ReadSchedule {
 
     /// The first packet of the unbroken series of reads that `packet` is in.
     fn series_start(&self, packet: usize) -> usize {
-        self.second_field.filter(|&start| packet >= start).unwrap_or(0)
+        self.second_field
+            .filter(|&start| packet >= start)
+            .unwrap_or(0)
     }
 
     /// How many reads ahead of its own a packet is at this time. Rounded up, that is VRX. Below zero it is late.
@@ -71,14 +86,21 @@ impl ReadSchedule {
 
     /// The same schedule, for a sender that leaves out the half line.
     pub fn without_half_line(self) -> Self {
-        Self { half_line_ns: 0.0, ..self }
+        Self {
+            half_line_ns: 0.0,
+            ..self
+        }
     }
 
     /// TPR: when a packet is read.
     #[inline]
     pub fn read_ns(&self, packet: usize) -> f64 {
         let start = self.series_start(packet);
-        let pause = if start > 0 { self.frame_ns / 2.0 + self.half_line_ns } else { 0.0 };
+        let pause = if start > 0 {
+            self.frame_ns / 2.0 + self.half_line_ns
+        } else {
+            0.0
+        };
         self.offset_ns + pause + (packet - start) as f64 * self.spacing_ns
     }
 }
@@ -103,7 +125,11 @@ impl Schedule {
         let lead_ns = lead_ns.min(reads.offset_ns / 2.0);
         // Where the buffer is too small for both readings, the standard's own wins.
         let earliest = ((reads.max_waiting - batch) as f64 + 0.9) * reads.spacing_ns;
-        Self { reads, batch, lead_ns: [lead_ns, earliest.min(lead_ns + reads.half_line_ns)] }
+        Self {
+            reads,
+            batch,
+            lead_ns: [lead_ns, earliest.min(lead_ns + reads.half_line_ns)],
+        }
     }
 
     /// When `packet` is released, from the frame's start, and the first packet of the next batch.
@@ -111,8 +137,15 @@ impl Schedule {
         let start = self.reads.series_start(packet);
         let first = packet - (packet - start) % self.batch;
         let early = self.lead_ns[usize::from(start > 0)];
-        let end = self.reads.second_field.filter(|_| start == 0).unwrap_or(self.reads.packets);
-        ((self.reads.read_ns(first) - early) as Nanos, end.min(first + self.batch))
+        let end = self
+            .reads
+            .second_field
+            .filter(|_| start == 0)
+            .unwrap_or(self.reads.packets);
+        (
+            (self.reads.read_ns(first) - early) as Nanos,
+            end.min(first + self.batch),
+        )
     }
 }
 
@@ -123,15 +156,53 @@ mod tests {
     #[test]
     fn limits_match_the_published_table() {
         for (name, fields, spacing, offset, bursts, waiting) in [
-            ("1080i50", [2160, 2160], 8888.889, 782_222.0, [4, 4, 16], [8, 8, 720]),
-            ("1080i59.94", [2160, 2160], 7414.815, 652_504.0, [4, 4, 16], [8, 8, 720]),
-            ("1080p59.94", [4320, 0], 3707.407, 637_674.0, [6, 5, 16], [9, 9, 863]),
-            ("2160p60", [17280, 0], 925.926, 637_037.0, [25, 24, 48], [38, 38, 3456]),
+            (
+                "1080i50",
+                [2160, 2160],
+                8888.889,
+                782_222.0,
+                [4, 4, 16],
+                [8, 8, 720],
+            ),
+            (
+                "1080i59.94",
+                [2160, 2160],
+                7414.815,
+                652_504.0,
+                [4, 4, 16],
+                [8, 8, 720],
+            ),
+            (
+                "1080p59.94",
+                [4320, 0],
+                3707.407,
+                637_674.0,
+                [6, 5, 16],
+                [9, 9, 863],
+            ),
+            (
+                "2160p60",
+                [17280, 0],
+                925.926,
+                637_037.0,
+                [25, 24, 48],
+                [38, 38, 3456],
+            ),
         ] {
             let of = |pace| ReadSchedule::new(&name.parse().unwrap(), fields, pace, STANDARD_UDP);
             let all = [Pace::Narrow, Pace::Linear, Pace::Wide].map(of);
-            assert!((all[0].spacing_ns - spacing).abs() < 0.001 && (all[0].offset_ns - offset).abs() < 1.0, "{name}");
-            assert_eq!((all.map(|reads| reads.max_burst), all.map(|reads| reads.max_waiting)), (bursts, waiting));
+            assert!(
+                (all[0].spacing_ns - spacing).abs() < 0.001
+                    && (all[0].offset_ns - offset).abs() < 1.0,
+                "{name}"
+            );
+            assert_eq!(
+                (
+                    all.map(|reads| reads.max_burst),
+                    all.map(|reads| reads.max_waiting)
+                ),
+                (bursts, waiting)
+            );
         }
     }
 }

@@ -61,7 +61,11 @@ pub struct Tracker {
 
 impl Tracker {
     pub fn new(two_paths: bool) -> Self {
-        let window = if two_paths { WINDOW } else { SINGLE_PATH_WINDOW };
+        let window = if two_paths {
+            WINDOW
+        } else {
+            SINGLE_PATH_WINDOW
+        };
         Self {
             seen: vec![0; window as usize / 64],
             window,
@@ -89,7 +93,9 @@ impl Tracker {
     /// the same SSRC. It came after this much `silence`.
     #[inline]
     pub fn is_plausible(&self, number: i64, stamp: Stamp, silence: Nanos) -> bool {
-        let (step, Some(newest)) = (number - self.highest, self.newest) else { return true };
+        let (step, Some(newest)) = (number - self.highest, self.newest) else {
+            return true;
+        };
         let later = i64::from(stamp.timestamp.wrapping_sub(newest.timestamp) as i32);
         match (step, self.density) {
             (..=0, _) => later <= 0 && silence < MAX_DELAY,
@@ -98,7 +104,11 @@ impl Tracker {
             (_, None) => self.window == WINDOW || step <= (silence.max(0) + SECOND / 200) / 200,
             (_, Some((packets, ticks))) => {
                 // A timestamp that leaps ten times as far as the silence, and more, explains no loss.
-                let passed = if later > (silence + 10 * SECOND) / 1000 { 0 } else { later.max(0) };
+                let passed = if later > (silence + 10 * SECOND) / 1000 {
+                    0
+                } else {
+                    later.max(0)
+                };
                 step <= 2 * packets * (passed / ticks + 2)
             }
         }
@@ -107,7 +117,9 @@ impl Tracker {
     /// The packet's unwrapped number, or `None` if it cannot belong to this stream.
     #[inline]
     pub fn place(&self, stamp: Stamp) -> Option<i64> {
-        let Some(newest) = self.newest else { return Some(self.highest) };
+        let Some(newest) = self.newest else {
+            return Some(self.highest);
+        };
         let whole = |stamp: Stamp| u32::from(stamp.high) << 16 | u32::from(stamp.low);
         let later = stamp.timestamp.wrapping_sub(newest.timestamp) as i32;
         let near = i64::from(stamp.low.wrapping_sub(newest.low) as i16);
@@ -119,7 +131,9 @@ impl Tracker {
             ..=0 if later > 0 => near + 0x1_0000,
             _ => near,
         };
-        (1 - self.window..MAX_JUMP).contains(&step).then_some(self.highest + step)
+        (1 - self.window..MAX_JUMP)
+            .contains(&step)
+            .then_some(self.highest + step)
     }
 
     #[inline]
@@ -146,15 +160,24 @@ impl Tracker {
             Some(newest) if number > self.highest => {
                 self.counts_high |= stamp.high != newest.high;
                 if stamp.timestamp != newest.timestamp {
-                    self.measure(number, stamp.timestamp.wrapping_sub(newest.timestamp) as i32);
+                    self.measure(
+                        number,
+                        stamp.timestamp.wrapping_sub(newest.timestamp) as i32,
+                    );
                 }
                 // Forget the lap before, a word at a time.
                 let (from, to) = (self.highest.div_euclid(64) + 1, number.div_euclid(64));
-                (from..=to).take(self.seen.len()).for_each(|word| self.seen[bit(word * 64).0] = 0);
+                (from..=to)
+                    .take(self.seen.len())
+                    .for_each(|word| self.seen[bit(word * 64).0] = 0);
                 Order::Ahead((number - self.highest - 1) as u64)
             }
-            _ if self.seen[word] & mask != 0 || self.highest - number >= window - 64 => return Order::Duplicate,
-            _ if number < self.first => Order::Early((std::mem::replace(&mut self.first, number) - number - 1) as u64),
+            _ if self.seen[word] & mask != 0 || self.highest - number >= window - 64 => {
+                return Order::Duplicate;
+            }
+            _ if number < self.first => {
+                Order::Early((std::mem::replace(&mut self.first, number) - number - 1) as u64)
+            }
             _ => Order::Found,
         };
         self.seen[word] |= mask;

@@ -39,14 +39,22 @@ pub struct Map([Option<Item>; 16]);
 
 impl Map {
     pub fn usual() -> Self {
-        Self(std::array::from_fn(|id| ITEMS.iter().find(|item| usize::from(item.1) == id).map(|item| item.0)))
+        Self(std::array::from_fn(|id| {
+            ITEMS
+                .iter()
+                .find(|item| usize::from(item.1) == id)
+                .map(|item| item.0)
+        }))
     }
 
     /// Takes in an `a=extmap` line. Only the name's last part counts, since early senders had another prefix.
     pub fn declare(&mut self, id: usize, urn: &str) {
         let ending = |urn: &str| urn.rsplit(':').next().map(str::to_lowercase);
         if let Some(slot) = self.0.get_mut(id) {
-            *slot = ITEMS.iter().find(|item| ending(item.2) == ending(urn)).map(|item| item.0);
+            *slot = ITEMS
+                .iter()
+                .find(|item| ending(item.2) == ending(urn))
+                .map(|item| item.0);
         }
     }
 }
@@ -74,8 +82,12 @@ impl Grain {
                 (Some(Item::Sync), 10) => identity.sync = read_time(data),
                 (Some(Item::Flow), _) => identity.flow = Uuid::from_slice(data).ok(),
                 (Some(Item::Source), _) => identity.source = Uuid::from_slice(data).ok(),
-                (Some(Item::Duration), 8) => identity.duration = Some((be32(data, 0), be32(data, 4))),
-                (Some(Item::Timecode), 8 | 12) => grain.timecode = data.first_chunk().map(|b| Timecode::from_bytes(*b)),
+                (Some(Item::Duration), 8) => {
+                    identity.duration = Some((be32(data, 0), be32(data, 4)))
+                }
+                (Some(Item::Timecode), 8 | 12) => {
+                    grain.timecode = data.first_chunk().map(|b| Timecode::from_bytes(*b))
+                }
                 (Some(Item::Timecode), 3) => {
                     let bits = u32::from_be_bytes([0, data[0], data[1], data[2]]);
                     let parts = [bits >> 18 & 31, bits >> 12 & 63, bits >> 6 & 63, bits & 63];
@@ -90,9 +102,25 @@ impl Grain {
     /// The extension of a packet that is the grain's first, its last, or both.
     pub fn write(&self, first: bool, last: bool) -> Bytes {
         let mut out: Bytes = ONE_BYTE_PROFILE.into_iter().chain([0, 0]).collect();
-        for (item, id, _) in ITEMS.into_iter().filter(|item| first || item.0 == Item::Flags) {
-            let put = |data: &[u8]| out.extend([id << 4 | (data.len() as u8 - 1)].iter().chain(data).copied());
-            let Identity { flow, source, origin, sync, duration } = self.identity;
+        for (item, id, _) in ITEMS
+            .into_iter()
+            .filter(|item| first || item.0 == Item::Flags)
+        {
+            let put = |data: &[u8]| {
+                out.extend(
+                    [id << 4 | (data.len() as u8 - 1)]
+                        .iter()
+                        .chain(data)
+                        .copied(),
+                )
+            };
+            let Identity {
+                flow,
+                source,
+                origin,
+                sync,
+                duration,
+            } = self.identity;
             let mut put = put;
             match item {
                 Item::Origin => origin.map(|time| put(&write_time(time))),
@@ -100,11 +128,17 @@ impl Grain {
                 Item::Flow => flow.map(|id| put(id.as_bytes())),
                 Item::Source => source.map(|id| put(id.as_bytes())),
                 Item::Timecode => self.timecode.map(|timecode| put(&timecode.bytes())),
-                Item::Duration => duration.map(|(num, den)| put([num.to_be_bytes(), den.to_be_bytes()].as_flattened())),
-                Item::Flags => Some([u8::from(first) << 7 | u8::from(last) << 6]).map(|flags| put(&flags)),
+                Item::Duration => duration
+                    .map(|(num, den)| put([num.to_be_bytes(), den.to_be_bytes()].as_flattened())),
+                Item::Flags => {
+                    Some([u8::from(first) << 7 | u8::from(last) << 6]).map(|flags| put(&flags))
+                }
             };
         }
-        out.extend(std::iter::repeat_n(0, out.len().next_multiple_of(4) - out.len()));
+        out.extend(std::iter::repeat_n(
+            0,
+            out.len().next_multiple_of(4) - out.len(),
+        ));
         out[3] = (out.len() / 4 - 1) as u8;
         out
     }
@@ -112,8 +146,12 @@ impl Grain {
 
 /// 48 bits of seconds and 32 of nanoseconds.
 fn read_time(data: &[u8]) -> Option<Nanos> {
-    let seconds = data[..6].iter().fold(0, |seconds, &byte| seconds << 8 | Nanos::from(byte));
-    seconds.checked_mul(SECOND)?.checked_add(be32(data, 6).into())
+    let seconds = data[..6]
+        .iter()
+        .fold(0, |seconds, &byte| seconds << 8 | Nanos::from(byte));
+    seconds
+        .checked_mul(SECOND)?
+        .checked_add(be32(data, 6).into())
 }
 
 fn write_time(time: Nanos) -> [u8; 10] {

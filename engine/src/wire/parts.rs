@@ -35,7 +35,10 @@ impl<'a> Scatter<'a> {
     pub fn fill(&mut self, len: usize, unit: usize, mut write: impl FnMut(usize, &mut [u8])) {
         let mut done = 0;
         while len - done > self.parts[0].len() {
-            let (whole, stub) = (self.parts[0].len() / unit * unit, self.parts[0].len() % unit);
+            let (whole, stub) = (
+                self.parts[0].len() / unit * unit,
+                self.parts[0].len() % unit,
+            );
             write(done, self.take(whole));
             done += whole;
             let straddling = &mut [0; MAX_UNIT][..unit.min(len - done)];
@@ -43,7 +46,8 @@ impl<'a> Scatter<'a> {
             done += straddling.len();
             self.take(stub).copy_from_slice(&straddling[..stub]);
             self.parts.rotate_left(1);
-            self.take(straddling.len() - stub).copy_from_slice(&straddling[stub..]);
+            self.take(straddling.len() - stub)
+                .copy_from_slice(&straddling[stub..]);
         }
         write(done, self.take(len - done));
     }
@@ -60,7 +64,11 @@ pub struct Gather<'a> {
 impl<'a> Gather<'a> {
     #[inline]
     pub fn new(head: &'a [u8], rest: &'a [&'a [u8]]) -> Self {
-        Self { head, rest, len: head.len() + rest.iter().map(|part| part.len()).sum::<usize>() }
+        Self {
+            head,
+            rest,
+            len: head.len() + rest.iter().map(|part| part.len()).sum::<usize>(),
+        }
     }
 
     #[inline]
@@ -85,7 +93,10 @@ impl<'a> Gather<'a> {
     /// The next `len` bytes, if they lie in one buffer.
     #[inline]
     pub fn take(&mut self, len: usize) -> Option<&'a [u8]> {
-        self.len = self.len.checked_sub(len).filter(|_| len <= self.head.len())?;
+        self.len = self
+            .len
+            .checked_sub(len)
+            .filter(|_| len <= self.head.len())?;
         self.head.split_off(..len)
     }
 
@@ -97,7 +108,9 @@ impl<'a> Gather<'a> {
 
     pub fn last(mut self) -> Option<u8> {
         let mut last = None;
-        self.read(self.len, 1, |_, bytes| last = bytes.last().copied().or(last));
+        self.read(self.len, 1, |_, bytes| {
+            last = bytes.last().copied().or(last)
+        });
         last
     }
 

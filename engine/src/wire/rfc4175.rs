@@ -49,14 +49,23 @@ impl<'a> Payload<'a> {
     #[inline(always)]
     pub fn parse_headers(mut payload: Gather<'a>) -> Option<Self> {
         let sequence_high = be16(payload.take(SEQUENCE_HIGH)?, 0);
-        let count = 1 + payload.head().chunks_exact(ROW_HEADER).position(|header| header[4] & 0x80 == 0)?;
-        Some(Self { sequence_high, headers: payload.take(count * ROW_HEADER)?, data: payload })
+        let count = 1 + payload
+            .head()
+            .chunks_exact(ROW_HEADER)
+            .position(|header| header[4] & 0x80 == 0)?;
+        Some(Self {
+            sequence_high,
+            headers: payload.take(count * ROW_HEADER)?,
+            data: payload,
+        })
     }
 
     /// What the segments say that they hold.
     #[inline(always)]
     pub fn data_bytes(&self) -> usize {
-        self.segments().map(|segment| usize::from(segment.bytes)).sum()
+        self.segments()
+            .map(|segment| usize::from(segment.bytes))
+            .sum()
     }
 
     /// Whether the segments account for the rest of a packet that lacks `missing` bytes. Only a frame's last packet

@@ -13,7 +13,9 @@ pub fn packet_bytes(words: usize) -> usize {
 /// Whether a payload that starts with `head` states its own `length`, and a count to go with it. Video with one
 /// row header has the same length in the same place.
 pub fn is_plausible(head: &[u8], length: usize) -> bool {
-    let Some(&[_, _, _, _, count, field, 0, 0]) = head.first_chunk() else { return false };
+    let Some(&[_, _, _, _, count, field, 0, 0]) = head.first_chunk() else {
+        return false;
+    };
     let stated = usize::from(be16(head, 2));
     stated + HEADER == length
         && field & 0x3f == 0
@@ -21,7 +23,12 @@ pub fn is_plausible(head: &[u8], length: usize) -> bool {
 }
 
 /// Fills `out`, which has room for exactly the header and these packets.
-pub fn write<'a>(sequence_high: u16, field: Field, packets: impl Iterator<Item = &'a AncPacket>, out: &mut [u8]) {
+pub fn write<'a>(
+    sequence_high: u16,
+    field: Field,
+    packets: impl Iterator<Item = &'a AncPacket>,
+    out: &mut [u8],
+) {
     out.fill(0);
     let (header, mut rest) = out.split_at_mut(HEADER);
     header[0..2].copy_from_slice(&sequence_high.to_be_bytes());
@@ -41,7 +48,10 @@ pub fn write<'a>(sequence_high: u16, field: Field, packets: impl Iterator<Item =
             | packet.stream.map_or(0, |stream| u32::from(0x80 | stream));
         bytes[..4].copy_from_slice(&location.to_be_bytes());
         for (index, word) in packet.words.iter().enumerate() {
-            let (at, [high, low]) = (4 + index * 10 / 8, ((word & 0x3ff) << (6 - index * 10 % 8)).to_be_bytes());
+            let (at, [high, low]) = (
+                4 + index * 10 / 8,
+                ((word & 0x3ff) << (6 - index * 10 % 8)).to_be_bytes(),
+            );
             bytes[at] |= high;
             bytes[at + 1] |= low;
         }
@@ -60,9 +70,19 @@ pub struct Payload<'a> {
 impl<'a> Payload<'a> {
     pub fn parse(payload: &'a [u8]) -> Option<Self> {
         let (header, body) = payload.split_at_checked(HEADER)?;
-        let field = [Some(Field::None), None, Some(Field::First), Some(Field::Second)][usize::from(header[5] >> 6)]?;
+        let field = [
+            Some(Field::None),
+            None,
+            Some(Field::First),
+            Some(Field::Second),
+        ][usize::from(header[5] >> 6)]?;
         let body = body.get(..be16(header, 2).into())?;
-        let parsed = Self { sequence_high: be16(header, 0), field, count: header[4].into(), body };
+        let parsed = Self {
+            sequence_high: be16(header, 0),
+            field,
+            count: header[4].into(),
+            body,
+        };
         (parsed.extents().count() == parsed.count).then_some(parsed)
     }
 

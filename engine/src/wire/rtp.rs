@@ -52,7 +52,11 @@ impl<'a> Packet<'a> {
             timestamp: be32(fixed, 4),
             ssrc: be32(fixed, 8),
         };
-        Some(Self { header, extension, payload: datagram })
+        Some(Self {
+            header,
+            extension,
+            payload: datagram,
+        })
     }
 }
 

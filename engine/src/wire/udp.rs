@@ -33,7 +33,11 @@ pub struct Marking {
 
 impl Default for Marking {
     fn default() -> Self {
-        Self { vlan: None, dscp: 0, ttl: 64 }
+        Self {
+            vlan: None,
+            dscp: 0,
+            ttl: 64,
+        }
     }
 }
 
@@ -54,13 +58,27 @@ impl Template {
     ) -> Self {
         const DONT_FRAGMENT: u8 = 0x40;
         let ip = [
-            &[0x45, dscp << 2, 0, 0, 0, 0, DONT_FRAGMENT, 0, ttl, UDP, 0, 0][..],
+            &[
+                0x45,
+                dscp << 2,
+                0,
+                0,
+                0,
+                0,
+                DONT_FRAGMENT,
+                0,
+                ttl,
+                UDP,
+                0,
+                0,
+            ][..],
             &source.1.ip().octets(),
             &destination.1.ip().octets(),
         ]
         .concat();
         // The tag's priority is the class of the DSCP.
-        let tag = vlan.map(|id| [VLAN_TAGS[0], u16::from(dscp >> 3) << 13 | id].map(u16::to_be_bytes));
+        let tag =
+            vlan.map(|id| [VLAN_TAGS[0], u16::from(dscp >> 3) << 13 | id].map(u16::to_be_bytes));
         // The checksum stays zero, which IPv4 reads as none (RFC 768).
         let ports = [source.1.port(), destination.1.port()].map(u16::to_be_bytes);
         let fields = [
@@ -73,8 +91,15 @@ impl Template {
         ]
         .concat();
         let bytes = std::array::from_fn(|at| fields.get(at).copied().unwrap_or(0));
-        let partial_sum = (0..IP_HEADER / 2).map(|word| u32::from(be16(&ip, 2 * word))).sum();
-        Self { bytes, tagged: vlan.is_some(), partial_sum, destination: destination.1 }
+        let partial_sum = (0..IP_HEADER / 2)
+            .map(|word| u32::from(be16(&ip, 2 * word)))
+            .sum();
+        Self {
+            bytes,
+            tagged: vlan.is_some(),
+            partial_sum,
+            destination: destination.1,
+        }
     }
 
     #[inline]
@@ -84,7 +109,10 @@ impl Template {
 
     #[inline]
     pub fn write(&self, payload: usize, out: &mut [u8]) {
-        let (udp_length, ip_length) = ((payload + UDP_HEADER) as u16, (payload + UDP_HEADER + IP_HEADER) as u16);
+        let (udp_length, ip_length) = (
+            (payload + UDP_HEADER) as u16,
+            (payload + UDP_HEADER + IP_HEADER) as u16,
+        );
         let sum = self.partial_sum + u32::from(ip_length);
         let sum = (sum & 0xffff) + (sum >> 16);
         out[..HEADERS].copy_from_slice(&self.bytes[..HEADERS]);
@@ -124,8 +152,15 @@ impl<'a> Datagram<'a> {
         rest.take((usize::from(ip[0] & 15) * 4).checked_sub(IP_HEADER)?)?;
         let udp = rest.take(UDP_HEADER)?;
         let length = usize::from(be16(udp, 4)).checked_sub(UDP_HEADER)?;
-        let missing = rest.limit(length).map_or_else(|| length - rest.len(), |()| 0);
+        let missing = rest
+            .limit(length)
+            .map_or_else(|| length - rest.len(), |()| 0);
         let destination = SocketAddrV4::new(be32(ip, 16).into(), be16(udp, 2));
-        Some(Self { source: be32(ip, 12).into(), destination, payload: rest, missing })
+        Some(Self {
+            source: be32(ip, 12).into(),
+            destination,
+            payload: rest,
+            missing,
+        })
     }
 }

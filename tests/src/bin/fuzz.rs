@@ -7,16 +7,22 @@ use std::sync::LazyLock;
 
 static PARSER: LazyLock<&Parser> = LazyLock::new(|| {
     let name = std::env::var("PARSER").unwrap_or_default();
-    PARSERS.iter().find(|parser| parser.name == name).expect("PARSER to name a parser")
+    PARSERS
+        .iter()
+        .find(|parser| parser.name == name)
+        .expect("PARSER to name a parser")
 });
 
 /// The corpus is the first argument.
 fn write_examples() {
-    let corpus = std::env::args().nth(1).map(std::path::PathBuf::from).filter(|path| path.is_dir());
+    let corpus = std::env::args()
+        .nth(1)
+        .map(std::path::PathBuf::from)
+        .filter(|path| path.is_dir());
     for (index, example) in (PARSER.examples)().iter().enumerate() {
-        corpus
-            .iter()
-            .for_each(|corpus| std::fs::write(corpus.join(format!("example{index}")), example).expect("an example"));
+        corpus.iter().for_each(|corpus| {
+            std::fs::write(corpus.join(format!("example{index}")), example).expect("an example")
+        });
     }
 }
 

@@ -51,14 +51,35 @@ pub fn calls(work: impl FnOnce()) -> usize {
 fn neither_end_allocates() {
     assert_eq!(calls(|| drop(std::hint::black_box(vec![1]))), 2);
     let (format, layout) = (format("576i50"), Layout::V210);
-    let (description, frames) = (describe(Video::of(format)), [0, 1, 2, 3, 4].map(|seed| noise(format, layout, seed)));
-    let (mut sender, (mut port, routing)) =
-        (Sender::new(&description, layout, Fit::default()).unwrap(), null_port(&description));
-    assert_eq!(calls(|| drive(&mut sender, frames.clone(), START, &mut port.outlet(&routing))), 0);
+    let (description, frames) = (
+        describe(Video::of(format)),
+        [0, 1, 2, 3, 4].map(|seed| noise(format, layout, seed)),
+    );
+    let (mut sender, (mut port, routing)) = (
+        Sender::new(&description, layout, Fit::default()).unwrap(),
+        null_port(&description),
+    );
+    assert_eq!(
+        calls(|| drive(
+            &mut sender,
+            frames.clone(),
+            START,
+            &mut port.outlet(&routing)
+        )),
+        0
+    );
 
-    let faults = Faults { seed: 1, loss: 0.01, duplication: 0.01, jitter: 3 * MILLISECOND, delay: 0 };
-    let (packets, mut receiver) =
-        (faults.apply(&send(&description, &frames)), Receiver::new(&description, layout, 2).unwrap());
+    let faults = Faults {
+        seed: 1,
+        loss: 0.01,
+        duplication: 0.01,
+        jitter: 3 * MILLISECOND,
+        delay: 0,
+    };
+    let (packets, mut receiver) = (
+        faults.apply(&send(&description, &frames)),
+        Receiver::new(&description, layout, 2).unwrap(),
+    );
     receiver.probe = Some(Probe::new(sender.video().unwrap().1, format.rate).into());
     let receive = || {
         for packet in &packets {

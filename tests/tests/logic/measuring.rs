@@ -3,30 +3,45 @@
 use grainline_engine::internal::measure::{
     Analyser, Arrivals, Cadence, CaptureClock, Content, TestPacket, Traffic, VideoAnalysis,
 };
-use grainline_engine::internal::media::{Layout, MICROSECOND, MILLISECOND, Nanos, SECOND, VideoFormat};
+use grainline_engine::internal::media::{
+    Layout, MICROSECOND, MILLISECOND, Nanos, SECOND, VideoFormat,
+};
 use grainline_engine::internal::port::{Faults, Packet};
 use grainline_engine::internal::wire::sdp::{Pace, Video};
 use grainline_tests::simulation::{START, describe, doubled, format, noise, send, send_paths};
 
 fn stream(video: Video, frames: u64) -> Vec<Packet> {
-    send(&describe(video), &vec![noise(video.format, Layout::Pgroup, 0); frames as usize])
+    send(
+        &describe(video),
+        &vec![noise(video.format, Layout::Pgroup, 0); frames as usize],
+    )
 }
 
-fn analyse<'a>(packets: impl IntoIterator<Item = &'a Packet>, shift: impl Fn(Nanos) -> Nanos) -> Analyser {
+fn analyse<'a>(
+    packets: impl IntoIterator<Item = &'a Packet>,
+    shift: impl Fn(Nanos) -> Nanos,
+) -> Analyser {
     let mut analyser = Analyser::default();
-    packets.into_iter().for_each(|packet| analyser.packet(&packet.datagram().unwrap(), shift(packet.time)));
+    packets
+        .into_iter()
+        .for_each(|packet| analyser.packet(&packet.datagram().unwrap(), shift(packet.time)));
     analyser.finish();
     analyser
 }
 
 fn video(analyser: &Analyser) -> &VideoAnalysis {
-    let Content::Video(video) = &analyser.flows[0].content else { panic!("it is not found to be video") };
+    let Content::Video(video) = &analyser.flows[0].content else {
+        panic!("it is not found to be video")
+    };
     video
 }
 
 #[track_caller]
 fn assert_near(found: f64, expected: Nanos) {
-    assert!((found / expected as f64 - 1.0).abs() < 0.05, "{found} is not within 5% of {expected}");
+    assert!(
+        (found / expected as f64 - 1.0).abs() < 0.05,
+        "{found} is not within 5% of {expected}"
+    );
 }
 
 #[test]
@@ -38,12 +53,27 @@ fn every_format_and_pacing_is_found_on_any_clock() {
         ("576i50", "422", 12),
         ("2160p60", "422", 10),
     ];
-    for ((name, sampling, depth), pace) in forms.into_iter().flat_map(|form| Pace::ALL.map(|pace| (form, pace))) {
-        let format = VideoFormat { sampling: sampling.parse().unwrap(), depth, ..format(name) };
-        let packets = stream(Video { pace: Some(pace), ..Video::of(format) }, 4);
-        for (shift, clock) in
-            [(0, CaptureClock::Ptp), (-37 * SECOND, CaptureClock::Utc(37)), (12_345_678_901_234, CaptureClock::Free)]
-        {
+    for ((name, sampling, depth), pace) in forms
+        .into_iter()
+        .flat_map(|form| Pace::ALL.map(|pace| (form, pace)))
+    {
+        let format = VideoFormat {
+            sampling: sampling.parse().unwrap(),
+            depth,
+            ..format(name)
+        };
+        let packets = stream(
+            Video {
+                pace: Some(pace),
+                ..Video::of(format)
+            },
+            4,
+        );
+        for (shift, clock) in [
+            (0, CaptureClock::Ptp),
+            (-37 * SECOND, CaptureClock::Utc(37)),
+            (12_345_678_901_234, CaptureClock::Free),
+        ] {
             let analyser = analyse(&packets, |time| time + shift);
             let found = video(&analyser);
             assert_eq!(
@@ -60,35 +90,64 @@ fn every_format_and_pacing_is_found_on_any_clock() {
 #[test]
 fn a_free_clock_still_condemns_frames_that_start_unevenly() {
     let packets = stream(Video::of(format("1080p50")), 4);
-    let analyser =
-        analyse(&packets, |time| time + 1000 * SECOND + (time - START) / (20 * MILLISECOND) % 2 * 500 * MICROSECOND);
+    let analyser = analyse(&packets, |time| {
+        time + 1000 * SECOND + (time - START) / (20 * MILLISECOND) % 2 * 500 * MICROSECOND
+    });
     assert_eq!(video(&analyser).verdict().0, Some(Pace::Wide));
 }
 
 #[test]
 fn the_analyser_measures_loss_reordering_duplicates_delay_and_skew_back() {
-    let (description, frame) =
-        (doubled(describe(Video::of(format("720p50")))), noise(format("720p50"), Layout::Pgroup, 0));
+    let (description, frame) = (
+        doubled(describe(Video::of(format("720p50")))),
+        noise(format("720p50"), Layout::Pgroup, 0),
+    );
     let [mut first, second] = send_paths(&description, &vec![frame; 6]);
     let clean = video(&analyse(&first, |time| time)).latency.mean();
-    assert_near(video(&analyse(&first, |time| time + 300 * MICROSECOND)).latency.mean() - clean, 300 * MICROSECOND);
+    assert_near(
+        video(&analyse(&first, |time| time + 300 * MICROSECOND))
+            .latency
+            .mean()
+            - clean,
+        300 * MICROSECOND,
+    );
     (0..11).for_each(|index| first.swap(100 + 700 * index, 101 + 700 * index));
     (0..5).for_each(|index| first.insert(300 + 900 * index, first[299 + 900 * index].clone()));
     (0..7).for_each(|index| drop(first.remove(50 + 1000 * index)));
-    let mut both = [first, Faults { delay: 2 * MILLISECOND, ..Faults::default() }.apply(&second)].concat();
+    let mut both = [
+        first,
+        Faults {
+            delay: 2 * MILLISECOND,
+            ..Faults::default()
+        }
+        .apply(&second),
+    ]
+    .concat();
     let mut latest = 0;
-    let mut order: Vec<_> = both.drain(..).map(|packet| (packet.datagram().unwrap().destination, packet)).collect();
+    let mut order: Vec<_> = both
+        .drain(..)
+        .map(|packet| (packet.datagram().unwrap().destination, packet))
+        .collect();
     // The swapped packets keep their places, whatever their times.
     let lead = order[0].0;
-    order.iter_mut().filter(|entry| entry.0 == lead).for_each(|entry| {
-        latest = entry.1.time.max(latest);
-        entry.1.time = latest;
-    });
+    order
+        .iter_mut()
+        .filter(|entry| entry.0 == lead)
+        .for_each(|entry| {
+            latest = entry.1.time.max(latest);
+            entry.1.time = latest;
+        });
     order.sort_by_key(|entry| entry.1.time);
     let analyser = analyse(order.iter().map(|entry| &entry.1), |time| time);
     let (count, pair) = (analyser.flows[0].count(), analyser.pairs().next().unwrap());
     assert_eq!(
-        (count.lost, count.reordered, count.duplicate, analyser.flows[1].count().lost, pair.merged().lost),
+        (
+            count.lost,
+            count.reordered,
+            count.duplicate,
+            analyser.flows[1].count().lost,
+            pair.merged().lost
+        ),
         (7, 11, 5, 0, 0)
     );
     assert_near(pair.skew.mean(), 2 * MILLISECOND);
@@ -96,7 +155,13 @@ fn the_analyser_measures_loss_reordering_duplicates_delay_and_skew_back() {
 
 #[test]
 fn a_link_test_measures_them_back_too_and_hides_no_stall() {
-    let (traffic, mut random) = (Traffic { bytes: 100, cadence: Cadence::Even(2000.0) }, fastrand::Rng::with_seed(1));
+    let (traffic, mut random) = (
+        Traffic {
+            bytes: 100,
+            cadence: Cadence::Even(2000.0),
+        },
+        fastrand::Rng::with_seed(1),
+    );
     let (delay, spread) = (400 * MICROSECOND, 300 * MICROSECOND);
     let mut packets: Vec<_> = (0..100_000)
         .map(|index| TestPacket {
@@ -110,7 +175,9 @@ fn a_link_test_measures_them_back_too_and_hides_no_stall() {
         .collect();
     let measure = |packets: &[(TestPacket, Nanos)]| {
         let (mut arrivals, mut counter) = (Arrivals::default(), Arrivals::counter());
-        packets.iter().for_each(|(packet, time)| arrivals.packet(&mut counter, packet, 0, *time));
+        packets
+            .iter()
+            .for_each(|(packet, time)| arrivals.packet(&mut counter, packet, 0, *time));
         arrivals
     };
     let meter = measure(&packets).meter;
@@ -125,8 +192,17 @@ fn a_link_test_measures_them_back_too_and_hides_no_stall() {
     packets.drain(65_530..65_543);
     // The sender stops for a second, which is 2% of the run.
     let resumed = packets[70_000].0.due + SECOND;
-    packets[70_000..].iter_mut().for_each(|entry| entry.1 = entry.1.max(resumed));
+    packets[70_000..]
+        .iter_mut()
+        .for_each(|entry| entry.1 = entry.1.max(resumed));
     let arrivals = measure(&packets);
-    assert_eq!((arrivals.count.lost, arrivals.count.reordered, arrivals.count.duplicate), (13, 9, 0));
+    assert_eq!(
+        (
+            arrivals.count.lost,
+            arrivals.count.reordered,
+            arrivals.count.duplicate
+        ),
+        (13, 9, 0)
+    );
     assert_near(arrivals.meter.latency.at(99.0) as f64, SECOND / 2);
 }

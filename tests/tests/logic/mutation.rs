@@ -16,10 +16,17 @@ fn no_parser_minds_a_damaged_input() {
                     1 => bytes[at] = [0, 0xff, 0x80, b'9', b'\n'][random.usize(..5)],
                     2 => bytes.truncate(at + 1),
                     3 => bytes[at] ^= 1 << random.u8(..8),
-                    _ => drop(bytes.splice(at..at, bytes[from..].iter().take(40).copied().collect::<Vec<_>>())),
+                    _ => drop(bytes.splice(
+                        at..at,
+                        bytes[from..].iter().take(40).copied().collect::<Vec<_>>(),
+                    )),
                 }
             }
-            assert!(std::panic::catch_unwind(|| (parser.parse)(&bytes)).is_ok(), "{} with seed {seed}", parser.name);
+            assert!(
+                std::panic::catch_unwind(|| (parser.parse)(&bytes)).is_ok(),
+                "{} with seed {seed}",
+                parser.name
+            );
         }
     }
 }

@@ -1,6 +1,8 @@
 //! Any picture, in any packets, through any network.
 
-use grainline_engine::internal::media::{Frame, Layout, MILLISECOND, Rate, Sampling, Scan, VideoFormat};
+use grainline_engine::internal::media::{
+    Frame, Layout, MILLISECOND, Rate, Sampling, Scan, VideoFormat,
+};
 use grainline_engine::internal::pixel::{Converter, black_groups};
 use grainline_engine::internal::port::{Faults, Packet};
 use grainline_engine::internal::stream::Receiver;
@@ -25,11 +27,16 @@ prop_compose! {
 }
 
 fn clip(video: &Video, layout: Layout, count: u64) -> Vec<Frame> {
-    (0..count).map(|seed| noise(video.format, layout, seed)).collect()
+    (0..count)
+        .map(|seed| noise(video.format, layout, seed))
+        .collect()
 }
 
 fn groups(frame: &Frame) -> Vec<u8> {
-    Converter::new(Layout::Pgroup).bytes(frame.picture.as_ref().unwrap()).unwrap().to_vec()
+    Converter::new(Layout::Pgroup)
+        .bytes(frame.picture.as_ref().unwrap())
+        .unwrap()
+        .to_vec()
 }
 
 proptest! {
@@ -86,13 +93,22 @@ proptest! {
 
 #[test]
 fn block_packing_has_1260_bytes_in_every_packet_but_the_last() {
-    let video = Video { packing: Packing::Block, ..Video::of(format("2160p60")) };
+    let video = Video {
+        packing: Packing::Block,
+        ..Video::of(format("2160p60"))
+    };
     let (description, frames) = (describe(video), clip(&video, Layout::V210, 1));
     let packets = send(&description, &frames);
     let data = |payload: &[u8]| payload.len() - 14 - 6 * (1 + usize::from(payload[18] >> 7));
     assert_eq!(packets.len(), 16_458);
-    assert!(packets[..16_457].iter().all(|packet| data(packet.payload()) == 1260));
-    assert!(receive(&description, Layout::V210, &packets).0 == [(pixels(&frames[0]).to_vec(), false)]);
+    assert!(
+        packets[..16_457]
+            .iter()
+            .all(|packet| data(packet.payload()) == 1260)
+    );
+    assert!(
+        receive(&description, Layout::V210, &packets).0 == [(pixels(&frames[0]).to_vec(), false)]
+    );
 }
 
 #[test]
@@ -103,21 +119,37 @@ fn what_the_first_frame_lacks_is_black() {
     let lost = packets.remove(1);
     let (pictures, _) = receive(&description, Layout::Pgroup, &packets);
     let at = packets[0].payload().len() - 14 - 6 * (1 + usize::from(packets[0].payload()[18] >> 7));
-    assert_eq!(black_groups(&video.format, 1), [0x80, 0x04, 0x08, 0x00, 0x40]);
+    assert_eq!(
+        black_groups(&video.format, 1),
+        [0x80, 0x04, 0x08, 0x00, 0x40]
+    );
     assert!(pictures[0].1 && lost.payload().len() > 1000);
-    assert_eq!(pictures[0].0[at..at + 1000], black_groups(&video.format, 200));
+    assert_eq!(
+        pictures[0].0[at..at + 1000],
+        black_groups(&video.format, 200)
+    );
 }
 
 #[test]
 fn a_receiver_takes_over_the_last_ones_buffers_and_spares_those_in_use() {
     let run = |receiver: &mut Receiver, packets: &[Packet]| {
-        packets.iter().for_each(|packet| receiver.packet(&packet.datagram().unwrap(), packet.time));
+        packets
+            .iter()
+            .for_each(|packet| receiver.packet(&packet.datagram().unwrap(), packet.time));
         std::iter::from_fn(|| receiver.pop()).collect::<Vec<_>>()
     };
-    let addresses = |frames: &[Frame]| frames.iter().map(|frame| pixels(frame).as_ptr()).collect::<Vec<_>>();
+    let addresses = |frames: &[Frame]| {
+        frames
+            .iter()
+            .map(|frame| pixels(frame).as_ptr())
+            .collect::<Vec<_>>()
+    };
     let video = Video::of(format("100x40p50"));
     let (description, frames) = (describe(video), clip(&video, Layout::V210, 6));
-    let (before, after) = (send(&description, &frames[..3]), send(&description, &frames[3..]));
+    let (before, after) = (
+        send(&description, &frames[..3]),
+        send(&description, &frames[3..]),
+    );
     // It has three buffers, and stops while it fills the third.
     let mut first = Receiver::new(&description, Layout::V210, 1).unwrap();
     let mut held = run(&mut first, &before[..before.len() - 1]);
@@ -138,5 +170,10 @@ fn a_receiver_takes_over_the_last_ones_buffers_and_spares_those_in_use() {
     let (description, frames) = (describe(video), clip(&video, Layout::V210, 2));
     let mut third = Receiver::unstocked(&description, Layout::V210, 1).unwrap();
     third.stock(second.into_stock()).unwrap();
-    assert!(run(&mut third, &send(&description, &frames)).iter().map(pixels).eq(frames.iter().map(pixels)));
+    assert!(
+        run(&mut third, &send(&description, &frames))
+            .iter()
+            .map(pixels)
+            .eq(frames.iter().map(pixels))
+    );
 }

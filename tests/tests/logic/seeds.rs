@@ -1,7 +1,9 @@
 //! Sender, faulty network and receiver, all chosen by a seed. `GRAINLINE_SEEDS=N` runs more, and `A..B` just those.
 
 use crate::allocation::calls;
-use grainline_engine::internal::media::{Frame, Layout, MICROSECOND, MILLISECOND, Rate, Sampling, Scan, VideoFormat};
+use grainline_engine::internal::media::{
+    Frame, Layout, MICROSECOND, MILLISECOND, Rate, Sampling, Scan, VideoFormat,
+};
 use grainline_engine::internal::port::{Faults, Packet};
 use grainline_engine::internal::stream::Receiver;
 use grainline_engine::internal::wire::sdp::Description;
@@ -16,23 +18,49 @@ fn stream(random: &mut fastrand::Rng) -> (Description, Vec<Frame>, Layout) {
     let scan = if sampling == Sampling::Yuv420 {
         Scan::Progressive
     } else {
-        random.choice([Scan::Progressive, Scan::Interlaced, Scan::Segmented]).unwrap()
+        random
+            .choice([Scan::Progressive, Scan::Interlaced, Scan::Segmented])
+            .unwrap()
     };
-    let format =
-        VideoFormat::new(random.u32(1..500), 2 * random.u32(2..20), scan, random.choice(Rate::STANDARD).unwrap());
-    let (mut description, frames) =
-        whole_signal(VideoFormat { sampling, depth, ..format }, layout, random.usize(1..=8), FRAMES);
+    let format = VideoFormat::new(
+        random.u32(1..500),
+        2 * random.u32(2..20),
+        scan,
+        random.choice(Rate::STANDARD).unwrap(),
+    );
+    let (mut description, frames) = whole_signal(
+        VideoFormat {
+            sampling,
+            depth,
+            ..format
+        },
+        layout,
+        random.usize(1..=8),
+        FRAMES,
+    );
     description.video.as_mut().unwrap().essence.max_udp = random.usize(300..2000);
-    (if random.bool() { doubled(description) } else { description }, frames, layout)
+    (
+        if random.bool() {
+            doubled(description)
+        } else {
+            description
+        },
+        frames,
+        layout,
+    )
 }
 
 /// Loss, duplication, delay, reordering and an outage.
 fn network(random: &mut fastrand::Rng, mut packets: Vec<Packet>) -> Vec<Packet> {
     let start = random.usize(..=packets.len());
-    packets.drain(start..start + random.usize(..=(packets.len() - start) / 2) * usize::from(random.bool()));
+    packets.drain(
+        start..start + random.usize(..=(packets.len() - start) / 2) * usize::from(random.bool()),
+    );
     let (loss, jitter) = (
         random.choice([0.0, 0.001, 0.02, 0.3]).unwrap(),
-        random.choice([0, 50 * MICROSECOND, 3 * MILLISECOND, 25 * MILLISECOND]).unwrap(),
+        random
+            .choice([0, 50 * MICROSECOND, 3 * MILLISECOND, 25 * MILLISECOND])
+            .unwrap(),
     );
     Faults {
         seed: random.u64(..),
@@ -49,15 +77,22 @@ fn run(seed: u64) {
     // The sender draws its SSRCs and first sequence numbers from this.
     fastrand::seed(seed);
     let (description, frames, layout) = stream(&mut random);
-    let mut arrived = send_paths(&description, &frames).map(|path| network(&mut random, path)).concat();
+    let mut arrived = send_paths(&description, &frames)
+        .map(|path| network(&mut random, path))
+        .concat();
     arrived.sort_by_key(|packet| packet.time);
 
     let (mut receiver, mut last_whole) = (Receiver::new(&description, layout, 3).unwrap(), None);
     let mut check = |receiver: &mut Receiver| {
         while let Some(frame) = receiver.pop() {
             if !frame.damaged {
-                let index = frames.iter().position(|sent| pixels(sent) == pixels(&frame));
-                assert!(index.is_some() && index > last_whole, "a frame called whole is wrong or out of order");
+                let index = frames
+                    .iter()
+                    .position(|sent| pixels(sent) == pixels(&frame));
+                assert!(
+                    index.is_some() && index > last_whole,
+                    "a frame called whole is wrong or out of order"
+                );
                 last_whole = index;
             }
         }
@@ -77,19 +112,31 @@ fn run(seed: u64) {
     for (kind, flow) in counters.flows.iter().enumerate() {
         let own: Vec<_> = arrived
             .iter()
-            .filter(|packet| packet.datagram().unwrap().destination.port() == 5004 + 2 * kind as u16)
+            .filter(|packet| {
+                packet.datagram().unwrap().destination.port() == 5004 + 2 * kind as u16
+            })
             .collect();
-        let numbers: BTreeSet<_> =
-            own.iter().map(|packet| u16::from_be_bytes([packet.payload()[2], packet.payload()[3]])).collect();
-        let span = numbers.first().zip(numbers.last()).map_or(0, |(first, last)| u64::from(last - first) + 1);
-        let taken = flow.paths.map_or(flow.packets + flow.duplicate, |paths| paths[0].packets + paths[1].packets);
+        let numbers: BTreeSet<_> = own
+            .iter()
+            .map(|packet| u16::from_be_bytes([packet.payload()[2], packet.payload()[3]]))
+            .collect();
+        let span = numbers
+            .first()
+            .zip(numbers.last())
+            .map_or(0, |(first, last)| u64::from(last - first) + 1);
+        let taken = flow.paths.map_or(flow.packets + flow.duplicate, |paths| {
+            paths[0].packets + paths[1].packets
+        });
         assert_eq!(
             (taken, flow.packets, flow.packets + flow.lost),
             (own.len() as u64, numbers.len() as u64, span),
             "flow {kind}: {flow:?}"
         );
     }
-    assert!(counters.frames + counters.frames_dropped <= FRAMES && counters.mismatch.is_none(), "{counters:?}");
+    assert!(
+        counters.frames + counters.frames_dropped <= FRAMES && counters.mismatch.is_none(),
+        "{counters:?}"
+    );
 }
 
 #[test]

@@ -27,7 +27,10 @@ impl Outlet for Checker {
     fn packet(&mut self, _: Kind, due: Nanos, len: usize) -> Option<Scatter<'_>> {
         if let Some(before) = self.due.replace(due) {
             assert_eq!(frame_at(due), frame_at(before) + 1);
-            assert_eq!(self.bytes[4..8], ((frame_at(before) * 3003 / 2) as u32).to_be_bytes());
+            assert_eq!(
+                self.bytes[4..8],
+                ((frame_at(before) * 3003 / 2) as u32).to_be_bytes()
+            );
             self.frames += 1;
         }
         Some(Scatter::whole(&mut self.bytes[..len]))
@@ -39,13 +42,25 @@ impl Outlet for Checker {
 #[test]
 fn no_drift_at_59_94_after_a_year() {
     let format = format("2x1p59.94");
-    let (frame, description) = (noise(format, Layout::Pgroup, 0), describe(Video::of(format)));
+    let (frame, description) = (
+        noise(format, Layout::Pgroup, 0),
+        describe(Video::of(format)),
+    );
     let mut sender = Sender::new(&description, Layout::Pgroup, Fit::default()).unwrap();
-    let mut checker = Checker { bytes: [0; 64], due: None, frames: 0 };
+    let mut checker = Checker {
+        bytes: [0; 64],
+        due: None,
+        frames: 0,
+    };
     for day in 0..=365 {
         checker.due = None;
         let frames = std::iter::repeat_n(frame.clone(), if day == 0 { 14 * 216_000 } else { 3600 });
-        drive(&mut sender, frames, START + day * 86_400 * SECOND, &mut checker);
+        drive(
+            &mut sender,
+            frames,
+            START + day * 86_400 * SECOND,
+            &mut checker,
+        );
     }
     assert_eq!(checker.frames, 14 * 216_000 - 1 + 365 * 3599);
     let counters = sender.counters();
@@ -58,10 +73,20 @@ fn no_drift_at_59_94_after_a_year() {
 #[test]
 fn fields_are_half_a_frame_apart_and_segments_share_a_timestamp() {
     for (name, step, markers) in [("64x8i50", 1800, 2), ("64x8psf25", 0, 1)] {
-        let packets = send(&describe(Video::of(format(name))), &[noise(format(name), Layout::Pgroup, 0)]);
+        let packets = send(
+            &describe(Video::of(format(name))),
+            &[noise(format(name), Layout::Pgroup, 0)],
+        );
         let (first, last) = (timestamp(&packets[0]), timestamp(packets.last().unwrap()));
         assert_eq!(last.wrapping_sub(first), step, "{name}");
-        assert_eq!(packets.iter().filter(|packet| packet.payload()[1] >> 7 == 1).count(), markers, "{name}");
+        assert_eq!(
+            packets
+                .iter()
+                .filter(|packet| packet.payload()[1] >> 7 == 1)
+                .count(),
+            markers,
+            "{name}"
+        );
     }
 }
 
@@ -69,16 +94,25 @@ fn fields_are_half_a_frame_apart_and_segments_share_a_timestamp() {
 fn a_step_of_the_clock_either_way_tears_no_frame() {
     for step in [3600 * SECOND, -3600 * SECOND, 3_000_000, -3_000_000] {
         let format = format("64x48p59.94");
-        let (frame, description) = (noise(format, Layout::Pgroup, 0), describe(Video::of(format)));
+        let (frame, description) = (
+            noise(format, Layout::Pgroup, 0),
+            describe(Video::of(format)),
+        );
         let mut sender = Sender::new(&description, Layout::Pgroup, Fit::default()).unwrap();
         let (mut port, routing) = through([MemoryOut::default()], &description);
         sender.admit(frame.clone(), START);
         let now = sender.next_due().unwrap();
         sender.poll(now, &mut port.outlet(&routing));
         sender.clock_stepped(step);
-        assert!((0..SECOND / 50).contains(&(sender.next_due().unwrap() - now - step)), "the sender would stall");
+        assert!(
+            (0..SECOND / 50).contains(&(sender.next_due().unwrap() - now - step)),
+            "the sender would stall"
+        );
         drive(&mut sender, [frame], now + step, &mut port.outlet(&routing));
-        let (each, last) = (sender.video().unwrap().0.packets(), port.ports[0].packets.last().unwrap());
+        let (each, last) = (
+            sender.video().unwrap().0.packets(),
+            port.ports[0].packets.last().unwrap(),
+        );
         assert_eq!(port.ports[0].packets.len(), 2 * each);
         assert!((0..SECOND / 10).contains(&(last.time - now - step)));
         assert_eq!(timestamp(last), (frame_at(last.time) * 3003 / 2) as u32);

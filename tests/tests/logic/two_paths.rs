@@ -4,11 +4,16 @@ use grainline_engine::internal::media::{Frame, Layout, MICROSECOND, MILLISECOND,
 use grainline_engine::internal::port::{Faults, Packet};
 use grainline_engine::internal::stream::ReceiveCounters;
 use grainline_engine::internal::wire::sdp::{Description, Origin};
-use grainline_tests::simulation::{doubled, format, pixels, receive_each, send_paths, whole_signal};
+use grainline_tests::simulation::{
+    doubled, format, pixels, receive_each, send_paths, whole_signal,
+};
 
 fn signal(skew: Nanos) -> (Description, Vec<Frame>, [Vec<Packet>; 2]) {
     let (description, frames) = whole_signal(format("480x40p50"), Layout::V210, 2, 30);
-    let description = Description { skew: Some(skew), ..doubled(description) };
+    let description = Description {
+        skew: Some(skew),
+        ..doubled(description)
+    };
     let paths = send_paths(&description, &frames);
     (description, frames, paths)
 }
@@ -20,16 +25,36 @@ fn merge(
     [first, second]: [Vec<Packet>; 2],
     lag: Nanos,
 ) -> ReceiveCounters {
-    let mut arrived = [first, Faults { delay: lag, ..Faults::default() }.apply(&second)].concat();
+    let mut arrived = [
+        first,
+        Faults {
+            delay: lag,
+            ..Faults::default()
+        }
+        .apply(&second),
+    ]
+    .concat();
     arrived.sort_by_key(|packet| packet.time);
     let counters = receive_each(description, Layout::V210, &arrived, |frame| {
         let (sent, number) = (&frames[frame.number as usize], frame.number);
-        assert!(pixels(frame) == pixels(sent) && !frame.damaged, "the picture of frame {number}, {lag} ns apart");
-        assert!(frame.sound == sent.sound, "the sound of frame {number}, {lag} ns apart");
-        assert!(frame.ancillary == sent.ancillary, "the data of frame {number}, {lag} ns apart");
+        assert!(
+            pixels(frame) == pixels(sent) && !frame.damaged,
+            "the picture of frame {number}, {lag} ns apart"
+        );
+        assert!(
+            frame.sound == sent.sound,
+            "the sound of frame {number}, {lag} ns apart"
+        );
+        assert!(
+            frame.ancillary == sent.ancillary,
+            "the data of frame {number}, {lag} ns apart"
+        );
     });
     assert_eq!(
-        (counters.frames, counters.total(|flow| flow.lost + flow.late + flow.duplicate + flow.reordered)),
+        (
+            counters.frames,
+            counters.total(|flow| flow.lost + flow.late + flow.duplicate + flow.reordered)
+        ),
         (30, 0)
     );
     counters
@@ -38,21 +63,44 @@ fn merge(
 #[test]
 fn both_paths_carry_the_same_rtp_and_the_sdp_pairs_them() {
     let (description, _, [first, second]) = signal(10 * MILLISECOND);
-    assert!(first.iter().map(Packet::payload).eq(second.iter().map(Packet::payload)));
-    let sources = vec![([2; 6], [192, 0, 2, 1].into()), ([4; 6], [198, 51, 100, 1].into())];
-    let sdp = description.write(&Origin { sources, version: 1, ttl: 64, drop_frame: false, ptp: None });
+    assert!(
+        first
+            .iter()
+            .map(Packet::payload)
+            .eq(second.iter().map(Packet::payload))
+    );
+    let sources = vec![
+        ([2; 6], [192, 0, 2, 1].into()),
+        ([4; 6], [198, 51, 100, 1].into()),
+    ];
+    let sdp = description.write(&Origin {
+        sources,
+        version: 1,
+        ttl: 64,
+        drop_frame: false,
+        ptp: None,
+    });
     assert!(
         sdp.contains("a=group:DUP audio1 audio2\r")
             && sdp.contains("a=source-filter: incl IN IP4 239.2.2.2 198.51.100.1\r")
     );
-    assert!(Description::parse(&sdp).unwrap().transports().map(|(_, transport)| transport.paths.len()).eq([2, 2, 2]));
+    assert!(
+        Description::parse(&sdp)
+            .unwrap()
+            .transports()
+            .map(|(_, transport)| transport.paths.len())
+            .eq([2, 2, 2])
+    );
 }
 
 #[test]
 fn one_path_loses_even_packets_and_the_other_odd() {
-    for (lag, skew) in
-        [(5 * MICROSECOND, 10), (150 * MICROSECOND, 10), (10 * MILLISECOND, 10), (150 * MILLISECOND, 150)]
-    {
+    for (lag, skew) in [
+        (5 * MICROSECOND, 10),
+        (150 * MICROSECOND, 10),
+        (10 * MILLISECOND, 10),
+        (150 * MILLISECOND, 150),
+    ] {
         for parity in [0, 1] {
             let (description, frames, mut paths) = signal(skew * MILLISECOND);
             let sent = paths[0].len() as u64;
@@ -60,7 +108,10 @@ fn one_path_loses_even_packets_and_the_other_odd() {
                 path.retain(|packet| usize::from(packet.payload()[3] & 1) == index ^ parity);
             }
             let counters = merge(&description, &frames, paths, lag);
-            assert_eq!(counters.total(|flow| flow.paths.unwrap().iter().map(|path| path.packets).sum()), sent);
+            assert_eq!(
+                counters.total(|flow| flow.paths.unwrap().iter().map(|path| path.packets).sum()),
+                sent
+            );
         }
     }
 }
@@ -73,8 +124,18 @@ fn either_path_may_be_cut_in_mid_frame_and_its_health_says_so() {
         paths[cut].drain(third..2 * third);
         let counters = merge(&description, &frames, paths, lag * MILLISECOND);
         let own = |path: usize| counters.flows.map(|flow| flow.paths.unwrap()[path]);
-        let health = |path| own(path).iter().fold([0, 0], |sum, own| [sum[0] + own.packets, sum[1] + own.lost]);
-        assert_eq!((health(cut), health(1 - cut)), ([(sent - third) as u64, third as u64], [sent as u64, 0]));
-        assert_eq!(counters.flows[0].paths.unwrap().map(|path| path.lag), [0, lag * MILLISECOND]);
+        let health = |path| {
+            own(path)
+                .iter()
+                .fold([0, 0], |sum, own| [sum[0] + own.packets, sum[1] + own.lost])
+        };
+        assert_eq!(
+            (health(cut), health(1 - cut)),
+            ([(sent - third) as u64, third as u64], [sent as u64, 0])
+        );
+        assert_eq!(
+            counters.flows[0].paths.unwrap().map(|path| path.lag),
+            [0, lag * MILLISECOND]
+        );
     }
 }

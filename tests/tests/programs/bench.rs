@@ -10,12 +10,20 @@ fn it_runs_on_a_veth_pair_of_its_own_and_writes_files_that_others_read() {
     need!(grainline_tests::root());
     let lab = Lab::live();
     let command = "grainline bench --format 320x90p25 --sizes 64,8998 --trial 0.05 --seconds 0.5 --json --junit b.xml --hdr b.hlog --html b.html";
-    let run = lab.start(&format!("{command} --limit 'latency_us.max<0' --limit 'streams.320X90p25 >= 0'")).finish();
+    let run = lab
+        .start(&format!(
+            "{command} --limit 'latency_us.max<0' --limit 'streams.320X90p25 >= 0'"
+        ))
+        .finish();
     let found = run
         .assert_fails(3, "MISSED 1 of 2")
         .assert_keys(json!({"backend": "xdp", "zero_copy": false, "round_trip": false}))
         .json();
-    let figure = |name: &str| found["figures"][name].as_f64().unwrap_or_else(|| panic!("{name} of {found}"));
+    let figure = |name: &str| {
+        found["figures"][name]
+            .as_f64()
+            .unwrap_or_else(|| panic!("{name} of {found}"))
+    };
     assert!(
         figure("throughput_pps.64") > 0.0
             && figure("throughput_gbps.8998") > 0.0
@@ -23,12 +31,17 @@ fn it_runs_on_a_veth_pair_of_its_own_and_writes_files_that_others_read() {
         "{found}"
     );
     assert!(
-        found["clocks"]["arrival"].as_str().unwrap().contains("eBPF")
+        found["clocks"]["arrival"]
+            .as_str()
+            .unwrap()
+            .contains("eBPF")
             && found["sender"]["driver"] == "veth"
             && found["timing"]["cores"][0]["idle"].is_number()
     );
     assert_eq!(
-        lab.run("xmllint --xpath 'concat(count(//testcase), count(//testcase/failure))' b.xml").stdout.trim(),
+        lab.run("xmllint --xpath 'concat(count(//testcase), count(//testcase/failure))' b.xml")
+            .stdout
+            .trim(),
         "21"
     );
     // HdrHistogram's own reader.
@@ -47,7 +60,10 @@ fn it_runs_on_a_veth_pair_of_its_own_and_writes_files_that_others_read() {
     };
     assert_eq!(
         (stated("Total count"), stated("#[Max")),
-        (found["timing"]["packets_received"].as_f64().unwrap(), figure("latency_us.max")),
+        (
+            found["timing"]["packets_received"].as_f64().unwrap(),
+            figure("latency_us.max")
+        ),
         "{table}"
     );
 }
@@ -55,23 +71,44 @@ fn it_runs_on_a_veth_pair_of_its_own_and_writes_files_that_others_read() {
 #[test]
 fn without_root_it_uses_loopback_and_compares_with_a_saved_run() {
     let lab = Lab::live();
-    let drop = if nix::unistd::geteuid().is_root() { "setpriv --bounding-set -all --inh-caps -all" } else { "" };
+    let drop = if nix::unistd::geteuid().is_root() {
+        "setpriv --bounding-set -all --inh-caps -all"
+    } else {
+        ""
+    };
     let bench = format!("{drop} grainline bench {LIGHT}");
-    let mut saved = lab.run(&format!("{bench} --json")).assert_says("UDP on loopback").json();
-    for (latency, code, says) in [(1e9, 0, "Every check passed"), (-1e9, 3, "latency_us.p50 against the baseline")] {
+    let mut saved = lab
+        .run(&format!("{bench} --json"))
+        .assert_says("UDP on loopback")
+        .json();
+    for (latency, code, says) in [
+        (1e9, 0, "Every check passed"),
+        (-1e9, 3, "latency_us.p50 against the baseline"),
+    ] {
         saved["figures"] = json!({"latency_us.p50": latency});
-        lab.write("saved.json", format!("\u{feff}{saved:#}").replace('\n', "\r\n"));
-        lab.start(&format!("{bench} --baseline saved.json")).finish().assert_fails(code, says);
+        lab.write(
+            "saved.json",
+            format!("\u{feff}{saved:#}").replace('\n', "\r\n"),
+        );
+        lab.start(&format!("{bench} --baseline saved.json"))
+            .finish()
+            .assert_fails(code, says);
     }
-    lab.start(&format!("{bench} --sizes 512 --baseline saved.json")).finish().assert_fails(2, "use the same options");
-    lab.start(&format!("{bench} --limit 'latency_us.p98<5'")).finish().assert_fails(2, "latency_us.p99.9");
+    lab.start(&format!("{bench} --sizes 512 --baseline saved.json"))
+        .finish()
+        .assert_fails(2, "use the same options");
+    lab.start(&format!("{bench} --limit 'latency_us.p98<5'"))
+        .finish()
+        .assert_fails(2, "latency_us.p99.9");
 }
 
 #[test]
 fn a_far_end_reports_or_reflects_and_loss_on_the_link_is_counted_exactly() {
     let lab = need!(Lab::veth(1500));
     for backend in ["xdp", "udp"] {
-        let server = lab.listen(&format!("grainline bench --serve 192.0.2.2:5004 --backend {backend}"));
+        let server = lab.listen(&format!(
+            "grainline bench --serve 192.0.2.2:5004 --backend {backend}"
+        ));
         let dropping = "nft 'add table t; add chain t c { type filter hook input priority 0; }; add rule t c udp dport 5004 numgen inc mod 10 == 3 counter drop'";
         lab.run_at(Side::Receiver, dropping);
         let mut lost = 0;
@@ -80,9 +117,12 @@ fn a_far_end_reports_or_reflects_and_loss_on_the_link_is_counted_exactly() {
                 Side::Sender,
                 &format!("grainline bench --to 192.0.2.2:5004 --backend {backend} --latency {latency} {LIGHT} --json"),
             );
-            let found = run.assert_keys(json!({"backend": backend, "round_trip": round_trip})).json();
+            let found = run
+                .assert_keys(json!({"backend": backend, "round_trip": round_trip}))
+                .json();
             assert!(
-                found["figures"]["lost_in_receiver"] == 0.0 && found["figures"]["latency_us.min"].as_f64() > Some(0.0),
+                found["figures"]["lost_in_receiver"] == 0.0
+                    && found["figures"]["latency_us.min"].as_f64() > Some(0.0),
                 "{found}"
             );
             lost += found["figures"]["lost_on_link"].as_f64().unwrap() as u64;
@@ -102,7 +142,10 @@ fn a_far_end_reports_or_reflects_and_loss_on_the_link_is_counted_exactly() {
 fn the_search_stays_below_a_known_bottleneck_and_blames_the_link() {
     let lab = need!(Lab::veth(1500));
     let server = lab.listen("grainline bench --serve 192.0.2.2:5004 --backend udp");
-    lab.run_at(Side::Sender, "tc qdisc add dev veth0 root tbf rate 20mbit burst 20k limit 50k");
+    lab.run_at(
+        Side::Sender,
+        "tc qdisc add dev veth0 root tbf rate 20mbit burst 20k limit 50k",
+    );
     let run = lab.run_at(Side::Sender, "grainline bench --to 192.0.2.2:5004 --backend udp --only throughput,streams --sizes 1518 --format 320x48p25 --trial 0.3 --json");
     let found = run.json();
     // A stream is 8 Mb/s, and the bucket and the queue pass a tenth more in so short a trial.
@@ -112,7 +155,8 @@ fn the_search_stays_below_a_known_bottleneck_and_blames_the_link() {
         "{found}"
     );
     assert!(
-        found["throughput"][0]["loss_above"]["receiver"] == 0 && found["throughput"][0]["limited_by"] != "the receiver",
+        found["throughput"][0]["loss_above"]["receiver"] == 0
+            && found["throughput"][0]["limited_by"] != "the receiver",
         "{found}"
     );
     server.interrupt();
@@ -123,12 +167,18 @@ fn it_runs_between_two_ports_of_one_machine() {
     let lab = need!(Lab::veth(1500));
     lab.run_at(Side::Sender, "ip link add p0 type veth peer name p1; for n in 0 1; do ip addr add 10.0.0.1$n/24 dev p$n; ip link set p$n up; done");
     let found = lab
-        .run_at(Side::Sender, &format!("grainline bench --iface p0,p1 {LIGHT} --json"))
+        .run_at(
+            Side::Sender,
+            &format!("grainline bench --iface p0,p1 {LIGHT} --json"),
+        )
         .assert_keys(json!({"link": "from p0 to p1"}))
         .json();
     assert!(
-        found["timing"]["packets_received"].as_u64() > Some(0) && found["figures"]["lost_on_link"] == 0.0,
+        found["timing"]["packets_received"].as_u64() > Some(0)
+            && found["figures"]["lost_on_link"] == 0.0,
         "{found}"
     );
-    lab.start_at(Side::Sender, "grainline bench --iface p0,p1 --sizes 4000").finish().assert_fails(2, "above the MTU");
+    lab.start_at(Side::Sender, "grainline bench --iface p0,p1 --sizes 4000")
+        .finish()
+        .assert_fails(2, "above the MTU");
 }

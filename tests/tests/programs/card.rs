@@ -8,7 +8,10 @@ const CARD: &str = "fake-decklink --strict";
 
 /// A lab with four frames in `clip.v210`, and the driver built.
 fn with_clip(lab: Lab, size: &str) -> Lab {
-    lab.run(&format!("{} -c:v v210 -f rawvideo clip.v210", ffmpeg_clip(size, 4, "yuv422p10le")));
+    lab.run(&format!(
+        "{} -c:v v210 -f rawvideo clip.v210",
+        ffmpeg_clip(size, 4, "yuv422p10le")
+    ));
     lab.build_card_driver();
     lab
 }
@@ -16,7 +19,10 @@ fn with_clip(lab: Lab, size: &str) -> Lab {
 /// Which of the clip's four frames each of a file's is.
 fn order(lab: &Lab, clip: &str, name: &str) -> Vec<Option<usize>> {
     let (clip, found) = (lab.read(clip), lab.read(name));
-    found.chunks(clip.len() / 4).map(|frame| clip.chunks(clip.len() / 4).position(|own| own == frame)).collect()
+    found
+        .chunks(clip.len() / 4)
+        .map(|frame| clip.chunks(clip.len() / 4).position(|own| own == frame))
+        .collect()
 }
 
 fn looped(frames: usize) -> Vec<Option<usize>> {
@@ -25,7 +31,10 @@ fn looped(frames: usize) -> Vec<Option<usize>> {
 
 /// The columns of a log of the simulation, from `first` on.
 fn columns(lab: &Lab, name: &str, first: usize) -> Vec<String> {
-    lab.text(name).lines().map(|line| line.splitn(first + 1, ' ').last().unwrap().to_owned()).collect()
+    lab.text(name)
+        .lines()
+        .map(|line| line.splitn(first + 1, ' ').last().unwrap().to_owned())
+        .collect()
 }
 
 #[test]
@@ -38,7 +47,8 @@ fn gstreamers_source_and_sink_vouch_for_the_simulation() {
     );
     assert_eq!(order(&lab, "clip.v210", "got.v210"), looped(8));
     assert!(
-        lab.read("got.pcm").len() == 8 * 1920 * 8 * 4 && lab.read("card/input.pcm").starts_with(&lab.read("got.pcm"))
+        lab.read("got.pcm").len() == 8 * 1920 * 8 * 4
+            && lab.read("card/input.pcm").starts_with(&lab.read("got.pcm"))
     );
     lab.run(
         "fake-decklink --output played.v210 -- gst-launch-1.0 -q filesrc location=clip.v210 \
@@ -61,17 +71,29 @@ fn card_to_card_over_af_xdp_is_exact_in_picture_sound_captions_and_timecode() {
     let receiver = lab.listen(&format!("{CARD} --output out.v210 --log out -- grainline receive --sdp s.sdp --to decklink:0 --delay 15 --frames 20 --json"));
     let sent = lab.run_at(Side::Sender, &format!("{send} --frames 21 --json"));
     sent.assert_keys(json!({"backend": "xdp", "format": "486i59.94", "audio_channels": 16, "frames_outside_pool": 0}));
-    let received = receiver.succeed().assert_keys(json!({"backend": "xdp", "packets_lost": 0, "anc_faulty": 0})).json();
+    let received = receiver
+        .succeed()
+        .assert_keys(json!({"backend": "xdp", "packets_lost": 0, "anc_faulty": 0}))
+        .json();
     assert_eq!(
-        (&received["sinks"][0]["card_frames_shown"], &received["sinks"][0]["frames_copied"]),
+        (
+            &received["sinks"][0]["card_frames_shown"],
+            &received["sinks"][0]["frames_copied"]
+        ),
         (&json!(20), &json!(0))
     );
 
     assert_eq!(order(&lab, "clip.v210", "out.v210"), looped(20));
-    let (went_in, came_out) = (columns(&lab, "in/input.log", 2), columns(&lab, "out/output.log", 2));
+    let (went_in, came_out) = (
+        columns(&lab, "in/input.log", 2),
+        columns(&lab, "out/output.log", 2),
+    );
     assert_eq!(
         (&came_out[..], &came_out[19][..]),
-        (&went_in[..20], "10000019/1/1234abcd 61/01@11:96690b4f430013 41/05@12:4400000000000000")
+        (
+            &went_in[..20],
+            "10000019/1/1234abcd 61/01@11:96690b4f430013 41/05@12:4400000000000000"
+        )
     );
     // At this rate each synchroniser keeps two samples in reserve.
     let (went_in, came_out) = (lab.read("in/input.pcm"), lab.read("out/output.pcm"));
@@ -101,7 +123,8 @@ fn every_sampling_and_depth_is_captured_and_played() {
 #[test]
 fn playout_takes_a_generator_with_sound_and_timecode_and_another_layout() {
     let lab = Lab::live();
-    let source = "--from bars --format 720p50 --audio tone --channels 3 --timecode 01:02:03:04 --frames 6";
+    let source =
+        "--from bars --format 720p50 --audio tone --channels 3 --timecode 01:02:03:04 --frames 6";
     lab.run(&format!(
         "grainline copy {source} --to clip.v210 clip.wav; ffmpeg -v error -i clip.wav -af 'pan=8c|c0=c0|c1=c1|c2=c2' -f s32le clip.pcm
          {CARD} --output played --log card -- grainline copy {source} --layout yuv422p10le --to decklink:0 --delay 15"
@@ -110,7 +133,11 @@ fn playout_takes_a_generator_with_sound_and_timecode_and_another_layout() {
     lab.assert_same("card/output.pcm", "clip.pcm");
     assert_eq!(
         columns(&lab, "card/output.log", 2)[..3],
-        ["01020304/0/00000000", "01020304/2/00000000", "01020305/0/00000000"]
+        [
+            "01020304/0/00000000",
+            "01020304/2/00000000",
+            "01020305/0/00000000"
+        ]
     );
 }
 
@@ -126,44 +153,89 @@ fn a_driver_that_ignores_the_allocator_is_counted_and_works() {
 fn signal_loss_is_black_and_silent_with_an_alarm_and_ends_unaided() {
     let lab = with_clip(Lab::live(), "720x576");
     let send = "grainline send --from decklink:0 --channels 2 --delay 15 --frames 20 --to 239.0.0.1:5004 --sdp s.sdp --pcap s.pcap --json";
-    let sent = lab.run(&format!("{CARD} --format 576i50 --input clip.v210 --lose 8:5 -- {send}"));
+    let sent = lab.run(&format!(
+        "{CARD} --format 576i50 --input clip.v210 --lose 8:5 -- {send}"
+    ));
     sent.assert_keys(json!({"frames": 20, "signal_losses": 1, "frames_without_signal": 5}))
         .assert_says("ALARM: no signal")
         .assert_says("is back");
     lab.run("grainline receive --sdp s.sdp --pcap s.pcap --to got.v210 got.wav; ffmpeg -v error -i got.wav -f s24le got.pcm");
-    let (found, pictures, sound) = (order(&lab, "clip.v210", "got.v210"), lab.read("got.v210"), lab.read("got.pcm"));
+    let (found, pictures, sound) = (
+        order(&lab, "clip.v210", "got.v210"),
+        lab.read("got.v210"),
+        lab.read("got.pcm"),
+    );
     let lost = found.iter().position(Option::is_none).unwrap();
     assert_eq!(
         found,
-        (0..20).map(|frame| (!(lost..lost + 5).contains(&frame)).then_some(frame % 4)).collect::<Vec<_>>()
+        (0..20)
+            .map(|frame| (!(lost..lost + 5).contains(&frame)).then_some(frame % 4))
+            .collect::<Vec<_>>()
     );
     let black = [0x2001_0200u32, 0x0408_0040].map(u32::to_le_bytes);
-    assert!(pictures.chunks(1920 * 576).nth(lost).unwrap().chunks(8).all(|words| words == black.as_flattened()));
-    let silent =
-        sound.chunks(1920 * 6).enumerate().filter(|block| block.1.iter().all(|&byte| byte == 0)).map(|block| block.0);
-    assert_eq!(silent.collect::<Vec<_>>(), (lost + 1..lost + 5).collect::<Vec<_>>());
+    assert!(
+        pictures
+            .chunks(1920 * 576)
+            .nth(lost)
+            .unwrap()
+            .chunks(8)
+            .all(|words| words == black.as_flattened())
+    );
+    let silent = sound
+        .chunks(1920 * 6)
+        .enumerate()
+        .filter(|block| block.1.iter().all(|&byte| byte == 0))
+        .map(|block| block.0);
+    assert_eq!(
+        silent.collect::<Vec<_>>(),
+        (lost + 1..lost + 5).collect::<Vec<_>>()
+    );
 }
 
 #[test]
 fn a_change_of_format_is_followed_at_both_ends_through_the_sdp() {
     let lab = need!(Lab::veth(1500));
     let send = "grainline send --from decklink:0 --to 192.0.2.2:5004 --sdp s.sdp --json";
-    lab.run_at(Side::Sender, &format!("{CARD} --format 576i50 -- {send} --frames 0"));
-    let mut receiver = lab.listen(&format!("{CARD} --log out -- grainline receive --sdp s.sdp --to decklink:0 --json"));
-    let sender = lab.start_at(Side::Sender, &format!("{CARD} --format 576i50 --change 15:486i59.94 -- {send}"));
+    lab.run_at(
+        Side::Sender,
+        &format!("{CARD} --format 576i50 -- {send} --frames 0"),
+    );
+    let mut receiver = lab.listen(&format!(
+        "{CARD} --log out -- grainline receive --sdp s.sdp --to decklink:0 --json"
+    ));
+    let sender = lab.start_at(
+        Side::Sender,
+        &format!("{CARD} --format 576i50 --change 15:486i59.94 -- {send}"),
+    );
     receiver.wait_for("for 486i59.94");
-    eventually("drop-frame timecode at the output", || lab.text("out/output.log").contains("/1/1234abcd"));
-    sender.interrupt().assert_keys(json!({"format": "486i59.94", "format_changes": 1}));
-    receiver.interrupt().assert_keys(json!({"format": "486i59.94"}));
-    assert!(lab.text("s.sdp").contains("height=486") && lab.text("out/output.log").contains("/0/1234abcd"));
+    eventually("drop-frame timecode at the output", || {
+        lab.text("out/output.log").contains("/1/1234abcd")
+    });
+    sender
+        .interrupt()
+        .assert_keys(json!({"format": "486i59.94", "format_changes": 1}));
+    receiver
+        .interrupt()
+        .assert_keys(json!({"format": "486i59.94"}));
+    assert!(
+        lab.text("s.sdp").contains("height=486")
+            && lab.text("out/output.log").contains("/0/1234abcd")
+    );
 }
 
 #[test]
 fn a_drifting_card_has_frames_dropped_or_repeated() {
     let lab = Lab::live();
-    for (drift, counted) in [(100_000, "sync_frames_dropped"), (-100_000, "sync_frames_repeated")] {
+    for (drift, counted) in [
+        (100_000, "sync_frames_dropped"),
+        (-100_000, "sync_frames_repeated"),
+    ] {
         let send = "grainline send --from decklink:0 --delay 8 --frames 40 --to 239.0.0.1:5004 --pcap /dev/null --json";
-        assert!(lab.run(&format!("{CARD} --format 576i50 --drift {drift} -- {send}")).number(counted) >= 1.0);
+        assert!(
+            lab.run(&format!("{CARD} --format 576i50 --drift {drift} -- {send}"))
+                .number(counted)
+                >= 1.0
+        );
     }
 }
 
@@ -177,20 +249,58 @@ fn no_driver_no_card_a_busy_card_and_a_wrong_mode_each_have_their_message() {
     for (command, code, cause) in [
         (capture.to_owned(), 1, "driver is not installed"),
         (format!("{CARD} --no-card -- {capture}"), 1, "finds no card"),
-        (format!("{CARD} -- grainline copy --from decklink:3 --to null"), 2, "no card decklink:3"),
-        (format!("{CARD} --busy -- {capture}"), 1, "decklink:0 is busy"),
-        (format!("{CARD} --busy -- {play} 720p50"), 1, "decklink:0 is busy"),
-        (format!("{CARD} -- {play} 720p120"), 2, "720p120 is not supported"),
-        (format!("{CARD} -- {capture} --format 4320p60"), 2, "4320p60 is not supported"),
-        (format!("{CARD} -- {play} 720p50 --sampling 444"), 2, "not supported by DeckLink"),
-        (format!("{CARD} -- {play} 720p50 --audio tone --audio-rate 96000"), 2, "48 kHz"),
+        (
+            format!("{CARD} -- grainline copy --from decklink:3 --to null"),
+            2,
+            "no card decklink:3",
+        ),
+        (
+            format!("{CARD} --busy -- {capture}"),
+            1,
+            "decklink:0 is busy",
+        ),
+        (
+            format!("{CARD} --busy -- {play} 720p50"),
+            1,
+            "decklink:0 is busy",
+        ),
+        (
+            format!("{CARD} -- {play} 720p120"),
+            2,
+            "720p120 is not supported",
+        ),
+        (
+            format!("{CARD} -- {capture} --format 4320p60"),
+            2,
+            "4320p60 is not supported",
+        ),
+        (
+            format!("{CARD} -- {play} 720p50 --sampling 444"),
+            2,
+            "not supported by DeckLink",
+        ),
+        (
+            format!("{CARD} -- {play} 720p50 --audio tone --audio-rate 96000"),
+            2,
+            "48 kHz",
+        ),
     ] {
         lab.start(&command).finish().assert_fails(code, cause);
     }
-    lab.run("grainline devices").assert_says("driver is not installed").assert_says("127.0.0.1");
-    let card = &lab.run(&format!("{CARD} --format 2160p59.94 -- grainline devices --json")).json()["cards"][0];
+    lab.run("grainline devices")
+        .assert_says("driver is not installed")
+        .assert_says("127.0.0.1");
+    let card = &lab
+        .run(&format!(
+            "{CARD} --format 2160p59.94 -- grainline devices --json"
+        ))
+        .json()["cards"][0];
     assert!(
-        card["signal"] == "2160p59.94" && card["output_modes"].as_array().unwrap().contains(&json!("4096x2160p24"))
+        card["signal"] == "2160p59.94"
+            && card["output_modes"]
+                .as_array()
+                .unwrap()
+                .contains(&json!("4096x2160p24"))
     );
 }
 
@@ -205,27 +315,46 @@ fn the_packed_frame_is_the_very_buffer_that_the_driver_filled() {
     let Ok(log) = std::env::var("FAKE_DECKLINK_log") else {
         let name = std::thread::current().name().unwrap().to_owned();
         Lab::live()
-            .run(&format!("{CARD} --format 576i50 --log card -- {:?} --exact {name}", std::env::current_exe().unwrap()))
+            .run(&format!(
+                "{CARD} --format 576i50 --log card -- {:?} --exact {name}",
+                std::env::current_exe().unwrap()
+            ))
             .assert_says("1 passed");
         return;
     };
     let capture = Capture::open(Card::open(0).unwrap(), CaptureOptions::default()).unwrap();
     let mut source = Synchronised::new(Box::new(capture), Default::default());
     let mut frame = std::iter::repeat_with(|| source.next().unwrap())
-        .find_map(|next| if let Next::Frame(frame) = next { Some(frame) } else { None })
+        .find_map(|next| {
+            if let Next::Frame(frame) = next {
+                Some(frame)
+            } else {
+                None
+            }
+        })
         .unwrap();
     let picture = frame.picture.clone().unwrap();
     let filled = std::fs::read_to_string(format!("{log}/input.log")).unwrap();
-    assert_eq!(filled.split(' ').nth(1).unwrap(), format!("{:p}", picture.bytes().as_ptr()));
+    assert_eq!(
+        filled.split(' ').nth(1).unwrap(),
+        format!("{:p}", picture.bytes().as_ptr())
+    );
     assert_ne!(picture.buffer.pages(), PageKind::Ordinary);
     (frame.slot, frame.time) = (None, None);
-    let description = describe(grainline_engine::internal::wire::sdp::Video::of(picture.format));
-    assert!(receive(&description, picture.layout, &send(&description, &[frame])).0[0].0 == picture.bytes());
+    let description = describe(grainline_engine::internal::wire::sdp::Video::of(
+        picture.format,
+    ));
+    assert!(
+        receive(&description, picture.layout, &send(&description, &[frame])).0[0].0
+            == picture.bytes()
+    );
 }
 
 #[test]
 fn a_copy_keeps_the_sound_in_its_place_through_a_loss_of_signal() {
     let copy = "grainline copy --from decklink:0 --channels 2 --frames 12 --to null got.wav --json";
-    let copied = Lab::live().run(&format!("{CARD} --format 576i50 --lose 4:5 -- {copy}")).json();
+    let copied = Lab::live()
+        .run(&format!("{CARD} --format 576i50 --lose 4:5 -- {copy}"))
+        .json();
     assert_eq!(copied["sinks"][1]["samples"], 12 * 1920, "{copied}");
 }

@@ -29,7 +29,10 @@ fn the_format_is_found_wherever_the_stream_can_tell() {
     }
     lab.start(&format!("{LISTEN} --to null"))
         .finish()
-        .assert_fails(2, "give --sampling 422 --depth 12 (576p50), or --sampling 444 --depth 8");
+        .assert_fails(
+            2,
+            "give --sampling 422 --depth 12 (576p50), or --sampling 444 --depth 8",
+        );
 }
 
 #[test]
@@ -48,37 +51,54 @@ fn sound_and_data_are_found_too_and_jpeg_xs_is_refused() {
             "null",
             json!({"audio_channels": 2, "audio_bits": 24, "packets": 128}),
         ),
-        ("list_2110-40_5994i", "239.40.144.1:50040", "a.jsonl", json!({"anc_packets": 60})),
+        (
+            "list_2110-40_5994i",
+            "239.40.144.1:50040",
+            "a.jsonl",
+            json!({"anc_packets": 60}),
+        ),
     ] {
         let capture = need!(sample(&format!("pcap/{name}.pcap")));
-        lab.run(&format!("grainline receive --pcap {capture:?} --listen {address} --to {sink} --json"))
-            .assert_keys(expected);
+        lab.run(&format!(
+            "grainline receive --pcap {capture:?} --listen {address} --to {sink} --json"
+        ))
+        .assert_keys(expected);
     }
     for (name, address, cause) in [
         ("list_125mbps-JPEGXS", "224.2.1.1:20000", "JPEG XS"),
         ("list_eemebe_t_1080i59", "239.0.1.2:50000", "cut short"),
     ] {
         let capture = need!(sample(&format!("pcap/{name}.pcap")));
-        lab.start(&format!("grainline receive --pcap {capture:?} --listen {address} --to null"))
-            .finish()
-            .assert_fails(2, cause);
+        lab.start(&format!(
+            "grainline receive --pcap {capture:?} --listen {address} --to null"
+        ))
+        .finish()
+        .assert_fails(2, cause);
     }
 }
 
 #[test]
 fn live_streams_are_found_with_no_frame_lost() {
     let lab = need!(Lab::veth(1500));
-    lab.run(&format!("{} -c:v v210 -f rawvideo clip.v210", ffmpeg_clip("640x48", 8, "yuv422p10le")));
-    let receiver = lab.listen("grainline receive --listen 192.0.2.2:5004 --frames 8 --to got.v210 --json");
+    lab.run(&format!(
+        "{} -c:v v210 -f rawvideo clip.v210",
+        ffmpeg_clip("640x48", 8, "yuv422p10le")
+    ));
+    let receiver =
+        lab.listen("grainline receive --listen 192.0.2.2:5004 --frames 8 --to got.v210 --json");
     lab.run_at(
         Side::Sender,
         "ffmpeg -v error -re -f v210 -video_size 640x48 -i clip.v210 -c:v bitpacked -f rtp rtp://192.0.2.2:5004",
     );
-    receiver.succeed().assert_keys(json!({"format": "640x48p25", "packets_lost": 0}));
+    receiver
+        .succeed()
+        .assert_keys(json!({"format": "640x48p25", "packets_lost": 0}));
     lab.assert_same("got.v210", "clip.v210");
 
     let source = "--from bars --format 640x48p50 --audio tone --channels 5 --timecode 01:00:00:00 --frames 30";
-    let receiver = lab.listen("grainline receive --listen 192.0.2.2:5004 --frames 30 --to crc:got got.wav got.jsonl");
+    let receiver = lab.listen(
+        "grainline receive --listen 192.0.2.2:5004 --frames 30 --to crc:got got.wav got.jsonl",
+    );
     lab.run_at(
         Side::Sender,
         &format!(
@@ -86,14 +106,19 @@ fn live_streams_are_found_with_no_frame_lost() {
         ),
     );
     receiver.succeed().assert_says("5-channel L24");
-    ["", ".wav", ".jsonl"].iter().for_each(|kind| lab.assert_same(&format!("got{kind}"), &format!("sent{kind}")));
+    ["", ".wav", ".jsonl"]
+        .iter()
+        .for_each(|kind| lab.assert_same(&format!("got{kind}"), &format!("sent{kind}")));
 }
 
 #[test]
 fn when_nothing_arrives_it_says_what_was_seen_instead() {
     let lab = need!(Lab::veth(1500));
     let send = "grainline send --from bars --format 64x48p50 --iface veth0 --to";
-    lab.run_at(Side::Sender, &format!("{send} 239.1.1.1:5004 --frames 0 --sdp s.sdp"));
+    lab.run_at(
+        Side::Sender,
+        &format!("{send} 239.1.1.1:5004 --frames 0 --sdp s.sdp"),
+    );
     let _sender = lab.start_at(Side::Sender, &format!("{send} 239.1.1.1:5004"));
     for (edit, seen) in [
         (
@@ -101,7 +126,10 @@ fn when_nothing_arrives_it_says_what_was_seen_instead() {
             "instead there were packets to 239.1.1.1:5004 from 192.0.2.1 with payload type 96 on veth1",
         ),
         ("s/192.0.2.1/192.0.2.9/", "to 239.1.1.1:5004 from 192.0.2.1"),
-        ("s/\\b96\\b/112/", "with payload type 96, which the SDP does not name"),
+        (
+            "s/\\b96\\b/112/",
+            "with payload type 96, which the SDP does not name",
+        ),
     ] {
         for backend in ["xdp", "udp"] {
             let receive = format!(
@@ -123,9 +151,15 @@ fn sound_that_does_not_match_its_sdp_is_reported() {
 
 #[test]
 fn the_summary_shows_how_a_format_was_read() {
-    for (typed, read) in [("2160p5994", "2160p59.94"), ("UHD60", "2160p60"), ("1080i25", "1080i50")] {
+    for (typed, read) in [
+        ("2160p5994", "2160p59.94"),
+        ("UHD60", "2160p60"),
+        ("1080i25", "1080i50"),
+    ] {
         Lab::offline()
-            .run(&format!("grainline copy --from bars --format {typed} --frames 0 --to null"))
+            .run(&format!(
+                "grainline copy --from bars --format {typed} --frames 0 --to null"
+            ))
             .assert_says(&format!("{typed} is read as {read}"));
     }
 }
@@ -145,18 +179,27 @@ fn every_form_of_capture_reads_alike() {
         ("sll.pcap", 113, &[&[0; 14][..], &[8, 0]].concat()),
         ("sll2.pcap", 276, &[&[8, 0][..], &[0; 18]].concat()),
     ] {
-        let (mut rest, mut bytes) =
-            (&plain[24..], [0xa1b2_3c4d, 0x2_0004, 0, 0, 65_535, link].map(u32::to_be_bytes).concat());
+        let (mut rest, mut bytes) = (
+            &plain[24..],
+            [0xa1b2_3c4d, 0x2_0004, 0, 0, 65_535, link]
+                .map(u32::to_be_bytes)
+                .concat(),
+        );
         while let Some(record) = rest.split_off(..16) {
             let [seconds, nanoseconds, len] =
                 [0, 4, 8].map(|at| u32::from_le_bytes(record[at..at + 4].try_into().unwrap()));
             let packet = [header, &rest.split_off(..len as usize).unwrap()[14..]].concat();
             bytes.extend(
-                [seconds, nanoseconds, packet.len() as u32, packet.len() as u32]
-                    .map(u32::to_be_bytes)
-                    .concat()
-                    .into_iter()
-                    .chain(packet),
+                [
+                    seconds,
+                    nanoseconds,
+                    packet.len() as u32,
+                    packet.len() as u32,
+                ]
+                .map(u32::to_be_bytes)
+                .concat()
+                .into_iter()
+                .chain(packet),
             );
         }
         lab.write(name, bytes);
@@ -172,12 +215,16 @@ fn every_form_of_capture_reads_alike() {
         "sll2.pcap",
         "<(cat ns.pcap)",
     ] {
-        lab.run(&format!("grainline receive --sdp s.sdp --pcap {name} --to crc:got"));
+        lab.run(&format!(
+            "grainline receive --sdp s.sdp --pcap {name} --to crc:got"
+        ));
         lab.assert_same("got", "sent");
     }
     for name in ["ns.pcap", "ng.pcapng"] {
-        let cut =
-            lab.run(&format!("head -c -100 {name} >cut; grainline receive --sdp s.sdp --pcap cut --to crc:got --json"));
-        cut.assert_keys(json!({"frames": 3, "frames_damaged": 1})).assert_says("cut short");
+        let cut = lab.run(&format!(
+            "head -c -100 {name} >cut; grainline receive --sdp s.sdp --pcap cut --to crc:got --json"
+        ));
+        cut.assert_keys(json!({"frames": 3, "frames_damaged": 1}))
+            .assert_says("cut short");
     }
 }

@@ -9,7 +9,10 @@ const PATIENCE: Duration = Duration::from_secs(60);
 #[test]
 fn an_application_sends_picture_and_sound_to_the_program() {
     let lab = need!(Lab::veth(1500));
-    let format = Format::new("320x48p25", "v210").unwrap().with_colours("bt2020", "narrow").unwrap();
+    let format = Format::new("320x48p25", "v210")
+        .unwrap()
+        .with_colours("bt2020", "narrow")
+        .unwrap();
     lab.run("ffmpeg -v error -f lavfi -i testsrc2=s=320x48:r=25 -frames:v 20 -c:v v210 -f rawvideo clip.v210");
     let options = Options::default().backend(Backend::Xdp).sound(2);
     let open = || Sender::open(format, &["192.0.2.2:5004".parse().unwrap()], &options);
@@ -47,27 +50,55 @@ fn an_application_receives_from_the_program_and_is_told_of_a_wrong_format() {
     for (number, picture) in (0..).zip(lab.read("clip").chunks(receiver.format().picture_bytes())) {
         let frame = receiver.receive(PATIENCE).unwrap().unwrap();
         assert!(frame.picture() == picture && !frame.is_damaged());
-        assert_eq!((frame.number(), frame.sound().len()), (number, 1920 * channels));
+        assert_eq!(
+            (frame.number(), frame.sound().len()),
+            (number, 1920 * channels)
+        );
     }
     drop(receiver);
 
-    let (format, on) = (Format::new("640x96p25", "v210").unwrap(), ["192.0.2.2:5004".parse().unwrap()]);
+    let (format, on) = (
+        Format::new("640x96p25", "v210").unwrap(),
+        ["192.0.2.2:5004".parse().unwrap()],
+    );
     let open = || Receiver::listen(format, &on, &Options::default().backend(Backend::Udp));
     let mut receiver = lab.namespace(Side::Receiver).run(open).unwrap();
     lab.run_at(Side::Sender, &format!("{send} 10"));
     for error in [(); 2].map(|()| receiver.receive(PATIENCE).unwrap_err()) {
-        assert!(error.kind() == ErrorKind::Input && error.to_string().contains("48 rows"), "{error}");
+        assert!(
+            error.kind() == ErrorKind::Input && error.to_string().contains("48 rows"),
+            "{error}"
+        );
     }
-    assert_eq!(Sender::open(format, &[], &Options::default()).err().map(|error| error.kind()), Some(ErrorKind::Input));
+    assert_eq!(
+        Sender::open(format, &[], &Options::default())
+            .err()
+            .map(|error| error.kind()),
+        Some(ErrorKind::Input)
+    );
 }
 
 #[test]
 fn streams_share_an_interface_and_come_and_go_in_any_order() {
-    let (lab, options) = (need!(Lab::veth(1500)), Options::default().backend(Backend::Xdp));
-    let format = Format::new("320x48p25", "uyvy422").unwrap().with_colours("bt2100-hlg", "full").unwrap();
+    let (lab, options) = (
+        need!(Lab::veth(1500)),
+        Options::default().backend(Backend::Xdp),
+    );
+    let format = Format::new("320x48p25", "uyvy422")
+        .unwrap()
+        .with_colours("bt2100-hlg", "full")
+        .unwrap();
     let at = |host: u8, port: u16| [std::net::SocketAddrV4::new([192, 0, 2, host].into(), port)];
-    let listen = |side, on: [_; 1]| lab.namespace(side).run(|| Receiver::listen(format, &on, &options)).unwrap();
-    let open = |side, to: [_; 1]| lab.namespace(side).run(|| Sender::open(format, &to, &options)).unwrap();
+    let listen = |side, on: [_; 1]| {
+        lab.namespace(side)
+            .run(|| Receiver::listen(format, &on, &options))
+            .unwrap()
+    };
+    let open = |side, to: [_; 1]| {
+        lab.namespace(side)
+            .run(|| Sender::open(format, &to, &options))
+            .unwrap()
+    };
     let carry = |mut sender: Sender, receiver: &mut Receiver, value: u8| {
         let mut draft = sender.draft().unwrap();
         draft.picture().fill(value);
@@ -85,19 +116,36 @@ fn streams_share_an_interface_and_come_and_go_in_any_order() {
     carry(open(Side::Receiver, at(1, 5004)), &mut back, 3);
     let mut again = listen(Side::Receiver, at(2, 5004));
     carry(open(Side::Sender, at(2, 5004)), &mut again, 4);
-    assert_eq!(format.with_colours(&format.colorimetry(), "full").unwrap(), format);
-    assert_eq!((&*format.sampling(), format.depth(), format.is_full_range()), ("YCbCr-4:2:2", 8, true));
+    assert_eq!(
+        format.with_colours(&format.colorimetry(), "full").unwrap(),
+        format
+    );
+    assert_eq!(
+        (&*format.sampling(), format.depth(), format.is_full_range()),
+        ("YCbCr-4:2:2", 8, true)
+    );
 }
 
 #[test]
 fn an_application_that_keeps_every_frame_loses_some_and_can_still_stop() {
-    let (lab, format) = (need!(Lab::veth(1500)), Format::new("320x48p50", "v210").unwrap());
-    let open = || Receiver::listen(format, &["192.0.2.2:5004".parse().unwrap()], &Options::default().sound(2));
+    let (lab, format) = (
+        need!(Lab::veth(1500)),
+        Format::new("320x48p50", "v210").unwrap(),
+    );
+    let open = || {
+        Receiver::listen(
+            format,
+            &["192.0.2.2:5004".parse().unwrap()],
+            &Options::default().sound(2),
+        )
+    };
     let (mut receiver, mut kept) = (lab.namespace(Side::Receiver).run(open).unwrap(), Vec::new());
     let send = "grainline send --from bars --audio tone --to 192.0.2.2:5004 --format";
     let sender = lab.start_at(Side::Sender, &format!("{send} 320x48p50"));
     grainline_tests::eventually("a dropped frame", || {
-        kept.extend(std::iter::from_fn(|| receiver.receive(Duration::from_millis(1)).unwrap()));
+        kept.extend(std::iter::from_fn(|| {
+            receiver.receive(Duration::from_millis(1)).unwrap()
+        }));
         receiver.stats().frames_dropped > 0
     });
     assert!(kept.len() >= 4 && kept[0].time() < kept[3].time());
@@ -114,6 +162,8 @@ fn the_examples_work_together() {
     let receiver = lab.listen(&format!("{} >rows", example("receive")));
     lab.run_at(Side::Sender, &example("send"));
     receiver.succeed();
-    let rows: String = (0..125).map(|row| format!("frame {row}: the line is in row Some({row})\n")).collect();
+    let rows: String = (0..125)
+        .map(|row| format!("frame {row}: the line is in row Some({row})\n"))
+        .collect();
     assert_eq!(lab.text("rows"), rows);
 }

@@ -12,7 +12,11 @@ const SINGLE: &str = "x-nmos/connection/v1.1/single";
 
 fn id_of(studio: &Studio, group: &str, label: &str) -> String {
     let all = studio.get(&format!("{NODE}/{group}"));
-    all.as_array().unwrap().iter().find(|resource| resource["label"] == label).unwrap()["id"]
+    all.as_array()
+        .unwrap()
+        .iter()
+        .find(|resource| resource["label"] == label)
+        .unwrap()["id"]
         .as_str()
         .unwrap()
         .to_owned()
@@ -27,7 +31,14 @@ fn every_reply_fits_its_schema_and_activations_switch_the_media() {
         let reply = studio.ask(method, path, &body.to_string());
         assert_eq!(reply.status, status, "{path}: {}", reply.body);
         checks.push((
-            format!("{}/{schema}.json", if path.starts_with(NODE) { "is-04-v1.3" } else { "is-05-v1.1" }),
+            format!(
+                "{}/{schema}.json",
+                if path.starts_with(NODE) {
+                    "is-04-v1.3"
+                } else {
+                    "is-05-v1.1"
+                }
+            ),
             reply.json(),
         ));
         reply.json()
@@ -45,17 +56,41 @@ fn every_reply_fits_its_schema_and_activations_switch_the_media() {
             200,
         );
     }
-    expect("error", "GET", &format!("{NODE}/flows/none"), Value::Null, 404);
-    for (schema, path) in
-        [("connectionapi-base", ""), ("connectionapi-bulk", "bulk"), ("connectionapi-single", "single")]
-    {
-        expect(schema, "GET", &format!("x-nmos/connection/v1.1/{path}"), Value::Null, 200);
+    expect(
+        "error",
+        "GET",
+        &format!("{NODE}/flows/none"),
+        Value::Null,
+        404,
+    );
+    for (schema, path) in [
+        ("connectionapi-base", ""),
+        ("connectionapi-bulk", "bulk"),
+        ("connectionapi-single", "single"),
+    ] {
+        expect(
+            schema,
+            "GET",
+            &format!("x-nmos/connection/v1.1/{path}"),
+            Value::Null,
+            200,
+        );
     }
     for role in ["sender", "receiver"] {
-        for id in
-            expect("sender-receiver-base", "GET", &format!("{SINGLE}/{role}s"), Value::Null, 200).as_array().unwrap()
+        for id in expect(
+            "sender-receiver-base",
+            "GET",
+            &format!("{SINGLE}/{role}s"),
+            Value::Null,
+            200,
+        )
+        .as_array()
+        .unwrap()
         {
-            let (own, response) = (format!("connectionapi-{role}"), format!("{role}-response-schema"));
+            let (own, response) = (
+                format!("connectionapi-{role}"),
+                format!("{role}-response-schema"),
+            );
             for (schema, path) in [
                 (&*own, ""),
                 ("constraints-schema", "constraints"),
@@ -63,24 +98,78 @@ fn every_reply_fits_its_schema_and_activations_switch_the_media() {
                 (&response, "active"),
                 ("transporttype-response-schema", "transporttype"),
             ] {
-                expect(schema, "GET", &format!("{SINGLE}/{role}s/{}{path}", id.as_str().unwrap()), Value::Null, 200);
+                expect(
+                    schema,
+                    "GET",
+                    &format!("{SINGLE}/{role}s/{}{path}", id.as_str().unwrap()),
+                    Value::Null,
+                    200,
+                );
             }
         }
     }
 
-    let (sender, receiver) = (id_of(&studio, "senders", "b video"), id_of(&studio, "receivers", "in video"));
-    let (staged, now) = (format!("{SINGLE}/receivers/{receiver}/staged"), json!({"mode": "activate_immediate"}));
+    let (sender, receiver) = (
+        id_of(&studio, "senders", "b video"),
+        id_of(&studio, "receivers", "in video"),
+    );
+    let (staged, now) = (
+        format!("{SINGLE}/receivers/{receiver}/staged"),
+        json!({"mode": "activate_immediate"}),
+    );
     let moved = json!([{"id": sender, "params": {"transport_params": [{"destination_port": 5314}], "activation": now}}, {"id": receiver, "params": {}}]);
-    let codes = expect("bulk-response-schema", "POST", "x-nmos/connection/v1.1/bulk/senders", moved, 200);
+    let codes = expect(
+        "bulk-response-schema",
+        "POST",
+        "x-nmos/connection/v1.1/bulk/senders",
+        moved,
+        200,
+    );
     assert_eq!([&codes[0]["code"], &codes[1]["code"]], [200, 404]);
-    let sdp = studio.ask("GET", &format!("{SINGLE}/senders/{sender}/transportfile"), "").body;
+    let sdp = studio
+        .ask(
+            "GET",
+            &format!("{SINGLE}/senders/{sender}/transportfile"),
+            "",
+        )
+        .body;
     let later = |time: &str| json!({"sender_id": sender, "transport_file": {"type": "application/sdp", "data": sdp}, "activation": {"mode": "activate_scheduled_relative", "requested_time": time}});
-    expect("error", "PATCH", &staged, json!({"transport_params": [{"multicast_ip": "192.0.2.1"}]}), 400);
-    expect("receiver-response-schema", "PATCH", &staged, later("1000:0"), 202);
-    expect("error", "PATCH", &staged, json!({"master_enable": false}), 423);
-    expect("receiver-response-schema", "PATCH", &staged, json!({"activation": {"mode": null}}), 200);
+    expect(
+        "error",
+        "PATCH",
+        &staged,
+        json!({"transport_params": [{"multicast_ip": "192.0.2.1"}]}),
+        400,
+    );
+    expect(
+        "receiver-response-schema",
+        "PATCH",
+        &staged,
+        later("1000:0"),
+        202,
+    );
+    expect(
+        "error",
+        "PATCH",
+        &staged,
+        json!({"master_enable": false}),
+        423,
+    );
+    expect(
+        "receiver-response-schema",
+        "PATCH",
+        &staged,
+        json!({"activation": {"mode": null}}),
+        200,
+    );
     assert_eq!(studio.get("api/channels/in")["format"], "320x180p25");
-    expect("receiver-response-schema", "PATCH", &staged, later("0:200000000"), 202);
+    expect(
+        "receiver-response-schema",
+        "PATCH",
+        &staged,
+        later("0:200000000"),
+        202,
+    );
     studio.wait_for("in", |channel| {
         channel["format"] == "256x144p50" && channel["receiver"]["addresses"][0] == "127.0.0.1:5314"
     });
@@ -113,16 +202,34 @@ fn every_reply_fits_its_schema_and_activations_switch_the_media() {
 
 #[test]
 fn it_registers_keeps_up_and_registers_again_when_the_registry_restarts() {
-    let (lab, port, held) = (Lab::live(), free_port(), Arc::new(Mutex::new(Vec::<Value>::new())));
-    let mut studio = studio(&lab, &format!("[nmos]\nregistry = 'http://127.0.0.1:{port}/'"));
-    let (listener, theirs) = (std::net::TcpListener::bind(("127.0.0.1", port)).unwrap(), held.clone());
+    let (lab, port, held) = (
+        Lab::live(),
+        free_port(),
+        Arc::new(Mutex::new(Vec::<Value>::new())),
+    );
+    let mut studio = studio(
+        &lab,
+        &format!("[nmos]\nregistry = 'http://127.0.0.1:{port}/'"),
+    );
+    let (listener, theirs) = (
+        std::net::TcpListener::bind(("127.0.0.1", port)).unwrap(),
+        held.clone(),
+    );
     std::thread::spawn(move || {
         for mut stream in listener.incoming().flatten().map(BufReader::new) {
-            let head: Vec<_> =
-                (&mut stream).lines().map_while(Result::ok).take_while(|line| !line.is_empty()).collect();
-            let length = head.iter().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok()).unwrap_or(0);
-            let (posted, mut held) =
-                (serde_json::from_reader::<_, Value>((&mut stream).take(length)).ok(), theirs.lock().unwrap());
+            let head: Vec<_> = (&mut stream)
+                .lines()
+                .map_while(Result::ok)
+                .take_while(|line| !line.is_empty())
+                .collect();
+            let length = head
+                .iter()
+                .find_map(|line| line.strip_prefix("content-length: ")?.parse().ok())
+                .unwrap_or(0);
+            let (posted, mut held) = (
+                serde_json::from_reader::<_, Value>((&mut stream).take(length)).ok(),
+                theirs.lock().unwrap(),
+            );
             let status = match posted {
                 // A parent must come before its children.
                 Some(posted) if held.is_empty() != (posted["type"] == "node") => 400,
@@ -136,17 +243,29 @@ fn it_registers_keeps_up_and_registers_again_when_the_registry_restarts() {
                     }
                 }
             };
-            _ = write!(stream.get_mut(), "HTTP/1.1 {status} Done\r\nContent-Length: 0\r\n\r\n");
+            _ = write!(
+                stream.get_mut(),
+                "HTTP/1.1 {status} Done\r\nContent-Length: 0\r\n\r\n"
+            );
         }
     });
-    let count = |kind: &str| held.lock().unwrap().iter().filter(|posted| posted["type"] == kind).count();
+    let count = |kind: &str| {
+        held.lock()
+            .unwrap()
+            .iter()
+            .filter(|posted| posted["type"] == kind)
+            .count()
+    };
     for _restart in 0..2 {
         held.lock().unwrap().clear();
-        eventually("the registration", || count("receiver") == 3 && count("sender") == 4);
+        eventually("the registration", || {
+            count("receiver") == 3 && count("sender") == 4
+        });
     }
     studio.ask("DELETE", "api/channels/in/receiver", "");
     eventually("the change", || {
-        count("receiver") == 6 && held.lock().unwrap().last().unwrap()["data"]["subscription"]["active"] == false
+        count("receiver") == 6
+            && held.lock().unwrap().last().unwrap()["data"]["subscription"]["active"] == false
     });
     studio.stop();
     assert_eq!(count("node"), 0);

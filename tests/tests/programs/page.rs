@@ -10,12 +10,16 @@ const ENTER: &str = "\u{e007}";
 fn an_operator_sees_pictures_connects_records_and_is_alarmed() {
     let lab = Lab::live();
     let mut studio = studio(&lab, "");
-    let (browser, tile) = (Browser::open(&lab, &format!("{}/", studio.url)), |name: &str, part: &str| {
-        format!("[data-channel={name}] {part}")
-    });
+    let (browser, tile) = (
+        Browser::open(&lab, &format!("{}/", studio.url)),
+        |name: &str, part: &str| format!("[data-channel={name}] {part}"),
+    );
     let element = |selector: &str| format!("document.querySelector({selector:?})");
     let says = |selector: &str, text: &str| {
-        browser.wait_for(&format!("{}?.textContent.includes({text:?})", element(selector)))
+        browser.wait_for(&format!(
+            "{}?.textContent.includes({text:?})",
+            element(selector)
+        ))
     };
     let picture = |name| {
         format!(
@@ -37,7 +41,10 @@ fn an_operator_sees_pictures_connects_records_and_is_alarmed() {
     assert_eq!(browser.ask("document.images.length"), 3);
 
     browser.keys(&tile("b", ".open"), ENTER);
-    browser.wait_for(&format!("{}?.value.includes('width=256')", element(".sender textarea")));
+    browser.wait_for(&format!(
+        "{}?.value.includes('width=256')",
+        element(".sender textarea")
+    ));
     let sdp = browser.ask(&format!("{}.value", element(".sender textarea")));
     browser.keys("#home", ENTER);
     browser.keys(&tile("in", ".open"), ENTER);
@@ -51,10 +58,15 @@ fn an_operator_sees_pictures_connects_records_and_is_alarmed() {
 
     browser.keys(&tile("in", ".record"), ENTER);
     says("#recordings", "in-0001.mxf");
-    eventually("frames", || lab.path("recordings/in-0001.mxf").metadata().unwrap().len() > 1 << 20);
+    eventually("frames", || {
+        lab.path("recordings/in-0001.mxf").metadata().unwrap().len() > 1 << 20
+    });
     browser.keys(&tile("in", ".record"), ENTER);
-    studio.wait_for("in", |channel| !channel["processes"].to_string().contains("recorder"));
-    lab.run("ffmpeg -xerror -i recordings/in-0001.mxf -f null -").assert_says("256x144");
+    studio.wait_for("in", |channel| {
+        !channel["processes"].to_string().contains("recorder")
+    });
+    lab.run("ffmpeg -xerror -i recordings/in-0001.mxf -f null -")
+        .assert_says("256x144");
 
     studio.kill("b", "port worker");
     says(&tile("in", ".alarms"), "port worker of lo failed");

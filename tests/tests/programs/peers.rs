@@ -12,13 +12,20 @@ const CAPS: &str = "application/x-rtp,media=video,clock-rate=90000,encoding-name
 
 fn lab() -> Option<Lab> {
     let lab = Lab::veth(1500)?;
-    lab.run(&format!("{} -c:v v210 -f rawvideo clip.v210", ffmpeg_clip(SIZE, 4, "yuv422p10le")));
+    lab.run(&format!(
+        "{} -c:v v210 -f rawvideo clip.v210",
+        ffmpeg_clip(SIZE, 4, "yuv422p10le")
+    ));
     lab.run(&format!("ffmpeg -v error -f v210 -video_size {SIZE} -i clip.v210 -c:v bitpacked -f rawvideo clip.pgroup"));
     Some(lab)
 }
 
 pub fn wait_for_port(lab: &Lab, port: u16) {
-    eventually("a peer to listen", || lab.run_at(Side::Receiver, "ss -uln").stdout.contains(&format!(":{port} ")));
+    eventually("a peer to listen", || {
+        lab.run_at(Side::Receiver, "ss -uln")
+            .stdout
+            .contains(&format!(":{port} "))
+    });
 }
 
 #[test]
@@ -36,12 +43,18 @@ fn their_streams_arrive_exact() {
     for (sender, format) in [
         (ffmpeg, FORMAT),
         (gstreamer(""), FORMAT),
-        (gstreamer("interlaced=true top-field-first=true"), "--format 320x48i50"),
+        (
+            gstreamer("interlaced=true top-field-first=true"),
+            "--format 320x48i50",
+        ),
     ] {
-        let receiver =
-            lab.listen(&format!("grainline receive --listen 192.0.2.2:5004 {format} --frames 4 --to got.v210 --json"));
+        let receiver = lab.listen(&format!(
+            "grainline receive --listen 192.0.2.2:5004 {format} --frames 4 --to got.v210 --json"
+        ));
         lab.run_at(Side::Sender, &sender);
-        receiver.succeed().assert_keys(json!({"backend": "xdp", "frames": 4, "frames_damaged": 0, "packets_lost": 0}));
+        receiver.succeed().assert_keys(
+            json!({"backend": "xdp", "frames": 4, "frames_damaged": 0, "packets_lost": 0}),
+        );
         lab.assert_same("got.v210", "clip.v210");
     }
 }
@@ -49,18 +62,28 @@ fn their_streams_arrive_exact() {
 #[test]
 fn ffmpegs_own_sdp_is_enough() {
     let lab = need!(lab());
-    let ffmpeg = format!("ffmpeg -v error -re -f v210 -video_size {SIZE} -i clip.v210 -c:v bitpacked");
-    lab.run_at(Side::Sender, &format!("{ffmpeg} -frames:v 1 -sdp_file theirs.sdp -f rtp rtp://192.0.2.2:5004"));
+    let ffmpeg =
+        format!("ffmpeg -v error -re -f v210 -video_size {SIZE} -i clip.v210 -c:v bitpacked");
+    lab.run_at(
+        Side::Sender,
+        &format!("{ffmpeg} -frames:v 1 -sdp_file theirs.sdp -f rtp rtp://192.0.2.2:5004"),
+    );
     let receiver = lab.listen("grainline receive --sdp theirs.sdp --frames 4 --to got.v210 --json");
-    lab.run_at(Side::Sender, &format!("{ffmpeg} -f rtp rtp://192.0.2.2:5004"));
-    receiver.succeed().assert_keys(json!({"format": "320x48p25", "packets_lost": 0}));
+    lab.run_at(
+        Side::Sender,
+        &format!("{ffmpeg} -f rtp rtp://192.0.2.2:5004"),
+    );
+    receiver
+        .succeed()
+        .assert_keys(json!({"format": "320x48p25", "packets_lost": 0}));
     lab.assert_same("got.v210", "clip.v210");
 }
 
 #[test]
 fn ours_arrives_exact_in_both() {
     let lab = need!(lab());
-    let send = format!("grainline send --from clip.v210 {FORMAT} --to 192.0.2.2:5004 --backend xdp");
+    let send =
+        format!("grainline send --from clip.v210 {FORMAT} --to 192.0.2.2:5004 --backend xdp");
     lab.run_at(Side::Sender, &format!("{send} --frames 0 --sdp ours.sdp"));
     let ffmpeg = "ffmpeg -v error -y -protocol_whitelist file,udp,rtp -probesize 32 -i ours.sdp -frames:v 4 -fps_mode passthrough -c:v v210 -f rawvideo got";
     let gstreamer = format!(

@@ -17,31 +17,69 @@ pub fn frames_in(lab: &Lab, name: &str, source: &str) -> usize {
 #[test]
 fn ffmpeg_and_mediainfo_read_our_mxf_and_so_do_we() {
     for (format, timecode, sound, facts) in [
-        ("1080i59.94", "10:00:59;28", "--channels 16", "OP-1a 1920 1080 TFF 10 29.970 PCM 16 "),
-        ("720p50 --colorimetry bt2020", "01:02:03:00", "--audio-bits 16", "OP-1a 1280 720  10 50.000 PCM 2 "),
-        ("576i50 --depth 8", "23:59:59:24", "--channels 1", "OP-1a 720 576 TFF 8 25.000 PCM 1 "),
+        (
+            "1080i59.94",
+            "10:00:59;28",
+            "--channels 16",
+            "OP-1a 1920 1080 TFF 10 29.970 PCM 16 ",
+        ),
+        (
+            "720p50 --colorimetry bt2020",
+            "01:02:03:00",
+            "--audio-bits 16",
+            "OP-1a 1280 720  10 50.000 PCM 2 ",
+        ),
+        (
+            "576i50 --depth 8",
+            "23:59:59:24",
+            "--channels 1",
+            "OP-1a 720 576 TFF 8 25.000 PCM 1 ",
+        ),
     ] {
-        let (lab, pictures) = (Lab::offline(), format!("--from zoneplate --format {format}"));
+        let (lab, pictures) = (
+            Lab::offline(),
+            format!("--from zoneplate --format {format}"),
+        );
         lab.run(&format!("grainline copy {pictures} --audio tone {sound} --timecode '{timecode}' --frames 7 --to r.mxf crc:sent sent.wav sent.jsonl"));
         assert_eq!(frames_in(&lab, "r.mxf", &pictures), 7);
         lab.run("ffmpeg -v error -i r.mxf -f s32le a; ffmpeg -v error -i sent.wav -f s32le b; grainline copy --from r.mxf --to crc:got got.wav got.jsonl");
-        [("a", "b"), ("got", "sent"), ("got.wav", "sent.wav"), ("got.jsonl", "sent.jsonl")]
-            .into_iter()
-            .for_each(|(a, b)| lab.assert_same(a, b));
+        [
+            ("a", "b"),
+            ("got", "sent"),
+            ("got.wav", "sent.wav"),
+            ("got.jsonl", "sent.jsonl"),
+        ]
+        .into_iter()
+        .for_each(|(a, b)| lab.assert_same(a, b));
         let probed = lab.run("ffprobe -v warning -probesize 100M -show_format -show_streams r.mxf");
-        assert!(probed.stderr.is_empty() && probed.stdout.contains(&format!("timecode={timecode}")), "{probed}");
-        assert_eq!(probed.stdout.contains("color_primaries=bt2020"), format.contains("2020"));
-        let ask = |fields: &str| lab.run(&format!("mediainfo --Inform='{fields} ' r.mxf")).stdout.replace('\n', "");
+        assert!(
+            probed.stderr.is_empty() && probed.stdout.contains(&format!("timecode={timecode}")),
+            "{probed}"
+        );
+        assert_eq!(
+            probed.stdout.contains("color_primaries=bt2020"),
+            format.contains("2020")
+        );
+        let ask = |fields: &str| {
+            lab.run(&format!("mediainfo --Inform='{fields} ' r.mxf"))
+                .stdout
+                .replace('\n', "")
+        };
         let found = [
             ask("General;%Format_Profile%"),
             ask("Video;%Width% %Height% %ScanOrder% %BitDepth% %FrameRate%"),
             ask("Audio;%Format% %Channel(s)%"),
         ]
         .concat();
-        assert_eq!((found.as_str(), ask("Video;%FrameCount%").trim()), (facts, "7"));
-        lab.start(&format!("grainline copy {pictures} --frames 1 --to crc:got r.mxf"))
-            .finish()
-            .assert_fails(2, "never replaced");
+        assert_eq!(
+            (found.as_str(), ask("Video;%FrameCount%").trim()),
+            (facts, "7")
+        );
+        lab.start(&format!(
+            "grainline copy {pictures} --frames 1 --to crc:got r.mxf"
+        ))
+        .finish()
+        .assert_fails(2, "never replaced");
         lab.assert_same("got", "sent");
     }
 }
@@ -53,26 +91,44 @@ fn our_tags_mean_what_ffmpegs_do() {
              ffmpeg -v error -f lavfi -i testsrc2=s=1280x720 -f lavfi -i sine=r=48000 -t 0.1 -pix_fmt yuv422p -colorspace bt709 -color_primaries bt709 -color_trc bt709 -color_range tv theirs.mxf");
     let primer = |name| {
         let bytes = lab.read(name);
-        let at = bytes.windows(8).position(|key| key == [0x0d, 1, 2, 1, 1, 5, 1, 0]).unwrap() + 8;
+        let at = bytes
+            .windows(8)
+            .position(|key| key == [0x0d, 1, 2, 1, 1, 5, 1, 0])
+            .unwrap()
+            + 8;
         let batch = &bytes[at + 1 + usize::from(bytes[at] & 0x7f)..];
-        batch[8..].chunks(18).take(batch[3].into()).map(<[u8]>::to_vec).collect::<Vec<_>>()
+        batch[8..]
+            .chunks(18)
+            .take(batch[3].into())
+            .map(<[u8]>::to_vec)
+            .collect::<Vec<_>>()
     };
     let theirs = primer("theirs.mxf");
-    let strange: Vec<_> = primer("ours.mxf").into_iter().filter(|entry| !theirs.contains(entry)).collect();
+    let strange: Vec<_> = primer("ours.mxf")
+        .into_iter()
+        .filter(|entry| !theirs.contains(entry))
+        .collect();
     assert!(strange.is_empty(), "{strange:02x?}");
 }
 
 #[test]
 fn a_recording_opens_while_it_grows_after_a_kill_and_on_a_full_disk() {
     let (lab, source) = (Lab::live(), "--from zoneplate --format 640x360p25");
-    let recorder = lab.start(&format!("grainline copy {source} --audio tone --to r.mxf crc:sums bus:pace"));
+    let recorder = lab.start(&format!(
+        "grainline copy {source} --audio tone --to r.mxf crc:sums bus:pace"
+    ));
     lab.wait_for_lines("sums", 8);
     assert!(frames_in(&lab, "r.mxf -frames:v 4", source) == 4);
     recorder.signal(Signal::SIGKILL);
     recorder.finish();
     let frames = frames_in(&lab, "r.mxf", source);
     assert!(frames + 3 >= lab.lines("sums"));
-    assert!(lab.run("grainline copy --from r.mxf --to null --json").number("frames") as usize + 1 >= frames);
+    assert!(
+        lab.run("grainline copy --from r.mxf --to null --json")
+            .number("frames") as usize
+            + 1
+            >= frames
+    );
     need!(grainline_tests::root());
     let fill = format!(
         "mount -t tmpfs -o size=4m none disk; grainline copy {source} --to disk/f.mxf; status=$?; cp disk/f.mxf .; exit $status"
@@ -91,13 +147,17 @@ fn segments_follow_on_and_other_formats_go_to_a_raw_file_that_plays_with_no_flag
         "{segments}; {segments}; for n in 4 5 6; do grainline copy --from s-000$n.mxf --to crc:- >>got; done"
     ));
     lab.assert_same("got", "sent");
-    lab.run("ffprobe -show_format s-0002.mxf").assert_says("timecode=10:00:00:05");
+    lab.run("ffprobe -show_format s-0002.mxf")
+        .assert_says("timecode=10:00:00:05");
     let record = "grainline copy --from zoneplate --format 322x181psf24 --sampling rgb --depth 12 --audio tone --timecode 10:00:00:00 --frames 4 --to rgb.mxf";
-    lab.run(&format!("{record} crc:sent sent.wav sent.jsonl")).assert_says("goes to rgb.raw");
+    lab.run(&format!("{record} crc:sent sent.wav sent.jsonl"))
+        .assert_says("goes to rgb.raw");
     lab.start(record).finish().assert_fails(2, "never replaced");
     for name in ["rgb.raw", "rgb.mxf"] {
-        lab.run(&format!("grainline copy --from {name} --to crc:got got.wav got.jsonl --json"))
-            .assert_keys(json!({"format": "322x181psf24", "sampling": "RGB"}));
+        lab.run(&format!(
+            "grainline copy --from {name} --to crc:got got.wav got.jsonl --json"
+        ))
+        .assert_keys(json!({"format": "322x181psf24", "sampling": "RGB"}));
         ["", ".wav", ".jsonl"]
             .into_iter()
             .for_each(|kind| lab.assert_same(&format!("got{kind}"), &format!("sent{kind}")));
@@ -110,13 +170,24 @@ fn segments_follow_on_and_other_formats_go_to_a_raw_file_that_plays_with_no_flag
 fn dnxhr_and_prores_are_recorded_and_any_file_of_ffmpegs_plays() {
     let lab = Lab::offline();
     let source = "--from bars --format 640x360p25 --audio tone --timecode 10:00:00:00 --frames 10";
-    lab.run(&format!("grainline copy {source} --to sent.y4m sent.wav sent.jsonl"));
-    for (name, option, codec) in [("d.mxf", "--codec dnxhr", "dnxhd"), ("./-p.mov", "", "prores")] {
-        lab.run(&format!("grainline copy {source} --to {name} {option}; ffprobe -show_streams {name}"))
-            .assert_says(&format!("codec_name={codec}"));
-        lab.run(&format!("grainline copy --from {name} --to got.y4m got.wav got.jsonl --json"))
-            .assert_keys(json!({"format": "640x360p25", "frames": 10}));
-        [".wav", ".jsonl"].into_iter().for_each(|kind| lab.assert_same(&format!("got{kind}"), &format!("sent{kind}")));
+    lab.run(&format!(
+        "grainline copy {source} --to sent.y4m sent.wav sent.jsonl"
+    ));
+    for (name, option, codec) in [
+        ("d.mxf", "--codec dnxhr", "dnxhd"),
+        ("./-p.mov", "", "prores"),
+    ] {
+        lab.run(&format!(
+            "grainline copy {source} --to {name} {option}; ffprobe -show_streams {name}"
+        ))
+        .assert_says(&format!("codec_name={codec}"));
+        lab.run(&format!(
+            "grainline copy --from {name} --to got.y4m got.wav got.jsonl --json"
+        ))
+        .assert_keys(json!({"format": "640x360p25", "frames": 10}));
+        [".wav", ".jsonl"]
+            .into_iter()
+            .for_each(|kind| lab.assert_same(&format!("got{kind}"), &format!("sent{kind}")));
         let compared = lab
             .run("ffmpeg -i got.y4m -i sent.y4m -lavfi psnr -f null - 2>&1 | grep -o 'average:[^ ]*' | cut -d: -f2")
             .stdout;
@@ -128,7 +199,9 @@ fn dnxhr_and_prores_are_recorded_and_any_file_of_ffmpegs_plays() {
     );
     for name in ["lossless.mkv", "no-extension"] {
         lab.run(&format!("grainline send --from {name} --to 239.1.1.1:5004 --sdp s.sdp --pcap s.pcap; grainline receive --sdp s.sdp --pcap s.pcap --to crc:got got.wav"));
-        [("got", "sent"), ("got.wav", "sent.wav")].into_iter().for_each(|(a, b)| lab.assert_same(a, b));
+        [("got", "sent"), ("got.wav", "sent.wav")]
+            .into_iter()
+            .for_each(|(a, b)| lab.assert_same(a, b));
     }
     lab.run("grainline copy --from small.mp4 --format 720p50 --loop --frames 45 --to null --json")
         .assert_keys(json!({"format": "720p50", "frames": 45, "depth": 10}));
@@ -140,7 +213,16 @@ fn dnxhr_and_prores_are_recorded_and_any_file_of_ffmpegs_plays() {
 #[test]
 fn snapshots_and_the_monitor_show_bars_in_their_colours() {
     let lab = Lab::live();
-    let expected = [[1, 1, 1], [1, 1, 0], [0, 1, 1], [0, 1, 0], [1, 0, 1], [1, 0, 0], [0, 0, 1], [0, 0, 0]];
+    let expected = [
+        [1, 1, 1],
+        [1, 1, 0],
+        [0, 1, 1],
+        [0, 1, 0],
+        [1, 0, 1],
+        [1, 0, 0],
+        [0, 0, 1],
+        [0, 0, 0],
+    ];
     let are_bars = |input: &str| {
         lab.run(&format!("ffmpeg -v error -y {input} -frames:v 1 -vf crop=640:8:0:100,scale=8:1:flags=neighbor -f rawvideo -pix_fmt rgb24 bars"));
         lab.read("bars")
@@ -157,9 +239,13 @@ fn snapshots_and_the_monitor_show_bars_in_their_colours() {
         "--sampling 420 --colorimetry bt601",
         "--sampling rgb --depth 12",
     ] {
-        lab.run(&format!("grainline copy --from bars --format 640x360p25 {form} --frames 1 --to s.png"));
+        lab.run(&format!(
+            "grainline copy --from bars --format 640x360p25 {form} --frames 1 --to s.png"
+        ));
         assert!(
-            are_bars("-i s.png") && lab.read("s.png").windows(4).any(|name| name == b"cICP") == form.contains("2020"),
+            are_bars("-i s.png")
+                && lab.read("s.png").windows(4).any(|name| name == b"cICP")
+                    == form.contains("2020"),
             "{form}"
         );
     }
@@ -169,6 +255,10 @@ fn snapshots_and_the_monitor_show_bars_in_their_colours() {
     let monitor = lab.start(&format!(
         "DISPLAY={display} grainline copy --from bars --format 640x360p25 --colorimetry bt2020 --to monitor"
     ));
-    eventually("the window", || are_bars(&format!("-f x11grab -draw_mouse 0 -video_size 640x360 -i {display}")));
+    eventually("the window", || {
+        are_bars(&format!(
+            "-f x11grab -draw_mouse 0 -video_size 640x360 -i {display}"
+        ))
+    });
     monitor.interrupt();
 }

@@ -6,8 +6,13 @@ use serde_json::Value;
 use std::path::{Path, PathBuf};
 
 fn entries(folder: &Path, extension: &str) -> Vec<PathBuf> {
-    let all = folder.read_dir().unwrap().map(|entry| entry.unwrap().path());
-    let found: Vec<_> = all.filter(|path| path.to_string_lossy().ends_with(extension)).collect();
+    let all = folder
+        .read_dir()
+        .unwrap()
+        .map(|entry| entry.unwrap().path());
+    let found: Vec<_> = all
+        .filter(|path| path.to_string_lossy().ends_with(extension))
+        .collect();
     assert!(!found.is_empty(), "{folder:?} has no {extension} file");
     found
 }
@@ -26,12 +31,19 @@ fn assert_keeps(old: &Value, new: Option<&Value>, place: &str) {
     match (old, new.unwrap_or_else(|| panic!("{place} has gone"))) {
         (Value::Null, _) | (_, Value::Null) => {}
         (Value::Object(old), Value::Object(new)) => {
-            old.iter().for_each(|(key, old)| assert_keeps(old, new.get(key), &format!("{place}.{key}")));
+            old.iter()
+                .for_each(|(key, old)| assert_keeps(old, new.get(key), &format!("{place}.{key}")));
         }
         (Value::Array(old), Value::Array(new)) => {
-            old.iter().zip(new).for_each(|(old, new)| assert_keeps(old, Some(new), &format!("{place}[]")));
+            old.iter()
+                .zip(new)
+                .for_each(|(old, new)| assert_keeps(old, Some(new), &format!("{place}[]")));
         }
-        (old, new) => assert_eq!(std::mem::discriminant(old), std::mem::discriminant(new), "{place}: {old}, {new}"),
+        (old, new) => assert_eq!(
+            std::mem::discriminant(old),
+            std::mem::discriminant(new),
+            "{place}: {old}, {new}"
+        ),
     }
 }
 
@@ -42,8 +54,10 @@ fn every_command_option_and_choice_is_still_there() {
         || Some(Lab::offline()),
         |lab| {
             for path in entries(&lab.path(""), ".txt") {
-                let (old, command) =
-                    (std::fs::read_to_string(&path).unwrap(), path.file_stem().unwrap().to_string_lossy());
+                let (old, command) = (
+                    std::fs::read_to_string(&path).unwrap(),
+                    path.file_stem().unwrap().to_string_lossy(),
+                );
                 let new = lab.run(&format!("{} -h", command.replace('-', " "))).stdout;
                 let words = |text: &str| -> Vec<String> {
                     text.split(|c: char| !c.is_alphanumeric() && c != '-')
@@ -51,8 +65,13 @@ fn every_command_option_and_choice_is_still_there() {
                         .map(String::from)
                         .collect()
                 };
-                let options = words(&old).into_iter().filter(|word| word.starts_with("--"));
-                let choices = old.split("[possible").skip(1).flat_map(|rest| words(rest.split(']').next().unwrap()));
+                let options = words(&old)
+                    .into_iter()
+                    .filter(|word| word.starts_with("--"));
+                let choices = old
+                    .split("[possible")
+                    .skip(1)
+                    .flat_map(|rest| words(rest.split(']').next().unwrap()));
                 for word in options.chain(choices) {
                     assert!(words(&new).contains(&word), "{command} has lost {word}");
                 }
@@ -67,12 +86,29 @@ fn every_key_of_the_reports_is_still_there() {
         "reports",
         || Lab::veth(1500),
         |lab| {
-            for (name, command) in lab.text("commands.txt").lines().map(|line| line.split_once(": ").unwrap()) {
+            for (name, command) in lab
+                .text("commands.txt")
+                .lines()
+                .map(|line| line.split_once(": ").unwrap())
+            {
                 let old = serde_json::from_str(&lab.text(name)).unwrap();
-                assert_keeps(&old, Some(&lab.run_at(Side::Receiver, &format!("{command} || [ $? = 3 ]")).json()), name);
+                assert_keeps(
+                    &old,
+                    Some(
+                        &lab.run_at(Side::Receiver, &format!("{command} || [ $? = 3 ]"))
+                            .json(),
+                    ),
+                    name,
+                );
                 if name == "bench.json" {
-                    let judged = lab.run(&format!("{command} --baseline {name} || [ $? = 3 ]")).json();
-                    assert!(judged["checks"].to_string().contains("baseline"), "{}", judged["checks"]);
+                    let judged = lab
+                        .run(&format!("{command} --baseline {name} || [ $? = 3 ]"))
+                        .json();
+                    assert!(
+                        judged["checks"].to_string().contains("baseline"),
+                        "{}",
+                        judged["checks"]
+                    );
                 }
             }
         },
@@ -101,7 +137,9 @@ fn channel_files_are_still_valid() {
         "channels",
         || Some(Lab::offline()),
         |lab| {
-            entries(&lab.path(""), ".toml").iter().for_each(|path| drop(lab.run(&format!("grainline check {path:?}"))));
+            entries(&lab.path(""), ".toml")
+                .iter()
+                .for_each(|path| drop(lab.run(&format!("grainline check {path:?}"))));
         },
     );
 }
@@ -114,16 +152,28 @@ fn a_studio_keeps_its_ids_connections_keys_and_metrics() {
         |lab| {
             let mut studio = Studio::start_with(lab, "--state .");
             studio.wait_for("in", |channel| channel["state"] == "live");
-            let (old, new): (Value, _) =
-                (serde_json::from_str(&lab.text("status.json")).unwrap(), studio.get("api/status"));
+            let (old, new): (Value, _) = (
+                serde_json::from_str(&lab.text("status.json")).unwrap(),
+                studio.get("api/status"),
+            );
             assert_keeps(&old, Some(&new), "status");
-            for key in ["/nmos/node", "/channels/1/running", "/channels/2/receiver/addresses"] {
+            for key in [
+                "/nmos/node",
+                "/channels/1/running",
+                "/channels/2/receiver/addresses",
+            ] {
                 assert_eq!(new.pointer(key), Some(old.pointer(key).unwrap()));
             }
-            let (senders, metrics) =
-                (studio.get("x-nmos/node/v1.3/senders").to_string(), studio.ask("GET", "metrics", "").body);
-            lab.text("senders.txt").lines().for_each(|id| assert!(senders.contains(id), "the sender {id} has gone"));
-            lab.text("metrics.txt").lines().for_each(|line| assert!(metrics.contains(line), "{line} has gone"));
+            let (senders, metrics) = (
+                studio.get("x-nmos/node/v1.3/senders").to_string(),
+                studio.ask("GET", "metrics", "").body,
+            );
+            lab.text("senders.txt")
+                .lines()
+                .for_each(|id| assert!(senders.contains(id), "the sender {id} has gone"));
+            lab.text("metrics.txt")
+                .lines()
+                .for_each(|line| assert!(metrics.contains(line), "{line} has gone"));
             studio.stop();
         },
     );

@@ -9,8 +9,12 @@ const FLOW: &str = "239.1.1.1:5004";
 
 fn packet(from: &str, to: &str) -> Vec<u8> {
     let mut bytes = vec![0; HEADERS + 32];
-    Template::new(([2; 6], format!("{from}:9").parse().unwrap()), ([2; 6], to.parse().unwrap()), Default::default())
-        .write(32, &mut bytes);
+    Template::new(
+        ([2; 6], format!("{from}:9").parse().unwrap()),
+        ([2; 6], to.parse().unwrap()),
+        Default::default(),
+    )
+    .write(32, &mut bytes);
     bytes
 }
 
@@ -28,22 +32,50 @@ fn only_listed_flows_are_steered() {
     for (name, frame, steered) in [
         ("the flow", edited(0, &[], &[]), true),
         ("a VLAN tag", edited(12, &[0x81, 0, 0, 5], &[]), true),
-        ("two tags", edited(12, &[0x88, 0xa8, 0, 1, 0x81, 0, 0, 5], &[]), true),
+        (
+            "two tags",
+            edited(12, &[0x88, 0xa8, 0, 1, 0x81, 0, 0, 5], &[]),
+            true,
+        ),
         ("IP options", edited(34, &[1; 8], &[(14, 0x47)]), true),
-        ("the most IP options", edited(34, &[1; 40], &[(14, 0x4f)]), true),
+        (
+            "the most IP options",
+            edited(34, &[1; 40], &[(14, 0x4f)]),
+            true,
+        ),
         ("another port", packet("192.0.2.1", "239.1.1.1:5006"), false),
-        ("another group", packet("192.0.2.1", "239.1.1.2:5004"), false),
+        (
+            "another group",
+            packet("192.0.2.1", "239.1.1.2:5004"),
+            false,
+        ),
         ("ARP", edited(0, &[], &[(13, 6)]), false),
         ("TCP", edited(0, &[], &[(23, 6)]), false),
         ("a first fragment", edited(0, &[], &[(20, 0x20)]), false),
         ("a later fragment", edited(0, &[], &[(21, 1)]), false),
-        ("a header length of zero", edited(0, &[], &[(14, 0x40)]), false),
-        ("options beyond the packet", edited(0, &[], &[(14, 0x4f)]), false),
-        ("half a UDP header", edited(0, &[], &[])[..38].to_vec(), false),
+        (
+            "a header length of zero",
+            edited(0, &[], &[(14, 0x40)]),
+            false,
+        ),
+        (
+            "options beyond the packet",
+            edited(0, &[], &[(14, 0x4f)]),
+            false,
+        ),
+        (
+            "half a UDP header",
+            edited(0, &[], &[])[..38].to_vec(),
+            false,
+        ),
     ] {
         let (passed, counters) = Steering::test_run(FLOW.parse().unwrap(), &[], &frame).unwrap();
         // With no socket to take it, a steered packet is dropped and counted.
-        assert_eq!((passed, counters.no_socket), (!steered, steered.into()), "{name}");
+        assert_eq!(
+            (passed, counters.no_socket),
+            (!steered, steered.into()),
+            "{name}"
+        );
     }
 }
 
@@ -51,8 +83,18 @@ fn only_listed_flows_are_steered() {
 fn a_source_filter_admits_only_its_senders() {
     need!(root());
     let sources = [1, 7].map(|host| Ipv4Addr::new(192, 0, 2, host));
-    for (from, admitted) in [("192.0.2.1", true), ("192.0.2.7", true), ("192.0.2.8", false), ("0.0.0.0", false)] {
-        let (passed, counters) = Steering::test_run(FLOW.parse().unwrap(), &sources, &packet(from, FLOW)).unwrap();
-        assert_eq!((passed, counters.filtered), (!admitted, (!admitted).into()), "{from}");
+    for (from, admitted) in [
+        ("192.0.2.1", true),
+        ("192.0.2.7", true),
+        ("192.0.2.8", false),
+        ("0.0.0.0", false),
+    ] {
+        let (passed, counters) =
+            Steering::test_run(FLOW.parse().unwrap(), &sources, &packet(from, FLOW)).unwrap();
+        assert_eq!(
+            (passed, counters.filtered),
+            (!admitted, (!admitted).into()),
+            "{from}"
+        );
     }
 }

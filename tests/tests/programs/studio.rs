@@ -31,7 +31,9 @@ to = "crc:got"
 pub fn studio(lab: &Lab, more: &str) -> Studio {
     lab.write("s.toml", [CHANNELS, more].concat());
     let studio = Studio::start(lab);
-    ["a", "b", "in"].into_iter().for_each(|name| drop(studio.wait_for(name, |channel| channel["state"] == "live")));
+    ["a", "b", "in"]
+        .into_iter()
+        .for_each(|name| drop(studio.wait_for(name, |channel| channel["state"] == "live")));
     studio
 }
 
@@ -39,31 +41,58 @@ pub fn studio(lab: &Lab, more: &str) -> Studio {
 fn check_names_the_line_suggests_a_fix_and_adds_up_the_needs() {
     let lab = Lab::offline();
     for (old, new, says) in [
-        ("format = \"256", "fromat = \"256", "line 13: a channel has no key `fromat`; did you mean `format`?"),
-        ("\"bars\"", "\"barz\"", "line 12: there is no file \"barz\"; did you mean `bars`?"),
+        (
+            "format = \"256",
+            "fromat = \"256",
+            "line 13: a channel has no key `fromat`; did you mean `format`?",
+        ),
+        (
+            "\"bars\"",
+            "\"barz\"",
+            "line 12: there is no file \"barz\"; did you mean `bars`?",
+        ),
         ("256x144p50", "1081p50", "line 13: "),
         ("name = \"b\"", "name = \"a\"", "line 11: the name"),
         ("5214", "5206", "line 14: another sender has 127.0.0.1:5204"),
         ("127.0.0.1:5214", "127.0.0.1", "line 14: "),
         ("channels = 2", "channels = 99", "line 19: "),
         ("\"bars\"", "“bars”", "line 12: "),
-        ("144p50\"", "144i50\"\ndownscale = true", "line 10: channel b: "),
+        (
+            "144p50\"",
+            "144i50\"\ndownscale = true",
+            "line 10: channel b: ",
+        ),
         ("144p50\"", "144p50\"\nfilter = 'hflipp'", "hflipp"),
         ("144p50\"", "144p50\"\nmerge = '2si'", "four sources"),
         ("127.0.0.1:5214", "b.wav", "it takes sound"),
         ("127.0.0.1:5214", "bus:b", "line 14: "),
         ("\"bars\"", "\"bus:b\"", "depends on itself"),
         ("version = 1", "version = 2", "use a later one"),
-        ("version = 1", "version = 1\n[http]\nlisen = 1", "did you mean `listen`?"),
+        (
+            "version = 1",
+            "version = 1\n[http]\nlisen = 1",
+            "did you mean `listen`?",
+        ),
     ] {
         lab.write("s.toml", CHANNELS.replacen(old, new, 1));
-        lab.start("grainline check s.toml").finish().assert_fails(2, says);
+        lab.start("grainline check s.toml")
+            .finish()
+            .assert_fails(2, says);
     }
     lab.write("s.toml", CHANNELS.replace("256x144p50", "2160p60"));
-    let plain = lab.run("grainline check s.toml --json").assert_says("10.6").json();
-    assert!(plain["cores"] == 2 && plain["memory_bytes"].as_u64() > Some(20 * 22_118_400), "{plain}");
+    let plain = lab
+        .run("grainline check s.toml --json")
+        .assert_says("10.6")
+        .json();
+    assert!(
+        plain["cores"] == 2 && plain["memory_bytes"].as_u64() > Some(20 * 22_118_400),
+        "{plain}"
+    );
     let windows = format!("\u{feff}{}", lab.text("s.toml").replace('\n', "\r\n"));
-    for bytes in [windows.clone().into_bytes(), windows.encode_utf16().flat_map(u16::to_le_bytes).collect()] {
+    for bytes in [
+        windows.clone().into_bytes(),
+        windows.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+    ] {
         lab.write("s.toml", bytes);
         assert_eq!(lab.run("grainline check s.toml --json").json(), plain);
     }
@@ -73,9 +102,12 @@ fn check_names_the_line_suggests_a_fix_and_adds_up_the_needs() {
 fn the_media_flows_through_reloads_and_restarts_of_the_controller() {
     let lab = Lab::live();
     let mut studio = studio(&lab, "");
-    let (node, processes) = (studio.get("x-nmos/node/v1.3/senders")[0]["id"].take(), |studio: &Studio| {
-        ["a", "in"].map(|name| studio.get(&format!("api/channels/{name}"))["processes"].take())
-    });
+    let (node, processes) = (
+        studio.get("x-nmos/node/v1.3/senders")[0]["id"].take(),
+        |studio: &Studio| {
+            ["a", "in"].map(|name| studio.get(&format!("api/channels/{name}"))["processes"].take())
+        },
+    );
     let before = processes(&studio);
     lab.write("s.toml", CHANNELS.replace("256x144p50", "192x108p25"));
     studio.wait_for("b", |channel| {
@@ -83,10 +115,17 @@ fn the_media_flows_through_reloads_and_restarts_of_the_controller() {
     });
     lab.write("s.toml", "version = 1\nnonsense");
     eventually("the refusal", || {
-        studio.get("api/status")["alarms"][0].as_str().is_some_and(|alarm| alarm.contains("line 2"))
+        studio.get("api/status")["alarms"][0]
+            .as_str()
+            .is_some_and(|alarm| alarm.contains("line 2"))
     });
     lab.write("s.toml", CHANNELS);
-    assert_eq!(studio.ask("PATCH", "api/channels/b", r#"{"running": false}"#).json()["state"], "stopped");
+    assert_eq!(
+        studio
+            .ask("PATCH", "api/channels/b", r#"{"running": false}"#)
+            .json()["state"],
+        "stopped"
+    );
     for signal in [Signal::SIGKILL, Signal::SIGUSR1] {
         let controller = studio.controller.take().unwrap();
         controller.signal(signal);
@@ -95,11 +134,17 @@ fn the_media_flows_through_reloads_and_restarts_of_the_controller() {
         studio.start_controller(&lab);
         studio.wait_for("in", |channel| channel["state"] == "live");
     }
-    assert_eq!((processes(&studio), &studio.get("api/channels/b")["running"]), (before, &json!(false)));
+    assert_eq!(
+        (processes(&studio), &studio.get("api/channels/b")["running"]),
+        (before, &json!(false))
+    );
     // Every frame is one that the generator made, and they came in order.
     let (got, frames) = (lab.text("got"), lab.lines("got") + 500);
-    let made =
-        lab.run(&format!("grainline copy --from zoneplate --format 320x180p25 --frames {frames} --to crc:-")).stdout;
+    let made = lab
+        .run(&format!(
+            "grainline copy --from zoneplate --format 320x180p25 --frames {frames} --to crc:-"
+        ))
+        .stdout;
     let places: Vec<_> = got.lines().map(|sum| made.find(sum)).collect();
     assert!(places.is_sorted() && places[0].is_some(), "{places:?}");
 
@@ -109,16 +154,27 @@ fn the_media_flows_through_reloads_and_restarts_of_the_controller() {
             && channel["processes"][0]["restarts"] == 1
             && channel["alarms"].to_string().contains("the source failed")
     });
-    let other = studio.ask("GET", "api/channels/a/senders/1/sdp", "").body.replace("5204", "5304");
-    assert_eq!(studio.ask("PUT", "api/channels/in/receiver", &other).status, 200);
+    let other = studio
+        .ask("GET", "api/channels/a/senders/1/sdp", "")
+        .body
+        .replace("5204", "5304");
+    assert_eq!(
+        studio.ask("PUT", "api/channels/in/receiver", &other).status,
+        200
+    );
     studio.stop();
     assert_eq!(studio.processes(), [0; 0]);
     studio.start_controller(&lab);
     assert_eq!(
-        (&studio.get("x-nmos/node/v1.3/senders")[0]["id"], &studio.get("api/channels/in")["receiver"]["addresses"]),
+        (
+            &studio.get("x-nmos/node/v1.3/senders")[0]["id"],
+            &studio.get("api/channels/in")["receiver"]["addresses"]
+        ),
         (&node, &json!(["127.0.0.1:5304"]))
     );
-    lab.start("grainline run s.toml --http 127.0.0.1:1").finish().assert_fails(1, "another `grainline run`");
+    lab.start("grainline run s.toml --http 127.0.0.1:1")
+        .finish()
+        .assert_fails(1, "another `grainline run`");
     studio.stop();
 }
 
@@ -127,17 +183,32 @@ fn a_switch_that_cannot_be_saved_is_refused_and_the_media_goes_back() {
     let lab = Lab::live();
     lab.write("s.toml", CHANNELS);
     let mut studio = Studio::start_with(&lab, "--state kept");
-    ["b", "in"].into_iter().for_each(|name| drop(studio.wait_for(name, |channel| channel["state"] == "live")));
+    ["b", "in"]
+        .into_iter()
+        .for_each(|name| drop(studio.wait_for(name, |channel| channel["state"] == "live")));
     let other = studio.ask("GET", "api/channels/b/senders/1/sdp", "").body;
     // The draft is written and followed, and then cannot take the file's place.
     lab.run("rm kept/state.json; mkdir kept/state.json");
     let reply = studio.ask("PUT", "api/channels/in/receiver", &other);
-    assert!(reply.status == 500 && reply.body.contains("cannot write"), "{}", reply.body);
-    assert!(!lab.run("cat grainline-run.*/live.json").stdout.contains("5214"));
+    assert!(
+        reply.status == 500 && reply.body.contains("cannot write"),
+        "{}",
+        reply.body
+    );
+    assert!(
+        !lab.run("cat grainline-run.*/live.json")
+            .stdout
+            .contains("5214")
+    );
     lab.wait_for_lines("got", lab.lines("got") + 25);
-    studio.wait_for("in", |channel| channel["state"] == "live" && channel["format"] == "320x180p25");
+    studio.wait_for("in", |channel| {
+        channel["state"] == "live" && channel["format"] == "320x180p25"
+    });
     lab.run("rmdir kept/state.json");
-    assert_eq!(studio.ask("PUT", "api/channels/in/receiver", &other).status, 200);
+    assert_eq!(
+        studio.ask("PUT", "api/channels/in/receiver", &other).status,
+        200
+    );
     studio.wait_for("in", |channel| channel["format"] == "256x144p50");
     studio.stop();
 }
@@ -151,7 +222,10 @@ fn one_process_carries_all_the_flows_of_its_interfaces_on_af_xdp() {
             "[[channel]]\nname = '{name}'\nfrom = '{from}'\nformat = '320x180p25'\nto = '{to}'\niface = [{iface}]\n"
         )
     };
-    let (both, far) = ("'veth0', 'veth2'", "--format 320x180p25 --iface veth1,veth3");
+    let (both, far) = (
+        "'veth0', 'veth2'",
+        "--format 320x180p25 --iface veth1,veth3",
+    );
     lab.write(
         "s.toml",
         [
@@ -164,16 +238,20 @@ fn one_process_carries_all_the_flows_of_its_interfaces_on_af_xdp() {
     );
     let inside = || {
         let mut studio = Studio::start(&lab);
-        let _feed = lab
-            .start_at(Side::Receiver, &format!("grainline send --from bars --to 239.1.1.2:5004 {far} --backend udp"));
+        let _feed = lab.start_at(
+            Side::Receiver,
+            &format!("grainline send --from bars --to 239.1.1.2:5004 {far} --backend udp"),
+        );
         for (group, format) in [(1, "320x180p25"), (3, "160x90p25")] {
             let receive = format!(
                 "grainline receive --listen 239.1.1.{group}:5004 --iface veth3 --backend udp --sampling 422 --depth 10 --frames 3 --to null --json"
             );
-            lab.run_at(Side::Receiver, &receive).assert_keys(json!({"format": format}));
+            lab.run_at(Side::Receiver, &receive)
+                .assert_keys(json!({"format": format}));
         }
         let status = studio.wait_for("loop", |channel| {
-            channel["receiver"]["paths"][1]["up"] == true && channel["senders"][0]["frames"].as_u64() > Some(0)
+            channel["receiver"]["paths"][1]["up"] == true
+                && channel["senders"][0]["frames"].as_u64() > Some(0)
         });
         assert!(
             [&status["receiver"], &status["senders"][0]]
@@ -181,10 +259,19 @@ fn one_process_carries_all_the_flows_of_its_interfaces_on_af_xdp() {
                 .all(|stream| stream["port"].as_str().unwrap().starts_with("AF_XDP")),
             "{status}"
         );
-        assert_eq!(status["processes"].to_string().matches("port worker of veth0 and veth2").count(), 1);
+        assert_eq!(
+            status["processes"]
+                .to_string()
+                .matches("port worker of veth0 and veth2")
+                .count(),
+            1
+        );
         lab.run_at(Side::Receiver, "ip link set veth3 down");
         studio.wait_for("loop", |channel| {
-            channel["alarms"].to_string().contains("receiver's path 2 is down") && channel["state"] == "live"
+            channel["alarms"]
+                .to_string()
+                .contains("receiver's path 2 is down")
+                && channel["state"] == "live"
         });
         studio.stop();
         Ok(())
@@ -195,7 +282,10 @@ fn one_process_carries_all_the_flows_of_its_interfaces_on_af_xdp() {
 #[test]
 fn the_server_refuses_other_sites_unknown_hosts_and_what_is_too_large() {
     let lab = Lab::live();
-    let mut studio = studio(&lab, "[http]\norigins = ['http://listed.example']\nhosts = ['studio.example']");
+    let mut studio = studio(
+        &lab,
+        "[http]\norigins = ['http://listed.example']\nhosts = ['studio.example']",
+    );
     let status = |method: &str, path: &str, headers: &[&str], body: &str| {
         request(method, &format!("{}/{path}", studio.url), headers, body).status
     };
@@ -211,7 +301,10 @@ fn the_server_refuses_other_sites_unknown_hosts_and_what_is_too_large() {
         ("Host: studio.example:80", 200),
     ] {
         assert_eq!(
-            [status("PATCH", "api/channels/a", &[header], "{}"), status("GET", "x-nmos/node/v1.3/self", &[header], "")],
+            [
+                status("PATCH", "api/channels/a", &[header], "{}"),
+                status("GET", "x-nmos/node/v1.3/self", &[header], "")
+            ],
             [code; 2],
             "{header}"
         );
@@ -225,35 +318,57 @@ fn the_server_refuses_other_sites_unknown_hosts_and_what_is_too_large() {
         assert_eq!(status("GET", path, &[], ""), 404, "{path}");
     }
     assert_eq!(
-        [r#"{"recording": true, "path": "/tmp/x"}"#, r#"{"filter": "hflip"}"#, "{"].map(|body| status(
-            "PATCH",
-            "api/channels/a",
-            &[],
-            body
-        )),
+        [
+            r#"{"recording": true, "path": "/tmp/x"}"#,
+            r#"{"filter": "hflip"}"#,
+            "{"
+        ]
+        .map(|body| status("PATCH", "api/channels/a", &[], body)),
         [400; 3]
     );
-    assert_eq!(status("PUT", "api/channels/in/receiver", &["Content-Length: 99999999"], ""), 413);
+    assert_eq!(
+        status(
+            "PUT",
+            "api/channels/in/receiver",
+            &["Content-Length: 99999999"],
+            ""
+        ),
+        413
+    );
     // Connections that say nothing fill the server, and are cut.
-    let _silent: Vec<_> = (0..260).map(|_| std::net::TcpStream::connect(&studio.url[7..]).unwrap()).collect();
+    let _silent: Vec<_> = (0..260)
+        .map(|_| std::net::TcpStream::connect(&studio.url[7..]).unwrap())
+        .collect();
     lab.write("metrics", studio.ask("GET", "metrics", "").body);
     let parsed = lab.run("/usr/bin/python3 -c 'import json, prometheus_client.parser as p; print(json.dumps([s[:3] for f in p.text_string_to_metric_families(open(\"metrics\").read()) for s in f.samples]))'").json();
     let samples = parsed.as_array().unwrap();
     assert!(samples.contains(&json!(["grainline_channel_info", {"channel": "a", "label": "<img src=x onerror=alert(1)> \"A\"\nline"}, 1.0])), "{parsed}");
     assert!(
-        samples.iter().any(|sample| sample[0] == "grainline_stream_packets_total"
-            && sample[1]["stream"] == "receiver"
-            && sample[2].as_f64() > Some(0.0)),
+        samples
+            .iter()
+            .any(|sample| sample[0] == "grainline_stream_packets_total"
+                && sample[1]["stream"] == "receiver"
+                && sample[2].as_f64() > Some(0.0)),
         "{parsed}"
     );
 
     let is_web = |pid: &i32| {
-        std::fs::read_link(format!("/proc/{pid}/fd/0")).is_ok_and(|input| input.to_string_lossy().starts_with("socket"))
+        std::fs::read_link(format!("/proc/{pid}/fd/0"))
+            .is_ok_and(|input| input.to_string_lossy().starts_with("socket"))
     };
-    let web = std::fs::read_to_string(format!("/proc/{}/status", studio.processes().into_iter().find(is_web).unwrap()))
-        .unwrap();
-    assert!(web.contains("CapPrm:\t0000000000000000") && web.contains("NoNewPrivs:\t1"), "{web}");
-    lab.write("s.toml", [CHANNELS, "[http]\ntoken = 'correct-horse-1'"].concat());
+    let web = std::fs::read_to_string(format!(
+        "/proc/{}/status",
+        studio.processes().into_iter().find(is_web).unwrap()
+    ))
+    .unwrap();
+    assert!(
+        web.contains("CapPrm:\t0000000000000000") && web.contains("NoNewPrivs:\t1"),
+        "{web}"
+    );
+    lab.write(
+        "s.toml",
+        [CHANNELS, "[http]\ntoken = 'correct-horse-1'"].concat(),
+    );
     eventually("the token", || status("GET", "metrics", &[], "") == 401);
     let tries = [
         "Authorization: Bearer correct-horse-2",
@@ -269,5 +384,7 @@ fn the_server_refuses_other_sites_unknown_hosts_and_what_is_too_large() {
     );
     studio.stop();
     lab.write("s.toml", CHANNELS);
-    lab.start("grainline run s.toml --http 198.51.100.1:8080").finish().assert_fails(2, "--no-token");
+    lab.start("grainline run s.toml --http 198.51.100.1:8080")
+        .finish()
+        .assert_fails(2, "--no-token");
 }

@@ -69,17 +69,33 @@ struct Input {
 }
 
 fn read_sdp(path: &Path) -> Result<Vec<Description>> {
-    let review = Review::of(&read_text(path, sdp::MAX_BYTES)?).map_err(|error| error.within(path.display()))?;
-    Ok(review.streams.into_iter().filter_map(|stream| stream.description.ok()).collect())
+    let review = Review::of(&read_text(path, sdp::MAX_BYTES)?)
+        .map_err(|error| error.within(path.display()))?;
+    Ok(review
+        .streams
+        .into_iter()
+        .filter_map(|stream| stream.description.ok())
+        .collect())
 }
 
 pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
-    let inputs: Vec<_> = options.capture.iter().chain(&options.sdp).map(PathBuf::as_path).collect();
+    let inputs: Vec<_> = options
+        .capture
+        .iter()
+        .chain(&options.sdp)
+        .map(PathBuf::as_path)
+        .collect();
     check_distinct(&inputs, options.html.as_deref().as_slice())?;
     check_writable(options.html.as_deref().as_slice())?;
     let mut analyser = Analyser::default();
-    analyser.described = options.sdp.iter().map(|path| read_sdp(path)).collect::<Result<Vec<_>>>()?.concat();
-    analyser.clock = [None, Some(CaptureClock::Ptp), Some(CaptureClock::Free)][options.clock as usize];
+    analyser.described = options
+        .sdp
+        .iter()
+        .map(|path| read_sdp(path))
+        .collect::<Result<Vec<_>>>()?
+        .concat();
+    analyser.clock =
+        [None, Some(CaptureClock::Ptp), Some(CaptureClock::Free)][options.clock as usize];
     analyser.pictures = options.html.is_some();
     let input = match (&options.capture, &options.iface) {
         (Some(path), _) => read_file(path, &mut analyser)?,
@@ -87,23 +103,43 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
         _ => refuse!("give a capture file, or --iface"),
     };
     analyser.finish();
-    for path in analyser.described.iter().flat_map(Description::transports).flat_map(|(_, transport)| &transport.paths)
+    for path in analyser
+        .described
+        .iter()
+        .flat_map(Description::transports)
+        .flat_map(|(_, transport)| &transport.paths)
     {
-        if analyser.flows.iter().all(|flow| flow.destination != path.destination) {
-            log::warn!("the SDP names {}, and no packet went there", path.destination);
+        if analyser
+            .flows
+            .iter()
+            .all(|flow| flow.destination != path.destination)
+        {
+            log::warn!(
+                "the SDP names {}, and no packet went there",
+                path.destination
+            );
         }
     }
     let report = describe::report(&analyser, &input, summary)?;
     summary.missed_limit = options.require.is_some_and(|least| {
-        let videos = analyser
-            .flows
-            .iter()
-            .filter_map(|flow| if let Content::Video(video) = &flow.content { Some(video) } else { None });
-        let worst = videos.map(|video| video.verdict().0.map_or(usize::MAX, |pace| pace as usize)).max();
-        worst.is_none_or(|worst| worst > least as usize) || analyser.flows.iter().any(|flow| flow.count().lost > 0)
+        let videos = analyser.flows.iter().filter_map(|flow| {
+            if let Content::Video(video) = &flow.content {
+                Some(video)
+            } else {
+                None
+            }
+        });
+        let worst = videos
+            .map(|video| video.verdict().0.map_or(usize::MAX, |pace| pace as usize))
+            .max();
+        worst.is_none_or(|worst| worst > least as usize)
+            || analyser.flows.iter().any(|flow| flow.count().lost > 0)
     });
     summary.text(report.text());
-    options.html.as_ref().map_or(Ok(()), |path| report.write_page(path))
+    options
+        .html
+        .as_ref()
+        .map_or(Ok(()), |path| report.write_page(path))
 }
 
 fn read_file(path: &Path, analyser: &mut Analyser) -> Result<Input> {
@@ -113,24 +149,48 @@ fn read_file(path: &Path, analyser: &mut Analyser) -> Result<Input> {
     let mut name = path.display().to_string();
     while capture.poll(&mut |datagram, time| analyser.packet(datagram, time))? != Polled::End {
         if capture.packets().is_multiple_of(8192) {
-            let share = || capture.progress().map_or(String::new(), |share| format!("{:.0}%  ", 100.0 * share));
-            status.show(|_| format!("{}{} packets  {} flows", share(), count(capture.packets()), analyser.flows.len()));
+            let share = || {
+                capture
+                    .progress()
+                    .map_or(String::new(), |share| format!("{:.0}%  ", 100.0 * share))
+            };
+            status.show(|_| {
+                format!(
+                    "{}{} packets  {} flows",
+                    share(),
+                    count(capture.packets()),
+                    analyser.flows.len()
+                )
+            });
             if console::interrupted() {
                 name = format!("the start of {name}");
                 break;
             }
         }
     }
-    Ok(Input { name, packets: capture.packets(), unseen: 0 })
+    Ok(Input {
+        name,
+        packets: capture.packets(),
+        unseen: 0,
+    })
 }
 
 fn watch(name: &str, options: &Options, analyser: &mut Analyser) -> Result<Input> {
-    let described =
-        analyser.described.iter().flat_map(Description::transports).flat_map(|(_, transport)| &transport.paths);
-    let mut groups: Vec<_> = described.map(|path| *path.destination.ip()).chain(options.join.iter().copied()).collect();
+    let described = analyser
+        .described
+        .iter()
+        .flat_map(Description::transports)
+        .flat_map(|(_, transport)| &transport.paths);
+    let mut groups: Vec<_> = described
+        .map(|path| *path.destination.ip())
+        .chain(options.join.iter().copied())
+        .collect();
     groups.sort();
     groups.dedup();
-    let (mut tap, mut status) = (Tap::open(&Link::usable(name)?, &groups)?, StatusLine::default());
+    let (mut tap, mut status) = (
+        Tap::open(&Link::usable(name)?, &groups)?,
+        StatusLine::default(),
+    );
     drop_privileges(false);
     console::catch_interrupts()?;
     log::info!("listening on {name}");
@@ -146,7 +206,8 @@ fn watch(name: &str, options: &Options, analyser: &mut Analyser) -> Result<Input
                 later = ending.is_some_and(|ending| time > ending);
             })?;
             packets += u64::from(polled == Polled::Packets);
-            if polled == Polled::Idle || later || (ending.is_none() && packets.is_multiple_of(4096)) {
+            if polled == Polled::Idle || later || (ending.is_none() && packets.is_multiple_of(4096))
+            {
                 break;
             }
         }
@@ -160,5 +221,9 @@ fn watch(name: &str, options: &Options, analyser: &mut Analyser) -> Result<Input
         );
     }
     let packets = packets.max(analyser.flows.iter().map(|flow| flow.count().packets).sum());
-    Ok(Input { name: name.to_owned(), packets, unseen: tap.drops().overflow })
+    Ok(Input {
+        name: name.to_owned(),
+        packets,
+        unseen: tap.drops().overflow,
+    })
 }

@@ -51,9 +51,19 @@ struct Clock {
 
 impl Clock {
     fn ours() -> Self {
-        let ptp = ptp_state(None).ok().filter(|ptp| matches!(ptp.lock, Lock::Locked | Lock::Grandmaster));
-        let (grandmaster, offset) = (ptp.and_then(|ptp| ptp.grandmaster()), ptp.map_or(0, |ptp| ptp.offset));
-        Self { boot: Machine::boot(), grandmaster, offset, tai_offset: clock::tai_offset() }
+        let ptp = ptp_state(None)
+            .ok()
+            .filter(|ptp| matches!(ptp.lock, Lock::Locked | Lock::Grandmaster));
+        let (grandmaster, offset) = (
+            ptp.and_then(|ptp| ptp.grandmaster()),
+            ptp.map_or(0, |ptp| ptp.offset),
+        );
+        Self {
+            boot: Machine::boot(),
+            grandmaster,
+            offset,
+            tai_offset: clock::tai_offset(),
+        }
     }
 
     /// Why its times can be compared with the other's, if they can.
@@ -61,10 +71,9 @@ impl Clock {
         if self.boot == other.boot && !self.boot.is_empty() {
             return Some("both ends share one kernel's clock".to_owned());
         }
-        let name = self
-            .grandmaster
-            .as_ref()
-            .filter(|_| (&self.grandmaster, self.tai_offset) == (&other.grandmaster, other.tai_offset))?;
+        let name = self.grandmaster.as_ref().filter(|_| {
+            (&self.grandmaster, self.tai_offset) == (&other.grandmaster, other.tai_offset)
+        })?;
         Some(format!(
             "both ends are locked to the PTP grandmaster {name}, with offsets of {} and {} ns",
             self.offset, other.offset
@@ -80,16 +89,25 @@ pub struct Remote {
 impl Remote {
     fn of(stream: TcpStream) -> Result<Self> {
         let set_up = || {
-            stream.set_nonblocking(false).and_then(|()| stream.set_nodelay(true))?;
+            stream
+                .set_nonblocking(false)
+                .and_then(|()| stream.set_nodelay(true))?;
             stream
                 .set_read_timeout(Some(Duration::from_millis(100)))
                 .and_then(|()| stream.set_write_timeout(Some(Duration::from_secs(10))))?;
-            stream.local_addr().and_then(|own| Ok([own, stream.peer_addr()?]))
+            stream
+                .local_addr()
+                .and_then(|own| Ok([own, stream.peer_addr()?]))
         };
-        let [SocketAddr::V4(own), SocketAddr::V4(other)] = set_up().or_failed("cannot use the connection")? else {
+        let [SocketAddr::V4(own), SocketAddr::V4(other)] =
+            set_up().or_failed("cannot use the connection")?
+        else {
             fail!("the connection is not IPv4")
         };
-        Ok(Self { stream: BufReader::new(stream), ends: [own, other] })
+        Ok(Self {
+            stream: BufReader::new(stream),
+            ends: [own, other],
+        })
     }
 
     /// Also returns why the two clocks agree, if they do.
@@ -99,7 +117,10 @@ impl Remote {
             "run `grainline bench --serve {address}` at the far end, which does not answer"
         ))?)?;
         match remote.read(PATIENCE)? {
-            Message::Hello { version: VERSION, clock } => Ok((remote, Clock::ours().shared_with(&clock))),
+            Message::Hello {
+                version: VERSION,
+                clock,
+            } => Ok((remote, Clock::ours().shared_with(&clock))),
             _ => Err(remote.confusion()),
         }
     }
@@ -118,18 +139,32 @@ impl Remote {
 
     fn write(&mut self, message: &Message) -> Result<()> {
         let line = serde_json::to_string(message).or_failed("cannot word a message")? + "\n";
-        self.stream.get_mut().write_all(line.as_bytes()).or_failed(format_args!("{} has gone", self.ends[1]))
+        self.stream
+            .get_mut()
+            .write_all(line.as_bytes())
+            .or_failed(format_args!("{} has gone", self.ends[1]))
     }
 
     fn read(&mut self, patience: Nanos) -> Result<Message> {
         let (mut line, start) = (Vec::new(), clock::steady());
         while line.last() != Some(&b'\n') {
-            match (&mut self.stream).take((MAX_LINE - line.len() as u64).min(4096)).read_until(b'\n', &mut line) {
+            match (&mut self.stream)
+                .take((MAX_LINE - line.len() as u64).min(4096))
+                .read_until(b'\n', &mut line)
+            {
                 Ok(0) => fail!("{} has gone", self.ends[1]),
-                Err(error) if !matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::TimedOut) => {
+                Err(error)
+                    if !matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::TimedOut) =>
+                {
                     fail!("{} has gone: {error}", self.ends[1])
                 }
-                _ if clock::steady() - start > if console::interrupted() { SECOND } else { patience } => {
+                _ if clock::steady() - start
+                    > if console::interrupted() {
+                        SECOND
+                    } else {
+                        patience
+                    } =>
+                {
                     fail!("{} has stopped answering", self.ends[1])
                 }
                 _ => {}
@@ -146,11 +181,19 @@ impl Remote {
     }
 
     pub fn prepare(&mut self, reflect_to: Option<u16>) -> Result<End> {
-        if let Message::Ready(end) = self.ask(&Message::Prepare(reflect_to))? { Ok(end) } else { Err(self.confusion()) }
+        if let Message::Ready(end) = self.ask(&Message::Prepare(reflect_to))? {
+            Ok(end)
+        } else {
+            Err(self.confusion())
+        }
     }
 
     pub fn begin(&mut self, trial: u16, frame_span: Nanos, duration: Nanos) -> Result<()> {
-        if let Message::Begun = self.ask(&Message::Begin { trial, frame_span, duration })? {
+        if let Message::Begun = self.ask(&Message::Begin {
+            trial,
+            frame_span,
+            duration,
+        })? {
             Ok(())
         } else {
             Err(self.confusion())
@@ -158,22 +201,40 @@ impl Remote {
     }
 
     pub fn end(&mut self) -> Result<Arrivals> {
-        if let Message::Arrived(arrivals) = self.ask(&Message::End)? { Ok(*arrivals) } else { Err(self.confusion()) }
+        if let Message::Arrived(arrivals) = self.ask(&Message::End)? {
+            Ok(*arrivals)
+        } else {
+            Err(self.confusion())
+        }
     }
 
     /// Serves one near end until it goes.
     fn attend(&mut self, address: SocketAddrV4, options: &NetworkOptions) -> Result<()> {
-        let Message::Prepare(reflect_to) = self.ask(&Message::Hello { version: VERSION, clock: Clock::ours() })? else {
+        let Message::Prepare(reflect_to) = self.ask(&Message::Hello {
+            version: VERSION,
+            clock: Clock::ours(),
+        })?
+        else {
             return Err(self.confusion());
         };
         let network = options.network();
         let (mut receiver, end) = open_receiver(address, &network, options)?;
         let back = reflect_to.map(|port| SocketAddrV4::new(*self.ends[1].ip(), port));
-        let mut reflector = back.map(|back| open_sender(back, &network, options)).transpose()?.map(|opened| opened.0);
+        let mut reflector = back
+            .map(|back| open_sender(back, &network, options))
+            .transpose()?
+            .map(|opened| opened.0);
         self.write(&Message::Ready(end))?;
-        while let Ok(Message::Begin { trial, frame_span, duration }) = self.read(PATIENCE) {
-            let wait =
-                || self.write(&Message::Begun).and_then(|()| self.read(duration.clamp(0, LONGEST_TRIAL) + PATIENCE));
+        while let Ok(Message::Begin {
+            trial,
+            frame_span,
+            duration,
+        }) = self.read(PATIENCE)
+        {
+            let wait = || {
+                self.write(&Message::Begun)
+                    .and_then(|()| self.read(duration.clamp(0, LONGEST_TRIAL) + PATIENCE))
+            };
             let (ended, arrivals) = receiver.during(trial, frame_span, reflector.as_mut(), wait)?;
             ended.and_then(|_| self.write(&Message::Arrived(Box::new(arrivals))))?;
         }
@@ -183,13 +244,23 @@ impl Remote {
 
 pub fn serve(address: SocketAddrV4, options: &NetworkOptions) -> Result<()> {
     if address.ip().is_multicast() || address.ip().is_unspecified() {
-        refuse!("--serve needs the address of the port under test, not {}", address.ip());
+        refuse!(
+            "--serve needs the address of the port under test, not {}",
+            address.ip()
+        );
     }
-    let listener = TcpListener::bind(address).or_input(format_args!("cannot listen on {address}"))?;
-    listener.set_nonblocking(true).or_failed("cannot set the socket up")?;
+    let listener =
+        TcpListener::bind(address).or_input(format_args!("cannot listen on {address}"))?;
+    listener
+        .set_nonblocking(true)
+        .or_failed("cannot set the socket up")?;
     log::info!("listening on {address}; at the near end, run `grainline bench --to {address}`");
     while !console::interrupted() {
-        let Some(mut remote) = listener.accept().ok().and_then(|(stream, _)| Remote::of(stream).ok()) else {
+        let Some(mut remote) = listener
+            .accept()
+            .ok()
+            .and_then(|(stream, _)| Remote::of(stream).ok())
+        else {
             clock::sleep(20 * MILLISECOND);
             continue;
         };

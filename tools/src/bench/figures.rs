@@ -17,8 +17,14 @@ pub const POINTS: [(&str, f64); 8] = [
     ("p99.999", 99.999),
     ("max", 100.0),
 ];
-const COUNTS: [&str; 6] =
-    ["packets_lost", "lost_in_sender", "lost_on_link", "lost_in_receiver", "packets_reordered", "packets_duplicate"];
+const COUNTS: [&str; 6] = [
+    "packets_lost",
+    "lost_in_sender",
+    "lost_on_link",
+    "lost_in_receiver",
+    "packets_reordered",
+    "packets_duplicate",
+];
 
 pub struct Figure {
     pub name: String,
@@ -33,34 +39,88 @@ pub fn names(options: &Options, videos: &[Video]) -> Vec<String> {
         .sizes(JUMBO)
         .into_iter()
         .flat_map(|size| ["gbps", "pps"].map(|unit| format!("throughput_{unit}.{size}")));
-    let streams = videos.iter().map(|video| format!("streams.{}", video.format.name()));
-    let times = MEASURES.iter().flat_map(|measure| POINTS.map(|point| format!("{}_us.{}", measure.0, point.0)));
-    let timing = times.chain(COUNTS.map(String::from)).chain(["longest_stall_us".to_owned()]);
-    let names = sizes.filter(|_| options.runs(Test::Throughput)).chain(streams.filter(|_| options.runs(Test::Streams)));
-    names.chain(timing.filter(|_| options.runs(Test::Timing))).collect()
+    let streams = videos
+        .iter()
+        .map(|video| format!("streams.{}", video.format.name()));
+    let times = MEASURES
+        .iter()
+        .flat_map(|measure| POINTS.map(|point| format!("{}_us.{}", measure.0, point.0)));
+    let timing = times
+        .chain(COUNTS.map(String::from))
+        .chain(["longest_stall_us".to_owned()]);
+    let names = sizes
+        .filter(|_| options.runs(Test::Throughput))
+        .chain(streams.filter(|_| options.runs(Test::Streams)));
+    names
+        .chain(timing.filter(|_| options.runs(Test::Timing)))
+        .collect()
 }
 
 pub fn of(results: &Results) -> Vec<Figure> {
-    let figure = |name, value| Figure { name, value, noise: 0.0 };
+    let figure = |name, value| Figure {
+        name,
+        value,
+        noise: 0.0,
+    };
     let mut all = Vec::new();
     for found in &results.throughput {
         let gigabits = found.packets_per_second * wire_bits(found.frame_bytes - FRAMING) / 1e9;
-        all.push(figure(format!("throughput_gbps.{}", found.frame_bytes), (gigabits * 1e4).round() / 1e4));
-        all.push(figure(format!("throughput_pps.{}", found.frame_bytes), found.packets_per_second.round()));
+        all.push(figure(
+            format!("throughput_gbps.{}", found.frame_bytes),
+            (gigabits * 1e4).round() / 1e4,
+        ));
+        all.push(figure(
+            format!("throughput_pps.{}", found.frame_bytes),
+            found.packets_per_second.round(),
+        ));
     }
-    all.extend(
-        results.streams.iter().map(|found| figure(format!("streams.{}", found.format.name()), found.streams as f64)),
-    );
-    let Some(Timing { measures, parts, loss, count, stalls, .. }) = &results.timing else { return all };
-    for (index, (measure, values)) in MEASURES.iter().zip(measures).enumerate().filter(|entry| !entry.1.1.is_empty()) {
+    all.extend(results.streams.iter().map(|found| {
+        figure(
+            format!("streams.{}", found.format.name()),
+            found.streams as f64,
+        )
+    }));
+    let Some(Timing {
+        measures,
+        parts,
+        loss,
+        count,
+        stalls,
+        ..
+    }) = &results.timing
+    else {
+        return all;
+    };
+    for (index, (measure, values)) in MEASURES
+        .iter()
+        .zip(measures)
+        .enumerate()
+        .filter(|entry| !entry.1.1.is_empty())
+    {
         all.extend(POINTS.map(|(point, percentile)| {
             let each = || parts.iter().map(|part| part.measures[index].at(percentile));
             let noise = (each().max().unwrap_or(0) - each().min().unwrap_or(0)) as f64 / 1e3;
-            Figure { name: format!("{}_us.{point}", measure.0), value: values.at(percentile) as f64 / 1e3, noise }
+            Figure {
+                name: format!("{}_us.{point}", measure.0),
+                value: values.at(percentile) as f64 / 1e3,
+                noise,
+            }
         }));
     }
-    let counts = [loss.total(), loss.sender, loss.link, loss.receiver, count.reordered, count.duplicate];
-    all.extend(COUNTS.into_iter().zip(counts).map(|(name, value)| figure(name.to_owned(), value as f64)));
+    let counts = [
+        loss.total(),
+        loss.sender,
+        loss.link,
+        loss.receiver,
+        count.reordered,
+        count.duplicate,
+    ];
+    all.extend(
+        COUNTS
+            .into_iter()
+            .zip(counts)
+            .map(|(name, value)| figure(name.to_owned(), value as f64)),
+    );
     all.extend(
         stalls
             .iter()
@@ -72,7 +132,15 @@ pub fn of(results: &Results) -> Vec<Figure> {
 }
 
 fn end(end: &End) -> Value {
-    let End { machine, port, driver, backend, zero_copy, core, .. } = end;
+    let End {
+        machine,
+        port,
+        driver,
+        backend,
+        zero_copy,
+        core,
+        ..
+    } = end;
     json!({"machine": machine, "port": port, "driver": driver, "backend": backend, "zero_copy": zero_copy, "core": core})
 }
 
@@ -81,9 +149,17 @@ fn loss(loss: Loss) -> Value {
 }
 
 pub fn json(results: &Results, figures: &[Figure], checks: &[Check]) -> Value {
-    let Results { setup, throughput, streams, timing } = results;
+    let Results {
+        setup,
+        throughput,
+        streams,
+        timing,
+    } = results;
     let by_name = |pick: fn(&Figure) -> f64| {
-        figures.iter().map(|figure| (figure.name.clone(), pick(figure).into())).collect::<Map<_, _>>()
+        figures
+            .iter()
+            .map(|figure| (figure.name.clone(), pick(figure).into()))
+            .collect::<Map<_, _>>()
     };
     let throughput = throughput.iter().map(|found| {
         json!({"frame_bytes": found.frame_bytes, "packets_per_second": found.packets_per_second, "limited_by": found.limited_by(), "loss_above": loss(found.loss)})
@@ -98,7 +174,9 @@ pub fn json(results: &Results, figures: &[Figure], checks: &[Check]) -> Value {
         let cores = timing.cores.iter().map(|(core, [user, kernel, idle, stolen])| json!({"core": core, "user": user, "kernel": kernel, "idle": idle, "stolen": stolen}));
         json!({"load": timing.load.name, "packets": timing.offered, "packets_received": timing.count.packets, "stalls": Value::from_iter(stalls), "cores": Value::from_iter(cores)})
     });
-    let checks = checks.iter().map(|check| json!({"name": check.name, "passed": check.passed, "detail": check.detail}));
+    let checks = checks
+        .iter()
+        .map(|check| json!({"name": check.name, "passed": check.passed, "detail": check.detail}));
     json!({
         "link": setup.link, "backend": setup.sender.backend, "zero_copy": setup.sender.zero_copy && setup.receiver.zero_copy,
         "sender": end(&setup.sender), "receiver": end(&setup.receiver), "round_trip": setup.round_trip,

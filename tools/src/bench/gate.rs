@@ -28,9 +28,22 @@ impl FromStr for Limit {
         let plain = text.to_lowercase().replace('≤', "<=").replace('≥', ">=");
         let read = |relation: &'static str| {
             let (figure, value) = plain.split_once(relation)?;
-            let format = figure.trim().strip_prefix("streams.").and_then(|name| name.parse::<VideoFormat>().ok());
-            let figure = format.map_or(figure.trim().to_owned(), |format| format!("streams.{}", format.name()));
-            Some(Self { figure, relation, value: value.trim().parse().ok().filter(|value: &f64| value.is_finite())? })
+            let format = figure
+                .trim()
+                .strip_prefix("streams.")
+                .and_then(|name| name.parse::<VideoFormat>().ok());
+            let figure = format.map_or(figure.trim().to_owned(), |format| {
+                format!("streams.{}", format.name())
+            });
+            Some(Self {
+                figure,
+                relation,
+                value: value
+                    .trim()
+                    .parse()
+                    .ok()
+                    .filter(|value: &f64| value.is_finite())?,
+            })
         };
         let found = ["<=", ">=", "==", "<", ">", "="].into_iter().find_map(read);
         found.ok_or_else(|| {
@@ -45,18 +58,34 @@ impl Limit {
     pub fn check_name(&self, names: &[String]) -> Result<()> {
         if !names.contains(&self.figure) {
             let group = |name: &str| name.split('.').next().map(str::to_owned);
-            let mut choices: Vec<_> = names.iter().filter(|name| group(name) == group(&self.figure)).cloned().collect();
+            let mut choices: Vec<_> = names
+                .iter()
+                .filter(|name| group(name) == group(&self.figure))
+                .cloned()
+                .collect();
             if choices.is_empty() {
-                choices.extend(names.iter().filter(|name| !name.contains("_us.") || name.ends_with(".p99")).cloned());
+                choices.extend(
+                    names
+                        .iter()
+                        .filter(|name| !name.contains("_us.") || name.ends_with(".p99"))
+                        .cloned(),
+                );
             }
-            refuse!("this run has no figure {:?}; it has {}", self.figure, choices.join(", "));
+            refuse!(
+                "this run has no figure {:?}; it has {}",
+                self.figure,
+                choices.join(", ")
+            );
         }
         Ok(())
     }
 
     /// A figure that could not be measured misses its limit.
     pub fn judge(&self, figures: &[Figure]) -> Check {
-        let found = figures.iter().find(|figure| figure.name == self.figure).map(|figure| figure.value);
+        let found = figures
+            .iter()
+            .find(|figure| figure.name == self.figure)
+            .map(|figure| figure.value);
         let passed = found.is_some_and(|found| {
             self.relation.contains(if found < self.value {
                 '<'
@@ -66,8 +95,14 @@ impl Limit {
                 '='
             })
         });
-        let detail = found.map_or("it was not measured".to_owned(), |found| format!("it is {found}"));
-        Check { name: format!("{} {} {}", self.figure, self.relation, self.value), passed, detail }
+        let detail = found.map_or("it was not measured".to_owned(), |found| {
+            format!("it is {found}")
+        });
+        Check {
+            name: format!("{} {} {}", self.figure, self.relation, self.value),
+            passed,
+            detail,
+        }
     }
 }
 
@@ -78,7 +113,10 @@ pub struct Baseline {
 
 impl Baseline {
     pub fn read(path: &Path) -> Result<Self> {
-        let (name, hint) = (path.display().to_string(), "save one with `grainline bench --json >FILE`");
+        let (name, hint) = (
+            path.display().to_string(),
+            "save one with `grainline bench --json >FILE`",
+        );
         let run: Value = serde_json::from_str(&read_text(path, 16 << 20)?)
             .or_input(format_args!("{name} is not a saved run; {hint}"))?;
         if run["figures"]
@@ -120,17 +158,29 @@ impl Baseline {
             let (passed, allowed) = match name.split_once('.') {
                 Some(("throughput_gbps" | "streams", _)) => {
                     let least = saved * (1.0 - tolerance);
-                    let least = if name.starts_with("streams") { least.floor().max(saved.min(1.0)) } else { least };
+                    let least = if name.starts_with("streams") {
+                        least.floor().max(saved.min(1.0))
+                    } else {
+                        least
+                    };
                     (figure.value >= least, format!("at least {least:.2}"))
                 }
                 Some((group, "p50" | "p90" | "p99")) if group != "gap_us" => {
                     let most = saved * (1.0 + tolerance) + noise;
                     (figure.value <= most, format!("at most {most:.1}"))
                 }
-                None if ["lost_on_link", "lost_in_receiver", "packets_reordered", "packets_duplicate"]
-                    .contains(&name.as_str()) =>
+                None if [
+                    "lost_on_link",
+                    "lost_in_receiver",
+                    "packets_reordered",
+                    "packets_duplicate",
+                ]
+                .contains(&name.as_str()) =>
                 {
-                    (figure.value <= saved * (1.0 + tolerance), format!("at most {:.0}", saved * (1.0 + tolerance)))
+                    (
+                        figure.value <= saved * (1.0 + tolerance),
+                        format!("at most {:.0}", saved * (1.0 + tolerance)),
+                    )
                 }
                 _ => return None,
             };
@@ -166,12 +216,28 @@ mod tests {
     fn a_saved_run_allows_for_the_noise_of_both_and_the_tolerance() {
         let run = json!({"figures": {"latency_us.p99": 100, "latency_us.max": 1, "streams.1080p60": 8}, "noise": {"latency_us.p99": 20}});
         let passes = |name: &str, value| {
-            let checks = Baseline { name: String::new(), run: run.clone() }
-                .judge(&[Figure { name: name.to_owned(), value, noise: 5.0 }], 0.1);
+            let checks = Baseline {
+                name: String::new(),
+                run: run.clone(),
+            }
+            .judge(
+                &[Figure {
+                    name: name.to_owned(),
+                    value,
+                    noise: 5.0,
+                }],
+                0.1,
+            );
             checks[0].passed
         };
-        assert_eq!([134.9, 135.1].map(|value| passes("latency_us.p99", value)), [true, false]);
-        assert_eq!([7.0, 6.0].map(|value| passes("streams.1080p60", value)), [true, false]);
+        assert_eq!(
+            [134.9, 135.1].map(|value| passes("latency_us.p99", value)),
+            [true, false]
+        );
+        assert_eq!(
+            [7.0, 6.0].map(|value| passes("streams.1080p60", value)),
+            [true, false]
+        );
         assert!(!passes("jitter_us.p50", 0.0));
     }
 }

@@ -46,7 +46,9 @@ enum Latency {
 }
 
 #[derive(clap::Args)]
-#[command(after_help = "With no options it makes a veth pair. --iface A,B runs between two ports of this machine.")]
+#[command(
+    after_help = "With no options it makes a veth pair. --iface A,B runs between two ports of this machine."
+)]
 pub struct Options {
     /// Run to another machine, on which `grainline bench --serve ADDR:PORT` is waiting
     #[arg(long, value_name = "ADDR:PORT", value_parser = args::address, conflicts_with = "serve")]
@@ -55,16 +57,33 @@ pub struct Options {
     #[arg(long, value_name = "ADDR:PORT", value_parser = args::address)]
     serve: Option<SocketAddrV4>,
     /// Whether the far end reports or reflects. auto is one-way if both clocks are locked to one grandmaster
-    #[arg(long, value_enum, default_value = "auto", ignore_case = true, requires = "to")]
+    #[arg(
+        long,
+        value_enum,
+        default_value = "auto",
+        ignore_case = true,
+        requires = "to"
+    )]
     latency: Latency,
     /// The tests to run [default: all]
-    #[arg(long, value_enum, value_name = "TESTS", value_delimiter = ',', ignore_case = true)]
+    #[arg(
+        long,
+        value_enum,
+        value_name = "TESTS",
+        value_delimiter = ',',
+        ignore_case = true
+    )]
     only: Vec<Test>,
     /// Ethernet frame sizes, with the checksum [default: 64, 512 and 1518, and 8998 where the MTU allows]
     #[arg(long, value_name = "BYTES", value_delimiter = ',', value_parser = clap::value_parser!(u16).range(64..=JUMBO as i64))]
     sizes: Vec<u16>,
     /// Video formats. The first is also the load under which timing is measured
-    #[arg(long = "format", value_name = "FORMATS", value_delimiter = ',', default_value = "1080i50,1080p60,2160p60")]
+    #[arg(
+        long = "format",
+        value_name = "FORMATS",
+        value_delimiter = ',',
+        default_value = "1080i50,1080p60,2160p60"
+    )]
     formats: Vec<VideoFormat>,
     /// 422, 444, 420 or rgb
     #[arg(long, default_value = "422")]
@@ -115,16 +134,26 @@ impl Options {
 
     fn videos(&self) -> Result<Vec<Video>> {
         let video = |&format: &VideoFormat| {
-            let format = VideoFormat { sampling: self.sampling, depth: self.depth, ..format };
-            format.validate().map(|()| self.packets.video(format, STANDARD_UDP))
+            let format = VideoFormat {
+                sampling: self.sampling,
+                depth: self.depth,
+                ..format
+            };
+            format
+                .validate()
+                .map(|()| self.packets.video(format, STANDARD_UDP))
         };
         self.formats.iter().map(video).collect()
     }
 
     /// Those that were named, or else the usual ones up to `largest`.
     fn sizes(&self, largest: usize) -> Vec<usize> {
-        let usual = [64, 512, 1518, JUMBO].into_iter().filter(|&size| size <= largest && self.sizes.is_empty());
-        usual.chain(self.sizes.iter().map(|&size| size.into())).collect()
+        let usual = [64, 512, 1518, JUMBO]
+            .into_iter()
+            .filter(|&size| size <= largest && self.sizes.is_empty());
+        usual
+            .chain(self.sizes.iter().map(|&size| size.into()))
+            .collect()
     }
 }
 
@@ -141,30 +170,64 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
     if let Some(address) = options.serve {
         return far::serve(address, &options.network);
     }
-    let files: Vec<_> =
-        [&options.html, &options.junit, &options.hdr].into_iter().filter_map(|path| path.as_deref()).collect();
+    let files: Vec<_> = [&options.html, &options.junit, &options.hdr]
+        .into_iter()
+        .filter_map(|path| path.as_deref())
+        .collect();
     check_distinct(options.baseline.as_deref().as_slice(), &files)?;
     check_writable(&files)?;
-    let (videos, baseline) = (options.videos()?, options.baseline.as_deref().map(Baseline::read).transpose()?);
+    let (videos, baseline) = (
+        options.videos()?,
+        options
+            .baseline
+            .as_deref()
+            .map(Baseline::read)
+            .transpose()?,
+    );
     let names = figures::names(options, &videos);
-    options.limit.iter().try_for_each(|limit| limit.check_name(&names))?;
+    options
+        .limit
+        .iter()
+        .try_for_each(|limit| limit.check_name(&names))?;
     if options.hdr.is_some() && !options.runs(Test::Timing) {
         refuse!("--hdr writes the histograms of the timing test; add timing to --only");
     }
     let mut rig = Rig::open(options)?;
-    let load = options.runs(Test::Timing).then(|| timing::Load::of(options, &videos[0], &rig)).transpose()?;
-    let sizes = if options.runs(Test::Throughput) { options.sizes(rig.largest + FRAMING) } else { Vec::new() };
-    let videos = if options.runs(Test::Streams) { &videos[..] } else { &[] };
-    sizes.iter().try_for_each(|size| rig.check_size(size - FRAMING))?;
-    videos.iter().try_for_each(|video| rig.video(video, 1).map(drop))?;
-    baseline.iter().try_for_each(|baseline| baseline.check_setup(&rig.setup, load.as_ref()))?;
+    let load = options
+        .runs(Test::Timing)
+        .then(|| timing::Load::of(options, &videos[0], &rig))
+        .transpose()?;
+    let sizes = if options.runs(Test::Throughput) {
+        options.sizes(rig.largest + FRAMING)
+    } else {
+        Vec::new()
+    };
+    let videos = if options.runs(Test::Streams) {
+        &videos[..]
+    } else {
+        &[]
+    };
+    sizes
+        .iter()
+        .try_for_each(|size| rig.check_size(size - FRAMING))?;
+    videos
+        .iter()
+        .try_for_each(|video| rig.video(video, 1).map(drop))?;
+    baseline
+        .iter()
+        .try_for_each(|baseline| baseline.check_setup(&rig.setup, load.as_ref()))?;
     let mut results = Results {
         throughput: sizes
             .iter()
             .map(|&size| search::throughput(&mut rig, size, options.trial))
             .collect::<Result<_>>()?,
-        streams: videos.iter().map(|video| search::streams(&mut rig, video, options.trial)).collect::<Result<_>>()?,
-        timing: load.map(|load| timing::measure(&mut rig, load, options.seconds)).transpose()?,
+        streams: videos
+            .iter()
+            .map(|video| search::streams(&mut rig, video, options.trial))
+            .collect::<Result<_>>()?,
+        timing: load
+            .map(|load| timing::measure(&mut rig, load, options.seconds))
+            .transpose()?,
         setup: rig.setup.clone(),
     };
     results.setup.hardware_stamps = rig.hardware_stamps;
@@ -172,17 +235,40 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
     conclude(options, &results, baseline, summary)
 }
 
-fn conclude(options: &Options, results: &Results, baseline: Option<Baseline>, summary: &mut Summary) -> Result<()> {
+fn conclude(
+    options: &Options,
+    results: &Results,
+    baseline: Option<Baseline>,
+    summary: &mut Summary,
+) -> Result<()> {
     let figures = figures::of(results);
-    let mut checks: Vec<_> = options.limit.iter().map(|limit| limit.judge(&figures)).collect();
-    checks.extend(baseline.iter().flat_map(|baseline| baseline.judge(&figures, f64::from(options.tolerance) / 100.0)));
+    let mut checks: Vec<_> = options
+        .limit
+        .iter()
+        .map(|limit| limit.judge(&figures))
+        .collect();
+    checks.extend(
+        baseline
+            .iter()
+            .flat_map(|baseline| baseline.judge(&figures, f64::from(options.tolerance) / 100.0)),
+    );
     let report = present::report(results, &checks, &options.limit);
     summary.text(report.text());
     summary.keys(figures::json(results, &figures, &checks));
     summary.missed_limit = checks.iter().any(|check| !check.passed);
-    options.html.iter().try_for_each(|path| report.write_page(path))?;
-    options.junit.iter().try_for_each(|path| outputs::write_junit(path, &checks, &figures))?;
-    options.hdr.iter().zip(&results.timing).try_for_each(|(path, timing)| outputs::write_histograms(path, timing))?;
+    options
+        .html
+        .iter()
+        .try_for_each(|path| report.write_page(path))?;
+    options
+        .junit
+        .iter()
+        .try_for_each(|path| outputs::write_junit(path, &checks, &figures))?;
+    options
+        .hdr
+        .iter()
+        .zip(&results.timing)
+        .try_for_each(|(path, timing)| outputs::write_histograms(path, timing))?;
     if console::interrupted() {
         fail!("it was interrupted, so these figures are incomplete");
     }

@@ -20,13 +20,25 @@ pub fn write_junit(path: &Path, checks: &[Check], figures: &[Figure]) -> Result<
         } else {
             format!("<failure message=\"{}\"/>", escape(&check.detail))
         };
-        format!("    <testcase classname=\"grainline.bench\" name=\"{}\">{inner}</testcase>\n", escape(&check.name))
+        format!(
+            "    <testcase classname=\"grainline.bench\" name=\"{}\">{inner}</testcase>\n",
+            escape(&check.name)
+        )
     };
     let properties: String = figures
         .iter()
-        .map(|figure| format!("      <property name=\"{}\" value=\"{}\"/>\n", escape(&figure.name), figure.value))
+        .map(|figure| {
+            format!(
+                "      <property name=\"{}\" value=\"{}\"/>\n",
+                escape(&figure.name),
+                figure.value
+            )
+        })
         .collect();
-    let (tests, failures) = (checks.len(), checks.iter().filter(|check| !check.passed).count());
+    let (tests, failures) = (
+        checks.len(),
+        checks.iter().filter(|check| !check.passed).count(),
+    );
     let text = format!(
         "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<testsuites>\n  <testsuite name=\"grainline bench\" tests=\"{tests}\" failures=\"{failures}\" errors=\"0\">\n    \
          <properties>\n{properties}    </properties>\n{}  </testsuite>\n</testsuites>\n",
@@ -37,12 +49,21 @@ pub fn write_junit(path: &Path, checks: &[Check], figures: &[Figure]) -> Result<
 
 /// Each part of the run is an interval. Packet latency has no tag, so that tools show it unasked.
 pub fn write_histograms(path: &Path, timing: &Timing) -> Result<()> {
-    let (doing, first) =
-        (format!("cannot write {}", path.display()), timing.parts.first().map_or(0, |part| part.start));
+    let (doing, first) = (
+        format!("cannot write {}", path.display()),
+        timing.parts.first().map_or(0, |part| part.start),
+    );
     let (mut text, mut serializer, span) =
-        (Vec::new(), V2DeflateSerializer::new(), |nanos: i64| Duration::from_nanos(nanos.max(0) as u64));
-    let (start, mut builder) = (UNIX_EPOCH + span(first - clock::tai_offset()), IntervalLogWriterBuilder::new());
-    builder.add_comment("Grainline. Values are nanoseconds; the untagged histograms are packet latency.");
+        (Vec::new(), V2DeflateSerializer::new(), |nanos: i64| {
+            Duration::from_nanos(nanos.max(0) as u64)
+        });
+    let (start, mut builder) = (
+        UNIX_EPOCH + span(first - clock::tai_offset()),
+        IntervalLogWriterBuilder::new(),
+    );
+    builder.add_comment(
+        "Grainline. Values are nanoseconds; the untagged histograms are packet latency.",
+    );
     let mut log = builder
         .with_start_time(start)
         .with_base_time(start)
@@ -52,8 +73,13 @@ pub fn write_histograms(path: &Path, timing: &Timing) -> Result<()> {
     for part in &timing.parts {
         for (index, values) in part.measures.iter().enumerate() {
             let tag = Tag::new(MEASURES[index].0).filter(|_| index > 0);
-            log.write_histogram(values.histogram(), span(part.start - first), span(part.duration), tag)
-                .or_failed(&doing)?;
+            log.write_histogram(
+                values.histogram(),
+                span(part.start - first),
+                span(part.duration),
+                tag,
+            )
+            .or_failed(&doing)?;
         }
     }
     replace_file(path, text)

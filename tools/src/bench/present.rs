@@ -34,14 +34,28 @@ fn gigabits(packets: f64, payload: usize) -> String {
 pub fn report(results: &Results, checks: &[Check], limits: &[Limit]) -> Report {
     let mut gate = Section::new("Checks");
     gate.row(["check", "result", "figure"]);
-    checks
-        .iter()
-        .for_each(|check| gate.row([&*check.name, if check.passed { "passed" } else { "MISSED" }, &check.detail]));
-    let (mut rates, mut streams) = (Section::new("Highest rate with no loss"), Section::new("Streams with no loss"));
-    rates.row(["frame bytes", "packets/s", "Gb/s on the wire", "of the line", "limited by"]);
+    checks.iter().for_each(|check| {
+        gate.row([
+            &*check.name,
+            if check.passed { "passed" } else { "MISSED" },
+            &check.detail,
+        ])
+    });
+    let (mut rates, mut streams) = (
+        Section::new("Highest rate with no loss"),
+        Section::new("Streams with no loss"),
+    );
+    rates.row([
+        "frame bytes",
+        "packets/s",
+        "Gb/s on the wire",
+        "of the line",
+        "limited by",
+    ]);
     for found in &results.throughput {
-        let (rate, share) =
-            (found.packets_per_second, |line: f64| format!("{:.1}%", 100.0 * found.packets_per_second / line));
+        let (rate, share) = (found.packets_per_second, |line: f64| {
+            format!("{:.1}%", 100.0 * found.packets_per_second / line)
+        });
         rates.row([
             found.frame_bytes.to_string(),
             count(rate as u64),
@@ -50,39 +64,81 @@ pub fn report(results: &Results, checks: &[Check], limits: &[Limit]) -> Report {
             found.limited_by().to_owned(),
         ]);
     }
-    streams.row(["format", "streams", "Gb/s each", "Gb/s flat out", "packets lost with one more"]);
+    streams.row([
+        "format",
+        "streams",
+        "Gb/s each",
+        "Gb/s flat out",
+        "packets lost with one more",
+    ]);
     for found in &results.streams {
-        let [each, flat_out] =
-            [found.one.packets_per_second(), found.flat_out].map(|rate| gigabits(rate, found.one.bytes));
+        let [each, flat_out] = [found.one.packets_per_second(), found.flat_out]
+            .map(|rate| gigabits(rate, found.one.bytes));
         streams.row([
             found.format.name(),
             found.streams.to_string(),
             each,
             flat_out,
-            if found.loss.total() > 0 { places(found.loss) } else { "not tried".to_owned() },
+            if found.loss.total() > 0 {
+                places(found.loss)
+            } else {
+                "not tried".to_owned()
+            },
         ]);
     }
-    let mut sections: Vec<_> = [gate, rates, streams].into_iter().filter(|section| section.table.len() > 1).collect();
-    sections.extend(results.timing.iter().flat_map(|found| [timing(found, &results.setup, limits), host(found)]));
+    let mut sections: Vec<_> = [gate, rates, streams]
+        .into_iter()
+        .filter(|section| section.table.len() > 1)
+        .collect();
+    sections.extend(
+        results
+            .timing
+            .iter()
+            .flat_map(|found| [timing(found, &results.setup, limits), host(found)]),
+    );
     sections.push(setup(&results.setup));
-    Report { title: format!("Link test: {}", results.setup.link), verdict: verdict(results, checks), sections }
+    Report {
+        title: format!("Link test: {}", results.setup.link),
+        verdict: verdict(results, checks),
+        sections,
+    }
 }
 
 fn verdict(results: &Results, checks: &[Check]) -> (Standing, String) {
-    let missed: Vec<_> =
-        checks.iter().filter(|check| !check.passed).map(|check| format!("{} ({})", check.name, check.detail)).collect();
+    let missed: Vec<_> = checks
+        .iter()
+        .filter(|check| !check.passed)
+        .map(|check| format!("{} ({})", check.name, check.detail))
+        .collect();
     if let Some(first) = missed.first() {
-        return (Standing::Bad, format!("MISSED {} of {} checks, first {first}.", missed.len(), checks.len()));
+        return (
+            Standing::Bad,
+            format!(
+                "MISSED {} of {} checks, first {first}.",
+                missed.len(),
+                checks.len()
+            ),
+        );
     }
     let best = results
         .throughput
         .iter()
         .map(|found| found.packets_per_second * wire_bits(found.frame_bytes - FRAMING) / 1e9)
         .reduce(f64::max);
-    let streams: Vec<_> =
-        results.streams.iter().map(|found| format!("{} × {}", found.streams, found.format.name())).collect();
+    let streams: Vec<_> = results
+        .streams
+        .iter()
+        .map(|found| format!("{} × {}", found.streams, found.format.name()))
+        .collect();
     let timed = |timing: &Timing| {
-        let (way, latency) = (if results.setup.round_trip { "Round-trip" } else { "One-way" }, &timing.measures[0]);
+        let (way, latency) = (
+            if results.setup.round_trip {
+                "Round-trip"
+            } else {
+                "One-way"
+            },
+            &timing.measures[0],
+        );
         let times = format!(
             "{way} latency is {} at the median and {} at p99",
             duration(latency.at(50.0)),
@@ -94,9 +150,13 @@ fn verdict(results: &Results, checks: &[Check]) -> (Standing, String) {
             format!("{times}, with {} packets lost.", count(timing.loss.total()))
         }
     };
-    let mut losses =
-        results.streams.iter().map(|found| found.loss).chain(results.throughput.iter().map(|found| found.loss));
-    let is_sender_bound = losses.clone().any(|loss| loss.sender > 0) && losses.all(|loss| loss.total() == loss.sender);
+    let mut losses = results
+        .streams
+        .iter()
+        .map(|found| found.loss)
+        .chain(results.throughput.iter().map(|found| found.loss));
+    let is_sender_bound = losses.clone().any(|loss| loss.sender > 0)
+        && losses.all(|loss| loss.total() == loss.sender);
     let sentences = [
         (!checks.is_empty()).then(|| "Every check passed.".to_owned()),
         (!streams.is_empty()).then(|| format!("The link carries {}.", streams.join(", or "))),
@@ -105,14 +165,29 @@ fn verdict(results: &Results, checks: &[Check]) -> (Standing, String) {
         results.timing.as_ref().map(timed),
     ];
     (
-        if checks.is_empty() { Standing::Neutral } else { Standing::Good },
-        sentences.into_iter().flatten().collect::<Vec<_>>().join(" "),
+        if checks.is_empty() {
+            Standing::Neutral
+        } else {
+            Standing::Good
+        },
+        sentences
+            .into_iter()
+            .flatten()
+            .collect::<Vec<_>>()
+            .join(" "),
     )
 }
 
 fn timing(timing: &Timing, setup: &Setup, limits: &[Limit]) -> Section {
-    let mut section = Section::new(if setup.round_trip { "Timing, round trip" } else { "Timing, one way" });
-    section.fact("load", format!("{}: {} packets", timing.load.name, count(timing.offered)));
+    let mut section = Section::new(if setup.round_trip {
+        "Timing, round trip"
+    } else {
+        "Timing, one way"
+    });
+    section.fact(
+        "load",
+        format!("{}: {} packets", timing.load.name, count(timing.offered)),
+    );
     section.fact(
         "lost",
         format!(
@@ -123,7 +198,10 @@ fn timing(timing: &Timing, setup: &Setup, limits: &[Limit]) -> Section {
         ),
     );
     section.fact("due, sending", SENDING_CLOCK);
-    section.fact("arrival", format!("{}; {}", arrival_clock(setup), setup.clocks));
+    section.fact(
+        "arrival",
+        format!("{}; {}", arrival_clock(setup), setup.clocks),
+    );
     if timing.early > 0 {
         section.fact(
             "warning",
@@ -133,22 +211,54 @@ fn timing(timing: &Timing, setup: &Setup, limits: &[Limit]) -> Section {
             ),
         );
     }
-    section.row(["µs"].into_iter().chain(POINTS.map(|point| point.0)).chain(["is"]));
-    for ((_, name, meaning), values) in MEASURES.iter().zip(&timing.measures).filter(|entry| !entry.1.is_empty()) {
+    section.row(
+        ["µs"]
+            .into_iter()
+            .chain(POINTS.map(|point| point.0))
+            .chain(["is"]),
+    );
+    for ((_, name, meaning), values) in MEASURES
+        .iter()
+        .zip(&timing.measures)
+        .filter(|entry| !entry.1.is_empty())
+    {
         let figures = POINTS.map(|point| format!("{:.1}", values.at(point.1) as f64 / 1e3));
-        section.row([(*name).to_owned()].into_iter().chain(figures).chain([(*meaning).to_owned()]));
+        section.row(
+            [(*name).to_owned()]
+                .into_iter()
+                .chain(figures)
+                .chain([(*meaning).to_owned()]),
+        );
     }
     let with_limits = |plot: Plot, shown: &[usize]| {
-        let on_it =
-            |limit: &&Limit| shown.iter().any(|&index| limit.figure.starts_with(&format!("{}_us.", MEASURES[index].0)));
-        limits.iter().filter(on_it).fold(plot, |plot, limit| plot.limit(&limit.figure, limit.value.max(1e-3)))
+        let on_it = |limit: &&Limit| {
+            shown.iter().any(|&index| {
+                limit
+                    .figure
+                    .starts_with(&format!("{}_us.", MEASURES[index].0))
+            })
+        };
+        limits.iter().filter(on_it).fold(plot, |plot, limit| {
+            plot.limit(&limit.figure, limit.value.max(1e-3))
+        })
     };
-    for (title, shown) in [("Latency, µs", &[0, 2, 3][..]), ("Variation, µs", &[4, 5, 6]), ("Whole frames, µs", &[1])]
-    {
-        let curves: Vec<_> = shown.iter().map(|&index| (MEASURES[index].1, &timing.measures[index])).collect();
-        section.plots.push(with_limits(Plot::percentiles(title, 1e3, &curves), shown));
+    for (title, shown) in [
+        ("Latency, µs", &[0, 2, 3][..]),
+        ("Variation, µs", &[4, 5, 6]),
+        ("Whole frames, µs", &[1]),
+    ] {
+        let curves: Vec<_> = shown
+            .iter()
+            .map(|&index| (MEASURES[index].1, &timing.measures[index]))
+            .collect();
+        section
+            .plots
+            .push(with_limits(Plot::percentiles(title, 1e3, &curves), shown));
     }
-    section.plots.push(with_limits(Plot::series("Packet latency over time, µs", 1e3, &timing.latency_series), &[0]));
+    section.plots.push(with_limits(
+        Plot::series("Packet latency over time, µs", 1e3, &timing.latency_series),
+        &[0],
+    ));
     section
 }
 
@@ -165,18 +275,31 @@ fn host(timing: &Timing) -> Section {
     }
     section.row(["core", "in programs", "in the kernel", "idle", "stolen"]);
     timing.cores.iter().for_each(|(core, shares)| {
-        section.row([core.to_string()].into_iter().chain(shares.map(|share| format!("{share:.0}%"))))
+        section.row(
+            [core.to_string()]
+                .into_iter()
+                .chain(shares.map(|share| format!("{share:.0}%"))),
+        )
     });
     section
 }
 
 fn setup(setup: &Setup) -> Section {
-    let (mut section, describe) =
-        (Section::new("Set-up"), |end: &End| format!("{}; driver {}, core {}", end.port, end.driver, end.core));
+    let (mut section, describe) = (Section::new("Set-up"), |end: &End| {
+        format!("{}; driver {}, core {}", end.port, end.driver, end.core)
+    });
     section.fact("link", &setup.link);
-    for (label, end) in
-        [("sender", &setup.sender), (if setup.round_trip { "reflector" } else { "receiver" }, &setup.receiver)]
-    {
+    for (label, end) in [
+        ("sender", &setup.sender),
+        (
+            if setup.round_trip {
+                "reflector"
+            } else {
+                "receiver"
+            },
+            &setup.receiver,
+        ),
+    ] {
         section.fact(label, describe(end));
         section.fact("", end.machine.to_string());
     }

@@ -4,10 +4,14 @@ use super::far::Remote;
 use super::{FRAMING, Latency, Options};
 use crate::args::NetworkOptions;
 use crate::console::{self, StatusLine};
-use grainline_engine::internal::host::{Ethtool, HugepageLoan, Link, Machine, Role, Route, VethPair, clock};
+use grainline_engine::internal::host::{
+    Ethtool, HugepageLoan, Link, Machine, Role, Route, VethPair, clock,
+};
 use grainline_engine::internal::measure::{Arrivals, Traffic};
 use grainline_engine::internal::media::{MILLISECOND, Nanos};
-use grainline_engine::internal::port::{Backend, Choice, Incoming, Network, PortInfo, Routing, Subscription, UdpIn};
+use grainline_engine::internal::port::{
+    Backend, Choice, Incoming, Network, PortInfo, Routing, Subscription, UdpIn,
+};
 use grainline_engine::internal::runtime::{Offered, TrialReceiver, TrialSender};
 use grainline_engine::internal::wire::EXTENDED_UDP;
 use grainline_engine::internal::wire::sdp::{Description, Flow, Transport, Video};
@@ -41,7 +45,11 @@ impl End {
         let driver = link
             .and_then(|link| Ethtool::of(&link.device().ok()?.name).ok()?.driver())
             .map_or("loopback".to_owned(), |driver| driver.0);
-        let (port, backend, megabits) = (info.to_string(), info.backend.to_string(), link.and_then(Link::megabits));
+        let (port, backend, megabits) = (
+            info.to_string(),
+            info.backend.to_string(),
+            link.and_then(Link::megabits),
+        );
         Self {
             machine: Machine::this(),
             port,
@@ -83,7 +91,11 @@ impl Loss {
 
     /// Where most of it was.
     pub fn place(self) -> Option<&'static str> {
-        let places = [(self.sender, "the sender"), (self.link, "the link"), (self.receiver, "the receiver")];
+        let places = [
+            (self.sender, "the sender"),
+            (self.link, "the link"),
+            (self.receiver, "the receiver"),
+        ];
         // What a sender did not send says nothing against the link.
         places
             .into_iter()
@@ -114,13 +126,24 @@ pub struct Rig {
 }
 
 fn largest_udp(link: Option<&Link>) -> usize {
-    link.map_or(EXTENDED_UDP, |link| link.mtu.saturating_sub(IP_HEADER).clamp(64, EXTENDED_UDP))
+    link.map_or(EXTENDED_UDP, |link| {
+        link.mtu.saturating_sub(IP_HEADER).clamp(64, EXTENDED_UDP)
+    })
 }
 
 /// A light flow, since only its address and its largest packet matter to a port.
 fn flow_to(address: SocketAddrV4, link: Option<&Link>) -> Result<Description> {
-    let essence = Video { max_udp: largest_udp(link), ..Video::of("64x8p25".parse()?) };
-    Ok(Description { video: Some(Flow { transport: Transport::to(address), essence }), ..Description::default() })
+    let essence = Video {
+        max_udp: largest_udp(link),
+        ..Video::of("64x8p25".parse()?)
+    };
+    Ok(Description {
+        video: Some(Flow {
+            transport: Transport::to(address),
+            essence,
+        }),
+        ..Description::default()
+    })
 }
 
 pub fn open_receiver(
@@ -128,42 +151,97 @@ pub fn open_receiver(
     network: &Network,
     options: &NetworkOptions,
 ) -> Result<(TrialReceiver, End)> {
-    let (flow, placement) =
-        (flow_to(address, Link::receiving(address, &[])?.as_ref())?, options.placement(Role::Receive)?);
-    let subscription = Incoming::new(Network { singly: true, ..network.clone() }, 1).subscribe(&flow)?;
+    let (flow, placement) = (
+        flow_to(address, Link::receiving(address, &[])?.as_ref())?,
+        options.placement(Role::Receive)?,
+    );
+    let subscription = Incoming::new(
+        Network {
+            singly: true,
+            ..network.clone()
+        },
+        1,
+    )
+    .subscribe(&flow)?;
     let end = End::of(&subscription.infos[0], placement.core);
-    Ok((TrialReceiver { subscription, placement }, end))
+    Ok((
+        TrialReceiver {
+            subscription,
+            placement,
+        },
+        end,
+    ))
 }
 
-pub fn open_sender(address: SocketAddrV4, network: &Network, options: &NetworkOptions) -> Result<(TrialSender, End)> {
-    let named = network.interfaces.first().map(|name| Link::usable(name)).transpose()?;
-    let (flow, placement) =
-        (flow_to(address, Some(&Route::to(*address.ip(), named.as_ref())?.link))?, options.placement(Role::Send)?);
-    let outgoing = Network { singly: true, ..network.clone() }.open_sending(&flow, 0)?;
-    let (routing, end) = (Routing::new(&flow, &outgoing.infos())?, End::of(&outgoing.infos()[0], placement.core));
-    Ok((TrialSender { outgoing, routing, largest: end.largest, placement }, end))
+pub fn open_sender(
+    address: SocketAddrV4,
+    network: &Network,
+    options: &NetworkOptions,
+) -> Result<(TrialSender, End)> {
+    let named = network
+        .interfaces
+        .first()
+        .map(|name| Link::usable(name))
+        .transpose()?;
+    let (flow, placement) = (
+        flow_to(
+            address,
+            Some(&Route::to(*address.ip(), named.as_ref())?.link),
+        )?,
+        options.placement(Role::Send)?,
+    );
+    let outgoing = Network {
+        singly: true,
+        ..network.clone()
+    }
+    .open_sending(&flow, 0)?;
+    let (routing, end) = (
+        Routing::new(&flow, &outgoing.infos())?,
+        End::of(&outgoing.infos()[0], placement.core),
+    );
+    Ok((
+        TrialSender {
+            outgoing,
+            routing,
+            largest: end.largest,
+            placement,
+        },
+        end,
+    ))
 }
 
 impl Rig {
     pub fn open(options: &Options) -> Result<Self> {
         let (network, _loan) = (options.network.network(), HugepageLoan::open());
         if network.choice == Choice::Null {
-            refuse!("the null port sends nothing, so there is no link to measure; use --backend auto, xdp or udp");
+            refuse!(
+                "the null port sends nothing, so there is no link to measure; use --backend auto, xdp or udp"
+            );
         }
-        let on = |name: &str| Network { interfaces: vec![name.to_owned()], ..network.clone() };
+        let on = |name: &str| Network {
+            interfaces: vec![name.to_owned()],
+            ..network.clone()
+        };
         match (options.to, &network.interfaces[..]) {
             (Some(address), _) => Self::to_machine(address, &network, options),
             (None, [_, _]) if network.choice == Choice::Udp => {
-                refuse!("UDP between two ports of one machine would never use the link; leave out --backend udp")
+                refuse!(
+                    "UDP between two ports of one machine would never use the link; leave out --backend udp"
+                )
             }
             (None, [from, to]) if from != to => {
                 let address = Link::usable(to)?.addresses.first().copied();
                 let address = SocketAddrV4::new(
-                    address.ok_or_else(|| Error::input(format!("{to} has no IPv4 address to send to; give it one")))?,
+                    address.ok_or_else(|| {
+                        Error::input(format!("{to} has no IPv4 address to send to; give it one"))
+                    })?,
                     PORT,
                 );
                 // The kernel would deliver to its own address without using the link.
-                let xdp = |name| Network { choice: Choice::Xdp, ..on(name) };
+                let xdp = |name| Network {
+                    choice: Choice::Xdp,
+                    ..on(name)
+                };
                 let receiver = open_receiver(address, &xdp(to), &options.network)?;
                 Ok(Self::local(
                     format!("from {from} to {to}"),
@@ -174,10 +252,16 @@ impl Rig {
             }
             (None, []) => match VethPair::new(9000) {
                 Ok(pair) => {
-                    let (address, [from, to]) =
-                        (SocketAddrV4::new(pair.receiver.address, PORT), [&pair.sender, &pair.receiver]);
-                    let receiver = to.namespace.run(|| open_receiver(address, &on(to.interface), &options.network))?;
-                    let sender = from.namespace.run(|| open_sender(address, &on(from.interface), &options.network))?;
+                    let (address, [from, to]) = (
+                        SocketAddrV4::new(pair.receiver.address, PORT),
+                        [&pair.sender, &pair.receiver],
+                    );
+                    let receiver = to
+                        .namespace
+                        .run(|| open_receiver(address, &on(to.interface), &options.network))?;
+                    let sender = from
+                        .namespace
+                        .run(|| open_sender(address, &on(from.interface), &options.network))?;
                     Ok(Self::local(
                         "a veth pair between two private namespaces, MTU 9000".to_owned(),
                         sender,
@@ -192,7 +276,9 @@ impl Rig {
                 }
             },
             _ => {
-                refuse!("a link has two ends; give --iface with two ports, such as eth1,eth2, or the far end with --to")
+                refuse!(
+                    "a link has two ends; give --iface with two ports, such as eth1,eth2, or the far end with --to"
+                )
             }
         }
     }
@@ -212,16 +298,34 @@ impl Rig {
         }
     }
 
-    fn local(link: String, sender: (TrialSender, End), receiver: (TrialReceiver, End), pair: Option<VethPair>) -> Self {
+    fn local(
+        link: String,
+        sender: (TrialSender, End),
+        receiver: (TrialReceiver, End),
+        pair: Option<VethPair>,
+    ) -> Self {
         let clocks = "both ends share one clock".to_owned();
-        let setup =
-            Setup { link, sender: sender.1, receiver: receiver.1, round_trip: false, clocks, hardware_stamps: 0 };
-        Self { _pair: pair, ..Self::new(setup, sender.0, Some(receiver.0)) }
+        let setup = Setup {
+            link,
+            sender: sender.1,
+            receiver: receiver.1,
+            round_trip: false,
+            clocks,
+            hardware_stamps: 0,
+        };
+        Self {
+            _pair: pair,
+            ..Self::new(setup, sender.0, Some(receiver.0))
+        }
     }
 
     fn on_loopback(options: &NetworkOptions) -> Result<Self> {
-        let port =
-            UdpIn::open(&[&Transport::to(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 0)).paths[0]], 0.0, None)?.singly();
+        let port = UdpIn::open(
+            &[&Transport::to(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 0)).paths[0]],
+            0.0,
+            None,
+        )?
+        .singly();
         let address = SocketAddrV4::new(Ipv4Addr::LOCALHOST, port.local_port().unwrap_or(PORT));
         let receiver = TrialReceiver {
             subscription: Subscription::of(Box::new(port)),
@@ -229,33 +333,68 @@ impl Rig {
         };
         let (end, network) = (
             End::of(&receiver.subscription.infos[0], receiver.placement.core),
-            Network { choice: Choice::Udp, ..Network::default() },
+            Network {
+                choice: Choice::Udp,
+                ..Network::default()
+            },
         );
-        Ok(Self::local("loopback".to_owned(), open_sender(address, &network, options)?, (receiver, end), None))
+        Ok(Self::local(
+            "loopback".to_owned(),
+            open_sender(address, &network, options)?,
+            (receiver, end),
+            None,
+        ))
     }
 
     fn to_machine(address: SocketAddrV4, network: &Network, options: &Options) -> Result<Self> {
         let (mut remote, shared) = Remote::connect(address)?;
-        let round_trip =
-            options.latency == Latency::RoundTrip || (options.latency == Latency::Auto && shared.is_none());
+        let round_trip = options.latency == Latency::RoundTrip
+            || (options.latency == Latency::Auto && shared.is_none());
         let back = round_trip.then(|| remote.own_address());
         // Before the sender, with which it shares a socket.
-        let receiver = back.map(|back| open_receiver(back, network, &options.network)).transpose()?;
-        let (far, (sender, near)) =
-            (remote.prepare(back.map(|back| back.port()))?, open_sender(address, network, &options.network)?);
+        let receiver = back
+            .map(|back| open_receiver(back, network, &options.network))
+            .transpose()?;
+        let (far, (sender, near)) = (
+            remote.prepare(back.map(|back| back.port()))?,
+            open_sender(address, network, &options.network)?,
+        );
         let clocks = match (round_trip, shared) {
             (true, _) => "times are round trips, all on this machine's clock".to_owned(),
             (false, Some(reason)) => reason,
-            (false, None) => "the two clocks are NOT known to agree, so latency includes their difference".to_owned(),
+            (false, None) => {
+                "the two clocks are NOT known to agree, so latency includes their difference"
+                    .to_owned()
+            }
         };
-        let link = format!("to {}{}", address.ip(), if round_trip { " and back" } else { "" });
-        let setup = Setup { link, sender: near, receiver: far, round_trip, clocks, hardware_stamps: 0 };
-        Ok(Self { remote: Some(remote), ..Self::new(setup, sender, receiver.map(|receiver| receiver.0)) })
+        let link = format!(
+            "to {}{}",
+            address.ip(),
+            if round_trip { " and back" } else { "" }
+        );
+        let setup = Setup {
+            link,
+            sender: near,
+            receiver: far,
+            round_trip,
+            clocks,
+            hardware_stamps: 0,
+        };
+        Ok(Self {
+            remote: Some(remote),
+            ..Self::new(setup, sender, receiver.map(|receiver| receiver.0))
+        })
     }
 
     /// The backend of the port that stamps the arrivals which are timed.
     pub fn stamped_by_xdp(setup: &Setup) -> bool {
-        (if setup.round_trip { &setup.sender } else { &setup.receiver }).backend == Backend::Xdp.to_string()
+        (if setup.round_trip {
+            &setup.sender
+        } else {
+            &setup.receiver
+        })
+        .backend
+            == Backend::Xdp.to_string()
     }
 
     pub fn check_size(&self, payload: usize) -> Result<()> {
@@ -276,32 +415,52 @@ impl Rig {
 
     /// Packets a second at the speed of the slower port. A virtual link has none.
     pub fn line_rate(&self, payload: usize) -> Option<f64> {
-        let megabits = [self.setup.sender.megabits, self.setup.receiver.megabits].into_iter().flatten().min()?;
+        let megabits = [self.setup.sender.megabits, self.setup.receiver.megabits]
+            .into_iter()
+            .flatten()
+            .min()?;
         Some(f64::from(megabits) * 1e6 / wire_bits(payload))
     }
 
     pub fn trial(&mut self, what: &str, traffic: &Traffic, duration: Nanos) -> Result<Trial> {
         self.trials = self.trials.wrapping_add(1);
-        self.status.show(|_| format!("trial {}: {what}", self.trials));
+        self.status
+            .show(|_| format!("trial {}: {what}", self.trials));
         let (number, span, sender) = (self.trials, traffic.frame_span(), &mut self.sender);
-        let mut offer =
-            || sender.offer(number, traffic, duration, console::interrupted).inspect(|_| clock::sleep(SETTLE));
-        self.remote.iter_mut().try_for_each(|remote| remote.begin(number, span, duration))?;
+        let mut offer = || {
+            sender
+                .offer(number, traffic, duration, console::interrupted)
+                .inspect(|_| clock::sleep(SETTLE))
+        };
+        self.remote
+            .iter_mut()
+            .try_for_each(|remote| remote.begin(number, span, duration))?;
         let (offered, near) = match &mut self.receiver {
-            Some(receiver) => {
-                receiver.during(number, span, None, offer).map(|(offered, arrivals)| (offered, Some(arrivals)))?
-            }
+            Some(receiver) => receiver
+                .during(number, span, None, offer)
+                .map(|(offered, arrivals)| (offered, Some(arrivals)))?,
             None => (offer(), None),
         };
         let (offered, far) = (offered?, self.remote.as_mut().map(Remote::end).transpose()?);
-        let dropped: u64 = near.iter().chain(&far).map(|arrivals| arrivals.dropped).sum();
+        let dropped: u64 = near
+            .iter()
+            .chain(&far)
+            .map(|arrivals| arrivals.dropped)
+            .sum();
         let arrivals = near.or(far).unwrap_or_default();
         // A port's counters take in other traffic too, so no place is blamed for more than is missing.
         let missing = offered.packets.saturating_sub(arrivals.count.packets);
-        let (sender, receiver) = (offered.dropped.min(missing), dropped.min(missing.saturating_sub(offered.dropped)));
+        let (sender, receiver) = (
+            offered.dropped.min(missing),
+            dropped.min(missing.saturating_sub(offered.dropped)),
+        );
         self.hardware_stamps += arrivals.hardware_stamps;
         Ok(Trial {
-            loss: Loss { sender: sender + offered.unsent, link: missing - sender - receiver, receiver },
+            loss: Loss {
+                sender: sender + offered.unsent,
+                link: missing - sender - receiver,
+                receiver,
+            },
             offered,
             arrivals,
         })

@@ -30,8 +30,14 @@ pub struct Streams {
 
 impl Throughput {
     pub fn limited_by(&self) -> &'static str {
-        let at_line_rate = self.line_rate.is_some_and(|line| self.packets_per_second >= 0.99 * line);
-        self.loss.place().unwrap_or(if at_line_rate { "the line rate" } else { "the sender" })
+        let at_line_rate = self
+            .line_rate
+            .is_some_and(|line| self.packets_per_second >= 0.99 * line);
+        self.loss.place().unwrap_or(if at_line_rate {
+            "the line rate"
+        } else {
+            "the sender"
+        })
     }
 }
 
@@ -51,7 +57,11 @@ fn highest(
             found => (failing, loss) = (tried, found),
         }
         // The first guess is usually close, so the one above it comes next.
-        load = if passing == first { first + 1 } else { passing.midpoint(failing) };
+        load = if passing == first {
+            first + 1
+        } else {
+            passing.midpoint(failing)
+        };
     }
     Ok((passing, loss))
 }
@@ -60,7 +70,10 @@ fn highest(
 fn flat_out(rig: &mut Rig, bytes: usize, duration: Nanos) -> Result<(Trial, [f64; 2])> {
     let trial = rig.trial(
         &format!("{}-byte frames, flat out", bytes + FRAMING),
-        &Traffic { bytes, cadence: Cadence::Unpaced },
+        &Traffic {
+            bytes,
+            cadence: Cadence::Unpaced,
+        },
         duration,
     )?;
     let rates = [trial.offered.packets, trial.arrivals.count.packets]
@@ -72,9 +85,15 @@ pub fn throughput(rig: &mut Rig, frame_bytes: usize, duration: Nanos) -> Result<
     let (bytes, mut reached) = (frame_bytes - FRAMING, 0.0);
     let (first, [sent, arrived]) = flat_out(rig, bytes, duration)?;
     let attempt = |step: u64| {
-        let traffic = Traffic { bytes, cadence: Cadence::Even(sent * step as f64 / STEPS as f64) };
+        let traffic = Traffic {
+            bytes,
+            cadence: Cadence::Even(sent * step as f64 / STEPS as f64),
+        };
         let trial = rig.trial(
-            &format!("{frame_bytes}-byte frames, {:.0} a second", traffic.packets_per_second()),
+            &format!(
+                "{frame_bytes}-byte frames, {:.0} a second",
+                traffic.packets_per_second()
+            ),
             &traffic,
             duration,
         )?;
@@ -88,11 +107,21 @@ pub fn throughput(rig: &mut Rig, frame_bytes: usize, duration: Nanos) -> Result<
     let (packets_per_second, loss) = match first.loss.total() {
         0 => (sent, first.loss),
         _ if arrived == 0.0 => (0.0, first.loss),
-        _ => highest(STEPS, first.loss, (arrived / sent * STEPS as f64) as u64, attempt)
-            .map(|found| found.1)
-            .map(|loss| (reached, loss))?,
+        _ => highest(
+            STEPS,
+            first.loss,
+            (arrived / sent * STEPS as f64) as u64,
+            attempt,
+        )
+        .map(|found| found.1)
+        .map(|loss| (reached, loss))?,
     };
-    Ok(Throughput { frame_bytes, packets_per_second, line_rate: rig.line_rate(bytes), loss })
+    Ok(Throughput {
+        frame_bytes,
+        packets_per_second,
+        line_rate: rig.line_rate(bytes),
+        loss,
+    })
 }
 
 pub fn streams(rig: &mut Rig, video: &Video, duration: Nanos) -> Result<Streams> {
@@ -101,10 +130,22 @@ pub fn streams(rig: &mut Rig, video: &Video, duration: Nanos) -> Result<Streams>
     let guess = (arrived / one.packets_per_second()) as u64;
     let attempt = |streams| {
         let traffic = rig.video(video, streams)?;
-        Ok(rig.trial(&format!("{streams} × {}", video.format.name()), &traffic, duration)?.loss)
+        Ok(rig
+            .trial(
+                &format!("{streams} × {}", video.format.name()),
+                &traffic,
+                duration,
+            )?
+            .loss)
     };
     let (streams, loss) = highest(2 * guess + 4, Loss::default(), guess, attempt)?;
-    Ok(Streams { format: video.format, streams, one, flat_out: arrived, loss })
+    Ok(Streams {
+        format: video.format,
+        streams,
+        one,
+        flat_out: arrived,
+        loss,
+    })
 }
 
 #[cfg(test)]
@@ -113,14 +154,31 @@ mod tests {
 
     #[test]
     fn the_search_finds_any_limit_from_any_guess() {
-        for (limit, guess) in (0..100).flat_map(|limit| [0, 37, limit, 99].map(|guess| (limit, guess))) {
+        for (limit, guess) in
+            (0..100).flat_map(|limit| [0, 37, limit, 99].map(|guess| (limit, guess)))
+        {
             let mut trials = 0;
             let run = |load: u64| {
                 trials += 1;
-                Ok(Loss { link: load.saturating_sub(limit), ..Loss::default() })
+                Ok(Loss {
+                    link: load.saturating_sub(limit),
+                    ..Loss::default()
+                })
             };
-            let (found, loss) = highest(100, Loss { link: 1, ..Loss::default() }, guess, run).unwrap();
-            assert!((found, loss.link) == (limit, 1) && trials <= 9, "{limit} from {guess}: {found} in {trials}");
+            let (found, loss) = highest(
+                100,
+                Loss {
+                    link: 1,
+                    ..Loss::default()
+                },
+                guess,
+                run,
+            )
+            .unwrap();
+            assert!(
+                (found, loss.link) == (limit, 1) && trials <= 9,
+                "{limit} from {guess}: {found} in {trials}"
+            );
         }
     }
 }

@@ -16,10 +16,18 @@ const PARTS: i64 = 5;
 /// Each histogram's name in files, its name for people, and what it times.
 pub const MEASURES: [(&str, &str, &str); 7] = [
     ("latency", "packet latency", "due to arrival"),
-    ("frame_latency", "frame latency", "first due to last arrival"),
+    (
+        "frame_latency",
+        "frame latency",
+        "first due to last arrival",
+    ),
     ("transit", "transit", "sending to arrival"),
     ("schedule_error", "schedule error", "due to sending"),
-    ("delay_variation", "delay variation", "latency above the least"),
+    (
+        "delay_variation",
+        "delay variation",
+        "latency above the least",
+    ),
     ("jitter", "jitter", "RFC 3550"),
     ("gap", "packet gap", "arrival to arrival"),
 ];
@@ -34,15 +42,22 @@ impl Load {
         let Some(rate) = options.rate else {
             let traffic = rig.video(video, options.streams.into())?;
             let pace = video.pace.map_or("linear", |pace| pace.name());
-            let name =
-                format!("{} × {}, {pace}, in {}-byte frames", options.streams, video.format, traffic.bytes + FRAMING);
+            let name = format!(
+                "{} × {}, {pace}, in {}-byte frames",
+                options.streams,
+                video.format,
+                traffic.bytes + FRAMING
+            );
             return Ok(Self { name, traffic });
         };
         let size = options.sizes.first().map_or(1518, |&size| size.into());
         rig.check_size(size - FRAMING)?;
         Ok(Self {
             name: format!("{rate} frames of {size} bytes a second"),
-            traffic: Traffic { bytes: size - FRAMING, cadence: Cadence::Even(rate.into()) },
+            traffic: Traffic {
+                bytes: size - FRAMING,
+                cadence: Cadence::Even(rate.into()),
+            },
         })
     }
 }
@@ -70,12 +85,19 @@ pub struct Timing {
 }
 
 pub fn measure(rig: &mut Rig, load: Load, duration: Nanos) -> Result<Timing> {
-    let mut placements: Vec<_> =
-        [&rig.sender.placement].into_iter().chain(rig.receiver.as_ref().map(|receiver| &receiver.placement)).collect();
+    let mut placements: Vec<_> = [&rig.sender.placement]
+        .into_iter()
+        .chain(rig.receiver.as_ref().map(|receiver| &receiver.placement))
+        .collect();
     placements.dedup_by_key(|placement| placement.core);
     let stalls = placements
         .into_iter()
-        .map(|placement| (placement.core, Stalls::measure(placement, SECOND.min(duration / PARTS))))
+        .map(|placement| {
+            (
+                placement.core,
+                Stalls::measure(placement, SECOND.min(duration / PARTS)),
+            )
+        })
         .collect();
     let (measures, count, loss) = (Default::default(), Count::default(), Loss::default());
     let mut all = Timing {
@@ -92,15 +114,26 @@ pub fn measure(rig: &mut Rig, load: Load, duration: Nanos) -> Result<Timing> {
     };
     let (before, mut elapsed) = (CoreTimes::now(), 0);
     for _ in (0..PARTS).take_while(|_| !console::interrupted()) {
-        let (start, trial) = (clock::tai(), rig.trial(&all.load.name, &all.load.traffic, duration / PARTS)?);
+        let (start, trial) = (
+            clock::tai(),
+            rig.trial(&all.load.name, &all.load.traffic, duration / PARTS)?,
+        );
         let (offered, arrivals, meter) = (trial.offered, &trial.arrivals, &trial.arrivals.meter);
-        for (seconds, low, high) in arrivals.latency_series.points().take_while(|point| point.0 < 1e6) {
-            [low, high]
-                .into_iter()
-                .for_each(|value| all.latency_series.record(elapsed + (seconds * 1e9) as Nanos, value));
+        for (seconds, low, high) in arrivals
+            .latency_series
+            .points()
+            .take_while(|point| point.0 < 1e6)
+        {
+            [low, high].into_iter().for_each(|value| {
+                all.latency_series
+                    .record(elapsed + (seconds * 1e9) as Nanos, value)
+            });
         }
-        (elapsed, all.offered, all.early) =
-            (elapsed + offered.elapsed, all.offered + offered.packets + offered.unsent, all.early + meter.early);
+        (elapsed, all.offered, all.early) = (
+            elapsed + offered.elapsed,
+            all.offered + offered.packets + offered.unsent,
+            all.early + meter.early,
+        );
         all.count.packets += arrivals.count.packets;
         all.count.reordered += arrivals.count.reordered;
         all.count.duplicate += arrivals.count.duplicate;
@@ -120,10 +153,20 @@ pub fn measure(rig: &mut Rig, load: Load, duration: Nanos) -> Result<Timing> {
             &meter.gap,
         ]
         .map(Clone::clone);
-        all.measures.iter_mut().zip(&measures).for_each(|(total, part)| total.add(part));
-        all.parts.push(Part { start, duration: offered.elapsed, measures });
+        all.measures
+            .iter_mut()
+            .zip(&measures)
+            .for_each(|(total, part)| total.add(part));
+        all.parts.push(Part {
+            start,
+            duration: offered.elapsed,
+            measures,
+        });
     }
-    all.cores =
-        CoreTimes::now().iter().zip(&before).map(|(now, before)| (now.core, now.shares_since(before))).collect();
+    all.cores = CoreTimes::now()
+        .iter()
+        .zip(&before)
+        .map(|(now, before)| (now.core, now.shares_since(before)))
+        .collect();
     Ok(all)
 }

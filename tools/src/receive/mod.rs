@@ -71,8 +71,11 @@ pub struct Options {
 impl Options {
     fn describe(&self, sinks: &Sinks) -> Result<Description> {
         let sound = &self.sound;
-        if (sound.audio.is_some() && !sound.no_audio()) || (sound.anc.is_some() && !sound.no_anc()) {
-            refuse!("a receiver's --audio and --anc take only none; to save them, add a .wav or .jsonl file to --to");
+        if (sound.audio.is_some() && !sound.no_audio()) || (sound.anc.is_some() && !sound.no_anc())
+        {
+            refuse!(
+                "a receiver's --audio and --anc take only none; to save them, add a .wav or .jsonl file to --to"
+            );
         }
         let mut description = match &self.sdp {
             Some(path) => self.read_sdp(path)?,
@@ -86,13 +89,16 @@ impl Options {
 
     fn read_sdp(&self, path: &Path) -> Result<Description> {
         let name = path.display().to_string();
-        let mut description =
-            Description::parse(&read_text(path, sdp::MAX_BYTES)?).map_err(|error| error.within(&name))?;
+        let mut description = Description::parse(&read_text(path, sdp::MAX_BYTES)?)
+            .map_err(|error| error.within(&name))?;
         if let Some(Flow { essence, .. }) = &mut description.video {
             essence.format = self.format.agreeing_with(essence.format, &name)?;
             essence.rate_known |= self.format.format.is_some();
         }
-        description.audio.iter().try_for_each(|flow| self.sound.check_against(flow.essence.format, &name))?;
+        description
+            .audio
+            .iter()
+            .try_for_each(|flow| self.sound.check_against(flow.essence.format, &name))?;
         Ok(description)
     }
 
@@ -107,27 +113,55 @@ impl Options {
 
     /// The signal, in the layout that suits the sinks.
     fn signal(&self, description: &Description, sinks: &Sinks) -> Result<Signal> {
-        Ok(description.signal(sinks.check(&description.signal(None))?.or(self.format.layout)))
+        Ok(description.signal(
+            sinks
+                .check(&description.signal(None))?
+                .or(self.format.layout),
+        ))
     }
 
     fn open_sinks(&self, sinks: &Sinks, signal: &Signal, placement: &Placement) -> Result<Fanout> {
-        let timing = Timing { live: self.pcap.is_none(), delays: self.delays.delays(sinks.has_card())? };
-        let selected = self.sound.selection(signal)?.map_or(*signal, |selection| selection.signal(*signal));
+        let timing = Timing {
+            live: self.pcap.is_none(),
+            delays: self.delays.delays(sinks.has_card())?,
+        };
+        let selected = self
+            .sound
+            .selection(signal)?
+            .map_or(*signal, |selection| selection.signal(*signal));
         let select = |sink| {
             Ok(match self.sound.selection(signal)? {
                 Some(selection) => Box::new(Selecting(selection, sink)),
                 None => sink,
             })
         };
-        let open = sinks.open(&selected, timing)?.into_iter().map(select).collect::<Result<_>>()?;
-        let frame_bytes = signal.video.map_or(0, |(format, layout)| layout.frame_bytes(&format));
-        Fanout::start(open, self.queue.map_or(Fanout::usual_depth(frame_bytes), usize::from), Some(placement))
+        let open = sinks
+            .open(&selected, timing)?
+            .into_iter()
+            .map(select)
+            .collect::<Result<_>>()?;
+        let frame_bytes = signal
+            .video
+            .map_or(0, |(format, layout)| layout.frame_bytes(&format));
+        Fanout::start(
+            open,
+            self.queue
+                .map_or(Fanout::usual_depth(frame_bytes), usize::from),
+            Some(placement),
+        )
     }
 
     /// When the SDP file was last written.
     fn sdp_time(&self) -> Option<Option<SystemTime>> {
-        let found = self.sdp.as_ref().filter(|_| self.pcap.is_none())?.metadata().ok();
-        found.filter(|found| found.is_file()).map(|found| found.modified().ok())
+        let found = self
+            .sdp
+            .as_ref()
+            .filter(|_| self.pcap.is_none())?
+            .metadata()
+            .ok();
+        found
+            .filter(|found| found.is_file())
+            .map(|found| found.modified().ok())
     }
 
     /// A watcher that gives the new description once the SDP file has changed to another that can be received.
@@ -140,14 +174,20 @@ impl Options {
         move || {
             let time = self.sdp_time()?;
             (seen.replace(time) != Some(time)).then_some(())?;
-            let new = self.describe(sinks).and_then(|new| self.signal(&new, sinks).map(|_| new));
+            let new = self
+                .describe(sinks)
+                .and_then(|new| self.signal(&new, sinks).map(|_| new));
             new.inspect_err(|error| log::warn!("the changed SDP is not followed: {error}"))
                 .ok()
                 .filter(|new| new != current)
         }
     }
 
-    fn subscribe(&self, description: &Description, incoming: &mut Incoming) -> Result<Subscription> {
+    fn subscribe(
+        &self,
+        description: &Description,
+        incoming: &mut Incoming,
+    ) -> Result<Subscription> {
         match &self.pcap {
             Some(path) => Ok(Subscription::of(Box::new(CaptureIn::open(path)?))),
             None => incoming.subscribe(description),
@@ -156,27 +196,51 @@ impl Options {
 }
 
 pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
-    let inputs: Vec<_> = [&options.sdp, &options.pcap].into_iter().filter_map(|path| path.as_deref()).collect();
-    let sinks = Sinks::parse(&options.to, options.format.layout, &options.sinks, &inputs, summary)?;
+    let inputs: Vec<_> = [&options.sdp, &options.pcap]
+        .into_iter()
+        .filter_map(|path| path.as_deref())
+        .collect();
+    let sinks = Sinks::parse(
+        &options.to,
+        options.format.layout,
+        &options.sinks,
+        &inputs,
+        summary,
+    )?;
     // A pipe can be read only once.
-    let text =
-        options.sdp.as_ref().filter(|path| path.is_file()).map(|path| read_text(path, sdp::MAX_BYTES)).transpose()?;
-    let named =
-        |error: grainline_engine::Error| error.within(options.sdp.as_deref().unwrap_or(Path::new("")).display());
-    if let Some((division, links)) =
-        text.map(|text| Description::read_quad(&text)).transpose().map_err(named)?.flatten()
+    let text = options
+        .sdp
+        .as_ref()
+        .filter(|path| path.is_file())
+        .map(|path| read_text(path, sdp::MAX_BYTES))
+        .transpose()?;
+    let named = |error: grainline_engine::Error| {
+        error.within(options.sdp.as_deref().unwrap_or(Path::new("")).display())
+    };
+    if let Some((division, links)) = text
+        .map(|text| Description::read_quad(&text))
+        .transpose()
+        .map_err(named)?
+        .flatten()
     {
         return processed::run_quad(options, &sinks, division, links, summary);
     }
     let (sdp_time, mut description) = (options.sdp_time(), options.describe(&sinks)?);
-    let detector = Some(options.detector(&sinks)).filter(|detector| options.sdp.is_none() && detector.is_needed());
+    let detector = Some(options.detector(&sinks))
+        .filter(|detector| options.sdp.is_none() && detector.is_needed());
     if detector.is_none() && !options.processing.is_wanted() {
         // Before a program is attached, which may reset the link.
         options.signal(&description, &sinks)?;
     }
     let mut placement = options.network.placement(Role::Receive)?;
     placement.dedicated |= options.busy_poll;
-    let mut incoming = Incoming::new(Network { busy_poll: placement.dedicated, ..options.network.network() }, 1);
+    let mut incoming = Incoming::new(
+        Network {
+            busy_poll: placement.dedicated,
+            ..options.network.network()
+        },
+        1,
+    );
     let mut subscription = options.subscribe(&description, &mut incoming)?;
     let mut diagnosis = Diagnosis::new(options.pcap.as_deref(), &subscription.infos);
     let listener = Listener::start([options.pcap.is_none().then(|| placement.clone())])?;
@@ -185,11 +249,18 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
 
     if let Some(detector) = detector {
         if options.pcap.as_ref().is_some_and(|path| !path.is_file()) {
-            refuse!("finding the format reads the capture twice, which a pipe does not allow; give --format or --sdp");
+            refuse!(
+                "finding the format reads the capture twice, which a pipe does not allow; give --format or --sdp"
+            );
         }
-        log::info!("listening on {} to find the stream's format", addresses(&description));
+        log::info!(
+            "listening on {} to find the stream's format",
+            addresses(&description)
+        );
         let waiting = || _ = diagnosis.watch(&description, &Default::default());
-        let Some(found) = detector.detect(&description, &mut subscription, options.idle, waiting)? else {
+        let Some(found) =
+            detector.detect(&description, &mut subscription, options.idle, waiting)?
+        else {
             summary.ports(&subscription.infos);
             summarise(&ReceiveStatus::default(), &subscription.drops(), summary);
             return diagnosis.judge(&description, &Default::default(), &subscription.drops());
@@ -211,7 +282,16 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
         );
     }
     let fanout = options.open_sinks(&sinks, &options.signal(&description, &sinks)?, &placement)?;
-    Session { options, sinks, incoming, listener, diagnosis, description, sdp_time }.run(subscription, fanout, summary)
+    Session {
+        options,
+        sinks,
+        incoming,
+        listener,
+        diagnosis,
+        description,
+        sdp_time,
+    }
+    .run(subscription, fanout, summary)
 }
 
 struct Session<'a> {
@@ -226,19 +306,43 @@ struct Session<'a> {
 
 impl Session<'_> {
     /// Receives until the end, starting afresh each time that the SDP changes.
-    fn run(self, mut subscription: Subscription, mut fanout: Fanout, summary: &mut Summary) -> Result<()> {
-        let Self { options, sinks, mut incoming, listener, mut diagnosis, mut description, mut sdp_time } = self;
+    fn run(
+        self,
+        mut subscription: Subscription,
+        mut fanout: Fanout,
+        summary: &mut Summary,
+    ) -> Result<()> {
+        let Self {
+            options,
+            sinks,
+            mut incoming,
+            listener,
+            mut diagnosis,
+            mut description,
+            mut sdp_time,
+        } = self;
         let mut total = ReceiveStatus::default();
         let (report, unpacking, mut signal) = loop {
             let signal = options.signal(&description, &sinks)?;
-            let receiver =
-                Receiver::new(&description, signal.video.map_or(Layout::Pgroup, |video| video.1), fanout.held() + 1)?;
-            let limits =
-                Limits { frames: options.frames.map(|limit| limit - total.counters.frames), idle: options.idle };
+            let receiver = Receiver::new(
+                &description,
+                signal.video.map_or(Layout::Pgroup, |video| video.1),
+                fanout.held() + 1,
+            )?;
+            let limits = Limits {
+                frames: options.frames.map(|limit| limit - total.counters.frames),
+                idle: options.idle,
+            };
             subscription.skip_stale()?;
-            let (unpacking, mut task) = (receiver.video(), listener.add(subscription, receiver, fanout, limits)?);
+            let (unpacking, mut task) = (
+                receiver.video(),
+                listener.add(subscription, receiver, fanout, limits)?,
+            );
             log::info!("listening on {} for {signal}", addresses(&description));
-            let (mut follow, mut changed) = (options.follow_sdp(&sinks, &description, sdp_time.take()), None);
+            let (mut follow, mut changed) = (
+                options.follow_sdp(&sinks, &description, sdp_time.take()),
+                None,
+            );
             let (mut health, mut slow) = (PathHealth::new(&description), SlowSinks::default());
             console::watch_until(&mut task, status_line, |status| {
                 health.watch(&status.counters);
@@ -248,7 +352,8 @@ impl Session<'_> {
             });
             let (report, changed) = (task.wait(), changed.or_else(follow));
             total = total.followed_by(report.status);
-            let Some(new) = changed.filter(|_| report.error.is_none() && !console::interrupted()) else {
+            let Some(new) = changed.filter(|_| report.error.is_none() && !console::interrupted())
+            else {
                 break (report, unpacking, signal);
             };
             (subscription, fanout) = (report.subscription, report.fanout);
@@ -282,6 +387,10 @@ impl Session<'_> {
         summary.identity(&counters.identity, counters.timecode);
         sinks.summarise(report.fanout.finish(), summary)?;
         report.error.map_or(Ok(()), Err)?;
-        if options.frames == Some(0) { Ok(()) } else { diagnosis.judge(&description, &counters, &report.drops) }
+        if options.frames == Some(0) {
+            Ok(())
+        } else {
+            diagnosis.judge(&description, &counters, &report.drops)
+        }
     }
 }

@@ -23,17 +23,30 @@ pub fn run_quad(
     links: Vec<Description>,
     summary: &mut Summary,
 ) -> Result<()> {
-    let (placement, mut incoming) =
-        (options.network.placement(Role::Receive)?, Incoming::new(options.network.network(), 1));
+    let (placement, mut incoming) = (
+        options.network.placement(Role::Receive)?,
+        Incoming::new(options.network.network(), 1),
+    );
     let links = links
         .into_iter()
-        .map(|link| options.subscribe(&link, &mut incoming).map(|subscription| (link, subscription)))
+        .map(|link| {
+            options
+                .subscribe(&link, &mut incoming)
+                .map(|subscription| (link, subscription))
+        })
         .collect::<Result<Vec<_>>>()?;
     let diagnosis = Diagnosis::new(options.pcap.as_deref(), &links[0].1.infos);
     let listener = Listener::start([options.pcap.is_none().then(|| placement.clone())])?;
     drop_privileges(links[0].1.has_rules());
     console::catch_interrupts()?;
-    run(options, sinks, (listener, placement, diagnosis), links, Some(division), summary)
+    run(
+        options,
+        sinks,
+        (listener, placement, diagnosis),
+        links,
+        Some(division),
+        summary,
+    )
 }
 
 pub fn run(
@@ -45,9 +58,23 @@ pub fn run(
     summary: &mut Summary,
 ) -> Result<()> {
     summary.ports(&streams[0].1.infos);
-    let (mut relay, places) =
-        (Relay::default(), streams.iter().map(|stream| addresses(&stream.0)).collect::<Vec<_>>().join(", "));
-    let add = |(description, subscription)| relay.add(&listener, description, subscription, options.idle, &placement);
+    let (mut relay, places) = (
+        Relay::default(),
+        streams
+            .iter()
+            .map(|stream| addresses(&stream.0))
+            .collect::<Vec<_>>()
+            .join(", "),
+    );
+    let add = |(description, subscription)| {
+        relay.add(
+            &listener,
+            description,
+            subscription,
+            options.idle,
+            &placement,
+        )
+    };
     let mut sources = streams.into_iter().map(add).collect::<Result<Vec<_>>>()?;
     let mut whole = Composition::new(Some(match division {
         Some(division) => Box::new(Merged::new(sources, division)?),
@@ -55,9 +82,18 @@ pub fn run(
     }));
     (whole.no_sound, whole.no_data) = (options.sound.no_audio(), options.sound.no_anc());
     whole.selection = options.sound.selection(&whole.signal())?;
-    let opener = Opener { looped: true, held: 4, ..Opener::new(&options.format, &options.sound) };
-    let source = options.processing.apply(Box::new(whole), opener.open_others(&options.processing)?)?;
-    let timing = Timing { live: options.pcap.is_none(), delays: options.delays.delays(sinks.has_card())? };
+    let opener = Opener {
+        looped: true,
+        held: 4,
+        ..Opener::new(&options.format, &options.sound)
+    };
+    let source = options
+        .processing
+        .apply(Box::new(whole), opener.open_others(&options.processing)?)?;
+    let timing = Timing {
+        live: options.pcap.is_none(),
+        delays: options.delays.delays(sinks.has_card())?,
+    };
     let fanout = Fanout::start(
         sinks.open(&source.signal(), timing)?,
         options.queue.map_or(copy::depth(timing.live), usize::from),

@@ -23,28 +23,46 @@ pub fn page(report: &Report) -> String {
 }
 
 fn section(section: &Section) -> String {
-    let badge = section
-        .badge
-        .iter()
-        .map(|(standing, text)| format!(" <span class={}>{}</span>", class(*standing), escape(text)));
-    let mut html =
-        format!("<section><h2>{}{}</h2><div class=facts><dl>", escape(&section.title), badge.collect::<String>());
-    html.extend(section.facts.iter().map(|(label, text)| format!("<dt>{}<dd>{}", escape(label), escape(text))));
+    let badge = section.badge.iter().map(|(standing, text)| {
+        format!(" <span class={}>{}</span>", class(*standing), escape(text))
+    });
+    let mut html = format!(
+        "<section><h2>{}{}</h2><div class=facts><dl>",
+        escape(&section.title),
+        badge.collect::<String>()
+    );
+    html.extend(
+        section
+            .facts
+            .iter()
+            .map(|(label, text)| format!("<dt>{}<dd>{}", escape(label), escape(text))),
+    );
     html += "</dl>";
     html.extend(section.png.iter().map(|png| {
-        format!("<img alt='A decoded picture' src='data:image/png;base64,{}'>", BASE64_STANDARD.encode(png))
+        format!(
+            "<img alt='A decoded picture' src='data:image/png;base64,{}'>",
+            BASE64_STANDARD.encode(png)
+        )
     }));
     html += "</div><div class=wide><table>";
     let aligns: Vec<_> = (0..section.table.first().map_or(0, Vec::len))
-        .map(|column| if section.is_figures(column) { " class=figure" } else { "" })
+        .map(|column| {
+            if section.is_figures(column) {
+                " class=figure"
+            } else {
+                ""
+            }
+        })
         .collect();
     for (index, row) in section.table.iter().enumerate() {
         html += "<tr>";
-        html.extend(
-            row.iter()
-                .zip(&aligns)
-                .map(|(cell, align)| format!("<{}{align}>{}", if index == 0 { "th" } else { "td" }, escape(cell))),
-        );
+        html.extend(row.iter().zip(&aligns).map(|(cell, align)| {
+            format!(
+                "<{}{align}>{}",
+                if index == 0 { "th" } else { "td" },
+                escape(cell)
+            )
+        }));
     }
     html += "</table></div><div class=plots>";
     html.extend(section.plots.iter().filter_map(|plot| plot.figure()));

@@ -38,7 +38,10 @@ pub struct Section {
 
 impl Section {
     pub fn new(title: impl Into<String>) -> Self {
-        Self { title: title.into(), ..Self::default() }
+        Self {
+            title: title.into(),
+            ..Self::default()
+        }
     }
 
     pub fn fact(&mut self, label: &str, text: impl Into<String>) {
@@ -53,32 +56,68 @@ impl Section {
     fn is_figures(&self, column: usize) -> bool {
         let is_figure = |cell: &str| {
             cell == "-"
-                || cell.trim_end_matches(['%', ' ', 'G', 'M', 'b', '/', 's']).replace(',', "").parse::<f64>().is_ok()
+                || cell
+                    .trim_end_matches(['%', ' ', 'G', 'M', 'b', '/', 's'])
+                    .replace(',', "")
+                    .parse::<f64>()
+                    .is_ok()
         };
         column > 0 && self.table.iter().skip(1).all(|row| is_figure(&row[column]))
     }
 
     fn text(&self) -> String {
-        let badge = self.badge.as_ref().map_or(String::new(), |badge| format!(": {}", badge.1));
+        let badge = self
+            .badge
+            .as_ref()
+            .map_or(String::new(), |badge| format!(": {}", badge.1));
         let mut lines = vec![format!("{}{badge}", self.title)];
-        let width = self.facts.iter().map(|fact| fact.0.chars().count()).max().unwrap_or(0);
-        lines.extend(self.facts.iter().map(|(label, text)| format!("  {label:width$}  {text}")));
-        let widest = |column: usize| self.table.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+        let width = self
+            .facts
+            .iter()
+            .map(|fact| fact.0.chars().count())
+            .max()
+            .unwrap_or(0);
+        lines.extend(
+            self.facts
+                .iter()
+                .map(|(label, text)| format!("  {label:width$}  {text}")),
+        );
+        let widest = |column: usize| {
+            self.table
+                .iter()
+                .map(|row| row[column].chars().count())
+                .max()
+                .unwrap_or(0)
+        };
         let columns: Vec<_> = (0..self.table.first().map_or(0, Vec::len))
             .map(|column| (widest(column), self.is_figures(column)))
             .collect();
         let cell = |(text, &(width, right)): (&String, _)| {
-            if right { format!("  {text:>width$}") } else { format!("  {text:width$}") }
+            if right {
+                format!("  {text:>width$}")
+            } else {
+                format!("  {text:width$}")
+            }
         };
-        lines.extend(self.table.iter().map(|row| row.iter().zip(&columns).map(cell).collect::<String>()));
-        lines.iter().map(|line| printable(line.trim_end()) + "\n").collect()
+        lines.extend(
+            self.table
+                .iter()
+                .map(|row| row.iter().zip(&columns).map(cell).collect::<String>()),
+        );
+        lines
+            .iter()
+            .map(|line| printable(line.trim_end()) + "\n")
+            .collect()
     }
 }
 
 impl Report {
     /// The verdict comes last, where a terminal leaves it in view.
     pub fn text(&self) -> String {
-        self.sections.iter().map(|section| section.text() + "\n").collect::<String>()
+        self.sections
+            .iter()
+            .map(|section| section.text() + "\n")
+            .collect::<String>()
             + &printable(&self.verdict.1)
             + "\n"
     }

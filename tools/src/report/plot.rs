@@ -28,20 +28,41 @@ impl Plot {
     /// Values are divided by `unit`.
     pub fn percentiles(title: &str, unit: f64, curves: &[(&str, &Distribution)]) -> Self {
         let curve = |all: &Distribution| {
-            let point = |nines: f64| (nines, all.at(100.0 - 100.0 * 0.1f64.powf(nines)).max(1) as f64 / unit);
-            (1..=200).map(|step| point(f64::from(step) / 40.0)).map(|(nines, value)| (nines, value, value)).collect()
+            let point = |nines: f64| {
+                (
+                    nines,
+                    all.at(100.0 - 100.0 * 0.1f64.powf(nines)).max(1) as f64 / unit,
+                )
+            };
+            (1..=200)
+                .map(|step| point(f64::from(step) / 40.0))
+                .map(|(nines, value)| (nines, value, value))
+                .collect()
         };
         let lines = curves
             .iter()
             .filter(|entry| !entry.1.is_empty())
             .map(|(name, all)| ((*name).to_owned(), curve(all)))
             .collect();
-        Self { title: title.to_owned(), percentiles: true, lines, limits: Vec::new() }
+        Self {
+            title: title.to_owned(),
+            percentiles: true,
+            lines,
+            limits: Vec::new(),
+        }
     }
 
     pub fn series(title: &str, unit: f64, series: &Series) -> Self {
-        let points = series.points().map(|(time, low, high)| (time, low / unit, high / unit)).collect();
-        Self { title: title.to_owned(), percentiles: false, lines: vec![(String::new(), points)], limits: Vec::new() }
+        let points = series
+            .points()
+            .map(|(time, low, high)| (time, low / unit, high / unit))
+            .collect();
+        Self {
+            title: title.to_owned(),
+            percentiles: false,
+            lines: vec![(String::new(), points)],
+            limits: Vec::new(),
+        }
     }
 
     pub fn limit(mut self, name: &str, value: f64) -> Self {
@@ -53,18 +74,30 @@ impl Plot {
     pub(super) fn figure(&self) -> Option<String> {
         let points = || self.lines.iter().flat_map(|line| &line.1);
         points().nth(1)?;
-        let values = || points().flat_map(|point| [point.1, point.2]).chain(self.limits.iter().map(|limit| limit.1));
-        let (low, high) = (values().fold(f64::INFINITY, f64::min), values().fold(f64::NEG_INFINITY, f64::max));
+        let values = || {
+            points()
+                .flat_map(|point| [point.1, point.2])
+                .chain(self.limits.iter().map(|limit| limit.1))
+        };
+        let (low, high) = (
+            values().fold(f64::INFINITY, f64::min),
+            values().fold(f64::NEG_INFINITY, f64::max),
+        );
         let (across, up) = match self.percentiles {
             true if high < 20.0 * low => (Axis::linear(0.0, 5.0), Axis::linear(0.0, high * 1.08)),
-            true => (Axis::linear(0.0, 5.0), Axis::logarithmic(low.max(high / 1e5), high)),
+            true => (
+                Axis::linear(0.0, 5.0),
+                Axis::logarithmic(low.max(high / 1e5), high),
+            ),
             false => (
                 Axis::linear(0.0, points().map(|point| point.0).fold(0.0, f64::max)),
                 Axis::linear(low.min(0.0), high + (high - low.min(0.0)) / 12.0),
             ),
         };
-        let (x, y) =
-            (|value| LEFT + across.share(value) * (RIGHT - LEFT), |value| BOTTOM - up.share(value) * (BOTTOM - TOP));
+        let (x, y) = (
+            |value| LEFT + across.share(value) * (RIGHT - LEFT),
+            |value| BOTTOM - up.share(value) * (BOTTOM - TOP),
+        );
         let (mut legend, mut svg) = (String::new(), String::new());
         for &tick in &up.ticks {
             _ = write!(
@@ -75,8 +108,11 @@ impl Plot {
             );
         }
         for &tick in &across.ticks {
-            let label =
-                if self.percentiles { PERCENTILES[tick as usize].to_owned() } else { format!("{} s", number(tick)) };
+            let label = if self.percentiles {
+                PERCENTILES[tick as usize].to_owned()
+            } else {
+                format!("{} s", number(tick))
+            };
             _ = write!(
                 svg,
                 "<path class=grid d='M{0:.1} {TOP}V{BOTTOM}'/><text x='{0:.1}' y='212' text-anchor='middle'>{label}</text>",
@@ -88,13 +124,17 @@ impl Plot {
                 .iter()
                 .map(|point| (point.0, point.2))
                 .chain(points.iter().rev().map(|point| (point.0, point.1)));
-            let outline: String = outline.map(|(at, value)| format!("{:.1},{:.1} ", x(at), y(value))).collect();
+            let outline: String = outline
+                .map(|(at, value)| format!("{:.1},{:.1} ", x(at), y(value)))
+                .collect();
             _ = write!(
                 svg,
                 "<polygon points='{outline}' fill='{colour}' fill-opacity='.3' stroke='{colour}' stroke-width='1.3' stroke-linejoin='round'/>"
             );
-            legend
-                .extend((!name.is_empty()).then(|| format!("<span style='color:{colour}'>● {}</span>", escape(name))));
+            legend.extend(
+                (!name.is_empty())
+                    .then(|| format!("<span style='color:{colour}'>● {}</span>", escape(name))),
+            );
         }
         for (name, value) in &self.limits {
             let (at, name) = (y(*value), escape(name));
@@ -127,7 +167,9 @@ impl Axis {
             .unwrap_or(10.0 * power);
         let first = (low / step).floor() as i64;
         Self {
-            ticks: (first..=((high / step).ceil() as i64).max(first + 1)).map(|index| index as f64 * step).collect(),
+            ticks: (first..=((high / step).ceil() as i64).max(first + 1))
+                .map(|index| index as f64 * step)
+                .collect(),
             logarithmic: false,
         }
     }
@@ -135,7 +177,9 @@ impl Axis {
     fn logarithmic(low: f64, high: f64) -> Self {
         let first = low.log10().floor() as i32;
         Self {
-            ticks: (first..=(high.log10().ceil() as i32).max(first + 1)).map(|power| 10f64.powi(power)).collect(),
+            ticks: (first..=(high.log10().ceil() as i32).max(first + 1))
+                .map(|power| 10f64.powi(power))
+                .collect(),
             logarithmic: true,
         }
     }
@@ -148,5 +192,8 @@ impl Axis {
 }
 
 fn number(value: f64) -> String {
-    format!("{value:.6}").trim_end_matches('0').trim_end_matches('.').to_owned()
+    format!("{value:.6}")
+        .trim_end_matches('0')
+        .trim_end_matches('.')
+        .to_owned()
 }

@@ -56,23 +56,40 @@ pub struct Options {
 
 impl Options {
     fn describe(&self, signal: &Signal) -> Result<Description> {
-        self.flows.describe(signal, &self.network.for_each_path(&self.to), &self.packets)
+        self.flows
+            .describe(signal, &self.network.for_each_path(&self.to), &self.packets)
     }
 
     fn network(&self) -> Network {
-        Network { marking: self.flows.marking(), ..self.network.network() }
+        Network {
+            marking: self.flows.marking(),
+            ..self.network.network()
+        }
     }
 
     fn open_ports(&self, description: &Description) -> Result<Outgoing> {
         match &self.pcap {
-            Some(path) => Ok(Outgoing::new(vec![Box::new(CaptureOut::create(path, self.flows.marking())?)])),
+            Some(path) => Ok(Outgoing::new(vec![Box::new(CaptureOut::create(
+                path,
+                self.flows.marking(),
+            )?)])),
             None => self.network().open_sending(description, 0),
         }
     }
 
     fn announcer(&self, sources: Vec<(Mac, Ipv4Addr)>) -> Announcer<'_> {
-        let drop_frame = self.source.timecode.as_ref().is_some_and(|start| start.contains([';', '.']));
-        let origin = Origin { sources, version: 0, ttl: self.flows.marking().ttl, drop_frame, ptp: None };
+        let drop_frame = self
+            .source
+            .timecode
+            .as_ref()
+            .is_some_and(|start| start.contains([';', '.']));
+        let origin = Origin {
+            sources,
+            version: 0,
+            ttl: self.flows.marking().ttl,
+            drop_frame,
+            ptp: None,
+        };
         Announcer::new(self.sdp.as_deref(), self.ptp_socket.as_deref(), origin)
     }
 }
@@ -82,22 +99,45 @@ fn layout(signal: &Signal) -> Layout {
 }
 
 pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
-    let outputs: Vec<_> = [&options.sdp, &options.pcap].into_iter().filter_map(|path| path.as_deref()).collect();
+    let outputs: Vec<_> = [&options.sdp, &options.pcap]
+        .into_iter()
+        .filter_map(|path| path.as_deref())
+        .collect();
     sink::check_distinct(&options.source.files(), &outputs)?;
-    outputs.iter().filter(|path| **path == "/dev/stdout").try_for_each(|_| summary.yield_output())?;
-    if options.to.len() == 2 && options.to[0] == options.to[1] && options.network().interfaces.len() < 2 {
+    outputs
+        .iter()
+        .filter(|path| **path == "/dev/stdout")
+        .try_for_each(|_| summary.yield_output())?;
+    if options.to.len() == 2
+        && options.to[0] == options.to[1]
+        && options.network().interfaces.len() < 2
+    {
         refuse!(
             "both paths go to {} on one interface; give the second another address or another --iface",
             options.to[0]
         );
     }
-    let (delays, placement) =
-        (options.delays.delays(options.source.is_live())?, options.network.placement(Role::Send)?);
+    let (delays, placement) = (
+        options.delays.delays(options.source.is_live())?,
+        options.network.placement(Role::Send)?,
+    );
     // Before any picture is allocated for it.
-    if let Some(format) = options.source.format.format.filter(|_| !options.source.is_live()) {
-        Plan::check_rate(&options.packets.video(options.source.format.applied_to(format, None)?, STANDARD_UDP))?;
+    if let Some(format) = options
+        .source
+        .format
+        .format
+        .filter(|_| !options.source.is_live())
+    {
+        Plan::check_rate(&options.packets.video(
+            options.source.format.applied_to(format, None)?,
+            STANDARD_UDP,
+        ))?;
     }
-    let mut source = unprivileged(|| options.source.open(None, delays.frames + delays.video_frames))?;
+    let mut source = unprivileged(|| {
+        options
+            .source
+            .open(None, delays.frames + delays.video_frames)
+    })?;
     if options.source.is_live() {
         source = Box::new(Synchronised::new(source, delays));
     }
@@ -128,26 +168,39 @@ fn stream(
     placement: &Placement,
     summary: &mut Summary,
 ) -> Result<()> {
-    let mut announcer = options.announcer(transmitter.ports().iter().map(|port| port.source).collect());
+    let mut announcer =
+        options.announcer(transmitter.ports().iter().map(|port| port.source).collect());
     let (mut total, mut dropped) = (SendStatus::default(), 0);
     log::info!("the clock is {}", announcer.describe());
     loop {
         let signal = source.signal();
         let description = options.describe(&signal)?;
         let sender = Sender::new(&description, layout(&signal), transmitter.fit())?;
-        let (mut router, packets) =
-            (transmitter.route(&sender, &description)?, describe_packets(&sender, &description));
+        let (mut router, packets) = (
+            transmitter.route(&sender, &description)?,
+            describe_packets(&sender, &description),
+        );
         announcer.announce(&|origin| description.write(origin))?;
         log::info!("sending {signal} to {}", addresses(&description));
-        let left = options.source.frames.map(|limit| limit - total.counters.frames - total.counters.frames_dropped);
-        let mut task = transmitter.add(Feed::start(source, left, Some(placement.clone()))?, sender, &router)?;
+        let left = options
+            .source
+            .frames
+            .map(|limit| limit - total.counters.frames - total.counters.frames_dropped);
+        let mut task = transmitter.add(
+            Feed::start(source, left, Some(placement.clone()))?,
+            sender,
+            &router,
+        )?;
         console::watch_until(&mut task, status_line, |_| {
             announcer.follow_clock(&|origin| description.write(origin));
             router.follow();
             false
         });
         let report = task.wait();
-        (total, dropped) = (total.followed_by(report.status), dropped + report.source.dropped);
+        (total, dropped) = (
+            total.followed_by(report.status),
+            dropped + report.source.dropped,
+        );
         let error = match report.source.end {
             FeedEnd::Changed(changed) if report.error.is_none() && !console::interrupted() => {
                 source = changed;
@@ -161,14 +214,19 @@ fn stream(
         packets(summary);
         announcer.summarise(summary);
         summarise(&total, description.skew() > 0, summary);
-        let dropped = [("source_frames_dropped", dropped + total.counters.frames_dropped)];
+        let dropped = [(
+            "source_frames_dropped",
+            dropped + total.counters.frames_dropped,
+        )];
         summary.counts("source", &[&dropped, &report.source.tally[..]].concat());
         return error.map_or(Ok(()), Err);
     }
 }
 
 fn status_line(now: SendStatus, before: Option<(SendStatus, Nanos)>) -> String {
-    let (bytes, elapsed) = before.map_or((0, now.elapsed), |(before, elapsed)| (before.counters.bytes, elapsed));
+    let (bytes, elapsed) = before.map_or((0, now.elapsed), |(before, elapsed)| {
+        (before.counters.bytes, elapsed)
+    });
     let counters = now.counters;
     format!(
         "{} frames  {}  {} packets  {} dropped  {} frame periods skipped",
@@ -181,24 +239,57 @@ fn status_line(now: SendStatus, before: Option<(SendStatus, Nanos)>) -> String {
 }
 
 /// The summary's row on how the video is packed and paced, for use once the sender has gone to its thread.
-pub fn describe_packets(sender: &Sender, description: &Description) -> impl Fn(&mut Summary) + use<> {
-    let facts = sender.video().zip(description.video.as_ref().map(|flow| flow.essence.pace));
+pub fn describe_packets(
+    sender: &Sender,
+    description: &Description,
+) -> impl Fn(&mut Summary) + use<> {
+    let facts = sender
+        .video()
+        .zip(description.video.as_ref().map(|flow| flow.essence.pace));
     move |summary| {
-        let Some(((plan, schedule, level), pace)) = facts else { return };
+        let Some(((plan, schedule, level), pace)) = facts else {
+            return;
+        };
         let name = pace.map_or("off", Pace::name);
-        let pacing = pace.map_or("unpaced".to_owned(), |_| format!("paced {name} in batches of {}", schedule.batch));
+        let pacing = pace.map_or("unpaced".to_owned(), |_| {
+            format!("paced {name} in batches of {}", schedule.batch)
+        });
         let (packets, size) = (count(plan.packets() as u64), plan.largest_udp());
-        summary.row("packets", format!("{packets} a frame of up to {size} bytes, {pacing}, packed with {level}"));
+        summary.row(
+            "packets",
+            format!("{packets} a frame of up to {size} bytes, {pacing}, packed with {level}"),
+        );
         summary.keys(json!({"pacing": name, "largest_udp": size, "kernels": level.to_string()}));
     }
 }
 
-fn summarise(&SendStatus { counters, port_dropped, elapsed }: &SendStatus, two_paths: bool, summary: &mut Summary) {
+fn summarise(
+    &SendStatus {
+        counters,
+        port_dropped,
+        elapsed,
+    }: &SendStatus,
+    two_paths: bool,
+    summary: &mut Summary,
+) {
     let (frames, packets) = (count(counters.frames), count(counters.packets));
-    let speed = format!("in {}, {}", duration(elapsed), bit_rate(counters.bytes, elapsed));
-    summary.row("sent", format!("{frames} frames, {packets} packets {speed}"));
+    let speed = format!(
+        "in {}, {}",
+        duration(elapsed),
+        bit_rate(counters.bytes, elapsed)
+    );
+    summary.row(
+        "sent",
+        format!("{frames} frames, {packets} packets {speed}"),
+    );
     if counters.worst_lateness > 0 {
-        summary.row("timing", format!("the latest packet left {} after it was due", duration(counters.worst_lateness)));
+        summary.row(
+            "timing",
+            format!(
+                "the latest packet left {} after it was due",
+                duration(counters.worst_lateness)
+            ),
+        );
     }
     summary.keys(json!({
         "frames": counters.frames,
@@ -217,10 +308,15 @@ fn summarise(&SendStatus { counters, port_dropped, elapsed }: &SendStatus, two_p
                 count(port_dropped[1])
             ),
         );
-        summary.keys(json!({"paths": port_dropped.map(|dropped| json!({"packets_dropped": dropped}))}));
+        summary.keys(
+            json!({"paths": port_dropped.map(|dropped| json!({"packets_dropped": dropped}))}),
+        );
     }
     summary.counts(
         "trouble",
-        &[("packets_dropped", port_dropped.iter().sum()), ("periods_skipped", counters.periods_skipped)],
+        &[
+            ("packets_dropped", port_dropped.iter().sum()),
+            ("periods_skipped", counters.periods_skipped),
+        ],
     );
 }

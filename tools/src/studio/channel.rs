@@ -10,7 +10,9 @@ use clap::CommandFactory;
 use grainline_engine::internal::host::{Link, Route};
 use grainline_engine::internal::io::{bus, read_text};
 use grainline_engine::internal::media::{AudioFormat, Timecode, VideoFormat};
-use grainline_engine::internal::wire::sdp::{self, Audio, Description, Flow, Kind, Origin, Transport, Video};
+use grainline_engine::internal::wire::sdp::{
+    self, Audio, Description, Flow, Kind, Origin, Transport, Video,
+};
 use grainline_engine::{Context, Error, Result, refuse};
 use std::{net::SocketAddrV4, path::Path};
 use toml::Value;
@@ -46,7 +48,17 @@ const PROCESS_KEYS: [&str; 11] = [
     "afd",
 ];
 const RECORD_KEYS: [&str; 2] = ["segment", "codec"];
-const OWN_KEYS: [&str; 9] = ["name", "label", "from", "from_iface", "to", "iface", "pace", "record", "bus_group"];
+const OWN_KEYS: [&str; 9] = [
+    "name",
+    "label",
+    "from",
+    "from_iface",
+    "to",
+    "iface",
+    "pace",
+    "record",
+    "bus_group",
+];
 
 pub struct Entry<'a> {
     pub start: String,
@@ -59,16 +71,34 @@ pub struct Entry<'a> {
 impl Entry<'_> {
     fn at<T>(&self, key: &str, outcome: Result<T>) -> Result<T> {
         outcome.map_err(|error| {
-            error.within(self.keys.iter().find(|entry| entry.0 == key).map_or(&self.start, |entry| &entry.1))
+            error.within(
+                self.keys
+                    .iter()
+                    .find(|entry| entry.0 == key)
+                    .map_or(&self.start, |entry| &entry.1),
+            )
         })
     }
 
     /// A key's value or list of values, as the command line would have them.
     fn list(&self, key: &str) -> Vec<String> {
-        let word = |value: &Value| value.as_str().map_or_else(|| value.to_string(), |text| text.trim().to_owned());
-        let value = self.keys.iter().find(|entry| entry.0 == key).map(|entry| entry.2);
+        let word = |value: &Value| {
+            value
+                .as_str()
+                .map_or_else(|| value.to_string(), |text| text.trim().to_owned())
+        };
+        let value = self
+            .keys
+            .iter()
+            .find(|entry| entry.0 == key)
+            .map(|entry| entry.2);
         value
-            .map(|value| value.as_array().map_or_else(|| vec![word(value)], |items| items.iter().map(word).collect()))
+            .map(|value| {
+                value.as_array().map_or_else(
+                    || vec![word(value)],
+                    |items| items.iter().map(word).collect(),
+                )
+            })
             .unwrap_or_default()
     }
 
@@ -79,20 +109,32 @@ impl Entry<'_> {
     fn required(&self, key: &str, example: &str) -> Result<String> {
         self.at(
             key,
-            self.text(key)
-                .ok_or_else(|| Error::input(format!("the channel needs `{key}`, such as {key} = \"{example}\""))),
+            self.text(key).ok_or_else(|| {
+                Error::input(format!(
+                    "the channel needs `{key}`, such as {key} = \"{example}\""
+                ))
+            }),
         )
     }
 
     fn flag(&self, key: &str) -> Result<bool> {
         self.at(
             key,
-            self.text(key).map_or(Ok(false), |text| text.to_lowercase().parse().or_input(format_args!("`{key}`"))),
+            self.text(key).map_or(Ok(false), |text| {
+                text.to_lowercase()
+                    .parse()
+                    .or_input(format_args!("`{key}`"))
+            }),
         )
     }
 
     fn parsed<T: std::str::FromStr<Err: std::fmt::Display>>(&self, key: &str) -> Result<Option<T>> {
-        self.at(key, self.text(key).map(|text| text.parse().or_input(format_args!("`{key}`"))).transpose())
+        self.at(
+            key,
+            self.text(key)
+                .map(|text| text.parse().or_input(format_args!("`{key}`")))
+                .transpose(),
+        )
     }
 
     /// The keys as options, each checked as `copy` would.
@@ -102,11 +144,21 @@ impl Entry<'_> {
             let option = format!("--{}", key.replace('_', "-"));
             let words: Vec<_> = match key {
                 "loop" | "downscale" => self.flag(key)?.then_some(option).into_iter().collect(),
-                "with" => self.list(key).iter().map(|value| format!("{option}={value}")).collect(),
-                _ => self.text(key).iter().map(|value| format!("{option}={value}")).collect(),
+                "with" => self
+                    .list(key)
+                    .iter()
+                    .map(|value| format!("{option}={value}"))
+                    .collect(),
+                _ => self
+                    .text(key)
+                    .iter()
+                    .map(|value| format!("{option}={value}"))
+                    .collect(),
             };
             let tried = Cli::command().try_get_matches_from(
-                ["grainline", "copy", "--from=bars", "--to=null"].into_iter().chain(words.iter().map(String::as_str)),
+                ["grainline", "copy", "--from=bars", "--to=null"]
+                    .into_iter()
+                    .chain(words.iter().map(String::as_str)),
             );
             let cause = |error: clap::Error| {
                 Error::input(
@@ -128,22 +180,52 @@ impl Entry<'_> {
     }
 
     fn format(&self) -> Result<Option<VideoFormat>> {
-        let Some(named) = self.parsed::<VideoFormat>("format")? else { return Ok(None) };
-        let (sampling, depth, colorimetry, range) =
-            (self.parsed("sampling")?, self.parsed("depth")?, self.parsed("colorimetry")?, self.parsed("range")?);
+        let Some(named) = self.parsed::<VideoFormat>("format")? else {
+            return Ok(None);
+        };
+        let (sampling, depth, colorimetry, range) = (
+            self.parsed("sampling")?,
+            self.parsed("depth")?,
+            self.parsed("colorimetry")?,
+            self.parsed("range")?,
+        );
         let (options, layout) = (
-            args::FormatOptions { format: None, sampling, depth, colorimetry, range, layout: None },
+            args::FormatOptions {
+                format: None,
+                sampling,
+                depth,
+                colorimetry,
+                range,
+                layout: None,
+            },
             self.parsed("layout")?,
         );
-        self.at("depth", options.applied_to(named, layout)).map(Some)
+        self.at("depth", options.applied_to(named, layout))
+            .map(Some)
     }
 
     pub fn channel(&self) -> Result<Channel> {
-        let known = || OWN_KEYS.into_iter().chain(SOURCE_KEYS).chain(PROCESS_KEYS).chain(RECORD_KEYS);
-        if let Some((key, line, _)) = self.keys.iter().find(|entry| known().all(|key| key != entry.0)) {
-            refuse!("{line}: a channel has no key `{key}`{}", suggestion(key, known()));
+        let known = || {
+            OWN_KEYS
+                .into_iter()
+                .chain(SOURCE_KEYS)
+                .chain(PROCESS_KEYS)
+                .chain(RECORD_KEYS)
+        };
+        if let Some((key, line, _)) = self
+            .keys
+            .iter()
+            .find(|entry| known().all(|key| key != entry.0))
+        {
+            refuse!(
+                "{line}: a channel has no key `{key}`{}",
+                suggestion(key, known())
+            );
         }
-        let (name, from) = (self.required("name", "camera1")?, self.required("from", "bars")?);
+        let (name, from) = (
+            self.required("name", "camera1")?,
+            self.required("from", "bars")?,
+        );
         if name.len() > 40
             || name.contains('.')
             || bus::Channel::named(&name).is_err()
@@ -151,14 +233,18 @@ impl Entry<'_> {
         {
             return self.at("name", Err(Error::input(format!("the name {name:?} must be the channel's own, of up to 40 letters, digits, dashes and underscores; a `label` can say more"))));
         }
-        let (source, mut processing, receiver) =
-            (self.options(&SOURCE_KEYS)?, self.options(&PROCESS_KEYS)?, self.receiver(&from)?);
+        let (source, mut processing, receiver) = (
+            self.options(&SOURCE_KEYS)?,
+            self.options(&PROCESS_KEYS)?,
+            self.receiver(&from)?,
+        );
         self.check_files(Some(&from).filter(|_| receiver.is_none()))?;
         processing.extend(self.options(&["bus_group"])?);
         let producer = match receiver {
             Some(_) => {
                 processing.extend(self.options(&["select", "timecode", "audio", "anc", "loop"])?);
-                (!processing.is_empty()).then(|| [vec![format!("--from=bus:{name}.in")], processing].concat())
+                (!processing.is_empty())
+                    .then(|| [vec![format!("--from=bus:{name}.in")], processing].concat())
             }
             None => Some([vec![format!("--from={from}")], source, processing].concat()),
         };
@@ -167,11 +253,18 @@ impl Entry<'_> {
             match self.at("to", addresses(&to))? {
                 Some(addresses) => senders.push(self.sender(addresses, &senders)?),
                 None if to == "-" => {
-                    return self.at("to", Err(Error::input("a channel has no standard output to write to")));
+                    return self.at(
+                        "to",
+                        Err(Error::input("a channel has no standard output to write to")),
+                    );
                 }
                 None if to == format!("bus:{name}") => {
-                    return self
-                        .at("to", Err(Error::input(format!("every channel is on {to} already; leave that out"))));
+                    return self.at(
+                        "to",
+                        Err(Error::input(format!(
+                            "every channel is on {to} already; leave that out"
+                        ))),
+                    );
                 }
                 None => {
                     // A recording here always has numbered files, so that its name is never in use.
@@ -187,7 +280,11 @@ impl Entry<'_> {
             }
         }
         let mut recorder = self.options(&RECORD_KEYS)?;
-        recorder.extend(self.text("segment").is_none().then(|| "--segment=3600".to_owned()));
+        recorder.extend(
+            self.text("segment")
+                .is_none()
+                .then(|| "--segment=3600".to_owned()),
+        );
         Ok(Channel {
             line: self.start.clone(),
             label: self.text("label").unwrap_or(name.clone()),
@@ -203,22 +300,39 @@ impl Entry<'_> {
 
     /// `from` is a source of this machine's, if it has one.
     fn check_files(&self, from: Option<&String>) -> Result<()> {
-        const WORDS: [&str; 9] =
-            ["bars", "ramp", "zoneplate", "lipsync", "tone", "silence", "none", "network", "decklink:0"];
+        const WORDS: [&str; 9] = [
+            "bars",
+            "ramp",
+            "zoneplate",
+            "lipsync",
+            "tone",
+            "silence",
+            "none",
+            "network",
+            "decklink:0",
+        ];
         let others = ["audio", "anc", "filter_file", "with"]
             .into_iter()
             .flat_map(|key| self.list(key).into_iter().map(move |name| (key, name)));
-        for (key, name) in from.map(|from| ("from", from.clone())).into_iter().chain(others) {
+        for (key, name) in from
+            .map(|from| ("from", from.clone()))
+            .into_iter()
+            .chain(others)
+        {
             let path = Path::new(&name);
-            let device =
-                card_index(path).map(|index| index.map(drop)).or(bus_channel(path).map(|channel| channel.map(drop)));
+            let device = card_index(path)
+                .map(|index| index.map(drop))
+                .or(bus_channel(path).map(|channel| channel.map(drop)));
             if self.at(key, device.transpose())?.is_none()
                 && !WORDS.contains(&name.to_lowercase().as_str())
                 && !self.plan.folder.join(path).exists()
             {
                 return self.at(
                     key,
-                    Err(Error::input(format!("there is no file {name:?}{}", suggestion(&name, WORDS.into_iter())))),
+                    Err(Error::input(format!(
+                        "there is no file {name:?}{}",
+                        suggestion(&name, WORDS.into_iter())
+                    ))),
                 );
             }
         }
@@ -228,41 +342,78 @@ impl Entry<'_> {
         }
         self.at(
             "timecode",
-            self.text("timecode").zip(format).map(|(text, format)| Timecode::parse(&text, format.rate)).transpose(),
+            self.text("timecode")
+                .zip(format)
+                .map(|(text, format)| Timecode::parse(&text, format.rate))
+                .transpose(),
         )
         .map(drop)
     }
 
     /// Those that are named under `key`, or else those that `find` gives, one for each path.
-    fn interfaces(&self, key: &str, paths: usize, find: impl Fn(usize) -> Result<Link>) -> Result<Vec<String>> {
-        let named: Vec<_> =
-            self.list(key).iter().flat_map(|names| names.split(',')).map(|name| name.trim().to_owned()).collect();
-        if named.len() > 2 || named.iter().any(|name| name.is_empty() || name.contains('/') || name.starts_with('-')) {
-            return self.at(key, Err(Error::input(format!("`{key}` takes an interface's name, or two for two paths"))));
+    fn interfaces(
+        &self,
+        key: &str,
+        paths: usize,
+        find: impl Fn(usize) -> Result<Link>,
+    ) -> Result<Vec<String>> {
+        let named: Vec<_> = self
+            .list(key)
+            .iter()
+            .flat_map(|names| names.split(','))
+            .map(|name| name.trim().to_owned())
+            .collect();
+        if named.len() > 2
+            || named
+                .iter()
+                .any(|name| name.is_empty() || name.contains('/') || name.starts_with('-'))
+        {
+            return self.at(
+                key,
+                Err(Error::input(format!(
+                    "`{key}` takes an interface's name, or two for two paths"
+                ))),
+            );
         }
         let each = |path: usize| {
-            named.get(path).or(named.last()).cloned().map_or_else(|| find(path).map(|link| link.name), Ok)
+            named
+                .get(path)
+                .or(named.last())
+                .cloned()
+                .map_or_else(|| find(path).map(|link| link.name), Ok)
         };
         self.at(
             key,
             (0..paths.max(named.len()))
                 .map(each)
                 .collect::<Result<_>>()
-                .map_err(|error| Error::input(error.to_string().replace("--iface", &format!("`{key}`")))),
+                .map_err(|error| {
+                    Error::input(error.to_string().replace("--iface", &format!("`{key}`")))
+                }),
         )
     }
 
     fn sender(&self, mut to: Vec<SocketAddrV4>, earlier: &[Sender]) -> Result<Sender> {
-        let interfaces = self.interfaces("iface", to.len(), |path| Ok(Route::to(*to[path].ip(), None)?.link))?;
+        let interfaces = self.interfaces("iface", to.len(), |path| {
+            Ok(Route::to(*to[path].ip(), None)?.link)
+        })?;
         to.resize(interfaces.len(), to[0]);
         self.at("to", Transport::beside(&to, Kind::Ancillary))?;
         let clashes = |other: &&Sender| {
             other.to.iter().any(|theirs| {
-                to.iter()
-                    .any(|ours| ours.ip() == theirs.ip() && [0, 2, 4].contains(&ours.port().abs_diff(theirs.port())))
+                to.iter().any(|ours| {
+                    ours.ip() == theirs.ip()
+                        && [0, 2, 4].contains(&ours.port().abs_diff(theirs.port()))
+                })
             })
         };
-        if let Some(other) = self.plan.channels.iter().flat_map(|channel| &channel.senders).chain(earlier).find(clashes)
+        if let Some(other) = self
+            .plan
+            .channels
+            .iter()
+            .flat_map(|channel| &channel.senders)
+            .chain(earlier)
+            .find(clashes)
         {
             return self.at(
                 "to",
@@ -277,23 +428,34 @@ impl Entry<'_> {
                 .try_into::<Pacing>()
                 .map_err(|error| Error::input(error.message().to_owned()))
         });
-        Ok(Sender { to, interfaces, pacing: self.at("pace", pacing.transpose())?.unwrap_or_default() })
+        Ok(Sender {
+            to,
+            interfaces,
+            pacing: self.at("pace", pacing.transpose())?.unwrap_or_default(),
+        })
     }
 
     fn receiver(&self, from: &str) -> Result<Option<Receiver>> {
-        let key = if self.text("from_iface").is_some() { "from_iface" } else { "iface" };
+        let key = if self.text("from_iface").is_some() {
+            "from_iface"
+        } else {
+            "iface"
+        };
         let sdp = match self.at("from", addresses(from))? {
             Some(mut addresses) => {
                 // One group on two interfaces is two paths.
-                let paths = self.interfaces(key, 0, |_| refuse!("no interface is named"))?.len();
+                let paths = self
+                    .interfaces(key, 0, |_| refuse!("no interface is named"))?
+                    .len();
                 if addresses[0].ip().is_multicast() {
                     addresses.resize(paths.max(addresses.len()), addresses[0]);
                 }
                 Some(self.describe(&addresses)?)
             }
-            None if has_extension(Path::new(from), "sdp") => {
-                Some(self.at("from", read_text(&self.plan.folder.join(from), sdp::MAX_BYTES))?)
-            }
+            None if has_extension(Path::new(from), "sdp") => Some(self.at(
+                "from",
+                read_text(&self.plan.folder.join(from), sdp::MAX_BYTES),
+            )?),
             None if from.eq_ignore_ascii_case("network") => None,
             None => return Ok(None),
         };
@@ -304,49 +466,98 @@ impl Entry<'_> {
         });
         let paths = self.at("from", read.transpose())?.unwrap_or_default();
         let find = |index: usize| {
-            let found =
-                paths.get(index).map(|path| Link::receiving(path.destination, &path.sources)).transpose()?.flatten();
-            found
-                .ok_or_else(|| Error::input("it is not clear which interface receives this; name it with `from_iface`"))
+            let found = paths
+                .get(index)
+                .map(|path| Link::receiving(path.destination, &path.sources))
+                .transpose()?
+                .flatten();
+            found.ok_or_else(|| {
+                Error::input(
+                    "it is not clear which interface receives this; name it with `from_iface`",
+                )
+            })
         };
-        Ok(Some(Receiver { interfaces: self.interfaces(key, paths.len().max(1), find)?, sdp }))
+        Ok(Some(Receiver {
+            interfaces: self.interfaces(key, paths.len().max(1), find)?,
+            sdp,
+        }))
     }
 
     /// The SDP of a stream that is given by its address and the keys on format.
     fn describe(&self, addresses: &[SocketAddrV4]) -> Result<String> {
-        let format =
-            self.format()?.map_or_else(|| self.required("format", "1080p50").and_then(|text| text.parse()), Ok)?;
+        let format = self.format()?.map_or_else(
+            || {
+                self.required("format", "1080p50")
+                    .and_then(|text| text.parse())
+            },
+            Ok,
+        )?;
         let transport = |kind| self.at("from", Transport::beside(addresses, kind));
-        let (rate, bits) = (self.parsed("audio_rate")?.unwrap_or(48_000), self.parsed("audio_bits")?.unwrap_or(24));
-        let sound = self.parsed("channels")?.map(|channels| AudioFormat { rate, channels, bits });
+        let (rate, bits) = (
+            self.parsed("audio_rate")?.unwrap_or(48_000),
+            self.parsed("audio_bits")?.unwrap_or(24),
+        );
+        let sound = self.parsed("channels")?.map(|channels| AudioFormat {
+            rate,
+            channels,
+            bits,
+        });
         self.at("channels", sound.iter().try_for_each(AudioFormat::validate))?;
         let description = Description {
             video: Some(Flow {
                 transport: transport(Kind::Video)?,
-                essence: Video { max_udp: self.plan.network.max_udp, ..Video::of(format) },
+                essence: Video {
+                    max_udp: self.plan.network.max_udp,
+                    ..Video::of(format)
+                },
             }),
             audio: sound
-                .map(|sound| transport(Kind::Audio).map(|transport| Flow { transport, essence: Audio::of(sound) }))
+                .map(|sound| {
+                    transport(Kind::Audio).map(|transport| Flow {
+                        transport,
+                        essence: Audio::of(sound),
+                    })
+                })
                 .transpose()?,
             ancillary: Some(Flow {
                 transport: transport(Kind::Ancillary)?,
-                essence: sdp::Ancillary { rate: Some(format.rate) },
+                essence: sdp::Ancillary {
+                    rate: Some(format.rate),
+                },
             }),
             skew: None,
         };
-        Ok(description.write(&Origin { sources: Vec::new(), version: 1, ttl: 64, drop_frame: false, ptp: None }))
+        Ok(description.write(&Origin {
+            sources: Vec::new(),
+            version: 1,
+            ttl: 64,
+            drop_frame: false,
+            ptp: None,
+        }))
     }
 }
 
 /// `None` for a name that is not meant as one or two addresses.
 fn addresses(text: &str) -> Result<Option<Vec<SocketAddrV4>>> {
     if args::address(text).is_err()
-        && !(text.matches('.').count() >= 3 && text.chars().all(|c| c.is_ascii_digit() || ".:, ".contains(c)))
+        && !(text.matches('.').count() >= 3
+            && text
+                .chars()
+                .all(|c| c.is_ascii_digit() || ".:, ".contains(c)))
     {
         return Ok(None);
     }
-    match text.split(',').map(args::address).collect::<Result<Vec<_>, _>>() {
+    match text
+        .split(',')
+        .map(args::address)
+        .collect::<Result<Vec<_>, _>>()
+    {
         Ok(found) if found.len() <= 2 => Ok(Some(found)),
-        found => refuse!("{text:?}: {}", found.err().unwrap_or("a stream has at most two paths".to_owned())),
+        found => refuse!(
+            "{text:?}: {}",
+            found
+                .err()
+                .unwrap_or("a stream has at most two paths".to_owned())
+        ),
     }
 }

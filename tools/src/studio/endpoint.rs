@@ -3,7 +3,9 @@
 use super::plan::{Channel, Plan};
 use super::store::State;
 use grainline_engine::internal::media::Signal;
-use grainline_engine::internal::wire::sdp::{Ancillary, Audio, Description, Flow, Kind, Pace, Path, Transport, Video};
+use grainline_engine::internal::wire::sdp::{
+    Ancillary, Audio, Description, Flow, Kind, Pace, Path, Transport, Video,
+};
 use serde::{Deserialize, Serialize};
 use std::net::{Ipv4Addr, SocketAddrV4};
 use uuid::Uuid;
@@ -48,32 +50,55 @@ pub struct Endpoint<'a> {
 
 /// The legs that an SDP gives one essence, if it has that.
 pub fn legs_of(description: &Description, kind: Kind, count: usize) -> Option<Vec<Leg>> {
-    let paths = &description.transports().find(|flow| flow.0 == kind)?.1.paths;
+    let paths = &description
+        .transports()
+        .find(|flow| flow.0 == kind)?
+        .1
+        .paths;
     let leg = |index: usize| {
         let path = paths.get(index).unwrap_or(&paths[0]);
-        Leg { enabled: index < paths.len(), destination: path.destination, source: path.sources.first().copied() }
+        Leg {
+            enabled: index < paths.len(),
+            destination: path.destination,
+            source: path.sources.first().copied(),
+        }
     };
     Some((0..count).map(leg).collect())
 }
 
 impl<'a> Endpoint<'a> {
     pub fn of(channel: &'a Channel, sender: Option<usize>) -> [Self; 3] {
-        Kind::ALL.map(|kind| Self { channel, sender, kind })
+        Kind::ALL.map(|kind| Self {
+            channel,
+            sender,
+            kind,
+        })
     }
 
     /// Senders are listed for the essences that their channel is known to have.
     pub fn all(plan: &'a Plan, state: &State) -> Vec<Self> {
         let of_channel = |channel: &'a Channel| {
-            let signal = state.signals.get(&channel.name).and_then(|spec| spec.signal().ok());
+            let signal = state
+                .signals
+                .get(&channel.name)
+                .and_then(|spec| spec.signal().ok());
             let has = move |kind: Kind| {
                 signal.is_some_and(|signal| {
-                    [signal.video.is_some(), signal.audio.is_some(), signal.ancillary][kind as usize]
+                    [
+                        signal.video.is_some(),
+                        signal.audio.is_some(),
+                        signal.ancillary,
+                    ][kind as usize]
                 })
             };
             let senders = (0..channel.senders.len())
                 .flat_map(|index| Self::of(channel, Some(index)))
                 .filter(move |endpoint| has(endpoint.kind));
-            channel.receiver.iter().flat_map(|_| Self::of(channel, None)).chain(senders)
+            channel
+                .receiver
+                .iter()
+                .flat_map(|_| Self::of(channel, None))
+                .chain(senders)
         };
         plan.channels.iter().flat_map(of_channel).collect()
     }
@@ -87,21 +112,32 @@ impl<'a> Endpoint<'a> {
     }
 
     pub fn id(&self, state: &State) -> Uuid {
-        Uuid::new_v5(&state.id, format!("{}/{}", self.key(), self.kind.name()).as_bytes())
+        Uuid::new_v5(
+            &state.id,
+            format!("{}/{}", self.key(), self.kind.name()).as_bytes(),
+        )
     }
 
     pub fn interfaces(&self) -> &'a [String] {
         self.sender
             .map(|index| &self.channel.senders[index].interfaces)
-            .or(self.channel.receiver.as_ref().map(|receiver| &receiver.interfaces))
+            .or(self
+                .channel
+                .receiver
+                .as_ref()
+                .map(|receiver| &receiver.interfaces))
             .map_or(&[], Vec::as_slice)
     }
 
     /// As the channel file has it.
     pub fn configured(&self) -> Connection {
         let port = |first: u16| first.saturating_add(2 * self.kind as u16);
-        let sdp =
-            self.channel.receiver.as_ref().and_then(|receiver| receiver.sdp.clone()).filter(|_| self.sender.is_none());
+        let sdp = self
+            .channel
+            .receiver
+            .as_ref()
+            .and_then(|receiver| receiver.sdp.clone())
+            .filter(|_| self.sender.is_none());
         let legs = match self.sender {
             Some(index) => Some(
                 self.channel.senders[index]
@@ -114,21 +150,38 @@ impl<'a> Endpoint<'a> {
                     })
                     .collect(),
             ),
-            None => sdp
-                .as_deref()
-                .and_then(|text| legs_of(&Description::read(text).ok()?.0, self.kind, self.interfaces().len())),
+            None => sdp.as_deref().and_then(|text| {
+                legs_of(
+                    &Description::read(text).ok()?.0,
+                    self.kind,
+                    self.interfaces().len(),
+                )
+            }),
         };
-        let idle =
-            vec![
-                Leg { enabled: true, destination: SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, port(5004)), source: None };
-                self.interfaces().len()
-            ];
-        let (enabled, sdp, legs) = (legs.is_some(), sdp.filter(|_| legs.is_some()), legs.unwrap_or(idle));
+        let idle = vec![
+            Leg {
+                enabled: true,
+                destination: SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, port(5004)),
+                source: None
+            };
+            self.interfaces().len()
+        ];
+        let (enabled, sdp, legs) = (
+            legs.is_some(),
+            sdp.filter(|_| legs.is_some()),
+            legs.unwrap_or(idle),
+        );
         let configured = Uuid::new_v5(
             &Uuid::NAMESPACE_OID,
             &serde_json::to_vec(&(&legs, &sdp, self.interfaces())).unwrap_or_default(),
         );
-        Connection { enabled, legs, sdp, configured, ..Connection::default() }
+        Connection {
+            enabled,
+            legs,
+            sdp,
+            configured,
+            ..Connection::default()
+        }
     }
 
     pub fn connection(&self, state: &State) -> Connection {
@@ -136,7 +189,9 @@ impl<'a> Endpoint<'a> {
         state
             .connections
             .get(&self.id(state))
-            .filter(|saved| saved.configured == usual.configured && saved.legs.len() == usual.legs.len())
+            .filter(|saved| {
+                saved.configured == usual.configured && saved.legs.len() == usual.legs.len()
+            })
             .cloned()
             .unwrap_or(usual)
     }
@@ -154,20 +209,56 @@ pub struct Duty {
 }
 
 impl Duty {
-    pub fn of(endpoints: [Endpoint; 3], plan: &Plan, connection: impl Fn(&Endpoint) -> Connection) -> Self {
+    pub fn of(
+        endpoints: [Endpoint; 3],
+        plan: &Plan,
+        connection: impl Fn(&Endpoint) -> Connection,
+    ) -> Self {
         let (first, connections) = (endpoints[0], endpoints.each_ref().map(connection));
-        let is_on = |connection: &Connection| connection.enabled && connection.legs.iter().any(|leg| leg.enabled);
+        let is_on = |connection: &Connection| {
+            connection.enabled && connection.legs.iter().any(|leg| leg.enabled)
+        };
         // A path is used if any essence has it on.
-        let used = |leg: usize| connections.iter().any(|connection| is_on(connection) && connection.legs[leg].enabled);
-        let interfaces =
-            first.interfaces().iter().enumerate().filter(|entry| used(entry.0)).map(|entry| entry.1.clone()).collect();
-        let path = |leg: &Leg| Path { destination: leg.destination, sources: Vec::from_iter(leg.source) };
+        let used = |leg: usize| {
+            connections
+                .iter()
+                .any(|connection| is_on(connection) && connection.legs[leg].enabled)
+        };
+        let interfaces = first
+            .interfaces()
+            .iter()
+            .enumerate()
+            .filter(|entry| used(entry.0))
+            .map(|entry| entry.1.clone())
+            .collect();
+        let path = |leg: &Leg| Path {
+            destination: leg.destination,
+            sources: Vec::from_iter(leg.source),
+        };
         let flows = connections.each_ref().map(|own| {
-            is_on(own).then(|| (own.legs.iter().filter(|leg| leg.enabled).map(path).collect(), own.sdp.clone()))
+            is_on(own).then(|| {
+                (
+                    own.legs
+                        .iter()
+                        .filter(|leg| leg.enabled)
+                        .map(path)
+                        .collect(),
+                    own.sdp.clone(),
+                )
+            })
         });
-        let sending = first.sender.map(|index| (first.channel.senders[index].pacing.pace(), plan.network.max_udp));
+        let sending = first.sender.map(|index| {
+            (
+                first.channel.senders[index].pacing.pace(),
+                plan.network.max_udp,
+            )
+        });
         Self {
-            bus: if sending.is_some() { first.channel.name.clone() } else { first.channel.received_bus() },
+            bus: if sending.is_some() {
+                first.channel.name.clone()
+            } else {
+                first.channel.received_bus()
+            },
             interfaces,
             sending,
             flows,
@@ -175,22 +266,36 @@ impl Duty {
     }
 
     fn transport(&self, kind: Kind) -> Option<Transport> {
-        self.flows[kind as usize].as_ref().map(|flow| Transport { paths: flow.0.clone(), ..Transport::along(&[]) })
+        self.flows[kind as usize].as_ref().map(|flow| Transport {
+            paths: flow.0.clone(),
+            ..Transport::along(&[])
+        })
     }
 
     pub fn to_send(&self, signal: &Signal) -> Description {
-        let video = signal.video.zip(self.sending).map(|(video, (pace, max_udp))| Video {
-            pace: Some(pace),
-            max_udp,
-            ..Video::of(video.0)
+        let video = signal
+            .video
+            .zip(self.sending)
+            .map(|(video, (pace, max_udp))| Video {
+                pace: Some(pace),
+                max_udp,
+                ..Video::of(video.0)
+            });
+        let ancillary = signal.ancillary.then_some(Ancillary {
+            rate: Some(signal.rate),
         });
-        let ancillary = signal.ancillary.then_some(Ancillary { rate: Some(signal.rate) });
         Description {
-            video: self.transport(Kind::Video).zip(video).map(|(transport, essence)| Flow { transport, essence }),
+            video: self
+                .transport(Kind::Video)
+                .zip(video)
+                .map(|(transport, essence)| Flow { transport, essence }),
             audio: self
                 .transport(Kind::Audio)
                 .zip(signal.audio)
-                .map(|(transport, format)| Flow { transport, essence: Audio::of(format) }),
+                .map(|(transport, format)| Flow {
+                    transport,
+                    essence: Audio::of(format),
+                }),
             ancillary: self
                 .transport(Kind::Ancillary)
                 .zip(ancillary)
@@ -201,10 +306,20 @@ impl Duty {
 
     /// Each essence is as its own SDP has it, at the addresses of its legs.
     pub fn to_receive(&self) -> Description {
-        fn moved<E>(duty: &Duty, kind: Kind, pick: fn(Description) -> Option<Flow<E>>) -> Option<Flow<E>> {
+        fn moved<E>(
+            duty: &Duty,
+            kind: Kind,
+            pick: fn(Description) -> Option<Flow<E>>,
+        ) -> Option<Flow<E>> {
             let (paths, sdp) = duty.flows[kind as usize].as_ref()?;
             let flow = pick(Description::read(sdp.as_ref()?).ok()?.0)?;
-            Some(Flow { transport: Transport { paths: paths.clone(), ..flow.transport }, essence: flow.essence })
+            Some(Flow {
+                transport: Transport {
+                    paths: paths.clone(),
+                    ..flow.transport
+                },
+                essence: flow.essence,
+            })
         }
         Description {
             video: moved(self, Kind::Video, |read| read.video),

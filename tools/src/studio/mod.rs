@@ -65,6 +65,13 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
 }
 
 pub fn run_part(options: &PartOptions) -> Result<()> {
-    let folders = Folders { state: options.state.clone(), running: options.running.clone() };
-    if options.interfaces.is_empty() { web::run(folders) } else { worker::run(&folders, &options.interfaces) }
+    let folders = Folders {
+        state: options.state.clone(),
+        running: options.running.clone(),
+    };
+    if options.interfaces.is_empty() {
+        web::run(folders)
+    } else {
+        worker::run(&folders, &options.interfaces)
+    }
 }

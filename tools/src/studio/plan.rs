@@ -70,9 +70,18 @@ impl NetworkSettings {
     pub fn on(&self, interfaces: &[String]) -> Network {
         let (choice, marking) = (
             [Choice::Auto, Choice::Xdp, Choice::Udp][self.backend as usize],
-            Marking { vlan: None, dscp: self.dscp, ttl: self.ttl },
+            Marking {
+                vlan: None,
+                dscp: self.dscp,
+                ttl: self.ttl,
+            },
         );
-        Network { interfaces: interfaces.to_vec(), choice, marking, ..Network::default() }
+        Network {
+            interfaces: interfaces.to_vec(),
+            choice,
+            marking,
+            ..Network::default()
+        }
     }
 }
 
@@ -109,7 +118,10 @@ pub struct NmosSettings {
 
 impl Default for NmosSettings {
     fn default() -> Self {
-        Self { registry: None, discover: true }
+        Self {
+            registry: None,
+            discover: true,
+        }
     }
 }
 
@@ -148,7 +160,11 @@ pub struct Sender {
 impl Channel {
     /// The bus channel that its receiver writes.
     pub fn received_bus(&self) -> String {
-        format!("{}{}", self.name, if self.producer.is_some() { ".in" } else { "" })
+        format!(
+            "{}{}",
+            self.name,
+            if self.producer.is_some() { ".in" } else { "" }
+        )
     }
 
     pub fn interface_sets(&self) -> impl Iterator<Item = &Vec<String>> {

@@ -41,23 +41,37 @@ pub struct Process {
 fn start_time(pid: u32) -> Option<u64> {
     let stat = fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
     let mut fields = stat.rsplit_once(") ")?.1.split(' ');
-    fields.next().filter(|&state| state != "Z").and_then(|_| fields.nth(18)?.parse().ok())
+    fields
+        .next()
+        .filter(|&state| state != "Z")
+        .and_then(|_| fields.nth(18)?.parse().ok())
 }
 
 /// This very program, even after an upgrade has replaced its file.
 pub fn ourselves() -> Command {
-    let path = std::env::current_exe().ok().filter(|path| path.exists()).unwrap_or("/proc/self/exe".into());
+    let path = std::env::current_exe()
+        .ok()
+        .filter(|path| path.exists())
+        .unwrap_or("/proc/self/exe".into());
     let mut command = Command::new(path);
-    command.arg0("grainline").process_group(0).env_remove("GRAINLINE_TOKEN");
+    command
+        .arg0("grainline")
+        .process_group(0)
+        .env_remove("GRAINLINE_TOKEN");
     command
 }
 
 pub fn last_line(log: &Path) -> Option<String> {
     let (mut file, mut bytes) = (File::open(log).ok()?, Vec::new());
-    file.seek(SeekFrom::Start(file.metadata().ok()?.len().saturating_sub(2048)))
-        .and_then(|_| file.take(4096).read_to_end(&mut bytes))
-        .ok()?;
-    String::from_utf8_lossy(&bytes).lines().next_back().map(str::to_owned)
+    file.seek(SeekFrom::Start(
+        file.metadata().ok()?.len().saturating_sub(2048),
+    ))
+    .and_then(|_| file.take(4096).read_to_end(&mut bytes))
+    .ok()?;
+    String::from_utf8_lossy(&bytes)
+        .lines()
+        .next_back()
+        .map(str::to_owned)
 }
 
 impl Process {
@@ -76,7 +90,8 @@ impl Process {
     }
 
     pub fn is_running(&self) -> bool {
-        self.pid.is_some_and(|(pid, started)| start_time(pid) == Some(started))
+        self.pid
+            .is_some_and(|(pid, started)| start_time(pid) == Some(started))
     }
 
     /// Starts it, or starts it again, when that is due. Returns whether anything has changed.
@@ -88,16 +103,22 @@ impl Process {
             let asked = self.stopping.take().is_some();
             // A source that is a file comes to an end. Anything else that leaves has been sent a signal.
             let is_file = self.job.role == "source"
-                && !self.job.arguments.iter().any(|word| word == "--loop" || word.starts_with("--from=decklink"));
-            let is_generator = self
-                .job
-                .arguments
-                .iter()
-                .any(|word| word.strip_prefix("--from=").is_some_and(|name| !directory.join(name).exists()));
-            (self.pid, self.finished) =
-                (None, !asked && is_file && !is_generator && status.is_some_and(|status| status.success()));
+                && !self
+                    .job
+                    .arguments
+                    .iter()
+                    .any(|word| word == "--loop" || word.starts_with("--from=decklink"));
+            let is_generator = self.job.arguments.iter().any(|word| {
+                word.strip_prefix("--from=")
+                    .is_some_and(|name| !directory.join(name).exists())
+            });
+            (self.pid, self.finished) = (
+                None,
+                !asked && is_file && !is_generator && status.is_some_and(|status| status.success()),
+            );
             if !asked && !self.finished {
-                let said = last_line(&log).and_then(|line| Some(line.strip_prefix("error: ")?.to_owned()));
+                let said =
+                    last_line(&log).and_then(|line| Some(line.strip_prefix("error: ")?.to_owned()));
                 self.fail(
                     said.or(status.map(|status| format!("it ended with {status}")))
                         .unwrap_or("it has ended".to_owned()),
@@ -105,7 +126,9 @@ impl Process {
             }
             return true;
         }
-        let due = self.failure.as_ref().map_or(0, |failure| failure.1 + ((100 * MILLISECOND) << self.streak.min(6)));
+        let due = self.failure.as_ref().map_or(0, |failure| {
+            failure.1 + ((100 * MILLISECOND) << self.streak.min(6))
+        });
         if self.pid.is_some() || self.finished || now < due {
             return false;
         }
@@ -121,7 +144,10 @@ impl Process {
                 .spawn()
         }) {
             Ok(child) => {
-                (self.pid, self.child) = (Some((child.id(), start_time(child.id()).unwrap_or(0))), Some(child))
+                (self.pid, self.child) = (
+                    Some((child.id(), start_time(child.id()).unwrap_or(0))),
+                    Some(child),
+                )
             }
             Err(error) => self.fail(format!("it cannot be started: {error}")),
         }
@@ -130,16 +156,36 @@ impl Process {
 
     fn fail(&mut self, cause: String) {
         let now = clock::steady();
-        self.streak =
-            if self.failure.as_ref().is_some_and(|last| now - last.1 < 15 * SECOND) { self.streak + 1 } else { 0 };
-        log::warn!("ALARM: {} has failed, and is started again: {cause}", self.job.key);
+        self.streak = if self
+            .failure
+            .as_ref()
+            .is_some_and(|last| now - last.1 < 15 * SECOND)
+        {
+            self.streak + 1
+        } else {
+            0
+        };
+        log::warn!(
+            "ALARM: {} has failed, and is started again: {cause}",
+            self.job.key
+        );
         (self.failure, self.restarts) = (Some((cause, now)), self.restarts + 1);
     }
 
     fn pass_log_on(&mut self, log: &Path) {
-        let (Ok(mut file), mut bytes) = (File::options().read(true).write(true).open(log), Vec::new()) else { return };
-        if file.seek(SeekFrom::Start(self.logged)).and_then(|_| (&file).take(1 << 16).read_to_end(&mut bytes)).is_ok() {
-            String::from_utf8_lossy(&bytes).lines().for_each(|line| log::info!("{}: {line}", self.job.key));
+        let (Ok(mut file), mut bytes) =
+            (File::options().read(true).write(true).open(log), Vec::new())
+        else {
+            return;
+        };
+        if file
+            .seek(SeekFrom::Start(self.logged))
+            .and_then(|_| (&file).take(1 << 16).read_to_end(&mut bytes))
+            .is_ok()
+        {
+            String::from_utf8_lossy(&bytes)
+                .lines()
+                .for_each(|line| log::info!("{}: {line}", self.job.key));
             self.logged += bytes.len() as u64;
         }
         if self.logged > MAX_LOG && file.set_len(0).is_ok() {
@@ -157,9 +203,9 @@ impl Process {
             _ = self.child.take().map(|mut child| child.wait());
             return true;
         };
-        let signal = self
-            .stopping
-            .map_or(Some(Signal::SIGTERM), |since| (clock::steady() - since > GRACE).then_some(Signal::SIGKILL));
+        let signal = self.stopping.map_or(Some(Signal::SIGTERM), |since| {
+            (clock::steady() - since > GRACE).then_some(Signal::SIGKILL)
+        });
         self.stopping.get_or_insert_with(clock::steady);
         // It may have ended this instant.
         _ = signal.map(|signal| kill(Pid::from_raw(pid as i32), signal));

@@ -21,7 +21,10 @@ pub struct Folders {
 }
 
 fn fingerprint(path: &Path) -> String {
-    Uuid::new_v5(&Uuid::NAMESPACE_URL, path.as_os_str().as_bytes()).simple().to_string()[..12].to_owned()
+    Uuid::new_v5(&Uuid::NAMESPACE_URL, path.as_os_str().as_bytes())
+        .simple()
+        .to_string()[..12]
+        .to_owned()
 }
 
 impl Folders {
@@ -36,27 +39,43 @@ impl Folders {
             Some(std::env::temp_dir()),
         ];
         let usual = homes.into_iter().flatten().map(|home| {
-            home.join(format!("grainline/{}-{}", file.file_stem().unwrap_or_default().display(), fingerprint(&file)))
+            home.join(format!(
+                "grainline/{}-{}",
+                file.file_stem().unwrap_or_default().display(),
+                fingerprint(&file)
+            ))
         });
         let make = |folder: &Path| {
-            DirBuilder::new().recursive(true).mode(0o700).create(folder).and_then(|()| fs::canonicalize(folder))
+            DirBuilder::new()
+                .recursive(true)
+                .mode(0o700)
+                .create(folder)
+                .and_then(|()| fs::canonicalize(folder))
         };
         let chosen = state
             .map(Path::to_owned)
             .or_else(|| usual.into_iter().find(|folder| make(folder).is_ok()))
             .unwrap_or_default();
-        let state = make(&chosen)
-            .or_input(format_args!("cannot keep the state in {}; give --state a folder", chosen.display()))?;
+        let state = make(&chosen).or_input(format_args!(
+            "cannot keep the state in {}; give --state a folder",
+            chosen.display()
+        ))?;
         let running = variable("GRAINLINE_BUS_DIR")
             .unwrap_or("/dev/shm".into())
             .join(format!("grainline-run.{}", fingerprint(&state)));
         let found = make(&running)
             .and_then(|_| running.symlink_metadata())
             .or_failed(format_args!("cannot create {}", running.display()))?;
-        if !found.is_dir() || found.uid() != nix::unistd::geteuid().as_raw() || found.mode() & 0o077 != 0 {
+        if !found.is_dir()
+            || found.uid() != nix::unistd::geteuid().as_raw()
+            || found.mode() & 0o077 != 0
+        {
             fail!("{} is not this user's alone; remove it", running.display());
         }
-        Ok(Self { state, running: std::path::absolute(&running).unwrap_or(running) })
+        Ok(Self {
+            state,
+            running: std::path::absolute(&running).unwrap_or(running),
+        })
     }
 
     pub fn state_file(&self) -> PathBuf {
@@ -106,12 +125,19 @@ impl State {
     pub fn load(folders: &Folders) -> Result<Self> {
         let path = &folders.state_file();
         if !path.exists() {
-            let state = Self { version: VERSION, id: Uuid::new_v4(), ..Self::default() };
+            let state = Self {
+                version: VERSION,
+                id: Uuid::new_v4(),
+                ..Self::default()
+            };
             return state.save(folders).map(|()| state);
         }
-        let doing =
-            format!("{} is damaged; restore it, or remove it to start with new ids and no connections", path.display());
-        let value: serde_json::Value = serde_json::from_str(&read_text(path, 1 << 28)?).or_input(&doing)?;
+        let doing = format!(
+            "{} is damaged; restore it, or remove it to start with new ids and no connections",
+            path.display()
+        );
+        let value: serde_json::Value =
+            serde_json::from_str(&read_text(path, 1 << 28)?).or_input(&doing)?;
         if value["version"].as_u64() > Some(VERSION.into()) {
             refuse!(
                 "{} is of version {}, and this Grainline reads up to {VERSION}; use a later one",
@@ -132,16 +158,25 @@ impl State {
     /// and before the flush, which can take many frames. So after a failure the old one must be published again.
     pub fn save(&self, folders: &Folders) -> Result<()> {
         let path = folders.state_file();
-        let (draft, doing) = (path.with_extension("draft"), format!("cannot write {}", path.display()));
+        let (draft, doing) = (
+            path.with_extension("draft"),
+            format!("cannot write {}", path.display()),
+        );
         let mut file = File::create(&draft).or_failed(&doing)?;
-        file.write_all(&serde_json::to_vec_pretty(self).or_failed(&doing)?).or_failed(&doing)?;
+        file.write_all(&serde_json::to_vec_pretty(self).or_failed(&doing)?)
+            .or_failed(&doing)?;
         self.publish(folders)?;
-        file.sync_all().and_then(|()| fs::rename(&draft, path)).or_failed(&doing)
+        file.sync_all()
+            .and_then(|()| fs::rename(&draft, path))
+            .or_failed(&doing)
     }
 }
 
 pub fn write_json(path: &Path, value: &impl Serialize) -> Result<()> {
-    replace_file(path, serde_json::to_vec(value).or_failed("cannot word a file")?)
+    replace_file(
+        path,
+        serde_json::to_vec(value).or_failed("cannot word a file")?,
+    )
 }
 
 pub fn read_json<T: DeserializeOwned>(path: &Path) -> Option<T> {
@@ -160,12 +195,20 @@ impl Watched {
     }
 
     pub fn has_changed(&mut self) -> bool {
-        let now = self.path.metadata().ok().map(|found| (found.ino(), found.ctime(), found.ctime_nsec(), found.len()));
+        let now = self
+            .path
+            .metadata()
+            .ok()
+            .map(|found| (found.ino(), found.ctime(), found.ctime_nsec(), found.len()));
         std::mem::replace(&mut self.seen, now) != now
     }
 
     /// Reads it into `value` if it has changed, and says whether it has.
     pub fn update<T: DeserializeOwned>(&mut self, value: &mut T) -> bool {
-        self.has_changed().then(|| read_json(&self.path)).flatten().map(|new| *value = new).is_some()
+        self.has_changed()
+            .then(|| read_json(&self.path))
+            .flatten()
+            .map(|new| *value = new)
+            .is_some()
     }
 }

@@ -45,12 +45,22 @@ struct Supervisor<'a> {
 fn read_plan(options: &Options) -> Result<Plan> {
     let mut plan = config::read(&options.file)?;
     let http = &mut plan.http;
-    (http.listen, http.token) =
-        (options.http.unwrap_or(http.listen), std::env::var("GRAINLINE_TOKEN").ok().or(http.token.take()));
-    if http.token.as_deref().is_some_and(|token| !config::is_token(token)) {
+    (http.listen, http.token) = (
+        options.http.unwrap_or(http.listen),
+        std::env::var("GRAINLINE_TOKEN").ok().or(http.token.take()),
+    );
+    if http
+        .token
+        .as_deref()
+        .is_some_and(|token| !config::is_token(token))
+    {
         refuse!("GRAINLINE_TOKEN must be {}", config::TOKEN_FORM);
     }
-    if !http.listen.ip().is_loopback() && http.token.is_none() && !http.no_token && !options.no_token {
+    if !http.listen.ip().is_loopback()
+        && http.token.is_none()
+        && !http.no_token
+        && !options.no_token
+    {
         refuse!(
             "anyone who reaches {} could control the studio; set GRAINLINE_TOKEN or `token` under [http], or choose to go without by --no-token or `no_token = true`",
             http.listen
@@ -61,27 +71,41 @@ fn read_plan(options: &Options) -> Result<Plan> {
 
 /// The web process of a supervisor that was killed takes a moment to follow it.
 fn listen(address: SocketAddrV4) -> Result<TcpListener> {
-    let is_busy =
-        |bound: &std::io::Result<_>| bound.as_ref().is_err_and(|error| error.kind() == std::io::ErrorKind::AddrInUse);
+    let is_busy = |bound: &std::io::Result<_>| {
+        bound
+            .as_ref()
+            .is_err_and(|error| error.kind() == std::io::ErrorKind::AddrInUse)
+    };
     let mut attempts = (0..40)
         .map(|attempt| (attempt, TcpListener::bind(address)))
         .inspect(|attempt| clock::sleep(Nanos::from(is_busy(&attempt.1)) * 50 * MILLISECOND));
     let bound = attempts
         .find(|(attempt, bound)| !is_busy(bound) || *attempt == 39)
         .map_or_else(|| TcpListener::bind(address), |found| found.1);
-    bound.or_failed(format_args!("cannot serve {address}; choose another with --http"))
+    bound.or_failed(format_args!(
+        "cannot serve {address}; choose another with --http"
+    ))
 }
 
 pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
     let mut file = Watched::new(options.file.clone());
     file.has_changed();
-    let (plan, folders) = (read_plan(options)?, Folders::create(&options.file, options.state.as_deref())?);
+    let (plan, folders) = (
+        read_plan(options)?,
+        Folders::create(&options.file, options.state.as_deref())?,
+    );
     let lock = File::create(folders.state.join("lock")).or_failed("cannot lock the state")?;
     if lock.try_lock().is_err() {
-        fail!("another `grainline run` is using {}; stop it, or give --state another folder", folders.state.display());
+        fail!(
+            "another `grainline run` is using {}; stop it, or give --state another folder",
+            folders.state.display()
+        );
     }
     let (state, listener) = (State::load(&folders)?, listen(plan.http.listen)?);
-    let roster = Roster { refusal: None, ..read_json(&folders.jobs_file()).unwrap_or_default() };
+    let roster = Roster {
+        refusal: None,
+        ..read_json(&folders.jobs_file()).unwrap_or_default()
+    };
     let [reload, leave] = [(); 2].map(|()| Arc::new(AtomicBool::new(false)));
     [(SIGHUP, &reload), (SIGUSR1, &leave)]
         .into_iter()
@@ -96,14 +120,26 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
         plan.channels.len(),
         folders.state.display()
     );
-    let mut this = Supervisor { options, folders, plan, state, roster, listener, web: None, web_started: 0 };
+    let mut this = Supervisor {
+        options,
+        folders,
+        plan,
+        state,
+        roster,
+        listener,
+        web: None,
+        web_started: 0,
+    };
     while !console::interrupted() && !leave.load(Relaxed) {
         // A file is read once it has stood still, since editors write in steps.
         let was_changing = std::mem::replace(&mut changed, file.has_changed());
-        let reloaded = (reload.swap(false, Relaxed) || (was_changing && !changed)).then(|| this.reload()).is_some();
+        let reloaded = (reload.swap(false, Relaxed) || (was_changing && !changed))
+            .then(|| this.reload())
+            .is_some();
         state_file.update(&mut this.state);
         if this.reconcile() || reloaded {
-            _ = write_json(&this.folders.jobs_file(), &this.roster).inspect_err(|error| log::warn!("{error}"));
+            _ = write_json(&this.folders.jobs_file(), &this.roster)
+                .inspect_err(|error| log::warn!("{error}"));
         }
         this.keep_web_running();
         clock::sleep(TICK);
@@ -113,15 +149,21 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
 
 impl Supervisor<'_> {
     fn reload(&mut self) {
-        let read = read_plan(self.options).and_then(|plan| match plan.http.listen == self.plan.http.listen {
-            true => write_json(&self.folders.plan_file(), &plan).map(|()| plan),
-            false => refuse!("`listen` has changed, which takes a restart of the controller"),
+        let read = read_plan(self.options).and_then(|plan| {
+            match plan.http.listen == self.plan.http.listen {
+                true => write_json(&self.folders.plan_file(), &plan).map(|()| plan),
+                false => refuse!("`listen` has changed, which takes a restart of the controller"),
+            }
         });
-        self.roster.refusal =
-            read.as_ref().err().map(|error| format!("the changed channel file is not followed: {error}"));
+        self.roster.refusal = read
+            .as_ref()
+            .err()
+            .map(|error| format!("the changed channel file is not followed: {error}"));
         match read {
             Ok(plan) => self.plan = plan,
-            Err(error) => return log::warn!("ALARM: the changed channel file is not followed: {error}"),
+            Err(error) => {
+                return log::warn!("ALARM: the changed channel file is not followed: {error}");
+            }
         }
         log::info!("the channel file has been read again");
     }
@@ -129,7 +171,13 @@ impl Supervisor<'_> {
     /// Returns whether the roster has changed.
     fn reconcile(&mut self) -> bool {
         let asked = |name: &str| {
-            self.folders.file_of(name, "wanted").metadata().and_then(|found| found.modified()).ok()?.elapsed().ok()
+            self.folders
+                .file_of(name, "wanted")
+                .metadata()
+                .and_then(|found| found.modified())
+                .ok()?
+                .elapsed()
+                .ok()
         };
         let wanted = jobs::wanted(&self.plan, &self.state, &self.folders, |name| {
             asked(name).is_some_and(|age| age < VIEWER_PATIENCE)
@@ -137,7 +185,12 @@ impl Supervisor<'_> {
         let (processes, mut changed) = (&mut self.roster.processes, false);
         processes.retain_mut(|process| {
             let gone = (process.is_stopping() || !wanted.contains(&process.job)) && process.stop();
-            if let Some(channel) = process.job.channel.as_ref().filter(|_| gone && process.job.role == "proxy") {
+            if let Some(channel) = process
+                .job
+                .channel
+                .as_ref()
+                .filter(|_| gone && process.job.role == "proxy")
+            {
                 // Its pictures would be stale when it is next wanted.
                 _ = fs::remove_dir_all(self.folders.proxy(channel));
             }
@@ -147,7 +200,12 @@ impl Supervisor<'_> {
         for job in wanted {
             // A job's old process, and any worker that has one of its interfaces, must go first.
             if !processes.iter().any(|process| {
-                process.job.key == job.key || process.job.interfaces.iter().any(|name| job.interfaces.contains(name))
+                process.job.key == job.key
+                    || process
+                        .job
+                        .interfaces
+                        .iter()
+                        .any(|name| job.interfaces.contains(name))
             }) {
                 // A folder that cannot be made is reported by the recorder.
                 _ = (job.role == "recorder").then(|| fs::create_dir_all(&self.plan.recordings));
@@ -157,7 +215,9 @@ impl Supervisor<'_> {
         processes
             .iter_mut()
             .filter(|process| !process.is_stopping())
-            .fold(changed, |changed, process| process.keep_running(&self.folders, &self.plan.folder) | changed)
+            .fold(changed, |changed, process| {
+                process.keep_running(&self.folders, &self.plan.folder) | changed
+            })
     }
 
     fn keep_web_running(&mut self) {
@@ -190,17 +250,30 @@ impl Supervisor<'_> {
             // Asked to end, it leaves the registry. Killed, it stays there for its successor.
             _ = kill(
                 nix::unistd::Pid::from_raw(web.id() as i32),
-                if leaving_media { Signal::SIGKILL } else { Signal::SIGTERM },
+                if leaving_media {
+                    Signal::SIGKILL
+                } else {
+                    Signal::SIGTERM
+                },
             );
             _ = web.wait();
         }
-        let restarts: u64 = self.roster.processes.iter().map(|process| process.restarts).sum();
+        let restarts: u64 = self
+            .roster
+            .processes
+            .iter()
+            .map(|process| process.restarts)
+            .sum();
         summary.row(
             "ran",
             format!(
                 "{} channels, with {restarts} restarts{}",
                 self.plan.channels.len(),
-                if leaving_media { "; the media goes on" } else { "" }
+                if leaving_media {
+                    "; the media goes on"
+                } else {
+                    ""
+                }
             ),
         );
         summary.keys(json!({"channels": self.plan.channels.len(), "restarts": restarts}));
@@ -211,7 +284,9 @@ impl Supervisor<'_> {
             self.roster.processes.retain_mut(|process| !process.stop());
             clock::sleep(10 * MILLISECOND);
         }
-        fs::remove_dir_all(&self.folders.running)
-            .or_failed(format_args!("cannot remove {}", self.folders.running.display()))
+        fs::remove_dir_all(&self.folders.running).or_failed(format_args!(
+            "cannot remove {}",
+            self.folders.running.display()
+        ))
     }
 }

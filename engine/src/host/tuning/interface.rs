@@ -13,8 +13,14 @@ const NO_UDP_RULES: [&str; 2] = ["igb", "igc"];
 pub fn examine(link: &Link, needs: &Needs, cores: &[usize], dedicated: bool) -> Vec<Finding> {
     let name = &link.name;
     let mut found = vec![
-        Finding::new("link", link.carrier, link.state(), "up", format!("ip link set {name} up, and check the cable"))
-            .vital(),
+        Finding::new(
+            "link",
+            link.carrier,
+            link.state(),
+            "up",
+            format!("ip link set {name} up, and check the cable"),
+        )
+        .vital(),
         speed(link, needs),
         Finding::new(
             "MTU",
@@ -27,20 +33,51 @@ pub fn examine(link: &Link, needs: &Needs, cores: &[usize], dedicated: bool) -> 
         .by([(Setting::Mtu(name.clone()), "9000".to_owned())]),
     ];
     if let Ok(card) = Ethtool::of(name) {
-        found.extend([Some(queues(link, &card)), rings(name, &card), timestamps(name, &card)].into_iter().flatten());
-        found.extend(card.driver().and_then(|driver| placement(&driver.1, cores)).into_iter().flatten());
+        found.extend(
+            [
+                Some(queues(link, &card)),
+                rings(name, &card),
+                timestamps(name, &card),
+            ]
+            .into_iter()
+            .flatten(),
+        );
+        found.extend(
+            card.driver()
+                .and_then(|driver| placement(&driver.1, cores))
+                .into_iter()
+                .flatten(),
+        );
     }
-    found.extend(zero_copy(link).into_iter().chain(busy_polling(link).filter(|_| dedicated)));
-    found.into_iter().map(|finding| Finding { name: format!("{name} {}", finding.name), ..finding }).collect()
+    found.extend(
+        zero_copy(link)
+            .into_iter()
+            .chain(busy_polling(link).filter(|_| dedicated)),
+    );
+    found
+        .into_iter()
+        .map(|finding| Finding {
+            name: format!("{name} {}", finding.name),
+            ..finding
+        })
+        .collect()
 }
 
 fn speed(link: &Link, needs: &Needs) -> Finding {
     let found = link
         .megabits()
-        .map_or("none that means anything".to_owned(), |speed| format!("{} Gb/s", f64::from(speed) / 1e3));
+        .map_or("none that means anything".to_owned(), |speed| {
+            format!("{} Gb/s", f64::from(speed) / 1e3)
+        });
     let needed = format!("{:.2} Gb/s on the wire", needs.load.bits_per_second() / 1e9);
-    Finding::new("speed", link.carry(needs.load).is_ok(), found, needed, "use a faster link, or a smaller format")
-        .vital()
+    Finding::new(
+        "speed",
+        link.carry(needs.load).is_ok(),
+        found,
+        needed,
+        "use a faster link, or a smaller format",
+    )
+    .vital()
 }
 
 fn zero_copy(link: &Link) -> Option<Finding> {
@@ -57,9 +94,18 @@ fn zero_copy(link: &Link) -> Option<Finding> {
 
 fn queues(link: &Link, card: &Ethtool) -> Finding {
     let (count, name) = (card.queues().unwrap_or(link.queues), &link.name);
-    let capable = card.driver().is_some_and(|driver| !NO_UDP_RULES.contains(&driver.0.as_str()));
+    let capable = card
+        .driver()
+        .is_some_and(|driver| !NO_UDP_RULES.contains(&driver.0.as_str()));
     let steered = capable && card.has_ntuple();
-    let found = format!("{count}, {}", if steered { "steered by ntuple rules" } else { "all listened on" });
+    let found = format!(
+        "{count}, {}",
+        if steered {
+            "steered by ntuple rules"
+        } else {
+            "all listened on"
+        }
+    );
     let fix = format!("ethtool -K {name} ntuple on, or ethtool -L {name} combined {MOST_QUEUES}");
     Finding::new(
         "queues",
@@ -82,12 +128,17 @@ fn rings(name: &str, card: &Ethtool) -> Option<Finding> {
         text(needed),
         format!("ethtool -G {name} {}", text(needed)),
     );
-    Some(finding.by([(Setting::Rings(name.to_owned()), format!("{} {}", needed[0], needed[1]))]))
+    Some(finding.by([(
+        Setting::Rings(name.to_owned()),
+        format!("{} {}", needed[0], needed[1]),
+    )]))
 }
 
 fn timestamps(name: &str, card: &Ethtool) -> Option<Finding> {
     let filter = card.timestamp_filter()?;
-    let found = ["none", "all packets"].get(filter as usize).unwrap_or(&"PTP alone");
+    let found = ["none", "all packets"]
+        .get(filter as usize)
+        .unwrap_or(&"PTP alone");
     let fix = format!("hwstamp_ctl -i {name} -r 1, and `hwts_filter full` for ptp4l");
     Some(
         Finding::new("timestamps", filter == 1, found, "all packets", fix)
@@ -96,10 +147,17 @@ fn timestamps(name: &str, card: &Ethtool) -> Option<Finding> {
 }
 
 fn busy_polling(link: &Link) -> Option<Finding> {
-    let settings = [("napi_defer_hard_irqs", "2"), ("gro_flush_timeout", "200000")];
-    let settings = settings.map(|(knob, value)| (format!("/sys/class/net/{}/{knob}", link.name), value));
+    let settings = [
+        ("napi_defer_hard_irqs", "2"),
+        ("gro_flush_timeout", "200000"),
+    ];
+    let settings =
+        settings.map(|(knob, value)| (format!("/sys/class/net/{}/{knob}", link.name), value));
     let on = link.kind.is_none().then(|| link.defers_interrupts())?;
-    let fix = settings.each_ref().map(|(path, value)| format!("echo {value} >{path}")).join("; ");
+    let fix = settings
+        .each_ref()
+        .map(|(path, value)| format!("echo {value} >{path}"))
+        .join("; ");
     let finding = Finding::new("busy polling", on, if on { "on" } else { "off" }, "on", fix);
     Some(finding.by(settings.map(|(path, value)| (Setting::File(path), value.to_owned()))))
 }
@@ -107,11 +165,18 @@ fn busy_polling(link: &Link) -> Option<Finding> {
 /// The card's NUMA node, and where its interrupts go.
 fn placement(bus: &str, cores: &[usize]) -> Option<[Finding; 2]> {
     let device = format!("/sys/bus/pci/devices/{bus}");
-    let (node, near) = (read(&format!("{device}/numa_node"))?, read_cores(&format!("{device}/local_cpulist")));
+    let (node, near) = (
+        read(&format!("{device}/numa_node"))?,
+        read_cores(&format!("{device}/local_cpulist")),
+    );
     let found = format!(
         "cores {}, and the card {}",
         listed(cores),
-        if node == "-1" { "on the only node".to_owned() } else { format!("on node {node}") }
+        if node == "-1" {
+            "on the only node".to_owned()
+        } else {
+            format!("on node {node}")
+        }
     );
     let numa = Finding::new(
         "NUMA",
@@ -121,19 +186,45 @@ fn placement(bus: &str, cores: &[usize]) -> Option<[Finding; 2]> {
         format!("pass --cores from {}", listed(&near)),
     );
 
-    let numbers = std::fs::read_dir(format!("{device}/msi_irqs")).into_iter().flatten().flatten();
-    let mut numbers: Vec<usize> = numbers.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect();
+    let numbers = std::fs::read_dir(format!("{device}/msi_irqs"))
+        .into_iter()
+        .flatten()
+        .flatten();
+    let mut numbers: Vec<usize> = numbers
+        .filter_map(|entry| entry.file_name().to_str()?.parse().ok())
+        .collect();
     numbers.extend(read_number(&format!("{device}/irq")).filter(|_| numbers.is_empty()));
-    let paths = numbers.iter().map(|number| format!("/proc/irq/{number}/smp_affinity_list"));
-    let shared: Vec<_> = paths.filter(|path| read_cores(path).iter().any(|core| cores.contains(core))).collect();
+    let paths = numbers
+        .iter()
+        .map(|number| format!("/proc/irq/{number}/smp_affinity_list"));
+    let shared: Vec<_> = paths
+        .filter(|path| read_cores(path).iter().any(|core| cores.contains(core)))
+        .collect();
     // With no core to spare, the sender's is the one to keep quiet.
-    let mut others: Vec<_> = near.iter().copied().filter(|core| !cores.contains(core)).collect();
+    let mut others: Vec<_> = near
+        .iter()
+        .copied()
+        .filter(|core| !cores.contains(core))
+        .collect();
     let spare = !others.is_empty();
     others.extend(near.first().filter(|_| !spare));
-    let shared: Vec<_> = shared.into_iter().filter(|path| spare || read_cores(path) != others).collect();
-    let (found, needed) =
-        (format!("{} may interrupt a packet thread", shared.len()), format!("all on cores {}", listed(&others)));
-    let fix = format!("write {} to /proc/irq/N/smp_affinity_list for each, and stop irqbalance", listed(&others));
+    let shared: Vec<_> = shared
+        .into_iter()
+        .filter(|path| spare || read_cores(path) != others)
+        .collect();
+    let (found, needed) = (
+        format!("{} may interrupt a packet thread", shared.len()),
+        format!("all on cores {}", listed(&others)),
+    );
+    let fix = format!(
+        "write {} to /proc/irq/N/smp_affinity_list for each, and stop irqbalance",
+        listed(&others)
+    );
     let interrupts = Finding::new("IRQs", shared.is_empty(), found, needed, fix);
-    Some([numa, interrupts.by(shared.into_iter().map(|path| (Setting::File(path), listed(&others))))])
+    Some([
+        numa,
+        interrupts.by(shared
+            .into_iter()
+            .map(|path| (Setting::File(path), listed(&others)))),
+    ])
 }

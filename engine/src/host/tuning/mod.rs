@@ -46,7 +46,13 @@ pub struct Needs {
 }
 
 impl Finding {
-    fn new(name: impl Into<String>, ok: bool, found: impl ToString, needed: impl ToString, fix: impl ToString) -> Self {
+    fn new(
+        name: impl Into<String>,
+        ok: bool,
+        found: impl ToString,
+        needed: impl ToString,
+        fix: impl ToString,
+    ) -> Self {
         let standing = if ok { Standing::Ok } else { Standing::Advice };
         Self {
             name: name.into(),
@@ -59,7 +65,14 @@ impl Finding {
     }
 
     fn vital(self) -> Self {
-        Self { standing: if self.standing == Standing::Ok { Standing::Ok } else { Standing::Problem }, ..self }
+        Self {
+            standing: if self.standing == Standing::Ok {
+                Standing::Ok
+            } else {
+                Standing::Problem
+            },
+            ..self
+        }
     }
 
     fn by(self, changes: impl IntoIterator<Item = (Setting, String)>) -> Self {
@@ -67,22 +80,38 @@ impl Finding {
             .into_iter()
             .filter(|_| self.standing != Standing::Ok)
             .map(|(setting, value)| Change { setting, value });
-        Self { changes: changes.collect(), ..self }
+        Self {
+            changes: changes.collect(),
+            ..self
+        }
     }
 }
 
 pub fn examine(needs: &Needs) -> Result<Vec<Finding>> {
-    let ends = [Placement::choose(Role::Receive, &needs.cores)?, Placement::choose(Role::Send, &needs.cores)?];
-    let mut cores =
-        if needs.cores.is_empty() { ends.iter().map(|end| end.core).collect() } else { needs.cores.clone() };
+    let ends = [
+        Placement::choose(Role::Receive, &needs.cores)?,
+        Placement::choose(Role::Send, &needs.cores)?,
+    ];
+    let mut cores = if needs.cores.is_empty() {
+        ends.iter().map(|end| end.core).collect()
+    } else {
+        needs.cores.clone()
+    };
     cores.dedup();
-    let interfaces =
-        needs.interfaces.iter().flat_map(|link| interface::examine(link, needs, &cores, ends[0].dedicated));
-    Ok(machine::examine(needs, &cores).into_iter().chain(interfaces).collect())
+    let interfaces = needs
+        .interfaces
+        .iter()
+        .flat_map(|link| interface::examine(link, needs, &cores, ends[0].dedicated));
+    Ok(machine::examine(needs, &cores)
+        .into_iter()
+        .chain(interfaces)
+        .collect())
 }
 
 fn read(path: &str) -> Option<String> {
-    std::fs::read_to_string(path).ok().map(|text| text.trim().to_owned())
+    std::fs::read_to_string(path)
+        .ok()
+        .map(|text| text.trim().to_owned())
 }
 
 fn read_number(path: &str) -> Option<usize> {
@@ -95,9 +124,22 @@ fn read_cores(path: &str) -> Vec<usize> {
         let (first, last) = item.split_once('-').unwrap_or((item, item));
         Some(first.parse().ok()?..=last.parse().ok()?)
     };
-    read(path).unwrap_or_default().split(',').filter_map(range).flatten().collect()
+    read(path)
+        .unwrap_or_default()
+        .split(',')
+        .filter_map(range)
+        .flatten()
+        .collect()
 }
 
 fn listed(cores: &[usize]) -> String {
-    if cores.is_empty() { "none".to_owned() } else { cores.iter().map(usize::to_string).collect::<Vec<_>>().join(",") }
+    if cores.is_empty() {
+        "none".to_owned()
+    } else {
+        cores
+            .iter()
+            .map(usize::to_string)
+            .collect::<Vec<_>>()
+            .join(",")
+    }
 }

@@ -20,7 +20,9 @@ struct Lease(Arc<Socket>, u64);
 impl Drop for Lease {
     fn drop(&mut self) {
         // A writer that has gone needs no answer.
-        _ = self.0.send_with_flags(&self.1.to_ne_bytes(), libc::MSG_NOSIGNAL);
+        _ = self
+            .0
+            .send_with_flags(&self.1.to_ne_bytes(), libc::MSG_NOSIGNAL);
     }
 }
 
@@ -48,7 +50,12 @@ pub struct BusReader {
 impl BusReader {
     /// Waits for a writer and its first frame, which tells the signal, for as long as `patient` says.
     pub fn open(channel: Channel, mut patient: impl FnMut(bool) -> bool) -> Result<Self> {
-        let signal = Signal { rate: Signal::BLOCK_RATE, video: None, audio: None, ancillary: false };
+        let signal = Signal {
+            rate: Signal::BLOCK_RATE,
+            video: None,
+            audio: None,
+            ancillary: false,
+        };
         let (loans, lent) = (HashMap::new(), Vec::new());
         let mut reader = Self {
             channel,
@@ -71,7 +78,11 @@ impl BusReader {
                 fail!(
                     "{} has no {}; `grainline devices` lists the channels",
                     reader.channel,
-                    if reader.socket.is_some() { "frames" } else { "writer" }
+                    if reader.socket.is_some() {
+                        "frames"
+                    } else {
+                        "writer"
+                    }
                 );
             }
         }
@@ -88,9 +99,9 @@ impl BusReader {
             return Ok(None);
         };
         match Notice::receive(&socket, Duration::from_millis(milliseconds)) {
-            Ok(found) => {
-                found.map(|(notice, files)| self.frame(&notice, files, Lease(socket, notice.serial))).transpose()
-            }
+            Ok(found) => found
+                .map(|(notice, files)| self.frame(&notice, files, Lease(socket, notice.serial)))
+                .transpose(),
             Err(error) if error.kind() == ErrorKind::InvalidData => fail!(
                 "{} is not written in version {VERSION} of the bus; run the same Grainline at both ends",
                 self.channel
@@ -99,7 +110,10 @@ impl BusReader {
             Err(error) if error.kind() == ErrorKind::ConnectionReset => Ok(None),
             Err(_) => {
                 if self.last.take().is_some() {
-                    log::warn!("ALARM: the writer of {} has gone; waiting for another", self.channel);
+                    log::warn!(
+                        "ALARM: the writer of {} has gone; waiting for another",
+                        self.channel
+                    );
                 }
                 self.socket = None;
                 self.loans.clear();
@@ -115,13 +129,25 @@ impl BusReader {
         bytes: usize,
         lease: impl Send + Sync + 'static,
     ) -> Result<Shared<Buffer>> {
-        let (doing, broken) = (format_args!("cannot map a frame of {}", self.channel), || {
-            Error::failed(format!("{} sent a frame that is not whole", self.channel))
-        });
+        let (doing, broken) = (
+            format_args!("cannot map a frame of {}", self.channel),
+            || Error::failed(format!("{} sent a frame that is not whole", self.channel)),
+        );
         let file = file.ok_or_else(broken)?;
-        let key = file.metadata().map(|found| (found.dev(), found.ino())).or_failed(doing)?;
-        let loan = self.loans.remove(&key).map_or_else(|| Loan::map(file).or_failed(doing), |known| Ok(known.0))?;
-        self.loans.entry(key).or_insert((loan, self.number)).0.part(offset, bytes, lease).ok_or_else(broken)
+        let key = file
+            .metadata()
+            .map(|found| (found.dev(), found.ino()))
+            .or_failed(doing)?;
+        let loan = self
+            .loans
+            .remove(&key)
+            .map_or_else(|| Loan::map(file).or_failed(doing), |known| Ok(known.0))?;
+        self.loans
+            .entry(key)
+            .or_insert((loan, self.number))
+            .0
+            .part(offset, bytes, lease)
+            .ok_or_else(broken)
     }
 
     fn frame(&mut self, notice: &Notice, files: Vec<File>, lease: Lease) -> Result<Frame> {
@@ -137,7 +163,10 @@ impl BusReader {
             }
             None => {}
         }
-        let (timecode, time) = (notice.timecode.map(Timecode::from_bytes), Some(notice.time.clamp(0, 1 << 62)));
+        let (timecode, time) = (
+            notice.timecode.map(Timecode::from_bytes),
+            Some(notice.time.clamp(0, 1 << 62)),
+        );
         let mut frame = Frame {
             number: self.number,
             time,
@@ -146,13 +175,22 @@ impl BusReader {
             damaged: notice.damaged,
             ..Frame::default()
         };
-        notice.read_extras(&self.part(files.next(), 0, notice.extra_bytes(), ())?, signal.audio, &mut frame);
+        notice.read_extras(
+            &self.part(files.next(), 0, notice.extra_bytes(), ())?,
+            signal.audio,
+            &mut frame,
+        );
         if let Some(((format, layout), offset)) = signal.video.zip(notice.picture_offset) {
             let buffer = self.part(files.next(), offset, layout.frame_bytes(&format), lease)?;
             self.lent.push(buffer.clone());
-            frame.picture = Some(Picture { format, layout, buffer });
+            frame.picture = Some(Picture {
+                format,
+                layout,
+                buffer,
+            });
         }
-        self.loans.retain(|_, entry| entry.1 + UNUSED_FRAMES > self.number);
+        self.loans
+            .retain(|_, entry| entry.1 + UNUSED_FRAMES > self.number);
         (self.signal, self.heard) = (signal, clock::steady());
         Ok(frame)
     }
@@ -176,12 +214,12 @@ impl Source for BusReader {
             {
                 self.pending = Some(newer);
             }
-            let stale = self
-                .pending
-                .as_ref()
-                .is_some_and(|frame| frame.time < Some(clock::tai() - 2 * before.rate.period() - 50 * MILLISECOND));
+            let stale = self.pending.as_ref().is_some_and(|frame| {
+                frame.time < Some(clock::tai() - 2 * before.rate.period() - 50 * MILLISECOND)
+            });
             self.pending.take_if(|_| stale && self.socket.is_some());
-            (self.number, self.missed, self.last) = (0, 0, self.last.filter(|_| self.pending.is_some()));
+            (self.number, self.missed, self.last) =
+                (0, 0, self.last.filter(|_| self.pending.is_some()));
             self.pending.iter_mut().for_each(|frame| frame.number = 0);
             self.started = self.pending.is_some();
         }
@@ -192,12 +230,20 @@ impl Source for BusReader {
         Ok(match self.pending.take_if(|_| self.signal == before) {
             Some(frame) => Next::Frame(frame),
             None if self.pending.is_some() => Next::Changed,
-            None if self.idle.is_some_and(|idle| clock::steady() - self.heard > idle) => Next::End,
+            None if self
+                .idle
+                .is_some_and(|idle| clock::steady() - self.heard > idle) =>
+            {
+                Next::End
+            }
             None => Next::Wait,
         })
     }
 
     fn tally(&self) -> Tally {
-        vec![("bus_frames_missed", self.missed), ("bus_writer_restarts", self.restarts)]
+        vec![
+            ("bus_frames_missed", self.missed),
+            ("bus_writer_restarts", self.restarts),
+        ]
     }
 }

@@ -33,9 +33,13 @@ impl Reader {
         let mut serial = [0; 8];
         for _ in 0..=READER_FRAMES {
             match (&self.socket).read(&mut serial) {
-                Ok(1..) => self.leases.retain(|lease| lease.serial != u64::from_ne_bytes(serial)),
+                Ok(1..) => self
+                    .leases
+                    .retain(|lease| lease.serial != u64::from_ne_bytes(serial)),
                 Ok(0) => return false,
-                Err(error) => return matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted),
+                Err(error) => {
+                    return matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted);
+                }
             }
         }
         true
@@ -47,12 +51,21 @@ struct Spares(usize, Pool<Buffer>);
 
 impl Spares {
     fn filled(&mut self, parts: &[&[u8]]) -> Result<Shared<Buffer>> {
-        let bytes = parts.iter().map(|part| part.len()).sum::<usize>().max(1).next_multiple_of(1 << 20);
+        let bytes = parts
+            .iter()
+            .map(|part| part.len())
+            .sum::<usize>()
+            .max(1)
+            .next_multiple_of(1 << 20);
         if bytes > self.0 {
             *self = Self(bytes, Pool::new([]));
         }
-        let (mut buffer, mut at) =
-            (self.1.take().map_or_else(|| Buffer::allocate_lendable(self.0).map(Unique::new), Ok)?, 0);
+        let (mut buffer, mut at) = (
+            self.1
+                .take()
+                .map_or_else(|| Buffer::allocate_lendable(self.0).map(Unique::new), Ok)?,
+            0,
+        );
         for part in parts {
             buffer[at..at + part.len()].copy_from_slice(part);
             at += part.len();
@@ -81,8 +94,16 @@ impl BusWriter {
 
     /// Up to `lent_frames` of the source's own buffers are lent at once. Further frames are copied, so that no
     /// number of stuck readers can starve it.
-    pub fn open(channel: Channel, signal: &Signal, lent_frames: usize, group: Option<&str>) -> Result<Self> {
-        let (listener, [pictures, extras]) = (channel.listen(group)?, [(); 2].map(|()| Spares(0, Pool::new([]))));
+    pub fn open(
+        channel: Channel,
+        signal: &Signal,
+        lent_frames: usize,
+        group: Option<&str>,
+    ) -> Result<Self> {
+        let (listener, [pictures, extras]) = (
+            channel.listen(group)?,
+            [(); 2].map(|()| Spares(0, Pool::new([]))),
+        );
         Ok(Self {
             channel,
             listener,
@@ -99,7 +120,11 @@ impl BusWriter {
     }
 
     fn lease(&mut self, picture: Option<&Picture>, extras: &[&[u8]]) -> Result<Lease> {
-        let mut lease = Lease { serial: self.serial, direct: false, buffers: vec![self.extras.filled(extras)?] };
+        let mut lease = Lease {
+            serial: self.serial,
+            direct: false,
+            buffers: vec![self.extras.filled(extras)?],
+        };
         if let Some(picture) = picture {
             let lent: BTreeSet<_> = self
                 .readers
@@ -129,28 +154,51 @@ impl Sink for BusWriter {
         let joining = std::iter::from_fn(|| self.listener.accept().ok())
             .take(128)
             .filter(|found| found.0.set_nonblocking(true).is_ok());
-        self.readers
-            .extend(joining.inspect(|_| self.joined += 1).map(|(socket, _)| Reader { socket, leases: Vec::new() }));
+        self.readers.extend(
+            joining
+                .inspect(|_| self.joined += 1)
+                .map(|(socket, _)| Reader {
+                    socket,
+                    leases: Vec::new(),
+                }),
+        );
         self.readers.retain_mut(Reader::collect);
         self.serial += 1;
         if let Some(Picture { format, layout, .. }) = frame.picture {
             (self.signal.rate, self.signal.video) = (format.rate, Some((format, layout)));
         }
-        self.signal.audio = frame.sound.as_ref().map(|sound| sound.format).or(self.signal.audio);
+        self.signal.audio = frame
+            .sound
+            .as_ref()
+            .map(|sound| sound.format)
+            .or(self.signal.audio);
         self.signal.ancillary |= frame.ancillary.is_some();
-        let ready = self.readers.iter().filter(|reader| reader.leases.len() < READER_FRAMES).count();
+        let ready = self
+            .readers
+            .iter()
+            .filter(|reader| reader.leases.len() < READER_FRAMES)
+            .count();
         self.missed += (self.readers.len() - ready) as u64;
         if ready == 0 {
             return Ok(());
         }
-        let (samples, words) =
-            (frame.sound.as_ref().map(|sound| &sound.samples[..]), frame.ancillary.as_deref().map(data_words));
+        let (samples, words) = (
+            frame.sound.as_ref().map(|sound| &sound.samples[..]),
+            frame.ancillary.as_deref().map(data_words),
+        );
         let extras = [
             bytemuck::cast_slice(samples.unwrap_or_default()),
             bytemuck::cast_slice(words.as_deref().unwrap_or_default()),
         ];
-        let (lease, began) = (self.lease(frame.picture.as_ref(), &extras)?, clock::tai() - self.signal.rate.period());
-        let places: Vec<_> = lease.buffers.iter().filter_map(|buffer| buffer.lendable()).collect();
+        let (lease, began) = (
+            self.lease(frame.picture.as_ref(), &extras)?,
+            clock::tai() - self.signal.rate.period(),
+        );
+        let places: Vec<_> = lease
+            .buffers
+            .iter()
+            .filter_map(|buffer| buffer.lendable())
+            .collect();
         let notice = Notice {
             version: VERSION,
             serial: self.serial,
@@ -172,7 +220,11 @@ impl Sink for BusWriter {
             serde_json::to_vec(&notice).or_failed("cannot describe a frame")?,
             places.iter().map(|place| place.file.as_raw_fd()).collect(),
         );
-        for reader in self.readers.iter_mut().filter(|reader| reader.leases.len() < READER_FRAMES) {
+        for reader in self
+            .readers
+            .iter_mut()
+            .filter(|reader| reader.leases.len() < READER_FRAMES)
+        {
             if Notice::send(&text, &files, &reader.socket) {
                 reader.leases.push(lease.clone())
             } else {

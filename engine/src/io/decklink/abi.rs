@@ -60,8 +60,11 @@ pub trait Interface: Sized {
     fn query<I: Interface>(&self) -> Option<I> {
         // SAFETY: every table starts with QueryInterface, which answers with the interface that is asked for.
         unsafe {
-            let method: extern "C" fn(*mut c_void, Iid, &mut Option<Com>) -> Status = self.com().method(0);
-            fetch(|found| method(self.com().raw(), I::ID, found)).flatten().map(|com| I::from_com(com))
+            let method: extern "C" fn(*mut c_void, Iid, &mut Option<Com>) -> Status =
+                self.com().method(0);
+            fetch(|found| method(self.com().raw(), I::ID, found))
+                .flatten()
+                .map(|com| I::from_com(com))
         }
     }
 }
@@ -268,5 +271,7 @@ pub const VIDEO_FRAME: Iid = Iid::new(0x3F716FE0_F023_4111_BE5D_EF4414C05B17);
 pub const LIBRARY: &str = "libDeckLinkAPI.so";
 pub const DEVICE_FACTORY: &str = "CreateDeckLinkIteratorInstance_0004";
 /// Up to SDK 15.2, and after it.
-pub const PACKET_FACTORIES: [&str; 2] =
-    ["CreateVideoFrameAncillaryPacketsInstance_0001", "CreateVideoFrameAncillaryPacketsInstance_0002"];
+pub const PACKET_FACTORIES: [&str; 2] = [
+    "CreateVideoFrameAncillaryPacketsInstance_0001",
+    "CreateVideoFrameAncillaryPacketsInstance_0002",
+];

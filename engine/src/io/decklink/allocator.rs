@@ -23,15 +23,22 @@ pub struct Allocator {
 impl Allocator {
     pub fn new(frame_bytes: usize, count: usize) -> Result<Self> {
         // The driver may ask for more than the picture, such as room for the blanking lines.
-        let (buffers, free) = (Buffer::allocate(frame_bytes + frame_bytes / 16 + PAGE, count)?, ArrayQueue::new(count));
+        let (buffers, free) = (
+            Buffer::allocate(frame_bytes + frame_bytes / 16 + PAGE, count)?,
+            ArrayQueue::new(count),
+        );
         (0..count).for_each(|index| _ = free.push(index));
-        Ok(Self { buffers, free, spilled: Default::default() })
+        Ok(Self {
+            buffers,
+            free,
+            spilled: Default::default(),
+        })
     }
 
     fn index_of(&self, address: *mut u8) -> Option<usize> {
-        self.buffers
-            .iter()
-            .position(|buffer| address.addr().wrapping_sub(buffer.device_address().addr()) < buffer.capacity())
+        self.buffers.iter().position(|buffer| {
+            address.addr().wrapping_sub(buffer.device_address().addr()) < buffer.capacity()
+        })
     }
 
     /// The pool's buffer that an address lies in.
@@ -40,7 +47,9 @@ impl Allocator {
     }
 
     fn replace_spilled(&self, old: usize, new: usize) -> bool {
-        self.spilled.iter().any(|slot| slot.compare_exchange(old, new, Relaxed, Relaxed).is_ok())
+        self.spilled
+            .iter()
+            .any(|slot| slot.compare_exchange(old, new, Relaxed, Relaxed).is_ok())
     }
 
     fn spill(&self, size: usize) -> *mut u8 {
@@ -54,10 +63,23 @@ impl Allocator {
         std::ptr::null_mut()
     }
 
-    extern "C" fn allocate(this: &Object<Self>, size: u32, buffer: &mut MaybeUninit<Address>) -> Status {
-        let pooled = (size as usize <= this.buffers[0].capacity()).then(|| this.free.pop()).flatten();
-        let address = pooled.map_or_else(|| this.spill(size as usize), |index| this.buffers[index].device_address());
-        if buffer.write(NonNull::new(address)).is_some() { Status::OK } else { Status::OUT_OF_MEMORY }
+    extern "C" fn allocate(
+        this: &Object<Self>,
+        size: u32,
+        buffer: &mut MaybeUninit<Address>,
+    ) -> Status {
+        let pooled = (size as usize <= this.buffers[0].capacity())
+            .then(|| this.free.pop())
+            .flatten();
+        let address = pooled.map_or_else(
+            || this.spill(size as usize),
+            |index| this.buffers[index].device_address(),
+        );
+        if buffer.write(NonNull::new(address)).is_some() {
+            Status::OK
+        } else {
+            Status::OUT_OF_MEMORY
+        }
     }
 
     /// After a change of format, a driver may give back here what an earlier allocator lent. That is left alone.
@@ -78,5 +100,10 @@ impl Allocator {
 
 impl Implementation for Allocator {
     const ID: Iid = ALLOCATOR;
-    const TABLE: &'static [*const ()] = table![Self::allocate, Self::release, Self::nothing_to_do, Self::nothing_to_do];
+    const TABLE: &'static [*const ()] = table![
+        Self::allocate,
+        Self::release,
+        Self::nothing_to_do,
+        Self::nothing_to_do
+    ];
 }

@@ -7,8 +7,8 @@ use super::object::{Implementation, Object, Ours, table};
 use crate::host::clock;
 use crate::io::{Next, Source, Tally};
 use crate::media::{
-    Ancillary, AudioFormat, Buffer, Colorimetry, Frame, Layout, MILLISECOND, Nanos, Picture, Pool, Range, SECOND,
-    Sampling, Shared, Signal, Sound, VideoFormat,
+    Ancillary, AudioFormat, Buffer, Colorimetry, Frame, Layout, MILLISECOND, Nanos, Picture, Pool,
+    Range, SECOND, Sampling, Shared, Signal, Sound, VideoFormat,
 };
 use crate::pixel::{Kernel, fill_black};
 use crate::{Error, Result};
@@ -62,11 +62,27 @@ struct Callback {
 type Borrowed<T> = ManuallyDrop<Option<T>>;
 
 impl Callback {
-    extern "C" fn format_changed(this: &Object<Self>, _: u32, mode: Borrowed<Mode>, flags: u32) -> Status {
+    extern "C" fn format_changed(
+        this: &Object<Self>,
+        _: u32,
+        mode: Borrowed<Mode>,
+        flags: u32,
+    ) -> Status {
         if let Some((_, format)) = mode.as_ref().and_then(device::describe) {
-            let sampling = if flags & RGB != 0 { Sampling::Rgb } else { Sampling::Yuv422 };
-            let depth = DEPTHS.iter().find(|depth| flags & depth.0 != 0).map_or(10, |depth| depth.1);
-            this.change.force_push(VideoFormat { sampling, depth, ..format });
+            let sampling = if flags & RGB != 0 {
+                Sampling::Rgb
+            } else {
+                Sampling::Yuv422
+            };
+            let depth = DEPTHS
+                .iter()
+                .find(|depth| flags & depth.0 != 0)
+                .map_or(10, |depth| depth.1);
+            this.change.force_push(VideoFormat {
+                sampling,
+                depth,
+                ..format
+            });
         }
         Status::OK
     }
@@ -78,7 +94,10 @@ impl Callback {
         audio: Borrowed<AudioPacket>,
     ) -> Status {
         if let Some(video) = video.as_ref().cloned() {
-            _ = this.arrivals.try_send(Arrival { video, audio: audio.as_ref().cloned() });
+            _ = this.arrivals.try_send(Arrival {
+                video,
+                audio: audio.as_ref().cloned(),
+            });
         }
         Status::OK
     }
@@ -131,15 +150,30 @@ pub struct Capture {
 
 impl Setting {
     fn new(seen: VideoFormat, options: &CaptureOptions) -> Result<Self> {
-        let deepest = if seen.sampling == Sampling::Rgb { 12 } else { 10 };
-        let mut format = VideoFormat { depth: options.depth.unwrap_or(seen.depth.min(deepest)), ..seen };
+        let deepest = if seen.sampling == Sampling::Rgb {
+            12
+        } else {
+            10
+        };
+        let mut format = VideoFormat {
+            depth: options.depth.unwrap_or(seen.depth.min(deepest)),
+            ..seen
+        };
         format.colorimetry = options.colorimetry.unwrap_or(format.colorimetry);
         format.range = options.range.unwrap_or(Card::range(&format));
         let layout = Card::layout(&format)?;
-        let allocator = Arc::new(Ours::new(Allocator::new(layout.frame_bytes(&format), BUFFERS + options.held)?));
+        let allocator = Arc::new(Ours::new(Allocator::new(
+            layout.frame_bytes(&format),
+            BUFFERS + options.held,
+        )?));
         let mut black = Buffer::allocate(layout.frame_bytes(&format), 1)?.remove(0);
         fill_black(&format, &Kernel::new(&format, layout)?, &mut black);
-        Ok(Self { format, layout, allocator, black: Shared::new(black) })
+        Ok(Self {
+            format,
+            layout,
+            allocator,
+            black: Shared::new(black),
+        })
     }
 }
 
@@ -147,22 +181,52 @@ impl Capture {
     /// Returns once the card has locked to its input, or has had time to.
     pub fn open(card: Card, options: CaptureOptions) -> Result<Self> {
         let (input, info) = (card.input()?, card.info());
-        let usual = info.input_modes.iter().min_by_key(|mode| mode.name() != "1080i50").copied();
-        let expected = options.format.or(info.signal).or(usual).ok_or_else(|| card.unsupported("for input"))?;
+        let usual = info
+            .input_modes
+            .iter()
+            .min_by_key(|mode| mode.name() != "1080i50")
+            .copied();
+        let expected = options
+            .format
+            .or(info.signal)
+            .or(usual)
+            .ok_or_else(|| card.unsupported("for input"))?;
         card.mode_for(&card.input_modes(), &expected)?;
         let channels = options.channels.unwrap_or(card.most_channels().min(16));
-        let format = AudioFormat { rate: SAMPLE_RATE, channels, bits: options.audio_bits.unwrap_or(24) };
+        let format = AudioFormat {
+            rate: SAMPLE_RATE,
+            channels,
+            bits: options.audio_bits.unwrap_or(24),
+        };
         let audio = if channels > 0 {
-            Some((format, format.validate().and_then(|()| card.channels_for(channels))?))
+            Some((
+                format,
+                format
+                    .validate()
+                    .and_then(|()| card.channels_for(channels))?,
+            ))
         } else {
             None
         };
         let (sender, arrivals) = channel::bounded(BACKLOG + options.held);
         // A depth that only RGB has is tried as RGB, until the card says what it sees.
-        let sampling = if options.depth == Some(12) { Sampling::Rgb } else { expected.sampling };
+        let sampling = if options.depth == Some(12) {
+            Sampling::Rgb
+        } else {
+            expected.sampling
+        };
         let mut capture = Self {
-            setting: Setting::new(VideoFormat { sampling, ..expected }, &options)?,
-            callback: Ours::new(Callback { arrivals: sender, change: ArrayQueue::new(1) }),
+            setting: Setting::new(
+                VideoFormat {
+                    sampling,
+                    ..expected
+                },
+                &options,
+            )?,
+            callback: Ours::new(Callback {
+                arrivals: sender,
+                change: ArrayQueue::new(1),
+            }),
             card,
             input,
             options,
@@ -201,9 +265,15 @@ impl Capture {
 
     /// The card's mode and pixel format for a setting.
     fn mode_for(&self, Setting { format, layout, .. }: &Setting) -> Result<(u32, u32)> {
-        let (mode, pixels) =
-            (self.card.mode_for(&self.card.input_modes(), format)?, device::pixels_of(*layout).unwrap_or(0));
-        if fetch(|supported| self.input.supports(0, mode, pixels, NO_CONVERSION, 0, &mut 0, supported)) == Some(false) {
+        let (mode, pixels) = (
+            self.card.mode_for(&self.card.input_modes(), format)?,
+            device::pixels_of(*layout).unwrap_or(0),
+        );
+        if fetch(|supported| {
+            self.input
+                .supports(0, mode, pixels, NO_CONVERSION, 0, &mut 0, supported)
+        }) == Some(false)
+        {
             return Err(self.card.unsupported(&format.to_string()));
         }
         Ok((mode, pixels))
@@ -216,10 +286,21 @@ impl Capture {
         card.check("call us", input.set_callback(self.callback.lend()))?;
         card.check(
             "enable its input",
-            input.enable_video(mode, pixels, if card.detects_formats() { DETECT_FORMAT } else { 0 }),
+            input.enable_video(
+                mode,
+                pixels,
+                if card.detects_formats() {
+                    DETECT_FORMAT
+                } else {
+                    0
+                },
+            ),
         )?;
         self.audio.map_or(Ok(()), |(_, channels)| {
-            card.check("capture sound", input.enable_audio(SAMPLE_RATE, 32, channels as u32))
+            card.check(
+                "capture sound",
+                input.enable_audio(SAMPLE_RATE, 32, channels as u32),
+            )
         })
     }
 
@@ -247,14 +328,21 @@ impl Capture {
 
     /// Returns whether the format has changed. One that we cannot capture leaves the input without a signal.
     fn follow_change(&mut self) -> Result<bool> {
-        let Some(seen) = self.callback.change.pop() else { return Ok(false) };
+        let Some(seen) = self.callback.change.pop() else {
+            return Ok(false);
+        };
         let now = self.setting.format;
-        if (seen.name(), seen.sampling, self.options.depth.unwrap_or(seen.depth))
-            == (now.name(), now.sampling, now.depth)
+        if (
+            seen.name(),
+            seen.sampling,
+            self.options.depth.unwrap_or(seen.depth),
+        ) == (now.name(), now.sampling, now.depth)
         {
             return Ok(false);
         }
-        match Setting::new(seen, &self.options).and_then(|setting| self.mode_for(&setting).map(|_| setting)) {
+        match Setting::new(seen, &self.options)
+            .and_then(|setting| self.mode_for(&setting).map(|_| setting))
+        {
             Ok(setting) if setting.format == now => Ok(false),
             Ok(setting) => {
                 self.disable();
@@ -271,17 +359,36 @@ impl Capture {
 
     /// The driver's own buffer. `None` if the frame is empty or not what the card was set to.
     fn borrow_picture(&mut self, video: &InputFrame) -> Option<Shared<Buffer>> {
-        let Setting { format, layout, allocator, .. } = &self.setting;
+        let Setting {
+            format,
+            layout,
+            allocator,
+            ..
+        } = &self.setting;
         let plane = layout.planes(format)[0];
-        let expected = (plane.rows as i64, plane.stride as i64, device::pixels_of(*layout)?, 0);
-        let fits = (video.height(), video.row_bytes(), video.pixels(), video.flags() & NO_INPUT) == expected;
-        let address = fetch(|address| video.bytes(address)).flatten().filter(|_| fits)?.as_ptr();
+        let expected = (
+            plane.rows as i64,
+            plane.stride as i64,
+            device::pixels_of(*layout)?,
+            0,
+        );
+        let fits = (
+            video.height(),
+            video.row_bytes(),
+            video.pixels(),
+            video.flags() & NO_INPUT,
+        ) == expected;
+        let address = fetch(|address| video.bytes(address))
+            .flatten()
+            .filter(|_| fits)?
+            .as_ptr();
         let within = allocator.buffer_at(address);
         self.counts.outside_pool += u64::from(within.is_none());
         // The frame goes back before its allocator can go.
         let owner = Arc::new((video.clone(), allocator.clone()));
         // SAFETY: the frame has these rows, and the driver leaves them alone while we hold it.
-        let buffer = unsafe { Buffer::borrowed(address, layout.frame_bytes(format), within, owner) };
+        let buffer =
+            unsafe { Buffer::borrowed(address, layout.frame_bytes(format), within, owner) };
         self.lent.push(Shared::new(buffer));
         self.lent.last().cloned()
     }
@@ -289,12 +396,23 @@ impl Capture {
     fn read_sound(&mut self, packet: &AudioPacket) -> Option<Shared<Sound>> {
         let ((format, channels), address) = (self.audio?, fetch(|address| packet.bytes(address))??);
         // SAFETY: the packet holds that many 32-bit samples of each channel while we hold it.
-        let bytes =
-            unsafe { std::slice::from_raw_parts(address.as_ptr(), packet.length().max(0) as usize * channels * 4) };
-        let mut block = self.sounds.take_or(|| Sound { format, samples: Vec::new() });
+        let bytes = unsafe {
+            std::slice::from_raw_parts(
+                address.as_ptr(),
+                packet.length().max(0) as usize * channels * 4,
+            )
+        };
+        let mut block = self.sounds.take_or(|| Sound {
+            format,
+            samples: Vec::new(),
+        });
         block.samples.clear();
         for instant in bytes.as_chunks::<4>().0.chunks_exact(channels) {
-            block.samples.extend(instant[..format.channels].iter().map(|&sample| i32::from_ne_bytes(sample)));
+            block.samples.extend(
+                instant[..format.channels]
+                    .iter()
+                    .map(|&sample| i32::from_ne_bytes(sample)),
+            );
         }
         Some(self.sounds.share(block))
     }
@@ -304,21 +422,33 @@ impl Capture {
         let (mut time, mut duration) = (0, 0);
         if video.stream_time(&mut time, &mut duration, SECOND).is_ok() {
             let index = self.signal().rate.index_at(time + duration / 2);
-            let missed = self.last_index.replace(index).map_or(0, |last| (index - last - 1).max(0) as u64);
+            let missed = self
+                .last_index
+                .replace(index)
+                .map_or(0, |last| (index - last - 1).max(0) as u64);
             (self.number, self.counts.missed) = (self.number + missed, self.counts.missed + missed);
         }
         let stamped = fetch(|time| video.hardware_time(SECOND, time, &mut 0));
-        let age =
-            fetch(|now| self.input.clock(SECOND, now, &mut 0, &mut 0)).zip(stamped).map(|(now, stamped)| now - stamped);
+        let age = fetch(|now| self.input.clock(SECOND, now, &mut 0, &mut 0))
+            .zip(stamped)
+            .map(|(now, stamped)| now - stamped);
         clock::tai() - age.filter(|age| (0..SECOND).contains(age)).unwrap_or(0)
     }
 
     fn frame(&mut self, arrival: Option<Arrival>) -> Frame {
         let Setting { format, layout, .. } = self.setting;
-        let ended = arrival.as_ref().map_or_else(clock::tai, |arrival| self.place(&arrival.video));
-        let mut frame = Frame { number: self.number, time: Some(ended - format.rate.period()), ..Frame::default() };
+        let ended = arrival
+            .as_ref()
+            .map_or_else(clock::tai, |arrival| self.place(&arrival.video));
+        let mut frame = Frame {
+            number: self.number,
+            time: Some(ended - format.rate.period()),
+            ..Frame::default()
+        };
         self.number += 1;
-        let buffer = arrival.as_ref().and_then(|arrival| self.borrow_picture(&arrival.video));
+        let buffer = arrival
+            .as_ref()
+            .and_then(|arrival| self.borrow_picture(&arrival.video));
         self.note_signal(buffer.is_some());
         if let Some(Arrival { video, audio }) = arrival.filter(|_| buffer.is_some()) {
             frame.sound = audio.and_then(|packet| self.read_sound(&packet));
@@ -328,7 +458,11 @@ impl Capture {
             frame.timecode = block.timecode();
             frame.ancillary = Some(self.blocks.share(block)).filter(|_| !self.options.no_ancillary);
         }
-        frame.picture = Some(Picture { format, layout, buffer: buffer.unwrap_or_else(|| self.setting.black.clone()) });
+        frame.picture = Some(Picture {
+            format,
+            layout,
+            buffer: buffer.unwrap_or_else(|| self.setting.black.clone()),
+        });
         frame
     }
 
@@ -337,7 +471,10 @@ impl Capture {
         match (std::mem::replace(&mut self.has_signal, present), present) {
             (true, false) => {
                 self.counts.losses += 1;
-                log::warn!("ALARM: no signal at {}; black and silence take its place", self.card.name);
+                log::warn!(
+                    "ALARM: no signal at {}; black and silence take its place",
+                    self.card.name
+                );
             }
             (false, true) => log::info!("the signal at {} is back", self.card.name),
             _ => {}
@@ -348,7 +485,11 @@ impl Capture {
 impl Source for Capture {
     fn signal(&self) -> Signal {
         let signal = Signal::of_video(self.setting.format, self.setting.layout);
-        Signal { audio: self.audio.map(|audio| audio.0), ancillary: !self.options.no_ancillary, ..signal }
+        Signal {
+            audio: self.audio.map(|audio| audio.0),
+            ancillary: !self.options.no_ancillary,
+            ..signal
+        }
     }
 
     fn backlog(&self) -> Option<usize> {
@@ -359,22 +500,38 @@ impl Source for Capture {
         self.start()?;
         self.lent.retain(|buffer| !buffer.is_unique());
         let arrival = self.arrivals.recv_timeout(Duration::from_millis(5)).ok();
-        if self.follow_change().map_err(|error| Error::failed(error.to_string()))? {
+        if self
+            .follow_change()
+            .map_err(|error| Error::failed(error.to_string()))?
+        {
             self.counts.changes += 1;
-            log::info!("the input of {} is now {}", self.card.name, self.setting.format);
+            log::info!(
+                "the input of {} is now {}",
+                self.card.name,
+                self.setting.format
+            );
             return Ok(Next::Changed);
         }
         let now = clock::steady();
         match arrival {
             Some(_) => self.overdue = now + SILENCE,
             None if now < self.overdue => return Ok(Next::Wait),
-            None => (self.overdue, self.last_index) = (self.overdue + self.signal().rate.period(), None),
+            None => {
+                (self.overdue, self.last_index) = (self.overdue + self.signal().rate.period(), None)
+            }
         }
         Ok(Next::Frame(self.frame(arrival)))
     }
 
     fn tally(&self) -> Tally {
-        let Counts { outside_pool, missed, without_signal, losses, changes, anc_dropped } = self.counts;
+        let Counts {
+            outside_pool,
+            missed,
+            without_signal,
+            losses,
+            changes,
+            anc_dropped,
+        } = self.counts;
         vec![
             ("frames_outside_pool", outside_pool),
             ("card_frames_missed", missed),

@@ -1,7 +1,9 @@
 //! Ancillary packets and timecode, between the card's forms and ours. The card keeps timecode apart, and adds parity
 //! and checksums itself.
 
-use super::abi::{Address, CardPacket, CardTimecode, Iid, InputFrame, Interface, Packets, Status, code, fetch};
+use super::abi::{
+    Address, CardPacket, CardTimecode, Iid, InputFrame, Interface, Packets, Status, code, fetch,
+};
 use super::object::{Implementation, Object, Ours, table};
 use crate::media::{AncPacket, Ancillary, Field, Rate, Scan, Timecode, TimecodeKind, VideoFormat};
 use std::mem::MaybeUninit;
@@ -34,29 +36,50 @@ fn field_of(line: u16, format: &VideoFormat) -> Field {
 
 /// Returns how many packets found no room.
 pub fn read(frame: &InputFrame, format: &VideoFormat, data: &mut Ancillary) -> u64 {
-    let iterator = frame.query::<Packets>().and_then(|packets| fetch(|iterator| packets.iterator(iterator))?);
-    let next = || fetch(|packet| iterator.as_ref().map_or(Status::FALSE, |iterator| iterator.next(packet)))?;
-    let mut packets: Vec<_> = std::iter::from_fn(next).filter_map(|packet| read_packet(&packet, format)).collect();
+    let iterator = frame
+        .query::<Packets>()
+        .and_then(|packets| fetch(|iterator| packets.iterator(iterator))?);
+    let next = || {
+        fetch(|packet| {
+            iterator
+                .as_ref()
+                .map_or(Status::FALSE, |iterator| iterator.next(packet))
+        })?
+    };
+    let mut packets: Vec<_> = std::iter::from_fn(next)
+        .filter_map(|packet| read_packet(&packet, format))
+        .collect();
     if !packets.iter().any(AncPacket::is_timecode) {
         for (kind, names) in KINDS {
-            let found = names.iter().find_map(|&name| fetch(|timecode| frame.timecode(name, timecode))?);
-            let mut packet = found.map(|timecode| AncPacket::of_timecode(read_timecode(&timecode, format.rate), kind));
+            let found = names
+                .iter()
+                .find_map(|&name| fetch(|timecode| frame.timecode(name, timecode))?);
+            let mut packet = found.map(|timecode| {
+                AncPacket::of_timecode(read_timecode(&timecode, format.rate), kind)
+            });
             if let Some(packet) = packet.as_mut().filter(|_| format.scan == Scan::Progressive) {
                 (packet.field, packet.line) = (Field::None, packet.line.min(10));
             }
             packets.extend(packet);
         }
     }
-    packets.into_iter().map(|packet| u64::from(!data.add(packet))).sum()
+    packets
+        .into_iter()
+        .map(|packet| u64::from(!data.add(packet)))
+        .sum()
 }
 
 fn read_packet(packet: &CardPacket, format: &VideoFormat) -> Option<AncPacket> {
     let mut size = 0;
     let address = fetch(|address| packet.bytes(BYTES, address, &mut size))?;
     // SAFETY: the driver's packet holds that many bytes for as long as we hold it.
-    let bytes =
-        address.map_or(&[][..], |address| unsafe { std::slice::from_raw_parts(address.as_ptr(), size as usize) });
-    let (line, stream) = (packet.line().min(0x7fd) as u16, Some(packet.stream()).filter(|&stream| stream > 0));
+    let bytes = address.map_or(&[][..], |address| unsafe {
+        std::slice::from_raw_parts(address.as_ptr(), size as usize)
+    });
+    let (line, stream) = (
+        packet.line().min(0x7fd) as u16,
+        Some(packet.stream()).filter(|&stream| stream > 0),
+    );
     Some(AncPacket {
         field: field_of(line, format),
         stream,
@@ -75,12 +98,20 @@ fn read_timecode(timecode: &CardTimecode, rate: Rate) -> Timecode {
 }
 
 /// The frame's timecode of the kind that the card asks for.
-pub fn timecode_for(name: u32, data: Option<&Ancillary>, other: Option<Timecode>) -> Option<Timecode> {
-    let mut packets = data.iter().flat_map(|data| &data.packets).filter(|packet| packet.is_timecode()).peekable();
+pub fn timecode_for(
+    name: u32,
+    data: Option<&Ancillary>,
+    other: Option<Timecode>,
+) -> Option<Timecode> {
+    let mut packets = data
+        .iter()
+        .flat_map(|data| &data.packets)
+        .filter(|packet| packet.is_timecode())
+        .peekable();
     match KINDS.iter().find(|kind| kind.1.contains(&name)) {
-        Some(&(kind, _)) if packets.peek().is_some() => {
-            packets.find(|packet| packet.timecode_kind() == Some(kind))?.timecode()
-        }
+        Some(&(kind, _)) if packets.peek().is_some() => packets
+            .find(|packet| packet.timecode_kind() == Some(kind))?
+            .timecode(),
         Some((TimecodeKind::Vitc1, _)) => other,
         _ => other.filter(|_| name == code(b"rp18")),
     }
@@ -93,7 +124,13 @@ impl OutputTimecode {
         u32::from_be_bytes(this.0.parts().map(|part| ((part / 10) << 4) | (part % 10)))
     }
 
-    extern "C" fn parts(this: &Object<Self>, hours: Part, minutes: Part, seconds: Part, frames: Part) -> Status {
+    extern "C" fn parts(
+        this: &Object<Self>,
+        hours: Part,
+        minutes: Part,
+        seconds: Part,
+        frames: Part,
+    ) -> Status {
         [hours, minutes, seconds, frames]
             .into_iter()
             .zip(this.0.parts())
@@ -127,7 +164,13 @@ type Part<'a> = Option<&'a mut MaybeUninit<u8>>;
 
 impl Implementation for OutputTimecode {
     const ID: Iid = CardTimecode::ID;
-    const TABLE: &'static [*const ()] = table![Self::decimal, Self::parts, Self::text, Self::flags, Self::user_bits];
+    const TABLE: &'static [*const ()] = table![
+        Self::decimal,
+        Self::parts,
+        Self::text,
+        Self::flags,
+        Self::user_bits
+    ];
 }
 
 struct OutputPacket(AncPacket, Vec<u8>);
@@ -159,7 +202,11 @@ impl OutputPacket {
 
     /// RFC 8331's highest numbers mean any line, which to the card is 0.
     extern "C" fn line(this: &Object<Self>) -> u32 {
-        if this.0.line >= 0x7fd { 0 } else { this.0.line.into() }
+        if this.0.line >= 0x7fd {
+            0
+        } else {
+            this.0.line.into()
+        }
     }
 
     extern "C" fn stream(this: &Object<Self>) -> u8 {
@@ -169,14 +216,20 @@ impl OutputPacket {
 
 impl Implementation for OutputPacket {
     const ID: Iid = CardPacket::ID;
-    const TABLE: &'static [*const ()] = table![Self::bytes, Self::did, Self::sdid, Self::line, Self::stream];
+    const TABLE: &'static [*const ()] =
+        table![Self::bytes, Self::did, Self::sdid, Self::line, Self::stream];
 }
 
 /// Returns how many packets were left out. A damaged one is, since the card would give it a good checksum.
 pub fn attach(data: &Ancillary, packets: Option<&Packets>) -> u64 {
     let attached = |packet: &AncPacket| {
         let ours = Ours::new(OutputPacket(packet.clone(), packet.data().collect()));
-        packet.parity_ok() && packet.checksum_ok() && packets.is_some_and(|packets| packets.attach(ours.lend()).is_ok())
+        packet.parity_ok()
+            && packet.checksum_ok()
+            && packets.is_some_and(|packets| packets.attach(ours.lend()).is_ok())
     };
-    data.packets.iter().filter(|packet| !packet.is_timecode() && !attached(packet)).count() as u64
+    data.packets
+        .iter()
+        .filter(|packet| !packet.is_timecode() && !attached(packet))
+        .count() as u64
 }

@@ -45,11 +45,25 @@ impl<T> Deref for Object<T> {
 }
 
 /// From driver 14.3 on, our objects are asked for their own interface and for `IUnknown`.
-pub unsafe extern "C" fn query<T: Implementation>(this: NonNull<Object<T>>, id: Iid, found: Out) -> Status {
+pub unsafe extern "C" fn query<T: Implementation>(
+    this: NonNull<Object<T>>,
+    id: Iid,
+    found: Out,
+) -> Status {
     // SAFETY: the caller holds a reference.
     let object = unsafe { this.as_ref() };
-    let own = [Iid::UNKNOWN, T::ID].contains(&id).then(|| add(object)).map(|_| Com(this.cast()));
-    if found.write(own.or_else(|| object.value.query(id))).is_some() { Status::OK } else { Status::NO_INTERFACE }
+    let own = [Iid::UNKNOWN, T::ID]
+        .contains(&id)
+        .then(|| add(object))
+        .map(|_| Com(this.cast()));
+    if found
+        .write(own.or_else(|| object.value.query(id)))
+        .is_some()
+    {
+        Status::OK
+    } else {
+        Status::NO_INTERFACE
+    }
 }
 
 pub extern "C" fn add<T>(this: &Object<T>) -> u64 {
@@ -72,7 +86,11 @@ pub struct Ours<T>(Com, PhantomData<T>);
 
 impl<T: Implementation> Ours<T> {
     pub fn new(value: T) -> Self {
-        let object = Box::new(Object { table: T::TABLE.as_ptr(), references: AtomicU64::new(1), value });
+        let object = Box::new(Object {
+            table: T::TABLE.as_ptr(),
+            references: AtomicU64::new(1),
+            value,
+        });
         Self(Com(NonNull::from(Box::leak(object)).cast()), PhantomData)
     }
 

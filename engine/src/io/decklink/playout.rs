@@ -1,14 +1,17 @@
 //! A card's output as a sink. The card reads the frame's own buffer.
 
-use super::abi::{Address, Com, Iid, Interface, Lent, OUTPUT_CALLBACK, Output, Packets, Status, VIDEO_FRAME, fetch};
+use super::abi::{
+    Address, Com, Iid, Interface, Lent, OUTPUT_CALLBACK, Output, Packets, Status, VIDEO_FRAME,
+    fetch,
+};
 use super::data::{self, OutputTimecode};
 use super::device::{self, Card, NO_CONVERSION, SAMPLE_RATE};
 use super::object::{Implementation, Object, Ours, Out, table};
 use crate::host::clock;
 use crate::io::{Sink, Tally, sync_tally};
 use crate::media::{
-    AudioFormat, Buffer, Frame, Layout, MILLISECOND, Nanos, Picture, Pool, Rate, SECOND, Signal, Sound, Unique,
-    VideoFormat,
+    AudioFormat, Buffer, Frame, Layout, MILLISECOND, Nanos, Picture, Pool, Rate, SECOND, Signal,
+    Sound, Unique, VideoFormat,
 };
 use crate::pixel::Converter;
 use crate::stream::{Delays, Synchroniser};
@@ -78,9 +81,15 @@ impl OutputFrame {
     }
 
     extern "C" fn timecode(this: &Object<Self>, name: u32, out: Out) -> Status {
-        let timecode = data::timecode_for(name, this.frame.ancillary.as_deref(), this.frame.timecode);
-        let object = timecode.map(|timecode| Ours::new(OutputTimecode(timecode, this.picture.format.rate)).share());
-        if out.write(object).is_some() { Status::OK } else { Status::FALSE }
+        let timecode =
+            data::timecode_for(name, this.frame.ancillary.as_deref(), this.frame.timecode);
+        let object = timecode
+            .map(|timecode| Ours::new(OutputTimecode(timecode, this.picture.format.rate)).share());
+        if out.write(object).is_some() {
+            Status::OK
+        } else {
+            Status::FALSE
+        }
     }
 
     /// The older way to pass ancillary data, as lines.
@@ -104,7 +113,10 @@ impl Implementation for OutputFrame {
     ];
 
     fn query(&self, id: Iid) -> Option<Com> {
-        self.packets.as_ref().filter(|_| id == Packets::ID).map(|packets| packets.com().clone())
+        self.packets
+            .as_ref()
+            .filter(|_| id == Packets::ID)
+            .map(|packets| packets.com().clone())
     }
 }
 
@@ -137,29 +149,64 @@ pub struct Playout {
 
 impl Setting {
     /// Sets the card to the signal, and starts its clock.
-    fn start(card: &Card, output: &Output, signal: &Signal, live: bool, delays: Delays) -> Result<Self> {
+    fn start(
+        card: &Card,
+        output: &Output,
+        signal: &Signal,
+        live: bool,
+        delays: Delays,
+    ) -> Result<Self> {
         let Some((format, layout)) = signal.video else {
             refuse!("a card needs video, and the signal has only {signal}")
         };
-        let layout = device::pixels_of(layout).map_or_else(|| Card::layout(&format), |_| Ok(layout))?;
-        let (mode, pixels) = (card.mode_for(&card.output_modes(), &format)?, device::pixels_of(layout).unwrap_or(0));
-        if fetch(|supported| output.supports(0, mode, pixels, NO_CONVERSION, 0, &mut 0, supported)) == Some(false) {
+        let layout =
+            device::pixels_of(layout).map_or_else(|| Card::layout(&format), |_| Ok(layout))?;
+        let (mode, pixels) = (
+            card.mode_for(&card.output_modes(), &format)?,
+            device::pixels_of(layout).unwrap_or(0),
+        );
+        if fetch(|supported| output.supports(0, mode, pixels, NO_CONVERSION, 0, &mut 0, supported))
+            == Some(false)
+        {
             return Err(card.unsupported(&format.to_string()));
         }
         if let Some(audio) = signal.audio.filter(|audio| audio.rate != SAMPLE_RATE) {
-            refuse!("SDI carries sound at 48 kHz, and this is {audio}; resample it, or leave it out with --audio none");
+            refuse!(
+                "SDI carries sound at 48 kHz, and this is {audio}; resample it, or leave it out with --audio none"
+            );
         }
-        let channels = signal.audio.map(|audio| card.channels_for(audio.channels)).transpose()?;
-        let timecode = if format.height <= 576 { WITH_VITC } else { WITH_RP188 };
-        card.check("enable its output", output.enable_video(mode, WITH_ANCILLARY | timecode))?;
+        let channels = signal
+            .audio
+            .map(|audio| card.channels_for(audio.channels))
+            .transpose()?;
+        let timecode = if format.height <= 576 {
+            WITH_VITC
+        } else {
+            WITH_RP188
+        };
+        card.check(
+            "enable its output",
+            output.enable_video(mode, WITH_ANCILLARY | timecode),
+        )?;
         if let Some(channels) = channels {
-            card.check("play sound", output.enable_audio(SAMPLE_RATE, 32, channels as u32, TIMESTAMPED))?;
+            card.check(
+                "play sound",
+                output.enable_audio(SAMPLE_RATE, 32, channels as u32, TIMESTAMPED),
+            )?;
             output.begin_audio_preroll();
             output.end_audio_preroll();
         }
         card.check("start", output.start(0, SECOND, 1.0))?;
-        let synchroniser = Synchroniser::new(signal, format.rate.time_of(lead_frames(card, live)), delays);
-        Ok(Self { format, layout, channels, synchroniser, converter: Converter::new(layout), copies: Pool::new([]) })
+        let synchroniser =
+            Synchroniser::new(signal, format.rate.time_of(lead_frames(card, live)), delays);
+        Ok(Self {
+            format,
+            layout,
+            channels,
+            synchroniser,
+            converter: Converter::new(layout),
+            copies: Pool::new([]),
+        })
     }
 }
 
@@ -193,14 +240,23 @@ impl Playout {
     /// The card's clock.
     fn now(&self) -> Result<Nanos> {
         let mut time = 0;
-        self.card.check("tell its time", self.output.stream_time(SECOND, &mut time, &mut 0.0)).map(|()| time)
+        self.card
+            .check(
+                "tell its time",
+                self.output.stream_time(SECOND, &mut time, &mut 0.0),
+            )
+            .map(|()| time)
     }
 
     fn wait_until(&self, mut done: impl FnMut() -> Result<bool>) -> Result<()> {
-        let deadline = clock::steady() + STALLED + self.setting.format.rate.time_of(self.delays.frames as i64);
+        let deadline =
+            clock::steady() + STALLED + self.setting.format.rate.time_of(self.delays.frames as i64);
         while !done()? {
             if clock::steady() > deadline {
-                fail!("{} has stopped playing; check that it is still in its slot or on its cable", self.card.name);
+                fail!(
+                    "{} has stopped playing; check that it is still in its slot or on its cable",
+                    self.card.name
+                );
             }
             clock::sleep(MILLISECOND);
         }
@@ -214,15 +270,29 @@ impl Playout {
     }
 
     fn drain(&self) -> Result<()> {
-        self.wait_until(
-            || Ok(self.completions.0.iter().map(|count| count.load(Relaxed)).sum::<u64>() >= self.scheduled),
-        )
+        self.wait_until(|| {
+            Ok(self
+                .completions
+                .0
+                .iter()
+                .map(|count| count.load(Relaxed))
+                .sum::<u64>()
+                >= self.scheduled)
+        })
     }
 
     /// The same picture in a buffer that the card can read, and that we may keep for as long as the delays need.
     fn playable(&mut self, picture: &Picture) -> Result<Picture> {
-        let Setting { format, layout, converter, copies, .. } = &mut self.setting;
-        if picture.layout == *layout && (self.live || self.delays.frames + self.delays.video_frames == 0) {
+        let Setting {
+            format,
+            layout,
+            converter,
+            copies,
+            ..
+        } = &mut self.setting;
+        if picture.layout == *layout
+            && (self.live || self.delays.frames + self.delays.video_frames == 0)
+        {
             return Ok(picture.clone());
         }
         let mut buffer = match copies.take() {
@@ -231,34 +301,60 @@ impl Playout {
         };
         converter.convert(picture, &mut buffer)?;
         self.copied += 1;
-        Ok(Picture { format: *format, layout: *layout, buffer: copies.share(buffer) })
+        Ok(Picture {
+            format: *format,
+            layout: *layout,
+            buffer: copies.share(buffer),
+        })
     }
 
     fn schedule(&mut self, frame: Frame) -> Result<()> {
-        let (Some(picture), Some(slot)) = (frame.picture.clone(), frame.slot) else { return Ok(()) };
+        let (Some(picture), Some(slot)) = (frame.picture.clone(), frame.slot) else {
+            return Ok(());
+        };
         let rate = picture.format.rate;
         if let Some(sound) = &frame.sound {
             self.schedule_sound(sound, rate.ticks_at(slot, Rate::whole(SAMPLE_RATE)))?;
         }
         let packets = frame.ancillary.as_ref().and_then(|_| device::new_packets());
-        self.anc_dropped += frame.ancillary.as_ref().map_or(0, |ancillary| data::attach(ancillary, packets.as_ref()));
-        let (object, duration) = (Ours::new(OutputFrame { frame, picture, packets }), i64::from(rate.den()));
+        self.anc_dropped += frame
+            .ancillary
+            .as_ref()
+            .map_or(0, |ancillary| data::attach(ancillary, packets.as_ref()));
+        let (object, duration) = (
+            Ours::new(OutputFrame {
+                frame,
+                picture,
+                packets,
+            }),
+            i64::from(rate.den()),
+        );
         self.card.check(
             "schedule a frame",
-            self.output.schedule_frame(object.lend(), slot * duration, duration, rate.num().into()),
+            self.output
+                .schedule_frame(object.lend(), slot * duration, duration, rate.num().into()),
         )?;
         self.scheduled += 1;
         Ok(())
     }
 
     fn schedule_sound(&mut self, sound: &Sound, first: i64) -> Result<()> {
-        let Some(channels) = self.setting.channels else { return Ok(()) };
+        let Some(channels) = self.setting.channels else {
+            return Ok(());
+        };
         self.samples.clear();
         for instant in sound.samples.chunks_exact(sound.format.channels) {
-            self.samples.extend(instant.iter().chain(std::iter::repeat(&0)).take(channels));
+            self.samples
+                .extend(instant.iter().chain(std::iter::repeat(&0)).take(channels));
         }
         let (length, mut taken) = (sound.length() as u32, 0);
-        let status = self.output.schedule_audio(self.samples.as_ptr(), length, first, SAMPLE_RATE.into(), &mut taken);
+        let status = self.output.schedule_audio(
+            self.samples.as_ptr(),
+            length,
+            first,
+            SAMPLE_RATE.into(),
+            &mut taken,
+        );
         self.samples_refused += u64::from(length.saturating_sub(taken));
         self.card.check("schedule sound", status)
     }
@@ -270,34 +366,58 @@ impl Sink for Playout {
     }
 
     fn holds(&self) -> usize {
-        lead_frames(&self.card, self.live) as usize + 3 + self.delays.frames + self.delays.video_frames
+        lead_frames(&self.card, self.live) as usize
+            + 3
+            + self.delays.frames
+            + self.delays.video_frames
     }
 
     fn write(&mut self, frame: &Frame) -> Result<()> {
-        let Some(picture) = &frame.picture else { return Ok(()) };
+        let Some(picture) = &frame.picture else {
+            return Ok(());
+        };
         if picture.format != self.setting.format {
             self.drain()?;
             self.disable();
             let signal = Signal {
-                audio: frame.sound.as_ref().map(|sound| sound.format).or(self.audio),
+                audio: frame
+                    .sound
+                    .as_ref()
+                    .map(|sound| sound.format)
+                    .or(self.audio),
                 ..Signal::of_video(picture.format, picture.layout)
             };
             let counters = self.setting.synchroniser.counters;
-            self.setting = Setting::start(&self.card, &self.output, &signal, self.live, self.delays)?;
+            self.setting =
+                Setting::start(&self.card, &self.output, &signal, self.live, self.delays)?;
             self.setting.synchroniser.counters = counters;
         }
-        let frame = Frame { picture: Some(self.playable(picture)?), ..frame.clone() };
-        if let Some(time) = self.setting.synchroniser.wants_frame_at().filter(|_| !self.live) {
+        let frame = Frame {
+            picture: Some(self.playable(picture)?),
+            ..frame.clone()
+        };
+        if let Some(time) = self
+            .setting
+            .synchroniser
+            .wants_frame_at()
+            .filter(|_| !self.live)
+        {
             self.wait_until(|| Ok(self.now()? >= time))?;
         }
         let (now, mut ready) = (self.now()?, Vec::new());
-        self.setting.synchroniser.push(frame, now, &mut |frame| ready.push(frame));
+        self.setting
+            .synchroniser
+            .push(frame, now, &mut |frame| ready.push(frame));
         ready.into_iter().try_for_each(|frame| self.schedule(frame))
     }
 
     fn finish(&mut self) -> Result<Tally> {
         self.drain()?;
-        let [shown, late, dropped, _] = self.completions.0.each_ref().map(|count| count.load(Relaxed));
+        let [shown, late, dropped, _] = self
+            .completions
+            .0
+            .each_ref()
+            .map(|count| count.load(Relaxed));
         let own = [
             ("card_frames_shown", shown + late),
             ("card_frames_late", late),

@@ -21,7 +21,11 @@ pub struct Launch {
 
 impl Launch {
     pub fn of(program: &'static str) -> Self {
-        Self { program, arguments: Vec::new(), inputs: Vec::new() }
+        Self {
+            program,
+            arguments: Vec::new(),
+            inputs: Vec::new(),
+        }
     }
 
     pub fn ffmpeg() -> Self {
@@ -42,8 +46,10 @@ impl Launch {
 
     /// A pipe in which `depth` blocks may wait, and its descriptor in the child.
     pub fn pipe(&mut self, depth: usize) -> Result<(Pipe, i32)> {
-        let ((reader, mut writer), (pipe, blocks)) =
-            (io::pipe().or_failed("cannot make a pipe")?, bounded::<Vec<u8>>(depth));
+        let ((reader, mut writer), (pipe, blocks)) = (
+            io::pipe().or_failed("cannot make a pipe")?,
+            bounded::<Vec<u8>>(depth),
+        );
         // A larger pipe only saves time.
         _ = nix::fcntl::fcntl(&writer, nix::fcntl::FcntlArg::F_SETPIPE_SZ(1 << 20));
         thread::Builder::new()
@@ -58,7 +64,8 @@ impl Launch {
     /// The same, as one of FFmpeg's inputs with these options.
     pub fn input(&mut self, options: &str, depth: usize) -> Result<Pipe> {
         let (pipe, descriptor) = self.pipe(depth)?;
-        self.arguments.extend(super::words(&format!("{options} -i pipe:{descriptor}")));
+        self.arguments
+            .extend(super::words(&format!("{options} -i pipe:{descriptor}")));
         Ok(pipe)
     }
 
@@ -70,8 +77,14 @@ impl Launch {
     /// `purpose` says what needs the program, if it is missing.
     #[allow(unsafe_code)]
     pub fn start(self, purpose: &str) -> Result<Child> {
-        let (mut command, program, kept) =
-            (Command::new(self.program), self.program, self.inputs.iter().map(AsRawFd::as_raw_fd).collect::<Vec<_>>());
+        let (mut command, program, kept) = (
+            Command::new(self.program),
+            self.program,
+            self.inputs
+                .iter()
+                .map(AsRawFd::as_raw_fd)
+                .collect::<Vec<_>>(),
+        );
         // In a group of its own it does not see Ctrl-C, and ends when its pipes do.
         command
             .args(&self.arguments)
@@ -83,13 +96,19 @@ impl Launch {
         unsafe {
             command.pre_exec(move || {
                 kept.iter().try_for_each(|&fd| {
-                    if libc::fcntl(fd, libc::F_SETFD, 0) < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
+                    if libc::fcntl(fd, libc::F_SETFD, 0) < 0 {
+                        Err(io::Error::last_os_error())
+                    } else {
+                        Ok(())
+                    }
                 })
             })
         };
         let mut process = match crate::host::unprivileged(|| command.spawn()) {
             Err(error) if error.kind() == ErrorKind::NotFound => {
-                fail!("{purpose} needs {program}, which is not installed; on Debian, run `sudo apt install ffmpeg`")
+                fail!(
+                    "{purpose} needs {program}, which is not installed; on Debian, run `sudo apt install ffmpeg`"
+                )
             }
             other => other.or_failed(format_args!("cannot start {program}"))?,
         };
@@ -98,13 +117,25 @@ impl Launch {
             let (mut lines, mut errors) = (VecDeque::new(), BufReader::new(errors?));
             let mut line = Vec::new();
             while (&mut errors).take(500).read_until(b'\n', &mut line).ok()? > 0 {
-                lines.push_back(String::from_utf8_lossy(&std::mem::take(&mut line)).trim().to_owned());
+                lines.push_back(
+                    String::from_utf8_lossy(&std::mem::take(&mut line))
+                        .trim()
+                        .to_owned(),
+                );
                 lines.drain(..lines.len().saturating_sub(4));
             }
             last_words.send(Vec::from(lines).join("; ")).ok()
         };
-        let child = Child { process, program, said };
-        thread::Builder::new().name("errors".to_owned()).spawn(listen).or_failed("cannot start a thread").map(|_| child)
+        let child = Child {
+            process,
+            program,
+            said,
+        };
+        thread::Builder::new()
+            .name("errors".to_owned())
+            .spawn(listen)
+            .or_failed("cannot start a thread")
+            .map(|_| child)
     }
 }
 
@@ -132,12 +163,17 @@ impl Child {
         }
         // One that has ended is left alone.
         _ = self.process.kill();
-        let status = self.process.wait().or_failed(format_args!("cannot wait for {}", self.program))?;
+        let status = self
+            .process
+            .wait()
+            .or_failed(format_args!("cannot wait for {}", self.program))?;
         if !status.success() {
             fail!(
                 "{} ended with {status}: {}",
                 self.program,
-                self.said.recv_timeout(Duration::from_secs(1)).unwrap_or_default()
+                self.said
+                    .recv_timeout(Duration::from_secs(1))
+                    .unwrap_or_default()
             );
         }
         Ok(())
@@ -145,7 +181,9 @@ impl Child {
 
     /// Why it takes no more.
     pub fn failure(&mut self) -> Error {
-        self.finish().err().unwrap_or_else(|| Error::failed(format!("{} has ended", self.program)))
+        self.finish()
+            .err()
+            .unwrap_or_else(|| Error::failed(format!("{} has ended", self.program)))
     }
 }
 

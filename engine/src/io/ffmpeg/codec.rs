@@ -38,7 +38,10 @@ impl CodecRecorder {
     /// Refuses what [`CodecRecorder::new`] would, and touches nothing. Returns the layout that it reads.
     pub fn check(path: &Path, signal: &Signal, segmented: bool) -> Result<Layout> {
         crate::io::record::Recorder::check(path, signal, segmented)?;
-        let Some((format, _)) = signal.video.filter(|video| video.0.width >= 256 && video.0.height >= 120) else {
+        let Some((format, _)) = signal
+            .video
+            .filter(|video| video.0.width >= 256 && video.0.height >= 120)
+        else {
             refuse!("DNxHR and ProRes are recorded from 256x120 up, and this is {signal}");
         };
         if !Launch::is_installed("ffmpeg") {
@@ -51,15 +54,36 @@ impl CodecRecorder {
 
     pub fn new(path: &Path, codec: Codec, signal: &Signal, segment: Option<Nanos>) -> Result<Self> {
         let converter = Converter::new(Self::check(path, signal, segment.is_some())?);
-        Ok(Self { path: path.to_owned(), codec, signal: *signal, segment, converter, running: None, files: 0 })
+        Ok(Self {
+            path: path.to_owned(),
+            codec,
+            signal: *signal,
+            segment,
+            converter,
+            running: None,
+            files: 0,
+        })
     }
 
     fn start(&mut self, first: &Frame, format: VideoFormat) -> Result<Running> {
-        let (mut launch, is_mxf) =
-            (Launch::ffmpeg().with("-n"), self.path.extension().is_some_and(|kind| kind.eq_ignore_ascii_case("mxf")));
+        let (mut launch, is_mxf) = (
+            Launch::ffmpeg().with("-n"),
+            self.path
+                .extension()
+                .is_some_and(|kind| kind.eq_ignore_ascii_case("mxf")),
+        );
         let pictures = launch.input(&picture_input(&format), 4)?;
-        let sound = self.signal.audio.map(|audio| launch.input(&sound_input(&audio), 1024)).transpose()?;
-        let coded = VideoFormat { sampling: Sampling::Yuv422, depth: 10, range: Range::Narrow, ..format };
+        let sound = self
+            .signal
+            .audio
+            .map(|audio| launch.input(&sound_input(&audio), 1024))
+            .transpose()?;
+        let coded = VideoFormat {
+            sampling: Sampling::Yuv422,
+            depth: 10,
+            range: Range::Narrow,
+            ..format
+        };
         let codec = match (self.codec, format.scan) {
             (Codec::Dnxhr, _) => "-c:v dnxhd -profile:v dnxhr_hqx",
             (Codec::Prores, Scan::Interlaced) => "-c:v prores -profile:v 3 -flags +ildct",
@@ -72,8 +96,10 @@ impl CodecRecorder {
             .with("-c:a pcm_s24le -flush_packets 1");
         if let Some(timecode) = first.timecode {
             // FFmpeg counts every frame, also above 30 Hz.
-            let (text, frames) =
-                (timecode.to_string(), u32::from(timecode.parts()[3]) * format.rate.nominal().div_ceil(30));
+            let (text, frames) = (
+                timecode.to_string(),
+                u32::from(timecode.parts()[3]) * format.rate.nominal().div_ceil(30),
+            );
             launch = launch.with(&format!("-timecode {}{frames:02}", &text[..9]));
         }
         // Fragments keep a MOV readable if it is never closed.
@@ -91,16 +117,28 @@ impl CodecRecorder {
         Ok(Running {
             pictures,
             sound,
-            child: launch.word(as_file(&path)).start("recording with a codec")?,
+            child: launch
+                .word(as_file(&path))
+                .start("recording with a codec")?,
             format,
             frames: 0,
         })
     }
 
     fn close(&mut self) -> Result<()> {
-        let Some(Running { pictures, sound, mut child, .. }) = self.running.take() else { return Ok(()) };
+        let Some(Running {
+            pictures,
+            sound,
+            mut child,
+            ..
+        }) = self.running.take()
+        else {
+            return Ok(());
+        };
         drop((pictures, sound));
-        child.finish().map_err(|error| error.within(self.path.display()))
+        child
+            .finish()
+            .map_err(|error| error.within(self.path.display()))
     }
 }
 
@@ -110,21 +148,41 @@ impl Sink for CodecRecorder {
     }
 
     fn write(&mut self, frame: &Frame) -> Result<()> {
-        let Some(picture) = &frame.picture else { return Ok(()) };
+        let Some(picture) = &frame.picture else {
+            return Ok(());
+        };
         let is_over = |running: &Running| {
             self.segment.is_some_and(|length| {
-                running.format.rate.time_of(running.frames) + running.format.rate.period() / 2 > length
+                running.format.rate.time_of(running.frames) + running.format.rate.period() / 2
+                    > length
             })
         };
-        if self.running.as_ref().is_some_and(|running| running.format != picture.format || is_over(running)) {
+        if self
+            .running
+            .as_ref()
+            .is_some_and(|running| running.format != picture.format || is_over(running))
+        {
             self.close()?;
         }
-        let running = self.running.take().map_or_else(|| self.start(frame, picture.format), Ok)?;
+        let running = self
+            .running
+            .take()
+            .map_or_else(|| self.start(frame, picture.format), Ok)?;
         let (running, mut samples) = (self.running.insert(running), Vec::new());
-        self.signal.audio.inspect(|&audio| frame.sound_or_silence(audio).append_to(&mut samples));
+        self.signal
+            .audio
+            .inspect(|&audio| frame.sound_or_silence(audio).append_to(&mut samples));
         running.frames += 1;
-        let heard = running.sound.as_ref().is_none_or(|pipe| pipe.send(samples).is_ok());
-        if !heard || running.pictures.send(self.converter.bytes(picture)?.to_vec()).is_err() {
+        let heard = running
+            .sound
+            .as_ref()
+            .is_none_or(|pipe| pipe.send(samples).is_ok());
+        if !heard
+            || running
+                .pictures
+                .send(self.converter.bytes(picture)?.to_vec())
+                .is_err()
+        {
             self.close()?;
             fail!("ffmpeg has stopped writing {}", self.path.display());
         }

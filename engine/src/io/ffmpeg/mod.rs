@@ -41,14 +41,23 @@ fn picture_input(format: &VideoFormat) -> String {
 }
 
 fn sound_input(format: &AudioFormat) -> String {
-    format!("{AT_ONCE} -f s{}le -ar {} -ac {}", format.bits, format.rate, format.channels)
+    format!(
+        "{AT_ONCE} -f s{}le -ar {} -ac {}",
+        format.bits, format.rate, format.channels
+    )
 }
 
 /// FFmpeg's names for a format's primaries, transfer and matrix, for that matrix in its scaler, and for the range.
 fn colours(format: &VideoFormat) -> [&'static str; 5] {
-    let range = if format.range == Range::Full { "pc" } else { "tv" };
+    let range = if format.range == Range::Full {
+        "pc"
+    } else {
+        "tv"
+    };
     match format.colorimetry {
-        Colorimetry::Bt601 if format.height == 576 => ["bt470bg", "smpte170m", "bt470bg", "bt601", range],
+        Colorimetry::Bt601 if format.height == 576 => {
+            ["bt470bg", "smpte170m", "bt470bg", "bt601", range]
+        }
         Colorimetry::Bt601 => ["smpte170m", "smpte170m", "smpte170m", "bt601", range],
         Colorimetry::Bt709 => ["bt709", "bt709", "bt709", "bt709", range],
         Colorimetry::Bt2020 => ["bt2020", "bt2020-10", "bt2020nc", "bt2020", range],
@@ -59,8 +68,14 @@ fn colours(format: &VideoFormat) -> [&'static str; 5] {
 
 /// The filter that tells FFmpeg what raw pictures cannot.
 fn tagged(format: &VideoFormat) -> String {
-    let ([primaries, transfer, matrix, _, range], fields) =
-        (colours(format), if format.scan == Scan::Interlaced { "tff" } else { "prog" });
+    let ([primaries, transfer, matrix, _, range], fields) = (
+        colours(format),
+        if format.scan == Scan::Interlaced {
+            "tff"
+        } else {
+            "prog"
+        },
+    );
     format!(
         "setparams=field_mode={fields}:range={range}:color_primaries={primaries}:color_trc={transfer}:colorspace={matrix}"
     )
@@ -83,8 +98,11 @@ fn conformed(from: &VideoFormat, to: &VideoFormat) -> String {
     } else {
         ""
     };
-    let ([.., matrix, _], [.., from_range], [.., to_range]) =
-        (colours(if to.sampling == Rgb { from } else { to }), colours(from), colours(to));
+    let ([.., matrix, _], [.., from_range], [.., to_range]) = (
+        colours(if to.sampling == Rgb { from } else { to }),
+        colours(from),
+        colours(to),
+    );
     let fields = u8::from(from.scan == Scan::Interlaced && to.scan == Scan::Interlaced);
     format!(
         "{widen}scale={}:{}:interl={fields}:flags=lanczos+accurate_rnd+full_chroma_int:in_color_matrix={matrix}:out_color_matrix={matrix}:\

@@ -1,6 +1,8 @@
 //! The sound, data and times of frames whose pictures are away, given to the pictures that come back.
 
-use crate::media::{AncPacket, Ancillary, Field, Frame, Rate, Scan, Shared, Signal, Sound, Timecode, TimecodeKind};
+use crate::media::{
+    AncPacket, Ancillary, Field, Frame, Rate, Scan, Shared, Signal, Sound, Timecode, TimecodeKind,
+};
 use std::collections::VecDeque;
 
 pub struct Retimer {
@@ -37,7 +39,10 @@ impl Retimer {
         if let Some(audio) = self.to.audio.filter(|_| self.from != self.to.rate) {
             self.samples.extend(&frame.sound_or_silence(audio).samples);
         }
-        self.waiting.push_back(Frame { picture: None, ..frame.clone() });
+        self.waiting.push_back(Frame {
+            picture: None,
+            ..frame.clone()
+        });
         self.counts.0 += 1;
     }
 
@@ -46,7 +51,10 @@ impl Retimer {
         let (rate, index) = (self.to.rate, self.counts.1);
         self.counts.1 += 1;
         if self.from == rate {
-            let following = Frame { number: self.current.number + 1, ..Frame::default() };
+            let following = Frame {
+                number: self.current.number + 1,
+                ..Frame::default()
+            };
             self.current = self.waiting.pop_front().unwrap_or(following);
             return self.current.clone();
         }
@@ -54,17 +62,37 @@ impl Retimer {
         while self.from.time_of(self.counts.0 - self.waiting.len() as i64) < rate.time_of(index + 1)
             && let Some(frame) = self.waiting.pop_front()
         {
-            let interlaced = self.to.video.is_some_and(|video| video.0.scan != Scan::Progressive);
-            let packets = frame.ancillary.iter().flat_map(|own| &own.packets).filter(|packet| !packet.is_timecode());
+            let interlaced = self
+                .to
+                .video
+                .is_some_and(|video| video.0.scan != Scan::Progressive);
+            let packets = frame
+                .ancillary
+                .iter()
+                .flat_map(|own| &own.packets)
+                .filter(|packet| !packet.is_timecode());
             packets.for_each(|packet| {
-                _ = data.add(AncPacket { field: if interlaced { packet.field } else { Field::None }, ..packet.clone() })
+                _ = data.add(AncPacket {
+                    field: if interlaced {
+                        packet.field
+                    } else {
+                        Field::None
+                    },
+                    ..packet.clone()
+                })
             });
-            self.timecode =
-                self.timecode.or(frame.timecode.map(|timecode| (timecode.converted(self.from, rate), index)));
+            self.timecode = self.timecode.or(frame
+                .timecode
+                .map(|timecode| (timecode.converted(self.from, rate), index)));
             (damaged, self.current) = (damaged | frame.damaged, frame);
         }
-        let timecode = self.timecode.map(|(first, at)| first.plus((index - at) as u64, rate));
-        data.packets.splice(..0, timecode.map(|timecode| AncPacket::of_timecode(timecode, TimecodeKind::Vitc1)));
+        let timecode = self
+            .timecode
+            .map(|(first, at)| first.plus((index - at) as u64, rate));
+        data.packets.splice(
+            ..0,
+            timecode.map(|timecode| AncPacket::of_timecode(timecode, TimecodeKind::Vitc1)),
+        );
         data.packets.truncate(crate::media::MAX_ANC_PACKETS);
         let sound = self.to.audio.map(|format| {
             let samples = (0..format.samples_in(rate, index) * format.channels)
@@ -72,14 +100,28 @@ impl Retimer {
                 .collect();
             Shared::new(Sound { format, samples })
         });
-        let since = rate.time_of(index) - self.from.time_of(self.counts.0 - self.waiting.len() as i64 - 1);
-        let (time, ancillary) =
-            (self.current.time.map(|time| time + since), self.to.ancillary.then(|| Shared::new(data)));
+        let since = rate.time_of(index)
+            - self
+                .from
+                .time_of(self.counts.0 - self.waiting.len() as i64 - 1);
+        let (time, ancillary) = (
+            self.current.time.map(|time| time + since),
+            self.to.ancillary.then(|| Shared::new(data)),
+        );
         let identity = crate::media::Identity {
             origin: self.current.identity.origin.map(|time| time + since),
             ..Default::default()
         };
-        Frame { number: index as u64, time, sound, ancillary, timecode, identity, damaged, ..Frame::default() }
+        Frame {
+            number: index as u64,
+            time,
+            sound,
+            ancillary,
+            timecode,
+            identity,
+            damaged,
+            ..Frame::default()
+        }
     }
 
     /// Whether the frames that have come in reach to the end of the next one out.

@@ -39,8 +39,11 @@ impl Viewer {
         if signal.video.is_none() {
             refuse!("it takes video, and the signal has only {signal}");
         }
-        let (needed, purpose) =
-            if manifest.is_some() { (&["ffmpeg"][..], "a DASH proxy") } else { (&PLAYERS[..], "the monitor") };
+        let (needed, purpose) = if manifest.is_some() {
+            (&["ffmpeg"][..], "a DASH proxy")
+        } else {
+            (&PLAYERS[..], "the monitor")
+        };
         if !needed.iter().any(|program| Launch::is_installed(program)) {
             fail!(
                 "{purpose} needs {}, which is not installed; on Debian, run `sudo apt install ffmpeg`",
@@ -48,9 +51,13 @@ impl Viewer {
             );
         }
         if manifest.is_none()
-            && ["DISPLAY", "WAYLAND_DISPLAY", "SDL_VIDEODRIVER"].iter().all(|name| std::env::var_os(name).is_none())
+            && ["DISPLAY", "WAYLAND_DISPLAY", "SDL_VIDEODRIVER"]
+                .iter()
+                .all(|name| std::env::var_os(name).is_none())
         {
-            fail!("the monitor needs a desktop, and DISPLAY is not set; use a .png or .mpd sink instead");
+            fail!(
+                "the monitor needs a desktop, and DISPLAY is not set; use a .png or .mpd sink instead"
+            );
         }
         Ok(())
     }
@@ -60,30 +67,59 @@ impl Viewer {
         let audio = signal
             .audio
             .filter(|_| manifest.is_some())
-            .map(|audio| AudioFormat { channels: audio.channels.min(2), ..audio });
-        let shrinker = Shrinker::new(if manifest.is_some() { PROXY_WIDTH } else { WINDOW_WIDTH });
-        Ok(Self { manifest: manifest.map(Path::to_owned), audio, shrinker, running: None, next_number: 0, restarts: 0 })
+            .map(|audio| AudioFormat {
+                channels: audio.channels.min(2),
+                ..audio
+            });
+        let shrinker = Shrinker::new(if manifest.is_some() {
+            PROXY_WIDTH
+        } else {
+            WINDOW_WIDTH
+        });
+        Ok(Self {
+            manifest: manifest.map(Path::to_owned),
+            audio,
+            shrinker,
+            running: None,
+            next_number: 0,
+            restarts: 0,
+        })
     }
 
     fn start(&self, format: VideoFormat) -> Result<Running> {
         let ((_, width, height), step) = (
             self.shrinker.size(&format),
-            u64::from(format.rate.nominal().div_ceil(if self.manifest.is_some() { 30 } else { 60 })),
+            u64::from(format.rate.nominal().div_ceil(if self.manifest.is_some() {
+                30
+            } else {
+                60
+            })),
         );
-        let rate = Rate::new(format.rate.num().into(), u64::from(format.rate.den()) * step).unwrap_or(format.rate);
-        let raw =
-            format!("-f rawvideo -pixel_format rgb24 -video_size {width}x{height} -framerate {}", rate.fraction());
+        let rate = Rate::new(
+            format.rate.num().into(),
+            u64::from(format.rate.den()) * step,
+        )
+        .unwrap_or(format.rate);
+        let raw = format!(
+            "-f rawvideo -pixel_format rgb24 -video_size {width}x{height} -framerate {}",
+            rate.fraction()
+        );
         let (pictures, sound, launch) = match &self.manifest {
             Some(manifest) => {
                 let mut launch = Launch::ffmpeg().with("-y");
                 let (pictures, sound) = (
                     launch.input(&format!("{AT_ONCE} {raw}"), 16)?,
-                    self.audio.map(|audio| launch.input(&sound_input(&audio), 1024)).transpose()?,
+                    self.audio
+                        .map(|audio| launch.input(&sound_input(&audio), 1024))
+                        .transpose()?,
                 );
                 (pictures, sound, dash(launch, manifest, rate)?)
             }
             None => {
-                let player = PLAYERS.into_iter().find(|player| Launch::is_installed(player)).unwrap_or(PLAYERS[0]);
+                let player = PLAYERS
+                    .into_iter()
+                    .find(|player| Launch::is_installed(player))
+                    .unwrap_or(PLAYERS[0]);
                 let mut launch = Launch::of(player);
                 let (pictures, descriptor) = launch.pipe(2)?;
                 let options = match player {
@@ -98,7 +134,14 @@ impl Viewer {
                 (pictures, None, launch.with(&options))
             }
         };
-        Ok(Running { pictures, sound, child: launch.start("the picture")?, format, step, frames: 0 })
+        Ok(Running {
+            pictures,
+            sound,
+            child: launch.start("the picture")?,
+            format,
+            step,
+            frames: 0,
+        })
     }
 
     /// Returns false if the child takes no more.
@@ -112,20 +155,32 @@ impl Viewer {
         for left in (0..times).rev() {
             if let Some((pipe, audio)) = running.sound.as_ref().zip(self.audio) {
                 let (all, mut bytes) = (
-                    Frame { sound: frame.sound.clone().filter(|_| left == 0), ..frame.clone() }.sound_or_silence(audio),
+                    Frame {
+                        sound: frame.sound.clone().filter(|_| left == 0),
+                        ..frame.clone()
+                    }
+                    .sound_or_silence(audio),
                     Vec::new(),
                 );
                 let first = all
                     .samples
                     .chunks_exact(all.format.channels)
                     .flat_map(|instant| instant.iter().cycle().take(audio.channels));
-                Sound { format: audio, samples: first.copied().collect() }.append_to(&mut bytes);
+                Sound {
+                    format: audio,
+                    samples: first.copied().collect(),
+                }
+                .append_to(&mut bytes);
                 // A child that has gone shows at its pictures.
                 _ = pipe.send(bytes);
             }
             if running.frames.is_multiple_of(running.step) {
                 let bytes = image.take().map_or_else(
-                    || self.shrinker.shrink(picture).map(|image| image.in_bt709().pixels.into_flattened()),
+                    || {
+                        self.shrinker
+                            .shrink(picture)
+                            .map(|image| image.in_bt709().pixels.into_flattened())
+                    },
                     Ok,
                 )?;
                 image = (left > 0).then(|| bytes.clone());
@@ -141,18 +196,30 @@ impl Viewer {
 
 /// Segments of a second, of which the last few are kept. Those of an earlier run are removed.
 fn dash(launch: Launch, manifest: &Path, rate: Rate) -> Result<Launch> {
-    let stem =
-        manifest.file_stem().unwrap_or_default().to_string_lossy().replace(|c: char| !c.is_ascii_alphanumeric(), "_");
-    let folder =
-        std::path::absolute(manifest).ok().and_then(|path| Some(path.parent()?.to_owned())).unwrap_or_default();
-    crate::Context::or_input(std::fs::create_dir_all(&folder), format_args!("cannot create {}", folder.display()))?;
+    let stem = manifest
+        .file_stem()
+        .unwrap_or_default()
+        .to_string_lossy()
+        .replace(|c: char| !c.is_ascii_alphanumeric(), "_");
+    let folder = std::path::absolute(manifest)
+        .ok()
+        .and_then(|path| Some(path.parent()?.to_owned()))
+        .unwrap_or_default();
+    crate::Context::or_input(
+        std::fs::create_dir_all(&folder),
+        format_args!("cannot create {}", folder.display()),
+    )?;
     for entry in folder.read_dir().into_iter().flatten().flatten() {
         let name = entry.file_name().to_string_lossy().into_owned();
-        let numbers =
-            name.strip_prefix(&format!("{stem}-")).and_then(|rest| rest.trim_end_matches(".tmp").strip_suffix(".m4s"));
-        if numbers
-            .is_some_and(|numbers| numbers.trim_end_matches("init").chars().all(|c| c.is_ascii_digit() || c == '-'))
-        {
+        let numbers = name
+            .strip_prefix(&format!("{stem}-"))
+            .and_then(|rest| rest.trim_end_matches(".tmp").strip_suffix(".m4s"));
+        if numbers.is_some_and(|numbers| {
+            numbers
+                .trim_end_matches("init")
+                .chars()
+                .all(|c| c.is_ascii_digit() || c == '-')
+        }) {
             // One that stays only takes room.
             _ = std::fs::remove_file(entry.path());
         }
@@ -165,22 +232,32 @@ fn dash(launch: Launch, manifest: &Path, rate: Rate) -> Result<Launch> {
         rate.nominal()
     );
     // An absolute path is no option or URL, and without a protocol in front FFmpeg renames its files into place.
-    Ok(launch
-        .with(&options)
-        .word(std::path::absolute(manifest).map_or_else(|_| as_file(manifest), PathBuf::into_os_string)))
+    Ok(launch.with(&options).word(
+        std::path::absolute(manifest).map_or_else(|_| as_file(manifest), PathBuf::into_os_string),
+    ))
 }
 
 impl Sink for Viewer {
     fn write(&mut self, frame: &Frame) -> Result<()> {
-        let Some(picture) = &frame.picture else { return Ok(()) };
+        let Some(picture) = &frame.picture else {
+            return Ok(());
+        };
         // A proxy's timeline must keep up with the clock, so frames that were lost are stood in for.
-        let missed = frame.number.saturating_sub(std::mem::replace(&mut self.next_number, frame.number + 1));
-        let times = if self.manifest.is_some() && self.running.is_some() { 1 + missed.min(MAX_REPEATS) } else { 1 };
+        let missed = frame
+            .number
+            .saturating_sub(std::mem::replace(&mut self.next_number, frame.number + 1));
+        let times = if self.manifest.is_some() && self.running.is_some() {
+            1 + missed.min(MAX_REPEATS)
+        } else {
+            1
+        };
         if !self.show(frame, picture, times)?
             && let Some(mut running) = self.running.take()
         {
             let error = running.child.failure();
-            if self.manifest.is_none() || running.frames < 5 * u64::from(picture.format.rate.nominal()) {
+            if self.manifest.is_none()
+                || running.frames < 5 * u64::from(picture.format.rate.nominal())
+            {
                 return Err(error.within(if self.manifest.is_none() {
                     "the monitor has closed"
                 } else {
@@ -194,7 +271,13 @@ impl Sink for Viewer {
     }
 
     fn finish(&mut self) -> Result<Tally> {
-        if let Some(Running { pictures, sound, mut child, .. }) = self.running.take() {
+        if let Some(Running {
+            pictures,
+            sound,
+            mut child,
+            ..
+        }) = self.running.take()
+        {
             drop((pictures, sound));
             child.finish()?;
         }

@@ -6,7 +6,9 @@ use crate::pixel::{Kernel, encode_line};
 
 const MAX_DIGITS: usize = 8;
 /// Five rows of three cells, top row first, as octal digits.
-const FONT: [u16; 10] = [0o75557, 0o26227, 0o71747, 0o71717, 0o55711, 0o74717, 0o74757, 0o71111, 0o75757, 0o75717];
+const FONT: [u16; 10] = [
+    0o75557, 0o26227, 0o71747, 0o71717, 0o55711, 0o74717, 0o74757, 0o71111, 0o75757, 0o75717,
+];
 /// A digit and the border around it, in cells.
 const CELL_ROWS: usize = 7;
 const DIGIT_CELLS: usize = 4;
@@ -30,7 +32,9 @@ impl Counter {
         let digits = ((whole_groups / cell_groups).saturating_sub(1) / DIGIT_CELLS).min(MAX_DIGITS);
         let cells = [0.0, reference_white(format)].map(|level| {
             let (colour, mut wire) = (code_values(format, [level; 3]), Vec::new());
-            encode_line(format, cell_groups, &mut wire, |component, _, _| colour[component]);
+            encode_line(format, cell_groups, &mut wire, |component, _, _| {
+                colour[component]
+            });
             wire
         });
         let first_line = (format.lines() - CELL_ROWS * cell_lines) * 7 / 8;
@@ -50,7 +54,11 @@ impl Counter {
             self.wire.clone_from(&self.cells[0]);
             for place in (0..self.digits as u32).rev() {
                 let glyph = FONT[(number / 10u64.pow(place) % 10) as usize];
-                let bits = if (1..=5).contains(&row) { glyph >> (3 * (5 - row)) } else { 0 };
+                let bits = if (1..=5).contains(&row) {
+                    glyph >> (3 * (5 - row))
+                } else {
+                    0
+                };
                 for lit in [bits >> 2 & 1, bits >> 1 & 1, bits & 1, 0] {
                     self.wire.extend_from_slice(&self.cells[usize::from(lit)]);
                 }

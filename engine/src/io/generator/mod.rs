@@ -38,10 +38,12 @@ impl Generator {
     pub fn new(pattern: Pattern, format: VideoFormat, layout: Layout) -> Result<Self> {
         let kernel = Kernel::new(&format, layout)?;
         let (mut pool, _) = Pool::of_frames(kernel.frame_bytes(), PHASES)?;
-        let phases = std::iter::from_fn(|| pool.take()).enumerate().map(|(phase, mut buffer)| {
-            pattern.draw(&format, &kernel, phase as f64 / PHASES as f64, &mut buffer);
-            Pool::new([triomphe::UniqueArc::into_inner(buffer)])
-        });
+        let phases = std::iter::from_fn(|| pool.take())
+            .enumerate()
+            .map(|(phase, mut buffer)| {
+                pattern.draw(&format, &kernel, phase as f64 / PHASES as f64, &mut buffer);
+                Pool::new([triomphe::UniqueArc::into_inner(buffer)])
+            });
         let phases = phases.collect();
         Ok(Self {
             pattern,
@@ -62,15 +64,21 @@ impl Generator {
     /// Any frame's picture, or `None` while an earlier frame still uses its buffer.
     pub fn draw(&mut self, number: u64) -> Option<Picture> {
         let phase = (number % PHASES as u64) as usize;
-        let (pool, lit) =
-            (&mut self.phases[phase], self.pattern == Pattern::LipSync && flashes(number, self.format.rate));
+        let (pool, lit) = (
+            &mut self.phases[phase],
+            self.pattern == Pattern::LipSync && flashes(number, self.format.rate),
+        );
         let mut buffer = pool.take()?;
         if std::mem::replace(&mut self.lit[phase], lit) != lit {
             pattern::draw_flat(&self.format, &self.kernel, lit, &mut buffer);
         }
         self.counter.draw(number, &self.kernel, &mut buffer);
         Kernel::settle();
-        Some(Picture { format: self.format, layout: self.layout, buffer: pool.share(buffer) })
+        Some(Picture {
+            format: self.format,
+            layout: self.layout,
+            buffer: pool.share(buffer),
+        })
     }
 }
 
@@ -80,8 +88,14 @@ impl Source for Generator {
     }
 
     fn next(&mut self) -> Result<Next> {
-        let Some(picture) = self.draw(self.number) else { return Ok(Next::Wait) };
+        let Some(picture) = self.draw(self.number) else {
+            return Ok(Next::Wait);
+        };
         self.number += 1;
-        Ok(Next::Frame(Frame { number: self.number - 1, picture: Some(picture), ..Frame::default() }))
+        Ok(Next::Frame(Frame {
+            number: self.number - 1,
+            picture: Some(picture),
+            ..Frame::default()
+        }))
     }
 }

@@ -24,23 +24,35 @@ impl Tone {
         format.validate()?;
         let peak = 10f64.powf(LEVEL_DB / 20.0) * f64::from(1 << (format.bits - 1));
         let sample = |index: usize| {
-            let (time, channel) = ((index / format.channels) as f64 / f64::from(format.rate), index % format.channels);
-            ((peak * (TAU * time * (1000 + 200 * channel) as f64).sin()).round() as i32) << (32 - format.bits)
+            let (time, channel) = (
+                (index / format.channels) as f64 / f64::from(format.rate),
+                index % format.channels,
+            );
+            ((peak * (TAU * time * (1000 + 200 * channel) as f64).sin()).round() as i32)
+                << (32 - format.bits)
         };
         Ok(Self {
             format,
-            cycle: (0..format.rate as usize / 100 * format.channels).map(sample).collect(),
+            cycle: (0..format.rate as usize / 100 * format.channels)
+                .map(sample)
+                .collect(),
             at: 0,
             beeping: None,
         })
     }
 
     pub fn beeps(format: AudioFormat, frames: Rate) -> Result<Self> {
-        Ok(Self { beeping: Some(frames), ..Self::steady(format)? })
+        Ok(Self {
+            beeping: Some(frames),
+            ..Self::steady(format)?
+        })
     }
 
     pub fn silence(format: AudioFormat) -> Result<Self> {
-        Ok(Self { cycle: vec![0], ..Self::steady(format)? })
+        Ok(Self {
+            cycle: vec![0],
+            ..Self::steady(format)?
+        })
     }
 }
 

@@ -42,11 +42,19 @@ impl RawDescription {
     }
 
     pub(super) fn parse(text: &str) -> Result<(Signal, Option<Timecode>)> {
-        let value: serde_json::Value = serde_json::from_str(text).or_input("it is not a description of a recording")?;
-        if value["version"].as_u64().is_some_and(|version| version > VERSION.into()) {
-            refuse!("it is of version {}, and this Grainline reads up to {VERSION}; use a later one", value["version"]);
+        let value: serde_json::Value =
+            serde_json::from_str(text).or_input("it is not a description of a recording")?;
+        if value["version"]
+            .as_u64()
+            .is_some_and(|version| version > VERSION.into())
+        {
+            refuse!(
+                "it is of version {}, and this Grainline reads up to {VERSION}; use a later one",
+                value["version"]
+            );
         }
-        let read: Self = serde_json::from_value(value).or_input("it is not a description of a recording")?;
+        let read: Self =
+            serde_json::from_value(value).or_input("it is not a description of a recording")?;
         let signal = read.signal.signal()?;
         Ok((
             signal,
@@ -62,7 +70,10 @@ impl RawDescription {
     pub fn read_beside(raw: &Path) -> Result<Option<(Signal, Option<Timecode>)>> {
         let path = Self::path_beside(raw);
         path.is_file()
-            .then(|| Self::parse(&read_text(&path, 1 << 16)?).map_err(|error| error.within(path.display())))
+            .then(|| {
+                Self::parse(&read_text(&path, 1 << 16)?)
+                    .map_err(|error| error.within(path.display()))
+            })
             .transpose()
     }
 }

@@ -28,11 +28,22 @@ pub struct AncillaryAnalysis {
 }
 
 impl AncillaryAnalysis {
-    pub(super) fn packet(&mut self, &rtp::Packet { header, payload, .. }: &rtp::Packet, cut_short: bool) {
-        let bits = payload.head().get(5).map_or(1, |byte| usize::from(byte >> 6));
+    pub(super) fn packet(
+        &mut self,
+        &rtp::Packet {
+            header, payload, ..
+        }: &rtp::Packet,
+        cut_short: bool,
+    ) {
+        let bits = payload
+            .head()
+            .get(5)
+            .map_or(1, |byte| usize::from(byte >> 6));
         self.field_bits[bits] += 1;
-        if let Some((last, its_bits)) =
-            self.last.replace((header, bits)).filter(|last| last.0.sequence.wrapping_add(1) == header.sequence)
+        if let Some((last, its_bits)) = self
+            .last
+            .replace((header, bits))
+            .filter(|last| last.0.sequence.wrapping_add(1) == header.sequence)
         {
             let new_field = header.timestamp != last.timestamp;
             self.wrong_markers += u64::from(new_field != last.marker);
@@ -62,7 +73,12 @@ impl AncillaryAnalysis {
     /// Field bits that do not go with the scan, or with the packet before.
     pub fn wrong_fields(&self) -> u64 {
         let [progressive, invalid, first, second] = self.field_bits;
-        invalid + if self.is_interlaced() { progressive + self.wrong_changes } else { first + second }
+        invalid
+            + if self.is_interlaced() {
+                progressive + self.wrong_changes
+            } else {
+                first + second
+            }
     }
 
     pub fn type_name(kind: (u8, u8)) -> Option<&'static str> {

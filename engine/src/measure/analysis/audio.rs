@@ -19,7 +19,8 @@ pub struct AudioAnalysis {
 
 impl AudioAnalysis {
     pub(super) fn new(found: Audio, headers: &[Header], clock: Option<CaptureClock>) -> Self {
-        let clock = clock.unwrap_or_else(|| CaptureClock::of(headers, found.format.clock(), 100 * MILLISECOND));
+        let clock = clock
+            .unwrap_or_else(|| CaptureClock::of(headers, found.format.clock(), 100 * MILLISECOND));
         Self {
             found,
             clock,
@@ -31,26 +32,36 @@ impl AudioAnalysis {
     }
 
     pub fn packet_time(&self) -> Nanos {
-        self.found.format.clock().time_of(self.found.packet_samples as i64)
+        self.found
+            .format
+            .clock()
+            .time_of(self.found.packet_samples as i64)
     }
 
     pub(super) fn packet(&mut self, header: &Header) {
-        if self.window.is_some_and(|(first, _)| header.time - first.time >= SECOND || header.ssrc != first.ssrc) {
+        if self.window.is_some_and(|(first, _)| {
+            header.time - first.time >= SECOND || header.ssrc != first.ssrc
+        }) {
             self.end_window();
         }
-        let (clock, (first, transit)) =
-            (self.found.format.clock(), self.window.get_or_insert((*header, Extent::default())));
-        let sent = clock.time_of((header.stamp.timestamp.wrapping_sub(first.stamp.timestamp) as i32).into());
+        let (clock, (first, transit)) = (
+            self.found.format.clock(),
+            self.window.get_or_insert((*header, Extent::default())),
+        );
+        let sent = clock
+            .time_of((header.stamp.timestamp.wrapping_sub(first.stamp.timestamp) as i32).into());
         transit.record((header.time - first.time - sent) as f64);
         if self.clock != CaptureClock::Free {
-            self.latency.record(self.clock.latency(header, clock) as f64);
+            self.latency
+                .record(self.clock.latency(header, clock) as f64);
         }
     }
 
     pub(super) fn end_window(&mut self) {
         if let Some((first, transit)) = self.window.take().filter(|window| window.1.count > 1) {
             self.delay_factor.record(transit.max - transit.min);
-            self.delay_series.record(first.time, transit.max - transit.min);
+            self.delay_series
+                .record(first.time, transit.max - transit.min);
         }
     }
 }

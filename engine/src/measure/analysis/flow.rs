@@ -91,12 +91,25 @@ impl FlowAnalysis {
     }
 
     /// Returns an RTP packet's header, and whether it seems to have the upper half of a sequence number.
-    pub(super) fn packet(&mut self, datagram: &Datagram, time: Nanos, room: Room) -> Option<(Header, bool)> {
-        let (head, length) = (datagram.payload.head(), datagram.payload.len() + datagram.missing);
-        self.span = (if self.packets == 0 { time } else { self.span.0 }, time.max(self.span.1));
+    pub(super) fn packet(
+        &mut self,
+        datagram: &Datagram,
+        time: Nanos,
+        room: Room,
+    ) -> Option<(Header, bool)> {
+        let (head, length) = (
+            datagram.payload.head(),
+            datagram.payload.len() + datagram.missing,
+        );
+        self.span = (
+            if self.packets == 0 { time } else { self.span.0 },
+            time.max(self.span.1),
+        );
         (self.packets, self.bytes) = (self.packets + 1, self.bytes + length as u64);
-        (self.cut_short, self.largest_udp) =
-            (self.cut_short + u64::from(datagram.missing > 0), self.largest_udp.max(length + UDP_HEADER));
+        (self.cut_short, self.largest_udp) = (
+            self.cut_short + u64::from(datagram.missing > 0),
+            self.largest_udp.max(length + UDP_HEADER),
+        );
         if other::is_ptp(datagram) && !self.is_rtp() {
             if !matches!(self.content, Content::Ptp(_)) {
                 self.content = Content::Ptp(PtpAnalysis::default());
@@ -109,17 +122,30 @@ impl FlowAnalysis {
         if rtp::is_rtcp(head) && self.packets == 1 {
             self.content = Content::Other("RTCP".to_owned());
         }
-        let packet =
-            rtp::Packet::parse(datagram.payload).filter(|_| !rtp::is_rtcp(head) && (room.rtp || self.is_rtp()))?;
-        let (rtp::Header { marker, sequence, timestamp, ssrc, payload_type }, payload) =
-            (packet.header, packet.payload);
+        let packet = rtp::Packet::parse(datagram.payload)
+            .filter(|_| !rtp::is_rtcp(head) && (room.rtp || self.is_rtp()))?;
+        let (
+            rtp::Header {
+                marker,
+                sequence,
+                timestamp,
+                ssrc,
+                payload_type,
+            },
+            payload,
+        ) = (packet.header, packet.payload);
         self.sender.get_or_insert((ssrc, payload_type));
-        let video =
-            rfc4175::Payload::parse_headers(payload).filter(|video| video.is_plausible(datagram.missing, marker));
-        let first = video.and_then(|video| video.segments().next()).unwrap_or_default();
+        let video = rfc4175::Payload::parse_headers(payload)
+            .filter(|video| video.is_plausible(datagram.missing, marker));
+        let first = video
+            .and_then(|video| video.segments().next())
+            .unwrap_or_default();
         let stamp = Stamp {
             low: sequence,
-            high: payload.head().first_chunk().map_or(0, |high| u16::from_be_bytes(*high)),
+            high: payload
+                .head()
+                .first_chunk()
+                .map_or(0, |high| u16::from_be_bytes(*high)),
             timestamp,
         };
         let header = Header {
@@ -134,13 +160,15 @@ impl FlowAnalysis {
         if let Some(undecided) = &mut self.rtp.get_or_insert_with(Rtp::new).undecided {
             undecided.headers.push(header);
             undecided.survey.packet(datagram, time);
-            undecided.signs.packet(payload.head(), payload.len() + datagram.missing);
+            undecided
+                .signs
+                .packet(payload.head(), payload.len() + datagram.missing);
             if is_data {
                 undecided.ancillary.packet(&packet, datagram.missing > 0);
             }
-            if let Some(video) =
-                video.filter(|_| datagram.missing == 0 && !is_data && (room.picture || self.rows.is_some()))
-            {
+            if let Some(video) = video.filter(|_| {
+                datagram.missing == 0 && !is_data && (room.picture || self.rows.is_some())
+            }) {
                 self.rows.get_or_insert_default().keep(&video);
             }
         } else {
@@ -159,12 +187,19 @@ impl FlowAnalysis {
             header.stamp.high = 0;
         }
         let restarts = rtp.counter.count.restarts;
-        let Some((sequence, ahead)) = rtp.counter.packet(header.ssrc, header.stamp, header.time) else { return };
+        let Some((sequence, ahead)) = rtp.counter.packet(header.ssrc, header.stamp, header.time)
+        else {
+            return;
+        };
         let mut jitter = 0.0;
-        if let Some((time, timestamp, before)) = rtp.previous.filter(|_| restarts == rtp.counter.count.restarts) {
+        if let Some((time, timestamp, before)) = rtp
+            .previous
+            .filter(|_| restarts == rtp.counter.count.restarts)
+        {
             rtp.gaps.record(header.time - time);
             if let Some(clock) = rtp.clock {
-                let sent = f64::from(header.stamp.timestamp.wrapping_sub(timestamp) as i32) * 1e9 / clock;
+                let sent =
+                    f64::from(header.stamp.timestamp.wrapping_sub(timestamp) as i32) * 1e9 / clock;
                 jitter = before + (((header.time - time) as f64 - sent).abs() - before) / 16.0;
                 self.jitter.record(jitter);
                 rtp.jitter_series.record(header.time, jitter);
@@ -192,17 +227,23 @@ impl FlowAnalysis {
 
     /// The headers that it holds.
     pub(super) fn waiting(&self) -> usize {
-        self.undecided().map_or(0, |undecided| undecided.headers.len())
+        self.undecided()
+            .map_or(0, |undecided| undecided.headers.len())
     }
 
     pub(super) fn is_settled(&self) -> bool {
-        self.undecided().is_none_or(|undecided| undecided.survey.is_settled())
+        self.undecided()
+            .is_none_or(|undecided| undecided.survey.is_settled())
     }
 
     /// Settles what it holds, and measures the packets so far.
     pub(super) fn decide(&mut self, described: &[Description], clock: Option<CaptureClock>) {
-        let Some(Undecided { headers, survey, signs, ancillary }) =
-            self.rtp.as_mut().and_then(|rtp| rtp.undecided.take())
+        let Some(Undecided {
+            headers,
+            survey,
+            signs,
+            ancillary,
+        }) = self.rtp.as_mut().and_then(|rtp| rtp.undecided.take())
         else {
             return;
         };
@@ -217,13 +258,23 @@ impl FlowAnalysis {
                     .find_map(|description| self.stated(&description.audio))
                     .map(|stated| stated.format)
                 {
-                    Some(stated) if stated.block_bytes() == audio.format.block_bytes() => audio.format = stated,
-                    stated => self.departure = stated.map(|stated| format!("the SDP says {stated}")),
+                    Some(stated) if stated.block_bytes() == audio.format.block_bytes() => {
+                        audio.format = stated
+                    }
+                    stated => {
+                        self.departure = stated.map(|stated| format!("the SDP says {stated}"))
+                    }
                 }
                 let ticks = audio.format.rate.into();
-                (Content::Audio(Box::new(AudioAnalysis::new(audio, &headers, clock))), Some(ticks))
+                (
+                    Content::Audio(Box::new(AudioAnalysis::new(audio, &headers, clock))),
+                    Some(ticks),
+                )
             }
-            _ => (Content::Other(format!("RTP of payload type {payload_type}")), None),
+            _ => (
+                Content::Other(format!("RTP of payload type {payload_type}")),
+                None,
+            ),
         };
         self.content = content;
         self.rtp.iter_mut().for_each(|rtp| rtp.clock = ticks);
@@ -232,7 +283,12 @@ impl FlowAnalysis {
 
     fn stated<'a, E>(&self, flow: &'a Option<Flow<E>>) -> Option<&'a E> {
         flow.as_ref()
-            .filter(|flow| flow.transport.paths.iter().any(|path| path.destination == self.destination))
+            .filter(|flow| {
+                flow.transport
+                    .paths
+                    .iter()
+                    .any(|path| path.destination == self.destination)
+            })
             .map(|flow| &flow.essence)
     }
 
@@ -246,18 +302,38 @@ impl FlowAnalysis {
         let (mut formats, mut rate_known) = survey.video_formats();
         formats.retain(|format| format.validate().is_ok());
         formats.sort_by_key(|format| (format.sampling != Sampling::Yuv422, format.depth != 10));
-        let stated = described.iter().find_map(|description| self.stated(&description.video));
+        let stated = described
+            .iter()
+            .find_map(|description| self.stated(&description.video));
         if let Some(stated) = stated {
             let agrees = |found: &&VideoFormat| {
-                let shape =
-                    |format: &VideoFormat| (format.width, format.height, format.scan, format.sampling, format.depth);
+                let shape = |format: &VideoFormat| {
+                    (
+                        format.width,
+                        format.height,
+                        format.scan,
+                        format.sampling,
+                        format.depth,
+                    )
+                };
                 shape(found) == shape(&stated.format)
                     && (found.rate == stated.format.rate || !rate_known || !stated.rate_known)
             };
-            match formats.iter().find(agrees).map(|found| if rate_known { found.rate } else { stated.format.rate }) {
+            match formats.iter().find(agrees).map(|found| {
+                if rate_known {
+                    found.rate
+                } else {
+                    stated.format.rate
+                }
+            }) {
                 Some(rate) => {
-                    (formats, rate_known) =
-                        (vec![VideoFormat { rate, ..stated.format }], rate_known || stated.rate_known)
+                    (formats, rate_known) = (
+                        vec![VideoFormat {
+                            rate,
+                            ..stated.format
+                        }],
+                        rate_known || stated.rate_known,
+                    )
                 }
                 None => self.departure = Some(format!("the SDP says {}", stated.format)),
             }
@@ -290,7 +366,10 @@ impl FlowAnalysis {
     }
 
     pub fn count(&self) -> Count {
-        self.rtp.as_ref().map(|rtp| rtp.counter.count).unwrap_or_default()
+        self.rtp
+            .as_ref()
+            .map(|rtp| rtp.counter.count)
+            .unwrap_or_default()
     }
 
     /// The times between its packets, and its jitter over time.
@@ -299,7 +378,9 @@ impl FlowAnalysis {
     }
 
     pub fn picture(&self) -> Option<RgbImage> {
-        let Content::Video(video) = &self.content else { return None };
+        let Content::Video(video) = &self.content else {
+            return None;
+        };
         self.rows.as_ref()?.decode(&video.found.format)
     }
 }

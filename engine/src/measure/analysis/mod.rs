@@ -45,14 +45,24 @@ impl CaptureClock {
     /// A flow on our clock arrives within `patience` of its timestamps.
     fn of(headers: &[Header], clock: Rate, patience: Nanos) -> Self {
         let fits = |candidate: &Self| {
-            let least = headers.iter().map(|header| candidate.latency(header, clock)).min();
+            let least = headers
+                .iter()
+                .map(|header| candidate.latency(header, clock))
+                .min();
             least.is_some_and(|least| (-MILLISECOND..patience).contains(&least))
         };
-        [Self::Ptp, Self::Utc(37), Self::Utc(36)].into_iter().find(fits).unwrap_or(Self::Free)
+        [Self::Ptp, Self::Utc(37), Self::Utc(36)]
+            .into_iter()
+            .find(fits)
+            .unwrap_or(Self::Free)
     }
 
     fn tai(self, time: Nanos) -> Nanos {
-        if let Self::Utc(seconds) = self { time + seconds * SECOND } else { time }
+        if let Self::Utc(seconds) = self {
+            time + seconds * SECOND
+        } else {
+            time
+        }
     }
 
     /// From a packet's timestamp to its arrival.
@@ -96,14 +106,18 @@ pub struct Analyser {
 
 impl Analyser {
     pub fn packet(&mut self, datagram: &Datagram, time: Nanos) {
-        let Some(index) = self.place(datagram) else { return self.unlisted += 1 };
+        let Some(index) = self.place(datagram) else {
+            return self.unlisted += 1;
+        };
         let flow = &mut self.flows[index];
         let (was_rtp, had_picture) = (flow.is_rtp(), flow.keeps_picture());
         let room = flow::Room {
             rtp: self.rtp_flows < MAX_RTP_FLOWS,
             picture: self.pictures && self.pictures_kept < MAX_PICTURES,
         };
-        let Some((header, has_high)) = flow.packet(datagram, time, room) else { return };
+        let Some((header, has_high)) = flow.packet(datagram, time, room) else {
+            return;
+        };
         self.rtp_flows += usize::from(!was_rtp);
         self.pictures_kept += usize::from(!had_picture && flow.keeps_picture());
         self.pairs.packet(index, &header, has_high, datagram);
@@ -116,14 +130,28 @@ impl Analyser {
         }
     }
 
-    fn place(&mut self, &Datagram { source, destination, .. }: &Datagram) -> Option<usize> {
-        if self.flows.get(self.latest).is_none_or(|flow| (flow.source, flow.destination) != (source, destination)) {
+    fn place(
+        &mut self,
+        &Datagram {
+            source,
+            destination,
+            ..
+        }: &Datagram,
+    ) -> Option<usize> {
+        if self
+            .flows
+            .get(self.latest)
+            .is_none_or(|flow| (flow.source, flow.destination) != (source, destination))
+        {
             self.latest = match self.places.get(&(source, destination)) {
                 Some(&index) => index,
                 None if self.flows.len() == MAX_FLOWS => return None,
                 None => {
                     self.flows.push(FlowAnalysis::new(source, destination));
-                    *self.places.entry((source, destination)).or_insert(self.flows.len() - 1)
+                    *self
+                        .places
+                        .entry((source, destination))
+                        .or_insert(self.flows.len() - 1)
                 }
             };
         }
@@ -132,13 +160,19 @@ impl Analyser {
 
     /// Call it after the last packet.
     pub fn finish(&mut self) {
-        self.flows.iter_mut().for_each(|flow| flow.finish(&self.described, self.clock));
+        self.flows
+            .iter_mut()
+            .for_each(|flow| flow.finish(&self.described, self.clock));
     }
 
     /// Flows that carry the same packets (ST 2022-7).
     pub fn pairs(&self) -> impl Iterator<Item = &Pair> {
         // A chance likeness of a few packets makes no pair.
-        let is_real = |pair: &&Pair| pair.flows.iter().any(|&index| pair.skew.count * 10 >= self.flows[index].packets);
+        let is_real = |pair: &&Pair| {
+            pair.flows
+                .iter()
+                .any(|&index| pair.skew.count * 10 >= self.flows[index].packets)
+        };
         self.pairs.found.iter().filter(is_real)
     }
 }

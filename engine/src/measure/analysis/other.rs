@@ -60,7 +60,9 @@ pub(super) struct Signs {
 impl Signs {
     pub fn packet(&mut self, head: &[u8], length: usize) {
         self.packets += 1;
-        let Some(&[a, b, c, d, e, f, g, _]) = head.first_chunk() else { return };
+        let Some(&[a, b, c, d, e, f, g, _]) = head.first_chunk() else {
+            return;
+        };
         let has_clock = (u16::from_be_bytes([c, d]) >> 5 & 15) > 0;
         let (raster, rate) = (e << 4 | f >> 4, f << 4 | g >> 4);
         if length == 8 + 4 * usize::from(has_clock) + 4 * usize::from(a >> 4) + SDI_BYTES
@@ -70,23 +72,35 @@ impl Signs {
             self.sdi = (self.sdi.0 + 1, raster, rate);
         }
         let word = u32::from_be_bytes([a, b, c, d]);
-        self.counting = (self.counting.0 + u64::from(word.wrapping_sub(self.counting.1) & !(1 << 29) == 1), word);
-        self.has_box |= word & 0x7ff == 0 && (head.get(8..12) == Some(b"jpvs") || [e, f] == [0xff, 0x10]);
+        self.counting = (
+            self.counting.0 + u64::from(word.wrapping_sub(self.counting.1) & !(1 << 29) == 1),
+            word,
+        );
+        self.has_box |=
+            word & 0x7ff == 0 && (head.get(8..12) == Some(b"jpvs") || [e, f] == [0xff, 0x10]);
     }
 
     /// Its name, and the ticks a second of its timestamps.
     pub fn recognised(&self) -> Option<(String, f64)> {
         match sdi_name(self.sdi.1, self.sdi.2) {
-            Some(name) if self.sdi.0 * 10 >= self.packets * 9 => Some((format!("ST 2022-6, {name}"), 27e6)),
-            _ => {
-                (self.has_box && self.counting.0 * 2 >= self.packets).then(|| ("JPEG XS (ST 2110-22)".to_owned(), 90e3))
+            Some(name) if self.sdi.0 * 10 >= self.packets * 9 => {
+                Some((format!("ST 2022-6, {name}"), 27e6))
             }
+            _ => (self.has_box && self.counting.0 * 2 >= self.packets)
+                .then(|| ("JPEG XS (ST 2110-22)".to_owned(), 90e3)),
         }
     }
 }
 
 fn sdi_name(raster: u8, rate: u8) -> Option<String> {
-    let rasters = [(0x10, "486i"), (0x11, "576i"), (0x20, "1080i"), (0x21, "1080p"), (0x22, "1080psf"), (0x30, "720p")];
+    let rasters = [
+        (0x10, "486i"),
+        (0x11, "576i"),
+        (0x20, "1080i"),
+        (0x21, "1080p"),
+        (0x22, "1080psf"),
+        (0x30, "720p"),
+    ];
     let rates = [
         (0x10, "60", "120"),
         (0x11, "59.94", "119.88"),
@@ -97,7 +111,12 @@ fn sdi_name(raster: u8, rate: u8) -> Option<String> {
         (0x1a, "24", "48"),
         (0x1b, "23.98", "47.95"),
     ];
-    let (name, (_, frames, fields)) =
-        (rasters.iter().find(|entry| entry.0 == raster)?.1, rates.iter().find(|entry| entry.0 == rate)?);
-    Some(format!("{name}{}", if name.ends_with('i') { fields } else { frames }))
+    let (name, (_, frames, fields)) = (
+        rasters.iter().find(|entry| entry.0 == raster)?.1,
+        rates.iter().find(|entry| entry.0 == rate)?,
+    );
+    Some(format!(
+        "{name}{}",
+        if name.ends_with('i') { fields } else { frames }
+    ))
 }

@@ -48,25 +48,53 @@ impl Pairs {
             self.recent = vec![(0, 0, 0); SLOTS];
         }
         self.places.resize(self.places.len().max(flow + 1), None);
-        let words = datagram.payload.head().as_chunks().0.iter().take(4).map(|word| u64::from_ne_bytes(*word));
-        let print = (words.fold((datagram.payload.len() + datagram.missing) as u64, mix) >> 32) as u32;
+        let words = datagram
+            .payload
+            .head()
+            .as_chunks()
+            .0
+            .iter()
+            .take(4)
+            .map(|word| u64::from_ne_bytes(*word));
+        let print =
+            (words.fold((datagram.payload.len() + datagram.missing) as u64, mix) >> 32) as u32;
         // A frame's packets lie side by side, which keeps this in cache.
         let base = mix(mix(0, header.ssrc.into()), header.stamp.timestamp.into()) >> 40;
         let slot = &mut self.recent[(base as usize + usize::from(header.stamp.low)) % SLOTS];
-        let (its_print, other, time) = std::mem::replace(slot, (print, flow as u32 + 1, header.time));
-        let twin = (other as usize).checked_sub(1).filter(|&other| its_print == print && other != flow);
-        if let Some(other) =
-            twin.filter(|&other| self.places[flow].or(self.places[other]).is_none() && self.found.len() < MAX_PAIRS)
-        {
-            [flow, other].into_iter().for_each(|index| self.places[index] = Some(self.found.len() as u8));
+        let (its_print, other, time) =
+            std::mem::replace(slot, (print, flow as u32 + 1, header.time));
+        let twin = (other as usize)
+            .checked_sub(1)
+            .filter(|&other| its_print == print && other != flow);
+        if let Some(other) = twin.filter(|&other| {
+            self.places[flow].or(self.places[other]).is_none() && self.found.len() < MAX_PAIRS
+        }) {
+            [flow, other]
+                .into_iter()
+                .for_each(|index| self.places[index] = Some(self.found.len() as u8));
             let (flows, merged) = ([flow.min(other), flow.max(other)], Counter::new(true));
-            self.found.push(Pair { flows, skew: Extent::default(), skew_series: Series::default(), merged, has_high });
+            self.found.push(Pair {
+                flows,
+                skew: Extent::default(),
+                skew_series: Series::default(),
+                merged,
+                has_high,
+            });
         }
-        let Some(pair) = self.places[flow].map(|index| &mut self.found[usize::from(index)]) else { return };
-        let stamp = Stamp { high: if pair.has_high { header.stamp.high } else { 0 }, ..header.stamp };
+        let Some(pair) = self.places[flow].map(|index| &mut self.found[usize::from(index)]) else {
+            return;
+        };
+        let stamp = Stamp {
+            high: if pair.has_high { header.stamp.high } else { 0 },
+            ..header.stamp
+        };
         pair.merged.packet(header.ssrc, stamp, header.time);
         if twin.is_some_and(|other| pair.flows.contains(&other)) {
-            let skew = if flow == pair.flows[1] { header.time - time } else { time - header.time };
+            let skew = if flow == pair.flows[1] {
+                header.time - time
+            } else {
+                time - header.time
+            };
             pair.skew.record(skew.abs() as f64);
             pair.skew_series.record(header.time, skew as f64);
         }

@@ -26,7 +26,9 @@ impl Rows {
                 && segment.row.trailing_zeros() >= self.shift
                 && !self.segments.contains_key(&place);
             let mut bytes = Vec::new();
-            data.read(segment.bytes.into(), 1, |_, part| bytes.extend_from_slice(if wanted { part } else { &[] }));
+            data.read(segment.bytes.into(), 1, |_, part| {
+                bytes.extend_from_slice(if wanted { part } else { &[] })
+            });
             if wanted {
                 self.bytes += bytes.len() + 64;
                 self.segments.insert(place, bytes);
@@ -34,7 +36,8 @@ impl Rows {
         }
         if self.bytes > MAX_BYTES {
             self.shift += 1;
-            self.segments.retain(|place, _| place.0.trailing_zeros() >= self.shift);
+            self.segments
+                .retain(|place, _| place.0.trailing_zeros() >= self.shift);
             self.bytes = self.segments.values().map(|bytes| bytes.len() + 64).sum();
         }
     }
@@ -43,8 +46,11 @@ impl Rows {
         let mut rows: Vec<u16> = self.segments.keys().map(|place| place.0).collect();
         rows.dedup();
         let step = (format.width as usize).div_ceil(MAX_WIDTH);
-        let (width, height, colours) =
-            ((format.width as usize).div_ceil(step), (format.height as usize).div_ceil(step), ToRgb::new(format));
+        let (width, height, colours) = (
+            (format.width as usize).div_ceil(step),
+            (format.height as usize).div_ceil(step),
+            ToRgb::new(format),
+        );
         let mut pixels = vec![[0; 3]; width * height];
         for (y, line) in pixels.chunks_mut(width).enumerate() {
             let row = *rows.get(y * rows.len() / height)?;
@@ -57,6 +63,11 @@ impl Rows {
                 });
             }
         }
-        Some(RgbImage { width, height, colorimetry: format.colorimetry, pixels })
+        Some(RgbImage {
+            width,
+            height,
+            colorimetry: format.colorimetry,
+            pixels,
+        })
     }
 }

@@ -66,13 +66,25 @@ pub struct VideoAnalysis {
 fn shape(headers: &[Header]) -> ([usize; 2], [u16; 2]) {
     let (mut counter, mut spans, mut rows) = (Counter::new(false), HashMap::new(), [u16::MAX; 2]);
     for header in headers {
-        let Some((sequence, _)) = counter.packet(header.ssrc, header.stamp, header.time) else { continue };
+        let Some((sequence, _)) = counter.packet(header.ssrc, header.stamp, header.time) else {
+            continue;
+        };
         let field = usize::from(header.second_field);
-        let span = spans.entry((field, header.stamp.timestamp, counter.count.restarts)).or_insert((sequence, sequence));
-        (*span, rows[field]) = ((span.0.min(sequence), span.1.max(sequence)), rows[field].min(header.row));
+        let span = spans
+            .entry((field, header.stamp.timestamp, counter.count.restarts))
+            .or_insert((sequence, sequence));
+        (*span, rows[field]) = (
+            (span.0.min(sequence), span.1.max(sequence)),
+            rows[field].min(header.row),
+        );
     }
-    let most =
-        |field| spans.iter().filter(|entry| entry.0.0 == field).map(|(_, span)| (span.1 - span.0 + 1) as usize).max();
+    let most = |field| {
+        spans
+            .iter()
+            .filter(|entry| entry.0.0 == field)
+            .map(|(_, span)| (span.1 - span.0 + 1) as usize)
+            .max()
+    };
     ([most(0).unwrap_or(1), most(1).unwrap_or(0)], rows)
 }
 
@@ -86,8 +98,15 @@ impl VideoAnalysis {
     ) -> Self {
         let ((field_packets, first_rows), format) = (shape(headers), found.format);
         let buffer = |pace, adjust: fn(ReadSchedule) -> ReadSchedule| {
-            let mut reads = adjust(ReadSchedule::new(&format, field_packets, pace, found.max_udp));
-            reads.offset_ns = found.read_offset.map_or(reads.offset_ns, |offset| offset as f64);
+            let mut reads = adjust(ReadSchedule::new(
+                &format,
+                field_packets,
+                pace,
+                found.max_udp,
+            ));
+            reads.offset_ns = found
+                .read_offset
+                .map_or(reads.offset_ns, |offset| offset as f64);
             BufferUse {
                 pace,
                 reads,
@@ -100,9 +119,16 @@ impl VideoAnalysis {
         let [narrow, linear, wide] = Pace::ALL.map(|pace| buffer(pace, |reads| reads));
         Self {
             // A camera stamps a frame when it is exposed, and sends it in a later period.
-            clock: clock.unwrap_or_else(|| CaptureClock::of(headers, VIDEO_CLOCK, format.rate.period() * 5 / 2)),
+            clock: clock.unwrap_or_else(|| {
+                CaptureClock::of(headers, VIDEO_CLOCK, format.rate.period() * 5 / 2)
+            }),
             bucket: Bucket::new(&narrow.reads),
-            buffers: [narrow, buffer(Pace::Narrow, ReadSchedule::without_half_line), linear, wide],
+            buffers: [
+                narrow,
+                buffer(Pace::Narrow, ReadSchedule::without_half_line),
+                linear,
+                wide,
+            ],
             found,
             candidates,
             claimed,
@@ -127,12 +153,24 @@ impl VideoAnalysis {
         self.highest_burst = self.highest_burst.max(burst);
         self.bursts.record(burst as i64);
         self.burst_series.record(time, burst as f64);
-        let is_its = |field: &Field| (field.timestamp, field.second) == (header.stamp.timestamp, header.second_field);
+        let is_its = |field: &Field| {
+            (field.timestamp, field.second) == (header.stamp.timestamp, header.second_field)
+        };
         if ahead && !self.field.as_ref().is_some_and(is_its) {
             self.start_field(header, sequence);
         }
-        let Some(Field { first: Some(first), second, frame_start, .. }) = self.field.filter(is_its) else { return };
-        let Ok(index) = usize::try_from(sequence - first) else { return };
+        let Some(Field {
+            first: Some(first),
+            second,
+            frame_start,
+            ..
+        }) = self.field.filter(is_its)
+        else {
+            return;
+        };
+        let Ok(index) = usize::try_from(sequence - first) else {
+            return;
+        };
         let index = index + if second { self.field_packets[0] } else { 0 };
         for buffer in &mut self.buffers {
             let reads = buffer.reads.reads_until(index, time - frame_start);
@@ -147,62 +185,117 @@ impl VideoAnalysis {
 
     fn start_field(&mut self, header: &Header, sequence: i64) {
         self.end_field();
-        let (VideoFormat { rate, scan, .. }, second, time) =
-            (self.found.format, header.second_field, self.clock.tai(header.time));
+        let (VideoFormat { rate, scan, .. }, second, time) = (
+            self.found.format,
+            header.second_field,
+            self.clock.tai(header.time),
+        );
         let is_first = header.starts_row && header.row == self.first_rows[usize::from(second)];
-        let following =
-            self.field.and_then(|last| Some(last.first? + self.field_packets[usize::from(last.second)] as i64));
-        let within = |first: &i64| (0..self.field_packets[usize::from(second)] as i64).contains(&(sequence - first));
-        let first = if is_first { Some(sequence) } else { following.filter(within) };
+        let following = self.field.and_then(|last| {
+            Some(last.first? + self.field_packets[usize::from(last.second)] as i64)
+        });
+        let within = |first: &i64| {
+            (0..self.field_packets[usize::from(second)] as i64).contains(&(sequence - first))
+        };
+        let first = if is_first {
+            Some(sequence)
+        } else {
+            following.filter(within)
+        };
         let half = if second { rate.period() / 2 } else { 0 };
         // Half a frame, in ticks, for a field that has a timestamp of its own.
-        let own = |second: bool| if second && scan == Scan::Interlaced { 45e3 / rate.as_f64() } else { 0.0 };
-        let step = |last: Field| last.ticks + i64::from(header.stamp.timestamp.wrapping_sub(last.timestamp) as i32);
+        let own = |second: bool| {
+            if second && scan == Scan::Interlaced {
+                45e3 / rate.as_f64()
+            } else {
+                0.0
+            }
+        };
+        let step = |last: Field| {
+            last.ticks + i64::from(header.stamp.timestamp.wrapping_sub(last.timestamp) as i32)
+        };
         let ticks = self.field.map_or(own(second) as i64, step) % (1 << 44);
         let slot = match self.clock {
-            CaptureClock::Free => ((ticks as f64 - own(second)) * rate.as_f64() / 90e3).round() as i64,
+            CaptureClock::Free => {
+                ((ticks as f64 - own(second)) * rate.as_f64() / 90e3).round() as i64
+            }
             _ => rate.index_at(time - half),
         };
         let frame_start = rate.time_of(slot);
         // The first field's first packet may only seem to be one.
         if is_first && self.field.is_some() && self.clock != CaptureClock::Free {
-            let on_grid =
-                rate.doubled().ticks_at(2 * slot + i64::from(second && scan == Scan::Interlaced), VIDEO_CLOCK);
+            let on_grid = rate.doubled().ticks_at(
+                2 * slot + i64::from(second && scan == Scan::Interlaced),
+                VIDEO_CLOCK,
+            );
             self.first_packet.record((time - frame_start - half) as f64);
-            self.first_packet_series.record(time, (time - frame_start - half) as f64);
-            self.rtp_offset.record((Rate::unwrap(header.stamp.timestamp, on_grid) - on_grid) as f64);
-            self.latency.record(self.clock.latency(header, VIDEO_CLOCK) as f64);
+            self.first_packet_series
+                .record(time, (time - frame_start - half) as f64);
+            self.rtp_offset
+                .record((Rate::unwrap(header.stamp.timestamp, on_grid) - on_grid) as f64);
+            self.latency
+                .record(self.clock.latency(header, VIDEO_CLOCK) as f64);
         }
         self.fields += 1;
-        self.field = Some(Field { timestamp: header.stamp.timestamp, second, first, ticks, frame_start, began: time });
+        self.field = Some(Field {
+            timestamp: header.stamp.timestamp,
+            second,
+            first,
+            ticks,
+            frame_start,
+            began: time,
+        });
     }
 
     pub(super) fn end_field(&mut self) {
-        let Some(Field { began, .. }) = self.field else { return };
-        for buffer in self.buffers.iter_mut().filter(|buffer| buffer.ahead[0].count > 0) {
+        let Some(Field { began, .. }) = self.field else {
+            return;
+        };
+        for buffer in self
+            .buffers
+            .iter_mut()
+            .filter(|buffer| buffer.ahead[0].count > 0)
+        {
             let [mut both, before] = buffer.ahead;
             buffer.ahead = [Extent::default(), both];
-            [before.min, before.max].into_iter().filter(|_| before.count > 0).for_each(|value| both.record(value));
+            [before.min, before.max]
+                .into_iter()
+                .filter(|_| before.count > 0)
+                .for_each(|value| both.record(value));
             buffer.record(began, (both.max - both.min).max(1.0));
         }
     }
 
     /// The buffer for one type of sender. For narrow it is that of the kinder reading of the standard.
     pub fn buffer(&self, pace: Pace) -> &BufferUse {
-        let excess =
-            |buffer: &&BufferUse| (buffer.late, (buffer.level.max as usize).saturating_sub(buffer.reads.max_waiting));
-        self.buffers.iter().filter(|buffer| buffer.pace == pace).min_by_key(excess).unwrap_or(&self.buffers[0])
+        let excess = |buffer: &&BufferUse| {
+            (
+                buffer.late,
+                (buffer.level.max as usize).saturating_sub(buffer.reads.max_waiting),
+            )
+        };
+        self.buffers
+            .iter()
+            .filter(|buffer| buffer.pace == pace)
+            .min_by_key(excess)
+            .unwrap_or(&self.buffers[0])
     }
 
     /// Why the flow is not of this type, if it is not.
     pub fn objection(&self, pace: Pace) -> Option<String> {
-        let BufferUse { reads, level, late, .. } = self.buffer(pace);
+        let BufferUse {
+            reads, level, late, ..
+        } = self.buffer(pace);
         if !self.found.rate_known || level.count == 0 {
             return Some("too little of it was seen to judge, which takes two frames".to_owned());
         }
         let causes = [
-            (self.highest_burst > reads.max_burst)
-                .then(|| format!("CINST reaches {}, over {}", self.highest_burst, reads.max_burst)),
+            (self.highest_burst > reads.max_burst).then(|| {
+                format!(
+                    "CINST reaches {}, over {}",
+                    self.highest_burst, reads.max_burst
+                )
+            }),
             (level.max > reads.max_waiting as f64)
                 .then(|| format!("VRX reaches {}, over {}", level.max, reads.max_waiting)),
             (*late > 0).then(|| {
@@ -212,13 +305,20 @@ impl VideoAnalysis {
                 )
             }),
         ];
-        Some(causes.into_iter().flatten().collect::<Vec<_>>().join("; ")).filter(|text| !text.is_empty())
+        Some(causes.into_iter().flatten().collect::<Vec<_>>().join("; "))
+            .filter(|text| !text.is_empty())
     }
 
     /// The strictest type that it keeps to, and the reason.
     pub fn verdict(&self) -> (Option<Pace>, String) {
-        let not = |pace: Pace| self.objection(pace).map(|cause| format!("not {}: {cause}", pace.name()));
-        let Some(pace) = Pace::ALL.into_iter().find(|&pace| self.objection(pace).is_none()) else {
+        let not = |pace: Pace| {
+            self.objection(pace)
+                .map(|cause| format!("not {}: {cause}", pace.name()))
+        };
+        let Some(pace) = Pace::ALL
+            .into_iter()
+            .find(|&pace| self.objection(pace).is_none())
+        else {
             return (None, not(Pace::Wide).unwrap_or_default());
         };
         let BufferUse { reads, level, .. } = self.buffer(pace);
@@ -226,7 +326,10 @@ impl VideoAnalysis {
             "CINST is at most {} of {}, and VRX {} of {}",
             self.highest_burst, reads.max_burst, level.max, reads.max_waiting
         );
-        (Some(pace), not(Pace::Narrow).map_or(within.clone(), |cause| format!("{within}. It is {cause}")))
+        (
+            Some(pace),
+            not(Pace::Narrow).map_or(within.clone(), |cause| format!("{within}. It is {cause}")),
+        )
     }
 }
 

@@ -18,11 +18,16 @@ impl Table {
         let mut table = [[[ZERO_BYTE; 16]; 4]; 2];
         for sample in 0..lane.samples() {
             let (frame, wire) = (lane.in_frame(sample), lane.on_wire(sample));
-            let (from, to) = if packing { (frame, wire) } else { (wire, frame) };
+            let (from, to) = if packing {
+                (frame, wire)
+            } else {
+                (wire, frame)
+            };
             let [gather, lift, place, scatter] = &mut table[sample % 2];
             let word = sample / 2 * 2;
             gather[word..word + 2].copy_from_slice(&[from.low as u8, from.high as u8]);
-            lift[word..word + 2].copy_from_slice(&(1u16 << (16 - lane.depth() - from.shift)).to_le_bytes());
+            lift[word..word + 2]
+                .copy_from_slice(&(1u16 << (16 - lane.depth() - from.shift)).to_le_bytes());
             place[word..word + 2].copy_from_slice(&(1u16 << to.shift).to_le_bytes());
             (scatter[to.low], scatter[to.high]) = (word as u8, word as u8 + 1);
         }
@@ -32,12 +37,23 @@ impl Table {
     #[inline]
     #[target_feature(enable = "avx2")]
     fn load<const WIRE: usize>(&self) -> impl Fn(__m256i) -> __m256i + use<WIRE> {
-        let load = |[a, b, c, d]: &[[u8; 16]; 4]| [both_halves(a), both_halves(b), both_halves(c), both_halves(d)];
+        let load = |[a, b, c, d]: &[[u8; 16]; 4]| {
+            [
+                both_halves(a),
+                both_halves(b),
+                both_halves(c),
+                both_halves(d),
+            ]
+        };
         let (even, odd) = (load(&self.0[0]), load(&self.0[1]));
         move |input| {
             let pass = |[gather, lift, place, scatter]: [__m256i; 4]| {
                 let lifted = _mm256_mullo_epi16(_mm256_shuffle_epi8(input, gather), lift);
-                let plain = if WIRE == 12 { _mm256_srli_epi16(lifted, 4) } else { _mm256_srli_epi16(lifted, 6) };
+                let plain = if WIRE == 12 {
+                    _mm256_srli_epi16(lifted, 4)
+                } else {
+                    _mm256_srli_epi16(lifted, 6)
+                };
                 _mm256_shuffle_epi8(_mm256_mullo_epi16(plain, place), scatter)
             };
             _mm256_or_si256(pass(even), pass(odd))
@@ -48,7 +64,12 @@ impl Table {
 /// # Safety
 /// The processor has AVX2, and `lanes` lanes can be read at `frame` and written at `wire`.
 #[target_feature(enable = "avx2")]
-pub unsafe fn pack<const FRAME: usize, const WIRE: usize>(table: &Table, frame: *mut u8, wire: *mut u8, lanes: usize) {
+pub unsafe fn pack<const FRAME: usize, const WIRE: usize>(
+    table: &Table,
+    frame: *mut u8,
+    wire: *mut u8,
+    lanes: usize,
+) {
     let convert = table.load::<WIRE>();
     let paired = lanes.saturating_sub(1) / 2 * 2;
     for lane in (0..paired).step_by(2) {
@@ -93,7 +114,11 @@ pub unsafe fn unpack<const FRAME: usize, const WIRE: usize>(
             _mm_loadu_si128(from.cast())
         } else if lane > 0 {
             let ending = _mm_loadu_si128(from.sub(16 - WIRE).cast());
-            if WIRE == 15 { _mm_srli_si128(ending, 1) } else { _mm_srli_si128(ending, 4) }
+            if WIRE == 15 {
+                _mm_srli_si128(ending, 1)
+            } else {
+                _mm_srli_si128(ending, 4)
+            }
         } else {
             let mut bytes = [0u8; 16];
             copy_nonoverlapping(from, bytes.as_mut_ptr(), WIRE);
@@ -109,21 +134,36 @@ pub unsafe fn unpack<const FRAME: usize, const WIRE: usize>(
             let output = read_two(lane);
             // SAFETY: another lane follows these two, and it is longer than the excess.
             unsafe {
-                _mm_storeu_si128(frame.add(lane * FRAME).cast(), _mm256_castsi256_si128(output));
-                _mm_storeu_si128(frame.add((lane + 1) * FRAME).cast(), _mm256_extracti128_si256(output, 1));
+                _mm_storeu_si128(
+                    frame.add(lane * FRAME).cast(),
+                    _mm256_castsi256_si128(output),
+                );
+                _mm_storeu_si128(
+                    frame.add((lane + 1) * FRAME).cast(),
+                    _mm256_extracti128_si256(output, 1),
+                );
             }
         }
         for lane in paired..end {
             let output = _mm256_castsi256_si128(convert(_mm256_zextsi128_si256(read_one(lane))));
             // SAFETY: exactly one lane is copied.
-            unsafe { copy_nonoverlapping((&raw const output).cast(), frame.add(lane * FRAME), FRAME) };
+            unsafe {
+                copy_nonoverlapping((&raw const output).cast(), frame.add(lane * FRAME), FRAME)
+            };
         }
     };
-    let lines = if stream { whole_lines::<FRAME>([frame; 3], lanes) } else { 0..0 };
+    let lines = if stream {
+        whole_lines::<FRAME>([frame; 3], lanes)
+    } else {
+        0..0
+    };
     cached(0, lines.start);
     for lane in lines.clone().step_by(4) {
         prefetch_packet(wire.wrapping_add(lane * WIRE));
-        let (early, late) = (read_two(lane), convert(_mm256_set_m128i(read_one(lane + 3), read_inner(lane + 2))));
+        let (early, late) = (
+            read_two(lane),
+            convert(_mm256_set_m128i(read_one(lane + 3), read_inner(lane + 2))),
+        );
         // SAFETY: `whole_lines` gave aligned cache lines within the run.
         unsafe {
             _mm256_stream_si256(frame.add(lane * FRAME).cast(), early);

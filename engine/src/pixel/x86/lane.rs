@@ -49,7 +49,11 @@ impl Lane {
     }
 
     pub fn depth(&self) -> usize {
-        if matches!(self.family, Family::Ten | Family::PlanarTen) { 10 } else { 12 }
+        if matches!(self.family, Family::Ten | Family::PlanarTen) {
+            10
+        } else {
+            12
+        }
     }
 
     pub fn wire_bytes(&self) -> usize {
@@ -68,7 +72,11 @@ impl Lane {
 
     pub fn on_wire(&self, sample: usize) -> Window {
         let bit = sample * self.depth();
-        Window { high: bit / 8, low: bit / 8 + 1, shift: 16 - self.depth() - bit % 8 }
+        Window {
+            high: bit / 8,
+            low: bit / 8 + 1,
+            shift: 16 - self.depth() - bit % 8,
+        }
     }
 
     pub fn in_frame(&self, sample: usize) -> Window {
@@ -79,7 +87,11 @@ impl Lane {
             Layout::R12b => (sample * 12, 3),
             _ => ([4, 0, 6, 1, 5, 2, 7, 3][sample] * 16, 0),
         };
-        Window { low: (bit / 8) ^ swap, high: (bit / 8 + 1) ^ swap, shift: bit % 8 }
+        Window {
+            low: (bit / 8) ^ swap,
+            high: (bit / 8 + 1) ^ swap,
+            shift: bit % 8,
+        }
     }
 
     /// Where byte `at` of lane `lane` lies when four lanes are read from the frame in plain order, plane by plane.

@@ -45,12 +45,26 @@ impl Kernel {
     pub fn whole_units(&self, start: usize, end: usize) -> (usize, usize) {
         match self {
             Self::Lanes(lanes) => lanes.whole_units(start, end),
-            Self::Weave(weave) => (start, if weave.takes(end.saturating_sub(start)) { end } else { start }),
+            Self::Weave(weave) => (
+                start,
+                if weave.takes(end.saturating_sub(start)) {
+                    end
+                } else {
+                    start
+                },
+            ),
         }
     }
 
     #[inline]
-    pub fn pack(&self, geometry: &Geometry, frame: &[u8], line: usize, group: usize, wire: &mut [u8]) {
+    pub fn pack(
+        &self,
+        geometry: &Geometry,
+        frame: &[u8],
+        line: usize,
+        group: usize,
+        wire: &mut [u8],
+    ) {
         match self {
             Self::Lanes(lanes) => lanes.pack(geometry, frame, line, group, wire),
             Self::Weave(weave) => weave.pack(geometry, frame, line, group, wire),
@@ -58,7 +72,15 @@ impl Kernel {
     }
 
     #[inline]
-    pub fn unpack(&self, geometry: &Geometry, wire: &[u8], frame: &mut [u8], line: usize, group: usize, stream: bool) {
+    pub fn unpack(
+        &self,
+        geometry: &Geometry,
+        wire: &[u8],
+        frame: &mut [u8],
+        line: usize,
+        group: usize,
+        stream: bool,
+    ) {
         match self {
             Self::Lanes(lanes) => lanes.unpack(geometry, wire, frame, line, group, stream),
             Self::Weave(weave) => weave.unpack(geometry, wire, frame, line, group),
@@ -88,13 +110,18 @@ fn prefetch_packet(wire: *const u8) {
 /// That packet's headers, and the unused bytes before them: memory is read faster without gaps.
 #[inline(always)]
 fn prefetch_headers(wire: *const u8) {
-    (1..=10).rev().for_each(|line| prefetch_packet(wire.wrapping_sub(line * CACHE_LINE)));
+    (1..=10)
+        .rev()
+        .for_each(|line| prefetch_packet(wire.wrapping_sub(line * CACHE_LINE)));
 }
 
 /// The library's copy starts slowly on a packet's worth of memory that is out of cache.
 #[inline]
 pub fn copy_from_frame(source: &[u8], wire: &mut [u8]) {
-    let (from, to) = (source.as_chunks::<CACHE_LINE>(), wire.as_chunks_mut::<CACHE_LINE>());
+    let (from, to) = (
+        source.as_chunks::<CACHE_LINE>(),
+        wire.as_chunks_mut::<CACHE_LINE>(),
+    );
     for (from, to) in from.0.iter().zip(to.0) {
         prefetch_at(from.as_ptr());
         *to = *from;
@@ -109,13 +136,21 @@ pub fn stream_to_frame(wire: &[u8], target: &mut [u8]) {
     let tail = target.len() - (target.len() - head) % CACHE_LINE;
     target[..head].copy_from_slice(&wire[..head]);
     prefetch_headers(wire.as_ptr());
-    for (from, to) in
-        wire[head..tail].as_chunks::<CACHE_LINE>().0.iter().zip(target[head..tail].as_chunks_mut::<CACHE_LINE>().0)
+    for (from, to) in wire[head..tail]
+        .as_chunks::<CACHE_LINE>()
+        .0
+        .iter()
+        .zip(target[head..tail].as_chunks_mut::<CACHE_LINE>().0)
     {
         prefetch_packet(from.as_ptr());
         for at in [0, 16, 32, 48] {
             // SAFETY: 16 bytes lie at `at` in both, and `to` is a whole cache line.
-            unsafe { _mm_stream_si128(to[at..].as_mut_ptr().cast(), _mm_loadu_si128(from[at..].as_ptr().cast())) };
+            unsafe {
+                _mm_stream_si128(
+                    to[at..].as_mut_ptr().cast(),
+                    _mm_loadu_si128(from[at..].as_ptr().cast()),
+                )
+            };
         }
     }
     target[tail..].copy_from_slice(&wire[tail..]);
@@ -129,13 +164,17 @@ pub fn fence() {
 /// Deals a line of v210 to the downscaler's strands. Returns false if that is left to the caller.
 pub fn split_strands(level: Level, line: &[u8], strands: [&mut [i16]; 4]) -> bool {
     // SAFETY: every level above the scalar one has AVX2.
-    (level.min(Level::supported()) > Level::Scalar).then(|| unsafe { strands::split(line, strands) }).is_some()
+    (level.min(Level::supported()) > Level::Scalar)
+        .then(|| unsafe { strands::split(line, strands) })
+        .is_some()
 }
 
 /// Makes a line of v210, likewise.
 pub fn join_strands(level: Level, chroma: &[i16], luma: &[i16], line: &mut [u8]) -> bool {
     // SAFETY: every level above the scalar one has AVX2.
-    (level.min(Level::supported()) > Level::Scalar).then(|| unsafe { strands::join(chroma, luma, line) }).is_some()
+    (level.min(Level::supported()) > Level::Scalar)
+        .then(|| unsafe { strands::join(chroma, luma, line) })
+        .is_some()
 }
 
 /// Runs plain loops as this level's vector code. `work` and all that it calls must be `#[inline(always)]`.

@@ -81,7 +81,11 @@ impl Weave {
         };
         let (mut pack, mut unpack) = ([[[ZERO_BYTE; 16]; 3]; 3], [[[ZERO_BYTE; 16]; 3]; 3]);
         let order = sampling.order();
-        for woven in 0..if shape == BGRA { 12 } else { 16 * vectors(shape) } {
+        for woven in 0..if shape == BGRA {
+            12
+        } else {
+            16 * vectors(shape)
+        } {
             let (index, byte) = (woven / sample, woven % sample);
             let (block, (component, dx, dy)) = (index / order.len(), order[index % order.len()]);
             let (vector, place) = match (shape, component) {
@@ -95,7 +99,13 @@ impl Weave {
             unpack[vector][woven / 16][at] = (woven % 16) as u8;
         }
         let group_bytes = sampling.group(depth).width * if shape == BGRA { 4 } else { sample };
-        Some(Self { pack, unpack, shape, depth: depth.into(), group_bytes })
+        Some(Self {
+            pack,
+            unpack,
+            shape,
+            depth: depth.into(),
+            group_bytes,
+        })
     }
 
     /// Whether this many groups make a step.
@@ -105,14 +115,37 @@ impl Weave {
     }
 
     #[inline]
-    pub fn pack(&self, geometry: &Geometry, frame: &[u8], line: usize, group: usize, wire: &mut [u8]) {
-        let locate = |bytes| self.locate(geometry, frame.as_ptr().cast_mut(), frame.len(), line, group, bytes);
+    pub fn pack(
+        &self,
+        geometry: &Geometry,
+        frame: &[u8],
+        line: usize,
+        group: usize,
+        wire: &mut [u8],
+    ) {
+        let locate = |bytes| {
+            self.locate(
+                geometry,
+                frame.as_ptr().cast_mut(),
+                frame.len(),
+                line,
+                group,
+                bytes,
+            )
+        };
         // SAFETY: the maker of `self` vouched for AVX2, `locate` checks its rows, and packing only reads them.
         unsafe { for_layout!(self, pack(&self.pack, locate, wire)) }
     }
 
     #[inline]
-    pub fn unpack(&self, geometry: &Geometry, wire: &[u8], frame: &mut [u8], line: usize, group: usize) {
+    pub fn unpack(
+        &self,
+        geometry: &Geometry,
+        wire: &[u8],
+        frame: &mut [u8],
+        line: usize,
+        group: usize,
+    ) {
         let (start, len) = (frame.as_mut_ptr(), frame.len());
         let locate = |bytes| self.locate(geometry, start, len, line, group, bytes);
         prefetch_headers(wire.as_ptr());
@@ -122,16 +155,36 @@ impl Weave {
 
     /// Where a run of `bytes` in the first plane starts in each row. Panics if it is short or leaves the frame.
     #[inline(always)]
-    fn locate(&self, geometry: &Geometry, frame: *mut u8, len: usize, line: usize, group: usize, bytes: usize) -> Rows {
-        assert!(bytes >= STEP && line < geometry.planes[0].rows, "a run is too short, or outside the picture");
+    fn locate(
+        &self,
+        geometry: &Geometry,
+        frame: *mut u8,
+        len: usize,
+        line: usize,
+        group: usize,
+        bytes: usize,
+    ) -> Rows {
+        assert!(
+            bytes >= STEP && line < geometry.planes[0].rows,
+            "a run is too short, or outside the picture"
+        );
         let row = |plane: usize, row: usize, halved: bool| {
-            let start = geometry.planes[plane].row(row) + ((group * self.group_bytes) >> u8::from(halved));
-            assert!(start + (bytes >> u8::from(halved)) <= len, "a run of pixel groups leaves its frame");
+            let start =
+                geometry.planes[plane].row(row) + ((group * self.group_bytes) >> u8::from(halved));
+            assert!(
+                start + (bytes >> u8::from(halved)) <= len,
+                "a run of pixel groups leaves its frame"
+            );
             frame.wrapping_add(start)
         };
         let (top, halved) = (line << u8::from(self.shape == QUARTER), self.shape >= HALF);
         let lower = row(0, top + usize::from(self.shape == QUARTER), false);
-        [row(0, top, false), row(1, line, halved), row(2, line, halved), lower]
+        [
+            row(0, top, false),
+            row(1, line, halved),
+            row(2, line, halved),
+            lower,
+        ]
     }
 }
 
@@ -149,7 +202,9 @@ fn steps<const SHAPE: u8, const DEPTH: usize>(
         let at = next.min(bytes - STEP);
         let chroma = if SHAPE >= HALF { at / 2 } else { at };
         let rows: Rows = from_fn(|row| rows[row].wrapping_add([at, chroma, chroma, at][row]));
-        rows[..[1, 3, 3, 4][SHAPE as usize]].iter().for_each(|row| prefetch_at(*row));
+        rows[..[1, 3, 3, 4][SHAPE as usize]]
+            .iter()
+            .for_each(|row| prefetch_at(*row));
         step(rows, at * per_block / 16);
         next += STEP;
     }
@@ -160,7 +215,10 @@ fn steps<const SHAPE: u8, const DEPTH: usize>(
 fn gather<const SHAPE: u8>(inputs: &[__m256i; 3], shuffles: &[[u8; 16]; 3]) -> __m256i {
     let mut all = _mm256_setzero_si256();
     for input in 0..vectors(SHAPE) {
-        all = _mm256_or_si256(all, _mm256_shuffle_epi8(inputs[input], both_halves(&shuffles[input])));
+        all = _mm256_or_si256(
+            all,
+            _mm256_shuffle_epi8(inputs[input], both_halves(&shuffles[input])),
+        );
     }
     all
 }
@@ -171,10 +229,19 @@ fn gather<const SHAPE: u8>(inputs: &[__m256i; 3], shuffles: &[[u8; 16]; 3]) -> _
 fn close_up<const DEPTH: usize>(words: __m256i) -> __m256i {
     let masked = _mm256_and_si256(words, _mm256_set1_epi16((1 << DEPTH) - 1));
     let pairs = _mm256_madd_epi16(masked, _mm256_set1_epi32(1 << 16 | 1 << DEPTH));
-    let fours = _mm256_or_si256(_mm256_mul_epu32(pairs, _mm256_set1_epi64x(1 << 20)), _mm256_srli_epi64(pairs, 32));
+    let fours = _mm256_or_si256(
+        _mm256_mul_epu32(pairs, _mm256_set1_epi64x(1 << 20)),
+        _mm256_srli_epi64(pairs, 32),
+    );
     match DEPTH {
-        10 => _mm256_shuffle_epi8(fours, both_halves(&[4, 3, 2, 1, 0, 12, 11, 10, 9, 8, 0, 0, 0, 0, 0, 0])),
-        12 => _mm256_shuffle_epi8(pairs, both_halves(&[2, 1, 0, 6, 5, 4, 10, 9, 8, 14, 13, 12, 0, 0, 0, 0])),
+        10 => _mm256_shuffle_epi8(
+            fours,
+            both_halves(&[4, 3, 2, 1, 0, 12, 11, 10, 9, 8, 0, 0, 0, 0, 0, 0]),
+        ),
+        12 => _mm256_shuffle_epi8(
+            pairs,
+            both_halves(&[2, 1, 0, 6, 5, 4, 10, 9, 8, 14, 13, 12, 0, 0, 0, 0]),
+        ),
         _ => words,
     }
 }
@@ -182,7 +249,10 @@ fn close_up<const DEPTH: usize>(words: __m256i) -> __m256i {
 #[inline]
 #[target_feature(enable = "avx2")]
 fn open_out<const DEPTH: usize>(bits: __m256i) -> __m256i {
-    let words = _mm256_shuffle_epi8(bits, both_halves(&from_fn(|at| (at / 2 * DEPTH / 8 + 1 - at % 2) as u8)));
+    let words = _mm256_shuffle_epi8(
+        bits,
+        both_halves(&from_fn(|at| (at / 2 * DEPTH / 8 + 1 - at % 2) as u8)),
+    );
     let lifts = from_fn(|at| (1u16 << (at / 2 * DEPTH % 8)).to_le_bytes()[at % 2]);
     let lifted = _mm256_mullo_epi16(words, both_halves(&lifts));
     match DEPTH {
@@ -195,60 +265,105 @@ fn open_out<const DEPTH: usize>(bits: __m256i) -> __m256i {
 /// # Safety
 /// `locate` gives rows in which a run of that many bytes, a step or more, can be read.
 #[target_feature(enable = "avx2")]
-unsafe fn pack<const SHAPE: u8, const DEPTH: usize>(table: &Shuffles, locate: impl Fn(usize) -> Rows, wire: &mut [u8]) {
-    let (count, size, table, start) = (vectors(SHAPE), wire_bytes(SHAPE, DEPTH), *table, wire.as_mut_ptr());
+unsafe fn pack<const SHAPE: u8, const DEPTH: usize>(
+    table: &Shuffles,
+    locate: impl Fn(usize) -> Rows,
+    wire: &mut [u8],
+) {
+    let (count, size, table, start) = (
+        vectors(SHAPE),
+        wire_bytes(SHAPE, DEPTH),
+        *table,
+        wire.as_mut_ptr(),
+    );
     // SAFETY: a step lies within the rows and the wire. What a store writes past its vector's bytes, the next one
     // replaces, and the last is exact.
-    steps::<SHAPE, DEPTH>(locate, wire.len(), |[first, second, third, lower], at| unsafe {
-        let load = |row: *mut u8| _mm256_loadu_si256(row.cast());
-        let chroma = || _mm256_permute4x64_epi64(_mm256_loadu2_m128i(third.cast(), second.cast()), 0xd8);
-        let inputs = match SHAPE {
-            BGRA => [load(first); 3],
-            FULL => [load(first), load(second), load(third)],
-            _ => [load(first), chroma(), load(lower)],
-        };
-        let mut outputs = inputs;
-        for index in 0..count {
-            outputs[index] = close_up::<DEPTH>(gather::<SHAPE>(&inputs, &table[index]));
-            _mm_storeu_si128(start.add(at + index * size).cast(), _mm256_castsi256_si128(outputs[index]));
-        }
-        for (index, output) in outputs[..count].iter().enumerate() {
-            let (high, to) = (_mm256_extracti128_si256(*output, 1), start.add(at + (count + index) * size));
-            copy_nonoverlapping((&raw const high).cast(), to, if index + 1 < count { 16 } else { size });
-        }
-    });
+    steps::<SHAPE, DEPTH>(
+        locate,
+        wire.len(),
+        |[first, second, third, lower], at| unsafe {
+            let load = |row: *mut u8| _mm256_loadu_si256(row.cast());
+            let chroma =
+                || _mm256_permute4x64_epi64(_mm256_loadu2_m128i(third.cast(), second.cast()), 0xd8);
+            let inputs = match SHAPE {
+                BGRA => [load(first); 3],
+                FULL => [load(first), load(second), load(third)],
+                _ => [load(first), chroma(), load(lower)],
+            };
+            let mut outputs = inputs;
+            for index in 0..count {
+                outputs[index] = close_up::<DEPTH>(gather::<SHAPE>(&inputs, &table[index]));
+                _mm_storeu_si128(
+                    start.add(at + index * size).cast(),
+                    _mm256_castsi256_si128(outputs[index]),
+                );
+            }
+            for (index, output) in outputs[..count].iter().enumerate() {
+                let (high, to) = (
+                    _mm256_extracti128_si256(*output, 1),
+                    start.add(at + (count + index) * size),
+                );
+                copy_nonoverlapping(
+                    (&raw const high).cast(),
+                    to,
+                    if index + 1 < count { 16 } else { size },
+                );
+            }
+        },
+    );
 }
 
 /// # Safety
 /// `locate` gives rows in which a run of that many bytes, a step or more, can be written.
 #[target_feature(enable = "avx2")]
-unsafe fn unpack<const SHAPE: u8, const DEPTH: usize>(table: &Shuffles, locate: impl Fn(usize) -> Rows, wire: &[u8]) {
+unsafe fn unpack<const SHAPE: u8, const DEPTH: usize>(
+    table: &Shuffles,
+    locate: impl Fn(usize) -> Rows,
+    wire: &[u8],
+) {
     let (count, size, table) = (vectors(SHAPE), wire_bytes(SHAPE, DEPTH), *table);
     // SAFETY: a step lies within the rows and the wire. Its last vector is read from its end, and shifted down.
-    steps::<SHAPE, DEPTH>(locate, wire.len(), |[first, second, third, lower], at| unsafe {
-        let from = wire.as_ptr().add(at);
-        (0..2 * count * size).step_by(64).for_each(|line| prefetch_packet(from.wrapping_add(line)));
-        let ending = _mm_loadu_si128(from.add(2 * count * size - 16).cast());
-        let last = match size {
-            10 => _mm_srli_si128(ending, 6),
-            12 => _mm_srli_si128(ending, 4),
-            _ => ending,
-        };
-        let mut inputs = [_mm256_setzero_si256(); 3];
-        for (index, input) in inputs[..count].iter_mut().enumerate() {
-            let high = if index + 1 < count { _mm_loadu_si128(from.add((count + index) * size).cast()) } else { last };
-            *input = open_out::<DEPTH>(_mm256_set_m128i(high, _mm_loadu_si128(from.add(index * size).cast())));
-        }
-        let output = |index: usize| gather::<SHAPE>(&inputs, &table[index]);
-        let alpha = _mm256_set1_epi32(if SHAPE == BGRA { 0xff << 24 } else { 0 });
-        _mm256_storeu_si256(first.cast(), _mm256_or_si256(output(0), alpha));
-        if SHAPE >= HALF {
-            _mm256_storeu2_m128i(third.cast(), second.cast(), _mm256_permute4x64_epi64(output(1), 0xd8));
-        } else if SHAPE == FULL {
-            _mm256_storeu_si256(second.cast(), output(1));
-        }
-        if count == 3 {
-            _mm256_storeu_si256(if SHAPE == FULL { third } else { lower }.cast(), output(2));
-        }
-    });
+    steps::<SHAPE, DEPTH>(
+        locate,
+        wire.len(),
+        |[first, second, third, lower], at| unsafe {
+            let from = wire.as_ptr().add(at);
+            (0..2 * count * size)
+                .step_by(64)
+                .for_each(|line| prefetch_packet(from.wrapping_add(line)));
+            let ending = _mm_loadu_si128(from.add(2 * count * size - 16).cast());
+            let last = match size {
+                10 => _mm_srli_si128(ending, 6),
+                12 => _mm_srli_si128(ending, 4),
+                _ => ending,
+            };
+            let mut inputs = [_mm256_setzero_si256(); 3];
+            for (index, input) in inputs[..count].iter_mut().enumerate() {
+                let high = if index + 1 < count {
+                    _mm_loadu_si128(from.add((count + index) * size).cast())
+                } else {
+                    last
+                };
+                *input = open_out::<DEPTH>(_mm256_set_m128i(
+                    high,
+                    _mm_loadu_si128(from.add(index * size).cast()),
+                ));
+            }
+            let output = |index: usize| gather::<SHAPE>(&inputs, &table[index]);
+            let alpha = _mm256_set1_epi32(if SHAPE == BGRA { 0xff << 24 } else { 0 });
+            _mm256_storeu_si256(first.cast(), _mm256_or_si256(output(0), alpha));
+            if SHAPE >= HALF {
+                _mm256_storeu2_m128i(
+                    third.cast(),
+                    second.cast(),
+                    _mm256_permute4x64_epi64(output(1), 0xd8),
+                );
+            } else if SHAPE == FULL {
+                _mm256_storeu_si256(second.cast(), output(1));
+            }
+            if count == 3 {
+                _mm256_storeu_si256(if SHAPE == FULL { third } else { lower }.cast(), output(2));
+            }
+        },
+    );
 }

@@ -42,7 +42,14 @@ impl CaptureOut {
             marking,
             ..PortInfo::of(Backend::Capture)
         };
-        Ok(Self { info, name, writer, frame: Vec::with_capacity(1 << 14), due: None, error: None })
+        Ok(Self {
+            info,
+            name,
+            writer,
+            frame: Vec::with_capacity(1 << 14),
+            due: None,
+            error: None,
+        })
     }
 }
 
@@ -62,25 +69,50 @@ impl SendPort for CaptureOut {
 
     fn flush(&mut self) -> bool {
         if let Some(due) = self.due.take().filter(|_| self.error.is_none()) {
-            let (ts_sec, ts_frac, len) = ((due / SECOND) as u32, (due % SECOND) as u32, self.frame.len() as u32);
-            let packet = RawPcapPacket { ts_sec, ts_frac, incl_len: len, orig_len: len, data: (&self.frame).into() };
-            self.error = self.writer.write_raw_packet(&packet).map_err(with_cause).or_failed(&self.name).err();
+            let (ts_sec, ts_frac, len) = (
+                (due / SECOND) as u32,
+                (due % SECOND) as u32,
+                self.frame.len() as u32,
+            );
+            let packet = RawPcapPacket {
+                ts_sec,
+                ts_frac,
+                incl_len: len,
+                orig_len: len,
+                data: (&self.frame).into(),
+            };
+            self.error = self
+                .writer
+                .write_raw_packet(&packet)
+                .map_err(with_cause)
+                .or_failed(&self.name)
+                .err();
         }
         true
     }
 
     fn is_alive(&mut self) -> bool {
-        self.error = self.error.take().or_else(|| self.writer.flush().map_err(with_cause).or_failed(&self.name).err());
+        self.error = self.error.take().or_else(|| {
+            self.writer
+                .flush()
+                .map_err(with_cause)
+                .or_failed(&self.name)
+                .err()
+        });
         self.error.is_none()
     }
 
     fn failure(&self) -> Error {
-        self.error.clone().unwrap_or_else(|| Error::failed(&self.name))
+        self.error
+            .clone()
+            .unwrap_or_else(|| Error::failed(&self.name))
     }
 }
 
 fn with_cause(error: impl std::error::Error) -> String {
-    error.source().map_or_else(|| error.to_string(), ToString::to_string)
+    error
+        .source()
+        .map_or_else(|| error.to_string(), ToString::to_string)
 }
 
 /// Reads pcap and pcapng, plain or gzipped.
@@ -106,16 +138,35 @@ impl CaptureIn {
     /// Reads a plain file on another thread, which has the caller's privileges. A pipe's packets are not kept waiting.
     pub fn open_ahead(path: &Path) -> Result<Self> {
         let is_plain = |file: &File| file.metadata().is_ok_and(|found| found.is_file());
-        Self::with(path, |reader, file| if is_plain(file) { reader.ahead() } else { Ok(reader) })
+        Self::with(path, |reader, file| {
+            if is_plain(file) {
+                reader.ahead()
+            } else {
+                Ok(reader)
+            }
+        })
     }
 
     fn with(path: &Path, adapt: impl FnOnce(Reader, &File) -> Result<Reader>) -> Result<Self> {
         let name = path.display().to_string();
         let doing = format!("cannot read the capture {name}");
         let file = File::open(path).or_input(&doing)?;
-        let reader = adapt(Reader::open(file.try_clone().or_failed(&doing)?, &name)?, &file)?;
+        let reader = adapt(
+            Reader::open(file.try_clone().or_failed(&doing)?, &name)?,
+            &file,
+        )?;
         let (info, drops) = (PortInfo::of(Backend::Capture), PortDrops::default());
-        Ok(Self { info, name, reader, file, batch: Batch::default(), next: 0, announced: false, packets: 0, drops })
+        Ok(Self {
+            info,
+            name,
+            reader,
+            file,
+            batch: Batch::default(),
+            next: 0,
+            announced: false,
+            packets: 0,
+            drops,
+        })
     }
 
     /// The packets so far, of any kind.
@@ -125,7 +176,10 @@ impl CaptureIn {
 
     /// How much of the file has been read, from 0 to 1. `None` for a pipe.
     pub fn progress(&self) -> Option<f64> {
-        Some((&self.file).stream_position().ok()? as f64 / self.file.metadata().ok()?.len().max(1) as f64)
+        Some(
+            (&self.file).stream_position().ok()? as f64
+                / self.file.metadata().ok()?.len().max(1) as f64,
+        )
     }
 
     fn datagram<'a>(&self, link: DataLink, packet: &'a [u8]) -> Result<Option<Datagram<'a>>> {
@@ -136,10 +190,15 @@ impl CaptureIn {
             DataLink::LINUX_SLL2 => (20, Some(0)),
             DataLink::RAW | DataLink::IPV4 => (0, None),
             DataLink::NULL | DataLink::LOOP => (4, None),
-            other => refuse!("{} has the link type {other:?}; it must be Ethernet, Linux cooked or raw IP", self.name),
+            other => refuse!(
+                "{} has the link type {other:?}; it must be Ethernet, Linux cooked or raw IP",
+                self.name
+            ),
         };
         Ok(packet.split_at_checked(header).and_then(|(header, rest)| {
-            let ether_type = type_at.map_or(0x0800, |at| u16::from_be_bytes([header[at], header[at + 1]]));
+            let ether_type = type_at.map_or(0x0800, |at| {
+                u16::from_be_bytes([header[at], header[at + 1]])
+            });
             Datagram::from_ether_type(ether_type, Gather::whole(rest))
         }))
     }
@@ -155,13 +214,17 @@ impl ReceivePort for CaptureIn {
             self.reader.fill(&mut self.batch, 1);
             self.next = 0;
         }
-        let Some((time, link, place)) = self.batch.packets.get(self.next).cloned() else { return Ok(Polled::End) };
+        let Some((time, link, place)) = self.batch.packets.get(self.next).cloned() else {
+            return Ok(Polled::End);
+        };
         self.announced = !self.announced;
         if self.announced {
             return Ok(Polled::Until(time));
         }
         self.next += 1;
-        let datagram = self.datagram(link, &self.batch.bytes[place])?.inspect(|datagram| deliver(datagram, time));
+        let datagram = self
+            .datagram(link, &self.batch.bytes[place])?
+            .inspect(|datagram| deliver(datagram, time));
         self.drops.cut_short += u64::from(datagram.is_some_and(|datagram| datagram.missing > 0));
         self.packets += 1;
         Ok(Polled::Packets)

@@ -28,7 +28,11 @@ pub struct Batch {
 
 impl Batch {
     fn push(&mut self, time: Nanos, link: DataLink, packet: &[u8]) {
-        self.packets.push((time, link, self.bytes.len()..self.bytes.len() + packet.len()));
+        self.packets.push((
+            time,
+            link,
+            self.bytes.len()..self.bytes.len() + packet.len(),
+        ));
         self.bytes.extend_from_slice(packet);
     }
 }
@@ -46,7 +50,11 @@ impl Reader {
     pub fn open(file: File, name: &str) -> Result<Self> {
         let doing = format!("cannot read the capture {name}");
         let mut input: BufReader<Input> = BufReader::new(Box::new(file));
-        if input.fill_buf().or_input(&doing)?.starts_with(&[0x1f, 0x8b]) {
+        if input
+            .fill_buf()
+            .or_input(&doing)?
+            .starts_with(&[0x1f, 0x8b])
+        {
             input = BufReader::new(Box::new(flate2::bufread::MultiGzDecoder::new(input)));
         }
         let is_ng = input.fill_buf().or_input(&doing)?.starts_with(b"\n\r\r\n");
@@ -54,10 +62,14 @@ impl Reader {
         let reader = if is_ng {
             PcapNgReader::new(input).ok().map(Self::NextGeneration)
         } else {
-            PcapReader::with_capacity(input, READ_BYTES).ok().map(Self::Classic)
+            PcapReader::with_capacity(input, READ_BYTES)
+                .ok()
+                .map(Self::Classic)
         };
         let Some(reader) = reader else {
-            refuse!("{name} does not start as a capture does; give a pcap or pcapng file, gzipped or not");
+            refuse!(
+                "{name} does not start as a capture does; give a pcap or pcapng file, gzipped or not"
+            );
         };
         Ok(reader)
     }
@@ -65,7 +77,10 @@ impl Reader {
     pub fn ahead(mut self) -> Result<Self> {
         let ((give, empty), (send, full)) = (bounded(BATCHES), bounded(BATCHES));
         let read = move || {
-            for mut batch in std::iter::repeat_with(Batch::default).take(BATCHES - 1).chain(empty) {
+            for mut batch in std::iter::repeat_with(Batch::default)
+                .take(BATCHES - 1)
+                .chain(empty)
+            {
                 self.fill(&mut batch, BATCH_PACKETS);
                 let is_last = batch.end.is_some();
                 if send.send(batch).is_err() || is_last {
@@ -73,7 +88,10 @@ impl Reader {
                 }
             }
         };
-        std::thread::Builder::new().name("capture".to_owned()).spawn(read).or_failed("cannot start a thread")?;
+        std::thread::Builder::new()
+            .name("capture".to_owned())
+            .spawn(read)
+            .or_failed("cannot start a thread")?;
         Ok(Self::Ahead(give, full))
     }
 
@@ -94,23 +112,40 @@ impl Reader {
             Self::Classic(reader) => {
                 let header = reader.header();
                 let packet = reader.next_raw_packet().ok_or(None)?.map_err(with_cause)?;
-                let unit = if header.ts_resolution == PcapTsResolution::NanoSecond { 1 } else { 1000 };
+                let unit = if header.ts_resolution == PcapTsResolution::NanoSecond {
+                    1
+                } else {
+                    1000
+                };
                 let time = Nanos::from(packet.ts_sec) * SECOND + Nanos::from(packet.ts_frac) * unit;
                 batch.push(time, header.datalink, &packet.data);
             }
             Self::NextGeneration(reader) => {
-                if let (Block::EnhancedPacket(packet), state) = reader.next_block().ok_or(None)?.map_err(with_cause)? {
+                if let (Block::EnhancedPacket(packet), state) =
+                    reader.next_block().ok_or(None)?.map_err(with_cause)?
+                {
                     let interface = state.interfaces().get(packet.interface_id as usize);
                     let link = interface.map_or(DataLink::ETHERNET, |found| found.linktype);
-                    batch.push(packet.timestamp.as_nanos().min(1 << 62) as Nanos, link, &packet.data);
+                    batch.push(
+                        packet.timestamp.as_nanos().min(1 << 62) as Nanos,
+                        link,
+                        &packet.data,
+                    );
                 }
             }
             Self::Ahead(give, full) => {
                 _ = give.send(std::mem::take(batch));
                 *batch = full.recv().map_err(with_cause)?;
                 // The headers are in the other core's cache. Fetched together, their waits overlap.
-                let headers = batch.packets.iter().flat_map(|(.., place)| [place.start, place.start + 64]);
-                std::hint::black_box(headers.filter_map(|at| batch.bytes.get(at)).fold(0, |all, byte| all | byte));
+                let headers = batch
+                    .packets
+                    .iter()
+                    .flat_map(|(.., place)| [place.start, place.start + 64]);
+                std::hint::black_box(
+                    headers
+                        .filter_map(|at| batch.bytes.get(at))
+                        .fold(0, |all, byte| all | byte),
+                );
             }
         }
         Ok(())

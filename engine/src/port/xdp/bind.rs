@@ -7,7 +7,9 @@ use crate::media::{MILLISECOND, PageKind};
 use crate::{Context, Result, fail};
 use std::os::fd::{AsRawFd, RawFd};
 use std::{io, num::NonZeroU32, ops::Range};
-use xsk_rs::config::{BindFlags, FrameSize, Interface, LibxdpFlags, QueueSize, SocketConfig, UmemConfig};
+use xsk_rs::config::{
+    BindFlags, FrameSize, Interface, LibxdpFlags, QueueSize, SocketConfig, UmemConfig,
+};
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue, Umem};
 
 /// Buffers for sending, and the size of that ring.
@@ -58,8 +60,13 @@ pub struct Sending {
 
 /// The operating system's error under one of xsk-rs's.
 fn cause(error: impl std::error::Error) -> io::Error {
-    let code = error.source().and_then(|source| source.downcast_ref::<io::Error>()?.raw_os_error());
-    code.map_or_else(|| io::Error::other(error.to_string()), io::Error::from_raw_os_error)
+    let code = error
+        .source()
+        .and_then(|source| source.downcast_ref::<io::Error>()?.raw_os_error());
+    code.map_or_else(
+        || io::Error::other(error.to_string()),
+        io::Error::from_raw_os_error,
+    )
 }
 
 pub fn bind(device: &Device, shape: Shape) -> Result<(Receiving, Sending)> {
@@ -72,13 +79,23 @@ pub fn bind(device: &Device, shape: Shape) -> Result<(Receiving, Sending)> {
         ..shape.clone()
     };
     // Multi-buffer came with Linux 6.6. Before that, a packet gets one whole page.
-    let attempts = [(BindFlags::XDP_ZEROCOPY, &shape), (BindFlags::XDP_COPY, &shape), (BindFlags::XDP_COPY, &single)];
+    let attempts = [
+        (BindFlags::XDP_ZEROCOPY, &shape),
+        (BindFlags::XDP_COPY, &shape),
+        (BindFlags::XDP_COPY, &single),
+    ];
     let mut last = io::Error::other("no attempt");
     for (mode, shape) in attempts {
         match bind_as(&interface, mode, shape, device.is_ours) {
             Ok(bound) => {
-                if !bound.1.granted.zero_copy && grainline_bpf::offers_zero_copy(device.link.index) == Some(true) {
-                    let hint = if shape.multi_buffer { "; most drivers have it only for an MTU of 1500" } else { "" };
+                if !bound.1.granted.zero_copy
+                    && grainline_bpf::offers_zero_copy(device.link.index) == Some(true)
+                {
+                    let hint = if shape.multi_buffer {
+                        "; most drivers have it only for an MTU of 1500"
+                    } else {
+                        ""
+                    };
                     log::warn!("{name} refused zero-copy ({last}), so packets are copied{hint}");
                 }
                 return Ok(bound);
@@ -86,7 +103,11 @@ pub fn bind(device: &Device, shape: Shape) -> Result<(Receiving, Sending)> {
             Err(error) if error.raw_os_error() == Some(libc::EBUSY) => {
                 fail!(
                     "another {} owns the AF_XDP port of {name}",
-                    if device.is_ours { "socket" } else { "Grainline process" }
+                    if device.is_ours {
+                        "socket"
+                    } else {
+                        "Grainline process"
+                    }
                 )
             }
             Err(error) => last = error,
@@ -95,7 +116,12 @@ pub fn bind(device: &Device, shape: Shape) -> Result<(Receiving, Sending)> {
     Err(explain("bind a socket", &last))
 }
 
-fn bind_as(interface: &Interface, mode: BindFlags, shape: &Shape, patient: bool) -> io::Result<(Receiving, Sending)> {
+fn bind_as(
+    interface: &Interface,
+    mode: BindFlags,
+    shape: &Shape,
+    patient: bool,
+) -> io::Result<(Receiving, Sending)> {
     let ring = |size: usize| QueueSize::new(size as u32).map_err(cause);
     let memory = UmemConfig::builder()
         .frame_size(FrameSize::new(shape.buffer_bytes as u32).map_err(cause)?)
@@ -106,16 +132,24 @@ fn bind_as(interface: &Interface, mode: BindFlags, shape: &Shape, patient: bool)
     let count = NonZeroU32::new((shape.buffers + SEND_RING) as u32).unwrap_or(NonZeroU32::MIN);
     let ((umem, mut free), pages) = match Umem::new(memory, count, true) {
         Ok(made) => (made, PageKind::Huge),
-        Err(_) => (Umem::new(memory, count, false).map_err(cause)?, PageKind::Ordinary),
+        Err(_) => (
+            Umem::new(memory, count, false).map_err(cause)?,
+            PageKind::Ordinary,
+        ),
     };
-    let scatter = if shape.multi_buffer { BindFlags::XDP_USE_SG } else { BindFlags::empty() };
+    let scatter = if shape.multi_buffer {
+        BindFlags::XDP_USE_SG
+    } else {
+        BindFlags::empty()
+    };
     let config = SocketConfig::builder()
         .rx_queue_size(ring(shape.buffers)?)
         .tx_queue_size(ring(SEND_RING)?)
         .libxdp_flags(LibxdpFlags::XSK_LIBXDP_FLAGS_INHIBIT_PROG_LOAD)
         .bind_flags(mode | scatter | BindFlags::XDP_USE_NEED_WAKEUP)
         .build();
-    let (first, ring, completed) = bind_queue(config, &umem, interface, shape.queues.start, patient)?;
+    let (first, ring, completed) =
+        bind_queue(config, &umem, interface, shape.queues.start, patient)?;
     let mut queues = vec![first];
     for id in shape.queues.clone().skip(1) {
         match bind_queue(config, &umem, interface, id, patient) {
@@ -125,8 +159,19 @@ fn bind_as(interface: &Interface, mode: BindFlags, shape: &Shape, patient: bool)
         }
     }
     let zero_copy = is_zero_copy(ring.fd().as_raw_fd());
-    let granted = Granted { zero_copy, multi_buffer: shape.multi_buffer, pages, room: shape.buffer_bytes - HEADROOM };
-    let sending = Sending { ring, completed, umem: umem.clone(), free: free.split_off(shape.buffers), granted };
+    let granted = Granted {
+        zero_copy,
+        multi_buffer: shape.multi_buffer,
+        pages,
+        room: shape.buffer_bytes - HEADROOM,
+    };
+    let sending = Sending {
+        ring,
+        completed,
+        umem: umem.clone(),
+        free: free.split_off(shape.buffers),
+        granted,
+    };
     Ok((Receiving { queues, umem, free }, sending))
 }
 
@@ -156,12 +201,24 @@ impl Queue {
 
     /// Returns whether the kernel agreed.
     pub fn prefer_busy_polling(&self, batch: usize) -> bool {
-        [(libc::SO_PREFER_BUSY_POLL, 1), (libc::SO_BUSY_POLL, 20), (libc::SO_BUSY_POLL_BUDGET, batch as i32)]
-            .into_iter()
-            .all(|(name, value)| {
-                // SAFETY: each option is one `int`.
-                unsafe { libc::setsockopt(self.fd(), libc::SOL_SOCKET, name, (&raw const value).cast(), 4) == 0 }
-            })
+        [
+            (libc::SO_PREFER_BUSY_POLL, 1),
+            (libc::SO_BUSY_POLL, 20),
+            (libc::SO_BUSY_POLL_BUDGET, batch as i32),
+        ]
+        .into_iter()
+        .all(|(name, value)| {
+            // SAFETY: each option is one `int`.
+            unsafe {
+                libc::setsockopt(
+                    self.fd(),
+                    libc::SOL_SOCKET,
+                    name,
+                    (&raw const value).cast(),
+                    4,
+                ) == 0
+            }
+        })
     }
 }
 
@@ -177,7 +234,9 @@ fn bind_queue(
     loop {
         // SAFETY: libxdp is told to load no program, so sharing the memory between sockets frees none twice.
         match unsafe { Socket::new(config, umem, interface, id) }.map_err(cause) {
-            Ok((send, receive, Some((fill, completed)))) => return Ok((Queue { id, receive, fill }, send, completed)),
+            Ok((send, receive, Some((fill, completed)))) => {
+                return Ok((Queue { id, receive, fill }, send, completed));
+            }
             Ok(_) => return Err(io::Error::from_raw_os_error(libc::EBUSY)),
             Err(error) if error.raw_os_error() == Some(libc::EBUSY) && waits.next().is_some() => {
                 clock::sleep(10 * MILLISECOND)
@@ -191,7 +250,15 @@ fn bind_queue(
 fn option<const WORDS: usize>(socket: RawFd, name: i32) -> [u64; WORDS] {
     let (mut words, mut len) = ([0u64; WORDS], (8 * WORDS) as libc::socklen_t);
     // SAFETY: `len` is the buffer's size. On failure it stays zero.
-    unsafe { libc::getsockopt(socket, libc::SOL_XDP, name, words.as_mut_ptr().cast(), &mut len) };
+    unsafe {
+        libc::getsockopt(
+            socket,
+            libc::SOL_XDP,
+            name,
+            words.as_mut_ptr().cast(),
+            &mut len,
+        )
+    };
     words
 }
 

@@ -19,8 +19,19 @@ use std::sync::{Arc, Mutex, MutexGuard, Weak};
 
 /// A socket that has bound or connected to a name.
 fn named(name: &str, act: fn(RawFd, &UnixAddr) -> nix::Result<()>) -> Option<OwnedFd> {
-    let socket = sys::socket(AddressFamily::Unix, SockType::Datagram, SockFlag::SOCK_CLOEXEC, None).ok()?;
-    act(socket.as_raw_fd(), &UnixAddr::new_abstract(format!("grainline/{name}").as_bytes()).ok()?).ok().map(|()| socket)
+    let socket = sys::socket(
+        AddressFamily::Unix,
+        SockType::Datagram,
+        SockFlag::SOCK_CLOEXEC,
+        None,
+    )
+    .ok()?;
+    act(
+        socket.as_raw_fd(),
+        &UnixAddr::new_abstract(format!("grainline/{name}").as_bytes()).ok()?,
+    )
+    .ok()
+    .map(|()| socket)
 }
 
 /// Holds a name for as long as it lives. `None` if another process has it.
@@ -29,19 +40,33 @@ fn publish(name: &str) -> Option<OwnedFd> {
 }
 
 fn flow_name(flow: SocketAddrV4, device: Option<&Link>) -> String {
-    format!("{flow}/{}", device.filter(|_| flow.ip().is_multicast()).map_or(0, |device| device.index))
+    format!(
+        "{flow}/{}",
+        device
+            .filter(|_| flow.ip().is_multicast())
+            .map_or(0, |device| device.index)
+    )
 }
 
 /// The refusal of a flow that the kernel would never show us, if any of these is one.
 pub fn steered_elsewhere(flows: &[&Path], link: Option<&Link>) -> Option<Error> {
     let device = link.and_then(|link| link.device().ok());
     let taken = |flow: SocketAddrV4| {
-        named(&flow_name(flow, device.as_ref()), |socket, name| sys::connect(socket, name)).is_some()
+        named(&flow_name(flow, device.as_ref()), |socket, name| {
+            sys::connect(socket, name)
+        })
+        .is_some()
     };
-    let local = || Link::all().unwrap_or_default().into_iter().flat_map(|link| link.addresses);
+    let local = || {
+        Link::all()
+            .unwrap_or_default()
+            .into_iter()
+            .flat_map(|link| link.addresses)
+    };
     let flow = flows.iter().map(|flow| flow.destination).find(|flow| {
         taken(*flow)
-            || (flow.ip().is_unspecified() && local().any(|address| taken(SocketAddrV4::new(address, flow.port()))))
+            || (flow.ip().is_unspecified()
+                && local().any(|address| taken(SocketAddrV4::new(address, flow.port()))))
     })?;
     Some(Error::failed(format!(
         "another Grainline process already steers {flow} to its AF_XDP port, so this one would never see it; \
@@ -53,7 +78,10 @@ pub fn steered_elsewhere(flows: &[&Path], link: Option<&Link>) -> Option<Error> 
 pub fn sent_from_here(flows: &[&Path], link: &Link) -> Option<Error> {
     let device = link.device().ok()?;
     let is_sent = |flow: &&&Path| {
-        named(&sent_name(flow.destination, &device), |socket, name| sys::connect(socket, name)).is_some()
+        named(&sent_name(flow.destination, &device), |socket, name| {
+            sys::connect(socket, name)
+        })
+        .is_some()
     };
     Some(Error::failed(format!(
         "{} is sent from {} by AF_XDP, which this machine never sees; receive on another interface, or send with --backend udp",
@@ -116,7 +144,9 @@ impl Device {
             fail!("{} is not an Ethernet interface", link.name);
         }
         let namespace = Namespace::current();
-        let mut devices = DEVICES.lock().unwrap_or_else(|poisoned| poisoned.into_inner());
+        let mut devices = DEVICES
+            .lock()
+            .unwrap_or_else(|poisoned| poisoned.into_inner());
         devices.retain(|device| device.strong_count() > 0);
         if let Some(known) = devices
             .iter()
@@ -125,33 +155,52 @@ impl Device {
         {
             return Ok(known);
         }
-        let (card, name) =
-            (Ethtool::of(&link.name).or_failed("cannot open a socket")?, publish(&format!("interface/{}", link.index)));
-        let device =
-            Arc::new(Self { link, card, is_ours: name.is_some(), namespace, state: Mutex::default(), _name: name });
+        let (card, name) = (
+            Ethtool::of(&link.name).or_failed("cannot open a socket")?,
+            publish(&format!("interface/{}", link.index)),
+        );
+        let device = Arc::new(Self {
+            link,
+            card,
+            is_ours: name.is_some(),
+            namespace,
+            state: Mutex::default(),
+            _name: name,
+        });
         devices.push(Arc::downgrade(&device));
         Ok(device)
     }
 
     /// For [`sent_from_here`].
     pub fn publish_sent(&self, description: &Description) -> Vec<OwnedFd> {
-        let flows = description.transports().flat_map(|(_, transport)| &transport.paths).map(|path| path.destination);
-        flows.filter(|flow| flow.ip().is_multicast()).filter_map(|flow| publish(&sent_name(flow, &self.link))).collect()
+        let flows = description
+            .transports()
+            .flat_map(|(_, transport)| &transport.paths)
+            .map(|path| path.destination);
+        flows
+            .filter(|flow| flow.ip().is_multicast())
+            .filter_map(|flow| publish(&sent_name(flow, &self.link)))
+            .collect()
     }
 
     /// Never taken on a packet thread.
     pub fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(|poisoned| poisoned.into_inner())
+        self.state
+            .lock()
+            .unwrap_or_else(|poisoned| poisoned.into_inner())
     }
 
     /// Bound to the card, so that it can read the card's timestamps, if the card stamps every packet.
     pub fn steering<'a>(&self, state: &'a mut State) -> Result<&'a mut Steering> {
         let load = || {
-            let bound = (self.card.timestamp_filter() == Some(1)).then(|| Steering::load_for(self.link.index).ok());
+            let bound = (self.card.timestamp_filter() == Some(1))
+                .then(|| Steering::load_for(self.link.index).ok());
             bound
                 .flatten()
                 .map_or_else(Steering::load, Ok)
-                .map_err(|error| explain("load the steering program, which needs Linux 6.1", &error))
+                .map_err(|error| {
+                    explain("load the steering program, which needs Linux 6.1", &error)
+                })
         };
         let steering = state.steering.take().map_or_else(load, Ok)?;
         Ok(state.steering.insert(steering))
@@ -163,7 +212,9 @@ impl Device {
             return Ok(());
         }
         let (Link { index, name, .. }, steering) = (&self.link, self.steering(state)?);
-        let taken = |error: &std::io::Error| matches!(error.raw_os_error(), Some(libc::EBUSY | libc::EEXIST));
+        let taken = |error: &std::io::Error| {
+            matches!(error.raw_os_error(), Some(libc::EBUSY | libc::EEXIST))
+        };
         let attached = steering.attach(*index, Mode::Native).or_else(|native| {
             if zero_copy || taken(&native) {
                 return Err(native);
@@ -173,7 +224,9 @@ impl Device {
             Ok(())
         });
         match attached {
-            Err(error) if taken(&error) => fail!("{name} has another XDP program attached, which we never replace"),
+            Err(error) if taken(&error) => {
+                fail!("{name} has another XDP program attached, which we never replace")
+            }
             other => other.map_err(|error| explain("attach the steering program", &error))?,
         }
         state.attached = true;
@@ -198,7 +251,14 @@ impl Device {
     }
 
     /// Steers a flow, and joins its group on `link`. With a `queue`, the card gets a rule for it.
-    pub fn add_flow(&self, state: &mut State, link: &Link, path: &Path, core: usize, queue: Option<u32>) -> Result<()> {
+    pub fn add_flow(
+        &self,
+        state: &mut State,
+        link: &Link,
+        path: &Path,
+        core: usize,
+        queue: Option<u32>,
+    ) -> Result<()> {
         let to = path.destination;
         if let Entry::Vacant(entry) = state.flows.entry(to) {
             // Not shared: steering a flow would take it from any socket that has it.
@@ -219,12 +279,20 @@ impl Device {
             flow.subscribers.push(path.sources.clone());
             socket::join(&flow.socket, path, link)
         });
-        joined.and_then(|()| self.update(state, to)).inspect_err(|_| self.remove_flow(state, path))
+        joined
+            .and_then(|()| self.update(state, to))
+            .inspect_err(|_| self.remove_flow(state, path))
     }
 
     pub fn remove_flow(&self, state: &mut State, path: &Path) {
-        let Some(flow) = state.flows.get_mut(&path.destination) else { return };
-        if let Some(index) = flow.subscribers.iter().position(|sources| *sources == path.sources) {
+        let Some(flow) = state.flows.get_mut(&path.destination) else {
+            return;
+        };
+        if let Some(index) = flow
+            .subscribers
+            .iter()
+            .position(|sources| *sources == path.sources)
+        {
             flow.subscribers.swap_remove(index);
         }
         if let Err(error) = self.update(state, path.destination) {
@@ -234,17 +302,32 @@ impl Device {
 
     /// Brings the program's map, and the card's rules, into line with a flow's subscribers.
     fn update(&self, state: &mut State, to: SocketAddrV4) -> Result<()> {
-        let subscribers = state.flows.get(&to).map(|flow| flow.subscribers.clone()).unwrap_or_default();
+        let subscribers = state
+            .flows
+            .get(&to)
+            .map(|flow| flow.subscribers.clone())
+            .unwrap_or_default();
         if subscribers.is_empty() {
-            state.steering.iter().for_each(|steering| steering.remove_flow(to));
+            state
+                .steering
+                .iter()
+                .for_each(|steering| steering.remove_flow(to));
             let rule = state.flows.remove(&to).and_then(|flow| flow.rule);
             return rule.map_or(Ok(()), |rule| {
-                self.card.unsteer(rule).or_failed(format_args!("cannot remove the card's rule {rule}"))
+                self.card
+                    .unsteer(rule)
+                    .or_failed(format_args!("cannot remove the card's rule {rule}"))
             });
         }
-        let mut sources = if subscribers.iter().any(Vec::is_empty) { Vec::new() } else { subscribers.concat() };
+        let mut sources = if subscribers.iter().any(Vec::is_empty) {
+            Vec::new()
+        } else {
+            subscribers.concat()
+        };
         sources.sort();
         sources.dedup();
-        self.steering(state)?.add_flow(to, &sources).map_err(|error| explain("steer the flow", &error))
+        self.steering(state)?
+            .add_flow(to, &sources)
+            .map_err(|error| explain("steer the flow", &error))
     }
 }

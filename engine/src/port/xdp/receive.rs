@@ -50,10 +50,18 @@ impl Claim {
     }
 
     pub fn drops(&self) -> PortDrops {
-        let counters =
-            self.device.steering(&mut self.device.state()).map(|steering| steering.counters()).unwrap_or_default();
+        let counters = self
+            .device
+            .steering(&mut self.device.state())
+            .map(|steering| steering.counters())
+            .unwrap_or_default();
         PortDrops {
-            overflow: self.reader.sockets.iter().map(|socket| bind::overflows(socket.as_raw_fd())).sum(),
+            overflow: self
+                .reader
+                .sockets
+                .iter()
+                .map(|socket| bind::overflows(socket.as_raw_fd()))
+                .sum(),
             wrong_queue: counters.no_socket,
             filtered: counters.filtered,
             unreadable: self.reader.unreadable.load(Relaxed),
@@ -66,7 +74,9 @@ impl Claim {
 impl Drop for Claim {
     fn drop(&mut self) {
         let mut state = self.device.state();
-        self.flows.iter().for_each(|flow| self.device.remove_flow(&mut state, flow));
+        self.flows
+            .iter()
+            .for_each(|flow| self.device.remove_flow(&mut state, flow));
     }
 }
 
@@ -84,24 +94,45 @@ impl XdpIn {
         let mut state = device.state();
         state.readers.retain(|_, reader| reader.strong_count() > 0);
         let queues = device.card.queues().unwrap_or(device.link.queues).max(1);
-        let steerable = state.readers.values().find_map(|reader| Some(reader.upgrade()?.queue.is_some()));
-        let steerable = steerable.unwrap_or_else(|| queues > 1 && takes_rules(&device, flows[0].destination));
-        let fixed = flows.iter().find_map(|flow| Device::core_of(&state, flow.destination));
+        let steerable = state
+            .readers
+            .values()
+            .find_map(|reader| Some(reader.upgrade()?.queue.is_some()));
+        let steerable =
+            steerable.unwrap_or_else(|| queues > 1 && takes_rules(&device, flows[0].destination));
+        let fixed = flows
+            .iter()
+            .find_map(|flow| Device::core_of(&state, flow.destination));
         // Without rules one core listens on every queue, and with them each needs a queue.
         let full = !steerable || state.readers.len() >= queues as usize;
-        let settled = state.readers.keys().min().copied().filter(|_| full && !state.readers.contains_key(&wanted.0));
+        let settled = state
+            .readers
+            .keys()
+            .min()
+            .copied()
+            .filter(|_| full && !state.readers.contains_key(&wanted.0));
         let core = fixed.or(settled).unwrap_or(wanted.0);
         if core != wanted.0 && !wanted.1 {
-            fail!("{} is read by another core than the stream's first path", link.name);
+            fail!(
+                "{} is read by another core than the stream's first path",
+                link.name
+            );
         }
         let (reader, port) = match state.readers.get(&core).and_then(|reader| reader.upgrade()) {
             Some(reader) => (reader, None),
             None => {
                 // From the top, since senders take queues from the bottom.
                 let taken = |id: &u32| {
-                    state.readers.values().filter_map(|reader| reader.upgrade()).any(|reader| reader.queue == Some(*id))
+                    state
+                        .readers
+                        .values()
+                        .filter_map(|reader| reader.upgrade())
+                        .any(|reader| reader.queue == Some(*id))
                 };
-                let queue = (0..queues).rev().find(|id| !taken(id)).filter(|_| steerable);
+                let queue = (0..queues)
+                    .rev()
+                    .find(|id| !taken(id))
+                    .filter(|_| steerable);
                 let port = Self::open(
                     &device,
                     &mut state,
@@ -117,12 +148,19 @@ impl XdpIn {
         };
         let mut added = Vec::new();
         let steered = flows.into_iter().try_for_each(|flow| {
-            device.add_flow(&mut state, link, &flow, core, reader.queue).map(|()| added.push(flow))
+            device
+                .add_flow(&mut state, link, &flow, core, reader.queue)
+                .map(|()| added.push(flow))
         });
         // Last, since attaching restarts the driver's rings, and some drivers never look again at one that was empty.
         let attached = steered.and_then(|()| device.attach(&mut state, reader.info.zero_copy));
         drop(state);
-        let claim = Claim { core, reader, flows: added, device };
+        let claim = Claim {
+            core,
+            reader,
+            flows: added,
+            device,
+        };
         attached.map(|()| (claim, port))
     }
 
@@ -137,41 +175,84 @@ impl XdpIn {
     ) -> Result<Self> {
         device.steering(state)?;
         let mtu = device.link.mtu;
-        let rounds_down = device.card.driver().is_some_and(|driver| WHOLE_KILOBYTES.contains(&driver.0.as_str()));
+        let rounds_down = device
+            .card
+            .driver()
+            .is_some_and(|driver| WHOLE_KILOBYTES.contains(&driver.0.as_str()));
         // One buffer for a whole packet, where a page can be that, since few drivers chain them in zero-copy.
         let needs_page = (PAGE / 2..=PAGE).contains(&(mtu + LINK_HEADER + HEADROOM));
-        let buffer_bytes =
-            if rounds_down || needs_page || (max_udp > STANDARD_UDP && mtu > 1500) { PAGE } else { PAGE / 2 };
+        let buffer_bytes = if rounds_down || needs_page || (max_udp > STANDARD_UDP && mtu > 1500) {
+            PAGE
+        } else {
+            PAGE / 2
+        };
         let multi_buffer = mtu + LINK_HEADER > buffer_bytes - HEADROOM;
         // Every queue's ring in the card must be filled, with some over for the one that is busy.
-        let least = device.card.rings().map_or(256, |rings| rings[0][0] as usize) + 4 * BATCH;
-        let buffers = (MEMORY / buffer_bytes).max((queues.len() + 1) * least).next_power_of_two();
-        let (mut sockets, sending) = bind::bind(device, Shape { queues, buffer_bytes, buffers, multi_buffer })?;
+        let least = device
+            .card
+            .rings()
+            .map_or(256, |rings| rings[0][0] as usize)
+            + 4 * BATCH;
+        let buffers = (MEMORY / buffer_bytes)
+            .max((queues.len() + 1) * least)
+            .next_power_of_two();
+        let (mut sockets, sending) = bind::bind(
+            device,
+            Shape {
+                queues,
+                buffer_bytes,
+                buffers,
+                multi_buffer,
+            },
+        )?;
         // Half is shared out now. A busy queue is then given all that is left.
         let (count, mut duplicates) = (sockets.queues.len(), Vec::new());
         let stock = if count == 1 {
             sockets.free.len()
         } else {
-            least.max(sockets.free.len() / count / 2).min(sockets.free.len() / count)
+            least
+                .max(sockets.free.len() / count / 2)
+                .min(sockets.free.len() / count)
         };
         for index in 0..count {
             sockets.stock(index, stock);
             let (id, socket) = (sockets.queues[index].id, sockets.queues[index].fd());
-            device.steering(state)?.set_socket(id, socket).map_err(|error| explain("steer a queue", &error))?;
+            device
+                .steering(state)?
+                .set_socket(id, socket)
+                .map_err(|error| explain("steer a queue", &error))?;
             // SAFETY: the socket is open.
             duplicates.push(
-                unsafe { BorrowedFd::borrow_raw(socket) }.try_clone_to_owned().or_failed("cannot keep a socket")?,
+                unsafe { BorrowedFd::borrow_raw(socket) }
+                    .try_clone_to_owned()
+                    .or_failed("cannot keep a socket")?,
             );
         }
-        let mut info = PortInfo { queues: count, ..super::info(link, &sending.granted) };
+        let mut info = PortInfo {
+            queues: count,
+            ..super::info(link, &sending.granted)
+        };
         info.busy_poll = busy_poll
             && info.zero_copy
             && device.link.defers_interrupts()
-            && sockets.queues.iter().all(|queue| queue.prefer_busy_polling(BATCH));
+            && sockets
+                .queues
+                .iter()
+                .all(|queue| queue.prefer_busy_polling(BATCH));
         state.senders.insert(sockets.queues[0].id, sending);
-        let reader =
-            Arc::new(Reader { info, queue, sockets: duplicates, unreadable: 0.into(), hardware_stamps: 0.into() });
-        Ok(Self { sockets, reader, batch: [FrameDesc::default(); BATCH + MAX_PARTS], _device: device.clone() })
+        let reader = Arc::new(Reader {
+            info,
+            queue,
+            sockets: duplicates,
+            unreadable: 0.into(),
+            hardware_stamps: 0.into(),
+        });
+        Ok(Self {
+            sockets,
+            reader,
+            batch: [FrameDesc::default(); BATCH + MAX_PARTS],
+            _device: device.clone(),
+        })
     }
 
     /// Reads whole packets from one queue into `batch`, and returns how many buffers they take.
@@ -211,8 +292,11 @@ impl XdpIn {
 fn with_addresses(flows: &[&Path], link: &Link) -> Result<Vec<Path>> {
     let mut all = Vec::new();
     for flow in flows {
-        let addresses =
-            if flow.destination.ip().is_unspecified() { &link.addresses[..] } else { &[*flow.destination.ip()] };
+        let addresses = if flow.destination.ip().is_unspecified() {
+            &link.addresses[..]
+        } else {
+            &[*flow.destination.ip()]
+        };
         if addresses.is_empty() {
             fail!("{} has no IPv4 address to receive on", link.name);
         }
@@ -228,7 +312,11 @@ fn with_addresses(flows: &[&Path], link: &Link) -> Result<Vec<Path>> {
 fn takes_rules(device: &Device, flow: SocketAddrV4) -> bool {
     device.is_ours
         && device.card.has_ntuple()
-        && device.card.steer(flow, 0).and_then(|rule| device.card.unsteer(rule)).is_ok()
+        && device
+            .card
+            .steer(flow, 0)
+            .and_then(|rule| device.card.unsteer(rule))
+            .is_ok()
 }
 
 impl ReceivePort for XdpIn {

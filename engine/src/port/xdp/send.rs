@@ -43,9 +43,17 @@ pub struct XdpOut {
 }
 
 impl XdpOut {
-    pub fn open(route: &Route, description: &Description, queue: u32, marking: Marking) -> Result<Self> {
+    pub fn open(
+        route: &Route,
+        description: &Description,
+        queue: u32,
+        marking: Marking,
+    ) -> Result<Self> {
         let (device, max_udp) = (Device::of(&route.link)?, description.max_udp());
-        let (mut state, queues) = (device.state(), device.card.queues().unwrap_or(device.link.queues));
+        let (mut state, queues) = (
+            device.state(),
+            device.card.queues().unwrap_or(device.link.queues),
+        );
         if queue >= queues.max(1) {
             refuse!(
                 "{} has {queues} queue(s), and each sending core needs one; add some with `ethtool -L`",
@@ -56,8 +64,12 @@ impl XdpOut {
         let (socket, stock) = match state.senders.remove(&queue) {
             Some(socket) => (socket, None),
             None => {
-                let buffers =
-                    device.card.rings().map_or(0, |rings| 2 * rings[0][0] as usize).next_power_of_two().max(SEND_RING);
+                let buffers = device
+                    .card
+                    .rings()
+                    .map_or(0, |rings| 2 * rings[0][0] as usize)
+                    .next_power_of_two()
+                    .max(SEND_RING);
                 let shape = Shape {
                     queues: queue..queue + 1,
                     buffer_bytes: PAGE,
@@ -81,9 +93,15 @@ impl XdpOut {
             device.attach(&mut state, true)?;
         }
         drop(state);
-        let marking = Marking { vlan: marking.vlan.or(route.link.vlan.map(|vlan| vlan.1)), ..marking };
-        let mut info =
-            PortInfo { source: (route.link.mac, route.source), marking, ..super::info(&route.link, &granted) };
+        let marking = Marking {
+            vlan: marking.vlan.or(route.link.vlan.map(|vlan| vlan.1)),
+            ..marking
+        };
+        let mut info = PortInfo {
+            source: (route.link.mac, route.source),
+            marking,
+            ..super::info(&route.link, &granted)
+        };
         // In copy mode the kernel's cost is by the page, so a packet should fill its last one.
         let largest = match (granted.multi_buffer, granted.zero_copy) {
             (false, _) => granted.room.min(PAGE - HEADROOM - TAILROOM),
@@ -108,7 +126,10 @@ impl XdpOut {
     /// Moves as many whole packets to the ring as the window allows, and returns how many buffers they are.
     fn give(&mut self) -> usize {
         let allowed = &self.staged[..self.staged.len().min(self.window - self.in_flight)];
-        let whole = allowed.iter().rposition(|buffer| !buffer.has_more_frames()).map_or(0, |last| last + 1);
+        let whole = allowed
+            .iter()
+            .rposition(|buffer| !buffer.has_more_frames())
+            .map_or(0, |last| last + 1);
         // SAFETY: the buffers are this memory's, and are not touched again until they are completed.
         let given = unsafe { self.socket.ring.produce(&allowed[..whole]) };
         self.staged.drain(..given);
@@ -118,7 +139,9 @@ impl XdpOut {
 
     /// Puts sent buffers on top of the free list, so that the next packets are built in cache.
     fn reclaim(&mut self) {
-        let Sending { completed, free, .. } = &mut self.socket;
+        let Sending {
+            completed, free, ..
+        } = &mut self.socket;
         let before = free.len();
         free.resize(before + self.in_flight, FrameDesc::default());
         // SAFETY: only this memory's buffers are ever completed.
@@ -132,8 +155,14 @@ impl XdpOut {
         // In copy mode one call sends 32 buffers.
         for _ in 0..=SEND_RING / 32 {
             // SAFETY: an empty message has no pointer to follow.
-            let status =
-                unsafe { libc::send(self.socket.ring.fd().as_raw_fd(), std::ptr::null(), 0, libc::MSG_DONTWAIT) };
+            let status = unsafe {
+                libc::send(
+                    self.socket.ring.fd().as_raw_fd(),
+                    std::ptr::null(),
+                    0,
+                    libc::MSG_DONTWAIT,
+                )
+            };
             match Errno::result(status) {
                 Err(Errno::EAGAIN) => {}
                 // The device dropped one packet, which is completed as if it had been sent.
@@ -155,7 +184,12 @@ impl SendPort for XdpOut {
 
     #[inline]
     fn packet(&mut self, header: &Template, _: Nanos, len: usize) -> Option<Scatter<'_>> {
-        let Sending { free, umem, granted, .. } = &mut self.socket;
+        let Sending {
+            free,
+            umem,
+            granted,
+            ..
+        } = &mut self.socket;
         let (mut left, first) = ((header.size() + len).max(MIN_FRAME), self.staged.len());
         let kept = free.len().checked_sub(left.div_ceil(granted.room))?;
         self.staged.extend(free.drain(kept..));

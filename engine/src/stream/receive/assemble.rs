@@ -11,13 +11,17 @@ const SOUND_PATIENCE: Nanos = 10 * MILLISECOND;
 /// What to add to the video's media time to get the other flow's: nothing if they share a clock, and otherwise
 /// what their arrival says.
 fn shift(video: &Lane, other: &Lane) -> Nanos {
-    Some(video.delay - other.delay).filter(|shift| shift.abs() > SECOND / 2).unwrap_or(0)
+    Some(video.delay - other.delay)
+        .filter(|shift| shift.abs() > SECOND / 2)
+        .unwrap_or(0)
 }
 
 /// The frame's period. Timestamps are rounded, so one that is near the grid is taken to be on it.
 fn period(rate: Rate, ticks: i64, clock: Rate, shift: Nanos) -> Range<i64> {
     let slot = VIDEO_CLOCK.ticks_at(ticks + 2, rate);
-    let off_grid = Some(ticks - rate.ticks_at(slot, VIDEO_CLOCK)).filter(|off| off.abs() > 2).unwrap_or(0);
+    let off_grid = Some(ticks - rate.ticks_at(slot, VIDEO_CLOCK))
+        .filter(|off| off.abs() > 2)
+        .unwrap_or(0);
     let offset = VIDEO_CLOCK.ticks_at(off_grid, clock) + clock.index_at(shift);
     rate.ticks_at(slot, clock) + offset..rate.ticks_at(slot + 1, clock) + offset
 }
@@ -26,14 +30,24 @@ impl Receiver {
     /// A cheap test: if it is false, [`Receiver::pop`] has nothing.
     #[inline]
     pub fn may_have_frame(&self) -> bool {
-        self.video.as_ref().is_none_or(|flow| !flow.1.done.is_empty())
+        self.video
+            .as_ref()
+            .is_none_or(|flow| !flow.1.done.is_empty())
     }
 
     /// The next finished frame.
     pub fn pop(&mut self) -> Option<Frame> {
-        let mut frame = if self.video.is_some() { self.led_by_video()? } else { self.without_video()? };
+        let mut frame = if self.video.is_some() {
+            self.led_by_video()?
+        } else {
+            self.without_video()?
+        };
         frame.number = self.counters.frames + self.video.as_ref().map_or(0, |flow| flow.1.dropped);
-        frame.timecode = frame.ancillary.as_ref().and_then(|data| data.timecode()).or(frame.timecode);
+        frame.timecode = frame
+            .ancillary
+            .as_ref()
+            .and_then(|data| data.timecode())
+            .or(frame.timecode);
         self.counters.frames += 1;
         self.counters.frames_damaged += u64::from(frame.damaged);
         self.counters.timecode = frame.timecode;
@@ -44,23 +58,39 @@ impl Receiver {
         let has_blocks = !self.video.as_ref()?.1.done.is_empty() && self.has_blocks();
         let (lane, video) = self.video.as_mut().filter(|_| has_blocks)?;
         let (rate, waiting) = (video.format.rate, video.done.len());
-        let pressed = self.finished || waiting > self.open_frames || (waiting > 1 && !video.has_free_buffer());
-        let done = video.done.front_mut().filter(|_| video.rate_known || waiting > 1 || pressed)?;
+        let pressed = self.finished
+            || waiting > self.open_frames
+            || (waiting > 1 && !video.has_free_buffer());
+        let done = video
+            .done
+            .front_mut()
+            .filter(|_| video.rate_known || waiting > 1 || pressed)?;
         let waited = done.since.map_or(0, |since| self.now - since);
         // Sound or data that one path lost cannot be seen to be missing, so the other path is always waited for.
         if waited < self.skew && !pressed && (self.audio.is_some() || self.ancillary.is_some()) {
             return None;
         }
-        let mut frame = Frame { damaged: done.damaged, ..Frame::default() };
+        let mut frame = Frame {
+            damaged: done.damaged,
+            ..Frame::default()
+        };
         if let Some((audio_lane, audio)) = &mut self.audio {
-            let mut samples = period(rate, done.ticks, audio.format.clock(), shift(lane, audio_lane));
+            let mut samples = period(
+                rate,
+                done.ticks,
+                audio.format.clock(),
+                shift(lane, audio_lane),
+            );
             if (samples.start - audio.cursor).abs() <= 2 {
                 samples.start = audio.cursor;
             }
             let settled = samples.end + audio.format.clock().index_at(self.skew);
             let coming = audio.span.as_ref().is_none_or(|span| span.end < settled);
             // A picture that came in a burst is whole up to a period before its sound.
-            let flowing = audio.span.as_ref().is_some_and(|span| span.end >= samples.start);
+            let flowing = audio
+                .span
+                .as_ref()
+                .is_some_and(|span| span.end >= samples.start);
             let patience = SOUND_PATIENCE + self.skew + if flowing { rate.period() } else { 0 };
             if coming && !pressed && waited < patience {
                 return None;
@@ -76,7 +106,11 @@ impl Receiver {
             (frame.identity, frame.timecode) = (grain.identity, grain.timecode);
         }
         frame.time = Some(VIDEO_CLOCK.time_of(done.ticks));
-        frame.picture = Some(Picture { format: video.format, layout: video.layout, buffer: done.buffer.clone() });
+        frame.picture = Some(Picture {
+            format: video.format,
+            layout: video.layout,
+            buffer: done.buffer.clone(),
+        });
         (done.count, done.ticks) = (done.count - 1, period(rate, done.ticks, VIDEO_CLOCK, 0).end);
         if done.count == 0 {
             video.done.pop_front();
@@ -106,7 +140,12 @@ impl Receiver {
             (frame.time, ticks) = (Some(VIDEO_CLOCK.time_of(ended)), ended..ended + 1);
         }
         frame.ancillary = self.ancillary.as_mut().and_then(|flow| flow.1.take(ticks));
-        if let Some(grain) = self.lanes().into_iter().flatten().find_map(Lane::latest_grain) {
+        if let Some(grain) = self
+            .lanes()
+            .into_iter()
+            .flatten()
+            .find_map(Lane::latest_grain)
+        {
             (frame.identity, frame.timecode) = (grain.identity, grain.timecode);
         }
         Some(frame)

@@ -29,7 +29,9 @@ pub struct Unpacker {
 impl Unpacker {
     /// `frames` must be no faster than the rate at which blocks will be taken.
     pub fn new(format: AudioFormat, frames: Rate, blocks: usize) -> Self {
-        let length = (format.rate as usize / 2).max(3 * format.samples_in(frames, 0)).next_power_of_two();
+        let length = (format.rate as usize / 2)
+            .max(3 * format.samples_in(frames, 0))
+            .next_power_of_two();
         // Ones, so that every page is touched now. Nothing is read before it has been written.
         let ring = vec![1; length * format.channels];
         Self {
@@ -47,18 +49,31 @@ impl Unpacker {
     }
 
     pub fn fits(&self, payload: &[u8]) -> bool {
-        !payload.is_empty() && payload.len().is_multiple_of(self.format.block_bytes()) && payload.len() <= 16_384
+        !payload.is_empty()
+            && payload.len().is_multiple_of(self.format.block_bytes())
+            && payload.len() <= 16_384
     }
 
     /// Learns the bytes of an instant from two packets in a row, and says whether this one fits the format.
     pub fn inspect(&mut self, header: &Header, bytes: usize) -> bool {
-        let before = self.before.replace((header.sequence, header.timestamp, bytes));
-        if let Some((_, timestamp, bytes)) = before.filter(|before| before.0.wrapping_add(1) == header.sequence) {
+        let before = self
+            .before
+            .replace((header.sequence, header.timestamp, bytes));
+        if let Some((_, timestamp, bytes)) =
+            before.filter(|before| before.0.wrapping_add(1) == header.sequence)
+        {
             let samples = header.timestamp.wrapping_sub(timestamp) as usize;
             let block = bytes
                 .checked_div(samples)
                 .filter(|&block| block * samples == bytes && block != self.format.block_bytes());
-            self.misfit = (block, if block == self.misfit.0 { self.misfit.1 + 1 } else { 1 });
+            self.misfit = (
+                block,
+                if block == self.misfit.0 {
+                    self.misfit.1 + 1
+                } else {
+                    1
+                },
+            );
         }
         self.mismatch().is_none()
     }
@@ -75,17 +90,29 @@ impl Unpacker {
     /// The one or two stretches of the ring that hold `samples`.
     fn stretches(&self, samples: Range<i64>) -> [Range<usize>; 2] {
         let start = (samples.start & (self.length - 1)) as usize * self.format.channels;
-        let end = start + (samples.end - samples.start).clamp(0, self.length) as usize * self.format.channels;
-        [start..end.min(self.ring.len()), 0..end.saturating_sub(self.ring.len())]
+        let end = start
+            + (samples.end - samples.start).clamp(0, self.length) as usize * self.format.channels;
+        [
+            start..end.min(self.ring.len()),
+            0..end.saturating_sub(self.ring.len()),
+        ]
     }
 
     /// Returns false if the packet's time has been delivered already.
     pub fn accept(&mut self, arrival: Arrival, mut payload: &[u8]) -> bool {
-        let (start, end) = (arrival.ticks, arrival.ticks + (payload.len() / self.format.block_bytes()) as i64);
+        let (start, end) = (
+            arrival.ticks,
+            arrival.ticks + (payload.len() / self.format.block_bytes()) as i64,
+        );
         let newest = arrival.restart || self.span.is_none() || arrival.sequence > self.highest;
-        let continues =
-            |span: &Range<i64>| (-self.length / 4..MAX_GAP * i64::from(self.format.rate)).contains(&(start - span.end));
-        let mut span = match self.span.clone().filter(|span| !arrival.restart && (!newest || continues(span))) {
+        let continues = |span: &Range<i64>| {
+            (-self.length / 4..MAX_GAP * i64::from(self.format.rate)).contains(&(start - span.end))
+        };
+        let mut span = match self
+            .span
+            .clone()
+            .filter(|span| !arrival.restart && (!newest || continues(span)))
+        {
             Some(span) => span,
             None => {
                 (self.cursor, self.taken) = (start, false);
@@ -96,12 +123,16 @@ impl Unpacker {
             self.highest = arrival.sequence;
         } else if !self.taken && (span.end - self.length / 2..span.start).contains(&start) {
             // The stream's first packets came out of order.
-            self.stretches(start..span.start).into_iter().for_each(|gap| self.ring[gap].fill(0));
+            self.stretches(start..span.start)
+                .into_iter()
+                .for_each(|gap| self.ring[gap].fill(0));
             (span.start, self.cursor) = (start, start);
         } else if start < span.start.max(self.cursor) || end > span.end {
             return false;
         }
-        self.stretches(span.end..start).into_iter().for_each(|gap| self.ring[gap].fill(0));
+        self.stretches(span.end..start)
+            .into_iter()
+            .for_each(|gap| self.ring[gap].fill(0));
         for stretch in self.stretches(start..end) {
             let (samples, from) = (&mut self.ring[stretch], payload);
             payload = &payload[samples.len() * usize::from(self.format.bits / 8)..];
@@ -127,13 +158,18 @@ impl Unpacker {
         (self.cursor, self.taken) = (samples.end, true);
         let mut block = self.pool.take()?;
         let channels = self.format.channels;
-        let length = ((samples.end - samples.start).max(0) as usize).min(block.samples.capacity() / channels);
+        let length = ((samples.end - samples.start).max(0) as usize)
+            .min(block.samples.capacity() / channels);
         let span = self.span.clone().unwrap_or(0..0);
         let held = samples.start.max(span.start)..span.end.min(samples.start + length as i64);
         block.samples.clear();
         if !held.is_empty() {
-            block.samples.resize((held.start - samples.start) as usize * channels, 0);
-            self.stretches(held).into_iter().for_each(|stretch| block.samples.extend_from_slice(&self.ring[stretch]));
+            block
+                .samples
+                .resize((held.start - samples.start) as usize * channels, 0);
+            self.stretches(held)
+                .into_iter()
+                .for_each(|stretch| block.samples.extend_from_slice(&self.ring[stretch]));
         }
         block.samples.resize(length * channels, 0);
         Some(self.pool.share(block))

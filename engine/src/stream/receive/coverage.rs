@@ -12,7 +12,12 @@ pub struct Coverage {
 
 impl Coverage {
     pub fn new(total: usize) -> Self {
-        Self { total, count: 0, in_order: true, bits: vec![u64::MAX; total.div_ceil(64)] }
+        Self {
+            total,
+            count: 0,
+            in_order: true,
+            bits: vec![u64::MAX; total.div_ceil(64)],
+        }
     }
 
     pub fn clear(&mut self) {
@@ -87,7 +92,10 @@ impl Coverage {
     fn set(&mut self, Range { mut start, end }: Range<usize>) {
         while start < end {
             let width = (end - start).min(64 - start % 64);
-            let (word, mask) = (&mut self.bits[start / 64], u64::MAX >> (64 - width) << (start % 64));
+            let (word, mask) = (
+                &mut self.bits[start / 64],
+                u64::MAX >> (64 - width) << (start % 64),
+            );
             self.count += (mask & !*word).count_ones() as usize;
             *word |= mask;
             start += width;

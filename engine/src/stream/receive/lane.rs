@@ -92,8 +92,14 @@ pub struct Lane {
 }
 
 #[inline]
-fn is_to(Path { destination: ours, .. }: &Path, datagram: &Datagram) -> bool {
-    ours.port() == datagram.destination.port() && (ours.ip() == datagram.destination.ip() || ours.ip().is_unspecified())
+fn is_to(
+    Path {
+        destination: ours, ..
+    }: &Path,
+    datagram: &Datagram,
+) -> bool {
+    ours.port() == datagram.destination.port()
+        && (ours.ip() == datagram.destination.ip() || ours.ip().is_unspecified())
 }
 
 impl Lane {
@@ -118,16 +124,25 @@ impl Lane {
 
     /// For a sender that may send each frame in a burst.
     pub fn pausing_for(self, period: Nanos) -> Self {
-        Self { silence: SILENCE.max(period * 5 / 4), ..self }
+        Self {
+            silence: SILENCE.max(period * 5 / 4),
+            ..self
+        }
     }
 
     #[inline]
     pub fn is_for(&self, datagram: &Datagram) -> bool {
-        self.transport.paths.iter().any(|path| is_to(path, datagram))
+        self.transport
+            .paths
+            .iter()
+            .any(|path| is_to(path, datagram))
     }
 
     pub fn counters(&self, skew: Nanos) -> FlowCounters {
-        FlowCounters { paths: self.paths.as_ref().map(|paths| paths.counters(skew)), ..self.counters }
+        FlowCounters {
+            paths: self.paths.as_ref().map(|paths| paths.counters(skew)),
+            ..self.counters
+        }
     }
 
     /// Reads the RTP header, and counts the packet if it goes no further. `hint` is its path, where both fit.
@@ -137,11 +152,24 @@ impl Lane {
             self.counters.rtcp += 1;
             return None;
         }
-        let packet = self.unless_malformed(rtp::Packet::parse(datagram.payload).filter(|_| datagram.missing == 0))?;
-        let (Transport { paths, payload_type, .. }, found) = (&self.transport, packet.header.payload_type);
-        let fits =
-            |path: &Path| is_to(path, datagram) && (path.sources.is_empty() || path.sources.contains(&datagram.source));
-        let path = [hint, 1 - hint].into_iter().find(|&index| paths.get(index).is_some_and(fits));
+        let packet = self.unless_malformed(
+            rtp::Packet::parse(datagram.payload).filter(|_| datagram.missing == 0),
+        )?;
+        let (
+            Transport {
+                paths,
+                payload_type,
+                ..
+            },
+            found,
+        ) = (&self.transport, packet.header.payload_type);
+        let fits = |path: &Path| {
+            is_to(path, datagram)
+                && (path.sources.is_empty() || path.sources.contains(&datagram.source))
+        };
+        let path = [hint, 1 - hint]
+            .into_iter()
+            .find(|&index| paths.get(index).is_some_and(fits));
         self.path = path.unwrap_or(0);
         if path.is_none() || payload_type.map_or(found < 96, |ours| ours != found) {
             self.counters.foreign += 1;
@@ -149,7 +177,10 @@ impl Lane {
             return None;
         }
         if !packet.extension.is_empty()
-            && self.grains.iter().all(|entry| entry.0 != packet.header.timestamp)
+            && self
+                .grains
+                .iter()
+                .all(|entry| entry.0 != packet.header.timestamp)
             && let Some(grain) = Grain::read(packet.extension, &self.extensions)
         {
             if self.grains.is_full() {
@@ -168,11 +199,22 @@ impl Lane {
 
     /// Places a well-formed packet in the stream. `None` for a duplicate or another sender's.
     #[inline(always)]
-    pub fn place(&mut self, header: &rtp::Header, high: u16, bytes: usize, time: Nanos) -> Option<Arrival> {
-        let stamp = Stamp { low: header.sequence, high, timestamp: header.timestamp };
+    pub fn place(
+        &mut self,
+        header: &rtp::Header,
+        high: u16,
+        bytes: usize,
+        time: Nanos,
+    ) -> Option<Arrival> {
+        let stamp = Stamp {
+            low: header.sequence,
+            high,
+            timestamp: header.timestamp,
+        };
         let timestamp = header.timestamp.wrapping_sub(self.transport.clock_offset);
         let continues = |&number: &i64| {
-            self.ssrc == Some(header.ssrc) && self.tracker.is_plausible(number, stamp, time - self.heard)
+            self.ssrc == Some(header.ssrc)
+                && self.tracker.is_plausible(number, stamp, time - self.heard)
         };
         let known = self.tracker.place(stamp).filter(continues);
         let restart = known.is_none() && self.ssrc.is_some();
@@ -191,10 +233,9 @@ impl Lane {
         let sequence = known.or_else(|| self.tracker.place(stamp))?;
         let order = self.tracker.record(sequence, stamp);
         // What the other path explains is neither reordering nor duplication.
-        let fault = !self
-            .paths
-            .as_mut()
-            .is_some_and(|paths| paths.record(self.path, sequence, order != Order::Duplicate, time));
+        let fault = !self.paths.as_mut().is_some_and(|paths| {
+            paths.record(self.path, sequence, order != Order::Duplicate, time)
+        });
         self.counters.lost = order.lost_after(self.counters.lost);
         match order {
             Order::Ahead(_) => {}
@@ -210,16 +251,32 @@ impl Lane {
             self.time_frame(timestamp, time);
         }
         // Bounded, so that timestamps which only ever leap ahead cannot overflow what is computed from them.
-        (self.ticks, self.heard, self.rival.2) = (Rate::unwrap(timestamp, self.ticks) % (1 << 48), time, 0);
-        Some(Arrival { sequence, ticks: self.ticks, marker: header.marker, restart })
+        (self.ticks, self.heard, self.rival.2) =
+            (Rate::unwrap(timestamp, self.ticks) % (1 << 48), time, 0);
+        Some(Arrival {
+            sequence,
+            ticks: self.ticks,
+            marker: header.marker,
+            restart,
+        })
     }
 
     #[inline(never)]
     fn time_frame(&mut self, timestamp: u32, time: Nanos) {
-        let FlowCounters { latency, jitter, .. } = &mut self.counters;
-        let before =
-            std::mem::replace(latency, time - self.clock.time_of(Rate::unwrap(timestamp, self.clock.index_at(time))));
-        *jitter += if before == 0 { 0 } else { ((*latency - before).abs() - *jitter) / 16 };
+        let FlowCounters {
+            latency, jitter, ..
+        } = &mut self.counters;
+        let before = std::mem::replace(
+            latency,
+            time - self
+                .clock
+                .time_of(Rate::unwrap(timestamp, self.clock.index_at(time))),
+        );
+        *jitter += if before == 0 {
+            0
+        } else {
+            ((*latency - before).abs() - *jitter) / 16
+        };
     }
 
     /// False for another sender's packet while ours is sending, which must teach us nothing.
@@ -230,10 +287,17 @@ impl Lane {
 
     fn gives_way(&mut self, header: &rtp::Header, time: Nanos) -> bool {
         let follows = (self.rival.0, self.rival.1) == (header.ssrc, header.sequence);
-        self.rival = (header.ssrc, header.sequence.wrapping_add(1), if follows { self.rival.2 + 1 } else { 1 });
+        self.rival = (
+            header.ssrc,
+            header.sequence.wrapping_add(1),
+            if follows { self.rival.2 + 1 } else { 1 },
+        );
         // A sender that we have barely heard may have been noise, and one that keeps its SSRC has started again.
-        let displaced = self.tracker.length() == 1 || (self.ssrc == Some(header.ssrc) && self.paths.is_none());
-        (time - self.heard).abs() > self.silence || self.rival.2 >= TAKEOVER || (self.rival.2 > 1 && displaced)
+        let displaced =
+            self.tracker.length() == 1 || (self.ssrc == Some(header.ssrc) && self.paths.is_none());
+        (time - self.heard).abs() > self.silence
+            || self.rival.2 >= TAKEOVER
+            || (self.rival.2 > 1 && displaced)
     }
 
     pub fn latest_grain(&self) -> Option<Grain> {
@@ -242,6 +306,9 @@ impl Lane {
 
     pub fn grain_at(&self, ticks: i64) -> Option<Grain> {
         let timestamp = (ticks as u32).wrapping_add(self.transport.clock_offset);
-        self.grains.iter().find(|entry| entry.0 == timestamp).map(|entry| entry.1)
+        self.grains
+            .iter()
+            .find(|entry| entry.0 == timestamp)
+            .map(|entry| entry.1)
     }
 }

@@ -101,29 +101,54 @@ impl Receiver {
         description.validate()?;
         let (skew, fastest) = (
             description.skew(),
-            description.rate().filter(|_| description.video.as_ref().is_none_or(|flow| flow.essence.rate_known)),
+            description.rate().filter(|_| {
+                description
+                    .video
+                    .as_ref()
+                    .is_none_or(|flow| flow.essence.rate_known)
+            }),
         );
-        let within_skew = if skew > 0 { fastest.unwrap_or(Rate::whole(60)).index_at(skew) as usize + 1 } else { 0 };
+        let within_skew = if skew > 0 {
+            fastest.unwrap_or(Rate::whole(60)).index_at(skew) as usize + 1
+        } else {
+            0
+        };
         // Finished pictures wait as long again where there is sound or data.
-        let waiting = if description.transports().count() > 1 { within_skew } else { 0 };
+        let waiting = if description.transports().count() > 1 {
+            within_skew
+        } else {
+            0
+        };
         let (open_frames, mut video) = (2 + within_skew, None);
         let buffers = held.max(1) + open_frames + waiting;
         let mut slowest = Signal::BLOCK_RATE;
         if let Some(flow) = &description.video {
             let unpacker = video::Unpacker::new(&flow.essence, layout, buffers, open_frames, skew)?;
             video = Some((
-                Lane::new(&flow.transport, VIDEO_CLOCK).pausing_for(flow.essence.format.rate.period()),
+                Lane::new(&flow.transport, VIDEO_CLOCK)
+                    .pausing_for(flow.essence.format.rate.period()),
                 unpacker,
             ));
-            slowest = if flow.essence.rate_known { flow.essence.format.rate } else { Rate::whole(10) };
+            slowest = if flow.essence.rate_known {
+                flow.essence.format.rate
+            } else {
+                Rate::whole(10)
+            };
         }
         let audio = description.audio.as_ref().map(|flow| {
             let format = flow.essence.format;
-            (Lane::new(&flow.transport, format.clock()), audio::Unpacker::new(format, slowest, buffers))
+            (
+                Lane::new(&flow.transport, format.clock()),
+                audio::Unpacker::new(format, slowest, buffers),
+            )
         });
         let ancillary = description.ancillary.as_ref();
-        let ancillary =
-            ancillary.map(|flow| (Lane::new(&flow.transport, VIDEO_CLOCK), ancillary::Unpacker::new(buffers)));
+        let ancillary = ancillary.map(|flow| {
+            (
+                Lane::new(&flow.transport, VIDEO_CLOCK),
+                ancillary::Unpacker::new(buffers),
+            )
+        });
         let counters = ReceiveCounters::default();
         Ok(Self {
             video,
@@ -145,7 +170,9 @@ impl Receiver {
 
     /// Takes an earlier receiver's frame memory if that had the same need, and otherwise makes its own.
     pub fn stock(&mut self, used: Option<FrameStock>) -> Result<()> {
-        self.video.as_mut().map_or(Ok(()), |(_, video)| video.stock(used))
+        self.video
+            .as_mut()
+            .map_or(Ok(()), |(_, video)| video.stock(used))
     }
 
     pub fn into_stock(self) -> Option<FrameStock> {
@@ -154,7 +181,9 @@ impl Receiver {
 
     /// The instructions that unpack the video, and the memory that it goes to.
     pub fn video(&self) -> Option<(Level, PageKind)> {
-        self.video.as_ref().map(|(_, video)| (video.kernel.level(), video.pages))
+        self.video
+            .as_ref()
+            .map(|(_, video)| (video.kernel.level(), video.pages))
     }
 
     /// Takes one datagram, with the TAI time of its arrival.
@@ -164,14 +193,22 @@ impl Receiver {
 
     /// The same, with the path that its port is for. That counts only where the addresses do not tell.
     pub fn packet_on(&mut self, path: usize, datagram: &Datagram, time: Nanos) {
-        match self.video.as_ref().is_some_and(|flow| flow.0.is_for(datagram)) {
+        match self
+            .video
+            .as_ref()
+            .is_some_and(|flow| flow.0.is_for(datagram))
+        {
             true => self.video_packet(path.min(1), datagram, time),
             false => self.other_packet(path.min(1), datagram, time),
         };
     }
 
     pub fn destinations(&self) -> impl Iterator<Item = SocketAddrV4> {
-        self.lanes().into_iter().flatten().flat_map(|lane| &lane.transport.paths).map(|path| path.destination)
+        self.lanes()
+            .into_iter()
+            .flatten()
+            .flat_map(|lane| &lane.transport.paths)
+            .map(|path| path.destination)
     }
 
     /// Returns `None` as soon as a packet has been counted and goes no further.
@@ -180,14 +217,21 @@ impl Receiver {
         let ((lane, video), bytes) = (self.video.as_mut()?, datagram.payload.len());
         let packet = lane.open(datagram, path)?;
         let payload = rfc4175::Payload::parse(packet.payload);
-        let leads = *self.lead_path.get_or_insert(lane.path) == lane.path && lane.may_be_ours(&packet.header, time);
+        let leads = *self.lead_path.get_or_insert(lane.path) == lane.path
+            && lane.may_be_ours(&packet.header, time);
         let fits = |payload: &_| {
-            if leads { video.raster.inspect(&packet.header, payload) } else { video.raster.fits(payload) }
+            if leads {
+                video.raster.inspect(&packet.header, payload)
+            } else {
+                video.raster.fits(payload)
+            }
         };
         let payload = lane.unless_malformed(payload.filter(fits))?;
         let arrival = lane.place(&packet.header, payload.sequence_high, bytes, time)?;
         lane.counters.late += u64::from(!video.accept(arrival, &payload));
-        self.probe.as_mut()?.packet(arrival.sequence, packet.header.timestamp, time);
+        self.probe
+            .as_mut()?
+            .packet(arrival.sequence, packet.header.timestamp, time);
         Some(())
     }
 
@@ -196,13 +240,18 @@ impl Receiver {
         let bytes = datagram.payload.len();
         if let Some((lane, audio)) = self.audio.as_mut().filter(|flow| flow.0.is_for(datagram)) {
             let packet = lane.open(datagram, path)?;
-            let fits = !lane.may_be_ours(&packet.header, time) || audio.inspect(&packet.header, packet.payload.len());
+            let fits = !lane.may_be_ours(&packet.header, time)
+                || audio.inspect(&packet.header, packet.payload.len());
             let whole = Some(packet.payload.head())
                 .filter(|head| head.len() == packet.payload.len() && fits && audio.fits(head));
             let samples = lane.unless_malformed(whole)?;
             let arrival = lane.place(&packet.header, 0, bytes, time)?;
             lane.counters.late += u64::from(!audio.accept(arrival, samples));
-        } else if let Some((lane, ancillary)) = self.ancillary.as_mut().filter(|flow| flow.0.is_for(datagram)) {
+        } else if let Some((lane, ancillary)) = self
+            .ancillary
+            .as_mut()
+            .filter(|flow| flow.0.is_for(datagram))
+        {
             let packet = lane.open(datagram, path)?;
             let payload = lane.unless_malformed(rfc8331::Payload::parse(packet.payload.head()))?;
             let arrival = lane.place(&packet.header, payload.sequence_high, bytes, time)?;
@@ -234,46 +283,76 @@ impl Receiver {
 
     /// Whether a flow has shown itself to be in another format from its start.
     pub fn is_wrong_format(&self) -> bool {
-        let audio = self.audio.as_ref().filter(|(lane, _)| lane.counters.packets <= 8);
+        let audio = self
+            .audio
+            .as_ref()
+            .filter(|(lane, _)| lane.counters.packets <= 8);
         audio.is_some_and(|flow| flow.1.mismatch().is_some()) || self.is_wrong_video()
     }
 
     fn is_wrong_video(&self) -> bool {
         let needed = if self.finished { 1 } else { 2 };
-        self.video.as_ref().is_some_and(|(_, video)| video.raster.strikes >= needed && !video.has_had_whole_frame)
+        self.video
+            .as_ref()
+            .is_some_and(|(_, video)| video.raster.strikes >= needed && !video.has_had_whole_frame)
     }
 
     /// Whether the next frame would find its buffers.
     pub fn has_room(&self) -> bool {
-        self.video.as_ref().is_none_or(|flow| flow.1.has_free_buffer()) && self.has_blocks()
+        self.video
+            .as_ref()
+            .is_none_or(|flow| flow.1.has_free_buffer())
+            && self.has_blocks()
     }
 
     /// Whether its sound and data would.
     pub fn has_blocks(&self) -> bool {
-        self.audio.as_ref().is_none_or(|flow| flow.1.has_free_block())
-            && self.ancillary.as_ref().is_none_or(|flow| flow.1.has_free_block())
+        self.audio
+            .as_ref()
+            .is_none_or(|flow| flow.1.has_free_block())
+            && self
+                .ancillary
+                .as_ref()
+                .is_none_or(|flow| flow.1.has_free_block())
     }
 
     fn lanes(&self) -> [Option<&Lane>; 3] {
-        [self.video.as_ref().map(|f| &f.0), self.audio.as_ref().map(|f| &f.0), self.ancillary.as_ref().map(|f| &f.0)]
+        [
+            self.video.as_ref().map(|f| &f.0),
+            self.audio.as_ref().map(|f| &f.0),
+            self.ancillary.as_ref().map(|f| &f.0),
+        ]
     }
 
     pub fn counters(&self) -> ReceiveCounters {
         let mut counters = self.counters;
-        counters.flows = self.lanes().map(|lane| lane.map(|lane| lane.counters(self.skew)).unwrap_or_default());
-        if let Some(grain) = self.lanes().into_iter().flatten().find_map(Lane::latest_grain) {
-            (counters.identity, counters.timecode) = (grain.identity, counters.timecode.or(grain.timecode));
+        counters.flows = self.lanes().map(|lane| {
+            lane.map(|lane| lane.counters(self.skew))
+                .unwrap_or_default()
+        });
+        if let Some(grain) = self
+            .lanes()
+            .into_iter()
+            .flatten()
+            .find_map(Lane::latest_grain)
+        {
+            (counters.identity, counters.timecode) =
+                (grain.identity, counters.timecode.or(grain.timecode));
         }
         if let Some((_, video)) = &self.video {
             (counters.frames_dropped, counters.frames_skipped) = (video.dropped, video.skipped);
-            counters.mismatch = (video.raster.strikes > 1 || self.is_wrong_video()).then_some(video.raster.mismatch);
+            counters.mismatch = (video.raster.strikes > 1 || self.is_wrong_video())
+                .then_some(video.raster.mismatch);
             counters.other_rate = video.other_rate.0.filter(|_| video.other_rate.1 >= 2);
             counters.rate = video.rate_known.then_some(video.format.rate);
         }
         counters.audio_mismatch = self.audio.as_ref().and_then(|flow| flow.1.mismatch());
         if let Some((_, data)) = &self.ancillary {
-            (counters.anc_packets, counters.anc_faulty, counters.anc_dropped) =
-                (data.packets, data.faulty, data.dropped);
+            (
+                counters.anc_packets,
+                counters.anc_faulty,
+                counters.anc_dropped,
+            ) = (data.packets, data.faulty, data.dropped);
         }
         counters
     }

@@ -26,7 +26,10 @@ pub struct Paths {
 
 impl Paths {
     pub fn restart(&mut self) {
-        *self = Self { counters: self.counters, ..Self::default() };
+        *self = Self {
+            counters: self.counters,
+            ..Self::default()
+        };
     }
 
     /// Returns whether the packet is in order on its own path. `new` says that no copy came before it.
@@ -45,7 +48,8 @@ impl Paths {
         match self.awaited {
             Some((earlier, number, at)) if earlier != path && sequence >= number => {
                 if sequence == number {
-                    (self.counters[path].lag, self.counters[earlier].lag) = ((time - at).max(0), (at - time).max(0));
+                    (self.counters[path].lag, self.counters[earlier].lag) =
+                        ((time - at).max(0), (at - time).max(0));
                 }
                 self.awaited = None;
             }
@@ -58,11 +62,21 @@ impl Paths {
     /// A path that has been silent for longer than `skew` has lost all that the other brought since.
     pub fn counters(&self, skew: Nanos) -> [PathCounters; 2] {
         let start = self.first.map(|(sequence, time)| (sequence - 1, time));
-        let [a, b] = self.latest.map(|latest| latest.or(start).unwrap_or_default());
+        let [a, b] = self
+            .latest
+            .map(|latest| latest.or(start).unwrap_or_default());
         [(0, a, b), (1, b, a)].map(|(path, own, other)| {
             let (counters, silence) = (self.counters[path], (other.1 - own.1).max(0));
-            let behind = if silence > skew { (other.0 - own.0).max(0) as u64 } else { 0 };
-            PathCounters { lost: counters.lost + behind, silence, ..counters }
+            let behind = if silence > skew {
+                (other.0 - own.0).max(0) as u64
+            } else {
+                0
+            };
+            PathCounters {
+                lost: counters.lost + behind,
+                silence,
+                ..counters
+            }
         })
     }
 }

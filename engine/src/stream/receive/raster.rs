@@ -62,7 +62,14 @@ impl Raster {
             format: *format,
             group: format.group(),
             line_groups: format.line_groups(),
-            field_lines: [format.field_lines(0), if format.fields() == 2 { format.field_lines(1) } else { 0 }],
+            field_lines: [
+                format.field_lines(0),
+                if format.fields() == 2 {
+                    format.field_lines(1)
+                } else {
+                    0
+                },
+            ],
             frame_numbering: false,
             sdi_rows: match (format.height, format.fields()) {
                 (720, 1) => [26, 0],
@@ -87,18 +94,26 @@ impl Raster {
     #[inline(always)]
     pub fn place(&self, segment: Segment) -> Option<Place> {
         // Widths and row counts of pixel groups are powers of two.
-        let (field, offset) = (usize::from(segment.second_field), usize::from(segment.offset));
+        let (field, offset) = (
+            usize::from(segment.second_field),
+            usize::from(segment.offset),
+        );
         let row = usize::from(segment.row.wrapping_sub(self.first_rows[field]));
         let line = row >> (self.group.rows.trailing_zeros() + u32::from(self.frame_numbering));
-        let (group, count) = (offset >> self.group.width.trailing_zeros(), self.per_group.divide(segment.bytes.into()));
+        let (group, count) = (
+            offset >> self.group.width.trailing_zeros(),
+            self.per_group.divide(segment.bytes.into()),
+        );
         let whole = count * self.group.bytes == usize::from(segment.bytes)
             && group * self.group.width == offset
             && row & (self.group.rows - 1) == 0;
-        (whole && line < self.field_lines[field] && group + count <= self.line_groups).then(|| Place {
-            line: line * self.format.fields() + field,
-            group,
-            count,
-            position: (field * self.field_lines[0] + line) * self.line_groups + group,
+        (whole && line < self.field_lines[field] && group + count <= self.line_groups).then(|| {
+            Place {
+                line: line * self.format.fields() + field,
+                group,
+                count,
+                position: (field * self.field_lines[0] + line) * self.line_groups + group,
+            }
         })
     }
 
@@ -106,39 +121,62 @@ impl Raster {
     pub fn locate(&self, position: usize) -> (usize, usize) {
         let line = position / self.line_groups;
         let field = usize::from(line >= self.field_lines[0]);
-        ((line - field * self.field_lines[0]) * self.format.fields() + field, position % self.line_groups)
+        (
+            (line - field * self.field_lines[0]) * self.format.fields() + field,
+            position % self.line_groups,
+        )
     }
 
     #[inline]
     pub fn fits(&self, payload: &Payload) -> bool {
-        payload.segments().all(|segment| segment.bytes == 0 || self.place(segment).is_some())
+        payload
+            .segments()
+            .all(|segment| segment.bytes == 0 || self.place(segment).is_some())
     }
 
     /// Learns from a packet, and says whether all of it fits the picture.
     #[inline]
     pub fn inspect(&mut self, header: &Header, payload: &Payload) -> bool {
-        let mut before = self.previous.filter(|previous| previous.1 == header.sequence).map(|previous| previous.0);
-        if std::mem::replace(&mut self.at_start, header.marker) && (before.is_some() || self.previous.is_none()) {
-            payload.segments().next().inspect(|first| self.start_field(first, before));
+        let mut before = self
+            .previous
+            .filter(|previous| previous.1 == header.sequence)
+            .map(|previous| previous.0);
+        if std::mem::replace(&mut self.at_start, header.marker)
+            && (before.is_some() || self.previous.is_none())
+        {
+            payload
+                .segments()
+                .next()
+                .inspect(|first| self.start_field(first, before));
         }
         let mut fits = true;
         for segment in payload.segments().filter(|segment| segment.bytes > 0) {
             if self.format.scan != Scan::Progressive
-                && let Some(before) = before.filter(|before| before.second_field == segment.second_field)
+                && let Some(before) =
+                    before.filter(|before| before.second_field == segment.second_field)
                 && let step @ 1..=2 = segment.row.wrapping_sub(before.row)
             {
                 self.frame_numbering = step == 2;
             }
             fits &= self.place(segment).is_some() || self.try_sdi_numbering(segment);
-            self.has_had_start |= (segment.row, segment.offset, segment.second_field) == (self.first_rows[0], 0, false);
-            let through =
-                usize::from(segment.bytes) + if segment.offset > 0 && before.is_some() { self.row_bytes.0 } else { 0 };
+            self.has_had_start |= (segment.row, segment.offset, segment.second_field)
+                == (self.first_rows[0], 0, false);
+            let through = usize::from(segment.bytes)
+                + if segment.offset > 0 && before.is_some() {
+                    self.row_bytes.0
+                } else {
+                    0
+                };
             self.row_bytes = (through, through.max(self.row_bytes.1));
             self.mismatch.has_fields |= segment.second_field;
             before = Some(segment);
         }
         self.previous = before.map(|segment| (segment, header.sequence.wrapping_add(1)));
-        if let Some(last) = payload.segments().filter(|segment| header.marker && segment.bytes > 0).last() {
+        if let Some(last) = payload
+            .segments()
+            .filter(|segment| header.marker && segment.bytes > 0)
+            .last()
+        {
             self.judge(last);
         }
         fits
@@ -148,7 +186,9 @@ impl Raster {
     #[cold]
     fn start_field(&mut self, first: &Segment, before: Option<Segment>) {
         self.learn_numbering(first);
-        let repeats = |before: &Segment| !before.second_field && !first.second_field && first.row < before.row;
+        let repeats = |before: &Segment| {
+            !before.second_field && !first.second_field && first.row < before.row
+        };
         if let Some(before) = before.filter(|before| self.format.fields() == 2 && repeats(before)) {
             (self.wrong_scan, self.mismatch.has_fields) = (true, false);
             self.strike(before);
@@ -157,7 +197,9 @@ impl Raster {
 
     #[cold]
     fn learn_numbering(&mut self, first: &Segment) {
-        let is_sdi = first.offset == 0 && first.row > 0 && first.row == self.sdi_rows[usize::from(first.second_field)];
+        let is_sdi = first.offset == 0
+            && first.row > 0
+            && first.row == self.sdi_rows[usize::from(first.second_field)];
         if is_sdi || first.row <= 1 {
             self.first_rows = if is_sdi { self.sdi_rows } else { [0; 2] };
         }
@@ -181,9 +223,11 @@ impl Raster {
     /// A marked packet must end where a field of the picture does.
     #[cold]
     fn judge(&mut self, last: Segment) {
-        let ends = [1, 2].map(|fields| self.field_lines[..fields].iter().sum::<usize>() * self.line_groups);
-        let is_right =
-            self.place(last).is_some_and(|place| place.position + place.count == ends[usize::from(last.second_field)]);
+        let ends = [1, 2]
+            .map(|fields| self.field_lines[..fields].iter().sum::<usize>() * self.line_groups);
+        let is_right = self.place(last).is_some_and(|place| {
+            place.position + place.count == ends[usize::from(last.second_field)]
+        });
         self.mismatch.row_bytes = std::mem::take(&mut self.row_bytes.1);
         if std::mem::take(&mut self.guessing) && self.is_sdi_numbered() && !is_right {
             // It was joined in the middle.
@@ -197,7 +241,10 @@ impl Raster {
     }
 
     fn strike(&mut self, last: Segment) {
-        let row = usize::from(last.row.saturating_sub(self.first_rows[usize::from(last.second_field)]));
+        let row = usize::from(
+            last.row
+                .saturating_sub(self.first_rows[usize::from(last.second_field)]),
+        );
         self.strikes += 1;
         self.mismatch = Mismatch {
             rows: (row >> u32::from(self.frame_numbering)) + self.group.rows,
@@ -211,9 +258,23 @@ impl Raster {
 
 impl fmt::Display for Mismatch {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let Self { rows, row_bytes, expected_rows, expected_row_bytes, .. } = self;
-        let found = if self.has_fields { "field of this interlaced stream" } else { "frame" };
-        let expected = if self.expected_fields { "two fields of " } else { "" };
+        let Self {
+            rows,
+            row_bytes,
+            expected_rows,
+            expected_row_bytes,
+            ..
+        } = self;
+        let found = if self.has_fields {
+            "field of this interlaced stream"
+        } else {
+            "frame"
+        };
+        let expected = if self.expected_fields {
+            "two fields of "
+        } else {
+            ""
+        };
         write!(
             f,
             "each {found} has {rows} rows of {row_bytes} bytes, where the format gives {expected}{expected_rows} rows of {expected_row_bytes} bytes"

@@ -5,7 +5,8 @@ use super::lane::Arrival;
 use super::raster::Raster;
 use crate::Result;
 use crate::media::{
-    Buffer, Layout, MILLISECOND, Nanos, PageKind, Pool, Rate, Shared, Unique, VIDEO_CLOCK, VideoFormat,
+    Buffer, Layout, MILLISECOND, Nanos, PageKind, Pool, Rate, Shared, Unique, VIDEO_CLOCK,
+    VideoFormat,
 };
 use crate::pixel::{Kernel, black_groups};
 use crate::stream::plan::unit_groups;
@@ -93,8 +94,16 @@ pub struct Unpacker {
 
 impl Unpacker {
     /// `open_frames` may be incomplete at once, and each waits `skew` longer for its stragglers.
-    pub fn new(video: &Video, layout: Layout, buffers: usize, open_frames: usize, skew: Nanos) -> Result<Self> {
-        let Video { format, rate_known, .. } = *video;
+    pub fn new(
+        video: &Video,
+        layout: Layout,
+        buffers: usize,
+        open_frames: usize,
+        skew: Nanos,
+    ) -> Result<Self> {
+        let Video {
+            format, rate_known, ..
+        } = *video;
         let kernel = Kernel::new(&format, layout)?;
         let black = black_groups(&format, format.line_groups());
         Ok(Self {
@@ -103,7 +112,11 @@ impl Unpacker {
             layout,
             kernel,
             raster: Raster::new(&format),
-            need: FrameNeed { format, layout, buffers },
+            need: FrameNeed {
+                format,
+                layout,
+                buffers,
+            },
             pages: PageKind::Ordinary,
             done: VecDeque::with_capacity(2 * buffers + 2),
             dropped: 0,
@@ -113,7 +126,9 @@ impl Unpacker {
             pool: Pool::new([]),
             open: Vec::with_capacity(open_frames),
             patience: PATIENCE + skew,
-            spare: (0..open_frames).map(|_| Coverage::new(format.lines() * format.line_groups())).collect(),
+            spare: (0..open_frames)
+                .map(|_| Coverage::new(format.lines() * format.line_groups()))
+                .collect(),
             previous: None,
             closed: None,
             frame_packets: 0,
@@ -134,8 +149,15 @@ impl Unpacker {
 
     /// Frames that are still in use elsewhere return to it when they are dropped.
     pub fn into_stock(mut self) -> FrameStock {
-        self.open.into_iter().filter_map(|open| open.buffer).for_each(|buffer| _ = self.pool.share(buffer));
-        FrameStock { need: self.need, pool: self.pool, pages: self.pages }
+        self.open
+            .into_iter()
+            .filter_map(|open| open.buffer)
+            .for_each(|buffer| _ = self.pool.share(buffer));
+        FrameStock {
+            need: self.need,
+            pool: self.pool,
+            pages: self.pages,
+        }
     }
 
     pub fn has_free_buffer(&self) -> bool {
@@ -149,19 +171,40 @@ impl Unpacker {
             self.flush();
             self.closed = None;
         }
-        let field = payload.segments().next().map_or(0, |segment| usize::from(segment.second_field));
-        let found = self.open.iter().rposition(|open| self.belongs((open.ticks, open.sequences.1), field, arrival));
-        let Some(index) = found.or_else(|| self.start(field, arrival, payload)) else { return false };
+        let field = payload
+            .segments()
+            .next()
+            .map_or(0, |segment| usize::from(segment.second_field));
+        let found = self
+            .open
+            .iter()
+            .rposition(|open| self.belongs((open.ticks, open.sequences.1), field, arrival));
+        let Some(index) = found.or_else(|| self.start(field, arrival, payload)) else {
+            return false;
+        };
         let (open, mut data) = (&mut self.open[index], payload.data);
         (open.ticks[field], open.packets) = (Some(arrival.ticks), open.packets + 1);
-        open.sequences = (open.sequences.0.min(arrival.sequence), open.sequences.1.max(arrival.sequence));
+        open.sequences = (
+            open.sequences.0.min(arrival.sequence),
+            open.sequences.1.max(arrival.sequence),
+        );
         open.ended |= arrival.marker && field + 1 == self.format.fields();
         for segment in payload.segments().filter(|segment| segment.bytes > 0) {
-            let Some(place) = self.raster.place(segment) else { break };
-            open.coverage.add(place.position..place.position + place.count);
-            let Some(frame) = &mut open.buffer else { continue };
+            let Some(place) = self.raster.place(segment) else {
+                break;
+            };
+            open.coverage
+                .add(place.position..place.position + place.count);
+            let Some(frame) = &mut open.buffer else {
+                continue;
+            };
             data.read(segment.bytes.into(), self.unit_bytes, |done, wire| {
-                let group = place.group + if done == 0 { 0 } else { done / self.kernel.group_bytes() };
+                let group = place.group
+                    + if done == 0 {
+                        0
+                    } else {
+                        done / self.kernel.group_bytes()
+                    };
                 self.kernel.unpack(wire, frame, place.line, group);
             });
         }
@@ -171,13 +214,21 @@ impl Unpacker {
 
     /// Whether a packet is part of the frame that has these timestamps and this highest sequence number.
     #[inline]
-    fn belongs(&self, (frame, last): ([Option<i64>; 2], i64), field: usize, arrival: Arrival) -> bool {
+    fn belongs(
+        &self,
+        (frame, last): ([Option<i64>; 2], i64),
+        field: usize,
+        arrival: Arrival,
+    ) -> bool {
         match (frame[field], frame[1 - field]) {
             (Some(own), _) => own == arrival.ticks,
             (None, Some(other)) => {
                 // The stated rate may be wrong, so the sequence numbers have their say too.
                 let sign = if field == 1 { 1 } else { -1 };
-                let (ticks, packets) = (sign * (arrival.ticks - other), sign * (arrival.sequence - last));
+                let (ticks, packets) = (
+                    sign * (arrival.ticks - other),
+                    sign * (arrival.sequence - last),
+                );
                 let near = self.frame_packets == 0 || packets <= self.frame_packets;
                 (field == 1 && packets == 1) || (near && (0..=self.field_gap).contains(&ticks))
             }
@@ -188,11 +239,19 @@ impl Unpacker {
     /// Opens a frame. They are ordered by sequence number, which a step of the sender's clock leaves alone.
     #[cold]
     fn start(&mut self, field: usize, arrival: Arrival, payload: &Payload) -> Option<usize> {
-        let gone = |closed: (_, i64)| arrival.sequence < closed.1 || self.belongs(closed, field, arrival);
+        let gone =
+            |closed: (_, i64)| arrival.sequence < closed.1 || self.belongs(closed, field, arrival);
         // A wrong timestamp in the middle of a frame opens no other.
-        let inside = |open: &Open| !open.ended && (open.sequences.0..=open.sequences.1 + 1).contains(&arrival.sequence);
-        let place = payload.segments().next().and_then(|segment| self.raster.place(segment));
-        if place.is_some_and(|place| place.group > 0 || place.line > 1) && self.open.iter().any(inside) {
+        let inside = |open: &Open| {
+            !open.ended && (open.sequences.0..=open.sequences.1 + 1).contains(&arrival.sequence)
+        };
+        let place = payload
+            .segments()
+            .next()
+            .and_then(|segment| self.raster.place(segment));
+        if place.is_some_and(|place| place.group > 0 || place.line > 1)
+            && self.open.iter().any(inside)
+        {
             return None;
         }
         let full = self.spare.is_empty();
@@ -204,14 +263,31 @@ impl Unpacker {
         }
         let mut coverage = self.spare.pop()?;
         coverage.clear();
-        let index = self.open.partition_point(|open| open.sequences.0 < arrival.sequence);
-        self.open[..index].iter_mut().for_each(|open| open.ended = true);
-        let (buffer, sequences, ended) =
-            (self.pool.take(), (arrival.sequence, arrival.sequence), index < self.open.len());
-        let doubtful = self.closed.is_none() && self.open.is_empty() && self.raster.is_sdi_numbered();
+        let index = self
+            .open
+            .partition_point(|open| open.sequences.0 < arrival.sequence);
+        self.open[..index]
+            .iter_mut()
+            .for_each(|open| open.ended = true);
+        let (buffer, sequences, ended) = (
+            self.pool.take(),
+            (arrival.sequence, arrival.sequence),
+            index < self.open.len(),
+        );
+        let doubtful =
+            self.closed.is_none() && self.open.is_empty() && self.raster.is_sdi_numbered();
         self.open.insert(
             index,
-            Open { buffer, coverage, ticks: [None; 2], sequences, packets: 0, ended, doubtful, deadline: None },
+            Open {
+                buffer,
+                coverage,
+                ticks: [None; 2],
+                sequences,
+                packets: 0,
+                ended,
+                doubtful,
+                deadline: None,
+            },
         );
         Some(index)
     }
@@ -222,7 +298,9 @@ impl Unpacker {
             open.deadline.get_or_insert(now + self.patience);
         }
         self.close_while(|open| open.deadline.is_some_and(|deadline| now >= deadline));
-        self.done.iter_mut().for_each(|done| _ = done.since.get_or_insert(now));
+        self.done
+            .iter_mut()
+            .for_each(|done| _ = done.since.get_or_insert(now));
     }
 
     /// Closes every open frame.
@@ -237,7 +315,10 @@ impl Unpacker {
 
     #[inline]
     fn close_while(&mut self, due: impl Fn(&Open) -> bool) {
-        while self.open.first().is_some_and(|open| (open.coverage.is_complete() && self.follows_on(open)) || due(open))
+        while self
+            .open
+            .first()
+            .is_some_and(|open| (open.coverage.is_complete() && self.follows_on(open)) || due(open))
         {
             self.close_oldest();
         }
@@ -247,20 +328,32 @@ impl Unpacker {
     /// also waits for its marker, since it may be the top of a taller picture.
     #[inline]
     fn follows_on(&self, open: &Open) -> bool {
-        let adjoins = |(_, sequence): (_, i64)| open.sequences.0 <= sequence + 1 + self.frame_packets / 2;
-        (self.has_had_whole_frame || open.ended) && (self.patience == PATIENCE || self.closed.is_none_or(adjoins))
+        let adjoins =
+            |(_, sequence): (_, i64)| open.sequences.0 <= sequence + 1 + self.frame_packets / 2;
+        (self.has_had_whole_frame || open.ended)
+            && (self.patience == PATIENCE || self.closed.is_none_or(adjoins))
     }
 
     #[cold]
     fn close_oldest(&mut self) {
-        let Open { buffer, mut coverage, ticks, sequences, packets, doubtful, .. } = self.open.remove(0);
+        let Open {
+            buffer,
+            mut coverage,
+            ticks,
+            sequences,
+            packets,
+            doubtful,
+            ..
+        } = self.open.remove(0);
         let (whole, start) = (coverage.is_complete(), self.start_of(ticks));
         // A first frame that lacks only its first packet is damaged, not joined in the middle.
         let late_start = coverage.missing_at_start() > coverage.groups_in_each(packets) * 3 / 2
             || (coverage.missing_at_start() > 0 && packets < 8);
         let joined = self.closed.is_none() && (late_start || (doubtful && !whole));
         let alien = self.raster.strikes > u32::from(self.has_had_whole_frame);
-        if let Some((before, sequence)) = self.closed.replace((ticks, sequences.1)).filter(|_| !alien) {
+        if let Some((before, sequence)) =
+            self.closed.replace((ticks, sequences.1)).filter(|_| !alien)
+        {
             self.bridge(self.start_of(before), start, sequences.0 - sequence - 1);
         }
         if whole && !alien {
@@ -280,21 +373,35 @@ impl Unpacker {
                 }
                 Kernel::settle();
                 let buffer = self.previous.insert(self.pool.share(buffer)).clone();
-                self.deliver(Done { buffer, ticks: start, damaged: !whole, count: 1, since: None });
+                self.deliver(Done {
+                    buffer,
+                    ticks: start,
+                    damaged: !whole,
+                    count: 1,
+                    since: None,
+                });
             }
         }
         self.spare.push(coverage);
     }
 
     fn start_of(&self, ticks: [Option<i64>; 2]) -> i64 {
-        ticks[0].unwrap_or_else(|| ticks[1].unwrap_or(0) - self.format.rate.ticks_at(1, VIDEO_CLOCK) / 2)
+        ticks[0].unwrap_or_else(|| {
+            ticks[1].unwrap_or(0) - self.format.rate.ticks_at(1, VIDEO_CLOCK) / 2
+        })
     }
 
     /// Learns the rate from two frames in a row, or stands the last picture in for frames that were lost whole.
     fn bridge(&mut self, before: i64, now: i64, missing_packets: i64) {
         // An estimate may be a little high.
-        let slack = if self.has_had_whole_frame { 0 } else { self.frame_packets / 4 };
-        let lost = (missing_packets + slack).checked_div(self.frame_packets).unwrap_or(0);
+        let slack = if self.has_had_whole_frame {
+            0
+        } else {
+            self.frame_packets / 4
+        };
+        let lost = (missing_packets + slack)
+            .checked_div(self.frame_packets)
+            .unwrap_or(0);
         if !self.rate_known && lost == 0 && (90..=90_000).contains(&(now - before)) {
             self.format.rate = Rate::from_step((now - before) as u32).unwrap_or(self.format.rate);
             (self.rate_known, self.field_gap) = (true, (now - before) * 3 / 4);
@@ -302,8 +409,16 @@ impl Unpacker {
         let period = self.format.rate.ticks_at(1, VIDEO_CLOCK);
         if missing_packets == 0 {
             // Timestamps are rounded, so only a plain difference counts.
-            let other = Rate::from_step((now - before) as u32).filter(|_| (now - before - period).abs() > period / 50);
-            self.other_rate = (other, if other == self.other_rate.0 { self.other_rate.1 + 1 } else { 1 });
+            let other = Rate::from_step((now - before) as u32)
+                .filter(|_| (now - before - period).abs() > period / 50);
+            self.other_rate = (
+                other,
+                if other == self.other_rate.0 {
+                    self.other_rate.1 + 1
+                } else {
+                    1
+                },
+            );
         }
         let count = lost.min(VIDEO_CLOCK.ticks_at(now - before + period / 2, self.format.rate) - 1);
         if let (Some(buffer), 1..) = (self.previous.clone(), count) {
@@ -332,10 +447,12 @@ impl Unpacker {
             while !gap.is_empty() {
                 let (line, group) = self.raster.locate(gap.start);
                 let count = gap.len().min(self.kernel.line_groups() - group);
-                let bytes = group * self.kernel.group_bytes()..(group + count) * self.kernel.group_bytes();
+                let bytes =
+                    group * self.kernel.group_bytes()..(group + count) * self.kernel.group_bytes();
                 let mut source = &self.black[bytes.clone()];
                 if let Some(previous) = &self.previous {
-                    self.kernel.pack(previous, line, group, &mut self.line[bytes.clone()]);
+                    self.kernel
+                        .pack(previous, line, group, &mut self.line[bytes.clone()]);
                     source = &self.line[bytes];
                 }
                 self.kernel.unpack(source, frame, line, group);

@@ -23,9 +23,16 @@ pub struct Packer {
 
 impl Packer {
     pub fn new(flow: &Flow<Audio>, frames: Rate) -> Result<Self> {
-        let Audio { format, packet_samples, .. } = flow.essence;
+        let Audio {
+            format,
+            packet_samples,
+            ..
+        } = flow.essence;
         format.validate()?;
-        let reserved = flow.transport.extensions.map_or(0, |_| extension::MAX_BYTES);
+        let reserved = flow
+            .transport
+            .extensions
+            .map_or(0, |_| extension::MAX_BYTES);
         let room = STANDARD_UDP - udp::UDP_HEADER - rtp::HEADER - reserved;
         let needed = packet_samples * format.block_bytes();
         if needed > room {
@@ -37,11 +44,22 @@ impl Packer {
         }
         let packet = packet_samples * format.channels;
         let carried = Vec::with_capacity(packet);
-        Ok(Self { format, frames, packet, position: 0, carried, resume: None, sound: None, used: 0 })
+        Ok(Self {
+            format,
+            frames,
+            packet,
+            position: 0,
+            carried,
+            resume: None,
+            sound: None,
+            used: 0,
+        })
     }
 
     fn unsent(&self) -> &[i32] {
-        self.sound.as_ref().map_or(&[], |sound| &sound.samples[self.used..])
+        self.sound
+            .as_ref()
+            .map_or(&[], |sound| &sound.samples[self.used..])
     }
 
     fn prepare(&mut self) -> Option<Next> {
@@ -66,10 +84,16 @@ impl Packer {
 
 impl lane::Packer for Packer {
     fn load(&mut self, frame: Frame, slot: i64) -> Option<Next> {
-        (self.sound, self.used) = (frame.sound.filter(|sound| sound.format.channels == self.format.channels), 0);
+        (self.sound, self.used) = (
+            frame
+                .sound
+                .filter(|sound| sound.format.channels == self.format.channels),
+            0,
+        );
         let start = self.frames.ticks_at(slot, self.format.clock());
         // A source's cadence may be in another phase than the grid's, which puts it a sample or two off.
-        let follows_on = (self.position + (self.carried.len() / self.format.channels) as i64 - start).abs() <= 2;
+        let follows_on =
+            (self.position + (self.carried.len() / self.format.channels) as i64 - start).abs() <= 2;
         match (follows_on, self.carried.is_empty()) {
             (true, _) => {}
             (false, true) => self.position = start,
@@ -79,17 +103,32 @@ impl lane::Packer for Packer {
     }
 
     fn write(&mut self, _: u16, out: &mut Scatter) -> Option<Next> {
-        let fresh = if self.resume.is_some() { 0 } else { self.packet - self.carried.len() };
-        let samples = self.carried.iter().chain(&self.unsent()[..fresh]).chain(std::iter::repeat(&0));
+        let fresh = if self.resume.is_some() {
+            0
+        } else {
+            self.packet - self.carried.len()
+        };
+        let samples = self
+            .carried
+            .iter()
+            .chain(&self.unsent()[..fresh])
+            .chain(std::iter::repeat(&0));
         let out = out.take(self.packet * usize::from(self.format.bits / 8));
         if self.format.bits == 16 {
-            out.chunks_exact_mut(2).zip(samples).for_each(|(to, from)| to.copy_from_slice(&from.to_be_bytes()[..2]));
+            out.chunks_exact_mut(2)
+                .zip(samples)
+                .for_each(|(to, from)| to.copy_from_slice(&from.to_be_bytes()[..2]));
         } else {
-            out.chunks_exact_mut(3).zip(samples).for_each(|(to, from)| to.copy_from_slice(&from.to_be_bytes()[..3]));
+            out.chunks_exact_mut(3)
+                .zip(samples)
+                .for_each(|(to, from)| to.copy_from_slice(&from.to_be_bytes()[..3]));
         }
         self.carried.clear();
         self.used += fresh;
-        self.position = self.resume.take().unwrap_or(self.position + (self.packet / self.format.channels) as i64);
+        self.position = self
+            .resume
+            .take()
+            .unwrap_or(self.position + (self.packet / self.format.channels) as i64);
         self.prepare()
     }
 

@@ -47,7 +47,13 @@ pub trait AnyLane: Send + Sync {
     fn admit(&mut self, frame: Frame, slot: i64);
     fn finish(&mut self);
     fn next_due(&self) -> Option<Nanos>;
-    fn poll(&mut self, now: Nanos, paced: bool, outlet: &mut dyn Outlet, counters: &mut SendCounters);
+    fn poll(
+        &mut self,
+        now: Nanos,
+        paced: bool,
+        outlet: &mut dyn Outlet,
+        counters: &mut SendCounters,
+    );
 }
 
 pub struct Lane<P> {
@@ -104,7 +110,10 @@ impl<P: Packer> Lane<P> {
                     sync: Some(sync),
                     duration,
                 };
-                Grain { identity, timecode: frame.timecode }
+                Grain {
+                    identity,
+                    timecode: frame.timecode,
+                }
             });
             self.starts_frame = true;
             self.next = self.packer.load(frame, slot);
@@ -117,13 +126,28 @@ impl<P: Packer> Lane<P> {
     /// Returns the datagram's size, or `None` if the outlet is full.
     #[inline]
     fn send(&mut self, next: Next, outlet: &mut dyn Outlet) -> Option<usize> {
-        let marked = self.grain.as_ref().filter(|_| self.starts_frame || next.ends_frame);
+        let marked = self
+            .grain
+            .as_ref()
+            .filter(|_| self.starts_frame || next.ends_frame);
         let extension = marked.map(|grain| grain.write(self.starts_frame, next.ends_frame));
-        let len = rtp::HEADER + extension.as_ref().map_or(0, |bytes| bytes.len()) + next.payload_bytes;
+        let len =
+            rtp::HEADER + extension.as_ref().map_or(0, |bytes| bytes.len()) + next.payload_bytes;
         let mut out = outlet.packet(self.kind, next.due, len)?;
-        let Self { payload_type, ssrc, sequence, .. } = *self;
-        rtp::Header { marker: next.marker, payload_type, sequence: sequence as u16, timestamp: next.timestamp, ssrc }
-            .write(extension.is_some(), out.take(rtp::HEADER));
+        let Self {
+            payload_type,
+            ssrc,
+            sequence,
+            ..
+        } = *self;
+        rtp::Header {
+            marker: next.marker,
+            payload_type,
+            sequence: sequence as u16,
+            timestamp: next.timestamp,
+            ssrc,
+        }
+        .write(extension.is_some(), out.take(rtp::HEADER));
         if let Some(bytes) = &extension {
             out.take(bytes.len()).copy_from_slice(bytes);
         }
@@ -156,11 +180,21 @@ impl<P: Packer> AnyLane for Lane<P> {
         self.next.map(|next| next.due.max(self.gate))
     }
 
-    fn poll(&mut self, now: Nanos, paced: bool, outlet: &mut dyn Outlet, counters: &mut SendCounters) {
+    fn poll(
+        &mut self,
+        now: Nanos,
+        paced: bool,
+        outlet: &mut dyn Outlet,
+        counters: &mut SendCounters,
+    ) {
         let (spacing, burst) = self.packer.catch_up();
         for _ in 0..MAX_BATCH {
-            let Some(next) = self.next.filter(|next| next.due.max(self.gate) <= now) else { return };
-            let Some(len) = self.send(next, outlet) else { return };
+            let Some(next) = self.next.filter(|next| next.due.max(self.gate) <= now) else {
+                return;
+            };
+            let Some(len) = self.send(next, outlet) else {
+                return;
+            };
             counters.packets += 1;
             counters.bytes += len as u64;
             if paced {

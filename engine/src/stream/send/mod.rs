@@ -50,17 +50,39 @@ pub struct Sender {
 impl Sender {
     /// Pictures will come in `layout`.
     pub fn new(description: &Description, layout: Layout, fit: Fit) -> Result<Self> {
-        Self::at_rate(description, description.rate().unwrap_or(Signal::BLOCK_RATE), layout, fit)
+        Self::at_rate(
+            description,
+            description.rate().unwrap_or(Signal::BLOCK_RATE),
+            layout,
+            fit,
+        )
     }
 
     /// The same for frames at this rate, which a description of their sound alone does not tell.
-    pub fn at_rate(description: &Description, rate: Rate, layout: Layout, fit: Fit) -> Result<Self> {
+    pub fn at_rate(
+        description: &Description,
+        rate: Rate,
+        layout: Layout,
+        fit: Fit,
+    ) -> Result<Self> {
         let source = uuid::Uuid::new_v4();
         let (mut lanes, mut video): (Vec<Box<dyn AnyLane>>, _) = (Vec::new(), None);
         // The light flows come first, so that they never wait behind a batch of video.
         if let Some(flow) = &description.ancillary {
-            let packer = ancillary::Packer::new(rate, description.video.as_ref().map(|flow| flow.essence.format.scan));
-            lanes.push(Box::new(Lane::new(Kind::Ancillary, &flow.transport, rate, source, packer)));
+            let packer = ancillary::Packer::new(
+                rate,
+                description
+                    .video
+                    .as_ref()
+                    .map(|flow| flow.essence.format.scan),
+            );
+            lanes.push(Box::new(Lane::new(
+                Kind::Ancillary,
+                &flow.transport,
+                rate,
+                source,
+                packer,
+            )));
         }
         if let Some(flow) = &description.audio {
             lanes.push(Box::new(Lane::new(
@@ -74,11 +96,30 @@ impl Sender {
         if let Some(flow) = &description.video {
             let packer = video::Packer::new(flow, layout, fit)?;
             video = Some(packer.summary());
-            lanes.push(Box::new(Lane::new(Kind::Video, &flow.transport, rate, source, packer)));
+            lanes.push(Box::new(Lane::new(
+                Kind::Video,
+                &flow.transport,
+                rate,
+                source,
+                packer,
+            )));
         }
-        let paced = description.video.as_ref().is_none_or(|flow| flow.essence.pace.is_some());
+        let paced = description
+            .video
+            .as_ref()
+            .is_none_or(|flow| flow.essence.pace.is_some());
         let counters = SendCounters::default();
-        Ok(Self { rate, lanes, video, paced, slot: None, starved: false, step: 0, admitted: 0, counters })
+        Ok(Self {
+            rate,
+            lanes,
+            video,
+            paced,
+            slot: None,
+            starved: false,
+            step: 0,
+            admitted: 0,
+            counters,
+        })
     }
 
     /// How the video is cut, when it leaves, and the instructions that pack it.
@@ -92,18 +133,27 @@ impl Sender {
     }
 
     pub fn counters(&self) -> SendCounters {
-        SendCounters { frames: self.admitted - self.in_hand() as u64, ..self.counters }
+        SendCounters {
+            frames: self.admitted - self.in_hand() as u64,
+            ..self.counters
+        }
     }
 
     fn in_hand(&self) -> usize {
-        self.lanes.iter().map(|lane| lane.frames()).max().unwrap_or(0)
+        self.lanes
+            .iter()
+            .map(|lane| lane.frames())
+            .max()
+            .unwrap_or(0)
     }
 
     /// When the next frame should be offered, or `None` while there is no room for it.
     pub fn wants_frame_at(&self) -> Option<Nanos> {
         let room = self.in_hand() < if self.step == 0 { lane::DEPTH } else { 1 };
         room.then(|| {
-            self.slot.filter(|_| self.paced && self.step == 0).map_or(0, |slot| self.rate.time_of(slot) - LEAD)
+            self.slot
+                .filter(|_| self.paced && self.step == 0)
+                .map_or(0, |slot| self.rate.time_of(slot) - LEAD)
         })
     }
 
@@ -114,12 +164,18 @@ impl Sender {
 
     /// Takes the next frame. Call it only once [`Sender::wants_frame_at`] has come.
     pub fn admit(&mut self, frame: Frame, now: Nanos) {
-        let (next_boundary, hopeless) = (self.rate.index_at(now) + 1, HOPELESS.max(2 * self.rate.period()));
-        let behind = |slot: i64, patience: Nanos| self.paced && now > self.rate.time_of(slot) + patience;
+        let (next_boundary, hopeless) = (
+            self.rate.index_at(now) + 1,
+            HOPELESS.max(2 * self.rate.period()),
+        );
+        let behind =
+            |slot: i64, patience: Nanos| self.paced && now > self.rate.time_of(slot) + patience;
         let following = self.slot.filter(|_| self.step == 0);
         let slot = match (frame.slot, following) {
             // Too late, or from before a step of the clock.
-            (Some(own), _) if behind(own, hopeless) || frame.time > Some(now) || Some(own) < following => {
+            (Some(own), _)
+                if behind(own, hopeless) || frame.time > Some(now) || Some(own) < following =>
+            {
                 self.counters.frames_dropped += 1;
                 return;
             }
@@ -128,7 +184,9 @@ impl Sender {
             (None, _) => next_boundary,
         };
         self.counters.periods_skipped += following.map_or(0, |following| slot - following) as u64;
-        self.lanes.iter_mut().for_each(|lane| lane.admit(frame.clone(), slot));
+        self.lanes
+            .iter_mut()
+            .for_each(|lane| lane.admit(frame.clone(), slot));
         (self.slot, self.starved, self.step) = (Some(slot + 1), false, 0);
         self.admitted += 1;
     }
@@ -149,15 +207,22 @@ impl Sender {
 
     /// When the next packet may leave, or `None` if there is none.
     pub fn next_due(&self) -> Option<Nanos> {
-        self.earliest().map(|due| if self.paced { due + self.step } else { 0 })
+        self.earliest()
+            .map(|due| if self.paced { due + self.step } else { 0 })
     }
 
     /// Builds what is due, up to a batch of each flow, and returns how many packets that was.
     pub fn poll(&mut self, now: Nanos, outlet: &mut dyn Outlet) -> u64 {
         // Unpaced flows still keep their order, by running ahead on a clock of their own.
-        let now = if self.paced { now - self.step } else { self.earliest().map_or(now, |due| due + MILLISECOND) };
+        let now = if self.paced {
+            now - self.step
+        } else {
+            self.earliest().map_or(now, |due| due + MILLISECOND)
+        };
         let before = self.counters.packets;
-        self.lanes.iter_mut().for_each(|lane| lane.poll(now, self.paced, outlet, &mut self.counters));
+        self.lanes
+            .iter_mut()
+            .for_each(|lane| lane.poll(now, self.paced, outlet, &mut self.counters));
         self.counters.packets - before
     }
 }

@@ -38,14 +38,24 @@ pub struct Packer {
 
 impl Packer {
     pub fn new(flow: &Flow<Video>, layout: Layout, fit: Fit) -> Result<Self> {
-        let Video { format, pace, max_udp, .. } = flow.essence;
+        let Video {
+            format,
+            pace,
+            max_udp,
+            ..
+        } = flow.essence;
         let plan = Plan::new(&flow.essence, flow.transport.extensions.is_some(), fit)?;
         let fields = [plan.field_packets(0), plan.field_packets(1)];
         Ok(Self {
             kernel: Kernel::new(&format, layout)?,
             layout,
             plan,
-            schedule: Schedule::new(ReadSchedule::new(&format, fields, pace.unwrap_or(Pace::Linear), max_udp)),
+            schedule: Schedule::new(ReadSchedule::new(
+                &format,
+                fields,
+                pace.unwrap_or(Pace::Linear),
+                max_udp,
+            )),
             group: format.group(),
             unit_bytes: unit_groups(&format) * format.group().bytes,
             picture: None,
@@ -77,10 +87,15 @@ impl Packer {
             self.batch = self.schedule.release(self.index);
         }
         self.runs = self.plan.next(self.field, &mut self.cursor);
-        let data: usize = self.runs.iter().map(|run| ROW_HEADER + run.count * self.group.bytes).sum();
+        let data: usize = self
+            .runs
+            .iter()
+            .map(|run| ROW_HEADER + run.count * self.group.bytes)
+            .sum();
         let ends_frame = self.index + 1 == packets;
         // PsF is progressive video, so its marker ends the frame and not the first segment.
-        let ends_field = self.index + 1 == first_field && self.plan.format().scan == Scan::Interlaced;
+        let ends_field =
+            self.index + 1 == first_field && self.plan.format().scan == Scan::Interlaced;
         Some(Next {
             due: self.start + self.batch.0,
             payload_bytes: SEQUENCE_HIGH + data,
@@ -95,11 +110,21 @@ impl lane::Packer for Packer {
     fn load(&mut self, frame: Frame, slot: i64) -> Option<Next> {
         let format = *self.plan.format();
         let picture = frame.picture?;
-        debug_assert!((picture.format, picture.layout) == (format, self.layout), "a source changed its signal");
+        debug_assert!(
+            (picture.format, picture.layout) == (format, self.layout),
+            "a source changed its signal"
+        );
         self.picture = Some(picture);
         let first = format.rate.ticks_at(slot, VIDEO_CLOCK) as u32;
         let second = format.rate.doubled().ticks_at(2 * slot + 1, VIDEO_CLOCK) as u32;
-        self.timestamps = [first, if format.scan == Scan::Interlaced { second } else { first }];
+        self.timestamps = [
+            first,
+            if format.scan == Scan::Interlaced {
+                second
+            } else {
+                first
+            },
+        ];
         self.start = format.rate.time_of(slot);
         (self.field, self.index, self.cursor, self.batch) = (0, 0, Run::default(), (0, 0));
         self.prepare()
@@ -112,12 +137,33 @@ impl lane::Packer for Packer {
         headers[..SEQUENCE_HIGH].copy_from_slice(&sequence_high.to_be_bytes());
         for (index, run) in self.runs.iter().enumerate() {
             let bytes = run.count * self.group.bytes;
-            let (row, offset) = ((run.line * self.group.rows) as u16, (run.group * self.group.width) as u16);
-            Segment { bytes: bytes as u16, second_field: self.field == 1, row, offset }
-                .write(index + 1 < self.runs.len(), &mut headers[SEQUENCE_HIGH + index * ROW_HEADER..]);
+            let (row, offset) = (
+                (run.line * self.group.rows) as u16,
+                (run.group * self.group.width) as u16,
+            );
+            Segment {
+                bytes: bytes as u16,
+                second_field: self.field == 1,
+                row,
+                offset,
+            }
+            .write(
+                index + 1 < self.runs.len(),
+                &mut headers[SEQUENCE_HIGH + index * ROW_HEADER..],
+            );
             let line = run.line * self.plan.format().fields() + self.field;
             out.fill(bytes, self.unit_bytes, |done, wire| {
-                self.kernel.pack(frame, line, run.group + if done == 0 { 0 } else { done / self.group.bytes }, wire);
+                self.kernel.pack(
+                    frame,
+                    line,
+                    run.group
+                        + if done == 0 {
+                            0
+                        } else {
+                            done / self.group.bytes
+                        },
+                    wire,
+                );
             });
         }
         self.index += 1;
@@ -125,6 +171,9 @@ impl lane::Packer for Packer {
     }
 
     fn catch_up(&self) -> (Nanos, i64) {
-        ((self.schedule.reads.spacing_ns / CATCH_UP) as Nanos, self.schedule.batch.max(CATCH_UP_BURST) as i64)
+        (
+            (self.schedule.reads.spacing_ns / CATCH_UP) as Nanos,
+            self.schedule.batch.max(CATCH_UP_BURST) as i64,
+        )
     }
 }

@@ -38,32 +38,46 @@ pub struct Survey {
 
 impl Survey {
     pub fn packet(&mut self, datagram: &Datagram, time: Nanos) {
-        let parsed = rtp::Packet::parse(datagram.payload).filter(|_| !rtp::is_rtcp(datagram.payload.head()));
-        let Some(rtp::Packet { header, payload, .. }) = parsed else { return };
+        let parsed =
+            rtp::Packet::parse(datagram.payload).filter(|_| !rtp::is_rtcp(datagram.payload.head()));
+        let Some(rtp::Packet {
+            header, payload, ..
+        }) = parsed
+        else {
+            return;
+        };
         let sender = Some((header.ssrc, header.payload_type));
         if self.sender != sender {
             if self.packets >= ESTABLISHED && time - self.span.1 < ENOUGH {
                 return;
             }
-            *self = Self { sender, span: (time, time), ..Self::default() };
+            *self = Self {
+                sender,
+                span: (time, time),
+                ..Self::default()
+            };
         }
         (self.packets, self.span.1) = (self.packets + 1, time);
-        if let Some(video) =
-            rfc4175::Payload::parse_headers(payload).filter(|video| video.is_plausible(datagram.missing, header.marker))
+        if let Some(video) = rfc4175::Payload::parse_headers(payload)
+            .filter(|video| video.is_plausible(datagram.missing, header.marker))
         {
             self.as_video += 1;
             self.video.packet(&header, &video);
         }
         let (head, length) = (payload.head(), payload.len() + datagram.missing);
         self.as_data += u64::from(
-            rfc8331::is_plausible(head, length) && (datagram.missing > 0 || rfc8331::Payload::parse(head).is_some()),
+            rfc8331::is_plausible(head, length)
+                && (datagram.missing > 0 || rfc8331::Payload::parse(head).is_some()),
         );
         self.audio.packet(&header, length, time);
     }
 
     /// Every format that the video may be, and whether the rate in them is known.
     pub fn video_formats(&self) -> (Vec<VideoFormat>, bool) {
-        (self.video.formats(&Hints::default()), self.video.rate().is_some())
+        (
+            self.video.formats(&Hints::default()),
+            self.video.rate().is_some(),
+        )
     }
 
     pub fn has_packets(&self) -> bool {

@@ -66,45 +66,78 @@ impl Synchroniser {
             previous: None,
             skipped: None,
             delayed: VecDeque::new(),
-            splicer: signal.audio.map(|format| Splicer::new(format, signal.rate, delays.audio)),
+            splicer: signal
+                .audio
+                .map(|format| Splicer::new(format, signal.rate, delays.audio)),
             counters: SyncCounters::default(),
         }
     }
 
     /// For an input that can wait: when it should offer its next frame.
     pub fn wants_frame_at(&self) -> Option<Nanos> {
-        self.slot.map(|slot| self.rate.time_of(slot - 1) - self.lead - MARGIN)
+        self.slot
+            .map(|slot| self.rate.time_of(slot - 1) - self.lead - MARGIN)
     }
 
     /// Takes a frame that came at `now` on the output's clock. Gives `emit` none, one or more, each with its `slot` set.
     pub fn push(&mut self, frame: Frame, now: Nanos, emit: &mut dyn FnMut(Frame)) {
         let period = self.rate.period();
         let most = self.lead + MARGIN + period * 3 / 2;
-        let in_step = |slack: &Nanos| (-OUTAGE - 2 * period..most + OUTAGE + 2 * period).contains(slack);
-        let Some(slack) = self.slot.map(|slot| self.rate.time_of(slot) - now).filter(in_step) else {
+        let in_step =
+            |slack: &Nanos| (-OUTAGE - 2 * period..most + OUTAGE + 2 * period).contains(slack);
+        let Some(slack) = self
+            .slot
+            .map(|slot| self.rate.time_of(slot) - now)
+            .filter(in_step)
+        else {
             self.counters.restarts += u64::from(self.slot.is_some());
-            let join = if self.slot.is_some() { Join::From(None) } else { Join::Seamless };
-            (self.slot, self.short, self.long) = (Some(self.rate.index_at(now + self.lead + MARGIN) + 1), 0, 0);
+            let join = if self.slot.is_some() {
+                Join::From(None)
+            } else {
+                Join::Seamless
+            };
+            (self.slot, self.short, self.long) =
+                (Some(self.rate.index_at(now + self.lead + MARGIN) + 1), 0, 0);
             return self.emit(frame, join, emit);
         };
         self.short = if slack < self.lead { self.short + 1 } else { 0 };
         self.long = if slack > most { self.long + 1 } else { 0 };
         if self.long >= PERSISTENCE || slack > most + period {
             self.counters.dropped += 1;
-            self.skipped.get_or_insert(Frame { picture: None, ..frame });
+            self.skipped.get_or_insert(Frame {
+                picture: None,
+                ..frame
+            });
             return;
         }
         let skipped = self.skipped.take();
-        let mut join = skipped.as_ref().map_or(Join::Seamless, |skipped| Join::From(skipped.sound.as_deref()));
+        let mut join = skipped.as_ref().map_or(Join::Seamless, |skipped| {
+            Join::From(skipped.sound.as_deref())
+        });
         if let Some(previous) = self.previous.clone() {
             // Frames that the input lost are made up for at once.
-            let lost = if skipped.is_none() { frame.number.saturating_sub(previous.number + 1) } else { 0 };
+            let lost = if skipped.is_none() {
+                frame.number.saturating_sub(previous.number + 1)
+            } else {
+                0
+            };
             let wanted = ((self.lead - slack).max(0) as u64).div_ceil(period as u64);
-            for _ in 0..if self.short >= PERSISTENCE { wanted } else { wanted.min(lost) } {
+            for _ in 0..if self.short >= PERSISTENCE {
+                wanted
+            } else {
+                wanted.min(lost)
+            } {
                 (self.counters.repeated, self.short) = (self.counters.repeated + 1, 0);
                 // Captions and cues must not be acted on twice.
-                let again = Frame { ancillary: None, ..previous.clone() };
-                self.emit(again, Join::From(frame.sound.as_deref().filter(|_| lost == 0)), emit);
+                let again = Frame {
+                    ancillary: None,
+                    ..previous.clone()
+                };
+                self.emit(
+                    again,
+                    Join::From(frame.sound.as_deref().filter(|_| lost == 0)),
+                    emit,
+                );
             }
             if lost > 0 {
                 join = Join::From(None);
@@ -116,12 +149,26 @@ impl Synchroniser {
     fn emit(&mut self, frame: Frame, join: Join, emit: &mut dyn FnMut(Frame)) {
         let slot = self.slot.unwrap_or(0);
         self.slot = Some(slot + 1);
-        let sound = self.splicer.as_mut().map(|splicer| splicer.next(frame.sound.as_deref(), join, slot));
+        let sound = self
+            .splicer
+            .as_mut()
+            .map(|splicer| splicer.next(frame.sound.as_deref(), join, slot));
         self.delayed.push_back(frame.clone());
         // Until the delay has filled, the first picture stands still.
-        let oldest = Frame { ancillary: None, ..self.delayed[0].clone() };
-        let shown = if self.delayed.len() > self.video_delay { self.delayed.pop_front() } else { None };
+        let oldest = Frame {
+            ancillary: None,
+            ..self.delayed[0].clone()
+        };
+        let shown = if self.delayed.len() > self.video_delay {
+            self.delayed.pop_front()
+        } else {
+            None
+        };
         self.previous = Some(frame);
-        emit(Frame { slot: Some(slot), sound, ..shown.unwrap_or(oldest) });
+        emit(Frame {
+            slot: Some(slot),
+            sound,
+            ..shown.unwrap_or(oldest)
+        });
     }
 }

@@ -32,17 +32,40 @@ pub struct Splicer {
 
 impl Splicer {
     pub fn new(format: AudioFormat, frames: Rate, delay: Nanos) -> Self {
-        let even = (0..5).all(|index| format.samples_in(frames, index) == format.samples_in(frames, 5));
-        let (delay, reserve) = (format.clock().index_at(delay) as usize, if even { 0 } else { 2 });
-        let (waiting, last) = (vec![0; (delay + reserve) * format.channels].into(), vec![0; format.channels]);
-        Self { format, frames, waiting, delay, reserve, last, silent: false, pool: Pool::new([]) }
+        let even =
+            (0..5).all(|index| format.samples_in(frames, index) == format.samples_in(frames, 5));
+        let (delay, reserve) = (
+            format.clock().index_at(delay) as usize,
+            if even { 0 } else { 2 },
+        );
+        let (waiting, last) = (
+            vec![0; (delay + reserve) * format.channels].into(),
+            vec![0; format.channels],
+        );
+        Self {
+            format,
+            frames,
+            waiting,
+            delay,
+            reserve,
+            last,
+            silent: false,
+            pool: Pool::new([]),
+        }
     }
 
     /// The block for period `slot`. No sound means silence.
     pub fn next(&mut self, sound: Option<&Sound>, join: Join, slot: i64) -> Shared<Sound> {
-        let (channels, needed) = (self.format.channels, self.format.samples_in(self.frames, slot));
-        let sound = sound.filter(|sound| sound.format.channels == channels && !sound.samples.is_empty());
-        let (held, tolerance) = (self.waiting.len() / channels, self.format.clock().index_at(TOLERANCE) as usize);
+        let (channels, needed) = (
+            self.format.channels,
+            self.format.samples_in(self.frames, slot),
+        );
+        let sound =
+            sound.filter(|sound| sound.format.channels == channels && !sound.samples.is_empty());
+        let (held, tolerance) = (
+            self.waiting.len() / channels,
+            self.format.clock().index_at(TOLERANCE) as usize,
+        );
         let spare = (held + sound.map_or(0, Sound::length)).checked_sub(needed + self.delay);
         let was_silent = std::mem::replace(&mut self.silent, sound.is_none());
         match (sound, join) {
@@ -60,14 +83,26 @@ impl Splicer {
                     // The input's blocks vary more than a cadence does.
                     self.reserve = tolerance / 2;
                 }
-                self.splice(from, sound, (needed + self.delay + self.reserve).saturating_sub(held));
+                self.splice(
+                    from,
+                    sound,
+                    (needed + self.delay + self.reserve).saturating_sub(held),
+                );
             }
         }
         let newest = self.waiting.range(self.waiting.len() - channels..);
-        self.last.iter_mut().zip(newest).for_each(|(last, newest)| *last = *newest);
-        let mut block = self.pool.take_or(|| Sound { format: self.format, samples: Vec::new() });
+        self.last
+            .iter_mut()
+            .zip(newest)
+            .for_each(|(last, newest)| *last = *newest);
+        let mut block = self.pool.take_or(|| Sound {
+            format: self.format,
+            samples: Vec::new(),
+        });
         block.samples.clear();
-        block.samples.extend(self.waiting.drain(..needed * channels));
+        block
+            .samples
+            .extend(self.waiting.drain(..needed * channels));
         self.pool.share(block)
     }
 
@@ -78,11 +113,15 @@ impl Splicer {
         for at in 0..length {
             let place = to.map_or(0, |to| (at + to.length()).saturating_sub(length));
             for channel in 0..channels {
-                let old =
-                    from.and_then(|from| from.samples.get(at * channels + channel)).unwrap_or(&self.last[channel]);
-                let (old, new) =
-                    (i64::from(*old), to.map_or(0, |to| i64::from(to.samples[place * channels + channel])));
-                self.waiting.push_back((old + (new - old) * fade.min(at as i64) / fade) as i32);
+                let old = from
+                    .and_then(|from| from.samples.get(at * channels + channel))
+                    .unwrap_or(&self.last[channel]);
+                let (old, new) = (
+                    i64::from(*old),
+                    to.map_or(0, |to| i64::from(to.samples[place * channels + channel])),
+                );
+                self.waiting
+                    .push_back((old + (new - old) * fade.min(at as i64) / fade) as i32);
             }
         }
     }

@@ -10,12 +10,21 @@ pub(super) struct Parameters<'a>(Vec<(&'a str, &'a str)>);
 
 impl<'a> Parameters<'a> {
     pub fn new(line: &'a str) -> Self {
-        let items = line.split(';').map(|item| item.split_once('=').unwrap_or((item, "")));
-        Self(items.map(|(name, value)| (name.trim(), value.trim().trim_matches('"'))).collect())
+        let items = line
+            .split(';')
+            .map(|item| item.split_once('=').unwrap_or((item, "")));
+        Self(
+            items
+                .map(|(name, value)| (name.trim(), value.trim().trim_matches('"')))
+                .collect(),
+        )
     }
 
     pub fn get(&self, name: &str) -> Option<&'a str> {
-        self.0.iter().find(|item| item.0.eq_ignore_ascii_case(name)).map(|item| item.1)
+        self.0
+            .iter()
+            .find(|item| item.0.eq_ignore_ascii_case(name))
+            .map(|item| item.1)
     }
 
     /// A value in lower case and without punctuation, or nothing.
@@ -28,28 +37,46 @@ impl<'a> Parameters<'a> {
     }
 
     fn required(&self, name: &str) -> Result<&'a str> {
-        self.get(name).ok_or_else(|| Error::input(format!("raw video needs {name}= in its a=fmtp line, and has none")))
+        self.get(name).ok_or_else(|| {
+            Error::input(format!(
+                "raw video needs {name}= in its a=fmtp line, and has none"
+            ))
+        })
     }
 
     fn number<T: std::str::FromStr>(&self, name: &str) -> Result<T> {
         let value = self.required(name)?;
-        value.parse().map_err(|_| Error::input(format!("{name} is {value:?}; it must be a whole number within range")))
+        value.parse().map_err(|_| {
+            Error::input(format!(
+                "{name} is {value:?}; it must be a whole number within range"
+            ))
+        })
     }
 }
 
 pub(super) fn video(parameters: &Parameters, frame_rate: Option<&str>) -> Result<Video> {
-    let scan = match (parameters.flag("segmented"), parameters.flag("interlace") || parameters.flag("interlaced")) {
+    let scan = match (
+        parameters.flag("segmented"),
+        parameters.flag("interlace") || parameters.flag("interlaced"),
+    ) {
         (true, _) => Scan::Segmented,
         (false, true) => Scan::Interlaced,
         (false, false) => Scan::Progressive,
     };
-    let rate = parameters.get("exactframerate").or(frame_rate).map(str::parse::<Rate>).transpose()?;
+    let rate = parameters
+        .get("exactframerate")
+        .or(frame_rate)
+        .map(str::parse::<Rate>)
+        .transpose()?;
     let (width, height) = (parameters.number("width")?, parameters.number("height")?);
     let mut format = VideoFormat::new(width, height, scan, rate.unwrap_or(Rate::whole(25)));
     format.sampling = parameters.required("sampling")?.parse()?;
     format.depth = parameters.number("depth")?;
     format.range = parameters.word("range").parse().unwrap_or(Range::Narrow);
-    format.colorimetry = match (parameters.word("tcs").as_str(), parameters.word("colorimetry").as_str()) {
+    format.colorimetry = match (
+        parameters.word("tcs").as_str(),
+        parameters.word("colorimetry").as_str(),
+    ) {
         ("pq", _) => Colorimetry::Bt2100Pq,
         ("hlg", _) => Colorimetry::Bt2100Hlg,
         (_, "bt2100") => Colorimetry::Bt2020,
@@ -65,9 +92,16 @@ pub(super) fn video(parameters: &Parameters, frame_rate: Option<&str>) -> Result
     Ok(Video {
         format,
         rate_known: rate.is_some(),
-        packing: if parameters.word("pm") == "2110bpm" { Packing::Block } else { Packing::General },
+        packing: if parameters.word("pm") == "2110bpm" {
+            Packing::Block
+        } else {
+            Packing::General
+        },
         pace,
-        max_udp: parameters.number("maxudp").unwrap_or(STANDARD_UDP).min(EXTENDED_UDP),
+        max_udp: parameters
+            .number("maxudp")
+            .unwrap_or(STANDARD_UDP)
+            .min(EXTENDED_UDP),
         read_offset: parameters
             .get("troff")
             .and_then(|microseconds| microseconds.parse::<u32>().ok())
@@ -75,23 +109,50 @@ pub(super) fn video(parameters: &Parameters, frame_rate: Option<&str>) -> Result
     })
 }
 
-pub(super) fn audio(encoding: &str, parameters: &Parameters, packet_time: Option<&str>) -> Result<Audio> {
+pub(super) fn audio(
+    encoding: &str,
+    parameters: &Parameters,
+    packet_time: Option<&str>,
+) -> Result<Audio> {
     let mut parts = encoding.split('/').map(str::trim);
-    let bits = if parts.next().is_some_and(|name| name.ends_with("16")) { 16 } else { 24 };
-    let (Some(Ok(rate)), Ok(channels)) = (parts.next().map(str::parse), parts.next().unwrap_or("1").parse()) else {
+    let bits = if parts.next().is_some_and(|name| name.ends_with("16")) {
+        16
+    } else {
+        24
+    };
+    let (Some(Ok(rate)), Ok(channels)) = (
+        parts.next().map(str::parse),
+        parts.next().unwrap_or("1").parse(),
+    ) else {
         refuse!("{encoding:?} must give a rate and a channel count, as in L24/48000/2");
     };
-    let format = AudioFormat { rate, channels, bits };
+    let format = AudioFormat {
+        rate,
+        channels,
+        bits,
+    };
     format.validate()?;
-    let milliseconds: f64 = packet_time.and_then(|time| time.replace(',', ".").parse().ok()).unwrap_or(1.0);
-    let order = parameters.get("channel-order").and_then(|order| order.split(['(', ')']).nth(1));
+    let milliseconds: f64 = packet_time
+        .and_then(|time| time.replace(',', ".").parse().ok())
+        .unwrap_or(1.0);
+    let order = parameters
+        .get("channel-order")
+        .and_then(|order| order.split(['(', ')']).nth(1));
     let packet_samples = (milliseconds * f64::from(rate) / 1000.0).round() as usize;
-    Ok(Audio { format, packet_samples: packet_samples.clamp(1, 4096), channel_order: order.map(str::to_owned) })
+    Ok(Audio {
+        format,
+        packet_samples: packet_samples.clamp(1, 4096),
+        channel_order: order.map(str::to_owned),
+    })
 }
 
 pub(super) fn ancillary(parameters: &Parameters) -> Ancillary {
-    let rate = parameters.get("exactframerate").and_then(|rate| rate.parse::<Rate>().ok());
-    Ancillary { rate: rate.filter(|rate| (1.0..=1000.0).contains(&rate.as_f64())) }
+    let rate = parameters
+        .get("exactframerate")
+        .and_then(|rate| rate.parse::<Rate>().ok());
+    Ancillary {
+        rate: rate.filter(|rate| (1.0..=1000.0).contains(&rate.as_f64())),
+    }
 }
 
 pub(super) fn unsupported(encoding: &str) -> Error {
@@ -102,5 +163,7 @@ pub(super) fn unsupported(encoding: &str) -> Error {
         "am824" => "is AES3 audio (AM824, ST 2110-31)".to_owned(),
         other => format!("is {:?}", other.to_uppercase()),
     };
-    Error::input(format!("the stream {found}; Grainline receives raw video, L16 and L24 audio, and smpte291 data"))
+    Error::input(format!(
+        "the stream {found}; Grainline receives raw video, L16 and L24 audio, and smpte291 data"
+    ))
 }

@@ -135,8 +135,19 @@ impl Transport {
 
     /// The same, with an address for each path.
     pub fn along(destinations: &[SocketAddrV4]) -> Self {
-        let paths = destinations.iter().map(|&destination| Path { destination, sources: Vec::new() }).collect();
-        Self { paths, payload_type: None, clock_offset: 0, extensions: None }
+        let paths = destinations
+            .iter()
+            .map(|&destination| Path {
+                destination,
+                sources: Vec::new(),
+            })
+            .collect();
+        Self {
+            paths,
+            payload_type: None,
+            clock_offset: 0,
+            extensions: None,
+        }
     }
 
     /// Where a flow goes by default, given the video's addresses: two ports further on for each essence.
@@ -144,10 +155,16 @@ impl Transport {
         let above = |video: &SocketAddrV4| match video.port().checked_add(2 * kind as u16) {
             Some(port) => Ok(SocketAddrV4::new(*video.ip(), port)),
             None => {
-                refuse!("the port {} leaves no room for {} above it; use one below 65532", video.port(), kind.name())
+                refuse!(
+                    "the port {} leaves no room for {} above it; use one below 65532",
+                    video.port(),
+                    kind.name()
+                )
             }
         };
-        Ok(Self::along(&video.iter().map(above).collect::<Result<Vec<_>>>()?))
+        Ok(Self::along(
+            &video.iter().map(above).collect::<Result<Vec<_>>>()?,
+        ))
     }
 }
 
@@ -172,22 +189,45 @@ impl Audio {
         let short = millisecond.div_ceil(8).min(1440 / format.block_bytes());
         Self {
             format,
-            packet_samples: if format.channels * millisecond <= 8 * 48 { millisecond } else { short },
+            packet_samples: if format.channels * millisecond <= 8 * 48 {
+                millisecond
+            } else {
+                short
+            },
             channel_order: None,
         }
     }
 
     /// Takes groups such as `51,ST`, which may cover no more channels than there are.
     pub fn set_order(&mut self, order: &str) -> Result<()> {
-        const GROUPS: [(&str, usize); 8] =
-            [("M", 1), ("DM", 2), ("ST", 2), ("LtRt", 2), ("51", 6), ("71", 8), ("222", 24), ("SGRP", 4)];
+        const GROUPS: [(&str, usize); 8] = [
+            ("M", 1),
+            ("DM", 2),
+            ("ST", 2),
+            ("LtRt", 2),
+            ("51", 6),
+            ("71", 8),
+            ("222", 24),
+            ("SGRP", 4),
+        ];
         let (mut names, mut covered) = (Vec::new(), 0);
-        for word in order.trim_start_matches("SMPTE2110.").trim_matches(['(', ')']).split(',').map(squeeze) {
-            let known =
-                GROUPS.iter().find(|group| squeeze(group.0) == word).map(|&(name, count)| (name.to_owned(), count));
-            let undefined =
-                word.strip_prefix('u').and_then(|count| count.parse().ok()).filter(|count| (1..=64).contains(count));
-            let Some((name, count)) = known.or(undefined.map(|count| (format!("U{count:02}"), count))) else {
+        for word in order
+            .trim_start_matches("SMPTE2110.")
+            .trim_matches(['(', ')'])
+            .split(',')
+            .map(squeeze)
+        {
+            let known = GROUPS
+                .iter()
+                .find(|group| squeeze(group.0) == word)
+                .map(|&(name, count)| (name.to_owned(), count));
+            let undefined = word
+                .strip_prefix('u')
+                .and_then(|count| count.parse().ok())
+                .filter(|count| (1..=64).contains(count));
+            let Some((name, count)) =
+                known.or(undefined.map(|count| (format!("U{count:02}"), count)))
+            else {
                 refuse!(
                     "{word:?} is not a channel group; choose from M, DM, ST, LtRt, 51, 71, 222, SGRP and U01 to U64"
                 );
@@ -196,7 +236,10 @@ impl Audio {
             covered += count;
         }
         if covered > self.format.channels {
-            refuse!("the channel order {order:?} needs {covered} channels, and the sound has {}", self.format.channels);
+            refuse!(
+                "the channel order {order:?} needs {covered} channels, and the sound has {}",
+                self.format.channels
+            );
         }
         self.channel_order = Some(names.join(","));
         Ok(())
@@ -215,11 +258,12 @@ impl Description {
                 );
             }
             for (other, earlier) in self.transports().take_while(|other| other.0 != kind) {
-                if let Some(path) = transport
-                    .paths
-                    .iter()
-                    .find(|path| earlier.paths.iter().any(|own| own.destination == path.destination))
-                {
+                if let Some(path) = transport.paths.iter().find(|path| {
+                    earlier
+                        .paths
+                        .iter()
+                        .any(|own| own.destination == path.destination)
+                }) {
                     refuse!(
                         "the {} and the {} are both at {}; each needs its own",
                         other.name(),
@@ -243,7 +287,10 @@ impl Description {
 
     /// How long a missing packet is waited for on the other path: not at all if there is none.
     pub fn skew(&self) -> Nanos {
-        if self.transports().any(|(_, transport)| transport.paths.len() > 1) {
+        if self
+            .transports()
+            .any(|(_, transport)| transport.paths.len() > 1)
+        {
             self.skew.unwrap_or(USUAL_SKEW).min(MAX_SKEW)
         } else {
             0
@@ -251,11 +298,15 @@ impl Description {
     }
 
     pub fn max_udp(&self) -> usize {
-        self.video.as_ref().map_or(super::STANDARD_UDP, |flow| flow.essence.max_udp)
+        self.video
+            .as_ref()
+            .map_or(super::STANDARD_UDP, |flow| flow.essence.max_udp)
     }
 
     pub fn video_bits_per_second(&self) -> f64 {
-        self.video.as_ref().map_or(0.0, |flow| flow.essence.format.bits_per_second())
+        self.video
+            .as_ref()
+            .map_or(0.0, |flow| flow.essence.format.bits_per_second())
     }
 
     pub fn transports(&self) -> impl Iterator<Item = (Kind, &Transport)> {
@@ -264,7 +315,10 @@ impl Description {
             self.audio.as_ref().map(|flow| &flow.transport),
             self.ancillary.as_ref().map(|flow| &flow.transport),
         ];
-        Kind::ALL.into_iter().zip(flows).filter_map(|(kind, transport)| Some((kind, transport?)))
+        Kind::ALL
+            .into_iter()
+            .zip(flows)
+            .filter_map(|(kind, transport)| Some((kind, transport?)))
     }
 
     /// What a receiver of these flows delivers, with pictures in `layout` or else in their natural one.

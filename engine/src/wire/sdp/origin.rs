@@ -38,7 +38,11 @@ pub struct Ptp {
 
 /// Bytes as RFC 7273 writes them.
 pub(super) fn dashed(bytes: &[u8]) -> String {
-    bytes.iter().map(|byte| format!("{byte:02X}")).collect::<Vec<_>>().join("-")
+    bytes
+        .iter()
+        .map(|byte| format!("{byte:02X}"))
+        .collect::<Vec<_>>()
+        .join("-")
 }
 
 impl Ptp {
@@ -52,10 +56,19 @@ impl fmt::Display for Ptp {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let (Self { domain, offset, .. }, name) = (self, dashed(&self.grandmaster));
         match self.lock {
-            Lock::Locked => write!(f, "PTP locked to {name} in domain {domain}, offset {offset} ns"),
-            Lock::Acquiring => write!(f, "PTP following {name} in domain {domain}, not locked, offset {offset} ns"),
+            Lock::Locked => write!(
+                f,
+                "PTP locked to {name} in domain {domain}, offset {offset} ns"
+            ),
+            Lock::Acquiring => write!(
+                f,
+                "PTP following {name} in domain {domain}, not locked, offset {offset} ns"
+            ),
             Lock::Grandmaster => write!(f, "PTP grandmaster {name} in domain {domain}"),
-            Lock::Searching => write!(f, "free-running: ptp4l finds no grandmaster in domain {domain}"),
+            Lock::Searching => write!(
+                f,
+                "free-running: ptp4l finds no grandmaster in domain {domain}"
+            ),
         }
     }
 }

@@ -45,16 +45,25 @@ impl Discovery {
             match event {
                 ServiceEvent::ServiceResolved(service) if self.found.len() < MAX_REGISTRIES => {
                     let text = |key| service.get_property_val_str(key).unwrap_or_default();
-                    let suits = text("api_ver").split(',').any(|version| version.trim() == "v1.3")
+                    let suits = text("api_ver")
+                        .split(',')
+                        .any(|version| version.trim() == "v1.3")
                         && text("api_proto") == "http"
                         && text("api_auth") != "true";
-                    let priority = text("pri").parse().ok().filter(|&priority| suits && priority < NOT_LIVE);
+                    let priority = text("pri")
+                        .parse()
+                        .ok()
+                        .filter(|&priority| suits && priority < NOT_LIVE);
                     let url = service
                         .get_addresses_v4()
                         .into_iter()
                         .min()
                         .map(|address| format!("http://{address}:{}", service.get_port()));
-                    self.found.extend(priority.zip(url).map(|found| (service.get_fullname().to_owned(), found)));
+                    self.found.extend(
+                        priority
+                            .zip(url)
+                            .map(|found| (service.get_fullname().to_owned(), found)),
+                    );
                 }
                 ServiceEvent::ServiceRemoved(_, name) => _ = self.found.remove(&name),
                 _ => {}
@@ -72,11 +81,20 @@ impl Discovery {
         }
         let done = match changes {
             Some(changes) => {
-                let fixed = [("api_ver", "v1.3"), ("api_proto", "http"), ("api_auth", "false")]
-                    .map(|(key, value)| (key, value.to_owned()));
+                let fixed = [
+                    ("api_ver", "v1.3"),
+                    ("api_proto", "http"),
+                    ("api_auth", "false"),
+                ]
+                .map(|(key, value)| (key, value.to_owned()));
                 let records: Vec<_> = fixed
                     .into_iter()
-                    .chain(TYPES.iter().zip(changes).map(|(kind, count)| (kind.2, count.to_string())))
+                    .chain(
+                        TYPES
+                            .iter()
+                            .zip(changes)
+                            .map(|(kind, count)| (kind.2, count.to_string())),
+                    )
                     .collect();
                 ServiceInfo::new(
                     NODE,
@@ -92,7 +110,10 @@ impl Discovery {
                     self.daemon.register(info)
                 })
             }
-            None => self.daemon.unregister(&format!("{}.{NODE}", self.name)).map(drop),
+            None => self
+                .daemon
+                .unregister(&format!("{}.{NODE}", self.name))
+                .map(drop),
         };
         _ = done.inspect_err(|error| log::warn!("cannot announce the node: {error}"));
     }
@@ -101,6 +122,9 @@ impl Discovery {
 impl Drop for Discovery {
     fn drop(&mut self) {
         self.announce(None);
-        _ = self.daemon.shutdown().map(|done| done.recv_timeout(std::time::Duration::from_millis(300)));
+        _ = self
+            .daemon
+            .shutdown()
+            .map(|done| done.recv_timeout(std::time::Duration::from_millis(300)));
     }
 }

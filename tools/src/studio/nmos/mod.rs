@@ -48,7 +48,12 @@ impl Nmos {
 
 /// TAI, also where nothing has told the kernel the offset.
 fn now() -> Nanos {
-    clock::tai() + if clock::tai_offset() == 0 { 37 * SECOND } else { 0 }
+    clock::tai()
+        + if clock::tai_offset() == 0 {
+            37 * SECOND
+        } else {
+            0
+        }
 }
 
 fn stamp(time: Nanos) -> String {
@@ -56,15 +61,29 @@ fn stamp(time: Nanos) -> String {
 }
 
 pub fn immediately() -> Activation {
-    Activation { mode: Some(IMMEDIATE.to_owned()), requested_time: None, activation_time: Some(stamp(now())) }
+    Activation {
+        mode: Some(IMMEDIATE.to_owned()),
+        requested_time: None,
+        activation_time: Some(stamp(now())),
+    }
 }
 
-fn listing(request: &Request, names: impl IntoIterator<Item = impl std::fmt::Display>) -> Result<Reply, Reply> {
-    read_only(request, &names.into_iter().map(|name| format!("{name}/")).collect())
+fn listing(
+    request: &Request,
+    names: impl IntoIterator<Item = impl std::fmt::Display>,
+) -> Result<Reply, Reply> {
+    read_only(
+        request,
+        &names.into_iter().map(|name| format!("{name}/")).collect(),
+    )
 }
 
 fn read_only(request: &Request, value: &Value) -> Result<Reply, Reply> {
-    if request.method == "GET" { Ok(Reply::json(value)) } else { Err(Reply::error(405, "this path can only be read")) }
+    if request.method == "GET" {
+        Ok(Reply::json(value))
+    } else {
+        Err(Reply::error(405, "this path can only be read"))
+    }
 }
 
 pub fn answer(request: &Request, path: &[&str], shared: &Shared) -> Result<Reply, Reply> {
@@ -75,9 +94,18 @@ pub fn answer(request: &Request, path: &[&str], shared: &Shared) -> Result<Reply
         ["connection", "v1.1", rest @ ..] => connection::answer(request, rest, &mut shared.lock()),
         ["node", "v1.3"] => listing(request, TYPES.map(|kind| kind.1)),
         ["node", "v1.3", collection, rest @ ..] => {
-            let (studio, kind) =
-                (shared.lock(), TYPES.iter().position(|kind| kind.1 == *collection).ok_or_else(Reply::not_found)?);
-            let mut all = studio.nmos.resources.iter().filter(|resource| resource.kind == kind);
+            let (studio, kind) = (
+                shared.lock(),
+                TYPES
+                    .iter()
+                    .position(|kind| kind.1 == *collection)
+                    .ok_or_else(Reply::not_found)?,
+            );
+            let mut all = studio
+                .nmos
+                .resources
+                .iter()
+                .filter(|resource| resource.kind == kind);
             let found = match rest {
                 [] if kind > 0 => return read_only(request, &all.map(Resource::json).collect()),
                 [] => all.next(),
@@ -86,9 +114,10 @@ pub fn answer(request: &Request, path: &[&str], shared: &Shared) -> Result<Reply
             match (found.ok_or_else(Reply::not_found)?, rest) {
                 (found, [] | [_]) => read_only(request, &found.json()),
                 // It would have us fetch any URL that a request names.
-                (_, [_, "target"]) if *collection == "receivers" => {
-                    Err(Reply::error(501, "this way to connect is deprecated; use IS-05"))
-                }
+                (_, [_, "target"]) if *collection == "receivers" => Err(Reply::error(
+                    501,
+                    "this way to connect is deprecated; use IS-05",
+                )),
                 _ => Err(Reply::not_found()),
             }
         }

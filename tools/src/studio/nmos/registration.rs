@@ -29,11 +29,21 @@ struct Unusable(String);
 
 impl Client {
     /// Returns the status. `body` is for a POST that has one.
-    fn call(&self, registry: &str, method: &str, path: &str, body: Option<String>) -> Result<u16, Unusable> {
+    fn call(
+        &self,
+        registry: &str,
+        method: &str,
+        path: &str,
+        body: Option<String>,
+    ) -> Result<u16, Unusable> {
         let url = format!("{registry}/x-nmos/registration/v1.3/{path}");
         let answer = match (method, body) {
             ("DELETE", _) => self.agent.delete(&url).call(),
-            (_, Some(body)) => self.agent.post(&url).content_type("application/json").send(body),
+            (_, Some(body)) => self
+                .agent
+                .post(&url)
+                .content_type("application/json")
+                .send(body),
             (_, None) => self.agent.post(&url).send(&[][..]),
         };
         match answer.map(|reply| reply.status().as_u16()) {
@@ -44,19 +54,34 @@ impl Client {
     }
 
     fn delete(&self, registry: &str, kind: usize, id: &Uuid) -> Result<u16, Unusable> {
-        self.call(registry, "DELETE", &format!("resource/{}s/{id}", TYPES[kind].0), None)
+        self.call(
+            registry,
+            "DELETE",
+            &format!("resource/{}s/{id}", TYPES[kind].0),
+            None,
+        )
     }
 
     fn synchronise(&mut self, registry: &str, resources: &[Resource]) -> Result<(), Unusable> {
         if self.held.contains_key(&self.node) && clock::steady() >= self.next_heartbeat {
             self.next_heartbeat = clock::steady() + HEARTBEAT;
-            if self.call(registry, "POST", &format!("health/nodes/{}", self.node), None)? != 200 {
+            if self.call(
+                registry,
+                "POST",
+                &format!("health/nodes/{}", self.node),
+                None,
+            )? != 200
+            {
                 // It has restarted, or has given us up.
                 self.held.clear();
             }
         }
         for resource in resources {
-            if self.held.get(&resource.id).is_some_and(|held| held.1 == resource.version) {
+            if self
+                .held
+                .get(&resource.id)
+                .is_some_and(|held| held.1 == resource.version)
+            {
                 continue;
             }
             let post = || {
@@ -64,7 +89,10 @@ impl Client {
                     registry,
                     "POST",
                     "resource",
-                    Some(json!({"type": TYPES[resource.kind].0, "data": resource.json()}).to_string()),
+                    Some(
+                        json!({"type": TYPES[resource.kind].0, "data": resource.json()})
+                            .to_string(),
+                    ),
                 )
             };
             let (mut status, is_first) = (post()?, self.held.is_empty());
@@ -74,10 +102,18 @@ impl Client {
             }
             if ![200, 201].contains(&status) {
                 self.held.clear();
-                return Err(Unusable(format!("it refuses our {} with {status}", TYPES[resource.kind].0)));
+                return Err(Unusable(format!(
+                    "it refuses our {} with {status}",
+                    TYPES[resource.kind].0
+                )));
             }
-            self.next_heartbeat = if is_first { clock::steady() + SECOND } else { self.next_heartbeat };
-            self.held.insert(resource.id, (resource.kind, resource.version));
+            self.next_heartbeat = if is_first {
+                clock::steady() + SECOND
+            } else {
+                self.next_heartbeat
+            };
+            self.held
+                .insert(resource.id, (resource.kind, resource.version));
         }
         let mut gone: Vec<_> = self
             .held
@@ -86,7 +122,10 @@ impl Client {
             .map(|(id, held)| (held.0, *id))
             .collect();
         gone.sort();
-        gone.iter().rev().try_for_each(|(kind, id)| self.delete(registry, *kind, id).map(|_| _ = self.held.remove(id)))
+        gone.iter().rev().try_for_each(|(kind, id)| {
+            self.delete(registry, *kind, id)
+                .map(|_| _ = self.held.remove(id))
+        })
     }
 }
 
@@ -103,41 +142,71 @@ fn run(shared: &Shared) {
         .max_idle_connections(0)
         .build()
         .into();
-    let mut client = Client { agent, node: shared.lock().state.id, held: BTreeMap::new(), next_heartbeat: 0 };
-    let (mut discovery, mut current, mut failed, mut retry_at) = (None, None::<String>, Vec::new(), 0);
+    let mut client = Client {
+        agent,
+        node: shared.lock().state.id,
+        held: BTreeMap::new(),
+        next_heartbeat: 0,
+    };
+    let (mut discovery, mut current, mut failed, mut retry_at) =
+        (None, None::<String>, Vec::new(), 0);
     let (mut latest, mut seen, mut told) = (Vec::new(), None, None);
     while !console::interrupted() {
         let studio = shared.lock();
-        let (settings, address, changes) = (studio.plan.nmos.clone(), public_address(&studio), studio.nmos.changes);
+        let (settings, address, changes) = (
+            studio.plan.nmos.clone(),
+            public_address(&studio),
+            studio.nmos.changes,
+        );
         if seen.replace(changes) != Some(changes) {
             latest.clone_from(&studio.nmos.resources);
         }
         drop(studio);
-        let discovers = settings.discover && settings.registry.is_none() && !address.ip().is_loopback();
-        discovery = discovery
-            .filter(|_| discovers)
-            .or_else(|| discovers.then(|| Discovery::start(address, client.node).ok()).flatten());
-        let named = settings
-            .registry
-            .map(|url| url.split("/x-nmos").next().unwrap_or_default().trim_end_matches('/').to_owned());
-        let candidates: Vec<_> =
-            named.iter().cloned().chain(discovery.iter_mut().flat_map(Discovery::registries)).collect();
+        let discovers =
+            settings.discover && settings.registry.is_none() && !address.ip().is_loopback();
+        discovery = discovery.filter(|_| discovers).or_else(|| {
+            discovers
+                .then(|| Discovery::start(address, client.node).ok())
+                .flatten()
+        });
+        let named = settings.registry.map(|url| {
+            url.split("/x-nmos")
+                .next()
+                .unwrap_or_default()
+                .trim_end_matches('/')
+                .to_owned()
+        });
+        let candidates: Vec<_> = named
+            .iter()
+            .cloned()
+            .chain(discovery.iter_mut().flat_map(Discovery::registries))
+            .collect();
         if candidates.iter().all(|url| failed.contains(url)) && clock::steady() >= retry_at {
             failed.clear();
         }
         current = current
             .filter(|url| discovers || candidates.contains(url))
             .or_else(|| candidates.into_iter().find(|url| !failed.contains(url)));
-        discovery.iter_mut().for_each(|discovery| discovery.announce(current.is_none().then_some(changes)));
-        match current.as_deref().map(|url| client.synchronise(url, &latest)) {
+        discovery
+            .iter_mut()
+            .for_each(|discovery| discovery.announce(current.is_none().then_some(changes)));
+        match current
+            .as_deref()
+            .map(|url| client.synchronise(url, &latest))
+        {
             Some(Err(Unusable(cause))) => {
                 if told.replace((current.clone(), false)) != Some((current.clone(), false)) {
-                    log::warn!("the NMOS registry {} is not usable: {cause}", current.as_deref().unwrap_or_default());
+                    log::warn!(
+                        "the NMOS registry {} is not usable: {cause}",
+                        current.as_deref().unwrap_or_default()
+                    );
                 }
                 failed.extend(current.take());
                 (client.next_heartbeat, retry_at) = (0, clock::steady() + RETRY);
             }
-            Some(Ok(())) if told.replace((current.clone(), true)) != Some((current.clone(), true)) => {
+            Some(Ok(()))
+                if told.replace((current.clone(), true)) != Some((current.clone(), true)) =>
+            {
                 log::info!("registered with {}", current.as_deref().unwrap_or_default())
             }
             _ => {}

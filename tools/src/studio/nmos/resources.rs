@@ -18,7 +18,11 @@ pub const TYPES: [(&str, &str, &str); 6] = [
     ("sender", "senders", "ver_snd"),
     ("receiver", "receivers", "ver_rcv"),
 ];
-const FORMATS: [&str; 3] = ["urn:x-nmos:format:video", "urn:x-nmos:format:audio", "urn:x-nmos:format:data"];
+const FORMATS: [&str; 3] = [
+    "urn:x-nmos:format:video",
+    "urn:x-nmos:format:audio",
+    "urn:x-nmos:format:data",
+];
 
 #[derive(Clone)]
 pub struct Resource {
@@ -33,8 +37,17 @@ pub struct Resource {
 
 impl Resource {
     fn new(kind: usize, id: Uuid, label: &str, own: Value) -> Self {
-        let body = merged(json!({"id": id, "label": label, "description": label, "tags": {}}), own);
-        Self { kind, id, version: 0, body, hidden: Value::Null }
+        let body = merged(
+            json!({"id": id, "label": label, "description": label, "tags": {}}),
+            own,
+        );
+        Self {
+            kind,
+            id,
+            version: 0,
+            body,
+            hidden: Value::Null,
+        }
     }
 
     pub fn json(&self) -> Value {
@@ -43,7 +56,11 @@ impl Resource {
 }
 
 fn merged(mut object: Value, mut more: Value) -> Value {
-    object.as_object_mut().zip(more.as_object_mut()).into_iter().for_each(|(object, more)| object.append(more));
+    object
+        .as_object_mut()
+        .zip(more.as_object_mut())
+        .into_iter()
+        .for_each(|(object, more)| object.append(more));
     object
 }
 
@@ -51,10 +68,17 @@ fn merged(mut object: Value, mut more: Value) -> Value {
 pub fn public_address(studio: &Studio) -> SocketAddrV4 {
     let (listen, mut others) = (
         studio.plan.http.listen,
-        studio.links.iter().flat_map(|link| &link.addresses).filter(|address| !address.is_loopback()),
+        studio
+            .links
+            .iter()
+            .flat_map(|link| &link.addresses)
+            .filter(|address| !address.is_loopback()),
     );
     if listen.ip().is_unspecified() {
-        SocketAddrV4::new(others.next().copied().unwrap_or(Ipv4Addr::LOCALHOST), listen.port())
+        SocketAddrV4::new(
+            others.next().copied().unwrap_or(Ipv4Addr::LOCALHOST),
+            listen.port(),
+        )
     } else {
         listen
     }
@@ -67,14 +91,18 @@ pub fn refresh(studio: &mut Studio) {
     for resource in &mut new {
         let old = nmos.resources.iter().find(|old| old.id == resource.id);
         let same = old.filter(|old| (&old.body, &old.hidden) == (&resource.body, &resource.hidden));
-        resource.version = same.map_or_else(|| now().max(old.map_or(0, |old| old.version + 1)), |old| old.version);
+        resource.version = same.map_or_else(
+            || now().max(old.map_or(0, |old| old.version + 1)),
+            |old| old.version,
+        );
         changed[resource.kind] |= same.is_none();
     }
     nmos.resources
         .iter()
         .filter(|old| new.iter().all(|resource| resource.id != old.id))
         .for_each(|old| changed[old.kind] = true);
-    nmos.changes = std::array::from_fn(|kind| nmos.changes[kind].wrapping_add(changed[kind].into()));
+    nmos.changes =
+        std::array::from_fn(|kind| nmos.changes[kind].wrapping_add(changed[kind].into()));
     nmos.resources = new;
 }
 
@@ -94,11 +122,17 @@ fn describe(studio: &Studio) -> Vec<Resource> {
     };
     let controls = json!([{"type": "urn:x-nmos:control:sr-ctrl/v1.1", "href": control}]);
     let own = json!({"type": "urn:x-nmos:device:pipeline", "node_id": state.id, "senders": ids(true), "receivers": ids(false), "controls": controls});
-    let mut all =
-        vec![Resource::new(0, state.id, &plan.name, node(studio, address)), Resource::new(1, device, &plan.name, own)];
+    let mut all = vec![
+        Resource::new(0, state.id, &plan.name, node(studio, address)),
+        Resource::new(1, device, &plan.name, own),
+    ];
     for endpoint in &endpoints {
-        let (id, channel, kind, connection) =
-            (endpoint.id(state), endpoint.channel, endpoint.kind, endpoint.connection(state));
+        let (id, channel, kind, connection) = (
+            endpoint.id(state),
+            endpoint.channel,
+            endpoint.kind,
+            endpoint.connection(state),
+        );
         let (label, active) = (
             format!("{} {}", channel.label, kind.name()),
             connection.enabled && !state.stopped.contains(&channel.name),
@@ -108,31 +142,51 @@ fn describe(studio: &Studio) -> Vec<Resource> {
             connection.peer.filter(|_| active),
         );
         let common = json!({"device_id": device, "transport": "urn:x-nmos:transport:rtp", "interface_bindings": endpoint.interfaces(), "tags": tags});
-        let signal =
-            state.signals.get(&channel.name).and_then(|spec| spec.signal().ok()).filter(|_| endpoint.sender.is_some());
+        let signal = state
+            .signals
+            .get(&channel.name)
+            .and_then(|spec| spec.signal().ok())
+            .filter(|_| endpoint.sender.is_some());
         let resource = if let Some(signal) = signal {
-            let [source, flow] = ["source", "flow"]
-                .map(|what| Uuid::new_v5(&state.id, format!("{}/{what}/{}", channel.name, kind.name()).as_bytes()));
+            let [source, flow] = ["source", "flow"].map(|what| {
+                Uuid::new_v5(
+                    &state.id,
+                    format!("{}/{what}/{}", channel.name, kind.name()).as_bytes(),
+                )
+            });
             if endpoint.sender == Some(0) {
                 let shared = json!({"device_id": device, "parents": [], "format": FORMATS[kind as usize], "grain_rate": rational(signal.rate)});
                 let channels: Vec<_> = (1..=signal.audio.map_or(0, |audio| audio.channels))
                     .map(|number| json!({"label": format!("Channel {number}")}))
                     .collect();
-                let sound = if kind == Kind::Audio { json!({"channels": stereo(channels)}) } else { json!({}) };
+                let sound = if kind == Kind::Audio {
+                    json!({"channels": stereo(channels)})
+                } else {
+                    json!({})
+                };
                 all.push(Resource::new(
                     2,
                     source,
                     &label,
-                    merged(merged(shared.clone(), json!({"caps": {}, "clock_name": "clk0"})), sound),
+                    merged(
+                        merged(shared.clone(), json!({"caps": {}, "clock_name": "clk0"})),
+                        sound,
+                    ),
                 ));
                 all.push(Resource::new(
                     3,
                     flow,
                     &label,
-                    merged(merged(shared, json!({"source_id": source})), essence(kind, &signal)),
+                    merged(
+                        merged(shared, json!({"source_id": source})),
+                        essence(kind, &signal),
+                    ),
                 ));
             }
-            let unicast = connection.legs.iter().all(|leg| !leg.destination.ip().is_multicast());
+            let unicast = connection
+                .legs
+                .iter()
+                .all(|leg| !leg.destination.ip().is_multicast());
             let subscription = json!({"receiver_id": peer.filter(|_| unicast), "active": active});
             Resource::new(
                 4,
@@ -144,7 +198,11 @@ fn describe(studio: &Studio) -> Vec<Resource> {
                 ),
             )
         } else {
-            let types = [&["video/raw"][..], &["audio/L24", "audio/L16"], &["video/smpte291"]][kind as usize];
+            let types = [
+                &["video/raw"][..],
+                &["audio/L24", "audio/L16"],
+                &["video/smpte291"],
+            ][kind as usize];
             Resource::new(
                 5,
                 id,
@@ -168,23 +226,32 @@ fn describe(studio: &Studio) -> Vec<Resource> {
 
 /// Two channels go as a stereo pair, and one as mono, as their SDP says.
 fn stereo(mut channels: Vec<Value>) -> Vec<Value> {
-    let symbols = [&["M1"][..], &["L", "R"]].get(channels.len().wrapping_sub(1)).copied().unwrap_or_default();
-    channels.iter_mut().zip(symbols).for_each(|(channel, symbol)| channel["symbol"] = json!(symbol));
+    let symbols = [&["M1"][..], &["L", "R"]]
+        .get(channels.len().wrapping_sub(1))
+        .copied()
+        .unwrap_or_default();
+    channels
+        .iter_mut()
+        .zip(symbols)
+        .for_each(|(channel, symbol)| channel["symbol"] = json!(symbol));
     channels
 }
 
 fn node(studio: &Studio, address: SocketAddrV4) -> Value {
-    let ptp = studio
-        .clock
-        .as_ref()
-        .ok()
-        .and_then(|ptp| Some((ptp.grandmaster()?.to_lowercase(), ptp.lock != Lock::Acquiring)));
+    let ptp = studio.clock.as_ref().ok().and_then(|ptp| {
+        Some((
+            ptp.grandmaster()?.to_lowercase(),
+            ptp.lock != Lock::Acquiring,
+        ))
+    });
     let clock = ptp.map_or(json!({"name": "clk0", "ref_type": "internal"}), |(grandmaster, locked)| {
         json!({"name": "clk0", "ref_type": "ptp", "traceable": false, "version": "IEEE1588-2008", "gmid": grandmaster, "locked": locked})
     });
     let interfaces = studio.plan.workers().concat().into_iter().map(|name| {
-        let mac =
-            studio.origin(std::slice::from_ref(&name), 0).sources[0].0.map(|byte| format!("{byte:02x}")).join("-");
+        let mac = studio.origin(std::slice::from_ref(&name), 0).sources[0]
+            .0
+            .map(|byte| format!("{byte:02x}"))
+            .join("-");
         json!({"name": name, "chassis_id": null, "port_id": mac})
     });
     let endpoint = json!({"host": address.ip(), "port": address.port(), "protocol": "http"});
@@ -198,11 +265,19 @@ fn essence(kind: Kind, signal: &Signal) -> Value {
     match (kind, signal.video, signal.audio) {
         (Kind::Video, Some((format, _)), _) => {
             let (names, (across, down)) = (
-                if format.sampling == Sampling::Rgb { ["R", "G", "B"] } else { ["Y", "Cb", "Cr"] },
+                if format.sampling == Sampling::Rgb {
+                    ["R", "G", "B"]
+                } else {
+                    ["Y", "Cb", "Cr"]
+                },
                 format.sampling.block(),
             );
             let component = |(index, name)| {
-                let (across, down) = if index == 0 { (1, 1) } else { (across as u32, down as u32) };
+                let (across, down) = if index == 0 {
+                    (1, 1)
+                } else {
+                    (across as u32, down as u32)
+                };
                 json!({"name": name, "width": format.width.div_ceil(across), "height": format.height / down, "bit_depth": format.depth})
             };
             let (space, transfer) = match format.colorimetry {

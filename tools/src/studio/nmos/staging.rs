@@ -27,11 +27,18 @@ pub struct Staged {
 }
 
 fn object<'a>(value: &'a Value, name: &str, keys: &[&str]) -> Result<&'a Map<String, Value>> {
-    let found = value.as_object().ok_or_else(|| Error::input(format!("{name} must be an object")))?;
+    let found = value
+        .as_object()
+        .ok_or_else(|| Error::input(format!("{name} must be an object")))?;
     found
         .keys()
         .find(|key| !keys.contains(&key.as_str()))
-        .map_or(Ok(found), |key| Err(Error::input(format!("{name} has no {key:?}; it takes {}", keys.join(", ")))))
+        .map_or(Ok(found), |key| {
+            Err(Error::input(format!(
+                "{name} has no {key:?}; it takes {}",
+                keys.join(", ")
+            )))
+        })
 }
 
 fn address(value: &Value) -> Option<Ipv4Addr> {
@@ -40,7 +47,10 @@ fn address(value: &Value) -> Option<Ipv4Addr> {
 
 fn time(value: &Value) -> Option<Nanos> {
     let (seconds, nanos) = value.as_str()?.split_once(':')?;
-    Some(Nanos::from(seconds.parse::<u32>().ok()?) * SECOND + Nanos::from(nanos.parse::<u32>().ok()?))
+    Some(
+        Nanos::from(seconds.parse::<u32>().ok()?) * SECOND
+            + Nanos::from(nanos.parse::<u32>().ok()?),
+    )
 }
 
 impl Port<'_> {
@@ -49,10 +59,22 @@ impl Port<'_> {
     }
 
     fn peer_key(&self) -> &'static str {
-        if self.is_sender() { "receiver_id" } else { "sender_id" }
+        if self.is_sender() {
+            "receiver_id"
+        } else {
+            "sender_id"
+        }
     }
 
-    fn leg(&self, index: usize, &Leg { enabled, destination, source }: &Leg) -> Value {
+    fn leg(
+        &self,
+        index: usize,
+        &Leg {
+            enabled,
+            destination,
+            source,
+        }: &Leg,
+    ) -> Value {
         let (own, ip, port) = (self.addresses[index], *destination.ip(), destination.port());
         match self.is_sender() {
             true => {
@@ -65,8 +87,20 @@ impl Port<'_> {
     }
 
     pub fn staged(&self, connection: Connection) -> Staged {
-        let legs = connection.legs.iter().enumerate().map(|(index, leg)| self.leg(index, leg)).collect();
-        Staged { connection: Connection { activation: Activation::default(), ..connection }, legs, due: None }
+        let legs = connection
+            .legs
+            .iter()
+            .enumerate()
+            .map(|(index, leg)| self.leg(index, leg))
+            .collect();
+        Staged {
+            connection: Connection {
+                activation: Activation::default(),
+                ..connection
+            },
+            legs,
+            due: None,
+        }
     }
 
     pub fn constraints(&self) -> Value {
@@ -78,15 +112,29 @@ impl Port<'_> {
                     json!({})
                 }
             };
-            leg.as_object().into_iter().flat_map(Map::keys).map(|key| (key.clone(), rule(key))).collect::<Value>()
+            leg.as_object()
+                .into_iter()
+                .flat_map(Map::keys)
+                .map(|key| (key.clone(), rule(key)))
+                .collect::<Value>()
         };
-        self.addresses.iter().zip(self.staged(self.endpoint.configured()).legs).map(of_leg).collect()
+        self.addresses
+            .iter()
+            .zip(self.staged(self.endpoint.configured()).legs)
+            .map(of_leg)
+            .collect()
     }
 
-    pub fn json(&self, Staged { connection, legs, .. }: &Staged) -> Value {
+    pub fn json(
+        &self,
+        Staged {
+            connection, legs, ..
+        }: &Staged,
+    ) -> Value {
         let mut all = json!({self.peer_key(): connection.peer, "master_enable": connection.enabled, "activation": connection.activation, "transport_params": legs});
         if !self.is_sender() {
-            all["transport_file"] = json!({"data": connection.sdp, "type": connection.sdp.as_ref().map(|_| SDP)});
+            all["transport_file"] =
+                json!({"data": connection.sdp, "type": connection.sdp.as_ref().map(|_| SDP)});
         }
         all
     }
@@ -95,15 +143,20 @@ impl Port<'_> {
         let (auto, own) = (value == "auto", self.addresses[index]);
         let (fits, needed) = match (key, self.is_sender()) {
             ("rtp_enabled", _) => (value.is_boolean(), "true or false".to_owned()),
-            ("source_port", _) => {
-                (auto || value.as_u64().is_some_and(|port| port <= 65_535), "auto or a port".to_owned())
-            }
-            ("destination_port", _) => {
-                (auto || value.as_u64().is_some_and(|port| (1..=65_535).contains(&port)), "auto or a port".to_owned())
-            }
-            ("source_ip", true) | ("interface_ip", _) => {
-                (auto || address(value) == Some(own), format!("auto or {own}"))
-            }
+            ("source_port", _) => (
+                auto || value.as_u64().is_some_and(|port| port <= 65_535),
+                "auto or a port".to_owned(),
+            ),
+            ("destination_port", _) => (
+                auto || value
+                    .as_u64()
+                    .is_some_and(|port| (1..=65_535).contains(&port)),
+                "auto or a port".to_owned(),
+            ),
+            ("source_ip", true) | ("interface_ip", _) => (
+                auto || address(value) == Some(own),
+                format!("auto or {own}"),
+            ),
             ("destination_ip", _) => (
                 auto || address(value).is_some_and(|ip| !ip.is_unspecified() && !ip.is_broadcast()),
                 "auto or an IPv4 address".to_owned(),
@@ -112,9 +165,16 @@ impl Port<'_> {
                 value.is_null() || address(value).is_some_and(|ip| ip.is_multicast()),
                 "null or an IPv4 group".to_owned(),
             ),
-            _ => (value.is_null() || address(value).is_some(), "null or an IPv4 address".to_owned()),
+            _ => (
+                value.is_null() || address(value).is_some(),
+                "null or an IPv4 address".to_owned(),
+            ),
         };
-        if fits { Ok(()) } else { refuse!("{key} is {value}, and must be {needed}") }
+        if fits {
+            Ok(())
+        } else {
+            refuse!("{key} is {value}, and must be {needed}")
+        }
     }
 
     fn stage_file(&self, staged: &mut Staged, file: &Value) -> Result<()> {
@@ -122,11 +182,22 @@ impl Port<'_> {
         staged.connection.sdp = match (file.get("data"), file.get("type")) {
             (Some(Value::Null), Some(Value::Null | Value::String(_))) => None,
             (Some(Value::String(text)), Some(kind)) if kind == SDP => {
-                let legs = legs_of(&Description::read(text)?.0, self.endpoint.kind, staged.legs.len());
+                let legs = legs_of(
+                    &Description::read(text)?.0,
+                    self.endpoint.kind,
+                    staged.legs.len(),
+                );
                 let legs = legs.ok_or_else(|| {
-                    Error::input(format!("the SDP has no {} stream that can be received", self.endpoint.kind.name()))
+                    Error::input(format!(
+                        "the SDP has no {} stream that can be received",
+                        self.endpoint.kind.name()
+                    ))
                 })?;
-                staged.legs = legs.iter().enumerate().map(|(index, leg)| self.leg(index, leg)).collect();
+                staged.legs = legs
+                    .iter()
+                    .enumerate()
+                    .map(|(index, leg)| self.leg(index, leg))
+                    .collect();
                 Some(text.clone())
             }
             _ => refuse!("transport_file needs data and the type {SDP}, or both null"),
@@ -136,10 +207,16 @@ impl Port<'_> {
 
     fn stage_activation(staged: &mut Staged, wanted: &Value) -> Result<()> {
         object(wanted, "activation", &["mode", "requested_time"])?;
-        let (requested, mode) =
-            (&wanted["requested_time"], wanted.get("mode").filter(|mode| mode.is_null() || mode.is_string()));
+        let (requested, mode) = (
+            &wanted["requested_time"],
+            wanted
+                .get("mode")
+                .filter(|mode| mode.is_null() || mode.is_string()),
+        );
         let due = match (mode.map(Value::as_str), time(requested)) {
-            (_, None) if !requested.is_null() => refuse!("requested_time must be null, or seconds:nanoseconds"),
+            (_, None) if !requested.is_null() => {
+                refuse!("requested_time must be null, or seconds:nanoseconds")
+            }
             (Some(None), _) => None,
             (Some(Some(IMMEDIATE)), _) => Some(now()),
             (Some(Some("activate_scheduled_absolute")), Some(time)) => Some(time),
@@ -148,44 +225,87 @@ impl Port<'_> {
                 "activation needs a mode: null, {IMMEDIATE}, or activate_scheduled_absolute or _relative with a requested_time"
             ),
         };
-        let (mode, requested_time) =
-            (mode.and_then(Value::as_str).map(str::to_owned), requested.as_str().map(str::to_owned));
-        let requested_time = requested_time.filter(|_| mode.as_deref().is_some_and(|mode| mode != IMMEDIATE));
-        (staged.due, staged.connection.activation) =
-            (due, Activation { mode, requested_time, activation_time: due.map(stamp) });
+        let (mode, requested_time) = (
+            mode.and_then(Value::as_str).map(str::to_owned),
+            requested.as_str().map(str::to_owned),
+        );
+        let requested_time =
+            requested_time.filter(|_| mode.as_deref().is_some_and(|mode| mode != IMMEDIATE));
+        (staged.due, staged.connection.activation) = (
+            due,
+            Activation {
+                mode,
+                requested_time,
+                activation_time: due.map(stamp),
+            },
+        );
         Ok(())
     }
 
     /// Parameters that are given count for more than the transport file beside them.
     pub fn patched(&self, mut staged: Staged, patch: &Value) -> Result<Staged> {
-        let keys = [self.peer_key(), "master_enable", "activation", "transport_params", "transport_file"];
-        let patch = object(patch, "the request", &keys[..5 - usize::from(self.is_sender())])?;
+        let keys = [
+            self.peer_key(),
+            "master_enable",
+            "activation",
+            "transport_params",
+            "transport_file",
+        ];
+        let patch = object(
+            patch,
+            "the request",
+            &keys[..5 - usize::from(self.is_sender())],
+        )?;
         if let Some(peer) = patch.get(self.peer_key()) {
-            let id = peer.as_str().and_then(|text| Uuid::parse_str(text).ok().filter(|id| id.to_string() == text));
-            staged.connection.peer =
-                if id.is_some() || peer.is_null() { id } else { refuse!("{} must be null or a UUID", self.peer_key()) };
+            let id = peer.as_str().and_then(|text| {
+                Uuid::parse_str(text)
+                    .ok()
+                    .filter(|id| id.to_string() == text)
+            });
+            staged.connection.peer = if id.is_some() || peer.is_null() {
+                id
+            } else {
+                refuse!("{} must be null or a UUID", self.peer_key())
+            };
         }
         if let Some(enabled) = patch.get("master_enable") {
-            staged.connection.enabled =
-                enabled.as_bool().ok_or_else(|| Error::input("master_enable must be true or false"))?;
+            staged.connection.enabled = enabled
+                .as_bool()
+                .ok_or_else(|| Error::input("master_enable must be true or false"))?;
         }
-        patch.get("transport_file").map_or(Ok(()), |file| self.stage_file(&mut staged, file))?;
+        patch
+            .get("transport_file")
+            .map_or(Ok(()), |file| self.stage_file(&mut staged, file))?;
         if let Some(legs) = patch.get("transport_params") {
-            let legs = legs.as_array().filter(|legs| legs.len() == staged.legs.len());
+            let legs = legs
+                .as_array()
+                .filter(|legs| legs.len() == staged.legs.len());
             for (index, leg) in legs
-                .ok_or_else(|| Error::input(format!("transport_params must list {} leg(s)", staged.legs.len())))?
+                .ok_or_else(|| {
+                    Error::input(format!(
+                        "transport_params must list {} leg(s)",
+                        staged.legs.len()
+                    ))
+                })?
                 .iter()
                 .enumerate()
             {
-                let known: Vec<_> =
-                    staged.legs[index].as_object().into_iter().flat_map(Map::keys).map(String::as_str).collect();
+                let known: Vec<_> = staged.legs[index]
+                    .as_object()
+                    .into_iter()
+                    .flat_map(Map::keys)
+                    .map(String::as_str)
+                    .collect();
                 for (key, value) in object(leg, "a leg", &known)? {
                     self.check_parameter(index, key, value)?;
                     staged.legs[index][key] = value.clone();
                 }
             }
         }
-        patch.get("activation").map_or(Ok(()), |wanted| Self::stage_activation(&mut staged, wanted)).map(|()| staged)
+        patch
+            .get("activation")
+            .map_or(Ok(()), |wanted| Self::stage_activation(&mut staged, wanted))
+            .map(|()| staged)
     }
 
     /// `auto` is what the channel file says.
@@ -196,7 +316,9 @@ impl Port<'_> {
             } else {
                 address(&wanted["multicast_ip"]).unwrap_or(*own)
             };
-            let port = wanted["destination_port"].as_u64().map_or(usual.destination.port(), |port| port as u16);
+            let port = wanted["destination_port"]
+                .as_u64()
+                .map_or(usual.destination.port(), |port| port as u16);
             Leg {
                 enabled: wanted["rtp_enabled"] == true,
                 destination: SocketAddrV4::new(ip, port),
@@ -204,7 +326,13 @@ impl Port<'_> {
             }
         };
         Connection {
-            legs: staged.legs.iter().zip(self.endpoint.configured().legs).zip(&self.addresses).map(leg).collect(),
+            legs: staged
+                .legs
+                .iter()
+                .zip(self.endpoint.configured().legs)
+                .zip(&self.addresses)
+                .map(leg)
+                .collect(),
             ..staged.connection.clone()
         }
     }

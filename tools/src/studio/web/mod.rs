@@ -41,7 +41,9 @@ pub struct Shared(Arc<Mutex<Studio>>);
 
 impl Shared {
     pub fn lock(&self) -> MutexGuard<'_, Studio> {
-        self.0.lock().unwrap_or_else(|poisoned| poisoned.into_inner())
+        self.0
+            .lock()
+            .unwrap_or_else(|poisoned| poisoned.into_inner())
     }
 }
 
@@ -51,7 +53,9 @@ impl Studio {
         let mut state = self.state.clone();
         edit(&mut state);
         if state != self.state {
-            state.save(&self.folders).inspect_err(|_| _ = self.state.publish(&self.folders))?;
+            state
+                .save(&self.folders)
+                .inspect_err(|_| _ = self.state.publish(&self.folders))?;
             self.state = state;
             self.status.expire();
             nmos::refresh(self);
@@ -69,10 +73,20 @@ impl Studio {
 
     pub fn origin(&self, interfaces: &[String], version: u64) -> Origin {
         let source = |name: &String| {
-            (self.links.iter().find(|link| link.name == *name).map_or([0; 6], |link| link.mac), self.address_of(name))
+            (
+                self.links
+                    .iter()
+                    .find(|link| link.name == *name)
+                    .map_or([0; 6], |link| link.mac),
+                self.address_of(name),
+            )
         };
         // Its offset would make every copy of an SDP differ.
-        let ptp = self.clock.as_ref().ok().map(|&ptp| Ptp { offset: 0, ..ptp });
+        let ptp = self
+            .clock
+            .as_ref()
+            .ok()
+            .map(|&ptp| Ptp { offset: 0, ..ptp });
         Origin {
             sources: interfaces.iter().map(source).collect(),
             version,
@@ -84,14 +98,20 @@ impl Studio {
 
     /// Starts and ends the monitors as channels come and go, and keeps what they have seen.
     fn follow_channels(&mut self) {
-        self.monitors.retain(|name, _| self.plan.channel(name).is_some());
+        self.monitors
+            .retain(|name, _| self.plan.channel(name).is_some());
         self.plan.channels.iter().for_each(|channel| {
-            _ = self.monitors.entry(channel.name.clone()).or_insert_with_key(|name| Monitor::start(name))
+            _ = self
+                .monitors
+                .entry(channel.name.clone())
+                .or_insert_with_key(|name| Monitor::start(name))
         });
         let seen: Vec<_> = self
             .monitors
             .iter()
-            .filter_map(|(name, monitor)| Some((name.clone(), SignalSpec::of(&monitor.view().signal?))))
+            .filter_map(|(name, monitor)| {
+                Some((name.clone(), SignalSpec::of(&monitor.view().signal?)))
+            })
             .collect();
         // It is tried again at the next turn.
         _ = self.change(|state| state.signals.extend(seen));
@@ -101,17 +121,41 @@ impl Studio {
 pub fn run(folders: Folders) -> Result<()> {
     host::renounce_privileges()?;
     console::catch_interrupts()?;
-    let listener =
-        TcpListener::from(std::io::stdin().as_fd().try_clone_to_owned().or_failed("cannot take the socket")?);
-    let (mut plan, mut plan_file, state) = (Plan::default(), Watched::new(folders.plan_file()), State::load(&folders)?);
+    let listener = TcpListener::from(
+        std::io::stdin()
+            .as_fd()
+            .try_clone_to_owned()
+            .or_failed("cannot take the socket")?,
+    );
+    let (mut plan, mut plan_file, state) = (
+        Plan::default(),
+        Watched::new(folders.plan_file()),
+        State::load(&folders)?,
+    );
     plan_file.update(&mut plan);
-    let (links, clock, nmos, monitors, status) =
-        (Link::all()?, ptp_state(None), Nmos::default(), BTreeMap::new(), status::Cache::default());
-    let shared = Shared(Arc::new(Mutex::new(Studio { folders, plan, state, links, clock, nmos, monitors, status })));
+    let (links, clock, nmos, monitors, status) = (
+        Link::all()?,
+        ptp_state(None),
+        Nmos::default(),
+        BTreeMap::new(),
+        status::Cache::default(),
+    );
+    let shared = Shared(Arc::new(Mutex::new(Studio {
+        folders,
+        plan,
+        state,
+        links,
+        clock,
+        nmos,
+        monitors,
+        status,
+    })));
     // The first answers should list the senders, which takes a frame of each.
     let knows_senders = |studio: &Studio| {
         studio.plan.channels.iter().all(|channel| {
-            channel.senders.is_empty() || channel.receiver.is_some() || studio.state.signals.contains_key(&channel.name)
+            channel.senders.is_empty()
+                || channel.receiver.is_some()
+                || studio.state.signals.contains_key(&channel.name)
         })
     };
     for _ in (0..100).take_while(|_| !knows_senders(&shared.lock())) {
@@ -143,6 +187,8 @@ pub fn run(folders: Folders) -> Result<()> {
         clock::sleep(4 * MILLISECOND);
     }
     // A registry that does not answer forgets us by itself.
-    (0..100).take_while(|_| !registration.is_finished()).for_each(|_| clock::sleep(20 * MILLISECOND));
+    (0..100)
+        .take_while(|_| !registration.is_finished())
+        .for_each(|_| clock::sleep(20 * MILLISECOND));
     Ok(())
 }

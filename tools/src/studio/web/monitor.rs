@@ -3,7 +3,9 @@
 use grainline_engine::internal::host::clock;
 use grainline_engine::internal::io::bus::{BusReader, Channel};
 use grainline_engine::internal::io::{Next, Source, encode_png};
-use grainline_engine::internal::media::{Frame, MILLISECOND, Nanos, Picture, SECOND, Signal, Timecode};
+use grainline_engine::internal::media::{
+    Frame, MILLISECOND, Nanos, Picture, SECOND, Signal, Timecode,
+};
 use grainline_engine::internal::pixel::Shrinker;
 use hyper::body::Bytes;
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
@@ -35,19 +37,34 @@ pub struct View {
 
 impl View {
     fn take(&mut self, frame: Frame, signal: Signal) {
-        let (now, latency) = (clock::steady(), frame.time.map_or(0, |time| clock::tai() - time - signal.rate.period()));
+        let (now, latency) = (
+            clock::steady(),
+            frame
+                .time
+                .map_or(0, |time| clock::tai() - time - signal.rate.period()),
+        );
         if self.is_live() {
             self.jitter += ((latency - self.latency).abs() - self.jitter) / 16;
         } else {
             (self.counted, self.frames_per_second) = ((now, self.frames + 1), signal.rate.as_f64());
         }
-        (self.signal, self.frames, self.heard, self.latency, self.timecode) =
-            (Some(signal), self.frames + 1, now, latency, frame.timecode);
+        (
+            self.signal,
+            self.frames,
+            self.heard,
+            self.latency,
+            self.timecode,
+        ) = (Some(signal), self.frames + 1, now, latency, frame.timecode);
         if now - self.counted.0 >= 2 * SECOND {
-            (self.frames_per_second, self.counted) =
-                ((self.frames - self.counted.1) as f64 * 1e9 / (now - self.counted.0) as f64, (now, self.frames));
+            (self.frames_per_second, self.counted) = (
+                (self.frames - self.counted.1) as f64 * 1e9 / (now - self.counted.0) as f64,
+                (now, self.frames),
+            );
         }
-        let channels = frame.sound.as_ref().map_or(0, |sound| sound.format.channels);
+        let channels = frame
+            .sound
+            .as_ref()
+            .map_or(0, |sound| sound.format.channels);
         self.levels.resize(channels, FLOOR);
         for (channel, level) in self.levels.iter_mut().enumerate() {
             let peak = frame
@@ -64,7 +81,9 @@ impl View {
     }
 
     pub fn is_live(&self) -> bool {
-        self.signal.is_some_and(|signal| clock::steady() - self.heard < SECOND / 2 + 2 * signal.rate.period())
+        self.signal.is_some_and(|signal| {
+            clock::steady() - self.heard < SECOND / 2 + 2 * signal.rate.period()
+        })
     }
 }
 
@@ -107,15 +126,28 @@ impl Monitor {
     }
 
     pub fn view(&self) -> MutexGuard<'_, View> {
-        self.0.view.lock().unwrap_or_else(|poisoned| poisoned.into_inner())
+        self.0
+            .view
+            .lock()
+            .unwrap_or_else(|poisoned| poisoned.into_inner())
     }
 
     pub fn png(&self) -> Option<Bytes> {
-        let mut made = self.0.png.lock().unwrap_or_else(|poisoned| poisoned.into_inner());
+        let mut made = self
+            .0
+            .png
+            .lock()
+            .unwrap_or_else(|poisoned| poisoned.into_inner());
         if clock::steady() >= made.0 + PICTURE_EVERY {
             let picture = self.view().picture.clone();
-            let image = picture.and_then(|picture| Shrinker::new(PICTURE_WIDTH).shrink(&picture).ok());
-            *made = (clock::steady(), image.and_then(|image| encode_png(&image.in_bt709()).ok()).map(Bytes::from));
+            let image =
+                picture.and_then(|picture| Shrinker::new(PICTURE_WIDTH).shrink(&picture).ok());
+            *made = (
+                clock::steady(),
+                image
+                    .and_then(|image| encode_png(&image.in_bt709()).ok())
+                    .map(Bytes::from),
+            );
         }
         made.1.clone()
     }

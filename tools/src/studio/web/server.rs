@@ -36,11 +36,14 @@ pub struct Request {
 
 impl Request {
     pub fn header(&self, name: &str) -> Option<&str> {
-        self.headers.get(name).map(|value| value.to_str().unwrap_or("?"))
+        self.headers
+            .get(name)
+            .map(|value| value.to_str().unwrap_or("?"))
     }
 
     pub fn json(&self) -> Result<Value, Reply> {
-        serde_json::from_slice(&self.body).map_err(|error| Reply::error(400, format!("the body is not JSON: {error}")))
+        serde_json::from_slice(&self.body)
+            .map_err(|error| Reply::error(400, format!("the body is not JSON: {error}")))
     }
 }
 
@@ -52,7 +55,11 @@ pub struct Reply {
 
 impl Reply {
     pub fn of(kind: &str, body: impl Into<Bytes>) -> Self {
-        Self { status: 200, headers: vec![("content-type", kind.to_owned())], body: body.into() }
+        Self {
+            status: 200,
+            headers: vec![("content-type", kind.to_owned())],
+            body: body.into(),
+        }
     }
 
     pub fn json(value: &Value) -> Self {
@@ -61,7 +68,10 @@ impl Reply {
 
     /// In the form that NMOS asks for, which our own API shares.
     pub fn error(status: u16, message: impl Into<String>) -> Self {
-        Self { status, ..Self::json(&json!({"code": status, "error": message.into(), "debug": null})) }
+        Self {
+            status,
+            ..Self::json(&json!({"code": status, "error": message.into(), "debug": null}))
+        }
     }
 
     pub fn not_found() -> Self {
@@ -76,20 +86,29 @@ impl Reply {
 
 impl From<Error> for Reply {
     fn from(error: Error) -> Self {
-        Self::error(if error.kind() == ErrorKind::Input { 400 } else { 500 }, error.to_string())
+        Self::error(
+            if error.kind() == ErrorKind::Input {
+                400
+            } else {
+                500
+            },
+            error.to_string(),
+        )
     }
 }
 
 fn route(request: &Request, shared: &Shared) -> Result<Reply, Reply> {
     let path: Vec<_> = request.path.iter().map(String::as_str).collect();
-    let asset = |kind: &str, text: &'static str| Ok(Reply::of(&format!("{kind}; charset=utf-8"), text));
+    let asset =
+        |kind: &str, text: &'static str| Ok(Reply::of(&format!("{kind}; charset=utf-8"), text));
     match (request.method.as_str(), &path[..]) {
         ("OPTIONS", _) => Ok(Reply::json(&json!([]))),
         (_, ["x-nmos", rest @ ..]) => nmos::answer(request, rest, shared),
         (_, ["api", rest @ ..]) => api::answer(request, rest, shared),
-        ("GET", ["metrics"]) => {
-            Ok(Reply::of("text/plain; version=0.0.4; charset=utf-8", metrics::text(&shared.lock().status())))
-        }
+        ("GET", ["metrics"]) => Ok(Reply::of(
+            "text/plain; version=0.0.4; charset=utf-8",
+            metrics::text(&shared.lock().status()),
+        )),
         ("GET", []) => asset("text/html", include_str!("page/index.html")),
         ("GET", ["page.css"]) => asset("text/css", include_str!("page/page.css")),
         ("GET", ["page.js"]) => asset("text/javascript", include_str!("page/page.js")),
@@ -111,9 +130,18 @@ async fn answer(
         .path()
         .split('/')
         .filter(|part| !part.is_empty())
-        .map(|part| percent_encoding::percent_decode_str(part).decode_utf8_lossy().into_owned())
+        .map(|part| {
+            percent_encoding::percent_decode_str(part)
+                .decode_utf8_lossy()
+                .into_owned()
+        })
         .collect();
-    let method = if head.method == "HEAD" { "GET" } else { head.method.as_str() }.to_owned();
+    let method = if head.method == "HEAD" {
+        "GET"
+    } else {
+        head.method.as_str()
+    }
+    .to_owned();
     let mut request = Request {
         method,
         path,
@@ -123,9 +151,14 @@ async fn answer(
         body: Bytes::new(),
     };
     let settings = shared.lock().plan.http.clone();
-    let (admitted, cross_site) = (guard::admit(&request, &settings), guard::cross_site_headers(&request, &settings));
-    let is_too_large =
-        request.header("content-length").and_then(|length| length.parse::<u64>().ok()) > Some(MAX_BODY as u64);
+    let (admitted, cross_site) = (
+        guard::admit(&request, &settings),
+        guard::cross_site_headers(&request, &settings),
+    );
+    let is_too_large = request
+        .header("content-length")
+        .and_then(|length| length.parse::<u64>().ok())
+        > Some(MAX_BODY as u64);
     let too_large = || Reply::error(413, format!("a body may have at most {MAX_BODY} bytes"));
     let reply = match admitted {
         Err(refusal) => refusal,
@@ -135,15 +168,17 @@ async fn answer(
             Ok(Err(_)) => too_large(),
             Ok(Ok(body)) => {
                 request.body = body.to_bytes();
-                let answered =
-                    tokio::task::spawn_blocking(move || route(&request, &shared).unwrap_or_else(|refusal| refusal))
-                        .await;
+                let answered = tokio::task::spawn_blocking(move || {
+                    route(&request, &shared).unwrap_or_else(|refusal| refusal)
+                })
+                .await;
                 answered.unwrap_or_else(|_| Reply::error(500, "the request could not be answered"))
             }
         },
     };
     let mut response = Response::new(Full::new(reply.body));
-    *response.status_mut() = StatusCode::from_u16(reply.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+    *response.status_mut() =
+        StatusCode::from_u16(reply.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
     let always = [
         ("content-security-policy", POLICY),
         ("x-content-type-options", "nosniff"),
@@ -155,7 +190,9 @@ async fn answer(
         .chain((opened.elapsed() > LIFETIME).then_some(("connection", "close")))
         .map(|(name, value)| (name, value.to_owned()));
     for (name, value) in fixed.chain(cross_site).chain(reply.headers) {
-        HeaderValue::try_from(value).into_iter().for_each(|value| _ = response.headers_mut().insert(name, value));
+        HeaderValue::try_from(value)
+            .into_iter()
+            .for_each(|value| _ = response.headers_mut().insert(name, value));
     }
     Ok(response)
 }
@@ -163,8 +200,10 @@ async fn answer(
 async fn accept(listener: tokio::net::TcpListener, shared: Shared) {
     let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     while let Ok(permit) = room.clone().acquire_owned().await {
-        let Ok((local, stream)) =
-            listener.accept().await.and_then(|(stream, _)| Ok((stream.local_addr()?.ip(), stream)))
+        let Ok((local, stream)) = listener
+            .accept()
+            .await
+            .and_then(|(stream, _)| Ok((stream.local_addr()?.ip(), stream)))
         else {
             tokio::time::sleep(Duration::from_millis(10)).await;
             continue;
@@ -182,10 +221,15 @@ async fn accept(listener: tokio::net::TcpListener, shared: Shared) {
 
 pub fn start(listener: TcpListener, shared: Shared) -> Result<()> {
     let start = || {
-        let runtime = tokio::runtime::Builder::new_current_thread().max_blocking_threads(8).enable_all().build()?;
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .max_blocking_threads(8)
+            .enable_all()
+            .build()?;
         listener.set_nonblocking(true)?;
         let listener = runtime.block_on(async { tokio::net::TcpListener::from_std(listener) })?;
-        std::thread::Builder::new().name("http".to_owned()).spawn(move || runtime.block_on(accept(listener, shared)))
+        std::thread::Builder::new()
+            .name("http".to_owned())
+            .spawn(move || runtime.block_on(accept(listener, shared)))
     };
     start().or_failed("cannot start the server").map(drop)
 }

@@ -34,13 +34,24 @@ impl Cache {
 
 impl Studio {
     pub fn status(&mut self) -> Arc<Value> {
-        if let Some((_, status)) = self.status.made.as_ref().filter(|made| clock::steady() < made.0 + FRESH) {
+        if let Some((_, status)) = self
+            .status
+            .made
+            .as_ref()
+            .filter(|made| clock::steady() < made.0 + FRESH)
+        {
             return status.clone();
         }
-        let (roster, mut losses): (Roster, _) =
-            (read_json(&self.folders.jobs_file()).unwrap_or_default(), std::mem::take(&mut self.status.losses));
-        let channels: Vec<_> =
-            self.plan.channels.iter().map(|channel| self.channel(channel, &roster, &mut losses)).collect();
+        let (roster, mut losses): (Roster, _) = (
+            read_json(&self.folders.jobs_file()).unwrap_or_default(),
+            std::mem::take(&mut self.status.losses),
+        );
+        let channels: Vec<_> = self
+            .plan
+            .channels
+            .iter()
+            .map(|channel| self.channel(channel, &roster, &mut losses))
+            .collect();
         let ptp = self.clock.as_ref().ok();
         let status = json!({
             "name": self.plan.name, "version": env!("CARGO_PKG_VERSION"), "alarms": Vec::from_iter(roster.refusal),
@@ -53,25 +64,45 @@ impl Studio {
             "channels": channels,
         });
         self.status.losses = losses;
-        self.status.made.insert((clock::steady(), Arc::new(status))).1.clone()
+        self.status
+            .made
+            .insert((clock::steady(), Arc::new(status)))
+            .1
+            .clone()
     }
 
     fn process_alarm(&self, process: &Process) -> Option<String> {
-        let (role, log) = (&process.job.role, self.folders.file_of(&process.job.key, "log"));
-        if let Some((cause, _)) =
-            process.failure.as_ref().filter(|failure| process.pid.is_none() || clock::steady() - failure.1 < LINGER)
+        let (role, log) = (
+            &process.job.role,
+            self.folders.file_of(&process.job.key, "log"),
+        );
+        if let Some((cause, _)) = process
+            .failure
+            .as_ref()
+            .filter(|failure| process.pid.is_none() || clock::steady() - failure.1 < LINGER)
         {
             return Some(format!(
                 "the {role} failed{}: {cause}",
-                if process.pid.is_some() { ", and was restarted" } else { "" }
+                if process.pid.is_some() {
+                    ", and was restarted"
+                } else {
+                    ""
+                }
             ));
         }
         let is_recent = log
             .metadata()
             .and_then(|found| found.modified())
-            .is_ok_and(|time| time.elapsed().is_ok_and(|age| age.as_nanos() < LINGER as u128));
+            .is_ok_and(|time| {
+                time.elapsed()
+                    .is_ok_and(|age| age.as_nanos() < LINGER as u128)
+            });
         // A proxy that drops frames harms nobody.
-        let said = last_line(&log).filter(|_| process.job.role != "proxy")?.split_once("ALARM: ")?.1.to_owned();
+        let said = last_line(&log)
+            .filter(|_| process.job.role != "proxy")?
+            .split_once("ALARM: ")?
+            .1
+            .to_owned();
         (process.job.channel.is_some()
             && (said.starts_with("no signal") || (is_recent && !said.starts_with("the writer"))))
         .then(|| format!("{role}: {said}"))
@@ -88,10 +119,19 @@ impl Studio {
         let status = read_json::<StreamStatus>(&self.folders.file_of(&key, "status"))
             .filter(|status| running && now - status.time < 6 * SECOND)
             .unwrap_or_default();
-        let role = if first.sender.is_some() { "sender" } else { "receiver" };
+        let role = if first.sender.is_some() {
+            "sender"
+        } else {
+            "receiver"
+        };
         alarms.extend(status.error.iter().map(|error| format!("{role}: {error}")));
-        for (count, doing) in [(status.packets_lost, "losing packets"), (status.frames_dropped, "dropping frames")] {
-            let seen = losses.entry(format!("{key} {doing}")).or_insert((count, Nanos::MIN / 2));
+        for (count, doing) in [
+            (status.packets_lost, "losing packets"),
+            (status.frames_dropped, "dropping frames"),
+        ] {
+            let seen = losses
+                .entry(format!("{key} {doing}"))
+                .or_insert((count, Nanos::MIN / 2));
             *seen = (count, if count > seen.0 { now } else { seen.1 });
             alarms.extend((now - seen.1 < LINGER).then(|| format!("the {role} is {doing}")));
         }
@@ -112,8 +152,12 @@ impl Studio {
             .filter(|leg| leg.enabled)
             .map(|leg| leg.destination)
             .collect();
-        let paths: Vec<_> =
-            status.paths.iter().flatten().map(|(up, lost)| json!({"up": up, "packets_lost": lost})).collect();
+        let paths: Vec<_> = status
+            .paths
+            .iter()
+            .flatten()
+            .map(|(up, lost)| json!({"up": up, "packets_lost": lost}))
+            .collect();
         let object = json!({
             "enabled": on.is_some(), "addresses": addresses, "interfaces": first.interfaces(), "port": status.port, "error": status.error,
             "frames": status.frames, "packets": status.packets, "bytes": status.bytes, "bits_per_second": status.bits_per_second.round(),
@@ -122,33 +166,66 @@ impl Studio {
         (object, status)
     }
 
-    fn channel(&self, channel: &Channel, roster: &Roster, losses: &mut BTreeMap<String, (u64, Nanos)>) -> Value {
+    fn channel(
+        &self,
+        channel: &Channel,
+        roster: &Roster,
+        losses: &mut BTreeMap<String, (u64, Nanos)>,
+    ) -> Value {
         let is_its = |process: &&Process| {
             process.job.channel.as_ref() == Some(&channel.name)
-                || channel.interface_sets().flatten().any(|name| process.job.interfaces.contains(name))
+                || channel
+                    .interface_sets()
+                    .flatten()
+                    .any(|name| process.job.interfaces.contains(name))
         };
-        let (running, processes) =
-            (!self.state.stopped.contains(&channel.name), roster.processes.iter().filter(is_its).collect::<Vec<_>>());
-        let mut alarms: Vec<_> =
-            processes.iter().filter(|_| running).filter_map(|process| self.process_alarm(process)).collect();
-        let receiver =
-            channel.receiver.as_ref().map(|_| self.stream(Endpoint::of(channel, None), running, &mut alarms, losses));
-        let senders: Vec<_> = (0..channel.senders.len())
-            .map(|index| self.stream(Endpoint::of(channel, Some(index)), running, &mut alarms, losses).0)
+        let (running, processes) = (
+            !self.state.stopped.contains(&channel.name),
+            roster.processes.iter().filter(is_its).collect::<Vec<_>>(),
+        );
+        let mut alarms: Vec<_> = processes
+            .iter()
+            .filter(|_| running)
+            .filter_map(|process| self.process_alarm(process))
             .collect();
-        let view = self.monitors.get(&channel.name).map(|monitor| monitor.view());
+        let receiver = channel
+            .receiver
+            .as_ref()
+            .map(|_| self.stream(Endpoint::of(channel, None), running, &mut alarms, losses));
+        let senders: Vec<_> = (0..channel.senders.len())
+            .map(|index| {
+                self.stream(
+                    Endpoint::of(channel, Some(index)),
+                    running,
+                    &mut alarms,
+                    losses,
+                )
+                .0
+            })
+            .collect();
+        let view = self
+            .monitors
+            .get(&channel.name)
+            .map(|monitor| monitor.view());
         let view = view.as_ref().filter(|view| running && view.is_live());
         let state = match view {
             Some(_) => "live",
             None if !running => "stopped",
-            None if receiver.as_ref().is_some_and(|receiver| receiver.0["enabled"] == false) => "unconnected",
+            None if receiver
+                .as_ref()
+                .is_some_and(|receiver| receiver.0["enabled"] == false) =>
+            {
+                "unconnected"
+            }
             None if processes.iter().any(|process| process.finished) => "ended",
             None => "no signal",
         };
         alarms.splice(..0, (state == "no signal").then(|| "no signal".to_owned()));
         let timing = receiver
             .as_ref()
-            .map_or(view.map(|view| (view.latency, view.jitter)), |receiver| receiver.1.latency.zip(receiver.1.jitter))
+            .map_or(view.map(|view| (view.latency, view.jitter)), |receiver| {
+                receiver.1.latency.zip(receiver.1.jitter)
+            })
             .filter(|_| view.is_some());
         let signal = view.and_then(|view| view.signal);
         let processes = processes.iter().map(|process| json!({"role": process.job.role, "pid": process.pid.map(|pid| pid.0), "restarts": process.restarts}));

@@ -69,11 +69,15 @@ impl Post {
             self.history.rotate_left(1);
             self.history[RATE_REPORTS] = (now, self.reported);
             let (since, before) = self.history[0];
-            self.status.bits_per_second = 8e9 * self.reported.saturating_sub(before) as f64 / (now - since) as f64;
+            self.status.bits_per_second =
+                8e9 * self.reported.saturating_sub(before) as f64 / (now - since) as f64;
             // A report that cannot be written shows as one that is stale.
             _ = write_json(&self.file, &self.status);
         }
-        match self.changes.recv_timeout(Duration::from_millis(milliseconds)) {
+        match self
+            .changes
+            .recv_timeout(Duration::from_millis(milliseconds))
+        {
             Ok(duty) => self.duty = self.changes.try_iter().last().unwrap_or(duty),
             Err(RecvTimeoutError::Disconnected) => self.closed = true,
             Err(RecvTimeoutError::Timeout) => return false,
@@ -84,7 +88,10 @@ impl Post {
     /// Reports a failure, and waits until it is time to try again.
     fn rest(&mut self, error: &grainline_engine::Error) {
         if self.status.error.replace(error.to_string()) != Some(error.to_string()) {
-            log::warn!("{}: {error}", self.file.file_stem().unwrap_or_default().display());
+            log::warn!(
+                "{}: {error}",
+                self.file.file_stem().unwrap_or_default().display()
+            );
         }
         let end = clock::steady() + RETRY;
         while clock::steady() < end && !self.wait(20) {}
@@ -92,7 +99,10 @@ impl Post {
 }
 
 fn duties(plan: &Plan, state: &State, interfaces: &[String]) -> BTreeMap<String, Duty> {
-    let running = plan.channels.iter().filter(|channel| !state.stopped.contains(&channel.name));
+    let running = plan
+        .channels
+        .iter()
+        .filter(|channel| !state.stopped.contains(&channel.name));
     let streams = running.flat_map(|channel| {
         channel
             .receiver
@@ -101,9 +111,19 @@ fn duties(plan: &Plan, state: &State, interfaces: &[String]) -> BTreeMap<String,
             .chain((0..channel.senders.len()).map(Some))
             .map(|sender| Endpoint::of(channel, sender))
     });
-    let ours = streams.filter(|endpoints| endpoints[0].interfaces().iter().all(|name| interfaces.contains(name)));
-    ours.map(|endpoints| (endpoints[0].key(), Duty::of(endpoints, plan, |endpoint| endpoint.connection(state))))
-        .collect()
+    let ours = streams.filter(|endpoints| {
+        endpoints[0]
+            .interfaces()
+            .iter()
+            .all(|name| interfaces.contains(name))
+    });
+    ours.map(|endpoints| {
+        (
+            endpoints[0].key(),
+            Duty::of(endpoints, plan, |endpoint| endpoint.connection(state)),
+        )
+    })
+    .collect()
 }
 
 pub fn run(folders: &Folders, interfaces: &[String]) -> Result<()> {
@@ -133,7 +153,11 @@ pub fn run(folders: &Folders, interfaces: &[String]) -> Result<()> {
                             history: [(clock::steady() - 1, 0); _],
                         };
                         scope.spawn(move || {
-                            if post.duty.sending.is_some() { send::run(post, ports) } else { receive::run(post, ports) }
+                            if post.duty.sending.is_some() {
+                                send::run(post, ports)
+                            } else {
+                                receive::run(post, ports)
+                            }
                         });
                         (duty.clone(), tell)
                     });

@@ -30,8 +30,13 @@ pub struct Ports {
 
 impl Ports {
     pub fn open(plan: &Plan, interfaces: &[String]) -> Result<Self> {
-        let (settings, index) =
-            (plan.network.clone(), plan.workers().iter().position(|group| group == interfaces).unwrap_or(0));
+        let (settings, index) = (
+            plan.network.clone(),
+            plan.workers()
+                .iter()
+                .position(|group| group == interfaces)
+                .unwrap_or(0),
+        );
         let receiving = Placement::nth(Role::Receive, &settings.cores, index)?;
         let mut ports = Self {
             listener: Listener::start([Some(receiving.clone())])?,
@@ -52,17 +57,30 @@ impl Ports {
 
     /// Opens an interface's AF_XDP port for receiving, which cannot be done once a sender has its queue.
     fn anchor(&self, name: &str) -> Result<Option<Receiving>> {
-        let Some(address) = Link::named(name).map(|link| link.addresses.first().copied().filter(|_| link.ethernet))?
+        let Some(address) = Link::named(name)
+            .map(|link| link.addresses.first().copied().filter(|_| link.ethernet))?
         else {
             return Ok(None);
         };
-        let essence = Video { max_udp: self.settings.max_udp, ..Video::of("8x8p25".parse()?) };
+        let essence = Video {
+            max_udp: self.settings.max_udp,
+            ..Video::of("8x8p25".parse()?)
+        };
         let description = Description {
-            video: Some(Flow { transport: Transport::to(SocketAddrV4::new(address, UNUSED_PORT)), essence }),
+            video: Some(Flow {
+                transport: Transport::to(SocketAddrV4::new(address, UNUSED_PORT)),
+                essence,
+            }),
             ..Description::default()
         };
-        let subscription = Incoming::new(Network { choice: Choice::Xdp, ..self.settings.on(&[name.to_owned()]) }, 1)
-            .subscribe(&description)?;
+        let subscription = Incoming::new(
+            Network {
+                choice: Choice::Xdp,
+                ..self.settings.on(&[name.to_owned()])
+            },
+            1,
+        )
+        .subscribe(&description)?;
         self.listener
             .add(
                 subscription,
@@ -73,9 +91,17 @@ impl Ports {
             .map(Some)
     }
 
-    pub fn subscribe(&self, description: &Description, interfaces: &[String]) -> Result<Subscription> {
+    pub fn subscribe(
+        &self,
+        description: &Description,
+        interfaces: &[String],
+    ) -> Result<Subscription> {
         let paths = description.first_paths()?.len();
-        Incoming::new(self.settings.on(&interfaces[..paths.min(interfaces.len())]), 1).subscribe(description)
+        Incoming::new(
+            self.settings.on(&interfaces[..paths.min(interfaces.len())]),
+            1,
+        )
+        .subscribe(description)
     }
 
     pub fn transmitter(
@@ -83,19 +109,35 @@ impl Ports {
         description: &Description,
         interfaces: &[String],
     ) -> Result<(Arc<Transmitter>, Placement)> {
-        let mut all = self.transmitters.lock().unwrap_or_else(|poisoned| poisoned.into_inner());
+        let mut all = self
+            .transmitters
+            .lock()
+            .unwrap_or_else(|poisoned| poisoned.into_inner());
         if let Some(known) = all.get(interfaces) {
             return Ok(known.clone());
         }
         let placement = Placement::nth(Role::Send, &self.settings.cores, self.index + all.len())?;
-        let queue = all.keys().filter(|other| other.iter().any(|name| interfaces.contains(name))).count() as u32;
-        let transmitter =
-            Transmitter::start(self.settings.on(interfaces).open_sending(description, queue)?, placement.clone())?;
-        Ok(all.entry(interfaces.to_vec()).or_insert((Arc::new(transmitter), placement)).clone())
+        let queue = all
+            .keys()
+            .filter(|other| other.iter().any(|name| interfaces.contains(name)))
+            .count() as u32;
+        let transmitter = Transmitter::start(
+            self.settings
+                .on(interfaces)
+                .open_sending(description, queue)?,
+            placement.clone(),
+        )?;
+        Ok(all
+            .entry(interfaces.to_vec())
+            .or_insert((Arc::new(transmitter), placement))
+            .clone())
     }
 
     /// For a port that has failed, as when its interface has gone. The next stream opens it afresh.
     pub fn forget(&self, interfaces: &[String]) {
-        self.transmitters.lock().unwrap_or_else(|poisoned| poisoned.into_inner()).remove(interfaces);
+        self.transmitters
+            .lock()
+            .unwrap_or_else(|poisoned| poisoned.into_inner())
+            .remove(interfaces);
     }
 }

@@ -22,11 +22,20 @@ struct Stream<'a> {
 }
 
 pub fn run(mut post: Post, ports: &Ports) {
-    let mut stream =
-        Stream { ports, running: None, fanout: None, need: None, stock: None, total: ReceiveStatus::default() };
+    let mut stream = Stream {
+        ports,
+        running: None,
+        fanout: None,
+        need: None,
+        stock: None,
+        total: ReceiveStatus::default(),
+    };
     while !post.closed {
         post.status.on = post.duty.flows.iter().any(Option::is_some);
-        if let Err(error) = stream.connect(&mut post).and_then(|()| stream.attend(&mut post)) {
+        if let Err(error) = stream
+            .connect(&mut post)
+            .and_then(|()| stream.attend(&mut post))
+        {
             stream.stop();
             post.rest(&error);
         }
@@ -44,16 +53,22 @@ impl Stream<'_> {
         self.total = self.total.followed_by(report.status);
         self.stock = report.stock;
         if report.fanout.has_failed() {
-            return report.fanout.finish().into_iter().find_map(|sink| sink.error);
+            return report
+                .fanout
+                .finish()
+                .into_iter()
+                .find_map(|sink| sink.error);
         }
         self.fanout = Some(report.fanout);
         let counters = report.status.counters;
-        let mismatch = counters
-            .mismatch
-            .map(|found| found.to_string())
-            .or(counters.audio_mismatch.map(|bytes| format!("its sound has {bytes} bytes for each instant")));
+        let mismatch = counters.mismatch.map(|found| found.to_string()).or(counters
+            .audio_mismatch
+            .map(|bytes| format!("its sound has {bytes} bytes for each instant")));
         report.error.or(mismatch.map(|found| {
-            Error::input(format!("the stream does not match its SDP, {}: {found}", description.signal(None)))
+            Error::input(format!(
+                "the stream does not match its SDP, {}: {found}",
+                description.signal(None)
+            ))
         }))
     }
 
@@ -67,7 +82,11 @@ impl Stream<'_> {
             }
             return Ok(());
         }
-        if self.running.as_ref().is_some_and(|running| running.0 == description && !running.1.is_finished()) {
+        if self
+            .running
+            .as_ref()
+            .is_some_and(|running| running.0 == description && !running.1.is_finished())
+        {
             return Ok(());
         }
         let signal = description.signal(None);
@@ -82,10 +101,13 @@ impl Stream<'_> {
             receiver.stock(None)?;
         }
         // The old stream may hold the very address.
-        let subscription = self.ports.subscribe(&description, &post.duty.interfaces).or_else(|_| {
-            self.stop();
-            self.ports.subscribe(&description, &post.duty.interfaces)
-        })?;
+        let subscription = self
+            .ports
+            .subscribe(&description, &post.duty.interfaces)
+            .or_else(|_| {
+                self.stop();
+                self.ports.subscribe(&description, &post.duty.interfaces)
+            })?;
         self.stop();
         let mut used = self.stock.take();
         if inherits {
@@ -93,12 +115,22 @@ impl Stream<'_> {
         }
         self.need = receiver.frame_need();
         let open = || {
-            let writer = BusWriter::open(Channel::named(&post.duty.bus)?, &signal, BusWriter::LENT_FRAMES, None)?;
+            let writer = BusWriter::open(
+                Channel::named(&post.duty.bus)?,
+                &signal,
+                BusWriter::LENT_FRAMES,
+                None,
+            )?;
             Fanout::start(vec![Box::new(writer)], DEPTH, Some(&self.ports.receiving))
         };
         let fanout = self.fanout.take().map_or_else(open, Ok)?;
         post.status.port = Some(subscription.infos[0].to_string());
-        self.running = Some((description, self.ports.listener.add(subscription, receiver, fanout, Limits::default())?));
+        self.running = Some((
+            description,
+            self.ports
+                .listener
+                .add(subscription, receiver, fanout, Limits::default())?,
+        ));
         Ok(())
     }
 
@@ -107,29 +139,64 @@ impl Stream<'_> {
         let mut turns = 0;
         while !post.wait(10) {
             let Some((description, task)) = &mut self.running else {
-                (post.status.error, post.status.latency, post.status.jitter, post.status.paths) =
-                    (None, None, None, None);
+                (
+                    post.status.error,
+                    post.status.latency,
+                    post.status.jitter,
+                    post.status.paths,
+                ) = (None, None, None, None);
                 continue;
             };
             if task.is_finished() {
-                return Err(self.stop().unwrap_or(Error::failed("the receiver has stopped")));
+                return Err(self
+                    .stop()
+                    .unwrap_or(Error::failed("the receiver has stopped")));
             }
             let (own, status) = (task.status(), &mut post.status);
-            let (ReceiveStatus { counters, sink_dropped, .. }, lead) =
-                (self.total.followed_by(own), own.counters.flows.into_iter().find(|flow| flow.packets > 0));
+            let (
+                ReceiveStatus {
+                    counters,
+                    sink_dropped,
+                    ..
+                },
+                lead,
+            ) = (
+                self.total.followed_by(own),
+                own.counters.flows.into_iter().find(|flow| flow.packets > 0),
+            );
             let total = |counter: fn(&FlowCounters) -> u64| counters.total(counter);
-            (status.frames, status.packets, status.bytes, status.packets_lost) =
-                (counters.frames, total(|flow| flow.packets), total(|flow| flow.bytes), total(|flow| flow.lost));
-            (status.frames_damaged, status.frames_dropped) =
-                (counters.frames_damaged, counters.frames_dropped + sink_dropped);
-            (status.latency, status.jitter) = (lead.map(|flow| flow.latency), lead.map(|flow| flow.jitter));
-            status.paths = lead
-                .and_then(|flow| flow.paths)
-                .map(|paths| paths.map(|path| (path.silence <= description.skew() + 100 * MILLISECOND, path.lost)));
+            (
+                status.frames,
+                status.packets,
+                status.bytes,
+                status.packets_lost,
+            ) = (
+                counters.frames,
+                total(|flow| flow.packets),
+                total(|flow| flow.bytes),
+                total(|flow| flow.lost),
+            );
+            (status.frames_damaged, status.frames_dropped) = (
+                counters.frames_damaged,
+                counters.frames_dropped + sink_dropped,
+            );
+            (status.latency, status.jitter) =
+                (lead.map(|flow| flow.latency), lead.map(|flow| flow.jitter));
+            status.paths = lead.and_then(|flow| flow.paths).map(|paths| {
+                paths.map(|path| {
+                    (
+                        path.silence <= description.skew() + 100 * MILLISECOND,
+                        path.lost,
+                    )
+                })
+            });
             // An old error stays until the new attempt has had time to fail in the same way.
             turns += 1;
             if own.counters.frames > 0 || turns > 50 {
-                status.error = own.counters.mismatch.map(|found| format!("the stream does not match its SDP: {found}"));
+                status.error = own
+                    .counters
+                    .mismatch
+                    .map(|found| format!("the stream does not match its SDP: {found}"));
             }
         }
         Ok(())

@@ -30,12 +30,17 @@ fn send(post: &mut Post, ports: &Ports, total: &mut SendStatus) -> Result<()> {
     if changed {
         return Ok(());
     }
-    let (source, interfaces) = (Synchronised::new(Box::new(opened?), Delays::default()), post.duty.interfaces.clone());
+    let (source, interfaces) = (
+        Synchronised::new(Box::new(opened?), Delays::default()),
+        post.duty.interfaces.clone(),
+    );
     let (signal, description) = (source.signal(), post.duty.to_send(&source.signal()));
     description.validate()?;
-    description
-        .first_paths()
-        .map_err(|_| Error::input(format!("the channel has only {signal}, of which nothing is to be sent")))?;
+    description.first_paths().map_err(|_| {
+        Error::input(format!(
+            "the channel has only {signal}, of which nothing is to be sent"
+        ))
+    })?;
     let (transmitter, placement) = ports.transmitter(&description, &interfaces)?;
     let sender = Sender::at_rate(
         &description,
@@ -44,17 +49,31 @@ fn send(post: &mut Post, ports: &Ports, total: &mut SendStatus) -> Result<()> {
         transmitter.fit(),
     )?;
     let mut router = transmitter.route(&sender, &description)?;
-    let mut task = transmitter.add(Feed::start(Box::new(source), None, Some(placement))?, sender, &router)?;
+    let mut task = transmitter.add(
+        Feed::start(Box::new(source), None, Some(placement))?,
+        sender,
+        &router,
+    )?;
     (post.status.error, post.status.port) = (None, Some(transmitter.ports()[0].to_string()));
     let mut before = [0; 2];
     while !task.is_finished() && !post.wait(10) {
-        let (SendStatus { counters, port_dropped, .. }, status) = (total.followed_by(task.status()), &mut post.status);
-        (status.frames, status.packets, status.bytes) = (counters.frames, counters.packets, counters.bytes);
-        (status.packets_lost, status.frames_dropped) = (port_dropped.iter().sum(), counters.frames_dropped);
+        let (
+            SendStatus {
+                counters,
+                port_dropped,
+                ..
+            },
+            status,
+        ) = (total.followed_by(task.status()), &mut post.status);
+        (status.frames, status.packets, status.bytes) =
+            (counters.frames, counters.packets, counters.bytes);
+        (status.packets_lost, status.frames_dropped) =
+            (port_dropped.iter().sum(), counters.frames_dropped);
         // Judged at each report: a path is up while it drops nothing.
         if post.reported == status.bytes || status.paths.is_none() {
-            status.paths = (description.skew() > 0)
-                .then(|| [0, 1].map(|path| (port_dropped[path] == before[path], port_dropped[path])));
+            status.paths = (description.skew() > 0).then(|| {
+                [0, 1].map(|path| (port_dropped[path] == before[path], port_dropped[path]))
+            });
             before = port_dropped;
         }
         router.follow();
@@ -63,5 +82,9 @@ fn send(post: &mut Post, ports: &Ports, total: &mut SendStatus) -> Result<()> {
     let report = task.wait();
     *total = total.followed_by(report.status);
     report.error.iter().for_each(|_| ports.forget(&interfaces));
-    if let FeedEnd::Failed(error) = report.source.end { Err(error) } else { report.error.map_or(Ok(()), Err) }
+    if let FeedEnd::Failed(error) = report.source.end {
+        Err(error)
+    } else {
+        report.error.map_or(Ok(()), Err)
+    }
 }

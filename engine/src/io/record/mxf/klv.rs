@@ -26,12 +26,24 @@ pub fn fill_to(bytes: &mut Vec<u8>, length: usize) {
 }
 
 pub fn batch<const SIZE: usize>(items: &[[u8; SIZE]]) -> Vec<u8> {
-    [&(items.len() as u32).to_be_bytes(), &(SIZE as u32).to_be_bytes(), items.as_flattened()].concat()
+    [
+        &(items.len() as u32).to_be_bytes(),
+        &(SIZE as u32).to_be_bytes(),
+        items.as_flattened(),
+    ]
+    .concat()
 }
 
 pub fn properties(all: &[(u16, &[u8])]) -> Vec<u8> {
     all.iter()
-        .flat_map(|(tag, value)| [&tag.to_be_bytes(), &(value.len() as u16).to_be_bytes(), *value].concat())
+        .flat_map(|(tag, value)| {
+            [
+                &tag.to_be_bytes(),
+                &(value.len() as u16).to_be_bytes(),
+                *value,
+            ]
+            .concat()
+        })
         .collect()
 }
 
@@ -66,8 +78,13 @@ pub fn primer() -> Vec<u8> {
     let entry = |(tag, version, rest): (u16, u8, u64)| {
         let mut entry = [0; 18];
         entry[..2].copy_from_slice(&tag.to_be_bytes());
-        entry[2..].copy_from_slice(&label((0x0101_0100 | u128::from(version)) << 64 | u128::from(rest)));
+        entry[2..].copy_from_slice(&label(
+            (0x0101_0100 | u128::from(version)) << 64 | u128::from(rest),
+        ));
         entry
     };
-    item(label(0x0205_0101_0d01_0201_0105_0100), &batch(&TAGS.map(entry)))
+    item(
+        label(0x0205_0101_0d01_0201_0105_0100),
+        &batch(&TAGS.map(entry)),
+    )
 }

@@ -29,9 +29,17 @@ const fn element(track: u32) -> [u8; 16] {
 
 /// The bytes of a picture, the most of its sound, and those of the whole frame in the file.
 fn sizes(signal: &Signal) -> (usize, usize, usize) {
-    let picture = signal.video.map_or(0, |(format, layout)| layout.frame_bytes(&format));
-    let sound = signal.audio.map_or(0, |audio| (audio.samples_in(signal.rate, 0) + 32) * audio.block_bytes());
-    (picture, sound, (BLOCK + picture + sound + 2 * KEY_AND_LENGTH).next_multiple_of(BLOCK))
+    let picture = signal
+        .video
+        .map_or(0, |(format, layout)| layout.frame_bytes(&format));
+    let sound = signal.audio.map_or(0, |audio| {
+        (audio.samples_in(signal.rate, 0) + 32) * audio.block_bytes()
+    });
+    (
+        picture,
+        sound,
+        (BLOCK + picture + sound + 2 * KEY_AND_LENGTH).next_multiple_of(BLOCK),
+    )
 }
 
 pub(super) struct MxfOut {
@@ -45,13 +53,20 @@ pub(super) struct MxfOut {
 impl MxfOut {
     /// `None` for a format that it cannot hold.
     pub fn layout(format: &VideoFormat) -> Option<Layout> {
-        [Layout::V210, Layout::Uyvy].into_iter().find(|layout| layout.check(format).is_ok())
+        [Layout::V210, Layout::Uyvy]
+            .into_iter()
+            .find(|layout| layout.check(format).is_ok())
     }
 
     pub fn create(path: &Path, signal: Signal, timecode: Option<Timecode>) -> Result<Self> {
         let (mut file, header) = (DirectFile::create(path)?, Header::new(signal, timecode));
         file.append(&[&header.bytes(None, 0)])?;
-        Ok(Self { file, header, frames: 0, parts: Default::default() })
+        Ok(Self {
+            file,
+            header,
+            frames: 0,
+            parts: Default::default(),
+        })
     }
 
     pub fn write(&mut self, frame: &Frame, picture: &[u8]) -> Result<()> {
@@ -71,8 +86,19 @@ impl MxfOut {
             0,
             0,
         ]);
-        before.extend((self.frames as u16).to_be_bytes().into_iter().chain(self.header.container()).chain([0; 17]));
-        before.extend(frame.timecode.into_iter().flat_map(|timecode| [0x81].into_iter().chain(to_st331(timecode))));
+        before.extend(
+            (self.frames as u16)
+                .to_be_bytes()
+                .into_iter()
+                .chain(self.header.container())
+                .chain([0; 17]),
+        );
+        before.extend(
+            frame
+                .timecode
+                .into_iter()
+                .flat_map(|timecode| [0x81].into_iter().chain(to_st331(timecode))),
+        );
         before.resize(KEY_AND_LENGTH + 57, 0);
         fill_to(before, BLOCK - KEY_AND_LENGTH);
         before.extend(key_and_length(element(PICTURE_TRACK), picture.len()));
@@ -85,14 +111,21 @@ impl MxfOut {
             after[..KEY_AND_LENGTH].copy_from_slice(&start);
         }
         fill_to(after, frame_bytes - BLOCK - picture.len());
-        self.file.append(&[before, picture, after]).map(|()| self.frames += 1)
+        self.file
+            .append(&[before, picture, after])
+            .map(|()| self.frames += 1)
     }
 
     /// On a full disk there is no room for the footer, and the header alone says how long it is.
     pub fn close(mut self) -> Result<()> {
         let end = self.file.len();
-        let footer = if self.file.append(&[&self.header.footer(end)]).is_ok() { end } else { 0 };
-        self.file.rewrite_start(&self.header.bytes(Some(self.frames), footer))?;
+        let footer = if self.file.append(&[&self.header.footer(end)]).is_ok() {
+            end
+        } else {
+            0
+        };
+        self.file
+            .rewrite_start(&self.header.bytes(Some(self.frames), footer))?;
         self.file.sync()
     }
 }

@@ -21,47 +21,19 @@
 //! # Ok(()) }
 //! ```
 //!
-//! All that is documented here keeps working in later releases. The feature `internals` is for Grainline's own
-//! programs, and what it opens changes without notice.
-#![cfg_attr(not(feature = "internals"), allow(dead_code, unused_imports))]
+//! All that is documented here keeps working in later releases. Every type is opaque, so that the
+//! crates below this one can change.
 
-// The layers, each using only those before it. The first five do no I/O and read no clock.
-mod error;
+#![deny(missing_docs)]
 
-mod media;
+mod cores;
+mod format;
+mod options;
+mod receiver;
+mod sender;
 
-mod pixel;
-
-mod wire;
-
-mod stream;
-
-mod measure;
-
-mod host;
-
-mod port;
-
-mod io;
-
-mod runtime;
-
-mod api;
-
-pub use api::{Backend, Draft, Format, Frame, Options, ReceiveStats, Receiver, SendStats, Sender};
-pub use error::{Error, ErrorKind, Result};
-
-#[cfg(not(feature = "internals"))]
-use error::Context;
-#[cfg(feature = "internals")]
-#[doc(hidden)]
-pub use error::Context;
-
-#[cfg(feature = "internals")]
-#[doc(hidden)]
-pub mod internal {
-    macro_rules! open {
-        ($($layer:ident),*) => { $(pub mod $layer { pub use crate::$layer::*; })* };
-    }
-    open!(media, pixel, wire, stream, measure, host, port, io, runtime);
-}
+pub use format::Format;
+pub use grainline_proto::{Error, ErrorKind, Result};
+pub use options::{Backend, Options};
+pub use receiver::{Frame, ReceiveStats, Receiver};
+pub use sender::{Draft, SendStats, Sender};

@@ -2,9 +2,9 @@
 
 use crate::paths::Replay;
 use crate::table::{RING, Table, compare, median};
-use grainline_engine::internal::media::Layout;
-use grainline_engine::internal::stream::{Fit, Probe, Sender};
-use grainline_engine::internal::wire::sdp::Video;
+use grainline_proto::media::Layout;
+use grainline_proto::stream::{Fit, Probe, Sender};
+use grainline_proto::wire::sdp::Video;
 use grainline_tests::Lab;
 use grainline_tests::simulation::{describe, format, noise};
 use std::time::Instant;

@@ -3,8 +3,8 @@
 #![allow(unsafe_code)]
 
 use grainline_bpf::{Mode, Steering};
-use grainline_engine::internal::host::{HugepageLoan, Link, Placement, Role, VethPair};
-use grainline_engine::internal::wire::udp::{HEADERS, Template};
+use grainline_net::host::{HugepageLoan, Link, Placement, Role, VethPair};
+use grainline_proto::wire::udp::{HEADERS, Template};
 use std::io::Write;
 use std::net::SocketAddrV4;
 use std::os::fd::AsRawFd;

@@ -3,8 +3,8 @@
 use crate::live::{self, Run, UHD_V210};
 use crate::paths::{self, Replay};
 use crate::table::{RING, Table, compare, median};
-use grainline_engine::internal::media::Layout;
-use grainline_engine::internal::wire::sdp::Description;
+use grainline_proto::media::Layout;
+use grainline_proto::wire::sdp::Description;
 use grainline_tests::simulation::{format, whole_signal};
 use grainline_tests::{Lab, Side};
 use std::collections::HashMap;

@@ -2,11 +2,11 @@
 
 use crate::live;
 use crate::table::{Table, median};
-use grainline_engine::internal::host::clock;
-use grainline_engine::internal::io::bus::{BusReader, Channel};
-use grainline_engine::internal::io::{Next, Source};
-use grainline_engine::internal::media::{Picture, SECOND};
-use grainline_engine::internal::pixel::Kernel;
+use grainline_io::bus::{BusReader, Channel};
+use grainline_io::{Next, Source};
+use grainline_net::host::clock;
+use grainline_proto::media::{Picture, SECOND};
+use grainline_proto::pixel::Kernel;
 use grainline_tests::studio::Studio;
 use grainline_tests::{Lab, Side, http::request};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};

@@ -1,8 +1,9 @@
 //! The pixel kernels alone, on 2160p frames, with both ends out of cache.
 
 use crate::table::{RING, Table, Timing, compare, memcpy};
-use grainline_engine::internal::media::{Buffer, Layout, Sampling, VideoFormat};
-use grainline_engine::internal::pixel::{Kernel, Level};
+use grainline_net::memory;
+use grainline_proto::media::{Layout, Sampling, VideoFormat};
+use grainline_proto::pixel::{Kernel, Level};
 use grainline_tests::simulation::{format, noise, pixels};
 
 pub fn run(table: &mut Table) {
@@ -65,8 +66,8 @@ fn both_ways(layout: Layout, level: Level) -> [Timing; 2] {
     let frames: Vec<_> = (0..RING as u64)
         .map(|seed| noise(format, layout, seed))
         .collect();
-    let mut wires = Buffer::allocate(format.wire_bytes(), RING).expect("memory");
-    let mut back = Buffer::allocate(frame_bytes, RING).expect("memory");
+    let mut wires = memory::allocate(format.wire_bytes(), RING).expect("memory");
+    let mut back = memory::allocate(frame_bytes, RING).expect("memory");
     let mut copy = memcpy(frame_bytes);
 
     let pack = |round: usize| {

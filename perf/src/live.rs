@@ -2,7 +2,7 @@
 
 use crate::bare;
 use crate::table::{Table, median};
-use grainline_engine::internal::host::{HugepageLoan, Placement, Role, is_privileged};
+use grainline_net::host::{HugepageLoan, Placement, Role, is_privileged};
 use grainline_tests::{Finished, Lab, Running, Side};
 use std::{fs, thread::sleep, time::Duration};
 

@@ -1,10 +1,11 @@
 //! The whole of the sender's work and of the receiver's, with no kernel in the way.
 
 use crate::table::{RING, ROUNDS, Table, compare, memcpy};
-use grainline_engine::internal::media::{Buffer, Frame, Layout, Nanos};
-use grainline_engine::internal::stream::{Fit, Receiver, Sender};
-use grainline_engine::internal::wire::sdp::{Description, Video};
-use grainline_engine::internal::wire::{Gather, udp::Datagram};
+use grainline_net::memory;
+use grainline_proto::media::{Buffer, Frame, Layout, Nanos};
+use grainline_proto::stream::{Fit, Receiver, Sender};
+use grainline_proto::wire::sdp::{Description, Video};
+use grainline_proto::wire::{Gather, udp::Datagram};
 use grainline_tests::simulation::{self, START, describe, format, noise, pixels};
 
 /// What AF_XDP gives each packet of the standard size, and where in it the packet starts.
@@ -116,7 +117,7 @@ impl Replay {
     /// Each timed round will take `per_round` frames.
     pub fn new(description: &Description, frames: &[Frame], per_round: usize) -> Self {
         let packets = simulation::send(description, frames);
-        let mut ring = Buffer::allocate(packets.len() * SLOT, 1)
+        let mut ring = memory::allocate(packets.len() * SLOT, 1)
             .expect("memory")
             .remove(0);
         for (slot, packet) in ring.chunks_mut(SLOT).zip(&packets) {
@@ -125,7 +126,9 @@ impl Replay {
         let layout = frames[0].picture.as_ref().expect("a picture").layout;
         let laps = (ROUNDS * per_round).div_ceil(frames.len()) + 1;
         let receivers = (0..laps)
-            .map(|_| Receiver::new(description, layout, 2).expect("a receiver"))
+            .map(|_| {
+                Receiver::new(description, layout, 2, memory::allocate_frames).expect("a receiver")
+            })
             .collect();
         let lengths = packets
             .iter()

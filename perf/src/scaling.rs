@@ -3,12 +3,12 @@
 use crate::paths::{self, Replay};
 use crate::table::{RING, Table, Timing, compare, median};
 use grainline_engine::Result;
-use grainline_engine::internal::io::{Next, Source};
-use grainline_engine::internal::media::{Frame, Layout, Signal};
-use grainline_engine::internal::port::{Choice, Network};
-use grainline_engine::internal::runtime::{Feed, Transmitter};
-use grainline_engine::internal::stream::Sender;
-use grainline_engine::internal::wire::sdp::{Description, Origin, Review, Video};
+use grainline_io::{Next, Source};
+use grainline_net::port::{Choice, Network};
+use grainline_net::runtime::{Feed, Transmitter};
+use grainline_proto::media::{Frame, Layout, Signal};
+use grainline_proto::stream::Sender;
+use grainline_proto::wire::sdp::{Description, Origin, Review, Video};
 use grainline_tests::simulation::{describe, doubled, format, noise};
 use std::{hint::black_box, time::Instant};
 

@@ -1,10 +1,11 @@
 //! The bus, recording and processing.
 
 use crate::table::{RING, Table, Timing, compare, median, memcpy};
-use grainline_engine::internal::io::bus::{BusReader, BusWriter, Channel};
-use grainline_engine::internal::io::{Next, Sink, Source};
-use grainline_engine::internal::media::{Buffer, Frame, Layout, Picture, Shared, Signal};
-use grainline_engine::internal::pixel::{Division, Halver, Level, Quad};
+use grainline_io::bus::{BusReader, BusWriter, Channel};
+use grainline_io::{Next, Sink, Source};
+use grainline_net::memory;
+use grainline_proto::media::{Frame, Layout, Picture, Shared, Signal};
+use grainline_proto::pixel::{Division, Halver, Level, Quad};
 use grainline_tests::Lab;
 use grainline_tests::simulation::{format, noise, pixels};
 use std::time::Instant;
@@ -15,7 +16,7 @@ fn handover(name: &str) -> impl FnMut(usize) {
         format(name),
         Channel::named(&format!("perf-{}-{name}", std::process::id())).expect("a name"),
     );
-    let mut buffer = Buffer::allocate_lendable(Layout::V210.frame_bytes(&format)).expect("memory");
+    let mut buffer = memory::allocate_lendable(Layout::V210.frame_bytes(&format)).expect("memory");
     buffer.copy_from_slice(pixels(&noise(format, Layout::V210, 1)));
     let frame = Frame {
         picture: Some(Picture {
@@ -113,7 +114,7 @@ pub fn processing(table: &mut Table) {
         Halver::new(&uhd, Layout::V210).expect("a filter"),
     );
     let (mut small, mut copy, mut plain) = (
-        Buffer::allocate(bytes / 4, RING).expect("memory"),
+        memory::allocate(bytes / 4, RING).expect("memory"),
         memcpy(bytes),
         vec![0; bytes / 4],
     );
@@ -157,7 +158,7 @@ pub fn processing(table: &mut Table) {
     let [a, b, c, d, ..] = &mut small[..] else {
         panic!("too few buffers")
     };
-    let mut back = Buffer::allocate(bytes, RING).expect("memory");
+    let mut back = memory::allocate(bytes, RING).expect("memory");
     for (division, name) in [
         (Division::Interleave, "two-sample interleave"),
         (Division::Square, "square division"),

@@ -1,7 +1,7 @@
 //! The printed table, and timing two pieces of work against each other.
 
-use grainline_engine::internal::media::Buffer;
-use grainline_engine::internal::pixel::Level;
+use grainline_net::memory;
+use grainline_proto::pixel::Level;
 use std::{fs, hint::black_box, time::Instant};
 
 /// Frames in rotation, which together are several times the last-level cache that one core can use.
@@ -119,7 +119,7 @@ pub fn compare(mut work: impl FnMut(usize), mut baseline: impl FnMut(usize)) -> 
 
 /// The C library's copy of one frame, with both ends out of cache.
 pub fn memcpy(bytes: usize) -> impl FnMut(usize) {
-    let mut buffers = Buffer::allocate(bytes, 2 * RING).expect("memory");
+    let mut buffers = memory::allocate(bytes, 2 * RING).expect("memory");
     move |round| {
         let (from, to) = buffers.split_at_mut(RING);
         black_box(&mut to[round % RING]).copy_from_slice(&from[round % RING]);

@@ -1,7 +1,7 @@
 //! A temporary folder, and perhaps a private network, in which shell commands run.
 
 use crate::{Finished, Running};
-use grainline_engine::internal::host::{Namespace, VethPair};
+use grainline_net::host::{Namespace, VethPair};
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard};
 use std::{env, fs, process::Command};

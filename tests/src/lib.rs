@@ -27,7 +27,7 @@ fn skip<T>(lacking: &str) -> Option<T> {
 }
 
 pub fn root() -> Option<()> {
-    if grainline_engine::internal::host::is_privileged() {
+    if grainline_net::host::is_privileged() {
         Some(())
     } else {
         skip("root")

@@ -1,17 +1,16 @@
 //! Every parser of ours as a function of bytes, with good inputs to start from. None may panic, hang or swell.
 
 use crate::simulation::{START, doubled, format, send, whole_signal};
-use grainline_engine::internal::host::ptp_state;
-use grainline_engine::internal::io::{
-    AncTrack, Clip, ClipInput, Next, Source, Track, WavIn, read_text,
-};
-use grainline_engine::internal::io::{bus::Notice, record::MxfIn};
-use grainline_engine::internal::measure::{Analyser, Content};
-use grainline_engine::internal::media::{Frame, Layout, MILLISECOND, Rate, Timecode, VideoFormat};
-use grainline_engine::internal::port::{CaptureIn, Polled, ReceivePort};
-use grainline_engine::internal::stream::{Hints, Receiver, Survey};
-use grainline_engine::internal::wire::sdp::{Description, Origin, Review};
-use grainline_engine::internal::wire::{Gather, udp::Datagram};
+use grainline_io::{AncTrack, Clip, ClipInput, Next, Source, Track, WavIn, read_text};
+use grainline_io::{bus::Notice, record::MxfIn};
+use grainline_net::host::ptp_state;
+use grainline_net::memory;
+use grainline_net::port::{CaptureIn, Polled, ReceivePort};
+use grainline_proto::measure::{Analyser, Content};
+use grainline_proto::media::{Frame, Layout, MILLISECOND, Rate, Timecode, VideoFormat};
+use grainline_proto::stream::{Hints, Receiver, Survey};
+use grainline_proto::wire::sdp::{Description, Origin, Review};
+use grainline_proto::wire::{Gather, udp::Datagram};
 use std::io::Write;
 use std::os::unix::net::UnixDatagram;
 use std::path::Path;
@@ -84,7 +83,7 @@ fn packets(mut bytes: &[u8]) {
         SIGNAL.0.clone()
     };
     let (mut receiver, mut survey, mut time) = (
-        Receiver::new(&description, Layout::V210, 2).expect("a receiver"),
+        Receiver::new(&description, Layout::V210, 2, memory::allocate_frames).expect("a receiver"),
         Survey::default(),
         START,
     );

@@ -1,18 +1,15 @@
 //! A sender and a receiver in virtual time.
 
-use grainline_engine::internal::media::{
+use grainline_net::memory;
+use grainline_net::port::{MemoryOut, NullOut, Outgoing, Packet, Routing, SendPort};
+use grainline_proto::media::{
     AncPacket, Ancillary, AudioFormat, Field, Sound, Timecode, TimecodeKind,
 };
-use grainline_engine::internal::media::{
-    Buffer, Frame, Layout, Nanos, Picture, SECOND, Shared, VideoFormat,
-};
-use grainline_engine::internal::pixel::Kernel;
-use grainline_engine::internal::port::{MemoryOut, NullOut, Outgoing, Packet, Routing, SendPort};
-use grainline_engine::internal::stream::{Fit, Outlet, ReceiveCounters, Receiver, Sender};
-use grainline_engine::internal::wire::extension;
-use grainline_engine::internal::wire::sdp::{
-    self, Audio, Description, Flow, Kind, Transport, Video,
-};
+use grainline_proto::media::{Frame, Layout, Nanos, Picture, SECOND, Shared, VideoFormat};
+use grainline_proto::pixel::Kernel;
+use grainline_proto::stream::{Fit, Outlet, ReceiveCounters, Receiver, Sender};
+use grainline_proto::wire::extension;
+use grainline_proto::wire::sdp::{self, Audio, Description, Flow, Kind, Transport, Video};
 
 /// A time in 2026.
 pub const START: Nanos = 1_790_000_000 * SECOND;
@@ -35,7 +32,7 @@ pub fn format(name: &str) -> VideoFormat {
 /// A frame of random pixels.
 pub fn noise(format: VideoFormat, layout: Layout, seed: u64) -> Frame {
     let kernel = Kernel::new(&format, layout).expect("a layout that fits");
-    let mut buffer = Buffer::allocate(kernel.frame_bytes(), 1)
+    let mut buffer = memory::allocate(kernel.frame_bytes(), 1)
         .expect("memory")
         .remove(0);
     let (mut random, mut line) = (
@@ -228,7 +225,8 @@ pub fn receive_each(
     packets: &[Packet],
     mut each: impl FnMut(&Frame),
 ) -> ReceiveCounters {
-    let mut receiver = Receiver::new(description, layout, 4).expect("a receiver");
+    let mut receiver =
+        Receiver::new(description, layout, 4, memory::allocate_frames).expect("a receiver");
     for packet in packets {
         receiver.tick(packet.time);
         packet

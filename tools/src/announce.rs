@@ -1,11 +1,11 @@
 //! The sender's SDP file, kept true as the signal and the clock change.
 
 use crate::summary::Summary;
-use grainline_engine::Result;
-use grainline_engine::internal::host::{clock, ptp_state};
-use grainline_engine::internal::io::replace_file;
-use grainline_engine::internal::media::{Nanos, SECOND};
-use grainline_engine::internal::wire::sdp::{Lock, Origin, Ptp};
+use grainline_io::replace_file;
+use grainline_net::host::{clock, ptp_state};
+use grainline_proto::Result;
+use grainline_proto::media::{Nanos, SECOND};
+use grainline_proto::wire::sdp::{Lock, Origin, Ptp};
 use serde_json::json;
 use std::path::Path;
 

@@ -3,13 +3,11 @@
 use crate::{analyze, bench, check, copy, demo, host, manual, receive, send, studio};
 use clap::builder::{PathBufValueParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand, ValueEnum};
-use grainline_engine::internal::host::{Placement, Role};
-use grainline_engine::internal::io::bus::Channel;
-use grainline_engine::internal::media::{
-    Colorimetry, Layout, Nanos, Range, SECOND, Sampling, VideoFormat,
-};
-use grainline_engine::internal::port::{Choice, Network};
-use grainline_engine::{Context, Result, refuse};
+use grainline_io::bus::Channel;
+use grainline_net::host::{Placement, Role};
+use grainline_net::port::{Choice, Network};
+use grainline_proto::media::{Colorimetry, Layout, Nanos, Range, SECOND, Sampling, VideoFormat};
+use grainline_proto::{Context, Result, refuse};
 use std::net::SocketAddrV4;
 use std::path::{Path, PathBuf};
 

@@ -1,11 +1,11 @@
 //! `grainline check`: what an SDP file means, and what is wrong with it.
 
 use crate::summary::{Summary, count};
-use grainline_engine::Result;
-use grainline_engine::internal::host::Load;
-use grainline_engine::internal::io::read_text;
-use grainline_engine::internal::stream::{Fit, traffic};
-use grainline_engine::internal::wire::sdp::{self, Description, Packing, Review, Stream};
+use grainline_io::read_text;
+use grainline_net::host::Load;
+use grainline_proto::Result;
+use grainline_proto::stream::{Fit, traffic};
+use grainline_proto::wire::sdp::{self, Description, Packing, Review, Stream};
 use serde_json::{Value, json};
 use std::path::PathBuf;
 

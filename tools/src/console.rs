@@ -1,9 +1,9 @@
 //! Standard error: notices, the live status line, and Ctrl-C.
 
-use grainline_engine::internal::host::clock;
-use grainline_engine::internal::media::{MILLISECOND, Nanos, SECOND};
-use grainline_engine::internal::runtime::Task;
-use grainline_engine::{Context, Result};
+use grainline_net::host::clock;
+use grainline_net::runtime::Task;
+use grainline_proto::media::{MILLISECOND, Nanos, SECOND};
+use grainline_proto::{Context, Result};
 use signal_hook::consts::{SIGINT, SIGTERM};
 use std::io::{IsTerminal, Write, stderr};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -81,7 +81,7 @@ pub fn catch_interrupts() -> Result<()> {
         );
     };
     let unprivileged = move || {
-        grainline_engine::internal::host::drop_privileges(false);
+        grainline_net::host::drop_privileges(false);
         remind();
     };
     std::thread::Builder::new()

@@ -5,12 +5,12 @@ use crate::sound::DelayOptions;
 use crate::source::SourceOptions;
 use crate::target::SinkOptions;
 use crate::{console, summary::Summary, summary::count};
-use grainline_engine::internal::io::process::SplitLink;
-use grainline_engine::internal::io::{Source, Tally};
-use grainline_engine::internal::media::{Layout, Signal};
-use grainline_engine::internal::pixel::Division;
-use grainline_engine::internal::runtime::{Copying, Fanout, Feed, FeedEnd, SinkReport};
-use grainline_engine::{Result, refuse};
+use grainline_io::process::SplitLink;
+use grainline_io::{Source, Tally};
+use grainline_net::runtime::{Copying, Fanout, Feed, FeedEnd, SinkReport};
+use grainline_proto::media::{Layout, Signal};
+use grainline_proto::pixel::Division;
+use grainline_proto::{Result, refuse};
 use serde_json::json;
 use std::path::PathBuf;
 
@@ -50,7 +50,7 @@ pub fn depth(live: bool) -> usize {
 }
 
 pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
-    grainline_engine::internal::host::drop_privileges(false);
+    grainline_net::host::drop_privileges(false);
     let layout = options.to_layout.or(options.source.format.layout);
     let sinks = Sinks::parse(
         &options.to,
@@ -133,7 +133,7 @@ pub fn pump(
             Feed::start(source, limit.map(|limit| limit - frames), None)?,
             fanout,
         )?;
-        let line = |status: grainline_engine::internal::runtime::CopyStatus, _| {
+        let line = |status: grainline_net::runtime::CopyStatus, _| {
             if shown {
                 format!("{} frames", count(frames + status.frames))
             } else {

@@ -5,21 +5,20 @@ use crate::flows::PacketOptions;
 use crate::send::describe_packets;
 use crate::summary::{Summary, count, duration};
 use crate::{console, reception};
-use grainline_engine::internal::host::{
-    self, End, HugepageLoan, Placement, Role, Route, VethPair, clock,
-};
-use grainline_engine::internal::io::{Generator, Pattern, Verifier};
-use grainline_engine::internal::media::{Layout, MILLISECOND, Nanos, SECOND, Signal, VideoFormat};
-use grainline_engine::internal::port::{
+use grainline_io::{Generator, Pattern, Verifier};
+use grainline_net::host::{self, End, HugepageLoan, Placement, Role, Route, VethPair, clock};
+use grainline_net::memory;
+use grainline_net::port::{
     Backend, Choice, Incoming, Network, Outgoing, Subscription, UdpIn, UdpOut,
 };
-use grainline_engine::internal::runtime::{
+use grainline_net::runtime::{
     Fanout, Feed, Limits, Listener, ReceiveReport, SendReport, Transmitter,
 };
-use grainline_engine::internal::stream::{Distribution, Probe, Receiver, Sender};
-use grainline_engine::internal::wire::sdp::{Description, Flow, Transport, Video};
-use grainline_engine::internal::wire::{EXTENDED_UDP, STANDARD_UDP, udp::Marking};
-use grainline_engine::{Result, refuse};
+use grainline_proto::media::{Layout, MILLISECOND, Nanos, SECOND, Signal, VideoFormat};
+use grainline_proto::stream::{Distribution, Probe, Receiver, Sender};
+use grainline_proto::wire::sdp::{Description, Flow, Transport, Video};
+use grainline_proto::wire::{EXTENDED_UDP, STANDARD_UDP, udp::Marking};
+use grainline_proto::{Result, refuse};
 use serde_json::json;
 use std::net::{Ipv4Addr, SocketAddrV4};
 
@@ -190,7 +189,12 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
         Fanout::usual_depth(layout.frame_bytes(&format)),
         Some(&receive_place),
     )?;
-    let mut receiver = Receiver::new(&description, layout, fanout.held() + 1)?;
+    let mut receiver = Receiver::new(
+        &description,
+        layout,
+        fanout.held() + 1,
+        memory::allocate_frames,
+    )?;
     drop(loan);
 
     let paced = description

@@ -4,15 +4,13 @@ use crate::args::FormatOptions;
 use crate::console;
 use crate::sink::Sinks;
 use crate::sound::SoundOptions;
-use grainline_engine::internal::host::clock;
-use grainline_engine::internal::media::{AudioFormat, Layout, MILLISECOND, Nanos, SECOND};
-use grainline_engine::internal::port::{Backend, Polled, Subscription};
-use grainline_engine::internal::stream::{Essence, Hints, Survey};
-use grainline_engine::internal::wire::EXTENDED_UDP;
-use grainline_engine::internal::wire::sdp::{
-    Ancillary, Audio, Description, Flow, Kind, Transport, Video,
-};
-use grainline_engine::{Result, refuse};
+use grainline_net::host::clock;
+use grainline_net::port::{Backend, Polled, Subscription};
+use grainline_proto::media::{AudioFormat, Layout, MILLISECOND, Nanos, SECOND};
+use grainline_proto::stream::{Essence, Hints, Survey};
+use grainline_proto::wire::EXTENDED_UDP;
+use grainline_proto::wire::sdp::{Ancillary, Audio, Description, Flow, Kind, Transport, Video};
+use grainline_proto::{Result, refuse};
 use std::net::SocketAddrV4;
 
 /// After the last packet of a short stream, or the first of one that never settles, we go by what there is.

@@ -1,11 +1,11 @@
 //! `grainline devices`: the network interfaces, the cards and the bus channels.
 
 use crate::summary::Summary;
-use grainline_engine::Result;
-use grainline_engine::internal::host::{Ethtool, Link};
-use grainline_engine::internal::io::bus::{Channel, ChannelInfo};
-use grainline_engine::internal::io::decklink::{Card, CardInfo};
-use grainline_engine::internal::media::VideoFormat;
+use grainline_io::bus::{Channel, ChannelInfo};
+use grainline_io::decklink::{Card, CardInfo};
+use grainline_net::host::{Ethtool, Link};
+use grainline_proto::Result;
+use grainline_proto::media::VideoFormat;
 use serde_json::{Value, json};
 
 pub fn run(summary: &mut Summary) -> Result<()> {

@@ -2,14 +2,14 @@
 
 use crate::console;
 use crate::summary::addresses;
-use grainline_engine::internal::host::{Link, clock};
-use grainline_engine::internal::media::{MILLISECOND, Nanos, SECOND};
-use grainline_engine::internal::port::{
+use grainline_net::host::{Link, clock};
+use grainline_net::port::{
     Bystander, CaptureIn, Polled, PortDrops, PortInfo, ReceivePort, Sightings,
 };
-use grainline_engine::internal::stream::ReceiveCounters;
-use grainline_engine::internal::wire::sdp::Description;
-use grainline_engine::{Error, Result, fail, refuse};
+use grainline_proto::media::{MILLISECOND, Nanos, SECOND};
+use grainline_proto::stream::ReceiveCounters;
+use grainline_proto::wire::sdp::Description;
+use grainline_proto::{Error, Result, fail, refuse};
 use std::path::Path;
 
 /// How long nothing may arrive before we say what does.
@@ -193,7 +193,7 @@ impl<'a> Diagnosis<'a> {
 }
 
 /// The flows at the start of a capture.
-fn flows_in(path: &Path) -> Vec<grainline_engine::internal::port::Sighting> {
+fn flows_in(path: &Path) -> Vec<grainline_net::port::Sighting> {
     let mut sightings = Sightings::default();
     if let Some(mut capture) = path.is_file().then(|| CaptureIn::open(path).ok()).flatten() {
         let mut poll = || capture.poll(&mut |datagram, _| sightings.note(datagram, None));

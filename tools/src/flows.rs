@@ -2,14 +2,12 @@
 
 use crate::args;
 use clap::ValueEnum;
-use grainline_engine::Result;
-use grainline_engine::internal::media::{
-    AudioFormat, MICROSECOND, MILLISECOND, Nanos, Signal, VideoFormat,
-};
-use grainline_engine::internal::wire::sdp::{
+use grainline_proto::Result;
+use grainline_proto::media::{AudioFormat, MICROSECOND, MILLISECOND, Nanos, Signal, VideoFormat};
+use grainline_proto::wire::sdp::{
     Ancillary, Audio, Description, Flow, Kind, Pace, Packing, Transport, Video,
 };
-use grainline_engine::internal::wire::{STANDARD_UDP, extension, udp::Marking};
+use grainline_proto::wire::{STANDARD_UDP, extension, udp::Marking};
 use std::net::SocketAddrV4;
 
 #[derive(Clone, Copy, ValueEnum)]

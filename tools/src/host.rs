@@ -2,14 +2,14 @@
 
 use crate::args::{FormatOptions, Numbers, numbers};
 use crate::summary::Summary;
-use grainline_engine::internal::host::tuning::{Finding, Needs, Standing, Undo, examine};
-use grainline_engine::internal::host::{Link, Load};
-use grainline_engine::internal::media::Layout;
-use grainline_engine::internal::stream::{Fit, Plan, traffic};
-use grainline_engine::internal::wire::STANDARD_UDP;
-use grainline_engine::internal::wire::sdp::{Description, Flow, Transport, Video};
-use grainline_engine::internal::wire::udp::IP_HEADER;
-use grainline_engine::{Error, Result};
+use grainline_net::host::tuning::{Finding, Needs, Standing, Undo, examine};
+use grainline_net::host::{Link, Load};
+use grainline_proto::media::Layout;
+use grainline_proto::stream::{Fit, Plan, traffic};
+use grainline_proto::wire::STANDARD_UDP;
+use grainline_proto::wire::sdp::{Description, Flow, Transport, Video};
+use grainline_proto::wire::udp::IP_HEADER;
+use grainline_proto::{Error, Result};
 use serde_json::json;
 use std::net::SocketAddrV4;
 use std::path::{Path, PathBuf};

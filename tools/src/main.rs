@@ -30,7 +30,7 @@ mod target;
 
 use args::{Cli, Command};
 use clap::{CommandFactory, FromArgMatches};
-use grainline_engine::{ErrorKind, Result};
+use grainline_proto::{ErrorKind, Result};
 use std::process::ExitCode;
 use summary::Summary;
 

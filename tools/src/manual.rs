@@ -3,7 +3,7 @@
 use crate::args::Cli;
 use clap::{Command, CommandFactory};
 use clap_complete::Shell;
-use grainline_engine::{Context, Result};
+use grainline_proto::{Context, Result};
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 

@@ -4,16 +4,14 @@ use crate::args::{FormatOptions, bus_channel, card_index};
 use crate::processing::ProcessOptions;
 use crate::sink::{has_extension, layout_of};
 use crate::sound::SoundOptions;
-use grainline_engine::internal::host::clock;
-use grainline_engine::internal::io::bus::{BusReader, Channel};
-use grainline_engine::internal::io::decklink::{Capture, CaptureOptions, Card};
-use grainline_engine::internal::io::ffmpeg::Probed;
-use grainline_engine::internal::io::record::{MxfIn, RawDescription};
-use grainline_engine::internal::io::{
-    Clip, ClipInput, Composition, Generator, Next, Pattern, Source, WavIn,
-};
-use grainline_engine::internal::media::{Layout, Nanos, SECOND, Signal, VideoFormat};
-use grainline_engine::{Error, Result, refuse};
+use grainline_io::bus::{BusReader, Channel};
+use grainline_io::decklink::{Capture, CaptureOptions, Card};
+use grainline_io::ffmpeg::Probed;
+use grainline_io::record::{MxfIn, RawDescription};
+use grainline_io::{Clip, ClipInput, Composition, Generator, Next, Pattern, Source, WavIn};
+use grainline_net::host::clock;
+use grainline_proto::media::{Layout, Nanos, SECOND, Signal, VideoFormat};
+use grainline_proto::{Error, Result, refuse};
 use std::path::Path;
 
 pub const SOURCES: &str = "bars, ramp, zoneplate, lipsync, tone, decklink:N, bus:NAME, a raw file or any that FFmpeg reads, or - for standard input";

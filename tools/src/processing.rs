@@ -1,11 +1,11 @@
 //! The options that change a signal's pictures on its way.
 
-use grainline_engine::internal::io::ffmpeg::{Filtered, Target};
-use grainline_engine::internal::io::process::{Halved, Merged};
-use grainline_engine::internal::io::{Composition, Source, read_text};
-use grainline_engine::internal::media::{Colorimetry, Range, Sampling, VideoFormat};
-use grainline_engine::internal::pixel::Division;
-use grainline_engine::{Result, refuse};
+use grainline_io::ffmpeg::{Filtered, Target};
+use grainline_io::process::{Halved, Merged};
+use grainline_io::{Composition, Source, read_text};
+use grainline_proto::media::{Colorimetry, Range, Sampling, VideoFormat};
+use grainline_proto::pixel::Division;
+use grainline_proto::{Result, refuse};
 use std::path::PathBuf;
 
 #[derive(clap::Args)]

@@ -1,11 +1,11 @@
 //! How a receiver is doing: its status line, its part of the summary, and the health of two paths.
 
 use crate::summary::{Summary, bit_rate, count, duration, gigabits};
-use grainline_engine::internal::media::{MILLISECOND, Nanos};
-use grainline_engine::internal::port::PortDrops;
-use grainline_engine::internal::runtime::ReceiveStatus;
-use grainline_engine::internal::stream::{FlowCounters, PathCounters, ReceiveCounters};
-use grainline_engine::internal::wire::sdp::Description;
+use grainline_net::port::PortDrops;
+use grainline_net::runtime::ReceiveStatus;
+use grainline_proto::media::{MILLISECOND, Nanos};
+use grainline_proto::stream::{FlowCounters, PathCounters, ReceiveCounters};
+use grainline_proto::wire::sdp::Description;
 use serde_json::json;
 
 pub fn status_line(now: ReceiveStatus, before: Option<(ReceiveStatus, Nanos)>) -> String {

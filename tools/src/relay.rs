@@ -3,19 +3,20 @@
 use crate::diagnose::Diagnosis;
 use crate::reception;
 use crate::summary::Summary;
-use grainline_engine::Result;
-use grainline_engine::internal::host::{Placement, clock};
-use grainline_engine::internal::io::Source;
-use grainline_engine::internal::media::{Layout, MILLISECOND, Nanos};
-use grainline_engine::internal::port::{Backend, PortDrops, Subscription};
-use grainline_engine::internal::runtime::{Fanout, Limits, Listener, ReceiveStatus, inlet};
-use grainline_engine::internal::stream::Receiver;
-use grainline_engine::internal::wire::sdp::Description;
+use grainline_io::Source;
+use grainline_net::host::{Placement, clock};
+use grainline_net::memory;
+use grainline_net::port::{Backend, PortDrops, Subscription};
+use grainline_net::runtime::{Fanout, Limits, Listener, ReceiveStatus, inlet};
+use grainline_proto::Result;
+use grainline_proto::media::{Layout, MILLISECOND, Nanos};
+use grainline_proto::stream::Receiver;
+use grainline_proto::wire::sdp::Description;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::{self, JoinHandle};
 
-type Ended = (ReceiveStatus, PortDrops, Option<grainline_engine::Error>);
+type Ended = (ReceiveStatus, PortDrops, Option<grainline_proto::Error>);
 
 #[derive(Default)]
 pub struct Relay {
@@ -40,6 +41,7 @@ impl Relay {
             &description,
             signal.video.map_or(Layout::Pgroup, |video| video.1),
             fanout.held() + 1,
+            memory::allocate_frames,
         )?;
         let (task, stop) = (
             listener.add(

@@ -2,14 +2,15 @@
 
 use crate::summary::{Summary, count, tally_object};
 use crate::target::{SinkOptions, Target};
-use grainline_engine::internal::host::clock;
-use grainline_engine::internal::io::bus::BusWriter;
-use grainline_engine::internal::io::{PictureForm, Sink};
-use grainline_engine::internal::media::{Layout, Nanos, SECOND, Signal, make_buffers_lendable};
-use grainline_engine::internal::runtime::SinkReport;
-use grainline_engine::internal::stream::Delays;
-use grainline_engine::internal::wire::sdp::Kind;
-use grainline_engine::{Context, Result, refuse};
+use grainline_io::bus::BusWriter;
+use grainline_io::{PictureForm, Sink};
+use grainline_net::host::clock;
+use grainline_net::memory::make_buffers_lendable;
+use grainline_net::runtime::SinkReport;
+use grainline_proto::media::{Layout, Nanos, SECOND, Signal};
+use grainline_proto::stream::Delays;
+use grainline_proto::wire::sdp::Kind;
+use grainline_proto::{Context, Result, refuse};
 use serde_json::{Value, json};
 use std::fs::File;
 use std::os::unix::fs::MetadataExt;

@@ -3,10 +3,10 @@
 use crate::args::{Numbers, numbers};
 use crate::sink::has_extension;
 use clap::Args;
-use grainline_engine::internal::io::{Selection, Tone, Track, WavIn};
-use grainline_engine::internal::media::{AudioFormat, MILLISECOND, Rate, Signal};
-use grainline_engine::internal::stream::Delays;
-use grainline_engine::{Result, refuse};
+use grainline_io::{Selection, Tone, Track, WavIn};
+use grainline_proto::media::{AudioFormat, MILLISECOND, Rate, Signal};
+use grainline_proto::stream::Delays;
+use grainline_proto::{Result, refuse};
 use std::path::{Path, PathBuf};
 
 #[derive(Args)]

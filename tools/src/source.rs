@@ -6,12 +6,10 @@ use crate::processing::ProcessOptions;
 use crate::sink::has_extension;
 use crate::sound::SoundOptions;
 use clap::Args;
-use grainline_engine::internal::io::decklink::Card;
-use grainline_engine::internal::io::{AncTrack, Composition, Pattern, Source};
-use grainline_engine::internal::media::{
-    AudioFormat, Layout, Nanos, Signal, Timecode, VideoFormat,
-};
-use grainline_engine::{Result, refuse};
+use grainline_io::decklink::Card;
+use grainline_io::{AncTrack, Composition, Pattern, Source};
+use grainline_proto::media::{AudioFormat, Layout, Nanos, Signal, Timecode, VideoFormat};
+use grainline_proto::{Result, refuse};
 use std::path::{Path, PathBuf};
 
 #[derive(Args)]

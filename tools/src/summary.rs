@@ -1,11 +1,11 @@
 //! What a command reports at its end: rows for people, and the same facts as one JSON object.
 
 use crate::console::printable;
-use grainline_engine::internal::io::Tally;
-use grainline_engine::internal::media::{Identity, Nanos, SECOND, Signal, Timecode, VideoFormat};
-use grainline_engine::internal::port::PortInfo;
-use grainline_engine::internal::wire::sdp::Description;
-use grainline_engine::{Error, Result, refuse};
+use grainline_io::Tally;
+use grainline_net::port::PortInfo;
+use grainline_proto::media::{Identity, Nanos, SECOND, Signal, Timecode, VideoFormat};
+use grainline_proto::wire::sdp::Description;
+use grainline_proto::{Error, Result, refuse};
 use serde_json::{Map, Value, json};
 use std::io::{Write, stderr, stdout};
 

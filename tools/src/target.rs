@@ -3,16 +3,14 @@
 use crate::args::{self, bus_channel, card_index};
 use crate::opener::CONTAINERS;
 use crate::sink::{HELP, Timing, has_extension, layout_of};
-use grainline_engine::internal::io::bus::{BusWriter, Channel};
-use grainline_engine::internal::io::decklink::{Card, Playout};
-use grainline_engine::internal::io::ffmpeg::{Codec, CodecRecorder, Viewer};
-use grainline_engine::internal::io::record::{RawDescription, Recorder};
-use grainline_engine::internal::io::{
-    AncFile, Discard, Paced, PictureFile, PictureForm, Sink, Snapshot, WavOut,
-};
-use grainline_engine::internal::media::{Layout, Nanos, Signal};
-use grainline_engine::internal::wire::sdp::Kind;
-use grainline_engine::{Result, refuse};
+use grainline_io::bus::{BusWriter, Channel};
+use grainline_io::decklink::{Card, Playout};
+use grainline_io::ffmpeg::{Codec, CodecRecorder, Viewer};
+use grainline_io::record::{RawDescription, Recorder};
+use grainline_io::{AncFile, Discard, Paced, PictureFile, PictureForm, Sink, Snapshot, WavOut};
+use grainline_proto::media::{Layout, Nanos, Signal};
+use grainline_proto::wire::sdp::Kind;
+use grainline_proto::{Result, refuse};
 use std::path::{Path, PathBuf};
 use std::{ffi::OsStr, os::unix::ffi::OsStrExt};
 

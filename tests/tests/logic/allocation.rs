@@ -1,10 +1,11 @@
 //! The packet path allocates nothing, on a clean network or a faulty one.
 #![allow(unsafe_code)]
 
-use grainline_engine::internal::media::{Layout, MILLISECOND};
-use grainline_engine::internal::port::Faults;
-use grainline_engine::internal::stream::{Fit, Probe, Receiver, Sender};
-use grainline_engine::internal::wire::sdp::Video;
+use grainline_net::memory;
+use grainline_net::port::Faults;
+use grainline_proto::media::{Layout, MILLISECOND};
+use grainline_proto::stream::{Fit, Probe, Receiver, Sender};
+use grainline_proto::wire::sdp::Video;
 use grainline_tests::simulation::{START, describe, drive, format, noise, null_port, send};
 use std::alloc::{GlobalAlloc, Layout as Memory, System};
 use std::cell::Cell;
@@ -78,7 +79,7 @@ fn neither_end_allocates() {
     };
     let (packets, mut receiver) = (
         faults.apply(&send(&description, &frames)),
-        Receiver::new(&description, layout, 2).unwrap(),
+        Receiver::new(&description, layout, 2, memory::allocate_frames).unwrap(),
     );
     receiver.probe = Some(Probe::new(sender.video().unwrap().1, format.rate).into());
     let receive = || {

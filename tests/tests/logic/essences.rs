@@ -1,10 +1,11 @@
 //! Sound, data and identity beside the picture.
 
 use crate::{allocation::calls, timing::timestamp};
-use grainline_engine::internal::media::{Field, Layout, Timecode};
-use grainline_engine::internal::port::Packet;
-use grainline_engine::internal::stream::{Fit, Receiver, Sender};
-use grainline_engine::internal::wire::sdp::Kind;
+use grainline_net::memory;
+use grainline_net::port::Packet;
+use grainline_proto::media::{Field, Layout, Timecode};
+use grainline_proto::stream::{Fit, Receiver, Sender};
+use grainline_proto::wire::sdp::Kind;
 use grainline_tests::simulation::{
     START, drive, format, null_port, receive_each, send, whole_signal,
 };
@@ -138,7 +139,7 @@ fn they_allocate_nothing_either() {
     );
     let (packets, mut receiver) = (
         send(&description, &frames),
-        Receiver::new(&description, Layout::V210, 2).unwrap(),
+        Receiver::new(&description, Layout::V210, 2, memory::allocate_frames).unwrap(),
     );
     let receive = |packet: &Packet| {
         receiver.packet(&packet.datagram().unwrap(), packet.time);

@@ -1,9 +1,10 @@
 //! Streams as other equipment sends them, built here byte by byte without our sender.
 
-use grainline_engine::internal::media::{Layout, MILLISECOND, Nanos, Scan, VideoFormat};
-use grainline_engine::internal::port::Packet;
-use grainline_engine::internal::stream::ReceiveCounters;
-use grainline_engine::internal::wire::sdp::Video;
+use grainline_net::memory;
+use grainline_net::port::Packet;
+use grainline_proto::media::{Layout, MILLISECOND, Nanos, Scan, VideoFormat};
+use grainline_proto::stream::ReceiveCounters;
+use grainline_proto::wire::sdp::Video;
 use grainline_tests::simulation::{START, describe, format, noise, pixels, receive, send};
 
 #[derive(Clone)]
@@ -412,14 +413,12 @@ fn a_stream_in_another_format_is_reported_and_never_shown() {
 fn we_send_each_fields_rows_from_0_and_the_top_field_first() {
     let format = format("1080i50");
     let mut frame = noise(format, Layout::Pgroup, 0);
-    let mut buffer = grainline_engine::internal::media::Buffer::allocate(format.wire_bytes(), 1)
-        .unwrap()
-        .remove(0);
+    let mut buffer = memory::allocate(format.wire_bytes(), 1).unwrap().remove(0);
     buffer
         .chunks_mut(4800)
         .enumerate()
         .for_each(|(row, bytes)| bytes.as_chunks_mut().0.fill((row as u16).to_be_bytes()));
-    frame.picture.as_mut().unwrap().buffer = grainline_engine::internal::media::Shared::new(buffer);
+    frame.picture.as_mut().unwrap().buffer = grainline_proto::media::Shared::new(buffer);
     let mut rows = Vec::new();
     for packet in send(&describe(Video::of(format)), &[frame]) {
         let word = |at: usize| {

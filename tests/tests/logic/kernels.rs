@@ -1,8 +1,8 @@
 //! The vector kernels against the scalar ones, with every buffer pressed against an unreadable page.
 #![allow(unsafe_code)]
 
-use grainline_engine::internal::media::{Layout, Rate, Sampling, Scan, VideoFormat};
-use grainline_engine::internal::pixel::{Halver, Kernel, Level, black_groups};
+use grainline_proto::media::{Layout, Rate, Sampling, Scan, VideoFormat};
+use grainline_proto::pixel::{Halver, Kernel, Level, black_groups};
 
 const PAGE: usize = 4096;
 

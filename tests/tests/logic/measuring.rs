@@ -1,13 +1,11 @@
 //! Faults of known size, measured back in virtual time.
 
-use grainline_engine::internal::measure::{
+use grainline_net::port::{Faults, Packet};
+use grainline_proto::measure::{
     Analyser, Arrivals, Cadence, CaptureClock, Content, TestPacket, Traffic, VideoAnalysis,
 };
-use grainline_engine::internal::media::{
-    Layout, MICROSECOND, MILLISECOND, Nanos, SECOND, VideoFormat,
-};
-use grainline_engine::internal::port::{Faults, Packet};
-use grainline_engine::internal::wire::sdp::{Pace, Video};
+use grainline_proto::media::{Layout, MICROSECOND, MILLISECOND, Nanos, SECOND, VideoFormat};
+use grainline_proto::wire::sdp::{Pace, Video};
 use grainline_tests::simulation::{START, describe, doubled, format, noise, send, send_paths};
 
 fn stream(video: Video, frames: u64) -> Vec<Packet> {

@@ -1,14 +1,13 @@
 //! ST 2110-21: the standard's two models, on our schedule and on a real sender's.
 
-use grainline_engine::internal::media::{
-    Buffer, Frame, Layout, MICROSECOND, Nanos, Picture, Rate, Shared, VIDEO_CLOCK, VideoFormat,
+use grainline_net::memory;
+use grainline_net::port::{CaptureIn, Polled, ReceivePort};
+use grainline_proto::media::{
+    Frame, Layout, MICROSECOND, Nanos, Picture, Rate, Shared, VIDEO_CLOCK, VideoFormat,
 };
-use grainline_engine::internal::port::{CaptureIn, Polled, ReceivePort};
-use grainline_engine::internal::stream::{
-    Fit, Model, Outlet, Plan, ReadSchedule, Schedule, Sender, Verdict,
-};
-use grainline_engine::internal::wire::sdp::{Kind, Pace, Packing, Video};
-use grainline_engine::internal::wire::{EXTENDED_UDP, STANDARD_UDP, Scatter, rfc4175, rtp};
+use grainline_proto::stream::{Fit, Model, Outlet, Plan, ReadSchedule, Schedule, Sender, Verdict};
+use grainline_proto::wire::sdp::{Kind, Pace, Packing, Video};
+use grainline_proto::wire::{EXTENDED_UDP, STANDARD_UDP, Scatter, rfc4175, rtp};
 use grainline_tests::simulation::{START, describe, drive, format};
 use grainline_tests::{need, sample};
 
@@ -127,7 +126,7 @@ impl Outlet for Times {
 }
 
 fn blank(format: VideoFormat) -> Frame {
-    let buffer = Shared::new(Buffer::allocate(format.wire_bytes(), 1).unwrap().remove(0));
+    let buffer = Shared::new(memory::allocate(format.wire_bytes(), 1).unwrap().remove(0));
     Frame {
         picture: Some(Picture {
             format,
@@ -203,7 +202,7 @@ fn a_late_sender_catches_up_at_a_bounded_rate_and_tears_no_frame() {
 fn the_real_1080i_capture_is_narrow_and_fails_when_shifted() {
     let mut capture = CaptureIn::open(&need!(sample("pcap/list_eemebe_t_1080i59.pcap"))).unwrap();
     let (format, mut packets) = (format("1080i59.94"), Vec::new());
-    let mut keep = |datagram: &grainline_engine::internal::wire::udp::Datagram, time| {
+    let mut keep = |datagram: &grainline_proto::wire::udp::Datagram, time| {
         let packet = rtp::Packet::parse(datagram.payload).unwrap();
         packets.push((
             time,

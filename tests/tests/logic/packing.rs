@@ -1,12 +1,11 @@
 //! Any picture, in any packets, through any network.
 
-use grainline_engine::internal::media::{
-    Frame, Layout, MILLISECOND, Rate, Sampling, Scan, VideoFormat,
-};
-use grainline_engine::internal::pixel::{Converter, black_groups};
-use grainline_engine::internal::port::{Faults, Packet};
-use grainline_engine::internal::stream::Receiver;
-use grainline_engine::internal::wire::sdp::{Packing, Video};
+use grainline_net::memory;
+use grainline_net::port::{Faults, Packet};
+use grainline_proto::media::{Frame, Layout, MILLISECOND, Rate, Sampling, Scan, VideoFormat};
+use grainline_proto::pixel::{Converter, black_groups};
+use grainline_proto::stream::Receiver;
+use grainline_proto::wire::sdp::{Packing, Video};
 use grainline_tests::simulation::{describe, format, noise, pixels, receive, receive_each, send};
 use proptest::prelude::*;
 use proptest::sample::select;
@@ -151,14 +150,16 @@ fn a_receiver_takes_over_the_last_ones_buffers_and_spares_those_in_use() {
         send(&description, &frames[3..]),
     );
     // It has three buffers, and stops while it fills the third.
-    let mut first = Receiver::new(&description, Layout::V210, 1).unwrap();
+    let mut first = Receiver::new(&description, Layout::V210, 1, memory::allocate_frames).unwrap();
     let mut held = run(&mut first, &before[..before.len() - 1]);
     let known = addresses(&held);
     held.truncate(1);
     first.finish(true);
 
     let mut second = Receiver::unstocked(&description, Layout::V210, 1).unwrap();
-    second.stock(first.into_stock()).unwrap();
+    second
+        .stock(first.into_stock(), memory::allocate_frames)
+        .unwrap();
     let got = run(&mut second, &after[..after.len() / 3 * 2]);
     assert!(got.iter().map(pixels).eq(frames[3..5].iter().map(pixels)));
     assert!(addresses(&got).contains(&known[1]));
@@ -169,7 +170,9 @@ fn a_receiver_takes_over_the_last_ones_buffers_and_spares_those_in_use() {
     let video = Video::of(format("98x40p50"));
     let (description, frames) = (describe(video), clip(&video, Layout::V210, 2));
     let mut third = Receiver::unstocked(&description, Layout::V210, 1).unwrap();
-    third.stock(second.into_stock()).unwrap();
+    third
+        .stock(second.into_stock(), memory::allocate_frames)
+        .unwrap();
     assert!(
         run(&mut third, &send(&description, &frames))
             .iter()

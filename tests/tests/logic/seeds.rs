@@ -1,12 +1,13 @@
 //! Sender, faulty network and receiver, all chosen by a seed. `GRAINLINE_SEEDS=N` runs more, and `A..B` just those.
 
 use crate::allocation::calls;
-use grainline_engine::internal::media::{
+use grainline_net::memory;
+use grainline_net::port::{Faults, Packet};
+use grainline_proto::media::{
     Frame, Layout, MICROSECOND, MILLISECOND, Rate, Sampling, Scan, VideoFormat,
 };
-use grainline_engine::internal::port::{Faults, Packet};
-use grainline_engine::internal::stream::Receiver;
-use grainline_engine::internal::wire::sdp::Description;
+use grainline_proto::stream::Receiver;
+use grainline_proto::wire::sdp::Description;
 use grainline_tests::simulation::{doubled, pixels, send_paths, whole_signal};
 use std::collections::BTreeSet;
 
@@ -82,7 +83,10 @@ fn run(seed: u64) {
         .concat();
     arrived.sort_by_key(|packet| packet.time);
 
-    let (mut receiver, mut last_whole) = (Receiver::new(&description, layout, 3).unwrap(), None);
+    let (mut receiver, mut last_whole) = (
+        Receiver::new(&description, layout, 3, memory::allocate_frames).unwrap(),
+        None,
+    );
     let mut check = |receiver: &mut Receiver| {
         while let Some(frame) = receiver.pop() {
             if !frame.damaged {

@@ -1,9 +1,7 @@
 //! The frame synchroniser between two clocks, in virtual time.
 
-use grainline_engine::internal::media::{
-    AudioFormat, Frame, MILLISECOND, Nanos, Rate, Shared, Signal, Sound,
-};
-use grainline_engine::internal::stream::{Delays, Synchroniser};
+use grainline_proto::media::{AudioFormat, Frame, MILLISECOND, Nanos, Rate, Shared, Signal, Sound};
+use grainline_proto::stream::{Delays, Synchroniser};
 use grainline_tests::simulation::START;
 
 const STEREO: AudioFormat = AudioFormat {

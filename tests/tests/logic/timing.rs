@@ -1,10 +1,10 @@
 //! RTP timestamps against the TAI frame grid.
 
-use grainline_engine::internal::media::{Layout, Nanos, SECOND};
-use grainline_engine::internal::port::{MemoryOut, Packet};
-use grainline_engine::internal::stream::{Fit, Outlet, Sender};
-use grainline_engine::internal::wire::Scatter;
-use grainline_engine::internal::wire::sdp::{Kind, Video};
+use grainline_net::port::{MemoryOut, Packet};
+use grainline_proto::media::{Layout, Nanos, SECOND};
+use grainline_proto::stream::{Fit, Outlet, Sender};
+use grainline_proto::wire::Scatter;
+use grainline_proto::wire::sdp::{Kind, Video};
 use grainline_tests::simulation::{START, describe, drive, format, noise, send, through};
 
 pub fn timestamp(packet: &Packet) -> u32 {

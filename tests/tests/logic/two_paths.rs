@@ -1,9 +1,9 @@
 //! ST 2022-7 in virtual time.
 
-use grainline_engine::internal::media::{Frame, Layout, MICROSECOND, MILLISECOND, Nanos};
-use grainline_engine::internal::port::{Faults, Packet};
-use grainline_engine::internal::stream::ReceiveCounters;
-use grainline_engine::internal::wire::sdp::{Description, Origin};
+use grainline_net::port::{Faults, Packet};
+use grainline_proto::media::{Frame, Layout, MICROSECOND, MILLISECOND, Nanos};
+use grainline_proto::stream::ReceiveCounters;
+use grainline_proto::wire::sdp::{Description, Origin};
 use grainline_tests::simulation::{
     doubled, format, pixels, receive_each, send_paths, whole_signal,
 };

@@ -307,9 +307,9 @@ fn no_driver_no_card_a_busy_card_and_a_wrong_mode_each_have_their_message() {
 /// This runs itself again under the simulation, to see addresses from inside.
 #[test]
 fn the_packed_frame_is_the_very_buffer_that_the_driver_filled() {
-    use grainline_engine::internal::io::decklink::{Capture, CaptureOptions, Card};
-    use grainline_engine::internal::io::{Next, Source, Synchronised};
-    use grainline_engine::internal::media::PageKind;
+    use grainline_io::decklink::{Capture, CaptureOptions, Card};
+    use grainline_io::{Next, Source, Synchronised};
+    use grainline_proto::media::PageKind;
     use grainline_tests::simulation::{describe, receive, send};
 
     let Ok(log) = std::env::var("FAKE_DECKLINK_log") else {
@@ -341,9 +341,7 @@ fn the_packed_frame_is_the_very_buffer_that_the_driver_filled() {
     );
     assert_ne!(picture.buffer.pages(), PageKind::Ordinary);
     (frame.slot, frame.time) = (None, None);
-    let description = describe(grainline_engine::internal::wire::sdp::Video::of(
-        picture.format,
-    ));
+    let description = describe(grainline_proto::wire::sdp::Video::of(picture.format));
     assert!(
         receive(&description, picture.layout, &send(&description, &[frame])).0[0].0
             == picture.bytes()

@@ -1,14 +1,13 @@
 //! Many flows on one port, one core and one program, through the library.
 
-use grainline_engine::internal::host::{Link, Placement, Role};
-use grainline_engine::internal::io::{Generator, Pattern, Verifier};
-use grainline_engine::internal::media::Layout;
-use grainline_engine::internal::port::{Choice, Incoming, Network, Routing};
-use grainline_engine::internal::runtime::{
-    Fanout, Feed, Limits, Listener, Receiving, Sending, Transmitter,
-};
-use grainline_engine::internal::stream::{Outlet, Receiver, Sender};
-use grainline_engine::internal::wire::sdp::{Description, Kind, Video};
+use grainline_io::{Generator, Pattern, Verifier};
+use grainline_net::host::{Link, Placement, Role};
+use grainline_net::memory;
+use grainline_net::port::{Choice, Incoming, Network, Routing};
+use grainline_net::runtime::{Fanout, Feed, Limits, Listener, Receiving, Sending, Transmitter};
+use grainline_proto::media::Layout;
+use grainline_proto::stream::{Outlet, Receiver, Sender};
+use grainline_proto::wire::sdp::{Description, Kind, Video};
 use grainline_tests::simulation::{describe, format};
 use grainline_tests::{Lab, Side, eventually, need};
 
@@ -56,7 +55,13 @@ impl<'a> Receivers<'a> {
             .run(|| self.incoming.subscribe(&flow(group)))
             .unwrap();
         let fanout = Fanout::start(vec![Box::new(Verifier::new(generator()))], 64, None).unwrap();
-        let receiver = Receiver::new(&flow(group), Layout::V210, fanout.held() + 1).unwrap();
+        let receiver = Receiver::new(
+            &flow(group),
+            Layout::V210,
+            fanout.held() + 1,
+            memory::allocate_frames,
+        )
+        .unwrap();
         self.listener
             .add(
                 subscription,

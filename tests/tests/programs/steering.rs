@@ -1,7 +1,7 @@
 //! The eBPF program, on crafted packets, through the kernel's test run.
 
 use grainline_bpf::Steering;
-use grainline_engine::internal::wire::udp::{HEADERS, Template};
+use grainline_proto::wire::udp::{HEADERS, Template};
 use grainline_tests::{need, root};
 use std::net::Ipv4Addr;
 

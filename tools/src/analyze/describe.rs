@@ -4,10 +4,10 @@ use super::Input;
 use super::essences::{self, Finding, microseconds};
 use crate::report::{Plot, Report, Section, Standing};
 use crate::summary::{Summary, bit_rate, count, duration};
-use grainline_engine::Result;
-use grainline_engine::internal::io::encode_png;
-use grainline_engine::internal::measure::{Analyser, Content, FlowAnalysis, Pair};
-use grainline_engine::internal::media::Nanos;
+use grainline_io::encode_png;
+use grainline_proto::Result;
+use grainline_proto::measure::{Analyser, Content, FlowAnalysis, Pair};
+use grainline_proto::media::Nanos;
 use serde_json::{Value, json};
 
 /// Flows beyond this many get a row and their JSON, and no section.

@@ -2,11 +2,11 @@
 
 use crate::report::{Plot, Section, Standing};
 use crate::summary::{count, duration};
-use grainline_engine::internal::measure::{
+use grainline_proto::measure::{
     AncillaryAnalysis, AudioAnalysis, CaptureClock, Content, Extent, PtpAnalysis, VideoAnalysis,
 };
-use grainline_engine::internal::media::{MICROSECOND, Nanos};
-use grainline_engine::internal::wire::sdp::Pace;
+use grainline_proto::media::{MICROSECOND, Nanos};
+use grainline_proto::wire::sdp::Pace;
 use serde_json::{Value, json};
 
 #[derive(Default)]

@@ -3,11 +3,11 @@
 use super::rig::{End, open_receiver, open_sender};
 use crate::args::NetworkOptions;
 use crate::console;
-use grainline_engine::internal::host::{Machine, clock, ptp_state};
-use grainline_engine::internal::measure::Arrivals;
-use grainline_engine::internal::media::{MILLISECOND, Nanos, SECOND};
-use grainline_engine::internal::wire::sdp::Lock;
-use grainline_engine::{Context, Error, Result, fail, refuse};
+use grainline_net::host::{Machine, clock, ptp_state};
+use grainline_proto::measure::Arrivals;
+use grainline_proto::media::{MILLISECOND, Nanos, SECOND};
+use grainline_proto::wire::sdp::Lock;
+use grainline_proto::{Context, Error, Result, fail, refuse};
 use serde::{Deserialize, Serialize};
 use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::{SocketAddr, SocketAddrV4, TcpListener, TcpStream};

@@ -4,7 +4,7 @@ use super::gate::Check;
 use super::rig::{End, Loss, wire_bits};
 use super::timing::{MEASURES, Timing};
 use super::{FRAMING, JUMBO, Options, Results, Test, present};
-use grainline_engine::internal::wire::sdp::Video;
+use grainline_proto::wire::sdp::Video;
 use serde_json::{Map, Value, json};
 
 pub const POINTS: [(&str, f64); 8] = [

@@ -2,9 +2,9 @@
 
 use super::figures::Figure;
 use super::{rig::Setup, timing::Load};
-use grainline_engine::internal::io::read_text;
-use grainline_engine::internal::media::VideoFormat;
-use grainline_engine::{Context, Error, Result, refuse};
+use grainline_io::read_text;
+use grainline_proto::media::VideoFormat;
+use grainline_proto::{Context, Error, Result, refuse};
 use serde_json::Value;
 use std::{path::Path, str::FromStr};
 

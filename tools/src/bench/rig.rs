@@ -4,19 +4,17 @@ use super::far::Remote;
 use super::{FRAMING, Latency, Options};
 use crate::args::NetworkOptions;
 use crate::console::{self, StatusLine};
-use grainline_engine::internal::host::{
-    Ethtool, HugepageLoan, Link, Machine, Role, Route, VethPair, clock,
-};
-use grainline_engine::internal::measure::{Arrivals, Traffic};
-use grainline_engine::internal::media::{MILLISECOND, Nanos};
-use grainline_engine::internal::port::{
+use grainline_net::host::{Ethtool, HugepageLoan, Link, Machine, Role, Route, VethPair, clock};
+use grainline_net::port::{
     Backend, Choice, Incoming, Network, PortInfo, Routing, Subscription, UdpIn,
 };
-use grainline_engine::internal::runtime::{Offered, TrialReceiver, TrialSender};
-use grainline_engine::internal::wire::EXTENDED_UDP;
-use grainline_engine::internal::wire::sdp::{Description, Flow, Transport, Video};
-use grainline_engine::internal::wire::udp::{IP_HEADER, UDP_HEADER};
-use grainline_engine::{Error, Result, refuse};
+use grainline_net::runtime::{Offered, TrialReceiver, TrialSender};
+use grainline_proto::measure::{Arrivals, Traffic};
+use grainline_proto::media::{MILLISECOND, Nanos};
+use grainline_proto::wire::EXTENDED_UDP;
+use grainline_proto::wire::sdp::{Description, Flow, Transport, Video};
+use grainline_proto::wire::udp::{IP_HEADER, UDP_HEADER};
+use grainline_proto::{Error, Result, refuse};
 use serde::{Deserialize, Serialize};
 use std::net::{Ipv4Addr, SocketAddrV4};
 

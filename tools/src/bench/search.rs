@@ -3,10 +3,10 @@
 use super::FRAMING;
 use super::rig::{Loss, Rig, Trial};
 use crate::console;
-use grainline_engine::Result;
-use grainline_engine::internal::measure::{Cadence, Traffic};
-use grainline_engine::internal::media::{Nanos, VideoFormat};
-use grainline_engine::internal::wire::sdp::Video;
+use grainline_proto::Result;
+use grainline_proto::measure::{Cadence, Traffic};
+use grainline_proto::media::{Nanos, VideoFormat};
+use grainline_proto::wire::sdp::Video;
 
 /// A rate is found to one part in this many of the first that was tried.
 const STEPS: u64 = 100;

@@ -3,12 +3,12 @@
 use super::rig::{Loss, Rig};
 use super::{FRAMING, Options};
 use crate::console;
-use grainline_engine::Result;
-use grainline_engine::internal::host::{CoreTimes, Stalls, clock};
-use grainline_engine::internal::measure::{Cadence, Count, Series, Traffic};
-use grainline_engine::internal::media::{Nanos, SECOND};
-use grainline_engine::internal::stream::Distribution;
-use grainline_engine::internal::wire::sdp::Video;
+use grainline_net::host::{CoreTimes, Stalls, clock};
+use grainline_proto::Result;
+use grainline_proto::measure::{Cadence, Count, Series, Traffic};
+use grainline_proto::media::{Nanos, SECOND};
+use grainline_proto::stream::Distribution;
+use grainline_proto::wire::sdp::Video;
 
 /// The run is made in parts, and how they differ is its noise.
 const PARTS: i64 = 5;

@@ -12,14 +12,15 @@ use crate::sink::{self, Sinks, SlowSinks, Timing};
 use crate::sound::{DelayOptions, SoundOptions};
 use crate::summary::{Summary, addresses};
 use crate::target::SinkOptions;
-use grainline_engine::internal::host::{Placement, Role, drop_privileges};
-use grainline_engine::internal::io::{Selecting, read_text};
-use grainline_engine::internal::media::{Layout, MILLISECOND, Nanos, Signal};
-use grainline_engine::internal::port::{CaptureIn, Incoming, Network, Subscription};
-use grainline_engine::internal::runtime::{Fanout, Limits, Listener, ReceiveStatus};
-use grainline_engine::internal::stream::Receiver;
-use grainline_engine::internal::wire::sdp::{self, Description, Flow};
-use grainline_engine::{Result, refuse};
+use grainline_io::{Selecting, read_text};
+use grainline_net::host::{Placement, Role, drop_privileges};
+use grainline_net::memory;
+use grainline_net::port::{CaptureIn, Incoming, Network, Subscription};
+use grainline_net::runtime::{Fanout, Limits, Listener, ReceiveStatus};
+use grainline_proto::media::{Layout, MILLISECOND, Nanos, Signal};
+use grainline_proto::stream::Receiver;
+use grainline_proto::wire::sdp::{self, Description, Flow};
+use grainline_proto::{Result, refuse};
 use serde_json::json;
 use std::net::SocketAddrV4;
 use std::path::{Path, PathBuf};
@@ -214,7 +215,7 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
         .filter(|path| path.is_file())
         .map(|path| read_text(path, sdp::MAX_BYTES))
         .transpose()?;
-    let named = |error: grainline_engine::Error| {
+    let named = |error: grainline_proto::Error| {
         error.within(options.sdp.as_deref().unwrap_or(Path::new("")).display())
     };
     if let Some((division, links)) = text
@@ -328,6 +329,7 @@ impl Session<'_> {
                 &description,
                 signal.video.map_or(Layout::Pgroup, |video| video.1),
                 fanout.held() + 1,
+                memory::allocate_frames,
             )?;
             let limits = Limits {
                 frames: options.frames.map(|limit| limit - total.counters.frames),

@@ -7,14 +7,14 @@ use crate::relay::Relay;
 use crate::sink::{Sinks, Timing};
 use crate::summary::{Summary, addresses};
 use crate::{console, copy};
-use grainline_engine::Result;
-use grainline_engine::internal::host::{Placement, Role, drop_privileges};
-use grainline_engine::internal::io::process::Merged;
-use grainline_engine::internal::io::{Composition, Source};
-use grainline_engine::internal::pixel::Division;
-use grainline_engine::internal::port::{Incoming, Subscription};
-use grainline_engine::internal::runtime::{Fanout, Listener};
-use grainline_engine::internal::wire::sdp::Description;
+use grainline_io::process::Merged;
+use grainline_io::{Composition, Source};
+use grainline_net::host::{Placement, Role, drop_privileges};
+use grainline_net::port::{Incoming, Subscription};
+use grainline_net::runtime::{Fanout, Listener};
+use grainline_proto::Result;
+use grainline_proto::pixel::Division;
+use grainline_proto::wire::sdp::Description;
 
 pub fn run_quad(
     options: &Options,

@@ -6,8 +6,8 @@ mod plot;
 pub use plot::Plot;
 
 use crate::console::printable;
-use grainline_engine::Result;
-use grainline_engine::internal::io::replace_file;
+use grainline_io::replace_file;
+use grainline_proto::Result;
 use std::path::Path;
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -1,8 +1,8 @@
 //! Percentile curves and time series, as SVG.
 
 use super::escape;
-use grainline_engine::internal::measure::Series;
-use grainline_engine::internal::stream::Distribution;
+use grainline_proto::measure::Series;
+use grainline_proto::stream::Distribution;
 use std::fmt::Write;
 
 const COLOURS: [&str; 4] = ["#1f62c4", "#c76a00", "#12805c", "#8a3fb3"];

@@ -3,14 +3,14 @@
 use super::{Options, describe_packets, layout, status_line, summarise};
 use crate::console;
 use crate::summary::{Summary, addresses};
-use grainline_engine::internal::host::{Placement, drop_privileges};
-use grainline_engine::internal::io::Source;
-use grainline_engine::internal::io::process::SplitLink;
-use grainline_engine::internal::pixel::Division;
-use grainline_engine::internal::runtime::{Feed, FeedEnd, SendStatus, Transmitter};
-use grainline_engine::internal::stream::Sender;
-use grainline_engine::internal::wire::sdp::{Description, Origin};
-use grainline_engine::{Error, Result, refuse};
+use grainline_io::Source;
+use grainline_io::process::SplitLink;
+use grainline_net::host::{Placement, drop_privileges};
+use grainline_net::runtime::{Feed, FeedEnd, SendStatus, Transmitter};
+use grainline_proto::pixel::Division;
+use grainline_proto::stream::Sender;
+use grainline_proto::wire::sdp::{Description, Origin};
+use grainline_proto::{Error, Result, refuse};
 use serde_json::json;
 use std::net::SocketAddrV4;
 
@@ -135,7 +135,7 @@ pub fn run(
         ]
         .concat(),
     );
-    let error = |report: grainline_engine::internal::runtime::SendReport| {
+    let error = |report: grainline_net::runtime::SendReport| {
         if let FeedEnd::Failed(error) = report.source.end {
             Some(error)
         } else {

@@ -2,11 +2,12 @@
 
 use super::{config, jobs, plan::Plan, rehearsal, store::State};
 use crate::summary::Summary;
-use grainline_engine::internal::host::{Link, Load, Machine, Placement, Role};
-use grainline_engine::internal::media::{Signal, available_memory};
-use grainline_engine::internal::stream::{Fit, traffic};
-use grainline_engine::internal::wire::sdp::{Audio, Description, Flow, Transport, Video};
-use grainline_engine::{Context, ErrorKind, Result};
+use grainline_net::host::{Link, Load, Machine, Placement, Role};
+use grainline_net::memory::available_memory;
+use grainline_proto::media::Signal;
+use grainline_proto::stream::{Fit, traffic};
+use grainline_proto::wire::sdp::{Audio, Description, Flow, Transport, Video};
+use grainline_proto::{Context, ErrorKind, Result};
 use serde_json::json;
 use std::{collections::BTreeMap, path::Path};
 

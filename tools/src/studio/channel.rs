@@ -7,13 +7,11 @@ use crate::opener::pattern;
 use crate::sink::has_extension;
 use crate::target::{SinkOptions, Target, is_recording};
 use clap::CommandFactory;
-use grainline_engine::internal::host::{Link, Route};
-use grainline_engine::internal::io::{bus, read_text};
-use grainline_engine::internal::media::{AudioFormat, Timecode, VideoFormat};
-use grainline_engine::internal::wire::sdp::{
-    self, Audio, Description, Flow, Kind, Origin, Transport, Video,
-};
-use grainline_engine::{Context, Error, Result, refuse};
+use grainline_io::{bus, read_text};
+use grainline_net::host::{Link, Route};
+use grainline_proto::media::{AudioFormat, Timecode, VideoFormat};
+use grainline_proto::wire::sdp::{self, Audio, Description, Flow, Kind, Origin, Transport, Video};
+use grainline_proto::{Context, Error, Result, refuse};
 use std::{net::SocketAddrV4, path::Path};
 use toml::Value;
 

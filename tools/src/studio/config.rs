@@ -2,9 +2,9 @@
 
 use super::channel::Entry;
 use super::plan::{HttpSettings, NetworkSettings, NmosSettings, Plan};
-use grainline_engine::internal::io::read_text;
-use grainline_engine::internal::wire::EXTENDED_UDP;
-use grainline_engine::{Error, Result, refuse};
+use grainline_io::read_text;
+use grainline_proto::wire::EXTENDED_UDP;
+use grainline_proto::{Error, Result, refuse};
 use serde::Deserialize;
 use std::path::{Path, PathBuf};
 use toml::{Spanned, Table, Value};

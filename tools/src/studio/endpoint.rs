@@ -2,8 +2,8 @@
 
 use super::plan::{Channel, Plan};
 use super::store::State;
-use grainline_engine::internal::media::Signal;
-use grainline_engine::internal::wire::sdp::{
+use grainline_proto::media::Signal;
+use grainline_proto::wire::sdp::{
     Ancillary, Audio, Description, Flow, Kind, Pace, Path, Transport, Video,
 };
 use serde::{Deserialize, Serialize};

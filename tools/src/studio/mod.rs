@@ -27,7 +27,7 @@ pub use budget::check;
 
 use crate::args;
 use crate::summary::Summary;
-use grainline_engine::Result;
+use grainline_proto::Result;
 use std::net::SocketAddrV4;
 use std::path::PathBuf;
 use store::Folders;

@@ -1,8 +1,8 @@
 //! A channel file once it has been checked, as all the processes read it.
 
-use grainline_engine::internal::port::{Choice, Network};
-use grainline_engine::internal::wire::sdp::Pace;
-use grainline_engine::internal::wire::udp::Marking;
+use grainline_net::port::{Choice, Network};
+use grainline_proto::wire::sdp::Pace;
+use grainline_proto::wire::udp::Marking;
 use serde::{Deserialize, Serialize};
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::path::PathBuf;
@@ -59,7 +59,7 @@ impl Default for NetworkSettings {
         Self {
             backend: Backend::Auto,
             cores: Vec::new(),
-            max_udp: grainline_engine::internal::wire::STANDARD_UDP,
+            max_udp: grainline_proto::wire::STANDARD_UDP,
             dscp,
             ttl,
         }

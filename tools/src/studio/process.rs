@@ -2,8 +2,8 @@
 
 use super::jobs::Job;
 use super::store::Folders;
-use grainline_engine::internal::host::clock;
-use grainline_engine::internal::media::{MILLISECOND, Nanos, SECOND};
+use grainline_net::host::clock;
+use grainline_proto::media::{MILLISECOND, Nanos, SECOND};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use serde::{Deserialize, Serialize};

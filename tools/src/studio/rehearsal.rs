@@ -4,9 +4,9 @@ use super::plan::{Channel, Plan};
 use crate::args::{Cli, Command, bus_channel};
 use crate::target::{SinkOptions, Target, is_recording};
 use clap::Parser;
-use grainline_engine::internal::media::Signal;
-use grainline_engine::internal::wire::sdp::Description;
-use grainline_engine::{Context, Result, refuse};
+use grainline_proto::media::Signal;
+use grainline_proto::wire::sdp::Description;
+use grainline_proto::{Context, Result, refuse};
 use std::path::Path;
 
 /// What comes in and what goes out, where that can be known. Paths count from the current folder.

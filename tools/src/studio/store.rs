@@ -1,8 +1,8 @@
 //! The files through which the processes speak, and the state that outlives them.
 
 use super::endpoint::Connection;
-use grainline_engine::internal::io::{SignalSpec, read_text, replace_file};
-use grainline_engine::{Context, Result, fail, refuse};
+use grainline_io::{SignalSpec, read_text, replace_file};
+use grainline_proto::{Context, Result, fail, refuse};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, DirBuilder, File};

@@ -12,8 +12,8 @@ pub use resources::refresh;
 
 use super::endpoint::Activation;
 use super::web::{Reply, Request, Shared};
-use grainline_engine::internal::host::clock;
-use grainline_engine::internal::media::{Nanos, SECOND};
+use grainline_net::host::clock;
+use grainline_proto::media::{Nanos, SECOND};
 use resources::{Resource, TYPES};
 use serde_json::{Value, json};
 use std::collections::BTreeMap;
@@ -125,6 +125,6 @@ pub fn answer(request: &Request, path: &[&str], shared: &Shared) -> Result<Reply
     }
 }
 
-fn rational(rate: grainline_engine::internal::media::Rate) -> Value {
+fn rational(rate: grainline_proto::media::Rate) -> Value {
     json!({"numerator": rate.num(), "denominator": rate.den()})
 }

@@ -3,8 +3,8 @@
 use super::{now, rational, stamp};
 use crate::studio::endpoint::Endpoint;
 use crate::studio::web::Studio;
-use grainline_engine::internal::media::{Colorimetry, Nanos, Sampling, Scan, Signal};
-use grainline_engine::internal::wire::sdp::{Kind, Lock};
+use grainline_proto::media::{Colorimetry, Nanos, Sampling, Scan, Signal};
+use grainline_proto::wire::sdp::{Kind, Lock};
 use serde_json::{Value, json};
 use std::net::{Ipv4Addr, SocketAddrV4};
 use uuid::Uuid;

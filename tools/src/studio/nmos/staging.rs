@@ -2,9 +2,9 @@
 
 use super::{IMMEDIATE, now, stamp};
 use crate::studio::endpoint::{Activation, Connection, Endpoint, Leg, legs_of};
-use grainline_engine::internal::media::{Nanos, SECOND};
-use grainline_engine::internal::wire::sdp::Description;
-use grainline_engine::{Error, Result, refuse};
+use grainline_proto::media::{Nanos, SECOND};
+use grainline_proto::wire::sdp::Description;
+use grainline_proto::{Error, Result, refuse};
 use serde_json::{Map, Value, json};
 use std::net::{Ipv4Addr, SocketAddrV4};
 use uuid::Uuid;

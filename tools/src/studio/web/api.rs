@@ -4,7 +4,7 @@ use super::{Reply, Request, Shared, Studio};
 use crate::studio::endpoint::{Connection, Duty, Endpoint, legs_of};
 use crate::studio::nmos;
 use crate::studio::plan::Channel;
-use grainline_engine::internal::wire::sdp::Description;
+use grainline_proto::wire::sdp::Description;
 use serde_json::json;
 use std::fs;
 

@@ -1,12 +1,10 @@
 //! Watching one channel's bus: its latest picture, its levels, and how evenly its frames come.
 
-use grainline_engine::internal::host::clock;
-use grainline_engine::internal::io::bus::{BusReader, Channel};
-use grainline_engine::internal::io::{Next, Source, encode_png};
-use grainline_engine::internal::media::{
-    Frame, MILLISECOND, Nanos, Picture, SECOND, Signal, Timecode,
-};
-use grainline_engine::internal::pixel::Shrinker;
+use grainline_io::bus::{BusReader, Channel};
+use grainline_io::{Next, Source, encode_png};
+use grainline_net::host::clock;
+use grainline_proto::media::{Frame, MILLISECOND, Nanos, Picture, SECOND, Signal, Timecode};
+use grainline_proto::pixel::Shrinker;
 use hyper::body::Bytes;
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
 
@@ -97,7 +95,7 @@ struct Inner {
 #[derive(Clone)]
 pub struct Monitor(Arc<Inner>);
 
-fn watch(name: &str, inner: &Weak<Inner>) -> grainline_engine::Result<()> {
+fn watch(name: &str, inner: &Weak<Inner>) -> grainline_proto::Result<()> {
     let mut reader = BusReader::open(Channel::named(name)?, |_| inner.strong_count() > 0)?;
     while let Some(inner) = inner.upgrade().map(Monitor) {
         match reader.next()? {

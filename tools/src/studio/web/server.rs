@@ -2,7 +2,7 @@
 
 use super::{Shared, api, guard, metrics};
 use crate::studio::nmos;
-use grainline_engine::{Context, Error, ErrorKind, Result};
+use grainline_proto::{Context, Error, ErrorKind, Result};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::{Bytes, Incoming};
 use hyper::header::{HeaderMap, HeaderValue};

@@ -8,9 +8,9 @@ use crate::studio::process::{Process, last_line};
 use crate::studio::store::read_json;
 use crate::studio::supervisor::Roster;
 use crate::studio::worker::StreamStatus;
-use grainline_engine::internal::host::clock;
-use grainline_engine::internal::media::{MILLISECOND, Nanos, SECOND};
-use grainline_engine::internal::wire::sdp::{Lock, Ptp};
+use grainline_net::host::clock;
+use grainline_proto::media::{MILLISECOND, Nanos, SECOND};
+use grainline_proto::wire::sdp::{Lock, Ptp};
 use serde_json::{Value, json};
 use std::{collections::BTreeMap, sync::Arc};
 

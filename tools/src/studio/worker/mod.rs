@@ -8,9 +8,10 @@ use super::endpoint::{Duty, Endpoint};
 use super::plan::Plan;
 use super::store::{Folders, State, Watched, write_json};
 use crate::console;
-use grainline_engine::Result;
-use grainline_engine::internal::host::clock;
-use grainline_engine::internal::media::{MILLISECOND, Nanos, SECOND, make_buffers_lendable};
+use grainline_net::host::clock;
+use grainline_net::memory::make_buffers_lendable;
+use grainline_proto::Result;
+use grainline_proto::media::{MILLISECOND, Nanos, SECOND};
 use ports::Ports;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -86,7 +87,7 @@ impl Post {
     }
 
     /// Reports a failure, and waits until it is time to try again.
-    fn rest(&mut self, error: &grainline_engine::Error) {
+    fn rest(&mut self, error: &grainline_proto::Error) {
         if self.status.error.replace(error.to_string()) != Some(error.to_string()) {
             log::warn!(
                 "{}: {error}",

@@ -1,13 +1,14 @@
 //! The packet threads and ports that a worker's streams share.
 
 use crate::studio::plan::{NetworkSettings, Plan};
-use grainline_engine::Result;
-use grainline_engine::internal::host::{Link, Placement, Role};
-use grainline_engine::internal::media::Layout;
-use grainline_engine::internal::port::{Choice, Incoming, Network, Subscription};
-use grainline_engine::internal::runtime::{Fanout, Limits, Listener, Receiving, Transmitter};
-use grainline_engine::internal::stream::Receiver;
-use grainline_engine::internal::wire::sdp::{Description, Flow, Transport, Video};
+use grainline_net::host::{Link, Placement, Role};
+use grainline_net::memory;
+use grainline_net::port::{Choice, Incoming, Network, Subscription};
+use grainline_net::runtime::{Fanout, Limits, Listener, Receiving, Transmitter};
+use grainline_proto::Result;
+use grainline_proto::media::Layout;
+use grainline_proto::stream::Receiver;
+use grainline_proto::wire::sdp::{Description, Flow, Transport, Video};
 use std::collections::BTreeMap;
 use std::net::SocketAddrV4;
 use std::sync::{Arc, Mutex};
@@ -84,7 +85,7 @@ impl Ports {
         self.listener
             .add(
                 subscription,
-                Receiver::new(&description, Layout::V210, 1)?,
+                Receiver::new(&description, Layout::V210, 1, memory::allocate_frames)?,
                 Fanout::start(Vec::new(), 1, None)?,
                 Limits::default(),
             )

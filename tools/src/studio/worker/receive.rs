@@ -1,12 +1,13 @@
 //! One receiver: from the network to its channel's bus. A new connection is made ready before the old one ends.
 
 use super::{Ports, Post};
-use grainline_engine::internal::io::bus::{BusWriter, Channel};
-use grainline_engine::internal::media::{Layout, MILLISECOND};
-use grainline_engine::internal::runtime::{Fanout, Limits, ReceiveStatus, Receiving};
-use grainline_engine::internal::stream::{FlowCounters, FrameNeed, FrameStock, Receiver};
-use grainline_engine::internal::wire::sdp::Description;
-use grainline_engine::{Error, Result, refuse};
+use grainline_io::bus::{BusWriter, Channel};
+use grainline_net::memory;
+use grainline_net::runtime::{Fanout, Limits, ReceiveStatus, Receiving};
+use grainline_proto::media::{Layout, MILLISECOND};
+use grainline_proto::stream::{FlowCounters, FrameNeed, FrameStock, Receiver};
+use grainline_proto::wire::sdp::Description;
+use grainline_proto::{Error, Result, refuse};
 
 const DEPTH: usize = 4;
 
@@ -98,7 +99,7 @@ impl Stream<'_> {
         // The old stream's memory is taken over if it fits. Otherwise that stream runs on while more is made.
         let inherits = receiver.frame_need() == self.need;
         if !inherits {
-            receiver.stock(None)?;
+            receiver.stock(None, memory::allocate_frames)?;
         }
         // The old stream may hold the very address.
         let subscription = self
@@ -111,7 +112,7 @@ impl Stream<'_> {
         self.stop();
         let mut used = self.stock.take();
         if inherits {
-            receiver.stock(used.take())?;
+            receiver.stock(used.take(), memory::allocate_frames)?;
         }
         self.need = receiver.frame_need();
         let open = || {

@@ -1,12 +1,12 @@
 //! One sender: from its channel's bus to the network.
 
 use super::{Ports, Post};
-use grainline_engine::internal::io::bus::{BusReader, Channel};
-use grainline_engine::internal::io::{Source, Synchronised};
-use grainline_engine::internal::media::Layout;
-use grainline_engine::internal::runtime::{Feed, FeedEnd, SendStatus};
-use grainline_engine::internal::stream::{Delays, Sender};
-use grainline_engine::{Error, Result};
+use grainline_io::bus::{BusReader, Channel};
+use grainline_io::{Source, Synchronised};
+use grainline_net::runtime::{Feed, FeedEnd, SendStatus};
+use grainline_proto::media::Layout;
+use grainline_proto::stream::{Delays, Sender};
+use grainline_proto::{Error, Result};
 
 pub fn run(mut post: Post, ports: &Ports) {
     let mut total = SendStatus::default();

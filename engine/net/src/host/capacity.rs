@@ -1,0 +1,108 @@
+//! Whether streams fit a link.
+
+use super::{Ethtool, Link};
+use grainline_proto::{Result, refuse};
+
+/// Around each UDP payload: the UDP, IP and Ethernet headers, the checksum, the preamble and the gap between frames.
+const OVERHEAD: f64 = (8 + 20 + 14 + 4 + 8 + 12) as f64;
+/// Drivers of virtual machines, whose speed is whatever the host chose to say.
+const PARAVIRTUAL: [&str; 7] = [
+    "virtio_net",
+    "hv_netvsc",
+    "vmxnet3",
+    "vif",
+    "ena",
+    "gve",
+    "tun",
+];
+
+/// What streams put on a link each second.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Load {
+    pub packets: f64,
+    /// Of UDP payload.
+    pub bytes: f64,
+}
+
+impl Load {
+    pub fn bits_per_second(self) -> f64 {
+        8.0 * (self.bytes + self.packets * OVERHEAD)
+    }
+}
+
+impl std::iter::Sum for Load {
+    fn sum<I: Iterator<Item = Self>>(loads: I) -> Self {
+        loads.fold(Self::default(), |a, b| Self {
+            packets: a.packets + b.packets,
+            bytes: a.bytes + b.bytes,
+        })
+    }
+}
+
+impl Link {
+    /// `None` for a virtual link, whose speed means nothing.
+    pub fn megabits(&self) -> Option<u32> {
+        let device = self.device().ok().filter(|device| device.kind.is_none())?;
+        let card = Ethtool::of(&device.name).ok()?;
+        card.megabits().filter(|_| {
+            card.driver()
+                .is_some_and(|driver| !PARAVIRTUAL.contains(&driver.0.as_str()))
+        })
+    }
+
+    /// Refuses a load above the link's speed.
+    pub fn carry(&self, load: Load) -> Result<()> {
+        self.megabits()
+            .map_or(Ok(()), |megabits| fit(load, megabits, &self.name))
+    }
+}
+
+fn fit(load: Load, megabits: u32, name: &str) -> Result<()> {
+    if load.bits_per_second() > f64::from(megabits) * 1e6 {
+        refuse!(
+            "this needs {:.2} Gb/s on the wire, and {name} runs at {} Gb/s: {:.0} packets a second × ({:.0} bytes + {OVERHEAD} \
+             of UDP, IP and Ethernet) × 8; use a faster link, or a lower rate or depth",
+            load.bits_per_second() / 1e9,
+            f64::from(megabits) / 1e3,
+            load.packets,
+            load.bytes / load.packets,
+        );
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use grainline_proto::stream::{Fit, traffic};
+    use grainline_proto::wire::sdp::{Description, Flow, Transport, Video};
+
+    #[test]
+    fn uhd_at_60_hz_does_not_fit_10_gbe_and_at_50_it_does() {
+        let load = |name: &str| {
+            let flow = Flow {
+                transport: Transport::to("239.1.1.1:5004".parse().unwrap()),
+                essence: Video::of(name.parse().unwrap()),
+            };
+            let (packets, bytes) = traffic(
+                &Description {
+                    video: Some(flow),
+                    ..Description::default()
+                },
+                Fit::default(),
+            );
+            Load { packets, bytes }
+        };
+        let refusal = fit(load("2160p60"), 10_000, "eth0")
+            .unwrap_err()
+            .to_string();
+        assert!(
+            refusal.contains("needs 10.58 Gb/s on the wire, and eth0 runs at 10 Gb/s"),
+            "{refusal}"
+        );
+        assert!(
+            fit(load("2160p60"), 25_000, "eth0").is_ok()
+                && fit(load("2160p50"), 10_000, "eth0").is_ok()
+        );
+    }
+}

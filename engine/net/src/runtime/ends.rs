@@ -1,0 +1,51 @@
+//! The two ends of a signal: the source that its frames come from, and the sinks that take them.
+
+use grainline_proto::Result;
+use grainline_proto::media::{Frame, Layout, Signal};
+
+pub enum Next {
+    Frame(Frame),
+    /// There is none yet, or no buffer is free. Ask again soon.
+    Wait,
+    /// [`Source::signal`] has changed, and the frames from here on follow the new one.
+    Changed,
+    End,
+}
+
+/// Named counts that a source or sink keeps, for the summary.
+pub type Tally = Vec<(&'static str, u64)>;
+
+pub trait Source: Send {
+    fn signal(&self) -> Signal;
+
+    /// A live source makes frames at its own pace, and cannot be held up. This is how many of them may wait.
+    fn backlog(&self) -> Option<usize> {
+        None
+    }
+
+    /// May block, but should return [`Next::Wait`] instead where it can.
+    fn next(&mut self) -> Result<Next>;
+
+    fn tally(&self) -> Tally {
+        Tally::new()
+    }
+}
+
+pub trait Sink: Send {
+    /// The layout that it takes without converting, if it reads pictures at all.
+    fn layout(&self) -> Option<Layout> {
+        None
+    }
+
+    /// How many frames it keeps after [`Sink::write`] has returned.
+    fn holds(&self) -> usize {
+        0
+    }
+
+    fn write(&mut self, frame: &Frame) -> Result<()>;
+
+    /// Called once, after the last frame.
+    fn finish(&mut self) -> Result<Tally> {
+        Ok(Tally::new())
+    }
+}

@@ -1,0 +1,446 @@
+//! Receiving cores: each a packet thread with its ports, which hands every packet to all the streams that want it.
+
+use super::task::{Control, Ending, Inbox, MAX_STREAMS, Worker};
+use super::{Fanout, Task};
+use crate::host::{Placement, clock};
+use crate::port::{Backend, Polled, PortDrops, PortInfo, ReceivePort, Subscription};
+use grainline_proto::media::{MICROSECOND, MILLISECOND, Nanos};
+use grainline_proto::stream::{FrameStock, Probe, ReceiveCounters, Receiver};
+use grainline_proto::wire::udp::Datagram;
+use grainline_proto::{Error, Result, fail};
+use std::net::SocketAddrV4;
+use std::sync::Arc;
+
+const REPORT_EVERY: Nanos = 50 * MILLISECOND;
+/// Between two looks at a sink that has no room.
+const NAP: Nanos = 100 * MICROSECOND;
+/// After this long without a packet a thread sleeps between polls, dedicated core or not.
+const QUIET: Nanos = 200 * MILLISECOND;
+
+/// When to stop without being told to.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Limits {
+    pub frames: Option<u64>,
+    /// This long without a packet of the stream.
+    pub idle: Option<Nanos>,
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+pub struct ReceiveStatus {
+    pub counters: ReceiveCounters,
+    /// Frames lost by slow sinks, summed over them.
+    pub sink_dropped: u64,
+    /// From the first packet to the last.
+    pub elapsed: Nanos,
+}
+
+impl ReceiveStatus {
+    /// The totals of two runs into the same sinks.
+    pub fn followed_by(self, later: Self) -> Self {
+        Self {
+            counters: self.counters.followed_by(later.counters),
+            elapsed: self.elapsed + later.elapsed,
+            ..later
+        }
+    }
+}
+
+pub struct ReceiveReport {
+    pub status: ReceiveStatus,
+    pub drops: PortDrops,
+    pub probe: Option<Box<Probe>>,
+    pub stock: Option<FrameStock>,
+    /// Both are still open, for a changed signal to go on through.
+    pub subscription: Subscription,
+    pub fanout: Fanout,
+    pub error: Option<Error>,
+}
+
+pub type Receiving = Task<ReceiveStatus, ReceiveReport>;
+
+/// Shared ports stay open, and their programs attached, for as long as this or any of its streams lives.
+pub struct Listener {
+    workers: Vec<Arc<Worker<Stream>>>,
+}
+
+impl Listener {
+    /// A thread for each core. `None` leaves one unpinned, as suits a capture file.
+    pub fn start(cores: impl IntoIterator<Item = Option<Placement>>) -> Result<Self> {
+        let start = |placement: Option<Placement>| {
+            let (streams, ports) = (
+                Vec::with_capacity(MAX_STREAMS),
+                Vec::with_capacity(MAX_STREAMS),
+            );
+            let table = Vec::with_capacity(6 * MAX_STREAMS);
+            Worker::start("receive", move |inbox| {
+                let spin = placement
+                    .inspect(Placement::enter)
+                    .is_some_and(|placement| placement.dedicated);
+                crate::host::drop_privileges(false);
+                PacketThread {
+                    ports,
+                    streams,
+                    table,
+                    spin,
+                }
+                .run(inbox);
+            })
+        };
+        Ok(Self {
+            workers: cores.into_iter().map(start).collect::<Result<_>>()?,
+        })
+    }
+
+    pub fn add(
+        &self,
+        subscription: Subscription,
+        receiver: Receiver,
+        fanout: Fanout,
+        limits: Limits,
+    ) -> Result<Receiving> {
+        let Some(worker) = self.workers.get(subscription.core) else {
+            fail!(
+                "the stream arrives on core {} of a listener that has {}",
+                subscription.core,
+                self.workers.len()
+            );
+        };
+        let control = Control::new();
+        let stream = Stream {
+            live: subscription
+                .infos
+                .iter()
+                .all(|info| info.backend != Backend::Capture),
+            second_link: subscription.infos.get(1).and_then(link_of),
+            subscription,
+            receiver,
+            fanout,
+            control: control.clone(),
+            left: limits.frames.unwrap_or(u64::MAX),
+            idle: limits.idle,
+            span: None,
+            heard: (clock::steady(), 0),
+            end: None,
+        };
+        worker.add(Box::new(stream), control)
+    }
+}
+
+fn link_of(info: &PortInfo) -> Option<u32> {
+    info.link.as_ref().map(|link| link.index)
+}
+
+enum End {
+    /// The stream ended or fell silent.
+    Ended,
+    /// We stop while it goes on.
+    CutOff,
+    Failed(Error),
+}
+
+struct Stream {
+    subscription: Subscription,
+    receiver: Receiver,
+    fanout: Fanout,
+    control: Arc<Control<ReceiveStatus, ReceiveReport>>,
+    /// The packets come from a network, which does not wait for us.
+    live: bool,
+    second_link: Option<u32>,
+    /// Frames still to deliver.
+    left: u64,
+    idle: Option<Nanos>,
+    /// When the first packet came and when the last did.
+    span: Option<(Nanos, Nanos)>,
+    /// When a packet was last seen, on the steady clock, and how many there were by then.
+    heard: (Nanos, u64),
+    end: Option<End>,
+}
+
+impl Stream {
+    fn status(&self) -> ReceiveStatus {
+        let elapsed = self.span.map_or(0, |(first, last)| last - first);
+        ReceiveStatus {
+            counters: self.receiver.counters(),
+            sink_dropped: self.fanout.dropped(),
+            elapsed,
+        }
+    }
+
+    /// Returns whether there is a backlog, which must be read before any port is.
+    fn catch_up(&mut self) -> bool {
+        let behind = !self.subscription.backlog.is_empty();
+        if behind && let Some((path, datagram, time)) = self.subscription.backlog.take() {
+            self.receiver.packet_on(path, &datagram, time);
+            self.span.get_or_insert((time, time)).1 = time;
+        }
+        behind
+    }
+
+    /// Returns whether any packet came. A capture is read only while there is room for its frames.
+    fn poll_own(&mut self) -> bool {
+        let Self {
+            subscription,
+            receiver,
+            span,
+            end,
+            ..
+        } = self;
+        let mut busy = false;
+        for (path, port) in subscription
+            .own
+            .iter_mut()
+            .filter(|_| self.live || self.fanout.all_ready())
+        {
+            if !self.live && !receiver.has_room() {
+                break;
+            }
+            let polled = port.poll(&mut |datagram, time| {
+                receiver.packet_on(*path, datagram, time);
+                span.get_or_insert((time, time)).1 = time;
+            });
+            busy |= polled != Ok(Polled::Idle);
+            match polled {
+                Ok(Polled::Until(time)) => receiver.tick(time),
+                Ok(Polled::End) => *end = Some(End::Ended),
+                Ok(Polled::Idle | Polled::Packets) => {}
+                Err(error) => *end = Some(End::Failed(error)),
+            }
+        }
+        busy
+    }
+
+    /// A live stream's frames wait while every sink is behind, but only as long as the receiver has buffers.
+    fn deliver(&mut self) {
+        while self.left > 0
+            && self.receiver.may_have_frame()
+            && (if self.live {
+                self.fanout.any_ready() || !self.receiver.has_room()
+            } else {
+                self.fanout.all_ready()
+            })
+            && let Some(frame) = self.receiver.pop()
+        {
+            self.fanout.offer(&frame);
+            self.left -= 1;
+        }
+        if self.left == 0 || self.control.should_stop() {
+            self.end.get_or_insert(End::CutOff);
+        }
+    }
+
+    /// Whether frames are piling up behind every sink.
+    fn is_crowded(&self) -> bool {
+        self.live && self.receiver.may_have_frame() && !self.fanout.any_ready()
+    }
+
+    fn review(&mut self, now: Nanos) {
+        let status = self.status();
+        self.control.publish(status);
+        let packets = status.counters.total(|flow| flow.packets + flow.malformed);
+        self.heard = if packets == self.heard.1 {
+            self.heard
+        } else {
+            (now, packets)
+        };
+        if self.receiver.is_wrong_format() || self.fanout.has_failed() {
+            self.end.get_or_insert(End::CutOff);
+        } else if self.live && self.idle.is_some_and(|idle| now - self.heard.0 >= idle) {
+            self.end.get_or_insert(End::Ended);
+        }
+    }
+}
+
+impl Ending<ReceiveReport> for Stream {
+    /// The sinks are waited for here, away from the packet thread.
+    fn report(mut self: Box<Self>) -> ReceiveReport {
+        self.receiver.finish(matches!(self.end, Some(End::CutOff)));
+        while self.left > 0 && !self.fanout.has_failed() {
+            match self.fanout.all_ready().then(|| self.receiver.pop()) {
+                Some(Some(frame)) => {
+                    self.fanout.offer(&frame);
+                    self.left -= 1;
+                }
+                Some(None) if self.receiver.has_blocks() => break,
+                _ => clock::sleep(NAP),
+            }
+        }
+        let (status, drops) = (self.status(), self.subscription.drops());
+        let error = if let Some(End::Failed(error)) = self.end {
+            Some(error)
+        } else {
+            None
+        };
+        ReceiveReport {
+            status,
+            drops,
+            probe: self.receiver.probe.take(),
+            stock: self.receiver.into_stock(),
+            subscription: self.subscription,
+            fanout: self.fanout,
+            error,
+        }
+    }
+}
+
+struct PacketThread {
+    ports: Vec<Box<dyn ReceivePort>>,
+    /// A stream comes and goes in its box, so that this thread frees nothing.
+    #[allow(clippy::vec_box)]
+    streams: Vec<Box<Stream>>,
+    /// Each flow's address and its stream, in order.
+    table: Vec<(u64, usize)>,
+    spin: bool,
+}
+
+fn key(address: SocketAddrV4) -> u64 {
+    u64::from(address.ip().to_bits()) << 16 | u64::from(address.port())
+}
+
+impl PacketThread {
+    fn run(&mut self, inbox: &Inbox<Stream>) {
+        let (mut next_review, mut last_packet, mut next_yield) = (0, 0, 0);
+        loop {
+            let arrived = if self.streams.is_empty() {
+                inbox.wait()
+            } else {
+                inbox.take()
+            };
+            match arrived {
+                Some(stream) => self.adopt(stream),
+                None if self.streams.is_empty() => return,
+                None => {}
+            }
+            let now = clock::steady();
+            let busy = self.streams.iter_mut().any(|stream| stream.catch_up())
+                || self.poll_shared()
+                    | self
+                        .streams
+                        .iter_mut()
+                        .fold(false, |busy, stream| stream.poll_own() | busy);
+            for stream in &mut self.streams {
+                if stream.live && !busy {
+                    stream.receiver.tick(now);
+                }
+                stream.deliver();
+                if now >= next_review {
+                    stream.review(now);
+                }
+            }
+            next_review = if now >= next_review {
+                now + REPORT_EVERY
+            } else {
+                next_review
+            };
+            self.retire();
+            // Back from a stall, the rings hold more frames than the sinks' queues do. On a shared core the sinks
+            // cannot run until we let them.
+            if busy
+                && !self.spin
+                && now >= next_yield
+                && self.streams.iter().any(|stream| stream.is_crowded())
+            {
+                clock::sleep(MILLISECOND);
+                next_yield = clock::steady() + MILLISECOND;
+            }
+            if busy {
+                last_packet = now;
+            } else if now - last_packet > QUIET {
+                clock::sleep(MILLISECOND);
+            } else if !self.spin {
+                let own = self
+                    .streams
+                    .iter()
+                    .flat_map(|stream| stream.subscription.own.iter().map(|own| &own.1));
+                clock::sleep(
+                    own.chain(&self.ports)
+                        .map(|port| port.nap())
+                        .min()
+                        .unwrap_or(NAP),
+                );
+            }
+        }
+    }
+
+    fn adopt(&mut self, mut stream: Box<Stream>) {
+        self.ports.append(&mut stream.subscription.shared);
+        self.streams.push(stream);
+        self.index();
+    }
+
+    fn retire(&mut self) {
+        while let Some(index) = self.streams.iter().position(|stream| stream.end.is_some()) {
+            let stream = self.streams.swap_remove(index);
+            stream.control.clone().end(stream);
+            self.index();
+        }
+    }
+
+    fn index(&mut self) {
+        self.table.clear();
+        for (index, stream) in self.streams.iter().enumerate() {
+            self.table.extend(
+                stream
+                    .receiver
+                    .destinations()
+                    .map(|address| (key(address), index)),
+            );
+        }
+        self.table.sort_unstable();
+        self.table.dedup();
+    }
+
+    /// Returns whether any packet came.
+    fn poll_shared(&mut self) -> bool {
+        let Self {
+            ports,
+            streams,
+            table,
+            ..
+        } = self;
+        let any_address = table.first().is_some_and(|entry| entry.0 >> 16 == 0);
+        let mut busy = false;
+        for port in ports {
+            let (link, mut found) = (link_of(port.info()), (u64::MAX, &table[..0]));
+            let mut hand_over = |wanted: u64, datagram: &Datagram, time| {
+                // Packets come in runs of one flow.
+                if found.0 != wanted {
+                    let from = &table[table.partition_point(|entry| entry.0 < wanted)..];
+                    found = (
+                        wanted,
+                        &from[..from.partition_point(|entry| entry.0 == wanted)],
+                    );
+                }
+                for &(_, index) in found.1 {
+                    let stream = &mut streams[index];
+                    stream.receiver.packet_on(
+                        usize::from(link.is_some() && link == stream.second_link),
+                        datagram,
+                        time,
+                    );
+                    stream.span.get_or_insert((time, time)).1 = time;
+                }
+            };
+            let polled = port.poll(&mut |datagram, time| {
+                hand_over(key(datagram.destination), datagram, time);
+                if any_address {
+                    hand_over(datagram.destination.port().into(), datagram, time);
+                }
+            });
+            busy |= polled == Ok(Polled::Packets);
+            let on_link = |stream: &&mut Box<Stream>| {
+                stream
+                    .subscription
+                    .infos
+                    .iter()
+                    .all(|info| link_of(info) == link)
+            };
+            if let Err(error) = polled {
+                streams
+                    .iter_mut()
+                    .filter(on_link)
+                    .for_each(|stream| stream.end = Some(End::Failed(error.clone())));
+            }
+        }
+        busy
+    }
+}

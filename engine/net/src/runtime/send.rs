@@ -1,0 +1,393 @@
+//! A sending core: one packet thread, one queue of each port, and any number of streams.
+
+use super::task::{Control, Ending, Inbox, MAX_STREAMS, Worker};
+use super::{Feed, SourceReport, Task};
+use crate::host::{Load, Placement, clock};
+use crate::port::{Backend, Outgoing, PortInfo, Routing};
+use crate::runtime::Next;
+use crossbeam::queue::ArrayQueue;
+use grainline_proto::media::{MICROSECOND, MILLISECOND, Nanos, SECOND};
+use grainline_proto::stream::{Fit, SendCounters, Sender, traffic};
+use grainline_proto::wire::sdp::Description;
+use grainline_proto::wire::udp::IP_HEADER;
+use grainline_proto::{Error, Result, refuse};
+use std::{sync::Arc, time::Duration};
+
+const REPORT_EVERY: Nanos = 50 * MILLISECOND;
+/// A thread that sleeps is woken late, so the last of every wait is spent spinning.
+const SPIN: Nanos = MILLISECOND;
+/// Between two looks for a frame that the source did not have.
+const RETRY: Nanos = 100 * MICROSECOND;
+/// How long an ending stream waits for its last packets, which never leave if the link is down.
+const END_PATIENCE: Nanos = SECOND;
+
+#[derive(Debug, Clone, Copy, Default)]
+pub struct SendStatus {
+    pub counters: SendCounters,
+    /// Packets that did not leave on each path, of all the streams that share the core.
+    pub port_dropped: [u64; 2],
+    /// From the first packet to the last.
+    pub elapsed: Nanos,
+}
+
+impl SendStatus {
+    /// The totals of two runs through one port.
+    pub fn followed_by(self, later: Self) -> Self {
+        let (a, b) = (self.counters, later.counters);
+        let counters = SendCounters {
+            frames: a.frames + b.frames,
+            packets: a.packets + b.packets,
+            bytes: a.bytes + b.bytes,
+            periods_skipped: a.periods_skipped + b.periods_skipped,
+            frames_dropped: a.frames_dropped + b.frames_dropped,
+            worst_lateness: a.worst_lateness.max(b.worst_lateness),
+        };
+        Self {
+            counters,
+            elapsed: self.elapsed + later.elapsed,
+            ..later
+        }
+    }
+}
+
+pub struct SendReport {
+    pub status: SendStatus,
+    pub source: SourceReport,
+    pub error: Option<Error>,
+}
+
+pub type Sending = Task<SendStatus, SendReport>;
+
+/// A stream's headers, kept true as its next hops come, go and change.
+pub struct Router {
+    routing: Routing,
+    description: Description,
+    ports: Vec<PortInfo>,
+    changes: Arc<ArrayQueue<Routing>>,
+    /// On the steady clock.
+    next_look: Nanos,
+}
+
+impl Router {
+    /// Call it often, from the stream's network namespace.
+    pub fn follow(&mut self) {
+        if clock::steady() >= self.next_look {
+            self.next_look = clock::steady() + SECOND / 2;
+            if let Some(new) = self.routing.refreshed(&self.description, &self.ports) {
+                self.changes.force_push(new.clone());
+                self.routing = new;
+            }
+        }
+    }
+}
+
+pub struct Transmitter {
+    worker: Arc<Worker<Stream>>,
+    ports: Vec<PortInfo>,
+}
+
+impl Transmitter {
+    /// A capture file is written in virtual time.
+    pub fn start(outgoing: Outgoing, placement: Placement) -> Result<Self> {
+        let real_time = outgoing.ports[0].info().backend != Backend::Capture;
+        Self::start_on(outgoing, real_time.then_some(placement))
+    }
+
+    /// Without a placement nothing waits for the clock, which jumps to whatever is due next.
+    pub fn start_on(outgoing: Outgoing, placement: Option<Placement>) -> Result<Self> {
+        let (ports, streams) = (outgoing.infos(), Vec::with_capacity(MAX_STREAMS));
+        let worker = Worker::start("send", move |inbox| {
+            let real_time = placement.inspect(Placement::enter).is_some();
+            crate::host::drop_privileges(false);
+            PacketThread {
+                outgoing,
+                streams,
+                real_time,
+                now: 0,
+                next_report: 0,
+            }
+            .run(inbox);
+        })?;
+        Ok(Self { worker, ports })
+    }
+
+    pub fn ports(&self) -> &[PortInfo] {
+        &self.ports
+    }
+
+    /// The packet sizes that suit every port.
+    pub fn fit(&self) -> Fit {
+        let fits = self.ports.iter().map(|port| port.fit);
+        Fit {
+            equal_sizes: fits.clone().any(|fit| fit.equal_sizes),
+            best_udp: fits.filter_map(|fit| fit.best_udp).min(),
+        }
+    }
+
+    /// The headers for a sender's packets. It refuses what is too large or too fast for a port, and may wait for ARP.
+    pub fn route(&self, sender: &Sender, description: &Description) -> Result<Router> {
+        let ((packets, bytes), copies) = (
+            traffic(description, self.fit()),
+            description.first_paths()?.len().div_ceil(self.ports.len()) as f64,
+        );
+        let load = Load {
+            packets: packets * copies,
+            bytes: bytes * copies,
+        };
+        self.ports
+            .iter()
+            .filter_map(|port| port.link.as_ref())
+            .try_for_each(|link| link.carry(load))?;
+        let needed = sender.largest_udp() + IP_HEADER;
+        if let Some(link) = self
+            .ports
+            .iter()
+            .filter_map(|port| port.link.as_ref())
+            .find(|link| needed > link.mtu)
+        {
+            let (name, mtu) = (&link.name, link.mtu);
+            refuse!(
+                "packets of {needed} bytes are above the MTU of {name}, which is {mtu}; use --max-udp {}, \
+                 or `ip link set {name} mtu 9000` here and at every hop",
+                mtu.saturating_sub(IP_HEADER)
+            );
+        }
+        let (routing, changes) = (
+            Routing::new(description, &self.ports)?,
+            Arc::new(ArrayQueue::new(1)),
+        );
+        Ok(Router {
+            routing,
+            description: description.clone(),
+            ports: self.ports.clone(),
+            changes,
+            next_look: 0,
+        })
+    }
+
+    pub fn add(&self, feed: Feed, sender: Sender, router: &Router) -> Result<Sending> {
+        let control = Control::new();
+        let stream = Stream {
+            feed,
+            sender,
+            routing: router.routing.clone(),
+            changes: router.changes.clone(),
+            control: control.clone(),
+            status: SendStatus::default(),
+            started: None,
+            open: true,
+            wake: 0,
+            give_up: None,
+            error: None,
+        };
+        self.worker.add(Box::new(stream), control)
+    }
+}
+
+struct Stream {
+    feed: Feed,
+    sender: Sender,
+    routing: Routing,
+    changes: Arc<ArrayQueue<Routing>>,
+    control: Arc<Control<SendStatus, SendReport>>,
+    status: SendStatus,
+    /// When the first packet left, on the steady clock.
+    started: Option<Nanos>,
+    /// More frames may come.
+    open: bool,
+    /// When it next has something to do.
+    wake: Nanos,
+    /// On the steady clock, once it is ending.
+    give_up: Option<Nanos>,
+    error: Option<Error>,
+}
+
+impl Ending<SendReport> for Stream {
+    fn report(self: Box<Self>) -> SendReport {
+        SendReport {
+            status: self.status,
+            source: self.feed.finish(),
+            error: self.error,
+        }
+    }
+}
+
+impl Stream {
+    /// When the sender wants its next frame, if one may come.
+    fn wanted_at(&self) -> Option<Nanos> {
+        self.sender.wants_frame_at().filter(|_| self.open)
+    }
+
+    /// Returns false if the source had none ready.
+    fn take_frame(&mut self, now: Nanos) -> bool {
+        match if self.control.should_stop() {
+            Next::End
+        } else {
+            self.feed.next()
+        } {
+            Next::Frame(frame) => self.sender.admit(frame, now),
+            Next::Wait => return false,
+            Next::Changed | Next::End => {
+                self.open = false;
+                self.sender.finish();
+            }
+        }
+        true
+    }
+
+    /// Does what is due, and returns whether that was to build packets.
+    #[inline]
+    fn turn(&mut self, now: Nanos, real_time: bool, outgoing: &mut Outgoing) -> bool {
+        while self.wanted_at().is_some_and(|time| time <= now) {
+            let now = if !real_time && self.feed.is_live() {
+                now.max(clock::tai())
+            } else {
+                now
+            };
+            match (self.take_frame(now), real_time) {
+                (true, true) => {}
+                (true, false) => self.feed.hurry(),
+                (false, true) => {
+                    self.sender.starve();
+                    break;
+                }
+                (false, false) => {
+                    // Virtual time stands still meanwhile, and the other streams have their turns.
+                    clock::sleep(RETRY);
+                    self.wake = self.wake.min(now);
+                    return false;
+                }
+            }
+        }
+        let sent = self.sender.poll(now, &mut outgoing.outlet(&self.routing)) > 0;
+        let frame = self
+            .wanted_at()
+            .map(|time| if time <= now { now + RETRY } else { time });
+        self.wake = self
+            .sender
+            .next_due()
+            .unwrap_or(Nanos::MAX)
+            .min(frame.unwrap_or(Nanos::MAX));
+        sent
+    }
+
+    fn is_over(&mut self, drained: bool, steady: Nanos) -> bool {
+        let spent = self.wake == Nanos::MAX;
+        if spent || self.control.should_stop() {
+            self.give_up.get_or_insert(steady + END_PATIENCE);
+        }
+        (spent && drained) || self.error.is_some() || self.give_up.is_some_and(|time| steady > time)
+    }
+}
+
+struct PacketThread {
+    outgoing: Outgoing,
+    /// A stream comes and goes in its box, so that this thread frees nothing.
+    #[allow(clippy::vec_box)]
+    streams: Vec<Box<Stream>>,
+    real_time: bool,
+    now: Nanos,
+    /// On the steady clock.
+    next_report: Nanos,
+}
+
+impl PacketThread {
+    fn run(&mut self, inbox: &Inbox<Stream>) {
+        while let Some(first) = inbox.wait() {
+            self.streams.push(first);
+            let mut timeline = clock::Timeline::default();
+            self.now = self.now.max(timeline.now().0);
+            while !self.streams.is_empty() {
+                self.streams.extend(inbox.take());
+                if self.real_time {
+                    self.read_clock(&mut timeline);
+                }
+                self.turn();
+            }
+        }
+    }
+
+    fn read_clock(&mut self, timeline: &mut clock::Timeline) {
+        let step;
+        (self.now, step) = timeline.now();
+        for stream in self.streams.iter_mut().filter(|_| step != 0) {
+            stream.sender.clock_stepped(step);
+            stream.wake = 0;
+        }
+    }
+
+    fn turn(&mut self) {
+        let (now, steady) = (self.now, clock::steady());
+        let (mut next, mut any_spent, mut any_sent) = (Nanos::MAX, false, false);
+        for stream in &mut self.streams {
+            if stream.wake <= now && stream.turn(now, self.real_time, &mut self.outgoing) {
+                stream.status.elapsed = steady - *stream.started.get_or_insert(steady);
+                any_sent = true;
+            }
+            (next, any_spent) = (
+                next.min(stream.wake),
+                any_spent || stream.wake == Nanos::MAX,
+            );
+        }
+        let drained = self.outgoing.flush();
+        if steady >= self.next_report || any_spent {
+            self.next_report = steady + REPORT_EVERY;
+            self.report(drained, steady);
+        }
+        // A stream that only looks for its source's frame need not be woken on time.
+        let precise = || {
+            self.streams.iter().any(|stream| {
+                stream
+                    .sender
+                    .next_due()
+                    .is_some_and(|due| due <= now + SPIN + RETRY)
+            })
+        };
+        match next.saturating_sub(now) {
+            _ if !self.real_time => {
+                self.now = if next == Nanos::MAX {
+                    now
+                } else {
+                    now.max(next)
+                }
+            }
+            _ if self.streams.is_empty() => {}
+            wait if wait > SPIN => pause(if drained {
+                (wait - SPIN).min(REPORT_EVERY)
+            } else {
+                RETRY
+            }),
+            // The port is full, and whoever empties it may share this core.
+            ..=0 if !drained && !any_sent => std::thread::yield_now(),
+            RETRY if drained && !precise() => pause(RETRY),
+            _ => std::hint::spin_loop(),
+        }
+    }
+
+    /// Publishes each stream's status, and hands back those that are over.
+    fn report(&mut self, drained: bool, steady: Nanos) {
+        let (failure, port_dropped) = (self.outgoing.check().err(), self.outgoing.dropped());
+        for index in (0..self.streams.len()).rev() {
+            let stream = &mut self.streams[index];
+            stream.status = SendStatus {
+                counters: stream.sender.counters(),
+                port_dropped,
+                ..stream.status
+            };
+            stream.control.publish(stream.status);
+            stream.error.clone_from(&failure);
+            if let Some(routing) = stream.changes.pop() {
+                stream.routing = routing;
+            }
+            if stream.is_over(drained, steady) {
+                let stream = self.streams.swap_remove(index);
+                stream.control.clone().end(stream);
+            }
+        }
+    }
+}
+
+/// A new stream or a stop cuts it short.
+fn pause(time: Nanos) {
+    std::thread::park_timeout(Duration::from_nanos(time as u64));
+}

@@ -1,0 +1,34 @@
+//! Media types and time: what a signal is, apart from how it is stored or carried.
+
+mod ancillary;
+mod audio;
+mod buffer;
+mod format_name;
+mod frame;
+mod layout;
+mod pool;
+mod time;
+mod timecode;
+mod video;
+
+pub use ancillary::{AncPacket, Ancillary, Field, MAX_ANC_PACKETS, TimecodeKind};
+pub use audio::{AudioFormat, MAX_CHANNELS, Sound};
+pub use buffer::{Allocator, Buffer, Lendable, PageKind};
+pub use frame::{Frame, Identity, Picture, Signal};
+pub use layout::{Layout, Plane};
+pub use pool::{Pool, Shared, Unique};
+pub use time::{MICROSECOND, MILLISECOND, Nanos, Rate, SECOND, VIDEO_CLOCK};
+pub use timecode::Timecode;
+pub use video::{Colorimetry, PixelGroup, Range, Sampling, Scan, VideoFormat};
+
+/// Lower-case letters and digits only, so that `YCbCr-4:2:2` and `ycbcr422` compare equal.
+pub fn squeeze(text: &str) -> String {
+    text.chars()
+        .filter(char::is_ascii_alphanumeric)
+        .map(|c| c.to_ascii_lowercase())
+        .collect()
+}
+
+pub(crate) fn gcd(a: u64, b: u64) -> u64 {
+    if b == 0 { a } else { gcd(b, a % b) }
+}

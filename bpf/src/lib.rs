@@ -29,6 +29,15 @@ pub struct Counters {
     pub no_socket: u64,
 }
 
+/// What the program did with one frame in the kernel's test harness.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct TestRun {
+    /// Whether the frame was passed on to the kernel's own stack.
+    pub passed: bool,
+    /// What the program counted.
+    pub counters: Counters,
+}
+
 pub struct Steering {
     link: Option<OwnedFd>,
     program: OwnedFd,
@@ -200,7 +209,7 @@ impl Steering {
         destination: SocketAddrV4,
         sources: &[Ipv4Addr],
         frame: &[u8],
-    ) -> io::Result<(bool, Counters)> {
+    ) -> io::Result<TestRun> {
         let object = load_object(None)?;
         let steering = Self::from_object(&object)?;
         steering.add_flow(destination, sources)?;
@@ -212,7 +221,10 @@ impl Steering {
             .test_run(input)
             .map_err(os_error)?
             .return_value;
-        Ok((verdict == libbpf_sys::XDP_PASS, steering.counters()))
+        Ok(TestRun {
+            passed: verdict == libbpf_sys::XDP_PASS,
+            counters: steering.counters(),
+        })
     }
 }
 

@@ -2,19 +2,19 @@
 
 use crate::{Options, Result};
 use grainline_net::host::{Namespace, Placement, Role};
-use grainline_net::port::{Choice, Incoming, Subscription};
+use grainline_net::port::{BackendChoice, Incoming, Subscription};
 use grainline_net::runtime::{Listener, Transmitter};
-use grainline_proto::wire::{sdp::Description, udp::Mac};
+use grainline_proto::wire::{sdp::Description, udp::HostAddress};
 use std::collections::{BTreeMap, btree_map::Entry};
-use std::net::Ipv4Addr;
+
 use std::sync::{Arc, Mutex, MutexGuard};
 
 /// Senders that agree in all of this share a thread.
 #[derive(PartialEq)]
 struct Way {
     namespace: u64,
-    origins: Vec<(Mac, Ipv4Addr)>,
-    choice: Choice,
+    origins: Vec<HostAddress>,
+    choice: BackendChoice,
     core: Option<usize>,
 }
 
@@ -56,7 +56,7 @@ impl Share {
         let way = Way {
             namespace: Namespace::current(),
             origins,
-            choice: network.choice,
+            choice: network.backend,
             core: *core,
         };
         if let Some((_, transmitter, placement)) = all.iter().find(|known| known.0 == way) {
@@ -68,10 +68,10 @@ impl Share {
                                     choice,
                                     ..
                                 }: &Way| {
-            (*namespace == way.namespace && *choice != Choice::Udp)
+            (*namespace == way.namespace && *choice != BackendChoice::Udp)
                 && origins
                     .iter()
-                    .any(|theirs| way.origins.iter().any(|ours| ours.0 == theirs.0))
+                    .any(|theirs| way.origins.iter().any(|ours| ours.mac == theirs.mac))
         };
         let queue = all
             .iter()

@@ -20,7 +20,8 @@ impl Format {
     /// ```
     pub fn new(name: &str, layout: &str) -> Result<Self> {
         let (video, layout): (VideoFormat, Layout) = (name.parse()?, layout.parse()?);
-        let (sampling, depth) = layout.holds().unwrap_or((video.sampling, video.depth));
+        let media::SampleFormat { sampling, depth } =
+            layout.sample_format().unwrap_or(video.sample_format());
         let video = VideoFormat {
             sampling,
             depth,

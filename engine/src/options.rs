@@ -1,5 +1,5 @@
 use crate::{Format, Result};
-use grainline_net::port::{Choice, Network};
+use grainline_net::port::{BackendChoice, Network};
 use grainline_proto::media::{AudioFormat, Layout};
 use grainline_proto::wire::STANDARD_UDP;
 use grainline_proto::wire::sdp::{Audio, Description, Flow, Kind, Transport, Video};
@@ -38,7 +38,8 @@ impl Options {
     /// Chooses the port.
     #[must_use]
     pub fn backend(mut self, backend: Backend) -> Self {
-        self.network.choice = [Choice::Auto, Choice::Xdp, Choice::Udp][backend as usize];
+        self.network.backend =
+            [BackendChoice::Auto, BackendChoice::Xdp, BackendChoice::Udp][backend as usize];
         self
     }
 

@@ -5,7 +5,7 @@ use grainline_io::Sink;
 use grainline_net::host::{Placement, Role};
 use grainline_net::memory;
 use grainline_net::runtime::{Fanout, Limits, ReceiveStatus, Receiving};
-use grainline_proto::media::{self, AudioFormat, Layout, Picture, Shared, Sound};
+use grainline_proto::media::{self, AudioBlock, AudioFormat, Layout, Picture, Shared};
 use grainline_proto::wire::sdp::Description;
 use grainline_proto::{refuse, stream};
 use std::net::SocketAddrV4;
@@ -43,7 +43,7 @@ impl Frame {
 
     /// What its RTP timestamp says, as the time since the PTP epoch. That is true if its sender keeps PTP time.
     pub fn time(&self) -> Duration {
-        Duration::from_nanos(self.0.time.unwrap_or(0).max(0) as u64)
+        self.0.time.unwrap_or_default().since_epoch().to_duration()
     }
 
     /// The picture.
@@ -53,7 +53,7 @@ impl Frame {
 
     /// Its samples, interleaved, with the significant bits at the top. It is empty if none came.
     pub fn sound(&self) -> &[i32] {
-        self.0.sound.as_ref().map_or(&[], |sound| &sound.samples)
+        self.0.audio.as_ref().map_or(&[], |sound| &sound.samples)
     }
 
     /// Its place among the received frames, from 0. A gap is frames that the application was too slow for.
@@ -96,15 +96,15 @@ impl Sink for Handover {
 
     fn write(&mut self, frame: &media::Frame) -> Result<()> {
         // The receiver waits for its blocks of sound and data to come back, which an application might keep for ever.
-        let sound = frame.sound.as_ref().map(|own| {
-            Shared::new(Sound {
+        let sound = frame.audio.as_ref().map(|own| {
+            Shared::new(AudioBlock {
                 format: own.format,
                 samples: own.samples.clone(),
             })
         });
         self.0
             .send(media::Frame {
-                sound,
+                audio: sound,
                 ancillary: None,
                 ..frame.clone()
             })

@@ -4,7 +4,7 @@ use grainline_io::Sink;
 use grainline_net::host::{clock, ptp_state};
 use grainline_net::memory;
 use grainline_net::runtime::{Feed, Router, SendStatus, Sending, Transmitter, inlet};
-use grainline_proto::media::{self, Buffer, MILLISECOND, Picture, Pool, SECOND, Sound, Unique};
+use grainline_proto::media::{self, AudioBlock, Buffer, Picture, Pool, TimeSpan, Unique};
 use grainline_proto::stream;
 use grainline_proto::wire::sdp::{Description, Origin};
 use std::{net::SocketAddrV4, sync::Arc};
@@ -26,7 +26,7 @@ pub struct Sender {
     description: Description,
     origin: Origin,
     pictures: Pool<Buffer>,
-    sounds: Pool<Sound>,
+    sounds: Pool<AudioBlock>,
     frames: u64,
     transmitter: Arc<Transmitter>,
     share: Share,
@@ -39,7 +39,7 @@ pub struct Draft<'a> {
     sender: &'a mut Sender,
     /// `None` once it is sent.
     picture: Option<Unique<Buffer>>,
-    sound: Option<Unique<Sound>>,
+    sound: Option<Unique<AudioBlock>>,
 }
 
 impl Draft<'_> {
@@ -90,7 +90,7 @@ impl Draft<'_> {
         media::Frame {
             number: *frames,
             picture,
-            sound,
+            audio: sound,
             ..Default::default()
         }
     }
@@ -125,11 +125,11 @@ impl Sender {
         let share = Share::new();
         let (transmitter, placement) = share.transmitter(&description, options)?;
         let sender = stream::Sender::new(&description, layout, transmitter.fit())?;
-        let router = transmitter.route(&sender, &description)?;
+        let router = transmitter.route(&sender, &description, options.network.marking)?;
         let (queue, source) = inlet(description.signal(Some(layout)), false);
         let origin = Origin {
             sources: transmitter.ports().iter().map(|port| port.source).collect(),
-            version: (clock::tai() / SECOND) as u64,
+            version: clock::tai().since_epoch().as_secs() as u64,
             ttl: options.network.marking.ttl,
             drop_frame: false,
             ptp: ptp_state(None).ok(),
@@ -168,13 +168,13 @@ impl Sender {
             self.check()?;
             self.router.follow();
             match self.pictures.take() {
-                None => clock::sleep(MILLISECOND),
+                None => clock::sleep(TimeSpan::from_millis(1)),
                 buffer => break buffer,
             }
         };
         let sound = self.description.audio.as_ref().map(|flow| {
             let format = flow.essence.format;
-            let mut sound = self.sounds.take_or(|| Sound {
+            let mut sound = self.sounds.take_or(|| AudioBlock {
                 format,
                 samples: Vec::new(),
             });
@@ -212,8 +212,9 @@ impl Sender {
     /// Waits until every queued frame has left. If the link is down, it gives up after some seconds, and fails.
     pub fn finish(mut self) -> Result<SendStats> {
         self.queue = None;
-        let deadline =
-            clock::steady() + BUFFERS as i64 * self.format.video.rate.period() + 5 * SECOND;
+        let deadline = clock::steady()
+            + self.format.video.rate.period() * BUFFERS as i64
+            + TimeSpan::from_secs(5);
         let task = self.task.as_ref().map_err(Error::clone)?;
         while !task.is_finished() {
             if clock::steady() > deadline {
@@ -221,7 +222,7 @@ impl Sender {
                     "the last frames did not leave; check that the link is up",
                 ));
             }
-            clock::sleep(MILLISECOND);
+            clock::sleep(TimeSpan::from_millis(1));
         }
         self.end().map(|()| self.stats())
     }

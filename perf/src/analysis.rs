@@ -53,7 +53,7 @@ pub fn run(table: &mut Table) {
         .ok()
         .and_then(|sender| sender.video())
         .expect("a schedule")
-        .1;
+        .schedule;
     let [mut measured, mut plain] = [(); 2].map(|()| Replay::new(&description, &frames, 1));
     measured
         .receivers

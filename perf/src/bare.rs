@@ -4,7 +4,7 @@
 
 use grainline_bpf::{Mode, Steering};
 use grainline_net::host::{HugepageLoan, Link, Placement, Role, VethPair};
-use grainline_proto::wire::udp::{HEADERS, Template};
+use grainline_proto::wire::udp::{Endpoint, HEADERS, Template};
 use std::io::Write;
 use std::net::SocketAddrV4;
 use std::os::fd::AsRawFd;
@@ -88,8 +88,11 @@ pub fn gigabits(payload: usize, seconds: f64) -> f64 {
         .expect("a sender");
     let mut packet = vec![0x55; HEADERS + payload];
     Template::new(
-        ([2; 6], SocketAddrV4::new(pair.sender.address, 5004)),
-        (mac, to),
+        Endpoint {
+            mac: [2; 6],
+            socket: SocketAddrV4::new(pair.sender.address, 5004),
+        },
+        Endpoint { mac, socket: to },
         Default::default(),
     )
     .write(payload, &mut packet);

@@ -4,8 +4,9 @@ use crate::live;
 use crate::table::{Table, median};
 use grainline_io::bus::{BusReader, Channel};
 use grainline_io::{Next, Source};
+use grainline_net::alarm::Alarms;
 use grainline_net::host::clock;
-use grainline_proto::media::{Picture, SECOND};
+use grainline_proto::media::{Picture, TaiTime, TimeSpan};
 use grainline_proto::pixel::Kernel;
 use grainline_tests::studio::Studio;
 use grainline_tests::{Lab, Side, http::request};
@@ -51,11 +52,11 @@ fn polled(table: &mut Table) {
                 .into_iter()
                 .for_each(|path| _ = scope.spawn(move || poll(path)));
             while sender.is_running() {
-                clock::sleep(SECOND / 10);
+                clock::sleep(TimeSpan::from_millis(100));
             }
             done.store(true, Relaxed);
         });
-        clock::sleep(SECOND);
+        clock::sleep(TimeSpan::from_secs(1));
         let received = studio.get("api/channels/in")["receiver"].take();
         studio.stop();
         Ok((sender.succeed(), received, requests.into_inner()))
@@ -108,10 +109,14 @@ fn switching(table: &mut Table, which: &str, other_width: u32) {
     let link = std::path::Path::new("/dev/shm").join(format!("grainline-bus.{name}"));
     std::os::unix::fs::symlink(lab.path(&format!("grainline-bus.{name}")), &link)
         .expect("a link to the lab's bus");
-    let mut reader =
-        BusReader::open(Channel::named(&name).expect("a name"), |_| true).expect("the bus");
+    let mut reader = BusReader::open(
+        Channel::named(&name).expect("a name"),
+        Alarms::default(),
+        |_| true,
+    )
+    .expect("the bus");
     std::fs::remove_file(link).expect("to remove it");
-    let (mut last, mut delays, mut gaps) = (0, Vec::new(), Vec::new());
+    let (mut last, mut delays, mut gaps) = (TaiTime::EPOCH, Vec::new(), Vec::new());
     // The bars begin with white, and the ramp with black.
     let is_white = |picture: &Picture| {
         let mut group = [0; 5];
@@ -125,7 +130,7 @@ fn switching(table: &mut Table, which: &str, other_width: u32) {
             studio
                 .ask("GET", &format!("api/channels/{other}/senders/1/sdp"), "")
                 .body,
-            clock::tai() + fastrand::i64(SECOND / 5..SECOND / 4),
+            clock::tai() + TimeSpan::from_nanos(fastrand::i64(200_000_000..250_000_000)),
         );
         // The request has a thread of its own, since its answer waits for the disk and the reader must not.
         let ask = || {
@@ -156,8 +161,9 @@ fn switching(table: &mut Table, which: &str, other_width: u32) {
                     .is_some_and(|picture| is_white(&picture) == white)
                     && !frame.damaged
                 {
-                    delays.push((time - asking.join().expect("an answer")) as f64 * 50e-9);
-                    break gaps.push(((time - before) as f64 * 50e-9).round() - 1.0);
+                    delays
+                        .push((time - asking.join().expect("an answer")).as_nanos() as f64 * 50e-9);
+                    break gaps.push(((time - before).as_nanos() as f64 * 50e-9).round() - 1.0);
                 }
             }
         });

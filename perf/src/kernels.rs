@@ -2,7 +2,7 @@
 
 use crate::table::{RING, Table, Timing, compare, memcpy};
 use grainline_net::memory;
-use grainline_proto::media::{Layout, Sampling, VideoFormat};
+use grainline_proto::media::{Layout, SampleFormat, Sampling, VideoFormat};
 use grainline_proto::pixel::{Kernel, Level};
 use grainline_tests::simulation::{format, noise, pixels};
 
@@ -51,7 +51,10 @@ pub fn layouts(table: &mut Table) {
 
 /// Packing and unpacking.
 fn both_ways(layout: Layout, level: Level) -> [Timing; 2] {
-    let (sampling, depth) = layout.holds().unwrap_or((Sampling::Yuv422, 12));
+    let SampleFormat { sampling, depth } = layout.sample_format().unwrap_or(SampleFormat {
+        sampling: Sampling::Yuv422,
+        depth: 12,
+    });
     let format = VideoFormat {
         sampling,
         depth,

@@ -2,7 +2,7 @@
 
 use crate::table::{RING, ROUNDS, Table, compare, memcpy};
 use grainline_net::memory;
-use grainline_proto::media::{Buffer, Frame, Layout, Nanos};
+use grainline_proto::media::{Buffer, Frame, Layout, TaiTime, TimeSpan};
 use grainline_proto::stream::{Fit, Receiver, Sender};
 use grainline_proto::wire::sdp::{Description, Video};
 use grainline_proto::wire::{Gather, udp::Datagram};
@@ -106,7 +106,7 @@ pub fn sender(description: &Description, frames: &[Frame]) -> impl FnMut(usize) 
 pub struct Replay {
     ring: Buffer,
     /// Each one's length, and when it arrives.
-    lengths: Vec<(usize, Nanos)>,
+    lengths: Vec<(usize, TaiTime)>,
     frames: usize,
     /// A receiver takes a stream once, so each lap has its own.
     pub receivers: Vec<Receiver>,
@@ -135,7 +135,7 @@ impl Replay {
             .map(|packet| {
                 (
                     packet.ethernet.len(),
-                    packet.time + fastrand::i64(5_000..50_000),
+                    packet.time + TimeSpan::from_nanos(fastrand::i64(5_000..50_000)),
                 )
             })
             .collect();

@@ -4,7 +4,7 @@ use crate::paths::{self, Replay};
 use crate::table::{RING, Table, Timing, compare, median};
 use grainline_engine::Result;
 use grainline_io::{Next, Source};
-use grainline_net::port::{Choice, Network};
+use grainline_net::port::{BackendChoice, Network};
 use grainline_net::runtime::{Feed, Transmitter};
 use grainline_proto::media::{Frame, Layout, Signal};
 use grainline_proto::stream::Sender;
@@ -121,7 +121,7 @@ impl Source for Looping {
 fn seconds_a_frame(description: &Description, pictures: &[Frame], flows: usize) -> f64 {
     const FRAMES: usize = 960;
     let outgoing = Network {
-        choice: Choice::Null,
+        backend: BackendChoice::Null,
         ..Network::default()
     }
     .open_sending(description, 0)
@@ -136,7 +136,9 @@ fn seconds_a_frame(description: &Description, pictures: &[Frame], flows: usize) 
         )
         .expect("a thread");
         (
-            transmitter.route(&sender, description).expect("headers"),
+            transmitter
+                .route(&sender, description, Default::default())
+                .expect("headers"),
             feed,
             sender,
         )

@@ -3,6 +3,7 @@
 use crate::table::{RING, Table, Timing, compare, median, memcpy};
 use grainline_io::bus::{BusReader, BusWriter, Channel};
 use grainline_io::{Next, Sink, Source};
+use grainline_net::alarm::Alarms;
 use grainline_net::memory;
 use grainline_proto::media::{Frame, Layout, Picture, Shared, Signal};
 use grainline_proto::pixel::{Division, Halver, Level, Quad};
@@ -33,7 +34,8 @@ fn handover(name: &str) -> impl FnMut(usize) {
         None,
     )
     .expect("a channel");
-    let mut reader = BusReader::open(channel, |_| writer.write(&frame).is_ok()).expect("a reader");
+    let mut reader = BusReader::open(channel, Alarms::default(), |_| writer.write(&frame).is_ok())
+        .expect("a reader");
     move |round| {
         for turn in 0..100 {
             writer.write(&frame).expect("to write");

@@ -1,16 +1,19 @@
 //! Every parser of ours as a function of bytes, with good inputs to start from. None may panic, hang or swell.
 
-use crate::simulation::{START, doubled, format, send, whole_signal};
+use crate::simulation::{START, doubled, format, send, steady, whole_signal};
 use grainline_io::{AncTrack, Clip, ClipInput, Next, Source, Track, WavIn, read_text};
 use grainline_io::{bus::Notice, record::MxfIn};
 use grainline_net::host::ptp_state;
 use grainline_net::memory;
 use grainline_net::port::{CaptureIn, Polled, ReceivePort};
 use grainline_proto::measure::{Analyser, Content};
-use grainline_proto::media::{Frame, Layout, MILLISECOND, Rate, Timecode, VideoFormat};
+use grainline_proto::media::{Frame, Layout, Rate, TimeSpan, Timecode, VideoFormat};
 use grainline_proto::stream::{Hints, Receiver, Survey};
-use grainline_proto::wire::sdp::{Description, Origin, Review};
-use grainline_proto::wire::{Gather, udp::Datagram};
+use grainline_proto::wire::sdp::{Description, Origin, Reading, Review};
+use grainline_proto::wire::{
+    Gather,
+    udp::{Datagram, HostAddress},
+};
 use std::io::Write;
 use std::os::unix::net::UnixDatagram;
 use std::path::Path;
@@ -95,13 +98,13 @@ fn packets(mut bytes: &[u8]) {
             .unwrap_or_default();
         // As AF_XDP has a packet that is larger than one buffer.
         let (head, tail) = frame.split_at(frame.len().min(160));
-        time += i64::from(wait).pow(2) * MILLISECOND / 64;
+        time += TimeSpan::from_millis(i64::from(wait).pow(2)) / 64;
         if let Some(datagram) = Datagram::from_ethernet(Gather::new(head, &[tail])) {
             receiver.packet(&datagram, time);
             survey.packet(&datagram, time);
             analyser.packet(&datagram, time);
         }
-        receiver.tick(time);
+        receiver.tick(steady(time));
         assert!(
             std::iter::from_fn(|| receiver.pop()).take(100_000).count() < 100_000,
             "frames without end"
@@ -138,7 +141,10 @@ fn in_file<T>(bytes: &[u8], read: impl FnOnce(&Path) -> T) -> T {
 
 fn origin() -> Origin {
     Origin {
-        sources: vec![([2; 6], [192, 0, 2, 1].into())],
+        sources: vec![HostAddress {
+            mac: [2; 6],
+            ip: [192, 0, 2, 1].into(),
+        }],
         version: 1,
         ttl: 64,
         drop_frame: false,
@@ -152,10 +158,10 @@ fn sdp(bytes: &[u8]) {
         return;
     };
     drop(Review::of(&text));
-    if let Ok((description, _)) = Description::read(&text) {
+    if let Ok(Reading { description, .. }) = Description::read(&text) {
         let again = Description::read(&description.write(&origin()))
             .expect("our own SDP")
-            .0;
+            .description;
         assert_eq!(
             again.video.map(|flow| flow.essence.format),
             description.video.map(|flow| flow.essence.format)
@@ -325,7 +331,7 @@ fn bus_notice(bytes: &[u8]) {
         notice.read_extras(extras, signal.audio, &mut frame);
         assert!(
             frame
-                .sound
+                .audio
                 .is_none_or(|sound| sound.samples.len() % sound.format.channels == 0),
             "a torn sample"
         );

@@ -3,16 +3,21 @@
 use grainline_net::memory;
 use grainline_net::port::{MemoryOut, NullOut, Outgoing, Packet, Routing, SendPort};
 use grainline_proto::media::{
-    AncPacket, Ancillary, AudioFormat, Field, Sound, Timecode, TimecodeKind,
+    AncPacket, Ancillary, AudioBlock, AudioFormat, Field, Timecode, TimecodeKind,
 };
-use grainline_proto::media::{Frame, Layout, Nanos, Picture, SECOND, Shared, VideoFormat};
+use grainline_proto::media::{Frame, Layout, Picture, Shared, SteadyTime, TaiTime, VideoFormat};
 use grainline_proto::pixel::Kernel;
 use grainline_proto::stream::{Fit, Outlet, ReceiveCounters, Receiver, Sender};
 use grainline_proto::wire::extension;
 use grainline_proto::wire::sdp::{self, Audio, Description, Flow, Kind, Transport, Video};
 
 /// A time in 2026.
-pub const START: Nanos = 1_790_000_000 * SECOND;
+pub const START: TaiTime = TaiTime::from_nanos(1_790_000_000_000_000_000);
+
+/// The steady clock of a simulation, which runs with its media clock.
+pub fn steady(time: TaiTime) -> SteadyTime {
+    SteadyTime::from_nanos(time.as_nanos())
+}
 
 pub fn describe(video: Video) -> Description {
     let transport = Transport::to("239.1.1.1:5004".parse().expect("an address"));
@@ -115,14 +120,14 @@ pub fn whole_signal(
             },
         ];
         let (sound, ancillary) = (
-            Some(Shared::new(Sound {
+            Some(Shared::new(AudioBlock {
                 format: audio,
                 samples,
             })),
             Some(Shared::new(Ancillary { packets })),
         );
         Frame {
-            sound,
+            audio: sound,
             ancillary,
             timecode: Some(timecode),
             ..noise(format, layout, number)
@@ -135,7 +140,7 @@ pub fn whole_signal(
 pub fn drive(
     sender: &mut Sender,
     frames: impl IntoIterator<Item = Frame>,
-    mut now: Nanos,
+    mut now: TaiTime,
     outlet: &mut dyn Outlet,
 ) {
     let (mut frames, mut open) = (frames.into_iter(), true);
@@ -228,7 +233,7 @@ pub fn receive_each(
     let mut receiver =
         Receiver::new(description, layout, 4, memory::allocate_frames).expect("a receiver");
     for packet in packets {
-        receiver.tick(packet.time);
+        receiver.tick(steady(packet.time));
         packet
             .datagram()
             .inspect(|datagram| receiver.packet(datagram, packet.time));

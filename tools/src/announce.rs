@@ -4,12 +4,12 @@ use crate::summary::Summary;
 use grainline_io::replace_file;
 use grainline_net::host::{clock, ptp_state};
 use grainline_proto::Result;
-use grainline_proto::media::{Nanos, SECOND};
+use grainline_proto::media::TimeSpan;
 use grainline_proto::wire::sdp::{Lock, Origin, Ptp};
 use serde_json::json;
 use std::path::Path;
 
-const ASK_EVERY: Nanos = 2 * SECOND;
+const ASK_EVERY: TimeSpan = TimeSpan::from_secs(2);
 
 pub struct Announcer<'a> {
     file: Option<&'a Path>,
@@ -17,7 +17,7 @@ pub struct Announcer<'a> {
     origin: Origin,
     /// Or why the clock is free-running.
     clock: Result<Ptp, String>,
-    asked: Nanos,
+    asked: grainline_proto::media::SteadyTime,
 }
 
 impl<'a> Announcer<'a> {
@@ -33,7 +33,8 @@ impl<'a> Announcer<'a> {
 
     /// `write` gives the text.
     pub fn announce(&mut self, write: &dyn Fn(&Origin) -> String) -> Result<()> {
-        self.origin.version = (self.origin.version + 1).max((clock::tai() / SECOND) as u64);
+        self.origin.version =
+            (self.origin.version + 1).max(clock::tai().since_epoch().as_secs() as u64);
         self.origin.ptp = self.clock.clone().ok();
         self.file
             .map_or(Ok(()), |path| replace_file(path, write(&self.origin)))
@@ -44,8 +45,12 @@ impl<'a> Announcer<'a> {
         if clock::steady() < self.asked + ASK_EVERY {
             return;
         }
-        let essence =
-            |clock: &Result<Ptp, String>| clock.as_ref().ok().map(|&ptp| Ptp { offset: 0, ..ptp });
+        let essence = |clock: &Result<Ptp, String>| {
+            clock.as_ref().ok().map(|&ptp| Ptp {
+                offset: TimeSpan::ZERO,
+                ..ptp
+            })
+        };
         let before = essence(&self.clock);
         (self.clock, self.asked) = (ptp_state(self.socket), clock::steady());
         if essence(&self.clock) != before {
@@ -62,7 +67,7 @@ impl<'a> Announcer<'a> {
             .as_ref()
             .map_or_else(|cause| format!("free-running: {cause}"), Ptp::to_string);
         match clock::tai_offset() {
-            0 => format!(
+            TimeSpan::ZERO => format!(
                 "{state}; the kernel's TAI offset is unset, so timestamps are 37 s behind PTP time"
             ),
             _ => state,
@@ -77,7 +82,7 @@ impl<'a> Announcer<'a> {
             "grandmaster": ptp.and_then(Ptp::grandmaster),
             "domain": ptp.map(|ptp| ptp.domain),
             "offset_ns": ptp.filter(|ptp| ptp.lock != Lock::Searching).map(|ptp| ptp.offset),
-            "tai_offset": clock::tai_offset() / SECOND,
+            "tai_offset": clock::tai_offset().as_secs(),
         }}));
     }
 }

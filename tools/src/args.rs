@@ -5,8 +5,8 @@ use clap::builder::{PathBufValueParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use grainline_io::bus::Channel;
 use grainline_net::host::{Placement, Role};
-use grainline_net::port::{Choice, Network};
-use grainline_proto::media::{Colorimetry, Layout, Nanos, Range, SECOND, Sampling, VideoFormat};
+use grainline_net::port::{BackendChoice, Network};
+use grainline_proto::media::{Colorimetry, Layout, Range, Sampling, TimeSpan, VideoFormat};
 use grainline_proto::{Context, Result, refuse};
 use std::net::SocketAddrV4;
 use std::path::{Path, PathBuf};
@@ -85,7 +85,8 @@ impl FormatOptions {
     /// `base` with whatever the options say of it. Where they are silent, `layout` decides sampling and depth.
     pub fn applied_to(&self, base: VideoFormat, layout: Option<Layout>) -> Result<VideoFormat> {
         let (sampling, depth) = layout
-            .and_then(Layout::holds)
+            .and_then(Layout::sample_format)
+            .map(|held| (held.sampling, held.depth))
             .unwrap_or((base.sampling, base.depth));
         let format = VideoFormat {
             sampling: self.sampling.unwrap_or(sampling),
@@ -138,9 +139,14 @@ pub enum BackendName {
     Null,
 }
 
-impl From<BackendName> for Choice {
+impl From<BackendName> for BackendChoice {
     fn from(name: BackendName) -> Self {
-        [Choice::Auto, Choice::Xdp, Choice::Udp, Choice::Null][name as usize]
+        [
+            BackendChoice::Auto,
+            BackendChoice::Xdp,
+            BackendChoice::Udp,
+            BackendChoice::Null,
+        ][name as usize]
     }
 }
 
@@ -162,7 +168,7 @@ impl NetworkOptions {
     pub fn network(&self) -> Network {
         Network {
             interfaces: self.iface.clone(),
-            choice: self.backend.into(),
+            backend: self.backend.into(),
             ..Network::default()
         }
     }
@@ -231,7 +237,7 @@ pub fn bus_channel(name: &Path) -> Option<Result<Channel>> {
         .map(|parts| Channel::named(parts.1))
 }
 
-pub fn seconds(text: &str) -> Result<Nanos, String> {
+pub fn seconds(text: &str) -> Result<TimeSpan, String> {
     let seconds = text
         .trim()
         .parse()
@@ -239,7 +245,7 @@ pub fn seconds(text: &str) -> Result<Nanos, String> {
         .filter(|seconds| (0.001..=1e9).contains(seconds));
     let seconds: f64 =
         seconds.ok_or("it must be a number of seconds above zero, such as 10 or 0.5")?;
-    Ok((seconds * SECOND as f64) as Nanos)
+    Ok(TimeSpan::from_secs_f64(seconds))
 }
 
 /// A path, where `-` stands for this standard stream.

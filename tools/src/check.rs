@@ -2,10 +2,9 @@
 
 use crate::summary::{Summary, count};
 use grainline_io::read_text;
-use grainline_net::host::Load;
 use grainline_proto::Result;
 use grainline_proto::stream::{Fit, traffic};
-use grainline_proto::wire::sdp::{self, Description, Packing, Review, Stream};
+use grainline_proto::wire::sdp::{self, Departure, Description, Packing, Review, Stream};
 use serde_json::{Value, json};
 use std::path::PathBuf;
 
@@ -31,7 +30,7 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
     summary.keys(json!({"receivable": false}));
     let review = Review::of(&text).map_err(|error| error.within(&name))?;
     let received = Description::read(&text)
-        .map(|read| read.0)
+        .map(|read| read.description)
         .and_then(|description| description.validate().map(|()| description));
     let is_quad = matches!(Description::read_quad(&text), Ok(Some(_)));
     let streams: Vec<_> = review
@@ -39,13 +38,17 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
         .iter()
         .map(|stream| explain(stream, received.as_ref().ok(), is_quad, summary))
         .collect();
-    for (line, departure) in &review.departures {
+    for Departure {
+        line,
+        text: departure,
+    } in &review.departures
+    {
         summary.row(&format!("line {line}"), format!("departs: {departure}"));
     }
     let departures: Vec<_> = review
         .departures
         .iter()
-        .map(|(line, text)| json!({"line": line, "message": text}))
+        .map(|Departure { line, text }| json!({"line": line, "message": text}))
         .collect();
     summary.missed_limit = options.strict
         && (!departures.is_empty()
@@ -136,13 +139,14 @@ fn explain(
             }
         ),
     );
-    let (packets, bytes) = traffic(description, Fit::default());
+    let load = traffic(description, Fit::default());
+    let packets = load.packets;
     let known = packets > 0.0
         && description
             .video
             .as_ref()
             .is_none_or(|flow| flow.essence.rate_known);
-    let wire = known.then(|| Load { packets, bytes }.bits_per_second());
+    let wire = known.then(|| load.bits_per_second());
     if let Some(wire) = wire {
         let speed = if wire >= 1e9 {
             format!("{:.2} Gb/s", wire / 1e9)

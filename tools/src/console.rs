@@ -2,7 +2,7 @@
 
 use grainline_net::host::clock;
 use grainline_net::runtime::Task;
-use grainline_proto::media::{MILLISECOND, Nanos, SECOND};
+use grainline_proto::media::TimeSpan;
 use grainline_proto::{Context, Result};
 use signal_hook::consts::{SIGINT, SIGTERM};
 use std::io::{IsTerminal, Write, stderr};
@@ -73,9 +73,9 @@ pub fn catch_interrupts() -> Result<()> {
     }
     let remind = || {
         while !interrupted() {
-            clock::sleep(SECOND / 4);
+            clock::sleep(TimeSpan::from_secs(1) / 4);
         }
-        clock::sleep(3 * SECOND);
+        clock::sleep(TimeSpan::from_secs(3));
         log::warn!(
             "still waiting for a source or a sink to finish; press Ctrl-C again to end at once"
         );
@@ -96,7 +96,7 @@ pub fn interrupted() -> bool {
 }
 
 /// Waits for a task, stops it on Ctrl-C, and shows `line` of its status.
-pub fn watch<S, R>(task: &mut Task<S, R>, line: impl FnMut(S, Option<(S, Nanos)>) -> String)
+pub fn watch<S, R>(task: &mut Task<S, R>, line: impl FnMut(S, Option<(S, TimeSpan)>) -> String)
 where
     S: Copy + Default + Send + 'static,
     R: Send + 'static,
@@ -107,7 +107,7 @@ where
 /// The same, and it stops the task once `enough` says so.
 pub fn watch_until<S, R>(
     task: &mut Task<S, R>,
-    mut line: impl FnMut(S, Option<(S, Nanos)>) -> String,
+    mut line: impl FnMut(S, Option<(S, TimeSpan)>) -> String,
     mut enough: impl FnMut(&S) -> bool,
 ) where
     S: Copy + Default + Send + 'static,
@@ -125,14 +125,14 @@ pub fn watch_until<S, R>(
                 shown.replace(status).map(|before| (before, elapsed)),
             )
         });
-        clock::sleep(20 * MILLISECOND);
+        clock::sleep(TimeSpan::from_millis(20));
     }
 }
 
 /// In place on a terminal, and otherwise every five seconds.
 pub struct StatusLine {
     terminal: bool,
-    shown_at: Nanos,
+    shown_at: grainline_proto::media::SteadyTime,
 }
 
 impl Default for StatusLine {
@@ -146,14 +146,14 @@ impl Default for StatusLine {
 
 impl StatusLine {
     /// Call it often. When it is time, `line` is given the time since it was last asked.
-    pub fn show(&mut self, line: impl FnOnce(Nanos) -> String) {
+    pub fn show(&mut self, line: impl FnOnce(TimeSpan) -> String) {
         let now = clock::steady();
         if now
             >= self.shown_at
                 + if self.terminal {
-                    SECOND / 2
+                    TimeSpan::from_secs(1) / 2
                 } else {
-                    5 * SECOND
+                    TimeSpan::from_secs(5)
                 }
         {
             let text = line(now - std::mem::replace(&mut self.shown_at, now));

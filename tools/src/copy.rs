@@ -5,8 +5,8 @@ use crate::sound::DelayOptions;
 use crate::source::SourceOptions;
 use crate::target::SinkOptions;
 use crate::{console, summary::Summary, summary::count};
+use grainline_io::Source;
 use grainline_io::process::SplitLink;
-use grainline_io::{Source, Tally};
 use grainline_net::runtime::{Copying, Fanout, Feed, FeedEnd, SinkReport};
 use grainline_proto::media::{Layout, Signal};
 use grainline_proto::pixel::Division;
@@ -40,7 +40,7 @@ pub struct Options {
 pub struct Copied {
     signal: Signal,
     frames: u64,
-    tally: Tally,
+    tally: Vec<(&'static str, u64)>,
     sinks: Vec<SinkReport>,
     outcome: Result<()>,
 }
@@ -144,7 +144,11 @@ pub fn pump(
             slow.watch(status.sink_dropped);
             false
         });
-        let (copied, report, open) = task.wait();
+        let grainline_net::runtime::CopyReport {
+            frames: copied,
+            source: report,
+            fanout: open,
+        } = task.wait();
         (frames, dropped, fanout) = (frames + copied, dropped + report.dropped, open);
         let outcome = match report.end {
             FeedEnd::Changed(changed) if !console::interrupted() => {
@@ -154,7 +158,11 @@ pub fn pump(
             FeedEnd::Failed(error) => Err(error),
             _ => Ok(()),
         };
-        let tally = [&[("source_frames_dropped", dropped)], &report.tally[..]].concat();
+        let tally = [
+            &[("source_frames_dropped", dropped)],
+            &crate::summary::pairs(&report.tally)[..],
+        ]
+        .concat();
         return Ok(Copied {
             signal,
             frames,

@@ -9,12 +9,12 @@ use grainline_io::{Generator, Pattern, Verifier};
 use grainline_net::host::{self, End, HugepageLoan, Placement, Role, Route, VethPair, clock};
 use grainline_net::memory;
 use grainline_net::port::{
-    Backend, Choice, Incoming, Network, Outgoing, Subscription, UdpIn, UdpOut,
+    Backend, BackendChoice, Incoming, Network, Outgoing, Subscription, UdpIn, UdpOut,
 };
 use grainline_net::runtime::{
     Fanout, Feed, Limits, Listener, ReceiveReport, SendReport, Transmitter,
 };
-use grainline_proto::media::{Layout, MILLISECOND, Nanos, SECOND, Signal, VideoFormat};
+use grainline_proto::media::{Layout, Signal, TimeSpan, VideoFormat};
 use grainline_proto::stream::{Distribution, Probe, Receiver, Sender};
 use grainline_proto::wire::sdp::{Description, Flow, Transport, Video};
 use grainline_proto::wire::{EXTENDED_UDP, STANDARD_UDP, udp::Marking};
@@ -29,7 +29,7 @@ const PORT: u16 = 5004;
 pub struct Options {
     /// How much video to send
     #[arg(long, value_name = "N", default_value = "10", value_parser = args::seconds)]
-    seconds: Nanos,
+    seconds: TimeSpan,
     /// The port at both ends of the veth pair
     #[arg(long, value_enum, default_value = "auto", ignore_case = true)]
     backend: BackendName,
@@ -60,14 +60,14 @@ fn describe(essence: Video, to: Ipv4Addr, port: u16) -> Description {
 impl Rig {
     fn open(options: &Options, format: VideoFormat) -> Result<Self> {
         let choice = options.backend.into();
-        if choice == Choice::Null {
+        if choice == BackendChoice::Null {
             refuse!(
                 "the demo verifies what arrives, and the null port sends nothing; use --backend auto, xdp or udp"
             );
         }
         match VethPair::new(JUMBO_MTU) {
             Ok(pair) => Self::on_veth(options, format, choice, pair),
-            Err(error) if choice == Choice::Xdp => Err(error),
+            Err(error) if choice == BackendChoice::Xdp => Err(error),
             Err(error) => {
                 let cause = if host::is_privileged() {
                     error.to_string()
@@ -83,12 +83,12 @@ impl Rig {
     fn on_veth(
         options: &Options,
         format: VideoFormat,
-        choice: Choice,
+        choice: BackendChoice,
         pair: VethPair,
     ) -> Result<Self> {
         let video = options.packets.video(
             format,
-            if choice == Choice::Udp {
+            if choice == BackendChoice::Udp {
                 STANDARD_UDP
             } else {
                 EXTENDED_UDP
@@ -97,7 +97,7 @@ impl Rig {
         let description = describe(video, pair.receiver.address, PORT);
         let network = |end: &End, choice| Network {
             interfaces: vec![end.interface.to_owned()],
-            choice,
+            backend: choice,
             ..Network::default()
         };
         let receiving = pair
@@ -105,9 +105,9 @@ impl Rig {
             .namespace
             .run(|| Incoming::new(network(&pair.receiver, choice), 1).subscribe(&description))?;
         let same = if receiving.infos[0].backend == Backend::Xdp {
-            Choice::Xdp
+            BackendChoice::Xdp
         } else {
-            Choice::Udp
+            BackendChoice::Udp
         };
         let sending = pair
             .sender
@@ -155,7 +155,7 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
     let layout = options.format.layout.unwrap_or(Layout::natural(&format));
     let frames = format
         .rate
-        .index_at(options.seconds + format.rate.period() / 2)
+        .count_in(options.seconds + format.rate.period() / 2)
         .max(1) as u64;
     console::catch_interrupts()?;
 
@@ -175,7 +175,7 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
         Listener::start([Some(receive_place.clone())])?,
     );
     let sender = Sender::new(&description, layout, transmitter.fit())?;
-    let route = || transmitter.route(&sender, &description);
+    let route = || transmitter.route(&sender, &description, Marking::default());
     let routing = pair
         .as_ref()
         .map_or_else(route, |pair| pair.sender.namespace.run(route))?;
@@ -204,7 +204,7 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
     receiver.probe = sender
         .video()
         .filter(|_| paced)
-        .map(|(_, schedule, _)| Probe::new(schedule, format.rate).into());
+        .map(|video| Probe::new(video.schedule, format.rate).into());
     summary.signal(&Signal::of_video(format, layout));
     summary.row(
         "link",
@@ -216,7 +216,7 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
     );
     summary.ports(&receiving.infos);
     describe_packets(&sender, &description)(summary);
-    if let Some((level, pages)) = receiver.video() {
+    if let Some(grainline_proto::stream::VideoUnpacking { level, pages }) = receiver.video() {
         summary.row("frames", format!("unpacked with {level} into {pages}"));
     }
     log::info!("sending {} frames of {format}", count(frames));
@@ -247,12 +247,12 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
     });
     let sent = sending.wait();
     // What is on its way arrives in far less than this.
-    let deadline = clock::steady() + SECOND;
+    let deadline = clock::steady() + TimeSpan::from_secs(1);
     while !receiving.is_finished()
         && receiving.status().counters.frames < sent.status.counters.frames
         && clock::steady() < deadline
     {
-        clock::sleep(10 * MILLISECOND);
+        clock::sleep(TimeSpan::from_millis(10));
     }
     receiving.stop();
     conclude(&format, sent, receiving.wait(), summary)
@@ -265,7 +265,7 @@ fn conclude(
     summary: &mut Summary,
 ) -> Result<()> {
     // The receiver cannot know of packets lost after the last that it saw.
-    let video = &mut received.status.counters.flows[0];
+    let video = &mut received.status.counters.flows.video;
     video.lost = sent.status.counters.packets.saturating_sub(video.packets);
     let lost = video.lost;
     reception::summarise(&received.status, &received.drops, summary);
@@ -278,13 +278,13 @@ fn conclude(
         verifier
             .tally
             .iter()
-            .find(|entry| entry.0 == name)
-            .map_or(0, |entry| entry.1)
+            .find(|entry| entry.name == name)
+            .map_or(0, |entry| entry.value)
     };
     let (exact, wrong) = (tallied("frames_exact"), tallied("frames_wrong"));
 
     // A paced stream's last frame ends a little before its period does.
-    let periods = (sent.status.elapsed as f64 / 1e9 * format.rate.as_f64()).max(1.0);
+    let periods = (sent.status.elapsed.as_secs_f64() * format.rate.as_f64()).max(1.0);
     let reached = format.rate.as_f64() * frames as f64
         / if received.probe.is_some() {
             periods.max(frames as f64)
@@ -354,7 +354,7 @@ fn percentiles(name: &'static str, meaning: &str, histogram: &Distribution, summ
     summary.row(name, format!("{text} ({meaning})"));
     let object: serde_json::Map<_, _> = points
         .iter()
-        .map(|&(label, value)| (label.to_owned(), json!(value as f64 / 1e3)))
+        .map(|&(label, value)| (label.to_owned(), json!(value.as_micros_f64())))
         .collect();
     summary.keys(json!({format!("{name}_us"): object}));
 }

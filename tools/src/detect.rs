@@ -6,7 +6,7 @@ use crate::sink::Sinks;
 use crate::sound::SoundOptions;
 use grainline_net::host::clock;
 use grainline_net::port::{Backend, Polled, Subscription};
-use grainline_proto::media::{AudioFormat, Layout, MILLISECOND, Nanos, SECOND};
+use grainline_proto::media::{AudioFormat, Layout, TimeSpan};
 use grainline_proto::stream::{Essence, Hints, Survey};
 use grainline_proto::wire::EXTENDED_UDP;
 use grainline_proto::wire::sdp::{Ancillary, Audio, Description, Flow, Kind, Transport, Video};
@@ -14,8 +14,8 @@ use grainline_proto::{Result, refuse};
 use std::net::SocketAddrV4;
 
 /// After the last packet of a short stream, or the first of one that never settles, we go by what there is.
-const PAUSE: Nanos = 700 * MILLISECOND;
-const LONGEST: Nanos = 5 * SECOND;
+const PAUSE: TimeSpan = TimeSpan::from_millis(700);
+const LONGEST: TimeSpan = TimeSpan::from_secs(5);
 
 pub struct Detector<'a> {
     pub addresses: Vec<SocketAddrV4>,
@@ -85,7 +85,7 @@ impl Detector<'_> {
         &self,
         assumed: &Description,
         subscription: &mut Subscription,
-        idle: Option<Nanos>,
+        idle: Option<TimeSpan>,
         mut waiting: impl FnMut(),
     ) -> Result<Option<Description>> {
         let transports: Vec<_> = assumed
@@ -132,7 +132,7 @@ impl Detector<'_> {
                 .iter()
                 .all(|(_, survey)| survey.is_settled() || !survey.has_packets());
             // The flows of one signal start within a frame or two of each other.
-            let all_here = surveys.len() == 1 || lasted >= Some(100 * MILLISECOND);
+            let all_here = surveys.len() == 1 || lasted >= Some(TimeSpan::from_millis(100));
             match (polled, lasted) {
                 (Polled::End, _) => break,
                 (_, Some(lasted))
@@ -143,7 +143,7 @@ impl Detector<'_> {
                 (Polled::Idle, _) if idle.is_some_and(|idle| quiet > idle) => break,
                 (Polled::Idle, _) => {
                     waiting();
-                    clock::sleep(MILLISECOND);
+                    clock::sleep(TimeSpan::from_millis(1));
                 }
                 _ => {}
             }
@@ -196,7 +196,9 @@ impl Detector<'_> {
             return Ok(());
         }
         let (held, place) = (
-            self.layout().and_then(Layout::holds),
+            self.layout()
+                .and_then(Layout::sample_format)
+                .map(|held| (held.sampling, held.depth)),
             format!("the stream to {}", transport.paths[0].destination),
         );
         let told = Hints {

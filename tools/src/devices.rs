@@ -47,7 +47,7 @@ fn channel(ChannelInfo { channel, state }: &ChannelInfo, summary: &mut Summary) 
             format!("{holds}; written by process {}", state.0)
         }),
     );
-    json!({"device": channel.to_string(), "writer": writer, "format": signal.and_then(|signal| signal.video).map(|video| video.0.name())})
+    json!({"device": channel.to_string(), "writer": writer, "format": signal.and_then(|signal| signal.video).map(|video| video.format.name())})
 }
 
 fn interface(link: &Link, summary: &mut Summary) -> Value {
@@ -55,7 +55,7 @@ fn interface(link: &Link, summary: &mut Summary) -> Value {
     let (driver, megabits) = (
         Ethtool::of(&link.name)
             .ok()
-            .and_then(|card| Some(card.driver()?.0)),
+            .and_then(|card| Some(card.driver()?.name)),
         link.megabits(),
     );
     let speed = megabits.map(|speed| format!("{} Gb/s", f64::from(speed) / 1e3));

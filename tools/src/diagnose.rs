@@ -6,25 +6,25 @@ use grainline_net::host::{Link, clock};
 use grainline_net::port::{
     Bystander, CaptureIn, Polled, PortDrops, PortInfo, ReceivePort, Sightings,
 };
-use grainline_proto::media::{MILLISECOND, Nanos, SECOND};
+use grainline_proto::media::TimeSpan;
 use grainline_proto::stream::ReceiveCounters;
 use grainline_proto::wire::sdp::Description;
 use grainline_proto::{Error, Result, fail, refuse};
 use std::path::Path;
 
 /// How long nothing may arrive before we say what does.
-const PATIENCE: Nanos = 3 * SECOND;
-const LINKS_EVERY: Nanos = 500 * MILLISECOND;
+const PATIENCE: TimeSpan = TimeSpan::from_secs(3);
+const LINKS_EVERY: TimeSpan = TimeSpan::from_millis(500);
 
 pub struct Diagnosis<'a> {
     capture: Option<&'a Path>,
     /// Until the stream's first packet.
     bystander: Option<Bystander>,
     /// When to speak, once.
-    speak_at: Option<Nanos>,
+    speak_at: Option<grainline_proto::media::SteadyTime>,
     /// The interfaces that are still there, as they last were.
     links: Vec<Link>,
-    links_at: Nanos,
+    links_at: grainline_proto::media::SteadyTime,
     lost_link: Option<Error>,
 }
 
@@ -41,7 +41,7 @@ impl<'a> Diagnosis<'a> {
             bystander,
             speak_at,
             links,
-            links_at: 0,
+            links_at: grainline_proto::media::SteadyTime::EPOCH,
             lost_link: None,
         }
     }
@@ -113,7 +113,13 @@ impl<'a> Diagnosis<'a> {
                 )
             }
             _ if counters.total(|flow| flow.packets) > 0 => "only a part of one came".to_owned(),
-            (_, Some((source, kind))) => {
+            (
+                _,
+                Some(grainline_proto::stream::ForeignPacket {
+                    source,
+                    payload_type: kind,
+                }),
+            ) => {
                 format!(
                     "packets came from {source} with payload type {kind}, which the SDP does not name"
                 )

@@ -3,7 +3,7 @@
 use crate::args;
 use clap::ValueEnum;
 use grainline_proto::Result;
-use grainline_proto::media::{AudioFormat, MICROSECOND, MILLISECOND, Nanos, Signal, VideoFormat};
+use grainline_proto::media::{AudioFormat, Signal, TimeSpan, VideoFormat};
 use grainline_proto::wire::sdp::{
     Ancillary, Audio, Description, Flow, Kind, Pace, Packing, Transport, Video,
 };
@@ -62,7 +62,7 @@ impl PacketOptions {
 pub struct FlowOptions {
     /// The audio in each packet: 1ms or 125us [default: 1ms for up to 8 channels at 48 kHz]
     #[arg(long, value_name = "TIME", value_parser = packet_time)]
-    packet_time: Option<Nanos>,
+    packet_time: Option<TimeSpan>,
     /// What the audio channels are, in the groups of ST 2110-30, such as 51,ST
     #[arg(long, value_name = "GROUPS")]
     channel_order: Option<String>,
@@ -86,19 +86,18 @@ pub struct FlowOptions {
     ttl: u8,
 }
 
-fn packet_time(text: &str) -> Result<Nanos, String> {
+fn packet_time(text: &str) -> Result<TimeSpan, String> {
     let text = text.trim().to_lowercase().replace('µ', "u");
-    let (number, unit) = text
-        .strip_suffix("us")
-        .map_or((text.trim_end_matches("ms"), MILLISECOND), |number| {
-            (number, MICROSECOND)
-        });
+    let (number, unit) = text.strip_suffix("us").map_or(
+        (text.trim_end_matches("ms"), TimeSpan::from_millis(1)),
+        |number| (number, TimeSpan::from_micros(1)),
+    );
     let time = number
         .trim()
         .parse::<f64>()
         .ok()
-        .map(|number| (number * unit as f64) as Nanos);
-    time.filter(|time| (20 * MICROSECOND..=4 * MILLISECOND).contains(time))
+        .map(|number| TimeSpan::from_nanos((number * unit.as_nanos() as f64) as i64));
+    time.filter(|time| (TimeSpan::from_micros(20)..=TimeSpan::from_millis(4)).contains(time))
         .ok_or_else(|| "it must be 20us to 4ms, such as 1ms or 125us".into())
 }
 
@@ -135,7 +134,7 @@ impl FlowOptions {
             })
         };
         let mut description = Description::default();
-        if let Some((format, _)) = signal.video {
+        if let Some(format) = signal.format() {
             description.video = Some(Flow {
                 transport: transport(Kind::Video)?,
                 essence: packets.video(format, STANDARD_UDP),
@@ -163,7 +162,7 @@ impl FlowOptions {
         if let Some(time) = self.packet_time {
             audio.packet_samples = format
                 .clock()
-                .index_at(time + format.clock().period() / 2)
+                .count_in(time + format.clock().period() / 2)
                 .max(1) as usize;
         }
         self.channel_order

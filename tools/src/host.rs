@@ -2,8 +2,8 @@
 
 use crate::args::{FormatOptions, Numbers, numbers};
 use crate::summary::Summary;
-use grainline_net::host::tuning::{Finding, Needs, Standing, Undo, examine};
-use grainline_net::host::{Link, Load};
+use grainline_net::host::Link;
+use grainline_net::host::tuning::{Finding, Needs, Restored, Standing, Undo, examine};
 use grainline_proto::media::Layout;
 use grainline_proto::stream::{Fit, Plan, traffic};
 use grainline_proto::wire::STANDARD_UDP;
@@ -63,7 +63,7 @@ impl Options {
             transport: Transport::to(SocketAddrV4::new(0.into(), 0)),
             essence,
         });
-        let (packets, bytes) = traffic(
+        let load = traffic(
             &Description {
                 video,
                 ..Description::default()
@@ -83,7 +83,7 @@ impl Options {
                 .unwrap_or(Layout::natural(&format))
                 .frame_bytes(&format),
             packet_bytes: Plan::new(&essence, false, Fit::default())?.largest_udp() + IP_HEADER,
-            load: Load { packets, bytes },
+            load,
             ptp_socket: self.ptp_socket.clone(),
         })
     }
@@ -154,7 +154,7 @@ fn show(finding: &Finding, action: Action, summary: &mut Summary) {
 
 fn undo(state: &Path, summary: &mut Summary) -> Result<()> {
     let (mut restored, mut failures) = (Vec::new(), Vec::new());
-    for (change, outcome) in Undo::open(state)?.undo()? {
+    for Restored { change, outcome } in Undo::open(state)?.undo()? {
         match outcome {
             Ok(()) => {
                 summary.row(

@@ -10,7 +10,7 @@ use grainline_io::ffmpeg::Probed;
 use grainline_io::record::{MxfIn, RawDescription};
 use grainline_io::{Clip, ClipInput, Composition, Generator, Next, Pattern, Source, WavIn};
 use grainline_net::host::clock;
-use grainline_proto::media::{Layout, Nanos, SECOND, Signal, VideoFormat};
+use grainline_proto::media::{Layout, Signal, TimeSpan, VideoFormat};
 use grainline_proto::{Error, Result, refuse};
 use std::path::Path;
 
@@ -21,7 +21,7 @@ pub const CONTAINERS: [&str; 22] = [
     "png", "jpg", "jpeg", "tif", "mp3", "m4a", "flac", "ogg", "aac",
 ];
 /// How long a bus channel may have no writer at the start.
-const WRITER_PATIENCE: Nanos = 10 * SECOND;
+const WRITER_PATIENCE: TimeSpan = TimeSpan::from_secs(10);
 
 pub fn pattern(name: &Path) -> Option<Pattern> {
     Pattern::NAMES
@@ -50,7 +50,7 @@ pub struct Opener<'a> {
     pub sound: &'a SoundOptions,
     pub looped: bool,
     pub frames: Option<u64>,
-    pub idle: Option<Nanos>,
+    pub idle: Option<TimeSpan>,
     pub wanted: Option<Layout>,
     pub held: usize,
     /// Names that are not to be opened, and the signals that they are taken to have.
@@ -104,7 +104,7 @@ impl<'a> Opener<'a> {
 
     /// Refuses options that contradict a source which states its own format.
     fn agreed(&self, source: Box<dyn Source>, name: &Path) -> Result<Box<dyn Source>> {
-        if let Some((stated, _)) = source.signal().video
+        if let Some(stated) = source.signal().format()
             && self
                 .format
                 .agreeing_with(stated, &name.display().to_string())?
@@ -142,7 +142,10 @@ impl<'a> Opener<'a> {
         };
         let (format, layout, frames) = match (
             input.stated_format(),
-            described.and_then(|found| found.0.video),
+            described
+                .as_ref()
+                .and_then(|found| found.signal.video)
+                .map(|video| (video.format, video.layout)),
         ) {
             (Some(stated), _) => (
                 self.format
@@ -188,7 +191,7 @@ impl<'a> Opener<'a> {
             self.looped,
             frames,
         )?)));
-        if let Some((signal, timecode)) = described {
+        if let Some(grainline_io::record::RecordedSignal { signal, timecode }) = described {
             all.timecode = timecode;
             if signal.audio.is_some() && self.sound.audio.is_none() {
                 all.track = Some(Box::new(WavIn::open(
@@ -238,9 +241,9 @@ impl<'a> Opener<'a> {
 
     fn open_bus(&self, channel: Channel) -> Result<BusReader> {
         let (start, name, mut told) = (clock::steady(), channel.to_string(), false);
-        let mut reader = BusReader::open(channel, |has_writer| {
+        let mut reader = BusReader::open(channel, Default::default(), |has_writer| {
             let waited = clock::steady() - start;
-            if waited > SECOND && !std::mem::replace(&mut told, true) {
+            if waited > TimeSpan::from_secs(1) && !std::mem::replace(&mut told, true) {
                 log::info!(
                     "waiting for {} {name}",
                     if has_writer {
@@ -252,7 +255,7 @@ impl<'a> Opener<'a> {
             }
             waited
                 < self.idle.unwrap_or(if has_writer {
-                    Nanos::MAX
+                    TimeSpan::MAX
                 } else {
                     WRITER_PATIENCE
                 })
@@ -269,6 +272,7 @@ impl<'a> Opener<'a> {
             ..
         } = *self;
         let options = CaptureOptions {
+            alarms: Default::default(),
             format: format
                 .format
                 .map(|named| format.applied_to(named, None))

@@ -118,6 +118,7 @@ impl ProcessOptions {
                 [source].into_iter().chain(others).collect(),
                 &self.graph()?,
                 self.target(),
+                Default::default(),
             )?);
         }
         if self.afd.is_some() {

@@ -3,12 +3,12 @@
 use crate::summary::{Summary, bit_rate, count, duration, gigabits};
 use grainline_net::port::PortDrops;
 use grainline_net::runtime::ReceiveStatus;
-use grainline_proto::media::{MILLISECOND, Nanos};
+use grainline_proto::media::TimeSpan;
 use grainline_proto::stream::{FlowCounters, PathCounters, ReceiveCounters};
 use grainline_proto::wire::sdp::Description;
 use serde_json::json;
 
-pub fn status_line(now: ReceiveStatus, before: Option<(ReceiveStatus, Nanos)>) -> String {
+pub fn status_line(now: ReceiveStatus, before: Option<(ReceiveStatus, TimeSpan)>) -> String {
     let (counters, bytes) = (now.counters, |status: ReceiveStatus| {
         status.counters.total(|flow| flow.bytes)
     });
@@ -68,7 +68,7 @@ pub fn summarise(
         "packets": packets,
         "packets_lost": lost,
         "bytes": bytes,
-        "seconds": elapsed as f64 / 1e9,
+        "seconds": elapsed.as_secs_f64(),
         "gigabits_per_second": gigabits(bytes, elapsed),
     }));
     let others = [
@@ -96,7 +96,7 @@ pub fn summarise(
 
 pub struct PathHealth {
     /// A path that is silent for longer is down.
-    patience: Nanos,
+    patience: TimeSpan,
     down: [bool; 2],
 }
 
@@ -118,7 +118,7 @@ fn paths(counters: &ReceiveCounters) -> Option<[PathCounters; 2]> {
 impl PathHealth {
     pub fn new(description: &Description) -> Self {
         Self {
-            patience: description.skew() + 100 * MILLISECOND,
+            patience: description.skew() + TimeSpan::from_millis(100),
             down: [false; 2],
         }
     }
@@ -152,7 +152,7 @@ impl PathHealth {
             }
         };
         for (index, path) in paths.iter().enumerate() {
-            let lag = if path.lag > 0 {
+            let lag = if path.lag > TimeSpan::ZERO {
                 format!(", {} behind the other", duration(path.lag))
             } else {
                 String::new()
@@ -167,7 +167,7 @@ impl PathHealth {
                 ),
             );
         }
-        let object = |path: PathCounters| json!({"state": state(&path), "packets": path.packets, "packets_lost": path.lost, "lag_us": path.lag as f64 / 1e3});
+        let object = |path: PathCounters| json!({"state": state(&path), "packets": path.packets, "packets_lost": path.lost, "lag_us": path.lag.as_micros_f64()});
         summary.keys(json!({"paths": paths.map(object)}));
     }
 }

@@ -9,7 +9,7 @@ use grainline_net::memory;
 use grainline_net::port::{Backend, PortDrops, Subscription};
 use grainline_net::runtime::{Fanout, Limits, Listener, ReceiveStatus, inlet};
 use grainline_proto::Result;
-use grainline_proto::media::{Layout, MILLISECOND, Nanos};
+use grainline_proto::media::TimeSpan;
 use grainline_proto::stream::Receiver;
 use grainline_proto::wire::sdp::Description;
 use std::sync::Arc;
@@ -31,7 +31,7 @@ impl Relay {
         listener: &Listener,
         description: Description,
         subscription: Subscription,
-        idle: Option<Nanos>,
+        idle: Option<TimeSpan>,
         placement: &Placement,
     ) -> Result<Box<dyn Source>> {
         let signal = description.signal(None);
@@ -39,7 +39,7 @@ impl Relay {
         let fanout = Fanout::start(vec![sink], 4, Some(placement))?;
         let receiver = Receiver::new(
             &description,
-            signal.video.map_or(Layout::Pgroup, |video| video.1),
+            signal.layout(),
             fanout.held() + 1,
             memory::allocate_frames,
         )?;
@@ -54,7 +54,7 @@ impl Relay {
         );
         let attend = move || {
             while !task.is_finished() && !stop.load(Relaxed) {
-                clock::sleep(10 * MILLISECOND);
+                clock::sleep(TimeSpan::from_millis(10));
             }
             task.stop();
             let report = task.wait();

@@ -7,7 +7,7 @@ use grainline_io::{PictureForm, Sink};
 use grainline_net::host::clock;
 use grainline_net::memory::make_buffers_lendable;
 use grainline_net::runtime::SinkReport;
-use grainline_proto::media::{Layout, Nanos, SECOND, Signal};
+use grainline_proto::media::{Layout, Signal, TimeSpan};
 use grainline_proto::stream::Delays;
 use grainline_proto::wire::sdp::Kind;
 use grainline_proto::{Context, Result, refuse};
@@ -94,13 +94,13 @@ pub fn check_distinct(inputs: &[&Path], outputs: &[&Path]) -> Result<()> {
 #[derive(Default)]
 pub struct SlowSinks {
     told: u64,
-    quiet_until: Nanos,
+    quiet_until: grainline_proto::media::SteadyTime,
 }
 
 impl SlowSinks {
     pub fn watch(&mut self, dropped: u64) {
         if dropped > self.told && clock::steady() >= self.quiet_until {
-            (self.told, self.quiet_until) = (dropped, clock::steady() + 5 * SECOND);
+            (self.told, self.quiet_until) = (dropped, clock::steady() + TimeSpan::from_secs(5));
             log::warn!(
                 "ALARM: a sink is too slow, and has lost {} frames; for a disk, use a faster one or --codec",
                 count(dropped)
@@ -259,14 +259,11 @@ impl Sinks {
                 String::new()
             };
             summary.row("sink", format!("{name}: {} frames{lost}", report.frames));
-            summary.tally_row("", &report.tally);
-            let mut object = tally_object(
-                &[
-                    ("frames", report.frames),
-                    ("frames_dropped", report.dropped),
-                ]
-                .into(),
-            );
+            summary.tally_row("", &crate::summary::pairs(&report.tally));
+            let mut object = tally_object(&[
+                grainline_io::Count::new("frames", report.frames),
+                grainline_io::Count::new("frames_dropped", report.dropped),
+            ]);
             object.extend(
                 tally_object(&report.tally)
                     .into_iter()

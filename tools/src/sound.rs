@@ -4,7 +4,7 @@ use crate::args::{Numbers, numbers};
 use crate::sink::has_extension;
 use clap::Args;
 use grainline_io::{Selection, Tone, Track, WavIn};
-use grainline_proto::media::{AudioFormat, MILLISECOND, Rate, Signal};
+use grainline_proto::media::{AudioFormat, Rate, Signal, TimeSpan};
 use grainline_proto::stream::Delays;
 use grainline_proto::{Result, refuse};
 use std::path::{Path, PathBuf};
@@ -112,7 +112,7 @@ pub struct DelayOptions {
 impl DelayOptions {
     /// `card` is whether there is a synchroniser for them to act in.
     pub fn delays(&self, card: bool) -> Result<Delays> {
-        let audio = i64::from(self.audio_delay) * MILLISECOND;
+        let audio = TimeSpan::from_millis(self.audio_delay.into());
         let delays = Delays {
             frames: self.delay.into(),
             video_frames: self.video_delay.into(),

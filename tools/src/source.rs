@@ -8,7 +8,7 @@ use crate::sound::SoundOptions;
 use clap::Args;
 use grainline_io::decklink::Card;
 use grainline_io::{AncTrack, Composition, Pattern, Source};
-use grainline_proto::media::{AudioFormat, Layout, Nanos, Signal, Timecode, VideoFormat};
+use grainline_proto::media::{AudioFormat, Layout, Signal, TimeSpan, Timecode, VideoFormat};
 use grainline_proto::{Result, refuse};
 use std::path::{Path, PathBuf};
 
@@ -24,7 +24,7 @@ pub struct SourceOptions {
     looped: bool,
     /// Stop after this long without a frame from the bus
     #[arg(long, value_name = "SECONDS", value_parser = args::seconds)]
-    idle: Option<Nanos>,
+    idle: Option<TimeSpan>,
     #[command(flatten)]
     pub format: FormatOptions,
     #[command(flatten)]
@@ -165,7 +165,7 @@ impl SourceOptions {
         if let Some(name) = sound.audio.as_ref().or(own).filter(|_| !sound.no_audio()) {
             all.track = sound.track(name, rate, self.looped)?;
         }
-        (all.no_sound, all.no_data) = (sound.no_audio(), sound.no_anc());
+        (all.no_audio, all.no_ancillary) = (sound.no_audio(), sound.no_anc());
         match all.signal().audio {
             Some(format) => sound.check_against(format, "the source")?,
             None if sound.is_described() => {

@@ -1,9 +1,9 @@
 //! What a command reports at its end: rows for people, and the same facts as one JSON object.
 
 use crate::console::printable;
-use grainline_io::Tally;
+use grainline_io::Count;
 use grainline_net::port::PortInfo;
-use grainline_proto::media::{Identity, Nanos, SECOND, Signal, Timecode, VideoFormat};
+use grainline_proto::media::{Identity, Signal, TimeSpan, Timecode, VideoFormat};
 use grainline_proto::wire::sdp::Description;
 use grainline_proto::{Error, Result, refuse};
 use serde_json::{Map, Value, json};
@@ -95,7 +95,7 @@ impl Summary {
     }
 
     pub fn signal(&mut self, signal: &Signal) {
-        if let Some((format, layout)) = signal.video {
+        if let Some(grainline_proto::media::VideoSignal { format, layout }) = signal.video {
             let size = format!(
                 "{}×{}, {} frames/s",
                 format.width,
@@ -123,7 +123,13 @@ impl Summary {
             self.row("timecode", timecode.to_string());
             self.keys(json!({"timecode": timecode.to_string()}));
         }
-        let time = |time: Nanos| format!("{}:{:09}", time / SECOND, time % SECOND);
+        let time = |time: grainline_proto::media::TaiTime| {
+            format!(
+                "{}:{:09}",
+                time.since_epoch().as_secs(),
+                time.as_nanos() % 1_000_000_000
+            )
+        };
         let items = [
             ("flow_id", identity.flow.map(|id| id.to_string())),
             ("source_id", identity.source.map(|id| id.to_string())),
@@ -131,7 +137,7 @@ impl Summary {
             ("sync_timestamp", identity.sync.map(time)),
             (
                 "duration",
-                identity.duration.map(|(num, den)| format!("{num}/{den}")),
+                identity.duration.map(|duration| duration.to_string()),
             ),
         ];
         let items: Map<_, _> = items
@@ -202,10 +208,17 @@ impl Summary {
     }
 }
 
-pub fn tally_object(tally: &Tally) -> Map<String, Value> {
+pub fn pairs(tally: &[Count]) -> Vec<(&'static str, u64)> {
     tally
         .iter()
-        .map(|&(key, value)| (key.to_owned(), value.into()))
+        .map(|count| (count.name, count.value))
+        .collect()
+}
+
+pub fn tally_object(tally: &[Count]) -> Map<String, Value> {
+    tally
+        .iter()
+        .map(|count| (count.name.to_owned(), count.value.into()))
         .collect()
 }
 
@@ -228,14 +241,15 @@ pub fn count(value: u64) -> String {
     }
 }
 
-pub fn bit_rate(bytes: u64, elapsed: Nanos) -> String {
+pub fn bit_rate(bytes: u64, elapsed: TimeSpan) -> String {
     match gigabits(bytes, elapsed) {
         rate @ 1.0.. => format!("{rate:.2} Gb/s"),
         rate => format!("{:.2} Mb/s", rate * 1000.0),
     }
 }
 
-pub fn gigabits(bytes: u64, elapsed: Nanos) -> f64 {
+pub fn gigabits(bytes: u64, elapsed: TimeSpan) -> f64 {
+    let elapsed = elapsed.as_nanos();
     if elapsed > 0 {
         bytes as f64 * 8.0 / elapsed as f64
     } else {
@@ -243,7 +257,8 @@ pub fn gigabits(bytes: u64, elapsed: Nanos) -> f64 {
     }
 }
 
-pub fn duration(time: Nanos) -> String {
+pub fn duration(time: TimeSpan) -> String {
+    let time = time.as_nanos();
     match (time.unsigned_abs(), time as f64) {
         (1_000_000_000.., time) => format!("{:.2} s", time / 1e9),
         (1_000_000.., time) => format!("{:.2} ms", time / 1e6),

@@ -8,7 +8,7 @@ use grainline_io::decklink::{Card, Playout};
 use grainline_io::ffmpeg::{Codec, CodecRecorder, Viewer};
 use grainline_io::record::{RawDescription, Recorder};
 use grainline_io::{AncFile, Discard, Paced, PictureFile, PictureForm, Sink, Snapshot, WavOut};
-use grainline_proto::media::{Layout, Nanos, Signal};
+use grainline_proto::media::{Layout, Signal, TimeSpan};
 use grainline_proto::wire::sdp::Kind;
 use grainline_proto::{Result, refuse};
 use std::path::{Path, PathBuf};
@@ -25,7 +25,7 @@ enum CodecName {
 pub struct SinkOptions {
     /// Cut a recording into files of this length: NAME-0001.mxf and so on
     #[arg(long, value_name = "SECONDS", value_parser = args::seconds)]
-    segment: Option<Nanos>,
+    segment: Option<TimeSpan>,
     /// Compress a recording through FFmpeg [default: none in .mxf, and prores in .mov]
     #[arg(long, value_enum, ignore_case = true)]
     codec: Option<CodecName>,
@@ -156,9 +156,9 @@ impl Target {
         {
             refuse!("it takes {name}, and the signal has only {signal}");
         }
-        match (self, signal.video) {
-            (Self::Pictures(_, form), Some((format, _))) => form.layout(&format).map(Some),
-            (Self::Card(_), Some((format, _))) => Card::layout(&format).map(Some),
+        match (self, signal.format()) {
+            (Self::Pictures(_, form), Some(format)) => form.layout(&format).map(Some),
+            (Self::Card(_), Some(format)) => Card::layout(&format).map(Some),
             (Self::Recording(path, None), _) => Recorder::check(path, signal, true),
             (Self::Recording(path, Some(_)), _) => {
                 CodecRecorder::check(path, signal, true).map(Some)
@@ -181,8 +181,8 @@ impl Target {
                 Box::new(Paced::new(sink, signal.rate))
             }
         };
-        Ok(match (self, signal.video, signal.audio) {
-            (Self::Pictures(path, form), Some((format, _)), _) => {
+        Ok(match (self, signal.format(), signal.audio) {
+            (Self::Pictures(path, form), Some(format), _) => {
                 let file = PictureFile::create(path, *form, &format)?;
                 if let (&PictureForm::Raw(layout), true) =
                     (form, has_extension(path, "raw") && path.is_file())

@@ -1,6 +1,6 @@
 //! Ancillary packets as JSON Lines, one object each.
 
-use super::{Output, Sink, Tally, read_text};
+use super::{Count, Output, Sink, read_text};
 use grainline_proto::media::{AncPacket, Field, Frame, MAX_ANC_PACKETS};
 use grainline_proto::{Context, Result, refuse};
 use serde::{Deserialize, Serialize};
@@ -172,8 +172,8 @@ impl Sink for AncFile {
         self.output.write(lines.as_bytes())
     }
 
-    fn finish(&mut self) -> Result<Tally> {
-        Ok(vec![("anc_packets", self.packets)])
+    fn finish(&mut self) -> Result<Vec<Count>> {
+        Ok(vec![Count::new("anc_packets", self.packets)])
     }
 }
 

@@ -1,8 +1,9 @@
 //! Adding sound, data and timecode to a source's frames, and choosing channels.
 
-use super::{AncTrack, Next, Sink, Source, Tally};
+use super::{AncTrack, Count, Next, Sink, Source};
 use grainline_proto::media::{
-    AncPacket, Ancillary, AudioFormat, Frame, Layout, Pool, Signal, Sound, Timecode, TimecodeKind,
+    AncPacket, Ancillary, AudioBlock, AudioFormat, Frame, Layout, Pool, Signal, Timecode,
+    TimecodeKind,
 };
 use grainline_proto::{Result, refuse};
 
@@ -18,7 +19,7 @@ pub trait Track: Send {
 pub struct Selection {
     /// Counted from 0.
     channels: Vec<usize>,
-    pool: Pool<Sound>,
+    pool: Pool<AudioBlock>,
 }
 
 impl Selection {
@@ -58,12 +59,12 @@ impl Selection {
     }
 
     fn apply(&mut self, frame: &mut Frame) {
-        let Some(sound) = &frame.sound else { return };
+        let Some(sound) = &frame.audio else { return };
         let format = AudioFormat {
             channels: self.channels.len(),
             ..sound.format
         };
-        let mut block = self.pool.take_or(|| Sound {
+        let mut block = self.pool.take_or(|| AudioBlock {
             format,
             samples: Vec::new(),
         });
@@ -76,30 +77,40 @@ impl Selection {
                     .map(|&channel| instant.get(channel).unwrap_or(&0)),
             );
         }
-        frame.sound = Some(self.pool.share(block));
+        frame.audio = Some(self.pool.share(block));
     }
 }
 
 /// A sink that gets only some channels.
-pub struct Selecting(pub Selection, pub Box<dyn Sink>);
+pub struct Selecting {
+    selection: Selection,
+    sink: Box<dyn Sink>,
+}
+
+impl Selecting {
+    /// Passes `sink` the channels of `selection`.
+    pub fn new(selection: Selection, sink: Box<dyn Sink>) -> Self {
+        Self { selection, sink }
+    }
+}
 
 impl Sink for Selecting {
     fn layout(&self) -> Option<Layout> {
-        self.1.layout()
+        self.sink.layout()
     }
 
     fn holds(&self) -> usize {
-        self.1.holds()
+        self.sink.holds()
     }
 
     fn write(&mut self, frame: &Frame) -> Result<()> {
         let mut frame = frame.clone();
-        self.0.apply(&mut frame);
-        self.1.write(&frame)
+        self.selection.apply(&mut frame);
+        self.sink.write(&frame)
     }
 
-    fn finish(&mut self) -> Result<Tally> {
-        self.1.finish()
+    fn finish(&mut self) -> Result<Vec<Count>> {
+        self.sink.finish()
     }
 }
 
@@ -114,9 +125,9 @@ pub struct Composition {
     /// The code of an active format description.
     pub afd: Option<u8>,
     /// These leave out what the source has of its own.
-    pub no_sound: bool,
-    pub no_data: bool,
-    sounds: Pool<Sound>,
+    pub no_audio: bool,
+    pub no_ancillary: bool,
+    sounds: Pool<AudioBlock>,
     blocks: Pool<Ancillary>,
     number: u64,
 }
@@ -131,8 +142,8 @@ impl Composition {
             data: None,
             timecode: None,
             afd: None,
-            no_sound: false,
-            no_data: false,
+            no_audio: false,
+            no_ancillary: false,
             sounds,
             blocks,
             number: 0,
@@ -149,7 +160,7 @@ impl Composition {
             track.format(),
             track.format().samples_in(rate, self.number as i64),
         );
-        let mut block = self.sounds.take_or(|| Sound {
+        let mut block = self.sounds.take_or(|| AudioBlock {
             format,
             samples: Vec::new(),
         });
@@ -159,7 +170,7 @@ impl Composition {
         if self.source.is_some() {
             block.samples.resize(length * format.channels, 0);
         }
-        frame.sound = Some(self.sounds.share(block));
+        frame.audio = Some(self.sounds.share(block));
         Ok(going)
     }
 
@@ -189,7 +200,10 @@ impl Composition {
             block.packets.retain(|packet| !packet.is_afd());
             block.packets.insert(
                 0,
-                AncPacket::of_afd(code, signal.video.is_some_and(|video| video.0.height > 576)),
+                AncPacket::of_afd(
+                    code,
+                    signal.video.is_some_and(|video| video.format.height > 576),
+                ),
             );
         }
         frame.timecode = block.timecode().or(frame.timecode);
@@ -210,8 +224,8 @@ impl Source for Composition {
             .track
             .as_ref()
             .map(|track| track.format())
-            .or(signal.audio.filter(|_| !self.no_sound));
-        signal.ancillary = (signal.ancillary && !self.no_data) || self.adds_data();
+            .or(signal.audio.filter(|_| !self.no_audio));
+        signal.ancillary = (signal.ancillary && !self.no_ancillary) || self.adds_data();
         self.selection
             .as_ref()
             .map_or(signal, |selection| selection.signal(signal))
@@ -235,8 +249,8 @@ impl Source for Composition {
                 ..Frame::default()
             },
         };
-        frame.sound.take_if(|_| self.no_sound);
-        frame.ancillary.take_if(|_| self.no_data);
+        frame.audio.take_if(|_| self.no_audio);
+        frame.ancillary.take_if(|_| self.no_ancillary);
         if !self.add_sound(&mut frame)? && self.source.is_none() {
             return Ok(Next::End);
         }
@@ -250,7 +264,7 @@ impl Source for Composition {
         Ok(Next::Frame(frame))
     }
 
-    fn tally(&self) -> Tally {
+    fn tally(&self) -> Vec<Count> {
         self.source
             .as_ref()
             .map(|source| source.tally())

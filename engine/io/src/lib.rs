@@ -23,7 +23,7 @@ pub use anc_file::{AncFile, AncTrack};
 pub use clip::{Clip, ClipInput};
 pub use compose::{Composition, Selecting, Selection, Track};
 pub use generator::{Generator, Pattern, Tone};
-pub use grainline_net::runtime::{Next, Sink, Source, Tally};
+pub use grainline_net::runtime::{Count, Next, Sink, Source};
 pub use paced::Paced;
 pub use picture_sink::{Discard, PictureFile, PictureForm};
 pub use snapshot::{Snapshot, encode_png};
@@ -43,11 +43,11 @@ fn sync_tally(
         repeated,
         restarts,
     }: SyncCounters,
-) -> Tally {
+) -> Vec<Count> {
     vec![
-        ("sync_frames_dropped", dropped),
-        ("sync_frames_repeated", repeated),
-        ("sync_restarts", restarts),
+        Count::new("sync_frames_dropped", dropped),
+        Count::new("sync_frames_repeated", repeated),
+        Count::new("sync_restarts", restarts),
     ]
 }
 

@@ -1,12 +1,12 @@
 //! Real time for a sink whose source could run faster.
 
-use super::{Sink, Tally};
+use super::{Count, Sink};
 use grainline_net::host::clock;
 use grainline_proto::Result;
-use grainline_proto::media::{Frame, Layout, MILLISECOND, Nanos, Rate};
+use grainline_proto::media::{Frame, Layout, Rate, TimeSpan};
 
 /// Further behind than this, it goes on from the present.
-const PATIENCE: Nanos = 100 * MILLISECOND;
+const PATIENCE: TimeSpan = TimeSpan::from_millis(100);
 
 pub struct Paced {
     sink: Box<dyn Sink>,
@@ -47,7 +47,7 @@ impl Sink for Paced {
         })
     }
 
-    fn finish(&mut self) -> Result<Tally> {
+    fn finish(&mut self) -> Result<Vec<Count>> {
         self.sink.finish()
     }
 }

@@ -1,10 +1,11 @@
-//! Our own processing, which keeps up with UHD. Sound, data and times pass as they are.
+//! Our own processing, which keeps up with UHD. AudioBlock, data and times pass as they are.
 
-use super::{Next, Source, Tally};
+use super::{Count, Next, Source};
 use grainline_net::host::clock;
 use grainline_net::memory;
 use grainline_proto::media::{
-    Buffer, Frame, Layout, MILLISECOND, Nanos, Picture, Pool, Shared, Signal, Unique, VideoFormat,
+    Buffer, Frame, Layout, Picture, Pool, Shared, Signal, TimeSpan, Unique, VideoFormat,
+    VideoSignal,
 };
 use grainline_proto::pixel::{Division, Halver, Quad};
 use grainline_proto::{Error, Result, fail, refuse};
@@ -14,9 +15,9 @@ use std::sync::{Arc, Mutex, MutexGuard};
 /// Frames that one link may be ahead of another.
 const LINK_SLACK: usize = 3;
 /// For four senders to take their first frames.
-const START_LEAD: Nanos = 20 * MILLISECOND;
+const START_LEAD: TimeSpan = TimeSpan::from_millis(20);
 
-fn video_of(source: &dyn Source) -> Result<(VideoFormat, Layout)> {
+fn video_of(source: &dyn Source) -> Result<VideoSignal> {
     source.signal().video.ok_or_else(|| {
         Error::input(format!(
             "processing takes video, and the signal has only {}",
@@ -62,7 +63,10 @@ impl Canvas {
 
     fn signal(&self, source: Signal) -> Signal {
         Signal {
-            video: Some((self.format, self.layout)),
+            video: Some(VideoSignal {
+                format: self.format,
+                layout: self.layout,
+            }),
             ..source
         }
     }
@@ -85,7 +89,7 @@ impl Halved {
     }
 
     fn prepare(source: &dyn Source) -> Result<(Halver, Canvas)> {
-        let (format, layout) = video_of(source)?;
+        let VideoSignal { format, layout } = video_of(source)?;
         Halver::new(&format, layout)
             .map(|halver| (Canvas::new(halver.output, layout), halver))
             .map(|(canvas, halver)| (halver, canvas))
@@ -119,7 +123,7 @@ impl Source for Halved {
         Ok(next)
     }
 
-    fn tally(&self) -> Tally {
+    fn tally(&self) -> Vec<Count> {
         self.source.tally()
     }
 }
@@ -146,7 +150,7 @@ impl SplitLink {
         division: Division,
         limit: Option<u64>,
     ) -> Result<[Self; 4]> {
-        let (format, layout) = video_of(&*source)?;
+        let VideoSignal { format, layout } = video_of(&*source)?;
         let (quad, left) = (
             Quad::new(&format, layout, division)?,
             limit.unwrap_or(u64::MAX),
@@ -202,7 +206,7 @@ impl Splitter {
                 own
             } else {
                 Frame {
-                    sound: None,
+                    audio: None,
                     ancillary: None,
                     ..own
                 }
@@ -258,11 +262,11 @@ impl Source for SplitLink {
             .map_or(if ended { Next::End } else { Next::Wait }, Next::Frame))
     }
 
-    fn tally(&self) -> Tally {
+    fn tally(&self) -> Vec<Count> {
         if self.1 == 0 {
             self.splitter().source.tally()
         } else {
-            Tally::new()
+            Vec::new()
         }
     }
 }
@@ -296,7 +300,7 @@ impl Merged {
             .iter()
             .map(|source| video_of(&**source))
             .collect::<Result<Vec<_>>>()?;
-        let (format, layout) = match videos[..] {
+        let VideoSignal { format, layout } = match videos[..] {
             [first, _, _, _] if videos.iter().all(|video| *video == first) => first,
             _ => refuse!(
                 "--merge needs four sources of one format and layout: --from, and three of --with"
@@ -420,10 +424,10 @@ impl Source for Merged {
         }))
     }
 
-    fn tally(&self) -> Tally {
+    fn tally(&self) -> Vec<Count> {
         [
             self.links[0].source.tally(),
-            vec![("frames_without_every_link", self.unmatched)],
+            vec![Count::new("frames_without_every_link", self.unmatched)],
         ]
         .concat()
     }

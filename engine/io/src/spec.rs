@@ -1,6 +1,6 @@
 //! A signal as JSON, for recordings and the bus.
 
-use grainline_proto::media::{AudioFormat, Layout, Scan, Signal, VideoFormat};
+use grainline_proto::media::{AudioFormat, Layout, Scan, Signal, VideoFormat, VideoSignal};
 use grainline_proto::{Error, Result};
 use serde::{Deserialize, Serialize};
 
@@ -41,16 +41,18 @@ struct AudioSpec {
 
 impl SignalSpec {
     pub fn of(signal: &Signal) -> Self {
-        let video = signal.video.map(|(format, layout)| VideoSpec {
-            width: format.width,
-            height: format.height,
-            scan: SCANS[format.scan as usize].1.to_owned(),
-            sampling: format.sampling.to_string(),
-            depth: format.depth,
-            colorimetry: format.colorimetry.to_string(),
-            range: ["narrow", "full"][format.range as usize].to_owned(),
-            layout: layout.to_string(),
-        });
+        let video = signal
+            .video
+            .map(|VideoSignal { format, layout }| VideoSpec {
+                width: format.width,
+                height: format.height,
+                scan: SCANS[format.scan as usize].1.to_owned(),
+                sampling: format.sampling.to_string(),
+                depth: format.depth,
+                colorimetry: format.colorimetry.to_string(),
+                range: ["narrow", "full"][format.range as usize].to_owned(),
+                layout: layout.to_string(),
+            });
         let audio = signal.audio.map(
             |AudioFormat {
                  rate,
@@ -72,7 +74,7 @@ impl SignalSpec {
 
     pub fn signal(&self) -> Result<Signal> {
         let rate = self.rate.parse()?;
-        let video = |spec: &VideoSpec| -> Result<(VideoFormat, Layout)> {
+        let video = |spec: &VideoSpec| -> Result<VideoSignal> {
             let scan = SCANS
                 .iter()
                 .find(|scan| scan.1.eq_ignore_ascii_case(spec.scan.trim()));
@@ -103,7 +105,7 @@ impl SignalSpec {
             format
                 .validate()
                 .and_then(|()| layout.check(&format))
-                .map(|()| (format, layout))
+                .map(|()| VideoSignal { format, layout })
         };
         let audio = self.audio.as_ref().map(
             |&AudioSpec {

@@ -1,14 +1,14 @@
 //! A live source, put on the TAI frame grid.
 
-use super::{Next, Source, Tally};
+use super::{Count, Next, Source};
 use grainline_net::host::clock;
 use grainline_proto::Result;
-use grainline_proto::media::{Frame, MILLISECOND, Nanos, Signal};
+use grainline_proto::media::{Frame, Signal, TimeSpan};
 use grainline_proto::stream::{Delays, Synchroniser};
 use std::collections::VecDeque;
 
 /// For a frame's way from the card to the packet thread.
-const LEAD: Nanos = MILLISECOND;
+const LEAD: TimeSpan = TimeSpan::from_millis(1);
 
 pub struct Synchronised {
     source: Box<dyn Source>,
@@ -16,7 +16,7 @@ pub struct Synchronised {
     synchroniser: Synchroniser,
     ready: VecDeque<Frame>,
     /// How long frames take to get here after they end, where a filter or the bus makes that matter.
-    lag: Option<Nanos>,
+    lag: Option<TimeSpan>,
 }
 
 impl Synchronised {
@@ -48,8 +48,8 @@ impl Source for Synchronised {
                         .time
                         .map_or_else(clock::tai, |began| began + self.signal().rate.period());
                     let found = Some(clock::tai() - ended)
-                        .filter(|&lag| lag > 2 * self.signal().rate.period());
-                    let lag = *self.lag.get_or_insert(found.unwrap_or(0));
+                        .filter(|&lag| lag > self.signal().rate.period() * 2);
+                    let lag = *self.lag.get_or_insert(found.unwrap_or(TimeSpan::ZERO));
                     self.synchroniser
                         .push(frame, ended + lag, &mut |frame| self.ready.push_back(frame));
                 }
@@ -65,7 +65,7 @@ impl Source for Synchronised {
         Ok(self.ready.pop_front().map_or(Next::Wait, Next::Frame))
     }
 
-    fn tally(&self) -> Tally {
+    fn tally(&self) -> Vec<Count> {
         [
             self.source.tally(),
             super::sync_tally(self.synchroniser.counters),

@@ -1,6 +1,6 @@
 //! A sink that compares every byte of each picture with what the generator made for that frame.
 
-use super::{Generator, Sink, Tally};
+use super::{Count, Generator, Sink};
 use grainline_proto::Result;
 use grainline_proto::media::{Frame, Layout};
 
@@ -39,10 +39,10 @@ impl Sink for Verifier {
         Ok(())
     }
 
-    fn finish(&mut self) -> Result<Tally> {
+    fn finish(&mut self) -> Result<Vec<Count>> {
         Ok(vec![
-            ("frames_exact", self.exact),
-            ("frames_wrong", self.wrong),
+            Count::new("frames_exact", self.exact),
+            Count::new("frames_wrong", self.wrong),
         ])
     }
 }

@@ -1,6 +1,6 @@
 //! WAV in and out: plain, extensible and RF64. The `hound` crate has no RF64, which 16 channels need after half an hour.
 
-use super::{Output, Sink, Tally, Track};
+use super::{Count, Output, Sink, Track};
 use grainline_proto::media::{AudioFormat, Frame};
 use grainline_proto::{Context, Error, Result, fail, refuse};
 use std::fs::File;
@@ -259,7 +259,7 @@ fn header(format: &AudioFormat, size: Option<u64>) -> Vec<u8> {
 
 impl Sink for WavOut {
     fn write(&mut self, frame: &Frame) -> Result<()> {
-        let sound = &*frame.sound_or_silence(self.format);
+        let sound = &*frame.audio_or_silence(self.format);
         if sound.format != self.format {
             fail!(
                 "the sound changed from {} to {}, and one file cannot hold both; start another",
@@ -275,10 +275,10 @@ impl Sink for WavOut {
         Ok(())
     }
 
-    fn finish(&mut self) -> Result<Tally> {
+    fn finish(&mut self) -> Result<Vec<Count>> {
         self.state_size();
         self.output.write(&[0][..self.size as usize % 2])?;
-        Ok(vec![(
+        Ok(vec![Count::new(
             "samples",
             self.size / self.format.block_bytes() as u64,
         )])

@@ -3,10 +3,10 @@
 
 use grainline_net::memory;
 use grainline_net::port::Faults;
-use grainline_proto::media::{Layout, MILLISECOND};
+use grainline_proto::media::{Layout, TimeSpan};
 use grainline_proto::stream::{Fit, Probe, Receiver, Sender};
 use grainline_proto::wire::sdp::Video;
-use grainline_tests::simulation::{START, describe, drive, format, noise, null_port, send};
+use grainline_tests::simulation::{START, describe, drive, format, noise, null_port, send, steady};
 use std::alloc::{GlobalAlloc, Layout as Memory, System};
 use std::cell::Cell;
 
@@ -74,17 +74,17 @@ fn neither_end_allocates() {
         seed: 1,
         loss: 0.01,
         duplication: 0.01,
-        jitter: 3 * MILLISECOND,
-        delay: 0,
+        jitter: TimeSpan::from_millis(3),
+        delay: TimeSpan::ZERO,
     };
     let (packets, mut receiver) = (
         faults.apply(&send(&description, &frames)),
         Receiver::new(&description, layout, 2, memory::allocate_frames).unwrap(),
     );
-    receiver.probe = Some(Probe::new(sender.video().unwrap().1, format.rate).into());
+    receiver.probe = Some(Probe::new(sender.video().unwrap().schedule, format.rate).into());
     let receive = || {
         for packet in &packets {
-            receiver.tick(packet.time);
+            receiver.tick(steady(packet.time));
             receiver.packet(&packet.datagram().unwrap(), packet.time);
             drop((receiver.pop(), receiver.counters()));
         }

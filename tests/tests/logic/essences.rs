@@ -3,7 +3,7 @@
 use crate::{allocation::calls, timing::timestamp};
 use grainline_net::memory;
 use grainline_net::port::Packet;
-use grainline_proto::media::{Field, Layout, Timecode};
+use grainline_proto::media::{Field, Layout, TimeSpan, Timecode};
 use grainline_proto::stream::{Fit, Receiver, Sender};
 use grainline_proto::wire::sdp::Kind;
 use grainline_tests::simulation::{
@@ -28,12 +28,12 @@ fn each_frame_arrives_with_its_own_sound_data_and_identity() {
             |frame| {
                 let (sent, sound) = (
                     &frames[frame.number as usize],
-                    frame.sound.as_ref().unwrap(),
+                    frame.audio.as_ref().unwrap(),
                 );
                 assert!(
                     sound
                         .length()
-                        .abs_diff(sent.sound.as_ref().unwrap().length())
+                        .abs_diff(sent.audio.as_ref().unwrap().length())
                         <= 1,
                     "{name}"
                 );
@@ -48,7 +48,7 @@ fn each_frame_arrives_with_its_own_sound_data_and_identity() {
         );
         let sent: Vec<i32> = frames
             .iter()
-            .flat_map(|frame| frame.sound.as_ref().unwrap().samples.clone())
+            .flat_map(|frame| frame.audio.as_ref().unwrap().samples.clone())
             .collect();
         assert!(
             samples.len().abs_diff(sent.len()) <= channels
@@ -65,9 +65,11 @@ fn each_frame_arrives_with_its_own_sound_data_and_identity() {
                 .all(|pair| pair[0].flow.is_some() && pair[0].flow == pair[1].flow)
         );
         assert!(
-            (identities[1].sync.unwrap() - identities[0].sync.unwrap())
-                .abs_diff(format(name).rate.period())
-                <= 1
+            (identities[1].sync.unwrap()
+                - identities[0].sync.unwrap()
+                - format(name).rate.period())
+            .abs()
+                <= TimeSpan::from_nanos(1)
         );
     }
 }
@@ -81,18 +83,15 @@ fn a_lost_audio_packet_is_silence_and_nothing_after_it_moves() {
     packets.retain(|packet| *packet != lost);
     let counters = receive_each(&description, Layout::V210, &packets, |frame| {
         let mut expected = frames[frame.number as usize]
-            .sound
+            .audio
             .as_ref()
             .unwrap()
             .samples
             .clone();
         expected[..if frame.number == 1 { 96 } else { 0 }].fill(0);
-        assert_eq!(frame.sound.as_ref().unwrap().samples, expected);
+        assert_eq!(frame.audio.as_ref().unwrap().samples, expected);
     });
-    assert_eq!(
-        (counters.frames, counters.flows[Kind::Audio as usize].lost),
-        (3, 1)
-    );
+    assert_eq!((counters.frames, counters.flows.audio.lost), (3, 1));
 }
 
 #[test]

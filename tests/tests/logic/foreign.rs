@@ -2,7 +2,7 @@
 
 use grainline_net::memory;
 use grainline_net::port::Packet;
-use grainline_proto::media::{Layout, MILLISECOND, Nanos, Scan, VideoFormat};
+use grainline_proto::media::{Layout, Scan, TaiTime, TimeSpan, VideoFormat};
 use grainline_proto::stream::ReceiveCounters;
 use grainline_proto::wire::sdp::Video;
 use grainline_tests::simulation::{START, describe, format, noise, pixels, receive, send};
@@ -19,11 +19,11 @@ struct Other {
     ssrc: u32,
     sequence: u16,
     timestamp: u32,
-    time: Nanos,
+    time: TaiTime,
 }
 
 /// An RTP packet, and when it arrives.
-type Timed = (Nanos, Vec<u8>);
+type Timed = (TaiTime, Vec<u8>);
 
 impl Other {
     fn of(name: &str) -> Self {
@@ -95,7 +95,10 @@ impl Other {
                     ]
                     .concat(),
                 ));
-                (self.sequence, self.time) = (self.sequence.wrapping_add(1), self.time + 100);
+                (self.sequence, self.time) = (
+                    self.sequence.wrapping_add(1),
+                    self.time + TimeSpan::from_nanos(100),
+                );
             }
             let ticks = 90_000 * self.format.rate.den() / self.format.rate.num() / fields as u32;
             let same = self.format.scan == Scan::Segmented;
@@ -176,7 +179,7 @@ impl Other {
         );
         assert_eq!(
             (
-                counters.flows[0].lost,
+                counters.flows.video.lost,
                 counters.mismatch,
                 counters.other_rate
             ),
@@ -262,7 +265,7 @@ fn extensions_csrcs_padding_rtcp_tags_and_ip_options_change_nothing() {
         }
     }
     packets.insert(5, (START, [&[0x80, 200, 0, 6][..], &[7; 24]].concat()));
-    assert_eq!(other.expect(&packets, 0..2).flows[0].rtcp, 1);
+    assert_eq!(other.expect(&packets, 0..2).flows.video.rtcp, 1);
     assert!(
         other
             .receive(&packets, &[0x88, 0xa8, 0, 1, 0x81, 0, 0, 5], &[1; 12])
@@ -277,14 +280,14 @@ fn reordering_across_a_frame_boundary_is_exact() {
     let mut packets = other.send(0..3);
     let times: Vec<_> = packets
         .iter()
-        .map(|packet| packet.0.min(START + 20 * MILLISECOND))
+        .map(|packet| packet.0.min(START + TimeSpan::from_millis(20)))
         .collect();
     packets[44..52].reverse();
     packets
         .iter_mut()
         .zip(times)
         .for_each(|(packet, time)| packet.0 = time);
-    assert_eq!(other.expect(&packets, 0..3).flows[0].reordered, 7);
+    assert_eq!(other.expect(&packets, 0..3).flows.video.reordered, 7);
 }
 
 #[test]
@@ -301,7 +304,9 @@ fn a_lost_marker_damages_only_its_own_frame_and_leaves_nothing_stale() {
             (other.picture(index), false)
         }
     };
-    assert!(pictures == (0..12).map(expected).collect::<Vec<_>>() && counters.flows[0].lost == 1);
+    assert!(
+        pictures == (0..12).map(expected).collect::<Vec<_>>() && counters.flows.video.lost == 1
+    );
 }
 
 #[test]
@@ -339,14 +344,15 @@ fn a_sender_that_restarts_is_followed_from_its_first_frame() {
             ssrc,
             sequence,
             timestamp,
-            time: other.time + 300 * MILLISECOND,
+            time: other.time + TimeSpan::from_millis(300),
             ..other
         };
         assert_eq!(
             other
                 .clone()
                 .expect(&[before, other.send(4..8)].concat(), 0..8)
-                .flows[0]
+                .flows
+                .video
                 .restarts,
             1,
             "{ssrc} {sequence} {timestamp}"
@@ -483,10 +489,10 @@ fn a_second_sender_in_the_pauses_of_a_slow_one_takes_nothing_over() {
     let mut ours = Other::of("320x24p25");
     let mut rival = Other {
         ssrc: 8,
-        time: START + 35 * MILLISECOND,
+        time: START + TimeSpan::from_millis(35),
         ..ours.clone()
     };
     let mut packets = [ours.send(0..5), rival.send(10..14)].concat();
     packets.sort_by_key(|packet| packet.0);
-    assert_eq!(ours.expect(&packets, 0..5).flows[0].foreign, 4 * 24);
+    assert_eq!(ours.expect(&packets, 0..5).flows.video.foreign, 4 * 24);
 }

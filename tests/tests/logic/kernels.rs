@@ -1,7 +1,7 @@
 //! The vector kernels against the scalar ones, with every buffer pressed against an unreadable page.
 #![allow(unsafe_code)]
 
-use grainline_proto::media::{Layout, Rate, Sampling, Scan, VideoFormat};
+use grainline_proto::media::{Layout, Rate, SampleFormat, Sampling, Scan, VideoFormat};
 use grainline_proto::pixel::{Halver, Kernel, Level, black_groups};
 
 const PAGE: usize = 4096;
@@ -46,7 +46,10 @@ impl Guarded {
 }
 
 fn format(layout: Layout, width: u32, height: u32) -> VideoFormat {
-    let (sampling, depth) = layout.holds().unwrap_or((Sampling::Yuv422, 12));
+    let SampleFormat { sampling, depth } = layout.sample_format().unwrap_or(SampleFormat {
+        sampling: Sampling::Yuv422,
+        depth: 12,
+    });
     VideoFormat {
         sampling,
         depth,

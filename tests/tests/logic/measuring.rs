@@ -4,7 +4,7 @@ use grainline_net::port::{Faults, Packet};
 use grainline_proto::measure::{
     Analyser, Arrivals, Cadence, CaptureClock, Content, TestPacket, Traffic, VideoAnalysis,
 };
-use grainline_proto::media::{Layout, MICROSECOND, MILLISECOND, Nanos, SECOND, VideoFormat};
+use grainline_proto::media::{Layout, TaiTime, TimeSpan, VideoFormat};
 use grainline_proto::wire::sdp::{Pace, Video};
 use grainline_tests::simulation::{START, describe, doubled, format, noise, send, send_paths};
 
@@ -17,7 +17,7 @@ fn stream(video: Video, frames: u64) -> Vec<Packet> {
 
 fn analyse<'a>(
     packets: impl IntoIterator<Item = &'a Packet>,
-    shift: impl Fn(Nanos) -> Nanos,
+    shift: impl Fn(TaiTime) -> TaiTime,
 ) -> Analyser {
     let mut analyser = Analyser::default();
     packets
@@ -35,7 +35,8 @@ fn video(analyser: &Analyser) -> &VideoAnalysis {
 }
 
 #[track_caller]
-fn assert_near(found: f64, expected: Nanos) {
+fn assert_near(found: f64, expected: TimeSpan) {
+    let expected = expected.as_nanos();
     assert!(
         (found / expected as f64 - 1.0).abs() < 0.05,
         "{found} is not within 5% of {expected}"
@@ -68,17 +69,17 @@ fn every_format_and_pacing_is_found_on_any_clock() {
             4,
         );
         for (shift, clock) in [
-            (0, CaptureClock::Ptp),
-            (-37 * SECOND, CaptureClock::Utc(37)),
-            (12_345_678_901_234, CaptureClock::Free),
+            (TimeSpan::ZERO, CaptureClock::Ptp),
+            (TimeSpan::from_secs(-37), CaptureClock::Utc(37)),
+            (TimeSpan::from_nanos(12_345_678_901_234), CaptureClock::Free),
         ] {
             let analyser = analyse(&packets, |time| time + shift);
             let found = video(&analyser);
             assert_eq!(
-                (found.found.format, found.clock, found.verdict().0),
+                (found.found.format, found.clock, found.verdict().pace),
                 (format, clock, Some(pace)),
                 "{}",
-                found.verdict().1
+                found.verdict().reason
             );
             assert_eq!(found.first_packet.count == 0, clock == CaptureClock::Free);
         }
@@ -89,9 +90,10 @@ fn every_format_and_pacing_is_found_on_any_clock() {
 fn a_free_clock_still_condemns_frames_that_start_unevenly() {
     let packets = stream(Video::of(format("1080p50")), 4);
     let analyser = analyse(&packets, |time| {
-        time + 1000 * SECOND + (time - START) / (20 * MILLISECOND) % 2 * 500 * MICROSECOND
+        time + TimeSpan::from_secs(1000)
+            + TimeSpan::from_micros(500) * ((time - START).as_nanos() / 20_000_000 % 2)
     });
-    assert_eq!(video(&analyser).verdict().0, Some(Pace::Wide));
+    assert_eq!(video(&analyser).verdict().pace, Some(Pace::Wide));
 }
 
 #[test]
@@ -103,11 +105,11 @@ fn the_analyser_measures_loss_reordering_duplicates_delay_and_skew_back() {
     let [mut first, second] = send_paths(&description, &vec![frame; 6]);
     let clean = video(&analyse(&first, |time| time)).latency.mean();
     assert_near(
-        video(&analyse(&first, |time| time + 300 * MICROSECOND))
+        video(&analyse(&first, |time| time + TimeSpan::from_micros(300)))
             .latency
             .mean()
             - clean,
-        300 * MICROSECOND,
+        TimeSpan::from_micros(300),
     );
     (0..11).for_each(|index| first.swap(100 + 700 * index, 101 + 700 * index));
     (0..5).for_each(|index| first.insert(300 + 900 * index, first[299 + 900 * index].clone()));
@@ -115,13 +117,13 @@ fn the_analyser_measures_loss_reordering_duplicates_delay_and_skew_back() {
     let mut both = [
         first,
         Faults {
-            delay: 2 * MILLISECOND,
+            delay: TimeSpan::from_millis(2),
             ..Faults::default()
         }
         .apply(&second),
     ]
     .concat();
-    let mut latest = 0;
+    let mut latest = TaiTime::EPOCH;
     let mut order: Vec<_> = both
         .drain(..)
         .map(|packet| (packet.datagram().unwrap().destination, packet))
@@ -148,7 +150,7 @@ fn the_analyser_measures_loss_reordering_duplicates_delay_and_skew_back() {
         ),
         (7, 11, 5, 0, 0)
     );
-    assert_near(pair.skew.mean(), 2 * MILLISECOND);
+    assert_near(pair.skew.mean(), TimeSpan::from_millis(2));
 }
 
 #[test]
@@ -160,36 +162,47 @@ fn a_link_test_measures_them_back_too_and_hides_no_stall() {
         },
         fastrand::Rng::with_seed(1),
     );
-    let (delay, spread) = (400 * MICROSECOND, 300 * MICROSECOND);
+    let (delay, spread) = (TimeSpan::from_micros(400), TimeSpan::from_micros(300));
     let mut packets: Vec<_> = (0..100_000)
         .map(|index| TestPacket {
             trial: 1,
             index,
-            due: START + traffic.due(index.into()).0,
-            late: 0,
+            due: START + traffic.due(index.into()).after_start,
+            late: TimeSpan::ZERO,
             ends_frame: false,
         })
-        .map(|packet| (packet, packet.due + delay + random.i64(0..spread)))
+        .map(|packet| {
+            (
+                packet,
+                packet.due + delay + TimeSpan::from_nanos(random.i64(0..spread.as_nanos())),
+            )
+        })
         .collect();
-    let measure = |packets: &[(TestPacket, Nanos)]| {
+    let measure = |packets: &[(TestPacket, TaiTime)]| {
         let (mut arrivals, mut counter) = (Arrivals::default(), Arrivals::counter());
-        packets
-            .iter()
-            .for_each(|(packet, time)| arrivals.packet(&mut counter, packet, 0, *time));
+        packets.iter().for_each(|(packet, time)| {
+            arrivals.packet(&mut counter, packet, TimeSpan::ZERO, *time)
+        });
         arrivals
     };
     let meter = measure(&packets).meter;
-    assert_near(meter.latency.at(0.0) as f64, delay);
-    assert_near(meter.latency.at(50.0) as f64, delay + spread / 2);
-    assert_near(meter.latency.above_least().at(100.0) as f64, spread);
+    assert_near(meter.latency.at(0.0).as_nanos() as f64, delay);
+    assert_near(meter.latency.at(50.0).as_nanos() as f64, delay + spread / 2);
+    assert_near(
+        meter.latency.above_least().at(100.0).as_nanos() as f64,
+        spread,
+    );
     // Two even draws differ by a third of their range.
-    assert_near(meter.jitter.at(50.0) as f64, spread / 3);
-    assert_near(meter.gap.at(50.0) as f64, 500 * MICROSECOND);
+    assert_near(meter.jitter.at(50.0).as_nanos() as f64, spread / 3);
+    assert_near(
+        meter.gap.at(50.0).as_nanos() as f64,
+        TimeSpan::from_micros(500),
+    );
 
     (0..9).for_each(|index| packets.swap(10_000 * index + 1, 10_000 * index + 2));
     packets.drain(65_530..65_543);
     // The sender stops for a second, which is 2% of the run.
-    let resumed = packets[70_000].0.due + SECOND;
+    let resumed = packets[70_000].0.due + TimeSpan::from_secs(1);
     packets[70_000..]
         .iter_mut()
         .for_each(|entry| entry.1 = entry.1.max(resumed));
@@ -202,5 +215,8 @@ fn a_link_test_measures_them_back_too_and_hides_no_stall() {
         ),
         (13, 9, 0)
     );
-    assert_near(arrivals.meter.latency.at(99.0) as f64, SECOND / 2);
+    assert_near(
+        arrivals.meter.latency.at(99.0).as_nanos() as f64,
+        TimeSpan::from_millis(500),
+    );
 }

@@ -3,7 +3,7 @@
 use grainline_net::memory;
 use grainline_net::port::{CaptureIn, Polled, ReceivePort};
 use grainline_proto::media::{
-    Frame, Layout, MICROSECOND, Nanos, Picture, Rate, Shared, VIDEO_CLOCK, VideoFormat,
+    Frame, Layout, Picture, Rate, Shared, TaiTime, TimeSpan, VIDEO_CLOCK, VideoFormat,
 };
 use grainline_proto::stream::{Fit, Model, Outlet, Plan, ReadSchedule, Schedule, Sender, Verdict};
 use grainline_proto::wire::sdp::{Kind, Pace, Packing, Video};
@@ -14,7 +14,7 @@ use grainline_tests::{need, sample};
 const PACES: [Pace; 3] = [Pace::Narrow, Pace::Linear, Pace::Wide];
 
 /// Runs the models on the times of whole frames of packets.
-fn judge(reads: ReadSchedule, rate: Rate, times: impl IntoIterator<Item = Nanos>) -> Verdict {
+fn judge(reads: ReadSchedule, rate: Rate, times: impl IntoIterator<Item = TaiTime>) -> Verdict {
     let (mut model, mut first) = (Model::new(reads), None);
     for (index, time) in times.into_iter().enumerate() {
         let frame = *first.get_or_insert(rate.index_at(time)) + (index / reads.packets) as i64;
@@ -101,7 +101,7 @@ fn the_schedule_passes_for_every_format() {
                 let (schedule, first) = (Schedule::new(reads), format.rate.index_at(START));
                 let starts = (first..first + 2).map(|frame| format.rate.time_of(frame));
                 let times = starts.flat_map(|start| {
-                    (0..reads.packets).map(move |index| start + schedule.release(index).0)
+                    (0..reads.packets).map(move |index| start + schedule.release(index).offset)
                 });
                 let verdict = judge(reads, format.rate, times);
                 assert!(
@@ -116,10 +116,10 @@ fn the_schedule_passes_for_every_format() {
 }
 
 /// Keeps only the time of each packet.
-struct Times(Vec<Nanos>, Vec<u8>);
+struct Times(Vec<TaiTime>, Vec<u8>);
 
 impl Outlet for Times {
-    fn packet(&mut self, _: Kind, due: Nanos, len: usize) -> Option<Scatter<'_>> {
+    fn packet(&mut self, _: Kind, due: TaiTime, len: usize) -> Option<Scatter<'_>> {
         self.0.push(due);
         Some(Scatter::whole(&mut self.1[..len]))
     }
@@ -152,7 +152,7 @@ fn the_sender_keeps_the_schedule_in_the_largest_batches() {
             let mut sender = Sender::new(&description, Layout::Pgroup, Fit::default()).unwrap();
             let mut times = Times(Vec::new(), vec![0; EXTENDED_UDP]);
             drive(&mut sender, vec![blank(format(name)); 4], START, &mut times);
-            let reads = sender.video().unwrap().1.reads;
+            let reads = sender.video().unwrap().schedule.reads;
             assert_eq!(
                 times.0.chunk_by(|a, b| a == b).map(<[_]>::len).max(),
                 Some(batch),
@@ -160,7 +160,7 @@ fn the_sender_keeps_the_schedule_in_the_largest_batches() {
             );
             assert_eq!(
                 (batch, sender.counters().worst_lateness),
-                (reads.max_burst, 0),
+                (reads.max_burst, TimeSpan::ZERO),
                 "{name} {pace:?}"
             );
             assert!(
@@ -178,16 +178,17 @@ fn a_late_sender_catches_up_at_a_bounded_rate_and_tears_no_frame() {
         Sender::new(&describe(Video::of(format)), Layout::Pgroup, Fit::default()).unwrap();
     let (mut times, reads) = (
         Times(Vec::new(), vec![0; EXTENDED_UDP]),
-        sender.video().unwrap().1.reads,
+        sender.video().unwrap().schedule.reads,
     );
     sender.admit(blank(format), START);
     // The thread wakes a second late.
-    let (woken, mut now) = (START + 1_000_000_000, START + 1_000_000_000);
+    let woken = START + TimeSpan::from_secs(1);
+    let mut now = woken;
     while let Some(due) = sender.next_due() {
         now = now.max(due);
         sender.poll(now, &mut times);
     }
-    let speed = reads.packets as f64 * reads.spacing_ns / (now - woken) as f64;
+    let speed = reads.packets as f64 * reads.spacing_ns / (now - woken).as_nanos() as f64;
     assert!(
         times.0.len() == reads.packets && (1.4..1.6).contains(&speed),
         "{speed}"
@@ -214,17 +215,24 @@ fn the_real_1080i_capture_is_narrow_and_fails_when_shifted() {
     assert_eq!((packets.len(), packets[0].2), (21_600, 0));
     assert!(VIDEO_CLOCK.index_at(packets[0].0) as u32 - packets[0].1 < 90);
     let reads = ReadSchedule::new(&format, [2160, 2160], Pace::Narrow, STANDARD_UDP);
-    let shifted = |by: Nanos| {
+    let shifted = |by: TimeSpan| {
         judge(
             reads,
             format.rate,
             packets.iter().map(|packet| packet.0 + by),
         )
     };
-    assert!(shifted(0).compliant, "{:?}", shifted(0));
-    assert!(shifted(100 * MICROSECOND).late > 0 && !shifted(100 * MICROSECOND).compliant);
     assert!(
-        shifted(-100 * MICROSECOND).waiting > reads.max_waiting
-            && !shifted(-100 * MICROSECOND).compliant
+        shifted(TimeSpan::ZERO).compliant,
+        "{:?}",
+        shifted(TimeSpan::ZERO)
+    );
+    assert!(
+        shifted(TimeSpan::from_micros(100)).late > 0
+            && !shifted(TimeSpan::from_micros(100)).compliant
+    );
+    assert!(
+        shifted(TimeSpan::from_micros(-100)).waiting > reads.max_waiting
+            && !shifted(TimeSpan::from_micros(-100)).compliant
     );
 }

@@ -2,7 +2,7 @@
 
 use grainline_net::memory;
 use grainline_net::port::{Faults, Packet};
-use grainline_proto::media::{Frame, Layout, MILLISECOND, Rate, Sampling, Scan, VideoFormat};
+use grainline_proto::media::{Frame, Layout, Rate, Sampling, Scan, TimeSpan, VideoFormat};
 use grainline_proto::pixel::{Converter, black_groups};
 use grainline_proto::stream::Receiver;
 use grainline_proto::wire::sdp::{Packing, Video};
@@ -18,7 +18,7 @@ prop_compose! {
         (width, height) in (1..700u32, 2..40u32),
         max_udp in prop_oneof![Just(1460), 110..8960usize],
     ) -> (Video, Layout) {
-        let (sampling, depth) = layout.holds().unwrap_or(form);
+        let (sampling, depth) = layout.sample_format().map_or(form, |own| (own.sampling, own.depth));
         let (scan, height) = if sampling == Sampling::Yuv420 { (Scan::Progressive, height & !1) } else { (scan, height) };
         let format = VideoFormat { sampling, depth, ..VideoFormat::new(width, height, scan, Rate::whole(50)) };
         (Video { max_udp, ..Video::of(format) }, layout)
@@ -46,9 +46,9 @@ proptest! {
         let (description, frames) = (describe(video), clip(&video, layout, 4));
         let sent = send(&description, &frames);
         prop_assert!(sent.iter().all(|packet| packet.payload().len() + 8 <= video.max_udp));
-        let arrived = Faults { seed, duplication: 0.2, jitter: 4 * MILLISECOND, ..Faults::default() }.apply(&sent);
+        let arrived = Faults { seed, duplication: 0.2, jitter: TimeSpan::from_millis(4), ..Faults::default() }.apply(&sent);
         let (pictures, counters) = receive(&description, layout, &arrived);
-        let flow = counters.flows[0];
+        let flow = counters.flows.video;
         prop_assert_eq!((flow.packets, flow.duplicate, flow.lost), (sent.len() as u64, (arrived.len() - sent.len()) as u64, 0));
         prop_assert!(pictures == frames.iter().map(|frame| (pixels(frame).to_vec(), false)).collect::<Vec<_>>());
     }
@@ -57,7 +57,7 @@ proptest! {
     fn loss_is_counted_and_mended_from_the_frame_before((video, layout) in stream(), seed: u64, loss in 0.0..0.3) {
         let (description, frames) = (describe(video), clip(&video, layout, 6));
         let sent = send(&description, &frames);
-        let (each, faults) = (sent.len() / 6, Faults { seed, loss, duplication: 0.1, jitter: MILLISECOND, delay: 0 });
+        let (each, faults) = (sent.len() / 6, Faults { seed, loss, duplication: 0.1, jitter: TimeSpan::from_millis(1), delay: TimeSpan::ZERO });
         // The first frame and the last arrive whole, so that the receiver can know of all that is missing.
         let mut arrived = [&sent[..each], &faults.apply(&sent[each..5 * each]), &sent[5 * each..]].concat();
         arrived.sort_by_key(|packet| packet.time);
@@ -65,7 +65,7 @@ proptest! {
         let missing: Vec<_> = (0..sent.len()).filter(|&index| !came(index)).collect();
         let mut pictures = Vec::new();
         let counters = receive_each(&description, layout, &arrived, |frame| pictures.push((groups(frame), frame.damaged)));
-        prop_assert_eq!((counters.flows[0].lost, pictures.len()), (missing.len() as u64, 6));
+        prop_assert_eq!((counters.flows.video.lost, pictures.len()), (missing.len() as u64, 6));
         for (index, (picture, damaged)) in pictures.iter().enumerate() {
             prop_assert_eq!(*damaged, missing.iter().any(|packet| packet / each == index));
             let (own, size) = (groups(&frames[index]), video.format.group().bytes);
@@ -85,7 +85,7 @@ proptest! {
                 packet.ethernet[random.usize(42..end)] = random.u8(..);
             }
         }
-        let flow = receive(&description, layout, &packets).1.flows[0];
+        let flow = receive(&description, layout, &packets).1.flows.video;
         prop_assert_eq!(flow.packets + flow.duplicate + flow.malformed + flow.foreign + flow.rtcp, packets.len() as u64);
     }
 }

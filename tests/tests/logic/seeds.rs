@@ -4,18 +4,21 @@ use crate::allocation::calls;
 use grainline_net::memory;
 use grainline_net::port::{Faults, Packet};
 use grainline_proto::media::{
-    Frame, Layout, MICROSECOND, MILLISECOND, Rate, Sampling, Scan, VideoFormat,
+    Frame, Layout, Rate, SampleFormat, Sampling, Scan, TimeSpan, VideoFormat,
 };
 use grainline_proto::stream::Receiver;
 use grainline_proto::wire::sdp::Description;
-use grainline_tests::simulation::{doubled, pixels, send_paths, whole_signal};
+use grainline_tests::simulation::{doubled, pixels, send_paths, steady, whole_signal};
 use std::collections::BTreeSet;
 
 const FRAMES: u64 = 12;
 
 fn stream(random: &mut fastrand::Rng) -> (Description, Vec<Frame>, Layout) {
     let layout = random.choice(Layout::all().collect::<Vec<_>>()).unwrap();
-    let (sampling, depth) = layout.holds().unwrap_or((Sampling::Yuv422, 12));
+    let SampleFormat { sampling, depth } = layout.sample_format().unwrap_or(SampleFormat {
+        sampling: Sampling::Yuv422,
+        depth: 12,
+    });
     let scan = if sampling == Sampling::Yuv420 {
         Scan::Progressive
     } else {
@@ -60,14 +63,19 @@ fn network(random: &mut fastrand::Rng, mut packets: Vec<Packet>) -> Vec<Packet> 
     let (loss, jitter) = (
         random.choice([0.0, 0.001, 0.02, 0.3]).unwrap(),
         random
-            .choice([0, 50 * MICROSECOND, 3 * MILLISECOND, 25 * MILLISECOND])
+            .choice([
+                TimeSpan::ZERO,
+                TimeSpan::from_micros(50),
+                TimeSpan::from_millis(3),
+                TimeSpan::from_millis(25),
+            ])
             .unwrap(),
     );
     Faults {
         seed: random.u64(..),
         loss,
         duplication: random.f64() / 10.0,
-        delay: random.i64(0..12 * MILLISECOND),
+        delay: TimeSpan::from_nanos(random.i64(0..12_000_000)),
         jitter,
     }
     .apply(&packets)
@@ -103,7 +111,7 @@ fn run(seed: u64) {
     };
     let allocator_calls = calls(|| {
         for packet in &arrived {
-            receiver.tick(packet.time);
+            receiver.tick(steady(packet.time));
             receiver.packet(&packet.datagram().unwrap(), packet.time);
             check(&mut receiver);
         }

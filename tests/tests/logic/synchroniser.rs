@@ -1,6 +1,6 @@
 //! The frame synchroniser between two clocks, in virtual time.
 
-use grainline_proto::media::{AudioFormat, Frame, MILLISECOND, Nanos, Rate, Shared, Signal, Sound};
+use grainline_proto::media::{AudioBlock, AudioFormat, Frame, Rate, Shared, Signal, TimeSpan};
 use grainline_proto::stream::{Delays, Synchroniser};
 use grainline_tests::simulation::START;
 
@@ -9,7 +9,7 @@ const STEREO: AudioFormat = AudioFormat {
     channels: 2,
     bits: 24,
 };
-const LEAD: Nanos = MILLISECOND;
+const LEAD: TimeSpan = TimeSpan::from_millis(1);
 const PEAK: f64 = 1e9;
 /// Not a whole number of cycles in any frame.
 const TURN: f64 = std::f64::consts::TAU * 997.0 / 48_000.0;
@@ -39,7 +39,7 @@ fn frame(rate: Rate, number: u64) -> Frame {
         .collect();
     Frame {
         number,
-        sound: Some(Shared::new(Sound {
+        audio: Some(Shared::new(AudioBlock {
             format: STEREO,
             samples,
         })),
@@ -58,7 +58,7 @@ struct Listener {
 
 impl Listener {
     fn hear(&mut self, rate: Rate, frame: &Frame) {
-        let (slot, samples) = (frame.slot.unwrap(), &frame.sound.as_ref().unwrap().samples);
+        let (slot, samples) = (frame.slot.unwrap(), &frame.audio.as_ref().unwrap().samples);
         assert_eq!(samples.len(), 2 * STEREO.samples_in(rate, slot));
         let mut level = self.last.map_or(0, |last| last.2);
         for instant in samples.chunks(2) {
@@ -99,15 +99,16 @@ fn fifty_ppm_either_way_for_an_hour() {
         );
         let (frames, mut late_allocations) = (3600 * u64::from(rate.nominal()), 0);
         for number in 0..frames {
-            let on_time = rate.time_of(number as i64);
-            let now = START + on_time - on_time / 1_000_000 * ppm + random.i64(0..MILLISECOND / 2);
+            let on_time = rate.span_of(number as i64);
+            let now = START + on_time - on_time / 1_000_000 * ppm
+                + TimeSpan::from_nanos(random.i64(0..500_000));
             let input = frame(rate, number);
             let grown = crate::allocation::growth(|| {
                 sync.push(input, now, &mut |frame| {
                     let slack = rate.time_of(frame.slot.unwrap()) - now;
                     assert!(
-                        (0..2 * rate.period()).contains(&slack),
-                        "slack {slack} at frame {number}"
+                        (TimeSpan::ZERO..rate.period() * 2).contains(&slack),
+                        "slack {slack:?} at frame {number}"
                     );
                     listener.hear(rate, &frame);
                 });
@@ -139,7 +140,7 @@ fn fifty_ppm_either_way_for_an_hour() {
 #[test]
 fn a_stall_changes_nothing_and_an_outage_or_a_lost_frame_does_not_click() {
     let rate = Rate::whole(50);
-    let run = |arrival: &dyn Fn(i64) -> Option<Nanos>| {
+    let run = |arrival: &dyn Fn(i64) -> Option<TimeSpan>| {
         let (mut sync, mut listener) = (synchroniser(rate, Delays::default()), Listener::default());
         for (number, now) in
             (0..200).filter_map(|number| Some((number as u64, START + arrival(number)?)))
@@ -155,7 +156,7 @@ fn a_stall_changes_nothing_and_an_outage_or_a_lost_frame_does_not_click() {
         )
     };
     assert_eq!(
-        run(&|number| Some(rate.time_of(if (50..54).contains(&number) {
+        run(&|number| Some(rate.span_of(if (50..54).contains(&number) {
             54
         } else {
             number
@@ -163,11 +164,11 @@ fn a_stall_changes_nothing_and_an_outage_or_a_lost_frame_does_not_click() {
         (0, 0, 0)
     );
     assert_eq!(
-        run(&|number| (number != 50).then(|| rate.time_of(number))),
+        run(&|number| (number != 50).then(|| rate.span_of(number))),
         (0, 1, 0)
     );
     assert_eq!(
-        run(&|number| Some(rate.time_of(if number < 50 { number } else { number + 500 }))),
+        run(&|number| Some(rate.span_of(if number < 50 { number } else { number + 500 }))),
         (0, 0, 1)
     );
 }
@@ -185,11 +186,11 @@ fn signal_loss_fades_to_silence_and_back() {
         } else {
             frame(rate, number)
         };
-        sync.push(input, START + rate.time_of(number as i64), &mut |frame| {
+        sync.push(input, START + rate.span_of(number as i64), &mut |frame| {
             listener.hear(rate, &frame);
             assert_eq!(
                 frame
-                    .sound
+                    .audio
                     .unwrap()
                     .samples
                     .iter()
@@ -208,7 +209,7 @@ fn each_delay_moves_only_its_own() {
         (0..=20).for_each(|number| {
             sync.push(
                 frame(rate, number),
-                START + rate.time_of(number as i64),
+                START + rate.span_of(number as i64),
                 &mut |frame| last = Some(frame),
             )
         });
@@ -216,7 +217,7 @@ fn each_delay_moves_only_its_own() {
         (
             last.slot.unwrap() - rate.index_at(START),
             last.number,
-            last.sound.unwrap().samples[0],
+            last.audio.unwrap().samples[0],
         )
     };
     assert_eq!(twentieth(Delays::default()), (21, 20, 20 * 960));
@@ -236,7 +237,7 @@ fn each_delay_moves_only_its_own() {
     );
     assert_eq!(
         twentieth(Delays {
-            audio: 25 * MILLISECOND,
+            audio: TimeSpan::from_millis(25),
             ..Delays::default()
         }),
         (21, 20, 20 * 960 - 1200)

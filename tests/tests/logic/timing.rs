@@ -1,7 +1,7 @@
 //! RTP timestamps against the TAI frame grid.
 
 use grainline_net::port::{MemoryOut, Packet};
-use grainline_proto::media::{Layout, Nanos, SECOND};
+use grainline_proto::media::{Layout, TaiTime, TimeSpan};
 use grainline_proto::stream::{Fit, Outlet, Sender};
 use grainline_proto::wire::Scatter;
 use grainline_proto::wire::sdp::{Kind, Video};
@@ -12,19 +12,19 @@ pub fn timestamp(packet: &Packet) -> u32 {
 }
 
 /// The frame at 59.94 Hz in which a time lies, in arithmetic that shares nothing with the engine's.
-fn frame_at(time: Nanos) -> u128 {
-    time as u128 * 60_000 / 1001 / SECOND as u128
+fn frame_at(time: TaiTime) -> u128 {
+    time.as_nanos() as u128 * 60_000 / 1001 / 1_000_000_000
 }
 
 /// Checks each packet as the next is built. A frame is one packet.
 struct Checker {
     bytes: [u8; 64],
-    due: Option<Nanos>,
+    due: Option<TaiTime>,
     frames: u64,
 }
 
 impl Outlet for Checker {
-    fn packet(&mut self, _: Kind, due: Nanos, len: usize) -> Option<Scatter<'_>> {
+    fn packet(&mut self, _: Kind, due: TaiTime, len: usize) -> Option<Scatter<'_>> {
         if let Some(before) = self.due.replace(due) {
             assert_eq!(frame_at(due), frame_at(before) + 1);
             assert_eq!(
@@ -58,7 +58,7 @@ fn no_drift_at_59_94_after_a_year() {
         drive(
             &mut sender,
             frames,
-            START + day * 86_400 * SECOND,
+            START + TimeSpan::from_secs(day * 86_400),
             &mut checker,
         );
     }
@@ -92,7 +92,12 @@ fn fields_are_half_a_frame_apart_and_segments_share_a_timestamp() {
 
 #[test]
 fn a_step_of_the_clock_either_way_tears_no_frame() {
-    for step in [3600 * SECOND, -3600 * SECOND, 3_000_000, -3_000_000] {
+    for step in [
+        TimeSpan::from_secs(3600),
+        TimeSpan::from_secs(-3600),
+        TimeSpan::from_millis(3),
+        TimeSpan::from_millis(-3),
+    ] {
         let format = format("64x48p59.94");
         let (frame, description) = (
             noise(format, Layout::Pgroup, 0),
@@ -105,16 +110,17 @@ fn a_step_of_the_clock_either_way_tears_no_frame() {
         sender.poll(now, &mut port.outlet(&routing));
         sender.clock_stepped(step);
         assert!(
-            (0..SECOND / 50).contains(&(sender.next_due().unwrap() - now - step)),
+            (TimeSpan::ZERO..TimeSpan::from_millis(20))
+                .contains(&(sender.next_due().unwrap() - now - step)),
             "the sender would stall"
         );
         drive(&mut sender, [frame], now + step, &mut port.outlet(&routing));
         let (each, last) = (
-            sender.video().unwrap().0.packets(),
+            sender.video().unwrap().plan.packets(),
             port.ports[0].packets.last().unwrap(),
         );
         assert_eq!(port.ports[0].packets.len(), 2 * each);
-        assert!((0..SECOND / 10).contains(&(last.time - now - step)));
+        assert!((TimeSpan::ZERO..TimeSpan::from_millis(100)).contains(&(last.time - now - step)));
         assert_eq!(timestamp(last), (frame_at(last.time) * 3003 / 2) as u32);
     }
 }

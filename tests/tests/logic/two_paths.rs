@@ -1,14 +1,15 @@
 //! ST 2022-7 in virtual time.
 
 use grainline_net::port::{Faults, Packet};
-use grainline_proto::media::{Frame, Layout, MICROSECOND, MILLISECOND, Nanos};
+use grainline_proto::media::{Frame, Layout, TimeSpan};
 use grainline_proto::stream::ReceiveCounters;
 use grainline_proto::wire::sdp::{Description, Origin};
+use grainline_proto::wire::udp::HostAddress;
 use grainline_tests::simulation::{
     doubled, format, pixels, receive_each, send_paths, whole_signal,
 };
 
-fn signal(skew: Nanos) -> (Description, Vec<Frame>, [Vec<Packet>; 2]) {
+fn signal(skew: TimeSpan) -> (Description, Vec<Frame>, [Vec<Packet>; 2]) {
     let (description, frames) = whole_signal(format("480x40p50"), Layout::V210, 2, 30);
     let description = Description {
         skew: Some(skew),
@@ -23,7 +24,7 @@ fn merge(
     description: &Description,
     frames: &[Frame],
     [first, second]: [Vec<Packet>; 2],
-    lag: Nanos,
+    lag: TimeSpan,
 ) -> ReceiveCounters {
     let mut arrived = [
         first,
@@ -39,15 +40,15 @@ fn merge(
         let (sent, number) = (&frames[frame.number as usize], frame.number);
         assert!(
             pixels(frame) == pixels(sent) && !frame.damaged,
-            "the picture of frame {number}, {lag} ns apart"
+            "the picture of frame {number}, {lag:?} apart"
         );
         assert!(
-            frame.sound == sent.sound,
-            "the sound of frame {number}, {lag} ns apart"
+            frame.audio == sent.audio,
+            "the sound of frame {number}, {lag:?} apart"
         );
         assert!(
             frame.ancillary == sent.ancillary,
-            "the data of frame {number}, {lag} ns apart"
+            "the data of frame {number}, {lag:?} apart"
         );
     });
     assert_eq!(
@@ -62,7 +63,7 @@ fn merge(
 
 #[test]
 fn both_paths_carry_the_same_rtp_and_the_sdp_pairs_them() {
-    let (description, _, [first, second]) = signal(10 * MILLISECOND);
+    let (description, _, [first, second]) = signal(TimeSpan::from_millis(10));
     assert!(
         first
             .iter()
@@ -70,8 +71,14 @@ fn both_paths_carry_the_same_rtp_and_the_sdp_pairs_them() {
             .eq(second.iter().map(Packet::payload))
     );
     let sources = vec![
-        ([2; 6], [192, 0, 2, 1].into()),
-        ([4; 6], [198, 51, 100, 1].into()),
+        HostAddress {
+            mac: [2; 6],
+            ip: [192, 0, 2, 1].into(),
+        },
+        HostAddress {
+            mac: [4; 6],
+            ip: [198, 51, 100, 1].into(),
+        },
     ];
     let sdp = description.write(&Origin {
         sources,
@@ -96,13 +103,13 @@ fn both_paths_carry_the_same_rtp_and_the_sdp_pairs_them() {
 #[test]
 fn one_path_loses_even_packets_and_the_other_odd() {
     for (lag, skew) in [
-        (5 * MICROSECOND, 10),
-        (150 * MICROSECOND, 10),
-        (10 * MILLISECOND, 10),
-        (150 * MILLISECOND, 150),
+        (TimeSpan::from_micros(5), 10),
+        (TimeSpan::from_micros(150), 10),
+        (TimeSpan::from_millis(10), 10),
+        (TimeSpan::from_millis(150), 150),
     ] {
         for parity in [0, 1] {
-            let (description, frames, mut paths) = signal(skew * MILLISECOND);
+            let (description, frames, mut paths) = signal(TimeSpan::from_millis(skew));
             let sent = paths[0].len() as u64;
             for (index, path) in paths.iter_mut().enumerate() {
                 path.retain(|packet| usize::from(packet.payload()[3] & 1) == index ^ parity);
@@ -119,23 +126,25 @@ fn one_path_loses_even_packets_and_the_other_odd() {
 #[test]
 fn either_path_may_be_cut_in_mid_frame_and_its_health_says_so() {
     for (cut, lag) in [(0, 2), (1, 2), (0, 45), (1, 45)] {
-        let (description, frames, mut paths) = signal(50 * MILLISECOND);
+        let (description, frames, mut paths) = signal(TimeSpan::from_millis(50));
         let (sent, third) = (paths[cut].len(), paths[cut].len() / 3 + 7);
         paths[cut].drain(third..2 * third);
-        let counters = merge(&description, &frames, paths, lag * MILLISECOND);
-        let own = |path: usize| counters.flows.map(|flow| flow.paths.unwrap()[path]);
-        let health = |path| {
-            own(path)
+        let counters = merge(&description, &frames, paths, TimeSpan::from_millis(lag));
+        let own = |path: usize| {
+            counters
+                .flows
                 .iter()
-                .fold([0, 0], |sum, own| [sum[0] + own.packets, sum[1] + own.lost])
+                .map(move |flow| flow.paths.unwrap()[path])
         };
+        let health =
+            |path| own(path).fold([0, 0], |sum, own| [sum[0] + own.packets, sum[1] + own.lost]);
         assert_eq!(
             (health(cut), health(1 - cut)),
             ([(sent - third) as u64, third as u64], [sent as u64, 0])
         );
         assert_eq!(
-            counters.flows[0].paths.unwrap().map(|path| path.lag),
-            [0, lag * MILLISECOND]
+            counters.flows.video.paths.unwrap().map(|path| path.lag),
+            [TimeSpan::ZERO, TimeSpan::from_millis(lag)]
         );
     }
 }

@@ -3,9 +3,9 @@
 use grainline_io::{Generator, Pattern, Verifier};
 use grainline_net::host::{Link, Placement, Role};
 use grainline_net::memory;
-use grainline_net::port::{Choice, Incoming, Network, Routing};
+use grainline_net::port::{BackendChoice, Incoming, Network, Routing};
 use grainline_net::runtime::{Fanout, Feed, Limits, Listener, Receiving, Sending, Transmitter};
-use grainline_proto::media::Layout;
+use grainline_proto::media::{Layout, TaiTime};
 use grainline_proto::stream::{Outlet, Receiver, Sender};
 use grainline_proto::wire::sdp::{Description, Kind, Video};
 use grainline_tests::simulation::{describe, format};
@@ -26,7 +26,7 @@ fn generator() -> Generator {
 fn network(interface: &str) -> Network {
     Network {
         interfaces: vec![interface.to_owned()],
-        choice: Choice::Xdp,
+        backend: BackendChoice::Xdp,
         ..Network::default()
     }
 }
@@ -90,7 +90,9 @@ fn transmitter(lab: &Lab, side: Side, interface: &str, queue: u32) -> Transmitte
 
 fn send(transmitter: &Transmitter, group: u8, frames: u64) -> Sending {
     let sender = Sender::new(&flow(group), Layout::V210, transmitter.fit()).unwrap();
-    let routing = transmitter.route(&sender, &flow(group)).unwrap();
+    let routing = transmitter
+        .route(&sender, &flow(group), Default::default())
+        .unwrap();
     transmitter
         .add(
             Feed::start(Box::new(generator()), Some(frames), None).unwrap(),
@@ -102,7 +104,7 @@ fn send(transmitter: &Transmitter, group: u8, frames: u64) -> Sending {
 
 fn exact(receiving: Receiving) -> u64 {
     eventually("a receiver to end", || receiving.is_finished());
-    receiving.wait().fanout.finish()[0].tally[0].1
+    receiving.wait().fanout.finish()[0].tally[0].value
 }
 
 #[test]
@@ -203,14 +205,14 @@ fn a_hundred_queued_packets_all_leave_on_one_flush() {
     (0..100).for_each(|_| {
         outgoing
             .outlet(&routing)
-            .packet(Kind::Video, 0, 20)
+            .packet(Kind::Video, TaiTime::EPOCH, 20)
             .unwrap()
             .take(20)
             .fill(0)
     });
     assert!(outgoing.flush());
     eventually("100 packets", || {
-        receiving.status().counters.flows[0].malformed == 100
+        receiving.status().counters.flows.video.malformed == 100
     });
 }
 

@@ -1,7 +1,7 @@
 //! The eBPF program, on crafted packets, through the kernel's test run.
 
-use grainline_bpf::Steering;
-use grainline_proto::wire::udp::{HEADERS, Template};
+use grainline_bpf::{Steering, TestRun};
+use grainline_proto::wire::udp::{Endpoint, HEADERS, Template};
 use grainline_tests::{need, root};
 use std::net::Ipv4Addr;
 
@@ -10,8 +10,14 @@ const FLOW: &str = "239.1.1.1:5004";
 fn packet(from: &str, to: &str) -> Vec<u8> {
     let mut bytes = vec![0; HEADERS + 32];
     Template::new(
-        ([2; 6], format!("{from}:9").parse().unwrap()),
-        ([2; 6], to.parse().unwrap()),
+        Endpoint {
+            mac: [2; 6],
+            socket: format!("{from}:9").parse().unwrap(),
+        },
+        Endpoint {
+            mac: [2; 6],
+            socket: to.parse().unwrap(),
+        },
         Default::default(),
     )
     .write(32, &mut bytes);
@@ -69,7 +75,8 @@ fn only_listed_flows_are_steered() {
             false,
         ),
     ] {
-        let (passed, counters) = Steering::test_run(FLOW.parse().unwrap(), &[], &frame).unwrap();
+        let TestRun { passed, counters } =
+            Steering::test_run(FLOW.parse().unwrap(), &[], &frame).unwrap();
         // With no socket to take it, a steered packet is dropped and counted.
         assert_eq!(
             (passed, counters.no_socket),
@@ -89,7 +96,7 @@ fn a_source_filter_admits_only_its_senders() {
         ("192.0.2.8", false),
         ("0.0.0.0", false),
     ] {
-        let (passed, counters) =
+        let TestRun { passed, counters } =
             Steering::test_run(FLOW.parse().unwrap(), &sources, &packet(from, FLOW)).unwrap();
         assert_eq!(
             (passed, counters.filtered),

@@ -2,12 +2,12 @@
 
 use super::Input;
 use super::essences::{self, Finding, microseconds};
-use crate::report::{Plot, Report, Section, Standing};
+use crate::report::{Plot, Report, Section, Standing, Verdict};
 use crate::summary::{Summary, bit_rate, count, duration};
 use grainline_io::encode_png;
 use grainline_proto::Result;
-use grainline_proto::measure::{Analyser, Content, FlowAnalysis, Pair};
-use grainline_proto::media::Nanos;
+use grainline_proto::measure::{Analyser, Content, FlowAnalysis, FlowTiming, Pair, RtpSender};
+use grainline_proto::media::TimeSpan;
 use serde_json::{Value, json};
 
 /// Flows beyond this many get a row and their JSON, and no section.
@@ -36,8 +36,8 @@ pub fn report(analyser: &Analyser, input: &Input, summary: &mut Summary) -> Resu
     });
     for flow in flows {
         let mut found = measure(flow)?;
-        let verdict = found.section.badge.as_ref().map_or("", |badge| &badge.1);
-        let rate = bit_rate(flow.bytes, flow.span.1 - flow.span.0);
+        let verdict = found.section.badge.as_ref().map_or("", |badge| &badge.text);
+        let rate = bit_rate(flow.bytes, flow.duration());
         overview.row([
             &flow.destination.to_string(),
             &flow.source.to_string(),
@@ -91,7 +91,7 @@ pub fn report(analyser: &Analyser, input: &Input, summary: &mut Summary) -> Resu
         .truncate(if objects.is_empty() { 0 } else { usize::MAX });
     let verdict = verdict(objects.len(), &faults, paced);
     summary.keys(json!({
-        "verdict": verdict.1, "packets": input.packets, "packets_not_udp": others, "packets_unlisted": analyser.unlisted,
+        "verdict": verdict.text, "packets": input.packets, "packets_not_udp": others, "packets_unlisted": analyser.unlisted,
         "packets_unseen": input.unseen, "flows": objects, "pairs": pairs,
     }));
     let sections = [overview]
@@ -106,7 +106,7 @@ pub fn report(analyser: &Analyser, input: &Input, summary: &mut Summary) -> Resu
     })
 }
 
-fn verdict(flows: usize, faults: &[String], mut paced: Vec<String>) -> (Standing, String) {
+fn verdict(flows: usize, faults: &[String], mut paced: Vec<String>) -> Verdict {
     paced.sort();
     paced.dedup();
     let all = if flows == 1 {
@@ -115,9 +115,9 @@ fn verdict(flows: usize, faults: &[String], mut paced: Vec<String>) -> (Standing
         format!("{flows} flows")
     };
     match faults {
-        _ if flows == 0 => (Standing::Neutral, "No UDP flow was seen.".to_owned()),
-        [] if paced.is_empty() => (Standing::Good, format!("No fault in {all}.")),
-        [] => (
+        _ if flows == 0 => Verdict::new(Standing::Neutral, "No UDP flow was seen.".to_owned()),
+        [] if paced.is_empty() => Verdict::new(Standing::Good, format!("No fault in {all}.")),
+        [] => Verdict::new(
             Standing::Good,
             format!(
                 "No fault in {all}. The video's pacing is {}.",
@@ -130,7 +130,7 @@ fn verdict(flows: usize, faults: &[String], mut paced: Vec<String>) -> (Standing
             } else {
                 String::new()
             };
-            (
+            Verdict::new(
                 Standing::Bad,
                 format!(
                     "Faults in {} of {all}: {}{more}.",
@@ -157,9 +157,16 @@ fn measure(flow: &FlowAnalysis) -> Result<Finding> {
         "destination": flow.destination.to_string(), "source": flow.source.to_string(), "holds": found.holds, "packets": flow.packets,
         "packets_lost": counted.lost, "packets_reordered": counted.reordered, "packets_duplicate": counted.duplicate,
         "packets_cut_short": flow.cut_short, "sender_restarts": counted.restarts, "bytes": flow.bytes, "largest_udp": flow.largest_udp,
-        "seconds": (flow.span.1 - flow.span.0) as f64 / 1e9, "faults": found.faults,
+        "seconds": flow.duration().as_secs_f64(), "faults": found.faults,
     });
-    if let Some(((ssrc, payload_type), (gaps, jitter))) = flow.sender.zip(flow.timing()) {
+    if let Some((
+        RtpSender { ssrc, payload_type },
+        FlowTiming {
+            gaps,
+            jitter_series: jitter,
+        },
+    )) = flow.sender.zip(flow.timing())
+    {
         let [lost, reordered, twice, restarts] = [
             counted.lost,
             counted.reordered,
@@ -169,8 +176,8 @@ fn measure(flow: &FlowAnalysis) -> Result<Finding> {
         .map(count);
         found.section.fact("RTP", format!("payload type {payload_type}, SSRC {ssrc:#010x}; {lost} lost, {reordered} reordered, {twice} duplicates, {restarts} restarts"));
         if flow.jitter.count > 0 {
-            let [mean, most] =
-                [flow.jitter.mean(), flow.jitter.max].map(|value| duration(value as Nanos));
+            let [mean, most] = [flow.jitter.mean(), flow.jitter.max]
+                .map(|value| duration(TimeSpan::from_nanos(value as i64)));
             found
                 .section
                 .fact("jitter", format!("mean {mean}, max {most} (RFC 3550)"));
@@ -214,9 +221,9 @@ fn two_paths(pair: &Pair, analyser: &Analyser) -> (Section, Value) {
         .find(|class| skew <= class.0)
         .map(|class| class.1);
     section.badge = Some(if lost == 0 {
-        (Standing::Good, "whole".to_owned())
+        Verdict::new(Standing::Good, "whole".to_owned())
     } else {
-        (Standing::Bad, "loss on both".to_owned())
+        Verdict::new(Standing::Bad, "loss on both".to_owned())
     });
     section.fact("skew", essences::times(&pair.skew));
     section.fact(

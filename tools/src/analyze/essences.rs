@@ -1,11 +1,12 @@
 //! What is said of each kind of flow.
 
-use crate::report::{Plot, Section, Standing};
+use crate::report::{Fact, Plot, Section, Standing, Verdict};
 use crate::summary::{count, duration};
 use grainline_proto::measure::{
-    AncillaryAnalysis, AudioAnalysis, CaptureClock, Content, Extent, PtpAnalysis, VideoAnalysis,
+    AncillaryAnalysis, AncillaryType, AudioAnalysis, CaptureClock, Content, Extent, PtpAnalysis,
+    TimecodeRange, VideoAnalysis,
 };
-use grainline_proto::media::{MICROSECOND, Nanos};
+use grainline_proto::media::TimeSpan;
 use grainline_proto::wire::sdp::Pace;
 use serde_json::{Value, json};
 
@@ -30,8 +31,8 @@ pub fn microseconds(extent: &Extent) -> Value {
 }
 
 pub fn times(extent: &Extent) -> String {
-    let [min, mean, max] =
-        [extent.min, extent.mean(), extent.max].map(|value| duration(value.round() as Nanos));
+    let [min, mean, max] = [extent.min, extent.mean(), extent.max]
+        .map(|value| duration(TimeSpan::from_nanos(value.round() as i64)));
     format!("min {min}, mean {mean}, max {max}")
 }
 
@@ -68,7 +69,7 @@ pub fn describe(content: &Content) -> Finding {
 }
 
 fn video(video: &VideoAnalysis) -> Finding {
-    let (format, (pace, reason), mut section) =
+    let (format, grainline_proto::measure::Verdict { pace, reason }, mut section) =
         (video.found.format, video.verdict(), Section::default());
     let (name, buffer) = (
         video.found.rate_known.then(|| format.name()),
@@ -91,7 +92,7 @@ fn video(video: &VideoAnalysis) -> Finding {
     } else {
         format!(", or {}, which --sdp would settle", others.join(" or "))
     };
-    section.badge = Some((
+    section.badge = Some(Verdict::new(
         if pace.is_some() {
             Standing::Good
         } else {
@@ -185,12 +186,12 @@ fn audio(audio: &AudioAnalysis) -> Finding {
     let (format, packet_time, mut section) =
         (audio.found.format, audio.packet_time(), Section::default());
     // JT-NM's test plan allows 17 packet times.
-    let (limit, (clock_name, meaning)) = (17 * packet_time, clock(audio.clock, "latency"));
-    let steady = audio.delay_factor.max <= limit as f64;
+    let (limit, (clock_name, meaning)) = (packet_time * 17, clock(audio.clock, "latency"));
+    let steady = audio.delay_factor.max <= limit.as_nanos() as f64;
     section.badge = Some(if steady {
-        (Standing::Good, "steady".to_owned())
+        Verdict::new(Standing::Good, "steady".to_owned())
     } else {
-        (Standing::Bad, "unsteady".to_owned())
+        Verdict::new(Standing::Bad, "unsteady".to_owned())
     });
     section.fact(
         "audio",
@@ -204,24 +205,24 @@ fn audio(audio: &AudioAnalysis) -> Finding {
         "delay factor",
         format!(
             "up to {} in a second, of {} allowed",
-            duration(audio.delay_factor.max as Nanos),
+            duration(TimeSpan::from_nanos(audio.delay_factor.max as i64)),
             duration(limit)
         ),
     );
     section.fact("clock", meaning);
-    section.facts.extend((audio.latency.count > 0).then(|| {
-        (
-            "latency".to_owned(),
-            format!("{}, from the timestamp", times(&audio.latency)),
-        )
-    }));
+    section
+        .facts
+        .extend((audio.latency.count > 0).then(|| Fact {
+            label: "latency".to_owned(),
+            text: format!("{}, from the timestamp", times(&audio.latency)),
+        }));
     section.plots.push(
         Plot::series("Delay factor, µs", 1e3, &audio.delay_series)
-            .limit("17 packet times", limit as f64 / 1e3),
+            .limit("17 packet times", limit.as_nanos() as f64 / 1e3),
     );
     let object = json!({
         "kind": "audio", "encoding": format!("L{}", format.bits), "channels": format.channels, "sample_rate": format.rate,
-        "packet_time_us": (packet_time + MICROSECOND / 2) / MICROSECOND, "delay_factor_us": microseconds(&audio.delay_factor),
+        "packet_time_us": (packet_time.as_nanos() + 500) / 1000, "delay_factor_us": microseconds(&audio.delay_factor),
         "clock": clock_name, "latency_us": microseconds(&audio.latency),
     });
     Finding {
@@ -233,8 +234,8 @@ fn audio(audio: &AudioAnalysis) -> Finding {
 }
 
 fn ancillary(data: &AncillaryAnalysis) -> Finding {
-    let (mut section, name) = (Section::default(), |kind| {
-        AncillaryAnalysis::type_name(kind).unwrap_or("unknown")
+    let (mut section, name) = (Section::default(), |kind: AncillaryType| {
+        kind.name().unwrap_or("unknown")
     });
     section.fact(
         "scan",
@@ -249,18 +250,20 @@ fn ancillary(data: &AncillaryAnalysis) -> Finding {
             if index == 0 { "types" } else { "" },
             format!(
                 "{:02X}/{:02X} {}: {}",
-                kind.0,
-                kind.1,
+                kind.did,
+                kind.sdid,
                 name(kind),
                 count(packets)
             ),
         );
     }
     section.fact("empty", format!("{} RTP packets", count(data.empty)));
-    section.facts.extend(
-        data.timecodes
-            .map(|(first, last)| ("timecode".to_owned(), format!("{first} to {last}"))),
-    );
+    section
+        .facts
+        .extend(data.timecodes.map(|TimecodeRange { first, last }| Fact {
+            label: "timecode".to_owned(),
+            text: format!("{first} to {last}"),
+        }));
     let errors = [
         (data.bad_parity, "parity errors"),
         (data.bad_checksums, "wrong checksums"),
@@ -282,18 +285,18 @@ fn ancillary(data: &AncillaryAnalysis) -> Finding {
             .map(|found| format!("has {}", found.join(", "))),
     );
     section.badge = Some(if faults.is_empty() {
-        (Standing::Good, "valid".to_owned())
+        Verdict::new(Standing::Good, "valid".to_owned())
     } else {
-        (Standing::Bad, "errors".to_owned())
+        Verdict::new(Standing::Bad, "errors".to_owned())
     });
     let types: Vec<_> = data
         .types
         .iter()
-        .map(|(&kind, packets)| json!({"did": kind.0, "sdid": kind.1, "name": name(kind), "packets": packets}))
+        .map(|(&kind, packets)| json!({"did": kind.did, "sdid": kind.sdid, "name": name(kind), "packets": packets}))
         .collect();
     let object = json!({
         "kind": "ancillary", "interlaced": data.is_interlaced(), "types": types, "packets_empty": data.empty, "packets_malformed": data.malformed,
-        "timecode": data.timecodes.map(|(first, last)| json!({"first": first.to_string(), "last": last.to_string()})),
+        "timecode": data.timecodes.map(|TimecodeRange { first, last }| json!({"first": first.to_string(), "last": last.to_string()})),
         "parity_errors": data.bad_parity, "checksum_errors": data.bad_checksums, "wrong_markers": data.wrong_markers, "wrong_fields": data.wrong_fields(),
     });
     Finding {
@@ -324,11 +327,10 @@ fn ptp(ptp: &PtpAnalysis) -> Finding {
             .collect::<Vec<_>>()
             .join(", "),
     );
-    section.facts.extend(
-        grandmaster
-            .clone()
-            .map(|name| ("grandmaster".to_owned(), name)),
-    );
+    section.facts.extend(grandmaster.clone().map(|name| Fact {
+        label: "grandmaster".to_owned(),
+        text: name,
+    }));
     let object = json!({"kind": "ptp", "domains": ptp.domains, "messages": ptp.messages, "grandmaster": grandmaster});
     Finding {
         holds: format!("PTP, domain {domains}"),

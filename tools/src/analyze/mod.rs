@@ -12,7 +12,7 @@ use grainline_io::read_text;
 use grainline_net::host::{Link, clock, drop_privileges};
 use grainline_net::port::{CaptureIn, Polled, ReceivePort, Tap};
 use grainline_proto::measure::{Analyser, CaptureClock, Content};
-use grainline_proto::media::{MICROSECOND, Nanos};
+use grainline_proto::media::TimeSpan;
 use grainline_proto::wire::sdp::{self, Description, Review};
 use grainline_proto::{Result, refuse};
 use std::net::Ipv4Addr;
@@ -42,7 +42,7 @@ pub struct Options {
     iface: Option<String>,
     /// For how long
     #[arg(long, value_name = "N", default_value = "10", value_parser = args::seconds, conflicts_with = "capture")]
-    seconds: Nanos,
+    seconds: TimeSpan,
     /// Multicast groups to join meanwhile, besides those of the SDPs
     #[arg(long, value_name = "GROUP", value_delimiter = ',', requires = "iface")]
     join: Vec<Ipv4Addr>,
@@ -130,7 +130,12 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
             }
         });
         let worst = videos
-            .map(|video| video.verdict().0.map_or(usize::MAX, |pace| pace as usize))
+            .map(|video| {
+                video
+                    .verdict()
+                    .pace
+                    .map_or(usize::MAX, |pace| pace as usize)
+            })
             .max();
         worst.is_none_or(|worst| worst > least as usize)
             || analyser.flows.iter().any(|flow| flow.count().lost > 0)
@@ -213,7 +218,7 @@ fn watch(name: &str, options: &Options, analyser: &mut Analyser) -> Result<Input
         }
         status.show(|_| format!("{} packets  {} flows", count(packets), analyser.flows.len()));
         going = ending.is_none();
-        clock::sleep(200 * MICROSECOND);
+        clock::sleep(TimeSpan::from_micros(200));
     }
     if analyser.flows.is_empty() {
         log::info!(

@@ -5,7 +5,7 @@ use crate::args::NetworkOptions;
 use crate::console;
 use grainline_net::host::{Machine, clock, ptp_state};
 use grainline_proto::measure::Arrivals;
-use grainline_proto::media::{MILLISECOND, Nanos, SECOND};
+use grainline_proto::media::TimeSpan;
 use grainline_proto::wire::sdp::Lock;
 use grainline_proto::{Context, Error, Result, fail, refuse};
 use serde::{Deserialize, Serialize};
@@ -16,8 +16,8 @@ use std::time::Duration;
 const VERSION: u32 = 1;
 const MAX_LINE: u64 = 16 << 20;
 /// For any answer, beyond the length of a trial. Opening a port can reset a link.
-const PATIENCE: Nanos = 30 * SECOND;
-const LONGEST_TRIAL: Nanos = 86_400 * SECOND;
+const PATIENCE: TimeSpan = TimeSpan::from_secs(30);
+const LONGEST_TRIAL: TimeSpan = TimeSpan::from_secs(86_400);
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -31,8 +31,8 @@ enum Message {
     Ready(End),
     Begin {
         trial: u16,
-        frame_span: Nanos,
-        duration: Nanos,
+        frame_span: TimeSpan,
+        duration: TimeSpan,
     },
     Begun,
     End,
@@ -45,8 +45,8 @@ struct Clock {
     boot: String,
     /// The one that it is locked to, or is.
     grandmaster: Option<String>,
-    offset: Nanos,
-    tai_offset: Nanos,
+    offset: TimeSpan,
+    tai_offset: TimeSpan,
 }
 
 impl Clock {
@@ -56,7 +56,7 @@ impl Clock {
             .filter(|ptp| matches!(ptp.lock, Lock::Locked | Lock::Grandmaster));
         let (grandmaster, offset) = (
             ptp.and_then(|ptp| ptp.grandmaster()),
-            ptp.map_or(0, |ptp| ptp.offset),
+            ptp.map_or(TimeSpan::ZERO, |ptp| ptp.offset),
         );
         Self {
             boot: Machine::boot(),
@@ -76,7 +76,8 @@ impl Clock {
         })?;
         Some(format!(
             "both ends are locked to the PTP grandmaster {name}, with offsets of {} and {} ns",
-            self.offset, other.offset
+            self.offset.as_nanos(),
+            other.offset.as_nanos()
         ))
     }
 }
@@ -145,7 +146,7 @@ impl Remote {
             .or_failed(format_args!("{} has gone", self.ends[1]))
     }
 
-    fn read(&mut self, patience: Nanos) -> Result<Message> {
+    fn read(&mut self, patience: TimeSpan) -> Result<Message> {
         let (mut line, start) = (Vec::new(), clock::steady());
         while line.last() != Some(&b'\n') {
             match (&mut self.stream)
@@ -160,7 +161,7 @@ impl Remote {
                 }
                 _ if clock::steady() - start
                     > if console::interrupted() {
-                        SECOND
+                        TimeSpan::from_secs(1)
                     } else {
                         patience
                     } =>
@@ -188,7 +189,7 @@ impl Remote {
         }
     }
 
-    pub fn begin(&mut self, trial: u16, frame_span: Nanos, duration: Nanos) -> Result<()> {
+    pub fn begin(&mut self, trial: u16, frame_span: TimeSpan, duration: TimeSpan) -> Result<()> {
         if let Message::Begun = self.ask(&Message::Begin {
             trial,
             frame_span,
@@ -232,8 +233,9 @@ impl Remote {
         }) = self.read(PATIENCE)
         {
             let wait = || {
-                self.write(&Message::Begun)
-                    .and_then(|()| self.read(duration.clamp(0, LONGEST_TRIAL) + PATIENCE))
+                self.write(&Message::Begun).and_then(|()| {
+                    self.read(duration.clamp(TimeSpan::ZERO, LONGEST_TRIAL) + PATIENCE)
+                })
             };
             let (ended, arrivals) = receiver.during(trial, frame_span, reflector.as_mut(), wait)?;
             ended.and_then(|_| self.write(&Message::Arrived(Box::new(arrivals))))?;
@@ -261,7 +263,7 @@ pub fn serve(address: SocketAddrV4, options: &NetworkOptions) -> Result<()> {
             .ok()
             .and_then(|(stream, _)| Remote::of(stream).ok())
         else {
-            clock::sleep(20 * MILLISECOND);
+            clock::sleep(TimeSpan::from_millis(20));
             continue;
         };
         log::info!("{} is testing", remote.ends[1].ip());

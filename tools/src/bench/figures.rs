@@ -99,10 +99,11 @@ pub fn of(results: &Results) -> Vec<Figure> {
     {
         all.extend(POINTS.map(|(point, percentile)| {
             let each = || parts.iter().map(|part| part.measures[index].at(percentile));
-            let noise = (each().max().unwrap_or(0) - each().min().unwrap_or(0)) as f64 / 1e3;
+            let noise = (each().max().unwrap_or_default() - each().min().unwrap_or_default())
+                .as_micros_f64();
             Figure {
                 name: format!("{}_us.{point}", measure.0),
-                value: values.at(percentile) as f64 / 1e3,
+                value: values.at(percentile).as_micros_f64(),
                 noise,
             }
         }));
@@ -126,7 +127,7 @@ pub fn of(results: &Results) -> Vec<Figure> {
             .iter()
             .map(|entry| entry.1.longest)
             .max()
-            .map(|longest| figure("longest_stall_us".to_owned(), longest as f64 / 1e3)),
+            .map(|longest| figure("longest_stall_us".to_owned(), longest.as_micros_f64())),
     );
     all
 }
@@ -169,7 +170,7 @@ pub fn json(results: &Results, figures: &[Figure], checks: &[Check]) -> Value {
         .map(|found| json!({"format": found.format.name(), "streams": found.streams, "loss_above": loss(found.loss)}));
     let timing = timing.as_ref().map(|timing| {
         let stalls = timing.stalls.iter().map(|(core, stalls)| {
-            json!({"core": core, "seconds": stalls.duration as f64 / 1e9, "over_30_us": stalls.over_30_us, "over_1_ms": stalls.over_1_ms, "longest_us": stalls.longest as f64 / 1e3})
+            json!({"core": core, "seconds": stalls.duration .as_secs_f64(), "over_30_us": stalls.over_30_us, "over_1_ms": stalls.over_1_ms, "longest_us": stalls.longest .as_micros_f64()})
         });
         let cores = timing.cores.iter().map(|(core, [user, kernel, idle, stolen])| json!({"core": core, "user": user, "kernel": kernel, "idle": idle, "stolen": stolen}));
         json!({"load": timing.load.name, "packets": timing.offered, "packets_received": timing.count.packets, "stalls": Value::from_iter(stalls), "cores": Value::from_iter(cores)})

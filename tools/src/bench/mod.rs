@@ -16,7 +16,7 @@ use crate::sink::{check_distinct, check_writable};
 use crate::summary::Summary;
 use clap::ValueEnum;
 use gate::{Baseline, Limit};
-use grainline_proto::media::{Nanos, Sampling, VideoFormat};
+use grainline_proto::media::{Sampling, TimeSpan, VideoFormat};
 use grainline_proto::wire::sdp::Video;
 use grainline_proto::wire::{EXTENDED_UDP, STANDARD_UDP};
 use grainline_proto::{Result, fail, refuse};
@@ -93,10 +93,10 @@ pub struct Options {
     depth: u8,
     /// The length of each trial in a search. RFC 2544 asks for 60
     #[arg(long, value_name = "SECONDS", default_value = "0.5", value_parser = args::seconds)]
-    trial: Nanos,
+    trial: TimeSpan,
     /// How long timing is measured
     #[arg(long, value_name = "N", default_value = "5", value_parser = args::seconds)]
-    seconds: Nanos,
+    seconds: TimeSpan,
     /// Measure timing under this many streams
     #[arg(long, value_name = "N", default_value = "1", value_parser = clap::value_parser!(u16).range(1..))]
     streams: u16,

@@ -6,11 +6,12 @@ use super::timing::{MEASURES, Timing};
 use crate::report::escape;
 use grainline_io::replace_file;
 use grainline_net::host::clock;
+use grainline_proto::media::{TaiTime, TimeSpan};
 use grainline_proto::{Context, Result};
 use hdrhistogram::serialization::V2DeflateSerializer;
 use hdrhistogram::serialization::interval_log::{IntervalLogWriterBuilder, Tag};
 use std::path::Path;
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::UNIX_EPOCH;
 
 /// Before a long run is spent on them.
 pub fn write_junit(path: &Path, checks: &[Check], figures: &[Figure]) -> Result<()> {
@@ -51,14 +52,18 @@ pub fn write_junit(path: &Path, checks: &[Check], figures: &[Figure]) -> Result<
 pub fn write_histograms(path: &Path, timing: &Timing) -> Result<()> {
     let (doing, first) = (
         format!("cannot write {}", path.display()),
-        timing.parts.first().map_or(0, |part| part.start),
+        timing
+            .parts
+            .first()
+            .map_or(TaiTime::EPOCH, |part| part.start),
     );
-    let (mut text, mut serializer, span) =
-        (Vec::new(), V2DeflateSerializer::new(), |nanos: i64| {
-            Duration::from_nanos(nanos.max(0) as u64)
-        });
+    let (mut text, mut serializer, span) = (
+        Vec::new(),
+        V2DeflateSerializer::new(),
+        TimeSpan::to_duration,
+    );
     let (start, mut builder) = (
-        UNIX_EPOCH + span(first - clock::tai_offset()),
+        UNIX_EPOCH + span(first.since_epoch() - clock::tai_offset()),
         IntervalLogWriterBuilder::new(),
     );
     builder.add_comment(

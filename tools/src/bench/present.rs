@@ -5,7 +5,7 @@ use super::gate::{Check, Limit};
 use super::rig::{End, Loss, Rig, Setup, wire_bits};
 use super::timing::{MEASURES, Timing};
 use super::{FRAMING, Results};
-use crate::report::{Plot, Report, Section, Standing};
+use crate::report::{Plot, Report, Section, Standing, Verdict};
 use crate::summary::{count, duration};
 
 pub const SENDING_CLOCK: &str = "the sender's CLOCK_TAI, read before each batch";
@@ -104,14 +104,14 @@ pub fn report(results: &Results, checks: &[Check], limits: &[Limit]) -> Report {
     }
 }
 
-fn verdict(results: &Results, checks: &[Check]) -> (Standing, String) {
+fn verdict(results: &Results, checks: &[Check]) -> Verdict {
     let missed: Vec<_> = checks
         .iter()
         .filter(|check| !check.passed)
         .map(|check| format!("{} ({})", check.name, check.detail))
         .collect();
     if let Some(first) = missed.first() {
-        return (
+        return Verdict::new(
             Standing::Bad,
             format!(
                 "MISSED {} of {} checks, first {first}.",
@@ -164,7 +164,7 @@ fn verdict(results: &Results, checks: &[Check]) -> (Standing, String) {
         is_sender_bound.then(|| "The sender, not the link, sets that limit.".to_owned()),
         results.timing.as_ref().map(timed),
     ];
-    (
+    Verdict::new(
         if checks.is_empty() {
             Standing::Neutral
         } else {
@@ -222,7 +222,7 @@ fn timing(timing: &Timing, setup: &Setup, limits: &[Limit]) -> Section {
         .zip(&timing.measures)
         .filter(|entry| !entry.1.is_empty())
     {
-        let figures = POINTS.map(|point| format!("{:.1}", values.at(point.1) as f64 / 1e3));
+        let figures = POINTS.map(|point| format!("{:.1}", values.at(point.1).as_micros_f64()));
         section.row(
             [(*name).to_owned()]
                 .into_iter()

@@ -6,11 +6,11 @@ use crate::args::NetworkOptions;
 use crate::console::{self, StatusLine};
 use grainline_net::host::{Ethtool, HugepageLoan, Link, Machine, Role, Route, VethPair, clock};
 use grainline_net::port::{
-    Backend, Choice, Incoming, Network, PortInfo, Routing, Subscription, UdpIn,
+    Backend, BackendChoice, Incoming, Network, PortInfo, Routing, Subscription, UdpIn,
 };
 use grainline_net::runtime::{Offered, TrialReceiver, TrialSender};
 use grainline_proto::measure::{Arrivals, Traffic};
-use grainline_proto::media::{MILLISECOND, Nanos};
+use grainline_proto::media::TimeSpan;
 use grainline_proto::wire::EXTENDED_UDP;
 use grainline_proto::wire::sdp::{Description, Flow, Transport, Video};
 use grainline_proto::wire::udp::{IP_HEADER, UDP_HEADER};
@@ -20,7 +20,7 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 
 const PORT: u16 = 5004;
 /// For the last packets of a trial to arrive.
-const SETTLE: Nanos = 100 * MILLISECOND;
+const SETTLE: TimeSpan = TimeSpan::from_millis(100);
 
 /// One end, as a report names it.
 #[derive(Clone, Serialize, Deserialize)]
@@ -42,7 +42,7 @@ impl End {
         let link = info.link.as_ref();
         let driver = link
             .and_then(|link| Ethtool::of(&link.device().ok()?.name).ok()?.driver())
-            .map_or("loopback".to_owned(), |driver| driver.0);
+            .map_or("loopback".to_owned(), |driver| driver.name);
         let (port, backend, megabits) = (
             info.to_string(),
             info.backend.to_string(),
@@ -211,7 +211,7 @@ pub fn open_sender(
 impl Rig {
     pub fn open(options: &Options) -> Result<Self> {
         let (network, _loan) = (options.network.network(), HugepageLoan::open());
-        if network.choice == Choice::Null {
+        if network.backend == BackendChoice::Null {
             refuse!(
                 "the null port sends nothing, so there is no link to measure; use --backend auto, xdp or udp"
             );
@@ -222,7 +222,7 @@ impl Rig {
         };
         match (options.to, &network.interfaces[..]) {
             (Some(address), _) => Self::to_machine(address, &network, options),
-            (None, [_, _]) if network.choice == Choice::Udp => {
+            (None, [_, _]) if network.backend == BackendChoice::Udp => {
                 refuse!(
                     "UDP between two ports of one machine would never use the link; leave out --backend udp"
                 )
@@ -237,7 +237,7 @@ impl Rig {
                 );
                 // The kernel would deliver to its own address without using the link.
                 let xdp = |name| Network {
-                    choice: Choice::Xdp,
+                    backend: BackendChoice::Xdp,
                     ..on(name)
                 };
                 let receiver = open_receiver(address, &xdp(to), &options.network)?;
@@ -267,7 +267,7 @@ impl Rig {
                         Some(pair),
                     ))
                 }
-                Err(error) if network.choice == Choice::Xdp => Err(error),
+                Err(error) if network.backend == BackendChoice::Xdp => Err(error),
                 Err(error) => {
                     log::info!("using UDP on loopback, not AF_XDP on a veth pair: {error}");
                     Self::on_loopback(&options.network)
@@ -332,7 +332,7 @@ impl Rig {
         let (end, network) = (
             End::of(&receiver.subscription.infos[0], receiver.placement.core),
             Network {
-                choice: Choice::Udp,
+                backend: BackendChoice::Udp,
                 ..Network::default()
             },
         );
@@ -420,7 +420,7 @@ impl Rig {
         Some(f64::from(megabits) * 1e6 / wire_bits(payload))
     }
 
-    pub fn trial(&mut self, what: &str, traffic: &Traffic, duration: Nanos) -> Result<Trial> {
+    pub fn trial(&mut self, what: &str, traffic: &Traffic, duration: TimeSpan) -> Result<Trial> {
         self.trials = self.trials.wrapping_add(1);
         self.status
             .show(|_| format!("trial {}: {what}", self.trials));

@@ -5,7 +5,7 @@ use super::rig::{Loss, Rig, Trial};
 use crate::console;
 use grainline_proto::Result;
 use grainline_proto::measure::{Cadence, Traffic};
-use grainline_proto::media::{Nanos, VideoFormat};
+use grainline_proto::media::{TimeSpan, VideoFormat};
 use grainline_proto::wire::sdp::Video;
 
 /// A rate is found to one part in this many of the first that was tried.
@@ -67,7 +67,7 @@ fn highest(
 }
 
 /// The trial, with the packets a second that were sent and that arrived.
-fn flat_out(rig: &mut Rig, bytes: usize, duration: Nanos) -> Result<(Trial, [f64; 2])> {
+fn flat_out(rig: &mut Rig, bytes: usize, duration: TimeSpan) -> Result<(Trial, [f64; 2])> {
     let trial = rig.trial(
         &format!("{}-byte frames, flat out", bytes + FRAMING),
         &Traffic {
@@ -77,11 +77,11 @@ fn flat_out(rig: &mut Rig, bytes: usize, duration: Nanos) -> Result<(Trial, [f64
         duration,
     )?;
     let rates = [trial.offered.packets, trial.arrivals.count.packets]
-        .map(|packets| packets as f64 * 1e9 / trial.offered.elapsed.max(1) as f64);
+        .map(|packets| packets as f64 * 1e9 / trial.offered.elapsed.as_nanos().max(1) as f64);
     Ok((trial, rates))
 }
 
-pub fn throughput(rig: &mut Rig, frame_bytes: usize, duration: Nanos) -> Result<Throughput> {
+pub fn throughput(rig: &mut Rig, frame_bytes: usize, duration: TimeSpan) -> Result<Throughput> {
     let (bytes, mut reached) = (frame_bytes - FRAMING, 0.0);
     let (first, [sent, arrived]) = flat_out(rig, bytes, duration)?;
     let attempt = |step: u64| {
@@ -98,9 +98,9 @@ pub fn throughput(rig: &mut Rig, frame_bytes: usize, duration: Nanos) -> Result<
             duration,
         )?;
         if trial.loss.total() == 0 {
-            reached = traffic
-                .packets_per_second()
-                .min(trial.offered.packets as f64 * 1e9 / trial.offered.elapsed.max(1) as f64);
+            reached = traffic.packets_per_second().min(
+                trial.offered.packets as f64 * 1e9 / trial.offered.elapsed.as_nanos().max(1) as f64,
+            );
         }
         Ok(trial.loss)
     };
@@ -124,7 +124,7 @@ pub fn throughput(rig: &mut Rig, frame_bytes: usize, duration: Nanos) -> Result<
     })
 }
 
-pub fn streams(rig: &mut Rig, video: &Video, duration: Nanos) -> Result<Streams> {
+pub fn streams(rig: &mut Rig, video: &Video, duration: TimeSpan) -> Result<Streams> {
     let one = rig.video(video, 1)?;
     let (_, [_, arrived]) = flat_out(rig, one.bytes, duration)?;
     let guess = (arrived / one.packets_per_second()) as u64;

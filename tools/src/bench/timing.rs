@@ -5,8 +5,8 @@ use super::{FRAMING, Options};
 use crate::console;
 use grainline_net::host::{CoreTimes, Stalls, clock};
 use grainline_proto::Result;
-use grainline_proto::measure::{Cadence, Count, Series, Traffic};
-use grainline_proto::media::{Nanos, SECOND};
+use grainline_proto::measure::{Cadence, Count, Point, Series, Traffic};
+use grainline_proto::media::{TaiTime, TimeSpan};
 use grainline_proto::stream::Distribution;
 use grainline_proto::wire::sdp::Video;
 
@@ -64,8 +64,8 @@ impl Load {
 
 pub struct Part {
     /// On the TAI clock.
-    pub start: Nanos,
-    pub duration: Nanos,
+    pub start: TaiTime,
+    pub duration: TimeSpan,
     /// In the order of [`MEASURES`].
     pub measures: [Distribution; 7],
 }
@@ -84,7 +84,7 @@ pub struct Timing {
     pub cores: Vec<(usize, [f64; 4])>,
 }
 
-pub fn measure(rig: &mut Rig, load: Load, duration: Nanos) -> Result<Timing> {
+pub fn measure(rig: &mut Rig, load: Load, duration: TimeSpan) -> Result<Timing> {
     let mut placements: Vec<_> = [&rig.sender.placement]
         .into_iter()
         .chain(rig.receiver.as_ref().map(|receiver| &receiver.placement))
@@ -95,7 +95,7 @@ pub fn measure(rig: &mut Rig, load: Load, duration: Nanos) -> Result<Timing> {
         .map(|placement| {
             (
                 placement.core,
-                Stalls::measure(placement, SECOND.min(duration / PARTS)),
+                Stalls::measure(placement, TimeSpan::from_secs(1).min(duration / PARTS)),
             )
         })
         .collect();
@@ -112,21 +112,25 @@ pub fn measure(rig: &mut Rig, load: Load, duration: Nanos) -> Result<Timing> {
         stalls,
         cores: Vec::new(),
     };
-    let (before, mut elapsed) = (CoreTimes::now(), 0);
+    let (before, mut elapsed) = (CoreTimes::now(), TaiTime::EPOCH);
     for _ in (0..PARTS).take_while(|_| !console::interrupted()) {
         let (start, trial) = (
             clock::tai(),
             rig.trial(&all.load.name, &all.load.traffic, duration / PARTS)?,
         );
         let (offered, arrivals, meter) = (trial.offered, &trial.arrivals, &trial.arrivals.meter);
-        for (seconds, low, high) in arrivals
+        for Point {
+            seconds,
+            least,
+            most,
+        } in arrivals
             .latency_series
             .points()
-            .take_while(|point| point.0 < 1e6)
+            .take_while(|point| point.seconds < 1e6)
         {
-            [low, high].into_iter().for_each(|value| {
+            [least, most].into_iter().for_each(|value| {
                 all.latency_series
-                    .record(elapsed + (seconds * 1e9) as Nanos, value)
+                    .record(elapsed + TimeSpan::from_secs_f64(seconds), value)
             });
         }
         (elapsed, all.offered, all.early) = (

@@ -17,7 +17,7 @@ use grainline_net::host::{Placement, Role, drop_privileges};
 use grainline_net::memory;
 use grainline_net::port::{CaptureIn, Incoming, Network, Subscription};
 use grainline_net::runtime::{Fanout, Limits, Listener, ReceiveStatus};
-use grainline_proto::media::{Layout, MILLISECOND, Nanos, Signal};
+use grainline_proto::media::{Signal, TimeSpan};
 use grainline_proto::stream::Receiver;
 use grainline_proto::wire::sdp::{self, Description, Flow};
 use grainline_proto::{Result, refuse};
@@ -48,7 +48,7 @@ pub struct Options {
     frames: Option<u64>,
     /// Stop after this long without a packet
     #[arg(long, value_name = "SECONDS", value_parser = args::seconds)]
-    idle: Option<Nanos>,
+    idle: Option<TimeSpan>,
     /// Read the packets from a capture file
     #[arg(long, value_name = "FILE", value_parser = args::or_standard("/dev/stdin"))]
     pcap: Option<PathBuf>,
@@ -82,7 +82,7 @@ impl Options {
             Some(path) => self.read_sdp(path)?,
             None => self.detector(sinks).assumed()?,
         };
-        description.skew = self.skew.map(|skew| Nanos::from(skew) * MILLISECOND);
+        description.skew = self.skew.map(|skew| TimeSpan::from_millis(skew.into()));
         description.audio.take_if(|_| sound.no_audio());
         description.ancillary.take_if(|_| sound.no_anc());
         description.validate().map(|()| description)
@@ -132,7 +132,7 @@ impl Options {
             .map_or(*signal, |selection| selection.signal(*signal));
         let select = |sink| {
             Ok(match self.sound.selection(signal)? {
-                Some(selection) => Box::new(Selecting(selection, sink)),
+                Some(selection) => Box::new(Selecting::new(selection, sink)),
                 None => sink,
             })
         };
@@ -143,7 +143,7 @@ impl Options {
             .collect::<Result<_>>()?;
         let frame_bytes = signal
             .video
-            .map_or(0, |(format, layout)| layout.frame_bytes(&format));
+            .map_or(0, |video| video.layout.frame_bytes(&video.format));
         Fanout::start(
             open,
             self.queue
@@ -218,7 +218,7 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
     let named = |error: grainline_proto::Error| {
         error.within(options.sdp.as_deref().unwrap_or(Path::new("")).display())
     };
-    if let Some((division, links)) = text
+    if let Some(sdp::QuadLinks { division, links }) = text
         .map(|text| Description::read_quad(&text))
         .transpose()
         .map_err(named)?
@@ -327,7 +327,7 @@ impl Session<'_> {
             let signal = options.signal(&description, &sinks)?;
             let receiver = Receiver::new(
                 &description,
-                signal.video.map_or(Layout::Pgroup, |video| video.1),
+                signal.layout(),
                 fanout.held() + 1,
                 memory::allocate_frames,
             )?;
@@ -367,12 +367,14 @@ impl Session<'_> {
         };
 
         let counters = total.counters;
-        if let (Some((format, _)), Some(rate)) = (&mut signal.video, counters.rate) {
+        if let (Some(grainline_proto::media::VideoSignal { format, .. }), Some(rate)) =
+            (&mut signal.video, counters.rate)
+        {
             format.rate = rate;
         }
         summary.signal(&signal);
         summary.ports(&report.subscription.infos);
-        if let Some((level, pages)) = unpacking {
+        if let Some(grainline_proto::stream::VideoUnpacking { level, pages }) = unpacking {
             summary.row("frames", format!("unpacked with {level} into {pages}"));
             summary.keys(json!({"kernels": level.to_string()}));
         }

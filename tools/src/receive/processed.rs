@@ -80,7 +80,7 @@ pub fn run(
         Some(division) => Box::new(Merged::new(sources, division)?),
         None => sources.remove(0),
     }));
-    (whole.no_sound, whole.no_data) = (options.sound.no_audio(), options.sound.no_anc());
+    (whole.no_audio, whole.no_ancillary) = (options.sound.no_audio(), options.sound.no_anc());
     whole.selection = options.sound.selection(&whole.signal())?;
     let opener = Opener {
         looped: true,

@@ -1,6 +1,6 @@
 //! The report as one file, with no script and nothing from elsewhere.
 
-use super::{Report, Section, Standing, escape};
+use super::{Fact, Report, Section, Standing, Verdict, escape};
 use base64::prelude::{BASE64_STANDARD, Engine};
 
 const STYLE: &str = include_str!("report.css");
@@ -12,7 +12,7 @@ fn class(standing: Standing) -> &'static str {
 
 pub fn page(report: &Report) -> String {
     let (title, version) = (escape(&report.title), env!("CARGO_PKG_VERSION"));
-    let (standing, verdict) = (class(report.verdict.0), escape(&report.verdict.1));
+    let (standing, verdict) = (class(report.verdict.standing), escape(&report.verdict.text));
     let sections: String = report.sections.iter().map(section).collect();
     format!(
         "<!doctype html>\n<html lang=en><meta charset=utf-8><meta name=viewport content='width=device-width'>\
@@ -23,7 +23,7 @@ pub fn page(report: &Report) -> String {
 }
 
 fn section(section: &Section) -> String {
-    let badge = section.badge.iter().map(|(standing, text)| {
+    let badge = section.badge.iter().map(|Verdict { standing, text }| {
         format!(" <span class={}>{}</span>", class(*standing), escape(text))
     });
     let mut html = format!(
@@ -35,7 +35,7 @@ fn section(section: &Section) -> String {
         section
             .facts
             .iter()
-            .map(|(label, text)| format!("<dt>{}<dd>{}", escape(label), escape(text))),
+            .map(|Fact { label, text }| format!("<dt>{}<dd>{}", escape(label), escape(text))),
     );
     html += "</dl>";
     html.extend(section.png.iter().map(|png| {

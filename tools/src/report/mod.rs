@@ -18,17 +18,38 @@ pub enum Standing {
     Neutral,
 }
 
+/// A judgement, of a whole report or of one section.
+pub struct Verdict {
+    pub standing: Standing,
+    pub text: String,
+}
+
+impl Verdict {
+    pub fn new(standing: Standing, text: impl Into<String>) -> Self {
+        Self {
+            standing,
+            text: text.into(),
+        }
+    }
+}
+
+/// One labelled line of a section.
+pub struct Fact {
+    pub label: String,
+    pub text: String,
+}
+
 pub struct Report {
     pub title: String,
-    pub verdict: (Standing, String),
+    pub verdict: Verdict,
     pub sections: Vec<Section>,
 }
 
 #[derive(Default)]
 pub struct Section {
     pub title: String,
-    pub badge: Option<(Standing, String)>,
-    pub facts: Vec<(String, String)>,
+    pub badge: Option<Verdict>,
+    pub facts: Vec<Fact>,
     /// Its first row holds the headings.
     pub table: Vec<Vec<String>>,
     /// These two are only on the page.
@@ -45,7 +66,10 @@ impl Section {
     }
 
     pub fn fact(&mut self, label: &str, text: impl Into<String>) {
-        self.facts.push((label.to_owned(), text.into()));
+        self.facts.push(Fact {
+            label: label.to_owned(),
+            text: text.into(),
+        });
     }
 
     pub fn row(&mut self, cells: impl IntoIterator<Item = impl Into<String>>) {
@@ -69,18 +93,18 @@ impl Section {
         let badge = self
             .badge
             .as_ref()
-            .map_or(String::new(), |badge| format!(": {}", badge.1));
+            .map_or(String::new(), |badge| format!(": {}", badge.text));
         let mut lines = vec![format!("{}{badge}", self.title)];
         let width = self
             .facts
             .iter()
-            .map(|fact| fact.0.chars().count())
+            .map(|fact| fact.label.chars().count())
             .max()
             .unwrap_or(0);
         lines.extend(
             self.facts
                 .iter()
-                .map(|(label, text)| format!("  {label:width$}  {text}")),
+                .map(|Fact { label, text }| format!("  {label:width$}  {text}")),
         );
         let widest = |column: usize| {
             self.table
@@ -118,7 +142,7 @@ impl Report {
             .iter()
             .map(|section| section.text() + "\n")
             .collect::<String>()
-            + &printable(&self.verdict.1)
+            + &printable(&self.verdict.text)
             + "\n"
     }
 

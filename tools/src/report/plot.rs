@@ -31,7 +31,7 @@ impl Plot {
             let point = |nines: f64| {
                 (
                     nines,
-                    all.at(100.0 - 100.0 * 0.1f64.powf(nines)).max(1) as f64 / unit,
+                    all.count_at(100.0 - 100.0 * 0.1f64.powf(nines)).max(1) as f64 / unit,
                 )
             };
             (1..=200)
@@ -55,7 +55,7 @@ impl Plot {
     pub fn series(title: &str, unit: f64, series: &Series) -> Self {
         let points = series
             .points()
-            .map(|(time, low, high)| (time, low / unit, high / unit))
+            .map(|point| (point.seconds, point.least / unit, point.most / unit))
             .collect();
         Self {
             title: title.to_owned(),

@@ -13,15 +13,15 @@ use grainline_io::{Source, Synchronised};
 use grainline_net::host::{Placement, Role, drop_privileges, unprivileged};
 use grainline_net::port::{CaptureOut, Network, Outgoing};
 use grainline_net::runtime::{Feed, FeedEnd, SendStatus, Transmitter};
-use grainline_proto::media::{Layout, Nanos, Signal};
+use grainline_proto::media::{Layout, Signal, TimeSpan};
 use grainline_proto::pixel::Division;
 use grainline_proto::stream::{Fit, Plan, Sender};
 use grainline_proto::wire::STANDARD_UDP;
 use grainline_proto::wire::sdp::{Description, Origin, Pace};
-use grainline_proto::wire::udp::Mac;
+use grainline_proto::wire::udp::HostAddress;
 use grainline_proto::{Result, refuse};
 use serde_json::json;
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::net::SocketAddrV4;
 use std::path::PathBuf;
 
 #[derive(clap::Args)]
@@ -77,7 +77,7 @@ impl Options {
         }
     }
 
-    fn announcer(&self, sources: Vec<(Mac, Ipv4Addr)>) -> Announcer<'_> {
+    fn announcer(&self, sources: Vec<HostAddress>) -> Announcer<'_> {
         let drop_frame = self
             .source
             .timecode
@@ -95,7 +95,7 @@ impl Options {
 }
 
 fn layout(signal: &Signal) -> Layout {
-    signal.video.map_or(Layout::Pgroup, |video| video.1)
+    signal.layout()
 }
 
 pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
@@ -177,7 +177,7 @@ fn stream(
         let description = options.describe(&signal)?;
         let sender = Sender::new(&description, layout(&signal), transmitter.fit())?;
         let (mut router, packets) = (
-            transmitter.route(&sender, &description)?,
+            transmitter.route(&sender, &description, options.flows.marking())?,
             describe_packets(&sender, &description),
         );
         announcer.announce(&|origin| description.write(origin))?;
@@ -213,17 +213,20 @@ fn stream(
         summary.ports(transmitter.ports());
         packets(summary);
         announcer.summarise(summary);
-        summarise(&total, description.skew() > 0, summary);
+        summarise(&total, description.skew() > TimeSpan::ZERO, summary);
         let dropped = [(
             "source_frames_dropped",
             dropped + total.counters.frames_dropped,
         )];
-        summary.counts("source", &[&dropped, &report.source.tally[..]].concat());
+        summary.counts(
+            "source",
+            &[&dropped, &crate::summary::pairs(&report.source.tally)[..]].concat(),
+        );
         return error.map_or(Ok(()), Err);
     }
 }
 
-fn status_line(now: SendStatus, before: Option<(SendStatus, Nanos)>) -> String {
+fn status_line(now: SendStatus, before: Option<(SendStatus, TimeSpan)>) -> String {
     let (bytes, elapsed) = before.map_or((0, now.elapsed), |(before, elapsed)| {
         (before.counters.bytes, elapsed)
     });
@@ -247,7 +250,15 @@ pub fn describe_packets(
         .video()
         .zip(description.video.as_ref().map(|flow| flow.essence.pace));
     move |summary| {
-        let Some(((plan, schedule, level), pace)) = facts else {
+        let Some((
+            grainline_proto::stream::VideoPacking {
+                plan,
+                schedule,
+                level,
+            },
+            pace,
+        )) = facts
+        else {
             return;
         };
         let name = pace.map_or("off", Pace::name);
@@ -282,7 +293,7 @@ fn summarise(
         "sent",
         format!("{frames} frames, {packets} packets {speed}"),
     );
-    if counters.worst_lateness > 0 {
+    if counters.worst_lateness > TimeSpan::ZERO {
         summary.row(
             "timing",
             format!(
@@ -295,9 +306,9 @@ fn summarise(
         "frames": counters.frames,
         "packets": counters.packets,
         "bytes": counters.bytes,
-        "seconds": elapsed as f64 / 1e9,
+        "seconds": elapsed.as_secs_f64(),
         "gigabits_per_second": gigabits(counters.bytes, elapsed),
-        "worst_lateness_us": counters.worst_lateness as f64 / 1e3,
+        "worst_lateness_us": counters.worst_lateness.as_micros_f64(),
     }));
     if two_paths {
         summary.row(

@@ -84,7 +84,7 @@ pub fn run(
     let mut routers = senders
         .iter()
         .zip(&descriptions)
-        .map(|(sender, link)| transmitter.route(sender, link))
+        .map(|(sender, link)| transmitter.route(sender, link, options.flows.marking()))
         .collect::<Result<Vec<_>>>()?;
     describe_packets(&senders[0], &descriptions[0])(summary);
     announcer.announce(&write)?;
@@ -131,7 +131,7 @@ pub fn run(
                 "source_frames_dropped",
                 reports[0].source.dropped + reports[0].status.counters.frames_dropped,
             )],
-            &reports[0].source.tally[..],
+            &crate::summary::pairs(&reports[0].source.tally)[..],
         ]
         .concat(),
     );

@@ -22,22 +22,21 @@ fn load(signal: &Signal, plan: &Plan) -> Load {
         transport: transport(),
         essence: Video {
             max_udp: plan.network.max_udp,
-            ..Video::of(video.0)
+            ..Video::of(video.format)
         },
     });
     let audio = signal.audio.map(|audio| Flow {
         transport: transport(),
         essence: Audio::of(audio),
     });
-    let (packets, bytes) = traffic(
+    traffic(
         &Description {
             video,
             audio,
             ..Description::default()
         },
         Fit::default(),
-    );
-    Load { packets, bytes }
+    )
 }
 
 pub fn check(path: &Path, strict: bool, summary: &mut Summary) -> Result<()> {
@@ -111,7 +110,7 @@ pub fn check(path: &Path, strict: bool, summary: &mut Summary) -> Result<()> {
             .iter()
             .flatten()
             .filter_map(|signal| signal.video)
-            .map(|(format, layout)| CHANNEL_FRAMES * layout.frame_bytes(&format))
+            .map(|video| CHANNEL_FRAMES * video.layout.frame_bytes(&video.format))
             .sum::<usize>();
         let ways = channel
             .receiver

@@ -459,7 +459,7 @@ impl Entry<'_> {
         };
         let read = sdp.as_deref().map(|text| {
             Description::read(text)
-                .and_then(|read| Ok(read.0.first_paths()?.to_vec()))
+                .and_then(|read| Ok(read.description.first_paths()?.to_vec()))
                 .map_err(|error| error.within(from))
         });
         let paths = self.at("from", read.transpose())?.unwrap_or_default();

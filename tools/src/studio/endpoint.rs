@@ -152,7 +152,7 @@ impl<'a> Endpoint<'a> {
             ),
             None => sdp.as_deref().and_then(|text| {
                 legs_of(
-                    &Description::read(text).ok()?.0,
+                    &Description::read(text).ok()?.description,
                     self.kind,
                     self.interfaces().len(),
                 )
@@ -279,7 +279,7 @@ impl Duty {
             .map(|(video, (pace, max_udp))| Video {
                 pace: Some(pace),
                 max_udp,
-                ..Video::of(video.0)
+                ..Video::of(video.format)
             });
         let ancillary = signal.ancillary.then_some(Ancillary {
             rate: Some(signal.rate),
@@ -312,7 +312,7 @@ impl Duty {
             pick: fn(Description) -> Option<Flow<E>>,
         ) -> Option<Flow<E>> {
             let (paths, sdp) = duty.flows[kind as usize].as_ref()?;
-            let flow = pick(Description::read(sdp.as_ref()?).ok()?.0)?;
+            let flow = pick(Description::read(sdp.as_ref()?).ok()?.description)?;
             Some(Flow {
                 transport: Transport {
                     paths: paths.clone(),

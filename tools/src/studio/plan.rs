@@ -1,6 +1,6 @@
 //! A channel file once it has been checked, as all the processes read it.
 
-use grainline_net::port::{Choice, Network};
+use grainline_net::port::{BackendChoice, Network};
 use grainline_proto::wire::sdp::Pace;
 use grainline_proto::wire::udp::Marking;
 use serde::{Deserialize, Serialize};
@@ -69,7 +69,7 @@ impl Default for NetworkSettings {
 impl NetworkSettings {
     pub fn on(&self, interfaces: &[String]) -> Network {
         let (choice, marking) = (
-            [Choice::Auto, Choice::Xdp, Choice::Udp][self.backend as usize],
+            [BackendChoice::Auto, BackendChoice::Xdp, BackendChoice::Udp][self.backend as usize],
             Marking {
                 vlan: None,
                 dscp: self.dscp,
@@ -78,7 +78,7 @@ impl NetworkSettings {
         );
         Network {
             interfaces: interfaces.to_vec(),
-            choice,
+            backend: choice,
             marking,
             ..Network::default()
         }

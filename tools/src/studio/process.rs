@@ -3,7 +3,7 @@
 use super::jobs::Job;
 use super::store::Folders;
 use grainline_net::host::clock;
-use grainline_proto::media::{MILLISECOND, Nanos, SECOND};
+use grainline_proto::media::{SteadyTime, TimeSpan};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use serde::{Deserialize, Serialize};
@@ -14,7 +14,7 @@ use std::path::Path;
 use std::process::{Child, Command, Stdio};
 
 /// A process that is asked to stop has this long to close its files.
-const GRACE: Nanos = 15 * SECOND;
+const GRACE: TimeSpan = TimeSpan::from_secs(15);
 const MAX_LOG: u64 = 1 << 20;
 
 #[derive(Serialize, Deserialize)]
@@ -26,11 +26,11 @@ pub struct Process {
     /// It came to its end, as a file does, and is not started again.
     pub finished: bool,
     /// Its last, and when, on the steady clock.
-    pub failure: Option<(String, Nanos)>,
+    pub failure: Option<(String, SteadyTime)>,
     /// Failures in quick succession, each of which doubles the wait.
     streak: u32,
     /// When it was asked to stop.
-    stopping: Option<Nanos>,
+    stopping: Option<SteadyTime>,
     /// How much of its log has been passed on.
     logged: u64,
     #[serde(skip)]
@@ -126,8 +126,8 @@ impl Process {
             }
             return true;
         }
-        let due = self.failure.as_ref().map_or(0, |failure| {
-            failure.1 + ((100 * MILLISECOND) << self.streak.min(6))
+        let due = self.failure.as_ref().map_or(SteadyTime::EPOCH, |failure| {
+            failure.1 + TimeSpan::from_millis(100 << self.streak.min(6))
         });
         if self.pid.is_some() || self.finished || now < due {
             return false;
@@ -159,7 +159,7 @@ impl Process {
         self.streak = if self
             .failure
             .as_ref()
-            .is_some_and(|last| now - last.1 < 15 * SECOND)
+            .is_some_and(|last| now - last.1 < TimeSpan::from_secs(15))
         {
             self.streak + 1
         } else {

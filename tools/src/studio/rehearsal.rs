@@ -33,7 +33,7 @@ fn produced(plan: &Plan, channel: &Channel, depth: usize) -> Result<Option<[Sign
         .receiver
         .as_ref()
         .and_then(|receiver| Description::read(receiver.sdp.as_ref()?).ok());
-    let received = sdp.map(|read| read.0.signal(None));
+    let received = sdp.map(|read| read.description.signal(None));
     let Some(options) = &channel.producer else {
         return Ok(received.map(|signal| [signal; 2]));
     };

@@ -7,7 +7,7 @@ use super::{Options, config, jobs};
 use crate::console;
 use crate::summary::Summary;
 use grainline_net::host::clock;
-use grainline_proto::media::{MILLISECOND, Nanos, SECOND};
+use grainline_proto::media::{SteadyTime, TimeSpan};
 use grainline_proto::{Context, Result, fail, refuse};
 use nix::sys::signal::{Signal, kill};
 use serde::{Deserialize, Serialize};
@@ -19,7 +19,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::{os::fd::OwnedFd, process::Child, time::Duration};
 
-const TICK: Nanos = 40 * MILLISECOND;
+const TICK: TimeSpan = TimeSpan::from_millis(40);
 /// A proxy stops once nobody has asked for it for this long.
 const VIEWER_PATIENCE: Duration = Duration::from_secs(15);
 
@@ -39,7 +39,7 @@ struct Supervisor<'a> {
     roster: Roster,
     listener: TcpListener,
     web: Option<Child>,
-    web_started: Nanos,
+    web_started: SteadyTime,
 }
 
 fn read_plan(options: &Options) -> Result<Plan> {
@@ -78,7 +78,9 @@ fn listen(address: SocketAddrV4) -> Result<TcpListener> {
     };
     let mut attempts = (0..40)
         .map(|attempt| (attempt, TcpListener::bind(address)))
-        .inspect(|attempt| clock::sleep(Nanos::from(is_busy(&attempt.1)) * 50 * MILLISECOND));
+        .inspect(|attempt| {
+            clock::sleep(TimeSpan::from_millis(50) * i64::from(is_busy(&attempt.1)))
+        });
     let bound = attempts
         .find(|(attempt, bound)| !is_busy(bound) || *attempt == 39)
         .map_or_else(|| TcpListener::bind(address), |found| found.1);
@@ -128,7 +130,7 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
         roster,
         listener,
         web: None,
-        web_started: 0,
+        web_started: SteadyTime::EPOCH,
     };
     while !console::interrupted() && !leave.load(Relaxed) {
         // A file is read once it has stood still, since editors write in steps.
@@ -225,7 +227,7 @@ impl Supervisor<'_> {
             log::warn!("the web process ended with {status}, and is started again");
             self.web = None;
         }
-        if self.web.is_none() && clock::steady() > self.web_started + SECOND {
+        if self.web.is_none() && clock::steady() > self.web_started + TimeSpan::from_secs(1) {
             let start = |socket: TcpListener| {
                 ourselves()
                     .arg("run-part")
@@ -282,7 +284,7 @@ impl Supervisor<'_> {
         }
         while !self.roster.processes.is_empty() {
             self.roster.processes.retain_mut(|process| !process.stop());
-            clock::sleep(10 * MILLISECOND);
+            clock::sleep(TimeSpan::from_millis(10));
         }
         fs::remove_dir_all(&self.folders.running).or_failed(format_args!(
             "cannot remove {}",

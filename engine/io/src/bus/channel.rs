@@ -48,6 +48,11 @@ impl Channel {
         })
     }
 
+    /// The name, without `bus:` in front.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
     pub(super) fn path(&self) -> PathBuf {
         folder().join(format!("{PREFIX}{}", self.name))
     }

@@ -2,7 +2,7 @@
 
 use crate::SignalSpec;
 use grainline_proto::media::{
-    AncPacket, Ancillary, AudioFormat, Field, Frame, Identity, Nanos, Shared, Sound,
+    AncPacket, Ancillary, AudioBlock, AudioFormat, Field, Frame, Identity, Shared, TaiTime,
 };
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::{ControlMessage, ControlMessageOwned, MsgFlags, recvmsg, sendmsg};
@@ -22,7 +22,7 @@ pub struct Notice {
     pub serial: u64,
     pub signal: SignalSpec,
     pub number: u64,
-    pub time: Nanos,
+    pub time: TaiTime,
     pub timecode: Option<[u8; 8]>,
     pub identity: Identity,
     pub damaged: bool,
@@ -102,8 +102,8 @@ impl Notice {
             self.samples
                 .is_some_and(|samples| samples.is_multiple_of(format.channels))
         };
-        frame.sound = audio.filter(whole).map(|format| {
-            Shared::new(Sound {
+        frame.audio = audio.filter(whole).map(|format| {
+            Shared::new(AudioBlock {
                 format,
                 samples: bytemuck::cast_slice(samples).to_vec(),
             })

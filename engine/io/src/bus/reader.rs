@@ -2,11 +2,12 @@
 
 use super::Channel;
 use super::message::{Notice, VERSION};
-use crate::{Next, Source, Tally};
+use crate::{Count, Next, Source};
+use grainline_net::alarm::{Alarm, Alarms};
 use grainline_net::host::clock;
 use grainline_net::memory::Loan;
 use grainline_proto::media::{
-    Buffer, Frame, MILLISECOND, Nanos, Picture, Shared, Signal, Timecode,
+    Buffer, Frame, Picture, Shared, Signal, SteadyTime, TaiTime, TimeSpan, Timecode, VideoSignal,
 };
 use grainline_proto::{Context, Error, Result, fail};
 use socket2::Socket;
@@ -31,6 +32,7 @@ impl Drop for Lease {
 
 pub struct BusReader {
     channel: Channel,
+    alarms: Alarms,
     socket: Option<Arc<Socket>>,
     signal: Signal,
     /// By inode, with the frame that last used each.
@@ -44,52 +46,86 @@ pub struct BusReader {
     number: u64,
     started: bool,
     /// It ends after this long without a frame.
-    pub idle: Option<Nanos>,
-    heard: Nanos,
+    pub idle: Option<TimeSpan>,
+    heard: Option<SteadyTime>,
     missed: u64,
     restarts: u64,
 }
 
 impl BusReader {
-    /// Waits for a writer and its first frame, which tells the signal, for as long as `patient` says.
-    pub fn open(channel: Channel, mut patient: impl FnMut(bool) -> bool) -> Result<Self> {
-        let signal = Signal {
-            rate: Signal::BLOCK_RATE,
-            video: None,
-            audio: None,
-            ancillary: false,
-        };
-        let (loans, lent) = (HashMap::new(), Vec::new());
-        let mut reader = Self {
+    /// A reader that is not yet connected. Its signal means nothing until
+    /// [`BusReader::await_signal`] has returned true.
+    pub fn new(channel: Channel, alarms: Alarms) -> Self {
+        Self {
             channel,
+            alarms,
             socket: None,
-            signal,
-            loans,
-            lent,
+            signal: Signal {
+                rate: Signal::BLOCK_RATE,
+                video: None,
+                audio: None,
+                ancillary: false,
+            },
+            loans: HashMap::new(),
+            lent: Vec::new(),
             pending: None,
             last: None,
             number: 0,
             started: false,
             idle: None,
-            heard: 0,
+            heard: None,
             missed: 0,
             restarts: 0,
-        };
-        while reader.pending.is_none() {
-            reader.pending = reader.receive(5)?;
-            if reader.pending.is_none() && !patient(reader.socket.is_some()) {
-                fail!(
-                    "{} has no {}; `grainline devices` lists the channels",
-                    reader.channel,
-                    if reader.socket.is_some() {
-                        "frames"
-                    } else {
-                        "writer"
-                    }
-                );
+        }
+    }
+
+    /// Tries once, for about 5 ms, to get the first frame, which tells the signal. Returns true
+    /// once that frame has come.
+    pub fn await_signal(&mut self) -> Result<bool> {
+        if self.heard.is_none() {
+            self.pending = self.receive(5)?;
+        }
+        Ok(self.heard.is_some())
+    }
+
+    /// Whether it was connected to a writer when it last looked for a frame.
+    pub fn has_writer(&self) -> bool {
+        self.socket.is_some()
+    }
+
+    /// Waits for a writer and its first frame, for as long as `patient` returns true. `patient` is
+    /// told whether there is a writer.
+    pub fn open(
+        channel: Channel,
+        alarms: Alarms,
+        mut patient: impl FnMut(bool) -> bool,
+    ) -> Result<Self> {
+        let mut reader = Self::new(channel, alarms);
+        while !reader.await_signal()? {
+            if !patient(reader.has_writer()) {
+                return Err(reader.timeout_error());
             }
         }
         Ok(reader)
+    }
+
+    /// The error for a caller that gives up waiting for the first frame.
+    pub fn timeout_error(&self) -> Error {
+        let missing = if self.has_writer() {
+            "frames"
+        } else {
+            "writer"
+        };
+        Error::failed(format!(
+            "{} has no {missing}; `grainline devices` lists the channels",
+            self.channel
+        ))
+    }
+
+    fn writer_gone(&self) -> Alarm {
+        Alarm::BusWriterGone {
+            channel: self.channel.to_string(),
+        }
     }
 
     fn receive(&mut self, milliseconds: u64) -> Result<Option<Frame>> {
@@ -98,7 +134,7 @@ impl BusReader {
             self.socket = self.channel.connect()?.map(|found| Arc::new(found.0));
         }
         let Some(socket) = self.socket.clone() else {
-            clock::sleep(5 * MILLISECOND);
+            clock::sleep(TimeSpan::from_millis(5));
             return Ok(None);
         };
         match Notice::receive(&socket, Duration::from_millis(milliseconds)) {
@@ -113,10 +149,7 @@ impl BusReader {
             Err(error) if error.kind() == ErrorKind::ConnectionReset => Ok(None),
             Err(_) => {
                 if self.last.take().is_some() {
-                    log::warn!(
-                        "ALARM: the writer of {} has gone; waiting for another",
-                        self.channel
-                    );
+                    self.alarms.raise(self.writer_gone());
                 }
                 self.socket = None;
                 self.loans.clear();
@@ -155,6 +188,9 @@ impl BusReader {
 
     fn frame(&mut self, notice: &Notice, files: Vec<File>, lease: Lease) -> Result<Frame> {
         let (mut files, signal) = (files.into_iter(), notice.signal.signal()?);
+        if self.last.is_none() {
+            self.alarms.clear(&self.writer_gone());
+        }
         match self.last.replace((notice.serial, notice.number)) {
             Some((serial, number)) => {
                 self.missed += notice.serial.saturating_sub(serial.saturating_add(1));
@@ -168,7 +204,11 @@ impl BusReader {
         }
         let (timecode, time) = (
             notice.timecode.map(Timecode::from_bytes),
-            Some(notice.time.clamp(0, 1 << 62)),
+            Some(
+                notice
+                    .time
+                    .clamp(TaiTime::EPOCH, TaiTime::from_nanos(1 << 62)),
+            ),
         );
         let mut frame = Frame {
             number: self.number,
@@ -183,7 +223,9 @@ impl BusReader {
             signal.audio,
             &mut frame,
         );
-        if let Some(((format, layout), offset)) = signal.video.zip(notice.picture_offset) {
+        if let Some((VideoSignal { format, layout }, offset)) =
+            signal.video.zip(notice.picture_offset)
+        {
             let buffer = self.part(files.next(), offset, layout.frame_bytes(&format), lease)?;
             self.lent.push(buffer.clone());
             frame.picture = Some(Picture {
@@ -194,7 +236,7 @@ impl BusReader {
         }
         self.loans
             .retain(|_, entry| entry.1 + UNUSED_FRAMES > self.number);
-        (self.signal, self.heard) = (signal, clock::steady());
+        (self.signal, self.heard) = (signal, Some(clock::steady()));
         Ok(frame)
     }
 }
@@ -218,7 +260,8 @@ impl Source for BusReader {
                 self.pending = Some(newer);
             }
             let stale = self.pending.as_ref().is_some_and(|frame| {
-                frame.time < Some(clock::tai() - 2 * before.rate.period() - 50 * MILLISECOND)
+                frame.time
+                    < Some(clock::tai() - before.rate.period() * 2 - TimeSpan::from_millis(50))
             });
             self.pending.take_if(|_| stale && self.socket.is_some());
             (self.number, self.missed, self.last) =
@@ -235,7 +278,8 @@ impl Source for BusReader {
             None if self.pending.is_some() => Next::Changed,
             None if self
                 .idle
-                .is_some_and(|idle| clock::steady() - self.heard > idle) =>
+                .zip(self.heard)
+                .is_some_and(|(idle, heard)| clock::steady() - heard > idle) =>
             {
                 Next::End
             }
@@ -243,10 +287,10 @@ impl Source for BusReader {
         })
     }
 
-    fn tally(&self) -> Tally {
+    fn tally(&self) -> Vec<Count> {
         vec![
-            ("bus_frames_missed", self.missed),
-            ("bus_writer_restarts", self.restarts),
+            Count::new("bus_frames_missed", self.missed),
+            Count::new("bus_writer_restarts", self.restarts),
         ]
     }
 }

@@ -2,10 +2,12 @@
 
 use super::Channel;
 use super::message::{Notice, VERSION, data_words};
-use crate::{SignalSpec, Sink, Tally};
+use crate::{Count, SignalSpec, Sink};
 use grainline_net::host::clock;
 use grainline_net::memory;
-use grainline_proto::media::{Buffer, Frame, Picture, Pool, SECOND, Shared, Signal, Unique};
+use grainline_proto::media::{
+    Buffer, Frame, Picture, Pool, Shared, Signal, TimeSpan, Unique, VideoSignal,
+};
 use grainline_proto::{Context, Result};
 use socket2::Socket;
 use std::collections::BTreeSet;
@@ -166,10 +168,11 @@ impl Sink for BusWriter {
         self.readers.retain_mut(Reader::collect);
         self.serial += 1;
         if let Some(Picture { format, layout, .. }) = frame.picture {
-            (self.signal.rate, self.signal.video) = (format.rate, Some((format, layout)));
+            (self.signal.rate, self.signal.video) =
+                (format.rate, Some(VideoSignal { format, layout }));
         }
         self.signal.audio = frame
-            .sound
+            .audio
             .as_ref()
             .map(|sound| sound.format)
             .or(self.signal.audio);
@@ -184,7 +187,7 @@ impl Sink for BusWriter {
             return Ok(());
         }
         let (samples, words) = (
-            frame.sound.as_ref().map(|sound| &sound.samples[..]),
+            frame.audio.as_ref().map(|sound| &sound.samples[..]),
             frame.ancillary.as_deref().map(data_words),
         );
         let extras = [
@@ -208,7 +211,9 @@ impl Sink for BusWriter {
             // A sender's timestamps may be on another clock.
             time: frame
                 .time
-                .filter(|time| (-self.signal.rate.period()..SECOND).contains(&(began - time)))
+                .filter(|time| {
+                    (-self.signal.rate.period()..TimeSpan::from_secs(1)).contains(&(began - *time))
+                })
                 .unwrap_or(began),
             timecode: frame.timecode.map(|timecode| timecode.bytes()),
             identity: frame.identity,
@@ -235,11 +240,11 @@ impl Sink for BusWriter {
         Ok(())
     }
 
-    fn finish(&mut self) -> Result<Tally> {
+    fn finish(&mut self) -> Result<Vec<Count>> {
         Ok(vec![
-            ("readers_joined", self.joined),
-            ("frames_copied", self.copied),
-            ("frames_missed_by_readers", self.missed),
+            Count::new("readers_joined", self.joined),
+            Count::new("frames_copied", self.copied),
+            Count::new("frames_missed_by_readers", self.missed),
         ])
     }
 }

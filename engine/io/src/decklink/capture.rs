@@ -2,16 +2,17 @@
 
 use super::abi::{AudioPacket, INPUT_CALLBACK, Iid, Input, InputFrame, Lent, Mode, Status, fetch};
 use super::allocator::Allocator;
-use super::device::{self, Card, NO_CONVERSION, SAMPLE_RATE};
+use super::device::{self, Card, NO_CONVERSION, SAMPLE_RATE, TIME_SCALE};
 use super::object::{Implementation, Object, Ours, table};
-use crate::{Next, Source, Tally};
+use crate::{Count, Next, Source};
 use crossbeam::channel::{self, Receiver, Sender};
 use crossbeam::queue::ArrayQueue;
+use grainline_net::alarm::{Alarm, Alarms};
 use grainline_net::host::clock;
 use grainline_net::memory;
 use grainline_proto::media::{
-    Ancillary, AudioFormat, Buffer, Colorimetry, Frame, Layout, MILLISECOND, Nanos, Picture, Pool,
-    Range, SECOND, Sampling, Shared, Signal, Sound, VideoFormat,
+    Ancillary, AudioBlock, AudioFormat, Buffer, Colorimetry, Frame, Layout, Picture, Pool, Range,
+    Sampling, Shared, Signal, SteadyTime, TaiTime, TimeSpan, VideoFormat,
 };
 use grainline_proto::pixel::{Kernel, fill_black};
 use grainline_proto::{Error, Result};
@@ -28,11 +29,11 @@ const BACKLOG: usize = 4;
 /// For the driver, the backlog and a sender.
 const BUFFERS: usize = 10;
 /// How long a card gets to lock to its input at the start.
-const LOCKING: Nanos = SECOND;
+const LOCKING: TimeSpan = TimeSpan::from_secs(1);
 /// A driver that is silent for this long has lost its card.
-const SILENCE: Nanos = 500 * MILLISECOND;
+const SILENCE: TimeSpan = TimeSpan::from_millis(500);
 
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Clone, Default)]
 pub struct CaptureOptions {
     /// What to expect, until the card detects something else.
     pub format: Option<VideoFormat>,
@@ -46,6 +47,8 @@ pub struct CaptureOptions {
     pub no_ancillary: bool,
     /// Frames that the user will hold beyond the usual few.
     pub held: usize,
+    /// Where the loss of the input signal is reported.
+    pub alarms: Alarms,
 }
 
 struct Arrival {
@@ -138,13 +141,13 @@ pub struct Capture {
     audio: Option<(AudioFormat, usize)>,
     /// The driver's frames that are out, kept so that it is this thread which gives them back.
     lent: Vec<Shared<Buffer>>,
-    sounds: Pool<Sound>,
+    sounds: Pool<AudioBlock>,
     blocks: Pool<Ancillary>,
     running: bool,
     has_signal: bool,
     /// The card's count of the last frame, and when the next is overdue on the steady clock.
     last_index: Option<i64>,
-    overdue: Nanos,
+    overdue: SteadyTime,
     number: u64,
     counts: Counts,
 }
@@ -239,7 +242,7 @@ impl Capture {
             running: false,
             has_signal: true,
             last_index: None,
-            overdue: 0,
+            overdue: SteadyTime::EPOCH,
             number: 0,
             counts: Counts::default(),
         };
@@ -394,7 +397,7 @@ impl Capture {
         self.lent.last().cloned()
     }
 
-    fn read_sound(&mut self, packet: &AudioPacket) -> Option<Shared<Sound>> {
+    fn read_sound(&mut self, packet: &AudioPacket) -> Option<Shared<AudioBlock>> {
         let ((format, channels), address) = (self.audio?, fetch(|address| packet.bytes(address))??);
         // SAFETY: the packet holds that many 32-bit samples of each channel while we hold it.
         let bytes = unsafe {
@@ -403,7 +406,7 @@ impl Capture {
                 packet.length().max(0) as usize * channels * 4,
             )
         };
-        let mut block = self.sounds.take_or(|| Sound {
+        let mut block = self.sounds.take_or(|| AudioBlock {
             format,
             samples: Vec::new(),
         });
@@ -419,21 +422,28 @@ impl Capture {
     }
 
     /// When the frame ended, on TAI, and its number.
-    fn place(&mut self, video: &InputFrame) -> Nanos {
+    fn place(&mut self, video: &InputFrame) -> TaiTime {
         let (mut time, mut duration) = (0, 0);
-        if video.stream_time(&mut time, &mut duration, SECOND).is_ok() {
-            let index = self.signal().rate.index_at(time + duration / 2);
+        if video
+            .stream_time(&mut time, &mut duration, TIME_SCALE)
+            .is_ok()
+        {
+            let index = self
+                .signal()
+                .rate
+                .count_in(TimeSpan::from_nanos(time + duration / 2));
             let missed = self
                 .last_index
                 .replace(index)
                 .map_or(0, |last| (index - last - 1).max(0) as u64);
             (self.number, self.counts.missed) = (self.number + missed, self.counts.missed + missed);
         }
-        let stamped = fetch(|time| video.hardware_time(SECOND, time, &mut 0));
-        let age = fetch(|now| self.input.clock(SECOND, now, &mut 0, &mut 0))
+        let stamped = fetch(|time| video.hardware_time(TIME_SCALE, time, &mut 0));
+        let age = fetch(|now| self.input.clock(TIME_SCALE, now, &mut 0, &mut 0))
             .zip(stamped)
             .map(|(now, stamped)| now - stamped);
-        clock::tai() - age.filter(|age| (0..SECOND).contains(age)).unwrap_or(0)
+        clock::tai()
+            - TimeSpan::from_nanos(age.filter(|age| (0..TIME_SCALE).contains(age)).unwrap_or(0))
     }
 
     fn frame(&mut self, arrival: Option<Arrival>) -> Frame {
@@ -452,7 +462,7 @@ impl Capture {
             .and_then(|arrival| self.borrow_picture(&arrival.video));
         self.note_signal(buffer.is_some());
         if let Some(Arrival { video, audio }) = arrival.filter(|_| buffer.is_some()) {
-            frame.sound = audio.and_then(|packet| self.read_sound(&packet));
+            frame.audio = audio.and_then(|packet| self.read_sound(&packet));
             let mut block = self.blocks.take_or(Ancillary::default);
             block.packets.clear();
             self.counts.anc_dropped += super::data::read(&video, &format, &mut block);
@@ -472,12 +482,14 @@ impl Capture {
         match (std::mem::replace(&mut self.has_signal, present), present) {
             (true, false) => {
                 self.counts.losses += 1;
-                log::warn!(
-                    "ALARM: no signal at {}; black and silence take its place",
-                    self.card.name
-                );
+                let card = self.card.name.clone();
+                self.options.alarms.raise(Alarm::NoInputSignal { card });
             }
-            (false, true) => log::info!("the signal at {} is back", self.card.name),
+            (false, true) => {
+                let card = self.card.name.clone();
+                self.options.alarms.clear(&Alarm::NoInputSignal { card });
+                log::info!("the signal at {} is back", self.card.name);
+            }
             _ => {}
         }
     }
@@ -524,7 +536,7 @@ impl Source for Capture {
         Ok(Next::Frame(self.frame(arrival)))
     }
 
-    fn tally(&self) -> Tally {
+    fn tally(&self) -> Vec<Count> {
         let Counts {
             outside_pool,
             missed,
@@ -534,12 +546,12 @@ impl Source for Capture {
             anc_dropped,
         } = self.counts;
         vec![
-            ("frames_outside_pool", outside_pool),
-            ("card_frames_missed", missed),
-            ("frames_without_signal", without_signal),
-            ("signal_losses", losses),
-            ("format_changes", changes),
-            ("anc_dropped", anc_dropped),
+            Count::new("frames_outside_pool", outside_pool),
+            Count::new("card_frames_missed", missed),
+            Count::new("frames_without_signal", without_signal),
+            Count::new("signal_losses", losses),
+            Count::new("format_changes", changes),
+            Count::new("anc_dropped", anc_dropped),
         ]
     }
 }

@@ -19,6 +19,8 @@ const PIXELS: [(Layout, u32); 6] = [
     (Layout::R12l, code(b"R12L")),
 ];
 pub(super) const NO_CONVERSION: u32 = code(b"none");
+/// The time scale in which we ask the driver for times: nanoseconds.
+pub(super) const TIME_SCALE: i64 = 1_000_000_000;
 pub(super) const SAMPLE_RATE: u32 = 48_000;
 
 /// Calls one of the driver's functions that make an object. The driver stays loaded, since it has threads.

@@ -5,14 +5,14 @@ use super::abi::{
     fetch,
 };
 use super::data::{self, OutputTimecode};
-use super::device::{self, Card, NO_CONVERSION, SAMPLE_RATE};
+use super::device::{self, Card, NO_CONVERSION, SAMPLE_RATE, TIME_SCALE};
 use super::object::{Implementation, Object, Ours, Out, table};
-use crate::{Sink, Tally, sync_tally};
+use crate::{Count, Sink, sync_tally};
 use grainline_net::host::clock;
 use grainline_net::memory;
 use grainline_proto::media::{
-    AudioFormat, Buffer, Frame, Layout, MILLISECOND, Nanos, Picture, Pool, Rate, SECOND, Signal,
-    Sound, Unique, VideoFormat,
+    AudioBlock, AudioFormat, Buffer, Frame, Layout, Picture, Pool, Rate, Signal, TaiTime, TimeSpan,
+    Unique, VideoFormat, VideoSignal,
 };
 use grainline_proto::pixel::Converter;
 use grainline_proto::stream::{Delays, Synchroniser};
@@ -27,7 +27,7 @@ const TIMESTAMPED: u32 = 2;
 /// Frames that are scheduled ahead of a source which can wait.
 const PREROLL: i64 = 3;
 /// A card whose clock stands still for this long has failed.
-const STALLED: Nanos = 5 * SECOND;
+const STALLED: TimeSpan = TimeSpan::from_secs(5);
 
 /// What became of frames: shown, shown late, dropped and flushed.
 #[derive(Default)]
@@ -157,7 +157,7 @@ impl Setting {
         live: bool,
         delays: Delays,
     ) -> Result<Self> {
-        let Some((format, layout)) = signal.video else {
+        let Some(VideoSignal { format, layout }) = signal.video else {
             refuse!("a card needs video, and the signal has only {signal}")
         };
         let layout =
@@ -197,9 +197,9 @@ impl Setting {
             output.begin_audio_preroll();
             output.end_audio_preroll();
         }
-        card.check("start", output.start(0, SECOND, 1.0))?;
+        card.check("start", output.start(0, TIME_SCALE, 1.0))?;
         let synchroniser =
-            Synchroniser::new(signal, format.rate.time_of(lead_frames(card, live)), delays);
+            Synchroniser::new(signal, format.rate.span_of(lead_frames(card, live)), delays);
         Ok(Self {
             format,
             layout,
@@ -239,19 +239,19 @@ impl Playout {
     }
 
     /// The card's clock.
-    fn now(&self) -> Result<Nanos> {
+    fn now(&self) -> Result<TaiTime> {
         let mut time = 0;
         self.card
             .check(
                 "tell its time",
-                self.output.stream_time(SECOND, &mut time, &mut 0.0),
+                self.output.stream_time(TIME_SCALE, &mut time, &mut 0.0),
             )
-            .map(|()| time)
+            .map(|()| TaiTime::from_nanos(time))
     }
 
     fn wait_until(&self, mut done: impl FnMut() -> Result<bool>) -> Result<()> {
         let deadline =
-            clock::steady() + STALLED + self.setting.format.rate.time_of(self.delays.frames as i64);
+            clock::steady() + STALLED + self.setting.format.rate.span_of(self.delays.frames as i64);
         while !done()? {
             if clock::steady() > deadline {
                 fail!(
@@ -259,13 +259,13 @@ impl Playout {
                     self.card.name
                 );
             }
-            clock::sleep(MILLISECOND);
+            clock::sleep(TimeSpan::from_millis(1));
         }
         Ok(())
     }
 
     fn disable(&self) {
-        self.output.stop(0, &mut 0, SECOND);
+        self.output.stop(0, &mut 0, TIME_SCALE);
         self.output.disable_audio();
         self.output.disable_video();
     }
@@ -314,7 +314,7 @@ impl Playout {
             return Ok(());
         };
         let rate = picture.format.rate;
-        if let Some(sound) = &frame.sound {
+        if let Some(sound) = &frame.audio {
             self.schedule_sound(sound, rate.ticks_at(slot, Rate::whole(SAMPLE_RATE)))?;
         }
         let packets = frame.ancillary.as_ref().and_then(|_| device::new_packets());
@@ -339,7 +339,7 @@ impl Playout {
         Ok(())
     }
 
-    fn schedule_sound(&mut self, sound: &Sound, first: i64) -> Result<()> {
+    fn schedule_sound(&mut self, sound: &AudioBlock, first: i64) -> Result<()> {
         let Some(channels) = self.setting.channels else {
             return Ok(());
         };
@@ -382,7 +382,7 @@ impl Sink for Playout {
             self.disable();
             let signal = Signal {
                 audio: frame
-                    .sound
+                    .audio
                     .as_ref()
                     .map(|sound| sound.format)
                     .or(self.audio),
@@ -412,7 +412,7 @@ impl Sink for Playout {
         ready.into_iter().try_for_each(|frame| self.schedule(frame))
     }
 
-    fn finish(&mut self) -> Result<Tally> {
+    fn finish(&mut self) -> Result<Vec<Count>> {
         self.drain()?;
         let [shown, late, dropped, _] = self
             .completions
@@ -420,12 +420,12 @@ impl Sink for Playout {
             .each_ref()
             .map(|count| count.load(Relaxed));
         let own = [
-            ("card_frames_shown", shown + late),
-            ("card_frames_late", late),
-            ("card_frames_dropped", dropped),
-            ("card_samples_dropped", self.samples_refused),
-            ("frames_copied", self.copied),
-            ("anc_dropped", self.anc_dropped),
+            Count::new("card_frames_shown", shown + late),
+            Count::new("card_frames_late", late),
+            Count::new("card_frames_dropped", dropped),
+            Count::new("card_samples_dropped", self.samples_refused),
+            Count::new("frames_copied", self.copied),
+            Count::new("anc_dropped", self.anc_dropped),
         ];
         Ok([&own[..], &sync_tally(self.setting.synchroniser.counters)].concat())
     }

@@ -2,7 +2,7 @@
 
 use crossbeam::channel::{Receiver, Sender, bounded};
 use grainline_net::host::clock;
-use grainline_proto::media::{MILLISECOND, SECOND};
+use grainline_proto::media::TimeSpan;
 use grainline_proto::{Context, Error, Result, fail};
 use std::ffi::OsString;
 use std::io::{self, BufRead, BufReader, ErrorKind, PipeReader, Read, Write};
@@ -157,9 +157,9 @@ impl Child {
 
     /// Waits for its end, once its pipes are closed. An error has its last words.
     pub fn finish(&mut self) -> Result<()> {
-        let deadline = clock::steady() + 60 * SECOND;
+        let deadline = clock::steady() + TimeSpan::from_secs(60);
         while matches!(self.process.try_wait(), Ok(None)) && clock::steady() < deadline {
-            clock::sleep(2 * MILLISECOND);
+            clock::sleep(TimeSpan::from_millis(2));
         }
         // One that has ended is left alone.
         _ = self.process.kill();

@@ -2,8 +2,10 @@
 
 use super::child::{Child, Launch, Pipe};
 use super::{as_file, conformed, picture_input, planar, sound_input, tagged};
-use crate::{Sink, Tally};
-use grainline_proto::media::{Frame, Layout, Nanos, Range, Sampling, Scan, Signal, VideoFormat};
+use crate::{Count, Sink};
+use grainline_proto::media::{
+    Frame, Layout, Range, Sampling, Scan, Signal, TimeSpan, VideoFormat, VideoSignal,
+};
 use grainline_proto::pixel::Converter;
 use grainline_proto::{Result, fail, refuse};
 use std::path::{Path, PathBuf};
@@ -28,7 +30,7 @@ pub struct CodecRecorder {
     path: PathBuf,
     codec: Codec,
     signal: Signal,
-    segment: Option<Nanos>,
+    segment: Option<TimeSpan>,
     converter: Converter,
     running: Option<Running>,
     files: u64,
@@ -38,9 +40,9 @@ impl CodecRecorder {
     /// Refuses what [`CodecRecorder::new`] would, and touches nothing. Returns the layout that it reads.
     pub fn check(path: &Path, signal: &Signal, segmented: bool) -> Result<Layout> {
         crate::record::Recorder::check(path, signal, segmented)?;
-        let Some((format, _)) = signal
+        let Some(VideoSignal { format, .. }) = signal
             .video
-            .filter(|video| video.0.width >= 256 && video.0.height >= 120)
+            .filter(|video| video.format.width >= 256 && video.format.height >= 120)
         else {
             refuse!("DNxHR and ProRes are recorded from 256x120 up, and this is {signal}");
         };
@@ -52,7 +54,12 @@ impl CodecRecorder {
         Ok(planar(&format))
     }
 
-    pub fn new(path: &Path, codec: Codec, signal: &Signal, segment: Option<Nanos>) -> Result<Self> {
+    pub fn new(
+        path: &Path,
+        codec: Codec,
+        signal: &Signal,
+        segment: Option<TimeSpan>,
+    ) -> Result<Self> {
         let converter = Converter::new(Self::check(path, signal, segment.is_some())?);
         Ok(Self {
             path: path.to_owned(),
@@ -144,7 +151,7 @@ impl CodecRecorder {
 
 impl Sink for CodecRecorder {
     fn layout(&self) -> Option<Layout> {
-        self.signal.video.map(|video| planar(&video.0))
+        self.signal.video.map(|video| planar(&video.format))
     }
 
     fn write(&mut self, frame: &Frame) -> Result<()> {
@@ -153,7 +160,7 @@ impl Sink for CodecRecorder {
         };
         let is_over = |running: &Running| {
             self.segment.is_some_and(|length| {
-                running.format.rate.time_of(running.frames) + running.format.rate.period() / 2
+                running.format.rate.span_of(running.frames) + running.format.rate.period() / 2
                     > length
             })
         };
@@ -171,7 +178,7 @@ impl Sink for CodecRecorder {
         let (running, mut samples) = (self.running.insert(running), Vec::new());
         self.signal
             .audio
-            .inspect(|&audio| frame.sound_or_silence(audio).append_to(&mut samples));
+            .inspect(|&audio| frame.audio_or_silence(audio).append_to(&mut samples));
         running.frames += 1;
         let heard = running
             .sound
@@ -189,7 +196,7 @@ impl Sink for CodecRecorder {
         Ok(())
     }
 
-    fn finish(&mut self) -> Result<Tally> {
-        self.close().map(|()| vec![("files", self.files)])
+    fn finish(&mut self) -> Result<Vec<Count>> {
+        self.close().map(|()| vec![Count::new("files", self.files)])
     }
 }

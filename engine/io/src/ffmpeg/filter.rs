@@ -3,11 +3,13 @@
 use super::child::{Child, Launch, Pipe};
 use super::retime::Retimer;
 use super::{conformed, picture_input, planar, tagged};
-use crate::{Next, Source, Tally};
+use crate::{Count, Next, Source};
 use crossbeam::channel::{Receiver, TryRecvError, bounded};
+use grainline_net::alarm::{Alarm, Alarms};
 use grainline_net::memory;
 use grainline_proto::media::{
-    Buffer, Colorimetry, Frame, Picture, Pool, Range, Sampling, Shared, Signal, Unique, VideoFormat,
+    Buffer, Colorimetry, Frame, Picture, Pool, Range, Sampling, Shared, Signal, Unique,
+    VideoFormat, VideoSignal,
 };
 use grainline_proto::pixel::Converter;
 use grainline_proto::{Context, Error, Result, fail, refuse};
@@ -74,20 +76,30 @@ pub struct Filtered {
     signal: Signal,
     running: Running,
     restarts: u64,
+    alarms: Alarms,
 }
 
 fn format_of(source: &dyn Source) -> Result<VideoFormat> {
-    source.signal().video.map(|video| video.0).ok_or_else(|| {
-        Error::input(format!(
-            "a filter takes video, and the signal has only {}",
-            source.signal()
-        ))
-    })
+    source
+        .signal()
+        .video
+        .map(|video| video.format)
+        .ok_or_else(|| {
+            Error::input(format!(
+                "a filter takes video, and the signal has only {}",
+                source.signal()
+            ))
+        })
 }
 
 impl Filtered {
     /// The graph has an unlabelled output. With two sources its inputs are `[a]` and `[b]`.
-    pub fn new(sources: Vec<Box<dyn Source>>, graph: &str, target: Target) -> Result<Self> {
+    pub fn new(
+        sources: Vec<Box<dyn Source>>,
+        graph: &str,
+        target: Target,
+        alarms: Alarms,
+    ) -> Result<Self> {
         let input = |source: Box<dyn Source>| {
             format_of(&*source).map(|format| Input {
                 source,
@@ -106,6 +118,7 @@ impl Filtered {
             signal,
             running,
             restarts: 0,
+            alarms,
         })
     }
 
@@ -208,7 +221,10 @@ impl Filtered {
             .or_failed("cannot start a thread")?;
         let signal = Signal {
             rate: to.rate,
-            video: Some((to, planar(&to))),
+            video: Some(VideoSignal {
+                format: to,
+                layout: planar(&to),
+            }),
             ..own
         };
         Ok((
@@ -276,12 +292,8 @@ impl Filtered {
             Err(error) if self.running.given == 0 => refuse!("the filter does not work: {error}"),
             Err(error) if self.backlog().is_none() || finished => Err(error),
             result => {
-                log::warn!(
-                    "ALARM: the filter starts again{}",
-                    result
-                        .err()
-                        .map_or(String::new(), |error| format!(": {error}"))
-                );
+                let cause = result.err().map(|error| error.to_string());
+                self.alarms.raise(Alarm::FilterRestarting { cause });
                 self.restarts += 1;
                 self.restart()
             }
@@ -327,7 +339,10 @@ impl Source for Filtered {
             return Ok(Next::Wait);
         }
         match (pictures.try_recv(), self.signal.video) {
-            (Ok(buffer), Some((format, layout))) => {
+            (Ok(buffer), Some(VideoSignal { format, layout })) => {
+                if *given == 0 {
+                    self.alarms.clear(&Alarm::FilterRestarting { cause: None });
+                }
                 *given += 1;
                 Ok(Next::Frame(Frame {
                     picture: Some(Picture {
@@ -344,10 +359,10 @@ impl Source for Filtered {
         }
     }
 
-    fn tally(&self) -> Tally {
+    fn tally(&self) -> Vec<Count> {
         [
             self.inputs[0].source.tally(),
-            vec![("ffmpeg_restarts", self.restarts)],
+            vec![Count::new("ffmpeg_restarts", self.restarts)],
         ]
         .concat()
     }

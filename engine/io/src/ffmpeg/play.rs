@@ -4,8 +4,8 @@ use super::child::{Child, Launch};
 use super::{as_file, conformed, planar};
 use crate::{Clip, ClipInput, Next, Source, Track};
 use grainline_proto::media::{
-    AudioFormat, Colorimetry, MAX_CHANNELS, Range, Rate, Sampling, Scan, Signal, Sound, Timecode,
-    VideoFormat,
+    AudioBlock, AudioFormat, Colorimetry, MAX_CHANNELS, Range, Rate, Sampling, Scan, Signal,
+    Timecode, VideoFormat,
 };
 use grainline_proto::{Context, Error, Result, refuse};
 use serde_json::Value;
@@ -46,13 +46,13 @@ fn video_of(stream: &Value) -> Option<VideoFormat> {
         VideoFormat::new(side("width")?, side("height")?, scan, rate),
         text("pix_fmt"),
     );
-    if let Some((sampling, depth)) = pixels
+    if let Some(held) = pixels
         .parse::<grainline_proto::media::Layout>()
         .ok()
-        .and_then(|layout| layout.holds())
-        .filter(|held| held.0 != Sampling::Yuv420 && held.1 > 8)
+        .and_then(|layout| layout.sample_format())
+        .filter(|held| held.sampling != Sampling::Yuv420 && held.depth > 8)
     {
-        (format.sampling, format.depth) = (sampling, depth);
+        (format.sampling, format.depth) = (held.sampling, held.depth);
     }
     format.range = if text("color_range") == "pc" || format.sampling == Sampling::Rgb {
         Range::Full
@@ -249,7 +249,7 @@ impl Track for DecodedSound {
             .take(wanted as u64)
             .read_to_end(&mut bytes)
             .or_failed("cannot read FFmpeg's sound")?;
-        samples.extend(Sound::from_bytes(self.format, &bytes).samples);
+        samples.extend(AudioBlock::from_bytes(self.format, &bytes).samples);
         self.child
             .take_if(|_| bytes.len() < wanted)
             .map_or(Ok(()), |mut child| child.finish())

@@ -1,7 +1,8 @@
 //! The sound, data and times of frames whose pictures are away, given to the pictures that come back.
 
 use grainline_proto::media::{
-    AncPacket, Ancillary, Field, Frame, Rate, Scan, Shared, Signal, Sound, Timecode, TimecodeKind,
+    AncPacket, Ancillary, AudioBlock, Field, Frame, Rate, Scan, Shared, Signal, Timecode,
+    TimecodeKind,
 };
 use std::collections::VecDeque;
 
@@ -37,7 +38,7 @@ impl Retimer {
 
     pub fn push(&mut self, frame: &Frame) {
         if let Some(audio) = self.to.audio.filter(|_| self.from != self.to.rate) {
-            self.samples.extend(&frame.sound_or_silence(audio).samples);
+            self.samples.extend(&frame.audio_or_silence(audio).samples);
         }
         self.waiting.push_back(Frame {
             picture: None,
@@ -59,13 +60,13 @@ impl Retimer {
             return self.current.clone();
         }
         let (mut data, mut damaged) = (Ancillary::default(), false);
-        while self.from.time_of(self.counts.0 - self.waiting.len() as i64) < rate.time_of(index + 1)
+        while self.from.span_of(self.counts.0 - self.waiting.len() as i64) < rate.span_of(index + 1)
             && let Some(frame) = self.waiting.pop_front()
         {
             let interlaced = self
                 .to
                 .video
-                .is_some_and(|video| video.0.scan != Scan::Progressive);
+                .is_some_and(|video| video.format.scan != Scan::Progressive);
             let packets = frame
                 .ancillary
                 .iter()
@@ -95,16 +96,16 @@ impl Retimer {
         );
         data.packets
             .truncate(grainline_proto::media::MAX_ANC_PACKETS);
-        let sound = self.to.audio.map(|format| {
+        let audio = self.to.audio.map(|format| {
             let samples = (0..format.samples_in(rate, index) * format.channels)
                 .map(|_| self.samples.pop_front().unwrap_or(0))
                 .collect();
-            Shared::new(Sound { format, samples })
+            Shared::new(AudioBlock { format, samples })
         });
-        let since = rate.time_of(index)
+        let since = rate.span_of(index)
             - self
                 .from
-                .time_of(self.counts.0 - self.waiting.len() as i64 - 1);
+                .span_of(self.counts.0 - self.waiting.len() as i64 - 1);
         let (time, ancillary) = (
             self.current.time.map(|time| time + since),
             self.to.ancillary.then(|| Shared::new(data)),
@@ -116,7 +117,7 @@ impl Retimer {
         Frame {
             number: index as u64,
             time,
-            sound,
+            audio,
             ancillary,
             timecode,
             identity,
@@ -127,6 +128,6 @@ impl Retimer {
 
     /// Whether the frames that have come in reach to the end of the next one out.
     pub fn covers_next(&self) -> bool {
-        self.from.time_of(self.counts.0) >= self.to.rate.time_of(self.counts.1 + 1)
+        self.from.span_of(self.counts.0) >= self.to.rate.span_of(self.counts.1 + 1)
     }
 }

@@ -2,9 +2,9 @@
 
 use super::child::{Child, Launch, Pipe};
 use super::{AT_ONCE, as_file, sound_input};
-use crate::{Sink, Tally};
-use grainline_proto::media::{AudioFormat, Frame, Picture, Rate, Signal, Sound, VideoFormat};
-use grainline_proto::pixel::Shrinker;
+use crate::{Count, Sink};
+use grainline_proto::media::{AudioBlock, AudioFormat, Frame, Picture, Rate, Signal, VideoFormat};
+use grainline_proto::pixel::{Shrinker, ShrunkSize};
 use grainline_proto::{Result, fail, refuse};
 use std::path::{Path, PathBuf};
 
@@ -87,7 +87,7 @@ impl Viewer {
     }
 
     fn start(&self, format: VideoFormat) -> Result<Running> {
-        let ((_, width, height), step) = (
+        let (ShrunkSize { width, height, .. }, step) = (
             self.shrinker.size(&format),
             u64::from(format.rate.nominal().div_ceil(if self.manifest.is_some() {
                 30
@@ -156,17 +156,17 @@ impl Viewer {
             if let Some((pipe, audio)) = running.sound.as_ref().zip(self.audio) {
                 let (all, mut bytes) = (
                     Frame {
-                        sound: frame.sound.clone().filter(|_| left == 0),
+                        audio: frame.audio.clone().filter(|_| left == 0),
                         ..frame.clone()
                     }
-                    .sound_or_silence(audio),
+                    .audio_or_silence(audio),
                     Vec::new(),
                 );
                 let first = all
                     .samples
                     .chunks_exact(all.format.channels)
                     .flat_map(|instant| instant.iter().cycle().take(audio.channels));
-                Sound {
+                AudioBlock {
                     format: audio,
                     samples: first.copied().collect(),
                 }
@@ -270,7 +270,7 @@ impl Sink for Viewer {
         Ok(())
     }
 
-    fn finish(&mut self) -> Result<Tally> {
+    fn finish(&mut self) -> Result<Vec<Count>> {
         if let Some(Running {
             pictures,
             sound,
@@ -281,6 +281,6 @@ impl Sink for Viewer {
             drop((pictures, sound));
             child.finish()?;
         }
-        Ok(vec![("ffmpeg_restarts", self.restarts)])
+        Ok(vec![Count::new("ffmpeg_restarts", self.restarts)])
     }
 }

@@ -1,6 +1,6 @@
 //! The still part of a test picture.
 
-use grainline_proto::media::{Colorimetry, Range, Sampling, VideoFormat};
+use grainline_proto::media::{Colorimetry, LumaWeights, Range, Sampling, VideoFormat};
 use grainline_proto::pixel::{Kernel, encode_line};
 use std::f64::consts::TAU;
 
@@ -47,7 +47,7 @@ pub(super) fn code_values(format: &VideoFormat, [r, g, b]: [f64; 3]) -> [u16; 3]
         Range::Narrow => (16.0 * step, 219.0 * step, 224.0 * step),
         Range::Full => (0.0, peak, peak),
     };
-    let (kr, kb) = format.colorimetry.luma_weights();
+    let LumaWeights { red: kr, blue: kb } = format.colorimetry.luma_weights();
     let y = kr * r + (1.0 - kr - kb) * g + kb * b;
     let chroma = |primary: f64, weight: f64| {
         128.0 * step + chroma_swing * (primary - y) / (2.0 * (1.0 - weight))

@@ -6,6 +6,6 @@ mod raw;
 mod recorder;
 
 pub use mxf::MxfIn;
-pub use raw::RawDescription;
+pub use raw::{RawDescription, RecordedSignal};
 pub use recorder::Recorder;
 pub(crate) use recorder::next_numbered;

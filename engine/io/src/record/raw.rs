@@ -8,6 +8,14 @@ use std::path::{Path, PathBuf};
 
 const VERSION: u32 = 1;
 
+/// What a recording's description says.
+pub struct RecordedSignal {
+    /// The formats of the recording's video and audio.
+    pub signal: Signal,
+    /// The first frame's timecode.
+    pub timecode: Option<Timecode>,
+}
+
 /// MXF recordings hold one too.
 #[derive(Serialize, Deserialize)]
 pub struct RawDescription {
@@ -41,7 +49,7 @@ impl RawDescription {
         replace_file(&Self::path_beside(raw), self.text())
     }
 
-    pub(super) fn parse(text: &str) -> Result<(Signal, Option<Timecode>)> {
+    pub(super) fn parse(text: &str) -> Result<RecordedSignal> {
         let value: serde_json::Value =
             serde_json::from_str(text).or_input("it is not a description of a recording")?;
         if value["version"]
@@ -56,18 +64,18 @@ impl RawDescription {
         let read: Self =
             serde_json::from_value(value).or_input("it is not a description of a recording")?;
         let signal = read.signal.signal()?;
-        Ok((
+        Ok(RecordedSignal {
             signal,
-            read.timecode.and_then(|text| {
+            timecode: read.timecode.and_then(|text| {
                 Timecode::parse(&text, signal.rate)
                     .inspect_err(|error| log::warn!("its timecode is left out: {error}"))
                     .ok()
             }),
-        ))
+        })
     }
 
     /// `None` if there is none.
-    pub fn read_beside(raw: &Path) -> Result<Option<(Signal, Option<Timecode>)>> {
+    pub fn read_beside(raw: &Path) -> Result<Option<RecordedSignal>> {
         let path = Self::path_beside(raw);
         path.is_file()
             .then(|| {

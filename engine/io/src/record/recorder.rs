@@ -3,9 +3,9 @@
 use super::RawDescription;
 use super::direct::{DirectFile, refuse_existing};
 use super::mxf::MxfOut;
-use crate::{Sink, Tally, WavOut};
+use crate::{Count, Sink, WavOut};
 use grainline_net::memory;
-use grainline_proto::media::{Buffer, Frame, Layout, Nanos, Picture, Signal};
+use grainline_proto::media::{Buffer, Frame, Layout, Picture, Signal, TimeSpan, VideoSignal};
 use grainline_proto::pixel::Converter;
 use grainline_proto::{Context, ErrorKind, Result, refuse};
 use std::path::{Path, PathBuf};
@@ -17,7 +17,7 @@ enum Form {
 
 pub struct Recorder {
     path: PathBuf,
-    segment: Option<Nanos>,
+    segment: Option<TimeSpan>,
     signal: Signal,
     /// The file in hand, and its frames so far.
     open: Option<(Form, i64)>,
@@ -30,7 +30,7 @@ pub struct Recorder {
 fn names(path: &Path, signal: &Signal) -> Vec<PathBuf> {
     let raw = signal
         .video
-        .is_some_and(|video| MxfOut::layout(&video.0).is_none());
+        .is_some_and(|video| MxfOut::layout(&video.format).is_none());
     let others = [
         (raw, "raw"),
         (raw, "raw.json"),
@@ -84,7 +84,7 @@ fn folder_of(path: &Path) -> &Path {
 impl Recorder {
     /// Refuses what [`Recorder::new`] would, and touches nothing. Returns the layout that it writes.
     pub fn check(path: &Path, signal: &Signal, segmented: bool) -> Result<Option<Layout>> {
-        let Some((format, _)) = signal.video else {
+        let Some(VideoSignal { format, .. }) = signal.video else {
             refuse!("a recording takes video, and the signal has only {signal}; use a .wav file")
         };
         names(path, signal)
@@ -98,7 +98,7 @@ impl Recorder {
     }
 
     /// With a `segment`, the files are `NAME-0001.mxf` and so on, each of that length.
-    pub fn new(path: &Path, signal: &Signal, segment: Option<Nanos>) -> Result<Self> {
+    pub fn new(path: &Path, signal: &Signal, segment: Option<TimeSpan>) -> Result<Self> {
         Self::check(path, signal, segment.is_some())?;
         Ok(Self {
             path: path.to_owned(),
@@ -113,10 +113,13 @@ impl Recorder {
     fn start(&mut self, path: &Path, first: &Frame, picture: &Picture) -> Result<Form> {
         let (format, held) = (picture.format, MxfOut::layout(&picture.format));
         let layout = held.unwrap_or(picture.layout);
-        (self.signal.rate, self.signal.video, self.files) =
-            (format.rate, Some((format, layout)), self.files + 1);
+        (self.signal.rate, self.signal.video, self.files) = (
+            format.rate,
+            Some(VideoSignal { format, layout }),
+            self.files + 1,
+        );
         self.signal.audio = first
-            .sound
+            .audio
             .as_ref()
             .map(|sound| sound.format)
             .or(self.signal.audio);
@@ -147,7 +150,9 @@ impl Recorder {
     fn append(&mut self, open: (Form, i64), frame: &Frame, picture: &Picture) -> Result<()> {
         let ((form, frames), layout) = (
             self.open.insert(open),
-            self.signal.video.map_or(picture.layout, |video| video.1),
+            self.signal
+                .video
+                .map_or(picture.layout, |video| video.layout),
         );
         let mut bytes = picture.bytes();
         if layout != picture.layout {
@@ -183,7 +188,7 @@ impl Recorder {
 
 impl Sink for Recorder {
     fn layout(&self) -> Option<Layout> {
-        MxfOut::layout(&self.signal.video?.0)
+        MxfOut::layout(&self.signal.video?.format)
     }
 
     fn write(&mut self, frame: &Frame) -> Result<()> {
@@ -193,9 +198,9 @@ impl Sink for Recorder {
         let changed = self
             .signal
             .video
-            .is_none_or(|video| video.0 != picture.format)
+            .is_none_or(|video| video.format != picture.format)
             || frame
-                .sound
+                .audio
                 .as_ref()
                 .is_some_and(|sound| Some(sound.format) != self.signal.audio);
         let rate = picture.format.rate;
@@ -204,7 +209,7 @@ impl Sink for Recorder {
                 .open
                 .as_ref()
                 .zip(self.segment)
-                .is_some_and(|(open, length)| rate.time_of(open.1) + rate.period() / 2 > length)
+                .is_some_and(|(open, length)| rate.span_of(open.1) + rate.period() / 2 > length)
         {
             self.close()?;
         }
@@ -239,7 +244,7 @@ impl Sink for Recorder {
         begun
     }
 
-    fn finish(&mut self) -> Result<Tally> {
-        self.close().map(|()| vec![("files", self.files)])
+    fn finish(&mut self) -> Result<Vec<Count>> {
+        self.close().map(|()| vec![Count::new("files", self.files)])
     }
 }

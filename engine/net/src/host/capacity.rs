@@ -1,10 +1,9 @@
 //! Whether streams fit a link.
 
 use super::{Ethtool, Link};
+use grainline_proto::stream::Load;
 use grainline_proto::{Result, refuse};
 
-/// Around each UDP payload: the UDP, IP and Ethernet headers, the checksum, the preamble and the gap between frames.
-const OVERHEAD: f64 = (8 + 20 + 14 + 4 + 8 + 12) as f64;
 /// Drivers of virtual machines, whose speed is whatever the host chose to say.
 const PARAVIRTUAL: [&str; 7] = [
     "virtio_net",
@@ -16,29 +15,6 @@ const PARAVIRTUAL: [&str; 7] = [
     "tun",
 ];
 
-/// What streams put on a link each second.
-#[derive(Debug, Clone, Copy, Default, PartialEq)]
-pub struct Load {
-    pub packets: f64,
-    /// Of UDP payload.
-    pub bytes: f64,
-}
-
-impl Load {
-    pub fn bits_per_second(self) -> f64 {
-        8.0 * (self.bytes + self.packets * OVERHEAD)
-    }
-}
-
-impl std::iter::Sum for Load {
-    fn sum<I: Iterator<Item = Self>>(loads: I) -> Self {
-        loads.fold(Self::default(), |a, b| Self {
-            packets: a.packets + b.packets,
-            bytes: a.bytes + b.bytes,
-        })
-    }
-}
-
 impl Link {
     /// `None` for a virtual link, whose speed means nothing.
     pub fn megabits(&self) -> Option<u32> {
@@ -46,7 +22,7 @@ impl Link {
         let card = Ethtool::of(&device.name).ok()?;
         card.megabits().filter(|_| {
             card.driver()
-                .is_some_and(|driver| !PARAVIRTUAL.contains(&driver.0.as_str()))
+                .is_some_and(|driver| !PARAVIRTUAL.contains(&driver.name.as_str()))
         })
     }
 
@@ -60,12 +36,13 @@ impl Link {
 fn fit(load: Load, megabits: u32, name: &str) -> Result<()> {
     if load.bits_per_second() > f64::from(megabits) * 1e6 {
         refuse!(
-            "this needs {:.2} Gb/s on the wire, and {name} runs at {} Gb/s: {:.0} packets a second × ({:.0} bytes + {OVERHEAD} \
+            "this needs {:.2} Gb/s on the wire, and {name} runs at {} Gb/s: {:.0} packets a second × ({:.0} bytes + {} \
              of UDP, IP and Ethernet) × 8; use a faster link, or a lower rate or depth",
             load.bits_per_second() / 1e9,
             f64::from(megabits) / 1e3,
             load.packets,
             load.bytes / load.packets,
+            Load::OVERHEAD,
         );
     }
     Ok(())
@@ -84,14 +61,13 @@ mod tests {
                 transport: Transport::to("239.1.1.1:5004".parse().unwrap()),
                 essence: Video::of(name.parse().unwrap()),
             };
-            let (packets, bytes) = traffic(
+            traffic(
                 &Description {
                     video: Some(flow),
                     ..Description::default()
                 },
                 Fit::default(),
-            );
-            Load { packets, bytes }
+            )
         };
         let refusal = fit(load("2160p60"), 10_000, "eth0")
             .unwrap_err()

@@ -63,6 +63,33 @@ impl Request {
     }
 }
 
+/// The driver of a NIC.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Driver {
+    /// The kernel module's name, such as `ice`.
+    pub name: String,
+    /// The device's place on its bus, such as `0000:3b:00.0`.
+    pub bus_address: String,
+}
+
+/// The number of descriptors in each of a NIC's rings.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct RingSizes {
+    /// The size of each receive ring.
+    pub receive: u32,
+    /// The size of each send ring.
+    pub send: u32,
+}
+
+/// How large a NIC's rings are, and how large they can be.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Rings {
+    /// The sizes that are set now.
+    pub current: RingSizes,
+    /// The largest sizes that the NIC allows.
+    pub largest: RingSizes,
+}
+
 /// One interface, in the namespace in which this was made.
 pub struct Ethtool {
     socket: UdpSocket,
@@ -102,9 +129,11 @@ impl Ethtool {
     }
 
     /// The driver's name, and the device's place on its bus.
-    pub fn driver(&self) -> Option<(String, String)> {
-        self.get(GET_DRIVER)
-            .map(|answer| (answer.text(4), answer.text(100)))
+    pub fn driver(&self) -> Option<Driver> {
+        self.get(GET_DRIVER).map(|answer| Driver {
+            name: answer.text(4),
+            bus_address: answer.text(100),
+        })
     }
 
     pub fn megabits(&self) -> Option<u32> {
@@ -125,12 +154,20 @@ impl Ethtool {
     }
 
     /// The receive and the send ring: their sizes, and their largest.
-    pub fn rings(&self) -> Option<[[u32; 2]; 2]> {
-        self.get(GET_RINGS)
-            .map(|answer| [[20, 32], [4, 16]].map(|pair| pair.map(|at| answer.word(at))))
+    pub fn rings(&self) -> Option<Rings> {
+        self.get(GET_RINGS).map(|answer| Rings {
+            current: RingSizes {
+                receive: answer.word(20),
+                send: answer.word(32),
+            },
+            largest: RingSizes {
+                receive: answer.word(4),
+                send: answer.word(16),
+            },
+        })
     }
 
-    pub fn set_rings(&self, [receive, send]: [u32; 2]) -> io::Result<()> {
+    pub fn set_rings(&self, RingSizes { receive, send }: RingSizes) -> io::Result<()> {
         self.call(
             self.call(Request::new(GET_RINGS))?
                 .with(0, SET_RINGS)

@@ -22,12 +22,21 @@ pub struct Link {
     /// The kind of a virtual interface, such as `veth`.
     pub kind: Option<String>,
     /// For a VLAN interface: the index of the one under it, and its id.
-    pub vlan: Option<(u32, u16)>,
+    pub vlan: Option<Vlan>,
     /// The receive queues that exist. The driver may use fewer.
     pub queues: u32,
     pub addresses: Vec<Ipv4Addr>,
     /// Packets that the card has had no room for.
     pub missed: u64,
+}
+
+/// What makes an interface a VLAN interface.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Vlan {
+    /// The index of the interface under it.
+    pub parent: u32,
+    /// The VLAN id that its packets are tagged with.
+    pub id: u16,
 }
 
 impl Link {
@@ -103,7 +112,7 @@ impl Link {
             }
         }
         Link {
-            vlan: parent.zip(vlan),
+            vlan: parent.zip(vlan).map(|(parent, id)| Vlan { parent, id }),
             ..link
         }
     }
@@ -118,7 +127,7 @@ impl Link {
 
     /// Itself, or the interface under a VLAN interface.
     pub fn device(&self) -> Result<Link> {
-        let Some((parent, _)) = self.vlan else {
+        let Some(Vlan { parent, .. }) = self.vlan else {
             return Ok(self.clone());
         };
         let found = Self::all()?.into_iter().find(|link| link.index == parent);

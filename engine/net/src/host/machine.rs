@@ -1,7 +1,7 @@
 //! What a measurement must say of the machine that it ran on.
 
 use super::{Placement, clock};
-use grainline_proto::media::{MICROSECOND, MILLISECOND, Nanos};
+use grainline_proto::media::TimeSpan;
 use serde::{Deserialize, Serialize};
 use std::fs;
 
@@ -93,14 +93,14 @@ impl CoreTimes {
 /// How the host interrupts a pinned thread that does nothing but read the clock.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Stalls {
-    pub duration: Nanos,
+    pub duration: TimeSpan,
     pub over_30_us: u64,
     pub over_1_ms: u64,
-    pub longest: Nanos,
+    pub longest: TimeSpan,
 }
 
 impl Stalls {
-    pub fn measure(placement: &Placement, duration: Nanos) -> Self {
+    pub fn measure(placement: &Placement, duration: TimeSpan) -> Self {
         placement.run(|| {
             let (mut stalls, start) = (
                 Self {
@@ -113,8 +113,8 @@ impl Stalls {
             while last - start < duration {
                 let now = clock::steady();
                 let gap = now - std::mem::replace(&mut last, now);
-                stalls.over_30_us += u64::from(gap > 30 * MICROSECOND);
-                stalls.over_1_ms += u64::from(gap > MILLISECOND);
+                stalls.over_30_us += u64::from(gap > TimeSpan::from_micros(30));
+                stalls.over_1_ms += u64::from(gap > TimeSpan::from_millis(1));
                 stalls.longest = stalls.longest.max(gap);
             }
             stalls

@@ -14,11 +14,11 @@ mod route;
 mod testbed;
 pub mod tuning;
 
-pub use capacity::Load;
 pub use cores::{Placement, Role};
-pub use ethtool::Ethtool;
 pub(crate) use ethtool::Rules;
-pub use link::Link;
+pub use ethtool::{Driver, Ethtool, RingSizes, Rings};
+pub use grainline_proto::stream::Load;
+pub use link::{Link, Vlan};
 pub use machine::{CoreTimes, Machine, Stalls};
 pub use memory::HugepageLoan;
 pub use privilege::{

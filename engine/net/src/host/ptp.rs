@@ -1,6 +1,6 @@
 //! What `ptp4l` knows of the clock, asked through its management socket (IEEE 1588 §15).
 
-use grainline_proto::media::Nanos;
+use grainline_proto::media::TimeSpan;
 use grainline_proto::wire::sdp::{Lock, Ptp};
 use std::os::unix::{fs::PermissionsExt, net::UnixDatagram};
 use std::path::{Path, PathBuf};
@@ -93,7 +93,9 @@ impl Client {
             .iter()
             .find(|entry| states.contains(&entry.0))
             .map_or(Lock::Searching, |entry| entry.1);
-        let offset: Nanos = i64::from_be_bytes(std::array::from_fn(|at| current[2 + at])) >> 16;
+        let offset = TimeSpan::from_nanos(
+            i64::from_be_bytes(std::array::from_fn(|at| current[2 + at])) >> 16,
+        );
         Ok(Ptp {
             grandmaster: std::array::from_fn(|at| parent[24 + at]),
             domain,

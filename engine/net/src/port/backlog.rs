@@ -1,6 +1,6 @@
 //! Packets that came before their receiver was made, kept for it.
 
-use grainline_proto::media::Nanos;
+use grainline_proto::media::TaiTime;
 use grainline_proto::wire::{Gather, udp::Datagram};
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::ops::Range;
@@ -13,7 +13,7 @@ struct Entry {
     path: usize,
     source: Ipv4Addr,
     destination: SocketAddrV4,
-    time: Nanos,
+    time: TaiTime,
     bytes: Range<usize>,
 }
 
@@ -35,7 +35,7 @@ impl Backlog {
             mut payload,
             ..
         }: &Datagram,
-        time: Nanos,
+        time: TaiTime,
     ) {
         if self.overflowed || self.bytes.len() + self.entries.len() * size_of::<Entry>() > MAX_BYTES
         {
@@ -67,7 +67,7 @@ impl Backlog {
     }
 
     /// The next packet with its path and time. Nothing is freed.
-    pub fn take(&mut self) -> Option<(usize, Datagram<'_>, Nanos)> {
+    pub fn take(&mut self) -> Option<(usize, Datagram<'_>, TaiTime)> {
         let &Entry {
             path,
             source,

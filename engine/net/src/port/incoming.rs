@@ -1,13 +1,21 @@
 //! A receiver's way in: the ports that its flows arrive on, opened as they are first needed.
 
-use super::select::Choice;
+use super::select::BackendChoice;
 use super::xdp::{Claim, XdpIn};
 use super::{Backlog, Network, Polled, PortDrops, PortInfo, ReceivePort, UdpIn};
 use crate::host::{Link, Load};
 use grainline_proto::stream::{Fit, traffic};
 use grainline_proto::wire::sdp::{Description, Path};
 use grainline_proto::{Result, refuse};
-use grainline_proto::{media::Nanos, wire::udp::Datagram};
+use grainline_proto::{media::TaiTime, wire::udp::Datagram};
+
+/// A port that only one subscription reads.
+pub struct OwnPort {
+    /// The ST 2022-7 path that its packets belong to: 0 or 1.
+    pub path: usize,
+    /// The port itself.
+    pub port: Box<dyn ReceivePort>,
+}
 
 /// A description's flows, arriving. Dropping it leaves them.
 #[derive(Default)]
@@ -17,7 +25,7 @@ pub struct Subscription {
     /// One for each path, or one for both.
     pub infos: Vec<PortInfo>,
     /// Ports that only it reads, each with its path.
-    pub own: Vec<(usize, Box<dyn ReceivePort>)>,
+    pub own: Vec<OwnPort>,
     /// Ports that were opened for it, and that later subscriptions on its core share.
     pub shared: Vec<Box<dyn ReceivePort>>,
     /// What came before a receiver was ready.
@@ -30,19 +38,19 @@ impl Subscription {
     pub fn of(port: Box<dyn ReceivePort>) -> Self {
         Self {
             infos: vec![port.info().clone()],
-            own: vec![(0, port)],
+            own: vec![OwnPort { path: 0, port }],
             ..Self::default()
         }
     }
 
     /// Reads a batch from each port, with its path, before any listener has them.
-    pub fn poll(&mut self, deliver: &mut dyn FnMut(usize, &Datagram, Nanos)) -> Result<Polled> {
+    pub fn poll(&mut self, deliver: &mut dyn FnMut(usize, &Datagram, TaiTime)) -> Result<Polled> {
         let (second, mut polled) = (self.infos.get(1), Polled::Idle);
         let shared = self
             .shared
             .iter_mut()
             .map(|port| (usize::from(second == Some(port.info())), port));
-        for (path, port) in shared.chain(self.own.iter_mut().map(|(path, port)| (*path, port))) {
+        for (path, port) in shared.chain(self.own.iter_mut().map(|own| (own.path, &mut own.port))) {
             polled = Some(port.poll(&mut |datagram, time| deliver(path, datagram, time))?)
                 .filter(|&own| own != Polled::Idle)
                 .unwrap_or(polled);
@@ -65,7 +73,7 @@ impl Subscription {
     pub fn drops(&self) -> PortDrops {
         self.own
             .iter()
-            .map(|own| own.1.drops())
+            .map(|own| own.port.drops())
             .chain(self.claims.iter().map(Claim::drops))
             .sum()
     }
@@ -104,7 +112,7 @@ impl Incoming {
     }
 
     pub fn subscribe(&mut self, description: &Description) -> Result<Subscription> {
-        if self.network.choice == Choice::Null {
+        if self.network.backend == BackendChoice::Null {
             refuse!(
                 "the null port only sends; receive with --backend auto, xdp or udp, or from --pcap"
             );
@@ -131,7 +139,7 @@ impl Incoming {
                 .filter(|path| links.len() == 1 || path.0 == index)
                 .map(|path| path.1)
                 .collect();
-            let ((packets, bytes), copies) = (
+            let (Load { packets, bytes }, copies) = (
                 traffic(description, Fit::default()),
                 (paths / links.len()) as f64,
             );
@@ -203,7 +211,10 @@ impl Incoming {
                 port.shortfall()
                     .inspect(|shortfall| log::warn!("{shortfall}"));
                 subscription.infos.push(port.info().clone());
-                subscription.own.push((path, Box::new(port)));
+                subscription.own.push(OwnPort {
+                    path,
+                    port: Box::new(port),
+                });
             }
         }
         Ok(())

@@ -1,14 +1,14 @@
 //! A port that keeps its packets, and a faulty network to pass them through, for tests in virtual time.
 
 use super::{Backend, PortInfo, SendPort};
-use grainline_proto::media::Nanos;
+use grainline_proto::media::{TaiTime, TimeSpan};
 use grainline_proto::wire::udp::{Datagram, HEADERS, Template};
 use grainline_proto::wire::{Gather, Scatter};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Packet {
     /// When it was due to leave, or when it arrives.
-    pub time: Nanos,
+    pub time: TaiTime,
     pub ethernet: Vec<u8>,
 }
 
@@ -42,7 +42,7 @@ impl SendPort for MemoryOut {
         &self.info
     }
 
-    fn packet(&mut self, header: &Template, due: Nanos, len: usize) -> Option<Scatter<'_>> {
+    fn packet(&mut self, header: &Template, due: TaiTime, len: usize) -> Option<Scatter<'_>> {
         let mut ethernet = vec![0; header.size() + len];
         header.write(len, &mut ethernet);
         self.packets.push(Packet {
@@ -67,9 +67,9 @@ pub struct Faults {
     pub loss: f64,
     /// The chance that one arrives twice.
     pub duplication: f64,
-    pub delay: Nanos,
+    pub delay: TimeSpan,
     /// Each packet is delayed by up to this much more, which reorders those that are closer together.
-    pub jitter: Nanos,
+    pub jitter: TimeSpan,
 }
 
 impl Faults {
@@ -83,7 +83,9 @@ impl Faults {
                 1 + usize::from(random.f64() < self.duplication)
             };
             let copy = |_| Packet {
-                time: packet.time + self.delay + random.i64(0..=self.jitter),
+                time: packet.time
+                    + self.delay
+                    + TimeSpan::from_nanos(random.i64(0..=self.jitter.as_nanos())),
                 ..packet.clone()
             };
             arrived.extend((0..copies).map(copy));

@@ -17,19 +17,19 @@ mod xdp;
 pub use backlog::Backlog;
 pub use bystander::{Bystander, Sighting, Sightings};
 pub use capture::{CaptureIn, CaptureOut};
-pub use incoming::{Incoming, Subscription};
+pub use incoming::{Incoming, OwnPort, Subscription};
 pub use memory::{Faults, MemoryOut, Packet};
 pub use null::NullOut;
 pub use outgoing::{Outgoing, Routing};
-pub use select::{Choice, Network};
+pub use select::{BackendChoice, Network};
 pub use tap::Tap;
 pub use udp::{UdpIn, UdpOut, Window};
 
 use crate::host::Link;
-use grainline_proto::media::{MICROSECOND, Nanos, PageKind};
+use grainline_proto::media::{PageKind, TaiTime, TimeSpan};
 use grainline_proto::stream::Fit;
 use grainline_proto::wire::Scatter;
-use grainline_proto::wire::udp::{Datagram, Mac, Marking, Template};
+use grainline_proto::wire::udp::{Datagram, HostAddress, Marking, Template};
 use grainline_proto::{Error, Result};
 use std::{fmt, net::Ipv4Addr};
 
@@ -56,13 +56,16 @@ pub struct PortInfo {
     pub marking: Marking,
     pub fit: Fit,
     /// Where its packets come from.
-    pub source: (Mac, Ipv4Addr),
+    pub source: HostAddress,
 }
 
 impl PortInfo {
     pub fn of(backend: Backend) -> Self {
         let (source, marking, fit) = (
-            ([0; 6], Ipv4Addr::LOCALHOST),
+            HostAddress {
+                mac: [0; 6],
+                ip: Ipv4Addr::LOCALHOST,
+            },
             Marking::default(),
             Fit::default(),
         );
@@ -93,7 +96,7 @@ pub trait SendPort: Send {
     }
 
     /// Room for a UDP payload of exactly `len` bytes, which the caller must fill. `None` means try again later.
-    fn packet(&mut self, header: &Template, due: Nanos, len: usize) -> Option<Scatter<'_>>;
+    fn packet(&mut self, header: &Template, due: TaiTime, len: usize) -> Option<Scatter<'_>>;
 
     /// Starts the packets so far on their way, without waiting. Returns false while some have yet to leave.
     fn flush(&mut self) -> bool;
@@ -122,7 +125,7 @@ pub enum Polled {
     Packets,
     Idle,
     /// A capture's next packet is from this time, and none is waiting before it.
-    Until(Nanos),
+    Until(TaiTime),
     End,
 }
 
@@ -160,11 +163,11 @@ pub trait ReceivePort: Send {
     fn info(&self) -> &PortInfo;
 
     /// Shows `deliver` a batch of datagrams, each with the TAI time of its arrival. It never waits.
-    fn poll(&mut self, deliver: &mut dyn FnMut(&Datagram, Nanos)) -> Result<Polled>;
+    fn poll(&mut self, deliver: &mut dyn FnMut(&Datagram, TaiTime)) -> Result<Polled>;
 
     /// How long a thread that shares its core should sleep when nothing is waiting.
-    fn nap(&self) -> Nanos {
-        100 * MICROSECOND
+    fn nap(&self) -> TimeSpan {
+        TimeSpan::from_micros(100)
     }
 
     /// Not for the packet path: it may ask the kernel, and allocate.

@@ -1,7 +1,7 @@
 //! A port that has every packet built, headers and all, and sends none. It shows the engine's own cost.
 
 use super::{Backend, PortInfo, SendPort};
-use grainline_proto::media::Nanos;
+use grainline_proto::media::TaiTime;
 use grainline_proto::wire::Scatter;
 use grainline_proto::wire::udp::{Marking, Template};
 
@@ -32,7 +32,7 @@ impl SendPort for NullOut {
         &self.info
     }
 
-    fn packet(&mut self, header: &Template, _: Nanos, len: usize) -> Option<Scatter<'_>> {
+    fn packet(&mut self, header: &Template, _: TaiTime, len: usize) -> Option<Scatter<'_>> {
         let total = header.size() + len;
         let start = if self.at + total > RING_BYTES {
             0

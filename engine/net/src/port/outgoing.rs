@@ -3,17 +3,17 @@
 use super::{Backend, PortInfo, SendPort};
 use crate::host::{Link, Route, clock};
 use arrayvec::ArrayVec;
-use grainline_proto::media::{MILLISECOND, Nanos, SECOND};
+use grainline_proto::media::{TaiTime, TimeSpan};
 use grainline_proto::stream::Outlet;
-use grainline_proto::wire::sdp::{Description, Kind};
-use grainline_proto::wire::udp::{Mac, Template, multicast_mac};
+use grainline_proto::wire::sdp::{Description, Kind, PerFlow};
+use grainline_proto::wire::udp::{Endpoint, Mac, Template, multicast_mac};
 use grainline_proto::wire::{EXTENDED_UDP, Scatter};
 use grainline_proto::{Result, fail};
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::net::Ipv4Addr;
 
 /// The headers of one description's flows, indexed by their kind and then their path.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct Routing([ArrayVec<Template, 2>; 3]);
+pub struct Routing(PerFlow<ArrayVec<Template, 2>>);
 
 /// With one port, both paths take it.
 fn port_of(path: usize, ports: usize) -> usize {
@@ -47,18 +47,18 @@ impl Routing {
                 .unwrap_or_default();
             let has_spare = paths == 2 && silent.iter().all(|other| other.0 == *path);
             match clock::steady() - start {
-                SECOND.. if has_spare => {
+                waited if waited >= TimeSpan::from_secs(1) && has_spare => {
                     log::warn!(
                         "ALARM: {address} does not answer ARP on {name}, so the stream depends on the other path until it does"
                     );
                     return Ok(routing);
                 }
-                waited if waited > 4 * SECOND => {
+                waited if waited > TimeSpan::from_secs(4) => {
                     fail!(
                         "{address} does not answer ARP on {name}; check the address and the cable"
                     )
                 }
-                _ => clock::sleep(10 * MILLISECOND),
+                _ => clock::sleep(TimeSpan::from_millis(10)),
             }
         }
     }
@@ -81,17 +81,21 @@ impl Routing {
         for (kind, transport) in description.transports() {
             for (index, path) in transport.paths.iter().enumerate() {
                 let (port, to) = (&ports[port_of(index, ports.len())], path.destination);
-                let (from, mac) = (
-                    (port.source.0, SocketAddrV4::new(port.source.1, to.port())),
-                    next_mac(port, *to.ip())?,
-                );
+                let (from, mac) = (port.source.endpoint(to.port()), next_mac(port, *to.ip())?);
                 silent.extend(mac.is_none().then_some((index, *to.ip())));
                 let kept = old
                     .filter(|_| mac.is_none())
-                    .and_then(|old| old.0[kind as usize].get(index).cloned());
+                    .and_then(|old| old.0[kind].get(index).cloned());
                 // A switch drops what is addressed to the port that it came from, and would flood an unknown address.
-                routing.0[kind as usize].push(kept.unwrap_or_else(|| {
-                    Template::new(from, (mac.unwrap_or(from.0), to), port.marking)
+                routing.0[kind].push(kept.unwrap_or_else(|| {
+                    Template::new(
+                        from,
+                        Endpoint {
+                            mac: mac.unwrap_or(from.mac),
+                            socket: to,
+                        },
+                        port.marking,
+                    )
                 }));
             }
         }
@@ -156,7 +160,7 @@ pub struct Through<'a, P: SendPort + ?Sized> {
     outgoing: &'a mut Outgoing<P>,
     routing: &'a Routing,
     /// The packet in the scratch buffer: its headers, due time and length.
-    packed: Option<(&'a [Template], Nanos, usize)>,
+    packed: Option<(&'a [Template], TaiTime, usize)>,
 }
 
 impl<P: SendPort + ?Sized> Through<'_, P> {
@@ -184,9 +188,9 @@ impl<P: SendPort + ?Sized> Through<'_, P> {
 
 impl<P: SendPort + ?Sized> Outlet for Through<'_, P> {
     #[inline]
-    fn packet(&mut self, flow: Kind, due: Nanos, len: usize) -> Option<Scatter<'_>> {
+    fn packet(&mut self, flow: Kind, due: TaiTime, len: usize) -> Option<Scatter<'_>> {
         self.copy_out();
-        let (headers, ports) = (&self.routing.0[flow as usize][..], &mut self.outgoing.ports);
+        let (headers, ports) = (&self.routing.0[flow][..], &mut self.outgoing.ports);
         if let [header] = headers {
             return ports[0].packet(header, due, len);
         }

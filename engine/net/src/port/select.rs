@@ -4,12 +4,12 @@ use super::{NullOut, Outgoing, SendPort, UdpOut, xdp};
 use crate::host::{Link, Load, Route};
 use grainline_proto::stream::{Fit, traffic};
 use grainline_proto::wire::sdp::Description;
-use grainline_proto::wire::udp::{Mac, Marking};
+use grainline_proto::wire::udp::{HostAddress, Marking};
 use grainline_proto::{Result, refuse};
 use std::net::Ipv4Addr;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub enum Choice {
+pub enum BackendChoice {
     /// AF_XDP where it works, and otherwise UDP.
     #[default]
     Auto,
@@ -22,12 +22,14 @@ pub enum Choice {
 pub struct Network {
     /// One for each path, or one for both. None leaves it to the routing table.
     pub interfaces: Vec<String>,
-    pub choice: Choice,
+    pub backend: BackendChoice,
     pub marking: Marking,
     /// The receiver spins, so it may drive the card itself where the card is set up for that.
     pub busy_poll: bool,
     /// UDP moves one packet at a time, as a measurement needs.
     pub singly: bool,
+    /// The process may also receive on the interfaces that it sends on, and in any order.
+    pub duplex: bool,
 }
 
 impl Network {
@@ -64,25 +66,32 @@ impl Network {
 
     /// `None` means that UDP is to be used instead.
     pub(super) fn try_xdp<P>(&self, open: impl FnOnce() -> Result<P>) -> Result<Option<P>> {
-        match self.choice {
-            Choice::Xdp => open()
+        match self.backend {
+            BackendChoice::Xdp => open()
                 .map(Some)
                 .map_err(|error| error.within("cannot use AF_XDP")),
-            Choice::Auto => Ok(open()
+            BackendChoice::Auto => Ok(open()
                 .inspect(|_| log::info!("using AF_XDP, the fastest port that works here"))
                 .inspect_err(|error| log::info!("using UDP, not AF_XDP: {error}"))
                 .ok()),
-            Choice::Udp | Choice::Null => Ok(None),
+            BackendChoice::Udp | BackendChoice::Null => Ok(None),
         }
     }
 
     /// The addresses that each path's packets would come from, with no port opened. They are zero without a route.
-    pub fn origins(&self, description: &Description) -> Result<Vec<(Mac, Ipv4Addr)>> {
+    pub fn origins(&self, description: &Description) -> Result<Vec<HostAddress>> {
         let origin = |(index, path): (usize, &grainline_proto::wire::sdp::Path)| {
             let route = Route::to(*path.destination.ip(), self.link(index)?.as_ref());
-            Ok(route.map_or(([0; 6], Ipv4Addr::UNSPECIFIED), |route| {
-                (route.link.mac, route.source)
-            }))
+            Ok(route.map_or(
+                HostAddress {
+                    mac: [0; 6],
+                    ip: Ipv4Addr::UNSPECIFIED,
+                },
+                |route| HostAddress {
+                    mac: route.link.mac,
+                    ip: route.source,
+                },
+            ))
         };
         description
             .first_paths()?
@@ -99,7 +108,7 @@ impl Network {
         for (index, path) in paths.iter().enumerate() {
             let link = self.link(index)?;
             routes.extend(
-                (self.choice != Choice::Null)
+                (self.backend != BackendChoice::Null)
                     .then(|| Route::to(*path.destination.ip(), link.as_ref()))
                     .transpose()?,
             );
@@ -114,7 +123,7 @@ impl Network {
             ));
         }
         // Before a program is attached, which may reset the link.
-        let ((packets, bytes), copies) = (
+        let (Load { packets, bytes }, copies) = (
             traffic(description, Fit::default()),
             (paths.len() / routes.len()) as f64,
         );

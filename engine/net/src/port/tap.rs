@@ -2,7 +2,7 @@
 
 use super::{Backend, Polled, PortDrops, PortInfo, ReceivePort, socket};
 use crate::host::{Link, clock, setcap_command};
-use grainline_proto::media::{Nanos, SECOND};
+use grainline_proto::media::{TaiTime, TimeSpan};
 use grainline_proto::wire::sdp::Path;
 use grainline_proto::wire::{Gather, udp::Datagram};
 use grainline_proto::{Context, Result, fail};
@@ -25,7 +25,7 @@ pub struct Tap {
     _memberships: Vec<Socket>,
     buffer: Vec<u8>,
     control: Vec<u8>,
-    tai_offset: Nanos,
+    tai_offset: TimeSpan,
     /// Packets come with an offload header and an Ethernet header.
     framed: bool,
 }
@@ -133,7 +133,7 @@ impl ReceivePort for Tap {
         &self.info
     }
 
-    fn poll(&mut self, deliver: &mut dyn FnMut(&Datagram, Nanos)) -> Result<Polled> {
+    fn poll(&mut self, deliver: &mut dyn FnMut(&Datagram, TaiTime)) -> Result<Polled> {
         let mut slices = [IoSliceMut::new(&mut self.buffer)];
         let message = match sys::recvmsg::<LinkAddr>(
             self.socket.as_raw_fd(),
@@ -152,9 +152,11 @@ impl ReceivePort for Tap {
             .into_iter()
             .flatten()
             .find_map(|item| match item {
-                ControlMessageOwned::ScmTimestampns(at) => {
-                    Some(at.tv_sec() * SECOND + at.tv_nsec() + self.tai_offset)
-                }
+                ControlMessageOwned::ScmTimestampns(at) => Some(
+                    TaiTime::from_nanos(at.tv_nsec())
+                        + TimeSpan::from_secs(at.tv_sec())
+                        + self.tai_offset,
+                ),
                 _ => None,
             });
         let (len, ether_type) = (

@@ -2,10 +2,10 @@
 
 use super::{Backend, Polled, PortDrops, PortInfo, ReceivePort, SendPort, socket};
 use crate::host::{Link, Route, clock};
-use grainline_proto::media::{MICROSECOND, MILLISECOND, Nanos, SECOND};
+use grainline_proto::media::{TaiTime, TimeSpan};
 use grainline_proto::stream::Fit;
 use grainline_proto::wire::sdp::Path;
-use grainline_proto::wire::udp::{Datagram, Marking, Template};
+use grainline_proto::wire::udp::{Datagram, HostAddress, Marking, Template};
 use grainline_proto::wire::{Gather, Scatter};
 use grainline_proto::{Context, Result, refuse};
 use nix::errno::Errno;
@@ -49,7 +49,7 @@ impl UdpOut {
         let name = &route.link.name;
         if let Some(id) = marking
             .vlan
-            .filter(|&id| route.link.vlan.is_none_or(|vlan| vlan.1 != id))
+            .filter(|&id| route.link.vlan.is_none_or(|vlan| vlan.id != id))
         {
             refuse!(
                 "a UDP socket cannot tag its packets; use AF_XDP, or --iface on a VLAN interface from `ip link add link {name} name {name}.{id} type vlan id {id}`"
@@ -79,7 +79,10 @@ impl UdpOut {
             link,
             fit,
             marking,
-            source: (route.link.mac, route.source),
+            source: HostAddress {
+                mac: route.link.mac,
+                ip: route.source,
+            },
             ..PortInfo::of(Backend::Udp)
         };
         let (batch, to) = (
@@ -149,7 +152,7 @@ impl SendPort for UdpOut {
         joins || self.flush()
     }
 
-    fn packet(&mut self, header: &Template, _: Nanos, len: usize) -> Option<Scatter<'_>> {
+    fn packet(&mut self, header: &Template, _: TaiTime, len: usize) -> Option<Scatter<'_>> {
         self.has_room(header, len).then_some(())?;
         if self.filled == 0 {
             (self.to, self.segment) = (header.destination, len);
@@ -219,8 +222,8 @@ pub struct UdpIn {
     /// The smallest receive buffer that the kernel gave us.
     granted: usize,
     bit_rate: f64,
-    nap: Nanos,
-    tai_offset: Nanos,
+    nap: TimeSpan,
+    tai_offset: TimeSpan,
     window: Option<Arc<Window>>,
 }
 
@@ -269,9 +272,9 @@ impl UdpIn {
         // The kernel refills a page as soon as it has been read. For a sender on this machine that halves the speed
         // while the page is still in our cache, so a heavy stream is left to pile up a little.
         let nap = if bit_rate > 6e9 && granted >= RECEIVE_BUFFER {
-            4 * MILLISECOND
+            TimeSpan::from_millis(4)
         } else {
-            100 * MICROSECOND
+            TimeSpan::from_micros(100)
         };
         Ok(Self {
             info,
@@ -321,7 +324,7 @@ impl UdpIn {
     }
 
     /// Returns false if nothing was waiting.
-    fn read(&mut self, index: usize, deliver: &mut dyn FnMut(&Datagram, Nanos)) -> Result<bool> {
+    fn read(&mut self, index: usize, deliver: &mut dyn FnMut(&Datagram, TaiTime)) -> Result<bool> {
         let (flow, mut slices) = (&mut self.flows[index], [IoSliceMut::new(&mut self.buffer)]);
         let control = Some(&mut self.control[..]);
         let message = match sys::recvmsg::<SockaddrIn>(
@@ -346,7 +349,11 @@ impl UdpIn {
             match item {
                 ControlMessageOwned::UdpGroSegments(size) => segment = size as usize,
                 ControlMessageOwned::ScmTimestampns(at) => {
-                    time = Some(at.tv_sec() * SECOND + at.tv_nsec() + self.tai_offset)
+                    time = Some(
+                        TaiTime::from_nanos(at.tv_nsec())
+                            + TimeSpan::from_secs(at.tv_sec())
+                            + self.tai_offset,
+                    )
                 }
                 _ => {}
             }
@@ -377,7 +384,7 @@ impl ReceivePort for UdpIn {
         &self.info
     }
 
-    fn poll(&mut self, deliver: &mut dyn FnMut(&Datagram, Nanos)) -> Result<Polled> {
+    fn poll(&mut self, deliver: &mut dyn FnMut(&Datagram, TaiTime)) -> Result<Polled> {
         let mut polled = Polled::Idle;
         // Video last, so that a frame's sound and data are in before it ends.
         for index in (0..self.flows.len()).rev() {
@@ -391,7 +398,7 @@ impl ReceivePort for UdpIn {
         Ok(polled)
     }
 
-    fn nap(&self) -> Nanos {
+    fn nap(&self) -> TimeSpan {
         self.nap
     }
 

@@ -5,11 +5,18 @@ use super::{Fanout, Feed, SourceReport, Task};
 use crate::host::clock;
 use crate::runtime::Next;
 use grainline_proto::Result;
-use grainline_proto::media::MICROSECOND;
+use grainline_proto::media::TimeSpan;
 use std::sync::Arc;
 
-/// The frames copied, and the fanout, so that a changed signal can go on into it.
-type Report = (u64, SourceReport, Fanout);
+/// What is left when a copy has ended.
+pub struct CopyReport {
+    /// The frames that were copied.
+    pub frames: u64,
+    /// How the source ended.
+    pub source: SourceReport,
+    /// The sinks, still open, so that a changed signal can go on into them.
+    pub fanout: Fanout,
+}
 
 #[derive(Debug, Clone, Copy, Default)]
 pub struct CopyStatus {
@@ -18,13 +25,13 @@ pub struct CopyStatus {
     pub sink_dropped: u64,
 }
 
-pub type Copying = Task<CopyStatus, Report>;
+pub type Copying = Task<CopyStatus, CopyReport>;
 
 struct Job {
     feed: Feed,
     fanout: Fanout,
     frames: u64,
-    control: Arc<Control<CopyStatus, Report>>,
+    control: Arc<Control<CopyStatus, CopyReport>>,
 }
 
 impl Job {
@@ -44,7 +51,7 @@ impl Job {
                         sink_dropped: self.fanout.dropped(),
                     });
                 }
-                Next::Wait => clock::sleep(200 * MICROSECOND),
+                Next::Wait => clock::sleep(TimeSpan::from_micros(200)),
                 Next::Changed | Next::End => break,
             }
         }
@@ -52,9 +59,13 @@ impl Job {
     }
 }
 
-impl Ending<Report> for Job {
-    fn report(self: Box<Self>) -> Report {
-        (self.frames, self.feed.finish(), self.fanout)
+impl Ending<CopyReport> for Job {
+    fn report(self: Box<Self>) -> CopyReport {
+        CopyReport {
+            frames: self.frames,
+            source: self.feed.finish(),
+            fanout: self.fanout,
+        }
     }
 }
 

@@ -12,8 +12,21 @@ pub enum Next {
     End,
 }
 
-/// Named counts that a source or sink keeps, for the summary.
-pub type Tally = Vec<(&'static str, u64)>;
+/// A named count that a source or sink keeps, for the summary.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Count {
+    /// Its key in the summary's JSON.
+    pub name: &'static str,
+    /// How many there were.
+    pub value: u64,
+}
+
+impl Count {
+    /// A count of `value` things, reported as `name`.
+    pub const fn new(name: &'static str, value: u64) -> Self {
+        Self { name, value }
+    }
+}
 
 pub trait Source: Send {
     fn signal(&self) -> Signal;
@@ -26,8 +39,8 @@ pub trait Source: Send {
     /// May block, but should return [`Next::Wait`] instead where it can.
     fn next(&mut self) -> Result<Next>;
 
-    fn tally(&self) -> Tally {
-        Tally::new()
+    fn tally(&self) -> Vec<Count> {
+        Vec::new()
     }
 }
 
@@ -45,7 +58,7 @@ pub trait Sink: Send {
     fn write(&mut self, frame: &Frame) -> Result<()>;
 
     /// Called once, after the last frame.
-    fn finish(&mut self) -> Result<Tally> {
-        Ok(Tally::new())
+    fn finish(&mut self) -> Result<Vec<Count>> {
+        Ok(Vec::new())
     }
 }

@@ -2,7 +2,7 @@
 
 use super::task::{join, spawn};
 use crate::host::Placement;
-use crate::runtime::{Sink, Tally};
+use crate::runtime::{Count, Sink};
 use crossbeam::queue::ArrayQueue;
 use grainline_proto::media::Frame;
 use grainline_proto::{Error, Result};
@@ -17,7 +17,7 @@ struct Shared {
 
 struct Branch {
     shared: Arc<Shared>,
-    thread: JoinHandle<(u64, Result<Tally>)>,
+    thread: JoinHandle<(u64, Result<Vec<Count>>)>,
     dropped: u64,
 }
 
@@ -26,7 +26,7 @@ pub struct SinkReport {
     pub frames: u64,
     /// Frames that it lost by being too slow.
     pub dropped: u64,
-    pub tally: Tally,
+    pub tally: Vec<Count>,
     pub error: Option<Error>,
 }
 

@@ -2,9 +2,9 @@
 
 use super::task::{join, spawn};
 use crate::host::{Placement, clock};
-use crate::runtime::{Next, Source, Tally};
+use crate::runtime::{Count, Next, Source};
 use crossbeam::queue::ArrayQueue;
-use grainline_proto::media::{Frame, MILLISECOND, Nanos};
+use grainline_proto::media::{Frame, TimeSpan};
 use grainline_proto::{Error, Result};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -33,13 +33,13 @@ pub struct SourceReport {
     pub end: FeedEnd,
     /// Frames of a live source that were lost because their user was behind.
     pub dropped: u64,
-    pub tally: Tally,
+    pub tally: Vec<Count>,
 }
 
 pub struct Feed {
     shared: Arc<Shared>,
     live: bool,
-    thread: JoinHandle<(FeedEnd, Tally)>,
+    thread: JoinHandle<(FeedEnd, Vec<Count>)>,
 }
 
 impl Feed {
@@ -100,17 +100,17 @@ impl Feed {
 
     /// A source that is stuck reading a pipe is left behind.
     pub fn finish(self) -> SourceReport {
-        const PATIENCE: Nanos = 500 * MILLISECOND;
+        const PATIENCE: TimeSpan = TimeSpan::from_millis(500);
         self.shared.stop.store(true, Ordering::Relaxed);
         let deadline = clock::steady() + PATIENCE;
         let ended = || self.shared.ended.load(Ordering::Acquire);
         while !ended() && clock::steady() < deadline {
-            clock::sleep(MILLISECOND);
+            clock::sleep(TimeSpan::from_millis(1));
         }
         let (end, tally) = if ended() || self.thread.is_finished() {
             join(self.thread)
         } else {
-            (FeedEnd::Done, Tally::new())
+            (FeedEnd::Done, Vec::new())
         };
         SourceReport {
             end,

@@ -20,8 +20,8 @@ mod send;
 mod task;
 mod trial;
 
-pub use copy::{CopyStatus, Copying};
-pub use ends::{Next, Sink, Source, Tally};
+pub use copy::{CopyReport, CopyStatus, Copying};
+pub use ends::{Count, Next, Sink, Source};
 pub use fanout::{Fanout, SinkReport};
 pub use feed::{Feed, FeedEnd, SourceReport};
 pub use inlet::inlet;

@@ -3,26 +3,26 @@
 use super::task::{Control, Ending, Inbox, MAX_STREAMS, Worker};
 use super::{Fanout, Task};
 use crate::host::{Placement, clock};
-use crate::port::{Backend, Polled, PortDrops, PortInfo, ReceivePort, Subscription};
-use grainline_proto::media::{MICROSECOND, MILLISECOND, Nanos};
+use crate::port::{Backend, OwnPort, Polled, PortDrops, PortInfo, ReceivePort, Subscription};
+use grainline_proto::media::{SteadyTime, TaiTime, TimeSpan};
 use grainline_proto::stream::{FrameStock, Probe, ReceiveCounters, Receiver};
 use grainline_proto::wire::udp::Datagram;
 use grainline_proto::{Error, Result, fail};
 use std::net::SocketAddrV4;
 use std::sync::Arc;
 
-const REPORT_EVERY: Nanos = 50 * MILLISECOND;
+const REPORT_EVERY: TimeSpan = TimeSpan::from_millis(50);
 /// Between two looks at a sink that has no room.
-const NAP: Nanos = 100 * MICROSECOND;
+const NAP: TimeSpan = TimeSpan::from_micros(100);
 /// After this long without a packet a thread sleeps between polls, dedicated core or not.
-const QUIET: Nanos = 200 * MILLISECOND;
+const QUIET: TimeSpan = TimeSpan::from_millis(200);
 
 /// When to stop without being told to.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Limits {
     pub frames: Option<u64>,
     /// This long without a packet of the stream.
-    pub idle: Option<Nanos>,
+    pub idle: Option<TimeSpan>,
 }
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -31,7 +31,7 @@ pub struct ReceiveStatus {
     /// Frames lost by slow sinks, summed over them.
     pub sink_dropped: u64,
     /// From the first packet to the last.
-    pub elapsed: Nanos,
+    pub elapsed: TimeSpan,
 }
 
 impl ReceiveStatus {
@@ -148,17 +148,19 @@ struct Stream {
     second_link: Option<u32>,
     /// Frames still to deliver.
     left: u64,
-    idle: Option<Nanos>,
+    idle: Option<TimeSpan>,
     /// When the first packet came and when the last did.
-    span: Option<(Nanos, Nanos)>,
+    span: Option<(TaiTime, TaiTime)>,
     /// When a packet was last seen, on the steady clock, and how many there were by then.
-    heard: (Nanos, u64),
+    heard: (SteadyTime, u64),
     end: Option<End>,
 }
 
 impl Stream {
     fn status(&self) -> ReceiveStatus {
-        let elapsed = self.span.map_or(0, |(first, last)| last - first);
+        let elapsed = self
+            .span
+            .map_or(TimeSpan::ZERO, |(first, last)| last - first);
         ReceiveStatus {
             counters: self.receiver.counters(),
             sink_dropped: self.fanout.dropped(),
@@ -186,7 +188,7 @@ impl Stream {
             ..
         } = self;
         let mut busy = false;
-        for (path, port) in subscription
+        for OwnPort { path, port } in subscription
             .own
             .iter_mut()
             .filter(|_| self.live || self.fanout.all_ready())
@@ -200,7 +202,7 @@ impl Stream {
             });
             busy |= polled != Ok(Polled::Idle);
             match polled {
-                Ok(Polled::Until(time)) => receiver.tick(time),
+                Ok(Polled::Until(time)) => receiver.tick(SteadyTime::from_nanos(time.as_nanos())),
                 Ok(Polled::End) => *end = Some(End::Ended),
                 Ok(Polled::Idle | Polled::Packets) => {}
                 Err(error) => *end = Some(End::Failed(error)),
@@ -233,7 +235,7 @@ impl Stream {
         self.live && self.receiver.may_have_frame() && !self.fanout.any_ready()
     }
 
-    fn review(&mut self, now: Nanos) {
+    fn review(&mut self, now: SteadyTime) {
         let status = self.status();
         self.control.publish(status);
         let packets = status.counters.total(|flow| flow.packets + flow.malformed);
@@ -298,7 +300,8 @@ fn key(address: SocketAddrV4) -> u64 {
 
 impl PacketThread {
     fn run(&mut self, inbox: &Inbox<Stream>) {
-        let (mut next_review, mut last_packet, mut next_yield) = (0, 0, 0);
+        let (mut next_review, mut last_packet, mut next_yield) =
+            (SteadyTime::EPOCH, SteadyTime::EPOCH, SteadyTime::EPOCH);
         loop {
             let arrived = if self.streams.is_empty() {
                 inbox.wait()
@@ -339,18 +342,18 @@ impl PacketThread {
                 && now >= next_yield
                 && self.streams.iter().any(|stream| stream.is_crowded())
             {
-                clock::sleep(MILLISECOND);
-                next_yield = clock::steady() + MILLISECOND;
+                clock::sleep(TimeSpan::from_millis(1));
+                next_yield = clock::steady() + TimeSpan::from_millis(1);
             }
             if busy {
                 last_packet = now;
             } else if now - last_packet > QUIET {
-                clock::sleep(MILLISECOND);
+                clock::sleep(TimeSpan::from_millis(1));
             } else if !self.spin {
                 let own = self
                     .streams
                     .iter()
-                    .flat_map(|stream| stream.subscription.own.iter().map(|own| &own.1));
+                    .flat_map(|stream| stream.subscription.own.iter().map(|own| &own.port));
                 clock::sleep(
                     own.chain(&self.ports)
                         .map(|port| port.nap())

@@ -6,20 +6,20 @@ use crate::host::{Load, Placement, clock};
 use crate::port::{Backend, Outgoing, PortInfo, Routing};
 use crate::runtime::Next;
 use crossbeam::queue::ArrayQueue;
-use grainline_proto::media::{MICROSECOND, MILLISECOND, Nanos, SECOND};
+use grainline_proto::media::{SteadyTime, TaiTime, TimeSpan};
 use grainline_proto::stream::{Fit, SendCounters, Sender, traffic};
 use grainline_proto::wire::sdp::Description;
-use grainline_proto::wire::udp::IP_HEADER;
+use grainline_proto::wire::udp::{IP_HEADER, Marking};
 use grainline_proto::{Error, Result, refuse};
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
-const REPORT_EVERY: Nanos = 50 * MILLISECOND;
+const REPORT_EVERY: TimeSpan = TimeSpan::from_millis(50);
 /// A thread that sleeps is woken late, so the last of every wait is spent spinning.
-const SPIN: Nanos = MILLISECOND;
+const SPIN: TimeSpan = TimeSpan::from_millis(1);
 /// Between two looks for a frame that the source did not have.
-const RETRY: Nanos = 100 * MICROSECOND;
+const RETRY: TimeSpan = TimeSpan::from_micros(100);
 /// How long an ending stream waits for its last packets, which never leave if the link is down.
-const END_PATIENCE: Nanos = SECOND;
+const END_PATIENCE: TimeSpan = TimeSpan::from_secs(1);
 
 #[derive(Debug, Clone, Copy, Default)]
 pub struct SendStatus {
@@ -27,21 +27,13 @@ pub struct SendStatus {
     /// Packets that did not leave on each path, of all the streams that share the core.
     pub port_dropped: [u64; 2],
     /// From the first packet to the last.
-    pub elapsed: Nanos,
+    pub elapsed: TimeSpan,
 }
 
 impl SendStatus {
     /// The totals of two runs through one port.
     pub fn followed_by(self, later: Self) -> Self {
-        let (a, b) = (self.counters, later.counters);
-        let counters = SendCounters {
-            frames: a.frames + b.frames,
-            packets: a.packets + b.packets,
-            bytes: a.bytes + b.bytes,
-            periods_skipped: a.periods_skipped + b.periods_skipped,
-            frames_dropped: a.frames_dropped + b.frames_dropped,
-            worst_lateness: a.worst_lateness.max(b.worst_lateness),
-        };
+        let counters = self.counters.followed_by(later.counters);
         Self {
             counters,
             elapsed: self.elapsed + later.elapsed,
@@ -65,14 +57,14 @@ pub struct Router {
     ports: Vec<PortInfo>,
     changes: Arc<ArrayQueue<Routing>>,
     /// On the steady clock.
-    next_look: Nanos,
+    next_look: SteadyTime,
 }
 
 impl Router {
     /// Call it often, from the stream's network namespace.
     pub fn follow(&mut self) {
         if clock::steady() >= self.next_look {
-            self.next_look = clock::steady() + SECOND / 2;
+            self.next_look = clock::steady() + TimeSpan::from_millis(500);
             if let Some(new) = self.routing.refreshed(&self.description, &self.ports) {
                 self.changes.force_push(new.clone());
                 self.routing = new;
@@ -103,8 +95,8 @@ impl Transmitter {
                 outgoing,
                 streams,
                 real_time,
-                now: 0,
-                next_report: 0,
+                now: TaiTime::EPOCH,
+                next_report: SteadyTime::EPOCH,
             }
             .run(inbox);
         })?;
@@ -125,8 +117,13 @@ impl Transmitter {
     }
 
     /// The headers for a sender's packets. It refuses what is too large or too fast for a port, and may wait for ARP.
-    pub fn route(&self, sender: &Sender, description: &Description) -> Result<Router> {
-        let ((packets, bytes), copies) = (
+    pub fn route(
+        &self,
+        sender: &Sender,
+        description: &Description,
+        _marking: Marking,
+    ) -> Result<Router> {
+        let (Load { packets, bytes }, copies) = (
             traffic(description, self.fit()),
             description.first_paths()?.len().div_ceil(self.ports.len()) as f64,
         );
@@ -161,7 +158,7 @@ impl Transmitter {
             description: description.clone(),
             ports: self.ports.clone(),
             changes,
-            next_look: 0,
+            next_look: SteadyTime::EPOCH,
         })
     }
 
@@ -176,7 +173,7 @@ impl Transmitter {
             status: SendStatus::default(),
             started: None,
             open: true,
-            wake: 0,
+            wake: TaiTime::EPOCH,
             give_up: None,
             error: None,
         };
@@ -192,13 +189,13 @@ struct Stream {
     control: Arc<Control<SendStatus, SendReport>>,
     status: SendStatus,
     /// When the first packet left, on the steady clock.
-    started: Option<Nanos>,
+    started: Option<SteadyTime>,
     /// More frames may come.
     open: bool,
     /// When it next has something to do.
-    wake: Nanos,
+    wake: TaiTime,
     /// On the steady clock, once it is ending.
-    give_up: Option<Nanos>,
+    give_up: Option<SteadyTime>,
     error: Option<Error>,
 }
 
@@ -214,12 +211,12 @@ impl Ending<SendReport> for Stream {
 
 impl Stream {
     /// When the sender wants its next frame, if one may come.
-    fn wanted_at(&self) -> Option<Nanos> {
+    fn wanted_at(&self) -> Option<TaiTime> {
         self.sender.wants_frame_at().filter(|_| self.open)
     }
 
     /// Returns false if the source had none ready.
-    fn take_frame(&mut self, now: Nanos) -> bool {
+    fn take_frame(&mut self, now: TaiTime) -> bool {
         match if self.control.should_stop() {
             Next::End
         } else {
@@ -237,7 +234,7 @@ impl Stream {
 
     /// Does what is due, and returns whether that was to build packets.
     #[inline]
-    fn turn(&mut self, now: Nanos, real_time: bool, outgoing: &mut Outgoing) -> bool {
+    fn turn(&mut self, now: TaiTime, real_time: bool, outgoing: &mut Outgoing) -> bool {
         while self.wanted_at().is_some_and(|time| time <= now) {
             let now = if !real_time && self.feed.is_live() {
                 now.max(clock::tai())
@@ -266,13 +263,13 @@ impl Stream {
         self.wake = self
             .sender
             .next_due()
-            .unwrap_or(Nanos::MAX)
-            .min(frame.unwrap_or(Nanos::MAX));
+            .unwrap_or(TaiTime::NEVER)
+            .min(frame.unwrap_or(TaiTime::NEVER));
         sent
     }
 
-    fn is_over(&mut self, drained: bool, steady: Nanos) -> bool {
-        let spent = self.wake == Nanos::MAX;
+    fn is_over(&mut self, drained: bool, steady: SteadyTime) -> bool {
+        let spent = self.wake == TaiTime::NEVER;
         if spent || self.control.should_stop() {
             self.give_up.get_or_insert(steady + END_PATIENCE);
         }
@@ -286,9 +283,9 @@ struct PacketThread {
     #[allow(clippy::vec_box)]
     streams: Vec<Box<Stream>>,
     real_time: bool,
-    now: Nanos,
+    now: TaiTime,
     /// On the steady clock.
-    next_report: Nanos,
+    next_report: SteadyTime,
 }
 
 impl PacketThread {
@@ -296,7 +293,7 @@ impl PacketThread {
         while let Some(first) = inbox.wait() {
             self.streams.push(first);
             let mut timeline = clock::Timeline::default();
-            self.now = self.now.max(timeline.now().0);
+            self.now = self.now.max(timeline.now().time);
             while !self.streams.is_empty() {
                 self.streams.extend(inbox.take());
                 if self.real_time {
@@ -308,17 +305,17 @@ impl PacketThread {
     }
 
     fn read_clock(&mut self, timeline: &mut clock::Timeline) {
-        let step;
-        (self.now, step) = timeline.now();
-        for stream in self.streams.iter_mut().filter(|_| step != 0) {
+        let clock::Reading { time, step } = timeline.now();
+        self.now = time;
+        for stream in self.streams.iter_mut().filter(|_| step != TimeSpan::ZERO) {
             stream.sender.clock_stepped(step);
-            stream.wake = 0;
+            stream.wake = TaiTime::EPOCH;
         }
     }
 
     fn turn(&mut self) {
         let (now, steady) = (self.now, clock::steady());
-        let (mut next, mut any_spent, mut any_sent) = (Nanos::MAX, false, false);
+        let (mut next, mut any_spent, mut any_sent) = (TaiTime::NEVER, false, false);
         for stream in &mut self.streams {
             if stream.wake <= now && stream.turn(now, self.real_time, &mut self.outgoing) {
                 stream.status.elapsed = steady - *stream.started.get_or_insert(steady);
@@ -326,7 +323,7 @@ impl PacketThread {
             }
             (next, any_spent) = (
                 next.min(stream.wake),
-                any_spent || stream.wake == Nanos::MAX,
+                any_spent || stream.wake == TaiTime::NEVER,
             );
         }
         let drained = self.outgoing.flush();
@@ -343,9 +340,9 @@ impl PacketThread {
                     .is_some_and(|due| due <= now + SPIN + RETRY)
             })
         };
-        match next.saturating_sub(now) {
+        match next.saturating_since(now) {
             _ if !self.real_time => {
-                self.now = if next == Nanos::MAX {
+                self.now = if next == TaiTime::NEVER {
                     now
                 } else {
                     now.max(next)
@@ -358,14 +355,14 @@ impl PacketThread {
                 RETRY
             }),
             // The port is full, and whoever empties it may share this core.
-            ..=0 if !drained && !any_sent => std::thread::yield_now(),
+            wait if wait <= TimeSpan::ZERO && !drained && !any_sent => std::thread::yield_now(),
             RETRY if drained && !precise() => pause(RETRY),
             _ => std::hint::spin_loop(),
         }
     }
 
     /// Publishes each stream's status, and hands back those that are over.
-    fn report(&mut self, drained: bool, steady: Nanos) {
+    fn report(&mut self, drained: bool, steady: SteadyTime) {
         let (failure, port_dropped) = (self.outgoing.check().err(), self.outgoing.dropped());
         for index in (0..self.streams.len()).rev() {
             let stream = &mut self.streams[index];
@@ -388,6 +385,6 @@ impl PacketThread {
 }
 
 /// A new stream or a stop cuts it short.
-fn pause(time: Nanos) {
-    std::thread::park_timeout(Duration::from_nanos(time as u64));
+fn pause(time: TimeSpan) {
+    std::thread::park_timeout(time.to_duration());
 }

@@ -4,7 +4,7 @@ use crate::host::{Link, Placement, clock};
 use crate::port::{Outgoing, Polled, Routing, Subscription};
 use grainline_proto::Result;
 use grainline_proto::measure::{Arrivals, Cadence, STAMP_BYTES, TestPacket, Traffic};
-use grainline_proto::media::{MICROSECOND, MILLISECOND, Nanos};
+use grainline_proto::media::{TaiTime, TimeSpan};
 use grainline_proto::stream::{Distribution, Outlet};
 use grainline_proto::wire::sdp::Kind;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 const BATCH: u64 = 16;
 /// How long past a trial's end a sender may go on, so that one stall of the host does not fail it. A search's short
 /// trials get no more than 4% of their length.
-const GRACE: Nanos = 20 * MILLISECOND;
+const GRACE: TimeSpan = TimeSpan::from_millis(20);
 
 #[derive(Debug, Clone, Default)]
 pub struct Offered {
@@ -23,7 +23,7 @@ pub struct Offered {
     /// Packets that were due, and that the sender was too slow for.
     pub unsent: u64,
     /// From the start until the last packet had left.
-    pub elapsed: Nanos,
+    pub elapsed: TimeSpan,
     /// From each packet's due time to when it went to the port.
     pub lateness: Distribution,
 }
@@ -42,7 +42,7 @@ impl TrialSender {
         &mut self,
         trial: u16,
         traffic: &Traffic,
-        duration: Nanos,
+        duration: TimeSpan,
         stop: fn() -> bool,
     ) -> Result<Offered> {
         let (mut offered, dropped) = (Offered::default(), self.outgoing.dropped()[0]);
@@ -57,7 +57,7 @@ impl TrialSender {
         &mut self,
         trial: u16,
         traffic: &Traffic,
-        duration: Nanos,
+        duration: TimeSpan,
         stop: fn() -> bool,
         offered: &mut Offered,
     ) {
@@ -66,22 +66,23 @@ impl TrialSender {
             traffic.packets_in(duration),
         );
         // The steady clock, shifted, so that a step of the time of day cannot hold a trial up.
-        let shift = clock::tai() - clock::steady();
-        let start = clock::steady() + shift + MILLISECOND;
+        let shift = clock::tai().since_epoch() - clock::steady().since_epoch();
+        let read_clock = || TaiTime::EPOCH + clock::steady().since_epoch() + shift;
+        let start = read_clock() + TimeSpan::from_millis(1);
         let end = start
             + if paced {
-                traffic.due(total - 1).0 + GRACE.min(duration / 25)
+                traffic.due(total - 1).after_start + GRACE.min(duration / 25)
             } else {
                 duration
             };
-        let (mut now, mut next) = (start - MILLISECOND, traffic.due(0));
+        let (mut now, mut next) = (start - TimeSpan::from_millis(1), traffic.due(0));
         while offered.packets < total && now < end && !stop() {
             let (mut outlet, last) = (
                 self.outgoing.outlet(&self.routing),
                 total.min(offered.packets + BATCH),
             );
-            while offered.packets < last && start + next.0 <= now {
-                let due = if paced { start + next.0 } else { now };
+            while offered.packets < last && start + next.after_start <= now {
+                let due = if paced { start + next.after_start } else { now };
                 let Some(mut room) = outlet.packet(Kind::Video, due, traffic.bytes) else {
                     break;
                 };
@@ -90,7 +91,7 @@ impl TrialSender {
                     index: offered.packets as u32,
                     due,
                     late: now - due,
-                    ends_frame: next.1,
+                    ends_frame: next.ends_frame,
                 }
                 .write(room.take(STAMP_BYTES));
                 room.fill(traffic.bytes - STAMP_BYTES, 1, |_, bytes| bytes.fill(0x55));
@@ -100,10 +101,10 @@ impl TrialSender {
             }
             drop(outlet);
             self.outgoing.flush();
-            now = clock::steady() + shift;
+            now = read_clock();
         }
-        while !self.outgoing.flush() && clock::steady() + shift < now + 10 * GRACE {}
-        offered.elapsed = clock::steady() + shift - start;
+        while !self.outgoing.flush() && read_clock() < now + GRACE * 10 {}
+        offered.elapsed = read_clock() - start;
         offered.unsent = if paced && !stop() {
             total - offered.packets
         } else {
@@ -122,7 +123,7 @@ impl TrialReceiver {
     pub fn during<T>(
         &mut self,
         trial: u16,
-        frame_span: Nanos,
+        frame_span: TimeSpan,
         mut reflector: Option<&mut TrialSender>,
         work: impl FnOnce() -> T,
     ) -> Result<(T, Arrivals)> {
@@ -181,7 +182,7 @@ impl TrialReceiver {
     fn listen(
         &mut self,
         trial: u16,
-        frame_span: Nanos,
+        frame_span: TimeSpan,
         mut reflector: Option<&mut TrialSender>,
         over: &AtomicBool,
         arrivals: &mut Arrivals,
@@ -206,12 +207,12 @@ impl TrialReceiver {
             // What is still in the rings is read, but a flood cannot keep us.
             if over.load(Relaxed)
                 && ((polled == Polled::Idle && drained)
-                    || clock::steady() > *deadline.get_or_insert(clock::steady() + 50 * GRACE))
+                    || clock::steady() > *deadline.get_or_insert(clock::steady() + GRACE * 50))
             {
                 return Ok(());
             }
             if polled == Polled::Idle && !self.placement.dedicated && reflector.is_none() {
-                clock::sleep(100 * MICROSECOND);
+                clock::sleep(TimeSpan::from_micros(100));
             }
         }
     }
@@ -221,7 +222,7 @@ impl TrialSender {
     fn reflect(&mut self, packet: &TestPacket, bytes: usize) -> bool {
         let mut outlet = self.outgoing.outlet(&self.routing);
         let Some(mut room) = (bytes <= self.largest)
-            .then(|| outlet.packet(Kind::Video, 0, bytes))
+            .then(|| outlet.packet(Kind::Video, TaiTime::EPOCH, bytes))
             .flatten()
         else {
             return false;

@@ -1,6 +1,6 @@
 //! Loss, reordering and duplicates in one series of sequence numbers.
 
-use crate::media::Nanos;
+use crate::media::TaiTime;
 use crate::stream::sequence::{Order, Stamp, Tracker};
 use serde::{Deserialize, Serialize};
 
@@ -20,7 +20,7 @@ pub struct Counter {
     pub count: Count,
     tracker: Tracker,
     /// The last packet's sender and time.
-    last: Option<(u32, Nanos)>,
+    last: Option<(u32, TaiTime)>,
 }
 
 impl Counter {
@@ -35,7 +35,12 @@ impl Counter {
 
     /// Returns the unwrapped number of a packet that is new, and whether it is the highest yet.
     #[inline]
-    pub(super) fn packet(&mut self, sender: u32, stamp: Stamp, time: Nanos) -> Option<(i64, bool)> {
+    pub(super) fn packet(
+        &mut self,
+        sender: u32,
+        stamp: Stamp,
+        time: TaiTime,
+    ) -> Option<(i64, bool)> {
         let last = self.last.replace((sender, time));
         let continues = |&number: &i64| {
             last.is_none_or(|last| {

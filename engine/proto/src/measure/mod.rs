@@ -2,13 +2,14 @@
 
 mod analysis;
 mod count;
+mod load;
 mod series;
 mod traffic;
 
 pub use analysis::{
-    Analyser, AncillaryAnalysis, AudioAnalysis, BufferUse, CaptureClock, Content, FlowAnalysis,
-    Pair, PtpAnalysis, VideoAnalysis,
+    Analyser, AncillaryAnalysis, AncillaryType, AudioAnalysis, BufferUse, CaptureClock, Content,
+    FlowAnalysis, FlowTiming, Pair, PtpAnalysis, RtpSender, TimecodeRange, Verdict, VideoAnalysis,
 };
 pub use count::{Count, Counter};
-pub use series::{Extent, Series};
-pub use traffic::{Arrivals, Cadence, STAMP_BYTES, TestPacket, Traffic};
+pub use series::{Extent, Point, Series};
+pub use traffic::{Arrivals, Cadence, Due, STAMP_BYTES, TestPacket, Traffic};

@@ -1,6 +1,6 @@
 //! Summaries of any number of values in a fixed room.
 
-use crate::media::{MICROSECOND, Nanos};
+use crate::media::{TaiTime, TimeSpan};
 use serde::{Deserialize, Serialize};
 
 const BUCKETS: usize = 400;
@@ -42,17 +42,28 @@ impl Extent {
 /// The least and the most in each of a few hundred equal spans of time, which grow as it goes on.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Series {
-    start: Option<Nanos>,
+    start: Option<TaiTime>,
     /// A span is 2 to this power of nanoseconds.
     shift: u8,
     buckets: Vec<Option<(f32, f32)>>,
+}
+
+/// The values of one span of a [`Series`].
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Point {
+    /// When the span starts, counted from the first value.
+    pub seconds: f64,
+    /// The least value in the span.
+    pub least: f64,
+    /// The greatest value in the span.
+    pub most: f64,
 }
 
 impl Default for Series {
     fn default() -> Self {
         Self {
             start: None,
-            shift: (10 * MICROSECOND).ilog2() as u8,
+            shift: TimeSpan::from_micros(10).as_nanos().ilog2() as u8,
             buckets: vec![None; BUCKETS],
         }
     }
@@ -67,8 +78,11 @@ fn join(a: Option<(f32, f32)>, b: Option<(f32, f32)>) -> Option<(f32, f32)> {
 
 impl Series {
     #[inline]
-    pub fn record(&mut self, time: Nanos, value: f64) {
-        let since = time.saturating_sub(*self.start.get_or_insert(time)).max(0);
+    pub fn record(&mut self, time: TaiTime, value: f64) {
+        let since = time
+            .saturating_since(*self.start.get_or_insert(time))
+            .as_nanos()
+            .max(0);
         while since >> self.shift >= BUCKETS as i64 {
             self.double_spans();
         }
@@ -88,10 +102,14 @@ impl Series {
     }
 
     /// Seconds from the first value, with the least and the most then.
-    pub fn points(&self) -> impl Iterator<Item = (f64, f64, f64)> {
+    pub fn points(&self) -> impl Iterator<Item = Point> {
         let span = 2f64.powi(self.shift.into()) / 1e9;
         let point = move |(index, bucket): (usize, &Option<(f32, f32)>)| {
-            bucket.map(|(low, high)| (index as f64 * span, low.into(), high.into()))
+            bucket.map(|(low, high)| Point {
+                seconds: index as f64 * span,
+                least: low.into(),
+                most: high.into(),
+            })
         };
         self.buckets.iter().enumerate().filter_map(point)
     }

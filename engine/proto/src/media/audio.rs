@@ -51,9 +51,9 @@ impl AudioFormat {
     }
 
     /// A pool of blocks, each with room for a frame's sound and more.
-    pub fn pool(&self, frames: Rate, count: usize) -> Pool<Sound> {
+    pub fn pool(&self, frames: Rate, count: usize) -> Pool<AudioBlock> {
         let room = (self.samples_in(frames, 0) * 2 + 64) * self.channels;
-        Pool::new((0..count).map(|_| Sound {
+        Pool::new((0..count).map(|_| AudioBlock {
             format: *self,
             samples: Vec::with_capacity(room),
         }))
@@ -74,13 +74,13 @@ impl fmt::Display for AudioFormat {
 
 /// One frame's sound.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Sound {
+pub struct AudioBlock {
     pub format: AudioFormat,
     /// Interleaved, with the significant bits at the top of each sample.
     pub samples: Vec<i32>,
 }
 
-impl Sound {
+impl AudioBlock {
     /// As WAV and MXF hold it: little-endian, in the format's own width.
     pub fn append_to(&self, bytes: &mut Vec<u8>) {
         let skipped = 4 - usize::from(self.format.bits / 8);
@@ -89,7 +89,7 @@ impl Sound {
             .for_each(|sample| bytes.extend_from_slice(&sample.to_le_bytes()[skipped..]));
     }
 
-    /// The inverse of [`Sound::append_to`].
+    /// The inverse of [`AudioBlock::append_to`].
     pub fn from_bytes(format: AudioFormat, bytes: &[u8]) -> Self {
         let top_aligned = |sample: &[u8]| {
             sample

@@ -1,6 +1,6 @@
 //! The forms that a picture takes in memory and in raw files.
 
-use super::{Sampling, VideoFormat};
+use super::{ChromaBlock, SampleFormat, Sampling, VideoFormat};
 use crate::{Error, Result, refuse};
 use std::{fmt, str::FromStr};
 
@@ -61,21 +61,38 @@ impl Layout {
     }
 
     /// The only sampling and depth that this layout holds. [`Layout::Pgroup`] holds any.
-    pub fn holds(self) -> Option<(Sampling, u8)> {
+    pub fn sample_format(self) -> Option<SampleFormat> {
         match self {
             Self::Pgroup => None,
-            Self::V210 => Some((Sampling::Yuv422, 10)),
-            Self::Uyvy => Some((Sampling::Yuv422, 8)),
-            Self::Bgra => Some((Sampling::Rgb, 8)),
-            Self::R210 => Some((Sampling::Rgb, 10)),
-            Self::R12b | Self::R12l => Some((Sampling::Rgb, 12)),
-            Self::Planar(sampling, depth) => Some((sampling, depth)),
+            Self::V210 => Some(SampleFormat {
+                sampling: Sampling::Yuv422,
+                depth: 10,
+            }),
+            Self::Uyvy => Some(SampleFormat {
+                sampling: Sampling::Yuv422,
+                depth: 8,
+            }),
+            Self::Bgra => Some(SampleFormat {
+                sampling: Sampling::Rgb,
+                depth: 8,
+            }),
+            Self::R210 => Some(SampleFormat {
+                sampling: Sampling::Rgb,
+                depth: 10,
+            }),
+            Self::R12b | Self::R12l => Some(SampleFormat {
+                sampling: Sampling::Rgb,
+                depth: 12,
+            }),
+            Self::Planar(sampling, depth) => Some(SampleFormat { sampling, depth }),
         }
     }
 
     pub fn check(self, format: &VideoFormat) -> Result<()> {
-        match self.holds() {
-            Some((sampling, depth)) if (sampling, depth) != (format.sampling, format.depth) => {
+        match self.sample_format() {
+            Some(SampleFormat { sampling, depth })
+                if (sampling, depth) != (format.sampling, format.depth) =>
+            {
                 refuse!(
                     "the layout {self} holds {sampling} {depth}-bit, and the video is {} {}-bit; use the layout {} or pgroup",
                     format.sampling,
@@ -97,7 +114,13 @@ impl Layout {
             Self::R210 => width.div_ceil(64) * 256,
             Self::R12b | Self::R12l => width.div_ceil(8) * 36,
             Self::Planar(sampling, depth) => {
-                let (sample, (across, down)) = (usize::from(depth).div_ceil(8), sampling.block());
+                let (
+                    sample,
+                    ChromaBlock {
+                        columns: across,
+                        rows: down,
+                    },
+                ) = (usize::from(depth).div_ceil(8), sampling.block());
                 let first = Plane {
                     offset: 0,
                     stride: width * sample,

@@ -7,19 +7,24 @@ mod format_name;
 mod frame;
 mod layout;
 mod pool;
+mod rate;
 mod time;
 mod timecode;
 mod video;
 
 pub use ancillary::{AncPacket, Ancillary, Field, MAX_ANC_PACKETS, TimecodeKind};
-pub use audio::{AudioFormat, MAX_CHANNELS, Sound};
+pub use audio::{AudioBlock, AudioFormat, MAX_CHANNELS};
 pub use buffer::{Allocator, Buffer, Lendable, PageKind};
-pub use frame::{Frame, Identity, Picture, Signal};
+pub use frame::{Frame, GrainDuration, Identity, Picture, Signal, VideoSignal};
 pub use layout::{Layout, Plane};
 pub use pool::{Pool, Shared, Unique};
-pub use time::{MICROSECOND, MILLISECOND, Nanos, Rate, SECOND, VIDEO_CLOCK};
+pub use rate::{Rate, VIDEO_CLOCK};
+pub use time::{SteadyTime, TaiTime, TimeSpan};
 pub use timecode::Timecode;
-pub use video::{Colorimetry, PixelGroup, Range, Sampling, Scan, VideoFormat};
+pub use video::{
+    ChromaBlock, Colorimetry, LumaWeights, PixelGroup, Range, SampleFormat, Sampling, Scan,
+    VideoFormat,
+};
 
 /// Lower-case letters and digits only, so that `YCbCr-4:2:2` and `ycbcr422` compare equal.
 pub fn squeeze(text: &str) -> String {

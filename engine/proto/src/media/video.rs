@@ -64,6 +64,33 @@ pub struct VideoFormat {
     pub range: Range,
 }
 
+/// Which samples a picture has, and how wide each is.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct SampleFormat {
+    /// The components, and how many pixels share each chroma sample.
+    pub sampling: Sampling,
+    /// The bits in each sample.
+    pub depth: u8,
+}
+
+/// The pixels that share one pair of chroma samples.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct ChromaBlock {
+    /// The block's width in pixels.
+    pub columns: usize,
+    /// The block's height in pixels.
+    pub rows: usize,
+}
+
+/// The weights of red and blue in luma. Green has the rest.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct LumaWeights {
+    /// The weight of red, Kr.
+    pub red: f64,
+    /// The weight of blue, Kb.
+    pub blue: f64,
+}
+
 impl Sampling {
     pub const ALL: [Sampling; 4] = [Self::Yuv420, Self::Yuv422, Self::Yuv444, Self::Rgb];
 
@@ -85,11 +112,20 @@ impl Sampling {
     }
 
     /// The columns and rows that share one chroma sample.
-    pub const fn block(self) -> (usize, usize) {
+    pub const fn block(self) -> ChromaBlock {
         match self {
-            Self::Yuv420 => (2, 2),
-            Self::Yuv422 => (2, 1),
-            Self::Yuv444 | Self::Rgb => (1, 1),
+            Self::Yuv420 => ChromaBlock {
+                columns: 2,
+                rows: 2,
+            },
+            Self::Yuv422 => ChromaBlock {
+                columns: 2,
+                rows: 1,
+            },
+            Self::Yuv444 | Self::Rgb => ChromaBlock {
+                columns: 1,
+                rows: 1,
+            },
         }
     }
 
@@ -101,8 +137,8 @@ impl Sampling {
         }
         PixelGroup {
             bytes: bits * repeats / 8,
-            width: self.block().0 * repeats,
-            rows: self.block().1,
+            width: self.block().columns * repeats,
+            rows: self.block().rows,
         }
     }
 }
@@ -117,11 +153,20 @@ impl Colorimetry {
     ];
 
     /// The weights of red and blue in luma.
-    pub fn luma_weights(self) -> (f64, f64) {
+    pub fn luma_weights(self) -> LumaWeights {
         match self {
-            Self::Bt601 => (0.299, 0.114),
-            Self::Bt709 => (0.2126, 0.0722),
-            Self::Bt2020 | Self::Bt2100Pq | Self::Bt2100Hlg => (0.2627, 0.0593),
+            Self::Bt601 => LumaWeights {
+                red: 0.299,
+                blue: 0.114,
+            },
+            Self::Bt709 => LumaWeights {
+                red: 0.2126,
+                blue: 0.0722,
+            },
+            Self::Bt2020 | Self::Bt2100Pq | Self::Bt2100Hlg => LumaWeights {
+                red: 0.2627,
+                blue: 0.0593,
+            },
         }
     }
 }
@@ -188,6 +233,14 @@ impl VideoFormat {
         Ok(())
     }
 
+    /// The sampling and the depth together.
+    pub fn sample_format(&self) -> SampleFormat {
+        SampleFormat {
+            sampling: self.sampling,
+            depth: self.depth,
+        }
+    }
+
     pub fn group(&self) -> PixelGroup {
         self.sampling.group(self.depth)
     }
@@ -199,7 +252,7 @@ impl VideoFormat {
 
     /// Lines of pixel groups down the picture: its rows, or half as many for 4:2:0.
     pub fn lines(&self) -> usize {
-        self.height as usize / self.sampling.block().1
+        self.height as usize / self.sampling.block().rows
     }
 
     pub fn fields(&self) -> usize {

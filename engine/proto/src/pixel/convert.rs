@@ -13,7 +13,7 @@ pub fn encode_line(
     mut sample: impl FnMut(usize, usize, usize) -> u16,
 ) {
     let (mut bits, mut held) = (0u32, 0);
-    for x in (0..groups * format.group().width).step_by(format.sampling.block().0) {
+    for x in (0..groups * format.group().width).step_by(format.sampling.block().columns) {
         for &(component, dx, dy) in format.sampling.order() {
             let value = if x + dx < format.width as usize {
                 sample(component, x + dx, dy)

@@ -24,7 +24,7 @@ pub use halve::Halver;
 pub use level::Level;
 pub use quad::{Division, Quad};
 pub use rgb::{RgbImage, ToRgb, decode_groups};
-pub use shrink::Shrinker;
+pub use shrink::{Shrinker, ShrunkSize};
 
 use crate::Result;
 use crate::media::{Layout, Plane, VideoFormat};

@@ -15,7 +15,14 @@ pub fn decode_groups(
     wire: &[u8],
     mut pixel: impl FnMut(usize, usize, [u16; 3]),
 ) {
-    let (order, (across, down), depth) = (
+    let (
+        order,
+        crate::media::ChromaBlock {
+            columns: across,
+            rows: down,
+        },
+        depth,
+    ) = (
         format.sampling.order(),
         format.sampling.block(),
         usize::from(format.depth),
@@ -69,7 +76,7 @@ impl ToRgb {
         } else {
             (16.0 * step, 219.0 * step, 224.0 * step)
         };
-        let (kr, kb) = format.colorimetry.luma_weights();
+        let crate::media::LumaWeights { red: kr, blue: kb } = format.colorimetry.luma_weights();
         let weights = (format.sampling != Sampling::Rgb).then_some((kr as f32, kb as f32));
         Self {
             black,

@@ -78,7 +78,13 @@ trait Samples {
     /// The place of one sample of a group, and how far above the group's last bit it lies on the wire.
     #[inline(always)]
     fn locate(line: usize, group: usize, sample: usize) -> (Place, usize) {
-        let (order, (across, down)) = (Self::SAMPLING.order(), Self::SAMPLING.block());
+        let (
+            order,
+            crate::media::ChromaBlock {
+                columns: across,
+                rows: down,
+            },
+        ) = (Self::SAMPLING.order(), Self::SAMPLING.block());
         let (component, dx, dy) = order[sample % order.len()];
         let block = group * (Self::GROUP_SAMPLES / order.len()) + sample / order.len();
         let index = group * Self::GROUP_SAMPLES + sample;
@@ -258,8 +264,14 @@ impl<const SAMPLING: usize, const DEPTH: usize> Planar<SAMPLING, DEPTH> {
             component, x, y, ..
         }: Place,
     ) -> usize {
-        let (across, down) = if component == 0 {
-            (1, 1)
+        let crate::media::ChromaBlock {
+            columns: across,
+            rows: down,
+        } = if component == 0 {
+            crate::media::ChromaBlock {
+                columns: 1,
+                rows: 1,
+            }
         } else {
             Sampling::ALL[SAMPLING].block()
         };

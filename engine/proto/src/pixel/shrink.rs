@@ -11,6 +11,17 @@ pub struct Shrinker {
     planes: Vec<u8>,
 }
 
+/// The size that a [`Shrinker`] gives to pictures of one format.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct ShrunkSize {
+    /// The whole number that each side is divided by.
+    pub factor: usize,
+    /// The width that results.
+    pub width: usize,
+    /// The height that results.
+    pub height: usize,
+}
+
 impl Shrinker {
     pub fn new(most_width: usize) -> Self {
         Self {
@@ -21,13 +32,13 @@ impl Shrinker {
     }
 
     /// The whole number that each side is divided by, and the width and height that result.
-    pub fn size(&self, format: &VideoFormat) -> (usize, usize, usize) {
+    pub fn size(&self, format: &VideoFormat) -> ShrunkSize {
         let factor = (format.width as usize).div_ceil(self.most_width);
-        (
+        ShrunkSize {
             factor,
-            format.width as usize / factor,
-            (format.height as usize / factor).max(1),
-        )
+            width: format.width as usize / factor,
+            height: (format.height as usize / factor).max(1),
+        }
     }
 
     /// Each pixel is the mean of a run of one row, which for interlaced video is of the first field.
@@ -39,8 +50,17 @@ impl Shrinker {
             buffer,
         }: &Picture,
     ) -> Result<RgbImage> {
-        let ((factor, width, height), (across, down)) =
-            (self.size(format), format.sampling.block());
+        let (
+            ShrunkSize {
+                factor,
+                width,
+                height,
+            },
+            crate::media::ChromaBlock {
+                columns: across,
+                rows: down,
+            },
+        ) = (self.size(format), format.sampling.block());
         let (line, planar) = (
             VideoFormat {
                 height: down as u32,

@@ -1,6 +1,6 @@
 //! Latency and jitter, as HDR histograms. Recording never allocates.
 
-use crate::media::{Nanos, SECOND};
+use crate::media::{TaiTime, TimeSpan};
 use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
 
@@ -18,14 +18,19 @@ impl Default for Distribution {
 impl Distribution {
     pub fn with_digits(digits: u8) -> Self {
         Self(
-            Histogram::new_with_bounds(1, 60 * SECOND as u64, digits)
+            Histogram::new_with_bounds(1, TimeSpan::from_secs(60).as_nanos() as u64, digits)
                 .expect("the bounds are valid"),
         )
     }
 
     #[inline]
-    pub fn record(&mut self, value: Nanos) {
-        self.0.saturating_record(value.max(0) as u64);
+    pub fn record(&mut self, value: TimeSpan) {
+        self.record_count(value.as_nanos().max(0) as u64);
+    }
+
+    #[inline]
+    pub fn record_count(&mut self, count: u64) {
+        self.0.saturating_record(count);
     }
 
     pub fn add(&mut self, other: &Self) {
@@ -39,8 +44,12 @@ impl Distribution {
         self.0.is_empty()
     }
 
-    pub fn at(&self, percentile: f64) -> Nanos {
-        self.0.value_at_percentile(percentile) as Nanos
+    pub fn at(&self, percentile: f64) -> TimeSpan {
+        TimeSpan::from_nanos(self.count_at(percentile) as i64)
+    }
+
+    pub fn count_at(&self, percentile: f64) -> u64 {
+        self.0.value_at_percentile(percentile)
     }
 
     /// Each value less the least: of latency, that is delay variation (RFC 5481 §4.2).
@@ -77,6 +86,9 @@ impl From<Vec<(u64, u64)>> for Distribution {
     }
 }
 
+/// Latency is held within this, about 13 days, so that sums of it cannot overflow.
+const MAX_LATENCY: TimeSpan = TimeSpan::from_nanos(1 << 50);
+
 /// Times run from when a packet was due, so that a stall in the sender is not hidden.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Meter {
@@ -90,32 +102,38 @@ pub struct Meter {
     /// Packets that seem to have arrived before they were due, as they do between clocks that differ.
     pub early: u64,
     /// The last packet's arrival and latency.
-    previous: Option<(Nanos, Nanos)>,
+    previous: Option<(TaiTime, TimeSpan)>,
     /// Sixteen times the estimate.
-    smoothed: Nanos,
+    smoothed: i64,
 }
 
 impl Meter {
     /// Returns the latency.
     #[inline]
-    pub fn packet(&mut self, due: Nanos, arrival: Nanos) -> Nanos {
+    pub fn packet(&mut self, due: TaiTime, arrival: TaiTime) -> TimeSpan {
         self.packet_through(due, arrival, |_, all, value| all.record(value))
     }
 
     #[inline(always)]
     fn packet_through(
         &mut self,
-        due: Nanos,
-        arrival: Nanos,
-        mut record: impl FnMut(usize, &mut Distribution, Nanos),
-    ) -> Nanos {
-        let latency = arrival.saturating_sub(due).clamp(-1 << 50, 1 << 50);
+        due: TaiTime,
+        arrival: TaiTime,
+        mut record: impl FnMut(usize, &mut Distribution, TimeSpan),
+    ) -> TimeSpan {
+        let latency = arrival
+            .saturating_since(due)
+            .clamp(-MAX_LATENCY, MAX_LATENCY);
         record(0, &mut self.latency, latency);
-        self.early += u64::from(latency < 0);
+        self.early += u64::from(latency < TimeSpan::ZERO);
         if let Some((before, its_latency)) = self.previous.replace((arrival, latency)) {
-            self.smoothed += (latency - its_latency).abs() - ((self.smoothed + 8) >> 4);
+            self.smoothed += (latency - its_latency).abs().as_nanos() - ((self.smoothed + 8) >> 4);
             record(1, &mut self.gap, arrival - before);
-            record(2, &mut self.jitter, self.smoothed >> 4);
+            record(
+                2,
+                &mut self.jitter,
+                TimeSpan::from_nanos(self.smoothed >> 4),
+            );
         }
         latency
     }
@@ -143,21 +161,22 @@ impl Default for TallyingMeter {
 
 impl TallyingMeter {
     #[inline]
-    pub fn packet(&mut self, due: Nanos, arrival: Nanos) {
+    pub fn packet(&mut self, due: TaiTime, arrival: TaiTime) {
         self.meter
             .packet_through(due, arrival, |which, all, value| {
-                let Some(count) = self.counts[which].get_mut(value.max(0) as usize) else {
+                let Some(count) = self.counts[which].get_mut(value.as_nanos().max(0) as usize)
+                else {
                     return all.record(value);
                 };
                 *count = count.wrapping_add(1);
                 if *count == 0 {
                     all.0
-                        .saturating_record_n(value.max(0) as u64, 1 << u8::BITS);
+                        .saturating_record_n(value.as_nanos().max(0) as u64, 1 << u8::BITS);
                 }
             });
     }
 
-    pub fn frame(&mut self, latency: Nanos) {
+    pub fn frame(&mut self, latency: TimeSpan) {
         self.meter.frame_latency.record(latency);
     }
 
@@ -188,8 +207,10 @@ mod tests {
         for packet in 0..200_000 {
             // Early, usual and long; and often enough the same that a count fills.
             let latency = [-5, 700, 700, packet % 65_537, packet * 31][packet as usize % 5];
-            plain.packet(packet * 900, packet * 900 + latency);
-            tallying.packet(packet * 900, packet * 900 + latency);
+            let due = TaiTime::from_nanos(packet * 900);
+            let arrival = due + TimeSpan::from_nanos(latency);
+            plain.packet(due, arrival);
+            tallying.packet(due, arrival);
             if packet % 66_666 == 0 {
                 let all = |meter: &Meter| {
                     [&meter.latency, &meter.gap, &meter.jitter].map(|all| Vec::from(all.clone()))

@@ -1,7 +1,7 @@
 //! The two compliance models of ST 2110-21 §6.6, run over the times at which packets were seen.
 
 use super::ReadSchedule;
-use crate::media::Nanos;
+use crate::media::TaiTime;
 
 /// How much faster than the mean packet rate the burst model's bucket drains.
 const BETA: f64 = 1.10;
@@ -21,7 +21,7 @@ pub struct Verdict {
 pub(crate) struct Bucket {
     drain_ns: f64,
     /// When the first packet came, and the drain tick of the last.
-    last: Option<(Nanos, i64)>,
+    last: Option<(TaiTime, i64)>,
     level: usize,
 }
 
@@ -35,9 +35,9 @@ impl Bucket {
     }
 
     /// Returns CINST, counting the packet that has just arrived.
-    pub fn packet(&mut self, time: Nanos) -> usize {
+    pub fn packet(&mut self, time: TaiTime) -> usize {
         let (first, last_tick) = self.last.unwrap_or((time, 0));
-        let tick = ((time - first) as f64 / self.drain_ns) as i64;
+        let tick = ((time - first).as_nanos() as f64 / self.drain_ns) as i64;
         self.level = self
             .level
             .saturating_sub(tick.saturating_sub(last_tick).max(0) as usize)
@@ -63,7 +63,7 @@ impl Model {
     }
 
     /// Takes packets in order of arrival: each with its frame's start and its place in that frame.
-    pub fn packet(&mut self, time: Nanos, frame_start: Nanos, index: usize) {
+    pub fn packet(&mut self, time: TaiTime, frame_start: TaiTime, index: usize) {
         self.verdict.burst = self.verdict.burst.max(self.bucket.packet(time));
         match self.reads.reads_until(index, time - frame_start) {
             ..0.0 => self.verdict.late += 1,

@@ -156,26 +156,35 @@ impl Plan {
     }
 }
 
-/// The packets, and the bytes of UDP payload, that a description's video and audio make each second on one path.
-pub fn traffic(description: &Description, fit: Fit) -> (f64, f64) {
-    let video = description
-        .video
-        .as_ref()
-        .and_then(|flow| Plan::new(&flow.essence, flow.transport.extensions.is_some(), fit).ok());
-    let video = video.map_or((0.0, 0.0), |plan| {
-        (
-            plan.packets() as f64 * plan.format.rate.as_f64(),
-            plan.bytes as f64 * plan.format.rate.as_f64(),
-        )
-    });
-    description.audio.as_ref().map_or(video, |flow| {
-        let (format, length) = (flow.essence.format, flow.essence.packet_samples);
-        let packets = f64::from(format.rate) / length as f64;
-        (
-            video.0 + packets,
-            video.1 + packets * (rtp::HEADER + length * format.block_bytes()) as f64,
-        )
-    })
+/// The traffic of one second.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Load {
+    /// Packets a second.
+    pub packets: f64,
+    /// Bytes of UDP payload a second.
+    pub bytes: f64,
+}
+
+/// The load that a description's video and audio put on one path.
+pub fn traffic(description: &Description, fit: Fit) -> Load {
+    let mut load = Load::default();
+
+    if let Some(flow) = &description.video
+        && let Ok(plan) = Plan::new(&flow.essence, flow.transport.extensions.is_some(), fit)
+    {
+        let frames = plan.format.rate.as_f64();
+        load.packets += plan.packets() as f64 * frames;
+        load.bytes += plan.bytes as f64 * frames;
+    }
+
+    if let Some(flow) = &description.audio {
+        let format = flow.essence.format;
+        let samples = flow.essence.packet_samples;
+        let packets = f64::from(format.rate) / samples as f64;
+        load.packets += packets;
+        load.bytes += packets * (rtp::HEADER + samples * format.block_bytes()) as f64;
+    }
+    load
 }
 
 fn block_groups(format: &VideoFormat, max_udp: usize, fixed: usize) -> Result<usize> {

@@ -1,7 +1,7 @@
 //! Timing a stream whose sender shares our clock and whose schedule we know.
 
-use super::{Meter, Schedule, meter::TallyingMeter};
-use crate::media::{Nanos, Rate, VIDEO_CLOCK};
+use super::{Meter, Release, Schedule, meter::TallyingMeter};
+use crate::media::{Rate, TaiTime, TimeSpan, VIDEO_CLOCK};
 use arrayvec::ArrayVec;
 use std::ops::Range;
 
@@ -12,12 +12,12 @@ pub struct Probe {
     rate: Rate,
     first_sequence: Option<i64>,
     /// The last timestamp, and the start of its frame.
-    frame: Option<(u32, Nanos)>,
+    frame: Option<(u32, TaiTime)>,
     /// The sequence numbers of the last batch, when it is due in its frame, and whether it ends that.
-    batch: (Range<i64>, Nanos, bool),
+    batch: (Range<i64>, TimeSpan, bool),
     meter: TallyingMeter,
     /// Due and arrival times, which are recorded in bulk, so that the counts stay in cache meanwhile.
-    waiting: ArrayVec<(Nanos, Nanos), 1024>,
+    waiting: ArrayVec<(TaiTime, TaiTime), 1024>,
 }
 
 impl Probe {
@@ -27,7 +27,7 @@ impl Probe {
             rate,
             first_sequence: None,
             frame: None,
-            batch: (0..0, 0, false),
+            batch: (0..0, TimeSpan::ZERO, false),
             meter: TallyingMeter::default(),
             waiting: ArrayVec::new(),
         }
@@ -46,12 +46,15 @@ impl Probe {
     }
 
     #[inline]
-    pub(super) fn packet(&mut self, sequence: i64, timestamp: u32, arrival: Nanos) {
+    pub(super) fn packet(&mut self, sequence: i64, timestamp: u32, arrival: TaiTime) {
         if !self.batch.0.contains(&sequence) {
             let packets = self.schedule.reads.packets;
             let index = (sequence - *self.first_sequence.get_or_insert(sequence))
                 .rem_euclid(packets as i64) as usize;
-            let (due, end) = self.schedule.release(index);
+            let Release {
+                offset: due,
+                batch_end: end,
+            } = self.schedule.release(index);
             self.batch = (
                 sequence..sequence + (end - index) as i64,
                 due,
@@ -77,7 +80,7 @@ impl Probe {
         self.waiting.push((start + self.batch.1, arrival));
         if self.batch.2 && sequence + 1 == self.batch.0.end {
             self.meter
-                .frame(arrival - start - self.schedule.release(0).0);
+                .frame(arrival - start - self.schedule.release(0).offset);
         }
     }
 }

@@ -1,6 +1,6 @@
 //! ST 2110-21: when a receiver reads each packet, and so when we send it.
 
-use crate::media::{Nanos, Scan, VideoFormat};
+use crate::media::{Scan, TimeSpan, VideoFormat};
 use crate::wire::{STANDARD_UDP, sdp::Pace};
 
 /// The standard's model of a receiver, for one format and sender type. Times count from the frame's start.
@@ -80,8 +80,8 @@ impl ReadSchedule {
 
     /// How many reads ahead of its own a packet is at this time. Rounded up, that is VRX. Below zero it is late.
     #[inline]
-    pub fn reads_until(&self, packet: usize, time: Nanos) -> f64 {
-        (self.read_ns(packet) - time as f64) / self.spacing_ns
+    pub fn reads_until(&self, packet: usize, time: TimeSpan) -> f64 {
+        (self.read_ns(packet) - time.as_nanos() as f64) / self.spacing_ns
     }
 
     /// The same schedule, for a sender that leaves out the half line.
@@ -103,6 +103,15 @@ impl ReadSchedule {
         };
         self.offset_ns + pause + (packet - start) as f64 * self.spacing_ns
     }
+}
+
+/// When one batch of packets leaves.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Release {
+    /// The time from the frame's start at which the batch is due.
+    pub offset: TimeSpan,
+    /// The place in the frame of the first packet of the next batch.
+    pub batch_end: usize,
 }
 
 /// When we release packets: in the largest batches that the sender type allows, each as early as it may go, which
@@ -133,7 +142,7 @@ impl Schedule {
     }
 
     /// When `packet` is released, from the frame's start, and the first packet of the next batch.
-    pub fn release(&self, packet: usize) -> (Nanos, usize) {
+    pub fn release(&self, packet: usize) -> Release {
         let start = self.reads.series_start(packet);
         let first = packet - (packet - start) % self.batch;
         let early = self.lead_ns[usize::from(start > 0)];
@@ -142,10 +151,10 @@ impl Schedule {
             .second_field
             .filter(|_| start == 0)
             .unwrap_or(self.reads.packets);
-        (
-            (self.reads.read_ns(first) - early) as Nanos,
-            end.min(first + self.batch),
-        )
+        Release {
+            offset: TimeSpan::from_nanos((self.reads.read_ns(first) - early) as i64),
+            batch_end: end.min(first + self.batch),
+        }
     }
 }
 

@@ -1,9 +1,9 @@
 //! Counting packets by their sequence numbers: what is new, what came twice, and what never came.
 
-use crate::media::{Nanos, SECOND};
+use crate::media::TimeSpan;
 
 /// No network holds a packet back for this long.
-const MAX_DELAY: Nanos = SECOND / 4;
+const MAX_DELAY: TimeSpan = TimeSpan::from_millis(250);
 /// How far back a packet can be told from its duplicate: 150 ms of 4320p120.
 const WINDOW: i64 = 1 << 20;
 /// A packet from further back than this, on a single path, is from a sender that has started again.
@@ -92,7 +92,7 @@ impl Tracker {
     /// False if a packet's number and time do not go with the stream's, as when a sender has started again under
     /// the same SSRC. It came after this much `silence`.
     #[inline]
-    pub fn is_plausible(&self, number: i64, stamp: Stamp, silence: Nanos) -> bool {
+    pub fn is_plausible(&self, number: i64, stamp: Stamp, silence: TimeSpan) -> bool {
         let (step, Some(newest)) = (number - self.highest, self.newest) else {
             return true;
         };
@@ -101,10 +101,14 @@ impl Tracker {
             (..=0, _) => later <= 0 && silence < MAX_DELAY,
             (1..=64, _) => true,
             // Until the stream's own rate is known, it is at most five packets a microsecond. One of two paths may be far ahead.
-            (_, None) => self.window == WINDOW || step <= (silence.max(0) + SECOND / 200) / 200,
+            (_, None) => {
+                self.window == WINDOW
+                    || step
+                        <= (silence.max(TimeSpan::ZERO) + TimeSpan::from_millis(5)).as_nanos() / 200
+            }
             (_, Some((packets, ticks))) => {
                 // A timestamp that leaps ten times as far as the silence, and more, explains no loss.
-                let passed = if later > (silence + 10 * SECOND) / 1000 {
+                let passed = if later > (silence + TimeSpan::from_secs(10)).as_nanos() / 1000 {
                     0
                 } else {
                     later.max(0)

@@ -1,7 +1,7 @@
 //! NMOS in-stream identity and timing, as one-byte RTP header extensions (RFC 8285 §4.2).
 
 use super::be32;
-use crate::media::{Identity, Nanos, SECOND, Timecode};
+use crate::media::{Identity, TaiTime, Timecode};
 use arrayvec::ArrayVec;
 use uuid::Uuid;
 
@@ -66,6 +66,17 @@ pub struct Grain {
     pub timecode: Option<Timecode>,
 }
 
+/// Where a packet lies in its grain.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct GrainFlags {
+    /// The packet starts the grain.
+    pub first: bool,
+    /// The packet ends the grain.
+    pub last: bool,
+}
+
+const SECOND: i64 = 1_000_000_000;
+
 impl Grain {
     /// `None` if the extension says nothing that we know, or has only the flags.
     pub fn read(extension: &[u8], map: &Map) -> Option<Self> {
@@ -83,7 +94,7 @@ impl Grain {
                 (Some(Item::Flow), _) => identity.flow = Uuid::from_slice(data).ok(),
                 (Some(Item::Source), _) => identity.source = Uuid::from_slice(data).ok(),
                 (Some(Item::Duration), 8) => {
-                    identity.duration = Some((be32(data, 0), be32(data, 4)))
+                    identity.duration = Some((be32(data, 0), be32(data, 4)).into())
                 }
                 (Some(Item::Timecode), 8 | 12) => {
                     grain.timecode = data.first_chunk().map(|b| Timecode::from_bytes(*b))
@@ -100,7 +111,7 @@ impl Grain {
     }
 
     /// The extension of a packet that is the grain's first, its last, or both.
-    pub fn write(&self, first: bool, last: bool) -> Bytes {
+    pub fn write(&self, GrainFlags { first, last }: GrainFlags) -> Bytes {
         let mut out: Bytes = ONE_BYTE_PROFILE.into_iter().chain([0, 0]).collect();
         for (item, id, _) in ITEMS
             .into_iter()
@@ -129,6 +140,7 @@ impl Grain {
                 Item::Source => source.map(|id| put(id.as_bytes())),
                 Item::Timecode => self.timecode.map(|timecode| put(&timecode.bytes())),
                 Item::Duration => duration
+                    .map(<(u32, u32)>::from)
                     .map(|(num, den)| put([num.to_be_bytes(), den.to_be_bytes()].as_flattened())),
                 Item::Flags => {
                     Some([u8::from(first) << 7 | u8::from(last) << 6]).map(|flags| put(&flags))
@@ -145,16 +157,18 @@ impl Grain {
 }
 
 /// 48 bits of seconds and 32 of nanoseconds.
-fn read_time(data: &[u8]) -> Option<Nanos> {
+fn read_time(data: &[u8]) -> Option<TaiTime> {
     let seconds = data[..6]
         .iter()
-        .fold(0, |seconds, &byte| seconds << 8 | Nanos::from(byte));
+        .fold(0, |seconds, &byte| seconds << 8 | i64::from(byte));
     seconds
         .checked_mul(SECOND)?
         .checked_add(be32(data, 6).into())
+        .map(TaiTime::from_nanos)
 }
 
-fn write_time(time: Nanos) -> [u8; 10] {
+fn write_time(time: TaiTime) -> [u8; 10] {
+    let time = time.as_nanos();
     let packed = (((time / SECOND) as u128) << 32 | (time % SECOND) as u128).to_be_bytes();
     std::array::from_fn(|at| packed[6 + at])
 }

@@ -18,6 +18,40 @@ const UDP: u8 = 17;
 
 pub type Mac = [u8; 6];
 
+/// A host's addresses on one link.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct HostAddress {
+    /// The Ethernet address of its NIC.
+    pub mac: Mac,
+    /// Its IPv4 address.
+    pub ip: Ipv4Addr,
+}
+
+impl HostAddress {
+    /// All zeros, for a host whose addresses are not known.
+    pub const UNSPECIFIED: Self = Self {
+        mac: [0; 6],
+        ip: Ipv4Addr::UNSPECIFIED,
+    };
+
+    /// One of the host's UDP ports.
+    pub fn endpoint(self, port: u16) -> Endpoint {
+        Endpoint {
+            mac: self.mac,
+            socket: SocketAddrV4::new(self.ip, port),
+        }
+    }
+}
+
+/// One end of a flow, as its packets' headers name it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Endpoint {
+    /// The Ethernet address: for a destination, that of the group or of the next hop.
+    pub mac: Mac,
+    /// The IPv4 address and the UDP port.
+    pub socket: SocketAddrV4,
+}
+
 pub fn multicast_mac(group: Ipv4Addr) -> Mac {
     let [_, b, c, d] = group.octets();
     [0x01, 0x00, 0x5e, b & 0x7f, c, d]
@@ -52,8 +86,8 @@ pub struct Template {
 
 impl Template {
     pub fn new(
-        source: (Mac, SocketAddrV4),
-        destination: (Mac, SocketAddrV4),
+        source: Endpoint,
+        destination: Endpoint,
         Marking { vlan, dscp, ttl }: Marking,
     ) -> Self {
         const DONT_FRAGMENT: u8 = 0x40;
@@ -72,18 +106,18 @@ impl Template {
                 0,
                 0,
             ][..],
-            &source.1.ip().octets(),
-            &destination.1.ip().octets(),
+            &source.socket.ip().octets(),
+            &destination.socket.ip().octets(),
         ]
         .concat();
         // The tag's priority is the class of the DSCP.
         let tag =
             vlan.map(|id| [VLAN_TAGS[0], u16::from(dscp >> 3) << 13 | id].map(u16::to_be_bytes));
         // The checksum stays zero, which IPv4 reads as none (RFC 768).
-        let ports = [source.1.port(), destination.1.port()].map(u16::to_be_bytes);
+        let ports = [source.socket.port(), destination.socket.port()].map(u16::to_be_bytes);
         let fields = [
-            &destination.0[..],
-            &source.0,
+            &destination.mac[..],
+            &source.mac,
             tag.as_ref().map_or(&[][..], |tag| tag.as_flattened()),
             &IPV4.to_be_bytes(),
             &ip,
@@ -98,7 +132,7 @@ impl Template {
             bytes,
             tagged: vlan.is_some(),
             partial_sum,
-            destination: destination.1,
+            destination: destination.socket,
         }
     }
 

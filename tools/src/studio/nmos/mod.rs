@@ -13,7 +13,7 @@ pub use resources::refresh;
 use super::endpoint::Activation;
 use super::web::{Reply, Request, Shared};
 use grainline_net::host::clock;
-use grainline_proto::media::{Nanos, SECOND};
+use grainline_proto::media::{TaiTime, TimeSpan};
 use resources::{Resource, TYPES};
 use serde_json::{Value, json};
 use std::collections::BTreeMap;
@@ -42,22 +42,28 @@ impl Nmos {
         self.resources
             .iter()
             .find(|resource| resource.id == *id)
-            .map_or(0, |resource| (resource.version / 1_000_000) as u64)
+            .map_or(0, |resource| {
+                (resource.version.as_nanos() / 1_000_000) as u64
+            })
     }
 }
 
 /// TAI, also where nothing has told the kernel the offset.
-fn now() -> Nanos {
+fn now() -> TaiTime {
     clock::tai()
-        + if clock::tai_offset() == 0 {
-            37 * SECOND
+        + if clock::tai_offset() == TimeSpan::ZERO {
+            TimeSpan::from_secs(37)
         } else {
-            0
+            TimeSpan::ZERO
         }
 }
 
-fn stamp(time: Nanos) -> String {
-    format!("{}:{}", time / SECOND, time % SECOND)
+fn stamp(time: TaiTime) -> String {
+    format!(
+        "{}:{}",
+        time.as_nanos() / 1_000_000_000,
+        time.as_nanos() % 1_000_000_000
+    )
 }
 
 pub fn immediately() -> Activation {

@@ -5,23 +5,23 @@ use super::resources::{Resource, TYPES, public_address};
 use crate::console;
 use crate::studio::web::Shared;
 use grainline_net::host::clock;
-use grainline_proto::media::{MILLISECOND, Nanos, SECOND};
+use grainline_proto::media::{SteadyTime, TaiTime, TimeSpan};
 use serde_json::json;
 use std::collections::BTreeMap;
 use std::{thread::JoinHandle, time::Duration};
 use uuid::Uuid;
 
-const HEARTBEAT: Nanos = 5 * SECOND;
+const HEARTBEAT: TimeSpan = TimeSpan::from_secs(5);
 const PATIENCE: Duration = Duration::from_secs(3);
 /// Once every registry has failed.
-const RETRY: Nanos = 2 * SECOND;
+const RETRY: TimeSpan = TimeSpan::from_secs(2);
 
 struct Client {
     agent: ureq::Agent,
     node: Uuid,
     /// What the registry has: each resource's type and version. Registries of one plant share that.
-    held: BTreeMap<Uuid, (usize, Nanos)>,
-    next_heartbeat: Nanos,
+    held: BTreeMap<Uuid, (usize, TaiTime)>,
+    next_heartbeat: SteadyTime,
 }
 
 /// A registry that is not there, or is in trouble.
@@ -108,7 +108,7 @@ impl Client {
                 )));
             }
             self.next_heartbeat = if is_first {
-                clock::steady() + SECOND
+                clock::steady() + TimeSpan::from_secs(1)
             } else {
                 self.next_heartbeat
             };
@@ -146,10 +146,10 @@ fn run(shared: &Shared) {
         agent,
         node: shared.lock().state.id,
         held: BTreeMap::new(),
-        next_heartbeat: 0,
+        next_heartbeat: SteadyTime::EPOCH,
     };
     let (mut discovery, mut current, mut failed, mut retry_at) =
-        (None, None::<String>, Vec::new(), 0);
+        (None, None::<String>, Vec::new(), SteadyTime::EPOCH);
     let (mut latest, mut seen, mut told) = (Vec::new(), None, None);
     while !console::interrupted() {
         let studio = shared.lock();
@@ -202,7 +202,7 @@ fn run(shared: &Shared) {
                     );
                 }
                 failed.extend(current.take());
-                (client.next_heartbeat, retry_at) = (0, clock::steady() + RETRY);
+                (client.next_heartbeat, retry_at) = (SteadyTime::EPOCH, clock::steady() + RETRY);
             }
             Some(Ok(()))
                 if told.replace((current.clone(), true)) != Some((current.clone(), true)) =>
@@ -212,7 +212,7 @@ fn run(shared: &Shared) {
             _ => {}
         }
         shared.lock().nmos.registry.clone_from(&current);
-        clock::sleep(50 * MILLISECOND);
+        clock::sleep(TimeSpan::from_millis(50));
     }
     _ = current.map(|url| client.delete(&url, 0, &client.node));
 }

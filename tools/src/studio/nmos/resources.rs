@@ -3,7 +3,7 @@
 use super::{now, rational, stamp};
 use crate::studio::endpoint::Endpoint;
 use crate::studio::web::Studio;
-use grainline_proto::media::{Colorimetry, Nanos, Sampling, Scan, Signal};
+use grainline_proto::media::{Colorimetry, Sampling, Scan, Signal, TaiTime, TimeSpan, VideoSignal};
 use grainline_proto::wire::sdp::{Kind, Lock};
 use serde_json::{Value, json};
 use std::net::{Ipv4Addr, SocketAddrV4};
@@ -29,7 +29,7 @@ pub struct Resource {
     /// Its place in [`TYPES`].
     pub kind: usize,
     pub id: Uuid,
-    pub version: Nanos,
+    pub version: TaiTime,
     body: Value,
     /// What else raises its version when it changes.
     hidden: Value,
@@ -44,7 +44,7 @@ impl Resource {
         Self {
             kind,
             id,
-            version: 0,
+            version: TaiTime::EPOCH,
             body,
             hidden: Value::Null,
         }
@@ -92,7 +92,7 @@ pub fn refresh(studio: &mut Studio) {
         let old = nmos.resources.iter().find(|old| old.id == resource.id);
         let same = old.filter(|old| (&old.body, &old.hidden) == (&resource.body, &resource.hidden));
         resource.version = same.map_or_else(
-            || now().max(old.map_or(0, |old| old.version + 1)),
+            || now().max(old.map_or(TaiTime::EPOCH, |old| old.version + TimeSpan::from_nanos(1))),
             |old| old.version,
         );
         changed[resource.kind] |= same.is_none();
@@ -249,7 +249,7 @@ fn node(studio: &Studio, address: SocketAddrV4) -> Value {
     });
     let interfaces = studio.plan.workers().concat().into_iter().map(|name| {
         let mac = studio.origin(std::slice::from_ref(&name), 0).sources[0]
-            .0
+            .mac
             .map(|byte| format!("{byte:02x}"))
             .join("-");
         json!({"name": name, "chassis_id": null, "port_id": mac})
@@ -263,8 +263,8 @@ fn node(studio: &Studio, address: SocketAddrV4) -> Value {
 
 fn essence(kind: Kind, signal: &Signal) -> Value {
     match (kind, signal.video, signal.audio) {
-        (Kind::Video, Some((format, _)), _) => {
-            let (names, (across, down)) = (
+        (Kind::Video, Some(VideoSignal { format, .. }), _) => {
+            let (names, block) = (
                 if format.sampling == Sampling::Rgb {
                     ["R", "G", "B"]
                 } else {
@@ -276,7 +276,7 @@ fn essence(kind: Kind, signal: &Signal) -> Value {
                 let (across, down) = if index == 0 {
                     (1, 1)
                 } else {
-                    (across as u32, down as u32)
+                    (block.columns as u32, block.rows as u32)
                 };
                 json!({"name": name, "width": format.width.div_ceil(across), "height": format.height / down, "bit_depth": format.depth})
             };

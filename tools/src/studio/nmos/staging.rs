@@ -2,7 +2,7 @@
 
 use super::{IMMEDIATE, now, stamp};
 use crate::studio::endpoint::{Activation, Connection, Endpoint, Leg, legs_of};
-use grainline_proto::media::{Nanos, SECOND};
+use grainline_proto::media::{TaiTime, TimeSpan};
 use grainline_proto::wire::sdp::Description;
 use grainline_proto::{Error, Result, refuse};
 use serde_json::{Map, Value, json};
@@ -23,7 +23,7 @@ pub struct Staged {
     /// In place of the connection's legs, since these may hold `auto`.
     legs: Vec<Value>,
     /// When a scheduled activation is due.
-    pub due: Option<Nanos>,
+    pub due: Option<TaiTime>,
 }
 
 fn object<'a>(value: &'a Value, name: &str, keys: &[&str]) -> Result<&'a Map<String, Value>> {
@@ -45,11 +45,11 @@ fn address(value: &Value) -> Option<Ipv4Addr> {
     value.as_str()?.parse().ok()
 }
 
-fn time(value: &Value) -> Option<Nanos> {
+fn time(value: &Value) -> Option<TimeSpan> {
     let (seconds, nanos) = value.as_str()?.split_once(':')?;
     Some(
-        Nanos::from(seconds.parse::<u32>().ok()?) * SECOND
-            + Nanos::from(nanos.parse::<u32>().ok()?),
+        TimeSpan::from_secs(seconds.parse::<u32>().ok()?.into())
+            + TimeSpan::from_nanos(nanos.parse::<u32>().ok()?.into()),
     )
 }
 
@@ -183,7 +183,7 @@ impl Port<'_> {
             (Some(Value::Null), Some(Value::Null | Value::String(_))) => None,
             (Some(Value::String(text)), Some(kind)) if kind == SDP => {
                 let legs = legs_of(
-                    &Description::read(text)?.0,
+                    &Description::read(text)?.description,
                     self.endpoint.kind,
                     staged.legs.len(),
                 );
@@ -219,7 +219,7 @@ impl Port<'_> {
             }
             (Some(None), _) => None,
             (Some(Some(IMMEDIATE)), _) => Some(now()),
-            (Some(Some("activate_scheduled_absolute")), Some(time)) => Some(time),
+            (Some(Some("activate_scheduled_absolute")), Some(time)) => Some(TaiTime::EPOCH + time),
             (Some(Some("activate_scheduled_relative")), Some(delay)) => Some(now() + delay),
             _ => refuse!(
                 "activation needs a mode: null, {IMMEDIATE}, or activate_scheduled_absolute or _relative with a requested_time"

@@ -100,7 +100,7 @@ fn connect(studio: &mut Studio, channel: &Channel, sdp: Option<String>) -> Resul
         sdp.as_deref()
             .map(Description::read)
             .transpose()?
-            .map(|read| read.0),
+            .map(|read| read.description),
     );
     description.iter().try_for_each(Description::validate)?;
     let own = |address| {

@@ -15,8 +15,9 @@ use super::store::{Folders, State, Watched};
 use crate::console;
 use grainline_io::SignalSpec;
 use grainline_net::host::{self, Link, clock, ptp_state};
-use grainline_proto::media::{MILLISECOND, Nanos, SECOND};
+use grainline_proto::media::{SteadyTime, TimeSpan};
 use grainline_proto::wire::sdp::{Origin, Ptp};
+use grainline_proto::wire::udp::HostAddress;
 use grainline_proto::{Context, Result};
 use monitor::Monitor;
 use std::collections::BTreeMap;
@@ -72,21 +73,19 @@ impl Studio {
     }
 
     pub fn origin(&self, interfaces: &[String], version: u64) -> Origin {
-        let source = |name: &String| {
-            (
-                self.links
-                    .iter()
-                    .find(|link| link.name == *name)
-                    .map_or([0; 6], |link| link.mac),
-                self.address_of(name),
-            )
+        let source = |name: &String| HostAddress {
+            mac: self
+                .links
+                .iter()
+                .find(|link| link.name == *name)
+                .map_or([0; 6], |link| link.mac),
+            ip: self.address_of(name),
         };
         // Its offset would make every copy of an SDP differ.
-        let ptp = self
-            .clock
-            .as_ref()
-            .ok()
-            .map(|&ptp| Ptp { offset: 0, ..ptp });
+        let ptp = self.clock.as_ref().ok().map(|&ptp| Ptp {
+            offset: TimeSpan::ZERO,
+            ..ptp
+        });
         Origin {
             sources: interfaces.iter().map(source).collect(),
             version,
@@ -160,23 +159,23 @@ pub fn run(folders: Folders) -> Result<()> {
     };
     for _ in (0..100).take_while(|_| !knows_senders(&shared.lock())) {
         shared.lock().follow_channels();
-        clock::sleep(20 * MILLISECOND);
+        clock::sleep(TimeSpan::from_millis(20));
     }
     nmos::refresh(&mut shared.lock());
     server::start(listener, shared.clone())?;
     let registration = nmos::start_registration(shared.clone());
-    let (mut next_look, mut next_survey): (Nanos, Nanos) = (0, 0);
+    let (mut next_look, mut next_survey): (SteadyTime, SteadyTime) = Default::default();
     while !console::interrupted() {
         let now = clock::steady();
         let surveyed = (now >= next_survey).then(|| (Link::all(), ptp_state(None)));
         let mut studio = shared.lock();
         let changed = now >= next_look && plan_file.update(&mut studio.plan);
         if now >= next_look {
-            next_look = now + 100 * MILLISECOND;
+            next_look = now + TimeSpan::from_millis(100);
             studio.follow_channels();
         }
         if let Some((links, clock)) = &surveyed {
-            next_survey = now + 2 * SECOND;
+            next_survey = now + TimeSpan::from_secs(2);
             (studio.links, studio.clock) = (links.clone().unwrap_or_default(), clock.clone());
         }
         if changed || surveyed.is_some() {
@@ -184,11 +183,11 @@ pub fn run(folders: Folders) -> Result<()> {
         }
         nmos::activate_due(&mut studio);
         drop(studio);
-        clock::sleep(4 * MILLISECOND);
+        clock::sleep(TimeSpan::from_millis(4));
     }
     // A registry that does not answer forgets us by itself.
     (0..100)
         .take_while(|_| !registration.is_finished())
-        .for_each(|_| clock::sleep(20 * MILLISECOND));
+        .for_each(|_| clock::sleep(TimeSpan::from_millis(20)));
     Ok(())
 }

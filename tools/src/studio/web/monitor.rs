@@ -2,15 +2,16 @@
 
 use grainline_io::bus::{BusReader, Channel};
 use grainline_io::{Next, Source, encode_png};
+use grainline_net::alarm::Alarms;
 use grainline_net::host::clock;
-use grainline_proto::media::{Frame, MILLISECOND, Nanos, Picture, SECOND, Signal, Timecode};
+use grainline_proto::media::{Frame, Picture, Signal, SteadyTime, TimeSpan, Timecode};
 use grainline_proto::pixel::Shrinker;
 use hyper::body::Bytes;
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
 
 const PICTURE_WIDTH: usize = 480;
 /// However many ask, a picture is made no more often.
-const PICTURE_EVERY: Nanos = 80 * MILLISECOND;
+const PICTURE_EVERY: TimeSpan = TimeSpan::from_millis(80);
 /// How fast a meter falls, in decibels a second.
 const DECAY: f64 = 20.0;
 const FLOOR: f64 = -90.0;
@@ -20,26 +21,26 @@ pub struct View {
     pub signal: Option<Signal>,
     pub frames: u64,
     /// When the last came, on the steady clock.
-    pub heard: Nanos,
+    pub heard: SteadyTime,
     pub frames_per_second: f64,
     pub timecode: Option<Timecode>,
     /// Peaks, in dBFS.
     pub levels: Vec<f64>,
     /// From the end of a frame's period until it is here, and RFC 3550's jitter of that.
-    pub latency: Nanos,
-    pub jitter: Nanos,
+    pub latency: TimeSpan,
+    pub jitter: TimeSpan,
     picture: Option<Picture>,
     /// The start of the second that is being counted, and the frames by then.
-    counted: (Nanos, u64),
+    counted: (SteadyTime, u64),
 }
 
 impl View {
     fn take(&mut self, frame: Frame, signal: Signal) {
         let (now, latency) = (
             clock::steady(),
-            frame
-                .time
-                .map_or(0, |time| clock::tai() - time - signal.rate.period()),
+            frame.time.map_or(TimeSpan::ZERO, |time| {
+                clock::tai() - time - signal.rate.period()
+            }),
         );
         if self.is_live() {
             self.jitter += ((latency - self.latency).abs() - self.jitter) / 16;
@@ -53,20 +54,21 @@ impl View {
             self.latency,
             self.timecode,
         ) = (Some(signal), self.frames + 1, now, latency, frame.timecode);
-        if now - self.counted.0 >= 2 * SECOND {
+        if now - self.counted.0 >= TimeSpan::from_secs(2) {
             (self.frames_per_second, self.counted) = (
-                (self.frames - self.counted.1) as f64 * 1e9 / (now - self.counted.0) as f64,
+                (self.frames - self.counted.1) as f64 * 1e9
+                    / (now - self.counted.0).as_nanos() as f64,
                 (now, self.frames),
             );
         }
         let channels = frame
-            .sound
+            .audio
             .as_ref()
             .map_or(0, |sound| sound.format.channels);
         self.levels.resize(channels, FLOOR);
         for (channel, level) in self.levels.iter_mut().enumerate() {
             let peak = frame
-                .sound
+                .audio
                 .iter()
                 .flat_map(|sound| sound.samples.iter().skip(channel).step_by(channels))
                 .map(|sample| sample.unsigned_abs())
@@ -80,7 +82,7 @@ impl View {
 
     pub fn is_live(&self) -> bool {
         self.signal.is_some_and(|signal| {
-            clock::steady() - self.heard < SECOND / 2 + 2 * signal.rate.period()
+            clock::steady() - self.heard < TimeSpan::from_millis(500) + signal.rate.period() * 2
         })
     }
 }
@@ -88,7 +90,7 @@ impl View {
 #[derive(Default)]
 struct Inner {
     view: Mutex<View>,
-    png: Mutex<(Nanos, Option<Bytes>)>,
+    png: Mutex<(SteadyTime, Option<Bytes>)>,
 }
 
 /// Its thread ends once the last clone is dropped.
@@ -96,7 +98,9 @@ struct Inner {
 pub struct Monitor(Arc<Inner>);
 
 fn watch(name: &str, inner: &Weak<Inner>) -> grainline_proto::Result<()> {
-    let mut reader = BusReader::open(Channel::named(name)?, |_| inner.strong_count() > 0)?;
+    let mut reader = BusReader::open(Channel::named(name)?, Alarms::default(), |_| {
+        inner.strong_count() > 0
+    })?;
     while let Some(inner) = inner.upgrade().map(Monitor) {
         match reader.next()? {
             Next::Frame(frame) => inner.view().take(frame, reader.signal()),
@@ -117,7 +121,7 @@ impl Monitor {
         std::thread::spawn(move || {
             // A channel that cannot be read shows as one with no signal.
             while watch(&name, &weak).is_err() && weak.strong_count() > 0 {
-                clock::sleep(SECOND);
+                clock::sleep(TimeSpan::from_secs(1));
             }
         });
         Self(inner)

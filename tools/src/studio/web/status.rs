@@ -9,21 +9,21 @@ use crate::studio::store::read_json;
 use crate::studio::supervisor::Roster;
 use crate::studio::worker::StreamStatus;
 use grainline_net::host::clock;
-use grainline_proto::media::{MILLISECOND, Nanos, SECOND};
+use grainline_proto::media::{SteadyTime, TimeSpan};
 use grainline_proto::wire::sdp::{Lock, Ptp};
 use serde_json::{Value, json};
 use std::{collections::BTreeMap, sync::Arc};
 
 /// However many ask, it is put together no more often.
-const FRESH: Nanos = 100 * MILLISECOND;
+const FRESH: TimeSpan = TimeSpan::from_millis(100);
 /// An alarm for something that has passed stays for this long.
-const LINGER: Nanos = 10 * SECOND;
+const LINGER: TimeSpan = TimeSpan::from_secs(10);
 
 #[derive(Default)]
 pub struct Cache {
-    made: Option<(Nanos, Arc<Value>)>,
+    made: Option<(SteadyTime, Arc<Value>)>,
     /// Each stream's lost packets and dropped frames, and when each last rose.
-    losses: BTreeMap<String, (u64, Nanos)>,
+    losses: BTreeMap<String, (u64, SteadyTime)>,
 }
 
 impl Cache {
@@ -93,10 +93,7 @@ impl Studio {
         let is_recent = log
             .metadata()
             .and_then(|found| found.modified())
-            .is_ok_and(|time| {
-                time.elapsed()
-                    .is_ok_and(|age| age.as_nanos() < LINGER as u128)
-            });
+            .is_ok_and(|time| time.elapsed().is_ok_and(|age| age < LINGER.to_duration()));
         // A proxy that drops frames harms nobody.
         let said = last_line(&log)
             .filter(|_| process.job.role != "proxy")?
@@ -113,11 +110,11 @@ impl Studio {
         endpoints: [Endpoint; 3],
         running: bool,
         alarms: &mut Vec<String>,
-        losses: &mut BTreeMap<String, (u64, Nanos)>,
+        losses: &mut BTreeMap<String, (u64, SteadyTime)>,
     ) -> (Value, StreamStatus) {
         let (key, now, first) = (endpoints[0].key(), clock::steady(), endpoints[0]);
         let status = read_json::<StreamStatus>(&self.folders.file_of(&key, "status"))
-            .filter(|status| running && now - status.time < 6 * SECOND)
+            .filter(|status| running && now - status.time < TimeSpan::from_secs(6))
             .unwrap_or_default();
         let role = if first.sender.is_some() {
             "sender"
@@ -131,7 +128,7 @@ impl Studio {
         ] {
             let seen = losses
                 .entry(format!("{key} {doing}"))
-                .or_insert((count, Nanos::MIN / 2));
+                .or_insert((count, SteadyTime::from_nanos(i64::MIN / 2)));
             *seen = (count, if count > seen.0 { now } else { seen.1 });
             alarms.extend((now - seen.1 < LINGER).then(|| format!("the {role} is {doing}")));
         }
@@ -170,7 +167,7 @@ impl Studio {
         &self,
         channel: &Channel,
         roster: &Roster,
-        losses: &mut BTreeMap<String, (u64, Nanos)>,
+        losses: &mut BTreeMap<String, (u64, SteadyTime)>,
     ) -> Value {
         let is_its = |process: &&Process| {
             process.job.channel.as_ref() == Some(&channel.name)
@@ -231,11 +228,11 @@ impl Studio {
         let processes = processes.iter().map(|process| json!({"role": process.job.role, "pid": process.pid.map(|pid| pid.0), "restarts": process.restarts}));
         json!({
             "name": channel.name, "label": channel.label, "running": running, "recording": is_recording(channel, &self.state), "state": state,
-            "format": signal.and_then(|signal| signal.video).map(|video| video.0.name()), "signal": signal.map(|signal| signal.to_string()),
+            "format": signal.and_then(|signal| signal.video).map(|video| video.format.name()), "signal": signal.map(|signal| signal.to_string()),
             "frames": view.map(|view| view.frames), "frames_per_second": view.map(|view| (view.frames_per_second * 100.0).round() / 100.0),
             "timecode": view.and_then(|view| view.timecode).map(|timecode| timecode.to_string()),
             "levels_db": view.iter().flat_map(|view| &view.levels).map(|level| (level * 10.0).round() / 10.0).collect::<Vec<_>>(),
-            "latency_us": timing.map(|timing| timing.0 as f64 / 1e3), "jitter_us": timing.map(|timing| timing.1 as f64 / 1e3),
+            "latency_us": timing.map(|timing| timing.0.as_micros_f64()), "jitter_us": timing.map(|timing| timing.1.as_micros_f64()),
             "receiver": receiver.as_ref().map(|receiver| &receiver.0), "senders": senders, "processes": Value::from_iter(processes), "alarms": alarms,
         })
     }

@@ -11,7 +11,7 @@ use crate::console;
 use grainline_net::host::clock;
 use grainline_net::memory::make_buffers_lendable;
 use grainline_proto::Result;
-use grainline_proto::media::{MILLISECOND, Nanos, SECOND};
+use grainline_proto::media::{SteadyTime, TimeSpan};
 use ports::Ports;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -19,17 +19,17 @@ use std::path::PathBuf;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
-const REPORT_EVERY: Nanos = 200 * MILLISECOND;
+const REPORT_EVERY: TimeSpan = TimeSpan::from_millis(200);
 /// A packet thread's counts are up to 50 ms old, so a rate is taken over this many reports.
 const RATE_REPORTS: usize = 15;
 /// Before a stream that has failed is tried again.
-const RETRY: Nanos = SECOND;
+const RETRY: TimeSpan = TimeSpan::from_secs(1);
 
 /// How a sender or a receiver is doing. Its counts run on through changes of connection.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct StreamStatus {
     /// On the steady clock.
-    pub time: Nanos,
+    pub time: SteadyTime,
     pub on: bool,
     pub error: Option<String>,
     pub port: Option<String>,
@@ -44,8 +44,8 @@ pub struct StreamStatus {
     /// With two: whether each is up, and the packets that it has lost.
     pub paths: Option<[(bool, u64); 2]>,
     /// Of a receiver's frames: from the timestamp to the first packet, and RFC 3550's jitter of that.
-    pub latency: Option<Nanos>,
-    pub jitter: Option<Nanos>,
+    pub latency: Option<TimeSpan>,
+    pub jitter: Option<TimeSpan>,
 }
 
 /// A stream's thread, as it sees the rest of the worker.
@@ -58,7 +58,7 @@ struct Post {
     /// The bytes at the last report.
     reported: u64,
     /// The time and the bytes at each of the last few, oldest first.
-    history: [(Nanos, u64); RATE_REPORTS + 1],
+    history: [(SteadyTime, u64); RATE_REPORTS + 1],
 }
 
 impl Post {
@@ -71,7 +71,7 @@ impl Post {
             self.history[RATE_REPORTS] = (now, self.reported);
             let (since, before) = self.history[0];
             self.status.bits_per_second =
-                8e9 * self.reported.saturating_sub(before) as f64 / (now - since) as f64;
+                8e9 * self.reported.saturating_sub(before) as f64 / (now - since).as_nanos() as f64;
             // A report that cannot be written shows as one that is stale.
             _ = write_json(&self.file, &self.status);
         }
@@ -151,7 +151,7 @@ pub fn run(folders: &Folders, interfaces: &[String]) -> Result<()> {
                             file: folders.file_of(key, "status"),
                             status: StreamStatus::default(),
                             reported: 0,
-                            history: [(clock::steady() - 1, 0); _],
+                            history: [(clock::steady() - TimeSpan::from_nanos(1), 0); _],
                         };
                         scope.spawn(move || {
                             if post.duty.sending.is_some() {
@@ -168,7 +168,7 @@ pub fn run(folders: &Folders, interfaces: &[String]) -> Result<()> {
                     }
                 }
             }
-            clock::sleep(2 * MILLISECOND);
+            clock::sleep(TimeSpan::from_millis(2));
         }
     });
     Ok(())

@@ -3,12 +3,13 @@
 use crate::studio::plan::{NetworkSettings, Plan};
 use grainline_net::host::{Link, Placement, Role};
 use grainline_net::memory;
-use grainline_net::port::{Choice, Incoming, Network, Subscription};
+use grainline_net::port::{BackendChoice, Incoming, Network, Subscription};
 use grainline_net::runtime::{Fanout, Limits, Listener, Receiving, Transmitter};
 use grainline_proto::Result;
 use grainline_proto::media::Layout;
 use grainline_proto::stream::Receiver;
 use grainline_proto::wire::sdp::{Description, Flow, Transport, Video};
+use grainline_proto::wire::udp::Marking;
 use std::collections::BTreeMap;
 use std::net::SocketAddrV4;
 use std::sync::{Arc, Mutex};
@@ -50,7 +51,7 @@ impl Ports {
         // A stream that needs a port which does not open here says why.
         ports._anchors = interfaces
             .iter()
-            .filter(|_| ports.settings.on(&[]).choice != Choice::Udp)
+            .filter(|_| ports.settings.on(&[]).backend != BackendChoice::Udp)
             .filter_map(|name| ports.anchor(name).ok()?)
             .collect();
         Ok(ports)
@@ -76,7 +77,7 @@ impl Ports {
         };
         let subscription = Incoming::new(
             Network {
-                choice: Choice::Xdp,
+                backend: BackendChoice::Xdp,
                 ..self.settings.on(&[name.to_owned()])
             },
             1,
@@ -90,6 +91,10 @@ impl Ports {
                 Limits::default(),
             )
             .map(Some)
+    }
+
+    pub fn marking(&self) -> Marking {
+        self.settings.on(&[]).marking
     }
 
     pub fn subscribe(

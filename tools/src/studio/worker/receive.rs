@@ -4,7 +4,7 @@ use super::{Ports, Post};
 use grainline_io::bus::{BusWriter, Channel};
 use grainline_net::memory;
 use grainline_net::runtime::{Fanout, Limits, ReceiveStatus, Receiving};
-use grainline_proto::media::{Layout, MILLISECOND};
+use grainline_proto::media::TimeSpan;
 use grainline_proto::stream::{FlowCounters, FrameNeed, FrameStock, Receiver};
 use grainline_proto::wire::sdp::Description;
 use grainline_proto::{Error, Result, refuse};
@@ -93,7 +93,7 @@ impl Stream<'_> {
         let signal = description.signal(None);
         let mut receiver = Receiver::unstocked(
             &description,
-            signal.video.map_or(Layout::Pgroup, |video| video.1),
+            signal.layout(),
             DEPTH + BusWriter::LENT_FRAMES + 2,
         )?;
         // The old stream's memory is taken over if it fits. Otherwise that stream runs on while more is made.
@@ -163,7 +163,11 @@ impl Stream<'_> {
                 lead,
             ) = (
                 self.total.followed_by(own),
-                own.counters.flows.into_iter().find(|flow| flow.packets > 0),
+                own.counters
+                    .flows
+                    .iter()
+                    .find(|flow| flow.packets > 0)
+                    .copied(),
             );
             let total = |counter: fn(&FlowCounters) -> u64| counters.total(counter);
             (
@@ -186,7 +190,7 @@ impl Stream<'_> {
             status.paths = lead.and_then(|flow| flow.paths).map(|paths| {
                 paths.map(|path| {
                     (
-                        path.silence <= description.skew() + 100 * MILLISECOND,
+                        path.silence <= description.skew() + TimeSpan::from_millis(100),
                         path.lost,
                     )
                 })

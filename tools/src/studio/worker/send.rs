@@ -3,8 +3,9 @@
 use super::{Ports, Post};
 use grainline_io::bus::{BusReader, Channel};
 use grainline_io::{Source, Synchronised};
+use grainline_net::alarm::Alarms;
 use grainline_net::runtime::{Feed, FeedEnd, SendStatus};
-use grainline_proto::media::Layout;
+use grainline_proto::media::TimeSpan;
 use grainline_proto::stream::{Delays, Sender};
 use grainline_proto::{Error, Result};
 
@@ -23,7 +24,7 @@ pub fn run(mut post: Post, ports: &Ports) {
 /// Returns when the duty or the signal changes.
 fn send(post: &mut Post, ports: &Ports, total: &mut SendStatus) -> Result<()> {
     let mut changed = false;
-    let opened = BusReader::open(Channel::named(&post.duty.bus)?, |_| {
+    let opened = BusReader::open(Channel::named(&post.duty.bus)?, Alarms::default(), |_| {
         changed = post.wait(0);
         !changed
     });
@@ -45,10 +46,10 @@ fn send(post: &mut Post, ports: &Ports, total: &mut SendStatus) -> Result<()> {
     let sender = Sender::at_rate(
         &description,
         signal.rate,
-        signal.video.map_or(Layout::Pgroup, |video| video.1),
+        signal.layout(),
         transmitter.fit(),
     )?;
-    let mut router = transmitter.route(&sender, &description)?;
+    let mut router = transmitter.route(&sender, &description, ports.marking())?;
     let mut task = transmitter.add(
         Feed::start(Box::new(source), None, Some(placement))?,
         sender,
@@ -71,7 +72,7 @@ fn send(post: &mut Post, ports: &Ports, total: &mut SendStatus) -> Result<()> {
             (port_dropped.iter().sum(), counters.frames_dropped);
         // Judged at each report: a path is up while it drops nothing.
         if post.reported == status.bytes || status.paths.is_none() {
-            status.paths = (description.skew() > 0).then(|| {
+            status.paths = (description.skew() > TimeSpan::ZERO).then(|| {
                 [0, 1].map(|path| (port_dropped[path] == before[path], port_dropped[path]))
             });
             before = port_dropped;

@@ -215,7 +215,7 @@ impl Header {
         let mut descriptors = Vec::from_iter(
             self.signal
                 .video
-                .map(|video| self.picture(&mut sets, &video.0)),
+                .map(|video| self.picture(&mut sets, &video.format)),
         );
         descriptors.extend(self.signal.audio.map(|audio| self.sound(&mut sets, &audio)));
         let descriptor = match descriptors[..] {

@@ -31,7 +31,7 @@ const fn element(track: u32) -> [u8; 16] {
 fn sizes(signal: &Signal) -> (usize, usize, usize) {
     let picture = signal
         .video
-        .map_or(0, |(format, layout)| layout.frame_bytes(&format));
+        .map_or(0, |video| video.layout.frame_bytes(&video.format));
     let sound = signal.audio.map_or(0, |audio| {
         (audio.samples_in(signal.rate, 0) + 32) * audio.block_bytes()
     });
@@ -105,7 +105,7 @@ impl MxfOut {
         after.clear();
         if let Some(audio) = signal.audio {
             after.resize(KEY_AND_LENGTH, 0);
-            frame.sound_or_silence(audio).append_to(after);
+            frame.audio_or_silence(audio).append_to(after);
             after.truncate(KEY_AND_LENGTH + most_sound);
             let start = key_and_length(element(SOUND_TRACK), after.len() - KEY_AND_LENGTH);
             after[..KEY_AND_LENGTH].copy_from_slice(&start);

@@ -3,11 +3,12 @@
 use super::header::SIGNATURE;
 use super::klv::KEY_AND_LENGTH;
 use super::{BLOCK, HEADER_BYTES, SYSTEM_ITEM, TIMECODE_AT, from_st331, sizes};
-use crate::record::RawDescription;
+use crate::record::{RawDescription, RecordedSignal};
 use crate::{Next, Source};
 use grainline_net::memory;
 use grainline_proto::media::{
-    AncPacket, Ancillary, Buffer, Frame, Picture, Pool, Shared, Signal, Sound, TimecodeKind,
+    AncPacket, Ancillary, AudioBlock, Buffer, Frame, Picture, Pool, Shared, Signal, TimecodeKind,
+    VideoSignal,
 };
 use grainline_proto::{Context, Result, refuse};
 use std::{fs::File, os::unix::fs::FileExt, path::Path};
@@ -50,7 +51,7 @@ impl MxfIn {
                 .next()
                 .unwrap_or_default(),
         );
-        let (signal, timecode) =
+        let RecordedSignal { signal, timecode } =
             RawDescription::parse(&text).map_err(|error| error.within(&name))?;
         if signal.video.is_none()
             || file
@@ -98,7 +99,8 @@ impl Source for MxfIn {
         if self.index >= whole && (!self.looped || std::mem::take(&mut self.index) == 0) {
             return Ok(Next::End);
         }
-        let (Some(mut buffer), Some((format, layout))) = (self.pool.take(), self.signal.video)
+        let (Some(mut buffer), Some(VideoSignal { format, layout })) =
+            (self.pool.take(), self.signal.video)
         else {
             return Ok(Next::Wait);
         };
@@ -130,11 +132,11 @@ impl Source for MxfIn {
                 layout,
                 buffer: self.pool.share(buffer),
             }),
-            sound: self
+            audio: self
                 .signal
                 .audio
                 .zip(sound)
-                .map(|(format, bytes)| Shared::new(Sound::from_bytes(format, bytes))),
+                .map(|(format, bytes)| Shared::new(AudioBlock::from_bytes(format, bytes))),
             ancillary: self
                 .signal
                 .ancillary

@@ -44,7 +44,7 @@ pub fn examine(link: &Link, needs: &Needs, cores: &[usize], dedicated: bool) -> 
         );
         found.extend(
             card.driver()
-                .and_then(|driver| placement(&driver.1, cores))
+                .and_then(|driver| placement(&driver.bus_address, cores))
                 .into_iter()
                 .flatten(),
         );
@@ -96,7 +96,7 @@ fn queues(link: &Link, card: &Ethtool) -> Finding {
     let (count, name) = (card.queues().unwrap_or(link.queues), &link.name);
     let capable = card
         .driver()
-        .is_some_and(|driver| !NO_UDP_RULES.contains(&driver.0.as_str()));
+        .is_some_and(|driver| !NO_UDP_RULES.contains(&driver.name.as_str()));
     let steered = capable && card.has_ntuple();
     let found = format!(
         "{count}, {}",
@@ -118,7 +118,8 @@ fn queues(link: &Link, card: &Ethtool) -> Finding {
 }
 
 fn rings(name: &str, card: &Ethtool) -> Option<Finding> {
-    let [now, most] = card.rings()?;
+    let rings = card.rings()?;
+    let [now, most] = [rings.current, rings.largest].map(|sizes| [sizes.receive, sizes.send]);
     let needed = [0, 1].map(|ring| now[ring].max(most[ring].min(RING)));
     let text = |[receive, send]: [u32; 2]| format!("rx {receive} tx {send}");
     let finding = Finding::new(

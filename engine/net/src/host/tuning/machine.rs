@@ -3,7 +3,7 @@
 use super::{Finding, Needs, Setting, listed, read, read_cores, read_number};
 use crate::host::{clock, privilege, ptp_state};
 use caps::Capability;
-use grainline_proto::media::SECOND;
+
 use grainline_proto::wire::sdp::Lock;
 use nix::sys::resource::{Resource, getrlimit};
 
@@ -167,7 +167,7 @@ fn ptp(needs: &Needs) -> Finding {
 }
 
 fn tai() -> Finding {
-    let offset = clock::tai_offset() / SECOND;
+    let offset = clock::tai_offset().as_secs();
     let fix = "run `phc2sys -a -r`, or chrony with `leapsectz right/UTC`";
     Finding::new(
         "TAI offset",

@@ -4,7 +4,7 @@ mod interface;
 mod machine;
 mod setting;
 
-pub use setting::{Change, Setting, Undo};
+pub use setting::{Change, Restored, Setting, Undo};
 
 use super::{Link, Placement, Role};
 use grainline_proto::Result;

@@ -1,6 +1,6 @@
 //! Changing a setting, with the old value saved first so that it can be undone.
 
-use crate::host::{Ethtool, Link};
+use crate::host::{Ethtool, Link, RingSizes};
 use grainline_proto::{Context, Error, Result, refuse};
 use serde::{Deserialize, Serialize};
 use std::path::{Path, PathBuf};
@@ -25,6 +25,15 @@ pub struct Change {
     pub value: String,
 }
 
+/// An attempt to put one setting back.
+#[derive(Debug)]
+pub struct Restored {
+    /// The setting, and the value that it had at first.
+    pub change: Change,
+    /// Whether that value could be written.
+    pub outcome: Result<()>,
+}
+
 impl Setting {
     fn read(&self) -> Option<String> {
         match self {
@@ -33,7 +42,7 @@ impl Setting {
             Self::Rings(name) => Ethtool::of(name)
                 .ok()?
                 .rings()
-                .map(|[[receive, send], _]| format!("{receive} {send}")),
+                .map(|rings| format!("{} {}", rings.current.receive, rings.current.send)),
             Self::Ntuple(name) => Some(u8::from(Ethtool::of(name).ok()?.has_ntuple()).to_string()),
             Self::Timestamps(name) => Some(Ethtool::of(name).ok()?.timestamp_filter()?.to_string()),
         }
@@ -59,7 +68,10 @@ impl Setting {
             Self::Mtu(name) => Link::named(name)
                 .map_err(io::Error::other)?
                 .set_mtu(number(0)?),
-            Self::Rings(name) => Ethtool::of(name)?.set_rings([number(0)?, number(1)?]),
+            Self::Rings(name) => Ethtool::of(name)?.set_rings(RingSizes {
+                receive: number(0)?,
+                send: number(1)?,
+            }),
             Self::Ntuple(name) => Ethtool::of(name)?.set_ntuple(value == "1"),
             Self::Timestamps(name) => Ethtool::of(name)?.set_timestamp_filter(number(0)?),
         }
@@ -157,7 +169,7 @@ impl Undo {
     }
 
     /// Puts each setting back, the latest first. One that fails stays saved.
-    pub fn undo(mut self) -> Result<Vec<(Change, Result<()>)>> {
+    pub fn undo(mut self) -> Result<Vec<Restored>> {
         let restore = |old: &Change| {
             old.setting.write(&old.value).or_failed(format_args!(
                 "cannot set {} back to {}",
@@ -170,12 +182,17 @@ impl Undo {
             .drain(..)
             .rev()
             .filter(|old| old.setting.read().is_some());
-        let outcomes: Vec<_> = existing.map(|old| (old.clone(), restore(&old))).collect();
+        let outcomes: Vec<_> = existing
+            .map(|old| Restored {
+                outcome: restore(&old),
+                change: old,
+            })
+            .collect();
         self.originals = outcomes
             .iter()
             .rev()
-            .filter(|outcome| outcome.1.is_err())
-            .map(|outcome| outcome.0.clone())
+            .filter(|outcome| outcome.outcome.is_err())
+            .map(|outcome| outcome.change.clone())
             .collect();
         self.save().map(|()| outcomes)
     }

@@ -3,8 +3,8 @@
 mod reader;
 
 use super::{Backend, Polled, PortDrops, PortInfo, ReceivePort, SendPort};
-use grainline_proto::media::{Nanos, SECOND};
-use grainline_proto::wire::udp::{Datagram, MIN_FRAME, Marking, Template};
+use grainline_proto::media::TaiTime;
+use grainline_proto::wire::udp::{Datagram, HostAddress, MIN_FRAME, Marking, Template};
 use grainline_proto::wire::{Gather, Scatter};
 use grainline_proto::{Context, Error, Result, refuse};
 use pcap_file::pcap::{PcapHeader, PcapTsResolution, PcapWriter, RawPcapPacket};
@@ -22,7 +22,7 @@ pub struct CaptureOut {
     writer: PcapWriter<BufWriter<File>>,
     frame: Vec<u8>,
     /// When the packet in `frame` is due, until it is written.
-    due: Option<Nanos>,
+    due: Option<TaiTime>,
     error: Option<Error>,
 }
 
@@ -38,7 +38,10 @@ impl CaptureOut {
         let writer = PcapWriter::with_header(file, header).or_failed(&name)?;
         // Made-up addresses: locally administered, and from the range for documentation.
         let info = PortInfo {
-            source: ([2, 0, 0, 0, 0, 1], Ipv4Addr::new(192, 0, 2, 1)),
+            source: HostAddress {
+                mac: [2, 0, 0, 0, 0, 1],
+                ip: Ipv4Addr::new(192, 0, 2, 1),
+            },
             marking,
             ..PortInfo::of(Backend::Capture)
         };
@@ -58,7 +61,7 @@ impl SendPort for CaptureOut {
         &self.info
     }
 
-    fn packet(&mut self, header: &Template, due: Nanos, len: usize) -> Option<Scatter<'_>> {
+    fn packet(&mut self, header: &Template, due: TaiTime, len: usize) -> Option<Scatter<'_>> {
         self.flush();
         self.frame.clear();
         self.frame.resize((header.size() + len).max(MIN_FRAME), 0);
@@ -70,8 +73,8 @@ impl SendPort for CaptureOut {
     fn flush(&mut self) -> bool {
         if let Some(due) = self.due.take().filter(|_| self.error.is_none()) {
             let (ts_sec, ts_frac, len) = (
-                (due / SECOND) as u32,
-                (due % SECOND) as u32,
+                due.since_epoch().as_secs() as u32,
+                (due.as_nanos() % 1_000_000_000) as u32,
                 self.frame.len() as u32,
             );
             let packet = RawPcapPacket {
@@ -209,7 +212,7 @@ impl ReceivePort for CaptureIn {
         &self.info
     }
 
-    fn poll(&mut self, deliver: &mut dyn FnMut(&Datagram, Nanos)) -> Result<Polled> {
+    fn poll(&mut self, deliver: &mut dyn FnMut(&Datagram, TaiTime)) -> Result<Polled> {
         if self.next == self.batch.packets.len() {
             self.reader.fill(&mut self.batch, 1);
             self.next = 0;

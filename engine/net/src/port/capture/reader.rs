@@ -2,7 +2,7 @@
 
 use super::with_cause;
 use crossbeam::channel::{Receiver, Sender, bounded};
-use grainline_proto::media::{Nanos, SECOND};
+use grainline_proto::media::{TaiTime, TimeSpan};
 use grainline_proto::{Context, Result, refuse};
 use pcap_file::DataLink;
 use pcap_file::pcap::{PcapReader, PcapTsResolution};
@@ -21,13 +21,13 @@ const BATCHES: usize = 4;
 #[derive(Default)]
 pub struct Batch {
     pub bytes: Vec<u8>,
-    pub packets: Vec<(Nanos, DataLink, Range<usize>)>,
+    pub packets: Vec<(TaiTime, DataLink, Range<usize>)>,
     /// Set in the last batch, with the cause if the file ended early.
     pub end: Option<Result<(), String>>,
 }
 
 impl Batch {
-    fn push(&mut self, time: Nanos, link: DataLink, packet: &[u8]) {
+    fn push(&mut self, time: TaiTime, link: DataLink, packet: &[u8]) {
         self.packets.push((
             time,
             link,
@@ -117,7 +117,8 @@ impl Reader {
                 } else {
                     1000
                 };
-                let time = Nanos::from(packet.ts_sec) * SECOND + Nanos::from(packet.ts_frac) * unit;
+                let time = TaiTime::from_nanos(i64::from(packet.ts_frac) * unit)
+                    + TimeSpan::from_secs(packet.ts_sec.into());
                 batch.push(time, header.datalink, &packet.data);
             }
             Self::NextGeneration(reader) => {
@@ -127,7 +128,7 @@ impl Reader {
                     let interface = state.interfaces().get(packet.interface_id as usize);
                     let link = interface.map_or(DataLink::ETHERNET, |found| found.linktype);
                     batch.push(
-                        packet.timestamp.as_nanos().min(1 << 62) as Nanos,
+                        TaiTime::from_nanos(packet.timestamp.as_nanos().min(1 << 62) as i64),
                         link,
                         &packet.data,
                     );

@@ -3,7 +3,7 @@
 use super::device::Device;
 use super::{HEADROOM, PAGE, explain};
 use crate::host::clock;
-use grainline_proto::media::{MILLISECOND, PageKind};
+use grainline_proto::media::{PageKind, TimeSpan};
 use grainline_proto::{Context, Result, fail};
 use std::os::fd::{AsRawFd, RawFd};
 use std::{io, num::NonZeroU32, ops::Range};
@@ -239,7 +239,7 @@ fn bind_queue(
             }
             Ok(_) => return Err(io::Error::from_raw_os_error(libc::EBUSY)),
             Err(error) if error.raw_os_error() == Some(libc::EBUSY) && waits.next().is_some() => {
-                clock::sleep(10 * MILLISECOND)
+                clock::sleep(TimeSpan::from_millis(10))
             }
             Err(error) => return Err(error),
         }

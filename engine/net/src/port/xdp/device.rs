@@ -7,7 +7,7 @@ use super::explain;
 use crate::host::{Ethtool, Link, Namespace, Rules, clock};
 use crate::port::{PortInfo, socket};
 use grainline_bpf::{Mode, Steering};
-use grainline_proto::media::{MILLISECOND, SECOND};
+use grainline_proto::media::TimeSpan;
 use grainline_proto::wire::sdp::{Description, Path};
 use grainline_proto::{Context, Error, Result, fail};
 use nix::sys::socket::{self as sys, AddressFamily, SockFlag, SockType, UnixAddr};
@@ -236,12 +236,12 @@ impl Device {
 
     /// Binding and attaching reset some cards, whose link then takes seconds to come back.
     fn await_carrier(&self) {
-        let deadline = clock::steady() + 10 * SECOND;
+        let deadline = clock::steady() + TimeSpan::from_secs(10);
         while self.link.kind.is_none()
             && Link::named(&self.link.name).is_ok_and(|link| link.up && !link.carrier)
             && clock::steady() < deadline
         {
-            clock::sleep(20 * MILLISECOND);
+            clock::sleep(TimeSpan::from_millis(20));
         }
     }
 

@@ -6,7 +6,7 @@ use super::{HEADROOM, LINK_HEADER, PAGE, explain};
 use crate::host::{Link, Rules};
 use crate::port::{Polled, PortDrops, PortInfo, ReceivePort};
 use arrayvec::ArrayVec;
-use grainline_proto::media::Nanos;
+use grainline_proto::media::TaiTime;
 use grainline_proto::wire::sdp::Path;
 use grainline_proto::wire::udp::Datagram;
 use grainline_proto::wire::{Gather, STANDARD_UDP};
@@ -178,7 +178,7 @@ impl XdpIn {
         let rounds_down = device
             .card
             .driver()
-            .is_some_and(|driver| WHOLE_KILOBYTES.contains(&driver.0.as_str()));
+            .is_some_and(|driver| WHOLE_KILOBYTES.contains(&driver.name.as_str()));
         // One buffer for a whole packet, where a page can be that, since few drivers chain them in zero-copy.
         let needs_page = (PAGE / 2..=PAGE).contains(&(mtu + LINK_HEADER + HEADROOM));
         let buffer_bytes = if rounds_down || needs_page || (max_udp > STANDARD_UDP && mtu > 1500) {
@@ -191,7 +191,7 @@ impl XdpIn {
         let least = device
             .card
             .rings()
-            .map_or(256, |rings| rings[0][0] as usize)
+            .map_or(256, |rings| rings.current.receive as usize)
             + 4 * BATCH;
         let buffers = (MEMORY / buffer_bytes)
             .max((queues.len() + 1) * least)
@@ -270,7 +270,7 @@ impl XdpIn {
         count
     }
 
-    fn read(&self, count: usize, deliver: &mut dyn FnMut(&Datagram, Nanos)) {
+    fn read(&self, count: usize, deliver: &mut dyn FnMut(&Datagram, TaiTime)) {
         // SAFETY: the kernel has handed these buffers over, and gets them back only after this.
         let bytes = |buffer| unsafe { self.sockets.umem.data(buffer) }.contents();
         let mut by_hardware = 0;
@@ -280,7 +280,7 @@ impl XdpIn {
             let (time, hardware) = grainline_bpf::arrival_time(head);
             by_hardware += u64::from(hardware);
             match &Datagram::from_ethernet(Gather::new(head, &rest)) {
-                Some(datagram) => deliver(datagram, time as Nanos),
+                Some(datagram) => deliver(datagram, TaiTime::from_nanos(time as i64)),
                 None => _ = self.reader.unreadable.fetch_add(1, Relaxed),
             }
         }
@@ -324,7 +324,7 @@ impl ReceivePort for XdpIn {
         &self.reader.info
     }
 
-    fn poll(&mut self, deliver: &mut dyn FnMut(&Datagram, Nanos)) -> Result<Polled> {
+    fn poll(&mut self, deliver: &mut dyn FnMut(&Datagram, TaiTime)) -> Result<Polled> {
         let mut polled = Polled::Idle;
         for index in 0..self.sockets.queues.len() {
             let count = self.take(index);

@@ -5,10 +5,10 @@ use super::device::Device;
 use super::{HEADROOM, LINK_HEADER, PAGE};
 use crate::host::Route;
 use crate::port::{PortInfo, SendPort};
-use grainline_proto::media::Nanos;
+use grainline_proto::media::TaiTime;
 use grainline_proto::wire::Scatter;
 use grainline_proto::wire::sdp::Description;
-use grainline_proto::wire::udp::{IP_HEADER, MIN_FRAME, Marking, Template};
+use grainline_proto::wire::udp::{HostAddress, IP_HEADER, MIN_FRAME, Marking, Template};
 use grainline_proto::{Result, refuse};
 use nix::errno::Errno;
 use nix::sys::socket::{setsockopt, sockopt};
@@ -67,7 +67,7 @@ impl XdpOut {
                 let buffers = device
                     .card
                     .rings()
-                    .map_or(0, |rings| 2 * rings[0][0] as usize)
+                    .map_or(0, |rings| 2 * rings.current.receive as usize)
                     .next_power_of_two()
                     .max(SEND_RING);
                 let shape = Shape {
@@ -94,11 +94,14 @@ impl XdpOut {
         }
         drop(state);
         let marking = Marking {
-            vlan: marking.vlan.or(route.link.vlan.map(|vlan| vlan.1)),
+            vlan: marking.vlan.or(route.link.vlan.map(|vlan| vlan.id)),
             ..marking
         };
         let mut info = PortInfo {
-            source: (route.link.mac, route.source),
+            source: HostAddress {
+                mac: route.link.mac,
+                ip: route.source,
+            },
             marking,
             ..super::info(&route.link, &granted)
         };
@@ -183,7 +186,7 @@ impl SendPort for XdpOut {
     }
 
     #[inline]
-    fn packet(&mut self, header: &Template, _: Nanos, len: usize) -> Option<Scatter<'_>> {
+    fn packet(&mut self, header: &Template, _: TaiTime, len: usize) -> Option<Scatter<'_>> {
         let Sending {
             free,
             umem,

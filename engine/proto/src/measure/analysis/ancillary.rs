@@ -7,17 +7,35 @@ use std::collections::BTreeMap;
 /// The most types that are listed.
 const MAX_TYPES: usize = 256;
 
+/// The type of an ancillary data packet.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct AncillaryType {
+    /// The data identifier.
+    pub did: u8,
+    /// The secondary data identifier.
+    pub sdid: u8,
+}
+
+/// The timecodes at the two ends of a flow.
+#[derive(Debug, Clone, Copy)]
+pub struct TimecodeRange {
+    /// The first timecode that arrived.
+    pub first: Timecode,
+    /// The last timecode that arrived.
+    pub last: Timecode,
+}
+
 #[derive(Default)]
 pub struct AncillaryAnalysis {
     /// Packets by DID and SDID.
-    pub types: BTreeMap<(u8, u8), u64>,
+    pub types: BTreeMap<AncillaryType, u64>,
     /// RTP packets that hold none.
     pub empty: u64,
     pub malformed: u64,
     pub bad_parity: u64,
     pub bad_checksums: u64,
     /// The first and the last.
-    pub timecodes: Option<(Timecode, Timecode)>,
+    pub timecodes: Option<TimecodeRange>,
     /// A field that ends with no marker, or goes on after one.
     pub wrong_markers: u64,
     /// RTP packets by their two field bits.
@@ -54,14 +72,22 @@ impl AncillaryAnalysis {
         };
         self.empty += u64::from(payload.packets().next().is_none());
         for packet in payload.packets() {
-            let kind = (packet.did(), packet.sdid());
+            let kind = AncillaryType {
+                did: packet.did(),
+                sdid: packet.sdid(),
+            };
             if self.types.len() < MAX_TYPES || self.types.contains_key(&kind) {
                 *self.types.entry(kind).or_default() += 1;
             }
             self.bad_parity += u64::from(!packet.parity_ok());
             self.bad_checksums += u64::from(!packet.checksum_ok());
             if let Some(timecode) = packet.timecode() {
-                self.timecodes.get_or_insert((timecode, timecode)).1 = timecode;
+                self.timecodes
+                    .get_or_insert(TimecodeRange {
+                        first: timecode,
+                        last: timecode,
+                    })
+                    .last = timecode;
             }
         }
     }
@@ -80,9 +106,11 @@ impl AncillaryAnalysis {
                 first + second
             }
     }
+}
 
-    pub fn type_name(kind: (u8, u8)) -> Option<&'static str> {
-        Some(match kind {
+impl AncillaryType {
+    pub fn name(self) -> Option<&'static str> {
+        Some(match (self.did, self.sdid) {
             (0x41, 0x01) => "payload id",
             (0x41, 0x05) => "AFD",
             (0x41, 0x07) => "SCTE-104",

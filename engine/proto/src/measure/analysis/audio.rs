@@ -2,7 +2,7 @@
 
 use super::{CaptureClock, Header};
 use crate::measure::{Extent, Series};
-use crate::media::{MILLISECOND, Nanos, SECOND};
+use crate::media::TimeSpan;
 use crate::wire::sdp::Audio;
 
 pub struct AudioAnalysis {
@@ -19,8 +19,9 @@ pub struct AudioAnalysis {
 
 impl AudioAnalysis {
     pub(super) fn new(found: Audio, headers: &[Header], clock: Option<CaptureClock>) -> Self {
-        let clock = clock
-            .unwrap_or_else(|| CaptureClock::of(headers, found.format.clock(), 100 * MILLISECOND));
+        let clock = clock.unwrap_or_else(|| {
+            CaptureClock::of(headers, found.format.clock(), TimeSpan::from_millis(100))
+        });
         Self {
             found,
             clock,
@@ -31,16 +32,16 @@ impl AudioAnalysis {
         }
     }
 
-    pub fn packet_time(&self) -> Nanos {
+    pub fn packet_time(&self) -> TimeSpan {
         self.found
             .format
             .clock()
-            .time_of(self.found.packet_samples as i64)
+            .span_of(self.found.packet_samples as i64)
     }
 
     pub(super) fn packet(&mut self, header: &Header) {
         if self.window.is_some_and(|(first, _)| {
-            header.time - first.time >= SECOND || header.ssrc != first.ssrc
+            header.time - first.time >= TimeSpan::from_secs(1) || header.ssrc != first.ssrc
         }) {
             self.end_window();
         }
@@ -49,11 +50,11 @@ impl AudioAnalysis {
             self.window.get_or_insert((*header, Extent::default())),
         );
         let sent = clock
-            .time_of((header.stamp.timestamp.wrapping_sub(first.stamp.timestamp) as i32).into());
-        transit.record((header.time - first.time - sent) as f64);
+            .span_of((header.stamp.timestamp.wrapping_sub(first.stamp.timestamp) as i32).into());
+        transit.record((header.time - first.time - sent).as_nanos() as f64);
         if self.clock != CaptureClock::Free {
             self.latency
-                .record(self.clock.latency(header, clock) as f64);
+                .record(self.clock.latency(header, clock).as_nanos() as f64);
         }
     }
 

@@ -4,10 +4,10 @@ use super::other::{self, Signs};
 use super::thumbnail::Rows;
 use super::{AncillaryAnalysis, AudioAnalysis, CaptureClock, Header, PtpAnalysis, VideoAnalysis};
 use crate::measure::{Count, Counter, Extent, Series};
-use crate::media::{Nanos, Sampling, VideoFormat};
+use crate::media::{Sampling, TaiTime, TimeSpan, VideoFormat};
 use crate::pixel::RgbImage;
 use crate::stream::sequence::Stamp;
-use crate::stream::{Distribution, Essence, Hints, Survey};
+use crate::stream::{Distribution, Essence, Hints, Survey, VideoCandidates};
 use crate::wire::sdp::{Description, Flow, Video};
 use crate::wire::udp::{Datagram, UDP_HEADER};
 use crate::wire::{rfc4175, rfc8331, rtp};
@@ -44,9 +44,27 @@ struct Rtp {
     /// Ticks a second, if known.
     clock: Option<f64>,
     /// The last packet's time and timestamp, and the estimate of jitter.
-    previous: Option<(Nanos, u32, f64)>,
+    previous: Option<(TaiTime, u32, f64)>,
     gaps: Distribution,
     jitter_series: Series,
+}
+
+/// Who sent an RTP flow, by its first packet.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct RtpSender {
+    /// The synchronisation source identifier.
+    pub ssrc: u32,
+    /// The RTP payload type.
+    pub payload_type: u8,
+}
+
+/// How evenly an RTP flow's packets arrived.
+#[derive(Clone, Copy)]
+pub struct FlowTiming<'a> {
+    /// The times between one packet and the next.
+    pub gaps: &'a Distribution,
+    /// The jitter of RFC 3550 §6.4.1 over time, in nanoseconds.
+    pub jitter_series: &'a Series,
 }
 
 pub struct FlowAnalysis {
@@ -59,10 +77,12 @@ pub struct FlowAnalysis {
     pub bytes: u64,
     pub cut_short: u64,
     pub largest_udp: usize,
-    /// When the first came, and the last.
-    pub span: (Nanos, Nanos),
+    /// When its first packet arrived.
+    pub first_arrival: TaiTime,
+    /// When its last packet arrived.
+    pub last_arrival: TaiTime,
     /// Of its first RTP packet: SSRC and payload type.
-    pub sender: Option<(u32, u8)>,
+    pub sender: Option<RtpSender>,
     /// RFC 3550 §6.4.1, in nanoseconds, after each packet.
     pub jitter: Extent,
     /// How its description differs from its packets.
@@ -81,7 +101,8 @@ impl FlowAnalysis {
             bytes: 0,
             cut_short: 0,
             largest_udp: 0,
-            span: (0, 0),
+            first_arrival: TaiTime::EPOCH,
+            last_arrival: TaiTime::EPOCH,
             sender: None,
             jitter: Extent::default(),
             departure: None,
@@ -94,17 +115,17 @@ impl FlowAnalysis {
     pub(super) fn packet(
         &mut self,
         datagram: &Datagram,
-        time: Nanos,
+        time: TaiTime,
         room: Room,
     ) -> Option<(Header, bool)> {
         let (head, length) = (
             datagram.payload.head(),
             datagram.payload.len() + datagram.missing,
         );
-        self.span = (
-            if self.packets == 0 { time } else { self.span.0 },
-            time.max(self.span.1),
-        );
+        if self.packets == 0 {
+            self.first_arrival = time;
+        }
+        self.last_arrival = self.last_arrival.max(time);
         (self.packets, self.bytes) = (self.packets + 1, self.bytes + length as u64);
         (self.cut_short, self.largest_udp) = (
             self.cut_short + u64::from(datagram.missing > 0),
@@ -134,7 +155,7 @@ impl FlowAnalysis {
             },
             payload,
         ) = (packet.header, packet.payload);
-        self.sender.get_or_insert((ssrc, payload_type));
+        self.sender.get_or_insert(RtpSender { ssrc, payload_type });
         let video = rfc4175::Payload::parse_headers(payload)
             .filter(|video| video.is_plausible(datagram.missing, marker));
         let first = video
@@ -200,7 +221,8 @@ impl FlowAnalysis {
             if let Some(clock) = rtp.clock {
                 let sent =
                     f64::from(header.stamp.timestamp.wrapping_sub(timestamp) as i32) * 1e9 / clock;
-                jitter = before + (((header.time - time) as f64 - sent).abs() - before) / 16.0;
+                jitter = before
+                    + (((header.time - time).as_nanos() as f64 - sent).abs() - before) / 16.0;
                 self.jitter.record(jitter);
                 rtp.jitter_series.record(header.time, jitter);
             }
@@ -247,7 +269,7 @@ impl FlowAnalysis {
         else {
             return;
         };
-        let payload_type = self.sender.map_or(0, |sender| sender.1);
+        let payload_type = self.sender.map_or(0, |sender| sender.payload_type);
         let (content, ticks) = match (signs.recognised(), survey.essence(&Hints::default())) {
             (Some((name, ticks)), _) => (Content::Other(name), Some(ticks)),
             _ if survey.is_video() => (self.video(&survey, described, &headers, clock), Some(90e3)),
@@ -299,7 +321,10 @@ impl FlowAnalysis {
         headers: &[Header],
         clock: Option<CaptureClock>,
     ) -> Content {
-        let (mut formats, mut rate_known) = survey.video_formats();
+        let VideoCandidates {
+            mut formats,
+            mut rate_known,
+        } = survey.video_formats();
         formats.retain(|format| format.validate().is_ok());
         formats.sort_by_key(|format| (format.sampling != Sampling::Yuv422, format.depth != 10));
         let stated = described
@@ -365,6 +390,11 @@ impl FlowAnalysis {
         }
     }
 
+    /// The time from its first packet to its last.
+    pub fn duration(&self) -> TimeSpan {
+        self.last_arrival - self.first_arrival
+    }
+
     pub fn count(&self) -> Count {
         self.rtp
             .as_ref()
@@ -373,8 +403,11 @@ impl FlowAnalysis {
     }
 
     /// The times between its packets, and its jitter over time.
-    pub fn timing(&self) -> Option<(&Distribution, &Series)> {
-        self.rtp.as_ref().map(|rtp| (&rtp.gaps, &rtp.jitter_series))
+    pub fn timing(&self) -> Option<FlowTiming<'_>> {
+        self.rtp.as_ref().map(|rtp| FlowTiming {
+            gaps: &rtp.gaps,
+            jitter_series: &rtp.jitter_series,
+        })
     }
 
     pub fn picture(&self) -> Option<RgbImage> {

@@ -10,14 +10,14 @@ mod pairs;
 mod thumbnail;
 mod video;
 
-pub use ancillary::AncillaryAnalysis;
+pub use ancillary::{AncillaryAnalysis, AncillaryType, TimecodeRange};
 pub use audio::AudioAnalysis;
-pub use flow::{Content, FlowAnalysis};
+pub use flow::{Content, FlowAnalysis, FlowTiming, RtpSender};
 pub use other::PtpAnalysis;
 pub use pairs::Pair;
-pub use video::{BufferUse, VideoAnalysis};
+pub use video::{BufferUse, Verdict, VideoAnalysis};
 
-use crate::media::{MILLISECOND, Nanos, Rate, SECOND};
+use crate::media::{Rate, TaiTime, TimeSpan};
 use crate::stream::sequence::Stamp;
 use crate::wire::{sdp::Description, udp::Datagram};
 use std::collections::HashMap;
@@ -43,13 +43,13 @@ pub enum CaptureClock {
 
 impl CaptureClock {
     /// A flow on our clock arrives within `patience` of its timestamps.
-    fn of(headers: &[Header], clock: Rate, patience: Nanos) -> Self {
+    fn of(headers: &[Header], clock: Rate, patience: TimeSpan) -> Self {
         let fits = |candidate: &Self| {
             let least = headers
                 .iter()
                 .map(|header| candidate.latency(header, clock))
                 .min();
-            least.is_some_and(|least| (-MILLISECOND..patience).contains(&least))
+            least.is_some_and(|least| (TimeSpan::from_millis(-1)..patience).contains(&least))
         };
         [Self::Ptp, Self::Utc(37), Self::Utc(36)]
             .into_iter()
@@ -57,16 +57,16 @@ impl CaptureClock {
             .unwrap_or(Self::Free)
     }
 
-    fn tai(self, time: Nanos) -> Nanos {
+    fn tai(self, time: TaiTime) -> TaiTime {
         if let Self::Utc(seconds) = self {
-            time + seconds * SECOND
+            time + TimeSpan::from_secs(seconds)
         } else {
             time
         }
     }
 
     /// From a packet's timestamp to its arrival.
-    fn latency(self, header: &Header, clock: Rate) -> Nanos {
+    fn latency(self, header: &Header, clock: Rate) -> TimeSpan {
         let time = self.tai(header.time);
         time - clock.time_of(Rate::unwrap(header.stamp.timestamp, clock.index_at(time)))
     }
@@ -75,7 +75,7 @@ impl CaptureClock {
 /// What is kept of an RTP packet.
 #[derive(Debug, Clone, Copy)]
 struct Header {
-    time: Nanos,
+    time: TaiTime,
     ssrc: u32,
     stamp: Stamp,
     /// If it reads as video: the row of its first segment, whether that starts the row, and its field.
@@ -105,7 +105,7 @@ pub struct Analyser {
 }
 
 impl Analyser {
-    pub fn packet(&mut self, datagram: &Datagram, time: Nanos) {
+    pub fn packet(&mut self, datagram: &Datagram, time: TaiTime) {
         let Some(index) = self.place(datagram) else {
             return self.unlisted += 1;
         };

@@ -2,7 +2,7 @@
 
 use super::Header;
 use crate::measure::{Count, Counter, Extent, Series};
-use crate::media::Nanos;
+use crate::media::TaiTime;
 use crate::stream::sequence::Stamp;
 use crate::wire::udp::Datagram;
 
@@ -32,7 +32,7 @@ impl Pair {
 pub(super) struct Pairs {
     pub found: Vec<Pair>,
     /// A packet's fingerprint, its flow's place plus one, and its time.
-    recent: Vec<(u32, u32, Nanos)>,
+    recent: Vec<(u32, u32, TaiTime)>,
     /// Each flow's pair.
     places: Vec<Option<u8>>,
 }
@@ -45,7 +45,7 @@ impl Pairs {
     #[inline]
     pub fn packet(&mut self, flow: usize, header: &Header, has_high: bool, datagram: &Datagram) {
         if self.recent.is_empty() {
-            self.recent = vec![(0, 0, 0); SLOTS];
+            self.recent = vec![(0, 0, TaiTime::EPOCH); SLOTS];
         }
         self.places.resize(self.places.len().max(flow + 1), None);
         let words = datagram
@@ -95,8 +95,8 @@ impl Pairs {
             } else {
                 time - header.time
             };
-            pair.skew.record(skew.abs() as f64);
-            pair.skew_series.record(header.time, skew as f64);
+            pair.skew.record(skew.abs().as_nanos() as f64);
+            pair.skew_series.record(header.time, skew.as_nanos() as f64);
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use super::{CaptureClock, Header};
 use crate::measure::{Counter, Extent, Series};
-use crate::media::{Nanos, Rate, Scan, VIDEO_CLOCK, VideoFormat};
+use crate::media::{Rate, Scan, TaiTime, TimeSpan, VIDEO_CLOCK, VideoFormat};
 use crate::stream::{Bucket, Distribution, ReadSchedule};
 use crate::wire::sdp::{Pace, Video};
 use std::collections::HashMap;
@@ -23,6 +23,15 @@ pub struct BufferUse {
     ahead: [Extent; 2],
 }
 
+/// Which type of ST 2110-21 sender a video flow behaves as.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Verdict {
+    /// The strictest type that it keeps to, or `None` if it keeps to none.
+    pub pace: Option<Pace>,
+    /// The figures that decided it, in words.
+    pub reason: String,
+}
+
 #[derive(Clone, Copy)]
 struct Field {
     timestamp: u32,
@@ -31,8 +40,8 @@ struct Field {
     first: Option<i64>,
     /// Its timestamp, counted from the first field's.
     ticks: i64,
-    frame_start: Nanos,
-    began: Nanos,
+    frame_start: TaiTime,
+    began: TaiTime,
 }
 
 pub struct VideoAnalysis {
@@ -106,7 +115,7 @@ impl VideoAnalysis {
             ));
             reads.offset_ns = found
                 .read_offset
-                .map_or(reads.offset_ns, |offset| offset as f64);
+                .map_or(reads.offset_ns, |offset| offset.as_nanos() as f64);
             BufferUse {
                 pace,
                 reads,
@@ -151,7 +160,7 @@ impl VideoAnalysis {
     pub(super) fn packet(&mut self, header: &Header, sequence: i64, ahead: bool) {
         let (time, burst) = (self.clock.tai(header.time), self.bucket.packet(header.time));
         self.highest_burst = self.highest_burst.max(burst);
-        self.bursts.record(burst as i64);
+        self.bursts.record_count(burst as u64);
         self.burst_series.record(time, burst as f64);
         let is_its = |field: &Field| {
             (field.timestamp, field.second) == (header.stamp.timestamp, header.second_field)
@@ -202,7 +211,11 @@ impl VideoAnalysis {
         } else {
             following.filter(within)
         };
-        let half = if second { rate.period() / 2 } else { 0 };
+        let half = if second {
+            rate.period() / 2
+        } else {
+            TimeSpan::ZERO
+        };
         // Half a frame, in ticks, for a field that has a timestamp of its own.
         let own = |second: bool| {
             if second && scan == Scan::Interlaced {
@@ -228,13 +241,14 @@ impl VideoAnalysis {
                 2 * slot + i64::from(second && scan == Scan::Interlaced),
                 VIDEO_CLOCK,
             );
-            self.first_packet.record((time - frame_start - half) as f64);
+            self.first_packet
+                .record((time - frame_start - half).as_nanos() as f64);
             self.first_packet_series
-                .record(time, (time - frame_start - half) as f64);
+                .record(time, (time - frame_start - half).as_nanos() as f64);
             self.rtp_offset
                 .record((Rate::unwrap(header.stamp.timestamp, on_grid) - on_grid) as f64);
             self.latency
-                .record(self.clock.latency(header, VIDEO_CLOCK) as f64);
+                .record(self.clock.latency(header, VIDEO_CLOCK).as_nanos() as f64);
         }
         self.fields += 1;
         self.field = Some(Field {
@@ -310,7 +324,7 @@ impl VideoAnalysis {
     }
 
     /// The strictest type that it keeps to, and the reason.
-    pub fn verdict(&self) -> (Option<Pace>, String) {
+    pub fn verdict(&self) -> Verdict {
         let not = |pace: Pace| {
             self.objection(pace)
                 .map(|cause| format!("not {}: {cause}", pace.name()))
@@ -319,23 +333,27 @@ impl VideoAnalysis {
             .into_iter()
             .find(|&pace| self.objection(pace).is_none())
         else {
-            return (None, not(Pace::Wide).unwrap_or_default());
+            return Verdict {
+                pace: None,
+                reason: not(Pace::Wide).unwrap_or_default(),
+            };
         };
         let BufferUse { reads, level, .. } = self.buffer(pace);
         let within = format!(
             "CINST is at most {} of {}, and VRX {} of {}",
             self.highest_burst, reads.max_burst, level.max, reads.max_waiting
         );
-        (
-            Some(pace),
-            not(Pace::Narrow).map_or(within.clone(), |cause| format!("{within}. It is {cause}")),
-        )
+        Verdict {
+            pace: Some(pace),
+            reason: not(Pace::Narrow)
+                .map_or(within.clone(), |cause| format!("{within}. It is {cause}")),
+        }
     }
 }
 
 impl BufferUse {
     #[inline]
-    fn record(&mut self, time: Nanos, reads: f64) {
+    fn record(&mut self, time: TaiTime, reads: f64) {
         // Rounded up without a call into the maths library.
         let nearest = (reads + NO_FRACTION) - NO_FRACTION;
         let level = nearest + f64::from(reads > nearest);

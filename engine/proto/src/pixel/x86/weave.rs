@@ -71,7 +71,7 @@ impl Weave {
     /// # Safety
     /// The processor has AVX2.
     pub unsafe fn new(layout: Layout) -> Option<Self> {
-        let (sampling, depth) = layout.holds()?;
+        let crate::media::SampleFormat { sampling, depth } = layout.sample_format()?;
         let (shape, sample) = match (layout, sampling) {
             (Layout::Bgra, _) => (BGRA, 1),
             (Layout::Planar(..), Sampling::Yuv420) => (QUARTER, usize::from(depth).div_ceil(8)),

@@ -2,27 +2,27 @@
 
 use super::Receiver;
 use super::lane::Lane;
-use crate::media::{Frame, MILLISECOND, Nanos, Picture, Rate, SECOND, Signal, VIDEO_CLOCK};
+use crate::media::{Frame, Picture, Rate, Signal, TimeSpan, VIDEO_CLOCK};
 use std::ops::Range;
 
 /// How long a picture waits for sound that is overdue.
-const SOUND_PATIENCE: Nanos = 10 * MILLISECOND;
+const SOUND_PATIENCE: TimeSpan = TimeSpan::from_millis(10);
 
 /// What to add to the video's media time to get the other flow's: nothing if they share a clock, and otherwise
 /// what their arrival says.
-fn shift(video: &Lane, other: &Lane) -> Nanos {
+fn shift(video: &Lane, other: &Lane) -> TimeSpan {
     Some(video.delay - other.delay)
-        .filter(|shift| shift.abs() > SECOND / 2)
-        .unwrap_or(0)
+        .filter(|shift| shift.abs() > TimeSpan::from_millis(500))
+        .unwrap_or_default()
 }
 
 /// The frame's period. Timestamps are rounded, so one that is near the grid is taken to be on it.
-fn period(rate: Rate, ticks: i64, clock: Rate, shift: Nanos) -> Range<i64> {
+fn period(rate: Rate, ticks: i64, clock: Rate, shift: TimeSpan) -> Range<i64> {
     let slot = VIDEO_CLOCK.ticks_at(ticks + 2, rate);
     let off_grid = Some(ticks - rate.ticks_at(slot, VIDEO_CLOCK))
         .filter(|off| off.abs() > 2)
         .unwrap_or(0);
-    let offset = VIDEO_CLOCK.ticks_at(off_grid, clock) + clock.index_at(shift);
+    let offset = VIDEO_CLOCK.ticks_at(off_grid, clock) + clock.count_in(shift);
     rate.ticks_at(slot, clock) + offset..rate.ticks_at(slot + 1, clock) + offset
 }
 
@@ -65,8 +65,8 @@ impl Receiver {
             .done
             .front_mut()
             .filter(|_| video.rate_known || waiting > 1 || pressed)?;
-        let waited = done.since.map_or(0, |since| self.now - since);
-        // Sound or data that one path lost cannot be seen to be missing, so the other path is always waited for.
+        let waited = done.since.map_or(TimeSpan::ZERO, |since| self.now - since);
+        // AudioBlock or data that one path lost cannot be seen to be missing, so the other path is always waited for.
         if waited < self.skew && !pressed && (self.audio.is_some() || self.ancillary.is_some()) {
             return None;
         }
@@ -84,18 +84,24 @@ impl Receiver {
             if (samples.start - audio.cursor).abs() <= 2 {
                 samples.start = audio.cursor;
             }
-            let settled = samples.end + audio.format.clock().index_at(self.skew);
+            let settled = samples.end + audio.format.clock().count_in(self.skew);
             let coming = audio.span.as_ref().is_none_or(|span| span.end < settled);
             // A picture that came in a burst is whole up to a period before its sound.
             let flowing = audio
                 .span
                 .as_ref()
                 .is_some_and(|span| span.end >= samples.start);
-            let patience = SOUND_PATIENCE + self.skew + if flowing { rate.period() } else { 0 };
+            let patience = SOUND_PATIENCE
+                + self.skew
+                + if flowing {
+                    rate.period()
+                } else {
+                    TimeSpan::ZERO
+                };
             if coming && !pressed && waited < patience {
                 return None;
             }
-            frame.sound = audio.take(samples);
+            frame.audio = audio.take(samples);
         }
         if let Some((data_lane, ancillary)) = &mut self.ancillary {
             let ticks = period(rate, done.ticks, VIDEO_CLOCK, shift(lane, data_lane));
@@ -111,7 +117,10 @@ impl Receiver {
             layout: video.layout,
             buffer: done.buffer.clone(),
         });
-        (done.count, done.ticks) = (done.count - 1, period(rate, done.ticks, VIDEO_CLOCK, 0).end);
+        (done.count, done.ticks) = (
+            done.count - 1,
+            period(rate, done.ticks, VIDEO_CLOCK, TimeSpan::ZERO).end,
+        );
         if done.count == 0 {
             video.done.pop_front();
         }
@@ -127,15 +136,15 @@ impl Receiver {
             let ready = if self.finished {
                 newest > audio.cursor
             } else {
-                newest >= end + clock.index_at(SOUND_PATIENCE + self.skew)
+                newest >= end + clock.count_in(SOUND_PATIENCE + self.skew)
             };
             frame.time = ready.then(|| clock.time_of(audio.cursor));
-            frame.sound = Some(ready.then(|| audio.take(audio.cursor..end.min(newest)))??);
+            frame.audio = Some(ready.then(|| audio.take(audio.cursor..end.min(newest)))??);
         } else {
             let ended = self.ancillary.as_mut()?.1.next_field(if self.finished {
                 0
             } else {
-                VIDEO_CLOCK.index_at(self.skew)
+                VIDEO_CLOCK.count_in(self.skew)
             })?;
             (frame.time, ticks) = (Some(VIDEO_CLOCK.time_of(ended)), ended..ended + 1);
         }

@@ -1,7 +1,7 @@
 //! Audio: every sample goes to its timestamp's place in a ring, so a gap is silence and nothing after it moves.
 
 use super::lane::Arrival;
-use crate::media::{AudioFormat, Pool, Rate, Shared, Sound};
+use crate::media::{AudioBlock, AudioFormat, Pool, Rate, Shared};
 use crate::wire::rtp::Header;
 use std::ops::Range;
 
@@ -17,7 +17,7 @@ pub struct Unpacker {
     ring: Vec<i32>,
     /// The ring's length in each channel, a power of two.
     length: i64,
-    pool: Pool<Sound>,
+    pool: Pool<AudioBlock>,
     highest: i64,
     /// A block has been taken since the timeline began.
     taken: bool,
@@ -154,7 +154,7 @@ impl Unpacker {
     }
 
     /// A block of these samples, with silence for those that we lack. `None` if no block is free.
-    pub fn take(&mut self, samples: Range<i64>) -> Option<Shared<Sound>> {
+    pub fn take(&mut self, samples: Range<i64>) -> Option<Shared<AudioBlock>> {
         (self.cursor, self.taken) = (samples.end, true);
         let mut block = self.pool.take()?;
         let channels = self.format.channels;

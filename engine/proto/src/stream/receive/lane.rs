@@ -1,7 +1,7 @@
 //! What every essence's receiver shares: whose packets to take, their order, and their clock.
 
 use super::paths::{PathCounters, Paths};
-use crate::media::{MILLISECOND, Nanos, Rate};
+use crate::media::{Rate, TaiTime, TimeSpan};
 use crate::stream::sequence::{Order, Stamp, Tracker};
 use crate::wire::extension::{Grain, Map};
 use crate::wire::sdp::{Path, Transport};
@@ -10,7 +10,7 @@ use arrayvec::ArrayVec;
 use std::net::Ipv4Addr;
 
 /// A stream silent for this long, and for over a frame, gives way to another sender's.
-const SILENCE: Nanos = 30 * MILLISECOND;
+const SILENCE: TimeSpan = TimeSpan::from_millis(30);
 /// So does one that is silent during this many packets of another, in sequence.
 const TAKEOVER: u32 = 4096;
 
@@ -33,12 +33,21 @@ pub struct FlowCounters {
     /// Times that a new sender took the flow over.
     pub restarts: u64,
     /// From the latest timestamp to its first packet, and the jitter of that (RFC 3550 §6.4.1).
-    pub latency: Nanos,
-    pub jitter: Nanos,
+    pub latency: TimeSpan,
+    pub jitter: TimeSpan,
     /// Set where there are two.
     pub paths: Option<[PathCounters; 2]>,
     /// The source and payload type of the last foreign packet.
-    pub last_foreign: Option<(Ipv4Addr, u8)>,
+    pub last_foreign: Option<ForeignPacket>,
+}
+
+/// A packet that came to a flow's address but is not part of the flow.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct ForeignPacket {
+    /// The address that it came from.
+    pub source: Ipv4Addr,
+    /// Its RTP payload type.
+    pub payload_type: u8,
 }
 
 impl FlowCounters {
@@ -74,7 +83,7 @@ pub struct Lane {
     pub transport: Transport,
     pub counters: FlowCounters,
     /// Arrival time less media time when the stream began. Flows on one clock have nearly the same.
-    pub delay: Nanos,
+    pub delay: TimeSpan,
     clock: Rate,
     extensions: Map,
     tracker: Tracker,
@@ -83,8 +92,8 @@ pub struct Lane {
     pub path: usize,
     ssrc: Option<u32>,
     ticks: i64,
-    heard: Nanos,
-    silence: Nanos,
+    heard: TaiTime,
+    silence: TimeSpan,
     /// Another sender's SSRC, next sequence number, and packets in a row.
     rival: (u32, u16, u32),
     /// The latest header extensions, with their timestamps.
@@ -107,7 +116,7 @@ impl Lane {
         Self {
             transport: transport.clone(),
             counters: FlowCounters::default(),
-            delay: 0,
+            delay: TimeSpan::ZERO,
             clock,
             extensions: transport.extensions.unwrap_or_else(Map::usual),
             tracker: Tracker::new(transport.paths.len() > 1),
@@ -115,7 +124,7 @@ impl Lane {
             path: 0,
             ssrc: None,
             ticks: 0,
-            heard: 0,
+            heard: TaiTime::EPOCH,
             silence: SILENCE,
             rival: (0, 0, 0),
             grains: ArrayVec::new(),
@@ -123,7 +132,7 @@ impl Lane {
     }
 
     /// For a sender that may send each frame in a burst.
-    pub fn pausing_for(self, period: Nanos) -> Self {
+    pub fn pausing_for(self, period: TimeSpan) -> Self {
         Self {
             silence: SILENCE.max(period * 5 / 4),
             ..self
@@ -138,7 +147,7 @@ impl Lane {
             .any(|path| is_to(path, datagram))
     }
 
-    pub fn counters(&self, skew: Nanos) -> FlowCounters {
+    pub fn counters(&self, skew: TimeSpan) -> FlowCounters {
         FlowCounters {
             paths: self.paths.as_ref().map(|paths| paths.counters(skew)),
             ..self.counters
@@ -173,7 +182,10 @@ impl Lane {
         self.path = path.unwrap_or(0);
         if path.is_none() || payload_type.map_or(found < 96, |ours| ours != found) {
             self.counters.foreign += 1;
-            self.counters.last_foreign = Some((datagram.source, found));
+            self.counters.last_foreign = Some(ForeignPacket {
+                source: datagram.source,
+                payload_type: found,
+            });
             return None;
         }
         if !packet.extension.is_empty()
@@ -204,7 +216,7 @@ impl Lane {
         header: &rtp::Header,
         high: u16,
         bytes: usize,
-        time: Nanos,
+        time: TaiTime,
     ) -> Option<Arrival> {
         let stamp = Stamp {
             low: header.sequence,
@@ -262,7 +274,7 @@ impl Lane {
     }
 
     #[inline(never)]
-    fn time_frame(&mut self, timestamp: u32, time: Nanos) {
+    fn time_frame(&mut self, timestamp: u32, time: TaiTime) {
         let FlowCounters {
             latency, jitter, ..
         } = &mut self.counters;
@@ -272,8 +284,8 @@ impl Lane {
                 .clock
                 .time_of(Rate::unwrap(timestamp, self.clock.index_at(time))),
         );
-        *jitter += if before == 0 {
-            0
+        *jitter += if before == TimeSpan::ZERO {
+            TimeSpan::ZERO
         } else {
             ((*latency - before).abs() - *jitter) / 16
         };
@@ -281,11 +293,11 @@ impl Lane {
 
     /// False for another sender's packet while ours is sending, which must teach us nothing.
     #[inline]
-    pub fn may_be_ours(&self, header: &rtp::Header, time: Nanos) -> bool {
+    pub fn may_be_ours(&self, header: &rtp::Header, time: TaiTime) -> bool {
         self.ssrc.is_none_or(|ssrc| ssrc == header.ssrc) || (time - self.heard).abs() > self.silence
     }
 
-    fn gives_way(&mut self, header: &rtp::Header, time: Nanos) -> bool {
+    fn gives_way(&mut self, header: &rtp::Header, time: TaiTime) -> bool {
         let follows = (self.rival.0, self.rival.1) == (header.ssrc, header.sequence);
         self.rival = (
             header.ssrc,

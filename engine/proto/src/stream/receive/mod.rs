@@ -9,7 +9,7 @@ mod paths;
 mod raster;
 mod video;
 
-pub use lane::FlowCounters;
+pub use lane::{FlowCounters, ForeignPacket};
 pub use paths::PathCounters;
 pub use raster::Mismatch;
 pub use video::{FrameNeed, FrameStock};
@@ -17,10 +17,11 @@ pub use video::{FrameNeed, FrameStock};
 use super::Probe;
 use crate::Result;
 use crate::media::{
-    Allocator, Identity, Layout, Nanos, PageKind, Rate, Signal, Timecode, VIDEO_CLOCK,
+    Allocator, Identity, Layout, PageKind, Rate, Signal, SteadyTime, TaiTime, TimeSpan, Timecode,
+    VIDEO_CLOCK,
 };
 use crate::pixel::Level;
-use crate::wire::sdp::Description;
+use crate::wire::sdp::{Description, Kind, PerFlow};
 use crate::wire::{rfc4175, rfc8331, udp::Datagram};
 use lane::Lane;
 use std::net::SocketAddrV4;
@@ -35,7 +36,7 @@ pub struct ReceiveCounters {
     /// Frames not shown: one joined in the middle, or those of another format.
     pub frames_skipped: u64,
     /// Indexed by [`crate::wire::sdp::Kind`].
-    pub flows: [FlowCounters; 3],
+    pub flows: PerFlow<FlowCounters>,
     pub anc_packets: u64,
     /// Ancillary packets with a wrong parity or checksum.
     pub anc_faulty: u64,
@@ -60,7 +61,7 @@ impl ReceiveCounters {
             frames_damaged: self.frames_damaged + later.frames_damaged,
             frames_dropped: self.frames_dropped + later.frames_dropped,
             frames_skipped: self.frames_skipped + later.frames_skipped,
-            flows: std::array::from_fn(|kind| self.flows[kind].followed_by(later.flows[kind])),
+            flows: PerFlow::from_fn(|kind| self.flows[kind].followed_by(later.flows[kind])),
             anc_packets: self.anc_packets + later.anc_packets,
             anc_faulty: self.anc_faulty + later.anc_faulty,
             anc_dropped: self.anc_dropped + later.anc_dropped,
@@ -74,6 +75,15 @@ impl ReceiveCounters {
     }
 }
 
+/// How a receiver handles its video.
+#[derive(Debug, Clone, Copy)]
+pub struct VideoUnpacking {
+    /// The instruction set that unpacks the pixels.
+    pub level: Level,
+    /// The kind of memory that the frames are in.
+    pub pages: PageKind,
+}
+
 pub struct Receiver {
     video: Option<(Lane, video::Unpacker)>,
     audio: Option<(Lane, audio::Unpacker)>,
@@ -82,8 +92,8 @@ pub struct Receiver {
     pub probe: Option<Box<Probe>>,
     counters: ReceiveCounters,
     /// The last [`Receiver::tick`].
-    now: Nanos,
-    skew: Nanos,
+    now: SteadyTime,
+    skew: TimeSpan,
     /// Frames that may be incomplete at once: two for reordering across a boundary, and those within the skew.
     open_frames: usize,
     /// The path from which the picture's shape is learnt, since that takes packets in a row.
@@ -115,8 +125,8 @@ impl Receiver {
                     .is_none_or(|flow| flow.essence.rate_known)
             }),
         );
-        let within_skew = if skew > 0 {
-            fastest.unwrap_or(Rate::whole(60)).index_at(skew) as usize + 1
+        let within_skew = if skew > TimeSpan::ZERO {
+            fastest.unwrap_or(Rate::whole(60)).count_in(skew) as usize + 1
         } else {
             0
         };
@@ -163,7 +173,7 @@ impl Receiver {
             ancillary,
             probe: None,
             counters,
-            now: 0,
+            now: SteadyTime::EPOCH,
             skew,
             open_frames,
             lead_path: None,
@@ -187,19 +197,20 @@ impl Receiver {
     }
 
     /// The instructions that unpack the video, and the memory that it goes to.
-    pub fn video(&self) -> Option<(Level, PageKind)> {
-        self.video
-            .as_ref()
-            .map(|(_, video)| (video.kernel.level(), video.pages))
+    pub fn video(&self) -> Option<VideoUnpacking> {
+        self.video.as_ref().map(|(_, video)| VideoUnpacking {
+            level: video.kernel.level(),
+            pages: video.pages,
+        })
     }
 
     /// Takes one datagram, with the TAI time of its arrival.
-    pub fn packet(&mut self, datagram: &Datagram, time: Nanos) {
+    pub fn packet(&mut self, datagram: &Datagram, time: TaiTime) {
         self.packet_on(0, datagram, time);
     }
 
     /// The same, with the path that its port is for. That counts only where the addresses do not tell.
-    pub fn packet_on(&mut self, path: usize, datagram: &Datagram, time: Nanos) {
+    pub fn packet_on(&mut self, path: usize, datagram: &Datagram, time: TaiTime) {
         match self
             .video
             .as_ref()
@@ -220,7 +231,7 @@ impl Receiver {
 
     /// Returns `None` as soon as a packet has been counted and goes no further.
     #[inline(always)]
-    fn video_packet(&mut self, path: usize, datagram: &Datagram, time: Nanos) -> Option<()> {
+    fn video_packet(&mut self, path: usize, datagram: &Datagram, time: TaiTime) -> Option<()> {
         let ((lane, video), bytes) = (self.video.as_mut()?, datagram.payload.len());
         let packet = lane.open(datagram, path)?;
         let payload = rfc4175::Payload::parse(packet.payload);
@@ -243,7 +254,7 @@ impl Receiver {
     }
 
     #[inline(never)]
-    fn other_packet(&mut self, path: usize, datagram: &Datagram, time: Nanos) -> Option<()> {
+    fn other_packet(&mut self, path: usize, datagram: &Datagram, time: TaiTime) -> Option<()> {
         let bytes = datagram.payload.len();
         if let Some((lane, audio)) = self.audio.as_mut().filter(|flow| flow.0.is_for(datagram)) {
             let packet = lane.open(datagram, path)?;
@@ -268,7 +279,7 @@ impl Receiver {
     }
 
     /// Lets time pass, on any steady clock. Call it only when no packet is waiting to be read.
-    pub fn tick(&mut self, now: Nanos) {
+    pub fn tick(&mut self, now: SteadyTime) {
         self.now = now;
         if let Some((_, video)) = &mut self.video {
             video.tick(now);
@@ -333,7 +344,8 @@ impl Receiver {
 
     pub fn counters(&self) -> ReceiveCounters {
         let mut counters = self.counters;
-        counters.flows = self.lanes().map(|lane| {
+        counters.flows = PerFlow::from_fn(|kind: Kind| {
+            let lane = self.lanes()[kind as usize];
             lane.map(|lane| lane.counters(self.skew))
                 .unwrap_or_default()
         });

@@ -5,7 +5,7 @@ use super::lane::Arrival;
 use super::raster::Raster;
 use crate::Result;
 use crate::media::{
-    Allocator, Buffer, Layout, MILLISECOND, Nanos, PageKind, Pool, Rate, Shared, Unique,
+    Allocator, Buffer, Layout, PageKind, Pool, Rate, Shared, SteadyTime, TimeSpan, Unique,
     VIDEO_CLOCK, VideoFormat,
 };
 use crate::pixel::{Kernel, black_groups};
@@ -14,7 +14,7 @@ use crate::wire::{rfc4175::Payload, sdp::Video};
 use std::collections::VecDeque;
 
 /// How long an ended frame waits for its stragglers.
-const PATIENCE: Nanos = 5 * MILLISECOND;
+const PATIENCE: TimeSpan = TimeSpan::from_millis(5);
 /// The most frames that one outage is filled with. The rest count as dropped.
 const MAX_REPEATS: i64 = 120;
 
@@ -31,7 +31,7 @@ struct Open {
     ended: bool,
     /// It began with what may have been an SDI line, or the middle of a frame.
     doubtful: bool,
-    deadline: Option<Nanos>,
+    deadline: Option<SteadyTime>,
 }
 
 /// A finished picture, to be delivered `count` times, a frame apart.
@@ -41,7 +41,7 @@ pub struct Done {
     pub damaged: bool,
     pub count: i64,
     /// The tick at which it began to wait for its sound and data.
-    pub since: Option<Nanos>,
+    pub since: Option<SteadyTime>,
 }
 
 /// Buffers serve only the very layout and format that they were made for, since unpacking leaves padding alone.
@@ -79,7 +79,7 @@ pub struct Unpacker {
     /// Oldest first.
     open: Vec<Open>,
     spare: Vec<Coverage>,
-    patience: Nanos,
+    patience: TimeSpan,
     previous: Option<Shared<Buffer>>,
     /// The timestamps and highest sequence number of the frame closed last.
     closed: Option<([Option<i64>; 2], i64)>,
@@ -99,7 +99,7 @@ impl Unpacker {
         layout: Layout,
         buffers: usize,
         open_frames: usize,
-        skew: Nanos,
+        skew: TimeSpan,
     ) -> Result<Self> {
         let Video {
             format, rate_known, ..
@@ -297,7 +297,7 @@ impl Unpacker {
     }
 
     /// Gives up on frames that have waited long enough. Call it only when no packet is waiting to be read.
-    pub fn tick(&mut self, now: Nanos) {
+    pub fn tick(&mut self, now: SteadyTime) {
         for open in self.open.iter_mut().filter(|open| open.ended) {
             open.deadline.get_or_insert(now + self.patience);
         }

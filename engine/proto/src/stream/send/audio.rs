@@ -1,7 +1,7 @@
 //! Audio (ST 2110-30): a steady series of packets, cut without regard to frame boundaries.
 
 use super::lane::{self, Next};
-use crate::media::{AudioFormat, Frame, Rate, Shared, Sound};
+use crate::media::{AudioBlock, AudioFormat, Frame, Rate, Shared};
 use crate::wire::sdp::{Audio, Flow};
 use crate::wire::{STANDARD_UDP, Scatter, extension, rtp, udp};
 use crate::{Result, refuse};
@@ -17,7 +17,7 @@ pub struct Packer {
     carried: Vec<i32>,
     /// Set when no sound follows on from `carried`, to where the sound resumes.
     resume: Option<i64>,
-    sound: Option<Shared<Sound>>,
+    sound: Option<Shared<AudioBlock>>,
     used: usize,
 }
 
@@ -86,7 +86,7 @@ impl lane::Packer for Packer {
     fn load(&mut self, frame: Frame, slot: i64) -> Option<Next> {
         (self.sound, self.used) = (
             frame
-                .sound
+                .audio
                 .filter(|sound| sound.format.channels == self.format.channels),
             0,
         );

@@ -1,9 +1,9 @@
 //! What every essence's sender shares: the RTP header, its extension, and keeping time.
 
-use super::SendCounters;
-use crate::media::{Frame, Identity, Nanos, Rate};
+use super::FlowSent;
+use crate::media::{Frame, GrainDuration, Identity, Rate, TaiTime, TimeSpan};
 use crate::stream::Outlet;
-use crate::wire::extension::Grain;
+use crate::wire::extension::{Grain, GrainFlags};
 use crate::wire::sdp::{Kind, Transport};
 use crate::wire::{Scatter, rtp};
 use uuid::Uuid;
@@ -16,7 +16,7 @@ const MAX_BATCH: usize = 64;
 /// The packet that a packer has ready.
 #[derive(Debug, Clone, Copy)]
 pub struct Next {
-    pub due: Nanos,
+    pub due: TaiTime,
     pub payload_bytes: usize,
     pub timestamp: u32,
     pub marker: bool,
@@ -37,8 +37,8 @@ pub trait Packer: Send + Sync {
     }
 
     /// For catching up: the least mean time between packets, and the longest burst.
-    fn catch_up(&self) -> (Nanos, i64) {
-        (0, 0)
+    fn catch_up(&self) -> (TimeSpan, i64) {
+        (TimeSpan::ZERO, 0)
     }
 }
 
@@ -46,14 +46,11 @@ pub trait AnyLane: Send + Sync {
     fn frames(&self) -> usize;
     fn admit(&mut self, frame: Frame, slot: i64);
     fn finish(&mut self);
-    fn next_due(&self) -> Option<Nanos>;
-    fn poll(
-        &mut self,
-        now: Nanos,
-        paced: bool,
-        outlet: &mut dyn Outlet,
-        counters: &mut SendCounters,
-    );
+    fn next_due(&self) -> Option<TaiTime>;
+    fn poll(&mut self, now: TaiTime, paced: bool, outlet: &mut dyn Outlet) -> u64;
+    fn kind(&self) -> Kind;
+    fn sent(&self) -> FlowSent;
+    fn worst_lateness(&self) -> TimeSpan;
 }
 
 pub struct Lane<P> {
@@ -71,7 +68,9 @@ pub struct Lane<P> {
     waiting: Option<(Frame, i64)>,
     finished: bool,
     /// No packet leaves before this, which bounds the rate of a late sender.
-    gate: Nanos,
+    gate: TaiTime,
+    sent: FlowSent,
+    worst_lateness: TimeSpan,
 }
 
 impl<P: Packer> Lane<P> {
@@ -91,7 +90,9 @@ impl<P: Packer> Lane<P> {
             next: None,
             waiting: None,
             finished: false,
-            gate: 0,
+            gate: TaiTime::EPOCH,
+            sent: FlowSent::default(),
+            worst_lateness: TimeSpan::ZERO,
         }
     }
 
@@ -102,7 +103,10 @@ impl<P: Packer> Lane<P> {
             self.grain = self.ids.map(|(flow, source)| {
                 let sync = self.rate.time_of(slot);
                 let origin = frame.identity.origin.or(frame.time).unwrap_or(sync);
-                let duration = Some((self.rate.den(), self.rate.num()));
+                let duration = Some(GrainDuration {
+                    numerator: self.rate.den(),
+                    denominator: self.rate.num(),
+                });
                 let identity = Identity {
                     flow: Some(flow),
                     source: Some(source),
@@ -130,7 +134,12 @@ impl<P: Packer> Lane<P> {
             .grain
             .as_ref()
             .filter(|_| self.starts_frame || next.ends_frame);
-        let extension = marked.map(|grain| grain.write(self.starts_frame, next.ends_frame));
+        let extension = marked.map(|grain| {
+            grain.write(GrainFlags {
+                first: self.starts_frame,
+                last: next.ends_frame,
+            })
+        });
         let len =
             rtp::HEADER + extension.as_ref().map_or(0, |bytes| bytes.len()) + next.payload_bytes;
         let mut out = outlet.packet(self.kind, next.due, len)?;
@@ -176,34 +185,42 @@ impl<P: Packer> AnyLane for Lane<P> {
         self.reload();
     }
 
-    fn next_due(&self) -> Option<Nanos> {
+    fn next_due(&self) -> Option<TaiTime> {
         self.next.map(|next| next.due.max(self.gate))
     }
 
-    fn poll(
-        &mut self,
-        now: Nanos,
-        paced: bool,
-        outlet: &mut dyn Outlet,
-        counters: &mut SendCounters,
-    ) {
+    fn poll(&mut self, now: TaiTime, paced: bool, outlet: &mut dyn Outlet) -> u64 {
+        let before = self.sent.packets;
         let (spacing, burst) = self.packer.catch_up();
         for _ in 0..MAX_BATCH {
             let Some(next) = self.next.filter(|next| next.due.max(self.gate) <= now) else {
-                return;
+                break;
             };
             let Some(len) = self.send(next, outlet) else {
-                return;
+                break;
             };
-            counters.packets += 1;
-            counters.bytes += len as u64;
+            self.sent.packets += 1;
+            self.sent.bytes += len as u64;
             if paced {
-                self.gate = self.gate.max(now - burst * spacing) + spacing;
-                counters.worst_lateness = counters.worst_lateness.max(now - next.due);
+                self.gate = self.gate.max(now - spacing * burst) + spacing;
+                self.worst_lateness = self.worst_lateness.max(now - next.due);
             }
             if self.next.is_none() {
                 self.reload();
             }
         }
+        self.sent.packets - before
+    }
+
+    fn kind(&self) -> Kind {
+        self.kind
+    }
+
+    fn sent(&self) -> FlowSent {
+        self.sent
+    }
+
+    fn worst_lateness(&self) -> TimeSpan {
+        self.worst_lateness
     }
 }

@@ -2,10 +2,10 @@
 
 use super::lane::{self, Next};
 use crate::Result;
-use crate::media::{Frame, Layout, Nanos, Picture, PixelGroup, Scan, VIDEO_CLOCK};
-use crate::pixel::{Kernel, Level};
+use crate::media::{Frame, Layout, Picture, PixelGroup, Scan, TaiTime, TimeSpan, VIDEO_CLOCK};
+use crate::pixel::Kernel;
 use crate::stream::plan::{Run, unit_groups};
-use crate::stream::{Fit, Plan, ReadSchedule, Schedule};
+use crate::stream::{Fit, Plan, ReadSchedule, Release, Schedule, VideoPacking};
 use crate::wire::Scatter;
 use crate::wire::rfc4175::{MAX_ROWS, ROW_HEADER, SEQUENCE_HIGH, Segment};
 use crate::wire::sdp::{Flow, Pace, Video};
@@ -24,7 +24,7 @@ pub struct Packer {
     group: PixelGroup,
     unit_bytes: usize,
     picture: Option<Picture>,
-    start: Nanos,
+    start: TaiTime,
     timestamps: [u32; 2],
     field: usize,
     /// The ready packet's place in the frame, and its runs.
@@ -33,7 +33,7 @@ pub struct Packer {
     /// Where the packet after it starts.
     cursor: Run,
     /// When the current batch is released, and where it ends.
-    batch: (Nanos, usize),
+    batch: Release,
 }
 
 impl Packer {
@@ -59,18 +59,22 @@ impl Packer {
             group: format.group(),
             unit_bytes: unit_groups(&format) * format.group().bytes,
             picture: None,
-            start: 0,
+            start: TaiTime::EPOCH,
             timestamps: [0; 2],
             field: 0,
             index: 0,
             runs: ArrayVec::new(),
             cursor: Run::default(),
-            batch: (0, 0),
+            batch: Release::default(),
         })
     }
 
-    pub fn summary(&self) -> (Plan, Schedule, Level) {
-        (self.plan, self.schedule, self.kernel.level())
+    pub fn summary(&self) -> VideoPacking {
+        VideoPacking {
+            plan: self.plan,
+            schedule: self.schedule,
+            level: self.kernel.level(),
+        }
     }
 
     #[inline]
@@ -83,7 +87,7 @@ impl Packer {
         if self.index == first_field {
             (self.field, self.cursor) = (1, Run::default());
         }
-        if self.index == self.batch.1 {
+        if self.index == self.batch.batch_end {
             self.batch = self.schedule.release(self.index);
         }
         self.runs = self.plan.next(self.field, &mut self.cursor);
@@ -97,7 +101,7 @@ impl Packer {
         let ends_field =
             self.index + 1 == first_field && self.plan.format().scan == Scan::Interlaced;
         Some(Next {
-            due: self.start + self.batch.0,
+            due: self.start + self.batch.offset,
             payload_bytes: SEQUENCE_HIGH + data,
             timestamp: self.timestamps[self.field],
             marker: ends_frame || ends_field,
@@ -126,7 +130,8 @@ impl lane::Packer for Packer {
             },
         ];
         self.start = format.rate.time_of(slot);
-        (self.field, self.index, self.cursor, self.batch) = (0, 0, Run::default(), (0, 0));
+        (self.field, self.index, self.cursor, self.batch) =
+            (0, 0, Run::default(), Release::default());
         self.prepare()
     }
 
@@ -170,9 +175,9 @@ impl lane::Packer for Packer {
         self.prepare()
     }
 
-    fn catch_up(&self) -> (Nanos, i64) {
+    fn catch_up(&self) -> (TimeSpan, i64) {
         (
-            (self.schedule.reads.spacing_ns / CATCH_UP) as Nanos,
+            TimeSpan::from_nanos((self.schedule.reads.spacing_ns / CATCH_UP) as i64),
             self.schedule.batch.max(CATCH_UP_BURST) as i64,
         )
     }

@@ -1,12 +1,12 @@
 //! PCM shows itself by a timestamp that rises with the bytes of each packet.
 
-use crate::media::{AudioFormat, Nanos};
+use crate::media::{AudioFormat, TaiTime};
 use crate::wire::{rtp::Header, sdp::Audio};
 
 #[derive(Default)]
 pub struct Cadence {
-    first: Option<(u32, Nanos)>,
-    last: Option<(Header, usize, Nanos)>,
+    first: Option<(u32, TaiTime)>,
+    last: Option<(Header, usize, TaiTime)>,
     /// The bytes of one sample of every channel, and the samples in a packet.
     shape: Option<(usize, usize)>,
     /// Pairs of packets in a row that agree on that, and that do not.
@@ -15,7 +15,7 @@ pub struct Cadence {
 }
 
 impl Cadence {
-    pub fn packet(&mut self, header: &Header, bytes: usize, time: Nanos) {
+    pub fn packet(&mut self, header: &Header, bytes: usize, time: TaiTime) {
         self.first.get_or_insert((header.timestamp, time));
         let before = self.last.replace((*header, bytes, time));
         let Some((before, bytes, _)) =
@@ -43,8 +43,8 @@ impl Cadence {
     pub fn format(&self) -> Option<Audio> {
         let ((block, packet_samples), first, (last, _, time)) =
             (self.shape?, self.first?, self.last?);
-        let measured =
-            f64::from(last.timestamp.wrapping_sub(first.0)) * 1e9 / (time - first.1).max(1) as f64;
+        let measured = f64::from(last.timestamp.wrapping_sub(first.0)) * 1e9
+            / (time - first.1).as_nanos().max(1) as f64;
         let whole_milliseconds = packet_samples.is_multiple_of(6);
         let rate = match measured {
             72e3..144e3 => 96_000,

@@ -5,13 +5,13 @@ mod video;
 
 pub use video::Hints;
 
-use crate::media::{MILLISECOND, Nanos, VideoFormat};
+use crate::media::{TaiTime, TimeSpan, VideoFormat};
 use crate::wire::sdp::{Ancillary, Audio, Video};
 use crate::wire::{rfc4175, rfc8331, rtp, udp::Datagram};
 use crate::{Result, refuse};
 
 /// Long enough to tell 44.1 from 48 kHz by the times of arrival.
-const ENOUGH: Nanos = 150 * MILLISECOND;
+const ENOUGH: TimeSpan = TimeSpan::from_millis(150);
 /// A sender that has had fewer packets than this gives way to any other, so that stray ones do no harm.
 const ESTABLISHED: u64 = 4;
 
@@ -20,6 +20,15 @@ pub enum Essence {
     Video(Video),
     Audio(Audio),
     Ancillary(Ancillary),
+}
+
+/// The formats that a video flow's packets allow.
+#[derive(Debug, Clone, PartialEq)]
+pub struct VideoCandidates {
+    /// Every format that fits the packets seen so far.
+    pub formats: Vec<VideoFormat>,
+    /// Whether the frame rate in them was measured. Otherwise it is a placeholder.
+    pub rate_known: bool,
 }
 
 /// One sender's packets to one address.
@@ -31,13 +40,13 @@ pub struct Survey {
     /// How many read as raw video, and as ancillary data.
     as_video: u64,
     as_data: u64,
-    span: (Nanos, Nanos),
+    span: (TaiTime, TaiTime),
     video: video::Shape,
     audio: audio::Cadence,
 }
 
 impl Survey {
-    pub fn packet(&mut self, datagram: &Datagram, time: Nanos) {
+    pub fn packet(&mut self, datagram: &Datagram, time: TaiTime) {
         let parsed =
             rtp::Packet::parse(datagram.payload).filter(|_| !rtp::is_rtcp(datagram.payload.head()));
         let Some(rtp::Packet {
@@ -73,11 +82,11 @@ impl Survey {
     }
 
     /// Every format that the video may be, and whether the rate in them is known.
-    pub fn video_formats(&self) -> (Vec<VideoFormat>, bool) {
-        (
-            self.video.formats(&Hints::default()),
-            self.video.rate().is_some(),
-        )
+    pub fn video_formats(&self) -> VideoCandidates {
+        VideoCandidates {
+            formats: self.video.formats(&Hints::default()),
+            rate_known: self.video.rate().is_some(),
+        }
     }
 
     pub fn has_packets(&self) -> bool {

@@ -5,16 +5,16 @@
 
 mod splice;
 
-use crate::media::{Frame, MILLISECOND, Nanos, Rate, Signal};
+use crate::media::{Frame, Rate, Signal, TaiTime, TimeSpan};
 use splice::{Join, Splicer};
 use std::collections::VecDeque;
 
 /// Slack must be out of range for this many frames in a row.
 const PERSISTENCE: u32 = 8;
 /// Above the least slack, where a stream starts.
-const MARGIN: Nanos = 2 * MILLISECOND;
+const MARGIN: TimeSpan = TimeSpan::from_millis(2);
 /// A frame this late, and two periods, means that the input had stopped.
-const OUTAGE: Nanos = 100 * MILLISECOND;
+const OUTAGE: TimeSpan = TimeSpan::from_millis(100);
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Delays {
@@ -23,7 +23,7 @@ pub struct Delays {
     /// Further frames by which the picture and its data are.
     pub video_frames: usize,
     /// Further time by which the sound is.
-    pub audio: Nanos,
+    pub audio: TimeSpan,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -37,7 +37,7 @@ pub struct SyncCounters {
 pub struct Synchroniser {
     rate: Rate,
     /// The least slack.
-    lead: Nanos,
+    lead: TimeSpan,
     video_delay: usize,
     /// The period of the next frame out.
     slot: Option<i64>,
@@ -55,10 +55,10 @@ pub struct Synchroniser {
 
 impl Synchroniser {
     /// The output needs each frame `lead` before its period.
-    pub fn new(signal: &Signal, lead: Nanos, delays: Delays) -> Self {
+    pub fn new(signal: &Signal, lead: TimeSpan, delays: Delays) -> Self {
         Self {
             rate: signal.rate,
-            lead: lead + signal.rate.time_of(delays.frames as i64),
+            lead: lead + signal.rate.span_of(delays.frames as i64),
             video_delay: delays.video_frames,
             slot: None,
             short: 0,
@@ -74,17 +74,17 @@ impl Synchroniser {
     }
 
     /// For an input that can wait: when it should offer its next frame.
-    pub fn wants_frame_at(&self) -> Option<Nanos> {
+    pub fn wants_frame_at(&self) -> Option<TaiTime> {
         self.slot
             .map(|slot| self.rate.time_of(slot - 1) - self.lead - MARGIN)
     }
 
     /// Takes a frame that came at `now` on the output's clock. Gives `emit` none, one or more, each with its `slot` set.
-    pub fn push(&mut self, frame: Frame, now: Nanos, emit: &mut dyn FnMut(Frame)) {
+    pub fn push(&mut self, frame: Frame, now: TaiTime, emit: &mut dyn FnMut(Frame)) {
         let period = self.rate.period();
         let most = self.lead + MARGIN + period * 3 / 2;
         let in_step =
-            |slack: &Nanos| (-OUTAGE - 2 * period..most + OUTAGE + 2 * period).contains(slack);
+            |slack: &TimeSpan| (-OUTAGE - period * 2..most + OUTAGE + period * 2).contains(slack);
         let Some(slack) = self
             .slot
             .map(|slot| self.rate.time_of(slot) - now)
@@ -112,7 +112,7 @@ impl Synchroniser {
         }
         let skipped = self.skipped.take();
         let mut join = skipped.as_ref().map_or(Join::Seamless, |skipped| {
-            Join::From(skipped.sound.as_deref())
+            Join::From(skipped.audio.as_deref())
         });
         if let Some(previous) = self.previous.clone() {
             // Frames that the input lost are made up for at once.
@@ -121,7 +121,8 @@ impl Synchroniser {
             } else {
                 0
             };
-            let wanted = ((self.lead - slack).max(0) as u64).div_ceil(period as u64);
+            let wanted =
+                ((self.lead - slack).as_nanos().max(0) as u64).div_ceil(period.as_nanos() as u64);
             for _ in 0..if self.short >= PERSISTENCE {
                 wanted
             } else {
@@ -135,7 +136,7 @@ impl Synchroniser {
                 };
                 self.emit(
                     again,
-                    Join::From(frame.sound.as_deref().filter(|_| lost == 0)),
+                    Join::From(frame.audio.as_deref().filter(|_| lost == 0)),
                     emit,
                 );
             }
@@ -152,7 +153,7 @@ impl Synchroniser {
         let sound = self
             .splicer
             .as_mut()
-            .map(|splicer| splicer.next(frame.sound.as_deref(), join, slot));
+            .map(|splicer| splicer.next(frame.audio.as_deref(), join, slot));
         self.delayed.push_back(frame.clone());
         // Until the delay has filled, the first picture stands still.
         let oldest = Frame {
@@ -167,7 +168,7 @@ impl Synchroniser {
         self.previous = Some(frame);
         emit(Frame {
             slot: Some(slot),
-            sound,
+            audio: sound,
             ..shown.unwrap_or(oldest)
         });
     }

@@ -1,19 +1,19 @@
 //! The synchroniser's sound: cut to the output's cadence, and cross-faded wherever frames were dropped or repeated.
 //! Everywhere else it passes bit for bit.
 
-use crate::media::{AudioFormat, MILLISECOND, Nanos, Pool, Rate, Shared, Sound};
+use crate::media::{AudioBlock, AudioFormat, Pool, Rate, Shared, TimeSpan};
 use std::collections::VecDeque;
 
-const FADE: Nanos = 4 * MILLISECOND;
+const FADE: TimeSpan = TimeSpan::from_millis(4);
 /// The most that the sound may lag before it is pulled back.
-const TOLERANCE: Nanos = MILLISECOND / 2;
+const TOLERANCE: TimeSpan = TimeSpan::from_micros(500);
 
 /// How a block relates to the one before it.
 #[derive(Clone, Copy)]
 pub enum Join<'a> {
     Seamless,
     /// It does not follow on. This is what would have, if that is known.
-    From(Option<&'a Sound>),
+    From(Option<&'a AudioBlock>),
 }
 
 pub struct Splicer {
@@ -27,15 +27,15 @@ pub struct Splicer {
     /// The latest sample of each channel.
     last: Vec<i32>,
     silent: bool,
-    pool: Pool<Sound>,
+    pool: Pool<AudioBlock>,
 }
 
 impl Splicer {
-    pub fn new(format: AudioFormat, frames: Rate, delay: Nanos) -> Self {
+    pub fn new(format: AudioFormat, frames: Rate, delay: TimeSpan) -> Self {
         let even =
             (0..5).all(|index| format.samples_in(frames, index) == format.samples_in(frames, 5));
         let (delay, reserve) = (
-            format.clock().index_at(delay) as usize,
+            format.clock().count_in(delay) as usize,
             if even { 0 } else { 2 },
         );
         let (waiting, last) = (
@@ -55,7 +55,12 @@ impl Splicer {
     }
 
     /// The block for period `slot`. No sound means silence.
-    pub fn next(&mut self, sound: Option<&Sound>, join: Join, slot: i64) -> Shared<Sound> {
+    pub fn next(
+        &mut self,
+        sound: Option<&AudioBlock>,
+        join: Join,
+        slot: i64,
+    ) -> Shared<AudioBlock> {
         let (channels, needed) = (
             self.format.channels,
             self.format.samples_in(self.frames, slot),
@@ -64,9 +69,9 @@ impl Splicer {
             sound.filter(|sound| sound.format.channels == channels && !sound.samples.is_empty());
         let (held, tolerance) = (
             self.waiting.len() / channels,
-            self.format.clock().index_at(TOLERANCE) as usize,
+            self.format.clock().count_in(TOLERANCE) as usize,
         );
-        let spare = (held + sound.map_or(0, Sound::length)).checked_sub(needed + self.delay);
+        let spare = (held + sound.map_or(0, AudioBlock::length)).checked_sub(needed + self.delay);
         let was_silent = std::mem::replace(&mut self.silent, sound.is_none());
         match (sound, join) {
             (Some(sound), Join::Seamless)
@@ -95,7 +100,7 @@ impl Splicer {
             .iter_mut()
             .zip(newest)
             .for_each(|(last, newest)| *last = *newest);
-        let mut block = self.pool.take_or(|| Sound {
+        let mut block = self.pool.take_or(|| AudioBlock {
             format: self.format,
             samples: Vec::new(),
         });
@@ -107,9 +112,9 @@ impl Splicer {
     }
 
     /// Adds `length` samples that start as `from`, or else at the last level, and end as `to` does.
-    fn splice(&mut self, from: Option<&Sound>, to: Option<&Sound>, length: usize) {
+    fn splice(&mut self, from: Option<&AudioBlock>, to: Option<&AudioBlock>, length: usize) {
         let channels = self.format.channels;
-        let fade = (self.format.clock().index_at(FADE) as usize).min(length) as i64;
+        let fade = (self.format.clock().count_in(FADE) as usize).min(length) as i64;
         for at in 0..length {
             let place = to.map_or(0, |to| (at + to.length()).saturating_sub(length));
             for channel in 0..channels {

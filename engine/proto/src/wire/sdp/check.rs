@@ -39,11 +39,20 @@ pub struct Stream {
     pub description: Result<Description>,
 }
 
+/// One way in which a description departs from the standards.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Departure {
+    /// The line that is at fault, counted from 1.
+    pub line: usize,
+    /// What is wrong, and which standard says so.
+    pub text: String,
+}
+
 #[derive(Default)]
 pub struct Review {
     pub streams: Vec<Stream>,
     /// Each with its line, in order.
-    pub departures: Vec<(usize, String)>,
+    pub departures: Vec<Departure>,
 }
 
 impl Review {
@@ -74,7 +83,10 @@ impl Review {
 
     fn unless(&mut self, ok: bool, line: usize, text: impl Display) {
         if !ok {
-            self.departures.push((line, text.to_string()));
+            self.departures.push(Departure {
+                line,
+                text: text.to_string(),
+            });
         }
     }
 

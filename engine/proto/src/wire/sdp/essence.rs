@@ -1,7 +1,7 @@
 //! Reading what a stream holds from its `rtpmap` and `fmtp` lines.
 
 use super::{Ancillary, Audio, Pace, Packing, Video};
-use crate::media::{AudioFormat, Colorimetry, Range, Rate, Scan, VideoFormat, squeeze};
+use crate::media::{AudioFormat, Colorimetry, Range, Rate, Scan, TimeSpan, VideoFormat, squeeze};
 use crate::wire::{EXTENDED_UDP, STANDARD_UDP};
 use crate::{Error, Result, refuse};
 
@@ -105,7 +105,7 @@ pub(super) fn video(parameters: &Parameters, frame_rate: Option<&str>) -> Result
         read_offset: parameters
             .get("troff")
             .and_then(|microseconds| microseconds.parse::<u32>().ok())
-            .map(|microseconds| i64::from(microseconds) * 1000),
+            .map(|microseconds| TimeSpan::from_micros(microseconds.into())),
     })
 }
 

@@ -2,16 +2,22 @@
 
 mod check;
 mod essence;
+mod kind;
 mod origin;
 mod quad;
 mod read;
 mod write;
 
-pub use check::{Review, Stream};
+pub use check::{Departure, Review, Stream};
+pub use kind::{Kind, PerFlow};
 pub use origin::{Lock, Origin, Ptp};
+pub use quad::QuadLinks;
+pub use read::Reading;
 
 use super::extension;
-use crate::media::{AudioFormat, Layout, MILLISECOND, Nanos, Rate, Signal, VideoFormat, squeeze};
+use crate::media::{
+    AudioFormat, Layout, Rate, Signal, TimeSpan, VideoFormat, VideoSignal, squeeze,
+};
 use crate::{Error, Result, refuse};
 use std::net::{Ipv4Addr, SocketAddrV4};
 
@@ -19,8 +25,8 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 pub const MAX_BYTES: u64 = 1 << 20;
 
 /// Class A of ST 2022-7, and the most that class C asks at video rates.
-pub const USUAL_SKEW: Nanos = 10 * MILLISECOND;
-pub const MAX_SKEW: Nanos = 150 * MILLISECOND;
+pub const USUAL_SKEW: TimeSpan = TimeSpan::from_millis(10);
+pub const MAX_SKEW: TimeSpan = TimeSpan::from_millis(150);
 
 /// The flows of one signal: at most one of each essence.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -29,21 +35,13 @@ pub struct Description {
     pub audio: Option<Flow<Audio>>,
     pub ancillary: Option<Flow<Ancillary>>,
     /// How much later than the other one of two paths may be, if not [`USUAL_SKEW`].
-    pub skew: Option<Nanos>,
+    pub skew: Option<TimeSpan>,
 }
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Flow<E> {
     pub transport: Transport,
     pub essence: E,
-}
-
-/// Which of a signal's flows.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Kind {
-    Video,
-    Audio,
-    Ancillary,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -90,7 +88,7 @@ pub struct Video {
     pub pace: Option<Pace>,
     pub max_udp: usize,
     /// `TROFF`, where another sender states one.
-    pub read_offset: Option<Nanos>,
+    pub read_offset: Option<TimeSpan>,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -105,18 +103,6 @@ pub struct Audio {
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Ancillary {
     pub rate: Option<Rate>,
-}
-
-impl Kind {
-    pub const ALL: [Kind; 3] = [Self::Video, Self::Audio, Self::Ancillary];
-
-    pub fn name(self) -> &'static str {
-        ["video", "audio", "ancillary"][self as usize]
-    }
-
-    pub fn usual_payload_type(self) -> u8 {
-        [96, 97, 100][self as usize]
-    }
 }
 
 impl Pace {
@@ -152,7 +138,7 @@ impl Transport {
 
     /// Where a flow goes by default, given the video's addresses: two ports further on for each essence.
     pub fn beside(video: &[SocketAddrV4], kind: Kind) -> Result<Self> {
-        let above = |video: &SocketAddrV4| match video.port().checked_add(2 * kind as u16) {
+        let above = |video: &SocketAddrV4| match video.port().checked_add(kind.port_offset()) {
             Some(port) => Ok(SocketAddrV4::new(*video.ip(), port)),
             None => {
                 refuse!(
@@ -286,14 +272,14 @@ impl Description {
     }
 
     /// How long a missing packet is waited for on the other path: not at all if there is none.
-    pub fn skew(&self) -> Nanos {
+    pub fn skew(&self) -> TimeSpan {
         if self
             .transports()
             .any(|(_, transport)| transport.paths.len() > 1)
         {
             self.skew.unwrap_or(USUAL_SKEW).min(MAX_SKEW)
         } else {
-            0
+            TimeSpan::ZERO
         }
     }
 
@@ -326,7 +312,10 @@ impl Description {
         let format = self.video.as_ref().map(|flow| flow.essence.format);
         Signal {
             rate: self.rate().unwrap_or(Signal::BLOCK_RATE),
-            video: format.map(|format| (format, layout.unwrap_or(Layout::natural(&format)))),
+            video: format.map(|format| VideoSignal {
+                format,
+                layout: layout.unwrap_or(Layout::natural(&format)),
+            }),
             audio: self.audio.as_ref().map(|flow| flow.essence.format),
             ancillary: self.ancillary.is_some(),
         }

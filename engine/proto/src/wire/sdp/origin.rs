@@ -1,13 +1,13 @@
 //! Who sends, and by what clock.
 
-use crate::media::Nanos;
-use crate::wire::udp::Mac;
-use std::{fmt, net::Ipv4Addr};
+use crate::media::TimeSpan;
+use crate::wire::udp::HostAddress;
+use std::fmt;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Origin {
     /// Where each path's packets come from, or both paths'.
-    pub sources: Vec<(Mac, Ipv4Addr)>,
+    pub sources: Vec<HostAddress>,
     /// Higher in each later description.
     pub version: u64,
     pub ttl: u8,
@@ -33,7 +33,7 @@ pub struct Ptp {
     pub domain: u8,
     pub lock: Lock,
     /// From the grandmaster.
-    pub offset: Nanos,
+    pub offset: TimeSpan,
 }
 
 /// Bytes as RFC 7273 writes them.
@@ -55,6 +55,7 @@ impl Ptp {
 impl fmt::Display for Ptp {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let (Self { domain, offset, .. }, name) = (self, dashed(&self.grandmaster));
+        let offset = offset.as_nanos();
         match self.lock {
             Lock::Locked => write!(
                 f,

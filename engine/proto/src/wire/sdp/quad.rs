@@ -10,6 +10,15 @@ const GROUPS: [(Division, &str); 2] = [
     (Division::Square, "MULTI-SD"),
 ];
 
+/// One picture's four flows, and how it was divided among them.
+#[derive(Debug, Clone, PartialEq)]
+pub struct QuadLinks {
+    /// How the picture is divided.
+    pub division: Division,
+    /// The four links in order. The first has the audio and the ancillary data.
+    pub links: Vec<Description>,
+}
+
 impl Description {
     /// The first link has the sound and the data.
     pub fn write_quad(links: &[Self], division: Division, origin: &Origin) -> String {
@@ -27,7 +36,7 @@ impl Description {
     }
 
     /// The four links in order, if the text groups any.
-    pub fn read_quad(text: &str) -> Result<Option<(Division, Vec<Self>)>> {
+    pub fn read_quad(text: &str) -> Result<Option<QuadLinks>> {
         let lines = split_lines(text)?;
         let sections = sections(&lines)?;
         let group = sections[0].attributes("group").find_map(|(line, value)| {
@@ -68,8 +77,8 @@ impl Description {
         }
         let Self {
             audio, ancillary, ..
-        } = Self::read(text)?.0;
+        } = Self::read(text)?.description;
         (links[0].audio, links[0].ancillary) = (audio, ancillary);
-        Ok(Some((division, links)))
+        Ok(Some(QuadLinks { division, links }))
     }
 }

@@ -21,10 +21,22 @@ pub(super) struct Section<'a> {
     pub session: &'a [Line],
 }
 
+/// What was made of an SDP text.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Reading {
+    /// The flows that can be received.
+    pub description: Description,
+    /// The reason for each stream that is left out.
+    pub refusals: Vec<Error>,
+}
+
 impl Description {
     /// Takes the first flow of each essence that we can receive, and says what else there was.
     pub fn parse(text: &str) -> Result<Self> {
-        let (description, refusals) = Self::read(text)?;
+        let Reading {
+            description,
+            refusals,
+        } = Self::read(text)?;
         refusals
             .iter()
             .take(8)
@@ -33,7 +45,7 @@ impl Description {
     }
 
     /// The same, with the reason for each stream that is left out.
-    pub fn read(text: &str) -> Result<(Self, Vec<Error>)> {
+    pub fn read(text: &str) -> Result<Reading> {
         let (lines, mut description, mut labels) = (split_lines(text)?, Self::default(), [None; 3]);
         let mut refusals: Vec<_> = sections(&lines)?
             .iter()
@@ -42,7 +54,10 @@ impl Description {
         if description == Self::default() {
             Err(refusals.swap_remove(0))
         } else {
-            Ok((description, refusals))
+            Ok(Reading {
+                description,
+                refusals,
+            })
         }
     }
 

@@ -5,12 +5,12 @@ use super::{Audio, Description, Kind, Origin, Pace, Packing, Path, Transport, Vi
 use crate::media::{Colorimetry, Range, Rate, Scan, Signal};
 use crate::wire::STANDARD_UDP;
 use crate::wire::extension::{ITEMS, Item};
-use crate::wire::udp::Mac;
+use crate::wire::udp::HostAddress;
 use std::net::Ipv4Addr;
 
 impl Description {
     pub(super) fn session(origin: &Origin) -> String {
-        let (version, address) = (origin.version, source(origin, 0).1);
+        let (version, address) = (origin.version, source(origin, 0).ip);
         let clock = origin
             .ptp
             .map_or("free-running".to_owned(), |ptp| ptp.to_string());
@@ -41,7 +41,7 @@ impl Description {
         path: usize,
         origin: &Origin,
     ) -> Vec<String> {
-        let (rate, (mac, address)) = (
+        let (rate, HostAddress { mac, ip: address }) = (
             self.rate().unwrap_or(Signal::BLOCK_RATE),
             source(origin, path),
         );
@@ -101,13 +101,13 @@ impl Description {
     }
 }
 
-fn source(origin: &Origin, path: usize) -> (Mac, Ipv4Addr) {
+fn source(origin: &Origin, path: usize) -> HostAddress {
     origin
         .sources
         .get(path)
         .or(origin.sources.last())
         .copied()
-        .unwrap_or(([0; 6], Ipv4Addr::UNSPECIFIED))
+        .unwrap_or(HostAddress::UNSPECIFIED)
 }
 
 fn label(kind: Kind, path: usize) -> String {

@@ -363,6 +363,15 @@ impl FromStr for Colorimetry {
     }
 }
 
+impl fmt::Display for Range {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(match self {
+            Self::Narrow => "narrow",
+            Self::Full => "full",
+        })
+    }
+}
+
 impl FromStr for Range {
     type Err = Error;
 
@@ -378,6 +387,13 @@ impl FromStr for Range {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_range_is_read_back_from_its_name() {
+        for range in [Range::Narrow, Range::Full] {
+            assert_eq!(range.to_string().parse(), Ok(range));
+        }
+    }
 
     #[test]
     fn pixel_groups_match_rfc_4175() {

@@ -3,6 +3,7 @@
 use super::Kernel;
 use crate::media::{Layout, Sampling, Scan, VideoFormat, squeeze};
 use crate::{Error, Result, refuse};
+use std::{fmt, str::FromStr};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Division {
@@ -12,7 +13,16 @@ pub enum Division {
     Square,
 }
 
-impl std::str::FromStr for Division {
+impl fmt::Display for Division {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(match self {
+            Self::Interleave => "2si",
+            Self::Square => "square",
+        })
+    }
+}
+
+impl FromStr for Division {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
@@ -130,5 +140,17 @@ impl Quad {
             self.kernels[0].unpack(&self.lines[0], whole, row, 0);
         }
         Kernel::settle();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_division_is_read_back_from_its_name() {
+        for division in [Division::Interleave, Division::Square] {
+            assert_eq!(division.to_string().parse(), Ok(division));
+        }
     }
 }

@@ -2,13 +2,13 @@
 
 use std::fmt;
 
-/// Whose move it is after an error.
+/// Whether an error lies in the caller's input or in the machine.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ErrorKind {
     /// A setting or a file is wrong, and the same call would fail again.
     Input,
-    /// The machine, the network or a device let us down.
+    /// The machine, the network or a device failed.
     Failed,
 }
 
@@ -23,6 +23,7 @@ pub struct Error {
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 impl Error {
+    /// An error of the kind [`ErrorKind::Input`].
     #[doc(hidden)]
     pub fn input(message: impl Into<String>) -> Self {
         Self {
@@ -31,6 +32,7 @@ impl Error {
         }
     }
 
+    /// An error of the kind [`ErrorKind::Failed`].
     #[doc(hidden)]
     pub fn failed(message: impl Into<String>) -> Self {
         Self {
@@ -64,7 +66,9 @@ impl std::error::Error for Error {}
 
 /// Turns another library's error into ours, with what we were doing in front.
 pub trait Context<T> {
+    /// Makes the error an [`ErrorKind::Failed`] that reads "`doing`: cause".
     fn or_failed(self, doing: impl fmt::Display) -> Result<T>;
+    /// Makes the error an [`ErrorKind::Input`] that reads "`doing`: cause".
     fn or_input(self, doing: impl fmt::Display) -> Result<T>;
 }
 

@@ -1,30 +1,37 @@
-//! PCM sound.
+//! PCM audio: its format, and one frame's samples.
 
-use super::{Pool, Rate};
+use super::pool::Pool;
+use super::rate::Rate;
 use crate::{Result, refuse};
 use std::fmt;
 
+/// The most channels in one flow, as level C of ST 2110-30 allows.
 pub const MAX_CHANNELS: usize = 64;
 
+/// The sample rate, channel count and sample width of PCM audio.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct AudioFormat {
     /// Samples a second in each channel.
     pub rate: u32,
+    /// The number of channels, from 1 to [`MAX_CHANNELS`].
     pub channels: usize,
-    /// 16 or 24.
+    /// The bits in a sample: 16 or 24.
     pub bits: u8,
 }
 
 impl AudioFormat {
+    /// Refuses what ST 2110-30 cannot carry.
     pub fn validate(&self) -> Result<()> {
         let Self {
             rate,
             channels,
             bits,
         } = *self;
+
         if ![44_100, 48_000, 96_000].contains(&rate) {
             refuse!(
-                "the sound is sampled at {rate} Hz; ST 2110-30 takes 48000, 96000 or 44100, so resample it"
+                "the sound is sampled at {rate} Hz; ST 2110-30 takes 48000, 96000 or 44100, so \
+                 resample it"
             );
         }
         if !(1..=MAX_CHANNELS).contains(&channels) {
@@ -36,6 +43,7 @@ impl AudioFormat {
         Ok(())
     }
 
+    /// The sample clock, which is also the flow's RTP clock.
     pub fn clock(&self) -> Rate {
         Rate::whole(self.rate)
     }
@@ -45,12 +53,13 @@ impl AudioFormat {
         self.channels * usize::from(self.bits / 8)
     }
 
-    /// The samples a channel has in frame `index`. At 29.97 Hz and 48 kHz that is 8008 in every five frames.
+    /// The samples a channel has in frame `index`. At 29.97 Hz and 48 kHz that is 8008 in every
+    /// five frames.
     pub fn samples_in(&self, frames: Rate, index: i64) -> usize {
         (frames.ticks_at(index + 1, self.clock()) - frames.ticks_at(index, self.clock())) as usize
     }
 
-    /// A pool of blocks, each with room for a frame's sound and more.
+    /// A pool of `count` blocks, each with room for more than two frames' audio.
     pub fn pool(&self, frames: Rate, count: usize) -> Pool<AudioBlock> {
         let room = (self.samples_in(frames, 0) * 2 + 64) * self.channels;
         Pool::new((0..count).map(|_| AudioBlock {
@@ -72,30 +81,33 @@ impl fmt::Display for AudioFormat {
     }
 }
 
-/// One frame's sound.
+/// One frame's audio.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct AudioBlock {
+    /// The format of the samples.
     pub format: AudioFormat,
-    /// Interleaved, with the significant bits at the top of each sample.
+    /// The samples, interleaved, with the significant bits at the top of each.
     pub samples: Vec<i32>,
 }
 
 impl AudioBlock {
-    /// As WAV and MXF hold it: little-endian, in the format's own width.
+    /// Appends the samples as WAV and MXF hold them: little-endian, in the format's own width.
     pub fn append_to(&self, bytes: &mut Vec<u8>) {
         let skipped = 4 - usize::from(self.format.bits / 8);
-        self.samples
-            .iter()
-            .for_each(|sample| bytes.extend_from_slice(&sample.to_le_bytes()[skipped..]));
+        for sample in &self.samples {
+            bytes.extend_from_slice(&sample.to_le_bytes()[skipped..]);
+        }
     }
 
-    /// The inverse of [`AudioBlock::append_to`].
+    /// Reads what [`AudioBlock::append_to`] writes. Bytes after the last whole set of channels are
+    /// ignored.
     pub fn from_bytes(format: AudioFormat, bytes: &[u8]) -> Self {
         let top_aligned = |sample: &[u8]| {
             sample
                 .iter()
                 .fold(0, |word: u32, &byte| word >> 8 | u32::from(byte) << 24) as i32
         };
+
         let whole = &bytes[..bytes.len() / format.block_bytes() * format.block_bytes()];
         Self {
             format,
@@ -106,7 +118,7 @@ impl AudioBlock {
         }
     }
 
-    /// Samples in each channel.
+    /// The number of samples in each channel.
     pub fn length(&self) -> usize {
         self.samples.len() / self.format.channels
     }

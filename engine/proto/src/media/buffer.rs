@@ -5,27 +5,31 @@ use crate::Result;
 use std::ops::{Deref, DerefMut};
 use std::{fmt, fs::File, slice, sync::Arc};
 
-/// Makes `count` zeroed buffers of `bytes` each. Logic that needs frame memory is given one of these.
+/// Makes `count` zeroed buffers of `bytes` each. Logic that needs frame memory is given one of
+/// these.
 pub type Allocator = fn(bytes: usize, count: usize) -> Result<Vec<Buffer>>;
 
 /// Where a buffer lies in a memory file, which others can map and cannot change.
 #[derive(Debug, Clone)]
 pub struct Lendable {
+    /// The memory file, whose descriptor can be passed to another process.
     pub file: Arc<File>,
+    /// Where the buffer starts in the file, in bytes.
     pub offset: usize,
 }
 
-/// What backs a buffer.
+/// The kind of memory pages that back a buffer.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum PageKind {
     /// Pages from the kernel's reserved hugepage pool.
     Huge,
     /// Ordinary memory, which the kernel was asked to back with transparent hugepages.
     Transparent,
+    /// Pages of the usual size.
     Ordinary,
 }
 
-/// Bytes with one user.
+/// A range of mapped memory with a single owner. It dereferences to its bytes.
 pub struct Buffer {
     start: *mut u8,
     len: usize,
@@ -82,25 +86,29 @@ impl Buffer {
         within: Option<&Buffer>,
         owner: Arc<dyn Send + Sync>,
     ) -> Self {
-        let place = |outer: &Buffer| {
-            outer.lendable.clone().map(|place| Lendable {
+        let lendable = within.and_then(|outer| {
+            let place = outer.lendable.as_ref()?;
+            Some(Lendable {
+                file: place.file.clone(),
                 offset: place.offset + (start.addr() - outer.start.addr()),
-                ..place
             })
-        };
+        });
+
         Self {
             start,
             len,
             pages: within.map_or(PageKind::Ordinary, Buffer::pages),
-            lendable: within.and_then(place),
+            lendable,
             _owner: owner,
         }
     }
 
+    /// Where another process can map it, if it lies in a memory file.
     pub fn lendable(&self) -> Option<&Lendable> {
         self.lendable.as_ref()
     }
 
+    /// The kind of pages that back it.
     pub fn pages(&self) -> PageKind {
         self.pages
     }
@@ -110,7 +118,8 @@ impl Buffer {
         self.len
     }
 
-    /// The address to give a device that fills the buffer. No slice of it may be in use while the device writes.
+    /// The address to give a device that fills the buffer. No slice of it may be in use while the
+    /// device writes.
     pub fn device_address(&self) -> *mut u8 {
         self.start
     }
@@ -121,7 +130,8 @@ impl Deref for Buffer {
 
     #[inline]
     fn deref(&self) -> &[u8] {
-        // SAFETY: the range is ours alone, initialised, and mapped for as long as we hold its owner.
+        // SAFETY: the range is ours alone, initialised, and mapped for as long as we hold its
+        // owner.
         unsafe { slice::from_raw_parts(self.start, self.len) }
     }
 }

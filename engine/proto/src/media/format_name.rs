@@ -1,58 +1,34 @@
-//! Format names such as `2160p59.94`, in the spellings that engineers type.
+//! Reading format names such as `2160p59.94`, in the spellings that engineers type.
 
-use super::{Rate, Scan, VideoFormat};
+use super::rate::Rate;
+use super::video::{Raster, Scan, VideoFormat};
 use crate::{Error, Result};
 use std::str::FromStr;
 
-/// Rasters that their height alone names.
-const RASTERS: [(u32, u32); 7] = [
-    (720, 480),
-    (720, 486),
-    (720, 576),
-    (1280, 720),
-    (1920, 1080),
-    (3840, 2160),
-    (7680, 4320),
-];
-
 /// Other names for a raster. Where one starts another, the longer comes first.
-const ALIASES: [(&str, u32, u32); 13] = [
-    ("uhdtv1", 3840, 2160),
-    ("uhdtv2", 7680, 4320),
-    ("uhd", 3840, 2160),
-    ("4kdci", 4096, 2160),
-    ("dci4k", 4096, 2160),
-    ("2kdci", 2048, 1080),
-    ("dci2k", 2048, 1080),
-    ("dci", 4096, 2160),
-    ("4k", 3840, 2160),
-    ("8k", 7680, 4320),
-    ("hd", 1920, 1080),
-    ("525", 720, 486),
-    ("625", 720, 576),
+const ALIASES: [(&str, Raster); 13] = [
+    ("uhdtv1", Raster::new(3840, 2160)),
+    ("uhdtv2", Raster::new(7680, 4320)),
+    ("uhd", Raster::new(3840, 2160)),
+    ("4kdci", Raster::new(4096, 2160)),
+    ("dci4k", Raster::new(4096, 2160)),
+    ("2kdci", Raster::new(2048, 1080)),
+    ("dci2k", Raster::new(2048, 1080)),
+    ("dci", Raster::new(4096, 2160)),
+    ("4k", Raster::new(3840, 2160)),
+    ("8k", Raster::new(7680, 4320)),
+    ("hd", Raster::new(1920, 1080)),
+    ("525", Raster::new(720, 486)),
+    ("625", Raster::new(720, 576)),
 ];
 
-impl VideoFormat {
-    /// The name that `--format` takes. An interlaced name counts fields.
-    pub fn name(&self) -> String {
-        let Self {
-            width,
-            height,
-            rate,
-            ..
-        } = *self;
-        let raster = if RASTERS.contains(&(width, height)) {
-            height.to_string()
-        } else {
-            format!("{width}x{height}")
-        };
-        match self.scan {
-            Scan::Progressive => format!("{raster}p{rate}"),
-            Scan::Interlaced => format!("{raster}i{}", rate.doubled()),
-            Scan::Segmented => format!("{raster}psf{rate}"),
-        }
-    }
-}
+/// The letters for each scan. Where one starts another, the longer comes first.
+const SCANS: [(&str, Scan); 4] = [
+    ("psf", Scan::Segmented),
+    ("sf", Scan::Segmented),
+    ("p", Scan::Progressive),
+    ("i", Scan::Interlaced),
+];
 
 impl FromStr for VideoFormat {
     type Err = Error;
@@ -67,10 +43,12 @@ impl FromStr for VideoFormat {
             "ntsc" => "486i59.94",
             other => other,
         };
+
         let format = parse(name).ok_or_else(|| {
             Error::input(format!(
-                "{text:?} is not a format; give the height (480, 486, 576, 720, 1080, 2160, 4320) or WIDTHxHEIGHT, \
-                 then p, i or psf, then the rate: 2160p59.94, 1080i50, 1080psf25 or 4096x2160p24"
+                "{text:?} is not a format; give the height \
+                 (480, 486, 576, 720, 1080, 2160, 4320) or WIDTHxHEIGHT, then p, i or psf, \
+                 then the rate: 2160p59.94, 1080i50, 1080psf25 or 4096x2160p24"
             ))
         })?;
         format.validate()?;
@@ -78,48 +56,55 @@ impl FromStr for VideoFormat {
     }
 }
 
+/// Reads a raster, a scan and a rate from a name in lower case and without separators.
 fn parse(name: &str) -> Option<VideoFormat> {
-    let (width, height, rest) = raster(name)?;
-    let scans = [
-        ("psf", Scan::Segmented),
-        ("sf", Scan::Segmented),
-        ("p", Scan::Progressive),
-        ("i", Scan::Interlaced),
-    ];
-    let (scan, rest) = scans
-        .into_iter()
-        .find_map(|(letters, scan)| Some((scan, rest.strip_prefix(letters)?)))
-        .unwrap_or((Scan::Progressive, rest));
-    let rate: Rate = rest.trim_start_matches('/').parse().ok()?;
-    // No interlaced system has fewer than 47 fields a second, so 1080i25 counts frames, as the EBU writes it.
-    let counts_fields = scan == Scan::Interlaced && rate.as_f64() > 47.0;
-    Some(VideoFormat::new(
-        width,
-        height,
-        scan,
-        if counts_fields { rate.halved() } else { rate },
-    ))
+    let (raster, rest) = split_raster(name)?;
+    let (scan, rest) = split_scan(rest);
+    let mut rate: Rate = rest.trim_start_matches('/').parse().ok()?;
+
+    // An interlaced name counts fields. But no interlaced system has fewer than 47 fields a second,
+    // so 1080i25 counts frames, as the EBU writes it.
+    if scan == Scan::Interlaced && rate.as_f64() > 47.0 {
+        rate = rate.halved();
+    }
+    Some(VideoFormat::new(raster.width, raster.height, scan, rate))
 }
 
-fn raster(name: &str) -> Option<(u32, u32, &str)> {
-    if let Some((first, rest)) = number(name) {
-        if let Some((height, rest)) = rest.strip_prefix('x').and_then(number) {
-            return Some((first, height, rest));
+/// The raster that `name` starts with, and the rest of it.
+fn split_raster(name: &str) -> Option<(Raster, &str)> {
+    if let Some((first, rest)) = split_number(name) {
+        if let Some((height, rest)) = rest.strip_prefix('x').and_then(split_number) {
+            return Some((Raster::new(first, height), rest));
         }
-        if let Some(&(width, height)) = RASTERS.iter().find(|raster| raster.1 == first) {
-            return Some((width, height, rest));
+        if let Some(&raster) = Raster::NAMED_BY_HEIGHT
+            .iter()
+            .find(|raster| raster.height == first)
+        {
+            return Some((raster, rest));
         }
     }
+
     ALIASES
         .iter()
-        .find_map(|&(alias, width, height)| Some((width, height, name.strip_prefix(alias)?)))
+        .find_map(|&(alias, raster)| Some((raster, name.strip_prefix(alias)?)))
 }
 
-fn number(text: &str) -> Option<(u32, &str)> {
-    let (digits, rest) = text.split_at(
-        text.find(|c: char| !c.is_ascii_digit())
-            .unwrap_or(text.len()),
-    );
+/// The scan that `text` starts with, which is progressive if it names none, and the rest of it.
+fn split_scan(text: &str) -> (Scan, &str) {
+    for (letters, scan) in SCANS {
+        if let Some(rest) = text.strip_prefix(letters) {
+            return (scan, rest);
+        }
+    }
+    (Scan::Progressive, text)
+}
+
+/// The number that `text` starts with, and the rest of it.
+fn split_number(text: &str) -> Option<(u32, &str)> {
+    let end = text
+        .find(|c: char| !c.is_ascii_digit())
+        .unwrap_or(text.len());
+    let (digits, rest) = text.split_at(end);
     Some((digits.parse().ok()?, rest))
 }
 

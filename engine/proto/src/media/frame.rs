@@ -1,16 +1,25 @@
-//! A frame: one period of a signal, with its picture, sound and data. Cloning one copies none of them.
+//! A frame: one period of a signal, with its picture, audio and ancillary data.
 
-use super::{
-    Ancillary, AudioBlock, AudioFormat, Buffer, Layout, Rate, Shared, TaiTime, Timecode,
-    VideoFormat,
-};
+use super::ancillary::Ancillary;
+use super::audio::{AudioBlock, AudioFormat};
+use super::buffer::Buffer;
+use super::layout::Layout;
+use super::pool::Shared;
+use super::rate::Rate;
+use super::time::TaiTime;
+use super::timecode::Timecode;
+use super::video::VideoFormat;
 use std::fmt;
 use uuid::Uuid;
 
+/// One picture in memory, with both fields if it is interlaced.
 #[derive(Debug, Clone)]
 pub struct Picture {
+    /// Its raster, rate and sampling.
     pub format: VideoFormat,
+    /// How its samples lie in the buffer.
     pub layout: Layout,
+    /// Its memory, which may be longer than the picture.
     pub buffer: Shared<Buffer>,
 }
 
@@ -24,7 +33,9 @@ impl Picture {
 /// What NMOS header extensions say of a frame.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Identity {
+    /// The NMOS flow that the frame belongs to.
     pub flow: Option<Uuid>,
+    /// The NMOS source that the flow comes from.
     pub source: Option<Uuid>,
     /// When the frame was captured.
     pub origin: Option<TaiTime>,
@@ -65,6 +76,7 @@ impl fmt::Display for GrainDuration {
     }
 }
 
+/// One period of a signal. Cloning it copies no picture, audio or ancillary data.
 #[derive(Debug, Clone, Default)]
 pub struct Frame {
     /// The frame's place in its source's count. A gap means that frames were dropped on the way.
@@ -73,26 +85,37 @@ pub struct Frame {
     pub time: Option<TaiTime>,
     /// The period in which it is to go out, once a synchroniser has chosen that.
     pub slot: Option<i64>,
+    /// The picture, if the signal has video.
     pub picture: Option<Picture>,
+    /// The audio of this period, if any came.
     pub audio: Option<Shared<AudioBlock>>,
+    /// The ancillary data of this period, if any came.
     pub ancillary: Option<Shared<Ancillary>>,
+    /// The frame's timecode, if its source gives one.
     pub timecode: Option<Timecode>,
+    /// What NMOS header extensions said of it.
     pub identity: Identity,
-    /// Part of the picture never arrived, and was taken from the frame before.
+    /// Whether part of the picture never arrived, and was taken from the frame before.
     pub damaged: bool,
 }
 
 impl Frame {
-    /// A picture that came without sound, as from a card with no signal, still takes its time.
+    /// The frame's audio, or silence as long as its picture.
+    ///
+    /// A picture that came without audio, as from a capture card with no signal, still takes its
+    /// time.
     pub fn audio_or_silence(&self, format: AudioFormat) -> Shared<AudioBlock> {
-        self.audio.clone().unwrap_or_else(|| {
-            let length = self.picture.as_ref().map_or(0, |picture| {
-                format.samples_in(picture.format.rate, self.number as i64)
-            });
-            Shared::new(AudioBlock {
-                format,
-                samples: vec![0; length * format.channels],
-            })
+        if let Some(audio) = &self.audio {
+            return audio.clone();
+        }
+
+        let length = match &self.picture {
+            Some(picture) => format.samples_in(picture.format.rate, self.number as i64),
+            None => 0,
+        };
+        Shared::new(AudioBlock {
+            format,
+            samples: vec![0; length * format.channels],
         })
     }
 }
@@ -109,10 +132,13 @@ pub struct VideoSignal {
 /// What every frame from a source holds.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Signal {
-    /// Frames a second. AudioBlock without a picture is cut into frames too.
+    /// Frames a second. Audio without a picture is cut into frames too.
     pub rate: Rate,
+    /// The format and layout of the pictures, if there are any.
     pub video: Option<VideoSignal>,
+    /// The format of the audio, if there is any.
     pub audio: Option<AudioFormat>,
+    /// Whether frames may carry ancillary data.
     pub ancillary: bool,
 }
 
@@ -130,6 +156,7 @@ impl Signal {
         self.video.map_or(Layout::Pgroup, |video| video.layout)
     }
 
+    /// A signal of pictures alone.
     pub fn of_video(format: VideoFormat, layout: Layout) -> Self {
         Self {
             rate: format.rate,
@@ -142,11 +169,16 @@ impl Signal {
 
 impl fmt::Display for Signal {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let parts = [
-            self.video.map(|video| video.format.to_string()),
-            self.audio.map(|audio| audio.to_string()),
-            self.ancillary.then(|| "ancillary data".to_owned()),
-        ];
-        f.write_str(&parts.into_iter().flatten().collect::<Vec<_>>().join(", "))
+        let mut parts = Vec::new();
+        if let Some(video) = self.video {
+            parts.push(video.format.to_string());
+        }
+        if let Some(audio) = self.audio {
+            parts.push(audio.to_string());
+        }
+        if self.ancillary {
+            parts.push("ancillary data".to_owned());
+        }
+        f.write_str(&parts.join(", "))
     }
 }

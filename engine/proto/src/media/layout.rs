@@ -1,9 +1,11 @@
 //! The forms that a picture takes in memory and in raw files.
 
-use super::{ChromaBlock, SampleFormat, Sampling, VideoFormat};
+use super::sampling::{SampleFormat, Sampling};
+use super::video::VideoFormat;
 use crate::{Error, Result, refuse};
 use std::{fmt, str::FromStr};
 
+/// How a picture's samples are arranged in memory.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Layout {
     /// The wire's bytes, with the rows in picture order.
@@ -27,8 +29,11 @@ pub enum Layout {
 /// Where one plane lies in a frame.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Plane {
+    /// The bytes from the start of the frame to the plane's first row.
     pub offset: usize,
+    /// The bytes from the start of one row to the start of the next.
     pub stride: usize,
+    /// The number of rows, which is zero for a plane that the layout lacks.
     pub rows: usize,
 }
 
@@ -51,7 +56,8 @@ impl Layout {
         .chain(planar)
     }
 
-    /// The layout for pictures that no file or device has a claim on: what a card would deliver, if there is one.
+    /// The layout for pictures that no file or device has a claim on. It is v210, as a capture card
+    /// would deliver, where that holds the format.
     pub fn natural(format: &VideoFormat) -> Self {
         if Self::V210.check(format).is_ok() {
             Self::V210
@@ -88,76 +94,80 @@ impl Layout {
         }
     }
 
+    /// Refuses a format whose sampling or depth this layout does not hold.
     pub fn check(self, format: &VideoFormat) -> Result<()> {
-        match self.sample_format() {
-            Some(SampleFormat { sampling, depth })
-                if (sampling, depth) != (format.sampling, format.depth) =>
-            {
-                refuse!(
-                    "the layout {self} holds {sampling} {depth}-bit, and the video is {} {}-bit; use the layout {} or pgroup",
-                    format.sampling,
-                    format.depth,
-                    Self::Planar(format.sampling, format.depth)
-                )
-            }
-            _ => Ok(()),
+        if let Some(held) = self.sample_format()
+            && held != format.sample_format()
+        {
+            refuse!(
+                "the layout {self} holds {} {}-bit, and the video is {} {}-bit; \
+                 use the layout {} or pgroup",
+                held.sampling,
+                held.depth,
+                format.sampling,
+                format.depth,
+                Self::Planar(format.sampling, format.depth)
+            );
         }
+        Ok(())
     }
 
     /// The planes of components 0, 1 and 2 (Y Cb Cr, or R G B). A packed layout has only the first.
     pub fn planes(self, format: &VideoFormat) -> [Plane; 3] {
-        let (width, height) = (format.width as usize, format.height as usize);
+        let width = format.width as usize;
         let stride = match self {
             Self::Pgroup | Self::Uyvy => format.line_groups() * format.group().bytes,
             Self::V210 => width.div_ceil(48) * 128,
             Self::Bgra => width * 4,
             Self::R210 => width.div_ceil(64) * 256,
             Self::R12b | Self::R12l => width.div_ceil(8) * 36,
-            Self::Planar(sampling, depth) => {
-                let (
-                    sample,
-                    ChromaBlock {
-                        columns: across,
-                        rows: down,
-                    },
-                ) = (usize::from(depth).div_ceil(8), sampling.block());
-                let first = Plane {
-                    offset: 0,
-                    stride: width * sample,
-                    rows: height,
-                };
-                let second = Plane {
-                    offset: first.end(),
-                    stride: width.div_ceil(across) * sample,
-                    rows: height / down,
-                };
-                let third = Plane {
-                    offset: second.end(),
-                    ..second
-                };
-                return if sampling == Sampling::Rgb {
-                    [third, first, second]
-                } else {
-                    [first, second, third]
-                };
-            }
+            Self::Planar(sampling, depth) => return planar_planes(format, sampling, depth),
         };
-        [
-            Plane {
-                offset: 0,
-                stride,
-                rows: format.lines(),
-            },
-            Plane::default(),
-            Plane::default(),
-        ]
+
+        let packed = Plane {
+            offset: 0,
+            stride,
+            rows: format.lines(),
+        };
+        [packed, Plane::default(), Plane::default()]
     }
 
+    /// The size of one picture of this format, with the padding of its rows.
     pub fn frame_bytes(self, format: &VideoFormat) -> usize {
         self.planes(format)
             .iter()
             .map(|plane| plane.stride * plane.rows)
             .sum()
+    }
+}
+
+/// The planes of [`Layout::Planar`], which lie one after another with no padding.
+fn planar_planes(format: &VideoFormat, sampling: Sampling, depth: u8) -> [Plane; 3] {
+    let width = format.width as usize;
+    let height = format.height as usize;
+    let sample_bytes = usize::from(depth).div_ceil(8);
+    let block = sampling.block();
+
+    let first = Plane {
+        offset: 0,
+        stride: width * sample_bytes,
+        rows: height,
+    };
+    let second = Plane {
+        offset: first.end(),
+        stride: width.div_ceil(block.columns) * sample_bytes,
+        rows: height / block.rows,
+    };
+    let third = Plane {
+        offset: second.end(),
+        ..second
+    };
+
+    if sampling == Sampling::Rgb {
+        // Memory has G, B, R, and the components are numbered R, G, B.
+        [third, first, second]
+    } else {
+        [first, second, third]
     }
 }
 
@@ -200,13 +210,17 @@ impl FromStr for Layout {
 
     fn from_str(text: &str) -> Result<Self> {
         let name = text.trim().to_lowercase();
-        let name = if matches!(name.as_str(), "uyvy" | "2vuy") {
-            "uyvy422"
-        } else {
-            &name
+        let name = match name.as_str() {
+            "uyvy" | "2vuy" => "uyvy422",
+            other => other,
         };
-        let named =
-            |layout: &Layout| [name, &format!("{name}le")].contains(&layout.to_string().as_str());
+
+        // The "le" that ends FFmpeg's names may be left out.
+        let with_suffix = format!("{name}le");
+        let named = |layout: &Layout| {
+            let known = layout.to_string();
+            known == name || known == with_suffix
+        };
         Self::all().find(named).ok_or_else(|| {
             let known: Vec<_> = Self::all().map(|layout| layout.to_string()).collect();
             Error::input(format!(

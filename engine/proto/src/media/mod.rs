@@ -3,11 +3,14 @@
 mod ancillary;
 mod audio;
 mod buffer;
+mod colour;
 mod format_name;
 mod frame;
 mod layout;
 mod pool;
 mod rate;
+mod sampling;
+mod spelling;
 mod time;
 mod timecode;
 mod video;
@@ -15,25 +18,15 @@ mod video;
 pub use ancillary::{AncPacket, Ancillary, Field, MAX_ANC_PACKETS, TimecodeKind};
 pub use audio::{AudioBlock, AudioFormat, MAX_CHANNELS};
 pub use buffer::{Allocator, Buffer, Lendable, PageKind};
+pub use colour::{Colorimetry, LumaWeights, Range};
 pub use frame::{Frame, GrainDuration, Identity, Picture, Signal, VideoSignal};
 pub use layout::{Layout, Plane};
 pub use pool::{Pool, Shared, Unique};
+pub(crate) use rate::gcd;
 pub use rate::{Rate, VIDEO_CLOCK};
+pub(crate) use sampling::WireSample;
+pub use sampling::{ChromaBlock, PixelGroup, SampleFormat, Sampling};
+pub use spelling::squeeze;
 pub use time::{SteadyTime, TaiTime, TimeSpan};
 pub use timecode::Timecode;
-pub use video::{
-    ChromaBlock, Colorimetry, LumaWeights, PixelGroup, Range, SampleFormat, Sampling, Scan,
-    VideoFormat,
-};
-
-/// Lower-case letters and digits only, so that `YCbCr-4:2:2` and `ycbcr422` compare equal.
-pub fn squeeze(text: &str) -> String {
-    text.chars()
-        .filter(char::is_ascii_alphanumeric)
-        .map(|c| c.to_ascii_lowercase())
-        .collect()
-}
-
-pub(crate) fn gcd(a: u64, b: u64) -> u64 {
-    if b == 0 { a } else { gcd(b, a % b) }
-}
+pub use video::{Scan, VideoFormat};

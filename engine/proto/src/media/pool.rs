@@ -7,29 +7,35 @@ pub type Unique<T> = triomphe::UniqueArc<T>;
 /// A finished value. It is free again when the last clone outside its pool is dropped.
 pub type Shared<T> = triomphe::Arc<T>;
 
+/// Values that are filled, shared with other threads, and used again once those let go of them.
+///
+/// The pool keeps a reference to each value that it has shared, so a value is free when that
+/// reference is the only one. A value that is taken and never shared is lost to the pool.
 pub struct Pool<T> {
-    /// Oldest first. An entry is free when nobody else refers to it.
+    /// The values, with the one that was shared longest ago first.
     entries: VecDeque<Shared<T>>,
 }
 
 impl<T> Pool<T> {
+    /// A pool in which all of `values` are free.
     pub fn new(values: impl IntoIterator<Item = T>) -> Self {
         Self {
             entries: values.into_iter().map(Shared::new).collect(),
         }
     }
 
-    /// The free value that was shared longest ago, with its old contents.
+    /// Takes the free value that was shared longest ago, with its old contents.
     pub fn take(&mut self) -> Option<Unique<T>> {
         let index = self.entries.iter().position(Shared::is_unique)?;
         Shared::try_unique(self.entries.remove(index)?).ok()
     }
 
-    /// For use off the packet path: the pool grows if no value is free.
+    /// Takes a free value, or grows the pool if there is none. It is for use off the packet path.
     pub fn take_or(&mut self, make: impl FnOnce() -> T) -> Unique<T> {
         self.take().unwrap_or_else(|| Unique::new(make()))
     }
 
+    /// Whether [`Pool::take`] would give a value.
     pub fn has_free(&self) -> bool {
         self.entries.iter().any(Shared::is_unique)
     }

@@ -1,12 +1,14 @@
 //! Exact rates and the frame grid. Every time is computed from a frame's index, never accumulated.
 
-use super::gcd;
 use super::time::{NANOS_PER_SECOND, TaiTime, TimeSpan};
 use crate::{Error, Result};
 use std::{fmt, str::FromStr};
 
 /// The RTP clock of video and ancillary data.
 pub const VIDEO_CLOCK: Rate = Rate::whole(90_000);
+
+/// The largest numerator or denominator of a rate.
+const MAX_TERM: u64 = 100_000_000;
 
 /// Events a second, as a reduced fraction. Event `n` happens `n / rate` seconds after the epoch.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -33,6 +35,7 @@ impl Rate {
         Rate::whole(120),
     ];
 
+    /// A rate of a whole number of events a second, which must not be zero.
     pub const fn whole(per_second: u32) -> Self {
         Self {
             num: per_second,
@@ -40,6 +43,7 @@ impl Rate {
         }
     }
 
+    /// The rate that is 1000/1001 of `nominal`: 29.97 for 30.
     const fn ntsc(nominal: u32) -> Self {
         Self {
             num: nominal * 1000,
@@ -47,36 +51,47 @@ impl Rate {
         }
     }
 
-    /// `None` if either part is zero, or too large for a real rate once reduced.
+    /// The rate `num / den`. It is `None` if either part is zero, or too large for a real rate once
+    /// reduced.
     pub fn new(num: u64, den: u64) -> Option<Self> {
         let common = gcd(num, den).max(1);
-        let (num, den) = (num / common, den / common);
-        let usable = 1..=100_000_000;
-        (usable.contains(&num) && usable.contains(&den)).then_some(Self {
+        let num = num / common;
+        let den = den / common;
+
+        let usable = 1..=MAX_TERM;
+        if !usable.contains(&num) || !usable.contains(&den) {
+            return None;
+        }
+        Some(Self {
             num: num as u32,
             den: den as u32,
         })
     }
 
-    /// The rate whose events lie `ticks` apart on the 90 kHz clock: a standard one if any is within a tick.
+    /// The rate whose events lie `ticks` apart on the 90 kHz clock: a standard one if any is within
+    /// a tick.
     pub fn from_step(ticks: u32) -> Option<Self> {
-        let miss = |rate: &Rate| (90_000.0 / rate.as_f64() - f64::from(ticks)).abs();
+        let miss = |rate: &Rate| (VIDEO_CLOCK.as_f64() / rate.as_f64() - f64::from(ticks)).abs();
         let nearest = Self::STANDARD
             .into_iter()
             .min_by(|a, b| miss(a).total_cmp(&miss(b)));
-        nearest
-            .filter(|rate| miss(rate) <= 1.0)
-            .or_else(|| Self::new(90_000, ticks.into()))
+        match nearest {
+            Some(standard) if miss(&standard) <= 1.0 => Some(standard),
+            _ => Self::new(VIDEO_CLOCK.num.into(), ticks.into()),
+        }
     }
 
+    /// The numerator of the reduced fraction: 30000 for 29.97.
     pub fn num(self) -> u32 {
         self.num
     }
 
+    /// The denominator of the reduced fraction: 1001 for 29.97.
     pub fn den(self) -> u32 {
         self.den
     }
 
+    /// The events a second, for display and estimates. Times are never computed from this.
     pub fn as_f64(self) -> f64 {
         f64::from(self.num) / f64::from(self.den)
     }
@@ -86,10 +101,12 @@ impl Rate {
         self.num.div_ceil(self.den)
     }
 
+    /// Twice the rate, as from frames to fields. It is unchanged if the result cannot be held.
     pub fn doubled(self) -> Self {
         Self::new(u64::from(self.num) * 2, self.den.into()).unwrap_or(self)
     }
 
+    /// Half the rate, as from fields to frames. It is unchanged if the result cannot be held.
     pub fn halved(self) -> Self {
         Self::new(self.num.into(), u64::from(self.den) * 2).unwrap_or(self)
     }
@@ -124,13 +141,15 @@ impl Rate {
         self.count_in(time.since_epoch())
     }
 
-    /// How far `clock` has counted at our event `index`: an RTP timestamp, or a frame's first sample.
+    /// How far `clock` has counted at our event `index`: an RTP timestamp, or a frame's first
+    /// sample.
     pub fn ticks_at(self, index: i64, clock: Rate) -> i64 {
         (i128::from(index) * i128::from(self.den) * i128::from(clock.num))
             .div_euclid(i128::from(self.num) * i128::from(clock.den)) as i64
     }
 
-    /// The count nearest to `near` whose low 32 bits are `timestamp`.
+    /// Extends a 32-bit RTP timestamp: gives the count nearest to `near` that has these low 32
+    /// bits.
     pub fn unwrap(timestamp: u32, near: i64) -> i64 {
         near + i64::from(timestamp.wrapping_sub(near as u32) as i32)
     }
@@ -147,6 +166,7 @@ impl Rate {
 
 impl fmt::Display for Rate {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        // The cap keeps `ntsc` from overflowing on a rate such as a sample clock.
         if *self == Rate::ntsc(self.nominal().min(1000)) {
             write!(f, "{:.2}", self.as_f64())
         } else {
@@ -160,28 +180,39 @@ impl FromStr for Rate {
 
     /// Reads `25`, `60000/1001`, `59.94`, `59,94` and `5994`.
     fn from_str(text: &str) -> Result<Self> {
-        let read = || {
-            if let Some((num, den)) = text.split_once(['/', ':']) {
-                return Rate::new(num.trim().parse().ok()?, den.trim().parse().ok()?);
-            }
-            let value: f64 = text.trim().replace(',', ".").parse().ok()?;
-            for nominal in [24, 30, 48, 60, 120] {
-                let exact = Rate::ntsc(nominal).as_f64();
-                let spelt = [value, value / 100.0, value / 1000.0]
-                    .iter()
-                    .any(|v| (v - exact).abs() < 0.008);
-                if spelt || (value == exact.floor() && nominal != 48) {
-                    return Some(Rate::ntsc(nominal));
-                }
-            }
-            Rate::new((value * 1000.0).round() as u64, 1000)
-        };
-        read().ok_or_else(|| {
+        parse(text).ok_or_else(|| {
             Error::input(format!(
                 "{text:?} is not a rate; write it like 50, 59.94 or 60000/1001"
             ))
         })
     }
+}
+
+fn parse(text: &str) -> Option<Rate> {
+    if let Some((num, den)) = text.split_once(['/', ':']) {
+        return Rate::new(num.trim().parse().ok()?, den.trim().parse().ok()?);
+    }
+
+    let value: f64 = text.trim().replace(',', ".").parse().ok()?;
+    for nominal in [24, 30, 48, 60, 120] {
+        let exact = Rate::ntsc(nominal).as_f64();
+        // The point may be left out, as in 5994 and 23976, and the decimals may be rounded.
+        let is_rounded = [value, value / 100.0, value / 1000.0]
+            .iter()
+            .any(|candidate| (candidate - exact).abs() < 0.008);
+        // The decimals may be cut off altogether, as in 59.
+        let is_truncated = value == exact.floor() && nominal != 48;
+        if is_rounded || is_truncated {
+            return Some(Rate::ntsc(nominal));
+        }
+    }
+
+    Rate::new((value * 1000.0).round() as u64, 1000)
+}
+
+/// The greatest common divisor, by Euclid's algorithm.
+pub(crate) fn gcd(a: u64, b: u64) -> u64 {
+    if b == 0 { a } else { gcd(b, a % b) }
 }
 
 #[cfg(test)]

@@ -1,15 +1,22 @@
 //! ST 12-1 timecode, kept as its 64 bits so that flags and user bits pass unchanged.
 
-use super::Rate;
-use crate::{Error, Result, refuse};
+use super::rate::Rate;
+use crate::{Result, refuse};
 use std::fmt;
 
+/// The byte that has the tens of frames, and these two flags above them.
+const FLAGS_BYTE: usize = 1;
 const DROP_FRAME: u8 = 0x04;
 const COLOUR_FRAME: u8 = 0x08;
+/// Its byte depends on the rate.
 const FIELD_FLAG: u8 = 0x08;
 
-/// Eight bytes: a BCD digit and flags in each low nibble, from frame units up to tens of hours, and user bits in
-/// each high nibble (RFC 5484 §6.2).
+const TEN_MINUTES_PER_DAY: u64 = 144;
+
+/// A timecode with its flags and user bits.
+///
+/// It is eight bytes: a BCD digit and flags in each low nibble, from frame units up to tens of
+/// hours, and user bits in each high nibble (RFC 5484 §6.2).
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Timecode([u8; 8]);
 
@@ -32,45 +39,84 @@ impl Counting {
             dropped: if drop_frame { 2 } else { 0 },
         }
     }
+
+    /// Hours, minutes, seconds and frames after `count` numbers have been used since midnight.
+    ///
+    /// Drop-frame counting leaves out the first two numbers of every minute but each tenth
+    /// (RFC 5484 §5). Adding back all that were left out so far gives a count that divides evenly.
+    fn parts_after(&self, count: u64) -> [u8; 4] {
+        let short_minute = 60 * self.numbers_per_second - self.dropped;
+        let ten_minutes = 10 * short_minute + self.dropped;
+        let count = count % (ten_minutes * TEN_MINUTES_PER_DAY);
+
+        // Each ten minutes are one full minute and then nine short ones.
+        let in_earlier_tens = count / ten_minutes * 9;
+        let in_this_ten = (count % ten_minutes).saturating_sub(self.dropped) / short_minute;
+        let label = count + self.dropped * (in_earlier_tens + in_this_ten);
+
+        let seconds = label / self.numbers_per_second;
+        let number = label % self.numbers_per_second;
+        [seconds / 3600, seconds / 60 % 60, seconds % 60, number].map(|part| part as u8)
+    }
 }
 
 impl Timecode {
+    /// Takes the eight bytes as they are, without checking the digits.
     pub fn from_bytes(bytes: [u8; 8]) -> Self {
         Self(bytes)
     }
 
+    /// The eight bytes, as RFC 5484 carries them.
     pub fn bytes(self) -> [u8; 8] {
         self.0
     }
 
-    /// From hours, minutes, seconds and frames.
+    /// Makes a timecode from hours, minutes, seconds and frames, with no user bits.
     pub fn new(parts: [u8; 4], drop_frame: bool) -> Self {
         let [hours, minutes, seconds, frames] = parts.map(|part| [part % 10, part / 10]);
         let mut bytes = [0; 8];
         bytes.copy_from_slice([frames, seconds, minutes, hours].as_flattened());
-        bytes[1] |= if drop_frame { DROP_FRAME } else { 0 };
-        Self(bytes)
+        Self(bytes).with_flag(FLAGS_BYTE, DROP_FRAME, drop_frame)
     }
 
-    /// Hours, minutes, seconds and frames.
+    /// Its hours, minutes, seconds and frames.
     pub fn parts(self) -> [u8; 4] {
-        [(6, 3), (4, 7), (2, 7), (0, 3)]
-            .map(|(at, tens)| (self.0[at] & 15) + (self.0[at + 1] & tens) * 10)
+        // Flags share a nibble with each tens digit.
+        let part =
+            |at: usize, tens_mask: u8| (self.0[at] & 0x0f) + (self.0[at + 1] & tens_mask) * 10;
+        [
+            part(6, 0b011),
+            part(4, 0b111),
+            part(2, 0b111),
+            part(0, 0b011),
+        ]
     }
 
-    pub fn drop_frame(self) -> bool {
-        self.0[1] & DROP_FRAME != 0
-    }
-
-    pub fn colour_frame(self) -> bool {
-        self.0[1] & COLOUR_FRAME != 0
-    }
-
-    pub fn with_colour_frame(mut self, set: bool) -> Self {
-        self.0[1] = self.0[1] & !COLOUR_FRAME | if set { COLOUR_FRAME } else { 0 };
+    fn with_flag(mut self, byte: usize, flag: u8, set: bool) -> Self {
+        if set {
+            self.0[byte] |= flag;
+        } else {
+            self.0[byte] &= !flag;
+        }
         self
     }
 
+    /// Whether it counts in drop-frame, as 29.97 Hz needs to keep up with the clock.
+    pub fn drop_frame(self) -> bool {
+        self.0[FLAGS_BYTE] & DROP_FRAME != 0
+    }
+
+    /// Whether its colour frame flag is set.
+    pub fn colour_frame(self) -> bool {
+        self.0[FLAGS_BYTE] & COLOUR_FRAME != 0
+    }
+
+    /// The same timecode with the colour frame flag set or cleared.
+    pub fn with_colour_frame(self, set: bool) -> Self {
+        self.with_flag(FLAGS_BYTE, COLOUR_FRAME, set)
+    }
+
+    /// Its 32 user bits, with the first binary group lowest.
     pub fn user_bits(self) -> u32 {
         self.0
             .iter()
@@ -78,9 +124,11 @@ impl Timecode {
             .fold(0, |bits, byte| bits << 4 | u32::from(byte >> 4))
     }
 
+    /// The same timecode with other user bits.
     pub fn with_user_bits(self, bits: u32) -> Self {
         Self(std::array::from_fn(|at| {
-            self.0[at] & 15 | ((bits >> (4 * at)) as u8) << 4
+            let nibble = (bits >> (4 * at)) as u8;
+            nibble << 4 | self.0[at] & 0x0f
         }))
     }
 
@@ -93,103 +141,76 @@ impl Timecode {
         }
     }
 
-    /// Marks a second field, or the second frame of a pair above 30 Hz.
+    /// Whether it marks a second field, or the second frame of a pair above 30 Hz.
     pub fn field_flag(self, rate: Rate) -> bool {
         self.0[Self::field_flag_byte(rate)] & FIELD_FLAG != 0
     }
 
-    pub fn with_field_flag(mut self, rate: Rate, set: bool) -> Self {
-        let byte = &mut self.0[Self::field_flag_byte(rate)];
-        *byte = *byte & !FIELD_FLAG | if set { FIELD_FLAG } else { 0 };
-        self
+    /// The same timecode with the field flag set or cleared.
+    pub fn with_field_flag(self, rate: Rate, set: bool) -> Self {
+        self.with_flag(Self::field_flag_byte(rate), FIELD_FLAG, set)
     }
 
     /// The frames since midnight.
     pub fn frame_count(self, rate: Rate) -> u64 {
-        let Counting {
-            frames_per_number,
-            numbers_per_second,
-            dropped,
-        } = Counting::new(rate, self.drop_frame());
+        let counting = Counting::new(rate, self.drop_frame());
         let [hours, minutes, seconds, number] = self.parts().map(u64::from);
+
         let minutes = hours * 60 + minutes;
-        let numbers = (minutes * 60 + seconds) * numbers_per_second + number
-            - dropped * (minutes - minutes / 10);
-        numbers * frames_per_number
-            + if self.field_flag(rate) {
-                frames_per_number / 2
-            } else {
-                0
-            }
+        let label = (minutes * 60 + seconds) * counting.numbers_per_second + number;
+        let left_out = counting.dropped * (minutes - minutes / 10);
+
+        let mut frames = (label - left_out) * counting.frames_per_number;
+        if self.field_flag(rate) {
+            frames += counting.frames_per_number / 2;
+        }
+        frames
     }
 
-    /// The same time of day at another rate.
+    /// The same time of day at another rate. It stays drop-frame only if that rate has drop-frame.
     pub fn converted(self, from: Rate, to: Rate) -> Self {
-        let ([hours, minutes, seconds, number], drop_frame) = (
-            self.parts(),
-            self.drop_frame() && to.den() == 1001 && to.nominal().is_multiple_of(30),
-        );
-        let [old, new] = [from, to].map(|rate| Counting::new(rate, false).numbers_per_second);
-        Self::new(
-            [
-                hours,
-                minutes,
-                seconds,
-                (u64::from(number) * new / old) as u8,
-            ],
-            drop_frame,
-        )
-        .with_user_bits(self.user_bits())
+        let [hours, minutes, seconds, number] = self.parts();
+        let old_per_second = Counting::new(from, false).numbers_per_second;
+        let new_per_second = Counting::new(to, false).numbers_per_second;
+        let number = (u64::from(number) * new_per_second / old_per_second) as u8;
+
+        let drop_frame = self.drop_frame() && to.den() == 1001 && to.nominal().is_multiple_of(30);
+        Self::new([hours, minutes, seconds, number], drop_frame).with_user_bits(self.user_bits())
     }
 
-    /// The timecode `frames` after this one.
+    /// The timecode `frames` after this one. It wraps at midnight.
     pub fn plus(self, frames: u64, rate: Rate) -> Self {
-        let Counting {
-            frames_per_number,
-            numbers_per_second,
-            dropped,
-        } = Counting::new(rate, self.drop_frame());
-        let frames = frames + self.frame_count(rate);
-        let minute = 60 * numbers_per_second - dropped;
-        let ten_minutes = 10 * minute + dropped;
-        let count = frames / frames_per_number % (ten_minutes * 144);
-        let short_minutes =
-            count / ten_minutes * 9 + (count % ten_minutes).saturating_sub(dropped) / minute;
-        let label = count + dropped * short_minutes;
-        let seconds = label / numbers_per_second;
-        let parts = [
-            seconds / 3600,
-            seconds / 60 % 60,
-            seconds % 60,
-            label % numbers_per_second,
-        ];
-        Self::new(parts.map(|part| part as u8), self.drop_frame())
+        let counting = Counting::new(rate, self.drop_frame());
+        let frames = self.frame_count(rate) + frames;
+
+        let parts = counting.parts_after(frames / counting.frames_per_number);
+        let is_later_half = frames % counting.frames_per_number * 2 >= counting.frames_per_number;
+        Self::new(parts, self.drop_frame())
             .with_user_bits(self.user_bits())
-            .with_field_flag(rate, frames % frames_per_number * 2 >= frames_per_number)
+            .with_field_flag(rate, is_later_half)
     }
 
-    /// Reads `10:00:00:00`, or `10:00:00;00` for drop-frame, and checks that it exists at this rate.
+    /// Reads `10:00:00:00`, or `10:00:00;00` for drop-frame, and checks that it exists at this
+    /// rate.
     pub fn parse(text: &str, rate: Rate) -> Result<Self> {
         let parts: Option<Vec<u8>> = text
             .trim()
             .split([':', ';', '.'])
             .map(|part| part.parse().ok())
             .collect();
-        let parts: [u8; 4] = parts
-            .and_then(|parts| parts.try_into().ok())
-            .ok_or_else(|| {
-                Error::input(format!(
-                    "{text:?} is not a timecode; write HH:MM:SS:FF, or HH:MM:SS;FF for drop-frame"
-                ))
-            })?;
+        let Some(&[hours, minutes, seconds, frames]) = parts.as_deref() else {
+            refuse!("{text:?} is not a timecode; write HH:MM:SS:FF, or HH:MM:SS;FF for drop-frame");
+        };
+
         let drop_frame = text.contains([';', '.']);
         let last = Counting::new(rate, drop_frame).numbers_per_second - 1;
         if drop_frame && (rate.den() != 1001 || last != 29) {
             refuse!(
-                "{text} is drop-frame, which exists only at 29.97, 59.94 and 119.88 Hz, not at {rate}; use colons"
+                "{text} is drop-frame, which exists only at 29.97, 59.94 and 119.88 Hz, not at \
+                 {rate}; use colons"
             );
         }
-        let [hours, minutes, seconds, frames] = parts;
+
         if hours > 23 || minutes > 59 || seconds > 59 || u64::from(frames) > last {
             refuse!(
                 "the timecode {text} is out of range; at {rate} Hz the last is 23:59:59:{last}"
@@ -198,17 +219,17 @@ impl Timecode {
         if drop_frame && seconds == 0 && frames < 2 && minutes % 10 != 0 {
             refuse!("drop-frame timecode skips {text}; the minute starts at frame 02");
         }
-        Ok(Self::new(parts, drop_frame))
+        Ok(Self::new([hours, minutes, seconds, frames], drop_frame))
     }
 }
 
 impl fmt::Display for Timecode {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let [hours, minutes, seconds, frames] = self.parts();
+        let separator = if self.drop_frame() { ';' } else { ':' };
         write!(
             f,
-            "{hours:02}:{minutes:02}:{seconds:02}{}{frames:02}",
-            if self.drop_frame() { ';' } else { ':' }
+            "{hours:02}:{minutes:02}:{seconds:02}{separator}{frames:02}"
         )
     }
 }

@@ -4,8 +4,8 @@ use super::Kernel;
 use crate::Result;
 use crate::media::{Layout, Picture, Range, Sampling, VideoFormat};
 
-/// Appends `groups` pixel groups to `wire`. `sample(component, column, row)` gives each value, with the row counted
-/// within the line.
+/// Appends `groups` pixel groups to `wire`. `sample(component, column, row)` gives each value, with
+/// the row counted within the line.
 pub fn encode_line(
     format: &VideoFormat,
     groups: usize,
@@ -14,7 +14,12 @@ pub fn encode_line(
 ) {
     let (mut bits, mut held) = (0u32, 0);
     for x in (0..groups * format.group().width).step_by(format.sampling.block().columns) {
-        for &(component, dx, dy) in format.sampling.order() {
+        for &crate::media::WireSample {
+            component,
+            column: dx,
+            row: dy,
+        } in format.sampling.order()
+        {
             let value = if x + dx < format.width as usize {
                 sample(component, x + dx, dy)
             } else {

@@ -9,7 +9,8 @@ pub struct RgbImage {
     pub pixels: Vec<[u8; 3]>,
 }
 
-/// Shows `pixel(column, row, components)` each pixel of whole groups, with the row counted within the line.
+/// Shows `pixel(column, row, components)` each pixel of whole groups, with the row counted within
+/// the line.
 pub fn decode_groups(
     format: &VideoFormat,
     wire: &[u8],
@@ -38,7 +39,15 @@ pub fn decode_groups(
     };
     for block in 0..wire.len() * 8 / depth / order.len() {
         let (mut first, mut shared) = ([[0; 2]; 2], [0; 3]);
-        for (index, &(component, dx, dy)) in order.iter().enumerate() {
+        for (
+            index,
+            &crate::media::WireSample {
+                component,
+                column: dx,
+                row: dy,
+            },
+        ) in order.iter().enumerate()
+        {
             *if component == 0 {
                 &mut first[dy][dx]
             } else {

@@ -75,7 +75,8 @@ trait Samples {
     fn get(geometry: &Geometry, frame: &[u8], place: Place) -> u32;
     fn put(geometry: &Geometry, frame: &mut [u8], place: Place, value: u32);
 
-    /// The place of one sample of a group, and how far above the group's last bit it lies on the wire.
+    /// The place of one sample of a group, and how far above the group's last bit it lies on the
+    /// wire.
     #[inline(always)]
     fn locate(line: usize, group: usize, sample: usize) -> (Place, usize) {
         let (
@@ -85,7 +86,11 @@ trait Samples {
                 rows: down,
             },
         ) = (Self::SAMPLING.order(), Self::SAMPLING.block());
-        let (component, dx, dy) = order[sample % order.len()];
+        let crate::media::WireSample {
+            component,
+            column: dx,
+            row: dy,
+        } = order[sample % order.len()];
         let block = group * (Self::GROUP_SAMPLES / order.len()) + sample / order.len();
         let index = group * Self::GROUP_SAMPLES + sample;
         let place = Place {

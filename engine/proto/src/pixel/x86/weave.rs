@@ -1,8 +1,9 @@
-//! The planar layouts and BGRA with AVX2, in two steps: byte shuffles weave the planes into wire order, and samples of
-//! 10 or 12 bits are then closed up.
+//! The planar layouts and BGRA with AVX2, in two steps: byte shuffles weave the planes into wire
+//! order, and samples of 10 or 12 bits are then closed up.
 //!
-//! A block is 16 bytes of the first plane with all that belongs to it, and each half of a register holds one. Such a
-//! layout can start at any pixel group, so a run's last step overlaps the one before, and there is no ragged end.
+//! A block is 16 bytes of the first plane with all that belongs to it, and each half of a register
+//! holds one. Such a layout can start at any pixel group, so a run's last step overlaps the one
+//! before, and there is no ragged end.
 
 use super::{Geometry, ZERO_BYTE, both_halves, prefetch_at, prefetch_headers, prefetch_packet};
 use crate::media::{Layout, Sampling};
@@ -87,7 +88,14 @@ impl Weave {
             16 * vectors(shape)
         } {
             let (index, byte) = (woven / sample, woven % sample);
-            let (block, (component, dx, dy)) = (index / order.len(), order[index % order.len()]);
+            let (
+                block,
+                crate::media::WireSample {
+                    component,
+                    column: dx,
+                    row: dy,
+                },
+            ) = (index / order.len(), order[index % order.len()]);
             let (vector, place) = match (shape, component) {
                 (BGRA, _) => (0, block * 4 + 2 - component),
                 (FULL, _) => (component, block),
@@ -133,7 +141,8 @@ impl Weave {
                 bytes,
             )
         };
-        // SAFETY: the maker of `self` vouched for AVX2, `locate` checks its rows, and packing only reads them.
+        // SAFETY: the maker of `self` vouched for AVX2, `locate` checks its rows, and packing only
+        // reads them.
         unsafe { for_layout!(self, pack(&self.pack, locate, wire)) }
     }
 
@@ -153,7 +162,8 @@ impl Weave {
         unsafe { for_layout!(self, unpack(&self.unpack, locate, wire)) }
     }
 
-    /// Where a run of `bytes` in the first plane starts in each row. Panics if it is short or leaves the frame.
+    /// Where a run of `bytes` in the first plane starts in each row. Panics if it is short or
+    /// leaves the frame.
     #[inline(always)]
     fn locate(
         &self,
@@ -276,8 +286,8 @@ unsafe fn pack<const SHAPE: u8, const DEPTH: usize>(
         *table,
         wire.as_mut_ptr(),
     );
-    // SAFETY: a step lies within the rows and the wire. What a store writes past its vector's bytes, the next one
-    // replaces, and the last is exact.
+    // SAFETY: a step lies within the rows and the wire. What a store writes past its vector's
+    // bytes, the next one replaces, and the last is exact.
     steps::<SHAPE, DEPTH>(
         locate,
         wire.len(),
@@ -322,7 +332,8 @@ unsafe fn unpack<const SHAPE: u8, const DEPTH: usize>(
     wire: &[u8],
 ) {
     let (count, size, table) = (vectors(SHAPE), wire_bytes(SHAPE, DEPTH), *table);
-    // SAFETY: a step lies within the rows and the wire. Its last vector is read from its end, and shifted down.
+    // SAFETY: a step lies within the rows and the wire. Its last vector is read from its end, and
+    // shifted down.
     steps::<SHAPE, DEPTH>(
         locate,
         wire.len(),

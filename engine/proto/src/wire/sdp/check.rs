@@ -1,41 +1,86 @@
 //! Explaining a description, and listing its departures from ST 2110.
+//!
+//! Reading forgives much. This looks at the same text again, and reports all that was forgiven.
 
-use super::Description;
-use super::essence::Parameters;
-use super::read::{Line, Section, sections, split_lines};
+use super::description::Description;
+use super::essence::{Audio, MAX_AUDIO_BYTES};
+use super::format::Parameters;
+use super::read::{FIRST_DYNAMIC_TYPE, read_transport};
+use super::syntax::{Attribute, Line, Section, sections, split_lines};
 use crate::Result;
 use crate::media::Rate;
-use crate::wire::{EXTENDED_UDP, STANDARD_UDP, rtp, udp};
-use std::fmt::Display;
+use crate::wire::udp::{EXTENDED_UDP, STANDARD_UDP};
 
-/// Each parameter of ST 2110-20 and -21 that takes one of some words, and whether it is required.
-const WORDS: [(&str, bool, &str); 8] = [
-    (
-        "sampling",
-        true,
-        "YCbCr-4:4:4 YCbCr-4:2:2 YCbCr-4:2:0 CLYCbCr-4:4:4 CLYCbCr-4:2:2 CLYCbCr-4:2:0 ICtCp-4:4:4 ICtCp-4:2:2 ICtCp-4:2:0 RGB XYZ KEY",
-    ),
-    ("depth", true, "8 10 12 16 16f"),
-    (
-        "colorimetry",
-        true,
-        "BT601 BT709 BT2020 BT2100 ST2065-1 ST2065-3 XYZ ALPHA UNSPECIFIED",
-    ),
-    ("PM", true, "2110GPM 2110BPM"),
-    ("SSN", true, "ST2110-20:2017 ST2110-20:2022"),
-    ("TP", true, "2110TPN 2110TPNL 2110TPW"),
-    ("RANGE", false, "NARROW FULL FULLPROTECT"),
-    (
-        "TCS",
-        false,
-        "SDR PQ HLG LINEAR BT2100LINPQ BT2100LINHLG ST2065-1 ST428-1 DENSITY ST2115LOGS3 UNSPECIFIED",
-    ),
+/// A video parameter that takes one of some words.
+struct WordParameter {
+    name: &'static str,
+    standard: &'static str,
+    required: bool,
+    /// The words that it may be, with a space between them.
+    allowed: &'static str,
+}
+
+const WORD_PARAMETERS: [WordParameter; 8] = [
+    WordParameter {
+        name: "sampling",
+        standard: "ST 2110-20",
+        required: true,
+        allowed: "YCbCr-4:4:4 YCbCr-4:2:2 YCbCr-4:2:0 CLYCbCr-4:4:4 CLYCbCr-4:2:2 \
+                  CLYCbCr-4:2:0 ICtCp-4:4:4 ICtCp-4:2:2 ICtCp-4:2:0 RGB XYZ KEY",
+    },
+    WordParameter {
+        name: "depth",
+        standard: "ST 2110-20",
+        required: true,
+        allowed: "8 10 12 16 16f",
+    },
+    WordParameter {
+        name: "colorimetry",
+        standard: "ST 2110-20",
+        required: true,
+        allowed: "BT601 BT709 BT2020 BT2100 ST2065-1 ST2065-3 XYZ ALPHA UNSPECIFIED",
+    },
+    WordParameter {
+        name: "PM",
+        standard: "ST 2110-20",
+        required: true,
+        allowed: "2110GPM 2110BPM",
+    },
+    WordParameter {
+        name: "SSN",
+        standard: "ST 2110-20",
+        required: true,
+        allowed: "ST2110-20:2017 ST2110-20:2022",
+    },
+    WordParameter {
+        name: "TP",
+        standard: "ST 2110-21",
+        required: true,
+        allowed: "2110TPN 2110TPNL 2110TPW",
+    },
+    WordParameter {
+        name: "RANGE",
+        standard: "ST 2110-20",
+        required: false,
+        allowed: "NARROW FULL FULLPROTECT",
+    },
+    WordParameter {
+        name: "TCS",
+        standard: "ST 2110-20",
+        required: false,
+        allowed: "SDR PQ HLG LINEAR BT2100LINPQ BT2100LINHLG ST2065-1 ST428-1 DENSITY \
+                  ST2115LOGS3 UNSPECIFIED",
+    },
 ];
+
+/// AES67's packet times, from 125 µs to 4 ms, in samples at 48 kHz or 44.1 kHz.
+const AES67_PACKET_SAMPLES: [usize; 5] = [6, 12, 16, 48, 192];
 
 /// One `m=` section.
 pub struct Stream {
+    /// The number of its `m=` line.
     pub line: usize,
-    /// It alone, or why we cannot receive it.
+    /// The description of this stream alone, or why we cannot receive it.
     pub description: Result<Description>,
 }
 
@@ -48,348 +93,360 @@ pub struct Departure {
     pub text: String,
 }
 
+/// What an SDP text describes, and what is wrong with it.
 #[derive(Default)]
 pub struct Review {
+    /// Every stream, also those that we cannot receive.
     pub streams: Vec<Stream>,
-    /// Each with its line, in order.
+    /// Every departure from the standards, in the order of the lines.
     pub departures: Vec<Departure>,
 }
 
 impl Review {
+    /// Reviews a text. It fails only if the text has no stream, or is far too long.
     pub fn of(text: &str) -> Result<Self> {
-        let (lines, mut review) = (split_lines(text)?, Self::default());
+        let lines = split_lines(text)?;
         let sections = sections(&lines)?;
-        review.form(text, sections[0].session);
+
+        let mut review = Self::default();
+        review.check_form(text, sections[0].session);
         for section in &sections {
-            let mut description = Description::default();
-            let description = description
-                .add(section, &mut [None; 3])
-                .map(|()| description);
-            review.transport(section);
-            review.clock(section);
-            description
-                .iter()
-                .for_each(|description| review.essence(section, description));
+            review.check_payload_type(section);
+            review.check_multicast(section);
+            review.check_clock(section);
+
+            let description = Description::of_section(section);
+            if let Ok(description) = &description {
+                review.check_essence(section, description);
+            }
             review.streams.push(Stream {
-                line: section.lines[0].number,
+                line: section.media().number,
                 description,
             });
         }
-        review.groups(&sections);
+        review.check_groups(&sections);
+
+        // A fault in the session's lines is found again for each section.
         review.departures.sort();
         review.departures.dedup();
         Ok(review)
     }
 
-    fn unless(&mut self, ok: bool, line: usize, text: impl Display) {
-        if !ok {
-            self.departures.push(Departure {
-                line,
-                text: text.to_string(),
-            });
-        }
+    fn report(&mut self, line: usize, text: impl Into<String>) {
+        self.departures.push(Departure {
+            line,
+            text: text.into(),
+        });
     }
 
-    /// RFC 4566 §5.
-    fn form(&mut self, text: &str, session: &[Line]) {
-        self.unless(text.starts_with("v=0"), 1, "the first line must be v=0");
-        for kind in ['o', 's', 't'] {
-            self.unless(
-                session.iter().any(|line| line.kind == kind),
-                1,
-                format_args!("there is no {kind}= line before the first m= line"),
-            );
+    /// The lines that every SDP needs, and the form of each line (RFC 4566 §5).
+    fn check_form(&mut self, text: &str, session: &[Line]) {
+        if !text.starts_with("v=0") {
+            self.report(1, "the first line must be v=0");
         }
-        for (index, line) in text
-            .trim_end()
-            .replace("\r\n", "\n")
-            .split(['\n', '\r'])
-            .enumerate()
-        {
+        for kind in ['o', 's', 't'] {
+            if !session.iter().any(|line| line.kind == kind) {
+                self.report(
+                    1,
+                    format!("there is no {kind}= line before the first m= line"),
+                );
+            }
+        }
+
+        let text = text.trim_end().replace("\r\n", "\n");
+        for (index, line) in text.split(['\n', '\r']).enumerate() {
             let fault = match line.as_bytes() {
                 [] => "a line must not be blank",
+                // A session with no name has one space for it.
                 [b's', b'=', b' '] => continue,
                 [b'a'..=b'z', b'=', b' ' | b'\t', ..] => "no space may follow the =",
                 [b'a'..=b'z', b'=', ..] => continue,
                 _ => "a line must start with a small letter and =, and must not be folded",
             };
-            self.unless(false, index + 1, fault);
+            self.report(index + 1, fault);
         }
     }
 
-    fn transport(&mut self, section: &Section) {
-        let (media, kind) = (section.lines[0].number, section.payload_type());
-        self.unless(
-            kind.is_some_and(|kind| (96..=127).contains(&kind)),
-            media,
-            "the payload type must be from 96 to 127 (ST 2110-10)",
-        );
+    fn check_payload_type(&mut self, section: &Section) {
+        let payload_type = section.payload_type();
+        if !matches!(payload_type, Some(FIRST_DYNAMIC_TYPE..=127)) {
+            self.report(
+                section.media().number,
+                "the payload type must be from 96 to 127 (ST 2110-10)",
+            );
+        }
+
+        let is_for_ours = |attribute: Attribute| {
+            let label = attribute.value.split_whitespace().next();
+            label.and_then(|label| label.parse().ok()) == payload_type
+        };
         for name in ["rtpmap", "fmtp"] {
-            let labels: Vec<_> = section
-                .attributes(name)
-                .map(|(line, value)| {
-                    (
-                        line,
-                        value
-                            .split_whitespace()
-                            .next()
-                            .and_then(|label| label.parse().ok()),
-                    )
-                })
-                .collect();
-            if let Some((line, _)) = labels
-                .first()
-                .filter(|_| labels.iter().all(|label| label.1 != kind))
+            if let Some(first) = section.attribute(name)
+                && !section.attributes(name).any(is_for_ours)
             {
-                self.unless(
-                    false,
-                    *line,
-                    format_args!("a={name} is for another payload type than the m= line's"),
+                self.report(
+                    first.line,
+                    format!("a={name} is for another payload type than the m= line's"),
                 );
             }
         }
-        let multicast = section
-            .transport()
-            .ok()
-            .map(|transport| transport.paths[0].clone())
-            .filter(|path| path.destination.ip().is_multicast());
-        if let (Some(path), Some(connection)) = (multicast, section.connection()) {
-            self.unless(
-                connection.value.contains('/'),
+    }
+
+    fn check_multicast(&mut self, section: &Section) {
+        let (Ok(transport), Some(connection)) = (read_transport(section), section.connection())
+        else {
+            return;
+        };
+        let path = &transport.paths[0];
+        if !path.destination.ip().is_multicast() {
+            return;
+        }
+
+        if !connection.value.contains('/') {
+            self.report(
                 connection.number,
                 "a multicast address needs a TTL, as in 239.1.1.1/64",
             );
-            self.unless(
-                !path.sources.is_empty(),
-                media,
+        }
+        if path.sources.is_empty() {
+            self.report(
+                section.media().number,
                 "a multicast stream should have an a=source-filter for its group (ST 2110-10)",
             );
         }
     }
 
-    /// ST 2110-10 §8.2 and §8.3.
-    fn clock(&mut self, section: &Section) {
-        let is_id = |id: &str, bytes: usize| {
-            id.split('-')
-                .filter(|byte| byte.len() == 2 && u8::from_str_radix(byte, 16).is_ok())
-                .count()
-                == bytes
-                && id.len() == 3 * bytes - 1
-        };
-        let is_ptp = |rest: &str| {
-            rest == "traceable"
-                || rest
-                    .split_once(':')
-                    .is_some_and(|(id, domain)| is_id(id, 8) && domain.parse::<u8>().is_ok())
-        };
-        match section.attributes("ts-refclk").next() {
-            None => self.unless(
-                false,
-                section.lines[0].number,
+    /// The reference clock and the media clock (ST 2110-10 §8.2 and §8.3).
+    fn check_clock(&mut self, section: &Section) {
+        let media_line = section.media().number;
+        match section.attribute("ts-refclk") {
+            None => self.report(
+                media_line,
                 "the stream has no a=ts-refclk to name its clock (ST 2110-10)",
             ),
-            Some((line, value)) => {
-                let ok = value.strip_prefix("ptp=IEEE1588-2008:").is_some_and(is_ptp)
-                    || value
-                        .strip_prefix("localmac=")
-                        .is_some_and(|mac| is_id(mac, 6));
-                self.unless(ok, line, "a=ts-refclk must be ptp=IEEE1588-2008: with an 8-byte grandmaster and a domain, or traceable; or localmac=");
-            }
-        }
-        match section.attributes("mediaclk").next() {
-            None => self.unless(
-                false,
-                section.lines[0].number,
-                "the stream has no a=mediaclk (ST 2110-10)",
+            Some(clock) if is_reference_clock(clock.value) => {}
+            Some(clock) => self.report(
+                clock.line,
+                "a=ts-refclk must be ptp=IEEE1588-2008: with an 8-byte grandmaster and a domain, \
+                 or traceable; or localmac=",
             ),
-            Some((line, value)) => self.unless(
-                matches!(value.split(' ').next(), Some("direct=0" | "sender")),
-                line,
+        }
+
+        match section.attribute("mediaclk") {
+            None => self.report(media_line, "the stream has no a=mediaclk (ST 2110-10)"),
+            Some(clock) if matches!(clock.value.split(' ').next(), Some("direct=0" | "sender")) => {
+            }
+            Some(clock) => self.report(
+                clock.line,
                 "a=mediaclk must be direct=0 or sender (ST 2110-10)",
             ),
         }
     }
 
-    fn essence(&mut self, section: &Section, description: &Description) {
-        let (media, (map_line, encoding)) = (
-            &section.lines[0],
-            section.of_payload("rtpmap").unwrap_or_default(),
-        );
-        let (line, parameters) = section.of_payload("fmtp").unwrap_or((media.number, ""));
-        let (parameters, needed) = (
-            Parameters::new(parameters),
-            if description.audio.is_some() {
-                "audio"
-            } else {
-                "video"
-            },
-        );
-        self.unless(
-            media.value.starts_with(needed),
-            media.number,
-            format_args!("this stream's line must be m={needed}"),
-        );
-        self.unless(
-            description.audio.is_some() || encoding.ends_with("/90000"),
-            map_line,
-            "the clock rate must be 90000",
-        );
-        if description.video.is_some() {
-            self.video(&parameters, line);
-        }
-        if let Some(audio) = description.audio.as_ref().map(|flow| &flow.essence) {
-            let (time, bytes) = (
-                section.attributes("ptime").next(),
-                audio.packet_samples * audio.format.block_bytes(),
-            );
-            self.unless(
-                time.is_some(),
+    /// `description` is that of the section alone.
+    fn check_essence(&mut self, section: &Section, description: &Description) {
+        let media = section.media();
+        let rtpmap = section.of_payload("rtpmap").unwrap_or_default();
+        let fmtp = section
+            .of_payload("fmtp")
+            .unwrap_or(Attribute::empty(media.number));
+        let parameters = Parameters::new(fmtp.value);
+
+        let is_audio = description.audio.is_some();
+        let needed = if is_audio { "audio" } else { "video" };
+        if !media.value.starts_with(needed) {
+            self.report(
                 media.number,
-                "the stream has no a=ptime (ST 2110-30)",
+                format!("this stream's line must be m={needed}"),
             );
-            // From 125 µs to 4 ms, in samples at 48 kHz or 44.1 kHz.
-            let is_usual = [6, 12, 16, 48, 192]
-                .map(|count| count * (audio.format.rate as usize).div_ceil(48_000))
-                .contains(&audio.packet_samples);
-            self.unless(
-                is_usual || time.is_none(),
-                time.map_or(map_line, |time| time.0),
-                format_args!(
-                    "{} samples a packet is none of AES67's packet times; 1 ms and 125 µs are usual",
-                    audio.packet_samples
-                ),
-            );
-            let room = STANDARD_UDP - udp::UDP_HEADER - rtp::HEADER;
-            self.unless(
-                bytes <= room,
-                time.map_or(map_line, |time| time.0),
-                format_args!(
-                    "a packet would have {bytes} bytes of sound, and may have {room} (ST 2110-30)"
-                ),
-            );
-            self.unless(
-                parameters
-                    .get("channel-order")
-                    .is_none_or(|order| order.starts_with("SMPTE2110.(")),
-                line,
-                "channel-order should be SMPTE2110.(…) (ST 2110-30)",
-            );
+        }
+        if !is_audio && !rtpmap.value.ends_with("/90000") {
+            self.report(rtpmap.line, "the clock rate must be 90000");
+        }
+
+        if description.video.is_some() {
+            self.check_video_words(&parameters, fmtp.line);
+            self.check_frame_rate(&parameters, fmtp.line);
+            self.check_scan(&parameters, fmtp.line);
+            self.check_max_udp(&parameters, fmtp.line);
+        }
+        if let Some(flow) = &description.audio {
+            self.check_packet_time(section, &flow.essence, rtpmap.line);
+            if let Some(order) = parameters.get("channel-order")
+                && !order.starts_with("SMPTE2110.(")
+            {
+                self.report(
+                    fmtp.line,
+                    "channel-order should be SMPTE2110.(…) (ST 2110-30)",
+                );
+            }
         }
     }
 
-    fn video(&mut self, parameters: &Parameters, line: usize) {
-        for (name, required, words) in WORDS {
-            let standard = if name == "TP" {
-                "ST 2110-21"
-            } else {
-                "ST 2110-20"
-            };
-            match parameters.get(name) {
-                None => self.unless(
-                    !required,
-                    line,
-                    format_args!("{name} is missing ({standard})"),
-                ),
-                Some(value) => self.unless(
-                    words.split(' ').any(|word| word == value),
-                    line,
-                    format_args!(
-                        "{name} is {value:?}; {standard} allows {}",
-                        words.replace(' ', ", ")
-                    ),
-                ),
-            }
-        }
-        match parameters
-            .get("exactframerate")
-            .map(|text| (text, text.parse().map_or_else(|_| String::new(), Rate::fraction)))
-        {
-            None => self.unless(
-                false,
-                line,
-                "exactframerate is missing (ST 2110-20), so the rate will be read from the timestamps",
-            ),
-            Some((text, exact)) => {
-                self.unless(text == exact, line, format_args!("exactframerate must be written {exact}"))
-            }
-        }
-        let bare = ["interlace", "segmented"]
+    fn check_packet_time(&mut self, section: &Section, audio: &Audio, rtpmap_line: usize) {
+        let samples = audio.packet_samples;
+        let rate_multiple = (audio.format.rate as usize).div_ceil(48_000);
+        let is_usual = AES67_PACKET_SAMPLES
             .iter()
-            .all(|name| parameters.get(name).is_none_or(str::is_empty));
-        self.unless(
-            bare && parameters.get("interlaced").is_none(),
-            line,
-            "interlace and segmented must be written so, with no value (ST 2110-20)",
-        );
-        self.unless(
-            parameters.get("segmented").is_none() || parameters.get("interlace").is_some(),
-            line,
-            "segmented needs interlace beside it (ST 2110-20)",
-        );
-        let size = parameters
-            .get("MAXUDP")
-            .map_or(Some(STANDARD_UDP), |size| size.parse().ok());
-        let most = if parameters.get("PM") == Some("2110BPM") {
-            STANDARD_UDP
-        } else {
-            EXTENDED_UDP
-        };
-        self.unless(
-            size.is_some_and(|size| size <= most),
-            line,
-            format_args!("MAXUDP must be at most {most} with this packing (ST 2110-20)"),
-        );
+            .any(|count| count * rate_multiple == samples);
+
+        let ptime = section.attribute("ptime");
+        match ptime {
+            None => self.report(
+                section.media().number,
+                "the stream has no a=ptime (ST 2110-30)",
+            ),
+            Some(_) if is_usual => {}
+            Some(ptime) => self.report(
+                ptime.line,
+                format!(
+                    "{samples} samples a packet is none of AES67's packet times; 1 ms and 125 µs \
+                     are usual"
+                ),
+            ),
+        }
+
+        let bytes = samples * audio.format.block_bytes();
+        if bytes > MAX_AUDIO_BYTES {
+            self.report(
+                ptime.map_or(rtpmap_line, |ptime| ptime.line),
+                format!(
+                    "a packet would have {bytes} bytes of sound, and may have {MAX_AUDIO_BYTES} \
+                     (ST 2110-30)"
+                ),
+            );
+        }
     }
 
-    /// ST 2110-10 §8.5.
-    fn groups(&mut self, sections: &[Section]) {
+    fn check_video_words(&mut self, parameters: &Parameters, line: usize) {
+        for WordParameter {
+            name,
+            standard,
+            required,
+            allowed,
+        } in WORD_PARAMETERS
+        {
+            match parameters.get(name) {
+                None if required => self.report(line, format!("{name} is missing ({standard})")),
+                Some(value) if !allowed.split(' ').any(|word| word == value) => {
+                    let allowed = allowed.replace(' ', ", ");
+                    self.report(
+                        line,
+                        format!("{name} is {value:?}; {standard} allows {allowed}"),
+                    );
+                }
+                _ => {}
+            }
+        }
+    }
+
+    fn check_frame_rate(&mut self, parameters: &Parameters, line: usize) {
+        let Some(written) = parameters.get("exactframerate") else {
+            self.report(
+                line,
+                "exactframerate is missing (ST 2110-20), so the rate will be read from the \
+                 timestamps",
+            );
+            return;
+        };
+
+        let exact = written.parse().map(Rate::fraction).unwrap_or_default();
+        if written != exact {
+            self.report(line, format!("exactframerate must be written {exact}"));
+        }
+    }
+
+    fn check_scan(&mut self, parameters: &Parameters, line: usize) {
+        let has = |name| parameters.get(name).is_some();
+        let has_value = |name| parameters.get(name).is_some_and(|value| !value.is_empty());
+
+        if has_value("interlace") || has_value("segmented") || has("interlaced") {
+            self.report(
+                line,
+                "interlace and segmented must be written so, with no value (ST 2110-20)",
+            );
+        }
+        if has("segmented") && !has("interlace") {
+            self.report(line, "segmented needs interlace beside it (ST 2110-20)");
+        }
+    }
+
+    /// Block packing never has the extended size (ST 2110-20 §6.3.3).
+    fn check_max_udp(&mut self, parameters: &Parameters, line: usize) {
+        let most = match parameters.get("PM") {
+            Some("2110BPM") => STANDARD_UDP,
+            _ => EXTENDED_UDP,
+        };
+        if let Some(size) = parameters.get("MAXUDP")
+            && !size.parse().is_ok_and(|size: usize| size <= most)
+        {
+            self.report(
+                line,
+                format!("MAXUDP must be at most {most} with this packing (ST 2110-20)"),
+            );
+        }
+    }
+
+    /// The groups that pair two paths (ST 2110-10 §8.5).
+    fn check_groups(&mut self, sections: &[Section]) {
         let session = Section {
             lines: sections[0].session,
             session: &[],
         };
-        for (line, group) in session
+        let groups = session
             .attributes("group")
-            .filter_map(|(line, group)| Some((line, group.strip_prefix("DUP")?)))
-            .take(sections.len())
-        {
-            let named = |mid: &str| {
-                sections.iter().find(|section| {
-                    section
-                        .attributes("mid")
-                        .next()
-                        .is_some_and(|own| own.1 == mid)
-                })
-            };
-            match group
-                .split_whitespace()
-                .take(3)
-                .map(named)
-                .collect::<Vec<_>>()[..]
-            {
-                [Some(a), Some(b)] => {
-                    let holds = |section: &Section| {
-                        (
-                            section.payload_type(),
-                            section.of_payload("rtpmap").map(|map| map.1.to_lowercase()),
-                        )
-                    };
-                    self.unless(
-                        holds(a) == holds(b),
-                        line,
-                        "the two paths differ in encoding or payload type (ST 2022-7)",
-                    );
-                    self.unless(
-                        a.transport() != b.transport(),
-                        line,
-                        "the two paths must differ in source or destination (ST 2110-10)",
-                    );
-                }
-                _ => self.unless(
-                    false,
-                    line,
-                    "a=group:DUP must name the a=mid of two streams",
-                ),
+            .filter(|group| group.value.starts_with("DUP"));
+        let named = |mid| {
+            sections
+                .iter()
+                .find(|section| section.value("mid") == Some(mid))
+        };
+
+        // The limits bound the work on a huge text. A third member is enough to show a fault.
+        for group in groups.take(sections.len()) {
+            let labels = group.value["DUP".len()..].split_whitespace();
+            let members: Vec<_> = labels.take(3).map(named).collect();
+            match members[..] {
+                [Some(first), Some(second)] => self.check_pair(first, second, group.line),
+                _ => self.report(group.line, "a=group:DUP must name the a=mid of two streams"),
             }
         }
     }
+
+    fn check_pair(&mut self, first: &Section, second: &Section, line: usize) {
+        let encoding = |section: &Section| Some(section.of_payload("rtpmap")?.value.to_lowercase());
+        if first.payload_type() != second.payload_type() || encoding(first) != encoding(second) {
+            self.report(
+                line,
+                "the two paths differ in encoding or payload type (ST 2022-7)",
+            );
+        }
+        if read_transport(first) == read_transport(second) {
+            self.report(
+                line,
+                "the two paths must differ in source or destination (ST 2110-10)",
+            );
+        }
+    }
+}
+
+/// Whether the value of an `a=ts-refclk` has one of the forms that ST 2110-10 allows.
+fn is_reference_clock(value: &str) -> bool {
+    if let Some(mac) = value.strip_prefix("localmac=") {
+        return is_dashed(mac, 6);
+    }
+
+    match value.strip_prefix("ptp=IEEE1588-2008:") {
+        Some("traceable") => true,
+        Some(rest) => rest.split_once(':').is_some_and(|(grandmaster, domain)| {
+            is_dashed(grandmaster, 8) && domain.parse::<u8>().is_ok()
+        }),
+        None => false,
+    }
+}
+
+/// Whether `id` is that many bytes in hexadecimal, with dashes between them.
+fn is_dashed(id: &str, bytes: usize) -> bool {
+    let is_byte = |part: &&str| part.len() == 2 && u8::from_str_radix(part, 16).is_ok();
+    id.split('-').filter(is_byte).count() == bytes && id.len() == 3 * bytes - 1
 }

@@ -1,169 +1,183 @@
-//! Reading what a stream holds from its `rtpmap` and `fmtp` lines.
+//! What a flow's packets hold: video, audio or ancillary data.
 
-use super::{Ancillary, Audio, Pace, Packing, Video};
-use crate::media::{AudioFormat, Colorimetry, Range, Rate, Scan, TimeSpan, VideoFormat, squeeze};
-use crate::wire::{EXTENDED_UDP, STANDARD_UDP};
-use crate::{Error, Result, refuse};
+use crate::media::{AudioFormat, MAX_CHANNELS, Rate, TimeSpan, VideoFormat, squeeze};
+use crate::wire::rtp;
+use crate::wire::udp::{STANDARD_UDP, UDP_HEADER};
+use crate::{Result, refuse};
 
-/// The `name=value` items of an `fmtp` line.
-pub(super) struct Parameters<'a>(Vec<(&'a str, &'a str)>);
+/// The most audio in one packet. ST 2110-30 allows only the standard UDP size.
+pub(super) const MAX_AUDIO_BYTES: usize = STANDARD_UDP - UDP_HEADER - rtp::HEADER;
+/// The most samples, of all channels, in a 1 ms packet of level A or AX of ST 2110-30.
+const LEVEL_A_SAMPLES: usize = 8 * 48;
 
-impl<'a> Parameters<'a> {
-    pub fn new(line: &'a str) -> Self {
-        let items = line
-            .split(';')
-            .map(|item| item.split_once('=').unwrap_or((item, "")));
-        Self(
-            items
-                .map(|(name, value)| (name.trim(), value.trim().trim_matches('"')))
-                .collect(),
-        )
-    }
+/// The packing modes of ST 2110-20.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Packing {
+    /// Any number of whole pixel groups in a packet.
+    General,
+    /// 1260 bytes of data in every packet.
+    Block,
+}
 
-    pub fn get(&self, name: &str) -> Option<&'a str> {
-        self.0
-            .iter()
-            .find(|item| item.0.eq_ignore_ascii_case(name))
-            .map(|item| item.1)
-    }
+/// The sender types of ST 2110-21.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Pace {
+    /// Type N: evenly spaced packets, with a gap where SDI has its vertical blanking.
+    Narrow,
+    /// Type NL: evenly spaced packets through the whole frame period.
+    Linear,
+    /// Type W: the linear schedule, with room for larger bursts.
+    Wide,
+}
 
-    /// A value in lower case and without punctuation, or nothing.
-    fn word(&self, name: &str) -> String {
-        squeeze(self.get(name).unwrap_or(""))
-    }
+impl Pace {
+    /// Every sender type.
+    pub const ALL: [Pace; 3] = [Self::Narrow, Self::Linear, Self::Wide];
 
-    fn flag(&self, name: &str) -> bool {
-        self.get(name).is_some() && !["0", "false", "no"].contains(&self.word(name).as_str())
-    }
-
-    fn required(&self, name: &str) -> Result<&'a str> {
-        self.get(name).ok_or_else(|| {
-            Error::input(format!(
-                "raw video needs {name}= in its a=fmtp line, and has none"
-            ))
-        })
-    }
-
-    fn number<T: std::str::FromStr>(&self, name: &str) -> Result<T> {
-        let value = self.required(name)?;
-        value.parse().map_err(|_| {
-            Error::input(format!(
-                "{name} is {value:?}; it must be a whole number within range"
-            ))
-        })
+    /// The word for it in settings and in reports.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Narrow => "narrow",
+            Self::Linear => "linear",
+            Self::Wide => "wide",
+        }
     }
 }
 
-pub(super) fn video(parameters: &Parameters, frame_rate: Option<&str>) -> Result<Video> {
-    let scan = match (
-        parameters.flag("segmented"),
-        parameters.flag("interlace") || parameters.flag("interlaced"),
-    ) {
-        (true, _) => Scan::Segmented,
-        (false, true) => Scan::Interlaced,
-        (false, false) => Scan::Progressive,
-    };
-    let rate = parameters
-        .get("exactframerate")
-        .or(frame_rate)
-        .map(str::parse::<Rate>)
-        .transpose()?;
-    let (width, height) = (parameters.number("width")?, parameters.number("height")?);
-    let mut format = VideoFormat::new(width, height, scan, rate.unwrap_or(Rate::whole(25)));
-    format.sampling = parameters.required("sampling")?.parse()?;
-    format.depth = parameters.number("depth")?;
-    format.range = parameters.word("range").parse().unwrap_or(Range::Narrow);
-    format.colorimetry = match (
-        parameters.word("tcs").as_str(),
-        parameters.word("colorimetry").as_str(),
-    ) {
-        ("pq", _) => Colorimetry::Bt2100Pq,
-        ("hlg", _) => Colorimetry::Bt2100Hlg,
-        (_, "bt2100") => Colorimetry::Bt2020,
-        (_, other) => other.parse().unwrap_or(format.colorimetry),
-    };
-    format.validate()?;
-    let pace = match parameters.word("tp").as_str() {
-        "2110tpn" => Some(Pace::Narrow),
-        "2110tpnl" => Some(Pace::Linear),
-        "2110tpw" => Some(Pace::Wide),
-        _ => None,
-    };
-    Ok(Video {
-        format,
-        rate_known: rate.is_some(),
-        packing: if parameters.word("pm") == "2110bpm" {
-            Packing::Block
+/// The essence of a video flow (ST 2110-20).
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Video {
+    /// The format of the pictures.
+    pub format: VideoFormat,
+    /// False if the description has no frame rate, which must then be found from the timestamps.
+    pub rate_known: bool,
+    /// How pixel groups are divided among packets.
+    pub packing: Packing,
+    /// The declared sender type, or `None` for an unpaced sender.
+    pub pace: Option<Pace>,
+    /// The largest UDP datagram, with its header.
+    pub max_udp: usize,
+    /// `TROFF`, the time from a frame's start until its first packet is read, where another sender
+    /// states one.
+    pub read_offset: Option<TimeSpan>,
+}
+
+impl Video {
+    /// Video with the defaults of ST 2110: general packing, narrow pacing and the standard size.
+    pub fn of(format: VideoFormat) -> Self {
+        Self {
+            format,
+            rate_known: true,
+            packing: Packing::General,
+            pace: Some(Pace::Narrow),
+            max_udp: STANDARD_UDP,
+            read_offset: None,
+        }
+    }
+}
+
+/// The essence of an audio flow (ST 2110-30).
+#[derive(Debug, Clone, PartialEq)]
+pub struct Audio {
+    /// The format of the samples.
+    pub format: AudioFormat,
+    /// Samples of each channel in a packet.
+    pub packet_samples: usize,
+    /// The groups of ST 2110-30, such as `51,ST`.
+    pub channel_order: Option<String>,
+}
+
+impl Audio {
+    /// Audio in packets of 1 ms where level A or AX of ST 2110-30 allows, and otherwise of 125 µs
+    /// or what fits.
+    pub fn of(format: AudioFormat) -> Self {
+        let per_millisecond = format.rate as usize / 1000;
+        let packet_samples = if format.channels * per_millisecond <= LEVEL_A_SAMPLES {
+            per_millisecond
         } else {
-            Packing::General
-        },
-        pace,
-        max_udp: parameters
-            .number("maxudp")
-            .unwrap_or(STANDARD_UDP)
-            .min(EXTENDED_UDP),
-        read_offset: parameters
-            .get("troff")
-            .and_then(|microseconds| microseconds.parse::<u32>().ok())
-            .map(|microseconds| TimeSpan::from_micros(microseconds.into())),
-    })
-}
+            per_millisecond
+                .div_ceil(8)
+                .min(MAX_AUDIO_BYTES / format.block_bytes())
+        };
+        Self {
+            format,
+            packet_samples,
+            channel_order: None,
+        }
+    }
 
-pub(super) fn audio(
-    encoding: &str,
-    parameters: &Parameters,
-    packet_time: Option<&str>,
-) -> Result<Audio> {
-    let mut parts = encoding.split('/').map(str::trim);
-    let bits = if parts.next().is_some_and(|name| name.ends_with("16")) {
-        16
-    } else {
-        24
-    };
-    let (Some(Ok(rate)), Ok(channels)) = (
-        parts.next().map(str::parse),
-        parts.next().unwrap_or("1").parse(),
-    ) else {
-        refuse!("{encoding:?} must give a rate and a channel count, as in L24/48000/2");
-    };
-    let format = AudioFormat {
-        rate,
-        channels,
-        bits,
-    };
-    format.validate()?;
-    let milliseconds: f64 = packet_time
-        .and_then(|time| time.replace(',', ".").parse().ok())
-        .unwrap_or(1.0);
-    let order = parameters
-        .get("channel-order")
-        .and_then(|order| order.split(['(', ')']).nth(1));
-    let packet_samples = (milliseconds * f64::from(rate) / 1000.0).round() as usize;
-    Ok(Audio {
-        format,
-        packet_samples: packet_samples.clamp(1, 4096),
-        channel_order: order.map(str::to_owned),
-    })
-}
+    /// Takes groups such as `51,ST`, which may cover no more channels than there are.
+    pub fn set_order(&mut self, order: &str) -> Result<()> {
+        let list = order
+            .trim_start_matches("SMPTE2110.")
+            .trim_matches(['(', ')']);
 
-pub(super) fn ancillary(parameters: &Parameters) -> Ancillary {
-    let rate = parameters
-        .get("exactframerate")
-        .and_then(|rate| rate.parse::<Rate>().ok());
-    Ancillary {
-        rate: rate.filter(|rate| (1.0..=1000.0).contains(&rate.as_f64())),
+        let mut names = Vec::new();
+        let mut covered = 0;
+        for word in list.split(',') {
+            let group = ChannelGroup::parse(word)?;
+            names.push(group.name);
+            covered += group.channels;
+        }
+
+        if covered > self.format.channels {
+            refuse!(
+                "the channel order {order:?} needs {covered} channels, and the sound has {}",
+                self.format.channels
+            );
+        }
+        self.channel_order = Some(names.join(","));
+        Ok(())
     }
 }
 
-pub(super) fn unsupported(encoding: &str) -> Error {
-    let found = match encoding {
-        "" => "has no a=rtpmap line to name its encoding".to_owned(),
-        "jxsv" => "is JPEG XS (ST 2110-22)".to_owned(),
-        "smpte2022-6" => "is SDI over IP (ST 2022-6)".to_owned(),
-        "am824" => "is AES3 audio (AM824, ST 2110-31)".to_owned(),
-        other => format!("is {:?}", other.to_uppercase()),
-    };
-    Error::input(format!(
-        "the stream {found}; Grainline receives raw video, L16 and L24 audio, and smpte291 data"
-    ))
+/// One symbol of a channel order (ST 2110-30, table 1).
+struct ChannelGroup {
+    /// As the standard spells it.
+    name: String,
+    channels: usize,
+}
+
+impl ChannelGroup {
+    const DEFINED: [(&str, usize); 8] = [
+        ("M", 1),
+        ("DM", 2),
+        ("ST", 2),
+        ("LtRt", 2),
+        ("51", 6),
+        ("71", 8),
+        ("222", 24),
+        ("SGRP", 4),
+    ];
+
+    fn parse(word: &str) -> Result<Self> {
+        let word = squeeze(word);
+        for (name, channels) in Self::DEFINED {
+            if squeeze(name) == word {
+                return Ok(Self {
+                    name: name.to_owned(),
+                    channels,
+                });
+            }
+        }
+
+        // U01 to U64 stand for that many channels whose meaning is undefined.
+        match word.strip_prefix('u').map(str::parse) {
+            Some(Ok(channels @ 1..=MAX_CHANNELS)) => Ok(Self {
+                name: format!("U{channels:02}"),
+                channels,
+            }),
+            _ => refuse!(
+                "{word:?} is not a channel group; choose from M, DM, ST, LtRt, 51, 71, 222, SGRP \
+                 and U01 to U64"
+            ),
+        }
+    }
+}
+
+/// The essence of an ancillary data flow (ST 2110-40).
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Ancillary {
+    /// The frame rate, which older descriptions do not state.
+    pub rate: Option<Rate>,
 }

@@ -4,36 +4,53 @@ use crate::media::TimeSpan;
 use crate::wire::udp::HostAddress;
 use std::fmt;
 
+/// What a sender's SDP says of the sender, rather than of its flows.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Origin {
-    /// Where each path's packets come from, or both paths'.
+    /// Where each path's packets come from. A single address serves both paths.
     pub sources: Vec<HostAddress>,
-    /// Higher in each later description.
+    /// The description's version, which is higher in each later one.
     pub version: u64,
+    /// The time to live of multicast packets.
     pub ttl: u8,
+    /// Whether the timecode in header extensions is drop-frame.
     pub drop_frame: bool,
-    /// `None` for a free-running clock.
+    /// The state of PTP, or `None` for a free-running clock.
     pub ptp: Option<Ptp>,
 }
 
+/// How a machine's clock stands towards a PTP grandmaster.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Lock {
+    /// It is steered to a grandmaster.
     Locked,
     /// It follows a grandmaster, and is not yet steered to it.
     Acquiring,
     /// This machine is the grandmaster.
     Grandmaster,
-    /// There is none.
+    /// There is no grandmaster.
     Searching,
 }
 
+/// The state of a machine's PTP clock.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Ptp {
+    /// The grandmaster's clock identity. It means nothing while there is none.
     pub grandmaster: [u8; 8],
+    /// The PTP domain's number.
     pub domain: u8,
+    /// Whether the clock follows the grandmaster.
     pub lock: Lock,
-    /// From the grandmaster.
+    /// The clock's offset from the grandmaster.
     pub offset: TimeSpan,
+}
+
+impl Origin {
+    /// Where this path's packets come from.
+    pub(super) fn source(&self, path: usize) -> HostAddress {
+        let source = self.sources.get(path).or(self.sources.last());
+        source.copied().unwrap_or(HostAddress::UNSPECIFIED)
+    }
 }
 
 /// Bytes as RFC 7273 writes them.
@@ -48,14 +65,19 @@ pub(super) fn dashed(bytes: &[u8]) -> String {
 impl Ptp {
     /// The grandmaster's identity, if there is one.
     pub fn grandmaster(&self) -> Option<String> {
-        (self.lock != Lock::Searching).then(|| dashed(&self.grandmaster))
+        match self.lock {
+            Lock::Searching => None,
+            _ => Some(dashed(&self.grandmaster)),
+        }
     }
 }
 
 impl fmt::Display for Ptp {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let (Self { domain, offset, .. }, name) = (self, dashed(&self.grandmaster));
-        let offset = offset.as_nanos();
+        let name = dashed(&self.grandmaster);
+        let domain = self.domain;
+        let offset = self.offset.as_nanos();
+
         match self.lock {
             Lock::Locked => write!(
                 f,

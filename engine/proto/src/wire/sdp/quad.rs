@@ -1,14 +1,12 @@
 //! One picture as four flows (RP 2110-23).
 
-use super::read::{sections, split_lines};
-use super::{Description, Kind, Origin};
+use super::description::Description;
+use super::kind::Kind;
+use super::origin::Origin;
+use super::syntax::{Attribute, Section, sections, split_lines};
+use super::write::{join_lines, session_lines};
 use crate::pixel::Division;
 use crate::{Result, refuse};
-
-const GROUPS: [(Division, &str); 2] = [
-    (Division::Interleave, "MULTI-2SI"),
-    (Division::Square, "MULTI-SD"),
-];
 
 /// One picture's four flows, and how it was divided among them.
 #[derive(Debug, Clone, PartialEq)]
@@ -20,65 +18,86 @@ pub struct QuadLinks {
 }
 
 impl Description {
-    /// The first link has the sound and the data.
+    /// Writes the SDP of four links. The first has the audio and the ancillary data.
     pub fn write_quad(links: &[Self], division: Division, origin: &Origin) -> String {
-        let mut lines = vec![
-            Self::session(origin),
-            format!("a=group:{} 1 2 3 4", GROUPS[division as usize].1),
-        ];
+        let mut lines = session_lines(origin);
+        lines.push(format!("a=group:{} 1 2 3 4", group_name(division)));
+
         for (index, link) in links.iter().enumerate() {
             for (kind, transport) in link.transports() {
-                lines.extend(link.section(kind, transport, 0, origin));
-                lines.extend((kind == Kind::Video).then(|| format!("a=mid:{}", index + 1)));
+                lines.extend(link.section_lines(kind, transport, 0, origin));
+                if kind == Kind::Video {
+                    lines.push(format!("a=mid:{}", index + 1));
+                }
             }
         }
-        lines.join("\r\n") + "\r\n"
+        join_lines(&lines)
     }
 
-    /// The four links in order, if the text groups any.
+    /// Reads the four links of a divided picture. It is `None` if the text groups none.
     pub fn read_quad(text: &str) -> Result<Option<QuadLinks>> {
         let lines = split_lines(text)?;
         let sections = sections(&lines)?;
-        let group = sections[0].attributes("group").find_map(|(line, value)| {
-            let mut words = value.split_whitespace();
-            let name = words.next()?;
-            Some((
-                line,
-                GROUPS
-                    .iter()
-                    .find(|group| group.1.eq_ignore_ascii_case(name))?
-                    .0,
-                words.collect::<Vec<_>>(),
-            ))
-        });
-        let Some((line, division, labels)) = group else {
+        let Some(group) = sections[0].attributes("group").find_map(Group::parse) else {
             return Ok(None);
         };
+
         let mut links = Vec::new();
-        for label in &labels {
-            let mut link = Self::default();
-            let section = sections
-                .iter()
-                .find(|section| section.attributes("mid").any(|mid| mid.1 == *label));
-            section
-                .map(|section| link.add(section, &mut [None; 3]))
-                .transpose()?;
-            links.push(link);
+        for label in group.labels {
+            let is_named =
+                |section: &&Section| section.attributes("mid").any(|mid| mid.value == label);
+            links.push(match sections.iter().find(is_named) {
+                Some(section) => Self::of_section(section)?,
+                None => Self::default(),
+            });
         }
+
         let format = |link: &Self| link.video.as_ref().map(|flow| flow.essence.format);
-        if links.len() != 4
-            || links
-                .iter()
-                .any(|link| format(link).is_none() || format(link) != format(&links[0]))
-        {
+        let is_like_first = |link| format(link).is_some() && format(link) == format(&links[0]);
+        if links.len() != 4 || !links.iter().all(is_like_first) {
             refuse!(
-                "line {line}: the group must name, by their a=mid, four video streams of one format"
+                "line {}: the group must name, by their a=mid, four video streams of one format",
+                group.line
             );
         }
-        let Self {
-            audio, ancillary, ..
-        } = Self::read(text)?.description;
-        (links[0].audio, links[0].ancillary) = (audio, ancillary);
-        Ok(Some(QuadLinks { division, links }))
+
+        let whole = Self::read(text)?.description;
+        links[0].audio = whole.audio;
+        links[0].ancillary = whole.ancillary;
+        Ok(Some(QuadLinks {
+            division: group.division,
+            links,
+        }))
+    }
+}
+
+/// An `a=group` line that divides a picture.
+struct Group<'a> {
+    line: usize,
+    division: Division,
+    /// The `a=mid` of each link.
+    labels: Vec<&'a str>,
+}
+
+impl<'a> Group<'a> {
+    /// `None` for a group of another kind.
+    fn parse(attribute: Attribute<'a>) -> Option<Self> {
+        let mut words = attribute.value.split_whitespace();
+        let name = words.next()?;
+        let division = [Division::Interleave, Division::Square]
+            .into_iter()
+            .find(|&division| group_name(division).eq_ignore_ascii_case(name))?;
+        Some(Self {
+            line: attribute.line,
+            division,
+            labels: words.collect(),
+        })
+    }
+}
+
+fn group_name(division: Division) -> &'static str {
+    match division {
+        Division::Interleave => "MULTI-2SI",
+        Division::Square => "MULTI-SD",
     }
 }

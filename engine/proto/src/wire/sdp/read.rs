@@ -1,25 +1,19 @@
-//! Reading a description: its lines, its sections and their addresses.
+//! Reading a description: which streams are taken, and where their packets go.
 
-use super::{Description, Flow, Path, Transport, essence};
+use super::description::{Description, Flow};
+use super::format::{self, Parameters};
+use super::kind::PerFlow;
+use super::syntax::{Attribute, Section, sections, split_lines};
+use super::transport::{Path, Transport};
 use crate::wire::extension;
 use crate::{Error, Result, refuse};
 use std::net::{Ipv4Addr, SocketAddrV4};
+use std::str::FromStr;
 
-/// Ten times the largest real description.
-const MAX_LINES: usize = 4096;
-const MAX_STREAMS: usize = 256;
-
-pub(super) struct Line {
-    pub number: usize,
-    pub kind: char,
-    pub value: String,
-}
-
-/// One `m=` line and those under it, with the session's lines to fall back on.
-pub(super) struct Section<'a> {
-    pub lines: &'a [Line],
-    pub session: &'a [Line],
-}
+/// The most streams that are named in the log as left out.
+const MAX_WARNINGS: usize = 8;
+/// Lower payload types are static, and need no `a=rtpmap`.
+pub(super) const FIRST_DYNAMIC_TYPE: u8 = 96;
 
 /// What was made of an SDP text.
 #[derive(Debug, Clone, PartialEq)]
@@ -31,300 +25,222 @@ pub struct Reading {
 }
 
 impl Description {
-    /// Takes the first flow of each essence that we can receive, and says what else there was.
+    /// Takes the first flow of each essence that we can receive, and logs what else there was.
     pub fn parse(text: &str) -> Result<Self> {
-        let Reading {
+        let reading = Self::read(text)?;
+        for error in reading.refusals.iter().take(MAX_WARNINGS) {
+            log::warn!("a stream in the SDP is left out: {error}");
+        }
+        Ok(reading.description)
+    }
+
+    /// Takes the same flows as [`Description::parse`], and gives the reason for each stream that is
+    /// left out. If all are left out, the first reason is the error.
+    pub fn read(text: &str) -> Result<Reading> {
+        let lines = split_lines(text)?;
+
+        let mut description = Self::default();
+        let mut labels = PerFlow::default();
+        let mut refusals = Vec::new();
+        for section in sections(&lines)? {
+            if let Err(error) = description.add(&section, &mut labels) {
+                refusals.push(error);
+            }
+        }
+
+        if description == Self::default() {
+            return Err(refusals.swap_remove(0));
+        }
+        Ok(Reading {
             description,
             refusals,
-        } = Self::read(text)?;
-        refusals
-            .iter()
-            .take(8)
-            .for_each(|error| log::warn!("a stream in the SDP is left out: {error}"));
-        Ok(description)
-    }
-
-    /// The same, with the reason for each stream that is left out.
-    pub fn read(text: &str) -> Result<Reading> {
-        let (lines, mut description, mut labels) = (split_lines(text)?, Self::default(), [None; 3]);
-        let mut refusals: Vec<_> = sections(&lines)?
-            .iter()
-            .filter_map(|section| description.add(section, &mut labels).err())
-            .collect();
-        if description == Self::default() {
-            Err(refusals.swap_remove(0))
-        } else {
-            Ok(Reading {
-                description,
-                refusals,
-            })
-        }
-    }
-
-    /// `labels` has the `a=mid` of each flow that was taken.
-    pub(super) fn add<'a>(
-        &mut self,
-        section: &Section<'a>,
-        [video, audio, data]: &mut [Option<&'a str>; 3],
-    ) -> Result<()> {
-        let (number, encoding) = section
-            .of_payload("rtpmap")
-            .unwrap_or((section.lines[0].number, ""));
-        let at_map = |error: Error| error.within(format_args!("line {number}"));
-        let (parameters_at, parameters) = section.of_payload("fmtp").unwrap_or((number, ""));
-        let parameters = essence::Parameters::new(parameters);
-        match encoding
-            .split('/')
-            .next()
-            .unwrap_or("")
-            .trim()
-            .to_lowercase()
-            .as_str()
-        {
-            "raw" => {
-                let format = essence::video(
-                    &parameters,
-                    section.attributes("framerate").next().map(|line| line.1),
-                );
-                section.keep(
-                    &mut self.video,
-                    video,
-                    format.map_err(|error| error.within(format_args!("line {parameters_at}")))?,
-                )
-            }
-            "l16" | "l24" => {
-                let format = essence::audio(
-                    encoding,
-                    &parameters,
-                    section.attributes("ptime").next().map(|line| line.1),
-                );
-                section.keep(&mut self.audio, audio, format.map_err(at_map)?)
-            }
-            "smpte291" => section.keep(&mut self.ancillary, data, essence::ancillary(&parameters)),
-            _ if section.payload_type().is_some_and(|kind| kind < 96) && encoding.is_empty() => {
-                refuse!(
-                    "line {number}: the stream has a static payload type, which no stream of ST 2110 has"
-                )
-            }
-            other => Err(at_map(essence::unsupported(other))),
-        }
-    }
-}
-
-/// Skips blank lines, and joins one that is not of the form `x=` to the line before.
-pub(super) fn split_lines(text: &str) -> Result<Vec<Line>> {
-    let mut lines: Vec<Line> = Vec::new();
-    for (index, line) in text
-        .replace("\r\n", "\n")
-        .split(['\n', '\r'])
-        .map(str::trim)
-        .enumerate()
-    {
-        match (
-            line.split_once('=')
-                .map(|(kind, value)| (kind.trim().as_bytes(), value)),
-            lines.last_mut(),
-        ) {
-            (Some((&[kind], value)), _) => {
-                lines.push(Line {
-                    number: index + 1,
-                    kind: kind.to_ascii_lowercase().into(),
-                    value: value.trim().into(),
-                });
-            }
-            (_, Some(last)) if !line.is_empty() => last.value.extend([" ", line]),
-            _ => {}
-        }
-        if index >= MAX_LINES {
-            refuse!(
-                "it has more than {MAX_LINES} lines, which no description has; check that it is the right file"
-            );
-        }
-    }
-    Ok(lines)
-}
-
-/// There is at least one.
-pub(super) fn sections(lines: &[Line]) -> Result<Vec<Section<'_>>> {
-    let Some(first) = lines.iter().position(|line| line.kind == 'm') else {
-        refuse!(
-            "there is no m= line, so it describes no stream; give the SDP file that the sender wrote"
-        );
-    };
-    let (session, media) = lines.split_at(first);
-    let sections: Vec<_> = media
-        .chunk_by(|_, next| next.kind != 'm')
-        .map(|lines| Section { lines, session })
-        .collect();
-    if sections.len() > MAX_STREAMS {
-        refuse!(
-            "it describes {} streams, and the limit is {MAX_STREAMS}; split it",
-            sections.len()
-        );
-    }
-    Ok(sections)
-}
-
-impl<'a> Section<'a> {
-    /// Makes this the flow of its essence, or that flow's second path.
-    fn keep<E: PartialEq>(
-        &self,
-        slot: &mut Option<Flow<E>>,
-        label: &mut Option<&'a str>,
-        essence: E,
-    ) -> Result<()> {
-        let (own, transport, number) = (
-            self.attributes("mid").next().map(|line| line.1),
-            self.transport()?,
-            self.lines[0].number,
-        );
-        let Some(flow) = slot else {
-            (*slot, *label) = (Some(Flow { transport, essence }), own);
-            return Ok(());
-        };
-        let pairs = |(_, group): (usize, &str)| {
-            let words: Vec<_> = group.split_whitespace().collect();
-            words
-                .first()
-                .is_some_and(|word| word.eq_ignore_ascii_case("DUP"))
-                && [own, *label]
-                    .iter()
-                    .all(|mid| mid.is_some_and(|mid| words[1..].contains(&mid)))
-        };
-        if flow.transport.paths.len() > 1 || !self.attributes("group").any(pairs) {
-            refuse!("line {number}: only the first stream of each kind is received");
-        }
-        if (&flow.essence, flow.transport.payload_type) != (&essence, transport.payload_type) {
-            refuse!(
-                "line {number}: its format or payload type differs from the first path's, and ST 2022-7 needs equal packets"
-            );
-        }
-        flow.transport.paths.extend(transport.paths);
-        Ok(())
-    }
-
-    /// The line number and value of each `a=name:value`, the section's own first.
-    pub fn attributes(
-        &self,
-        name: &'static str,
-    ) -> impl Iterator<Item = (usize, &'a str)> + use<'a> {
-        self.lines
-            .iter()
-            .chain(self.session)
-            .filter(|line| line.kind == 'a')
-            .filter_map(move |line| {
-                let (found, value) = line.value.split_once(':')?;
-                found
-                    .trim()
-                    .eq_ignore_ascii_case(name)
-                    .then_some((line.number, value.trim()))
-            })
-    }
-
-    pub fn payload_type(&self) -> Option<u8> {
-        self.lines[0].value.split_whitespace().nth(3)?.parse().ok()
-    }
-
-    /// An attribute that starts with a payload type: ours if there is one, and otherwise the first.
-    pub fn of_payload(&self, name: &'static str) -> Option<(usize, &str)> {
-        let split = self
-            .attributes(name)
-            .filter_map(|(number, value)| Some((number, value.split_once([' ', '\t'])?)));
-        let (number, (_, rest)) =
-            split.min_by_key(|(_, (label, _))| label.parse().ok() != self.payload_type())?;
-        Some((number, rest.trim()))
-    }
-
-    pub fn connection(&self) -> Option<&'a Line> {
-        self.lines
-            .iter()
-            .chain(self.session)
-            .find(|line| line.kind == 'c')
-    }
-
-    pub fn transport(&self) -> Result<Transport> {
-        let media = &self.lines[0];
-        let port = media
-            .value
-            .split_whitespace()
-            .nth(1)
-            .and_then(|port| port.split('/').next()?.parse().ok());
-        let Some(port @ 1..) = port else {
-            refuse!(
-                "line {}: m={:?} needs a port from 1 to 65535 as its second word",
-                media.number,
-                media.value
-            );
-        };
-        let Some(connection) = self.connection() else {
-            refuse!(
-                "line {}: the stream has no address; add a line such as c=IN IP4 239.1.1.1/64",
-                media.number
-            );
-        };
-        let address = connection
-            .value
-            .split_whitespace()
-            .nth(2)
-            .and_then(|word| word.split('/').next()?.parse().ok());
-        let Some(address) = address else {
-            refuse!(
-                "line {}: c={:?} needs an IPv4 address, as in c=IN IP4 239.1.1.1",
-                connection.number,
-                connection.value
-            );
-        };
-        let mut extensions = None;
-        for (id, name) in self
-            .attributes("extmap")
-            .filter_map(|(_, value)| value.split_once(' '))
-        {
-            let id = id
-                .split('/')
-                .next()
-                .and_then(|id| id.parse().ok())
-                .unwrap_or(0);
-            extensions
-                .get_or_insert_with(extension::Map::default)
-                .declare(id, name.split_whitespace().next().unwrap_or(""));
-        }
-        let offset = |(_, value): (usize, &str)| {
-            value
-                .strip_prefix("direct=")?
-                .split(' ')
-                .next()?
-                .parse()
-                .ok()
-        };
-        Ok(Transport {
-            paths: vec![Path {
-                destination: SocketAddrV4::new(address, port),
-                sources: self.sources(address),
-            }],
-            payload_type: self.payload_type(),
-            clock_offset: self.attributes("mediaclk").find_map(offset).unwrap_or(0),
-            extensions,
         })
     }
 
-    /// The senders that `a=source-filter` includes for this address (RFC 4570).
-    fn sources(&self, address: Ipv4Addr) -> Vec<Ipv4Addr> {
-        let mut sources = Vec::new();
-        for (_, filter) in self.attributes("source-filter") {
-            if let [mode, _, _, group, listed @ ..] =
-                &filter.split_whitespace().collect::<Vec<_>>()[..]
-                && mode.eq_ignore_ascii_case("incl")
-                && (*group == "*" || group.parse() == Ok(address))
-            {
-                sources.extend(
-                    listed
-                        .iter()
-                        .filter_map(|source| source.parse::<Ipv4Addr>().ok()),
-                );
-            }
-        }
-        sources.sort();
-        sources.dedup();
-        sources
+    /// The description of one section alone.
+    pub(super) fn of_section(section: &Section) -> Result<Self> {
+        let mut description = Self::default();
+        description.add(section, &mut PerFlow::default())?;
+        Ok(description)
     }
+
+    /// Takes in one section. `labels` has the `a=mid` of each flow that was taken.
+    fn add<'a>(
+        &mut self,
+        section: &Section<'a>,
+        labels: &mut PerFlow<Option<&'a str>>,
+    ) -> Result<()> {
+        let rtpmap = section
+            .of_payload("rtpmap")
+            .unwrap_or(Attribute::empty(section.media().number));
+        let fmtp = section
+            .of_payload("fmtp")
+            .unwrap_or(Attribute::empty(rtpmap.line));
+        let parameters = Parameters::new(fmtp.value);
+        let at_line = |line: usize, error: Error| error.within(format_args!("line {line}"));
+
+        let encoding = rtpmap.value.split('/').next().unwrap_or("");
+        let is_static = section
+            .payload_type()
+            .is_some_and(|number| number < FIRST_DYNAMIC_TYPE);
+        match encoding.trim().to_lowercase().as_str() {
+            "raw" => {
+                let video = format::video(&parameters, section.value("framerate"))
+                    .map_err(|error| at_line(fmtp.line, error))?;
+                keep(section, video, &mut self.video, &mut labels.video)
+            }
+            "l16" | "l24" => {
+                let audio = format::audio(rtpmap.value, &parameters, section.value("ptime"))
+                    .map_err(|error| at_line(rtpmap.line, error))?;
+                keep(section, audio, &mut self.audio, &mut labels.audio)
+            }
+            "smpte291" => {
+                let data = format::ancillary(&parameters);
+                keep(section, data, &mut self.ancillary, &mut labels.ancillary)
+            }
+            _ if is_static && rtpmap.value.is_empty() => refuse!(
+                "line {}: the stream has a static payload type, which no stream of ST 2110 has",
+                rtpmap.line
+            ),
+            other => Err(at_line(rtpmap.line, format::unsupported(other))),
+        }
+    }
+}
+
+/// Makes a section the flow of its essence, or that flow's second path.
+fn keep<'a, E: PartialEq>(
+    section: &Section<'a>,
+    essence: E,
+    slot: &mut Option<Flow<E>>,
+    label: &mut Option<&'a str>,
+) -> Result<()> {
+    let transport = read_transport(section)?;
+    let Some(flow) = slot else {
+        *slot = Some(Flow { transport, essence });
+        *label = section.value("mid");
+        return Ok(());
+    };
+
+    let number = section.media().number;
+    if flow.transport.paths.len() > 1 || !is_duplicate_of(section, *label) {
+        refuse!("line {number}: only the first stream of each kind is received");
+    }
+    if flow.essence != essence || flow.transport.payload_type != transport.payload_type {
+        refuse!(
+            "line {number}: its format or payload type differs from the first path's, and ST \
+             2022-7 needs equal packets"
+        );
+    }
+
+    flow.transport.paths.extend(transport.paths);
+    Ok(())
+}
+
+/// Whether an `a=group:DUP` names both this section and the one whose `a=mid` is `other`.
+fn is_duplicate_of(section: &Section, other: Option<&str>) -> bool {
+    let (Some(own), Some(other)) = (section.value("mid"), other) else {
+        return false;
+    };
+
+    section.attributes("group").any(|group| {
+        let words: Vec<_> = group.value.split_whitespace().collect();
+        let [semantics, members @ ..] = &words[..] else {
+            return false;
+        };
+        semantics.eq_ignore_ascii_case("DUP") && members.contains(&own) && members.contains(&other)
+    })
+}
+
+/// The transport of one section, which has one path.
+pub(super) fn read_transport(section: &Section) -> Result<Transport> {
+    let destination = read_destination(section)?;
+    let sources = read_sources(section, *destination.ip());
+
+    Ok(Transport {
+        paths: vec![Path {
+            destination,
+            sources,
+        }],
+        payload_type: section.payload_type(),
+        clock_offset: section
+            .attributes("mediaclk")
+            .find_map(read_clock_offset)
+            .unwrap_or(0),
+        extensions: read_extensions(section),
+    })
+}
+
+fn read_destination(section: &Section) -> Result<SocketAddrV4> {
+    let media = section.media();
+    let Some(port @ 1..) = word_before_slash(&media.value, 1) else {
+        refuse!(
+            "line {}: m={:?} needs a port from 1 to 65535 as its second word",
+            media.number,
+            media.value
+        );
+    };
+
+    let Some(connection) = section.connection() else {
+        refuse!(
+            "line {}: the stream has no address; add a line such as c=IN IP4 239.1.1.1/64",
+            media.number
+        );
+    };
+    let Some(address) = word_before_slash(&connection.value, 2) else {
+        refuse!(
+            "line {}: c={:?} needs an IPv4 address, as in c=IN IP4 239.1.1.1",
+            connection.number,
+            connection.value
+        );
+    };
+
+    Ok(SocketAddrV4::new(address, port))
+}
+
+/// Reads the word at `index`, counted from 0, without what follows a slash, such as a TTL.
+fn word_before_slash<T: FromStr>(line: &str, index: usize) -> Option<T> {
+    let word = line.split_whitespace().nth(index)?;
+    word.split('/').next()?.parse().ok()
+}
+
+/// The senders that `a=source-filter` includes for this address (RFC 4570).
+fn read_sources(section: &Section, address: Ipv4Addr) -> Vec<Ipv4Addr> {
+    let mut sources = Vec::new();
+    for filter in section.attributes("source-filter") {
+        let words: Vec<_> = filter.value.split_whitespace().collect();
+        if let [mode, _network, _family, group, listed @ ..] = &words[..]
+            && mode.eq_ignore_ascii_case("incl")
+            && (*group == "*" || group.parse() == Ok(address))
+        {
+            sources.extend(
+                listed
+                    .iter()
+                    .filter_map(|source| source.parse::<Ipv4Addr>().ok()),
+            );
+        }
+    }
+
+    sources.sort();
+    sources.dedup();
+    sources
+}
+
+/// The number in `a=mediaclk:direct=1119082333 rate=90000`.
+fn read_clock_offset(mediaclk: Attribute) -> Option<u32> {
+    let rest = mediaclk.value.strip_prefix("direct=")?;
+    rest.split(' ').next()?.parse().ok()
+}
+
+/// What the lines of the form `a=extmap:ID[/DIRECTION] URN …` declare, if there are any.
+fn read_extensions(section: &Section) -> Option<extension::Map> {
+    let mut map: Option<extension::Map> = None;
+    for extmap in section.attributes("extmap") {
+        let Some((id, rest)) = extmap.value.split_once(' ') else {
+            continue;
+        };
+        let id = id.split('/').next().and_then(|id| id.parse().ok());
+        let urn = rest.split_whitespace().next().unwrap_or("");
+        map.get_or_insert_default().declare(id.unwrap_or(0), urn);
+    }
+    map
 }

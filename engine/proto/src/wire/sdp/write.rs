@@ -1,201 +1,230 @@
 //! Writing a description as ST 2110-10, -20, -21, -30 and -40 ask.
 
-use super::origin::dashed;
-use super::{Audio, Description, Kind, Origin, Pace, Packing, Path, Transport, Video};
-use crate::media::{Colorimetry, Range, Rate, Scan, Signal};
-use crate::wire::STANDARD_UDP;
-use crate::wire::extension::{ITEMS, Item};
-use crate::wire::udp::HostAddress;
+use super::description::Description;
+use super::essence::{Audio, Pace, Packing, Video};
+use super::kind::Kind;
+use super::origin::{Origin, dashed};
+use super::transport::{Path, Transport};
+use crate::media::{Colorimetry, Range, Rate, Scan, Signal, VIDEO_CLOCK};
+use crate::wire::extension::Item;
+use crate::wire::udp::{Mac, STANDARD_UDP};
 use std::net::Ipv4Addr;
 
 impl Description {
-    pub(super) fn session(origin: &Origin) -> String {
-        let (version, address) = (origin.version, source(origin, 0).ip);
-        let clock = origin
-            .ptp
-            .map_or("free-running".to_owned(), |ptp| ptp.to_string());
-        format!(
-            "v=0\r\no=- {version} {version} IN IP4 {address}\r\ns=Grainline\r\ni=Clock: {clock}\r\nt=0 0"
-        )
-    }
-
+    /// The SDP text for these flows, with a section for each path of each.
     pub fn write(&self, origin: &Origin) -> String {
-        let mut lines = vec![Self::session(origin)];
-        let doubled = self
-            .transports()
-            .filter(|(_, transport)| transport.paths.len() > 1);
-        lines.extend(
-            doubled.map(|(kind, _)| format!("a=group:DUP {} {}", label(kind, 0), label(kind, 1))),
-        );
+        let mut lines = session_lines(origin);
         for (kind, transport) in self.transports() {
-            (0..transport.paths.len())
-                .for_each(|path| lines.extend(self.section(kind, transport, path, origin)));
+            if transport.paths.len() > 1 {
+                lines.push(format!("a=group:DUP {} {}", label(kind, 0), label(kind, 1)));
+            }
         }
-        lines.join("\r\n") + "\r\n"
+
+        for (kind, transport) in self.transports() {
+            for path in 0..transport.paths.len() {
+                lines.extend(self.section_lines(kind, transport, path, origin));
+            }
+        }
+        join_lines(&lines)
     }
 
-    pub(super) fn section(
+    /// The `m=` line of one path of one flow, and the lines under it.
+    pub(super) fn section_lines(
         &self,
         kind: Kind,
         transport: &Transport,
         path: usize,
         origin: &Origin,
     ) -> Vec<String> {
-        let (rate, HostAddress { mac, ip: address }) = (
-            self.rate().unwrap_or(Signal::BLOCK_RATE),
-            source(origin, path),
-        );
+        let rate = self.rate().unwrap_or(Signal::BLOCK_RATE);
+        let source = origin.source(path);
+        let port = transport.paths[path].destination.port();
         let payload_type = transport.payload_type.unwrap_or(kind.usual_payload_type());
-        let media = if kind == Kind::Audio {
-            "audio"
-        } else {
-            "video"
+        let media = match kind {
+            Kind::Audio => "audio",
+            Kind::Video | Kind::Ancillary => "video",
         };
-        let mut lines = vec![format!(
-            "m={media} {} RTP/AVP {payload_type}",
-            transport.paths[path].destination.port()
-        )];
-        lines.extend(connection(&transport.paths[path], address, origin.ttl));
-        let (encoding, parameters) = match (kind, &self.video, &self.audio) {
-            (Kind::Video, Some(flow), _) => {
-                ("raw/90000".to_owned(), video_parameters(&flow.essence))
-            }
-            (Kind::Audio, _, Some(flow)) => {
-                let format = flow.essence.format;
-                (
-                    format!("L{}/{}/{}", format.bits, format.rate, format.channels),
-                    channel_order(&flow.essence),
-                )
-            }
-            _ => (
-                "smpte291/90000".to_owned(),
-                format!("exactframerate={}; SSN=ST2110-40:2018", rate.fraction()),
-            ),
-        };
-        lines.extend([
-            format!("a=rtpmap:{payload_type} {encoding}"),
-            format!("a=fmtp:{payload_type} {parameters}"),
-        ]);
-        if let (Kind::Audio, Some(flow)) = (kind, &self.audio) {
-            let microseconds =
-                flow.essence.packet_samples * 1_000_000 / flow.essence.format.rate as usize;
-            lines.push(format!("a=ptime:{}", microseconds as f64 / 1000.0));
-        }
-        let reference = origin.ptp.and_then(|ptp| {
-            Some(format!(
-                "ptp=IEEE1588-2008:{}:{}",
-                ptp.grandmaster()?,
-                ptp.domain
-            ))
-        });
-        lines.push(format!(
-            "a=ts-refclk:{}",
-            reference.unwrap_or_else(|| format!("localmac={}", dashed(&mac)))
+
+        let mut lines = vec![format!("m={media} {port} RTP/AVP {payload_type}")];
+        lines.extend(connection_lines(
+            &transport.paths[path],
+            source.ip,
+            origin.ttl,
         ));
+        lines.extend(match (kind, &self.video, &self.audio) {
+            (Kind::Video, Some(flow), _) => video_lines(&flow.essence, payload_type),
+            (Kind::Audio, _, Some(flow)) => audio_lines(&flow.essence, payload_type),
+            _ => ancillary_lines(rate, payload_type),
+        });
+
+        lines.push(reference_clock_line(origin, source.mac));
         lines.push("a=mediaclk:direct=0".to_owned());
-        lines.extend(
-            extension_map(rate, origin.drop_frame).filter(|_| transport.extensions.is_some()),
-        );
-        lines.extend((transport.paths.len() > 1).then(|| format!("a=mid:{}", label(kind, path))));
+        if transport.extensions.is_some() {
+            lines.extend(Item::ALL.map(|item| extension_line(item, rate, origin.drop_frame)));
+        }
+        if transport.paths.len() > 1 {
+            lines.push(format!("a=mid:{}", label(kind, path)));
+        }
         lines
     }
 }
 
-fn source(origin: &Origin, path: usize) -> HostAddress {
-    origin
-        .sources
-        .get(path)
-        .or(origin.sources.last())
-        .copied()
-        .unwrap_or(HostAddress::UNSPECIFIED)
+/// The lines that open every description.
+pub(super) fn session_lines(origin: &Origin) -> Vec<String> {
+    let version = origin.version;
+    let clock = match origin.ptp {
+        Some(ptp) => ptp.to_string(),
+        None => "free-running".to_owned(),
+    };
+
+    vec![
+        "v=0".to_owned(),
+        format!("o=- {version} {version} IN IP4 {}", origin.source(0).ip),
+        "s=Grainline".to_owned(),
+        format!("i=Clock: {clock}"),
+        "t=0 0".to_owned(),
+    ]
 }
 
+/// Ends every line with CR LF.
+pub(super) fn join_lines(lines: &[String]) -> String {
+    lines.join("\r\n") + "\r\n"
+}
+
+/// The `a=mid` of one path of a flow.
 fn label(kind: Kind, path: usize) -> String {
     format!("{}{}", kind.name(), path + 1)
 }
 
-fn connection(path: &Path, source: Ipv4Addr, ttl: u8) -> Vec<String> {
+/// The address. A multicast one has a TTL, and a source filter if the sender is known.
+fn connection_lines(path: &Path, source: Ipv4Addr, ttl: u8) -> Vec<String> {
     let address = path.destination.ip();
     if !address.is_multicast() {
         return vec![format!("c=IN IP4 {address}")];
     }
-    let filter = format!("a=source-filter: incl IN IP4 {address} {source}");
-    [format!("c=IN IP4 {address}/{ttl}")]
-        .into_iter()
-        .chain((!source.is_unspecified()).then_some(filter))
-        .collect()
+
+    let mut lines = vec![format!("c=IN IP4 {address}/{ttl}")];
+    if !source.is_unspecified() {
+        lines.push(format!("a=source-filter: incl IN IP4 {address} {source}"));
+    }
+    lines
 }
 
+/// Names the grandmaster, or else the sender's own NIC (ST 2110-10 §8.2).
+fn reference_clock_line(origin: &Origin, mac: Mac) -> String {
+    if let Some(ptp) = origin.ptp
+        && let Some(grandmaster) = ptp.grandmaster()
+    {
+        format!("a=ts-refclk:ptp=IEEE1588-2008:{grandmaster}:{}", ptp.domain)
+    } else {
+        format!("a=ts-refclk:localmac={}", dashed(&mac))
+    }
+}
+
+fn video_lines(video: &Video, payload_type: u8) -> Vec<String> {
+    vec![
+        format!("a=rtpmap:{payload_type} raw/90000"),
+        format!("a=fmtp:{payload_type} {}", video_parameters(video)),
+    ]
+}
+
+/// The parameters of ST 2110-20 §7.2 and §7.3, and the sender type of ST 2110-21 §8.1.
 fn video_parameters(video: &Video) -> String {
     let format = &video.format;
-    let (colorimetry, transfer) = match format.colorimetry {
-        Colorimetry::Bt601 => ("BT601", "SDR"),
-        Colorimetry::Bt709 => ("BT709", "SDR"),
-        Colorimetry::Bt2020 => ("BT2020", "SDR"),
-        Colorimetry::Bt2100Pq => ("BT2100", "PQ"),
-        Colorimetry::Bt2100Hlg => ("BT2100", "HLG"),
+    let colorimetry = match format.colorimetry {
+        Colorimetry::Bt601 => "BT601",
+        Colorimetry::Bt709 => "BT709",
+        Colorimetry::Bt2020 => "BT2020",
+        Colorimetry::Bt2100Pq | Colorimetry::Bt2100Hlg => "BT2100",
     };
-    let required = format!(
-        "sampling={}; width={}; height={}; exactframerate={}; depth={}; TCS={transfer}; colorimetry={colorimetry}; \
-         PM={}; SSN=ST2110-20:2017",
-        format.sampling,
-        format.width,
-        format.height,
-        format.rate.fraction(),
-        format.depth,
-        if video.packing == Packing::Block {
-            "2110BPM"
-        } else {
-            "2110GPM"
-        },
-    );
-    let pace = video.pace.map(|pace| match pace {
-        Pace::Narrow => "TP=2110TPN",
-        Pace::Linear => "TP=2110TPNL",
-        Pace::Wide => "TP=2110TPW",
-    });
-    let max_udp = format!("MAXUDP={}", video.max_udp);
-    let items = [
-        Some(required.as_str()),
-        pace,
-        (format.scan != Scan::Progressive).then_some("interlace"),
-        (format.scan == Scan::Segmented).then_some("segmented"),
-        (format.range == Range::Full).then_some("RANGE=FULL"),
-        (video.max_udp > STANDARD_UDP).then_some(&max_udp),
+    let transfer = match format.colorimetry {
+        Colorimetry::Bt601 | Colorimetry::Bt709 | Colorimetry::Bt2020 => "SDR",
+        Colorimetry::Bt2100Pq => "PQ",
+        Colorimetry::Bt2100Hlg => "HLG",
+    };
+    let packing = match video.packing {
+        Packing::General => "2110GPM",
+        Packing::Block => "2110BPM",
+    };
+
+    let mut items = vec![
+        format!("sampling={}", format.sampling),
+        format!("width={}", format.width),
+        format!("height={}", format.height),
+        format!("exactframerate={}", format.rate.fraction()),
+        format!("depth={}", format.depth),
+        format!("TCS={transfer}"),
+        format!("colorimetry={colorimetry}"),
+        format!("PM={packing}"),
+        "SSN=ST2110-20:2017".to_owned(),
     ];
-    items.into_iter().flatten().collect::<Vec<_>>().join("; ")
+
+    if let Some(pace) = video.pace {
+        let sender_type = match pace {
+            Pace::Narrow => "2110TPN",
+            Pace::Linear => "2110TPNL",
+            Pace::Wide => "2110TPW",
+        };
+        items.push(format!("TP={sender_type}"));
+    }
+    if format.scan != Scan::Progressive {
+        items.push("interlace".to_owned());
+    }
+    if format.scan == Scan::Segmented {
+        items.push("segmented".to_owned());
+    }
+    if format.range == Range::Full {
+        items.push("RANGE=FULL".to_owned());
+    }
+    if video.max_udp > STANDARD_UDP {
+        items.push(format!("MAXUDP={}", video.max_udp));
+    }
+    items.join("; ")
 }
 
-fn channel_order(audio: &Audio) -> String {
-    let order = audio
-        .channel_order
-        .clone()
-        .unwrap_or_else(|| match audio.format.channels {
-            1 => "M".to_owned(),
-            2 => "ST".to_owned(),
-            channels => format!("U{channels:02}"),
-        });
-    format!("channel-order=SMPTE2110.({order})")
-}
-
-fn extension_map(rate: Rate, drop_frame: bool) -> impl Iterator<Item = String> {
-    // RFC 5484 §5: a frame's length at some clock rate, then the frames in a timecode second.
-    let (ticks, clock) = match 90_000 * u64::from(rate.den()) {
-        scaled if scaled.is_multiple_of(rate.num().into()) => {
-            (scaled / u64::from(rate.num()), 90_000)
-        }
-        _ => (rate.den().into(), rate.num()),
+fn audio_lines(audio: &Audio, payload_type: u8) -> Vec<String> {
+    let format = audio.format;
+    let order = match (&audio.channel_order, format.channels) {
+        (Some(order), _) => order.clone(),
+        (None, 1) => "M".to_owned(),
+        (None, 2) => "ST".to_owned(),
+        (None, channels) => format!("U{channels:02}"),
     };
-    let timing = format!(
-        " {ticks}@{clock}/{}{}",
-        rate.nominal(),
-        if drop_frame { "/drop" } else { "" }
-    );
-    let line = move |(item, id, urn)| {
+    let packet_micros = audio.packet_samples * 1_000_000 / format.rate as usize;
+
+    vec![
         format!(
-            "a=extmap:{id} {urn}{}",
-            if item == Item::Timecode { &timing } else { "" }
-        )
+            "a=rtpmap:{payload_type} L{}/{}/{}",
+            format.bits, format.rate, format.channels
+        ),
+        format!("a=fmtp:{payload_type} channel-order=SMPTE2110.({order})"),
+        format!("a=ptime:{}", packet_micros as f64 / 1000.0),
+    ]
+}
+
+fn ancillary_lines(rate: Rate, payload_type: u8) -> Vec<String> {
+    let rate = rate.fraction();
+    vec![
+        format!("a=rtpmap:{payload_type} smpte291/90000"),
+        format!("a=fmtp:{payload_type} exactframerate={rate}; SSN=ST2110-40:2018"),
+    ]
+}
+
+fn extension_line(item: Item, rate: Rate, drop_frame: bool) -> String {
+    let line = format!("a=extmap:{} {}", item.usual_id(), item.urn());
+    if item != Item::Timecode {
+        return line;
+    }
+
+    // RFC 5484 §5: a frame's length at some clock rate, then the frames in a timecode second. The
+    // clock is RTP's where a frame is a whole number of its ticks.
+    let clock = VIDEO_CLOCK.num();
+    let scaled = u64::from(clock) * u64::from(rate.den());
+    let length = if scaled.is_multiple_of(rate.num().into()) {
+        format!("{}@{clock}", scaled / u64::from(rate.num()))
+    } else {
+        format!("{}@{}", rate.den(), rate.num())
     };
-    ITEMS.into_iter().map(line)
+    let drop = if drop_frame { "/drop" } else { "" };
+    format!("{line} {length}/{}{drop}", rate.nominal())
 }

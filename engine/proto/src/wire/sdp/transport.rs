@@ -1,0 +1,77 @@
+//! Where a flow's packets go, and how they are labelled.
+
+use super::kind::Kind;
+use crate::wire::extension;
+use crate::{Result, refuse};
+use std::net::{Ipv4Addr, SocketAddrV4};
+
+/// One route by which a flow's packets come.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Path {
+    /// The unicast or multicast address, and the UDP port, that they are sent to.
+    pub destination: SocketAddrV4,
+    /// The senders to listen to. Empty means any.
+    pub sources: Vec<Ipv4Addr>,
+}
+
+/// All that an SDP says of a flow apart from its essence.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Transport {
+    /// One path, or two that carry the same packets (ST 2022-7).
+    pub paths: Vec<Path>,
+    /// The RTP payload type. `None` takes any dynamic type.
+    pub payload_type: Option<u8>,
+    /// What the RTP clock read at the epoch. ST 2110 senders use 0.
+    pub clock_offset: u32,
+    /// The header extensions that the flow declares.
+    pub extensions: Option<extension::Map>,
+}
+
+impl Transport {
+    /// A flow of which only the address is known.
+    pub fn to(destination: SocketAddrV4) -> Self {
+        Self::along(&[destination])
+    }
+
+    /// A flow of which only the address of each path is known.
+    pub fn along(destinations: &[SocketAddrV4]) -> Self {
+        let paths = destinations
+            .iter()
+            .map(|&destination| Path {
+                destination,
+                sources: Vec::new(),
+            })
+            .collect();
+        Self {
+            paths,
+            payload_type: None,
+            clock_offset: 0,
+            extensions: None,
+        }
+    }
+
+    /// Where a flow goes by default, given the video's addresses: two UDP ports further on for each
+    /// essence.
+    pub fn beside(video: &[SocketAddrV4], kind: Kind) -> Result<Self> {
+        let mut destinations = Vec::new();
+        for address in video {
+            let Some(port) = address.port().checked_add(kind.port_offset()) else {
+                refuse!(
+                    "the port {} leaves no room for {} above it; use one below 65532",
+                    address.port(),
+                    kind.name()
+                );
+            };
+            destinations.push(SocketAddrV4::new(*address.ip(), port));
+        }
+        Ok(Self::along(&destinations))
+    }
+
+    /// The first of our destinations that `other` has too.
+    pub(super) fn destination_shared_with(&self, other: &Self) -> Option<SocketAddrV4> {
+        self.paths
+            .iter()
+            .map(|path| path.destination)
+            .find(|&ours| other.paths.iter().any(|theirs| theirs.destination == ours))
+    }
+}

@@ -4,26 +4,65 @@ use super::message::Notice;
 use grainline_proto::media::Signal;
 use grainline_proto::{Context, Error, Result, fail, refuse};
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
-use nix::unistd::{Gid, Group, getegid, geteuid, getgroups};
+use nix::unistd::{Gid, Group, Uid, getegid, geteuid, getgroups};
 use socket2::{Domain, SockAddr, Socket, Type};
+use std::io::{self, ErrorKind};
 use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
-use std::{fmt, fs, io::ErrorKind, path::PathBuf, time::Duration};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+use std::{fmt, fs};
 
+/// What comes before a channel's name in the file name of its socket.
 const PREFIX: &str = "grainline-bus.";
+const MAX_NAME_BYTES: usize = 48;
+/// The most readers that can wait for the writer to accept them.
+pub const ACCEPT_QUEUE: usize = 128;
+/// How long a listing waits for a frame on each channel.
+const LISTING_TIMEOUT: Duration = Duration::from_millis(300);
 
+const OWNER_READ_WRITE: u32 = 0o600;
+const GROUP_READ_WRITE: u32 = 0o060;
+
+/// The valid name of a bus channel, which may or may not have a writer. It prints as `bus:NAME`.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Channel {
     name: String,
 }
 
+/// One channel in the answer of [`Channel::list`].
 pub struct ChannelInfo {
+    /// The channel that this describes.
     pub channel: Channel,
-    /// The writer's process and its signal if frames are coming, or why we cannot tell.
-    pub state: Result<(i32, Option<Signal>)>,
+    /// What its writer is doing, or why we may not connect to find out.
+    pub state: Result<WriterInfo>,
 }
 
-fn folder() -> PathBuf {
-    std::env::var_os("GRAINLINE_BUS_DIR").map_or("/dev/shm".into(), PathBuf::from)
+/// What a reader can find out about a channel's writer.
+pub struct WriterInfo {
+    /// The id of the writer's process.
+    pub pid: i32,
+    /// The signal that it writes, or `None` if no frames are coming.
+    pub signal: Option<Signal>,
+}
+
+/// A reader's socket, connected to a writer that it trusts.
+pub(super) struct Connection {
+    pub socket: Socket,
+    writer_pid: i32,
+}
+
+impl Connection {
+    /// Waits briefly for a frame, whose notice tells the signal.
+    fn describe_writer(self) -> WriterInfo {
+        let signal = match Notice::receive(&self.socket, LISTING_TIMEOUT) {
+            Ok(Some(message)) => message.notice.signal.signal().ok(),
+            Ok(None) | Err(_) => None,
+        };
+        WriterInfo {
+            pid: self.writer_pid,
+            signal,
+        }
+    }
 }
 
 impl fmt::Display for Channel {
@@ -33,14 +72,13 @@ impl fmt::Display for Channel {
 }
 
 impl Channel {
+    /// Checks a name, which is given without `bus:` in front. It opens nothing.
     pub fn named(name: &str) -> Result<Self> {
-        if !(1..=48).contains(&name.len())
-            || !name
-                .chars()
-                .all(|c| c.is_alphanumeric() || "-_.".contains(c))
-        {
+        let is_allowed = |c: char| c.is_alphanumeric() || "-_.".contains(c);
+        if !(1..=MAX_NAME_BYTES).contains(&name.len()) || !name.chars().all(is_allowed) {
             refuse!(
-                "the bus channel {name:?} needs a name of 1 to 48 letters, digits, dots, dashes and underscores"
+                "the bus channel {name:?} needs a name of 1 to {MAX_NAME_BYTES} letters, digits, \
+                 dots, dashes and underscores"
             );
         }
         Ok(Self {
@@ -53,127 +91,160 @@ impl Channel {
         &self.name
     }
 
+    /// The channels that have a writer, in order of name. Stale sockets are removed on the way.
+    pub fn list() -> Vec<ChannelInfo> {
+        // Connecting to all before waiting for any lets their first frames come at the same time.
+        let mut connections = Vec::new();
+        for channel in Self::all() {
+            if !channel.remove_if_stale()
+                && let Some(connection) = channel.connect().transpose()
+            {
+                connections.push((channel, connection));
+            }
+        }
+
+        let mut listing: Vec<_> = connections
+            .into_iter()
+            .map(|(channel, connection)| ChannelInfo {
+                channel,
+                state: connection.map(Connection::describe_writer),
+            })
+            .collect();
+        listing.sort_by(|a, b| a.channel.name.cmp(&b.channel.name));
+        listing
+    }
+
+    /// Every channel that has a file in the folder, whether or not its writer is alive.
+    fn all() -> impl Iterator<Item = Self> {
+        let entries = fs::read_dir(folder()).into_iter().flatten().flatten();
+        entries.filter_map(|entry| {
+            let file_name = entry.file_name();
+            Self::named(file_name.to_str()?.strip_prefix(PREFIX)?).ok()
+        })
+    }
+
+    /// Where the channel's socket is.
     pub(super) fn path(&self) -> PathBuf {
         folder().join(format!("{PREFIX}{}", self.name))
     }
 
-    fn socket(&self) -> Result<(Socket, SockAddr)> {
-        let made = Socket::new(Domain::UNIX, Type::SEQPACKET.nonblocking(), None)
-            .and_then(|socket| Ok((socket, SockAddr::unix(self.path())?)));
-        made.or_failed(format_args!(
-            "cannot make the socket {}",
-            self.path().display()
-        ))
+    /// A new socket of the bus's type, and the channel's address.
+    fn socket_and_address(&self) -> Result<(Socket, SockAddr)> {
+        let path = self.path();
+        let doing = format_args!("cannot make the socket {}", path.display());
+        let socket =
+            Socket::new(Domain::UNIX, Type::SEQPACKET.nonblocking(), None).or_failed(doing)?;
+        let address = SockAddr::unix(&path).or_failed(doing)?;
+        Ok((socket, address))
     }
 
-    /// `None` while it has no writer. With the writer's process.
-    pub(super) fn connect(&self) -> Result<Option<(Socket, i32)>> {
-        let (socket, address) = self.socket()?;
-        match socket.connect(&address).map_err(|error| error.kind()) {
+    /// Connects as a reader. Returns `None` while the channel has no writer.
+    pub(super) fn connect(&self) -> Result<Option<Connection>> {
+        let (socket, address) = self.socket_and_address()?;
+        match socket.connect(&address) {
             Ok(()) => {}
-            Err(ErrorKind::PermissionDenied) => {
-                fail!(
-                    "{self} is another user's; its writer can grant a group access with --bus-group"
-                )
-            }
+            Err(error) if error.kind() == ErrorKind::PermissionDenied => fail!(
+                "{self} is another user's; its writer can grant a group access with `bus_group`"
+            ),
             Err(_) => return Ok(None),
         }
-        // Anyone can take a free name, so frames are accepted only from ourselves, root, or a group that we are in.
+
         let writer =
             getsockopt(&socket, PeerCredentials).or_failed("cannot tell who the writer is")?;
-        let is_ours = |group: Gid| {
-            group == getegid() || getgroups().is_ok_and(|groups| groups.contains(&group))
-        };
-        let granted = fs::symlink_metadata(self.path()).is_ok_and(|found| {
-            found.mode() & 0o060 != 0 && (geteuid().is_root() || is_ours(found.gid().into()))
-        });
-        if ![0, geteuid().as_raw()].contains(&writer.uid()) && !granted {
+        if !self.trusts(Uid::from_raw(writer.uid())) {
             fail!(
-                "{self} is written by user {}, who has not granted us access with --bus-group",
+                "{self} is written by user {}, who has not granted us access with `bus_group`",
                 writer.uid()
             );
         }
-        Ok(Some((socket, writer.pid())))
+        Ok(Some(Connection {
+            socket,
+            writer_pid: writer.pid(),
+        }))
+    }
+
+    /// Anyone can take a free name, so frames are accepted only from our own user, from root, or
+    /// from a writer that has given the channel to a group that we are in.
+    fn trusts(&self, writer: Uid) -> bool {
+        if writer.is_root() || writer == geteuid() {
+            return true;
+        }
+        let Ok(file) = fs::symlink_metadata(self.path()) else {
+            return false;
+        };
+        let is_given_to_group = file.mode() & GROUP_READ_WRITE != 0;
+        is_given_to_group && (geteuid().is_root() || is_member_of(file.gid().into()))
     }
 
     /// Removes the socket that a killed writer left. Returns whether there was one.
-    fn clear_if_stale(&self) -> bool {
-        let refused = self.socket().is_ok_and(|(socket, address)| {
-            socket
-                .connect(&address)
-                .is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused)
-        });
-        refused
-            && fs::symlink_metadata(self.path()).is_ok_and(|found| found.file_type().is_socket())
+    fn remove_if_stale(&self) -> bool {
+        let Ok((socket, address)) = self.socket_and_address() else {
+            return false;
+        };
+        let nobody_listens = socket
+            .connect(&address)
+            .is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused);
+
+        nobody_listens
+            && fs::symlink_metadata(self.path()).is_ok_and(|file| file.file_type().is_socket())
             && fs::remove_file(self.path()).is_ok()
     }
 
+    /// Becomes the channel's writer. The members of `group`, a name or a number, may read it too.
     pub(super) fn listen(&self, group: Option<&str>) -> Result<Socket> {
-        let group = group.map(|name| {
-            let found = Group::from_name(name)
-                .ok()
-                .flatten()
-                .map(|group| group.gid.as_raw())
-                .or(name.parse().ok());
-            found.ok_or_else(|| {
-                Error::input(format!("there is no group {name:?} to give {self} to"))
-            })
-        });
-        let (group, socket, doing) = (
-            group.transpose()?,
-            self.socket()?.0,
-            format!("cannot open {self}"),
-        );
-        // It takes its name only once it is listening, or another process could take it for stale.
+        let group = group.map(|name| self.find_group(name)).transpose()?;
+        let (socket, _) = self.socket_and_address()?;
+
+        // The socket takes the channel's name only once it is listening, or another process could
+        // take it for stale.
         let draft = folder().join(format!(".{PREFIX}{:016x}", fastrand::u64(..)));
-        let prepare = || {
-            socket.bind(&SockAddr::unix(&draft)?)?;
-            std::os::unix::fs::chown(&draft, None, group)?;
-            fs::set_permissions(
-                &draft,
-                fs::Permissions::from_mode(if group.is_some() { 0o660 } else { 0o600 }),
-            )?;
-            socket.listen(128)?;
-            Self::all().for_each(|channel| _ = channel.clear_if_stale());
-            fs::hard_link(&draft, self.path())
-        };
-        match (prepare(), fs::remove_file(&draft)).0 {
+        let claimed = listen_at(&socket, &draft, group).and_then(|()| self.claim_name(&draft));
+        _ = fs::remove_file(&draft);
+
+        match claimed {
+            Ok(()) => Ok(socket),
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {
                 fail!("{self} has a writer already; stop it, or use another name")
             }
-            other => other.or_failed(doing).map(|()| socket),
+            Err(error) => Err(error).or_failed(format_args!("cannot open {self}")),
         }
     }
 
-    fn all() -> impl Iterator<Item = Self> {
-        let entries = fs::read_dir(folder()).into_iter().flatten().flatten();
-        entries
-            .filter_map(|entry| Self::named(entry.file_name().to_str()?.strip_prefix(PREFIX)?).ok())
+    /// Gives the socket at `draft` the channel's name. A link never replaces a file, so of two
+    /// writers that race, one fails.
+    fn claim_name(&self, draft: &Path) -> io::Result<()> {
+        for channel in Self::all() {
+            channel.remove_if_stale();
+        }
+        fs::hard_link(draft, self.path())
     }
 
-    /// The channels that have a writer.
-    pub fn list() -> Vec<ChannelInfo> {
-        let connected: Vec<_> = Self::all()
-            .filter(|channel| !channel.clear_if_stale())
-            .map(|channel| (channel.connect(), channel))
-            .collect();
-        let describe = |(socket, writer): (Socket, i32)| {
-            let notice = Notice::receive(&socket, Duration::from_millis(300))
-                .ok()
-                .flatten();
-            (
-                writer,
-                notice.and_then(|notice| notice.0.signal.signal().ok()),
-            )
-        };
-        let info = |(found, channel): (Result<Option<_>>, _)| {
-            Some(ChannelInfo {
-                channel,
-                state: found.transpose()?.map(describe),
-            })
-        };
-        let mut all: Vec<_> = connected.into_iter().filter_map(info).collect();
-        all.sort_by(|a, b| a.channel.name.cmp(&b.channel.name));
-        all
+    fn find_group(&self, name: &str) -> Result<u32> {
+        if let Ok(Some(group)) = Group::from_name(name) {
+            return Ok(group.gid.as_raw());
+        }
+        name.parse()
+            .map_err(|_| Error::input(format!("there is no group {name:?} to give {self} to")))
     }
+}
+
+/// The folder that holds every channel's socket.
+fn folder() -> PathBuf {
+    std::env::var_os("GRAINLINE_BUS_DIR").map_or("/dev/shm".into(), PathBuf::from)
+}
+
+fn is_member_of(group: Gid) -> bool {
+    group == getegid() || getgroups().is_ok_and(|groups| groups.contains(&group))
+}
+
+/// Listens at `path`, where only our user and the members of `group` can connect.
+fn listen_at(socket: &Socket, path: &Path, group: Option<u32>) -> io::Result<()> {
+    let mode = match group {
+        Some(_) => OWNER_READ_WRITE | GROUP_READ_WRITE,
+        None => OWNER_READ_WRITE,
+    };
+    socket.bind(&SockAddr::unix(path)?)?;
+    std::os::unix::fs::chown(path, None, group)?;
+    fs::set_permissions(path, fs::Permissions::from_mode(mode))?;
+    socket.listen(ACCEPT_QUEUE as i32)
 }

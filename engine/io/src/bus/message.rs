@@ -1,144 +1,151 @@
-//! What a writer tells a reader of each frame. A reader answers with the notice's serial number, in eight bytes.
+//! What a writer tells a reader about each frame.
+//!
+//! When the reader has finished with the frame, it answers with the notice's serial number, in
+//! eight bytes.
 
+use super::extras::decode_ancillary;
 use crate::SignalSpec;
-use grainline_proto::media::{
-    AncPacket, Ancillary, AudioBlock, AudioFormat, Field, Frame, Identity, Shared, TaiTime,
-};
+use grainline_proto::media::{AudioBlock, AudioFormat, Frame, Identity, Shared, TaiTime};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::{ControlMessage, ControlMessageOwned, MsgFlags, recvmsg, sendmsg};
 use serde::{Deserialize, Serialize};
 use socket2::Socket;
-use std::io::{self, IoSlice, IoSliceMut};
+use std::fs::File;
+use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, RawFd};
-use std::{fs::File, time::Duration};
+use std::time::Duration;
 
+/// The version of the bus that we write, and the only one that we read.
 pub const VERSION: u32 = 1;
+const MAX_NOTICE_BYTES: usize = 2048;
 
-/// It comes with a file that holds the sound and data from its start, and then one that holds the picture.
+/// The description of one frame, which travels as JSON.
+///
+/// It comes with a memory file that holds the audio and ancillary data from its start, and then,
+/// if there is a picture, with one that holds the picture.
 #[derive(Serialize, Deserialize)]
 pub struct Notice {
+    /// The version of the bus that the writer uses.
     pub version: u32,
-    /// The writer's count of frames.
+    /// The writer's count of the frames that it has been given. A gap means that this reader has
+    /// missed some.
     pub serial: u64,
+    /// The signal that the frame belongs to.
     pub signal: SignalSpec,
+    /// The number that the frame's source gave it.
     pub number: u64,
+    /// When the frame began, on this machine's clock.
     pub time: TaiTime,
+    /// The frame's timecode, in the form of `Timecode::bytes`.
     pub timecode: Option<[u8; 8]>,
+    /// Where and when the frame first came from.
     pub identity: Identity,
+    /// Whether part of the frame was lost before it reached the writer.
     pub damaged: bool,
+    /// Where the picture starts in its file, in bytes, if there is a picture.
     pub picture_offset: Option<usize>,
-    /// Over all channels.
+    /// The number of audio samples over all channels, if there is audio.
     pub samples: Option<usize>,
-    /// The 16-bit words of the ancillary packets, which follow the samples.
+    /// The number of 16-bit words of ancillary packets that follow the samples, if the frame has
+    /// ancillary data.
     pub data_words: Option<usize>,
 }
 
+/// A notice as a reader receives it.
+pub(super) struct Message {
+    pub notice: Notice,
+    /// The file of the audio and ancillary data, and then that of the picture.
+    pub files: Vec<File>,
+}
+
 impl Notice {
-    /// Never waits.
-    pub fn send(text: &[u8], files: &[RawFd], socket: &Socket) -> bool {
-        let flags = MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL;
-        sendmsg::<()>(
+    /// Sends a notice that is already in JSON, with its files. It never waits, and returns false
+    /// if the socket did not take it.
+    pub(super) fn send(json: &[u8], files: &[RawFd], socket: &Socket) -> bool {
+        let sent = sendmsg::<()>(
             socket.as_raw_fd(),
-            &[IoSlice::new(text)],
+            &[IoSlice::new(json)],
             &[ControlMessage::ScmRights(files)],
-            flags,
+            MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL,
             None,
-        )
-        .is_ok()
+        );
+        sent.is_ok()
     }
 
-    /// `None` if none comes in time. [`io::ErrorKind::InvalidData`] means another version.
+    /// Waits for the next notice, and returns `None` if none comes in time.
+    ///
+    /// [`ErrorKind::InvalidData`] means that the writer uses another version of the bus, and
+    /// [`ErrorKind::UnexpectedEof`] that it has gone.
     #[allow(unsafe_code)]
-    pub fn receive(socket: &Socket, patience: Duration) -> io::Result<Option<(Self, Vec<File>)>> {
-        let timeout = PollTimeout::try_from(patience).unwrap_or(PollTimeout::MAX);
-        if !matches!(
-            poll(
-                &mut [PollFd::new(socket.as_fd(), PollFlags::POLLIN)],
-                timeout
-            ),
-            Ok(1..)
-        ) {
+    pub(super) fn receive(socket: &Socket, timeout: Duration) -> io::Result<Option<Message>> {
+        if !becomes_readable(socket, timeout) {
             return Ok(None);
         }
-        let (mut text, mut control, mut files) =
-            ([0; 2048], nix::cmsg_space!([RawFd; 2]), Vec::new());
-        let mut slices = [IoSliceMut::new(&mut text)];
-        let message = recvmsg::<()>(
+
+        let mut json = [0; MAX_NOTICE_BYTES];
+        let mut slices = [IoSliceMut::new(&mut json)];
+        let mut control = nix::cmsg_space!([RawFd; 2]);
+        let received = recvmsg::<()>(
             socket.as_raw_fd(),
             &mut slices,
             Some(&mut control),
             MsgFlags::MSG_CMSG_CLOEXEC,
         )?;
-        for item in message.cmsgs()? {
+
+        // The descriptors are taken first, so that they are closed if the notice is refused.
+        let mut files = Vec::new();
+        for item in received.cmsgs()? {
             if let ControlMessageOwned::ScmRights(descriptors) = item {
-                // SAFETY: the kernel has just made these descriptors for us.
-                files.extend(
-                    descriptors
-                        .into_iter()
-                        .map(|descriptor| unsafe { File::from_raw_fd(descriptor) }),
-                );
+                for descriptor in descriptors {
+                    // SAFETY: the kernel has just made this descriptor for us.
+                    files.push(unsafe { File::from_raw_fd(descriptor) });
+                }
             }
         }
-        let length = Some(message.bytes)
-            .filter(|&length| length > 0)
-            .ok_or(io::ErrorKind::UnexpectedEof)?;
-        let notice = serde_json::from_slice::<Self>(&text[..length])
-            .ok()
-            .filter(|notice| notice.version == VERSION);
-        Ok(Some((notice.ok_or(io::ErrorKind::InvalidData)?, files)))
-    }
 
-    pub fn extra_bytes(&self) -> usize {
-        self.samples
-            .unwrap_or(0)
-            .saturating_mul(4)
-            .saturating_add(self.data_words.unwrap_or(0).saturating_mul(2))
-    }
-
-    /// Copies the sound and the data out of `bytes`, which has [`Notice::extra_bytes`] and starts a page.
-    pub fn read_extras(&self, bytes: &[u8], audio: Option<AudioFormat>, frame: &mut Frame) {
-        let (samples, words) = bytes.split_at(4 * self.samples.unwrap_or(0));
-        let whole = |format: &AudioFormat| {
-            self.samples
-                .is_some_and(|samples| samples.is_multiple_of(format.channels))
-        };
-        frame.audio = audio.filter(whole).map(|format| {
-            Shared::new(AudioBlock {
-                format,
-                samples: bytemuck::cast_slice(samples).to_vec(),
-            })
-        });
-        let (mut words, mut data): (&[u16], _) =
-            (bytemuck::cast_slice(words), Ancillary::default());
-        while let Some(&[flags, line, offset, stream, count @ 4..=259]) = words.split_off(..5)
-            && let Some(own) = words.split_off(..usize::from(count))
-        {
-            let field = [Field::None, Field::First, Field::Second][usize::from(flags >> 1) % 3];
-            data.add(AncPacket {
-                field,
-                chroma: flags & 1 == 1,
-                line,
-                offset,
-                stream: u8::try_from(stream).ok().map(|stream| stream & 0x7f),
-                words: own.iter().map(|word| word & 0x3ff).collect(),
-            });
+        let length = received.bytes;
+        if length == 0 {
+            return Err(ErrorKind::UnexpectedEof.into());
         }
-        frame.ancillary = self.data_words.map(|_| Shared::new(data));
+        match serde_json::from_slice::<Self>(&json[..length]) {
+            Ok(notice) if notice.version == VERSION => Ok(Some(Message { notice, files })),
+            _ => Err(ErrorKind::InvalidData.into()),
+        }
+    }
+
+    /// How many bytes the audio and the ancillary data take together.
+    pub fn extra_bytes(&self) -> usize {
+        let words = self.data_words.unwrap_or(0);
+        let ancillary_bytes = words.saturating_mul(size_of::<u16>());
+        self.audio_bytes().saturating_add(ancillary_bytes)
+    }
+
+    fn audio_bytes(&self) -> usize {
+        self.samples.unwrap_or(0).saturating_mul(size_of::<i32>())
+    }
+
+    /// Copies the audio and the ancillary data out of `bytes` into `frame`. Audio that is not a
+    /// whole number of samples for each channel is left out.
+    ///
+    /// `bytes` must be [`Notice::extra_bytes`] long, and start a page.
+    pub fn read_extras(&self, bytes: &[u8], audio: Option<AudioFormat>, frame: &mut Frame) {
+        let (samples, words) = bytes.split_at(self.audio_bytes());
+
+        frame.audio = match (audio, self.samples) {
+            (Some(format), Some(count)) if count.is_multiple_of(format.channels) => {
+                let samples = bytemuck::cast_slice(samples).to_vec();
+                Some(Shared::new(AudioBlock { format, samples }))
+            }
+            _ => None,
+        };
+        frame.ancillary = self
+            .data_words
+            .map(|_| Shared::new(decode_ancillary(bytemuck::cast_slice(words))));
     }
 }
 
-pub fn data_words(data: &Ancillary) -> Vec<u16> {
-    let words = |packet: &AncPacket| {
-        let flags = (packet.field as u16) << 1 | u16::from(packet.chroma);
-        [
-            flags,
-            packet.line,
-            packet.offset,
-            packet.stream.map_or(u16::MAX, u16::from),
-            packet.words.len() as u16,
-        ]
-        .into_iter()
-        .chain(packet.words.clone())
-    };
-    data.packets.iter().flat_map(words).collect()
+fn becomes_readable(socket: &Socket, timeout: Duration) -> bool {
+    let timeout = PollTimeout::try_from(timeout).unwrap_or(PollTimeout::MAX);
+    let mut sockets = [PollFd::new(socket.as_fd(), PollFlags::POLLIN)];
+    matches!(poll(&mut sockets, timeout), Ok(1..))
 }

@@ -1,7 +1,7 @@
 //! A channel as a source.
 
-use super::Channel;
-use super::message::{Notice, VERSION};
+use super::channel::Channel;
+use super::message::{Message, Notice, VERSION};
 use crate::{Count, Next, Source};
 use grainline_net::alarm::{Alarm, Alarms};
 use grainline_net::host::clock;
@@ -11,45 +11,88 @@ use grainline_proto::media::{
 };
 use grainline_proto::{Context, Error, Result, fail};
 use socket2::Socket;
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::fs::File;
+use std::io::ErrorKind;
 use std::os::unix::fs::MetadataExt;
-use std::{collections::HashMap, fs::File, io::ErrorKind, sync::Arc, time::Duration};
+use std::sync::Arc;
 
+/// The most frames that should wait for the reader's user.
 const BACKLOG: usize = 4;
 /// A mapping that this many frames have not used is let go.
 const UNUSED_FRAMES: u64 = 256;
+/// The longest that one call waits for a writer or a frame.
+const POLL_TIMEOUT: TimeSpan = TimeSpan::from_millis(5);
+/// A first frame is stale once it is older than two frame periods and this.
+const STALE_MARGIN: TimeSpan = TimeSpan::from_millis(50);
 
-/// The writer keeps a frame until this is dropped. It also keeps the socket open for that long.
-struct Lease(Arc<Socket>, u64);
+// Another process writes the notices, so these limits keep later arithmetic from overflowing.
+const MAX_NUMBER_STEP: u64 = 1 << 32;
+const LATEST_TIME: TaiTime = TaiTime::from_nanos(1 << 62);
+
+/// The writer keeps a frame as it is until this is dropped. It also keeps the socket open for that
+/// long.
+struct Lease {
+    socket: Arc<Socket>,
+    serial: u64,
+}
 
 impl Drop for Lease {
     fn drop(&mut self) {
+        let answer = self.serial.to_ne_bytes();
         // A writer that has gone needs no answer.
-        _ = self
-            .0
-            .send_with_flags(&self.1.to_ne_bytes(), libc::MSG_NOSIGNAL);
+        _ = self.socket.send_with_flags(&answer, libc::MSG_NOSIGNAL);
     }
 }
 
+/// What tells one memory file from another, though each notice brings a new descriptor for it.
+#[derive(PartialEq, Eq, Hash)]
+struct FileId {
+    device: u64,
+    inode: u64,
+}
+
+/// One of the writer's memory files, which stays mapped for the frames that will reuse it.
+struct Mapping {
+    loan: Loan,
+    /// Our number for the frame that last used it.
+    last_used: u64,
+}
+
+/// How the writer counted a frame.
+#[derive(Clone, Copy)]
+struct WriterCount {
+    serial: u64,
+    number: u64,
+}
+
+/// A source that reads a bus channel, and outlasts its writers.
+///
+/// Pictures stay in the writer's memory. Audio and ancillary data are copied. Frames are numbered
+/// from 0, with the same gaps as the writer's numbers.
 pub struct BusReader {
     channel: Channel,
     alarms: Alarms,
+    /// It is `None` while there is no writer.
     socket: Option<Arc<Socket>>,
     signal: Signal,
-    /// By inode, with the frame that last used each.
-    loans: HashMap<(u64, u64), (Loan, u64)>,
+    mappings: HashMap<FileId, Mapping>,
     /// Pictures that are out, kept so that it is this thread which gives them back.
     lent: Vec<Shared<Buffer>>,
-    /// The first frame of a changed signal.
+    /// A frame that is not yet delivered: the very first, or the first of a changed signal.
     pending: Option<Frame>,
-    /// The writer's serial and number of the last frame.
-    last: Option<(u64, u64)>,
+    /// The count of the last frame from the present writer.
+    last: Option<WriterCount>,
+    /// Our number for the last frame.
     number: u64,
+    /// Whether the frame with number 0 has been chosen.
     started: bool,
-    /// It ends after this long without a frame.
+    /// If this is set, the source ends after so long without a frame.
     pub idle: Option<TimeSpan>,
-    heard: Option<SteadyTime>,
-    missed: u64,
-    restarts: u64,
+    last_arrival: Option<SteadyTime>,
+    frames_missed: u64,
+    writer_restarts: u64,
 }
 
 impl BusReader {
@@ -66,47 +109,47 @@ impl BusReader {
                 audio: None,
                 ancillary: false,
             },
-            loans: HashMap::new(),
+            mappings: HashMap::new(),
             lent: Vec::new(),
             pending: None,
             last: None,
             number: 0,
             started: false,
             idle: None,
-            heard: None,
-            missed: 0,
-            restarts: 0,
+            last_arrival: None,
+            frames_missed: 0,
+            writer_restarts: 0,
         }
+    }
+
+    /// Waits for a writer and its first frame, for as long as `keep_waiting` returns true. That is
+    /// called about every 5 ms, and is told whether there is a writer.
+    pub fn open(
+        channel: Channel,
+        alarms: Alarms,
+        mut keep_waiting: impl FnMut(bool) -> bool,
+    ) -> Result<Self> {
+        let mut reader = Self::new(channel, alarms);
+        while !reader.await_signal()? {
+            if !keep_waiting(reader.has_writer()) {
+                return Err(reader.timeout_error());
+            }
+        }
+        Ok(reader)
     }
 
     /// Tries once, for about 5 ms, to get the first frame, which tells the signal. Returns true
     /// once that frame has come.
     pub fn await_signal(&mut self) -> Result<bool> {
-        if self.heard.is_none() {
-            self.pending = self.receive(5)?;
+        if self.last_arrival.is_none() {
+            self.pending = self.receive(POLL_TIMEOUT)?;
         }
-        Ok(self.heard.is_some())
+        Ok(self.last_arrival.is_some())
     }
 
     /// Whether it was connected to a writer when it last looked for a frame.
     pub fn has_writer(&self) -> bool {
         self.socket.is_some()
-    }
-
-    /// Waits for a writer and its first frame, for as long as `patient` returns true. `patient` is
-    /// told whether there is a writer.
-    pub fn open(
-        channel: Channel,
-        alarms: Alarms,
-        mut patient: impl FnMut(bool) -> bool,
-    ) -> Result<Self> {
-        let mut reader = Self::new(channel, alarms);
-        while !reader.await_signal()? {
-            if !patient(reader.has_writer()) {
-                return Err(reader.timeout_error());
-            }
-        }
-        Ok(reader)
     }
 
     /// The error for a caller that gives up waiting for the first frame.
@@ -122,111 +165,81 @@ impl BusReader {
         ))
     }
 
-    fn writer_gone(&self) -> Alarm {
+    fn writer_gone_alarm(&self) -> Alarm {
         Alarm::BusWriterGone {
             channel: self.channel.to_string(),
         }
     }
 
-    fn receive(&mut self, milliseconds: u64) -> Result<Option<Frame>> {
+    /// Waits for one frame, connecting first if there is no writer.
+    fn receive(&mut self, timeout: TimeSpan) -> Result<Option<Frame>> {
+        // Dropping the last reference to a picture ends its lease.
         self.lent.retain(|buffer| !buffer.is_unique());
-        if self.socket.is_none() {
-            self.socket = self.channel.connect()?.map(|found| Arc::new(found.0));
+
+        if self.socket.is_none()
+            && let Some(connection) = self.channel.connect()?
+        {
+            self.socket = Some(Arc::new(connection.socket));
         }
         let Some(socket) = self.socket.clone() else {
-            clock::sleep(TimeSpan::from_millis(5));
+            clock::sleep(POLL_TIMEOUT);
             return Ok(None);
         };
-        match Notice::receive(&socket, Duration::from_millis(milliseconds)) {
-            Ok(found) => found
-                .map(|(notice, files)| self.frame(&notice, files, Lease(socket, notice.serial)))
-                .transpose(),
+
+        match Notice::receive(&socket, timeout.to_duration()) {
+            Ok(Some(message)) => self.read_frame(message, socket).map(Some),
+            Ok(None) => Ok(None),
             Err(error) if error.kind() == ErrorKind::InvalidData => fail!(
-                "{} is not written in version {VERSION} of the bus; run the same Grainline at both ends",
+                "{} is not written in version {VERSION} of the bus; run the same Grainline at \
+                 both ends",
                 self.channel
             ),
-            // A writer that closes with our answers unread shows as a reset first, and its last frames come after that.
+            // A writer that closes with our answers unread shows as a reset first, and its last
+            // frames come after that.
             Err(error) if error.kind() == ErrorKind::ConnectionReset => Ok(None),
             Err(_) => {
-                if self.last.take().is_some() {
-                    self.alarms.raise(self.writer_gone());
-                }
-                self.socket = None;
-                self.loans.clear();
+                self.disconnect();
                 Ok(None)
             }
         }
     }
 
-    fn part(
-        &mut self,
-        file: Option<File>,
-        offset: usize,
-        bytes: usize,
-        lease: impl Send + Sync + 'static,
-    ) -> Result<Shared<Buffer>> {
-        let (doing, broken) = (
-            format_args!("cannot map a frame of {}", self.channel),
-            || Error::failed(format!("{} sent a frame that is not whole", self.channel)),
-        );
-        let file = file.ok_or_else(broken)?;
-        let key = file
-            .metadata()
-            .map(|found| (found.dev(), found.ino()))
-            .or_failed(doing)?;
-        let loan = self
-            .loans
-            .remove(&key)
-            .map_or_else(|| Loan::map(file).or_failed(doing), |known| Ok(known.0))?;
-        self.loans
-            .entry(key)
-            .or_insert((loan, self.number))
-            .0
-            .part(offset, bytes, lease)
-            .ok_or_else(broken)
+    fn disconnect(&mut self) {
+        // A writer that never gave us a frame is not missed.
+        if self.last.take().is_some() {
+            self.alarms.raise(self.writer_gone_alarm());
+        }
+        self.socket = None;
+        self.mappings.clear();
     }
 
-    fn frame(&mut self, notice: &Notice, files: Vec<File>, lease: Lease) -> Result<Frame> {
-        let (mut files, signal) = (files.into_iter(), notice.signal.signal()?);
-        if self.last.is_none() {
-            self.alarms.clear(&self.writer_gone());
-        }
-        match self.last.replace((notice.serial, notice.number)) {
-            Some((serial, number)) => {
-                self.missed += notice.serial.saturating_sub(serial.saturating_add(1));
-                self.number += notice.number.saturating_sub(number).clamp(1, 1 << 32);
-            }
-            None if self.started => {
-                log::info!("{} is back", self.channel);
-                (self.number, self.restarts) = (self.number + 1, self.restarts + 1);
-            }
-            None => {}
-        }
-        let (timecode, time) = (
-            notice.timecode.map(Timecode::from_bytes),
-            Some(
-                notice
-                    .time
-                    .clamp(TaiTime::EPOCH, TaiTime::from_nanos(1 << 62)),
-            ),
-        );
+    fn read_frame(&mut self, message: Message, socket: Arc<Socket>) -> Result<Frame> {
+        let notice = message.notice;
+        let mut files = message.files.into_iter();
+        let lease = Lease {
+            socket,
+            serial: notice.serial,
+        };
+        let signal = notice.signal.signal()?;
+
+        self.count_frame(&notice);
         let mut frame = Frame {
             number: self.number,
-            time,
-            timecode,
+            time: Some(notice.time.clamp(TaiTime::EPOCH, LATEST_TIME)),
+            timecode: notice.timecode.map(Timecode::from_bytes),
             identity: notice.identity,
             damaged: notice.damaged,
             ..Frame::default()
         };
-        notice.read_extras(
-            &self.part(files.next(), 0, notice.extra_bytes(), ())?,
-            signal.audio,
-            &mut frame,
-        );
-        if let Some((VideoSignal { format, layout }, offset)) =
-            signal.video.zip(notice.picture_offset)
+
+        // These are copied at once, so only a picture keeps the lease beyond this function.
+        let extras = self.map_part(files.next(), 0, notice.extra_bytes(), ())?;
+        notice.read_extras(&extras, signal.audio, &mut frame);
+
+        if let Some(VideoSignal { format, layout }) = signal.video
+            && let Some(offset) = notice.picture_offset
         {
-            let buffer = self.part(files.next(), offset, layout.frame_bytes(&format), lease)?;
+            let buffer = self.map_part(files.next(), offset, layout.frame_bytes(&format), lease)?;
             self.lent.push(buffer.clone());
             frame.picture = Some(Picture {
                 format,
@@ -234,10 +247,105 @@ impl BusReader {
                 buffer,
             });
         }
-        self.loans
-            .retain(|_, entry| entry.1 + UNUSED_FRAMES > self.number);
-        (self.signal, self.heard) = (signal, Some(clock::steady()));
+
+        self.mappings
+            .retain(|_, mapping| mapping.last_used + UNUSED_FRAMES > self.number);
+        self.signal = signal;
+        self.last_arrival = Some(clock::steady());
         Ok(frame)
+    }
+
+    /// Moves our frame number on by as much as the writer's has moved, and counts what was missed.
+    fn count_frame(&mut self, notice: &Notice) {
+        if let Some(last) = self.last {
+            self.frames_missed += notice.serial.saturating_sub(last.serial.saturating_add(1));
+            let step = notice.number.saturating_sub(last.number);
+            self.number += step.clamp(1, MAX_NUMBER_STEP);
+        } else {
+            self.alarms.clear(&self.writer_gone_alarm());
+            if self.started {
+                log::info!("{} is back", self.channel);
+                self.number += 1;
+                self.writer_restarts += 1;
+            }
+        }
+
+        self.last = Some(WriterCount {
+            serial: notice.serial,
+            number: notice.number,
+        });
+    }
+
+    /// Part of one of the writer's memory files, as a buffer that holds `lease` while it lives.
+    fn map_part(
+        &mut self,
+        file: Option<File>,
+        offset: usize,
+        bytes: usize,
+        lease: impl Send + Sync + 'static,
+    ) -> Result<Shared<Buffer>> {
+        let doing = format_args!("cannot map a frame of {}", self.channel);
+        let not_whole =
+            || Error::failed(format!("{} sent a frame that is not whole", self.channel));
+
+        let file = file.ok_or_else(not_whole)?;
+        let metadata = file.metadata().or_failed(doing)?;
+        let id = FileId {
+            device: metadata.dev(),
+            inode: metadata.ino(),
+        };
+
+        let mapping = match self.mappings.entry(id) {
+            Entry::Occupied(entry) => entry.into_mut(),
+            Entry::Vacant(entry) => entry.insert(Mapping {
+                loan: Loan::map(file).or_failed(doing)?,
+                last_used: self.number,
+            }),
+        };
+        mapping.last_used = self.number;
+        mapping
+            .loan
+            .part(offset, bytes, lease)
+            .ok_or_else(not_whole)
+    }
+
+    /// Chooses the frame to start with, because what came while our user was setting up is stale
+    /// by now. If none is fresh enough, the reader stays unstarted.
+    fn skip_stale_frames(&mut self) -> Result<()> {
+        let signal = self.signal;
+
+        // A new writer that appears meanwhile is announced like any other.
+        self.started = true;
+        while self.signal == signal
+            && let Some(newer) = self.receive(TimeSpan::ZERO)?
+        {
+            self.pending = Some(newer);
+        }
+
+        // The last frame of a writer that has gone is kept, since no fresher one will come.
+        let oldest_fresh = clock::tai() - signal.rate.period() * 2 - STALE_MARGIN;
+        if self.has_writer() {
+            self.pending
+                .take_if(|frame| frame.time < Some(oldest_fresh));
+        }
+
+        self.number = 0;
+        self.frames_missed = 0;
+        match &mut self.pending {
+            Some(frame) => frame.number = 0,
+            None => {
+                self.last = None;
+                self.started = false;
+            }
+        }
+        Ok(())
+    }
+
+    fn has_been_idle_too_long(&self) -> bool {
+        match (self.idle, self.last_arrival) {
+            (Some(limit), Some(arrival)) => clock::steady() - arrival > limit,
+            _ => false,
+        }
     }
 }
 
@@ -251,46 +359,34 @@ impl Source for BusReader {
     }
 
     fn next(&mut self) -> Result<Next> {
-        let before = self.signal;
-        if !std::mem::replace(&mut self.started, true) {
-            // What came while our user was setting up is stale by now.
-            while self.signal == before
-                && let Some(newer) = self.receive(0)?
-            {
-                self.pending = Some(newer);
-            }
-            let stale = self.pending.as_ref().is_some_and(|frame| {
-                frame.time
-                    < Some(clock::tai() - before.rate.period() * 2 - TimeSpan::from_millis(50))
-            });
-            self.pending.take_if(|_| stale && self.socket.is_some());
-            (self.number, self.missed, self.last) =
-                (0, 0, self.last.filter(|_| self.pending.is_some()));
-            self.pending.iter_mut().for_each(|frame| frame.number = 0);
-            self.started = self.pending.is_some();
+        let known_signal = self.signal;
+        if !self.started {
+            self.skip_stale_frames()?;
         }
         if self.pending.is_none() {
-            self.pending = self.receive(5)?;
-            self.started = self.started || self.pending.is_some();
+            self.pending = self.receive(POLL_TIMEOUT)?;
         }
-        Ok(match self.pending.take_if(|_| self.signal == before) {
-            Some(frame) => Next::Frame(frame),
-            None if self.pending.is_some() => Next::Changed,
-            None if self
-                .idle
-                .zip(self.heard)
-                .is_some_and(|(idle, heard)| clock::steady() - heard > idle) =>
-            {
-                Next::End
+
+        let Some(frame) = self.pending.take() else {
+            if self.has_been_idle_too_long() {
+                return Ok(Next::End);
             }
-            None => Next::Wait,
-        })
+            return Ok(Next::Wait);
+        };
+        self.started = true;
+
+        if self.signal != known_signal {
+            // Our user must hear of the change before it gets the frame.
+            self.pending = Some(frame);
+            return Ok(Next::Changed);
+        }
+        Ok(Next::Frame(frame))
     }
 
     fn tally(&self) -> Vec<Count> {
         vec![
-            Count::new("bus_frames_missed", self.missed),
-            Count::new("bus_writer_restarts", self.restarts),
+            Count::new("bus_frames_missed", self.frames_missed),
+            Count::new("bus_writer_restarts", self.writer_restarts),
         ]
     }
 }

@@ -1,12 +1,13 @@
 //! A channel as a sink.
 
-use super::Channel;
-use super::message::{Notice, VERSION, data_words};
+use super::channel::{ACCEPT_QUEUE, Channel};
+use super::extras::encode_ancillary;
+use super::message::{Notice, VERSION};
 use crate::{Count, SignalSpec, Sink};
 use grainline_net::host::clock;
 use grainline_net::memory;
 use grainline_proto::media::{
-    Buffer, Frame, Picture, Pool, Shared, Signal, TimeSpan, Unique, VideoSignal,
+    Buffer, Frame, Picture, Pool, Shared, Signal, TaiTime, TimeSpan, Unique, VideoSignal,
 };
 use grainline_proto::{Context, Result};
 use socket2::Socket;
@@ -16,30 +17,44 @@ use std::os::fd::AsRawFd;
 
 /// The most frames that one reader has at once. Beyond that it misses frames.
 const READER_FRAMES: usize = 16;
+/// The bus's own buffers grow in steps of this many bytes, so that small changes reuse them.
+const BUFFER_STEP: usize = 1 << 20;
+/// A frame whose time is further back than this is taken to be on another clock.
+const MAX_FRAME_AGE: TimeSpan = TimeSpan::from_secs(1);
 
+/// The buffers of a frame that a reader has, which must not change until it gives them back.
 #[derive(Clone)]
 struct Lease {
     serial: u64,
-    /// The picture is in the source's own buffer.
-    direct: bool,
-    buffers: Vec<Shared<Buffer>>,
+    /// The audio and ancillary data.
+    extras: Shared<Buffer>,
+    picture: Option<Shared<Buffer>>,
+    /// Whether the picture is in the source's own buffer, rather than in a copy.
+    is_direct: bool,
 }
 
+/// The writer's end of one reader's connection.
 struct Reader {
     socket: Socket,
     leases: Vec<Lease>,
 }
 
 impl Reader {
-    /// Takes back what it has finished with. Returns false once it has gone.
-    fn collect(&mut self) -> bool {
-        let mut serial = [0; 8];
+    fn has_room(&self) -> bool {
+        self.leases.len() < READER_FRAMES
+    }
+
+    /// Takes back the frames that the reader has finished with. Returns false once it has gone.
+    fn take_back_frames(&mut self) -> bool {
+        let mut answer = [0; 8];
+        // The bound keeps a reader that never stops talking from holding up the writer.
         for _ in 0..=READER_FRAMES {
-            match (&self.socket).read(&mut serial) {
-                Ok(1..) => self
-                    .leases
-                    .retain(|lease| lease.serial != u64::from_ne_bytes(serial)),
+            match (&self.socket).read(&mut answer) {
                 Ok(0) => return false,
+                Ok(_) => {
+                    let serial = u64::from_ne_bytes(answer);
+                    self.leases.retain(|lease| lease.serial != serial);
+                }
                 Err(error) => {
                     return matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted);
                 }
@@ -49,102 +64,195 @@ impl Reader {
     }
 }
 
-/// Buffers of the bus's own, made as readers' needs grow.
-struct Spares(usize, Pool<Buffer>);
+/// Buffers of the bus's own, which are made as the readers' needs grow.
+struct CopyPool {
+    buffer_bytes: usize,
+    pool: Pool<Buffer>,
+}
 
-impl Spares {
-    fn filled(&mut self, parts: &[&[u8]]) -> Result<Shared<Buffer>> {
-        let bytes = parts
-            .iter()
-            .map(|part| part.len())
-            .sum::<usize>()
-            .max(1)
-            .next_multiple_of(1 << 20);
-        if bytes > self.0 {
-            *self = Self(bytes, Pool::new([]));
+impl CopyPool {
+    fn new(buffer_bytes: usize) -> Self {
+        Self {
+            buffer_bytes,
+            pool: Pool::new([]),
         }
-        let (mut buffer, mut at) = (
-            self.1
-                .take()
-                .map_or_else(|| memory::allocate_lendable(self.0).map(Unique::new), Ok)?,
-            0,
-        );
+    }
+
+    /// A buffer that can be lent, and that holds `parts` one after another.
+    fn copy(&mut self, parts: &[&[u8]]) -> Result<Shared<Buffer>> {
+        let total: usize = parts.iter().map(|part| part.len()).sum();
+        let needed = total.max(1).next_multiple_of(BUFFER_STEP);
+        if needed > self.buffer_bytes {
+            *self = Self::new(needed);
+        }
+
+        let mut buffer = match self.pool.take() {
+            Some(buffer) => buffer,
+            None => Unique::new(memory::allocate_lendable(self.buffer_bytes)?),
+        };
+        let mut at = 0;
         for part in parts {
             buffer[at..at + part.len()].copy_from_slice(part);
             at += part.len();
         }
-        Ok(self.1.share(buffer))
+        Ok(self.pool.share(buffer))
     }
 }
 
+/// A sink that offers each frame to all readers of a bus channel, and never waits for one.
 pub struct BusWriter {
     channel: Channel,
     listener: Socket,
     signal: Signal,
+    /// The most of the source's own buffers that are lent at once.
     lent_frames: usize,
     readers: Vec<Reader>,
-    pictures: Spares,
-    extras: Spares,
+    picture_copies: CopyPool,
+    extras_copies: CopyPool,
+    /// The serial number of the latest frame.
     serial: u64,
-    joined: u64,
-    copied: u64,
-    missed: u64,
+    readers_joined: u64,
+    frames_copied: u64,
+    frames_missed: u64,
 }
 
 impl BusWriter {
-    /// Frames that a live source should set aside for the bus.
+    /// The number of frames that a live source should set aside for the bus.
     pub const LENT_FRAMES: usize = 10;
 
-    /// Up to `lent_frames` of the source's own buffers are lent at once. Further frames are copied, so that no
-    /// number of stuck readers can starve it.
+    /// Becomes the channel's only writer. Besides our own user, the members of `group` may read.
+    ///
+    /// Up to `lent_frames` of the source's own buffers are lent at once. Further frames are
+    /// copied, so that no number of stuck readers can starve the source.
     pub fn open(
         channel: Channel,
         signal: &Signal,
         lent_frames: usize,
         group: Option<&str>,
     ) -> Result<Self> {
-        let (listener, [pictures, extras]) = (
-            channel.listen(group)?,
-            [(); 2].map(|()| Spares(0, Pool::new([]))),
-        );
         Ok(Self {
+            listener: channel.listen(group)?,
             channel,
-            listener,
             signal: *signal,
             lent_frames,
             readers: Vec::new(),
-            pictures,
-            extras,
+            picture_copies: CopyPool::new(0),
+            extras_copies: CopyPool::new(0),
             serial: 0,
-            joined: 0,
-            copied: 0,
-            missed: 0,
+            readers_joined: 0,
+            frames_copied: 0,
+            frames_missed: 0,
         })
     }
 
+    fn accept_readers(&mut self) {
+        for _ in 0..ACCEPT_QUEUE {
+            let Ok((socket, _)) = self.listener.accept() else {
+                break;
+            };
+            if socket.set_nonblocking(true).is_ok() {
+                self.readers_joined += 1;
+                self.readers.push(Reader {
+                    socket,
+                    leases: Vec::new(),
+                });
+            }
+        }
+    }
+
+    /// Brings the signal that the notices state up to date. A flow that one frame lacks stays in.
+    fn follow_signal(&mut self, frame: &Frame) {
+        if let Some(Picture { format, layout, .. }) = frame.picture {
+            self.signal.rate = format.rate;
+            self.signal.video = Some(VideoSignal { format, layout });
+        }
+        if let Some(audio) = &frame.audio {
+            self.signal.audio = Some(audio.format);
+        }
+        self.signal.ancillary |= frame.ancillary.is_some();
+    }
+
+    /// How many of the source's own buffers are with readers.
+    fn direct_frames_out(&self) -> usize {
+        let leases = self.readers.iter().flat_map(|reader| &reader.leases);
+        let serials: BTreeSet<_> = leases
+            .filter(|lease| lease.is_direct)
+            .map(|lease| lease.serial)
+            .collect();
+        serials.len()
+    }
+
+    /// Puts a frame's parts where readers can map them, copying the picture only if it must.
     fn lease(&mut self, picture: Option<&Picture>, extras: &[&[u8]]) -> Result<Lease> {
         let mut lease = Lease {
             serial: self.serial,
-            direct: false,
-            buffers: vec![self.extras.filled(extras)?],
+            extras: self.extras_copies.copy(extras)?,
+            picture: None,
+            is_direct: false,
         };
-        if let Some(picture) = picture {
-            let lent: BTreeSet<_> = self
-                .readers
-                .iter()
-                .flat_map(|reader| &reader.leases)
-                .filter(|lease| lease.direct)
-                .map(|lease| lease.serial)
-                .collect();
-            lease.direct = picture.buffer.lendable().is_some() && lent.len() < self.lent_frames;
-            self.copied += u64::from(!lease.direct);
-            lease.buffers.push(if lease.direct {
-                picture.buffer.clone()
-            } else {
-                self.pictures.filled(&[picture.bytes()])?
-            });
+        let Some(picture) = picture else {
+            return Ok(lease);
+        };
+
+        if picture.buffer.lendable().is_some() && self.direct_frames_out() < self.lent_frames {
+            lease.is_direct = true;
+            lease.picture = Some(picture.buffer.clone());
+        } else {
+            self.frames_copied += 1;
+            lease.picture = Some(self.picture_copies.copy(&[picture.bytes()])?);
         }
         Ok(lease)
+    }
+
+    /// When the frame began. A sender's timestamps may be on another clock, so a time that is not
+    /// in the recent past is replaced with that of a frame which ends now.
+    fn start_time(&self, frame: &Frame) -> TaiTime {
+        let period = self.signal.rate.period();
+        let estimate = clock::tai() - period;
+        match frame.time {
+            Some(time) if (-period..MAX_FRAME_AGE).contains(&(estimate - time)) => time,
+            _ => estimate,
+        }
+    }
+
+    /// Sends the frame to every reader that has room for it.
+    fn offer(&mut self, frame: &Frame) -> Result<()> {
+        let samples = frame.audio.as_ref().map(|audio| &audio.samples[..]);
+        let words = frame.ancillary.as_deref().map(encode_ancillary);
+        let extras = [
+            bytemuck::cast_slice(samples.unwrap_or_default()),
+            bytemuck::cast_slice(words.as_deref().unwrap_or_default()),
+        ];
+        let lease = self.lease(frame.picture.as_ref(), &extras)?;
+
+        let extras_place = lease.extras.lendable();
+        let picture_place = lease.picture.as_ref().and_then(|buffer| buffer.lendable());
+        let places = extras_place.iter().chain(&picture_place);
+        let files: Vec<_> = places.map(|place| place.file.as_raw_fd()).collect();
+
+        let notice = Notice {
+            version: VERSION,
+            serial: self.serial,
+            signal: SignalSpec::of(&self.signal),
+            number: frame.number,
+            time: self.start_time(frame),
+            timecode: frame.timecode.map(|timecode| timecode.bytes()),
+            identity: frame.identity,
+            damaged: frame.damaged,
+            picture_offset: picture_place.map(|place| place.offset),
+            samples: samples.map(<[_]>::len),
+            data_words: words.as_ref().map(Vec::len),
+        };
+        let json = serde_json::to_vec(&notice).or_failed("cannot describe a frame")?;
+
+        for reader in &mut self.readers {
+            if reader.has_room() && Notice::send(&json, &files, &reader.socket) {
+                reader.leases.push(lease.clone());
+            } else {
+                self.frames_missed += 1;
+            }
+        }
+        Ok(())
     }
 }
 
@@ -154,104 +262,32 @@ impl Sink for BusWriter {
     }
 
     fn write(&mut self, frame: &Frame) -> Result<()> {
-        let joining = std::iter::from_fn(|| self.listener.accept().ok())
-            .take(128)
-            .filter(|found| found.0.set_nonblocking(true).is_ok());
-        self.readers.extend(
-            joining
-                .inspect(|_| self.joined += 1)
-                .map(|(socket, _)| Reader {
-                    socket,
-                    leases: Vec::new(),
-                }),
-        );
-        self.readers.retain_mut(Reader::collect);
+        self.accept_readers();
+        self.readers.retain_mut(Reader::take_back_frames);
+
         self.serial += 1;
-        if let Some(Picture { format, layout, .. }) = frame.picture {
-            (self.signal.rate, self.signal.video) =
-                (format.rate, Some(VideoSignal { format, layout }));
-        }
-        self.signal.audio = frame
-            .audio
-            .as_ref()
-            .map(|sound| sound.format)
-            .or(self.signal.audio);
-        self.signal.ancillary |= frame.ancillary.is_some();
-        let ready = self
-            .readers
-            .iter()
-            .filter(|reader| reader.leases.len() < READER_FRAMES)
-            .count();
-        self.missed += (self.readers.len() - ready) as u64;
-        if ready == 0 {
+        self.follow_signal(frame);
+
+        // A frame that nobody can take is not worth copying.
+        if !self.readers.iter().any(Reader::has_room) {
+            self.frames_missed += self.readers.len() as u64;
             return Ok(());
         }
-        let (samples, words) = (
-            frame.audio.as_ref().map(|sound| &sound.samples[..]),
-            frame.ancillary.as_deref().map(data_words),
-        );
-        let extras = [
-            bytemuck::cast_slice(samples.unwrap_or_default()),
-            bytemuck::cast_slice(words.as_deref().unwrap_or_default()),
-        ];
-        let (lease, began) = (
-            self.lease(frame.picture.as_ref(), &extras)?,
-            clock::tai() - self.signal.rate.period(),
-        );
-        let places: Vec<_> = lease
-            .buffers
-            .iter()
-            .filter_map(|buffer| buffer.lendable())
-            .collect();
-        let notice = Notice {
-            version: VERSION,
-            serial: self.serial,
-            signal: SignalSpec::of(&self.signal),
-            number: frame.number,
-            // A sender's timestamps may be on another clock.
-            time: frame
-                .time
-                .filter(|time| {
-                    (-self.signal.rate.period()..TimeSpan::from_secs(1)).contains(&(began - *time))
-                })
-                .unwrap_or(began),
-            timecode: frame.timecode.map(|timecode| timecode.bytes()),
-            identity: frame.identity,
-            damaged: frame.damaged,
-            picture_offset: places.get(1).map(|place| place.offset),
-            samples: samples.map(<[_]>::len),
-            data_words: words.as_ref().map(Vec::len),
-        };
-        let (text, files): (_, Vec<_>) = (
-            serde_json::to_vec(&notice).or_failed("cannot describe a frame")?,
-            places.iter().map(|place| place.file.as_raw_fd()).collect(),
-        );
-        for reader in self
-            .readers
-            .iter_mut()
-            .filter(|reader| reader.leases.len() < READER_FRAMES)
-        {
-            if Notice::send(&text, &files, &reader.socket) {
-                reader.leases.push(lease.clone())
-            } else {
-                self.missed += 1
-            }
-        }
-        Ok(())
+        self.offer(frame)
     }
 
     fn finish(&mut self) -> Result<Vec<Count>> {
         Ok(vec![
-            Count::new("readers_joined", self.joined),
-            Count::new("frames_copied", self.copied),
-            Count::new("frames_missed_by_readers", self.missed),
+            Count::new("readers_joined", self.readers_joined),
+            Count::new("frames_copied", self.frames_copied),
+            Count::new("frames_missed_by_readers", self.frames_missed),
         ])
     }
 }
 
 impl Drop for BusWriter {
     fn drop(&mut self) {
-        // One that is left behind is cleared by the next writer.
+        // A socket that is left behind is removed by the next writer.
         _ = std::fs::remove_file(self.channel.path());
     }
 }

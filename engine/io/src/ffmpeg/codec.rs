@@ -1,15 +1,22 @@
 //! Compressed recordings, for disks that cannot take the signal as it is.
 
-use super::child::{Child, Launch, Pipe};
-use super::{as_file, conformed, picture_input, planar, sound_input, tagged};
+use super::arguments::{as_file, audio_input, picture_input, planar, write_timecode};
+use super::child::{Consumer, Launch, is_installed, not_installed};
+use super::colour::{conforming_filters, tagging_filter};
+use crate::record::{Recorder, next_numbered};
 use crate::{Count, Sink};
-use grainline_proto::media::{
-    Frame, Layout, Range, Sampling, Scan, Signal, TimeSpan, VideoFormat, VideoSignal,
-};
+use grainline_proto::media::{Frame, Layout, Range, Sampling, Scan, Signal, TimeSpan, VideoFormat};
 use grainline_proto::pixel::Converter;
 use grainline_proto::{Result, fail, refuse};
 use std::path::{Path, PathBuf};
 
+const PURPOSE: &str = "recording with a codec";
+const MIN_WIDTH: u32 = 256;
+const MIN_HEIGHT: u32 = 120;
+/// The pictures that may wait for the encoder.
+const PICTURE_QUEUE: usize = 4;
+
+/// The video codec of a compressed recording. Both are 4:2:2 at 10 bits.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Codec {
     /// DNxHR HQX.
@@ -18,185 +25,201 @@ pub enum Codec {
     Prores,
 }
 
-struct Running {
-    pictures: Pipe,
-    sound: Option<Pipe>,
-    child: Child,
+impl Codec {
+    fn encoder_options(self, scan: Scan) -> &'static str {
+        match self {
+            Self::Dnxhr => "-c:v dnxhd -profile:v dnxhr_hqx",
+            Self::Prores if scan == Scan::Interlaced => "-c:v prores -profile:v 3 -flags +ildct",
+            Self::Prores => "-c:v prores -profile:v 3",
+        }
+    }
+}
+
+/// The file that is being written.
+struct OpenFile {
+    encoder: Consumer,
     format: VideoFormat,
     frames: i64,
 }
 
+impl OpenFile {
+    /// Whether it has reached `length`, to the nearest frame.
+    fn has_reached(&self, length: TimeSpan) -> bool {
+        let rate = self.format.rate;
+        rate.span_of(self.frames) + rate.period() / 2 > length
+    }
+}
+
+/// A sink that has FFmpeg write MXF or MOV files, with uncompressed audio.
+///
+/// A new file begins with each segment, and whenever the video format changes.
 pub struct CodecRecorder {
     path: PathBuf,
     codec: Codec,
     signal: Signal,
+    /// The length of each file, if the recording is cut into segments.
     segment: Option<TimeSpan>,
     converter: Converter,
-    running: Option<Running>,
-    files: u64,
+    file: Option<OpenFile>,
+    files_started: u64,
 }
 
 impl CodecRecorder {
-    /// Refuses what [`CodecRecorder::new`] would, and touches nothing. Returns the layout that it reads.
+    /// Refuses what [`CodecRecorder::new`] would, and touches nothing. Returns the layout that the
+    /// recorder reads.
     pub fn check(path: &Path, signal: &Signal, segmented: bool) -> Result<Layout> {
-        crate::record::Recorder::check(path, signal, segmented)?;
-        let Some(VideoSignal { format, .. }) = signal
-            .video
-            .filter(|video| video.format.width >= 256 && video.format.height >= 120)
-        else {
-            refuse!("DNxHR and ProRes are recorded from 256x120 up, and this is {signal}");
+        Recorder::check(path, signal, segmented)?;
+
+        let format = match signal.format() {
+            Some(format) if format.width >= MIN_WIDTH && format.height >= MIN_HEIGHT => format,
+            _ => refuse!(
+                "DNxHR and ProRes are recorded from {MIN_WIDTH}x{MIN_HEIGHT} up, and this is \
+                 {signal}"
+            ),
         };
-        if !Launch::is_installed("ffmpeg") {
-            fail!(
-                "recording with a codec needs ffmpeg, which is not installed; on Debian, run `sudo apt install ffmpeg`"
-            );
+        if !is_installed("ffmpeg") {
+            return Err(not_installed(PURPOSE, "ffmpeg"));
         }
         Ok(planar(&format))
     }
 
+    /// A recorder whose first file begins with its first picture. With `segment`, it writes
+    /// numbered files of that length.
     pub fn new(
         path: &Path,
         codec: Codec,
         signal: &Signal,
         segment: Option<TimeSpan>,
     ) -> Result<Self> {
-        let converter = Converter::new(Self::check(path, signal, segment.is_some())?);
+        let layout = Self::check(path, signal, segment.is_some())?;
         Ok(Self {
             path: path.to_owned(),
             codec,
             signal: *signal,
             segment,
-            converter,
-            running: None,
-            files: 0,
+            converter: Converter::new(layout),
+            file: None,
+            files_started: 0,
         })
     }
 
-    fn start(&mut self, first: &Frame, format: VideoFormat) -> Result<Running> {
-        let (mut launch, is_mxf) = (
-            Launch::ffmpeg().with("-n"),
-            self.path
-                .extension()
-                .is_some_and(|kind| kind.eq_ignore_ascii_case("mxf")),
-        );
-        let pictures = launch.input(&picture_input(&format), 4)?;
-        let sound = self
-            .signal
-            .audio
-            .map(|audio| launch.input(&sound_input(&audio), 1024))
-            .transpose()?;
+    fn container_options(&self) -> &'static str {
+        let extension = self.path.extension().unwrap_or_default();
+        if extension.eq_ignore_ascii_case("mxf") {
+            "-ar 48000 -f mxf"
+        } else {
+            // Fragments keep a MOV readable if it is never closed.
+            "-f mov -movflags +empty_moov+delay_moov -frag_duration 1000000"
+        }
+    }
+
+    fn next_path(&self) -> PathBuf {
+        if self.segment.is_none() && self.files_started == 0 {
+            self.path.clone()
+        } else {
+            next_numbered(&self.path)
+        }
+    }
+
+    fn start_file(&mut self, first: &Frame, format: VideoFormat) -> Result<OpenFile> {
+        // With -n, FFmpeg never overwrites a file.
+        let mut launch = Launch::ffmpeg().options("-n");
+        let pictures = launch.input(&picture_input(&format), PICTURE_QUEUE)?;
+        let audio = match &self.signal.audio {
+            Some(audio) => Some(launch.input(&audio_input(audio), Consumer::AUDIO_QUEUE)?),
+            None => None,
+        };
+
         let coded = VideoFormat {
             sampling: Sampling::Yuv422,
             depth: 10,
             range: Range::Narrow,
             ..format
         };
-        let codec = match (self.codec, format.scan) {
-            (Codec::Dnxhr, _) => "-c:v dnxhd -profile:v dnxhr_hqx",
-            (Codec::Prores, Scan::Interlaced) => "-c:v prores -profile:v 3 -flags +ildct",
-            (Codec::Prores, _) => "-c:v prores -profile:v 3",
-        };
+        let filters = [conforming_filters(&format, &coded), tagging_filter(&coded)];
         launch = launch
-            .with("-vf")
-            .word(format!("{},{}", conformed(&format, &coded), tagged(&coded)))
-            .with(codec)
-            .with("-c:a pcm_s24le -flush_packets 1");
+            .options("-vf")
+            .argument(filters.join(","))
+            .options(self.codec.encoder_options(format.scan))
+            .options("-c:a pcm_s24le -flush_packets 1");
         if let Some(timecode) = first.timecode {
-            // FFmpeg counts every frame, also above 30 Hz.
-            let (text, frames) = (
-                timecode.to_string(),
-                u32::from(timecode.parts()[3]) * format.rate.nominal().div_ceil(30),
-            );
-            launch = launch.with(&format!("-timecode {}{frames:02}", &text[..9]));
+            let timecode = write_timecode(timecode, format.rate);
+            launch = launch.options("-timecode").argument(timecode);
         }
-        // Fragments keep a MOV readable if it is never closed.
-        launch = launch.with(if is_mxf {
-            "-ar 48000 -f mxf"
-        } else {
-            "-f mov -movflags +empty_moov+delay_moov -frag_duration 1000000"
-        });
-        let path = if self.segment.is_none() && self.files == 0 {
-            self.path.clone()
-        } else {
-            crate::record::next_numbered(&self.path)
-        };
-        (self.converter, self.files) = (Converter::new(planar(&format)), self.files + 1);
-        Ok(Running {
-            pictures,
-            sound,
-            child: launch
-                .word(as_file(&path))
-                .start("recording with a codec")?,
+        launch = launch
+            .options(self.container_options())
+            .argument(as_file(&self.next_path()));
+
+        self.converter = Converter::new(planar(&format));
+        self.files_started += 1;
+        Ok(OpenFile {
+            encoder: Consumer {
+                pictures,
+                audio,
+                child: launch.start(PURPOSE)?,
+            },
             format,
             frames: 0,
         })
     }
 
-    fn close(&mut self) -> Result<()> {
-        let Some(Running {
-            pictures,
-            sound,
-            mut child,
-            ..
-        }) = self.running.take()
-        else {
+    fn close_file(&mut self) -> Result<()> {
+        let Some(file) = self.file.take() else {
             return Ok(());
         };
-        drop((pictures, sound));
-        child
-            .finish()
-            .map_err(|error| error.within(self.path.display()))
+        let finished = file.encoder.finish();
+        finished.map_err(|error| error.within(self.path.display()))
+    }
+
+    /// Closes the file, and says why FFmpeg took no more of it.
+    fn fail_file(&mut self) -> Result<()> {
+        self.close_file()?;
+        fail!("ffmpeg has stopped writing {}", self.path.display())
     }
 }
 
 impl Sink for CodecRecorder {
     fn layout(&self) -> Option<Layout> {
-        self.signal.video.map(|video| planar(&video.format))
+        self.signal.format().map(|format| planar(&format))
     }
 
     fn write(&mut self, frame: &Frame) -> Result<()> {
         let Some(picture) = &frame.picture else {
             return Ok(());
         };
-        let is_over = |running: &Running| {
-            self.segment.is_some_and(|length| {
-                running.format.rate.span_of(running.frames) + running.format.rate.period() / 2
-                    > length
-            })
-        };
-        if self
-            .running
-            .as_ref()
-            .is_some_and(|running| running.format != picture.format || is_over(running))
-        {
-            self.close()?;
+
+        if let Some(file) = &self.file {
+            let is_full = self.segment.is_some_and(|length| file.has_reached(length));
+            if is_full || file.format != picture.format {
+                self.close_file()?;
+            }
         }
-        let running = self
-            .running
-            .take()
-            .map_or_else(|| self.start(frame, picture.format), Ok)?;
-        let (running, mut samples) = (self.running.insert(running), Vec::new());
-        self.signal
-            .audio
-            .inspect(|&audio| frame.audio_or_silence(audio).append_to(&mut samples));
-        running.frames += 1;
-        let heard = running
-            .sound
-            .as_ref()
-            .is_none_or(|pipe| pipe.send(samples).is_ok());
-        if !heard
-            || running
-                .pictures
-                .send(self.converter.bytes(picture)?.to_vec())
-                .is_err()
+        let file = match self.file.take() {
+            Some(file) => file,
+            None => self.start_file(frame, picture.format)?,
+        };
+        let file = self.file.insert(file);
+        file.frames += 1;
+
+        if let Some(pipe) = &file.encoder.audio
+            && let Some(format) = self.signal.audio
         {
-            self.close()?;
-            fail!("ffmpeg has stopped writing {}", self.path.display());
+            let mut samples = Vec::new();
+            frame.audio_or_silence(format).append_to(&mut samples);
+            if pipe.send(samples).is_err() {
+                return self.fail_file();
+            }
+        }
+
+        let bytes = self.converter.bytes(picture)?.to_vec();
+        if file.encoder.pictures.send(bytes).is_err() {
+            return self.fail_file();
         }
         Ok(())
     }
 
     fn finish(&mut self) -> Result<Vec<Count>> {
-        self.close().map(|()| vec![Count::new("files", self.files)])
+        self.close_file()?;
+        Ok(vec![Count::new("files", self.files_started)])
     }
 }

@@ -1,240 +1,205 @@
 //! Small pictures for people: a window, or a live MPEG-DASH proxy.
 
-use super::child::{Child, Launch, Pipe};
-use super::{AT_ONCE, as_file, sound_input};
+use super::arguments::{NO_PROBING, audio_input};
+use super::child::{Consumer, Launch, is_installed, not_installed};
+use super::dash;
 use crate::{Count, Sink};
 use grainline_proto::media::{AudioBlock, AudioFormat, Frame, Picture, Rate, Signal, VideoFormat};
 use grainline_proto::pixel::{Shrinker, ShrunkSize};
 use grainline_proto::{Result, fail, refuse};
 use std::path::{Path, PathBuf};
 
-const PLAYERS: [&str; 2] = ["ffplay", "mpv"];
-const PROXY_WIDTH: usize = 640;
-const WINDOW_WIDTH: usize = 1280;
-/// A longer gap is not filled.
-const MAX_REPEATS: u64 = 120;
+const PURPOSE: &str = "the picture";
 
-struct Running {
-    pictures: Pipe,
-    sound: Option<Pipe>,
-    child: Child,
+const WINDOW_WIDTH: usize = 1280;
+const WINDOW_MAX_RATE: u32 = 60;
+/// The pictures that may wait for a player.
+const WINDOW_QUEUE: usize = 2;
+/// If none of these is set, there is no desktop to open a window on.
+const DESKTOP_VARIABLES: [&str; 3] = ["DISPLAY", "WAYLAND_DISPLAY", "SDL_VIDEODRIVER"];
+
+const PROXY_WIDTH: usize = 640;
+const PROXY_MAX_RATE: u32 = 30;
+const PROXY_MAX_CHANNELS: usize = 2;
+/// The pictures that may wait for the proxy's encoder.
+const PROXY_QUEUE: usize = 16;
+/// The most frames of a gap that are filled in a proxy.
+const MAX_REPEATS: u64 = 120;
+/// A proxy that fails within this many seconds is not started again.
+const MIN_SECONDS_TO_RESTART: u64 = 5;
+
+/// The raw pictures that a child is given: shrunk, in 8-bit RGB, and perhaps at a lower rate.
+struct SmallVideo {
+    width: usize,
+    height: usize,
+    rate: Rate,
+}
+
+impl SmallVideo {
+    fn input_options(&self) -> String {
+        format!(
+            "-f rawvideo -pixel_format rgb24 -video_size {}x{} -framerate {}",
+            self.width,
+            self.height,
+            self.rate.fraction()
+        )
+    }
+}
+
+/// One run of the player or the encoder, which lasts while the format does.
+struct Run {
+    consumer: Consumer,
     format: VideoFormat,
     /// One frame in this many is shown.
     step: u64,
     frames: u64,
 }
 
+/// A sink that shows shrunk pictures in a window, or writes them with audio as a DASH proxy.
 pub struct Viewer {
-    /// `None` for a window.
+    /// The proxy's manifest, or `None` for a window.
     manifest: Option<PathBuf>,
+    /// The format of the proxy's audio. A window has none.
     audio: Option<AudioFormat>,
     shrinker: Shrinker,
-    running: Option<Running>,
+    run: Option<Run>,
+    /// The number that the next frame has if none is lost.
     next_number: u64,
     restarts: u64,
 }
 
 impl Viewer {
+    /// Refuses what [`Viewer::new`] would, and touches nothing.
     pub fn check(manifest: Option<&Path>, signal: &Signal) -> Result<()> {
         if signal.video.is_none() {
             refuse!("it takes video, and the signal has only {signal}");
         }
-        let (needed, purpose) = if manifest.is_some() {
-            (&["ffmpeg"][..], "a DASH proxy")
-        } else {
-            (&PLAYERS[..], "the monitor")
-        };
-        if !needed.iter().any(|program| Launch::is_installed(program)) {
-            fail!(
-                "{purpose} needs {}, which is not installed; on Debian, run `sudo apt install ffmpeg`",
-                needed.join(" or ")
-            );
+        match manifest {
+            Some(_) if is_installed("ffmpeg") => Ok(()),
+            Some(_) => Err(not_installed("a DASH proxy", "ffmpeg")),
+            None => check_window(),
         }
-        if manifest.is_none()
-            && ["DISPLAY", "WAYLAND_DISPLAY", "SDL_VIDEODRIVER"]
-                .iter()
-                .all(|name| std::env::var_os(name).is_none())
-        {
-            fail!(
-                "the monitor needs a desktop, and DISPLAY is not set; use a .png or .mpd sink instead"
-            );
-        }
-        Ok(())
     }
 
+    /// A proxy with this manifest, or else a window. Either starts with the first picture.
     pub fn new(manifest: Option<&Path>, signal: &Signal) -> Result<Self> {
         Self::check(manifest, signal)?;
-        let audio = signal
-            .audio
-            .filter(|_| manifest.is_some())
-            .map(|audio| AudioFormat {
-                channels: audio.channels.min(2),
+
+        let is_proxy = manifest.is_some();
+        let audio = match signal.audio {
+            Some(audio) if is_proxy => Some(AudioFormat {
+                channels: audio.channels.min(PROXY_MAX_CHANNELS),
                 ..audio
-            });
-        let shrinker = Shrinker::new(if manifest.is_some() {
-            PROXY_WIDTH
-        } else {
-            WINDOW_WIDTH
-        });
+            }),
+            _ => None,
+        };
         Ok(Self {
             manifest: manifest.map(Path::to_owned),
             audio,
-            shrinker,
-            running: None,
+            shrinker: Shrinker::new(if is_proxy { PROXY_WIDTH } else { WINDOW_WIDTH }),
+            run: None,
             next_number: 0,
             restarts: 0,
         })
     }
 
-    fn start(&self, format: VideoFormat) -> Result<Running> {
-        let (ShrunkSize { width, height, .. }, step) = (
-            self.shrinker.size(&format),
-            u64::from(format.rate.nominal().div_ceil(if self.manifest.is_some() {
-                30
-            } else {
-                60
-            })),
-        );
+    fn is_proxy(&self) -> bool {
+        self.manifest.is_some()
+    }
+
+    fn start(&self, format: VideoFormat) -> Result<Run> {
+        let max_rate = match self.manifest {
+            Some(_) => PROXY_MAX_RATE,
+            None => WINDOW_MAX_RATE,
+        };
+        let step = u64::from(format.rate.nominal().div_ceil(max_rate));
         let rate = Rate::new(
             format.rate.num().into(),
             u64::from(format.rate.den()) * step,
-        )
-        .unwrap_or(format.rate);
-        let raw = format!(
-            "-f rawvideo -pixel_format rgb24 -video_size {width}x{height} -framerate {}",
-            rate.fraction()
         );
-        let (pictures, sound, launch) = match &self.manifest {
-            Some(manifest) => {
-                let mut launch = Launch::ffmpeg().with("-y");
-                let (pictures, sound) = (
-                    launch.input(&format!("{AT_ONCE} {raw}"), 16)?,
-                    self.audio
-                        .map(|audio| launch.input(&sound_input(&audio), 1024))
-                        .transpose()?,
-                );
-                (pictures, sound, dash(launch, manifest, rate)?)
-            }
-            None => {
-                let player = PLAYERS
-                    .into_iter()
-                    .find(|player| Launch::is_installed(player))
-                    .unwrap_or(PLAYERS[0]);
-                let mut launch = Launch::of(player);
-                let (pictures, descriptor) = launch.pipe(2)?;
-                let options = match player {
-                    "ffplay" => format!(
-                        "-v error -autoexit -window_title Grainline -probesize 32 -vf setpts=0 {raw} pipe:{descriptor}"
-                    ),
-                    _ => format!(
-                        "--no-terminal --untimed --title=Grainline --demuxer=rawvideo --demuxer-rawvideo-mp-format=rgb24 \
-                         --demuxer-rawvideo-w={width} --demuxer-rawvideo-h={height} fd://{descriptor}"
-                    ),
-                };
-                (pictures, None, launch.with(&options))
-            }
+        let ShrunkSize { width, height, .. } = self.shrinker.size(&format);
+        let video = SmallVideo {
+            width,
+            height,
+            rate: rate.unwrap_or(format.rate),
         };
-        Ok(Running {
-            pictures,
-            sound,
-            child: launch.start("the picture")?,
+
+        let consumer = match &self.manifest {
+            Some(manifest) => start_proxy(manifest, &video, self.audio)?,
+            None => start_window(&video)?,
+        };
+        Ok(Run {
+            consumer,
             format,
             step,
             frames: 0,
         })
     }
 
-    /// Returns false if the child takes no more.
-    fn show(&mut self, frame: &Frame, picture: &Picture, times: u64) -> Result<bool> {
-        let running = self
-            .running
-            .take()
-            .filter(|running| running.format == picture.format)
-            .map_or_else(|| self.start(picture.format), Ok)?;
-        let (running, mut image) = (self.running.insert(running), None);
-        for left in (0..times).rev() {
-            if let Some((pipe, audio)) = running.sound.as_ref().zip(self.audio) {
-                let (all, mut bytes) = (
-                    Frame {
-                        audio: frame.audio.clone().filter(|_| left == 0),
-                        ..frame.clone()
-                    }
-                    .audio_or_silence(audio),
-                    Vec::new(),
-                );
-                let first = all
-                    .samples
-                    .chunks_exact(all.format.channels)
-                    .flat_map(|instant| instant.iter().cycle().take(audio.channels));
-                AudioBlock {
-                    format: audio,
-                    samples: first.copied().collect(),
+    /// Gives the child a frame, after `repeats` silent copies of its picture. Returns false if the
+    /// child takes no more.
+    fn show(&mut self, frame: &Frame, picture: &Picture, repeats: u64) -> Result<bool> {
+        self.run.take_if(|run| run.format != picture.format);
+        let run = match self.run.take() {
+            Some(run) => run,
+            None => self.start(picture.format)?,
+        };
+        let run = self.run.insert(run);
+
+        // The picture is shrunk at most once, and only if it is shown.
+        let mut shrunk: Option<Vec<u8>> = None;
+        for turn in 0..=repeats {
+            let is_repeat = turn < repeats;
+
+            if let Some(pipe) = &run.consumer.audio
+                && let Some(format) = self.audio
+            {
+                let mut frame = frame.clone();
+                if is_repeat {
+                    frame.audio = None;
                 }
-                .append_to(&mut bytes);
                 // A child that has gone shows at its pictures.
-                _ = pipe.send(bytes);
+                _ = pipe.send(proxy_audio(&frame, format));
             }
-            if running.frames.is_multiple_of(running.step) {
-                let bytes = image.take().map_or_else(
-                    || {
-                        self.shrinker
-                            .shrink(picture)
-                            .map(|image| image.in_bt709().pixels.into_flattened())
-                    },
-                    Ok,
-                )?;
-                image = (left > 0).then(|| bytes.clone());
-                if running.pictures.send(bytes).is_err() {
+
+            if run.frames.is_multiple_of(run.step) {
+                let bytes = match shrunk.take() {
+                    Some(bytes) => bytes,
+                    None => {
+                        let image = self.shrinker.shrink(picture)?;
+                        image.in_bt709().pixels.into_flattened()
+                    }
+                };
+                if is_repeat {
+                    shrunk = Some(bytes.clone());
+                }
+                if run.consumer.pictures.send(bytes).is_err() {
                     return Ok(false);
                 }
             }
-            running.frames += 1;
+            run.frames += 1;
         }
         Ok(true)
     }
-}
 
-/// Segments of a second, of which the last few are kept. Those of an earlier run are removed.
-fn dash(launch: Launch, manifest: &Path, rate: Rate) -> Result<Launch> {
-    let stem = manifest
-        .file_stem()
-        .unwrap_or_default()
-        .to_string_lossy()
-        .replace(|c: char| !c.is_ascii_alphanumeric(), "_");
-    let folder = std::path::absolute(manifest)
-        .ok()
-        .and_then(|path| Some(path.parent()?.to_owned()))
-        .unwrap_or_default();
-    grainline_proto::Context::or_input(
-        std::fs::create_dir_all(&folder),
-        format_args!("cannot create {}", folder.display()),
-    )?;
-    for entry in folder.read_dir().into_iter().flatten().flatten() {
-        let name = entry.file_name().to_string_lossy().into_owned();
-        let numbers = name
-            .strip_prefix(&format!("{stem}-"))
-            .and_then(|rest| rest.trim_end_matches(".tmp").strip_suffix(".m4s"));
-        if numbers.is_some_and(|numbers| {
-            numbers
-                .trim_end_matches("init")
-                .chars()
-                .all(|c| c.is_ascii_digit() || c == '-')
-        }) {
-            // One that stays only takes room.
-            _ = std::fs::remove_file(entry.path());
+    /// Ends a run whose child has gone. A proxy that had been working starts again with the next
+    /// frame, and anything else is an error.
+    fn recover(&mut self) -> Result<()> {
+        let Some(mut run) = self.run.take() else {
+            return Ok(());
+        };
+        let error = run.consumer.child.failure();
+
+        if !self.is_proxy() {
+            return Err(error.within("the monitor has closed"));
         }
+        if run.frames < MIN_SECONDS_TO_RESTART * u64::from(run.format.rate.nominal()) {
+            return Err(error.within("the proxy has stopped"));
+        }
+        log::warn!("the proxy starts again: {error}");
+        self.restarts += 1;
+        Ok(())
     }
-    let options = format!(
-        "-vf scale=ceil(iw/2)*2:ceil(ih/2)*2:out_color_matrix=bt709,format=yuv420p -colorspace bt709 -color_primaries bt709 -color_trc bt709 \
-         -c:v libx264 -preset ultrafast -tune zerolatency -threads 1 -crf 24 -maxrate 2M -bufsize 2M -g {} -c:a aac -aac_coder fast -b:a 128k \
-         -f dash -seg_duration 1 -window_size 8 -extra_window_size 2 \
-         -init_seg_name {stem}-$RepresentationID$-init.m4s -media_seg_name {stem}-$RepresentationID$-$Number$.m4s",
-        rate.nominal()
-    );
-    // An absolute path is no option or URL, and without a protocol in front FFmpeg renames its files into place.
-    Ok(launch.with(&options).word(
-        std::path::absolute(manifest).map_or_else(|_| as_file(manifest), PathBuf::into_os_string),
-    ))
 }
 
 impl Sink for Viewer {
@@ -242,45 +207,99 @@ impl Sink for Viewer {
         let Some(picture) = &frame.picture else {
             return Ok(());
         };
-        // A proxy's timeline must keep up with the clock, so frames that were lost are stood in for.
-        let missed = frame
-            .number
-            .saturating_sub(std::mem::replace(&mut self.next_number, frame.number + 1));
-        let times = if self.manifest.is_some() && self.running.is_some() {
-            1 + missed.min(MAX_REPEATS)
+        let missed = frame.number.saturating_sub(self.next_number);
+        self.next_number = frame.number + 1;
+
+        // A proxy's timeline must keep up with the clock, so lost frames are stood in for.
+        let repeats = if self.is_proxy() && self.run.is_some() {
+            missed.min(MAX_REPEATS)
         } else {
-            1
+            0
         };
-        if !self.show(frame, picture, times)?
-            && let Some(mut running) = self.running.take()
-        {
-            let error = running.child.failure();
-            if self.manifest.is_none()
-                || running.frames < 5 * u64::from(picture.format.rate.nominal())
-            {
-                return Err(error.within(if self.manifest.is_none() {
-                    "the monitor has closed"
-                } else {
-                    "the proxy has stopped"
-                }));
-            }
-            log::warn!("the proxy starts again: {error}");
-            self.restarts += 1;
+        if !self.show(frame, picture, repeats)? {
+            self.recover()?;
         }
         Ok(())
     }
 
     fn finish(&mut self) -> Result<Vec<Count>> {
-        if let Some(Running {
-            pictures,
-            sound,
-            mut child,
-            ..
-        }) = self.running.take()
-        {
-            drop((pictures, sound));
-            child.finish()?;
+        if let Some(run) = self.run.take() {
+            run.consumer.finish()?;
         }
         Ok(vec![Count::new("ffmpeg_restarts", self.restarts)])
     }
+}
+
+fn check_window() -> Result<()> {
+    if !is_installed("ffplay") && !is_installed("mpv") {
+        return Err(not_installed("the monitor", "ffplay or mpv"));
+    }
+    let is_set = |name| std::env::var_os(name).is_some();
+    if !DESKTOP_VARIABLES.into_iter().any(is_set) {
+        fail!(
+            "the monitor needs a desktop, and DISPLAY is not set; use a .png or .mpd sink instead"
+        );
+    }
+    Ok(())
+}
+
+/// Starts ffplay, or mpv if there is only that. Either shows each picture as soon as it comes.
+fn start_window(video: &SmallVideo) -> Result<Consumer> {
+    let use_mpv = !is_installed("ffplay") && is_installed("mpv");
+    let mut launch = Launch::of(if use_mpv { "mpv" } else { "ffplay" });
+    let (pictures, descriptor) = launch.pipe(WINDOW_QUEUE)?;
+
+    let options = if use_mpv {
+        format!(
+            "--no-terminal --untimed --title=Grainline --demuxer=rawvideo \
+             --demuxer-rawvideo-mp-format=rgb24 --demuxer-rawvideo-w={} --demuxer-rawvideo-h={} \
+             fd://{descriptor}",
+            video.width, video.height
+        )
+    } else {
+        format!(
+            "-v error -autoexit -window_title Grainline -probesize 32 -vf setpts=0 {} \
+             pipe:{descriptor}",
+            video.input_options()
+        )
+    };
+    Ok(Consumer {
+        pictures,
+        audio: None,
+        child: launch.options(&options).start(PURPOSE)?,
+    })
+}
+
+fn start_proxy(
+    manifest: &Path,
+    video: &SmallVideo,
+    audio: Option<AudioFormat>,
+) -> Result<Consumer> {
+    let mut launch = Launch::ffmpeg().options("-y");
+    let picture_input = format!("{NO_PROBING} {}", video.input_options());
+    let pictures = launch.input(&picture_input, PROXY_QUEUE)?;
+    let audio = match &audio {
+        Some(format) => Some(launch.input(&audio_input(format), Consumer::AUDIO_QUEUE)?),
+        None => None,
+    };
+
+    Ok(Consumer {
+        pictures,
+        audio,
+        child: dash::add_output(launch, manifest, video.rate)?.start(PURPOSE)?,
+    })
+}
+
+/// The bytes of a frame's first audio channels, as many as `format` has. If the frame has fewer,
+/// they are repeated.
+fn proxy_audio(frame: &Frame, format: AudioFormat) -> Vec<u8> {
+    let all = frame.audio_or_silence(format);
+    let mut samples = Vec::new();
+    for instant in all.samples.chunks_exact(all.format.channels) {
+        samples.extend(instant.iter().cycle().take(format.channels));
+    }
+
+    let mut bytes = Vec::new();
+    AudioBlock { format, samples }.append_to(&mut bytes);
+    bytes
 }

@@ -1,0 +1,108 @@
+//! A user's filter graph, with what we put before and after it.
+
+use super::arguments::planar;
+use super::child::Launch;
+use super::colour::{conforming_filters, tagging_filter};
+use grainline_proto::media::{Colorimetry, Range, Sampling, VideoFormat};
+use grainline_proto::{Error, Result, refuse};
+
+/// The graph that changes nothing, which stands in where the user gave none.
+const NO_FILTER: &str = "null";
+/// What a graph calls its first and its second input.
+const INPUT_LABELS: [&str; 2] = ["[a]", "[b]"];
+
+/// The format that comes out of a filter. Whatever is not set stays as it went in.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Target {
+    /// A format that gives the size, scan and rate. The rest of it is ignored.
+    pub raster: Option<VideoFormat>,
+    /// The sampling to convert to.
+    pub sampling: Option<Sampling>,
+    /// The bits a sample to convert to.
+    pub depth: Option<u8>,
+    /// The colorimetry that the graph gives. Converting to it is the graph's own work.
+    pub colorimetry: Option<Colorimetry>,
+    /// The range to convert to.
+    pub range: Option<Range>,
+}
+
+impl Target {
+    fn applied_to(&self, input: VideoFormat) -> VideoFormat {
+        VideoFormat {
+            sampling: self.sampling.unwrap_or(input.sampling),
+            depth: self.depth.unwrap_or(input.depth),
+            colorimetry: self.colorimetry.unwrap_or(input.colorimetry),
+            range: self.range.unwrap_or(input.range),
+            ..self.raster.unwrap_or(input)
+        }
+    }
+}
+
+/// A whole graph for FFmpeg's `-filter_complex`, made for inputs of certain formats.
+///
+/// Each input is tagged with its colours and scan. Then comes the user's graph, and then the
+/// filters that bring whatever it gives to the target's format and rate.
+pub struct Graph {
+    /// The graph in FFmpeg's syntax.
+    pub text: String,
+    /// The format of the pictures that it gives.
+    pub output: VideoFormat,
+}
+
+impl Graph {
+    /// Surrounds the user's graph, for one or two `inputs`.
+    pub fn new(user_graph: &str, inputs: &[VideoFormat], target: &Target) -> Result<Self> {
+        let from = inputs[0];
+        let to = target.applied_to(from);
+        to.validate()?;
+
+        // Scaling alone can change neither of these.
+        let needs_filter = from.colorimetry != to.colorimetry || from.fields() != to.fields();
+        if needs_filter && user_graph == NO_FILTER {
+            refuse!(
+                "going from {from} to {to} needs a `filter` for the colours or the fields, such \
+                 as those in configs/filters"
+            );
+        }
+
+        let is_plain_chain = inputs.len() == 1 && !user_graph.starts_with('[');
+        let mut text = String::new();
+        for (index, format) in inputs.iter().enumerate() {
+            text += &format!("[{index}:v]{}", tagging_filter(format));
+            if is_plain_chain {
+                text += ",";
+            } else {
+                text += &format!("{};", INPUT_LABELS[index]);
+            }
+        }
+        text += &format!(
+            "{user_graph},{},fps={}",
+            conforming_filters(&from, &to),
+            to.rate.fraction()
+        );
+        Ok(Self { text, output: to })
+    }
+
+    /// Tries the graph on one blank frame, so that a mistake shows before any output is replaced.
+    pub fn try_out(&self, inputs: &[VideoFormat]) -> Result<()> {
+        let mut launch = Launch::ffmpeg();
+        for format in inputs {
+            launch = launch.options(&format!(
+                "-f lavfi -i color=s={}x{}:r={},format={},trim=end_frame=1",
+                format.width,
+                format.height,
+                format.rate.fraction(),
+                planar(format)
+            ));
+        }
+
+        let mut child = launch
+            .options("-filter_complex")
+            .argument(&self.text)
+            .options("-frames:v 1 -f null -")
+            .start("a filter")?;
+        child
+            .finish()
+            .map_err(|error| Error::input(format!("the filter does not work: {error}")))
+    }
+}

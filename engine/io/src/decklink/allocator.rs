@@ -1,6 +1,8 @@
-//! The frame memory that a capturing card writes into. The driver's thread calls it, so it never waits.
+//! The frame memory that a capturing card writes into. The driver's thread calls it, so it never
+//! waits.
 
-use super::abi::{ALLOCATOR, Address, Iid, Status};
+use super::abi::ALLOCATOR;
+use super::com::{Address, Iid, Status};
 use super::object::{Implementation, Object, table};
 use crossbeam::queue::ArrayQueue;
 use grainline_net::memory;
@@ -13,22 +15,29 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 const PAGE: usize = 4096;
 /// The most buffers that the heap lends once the pool is used up. Beyond it the card drops frames.
 const MAX_SPILLED: usize = 32;
+/// What an unused entry of the list of spilled buffers holds.
+const UNUSED: usize = 0;
 
+/// A pool of frame buffers for the driver, which spills over into the heap when they run out or
+/// are too small.
 pub struct Allocator {
     buffers: Vec<Buffer>,
+    /// The indices of the buffers that the driver does not have.
     free: ArrayQueue<usize>,
-    /// The addresses that the heap has lent, or 0.
+    /// The addresses that the heap has lent.
     spilled: [AtomicUsize; MAX_SPILLED],
 }
 
 impl Allocator {
+    /// A pool of `count` buffers, each for a picture of `frame_bytes`.
     pub fn new(frame_bytes: usize, count: usize) -> Result<Self> {
         // The driver may ask for more than the picture, such as room for the blanking lines.
-        let (buffers, free) = (
-            memory::allocate(frame_bytes + frame_bytes / 16 + PAGE, count)?,
-            ArrayQueue::new(count),
-        );
-        (0..count).for_each(|index| _ = free.push(index));
+        let buffers = memory::allocate(frame_bytes + frame_bytes / 16 + PAGE, count)?;
+
+        let free = ArrayQueue::new(count);
+        for index in 0..count {
+            _ = free.push(index);
+        }
         Ok(Self {
             buffers,
             free,
@@ -47,16 +56,18 @@ impl Allocator {
         self.index_of(address).map(|index| &self.buffers[index])
     }
 
+    /// Changes one entry of the list from `old` to `new`. Returns false if none holds `old`.
     fn replace_spilled(&self, old: usize, new: usize) -> bool {
         self.spilled
             .iter()
             .any(|slot| slot.compare_exchange(old, new, Relaxed, Relaxed).is_ok())
     }
 
+    /// A buffer from the heap, or null if too many are out.
     fn spill(&self, size: usize) -> *mut u8 {
         // SAFETY: the size is a multiple of the alignment, and null is passed on as a failure.
         let address = unsafe { libc::aligned_alloc(PAGE, size.next_multiple_of(PAGE)) };
-        if self.replace_spilled(0, address.addr()) {
+        if self.replace_spilled(UNUSED, address.addr()) {
             return address.cast();
         }
         // SAFETY: nobody else has seen it.
@@ -69,31 +80,34 @@ impl Allocator {
         size: u32,
         buffer: &mut MaybeUninit<Address>,
     ) -> Status {
-        let pooled = (size as usize <= this.buffers[0].capacity())
-            .then(|| this.free.pop())
-            .flatten();
-        let address = pooled.map_or_else(
-            || this.spill(size as usize),
-            |index| this.buffers[index].device_address(),
-        );
-        if buffer.write(NonNull::new(address)).is_some() {
-            Status::OK
+        let size = size as usize;
+        let address = if size <= this.buffers[0].capacity()
+            && let Some(index) = this.free.pop()
+        {
+            this.buffers[index].device_address()
         } else {
-            Status::OUT_OF_MEMORY
+            this.spill(size)
+        };
+
+        match buffer.write(NonNull::new(address)) {
+            Some(_) => Status::OK,
+            None => Status::OUT_OF_MEMORY,
         }
     }
 
-    /// After a change of format, a driver may give back here what an earlier allocator lent. That is left alone.
+    /// After a change of format, a driver may give back here what an earlier allocator lent. That
+    /// is left alone.
     extern "C" fn release(this: &Object<Self>, address: *mut u8) -> Status {
         if let Some(index) = this.index_of(address) {
             _ = this.free.push(index);
-        } else if this.replace_spilled(address.addr(), 0) {
+        } else if this.replace_spilled(address.addr(), UNUSED) {
             // SAFETY: it came from `spill`, and has just left the list.
             unsafe { libc::free(address.cast()) };
         }
         Status::OK
     }
 
+    /// This stands for both `Commit` and `Decommit`, since the pool is always there.
     extern "C" fn nothing_to_do(_: &Object<Self>) -> Status {
         Status::OK
     }

@@ -1,12 +1,18 @@
-//! A card's input as a source. The driver's thread only posts what it has; all else happens on the source's own.
+//! A card's input as a source. The driver's thread only queues what it has, and all else happens on
+//! the source's own.
 
-use super::abi::{AudioPacket, INPUT_CALLBACK, Iid, Input, InputFrame, Lent, Mode, Status, fetch};
+use super::abi::{AudioPacket, Input, InputFrame};
 use super::allocator::Allocator;
-use super::device::{self, Card, NO_CONVERSION, SAMPLE_RATE, TIME_SCALE};
-use super::object::{Implementation, Object, Ours, table};
+use super::ancillary;
+use super::com::{Lent, fetch, fetch_pointer};
+use super::constants::input::{DETECT_FORMAT, NO_SIGNAL};
+use super::constants::{SAMPLE_BITS, SAMPLE_RATE, TIME_SCALE};
+use super::device::Card;
+use super::input_callback::{Arrival, InputCallback};
+use super::modes::pixel_format;
+use super::object::Ours;
 use crate::{Count, Next, Source};
-use crossbeam::channel::{self, Receiver, Sender};
-use crossbeam::queue::ArrayQueue;
+use crossbeam::channel::{self, Receiver};
 use grainline_net::alarm::{Alarm, Alarms};
 use grainline_net::host::clock;
 use grainline_net::memory;
@@ -16,312 +22,263 @@ use grainline_proto::media::{
 };
 use grainline_proto::pixel::{Kernel, fill_black};
 use grainline_proto::{Error, Result};
-use std::{mem::ManuallyDrop, sync::Arc, time::Duration};
+use std::sync::Arc;
+use std::time::Duration;
 
-const DETECT_FORMAT: u32 = 1;
-const NO_INPUT: u32 = 1 << 31;
-const RGB: u32 = 2;
-/// The driver's flag for each depth.
-const DEPTHS: [(u32, u8); 3] = [(0x20, 8), (0x10, 10), (0x08, 12)];
-
-/// Frames that may wait for their user.
+/// The frames that may wait for their user.
 const BACKLOG: usize = 4;
-/// For the driver, the backlog and a sender.
+/// The frame buffers that the driver, the backlog and a sender need between them.
 const BUFFERS: usize = 10;
-/// How long a card gets to lock to its input at the start.
-const LOCKING: TimeSpan = TimeSpan::from_secs(1);
-/// A driver that is silent for this long has lost its card.
-const SILENCE: TimeSpan = TimeSpan::from_millis(500);
+/// The mode that is tried first if neither the user nor the card knows the signal.
+const USUAL_MODE: &str = "1080i50";
+const USUAL_CHANNELS: usize = 16;
+const USUAL_AUDIO_BITS: u8 = 24;
 
+/// How long a card gets to lock to its input at the start.
+const LOCK_TIMEOUT: TimeSpan = TimeSpan::from_secs(1);
+const LOCK_POLL_TIMEOUT: Duration = Duration::from_millis(10);
+/// The longest that one call waits for a frame.
+const POLL_TIMEOUT: Duration = Duration::from_millis(5);
+/// A driver that is silent for this long has lost its card.
+const DRIVER_TIMEOUT: TimeSpan = TimeSpan::from_millis(500);
+/// If the card's clock makes a frame this old, it is not believed.
+const MAX_FRAME_AGE: TimeSpan = TimeSpan::from_secs(1);
+
+/// How a card captures. By default it takes all that it finds at its input.
 #[derive(Clone, Default)]
 pub struct CaptureOptions {
-    /// What to expect, until the card detects something else.
+    /// The format to expect, until the card detects something else.
     pub format: Option<VideoFormat>,
     /// The depth to capture at, in place of the signal's own.
     pub depth: Option<u8>,
+    /// The colorimetry to state, in place of the one that is usual for the raster.
     pub colorimetry: Option<Colorimetry>,
+    /// The range to state, in place of the one that cards use for the sampling and depth.
     pub range: Option<Range>,
-    /// `None` takes up to 16.
+    /// How many audio channels to deliver. `None` takes up to 16, and 0 takes no audio.
     pub channels: Option<usize>,
+    /// The bits of each audio sample. `None` means 24.
     pub audio_bits: Option<u8>,
+    /// Whether to leave out the ancillary packets. Frames still have their timecode.
     pub no_ancillary: bool,
-    /// Frames that the user will hold beyond the usual few.
+    /// How many frames the user will hold beyond the usual few.
     pub held: usize,
     /// Where the loss of the input signal is reported.
     pub alarms: Alarms,
 }
 
-struct Arrival {
-    video: InputFrame,
-    audio: Option<AudioPacket>,
-}
-
-struct Callback {
-    arrivals: Sender<Arrival>,
-    /// The latest change of format.
-    change: ArrayQueue<VideoFormat>,
-}
-
-/// An argument of a callback, which stays the driver's.
-type Borrowed<T> = ManuallyDrop<Option<T>>;
-
-impl Callback {
-    extern "C" fn format_changed(
-        this: &Object<Self>,
-        _: u32,
-        mode: Borrowed<Mode>,
-        flags: u32,
-    ) -> Status {
-        if let Some((_, format)) = mode.as_ref().and_then(device::describe) {
-            let sampling = if flags & RGB != 0 {
-                Sampling::Rgb
-            } else {
-                Sampling::Yuv422
-            };
-            let depth = DEPTHS
-                .iter()
-                .find(|depth| flags & depth.0 != 0)
-                .map_or(10, |depth| depth.1);
-            this.change.force_push(VideoFormat {
-                sampling,
-                depth,
-                ..format
-            });
-        }
-        Status::OK
-    }
-
-    /// A frame that finds no room shows as a gap in the next one's stream time.
-    extern "C" fn frame_arrived(
-        this: &Object<Self>,
-        video: Borrowed<InputFrame>,
-        audio: Borrowed<AudioPacket>,
-    ) -> Status {
-        if let Some(video) = video.as_ref().cloned() {
-            _ = this.arrivals.try_send(Arrival {
-                video,
-                audio: audio.as_ref().cloned(),
-            });
-        }
-        Status::OK
-    }
-}
-
-impl Implementation for Callback {
-    const ID: Iid = INPUT_CALLBACK;
-    const TABLE: &'static [*const ()] = table![Self::format_changed, Self::frame_arrived];
-}
-
-/// What belongs to one format.
-struct Setting {
+/// What belongs to one video format, and is replaced when that changes.
+struct VideoSetup {
     format: VideoFormat,
     layout: Layout,
     allocator: Arc<Ours<Allocator>>,
+    /// The picture that is delivered while there is no signal.
     black: Shared<Buffer>,
 }
 
+impl VideoSetup {
+    /// Prepares to capture the `detected` format, as the options change it.
+    fn new(detected: VideoFormat, options: &CaptureOptions) -> Result<Self> {
+        let max_depth = match detected.sampling {
+            Sampling::Rgb => 12,
+            _ => 10,
+        };
+        let mut format = detected;
+        format.depth = options.depth.unwrap_or(detected.depth.min(max_depth));
+        format.colorimetry = options.colorimetry.unwrap_or(format.colorimetry);
+        format.range = options.range.unwrap_or(Card::range(&format));
+
+        let layout = Card::layout(&format)?;
+        let frame_bytes = layout.frame_bytes(&format);
+        let allocator = Allocator::new(frame_bytes, BUFFERS + options.held)?;
+        let mut black = memory::allocate_one(frame_bytes)?;
+        fill_black(&format, &Kernel::new(&format, layout)?, &mut black);
+
+        Ok(Self {
+            format,
+            layout,
+            allocator: Arc::new(Ours::new(allocator)),
+            black: Shared::new(black),
+        })
+    }
+
+    /// Whether a captured frame holds a signal, in the form that the card was set to.
+    fn matches(&self, video: &InputFrame) -> bool {
+        let plane = self.layout.planes(&self.format)[0];
+        video.flags() & NO_SIGNAL == 0
+            && video.height() == plane.rows as i64
+            && video.row_bytes() == plane.stride as i64
+            && Some(video.pixels()) == pixel_format(self.layout)
+    }
+}
+
+#[derive(Clone, Copy)]
+struct AudioSetup {
+    /// The audio that we deliver.
+    format: AudioFormat,
+    /// The channels that the card is set to, of which we deliver the first.
+    card_channels: usize,
+}
+
+impl AudioSetup {
+    /// Returns `None` if no audio is wanted.
+    fn new(card: &Card, options: &CaptureOptions) -> Result<Option<Self>> {
+        let usual_channels = card.max_channels().min(USUAL_CHANNELS);
+        let channels = options.channels.unwrap_or(usual_channels);
+        if channels == 0 {
+            return Ok(None);
+        }
+
+        let format = AudioFormat {
+            rate: SAMPLE_RATE,
+            channels,
+            bits: options.audio_bits.unwrap_or(USUAL_AUDIO_BITS),
+        };
+        format.validate()?;
+        Ok(Some(Self {
+            format,
+            card_channels: card.channels_for(channels)?,
+        }))
+    }
+}
+
+/// What keeps a picture in the driver's buffer valid. The fields are dropped in order, so the frame
+/// goes back before its allocator can go.
+struct PictureOwner {
+    _frame: InputFrame,
+    _allocator: Arc<Ours<Allocator>>,
+}
+
 #[derive(Default)]
-struct Counts {
-    outside_pool: u64,
-    missed: u64,
-    without_signal: u64,
-    losses: u64,
-    changes: u64,
+struct Counters {
+    frames_outside_pool: u64,
+    frames_missed: u64,
+    frames_without_signal: u64,
+    signal_losses: u64,
+    format_changes: u64,
     anc_dropped: u64,
 }
 
+/// A source that captures from a card. Its pictures are the very buffers that the card has filled.
+///
+/// It follows changes of format, and delivers black and silence while there is no signal.
 pub struct Capture {
     card: Card,
     input: Input,
     options: CaptureOptions,
-    callback: Ours<Callback>,
+    callback: Ours<InputCallback>,
     arrivals: Receiver<Arrival>,
-    setting: Setting,
-    /// The sound that we deliver, and the channels that the card is set to.
-    audio: Option<(AudioFormat, usize)>,
+    video: VideoSetup,
+    audio: Option<AudioSetup>,
     /// The driver's frames that are out, kept so that it is this thread which gives them back.
     lent: Vec<Shared<Buffer>>,
-    sounds: Pool<AudioBlock>,
-    blocks: Pool<Ancillary>,
+    audio_pool: Pool<AudioBlock>,
+    ancillary_pool: Pool<Ancillary>,
     running: bool,
     has_signal: bool,
-    /// The card's count of the last frame, and when the next is overdue on the steady clock.
+    /// The last frame's place in the card's stream time, in frames.
     last_index: Option<i64>,
-    overdue: SteadyTime,
-    number: u64,
-    counts: Counts,
-}
-
-impl Setting {
-    fn new(seen: VideoFormat, options: &CaptureOptions) -> Result<Self> {
-        let deepest = if seen.sampling == Sampling::Rgb {
-            12
-        } else {
-            10
-        };
-        let mut format = VideoFormat {
-            depth: options.depth.unwrap_or(seen.depth.min(deepest)),
-            ..seen
-        };
-        format.colorimetry = options.colorimetry.unwrap_or(format.colorimetry);
-        format.range = options.range.unwrap_or(Card::range(&format));
-        let layout = Card::layout(&format)?;
-        let allocator = Arc::new(Ours::new(Allocator::new(
-            layout.frame_bytes(&format),
-            BUFFERS + options.held,
-        )?));
-        let mut black = memory::allocate_one(layout.frame_bytes(&format))?;
-        fill_black(&format, &Kernel::new(&format, layout)?, &mut black);
-        Ok(Self {
-            format,
-            layout,
-            allocator,
-            black: Shared::new(black),
-        })
-    }
+    /// When we make up a black frame, if the driver gives none before.
+    overdue_at: SteadyTime,
+    next_number: u64,
+    counters: Counters,
 }
 
 impl Capture {
-    /// Returns once the card has locked to its input, or has had time to.
+    /// Sets the card up, and returns once it has locked to its input or has had time to.
     pub fn open(card: Card, options: CaptureOptions) -> Result<Self> {
-        let (input, info) = (card.input()?, card.info());
-        let usual = info
-            .input_modes
-            .iter()
-            .min_by_key(|mode| mode.name() != "1080i50")
-            .copied();
-        let expected = options
-            .format
-            .or(info.signal)
-            .or(usual)
-            .ok_or_else(|| card.unsupported("for input"))?;
-        card.mode_for(&card.input_modes(), &expected)?;
-        let channels = options.channels.unwrap_or(card.most_channels().min(16));
-        let format = AudioFormat {
-            rate: SAMPLE_RATE,
-            channels,
-            bits: options.audio_bits.unwrap_or(24),
-        };
-        let audio = if channels > 0 {
-            Some((
-                format,
-                format
-                    .validate()
-                    .and_then(|()| card.channels_for(channels))?,
-            ))
-        } else {
-            None
-        };
+        let input = card.input()?;
+        let format = expected_format(&card, &options)?;
+        let audio = AudioSetup::new(&card, &options)?;
+        let video = VideoSetup::new(format, &options)?;
         let (sender, arrivals) = channel::bounded(BACKLOG + options.held);
-        // A depth that only RGB has is tried as RGB, until the card says what it sees.
-        let sampling = if options.depth == Some(12) {
-            Sampling::Rgb
-        } else {
-            expected.sampling
-        };
+
         let mut capture = Self {
-            setting: Setting::new(
-                VideoFormat {
-                    sampling,
-                    ..expected
-                },
-                &options,
-            )?,
-            callback: Ours::new(Callback {
-                arrivals: sender,
-                change: ArrayQueue::new(1),
-            }),
             card,
             input,
             options,
+            callback: Ours::new(InputCallback::new(sender)),
             arrivals,
+            video,
             audio,
             lent: Vec::new(),
-            sounds: Pool::new([]),
-            blocks: Pool::new([]),
+            audio_pool: Pool::new([]),
+            ancillary_pool: Pool::new([]),
             running: false,
             has_signal: true,
             last_index: None,
-            overdue: SteadyTime::EPOCH,
-            number: 0,
-            counts: Counts::default(),
+            overdue_at: SteadyTime::EPOCH,
+            next_number: 0,
+            counters: Counters::default(),
         };
+        // An earlier capture from this card may have left its alarm raised.
+        capture.options.alarms.clear(&capture.no_signal_alarm());
         capture.enable()?;
-        capture.lock()?;
+        capture.wait_for_lock()?;
         Ok(capture)
     }
 
-    fn lock(&mut self) -> Result<()> {
-        let mut deadline = clock::steady() + LOCKING;
+    /// Runs the input until a frame has a signal in it, so that the format is known.
+    fn wait_for_lock(&mut self) -> Result<()> {
+        let mut deadline = clock::steady() + LOCK_TIMEOUT;
         while clock::steady() < deadline {
             self.start()?;
-            let arrival = self.arrivals.recv_timeout(Duration::from_millis(10));
-            if self.follow_change()? {
-                deadline = clock::steady() + LOCKING;
-            } else if arrival.is_ok_and(|arrival| arrival.video.flags() & NO_INPUT == 0) {
+            let arrival = self.arrivals.recv_timeout(LOCK_POLL_TIMEOUT);
+            if self.follow_format_change()? {
+                deadline = clock::steady() + LOCK_TIMEOUT;
+            } else if arrival.is_ok_and(|arrival| arrival.video.flags() & NO_SIGNAL == 0) {
                 break;
             }
         }
+
         // Frames would only grow stale until somebody asks for them.
         self.stop();
         Ok(())
     }
 
-    /// The card's mode and pixel format for a setting.
-    fn mode_for(&self, Setting { format, layout, .. }: &Setting) -> Result<(u32, u32)> {
-        let (mode, pixels) = (
-            self.card.mode_for(&self.card.input_modes(), format)?,
-            device::pixels_of(*layout).unwrap_or(0),
-        );
-        if fetch(|supported| {
-            self.input
-                .supports(0, mode, pixels, NO_CONVERSION, 0, &mut 0, supported)
-        }) == Some(false)
-        {
-            return Err(self.card.unsupported(&format.to_string()));
-        }
-        Ok((mode, pixels))
-    }
+    /// Sets the card to the present format, without starting it.
+    fn enable(&self) -> Result<()> {
+        let Self { card, input, .. } = self;
+        let mode = card.input_mode(&self.video.format, self.video.layout)?;
 
-    fn enable(&mut self) -> Result<()> {
-        let (Self { card, input, .. }, (mode, pixels)) = (&*self, self.mode_for(&self.setting)?);
         // A driver that refuses the allocator is counted frame by frame.
-        input.set_allocator(self.setting.allocator.lend());
+        input.set_allocator(self.video.allocator.lend());
         card.check("call us", input.set_callback(self.callback.lend()))?;
-        card.check(
-            "enable its input",
-            input.enable_video(
-                mode,
-                pixels,
-                if card.detects_formats() {
-                    DETECT_FORMAT
-                } else {
-                    0
-                },
-            ),
-        )?;
-        self.audio.map_or(Ok(()), |(_, channels)| {
-            card.check(
-                "capture sound",
-                input.enable_audio(SAMPLE_RATE, 32, channels as u32),
-            )
-        })
-    }
 
-    fn start(&mut self) -> Result<()> {
-        if !std::mem::replace(&mut self.running, true) {
-            (self.last_index, self.overdue) = (None, clock::steady() + SILENCE);
-            self.card.check("start", self.input.start())?;
+        let flags = if card.detects_formats() {
+            DETECT_FORMAT
+        } else {
+            0
+        };
+        let status = input.enable_video(mode.display, mode.pixels, flags);
+        card.check("enable its input", status)?;
+
+        if let Some(audio) = self.audio {
+            let status = input.enable_audio(SAMPLE_RATE, SAMPLE_BITS, audio.card_channels as u32);
+            card.check("capture sound", status)?;
         }
         Ok(())
     }
 
-    fn stop(&mut self) {
-        if std::mem::take(&mut self.running) {
-            self.input.stop();
-            self.input.flush();
-            self.arrivals.try_iter().for_each(drop);
+    fn start(&mut self) -> Result<()> {
+        if self.running {
+            return Ok(());
         }
+        self.running = true;
+        self.last_index = None;
+        self.overdue_at = clock::steady() + DRIVER_TIMEOUT;
+        self.card.check("start", self.input.start())
+    }
+
+    /// Stops the card, and gives back the frames that were waiting.
+    fn stop(&mut self) {
+        if !self.running {
+            return;
+        }
+        self.running = false;
+        self.input.stop();
+        self.input.flush();
+        while self.arrivals.try_recv().is_ok() {}
     }
 
     fn disable(&mut self) {
@@ -330,30 +287,33 @@ impl Capture {
         self.input.disable_video();
     }
 
-    /// Returns whether the format has changed. One that we cannot capture leaves the input without a signal.
-    fn follow_change(&mut self) -> Result<bool> {
-        let Some(seen) = self.callback.change.pop() else {
+    /// Sets the card to the format that it has detected, and returns whether that is a new one.
+    ///
+    /// A format that we cannot capture is an error before the first frame. Later it only leaves the
+    /// input without a signal.
+    fn follow_format_change(&mut self) -> Result<bool> {
+        let Some(detected) = self.callback.take_change() else {
             return Ok(false);
         };
-        let now = self.setting.format;
-        if (
-            seen.name(),
-            seen.sampling,
-            self.options.depth.unwrap_or(seen.depth),
-        ) == (now.name(), now.sampling, now.depth)
+
+        // Making a setup is costly, so a report of what we have already is dismissed first.
+        let current = self.video.format;
+        if detected.name() == current.name()
+            && detected.sampling == current.sampling
+            && self.options.depth.unwrap_or(detected.depth) == current.depth
         {
             return Ok(false);
         }
-        match Setting::new(seen, &self.options)
-            .and_then(|setting| self.mode_for(&setting).map(|_| setting))
-        {
-            Ok(setting) if setting.format == now => Ok(false),
-            Ok(setting) => {
+
+        match self.supported_setup(detected) {
+            Ok(video) if video.format == current => Ok(false),
+            Ok(video) => {
                 self.disable();
-                self.setting = setting;
-                self.enable().map(|()| true)
+                self.video = video;
+                self.enable()?;
+                Ok(true)
             }
-            Err(error) if self.number == 0 => Err(error),
+            Err(error) if self.next_number == 0 => Err(error),
             Err(error) => {
                 log::warn!("{} cannot follow its input: {error}", self.card.name);
                 Ok(false)
@@ -361,147 +321,193 @@ impl Capture {
         }
     }
 
-    /// The driver's own buffer. `None` if the frame is empty or not what the card was set to.
-    fn borrow_picture(&mut self, video: &InputFrame) -> Option<Shared<Buffer>> {
-        let Setting {
-            format,
-            layout,
-            allocator,
-            ..
-        } = &self.setting;
-        let plane = layout.planes(format)[0];
-        let expected = (
-            plane.rows as i64,
-            plane.stride as i64,
-            device::pixels_of(*layout)?,
-            0,
-        );
-        let fits = (
-            video.height(),
-            video.row_bytes(),
-            video.pixels(),
-            video.flags() & NO_INPUT,
-        ) == expected;
-        let address = fetch(|address| video.bytes(address))
-            .flatten()
-            .filter(|_| fits)?
-            .as_ptr();
-        let within = allocator.buffer_at(address);
-        self.counts.outside_pool += u64::from(within.is_none());
-        // The frame goes back before its allocator can go.
-        let owner = Arc::new((video.clone(), allocator.clone()));
-        // SAFETY: the frame has these rows, and the driver leaves them alone while we hold it.
-        let buffer =
-            unsafe { Buffer::borrowed(address, layout.frame_bytes(format), within, owner) };
-        self.lent.push(Shared::new(buffer));
-        self.lent.last().cloned()
+    fn supported_setup(&self, detected: VideoFormat) -> Result<VideoSetup> {
+        let video = VideoSetup::new(detected, &self.options)?;
+        self.card.input_mode(&video.format, video.layout)?;
+        Ok(video)
     }
 
-    fn read_sound(&mut self, packet: &AudioPacket) -> Option<Shared<AudioBlock>> {
-        let ((format, channels), address) = (self.audio?, fetch(|address| packet.bytes(address))??);
-        // SAFETY: the packet holds that many 32-bit samples of each channel while we hold it.
-        let bytes = unsafe {
-            std::slice::from_raw_parts(
-                address.as_ptr(),
-                packet.length().max(0) as usize * channels * 4,
-            )
+    /// Makes a frame of what the driver has captured.
+    fn captured_frame(&mut self, arrival: Arrival) -> Frame {
+        let Arrival { video, audio } = arrival;
+        self.skip_missed_frames(&video);
+        let ended = self.end_time(&video);
+
+        let Some(buffer) = self.borrow_picture(&video) else {
+            return self.black_frame(ended);
         };
-        let mut block = self.sounds.take_or(|| AudioBlock {
+        self.note_signal_present();
+        let mut frame = self.numbered_frame(buffer, ended);
+        frame.audio = audio.and_then(|packet| self.read_audio(&packet));
+
+        let mut packets = self.ancillary_pool.take_or(Ancillary::default);
+        packets.packets.clear();
+        self.counters.anc_dropped += ancillary::read(&video, &self.video.format, &mut packets);
+        frame.timecode = packets.timecode();
+        // Sharing is also what gives the block back to its pool.
+        let packets = self.ancillary_pool.share(packets);
+        if !self.options.no_ancillary {
+            frame.ancillary = Some(packets);
+        }
+        frame
+    }
+
+    /// Makes the frame that stands in for a missing signal.
+    fn black_frame(&mut self, ended: TaiTime) -> Frame {
+        self.note_signal_absent();
+        self.numbered_frame(self.video.black.clone(), ended)
+    }
+
+    fn numbered_frame(&mut self, buffer: Shared<Buffer>, ended: TaiTime) -> Frame {
+        let VideoSetup { format, layout, .. } = self.video;
+        let number = self.next_number;
+        self.next_number += 1;
+
+        Frame {
+            number,
+            time: Some(ended - format.rate.period()),
+            picture: Some(Picture {
+                format,
+                layout,
+                buffer,
+            }),
+            ..Frame::default()
+        }
+    }
+
+    /// Leaves a gap in our frame numbers wherever the card's stream time has one.
+    fn skip_missed_frames(&mut self, video: &InputFrame) {
+        let mut start = 0;
+        let mut duration = 0;
+        if !video
+            .stream_time(&mut start, &mut duration, TIME_SCALE)
+            .is_ok()
+        {
+            return;
+        }
+
+        // The middle of the frame is safe from the driver's rounding.
+        let middle = TimeSpan::from_nanos(start + duration / 2);
+        let index = self.video.format.rate.count_in(middle);
+        if let Some(last) = self.last_index.replace(index) {
+            let missed = (index - last - 1).max(0) as u64;
+            self.next_number += missed;
+            self.counters.frames_missed += missed;
+        }
+    }
+
+    /// When the frame ended. The card stamps it on a clock of its own, which gives only its age.
+    fn end_time(&self, video: &InputFrame) -> TaiTime {
+        let stamp = fetch(|time| video.hardware_time(TIME_SCALE, time, &mut 0));
+        let card_now = fetch(|now| self.input.clock(TIME_SCALE, now, &mut 0, &mut 0));
+        let now = clock::tai();
+
+        if let (Some(stamp), Some(card_now)) = (stamp, card_now) {
+            let age = TimeSpan::from_nanos(card_now - stamp);
+            if (TimeSpan::ZERO..MAX_FRAME_AGE).contains(&age) {
+                return now - age;
+            }
+        }
+        now
+    }
+
+    /// The driver's own buffer, or `None` if the frame is empty or not what the card was set to.
+    fn borrow_picture(&mut self, video: &InputFrame) -> Option<Shared<Buffer>> {
+        let setup = &self.video;
+        if !setup.matches(video) {
+            return None;
+        }
+        let address = fetch_pointer(|address| video.bytes(address))?.as_ptr();
+
+        let pool_buffer = setup.allocator.buffer_at(address);
+        if pool_buffer.is_none() {
+            self.counters.frames_outside_pool += 1;
+        }
+
+        let bytes = setup.layout.frame_bytes(&setup.format);
+        let owner = Arc::new(PictureOwner {
+            _frame: video.clone(),
+            _allocator: setup.allocator.clone(),
+        });
+        // SAFETY: the frame has these rows, and the driver leaves them alone while we hold it.
+        let buffer = Shared::new(unsafe { Buffer::borrowed(address, bytes, pool_buffer, owner) });
+        self.lent.push(buffer.clone());
+        Some(buffer)
+    }
+
+    /// Copies the channels that we deliver out of the driver's packet.
+    fn read_audio(&mut self, packet: &AudioPacket) -> Option<Shared<AudioBlock>> {
+        let AudioSetup {
+            format,
+            card_channels,
+        } = self.audio?;
+        let address = fetch_pointer(|address| packet.bytes(address))?;
+        let length = packet.length().max(0) as usize * card_channels * size_of::<i32>();
+        // SAFETY: the packet holds that many 32-bit samples of each channel while we hold it.
+        let bytes = unsafe { std::slice::from_raw_parts(address.as_ptr(), length) };
+        let (samples, _) = bytes.as_chunks();
+
+        let mut block = self.audio_pool.take_or(|| AudioBlock {
             format,
             samples: Vec::new(),
         });
         block.samples.clear();
-        for instant in bytes.as_chunks::<4>().0.chunks_exact(channels) {
-            block.samples.extend(
-                instant[..format.channels]
-                    .iter()
-                    .map(|&sample| i32::from_ne_bytes(sample)),
-            );
+        for instant in samples.chunks_exact(card_channels) {
+            let wanted = instant[..format.channels].iter().copied();
+            block.samples.extend(wanted.map(i32::from_ne_bytes));
         }
-        Some(self.sounds.share(block))
+        Some(self.audio_pool.share(block))
     }
 
-    /// When the frame ended, on TAI, and its number.
-    fn place(&mut self, video: &InputFrame) -> TaiTime {
-        let (mut time, mut duration) = (0, 0);
-        if video
-            .stream_time(&mut time, &mut duration, TIME_SCALE)
-            .is_ok()
-        {
-            let index = self
-                .signal()
-                .rate
-                .count_in(TimeSpan::from_nanos(time + duration / 2));
-            let missed = self
-                .last_index
-                .replace(index)
-                .map_or(0, |last| (index - last - 1).max(0) as u64);
-            (self.number, self.counts.missed) = (self.number + missed, self.counts.missed + missed);
+    fn no_signal_alarm(&self) -> Alarm {
+        Alarm::NoInputSignal {
+            card: self.card.name.clone(),
         }
-        let stamped = fetch(|time| video.hardware_time(TIME_SCALE, time, &mut 0));
-        let age = fetch(|now| self.input.clock(TIME_SCALE, now, &mut 0, &mut 0))
-            .zip(stamped)
-            .map(|(now, stamped)| now - stamped);
-        clock::tai()
-            - TimeSpan::from_nanos(age.filter(|age| (0..TIME_SCALE).contains(age)).unwrap_or(0))
     }
 
-    fn frame(&mut self, arrival: Option<Arrival>) -> Frame {
-        let Setting { format, layout, .. } = self.setting;
-        let ended = arrival
-            .as_ref()
-            .map_or_else(clock::tai, |arrival| self.place(&arrival.video));
-        let mut frame = Frame {
-            number: self.number,
-            time: Some(ended - format.rate.period()),
-            ..Frame::default()
-        };
-        self.number += 1;
-        let buffer = arrival
-            .as_ref()
-            .and_then(|arrival| self.borrow_picture(&arrival.video));
-        self.note_signal(buffer.is_some());
-        if let Some(Arrival { video, audio }) = arrival.filter(|_| buffer.is_some()) {
-            frame.audio = audio.and_then(|packet| self.read_sound(&packet));
-            let mut block = self.blocks.take_or(Ancillary::default);
-            block.packets.clear();
-            self.counts.anc_dropped += super::data::read(&video, &format, &mut block);
-            frame.timecode = block.timecode();
-            frame.ancillary = Some(self.blocks.share(block)).filter(|_| !self.options.no_ancillary);
+    fn note_signal_present(&mut self) {
+        if !self.has_signal {
+            self.has_signal = true;
+            self.options.alarms.clear(&self.no_signal_alarm());
+            log::info!("the signal at {} is back", self.card.name);
         }
-        frame.picture = Some(Picture {
-            format,
-            layout,
-            buffer: buffer.unwrap_or_else(|| self.setting.black.clone()),
-        });
-        frame
     }
 
-    fn note_signal(&mut self, present: bool) {
-        self.counts.without_signal += u64::from(!present);
-        match (std::mem::replace(&mut self.has_signal, present), present) {
-            (true, false) => {
-                self.counts.losses += 1;
-                let card = self.card.name.clone();
-                self.options.alarms.raise(Alarm::NoInputSignal { card });
-            }
-            (false, true) => {
-                let card = self.card.name.clone();
-                self.options.alarms.clear(&Alarm::NoInputSignal { card });
-                log::info!("the signal at {} is back", self.card.name);
-            }
-            _ => {}
+    fn note_signal_absent(&mut self) {
+        self.counters.frames_without_signal += 1;
+        if self.has_signal {
+            self.has_signal = false;
+            self.counters.signal_losses += 1;
+            self.options.alarms.raise(self.no_signal_alarm());
         }
     }
 }
 
+/// The format to set the card to at first: the user's, or else the one that the card sees, or else
+/// any that it has.
+fn expected_format(card: &Card, options: &CaptureOptions) -> Result<VideoFormat> {
+    let info = card.info();
+    let modes = &info.input_modes;
+    let usual = modes.iter().find(|mode| mode.name() == USUAL_MODE);
+    let fallback = usual.or(modes.first()).copied();
+    let Some(mut format) = options.format.or(info.signal).or(fallback) else {
+        return Err(card.unsupported("for input"));
+    };
+    card.find_mode(&card.input_modes(), &format)?;
+
+    // A depth that only RGB has is tried as RGB, until the card says what it sees.
+    if options.depth == Some(12) {
+        format.sampling = Sampling::Rgb;
+    }
+    Ok(format)
+}
+
 impl Source for Capture {
     fn signal(&self) -> Signal {
-        let signal = Signal::of_video(self.setting.format, self.setting.layout);
         Signal {
-            audio: self.audio.map(|audio| audio.0),
+            audio: self.audio.map(|audio| audio.format),
             ancillary: !self.options.no_ancillary,
-            ..signal
+            ..Signal::of_video(self.video.format, self.video.layout)
         }
     }
 
@@ -511,47 +517,47 @@ impl Source for Capture {
 
     fn next(&mut self) -> Result<Next> {
         self.start()?;
+        // Dropping the last reference to a picture gives its frame back to the driver.
         self.lent.retain(|buffer| !buffer.is_unique());
-        let arrival = self.arrivals.recv_timeout(Duration::from_millis(5)).ok();
-        if self
-            .follow_change()
-            .map_err(|error| Error::failed(error.to_string()))?
-        {
-            self.counts.changes += 1;
+        let arrival = self.arrivals.recv_timeout(POLL_TIMEOUT).ok();
+
+        // Once the capture is running, no error is a mistake of the user's.
+        let changed = self.follow_format_change();
+        if changed.map_err(|error| Error::failed(error.to_string()))? {
+            self.counters.format_changes += 1;
             log::info!(
                 "the input of {} is now {}",
                 self.card.name,
-                self.setting.format
+                self.video.format
             );
             return Ok(Next::Changed);
         }
+
         let now = clock::steady();
         match arrival {
-            Some(_) => self.overdue = now + SILENCE,
-            None if now < self.overdue => return Ok(Next::Wait),
+            Some(arrival) => {
+                self.overdue_at = now + DRIVER_TIMEOUT;
+                Ok(Next::Frame(self.captured_frame(arrival)))
+            }
+            None if now < self.overdue_at => Ok(Next::Wait),
+            // The driver has fallen silent, so black frames go on by our own clock.
             None => {
-                (self.overdue, self.last_index) = (self.overdue + self.signal().rate.period(), None)
+                self.overdue_at += self.video.format.rate.period();
+                self.last_index = None;
+                Ok(Next::Frame(self.black_frame(clock::tai())))
             }
         }
-        Ok(Next::Frame(self.frame(arrival)))
     }
 
     fn tally(&self) -> Vec<Count> {
-        let Counts {
-            outside_pool,
-            missed,
-            without_signal,
-            losses,
-            changes,
-            anc_dropped,
-        } = self.counts;
+        let counters = &self.counters;
         vec![
-            Count::new("frames_outside_pool", outside_pool),
-            Count::new("card_frames_missed", missed),
-            Count::new("frames_without_signal", without_signal),
-            Count::new("signal_losses", losses),
-            Count::new("format_changes", changes),
-            Count::new("anc_dropped", anc_dropped),
+            Count::new("frames_outside_pool", counters.frames_outside_pool),
+            Count::new("card_frames_missed", counters.frames_missed),
+            Count::new("frames_without_signal", counters.frames_without_signal),
+            Count::new("signal_losses", counters.signal_losses),
+            Count::new("format_changes", counters.format_changes),
+            Count::new("anc_dropped", counters.anc_dropped),
         ]
     }
 }

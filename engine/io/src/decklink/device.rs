@@ -1,160 +1,89 @@
-//! Finding the driver and its cards, and what each can do.
+//! The cards, and what each can do.
 
-use super::abi::{
-    self, Attributes, Device, Devices, Input, Interface, Mode, Modes, Output, Packets, State,
-    Status, code, fetch,
-};
-use grainline_proto::media::{Layout, Range, Rate, Sampling, Scan, VideoFormat};
+use super::abi::{Attributes, Device, Input, Output, State};
+use super::com::{Interface, Status, fetch, fetch_pointer};
+use super::constants::support::{ANY_CONNECTION, NO_CONVERSION, NO_FLAGS};
+use super::constants::{attribute, state};
+use super::driver;
+use super::modes::{DisplayMode, LAYOUTS, VideoMode, pixel_format};
+use grainline_proto::media::{Layout, Range, Sampling, VideoFormat};
 use grainline_proto::{Error, Result, fail, refuse};
-use libloading::Library;
-use std::sync::OnceLock;
 
-/// The card's name for each layout that it reads and writes.
-const PIXELS: [(Layout, u32); 6] = [
-    (Layout::V210, code(b"v210")),
-    (Layout::Uyvy, code(b"2vuy")),
-    (Layout::Bgra, code(b"BGRA")),
-    (Layout::R210, code(b"r210")),
-    (Layout::R12b, code(b"R12B")),
-    (Layout::R12l, code(b"R12L")),
-];
-pub(super) const NO_CONVERSION: u32 = code(b"none");
-/// The time scale in which we ask the driver for times: nanoseconds.
-pub(super) const TIME_SCALE: i64 = 1_000_000_000;
-pub(super) const SAMPLE_RATE: u32 = 48_000;
+/// The numbers of audio channels that a card can be set to.
+const CHANNEL_COUNTS: [usize; 5] = [2, 8, 16, 32, 64];
 
-/// Calls one of the driver's functions that make an object. The driver stays loaded, since it has threads.
-fn create<I: Interface>(factory: &str) -> Result<Option<I>> {
-    static DRIVER: OnceLock<Result<Library, String>> = OnceLock::new();
-    let driver = DRIVER.get_or_init(|| {
-        // SAFETY: the library is the card's driver, which the user installed to be loaded.
-        let loaded = unsafe { Library::new(abi::LIBRARY) };
-        loaded.map_err(|error| {
-            std::error::Error::source(&error).map_or_else(|| error.to_string(), ToString::to_string)
-        })
-    });
-    let driver = driver.as_ref().map_err(|cause| {
-        Error::failed(format!(
-            "the DeckLink driver is not installed ({cause}); install Blackmagic Desktop Video 12 or later"
-        ))
-    })?;
-    // SAFETY: each factory takes nothing, and returns the interface that it is named for, or null.
-    let Ok(make) = (unsafe { driver.get::<extern "C" fn() -> Option<I>>(factory.as_bytes()) })
-    else {
-        fail!(
-            "the DeckLink driver is too old: it lacks {factory}; install Blackmagic Desktop Video 12 or later"
-        );
-    };
-    Ok(make())
-}
-
-/// `None` if the driver cannot play ancillary packets.
-pub(super) fn new_packets() -> Option<Packets> {
-    abi::PACKET_FACTORIES
-        .iter()
-        .find_map(|factory| create(factory).ok()?)
-}
-
-pub(super) fn pixels_of(layout: Layout) -> Option<u32> {
-    PIXELS
-        .iter()
-        .find(|entry| entry.0 == layout)
-        .map(|entry| entry.1)
-}
-
-/// A mode's id, and its raster and rate.
-pub(super) fn describe(mode: &Mode) -> Option<(u32, VideoFormat)> {
-    let (mut duration, mut scale) = (0, 0);
-    mode.rate(&mut duration, &mut scale);
-    let scan = match &mode.dominance().to_be_bytes() {
-        b"lowr" | b"uppr" => Scan::Interlaced,
-        b"psf " => Scan::Segmented,
-        _ => Scan::Progressive,
-    };
-    let format = VideoFormat::new(
-        mode.width() as u32,
-        mode.height() as u32,
-        scan,
-        Rate::new(scale as u64, duration as u64)?,
-    );
-    format.validate().ok().map(|()| (mode.id(), format))
-}
-
-fn list(modes: Option<Option<Modes>>) -> Vec<(u32, VideoFormat)> {
-    let next = || {
-        fetch(|mode| {
-            modes
-                .as_ref()
-                .and_then(Option::as_ref)
-                .map_or(Status::FALSE, |modes| modes.next(mode))
-        })?
-    };
-    std::iter::from_fn(next)
-        .filter_map(|mode| describe(&mode))
-        .collect()
-}
-
-/// What `grainline devices` shows.
+/// What a card can do and what it is doing, as `grainline devices` shows it.
 #[derive(Debug, Clone)]
 pub struct CardInfo {
+    /// The name that the driver gives the card.
     pub name: String,
+    /// The rasters and rates that it can capture.
     pub input_modes: Vec<VideoFormat>,
+    /// The rasters and rates that it can play.
     pub output_modes: Vec<VideoFormat>,
+    /// The most audio channels that it carries.
     pub audio_channels: usize,
+    /// Whether its input is locked to a signal.
     pub locked: bool,
     /// The raster and rate at its input, if it knows them.
     pub signal: Option<VideoFormat>,
+    /// Whether some program is using its input.
     pub capturing: bool,
+    /// Whether some program is using its output.
     pub playing: bool,
 }
 
+/// One DeckLink device. Holding it does not keep other programs from using the card.
 pub struct Card {
+    /// What messages call it: `decklink:N`.
     pub(super) name: String,
     device: Device,
 }
 
 impl Card {
+    /// Every card that the driver finds. It is an error if there is no driver.
     pub fn all() -> Result<Vec<Card>> {
-        let Some(devices) = create::<Devices>(abi::DEVICE_FACTORY)? else {
-            fail!(
-                "the DeckLink driver is installed but not running; load its kernel module with `modprobe blackmagic-io`"
-            );
-        };
-        let found = std::iter::from_fn(|| fetch(|device| devices.next(device))?);
-        Ok(found
-            .enumerate()
-            .map(|(index, device)| Card {
-                name: format!("decklink:{index}"),
-                device,
-            })
-            .collect())
+        let devices = driver::devices()?.into_iter().enumerate();
+        let cards = devices.map(|(index, device)| Card {
+            name: format!("decklink:{index}"),
+            device,
+        });
+        Ok(cards.collect())
     }
 
-    /// Open it from a thread that is not pinned: the driver's threads inherit its cores.
+    /// The card with this index, counted from 0.
+    ///
+    /// Call it from a thread that is not pinned, because the driver's threads inherit its cores.
     pub fn open(index: usize) -> Result<Card> {
         let mut all = Self::all()?;
-        match all.len() {
-            0 => fail!(
-                "the DeckLink driver finds no card; check that one is seated, and that `lspci` lists it"
-            ),
-            count if index >= count => refuse!(
-                "there is no card decklink:{index}; the last is decklink:{}, as `grainline devices` shows",
-                count - 1
-            ),
-            _ => Ok(all.swap_remove(index)),
+        if all.is_empty() {
+            fail!(
+                "the DeckLink driver finds no card; check that one is seated, and that `lspci` \
+                 lists it"
+            );
         }
+        if index >= all.len() {
+            refuse!(
+                "there is no card decklink:{index}; the last is decklink:{}, as \
+                 `grainline devices` shows",
+                all.len() - 1
+            );
+        }
+        Ok(all.swap_remove(index))
     }
 
     /// The layout in which a card holds this sampling and depth.
     pub fn layout(format: &VideoFormat) -> Result<Layout> {
-        let found = PIXELS
-            .iter()
-            .map(|entry| entry.0)
-            .find(|layout| layout.check(format).is_ok());
-        let (sampling, depth) = (format.sampling, format.depth);
-        found.ok_or_else(|| {
-            Error::input(format!("{sampling} {depth}-bit is not supported by DeckLink; it takes 4:2:2 at 8 or 10 bits, and RGB at 8, 10 or 12"))
-        })
+        let holds_format = |layout: &Layout| layout.check(format).is_ok();
+        match LAYOUTS.into_iter().find(holds_format) {
+            Some(layout) => Ok(layout),
+            None => refuse!(
+                "{} {}-bit is not supported by DeckLink; it takes 4:2:2 at 8 or 10 bits, and RGB \
+                 at 8, 10 or 12",
+                format.sampling,
+                format.depth
+            ),
+        }
     }
 
     /// The range in which a card delivers this sampling and depth.
@@ -166,63 +95,128 @@ impl Card {
         }
     }
 
-    pub(super) fn input(&self) -> Result<Input> {
-        self.device.query().ok_or_else(|| {
-            Error::input(format!(
-                "{} has no input; choose another from `grainline devices`",
-                self.name
-            ))
-        })
-    }
+    /// Asks the card what it can do and what it is doing.
+    pub fn info(&self) -> CardInfo {
+        let inputs = self.input_modes();
+        let formats = |modes: &[DisplayMode]| modes.iter().map(|mode| mode.format).collect();
+        let name = fetch(|name| self.device.name(name)).unwrap_or_default();
+        let busy = self.state_number(state::BUSY).unwrap_or(0);
 
-    pub(super) fn output(&self) -> Result<Output> {
-        self.device.query().ok_or_else(|| {
-            Error::input(format!(
-                "{} has no output; choose another from `grainline devices`",
-                self.name
-            ))
-        })
-    }
-
-    pub(super) fn input_modes(&self) -> Vec<(u32, VideoFormat)> {
-        list(
-            self.input()
-                .ok()
-                .and_then(|input| fetch(|modes| input.modes(modes))),
-        )
-    }
-
-    pub(super) fn output_modes(&self) -> Vec<(u32, VideoFormat)> {
-        list(
-            self.output()
-                .ok()
-                .and_then(|output| fetch(|modes| output.modes(modes))),
-        )
-    }
-
-    /// The mode for a format. PsF falls back on the progressive mode.
-    pub(super) fn mode_for(
-        &self,
-        modes: &[(u32, VideoFormat)],
-        format: &VideoFormat,
-    ) -> Result<u32> {
-        let shape = |format: &VideoFormat| {
-            (
-                format.width,
-                format.height,
-                format.rate,
-                format.scan == Scan::Interlaced,
-            )
+        let locked = self.state_flag(state::SIGNAL_LOCKED) == Some(true);
+        let detected = match self.state_number(state::DETECTED_MODE) {
+            Some(id) if locked => inputs.iter().find(|mode| i64::from(mode.id) == id),
+            _ => None,
         };
-        let found = modes
-            .iter()
-            .filter(|mode| shape(&mode.1) == shape(format))
-            .min_by_key(|mode| mode.1.scan != format.scan);
-        found
-            .map(|mode| mode.0)
-            .ok_or_else(|| self.unsupported(&format.name()))
+
+        CardInfo {
+            name: name.take(),
+            input_modes: formats(&inputs),
+            output_modes: formats(&self.output_modes()),
+            audio_channels: self.max_channels(),
+            locked,
+            signal: detected.map(|mode| mode.format),
+            capturing: busy & state::BUSY_CAPTURING != 0,
+            playing: busy & state::BUSY_PLAYING != 0,
+        }
     }
 
+    /// The card's input, or an error if it has none.
+    pub(super) fn input(&self) -> Result<Input> {
+        self.device.query().ok_or_else(|| self.lacks("input"))
+    }
+
+    /// The card's output, or an error if it has none.
+    pub(super) fn output(&self) -> Result<Output> {
+        self.device.query().ok_or_else(|| self.lacks("output"))
+    }
+
+    fn lacks(&self, part: &str) -> Error {
+        Error::input(format!(
+            "{} has no {part}; choose another from `grainline devices`",
+            self.name
+        ))
+    }
+
+    /// The modes that it can capture, of which there are none if it has no input.
+    pub(super) fn input_modes(&self) -> Vec<DisplayMode> {
+        if let Ok(input) = self.input()
+            && let Some(modes) = fetch_pointer(|modes| input.modes(modes))
+        {
+            DisplayMode::read_all(&modes)
+        } else {
+            Vec::new()
+        }
+    }
+
+    fn output_modes(&self) -> Vec<DisplayMode> {
+        if let Ok(output) = self.output()
+            && let Some(modes) = fetch_pointer(|modes| output.modes(modes))
+        {
+            DisplayMode::read_all(&modes)
+        } else {
+            Vec::new()
+        }
+    }
+
+    /// The id of the mode for a format. PsF falls back on the progressive mode.
+    pub(super) fn find_mode(&self, modes: &[DisplayMode], format: &VideoFormat) -> Result<u32> {
+        let best = modes
+            .iter()
+            .filter(|mode| mode.carries(format))
+            .min_by_key(|mode| mode.format.scan != format.scan);
+        match best {
+            Some(mode) => Ok(mode.id),
+            None => Err(self.unsupported(&format.name())),
+        }
+    }
+
+    /// What to set the input to in order to capture this format, unless the card says it cannot.
+    pub(super) fn input_mode(&self, format: &VideoFormat, layout: Layout) -> Result<VideoMode> {
+        let input = self.input()?;
+        let display = self.find_mode(&self.input_modes(), format)?;
+        let pixels = pixel_format(layout).unwrap_or(0);
+
+        let supported = fetch(|answer| {
+            input.supports(
+                ANY_CONNECTION,
+                display,
+                pixels,
+                NO_CONVERSION,
+                NO_FLAGS,
+                &mut 0,
+                answer,
+            )
+        });
+        if supported == Some(false) {
+            return Err(self.unsupported(&format.to_string()));
+        }
+        Ok(VideoMode { display, pixels })
+    }
+
+    /// What to set the output to in order to play this format, unless the card says it cannot.
+    pub(super) fn output_mode(&self, format: &VideoFormat, layout: Layout) -> Result<VideoMode> {
+        let output = self.output()?;
+        let display = self.find_mode(&self.output_modes(), format)?;
+        let pixels = pixel_format(layout).unwrap_or(0);
+
+        let supported = fetch(|answer| {
+            output.supports(
+                ANY_CONNECTION,
+                display,
+                pixels,
+                NO_CONVERSION,
+                NO_FLAGS,
+                &mut 0,
+                answer,
+            )
+        });
+        if supported == Some(false) {
+            return Err(self.unsupported(&format.to_string()));
+        }
+        Ok(VideoMode { display, pixels })
+    }
+
+    /// The error for a mode that the card does not have.
     pub(super) fn unsupported(&self, mode: &str) -> Error {
         Error::input(format!(
             "the mode {mode} is not supported by {}; `grainline devices` lists those that are",
@@ -230,16 +224,14 @@ impl Card {
         ))
     }
 
-    /// Turns the driver's answer into ours.
+    /// Turns the driver's answer into ours. `doing` completes "the card cannot".
     pub(super) fn check(&self, doing: &str, status: Status) -> Result<()> {
         match status {
             Status::OK => Ok(()),
-            Status::ACCESS_DENIED => {
-                fail!(
-                    "{} is busy: another program is using it; stop that, or choose another card",
-                    self.name
-                )
-            }
+            Status::ACCESS_DENIED => fail!(
+                "{} is busy: another program is using it; stop that, or choose another card",
+                self.name
+            ),
             Status(other) => fail!(
                 "{} cannot {doing}: the driver answers {other:#010x}",
                 self.name
@@ -247,68 +239,52 @@ impl Card {
         }
     }
 
-    pub(super) fn attribute(&self, id: &[u8; 4]) -> Option<i64> {
-        fetch(|value| {
-            self.device
-                .query::<Attributes>()
-                .map_or(Status::FALSE, |all| all.number(code(id), value))
-        })
+    fn state_flag(&self, id: u32) -> Option<bool> {
+        let state = self.device.query::<State>()?;
+        fetch(|value| state.flag(id, value))
     }
 
+    fn state_number(&self, id: u32) -> Option<i64> {
+        let state = self.device.query::<State>()?;
+        fetch(|value| state.number(id, value))
+    }
+
+    fn attribute_flag(&self, id: u32) -> Option<bool> {
+        let attributes = self.device.query::<Attributes>()?;
+        fetch(|value| attributes.flag(id, value))
+    }
+
+    fn attribute_number(&self, id: u32) -> Option<i64> {
+        let attributes = self.device.query::<Attributes>()?;
+        fetch(|value| attributes.number(id, value))
+    }
+
+    /// Whether its input can tell the format of a signal.
     pub(super) fn detects_formats(&self) -> bool {
-        self.device
-            .query::<Attributes>()
-            .and_then(|all| fetch(|value| all.flag(code(b"infd"), value)))
-            == Some(true)
+        self.attribute_flag(attribute::DETECTS_FORMATS) == Some(true)
     }
 
-    pub(super) fn most_channels(&self) -> usize {
-        self.attribute(b"mach").unwrap_or(2) as usize
+    /// The fewest frames that its output needs scheduled, counting the one that it is showing.
+    pub(super) fn min_preroll(&self) -> Option<i64> {
+        self.attribute_number(attribute::MIN_PREROLL_FRAMES)
+    }
+
+    /// The most audio channels that it carries. A card that does not say has stereo.
+    pub(super) fn max_channels(&self) -> usize {
+        self.attribute_number(attribute::MAX_AUDIO_CHANNELS)
+            .unwrap_or(2) as usize
     }
 
     /// The fewest channels that the card can be set to which hold `wanted`.
     pub(super) fn channels_for(&self, wanted: usize) -> Result<usize> {
-        let most = self.most_channels();
-        let found = [2, 8, 16, 32, 64]
-            .into_iter()
-            .find(|&count| (wanted..=most).contains(&count));
-        found.ok_or_else(|| {
-            Error::input(format!(
-                "{} carries {most} audio channels, not {wanted}; use --channels or --select",
+        let most = self.max_channels();
+        let fits = |count: &usize| (wanted..=most).contains(count);
+        match CHANNEL_COUNTS.into_iter().find(fits) {
+            Some(count) => Ok(count),
+            None => refuse!(
+                "{} carries {most} audio channels, not {wanted}; use `channels` or `select`",
                 self.name
-            ))
-        })
-    }
-
-    pub fn info(&self) -> CardInfo {
-        let (state, inputs) = (self.device.query::<State>(), self.input_modes());
-        let number = |id| {
-            state
-                .as_ref()
-                .and_then(|state| fetch(|value| state.number(code(id), value)))
-        };
-        let locked = state
-            .as_ref()
-            .and_then(|state| fetch(|value| state.flag(code(b"visl"), value)))
-            == Some(true);
-        let (detected, busy) = (
-            number(b"dvim").filter(|_| locked),
-            number(b"busy").unwrap_or(0),
-        );
-        CardInfo {
-            name: fetch(|name| self.device.name(name))
-                .unwrap_or_default()
-                .take(),
-            signal: inputs
-                .iter()
-                .find(|mode| Some(i64::from(mode.0)) == detected)
-                .map(|mode| mode.1),
-            input_modes: inputs.into_iter().map(|mode| mode.1).collect(),
-            output_modes: self.output_modes().into_iter().map(|mode| mode.1).collect(),
-            audio_channels: self.most_channels(),
-            locked,
-            capturing: busy & 1 != 0,
-            playing: busy & 2 != 0,
+            ),
         }
     }
 }

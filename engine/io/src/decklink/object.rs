@@ -1,29 +1,38 @@
 //! Rust values that the driver holds and calls as C++ objects.
 
-use super::abi::{Com, Iid, Lent, Status};
+use super::com::{Com, Iid, Lent, Status};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::{marker::PhantomData, mem::MaybeUninit, ops::Deref, ptr::NonNull};
 
 /// Where a method leaves an object for the driver.
 pub type Out<'a> = &'a mut MaybeUninit<Option<Com>>;
 
+/// A Rust type that implements one of the driver's interfaces. The driver calls it on any thread.
 pub trait Implementation: Send + Sync + Sized + 'static {
+    /// The id of the interface.
     const ID: Iid;
-    /// Made by [`table`].
+    /// The virtual table, which is made by [`table`].
     const TABLE: &'static [*const ()];
 
-    /// Any further interface that it offers.
+    /// Any further interface that the object offers, by its id.
     fn query(&self, _: Iid) -> Option<Com> {
         None
     }
 }
 
-/// A virtual table: the three methods that all have, then these, then two destructors that are never called.
+/// Makes a virtual table: the three methods that all have, then these, then two destructors that
+/// are never called.
 macro_rules! table {
     ($($method:expr),*) => {{
         use $crate::decklink::object::{add, query, release};
-        &[query::<Self> as *const (), add::<Self> as *const (), release::<Self> as *const (), $($method as *const (),)*
-          std::ptr::null(), std::ptr::null()]
+        &[
+            query::<Self> as *const (),
+            add::<Self> as *const (),
+            release::<Self> as *const (),
+            $($method as *const (),)*
+            std::ptr::null(),
+            std::ptr::null(),
+        ]
     }};
 }
 pub(super) use table;
@@ -44,7 +53,8 @@ impl<T> Deref for Object<T> {
     }
 }
 
-/// From driver 14.3 on, our objects are asked for their own interface and for `IUnknown`.
+/// `QueryInterface` for our objects. From driver 14.3 on, they are asked for their own interface
+/// and for `IUnknown`.
 pub unsafe extern "C" fn query<T: Implementation>(
     this: NonNull<Object<T>>,
     id: Iid,
@@ -52,26 +62,30 @@ pub unsafe extern "C" fn query<T: Implementation>(
 ) -> Status {
     // SAFETY: the caller holds a reference.
     let object = unsafe { this.as_ref() };
-    let own = [Iid::UNKNOWN, T::ID]
-        .contains(&id)
-        .then(|| add(object))
-        .map(|_| Com(this.cast()));
-    if found
-        .write(own.or_else(|| object.value.query(id)))
-        .is_some()
-    {
-        Status::OK
+    let interface = if id == Iid::UNKNOWN || id == T::ID {
+        add(object);
+        Some(Com {
+            object: this.cast(),
+        })
     } else {
-        Status::NO_INTERFACE
+        object.value.query(id)
+    };
+
+    match found.write(interface) {
+        Some(_) => Status::OK,
+        None => Status::NO_INTERFACE,
     }
 }
 
+/// `AddRef` for our objects. Returns the new number of references.
 pub extern "C" fn add<T>(this: &Object<T>) -> u64 {
     this.references.fetch_add(1, Ordering::Relaxed) + 1
 }
 
+/// `Release` for our objects. Returns the number of references that are left.
 pub unsafe extern "C" fn release<T>(this: NonNull<Object<T>>) -> u64 {
-    // SAFETY: the caller gives up a reference to a box from `Ours::new`, and with the last one nobody else has it.
+    // SAFETY: the caller gives up a reference to a box from `Ours::new`, and with the last one
+    // nobody else has it.
     unsafe {
         let left = this.as_ref().references.fetch_sub(1, Ordering::AcqRel) - 1;
         if left == 0 {
@@ -82,24 +96,34 @@ pub unsafe extern "C" fn release<T>(this: NonNull<Object<T>>) -> u64 {
 }
 
 /// Our reference to one of our objects.
-pub struct Ours<T>(Com, PhantomData<T>);
+pub struct Ours<T> {
+    com: Com,
+    value: PhantomData<T>,
+}
 
 impl<T: Implementation> Ours<T> {
+    /// Makes an object, which lives until both we and the driver have let it go.
     pub fn new(value: T) -> Self {
         let object = Box::new(Object {
             table: T::TABLE.as_ptr(),
             references: AtomicU64::new(1),
             value,
         });
-        Self(Com(NonNull::from(Box::leak(object)).cast()), PhantomData)
+        let object = NonNull::from(Box::leak(object)).cast();
+        Self {
+            com: Com { object },
+            value: PhantomData,
+        }
     }
 
+    /// The object, as an argument of one of the driver's methods.
     pub fn lend(&self) -> Lent<'_> {
-        Lent::new(&self.0)
+        Lent::new(&self.com)
     }
 
+    /// A further reference, for the driver to own.
     pub fn share(&self) -> Com {
-        self.0.clone()
+        self.com.clone()
     }
 }
 
@@ -108,6 +132,6 @@ impl<T> Deref for Ours<T> {
 
     fn deref(&self) -> &T {
         // SAFETY: it is the object that `new` made, and we hold a reference.
-        unsafe { self.0.0.cast::<Object<T>>().as_ref() }
+        unsafe { self.com.object.cast::<Object<T>>().as_ref() }
     }
 }

@@ -1,155 +1,54 @@
 //! A card's output as a sink. The card reads the frame's own buffer.
 
-use super::abi::{
-    Address, Com, Iid, Interface, Lent, OUTPUT_CALLBACK, Output, Packets, Status, VIDEO_FRAME,
-    fetch,
-};
-use super::data::{self, OutputTimecode};
-use super::device::{self, Card, NO_CONVERSION, SAMPLE_RATE, TIME_SCALE};
-use super::object::{Implementation, Object, Ours, Out, table};
+use super::abi::Output;
+use super::com::Lent;
+use super::constants::output::{TIMESTAMPED_AUDIO, WITH_ANCILLARY, WITH_RP188, WITH_VITC};
+use super::constants::{SAMPLE_BITS, SAMPLE_RATE, TIME_SCALE};
+use super::device::Card;
+use super::modes::pixel_format;
+use super::object::Ours;
+use super::output_frame::{Completions, OutputFrame};
+use super::{ancillary, driver};
 use crate::{Count, Sink, sync_tally};
 use grainline_net::host::clock;
 use grainline_net::memory;
 use grainline_proto::media::{
     AudioBlock, AudioFormat, Buffer, Frame, Layout, Picture, Pool, Rate, Signal, TaiTime, TimeSpan,
-    Unique, VideoFormat, VideoSignal,
+    Unique, VideoFormat,
 };
 use grainline_proto::pixel::Converter;
 use grainline_proto::stream::{Delays, Synchroniser};
 use grainline_proto::{Result, fail, refuse};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::{mem::MaybeUninit, ptr::NonNull};
 
-const WITH_ANCILLARY: u32 = 1;
-const WITH_VITC: u32 = 2;
-const WITH_RP188: u32 = 4;
-const TIMESTAMPED: u32 = 2;
-/// Frames that are scheduled ahead of a source which can wait.
+/// The frames that are scheduled ahead of a source which can wait.
 const PREROLL: i64 = 3;
+/// The most frames that are scheduled ahead, whatever a card asks for.
+const MAX_LEAD: i64 = 16;
+/// The frames that we may hold besides those that are scheduled ahead or delayed.
+const EXTRA_FRAMES_HELD: usize = 3;
+/// A picture of up to this many lines is SD.
+const MAX_SD_HEIGHT: u32 = 576;
+const NORMAL_SPEED: f64 = 1.0;
+
 /// A card whose clock stands still for this long has failed.
-const STALLED: TimeSpan = TimeSpan::from_secs(5);
+const STALL_TIMEOUT: TimeSpan = TimeSpan::from_secs(5);
+const POLL_INTERVAL: TimeSpan = TimeSpan::from_millis(1);
 
-/// What became of frames: shown, shown late, dropped and flushed.
-#[derive(Default)]
-struct Completions([AtomicU64; 4]);
-
-impl Completions {
-    extern "C" fn completed(this: &Object<Self>, _: *const (), result: u32) -> Status {
-        this.0[result.min(3) as usize].fetch_add(1, Relaxed);
-        Status::OK
-    }
-
-    extern "C" fn stopped(_: &Object<Self>) -> Status {
-        Status::OK
-    }
-}
-
-impl Implementation for Completions {
-    const ID: Iid = OUTPUT_CALLBACK;
-    const TABLE: &'static [*const ()] = table![Self::completed, Self::stopped];
-}
-
-struct OutputFrame {
-    frame: Frame,
-    picture: Picture,
-    packets: Option<Packets>,
-}
-
-impl OutputFrame {
-    extern "C" fn width(this: &Object<Self>) -> i64 {
-        this.picture.format.width.into()
-    }
-
-    extern "C" fn height(this: &Object<Self>) -> i64 {
-        this.picture.format.height.into()
-    }
-
-    extern "C" fn row_bytes(this: &Object<Self>) -> i64 {
-        this.picture.layout.planes(&this.picture.format)[0].stride as i64
-    }
-
-    extern "C" fn pixels(this: &Object<Self>) -> u32 {
-        device::pixels_of(this.picture.layout).unwrap_or(0)
-    }
-
-    extern "C" fn flags(_: &Object<Self>) -> u32 {
-        0
-    }
-
-    extern "C" fn bytes(this: &Object<Self>, bytes: &mut MaybeUninit<Address>) -> Status {
-        bytes.write(NonNull::new(this.picture.buffer.device_address()));
-        Status::OK
-    }
-
-    extern "C" fn timecode(this: &Object<Self>, name: u32, out: Out) -> Status {
-        let timecode =
-            data::timecode_for(name, this.frame.ancillary.as_deref(), this.frame.timecode);
-        let object = timecode
-            .map(|timecode| Ours::new(OutputTimecode(timecode, this.picture.format.rate)).share());
-        if out.write(object).is_some() {
-            Status::OK
-        } else {
-            Status::FALSE
-        }
-    }
-
-    /// The older way to pass ancillary data, as lines.
-    extern "C" fn lines(_: &Object<Self>, out: Out) -> Status {
-        out.write(None);
-        Status::FALSE
-    }
-}
-
-impl Implementation for OutputFrame {
-    const ID: Iid = VIDEO_FRAME;
-    const TABLE: &'static [*const ()] = table![
-        Self::width,
-        Self::height,
-        Self::row_bytes,
-        Self::pixels,
-        Self::flags,
-        Self::bytes,
-        Self::timecode,
-        Self::lines
-    ];
-
-    fn query(&self, id: Iid) -> Option<Com> {
-        self.packets
-            .as_ref()
-            .filter(|_| id == Packets::ID)
-            .map(|packets| packets.com().clone())
-    }
-}
-
-/// What belongs to one format.
-struct Setting {
+/// What belongs to one video format, and is replaced when that changes.
+struct Setup {
     format: VideoFormat,
     layout: Layout,
-    /// The channels that the card is set to, if there is sound.
-    channels: Option<usize>,
+    /// The channels that the card is set to, if there is audio.
+    card_channels: Option<usize>,
+    /// It gives each frame its slot on the card's clock.
     synchroniser: Synchroniser,
     converter: Converter,
-    /// For pictures that the card cannot read where they are.
+    /// Buffers for pictures that the card cannot read where they are.
     copies: Pool<Buffer>,
 }
 
-pub struct Playout {
-    card: Card,
-    output: Output,
-    completions: Ours<Completions>,
-    setting: Setting,
-    audio: Option<AudioFormat>,
-    live: bool,
-    delays: Delays,
-    samples_refused: u64,
-    samples: Vec<i32>,
-    scheduled: u64,
-    copied: u64,
-    anc_dropped: u64,
-}
-
-impl Setting {
-    /// Sets the card to the signal, and starts its clock.
+impl Setup {
+    /// Sets the card to the signal, and starts its clock at zero.
     fn start(
         card: &Card,
         output: &Output,
@@ -157,101 +56,127 @@ impl Setting {
         live: bool,
         delays: Delays,
     ) -> Result<Self> {
-        let Some(VideoSignal { format, layout }) = signal.video else {
+        let Some(video) = signal.video else {
             refuse!("a card needs video, and the signal has only {signal}")
         };
-        let layout =
-            device::pixels_of(layout).map_or_else(|| Card::layout(&format), |_| Ok(layout))?;
-        let (mode, pixels) = (
-            card.mode_for(&card.output_modes(), &format)?,
-            device::pixels_of(layout).unwrap_or(0),
-        );
-        if fetch(|supported| output.supports(0, mode, pixels, NO_CONVERSION, 0, &mut 0, supported))
-            == Some(false)
-        {
-            return Err(card.unsupported(&format.to_string()));
-        }
-        if let Some(audio) = signal.audio.filter(|audio| audio.rate != SAMPLE_RATE) {
-            refuse!(
-                "SDI carries sound at 48 kHz, and this is {audio}; resample it, or leave it out with --audio none"
-            );
-        }
-        let channels = signal
-            .audio
-            .map(|audio| card.channels_for(audio.channels))
-            .transpose()?;
-        let timecode = if format.height <= 576 {
+        let format = video.format;
+        let layout = match pixel_format(video.layout) {
+            Some(_) => video.layout,
+            None => Card::layout(&format)?,
+        };
+        let mode = card.output_mode(&format, layout)?;
+
+        let card_channels = match signal.audio {
+            Some(audio) if audio.rate != SAMPLE_RATE => refuse!(
+                "SDI carries sound at 48 kHz, and this is {audio}; resample it, or leave it out \
+                 with `audio = none`"
+            ),
+            Some(audio) => Some(card.channels_for(audio.channels)?),
+            None => None,
+        };
+
+        let with_timecode = if format.height <= MAX_SD_HEIGHT {
             WITH_VITC
         } else {
             WITH_RP188
         };
-        card.check(
-            "enable its output",
-            output.enable_video(mode, WITH_ANCILLARY | timecode),
-        )?;
-        if let Some(channels) = channels {
-            card.check(
-                "play sound",
-                output.enable_audio(SAMPLE_RATE, 32, channels as u32, TIMESTAMPED),
-            )?;
+        let status = output.enable_video(mode.display, WITH_ANCILLARY | with_timecode);
+        card.check("enable its output", status)?;
+
+        if let Some(channels) = card_channels {
+            let status =
+                output.enable_audio(SAMPLE_RATE, SAMPLE_BITS, channels as u32, TIMESTAMPED_AUDIO);
+            card.check("play sound", status)?;
             output.begin_audio_preroll();
             output.end_audio_preroll();
         }
-        card.check("start", output.start(0, TIME_SCALE, 1.0))?;
-        let synchroniser =
-            Synchroniser::new(signal, format.rate.span_of(lead_frames(card, live)), delays);
+        card.check("start", output.start(0, TIME_SCALE, NORMAL_SPEED))?;
+
+        let lead = format.rate.span_of(lead_frames(card, live));
         Ok(Self {
             format,
             layout,
-            channels,
-            synchroniser,
+            card_channels,
+            synchroniser: Synchroniser::new(signal, lead, delays),
             converter: Converter::new(layout),
             copies: Pool::new([]),
         })
     }
 }
 
-/// The card's least preroll counts the frame that it is showing.
+/// How many frames are scheduled ahead of the one that is showing. A live source gets as few as
+/// the card allows, since each adds latency.
 fn lead_frames(card: &Card, live: bool) -> i64 {
-    (card.attribute(b"mprf").unwrap_or(PREROLL) - 1).clamp(if live { 1 } else { PREROLL }, 16)
+    // The card's least preroll counts the frame that it is showing.
+    let card_needs = card.min_preroll().unwrap_or(PREROLL) - 1;
+    let least = if live { 1 } else { PREROLL };
+    card_needs.clamp(least, MAX_LEAD)
+}
+
+#[derive(Default)]
+struct Counters {
+    frames_scheduled: u64,
+    frames_copied: u64,
+    samples_refused: u64,
+    anc_dropped: u64,
+}
+
+/// A sink that plays frames on a card, with their audio, ancillary data and timecode.
+///
+/// The card runs on its own clock, so frames that come on another are dropped or repeated as the
+/// two drift apart. When the format changes, the card is set up again.
+pub struct Playout {
+    card: Card,
+    output: Output,
+    completions: Ours<Completions>,
+    setup: Setup,
+    /// The audio of the signal that it was opened with.
+    audio: Option<AudioFormat>,
+    live: bool,
+    delays: Delays,
+    /// One frame's audio in the card's number of channels, kept for its capacity.
+    samples: Vec<i32>,
+    counters: Counters,
 }
 
 impl Playout {
-    /// Frames that are `live` come on a clock of their own. Others are waited for, and made to wait.
+    /// Sets the card to the signal, and starts it.
+    ///
+    /// Frames that are `live` come on a clock of their own. Others are waited for, and made to
+    /// wait.
     pub fn open(card: Card, signal: &Signal, live: bool, delays: Delays) -> Result<Self> {
-        let (output, completions) = (card.output()?, Ours::new(Completions::default()));
+        let output = card.output()?;
+        let completions = Ours::new(Completions::default());
         card.check("call us", output.set_callback(completions.lend()))?;
-        let setting = Setting::start(&card, &output, signal, live, delays)?;
+        let setup = Setup::start(&card, &output, signal, live, delays)?;
+
         Ok(Self {
             card,
             output,
             completions,
-            setting,
+            setup,
+            audio: signal.audio,
             live,
             delays,
-            audio: signal.audio,
-            samples_refused: 0,
             samples: Vec::new(),
-            scheduled: 0,
-            copied: 0,
-            anc_dropped: 0,
+            counters: Counters::default(),
         })
     }
 
-    /// The card's clock.
-    fn now(&self) -> Result<TaiTime> {
+    /// The card's clock, which stands in for TAI in the synchroniser. Its epoch is the moment at
+    /// which the card was started.
+    fn card_time(&self) -> Result<TaiTime> {
         let mut time = 0;
-        self.card
-            .check(
-                "tell its time",
-                self.output.stream_time(TIME_SCALE, &mut time, &mut 0.0),
-            )
-            .map(|()| TaiTime::from_nanos(time))
+        let status = self.output.stream_time(TIME_SCALE, &mut time, &mut 0.0);
+        self.card.check("tell its time", status)?;
+        Ok(TaiTime::from_nanos(time))
     }
 
+    /// Waits for something that the card must bring about, and fails if it takes too long.
     fn wait_until(&self, mut done: impl FnMut() -> Result<bool>) -> Result<()> {
-        let deadline =
-            clock::steady() + STALLED + self.setting.format.rate.span_of(self.delays.frames as i64);
+        let delay = self.setup.format.rate.span_of(self.delays.frames as i64);
+        let deadline = clock::steady() + STALL_TIMEOUT + delay;
+
         while !done()? {
             if clock::steady() > deadline {
                 fail!(
@@ -259,9 +184,14 @@ impl Playout {
                     self.card.name
                 );
             }
-            clock::sleep(TimeSpan::from_millis(1));
+            clock::sleep(POLL_INTERVAL);
         }
         Ok(())
+    }
+
+    /// Waits until the card has finished with every frame that was scheduled.
+    fn drain(&self) -> Result<()> {
+        self.wait_until(|| Ok(self.completions.total() >= self.counters.frames_scheduled))
     }
 
     fn disable(&self) {
@@ -270,164 +200,162 @@ impl Playout {
         self.output.disable_video();
     }
 
-    fn drain(&self) -> Result<()> {
-        self.wait_until(|| {
-            Ok(self
-                .completions
-                .0
-                .iter()
-                .map(|count| count.load(Relaxed))
-                .sum::<u64>()
-                >= self.scheduled)
-        })
+    /// Plays out what is scheduled, and sets the card to the format of this frame.
+    fn change_format(&mut self, frame: &Frame, picture: &Picture) -> Result<()> {
+        self.drain()?;
+        self.disable();
+
+        let frame_audio = frame.audio.as_ref().map(|audio| audio.format);
+        let signal = Signal {
+            audio: frame_audio.or(self.audio),
+            ..Signal::of_video(picture.format, picture.layout)
+        };
+        let counters = self.setup.synchroniser.counters;
+        self.setup = Setup::start(&self.card, &self.output, &signal, self.live, self.delays)?;
+        self.setup.synchroniser.counters = counters;
+        Ok(())
     }
 
-    /// The same picture in a buffer that the card can read, and that we may keep for as long as the delays need.
+    /// How many frames the delays hold pictures back by.
+    fn delayed_frames(&self) -> usize {
+        self.delays.frames + self.delays.video_frames
+    }
+
+    /// The same picture in a buffer that the card can read, and that we may keep for as long as
+    /// the delays need.
     fn playable(&mut self, picture: &Picture) -> Result<Picture> {
-        let Setting {
-            format,
-            layout,
-            converter,
-            copies,
-            ..
-        } = &mut self.setting;
-        if picture.layout == *layout
-            && (self.live || self.delays.frames + self.delays.video_frames == 0)
-        {
+        let Setup { format, layout, .. } = self.setup;
+        let may_keep = self.live || self.delayed_frames() == 0;
+        if picture.layout == layout && may_keep {
             return Ok(picture.clone());
         }
-        let mut buffer = match copies.take() {
+
+        let mut buffer = match self.setup.copies.take() {
             Some(buffer) => buffer,
-            None => Unique::new(memory::allocate_one(layout.frame_bytes(format))?),
+            None => Unique::new(memory::allocate_one(layout.frame_bytes(&format))?),
         };
-        converter.convert(picture, &mut buffer)?;
-        self.copied += 1;
+        self.setup.converter.convert(picture, &mut buffer)?;
+        self.counters.frames_copied += 1;
         Ok(Picture {
-            format: *format,
-            layout: *layout,
-            buffer: copies.share(buffer),
+            format,
+            layout,
+            buffer: self.setup.copies.share(buffer),
         })
     }
 
+    /// Gives the card a frame that the synchroniser has put in a slot.
     fn schedule(&mut self, frame: Frame) -> Result<()> {
         let (Some(picture), Some(slot)) = (frame.picture.clone(), frame.slot) else {
             return Ok(());
         };
         let rate = picture.format.rate;
-        if let Some(sound) = &frame.audio {
-            self.schedule_sound(sound, rate.ticks_at(slot, Rate::whole(SAMPLE_RATE)))?;
+
+        if let Some(audio) = &frame.audio {
+            let first_sample = rate.ticks_at(slot, Rate::whole(SAMPLE_RATE));
+            self.schedule_audio(audio, first_sample)?;
         }
-        let packets = frame.ancillary.as_ref().and_then(|_| device::new_packets());
-        self.anc_dropped += frame
-            .ancillary
-            .as_ref()
-            .map_or(0, |ancillary| data::attach(ancillary, packets.as_ref()));
-        let (object, duration) = (
-            Ours::new(OutputFrame {
-                frame,
-                picture,
-                packets,
-            }),
-            i64::from(rate.den()),
-        );
-        self.card.check(
-            "schedule a frame",
-            self.output
-                .schedule_frame(object.lend(), slot * duration, duration, rate.num().into()),
-        )?;
-        self.scheduled += 1;
+
+        let mut packets = None;
+        if let Some(data) = &frame.ancillary {
+            packets = driver::new_packets();
+            self.counters.anc_dropped += ancillary::attach(data, packets.as_ref());
+        }
+
+        let object = Ours::new(OutputFrame {
+            frame,
+            picture,
+            packets,
+        });
+        // With the rate's numerator as the time scale, every frame's time is a whole number.
+        let scale = i64::from(rate.num());
+        let duration = i64::from(rate.den());
+        let start = slot * duration;
+        let status = self
+            .output
+            .schedule_frame(object.lend(), start, duration, scale);
+        self.card.check("schedule a frame", status)?;
+        self.counters.frames_scheduled += 1;
         Ok(())
     }
 
-    fn schedule_sound(&mut self, sound: &AudioBlock, first: i64) -> Result<()> {
-        let Some(channels) = self.setting.channels else {
+    /// Gives the card a frame's audio, with silence in the channels that it does not fill.
+    fn schedule_audio(&mut self, audio: &AudioBlock, first_sample: i64) -> Result<()> {
+        let Some(card_channels) = self.setup.card_channels else {
             return Ok(());
         };
+
         self.samples.clear();
-        for instant in sound.samples.chunks_exact(sound.format.channels) {
-            self.samples
-                .extend(instant.iter().chain(std::iter::repeat(&0)).take(channels));
+        for instant in audio.samples.chunks_exact(audio.format.channels) {
+            let padded = instant.iter().chain(std::iter::repeat(&0));
+            self.samples.extend(padded.take(card_channels));
         }
-        let (length, mut taken) = (sound.length() as u32, 0);
+
+        let length = audio.length() as u32;
+        let mut taken = 0;
         let status = self.output.schedule_audio(
             self.samples.as_ptr(),
             length,
-            first,
+            first_sample,
             SAMPLE_RATE.into(),
             &mut taken,
         );
-        self.samples_refused += u64::from(length.saturating_sub(taken));
+        self.counters.samples_refused += u64::from(length.saturating_sub(taken));
         self.card.check("schedule sound", status)
     }
 }
 
 impl Sink for Playout {
     fn layout(&self) -> Option<Layout> {
-        Some(self.setting.layout)
+        Some(self.setup.layout)
     }
 
     fn holds(&self) -> usize {
-        lead_frames(&self.card, self.live) as usize
-            + 3
-            + self.delays.frames
-            + self.delays.video_frames
+        lead_frames(&self.card, self.live) as usize + EXTRA_FRAMES_HELD + self.delayed_frames()
     }
 
     fn write(&mut self, frame: &Frame) -> Result<()> {
         let Some(picture) = &frame.picture else {
             return Ok(());
         };
-        if picture.format != self.setting.format {
-            self.drain()?;
-            self.disable();
-            let signal = Signal {
-                audio: frame
-                    .audio
-                    .as_ref()
-                    .map(|sound| sound.format)
-                    .or(self.audio),
-                ..Signal::of_video(picture.format, picture.layout)
-            };
-            let counters = self.setting.synchroniser.counters;
-            self.setting =
-                Setting::start(&self.card, &self.output, &signal, self.live, self.delays)?;
-            self.setting.synchroniser.counters = counters;
+        if picture.format != self.setup.format {
+            self.change_format(frame, picture)?;
         }
         let frame = Frame {
             picture: Some(self.playable(picture)?),
             ..frame.clone()
         };
-        if let Some(time) = self
-            .setting
-            .synchroniser
-            .wants_frame_at()
-            .filter(|_| !self.live)
+
+        // The card sets the pace of a source that can wait.
+        if !self.live
+            && let Some(time) = self.setup.synchroniser.wants_frame_at()
         {
-            self.wait_until(|| Ok(self.now()? >= time))?;
+            self.wait_until(|| Ok(self.card_time()? >= time))?;
         }
-        let (now, mut ready) = (self.now()?, Vec::new());
-        self.setting
+
+        let now = self.card_time()?;
+        let mut ready = Vec::new();
+        self.setup
             .synchroniser
             .push(frame, now, &mut |frame| ready.push(frame));
-        ready.into_iter().try_for_each(|frame| self.schedule(frame))
+        for frame in ready {
+            self.schedule(frame)?;
+        }
+        Ok(())
     }
 
     fn finish(&mut self) -> Result<Vec<Count>> {
         self.drain()?;
-        let [shown, late, dropped, _] = self
-            .completions
-            .0
-            .each_ref()
-            .map(|count| count.load(Relaxed));
-        let own = [
-            Count::new("card_frames_shown", shown + late),
-            Count::new("card_frames_late", late),
-            Count::new("card_frames_dropped", dropped),
-            Count::new("card_samples_dropped", self.samples_refused),
-            Count::new("frames_copied", self.copied),
-            Count::new("anc_dropped", self.anc_dropped),
+
+        let mut tally = vec![
+            Count::new("card_frames_shown", self.completions.shown()),
+            Count::new("card_frames_late", self.completions.late()),
+            Count::new("card_frames_dropped", self.completions.dropped()),
+            Count::new("card_samples_dropped", self.counters.samples_refused),
+            Count::new("frames_copied", self.counters.frames_copied),
+            Count::new("anc_dropped", self.counters.anc_dropped),
         ];
-        Ok([&own[..], &sync_tally(self.setting.synchroniser.counters)].concat())
+        tally.extend(sync_tally(self.setup.synchroniser.counters));
+        Ok(tally)
     }
 }
 

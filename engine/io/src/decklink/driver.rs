@@ -1,0 +1,57 @@
+//! Loading the driver, and the objects that it makes out of nothing.
+
+use super::abi::{DEVICE_FACTORY, Device, Devices, LIBRARY, PACKET_FACTORIES, Packets};
+use super::com::{Interface, fetch_pointer};
+use grainline_proto::{Result, fail};
+use libloading::Library;
+use std::error::Error as _;
+use std::sync::OnceLock;
+
+const REMEDY: &str = "install Blackmagic Desktop Video 12 or later";
+
+/// The driver's library. It is loaded once, and stays loaded because it has threads.
+fn library() -> Result<&'static Library> {
+    static DRIVER: OnceLock<Result<Library, String>> = OnceLock::new();
+
+    let driver = DRIVER.get_or_init(|| {
+        // SAFETY: the library is the card's driver, which the user installed to be loaded.
+        let loaded = unsafe { Library::new(LIBRARY) };
+        loaded.map_err(|error| match error.source() {
+            Some(cause) => cause.to_string(),
+            None => error.to_string(),
+        })
+    });
+    match driver {
+        Ok(library) => Ok(library),
+        Err(cause) => fail!("the DeckLink driver is not installed ({cause}); {REMEDY}"),
+    }
+}
+
+/// Calls one of the driver's functions that make an object.
+fn create<I: Interface>(factory: &str) -> Result<Option<I>> {
+    let library = library()?;
+    // SAFETY: each factory takes nothing, and returns the interface that it is named for, or null.
+    let symbol = unsafe { library.get::<extern "C" fn() -> Option<I>>(factory.as_bytes()) };
+    match symbol {
+        Ok(make) => Ok(make()),
+        Err(_) => fail!("the DeckLink driver is too old: it lacks {factory}; {REMEDY}"),
+    }
+}
+
+/// Every card, in the driver's order.
+pub fn devices() -> Result<Vec<Device>> {
+    let Some(devices) = create::<Devices>(DEVICE_FACTORY)? else {
+        fail!(
+            "the DeckLink driver is installed but not running; load its kernel module with \
+             `modprobe blackmagic-io`"
+        );
+    };
+    Ok(std::iter::from_fn(|| fetch_pointer(|device| devices.next(device))).collect())
+}
+
+/// An empty set of ancillary packets for a frame, or `None` if the driver cannot play any.
+pub fn new_packets() -> Option<Packets> {
+    PACKET_FACTORIES
+        .iter()
+        .find_map(|factory| create(factory).ok()?)
+}

@@ -3,63 +3,150 @@
 use crate::summary::{Summary, count};
 use grainline_io::read_text;
 use grainline_proto::Result;
-use grainline_proto::stream::{Fit, traffic};
-use grainline_proto::wire::sdp::{self, Departure, Description, Packing, Review, Stream};
-use serde_json::{Value, json};
-use std::path::PathBuf;
+use grainline_proto::stream::{Fit, Load, traffic};
+use grainline_proto::wire::sdp::{
+    self, Audio, Departure, Description, Kind, Pace, Packing, Review, Stream, Video,
+};
+use serde::Serialize;
+use serde_json::json;
+use std::path::{Path, PathBuf};
 
+/// The arguments of `grainline check`.
 #[derive(clap::Args)]
 #[command(after_help = "The exit status is 0 if Grainline can receive or run it, and 2 if not.")]
 pub struct Options {
     /// An SDP file or a channel file, or - for an SDP on standard input
     #[arg(value_parser = crate::args::or_standard("/dev/stdin"))]
     file: PathBuf,
-    /// Exit with 3 if it departs from ST 2110, or has a stream that cannot be received, or does not fit this machine
+    /// Exit with 3 if it departs from ST 2110, or has a stream that cannot be received, or does not
+    /// fit this machine
     #[arg(long)]
     strict: bool,
 }
 
+/// What `--json` says about one stream of an SDP.
+#[derive(Serialize)]
+struct StreamReport {
+    line: usize,
+    receivable: bool,
+    #[serde(flatten)]
+    details: Details,
+}
+
+#[derive(Serialize)]
+#[serde(untagged)]
+enum Details {
+    Refused {
+        cause: Option<String>,
+    },
+    Receivable {
+        kind: Kind,
+        destination: String,
+        sources: Vec<String>,
+        payload_type: Option<u8>,
+        bits_per_second: Option<f64>,
+        packets_per_second: Option<f64>,
+        #[serde(flatten)]
+        essence: Essence,
+    },
+}
+
+/// The keys that depend on the kind of a stream.
+#[derive(Serialize)]
+#[serde(untagged)]
+enum Essence {
+    Video {
+        /// It has no name unless the SDP states the rate.
+        format: Option<String>,
+        sampling: String,
+        depth: u8,
+        pacing: &'static str,
+    },
+    Audio {
+        encoding: String,
+        channels: usize,
+        packet_time_us: u64,
+    },
+    Ancillary {},
+}
+
+/// What `receive` would make of the whole file.
+struct Reception {
+    /// The streams that it would take, or why it would refuse the file.
+    description: Result<Description>,
+    is_quad_link: bool,
+}
+
+impl Reception {
+    fn of(text: &str) -> Self {
+        let description = Description::read(text).and_then(|reading| {
+            reading.description.validate()?;
+            Ok(reading.description)
+        });
+        Self {
+            description,
+            is_quad_link: matches!(Description::read_quad(text), Ok(Some(_))),
+        }
+    }
+
+    /// A remark on the part that a stream plays, which is empty for a first path.
+    fn role_of(&self, kind: Kind, path: &sdp::Path) -> &'static str {
+        if self.is_quad_link && kind == Kind::Video {
+            return "; one of four links (RP 2110-23)";
+        }
+        match self.path_index(kind, path) {
+            Some(0) => "",
+            Some(_) => "; the second path (ST 2022-7)",
+            None => "; left out by `receive`, which takes the first of each kind",
+        }
+    }
+
+    /// Which of the paths of the received flow of this kind it is, if any.
+    fn path_index(&self, kind: Kind, path: &sdp::Path) -> Option<usize> {
+        let description = self.description.as_ref().ok()?;
+        let (_, transport) = description.transports().find(|&(own, _)| own == kind)?;
+        transport.paths.iter().position(|own| own == path)
+    }
+}
+
+/// Explains an SDP stream by stream, or hands a channel file to the studio's own check.
 pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
-    let (text, name) = (
-        read_text(&options.file, sdp::MAX_BYTES)?,
-        options.file.display(),
-    );
-    if crate::sink::has_extension(&options.file, "toml") || text.contains("[[channel]]") {
+    let name = options.file.display();
+    let text = read_text(&options.file, sdp::MAX_BYTES)?;
+    if is_channel_file(&options.file, &text) {
         return crate::studio::check(&options.file, options.strict, summary);
     }
+
+    // This is the answer if the text turns out to be no SDP at all.
     summary.keys(json!({"receivable": false}));
     let review = Review::of(&text).map_err(|error| error.within(&name))?;
-    let received = Description::read(&text)
-        .map(|read| read.description)
-        .and_then(|description| description.validate().map(|()| description));
-    let is_quad = matches!(Description::read_quad(&text), Ok(Some(_)));
-    let streams: Vec<_> = review
+    let reception = Reception::of(&text);
+
+    let mut streams = Vec::new();
+    for stream in &review.streams {
+        streams.push(explain_stream(stream, &reception, summary));
+    }
+    let mut departures = Vec::new();
+    for Departure { line, text } in &review.departures {
+        summary.row(&format!("line {line}"), format!("departs: {text}"));
+        departures.push(json!({
+            "line": line,
+            "message": text,
+        }));
+    }
+
+    let has_refused_stream = review
         .streams
         .iter()
-        .map(|stream| explain(stream, received.as_ref().ok(), is_quad, summary))
-        .collect();
-    for Departure {
-        line,
-        text: departure,
-    } in &review.departures
-    {
-        summary.row(&format!("line {line}"), format!("departs: {departure}"));
-    }
-    let departures: Vec<_> = review
-        .departures
-        .iter()
-        .map(|Departure { line, text }| json!({"line": line, "message": text}))
-        .collect();
-    summary.missed_limit = options.strict
-        && (!departures.is_empty()
-            || review
-                .streams
-                .iter()
-                .any(|stream| stream.description.is_err()));
-    summary.keys(
-        json!({"receivable": received.is_ok(), "streams": streams, "departures": departures}),
-    );
-    received.map_err(|error| error.within(name))?;
+        .any(|stream| stream.description.is_err());
+    summary.missed_limit = options.strict && (has_refused_stream || !departures.is_empty());
+    summary.keys(json!({
+        "receivable": reception.description.is_ok(),
+        "streams": streams,
+        "departures": departures,
+    }));
+    reception.description.map_err(|error| error.within(name))?;
+
     let remark = match departures.len() {
         0 => "it keeps to ST 2110".to_owned(),
         1 => "it has 1 departure from ST 2110".to_owned(),
@@ -69,112 +156,130 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
     Ok(())
 }
 
-/// `received` is what `receive` would take of the whole file.
-fn explain(
-    Stream { line, description }: &Stream,
-    received: Option<&Description>,
-    is_quad: bool,
-    summary: &mut Summary,
-) -> Value {
-    let label = format!("line {line}");
-    let found = description
-        .as_ref()
-        .map(|description| (description, description.transports().next()));
-    let Ok((description, Some((kind, transport)))) = found else {
-        let cause = description.as_ref().err().map(ToString::to_string);
-        summary.row(
-            &label,
-            format!(
-                "cannot be received: {}",
-                cause.as_deref().unwrap_or_default()
-            ),
-        );
-        return json!({"line": line, "receivable": false, "cause": cause});
+fn is_channel_file(path: &Path, text: &str) -> bool {
+    let extension = path.extension().unwrap_or_default();
+    extension.eq_ignore_ascii_case("toml") || text.contains("[[channel]]")
+}
+
+/// Adds a stream's rows to the summary: what it holds, where it goes, and its load.
+fn explain_stream(stream: &Stream, reception: &Reception, summary: &mut Summary) -> StreamReport {
+    let description = match &stream.description {
+        Ok(description) => description,
+        Err(error) => return explain_refusal(stream.line, Some(error.to_string()), summary),
     };
-    let (path, mut object) = (&transport.paths[0], json!({}));
-    let mut what = "ancillary data".to_owned();
-    if let Some(video) = description.video.as_ref().map(|flow| flow.essence) {
-        let (format, pace) = (video.format, video.pace.map_or("unstated", sdp::Pace::name));
-        let name = if video.rate_known {
-            format.name()
-        } else {
-            format!("{}x{} at an unstated rate,", format.width, format.height)
-        };
-        let packing = if video.packing == Packing::Block {
-            "block"
-        } else {
-            "general"
-        };
-        what = format!(
-            "video, {}, {packing} packing, {pace} pacing",
-            format.to_string().replacen(&format.name(), &name, 1)
-        );
-        object = json!({"format": video.rate_known.then(|| format.name()), "sampling": format.sampling.to_string(), "depth": format.depth, "pacing": pace});
-    }
-    if let Some(audio) = description.audio.as_ref().map(|flow| &flow.essence) {
-        let microseconds = audio.packet_samples as u64 * 1_000_000 / u64::from(audio.format.rate);
-        what = format!("audio, {}, {microseconds} µs a packet", audio.format);
-        object = json!({"encoding": format!("L{}", audio.format.bits), "channels": audio.format.channels, "packet_time_us": microseconds});
-    }
-    summary.row(&label, what);
-    let own = received
-        .and_then(|all| all.transports().find(|other| other.0 == kind))
-        .map(|other| &other.1.paths);
-    let role = match own.and_then(|paths| paths.iter().position(|own| own == path)) {
-        _ if is_quad && description.video.is_some() => "; one of four links (RP 2110-23)",
-        Some(0) => "",
-        Some(_) => "; the second path (ST 2022-7)",
-        None => "; left out by `receive`, which takes the first of each kind",
+    let Some((kind, transport)) = description.transports().next() else {
+        return explain_refusal(stream.line, None, summary);
     };
+
+    let label = format!("line {}", stream.line);
+    let essence = if let Some(flow) = &description.video {
+        explain_video(&label, &flow.essence, summary)
+    } else if let Some(flow) = &description.audio {
+        explain_audio(&label, &flow.essence, summary)
+    } else {
+        summary.row(&label, "ancillary data");
+        Essence::Ancillary {}
+    };
+
+    let path = &transport.paths[0];
     let sources: Vec<_> = path.sources.iter().map(ToString::to_string).collect();
-    summary.row(
-        "",
-        format!(
-            "to {} from {}{role}",
-            path.destination,
-            if sources.is_empty() {
-                "any sender".to_owned()
-            } else {
-                sources.join(", ")
-            }
-        ),
-    );
-    let load = traffic(description, Fit::default());
-    let packets = load.packets;
-    let known = packets > 0.0
-        && description
-            .video
-            .as_ref()
-            .is_none_or(|flow| flow.essence.rate_known);
-    let wire = known.then(|| load.bits_per_second());
-    if let Some(wire) = wire {
-        let speed = if wire >= 1e9 {
-            format!("{:.2} Gb/s", wire / 1e9)
-        } else {
-            format!("{:.2} Mb/s", wire / 1e6)
-        };
-        summary.row(
-            "",
-            format!(
-                "about {speed} on the wire, in {} packets a second",
-                count(packets.round() as u64)
-            ),
-        );
+    let senders = if sources.is_empty() {
+        "any sender".to_owned()
+    } else {
+        sources.join(", ")
+    };
+    let role = reception.role_of(kind, path);
+    summary.row("", format!("to {} from {senders}{role}", path.destination));
+
+    let load = known_load(description);
+    if let Some(load) = load {
+        summary.row("", load_text(load));
     }
-    let mut common = json!({
-        "line": line,
-        "receivable": true,
-        "kind": kind.name(),
-        "destination": path.destination.to_string(),
-        "sources": sources,
-        "payload_type": transport.payload_type,
-        "bits_per_second": wire,
-        "packets_per_second": wire.map(|_| packets),
-    });
-    common
-        .as_object_mut()
-        .zip(object.as_object_mut())
-        .into_iter()
-        .for_each(|(common, own)| common.append(own));
-    common
+
+    StreamReport {
+        line: stream.line,
+        receivable: true,
+        details: Details::Receivable {
+            kind,
+            destination: path.destination.to_string(),
+            sources,
+            payload_type: transport.payload_type,
+            bits_per_second: load.map(|load| load.bits_per_second()),
+            packets_per_second: load.map(|load| load.packets),
+            essence,
+        },
+    }
+}
+
+fn explain_refusal(line: usize, cause: Option<String>, summary: &mut Summary) -> StreamReport {
+    let text = format!("cannot be received: {}", cause.as_deref().unwrap_or(""));
+    summary.row(&format!("line {line}"), text);
+    StreamReport {
+        line,
+        receivable: false,
+        details: Details::Refused { cause },
+    }
+}
+
+fn explain_video(label: &str, video: &Video, summary: &mut Summary) -> Essence {
+    let format = video.format;
+    let mut text = format.to_string();
+    if !video.rate_known {
+        // The format's name would state a rate that is only a guess.
+        let size = format!("{}x{} at an unstated rate,", format.width, format.height);
+        text = text.replacen(&format.name(), &size, 1);
+    }
+    let packing = match video.packing {
+        Packing::Block => "block",
+        Packing::General => "general",
+    };
+    let pacing = video.pace.map_or("unstated", Pace::name);
+    summary.row(
+        label,
+        format!("video, {text}, {packing} packing, {pacing} pacing"),
+    );
+
+    Essence::Video {
+        format: video.rate_known.then(|| format.name()),
+        sampling: format.sampling.to_string(),
+        depth: format.depth,
+        pacing,
+    }
+}
+
+fn explain_audio(label: &str, audio: &Audio, summary: &mut Summary) -> Essence {
+    let format = audio.format;
+    let packet_time_us = audio.packet_samples as u64 * 1_000_000 / u64::from(format.rate);
+    summary.row(
+        label,
+        format!("audio, {format}, {packet_time_us} µs a packet"),
+    );
+
+    Essence::Audio {
+        encoding: format!("L{}", format.bits),
+        channels: format.channels,
+        packet_time_us,
+    }
+}
+
+/// What a stream puts on the network, if the SDP says enough to tell.
+fn known_load(description: &Description) -> Option<Load> {
+    if let Some(flow) = &description.video
+        && !flow.essence.rate_known
+    {
+        return None;
+    }
+    let load = traffic(description, Fit::default());
+    (load.packets > 0.0).then_some(load)
+}
+
+fn load_text(load: Load) -> String {
+    let bits = load.bits_per_second();
+    let speed = if bits >= 1e9 {
+        format!("{:.2} Gb/s", bits / 1e9)
+    } else {
+        format!("{:.2} Mb/s", bits / 1e6)
+    };
+    let packets = count(load.packets.round() as u64);
+    format!("about {speed} on the wire, in {packets} packets a second")
 }

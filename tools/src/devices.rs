@@ -1,4 +1,6 @@
-//! `grainline devices`: the network interfaces, the cards and the bus channels.
+//! `grainline devices`: the network interfaces, the capture cards and the bus channels.
+//!
+//! Each `show_` function adds one device's rows to the summary, and returns its JSON object.
 
 use crate::summary::Summary;
 use grainline_io::bus::{Channel, ChannelInfo};
@@ -8,119 +10,132 @@ use grainline_proto::Result;
 use grainline_proto::media::VideoFormat;
 use serde_json::{Value, json};
 
+const MODES_PER_ROW: usize = 8;
+
+/// Lists every device. A machine without the DeckLink driver simply has no cards.
 pub fn run(summary: &mut Summary) -> Result<()> {
-    let interfaces: Vec<_> = Link::all()?
-        .iter()
-        .map(|link| interface(link, summary))
-        .collect();
-    let found = Card::all();
-    let cards: Vec<_> = found
-        .iter()
-        .flatten()
-        .enumerate()
-        .map(|(index, found)| card(index, &found.info(), summary))
-        .collect();
-    match &found {
-        Err(error) => summary.row("cards", format!("none: {error}")),
-        Ok(_) if cards.is_empty() => {
-            summary.row("cards", "none: the DeckLink driver finds no card")
-        }
-        Ok(_) => {}
+    let mut interfaces = Vec::new();
+    for link in Link::all()? {
+        interfaces.push(show_interface(&link, summary));
     }
-    let channels: Vec<_> = Channel::list()
-        .iter()
-        .map(|info| channel(info, summary))
-        .collect();
-    summary.keys(json!({"interfaces": interfaces, "cards": cards, "bus": channels}));
+
+    let mut cards = Vec::new();
+    match Card::all() {
+        Err(error) => summary.row("cards", format!("none: {error}")),
+        Ok(found) if found.is_empty() => {
+            summary.row("cards", "none: the DeckLink driver finds no card");
+        }
+        Ok(found) => {
+            for (index, card) in found.iter().enumerate() {
+                cards.push(show_card(index, &card.info(), summary));
+            }
+        }
+    }
+
+    let mut channels = Vec::new();
+    for info in Channel::list() {
+        channels.push(show_channel(&info, summary));
+    }
+
+    summary.keys(json!({
+        "interfaces": interfaces,
+        "cards": cards,
+        "bus": channels,
+    }));
     Ok(())
 }
 
-fn channel(ChannelInfo { channel, state }: &ChannelInfo, summary: &mut Summary) -> Value {
-    let (writer, signal) = (
-        state.as_ref().ok().map(|state| state.0),
-        state.as_ref().ok().and_then(|state| state.1),
-    );
-    let holds = signal.map_or("no frames".to_owned(), |signal| signal.to_string());
-    summary.row(
-        &channel.to_string(),
-        state.as_ref().map_or_else(ToString::to_string, |state| {
-            format!("{holds}; written by process {}", state.0)
-        }),
-    );
-    json!({"device": channel.to_string(), "writer": writer, "format": signal.and_then(|signal| signal.video).map(|video| video.format.name())})
-}
-
-fn interface(link: &Link, summary: &mut Summary) -> Value {
+fn show_interface(link: &Link, summary: &mut Summary) -> Value {
+    let ethtool = Ethtool::of(&link.name).ok();
+    let driver = ethtool.and_then(|nic| Some(nic.driver()?.name));
+    let megabits = link.megabits();
     let addresses: Vec<_> = link.addresses.iter().map(ToString::to_string).collect();
-    let (driver, megabits) = (
-        Ethtool::of(&link.name)
-            .ok()
-            .and_then(|card| Some(card.driver()?.name)),
-        link.megabits(),
-    );
-    let speed = megabits.map(|speed| format!("{} Gb/s", f64::from(speed) / 1e3));
-    let facts = [
-        Some(link.state().to_owned()),
-        driver.clone(),
-        speed,
-        Some(format!("MTU {}", link.mtu)),
-    ]
-    .into_iter()
-    .flatten();
-    summary.row(
-        &link.name,
-        facts
-            .chain(addresses.iter().cloned())
-            .collect::<Vec<_>>()
-            .join(", "),
-    );
-    json!({"name": link.name, "state": link.state(), "driver": driver, "megabits_per_second": megabits, "mtu": link.mtu, "addresses": addresses})
+
+    let mut facts = vec![link.state().to_owned()];
+    facts.extend(driver.clone());
+    if let Some(megabits) = megabits {
+        facts.push(format!("{} Gb/s", f64::from(megabits) / 1e3));
+    }
+    facts.push(format!("MTU {}", link.mtu));
+    facts.extend_from_slice(&addresses);
+    summary.row(&link.name, facts.join(", "));
+
+    json!({
+        "name": link.name,
+        "state": link.state(),
+        "driver": driver,
+        "megabits_per_second": megabits,
+        "mtu": link.mtu,
+        "addresses": addresses,
+    })
 }
 
-fn card(index: usize, info: &CardInfo, summary: &mut Summary) -> Value {
-    let names = |modes: &[VideoFormat]| modes.iter().map(VideoFormat::name).collect::<Vec<_>>();
-    let (inputs, outputs, signal) = (
-        names(&info.input_modes),
-        names(&info.output_modes),
-        info.signal.map(|format| format.name()),
-    );
-    let state = signal.as_ref().map_or(
-        if info.locked { "a signal" } else { "no signal" }.to_owned(),
-        |name| format!("signal {name}"),
-    );
-    let uses = [
-        (info.capturing, ", input in use"),
-        (info.playing, ", output in use"),
-    ]
-    .map(|(busy, text)| if busy { text } else { "" });
-    summary.row(
-        &format!("decklink:{index}"),
-        format!(
-            "{}: {state}, {} audio channels{}",
-            info.name,
-            info.audio_channels,
-            uses.concat()
-        ),
-    );
-    let lists = if inputs == outputs {
-        vec![("  in, out", &inputs)]
-    } else {
-        vec![("  in", &inputs), ("  out", &outputs)]
+fn show_card(index: usize, info: &CardInfo, summary: &mut Summary) -> Value {
+    let device = format!("decklink:{index}");
+    let signal = info.signal.map(|format| format.name());
+
+    let input = match &signal {
+        Some(name) => format!("signal {name}"),
+        None if info.locked => "a signal".to_owned(),
+        None => "no signal".to_owned(),
     };
-    for (label, modes) in lists {
-        modes.chunks(8).enumerate().for_each(|(row, modes)| {
-            summary.row(if row == 0 { label } else { "" }, modes.join(" "))
-        });
+    let mut text = format!(
+        "{}: {input}, {} audio channels",
+        info.name, info.audio_channels
+    );
+    if info.capturing {
+        text += ", input in use";
     }
+    if info.playing {
+        text += ", output in use";
+    }
+    summary.row(&device, text);
+
+    let input_modes: Vec<_> = info.input_modes.iter().map(VideoFormat::name).collect();
+    let output_modes: Vec<_> = info.output_modes.iter().map(VideoFormat::name).collect();
+    if input_modes == output_modes {
+        add_mode_rows("  in, out", &input_modes, summary);
+    } else {
+        add_mode_rows("  in", &input_modes, summary);
+        add_mode_rows("  out", &output_modes, summary);
+    }
+
     json!({
-        "device": format!("decklink:{index}"),
+        "device": device,
         "name": info.name,
         "locked": info.locked,
         "signal": signal,
         "capturing": info.capturing,
         "playing": info.playing,
         "audio_channels": info.audio_channels,
-        "input_modes": inputs,
-        "output_modes": outputs,
+        "input_modes": input_modes,
+        "output_modes": output_modes,
+    })
+}
+
+/// Lists modes over as many rows as they need, with the label on the first.
+fn add_mode_rows(label: &str, modes: &[String], summary: &mut Summary) {
+    for (row, modes) in modes.chunks(MODES_PER_ROW).enumerate() {
+        summary.row(if row == 0 { label } else { "" }, modes.join(" "));
+    }
+}
+
+fn show_channel(info: &ChannelInfo, summary: &mut Summary) -> Value {
+    let device = info.channel.to_string();
+    let text = match &info.state {
+        Ok(writer) => match writer.signal {
+            Some(signal) => format!("{signal}; written by process {}", writer.pid),
+            None => format!("no frames; written by process {}", writer.pid),
+        },
+        Err(error) => error.to_string(),
+    };
+    summary.row(&device, text);
+
+    let writer = info.state.as_ref().ok();
+    let format = writer.and_then(|writer| writer.signal?.format());
+    json!({
+        "device": device,
+        "writer": writer.map(|writer| writer.pid),
+        "format": format.map(|format| format.name()),
     })
 }

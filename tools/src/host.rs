@@ -11,8 +11,10 @@ use grainline_proto::wire::sdp::{Description, Flow, Transport, Video};
 use grainline_proto::wire::udp::IP_HEADER;
 use grainline_proto::{Error, Result};
 use serde_json::json;
-use std::net::SocketAddrV4;
+use std::net::{Ipv4Addr, SocketAddrV4};
 use std::path::{Path, PathBuf};
+
+const USUAL_FORMAT: &str = "2160p60";
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 enum Action {
@@ -24,9 +26,11 @@ enum Action {
     Undo,
 }
 
+/// The arguments of `grainline host`.
 #[derive(clap::Args)]
 #[command(
-    after_help = "The stream is 2160p60 unless --format says otherwise. If it cannot run, the exit status is 3."
+    after_help = "The stream is 2160p60 unless --format says otherwise. If it cannot run, \
+                  the exit status is 3."
 )]
 pub struct Options {
     action: Action,
@@ -50,133 +54,156 @@ pub struct Options {
 }
 
 impl Options {
+    /// What the stream that the options describe needs of this machine.
     fn needs(&self) -> Result<Needs> {
-        let format = self.format.applied_to(
-            self.format.format.map_or_else(|| "2160p60".parse(), Ok)?,
-            self.format.layout,
-        )?;
-        let essence = Video {
+        let named = match self.format.format {
+            Some(format) => format,
+            None => USUAL_FORMAT.parse()?,
+        };
+        let format = self.format.applied_to(named, self.format.layout)?;
+        let layout = self.format.layout.unwrap_or(Layout::natural(&format));
+
+        let video = Video {
             max_udp: self.max_udp,
             ..Video::of(format)
         };
-        let video = Some(Flow {
-            transport: Transport::to(SocketAddrV4::new(0.into(), 0)),
-            essence,
-        });
-        let load = traffic(
-            &Description {
-                video,
-                ..Description::default()
-            },
-            Fit::default(),
-        );
+        // Where the stream goes makes no difference to its load.
+        let nowhere = SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, 0);
+        let description = Description {
+            video: Some(Flow {
+                transport: Transport::to(nowhere),
+                essence: video,
+            }),
+            ..Description::default()
+        };
+
+        let interfaces = self.iface.iter().map(|name| Link::named(name));
         Ok(Needs {
-            interfaces: self
-                .iface
-                .iter()
-                .map(|name| Link::named(name))
-                .collect::<Result<_>>()?,
-            cores: self.cores.clone().map(|cores| cores.0).unwrap_or_default(),
-            frame_bytes: self
-                .format
-                .layout
-                .unwrap_or(Layout::natural(&format))
-                .frame_bytes(&format),
-            packet_bytes: Plan::new(&essence, false, Fit::default())?.largest_udp() + IP_HEADER,
-            load,
+            interfaces: interfaces.collect::<Result<_>>()?,
+            cores: match &self.cores {
+                Some(Numbers(cores)) => cores.clone(),
+                None => Vec::new(),
+            },
+            frame_bytes: layout.frame_bytes(&format),
+            packet_bytes: Plan::new(&video, false, Fit::default())?.largest_udp() + IP_HEADER,
+            load: traffic(&description, Fit::default()),
             ptp_socket: self.ptp_socket.clone(),
         })
     }
 }
 
+/// Runs the action. A change that fails does not stop the others, and is reported at the end.
 pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
-    if options.action == Action::Undo {
-        return undo(&options.state, summary);
-    }
     let mut failures = Vec::new();
-    if options.action == Action::Apply {
-        let (mut undo, mut changed) = (Undo::open(&options.state)?, Vec::new());
-        for change in examine(&options.needs()?)?
-            .iter()
-            .flat_map(|finding| &finding.changes)
-        {
-            match undo.apply(change) {
-                Ok(before) => {
-                    summary.row(
-                        "changed",
-                        format!("{} from {before} to {}", change.setting, change.value),
-                    );
-                    changed.push(json!({"setting": change.setting.to_string(), "from": before, "to": change.value}));
-                }
-                Err(error) => failures.push(error),
-            }
+    match options.action {
+        Action::Check => check(options, summary)?,
+        Action::Apply => {
+            failures = apply(options, summary)?;
+            check(options, summary)?;
         }
-        summary.keys(json!({"changed": changed}));
+        Action::Undo => failures = undo(&options.state, summary)?,
     }
+    conclude(failures)
+}
+
+/// Shows every setting as it is now.
+fn check(options: &Options, summary: &mut Summary) -> Result<()> {
     let findings = examine(&options.needs()?)?;
-    findings
-        .iter()
-        .for_each(|finding| show(finding, options.action, summary));
+    for finding in &findings {
+        show(finding, options.action, summary);
+    }
     if options.iface.is_empty() {
         summary.row("", "add --iface NAME to check an interface too");
     }
+
     summary.missed_limit = findings
         .iter()
         .any(|finding| finding.standing == Standing::Problem);
     summary.keys(json!({"findings": findings}));
-    conclude(failures)
+    Ok(())
 }
 
 fn show(finding: &Finding, action: Action, summary: &mut Summary) {
-    let Finding {
-        name,
-        found,
-        needed,
-        fix,
-        ..
-    } = finding;
-    let label = ["ok", "advice", "PROBLEM"][finding.standing as usize];
+    let label = match finding.standing {
+        Standing::Ok => "ok",
+        Standing::Advice => "advice",
+        Standing::Problem => "PROBLEM",
+    };
     summary.row(
-        &format!("{label:7}  {name}"),
-        format!("found {found}; needs {needed}"),
+        &format!("{label:7}  {}", finding.name),
+        format!("found {}; needs {}", finding.found, finding.needed),
     );
-    if finding.standing != Standing::Ok {
-        let applies = action == Action::Check && !finding.changes.is_empty();
-        summary.row(
-            "",
-            format!(
-                "fix: {}{fix}",
-                if applies { "`host apply`, or " } else { "" }
-            ),
-        );
+    if finding.standing == Standing::Ok {
+        return;
+    }
+
+    // What is still wrong after `apply` would not be mended by another.
+    if action == Action::Check && !finding.changes.is_empty() {
+        summary.row("", format!("fix: `host apply`, or {}", finding.fix));
+    } else {
+        summary.row("", format!("fix: {}", finding.fix));
     }
 }
 
-fn undo(state: &Path, summary: &mut Summary) -> Result<()> {
-    let (mut restored, mut failures) = (Vec::new(), Vec::new());
-    for Restored { change, outcome } in Undo::open(state)?.undo()? {
-        match outcome {
-            Ok(()) => {
-                summary.row(
-                    "restored",
-                    format!("{} to {}", change.setting, change.value),
-                );
-                restored.push(json!({"setting": change.setting.to_string(), "to": change.value}));
+/// Makes every change that the findings call for. Returns the errors of those that failed.
+fn apply(options: &Options, summary: &mut Summary) -> Result<Vec<Error>> {
+    let mut saved = Undo::open(&options.state)?;
+    let findings = examine(&options.needs()?)?;
+
+    let mut changed = Vec::new();
+    let mut failures = Vec::new();
+    for change in findings.iter().flat_map(|finding| &finding.changes) {
+        match saved.apply(change) {
+            Ok(before) => {
+                let text = format!("{} from {before} to {}", change.setting, change.value);
+                summary.row("changed", text);
+                changed.push(json!({
+                    "setting": change.setting.to_string(),
+                    "from": before,
+                    "to": change.value,
+                }));
             }
             Err(error) => failures.push(error),
         }
     }
+
+    summary.keys(json!({"changed": changed}));
+    Ok(failures)
+}
+
+/// Puts back every setting that is saved in `state`. Returns the errors of those that failed.
+fn undo(state: &Path, summary: &mut Summary) -> Result<Vec<Error>> {
+    let mut restored = Vec::new();
+    let mut failures = Vec::new();
+    for Restored { change, outcome } in Undo::open(state)?.undo()? {
+        match outcome {
+            Ok(()) => {
+                let text = format!("{} to {}", change.setting, change.value);
+                summary.row("restored", text);
+                restored.push(json!({
+                    "setting": change.setting.to_string(),
+                    "to": change.value,
+                }));
+            }
+            Err(error) => failures.push(error),
+        }
+    }
+
     if restored.is_empty() && failures.is_empty() {
         summary.row("restored", "nothing, since nothing was changed");
     }
     summary.keys(json!({"restored": restored}));
-    conclude(failures)
+    Ok(failures)
 }
 
-/// Tells of every failure, and fails with the last.
+/// Fails with the last failure, if there is one, and logs all the others.
 fn conclude(mut failures: Vec<Error>) -> Result<()> {
     failures.dedup();
-    let last = failures.pop();
-    failures.iter().for_each(|error| log::error!("{error}"));
-    last.map_or(Ok(()), Err)
+    let Some(last) = failures.pop() else {
+        return Ok(());
+    };
+    for error in failures {
+        log::error!("{error}");
+    }
+    Err(last)
 }

@@ -1,4 +1,5 @@
-//! `grainline manual`: the manual pages and the shells' completions, made from the command line's own definition.
+//! `grainline manual`: the manual pages and the shells' completions, made from the command
+//! line's own definition.
 
 use crate::args::Cli;
 use clap::{Command, CommandFactory};
@@ -14,56 +15,57 @@ const COMPLETIONS: [(Shell, &str); 3] = [
     (Shell::Fish, "fish/vendor_completions.d/grainline.fish"),
 ];
 
+/// The arguments of `grainline manual`.
 #[derive(clap::Args)]
 pub struct Options {
     /// Such as /usr/local/share or ~/.local/share
     folder: PathBuf,
 }
 
+/// Writes the pages and the completions below the folder, making whatever folders they need.
 pub fn run(Options { folder }: &Options) -> Result<()> {
-    write_pages(&folder.join("man/man1"))
-        .and_then(|()| write_completions(folder))
-        .or_input(format_args!(
-            "cannot write the manual into {}",
-            folder.display()
-        ))
+    let doing = format_args!("cannot write the manual into {}", folder.display());
+    write_pages(&folder.join("man/man1")).or_input(doing)?;
+    write_completions(folder).or_input(doing)
 }
 
+/// Writes a page for each command, and one for the program.
 fn write_pages(folder: &Path) -> io::Result<()> {
     fs::create_dir_all(folder)?;
     let mut program = Cli::command().disable_help_subcommand(true);
     program.build();
-    for command in listed(&program).chain([&program]) {
+
+    for command in visible_commands(&program).chain([&program]) {
         // clap_mangen's own synopsis lists every option, and none of their values.
-        let usage = command
-            .clone()
-            .render_usage()
-            .to_string()
-            .replace("Usage: ", "");
-        let page = clap_mangen::Man::new(command.clone().override_usage(usage))
-            .source(concat!("Grainline ", env!("CARGO_PKG_VERSION")));
-        page.generate_to(folder)?;
+        let usage = command.clone().render_usage().to_string();
+        let command = command.clone().override_usage(usage.replace("Usage: ", ""));
+        clap_mangen::Man::new(command)
+            .source(concat!("Grainline ", env!("CARGO_PKG_VERSION")))
+            .generate_to(folder)?;
     }
     Ok(())
 }
 
 fn write_completions(folder: &Path) -> io::Result<()> {
-    // clap_complete would offer the hidden commands too.
+    // clap_complete would offer the hidden commands too, so it gets a program without them.
     let whole = Cli::command();
     let mut program = Command::new("grainline")
         .version(env!("CARGO_PKG_VERSION"))
         .args(whole.get_arguments())
-        .subcommands(listed(&whole));
+        .subcommands(visible_commands(&whole));
+
     for (shell, name) in COMPLETIONS {
-        let (path, mut script) = (folder.join(name), Vec::new());
+        let mut script = Vec::new();
         clap_complete::generate(shell, &mut program, "grainline", &mut script);
+
+        let path = folder.join(name);
         fs::create_dir_all(path.parent().unwrap_or(folder))?;
         fs::write(path, script)?;
     }
     Ok(())
 }
 
-fn listed(program: &Command) -> impl Iterator<Item = &Command> {
+fn visible_commands(program: &Command) -> impl Iterator<Item = &Command> {
     program
         .get_subcommands()
         .filter(|command| !command.is_hide_set())

@@ -4,73 +4,103 @@ use crate::media::TaiTime;
 use crate::stream::sequence::{Order, Stamp, Tracker};
 use serde::{Deserialize, Serialize};
 
+/// What the sequence numbers of a flow say of its delivery.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Count {
-    /// Each counted once.
+    /// The packets that arrived, each counted once.
     pub packets: u64,
+    /// The numbers between the lowest and the highest that have not arrived.
     pub lost: u64,
-    /// Came after one with a higher number.
+    /// The packets that came after one with a higher number.
     pub reordered: u64,
+    /// The further copies of packets that had already arrived.
     pub duplicate: u64,
-    /// Times that the numbers began again.
+    /// The times that the numbers began again.
     pub restarts: u64,
 }
 
+/// Keeps a [`Count`] of one flow's packets.
 pub struct Counter {
+    /// The totals so far.
     pub count: Count,
     tracker: Tracker,
-    /// The last packet's sender and time.
-    last: Option<(u32, TaiTime)>,
+    last: Option<LastPacket>,
+}
+
+#[derive(Clone, Copy)]
+struct LastPacket {
+    ssrc: u32,
+    time: TaiTime,
+}
+
+/// A packet that had not arrived before.
+#[derive(Clone, Copy)]
+pub(super) struct NewPacket {
+    /// Its sequence number, unwrapped.
+    pub sequence: i64,
+    /// Whether that number is the highest yet.
+    pub is_highest: bool,
 }
 
 impl Counter {
-    /// A `long` memory tells a duplicate after a million packets, not a hundred thousand.
-    pub(super) fn new(long: bool) -> Self {
+    /// Makes a counter that can tell a duplicate after a hundred thousand packets.
+    pub(super) fn new() -> Self {
+        Self::with_tracker(Tracker::new(false))
+    }
+
+    /// Makes a counter that can tell a duplicate after a million packets.
+    pub(super) fn with_long_memory() -> Self {
+        Self::with_tracker(Tracker::new(true))
+    }
+
+    fn with_tracker(tracker: Tracker) -> Self {
         Self {
             count: Count::default(),
-            tracker: Tracker::new(long),
+            tracker,
             last: None,
         }
     }
 
-    /// Returns the unwrapped number of a packet that is new, and whether it is the highest yet.
+    /// Counts one packet. Returns `None` for a duplicate.
     #[inline]
-    pub(super) fn packet(
-        &mut self,
-        sender: u32,
-        stamp: Stamp,
-        time: TaiTime,
-    ) -> Option<(i64, bool)> {
-        let last = self.last.replace((sender, time));
-        let continues = |&number: &i64| {
-            last.is_none_or(|last| {
-                last.0 == sender && self.tracker.is_plausible(number, stamp, time - last.1)
-            })
+    pub(super) fn packet(&mut self, ssrc: u32, stamp: Stamp, time: TaiTime) -> Option<NewPacket> {
+        let continued = self.continued_sequence(ssrc, stamp, time);
+        self.last = Some(LastPacket { ssrc, time });
+
+        let sequence = match continued {
+            Some(sequence) => sequence,
+            None => {
+                self.count.restarts += 1;
+                self.tracker.reset();
+                self.tracker.place(stamp)?
+            }
         };
-        let known = self.tracker.place(stamp).filter(continues);
-        if known.is_none() {
-            self.count.restarts += 1;
-            self.tracker.reset();
-        }
-        let number = known.or_else(|| self.tracker.place(stamp))?;
-        let order = self.tracker.record(number, stamp);
-        let Count {
-            packets,
-            lost,
-            reordered,
-            duplicate,
-            ..
-        } = &mut self.count;
+
+        let order = self.tracker.record(sequence, stamp);
         if order == Order::Duplicate {
-            *duplicate += 1;
+            self.count.duplicate += 1;
             return None;
         }
-        let ahead = matches!(order, Order::Ahead(_));
-        (*packets, *lost, *reordered) = (
-            *packets + 1,
-            order.lost_after(*lost),
-            *reordered + u64::from(!ahead),
-        );
-        Some((number, ahead))
+
+        let is_highest = matches!(order, Order::Ahead(_));
+        self.count.packets += 1;
+        self.count.lost = order.lost_after(self.count.lost);
+        self.count.reordered += u64::from(!is_highest);
+        Some(NewPacket {
+            sequence,
+            is_highest,
+        })
+    }
+
+    /// Unwraps a packet's number, unless it is from another sender or cannot follow the others.
+    #[inline]
+    fn continued_sequence(&self, ssrc: u32, stamp: Stamp, time: TaiTime) -> Option<i64> {
+        let sequence = self.tracker.place(stamp)?;
+        if let Some(last) = self.last
+            && (last.ssrc != ssrc || !self.tracker.is_plausible(sequence, stamp, time - last.time))
+        {
+            return None;
+        }
+        Some(sequence)
     }
 }

@@ -1,6 +1,7 @@
 //! Test traffic: when each packet is due, what it carries, and what the far end makes of it.
 
-use super::{Count, Counter, Series};
+use super::count::{Count, Counter};
+use super::series::Series;
 use crate::Result;
 use crate::media::{Rate, TaiTime, TimeSpan};
 use crate::stream::sequence::Stamp;
@@ -8,28 +9,35 @@ use crate::stream::{Distribution, Fit, Meter, Plan, ReadSchedule, Schedule};
 use crate::wire::sdp::{Pace, Video};
 use serde::{Deserialize, Serialize};
 
-/// What a packet carries. It is the UDP payload of the shortest Ethernet frame.
+/// The size of a [`TestPacket`]. It is the UDP payload of the shortest Ethernet frame.
 pub const STAMP_BYTES: usize = 18;
+/// The bit of a test packet's last word that marks the end of a frame. The rest is its lateness.
 const ENDS_FRAME: u32 = 1 << 31;
 
+/// How the packets of a trial are spread over time.
 #[derive(Debug, Clone, Copy)]
 pub enum Cadence {
-    /// As fast as the port takes them.
+    /// They go as fast as the port takes them.
     Unpaced,
-    /// This many a second, evenly.
+    /// This many go each second, evenly spaced.
     Even(f64),
-    /// As this many senders of a format would send theirs, all on one frame grid.
+    /// They go as several senders of one video format would send theirs, all on one frame grid.
     Video {
+        /// When each sender releases the packets of a frame.
         schedule: Schedule,
+        /// The frame rate.
         rate: Rate,
+        /// The number of senders.
         streams: u64,
     },
 }
 
+/// The packets that a trial offers to a link.
 #[derive(Debug, Clone, Copy)]
 pub struct Traffic {
-    /// Of UDP payload.
+    /// The bytes of UDP payload in each packet.
     pub bytes: usize,
+    /// When the packets are due.
     pub cadence: Cadence,
 }
 
@@ -43,16 +51,14 @@ pub struct Due {
 }
 
 impl Traffic {
-    /// Packets of the mean size that we cut this video into, on its ST 2110-21 schedule.
+    /// Imitates `streams` senders of this video, with packets of the mean size that we cut it into,
+    /// on its ST 2110-21 schedule.
     pub fn video(video: &Video, fit: Fit, streams: u64) -> Result<Self> {
         let plan = Plan::new(video, false, fit)?;
-        let fields = [0, 1].map(|field| plan.field_packets(field));
-        let reads = ReadSchedule::new(
-            &video.format,
-            fields,
-            video.pace.unwrap_or(Pace::Linear),
-            video.max_udp,
-        );
+        let field_packets = [plan.field_packets(0), plan.field_packets(1)];
+        let pace = video.pace.unwrap_or(Pace::Linear);
+        let reads = ReadSchedule::new(&video.format, field_packets, pace, video.max_udp);
+
         Ok(Self {
             bytes: plan.mean_payload().max(STAMP_BYTES),
             cadence: Cadence::Video {
@@ -63,6 +69,7 @@ impl Traffic {
         })
     }
 
+    /// Returns the mean packet rate, which is infinite for unpaced traffic.
     pub fn packets_per_second(&self) -> f64 {
         match self.cadence {
             Cadence::Unpaced => f64::INFINITY,
@@ -75,19 +82,24 @@ impl Traffic {
         }
     }
 
-    /// The packets of a trial of about this length. Video has whole frames.
+    /// Returns the number of packets in a trial of about this length. Video has whole frames.
     pub fn packets_in(&self, duration: TimeSpan) -> u64 {
         match self.cadence {
             Cadence::Video {
                 schedule,
                 rate,
                 streams,
-            } => rate.count_in(duration).max(1) as u64 * schedule.reads.packets as u64 * streams,
-            _ => (self.packets_per_second() * duration.as_nanos() as f64 / 1e9).ceil() as u64,
+            } => {
+                let frames = rate.count_in(duration).max(1) as u64;
+                frames * schedule.reads.packets as u64 * streams
+            }
+            Cadence::Unpaced | Cadence::Even(_) => {
+                (self.packets_per_second() * duration.as_nanos() as f64 / 1e9).ceil() as u64
+            }
         }
     }
 
-    /// When a packet is due, from the trial's start, and whether it ends a frame.
+    /// Returns when the packet with this index in the trial is due.
     #[inline]
     pub fn due(&self, index: u64) -> Due {
         match self.cadence {
@@ -101,17 +113,22 @@ impl Traffic {
                 rate,
                 streams,
             } => {
-                let (own, packets) = (index / streams, schedule.reads.packets as u64);
+                // The streams take turns, a packet each.
+                let index_in_stream = index / streams;
+                let frame_packets = schedule.reads.packets as u64;
+                let frame = index_in_stream / frame_packets;
+                let packet = index_in_stream % frame_packets;
+
+                let release = schedule.release(packet as usize);
                 Due {
-                    after_start: rate.span_of((own / packets) as i64)
-                        + schedule.release((own % packets) as usize).offset,
-                    ends_frame: (own + 1).is_multiple_of(packets),
+                    after_start: rate.span_of(frame as i64) + release.offset,
+                    ends_frame: packet + 1 == frame_packets,
                 }
             }
         }
     }
 
-    /// From a frame's first due time to its last.
+    /// Returns the time from a frame's first due time to its last. It is zero without video.
     pub fn frame_span(&self) -> TimeSpan {
         let Cadence::Video { schedule, .. } = self.cadence else {
             return TimeSpan::ZERO;
@@ -120,66 +137,79 @@ impl Traffic {
     }
 }
 
+/// What a packet of test traffic says of itself, at the start of its UDP payload.
+///
+/// The fields are big-endian and in this order, of 2, 4, 8 and 4 bytes. `ends_frame` is the top bit
+/// of the last.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct TestPacket {
+    /// The number of its trial, which tells it from a straggler of the one before.
     pub trial: u16,
+    /// Its place in the trial, from zero.
     pub index: u32,
+    /// When it was due to be sent.
     pub due: TaiTime,
-    /// How long after that it went to the port.
+    /// How long after it was due it went to the port. At most about two seconds can be written.
     pub late: TimeSpan,
+    /// Whether it is the last packet of a video frame.
     pub ends_frame: bool,
 }
 
 impl TestPacket {
+    /// Writes it to the first [`STAMP_BYTES`] of `out`, which must have that many.
     #[inline]
     pub fn write(&self, out: &mut [u8]) {
-        let late = self.late.as_nanos().clamp(0, i64::from(ENDS_FRAME - 1)) as u32
-            | if self.ends_frame { ENDS_FRAME } else { 0 };
+        let late = self.late.as_nanos().clamp(0, i64::from(ENDS_FRAME - 1)) as u32;
+        let flag = if self.ends_frame { ENDS_FRAME } else { 0 };
+
         out[..2].copy_from_slice(&self.trial.to_be_bytes());
         out[2..6].copy_from_slice(&self.index.to_be_bytes());
         out[6..14].copy_from_slice(&self.due.as_nanos().to_be_bytes());
-        out[14..STAMP_BYTES].copy_from_slice(&late.to_be_bytes());
+        out[14..STAMP_BYTES].copy_from_slice(&(late | flag).to_be_bytes());
     }
 
+    /// Reads it from a UDP payload. Returns `None` if that is too short.
     #[inline]
     pub fn read(bytes: &[u8]) -> Option<Self> {
         let (trial, rest) = bytes.split_first_chunk()?;
         let (index, rest) = rest.split_first_chunk()?;
         let (due, rest) = rest.split_first_chunk()?;
-        let late = u32::from_be_bytes(*rest.first_chunk()?);
-        let (trial, index, due) = (
-            u16::from_be_bytes(*trial),
-            u32::from_be_bytes(*index),
-            TaiTime::from_nanos(i64::from_be_bytes(*due)),
-        );
+        let last_word = u32::from_be_bytes(*rest.first_chunk()?);
+
         Some(Self {
-            trial,
-            index,
-            due,
-            late: TimeSpan::from_nanos((late & !ENDS_FRAME).into()),
-            ends_frame: late & ENDS_FRAME != 0,
+            trial: u16::from_be_bytes(*trial),
+            index: u32::from_be_bytes(*index),
+            due: TaiTime::from_nanos(i64::from_be_bytes(*due)),
+            late: TimeSpan::from_nanos((last_word & !ENDS_FRAME).into()),
+            ends_frame: last_word & ENDS_FRAME != 0,
         })
     }
 }
 
-/// What came of one trial's packets.
+/// What the receiving end measured of one trial's packets.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Arrivals {
+    /// How many arrived, and in what order.
     pub count: Count,
+    /// Their latency and jitter, counted from when each was due.
     pub meter: Meter,
-    /// From the sender's port to the arrival.
+    /// The time from the sender's port to the arrival.
     pub transit: Distribution,
+    /// Their latency over time, in nanoseconds.
     pub latency_series: Series,
-    /// Packets that this end's card, kernel or reflector dropped.
+    /// The packets that this end's NIC, kernel or reflector dropped.
     pub dropped: u64,
+    /// The packets whose arrival was timed by the NIC's own clock.
     pub hardware_stamps: u64,
 }
 
 impl Arrivals {
+    /// Makes the counter that [`Arrivals::packet`] needs, for one trial.
     pub fn counter() -> Counter {
-        Counter::new(true)
+        Counter::with_long_memory()
     }
 
+    /// Measures a packet that arrived at `time`. `frame_span` is [`Traffic::frame_span`].
     #[inline]
     pub fn packet(
         &mut self,
@@ -188,23 +218,26 @@ impl Arrivals {
         frame_span: TimeSpan,
         time: TaiTime,
     ) {
-        // No time is given, since a packet of this trial is one however late it comes.
         let stamp = Stamp {
             low: packet.index as u16,
             high: (packet.index >> 16) as u16,
             timestamp: 0,
         };
+        // The counter is not told the time, since a packet is of this trial however late it comes.
         let is_new = counter.packet(0, stamp, TaiTime::EPOCH).is_some();
         self.count = counter.count;
-        if is_new {
-            let latency = self.meter.packet(packet.due, time);
-            self.transit.record(latency - packet.late);
-            self.latency_series.record(time, latency.as_nanos() as f64);
-            if packet.ends_frame {
-                self.meter.frame_latency.record(TimeSpan::from_nanos(
-                    latency.as_nanos().saturating_add(frame_span.as_nanos()),
-                ));
-            }
+        if !is_new {
+            return;
+        }
+
+        let latency = self.meter.packet(packet.due, time);
+        self.transit.record(latency - packet.late);
+        self.latency_series.record(time, latency.as_nanos() as f64);
+
+        if packet.ends_frame {
+            // The span comes from another machine, so it may be anything.
+            let whole = latency.as_nanos().saturating_add(frame_span.as_nanos());
+            self.meter.frame_latency.record(TimeSpan::from_nanos(whole));
         }
     }
 }

@@ -1,30 +1,49 @@
-//! An audio flow's timing.
+//! The timing of an audio flow.
 
-use super::{CaptureClock, Header};
-use crate::measure::{Extent, Series};
+use super::clock::CaptureClock;
+use super::header::Header;
+use crate::measure::series::{Extent, Series};
 use crate::media::TimeSpan;
 use crate::wire::sdp::Audio;
 
+/// Audio that arrives later than this after its timestamp is taken to be on another clock.
+const MAX_LATENCY: TimeSpan = TimeSpan::from_millis(100);
+/// The delay factor is measured over windows of this length.
+const WINDOW: TimeSpan = TimeSpan::from_secs(1);
+
+/// The measurements of an audio flow. Times are in nanoseconds.
+///
+/// The time-stamped delay factor (EBU Tech 3337) is how much the transit time varies within a
+/// second. Each packet's transit time is taken relative to that of the second's first packet, so
+/// the two clocks need not agree. The factor is the greatest of those times less the least.
 pub struct AudioAnalysis {
+    /// The format and packet size that the flow was found to have.
     pub found: Audio,
+    /// The clock that the arrival times are on.
     pub clock: CaptureClock,
-    /// The time-stamped delay factor (EBU Tech 3337): how much the transit time varies in each second.
+    /// The time-stamped delay factor, with one value for each second.
     pub delay_factor: Extent,
+    /// The delay factor over time.
     pub delay_series: Series,
-    /// From a packet's timestamp to its arrival, unless the clock is free.
+    /// The time from each packet's timestamp to its arrival. It is empty on a free clock.
     pub latency: Extent,
-    /// The first packet of this second, and the transit times since, less its own.
-    window: Option<(Header, Extent)>,
+    window: Option<Window>,
+}
+
+/// The second that is being measured.
+struct Window {
+    first: Header,
+    /// Each packet's transit time, less that of the first.
+    transit: Extent,
 }
 
 impl AudioAnalysis {
+    /// Starts to measure a flow. Without a `clock`, it is found from `headers`.
     pub(super) fn new(found: Audio, headers: &[Header], clock: Option<CaptureClock>) -> Self {
-        let clock = clock.unwrap_or_else(|| {
-            CaptureClock::of(headers, found.format.clock(), TimeSpan::from_millis(100))
-        });
+        let detect = || CaptureClock::detect(headers, found.format.clock(), MAX_LATENCY);
         Self {
+            clock: clock.unwrap_or_else(detect),
             found,
-            clock,
             delay_factor: Extent::default(),
             delay_series: Series::default(),
             latency: Extent::default(),
@@ -32,37 +51,43 @@ impl AudioAnalysis {
         }
     }
 
+    /// Returns the length of the audio in one packet.
     pub fn packet_time(&self) -> TimeSpan {
-        self.found
-            .format
-            .clock()
-            .span_of(self.found.packet_samples as i64)
+        let sample_clock = self.found.format.clock();
+        sample_clock.span_of(self.found.packet_samples as i64)
     }
 
+    /// Measures one packet.
     pub(super) fn packet(&mut self, header: &Header) {
-        if self.window.is_some_and(|(first, _)| {
-            header.time - first.time >= TimeSpan::from_secs(1) || header.ssrc != first.ssrc
-        }) {
+        if let Some(Window { first, .. }) = &self.window
+            && (header.time - first.time >= WINDOW || header.ssrc != first.ssrc)
+        {
             self.end_window();
         }
-        let (clock, (first, transit)) = (
-            self.found.format.clock(),
-            self.window.get_or_insert((*header, Extent::default())),
-        );
-        let sent = clock
-            .span_of((header.stamp.timestamp.wrapping_sub(first.stamp.timestamp) as i32).into());
-        transit.record((header.time - first.time - sent).as_nanos() as f64);
+
+        let sample_clock = self.found.format.clock();
+        let Window { first, transit } = self.window.get_or_insert(Window {
+            first: *header,
+            transit: Extent::default(),
+        });
+        let sent_after = sample_clock.span_of(header.ticks_since(first.stamp.timestamp).into());
+        let arrived_after = header.time - first.time;
+        transit.record_time(arrived_after - sent_after);
+
         if self.clock != CaptureClock::Free {
-            self.latency
-                .record(self.clock.latency(header, clock).as_nanos() as f64);
+            let latency = self.clock.latency(header, sample_clock);
+            self.latency.record_time(latency);
         }
     }
 
+    /// Records the delay factor of the second so far, if it has had two packets or more.
     pub(super) fn end_window(&mut self) {
-        if let Some((first, transit)) = self.window.take().filter(|window| window.1.count > 1) {
-            self.delay_factor.record(transit.max - transit.min);
-            self.delay_series
-                .record(first.time, transit.max - transit.min);
+        if let Some(Window { first, transit }) = self.window.take()
+            && transit.count > 1
+        {
+            let factor = transit.max - transit.min;
+            self.delay_factor.record(factor);
+            self.delay_series.record(first.time, factor);
         }
     }
 }

@@ -1,52 +1,38 @@
-//! One sender's packets to one address: what they hold, and what every RTP flow is measured for.
+//! One sender's packets to one address, and what every RTP flow is measured for.
 
-use super::other::{self, Signs};
+use super::clock::CaptureClock;
+use super::header::Header;
+use super::identify::{Circumstances, Content, Evidence};
+use super::ptp::{PtpAnalysis, is_ptp};
 use super::thumbnail::Rows;
-use super::{AncillaryAnalysis, AudioAnalysis, CaptureClock, Header, PtpAnalysis, VideoAnalysis};
-use crate::measure::{Count, Counter, Extent, Series};
-use crate::media::{Sampling, TaiTime, TimeSpan, VideoFormat};
+use crate::measure::count::{Count, Counter};
+use crate::measure::series::{Extent, Series};
+use crate::media::{TaiTime, TimeSpan};
 use crate::pixel::RgbImage;
+use crate::stream::Distribution;
 use crate::stream::sequence::Stamp;
-use crate::stream::{Distribution, Essence, Hints, Survey, VideoCandidates};
-use crate::wire::sdp::{Description, Flow, Video};
+use crate::wire::sdp::Description;
 use crate::wire::udp::{Datagram, UDP_HEADER};
 use crate::wire::{rfc4175, rfc8331, rtp};
 use std::net::{Ipv4Addr, SocketAddrV4};
 
-pub enum Content {
-    Video(Box<VideoAnalysis>),
-    Audio(Box<AudioAnalysis>),
-    Ancillary(Box<AncillaryAnalysis>),
-    Ptp(PtpAnalysis),
-    /// What it was recognised as.
-    Other(String),
-}
+/// The estimate of jitter moves by one part in this many towards each new value (RFC 3550 §6.4.1).
+const JITTER_SMOOTHING: f64 = 16.0;
 
-/// What the analyser can still afford.
+/// What the analyser can still afford to start.
 #[derive(Clone, Copy)]
 pub(super) struct Room {
+    /// Whether another flow may be measured as RTP.
     pub rtp: bool,
+    /// Whether another flow may keep a picture.
     pub picture: bool,
 }
 
-/// What is gathered until the content is known.
-#[derive(Default)]
-struct Undecided {
-    headers: Vec<Header>,
-    survey: Survey,
-    signs: Signs,
-    ancillary: AncillaryAnalysis,
-}
-
-struct Rtp {
-    undecided: Option<Undecided>,
-    counter: Counter,
-    /// Ticks a second, if known.
-    clock: Option<f64>,
-    /// The last packet's time and timestamp, and the estimate of jitter.
-    previous: Option<(TaiTime, u32, f64)>,
-    gaps: Distribution,
-    jitter_series: Series,
+/// An RTP packet that a flow has taken in.
+pub(super) struct Seen {
+    pub header: Header,
+    /// Whether its payload seems to start with the upper half of a 32-bit sequence number.
+    pub has_extended_sequence: bool,
 }
 
 /// Who sent an RTP flow, by its first packet.
@@ -67,27 +53,67 @@ pub struct FlowTiming<'a> {
     pub jitter_series: &'a Series,
 }
 
+/// The state that only an RTP flow needs.
+struct RtpState {
+    /// It is there until the content has been decided.
+    evidence: Option<Evidence>,
+    counter: Counter,
+    /// The rate of the timestamps, if it is known.
+    ticks_per_second: Option<f64>,
+    previous: Option<Previous>,
+    gaps: Distribution,
+    jitter_series: Series,
+}
+
+/// The last packet that was measured.
+#[derive(Clone, Copy)]
+struct Previous {
+    time: TaiTime,
+    timestamp: u32,
+    /// The estimate of jitter after it, in nanoseconds.
+    jitter: f64,
+}
+
+impl RtpState {
+    fn new() -> Box<Self> {
+        Box::new(Self {
+            evidence: Some(Evidence::default()),
+            counter: Counter::new(),
+            ticks_per_second: None,
+            previous: None,
+            gaps: Distribution::with_digits(2),
+            jitter_series: Series::default(),
+        })
+    }
+}
+
+/// The measurements of one sender's datagrams to one address and UDP port.
 pub struct FlowAnalysis {
+    /// The sender's address.
     pub source: Ipv4Addr,
+    /// The address and UDP port that the datagrams go to.
     pub destination: SocketAddrV4,
+    /// What the flow holds.
     pub content: Content,
-    /// Every datagram, duplicates too.
+    /// The number of datagrams, with duplicates.
     pub packets: u64,
-    /// Of UDP payload, as sent.
+    /// The bytes of UDP payload, as they were sent.
     pub bytes: u64,
+    /// The datagrams of which the capture lacks the end.
     pub cut_short: u64,
+    /// The size of the largest datagram, with its UDP header.
     pub largest_udp: usize,
     /// When its first packet arrived.
     pub first_arrival: TaiTime,
     /// When its last packet arrived.
     pub last_arrival: TaiTime,
-    /// Of its first RTP packet: SSRC and payload type.
+    /// Who sent it, if it is RTP.
     pub sender: Option<RtpSender>,
-    /// RFC 3550 §6.4.1, in nanoseconds, after each packet.
+    /// The jitter of RFC 3550 §6.4.1 after each packet, in nanoseconds.
     pub jitter: Extent,
-    /// How its description differs from its packets.
+    /// How its description differs from its packets, in words.
     pub departure: Option<String>,
-    rtp: Option<Box<Rtp>>,
+    rtp: Option<Box<RtpState>>,
     rows: Option<Rows>,
 }
 
@@ -111,125 +137,140 @@ impl FlowAnalysis {
         }
     }
 
-    /// Returns an RTP packet's header, and whether it seems to have the upper half of a sequence number.
+    /// Takes in one datagram. Returns `None` unless it is measured as RTP.
     pub(super) fn packet(
         &mut self,
         datagram: &Datagram,
         time: TaiTime,
         room: Room,
-    ) -> Option<(Header, bool)> {
-        let (head, length) = (
-            datagram.payload.head(),
-            datagram.payload.len() + datagram.missing,
-        );
+    ) -> Option<Seen> {
+        self.count_datagram(datagram, time);
+
+        if is_ptp(datagram) && !self.is_rtp() {
+            self.ptp_message(datagram.payload.head());
+            return None;
+        }
+        if rtp::is_rtcp(datagram.payload.head()) {
+            if self.packets == 1 {
+                self.content = Content::Other("RTCP".to_owned());
+            }
+            return None;
+        }
+        if !room.rtp && !self.is_rtp() {
+            return None;
+        }
+
+        let packet = rtp::Packet::parse(datagram.payload)?;
+        Some(self.rtp_packet(&packet, datagram, time, room))
+    }
+
+    fn count_datagram(&mut self, datagram: &Datagram, time: TaiTime) {
         if self.packets == 0 {
             self.first_arrival = time;
         }
         self.last_arrival = self.last_arrival.max(time);
-        (self.packets, self.bytes) = (self.packets + 1, self.bytes + length as u64);
-        (self.cut_short, self.largest_udp) = (
-            self.cut_short + u64::from(datagram.missing > 0),
-            self.largest_udp.max(length + UDP_HEADER),
-        );
-        if other::is_ptp(datagram) && !self.is_rtp() {
-            if !matches!(self.content, Content::Ptp(_)) {
-                self.content = Content::Ptp(PtpAnalysis::default());
-            }
-            if let Content::Ptp(ptp) = &mut self.content {
-                ptp.packet(head);
-            }
-            return None;
+
+        let length = datagram.payload.len() + datagram.missing;
+        self.packets += 1;
+        self.bytes += length as u64;
+        self.cut_short += u64::from(datagram.missing > 0);
+        self.largest_udp = self.largest_udp.max(length + UDP_HEADER);
+    }
+
+    fn ptp_message(&mut self, message: &[u8]) {
+        if !matches!(self.content, Content::Ptp(_)) {
+            self.content = Content::Ptp(PtpAnalysis::default());
         }
-        if rtp::is_rtcp(head) && self.packets == 1 {
-            self.content = Content::Other("RTCP".to_owned());
+        if let Content::Ptp(ptp) = &mut self.content {
+            ptp.packet(message);
         }
-        let packet = rtp::Packet::parse(datagram.payload)
-            .filter(|_| !rtp::is_rtcp(head) && (room.rtp || self.is_rtp()))?;
-        let (
-            rtp::Header {
-                marker,
-                sequence,
-                timestamp,
-                ssrc,
-                payload_type,
-            },
-            payload,
-        ) = (packet.header, packet.payload);
-        self.sender.get_or_insert(RtpSender { ssrc, payload_type });
+    }
+
+    /// Measures an RTP packet, or adds it to the evidence if the content is not yet known.
+    #[inline]
+    fn rtp_packet(
+        &mut self,
+        packet: &rtp::Packet,
+        datagram: &Datagram,
+        time: TaiTime,
+        room: Room,
+    ) -> Seen {
+        self.sender.get_or_insert(RtpSender {
+            ssrc: packet.header.ssrc,
+            payload_type: packet.header.payload_type,
+        });
+
+        let payload = packet.payload;
+        let sent_length = payload.len() + datagram.missing;
+        let is_cut_short = datagram.missing > 0;
+        let is_ancillary = rfc8331::is_plausible(payload.head(), sent_length);
         let video = rfc4175::Payload::parse_headers(payload)
-            .filter(|video| video.is_plausible(datagram.missing, marker));
-        let first = video
-            .and_then(|video| video.segments().next())
-            .unwrap_or_default();
-        let stamp = Stamp {
-            low: sequence,
-            high: payload
-                .head()
-                .first_chunk()
-                .map_or(0, |high| u16::from_be_bytes(*high)),
-            timestamp,
-        };
-        let header = Header {
-            time,
-            ssrc,
-            stamp,
-            row: first.row,
-            starts_row: first.offset == 0,
-            second_field: first.second_field,
-        };
-        let is_data = rfc8331::is_plausible(payload.head(), payload.len() + datagram.missing);
-        if let Some(undecided) = &mut self.rtp.get_or_insert_with(Rtp::new).undecided {
-            undecided.headers.push(header);
-            undecided.survey.packet(datagram, time);
-            undecided
-                .signs
-                .packet(payload.head(), payload.len() + datagram.missing);
-            if is_data {
-                undecided.ancillary.packet(&packet, datagram.missing > 0);
-            }
-            if let Some(video) = video.filter(|_| {
-                datagram.missing == 0 && !is_data && (room.picture || self.rows.is_some())
-            }) {
-                self.rows.get_or_insert_default().keep(&video);
+            .filter(|video| video.is_plausible(datagram.missing, packet.header.marker));
+        let header = header_of(packet, video, time);
+
+        if let Some(evidence) = &mut self.rtp.get_or_insert_with(RtpState::new).evidence {
+            evidence.headers.push(header);
+            evidence.survey.packet(datagram, time);
+            evidence.signs.packet(payload.head(), sent_length);
+
+            if is_ancillary {
+                evidence.ancillary.packet(packet, is_cut_short);
+            } else if let Some(video) = &video
+                && !is_cut_short
+                && (room.picture || self.rows.is_some())
+            {
+                self.rows.get_or_insert_default().keep(video);
             }
         } else {
             if let Content::Ancillary(ancillary) = &mut self.content {
-                ancillary.packet(&packet, datagram.missing > 0);
+                ancillary.packet(packet, is_cut_short);
             }
             self.measure(header);
         }
-        Some((header, video.is_some() || is_data))
+
+        Seen {
+            header,
+            has_extended_sequence: video.is_some() || is_ancillary,
+        }
     }
 
+    /// Measures one packet of a flow whose content is known.
     #[inline]
     fn measure(&mut self, mut header: Header) {
         let Some(rtp) = &mut self.rtp else { return };
+
+        // Only video and ancillary data have an extended sequence number.
         if !matches!(self.content, Content::Video(_) | Content::Ancillary(_)) {
             header.stamp.high = 0;
         }
-        let restarts = rtp.counter.count.restarts;
-        let Some((sequence, ahead)) = rtp.counter.packet(header.ssrc, header.stamp, header.time)
-        else {
+        let restarts_before = rtp.counter.count.restarts;
+        let Some(new) = rtp.counter.packet(header.ssrc, header.stamp, header.time) else {
             return;
         };
+        let has_restarted = rtp.counter.count.restarts != restarts_before;
+
         let mut jitter = 0.0;
-        if let Some((time, timestamp, before)) = rtp
-            .previous
-            .filter(|_| restarts == rtp.counter.count.restarts)
-        {
-            rtp.gaps.record(header.time - time);
-            if let Some(clock) = rtp.clock {
-                let sent =
-                    f64::from(header.stamp.timestamp.wrapping_sub(timestamp) as i32) * 1e9 / clock;
-                jitter = before
-                    + (((header.time - time).as_nanos() as f64 - sent).abs() - before) / 16.0;
+        if !has_restarted && let Some(previous) = rtp.previous {
+            let gap = header.time - previous.time;
+            rtp.gaps.record(gap);
+
+            if let Some(ticks_per_second) = rtp.ticks_per_second {
+                let ticks = header.ticks_since(previous.timestamp);
+                let sent_gap = f64::from(ticks) * 1e9 / ticks_per_second;
+                let deviation = (gap.as_nanos() as f64 - sent_gap).abs();
+                jitter = previous.jitter + (deviation - previous.jitter) / JITTER_SMOOTHING;
                 self.jitter.record(jitter);
                 rtp.jitter_series.record(header.time, jitter);
             }
         }
-        rtp.previous = Some((header.time, header.stamp.timestamp, jitter));
+        rtp.previous = Some(Previous {
+            time: header.time,
+            timestamp: header.stamp.timestamp,
+            jitter,
+        });
+
         match &mut self.content {
-            Content::Video(video) => video.packet(&header, sequence, ahead),
+            Content::Video(video) => video.packet(&header, new),
             Content::Audio(audio) => audio.packet(&header),
             _ => {}
         }
@@ -243,144 +284,45 @@ impl FlowAnalysis {
         self.rows.is_some()
     }
 
-    fn undecided(&self) -> Option<&Undecided> {
-        self.rtp.as_ref()?.undecided.as_ref()
+    fn evidence(&self) -> Option<&Evidence> {
+        self.rtp.as_ref()?.evidence.as_ref()
     }
 
-    /// The headers that it holds.
+    /// Returns the number of headers that it keeps until its content is known.
     pub(super) fn waiting(&self) -> usize {
-        self.undecided()
-            .map_or(0, |undecided| undecided.headers.len())
+        self.evidence().map_or(0, |evidence| evidence.headers.len())
     }
 
+    /// Returns whether enough has been seen to decide its content.
     pub(super) fn is_settled(&self) -> bool {
-        self.undecided()
-            .is_none_or(|undecided| undecided.survey.is_settled())
+        self.evidence()
+            .is_none_or(|evidence| evidence.survey.is_settled())
     }
 
-    /// Settles what it holds, and measures the packets so far.
+    /// Decides its content, if that is still open, and measures the packets so far.
     pub(super) fn decide(&mut self, described: &[Description], clock: Option<CaptureClock>) {
-        let Some(Undecided {
-            headers,
-            survey,
-            signs,
-            ancillary,
-        }) = self.rtp.as_mut().and_then(|rtp| rtp.undecided.take())
-        else {
+        let Some(rtp) = &mut self.rtp else { return };
+        let Some(evidence) = rtp.evidence.take() else {
             return;
         };
-        let payload_type = self.sender.map_or(0, |sender| sender.payload_type);
-        let (content, ticks) = match (signs.recognised(), survey.essence(&Hints::default())) {
-            (Some((name, ticks)), _) => (Content::Other(name), Some(ticks)),
-            _ if survey.is_video() => (self.video(&survey, described, &headers, clock), Some(90e3)),
-            (_, Ok(Essence::Ancillary(_))) => (Content::Ancillary(Box::new(ancillary)), Some(90e3)),
-            (_, Ok(Essence::Audio(mut audio))) => {
-                match described
-                    .iter()
-                    .find_map(|description| self.stated(&description.audio))
-                    .map(|stated| stated.format)
-                {
-                    Some(stated) if stated.block_bytes() == audio.format.block_bytes() => {
-                        audio.format = stated
-                    }
-                    stated => {
-                        self.departure = stated.map(|stated| format!("the SDP says {stated}"))
-                    }
-                }
-                let ticks = audio.format.rate.into();
-                (
-                    Content::Audio(Box::new(AudioAnalysis::new(audio, &headers, clock))),
-                    Some(ticks),
-                )
-            }
-            _ => (
-                Content::Other(format!("RTP of payload type {payload_type}")),
-                None,
-            ),
-        };
-        self.content = content;
-        self.rtp.iter_mut().for_each(|rtp| rtp.clock = ticks);
-        headers.into_iter().for_each(|header| self.measure(header));
-    }
 
-    fn stated<'a, E>(&self, flow: &'a Option<Flow<E>>) -> Option<&'a E> {
-        flow.as_ref()
-            .filter(|flow| {
-                flow.transport
-                    .paths
-                    .iter()
-                    .any(|path| path.destination == self.destination)
-            })
-            .map(|flow| &flow.essence)
-    }
-
-    fn video(
-        &mut self,
-        survey: &Survey,
-        described: &[Description],
-        headers: &[Header],
-        clock: Option<CaptureClock>,
-    ) -> Content {
-        let VideoCandidates {
-            mut formats,
-            mut rate_known,
-        } = survey.video_formats();
-        formats.retain(|format| format.validate().is_ok());
-        formats.sort_by_key(|format| (format.sampling != Sampling::Yuv422, format.depth != 10));
-        let stated = described
-            .iter()
-            .find_map(|description| self.stated(&description.video));
-        if let Some(stated) = stated {
-            let agrees = |found: &&VideoFormat| {
-                let shape = |format: &VideoFormat| {
-                    (
-                        format.width,
-                        format.height,
-                        format.scan,
-                        format.sampling,
-                        format.depth,
-                    )
-                };
-                shape(found) == shape(&stated.format)
-                    && (found.rate == stated.format.rate || !rate_known || !stated.rate_known)
-            };
-            match formats.iter().find(agrees).map(|found| {
-                if rate_known {
-                    found.rate
-                } else {
-                    stated.format.rate
-                }
-            }) {
-                Some(rate) => {
-                    (formats, rate_known) = (
-                        vec![VideoFormat {
-                            rate,
-                            ..stated.format
-                        }],
-                        rate_known || stated.rate_known,
-                    )
-                }
-                None => self.departure = Some(format!("the SDP says {}", stated.format)),
-            }
-        }
-        let Some(&format) = formats.first() else {
-            return Content::Other("raw video, too short or broken to tell its format".to_owned());
-        };
-        let found = Video {
-            rate_known,
-            max_udp: self.largest_udp,
-            read_offset: stated.and_then(|stated| stated.read_offset),
-            ..Video::of(format)
-        };
-        Content::Video(Box::new(VideoAnalysis::new(
-            found,
-            formats,
-            stated.and_then(|stated| stated.pace),
-            headers,
+        let (identity, headers) = evidence.identify(&Circumstances {
+            destination: self.destination,
+            payload_type: self.sender.map_or(0, |sender| sender.payload_type),
+            largest_udp: self.largest_udp,
+            described,
             clock,
-        )))
+        });
+        rtp.ticks_per_second = identity.ticks_per_second;
+        self.content = identity.content;
+        self.departure = identity.departure;
+
+        for header in headers {
+            self.measure(header);
+        }
     }
 
+    /// Completes the measurements, after the last packet.
     pub(super) fn finish(&mut self, described: &[Description], clock: Option<CaptureClock>) {
         self.decide(described, clock);
         match &mut self.content {
@@ -390,26 +332,29 @@ impl FlowAnalysis {
         }
     }
 
-    /// The time from its first packet to its last.
+    /// Returns the time from its first packet to its last.
     pub fn duration(&self) -> TimeSpan {
         self.last_arrival - self.first_arrival
     }
 
+    /// Returns its loss, reordering and duplicates. They are all zero unless it is RTP.
     pub fn count(&self) -> Count {
-        self.rtp
-            .as_ref()
-            .map(|rtp| rtp.counter.count)
-            .unwrap_or_default()
+        match &self.rtp {
+            Some(rtp) => rtp.counter.count,
+            None => Count::default(),
+        }
     }
 
-    /// The times between its packets, and its jitter over time.
+    /// Returns how evenly its packets arrived, if it is RTP.
     pub fn timing(&self) -> Option<FlowTiming<'_>> {
-        self.rtp.as_ref().map(|rtp| FlowTiming {
+        let rtp = self.rtp.as_ref()?;
+        Some(FlowTiming {
             gaps: &rtp.gaps,
             jitter_series: &rtp.jitter_series,
         })
     }
 
+    /// Makes a small picture of it, if it is video and the analyser kept its rows.
     pub fn picture(&self) -> Option<RgbImage> {
         let Content::Video(video) = &self.content else {
             return None;
@@ -418,16 +363,24 @@ impl FlowAnalysis {
     }
 }
 
-impl Rtp {
-    fn new() -> Box<Self> {
-        let (gaps, jitter_series) = (Distribution::with_digits(2), Series::default());
-        Box::new(Self {
-            undecided: Some(Undecided::default()),
-            counter: Counter::new(false),
-            clock: None,
-            previous: None,
-            gaps,
-            jitter_series,
-        })
+/// Takes what is to be kept of a packet. `video` is its payload, if that reads as video.
+#[inline]
+fn header_of(packet: &rtp::Packet, video: Option<rfc4175::Payload>, time: TaiTime) -> Header {
+    let first_segment = video
+        .and_then(|video| video.segments().next())
+        .unwrap_or_default();
+    let extended_sequence = packet.payload.head().first_chunk();
+
+    Header {
+        time,
+        ssrc: packet.header.ssrc,
+        stamp: Stamp {
+            low: packet.header.sequence,
+            high: extended_sequence.map_or(0, |bytes| u16::from_be_bytes(*bytes)),
+            timestamp: packet.header.timestamp,
+        },
+        row: first_segment.row,
+        starts_row: first_segment.offset == 0,
+        second_field: first_segment.second_field,
     }
 }

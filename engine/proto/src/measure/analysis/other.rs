@@ -1,122 +1,141 @@
-//! What is recognised and not measured further: PTP, ST 2022-6 and JPEG XS.
+//! RTP payloads that are recognised and not measured further: ST 2022-6 and JPEG XS.
 
-use crate::wire::udp::Datagram;
-use std::collections::{BTreeMap, BTreeSet};
-
-/// The media in each packet of ST 2022-6.
+/// The bytes of an ST 2022-6 payload header, without its video timestamp and extension.
+const SDI_HEADER: usize = 8;
+/// The bytes of media in each packet of ST 2022-6.
 const SDI_BYTES: usize = 1376;
+/// The rate of ST 2022-6's RTP timestamps.
+const SDI_TICKS: f64 = 27e6;
 
-pub(super) fn is_ptp(datagram: &Datagram) -> bool {
-    let head = datagram.payload.head();
-    [319, 320].contains(&datagram.destination.port()) && head.len() >= 34 && head[1] & 15 == 2
+/// The rate of JPEG XS's RTP timestamps.
+const JPEG_XS_TICKS: f64 = 90e3;
+/// The bit of the RFC 9134 payload header that is set in the last packet of a unit.
+const JPEG_XS_LAST: u32 = 1 << 29;
+/// The bits of that header that count the packets of a unit.
+const JPEG_XS_COUNTER: u32 = 0x7ff;
+/// The marker that starts a JPEG XS codestream.
+const JPEG_XS_START: [u8; 2] = [0xff, 0x10];
+
+/// A payload format that was recognised.
+pub(super) struct Recognised {
+    pub name: String,
+    /// The rate of its RTP timestamps.
+    pub ticks_per_second: f64,
 }
 
-#[derive(Default)]
-pub struct PtpAnalysis {
-    pub messages: BTreeMap<&'static str, u64>,
-    pub domains: BTreeSet<u8>,
-    /// From the last Announce.
-    pub grandmaster: Option<[u8; 8]>,
-}
-
-impl PtpAnalysis {
-    pub(super) fn packet(&mut self, message: &[u8]) {
-        let name = match message[0] & 15 {
-            0 => "Sync",
-            1 => "Delay_Req",
-            2 => "Pdelay_Req",
-            3 => "Pdelay_Resp",
-            8 => "Follow_Up",
-            9 => "Delay_Resp",
-            10 => "Pdelay_Resp_Follow_Up",
-            11 => "Announce",
-            12 => "Signaling",
-            13 => "Management",
-            _ => "unknown",
-        };
-        *self.messages.entry(name).or_default() += 1;
-        self.domains.insert(message[4]);
-        self.grandmaster = message
-            .get(53..)
-            .and_then(<[u8]>::first_chunk)
-            .copied()
-            .filter(|_| name == "Announce")
-            .or(self.grandmaster);
-    }
-}
-
-/// How many RTP payloads look like each.
+/// Counts how many of a flow's RTP payloads look like each format.
 #[derive(Default)]
 pub(super) struct Signs {
     packets: u64,
-    /// With the codes of the raster and the rate.
-    sdi: (u64, u8, u8),
-    /// Payloads whose header counts on from the one before, as that of RFC 9134 does, and the last header.
-    counting: (u64, u32),
-    /// A payload has begun with JPEG XS's video support box, or its first marker.
-    has_box: bool,
+    /// The payloads that have the header and the length of ST 2022-6.
+    sdi_packets: u64,
+    /// The format that the last of those named.
+    sdi_format: Option<SdiFormat>,
+    /// The payloads whose first word counts on from the one before, as that of RFC 9134 does.
+    counting_packets: u64,
+    last_word: u32,
+    /// Whether a payload has begun with JPEG XS's video support box, or its first marker.
+    has_jpeg_xs_start: bool,
 }
 
 impl Signs {
-    pub fn packet(&mut self, head: &[u8], length: usize) {
+    /// Takes in the start of a payload that had `length` bytes when it was sent.
+    pub fn packet(&mut self, payload: &[u8], length: usize) {
         self.packets += 1;
-        let Some(&[a, b, c, d, e, f, g, _]) = head.first_chunk() else {
+        let Some(header) = payload.first_chunk::<SDI_HEADER>() else {
             return;
         };
-        let has_clock = (u16::from_be_bytes([c, d]) >> 5 & 15) > 0;
-        let (raster, rate) = (e << 4 | f >> 4, f << 4 | g >> 4);
-        if length == 8 + 4 * usize::from(has_clock) + 4 * usize::from(a >> 4) + SDI_BYTES
-            && a & 8 != 0
-            && sdi_name(raster, rate).is_some()
-        {
-            self.sdi = (self.sdi.0 + 1, raster, rate);
+
+        if let Some(format) = SdiFormat::of_packet(header, length) {
+            self.sdi_packets += 1;
+            self.sdi_format = Some(format);
         }
-        let word = u32::from_be_bytes([a, b, c, d]);
-        self.counting = (
-            self.counting.0 + u64::from(word.wrapping_sub(self.counting.1) & !(1 << 29) == 1),
-            word,
-        );
-        self.has_box |=
-            word & 0x7ff == 0 && (head.get(8..12) == Some(b"jpvs") || [e, f] == [0xff, 0x10]);
+
+        let word = u32::from_be_bytes([header[0], header[1], header[2], header[3]]);
+        let counts_on = word.wrapping_sub(self.last_word) & !JPEG_XS_LAST == 1;
+        self.counting_packets += u64::from(counts_on);
+        self.last_word = word;
+
+        let starts_unit = word & JPEG_XS_COUNTER == 0;
+        self.has_jpeg_xs_start |=
+            starts_unit && (payload.get(8..12) == Some(b"jpvs") || header[4..6] == JPEG_XS_START);
     }
 
-    /// Its name, and the ticks a second of its timestamps.
-    pub fn recognised(&self) -> Option<(String, f64)> {
-        match sdi_name(self.sdi.1, self.sdi.2) {
-            Some(name) if self.sdi.0 * 10 >= self.packets * 9 => {
-                Some((format!("ST 2022-6, {name}"), 27e6))
-            }
-            _ => (self.has_box && self.counting.0 * 2 >= self.packets)
-                .then(|| ("JPEG XS (ST 2110-22)".to_owned(), 90e3)),
+    /// Names the format, if nine payloads in ten look like ST 2022-6, or half like JPEG XS.
+    pub fn recognised(&self) -> Option<Recognised> {
+        if let Some(SdiFormat { raster, rate }) = self.sdi_format
+            && self.sdi_packets * 10 >= self.packets * 9
+        {
+            return Some(Recognised {
+                name: format!("ST 2022-6, {raster}{rate}"),
+                ticks_per_second: SDI_TICKS,
+            });
         }
+
+        if self.has_jpeg_xs_start && self.counting_packets * 2 >= self.packets {
+            return Some(Recognised {
+                name: "JPEG XS (ST 2110-22)".to_owned(),
+                ticks_per_second: JPEG_XS_TICKS,
+            });
+        }
+        None
     }
 }
 
-fn sdi_name(raster: u8, rate: u8) -> Option<String> {
-    let rasters = [
-        (0x10, "486i"),
-        (0x11, "576i"),
-        (0x20, "1080i"),
-        (0x21, "1080p"),
-        (0x22, "1080psf"),
-        (0x30, "720p"),
-    ];
-    let rates = [
-        (0x10, "60", "120"),
-        (0x11, "59.94", "119.88"),
-        (0x12, "50", "100"),
-        (0x16, "30", "60"),
-        (0x17, "29.97", "59.94"),
-        (0x18, "25", "50"),
-        (0x1a, "24", "48"),
-        (0x1b, "23.98", "47.95"),
-    ];
-    let (name, (_, frames, fields)) = (
-        rasters.iter().find(|entry| entry.0 == raster)?.1,
-        rates.iter().find(|entry| entry.0 == rate)?,
-    );
-    Some(format!(
-        "{name}{}",
-        if name.ends_with('i') { fields } else { frames }
-    ))
+/// The two halves of the name of an SDI format, such as `1080i` and `50`.
+#[derive(Clone, Copy)]
+struct SdiFormat {
+    raster: &'static str,
+    rate: &'static str,
+}
+
+impl SdiFormat {
+    /// Reads an ST 2022-6 payload header, if the payload's length is the one that it implies.
+    fn of_packet(header: &[u8; SDI_HEADER], length: usize) -> Option<Self> {
+        let extension_words = usize::from(header[0] >> 4);
+        let names_format = header[0] & 0x08 != 0;
+        let clock_code = (u16::from_be_bytes([header[2], header[3]]) >> 5) & 0x0f;
+        let timestamp_words = usize::from(clock_code > 0);
+
+        let expected = SDI_HEADER + 4 * (timestamp_words + extension_words) + SDI_BYTES;
+        if length != expected || !names_format {
+            return None;
+        }
+
+        // Each code straddles two bytes.
+        let raster_code = header[4] << 4 | header[5] >> 4;
+        let rate_code = header[5] << 4 | header[6] >> 4;
+        Self::from_codes(raster_code, rate_code)
+    }
+
+    fn from_codes(raster_code: u8, rate_code: u8) -> Option<Self> {
+        let raster = match raster_code {
+            0x10 => "486i",
+            0x11 => "576i",
+            0x20 => "1080i",
+            0x21 => "1080p",
+            0x22 => "1080psf",
+            0x30 => "720p",
+            _ => return None,
+        };
+        let (frames, fields) = match rate_code {
+            0x10 => ("60", "120"),
+            0x11 => ("59.94", "119.88"),
+            0x12 => ("50", "100"),
+            0x16 => ("30", "60"),
+            0x17 => ("29.97", "59.94"),
+            0x18 => ("25", "50"),
+            0x1a => ("24", "48"),
+            0x1b => ("23.98", "47.95"),
+            _ => return None,
+        };
+
+        // An interlaced format is named by its field rate.
+        let rate = if raster.ends_with('i') {
+            fields
+        } else {
+            frames
+        };
+        Some(Self { raster, rate })
+    }
 }

@@ -1,27 +1,19 @@
 //! ST 2110-21 and ST 2110-10 on a video flow: its bursts, a receiver's buffer, and its times.
+//!
+//! A progressive frame counts here as one field, the first.
 
-use super::{CaptureClock, Header};
-use crate::measure::{Counter, Extent, Series};
+use super::buffer::BufferUse;
+use super::clock::CaptureClock;
+use super::header::Header;
+use crate::measure::count::{Counter, NewPacket};
+use crate::measure::series::{Extent, Series};
 use crate::media::{Rate, Scan, TaiTime, TimeSpan, VIDEO_CLOCK, VideoFormat};
 use crate::stream::{Bucket, Distribution, ReadSchedule};
 use crate::wire::sdp::{Pace, Video};
 use std::collections::HashMap;
 
-/// A sum with this has no bits left for a fraction.
-const NO_FRACTION: f64 = (3u64 << 51) as f64;
-
-/// The buffer of the standard's receiver for one type of sender.
-pub struct BufferUse {
-    pub pace: Pace,
-    pub reads: ReadSchedule,
-    /// VRX. On a free clock it is the least that two fields in a row need, wherever the reads fall.
-    pub level: Extent,
-    pub series: Series,
-    /// Packets that came after they were to be read.
-    pub late: u64,
-    /// On a free clock: how many reads ahead the packets of this field and of the one before were.
-    ahead: [Extent; 2],
-}
+/// Counted ticks wrap here, so that no run of wild timestamps can overflow a time.
+const MAX_TICKS: i64 = 1 << 44;
 
 /// Which type of ST 2110-21 sender a video flow behaves as.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -32,72 +24,69 @@ pub struct Verdict {
     pub reason: String,
 }
 
+/// The field whose packets are arriving.
 #[derive(Clone, Copy)]
 struct Field {
     timestamp: u32,
-    second: bool,
-    /// The number of its first packet, if that can be known.
-    first: Option<i64>,
-    /// Its timestamp, counted from the first field's.
+    is_second: bool,
+    /// The sequence number of its first packet, if that can be known.
+    first_sequence: Option<i64>,
+    /// Its timestamp, counted from the start of the flow's first frame.
     ticks: i64,
+    /// Where its frame starts on the grid.
     frame_start: TaiTime,
+    /// When the first of its packets to arrive did so.
     began: TaiTime,
 }
 
+impl Field {
+    #[inline]
+    fn holds(&self, header: &Header) -> bool {
+        self.timestamp == header.stamp.timestamp && self.is_second == header.second_field
+    }
+}
+
+/// The measurements of a video flow. Times are in nanoseconds.
+///
+/// Each packet goes through the two models of ST 2110-21: the leaky bucket of §6.6.1, which
+/// measures bursts, and the receive buffer of §6.6.2, once for each type of sender.
 pub struct VideoAnalysis {
+    /// The format and packet size that the flow is taken to have.
     pub found: Video,
     /// Every format that the packets fit. The first is taken.
     pub candidates: Vec<VideoFormat>,
-    /// What its SDP claims.
+    /// The type of sender that its SDP claims.
     pub claimed: Option<Pace>,
+    /// The clock that the arrival times are on.
     pub clock: CaptureClock,
+    /// The packets in a first field, and in a second. Progressive video has no second.
     pub field_packets: [usize; 2],
+    /// The number of fields seen.
     pub fields: u64,
-    /// CINST, counting the packet that has just arrived.
+    /// CINST at each packet, counting that packet.
     pub bursts: Distribution,
+    /// The highest CINST.
     pub highest_burst: usize,
+    /// CINST over time.
     pub burst_series: Series,
-    /// From a field's place on the grid to its first packet.
+    /// The time from each field's place on the grid to its first packet.
     pub first_packet: Extent,
+    /// That time, over the length of the flow.
     pub first_packet_series: Series,
-    /// From that place to its timestamp, in ticks.
+    /// The ticks from each field's place on the grid to its timestamp.
     pub rtp_offset: Extent,
-    /// From its timestamp to its first packet.
+    /// The time from each field's timestamp to its first packet.
     pub latency: Extent,
-    /// Narrow with and without the half line, linear, and wide.
+    /// The receivers for narrow with and without the half line, for linear, and for wide.
     buffers: [BufferUse; 4],
     bucket: Bucket,
-    first_rows: [u16; 2],
+    /// The number of the top row in a first field, and in a second.
+    top_rows: [u16; 2],
     field: Option<Field>,
 }
 
-/// The most packets that any field spans, and the lowest rows, for the first field and the second.
-fn shape(headers: &[Header]) -> ([usize; 2], [u16; 2]) {
-    let (mut counter, mut spans, mut rows) = (Counter::new(false), HashMap::new(), [u16::MAX; 2]);
-    for header in headers {
-        let Some((sequence, _)) = counter.packet(header.ssrc, header.stamp, header.time) else {
-            continue;
-        };
-        let field = usize::from(header.second_field);
-        let span = spans
-            .entry((field, header.stamp.timestamp, counter.count.restarts))
-            .or_insert((sequence, sequence));
-        (*span, rows[field]) = (
-            (span.0.min(sequence), span.1.max(sequence)),
-            rows[field].min(header.row),
-        );
-    }
-    let most = |field| {
-        spans
-            .iter()
-            .filter(|entry| entry.0.0 == field)
-            .map(|(_, span)| (span.1 - span.0 + 1) as usize)
-            .max()
-    };
-    ([most(0).unwrap_or(1), most(1).unwrap_or(0)], rows)
-}
-
 impl VideoAnalysis {
+    /// Starts to measure a flow. Without a `clock`, it is found from `headers`.
     pub(super) fn new(
         found: Video,
         candidates: Vec<VideoFormat>,
@@ -105,43 +94,35 @@ impl VideoAnalysis {
         headers: &[Header],
         clock: Option<CaptureClock>,
     ) -> Self {
-        let ((field_packets, first_rows), format) = (shape(headers), found.format);
-        let buffer = |pace, adjust: fn(ReadSchedule) -> ReadSchedule| {
-            let mut reads = adjust(ReadSchedule::new(
-                &format,
-                field_packets,
-                pace,
-                found.max_udp,
-            ));
-            reads.offset_ns = found
-                .read_offset
-                .map_or(reads.offset_ns, |offset| offset.as_nanos() as f64);
-            BufferUse {
-                pace,
-                reads,
-                level: Extent::default(),
-                series: Series::default(),
-                late: 0,
-                ahead: Default::default(),
+        let shape = Shape::of(headers);
+
+        let schedule = |pace| ReadSchedule::new(&found.format, shape.packets, pace, found.max_udp);
+        let buffer = |pace, mut reads: ReadSchedule| {
+            if let Some(offset) = found.read_offset {
+                reads.offset_ns = offset.as_nanos() as f64;
             }
+            BufferUse::new(pace, reads)
         };
-        let [narrow, linear, wide] = Pace::ALL.map(|pace| buffer(pace, |reads| reads));
+        let narrow = buffer(Pace::Narrow, schedule(Pace::Narrow));
+        let bucket = Bucket::new(&narrow.reads);
+        let buffers = [
+            narrow,
+            buffer(Pace::Narrow, schedule(Pace::Narrow).without_half_line()),
+            buffer(Pace::Linear, schedule(Pace::Linear)),
+            buffer(Pace::Wide, schedule(Pace::Wide)),
+        ];
+
+        // A camera stamps a frame when it is exposed, and sends it in a later period.
+        let max_latency = found.format.rate.period() * 5 / 2;
+        let clock =
+            clock.unwrap_or_else(|| CaptureClock::detect(headers, VIDEO_CLOCK, max_latency));
+
         Self {
-            // A camera stamps a frame when it is exposed, and sends it in a later period.
-            clock: clock.unwrap_or_else(|| {
-                CaptureClock::of(headers, VIDEO_CLOCK, format.rate.period() * 5 / 2)
-            }),
-            bucket: Bucket::new(&narrow.reads),
-            buffers: [
-                narrow,
-                buffer(Pace::Narrow, ReadSchedule::without_half_line),
-                linear,
-                wide,
-            ],
             found,
             candidates,
             claimed,
-            field_packets,
+            clock,
+            field_packets: shape.packets,
             fields: 0,
             bursts: Distribution::with_digits(2),
             highest_burst: 0,
@@ -150,152 +131,170 @@ impl VideoAnalysis {
             first_packet_series: Series::default(),
             rtp_offset: Extent::default(),
             latency: Extent::default(),
-            first_rows,
+            buffers,
+            bucket,
+            top_rows: shape.top_rows,
             field: None,
         }
     }
 
-    /// `ahead` says that no later packet has come before it.
+    /// Measures one packet.
     #[inline]
-    pub(super) fn packet(&mut self, header: &Header, sequence: i64, ahead: bool) {
-        let (time, burst) = (self.clock.tai(header.time), self.bucket.packet(header.time));
+    pub(super) fn packet(&mut self, header: &Header, packet: NewPacket) {
+        let time = self.clock.tai(header.time);
+
+        let burst = self.bucket.packet(header.time);
         self.highest_burst = self.highest_burst.max(burst);
         self.bursts.record_count(burst as u64);
         self.burst_series.record(time, burst as f64);
-        let is_its = |field: &Field| {
-            (field.timestamp, field.second) == (header.stamp.timestamp, header.second_field)
-        };
-        if ahead && !self.field.as_ref().is_some_and(is_its) {
-            self.start_field(header, sequence);
+
+        // A straggler from an earlier field must not start a new one.
+        if packet.is_highest && !self.field.is_some_and(|field| field.holds(header)) {
+            self.start_field(header, packet.sequence);
         }
-        let Some(Field {
-            first: Some(first),
-            second,
-            frame_start,
-            ..
-        }) = self.field.filter(is_its)
-        else {
-            return;
-        };
-        let Ok(index) = usize::try_from(sequence - first) else {
-            return;
-        };
-        let index = index + if second { self.field_packets[0] } else { 0 };
-        for buffer in &mut self.buffers {
-            let reads = buffer.reads.reads_until(index, time - frame_start);
-            if self.clock == CaptureClock::Free {
-                buffer.ahead[0].record(reads);
-            } else {
-                buffer.late += u64::from(reads < 0.0);
-                buffer.record(time, reads);
+
+        if let Some(field) = self.field
+            && field.holds(header)
+            && let Some(index) = self.index_in_frame(&field, packet.sequence)
+        {
+            for buffer in &mut self.buffers {
+                let lead = buffer.reads.reads_until(index, time - field.frame_start);
+                if self.clock == CaptureClock::Free {
+                    buffer.packet_on_free_clock(lead);
+                } else {
+                    buffer.packet(time, lead);
+                }
             }
         }
     }
 
+    /// Returns a packet's place among those of its frame, if that can be known.
+    #[inline]
+    fn index_in_frame(&self, field: &Field, sequence: i64) -> Option<usize> {
+        let in_field = usize::try_from(sequence - field.first_sequence?).ok()?;
+        if field.is_second {
+            Some(self.field_packets[0] + in_field)
+        } else {
+            Some(in_field)
+        }
+    }
+
+    /// Begins the field of which this packet is the first to arrive.
     fn start_field(&mut self, header: &Header, sequence: i64) {
         self.end_field();
-        let (VideoFormat { rate, scan, .. }, second, time) = (
-            self.found.format,
-            header.second_field,
-            self.clock.tai(header.time),
-        );
-        let is_first = header.starts_row && header.row == self.first_rows[usize::from(second)];
-        let following = self.field.and_then(|last| {
-            Some(last.first? + self.field_packets[usize::from(last.second)] as i64)
-        });
-        let within = |first: &i64| {
-            (0..self.field_packets[usize::from(second)] as i64).contains(&(sequence - first))
-        };
-        let first = if is_first {
+
+        let is_second = header.second_field;
+        let time = self.clock.tai(header.time);
+        let is_at_top = header.starts_row && header.row == self.top_rows[usize::from(is_second)];
+        let first_sequence = if is_at_top {
             Some(sequence)
         } else {
-            following.filter(within)
+            self.infer_first_sequence(is_second, sequence)
         };
-        let half = if second {
-            rate.period() / 2
+
+        let ticks = match self.field {
+            Some(last) => last.ticks + i64::from(header.ticks_since(last.timestamp)),
+            None => self.ticks_into_frame(is_second) as i64,
+        } % MAX_TICKS;
+
+        // On a free clock only the timestamps say which frame this is.
+        let rate = self.found.format.rate;
+        let frame = if self.clock == CaptureClock::Free {
+            let frame_ticks = ticks as f64 - self.ticks_into_frame(is_second);
+            (frame_ticks * rate.as_f64() / VIDEO_CLOCK.as_f64()).round() as i64
         } else {
-            TimeSpan::ZERO
+            rate.index_at(time - self.time_into_frame(is_second))
         };
-        // Half a frame, in ticks, for a field that has a timestamp of its own.
-        let own = |second: bool| {
-            if second && scan == Scan::Interlaced {
-                45e3 / rate.as_f64()
-            } else {
-                0.0
-            }
-        };
-        let step = |last: Field| {
-            last.ticks + i64::from(header.stamp.timestamp.wrapping_sub(last.timestamp) as i32)
-        };
-        let ticks = self.field.map_or(own(second) as i64, step) % (1 << 44);
-        let slot = match self.clock {
-            CaptureClock::Free => {
-                ((ticks as f64 - own(second)) * rate.as_f64() / 90e3).round() as i64
-            }
-            _ => rate.index_at(time - half),
-        };
-        let frame_start = rate.time_of(slot);
-        // The first field's first packet may only seem to be one.
-        if is_first && self.field.is_some() && self.clock != CaptureClock::Free {
-            let on_grid = rate.doubled().ticks_at(
-                2 * slot + i64::from(second && scan == Scan::Interlaced),
-                VIDEO_CLOCK,
-            );
-            self.first_packet
-                .record((time - frame_start - half).as_nanos() as f64);
-            self.first_packet_series
-                .record(time, (time - frame_start - half).as_nanos() as f64);
-            self.rtp_offset
-                .record((Rate::unwrap(header.stamp.timestamp, on_grid) - on_grid) as f64);
-            self.latency
-                .record(self.clock.latency(header, VIDEO_CLOCK).as_nanos() as f64);
+
+        // The flow's very first packet may only seem to be the first of its field.
+        if is_at_top && self.field.is_some() && self.clock != CaptureClock::Free {
+            self.measure_first_packet(header, frame);
         }
+
         self.fields += 1;
         self.field = Some(Field {
             timestamp: header.stamp.timestamp,
-            second,
-            first,
+            is_second,
+            first_sequence,
             ticks,
-            frame_start,
+            frame_start: rate.time_of(frame),
             began: time,
         });
     }
 
-    pub(super) fn end_field(&mut self) {
-        let Some(Field { began, .. }) = self.field else {
-            return;
-        };
-        for buffer in self
-            .buffers
-            .iter_mut()
-            .filter(|buffer| buffer.ahead[0].count > 0)
-        {
-            let [mut both, before] = buffer.ahead;
-            buffer.ahead = [Extent::default(), both];
-            [before.min, before.max]
-                .into_iter()
-                .filter(|_| before.count > 0)
-                .for_each(|value| both.record(value));
-            buffer.record(began, (both.max - both.min).max(1.0));
+    /// Works out the number of a field's missing first packet, from the field before.
+    fn infer_first_sequence(&self, is_second: bool, sequence: i64) -> Option<i64> {
+        let packets_in = |is_second: bool| self.field_packets[usize::from(is_second)] as i64;
+
+        let last = self.field?;
+        let first = last.first_sequence? + packets_in(last.is_second);
+        let is_in_next_field = (first..first + packets_in(is_second)).contains(&sequence);
+        is_in_next_field.then_some(first)
+    }
+
+    /// Returns whether a field's timestamp is later than its frame's. In PsF it is not.
+    fn has_own_timestamp(&self, is_second: bool) -> bool {
+        is_second && self.found.format.scan == Scan::Interlaced
+    }
+
+    /// Returns how far a field's timestamp is after its frame's.
+    fn ticks_into_frame(&self, is_second: bool) -> f64 {
+        if self.has_own_timestamp(is_second) {
+            VIDEO_CLOCK.as_f64() / 2.0 / self.found.format.rate.as_f64()
+        } else {
+            0.0
         }
     }
 
-    /// The buffer for one type of sender. For narrow it is that of the kinder reading of the standard.
+    /// Returns how far a field's place on the grid is after its frame's.
+    fn time_into_frame(&self, is_second: bool) -> TimeSpan {
+        if is_second {
+            self.found.format.rate.period() / 2
+        } else {
+            TimeSpan::ZERO
+        }
+    }
+
+    /// Measures the first packet of a field against the grid. `frame` is its frame's index there.
+    fn measure_first_packet(&mut self, header: &Header, frame: i64) {
+        let rate = self.found.format.rate;
+        let time = self.clock.tai(header.time);
+
+        let field_start = rate.time_of(frame) + self.time_into_frame(header.second_field);
+        let delay = (time - field_start).as_nanos() as f64;
+        self.first_packet.record(delay);
+        self.first_packet_series.record(time, delay);
+
+        let half_frames = 2 * frame + i64::from(self.has_own_timestamp(header.second_field));
+        let on_grid = rate.doubled().ticks_at(half_frames, VIDEO_CLOCK);
+        let stamped = Rate::unwrap(header.stamp.timestamp, on_grid);
+        self.rtp_offset.record((stamped - on_grid) as f64);
+
+        let latency = self.clock.latency(header, VIDEO_CLOCK);
+        self.latency.record_time(latency);
+    }
+
+    /// Completes the measurements of the field so far.
+    pub(super) fn end_field(&mut self) {
+        let Some(field) = self.field else { return };
+        for buffer in &mut self.buffers {
+            buffer.end_field(field.began);
+        }
+    }
+
+    /// Returns the receive buffer for one type of sender.
+    ///
+    /// Readings of the standard differ on whether a narrow sender's second field starts half a
+    /// line later. This gives the one that is kinder to the flow.
     pub fn buffer(&self, pace: Pace) -> &BufferUse {
-        let excess = |buffer: &&BufferUse| {
-            (
-                buffer.late,
-                (buffer.level.max as usize).saturating_sub(buffer.reads.max_waiting),
-            )
-        };
         self.buffers
             .iter()
             .filter(|buffer| buffer.pace == pace)
-            .min_by_key(excess)
+            .min_by_key(|buffer| (buffer.late, buffer.overflow()))
             .unwrap_or(&self.buffers[0])
     }
 
-    /// Why the flow is not of this type, if it is not.
+    /// Says why the flow is not of this type, or returns `None` if it is.
     pub fn objection(&self, pace: Pace) -> Option<String> {
         let BufferUse {
             reads, level, late, ..
@@ -303,61 +302,111 @@ impl VideoAnalysis {
         if !self.found.rate_known || level.count == 0 {
             return Some("too little of it was seen to judge, which takes two frames".to_owned());
         }
-        let causes = [
-            (self.highest_burst > reads.max_burst).then(|| {
-                format!(
-                    "CINST reaches {}, over {}",
-                    self.highest_burst, reads.max_burst
-                )
-            }),
-            (level.max > reads.max_waiting as f64)
-                .then(|| format!("VRX reaches {}, over {}", level.max, reads.max_waiting)),
-            (*late > 0).then(|| {
-                format!(
-                    "{late} packets come after they are to be read, by up to {:.0} µs",
-                    (0.5 - level.min) * reads.spacing_ns / 1e3
-                )
-            }),
-        ];
-        Some(causes.into_iter().flatten().collect::<Vec<_>>().join("; "))
-            .filter(|text| !text.is_empty())
+
+        let mut causes = Vec::new();
+        if self.highest_burst > reads.max_burst {
+            let burst = self.highest_burst;
+            causes.push(format!("CINST reaches {burst}, over {}", reads.max_burst));
+        }
+        if level.max > reads.max_waiting as f64 {
+            let waiting = level.max;
+            causes.push(format!("VRX reaches {waiting}, over {}", reads.max_waiting));
+        }
+        if *late > 0 {
+            // Levels are rounded up, so the latest packet was about half a read below the lowest.
+            let micros = (0.5 - level.min) * reads.spacing_ns / 1e3;
+            causes.push(format!(
+                "{late} packets come after they are to be read, by up to {micros:.0} µs"
+            ));
+        }
+
+        if causes.is_empty() {
+            None
+        } else {
+            Some(causes.join("; "))
+        }
     }
 
-    /// The strictest type that it keeps to, and the reason.
+    /// Finds the strictest type of sender that the flow keeps to.
     pub fn verdict(&self) -> Verdict {
-        let not = |pace: Pace| {
-            self.objection(pace)
-                .map(|cause| format!("not {}: {cause}", pace.name()))
+        let why_not = |pace: Pace| {
+            let cause = self.objection(pace)?;
+            Some(format!("not {}: {cause}", pace.name()))
         };
-        let Some(pace) = Pace::ALL
-            .into_iter()
-            .find(|&pace| self.objection(pace).is_none())
-        else {
+
+        let Some(pace) = Pace::ALL.into_iter().find(|&pace| why_not(pace).is_none()) else {
             return Verdict {
                 pace: None,
-                reason: not(Pace::Wide).unwrap_or_default(),
+                reason: why_not(Pace::Wide).unwrap_or_default(),
             };
         };
+
         let BufferUse { reads, level, .. } = self.buffer(pace);
-        let within = format!(
+        let mut reason = format!(
             "CINST is at most {} of {}, and VRX {} of {}",
             self.highest_burst, reads.max_burst, level.max, reads.max_waiting
         );
+        if let Some(cause) = why_not(Pace::Narrow) {
+            reason = format!("{reason}. It is {cause}");
+        }
         Verdict {
             pace: Some(pace),
-            reason: not(Pace::Narrow)
-                .map_or(within.clone(), |cause| format!("{within}. It is {cause}")),
+            reason,
         }
     }
 }
 
-impl BufferUse {
-    #[inline]
-    fn record(&mut self, time: TaiTime, reads: f64) {
-        // Rounded up without a call into the maths library.
-        let nearest = (reads + NO_FRACTION) - NO_FRACTION;
-        let level = nearest + f64::from(reads > nearest);
-        self.level.record(level);
-        self.series.record(time, level);
+/// How a flow cuts up its frames. Each array has the first field, and then the second.
+struct Shape {
+    /// The most sequence numbers that any field spans, which lost packets seldom change.
+    packets: [usize; 2],
+    /// The lowest row number.
+    top_rows: [u16; 2],
+}
+
+impl Shape {
+    fn of(headers: &[Header]) -> Self {
+        #[derive(PartialEq, Eq, Hash)]
+        struct FieldKey {
+            is_second: bool,
+            timestamp: u32,
+            restarts: u64,
+        }
+        struct Sequences {
+            lowest: i64,
+            highest: i64,
+        }
+
+        let mut counter = Counter::new();
+        let mut fields = HashMap::new();
+        let mut top_rows = [u16::MAX; 2];
+        for header in headers {
+            let Some(packet) = counter.packet(header.ssrc, header.stamp, header.time) else {
+                continue;
+            };
+
+            let key = FieldKey {
+                is_second: header.second_field,
+                timestamp: header.stamp.timestamp,
+                restarts: counter.count.restarts,
+            };
+            let span = fields.entry(key).or_insert(Sequences {
+                lowest: packet.sequence,
+                highest: packet.sequence,
+            });
+            span.lowest = span.lowest.min(packet.sequence);
+            span.highest = span.highest.max(packet.sequence);
+
+            let top_row = &mut top_rows[usize::from(header.second_field)];
+            *top_row = header.row.min(*top_row);
+        }
+
+        // A frame has at least one packet, even if only second fields were seen.
+        let mut packets = [1, 0];
+        for (key, span) in fields {
+            let most = &mut packets[usize::from(key.is_second)];
+            *most = (*most).max((span.highest - span.lowest + 1) as usize);
+        }
+        Self { packets, top_rows }
     }
 }

@@ -1,0 +1,27 @@
+//! The few facts about an RTP packet that the measurements need.
+
+use crate::media::TaiTime;
+use crate::stream::sequence::Stamp;
+
+/// What is kept of an RTP packet.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Header {
+    /// When it arrived, on the capture's clock.
+    pub time: TaiTime,
+    pub ssrc: u32,
+    pub stamp: Stamp,
+    /// If it reads as video, the row of its first segment.
+    pub row: u16,
+    /// If it reads as video, whether its first segment starts that row.
+    pub starts_row: bool,
+    /// If it reads as video, whether it is of the second field.
+    pub second_field: bool,
+}
+
+impl Header {
+    /// Returns how far its RTP timestamp is after `earlier`, across a wrap if need be.
+    #[inline]
+    pub fn ticks_since(&self, earlier: u32) -> i32 {
+        self.stamp.timestamp.wrapping_sub(earlier) as i32
+    }
+}

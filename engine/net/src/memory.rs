@@ -5,154 +5,120 @@ use grainline_proto::media::{Buffer, Lendable, PageKind, Pool, Shared};
 use grainline_proto::{Context, Result, fail};
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
+use procfs::{Current, Meminfo};
 use std::os::fd::AsRawFd;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Once};
 use std::{alloc::Layout, fs, fs::File, io, ptr};
 
 const PAGE: usize = 4096;
-const HUGE_PAGE: usize = 2 << 20;
+pub(crate) const HUGE_PAGE: usize = 2 << 20;
+const READ_WRITE: libc::c_int = libc::PROT_READ | libc::PROT_WRITE;
+
+/// What is taken to be free where the kernel does not say.
+const ASSUMED_AVAILABLE: usize = 1 << 30;
+/// A mapping of up to this size is made without asking whether there is room for it.
+const ALWAYS_AFFORDABLE: usize = 64 << 20;
+/// Frames of this size or more are worth advice about hugepages.
+const LARGE_FRAME: usize = 4 << 20;
 
 static LENDABLE: AtomicBool = AtomicBool::new(false);
 
-/// From here on, every buffer of this process is made so that it can be lent to another. Without reserved hugepages
-/// such memory is a little slower.
+/// From here on, makes every buffer of this process so that it can be lent to another.
+///
+/// Without reserved hugepages, such memory is a little slower.
 pub fn make_buffers_lendable() {
     LENDABLE.store(true, Relaxed);
 }
 
-/// The bytes that can be taken without swapping or passing our control group's limit.
+/// Returns the bytes that can be taken without swapping or passing our control group's limit.
 pub fn available_memory() -> usize {
-    let info = fs::read_to_string("/proc/meminfo").unwrap_or_default();
-    let field = info.lines().find_map(|line| {
-        line.strip_prefix("MemAvailable:")?
-            .split_whitespace()
-            .next()?
-            .parse()
-            .ok()
-    });
-    field.map_or(1 << 30, |kib: usize| kib << 10).min(
-        fs::read_to_string("/sys/fs/cgroup/memory.max")
-            .ok()
-            .and_then(|text| text.trim().parse().ok())
-            .unwrap_or(usize::MAX),
-    )
+    let reported = Meminfo::current().ok().and_then(|info| info.mem_available);
+    let available = reported.map_or(ASSUMED_AVAILABLE, |bytes| bytes as usize);
+    available.min(control_group_limit().unwrap_or(usize::MAX))
 }
 
+/// Without a limit the file holds the word `max`, which gives `None`.
+fn control_group_limit() -> Option<usize> {
+    let text = fs::read_to_string("/sys/fs/cgroup/memory.max").ok()?;
+    text.trim().parse().ok()
+}
+
+/// A range of mapped memory, which is unmapped when this is dropped.
 struct Mapping {
     start: *mut u8,
     layout: Layout,
     kind: PageKind,
+    /// The memory file behind it, through which another process can map it.
     file: Option<Arc<File>>,
 }
 
-// SAFETY: a mapping is only an address range to unmap; its bytes are reached through `Buffer` alone.
+// SAFETY: a mapping is only a range to unmap; its bytes are reached through `Buffer` alone.
 unsafe impl Send for Mapping {}
 // SAFETY: as above.
 unsafe impl Sync for Mapping {}
 
 impl Mapping {
-    fn of_file(
-        file: Arc<File>,
-        layout: Layout,
-        kind: PageKind,
-        protection: i32,
-    ) -> io::Result<Self> {
-        // SAFETY: a new mapping overlaps nothing.
-        let start = unsafe {
-            libc::mmap(
-                ptr::null_mut(),
-                layout.size(),
-                protection,
-                libc::MAP_SHARED | libc::MAP_POPULATE,
-                file.as_raw_fd(),
-                0,
-            )
-        };
-        if start == libc::MAP_FAILED {
-            Err(io::Error::last_os_error())
-        } else {
-            Ok(Self {
-                start: start.cast(),
-                layout,
-                kind,
-                file: Some(file),
-            })
-        }
-    }
-
-    fn lendable(layout: Layout, kind: PageKind) -> io::Result<Self> {
-        let size = if kind == PageKind::Huge {
-            MFdFlags::MFD_HUGETLB
-        } else {
-            MFdFlags::empty()
-        };
-        let file = Arc::new(File::from(memfd_create(
-            "grainline",
-            MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING | size,
-        )?));
-        file.set_len(layout.size() as u64)?;
-        let mapping = Self::of_file(
-            file.clone(),
-            layout,
-            kind,
-            libc::PROT_READ | libc::PROT_WRITE,
-        )?;
-        fcntl(
-            &file,
-            FcntlArg::F_ADD_SEALS(
-                SealFlag::F_SEAL_SHRINK | SealFlag::F_SEAL_GROW | SealFlag::F_SEAL_FUTURE_WRITE,
-            ),
-        )?;
-        Ok(mapping)
-    }
-
+    /// Maps at least `bytes`, in reserved hugepages if there are enough, and otherwise as it can.
     fn new(bytes: usize, lendable: bool) -> Result<Self> {
         let Ok(layout) = Layout::from_size_align(bytes.next_multiple_of(HUGE_PAGE), PAGE) else {
             fail!("{bytes} bytes of frames cannot be addressed");
         };
+
         let huge = if lendable {
             Self::lendable(layout, PageKind::Huge).ok()
         } else {
-            // SAFETY: the layout is not empty, and null is checked for.
-            let start = unsafe { hugepage_rs::alloc(layout) };
-            (!start.is_null()).then(|| Self {
-                start,
-                layout,
-                kind: PageKind::Huge,
-                file: None,
-            })
+            Self::in_reserved_hugepages(layout)
         };
         if let Some(mapping) = huge {
             return Ok(mapping);
         }
+
         // The kernel would grant it, and then kill us for touching it.
-        if bytes > 64 << 20 && bytes > available_memory() {
+        let mib = bytes >> 20;
+        if bytes > ALWAYS_AFFORDABLE && bytes > available_memory() {
             fail!(
-                "the frames need {} MiB, and {} MiB is free; free some memory or use a smaller format",
-                bytes >> 20,
+                "the frames need {mib} MiB, and {} MiB is free; free some memory or use a smaller \
+                 format",
                 available_memory() >> 20
             );
         }
+
         if lendable {
-            return Self::lendable(layout, PageKind::Ordinary).or_failed(format_args!(
-                "cannot get {} MiB of shared memory",
-                bytes >> 20
-            ));
+            return Self::lendable(layout, PageKind::Ordinary)
+                .or_failed(format_args!("cannot get {mib} MiB of shared memory"));
         }
-        let (protection, flags) = (
-            libc::PROT_READ | libc::PROT_WRITE,
-            libc::MAP_PRIVATE | libc::MAP_ANONYMOUS,
-        );
+        match Self::in_transparent_hugepages(layout) {
+            Ok(mapping) => Ok(mapping),
+            Err(cause) => fail!(
+                "cannot get {mib} MiB for frames: {cause}; free some memory or use a smaller format"
+            ),
+        }
+    }
+
+    fn in_reserved_hugepages(layout: Layout) -> Option<Self> {
+        // SAFETY: the layout is not empty, and null is checked for.
+        let start = unsafe { hugepage_rs::alloc(layout) };
+        if start.is_null() {
+            return None;
+        }
+
+        Some(Self {
+            start,
+            layout,
+            kind: PageKind::Huge,
+            file: None,
+        })
+    }
+
+    fn in_transparent_hugepages(layout: Layout) -> io::Result<Self> {
+        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
         // SAFETY: a new anonymous mapping overlaps nothing.
-        let start = unsafe { libc::mmap(ptr::null_mut(), layout.size(), protection, flags, -1, 0) };
+        let start = unsafe { libc::mmap(ptr::null_mut(), layout.size(), READ_WRITE, flags, -1, 0) };
         if start == libc::MAP_FAILED {
-            let cause = io::Error::last_os_error();
-            fail!(
-                "cannot get {} MiB for frames: {cause}; free some memory or use a smaller format",
-                bytes >> 20
-            );
+            return Err(io::Error::last_os_error());
         }
+
         // SAFETY: the advice changes no contents. A refusal costs only speed.
         unsafe { libc::madvise(start, layout.size(), libc::MADV_HUGEPAGE) };
         Ok(Self {
@@ -162,57 +128,99 @@ impl Mapping {
             file: None,
         })
     }
+
+    /// Maps a new memory file, and seals it so that a borrower can neither write nor resize it.
+    fn lendable(layout: Layout, kind: PageKind) -> io::Result<Self> {
+        let mut flags = MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING;
+        if kind == PageKind::Huge {
+            flags |= MFdFlags::MFD_HUGETLB;
+        }
+        let file = Arc::new(File::from(memfd_create("grainline", flags)?));
+        file.set_len(layout.size() as u64)?;
+
+        // Our own mapping comes before the seals, so it alone stays writable.
+        let mapping = Self::of_file(file.clone(), layout, kind, READ_WRITE)?;
+        let seals = SealFlag::F_SEAL_SHRINK | SealFlag::F_SEAL_GROW | SealFlag::F_SEAL_FUTURE_WRITE;
+        fcntl(&file, FcntlArg::F_ADD_SEALS(seals))?;
+        Ok(mapping)
+    }
+
+    fn of_file(
+        file: Arc<File>,
+        layout: Layout,
+        kind: PageKind,
+        protection: libc::c_int,
+    ) -> io::Result<Self> {
+        let flags = libc::MAP_SHARED | libc::MAP_POPULATE;
+        let fd = file.as_raw_fd();
+        // SAFETY: a new mapping overlaps nothing.
+        let start = unsafe { libc::mmap(ptr::null_mut(), layout.size(), protection, flags, fd, 0) };
+        if start == libc::MAP_FAILED {
+            return Err(io::Error::last_os_error());
+        }
+
+        Ok(Self {
+            start: start.cast(),
+            layout,
+            kind,
+            file: Some(file),
+        })
+    }
 }
 
 impl Drop for Mapping {
     fn drop(&mut self) {
-        // SAFETY: the range came from the matching call in `new`, and its last buffer is gone.
-        unsafe {
-            match self.kind {
-                PageKind::Huge if self.file.is_none() => {
-                    hugepage_rs::dealloc(self.start, self.layout)
-                }
-                _ => drop(libc::munmap(self.start.cast(), self.layout.size())),
-            }
+        if self.kind == PageKind::Huge && self.file.is_none() {
+            // SAFETY: the range came from `hugepage_rs::alloc`, and its last buffer is gone.
+            unsafe { hugepage_rs::dealloc(self.start, self.layout) };
+        } else {
+            // SAFETY: the range came from `mmap`, and its last buffer is gone.
+            unsafe { libc::munmap(self.start.cast(), self.layout.size()) };
         }
     }
 }
 
 /// Another process's memory file, mapped for reading.
 #[derive(Clone)]
-pub struct Loan(Arc<Mapping>);
+pub struct Loan {
+    mapping: Arc<Mapping>,
+}
 
 impl Loan {
+    /// Maps the whole of a memory file, which must be sealed against shrinking.
     pub fn map(file: File) -> io::Result<Self> {
         // A file that could shrink would kill us for reading it.
-        if fcntl(&file, FcntlArg::F_GET_SEALS)? & SealFlag::F_SEAL_SHRINK.bits() == 0 {
+        let seals = fcntl(&file, FcntlArg::F_GET_SEALS)?;
+        if seals & SealFlag::F_SEAL_SHRINK.bits() == 0 {
             return Err(io::Error::other("the memory is not sealed"));
         }
-        let layout = Layout::from_size_align(file.metadata()?.len() as usize, PAGE)
-            .map_err(io::Error::other)?;
-        Mapping::of_file(Arc::new(file), layout, PageKind::Ordinary, libc::PROT_READ)
-            .map(|mapping| Self(Arc::new(mapping)))
+
+        let size = file.metadata()?.len() as usize;
+        let layout = Layout::from_size_align(size, PAGE).map_err(io::Error::other)?;
+        let mapping =
+            Mapping::of_file(Arc::new(file), layout, PageKind::Ordinary, libc::PROT_READ)?;
+        Ok(Self {
+            mapping: Arc::new(mapping),
+        })
     }
 
-    /// Some of its bytes, which the lender leaves alone while `lease` lives.
+    /// Returns some of its bytes, which the lender leaves alone while `lease` lives.
+    ///
+    /// Returns `None` if they are not all inside the file.
     pub fn part(
         &self,
         offset: usize,
         len: usize,
         lease: impl Send + Sync + 'static,
     ) -> Option<Shared<Buffer>> {
-        offset
-            .checked_add(len)
-            .filter(|&end| end <= self.0.layout.size())?;
+        if offset.checked_add(len)? > self.mapping.layout.size() {
+            return None;
+        }
+
+        let owner = Arc::new((self.clone(), lease));
         // SAFETY: the range is mapped while the owner lives, and a shared buffer is never written.
-        Some(Shared::new(unsafe {
-            Buffer::borrowed(
-                self.0.start.add(offset),
-                len,
-                None,
-                Arc::new((self.clone(), lease)),
-            )
-        }))
+        let buffer = unsafe { Buffer::borrowed(self.mapping.start.add(offset), len, None, owner) };
+        Some(Shared::new(buffer))
     }
 }
 
@@ -222,26 +230,26 @@ pub fn allocate(len: usize, count: usize) -> Result<Vec<Buffer>> {
     cut(len, count, LENDABLE.load(Relaxed))
 }
 
-/// One buffer, as [`allocate`] makes them.
+/// Allocates one buffer, as [`allocate`] makes them.
 pub fn allocate_one(len: usize) -> Result<Buffer> {
     Ok(allocate(len, 1)?.remove(0))
 }
 
-/// One buffer that can be lent to another process.
+/// Allocates one buffer that can be lent to another process.
 pub fn allocate_lendable(len: usize) -> Result<Buffer> {
     Ok(cut(len, 1, true)?.remove(0))
 }
 
-/// The same as [`allocate`], with advice, once, if large frames did not get reserved hugepages.
+/// Allocates as [`allocate`] does, and advises once if large frames got no reserved hugepages.
 pub fn allocate_frames(bytes: usize, count: usize) -> Result<Vec<Buffer>> {
     static NOTED: Once = Once::new();
 
     let buffers = allocate(bytes, count)?;
-    if buffers[0].pages() == PageKind::Transparent && bytes >= 4 << 20 {
+    if buffers[0].pages() == PageKind::Transparent && bytes >= LARGE_FRAME {
         NOTED.call_once(|| {
             log::info!(
-                "frames are in transparent hugepages, since the reserved pool lacks {} free pages; \
-                 `grainline host apply` adds them",
+                "frames are in transparent hugepages, since the reserved pool lacks {} free \
+                 pages; `grainline host apply` adds them",
                 (bytes * count).div_ceil(HUGE_PAGE)
             );
         });
@@ -249,7 +257,7 @@ pub fn allocate_frames(bytes: usize, count: usize) -> Result<Vec<Buffer>> {
     Ok(buffers)
 }
 
-/// A pool of `count` frame buffers.
+/// Allocates a pool of `count` frame buffers.
 pub fn frame_pool(bytes: usize, count: usize) -> Result<Pool<Buffer>> {
     allocate_frames(bytes, count).map(Pool::new)
 }
@@ -269,4 +277,16 @@ fn cut(len: usize, count: usize, lendable: bool) -> Result<Vec<Buffer>> {
         unsafe { Buffer::from_raw(start, len, mapping.kind, lendable, mapping.clone()) }
     };
     Ok((0..count).map(|index| buffer_at(index * stride)).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_kernel_says_how_much_memory_is_available() {
+        let info = Meminfo::current().unwrap();
+        assert!(info.mem_available.is_some());
+        assert!((1 << 20..=info.mem_total).contains(&(available_memory() as u64)));
+    }
 }

@@ -170,7 +170,8 @@ pub fn measure(rig: &mut Rig, load: Load, duration: TimeSpan) -> Result<Timing> 
     all.cores = CoreTimes::now()
         .iter()
         .zip(&before)
-        .map(|(now, before)| (now.core, now.shares_since(before)))
+        .map(|(now, before)| now.shares_since(before))
+        .map(|of| (of.core, [of.user, of.kernel, of.idle, of.stolen]))
         .collect();
     Ok(all)
 }

@@ -1,6 +1,7 @@
 //! Whether streams fit a link.
 
-use super::{Ethtool, Link};
+use super::ethtool::Ethtool;
+use super::link::Link;
 use grainline_proto::stream::Load;
 use grainline_proto::{Result, refuse};
 
@@ -16,28 +17,35 @@ const PARAVIRTUAL: [&str; 7] = [
 ];
 
 impl Link {
-    /// `None` for a virtual link, whose speed means nothing.
+    /// Returns the link's speed in Mb/s, or `None` for a virtual link, whose speed means nothing.
     pub fn megabits(&self) -> Option<u32> {
-        let device = self.device().ok().filter(|device| device.kind.is_none())?;
-        let card = Ethtool::of(&device.name).ok()?;
-        card.megabits().filter(|_| {
-            card.driver()
-                .is_some_and(|driver| !PARAVIRTUAL.contains(&driver.name.as_str()))
-        })
+        let device = self.device().ok()?;
+        if device.kind.is_some() {
+            return None;
+        }
+
+        let nic = Ethtool::of(&device.name).ok()?;
+        if PARAVIRTUAL.contains(&nic.driver()?.name.as_str()) {
+            return None;
+        }
+        nic.megabits()
     }
 
-    /// Refuses a load above the link's speed.
+    /// Refuses a load above the link's speed. A link of unknown speed takes any load.
     pub fn carry(&self, load: Load) -> Result<()> {
-        self.megabits()
-            .map_or(Ok(()), |megabits| fit(load, megabits, &self.name))
+        match self.megabits() {
+            Some(megabits) => check_fit(load, megabits, &self.name),
+            None => Ok(()),
+        }
     }
 }
 
-fn fit(load: Load, megabits: u32, name: &str) -> Result<()> {
+fn check_fit(load: Load, megabits: u32, name: &str) -> Result<()> {
     if load.bits_per_second() > f64::from(megabits) * 1e6 {
         refuse!(
-            "this needs {:.2} Gb/s on the wire, and {name} runs at {} Gb/s: {:.0} packets a second × ({:.0} bytes + {} \
-             of UDP, IP and Ethernet) × 8; use a faster link, or a lower rate or depth",
+            "this needs {:.2} Gb/s on the wire, and {name} runs at {} Gb/s: {:.0} packets a second \
+             × ({:.0} bytes + {} of UDP, IP and Ethernet) × 8; use a faster link, or a lower rate \
+             or depth",
             load.bits_per_second() / 1e9,
             f64::from(megabits) / 1e3,
             load.packets,
@@ -54,31 +62,24 @@ mod tests {
     use grainline_proto::stream::{Fit, traffic};
     use grainline_proto::wire::sdp::{Description, Flow, Transport, Video};
 
+    fn load_of(format: &str) -> Load {
+        let description = Description {
+            video: Some(Flow {
+                transport: Transport::to("239.1.1.1:5004".parse().unwrap()),
+                essence: Video::of(format.parse().unwrap()),
+            }),
+            ..Description::default()
+        };
+        traffic(&description, Fit::default())
+    }
+
     #[test]
     fn uhd_at_60_hz_does_not_fit_10_gbe_and_at_50_it_does() {
-        let load = |name: &str| {
-            let flow = Flow {
-                transport: Transport::to("239.1.1.1:5004".parse().unwrap()),
-                essence: Video::of(name.parse().unwrap()),
-            };
-            traffic(
-                &Description {
-                    video: Some(flow),
-                    ..Description::default()
-                },
-                Fit::default(),
-            )
-        };
-        let refusal = fit(load("2160p60"), 10_000, "eth0")
-            .unwrap_err()
-            .to_string();
-        assert!(
-            refusal.contains("needs 10.58 Gb/s on the wire, and eth0 runs at 10 Gb/s"),
-            "{refusal}"
-        );
-        assert!(
-            fit(load("2160p60"), 25_000, "eth0").is_ok()
-                && fit(load("2160p50"), 10_000, "eth0").is_ok()
-        );
+        let refusal = check_fit(load_of("2160p60"), 10_000, "eth0").unwrap_err();
+        let expected = "needs 10.58 Gb/s on the wire, and eth0 runs at 10 Gb/s";
+        assert!(refusal.to_string().contains(expected), "{refusal}");
+
+        assert!(check_fit(load_of("2160p60"), 25_000, "eth0").is_ok());
+        assert!(check_fit(load_of("2160p50"), 10_000, "eth0").is_ok());
     }
 }

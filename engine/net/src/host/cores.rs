@@ -4,59 +4,67 @@ use grainline_proto::{Context, Result, refuse};
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 
+/// With this many cores, each packet thread can have one to itself.
+const CORES_FOR_DEDICATION: usize = 4;
+/// The nice value of a packet thread, which gives it the highest share of its core.
+const PACKET_THREAD_NICE: libc::c_int = -20;
+
+/// What a packet thread does.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Role {
+    /// It sends. Senders take cores from the end of the list.
     Send,
+    /// It receives. Receivers take cores from the start of the list.
     Receive,
 }
 
+/// The core of one packet thread, and the cores of the threads that serve it.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Placement {
-    /// The packet thread's core.
+    /// The core that the packet thread is pinned to.
     pub core: usize,
     /// The cores of sources and sinks.
     helpers: Vec<usize>,
-    /// There are cores enough for a receiver to spin on its own.
+    /// Whether there are cores enough for a receiver to spin on its own.
     pub dedicated: bool,
 }
 
 impl Placement {
-    /// A sender takes the last of `listed` and a receiver the first. An empty list stands for the allowed cores.
+    /// Places a sender on the last core of `listed`, or a receiver on the first.
+    ///
+    /// An empty list stands for the cores that the process is allowed.
     pub fn choose(role: Role, listed: &[usize]) -> Result<Self> {
         Self::nth(role, listed, 0)
     }
 
-    /// The same for further threads, which go on from that end.
+    /// Places a further thread, `index` cores in from its role's end of the list, wrapping round.
     pub fn nth(role: Role, listed: &[usize], index: usize) -> Result<Self> {
-        let set =
-            sched_getaffinity(Pid::this()).or_failed("cannot read which cores are allowed")?;
-        let allowed: Vec<usize> = (0..CpuSet::count())
-            .filter(|&core| set.is_set(core) == Ok(true))
-            .collect();
+        let allowed = allowed_cores()?;
+
         // An isolated core is not among the allowed ones, so only trying it tells.
         if let Some(core) = listed.iter().find(|&&core| !can_pin(core)) {
             refuse!(
-                "--cores names core {core}, which this process cannot use; it may use {allowed:?} and isolated cores"
+                "`cores` names core {core}, which this process cannot use; it may use {allowed:?} \
+                 and isolated cores"
             );
         }
-        let choice = if listed.is_empty() { &allowed } else { listed };
-        let (last, index) = (choice[choice.len() - 1], index % choice.len());
-        let core = choice[if role == Role::Send {
-            choice.len() - 1 - index
-        } else {
-            index
-        }];
-        let dedicated = allowed.len() >= 4 || !allowed.contains(&core);
-        // With few cores the receiver naps and shares its own, which leaves the sender's undisturbed.
-        let avoided = if dedicated { core } else { last };
-        let mut helpers: Vec<_> = allowed
-            .iter()
-            .copied()
-            .filter(|&other| other != avoided)
-            .collect();
-        if helpers.is_empty() {
-            helpers = allowed;
+
+        let candidates = if listed.is_empty() { &allowed } else { listed };
+        let last = candidates.len() - 1;
+        let index = index % candidates.len();
+        let core = match role {
+            Role::Send => candidates[last - index],
+            Role::Receive => candidates[index],
+        };
+        let dedicated = allowed.len() >= CORES_FOR_DEDICATION || !allowed.contains(&core);
+
+        // With few cores the receiver naps and shares its own, which leaves the sender's alone.
+        let avoided = if dedicated { core } else { candidates[last] };
+        let mut helpers = allowed;
+        if helpers != [avoided] {
+            helpers.retain(|&other| other != avoided);
         }
+
         Ok(Self {
             core,
             helpers,
@@ -64,41 +72,55 @@ impl Placement {
         })
     }
 
-    /// Makes the calling thread the packet thread.
+    /// Makes the calling thread the packet thread: pins it, and raises its priority.
     #[allow(unsafe_code)]
     pub fn enter(&self) {
         core_affinity::set_for_current(core_affinity::CoreId { id: self.core });
-        // A high share rather than a real-time class, whose throttling would stop a spinning thread for 50 ms each
-        // second. Without the privilege nothing changes.
+
+        // This is a high share rather than a real-time class, whose throttling would stop a
+        // spinning thread for 50 ms each second. Without the privilege nothing changes.
         // SAFETY: the call takes no pointer. On Linux it acts on the calling thread alone.
-        unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, -20) };
+        unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, PACKET_THREAD_NICE) };
     }
 
-    /// Runs `work` on a packet thread, and waits for it.
+    /// Runs `work` on a new packet thread, and waits for it.
     pub fn run<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
-        let pinned = || {
+        on_own_thread(|| {
             self.enter();
             work()
-        };
-        std::thread::scope(|scope| scope.spawn(pinned).join())
-            .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        })
     }
 
     /// Keeps the calling thread out of the packet thread's way.
     pub fn enter_helper(&self) {
-        // It was measured as possible a moment ago, and costs only speed if it is not.
+        // These cores were allowed a moment ago, and a failure costs only speed.
         _ = set_affinity(&self.helpers);
     }
 }
 
+/// Runs `work` on a new thread, and waits for it. A panic there becomes one here.
+///
+/// Affinity, capabilities and namespaces belong to a thread, so `work` can change them freely.
+pub(super) fn on_own_thread<T: Send>(work: impl FnOnce() -> T + Send) -> T {
+    std::thread::scope(|scope| scope.spawn(work).join())
+        .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+}
+
+fn allowed_cores() -> Result<Vec<usize>> {
+    let set = sched_getaffinity(Pid::this()).or_failed("cannot read which cores are allowed")?;
+    let all = 0..CpuSet::count();
+    Ok(all.filter(|&core| set.is_set(core) == Ok(true)).collect())
+}
+
+/// Confines the calling thread to these cores.
 fn set_affinity(cores: &[usize]) -> nix::Result<()> {
     let mut set = CpuSet::new();
-    cores.iter().try_for_each(|&core| set.set(core))?;
+    for &core in cores {
+        set.set(core)?;
+    }
     sched_setaffinity(Pid::from_raw(0), &set)
 }
 
 fn can_pin(core: usize) -> bool {
-    std::thread::spawn(move || set_affinity(&[core]).is_ok())
-        .join()
-        .unwrap_or(false)
+    on_own_thread(|| set_affinity(&[core]).is_ok())
 }

@@ -1,65 +1,107 @@
-//! What a network card says of itself, and its rings and steering rules. Offsets are those of `linux/ethtool.h`.
+//! What a NIC says of itself, and the settings of its rings, steering and timestamps.
+//!
+//! Each request is a C structure of `linux/ethtool.h`, filled in and read by byte offset.
 #![allow(unsafe_code)]
 
+use socket2::{Domain, Socket, Type};
 use std::io;
-use std::net::{SocketAddrV4, UdpSocket};
 use std::os::fd::AsRawFd;
 
-const GET_SETTINGS: u32 = 0x01;
-const GET_DRIVER: u32 = 0x03;
-const GET_RINGS: u32 = 0x10;
-const SET_RINGS: u32 = 0x11;
-const GET_FLAGS: u32 = 0x25;
-const SET_FLAGS: u32 = 0x26;
-const GET_RULE: u32 = 0x2f;
-const LIST_RULES: u32 = 0x30;
-const DELETE_RULE: u32 = 0x31;
-const INSERT_RULE: u32 = 0x32;
-const GET_CHANNELS: u32 = 0x3c;
-const NTUPLE: u32 = 1 << 27;
+/// `struct ethtool_cmd`.
+mod settings {
+    pub const GET: u32 = 0x01;
+    pub const SPEED_LOW: usize = 12;
+    pub const SPEED_HIGH: usize = 28;
+    /// What drivers give for the speed of a link that is down.
+    pub const UNKNOWN_SPEEDS: [u32; 3] = [0, 0xffff, u32::MAX];
+}
 
-/// In a rule: the flow's type, its addresses and ports, their masks, the queue and the rule's place.
-const RULE_MATCH: std::ops::Range<usize> = 16..164;
-const RULE_QUEUE: usize = 168;
-const RULE_PLACE: usize = 176;
-const RULE_COUNT: usize = 184;
-const MAX_RULES: usize = 16_384;
+/// `struct ethtool_drvinfo`.
+mod driver {
+    pub const GET: u32 = 0x03;
+    pub const NAME: usize = 4;
+    pub const BUS_ADDRESS: usize = 100;
+    pub const TEXT_BYTES: usize = 32;
+}
 
-/// A request and then its answer, with room for the largest.
+/// `struct ethtool_ringparam`.
+mod rings {
+    pub const GET: u32 = 0x10;
+    pub const SET: u32 = 0x11;
+    pub const LARGEST_RECEIVE: usize = 4;
+    pub const LARGEST_SEND: usize = 16;
+    pub const RECEIVE: usize = 20;
+    pub const SEND: usize = 32;
+}
+
+/// `struct ethtool_value`, as it holds the offload flags.
+mod flags {
+    pub const GET: u32 = 0x25;
+    pub const SET: u32 = 0x26;
+    pub const VALUE: usize = 4;
+    pub const NTUPLE: u32 = 1 << 27;
+}
+
+/// `struct ethtool_channels`.
+mod channels {
+    pub const GET: u32 = 0x3c;
+    pub const RECEIVE_ONLY: usize = 20;
+    pub const COMBINED: usize = 32;
+}
+
+/// `struct hwtstamp_config`, of `linux/net_tstamp.h`.
+mod timestamps {
+    pub const RECEIVE_FILTER: usize = 8;
+}
+
+/// Every ethtool structure starts with its command.
+pub(super) const COMMAND: usize = 0;
+/// The most steering rules that a request has room to list.
+pub(super) const MAX_RULES: usize = 16_384;
+/// The size of the largest answer: a `struct ethtool_rxnfc`, and a word for each rule.
+const REQUEST_BYTES: usize = 192 + 4 * MAX_RULES;
+
+/// The bytes of a request, which the kernel overwrites with its answer.
+#[derive(Clone)]
 pub struct Request(Vec<u8>);
 
 impl Request {
-    fn new(command: u32) -> Self {
-        Self(vec![0; RULE_COUNT + 8 + 4 * MAX_RULES]).with(0, command)
+    pub(super) fn new(command: u32) -> Self {
+        Self::blank().with(COMMAND, command)
     }
 
-    fn with(mut self, at: usize, value: u32) -> Self {
-        self.0[at..at + 4].copy_from_slice(&value.to_ne_bytes());
+    fn blank() -> Self {
+        Self(vec![0; REQUEST_BYTES])
+    }
+
+    /// Sets the 32-bit field at this offset.
+    pub(super) fn with(self, at: usize, value: u32) -> Self {
+        self.with_bytes(at, &value.to_ne_bytes())
+    }
+
+    pub(super) fn with_bytes(mut self, at: usize, bytes: &[u8]) -> Self {
+        self.0[at..at + bytes.len()].copy_from_slice(bytes);
         self
     }
 
-    fn word(&self, at: usize) -> u32 {
-        u32::from_ne_bytes([self.0[at], self.0[at + 1], self.0[at + 2], self.0[at + 3]])
+    pub(super) fn bytes(&self) -> &[u8] {
+        &self.0
     }
 
+    /// Reads the 32-bit field at this offset.
+    pub(super) fn word(&self, at: usize) -> u32 {
+        u32::from_ne_bytes(std::array::from_fn(|index| self.0[at + index]))
+    }
+
+    fn half_word(&self, at: usize) -> u16 {
+        u16::from_ne_bytes([self.0[at], self.0[at + 1]])
+    }
+
+    /// Reads a string of the driver's information, which ends at its first zero byte.
     fn text(&self, at: usize) -> String {
-        String::from_utf8_lossy(
-            self.0[at..at + 32]
-                .split(|&byte| byte == 0)
-                .next()
-                .unwrap_or_default(),
-        )
-        .into_owned()
-    }
-
-    /// Always the same fields, since Intel's cards allow one mask.
-    fn matching(mut self, flow: SocketAddrV4) -> Self {
-        const UDP_V4: u32 = 2;
-        self.0[24..28].copy_from_slice(&flow.ip().octets());
-        self.0[30..32].copy_from_slice(&flow.port().to_be_bytes());
-        self.0[96..100].fill(0xff);
-        self.0[102..104].fill(0xff);
-        self.with(RULE_MATCH.start, UDP_V4)
+        let field = &self.0[at..at + driver::TEXT_BYTES];
+        let text = field.split(|&byte| byte == 0).next().unwrap_or_default();
+        String::from_utf8_lossy(text).into_owned()
     }
 }
 
@@ -90,32 +132,36 @@ pub struct Rings {
     pub largest: RingSizes,
 }
 
-/// One interface, in the namespace in which this was made.
+/// A handle on the NIC of one interface, in the network namespace in which the handle was made.
+///
+/// A query returns `None` where the driver does not answer it.
 pub struct Ethtool {
-    socket: UdpSocket,
+    /// Any socket will do. It only carries the ioctls.
+    socket: Socket,
     name: [libc::c_char; libc::IFNAMSIZ],
 }
 
 impl Ethtool {
+    /// Makes a handle on the interface of this name, without checking that there is one.
     pub fn of(interface: &str) -> io::Result<Self> {
+        // The last byte stays zero, to end the name.
         let mut name = [0; libc::IFNAMSIZ];
-        name[..libc::IFNAMSIZ - 1]
-            .iter_mut()
-            .zip(interface.bytes())
-            .for_each(|(to, from)| *to = from as libc::c_char);
+        for (slot, byte) in name[..libc::IFNAMSIZ - 1].iter_mut().zip(interface.bytes()) {
+            *slot = byte as libc::c_char;
+        }
+
         Ok(Self {
-            socket: socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::DGRAM, None)?.into(),
+            socket: Socket::new(Domain::IPV4, Type::DGRAM, None)?,
             name,
         })
     }
 
     fn ioctl(&self, number: libc::Ioctl, mut request: Request) -> io::Result<Request> {
-        let data = libc::__c_anonymous_ifr_ifru {
-            ifru_data: request.0.as_mut_ptr().cast(),
-        };
         let mut outer = libc::ifreq {
             ifr_name: self.name,
-            ifr_ifru: data,
+            ifr_ifru: libc::__c_anonymous_ifr_ifru {
+                ifru_data: request.0.as_mut_ptr().cast(),
+            },
         };
         // SAFETY: the name is terminated, and the buffer is larger than any answer that we ask for.
         if unsafe { libc::ioctl(self.socket.as_raw_fd(), number, &mut outer) } < 0 {
@@ -124,184 +170,99 @@ impl Ethtool {
         Ok(request)
     }
 
-    fn get(&self, command: u32) -> Option<Request> {
-        self.call(Request::new(command)).ok()
-    }
-
-    /// The driver's name, and the device's place on its bus.
-    pub fn driver(&self) -> Option<Driver> {
-        self.get(GET_DRIVER).map(|answer| Driver {
-            name: answer.text(4),
-            bus_address: answer.text(100),
-        })
-    }
-
-    pub fn megabits(&self) -> Option<u32> {
-        let half = |answer: &Request, at: usize| {
-            u32::from(u16::from_ne_bytes([answer.0[at], answer.0[at + 1]]))
-        };
-        let speed = self
-            .get(GET_SETTINGS)
-            .map(|answer| half(&answer, 28) << 16 | half(&answer, 12));
-        speed.filter(|speed| ![0, 0xffff, u32::MAX].contains(speed))
-    }
-
-    /// The receive queues in use.
-    pub fn queues(&self) -> Option<u32> {
-        self.get(GET_CHANNELS)
-            .map(|answer| answer.word(20) + answer.word(32))
-            .filter(|&count| count > 0)
-    }
-
-    /// The receive and the send ring: their sizes, and their largest.
-    pub fn rings(&self) -> Option<Rings> {
-        self.get(GET_RINGS).map(|answer| Rings {
-            current: RingSizes {
-                receive: answer.word(20),
-                send: answer.word(32),
-            },
-            largest: RingSizes {
-                receive: answer.word(4),
-                send: answer.word(16),
-            },
-        })
-    }
-
-    pub fn set_rings(&self, RingSizes { receive, send }: RingSizes) -> io::Result<()> {
-        self.call(
-            self.call(Request::new(GET_RINGS))?
-                .with(0, SET_RINGS)
-                .with(20, receive)
-                .with(32, send),
-        )
-        .map(drop)
-    }
-
-    pub fn has_ntuple(&self) -> bool {
-        self.get(GET_FLAGS)
-            .is_some_and(|answer| answer.word(4) & NTUPLE != 0)
-    }
-
-    pub fn set_ntuple(&self, on: bool) -> io::Result<()> {
-        let others = self.call(Request::new(GET_FLAGS))?.word(4) & !NTUPLE;
-        self.call(Request::new(SET_FLAGS).with(4, others | if on { NTUPLE } else { 0 }))
-            .map(drop)
-    }
-
-    /// Which received packets the card stamps with its own clock: 0 is none and 1 all. `None` if it has no clock.
-    pub fn timestamp_filter(&self) -> Option<u32> {
-        self.ioctl(libc::SIOCGHWTSTAMP as _, Request::new(0))
-            .ok()
-            .map(|answer| answer.word(8))
-    }
-
-    /// What is stamped on sending stays as `ptp4l` may have set it.
-    pub fn set_timestamp_filter(&self, filter: u32) -> io::Result<()> {
-        self.ioctl(
-            libc::SIOCSHWTSTAMP as _,
-            self.ioctl(libc::SIOCGHWTSTAMP as _, Request::new(0))?
-                .with(8, filter),
-        )
-        .map(drop)
-    }
-}
-
-/// A card's table of rules, each of which puts a flow on a queue.
-pub trait Rules {
-    fn call(&self, request: Request) -> io::Result<Request>;
-
-    /// Returns the rule's place. A rule for the same flow, as a killed process leaves one, is taken over.
-    fn steer(&self, flow: SocketAddrV4, queue: u32) -> io::Result<u32> {
-        let table = self.call(Request::new(LIST_RULES).with(RULE_COUNT, MAX_RULES as u32))?;
-        let used: Vec<u32> = (0..MAX_RULES.min(table.word(RULE_COUNT) as usize))
-            .map(|index| table.word(RULE_COUNT + 4 + 4 * index))
-            .collect();
-        let rule = Request::new(INSERT_RULE).matching(flow);
-        let same = |place: &u32| {
-            self.call(Request::new(GET_RULE).with(RULE_PLACE, *place))
-                .is_ok_and(|old| old.0[RULE_MATCH] == rule.0[RULE_MATCH])
-        };
-        if let Some(stale) = used.iter().copied().find(same) {
-            self.unsteer(stale)?;
-            return self
-                .call(rule.with(RULE_QUEUE, queue).with(RULE_PLACE, stale))
-                .map(|_| stale);
-        }
-        // A rule at a used place would replace that one in silence. High places yield to the operator's own rules.
-        let place = (0..table.word(8) & 0x7fff_ffff)
-            .rev()
-            .find(|place| !used.contains(place));
-        let place = place.ok_or_else(|| io::Error::other("the card has no free rule"))?;
-        self.call(rule.with(RULE_QUEUE, queue).with(RULE_PLACE, place))
-            .map(|_| place)
-    }
-
-    fn unsteer(&self, place: u32) -> io::Result<()> {
-        self.call(Request::new(DELETE_RULE).with(RULE_PLACE, place))
-            .map(drop)
-    }
-}
-
-impl Rules for Ethtool {
-    fn call(&self, request: Request) -> io::Result<Request> {
+    /// Makes one ethtool request, and returns its answer.
+    pub(super) fn submit(&self, request: Request) -> io::Result<Request> {
         self.ioctl(libc::SIOCETHTOOL as _, request)
     }
-}
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use std::{cell::RefCell, collections::BTreeMap};
-
-    /// A card with three places, which refuses a second rule for one flow as ice does.
-    #[derive(Default)]
-    struct Table(RefCell<BTreeMap<u32, Vec<u8>>>);
-
-    impl Rules for Table {
-        fn call(&self, request: Request) -> io::Result<Request> {
-            let (mut rules, place) = (self.0.borrow_mut(), request.word(RULE_PLACE));
-            match request.word(0) {
-                LIST_RULES => {
-                    let answer = request.with(8, 3).with(RULE_COUNT, rules.len() as u32);
-                    return Ok(rules
-                        .keys()
-                        .enumerate()
-                        .fold(answer, |answer, (index, &place)| {
-                            answer.with(188 + 4 * index, place)
-                        }));
-                }
-                GET_RULE => return Ok(Request(rules[&place].clone())),
-                DELETE_RULE => drop(rules.remove(&place)),
-                _ if rules
-                    .values()
-                    .any(|rule| rule[RULE_MATCH] == request.0[RULE_MATCH]) =>
-                {
-                    return Err(io::ErrorKind::InvalidInput.into());
-                }
-                _ => drop(rules.insert(place, request.0.clone())),
-            }
-            Ok(request)
-        }
+    fn get(&self, command: u32) -> io::Result<Request> {
+        self.submit(Request::new(command))
     }
 
-    #[test]
-    fn a_rule_never_replaces_another_flows_and_takes_over_a_stale_one() {
-        let table = Table::default();
-        let steer = |port, queue| {
-            table
-                .steer(SocketAddrV4::new([239, 1, 1, 1].into(), port), queue)
-                .ok()
-        };
-        assert_eq!(
-            [
-                steer(1, 0),
-                steer(2, 0),
-                steer(1, 5),
-                steer(3, 0),
-                steer(4, 0)
-            ],
-            [Some(2), Some(1), Some(2), Some(0), None]
-        );
-        assert_eq!(Request(table.0.borrow()[&2].clone()).word(RULE_QUEUE), 5);
+    /// Returns the driver's name, and the device's place on its bus.
+    pub fn driver(&self) -> Option<Driver> {
+        let answer = self.get(driver::GET).ok()?;
+        Some(Driver {
+            name: answer.text(driver::NAME),
+            bus_address: answer.text(driver::BUS_ADDRESS),
+        })
+    }
+
+    /// Returns the speed of the link in Mb/s, if it is known.
+    pub fn megabits(&self) -> Option<u32> {
+        let answer = self.get(settings::GET).ok()?;
+        let high = u32::from(answer.half_word(settings::SPEED_HIGH));
+        let low = u32::from(answer.half_word(settings::SPEED_LOW));
+
+        let speed = high << 16 | low;
+        (!settings::UNKNOWN_SPEEDS.contains(&speed)).then_some(speed)
+    }
+
+    /// Returns the number of receive queues in use.
+    pub fn queues(&self) -> Option<u32> {
+        let answer = self.get(channels::GET).ok()?;
+        let count = answer.word(channels::RECEIVE_ONLY) + answer.word(channels::COMBINED);
+        (count > 0).then_some(count)
+    }
+
+    /// Returns the sizes of the rings, and their limits.
+    pub fn rings(&self) -> Option<Rings> {
+        let answer = self.get(rings::GET).ok()?;
+        Some(Rings {
+            current: RingSizes {
+                receive: answer.word(rings::RECEIVE),
+                send: answer.word(rings::SEND),
+            },
+            largest: RingSizes {
+                receive: answer.word(rings::LARGEST_RECEIVE),
+                send: answer.word(rings::LARGEST_SEND),
+            },
+        })
+    }
+
+    /// Resizes the receive and send rings, and leaves the NIC's other rings as they are.
+    pub fn set_rings(&self, sizes: RingSizes) -> io::Result<()> {
+        let request = self
+            .get(rings::GET)?
+            .with(COMMAND, rings::SET)
+            .with(rings::RECEIVE, sizes.receive)
+            .with(rings::SEND, sizes.send);
+        self.submit(request)?;
+        Ok(())
+    }
+
+    /// Returns whether ntuple rules, which steer flows to queues, are turned on.
+    pub fn has_ntuple(&self) -> bool {
+        self.get(flags::GET)
+            .is_ok_and(|answer| answer.word(flags::VALUE) & flags::NTUPLE != 0)
+    }
+
+    /// Turns ntuple rules on or off, and leaves the other offloads as they are.
+    pub fn set_ntuple(&self, on: bool) -> io::Result<()> {
+        let others = self.get(flags::GET)?.word(flags::VALUE) & !flags::NTUPLE;
+        let value = if on { others | flags::NTUPLE } else { others };
+        self.submit(Request::new(flags::SET).with(flags::VALUE, value))?;
+        Ok(())
+    }
+
+    fn timestamp_settings(&self) -> io::Result<Request> {
+        self.ioctl(libc::SIOCGHWTSTAMP as _, Request::blank())
+    }
+
+    /// Returns which received packets the NIC stamps with its own clock: 0 is none, and 1 is all.
+    ///
+    /// Returns `None` if it has no clock.
+    pub fn timestamp_filter(&self) -> Option<u32> {
+        let answer = self.timestamp_settings().ok()?;
+        Some(answer.word(timestamps::RECEIVE_FILTER))
+    }
+
+    /// Sets which received packets are stamped. Those that are sent stay as `ptp4l` set them.
+    pub fn set_timestamp_filter(&self, filter: u32) -> io::Result<()> {
+        let request = self
+            .timestamp_settings()?
+            .with(timestamps::RECEIVE_FILTER, filter);
+        self.ioctl(libc::SIOCSHWTSTAMP as _, request)?;
+        Ok(())
     }
 }

@@ -1,32 +1,41 @@
 //! Network interfaces, as the kernel has them.
 
-use super::{Route, netlink};
+use super::{netlink, sysfs};
 use grainline_proto::wire::udp::Mac;
-use grainline_proto::{Context, Error, Result, fail};
+use grainline_proto::{Context, Result, fail, refuse};
 use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_packet_route::address::{AddressAttribute, AddressMessage};
 use netlink_packet_route::link::{
     InfoData, InfoVlan, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage,
 };
-use std::net::{IpAddr, Ipv4Addr, SocketAddrV4};
+use std::net::{IpAddr, Ipv4Addr};
 
+/// A network interface, as it was when it was looked up.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Link {
+    /// The kernel's index of it.
     pub index: u32,
+    /// Its name, such as `eth0`.
     pub name: String,
+    /// Its Ethernet address, or zeros if it has none.
     pub mac: Mac,
+    /// The size of the largest IP packet that it carries.
     pub mtu: usize,
+    /// Whether it has been brought up.
     pub up: bool,
+    /// Whether it is connected to something.
     pub carrier: bool,
+    /// Whether it carries Ethernet frames, which loopback and IP tunnels do not.
     pub ethernet: bool,
-    /// The kind of a virtual interface, such as `veth`.
+    /// The kind of a virtual interface, such as `veth`. A NIC has none.
     pub kind: Option<String>,
-    /// For a VLAN interface: the index of the one under it, and its id.
+    /// Its VLAN, if it is a VLAN interface.
     pub vlan: Option<Vlan>,
-    /// The receive queues that exist. The driver may use fewer.
+    /// The number of receive queues that exist. The driver may use fewer.
     pub queues: u32,
+    /// Its IPv4 addresses.
     pub addresses: Vec<Ipv4Addr>,
-    /// Packets that the card has had no room for.
+    /// The packets that the NIC has had no room for.
     pub missed: u64,
 }
 
@@ -40,36 +49,61 @@ pub struct Vlan {
 }
 
 impl Link {
+    /// Lists the interfaces in the calling thread's network namespace.
     pub fn all() -> Result<Vec<Link>> {
-        let doing = "cannot list the network interfaces";
-        let links = netlink::dump(Message::GetLink(LinkMessage::default())).or_failed(doing)?;
-        let links = links.into_iter().filter_map(|reply| {
-            if let Message::NewLink(link) = reply {
-                Some(link)
-            } else {
-                None
+        let dump = |request| netlink::dump(request).or_failed("cannot list the network interfaces");
+
+        let mut links = Vec::new();
+        for reply in dump(Message::GetLink(LinkMessage::default()))? {
+            if let Message::NewLink(message) = reply {
+                links.push(Self::from_message(message));
             }
-        });
-        let mut links: Vec<Link> = links.map(Self::from_message).collect();
-        for reply in
-            netlink::dump(Message::GetAddress(AddressMessage::default())).or_failed(doing)?
-        {
-            let Message::NewAddress(message) = reply else {
-                continue;
-            };
-            let Some(link) = links
-                .iter_mut()
-                .find(|link| link.index == message.header.index)
-            else {
-                continue;
-            };
-            for attribute in message.attributes {
-                if let AddressAttribute::Local(IpAddr::V4(address)) = attribute {
-                    link.addresses.push(address);
-                }
+        }
+
+        for reply in dump(Message::GetAddress(AddressMessage::default()))? {
+            if let Message::NewAddress(message) = reply
+                && let Some(link) = links
+                    .iter_mut()
+                    .find(|link| link.index == message.header.index)
+            {
+                link.add_addresses(message);
             }
         }
         Ok(links)
+    }
+
+    /// Finds an interface by its name. The error lists those that there are.
+    pub fn named(name: &str) -> Result<Link> {
+        let all = Self::all()?;
+        if let Some(link) = all.iter().find(|link| link.name == name) {
+            return Ok(link.clone());
+        }
+
+        let names: Vec<_> = all.iter().map(|link| link.name.as_str()).collect();
+        refuse!(
+            "there is no interface {name:?}; this machine has {}",
+            names.join(", ")
+        )
+    }
+
+    /// Finds an interface by its name, and fails unless it is up.
+    pub fn usable(name: &str) -> Result<Link> {
+        let link = Self::named(name)?;
+        if !link.up {
+            fail!("the interface {name} is down; bring it up with `ip link set {name} up`");
+        }
+        Ok(link)
+    }
+
+    /// Finds the interface with this index.
+    pub(super) fn with_index(index: u32) -> Result<Option<Link>> {
+        Ok(Self::all()?.into_iter().find(|link| link.index == index))
+    }
+
+    /// Finds the interface that has this address.
+    pub(super) fn with_address(address: Ipv4Addr) -> Result<Option<Link>> {
+        let mut all = Self::all()?.into_iter();
+        Ok(all.find(|link| link.addresses.contains(&address)))
     }
 
     fn from_message(message: LinkMessage) -> Self {
@@ -80,7 +114,9 @@ impl Link {
             ethernet: message.header.link_layer_type == LinkLayerType::Ether,
             ..Link::default()
         };
-        let (mut parent, mut vlan) = (None, None);
+
+        let mut parent = None;
+        let mut details = Vec::new();
         for attribute in message.attributes {
             match attribute {
                 LinkAttribute::Link(index) => parent = Some(index),
@@ -89,34 +125,32 @@ impl Link {
                 LinkAttribute::Mtu(mtu) => link.mtu = mtu as usize,
                 LinkAttribute::NumRxQueues(queues) => link.queues = queues,
                 LinkAttribute::Stats64(counts) => {
-                    link.missed = counts.rx_missed_errors.max(counts.rx_fifo_errors)
+                    link.missed = counts.rx_missed_errors.max(counts.rx_fifo_errors);
                 }
-                LinkAttribute::LinkInfo(items) => {
-                    for item in items {
-                        match item {
-                            LinkInfo::Kind(kind) => link.kind = Some(kind.to_string()),
-                            LinkInfo::Data(InfoData::Vlan(facts)) => {
-                                vlan = facts.iter().find_map(|fact| {
-                                    if let InfoVlan::Id(id) = fact {
-                                        Some(*id)
-                                    } else {
-                                        None
-                                    }
-                                });
-                            }
-                            _ => {}
-                        }
-                    }
-                }
+                LinkAttribute::LinkInfo(items) => details.extend(items),
                 _ => {}
             }
         }
-        Link {
-            vlan: parent.zip(vlan).map(|(parent, id)| Vlan { parent, id }),
-            ..link
+
+        for detail in details {
+            match detail {
+                LinkInfo::Kind(kind) => link.kind = Some(kind.to_string()),
+                LinkInfo::Data(InfoData::Vlan(facts)) => link.vlan = Vlan::of(parent, &facts),
+                _ => {}
+            }
+        }
+        link
+    }
+
+    fn add_addresses(&mut self, message: AddressMessage) {
+        for attribute in message.attributes {
+            if let AddressAttribute::Local(IpAddr::V4(address)) = attribute {
+                self.addresses.push(address);
+            }
         }
     }
 
+    /// Returns its state in a word or two: `down`, `no carrier` or `up`.
     pub fn state(&self) -> &'static str {
         match (self.up, self.carrier) {
             (false, _) => "down",
@@ -125,75 +159,47 @@ impl Link {
         }
     }
 
-    /// Itself, or the interface under a VLAN interface.
+    /// Returns the interface under a VLAN interface, or else the interface itself.
     pub fn device(&self) -> Result<Link> {
-        let Some(Vlan { parent, .. }) = self.vlan else {
+        let Some(vlan) = self.vlan else {
             return Ok(self.clone());
         };
-        let found = Self::all()?.into_iter().find(|link| link.index == parent);
-        found.ok_or_else(|| {
-            Error::failed(format!(
-                "the interface under {} is in another namespace",
-                self.name
-            ))
-        })
+        match Self::with_index(vlan.parent)? {
+            Some(parent) => Ok(parent),
+            None => fail!("the interface under {} is in another namespace", self.name),
+        }
     }
 
-    /// Whether it is set up for busy polling.
+    /// Returns whether it is set up for busy polling.
     pub fn defers_interrupts(&self) -> bool {
-        let is_set = |knob| {
-            std::fs::read_to_string(format!("/sys/class/net/{}/{knob}", self.name))
-                .is_ok_and(|text| text.trim() != "0")
-        };
+        let is_set = |knob| sysfs::read(&self.sysfs_path(knob)).is_some_and(|value| value != "0");
         is_set("napi_defer_hard_irqs") && is_set("gro_flush_timeout")
+    }
+
+    /// Returns the path of one of its files under `/sys`.
+    pub(super) fn sysfs_path(&self, knob: &str) -> String {
+        format!("/sys/class/net/{}/{knob}", self.name)
     }
 
     pub(super) fn set_mtu(&self, mtu: u32) -> std::io::Result<()> {
         let mut request = LinkMessage::default();
-        (request.header.index, request.attributes) = (self.index, vec![LinkAttribute::Mtu(mtu)]);
-        netlink::request(Message::SetLink(request), 0).map(drop)
-    }
+        request.header.index = self.index;
+        request.attributes = vec![LinkAttribute::Mtu(mtu)];
 
-    pub fn named(name: &str) -> Result<Link> {
-        let all = Self::all()?;
-        let names: Vec<_> = all.iter().map(|link| link.name.as_str()).collect();
-        let missing = || {
-            Error::input(format!(
-                "there is no interface {name:?}; this machine has {}",
-                names.join(", ")
-            ))
-        };
-        all.iter()
-            .find(|link| link.name == name)
-            .cloned()
-            .ok_or_else(missing)
+        netlink::request(Message::SetLink(request), 0)?;
+        Ok(())
     }
+}
 
-    /// The same, and it must be up.
-    pub fn usable(name: &str) -> Result<Link> {
-        let link = Self::named(name)?;
-        if !link.up {
-            fail!("the interface {name} is down; bring it up with `ip link set {name} up`");
-        }
-        Ok(link)
-    }
-
-    /// The interface on which a flow arrives, if that is one interface. A group comes from the way to its source.
-    pub fn receiving(flow: SocketAddrV4, sources: &[Ipv4Addr]) -> Result<Option<Link>> {
-        let address = *flow.ip();
-        if address.is_multicast() {
-            let from_source = sources
-                .first()
-                .and_then(|&source| Route::to(source, None).ok())
-                .filter(|route| !route.local);
-            return Ok(Some(
-                from_source
-                    .map_or_else(|| Route::to(address, None), Ok)?
-                    .link,
-            ));
-        }
-        Ok(Self::all()?
-            .into_iter()
-            .find(|link| link.addresses.contains(&address)))
+impl Vlan {
+    fn of(parent: Option<u32>, facts: &[InfoVlan]) -> Option<Self> {
+        let id = facts.iter().find_map(|fact| match fact {
+            InfoVlan::Id(id) => Some(*id),
+            _ => None,
+        })?;
+        Some(Self {
+            parent: parent?,
+            id,
+        })
     }
 }

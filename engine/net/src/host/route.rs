@@ -1,6 +1,7 @@
 //! Routes and neighbours, as the kernel has them.
 
-use super::{Link, netlink};
+use super::link::Link;
+use super::netlink;
 use grainline_proto::wire::udp::Mac;
 use grainline_proto::{Context, Result, fail, refuse};
 use netlink_packet_route::neighbour::{
@@ -8,70 +9,69 @@ use netlink_packet_route::neighbour::{
 };
 use netlink_packet_route::route::{RouteAddress, RouteAttribute, RouteMessage, RouteType};
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
+use socket2::{Domain, Socket, Type};
+use std::io;
 use std::net::{Ipv4Addr, SocketAddrV4};
+
+/// The UDP port of the service that throws away whatever it is sent.
+const DISCARD_PORT: u16 = 9;
 
 /// How packets reach an address.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Route {
+    /// The interface that they leave by.
     pub link: Link,
+    /// The address that they are sent from. It is unspecified if the interface has none.
     pub source: Ipv4Addr,
     /// The address itself, or the router on the way to it.
     next_hop: Ipv4Addr,
-    /// The address is this machine's own.
+    /// Whether the address is this machine's own.
     pub local: bool,
 }
 
 impl Route {
+    /// Looks up the route to an address, through one interface if that is given.
     pub fn to(destination: Ipv4Addr, through: Option<&Link>) -> Result<Route> {
-        if let Some(link) = through.filter(|link| !link.up) {
-            let source = link
-                .addresses
-                .first()
-                .copied()
-                .unwrap_or(Ipv4Addr::UNSPECIFIED);
+        // The kernel has no route through an interface that is down, but it may come up later.
+        if let Some(link) = through
+            && !link.up
+        {
             return Ok(Route {
                 link: link.clone(),
-                source,
+                source: first_address(link),
                 next_hop: destination,
                 local: false,
             });
         }
-        let mut request = RouteMessage::default();
-        (
-            request.header.address_family,
-            request.header.destination_prefix_length,
-        ) = (AddressFamily::Inet, 32);
-        request
-            .attributes
-            .push(RouteAttribute::Destination(RouteAddress::Inet(destination)));
-        request
-            .attributes
-            .extend(through.map(|link| RouteAttribute::Oif(link.index)));
-        let reply = netlink::request(Message::GetRoute(request), 0)
-            .map(|replies| replies.into_iter().next());
-        let Ok(Some(Message::NewRoute(reply))) = reply else {
+
+        let Some(reply) = ask_kernel(destination, through) else {
             refuse!(
-                "there is no route to {destination}; name the interface with --iface, or add a route"
+                "there is no route to {destination}; name the interface with `iface`, or add a \
+                 route"
             );
         };
-        let (mut index, mut source, mut next_hop) = (0, Ipv4Addr::UNSPECIFIED, destination);
+
+        let mut index = 0;
+        let mut source = Ipv4Addr::UNSPECIFIED;
+        let mut next_hop = destination;
         for attribute in reply.attributes {
             match attribute {
                 RouteAttribute::Oif(found) => index = found,
                 RouteAttribute::PrefSource(RouteAddress::Inet(found)) => source = found,
-                RouteAttribute::Gateway(RouteAddress::Inet(found))
+                RouteAttribute::Gateway(RouteAddress::Inet(router))
                     if !destination.is_multicast() =>
                 {
-                    next_hop = found
+                    next_hop = router;
                 }
                 _ => {}
             }
         }
-        let Some(link) = Link::all()?.into_iter().find(|link| link.index == index) else {
+
+        let Some(link) = Link::with_index(index)? else {
             fail!("the interface towards {destination} has gone");
         };
         if source.is_unspecified() {
-            source = link.addresses.first().copied().unwrap_or(source);
+            source = first_address(&link);
         }
         Ok(Route {
             link,
@@ -81,54 +81,97 @@ impl Route {
         })
     }
 
-    /// The Ethernet address of a unicast next hop, if the kernel has one. The kernel never sees AF_XDP's packets, so
-    /// it is prompted to ask where it does not know, or has not heard lately.
+    /// Returns the Ethernet address of a unicast next hop, if the kernel has one.
+    ///
+    /// The kernel never sees AF_XDP's packets. So it is prompted to ask where it does not know, or
+    /// has not heard lately, and a later call finds the answer.
     pub fn next_mac(&self) -> Result<Option<Mac>> {
-        const DISCARD_PORT: u16 = 9;
-        // Another port of this machine would not answer its own ARP.
-        if let Some(own) = Link::all()?
-            .iter()
-            .find(|own| own.addresses.contains(&self.next_hop))
-        {
+        // Another interface of this machine would not answer its own ARP.
+        if let Some(own) = Link::with_address(self.next_hop)? {
             return Ok(Some(own.mac));
         }
-        let entry = self.neighbour()?;
-        if entry.as_ref().is_none_or(|entry| {
-            matches!(
-                entry.header.state,
-                NeighbourState::Stale | NeighbourState::Failed
-            )
-        }) {
-            let prompt = || {
-                let socket =
-                    socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::DGRAM, None)?;
-                socket.bind_device(Some(self.link.name.as_bytes()))?;
-                socket.send_to(&[], &SocketAddrV4::new(self.next_hop, DISCARD_PORT).into())
-            };
+
+        let neighbour = self.neighbour()?;
+        let state = neighbour.as_ref().map(|entry| entry.header.state);
+        if let None | Some(NeighbourState::Stale | NeighbourState::Failed) = state {
             // It fails on a link that is down, where there is no answer to be had.
-            _ = prompt();
+            _ = self.prompt_arp();
         }
-        Ok(entry
-            .into_iter()
-            .flat_map(|entry| entry.attributes)
-            .find_map(|attribute| match attribute {
-                NeighbourAttribute::LinkLayerAddress(bytes) => bytes.try_into().ok(),
-                _ => None,
-            }))
+        Ok(neighbour.and_then(mac_of))
     }
 
+    /// Finds the next hop in the kernel's table of neighbours.
     fn neighbour(&self) -> Result<Option<NeighbourMessage>> {
         let replies = netlink::dump(Message::GetNeighbour(NeighbourMessage::default()))
             .or_failed("cannot list neighbours")?;
+
         let wanted = NeighbourAttribute::Destination(NeighbourAddress::Inet(self.next_hop));
-        Ok(replies.into_iter().find_map(|reply| match reply {
-            Message::NewNeighbour(entry)
-                if entry.header.ifindex == self.link.index
-                    && entry.attributes.contains(&wanted) =>
+        for reply in replies {
+            if let Message::NewNeighbour(entry) = reply
+                && entry.header.ifindex == self.link.index
+                && entry.attributes.contains(&wanted)
             {
-                Some(entry)
+                return Ok(Some(entry));
             }
-            _ => None,
-        }))
+        }
+        Ok(None)
     }
+
+    /// Sends the next hop an empty datagram, for which the kernel must find its Ethernet address.
+    fn prompt_arp(&self) -> io::Result<()> {
+        let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
+        socket.bind_device(Some(self.link.name.as_bytes()))?;
+        socket.send_to(&[], &SocketAddrV4::new(self.next_hop, DISCARD_PORT).into())?;
+        Ok(())
+    }
+}
+
+impl Link {
+    /// Finds the interface on which a flow arrives, if that is one interface.
+    ///
+    /// A multicast group arrives by the route to its first source, or else by its own route.
+    pub fn receiving(flow: SocketAddrV4, sources: &[Ipv4Addr]) -> Result<Option<Link>> {
+        let address = *flow.ip();
+        if !address.is_multicast() {
+            return Link::with_address(address);
+        }
+
+        if let Some(&source) = sources.first()
+            && let Ok(route) = Route::to(source, None)
+            && !route.local
+        {
+            return Ok(Some(route.link));
+        }
+        Ok(Some(Route::to(address, None)?.link))
+    }
+}
+
+/// Asks what `ip route get` asks.
+fn ask_kernel(destination: Ipv4Addr, through: Option<&Link>) -> Option<RouteMessage> {
+    let mut request = RouteMessage::default();
+    request.header.address_family = AddressFamily::Inet;
+    request.header.destination_prefix_length = 32;
+    request.attributes = vec![RouteAttribute::Destination(RouteAddress::Inet(destination))];
+    if let Some(link) = through {
+        request.attributes.push(RouteAttribute::Oif(link.index));
+    }
+
+    let replies = netlink::request(Message::GetRoute(request), 0).ok()?;
+    match replies.into_iter().next()? {
+        Message::NewRoute(reply) => Some(reply),
+        _ => None,
+    }
+}
+
+fn first_address(link: &Link) -> Ipv4Addr {
+    let first = link.addresses.first().copied();
+    first.unwrap_or(Ipv4Addr::UNSPECIFIED)
+}
+
+fn mac_of(neighbour: NeighbourMessage) -> Option<Mac> {
+    let mut attributes = neighbour.attributes.into_iter();
+    attributes.find_map(|attribute| match attribute {
+        NeighbourAttribute::LinkLayerAddress(bytes) => bytes.try_into().ok(),
+        _ => None,
+    })
 }

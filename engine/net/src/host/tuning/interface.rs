@@ -1,231 +1,261 @@
-//! Findings on one network interface.
+//! Findings on one network interface, and on the NIC behind it.
 
-use super::{Finding, Needs, Setting, listed, read, read_cores, read_number};
-use crate::host::{Ethtool, Link};
+use super::finding::{Finding, Needs, Standing};
+use super::setting::{Change, Setting};
+use crate::host::ethtool::{Ethtool, RingSizes, Rings};
+use crate::host::link::Link;
+use crate::host::sysfs::{self, core_list};
 
-/// Rides out 4 ms of UHD.
-const RING: u32 = 4096;
+const JUMBO_MTU: u32 = 9000;
+/// A ring of this size rides out 4 ms of UHD.
+const RING_SIZE: u32 = 4096;
 /// Beyond this many queues, listening on all of them leaves each too few buffers.
-const MOST_QUEUES: u32 = 16;
+const MAX_QUEUES: u32 = 16;
 /// Drivers whose ntuple rules cannot match UDP.
 const NO_UDP_RULES: [&str; 2] = ["igb", "igc"];
 
+// Values of a NIC's filter for receive timestamps.
+const STAMP_NONE: u32 = 0;
+const STAMP_ALL: u32 = 1;
+
+/// Examines one interface. `dedicated` says that the receiver has a core to spin on.
 pub fn examine(link: &Link, needs: &Needs, cores: &[usize], dedicated: bool) -> Vec<Finding> {
     let name = &link.name;
-    let mut found = vec![
-        Finding::new(
-            "link",
-            link.carrier,
-            link.state(),
-            "up",
-            format!("ip link set {name} up, and check the cable"),
-        )
-        .vital(),
-        speed(link, needs),
-        Finding::new(
-            "MTU",
-            link.mtu >= needs.packet_bytes,
-            link.mtu,
-            needs.packet_bytes,
-            format!("ip link set {name} mtu 9000, and the same at every hop"),
-        )
-        .vital()
-        .by([(Setting::Mtu(name.clone()), "9000".to_owned())]),
-    ];
-    if let Ok(card) = Ethtool::of(name) {
-        found.extend(
-            [
-                Some(queues(link, &card)),
-                rings(name, &card),
-                timestamps(name, &card),
-            ]
-            .into_iter()
-            .flatten(),
-        );
-        found.extend(
-            card.driver()
-                .and_then(|driver| placement(&driver.bus_address, cores))
-                .into_iter()
-                .flatten(),
-        );
+    let mut findings = vec![carrier(link), speed(link, needs), mtu(link, needs)];
+
+    if let Ok(nic) = Ethtool::of(name) {
+        findings.push(queues(link, &nic));
+        findings.extend(rings(name, &nic));
+        findings.extend(timestamps(name, &nic));
+
+        if let Some(device) = PciDevice::of(&nic) {
+            findings.push(numa(&device, cores));
+            findings.push(interrupts(&device, cores));
+        }
     }
-    found.extend(
-        zero_copy(link)
-            .into_iter()
-            .chain(busy_polling(link).filter(|_| dedicated)),
-    );
-    found
-        .into_iter()
-        .map(|finding| Finding {
-            name: format!("{name} {}", finding.name),
-            ..finding
-        })
-        .collect()
+
+    // Neither of these means anything on a virtual interface.
+    if link.kind.is_none() {
+        findings.extend(zero_copy(link));
+        if dedicated {
+            findings.push(busy_polling(link));
+        }
+    }
+
+    let name_in_full = |finding: Finding| Finding {
+        name: format!("{name} {}", finding.name),
+        ..finding.without_needless_changes()
+    };
+    findings.into_iter().map(name_in_full).collect()
+}
+
+fn carrier(link: &Link) -> Finding {
+    Finding {
+        name: "link".into(),
+        standing: Standing::required(link.carrier),
+        found: link.state().into(),
+        needed: "up".into(),
+        fix: format!("ip link set {} up, and check the cable", link.name),
+        changes: Vec::new(),
+    }
 }
 
 fn speed(link: &Link, needs: &Needs) -> Finding {
-    let found = link
-        .megabits()
-        .map_or("none that means anything".to_owned(), |speed| {
-            format!("{} Gb/s", f64::from(speed) / 1e3)
-        });
-    let needed = format!("{:.2} Gb/s on the wire", needs.load.bits_per_second() / 1e9);
-    Finding::new(
-        "speed",
-        link.carry(needs.load).is_ok(),
-        found,
-        needed,
-        "use a faster link, or a smaller format",
-    )
-    .vital()
+    Finding {
+        name: "speed".into(),
+        standing: Standing::required(link.carry(needs.load).is_ok()),
+        found: match link.megabits() {
+            Some(megabits) => format!("{} Gb/s", f64::from(megabits) / 1e3),
+            None => "none that means anything".into(),
+        },
+        needed: format!("{:.2} Gb/s on the wire", needs.load.bits_per_second() / 1e9),
+        fix: "use a faster link, or a smaller format".into(),
+        changes: Vec::new(),
+    }
+}
+
+fn mtu(link: &Link, needs: &Needs) -> Finding {
+    let name = &link.name;
+    Finding {
+        name: "MTU".into(),
+        standing: Standing::required(link.mtu >= needs.packet_bytes),
+        found: link.mtu.to_string(),
+        needed: needs.packet_bytes.to_string(),
+        fix: format!("ip link set {name} mtu {JUMBO_MTU}, and the same at every hop"),
+        changes: vec![Change::new(Setting::Mtu(name.clone()), JUMBO_MTU)],
+    }
+}
+
+fn queues(link: &Link, nic: &Ethtool) -> Finding {
+    let name = &link.name;
+    let count = nic.queues().unwrap_or(link.queues);
+    let can_steer = nic
+        .driver()
+        .is_some_and(|driver| !NO_UDP_RULES.contains(&driver.name.as_str()));
+    let is_steered = can_steer && nic.has_ntuple();
+
+    Finding {
+        name: "queues".into(),
+        standing: Standing::advised(is_steered || count <= MAX_QUEUES),
+        found: if is_steered {
+            format!("{count}, steered by ntuple rules")
+        } else {
+            format!("{count}, all listened on")
+        },
+        needed: format!("ntuple rules, or at most {MAX_QUEUES}"),
+        fix: format!("ethtool -K {name} ntuple on, or ethtool -L {name} combined {MAX_QUEUES}"),
+        changes: vec![Change::new(Setting::Ntuple(name.clone()), 1)],
+    }
+}
+
+fn rings(name: &str, nic: &Ethtool) -> Option<Finding> {
+    let Rings { current, largest } = nic.rings()?;
+    let needed = RingSizes {
+        receive: current.receive.max(largest.receive.min(RING_SIZE)),
+        send: current.send.max(largest.send.min(RING_SIZE)),
+    };
+
+    let in_words = |sizes: RingSizes| format!("rx {} tx {}", sizes.receive, sizes.send);
+    let value = format!("{} {}", needed.receive, needed.send);
+    Some(Finding {
+        name: "ring sizes".into(),
+        standing: Standing::advised(current == needed),
+        found: in_words(current),
+        needed: in_words(needed),
+        fix: format!("ethtool -G {name} {}", in_words(needed)),
+        changes: vec![Change::new(Setting::Rings(name.into()), value)],
+    })
+}
+
+fn timestamps(name: &str, nic: &Ethtool) -> Option<Finding> {
+    let filter = nic.timestamp_filter()?;
+    let found = match filter {
+        STAMP_NONE => "none",
+        STAMP_ALL => "all packets",
+        _ => "PTP alone",
+    };
+
+    Some(Finding {
+        name: "timestamps".into(),
+        standing: Standing::advised(filter == STAMP_ALL),
+        found: found.into(),
+        needed: "all packets".into(),
+        fix: format!("hwstamp_ctl -i {name} -r 1, and `hwts_filter full` for ptp4l"),
+        changes: vec![Change::new(Setting::Timestamps(name.into()), STAMP_ALL)],
+    })
 }
 
 fn zero_copy(link: &Link) -> Option<Finding> {
-    let offered = grainline_bpf::offers_zero_copy(link.index).filter(|_| link.kind.is_none())?;
-    let fix = "use a card whose driver has it, such as ice, i40e, ixgbe or mlx5";
-    Some(Finding::new(
-        "zero-copy",
-        offered,
-        if offered { "offered" } else { "not offered" },
-        "offered by the driver",
-        fix,
-    ))
+    let is_offered = grainline_bpf::offers_zero_copy(link.index)?;
+
+    Some(Finding {
+        name: "zero-copy".into(),
+        standing: Standing::advised(is_offered),
+        found: if is_offered { "offered" } else { "not offered" }.into(),
+        needed: "offered by the driver".into(),
+        fix: "use a card whose driver has it, such as ice, i40e, ixgbe or mlx5".into(),
+        changes: Vec::new(),
+    })
 }
 
-fn queues(link: &Link, card: &Ethtool) -> Finding {
-    let (count, name) = (card.queues().unwrap_or(link.queues), &link.name);
-    let capable = card
-        .driver()
-        .is_some_and(|driver| !NO_UDP_RULES.contains(&driver.name.as_str()));
-    let steered = capable && card.has_ntuple();
-    let found = format!(
-        "{count}, {}",
-        if steered {
-            "steered by ntuple rules"
-        } else {
-            "all listened on"
-        }
-    );
-    let fix = format!("ethtool -K {name} ntuple on, or ethtool -L {name} combined {MOST_QUEUES}");
-    Finding::new(
-        "queues",
-        steered || count <= MOST_QUEUES,
-        found,
-        format!("ntuple rules, or at most {MOST_QUEUES}"),
-        fix,
-    )
-    .by([(Setting::Ntuple(name.clone()), "1".to_owned())])
-}
-
-fn rings(name: &str, card: &Ethtool) -> Option<Finding> {
-    let rings = card.rings()?;
-    let [now, most] = [rings.current, rings.largest].map(|sizes| [sizes.receive, sizes.send]);
-    let needed = [0, 1].map(|ring| now[ring].max(most[ring].min(RING)));
-    let text = |[receive, send]: [u32; 2]| format!("rx {receive} tx {send}");
-    let finding = Finding::new(
-        "ring sizes",
-        now == needed,
-        text(now),
-        text(needed),
-        format!("ethtool -G {name} {}", text(needed)),
-    );
-    Some(finding.by([(
-        Setting::Rings(name.to_owned()),
-        format!("{} {}", needed[0], needed[1]),
-    )]))
-}
-
-fn timestamps(name: &str, card: &Ethtool) -> Option<Finding> {
-    let filter = card.timestamp_filter()?;
-    let found = ["none", "all packets"]
-        .get(filter as usize)
-        .unwrap_or(&"PTP alone");
-    let fix = format!("hwstamp_ctl -i {name} -r 1, and `hwts_filter full` for ptp4l");
-    Some(
-        Finding::new("timestamps", filter == 1, found, "all packets", fix)
-            .by([(Setting::Timestamps(name.to_owned()), "1".to_owned())]),
-    )
-}
-
-fn busy_polling(link: &Link) -> Option<Finding> {
-    let settings = [
-        ("napi_defer_hard_irqs", "2"),
-        ("gro_flush_timeout", "200000"),
+fn busy_polling(link: &Link) -> Finding {
+    let changes = vec![
+        Change::of_file(link.sysfs_path("napi_defer_hard_irqs"), 2),
+        Change::of_file(link.sysfs_path("gro_flush_timeout"), 200_000),
     ];
-    let settings =
-        settings.map(|(knob, value)| (format!("/sys/class/net/{}/{knob}", link.name), value));
-    let on = link.kind.is_none().then(|| link.defers_interrupts())?;
-    let fix = settings
-        .each_ref()
-        .map(|(path, value)| format!("echo {value} >{path}"))
-        .join("; ");
-    let finding = Finding::new("busy polling", on, if on { "on" } else { "off" }, "on", fix);
-    Some(finding.by(settings.map(|(path, value)| (Setting::File(path), value.to_owned()))))
+    let commands: Vec<_> = changes
+        .iter()
+        .map(|change| format!("echo {} >{}", change.value, change.setting))
+        .collect();
+
+    let is_on = link.defers_interrupts();
+    Finding {
+        name: "busy polling".into(),
+        standing: Standing::advised(is_on),
+        found: if is_on { "on" } else { "off" }.into(),
+        needed: "on".into(),
+        fix: commands.join("; "),
+        changes,
+    }
 }
 
-/// The card's NUMA node, and where its interrupts go.
-fn placement(bus: &str, cores: &[usize]) -> Option<[Finding; 2]> {
-    let device = format!("/sys/bus/pci/devices/{bus}");
-    let (node, near) = (
-        read(&format!("{device}/numa_node"))?,
-        read_cores(&format!("{device}/local_cpulist")),
-    );
-    let found = format!(
-        "cores {}, and the card {}",
-        listed(cores),
-        if node == "-1" {
-            "on the only node".to_owned()
-        } else {
-            format!("on node {node}")
-        }
-    );
-    let numa = Finding::new(
-        "NUMA",
-        cores.iter().all(|core| near.contains(core)),
-        found,
-        "cores on the card's node",
-        format!("pass --cores from {}", listed(&near)),
-    );
+/// A NIC on the PCI bus.
+struct PciDevice {
+    /// Its folder under `/sys`.
+    folder: String,
+    /// Its NUMA node, which is `-1` on a machine with only one.
+    node: String,
+    /// The cores of that node.
+    local_cores: Vec<usize>,
+}
 
-    let numbers = std::fs::read_dir(format!("{device}/msi_irqs"))
-        .into_iter()
-        .flatten()
-        .flatten();
-    let mut numbers: Vec<usize> = numbers
-        .filter_map(|entry| entry.file_name().to_str()?.parse().ok())
-        .collect();
-    numbers.extend(read_number(&format!("{device}/irq")).filter(|_| numbers.is_empty()));
-    let paths = numbers
-        .iter()
-        .map(|number| format!("/proc/irq/{number}/smp_affinity_list"));
-    let shared: Vec<_> = paths
-        .filter(|path| read_cores(path).iter().any(|core| cores.contains(core)))
-        .collect();
-    // With no core to spare, the sender's is the one to keep quiet.
-    let mut others: Vec<_> = near
-        .iter()
-        .copied()
-        .filter(|core| !cores.contains(core))
-        .collect();
-    let spare = !others.is_empty();
-    others.extend(near.first().filter(|_| !spare));
-    let shared: Vec<_> = shared
-        .into_iter()
-        .filter(|path| spare || read_cores(path) != others)
-        .collect();
-    let (found, needed) = (
-        format!("{} may interrupt a packet thread", shared.len()),
-        format!("all on cores {}", listed(&others)),
-    );
-    let fix = format!(
-        "write {} to /proc/irq/N/smp_affinity_list for each, and stop irqbalance",
-        listed(&others)
-    );
-    let interrupts = Finding::new("IRQs", shared.is_empty(), found, needed, fix);
-    Some([
-        numa,
-        interrupts.by(shared
-            .into_iter()
-            .map(|path| (Setting::File(path), listed(&others)))),
-    ])
+impl PciDevice {
+    fn of(nic: &Ethtool) -> Option<Self> {
+        let folder = format!("/sys/bus/pci/devices/{}", nic.driver()?.bus_address);
+        Some(Self {
+            node: sysfs::read(&format!("{folder}/numa_node"))?,
+            local_cores: sysfs::read_cores(&format!("{folder}/local_cpulist")),
+            folder,
+        })
+    }
+
+    /// Returns the numbers of its MSI interrupts, or of its one legacy interrupt if it has none.
+    fn interrupts(&self) -> Vec<usize> {
+        let mut numbers = Vec::new();
+        if let Ok(entries) = std::fs::read_dir(format!("{}/msi_irqs", self.folder)) {
+            for entry in entries.flatten() {
+                numbers.extend(entry.file_name().to_string_lossy().parse::<usize>());
+            }
+        }
+
+        if numbers.is_empty() {
+            numbers.extend(sysfs::read_number(&format!("{}/irq", self.folder)));
+        }
+        numbers
+    }
+}
+
+fn numa(device: &PciDevice, cores: &[usize]) -> Finding {
+    let place = match device.node.as_str() {
+        "-1" => "on the only node".to_owned(),
+        node => format!("on node {node}"),
+    };
+
+    Finding {
+        name: "NUMA".into(),
+        standing: Standing::advised(cores.iter().all(|core| device.local_cores.contains(core))),
+        found: format!("cores {}, and the card {place}", core_list(cores)),
+        needed: "cores on the card's node".into(),
+        fix: format!("pass --cores from {}", core_list(&device.local_cores)),
+        changes: Vec::new(),
+    }
+}
+
+/// The NIC's interrupts should go to cores of its own node that run no packet thread.
+fn interrupts(device: &PciDevice, cores: &[usize]) -> Finding {
+    let mut wanted = device.local_cores.clone();
+    wanted.retain(|core| !cores.contains(core));
+    if wanted.is_empty() {
+        // With no core to spare, the sender's is the one to keep quiet, and that is the last.
+        wanted.extend(device.local_cores.first());
+    }
+    let list = core_list(&wanted);
+
+    let mut changes = Vec::new();
+    for number in device.interrupts() {
+        let path = format!("/proc/irq/{number}/smp_affinity_list");
+        let affinity = sysfs::read_cores(&path);
+        if affinity != wanted && affinity.iter().any(|core| cores.contains(core)) {
+            changes.push(Change::of_file(path, &list));
+        }
+    }
+
+    Finding {
+        name: "IRQs".into(),
+        standing: Standing::advised(changes.is_empty()),
+        found: format!("{} may interrupt a packet thread", changes.len()),
+        needed: format!("all on cores {list}"),
+        fix: format!("write {list} to /proc/irq/N/smp_affinity_list for each, and stop irqbalance"),
+        changes,
+    }
 }

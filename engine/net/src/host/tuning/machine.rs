@@ -1,20 +1,29 @@
 //! Findings on memory, privileges, cores and the clock.
 
-use super::{Finding, Needs, Setting, listed, read, read_cores, read_number};
-use crate::host::{clock, privilege, ptp_state};
+use super::finding::{Finding, Needs, Standing};
+use super::setting::Change;
+use crate::host::ptp::ptp_state;
+use crate::host::sysfs::{self, HUGE_PAGES, core_list};
+use crate::host::{clock, privilege};
+use crate::memory::HUGE_PAGE;
 use caps::Capability;
-
 use grainline_proto::wire::sdp::Lock;
 use nix::sys::resource::{Resource, getrlimit};
 
-const HUGE_PAGES: &str = "/sys/kernel/mm/hugepages/hugepages-2048kB";
-/// Frames of a sender with a card and of a receiver, and the packet buffers of both.
+/// The frames that a sender with a capture card and a receiver hold between them.
 const FRAMES: usize = 20;
+/// The packet buffers of both, in MiB.
 const PACKET_MIB: usize = 96;
+/// A limit on locked memory of more MiB than this stands for none.
+const UNLIMITED_MIB: u64 = 1 << 30;
+/// The receive buffer that a UDP socket should be allowed, in bytes.
 const SOCKET_BUFFER: usize = 32 << 20;
+/// The cores that must be left to the system when those of the packet threads are isolated.
+const SYSTEM_CORES: usize = 2;
 
+/// Examines all but the interfaces. `cores` are those of the packet threads.
 pub fn examine(needs: &Needs, cores: &[usize]) -> Vec<Finding> {
-    vec![
+    let findings = [
         hugepages(needs),
         locked_memory(),
         capabilities(),
@@ -22,162 +31,172 @@ pub fn examine(needs: &Needs, cores: &[usize]) -> Vec<Finding> {
         isolation(cores),
         governor(cores),
         ptp(needs),
-        tai(),
-    ]
+        tai_offset(),
+    ];
+    findings.map(Finding::without_needless_changes).into()
 }
 
 fn hugepages(needs: &Needs) -> Finding {
-    let [total, free] = ["nr_hugepages", "free_hugepages"]
-        .map(|name| read_number(&format!("{HUGE_PAGES}/{name}")).unwrap_or(0));
-    let needed = (FRAMES * needs.frame_bytes + (PACKET_MIB << 20)).div_ceil(2 << 20);
+    let total_path = format!("{HUGE_PAGES}/nr_hugepages");
+    let total = sysfs::read_number(&total_path).unwrap_or(0);
+    let free = sysfs::read_number(&format!("{HUGE_PAGES}/free_hugepages")).unwrap_or(0);
+
+    let needed = (FRAMES * needs.frame_bytes + (PACKET_MIB << 20)).div_ceil(HUGE_PAGE);
     let target = total + needed.saturating_sub(free);
-    let fix = format!("sysctl vm.nr_hugepages={target}");
-    Finding::new(
-        "hugepages",
-        free >= needed,
-        format!("{free} free"),
-        format!("{needed} free, of 2 MiB"),
-        fix,
-    )
-    .by([(
-        Setting::File(format!("{HUGE_PAGES}/nr_hugepages")),
-        target.to_string(),
-    )])
+    Finding {
+        name: "hugepages".into(),
+        standing: Standing::advised(free >= needed),
+        found: format!("{free} free"),
+        needed: format!("{needed} free, of 2 MiB"),
+        fix: format!("sysctl vm.nr_hugepages={target}"),
+        changes: vec![Change::of_file(total_path, target)],
+    }
 }
 
 fn locked_memory() -> Finding {
-    let limit = getrlimit(Resource::RLIMIT_MEMLOCK).map_or(0, |limits| limits.0) >> 20;
-    let unlimited = limit > 1 << 30 || privilege::has(Capability::CAP_IPC_LOCK);
-    let found = if unlimited {
-        "no limit".to_owned()
-    } else {
-        format!("{limit} MiB")
-    };
-    let fix = "grant cap_ipc_lock, or `ulimit -l unlimited` (LimitMEMLOCK=infinity under systemd)";
-    Finding::new(
-        "memlock",
-        unlimited || limit >= PACKET_MIB as u64,
-        found,
-        format!("{PACKET_MIB} MiB"),
-        fix,
-    )
+    let limit_mib = getrlimit(Resource::RLIMIT_MEMLOCK).map_or(0, |(soft, _hard)| soft >> 20);
+    let is_unlimited = limit_mib > UNLIMITED_MIB || privilege::has(Capability::CAP_IPC_LOCK);
+
+    Finding {
+        name: "memlock".into(),
+        standing: Standing::advised(is_unlimited || limit_mib >= PACKET_MIB as u64),
+        found: if is_unlimited {
+            "no limit".into()
+        } else {
+            format!("{limit_mib} MiB")
+        },
+        needed: format!("{PACKET_MIB} MiB"),
+        fix: "grant cap_ipc_lock, or `ulimit -l unlimited` (LimitMEMLOCK=infinity under systemd)"
+            .into(),
+        changes: Vec::new(),
+    }
 }
 
 fn capabilities() -> Finding {
-    let missing: Vec<_> = privilege::CAPABILITIES
-        .iter()
-        .filter(|entry| !privilege::has(entry.0))
-        .map(|entry| entry.1)
+    let missing: Vec<_> = privilege::NEEDED
+        .into_iter()
+        .filter(|&capability| !privilege::has(capability))
+        .map(privilege::name_of)
         .collect();
-    let found = if missing.is_empty() {
-        "all".to_owned()
-    } else {
-        format!("lacks {}", missing.join(", "))
-    };
-    Finding::new(
-        "capabilities",
-        missing.is_empty(),
-        found,
-        "five, for AF_XDP and priority",
-        privilege::setcap_command(),
-    )
+
+    Finding {
+        name: "capabilities".into(),
+        standing: Standing::advised(missing.is_empty()),
+        found: if missing.is_empty() {
+            "all".into()
+        } else {
+            format!("lacks {}", missing.join(", "))
+        },
+        needed: "five, for AF_XDP and priority".into(),
+        fix: privilege::setcap_command(),
+        changes: Vec::new(),
+    }
 }
 
 fn socket_buffer() -> Finding {
-    const PATH: &str = "/proc/sys/net/core/rmem_max";
-    let found = read_number(PATH).unwrap_or(0);
-    let (needed, fix) = (
-        format!("{SOCKET_BUFFER}, for UDP without privilege"),
-        format!("sysctl net.core.rmem_max={SOCKET_BUFFER}"),
-    );
-    Finding::new("socket buffer", found >= SOCKET_BUFFER, found, needed, fix)
-        .by([(Setting::File(PATH.into()), SOCKET_BUFFER.to_string())])
+    let path = "/proc/sys/net/core/rmem_max";
+    let limit = sysfs::read_number(path).unwrap_or(0);
+
+    Finding {
+        name: "socket buffer".into(),
+        standing: Standing::advised(limit >= SOCKET_BUFFER),
+        found: limit.to_string(),
+        needed: format!("{SOCKET_BUFFER}, for UDP without privilege"),
+        fix: format!("sysctl net.core.rmem_max={SOCKET_BUFFER}"),
+        changes: vec![Change::of_file(path, SOCKET_BUFFER)],
+    }
 }
 
 fn isolation(cores: &[usize]) -> Finding {
-    let (isolated, online) = (
-        read_cores("/sys/devices/system/cpu/isolated"),
-        read_cores("/sys/devices/system/cpu/online"),
-    );
-    // Core 0 keeps the kernel's own timers.
-    let wanted = if cores.contains(&0) {
+    let isolated = sysfs::read_cores("/sys/devices/system/cpu/isolated");
+    let online = sysfs::online_cores();
+
+    // Core 0 keeps the kernel's own timers, so the last cores are suggested in its place.
+    let suggested = if cores.contains(&0) {
         &online[online.len().saturating_sub(cores.len())..]
     } else {
         cores
     };
-    let fix = match listed(wanted) {
-        _ if online.len() < cores.len() + 2 => {
-            format!("use a machine with {} cores or more", cores.len() + 2)
-        }
-        list => format!("boot with isolcpus={list} nohz_full={list}, and pass --cores {list}"),
+    let fewest = cores.len() + SYSTEM_CORES;
+    let fix = if online.len() < fewest {
+        format!("use a machine with {fewest} cores or more")
+    } else {
+        let list = core_list(suggested);
+        format!("boot with isolcpus={list} nohz_full={list}, and pass --cores {list}")
     };
-    Finding::new(
-        "isolated cores",
-        cores.iter().all(|core| isolated.contains(core)),
-        listed(&isolated),
-        "those of the packet threads",
+
+    Finding {
+        name: "isolated cores".into(),
+        standing: Standing::advised(cores.iter().all(|core| isolated.contains(core))),
+        found: core_list(&isolated),
+        needed: "those of the packet threads".into(),
         fix,
-    )
+        changes: Vec::new(),
+    }
 }
 
 fn governor(cores: &[usize]) -> Finding {
-    let paths = cores
-        .iter()
-        .map(|core| format!("/sys/devices/system/cpu/cpu{core}/cpufreq/scaling_governor"));
-    let found: Vec<_> = paths
-        .filter_map(|path| Some((read(&path)?, path)))
-        .collect();
-    let slow: Vec<_> = found
-        .iter()
-        .filter(|entry| entry.0 != "performance")
-        .collect();
-    let name = slow
-        .first()
-        .copied()
-        .or(found.first())
-        .map_or("none: the speed is not ours to set", |entry| &entry.0);
-    Finding::new(
-        "governor",
-        slow.is_empty(),
-        name,
-        "performance",
-        format!("cpupower -c {} frequency-set -g performance", listed(cores)),
-    )
-    .by(slow
-        .iter()
-        .map(|entry| (Setting::File(entry.1.clone()), "performance".to_owned())))
+    const WANTED: &str = "performance";
+
+    // What is reported is the first governor that is wrong, if any is.
+    let mut reported = None;
+    let mut changes = Vec::new();
+    for core in cores {
+        let path = format!("/sys/devices/system/cpu/cpu{core}/cpufreq/scaling_governor");
+        let Some(governor) = sysfs::read(&path) else {
+            continue;
+        };
+
+        let is_wrong = governor != WANTED;
+        if changes.is_empty() {
+            reported = Some(governor);
+        }
+        if is_wrong {
+            changes.push(Change::of_file(path, WANTED));
+        }
+    }
+
+    Finding {
+        name: "governor".into(),
+        standing: Standing::advised(changes.is_empty()),
+        found: reported.unwrap_or_else(|| "none: the speed is not ours to set".into()),
+        needed: WANTED.into(),
+        fix: format!("cpupower -c {} frequency-set -g {WANTED}", core_list(cores)),
+        changes,
+    }
 }
 
 fn ptp(needs: &Needs) -> Finding {
     let state = ptp_state(needs.ptp_socket.as_deref());
-    let locked = state
+    let is_locked = state
         .as_ref()
         .is_ok_and(|ptp| matches!(ptp.lock, Lock::Locked | Lock::Grandmaster));
-    let found = state.map_or_else(
-        |cause| format!("free-running: {cause}"),
-        |ptp| ptp.to_string(),
-    );
-    Finding::new(
-        "PTP",
-        locked,
-        found,
-        "locked, to work with other equipment",
-        "run ptp4l and `phc2sys -a -r` from linuxptp",
-    )
+
+    Finding {
+        name: "PTP".into(),
+        standing: Standing::advised(is_locked),
+        found: match state {
+            Ok(ptp) => ptp.to_string(),
+            Err(cause) => format!("free-running: {cause}"),
+        },
+        needed: "locked, to work with other equipment".into(),
+        fix: "run ptp4l and `phc2sys -a -r` from linuxptp".into(),
+        changes: Vec::new(),
+    }
 }
 
-fn tai() -> Finding {
-    let offset = clock::tai_offset().as_secs();
-    let fix = "run `phc2sys -a -r`, or chrony with `leapsectz right/UTC`";
-    Finding::new(
-        "TAI offset",
-        offset != 0,
-        if offset == 0 {
-            "unset".to_owned()
-        } else {
-            format!("{offset} s")
+fn tai_offset() -> Finding {
+    let seconds = clock::tai_offset().as_secs();
+
+    Finding {
+        name: "TAI offset".into(),
+        standing: Standing::advised(seconds != 0),
+        found: match seconds {
+            0 => "unset".into(),
+            _ => format!("{seconds} s"),
         },
-        "37 s",
-        fix,
-    )
+        needed: "37 s".into(),
+        fix: "run `phc2sys -a -r`, or chrony with `leapsectz right/UTC`".into(),
+        changes: Vec::new(),
+    }
 }

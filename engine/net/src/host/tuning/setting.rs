@@ -1,81 +1,93 @@
-//! Changing a setting, with the old value saved first so that it can be undone.
+//! The settings of the host that can be read and changed, each with its value as text.
 
-use crate::host::{Ethtool, Link, RingSizes};
-use grainline_proto::{Context, Error, Result, refuse};
+use crate::host::ethtool::{Ethtool, RingSizes};
+use crate::host::link::Link;
+use crate::host::sysfs;
 use serde::{Deserialize, Serialize};
-use std::path::{Path, PathBuf};
 use std::{fmt, fs, io};
 
-const VERSION: u32 = 1;
-
-/// All but a file are named by their interface.
+/// One setting of the kernel or of a NIC.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Setting {
+    /// The file at this path, under `/sys` or `/proc`.
     File(String),
+    /// The MTU of the interface with this name.
     Mtu(String),
+    /// That interface's ring sizes. The value is two numbers, for receiving and for sending.
     Rings(String),
+    /// Whether that interface's ntuple rules are on. The value is `1` or `0`.
     Ntuple(String),
+    /// That interface's filter for receive timestamps. The value is the kernel's number for it.
     Timestamps(String),
 }
 
+/// A value for a setting.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Change {
+    /// The setting that is to be changed.
     pub setting: Setting,
+    /// The value that it is to have.
     pub value: String,
 }
 
-/// An attempt to put one setting back.
-#[derive(Debug)]
-pub struct Restored {
-    /// The setting, and the value that it had at first.
-    pub change: Change,
-    /// Whether that value could be written.
-    pub outcome: Result<()>,
+impl Change {
+    pub(super) fn new(setting: Setting, value: impl ToString) -> Self {
+        Self {
+            setting,
+            value: value.to_string(),
+        }
+    }
+
+    pub(super) fn of_file(path: impl Into<String>, value: impl ToString) -> Self {
+        Self::new(Setting::File(path.into()), value)
+    }
 }
 
 impl Setting {
-    fn read(&self) -> Option<String> {
+    /// Returns its value, or `None` if its file or interface is not there.
+    pub(super) fn read(&self) -> Option<String> {
         match self {
-            Self::File(path) => super::read(path),
+            Self::File(path) => sysfs::read(path),
             Self::Mtu(name) => Some(Link::named(name).ok()?.mtu.to_string()),
-            Self::Rings(name) => Ethtool::of(name)
-                .ok()?
-                .rings()
-                .map(|rings| format!("{} {}", rings.current.receive, rings.current.send)),
+            Self::Rings(name) => {
+                let sizes = Ethtool::of(name).ok()?.rings()?.current;
+                Some(format!("{} {}", sizes.receive, sizes.send))
+            }
             Self::Ntuple(name) => Some(u8::from(Ethtool::of(name).ok()?.has_ntuple()).to_string()),
             Self::Timestamps(name) => Some(Ethtool::of(name).ok()?.timestamp_filter()?.to_string()),
         }
     }
 
-    fn write(&self, value: &str) -> io::Result<()> {
-        let number = |index| {
-            value
-                .split(' ')
-                .nth(index)
-                .and_then(|word| word.parse().ok())
-                .ok_or(io::ErrorKind::InvalidData)
-        };
+    pub(super) fn write(&self, value: &str) -> io::Result<()> {
         match self {
+            Self::File(path) if is_kernel_file(path) => fs::write(path, value),
             // A state file that someone has edited must not write anywhere else.
-            Self::File(path)
-                if path.contains("..")
-                    || !(path.starts_with("/sys/") || path.starts_with("/proc/")) =>
-            {
-                Err(io::ErrorKind::InvalidInput.into())
+            Self::File(_) => Err(io::ErrorKind::InvalidInput.into()),
+            Self::Mtu(name) => {
+                let link = Link::named(name).map_err(io::Error::other)?;
+                link.set_mtu(nth_number(value, 0)?)
             }
-            Self::File(path) => fs::write(path, value),
-            Self::Mtu(name) => Link::named(name)
-                .map_err(io::Error::other)?
-                .set_mtu(number(0)?),
             Self::Rings(name) => Ethtool::of(name)?.set_rings(RingSizes {
-                receive: number(0)?,
-                send: number(1)?,
+                receive: nth_number(value, 0)?,
+                send: nth_number(value, 1)?,
             }),
             Self::Ntuple(name) => Ethtool::of(name)?.set_ntuple(value == "1"),
-            Self::Timestamps(name) => Ethtool::of(name)?.set_timestamp_filter(number(0)?),
+            Self::Timestamps(name) => {
+                Ethtool::of(name)?.set_timestamp_filter(nth_number(value, 0)?)
+            }
         }
     }
+}
+
+fn is_kernel_file(path: &str) -> bool {
+    (path.starts_with("/sys/") || path.starts_with("/proc/")) && !path.contains("..")
+}
+
+/// Reads one of the numbers in a value, which are parted by spaces.
+fn nth_number(value: &str, index: usize) -> io::Result<u32> {
+    let word = value.split(' ').nth(index).unwrap_or_default();
+    word.parse().map_err(|_| io::ErrorKind::InvalidData.into())
 }
 
 impl fmt::Display for Setting {
@@ -87,113 +99,5 @@ impl fmt::Display for Setting {
             Self::Ntuple(name) => write!(f, "ntuple on {name}"),
             Self::Timestamps(name) => write!(f, "the timestamp filter of {name}"),
         }
-    }
-}
-
-/// The values that settings had before the first change to each.
-#[derive(Serialize, Deserialize)]
-pub struct Undo {
-    version: u32,
-    originals: Vec<Change>,
-    #[serde(skip)]
-    path: PathBuf,
-}
-
-impl Undo {
-    pub fn open(path: &Path) -> Result<Self> {
-        let doing = format!("cannot read the saved settings in {}", path.display());
-        let undo = match fs::read(path) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Self {
-                version: VERSION,
-                originals: Vec::new(),
-                path: PathBuf::new(),
-            },
-            read => serde_json::from_slice(&read.or_failed(&doing)?).or_input(&doing)?,
-        };
-        if undo.version > VERSION {
-            refuse!(
-                "{doing}: their version is {}, and this Grainline reads up to {VERSION}; upgrade it",
-                undo.version
-            );
-        }
-        Ok(Self {
-            path: path.to_owned(),
-            ..undo
-        })
-    }
-
-    fn save(&self) -> Result<()> {
-        let write = || {
-            if self.originals.is_empty() {
-                return if self.path.exists() {
-                    fs::remove_file(&self.path)
-                } else {
-                    Ok(())
-                };
-            }
-            let draft = self.path.with_extension("tmp");
-            self.path.parent().map_or(Ok(()), fs::create_dir_all)?;
-            fs::write(&draft, serde_json::to_vec_pretty(self)?)
-                .and_then(|()| fs::rename(draft, &self.path))
-        };
-        write().or_failed(format_args!(
-            "cannot save the old settings in {}, which needs root",
-            self.path.display()
-        ))
-    }
-
-    /// Returns the value that it had.
-    pub fn apply(&mut self, Change { setting, value }: &Change) -> Result<String> {
-        let before = setting
-            .read()
-            .ok_or_else(|| Error::failed(format!("cannot read {setting}")))?;
-        let first = self
-            .originals
-            .iter()
-            .all(|original| original.setting != *setting);
-        if first {
-            self.originals.push(Change {
-                setting: setting.clone(),
-                value: before.clone(),
-            });
-            self.save().inspect_err(|_| drop(self.originals.pop()))?;
-        }
-        let written = setting
-            .write(value)
-            .or_failed(format_args!("cannot set {setting} to {value}"));
-        if written.is_err() && first {
-            self.originals.pop();
-            self.save()?;
-        }
-        written.map(|()| before)
-    }
-
-    /// Puts each setting back, the latest first. One that fails stays saved.
-    pub fn undo(mut self) -> Result<Vec<Restored>> {
-        let restore = |old: &Change| {
-            old.setting.write(&old.value).or_failed(format_args!(
-                "cannot set {} back to {}",
-                old.setting, old.value
-            ))
-        };
-        // What no longer exists has nothing to put back.
-        let existing = self
-            .originals
-            .drain(..)
-            .rev()
-            .filter(|old| old.setting.read().is_some());
-        let outcomes: Vec<_> = existing
-            .map(|old| Restored {
-                outcome: restore(&old),
-                change: old,
-            })
-            .collect();
-        self.originals = outcomes
-            .iter()
-            .rev()
-            .filter(|outcome| outcome.outcome.is_err())
-            .map(|outcome| outcome.change.clone())
-            .collect();
-        self.save().map(|()| outcomes)
     }
 }

@@ -1,91 +1,125 @@
 //! Files for other programs: JUnit XML, and HdrHistogram's log.
 
 use super::figures::Figure;
-use super::gate::Check;
-use super::timing::{MEASURES, Timing};
-use crate::report::escape;
+use super::limit::Check;
+use super::measures::Measure;
+use super::timing::Timing;
+use crate::console::printable;
 use grainline_io::replace_file;
 use grainline_net::host::clock;
-use grainline_proto::media::{TaiTime, TimeSpan};
+use grainline_proto::media::TaiTime;
 use grainline_proto::{Context, Result};
 use hdrhistogram::serialization::V2DeflateSerializer;
 use hdrhistogram::serialization::interval_log::{IntervalLogWriterBuilder, Tag};
+use quick_junit::{NonSuccessKind, Property, Report, TestCase, TestCaseStatus, TestSuite};
 use std::path::Path;
 use std::time::UNIX_EPOCH;
 
-/// Before a long run is spent on them.
+/// The log gives each interval's greatest value in milliseconds, as its readers expect.
+const NANOS_PER_MILLI: f64 = 1e6;
+
+/// Writes one suite, with a test case for each check and a property for each figure.
 pub fn write_junit(path: &Path, checks: &[Check], figures: &[Figure]) -> Result<()> {
-    let case = |check: &Check| {
-        let inner = if check.passed {
-            format!("<system-out>{}</system-out>", escape(&check.detail))
-        } else {
-            format!("<failure message=\"{}\"/>", escape(&check.detail))
-        };
-        format!(
-            "    <testcase classname=\"grainline.bench\" name=\"{}\">{inner}</testcase>\n",
-            escape(&check.name)
-        )
-    };
-    let properties: String = figures
-        .iter()
-        .map(|figure| {
-            format!(
-                "      <property name=\"{}\" value=\"{}\"/>\n",
-                escape(&figure.name),
-                figure.value
-            )
-        })
-        .collect();
-    let (tests, failures) = (
-        checks.len(),
-        checks.iter().filter(|check| !check.passed).count(),
-    );
-    let text = format!(
-        "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<testsuites>\n  <testsuite name=\"grainline bench\" tests=\"{tests}\" failures=\"{failures}\" errors=\"0\">\n    \
-         <properties>\n{properties}    </properties>\n{}  </testsuite>\n</testsuites>\n",
-        checks.iter().map(case).collect::<String>()
-    );
+    let text = junit_report(checks, figures)
+        .to_string()
+        .or_failed(format_args!("cannot write {}", path.display()))?;
     replace_file(path, &text)
 }
 
-/// Each part of the run is an interval. Packet latency has no tag, so that tools show it unasked.
+fn junit_report(checks: &[Check], figures: &[Figure]) -> Report {
+    let mut suite = TestSuite::new("grainline bench");
+    for figure in figures {
+        suite.add_property(Property::new(&figure.name, figure.value.to_string()));
+    }
+    suite.add_test_cases(checks.iter().map(test_case));
+
+    let mut report = Report::unnamed();
+    report.add_test_suite(suite);
+    report
+}
+
+fn test_case(check: &Check) -> TestCase {
+    let mut case = TestCase::new(&check.name, TestCaseStatus::success());
+    case.set_classname("grainline.bench");
+
+    // The detail may hold a file's name, and so any character.
+    let detail = printable(&check.detail);
+    if check.passed {
+        case.set_system_out(detail);
+    } else {
+        case.status = TestCaseStatus::non_success(NonSuccessKind::Failure);
+        case.status.set_message(detail);
+    }
+    case
+}
+
+/// Writes the histograms of the timing test, with each part of the run as an interval.
 pub fn write_histograms(path: &Path, timing: &Timing) -> Result<()> {
-    let (doing, first) = (
-        format!("cannot write {}", path.display()),
-        timing
-            .parts
-            .first()
-            .map_or(TaiTime::EPOCH, |part| part.start),
-    );
-    let (mut text, mut serializer, span) = (
-        Vec::new(),
-        V2DeflateSerializer::new(),
-        TimeSpan::to_duration,
-    );
-    let (start, mut builder) = (
-        UNIX_EPOCH + span(first.since_epoch() - clock::tai_offset()),
-        IntervalLogWriterBuilder::new(),
-    );
-    builder.add_comment(
-        "Grainline. Values are nanoseconds; the untagged histograms are packet latency.",
-    );
-    let mut log = builder
-        .with_start_time(start)
-        .with_base_time(start)
-        .with_max_value_divisor(1e6)
+    let doing = format!("cannot write {}", path.display());
+    let start = timing
+        .parts
+        .first()
+        .map_or(TaiTime::EPOCH, |part| part.start);
+    let start_in_utc = UNIX_EPOCH + (start.since_epoch() - clock::tai_offset()).to_duration();
+
+    let mut text = Vec::new();
+    let mut serializer = V2DeflateSerializer::new();
+    let mut log = IntervalLogWriterBuilder::new()
+        .add_comment(
+            "Grainline. Values are nanoseconds; the untagged histograms are packet latency.",
+        )
+        .with_start_time(start_in_utc)
+        .with_base_time(start_in_utc)
+        .with_max_value_divisor(NANOS_PER_MILLI)
         .begin_log_with(&mut text, &mut serializer)
         .or_failed(&doing)?;
+
     for part in &timing.parts {
-        for (index, values) in part.measures.iter().enumerate() {
-            let tag = Tag::new(MEASURES[index].0).filter(|_| index > 0);
+        for measure in Measure::ALL {
+            // Packet latency has no tag, so that tools show it unasked.
+            let tag = match measure {
+                Measure::Latency => None,
+                _ => Tag::new(measure.key()),
+            };
             log.write_histogram(
-                values.histogram(),
-                span(part.start - first),
-                span(part.duration),
+                part.histograms.of(measure).histogram(),
+                (part.start - start).to_duration(),
+                part.duration.to_duration(),
                 tag,
             )
             .or_failed(&doing)?;
         }
     }
     replace_file(path, text)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_junit_file_has_the_names_that_ci_jobs_read() {
+        let check = |name: &str, passed| Check {
+            name: name.to_owned(),
+            passed,
+            detail: "it is 7".to_owned(),
+        };
+        let figure = Figure {
+            name: "latency_us.p99".to_owned(),
+            value: 7.0,
+            noise: 0.0,
+        };
+        let report = junit_report(&[check("a < 9", true), check("b = 1", false)], &[figure]);
+
+        let text = report.to_string().unwrap();
+        for part in [
+            r#"<testsuite name="grainline bench" tests="2" skipped="0" errors="0" failures="1">"#,
+            r#"<property name="latency_us.p99" value="7"/>"#,
+            r#"<testcase name="a &lt; 9" classname="grainline.bench">"#,
+            r#"<system-out>it is 7</system-out>"#,
+            r#"<failure message="it is 7"/>"#,
+        ] {
+            assert!(text.contains(part), "{part} in {text}");
+        }
+    }
 }

@@ -1,24 +1,120 @@
-//! A run's results as a report.
+//! A run's results as a report, for the terminal and for the HTML page.
 
-use super::figures::POINTS;
-use super::gate::{Check, Limit};
-use super::rig::{End, Loss, Rig, Setup, wire_bits};
-use super::timing::{MEASURES, Timing};
-use super::{FRAMING, Results};
+use super::ends::End;
+use super::ethernet::gigabits;
+use super::limit::{Check, Limit};
+use super::loss::Loss;
+use super::measures::{Measure, PERCENTILES};
+use super::results::Results;
+use super::rig::{SENDING_CLOCK, Setup};
+use super::search::{Streams, Throughput};
+use super::timing::Timing;
 use crate::report::{Plot, Report, Section, Standing, Verdict};
 use crate::summary::{count, duration};
 
-pub const SENDING_CLOCK: &str = "the sender's CLOCK_TAI, read before each batch";
+/// The plots are in microseconds, and the histograms in nanoseconds.
+const NANOS_PER_MICRO: f64 = 1e3;
+/// A limit is drawn no lower than this, since a logarithmic axis has no zero.
+const LOWEST_LIMIT: f64 = 1e-3;
 
-pub fn arrival_clock(setup: &Setup) -> &'static str {
-    match (setup.hardware_stamps, Rig::stamped_by_xdp(setup)) {
-        (1.., _) => "the receiving card's own clock",
-        (_, true) => "CLOCK_TAI, read in eBPF as the driver hands the packet over",
-        (_, false) => "the kernel's socket timestamp, moved to TAI",
+/// Makes the report. `limits` are drawn on its plots.
+pub fn report(results: &Results, checks: &[Check], limits: &[Limit]) -> Report {
+    let mut sections = Vec::new();
+    if !checks.is_empty() {
+        sections.push(checks_section(checks));
+    }
+    if !results.throughput.is_empty() {
+        sections.push(throughput_section(&results.throughput));
+    }
+    if !results.streams.is_empty() {
+        sections.push(streams_section(&results.streams));
+    }
+    if let Some(timing) = &results.timing {
+        sections.push(timing_section(timing, &results.setup, limits));
+        sections.push(host_section(timing));
+    }
+    sections.push(setup_section(&results.setup));
+
+    Report {
+        title: format!("Link test: {}", results.setup.link),
+        verdict: verdict(results, checks),
+        sections,
     }
 }
 
-fn places(loss: Loss) -> String {
+/// Sums the run up: the first check that was missed, or else the headline of each test.
+fn verdict(results: &Results, checks: &[Check]) -> Verdict {
+    let missed: Vec<_> = checks.iter().filter(|check| !check.passed).collect();
+    if let Some(first) = missed.first() {
+        let text = format!(
+            "MISSED {} of {} checks, first {} ({}).",
+            missed.len(),
+            checks.len(),
+            first.name,
+            first.detail
+        );
+        return Verdict::new(Standing::Bad, text);
+    }
+
+    let mut standing = Standing::Neutral;
+    let mut sentences = Vec::new();
+    if !checks.is_empty() {
+        standing = Standing::Good;
+        sentences.push("Every check passed.".to_owned());
+    }
+
+    if !results.streams.is_empty() {
+        let in_words = |found: &Streams| format!("{} × {}", found.streams, found.format.name());
+        let streams: Vec<_> = results.streams.iter().map(in_words).collect();
+        sentences.push(format!("The link carries {}.", streams.join(", or ")));
+    }
+
+    let rates = results.throughput.iter().map(Throughput::gigabits);
+    if let Some(best) = rates.reduce(f64::max) {
+        sentences.push(format!("It loses nothing up to {best:.2} Gb/s."));
+    }
+    if is_limited_by_sender(results) {
+        sentences.push("The sender, not the link, sets that limit.".to_owned());
+    }
+
+    if let Some(timing) = &results.timing {
+        sentences.push(timing_headline(timing, &results.setup));
+    }
+    Verdict::new(standing, sentences.join(" "))
+}
+
+/// Returns whether the searches lost packets in the sender, and nowhere else.
+fn is_limited_by_sender(results: &Results) -> bool {
+    let mut loss = Loss::default();
+    for found in &results.streams {
+        loss += found.loss;
+    }
+    for found in &results.throughput {
+        loss += found.loss;
+    }
+    loss.sender > 0 && loss.sender == loss.total()
+}
+
+fn timing_headline(timing: &Timing, setup: &Setup) -> String {
+    let latency = &timing.histograms.latency;
+    if latency.is_empty() {
+        return "No packet arrived.".to_owned();
+    }
+
+    format!(
+        "{} latency is {} at the median and {} at p99, with {} packets lost.",
+        if setup.round_trip {
+            "Round-trip"
+        } else {
+            "One-way"
+        },
+        duration(latency.at(50.0)),
+        duration(latency.at(99.0)),
+        count(timing.loss.total())
+    )
+}
+
+fn loss_in_words(loss: Loss) -> String {
     format!(
         "{} in the sender, {} on the link, {} in the receiver",
         count(loss.sender),
@@ -27,281 +123,204 @@ fn places(loss: Loss) -> String {
     )
 }
 
-fn gigabits(packets: f64, payload: usize) -> String {
-    format!("{:.2}", packets * wire_bits(payload) / 1e9)
+fn checks_section(checks: &[Check]) -> Section {
+    let mut section = Section::new("Checks");
+    section.row(["check", "result", "figure"]);
+
+    for check in checks {
+        let result = if check.passed { "passed" } else { "MISSED" };
+        section.row([check.name.as_str(), result, &check.detail]);
+    }
+    section
 }
 
-pub fn report(results: &Results, checks: &[Check], limits: &[Limit]) -> Report {
-    let mut gate = Section::new("Checks");
-    gate.row(["check", "result", "figure"]);
-    checks.iter().for_each(|check| {
-        gate.row([
-            &*check.name,
-            if check.passed { "passed" } else { "MISSED" },
-            &check.detail,
-        ])
-    });
-    let (mut rates, mut streams) = (
-        Section::new("Highest rate with no loss"),
-        Section::new("Streams with no loss"),
-    );
-    rates.row([
+fn throughput_section(throughput: &[Throughput]) -> Section {
+    let mut section = Section::new("Highest rate with no loss");
+    section.row([
         "frame bytes",
         "packets/s",
         "Gb/s on the wire",
         "of the line",
         "limited by",
     ]);
-    for found in &results.throughput {
-        let (rate, share) = (found.packets_per_second, |line: f64| {
-            format!("{:.1}%", 100.0 * found.packets_per_second / line)
-        });
-        rates.row([
+
+    for found in throughput {
+        let share_of_line = match found.line_rate {
+            Some(line) => format!("{:.1}%", 100.0 * found.packets_per_second / line),
+            None => "-".to_owned(),
+        };
+        section.row([
             found.frame_bytes.to_string(),
-            count(rate as u64),
-            gigabits(rate, found.frame_bytes - FRAMING),
-            found.line_rate.map_or("-".to_owned(), share),
+            count(found.packets_per_second as u64),
+            format!("{:.2}", found.gigabits()),
+            share_of_line,
             found.limited_by().to_owned(),
         ]);
     }
-    streams.row([
+    section
+}
+
+fn streams_section(streams: &[Streams]) -> Section {
+    let mut section = Section::new("Streams with no loss");
+    section.row([
         "format",
         "streams",
         "Gb/s each",
         "Gb/s flat out",
         "packets lost with one more",
     ]);
-    for found in &results.streams {
-        let [each, flat_out] = [found.one.packets_per_second(), found.flat_out]
-            .map(|rate| gigabits(rate, found.one.bytes));
-        streams.row([
+
+    for found in streams {
+        let in_gigabits = |rate| format!("{:.2}", gigabits(rate, found.one.bytes));
+        let with_one_more = match found.loss.total() {
+            0 => "not tried".to_owned(),
+            _ => loss_in_words(found.loss),
+        };
+        section.row([
             found.format.name(),
             found.streams.to_string(),
-            each,
-            flat_out,
-            if found.loss.total() > 0 {
-                places(found.loss)
-            } else {
-                "not tried".to_owned()
-            },
+            in_gigabits(found.one.packets_per_second()),
+            in_gigabits(found.flat_out),
+            with_one_more,
         ]);
     }
-    let mut sections: Vec<_> = [gate, rates, streams]
-        .into_iter()
-        .filter(|section| section.table.len() > 1)
-        .collect();
-    sections.extend(
-        results
-            .timing
-            .iter()
-            .flat_map(|found| [timing(found, &results.setup, limits), host(found)]),
-    );
-    sections.push(setup(&results.setup));
-    Report {
-        title: format!("Link test: {}", results.setup.link),
-        verdict: verdict(results, checks),
-        sections,
-    }
+    section
 }
 
-fn verdict(results: &Results, checks: &[Check]) -> Verdict {
-    let missed: Vec<_> = checks
-        .iter()
-        .filter(|check| !check.passed)
-        .map(|check| format!("{} ({})", check.name, check.detail))
-        .collect();
-    if let Some(first) = missed.first() {
-        return Verdict::new(
-            Standing::Bad,
-            format!(
-                "MISSED {} of {} checks, first {first}.",
-                missed.len(),
-                checks.len()
-            ),
-        );
-    }
-    let best = results
-        .throughput
-        .iter()
-        .map(|found| found.packets_per_second * wire_bits(found.frame_bytes - FRAMING) / 1e9)
-        .reduce(f64::max);
-    let streams: Vec<_> = results
-        .streams
-        .iter()
-        .map(|found| format!("{} × {}", found.streams, found.format.name()))
-        .collect();
-    let timed = |timing: &Timing| {
-        let (way, latency) = (
-            if results.setup.round_trip {
-                "Round-trip"
-            } else {
-                "One-way"
-            },
-            &timing.measures[0],
-        );
-        let times = format!(
-            "{way} latency is {} at the median and {} at p99",
-            duration(latency.at(50.0)),
-            duration(latency.at(99.0))
-        );
-        if latency.is_empty() {
-            "No packet arrived.".to_owned()
-        } else {
-            format!("{times}, with {} packets lost.", count(timing.loss.total()))
-        }
-    };
-    let mut losses = results
-        .streams
-        .iter()
-        .map(|found| found.loss)
-        .chain(results.throughput.iter().map(|found| found.loss));
-    let is_sender_bound = losses.clone().any(|loss| loss.sender > 0)
-        && losses.all(|loss| loss.total() == loss.sender);
-    let sentences = [
-        (!checks.is_empty()).then(|| "Every check passed.".to_owned()),
-        (!streams.is_empty()).then(|| format!("The link carries {}.", streams.join(", or "))),
-        best.map(|best| format!("It loses nothing up to {best:.2} Gb/s.")),
-        is_sender_bound.then(|| "The sender, not the link, sets that limit.".to_owned()),
-        results.timing.as_ref().map(timed),
-    ];
-    Verdict::new(
-        if checks.is_empty() {
-            Standing::Neutral
-        } else {
-            Standing::Good
-        },
-        sentences
-            .into_iter()
-            .flatten()
-            .collect::<Vec<_>>()
-            .join(" "),
-    )
-}
-
-fn timing(timing: &Timing, setup: &Setup, limits: &[Limit]) -> Section {
+fn timing_section(timing: &Timing, setup: &Setup, limits: &[Limit]) -> Section {
     let mut section = Section::new(if setup.round_trip {
         "Timing, round trip"
     } else {
         "Timing, one way"
     });
-    section.fact(
-        "load",
-        format!("{}: {} packets", timing.load.name, count(timing.offered)),
+
+    add_timing_facts(&mut section, timing, setup);
+    add_percentile_table(&mut section, timing);
+    section.plots = timing_plots(timing, limits);
+    section
+}
+
+fn add_timing_facts(section: &mut Section, timing: &Timing, setup: &Setup) {
+    let load = format!("{}: {} packets", timing.load.name, count(timing.offered));
+    section.fact("load", load);
+
+    let lost = format!(
+        "{}; {} reordered, {} duplicates",
+        loss_in_words(timing.loss),
+        count(timing.count.reordered),
+        count(timing.count.duplicate)
     );
-    section.fact(
-        "lost",
-        format!(
-            "{}; {} reordered, {} duplicates",
-            places(timing.loss),
-            count(timing.count.reordered),
-            count(timing.count.duplicate)
-        ),
-    );
+    section.fact("lost", lost);
+
+    let arrival = format!("{}; {}", setup.arrival_clock(), setup.clocks);
     section.fact("due, sending", SENDING_CLOCK);
-    section.fact(
-        "arrival",
-        format!("{}; {}", arrival_clock(setup), setup.clocks),
-    );
+    section.fact("arrival", arrival);
+
     if timing.early > 0 {
-        section.fact(
-            "warning",
-            format!(
-                "{} packets seem to arrive before they were due, and count as 0: the clocks differ",
-                count(timing.early)
-            ),
+        let warning = format!(
+            "{} packets seem to arrive before they were due, and count as 0: the clocks differ",
+            count(timing.early)
         );
+        section.fact("warning", warning);
     }
-    section.row(
-        ["µs"]
-            .into_iter()
-            .chain(POINTS.map(|point| point.0))
-            .chain(["is"]),
-    );
-    for ((_, name, meaning), values) in MEASURES
-        .iter()
-        .zip(&timing.measures)
-        .filter(|entry| !entry.1.is_empty())
-    {
-        let figures = POINTS.map(|point| format!("{:.1}", values.at(point.1).as_micros_f64()));
-        section.row(
-            [(*name).to_owned()]
-                .into_iter()
-                .chain(figures)
-                .chain([(*meaning).to_owned()]),
-        );
+}
+
+fn add_percentile_table(section: &mut Section, timing: &Timing) {
+    let mut headings = vec!["µs"];
+    headings.extend(PERCENTILES.map(|percentile| percentile.name));
+    headings.push("is");
+    section.row(headings);
+
+    for measure in timing.histograms.measured() {
+        let mut row = vec![measure.label().to_owned()];
+        for percentile in PERCENTILES {
+            let time = timing.histograms.of(measure).at(percentile.rank);
+            row.push(format!("{:.1}", time.as_micros_f64()));
+        }
+        row.push(measure.meaning().to_owned());
+        section.row(row);
     }
-    let with_limits = |plot: Plot, shown: &[usize]| {
-        let on_it = |limit: &&Limit| {
-            shown.iter().any(|&index| {
-                limit
-                    .figure
-                    .starts_with(&format!("{}_us.", MEASURES[index].0))
-            })
-        };
-        limits.iter().filter(on_it).fold(plot, |plot, limit| {
-            plot.limit(&limit.figure, limit.value.max(1e-3))
-        })
-    };
-    for (title, shown) in [
-        ("Latency, µs", &[0, 2, 3][..]),
-        ("Variation, µs", &[4, 5, 6]),
-        ("Whole frames, µs", &[1]),
-    ] {
-        let curves: Vec<_> = shown
+}
+
+fn timing_plots(timing: &Timing, limits: &[Limit]) -> Vec<Plot> {
+    use Measure::{DelayVariation, FrameLatency, Gap, Jitter, Latency, ScheduleError, Transit};
+
+    let percentiles = |title, measures: &[Measure]| {
+        let curves: Vec<_> = measures
             .iter()
-            .map(|&index| (MEASURES[index].1, &timing.measures[index]))
+            .map(|&measure| (measure.label(), timing.histograms.of(measure)))
             .collect();
-        section
-            .plots
-            .push(with_limits(Plot::percentiles(title, 1e3, &curves), shown));
-    }
-    section.plots.push(with_limits(
-        Plot::series("Packet latency over time, µs", 1e3, &timing.latency_series),
-        &[0],
-    ));
-    section
+        let plot = Plot::percentiles(title, NANOS_PER_MICRO, &curves);
+        with_limits(plot, measures, limits)
+    };
+    let over_time = Plot::series(
+        "Packet latency over time, µs",
+        NANOS_PER_MICRO,
+        &timing.latency_series,
+    );
+
+    vec![
+        percentiles("Latency, µs", &[Latency, Transit, ScheduleError]),
+        percentiles("Variation, µs", &[DelayVariation, Jitter, Gap]),
+        percentiles("Whole frames, µs", &[FrameLatency]),
+        with_limits(over_time, &[Latency], limits),
+    ]
 }
 
-fn host(timing: &Timing) -> Section {
+/// Draws on a plot the limits on the measures that it shows.
+fn with_limits(mut plot: Plot, shown: &[Measure], limits: &[Limit]) -> Plot {
+    for limit in limits {
+        let is_limited = |measure: &Measure| limit.figure.starts_with(&measure.figure_prefix());
+        if shown.iter().any(is_limited) {
+            plot = plot.limit(&limit.figure, limit.value.max(LOWEST_LIMIT));
+        }
+    }
+    plot
+}
+
+fn host_section(timing: &Timing) -> Section {
     let mut section = Section::new("This machine");
-    for (core, stalls) in &timing.stalls {
-        let (span, longest) = (duration(stalls.duration), duration(stalls.longest));
+    for stalls in &timing.stalls {
         let text = format!(
-            "an idle spinning thread was stalled {} times over 30 µs and {} over 1 ms in {span}, for {longest} at most",
+            "an idle spinning thread was stalled {} times over 30 µs and {} over 1 ms in {}, for \
+             {} at most",
             count(stalls.over_30_us),
-            stalls.over_1_ms
+            stalls.over_1_ms,
+            duration(stalls.duration),
+            duration(stalls.longest)
         );
-        section.fact(&format!("core {core}"), text);
+        section.fact(&format!("core {}", stalls.core), text);
     }
+
     section.row(["core", "in programs", "in the kernel", "idle", "stolen"]);
-    timing.cores.iter().for_each(|(core, shares)| {
-        section.row(
-            [core.to_string()]
-                .into_iter()
-                .chain(shares.map(|share| format!("{share:.0}%"))),
-        )
-    });
+    for shares in &timing.cores {
+        section.row([
+            shares.core.to_string(),
+            format!("{:.0}%", shares.user),
+            format!("{:.0}%", shares.kernel),
+            format!("{:.0}%", shares.idle),
+            format!("{:.0}%", shares.stolen),
+        ]);
+    }
     section
 }
 
-fn setup(setup: &Setup) -> Section {
-    let (mut section, describe) = (Section::new("Set-up"), |end: &End| {
-        format!("{}; driver {}, core {}", end.port, end.driver, end.core)
-    });
+fn setup_section(setup: &Setup) -> Section {
+    let mut section = Section::new("Set-up");
     section.fact("link", &setup.link);
-    for (label, end) in [
-        ("sender", &setup.sender),
-        (
-            if setup.round_trip {
-                "reflector"
-            } else {
-                "receiver"
-            },
-            &setup.receiver,
-        ),
-    ] {
-        section.fact(label, describe(end));
-        section.fact("", end.machine.to_string());
-    }
+
+    let far_label = if setup.round_trip {
+        "reflector"
+    } else {
+        "receiver"
+    };
+    add_end(&mut section, "sender", &setup.sender);
+    add_end(&mut section, far_label, &setup.receiver);
     section
+}
+
+fn add_end(section: &mut Section, label: &str, end: &End) {
+    let port = format!("{}; driver {}, core {}", end.port, end.driver, end.core);
+    section.fact(label, port);
+    section.fact("", end.machine.to_string());
 }

@@ -1,471 +1,345 @@
 //! The two ends of the link under test, wherever they are, and one trial between them.
 
-use super::far::Remote;
-use super::{FRAMING, Latency, Options};
+use super::ends::{End, Opened, UDP_PORT, open_loopback_receiver, open_receiver, open_sender};
+use super::ethernet::{FRAMING, wire_bits};
+use super::far::FarEnd;
+use super::loss::Loss;
+use super::options::{Latency, Options};
 use crate::args::NetworkOptions;
 use crate::console::{self, StatusLine};
-use grainline_net::host::{Ethtool, HugepageLoan, Link, Machine, Role, Route, VethPair, clock};
-use grainline_net::port::{
-    Backend, BackendChoice, Incoming, Network, PortInfo, Routing, Subscription, UdpIn,
-};
+use grainline_net::host::{HugepageLoan, Link, Placement, VethPair, clock};
+use grainline_net::port::{Backend, BackendChoice, Network};
 use grainline_net::runtime::{Offered, TrialReceiver, TrialSender};
 use grainline_proto::measure::{Arrivals, Traffic};
 use grainline_proto::media::TimeSpan;
-use grainline_proto::wire::EXTENDED_UDP;
-use grainline_proto::wire::sdp::{Description, Flow, Transport, Video};
-use grainline_proto::wire::udp::{IP_HEADER, UDP_HEADER};
-use grainline_proto::{Error, Result, refuse};
-use serde::{Deserialize, Serialize};
-use std::net::{Ipv4Addr, SocketAddrV4};
+use grainline_proto::wire::sdp::Video;
+use grainline_proto::{Result, refuse};
+use std::net::SocketAddrV4;
 
-const PORT: u16 = 5004;
-/// For the last packets of a trial to arrive.
-const SETTLE: TimeSpan = TimeSpan::from_millis(100);
+const VETH_MTU: u32 = 9000;
+/// The wait for the last packets of a trial to arrive.
+const SETTLING_TIME: TimeSpan = TimeSpan::from_millis(100);
 
-/// One end, as a report names it.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct End {
-    pub machine: Machine,
-    pub port: String,
-    pub driver: String,
-    pub backend: String,
-    pub zero_copy: bool,
-    pub core: usize,
-    /// The most UDP payload that its MTU allows.
-    pub largest: usize,
-    pub megabits: Option<u32>,
-}
+/// Names the clock that due times and sending times are read from.
+pub const SENDING_CLOCK: &str = "the sender's CLOCK_TAI, read before each batch";
 
-impl End {
-    /// Call it in the port's namespace.
-    pub fn of(info: &PortInfo, core: usize) -> Self {
-        let link = info.link.as_ref();
-        let driver = link
-            .and_then(|link| Ethtool::of(&link.device().ok()?.name).ok()?.driver())
-            .map_or("loopback".to_owned(), |driver| driver.name);
-        let (port, backend, megabits) = (
-            info.to_string(),
-            info.backend.to_string(),
-            link.and_then(Link::megabits),
-        );
-        Self {
-            machine: Machine::this(),
-            port,
-            driver,
-            backend,
-            zero_copy: info.zero_copy,
-            core,
-            largest: largest_udp(link) - UDP_HEADER,
-            megabits,
-        }
-    }
-}
-
+/// What a run was made on, as its report says.
 #[derive(Clone)]
 pub struct Setup {
+    /// The link, in words.
     pub link: String,
+    /// The near end.
     pub sender: End,
-    /// For a round trip, that is the far end too.
+    /// The other end. In a round trip it is the reflector.
     pub receiver: End,
+    /// Whether packets are timed when they come back.
     pub round_trip: bool,
     /// Why the two ends' times can be compared, or are not.
     pub clocks: String,
+    /// The packets so far whose arrival was timed by a NIC's own clock.
     pub hardware_stamps: u64,
 }
 
-#[derive(Clone, Copy, Default)]
-pub struct Loss {
-    /// Dropped by the sending port, or never sent because the sender was too slow.
-    pub sender: u64,
-    pub link: u64,
-    /// Dropped by a receiving card or port, for want of room.
-    pub receiver: u64,
-}
+impl Setup {
+    /// Names the clock that the times of arrival were read from.
+    pub fn arrival_clock(&self) -> &'static str {
+        let timing_end = if self.round_trip {
+            &self.sender
+        } else {
+            &self.receiver
+        };
 
-impl Loss {
-    pub fn total(self) -> u64 {
-        self.sender + self.link + self.receiver
-    }
-
-    /// Where most of it was.
-    pub fn place(self) -> Option<&'static str> {
-        let places = [
-            (self.sender, "the sender"),
-            (self.link, "the link"),
-            (self.receiver, "the receiver"),
-        ];
-        // What a sender did not send says nothing against the link.
-        places
-            .into_iter()
-            .skip(usize::from(self.link + self.receiver > 0))
-            .max()
-            .filter(|most| most.0 > 0)
-            .map(|most| most.1)
+        if self.hardware_stamps > 0 {
+            "the receiving card's own clock"
+        } else if timing_end.backend == Backend::Xdp.to_string() {
+            "CLOCK_TAI, read in eBPF as the driver hands the packet over"
+        } else {
+            "the kernel's socket timestamp, moved to TAI"
+        }
     }
 }
 
+/// The outcome of offering one load for one length of time.
 pub struct Trial {
+    /// What the sender did.
     pub offered: Offered,
+    /// What arrived at the end that times the packets.
     pub arrivals: Arrivals,
+    /// Where the rest was lost.
     pub loss: Loss,
 }
 
+impl Trial {
+    /// Returns the packets that were sent each second.
+    pub fn sent_rate(&self) -> f64 {
+        self.per_second(self.offered.packets)
+    }
+
+    /// Returns the packets that arrived for each second of sending.
+    pub fn arrival_rate(&self) -> f64 {
+        self.per_second(self.arrivals.count.packets)
+    }
+
+    fn per_second(&self, packets: u64) -> f64 {
+        packets as f64 * 1e9 / self.offered.elapsed.as_nanos().max(1) as f64
+    }
+}
+
+/// A link with its ports open. It has a receiver here, a far end, or for a round trip both.
 pub struct Rig {
+    /// The description of the link and its ends.
     pub setup: Setup,
-    /// The most UDP payload that both ends take.
-    pub largest: usize,
-    pub hardware_stamps: u64,
-    pub sender: TrialSender,
-    pub receiver: Option<TrialReceiver>,
-    remote: Option<Remote>,
+    sender: TrialSender,
+    receiver: Option<TrialReceiver>,
+    far_end: Option<FarEnd>,
+    /// The number of the last trial.
     trials: u16,
     status: StatusLine,
-    _pair: Option<VethPair>,
-}
-
-fn largest_udp(link: Option<&Link>) -> usize {
-    link.map_or(EXTENDED_UDP, |link| {
-        link.mtu.saturating_sub(IP_HEADER).clamp(64, EXTENDED_UDP)
-    })
-}
-
-/// A light flow, since only its address and its largest packet matter to a port.
-fn flow_to(address: SocketAddrV4, link: Option<&Link>) -> Result<Description> {
-    let essence = Video {
-        max_udp: largest_udp(link),
-        ..Video::of("64x8p25".parse()?)
-    };
-    Ok(Description {
-        video: Some(Flow {
-            transport: Transport::to(address),
-            essence,
-        }),
-        ..Description::default()
-    })
-}
-
-pub fn open_receiver(
-    address: SocketAddrV4,
-    network: &Network,
-    options: &NetworkOptions,
-) -> Result<(TrialReceiver, End)> {
-    let (flow, placement) = (
-        flow_to(address, Link::receiving(address, &[])?.as_ref())?,
-        options.placement(Role::Receive)?,
-    );
-    let subscription = Incoming::new(
-        Network {
-            singly: true,
-            ..network.clone()
-        },
-        1,
-    )
-    .subscribe(&flow)?;
-    let end = End::of(&subscription.infos[0], placement.core);
-    Ok((
-        TrialReceiver {
-            subscription,
-            placement,
-        },
-        end,
-    ))
-}
-
-pub fn open_sender(
-    address: SocketAddrV4,
-    network: &Network,
-    options: &NetworkOptions,
-) -> Result<(TrialSender, End)> {
-    let named = network
-        .interfaces
-        .first()
-        .map(|name| Link::usable(name))
-        .transpose()?;
-    let (flow, placement) = (
-        flow_to(
-            address,
-            Some(&Route::to(*address.ip(), named.as_ref())?.link),
-        )?,
-        options.placement(Role::Send)?,
-    );
-    let outgoing = Network {
-        singly: true,
-        ..network.clone()
-    }
-    .open_sending(&flow, 0)?;
-    let (routing, end) = (
-        Routing::new(&flow, &outgoing.infos())?,
-        End::of(&outgoing.infos()[0], placement.core),
-    );
-    Ok((
-        TrialSender {
-            outgoing,
-            routing,
-            largest: end.largest,
-            placement,
-        },
-        end,
-    ))
+    /// The link itself, if we made it.
+    _veth_pair: Option<VethPair>,
 }
 
 impl Rig {
+    /// Opens the link that the options name, or makes one if they name none.
     pub fn open(options: &Options) -> Result<Self> {
-        let (network, _loan) = (options.network.network(), HugepageLoan::open());
+        let network = options.network.network();
         if network.backend == BackendChoice::Null {
             refuse!(
-                "the null port sends nothing, so there is no link to measure; use --backend auto, xdp or udp"
+                "the null port sends nothing, so there is no link to measure; use --backend auto, \
+                 xdp or udp"
             );
         }
-        let on = |name: &str| Network {
-            interfaces: vec![name.to_owned()],
-            ..network.clone()
-        };
-        match (options.to, &network.interfaces[..]) {
-            (Some(address), _) => Self::to_machine(address, &network, options),
-            (None, [_, _]) if network.backend == BackendChoice::Udp => {
-                refuse!(
-                    "UDP between two ports of one machine would never use the link; leave out --backend udp"
-                )
-            }
-            (None, [from, to]) if from != to => {
-                let address = Link::usable(to)?.addresses.first().copied();
-                let address = SocketAddrV4::new(
-                    address.ok_or_else(|| {
-                        Error::input(format!("{to} has no IPv4 address to send to; give it one"))
-                    })?,
-                    PORT,
-                );
-                // The kernel would deliver to its own address without using the link.
-                let xdp = |name| Network {
-                    backend: BackendChoice::Xdp,
-                    ..on(name)
-                };
-                let receiver = open_receiver(address, &xdp(to), &options.network)?;
-                Ok(Self::local(
-                    format!("from {from} to {to}"),
-                    open_sender(address, &xdp(from), &options.network)?,
-                    receiver,
-                    None,
-                ))
-            }
-            (None, []) => match VethPair::new(9000) {
-                Ok(pair) => {
-                    let (address, [from, to]) = (
-                        SocketAddrV4::new(pair.receiver.address, PORT),
-                        [&pair.sender, &pair.receiver],
-                    );
-                    let receiver = to
-                        .namespace
-                        .run(|| open_receiver(address, &on(to.interface), &options.network))?;
-                    let sender = from
-                        .namespace
-                        .run(|| open_sender(address, &on(from.interface), &options.network))?;
-                    Ok(Self::local(
-                        "a veth pair between two private namespaces, MTU 9000".to_owned(),
-                        sender,
-                        receiver,
-                        Some(pair),
-                    ))
-                }
+
+        let _loan = HugepageLoan::open();
+        if let Some(address) = options.to {
+            return Self::to_machine(address, &network, options);
+        }
+
+        match &network.interfaces[..] {
+            [] => match VethPair::new(VETH_MTU) {
+                Ok(pair) => Self::on_veth_pair(pair, &network, &options.network),
                 Err(error) if network.backend == BackendChoice::Xdp => Err(error),
                 Err(error) => {
                     log::info!("using UDP on loopback, not AF_XDP on a veth pair: {error}");
                     Self::on_loopback(&options.network)
                 }
             },
-            _ => {
-                refuse!(
-                    "a link has two ends; give --iface with two ports, such as eth1,eth2, or the far end with --to"
-                )
-            }
+            [_, _] if network.backend == BackendChoice::Udp => refuse!(
+                "UDP between two ports of one machine would never use the link; leave out \
+                 --backend udp"
+            ),
+            [from, to] if from != to => Self::between(from, to, &network, &options.network),
+            _ => refuse!(
+                "a link has two ends; give --iface with two ports, such as eth1,eth2, or the far \
+                 end with --to"
+            ),
         }
     }
 
-    fn new(setup: Setup, sender: TrialSender, receiver: Option<TrialReceiver>) -> Self {
-        let largest = setup.sender.largest.min(setup.receiver.largest);
-        Self {
-            setup,
-            largest,
-            hardware_stamps: 0,
+    /// Opens the link between two interfaces of this machine.
+    fn between(from: &str, to: &str, network: &Network, options: &NetworkOptions) -> Result<Self> {
+        let Some(&ip) = Link::usable(to)?.addresses.first() else {
+            refuse!("{to} has no IPv4 address to send to; give it one");
+        };
+        let address = SocketAddrV4::new(ip, UDP_PORT);
+
+        // The kernel would deliver to its own address without using the link.
+        let xdp_on = |interface| Network {
+            backend: BackendChoice::Xdp,
+            ..on_interface(network, interface)
+        };
+        let receiver = open_receiver(address, &xdp_on(to), options)?;
+        let sender = open_sender(address, &xdp_on(from), options)?;
+        Ok(Self::local(
+            format!("from {from} to {to}"),
             sender,
             receiver,
-            remote: None,
-            trials: 0,
-            status: StatusLine::default(),
-            _pair: None,
-        }
-    }
-
-    fn local(
-        link: String,
-        sender: (TrialSender, End),
-        receiver: (TrialReceiver, End),
-        pair: Option<VethPair>,
-    ) -> Self {
-        let clocks = "both ends share one clock".to_owned();
-        let setup = Setup {
-            link,
-            sender: sender.1,
-            receiver: receiver.1,
-            round_trip: false,
-            clocks,
-            hardware_stamps: 0,
-        };
-        Self {
-            _pair: pair,
-            ..Self::new(setup, sender.0, Some(receiver.0))
-        }
-    }
-
-    fn on_loopback(options: &NetworkOptions) -> Result<Self> {
-        let port = UdpIn::open(
-            &[&Transport::to(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 0)).paths[0]],
-            0.0,
-            None,
-        )?
-        .singly();
-        let address = SocketAddrV4::new(Ipv4Addr::LOCALHOST, port.local_port().unwrap_or(PORT));
-        let receiver = TrialReceiver {
-            subscription: Subscription::of(Box::new(port)),
-            placement: options.placement(Role::Receive)?,
-        };
-        let (end, network) = (
-            End::of(&receiver.subscription.infos[0], receiver.placement.core),
-            Network {
-                backend: BackendChoice::Udp,
-                ..Network::default()
-            },
-        );
-        Ok(Self::local(
-            "loopback".to_owned(),
-            open_sender(address, &network, options)?,
-            (receiver, end),
-            None,
         ))
     }
 
-    fn to_machine(address: SocketAddrV4, network: &Network, options: &Options) -> Result<Self> {
-        let (mut remote, shared) = Remote::connect(address)?;
-        let round_trip = options.latency == Latency::RoundTrip
-            || (options.latency == Latency::Auto && shared.is_none());
-        let back = round_trip.then(|| remote.own_address());
-        // Before the sender, with which it shares a socket.
-        let receiver = back
-            .map(|back| open_receiver(back, network, &options.network))
-            .transpose()?;
-        let (far, (sender, near)) = (
-            remote.prepare(back.map(|back| back.port()))?,
-            open_sender(address, network, &options.network)?,
-        );
-        let clocks = match (round_trip, shared) {
-            (true, _) => "times are round trips, all on this machine's clock".to_owned(),
-            (false, Some(reason)) => reason,
-            (false, None) => {
-                "the two clocks are NOT known to agree, so latency includes their difference"
-                    .to_owned()
-            }
+    fn on_veth_pair(pair: VethPair, network: &Network, options: &NetworkOptions) -> Result<Self> {
+        let address = SocketAddrV4::new(pair.receiver.address, UDP_PORT);
+
+        let receiver = pair.receiver.namespace.run(|| {
+            let network = on_interface(network, pair.receiver.interface);
+            open_receiver(address, &network, options)
+        })?;
+        let sender = pair.sender.namespace.run(|| {
+            let network = on_interface(network, pair.sender.interface);
+            open_sender(address, &network, options)
+        })?;
+
+        let link = format!("a veth pair between two private namespaces, MTU {VETH_MTU}");
+        Ok(Self {
+            _veth_pair: Some(pair),
+            ..Self::local(link, sender, receiver)
+        })
+    }
+
+    fn on_loopback(options: &NetworkOptions) -> Result<Self> {
+        let network = Network {
+            backend: BackendChoice::Udp,
+            ..Network::default()
         };
-        let link = format!(
-            "to {}{}",
-            address.ip(),
-            if round_trip { " and back" } else { "" }
-        );
+        let (receiver, address) = open_loopback_receiver(options)?;
+        let sender = open_sender(address, &network, options)?;
+        Ok(Self::local("loopback".to_owned(), sender, receiver))
+    }
+
+    /// Joins two ends that are both on this machine.
+    fn local(link: String, sender: Opened<TrialSender>, receiver: Opened<TrialReceiver>) -> Self {
         let setup = Setup {
             link,
-            sender: near,
-            receiver: far,
-            round_trip,
-            clocks,
+            sender: sender.end,
+            receiver: receiver.end,
+            round_trip: false,
+            clocks: "both ends share one clock".to_owned(),
             hardware_stamps: 0,
         };
-        Ok(Self {
-            remote: Some(remote),
-            ..Self::new(setup, sender, receiver.map(|receiver| receiver.0))
-        })
+        Self::new(setup, sender.port, Some(receiver.port), None)
     }
 
-    /// The backend of the port that stamps the arrivals which are timed.
-    pub fn stamped_by_xdp(setup: &Setup) -> bool {
-        (if setup.round_trip {
-            &setup.sender
-        } else {
-            &setup.receiver
-        })
-        .backend
-            == Backend::Xdp.to_string()
+    fn to_machine(address: SocketAddrV4, network: &Network, options: &Options) -> Result<Self> {
+        let mut far_end = FarEnd::connect(address)?;
+        let round_trip = match options.latency {
+            Latency::RoundTrip => true,
+            Latency::OneWay => false,
+            Latency::Auto => far_end.clock_agreement.is_none(),
+        };
+
+        // The receiver is opened before the sender, with which it shares a socket.
+        let mut receiver = None;
+        let mut reflect_to = None;
+        if round_trip {
+            let back = far_end.return_address();
+            receiver = Some(open_receiver(back, network, &options.network)?.port);
+            reflect_to = Some(back.port());
+        }
+        let far = far_end.prepare(reflect_to)?;
+        let sender = open_sender(address, network, &options.network)?;
+
+        let clocks = match &far_end.clock_agreement {
+            _ if round_trip => "times are round trips, all on this machine's clock",
+            Some(reason) => reason,
+            None => "the two clocks are NOT known to agree, so latency includes their difference",
+        };
+        let and_back = if round_trip { " and back" } else { "" };
+        let setup = Setup {
+            link: format!("to {}{and_back}", address.ip()),
+            sender: sender.end,
+            receiver: far,
+            round_trip,
+            clocks: clocks.to_owned(),
+            hardware_stamps: 0,
+        };
+        Ok(Self::new(setup, sender.port, receiver, Some(far_end)))
     }
 
+    fn new(
+        setup: Setup,
+        sender: TrialSender,
+        receiver: Option<TrialReceiver>,
+        far_end: Option<FarEnd>,
+    ) -> Self {
+        Self {
+            setup,
+            sender,
+            receiver,
+            far_end,
+            trials: 0,
+            status: StatusLine::default(),
+            _veth_pair: None,
+        }
+    }
+
+    /// Returns the place of each packet thread on this machine, with no core twice.
+    pub fn placements(&self) -> Vec<&Placement> {
+        let mut placements = vec![&self.sender.placement];
+        if let Some(receiver) = &self.receiver
+            && receiver.placement.core != self.sender.placement.core
+        {
+            placements.push(&receiver.placement);
+        }
+        placements
+    }
+
+    /// Returns the most UDP payload that both ends take.
+    pub fn largest_payload(&self) -> usize {
+        self.setup.sender.largest.min(self.setup.receiver.largest)
+    }
+
+    /// Refuses a UDP payload that is too large for either end.
     pub fn check_size(&self, payload: usize) -> Result<()> {
-        if payload > self.largest {
+        if payload > self.largest_payload() {
             refuse!(
-                "frames of {} bytes are above the MTU, which allows {}; raise it at both ends, or use smaller ones",
+                "frames of {} bytes are above the MTU, which allows {}; raise it at both ends, or \
+                 use smaller ones",
                 payload + FRAMING,
-                self.largest + FRAMING
+                self.largest_payload() + FRAMING
             );
         }
         Ok(())
     }
 
+    /// Returns the traffic of this many streams of a video, as the sender's port would carry them.
     pub fn video(&self, video: &Video, streams: u64) -> Result<Traffic> {
-        let traffic = Traffic::video(video, self.sender.outgoing.ports[0].info().fit, streams)?;
-        self.check_size(traffic.bytes).map(|()| traffic)
+        let fit = self.sender.outgoing.ports[0].info().fit;
+        let traffic = Traffic::video(video, fit, streams)?;
+        self.check_size(traffic.bytes)?;
+        Ok(traffic)
     }
 
-    /// Packets a second at the speed of the slower port. A virtual link has none.
+    /// Returns the packets a second at the speed of the slower NIC. A virtual link has no speed.
     pub fn line_rate(&self, payload: usize) -> Option<f64> {
-        let megabits = [self.setup.sender.megabits, self.setup.receiver.megabits]
-            .into_iter()
-            .flatten()
-            .min()?;
+        let speeds = [self.setup.sender.megabits, self.setup.receiver.megabits];
+        let megabits = speeds.into_iter().flatten().min()?;
         Some(f64::from(megabits) * 1e6 / wire_bits(payload))
     }
 
-    pub fn trial(&mut self, what: &str, traffic: &Traffic, duration: TimeSpan) -> Result<Trial> {
+    /// Offers some traffic to the link, and counts what arrives. `label` is for the status line.
+    pub fn trial(&mut self, label: &str, traffic: &Traffic, duration: TimeSpan) -> Result<Trial> {
         self.trials = self.trials.wrapping_add(1);
-        self.status
-            .show(|_| format!("trial {}: {what}", self.trials));
-        let (number, span, sender) = (self.trials, traffic.frame_span(), &mut self.sender);
-        let mut offer = || {
-            sender
-                .offer(number, traffic, duration, console::interrupted)
-                .inspect(|_| clock::sleep(SETTLE))
+        let number = self.trials;
+        self.status.show(|_| format!("trial {number}: {label}"));
+
+        if let Some(far_end) = &mut self.far_end {
+            far_end.begin(number, traffic.frame_span(), duration)?;
+        }
+        let mut offer = || -> Result<Offered> {
+            let offered = self
+                .sender
+                .offer(number, traffic, duration, console::interrupted)?;
+            clock::sleep(SETTLING_TIME);
+            Ok(offered)
         };
-        self.remote
-            .iter_mut()
-            .try_for_each(|remote| remote.begin(number, span, duration))?;
-        let (offered, near) = match &mut self.receiver {
-            Some(receiver) => receiver
-                .during(number, span, None, offer)
-                .map(|(offered, arrivals)| (offered, Some(arrivals)))?,
-            None => (offer(), None),
+        let mut here = None;
+        let offered = match &mut self.receiver {
+            Some(receiver) => {
+                let (offered, arrivals) =
+                    receiver.during(number, traffic.frame_span(), None, offer)?;
+                here = Some(arrivals);
+                offered?
+            }
+            None => offer()?,
         };
-        let (offered, far) = (offered?, self.remote.as_mut().map(Remote::end).transpose()?);
-        let dropped: u64 = near
-            .iter()
-            .chain(&far)
-            .map(|arrivals| arrivals.dropped)
-            .sum();
-        let arrivals = near.or(far).unwrap_or_default();
-        // A port's counters take in other traffic too, so no place is blamed for more than is missing.
-        let missing = offered.packets.saturating_sub(arrivals.count.packets);
-        let (sender, receiver) = (
-            offered.dropped.min(missing),
-            dropped.min(missing.saturating_sub(offered.dropped)),
-        );
-        self.hardware_stamps += arrivals.hardware_stamps;
+        let there = self.far_end.as_mut().map(FarEnd::end).transpose()?;
+
+        // In a round trip either end may drop packets, and those that come back are the ones timed.
+        let dropped = here.iter().chain(&there).map(|end| end.dropped).sum();
+        let arrivals = here.or(there).unwrap_or_default();
+        self.setup.hardware_stamps += arrivals.hardware_stamps;
+
         Ok(Trial {
-            loss: Loss {
-                sender: sender + offered.unsent,
-                link: missing - sender - receiver,
-                receiver,
-            },
+            loss: Loss::attribute(&offered, arrivals.count.packets, dropped),
             offered,
             arrivals,
         })
     }
 }
 
-/// With the preamble and the gap between frames.
-pub fn wire_bits(payload: usize) -> f64 {
-    8.0 * (payload + FRAMING + 20) as f64
+fn on_interface(network: &Network, interface: &str) -> Network {
+    Network {
+        interfaces: vec![interface.to_owned()],
+        ..network.clone()
+    }
 }

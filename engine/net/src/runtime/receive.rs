@@ -225,8 +225,15 @@ impl Stream {
             self.fanout.offer(&frame);
             self.left -= 1;
         }
-        if self.left == 0 || self.control.should_stop() {
+        if self.left == 0 {
             self.end.get_or_insert(End::CutOff);
+        } else if self.control.should_stop() {
+            let end = if self.control.is_concluded() {
+                End::Ended
+            } else {
+                End::CutOff
+            };
+            self.end.get_or_insert(end);
         }
     }
 

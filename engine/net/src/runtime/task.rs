@@ -18,6 +18,8 @@ pub(super) trait Ending<R>: Send {
 /// The working side.
 pub(super) struct Control<S, R> {
     stop: AtomicBool,
+    /// Set before `stop` when the work is to be taken as complete, and not as interrupted.
+    concluded: AtomicBool,
     status: ArrayQueue<S>,
     ending: ArrayQueue<Box<dyn Ending<R>>>,
 }
@@ -26,6 +28,7 @@ impl<S, R> Control<S, R> {
     pub fn new() -> Arc<Self> {
         Arc::new(Self {
             stop: AtomicBool::new(false),
+            concluded: AtomicBool::new(false),
             status: ArrayQueue::new(1),
             ending: ArrayQueue::new(1),
         })
@@ -33,7 +36,12 @@ impl<S, R> Control<S, R> {
 
     #[inline]
     pub fn should_stop(&self) -> bool {
-        self.stop.load(Ordering::Relaxed)
+        self.stop.load(Ordering::Acquire)
+    }
+
+    /// Whether the stop that [`Control::should_stop`] has shown is the work's natural end.
+    pub fn is_concluded(&self) -> bool {
+        self.concluded.load(Ordering::Relaxed)
     }
 
     pub fn publish(&self, status: S) {
@@ -181,8 +189,17 @@ impl<S: Copy, R> Task<S, R> {
 impl<S, R> Task<S, R> {
     /// Asks for a clean end, and returns at once.
     pub fn stop(&self) {
-        self.control.stop.store(true, Ordering::Relaxed);
+        self.control.stop.store(true, Ordering::Release);
         self.host.wake();
+    }
+
+    /// Like [`Task::stop`], for a stream that is known to be over.
+    ///
+    /// A receiver takes its stream as ended and not as cut off, so it delivers a frame that is
+    /// still incomplete, and counts what is missing from it. Other tasks just stop.
+    pub fn conclude(&self) {
+        self.control.concluded.store(true, Ordering::Relaxed);
+        self.stop();
     }
 
     pub fn is_finished(&self) -> bool {

@@ -1,8 +1,8 @@
 //! A port that keeps its packets, and a faulty network to pass them through, for tests in virtual time.
 
-use super::{Backend, PortInfo, SendPort};
+use super::{Backend, Envelope, PortInfo, SendPort};
 use grainline_proto::media::{TaiTime, TimeSpan};
-use grainline_proto::wire::udp::{Datagram, HEADERS, Template};
+use grainline_proto::wire::udp::{Datagram, HEADERS};
 use grainline_proto::wire::{Gather, Scatter};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -42,7 +42,8 @@ impl SendPort for MemoryOut {
         &self.info
     }
 
-    fn packet(&mut self, header: &Template, due: TaiTime, len: usize) -> Option<Scatter<'_>> {
+    fn packet(&mut self, envelope: &Envelope, due: TaiTime, len: usize) -> Option<Scatter<'_>> {
+        let header = &envelope.headers;
         let mut ethernet = vec![0; header.size() + len];
         header.write(len, &mut ethernet);
         self.packets.push(Packet {

@@ -4,10 +4,12 @@
 mod backlog;
 mod bystander;
 mod capture;
+mod envelope;
 mod incoming;
 mod memory;
 mod null;
 mod outgoing;
+mod routing;
 mod select;
 mod socket;
 mod tap;
@@ -17,19 +19,22 @@ mod xdp;
 pub use backlog::Backlog;
 pub use bystander::{Bystander, Sighting, Sightings};
 pub use capture::{CaptureIn, CaptureOut};
+pub use envelope::Envelope;
 pub use incoming::{Incoming, OwnPort, Subscription};
 pub use memory::{Faults, MemoryOut, Packet};
 pub use null::NullOut;
-pub use outgoing::{Outgoing, Routing};
+pub use outgoing::Outgoing;
+pub use routing::Routing;
 pub use select::{BackendChoice, Network};
 pub use tap::Tap;
 pub use udp::{UdpIn, UdpOut, Window};
+pub(crate) use xdp::SentNames;
 
 use crate::host::Link;
 use grainline_proto::media::{PageKind, TaiTime, TimeSpan};
 use grainline_proto::stream::Fit;
 use grainline_proto::wire::Scatter;
-use grainline_proto::wire::udp::{Datagram, HostAddress, Marking, Template};
+use grainline_proto::wire::udp::{Datagram, HostAddress, Marking};
 use grainline_proto::{Error, Result};
 use std::{fmt, net::Ipv4Addr};
 
@@ -53,6 +58,7 @@ pub struct PortInfo {
     /// The queues that it listens on.
     pub queues: usize,
     pub busy_poll: bool,
+    /// The marking that it was opened with. A stream may have another.
     pub marking: Marking,
     pub fit: Fit,
     /// Where its packets come from.
@@ -91,12 +97,12 @@ pub trait SendPort: Send {
     fn info(&self) -> &PortInfo;
 
     /// Whether [`SendPort::packet`] would succeed.
-    fn has_room(&mut self, _header: &Template, _len: usize) -> bool {
+    fn has_room(&mut self, _envelope: &Envelope, _len: usize) -> bool {
         true
     }
 
     /// Room for a UDP payload of exactly `len` bytes, which the caller must fill. `None` means try again later.
-    fn packet(&mut self, header: &Template, due: TaiTime, len: usize) -> Option<Scatter<'_>>;
+    fn packet(&mut self, envelope: &Envelope, due: TaiTime, len: usize) -> Option<Scatter<'_>>;
 
     /// Starts the packets so far on their way, without waiting. Returns false while some have yet to leave.
     fn flush(&mut self) -> bool;

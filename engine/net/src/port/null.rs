@@ -1,9 +1,9 @@
 //! A port that has every packet built, headers and all, and sends none. It shows the engine's own cost.
 
-use super::{Backend, PortInfo, SendPort};
+use super::{Backend, Envelope, PortInfo, SendPort};
 use grainline_proto::media::TaiTime;
 use grainline_proto::wire::Scatter;
-use grainline_proto::wire::udp::{Marking, Template};
+use grainline_proto::wire::udp::Marking;
 
 /// Packets rotate through this much memory, as they would through the buffers that a card has in flight.
 const RING_BYTES: usize = 256 << 10;
@@ -32,7 +32,8 @@ impl SendPort for NullOut {
         &self.info
     }
 
-    fn packet(&mut self, header: &Template, _: TaiTime, len: usize) -> Option<Scatter<'_>> {
+    fn packet(&mut self, envelope: &Envelope, _: TaiTime, len: usize) -> Option<Scatter<'_>> {
+        let header = &envelope.headers;
         let total = header.size() + len;
         let start = if self.at + total > RING_BYTES {
             0

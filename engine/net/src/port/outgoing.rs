@@ -1,107 +1,13 @@
 //! A sender's way out: which port and headers each of its flows takes, on one path or on two (ST 2022-7).
 
-use super::{Backend, PortInfo, SendPort};
-use crate::host::{Link, Route, clock};
-use arrayvec::ArrayVec;
-use grainline_proto::media::{TaiTime, TimeSpan};
+use super::envelope::Envelope;
+use super::routing::{Routing, port_of};
+use super::{PortInfo, SendPort};
+use grainline_proto::Result;
+use grainline_proto::media::TaiTime;
 use grainline_proto::stream::Outlet;
-use grainline_proto::wire::sdp::{Description, Kind, PerFlow};
-use grainline_proto::wire::udp::{Endpoint, Mac, Template, multicast_mac};
+use grainline_proto::wire::sdp::Kind;
 use grainline_proto::wire::{EXTENDED_UDP, Scatter};
-use grainline_proto::{Result, fail};
-use std::net::Ipv4Addr;
-
-/// The headers of one description's flows, indexed by their kind and then their path.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct Routing(PerFlow<ArrayVec<Template, 2>>);
-
-/// With one port, both paths take it.
-fn port_of(path: usize, ports: usize) -> usize {
-    path.min(ports - 1)
-}
-
-fn next_mac(port: &PortInfo, to: Ipv4Addr) -> Result<Option<Mac>> {
-    match port.backend {
-        _ if to.is_multicast() => Ok(Some(multicast_mac(to))),
-        Backend::Xdp => Route::to(
-            to,
-            Some(&Link::named(port.interface().unwrap_or_default())?),
-        )?
-        .next_mac(),
-        // Made up, and locally administered.
-        _ => Ok(Some([2, 0, 0, 0, 0, 2])),
-    }
-}
-
-impl Routing {
-    /// This may wait for ARP. One of two paths is enough, and [`Routing::refreshed`] finds the other later.
-    pub fn new(description: &Description, ports: &[PortInfo]) -> Result<Self> {
-        let (start, paths) = (clock::steady(), description.first_paths()?.len());
-        loop {
-            let (routing, silent) = Self::resolve(description, ports, None)?;
-            let Some((path, address)) = silent.first() else {
-                return Ok(routing);
-            };
-            let name = ports[port_of(*path, ports.len())]
-                .interface()
-                .unwrap_or_default();
-            let has_spare = paths == 2 && silent.iter().all(|other| other.0 == *path);
-            match clock::steady() - start {
-                waited if waited >= TimeSpan::from_secs(1) && has_spare => {
-                    log::warn!(
-                        "ALARM: {address} does not answer ARP on {name}, so the stream depends on the other path until it does"
-                    );
-                    return Ok(routing);
-                }
-                waited if waited > TimeSpan::from_secs(4) => {
-                    fail!(
-                        "{address} does not answer ARP on {name}; check the address and the cable"
-                    )
-                }
-                _ => clock::sleep(TimeSpan::from_millis(10)),
-            }
-        }
-    }
-
-    /// New headers, if a next hop has changed. It does not wait.
-    pub fn refreshed(&self, description: &Description, ports: &[PortInfo]) -> Option<Self> {
-        Self::resolve(description, ports, Some(self))
-            .ok()
-            .map(|resolved| resolved.0)
-            .filter(|new| new != self)
-    }
-
-    /// Each flow is sent from the port number that it goes to. Also returns the paths and addresses that are silent.
-    fn resolve(
-        description: &Description,
-        ports: &[PortInfo],
-        old: Option<&Self>,
-    ) -> Result<(Self, Vec<(usize, Ipv4Addr)>)> {
-        let (mut routing, mut silent) = (Self::default(), Vec::new());
-        for (kind, transport) in description.transports() {
-            for (index, path) in transport.paths.iter().enumerate() {
-                let (port, to) = (&ports[port_of(index, ports.len())], path.destination);
-                let (from, mac) = (port.source.endpoint(to.port()), next_mac(port, *to.ip())?);
-                silent.extend(mac.is_none().then_some((index, *to.ip())));
-                let kept = old
-                    .filter(|_| mac.is_none())
-                    .and_then(|old| old.0[kind].get(index).cloned());
-                // A switch drops what is addressed to the port that it came from, and would flood an unknown address.
-                routing.0[kind].push(kept.unwrap_or_else(|| {
-                    Template::new(
-                        from,
-                        Endpoint {
-                            mac: mac.unwrap_or(from.mac),
-                            socket: to,
-                        },
-                        port.marking,
-                    )
-                }));
-            }
-        }
-        Ok((routing, silent))
-    }
-}
 
 /// One port, or one for each path, which any number of senders share.
 pub struct Outgoing<P: ?Sized = dyn SendPort> {
@@ -160,7 +66,7 @@ pub struct Through<'a, P: SendPort + ?Sized> {
     outgoing: &'a mut Outgoing<P>,
     routing: &'a Routing,
     /// The packet in the scratch buffer: its headers, due time and length.
-    packed: Option<(&'a [Template], TaiTime, usize)>,
+    packed: Option<(&'a [Envelope], TaiTime, usize)>,
 }
 
 impl<P: SendPort + ?Sized> Through<'_, P> {
@@ -190,7 +96,7 @@ impl<P: SendPort + ?Sized> Outlet for Through<'_, P> {
     #[inline]
     fn packet(&mut self, flow: Kind, due: TaiTime, len: usize) -> Option<Scatter<'_>> {
         self.copy_out();
-        let (headers, ports) = (&self.routing.0[flow][..], &mut self.outgoing.ports);
+        let (headers, ports) = (self.routing.envelopes(flow), &mut self.outgoing.ports);
         if let [header] = headers {
             return ports[0].packet(header, due, len);
         }

@@ -138,7 +138,7 @@ impl Network {
                 if route.local {
                     refuse!("the address is this machine's own, and only the kernel's stack delivers to that");
                 }
-                xdp::XdpOut::open(route, description, queue, self.marking)
+                xdp::XdpOut::open(route, description.max_udp(), queue, self.marking)
             })?;
             Ok(match xdp {
                 Some(port) => Box::new(port),

@@ -1,11 +1,12 @@
 //! Ordinary UDP sockets, which need no privilege. Segmentation offload moves many packets a call each way.
 
-use super::{Backend, Polled, PortDrops, PortInfo, ReceivePort, SendPort, socket};
+use super::{Backend, Envelope, Polled, PortDrops, PortInfo, ReceivePort, SendPort, socket};
 use crate::host::{Link, Route, clock};
+use arrayvec::ArrayVec;
 use grainline_proto::media::{TaiTime, TimeSpan};
 use grainline_proto::stream::Fit;
 use grainline_proto::wire::sdp::Path;
-use grainline_proto::wire::udp::{Datagram, HostAddress, Marking, Template};
+use grainline_proto::wire::udp::{Datagram, HostAddress, Marking};
 use grainline_proto::wire::{Gather, Scatter};
 use grainline_proto::{Context, Result, refuse};
 use nix::errno::Errno;
@@ -35,6 +36,7 @@ pub struct UdpOut {
     /// Packets to one address, all of one size but perhaps the last.
     batch: Vec<u8>,
     to: SocketAddrV4,
+    marking: Marking,
     segment: usize,
     filled: usize,
     sent: usize,
@@ -44,17 +46,57 @@ pub struct UdpOut {
     pub window: Option<Arc<Window>>,
 }
 
+/// Refuses a marking that a UDP socket on `link` cannot give its packets.
+pub(super) fn check_marking(link: &Link, marking: Marking) -> Result<()> {
+    let name = &link.name;
+    if let Some(id) = marking.vlan
+        && link.vlan.is_none_or(|vlan| vlan.id != id)
+    {
+        refuse!(
+            "a UDP socket cannot tag its packets; use AF_XDP, or --iface on a VLAN interface \
+             from `ip link add link {name} name {name}.{id} type vlan id {id}`"
+        );
+    }
+    if marking.ttl == 0 {
+        refuse!("a UDP socket cannot send with a TTL of 0");
+    }
+    Ok(())
+}
+
+/// The control messages of one `sendmsg`, each laid out as a `cmsghdr` and its data.
+#[derive(Default)]
+struct ControlMessages {
+    bytes: ArrayVec<u8, { 3 * Self::SPACE }>,
+}
+
+impl ControlMessages {
+    /// A header has the message's length, level and type.
+    const HEADER: usize = size_of::<usize>() + 2 * size_of::<i32>();
+    /// What a message takes, with data of up to an `int` and its padding.
+    const SPACE: usize = Self::HEADER + size_of::<usize>();
+
+    fn push(&mut self, level: i32, kind: i32, data: &[u8]) {
+        let mut message = [0; Self::SPACE];
+        let len = Self::HEADER + data.len();
+        let mut rest = &mut message[..];
+        for field in [
+            &len.to_ne_bytes()[..],
+            &level.to_ne_bytes(),
+            &kind.to_ne_bytes(),
+            data,
+        ] {
+            let (place, after) = rest.split_at_mut(field.len());
+            place.copy_from_slice(field);
+            rest = after;
+        }
+        self.bytes.extend(message);
+    }
+}
+
 impl UdpOut {
     pub fn open(route: &Route, marking: Marking) -> Result<Self> {
         let name = &route.link.name;
-        if let Some(id) = marking
-            .vlan
-            .filter(|&id| route.link.vlan.is_none_or(|vlan| vlan.id != id))
-        {
-            refuse!(
-                "a UDP socket cannot tag its packets; use AF_XDP, or --iface on a VLAN interface from `ip link add link {name} name {name}.{id} type vlan id {id}`"
-            );
-        }
+        check_marking(&route.link, marking)?;
         let open = || -> io::Result<Socket> {
             let socket = Socket::new(Domain::IPV4, Type::DGRAM.nonblocking(), None)?;
             socket.set_multicast_ttl_v4(marking.ttl.into())?;
@@ -94,6 +136,7 @@ impl UdpOut {
             socket,
             batch,
             to,
+            marking,
             segment: 0,
             filled: 0,
             sent: 0,
@@ -113,27 +156,27 @@ impl UdpOut {
     }
 
     fn send(&self, bytes: &[u8]) -> io::Result<usize> {
-        // A control message that has the kernel cut the bytes into datagrams: its length, level, type and size.
-        const WORD: usize = size_of::<usize>();
-        let mut control = [0; 2 * WORD + 8];
-        control[..WORD].copy_from_slice(&(WORD + 10).to_ne_bytes());
-        control[WORD..][..8].copy_from_slice(
-            [libc::SOL_UDP, libc::UDP_SEGMENT]
-                .map(i32::to_ne_bytes)
-                .as_flattened(),
-        );
-        control[WORD + 8..][..2].copy_from_slice(&(self.segment as u16).to_ne_bytes());
-        let (to, slices) = (self.to.into(), [IoSlice::new(bytes)]);
-        let control = if bytes.len() > self.segment {
-            &control[..]
-        } else {
-            &[]
-        };
+        let mut control = ControlMessages::default();
+        if bytes.len() > self.segment {
+            // This has the kernel cut the bytes into datagrams.
+            let size = self.segment as u16;
+            control.push(libc::SOL_UDP, libc::UDP_SEGMENT, &size.to_ne_bytes());
+        }
+        if self.marking != self.info.marking {
+            // The socket has the marking that it was opened with.
+            let type_of_service = i32::from(self.marking.dscp << 2);
+            let ttl = i32::from(self.marking.ttl);
+            control.push(libc::SOL_IP, libc::IP_TOS, &type_of_service.to_ne_bytes());
+            control.push(libc::SOL_IP, libc::IP_TTL, &ttl.to_ne_bytes());
+        }
+
+        let to = self.to.into();
+        let slices = [IoSlice::new(bytes)];
         self.socket.sendmsg(
             &MsgHdr::new()
                 .with_addr(&to)
                 .with_buffers(&slices)
-                .with_control(control),
+                .with_control(&control.bytes),
             0,
         )
     }
@@ -144,18 +187,21 @@ impl SendPort for UdpOut {
         &self.info
     }
 
-    fn has_room(&mut self, header: &Template, len: usize) -> bool {
-        let joins = header.destination == self.to
+    fn has_room(&mut self, envelope: &Envelope, len: usize) -> bool {
+        let joins = envelope.headers.destination == self.to
+            && envelope.marking == self.marking
             && len <= self.segment
             && self.filled.is_multiple_of(self.segment)
             && self.filled + len <= MAX_BYTES.min(MAX_SEGMENTS * self.segment);
         joins || self.flush()
     }
 
-    fn packet(&mut self, header: &Template, _: TaiTime, len: usize) -> Option<Scatter<'_>> {
-        self.has_room(header, len).then_some(())?;
+    fn packet(&mut self, envelope: &Envelope, _: TaiTime, len: usize) -> Option<Scatter<'_>> {
+        self.has_room(envelope, len).then_some(())?;
         if self.filled == 0 {
-            (self.to, self.segment) = (header.destination, len);
+            self.to = envelope.headers.destination;
+            self.marking = envelope.marking;
+            self.segment = len;
         }
         self.filled += len;
         Some(Scatter::whole(

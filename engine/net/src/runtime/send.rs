@@ -3,7 +3,7 @@
 use super::task::{Control, Ending, Inbox, MAX_STREAMS, Worker};
 use super::{Feed, SourceReport, Task};
 use crate::host::{Load, Placement, clock};
-use crate::port::{Backend, Outgoing, PortInfo, Routing};
+use crate::port::{Backend, Outgoing, PortInfo, Routing, SentNames};
 use crate::runtime::Next;
 use crossbeam::queue::ArrayQueue;
 use grainline_proto::media::{SteadyTime, TaiTime, TimeSpan};
@@ -53,7 +53,7 @@ pub type Sending = Task<SendStatus, SendReport>;
 /// A stream's headers, kept true as its next hops come, go and change.
 pub struct Router {
     routing: Routing,
-    description: Description,
+    names: SentNames,
     ports: Vec<PortInfo>,
     changes: Arc<ArrayQueue<Routing>>,
     /// On the steady clock.
@@ -65,7 +65,10 @@ impl Router {
     pub fn follow(&mut self) {
         if clock::steady() >= self.next_look {
             self.next_look = clock::steady() + TimeSpan::from_millis(500);
-            if let Some(new) = self.routing.refreshed(&self.description, &self.ports) {
+            if let Ok(new) = self.routing.resolve(&self.ports)
+                && new.routing != self.routing
+            {
+                let new = new.routing;
                 self.changes.force_push(new.clone());
                 self.routing = new;
             }
@@ -121,7 +124,7 @@ impl Transmitter {
         &self,
         sender: &Sender,
         description: &Description,
-        _marking: Marking,
+        marking: Marking,
     ) -> Result<Router> {
         let (Load { packets, bytes }, copies) = (
             traffic(description, self.fit()),
@@ -150,12 +153,12 @@ impl Transmitter {
             );
         }
         let (routing, changes) = (
-            Routing::new(description, &self.ports)?,
+            Routing::marked(description, &self.ports, marking)?.routing,
             Arc::new(ArrayQueue::new(1)),
         );
         Ok(Router {
             routing,
-            description: description.clone(),
+            names: SentNames::publish(description, &self.ports),
             ports: self.ports.clone(),
             changes,
             next_look: SteadyTime::EPOCH,
@@ -169,6 +172,7 @@ impl Transmitter {
             sender,
             routing: router.routing.clone(),
             changes: router.changes.clone(),
+            _names: router.names.clone(),
             control: control.clone(),
             status: SendStatus::default(),
             started: None,
@@ -186,6 +190,8 @@ struct Stream {
     sender: Sender,
     routing: Routing,
     changes: Arc<ArrayQueue<Routing>>,
+    /// They last as long as the stream does, even if its router is dropped.
+    _names: SentNames,
     control: Arc<Control<SendStatus, SendReport>>,
     status: SendStatus,
     /// When the first packet left, on the steady clock.

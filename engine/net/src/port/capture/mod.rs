@@ -2,9 +2,9 @@
 
 mod reader;
 
-use super::{Backend, Polled, PortDrops, PortInfo, ReceivePort, SendPort};
+use super::{Backend, Envelope, Polled, PortDrops, PortInfo, ReceivePort, SendPort};
 use grainline_proto::media::TaiTime;
-use grainline_proto::wire::udp::{Datagram, HostAddress, MIN_FRAME, Marking, Template};
+use grainline_proto::wire::udp::{Datagram, HostAddress, MIN_FRAME, Marking};
 use grainline_proto::wire::{Gather, Scatter};
 use grainline_proto::{Context, Error, Result, refuse};
 use pcap_file::pcap::{PcapHeader, PcapTsResolution, PcapWriter, RawPcapPacket};
@@ -61,7 +61,8 @@ impl SendPort for CaptureOut {
         &self.info
     }
 
-    fn packet(&mut self, header: &Template, due: TaiTime, len: usize) -> Option<Scatter<'_>> {
+    fn packet(&mut self, envelope: &Envelope, due: TaiTime, len: usize) -> Option<Scatter<'_>> {
+        let header = &envelope.headers;
         self.flush();
         self.frame.clear();
         self.frame.resize((header.size() + len).max(MIN_FRAME), 0);

@@ -1,98 +1,19 @@
 //! What all of a process's AF_XDP ports on one interface share: the program, and the flows that it steers.
-//!
-//! Other processes learn of both through names in the abstract socket namespace, which end when we do.
 
 use super::bind::Sending;
 use super::explain;
+use super::names::Name;
 use crate::host::{Ethtool, Link, Namespace, Rules, clock};
 use crate::port::{PortInfo, socket};
 use grainline_bpf::{Mode, Steering};
 use grainline_proto::media::TimeSpan;
-use grainline_proto::wire::sdp::{Description, Path};
-use grainline_proto::{Context, Error, Result, fail};
-use nix::sys::socket::{self as sys, AddressFamily, SockFlag, SockType, UnixAddr};
+use grainline_proto::wire::sdp::Path;
+use grainline_proto::{Context, Result, fail};
 use std::collections::{HashMap, hash_map::Entry};
 use std::net::{Ipv4Addr, SocketAddrV4};
-use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+use std::os::fd::OwnedFd;
 use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
-
-/// A socket that has bound or connected to a name.
-fn named(name: &str, act: fn(RawFd, &UnixAddr) -> nix::Result<()>) -> Option<OwnedFd> {
-    let socket = sys::socket(
-        AddressFamily::Unix,
-        SockType::Datagram,
-        SockFlag::SOCK_CLOEXEC,
-        None,
-    )
-    .ok()?;
-    act(
-        socket.as_raw_fd(),
-        &UnixAddr::new_abstract(format!("grainline/{name}").as_bytes()).ok()?,
-    )
-    .ok()
-    .map(|()| socket)
-}
-
-/// Holds a name for as long as it lives. `None` if another process has it.
-fn publish(name: &str) -> Option<OwnedFd> {
-    named(name, |socket, name| sys::bind(socket, name))
-}
-
-fn flow_name(flow: SocketAddrV4, device: Option<&Link>) -> String {
-    format!(
-        "{flow}/{}",
-        device
-            .filter(|_| flow.ip().is_multicast())
-            .map_or(0, |device| device.index)
-    )
-}
-
-/// The refusal of a flow that the kernel would never show us, if any of these is one.
-pub fn steered_elsewhere(flows: &[&Path], link: Option<&Link>) -> Option<Error> {
-    let device = link.and_then(|link| link.device().ok());
-    let taken = |flow: SocketAddrV4| {
-        named(&flow_name(flow, device.as_ref()), |socket, name| {
-            sys::connect(socket, name)
-        })
-        .is_some()
-    };
-    let local = || {
-        Link::all()
-            .unwrap_or_default()
-            .into_iter()
-            .flat_map(|link| link.addresses)
-    };
-    let flow = flows.iter().map(|flow| flow.destination).find(|flow| {
-        taken(*flow)
-            || (flow.ip().is_unspecified()
-                && local().any(|address| taken(SocketAddrV4::new(address, flow.port()))))
-    })?;
-    Some(Error::failed(format!(
-        "another Grainline process already steers {flow} to its AF_XDP port, so this one would never see it; \
-         add a sink to that process, or run both with --backend udp"
-    )))
-}
-
-/// The same for a group that leaves by AF_XDP on this very interface, and so never comes back to it.
-pub fn sent_from_here(flows: &[&Path], link: &Link) -> Option<Error> {
-    let device = link.device().ok()?;
-    let is_sent = |flow: &&&Path| {
-        named(&sent_name(flow.destination, &device), |socket, name| {
-            sys::connect(socket, name)
-        })
-        .is_some()
-    };
-    Some(Error::failed(format!(
-        "{} is sent from {} by AF_XDP, which this machine never sees; receive on another interface, or send with --backend udp",
-        flows.iter().find(is_sent)?.destination,
-        link.name
-    )))
-}
-
-fn sent_name(flow: SocketAddrV4, device: &Link) -> String {
-    format!("sent/{flow}/{}", device.index)
-}
 
 struct Flow {
     /// The source filter of each subscription.
@@ -101,7 +22,7 @@ struct Flow {
     rule: Option<u32>,
     /// Holds the port number and the membership.
     socket: socket2::Socket,
-    _name: Option<OwnedFd>,
+    _name: Option<Name>,
 }
 
 /// The control side of one core's receiving port.
@@ -133,7 +54,7 @@ pub struct Device {
     pub is_ours: bool,
     namespace: u64,
     state: Mutex<State>,
-    _name: Option<OwnedFd>,
+    _name: Option<Name>,
 }
 
 impl Device {
@@ -157,7 +78,7 @@ impl Device {
         }
         let (card, name) = (
             Ethtool::of(&link.name).or_failed("cannot open a socket")?,
-            publish(&format!("interface/{}", link.index)),
+            Name::of_interface(&link),
         );
         let device = Arc::new(Self {
             link,
@@ -169,18 +90,6 @@ impl Device {
         });
         devices.push(Arc::downgrade(&device));
         Ok(device)
-    }
-
-    /// For [`sent_from_here`].
-    pub fn publish_sent(&self, description: &Description) -> Vec<OwnedFd> {
-        let flows = description
-            .transports()
-            .flat_map(|(_, transport)| &transport.paths)
-            .map(|path| path.destination);
-        flows
-            .filter(|flow| flow.ip().is_multicast())
-            .filter_map(|flow| publish(&sent_name(flow, &self.link)))
-            .collect()
     }
 
     /// Never taken on a packet thread.
@@ -272,7 +181,7 @@ impl Device {
                 core,
                 rule,
                 socket,
-                _name: publish(&flow_name(to, Some(&self.link))),
+                _name: Name::of_steered_flow(to, &self.link),
             });
         }
         let joined = state.flows.get_mut(&to).map_or(Ok(()), |flow| {

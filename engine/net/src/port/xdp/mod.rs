@@ -3,12 +3,13 @@
 
 mod bind;
 mod device;
+mod names;
 mod receive;
 mod send;
 
-pub use device::{sent_from_here, steered_elsewhere};
+pub use names::{SentNames, sent_from_here, steered_elsewhere};
 pub use receive::{Claim, XdpIn};
-pub use send::XdpOut;
+pub use send::{XdpOut, marking_on};
 
 use super::{Backend, PortInfo};
 use crate::host::{Link, setcap_command};

@@ -3,16 +3,16 @@
 use super::bind::{self, Receiving, SEND_RING, Sending, Shape};
 use super::device::Device;
 use super::{HEADROOM, LINK_HEADER, PAGE};
-use crate::host::Route;
-use crate::port::{PortInfo, SendPort};
+use crate::host::{Link, Route};
+use crate::port::{Envelope, PortInfo, SendPort};
 use grainline_proto::media::TaiTime;
 use grainline_proto::wire::Scatter;
-use grainline_proto::wire::sdp::Description;
-use grainline_proto::wire::udp::{HostAddress, IP_HEADER, MIN_FRAME, Marking, Template};
+
+use grainline_proto::wire::udp::{HostAddress, IP_HEADER, MIN_FRAME, Marking};
 use grainline_proto::{Result, refuse};
 use nix::errno::Errno;
 use nix::sys::socket::{setsockopt, sockopt};
-use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsRawFd, BorrowedFd};
 use std::sync::Arc;
 use xsk_rs::FrameDesc;
 
@@ -38,18 +38,22 @@ pub struct XdpOut {
     window: usize,
     dropped: u64,
     gone: bool,
-    _names: Vec<OwnedFd>,
+
     _device: Arc<Device>,
 }
 
+/// The marking of frames that leave by `link`. AF_XDP sends below a VLAN interface, so that
+/// interface's tag is ours to write, unless the marking has a tag of its own.
+pub fn marking_on(link: &Link, marking: Marking) -> Marking {
+    Marking {
+        vlan: marking.vlan.or(link.vlan.map(|vlan| vlan.id)),
+        ..marking
+    }
+}
+
 impl XdpOut {
-    pub fn open(
-        route: &Route,
-        description: &Description,
-        queue: u32,
-        marking: Marking,
-    ) -> Result<Self> {
-        let (device, max_udp) = (Device::of(&route.link)?, description.max_udp());
+    pub fn open(route: &Route, max_udp: usize, queue: u32, marking: Marking) -> Result<Self> {
+        let device = Device::of(&route.link)?;
         let (mut state, queues) = (
             device.state(),
             device.card.queues().unwrap_or(device.link.queues),
@@ -93,10 +97,7 @@ impl XdpOut {
             device.attach(&mut state, true)?;
         }
         drop(state);
-        let marking = Marking {
-            vlan: marking.vlan.or(route.link.vlan.map(|vlan| vlan.id)),
-            ..marking
-        };
+        let marking = marking_on(&route.link, marking);
         let mut info = PortInfo {
             source: HostAddress {
                 mac: route.link.mac,
@@ -121,7 +122,7 @@ impl XdpOut {
             window: if is_veth { VETH_WINDOW } else { SEND_RING },
             dropped: 0,
             gone: false,
-            _names: device.publish_sent(description),
+
             _device: device,
         })
     }
@@ -181,12 +182,13 @@ impl SendPort for XdpOut {
         &self.info
     }
 
-    fn has_room(&mut self, _: &Template, _: usize) -> bool {
+    fn has_room(&mut self, _: &Envelope, _: usize) -> bool {
         self.socket.free.len() >= PARTS
     }
 
     #[inline]
-    fn packet(&mut self, header: &Template, _: TaiTime, len: usize) -> Option<Scatter<'_>> {
+    fn packet(&mut self, envelope: &Envelope, _: TaiTime, len: usize) -> Option<Scatter<'_>> {
+        let header = &envelope.headers;
         let Sending {
             free,
             umem,

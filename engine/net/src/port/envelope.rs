@@ -1,0 +1,12 @@
+//! What a send port must know of a packet besides its payload.
+
+use grainline_proto::wire::udp::{Marking, Template};
+
+/// What all the packets of one flow on one path have in common.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Envelope {
+    /// The Ethernet, IP and UDP headers, for a port that writes them itself.
+    pub headers: Template,
+    /// The marking in those headers, for a port that leaves them to the kernel.
+    pub marking: Marking,
+}

@@ -24,7 +24,7 @@ pub use incoming::{Incoming, OwnPort, Subscription};
 pub use memory::{Faults, MemoryOut, Packet};
 pub use null::NullOut;
 pub use outgoing::Outgoing;
-pub use routing::Routing;
+pub use routing::{Routing, SilentHop};
 pub use select::{BackendChoice, Network};
 pub use tap::Tap;
 pub use udp::{UdpIn, UdpOut, Window};

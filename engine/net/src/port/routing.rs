@@ -116,9 +116,6 @@ impl Routing {
             let waited = clock::steady() - start;
             let has_spare_path = has_two_paths && resolved.silent_paths.contains(&false);
             if has_spare_path && waited >= SPARE_PATH_TIMEOUT {
-                log::warn!(
-                    "ALARM: {address} does not answer ARP on {interface}, so the stream depends on the other path until it does"
-                );
                 return Ok(resolved);
             }
             if waited > ARP_TIMEOUT {

@@ -46,11 +46,6 @@ impl Network {
         } else {
             Link::usable(name)?
         };
-        if !link.up {
-            log::warn!(
-                "ALARM: {name} is down, so the stream depends on the other path until it is up"
-            );
-        }
         Ok(Some(link))
     }
 

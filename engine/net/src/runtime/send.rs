@@ -1,5 +1,6 @@
 //! A sending core: one packet thread, one queue of each port, and any number of streams.
 
+use super::router::Router;
 use super::task::{Control, Ending, Inbox, MAX_STREAMS, Worker};
 use super::{Feed, SourceReport, Task};
 use crate::host::{Load, Placement, clock};
@@ -49,32 +50,6 @@ pub struct SendReport {
 }
 
 pub type Sending = Task<SendStatus, SendReport>;
-
-/// A stream's headers, kept true as its next hops come, go and change.
-pub struct Router {
-    routing: Routing,
-    names: SentNames,
-    ports: Vec<PortInfo>,
-    changes: Arc<ArrayQueue<Routing>>,
-    /// On the steady clock.
-    next_look: SteadyTime,
-}
-
-impl Router {
-    /// Call it often, from the stream's network namespace.
-    pub fn follow(&mut self) {
-        if clock::steady() >= self.next_look {
-            self.next_look = clock::steady() + TimeSpan::from_millis(500);
-            if let Ok(new) = self.routing.resolve(&self.ports)
-                && new.routing != self.routing
-            {
-                let new = new.routing;
-                self.changes.force_push(new.clone());
-                self.routing = new;
-            }
-        }
-    }
-}
 
 pub struct Transmitter {
     worker: Arc<Worker<Stream>>,
@@ -152,17 +127,7 @@ impl Transmitter {
                 mtu.saturating_sub(IP_HEADER)
             );
         }
-        let (routing, changes) = (
-            Routing::marked(description, &self.ports, marking)?.routing,
-            Arc::new(ArrayQueue::new(1)),
-        );
-        Ok(Router {
-            routing,
-            names: SentNames::publish(description, &self.ports),
-            ports: self.ports.clone(),
-            changes,
-            next_look: SteadyTime::EPOCH,
-        })
+        Router::new(description, &self.ports, marking)
     }
 
     pub fn add(&self, feed: Feed, sender: Sender, router: &Router) -> Result<Sending> {

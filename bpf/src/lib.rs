@@ -162,6 +162,15 @@ impl Steering {
 
     /// Steers what `sources` send to `destination`. No sources means any.
     pub fn add_flow(&self, destination: SocketAddrV4, sources: &[Ipv4Addr]) -> io::Result<()> {
+        let key = flow_key(destination);
+        if self.counted(&key).is_none() {
+            let cores = libbpf_rs::num_possible_cpus().map_err(os_error)?;
+            let zeros = vec![vec![0; size_of::<Counters>()]; cores];
+            self.counters
+                .update_percpu(&key, &zeros, MapFlags::ANY)
+                .map_err(os_error)?;
+        }
+
         let mut admitted = [[0; 4]; MAX_SOURCES];
         if sources.len() <= MAX_SOURCES {
             admitted
@@ -170,36 +179,32 @@ impl Steering {
                 .for_each(|(slot, source)| *slot = source.octets());
         }
         self.flows
-            .update(
-                &flow_key(destination),
-                admitted.as_flattened(),
-                MapFlags::ANY,
-            )
+            .update(&key, admitted.as_flattened(), MapFlags::ANY)
             .map_err(os_error)
     }
 
     pub fn remove_flow(&self, destination: SocketAddrV4) {
         // It fails only for a flow that is not listed.
-        _ = self.flows.delete(&flow_key(destination));
+        let key = flow_key(destination);
+        _ = self.flows.delete(&key);
+        _ = self.counters.delete(&key);
     }
 
-    pub fn counters(&self) -> Counters {
-        let read = |index: u32| {
-            let cores = self
-                .counters
-                .lookup_percpu(&index.to_ne_bytes(), MapFlags::ANY)
-                .ok()
-                .flatten();
-            cores
-                .iter()
-                .flatten()
-                .filter_map(|bytes| bytes.first_chunk().copied().map(u64::from_ne_bytes))
-                .sum()
-        };
-        Counters {
-            filtered: read(0),
-            no_socket: read(1),
+    /// What the program has counted for one flow, since the flow was first listed.
+    pub fn counters(&self, destination: SocketAddrV4) -> Counters {
+        let mut sum = Counters::default();
+        for core in self.counted(&flow_key(destination)).unwrap_or_default() {
+            if let ([filtered, no_socket], _) = core.as_chunks() {
+                sum.filtered += u64::from_ne_bytes(*filtered);
+                sum.no_socket += u64::from_ne_bytes(*no_socket);
+            }
         }
+        sum
+    }
+
+    /// A flow's `struct flow_counters` on each core, if the flow is listed.
+    fn counted(&self, key: &[u8]) -> Option<Vec<Vec<u8>>> {
+        self.counters.lookup_percpu(key, MapFlags::ANY).ok()?
     }
 
     /// Runs a fresh copy of the program on one frame in the kernel's test harness, with one flow listed and no
@@ -223,7 +228,7 @@ impl Steering {
             .return_value;
         Ok(TestRun {
             passed: verdict == libbpf_sys::XDP_PASS,
-            counters: steering.counters(),
+            counters: steering.counters(destination),
         })
     }
 }

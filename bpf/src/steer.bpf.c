@@ -36,7 +36,11 @@ struct vlan_tag {
     __be16 inner;
 };
 
-enum counter { FILTERED, NO_SOCKET, COUNTERS };
+// A flow's packets that were not steered.
+struct flow_counters {
+    __u64 filtered;  // From a sender that the flow does not admit.
+    __u64 no_socket; // On a queue that has no socket.
+};
 
 struct {
     __uint(type, BPF_MAP_TYPE_HASH);
@@ -52,20 +56,13 @@ struct {
     __type(value, __u32);
 } sockets SEC(".maps");
 
+// Apart from `flows`, so that changing a flow's senders leaves its counts as they are.
 struct {
-    __uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
-    __uint(max_entries, COUNTERS);
-    __type(key, __u32);
-    __type(value, __u64);
+    __uint(type, BPF_MAP_TYPE_PERCPU_HASH);
+    __uint(max_entries, MAX_FLOWS);
+    __type(key, struct flow_key);
+    __type(value, struct flow_counters);
 } counters SEC(".maps");
-
-static __always_inline int count(__u32 counter, int verdict)
-{
-    __u64 *value = bpf_map_lookup_elem(&counters, &counter);
-    if (value)
-        ++*value;
-    return verdict;
-}
 
 static __always_inline int admits(const struct flow *flow, __be32 source)
 {
@@ -131,12 +128,21 @@ int grainline_steer(struct xdp_md *ctx)
     if (!flow)
         return XDP_PASS;
     // Another sender to the same group is not our flow, and may be somebody else's.
-    if (!admits(flow, ip->saddr))
-        return count(FILTERED, XDP_PASS);
+    if (!admits(flow, ip->saddr)) {
+        struct flow_counters *counted = bpf_map_lookup_elem(&counters, &key);
+        if (counted)
+            counted->filtered++;
+        return XDP_PASS;
+    }
 
     stamp_arrival(ctx, ethernet);
     int verdict = bpf_redirect_map(&sockets, ctx->rx_queue_index, XDP_DROP);
-    return verdict == XDP_REDIRECT ? verdict : count(NO_SOCKET, verdict);
+    if (verdict != XDP_REDIRECT) {
+        struct flow_counters *counted = bpf_map_lookup_elem(&counters, &key);
+        if (counted)
+            counted->no_socket++;
+    }
+    return verdict;
 }
 
 char LICENSE[] SEC("license") = "Dual MIT/GPL";

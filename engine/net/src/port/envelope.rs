@@ -1,5 +1,6 @@
 //! What a send port must know of a packet besides its payload.
 
+use super::ledger::Owner;
 use grainline_proto::wire::udp::{Marking, Template};
 
 /// What all the packets of one flow on one path have in common.
@@ -9,4 +10,6 @@ pub struct Envelope {
     pub headers: Template,
     /// The marking in those headers, for a port that leaves them to the kernel.
     pub marking: Marking,
+    /// Who a packet is counted against if it is lost.
+    pub owner: Owner,
 }

@@ -69,7 +69,13 @@ impl Subscription {
         Ok(())
     }
 
-    /// Not for the packet path. What a shared port dropped is counted for all who share it.
+    /// What its ports have lost or turned away since it was made. Not for the packet path.
+    ///
+    /// `filtered` and `wrong_queue` count only its own flows' packets. AF_XDP rings are shared by
+    /// all the streams on a core, and the kernel does not say whose packet found a ring full. So
+    /// `overflow` there counts every stream's, and each subscription that was open at the time
+    /// reports it. The same holds for `unreadable` and `hardware_stamps`. A stream's own loss
+    /// shows in its sequence numbers.
     pub fn drops(&self) -> PortDrops {
         self.own
             .iter()

@@ -6,6 +6,7 @@ mod bystander;
 mod capture;
 mod envelope;
 mod incoming;
+mod ledger;
 mod memory;
 mod null;
 mod outgoing;
@@ -21,6 +22,8 @@ pub use bystander::{Bystander, Sighting, Sightings};
 pub use capture::{CaptureIn, CaptureOut};
 pub use envelope::Envelope;
 pub use incoming::{Incoming, OwnPort, Subscription};
+pub use ledger::{Account, Ledger, Owner};
+pub(crate) use ledger::{Accounts, MAX_ACCOUNTS};
 pub use memory::{Faults, MemoryOut, Packet};
 pub use null::NullOut;
 pub use outgoing::Outgoing;
@@ -107,9 +110,9 @@ pub trait SendPort: Send {
     /// Starts the packets so far on their way, without waiting. Returns false while some have yet to leave.
     fn flush(&mut self) -> bool;
 
-    /// Packets that the kernel refused or dropped on the way out.
-    fn dropped(&self) -> u64 {
-        0
+    /// Packets that the kernel refused or dropped on the way out. `None` if it never does.
+    fn dropped(&self) -> Option<&Ledger> {
+        None
     }
 
     /// False once it can never send again.
@@ -150,6 +153,20 @@ pub struct PortDrops {
     pub wrong_queue: u64,
     /// No drop: packets whose time of arrival is the card's own reading.
     pub hardware_stamps: u64,
+}
+
+impl PortDrops {
+    /// What has been counted since an `earlier` reading of the same counters.
+    pub fn since(self, earlier: Self) -> Self {
+        Self {
+            overflow: self.overflow.saturating_sub(earlier.overflow),
+            filtered: self.filtered.saturating_sub(earlier.filtered),
+            unreadable: self.unreadable.saturating_sub(earlier.unreadable),
+            cut_short: self.cut_short.saturating_sub(earlier.cut_short),
+            wrong_queue: self.wrong_queue.saturating_sub(earlier.wrong_queue),
+            hardware_stamps: self.hardware_stamps.saturating_sub(earlier.hardware_stamps),
+        }
+    }
 }
 
 impl std::iter::Sum for PortDrops {

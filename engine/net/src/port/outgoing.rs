@@ -1,6 +1,7 @@
-//! A sender's way out: which port and headers each of its flows takes, on one path or on two (ST 2022-7).
+//! A sender's way out: one port, or one for each ST 2022-7 path, which any number of streams share.
 
 use super::envelope::Envelope;
+use super::ledger::{Account, Ledger};
 use super::routing::{Routing, port_of};
 use super::{PortInfo, SendPort};
 use grainline_proto::Result;
@@ -11,43 +12,48 @@ use grainline_proto::wire::{EXTENDED_UDP, Scatter};
 
 /// One port, or one for each path, which any number of senders share.
 pub struct Outgoing<P: ?Sized = dyn SendPort> {
+    /// The ports, by path.
     pub ports: Vec<Box<P>>,
     /// A packet for two paths is packed here once, and copied to each.
     scratch: Vec<u8>,
-    /// Packets that each path had no room for, while the other had.
-    pub missed: [u64; 2],
+    /// Packets that one path had no room for, while the other had.
+    missed: Ledger,
 }
 
 impl<P: SendPort + ?Sized> Outgoing<P> {
+    /// Takes one port for each path, or one for both.
     pub fn new(ports: Vec<Box<P>>) -> Self {
         Self {
             ports,
             scratch: vec![0; EXTENDED_UDP],
-            missed: [0; 2],
+            missed: Ledger::default(),
         }
     }
 
+    /// What each port turned out to be.
     pub fn infos(&self) -> Vec<PortInfo> {
         self.ports.iter().map(|port| port.info().clone()).collect()
     }
 
-    /// Dropping the outlet completes its last packet.
-    pub fn outlet<'a>(&'a mut self, routing: &'a Routing) -> Through<'a, P> {
-        Through {
+    /// Where a sender builds one stream's packets. Dropping the outlet completes its last packet.
+    pub fn outlet<'a>(&'a mut self, routing: &'a Routing) -> RoutedOutlet<'a, P> {
+        RoutedOutlet {
             outgoing: self,
             routing,
             packed: None,
         }
     }
 
-    /// Returns false while any port has packets that have yet to leave.
+    /// Starts the packets so far on their way. Returns false while any have yet to leave.
     pub fn flush(&mut self) -> bool {
-        self.ports
-            .iter_mut()
-            .fold(true, |drained, port| port.flush() & drained)
+        let mut drained = true;
+        for port in &mut self.ports {
+            drained &= port.flush();
+        }
+        drained
     }
 
-    /// An error once no path can ever send again.
+    /// Gives an error once no path can ever send again.
     pub fn check(&mut self) -> Result<()> {
         if self.ports.iter_mut().any(|port| port.is_alive()) {
             Ok(())
@@ -56,23 +62,48 @@ impl<P: SendPort + ?Sized> Outgoing<P> {
         }
     }
 
-    /// Packets that did not leave on each path.
+    /// The packets that did not leave on each path, of all streams since the ports were opened.
     pub fn dropped(&self) -> [u64; 2] {
-        [0, 1].map(|path| self.missed[path] + self.ports.get(path).map_or(0, |port| port.dropped()))
+        self.sum_of_ledgers(Ledger::total)
+    }
+
+    /// The packets of one stream that did not leave on each path.
+    pub(crate) fn dropped_of(&self, account: Account) -> [u64; 2] {
+        self.sum_of_ledgers(|ledger| ledger.of(account))
+    }
+
+    fn sum_of_ledgers(&self, read: impl Fn(&Ledger) -> [u64; 2]) -> [u64; 2] {
+        let mut sums = read(&self.missed);
+        for ledger in self.ports.iter().filter_map(|port| port.dropped()) {
+            for (sum, dropped) in sums.iter_mut().zip(read(ledger)) {
+                *sum += dropped;
+            }
+        }
+        sums
     }
 }
 
-pub struct Through<'a, P: SendPort + ?Sized> {
-    outgoing: &'a mut Outgoing<P>,
-    routing: &'a Routing,
-    /// The packet in the scratch buffer: its headers, due time and length.
-    packed: Option<(&'a [Envelope], TaiTime, usize)>,
+/// A packet that is in the scratch buffer, and has yet to be copied to its paths.
+struct Packed<'a> {
+    envelopes: &'a [Envelope],
+    due: TaiTime,
+    len: usize,
 }
 
-impl<P: SendPort + ?Sized> Through<'_, P> {
+/// The ports as one stream's sender sees them.
+///
+/// A flow with one path is built straight in the port's buffers. One with two is built in the
+/// scratch buffer, and copied out when the next packet is asked for or the outlet is dropped.
+pub struct RoutedOutlet<'a, P: SendPort + ?Sized> {
+    outgoing: &'a mut Outgoing<P>,
+    routing: &'a Routing,
+    packed: Option<Packed<'a>>,
+}
+
+impl<P: SendPort + ?Sized> RoutedOutlet<'_, P> {
     #[inline]
     fn copy_out(&mut self) {
-        let Some((headers, due, len)) = self.packed.take() else {
+        let Some(packed) = self.packed.take() else {
             return;
         };
         let Outgoing {
@@ -80,39 +111,50 @@ impl<P: SendPort + ?Sized> Through<'_, P> {
             scratch,
             missed,
         } = self.outgoing;
-        for (path, header) in headers.iter().enumerate() {
+
+        for (path, envelope) in packed.envelopes.iter().enumerate() {
             let index = port_of(path, ports.len());
-            match ports[index].packet(header, due, len) {
-                Some(mut room) => room.fill(len, 1, |at, bytes| {
+            match ports[index].packet(envelope, packed.due, packed.len) {
+                Some(mut room) => room.fill(packed.len, 1, |at, bytes| {
                     bytes.copy_from_slice(&scratch[at..at + bytes.len()])
                 }),
-                None => missed[path] += 1,
+                None => missed.record(envelope.owner, 1),
             }
         }
     }
 }
 
-impl<P: SendPort + ?Sized> Outlet for Through<'_, P> {
+impl<P: SendPort + ?Sized> Outlet for RoutedOutlet<'_, P> {
     #[inline]
     fn packet(&mut self, flow: Kind, due: TaiTime, len: usize) -> Option<Scatter<'_>> {
         self.copy_out();
-        let (headers, ports) = (self.routing.envelopes(flow), &mut self.outgoing.ports);
-        if let [header] = headers {
-            return ports[0].packet(header, due, len);
+
+        let envelopes = self.routing.envelopes(flow);
+        let ports = &mut self.outgoing.ports;
+        if let [envelope] = envelopes {
+            return ports[0].packet(envelope, due, len);
         }
-        // A path that is down must not hold up the other.
+
+        // A path that is down must not hold up the other, so room on either is enough.
         let count = ports.len();
-        headers
+        let has_room = envelopes
             .iter()
             .enumerate()
-            .any(|(path, header)| ports[port_of(path, count)].has_room(header, len))
-            .then_some(())?;
-        self.packed = Some((headers, due, len));
+            .any(|(path, envelope)| ports[port_of(path, count)].has_room(envelope, len));
+        if !has_room {
+            return None;
+        }
+
+        self.packed = Some(Packed {
+            envelopes,
+            due,
+            len,
+        });
         Some(Scatter::whole(&mut self.outgoing.scratch[..len]))
     }
 }
 
-impl<P: SendPort + ?Sized> Drop for Through<'_, P> {
+impl<P: SendPort + ?Sized> Drop for RoutedOutlet<'_, P> {
     fn drop(&mut self) {
         self.copy_out();
     }

@@ -1,6 +1,7 @@
 //! The headers that each of a stream's flows is sent with, on one path or on two (ST 2022-7).
 
 use super::envelope::Envelope;
+use super::ledger::{Account, Owner};
 use super::udp::check_marking;
 use super::{Backend, PortInfo};
 use crate::host::{Link, Route, clock};
@@ -70,6 +71,15 @@ impl Routing {
         unresolved.await_next_hops(ports)
     }
 
+    /// Has the loss of any of these flows' packets counted against `account`.
+    pub(crate) fn charge_to(&mut self, account: Account) {
+        for kind in Kind::ALL {
+            for envelope in &mut self.flows[kind] {
+                envelope.owner.account = account;
+            }
+        }
+    }
+
     /// The envelopes of one flow, by path.
     #[inline]
     pub(super) fn envelopes(&self, flow: Kind) -> &[Envelope] {
@@ -99,7 +109,15 @@ impl Routing {
         // Until the next hop answers, the frames are addressed to ourselves. A switch drops what
         // is addressed to the port that it came from, and would flood an unknown address.
         let headers = headers(port, port.source.mac, to, marking);
-        self.flows[flow].push(Envelope { headers, marking });
+        let owner = Owner {
+            account: Account::default(),
+            path: self.flows[flow].len() as u8,
+        };
+        self.flows[flow].push(Envelope {
+            headers,
+            marking,
+            owner,
+        });
     }
 
     /// Asks for the next hops until all answer, or until those of one path of two have.

@@ -1,6 +1,8 @@
 //! Ordinary UDP sockets, which need no privilege. Segmentation offload moves many packets a call each way.
 
-use super::{Backend, Envelope, Polled, PortDrops, PortInfo, ReceivePort, SendPort, socket};
+use super::{
+    Backend, Envelope, Ledger, Owner, Polled, PortDrops, PortInfo, ReceivePort, SendPort, socket,
+};
 use crate::host::{Link, Route, clock};
 use arrayvec::ArrayVec;
 use grainline_proto::media::{TaiTime, TimeSpan};
@@ -37,11 +39,12 @@ pub struct UdpOut {
     batch: Vec<u8>,
     to: SocketAddrV4,
     marking: Marking,
+    owner: Owner,
     segment: usize,
     filled: usize,
     sent: usize,
     offload: bool,
-    dropped: u64,
+    dropped: Ledger,
     gone: bool,
     pub window: Option<Arc<Window>>,
 }
@@ -137,11 +140,12 @@ impl UdpOut {
             batch,
             to,
             marking,
+            owner: Owner::default(),
             segment: 0,
             filled: 0,
             sent: 0,
             offload: true,
-            dropped: 0,
+            dropped: Ledger::default(),
             gone: false,
             window: None,
         })
@@ -190,6 +194,7 @@ impl SendPort for UdpOut {
     fn has_room(&mut self, envelope: &Envelope, len: usize) -> bool {
         let joins = envelope.headers.destination == self.to
             && envelope.marking == self.marking
+            && envelope.owner == self.owner
             && len <= self.segment
             && self.filled.is_multiple_of(self.segment)
             && self.filled + len <= MAX_BYTES.min(MAX_SEGMENTS * self.segment);
@@ -201,6 +206,7 @@ impl SendPort for UdpOut {
         if self.filled == 0 {
             self.to = envelope.headers.destination;
             self.marking = envelope.marking;
+            self.owner = envelope.owner;
             self.segment = len;
         }
         self.filled += len;
@@ -236,7 +242,8 @@ impl SendPort for UdpOut {
                     }
                     errno => {
                         self.gone |= matches!(errno, Errno::ENODEV | Errno::ENXIO);
-                        self.dropped += bytes.len().div_ceil(self.segment) as u64;
+                        let packets = bytes.len().div_ceil(self.segment);
+                        self.dropped.record(self.owner, packets as u64);
                     }
                 }
             }
@@ -246,8 +253,8 @@ impl SendPort for UdpOut {
         true
     }
 
-    fn dropped(&self) -> u64 {
-        self.dropped
+    fn dropped(&self) -> Option<&Ledger> {
+        Some(&self.dropped)
     }
 
     fn is_alive(&mut self) -> bool {

@@ -4,7 +4,7 @@ use super::router::Router;
 use super::task::{Control, Ending, Inbox, MAX_STREAMS, Worker};
 use super::{Feed, SourceReport, Task};
 use crate::host::{Load, Placement, clock};
-use crate::port::{Backend, Outgoing, PortInfo, Routing, SentNames};
+use crate::port::{Account, Accounts, Backend, Outgoing, PortInfo, Routing, SentNames};
 use crate::runtime::Next;
 use crossbeam::queue::ArrayQueue;
 use grainline_proto::media::{SteadyTime, TaiTime, TimeSpan};
@@ -25,7 +25,8 @@ const END_PATIENCE: TimeSpan = TimeSpan::from_secs(1);
 #[derive(Debug, Clone, Copy, Default)]
 pub struct SendStatus {
     pub counters: SendCounters,
-    /// Packets that did not leave on each path, of all the streams that share the core.
+    /// This stream's packets that did not leave on each path: those that the path had no room
+    /// for, and those that the kernel or the device refused.
     pub port_dropped: [u64; 2],
     /// From the first packet to the last.
     pub elapsed: TimeSpan,
@@ -38,7 +39,7 @@ impl SendStatus {
         Self {
             counters,
             elapsed: self.elapsed + later.elapsed,
-            ..later
+            port_dropped: [0, 1].map(|path| self.port_dropped[path] + later.port_dropped[path]),
         }
     }
 }
@@ -72,6 +73,7 @@ impl Transmitter {
             PacketThread {
                 outgoing,
                 streams,
+                accounts: Accounts::default(),
                 real_time,
                 now: TaiTime::EPOCH,
                 next_report: SteadyTime::EPOCH,
@@ -136,6 +138,7 @@ impl Transmitter {
             feed,
             sender,
             routing: router.routing.clone(),
+            account: Account::default(),
             changes: router.changes.clone(),
             _names: router.names.clone(),
             control: control.clone(),
@@ -154,6 +157,7 @@ struct Stream {
     feed: Feed,
     sender: Sender,
     routing: Routing,
+    account: Account,
     changes: Arc<ArrayQueue<Routing>>,
     /// They last as long as the stream does, even if its router is dropped.
     _names: SentNames,
@@ -253,6 +257,7 @@ struct PacketThread {
     /// A stream comes and goes in its box, so that this thread frees nothing.
     #[allow(clippy::vec_box)]
     streams: Vec<Box<Stream>>,
+    accounts: Accounts,
     real_time: bool,
     now: TaiTime,
     /// On the steady clock.
@@ -262,17 +267,26 @@ struct PacketThread {
 impl PacketThread {
     fn run(&mut self, inbox: &Inbox<Stream>) {
         while let Some(first) = inbox.wait() {
-            self.streams.push(first);
+            self.adopt(first);
             let mut timeline = clock::Timeline::default();
             self.now = self.now.max(timeline.now().time);
             while !self.streams.is_empty() {
-                self.streams.extend(inbox.take());
+                if let Some(stream) = inbox.take() {
+                    self.adopt(stream);
+                }
                 if self.real_time {
                     self.read_clock(&mut timeline);
                 }
                 self.turn();
             }
         }
+    }
+
+    fn adopt(&mut self, mut stream: Box<Stream>) {
+        // A worker takes no more streams than there are accounts.
+        stream.account = self.accounts.open().unwrap_or_default();
+        stream.routing.charge_to(stream.account);
+        self.streams.push(stream);
     }
 
     fn read_clock(&mut self, timeline: &mut clock::Timeline) {
@@ -334,21 +348,23 @@ impl PacketThread {
 
     /// Publishes each stream's status, and hands back those that are over.
     fn report(&mut self, drained: bool, steady: SteadyTime) {
-        let (failure, port_dropped) = (self.outgoing.check().err(), self.outgoing.dropped());
+        let failure = self.outgoing.check().err();
         for index in (0..self.streams.len()).rev() {
             let stream = &mut self.streams[index];
             stream.status = SendStatus {
                 counters: stream.sender.counters(),
-                port_dropped,
+                port_dropped: self.outgoing.dropped_of(stream.account),
                 ..stream.status
             };
             stream.control.publish(stream.status);
             stream.error.clone_from(&failure);
             if let Some(routing) = stream.changes.pop() {
                 stream.routing = routing;
+                stream.routing.charge_to(stream.account);
             }
             if stream.is_over(drained, steady) {
                 let stream = self.streams.swap_remove(index);
+                self.accounts.close(stream.account);
                 stream.control.clone().end(stream);
             }
         }

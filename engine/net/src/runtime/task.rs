@@ -1,5 +1,6 @@
 //! Work on another thread that can be watched and stopped without ever making it wait.
 
+use crate::port::MAX_ACCOUNTS;
 use crossbeam::queue::ArrayQueue;
 use grainline_proto::{Context, Result, fail};
 use std::sync::Arc;
@@ -8,7 +9,7 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 /// The most streams on one packet thread.
-pub const MAX_STREAMS: usize = 256;
+pub const MAX_STREAMS: usize = MAX_ACCOUNTS;
 
 /// What is left of finished work. The waiting thread takes it apart, since a packet thread frees nothing.
 pub(super) trait Ending<R>: Send {

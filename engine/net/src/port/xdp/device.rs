@@ -1,18 +1,18 @@
 //! What all of a process's AF_XDP ports on one interface share: the program, and the flows that it steers.
 
-use super::bind::Sending;
+use super::bind::{Sending, overflows};
 use super::explain;
 use super::names::Name;
 use crate::host::{Ethtool, Link, Namespace, Rules, clock};
-use crate::port::{PortInfo, socket};
+use crate::port::{PortDrops, PortInfo, socket};
 use grainline_bpf::{Mode, Steering};
 use grainline_proto::media::TimeSpan;
 use grainline_proto::wire::sdp::Path;
 use grainline_proto::{Context, Result, fail};
-use std::collections::{HashMap, hash_map::Entry};
+use std::collections::{HashMap, HashSet, hash_map::Entry};
 use std::net::{Ipv4Addr, SocketAddrV4};
-use std::os::fd::OwnedFd;
-use std::sync::atomic::AtomicU64;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
 
 struct Flow {
@@ -44,6 +44,30 @@ pub struct State {
     pub readers: HashMap<usize, Weak<Reader>>,
     /// The sending halves of readers' sockets, by queue, since a queue has only one socket.
     pub senders: HashMap<u32, Sending>,
+}
+
+impl State {
+    /// All that has been counted so far on a reader's sockets, and for these flows.
+    pub fn drops(&self, reader: &Reader, flows: &[Path]) -> PortDrops {
+        let sockets = reader.sockets.iter().map(AsRawFd::as_raw_fd);
+        let mut drops = PortDrops {
+            overflow: sockets.map(overflows).sum(),
+            unreadable: reader.unreadable.load(Relaxed),
+            hardware_stamps: reader.hardware_stamps.load(Relaxed),
+            ..PortDrops::default()
+        };
+
+        if let Some(steering) = &self.steering {
+            // Two flows may share an address, and so its counters.
+            let addresses: HashSet<_> = flows.iter().map(|flow| flow.destination).collect();
+            for address in addresses {
+                let counters = steering.counters(address);
+                drops.filtered += counters.filtered;
+                drops.wrong_queue += counters.no_socket;
+            }
+        }
+        drops
+    }
 }
 
 pub struct Device {

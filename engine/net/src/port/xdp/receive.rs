@@ -12,7 +12,7 @@ use grainline_proto::wire::udp::Datagram;
 use grainline_proto::wire::{Gather, STANDARD_UDP};
 use grainline_proto::{Context, Result, fail};
 use std::net::SocketAddrV4;
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use xsk_rs::FrameDesc;
@@ -37,6 +37,8 @@ pub struct Claim {
     pub core: usize,
     reader: Arc<Reader>,
     flows: Vec<Path>,
+    /// The counters of the port and of the flows at the moment of subscribing.
+    drops_before: PortDrops,
     device: Arc<Device>,
 }
 
@@ -50,24 +52,10 @@ impl Claim {
     }
 
     pub fn drops(&self) -> PortDrops {
-        let counters = self
-            .device
-            .steering(&mut self.device.state())
-            .map(|steering| steering.counters())
-            .unwrap_or_default();
-        PortDrops {
-            overflow: self
-                .reader
-                .sockets
-                .iter()
-                .map(|socket| bind::overflows(socket.as_raw_fd()))
-                .sum(),
-            wrong_queue: counters.no_socket,
-            filtered: counters.filtered,
-            unreadable: self.reader.unreadable.load(Relaxed),
-            hardware_stamps: self.reader.hardware_stamps.load(Relaxed),
-            ..PortDrops::default()
-        }
+        let state = self.device.state();
+        state
+            .drops(&self.reader, &self.flows)
+            .since(self.drops_before)
     }
 }
 
@@ -146,6 +134,7 @@ impl XdpIn {
                 (port.reader.clone(), Some(port))
             }
         };
+        let drops_before = state.drops(&reader, &flows);
         let mut added = Vec::new();
         let steered = flows.into_iter().try_for_each(|flow| {
             device
@@ -159,6 +148,7 @@ impl XdpIn {
             core,
             reader,
             flows: added,
+            drops_before,
             device,
         };
         attached.map(|()| (claim, port))

@@ -4,7 +4,7 @@ use super::bind::{self, Receiving, SEND_RING, Sending, Shape};
 use super::device::Device;
 use super::{HEADROOM, LINK_HEADER, PAGE};
 use crate::host::{Link, Route};
-use crate::port::{Envelope, PortInfo, SendPort};
+use crate::port::{Envelope, Ledger, Owner, PortInfo, SendPort};
 use grainline_proto::media::TaiTime;
 use grainline_proto::wire::Scatter;
 
@@ -25,6 +25,28 @@ const TAILROOM: usize = 320;
 /// A veth's peer holds 256 packets. When another core reads them, any more are dropped and reported as sent.
 const VETH_WINDOW: usize = 240;
 
+/// Whose packet each sending buffer holds, or last held.
+struct BufferOwners {
+    owners: Box<[Owner; SEND_RING]>,
+    /// The base 2 logarithm of a buffer's size.
+    shift: u32,
+}
+
+impl BufferOwners {
+    fn new(buffer_bytes: usize) -> Self {
+        Self {
+            owners: Box::new([Owner::default(); SEND_RING]),
+            shift: buffer_bytes.ilog2(),
+        }
+    }
+
+    /// A socket's [`SEND_RING`] buffers are adjacent, so each has a place of its own.
+    #[inline]
+    fn of(&mut self, buffer: &FrameDesc) -> &mut Owner {
+        &mut self.owners[(buffer.addr() >> self.shift) % SEND_RING]
+    }
+}
+
 pub struct XdpOut {
     socket: Sending,
     /// In zero-copy the queue receives into our buffers, ARP and PTP included.
@@ -36,7 +58,8 @@ pub struct XdpOut {
     in_flight: usize,
     /// The most that may be.
     window: usize,
-    dropped: u64,
+    owners: BufferOwners,
+    dropped: Ledger,
     gone: bool,
 
     _device: Arc<Device>,
@@ -120,7 +143,8 @@ impl XdpOut {
             staged: Vec::with_capacity(SEND_RING),
             in_flight: 0,
             window: if is_veth { VETH_WINDOW } else { SEND_RING },
-            dropped: 0,
+            owners: BufferOwners::new(granted.room + HEADROOM),
+            dropped: Ledger::default(),
             gone: false,
 
             _device: device,
@@ -154,6 +178,18 @@ impl XdpOut {
         self.in_flight -= count;
     }
 
+    /// Counts the packet that the device has just dropped.
+    ///
+    /// The kernel stops at such a packet, and completes it as if it had been sent before it
+    /// returns. So it is the newest in the completion ring.
+    #[cold]
+    fn count_refused_packet(&mut self) {
+        self.reclaim();
+        if let Some(buffer) = self.socket.free.last() {
+            self.dropped.record(*self.owners.of(buffer), 1);
+        }
+    }
+
     /// xsk-rs's own wakeup hides the errors that matter here.
     fn kick(&mut self) {
         // In copy mode one call sends 32 buffers.
@@ -169,8 +205,7 @@ impl XdpOut {
             };
             match Errno::result(status) {
                 Err(Errno::EAGAIN) => {}
-                // The device dropped one packet, which is completed as if it had been sent.
-                Err(Errno::EBUSY) => self.dropped += 1,
+                Err(Errno::EBUSY) => self.count_refused_packet(),
                 other => return self.gone |= matches!(other, Err(Errno::ENXIO | Errno::ENODEV)),
             }
         }
@@ -202,6 +237,7 @@ impl SendPort for XdpOut {
         for (part, buffer) in parts.iter_mut().zip(&mut self.staged[first..]) {
             let bytes = left.min(granted.room);
             left -= bytes;
+            *self.owners.of(buffer) = envelope.owner;
             buffer.set_options(if left > 0 { CONTINUED } else { 0 });
             // SAFETY: the buffer came from the free list, so nobody else uses it before `flush`, which cannot be
             // called while the slice is borrowed from us. Its `room` bytes are mapped and initialised.
@@ -235,8 +271,8 @@ impl SendPort for XdpOut {
         }
     }
 
-    fn dropped(&self) -> u64 {
-        self.dropped
+    fn dropped(&self) -> Option<&Ledger> {
+        Some(&self.dropped)
     }
 
     fn is_alive(&mut self) -> bool {

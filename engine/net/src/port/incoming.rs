@@ -1,96 +1,30 @@
 //! A receiver's way in: the ports that its flows arrive on, opened as they are first needed.
 
-use super::select::BackendChoice;
-use super::xdp::{Claim, XdpIn};
-use super::{Backlog, Network, Polled, PortDrops, PortInfo, ReceivePort, UdpIn};
+use super::ReceivePort;
+use super::select::{BackendChoice, Network, load_on_each_link};
+use super::subscription::{OwnPort, Subscription};
+use super::udp::UdpIn;
+use super::xdp::{XdpIn, sent_from_here, steered_elsewhere};
 use crate::host::{Link, Load};
 use grainline_proto::stream::{Fit, traffic};
 use grainline_proto::wire::sdp::{Description, Path};
 use grainline_proto::{Result, refuse};
-use grainline_proto::{media::TaiTime, wire::udp::Datagram};
+use std::net::SocketAddrV4;
 
-/// A port that only one subscription reads.
-pub struct OwnPort {
-    /// The ST 2022-7 path that its packets belong to: 0 or 1.
-    pub path: usize,
-    /// The port itself.
-    pub port: Box<dyn ReceivePort>,
+/// What the ports must know of a stream.
+struct Demand<'a> {
+    /// Each flow's paths.
+    flows: Vec<&'a [Path]>,
+    /// The paths of the flow that has the most, which choose the interfaces.
+    first_paths: &'a [Path],
+    max_udp: usize,
+    /// The video's bit rate, or 0 if that is not known.
+    bit_rate: f64,
+    /// What each path carries, if that is known.
+    load: Option<Load>,
 }
 
-/// A description's flows, arriving. Dropping it leaves them.
-#[derive(Default)]
-pub struct Subscription {
-    /// Which of the listener's cores its packets reach.
-    pub core: usize,
-    /// One for each path, or one for both.
-    pub infos: Vec<PortInfo>,
-    /// Ports that only it reads, each with its path.
-    pub own: Vec<OwnPort>,
-    /// Ports that were opened for it, and that later subscriptions on its core share.
-    pub shared: Vec<Box<dyn ReceivePort>>,
-    /// What came before a receiver was ready.
-    pub backlog: Backlog,
-    claims: Vec<Claim>,
-}
-
-impl Subscription {
-    /// One port for everything, such as a capture file.
-    pub fn of(port: Box<dyn ReceivePort>) -> Self {
-        Self {
-            infos: vec![port.info().clone()],
-            own: vec![OwnPort { path: 0, port }],
-            ..Self::default()
-        }
-    }
-
-    /// Reads a batch from each port, with its path, before any listener has them.
-    pub fn poll(&mut self, deliver: &mut dyn FnMut(usize, &Datagram, TaiTime)) -> Result<Polled> {
-        let (second, mut polled) = (self.infos.get(1), Polled::Idle);
-        let shared = self
-            .shared
-            .iter_mut()
-            .map(|port| (usize::from(second == Some(port.info())), port));
-        for (path, port) in shared.chain(self.own.iter_mut().map(|own| (own.path, &mut own.port))) {
-            polled = Some(port.poll(&mut |datagram, time| deliver(path, datagram, time))?)
-                .filter(|&own| own != Polled::Idle)
-                .unwrap_or(polled);
-        }
-        Ok(polled)
-    }
-
-    /// If the backlog overflowed, empties the rings too, so that the stream is joined afresh and not with a gap.
-    pub fn skip_stale(&mut self) -> Result<()> {
-        let mut polls = 0..if self.backlog.has_overflowed() {
-            10_000
-        } else {
-            0
-        };
-        while polls.next().is_some() && self.poll(&mut |_, _, _| {})? == Polled::Packets {}
-        Ok(())
-    }
-
-    /// What its ports have lost or turned away since it was made. Not for the packet path.
-    ///
-    /// `filtered` and `wrong_queue` count only its own flows' packets. AF_XDP rings are shared by
-    /// all the streams on a core, and the kernel does not say whose packet found a ring full. So
-    /// `overflow` there counts every stream's, and each subscription that was open at the time
-    /// reports it. The same holds for `unreadable` and `hardware_stamps`. A stream's own loss
-    /// shows in its sequence numbers.
-    pub fn drops(&self) -> PortDrops {
-        self.own
-            .iter()
-            .map(|own| own.port.drops())
-            .chain(self.claims.iter().map(Claim::drops))
-            .sum()
-    }
-
-    /// Whether a card holds steering rules for it, which take a privilege to remove.
-    pub fn has_rules(&self) -> bool {
-        self.claims.iter().any(Claim::has_rules)
-    }
-}
-
-/// The receiving side of a process.
+/// The receiving side of a process, which makes its subscriptions.
 pub struct Incoming {
     network: Network,
     cores: usize,
@@ -99,7 +33,7 @@ pub struct Incoming {
 }
 
 impl Incoming {
-    /// Flows are spread over `cores` where the card can steer them to queues.
+    /// Spreads its subscriptions over `cores`, where the NIC can steer flows to queues.
     pub fn new(network: Network, cores: usize) -> Self {
         Self {
             network,
@@ -117,112 +51,191 @@ impl Incoming {
         }
     }
 
+    /// Starts a description's flows arriving. It refuses a stream that is too fast for a link.
     pub fn subscribe(&mut self, description: &Description) -> Result<Subscription> {
+        self.check_backend()?;
+        let transports = description.transports();
+        self.subscribe_to(&Demand {
+            flows: transports
+                .map(|(_, transport)| &transport.paths[..])
+                .collect(),
+            first_paths: description.first_paths()?,
+            max_udp: description.max_udp(),
+            bit_rate: description.video_bits_per_second(),
+            load: Some(traffic(description, Fit::default())),
+        })
+    }
+
+    /// Starts whatever any sender sends to one address arriving, in datagrams of up to `max_udp`.
+    pub fn subscribe_address(
+        &mut self,
+        address: SocketAddrV4,
+        max_udp: usize,
+    ) -> Result<Subscription> {
+        self.check_backend()?;
+        let paths = [Path {
+            destination: address,
+            sources: Vec::new(),
+        }];
+        self.subscribe_to(&Demand {
+            flows: vec![&paths],
+            first_paths: &paths,
+            max_udp,
+            bit_rate: 0.0,
+            load: None,
+        })
+    }
+
+    /// Binds the AF_XDP sockets of the one named interface and attaches the program, with no flow.
+    ///
+    /// Attaching can reset a link, so a long-running process does it once, before any stream, and
+    /// gives the result to [`Listener::hold`](crate::runtime::Listener::hold). It is an error if
+    /// AF_XDP cannot be used, whatever the backend may fall back to.
+    pub fn open_interface(&mut self, max_udp: usize) -> Result<Subscription> {
+        self.check_backend()?;
+        if self.network.backend == BackendChoice::Udp {
+            refuse!("UDP sockets cannot be opened without a flow; use --backend auto or xdp");
+        }
+        let [name] = &self.network.interfaces[..] else {
+            refuse!("a port without a flow needs exactly one interface; give --iface");
+        };
+        let link = Link::usable(name)?;
+
+        let mut subscription = self.empty_subscription();
+        self.claim(&mut subscription, &link, &[], max_udp)
+            .map_err(|error| error.within("cannot use AF_XDP"))?;
+        self.count += 1;
+        Ok(subscription)
+    }
+
+    fn check_backend(&self) -> Result<()> {
         if self.network.backend == BackendChoice::Null {
             refuse!(
                 "the null port only sends; receive with --backend auto, xdp or udp, or from --pcap"
             );
         }
-        let mut links = Vec::new();
-        for (index, path) in description.first_paths()?.iter().enumerate() {
-            links.push(self.network.link(index)?.map_or_else(
-                || Link::receiving(path.destination, &path.sources),
-                |link| Ok(Some(link)),
-            )?);
-        }
-        self.network.check_paths(links.len())?;
-        let paths = links.len();
-        links.dedup_by_key(|link| link.as_ref().map(|link| link.index));
-        let mut subscription = Subscription {
+        Ok(())
+    }
+
+    fn empty_subscription(&self) -> Subscription {
+        Subscription {
             core: self.count % self.cores,
             ..Subscription::default()
-        };
-        for (index, link) in links.iter().enumerate() {
-            let all = description
-                .transports()
-                .flat_map(|(_, transport)| transport.paths.iter().enumerate());
-            let flows: Vec<&Path> = all
-                .filter(|path| links.len() == 1 || path.0 == index)
-                .map(|path| path.1)
-                .collect();
-            let (Load { packets, bytes }, copies) = (
-                traffic(description, Fit::default()),
-                (paths / links.len()) as f64,
-            );
-            link.iter().try_for_each(|link| {
-                link.carry(Load {
-                    packets: packets * copies,
-                    bytes: bytes * copies,
-                })
-            })?;
-            self.open(&mut subscription, description, &flows, index, link.as_ref())?;
         }
+    }
+
+    fn subscribe_to(&mut self, demand: &Demand) -> Result<Subscription> {
+        let links = self.links(demand.first_paths)?;
+
+        let mut subscription = self.empty_subscription();
+        for (path, link) in links.iter().enumerate() {
+            if let (Some(link), Some(load)) = (link, demand.load) {
+                link.carry(load_on_each_link(
+                    load,
+                    demand.first_paths.len(),
+                    links.len(),
+                ))?;
+            }
+            let flows: Vec<&Path> = if links.len() == 1 {
+                demand.flows.iter().copied().flatten().collect()
+            } else {
+                demand
+                    .flows
+                    .iter()
+                    .filter_map(|paths| paths.get(path))
+                    .collect()
+            };
+            self.open_path(&mut subscription, demand, &flows, link.as_ref())?;
+        }
+
         self.count += 1;
         Ok(subscription)
     }
 
-    fn open(
+    /// The interface of each path, or one for both. It is `None` where any interface may serve.
+    fn links(&self, paths: &[Path]) -> Result<Vec<Option<Link>>> {
+        let mut links = Vec::new();
+        for (index, path) in paths.iter().enumerate() {
+            links.push(match self.network.link(index)? {
+                Some(named) => Some(named),
+                None => Link::receiving(path.destination, &path.sources)?,
+            });
+        }
+        self.network.check_paths(paths.len())?;
+
+        links.dedup_by_key(|link| link.as_ref().map(|link| link.index));
+        Ok(links)
+    }
+
+    /// Gives the subscription its next path, on the best backend that works.
+    fn open_path(
         &self,
         subscription: &mut Subscription,
-        description: &Description,
+        demand: &Demand,
         flows: &[&Path],
-        path: usize,
         link: Option<&Link>,
     ) -> Result<()> {
-        // Only the first path is free to choose the core.
-        let wanted = (subscription.core, path == 0);
-        let is_local = |link: &Link| {
-            flows
-                .iter()
-                .flat_map(|flow| &flow.sources)
-                .any(|source| link.addresses.contains(source))
-        };
-        link.and_then(|link| super::xdp::sent_from_here(flows, link))
-            .map_or(Ok(()), Err)?;
-        let xdp = self.network.try_xdp(|| match link {
-            Some(link) if is_local(link) => {
-                refuse!(
-                    "the sender is this machine, and only the kernel's stack loops its packets back"
-                )
-            }
-            Some(link) => XdpIn::subscribe(
-                link,
-                flows,
-                description.max_udp(),
-                wanted,
-                self.network.busy_poll,
-            ),
-            None => refuse!(
-                "it needs one interface, and {} names none; give --iface",
-                flows[0].destination.ip()
-            ),
-        });
-        match xdp.map_err(|error| super::xdp::steered_elsewhere(flows, link).unwrap_or(error))? {
-            Some((claim, opened)) => {
-                subscription.core = claim.core;
-                subscription.infos.push(claim.info().clone());
-                subscription
-                    .shared
-                    .extend(opened.map(|port| Box::new(port) as Box<dyn ReceivePort>));
-                subscription.claims.push(claim);
-            }
-            None => {
-                super::xdp::steered_elsewhere(flows, link).map_or(Ok(()), Err)?;
-                let port = UdpIn::open(flows, description.video_bits_per_second(), link)?;
-                let port = if self.network.singly {
-                    port.singly()
-                } else {
-                    port
-                };
-                port.shortfall()
-                    .inspect(|shortfall| log::warn!("{shortfall}"));
-                subscription.infos.push(port.info().clone());
-                subscription.own.push(OwnPort {
-                    path,
-                    port: Box::new(port),
-                });
-            }
+        if let Some(refusal) = link.and_then(|link| sent_from_here(flows, link)) {
+            return Err(refusal);
         }
+
+        let xdp = self.network.try_xdp(|| {
+            let link = xdp_link(flows, link)?;
+            self.claim(subscription, link, flows, demand.max_udp)
+        });
+        if let Ok(Some(())) = xdp {
+            return Ok(());
+        }
+
+        // Another process's steering is the better reason for a failure, and defeats UDP too.
+        if let Some(refusal) = steered_elsewhere(flows, link) {
+            return Err(refusal);
+        }
+        xdp?;
+
+        let mut port = UdpIn::open(flows, demand.bit_rate, link)?;
+        if self.network.singly {
+            port = port.singly();
+        }
+        if let Some(shortfall) = port.shortfall() {
+            log::warn!("{shortfall}");
+        }
+        let path = subscription.infos.len();
+        subscription.infos.push(port.info().clone());
+        subscription.own.push(OwnPort {
+            path,
+            port: Box::new(port),
+        });
         Ok(())
     }
+
+    /// Gives the subscription its next path, on AF_XDP.
+    fn claim(
+        &self,
+        subscription: &mut Subscription,
+        link: &Link,
+        flows: &[&Path],
+        max_udp: usize,
+    ) -> Result<()> {
+        let wanted = (subscription.core, subscription.infos.is_empty());
+        let (claim, opened) =
+            XdpIn::subscribe(link, flows, max_udp, wanted, self.network.busy_poll)?;
+        subscription.add_claim(claim, opened);
+        Ok(())
+    }
+}
+
+/// The interface on which AF_XDP would see these flows, or the reason why it would not.
+fn xdp_link<'a>(flows: &[&Path], link: Option<&'a Link>) -> Result<&'a Link> {
+    let Some(link) = link else {
+        refuse!(
+            "it needs one interface, and {} names none; give --iface",
+            flows[0].destination.ip()
+        );
+    };
+    let mut sources = flows.iter().flat_map(|flow| &flow.sources);
+    if sources.any(|source| link.addresses.contains(source)) {
+        refuse!("the sender is this machine, and only the kernel's stack loops its packets back");
+    }
+    Ok(link)
 }

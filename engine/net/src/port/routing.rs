@@ -61,7 +61,16 @@ impl Routing {
         Ok(unresolved.await_next_hops(ports)?.routing)
     }
 
-    /// The same with a stream's own marking. It refuses one that a port cannot put on the wire.
+    /// The headers for packets to one address, on the first port. They count as [`Kind::Video`].
+    ///
+    /// This may wait for ARP.
+    pub fn to_address(address: SocketAddrV4, ports: &[PortInfo]) -> Result<Self> {
+        let mut unresolved = Self::default();
+        unresolved.add_path(Kind::Video, address, &ports[0], ports[0].marking);
+        Ok(unresolved.await_next_hops(ports)?.routing)
+    }
+
+    /// [`Routing::new`] with a stream's own marking. It refuses one that a port cannot put on the wire.
     pub(crate) fn marked(
         description: &Description,
         ports: &[PortInfo],

@@ -1,6 +1,10 @@
-//! Choosing the best port that works, and saying why it is not a better one.
+//! Choosing the best backend that works, and saying why it is not a better one.
 
-use super::{NullOut, Outgoing, SendPort, UdpOut, xdp};
+use super::SendPort;
+use super::null::NullOut;
+use super::outgoing::Outgoing;
+use super::udp::UdpOut;
+use super::xdp::XdpOut;
 use crate::host::{Link, Load, Route};
 use grainline_proto::stream::{Fit, traffic};
 use grainline_proto::wire::sdp::Description;
@@ -8,23 +12,30 @@ use grainline_proto::wire::udp::{HostAddress, Marking};
 use grainline_proto::{Result, refuse};
 use std::net::Ipv4Addr;
 
+/// The backend that the user asks for.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum BackendChoice {
     /// AF_XDP where it works, and otherwise UDP.
     #[default]
     Auto,
+    /// AF_XDP, or an error where it does not work.
     Xdp,
+    /// Ordinary UDP sockets.
     Udp,
+    /// Packets are built and discarded. It cannot receive.
     Null,
 }
 
+/// The settings with which ports are opened.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Network {
-    /// One for each path, or one for both. None leaves it to the routing table.
+    /// One interface for each path, or one for both. With none, the routing table decides.
     pub interfaces: Vec<String>,
+    /// The backend to use.
     pub backend: BackendChoice,
+    /// The VLAN, DSCP and TTL of the packets that are sent.
     pub marking: Marking,
-    /// The receiver spins, so it may drive the card itself where the card is set up for that.
+    /// The receiver spins, so it may drive the NIC itself where the NIC is set up for that.
     pub busy_poll: bool,
     /// UDP moves one packet at a time, as a measurement needs.
     pub singly: bool,
@@ -33,15 +44,17 @@ pub struct Network {
 }
 
 impl Network {
+    /// The interface that is named for a path, if any. It may be down if another is up.
     pub(super) fn link(&self, path: usize) -> Result<Option<Link>> {
         let Some(name) = self.interfaces.get(path).or(self.interfaces.last()) else {
             return Ok(None);
         };
-        let spare = self
+        let has_spare = self
             .interfaces
             .iter()
             .any(|other| other != name && Link::usable(other).is_ok());
-        let link = if spare {
+
+        let link = if has_spare {
             Link::named(name)?
         } else {
             Link::usable(name)?
@@ -49,102 +62,152 @@ impl Network {
         Ok(Some(link))
     }
 
+    /// Refuses more interfaces than the stream has paths.
     pub(super) fn check_paths(&self, paths: usize) -> Result<()> {
-        if self.interfaces.len() > paths {
+        let named = self.interfaces.len();
+        if named > paths {
             refuse!(
-                "{} interfaces are named, and the stream has {paths} path(s); give an address for each",
-                self.interfaces.len()
+                "{named} interfaces are named, and the stream has {paths} path(s); give an \
+                 address for each"
             );
         }
         Ok(())
     }
 
-    /// `None` means that UDP is to be used instead.
+    /// Opens an AF_XDP port if the backend allows one. `None` means that UDP is to be used instead.
     pub(super) fn try_xdp<P>(&self, open: impl FnOnce() -> Result<P>) -> Result<Option<P>> {
         match self.backend {
-            BackendChoice::Xdp => open()
-                .map(Some)
-                .map_err(|error| error.within("cannot use AF_XDP")),
-            BackendChoice::Auto => Ok(open()
-                .inspect(|_| log::info!("using AF_XDP, the fastest port that works here"))
-                .inspect_err(|error| log::info!("using UDP, not AF_XDP: {error}"))
-                .ok()),
+            BackendChoice::Xdp => match open() {
+                Ok(port) => Ok(Some(port)),
+                Err(error) => Err(error.within("cannot use AF_XDP")),
+            },
+            BackendChoice::Auto => match open() {
+                Ok(port) => {
+                    log::info!("using AF_XDP, the fastest port that works here");
+                    Ok(Some(port))
+                }
+                Err(error) => {
+                    log::info!("using UDP, not AF_XDP: {error}");
+                    Ok(None)
+                }
+            },
             BackendChoice::Udp | BackendChoice::Null => Ok(None),
         }
     }
 
-    /// The addresses that each path's packets would come from, with no port opened. They are zero without a route.
+    /// The addresses that each path's packets would come from, with no port opened.
+    ///
+    /// They are zero for a path that has no route.
     pub fn origins(&self, description: &Description) -> Result<Vec<HostAddress>> {
-        let origin = |(index, path): (usize, &grainline_proto::wire::sdp::Path)| {
-            let route = Route::to(*path.destination.ip(), self.link(index)?.as_ref());
-            Ok(route.map_or(
-                HostAddress {
-                    mac: [0; 6],
-                    ip: Ipv4Addr::UNSPECIFIED,
-                },
-                |route| HostAddress {
+        let mut origins = Vec::new();
+        for (index, path) in description.first_paths()?.iter().enumerate() {
+            let link = self.link(index)?;
+            origins.push(match Route::to(*path.destination.ip(), link.as_ref()) {
+                Ok(route) => HostAddress {
                     mac: route.link.mac,
                     ip: route.source,
                 },
-            ))
-        };
-        description
-            .first_paths()?
-            .iter()
-            .enumerate()
-            .map(origin)
-            .collect()
+                Err(_) => HostAddress::UNSPECIFIED,
+            });
+        }
+        Ok(origins)
     }
 
-    /// Ports for this description and others like it. Each core that sends takes a `queue` of its own.
+    /// [`Network::open_send_ports`] for a description, which is refused if a link is too slow.
     pub fn open_sending(&self, description: &Description, queue: u32) -> Result<Outgoing> {
-        let (paths, mut routes) = (description.first_paths()?, Vec::new());
-        self.check_paths(paths.len())?;
-        for (index, path) in paths.iter().enumerate() {
-            let link = self.link(index)?;
-            routes.extend(
-                (self.backend != BackendChoice::Null)
-                    .then(|| Route::to(*path.destination.ip(), link.as_ref()))
-                    .transpose()?,
-            );
+        let paths = description.first_paths()?;
+        let destinations: Vec<_> = paths.iter().map(|path| *path.destination.ip()).collect();
+        let routes = self.routes(&destinations)?;
+
+        // This comes before a program is attached, which may reset the link.
+        for route in &routes {
+            let load = traffic(description, Fit::default());
+            route
+                .link
+                .carry(load_on_each_link(load, paths.len(), routes.len()))?;
+        }
+        self.open_on_routes(&routes, paths.len(), description.max_udp(), queue)
+    }
+
+    /// Opens ports for any number of streams, with no stream on them yet.
+    ///
+    /// `destinations` has one address for each path, and serves only to choose that path's
+    /// interface. `max_udp` is the largest datagram that is to be sent. Each core that sends on an
+    /// interface takes a `queue` of its own.
+    pub fn open_send_ports(
+        &self,
+        destinations: &[Ipv4Addr],
+        max_udp: usize,
+        queue: u32,
+    ) -> Result<Outgoing> {
+        let paths = destinations.len();
+        if !(1..=2).contains(&paths) {
+            refuse!("a stream has one path or two, not {paths}");
+        }
+        self.open_on_routes(&self.routes(destinations)?, paths, max_udp, queue)
+    }
+
+    /// The route of each path, or one for both if they share an interface. The null backend has none.
+    fn routes(&self, destinations: &[Ipv4Addr]) -> Result<Vec<Route>> {
+        self.check_paths(destinations.len())?;
+
+        let mut routes = Vec::new();
+        for (path, &destination) in destinations.iter().enumerate() {
+            let link = self.link(path)?;
+            if self.backend != BackendChoice::Null {
+                routes.push(Route::to(destination, link.as_ref())?);
+            }
         }
         routes.dedup_by_key(|route| route.link.index);
-        if routes.is_empty() {
-            return Ok(Outgoing::new(
-                paths
-                    .iter()
-                    .map(|_| Box::new(NullOut::new(self.marking)) as Box<dyn SendPort>)
-                    .collect(),
-            ));
+        Ok(routes)
+    }
+
+    fn open_on_routes(
+        &self,
+        routes: &[Route],
+        paths: usize,
+        max_udp: usize,
+        queue: u32,
+    ) -> Result<Outgoing> {
+        let mut ports: Vec<Box<dyn SendPort>> = Vec::new();
+        if self.backend == BackendChoice::Null {
+            ports.resize_with(paths, || Box::new(NullOut::new(self.marking)));
         }
-        // Before a program is attached, which may reset the link.
-        let (Load { packets, bytes }, copies) = (
-            traffic(description, Fit::default()),
-            (paths.len() / routes.len()) as f64,
-        );
-        routes.iter().try_for_each(|route| {
-            route.link.carry(Load {
-                packets: packets * copies,
-                bytes: bytes * copies,
-            })
+        for route in routes {
+            ports.push(self.open_send_port(route, max_udp, queue)?);
+        }
+        Ok(Outgoing::new(ports))
+    }
+
+    fn open_send_port(
+        &self,
+        route: &Route,
+        max_udp: usize,
+        queue: u32,
+    ) -> Result<Box<dyn SendPort>> {
+        let xdp = self.try_xdp(|| {
+            if route.local {
+                refuse!(
+                    "the address is this machine's own, and only the kernel's stack delivers to \
+                     that"
+                );
+            }
+            XdpOut::open(route, max_udp, queue, self.marking)
         })?;
-        let open = |route: &Route| -> Result<Box<dyn SendPort>> {
-            let xdp = self.try_xdp(|| {
-                if route.local {
-                    refuse!("the address is this machine's own, and only the kernel's stack delivers to that");
-                }
-                xdp::XdpOut::open(route, description.max_udp(), queue, self.marking)
-            })?;
-            Ok(match xdp {
-                Some(port) => Box::new(port),
-                None if self.singly => Box::new(UdpOut::open(route, self.marking)?.singly()),
-                None => Box::new(UdpOut::open(route, self.marking)?),
-            })
-        };
-        routes
-            .iter()
-            .map(open)
-            .collect::<Result<_>>()
-            .map(Outgoing::new)
+
+        Ok(match xdp {
+            Some(port) => Box::new(port),
+            None if self.singly => Box::new(UdpOut::open(route, self.marking)?.singly()),
+            None => Box::new(UdpOut::open(route, self.marking)?),
+        })
+    }
+}
+
+/// What each of `links` carries of a stream that puts `load` on each of its `paths`.
+pub(crate) fn load_on_each_link(load: Load, paths: usize, links: usize) -> Load {
+    let copies = paths.div_ceil(links) as f64;
+    Load {
+        packets: load.packets * copies,
+        bytes: load.bytes * copies,
     }
 }

@@ -1,21 +1,25 @@
 //! Receiving cores: each a packet thread with its ports, which hands every packet to all the streams that want it.
 
-use super::task::{Control, Ending, Inbox, MAX_STREAMS, Worker};
+use super::task::{Control, Ending, Host, Inbox, MAX_STREAMS, Worker};
 use super::{Fanout, Task};
 use crate::host::{Placement, clock};
 use crate::port::{Backend, OwnPort, Polled, PortDrops, PortInfo, ReceivePort, Subscription};
+use crossbeam::queue::ArrayQueue;
 use grainline_proto::media::{SteadyTime, TaiTime, TimeSpan};
 use grainline_proto::stream::{FrameStock, Probe, ReceiveCounters, Receiver};
 use grainline_proto::wire::udp::Datagram;
 use grainline_proto::{Error, Result, fail};
 use std::net::SocketAddrV4;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
 const REPORT_EVERY: TimeSpan = TimeSpan::from_millis(50);
 /// Between two looks at a sink that has no room.
 const NAP: TimeSpan = TimeSpan::from_micros(100);
 /// After this long without a packet a thread sleeps between polls, dedicated core or not.
 const QUIET: TimeSpan = TimeSpan::from_millis(200);
+
+/// The time between two polls of held ports while there is no stream.
+const HELD_POLL_INTERVAL: TimeSpan = TimeSpan::from_millis(10);
 
 /// When to stop without being told to.
 #[derive(Debug, Clone, Copy, Default)]
@@ -60,8 +64,19 @@ pub type Receiving = Task<ReceiveStatus, ReceiveReport>;
 
 /// Shared ports stay open, and their programs attached, for as long as this or any of its streams lives.
 pub struct Listener {
-    workers: Vec<Arc<Worker<Stream>>>,
+    cores: Vec<Core>,
+    /// What is left of the held subscriptions, whose ports are with the packet threads.
+    held: Mutex<Vec<Subscription>>,
 }
+
+/// One of a listener's packet threads.
+struct Core {
+    worker: Arc<Worker<Stream>>,
+    held_ports: HeldPorts,
+}
+
+/// Ports on their way to a packet thread, with no stream.
+type HeldPorts = Arc<ArrayQueue<Box<dyn ReceivePort>>>;
 
 impl Listener {
     /// A thread for each core. `None` leaves one unpinned, as suits a capture file.
@@ -72,7 +87,9 @@ impl Listener {
                 Vec::with_capacity(MAX_STREAMS),
             );
             let table = Vec::with_capacity(6 * MAX_STREAMS);
-            Worker::start("receive", move |inbox| {
+            let held_ports = Arc::new(ArrayQueue::new(MAX_STREAMS));
+            let arriving = Arc::clone(&held_ports);
+            let worker = Worker::start("receive", move |inbox| {
                 let spin = placement
                     .inspect(Placement::enter)
                     .is_some_and(|placement| placement.dedicated);
@@ -82,13 +99,47 @@ impl Listener {
                     streams,
                     table,
                     spin,
+                    arriving,
+                    holds_ports: false,
                 }
                 .run(inbox);
-            })
+            })?;
+            Ok(Core { worker, held_ports })
         };
         Ok(Self {
-            workers: cores.into_iter().map(start).collect::<Result<_>>()?,
+            cores: cores.into_iter().map(start).collect::<Result<_>>()?,
+            held: Mutex::default(),
         })
+    }
+
+    fn core_of(&self, subscription: &Subscription) -> Result<&Core> {
+        let Some(core) = self.cores.get(subscription.core) else {
+            fail!(
+                "the stream arrives on core {} of a listener that has {}",
+                subscription.core,
+                self.cores.len()
+            );
+        };
+        Ok(core)
+    }
+
+    /// Gives a subscription's shared ports to their packet thread, with no stream, for as long as
+    /// the listener lives.
+    ///
+    /// Packets that arrive for a later subscription before its stream is added are discarded, as
+    /// they are while another stream is on the core.
+    pub fn hold(&self, mut subscription: Subscription) -> Result<()> {
+        let core = self.core_of(&subscription)?;
+        for port in subscription.shared.drain(..) {
+            if core.held_ports.push(port).is_err() {
+                fail!("a core takes at most {MAX_STREAMS} ports; give more cores");
+            }
+        }
+        core.worker.wake();
+
+        let mut held = self.held.lock().unwrap_or_else(PoisonError::into_inner);
+        held.push(subscription);
+        Ok(())
     }
 
     pub fn add(
@@ -98,13 +149,7 @@ impl Listener {
         fanout: Fanout,
         limits: Limits,
     ) -> Result<Receiving> {
-        let Some(worker) = self.workers.get(subscription.core) else {
-            fail!(
-                "the stream arrives on core {} of a listener that has {}",
-                subscription.core,
-                self.workers.len()
-            );
-        };
+        let worker = &self.core_of(&subscription)?.worker;
         let control = Control::new();
         let stream = Stream {
             live: subscription
@@ -299,6 +344,9 @@ struct PacketThread {
     /// Each flow's address and its stream, in order.
     table: Vec<(u64, usize)>,
     spin: bool,
+    arriving: HeldPorts,
+    /// Some of the ports were given without a stream.
+    holds_ports: bool,
 }
 
 fn key(address: SocketAddrV4) -> u64 {
@@ -310,15 +358,15 @@ impl PacketThread {
         let (mut next_review, mut last_packet, mut next_yield) =
             (SteadyTime::EPOCH, SteadyTime::EPOCH, SteadyTime::EPOCH);
         loop {
-            let arrived = if self.streams.is_empty() {
-                inbox.wait()
-            } else {
-                inbox.take()
-            };
-            match arrived {
-                Some(stream) => self.adopt(stream),
-                None if self.streams.is_empty() => return,
-                None => {}
+            if let Some(stream) = inbox.take() {
+                self.adopt(stream);
+            }
+            if self.streams.is_empty() {
+                if inbox.is_closed() {
+                    return;
+                }
+                self.idle();
+                continue;
             }
             let now = clock::steady();
             let busy = self.streams.iter_mut().any(|stream| stream.catch_up())
@@ -337,6 +385,7 @@ impl PacketThread {
                 }
             }
             next_review = if now >= next_review {
+                self.adopt_held_ports();
                 now + REPORT_EVERY
             } else {
                 next_review
@@ -371,7 +420,26 @@ impl PacketThread {
         }
     }
 
+    /// Sleeps while there is no stream, until woken or until the held ports are due to be emptied.
+    fn idle(&mut self) {
+        self.adopt_held_ports();
+        if !self.holds_ports {
+            std::thread::park();
+        } else if !self.poll_shared() {
+            // What a departed stream left in the rings must not reach the next one.
+            std::thread::park_timeout(HELD_POLL_INTERVAL.to_duration());
+        }
+    }
+
+    fn adopt_held_ports(&mut self) {
+        while let Some(port) = self.arriving.pop() {
+            self.ports.push(port);
+            self.holds_ports = true;
+        }
+    }
+
     fn adopt(&mut self, mut stream: Box<Stream>) {
+        self.adopt_held_ports();
         self.ports.append(&mut stream.subscription.shared);
         self.streams.push(stream);
         self.index();

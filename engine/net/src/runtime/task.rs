@@ -70,6 +70,11 @@ impl<J> Inbox<J> {
         }
     }
 
+    /// Whether the worker and all its tasks have been dropped, so that no job can come.
+    pub fn is_closed(&self) -> bool {
+        self.closed.load(Ordering::Acquire)
+    }
+
     /// Sleeps until there is a job. `None` once there will be no more.
     pub fn wait(&self) -> Option<Box<J>> {
         loop {
@@ -89,7 +94,7 @@ pub(super) struct Worker<J> {
 }
 
 /// A worker as its tasks see it.
-trait Host: Send + Sync {
+pub(super) trait Host: Send + Sync {
     fn has_died(&self) -> bool;
     fn wake(&self);
     fn leave(&self);

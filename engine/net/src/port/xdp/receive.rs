@@ -21,6 +21,8 @@ use xsk_rs::FrameDesc;
 const MEMORY: usize = 64 << 20;
 /// Cards that round a buffer's size down to whole KiB, and so cut a full packet in two if it is half a page.
 const WHOLE_KILOBYTES: [&str; 3] = ["igb", "igc", "ixgbe"];
+/// A flow that nobody sends, for trying a rule: its group is kept for documentation (RFC 5771).
+const PROBE_FLOW: SocketAddrV4 = SocketAddrV4::new(std::net::Ipv4Addr::new(233, 252, 0, 0), 65_533);
 const BATCH: usize = 64;
 /// The most buffers that the kernel chains into one packet.
 const MAX_PARTS: usize = 18;
@@ -86,8 +88,13 @@ impl XdpIn {
             .readers
             .values()
             .find_map(|reader| Some(reader.upgrade()?.queue.is_some()));
-        let steerable =
-            steerable.unwrap_or_else(|| queues > 1 && takes_rules(&device, flows[0].destination));
+        let steerable = steerable.unwrap_or_else(|| {
+            queues > 1
+                && takes_rules(
+                    &device,
+                    flows.first().map_or(PROBE_FLOW, |flow| flow.destination),
+                )
+        });
         let fixed = flows
             .iter()
             .find_map(|flow| Device::core_of(&state, flow.destination));

@@ -4,7 +4,7 @@ use super::ReceivePort;
 use super::select::{BackendChoice, Network, load_on_each_link};
 use super::subscription::{OwnPort, Subscription};
 use super::udp::UdpIn;
-use super::xdp::{XdpIn, sent_from_here, steered_elsewhere};
+use super::xdp::{Claim, ClaimRequest, sent_from_here, steered_elsewhere};
 use crate::host::{Link, Load};
 use grainline_proto::stream::{Fit, traffic};
 use grainline_proto::wire::sdp::{Description, Path};
@@ -217,9 +217,15 @@ impl Incoming {
         flows: &[&Path],
         max_udp: usize,
     ) -> Result<()> {
-        let wanted = (subscription.core, subscription.infos.is_empty());
-        let (claim, opened) =
-            XdpIn::subscribe(link, flows, max_udp, wanted, self.network.busy_poll)?;
+        let (claim, opened) = Claim::new(&ClaimRequest {
+            link,
+            flows,
+            max_udp,
+            core: subscription.core,
+            core_is_fixed: !subscription.infos.is_empty(),
+            busy_poll: self.network.busy_poll,
+            duplex: self.network.duplex,
+        })?;
         subscription.add_claim(claim, opened);
         Ok(())
     }

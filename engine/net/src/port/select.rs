@@ -40,6 +40,9 @@ pub struct Network {
     /// UDP moves one packet at a time, as a measurement needs.
     pub singly: bool,
     /// The process may also receive on the interfaces that it sends on, and in any order.
+    ///
+    /// An AF_XDP queue has one socket for both directions. With this set, whichever side binds a
+    /// queue gives it the other side's buffers too, which costs a sender 64 MiB.
     pub duplex: bool,
 }
 
@@ -192,7 +195,7 @@ impl Network {
                      that"
                 );
             }
-            XdpOut::open(route, max_udp, queue, self.marking)
+            XdpOut::open(route, queue, max_udp, self.marking, self.duplex)
         })?;
 
         Ok(match xdp {

@@ -102,7 +102,7 @@ impl Subscription {
 
     /// Adds a path that is read by AF_XDP, with its port if that was opened for it.
     pub(super) fn add_claim(&mut self, claim: Claim, opened: Option<impl ReceivePort + 'static>) {
-        self.core = claim.core;
+        self.core = claim.core();
         self.infos.push(claim.info().clone());
         self.claims.push(claim);
         if let Some(port) = opened {

@@ -1,273 +1,234 @@
-//! Making the shared memory and binding sockets to it, in the best mode that the driver and kernel grant.
+//! Making the shared memory and binding sockets to it, in the best mode that the driver and the
+//! kernel grant.
 
-use super::device::Device;
-use super::{HEADROOM, PAGE, explain};
+use super::explain::explain;
+use super::nic::Nic;
+use super::shape::{HEADROOM, SEND_RING, Shape};
+use super::socket::{Granted, Queue, ReceivingHalf, SendingHalf, is_zero_copy};
 use crate::host::clock;
+use grainline_proto::Result;
 use grainline_proto::media::{PageKind, TimeSpan};
-use grainline_proto::{Context, Result, fail};
-use std::os::fd::{AsRawFd, RawFd};
-use std::{io, num::NonZeroU32, ops::Range};
+use std::io;
+use std::num::NonZeroU32;
+use std::os::fd::AsRawFd;
 use xsk_rs::config::{
     BindFlags, FrameSize, Interface, LibxdpFlags, QueueSize, SocketConfig, UmemConfig,
 };
-use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue, Umem};
+use xsk_rs::{CompQueue, FrameDesc, Socket, TxQueue, Umem};
 
-/// Buffers for sending, and the size of that ring.
-pub const SEND_RING: usize = 1024;
+/// The kernel frees a queue some time after its last socket is closed. These wait 5 s for that.
+const BUSY_RETRIES: u32 = 500;
+const BUSY_RETRY_INTERVAL: TimeSpan = TimeSpan::from_millis(10);
 
-#[derive(Debug, Clone)]
-pub struct Shape {
-    pub queues: Range<u32>,
-    pub buffer_bytes: usize,
-    /// For receiving, over all queues. A power of two.
-    pub buffers: usize,
-    /// Some packets will be larger than one buffer.
-    pub multi_buffer: bool,
+/// New sockets on one memory. Their fill rings are stocked.
+pub struct Bound {
+    pub receiving: ReceivingHalf,
+    /// In the order of their queues. There is at least one.
+    pub sending: Vec<SendingHalf>,
 }
 
-/// What the kernel gave us.
-#[derive(Debug, Clone, Copy)]
-pub struct Granted {
-    pub zero_copy: bool,
-    pub multi_buffer: bool,
-    pub pages: PageKind,
-    /// The packet bytes that one buffer holds.
-    pub room: usize,
-}
+/// Why no socket was bound.
+pub struct BindError(io::Error);
 
-pub struct Queue {
-    pub id: u32,
-    pub receive: RxQueue,
-    pub fill: FillQueue,
-}
+impl BindError {
+    /// Whether the queue has a socket already.
+    pub fn is_busy(&self) -> bool {
+        self.0.raw_os_error() == Some(libc::EBUSY)
+    }
 
-/// The receiving halves of the sockets.
-pub struct Receiving {
-    pub queues: Vec<Queue>,
-    pub umem: Umem,
-    /// The buffers that are neither with the kernel nor being read.
-    pub free: Vec<FrameDesc>,
-}
+    /// Whether the queue is not in use. A driver may use fewer queues than it has made.
+    pub fn is_unused_queue(&self) -> bool {
+        self.0.raw_os_error() == Some(libc::EINVAL)
+    }
 
-/// The sending half of the first socket, with buffers of its own.
-pub struct Sending {
-    pub ring: TxQueue,
-    pub completed: CompQueue,
-    pub umem: Umem,
-    pub free: Vec<FrameDesc>,
-    pub granted: Granted,
-}
-
-/// The operating system's error under one of xsk-rs's.
-fn cause(error: impl std::error::Error) -> io::Error {
-    let code = error
-        .source()
-        .and_then(|source| source.downcast_ref::<io::Error>()?.raw_os_error());
-    code.map_or_else(
-        || io::Error::other(error.to_string()),
-        io::Error::from_raw_os_error,
-    )
-}
-
-pub fn bind(device: &Device, shape: Shape) -> Result<(Receiving, Sending)> {
-    let name = &device.link.name;
-    let interface: Interface = name.parse().or_failed("cannot name the interface")?;
-    let single = Shape {
-        multi_buffer: false,
-        buffer_bytes: PAGE,
-        buffers: shape.buffers * shape.buffer_bytes / PAGE,
-        ..shape.clone()
-    };
-    // Multi-buffer came with Linux 6.6. Before that, a packet gets one whole page.
-    let attempts = [
-        (BindFlags::XDP_ZEROCOPY, &shape),
-        (BindFlags::XDP_COPY, &shape),
-        (BindFlags::XDP_COPY, &single),
-    ];
-    let mut last = io::Error::other("no attempt");
-    for (mode, shape) in attempts {
-        match bind_as(&interface, mode, shape, device.is_ours) {
-            Ok(bound) => {
-                if !bound.1.granted.zero_copy
-                    && grainline_bpf::offers_zero_copy(device.link.index) == Some(true)
-                {
-                    let hint = if shape.multi_buffer {
-                        "; most drivers have it only for an MTU of 1500"
-                    } else {
-                        ""
-                    };
-                    log::warn!("{name} refused zero-copy ({last}), so packets are copied{hint}");
-                }
-                return Ok(bound);
-            }
-            Err(error) if error.raw_os_error() == Some(libc::EBUSY) => {
-                fail!(
-                    "another {} owns the AF_XDP port of {name}",
-                    if device.is_ours {
-                        "socket"
-                    } else {
-                        "Grainline process"
-                    }
-                )
-            }
-            Err(error) => last = error,
+    /// Fails in words for the user.
+    pub fn explained<T>(&self, nic: &Nic) -> Result<T> {
+        if self.is_busy() {
+            nic.queue_is_taken()
+        } else {
+            Err(explain("bind a socket", &self.0))
         }
     }
-    Err(explain("bind a socket", &last))
-}
 
-fn bind_as(
-    interface: &Interface,
-    mode: BindFlags,
-    shape: &Shape,
-    patient: bool,
-) -> io::Result<(Receiving, Sending)> {
-    let ring = |size: usize| QueueSize::new(size as u32).map_err(cause);
-    let memory = UmemConfig::builder()
-        .frame_size(FrameSize::new(shape.buffer_bytes as u32).map_err(cause)?)
-        .fill_queue_size(ring(shape.buffers)?)
-        .comp_queue_size(ring(SEND_RING)?)
-        .build()
-        .map_err(cause)?;
-    let count = NonZeroU32::new((shape.buffers + SEND_RING) as u32).unwrap_or(NonZeroU32::MIN);
-    let ((umem, mut free), pages) = match Umem::new(memory, count, true) {
-        Ok(made) => (made, PageKind::Huge),
-        Err(_) => (
-            Umem::new(memory, count, false).map_err(cause)?,
-            PageKind::Ordinary,
-        ),
-    };
-    let scatter = if shape.multi_buffer {
-        BindFlags::XDP_USE_SG
-    } else {
-        BindFlags::empty()
-    };
-    let config = SocketConfig::builder()
-        .rx_queue_size(ring(shape.buffers)?)
-        .tx_queue_size(ring(SEND_RING)?)
-        .libxdp_flags(LibxdpFlags::XSK_LIBXDP_FLAGS_INHIBIT_PROG_LOAD)
-        .bind_flags(mode | scatter | BindFlags::XDP_USE_NEED_WAKEUP)
-        .build();
-    let (first, ring, completed) =
-        bind_queue(config, &umem, interface, shape.queues.start, patient)?;
-    let mut queues = vec![first];
-    for id in shape.queues.clone().skip(1) {
-        match bind_queue(config, &umem, interface, id, patient) {
-            // A driver may use fewer queues than it has made.
-            Err(error) if error.raw_os_error() == Some(libc::EINVAL) => break,
-            bound => queues.push(bound?.0),
-        }
-    }
-    let zero_copy = is_zero_copy(ring.fd().as_raw_fd());
-    let granted = Granted {
-        zero_copy,
-        multi_buffer: shape.multi_buffer,
-        pages,
-        room: shape.buffer_bytes - HEADROOM,
-    };
-    let sending = Sending {
-        ring,
-        completed,
-        umem: umem.clone(),
-        free: free.split_off(shape.buffers),
-        granted,
-    };
-    Ok((Receiving { queues, umem, free }, sending))
-}
-
-impl Receiving {
-    /// Gives the kernel up to `count` free buffers to receive into on one queue.
-    #[inline]
-    pub fn stock(&mut self, queue: usize, count: usize) {
-        let fill = &mut self.queues[queue].fill;
-        let count = count.min(self.free.len());
-        let kept = self.free.len() - count.min(fill.nb_free(count as u32) as usize);
-        // SAFETY: the buffers belong to this memory, and leave the free list as the kernel gets them.
-        let given = unsafe { fill.produce(&self.free[kept..]) };
-        self.free.truncate(self.free.len() - given);
-    }
-}
-
-impl Queue {
-    pub fn fd(&self) -> RawFd {
-        self.receive.fd().as_raw_fd()
-    }
-
-    /// Has the driver look at the fill ring. With busy polling, this is also what runs it.
-    pub fn wake(&self) {
-        // SAFETY: an empty read has no pointer to follow.
-        unsafe { libc::recv(self.fd(), std::ptr::null_mut(), 0, libc::MSG_DONTWAIT) };
-    }
-
-    /// Returns whether the kernel agreed.
-    pub fn prefer_busy_polling(&self, batch: usize) -> bool {
-        [
-            (libc::SO_PREFER_BUSY_POLL, 1),
-            (libc::SO_BUSY_POLL, 20),
-            (libc::SO_BUSY_POLL_BUDGET, batch as i32),
-        ]
-        .into_iter()
-        .all(|(name, value)| {
-            // SAFETY: each option is one `int`.
-            unsafe {
-                libc::setsockopt(
-                    self.fd(),
-                    libc::SOL_SOCKET,
-                    name,
-                    (&raw const value).cast(),
-                    4,
-                ) == 0
-            }
+    /// The operating system's error under one of xsk-rs's.
+    fn from_xsk(error: impl std::error::Error) -> Self {
+        let source = error.source().and_then(|source| source.downcast_ref());
+        Self(match source.and_then(io::Error::raw_os_error) {
+            Some(code) => io::Error::from_raw_os_error(code),
+            None => io::Error::other(error.to_string()),
         })
     }
 }
 
+/// Binds in zero-copy if the driver can, and otherwise in copy mode.
+///
+/// Each mode is asked for by name, since the kernel would fall back to copying in silence.
+pub fn bind(nic: &Nic, shape: &Shape) -> Result<Bound, BindError> {
+    let refusal = match bind_in_mode(nic, BindFlags::XDP_ZEROCOPY, shape) {
+        Err(error) if !error.is_busy() => error,
+        outcome => return outcome,
+    };
+
+    let bound = match bind_in_mode(nic, BindFlags::XDP_COPY, shape) {
+        // Multi-buffer came with Linux 6.6.
+        Err(error) if !error.is_busy() => {
+            bind_in_mode(nic, BindFlags::XDP_COPY, &shape.single_buffer())?
+        }
+        outcome => outcome?,
+    };
+
+    if grainline_bpf::offers_zero_copy(nic.link.index) == Some(true) {
+        let hint = if bound.receiving.granted.multi_buffer {
+            "; most drivers have it only for an MTU of 1500"
+        } else {
+            ""
+        };
+        log::warn!(
+            "{} refused zero-copy ({}), so packets are copied{hint}",
+            nic.link.name,
+            refusal.0
+        );
+    }
+    Ok(bound)
+}
+
+fn bind_in_mode(nic: &Nic, mode: BindFlags, shape: &Shape) -> Result<Bound, BindError> {
+    let Memory {
+        umem,
+        mut buffers,
+        pages,
+    } = Memory::new(shape)?;
+
+    let config = socket_config(mode, shape)?;
+    let mut sockets = Vec::new();
+    for &id in &shape.queues {
+        match bind_queue(nic, config, &umem, id) {
+            Err(error) if error.is_unused_queue() && !sockets.is_empty() => break,
+            socket => sockets.push(socket?),
+        }
+    }
+
+    let granted = Granted {
+        zero_copy: is_zero_copy(sockets[0].queue.fd().as_raw_fd()),
+        multi_buffer: shape.multi_buffer,
+        pages,
+        room: shape.buffer_bytes - HEADROOM,
+    };
+
+    // Each sending half takes its buffers from the end of the memory. The rest are for receiving.
+    let mut queues = Vec::new();
+    let mut sending = Vec::new();
+    for socket in sockets {
+        if sending.len() < shape.sending_halves {
+            sending.push(SendingHalf {
+                queue: socket.queue.id,
+                ring: socket.send,
+                completed: socket.completed,
+                umem: umem.clone(),
+                free: buffers.split_off(buffers.len() - SEND_RING),
+                in_flight: 0,
+                granted,
+            });
+        }
+        queues.push(socket.queue);
+    }
+    buffers.truncate(shape.buffers);
+
+    let mut receiving = ReceivingHalf {
+        queues,
+        umem,
+        free: buffers,
+        granted,
+    };
+    receiving.stock_all(shape.least_per_queue);
+    Ok(Bound { receiving, sending })
+}
+
+/// The memory that sockets share with the kernel, cut into buffers.
+struct Memory {
+    umem: Umem,
+    buffers: Vec<FrameDesc>,
+    pages: PageKind,
+}
+
+impl Memory {
+    /// In huge pages if there are enough.
+    fn new(shape: &Shape) -> Result<Self, BindError> {
+        let buffer_size = FrameSize::new(shape.buffer_bytes as u32).map_err(BindError::from_xsk)?;
+        let config = UmemConfig::builder()
+            .frame_size(buffer_size)
+            .fill_queue_size(ring_size(shape.buffers)?)
+            .comp_queue_size(ring_size(SEND_RING)?)
+            .build()
+            .map_err(BindError::from_xsk)?;
+        let count = shape.buffers + shape.sending_halves * SEND_RING;
+        let count = NonZeroU32::new(count as u32).unwrap_or(NonZeroU32::MIN);
+
+        let allocate = |pages| {
+            let (umem, buffers) =
+                Umem::new(config, count, pages == PageKind::Huge).map_err(BindError::from_xsk)?;
+            Ok(Self {
+                umem,
+                buffers,
+                pages,
+            })
+        };
+        allocate(PageKind::Huge).or_else(|_: BindError| allocate(PageKind::Ordinary))
+    }
+}
+
+fn ring_size(entries: usize) -> Result<QueueSize, BindError> {
+    QueueSize::new(entries as u32).map_err(BindError::from_xsk)
+}
+
+fn socket_config(mode: BindFlags, shape: &Shape) -> Result<SocketConfig, BindError> {
+    let mut flags = mode | BindFlags::XDP_USE_NEED_WAKEUP;
+    if shape.multi_buffer {
+        flags |= BindFlags::XDP_USE_SG;
+    }
+    Ok(SocketConfig::builder()
+        .rx_queue_size(ring_size(shape.buffers)?)
+        .tx_queue_size(ring_size(SEND_RING)?)
+        .libxdp_flags(LibxdpFlags::XSK_LIBXDP_FLAGS_INHIBIT_PROG_LOAD)
+        .bind_flags(flags)
+        .build())
+}
+
+/// All four rings of one socket.
+struct WholeSocket {
+    queue: Queue,
+    send: TxQueue,
+    completed: CompQueue,
+}
+
 fn bind_queue(
+    nic: &Nic,
     config: SocketConfig,
     umem: &Umem,
-    interface: &Interface,
     id: u32,
-    patient: bool,
-) -> io::Result<(Queue, TxQueue, CompQueue)> {
-    // The kernel frees a queue some time after its last socket is closed.
-    let mut waits = 0..if patient { 500 } else { 0 };
+) -> Result<WholeSocket, BindError> {
+    let interface: Interface = nic.link.name.parse().map_err(BindError::from_xsk)?;
+    // There is no point in waiting for a queue that another process is using.
+    let mut retries_left = if nic.is_ours { BUSY_RETRIES } else { 0 };
+
     loop {
-        // SAFETY: libxdp is told to load no program, so sharing the memory between sockets frees none twice.
-        match unsafe { Socket::new(config, umem, interface, id) }.map_err(cause) {
+        // SAFETY: libxdp is told to load no program, so sharing the memory between sockets frees
+        // none twice.
+        match unsafe { Socket::new(config, umem, &interface, id) }.map_err(BindError::from_xsk) {
             Ok((send, receive, Some((fill, completed)))) => {
-                return Ok((Queue { id, receive, fill }, send, completed));
+                return Ok(WholeSocket {
+                    queue: Queue { id, receive, fill },
+                    send,
+                    completed,
+                });
             }
-            Ok(_) => return Err(io::Error::from_raw_os_error(libc::EBUSY)),
-            Err(error) if error.raw_os_error() == Some(libc::EBUSY) && waits.next().is_some() => {
-                clock::sleep(TimeSpan::from_millis(10))
+            // Without rings of its own, it would share the queue with another socket.
+            Ok((_, _, None)) => return Err(BindError(io::Error::from_raw_os_error(libc::EBUSY))),
+            Err(error) if error.is_busy() && retries_left > 0 => {
+                retries_left -= 1;
+                clock::sleep(BUSY_RETRY_INTERVAL);
             }
             Err(error) => return Err(error),
         }
     }
-}
-
-/// One of a socket's options, as 64-bit words.
-fn option<const WORDS: usize>(socket: RawFd, name: i32) -> [u64; WORDS] {
-    let (mut words, mut len) = ([0u64; WORDS], (8 * WORDS) as libc::socklen_t);
-    // SAFETY: `len` is the buffer's size. On failure it stays zero.
-    unsafe {
-        libc::getsockopt(
-            socket,
-            libc::SOL_XDP,
-            name,
-            words.as_mut_ptr().cast(),
-            &mut len,
-        )
-    };
-    words
-}
-
-fn is_zero_copy(socket: RawFd) -> bool {
-    option::<1>(socket, libc::XDP_OPTIONS)[0] & u64::from(libc::XDP_OPTIONS_ZEROCOPY) != 0
-}
-
-/// Packets that found no buffer, or no room in the ring.
-pub fn overflows(socket: RawFd) -> u64 {
-    let [dropped, _, _, ring_full, ..] = option::<6>(socket, libc::XDP_STATISTICS);
-    dropped + ring_full
 }

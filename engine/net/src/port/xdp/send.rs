@@ -1,29 +1,56 @@
 //! Sending through one queue.
 
-use super::bind::{self, Receiving, SEND_RING, Sending, Shape};
+use super::bind::bind;
 use super::device::Device;
-use super::{HEADROOM, LINK_HEADER, PAGE};
+use super::nic::PROBE_FLOW;
+use super::shape::{HEADROOM, LINK_HEADER, PAGE, SEND_RING, Shape};
+use super::socket::{Granted, ReceivingHalf, SendingHalf};
 use crate::host::{Link, Route};
-use crate::port::{Envelope, Ledger, Owner, PortInfo, SendPort};
+use crate::port::{Backend, Envelope, Ledger, Owner, PortInfo, SendPort};
 use grainline_proto::media::TaiTime;
 use grainline_proto::wire::Scatter;
-
 use grainline_proto::wire::udp::{HostAddress, IP_HEADER, MIN_FRAME, Marking};
 use grainline_proto::{Result, refuse};
 use nix::errno::Errno;
 use nix::sys::socket::{setsockopt, sockopt};
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::mem::ManuallyDrop;
+use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use xsk_rs::FrameDesc;
 
 /// Tells the kernel that a packet goes on in the next buffer.
 const CONTINUED: u32 = 1;
 /// The most buffers in one packet.
-const PARTS: usize = 3;
+const MAX_PARTS: usize = 3;
 /// What the kernel keeps at the end of the first page, once it has copied a packet for XDP.
 const TAILROOM: usize = 320;
-/// A veth's peer holds 256 packets. When another core reads them, any more are dropped and reported as sent.
+/// A veth's peer holds 256 packets. When another core reads them, any more are dropped and
+/// reported as sent.
 const VETH_WINDOW: usize = 240;
+/// The buffers that one system call sends in copy mode.
+const KERNEL_BATCH: usize = 32;
+
+/// A sending port on one queue of one interface.
+///
+/// Packets are built in the socket's buffers and staged. A flush moves them to the send ring, and
+/// takes back the buffers that the kernel has finished with. It never waits for those, since
+/// completions come late and in batches.
+pub struct XdpOut {
+    /// It is taken out when the port is dropped, to go back to the pool.
+    socket: ManuallyDrop<SendingHalf>,
+    /// The other half of a socket that is this port's alone, and not the pool's.
+    private_half: Option<ReceivingHalf>,
+    info: PortInfo,
+    /// Packets that are built, and not yet in the ring.
+    staged: Vec<FrameDesc>,
+    /// The most buffers that may be in flight.
+    window: usize,
+    owners: BufferOwners,
+    dropped: Ledger,
+    /// The interface has been removed.
+    gone: bool,
+    device: Arc<Device>,
+}
 
 /// Whose packet each sending buffer holds, or last held.
 struct BufferOwners {
@@ -47,26 +74,10 @@ impl BufferOwners {
     }
 }
 
-pub struct XdpOut {
-    socket: Sending,
-    /// In zero-copy the queue receives into our buffers, ARP and PTP included.
-    _stock: Option<Receiving>,
-    info: PortInfo,
-    /// Built, and not yet in the ring.
-    staged: Vec<FrameDesc>,
-    /// Buffers in the ring or with the driver.
-    in_flight: usize,
-    /// The most that may be.
-    window: usize,
-    owners: BufferOwners,
-    dropped: Ledger,
-    gone: bool,
-
-    _device: Arc<Device>,
-}
-
-/// The marking of frames that leave by `link`. AF_XDP sends below a VLAN interface, so that
-/// interface's tag is ours to write, unless the marking has a tag of its own.
+/// The marking of frames that leave by `link`.
+///
+/// AF_XDP sends below a VLAN interface, so that interface's tag is ours to write, unless the
+/// marking has a tag of its own.
 pub fn marking_on(link: &Link, marking: Marking) -> Marking {
     Marking {
         vlan: marking.vlan.or(link.vlan.map(|vlan| vlan.id)),
@@ -75,107 +86,89 @@ pub fn marking_on(link: &Link, marking: Marking) -> Marking {
 }
 
 impl XdpOut {
-    pub fn open(route: &Route, max_udp: usize, queue: u32, marking: Marking) -> Result<Self> {
+    /// Opens a queue of the route's interface. With `duplex`, a receiver can share it later.
+    pub fn open(
+        route: &Route,
+        queue: u32,
+        max_udp: usize,
+        marking: Marking,
+        duplex: bool,
+    ) -> Result<Self> {
         let device = Device::of(&route.link)?;
-        let (mut state, queues) = (
-            device.state(),
-            device.card.queues().unwrap_or(device.link.queues),
-        );
-        if queue >= queues.max(1) {
-            refuse!(
-                "{} has {queues} queue(s), and each sending core needs one; add some with `ethtool -L`",
-                device.link.name
-            );
+        let (socket, private_half) = obtain_socket(&device, queue, max_udp, duplex)?;
+        let granted = socket.granted;
+
+        let mut window = SEND_RING;
+        if device.nic.link.kind.as_deref() == Some("veth") {
+            window = VETH_WINDOW;
+            // If this is refused, the usual limit is a third of the window, which costs only speed.
+            _ = setsockopt(&socket.fd(), sockopt::SndBufForce, &(VETH_WINDOW * PAGE));
         }
-        let headers = IP_HEADER + LINK_HEADER;
-        let (socket, stock) = match state.senders.remove(&queue) {
-            Some(socket) => (socket, None),
-            None => {
-                let buffers = device
-                    .card
-                    .rings()
-                    .map_or(0, |rings| 2 * rings.current.receive as usize)
-                    .next_power_of_two()
-                    .max(SEND_RING);
-                let shape = Shape {
-                    queues: queue..queue + 1,
-                    buffer_bytes: PAGE,
-                    buffers,
-                    multi_buffer: max_udp + headers > PAGE - HEADROOM,
-                };
-                let (mut receiving, socket) = bind::bind(&device, shape)?;
-                receiving.stock(0, buffers);
-                (socket, Some(receiving))
-            }
-        };
-        let (granted, is_veth) = (socket.granted, device.link.kind.as_deref() == Some("veth"));
-        if is_veth {
-            // The usual limit is a third of the window, which costs only speed.
-            // SAFETY: the socket is open.
-            let fd = unsafe { BorrowedFd::borrow_raw(socket.ring.fd().as_raw_fd()) };
-            _ = setsockopt(&fd, sockopt::SndBufForce, &(VETH_WINDOW * PAGE));
-        }
-        if granted.zero_copy {
-            // Zero-copy drivers send nothing without a program.
-            device.attach(&mut state, true)?;
-        }
-        drop(state);
-        let marking = marking_on(&route.link, marking);
+
         let mut info = PortInfo {
+            link: Some(route.link.clone()),
+            zero_copy: granted.zero_copy,
+            pages: Some(granted.pages),
+            marking: marking_on(&route.link, marking),
             source: HostAddress {
                 mac: route.link.mac,
                 ip: route.source,
             },
-            marking,
-            ..super::info(&route.link, &granted)
+            ..PortInfo::of(Backend::Xdp)
         };
-        // In copy mode the kernel's cost is by the page, so a packet should fill its last one.
-        let largest = match (granted.multi_buffer, granted.zero_copy) {
-            (false, _) => granted.room.min(PAGE - HEADROOM - TAILROOM),
-            (true, false) => (PARTS * granted.room).min(2 * PAGE - HEADROOM - TAILROOM),
-            (true, true) => PARTS * granted.room,
-        };
-        info.fit.best_udp = Some(largest - headers);
-        Ok(Self {
-            socket,
-            _stock: stock,
+        info.fit.best_udp = Some(best_frame_size(granted) - IP_HEADER - LINK_HEADER);
+
+        let port = Self {
+            socket: ManuallyDrop::new(socket),
+            private_half,
             info,
             staged: Vec::with_capacity(SEND_RING),
-            in_flight: 0,
-            window: if is_veth { VETH_WINDOW } else { SEND_RING },
+            window,
             owners: BufferOwners::new(granted.room + HEADROOM),
             dropped: Ledger::default(),
             gone: false,
-
-            _device: device,
-        })
+            device: device.clone(),
+        };
+        if granted.zero_copy {
+            attach_for_zero_copy(&device, max_udp, duplex)?;
+        }
+        Ok(port)
     }
 
-    /// Moves as many whole packets to the ring as the window allows, and returns how many buffers they are.
-    fn give(&mut self) -> usize {
-        let allowed = &self.staged[..self.staged.len().min(self.window - self.in_flight)];
+    /// Moves as many whole packets to the ring as the window allows. Returns their buffers' count.
+    fn submit(&mut self) -> usize {
+        let room = self.window - self.socket.in_flight;
+        let allowed = &self.staged[..self.staged.len().min(room)];
         let whole = allowed
             .iter()
             .rposition(|buffer| !buffer.has_more_frames())
             .map_or(0, |last| last + 1);
-        // SAFETY: the buffers are this memory's, and are not touched again until they are completed.
-        let given = unsafe { self.socket.ring.produce(&allowed[..whole]) };
-        self.staged.drain(..given);
-        self.in_flight += given;
-        given
+
+        // SAFETY: the buffers are this memory's, and are not touched again until they are
+        // completed.
+        let submitted = unsafe { self.socket.ring.produce(&allowed[..whole]) };
+        self.staged.drain(..submitted);
+        self.socket.in_flight += submitted;
+        submitted
     }
 
-    /// Puts sent buffers on top of the free list, so that the next packets are built in cache.
-    fn reclaim(&mut self) {
-        let Sending {
-            completed, free, ..
-        } = &mut self.socket;
-        let before = free.len();
-        free.resize(before + self.in_flight, FrameDesc::default());
-        // SAFETY: only this memory's buffers are ever completed.
-        let count = unsafe { completed.consume(&mut free[before..]) };
-        free.truncate(before + count);
-        self.in_flight -= count;
+    /// Has the kernel send what is in the ring. xsk-rs's own wakeup hides the errors that matter.
+    fn kick(&mut self) {
+        let socket = self.socket.fd().as_raw_fd();
+        for _ in 0..=SEND_RING / KERNEL_BATCH {
+            // SAFETY: an empty message has no pointer to follow.
+            let status = unsafe { libc::send(socket, std::ptr::null(), 0, libc::MSG_DONTWAIT) };
+            match Errno::result(status) {
+                // The ring holds more than one call sends.
+                Err(Errno::EAGAIN) => {}
+                Err(Errno::EBUSY) => self.count_refused_packet(),
+                Err(Errno::ENXIO | Errno::ENODEV) => {
+                    self.gone = true;
+                    return;
+                }
+                _ => return,
+            }
+        }
     }
 
     /// Counts the packet that the device has just dropped.
@@ -184,31 +177,69 @@ impl XdpOut {
     /// returns. So it is the newest in the completion ring.
     #[cold]
     fn count_refused_packet(&mut self) {
-        self.reclaim();
+        self.socket.reclaim();
         if let Some(buffer) = self.socket.free.last() {
             self.dropped.record(*self.owners.of(buffer), 1);
         }
     }
+}
 
-    /// xsk-rs's own wakeup hides the errors that matter here.
-    fn kick(&mut self) {
-        // In copy mode one call sends 32 buffers.
-        for _ in 0..=SEND_RING / 32 {
-            // SAFETY: an empty message has no pointer to follow.
-            let status = unsafe {
-                libc::send(
-                    self.socket.ring.fd().as_raw_fd(),
-                    std::ptr::null(),
-                    0,
-                    libc::MSG_DONTWAIT,
-                )
-            };
-            match Errno::result(status) {
-                Err(Errno::EAGAIN) => {}
-                Err(Errno::EBUSY) => self.count_refused_packet(),
-                other => return self.gone |= matches!(other, Err(Errno::ENXIO | Errno::ENODEV)),
-            }
+/// A queue's sending half, and its receiving half too if the socket is not the pool's.
+fn obtain_socket(
+    device: &Device,
+    queue: u32,
+    max_udp: usize,
+    duplex: bool,
+) -> Result<(SendingHalf, Option<ReceivingHalf>)> {
+    let nic = &device.nic;
+    let queues = nic.queues();
+    if queue >= queues {
+        refuse!(
+            "{} has {queues} queue(s), and each sending core needs one; add some with `ethtool -L`",
+            nic.link.name
+        );
+    }
+
+    let pool = &mut device.state().pool;
+    if !pool.has_bound(queue) {
+        if !duplex {
+            let shape = Shape::sending(nic, queue, max_udp);
+            let mut bound = bind(nic, &shape).or_else(|error| error.explained(nic))?;
+            return Ok((bound.sending.remove(0), Some(bound.receiving)));
         }
+        pool.bind_for_duplex(nic, queue, max_udp)?;
+    }
+    match pool.take_sending(queue) {
+        Some(half) => Ok((half, None)),
+        None => nic.queue_is_taken(),
+    }
+}
+
+/// Attaches the program, without which a zero-copy driver sends nothing.
+fn attach_for_zero_copy(device: &Device, max_udp: usize, duplex: bool) -> Result<()> {
+    let nic = &device.nic;
+    let mut state = device.state();
+
+    // Some drivers look at a new fill ring only when attaching restarts them. So the queues that a
+    // later receiver will need are bound now. If that fails, the receiver tries again and says why.
+    if duplex && !state.flows.is_attached() && !nic.can_steer(PROBE_FLOW) {
+        _ = state
+            .pool
+            .bind_for_receiving(nic, 0..nic.queues(), max_udp, duplex);
+    }
+    state.flows.attach(nic, true)
+}
+
+/// The largest Ethernet frame that is worth sending.
+fn best_frame_size(granted: Granted) -> usize {
+    let chained = MAX_PARTS * granted.room;
+    if !granted.multi_buffer {
+        granted.room.min(PAGE - HEADROOM - TAILROOM)
+    } else if granted.zero_copy {
+        chained
+    } else {
+        // In copy mode the kernel's cost is by the page, so a packet should fill its last one.
+        chained.min(2 * PAGE - HEADROOM - TAILROOM)
     }
 }
 
@@ -218,55 +249,60 @@ impl SendPort for XdpOut {
     }
 
     fn has_room(&mut self, _: &Envelope, _: usize) -> bool {
-        self.socket.free.len() >= PARTS
+        self.socket.free.len() >= MAX_PARTS
     }
 
     #[inline]
     fn packet(&mut self, envelope: &Envelope, _: TaiTime, len: usize) -> Option<Scatter<'_>> {
-        let header = &envelope.headers;
-        let Sending {
+        let headers = &envelope.headers;
+        let SendingHalf {
             free,
             umem,
             granted,
             ..
-        } = &mut self.socket;
-        let (mut left, first) = ((header.size() + len).max(MIN_FRAME), self.staged.len());
+        } = &mut *self.socket;
+
+        let mut left = (headers.size() + len).max(MIN_FRAME);
         let kept = free.len().checked_sub(left.div_ceil(granted.room))?;
+        let first = self.staged.len();
         self.staged.extend(free.drain(kept..));
-        let mut parts: [&mut [u8]; PARTS] = Default::default();
+
+        let mut parts: [&mut [u8]; MAX_PARTS] = Default::default();
         for (part, buffer) in parts.iter_mut().zip(&mut self.staged[first..]) {
             let bytes = left.min(granted.room);
             left -= bytes;
-            *self.owners.of(buffer) = envelope.owner;
             buffer.set_options(if left > 0 { CONTINUED } else { 0 });
-            // SAFETY: the buffer came from the free list, so nobody else uses it before `flush`, which cannot be
-            // called while the slice is borrowed from us. Its `room` bytes are mapped and initialised.
+            *self.owners.of(buffer) = envelope.owner;
+            // SAFETY: the buffer came from the free list, so nobody else uses it before `flush`,
+            // which cannot be called while the slice is borrowed from us. Its `room` bytes are
+            // mapped and initialised.
             *part = unsafe {
                 let mut data = umem.data_mut(buffer);
                 data.cursor().set_pos(bytes);
                 std::slice::from_raw_parts_mut(data.contents_mut().as_mut_ptr(), bytes)
             };
         }
-        header.write(len, parts[0]);
-        if let Some(padding) = parts[0].get_mut(header.size() + len..) {
+
+        headers.write(len, parts[0]);
+        if let Some(padding) = parts[0].get_mut(headers.size() + len..) {
             padding.fill(0);
         }
         let mut packet = Scatter::new(parts);
-        packet.take(header.size());
+        packet.take(headers.size());
         Some(packet)
     }
 
     fn flush(&mut self) -> bool {
         loop {
-            let given = self.give();
-            if self.in_flight > 0 {
+            let submitted = self.submit();
+            if self.socket.in_flight > 0 {
                 if self.socket.ring.needs_wakeup() {
                     self.kick();
                 }
-                self.reclaim();
+                self.socket.reclaim();
             }
-            if given == 0 || self.staged.is_empty() {
-                return self.in_flight == 0 && self.staged.is_empty();
+            if submitted == 0 || self.staged.is_empty() {
+                return self.socket.in_flight == 0 && self.staged.is_empty();
             }
         }
     }
@@ -277,5 +313,16 @@ impl SendPort for XdpOut {
 
     fn is_alive(&mut self) -> bool {
         !self.gone
+    }
+}
+
+impl Drop for XdpOut {
+    fn drop(&mut self) {
+        // SAFETY: the field is not used again.
+        let mut socket = unsafe { ManuallyDrop::take(&mut self.socket) };
+        if self.private_half.is_none() {
+            socket.free.append(&mut self.staged);
+            self.device.state().pool.return_sending(socket);
+        }
     }
 }

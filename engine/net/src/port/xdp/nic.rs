@@ -1,0 +1,65 @@
+//! The NIC under an AF_XDP port, and what it can do.
+
+use crate::host::{Ethtool, Link, Rules, clock};
+use grainline_proto::media::TimeSpan;
+use grainline_proto::{Error, Result};
+use std::net::{Ipv4Addr, SocketAddrV4};
+
+/// A flow that nobody sends, for trying a rule. Its group is one that is kept for documentation.
+pub const PROBE_FLOW: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(233, 252, 0, 0), 65_533);
+
+const CARRIER_TIMEOUT: TimeSpan = TimeSpan::from_secs(10);
+const CARRIER_POLL_INTERVAL: TimeSpan = TimeSpan::from_millis(20);
+
+/// One Ethernet interface.
+pub struct Nic {
+    /// Never a VLAN interface, but the one under it.
+    pub link: Link,
+    pub ethtool: Ethtool,
+    /// Whether no other Grainline process has the interface.
+    pub is_ours: bool,
+}
+
+impl Nic {
+    /// How many queues are in use. A driver that does not say may use fewer.
+    pub fn queues(&self) -> u32 {
+        self.ethtool.queues().unwrap_or(self.link.queues).max(1)
+    }
+
+    /// The descriptors in each of its receive rings, if the driver says.
+    pub fn receive_ring(&self) -> Option<usize> {
+        Some(self.ethtool.rings()?.current.receive as usize)
+    }
+
+    /// Whether it can put a flow on a queue of our choice.
+    ///
+    /// Only trying a rule tells: some NICs have rules, but not for UDP.
+    pub fn can_steer(&self, flow: SocketAddrV4) -> bool {
+        let try_rule = || self.ethtool.unsteer(self.ethtool.steer(flow, 0)?);
+        self.queues() > 1 && self.is_ours && self.ethtool.has_ntuple() && try_rule().is_ok()
+    }
+
+    /// Waits for the link to come back. Binding and attaching reset some NICs for seconds.
+    pub fn await_carrier(&self) {
+        let is_virtual = self.link.kind.is_some();
+        let lacks_carrier = || Link::named(&self.link.name).is_ok_and(|now| now.up && !now.carrier);
+
+        let deadline = clock::steady() + CARRIER_TIMEOUT;
+        while !is_virtual && lacks_carrier() && clock::steady() < deadline {
+            clock::sleep(CARRIER_POLL_INTERVAL);
+        }
+    }
+
+    /// The failure for a queue that has a socket already.
+    pub fn queue_is_taken<T>(&self) -> Result<T> {
+        let owner = if self.is_ours {
+            "socket"
+        } else {
+            "Grainline process"
+        };
+        Err(Error::failed(format!(
+            "another {owner} owns the AF_XDP port of {}",
+            self.link.name
+        )))
+    }
+}

@@ -1,8 +1,9 @@
 //! A new file, written past the page cache.
 
+use super::names::refuse_existing;
 use grainline_net::memory;
 use grainline_proto::media::Buffer;
-use grainline_proto::{Context, Result, refuse};
+use grainline_proto::{Context, Result, fail};
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use std::fs::File;
 use std::io::{self, ErrorKind};
@@ -11,33 +12,32 @@ use std::path::Path;
 
 /// What direct I/O wants addresses, offsets and lengths to be multiples of.
 pub const BLOCK: usize = 4096;
-const STAGE: usize = 4 << 20;
+const STAGE_BYTES: usize = 4 << 20;
+/// Fewer bytes than this are copied to the stage, and do not get a write of their own.
+const MIN_UNSTAGED_BYTES: usize = 16 * BLOCK;
 
+/// A file that grows by whole frames, with direct I/O where the file system has it.
+///
+/// Direct I/O takes only whole blocks from aligned memory. Large, aligned parts, such as pictures,
+/// are written from where they lie. The rest is first copied to an aligned buffer, the stage.
 pub struct DirectFile {
     file: File,
     name: String,
-    /// Holds what is not aligned where it lies.
     stage: Buffer,
+    /// The bytes that are in the stage.
     staged: usize,
     /// Where the stage belongs in the file.
     offset: u64,
-    /// The length after the last whole frame.
+    /// The file's length after the last whole frame.
     committed: u64,
 }
 
-pub fn refuse_existing(path: &Path) -> Result<()> {
-    if path.symlink_metadata().is_ok() {
-        refuse!(
-            "{} exists, and a recording is never replaced; choose another name, or remove it",
-            path.display()
-        );
-    }
-    Ok(())
-}
-
 impl DirectFile {
+    /// Creates the file, which must not exist.
     pub fn create(path: &Path) -> Result<Self> {
-        let (name, stage) = (path.display().to_string(), memory::allocate_one(STAGE)?);
+        let name = path.display().to_string();
+        let stage = memory::allocate_one(STAGE_BYTES)?;
+
         refuse_existing(path)?;
         let file = File::create_new(path).or_input(format_args!("cannot create {name}"))?;
         if fcntl(&file, FcntlArg::F_SETFL(OFlag::O_DIRECT)).is_err() {
@@ -45,6 +45,7 @@ impl DirectFile {
                 "{name} is on a file system without direct I/O, so it goes through the page cache"
             );
         }
+
         Ok(Self {
             file,
             name,
@@ -55,73 +56,83 @@ impl DirectFile {
         })
     }
 
+    /// The bytes that have been appended.
     pub fn len(&self) -> u64 {
         self.committed
     }
 
     /// Appends all of the parts, or, if the disk fails, leaves the file as it was.
     pub fn append(&mut self, parts: &[&[u8]]) -> Result<()> {
-        let written = parts
-            .iter()
-            .try_for_each(|part| self.add(part))
-            .and_then(|()| self.commit());
-        let Err(error) = written else { return Ok(()) };
-        (self.offset, self.staged) = (self.committed, 0);
+        let Err(error) = self.try_append(parts) else {
+            return Ok(());
+        };
+
+        self.offset = self.committed;
+        self.staged = 0;
         // What is before the cut opens whether or not this works.
         _ = self.file.set_len(self.committed);
+
         let advice = if error.kind() == ErrorKind::StorageFull {
             "; every earlier frame is kept. Free some room, and record to a new file"
         } else {
             ""
         };
-        Err(format!("{error}{advice}")).or_failed(format_args!("cannot write to {}", self.name))
+        fail!("cannot write to {}: {error}{advice}", self.name)
     }
 
-    fn add(&mut self, mut bytes: &[u8]) -> io::Result<()> {
-        if bytes.len() >= 16 * BLOCK
-            && bytes.as_ptr().addr().is_multiple_of(BLOCK)
-            && self.staged.is_multiple_of(BLOCK)
-        {
-            self.write_stage()?;
-            let (whole, rest) = bytes.split_at(bytes.len() / BLOCK * BLOCK);
-            self.file.write_all_at(whole, self.offset)?;
-            (self.offset, bytes) = (self.offset + whole.len() as u64, rest);
+    fn try_append(&mut self, parts: &[&[u8]]) -> io::Result<()> {
+        for part in parts {
+            self.add(part)?;
         }
-        while let Some(part) = bytes
-            .split_off(..bytes.len().min(STAGE - self.staged))
-            .filter(|part| !part.is_empty())
-        {
+        self.write_stage()?;
+
+        // The padding of a last block that is not full is cut off again.
+        let length = self.offset + self.staged as u64;
+        if self.staged > 0 {
+            self.file.set_len(length)?;
+        }
+        self.committed = length;
+        Ok(())
+    }
+
+    /// Writes or stages one part.
+    fn add(&mut self, mut bytes: &[u8]) -> io::Result<()> {
+        let is_aligned =
+            bytes.as_ptr().addr().is_multiple_of(BLOCK) && self.staged.is_multiple_of(BLOCK);
+        if is_aligned && bytes.len() >= MIN_UNSTAGED_BYTES {
+            self.write_stage()?;
+            let (whole_blocks, rest) = bytes.split_at(bytes.len() / BLOCK * BLOCK);
+            self.file.write_all_at(whole_blocks, self.offset)?;
+            self.offset += whole_blocks.len() as u64;
+            bytes = rest;
+        }
+
+        while !bytes.is_empty() {
+            let (part, rest) = bytes.split_at(bytes.len().min(STAGE_BYTES - self.staged));
             self.stage[self.staged..][..part.len()].copy_from_slice(part);
             self.staged += part.len();
-            if self.staged == STAGE {
+            bytes = rest;
+
+            if self.staged == STAGE_BYTES {
                 self.write_stage()?;
             }
         }
         Ok(())
     }
 
-    /// A last block that is not full is written with padding, and kept to be written again.
+    /// Writes the stage. A last block that is not full is padded, and kept to be written again.
     fn write_stage(&mut self) -> io::Result<()> {
-        self.file.write_all_at(
-            &self.stage[..self.staged.next_multiple_of(BLOCK)],
-            self.offset,
-        )?;
+        let padded = self.staged.next_multiple_of(BLOCK);
+        self.file.write_all_at(&self.stage[..padded], self.offset)?;
+
         let whole = self.staged / BLOCK * BLOCK;
         self.stage.copy_within(whole..self.staged, 0);
-        (self.offset, self.staged) = (self.offset + whole as u64, self.staged - whole);
+        self.offset += whole as u64;
+        self.staged -= whole;
         Ok(())
     }
 
-    fn commit(&mut self) -> io::Result<()> {
-        self.write_stage()?;
-        if self.staged > 0 {
-            self.file.set_len(self.offset + self.staged as u64)?;
-        }
-        self.committed = self.offset + self.staged as u64;
-        Ok(())
-    }
-
-    /// Writes whole blocks over the file's start, as its last write.
+    /// Writes whole blocks over the file's start. It uses the stage, so it must be the last write.
     pub fn rewrite_start(&mut self, bytes: &[u8]) -> Result<()> {
         self.stage[..bytes.len()].copy_from_slice(bytes);
         self.file
@@ -129,6 +140,7 @@ impl DirectFile {
             .or_failed(format_args!("cannot write to {}", self.name))
     }
 
+    /// Waits until all that was written is on the disk.
     pub fn sync(&self) -> Result<()> {
         self.file
             .sync_all()

@@ -1,11 +1,13 @@
-//! Recordings: MXF where it can hold the signal, and otherwise raw pictures with a description beside them.
+//! Recordings: MXF where it can hold the signal, and otherwise raw pictures with a description
+//! beside them.
 
+mod description;
 mod direct;
 mod mxf;
-mod raw;
+mod names;
 mod recorder;
 
+pub use description::{RawDescription, RecordedSignal};
 pub use mxf::MxfIn;
-pub use raw::{RawDescription, RecordedSignal};
+pub(crate) use names::next_numbered;
 pub use recorder::Recorder;
-pub(crate) use recorder::next_numbered;

@@ -1,81 +1,139 @@
-//! Our own recordings as a source, at full speed and with no FFmpeg. One that is growing is read as far as it goes.
+//! Our own recordings as a source, at full speed and with no FFmpeg.
 
-use super::header::SIGNATURE;
-use super::klv::KEY_AND_LENGTH;
-use super::{BLOCK, HEADER_BYTES, SYSTEM_ITEM, TIMECODE_AT, from_st331, sizes};
-use crate::record::{RawDescription, RecordedSignal};
-use crate::{Next, Source};
+use super::content_package::{PackageSizes, SYSTEM_METADATA_PACK, timecode_in};
+use super::header::{HEADER_BYTES, find_description};
+use super::klv::{KEY_AND_LENGTH, value_of};
+use crate::record::description::RawDescription;
+use crate::record::direct::BLOCK;
 use grainline_net::memory;
+use grainline_net::runtime::{Next, Source};
 use grainline_proto::media::{
     AncPacket, Ancillary, AudioBlock, Buffer, Frame, Picture, Pool, Shared, Signal, TimecodeKind,
     VideoSignal,
 };
 use grainline_proto::{Context, Result, refuse};
-use std::{fs::File, os::unix::fs::FileExt, path::Path};
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
 
+/// Two frames are with the sender, and the rest are read ahead.
 const BUFFERS: usize = 7;
 
+/// A source that plays an MXF file which Grainline recorded.
+///
+/// It does not parse MXF. Our description in the header gives the signal, from which the place of
+/// every frame follows. A file that is growing is read as far as it goes.
 pub struct MxfIn {
     file: File,
     name: String,
     signal: Signal,
+    video: VideoSignal,
+    sizes: PackageSizes,
     pool: Pool<Buffer>,
     looped: bool,
-    /// The next frame's place in the file, and its number.
+    /// The next frame's place in the file, in frames.
     index: u64,
+    /// The next frame's number, which goes on rising when the file loops.
     number: u64,
 }
 
 impl MxfIn {
-    /// `None` for any other file.
+    /// Opens one of our recordings, and gives `None` for any other file.
+    ///
+    /// If it is `looped`, it starts again at its end.
     pub fn open(path: &Path, looped: bool) -> Result<Option<Self>> {
-        let (mut header, name) = (vec![0; HEADER_BYTES], path.display().to_string());
-        let Some(file) = path
-            .is_file()
-            .then(|| File::open(path).ok())
-            .flatten()
-            .filter(|file| file.read_exact_at(&mut header, 0).is_ok())
-        else {
+        // Opening a pipe could block, and would disturb whatever reads it next.
+        if !path.is_file() {
             return Ok(None);
-        };
-        let Some(at) = header
-            .windows(SIGNATURE.len())
-            .position(|bytes| bytes == SIGNATURE)
-            .filter(|_| header[..4] == SYSTEM_ITEM[..4])
-        else {
-            return Ok(None);
-        };
-        let text = String::from_utf8_lossy(
-            header[at + SIGNATURE.len()..]
-                .split(|&byte| byte == 0)
-                .next()
-                .unwrap_or_default(),
-        );
-        let RecordedSignal { signal, timecode } =
-            RawDescription::parse(&text).map_err(|error| error.within(&name))?;
-        if signal.video.is_none()
-            || file
-                .metadata()
-                .is_ok_and(|found| found.len() < (HEADER_BYTES + sizes(&signal).2) as u64)
-        {
-            refuse!("{name} ends before its first whole frame");
         }
-        let (pool, signal) = (
-            memory::frame_pool(sizes(&signal).0, BUFFERS)?,
-            Signal {
-                ancillary: timecode.is_some(),
-                ..signal
-            },
-        );
+        let Ok(file) = File::open(path) else {
+            return Ok(None);
+        };
+        let mut header = vec![0; HEADER_BYTES];
+        if file.read_exact_at(&mut header, 0).is_err() {
+            return Ok(None);
+        }
+        let Some(description) = find_description(&header) else {
+            return Ok(None);
+        };
+
+        let name = path.display().to_string();
+        let recorded = RawDescription::parse(&description).map_err(|error| error.within(&name))?;
+        let signal = Signal {
+            // The timecode is the only ancillary data that a recording keeps.
+            ancillary: recorded.timecode.is_some(),
+            ..recorded.signal
+        };
+
+        let sizes = PackageSizes::of(&signal);
+        let first_frame_end = (HEADER_BYTES + sizes.total) as u64;
+        let is_short = file
+            .metadata()
+            .is_ok_and(|found| found.len() < first_frame_end);
+        let video = match signal.video {
+            Some(video) if !is_short => video,
+            _ => refuse!("{name} ends before its first whole frame"),
+        };
+
         Ok(Some(Self {
             file,
             name,
             signal,
-            pool,
+            video,
+            sizes,
+            pool: memory::frame_pool(sizes.picture, BUFFERS)?,
             looped,
             index: 0,
             number: 0,
         }))
+    }
+
+    /// The whole frames that the file has now.
+    fn frames_in_file(&self) -> Result<u64> {
+        let metadata = self
+            .file
+            .metadata()
+            .or_failed(format_args!("cannot read {}", self.name))?;
+        Ok(metadata.len().saturating_sub(HEADER_BYTES as u64) / self.sizes.total as u64)
+    }
+
+    /// Reads the next content package. Its picture goes to `picture`, and the rest is returned.
+    fn read_package(&self, picture: &mut [u8]) -> Result<Frame> {
+        let mut before_picture = [0; BLOCK];
+        let mut after_picture = vec![0; KEY_AND_LENGTH + self.sizes.max_sound];
+
+        let mut offset = HEADER_BYTES as u64 + self.index * self.sizes.total as u64;
+        for part in [&mut before_picture[..], picture, &mut after_picture] {
+            self.file
+                .read_exact_at(part, offset)
+                .or_failed(format_args!("cannot read {}", self.name))?;
+            offset += part.len() as u64;
+        }
+
+        let samples = value_of(&after_picture);
+        let lacks_audio = self.signal.audio.is_some() && samples.is_none();
+        if !before_picture.starts_with(&SYSTEM_METADATA_PACK) || lacks_audio {
+            refuse!("{} is damaged at frame {}", self.name, self.index);
+        }
+
+        let mut frame = Frame {
+            number: self.number,
+            timecode: timecode_in(&before_picture),
+            ..Frame::default()
+        };
+        if let Some(format) = self.signal.audio
+            && let Some(samples) = samples
+        {
+            frame.audio = Some(Shared::new(AudioBlock::from_bytes(format, samples)));
+        }
+        if self.signal.ancillary {
+            let mut packets = Vec::new();
+            if let Some(timecode) = frame.timecode {
+                packets.push(AncPacket::of_timecode(timecode, TimecodeKind::Vitc1));
+            }
+            frame.ancillary = Some(Shared::new(Ancillary { packets }));
+        }
+        Ok(frame)
     }
 }
 
@@ -85,64 +143,26 @@ impl Source for MxfIn {
     }
 
     fn next(&mut self) -> Result<Next> {
-        let ((picture_bytes, most_sound, frame_bytes), doing) = (
-            sizes(&self.signal),
-            format_args!("cannot read {}", self.name),
-        );
-        let whole = self
-            .file
-            .metadata()
-            .or_failed(doing)?
-            .len()
-            .saturating_sub(HEADER_BYTES as u64)
-            / frame_bytes as u64;
-        if self.index >= whole && (!self.looped || std::mem::take(&mut self.index) == 0) {
-            return Ok(Next::End);
+        if self.index >= self.frames_in_file()? {
+            // A file that has been emptied has nothing to loop.
+            if !self.looped || self.index == 0 {
+                return Ok(Next::End);
+            }
+            self.index = 0;
         }
-        let (Some(mut buffer), Some(VideoSignal { format, layout })) =
-            (self.pool.take(), self.signal.video)
-        else {
+        let Some(mut buffer) = self.pool.take() else {
             return Ok(Next::Wait);
         };
-        let (mut system, mut after, mut at) = (
-            [0; BLOCK],
-            vec![0; KEY_AND_LENGTH + most_sound],
-            HEADER_BYTES as u64 + self.index * frame_bytes as u64,
-        );
-        for part in [&mut system[..], &mut buffer[..picture_bytes], &mut after] {
-            self.file.read_exact_at(part, at).or_failed(doing)?;
-            at += part.len() as u64;
-        }
-        let sound = after[17..]
-            .split_first_chunk()
-            .and_then(|(length, rest)| rest.get(..u32::from_be_bytes(*length) as usize));
-        if !system.starts_with(&SYSTEM_ITEM) || (self.signal.audio.is_some() && sound.is_none()) {
-            refuse!("{} is damaged at frame {}", self.name, self.index);
-        }
-        let timecode = (system[TIMECODE_AT] == 0x81)
-            .then(|| from_st331(std::array::from_fn(|at| system[TIMECODE_AT + 1 + at])));
-        let packets = Vec::from_iter(
-            timecode.map(|timecode| AncPacket::of_timecode(timecode, TimecodeKind::Vitc1)),
-        );
-        (self.index, self.number) = (self.index + 1, self.number + 1);
-        Ok(Next::Frame(Frame {
-            number: self.number - 1,
-            picture: Some(Picture {
-                format,
-                layout,
-                buffer: self.pool.share(buffer),
-            }),
-            audio: self
-                .signal
-                .audio
-                .zip(sound)
-                .map(|(format, bytes)| Shared::new(AudioBlock::from_bytes(format, bytes))),
-            ancillary: self
-                .signal
-                .ancillary
-                .then(|| Shared::new(Ancillary { packets })),
-            timecode,
-            ..Frame::default()
-        }))
+
+        let mut frame = self.read_package(&mut buffer[..self.sizes.picture])?;
+        frame.picture = Some(Picture {
+            format: self.video.format,
+            layout: self.video.layout,
+            buffer: self.pool.share(buffer),
+        });
+
+        self.index += 1;
+        self.number += 1;
+        Ok(Next::Frame(frame))
     }
 }

@@ -1,0 +1,106 @@
+//! The JSON that says what a recording holds.
+//!
+//! Raw pictures in `NAME.raw` are described by `NAME.raw.json`, and their audio is in `NAME.wav`.
+//! An MXF recording holds the same text in its header.
+
+use crate::spec::SignalSpec;
+use crate::text::{read_text, replace_file};
+use grainline_proto::media::{Signal, Timecode};
+use grainline_proto::{Context, Result, refuse};
+use serde::{Deserialize, Serialize};
+use std::path::{Path, PathBuf};
+
+/// The version that is written, and the latest that is read.
+const VERSION: u32 = 1;
+const MAX_BYTES: u64 = 1 << 16;
+const NOT_A_DESCRIPTION: &str = "it is not a description of a recording";
+
+/// What a recording's description says, once it has been checked.
+pub struct RecordedSignal {
+    /// The formats of the recording's video and audio.
+    pub signal: Signal,
+    /// The first frame's timecode.
+    pub timecode: Option<Timecode>,
+}
+
+/// A recording's description, as it is stored.
+#[derive(Serialize, Deserialize)]
+pub struct RawDescription {
+    version: u32,
+    #[serde(flatten)]
+    signal: SignalSpec,
+    /// The first frame's timecode.
+    timecode: Option<String>,
+}
+
+/// The one key that a description of any version has.
+#[derive(Deserialize)]
+struct Versioned {
+    version: u64,
+}
+
+impl RawDescription {
+    /// Describes a recording of `signal` whose first frame has `timecode`.
+    pub fn of(signal: &Signal, timecode: Option<Timecode>) -> Self {
+        Self {
+            version: VERSION,
+            signal: SignalSpec::of(signal),
+            timecode: timecode.map(|timecode| timecode.to_string()),
+        }
+    }
+
+    /// Where the description of the pictures in `raw` is kept.
+    pub fn path_beside(raw: &Path) -> PathBuf {
+        let mut name = raw.as_os_str().to_owned();
+        name.push(".json");
+        name.into()
+    }
+
+    /// Saves this as the description of the pictures in `raw`.
+    pub fn write_beside(&self, raw: &Path) -> Result<()> {
+        replace_file(&Self::path_beside(raw), self.text())
+    }
+
+    /// Reads the description of the pictures in `raw`, if they have one.
+    pub fn read_beside(raw: &Path) -> Result<Option<RecordedSignal>> {
+        let path = Self::path_beside(raw);
+        if !path.is_file() {
+            return Ok(None);
+        }
+
+        let text = read_text(&path, MAX_BYTES)?;
+        let recorded = Self::parse(&text).map_err(|error| error.within(path.display()))?;
+        Ok(Some(recorded))
+    }
+
+    pub(super) fn text(&self) -> String {
+        serde_json::to_string_pretty(self).unwrap_or_default() + "\n"
+    }
+
+    pub(super) fn parse(text: &str) -> Result<RecordedSignal> {
+        let json: serde_json::Value = serde_json::from_str(text).or_input(NOT_A_DESCRIPTION)?;
+
+        // The version is read alone first, since a later one may have another shape.
+        if let Ok(Versioned { version }) = Versioned::deserialize(&json)
+            && version > VERSION.into()
+        {
+            refuse!(
+                "it is of version {version}, and this Grainline reads up to {VERSION}; \
+                 use a later one"
+            );
+        }
+
+        let description = Self::deserialize(json).or_input(NOT_A_DESCRIPTION)?;
+        let signal = description.signal.signal()?;
+
+        // The pictures are still worth having without their timecode.
+        let mut timecode = None;
+        if let Some(text) = &description.timecode {
+            match Timecode::parse(text, signal.rate) {
+                Ok(first) => timecode = Some(first),
+                Err(error) => log::warn!("its timecode is left out: {error}"),
+            }
+        }
+        Ok(RecordedSignal { signal, timecode })
+    }
+}

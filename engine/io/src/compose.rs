@@ -1,140 +1,46 @@
-//! Adding sound, data and timecode to a source's frames, and choosing channels.
+//! Adding audio, ancillary data and timecode to a source's frames.
 
-use super::{AncTrack, Count, Next, Sink, Source};
+use crate::anc_file::AncTrack;
+use crate::selection::Selection;
+use crate::track::Track;
+use grainline_net::runtime::{Count, Next, Source};
+use grainline_proto::Result;
 use grainline_proto::media::{
-    AncPacket, Ancillary, AudioBlock, AudioFormat, Frame, Layout, Pool, Signal, Timecode,
-    TimecodeKind,
+    AncPacket, Ancillary, AudioBlock, Frame, Pool, Signal, Timecode, TimecodeKind,
 };
-use grainline_proto::{Result, refuse};
 
-/// Sound that is read in step with pictures.
-pub trait Track: Send {
-    fn format(&self) -> AudioFormat;
+/// The most lines of standard definition. A taller picture is taken to be 16:9.
+const MAX_SD_HEIGHT: u32 = 576;
 
-    /// Appends up to `length` samples of each channel for frame `number`. Fewer means that it has ended.
-    fn read(&mut self, number: u64, length: usize, samples: &mut Vec<i32>) -> Result<()>;
-}
-
-/// Picks and orders channels.
-pub struct Selection {
-    /// Counted from 0.
-    channels: Vec<usize>,
-    pool: Pool<AudioBlock>,
-}
-
-impl Selection {
-    /// `channels` count from 1, as they are labelled.
-    pub fn new(channels: &[usize], signal: &Signal) -> Result<Self> {
-        let Some(format) = signal.audio else {
-            refuse!("--select picks audio channels, and the signal has no sound")
-        };
-        if let Some(missing) = channels
-            .iter()
-            .find(|channel| !(1..=format.channels).contains(channel))
-        {
-            refuse!(
-                "--select names channel {missing}, and the sound has channels 1 to {}",
-                format.channels
-            );
-        }
-        AudioFormat {
-            channels: channels.len(),
-            ..format
-        }
-        .validate()?;
-        Ok(Self {
-            channels: channels.iter().map(|channel| channel - 1).collect(),
-            pool: Pool::new([]),
-        })
-    }
-
-    pub fn signal(&self, signal: Signal) -> Signal {
-        Signal {
-            audio: signal.audio.map(|format| AudioFormat {
-                channels: self.channels.len(),
-                ..format
-            }),
-            ..signal
-        }
-    }
-
-    fn apply(&mut self, frame: &mut Frame) {
-        let Some(sound) = &frame.audio else { return };
-        let format = AudioFormat {
-            channels: self.channels.len(),
-            ..sound.format
-        };
-        let mut block = self.pool.take_or(|| AudioBlock {
-            format,
-            samples: Vec::new(),
-        });
-        block.format = format;
-        block.samples.clear();
-        for instant in sound.samples.chunks_exact(sound.format.channels) {
-            block.samples.extend(
-                self.channels
-                    .iter()
-                    .map(|&channel| instant.get(channel).unwrap_or(&0)),
-            );
-        }
-        frame.audio = Some(self.pool.share(block));
-    }
-}
-
-/// A sink that gets only some channels.
-pub struct Selecting {
-    selection: Selection,
-    sink: Box<dyn Sink>,
-}
-
-impl Selecting {
-    /// Passes `sink` the channels of `selection`.
-    pub fn new(selection: Selection, sink: Box<dyn Sink>) -> Self {
-        Self { selection, sink }
-    }
-}
-
-impl Sink for Selecting {
-    fn layout(&self) -> Option<Layout> {
-        self.sink.layout()
-    }
-
-    fn holds(&self) -> usize {
-        self.sink.holds()
-    }
-
-    fn write(&mut self, frame: &Frame) -> Result<()> {
-        let mut frame = frame.clone();
-        self.selection.apply(&mut frame);
-        self.sink.write(&frame)
-    }
-
-    fn finish(&mut self) -> Result<Vec<Count>> {
-        self.sink.finish()
-    }
-}
-
-/// Each part that is set takes the place of the source's own. With no source, the track's end ends the signal.
+/// A source put together from parts: another source's frames, an audio track and ancillary data.
+///
+/// Each part that is set takes the place of the source's own. With no source, the track's end ends
+/// the signal.
 pub struct Composition {
     source: Option<Box<dyn Source>>,
+    /// The audio to carry in place of the source's.
     pub track: Option<Box<dyn Track>>,
+    /// The audio channels to keep, whether they come from the track or the source.
     pub selection: Option<Selection>,
+    /// The ancillary packets to carry in place of the source's.
     pub data: Option<AncTrack>,
-    /// The first frame's.
+    /// The first frame's timecode, from which later frames count on.
     pub timecode: Option<Timecode>,
-    /// The code of an active format description.
+    /// The code of an active format description to put in every frame.
     pub afd: Option<u8>,
-    /// These leave out what the source has of its own.
+    /// Whether to leave out the source's own audio.
     pub no_audio: bool,
+    /// Whether to leave out the source's own ancillary data.
     pub no_ancillary: bool,
-    sounds: Pool<AudioBlock>,
-    blocks: Pool<Ancillary>,
+    audio_pool: Pool<AudioBlock>,
+    ancillary_pool: Pool<Ancillary>,
+    /// The frames that have been given out so far.
     number: u64,
 }
 
 impl Composition {
+    /// A composition that passes `source` on unchanged until its fields are set.
     pub fn new(source: Option<Box<dyn Source>>) -> Self {
-        let (sounds, blocks) = (Pool::new([]), Pool::new([]));
         Self {
             source,
             track: None,
@@ -144,91 +50,95 @@ impl Composition {
             afd: None,
             no_audio: false,
             no_ancillary: false,
-            sounds,
-            blocks,
+            audio_pool: Pool::new([]),
+            ancillary_pool: Pool::new([]),
             number: 0,
         }
     }
 
-    /// Returns false once the track has ended.
-    fn add_sound(&mut self, frame: &mut Frame) -> Result<bool> {
+    /// Gives the frame its share of the track, if there is one. Returns false once that has ended.
+    fn add_audio(&mut self, frame: &mut Frame) -> Result<bool> {
         let rate = self.signal().rate;
         let Some(track) = &mut self.track else {
             return Ok(true);
         };
-        let (format, length) = (
-            track.format(),
-            track.format().samples_in(rate, self.number as i64),
-        );
-        let mut block = self.sounds.take_or(|| AudioBlock {
+
+        let format = track.format();
+        let length = format.samples_in(rate, self.number as i64);
+        let mut block = self.audio_pool.take_or(|| AudioBlock {
             format,
             samples: Vec::new(),
         });
         block.samples.clear();
         track.read(self.number, length, &mut block.samples)?;
-        let going = !block.samples.is_empty();
+        let has_samples = !block.samples.is_empty();
+
+        // Pictures that outlast the track go on with silence.
         if self.source.is_some() {
             block.samples.resize(length * format.channels, 0);
         }
-        frame.audio = Some(self.sounds.share(block));
-        Ok(going)
+        frame.audio = Some(self.audio_pool.share(block));
+        Ok(has_samples)
     }
 
-    fn adds_data(&self) -> bool {
+    fn adds_ancillary(&self) -> bool {
         self.data.is_some() || self.timecode.is_some() || self.afd.is_some()
     }
 
-    fn add_data(&mut self, frame: &mut Frame) {
-        let (mut block, signal) = (self.blocks.take_or(Ancillary::default), self.signal());
-        block.packets.clear();
-        match &self.data {
-            Some(data) => block.packets.extend(data.packets(self.number).cloned()),
-            None => block
-                .packets
-                .extend(frame.ancillary.iter().flat_map(|own| &own.packets).cloned()),
+    fn add_ancillary(&mut self, frame: &mut Frame) {
+        let signal = self.signal();
+        let mut block = self.ancillary_pool.take_or(Ancillary::default);
+        let packets = &mut block.packets;
+        packets.clear();
+
+        if let Some(data) = &self.data {
+            packets.extend(data.packets(self.number).cloned());
+        } else if let Some(own) = &frame.ancillary {
+            packets.extend_from_slice(&own.packets);
         }
-        if let Some(timecode) = self
-            .timecode
-            .map(|first| first.plus(self.number, signal.rate))
-        {
-            block.packets.retain(|packet| !packet.is_timecode());
-            block
-                .packets
-                .insert(0, AncPacket::of_timecode(timecode, TimecodeKind::Vitc1));
+
+        if let Some(first) = self.timecode {
+            let timecode = first.plus(self.number, signal.rate);
+            packets.retain(|packet| !packet.is_timecode());
+            packets.insert(0, AncPacket::of_timecode(timecode, TimecodeKind::Vitc1));
         }
+
         if let Some(code) = self.afd {
-            block.packets.retain(|packet| !packet.is_afd());
-            block.packets.insert(
-                0,
-                AncPacket::of_afd(
-                    code,
-                    signal.video.is_some_and(|video| video.format.height > 576),
-                ),
-            );
+            let is_wide = signal
+                .video
+                .is_some_and(|video| video.format.height > MAX_SD_HEIGHT);
+            packets.retain(|packet| !packet.is_afd());
+            packets.insert(0, AncPacket::of_afd(code, is_wide));
         }
+
         frame.timecode = block.timecode().or(frame.timecode);
-        frame.ancillary = Some(self.blocks.share(block));
+        frame.ancillary = Some(self.ancillary_pool.share(block));
     }
 }
 
 impl Source for Composition {
     fn signal(&self) -> Signal {
-        let empty = Signal {
-            rate: Signal::BLOCK_RATE,
-            video: None,
-            audio: None,
-            ancillary: false,
+        let mut signal = match &self.source {
+            Some(source) => source.signal(),
+            None => Signal {
+                rate: Signal::BLOCK_RATE,
+                video: None,
+                audio: None,
+                ancillary: false,
+            },
         };
-        let mut signal = self.source.as_ref().map_or(empty, |source| source.signal());
-        signal.audio = self
-            .track
-            .as_ref()
-            .map(|track| track.format())
-            .or(signal.audio.filter(|_| !self.no_audio));
-        signal.ancillary = (signal.ancillary && !self.no_ancillary) || self.adds_data();
-        self.selection
-            .as_ref()
-            .map_or(signal, |selection| selection.signal(signal))
+
+        if let Some(track) = &self.track {
+            signal.audio = Some(track.format());
+        } else if self.no_audio {
+            signal.audio = None;
+        }
+        signal.ancillary = (signal.ancillary && !self.no_ancillary) || self.adds_ancillary();
+
+        match &self.selection {
+            Some(selection) => selection.signal(signal),
+            None => signal,
+        }
     }
 
     fn backlog(&self) -> Option<usize> {
@@ -236,38 +146,43 @@ impl Source for Composition {
     }
 
     fn next(&mut self) -> Result<Next> {
-        let mut frame = match self
-            .source
-            .as_mut()
-            .map(|source| source.next())
-            .transpose()?
-        {
-            Some(Next::Frame(frame)) => frame,
-            Some(other) => return Ok(other),
+        let mut frame = match &mut self.source {
+            Some(source) => match source.next()? {
+                Next::Frame(frame) => frame,
+                other => return Ok(other),
+            },
             None => Frame {
                 number: self.number,
                 ..Frame::default()
             },
         };
-        frame.audio.take_if(|_| self.no_audio);
-        frame.ancillary.take_if(|_| self.no_ancillary);
-        if !self.add_sound(&mut frame)? && self.source.is_none() {
+
+        if self.no_audio {
+            frame.audio = None;
+        }
+        let track_goes_on = self.add_audio(&mut frame)?;
+        if !track_goes_on && self.source.is_none() {
             return Ok(Next::End);
         }
         if let Some(selection) = &mut self.selection {
             selection.apply(&mut frame);
         }
-        if self.adds_data() {
-            self.add_data(&mut frame);
+
+        if self.no_ancillary {
+            frame.ancillary = None;
         }
+        if self.adds_ancillary() {
+            self.add_ancillary(&mut frame);
+        }
+
         self.number += 1;
         Ok(Next::Frame(frame))
     }
 
     fn tally(&self) -> Vec<Count> {
-        self.source
-            .as_ref()
-            .map(|source| source.tally())
-            .unwrap_or_default()
+        match &self.source {
+            Some(source) => source.tally(),
+            None => Vec::new(),
+        }
     }
 }

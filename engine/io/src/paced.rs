@@ -1,20 +1,26 @@
 //! Real time for a sink whose source could run faster.
 
-use super::{Count, Sink};
 use grainline_net::host::clock;
+use grainline_net::runtime::{Count, Sink};
 use grainline_proto::Result;
 use grainline_proto::media::{Frame, Layout, Rate, TimeSpan};
 
-/// Further behind than this, it goes on from the present.
-const PATIENCE: TimeSpan = TimeSpan::from_millis(100);
+/// Further from its schedule than this and a period, the sink goes on from the present.
+const MAX_DRIFT: TimeSpan = TimeSpan::from_millis(100);
 
+/// A sink that passes on one frame in each period of the TAI grid, and blocks until then.
+///
+/// A frame is passed on as its period ends, as a camera's would be, and is stamped with the time
+/// at which that period began.
 pub struct Paced {
     sink: Box<dyn Sink>,
     rate: Rate,
+    /// The period that the next frame belongs to, counted from the epoch.
     slot: i64,
 }
 
 impl Paced {
+    /// Feeds `sink` at `rate`.
     pub fn new(sink: Box<dyn Sink>, rate: Rate) -> Self {
         Self {
             sink,
@@ -33,16 +39,21 @@ impl Sink for Paced {
         self.sink.holds()
     }
 
-    /// A frame is passed on as its period ends, as a camera's would be.
     fn write(&mut self, frame: &Frame) -> Result<()> {
+        // This is true of the first frame, after a stall, and after the clock is stepped.
         let now = clock::tai();
-        if (self.rate.time_of(self.slot + 1) - now).abs() > PATIENCE + self.rate.period() {
+        let drift = self.rate.time_of(self.slot + 1) - now;
+        if drift.abs() > MAX_DRIFT + self.rate.period() {
             self.slot = self.rate.index_at(now);
         }
+
+        let begins = self.rate.time_of(self.slot);
+        let ends = self.rate.time_of(self.slot + 1);
         self.slot += 1;
-        clock::sleep(self.rate.time_of(self.slot) - now);
+        clock::sleep(ends - now);
+
         self.sink.write(&Frame {
-            time: Some(self.rate.time_of(self.slot - 1)),
+            time: Some(begins),
             ..frame.clone()
         })
     }

@@ -1,15 +1,13 @@
-//! A signal as JSON, for recordings and the bus.
+//! A signal as JSON, for recordings, the bus and the studio's state.
 
-use grainline_proto::media::{AudioFormat, Layout, Scan, Signal, VideoFormat, VideoSignal};
-use grainline_proto::{Error, Result};
+use grainline_proto::media::{AudioFormat, Range, Rate, Scan, Signal, VideoFormat, VideoSignal};
+use grainline_proto::{Result, refuse};
 use serde::{Deserialize, Serialize};
 
-const SCANS: [(Scan, &str); 3] = [
-    (Scan::Progressive, "progressive"),
-    (Scan::Interlaced, "interlaced"),
-    (Scan::Segmented, "segmented"),
-];
-
+/// A [`Signal`] in the form in which it is stored and sent.
+///
+/// Names stay as text until [`SignalSpec::signal`] checks them. So a name that this release does
+/// not know spoils only that signal, and not the file or message that holds it.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct SignalSpec {
     /// Frames a second, as a fraction.
@@ -18,6 +16,36 @@ pub struct SignalSpec {
     audio: Option<AudioSpec>,
     #[serde(default)]
     ancillary: bool,
+}
+
+impl SignalSpec {
+    /// The stored form of `signal`.
+    pub fn of(signal: &Signal) -> Self {
+        Self {
+            rate: format!("{}/{}", signal.rate.num(), signal.rate.den()),
+            video: signal.video.as_ref().map(VideoSpec::of),
+            audio: signal.audio.as_ref().map(AudioSpec::of),
+            ancillary: signal.ancillary,
+        }
+    }
+
+    /// The signal that is described, or why it is not one that we can carry.
+    pub fn signal(&self) -> Result<Signal> {
+        let rate = self.rate.parse()?;
+        let audio = self.audio.as_ref().map(AudioSpec::format).transpose()?;
+        let video = self
+            .video
+            .as_ref()
+            .map(|video| video.signal(rate))
+            .transpose()?;
+
+        Ok(Signal {
+            rate,
+            video,
+            audio,
+            ancillary: self.ancillary,
+        })
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -32,6 +60,61 @@ struct VideoSpec {
     layout: String,
 }
 
+impl VideoSpec {
+    fn of(video: &VideoSignal) -> Self {
+        let format = &video.format;
+        let scan = match format.scan {
+            Scan::Progressive => "progressive",
+            Scan::Interlaced => "interlaced",
+            Scan::Segmented => "segmented",
+        };
+        let range = match format.range {
+            Range::Narrow => "narrow",
+            Range::Full => "full",
+        };
+
+        Self {
+            width: format.width,
+            height: format.height,
+            scan: scan.to_owned(),
+            sampling: format.sampling.to_string(),
+            depth: format.depth,
+            colorimetry: format.colorimetry.to_string(),
+            range: range.to_owned(),
+            layout: video.layout.to_string(),
+        }
+    }
+
+    fn signal(&self, rate: Rate) -> Result<VideoSignal> {
+        let scan = match self.scan.trim().to_ascii_lowercase().as_str() {
+            "progressive" => Scan::Progressive,
+            "interlaced" => Scan::Interlaced,
+            "segmented" => Scan::Segmented,
+            _ => refuse!(
+                "the scan is {:?}; it must be progressive, interlaced or segmented",
+                self.scan
+            ),
+        };
+        let video = VideoSignal {
+            format: VideoFormat {
+                width: self.width,
+                height: self.height,
+                scan,
+                rate,
+                sampling: self.sampling.parse()?,
+                depth: self.depth,
+                colorimetry: self.colorimetry.parse()?,
+                range: self.range.parse()?,
+            },
+            layout: self.layout.parse()?,
+        };
+
+        video.format.validate()?;
+        video.layout.check(&video.format)?;
+        Ok(video)
+    }
+}
+
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 struct AudioSpec {
     rate: u32,
@@ -39,91 +122,22 @@ struct AudioSpec {
     bits: u8,
 }
 
-impl SignalSpec {
-    pub fn of(signal: &Signal) -> Self {
-        let video = signal
-            .video
-            .map(|VideoSignal { format, layout }| VideoSpec {
-                width: format.width,
-                height: format.height,
-                scan: SCANS[format.scan as usize].1.to_owned(),
-                sampling: format.sampling.to_string(),
-                depth: format.depth,
-                colorimetry: format.colorimetry.to_string(),
-                range: ["narrow", "full"][format.range as usize].to_owned(),
-                layout: layout.to_string(),
-            });
-        let audio = signal.audio.map(
-            |AudioFormat {
-                 rate,
-                 channels,
-                 bits,
-             }| AudioSpec {
-                rate,
-                channels,
-                bits,
-            },
-        );
+impl AudioSpec {
+    fn of(format: &AudioFormat) -> Self {
         Self {
-            rate: format!("{}/{}", signal.rate.num(), signal.rate.den()),
-            video,
-            audio,
-            ancillary: signal.ancillary,
+            rate: format.rate,
+            channels: format.channels,
+            bits: format.bits,
         }
     }
 
-    pub fn signal(&self) -> Result<Signal> {
-        let rate = self.rate.parse()?;
-        let video = |spec: &VideoSpec| -> Result<VideoSignal> {
-            let scan = SCANS
-                .iter()
-                .find(|scan| scan.1.eq_ignore_ascii_case(spec.scan.trim()));
-            let scan = scan
-                .ok_or_else(|| {
-                    Error::input(format!(
-                        "the scan is {:?}; it must be progressive, interlaced or segmented",
-                        spec.scan
-                    ))
-                })?
-                .0;
-            let (sampling, colorimetry, range, layout) = (
-                spec.sampling.parse()?,
-                spec.colorimetry.parse()?,
-                spec.range.parse()?,
-                spec.layout.parse::<Layout>()?,
-            );
-            let format = VideoFormat {
-                width: spec.width,
-                height: spec.height,
-                scan,
-                rate,
-                sampling,
-                depth: spec.depth,
-                colorimetry,
-                range,
-            };
-            format
-                .validate()
-                .and_then(|()| layout.check(&format))
-                .map(|()| VideoSignal { format, layout })
+    fn format(&self) -> Result<AudioFormat> {
+        let format = AudioFormat {
+            rate: self.rate,
+            channels: self.channels,
+            bits: self.bits,
         };
-        let audio = self.audio.as_ref().map(
-            |&AudioSpec {
-                 rate,
-                 channels,
-                 bits,
-             }| AudioFormat {
-                rate,
-                channels,
-                bits,
-            },
-        );
-        audio.iter().try_for_each(AudioFormat::validate)?;
-        Ok(Signal {
-            rate,
-            video: self.video.as_ref().map(video).transpose()?,
-            audio,
-            ancillary: self.ancillary,
-        })
+        format.validate()?;
+        Ok(format)
     }
 }

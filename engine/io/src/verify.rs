@@ -1,9 +1,11 @@
-//! A sink that compares every byte of each picture with what the generator made for that frame.
+//! Checking pictures against the generator that made them.
 
-use super::{Count, Generator, Sink};
+use crate::generator::Generator;
+use grainline_net::runtime::{Count, Sink};
 use grainline_proto::Result;
 use grainline_proto::media::{Frame, Layout};
 
+/// A sink that compares every byte of each picture with what the generator made for that frame.
 pub struct Verifier {
     reference: Generator,
     exact: u64,
@@ -11,7 +13,9 @@ pub struct Verifier {
 }
 
 impl Verifier {
-    /// `reference` is a twin of the generator that feeds the stream, which must be seen from its first frame.
+    /// Compares pictures with those of `reference`, a twin of the generator that feeds the stream.
+    ///
+    /// Pictures are matched by frame number, so the stream must be seen from its first frame.
     pub fn new(reference: Generator) -> Self {
         Self {
             reference,
@@ -27,15 +31,14 @@ impl Sink for Verifier {
     }
 
     fn write(&mut self, frame: &Frame) -> Result<()> {
-        let expected = self.reference.draw(frame.number);
-        let same = expected
-            .zip(frame.picture.as_ref())
-            .is_some_and(|(expected, found)| expected.bytes() == found.bytes());
-        *if same {
-            &mut self.exact
+        if let Some(expected) = self.reference.draw(frame.number)
+            && let Some(found) = &frame.picture
+            && expected.bytes() == found.bytes()
+        {
+            self.exact += 1;
         } else {
-            &mut self.wrong
-        } += 1;
+            self.wrong += 1;
+        }
         Ok(())
     }
 

@@ -1,0 +1,10 @@
+//! WAV files in and out: plain, extensible and RF64.
+//!
+//! The `hound` crate is not used, since it has no RF64, which 16 channels need after half an hour.
+
+mod header;
+mod read;
+mod write;
+
+pub use read::WavIn;
+pub use write::WavOut;

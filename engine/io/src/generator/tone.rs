@@ -1,46 +1,57 @@
-//! Test sound.
+//! Test audio.
 
-use super::flashes;
-use crate::Track;
+use super::lip_sync::flashes;
+use crate::track::Track;
 use grainline_proto::Result;
 use grainline_proto::media::{AudioFormat, Rate};
 use std::f64::consts::TAU;
 
 /// The alignment level of EBU R 68.
 const LEVEL_DB: f64 = -18.0;
+const FIRST_CHANNEL_HZ: usize = 1000;
+const CHANNEL_STEP_HZ: usize = 200;
+/// Every channel's frequency is a multiple of this, so together they repeat this often.
+const CYCLE_HZ: usize = 100;
 
-/// 1 kHz on the first channel and 200 Hz more on each next one, so that the order can be heard.
+/// An audio track of sine waves that never ends.
+///
+/// The first channel has 1 kHz and each next one 200 Hz more, so that their order can be heard.
 pub struct Tone {
     format: AudioFormat,
-    /// A hundredth of a second, which is whole cycles of every channel.
+    /// A hundredth of a second, interleaved, which is whole cycles of every channel.
     cycle: Vec<i32>,
-    at: usize,
-    /// It sounds only while the lip-sync picture of this rate flashes.
+    /// The next sample's place in `cycle`.
+    position: usize,
+    /// If this is set, it sounds only while a lip-sync picture of this rate flashes.
     beeping: Option<Rate>,
 }
 
 impl Tone {
+    /// A tone that sounds all the time.
     pub fn steady(format: AudioFormat) -> Result<Self> {
         format.validate()?;
         let peak = 10f64.powf(LEVEL_DB / 20.0) * f64::from(1 << (format.bits - 1));
-        let sample = |index: usize| {
-            let (time, channel) = (
-                (index / format.channels) as f64 / f64::from(format.rate),
-                index % format.channels,
-            );
-            ((peak * (TAU * time * (1000 + 200 * channel) as f64).sin()).round() as i32)
-                << (32 - format.bits)
-        };
+
+        let mut cycle = Vec::new();
+        for instant in 0..format.rate as usize / CYCLE_HZ {
+            let seconds = instant as f64 / f64::from(format.rate);
+            for channel in 0..format.channels {
+                let hertz = (FIRST_CHANNEL_HZ + CHANNEL_STEP_HZ * channel) as f64;
+                let sample = (peak * (TAU * seconds * hertz).sin()).round() as i32;
+                // Samples are kept at the top of 32 bits.
+                cycle.push(sample << (32 - format.bits));
+            }
+        }
+
         Ok(Self {
             format,
-            cycle: (0..format.rate as usize / 100 * format.channels)
-                .map(sample)
-                .collect(),
-            at: 0,
+            cycle,
+            position: 0,
             beeping: None,
         })
     }
 
+    /// A tone that sounds only in the frames in which the lip-sync pattern flashes at this rate.
     pub fn beeps(format: AudioFormat, frames: Rate) -> Result<Self> {
         Ok(Self {
             beeping: Some(frames),
@@ -48,6 +59,7 @@ impl Tone {
         })
     }
 
+    /// A track in which every sample is zero.
     pub fn silence(format: AudioFormat) -> Result<Self> {
         Ok(Self {
             cycle: vec![0],
@@ -63,12 +75,14 @@ impl Track for Tone {
 
     fn read(&mut self, number: u64, length: usize, samples: &mut Vec<i32>) -> Result<()> {
         let count = length * self.format.channels;
+
         if self.beeping.is_some_and(|rate| !flashes(number, rate)) {
             samples.resize(count, 0);
-            self.at = 0;
+            // Each beep starts at a zero crossing.
+            self.position = 0;
         } else {
-            samples.extend(self.cycle.iter().cycle().skip(self.at).take(count));
-            self.at = (self.at + count) % self.cycle.len();
+            samples.extend(self.cycle.iter().cycle().skip(self.position).take(count));
+            self.position = (self.position + count) % self.cycle.len();
         }
         Ok(())
     }

@@ -1,70 +1,113 @@
-//! The report as one file, with no script and nothing from elsewhere.
+//! The report as one HTML file, with no script and nothing from elsewhere.
 
-use super::{Fact, Report, Section, Standing, Verdict, escape};
+use super::document::{Report, Section, Standing};
+use super::escape::escape;
 use base64::prelude::{BASE64_STANDARD, Engine};
+use grainline_io::replace_file;
+use grainline_proto::Result;
+use std::path::Path;
 
 const STYLE: &str = include_str!("report.css");
+/// The content security policy, which holds even if some text were to escape its element.
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-src data:";
 
-fn class(standing: Standing) -> &'static str {
-    ["good", "bad", "neutral"][standing as usize]
+impl Report {
+    /// Saves the report as a page, in place of any file at `path`.
+    pub fn write_page(&self, path: &Path) -> Result<()> {
+        replace_file(path, page(self))
+    }
 }
 
-pub fn page(report: &Report) -> String {
-    let (title, version) = (escape(&report.title), env!("CARGO_PKG_VERSION"));
-    let (standing, verdict) = (class(report.verdict.standing), escape(&report.verdict.text));
+fn page(report: &Report) -> String {
+    let version = env!("CARGO_PKG_VERSION");
+    let title = escape(&report.title);
+    let standing = class(report.verdict.standing);
+    let verdict = escape(&report.verdict.text);
     let sections: String = report.sections.iter().map(section).collect();
+
     format!(
-        "<!doctype html>\n<html lang=en><meta charset=utf-8><meta name=viewport content='width=device-width'>\
-         <meta http-equiv=Content-Security-Policy content=\"{POLICY}\"><title>{title}</title><style>{STYLE}</style>\n\
-         <header><p>Grainline {version}</p><h1>{title}</h1><p id=verdict class={standing}>{verdict}</p></header>\n\
+        "<!doctype html>\n\
+         <html lang=en><meta charset=utf-8><meta name=viewport content='width=device-width'>\
+         <meta http-equiv=Content-Security-Policy content=\"{POLICY}\">\
+         <title>{title}</title><style>{STYLE}</style>\n\
+         <header><p>Grainline {version}</p><h1>{title}</h1>\
+         <p id=verdict class={standing}>{verdict}</p></header>\n\
          <main>{sections}</main></html>\n"
     )
 }
 
+/// The style sheet's class for a standing.
+fn class(standing: Standing) -> &'static str {
+    match standing {
+        Standing::Good => "good",
+        Standing::Bad => "bad",
+        Standing::Neutral => "neutral",
+    }
+}
+
 fn section(section: &Section) -> String {
-    let badge = section.badge.iter().map(|Verdict { standing, text }| {
-        format!(" <span class={}>{}</span>", class(*standing), escape(text))
-    });
-    let mut html = format!(
-        "<section><h2>{}{}</h2><div class=facts><dl>",
-        escape(&section.title),
-        badge.collect::<String>()
-    );
-    html.extend(
-        section
-            .facts
-            .iter()
-            .map(|Fact { label, text }| format!("<dt>{}<dd>{}", escape(label), escape(text))),
-    );
+    let heading = heading(section);
+    let facts = facts(section);
+    let rows = table_rows(section);
+    let plots: String = section
+        .plots
+        .iter()
+        .filter_map(|plot| plot.figure())
+        .collect();
+
+    format!(
+        "<section><h2>{heading}</h2>\
+         <div class=facts>{facts}</div>\
+         <div class=wide><table>{rows}</table></div>\
+         <div class=plots>{plots}</div></section>\n"
+    )
+}
+
+fn heading(section: &Section) -> String {
+    let mut html = escape(&section.title);
+    if let Some(badge) = &section.badge {
+        html += &format!(
+            " <span class={}>{}</span>",
+            class(badge.standing),
+            escape(&badge.text)
+        );
+    }
+    html
+}
+
+/// The list of facts, and the picture that goes beside it.
+fn facts(section: &Section) -> String {
+    let mut html = String::from("<dl>");
+    for fact in &section.facts {
+        html += &format!("<dt>{}<dd>{}", escape(&fact.label), escape(&fact.text));
+    }
     html += "</dl>";
-    html.extend(section.png.iter().map(|png| {
-        format!(
-            "<img alt='A decoded picture' src='data:image/png;base64,{}'>",
-            BASE64_STANDARD.encode(png)
-        )
-    }));
-    html += "</div><div class=wide><table>";
-    let aligns: Vec<_> = (0..section.table.first().map_or(0, Vec::len))
+
+    if let Some(png) = &section.png {
+        let data = BASE64_STANDARD.encode(png);
+        html += &format!("<img alt='A decoded picture' src='data:image/png;base64,{data}'>");
+    }
+    html
+}
+
+fn table_rows(section: &Section) -> String {
+    let classes: Vec<_> = (0..section.columns())
         .map(|column| {
-            if section.is_figures(column) {
+            if section.holds_figures(column) {
                 " class=figure"
             } else {
                 ""
             }
         })
         .collect();
+
+    let mut html = String::new();
     for (index, row) in section.table.iter().enumerate() {
+        let tag = if index == 0 { "th" } else { "td" };
         html += "<tr>";
-        html.extend(row.iter().zip(&aligns).map(|(cell, align)| {
-            format!(
-                "<{}{align}>{}",
-                if index == 0 { "th" } else { "td" },
-                escape(cell)
-            )
-        }));
+        for (cell, class) in row.iter().zip(&classes) {
+            html += &format!("<{tag}{class}>{}", escape(cell));
+        }
     }
-    html += "</table></div><div class=plots>";
-    html.extend(section.plots.iter().filter_map(|plot| plot.figure()));
-    html + "</div></section>\n"
+    html
 }

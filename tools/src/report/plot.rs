@@ -1,196 +1,266 @@
 //! Percentile curves and time series, as SVG.
 
-use super::escape;
+use super::axis::Axis;
+use super::escape::escape;
 use grainline_proto::measure::Series;
 use grainline_proto::stream::Distribution;
-use std::fmt::Write;
 
 const COLOURS: [&str; 4] = ["#1f62c4", "#c76a00", "#12805c", "#8a3fb3"];
-/// The plotted area in a picture of 560 by 220.
+
+// The edges of the plotted area, in a picture of 560 by 220.
 const LEFT: f64 = 58.0;
 const RIGHT: f64 = 534.0;
 const TOP: f64 = 14.0;
 const BOTTOM: f64 = 196.0;
+
+/// The label of each whole number of nines. Each nine has the same width, which spreads the tail.
 const PERCENTILES: [&str; 6] = ["0%", "90%", "99%", "99.9%", "99.99%", "99.999%"];
+const MAX_NINES: u32 = 5;
+const POINTS_PER_NINE: u32 = 40;
+
+/// Percentiles get a logarithmic axis when the highest is at least this many times the lowest.
+const LOGARITHMIC_RATIO: f64 = 20.0;
+/// A logarithmic axis goes down to about the highest value divided by this, and no further.
+const MAX_LOGARITHMIC_RANGE: f64 = 1e5;
+
+/// What runs across a plot.
+#[derive(Clone, Copy)]
+enum Across {
+    /// The nines of a percentile: 1 is 90%, 2 is 99%, and so on.
+    Nines,
+    Seconds,
+}
 
 /// A place across, with the least and the most there.
-type Point = (f64, f64, f64);
+struct Point {
+    across: f64,
+    least: f64,
+    most: f64,
+}
 
+/// A band between the least and the most. Where they are the same, it is a line.
+struct Curve {
+    /// What the legend calls it. With an empty name it is left out of the legend.
+    name: String,
+    points: Vec<Point>,
+}
+
+/// A level line, with its name.
+struct Limit {
+    name: String,
+    value: f64,
+}
+
+/// One plot of a report.
 pub struct Plot {
     title: String,
-    /// Across are nines of a percentile and up may be logarithmic, or else across are seconds.
-    percentiles: bool,
-    lines: Vec<(String, Vec<Point>)>,
-    limits: Vec<(String, f64)>,
+    across: Across,
+    curves: Vec<Curve>,
+    limits: Vec<Limit>,
 }
 
 impl Plot {
-    /// Values are divided by `unit`.
-    pub fn percentiles(title: &str, unit: f64, curves: &[(&str, &Distribution)]) -> Self {
-        let curve = |all: &Distribution| {
-            let point = |nines: f64| {
-                (
-                    nines,
-                    all.count_at(100.0 - 100.0 * 0.1f64.powf(nines)).max(1) as f64 / unit,
-                )
-            };
-            (1..=200)
-                .map(|step| point(f64::from(step) / 40.0))
-                .map(|(nines, value)| (nines, value, value))
-                .collect()
-        };
-        let lines = curves
-            .iter()
-            .filter(|entry| !entry.1.is_empty())
-            .map(|(name, all)| ((*name).to_owned(), curve(all)))
-            .collect();
+    /// Plots value against percentile for each named distribution. Values are divided by `unit`.
+    pub fn percentiles(title: &str, unit: f64, distributions: &[(&str, &Distribution)]) -> Self {
+        let mut curves = Vec::new();
+        for &(name, distribution) in distributions {
+            if !distribution.is_empty() {
+                curves.push(Curve {
+                    name: name.to_owned(),
+                    points: percentile_points(distribution, unit),
+                });
+            }
+        }
+
         Self {
             title: title.to_owned(),
-            percentiles: true,
-            lines,
+            across: Across::Nines,
+            curves,
             limits: Vec::new(),
         }
     }
 
+    /// Plots the least and the most of a series against time. Values are divided by `unit`.
     pub fn series(title: &str, unit: f64, series: &Series) -> Self {
-        let points = series
-            .points()
-            .map(|point| (point.seconds, point.least / unit, point.most / unit))
-            .collect();
+        let points = series.points().map(|point| Point {
+            across: point.seconds,
+            least: point.least / unit,
+            most: point.most / unit,
+        });
+        let curve = Curve {
+            name: String::new(),
+            points: points.collect(),
+        };
+
         Self {
             title: title.to_owned(),
-            percentiles: false,
-            lines: vec![(String::new(), points)],
+            across: Across::Seconds,
+            curves: vec![curve],
             limits: Vec::new(),
         }
     }
 
+    /// Adds a level line at `value`, which is in the plot's own unit.
     pub fn limit(mut self, name: &str, value: f64) -> Self {
-        self.limits.push((name.to_owned(), value));
+        self.limits.push(Limit {
+            name: name.to_owned(),
+            value,
+        });
         self
     }
 
-    /// `None` with fewer than two points.
+    /// The plot as an HTML figure, or `None` if it has fewer than two points.
     pub(super) fn figure(&self) -> Option<String> {
-        let points = || self.lines.iter().flat_map(|line| &line.1);
-        points().nth(1)?;
-        let values = || {
-            points()
-                .flat_map(|point| [point.1, point.2])
-                .chain(self.limits.iter().map(|limit| limit.1))
+        if self.points().count() < 2 {
+            return None;
+        }
+
+        let mut canvas = Canvas {
+            across: self.axis_across(),
+            up: self.axis_up(),
+            svg: String::new(),
         };
-        let (low, high) = (
-            values().fold(f64::INFINITY, f64::min),
-            values().fold(f64::NEG_INFINITY, f64::max),
-        );
-        let (across, up) = match self.percentiles {
-            true if high < 20.0 * low => (Axis::linear(0.0, 5.0), Axis::linear(0.0, high * 1.08)),
-            true => (
-                Axis::linear(0.0, 5.0),
-                Axis::logarithmic(low.max(high / 1e5), high),
-            ),
-            false => (
-                Axis::linear(0.0, points().map(|point| point.0).fold(0.0, f64::max)),
-                Axis::linear(low.min(0.0), high + (high - low.min(0.0)) / 12.0),
-            ),
-        };
-        let (x, y) = (
-            |value| LEFT + across.share(value) * (RIGHT - LEFT),
-            |value| BOTTOM - up.share(value) * (BOTTOM - TOP),
-        );
-        let (mut legend, mut svg) = (String::new(), String::new());
-        for &tick in &up.ticks {
-            _ = write!(
-                svg,
-                "<path class=grid d='M{LEFT} {0:.1}H{RIGHT}'/><text x='52' y='{0:.1}' dy='4' text-anchor='end'>{1}</text>",
-                y(tick),
-                number(tick)
-            );
+        canvas.draw_grid(self.across);
+
+        let mut legend = String::new();
+        for (curve, colour) in self.curves.iter().zip(COLOURS.into_iter().cycle()) {
+            canvas.draw_curve(curve, colour);
+            if !curve.name.is_empty() {
+                let name = escape(&curve.name);
+                legend += &format!("<span style='color:{colour}'>● {name}</span>");
+            }
         }
-        for &tick in &across.ticks {
-            let label = if self.percentiles {
-                PERCENTILES[tick as usize].to_owned()
-            } else {
-                format!("{} s", number(tick))
-            };
-            _ = write!(
-                svg,
-                "<path class=grid d='M{0:.1} {TOP}V{BOTTOM}'/><text x='{0:.1}' y='212' text-anchor='middle'>{label}</text>",
-                x(tick)
-            );
+        for limit in &self.limits {
+            canvas.draw_limit(limit);
         }
-        for ((name, points), colour) in self.lines.iter().zip(COLOURS.into_iter().cycle()) {
-            let outline = points
-                .iter()
-                .map(|point| (point.0, point.2))
-                .chain(points.iter().rev().map(|point| (point.0, point.1)));
-            let outline: String = outline
-                .map(|(at, value)| format!("{:.1},{:.1} ", x(at), y(value)))
-                .collect();
-            _ = write!(
-                svg,
-                "<polygon points='{outline}' fill='{colour}' fill-opacity='.3' stroke='{colour}' stroke-width='1.3' stroke-linejoin='round'/>"
-            );
-            legend.extend(
-                (!name.is_empty())
-                    .then(|| format!("<span style='color:{colour}'>● {}</span>", escape(name))),
-            );
-        }
-        for (name, value) in &self.limits {
-            let (at, name) = (y(*value), escape(name));
-            _ = write!(
-                svg,
-                "<path class=limit d='M{LEFT} {at:.1}H{RIGHT}'/><text class=limit x='{RIGHT}' y='{at:.1}' dy='-4' text-anchor='end'>{name}</text>"
-            );
-        }
+
         let title = escape(&self.title);
         Some(format!(
-            "<figure><figcaption>{title}{legend}</figcaption><svg viewBox='0 0 560 220' role=img aria-label='{title}'>{svg}</svg></figure>"
+            "<figure><figcaption>{title}{legend}</figcaption>\
+             <svg viewBox='0 0 560 220' role=img aria-label='{title}'>{}</svg></figure>",
+            canvas.svg
         ))
     }
+
+    fn points(&self) -> impl Iterator<Item = &Point> {
+        self.curves.iter().flat_map(|curve| &curve.points)
+    }
+
+    fn axis_across(&self) -> Axis {
+        let end = match self.across {
+            Across::Nines => f64::from(MAX_NINES),
+            Across::Seconds => self.points().map(|point| point.across).fold(0.0, f64::max),
+        };
+        Axis::linear(0.0, end)
+    }
+
+    /// An axis that holds every point and every limit. A linear one has some room at the top.
+    fn axis_up(&self) -> Axis {
+        let plotted = self.points().flat_map(|point| [point.least, point.most]);
+        let limits = self.limits.iter().map(|limit| limit.value);
+
+        let mut low = f64::INFINITY;
+        let mut high = f64::NEG_INFINITY;
+        for value in plotted.chain(limits) {
+            low = low.min(value);
+            high = high.max(value);
+        }
+
+        match self.across {
+            Across::Nines if high < LOGARITHMIC_RATIO * low => Axis::linear(0.0, high * 1.08),
+            Across::Nines => Axis::logarithmic(low.max(high / MAX_LOGARITHMIC_RANGE), high),
+            Across::Seconds => {
+                let bottom = low.min(0.0);
+                Axis::linear(bottom, high + (high - bottom) / 12.0)
+            }
+        }
+    }
 }
 
-/// From its first tick to its last.
-struct Axis {
-    ticks: Vec<f64>,
-    logarithmic: bool,
+fn percentile_points(distribution: &Distribution, unit: f64) -> Vec<Point> {
+    let mut points = Vec::new();
+    for step in 1..=MAX_NINES * POINTS_PER_NINE {
+        let nines = f64::from(step) / f64::from(POINTS_PER_NINE);
+        let percentile = 100.0 - 100.0 * 0.1f64.powf(nines);
+        // Zero has no place on a logarithmic axis.
+        let value = distribution.count_at(percentile).max(1) as f64 / unit;
+
+        points.push(Point {
+            across: nines,
+            least: value,
+            most: value,
+        });
+    }
+    points
 }
 
-impl Axis {
-    fn linear(low: f64, high: f64) -> Self {
-        let rough = (if high > low { high - low } else { 1.0 }) / 5.0;
-        let power = 10f64.powf(rough.log10().floor());
-        let step = [1.0, 2.0, 5.0]
-            .map(|factor| factor * power)
-            .into_iter()
-            .find(|&step| step >= rough)
-            .unwrap_or(10.0 * power);
-        let first = (low / step).floor() as i64;
-        Self {
-            ticks: (first..=((high / step).ceil() as i64).max(first + 1))
-                .map(|index| index as f64 * step)
-                .collect(),
-            logarithmic: false,
+/// The SVG elements of a plot, and the axes that place them.
+struct Canvas {
+    across: Axis,
+    up: Axis,
+    svg: String,
+}
+
+impl Canvas {
+    fn x(&self, value: f64) -> f64 {
+        LEFT + self.across.share(value) * (RIGHT - LEFT)
+    }
+
+    fn y(&self, value: f64) -> f64 {
+        BOTTOM - self.up.share(value) * (BOTTOM - TOP)
+    }
+
+    /// Draws a line and a label for each tick of both axes.
+    fn draw_grid(&mut self, across: Across) {
+        for &tick in &self.up.ticks {
+            let y = self.y(tick);
+            let label = number(tick);
+            self.svg += &format!(
+                "<path class=grid d='M{LEFT} {y:.1}H{RIGHT}'/>\
+                 <text x='52' y='{y:.1}' dy='4' text-anchor='end'>{label}</text>"
+            );
+        }
+
+        for &tick in &self.across.ticks {
+            let x = self.x(tick);
+            let label = match across {
+                Across::Nines => PERCENTILES[tick as usize].to_owned(),
+                Across::Seconds => format!("{} s", number(tick)),
+            };
+            self.svg += &format!(
+                "<path class=grid d='M{x:.1} {TOP}V{BOTTOM}'/>\
+                 <text x='{x:.1}' y='212' text-anchor='middle'>{label}</text>"
+            );
         }
     }
 
-    fn logarithmic(low: f64, high: f64) -> Self {
-        let first = low.log10().floor() as i32;
-        Self {
-            ticks: (first..=(high.log10().ceil() as i32).max(first + 1))
-                .map(|power| 10f64.powi(power))
-                .collect(),
-            logarithmic: true,
+    /// Draws one polygon, which goes out along the most and comes back along the least.
+    fn draw_curve(&mut self, curve: &Curve, colour: &str) {
+        let mut outline = String::new();
+        for point in &curve.points {
+            outline += &format!("{:.1},{:.1} ", self.x(point.across), self.y(point.most));
         }
+        for point in curve.points.iter().rev() {
+            outline += &format!("{:.1},{:.1} ", self.x(point.across), self.y(point.least));
+        }
+
+        self.svg += &format!(
+            "<polygon points='{outline}' fill='{colour}' fill-opacity='.3' \
+             stroke='{colour}' stroke-width='1.3' stroke-linejoin='round'/>"
+        );
     }
 
-    fn share(&self, value: f64) -> f64 {
-        let [first, last, value] = [self.ticks[0], self.ticks[self.ticks.len() - 1], value]
-            .map(|value| if self.logarithmic { value.ln() } else { value });
-        ((value - first) / (last - first)).clamp(0.0, 1.0)
+    fn draw_limit(&mut self, limit: &Limit) {
+        let y = self.y(limit.value);
+        let name = escape(&limit.name);
+        self.svg += &format!(
+            "<path class=limit d='M{LEFT} {y:.1}H{RIGHT}'/>\
+             <text class=limit x='{RIGHT}' y='{y:.1}' dy='-4' text-anchor='end'>{name}</text>"
+        );
     }
 }
 
+/// A tick's value, with no trailing zeros.
 fn number(value: f64) -> String {
     format!("{value:.6}")
         .trim_end_matches('0')

@@ -1,0 +1,104 @@
+//! What is said of an ST 2110-40 flow.
+
+use super::finding::Finding;
+use crate::report::{Section, Standing, Verdict};
+use crate::summary::count;
+use grainline_proto::measure::{AncillaryAnalysis, AncillaryType};
+use serde_json::{Value, json};
+
+/// Words the types of ancillary packet that the flow carried, and its errors.
+pub fn describe(data: &AncillaryAnalysis) -> Finding {
+    let mut section = Section::default();
+    add_contents(data, &mut section);
+
+    let errors = [
+        (data.bad_parity, "parity errors"),
+        (data.bad_checksums, "wrong checksums"),
+        (data.wrong_markers, "wrong markers"),
+        (data.wrong_fields(), "wrong field bits"),
+        (data.malformed, "malformed packets"),
+    ];
+    let mut all = Vec::new();
+    let mut found = Vec::new();
+    for (times, what) in errors {
+        let text = format!("{} {what}", count(times));
+        if times > 0 {
+            found.push(text.clone());
+        }
+        all.push(text);
+    }
+    section.fact("errors", all.join(", "));
+
+    let mut faults = Vec::new();
+    if found.is_empty() {
+        section.badge = Some(Verdict::new(Standing::Good, "valid"));
+    } else {
+        section.badge = Some(Verdict::new(Standing::Bad, "errors"));
+        faults.push(format!("has {}", found.join(", ")));
+    }
+
+    Finding {
+        holds: "ancillary data".to_owned(),
+        section,
+        object: object(data),
+        faults,
+    }
+}
+
+fn add_contents(data: &AncillaryAnalysis, section: &mut Section) {
+    let scan = if data.is_interlaced() {
+        "interlaced"
+    } else {
+        "progressive, or not stated"
+    };
+    section.fact("scan", scan);
+
+    for (index, (&kind, &packets)) in data.types.iter().enumerate() {
+        let label = if index == 0 { "types" } else { "" };
+        let AncillaryType { did, sdid } = kind;
+        section.fact(
+            label,
+            format!("{did:02X}/{sdid:02X} {}: {}", name(kind), count(packets)),
+        );
+    }
+
+    section.fact("empty", format!("{} RTP packets", count(data.empty)));
+    if let Some(range) = &data.timecodes {
+        section.fact("timecode", format!("{} to {}", range.first, range.last));
+    }
+}
+
+fn name(kind: AncillaryType) -> &'static str {
+    kind.name().unwrap_or("unknown")
+}
+
+fn object(data: &AncillaryAnalysis) -> Value {
+    let mut types = Vec::new();
+    for (&kind, packets) in &data.types {
+        types.push(json!({
+            "did": kind.did,
+            "sdid": kind.sdid,
+            "name": name(kind),
+            "packets": packets,
+        }));
+    }
+    let timecode = data.timecodes.map(|range| {
+        json!({
+            "first": range.first.to_string(),
+            "last": range.last.to_string(),
+        })
+    });
+
+    json!({
+        "kind": "ancillary",
+        "interlaced": data.is_interlaced(),
+        "types": types,
+        "packets_empty": data.empty,
+        "packets_malformed": data.malformed,
+        "timecode": timecode,
+        "parity_errors": data.bad_parity,
+        "checksum_errors": data.bad_checksums,
+        "wrong_markers": data.wrong_markers,
+        "wrong_fields": data.wrong_fields(),
+    })
+}

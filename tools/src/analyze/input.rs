@@ -1,0 +1,135 @@
+//! Feeding the analyser, from a capture file or from an interface.
+
+use crate::console::{self, StatusLine};
+use crate::summary::count;
+use grainline_net::host::{Link, clock, drop_privileges};
+use grainline_net::port::{CaptureIn, Polled, ReceivePort, Tap};
+use grainline_proto::Result;
+use grainline_proto::measure::Analyser;
+use grainline_proto::media::TimeSpan;
+use std::net::Ipv4Addr;
+use std::path::Path;
+
+/// How many packets of a file are read between looks at the terminal.
+const FILE_BATCH: u64 = 8192;
+/// How many packets of a busy interface are read between looks at the terminal and the clock.
+const LIVE_BATCH: u64 = 4096;
+const POLL_INTERVAL: TimeSpan = TimeSpan::from_micros(200);
+
+/// What was read, apart from the flows.
+pub struct Input {
+    /// What the report's title calls it.
+    pub name: String,
+    /// Every packet that was read, whether or not it was UDP.
+    pub packets: u64,
+    /// Packets that the kernel had no room to show us.
+    pub unseen: u64,
+}
+
+/// Analyses a capture file to its end, or until the user interrupts.
+pub fn read_file(path: &Path, analyser: &mut Analyser) -> Result<Input> {
+    drop_privileges(false);
+    let mut capture = CaptureIn::open_ahead(path)?;
+    let mut status = StatusLine::default();
+    console::catch_interrupts()?;
+
+    let mut name = path.display().to_string();
+    while capture.poll(&mut |datagram, time| analyser.packet(datagram, time))? != Polled::End {
+        if !capture.packets().is_multiple_of(FILE_BATCH) {
+            continue;
+        }
+
+        status.show(|_| {
+            let so_far = progress(capture.packets(), analyser);
+            match capture.progress() {
+                Some(share) => format!("{:.0}%  {so_far}", 100.0 * share),
+                None => so_far,
+            }
+        });
+        if console::interrupted() {
+            name = format!("the start of {name}");
+            break;
+        }
+    }
+
+    Ok(Input {
+        name,
+        packets: capture.packets(),
+        unseen: 0,
+    })
+}
+
+/// Joins `groups` on an interface, and analyses it for `duration` or until the user interrupts.
+pub fn watch(
+    interface: &str,
+    groups: &[Ipv4Addr],
+    duration: TimeSpan,
+    analyser: &mut Analyser,
+) -> Result<Input> {
+    let mut tap = Tap::open(&Link::usable(interface)?, groups)?;
+    let mut status = StatusLine::default();
+    drop_privileges(false);
+    console::catch_interrupts()?;
+    log::info!("listening on {interface}");
+
+    let deadline = clock::steady() + duration;
+    let mut packets = 0;
+    while clock::steady() < deadline && !console::interrupted() {
+        packets += read_batch(&mut tap, analyser)?;
+        status.show(|_| progress(packets, analyser));
+        clock::sleep(POLL_INTERVAL);
+    }
+    packets += read_backlog(&mut tap, analyser)?;
+
+    if analyser.flows.is_empty() {
+        log::info!(
+            "a flow that AF_XDP sends or receives here is not seen; \
+             watch another port, or use --backend udp there"
+        );
+    }
+
+    // Polls were counted, and one poll may give several datagrams.
+    let in_flows = analyser.flows.iter().map(|flow| flow.count().packets).sum();
+    Ok(Input {
+        name: interface.to_owned(),
+        packets: packets.max(in_flows),
+        unseen: tap.drops().overflow,
+    })
+}
+
+/// Reads the packets that are waiting, up to [`LIVE_BATCH`], and returns how many.
+fn read_batch(tap: &mut Tap, analyser: &mut Analyser) -> Result<u64> {
+    let mut packets = 0;
+    for _ in 0..LIVE_BATCH {
+        match tap.poll(&mut |datagram, time| analyser.packet(datagram, time))? {
+            Polled::Packets => packets += 1,
+            Polled::Idle => break,
+            _ => {}
+        }
+    }
+    Ok(packets)
+}
+
+/// Reads what had come by now, and stops at the first packet that is later. Returns how many.
+fn read_backlog(tap: &mut Tap, analyser: &mut Analyser) -> Result<u64> {
+    let end = clock::tai();
+    let mut packets = 0;
+    let mut is_past_end = false;
+
+    while !is_past_end {
+        let polled = tap.poll(&mut |datagram, time| {
+            analyser.packet(datagram, time);
+            is_past_end = time > end;
+        })?;
+        match polled {
+            Polled::Packets => packets += 1,
+            Polled::Idle => break,
+            _ => {}
+        }
+    }
+    Ok(packets)
+}
+
+fn progress(packets: u64, analyser: &Analyser) -> String {
+    format!("{} packets  {} flows", count(packets), analyser.flows.len())
+}

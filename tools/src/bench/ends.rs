@@ -6,7 +6,7 @@ use grainline_net::port::{Incoming, Network, PortInfo, Routing, Subscription, Ud
 use grainline_net::runtime::{TrialReceiver, TrialSender};
 use grainline_proto::Result;
 use grainline_proto::wire::EXTENDED_UDP;
-use grainline_proto::wire::sdp::{Description, Flow, Transport, Video};
+use grainline_proto::wire::sdp::Transport;
 use grainline_proto::wire::udp::{IP_HEADER, UDP_HEADER};
 use serde::{Deserialize, Serialize};
 use std::net::{Ipv4Addr, SocketAddrV4};
@@ -88,21 +88,6 @@ fn unbatched(network: &Network) -> Network {
     }
 }
 
-/// A light flow, since only its address and its largest packet matter to a port.
-fn flow_to(address: SocketAddrV4, max_udp: usize) -> Result<Description> {
-    let essence = Video {
-        max_udp,
-        ..Video::of("64x8p25".parse()?)
-    };
-    Ok(Description {
-        video: Some(Flow {
-            transport: Transport::to(address),
-            essence,
-        }),
-        ..Description::default()
-    })
-}
-
 /// Opens a port that sends to `address`, for the largest packets that its link allows.
 pub fn open_sender(
     address: SocketAddrV4,
@@ -117,10 +102,9 @@ pub fn open_sender(
     let max_udp = largest_udp(Some(&route.link));
     let placement = options.placement(Role::Send)?;
 
-    let flow = flow_to(address, max_udp)?;
-    let outgoing = unbatched(network).open_sending(&flow, 0)?;
+    let outgoing = unbatched(network).open_send_ports(&[*address.ip()], max_udp, 0)?;
     let infos = outgoing.infos();
-    let routing = Routing::new(&flow, &infos)?;
+    let routing = Routing::to_address(address, &infos)?;
 
     let end = End::of(&infos[0], placement.core);
     let port = TrialSender {
@@ -142,7 +126,7 @@ pub fn open_receiver(
     let placement = options.placement(Role::Receive)?;
 
     let mut incoming = Incoming::new(unbatched(network), 1);
-    let subscription = incoming.subscribe(&flow_to(address, max_udp)?)?;
+    let subscription = incoming.subscribe_address(address, max_udp)?;
     Ok(receiver_of(subscription, placement))
 }
 

@@ -1,198 +1,155 @@
-//! Latency and jitter, as HDR histograms. Recording never allocates.
+//! The latency and jitter of a stream's packets. Recording never allocates.
 
+use super::distribution::Distribution;
 use crate::media::{TaiTime, TimeSpan};
-use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
-
-/// Times of up to a minute, or small counts. What is below zero counts as zero.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-#[serde(from = "Vec<(u64, u64)>", into = "Vec<(u64, u64)>")]
-pub struct Distribution(Histogram<u64>);
-
-impl Default for Distribution {
-    fn default() -> Self {
-        Self::with_digits(3)
-    }
-}
-
-impl Distribution {
-    pub fn with_digits(digits: u8) -> Self {
-        Self(
-            Histogram::new_with_bounds(1, TimeSpan::from_secs(60).as_nanos() as u64, digits)
-                .expect("the bounds are valid"),
-        )
-    }
-
-    #[inline]
-    pub fn record(&mut self, value: TimeSpan) {
-        self.record_count(value.as_nanos().max(0) as u64);
-    }
-
-    #[inline]
-    pub fn record_count(&mut self, count: u64) {
-        self.0.saturating_record(count);
-    }
-
-    pub fn add(&mut self, other: &Self) {
-        other.0.iter_recorded().for_each(|entry| {
-            self.0
-                .saturating_record_n(entry.value_iterated_to(), entry.count_at_value())
-        });
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
-    pub fn at(&self, percentile: f64) -> TimeSpan {
-        TimeSpan::from_nanos(self.count_at(percentile) as i64)
-    }
-
-    pub fn count_at(&self, percentile: f64) -> u64 {
-        self.0.value_at_percentile(percentile)
-    }
-
-    /// Each value less the least: of latency, that is delay variation (RFC 5481 §4.2).
-    pub fn above_least(&self) -> Self {
-        let entries = Vec::from(self.clone());
-        entries
-            .iter()
-            .map(|&(value, count)| (value - entries[0].0, count))
-            .collect::<Vec<_>>()
-            .into()
-    }
-
-    pub fn histogram(&self) -> &Histogram<u64> {
-        &self.0
-    }
-}
-
-impl From<Distribution> for Vec<(u64, u64)> {
-    fn from(all: Distribution) -> Self {
-        all.0
-            .iter_recorded()
-            .map(|entry| (entry.value_iterated_to(), entry.count_at_value()))
-            .collect()
-    }
-}
-
-impl From<Vec<(u64, u64)>> for Distribution {
-    fn from(entries: Vec<(u64, u64)>) -> Self {
-        let mut all = Self::default();
-        entries
-            .into_iter()
-            .for_each(|(value, count)| all.0.saturating_record_n(value, count.min(1 << 40)));
-        all
-    }
-}
 
 /// Latency is held within this, about 13 days, so that sums of it cannot overflow.
 const MAX_LATENCY: TimeSpan = TimeSpan::from_nanos(1 << 50);
+/// Times of fewer nanoseconds than this are the usual ones, which a [`Tally`] counts.
+const TALLIED_NANOS: usize = 1 << 16;
 
+/// The timing of one stream.
+///
 /// Times run from when a packet was due, so that a stall in the sender is not hidden.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Meter {
+    /// The time from when each packet was due to its arrival.
     pub latency: Distribution,
-    /// From when a frame's first packet was due to the arrival of its last.
+    /// The time from when a frame's first packet was due to the arrival of its last.
     pub frame_latency: Distribution,
-    /// Between arrivals.
+    /// The time between arrivals.
     pub gap: Distribution,
     /// The running estimate of RFC 3550 §6.4.1, with the due times as timestamps.
     pub jitter: Distribution,
-    /// Packets that seem to have arrived before they were due, as they do between clocks that differ.
+    /// The packets that seem to have arrived before they were due, as between clocks that differ.
     pub early: u64,
-    /// The last packet's arrival and latency.
+    /// The last packet's arrival and latency, which are stored as a pair.
     previous: Option<(TaiTime, TimeSpan)>,
-    /// Sixteen times the estimate.
+    /// Sixteen times the jitter estimate, in nanoseconds, so that the fraction is not lost.
     smoothed: i64,
 }
 
+/// The figures to which each packet adds a value.
+#[derive(Clone, Copy)]
+enum Figure {
+    Latency,
+    Gap,
+    Jitter,
+}
+
 impl Meter {
-    /// Returns the latency.
+    /// Records a packet, and returns its latency.
     #[inline]
     pub fn packet(&mut self, due: TaiTime, arrival: TaiTime) -> TimeSpan {
-        self.packet_through(due, arrival, |_, all, value| all.record(value))
+        self.measure(due, arrival, |_, distribution, value| {
+            distribution.record(value)
+        })
     }
 
+    /// Computes a packet's figures, and leaves it to `record` to get each into its distribution.
     #[inline(always)]
-    fn packet_through(
+    fn measure(
         &mut self,
         due: TaiTime,
         arrival: TaiTime,
-        mut record: impl FnMut(usize, &mut Distribution, TimeSpan),
+        mut record: impl FnMut(Figure, &mut Distribution, TimeSpan),
     ) -> TimeSpan {
         let latency = arrival
             .saturating_since(due)
             .clamp(-MAX_LATENCY, MAX_LATENCY);
-        record(0, &mut self.latency, latency);
+        record(Figure::Latency, &mut self.latency, latency);
         self.early += u64::from(latency < TimeSpan::ZERO);
-        if let Some((before, its_latency)) = self.previous.replace((arrival, latency)) {
-            self.smoothed += (latency - its_latency).abs().as_nanos() - ((self.smoothed + 8) >> 4);
-            record(1, &mut self.gap, arrival - before);
-            record(
-                2,
-                &mut self.jitter,
-                TimeSpan::from_nanos(self.smoothed >> 4),
-            );
+
+        if let Some((last_arrival, last_latency)) = self.previous.replace((arrival, latency)) {
+            record(Figure::Gap, &mut self.gap, arrival - last_arrival);
+
+            // The estimate moves a sixteenth of the way to each change of latency, rounded.
+            let change = (latency - last_latency).abs().as_nanos();
+            self.smoothed += change - ((self.smoothed + 8) >> 4);
+            let jitter = TimeSpan::from_nanos(self.smoothed >> 4);
+            record(Figure::Jitter, &mut self.jitter, jitter);
         }
         latency
     }
 }
 
-/// The times below this, in nanoseconds, are the usual ones.
-const TALLIED: usize = 1 << 16;
-
-/// A meter that only counts each usual time, which is several times cheaper than a histogram, until it is read.
+/// A byte for each usual time, which counts how often it was seen and not yet recorded.
 #[derive(Clone)]
-pub(super) struct TallyingMeter {
-    meter: Meter,
-    /// Latency, gap and jitter.
-    counts: Vec<[u8; TALLIED]>,
+struct Tally {
+    counts: Box<[u8; TALLIED_NANOS]>,
 }
 
-impl Default for TallyingMeter {
+impl Default for Tally {
     fn default() -> Self {
         Self {
-            meter: Meter::default(),
-            counts: vec![[0; TALLIED]; 3],
+            counts: Box::new([0; TALLIED_NANOS]),
         }
     }
 }
 
+impl Tally {
+    /// Counts a time. Only an unusual time, or a count that overflows, reaches `distribution`.
+    #[inline]
+    fn record(&mut self, value: TimeSpan, distribution: &mut Distribution) {
+        let nanos = value.as_nanos().max(0) as usize;
+        let Some(count) = self.counts.get_mut(nanos) else {
+            distribution.record(value);
+            return;
+        };
+
+        *count = count.wrapping_add(1);
+        if *count == 0 {
+            distribution.record_repeated(nanos as u64, 1 << u8::BITS);
+        }
+    }
+
+    /// Moves every count into `distribution`.
+    fn empty_into(&mut self, distribution: &mut Distribution) {
+        for (nanos, count) in self.counts.iter_mut().enumerate() {
+            if *count > 0 {
+                distribution.record_repeated(nanos as u64, u64::from(*count));
+                *count = 0;
+            }
+        }
+    }
+}
+
+/// A meter that only counts each usual time until it is read, which is several times cheaper than
+/// recording it in a histogram.
+#[derive(Clone, Default)]
+pub(super) struct TallyingMeter {
+    meter: Meter,
+    latency: Tally,
+    gap: Tally,
+    jitter: Tally,
+}
+
 impl TallyingMeter {
+    /// Records a packet.
     #[inline]
     pub fn packet(&mut self, due: TaiTime, arrival: TaiTime) {
         self.meter
-            .packet_through(due, arrival, |which, all, value| {
-                let Some(count) = self.counts[which].get_mut(value.as_nanos().max(0) as usize)
-                else {
-                    return all.record(value);
+            .measure(due, arrival, |figure, distribution, value| {
+                let tally = match figure {
+                    Figure::Latency => &mut self.latency,
+                    Figure::Gap => &mut self.gap,
+                    Figure::Jitter => &mut self.jitter,
                 };
-                *count = count.wrapping_add(1);
-                if *count == 0 {
-                    all.0
-                        .saturating_record_n(value.as_nanos().max(0) as u64, 1 << u8::BITS);
-                }
+                tally.record(value, distribution);
             });
     }
 
+    /// Records the latency of a whole frame.
     pub fn frame(&mut self, latency: TimeSpan) {
         self.meter.frame_latency.record(latency);
     }
 
+    /// Brings the meter up to date, and returns it.
     pub fn read(&mut self) -> &Meter {
-        let Meter {
-            latency,
-            gap,
-            jitter,
-            ..
-        } = &mut self.meter;
-        for (all, counts) in [latency, gap, jitter].into_iter().zip(&mut self.counts) {
-            for (value, count) in (0..).zip(counts).filter(|entry| *entry.1 > 0) {
-                all.0
-                    .saturating_record_n(value, std::mem::take(count).into());
-            }
-        }
+        self.latency.empty_into(&mut self.meter.latency);
+        self.gap.empty_into(&mut self.meter.gap);
+        self.jitter.empty_into(&mut self.meter.jitter);
         &self.meter
     }
 }
@@ -201,9 +158,15 @@ impl TallyingMeter {
 mod tests {
     use super::*;
 
+    fn figures(meter: &Meter) -> [Vec<(u64, u64)>; 3] {
+        [&meter.latency, &meter.gap, &meter.jitter].map(|figure| Vec::from(figure.clone()))
+    }
+
     #[test]
     fn tallying_changes_no_figure() {
-        let (mut plain, mut tallying) = (Meter::default(), TallyingMeter::default());
+        let mut plain = Meter::default();
+        let mut tallying = TallyingMeter::default();
+
         for packet in 0..200_000 {
             // Early, usual and long; and often enough the same that a count fills.
             let latency = [-5, 700, 700, packet % 65_537, packet * 31][packet as usize % 5];
@@ -211,11 +174,9 @@ mod tests {
             let arrival = due + TimeSpan::from_nanos(latency);
             plain.packet(due, arrival);
             tallying.packet(due, arrival);
+
             if packet % 66_666 == 0 {
-                let all = |meter: &Meter| {
-                    [&meter.latency, &meter.gap, &meter.jitter].map(|all| Vec::from(all.clone()))
-                };
-                assert_eq!(all(tallying.read()), all(&plain));
+                assert_eq!(figures(tallying.read()), figures(&plain));
             }
         }
     }

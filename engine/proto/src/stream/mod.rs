@@ -1,10 +1,27 @@
-//! Senders and receivers as pure logic. They are told the time and handed their buffers, so that hours of traffic
-//! can be tested in virtual time.
+//! Senders and receivers as pure logic.
+//!
+//! Nothing here reads a clock or touches a socket. Each type is told the time and handed its
+//! buffers, so hours of traffic can be tested in virtual time.
+//!
+//! | to learn about | read |
+//! |---|---|
+//! | how frames become packets | `send/mod.rs`, then `plan.rs` |
+//! | when packets leave (ST 2110-21) | `read_schedule.rs`, `schedule.rs`, then `send/gate.rs` |
+//! | whether a sender keeps to ST 2110-21 | `model.rs` |
+//! | how packets become frames | `receive/mod.rs`, then `receive/video.rs` |
+//! | loss, duplicates and two paths (ST 2022-7) | `sequence.rs`, `receive/lane.rs` |
+//! | moving frames onto another clock | `sync/mod.rs` |
+//! | recognising a flow that has no SDP | `survey/mod.rs` |
+//! | latency and jitter | `meter.rs`, `probe.rs` |
 
+mod distribution;
+mod load;
 mod meter;
 mod model;
+mod outlet;
 mod plan;
 mod probe;
+mod read_schedule;
 mod receive;
 mod schedule;
 mod send;
@@ -12,25 +29,20 @@ pub(crate) mod sequence;
 mod survey;
 mod sync;
 
-pub use meter::{Distribution, Meter};
+pub use distribution::Distribution;
+pub use load::{Load, traffic};
+pub use meter::Meter;
 pub(crate) use model::Bucket;
 pub use model::{Model, Verdict};
-pub use plan::{Fit, Load, Plan, traffic};
+pub use outlet::Outlet;
+pub use plan::{Fit, Plan};
 pub use probe::Probe;
+pub use read_schedule::ReadSchedule;
 pub use receive::{
     FlowCounters, ForeignPacket, FrameNeed, FrameStock, Mismatch, PathCounters, ReceiveCounters,
     Receiver, VideoUnpacking,
 };
-pub use schedule::{ReadSchedule, Release, Schedule};
+pub use schedule::{Release, Schedule};
 pub use send::{FlowSent, SendCounters, Sender, VideoPacking};
 pub use survey::{Essence, Hints, Survey, VideoCandidates};
 pub use sync::{Delays, SyncCounters, Synchroniser};
-
-use crate::media::TaiTime;
-use crate::wire::{Scatter, sdp::Kind};
-
-/// Where a sender builds its packets.
-pub trait Outlet {
-    /// Room for a UDP payload of exactly `len` bytes, which the caller must fill. `None` means try again later.
-    fn packet(&mut self, flow: Kind, due: TaiTime, len: usize) -> Option<Scatter<'_>>;
-}

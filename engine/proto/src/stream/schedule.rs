@@ -1,109 +1,34 @@
-//! ST 2110-21: when a receiver reads each packet, and so when we send it.
+//! The pacer's timetable: when we release each video packet.
+//!
+//! The [`ReadSchedule`] gives every packet a window. It must arrive by its read time, and not so
+//! early that more than VRXFULL packets wait in the receiver's buffer. No more than CMAX packets
+//! may come in a burst. Within those limits we make two choices.
+//!
+//! Packets leave in the **largest batches** that the limits allow, because a batch is handed to
+//! the kernel at once and that costs far less than handing over each packet.
+//!
+//! Each batch leaves **as early as it may**. A host can delay a packet but never hasten one, so
+//! all of the window is kept as room for delays.
+//!
+//! ```text
+//! With CMAX = 4 and VRXFULL = 8:
+//!
+//! released   0-3             4-7             8-11            12-15
+//!             |               |               |               |
+//! read        .   .   .   .   0   1   2   3   4   5   6   7   8   9
+//!             |<--- lead ---->|
+//! ```
+//!
+//! The timetable is the same for every frame, and counts from the frame's start. What happens
+//! when the sender has fallen behind it is the business of `send/gate.rs`.
 
-use crate::media::{Scan, TimeSpan, VideoFormat};
-use crate::wire::{STANDARD_UDP, sdp::Pace};
+use super::read_schedule::ReadSchedule;
+use crate::media::TimeSpan;
 
-/// The standard's model of a receiver, for one format and sender type. Times count from the frame's start.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub struct ReadSchedule {
-    /// Packets a frame, over both fields.
-    pub packets: usize,
-    pub frame_ns: f64,
-    /// TROFFSET: when the first packet is read.
-    pub offset_ns: f64,
-    /// TRS: the time between two reads.
-    pub spacing_ns: f64,
-    /// Where the second field starts, if the schedule pauses between fields.
-    second_field: Option<usize>,
-    /// Half a line, by which a second field is read later. Some analysers leave it out.
-    pub half_line_ns: f64,
-    /// CMAX: the longest burst.
-    pub max_burst: usize,
-    /// VRXFULL: the most packets that may wait to be read.
-    pub max_waiting: usize,
-}
-
-impl ReadSchedule {
-    pub fn new(
-        format: &VideoFormat,
-        field_packets: [usize; 2],
-        pace: Pace,
-        max_udp: usize,
-    ) -> Self {
-        // Active lines, total lines, and TROFFSET as a part of the frame.
-        let (active, total, offset): (u64, u64, f64) = match (format.scan, format.height) {
-            (Scan::Progressive, 1080..) => (1080, 1125, 43.0 / 1125.0),
-            (Scan::Progressive, _) => (1080, 1125, 28.0 / 750.0),
-            (_, 576) => (576, 625, 26.0 / 625.0),
-            (_, 480..=487) => (487, 525, 20.0 / 525.0),
-            _ => (1080, 1125, 22.0 / 1125.0),
-        };
-        let packets = field_packets[0] + field_packets[1];
-        let (frame_ns, gapped) = (1e9 / format.rate.as_f64(), pace == Pace::Narrow);
-        let (busy, whole) = if gapped { (active, total) } else { (1, 1) };
-        // Several quotients are whole numbers, which floating point would make one too low.
-        let per = |divisor: u64, scale: u64| {
-            (packets as u64 * u64::from(format.rate.num()) * scale
-                / (divisor * u64::from(format.rate.den()))) as usize
-        };
-        let size = if max_udp > STANDARD_UDP {
-            max_udp.max(1500)
-        } else {
-            1500
-        };
-        let (max_burst, max_waiting) = match pace {
-            Pace::Narrow | Pace::Linear => (
-                per(43_200 * busy, whole).max(4),
-                per(27_000, 1).max(1500 * 8 / size),
-            ),
-            Pace::Wide => (per(21_600, 1).max(16), per(300, 1).max(1500 * 720 / size)),
-        };
-        let second_field = (gapped && format.fields() == 2).then_some(field_packets[0]);
-        Self {
-            packets,
-            frame_ns,
-            offset_ns: frame_ns * offset,
-            spacing_ns: frame_ns * busy as f64 / whole as f64 / packets as f64,
-            second_field,
-            half_line_ns: second_field.map_or(0.0, |_| frame_ns / total as f64 / 2.0),
-            max_burst,
-            max_waiting,
-        }
-    }
-
-    /// The first packet of the unbroken series of reads that `packet` is in.
-    fn series_start(&self, packet: usize) -> usize {
-        self.second_field
-            .filter(|&start| packet >= start)
-            .unwrap_or(0)
-    }
-
-    /// How many reads ahead of its own a packet is at this time. Rounded up, that is VRX. Below zero it is late.
-    #[inline]
-    pub fn reads_until(&self, packet: usize, time: TimeSpan) -> f64 {
-        (self.read_ns(packet) - time.as_nanos() as f64) / self.spacing_ns
-    }
-
-    /// The same schedule, for a sender that leaves out the half line.
-    pub fn without_half_line(self) -> Self {
-        Self {
-            half_line_ns: 0.0,
-            ..self
-        }
-    }
-
-    /// TPR: when a packet is read.
-    #[inline]
-    pub fn read_ns(&self, packet: usize) -> f64 {
-        let start = self.series_start(packet);
-        let pause = if start > 0 {
-            self.frame_ns / 2.0 + self.half_line_ns
-        } else {
-            0.0
-        };
-        self.offset_ns + pause + (packet - start) as f64 * self.spacing_ns
-    }
-}
+/// The least time by which a batch precedes its first read, in reads.
+const MIN_LEAD_READS: f64 = 0.5;
+/// How much of the buffer's last place a batch may use. The rest is a margin for rounding.
+const LAST_PLACE: f64 = 0.9;
 
 /// When one batch of packets leaves.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -114,104 +39,62 @@ pub struct Release {
     pub batch_end: usize,
 }
 
-/// When we release packets: in the largest batches that the sender type allows, each as early as it may go, which
-/// leaves the most room for the host's delays.
+/// When we release the packets of a frame: in the largest batches that the type of sender allows,
+/// each as early as it may go.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Schedule {
+    /// The model receiver that this schedule satisfies.
     pub reads: ReadSchedule,
+    /// The packets in a batch. The last batch before a pause in the reads may have fewer.
     pub batch: usize,
-    /// How long before its first read a batch leaves, in the first field and the second.
-    lead_ns: [f64; 2],
+    /// How long before its first read a batch leaves.
+    lead_ns: f64,
+    /// The same in a second field that follows a pause.
+    second_field_lead_ns: f64,
 }
 
 impl Schedule {
+    /// Chooses the batch size and the lead for a model receiver.
     pub fn new(reads: ReadSchedule) -> Self {
-        // A second field goes half a line early, so that it passes with or without that term.
-        let window = reads.max_waiting as f64 - reads.half_line_ns / reads.spacing_ns;
-        let batch = reads.max_burst.min((window - 1.0) as usize).max(1);
-        let lead_ns = (window - batch as f64).max(0.5) * reads.spacing_ns;
-        // Half the offset is kept, so that no packet leaves before its own timestamp.
-        let lead_ns = lead_ns.min(reads.offset_ns / 2.0);
-        // Where the buffer is too small for both readings, the standard's own wins.
-        let earliest = ((reads.max_waiting - batch) as f64 + 0.9) * reads.spacing_ns;
+        // Analysers differ on whether a second field is read half a line later. We send it half a
+        // line early so that it passes either way, and that takes up part of the buffer.
+        let usable_places = reads.max_waiting as f64 - reads.half_line_ns / reads.spacing_ns;
+        let batch = reads.max_burst.min((usable_places - 1.0) as usize).max(1);
+
+        // The places that the batch itself does not need can hold packets of earlier batches.
+        let lead_reads = (usable_places - batch as f64).max(MIN_LEAD_READS);
+        // Half of TROFFSET is kept, so that no packet leaves before its own timestamp.
+        let lead_ns = (lead_reads * reads.spacing_ns).min(reads.offset_ns / 2.0);
+
+        // Where the buffer is too small for both readings of the half line, the standard's wins.
+        let longest_lead_ns = ((reads.max_waiting - batch) as f64 + LAST_PLACE) * reads.spacing_ns;
+        let second_field_lead_ns = longest_lead_ns.min(lead_ns + reads.half_line_ns);
+
         Self {
             reads,
             batch,
-            lead_ns: [lead_ns, earliest.min(lead_ns + reads.half_line_ns)],
+            lead_ns,
+            second_field_lead_ns,
         }
     }
 
-    /// When `packet` is released, from the frame's start, and the first packet of the next batch.
+    /// Returns the release of the batch that holds the packet with this place in the frame.
     pub fn release(&self, packet: usize) -> Release {
-        let start = self.reads.series_start(packet);
-        let first = packet - (packet - start) % self.batch;
-        let early = self.lead_ns[usize::from(start > 0)];
-        let end = self
-            .reads
-            .second_field
-            .filter(|_| start == 0)
-            .unwrap_or(self.reads.packets);
+        // Batches are counted afresh in each series of reads, so none spans the pause.
+        let series_start = self.reads.series_start(packet);
+        let batch_start = packet - (packet - series_start) % self.batch;
+        let batch_end = self.reads.series_end(packet).min(batch_start + self.batch);
+
+        let lead_ns = if series_start == 0 {
+            self.lead_ns
+        } else {
+            self.second_field_lead_ns
+        };
+        let offset_ns = self.reads.read_ns(batch_start) - lead_ns;
+
         Release {
-            offset: TimeSpan::from_nanos((self.reads.read_ns(first) - early) as i64),
-            batch_end: end.min(first + self.batch),
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn limits_match_the_published_table() {
-        for (name, fields, spacing, offset, bursts, waiting) in [
-            (
-                "1080i50",
-                [2160, 2160],
-                8888.889,
-                782_222.0,
-                [4, 4, 16],
-                [8, 8, 720],
-            ),
-            (
-                "1080i59.94",
-                [2160, 2160],
-                7414.815,
-                652_504.0,
-                [4, 4, 16],
-                [8, 8, 720],
-            ),
-            (
-                "1080p59.94",
-                [4320, 0],
-                3707.407,
-                637_674.0,
-                [6, 5, 16],
-                [9, 9, 863],
-            ),
-            (
-                "2160p60",
-                [17280, 0],
-                925.926,
-                637_037.0,
-                [25, 24, 48],
-                [38, 38, 3456],
-            ),
-        ] {
-            let of = |pace| ReadSchedule::new(&name.parse().unwrap(), fields, pace, STANDARD_UDP);
-            let all = [Pace::Narrow, Pace::Linear, Pace::Wide].map(of);
-            assert!(
-                (all[0].spacing_ns - spacing).abs() < 0.001
-                    && (all[0].offset_ns - offset).abs() < 1.0,
-                "{name}"
-            );
-            assert_eq!(
-                (
-                    all.map(|reads| reads.max_burst),
-                    all.map(|reads| reads.max_waiting)
-                ),
-                (bursts, waiting)
-            );
+            offset: TimeSpan::from_nanos(offset_ns as i64),
+            batch_end,
         }
     }
 }

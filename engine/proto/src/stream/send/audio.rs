@@ -1,139 +1,170 @@
 //! Audio (ST 2110-30): a steady series of packets, cut without regard to frame boundaries.
+//!
+//! A frame rarely holds a whole number of packets, so the samples left at its end are carried into
+//! the first packet of the next. If the next frame does not follow on, that packet is filled with
+//! silence instead, and the timestamps jump to where the audio resumes.
 
-use super::lane::{self, Next};
+use super::packer::{Packer, ReadyPacket};
 use crate::media::{AudioBlock, AudioFormat, Frame, Rate, Shared};
 use crate::wire::sdp::{Audio, Flow};
 use crate::wire::{STANDARD_UDP, Scatter, extension, rtp, udp};
 use crate::{Result, refuse};
 
-pub struct Packer {
+/// How many samples a block may be off its slot and still follow on. A source's cadence may be in
+/// another phase than the grid's, which puts it a sample or two off.
+const CADENCE_TOLERANCE: i64 = 2;
+
+/// Cuts blocks of audio into L16 or L24 payloads.
+pub struct AudioPacker {
     format: AudioFormat,
-    frames: Rate,
-    /// Samples in a packet, over all channels.
-    packet: usize,
-    /// The ready packet's first sample on the media clock.
+    frame_rate: Rate,
+    /// The samples in a packet, over all channels.
+    packet_samples: usize,
+
+    /// The ready packet's first sample, on the media clock.
     position: i64,
-    /// The end of the last frame, too short to fill a packet.
+    /// The end of the last frame, which was too short to fill a packet.
     carried: Vec<i32>,
-    /// Set when no sound follows on from `carried`, to where the sound resumes.
-    resume: Option<i64>,
-    sound: Option<Shared<AudioBlock>>,
-    used: usize,
+    /// Where the audio resumes on the media clock, if nothing follows on from `carried`.
+    resume_at: Option<i64>,
+    /// The current frame's audio.
+    block: Option<Shared<AudioBlock>>,
+    /// The samples of `block` that have been sent, over all channels.
+    block_sent: usize,
 }
 
-impl Packer {
-    pub fn new(flow: &Flow<Audio>, frames: Rate) -> Result<Self> {
-        let Audio {
-            format,
-            packet_samples,
-            ..
-        } = flow.essence;
+impl AudioPacker {
+    /// Makes a packer of blocks that come at `frame_rate`, if the flow's packets are not too big.
+    pub fn new(flow: &Flow<Audio>, frame_rate: Rate) -> Result<Self> {
+        let format = flow.essence.format;
+        let length = flow.essence.packet_samples;
         format.validate()?;
-        let reserved = flow
-            .transport
-            .extensions
-            .map_or(0, |_| extension::MAX_BYTES);
-        let room = STANDARD_UDP - udp::UDP_HEADER - rtp::HEADER - reserved;
-        let needed = packet_samples * format.block_bytes();
+
+        let has_extensions = flow.transport.extensions.is_some();
+        let extension_bytes = if has_extensions {
+            extension::MAX_BYTES
+        } else {
+            0
+        };
+        let room = STANDARD_UDP - udp::UDP_HEADER - rtp::HEADER - extension_bytes;
+        let needed = length * format.block_bytes();
         if needed > room {
             refuse!(
-                "{packet_samples} samples of {format} take {needed} bytes, and a packet holds {room}; \
-                 use a shorter --packet-time, or at most {} channels",
+                "{length} samples of {format} take {needed} bytes, and a packet holds {room}; \
+                 use a shorter `packet_time`, or at most {} channels",
                 room * format.channels / needed
             );
         }
-        let packet = packet_samples * format.channels;
-        let carried = Vec::with_capacity(packet);
+
+        let packet_samples = length * format.channels;
         Ok(Self {
             format,
-            frames,
-            packet,
+            frame_rate,
+            packet_samples,
             position: 0,
-            carried,
-            resume: None,
-            sound: None,
-            used: 0,
+            carried: Vec::with_capacity(packet_samples),
+            resume_at: None,
+            block: None,
+            block_sent: 0,
         })
     }
 
-    fn unsent(&self) -> &[i32] {
-        self.sound
-            .as_ref()
-            .map_or(&[], |sound| &sound.samples[self.used..])
+    /// Returns the samples of each channel in a packet.
+    fn packet_length(&self) -> usize {
+        self.packet_samples / self.format.channels
     }
 
-    fn prepare(&mut self) -> Option<Next> {
+    /// Returns the samples of the current block that are yet to be sent.
+    fn unsent(&self) -> &[i32] {
+        match &self.block {
+            Some(block) => &block.samples[self.block_sent..],
+            None => &[],
+        }
+    }
+
+    /// Describes the next packet, or carries the samples over if they do not fill one.
+    fn prepare(&mut self) -> Option<ReadyPacket> {
         let available = self.carried.len() + self.unsent().len();
-        if available < self.packet && self.resume.is_none() {
-            if let Some(sound) = self.sound.take() {
-                self.carried.extend_from_slice(&sound.samples[self.used..]);
+        if available < self.packet_samples && self.resume_at.is_none() {
+            if let Some(block) = self.block.take() {
+                self.carried
+                    .extend_from_slice(&block.samples[self.block_sent..]);
             }
             return None;
         }
-        let length = self.packet / self.format.channels;
-        Some(Next {
+
+        let length = self.packet_length();
+        Some(ReadyPacket {
             // A packet leaves once its last sample's time has passed, as it would from a converter.
             due: self.format.clock().time_of(self.position + length as i64),
             payload_bytes: length * self.format.block_bytes(),
             timestamp: self.position as u32,
             marker: false,
-            ends_frame: available < 2 * self.packet,
+            ends_frame: available < 2 * self.packet_samples,
         })
     }
 }
 
-impl lane::Packer for Packer {
-    fn load(&mut self, frame: Frame, slot: i64) -> Option<Next> {
-        (self.sound, self.used) = (
-            frame
-                .audio
-                .filter(|sound| sound.format.channels == self.format.channels),
-            0,
-        );
-        let start = self.frames.ticks_at(slot, self.format.clock());
-        // A source's cadence may be in another phase than the grid's, which puts it a sample or two off.
-        let follows_on =
-            (self.position + (self.carried.len() / self.format.channels) as i64 - start).abs() <= 2;
-        match (follows_on, self.carried.is_empty()) {
-            (true, _) => {}
-            (false, true) => self.position = start,
-            (false, false) => self.resume = Some(start),
+impl Packer for AudioPacker {
+    fn load(&mut self, frame: Frame, slot: i64) -> Option<ReadyPacket> {
+        let channels = self.format.channels;
+        self.block = frame
+            .audio
+            .filter(|block| block.format.channels == channels);
+        self.block_sent = 0;
+
+        let block_start = self.frame_rate.ticks_at(slot, self.format.clock());
+        let carried_end = self.position + (self.carried.len() / channels) as i64;
+        let follows_on = (carried_end - block_start).abs() <= CADENCE_TOLERANCE;
+        if !follows_on {
+            if self.carried.is_empty() {
+                self.position = block_start;
+            } else {
+                self.resume_at = Some(block_start);
+            }
         }
         self.prepare()
     }
 
-    fn write(&mut self, _: u16, out: &mut Scatter) -> Option<Next> {
-        let fresh = if self.resume.is_some() {
+    fn write(&mut self, _sequence_high: u16, out: &mut Scatter) -> Option<ReadyPacket> {
+        let from_block = if self.resume_at.is_some() {
             0
         } else {
-            self.packet - self.carried.len()
+            self.packet_samples - self.carried.len()
         };
-        let samples = self
-            .carried
-            .iter()
-            .chain(&self.unsent()[..fresh])
-            .chain(std::iter::repeat(&0));
-        let out = out.take(self.packet * usize::from(self.format.bits / 8));
+        let fresh = &self.unsent()[..from_block];
+        let silence = std::iter::repeat(&0);
+        let samples = self.carried.iter().chain(fresh).chain(silence);
+
+        let payload = out.take(self.packet_samples * usize::from(self.format.bits / 8));
         if self.format.bits == 16 {
-            out.chunks_exact_mut(2)
-                .zip(samples)
-                .for_each(|(to, from)| to.copy_from_slice(&from.to_be_bytes()[..2]));
+            encode::<2>(samples, payload);
         } else {
-            out.chunks_exact_mut(3)
-                .zip(samples)
-                .for_each(|(to, from)| to.copy_from_slice(&from.to_be_bytes()[..3]));
+            encode::<3>(samples, payload);
         }
+
         self.carried.clear();
-        self.used += fresh;
-        self.position = self
-            .resume
-            .take()
-            .unwrap_or(self.position + (self.packet / self.format.channels) as i64);
+        self.block_sent += from_block;
+        let packet_end = self.position + self.packet_length() as i64;
+        self.position = self.resume_at.take().unwrap_or(packet_end);
         self.prepare()
     }
 
-    fn drain(&mut self) -> Option<Next> {
-        self.resume = (!self.carried.is_empty()).then_some(self.position);
+    fn drain(&mut self) -> Option<ReadyPacket> {
+        // Nothing follows on from the carried samples, so silence fills their packet.
+        self.resume_at = if self.carried.is_empty() {
+            None
+        } else {
+            Some(self.position)
+        };
         self.prepare()
+    }
+}
+
+/// Fills `payload` with the top `BYTES` bytes of each sample, most significant first.
+#[inline]
+fn encode<'a, const BYTES: usize>(samples: impl Iterator<Item = &'a i32>, payload: &mut [u8]) {
+    for (bytes, sample) in payload.chunks_exact_mut(BYTES).zip(samples) {
+        bytes.copy_from_slice(&sample.to_be_bytes()[..BYTES]);
     }
 }

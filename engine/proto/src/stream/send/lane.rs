@@ -1,219 +1,242 @@
-//! What every essence's sender shares: the RTP header, its extension, and keeping time.
+//! What every flow's sender shares: the RTP header, its NMOS extension, and keeping time.
 
-use super::FlowSent;
+use super::counters::FlowSent;
+use super::gate::CatchUpGate;
+use super::packer::{Packer, ReadyPacket};
 use crate::media::{Frame, GrainDuration, Identity, Rate, TaiTime, TimeSpan};
-use crate::stream::Outlet;
+use crate::stream::outlet::Outlet;
 use crate::wire::extension::{Grain, GrainFlags};
+use crate::wire::rtp;
 use crate::wire::sdp::{Kind, Transport};
-use crate::wire::{Scatter, rtp};
 use uuid::Uuid;
 
-/// Frames that a lane holds: the one being sent and the next.
+/// The frames that a lane holds: the one being sent and the next.
 pub const DEPTH: usize = 2;
-/// The most packets built between two flushes.
-const MAX_BATCH: usize = 64;
+/// The most packets that a lane builds in one poll, and so between two flushes of the outlet.
+const MAX_PACKETS_PER_POLL: usize = 64;
 
-/// The packet that a packer has ready.
-#[derive(Debug, Clone, Copy)]
-pub struct Next {
-    pub due: TaiTime,
-    pub payload_bytes: usize,
-    pub timestamp: u32,
-    pub marker: bool,
-    pub ends_frame: bool,
-}
-
-/// The part of a sender that knows one essence.
-pub trait Packer: Send + Sync {
-    /// Starts on a frame, and returns its first packet.
-    fn load(&mut self, frame: Frame, slot: i64) -> Option<Next>;
-
-    /// Writes the ready packet's payload, and returns the frame's next packet.
-    fn write(&mut self, sequence_high: u16, out: &mut Scatter) -> Option<Next>;
-
-    /// Returns whatever was held back for a frame that will not come.
-    fn drain(&mut self) -> Option<Next> {
-        None
-    }
-
-    /// For catching up: the least mean time between packets, and the longest burst.
-    fn catch_up(&self) -> (TimeSpan, i64) {
-        (TimeSpan::ZERO, 0)
-    }
-}
-
+/// A [`Lane`] of any essence. A call covers a batch of packets, so the packer is still inlined.
 pub trait AnyLane: Send + Sync {
-    fn frames(&self) -> usize;
-    fn admit(&mut self, frame: Frame, slot: i64);
-    fn finish(&mut self);
-    fn next_due(&self) -> Option<TaiTime>;
-    fn poll(&mut self, now: TaiTime, paced: bool, outlet: &mut dyn Outlet) -> u64;
+    /// Returns which flow this is.
     fn kind(&self) -> Kind;
+
+    /// Returns how many frames it holds, up to [`DEPTH`].
+    fn frames(&self) -> usize;
+
+    /// Takes a frame that goes out in `slot`. The lane must hold fewer than [`DEPTH`].
+    fn admit(&mut self, frame: Frame, slot: i64);
+
+    /// Says that no more frames will come.
+    fn finish(&mut self);
+
+    /// Returns when the next packet may leave, or `None` if there is none.
+    fn next_due(&self) -> Option<TaiTime>;
+
+    /// Builds the packets that may leave at `now`, and returns how many that was.
+    ///
+    /// Unless `paced`, `now` is not a real time, so nothing counts as late or is held back.
+    fn poll(&mut self, now: TaiTime, paced: bool, outlet: &mut dyn Outlet) -> u64;
+
+    /// Returns what it has sent so far.
     fn sent(&self) -> FlowSent;
+
+    /// Returns the longest that any of its packets waited past its due time.
     fn worst_lateness(&self) -> TimeSpan;
 }
 
+/// The ids by which NMOS header extensions name a flow.
+#[derive(Clone, Copy)]
+struct NmosIds {
+    flow: Uuid,
+    source: Uuid,
+}
+
+/// A frame that waits for the one before it to be sent.
+struct QueuedFrame {
+    frame: Frame,
+    slot: i64,
+}
+
+/// Sends one RTP flow, whose payloads come from the packer `P`.
 pub struct Lane<P> {
     packer: P,
     kind: Kind,
+    /// The frame rate, which gives each slot its time.
+    rate: Rate,
+
     payload_type: u8,
     ssrc: u32,
+    /// The next packet's sequence number. The RTP header has the lower half.
     sequence: u32,
-    rate: Rate,
-    /// Our own flow and source ids, if header extensions are sent.
-    ids: Option<(Uuid, Uuid)>,
+
+    /// Set if header extensions are sent.
+    ids: Option<NmosIds>,
+    /// What the header extensions say of the current frame.
     grain: Option<Grain>,
+    /// Whether the ready packet is its frame's first.
     starts_frame: bool,
-    next: Option<Next>,
-    waiting: Option<(Frame, i64)>,
+
+    /// The current frame's next packet. `None` while there is no current frame.
+    ready: Option<ReadyPacket>,
+    queued: Option<QueuedFrame>,
+    /// No more frames will come.
     finished: bool,
-    /// No packet leaves before this, which bounds the rate of a late sender.
-    gate: TaiTime,
+    gate: CatchUpGate,
+
     sent: FlowSent,
     worst_lateness: TimeSpan,
 }
 
 impl<P: Packer> Lane<P> {
+    /// Makes a lane for frames at `rate`. The lanes of one sender share the id `device`.
     pub fn new(kind: Kind, transport: &Transport, rate: Rate, device: Uuid, packer: P) -> Self {
-        // Each essence is a source of its own in NMOS.
-        let source = Uuid::from_u128(device.as_u128() ^ kind as u128);
+        let ids = transport.extensions.map(|_| NmosIds {
+            flow: Uuid::new_v4(),
+            // Each essence is a source of its own in NMOS.
+            source: Uuid::from_u128(device.as_u128() ^ kind as u128),
+        });
+
         Self {
+            gate: packer.catch_up_gate(),
             packer,
             kind,
+            rate,
             payload_type: transport.payload_type.unwrap_or(kind.usual_payload_type()),
             ssrc: fastrand::u32(..),
             sequence: fastrand::u16(..0x8000).into(),
-            rate,
-            ids: transport.extensions.map(|_| (Uuid::new_v4(), source)),
+            ids,
             grain: None,
             starts_frame: false,
-            next: None,
-            waiting: None,
+            ready: None,
+            queued: None,
             finished: false,
-            gate: TaiTime::EPOCH,
             sent: FlowSent::default(),
             worst_lateness: TimeSpan::ZERO,
         }
     }
 
-    fn reload(&mut self) {
-        if self.next.is_none()
-            && let Some((frame, slot)) = self.waiting.take()
+    /// Moves on to the queued frame, if the current one has been sent.
+    fn advance(&mut self) {
+        if self.ready.is_none()
+            && let Some(QueuedFrame { frame, slot }) = self.queued.take()
         {
-            self.grain = self.ids.map(|(flow, source)| {
-                let sync = self.rate.time_of(slot);
-                let origin = frame.identity.origin.or(frame.time).unwrap_or(sync);
-                let duration = Some(GrainDuration {
-                    numerator: self.rate.den(),
-                    denominator: self.rate.num(),
-                });
-                let identity = Identity {
-                    flow: Some(flow),
-                    source: Some(source),
-                    origin: Some(origin),
-                    sync: Some(sync),
-                    duration,
-                };
-                Grain {
-                    identity,
-                    timecode: frame.timecode,
-                }
-            });
+            self.grain = self.ids.map(|ids| self.grain_of(&frame, slot, ids));
             self.starts_frame = true;
-            self.next = self.packer.load(frame, slot);
+            self.ready = self.packer.load(frame, slot);
         }
-        if self.next.is_none() && self.finished {
-            self.next = self.packer.drain();
+
+        if self.ready.is_none() && self.finished {
+            self.ready = self.packer.drain();
         }
     }
 
-    /// Returns the datagram's size, or `None` if the outlet is full.
-    #[inline]
-    fn send(&mut self, next: Next, outlet: &mut dyn Outlet) -> Option<usize> {
-        let marked = self
-            .grain
-            .as_ref()
-            .filter(|_| self.starts_frame || next.ends_frame);
-        let extension = marked.map(|grain| {
-            grain.write(GrainFlags {
-                first: self.starts_frame,
-                last: next.ends_frame,
-            })
-        });
-        let len =
-            rtp::HEADER + extension.as_ref().map_or(0, |bytes| bytes.len()) + next.payload_bytes;
-        let mut out = outlet.packet(self.kind, next.due, len)?;
-        let Self {
-            payload_type,
-            ssrc,
-            sequence,
-            ..
-        } = *self;
-        rtp::Header {
-            marker: next.marker,
-            payload_type,
-            sequence: sequence as u16,
-            timestamp: next.timestamp,
-            ssrc,
+    /// Describes a frame for the header extensions.
+    fn grain_of(&self, frame: &Frame, slot: i64, ids: NmosIds) -> Grain {
+        let sync = self.rate.time_of(slot);
+        let origin = frame.identity.origin.or(frame.time).unwrap_or(sync);
+
+        Grain {
+            identity: Identity {
+                flow: Some(ids.flow),
+                source: Some(ids.source),
+                origin: Some(origin),
+                sync: Some(sync),
+                duration: Some(GrainDuration {
+                    numerator: self.rate.den(),
+                    denominator: self.rate.num(),
+                }),
+            },
+            timecode: frame.timecode,
         }
-        .write(extension.is_some(), out.take(rtp::HEADER));
+    }
+
+    /// Builds the ready packet. Returns the size of its UDP payload, or `None` if the outlet is
+    /// full.
+    #[inline]
+    fn send(&mut self, packet: ReadyPacket, outlet: &mut dyn Outlet) -> Option<usize> {
+        // Only the first and the last packet of a frame carry the extension.
+        let flags = GrainFlags {
+            first: self.starts_frame,
+            last: packet.ends_frame,
+        };
+        let extension = match &self.grain {
+            Some(grain) if flags.first || flags.last => Some(grain.write(flags)),
+            _ => None,
+        };
+
+        let extension_bytes = extension.as_ref().map_or(0, |bytes| bytes.len());
+        let len = rtp::HEADER + extension_bytes + packet.payload_bytes;
+        let mut out = outlet.packet(self.kind, packet.due, len)?;
+
+        let header = rtp::Header {
+            marker: packet.marker,
+            payload_type: self.payload_type,
+            sequence: self.sequence as u16,
+            timestamp: packet.timestamp,
+            ssrc: self.ssrc,
+        };
+        header.write(extension.is_some(), out.take(rtp::HEADER));
         if let Some(bytes) = &extension {
             out.take(bytes.len()).copy_from_slice(bytes);
         }
-        self.next = self.packer.write((sequence >> 16) as u16, &mut out);
-        (self.sequence, self.starts_frame) = (sequence.wrapping_add(1), false);
+        self.ready = self.packer.write((self.sequence >> 16) as u16, &mut out);
+
+        self.sequence = self.sequence.wrapping_add(1);
+        self.starts_frame = false;
         Some(len)
     }
 }
 
 impl<P: Packer> AnyLane for Lane<P> {
+    fn kind(&self) -> Kind {
+        self.kind
+    }
+
     fn frames(&self) -> usize {
-        usize::from(self.next.is_some()) + usize::from(self.waiting.is_some())
+        usize::from(self.ready.is_some()) + usize::from(self.queued.is_some())
     }
 
     fn admit(&mut self, frame: Frame, slot: i64) {
-        if self.next.is_none() {
-            // After a backward step of the clock, the gate would lie in the future.
-            self.gate = self.gate.min(self.rate.time_of(slot));
+        if self.ready.is_none() {
+            // After a backward step of the clock, the gate would open far in the future.
+            self.gate.open_by(self.rate.time_of(slot));
         }
-        self.waiting = Some((frame, slot));
-        self.reload();
+        self.queued = Some(QueuedFrame { frame, slot });
+        self.advance();
     }
 
     fn finish(&mut self) {
         self.finished = true;
-        self.reload();
+        self.advance();
     }
 
     fn next_due(&self) -> Option<TaiTime> {
-        self.next.map(|next| next.due.max(self.gate))
+        self.ready.map(|packet| self.gate.release_time(packet.due))
     }
 
     fn poll(&mut self, now: TaiTime, paced: bool, outlet: &mut dyn Outlet) -> u64 {
-        let before = self.sent.packets;
-        let (spacing, burst) = self.packer.catch_up();
-        for _ in 0..MAX_BATCH {
-            let Some(next) = self.next.filter(|next| next.due.max(self.gate) <= now) else {
+        let sent_before = self.sent.packets;
+
+        for _ in 0..MAX_PACKETS_PER_POLL {
+            let Some(packet) = self.ready else { break };
+            if now < self.gate.release_time(packet.due) {
+                break;
+            }
+            let Some(len) = self.send(packet, outlet) else {
                 break;
             };
-            let Some(len) = self.send(next, outlet) else {
-                break;
-            };
+
             self.sent.packets += 1;
             self.sent.bytes += len as u64;
             if paced {
-                self.gate = self.gate.max(now - spacing * burst) + spacing;
-                self.worst_lateness = self.worst_lateness.max(now - next.due);
+                self.gate.packet_sent(now);
+                self.worst_lateness = self.worst_lateness.max(now - packet.due);
             }
-            if self.next.is_none() {
-                self.reload();
+            if self.ready.is_none() {
+                self.advance();
             }
         }
-        self.sent.packets - before
-    }
-
-    fn kind(&self) -> Kind {
-        self.kind
+        self.sent.packets - sent_before
     }
 
     fn sent(&self) -> FlowSent {

@@ -1,75 +1,101 @@
-//! Video: pixel groups go from the frame straight into the packet.
+//! Video (ST 2110-20): pixel groups go from the frame straight into the packet.
+//!
+//! The [`Plan`] says which groups each packet holds, and the [`Schedule`] when it leaves. The
+//! payload is that of RFC 4175 §4.2:
+//!
+//! ```text
+//! | sequence, upper half | row header | up to two more | pixels of each run, in the same order |
+//! ```
 
-use super::lane::{self, Next};
+use super::gate::CatchUpGate;
+use super::packer::{Packer, ReadyPacket};
 use crate::Result;
 use crate::media::{Frame, Layout, Picture, PixelGroup, Scan, TaiTime, TimeSpan, VIDEO_CLOCK};
-use crate::pixel::Kernel;
-use crate::stream::plan::{Run, unit_groups};
-use crate::stream::{Fit, Plan, ReadSchedule, Release, Schedule, VideoPacking};
+use crate::pixel::{Kernel, Level};
+use crate::stream::plan::{Cursor, Fit, Plan, Runs, bytes_of, unit_groups};
+use crate::stream::read_schedule::ReadSchedule;
+use crate::stream::schedule::{Release, Schedule};
 use crate::wire::Scatter;
-use crate::wire::rfc4175::{MAX_ROWS, ROW_HEADER, SEQUENCE_HIGH, Segment};
+use crate::wire::rfc4175::{ROW_HEADER, SEQUENCE_HIGH, Segment};
 use crate::wire::sdp::{Flow, Pace, Video};
-use arrayvec::ArrayVec;
 
 /// A late sender runs at most this much faster than its schedule.
-const CATCH_UP: f64 = 1.5;
-/// And in bursts of at most this many packets, or one batch if that is more.
+const CATCH_UP_SPEED: f64 = 1.5;
+/// A late sender has credit for a burst of this many packets, or of one batch if that is more.
 const CATCH_UP_BURST: usize = 32;
 
-pub struct Packer {
+/// How a sender handles its video.
+#[derive(Debug, Clone, Copy)]
+pub struct VideoPacking {
+    /// How each frame is cut into packets.
+    pub plan: Plan,
+    /// When those packets leave.
+    pub schedule: Schedule,
+    /// The instruction set that packs the pixels.
+    pub level: Level,
+}
+
+/// Cuts pictures into paced RFC 4175 payloads.
+pub struct VideoPacker {
     kernel: Kernel,
     layout: Layout,
     plan: Plan,
     schedule: Schedule,
     group: PixelGroup,
+    /// The bytes on the wire of one [unit](unit_groups).
     unit_bytes: usize,
+
+    /// The picture being sent.
     picture: Option<Picture>,
-    start: TaiTime,
+    /// When its period starts.
+    frame_start: TaiTime,
+    /// The RTP timestamps of its first field and its second.
     timestamps: [u32; 2],
-    field: usize,
-    /// The ready packet's place in the frame, and its runs.
+
+    /// The ready packet's place in the frame.
     index: usize,
-    runs: ArrayVec<Run, MAX_ROWS>,
+    /// The ready packet's field, 0 or 1.
+    field: usize,
+    /// The pixels that the ready packet holds.
+    runs: Runs,
+    /// The release of the batch that the ready packet is in.
+    release: Release,
     /// Where the packet after it starts.
-    cursor: Run,
-    /// When the current batch is released, and where it ends.
-    batch: Release,
+    cursor: Cursor,
 }
 
-impl Packer {
+impl VideoPacker {
+    /// Makes a packer of pictures that come in `layout`.
     pub fn new(flow: &Flow<Video>, layout: Layout, fit: Fit) -> Result<Self> {
-        let Video {
-            format,
-            pace,
-            max_udp,
-            ..
-        } = flow.essence;
-        let plan = Plan::new(&flow.essence, flow.transport.extensions.is_some(), fit)?;
-        let fields = [plan.field_packets(0), plan.field_packets(1)];
+        let video = &flow.essence;
+        let format = video.format;
+        let plan = Plan::new(video, flow.transport.extensions.is_some(), fit)?;
+
+        // An unpaced flow still needs due times, to keep it in order with the other flows.
+        let pace = video.pace.unwrap_or(Pace::Linear);
+        let field_packets = [plan.field_packets(0), plan.field_packets(1)];
+        let reads = ReadSchedule::new(&format, field_packets, pace, video.max_udp);
+
         Ok(Self {
             kernel: Kernel::new(&format, layout)?,
             layout,
             plan,
-            schedule: Schedule::new(ReadSchedule::new(
-                &format,
-                fields,
-                pace.unwrap_or(Pace::Linear),
-                max_udp,
-            )),
+            schedule: Schedule::new(reads),
             group: format.group(),
             unit_bytes: unit_groups(&format) * format.group().bytes,
             picture: None,
-            start: TaiTime::EPOCH,
+            frame_start: TaiTime::EPOCH,
             timestamps: [0; 2],
-            field: 0,
             index: 0,
-            runs: ArrayVec::new(),
-            cursor: Run::default(),
-            batch: Release::default(),
+            field: 0,
+            runs: Runs::new(),
+            release: Release::default(),
+            cursor: Cursor::default(),
         })
     }
 
-    pub fn summary(&self) -> VideoPacking {
+    /// Returns what the packer has chosen for its flow.
+    pub fn packing(&self) -> VideoPacking {
         VideoPacking {
             plan: self.plan,
             schedule: self.schedule,
@@ -77,108 +103,113 @@ impl Packer {
         }
     }
 
+    /// Returns the timestamps of both fields of the frame in `slot`.
+    ///
+    /// An interlaced second field is stamped half a frame later. The two segments of PsF share one
+    /// timestamp (ST 2110-10 §7.6.1).
+    fn timestamps_of(&self, slot: i64) -> [u32; 2] {
+        let format = self.plan.format();
+        let first = format.rate.ticks_at(slot, VIDEO_CLOCK);
+        let second = if format.scan == Scan::Interlaced {
+            format.rate.doubled().ticks_at(2 * slot + 1, VIDEO_CLOCK)
+        } else {
+            first
+        };
+        [first as u32, second as u32]
+    }
+
+    /// Makes packet `index` the ready one, or lets go of the picture if it has no more.
     #[inline]
-    fn prepare(&mut self) -> Option<Next> {
-        let (first_field, packets) = (self.plan.field_packets(0), self.plan.packets());
-        if self.index == packets {
+    fn prepare(&mut self) -> Option<ReadyPacket> {
+        let frame_packets = self.plan.packets();
+        let first_field_packets = self.plan.field_packets(0);
+
+        if self.index == frame_packets {
             self.picture = None;
             return None;
         }
-        if self.index == first_field {
-            (self.field, self.cursor) = (1, Run::default());
+        if self.index == first_field_packets {
+            self.field = 1;
+            self.cursor = Cursor::default();
         }
-        if self.index == self.batch.batch_end {
-            self.batch = self.schedule.release(self.index);
+        if self.index == self.release.batch_end {
+            self.release = self.schedule.release(self.index);
         }
-        self.runs = self.plan.next(self.field, &mut self.cursor);
-        let data: usize = self
-            .runs
-            .iter()
-            .map(|run| ROW_HEADER + run.count * self.group.bytes)
-            .sum();
-        let ends_frame = self.index + 1 == packets;
+        self.runs = self.plan.next_packet(self.field, &mut self.cursor);
+
+        let ends_frame = self.index + 1 == frame_packets;
         // PsF is progressive video, so its marker ends the frame and not the first segment.
-        let ends_field =
-            self.index + 1 == first_field && self.plan.format().scan == Scan::Interlaced;
-        Some(Next {
-            due: self.start + self.batch.offset,
-            payload_bytes: SEQUENCE_HIGH + data,
+        let ends_first_field =
+            self.index + 1 == first_field_packets && self.plan.format().scan == Scan::Interlaced;
+
+        Some(ReadyPacket {
+            due: self.frame_start + self.release.offset,
+            payload_bytes: SEQUENCE_HIGH + bytes_of(&self.runs, self.group.bytes),
             timestamp: self.timestamps[self.field],
-            marker: ends_frame || ends_field,
+            marker: ends_frame || ends_first_field,
             ends_frame,
         })
     }
 }
 
-impl lane::Packer for Packer {
-    fn load(&mut self, frame: Frame, slot: i64) -> Option<Next> {
+impl Packer for VideoPacker {
+    fn load(&mut self, frame: Frame, slot: i64) -> Option<ReadyPacket> {
         let format = *self.plan.format();
         let picture = frame.picture?;
         debug_assert!(
-            (picture.format, picture.layout) == (format, self.layout),
+            picture.format == format && picture.layout == self.layout,
             "a source changed its signal"
         );
+
         self.picture = Some(picture);
-        let first = format.rate.ticks_at(slot, VIDEO_CLOCK) as u32;
-        let second = format.rate.doubled().ticks_at(2 * slot + 1, VIDEO_CLOCK) as u32;
-        self.timestamps = [
-            first,
-            if format.scan == Scan::Interlaced {
-                second
-            } else {
-                first
-            },
-        ];
-        self.start = format.rate.time_of(slot);
-        (self.field, self.index, self.cursor, self.batch) =
-            (0, 0, Run::default(), Release::default());
+        self.frame_start = format.rate.time_of(slot);
+        self.timestamps = self.timestamps_of(slot);
+
+        self.index = 0;
+        self.field = 0;
+        self.release = Release::default();
+        self.cursor = Cursor::default();
         self.prepare()
     }
 
     #[inline]
-    fn write(&mut self, sequence_high: u16, out: &mut Scatter) -> Option<Next> {
+    fn write(&mut self, sequence_high: u16, out: &mut Scatter) -> Option<ReadyPacket> {
         let frame: &[u8] = &self.picture.as_ref()?.buffer;
         let headers = out.take(SEQUENCE_HIGH + self.runs.len() * ROW_HEADER);
         headers[..SEQUENCE_HIGH].copy_from_slice(&sequence_high.to_be_bytes());
+
         for (index, run) in self.runs.iter().enumerate() {
             let bytes = run.count * self.group.bytes;
-            let (row, offset) = (
-                (run.line * self.group.rows) as u16,
-                (run.group * self.group.width) as u16,
-            );
-            Segment {
+            let segment = Segment {
                 bytes: bytes as u16,
                 second_field: self.field == 1,
-                row,
-                offset,
-            }
-            .write(
-                index + 1 < self.runs.len(),
-                &mut headers[SEQUENCE_HIGH + index * ROW_HEADER..],
-            );
+                row: (run.line * self.group.rows) as u16,
+                offset: (run.group * self.group.width) as u16,
+            };
+            let another_follows = index + 1 < self.runs.len();
+            let header = &mut headers[SEQUENCE_HIGH + index * ROW_HEADER..];
+            segment.write(another_follows, header);
+
+            // In memory, the lines of the two fields alternate.
             let line = run.line * self.plan.format().fields() + self.field;
-            out.fill(bytes, self.unit_bytes, |done, wire| {
-                self.kernel.pack(
-                    frame,
-                    line,
-                    run.group
-                        + if done == 0 {
-                            0
-                        } else {
-                            done / self.group.bytes
-                        },
-                    wire,
-                );
+            out.fill(bytes, self.unit_bytes, |bytes_done, wire| {
+                // A run is split only in a packet of several buffers, so we rarely need to divide.
+                let groups_done = if bytes_done == 0 {
+                    0
+                } else {
+                    bytes_done / self.group.bytes
+                };
+                self.kernel.pack(frame, line, run.group + groups_done, wire);
             });
         }
+
         self.index += 1;
         self.prepare()
     }
 
-    fn catch_up(&self) -> (TimeSpan, i64) {
-        (
-            TimeSpan::from_nanos((self.schedule.reads.spacing_ns / CATCH_UP) as i64),
-            self.schedule.batch.max(CATCH_UP_BURST) as i64,
-        )
+    fn catch_up_gate(&self) -> CatchUpGate {
+        let spacing_ns = self.schedule.reads.spacing_ns / CATCH_UP_SPEED;
+        let burst = self.schedule.batch.max(CATCH_UP_BURST);
+        CatchUpGate::new(TimeSpan::from_nanos(spacing_ns as i64), burst)
     }
 }

@@ -1,0 +1,50 @@
+//! What a sender has done.
+
+use crate::media::TimeSpan;
+use crate::wire::sdp::PerFlow;
+
+/// The running totals of one sender.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct SendCounters {
+    /// The frames whose every packet has gone to the outlet.
+    pub frames: u64,
+    /// The RTP packets of all flows.
+    pub packets: u64,
+    /// The UDP payload bytes of all flows.
+    pub bytes: u64,
+    /// The frame periods in which nothing was sent, because the source or the sender was late.
+    pub periods_skipped: u64,
+    /// The frames of a live source that were not sent, because their period had passed.
+    pub frames_dropped: u64,
+    /// The longest that any packet waited past its due time.
+    pub worst_lateness: TimeSpan,
+    /// Each flow's share of `packets` and `bytes`.
+    pub flows: PerFlow<FlowSent>,
+}
+
+impl SendCounters {
+    /// Returns the counts of this sender together with those of the one that took its place.
+    pub fn followed_by(self, later: Self) -> Self {
+        Self {
+            frames: self.frames + later.frames,
+            packets: self.packets + later.packets,
+            bytes: self.bytes + later.bytes,
+            periods_skipped: self.periods_skipped + later.periods_skipped,
+            frames_dropped: self.frames_dropped + later.frames_dropped,
+            worst_lateness: self.worst_lateness.max(later.worst_lateness),
+            flows: PerFlow::from_fn(|kind| FlowSent {
+                packets: self.flows[kind].packets + later.flows[kind].packets,
+                bytes: self.flows[kind].bytes + later.flows[kind].bytes,
+            }),
+        }
+    }
+}
+
+/// What one flow has sent.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct FlowSent {
+    /// The RTP packets, each counted once however many paths carry it.
+    pub packets: u64,
+    /// The UDP payload bytes of those packets.
+    pub bytes: u64,
+}

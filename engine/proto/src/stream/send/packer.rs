@@ -1,0 +1,44 @@
+//! The interface between a lane and the code that knows one essence.
+
+use super::gate::CatchUpGate;
+use crate::media::{Frame, TaiTime};
+use crate::wire::Scatter;
+
+/// A packet that a packer is ready to write: all that is needed to schedule it and make room.
+#[derive(Debug, Clone, Copy)]
+pub struct ReadyPacket {
+    /// When it should leave.
+    pub due: TaiTime,
+    /// The size of its RTP payload.
+    pub payload_bytes: usize,
+    /// Its RTP timestamp.
+    pub timestamp: u32,
+    /// Its RTP marker bit.
+    pub marker: bool,
+    /// Whether it is the last that this frame makes.
+    pub ends_frame: bool,
+}
+
+/// Cuts one essence of each frame into RTP payloads.
+///
+/// A packer works one packet ahead. It describes the next packet first, and writes it only once
+/// the packet is due and has a buffer, so the media goes straight from the frame to that buffer.
+pub trait Packer: Send + Sync {
+    /// Starts on a frame that goes out in `slot`, and returns its first packet if it has any.
+    fn load(&mut self, frame: Frame, slot: i64) -> Option<ReadyPacket>;
+
+    /// Writes the ready packet's payload, and returns the frame's next packet if there is one.
+    ///
+    /// `sequence_high` is the upper half of the packet's 32-bit sequence number.
+    fn write(&mut self, sequence_high: u16, out: &mut Scatter) -> Option<ReadyPacket>;
+
+    /// Returns whatever was held back for a frame that will not come.
+    fn drain(&mut self) -> Option<ReadyPacket> {
+        None
+    }
+
+    /// Makes the gate that limits this essence when it is late.
+    fn catch_up_gate(&self) -> CatchUpGate {
+        CatchUpGate::unlimited()
+    }
+}

@@ -1,0 +1,266 @@
+//! Giving each frame its slot on the TAI grid, and letting every flow send its part when due.
+
+use super::ancillary::AncillaryPacker;
+use super::audio::AudioPacker;
+use super::counters::SendCounters;
+use super::lane::{self, AnyLane, Lane};
+use super::video::{VideoPacker, VideoPacking};
+use crate::Result;
+use crate::media::{Frame, Layout, Rate, Signal, TaiTime, TimeSpan};
+use crate::stream::outlet::Outlet;
+use crate::stream::plan::Fit;
+use crate::wire::sdp::{Description, Kind};
+use uuid::Uuid;
+
+/// A frame is taken from its source this long before its period starts.
+const FETCH_LEAD: TimeSpan = TimeSpan::from_micros(500);
+/// A sender further behind than this, and than two frames, gives up on catching up.
+const MAX_BACKLOG: TimeSpan = TimeSpan::from_millis(100);
+/// How much of the stream's own time an unpaced sender covers in one poll.
+const UNPACED_STRIDE: TimeSpan = TimeSpan::from_millis(1);
+
+/// Sends the flows of one signal.
+///
+/// Its caller repeats two steps. Once [`Sender::wants_frame_at`] has come, it calls
+/// [`Sender::admit`], or [`Sender::starve`] if it has no frame. Once [`Sender::next_due`] has come,
+/// it calls [`Sender::poll`] and flushes the outlet.
+pub struct Sender {
+    rate: Rate,
+    lanes: Vec<Box<dyn AnyLane>>,
+    video: Option<VideoPacking>,
+    /// If false, packets leave as fast as the outlet takes them.
+    paced: bool,
+
+    /// The slot that follows the last frame's, once there has been a frame.
+    next_slot: Option<i64>,
+    /// The source had no frame when one was wanted.
+    starved: bool,
+    /// How far the clock has been stepped since the frames in hand were scheduled.
+    clock_step: TimeSpan,
+
+    frames_admitted: u64,
+    frames_dropped: u64,
+    periods_skipped: u64,
+}
+
+impl Sender {
+    /// Makes a sender of the flows in `description`, whose pictures will come in `layout`.
+    pub fn new(description: &Description, layout: Layout, fit: Fit) -> Result<Self> {
+        let rate = description.rate().unwrap_or(Signal::BLOCK_RATE);
+        Self::at_rate(description, rate, layout, fit)
+    }
+
+    /// Makes a sender for frames at `rate`, which a description of audio alone does not tell.
+    pub fn at_rate(
+        description: &Description,
+        rate: Rate,
+        layout: Layout,
+        fit: Fit,
+    ) -> Result<Self> {
+        let device = Uuid::new_v4();
+        let video_essence = description.video.as_ref().map(|flow| &flow.essence);
+        let mut lanes: Vec<Box<dyn AnyLane>> = Vec::new();
+        let mut packing = None;
+
+        // The light flows come first, so that they never wait behind a batch of video.
+        if let Some(flow) = &description.ancillary {
+            let scan = video_essence.map(|video| video.format.scan);
+            let packer = AncillaryPacker::new(rate, scan);
+            let lane = Lane::new(Kind::Ancillary, &flow.transport, rate, device, packer);
+            lanes.push(Box::new(lane));
+        }
+        if let Some(flow) = &description.audio {
+            let packer = AudioPacker::new(flow, rate)?;
+            let lane = Lane::new(Kind::Audio, &flow.transport, rate, device, packer);
+            lanes.push(Box::new(lane));
+        }
+        if let Some(flow) = &description.video {
+            let packer = VideoPacker::new(flow, layout, fit)?;
+            packing = Some(packer.packing());
+            let lane = Lane::new(Kind::Video, &flow.transport, rate, device, packer);
+            lanes.push(Box::new(lane));
+        }
+
+        Ok(Self {
+            rate,
+            lanes,
+            video: packing,
+            paced: video_essence.is_none_or(|video| video.pace.is_some()),
+            next_slot: None,
+            starved: false,
+            clock_step: TimeSpan::ZERO,
+            frames_admitted: 0,
+            frames_dropped: 0,
+            periods_skipped: 0,
+        })
+    }
+
+    /// Returns how the video is cut, paced and packed, if there is video.
+    pub fn video(&self) -> Option<VideoPacking> {
+        self.video
+    }
+
+    /// Returns the size of the largest video datagram with its UDP header, or 0 without video.
+    pub fn largest_udp(&self) -> usize {
+        self.video.map_or(0, |video| video.plan.largest_udp())
+    }
+
+    /// Returns the totals since the sender was made.
+    pub fn counters(&self) -> SendCounters {
+        let mut counters = SendCounters {
+            frames: self.frames_admitted - self.frames_in_hand() as u64,
+            frames_dropped: self.frames_dropped,
+            periods_skipped: self.periods_skipped,
+            ..SendCounters::default()
+        };
+
+        for lane in &self.lanes {
+            let sent = lane.sent();
+            counters.flows[lane.kind()] = sent;
+            counters.packets += sent.packets;
+            counters.bytes += sent.bytes;
+            counters.worst_lateness = counters.worst_lateness.max(lane.worst_lateness());
+        }
+        counters
+    }
+
+    /// Returns how many frames have been admitted, and not yet sent on every flow.
+    fn frames_in_hand(&self) -> usize {
+        let held = self.lanes.iter().map(|lane| lane.frames());
+        held.max().unwrap_or(0)
+    }
+
+    fn clock_was_stepped(&self) -> bool {
+        self.clock_step != TimeSpan::ZERO
+    }
+
+    /// Returns the slot that would continue the stream, unless its timeline is yet to be chosen.
+    fn following_slot(&self) -> Option<i64> {
+        if self.clock_was_stepped() {
+            None
+        } else {
+            self.next_slot
+        }
+    }
+
+    /// Returns when the next frame should be offered, or `None` while there is no room for it.
+    ///
+    /// [`TaiTime::EPOCH`] means at once.
+    pub fn wants_frame_at(&self) -> Option<TaiTime> {
+        // Frames of the old timeline must be gone before one of the new is taken.
+        let capacity = if self.clock_was_stepped() {
+            1
+        } else {
+            lane::DEPTH
+        };
+        if self.frames_in_hand() >= capacity {
+            return None;
+        }
+
+        match self.following_slot() {
+            Some(slot) if self.paced => Some(self.rate.time_of(slot) - FETCH_LEAD),
+            _ => Some(TaiTime::EPOCH),
+        }
+    }
+
+    /// Says that the source had nothing when a frame was wanted.
+    pub fn starve(&mut self) {
+        self.starved = true;
+    }
+
+    /// Takes the next frame. Call it only once [`Sender::wants_frame_at`] has come.
+    pub fn admit(&mut self, frame: Frame, now: TaiTime) {
+        let Some(slot) = self.choose_slot(&frame, now) else {
+            self.frames_dropped += 1;
+            return;
+        };
+        if let Some(following) = self.following_slot() {
+            self.periods_skipped += (slot - following) as u64;
+        }
+
+        for lane in &mut self.lanes {
+            lane.admit(frame.clone(), slot);
+        }
+        self.frames_admitted += 1;
+        self.next_slot = Some(slot + 1);
+        self.starved = false;
+        self.clock_step = TimeSpan::ZERO;
+    }
+
+    /// Returns the slot in which a frame goes out, or `None` if it must be dropped.
+    fn choose_slot(&self, frame: &Frame, now: TaiTime) -> Option<i64> {
+        let max_backlog = MAX_BACKLOG.max(self.rate.period() * 2);
+        let is_later_than =
+            |slot: i64, limit: TimeSpan| self.paced && now > self.rate.time_of(slot) + limit;
+        let following = self.following_slot();
+
+        // A live source's frame has been given its slot, and goes out in that one or not at all.
+        if let Some(slot) = frame.slot {
+            let too_late = is_later_than(slot, max_backlog);
+            let predates_clock_step = frame.time.is_some_and(|captured| captured > now);
+            let slot_is_used = following.is_some_and(|following| slot < following);
+            if too_late || predates_clock_step || slot_is_used {
+                return None;
+            }
+            return Some(slot);
+        }
+
+        // Any other frame follows the last. We catch up after a stall of our own, but a source
+        // that was late starts again at the next frame boundary.
+        let limit = if self.starved {
+            TimeSpan::ZERO
+        } else {
+            max_backlog
+        };
+        match following {
+            Some(slot) if !is_later_than(slot, limit) => Some(slot),
+            _ => Some(self.rate.index_at(now) + 1),
+        }
+    }
+
+    /// Says that no more frames will come, so that what is held back for the next one is sent.
+    pub fn finish(&mut self) {
+        for lane in &mut self.lanes {
+            lane.finish();
+        }
+    }
+
+    /// Says that the TAI clock has jumped. Frames in hand finish on the old timeline, and the next
+    /// starts on the new one.
+    pub fn clock_stepped(&mut self, by: TimeSpan) {
+        self.clock_step += by;
+    }
+
+    /// Returns when any lane's next packet may leave, on the timeline of the frames in hand.
+    fn earliest_due(&self) -> Option<TaiTime> {
+        self.lanes.iter().filter_map(|lane| lane.next_due()).min()
+    }
+
+    /// Returns when the next packet may leave, or `None` if there is none.
+    ///
+    /// [`TaiTime::EPOCH`] means at once.
+    pub fn next_due(&self) -> Option<TaiTime> {
+        let due = self.earliest_due()?;
+        if self.paced {
+            Some(due + self.clock_step)
+        } else {
+            Some(TaiTime::EPOCH)
+        }
+    }
+
+    /// Builds what is due, up to a batch of each flow, and returns how many packets that was.
+    pub fn poll(&mut self, now: TaiTime, outlet: &mut dyn Outlet) -> u64 {
+        let stream_time = if self.paced {
+            now - self.clock_step
+        } else {
+            // Unpaced flows still keep their order, by running ahead on a clock of their own.
+            self.earliest_due().map_or(now, |due| due + UNPACED_STRIDE)
+        };
+
+        let mut packets = 0;
+        for lane in &mut self.lanes {
+            packets += lane.poll(stream_time, self.paced, outlet);
+        }
+        packets
+    }
+}

@@ -1,29 +1,60 @@
 //! Counting packets by their sequence numbers: what is new, what came twice, and what never came.
+//!
+//! A [`Tracker`] takes each packet in three steps.
+//!
+//! 1. [`Tracker::place`] unwraps its sequence number to 64 bits. The RTP header has only 16, which
+//!    wrap in 63 ms at 2160p60. RFC 4175 and RFC 8331 put 16 more in the payload, but audio has
+//!    none and some video senders leave them at zero, so they are trusted only once they change.
+//! 2. [`Tracker::is_plausible`] asks whether that number goes with the packet's timestamp and
+//!    arrival. If it does not, the sender has started again, and the jump is not loss.
+//! 3. [`Tracker::record`] looks the number up in a window of one bit for each recent packet.
+//!
+//! ```text
+//!                   first                                highest
+//!                     v                                     v
+//! seen    . . . . . . # # # # # # # . . # # # # # # # # # # # . . . . . .
+//!             ^             ^       ^                               ^
+//!           Early       Duplicate  Found                          Ahead
+//! ```
+//!
+//! This is also all that ST 2022-7 needs to merge two paths. Both copies of a packet have the same
+//! RTP header, so whichever comes second is a duplicate, and a packet that one path lost is found
+//! when the other brings it.
 
 use crate::media::TimeSpan;
 
 /// No network holds a packet back for this long.
 const MAX_DELAY: TimeSpan = TimeSpan::from_millis(250);
-/// How far back a packet can be told from its duplicate: 150 ms of 4320p120.
-const WINDOW: i64 = 1 << 20;
+/// How far back a packet can be told from its duplicate on two paths: 150 ms of 4320p120.
+const TWO_PATH_WINDOW: i64 = 1 << 20;
 /// A packet from further back than this, on a single path, is from a sender that has started again.
 const SINGLE_PATH_WINDOW: i64 = 1 << 17;
 /// A jump further ahead than this is a new stream rather than loss.
 const MAX_JUMP: i64 = 1 << 26;
+/// A jump of up to this many packets is always taken for loss.
+const SMALL_JUMP: i64 = 64;
+/// No stream has its packets closer together than this, which is five packets a microsecond.
+const MIN_PACKET_SPACING: TimeSpan = TimeSpan::from_nanos(200);
+/// How much longer than the silence that we saw an outage may have lasted.
+const SILENCE_MARGIN: TimeSpan = TimeSpan::from_millis(5);
+/// The packets in one word of the window.
+const WORD_BITS: i64 = u64::BITS as i64;
 
+/// Where a packet falls among those that came before it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Order {
-    /// The highest so far, after this many that are missing.
+    /// It is the highest so far, and comes after this many that are missing.
     Ahead(u64),
-    /// One that had been counted as missing.
+    /// It had been counted as missing.
     Found,
-    /// From before the first that we saw, with this many missing between.
+    /// It is from before the first that we saw, with this many missing between.
     Early(u64),
+    /// It has come before, or is too old for us to tell.
     Duplicate,
 }
 
 impl Order {
-    /// The count of lost packets, once this one has come.
+    /// Returns the count of lost packets once this one has come, given the count before.
     #[inline]
     pub fn lost_after(self, lost: u64) -> u64 {
         match self {
@@ -37,157 +68,266 @@ impl Order {
 /// What a packet says of its place in the stream.
 #[derive(Debug, Clone, Copy)]
 pub struct Stamp {
+    /// The sequence number in the RTP header.
     pub low: u16,
-    /// The upper half, which audio lacks and some video senders leave at zero.
+    /// The upper half of that number, which audio lacks and some video senders leave at zero.
     pub high: u16,
+    /// The RTP timestamp.
     pub timestamp: u32,
 }
 
+impl Stamp {
+    /// Returns the sequence number with both its halves.
+    #[inline]
+    fn extended(self) -> u32 {
+        u32::from(self.high) << 16 | u32::from(self.low)
+    }
+
+    /// Returns how far the timestamp is after that of `other`. It is negative if it is before.
+    #[inline]
+    fn ticks_after(self, other: Self) -> i64 {
+        i64::from(self.timestamp.wrapping_sub(other.timestamp) as i32)
+    }
+}
+
+/// One bit for each recent sequence number, in a ring. It is set if that packet has come.
+struct Window {
+    words: Vec<u64>,
+    /// The number of bits, a power of two.
+    length: i64,
+}
+
+impl Window {
+    fn new(length: i64) -> Self {
+        Self {
+            words: vec![0; (length / WORD_BITS) as usize],
+            length,
+        }
+    }
+
+    #[inline]
+    fn word_of(&self, number: i64) -> usize {
+        (number & (self.length - 1)) as usize / WORD_BITS as usize
+    }
+
+    #[inline]
+    fn mask_of(number: i64) -> u64 {
+        1 << (number & (WORD_BITS - 1))
+    }
+
+    #[inline]
+    fn contains(&self, number: i64) -> bool {
+        self.words[self.word_of(number)] & Self::mask_of(number) != 0
+    }
+
+    #[inline]
+    fn insert(&mut self, number: i64) {
+        let word = self.word_of(number);
+        self.words[word] |= Self::mask_of(number);
+    }
+
+    /// Moves the newest number from `from` to `to`, and forgets the lap before, a word at a time.
+    #[inline]
+    fn advance(&mut self, from: i64, to: i64) {
+        let entered = from.div_euclid(WORD_BITS) + 1..to.div_euclid(WORD_BITS) + 1;
+        for word in entered.take(self.words.len()) {
+            let word = self.word_of(word * WORD_BITS);
+            self.words[word] = 0;
+        }
+    }
+
+    /// Returns whether a packet this far behind the newest may have had its word cleared.
+    #[inline]
+    fn has_forgotten(&self, age: i64) -> bool {
+        age >= self.length - WORD_BITS
+    }
+}
+
+/// The highest packet rate that a stream has shown, in packets for each step of its timestamp.
+#[derive(Clone, Copy)]
+struct Density {
+    /// The most packets under one timestamp.
+    packets: i64,
+    /// The least step between two timestamps.
+    ticks: i64,
+}
+
+/// Follows the sequence numbers of one sender.
 pub struct Tracker {
-    seen: Vec<u64>,
-    window: i64,
+    seen: Window,
+    two_paths: bool,
+    /// The lowest unwrapped number that has come.
     first: i64,
+    /// The highest unwrapped number that has come.
     highest: i64,
+    /// What the packet `highest` said. `None` before the first packet.
     newest: Option<Stamp>,
-    /// The upper half has been seen to change, so it can be trusted.
-    counts_high: bool,
+    /// The upper half of the sequence number has been seen to change, so it can be trusted.
+    high_half_counts: bool,
+
     /// The first packet of the newest timestamp.
-    stamp_start: i64,
+    timestamp_start: i64,
     /// The timestamp has changed at least once.
-    stepped: bool,
-    /// The most packets under one timestamp, and the least step between two, once there has been a step.
-    density: Option<(i64, i64)>,
+    timestamp_has_stepped: bool,
+    /// Known once one timestamp has been seen from its first packet to its last.
+    density: Option<Density>,
 }
 
 impl Tracker {
+    /// Makes a tracker. With `two_paths` it remembers more, since one path may be far behind.
     pub fn new(two_paths: bool) -> Self {
         let window = if two_paths {
-            WINDOW
+            TWO_PATH_WINDOW
         } else {
             SINGLE_PATH_WINDOW
         };
         Self {
-            seen: vec![0; window as usize / 64],
-            window,
+            seen: Window::new(window),
+            two_paths,
             first: 0,
             highest: 0,
             newest: None,
-            counts_high: false,
-            stamp_start: 0,
-            stepped: false,
+            high_half_counts: false,
+            timestamp_start: 0,
+            timestamp_has_stepped: false,
             density: None,
         }
     }
 
+    /// Forgets the stream, so that the next packet starts another.
     pub fn reset(&mut self) {
-        self.seen.fill(0);
-        (self.newest, self.counts_high, self.stepped, self.density) = (None, false, false, None);
+        self.seen.words.fill(0);
+        self.newest = None;
+        self.high_half_counts = false;
+        self.timestamp_has_stepped = false;
+        self.density = None;
     }
 
-    /// The packets from the first to the highest.
+    /// Returns the packets from the first to the highest, whether or not they came.
     pub fn length(&self) -> i64 {
         self.highest - self.first + 1
     }
 
-    /// False if a packet's number and time do not go with the stream's, as when a sender has started again under
-    /// the same SSRC. It came after this much `silence`.
-    #[inline]
-    pub fn is_plausible(&self, number: i64, stamp: Stamp, silence: TimeSpan) -> bool {
-        let (step, Some(newest)) = (number - self.highest, self.newest) else {
-            return true;
-        };
-        let later = i64::from(stamp.timestamp.wrapping_sub(newest.timestamp) as i32);
-        match (step, self.density) {
-            (..=0, _) => later <= 0 && silence < MAX_DELAY,
-            (1..=64, _) => true,
-            // Until the stream's own rate is known, it is at most five packets a microsecond. One of two paths may be far ahead.
-            (_, None) => {
-                self.window == WINDOW
-                    || step
-                        <= (silence.max(TimeSpan::ZERO) + TimeSpan::from_millis(5)).as_nanos() / 200
-            }
-            (_, Some((packets, ticks))) => {
-                // A timestamp that leaps ten times as far as the silence, and more, explains no loss.
-                let passed = if later > (silence + TimeSpan::from_secs(10)).as_nanos() / 1000 {
-                    0
-                } else {
-                    later.max(0)
-                };
-                step <= 2 * packets * (passed / ticks + 2)
-            }
-        }
-    }
-
-    /// The packet's unwrapped number, or `None` if it cannot belong to this stream.
+    /// Returns the packet's unwrapped number, or `None` if it cannot belong to this stream.
+    ///
+    /// The first packet of a stream always has a place.
     #[inline]
     pub fn place(&self, stamp: Stamp) -> Option<i64> {
         let Some(newest) = self.newest else {
             return Some(self.highest);
         };
-        let whole = |stamp: Stamp| u32::from(stamp.high) << 16 | u32::from(stamp.low);
-        let later = stamp.timestamp.wrapping_sub(newest.timestamp) as i32;
-        let near = i64::from(stamp.low.wrapping_sub(newest.low) as i16);
-        let step = match near {
-            _ if self.counts_high || stamp.high != newest.high => {
-                i64::from(whole(stamp).wrapping_sub(whole(newest)) as i32)
+
+        let step = if self.high_half_counts || stamp.high != newest.high {
+            i64::from(stamp.extended().wrapping_sub(newest.extended()) as i32)
+        } else {
+            let nearest = i64::from(stamp.low.wrapping_sub(newest.low) as i16);
+            // Sixteen bits wrap within a few frames, so a number that seems old, under a later
+            // timestamp, means a long gap.
+            if nearest <= 0 && stamp.ticks_after(newest) > 0 {
+                nearest + (1 << u16::BITS)
+            } else {
+                nearest
             }
-            // Sixteen bits wrap within a few frames, so a later timestamp means a long gap, not an old packet.
-            ..=0 if later > 0 => near + 0x1_0000,
-            _ => near,
         };
-        (1 - self.window..MAX_JUMP)
-            .contains(&step)
-            .then_some(self.highest + step)
+
+        let in_reach = -self.seen.length < step && step < MAX_JUMP;
+        in_reach.then_some(self.highest + step)
     }
 
+    /// Returns false if a packet's number and time do not go with the stream's, as when a sender
+    /// has started again under the same SSRC.
+    ///
+    /// `number` is from [`Tracker::place`], and `silence` is the time since the last packet.
     #[inline]
-    fn measure(&mut self, number: i64, ticks: i32) {
-        let start = std::mem::replace(&mut self.stamp_start, number);
-        // The first timestamp may have been joined near its end.
-        if std::mem::replace(&mut self.stepped, true) && ticks > 0 {
-            let (packets, least) = self.density.unwrap_or((0, i64::MAX));
-            self.density = Some((packets.max(number - start), least.min(ticks.into())));
+    pub fn is_plausible(&self, number: i64, stamp: Stamp, silence: TimeSpan) -> bool {
+        let Some(newest) = self.newest else {
+            return true;
+        };
+        let ticks = stamp.ticks_after(newest);
+
+        match number - self.highest {
+            // An old packet has an old timestamp, and comes soon after those that overtook it.
+            ..=0 => ticks <= 0 && silence < MAX_DELAY,
+            1..=SMALL_JUMP => true,
+            jump => self.could_have_lost(jump, ticks, silence),
         }
+    }
+
+    /// Returns whether the sender could have sent `packets` while its timestamp moved by `ticks`
+    /// and we heard nothing for `silence`.
+    #[inline]
+    fn could_have_lost(&self, packets: i64, ticks: i64, silence: TimeSpan) -> bool {
+        let Some(density) = self.density else {
+            // The stream's own rate is not known yet. One of two paths may be far ahead.
+            let outage = silence.max(TimeSpan::ZERO) + SILENCE_MARGIN;
+            return self.two_paths || packets <= outage.as_nanos() / MIN_PACKET_SPACING.as_nanos();
+        };
+
+        // A timestamp that leaps ten times as far as the silence, and more, explains no loss. Media
+        // clocks run at under 100 kHz, so a tick for each microsecond is that tenfold leap.
+        let most_ticks = (silence + TimeSpan::from_secs(10)).as_nanos() / 1000;
+        let elapsed_ticks = if ticks > most_ticks { 0 } else { ticks.max(0) };
+
+        // The gap may take in part of a timestamp at each end. We allow twice what that gives.
+        let timestamps = elapsed_ticks / density.ticks + 2;
+        packets <= 2 * density.packets * timestamps
     }
 
     /// Records a packet whose number came from [`Tracker::place`].
     #[inline]
     pub fn record(&mut self, number: i64, stamp: Stamp) -> Order {
-        let window = self.window;
-        let bit = |number: i64| ((number & (window - 1)) as usize / 64, 1u64 << (number & 63));
-        let (word, mask) = bit(number);
-        let order = match self.newest {
+        let missing = match self.newest {
             None => {
-                (self.first, self.stamp_start) = (number, number);
-                Order::Ahead(0)
+                self.first = number;
+                self.timestamp_start = number;
+                0
             }
             Some(newest) if number > self.highest => {
-                self.counts_high |= stamp.high != newest.high;
+                self.high_half_counts |= stamp.high != newest.high;
                 if stamp.timestamp != newest.timestamp {
-                    self.measure(
-                        number,
-                        stamp.timestamp.wrapping_sub(newest.timestamp) as i32,
-                    );
+                    self.learn_density(number, stamp.ticks_after(newest));
                 }
-                // Forget the lap before, a word at a time.
-                let (from, to) = (self.highest.div_euclid(64) + 1, number.div_euclid(64));
-                (from..=to)
-                    .take(self.seen.len())
-                    .for_each(|word| self.seen[bit(word * 64).0] = 0);
-                Order::Ahead((number - self.highest - 1) as u64)
+                self.seen.advance(self.highest, number);
+                number - self.highest - 1
             }
-            _ if self.seen[word] & mask != 0 || self.highest - number >= window - 64 => {
-                return Order::Duplicate;
-            }
-            _ if number < self.first => {
-                Order::Early((std::mem::replace(&mut self.first, number) - number - 1) as u64)
-            }
-            _ => Order::Found,
+            Some(_) => return self.record_old(number),
         };
-        self.seen[word] |= mask;
-        if matches!(order, Order::Ahead(_)) {
-            (self.highest, self.newest) = (number, Some(stamp));
+
+        self.seen.insert(number);
+        self.highest = number;
+        self.newest = Some(stamp);
+        Order::Ahead(missing as u64)
+    }
+
+    /// Records a packet that is not the highest so far.
+    #[inline]
+    fn record_old(&mut self, number: i64) -> Order {
+        if self.seen.contains(number) || self.seen.has_forgotten(self.highest - number) {
+            return Order::Duplicate;
         }
-        order
+        self.seen.insert(number);
+
+        if number < self.first {
+            let missing = self.first - number - 1;
+            self.first = number;
+            Order::Early(missing as u64)
+        } else {
+            Order::Found
+        }
+    }
+
+    /// Learns from packet `number`, with which the timestamp has moved by `ticks`.
+    #[inline]
+    fn learn_density(&mut self, number: i64, ticks: i64) {
+        let packets = number - self.timestamp_start;
+        // The first timestamp may have been joined near its end, so its packets are not counted.
+        if self.timestamp_has_stepped && ticks > 0 {
+            let density = self.density.get_or_insert(Density { packets, ticks });
+            density.packets = density.packets.max(packets);
+            density.ticks = density.ticks.min(ticks);
+        }
+
+        self.timestamp_start = number;
+        self.timestamp_has_stepped = true;
     }
 }

@@ -1,152 +1,161 @@
-//! What every essence's receiver shares: whose packets to take, their order, and their clock.
+//! What every flow's receiver shares: whose packets to take, their order, and their clock.
+//!
+//! A packet passes through a [`Lane`] in two steps, and between them the caller checks its
+//! payload. So a malformed packet never takes the sequence number of a good copy.
+//!
+//! 1. [`Lane::screen`] parses the RTP header, and checks the source and the payload type.
+//! 2. [`Lane::place`] checks that the packet continues the stream and is not a duplicate, and
+//!    unwraps its sequence number and timestamp.
+//!
+//! # Two paths
+//!
+//! With ST 2022-7 every packet is sent twice, by different routes. The lane does not choose a
+//! path: it takes whichever copy comes first, and drops the other as a duplicate. So losing one
+//! path loses no packet.
+//!
+//! # Two senders
+//!
+//! A lane follows one sender, known by its SSRC and by sequence numbers that run on. Any other
+//! packet is a *rival's*, and is counted as foreign, so that a stray sender cannot tear the
+//! picture. But senders do restart and get replaced, so a rival takes over when:
+//!
+//! - our sender has been silent for a while;
+//! - the rival has sent thousands of packets in sequence, and ours none meanwhile; or
+//! - the rival has sent two in sequence, and either ours only ever sent one, or the rival has our
+//!   sender's SSRC and there is only one path.
 
-use super::paths::{PathCounters, Paths};
+use super::counters::{FlowCounters, ForeignPacket};
+use super::grains::GrainLog;
+use super::paths::Paths;
 use crate::media::{Rate, TaiTime, TimeSpan};
 use crate::stream::sequence::{Order, Stamp, Tracker};
 use crate::wire::extension::{Grain, Map};
 use crate::wire::sdp::{Path, Transport};
 use crate::wire::{rtp, udp::Datagram};
-use arrayvec::ArrayVec;
-use std::net::Ipv4Addr;
 
-/// A stream silent for this long, and for over a frame, gives way to another sender's.
-const SILENCE: TimeSpan = TimeSpan::from_millis(30);
-/// So does one that is silent during this many packets of another, in sequence.
-const TAKEOVER: u32 = 4096;
+/// A sender that is silent for this long, and for over a frame, gives way to a rival.
+const SILENCE_TIMEOUT: TimeSpan = TimeSpan::from_millis(30);
+/// A sender gives way if it is silent while a rival sends this many packets in sequence.
+const TAKEOVER_PACKETS: u32 = 4096;
+/// The lowest dynamic RTP payload type. Any from here up is taken if the flow names none.
+const FIRST_DYNAMIC_PAYLOAD_TYPE: u8 = 96;
+/// Unwrapped timestamps stay below this, so that ones which only ever leap ahead cannot overflow
+/// what is computed from them.
+const MAX_TICKS: i64 = 1 << 48;
+/// The jitter moves by this fraction of each new difference (RFC 3550 §6.4.1).
+const JITTER_DIVISOR: i64 = 16;
 
-/// What became of one flow's packets.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct FlowCounters {
-    /// Packets of the stream, each counted once.
-    pub packets: u64,
-    /// Their UDP payload bytes.
-    pub bytes: u64,
-    pub lost: u64,
-    pub duplicate: u64,
-    pub reordered: u64,
-    /// Came after their frame had been delivered.
-    pub late: u64,
-    pub malformed: u64,
-    /// From another sender, or of another payload type.
-    pub foreign: u64,
-    pub rtcp: u64,
-    /// Times that a new sender took the flow over.
-    pub restarts: u64,
-    /// From the latest timestamp to its first packet, and the jitter of that (RFC 3550 §6.4.1).
-    pub latency: TimeSpan,
-    pub jitter: TimeSpan,
-    /// Set where there are two.
-    pub paths: Option<[PathCounters; 2]>,
-    /// The source and payload type of the last foreign packet.
-    pub last_foreign: Option<ForeignPacket>,
+/// An RTP packet with the flow's source and payload type, which has yet to be placed.
+pub struct Screened<'a> {
+    /// The parsed packet.
+    pub rtp: rtp::Packet<'a>,
+    /// The path that it came on, 0 or 1.
+    pub path: usize,
+    /// The size of its UDP payload.
+    bytes: usize,
 }
 
-/// A packet that came to a flow's address but is not part of the flow.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct ForeignPacket {
-    /// The address that it came from.
-    pub source: Ipv4Addr,
-    /// Its RTP payload type.
-    pub payload_type: u8,
-}
-
-impl FlowCounters {
-    pub(super) fn followed_by(self, later: Self) -> Self {
-        Self {
-            packets: self.packets + later.packets,
-            bytes: self.bytes + later.bytes,
-            lost: self.lost + later.lost,
-            duplicate: self.duplicate + later.duplicate,
-            reordered: self.reordered + later.reordered,
-            late: self.late + later.late,
-            malformed: self.malformed + later.malformed,
-            foreign: self.foreign + later.foreign,
-            rtcp: self.rtcp + later.rtcp,
-            restarts: self.restarts + later.restarts,
-            ..later
-        }
-    }
-}
-
-/// A packet that is new and ours.
+/// The place in the stream of a packet that is new and ours.
 #[derive(Debug, Clone, Copy)]
 pub struct Arrival {
+    /// The sequence number, unwrapped.
     pub sequence: i64,
     /// The timestamp, unwrapped, and counted from the epoch if the sender's clock is.
     pub ticks: i64,
+    /// The RTP marker bit.
     pub marker: bool,
-    /// The first packet of a new sender.
+    /// Whether it is the first packet of a sender that has taken over from another.
     pub restart: bool,
 }
 
-pub struct Lane {
-    pub transport: Transport,
-    pub counters: FlowCounters,
-    /// Arrival time less media time when the stream began. Flows on one clock have nearly the same.
-    pub delay: TimeSpan,
-    clock: Rate,
-    extensions: Map,
-    tracker: Tracker,
-    /// With two paths: their health, and the one that the packet in hand came on.
-    paths: Option<Paths>,
-    pub path: usize,
-    ssrc: Option<u32>,
-    ticks: i64,
-    heard: TaiTime,
-    silence: TimeSpan,
-    /// Another sender's SSRC, next sequence number, and packets in a row.
-    rival: (u32, u16, u32),
-    /// The latest header extensions, with their timestamps.
-    grains: ArrayVec<(u32, Grain), 32>,
+/// The last sender heard that is not the one we follow.
+#[derive(Default)]
+struct Rival {
+    ssrc: u32,
+    next_sequence: u16,
+    /// Its packets in sequence since our own sender was last heard.
+    run: u32,
 }
 
+impl Rival {
+    fn hear(&mut self, header: &rtp::Header) {
+        let follows = self.ssrc == header.ssrc && self.next_sequence == header.sequence;
+        self.run = if follows { self.run + 1 } else { 1 };
+        self.ssrc = header.ssrc;
+        self.next_sequence = header.sequence.wrapping_add(1);
+    }
+}
+
+/// Receives one RTP flow, from one path or two.
+pub struct Lane {
+    /// The flow's addresses and payload type.
+    pub transport: Transport,
+    /// The flow's counters, without those of its paths.
+    pub counters: FlowCounters,
+    /// Arrival time less media time when the stream began. Flows on one clock have nearly the same.
+    pub initial_delay: TimeSpan,
+
+    /// The rate of the RTP clock.
+    clock: Rate,
+    tracker: Tracker,
+    /// Set if there are two paths.
+    paths: Option<Paths>,
+    grains: GrainLog,
+
+    /// The sender that we follow, once one has been heard.
+    ssrc: Option<u32>,
+    /// The unwrapped timestamp of its last packet.
+    ticks: i64,
+    /// When that packet arrived.
+    last_heard: TaiTime,
+    silence_timeout: TimeSpan,
+    rival: Rival,
+}
+
+/// Returns whether a datagram was sent to the path's destination.
 #[inline]
-fn is_to(
-    Path {
-        destination: ours, ..
-    }: &Path,
-    datagram: &Datagram,
-) -> bool {
+fn is_addressed_to(path: &Path, datagram: &Datagram) -> bool {
+    let ours = path.destination;
     ours.port() == datagram.destination.port()
         && (ours.ip() == datagram.destination.ip() || ours.ip().is_unspecified())
 }
 
 impl Lane {
+    /// Makes a lane for a flow whose timestamps count at the rate `clock`.
     pub fn new(transport: &Transport, clock: Rate) -> Self {
+        let two_paths = transport.paths.len() > 1;
         Self {
             transport: transport.clone(),
             counters: FlowCounters::default(),
-            delay: TimeSpan::ZERO,
+            initial_delay: TimeSpan::ZERO,
             clock,
-            extensions: transport.extensions.unwrap_or_else(Map::usual),
-            tracker: Tracker::new(transport.paths.len() > 1),
-            paths: (transport.paths.len() > 1).then(Paths::default),
-            path: 0,
+            tracker: Tracker::new(two_paths),
+            paths: two_paths.then(Paths::default),
+            grains: GrainLog::new(transport.extensions.unwrap_or_else(Map::usual)),
             ssrc: None,
             ticks: 0,
-            heard: TaiTime::EPOCH,
-            silence: SILENCE,
-            rival: (0, 0, 0),
-            grains: ArrayVec::new(),
+            last_heard: TaiTime::EPOCH,
+            silence_timeout: SILENCE_TIMEOUT,
+            rival: Rival::default(),
         }
     }
 
-    /// For a sender that may send each frame in a burst.
-    pub fn pausing_for(self, period: TimeSpan) -> Self {
+    /// Allows for a sender that sends each frame in a burst, and is silent for most of `period`.
+    pub fn with_frame_period(self, period: TimeSpan) -> Self {
         Self {
-            silence: SILENCE.max(period * 5 / 4),
+            silence_timeout: SILENCE_TIMEOUT.max(period * 5 / 4),
             ..self
         }
     }
 
+    /// Returns whether a datagram was sent to one of this flow's destinations.
     #[inline]
     pub fn is_for(&self, datagram: &Datagram) -> bool {
-        self.transport
-            .paths
-            .iter()
-            .any(|path| is_to(path, datagram))
+        let paths = &self.transport.paths;
+        paths.iter().any(|path| is_addressed_to(path, datagram))
     }
 
+    /// Returns the flow's counters with those of its paths, which may be `skew` apart.
     pub fn counters(&self, skew: TimeSpan) -> FlowCounters {
         FlowCounters {
             paths: self.paths.as_ref().map(|paths| paths.counters(skew)),
@@ -154,117 +163,132 @@ impl Lane {
         }
     }
 
-    /// Reads the RTP header, and counts the packet if it goes no further. `hint` is its path, where both fit.
+    /// Reads the RTP header. Returns `None`, and counts the packet, if it goes no further.
+    ///
+    /// `likely_path` is taken as the packet's path where its addresses fit both.
     #[inline(always)]
-    pub fn open<'a>(&mut self, datagram: &Datagram<'a>, hint: usize) -> Option<rtp::Packet<'a>> {
+    pub fn screen<'a>(
+        &mut self,
+        datagram: &Datagram<'a>,
+        likely_path: usize,
+    ) -> Option<Screened<'a>> {
         if rtp::is_rtcp(datagram.payload.head()) {
             self.counters.rtcp += 1;
             return None;
         }
-        let packet = self.unless_malformed(
-            rtp::Packet::parse(datagram.payload).filter(|_| datagram.missing == 0),
-        )?;
-        let (
-            Transport {
-                paths,
-                payload_type,
-                ..
-            },
-            found,
-        ) = (&self.transport, packet.header.payload_type);
+        let packet = match rtp::Packet::parse(datagram.payload) {
+            Some(packet) if datagram.missing == 0 => packet,
+            _ => {
+                self.counters.malformed += 1;
+                return None;
+            }
+        };
+
+        let payload_type = packet.header.payload_type;
+        let path = match self.path_of(datagram, likely_path) {
+            Some(path) if self.takes_payload_type(payload_type) => path,
+            _ => {
+                self.counters.foreign += 1;
+                self.counters.last_foreign = Some(ForeignPacket {
+                    source: datagram.source,
+                    payload_type,
+                });
+                return None;
+            }
+        };
+
+        if !packet.extension.is_empty() {
+            self.grains
+                .record(packet.header.timestamp, packet.extension);
+        }
+        Some(Screened {
+            rtp: packet,
+            path,
+            bytes: datagram.payload.len(),
+        })
+    }
+
+    /// Returns the path whose destination and source filter a datagram fits.
+    #[inline(always)]
+    fn path_of(&self, datagram: &Datagram, likely_path: usize) -> Option<usize> {
         let fits = |path: &Path| {
-            is_to(path, datagram)
+            is_addressed_to(path, datagram)
                 && (path.sources.is_empty() || path.sources.contains(&datagram.source))
         };
-        let path = [hint, 1 - hint]
+        [likely_path, 1 - likely_path]
             .into_iter()
-            .find(|&index| paths.get(index).is_some_and(fits));
-        self.path = path.unwrap_or(0);
-        if path.is_none() || payload_type.map_or(found < 96, |ours| ours != found) {
-            self.counters.foreign += 1;
-            self.counters.last_foreign = Some(ForeignPacket {
-                source: datagram.source,
-                payload_type: found,
-            });
-            return None;
+            .find(|&index| self.transport.paths.get(index).is_some_and(fits))
+    }
+
+    #[inline(always)]
+    fn takes_payload_type(&self, payload_type: u8) -> bool {
+        match self.transport.payload_type {
+            Some(ours) => payload_type == ours,
+            None => payload_type >= FIRST_DYNAMIC_PAYLOAD_TYPE,
         }
-        if !packet.extension.is_empty()
-            && self
-                .grains
-                .iter()
-                .all(|entry| entry.0 != packet.header.timestamp)
-            && let Some(grain) = Grain::read(packet.extension, &self.extensions)
-        {
-            if self.grains.is_full() {
-                self.grains.remove(0);
-            }
-            self.grains.push((packet.header.timestamp, grain));
-        }
-        Some(packet)
+    }
+
+    /// Returns false for another sender's packet while ours is sending. Nothing about the format
+    /// may be learnt from such a packet.
+    #[inline]
+    pub fn may_be_ours(&self, header: &rtp::Header, time: TaiTime) -> bool {
+        self.ssrc.is_none_or(|ssrc| ssrc == header.ssrc) || self.has_timed_out(time)
     }
 
     #[inline]
-    pub fn unless_malformed<T>(&mut self, parsed: Option<T>) -> Option<T> {
-        self.counters.malformed += u64::from(parsed.is_none());
-        parsed
+    fn has_timed_out(&self, time: TaiTime) -> bool {
+        // The arrival clock may have been stepped either way.
+        (time - self.last_heard).abs() > self.silence_timeout
     }
 
-    /// Places a well-formed packet in the stream. `None` for a duplicate or another sender's.
+    /// Places a well-formed packet in the stream. Returns `None` for a duplicate or a rival's.
+    ///
+    /// `sequence_high` is the upper half of the sequence number, or 0 if the payload has none.
     #[inline(always)]
     pub fn place(
         &mut self,
-        header: &rtp::Header,
-        high: u16,
-        bytes: usize,
+        packet: &Screened,
+        sequence_high: u16,
         time: TaiTime,
     ) -> Option<Arrival> {
+        let header = &packet.rtp.header;
         let stamp = Stamp {
             low: header.sequence,
-            high,
+            high: sequence_high,
             timestamp: header.timestamp,
         };
+        // Older senders add an offset to the media clock, which their SDP declares.
         let timestamp = header.timestamp.wrapping_sub(self.transport.clock_offset);
-        let continues = |&number: &i64| {
-            self.ssrc == Some(header.ssrc)
-                && self.tracker.is_plausible(number, stamp, time - self.heard)
+
+        let mut restart = false;
+        let sequence = match self.continuing_sequence(header.ssrc, stamp, time) {
+            Some(sequence) => sequence,
+            None => {
+                restart = self.ssrc.is_some();
+                if restart && !self.gives_way_to(header, time) {
+                    self.counters.foreign += 1;
+                    return None;
+                }
+                self.counters.restarts += u64::from(restart);
+                self.follow(header.ssrc, timestamp, time);
+                self.tracker.place(stamp)?
+            }
         };
-        let known = self.tracker.place(stamp).filter(continues);
-        let restart = known.is_none() && self.ssrc.is_some();
-        if restart && !self.gives_way(header, time) {
-            self.counters.foreign += 1;
+
+        let order = self.tracker.record(sequence, stamp);
+        self.count(packet, sequence, order, time);
+        if order == Order::Duplicate {
             return None;
         }
-        if known.is_none() {
-            self.counters.restarts += u64::from(restart);
-            self.tracker.reset();
-            self.paths.iter_mut().for_each(Paths::restart);
-            self.ssrc = Some(header.ssrc);
-            self.ticks = Rate::unwrap(timestamp, self.clock.index_at(time));
-            self.delay = time - self.clock.time_of(self.ticks);
+
+        // After a gap, we cannot know that this packet is its timestamp's first.
+        if timestamp != self.ticks as u32 && order == Order::Ahead(0) {
+            self.measure_latency(timestamp, time);
         }
-        let sequence = known.or_else(|| self.tracker.place(stamp))?;
-        let order = self.tracker.record(sequence, stamp);
-        // What the other path explains is neither reordering nor duplication.
-        let fault = !self.paths.as_mut().is_some_and(|paths| {
-            paths.record(self.path, sequence, order != Order::Duplicate, time)
-        });
-        self.counters.lost = order.lost_after(self.counters.lost);
-        match order {
-            Order::Ahead(_) => {}
-            Order::Found | Order::Early(_) => self.counters.reordered += u64::from(fault),
-            Order::Duplicate => {
-                self.counters.duplicate += u64::from(fault);
-                return None;
-            }
-        }
-        self.counters.packets += 1;
-        self.counters.bytes += bytes as u64;
-        if timestamp != self.ticks as u32 && matches!(order, Order::Ahead(0)) {
-            self.time_frame(timestamp, time);
-        }
-        // Bounded, so that timestamps which only ever leap ahead cannot overflow what is computed from them.
-        (self.ticks, self.heard, self.rival.2) =
-            (Rate::unwrap(timestamp, self.ticks) % (1 << 48), time, 0);
+        self.ticks = Rate::unwrap(timestamp, self.ticks) % MAX_TICKS;
+        self.last_heard = time;
+        self.rival.run = 0;
+
         Some(Arrival {
             sequence,
             ticks: self.ticks,
@@ -273,54 +297,97 @@ impl Lane {
         })
     }
 
-    #[inline(never)]
-    fn time_frame(&mut self, timestamp: u32, time: TaiTime) {
-        let FlowCounters {
-            latency, jitter, ..
-        } = &mut self.counters;
-        let before = std::mem::replace(
-            latency,
-            time - self
-                .clock
-                .time_of(Rate::unwrap(timestamp, self.clock.index_at(time))),
-        );
-        *jitter += if before == TimeSpan::ZERO {
-            TimeSpan::ZERO
+    /// Returns a packet's unwrapped sequence number, if it continues the stream that we follow.
+    #[inline(always)]
+    fn continuing_sequence(&self, ssrc: u32, stamp: Stamp, time: TaiTime) -> Option<i64> {
+        if self.ssrc != Some(ssrc) {
+            return None;
+        }
+        let sequence = self.tracker.place(stamp)?;
+        let silence = time - self.last_heard;
+        self.tracker
+            .is_plausible(sequence, stamp, silence)
+            .then_some(sequence)
+    }
+
+    /// Notes a rival's packet, and returns whether the rival now takes the flow over.
+    fn gives_way_to(&mut self, header: &rtp::Header, time: TaiTime) -> bool {
+        self.rival.hear(header);
+
+        let ours_may_be_noise = self.tracker.length() == 1;
+        let ours_started_again = self.ssrc == Some(header.ssrc) && self.paths.is_none();
+        let packets_needed = if ours_may_be_noise || ours_started_again {
+            2
         } else {
-            ((*latency - before).abs() - *jitter) / 16
+            TAKEOVER_PACKETS
         };
+        self.has_timed_out(time) || self.rival.run >= packets_needed
     }
 
-    /// False for another sender's packet while ours is sending, which must teach us nothing.
-    #[inline]
-    pub fn may_be_ours(&self, header: &rtp::Header, time: TaiTime) -> bool {
-        self.ssrc.is_none_or(|ssrc| ssrc == header.ssrc) || (time - self.heard).abs() > self.silence
+    /// Starts to follow a sender, whose first packet has this timestamp and arrived at `time`.
+    #[cold]
+    fn follow(&mut self, ssrc: u32, timestamp: u32, time: TaiTime) {
+        self.ssrc = Some(ssrc);
+        self.tracker.reset();
+        if let Some(paths) = &mut self.paths {
+            paths.restart();
+        }
+
+        self.ticks = self.ticks_near(timestamp, time);
+        self.initial_delay = time - self.clock.time_of(self.ticks);
     }
 
-    fn gives_way(&mut self, header: &rtp::Header, time: TaiTime) -> bool {
-        let follows = (self.rival.0, self.rival.1) == (header.ssrc, header.sequence);
-        self.rival = (
-            header.ssrc,
-            header.sequence.wrapping_add(1),
-            if follows { self.rival.2 + 1 } else { 1 },
-        );
-        // A sender that we have barely heard may have been noise, and one that keeps its SSRC has started again.
-        let displaced =
-            self.tracker.length() == 1 || (self.ssrc == Some(header.ssrc) && self.paths.is_none());
-        (time - self.heard).abs() > self.silence
-            || self.rival.2 >= TAKEOVER
-            || (self.rival.2 > 1 && displaced)
+    /// Unwraps a timestamp to the count of the media clock that is nearest to `time`.
+    fn ticks_near(&self, timestamp: u32, time: TaiTime) -> i64 {
+        Rate::unwrap(timestamp, self.clock.index_at(time))
     }
 
+    /// Counts a packet of our sender, for the flow and for its path.
+    #[inline(always)]
+    fn count(&mut self, packet: &Screened, sequence: i64, order: Order, time: TaiTime) {
+        let is_new = order != Order::Duplicate;
+        // A packet that is in order on its own path seems reordered or duplicated only because the
+        // other path was ahead, and that is no fault.
+        let other_path_explains = match &mut self.paths {
+            Some(paths) => paths.record(packet.path, sequence, is_new, time),
+            None => false,
+        };
+        let faults = u64::from(!other_path_explains);
+
+        self.counters.lost = order.lost_after(self.counters.lost);
+        match order {
+            Order::Ahead(_) => {}
+            Order::Found | Order::Early(_) => self.counters.reordered += faults,
+            Order::Duplicate => self.counters.duplicate += faults,
+        }
+        if is_new {
+            self.counters.packets += 1;
+            self.counters.bytes += packet.bytes as u64;
+        }
+    }
+
+    /// Updates the latency and the jitter from the first packet of a timestamp.
+    #[inline(never)]
+    fn measure_latency(&mut self, timestamp: u32, time: TaiTime) {
+        let latency = time - self.clock.time_of(self.ticks_near(timestamp, time));
+        let counters = &mut self.counters;
+
+        // Zero means that this is the first measurement.
+        if counters.latency != TimeSpan::ZERO {
+            let change = (latency - counters.latency).abs();
+            counters.jitter += (change - counters.jitter) / JITTER_DIVISOR;
+        }
+        counters.latency = latency;
+    }
+
+    /// Returns what the latest header extensions said.
     pub fn latest_grain(&self) -> Option<Grain> {
-        self.grains.last().map(|entry| entry.1)
+        self.grains.latest()
     }
 
+    /// Returns what the header extensions said of the frame with this unwrapped timestamp.
     pub fn grain_at(&self, ticks: i64) -> Option<Grain> {
         let timestamp = (ticks as u32).wrapping_add(self.transport.clock_offset);
-        self.grains
-            .iter()
-            .find(|entry| entry.0 == timestamp)
-            .map(|entry| entry.1)
+        self.grains.at(timestamp)
     }
 }

@@ -1,99 +1,143 @@
-//! Video: pixel groups go from the packet straight into the frame, and frames come out in order, whole or mended.
+//! Video (ST 2110-20): pixel groups go from the packet straight into the frame, and frames come out
+//! in order, whole or concealed.
+//!
+//! Every packet says where its pixels go (see `raster.rs`), so it is unpacked as it arrives, in
+//! whatever order. What is left to decide is which frame it is part of, and when to stop waiting
+//! for the rest of that frame.
+//!
+//! # Which frame
+//!
+//! A few frames are *open* at once, since packets are reordered across frame boundaries and one
+//! ST 2022-7 path may be frames behind the other. A packet joins the open frame that has its RTP
+//! timestamp. The two fields of an interlaced frame have different timestamps, and are paired by
+//! being close in time and in sequence. A packet that matches no open frame opens a new one, unless
+//! its frame has been closed, in which case it is late.
+//!
+//! Open frames are kept in the order of their sequence numbers, which a step of the sender's clock
+//! leaves alone.
+//!
+//! # When it closes
+//!
+//! ```text
+//!            last marker, or a
+//!            later frame's packet            tick              the deadline passes
+//! Arriving -----------------------> Ended ----------> Waiting ---------------------> concealed
+//!     |                               |                  |
+//!     +-------------------------------+------------------+-------------------------> whole
+//!                         every pixel group has arrived
+//! ```
+//!
+//! Only the oldest frame is ever closed, so frames come out in order. It is also closed, ready or
+//! not, when a new frame needs its place or another sender takes over.
+//!
+//! # What comes out
+//!
+//! - A whole frame is delivered as it is.
+//! - A frame with gaps has them filled (see `conceal.rs`), and is marked as damaged.
+//! - Frames of which nothing came are replaced by the last picture, so the output keeps its length.
+//! - A first frame that we joined midway is skipped, and so are frames of another format (see
+//!   `inspect.rs`).
+//! - A frame for which no buffer was free is counted as dropped.
 
+use super::conceal::Concealer;
 use super::coverage::Coverage;
+use super::inspect::{Inspector, Mismatch};
 use super::lane::Arrival;
-use super::raster::Raster;
+use super::open_frame::{Extent, OpenFrame, Stage};
+use super::raster::{Raster, RowOrigin};
+use super::stock::{FrameNeed, FrameStock};
+use super::streak::Streak;
 use crate::Result;
 use crate::media::{
     Allocator, Buffer, Layout, PageKind, Pool, Rate, Shared, SteadyTime, TimeSpan, Unique,
     VIDEO_CLOCK, VideoFormat,
 };
-use crate::pixel::{Kernel, black_groups};
+use crate::pixel::{Kernel, Level};
 use crate::stream::plan::unit_groups;
-use crate::wire::{rfc4175::Payload, sdp::Video};
+use crate::wire::{rfc4175::Payload, rtp::Header, sdp::Video};
 use std::collections::VecDeque;
+use std::ops::RangeInclusive;
 
-/// How long an ended frame waits for its stragglers.
-const PATIENCE: TimeSpan = TimeSpan::from_millis(5);
+/// How long an ended frame waits for reordered packets, on top of the skew between two paths.
+const REORDER_TIMEOUT: TimeSpan = TimeSpan::from_millis(5);
 /// The most frames that one outage is filled with. The rest count as dropped.
 const MAX_REPEATS: i64 = 120;
+/// The steps of the timestamp that can be a frame period: from 1000 frames a second down to one.
+const FRAME_STEPS: RangeInclusive<i64> = 90..=90_000;
+/// The frames in a row that must show another rate before it is reported.
+const OTHER_RATE_FRAMES: u64 = 2;
 
-struct Open {
-    /// `None` if no buffer was free, so that the frame can only be counted.
-    buffer: Option<Unique<Buffer>>,
-    coverage: Coverage,
-    /// The timestamp of each field, once seen.
-    ticks: [Option<i64>; 2],
-    /// The lowest and highest sequence number seen.
-    sequences: (i64, i64),
-    packets: usize,
-    /// Its marker, or a later frame's packet, has come.
-    ended: bool,
-    /// It began with what may have been an SDI line, or the middle of a frame.
-    doubtful: bool,
-    deadline: Option<SteadyTime>,
-}
-
-/// A finished picture, to be delivered `count` times, a frame apart.
-pub struct Done {
-    pub buffer: Shared<Buffer>,
-    pub ticks: i64,
-    pub damaged: bool,
-    pub count: i64,
-    /// The tick at which it began to wait for its sound and data.
-    pub since: Option<SteadyTime>,
-}
-
-/// Buffers serve only the very layout and format that they were made for, since unpacking leaves padding alone.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub struct FrameNeed {
-    format: VideoFormat,
-    layout: Layout,
-    buffers: usize,
-}
-
-/// A receiver's frame memory. Making it takes many frame periods, so it can pass to the next receiver.
-pub struct FrameStock {
-    need: FrameNeed,
-    pool: Pool<Buffer>,
-    pages: PageKind,
-}
-
-pub struct Unpacker {
-    pub format: VideoFormat,
-    pub rate_known: bool,
-    pub layout: Layout,
-    pub kernel: Kernel,
-    pub raster: Raster,
-    pub need: FrameNeed,
+/// How a receiver handles its video.
+#[derive(Debug, Clone, Copy)]
+pub struct VideoUnpacking {
+    /// The instruction set that unpacks the pixels.
+    pub level: Level,
+    /// The kind of memory that the frames are in.
     pub pages: PageKind,
-    pub done: VecDeque<Done>,
-    /// Frames lost because no buffer was free.
-    pub dropped: u64,
-    /// Frames not shown: one joined in the middle, or those of another format.
-    pub skipped: u64,
-    pub has_had_whole_frame: bool,
-    /// A rate that the timestamps show in place of the stated one, and for how many frames in a row.
-    pub other_rate: (Option<Rate>, u64),
-    pool: Pool<Buffer>,
-    /// Oldest first.
-    open: Vec<Open>,
-    spare: Vec<Coverage>,
-    patience: TimeSpan,
-    previous: Option<Shared<Buffer>>,
-    /// The timestamps and highest sequence number of the frame closed last.
-    closed: Option<([Option<i64>; 2], i64)>,
-    /// Packets in the last whole frame, or an estimate until there has been one.
-    frame_packets: i64,
-    unit_bytes: usize,
-    /// The most ticks between the fields of one frame.
-    field_gap: i64,
-    black: Vec<u8>,
-    line: Vec<u8>,
 }
 
-impl Unpacker {
-    /// `open_frames` may be incomplete at once, and each waits `skew` longer for its stragglers.
+/// A picture that waits to be joined with its audio and ancillary data.
+pub struct FinishedPicture {
+    /// Its pixels.
+    pub buffer: Shared<Buffer>,
+    /// Its timestamp.
+    pub ticks: i64,
+    /// Whether any of it was concealed.
+    pub damaged: bool,
+    /// How many times it is to be delivered, a frame apart. More than one fills an outage.
+    pub showings: i64,
+    /// The tick at which it began to wait.
+    pub waiting_since: Option<SteadyTime>,
+}
+
+/// Builds pictures from RFC 4175 payloads.
+pub struct VideoUnpacker {
+    /// The format that we expect. Its rate is a placeholder until `rate_known`.
+    pub format: VideoFormat,
+    /// Whether the frame rate was stated, or has been learnt from the timestamps.
+    pub rate_known: bool,
+    /// The memory layout of the pictures.
+    pub layout: Layout,
+    /// The pictures that are ready, oldest first. The queue never grows past its first capacity.
+    pub finished: VecDeque<FinishedPicture>,
+    /// The frames lost because no buffer was free.
+    pub dropped: u64,
+    /// The frames not shown: one joined in the middle, or those of another format.
+    pub skipped: u64,
+
+    kernel: Kernel,
+    /// The bytes on the wire of one [unit](unit_groups).
+    unit_bytes: usize,
+    raster: Raster,
+    inspector: Inspector,
+    concealer: Concealer,
+    stock: FrameStock,
+
+    /// The open frames, oldest first.
+    open: Vec<OpenFrame>,
+    /// One for each further frame that may be opened.
+    spare_coverage: Vec<Coverage>,
+    /// How far apart two paths may be. It is zero with one path.
+    skew: TimeSpan,
+    /// The frame that was closed last, unless none of this sender's has been.
+    last_closed: Option<Extent>,
+    /// The picture that was delivered last, from which losses are concealed.
+    last_picture: Option<Shared<Buffer>>,
+
+    /// A whole frame of our format has come.
+    has_had_whole_frame: bool,
+    /// The packets in the last whole frame. Until there has been one, an estimate or zero.
+    frame_packets: i64,
+    /// The most ticks between the two fields of one frame: three quarters of its period.
+    max_field_gap: i64,
+    /// A rate that the timestamps show in place of the stated one.
+    other_rate: Streak<Rate>,
+}
+
+impl VideoUnpacker {
+    /// Makes an unpacker that needs `buffers` frames of memory from [`VideoUnpacker::stock`].
+    ///
+    /// `open_frames` may be incomplete at once, and each waits `skew` longer for what it lacks.
     pub fn new(
         video: &Video,
         layout: Layout,
@@ -101,367 +145,465 @@ impl Unpacker {
         open_frames: usize,
         skew: TimeSpan,
     ) -> Result<Self> {
-        let Video {
-            format, rate_known, ..
-        } = *video;
+        let format = video.format;
         let kernel = Kernel::new(&format, layout)?;
-        let black = black_groups(&format, format.line_groups());
+        let frame_groups = format.lines() * format.line_groups();
+
         Ok(Self {
             format,
-            rate_known,
+            rate_known: video.rate_known,
             layout,
-            kernel,
-            raster: Raster::new(&format),
-            need: FrameNeed {
-                format,
-                layout,
-                buffers,
-            },
-            pages: PageKind::Ordinary,
-            done: VecDeque::with_capacity(2 * buffers + 2),
+            // Each picture may come after an entry that fills an outage.
+            finished: VecDeque::with_capacity(2 * buffers + 2),
             dropped: 0,
             skipped: 0,
-            has_had_whole_frame: false,
-            other_rate: (None, 0),
-            pool: Pool::new([]),
-            open: Vec::with_capacity(open_frames),
-            patience: PATIENCE + skew,
-            spare: (0..open_frames)
-                .map(|_| Coverage::new(format.lines() * format.line_groups()))
-                .collect(),
-            previous: None,
-            closed: None,
-            frame_packets: 0,
+            kernel,
             unit_bytes: unit_groups(&format) * format.group().bytes,
-            field_gap: format.rate.ticks_at(3, VIDEO_CLOCK) / 4,
-            line: black.clone(),
-            black,
+            raster: Raster::new(&format),
+            inspector: Inspector::new(),
+            concealer: Concealer::new(&format),
+            stock: FrameStock {
+                need: FrameNeed {
+                    format,
+                    layout,
+                    buffers,
+                },
+                pool: Pool::new([]),
+                pages: PageKind::Ordinary,
+            },
+            open: Vec::with_capacity(open_frames),
+            spare_coverage: (0..open_frames)
+                .map(|_| Coverage::new(frame_groups))
+                .collect(),
+            skew,
+            last_closed: None,
+            last_picture: None,
+            has_had_whole_frame: false,
+            frame_packets: 0,
+            max_field_gap: format.rate.ticks_at(3, VIDEO_CLOCK) / 4,
+            other_rate: Streak::new(),
         })
     }
 
+    /// Returns the frame memory that it needs.
+    pub fn need(&self) -> FrameNeed {
+        self.stock.need
+    }
+
+    /// Takes over `used` if that meets the need, and otherwise allocates frame memory.
     pub fn stock(&mut self, used: Option<FrameStock>, allocate: Allocator) -> Result<()> {
-        (self.pool, self.pages) = match used.filter(|used| used.need == self.need) {
-            Some(used) => (used.pool, used.pages),
-            None => {
-                let buffers = allocate(self.kernel.frame_bytes(), self.need.buffers)?;
-                let pages = buffers[0].pages();
-                (Pool::new(buffers), pages)
-            }
-        };
+        let need = self.need();
+        // Memory that does not serve is freed before more is asked for.
+        if let Some(used) = used.filter(|used| used.need == need) {
+            self.stock = used;
+            return Ok(());
+        }
+
+        let buffers = allocate(self.kernel.frame_bytes(), need.buffers)?;
+        self.stock.pages = buffers[0].pages();
+        self.stock.pool = Pool::new(buffers);
         Ok(())
     }
 
-    /// Frames that are still in use elsewhere return to it when they are dropped.
+    /// Gives up the frame memory. Frames still in use elsewhere return to it when they are dropped.
     pub fn into_stock(mut self) -> FrameStock {
-        self.open
-            .into_iter()
-            .filter_map(|open| open.buffer)
-            .for_each(|buffer| _ = self.pool.share(buffer));
-        FrameStock {
-            need: self.need,
-            pool: self.pool,
-            pages: self.pages,
+        for frame in self.open {
+            if let Some(buffer) = frame.buffer {
+                // Sharing a buffer with nobody returns it to the pool.
+                self.stock.pool.share(buffer);
+            }
+        }
+        self.stock
+    }
+
+    /// Returns whether another frame would find a buffer.
+    pub fn has_free_buffer(&self) -> bool {
+        self.stock.pool.has_free()
+    }
+
+    /// Returns the instructions and the memory that are in use.
+    pub fn unpacking(&self) -> VideoUnpacking {
+        VideoUnpacking {
+            level: self.kernel.level(),
+            pages: self.stock.pages,
         }
     }
 
-    pub fn has_free_buffer(&self) -> bool {
-        self.pool.has_free()
+    /// Returns whether the stream has been in another format from its start.
+    ///
+    /// That takes two frames or fields, or one if `stream_ended`, since no more will come.
+    pub fn is_wrong_format(&self, stream_ended: bool) -> bool {
+        let strikes_needed = if stream_ended { 1 } else { 2 };
+        self.inspector.strikes >= strikes_needed && !self.has_had_whole_frame
     }
 
-    /// Takes a packet that [`Raster::inspect`] passed. Returns false if its frame has gone.
+    /// Returns what the stream looks like, while that is not our format.
+    pub fn mismatch(&self, stream_ended: bool) -> Option<Mismatch> {
+        let differs = self.inspector.strikes > 1 || self.is_wrong_format(stream_ended);
+        differs.then_some(self.inspector.mismatch)
+    }
+
+    /// Returns the frame rate that the timestamps show, while that is not the stated one.
+    pub fn other_rate(&self) -> Option<Rate> {
+        self.other_rate.repeated(OTHER_RATE_FRAMES)
+    }
+
+    /// Learns about the stream from a packet, and returns whether it fits the picture.
+    #[inline]
+    pub fn inspect(&mut self, header: &Header, payload: &Payload) -> bool {
+        self.inspector.inspect(&mut self.raster, header, payload)
+    }
+
+    /// Returns whether a packet fits the picture, and learns nothing from it.
+    #[inline]
+    pub fn fits(&self, payload: &Payload) -> bool {
+        self.raster.fits(payload)
+    }
+
+    /// Unpacks a packet that fits the picture. Returns false if it is too late for its frame.
     #[inline]
     pub fn accept(&mut self, arrival: Arrival, payload: &Payload) -> bool {
         if arrival.restart {
-            self.flush();
-            self.closed = None;
+            self.close_all();
+            self.last_closed = None;
         }
-        let field = payload
-            .segments()
-            .next()
-            .map_or(0, |segment| usize::from(segment.second_field));
+
+        // No packet mixes fields (ST 2110-20 §6.1.5), so the first segment speaks for all.
+        let first_segment = payload.segments().next();
+        let field = first_segment.map_or(0, |segment| usize::from(segment.second_field));
+
+        // The newest frame is by far the likeliest, so the search starts there.
         let found = self
             .open
             .iter()
-            .rposition(|open| self.belongs((open.ticks, open.sequences.1), field, arrival));
-        let Some(index) = found.or_else(|| self.start(field, arrival, payload)) else {
+            .rposition(|frame| self.is_part_of(&frame.extent, field, arrival));
+        let Some(index) = found.or_else(|| self.open_frame(field, arrival, payload)) else {
             return false;
         };
-        let (open, mut data) = (&mut self.open[index], payload.data);
-        (open.ticks[field], open.packets) = (Some(arrival.ticks), open.packets + 1);
-        open.sequences = (
-            open.sequences.0.min(arrival.sequence),
-            open.sequences.1.max(arrival.sequence),
-        );
-        open.ended |= arrival.marker && field + 1 == self.format.fields();
+
+        let frame = &mut self.open[index];
+        frame.record(field, arrival);
+        if arrival.marker && field + 1 == self.format.fields() {
+            frame.end();
+        }
+        self.unpack(index, payload);
+
+        self.close_whole_frames();
+        true
+    }
+
+    /// Writes a packet's pixels into the open frame `index`, and adds them to its coverage.
+    #[inline(always)]
+    fn unpack(&mut self, index: usize, payload: &Payload) {
+        let frame = &mut self.open[index];
+        let mut data = payload.data;
+
         for segment in payload.segments().filter(|segment| segment.bytes > 0) {
             let Some(place) = self.raster.place(segment) else {
                 break;
             };
-            open.coverage
+            frame
+                .coverage
                 .add(place.position..place.position + place.count);
-            let Some(frame) = &mut open.buffer else {
+            let Some(buffer) = &mut frame.buffer else {
                 continue;
             };
-            data.read(segment.bytes.into(), self.unit_bytes, |done, wire| {
-                let group = place.group
-                    + if done == 0 {
-                        0
-                    } else {
-                        done / self.kernel.group_bytes()
-                    };
-                self.kernel.unpack(wire, frame, place.line, group);
+
+            data.read(segment.bytes.into(), self.unit_bytes, |bytes_done, wire| {
+                // A segment is split only in a packet of several buffers, so we rarely divide.
+                let groups_done = if bytes_done == 0 {
+                    0
+                } else {
+                    bytes_done / self.kernel.group_bytes()
+                };
+                let group = place.start.group + groups_done;
+                self.kernel.unpack(wire, buffer, place.start.line, group);
             });
         }
-        self.close_while(|_| false);
-        true
     }
 
-    /// Whether a packet is part of the frame that has these timestamps and this highest sequence number.
+    /// Returns whether a packet of field 0 or field 1 is part of the frame that has this extent.
     #[inline]
-    fn belongs(
-        &self,
-        (frame, last): ([Option<i64>; 2], i64),
-        field: usize,
-        arrival: Arrival,
-    ) -> bool {
-        match (frame[field], frame[1 - field]) {
-            (Some(own), _) => own == arrival.ticks,
-            (None, Some(other)) => {
-                // The stated rate may be wrong, so the sequence numbers have their say too.
-                let sign = if field == 1 { 1 } else { -1 };
-                let (ticks, packets) = (
-                    sign * (arrival.ticks - other),
-                    sign * (arrival.sequence - last),
-                );
-                let near = self.frame_packets == 0 || packets <= self.frame_packets;
-                (field == 1 && packets == 1) || (near && (0..=self.field_gap).contains(&ticks))
-            }
-            (None, None) => false,
+    fn is_part_of(&self, frame: &Extent, field: usize, arrival: Arrival) -> bool {
+        if let Some(ticks) = frame.field_ticks[field] {
+            return ticks == arrival.ticks;
         }
+        let Some(other_field_ticks) = frame.field_ticks[1 - field] else {
+            return false;
+        };
+
+        // Only the frame's other field has been seen. Measure from first field to second.
+        let is_second_field = field == 1;
+        let direction = if is_second_field { 1 } else { -1 };
+        let ticks_apart = direction * (arrival.ticks - other_field_ticks);
+        let packets_apart = direction * (arrival.sequence - frame.last_sequence);
+
+        // The stated rate may be wrong, so the sequence numbers have their say too.
+        let follows_directly = is_second_field && packets_apart == 1;
+        let near_in_sequence = self.frame_packets == 0 || packets_apart <= self.frame_packets;
+        let near_in_time = (0..=self.max_field_gap).contains(&ticks_apart);
+        follows_directly || (near_in_sequence && near_in_time)
     }
 
-    /// Opens a frame. They are ordered by sequence number, which a step of the sender's clock leaves alone.
+    /// Opens a frame for a packet that is part of no open one, and returns its index in `open`.
+    ///
+    /// Returns `None` if the packet must not have a frame.
     #[cold]
-    fn start(&mut self, field: usize, arrival: Arrival, payload: &Payload) -> Option<usize> {
-        let gone =
-            |closed: (_, i64)| arrival.sequence < closed.1 || self.belongs(closed, field, arrival);
-        // A wrong timestamp in the middle of a frame opens no other.
-        let inside = |open: &Open| {
-            !open.ended && (open.sequences.0..=open.sequences.1 + 1).contains(&arrival.sequence)
-        };
-        let place = payload
-            .segments()
-            .next()
-            .and_then(|segment| self.raster.place(segment));
-        if place.is_some_and(|place| place.group > 0 || place.line > 1)
-            && self.open.iter().any(inside)
-        {
+    fn open_frame(&mut self, field: usize, arrival: Arrival, payload: &Payload) -> Option<usize> {
+        if self.has_stray_timestamp(arrival, payload) || self.is_too_late(field, arrival) {
             return None;
         }
-        let full = self.spare.is_empty();
-        if self.closed.is_some_and(gone) || (full && arrival.sequence < self.open[0].sequences.0) {
-            return None;
-        }
-        if full {
+        if self.spare_coverage.is_empty() {
             self.close_oldest();
         }
-        let mut coverage = self.spare.pop()?;
-        coverage.clear();
+
+        let coverage = self.spare_coverage.pop()?;
+        let mut frame = OpenFrame::new(self.stock.pool.take(), coverage, arrival.sequence);
+        // A stream that is joined at just the right row only seems to start with an SDI line.
+        let is_first = self.last_closed.is_none() && self.open.is_empty();
+        frame.start_is_doubtful = is_first && self.raster.row_origin() == RowOrigin::SdiLine;
+
+        // The sender has finished every frame but the newest, whether or not its marker came.
         let index = self
             .open
-            .partition_point(|open| open.sequences.0 < arrival.sequence);
-        self.open[..index]
-            .iter_mut()
-            .for_each(|open| open.ended = true);
-        let (buffer, sequences, ended) = (
-            self.pool.take(),
-            (arrival.sequence, arrival.sequence),
-            index < self.open.len(),
-        );
-        let doubtful =
-            self.closed.is_none() && self.open.is_empty() && self.raster.is_sdi_numbered();
-        self.open.insert(
-            index,
-            Open {
-                buffer,
-                coverage,
-                ticks: [None; 2],
-                sequences,
-                packets: 0,
-                ended,
-                doubtful,
-                deadline: None,
-            },
-        );
+            .partition_point(|open| open.extent.first_sequence < arrival.sequence);
+        for earlier in &mut self.open[..index] {
+            earlier.end();
+        }
+        if index < self.open.len() {
+            frame.end();
+        }
+
+        self.open.insert(index, frame);
         Some(index)
     }
 
-    /// Gives up on frames that have waited long enough. Call it only when no packet is waiting to be read.
-    pub fn tick(&mut self, now: SteadyTime) {
-        for open in self.open.iter_mut().filter(|open| open.ended) {
-            open.deadline.get_or_insert(now + self.patience);
+    /// Returns whether a packet is from the middle of an arriving frame, by its sequence number and
+    /// its row, so that its timestamp must be wrong.
+    fn has_stray_timestamp(&self, arrival: Arrival, payload: &Payload) -> bool {
+        let first_segment = payload.segments().next();
+        let Some(place) = first_segment.and_then(|segment| self.raster.place(segment)) else {
+            return false;
+        };
+
+        // Lines 0 and 1 are the tops of the two fields.
+        let is_mid_picture = place.start.group > 0 || place.start.line > 1;
+        is_mid_picture
+            && self
+                .open
+                .iter()
+                .any(|frame| frame.is_arriving_at(arrival.sequence))
+    }
+
+    /// Returns whether a packet's frame has been closed, or is older than all we have room for.
+    fn is_too_late(&self, field: usize, arrival: Arrival) -> bool {
+        if let Some(closed) = &self.last_closed
+            && (arrival.sequence < closed.last_sequence || self.is_part_of(closed, field, arrival))
+        {
+            return true;
         }
-        self.close_while(|open| open.deadline.is_some_and(|deadline| now >= deadline));
-        self.done
-            .iter_mut()
-            .for_each(|done| _ = done.since.get_or_insert(now));
+        self.spare_coverage.is_empty() && arrival.sequence < self.open[0].extent.first_sequence
+    }
+
+    /// Gives up on frames that have waited long enough. Call it only when no packet is waiting to
+    /// be read.
+    pub fn tick(&mut self, now: SteadyTime) {
+        for frame in &mut self.open {
+            if frame.stage == Stage::Ended {
+                let deadline = now + REORDER_TIMEOUT + self.skew;
+                frame.stage = Stage::Waiting { deadline };
+            }
+        }
+
+        self.close_whole_frames_and(
+            |frame| matches!(frame.stage, Stage::Waiting { deadline } if now >= deadline),
+        );
+
+        for picture in &mut self.finished {
+            picture.waiting_since.get_or_insert(now);
+        }
     }
 
     /// Closes every open frame.
-    pub fn flush(&mut self) {
-        self.close_while(|_| true);
+    pub fn close_all(&mut self) {
+        self.close_whole_frames_and(|_| true);
     }
 
     /// Closes the frames that the sender has ended, and leaves out one that is still coming.
-    pub fn flush_ended(&mut self) {
-        self.close_while(|open| open.ended);
+    pub fn close_ended(&mut self) {
+        self.close_whole_frames_and(OpenFrame::has_ended);
     }
 
     #[inline]
-    fn close_while(&mut self, due: impl Fn(&Open) -> bool) {
-        while self
-            .open
-            .first()
-            .is_some_and(|open| (open.coverage.is_complete() && self.follows_on(open)) || due(open))
+    fn close_whole_frames(&mut self) {
+        self.close_whole_frames_and(|_| false);
+    }
+
+    /// Closes the oldest frame for as long as that is ready, or `give_up` says so.
+    #[inline]
+    fn close_whole_frames_and(&mut self, give_up: impl Fn(&OpenFrame) -> bool) {
+        while let Some(oldest) = self.open.first()
+            && (self.is_ready(oldest) || give_up(oldest))
         {
             self.close_oldest();
         }
     }
 
-    /// False while whole frames before this one are missing, which a later path may still bring. The first frame
-    /// also waits for its marker, since it may be the top of a taller picture.
+    /// Returns whether the oldest frame is whole, and there is nothing more to wait for.
     #[inline]
-    fn follows_on(&self, open: &Open) -> bool {
-        let adjoins =
-            |(_, sequence): (_, i64)| open.sequences.0 <= sequence + 1 + self.frame_packets / 2;
-        (self.has_had_whole_frame || open.ended)
-            && (self.patience == PATIENCE || self.closed.is_none_or(adjoins))
+    fn is_ready(&self, frame: &OpenFrame) -> bool {
+        if !frame.coverage.is_complete() {
+            return false;
+        }
+        // The first frame waits for its marker, since it may be the top of a taller picture.
+        if !self.has_had_whole_frame && !frame.has_ended() {
+            return false;
+        }
+
+        // If whole frames are missing before this one, the slower path may still bring them.
+        match self.last_closed {
+            Some(closed) if self.skew != TimeSpan::ZERO => {
+                let missing_packets = frame.extent.first_sequence - closed.last_sequence - 1;
+                missing_packets <= self.frame_packets / 2
+            }
+            _ => true,
+        }
     }
 
+    /// Closes the oldest open frame, and delivers, skips or drops it.
     #[cold]
     fn close_oldest(&mut self) {
-        let Open {
-            buffer,
-            mut coverage,
-            ticks,
-            sequences,
-            packets,
-            doubtful,
-            ..
-        } = self.open.remove(0);
-        let (whole, start) = (coverage.is_complete(), self.start_of(ticks));
-        // A first frame that lacks only its first packet is damaged, not joined in the middle.
-        let late_start = coverage.missing_at_start() > coverage.groups_in_each(packets) * 3 / 2
-            || (coverage.missing_at_start() > 0 && packets < 8);
-        let joined = self.closed.is_none() && (late_start || (doubtful && !whole));
-        let alien = self.raster.strikes > u32::from(self.has_had_whole_frame);
-        if let Some((before, sequence)) =
-            self.closed.replace((ticks, sequences.1)).filter(|_| !alien)
-        {
-            self.bridge(self.start_of(before), start, sequences.0 - sequence - 1);
+        let mut frame = self.open.remove(0);
+        let ticks = frame.extent.start_ticks(self.format.rate);
+        let previous = self.last_closed.replace(frame.extent);
+        let joined_midway = previous.is_none() && frame.was_joined_midway();
+
+        // Once the format has been right, one misplaced marker is forgiven.
+        let strikes_forgiven = u32::from(self.has_had_whole_frame);
+        let is_our_format = self.inspector.strikes <= strikes_forgiven;
+        if is_our_format {
+            if let Some(previous) = previous {
+                self.bridge(&previous, &frame.extent);
+            }
+            self.learn_frame_packets(&frame);
         }
-        if whole && !alien {
-            (self.has_had_whole_frame, self.frame_packets) = (true, sequences.1 - sequences.0 + 1);
-        } else if !self.has_had_whole_frame && !alien {
-            self.frame_packets = coverage.scale(packets) as i64;
-        }
-        match buffer {
+
+        match frame.buffer {
             None => self.dropped += 1,
-            Some(buffer) if joined || alien => {
+            Some(buffer) if joined_midway || !is_our_format => {
                 self.skipped += 1;
-                self.pool.share(buffer);
+                // Sharing a buffer with nobody returns it to the pool.
+                self.stock.pool.share(buffer);
             }
-            Some(mut buffer) => {
-                if !whole {
-                    self.conceal(&mut buffer, &mut coverage);
-                }
-                Kernel::settle();
-                let buffer = self.previous.insert(self.pool.share(buffer)).clone();
-                self.deliver(Done {
-                    buffer,
-                    ticks: start,
-                    damaged: !whole,
-                    count: 1,
-                    since: None,
-                });
-            }
+            Some(buffer) => self.finish_picture(buffer, &mut frame.coverage, ticks),
         }
-        self.spare.push(coverage);
+        self.spare_coverage.push(frame.coverage);
     }
 
-    fn start_of(&self, ticks: [Option<i64>; 2]) -> i64 {
-        ticks[0].unwrap_or_else(|| {
-            ticks[1].unwrap_or(0) - self.format.rate.ticks_at(1, VIDEO_CLOCK) / 2
-        })
+    fn learn_frame_packets(&mut self, frame: &OpenFrame) {
+        if frame.coverage.is_complete() {
+            self.has_had_whole_frame = true;
+            self.frame_packets = frame.extent.last_sequence - frame.extent.first_sequence + 1;
+        } else if !self.has_had_whole_frame {
+            self.frame_packets = frame.coverage.estimate_frame_packets(frame.packets) as i64;
+        }
     }
 
-    /// Learns the rate from two frames in a row, or stands the last picture in for frames that were lost whole.
-    fn bridge(&mut self, before: i64, now: i64, missing_packets: i64) {
-        // An estimate may be a little high.
+    /// Conceals whatever a picture lacks, and delivers it.
+    fn finish_picture(&mut self, mut buffer: Unique<Buffer>, coverage: &mut Coverage, ticks: i64) {
+        let damaged = !coverage.is_complete();
+        if damaged {
+            let previous = self.last_picture.as_ref().map(|picture| &picture[..]);
+            self.concealer
+                .conceal(&self.kernel, &self.raster, coverage, previous, &mut buffer);
+        }
+        // Another thread will read the picture, so the stores that bypass the cache must land.
+        Kernel::settle();
+
+        let buffer = self.stock.pool.share(buffer);
+        self.last_picture = Some(buffer.clone());
+        self.deliver(FinishedPicture {
+            buffer,
+            ticks,
+            damaged,
+            showings: 1,
+            waiting_since: None,
+        });
+    }
+
+    /// Looks at what lies between two frames that were closed one after the other.
+    ///
+    /// If nothing does, the step of their timestamps shows the frame rate. If whole frames were
+    /// lost there, the last picture stands in for them.
+    fn bridge(&mut self, previous: &Extent, next: &Extent) {
+        let previous_ticks = previous.start_ticks(self.format.rate);
+        let step = next.start_ticks(self.format.rate) - previous_ticks;
+        let missing_packets = next.first_sequence - previous.last_sequence - 1;
+        let lost_by_sequence = self.frames_in(missing_packets);
+
+        if !self.rate_known && lost_by_sequence == 0 && FRAME_STEPS.contains(&step) {
+            self.format.rate = Rate::from_step(step as u32).unwrap_or(self.format.rate);
+            self.rate_known = true;
+            self.max_field_gap = step * 3 / 4;
+        }
+        let period = self.format.rate.ticks_at(1, VIDEO_CLOCK);
+
+        if missing_packets == 0 {
+            // Timestamps are rounded, so only a difference of over 2% counts.
+            let differs = (step - period).abs() > period / 50;
+            let other_rate = if differs {
+                Rate::from_step(step as u32)
+            } else {
+                None
+            };
+            self.other_rate.observe(other_rate);
+        }
+
+        // Both counts must show the loss. A leap of the timestamp alone is a sender that paused or
+        // whose clock was stepped.
+        let lost_by_time = VIDEO_CLOCK.ticks_at(step + period / 2, self.format.rate) - 1;
+        let lost = lost_by_sequence.min(lost_by_time);
+        if lost > 0 {
+            self.repeat_last_picture(previous_ticks + period, lost);
+        }
+    }
+
+    /// Returns how many whole frames this many packets make, or zero if we cannot tell yet.
+    fn frames_in(&self, packets: i64) -> i64 {
+        // An estimate of the packets in a frame may be a little high.
         let slack = if self.has_had_whole_frame {
             0
         } else {
             self.frame_packets / 4
         };
-        let lost = (missing_packets + slack)
+        (packets + slack)
             .checked_div(self.frame_packets)
-            .unwrap_or(0);
-        if !self.rate_known && lost == 0 && (90..=90_000).contains(&(now - before)) {
-            self.format.rate = Rate::from_step((now - before) as u32).unwrap_or(self.format.rate);
-            (self.rate_known, self.field_gap) = (true, (now - before) * 3 / 4);
-        }
-        let period = self.format.rate.ticks_at(1, VIDEO_CLOCK);
-        if missing_packets == 0 {
-            // Timestamps are rounded, so only a plain difference counts.
-            let other = Rate::from_step((now - before) as u32)
-                .filter(|_| (now - before - period).abs() > period / 50);
-            self.other_rate = (
-                other,
-                if other == self.other_rate.0 {
-                    self.other_rate.1 + 1
-                } else {
-                    1
-                },
-            );
-        }
-        let count = lost.min(VIDEO_CLOCK.ticks_at(now - before + period / 2, self.format.rate) - 1);
-        if let (Some(buffer), 1..) = (self.previous.clone(), count) {
-            self.dropped += (count - MAX_REPEATS).max(0) as u64;
-            self.deliver(Done {
-                buffer,
-                ticks: before + period,
-                damaged: true,
-                count: count.min(MAX_REPEATS),
-                since: None,
-            });
-        }
+            .unwrap_or(0)
     }
 
-    fn deliver(&mut self, done: Done) {
-        if self.done.len() < self.done.capacity() {
-            self.done.push_back(done);
-        } else {
-            self.dropped += done.count as u64;
-        }
-    }
+    /// Delivers the last picture again for `count` lost frames, the first of which had `ticks`.
+    fn repeat_last_picture(&mut self, ticks: i64, count: i64) {
+        let Some(buffer) = self.last_picture.clone() else {
+            return;
+        };
+        let showings = count.min(MAX_REPEATS);
+        self.dropped += (count - showings) as u64;
 
-    /// Fills what never came from the frame before, or with black.
-    fn conceal(&mut self, frame: &mut [u8], coverage: &mut Coverage) {
-        coverage.gaps(|mut gap| {
-            while !gap.is_empty() {
-                let (line, group) = self.raster.locate(gap.start);
-                let count = gap.len().min(self.kernel.line_groups() - group);
-                let bytes =
-                    group * self.kernel.group_bytes()..(group + count) * self.kernel.group_bytes();
-                let mut source = &self.black[bytes.clone()];
-                if let Some(previous) = &self.previous {
-                    self.kernel
-                        .pack(previous, line, group, &mut self.line[bytes.clone()]);
-                    source = &self.line[bytes];
-                }
-                self.kernel.unpack(source, frame, line, group);
-                gap.start += count;
-            }
+        self.deliver(FinishedPicture {
+            buffer,
+            ticks,
+            damaged: true,
+            showings,
+            waiting_since: None,
         });
+    }
+
+    /// Queues a picture, or drops it if the queue would have to allocate.
+    fn deliver(&mut self, picture: FinishedPicture) {
+        if self.finished.len() < self.finished.capacity() {
+            self.finished.push_back(picture);
+        } else {
+            self.dropped += picture.showings as u64;
+        }
     }
 }

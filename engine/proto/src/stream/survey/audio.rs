@@ -1,67 +1,126 @@
-//! PCM shows itself by a timestamp that rises with the bytes of each packet.
+//! Recognising PCM audio, whose timestamp rises in step with the bytes of each packet.
+//!
+//! The step from one packet's timestamp to the next is its number of samples. Its size divided by
+//! that is the bytes of one sample of every channel, which gives the channels and the depth. The
+//! sample rate is how fast the timestamps rise against the times of arrival.
 
 use crate::media::{AudioFormat, TaiTime};
 use crate::wire::{rtp::Header, sdp::Audio};
 
-#[derive(Default)]
-pub struct Cadence {
-    first: Option<(u32, TaiTime)>,
-    last: Option<(Header, usize, TaiTime)>,
-    /// The bytes of one sample of every channel, and the samples in a packet.
-    shape: Option<(usize, usize)>,
-    /// Pairs of packets in a row that agree on that, and that do not.
-    agreeing: u64,
-    others: u64,
+/// For a flow to be audio, the packets that agree must outnumber the others by more than this.
+const AGREEMENT_RATIO: u64 = 4;
+/// The samples in 125 µs at 48 kHz, of which the usual packet times at that rate are multiples.
+const SHORTEST_48K_PACKET: usize = 6;
+
+/// What is kept of a packet.
+#[derive(Clone, Copy)]
+struct Seen {
+    sequence: u16,
+    timestamp: u32,
+    bytes: usize,
+    arrival: TaiTime,
 }
 
-impl Cadence {
-    pub fn packet(&mut self, header: &Header, bytes: usize, time: TaiTime) {
-        self.first.get_or_insert((header.timestamp, time));
-        let before = self.last.replace((*header, bytes, time));
-        let Some((before, bytes, _)) =
-            before.filter(|before| before.0.sequence.wrapping_add(1) == header.sequence)
-        else {
-            return;
+/// How a packet's bytes divide into samples.
+#[derive(Clone, Copy)]
+struct PacketShape {
+    /// The bytes of one sample of every channel.
+    block_bytes: usize,
+    /// The samples of each channel.
+    samples: usize,
+}
+
+/// Studies a flow's packets as if they were PCM audio.
+#[derive(Default)]
+pub struct AudioSurvey {
+    first: Option<Seen>,
+    last: Option<Seen>,
+    /// The first shape that was found, with the most samples of any packet that agrees with it.
+    shape: Option<PacketShape>,
+    /// The packets that agree with that shape.
+    agreeing: u64,
+    /// The packets that have another shape, or none.
+    disagreeing: u64,
+}
+
+impl AudioSurvey {
+    /// Takes a packet that has `bytes` of payload.
+    pub fn packet(&mut self, header: &Header, bytes: usize, arrival: TaiTime) {
+        let packet = Seen {
+            sequence: header.sequence,
+            timestamp: header.timestamp,
+            bytes,
+            arrival,
         };
-        let samples = header.timestamp.wrapping_sub(before.timestamp) as usize;
-        let shape = (samples > 0 && bytes > 0 && bytes.is_multiple_of(samples))
-            .then(|| (bytes / samples, samples));
-        // A packet with a header extension, or a grain's last, may be shorter than the rest.
-        self.shape = self.shape.or(shape).map(|known| {
-            shape
-                .filter(|shape| shape.0 == known.0)
-                .map_or(known, |shape| shape.max(known))
-        });
-        *if shape.is_some_and(|shape| Some(shape.0) == self.shape.map(|known| known.0)) {
-            &mut self.agreeing
-        } else {
-            &mut self.others
-        } += 1;
+        self.first.get_or_insert(packet);
+
+        if let Some(previous) = self.last.replace(packet)
+            && previous.sequence.wrapping_add(1) == packet.sequence
+        {
+            let samples = packet.timestamp.wrapping_sub(previous.timestamp) as usize;
+            if self.learn_shape(previous.bytes, samples) {
+                self.agreeing += 1;
+            } else {
+                self.disagreeing += 1;
+            }
+        }
     }
 
+    /// Learns from a packet's size and samples, and returns whether it agrees with those before.
+    fn learn_shape(&mut self, bytes: usize, samples: usize) -> bool {
+        if samples == 0 || bytes == 0 || !bytes.is_multiple_of(samples) {
+            return false;
+        }
+        let block_bytes = bytes / samples;
+        let known = self.shape.get_or_insert(PacketShape {
+            block_bytes,
+            samples,
+        });
+        if known.block_bytes != block_bytes {
+            return false;
+        }
+
+        // A packet with a header extension, or a grain's last, may be shorter than the rest.
+        known.samples = known.samples.max(samples);
+        true
+    }
+
+    /// Returns the standard sample rate that the timestamps rise at, for packets of this length.
+    fn sample_rate(&self, packet_samples: usize) -> Option<u32> {
+        let first = self.first?;
+        let last = self.last?;
+        let samples = f64::from(last.timestamp.wrapping_sub(first.timestamp));
+        let nanos = (last.arrival - first.arrival).as_nanos().max(1) as f64;
+
+        // Jitter can make 48 kHz look like 44.1, so the packet's length must bear that out.
+        let suits_48k = packet_samples.is_multiple_of(SHORTEST_48K_PACKET);
+        Some(match samples * 1e9 / nanos {
+            72e3..144e3 => 96_000,
+            42e3..46e3 if !suits_48k => 44_100,
+            _ => 48_000,
+        })
+    }
+
+    /// Returns the flow's format, or `None` if it is not PCM audio.
+    ///
     /// Where the size fits both, L24 is taken over L16, as ST 2110-30 prefers it.
     pub fn format(&self) -> Option<Audio> {
-        let ((block, packet_samples), first, (last, _, time)) =
-            (self.shape?, self.first?, self.last?);
-        let measured = f64::from(last.timestamp.wrapping_sub(first.0)) * 1e9
-            / (time - first.1).as_nanos().max(1) as f64;
-        let whole_milliseconds = packet_samples.is_multiple_of(6);
-        let rate = match measured {
-            72e3..144e3 => 96_000,
-            42e3..46e3 if !whole_milliseconds => 44_100,
-            _ => 48_000,
-        };
-        let width = [3, 2]
+        let shape = self.shape?;
+        let sample_bytes = [3, 2]
             .into_iter()
-            .find(|&width| block.is_multiple_of(width))?;
+            .find(|&bytes| shape.block_bytes.is_multiple_of(bytes))?;
         let format = AudioFormat {
-            rate,
-            channels: block / width,
-            bits: 8 * width as u8,
+            rate: self.sample_rate(shape.samples)?,
+            channels: shape.block_bytes / sample_bytes,
+            bits: 8 * sample_bytes as u8,
         };
-        (self.agreeing > 4 * self.others && format.validate().is_ok()).then_some(Audio {
+
+        if self.agreeing <= AGREEMENT_RATIO * self.disagreeing || format.validate().is_err() {
+            return None;
+        }
+        Some(Audio {
             format,
-            packet_samples,
+            packet_samples: shape.samples,
             channel_order: None,
         })
     }

@@ -24,7 +24,6 @@ pub use layout::{Layout, Plane};
 pub use pool::{Pool, Shared, Unique};
 pub(crate) use rate::gcd;
 pub use rate::{Rate, VIDEO_CLOCK};
-pub(crate) use sampling::WireSample;
 pub use sampling::{ChromaBlock, PixelGroup, SampleFormat, Sampling};
 pub use spelling::squeeze;
 pub use time::{SteadyTime, TaiTime, TimeSpan};

@@ -1,6 +1,6 @@
 //! Whole-picture helpers for code off the packet path: black, drawing a line, and changing layout.
 
-use super::Kernel;
+use super::kernel::Kernel;
 use crate::Result;
 use crate::media::{Layout, Picture, Range, Sampling, VideoFormat};
 
@@ -12,19 +12,21 @@ pub fn encode_line(
     wire: &mut Vec<u8>,
     mut sample: impl FnMut(usize, usize, usize) -> u16,
 ) {
-    let (mut bits, mut held) = (0u32, 0);
-    for x in (0..groups * format.group().width).step_by(format.sampling.block().columns) {
-        for &crate::media::WireSample {
-            component,
-            column: dx,
-            row: dy,
-        } in format.sampling.order()
-        {
-            let value = if x + dx < format.width as usize {
-                sample(component, x + dx, dy)
+    // The low `held` bits of `bits` have yet to be written.
+    let mut bits = 0u32;
+    let mut held = 0;
+
+    let columns = groups * format.group().width;
+    for block_start in (0..columns).step_by(format.sampling.block().columns) {
+        for place in format.sampling.order() {
+            // A line that ends inside a group is filled with zeros (RFC 4175 §4.3).
+            let column = block_start + place.column;
+            let value = if column < format.width as usize {
+                sample(place.component, column, place.row)
             } else {
                 0
             };
+
             bits = bits << format.depth | u32::from(value);
             held += format.depth;
             while held >= 8 {
@@ -35,7 +37,7 @@ pub fn encode_line(
     }
 }
 
-/// `groups` black pixel groups.
+/// The wire's bytes for this many black pixel groups.
 pub fn black_groups(format: &VideoFormat, groups: usize) -> Vec<u8> {
     let floor = if format.range == Range::Full {
         0
@@ -47,6 +49,7 @@ pub fn black_groups(format: &VideoFormat, groups: usize) -> Vec<u8> {
     } else {
         128 << (format.depth - 8)
     };
+
     let mut wire = Vec::new();
     encode_line(format, groups, &mut wire, |component, _, _| {
         if component == 0 { floor } else { chroma }
@@ -54,25 +57,43 @@ pub fn black_groups(format: &VideoFormat, groups: usize) -> Vec<u8> {
     wire
 }
 
+/// Makes a whole frame black. `kernel` is the one for its format and layout.
 pub fn fill_black(format: &VideoFormat, kernel: &Kernel, frame: &mut [u8]) {
     let line = black_groups(format, format.line_groups());
-    (0..format.lines()).for_each(|row| kernel.unpack(&line, frame, row, 0));
+    for row in 0..format.lines() {
+        kernel.unpack(&line, frame, row, 0);
+    }
     Kernel::settle();
 }
 
 /// Gives pictures in one layout, whatever layout they come in.
+///
+/// Each line is packed into pixel groups and unpacked again, so any two layouts that hold a format
+/// can be converted.
 pub struct Converter {
     target: Layout,
-    kernels: Option<(VideoFormat, Layout, Kernel, Kernel)>,
+    /// Kept until a picture of another kind comes.
+    latest: Option<Conversion>,
+    /// One line as pixel groups.
     line: Vec<u8>,
+    /// The copy that [`Converter::bytes`] lends.
     frame: Vec<u8>,
 }
 
+/// The kernels for pictures of one format and layout.
+struct Conversion {
+    format: VideoFormat,
+    layout: Layout,
+    from: Kernel,
+    to: Kernel,
+}
+
 impl Converter {
+    /// A converter to the layout `target`.
     pub fn new(target: Layout) -> Self {
         Self {
             target,
-            kernels: None,
+            latest: None,
             line: Vec::new(),
             frame: Vec::new(),
         }
@@ -83,6 +104,7 @@ impl Converter {
         if picture.layout == self.target {
             return Ok(picture.bytes());
         }
+
         let mut frame = std::mem::take(&mut self.frame);
         frame.resize(self.target.frame_bytes(&picture.format), 0);
         self.convert(picture, &mut frame)?;
@@ -93,15 +115,16 @@ impl Converter {
     /// Converts into a buffer of the caller's.
     pub fn convert(&mut self, picture: &Picture, frame: &mut [u8]) -> Result<()> {
         let Picture { format, layout, .. } = *picture;
-        let (.., from, to) = match &mut self.kernels {
-            Some(kernels) if (kernels.0, kernels.1) == (format, layout) => kernels,
-            slot => slot.insert((
+        let Conversion { from, to, .. } = match &mut self.latest {
+            Some(known) if known.format == format && known.layout == layout => known,
+            slot => slot.insert(Conversion {
                 format,
                 layout,
-                Kernel::new(&format, layout)?,
-                Kernel::new(&format, self.target)?,
-            )),
+                from: Kernel::new(&format, layout)?,
+                to: Kernel::new(&format, self.target)?,
+            }),
         };
+
         self.line.resize(from.line_groups() * from.group_bytes(), 0);
         for line in 0..format.lines() {
             from.pack(&picture.buffer, line, 0, &mut self.line);

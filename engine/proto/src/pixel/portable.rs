@@ -1,17 +1,26 @@
 //! What takes the place of the vector kernels on processors for which we have none.
+//!
+//! Each item is documented at its twin under `x86/`.
 
-use super::{Geometry, Level};
+use super::geometry::Geometry;
+use super::level::Level;
 use crate::media::Layout;
+use std::ops::Range;
 
+/// It has no values, so none of its methods can be reached.
 #[derive(Clone)]
 pub enum Kernel {}
 
 impl Kernel {
-    pub fn new(_: Layout, _: Level) -> Option<(Self, Level)> {
+    pub fn new(_: Layout, _: Level) -> Option<Self> {
         None
     }
 
-    pub fn whole_units(&self, _: usize, _: usize) -> (usize, usize) {
+    pub fn level(&self) -> Level {
+        match *self {}
+    }
+
+    pub fn whole_units(&self, _: Range<usize>) -> Range<usize> {
         match *self {}
     }
 

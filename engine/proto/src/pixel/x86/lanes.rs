@@ -1,13 +1,18 @@
-//! The layouts that are made of [lanes](Lane). This file checks every range, and those of each level do the work.
+//! The layouts that are made of [lanes](Lane).
+//!
+//! This file checks every range, and [`avx2`] and [`avx512`] do the work.
 
-use super::lane::{Family, Lane};
-use super::{CACHE_LINE, avx2, avx512, prefetch_at, prefetch_headers};
+use super::cache::prefetch_headers;
+use super::lane::{Direction, Family, Lane};
+use super::planes::{CHROMA, PLANAR, Planes};
+use super::{avx2, avx512};
 use crate::media::Layout;
-use crate::pixel::{Divisor, Geometry, Level};
+use crate::pixel::divisor::Divisor;
+use crate::pixel::geometry::Geometry;
+use crate::pixel::level::Level;
+use std::ops::Range;
 
-/// A place in each plane of a frame. Packed layouts use the first alone.
-pub type Planes = [*mut u8; 3];
-
+/// How one level's code moves this layout's samples, in each direction.
 #[derive(Clone)]
 #[expect(clippy::large_enum_variant, reason = "a kernel owns no heap memory")]
 enum Tables {
@@ -21,6 +26,7 @@ enum Tables {
     },
 }
 
+/// The kernel for a layout that is made of lanes.
 #[derive(Clone)]
 pub struct Lanes {
     tables: Tables,
@@ -29,7 +35,8 @@ pub struct Lanes {
     unit_lanes: usize,
 }
 
-/// Calls `$function::<FRAME, WIRE>` with a family's bytes a lane. `FRAME` is 8 for planar, the luma alone.
+/// Calls `$function::<FRAME, WIRE>` with a family's bytes a lane. `FRAME` is 8 for planar, the luma
+/// alone.
 macro_rules! for_family {
     ($family:expr, $module:ident::$function:ident($($argument:expr),*)) => {
         match $family {
@@ -41,45 +48,60 @@ macro_rules! for_family {
     };
 }
 
-pub const PLANAR: usize = 8;
+/// A run that is known to lie within its frame.
+struct Run {
+    /// Where it starts.
+    planes: Planes,
+    lanes: usize,
+}
 
 impl Lanes {
-    /// `level` must not exceed [`Level::supported`].
+    /// `None` if the layout has no lanes, or is better served otherwise at this level. `level` must
+    /// not exceed [`Level::supported`].
     pub fn new(layout: Layout, level: Level) -> Option<Self> {
         assert!(level <= Level::supported());
         let lane = Lane::of(layout)?;
+
         let tables = match level {
             Level::Scalar => return None,
-            // AVX2 streams only part of a line of each plane at a time, which is a third as fast as the weave.
+            // AVX2 streams only part of a line of each plane at a time, which is a third as fast as
+            // the weave.
             Level::Avx2 if matches!(layout, Layout::Planar(..)) => return None,
             Level::Avx2 => Tables::Avx2 {
-                pack: avx2::Table::new(&lane, true),
-                unpack: avx2::Table::new(&lane, false),
+                pack: avx2::Table::new(&lane, Direction::Pack),
+                unpack: avx2::Table::new(&lane, Direction::Unpack),
             },
             Level::Avx512 => Tables::Avx512 {
-                pack: avx512::Table::new(&lane, true),
-                unpack: avx512::Table::new(&lane, false),
+                pack: avx512::Table::new(&lane, Direction::Pack),
+                unpack: avx512::Table::new(&lane, Direction::Unpack),
             },
         };
-        let (unit_groups, unit_lanes) = lane.unit();
+
+        let unit = lane.unit();
         Some(Self {
             tables,
             family: lane.family,
-            unit_groups: Divisor::new(unit_groups),
-            unit_lanes,
+            unit_groups: Divisor::new(unit.groups),
+            unit_lanes: unit.lanes,
         })
+    }
+
+    /// The instructions that it uses.
+    pub fn level(&self) -> Level {
+        match self.tables {
+            Tables::Avx2 { .. } => Level::Avx2,
+            Tables::Avx512 { .. } => Level::Avx512,
+        }
     }
 
     /// Narrows a range of groups to whole units.
     #[inline]
-    pub fn whole_units(&self, start: usize, end: usize) -> (usize, usize) {
-        (
-            self.unit_groups
-                .round_down(start + self.unit_groups.value - 1),
-            self.unit_groups.round_down(end),
-        )
+    pub fn whole_units(&self, groups: Range<usize>) -> Range<usize> {
+        let unit = self.unit_groups;
+        unit.round_down(groups.start + unit.value - 1)..unit.round_down(groups.end)
     }
 
+    /// Packs a run of whole units.
     #[inline]
     pub fn pack(
         &self,
@@ -89,7 +111,7 @@ impl Lanes {
         group: usize,
         wire: &mut [u8],
     ) {
-        let (planes, lanes) = self.locate(
+        let Run { planes, lanes } = self.locate(
             geometry,
             frame.as_ptr().cast_mut(),
             frame.len(),
@@ -98,8 +120,9 @@ impl Lanes {
             wire.len(),
         );
         let wire = wire.as_mut_ptr();
-        // SAFETY: `new` checked the instruction set, and `locate` that `lanes` lanes lie in the frame and the wire.
-        // Packing only reads the frame.
+
+        // SAFETY: `new` checked the instruction set, and `locate` that `lanes` lanes lie in the
+        // frame and the wire. Packing only reads the frame.
         unsafe {
             match &self.tables {
                 Tables::Avx2 { pack, .. } => match self.family {
@@ -113,6 +136,7 @@ impl Lanes {
         }
     }
 
+    /// Unpacks a run of whole units. With `stream`, its whole cache lines go around the cache.
     #[inline]
     pub fn unpack(
         &self,
@@ -123,7 +147,7 @@ impl Lanes {
         group: usize,
         stream: bool,
     ) {
-        let (planes, lanes) = self.locate(
+        let Run { planes, lanes } = self.locate(
             geometry,
             frame.as_mut_ptr(),
             frame.len(),
@@ -133,6 +157,7 @@ impl Lanes {
         );
         let wire = wire.as_ptr();
         prefetch_headers(wire);
+
         // SAFETY: as in `pack`.
         unsafe {
             match &self.tables {
@@ -160,13 +185,19 @@ impl Lanes {
         line: usize,
         group: usize,
         wire_len: usize,
-    ) -> (Planes, usize) {
-        let (lanes, steps) = match self.family {
-            Family::Ten => (wire_len / 15, [16, 0, 0]),
-            Family::Twelve => (wire_len / 12, [12, 0, 0]),
-            Family::PlanarTen => (wire_len / 10, [8, 4, 4]),
-            Family::PlanarTwelve => (wire_len / 12, [8, 4, 4]),
+    ) -> Run {
+        let lanes = match self.family {
+            Family::Ten => wire_len / 15,
+            Family::Twelve | Family::PlanarTwelve => wire_len / 12,
+            Family::PlanarTen => wire_len / 10,
         };
+        // The bytes of one lane in each plane.
+        let steps = match self.family {
+            Family::Ten => [16, 0, 0],
+            Family::Twelve => [12, 0, 0],
+            Family::PlanarTen | Family::PlanarTwelve => [PLANAR, CHROMA, CHROMA],
+        };
+
         let first = self.unit_groups.divide(group) * self.unit_lanes;
         assert!(
             line < geometry.planes[0].rows,
@@ -180,39 +211,6 @@ impl Lanes {
             );
             frame.wrapping_add(start)
         });
-        (planes, lanes)
+        Run { planes, lanes }
     }
-}
-
-/// The same planes, `lanes` further on.
-#[inline(always)]
-pub fn advance<const FRAME: usize>([first, cb, cr]: Planes, lanes: usize) -> Planes {
-    let chroma = if FRAME == PLANAR { lanes * 4 } else { 0 };
-    [
-        first.wrapping_add(lanes * FRAME),
-        cb.wrapping_add(chroma),
-        cr.wrapping_add(chroma),
-    ]
-}
-
-#[inline(always)]
-pub fn prefetch<const FRAME: usize>(planes: Planes) {
-    planes[..if FRAME == PLANAR { 3 } else { 1 }]
-        .iter()
-        .for_each(|plane| prefetch_at(*plane));
-}
-
-/// Which of `lanes` lanes make whole cache lines in every plane, and so can be stored around the cache without the
-/// line being read first.
-#[inline(always)]
-pub fn whole_lines<const FRAME: usize>(planes: Planes, lanes: usize) -> std::ops::Range<usize> {
-    let (last, step) = if FRAME == PLANAR { (2, 4) } else { (0, FRAME) };
-    let start = planes[last].addr().wrapping_neg() % CACHE_LINE / step;
-    let aligned = advance::<FRAME>(planes, start)[..=last]
-        .iter()
-        .all(|plane| plane.addr() % CACHE_LINE == 0);
-    if !aligned || start >= lanes || !CACHE_LINE.is_multiple_of(step) {
-        return 0..0;
-    }
-    start..lanes - (lanes - start) % (CACHE_LINE / step)
 }

@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: MIT
-// Sends the UDP flows listed in `flows` to an AF_XDP socket, and every other packet on to the kernel.
+// Sends the UDP flows listed in `flows` to an AF_XDP socket, and every other packet on to the
+// kernel. steering.rs and arrival.rs depend on the layouts here.
 
 #include <linux/bpf.h>
 #include <linux/if_ether.h>
@@ -13,13 +14,20 @@
 #define MAX_FLOWS 1024
 #define MAX_QUEUES 256
 #define MAX_SOURCES 10
+#define MAX_VLAN_TAGS 2
+// The shortest and the longest IPv4 header, in 32-bit words.
+#define MIN_IP_WORDS 5
+#define MAX_IP_WORDS 15
+// "More fragments" and the fragment offset.
 #define FRAGMENT_BITS 0x3fff
+// A NIC's timestamp is believed only this close to the kernel's TAI.
 #define CLOCK_SLACK_NS 5000000
 
 #ifdef HARDWARE_TIME
 extern int bpf_xdp_metadata_rx_timestamp(const struct xdp_md *ctx, __u64 *timestamp) __ksym;
 #endif
 
+// A flow's destination.
 struct flow_key {
     __be32 address;
     __be16 port;
@@ -42,6 +50,7 @@ struct flow_counters {
     __u64 no_socket; // On a queue that has no socket.
 };
 
+// The flows to steer.
 struct {
     __uint(type, BPF_MAP_TYPE_HASH);
     __uint(max_entries, MAX_FLOWS);
@@ -49,6 +58,7 @@ struct {
     __type(value, struct flow);
 } flows SEC(".maps");
 
+// The socket of each of the NIC's queues.
 struct {
     __uint(type, BPF_MAP_TYPE_XSKMAP);
     __uint(max_entries, MAX_QUEUES);
@@ -64,6 +74,11 @@ struct {
     __type(value, struct flow_counters);
 } counters SEC(".maps");
 
+static __always_inline int is_vlan(__be16 type)
+{
+    return type == bpf_htons(ETH_P_8021Q) || type == bpf_htons(ETH_P_8021AD);
+}
+
 static __always_inline int admits(const struct flow *flow, __be32 source)
 {
     for (int i = 0; i < MAX_SOURCES && flow->sources[i]; i++)
@@ -72,17 +87,19 @@ static __always_inline int admits(const struct flow *flow, __be32 source)
     return !flow->sources[0];
 }
 
-// The time takes the place of the Ethernet addresses, which have done their work. Metadata before the packet
-// would need a helper that some drivers and kernels lack.
-static __always_inline void stamp_arrival(struct xdp_md *ctx __attribute__((unused)), struct ethhdr *ethernet)
+// The time takes the place of the Ethernet addresses, which have done their work. Metadata before
+// the packet would need a helper that some drivers and kernels lack.
+static __always_inline void stamp_arrival(struct xdp_md *ctx __attribute__((unused)),
+                                          struct ethhdr *ethernet)
 {
     __u64 time = bpf_ktime_get_tai_ns();
     __u8 by_hardware = 0;
 #ifdef HARDWARE_TIME
-    // The card's clock is on TAI only while PTP holds it there, and veth answers 0.
-    __u64 card_time = 0;
-    if (!bpf_xdp_metadata_rx_timestamp(ctx, &card_time) && time - card_time + CLOCK_SLACK_NS < 2 * CLOCK_SLACK_NS) {
-        time = card_time;
+    // The NIC's clock is on TAI only while PTP holds it there, and veth answers 0.
+    __u64 nic_time = 0;
+    if (!bpf_xdp_metadata_rx_timestamp(ctx, &nic_time) &&
+        time - nic_time + CLOCK_SLACK_NS < 2 * CLOCK_SLACK_NS) {
+        time = nic_time;
         by_hardware = 1;
     }
 #endif
@@ -99,8 +116,9 @@ int grainline_steer(struct xdp_md *ctx)
     if (next > end)
         return XDP_PASS;
 
+    // A NIC may have stripped a VLAN tag, or left it.
     __be16 type = ethernet->h_proto;
-    for (int i = 0; i < 2 && (type == bpf_htons(ETH_P_8021Q) || type == bpf_htons(ETH_P_8021AD)); i++) {
+    for (int i = 0; i < MAX_VLAN_TAGS && is_vlan(type); i++) {
         struct vlan_tag *tag = next;
         next = tag + 1;
         if (next > end)
@@ -111,12 +129,15 @@ int grainline_steer(struct xdp_md *ctx)
     struct iphdr *ip = next;
     if (type != bpf_htons(ETH_P_IP) || (void *)(ip + 1) > end)
         return XDP_PASS;
-    if (ip->version != 4 || ip->ihl < 5 || ip->protocol != IPPROTO_UDP || ip->frag_off & bpf_htons(FRAGMENT_BITS))
+    if (ip->version != 4 || ip->ihl < MIN_IP_WORDS || ip->protocol != IPPROTO_UDP ||
+        ip->frag_off & bpf_htons(FRAGMENT_BITS))
         return XDP_PASS;
-    // Options are passed a word at a time, since the verifier wants CAP_PERFMON for a variable offset.
+
+    // Options are passed a word at a time, since the verifier wants CAP_PERFMON for a variable
+    // offset.
     struct udphdr *udp = (void *)(ip + 1);
 #pragma unroll
-    for (int words = 5; words < 15 && words < ip->ihl; words++) {
+    for (int words = MIN_IP_WORDS; words < MAX_IP_WORDS && words < ip->ihl; words++) {
         udp = (void *)udp + 4;
         barrier_var(udp);
     }
@@ -127,6 +148,7 @@ int grainline_steer(struct xdp_md *ctx)
     struct flow *flow = bpf_map_lookup_elem(&flows, &key);
     if (!flow)
         return XDP_PASS;
+
     // Another sender to the same group is not our flow, and may be somebody else's.
     if (!admits(flow, ip->saddr)) {
         struct flow_counters *counted = bpf_map_lookup_elem(&counters, &key);

@@ -5,54 +5,33 @@ use grainline_proto::wire::udp::Datagram;
 use grainline_proto::wire::{Gather, rtp};
 use nix::sys::socket::{LinkAddr, recvfrom};
 use socket2::{Domain, Socket, Type};
+use std::cmp::Reverse;
+use std::fmt;
 use std::net::{Ipv4Addr, SocketAddrV4};
-use std::{fmt, os::fd::AsRawFd};
+use std::os::fd::AsRawFd;
 
-const IPV4: u16 = 0x0800;
+const ETHER_TYPE_IPV4: u16 = libc::ETH_P_IP as u16;
+const RTP_VERSION: u8 = 2;
+/// The payload type's bits in the second byte of an RTP header.
+const PAYLOAD_TYPE_MASK: u8 = 0x7f;
+/// Flows beyond this many are ignored.
 const MAX_FLOWS: usize = 64;
+/// Enough of a packet for its IP, UDP and RTP headers.
+const HEADER_BYTES: usize = 128;
+/// The most packets that one look reads.
+const PACKETS_PER_LOOK: usize = 256;
 
+/// An RTP flow that has been seen.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Sighting {
+    /// The address of its sender.
     pub source: Ipv4Addr,
+    /// The address and UDP port that it is sent to.
     pub destination: SocketAddrV4,
+    /// Its RTP payload type.
     pub payload_type: u8,
+    /// The index of the interface that it was seen on, unless that was a capture.
     interface: Option<usize>,
-}
-
-/// RTP flows, with the packets seen of each.
-#[derive(Default)]
-pub struct Sightings(Vec<(Sighting, u64)>);
-
-impl Sightings {
-    pub fn note(&mut self, datagram: &Datagram, interface: Option<usize>) {
-        let head = datagram.payload.head();
-        if head.len() < rtp::HEADER || head[0] >> 6 != 2 || rtp::is_rtcp(head) {
-            return;
-        }
-        let seen = Sighting {
-            source: datagram.source,
-            destination: datagram.destination,
-            payload_type: head[1] & 0x7f,
-            interface,
-        };
-        match self.0.iter().position(|entry| entry.0 == seen) {
-            Some(index) => self.0[index].1 += 1,
-            None => self
-                .0
-                .extend((self.0.len() < MAX_FLOWS).then_some((seen, 1))),
-        }
-    }
-
-    /// The busiest first. One packet alone may be anything.
-    pub fn flows(&self) -> Vec<Sighting> {
-        let mut flows = self.0.clone();
-        flows.sort_by_key(|entry| std::cmp::Reverse(entry.1));
-        flows
-            .into_iter()
-            .filter(|entry| entry.1 > 1)
-            .map(|entry| entry.0)
-            .collect()
-    }
 }
 
 impl fmt::Display for Sighting {
@@ -62,32 +41,73 @@ impl fmt::Display for Sighting {
             "to {} from {} with payload type {}",
             self.destination, self.source, self.payload_type
         )?;
-        let links = self
-            .interface
-            .and_then(|_| Link::all().ok())
-            .unwrap_or_default();
-        links
-            .iter()
-            .find(|link| Some(link.index as usize) == self.interface)
-            .map_or(Ok(()), |link| write!(f, " on {}", link.name))
+
+        if let Some(index) = self.interface
+            && let Ok(links) = Link::all()
+            && let Some(link) = links.iter().find(|link| link.index as usize == index)
+        {
+            write!(f, " on {}", link.name)?;
+        }
+        Ok(())
     }
 }
 
-/// A packet socket that reads only headers. It slows the kernel's own traffic, so drop it once a stream has come.
+#[derive(Clone, Copy)]
+struct CountedFlow {
+    flow: Sighting,
+    packets: u64,
+}
+
+/// RTP flows, with the packets seen of each.
+#[derive(Default)]
+pub struct Sightings {
+    seen: Vec<CountedFlow>,
+}
+
+impl Sightings {
+    /// Counts a datagram if it looks like RTP. `interface` is the index of the one that it came on.
+    pub fn note(&mut self, datagram: &Datagram, interface: Option<usize>) {
+        let head = datagram.payload.head();
+        if head.len() < rtp::HEADER || head[0] >> 6 != RTP_VERSION || rtp::is_rtcp(head) {
+            return;
+        }
+
+        let flow = Sighting {
+            source: datagram.source,
+            destination: datagram.destination,
+            payload_type: head[1] & PAYLOAD_TYPE_MASK,
+            interface,
+        };
+        if let Some(known) = self.seen.iter_mut().find(|known| known.flow == flow) {
+            known.packets += 1;
+        } else if self.seen.len() < MAX_FLOWS {
+            self.seen.push(CountedFlow { flow, packets: 1 });
+        }
+    }
+
+    /// The flows, the busiest first. One packet alone may be anything, and is left out.
+    pub fn flows(&self) -> Vec<Sighting> {
+        let mut seen = self.seen.clone();
+        seen.retain(|counted| counted.packets > 1);
+        seen.sort_by_key(|counted| Reverse(counted.packets));
+        seen.into_iter().map(|counted| counted.flow).collect()
+    }
+}
+
+/// A packet socket that reads only headers, on every interface.
+///
+/// It slows the kernel's own traffic, so drop it once a stream has come.
 pub struct Bystander {
     socket: Socket,
+    /// What it has seen so far.
     pub sightings: Sightings,
 }
 
 impl Bystander {
-    /// `None` without `CAP_NET_RAW`.
+    /// Opens the socket. Returns `None` without `CAP_NET_RAW`.
     pub fn open() -> Option<Self> {
-        let socket = Socket::new(
-            Domain::PACKET,
-            Type::DGRAM.nonblocking(),
-            Some(i32::from(IPV4.to_be()).into()),
-        )
-        .ok()?;
+        let protocol = i32::from(ETHER_TYPE_IPV4.to_be()).into();
+        let socket = Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), Some(protocol)).ok()?;
         Some(Self {
             socket,
             sightings: Sightings::default(),
@@ -96,14 +116,14 @@ impl Bystander {
 
     /// Looks at some of what has come, without waiting.
     pub fn look(&mut self) {
-        let mut headers = [0; 128];
-        for _ in 0..256 {
+        let mut headers = [0; HEADER_BYTES];
+        for _ in 0..PACKETS_PER_LOOK {
             let Ok((len, from)) = recvfrom::<LinkAddr>(self.socket.as_raw_fd(), &mut headers)
             else {
                 return;
             };
-            if let Some(datagram) = Datagram::from_ether_type(IPV4, Gather::whole(&headers[..len]))
-            {
+            let packet = Gather::whole(&headers[..len]);
+            if let Some(datagram) = Datagram::from_ether_type(ETHER_TYPE_IPV4, packet) {
                 self.sightings
                     .note(&datagram, from.map(|from| from.ifindex()));
             }

@@ -1,6 +1,6 @@
 //! A receiver's way in: the ports that its flows arrive on, opened as they are first needed.
 
-use super::ReceivePort;
+use super::receive_port::ReceivePort;
 use super::select::{BackendChoice, Network, load_on_each_link};
 use super::subscription::{OwnPort, Subscription};
 use super::udp::UdpIn;
@@ -94,10 +94,10 @@ impl Incoming {
     pub fn open_interface(&mut self, max_udp: usize) -> Result<Subscription> {
         self.check_backend()?;
         if self.network.backend == BackendChoice::Udp {
-            refuse!("UDP sockets cannot be opened without a flow; use --backend auto or xdp");
+            refuse!("UDP sockets cannot be opened without a flow; use `backend = auto` or xdp");
         }
         let [name] = &self.network.interfaces[..] else {
-            refuse!("a port without a flow needs exactly one interface; give --iface");
+            refuse!("a port without a flow needs exactly one interface; give `iface`");
         };
         let link = Link::usable(name)?;
 
@@ -111,7 +111,8 @@ impl Incoming {
     fn check_backend(&self) -> Result<()> {
         if self.network.backend == BackendChoice::Null {
             refuse!(
-                "the null port only sends; receive with --backend auto, xdp or udp, or from --pcap"
+                "the null port only sends; receive with `backend = auto`, xdp or udp, or from \
+                 `pcap`"
             );
         }
         Ok(())
@@ -235,7 +236,7 @@ impl Incoming {
 fn xdp_link<'a>(flows: &[&Path], link: Option<&'a Link>) -> Result<&'a Link> {
     let Some(link) = link else {
         refuse!(
-            "it needs one interface, and {} names none; give --iface",
+            "it needs one interface, and {} names none; give `iface`",
             flows[0].destination.ip()
         );
     };

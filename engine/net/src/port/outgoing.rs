@@ -1,9 +1,10 @@
 //! A sender's way out: one port, or one for each ST 2022-7 path, which any number of streams share.
 
 use super::envelope::Envelope;
+use super::info::PortInfo;
 use super::ledger::{Account, Ledger};
 use super::routing::{Routing, port_of};
-use super::{PortInfo, SendPort};
+use super::send_port::SendPort;
 use grainline_proto::Result;
 use grainline_proto::media::TaiTime;
 use grainline_proto::stream::Outlet;

@@ -1,9 +1,10 @@
 //! The headers that each of a stream's flows is sent with, on one path or on two (ST 2022-7).
 
 use super::envelope::Envelope;
+use super::info::{Backend, PortInfo};
 use super::ledger::{Account, Owner};
 use super::udp::check_marking;
-use super::{Backend, PortInfo};
+use super::xdp;
 use crate::host::{Link, Route, clock};
 use arrayvec::ArrayVec;
 use grainline_proto::media::TimeSpan;
@@ -70,7 +71,7 @@ impl Routing {
         Ok(unresolved.await_next_hops(ports)?.routing)
     }
 
-    /// [`Routing::new`] with a stream's own marking. It refuses one that a port cannot put on the wire.
+    /// [`Routing::new`] with a stream's own marking, which is refused if a port cannot give it.
     pub(crate) fn marked(
         description: &Description,
         ports: &[PortInfo],
@@ -211,7 +212,7 @@ fn next_mac(port: &PortInfo, to: Ipv4Addr) -> Result<Option<Mac>> {
 /// What a stream's marking becomes on one port.
 fn marking_on(port: &PortInfo, marking: Marking) -> Result<Marking> {
     match (port.backend, &port.link) {
-        (Backend::Xdp, Some(link)) => Ok(super::xdp::marking_on(link, marking)),
+        (Backend::Xdp, Some(link)) => Ok(xdp::marking_on(link, marking)),
         (Backend::Udp, Some(link)) => {
             check_marking(link, marking)?;
             Ok(marking)

@@ -1,8 +1,8 @@
 //! Choosing the best backend that works, and saying why it is not a better one.
 
-use super::SendPort;
 use super::null::NullOut;
 use super::outgoing::Outgoing;
+use super::send_port::SendPort;
 use super::udp::UdpOut;
 use super::xdp::XdpOut;
 use crate::host::{Link, Load, Route};
@@ -150,7 +150,7 @@ impl Network {
         self.open_on_routes(&self.routes(destinations)?, paths, max_udp, queue)
     }
 
-    /// The route of each path, or one for both if they share an interface. The null backend has none.
+    /// The route of each path, or one for both on one interface. The null backend has none.
     fn routes(&self, destinations: &[Ipv4Addr]) -> Result<Vec<Route>> {
         self.check_paths(destinations.len())?;
 

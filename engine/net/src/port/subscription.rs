@@ -1,8 +1,9 @@
 //! One stream's hold on the ports that its flows arrive on.
 
 use super::backlog::Backlog;
+use super::info::PortInfo;
+use super::receive_port::{Polled, PortDrops, ReceivePort};
 use super::xdp::Claim;
-use super::{Polled, PortDrops, PortInfo, ReceivePort};
 use grainline_proto::Result;
 use grainline_proto::media::TaiTime;
 use grainline_proto::wire::udp::Datagram;

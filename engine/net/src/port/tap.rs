@@ -1,24 +1,33 @@
-//! Every UDP packet that the kernel sees on an interface, with the time of its arrival.
+//! Watching an interface through a packet socket, without taking anything from the kernel.
 
-use super::{Backend, Polled, PortDrops, PortInfo, ReceivePort, socket};
+use super::info::{Backend, PortInfo};
+use super::receive_port::{Polled, PortDrops, ReceivePort};
+use super::socket;
 use crate::host::{Link, clock, setcap_command};
 use grainline_proto::media::{TaiTime, TimeSpan};
+use grainline_proto::wire::Gather;
 use grainline_proto::wire::sdp::Path;
-use grainline_proto::wire::{Gather, udp::Datagram};
+use grainline_proto::wire::udp::Datagram;
 use grainline_proto::{Context, Result, fail};
 use nix::errno::Errno;
 use nix::sys::socket::{
     self as sys, ControlMessageOwned, LinkAddr, MsgFlags, SockaddrLike, sockopt,
 };
 use socket2::{Domain, Socket, Type};
+use std::io::IoSliceMut;
 use std::net::{Ipv4Addr, SocketAddrV4};
-use std::{io::IoSliceMut, os::fd::AsRawFd};
+use std::os::fd::AsRawFd;
 
-const BUFFER: usize = 128 << 20;
-/// `virtio_net_hdr`, which says where a batch of datagrams (GSO) is to be cut.
+const RECEIVE_BUFFER: usize = 128 << 20;
+/// Room for the largest batch of datagrams, with its headers.
+const READ_BYTES: usize = 1 << 17;
+const CONTROL_BYTES: usize = 128;
+/// The size of `virtio_net_hdr`, which says where a batch of datagrams (GSO) is to be cut.
 const OFFLOAD_HEADER: usize = 10;
+/// `VIRTIO_NET_HDR_GSO_UDP_L4`: that header's type for such a batch.
 const UDP_BATCH: u8 = 5;
 
+/// Every UDP packet that the kernel sees on an interface, with the time of its arrival.
 pub struct Tap {
     info: PortInfo,
     socket: Socket,
@@ -31,100 +40,102 @@ pub struct Tap {
 }
 
 impl Tap {
-    /// Joins the multicast `groups`, so that a switch sends them.
-    #[allow(unsafe_code)]
+    /// Starts watching `link`, and joins the multicast `groups`, so that a switch sends them.
     pub fn open(link: &Link, groups: &[Ipv4Addr]) -> Result<Self> {
         let framed = link.ethernet || link.name == "lo";
-        let Ok(socket) = Socket::new(
-            Domain::PACKET,
-            if framed { Type::RAW } else { Type::DGRAM }.nonblocking(),
-            None,
-        ) else {
+        let kind = if framed { Type::RAW } else { Type::DGRAM };
+        let Ok(socket) = Socket::new(Domain::PACKET, kind.nonblocking(), None) else {
             fail!(
                 "watching {} needs root, or `{}`",
                 link.name,
                 setcap_command()
             );
         };
+
         let doing = format!("cannot watch {}", link.name);
-        if sys::setsockopt(&socket, sockopt::RcvBufForce, &BUFFER).is_err() {
-            socket.set_recv_buffer_size(BUFFER).or_failed(&doing)?;
-        }
+        socket::request_receive_buffer(&socket, RECEIVE_BUFFER).or_failed(&doing)?;
         sys::setsockopt(&socket, sockopt::ReceiveTimestampns, &true).or_failed(&doing)?;
-        // Loopback would show each packet twice, going and coming.
-        let protocol = (if link.ethernet {
-            libc::ETH_P_ALL
-        } else {
-            libc::ETH_P_IP
-        } as u16)
-            .to_be();
-        let (family, sll_ifindex) = (libc::AF_PACKET as u16, link.index as i32);
-        let raw = libc::sockaddr_ll {
-            sll_family: family,
-            sll_protocol: protocol,
-            sll_ifindex,
-            sll_hatype: 0,
-            sll_pkttype: 0,
-            sll_halen: 0,
-            sll_addr: [0; 8],
-        };
-        let everything = libc::packet_mreq {
-            mr_ifindex: sll_ifindex,
-            mr_type: libc::PACKET_MR_PROMISC as u16,
-            mr_alen: 0,
-            mr_address: [0; 8],
-        };
-        // SAFETY: each pointer is to a whole value of the type and size that is stated.
-        let address = unsafe {
-            let on = libc::c_int::from(framed);
-            libc::setsockopt(
-                socket.as_raw_fd(),
-                libc::SOL_PACKET,
-                libc::PACKET_VNET_HDR,
-                (&raw const on).cast(),
-                4,
-            );
-            libc::setsockopt(
-                socket.as_raw_fd(),
-                libc::SOL_PACKET,
-                libc::PACKET_ADD_MEMBERSHIP,
-                (&raw const everything).cast(),
-                size_of_val(&everything) as _,
-            );
-            LinkAddr::from_raw((&raw const raw).cast(), Some(size_of_val(&raw) as _))
-        };
-        address
-            .ok_or(Errno::EINVAL)
-            .and_then(|address| sys::bind(socket.as_raw_fd(), &address))
-            .or_failed(&doing)?;
-        let join = |&group: &Ipv4Addr| {
+        set_packet_option(&socket, libc::PACKET_VNET_HDR, &libc::c_int::from(framed));
+        set_packet_option(&socket, libc::PACKET_ADD_MEMBERSHIP, &promiscuous(link));
+        bind_to(&socket, link).or_failed(&doing)?;
+
+        let mut memberships = Vec::new();
+        for &group in groups {
             let holder = Socket::new(Domain::IPV4, Type::DGRAM, None).or_failed(&doing)?;
-            socket::join(
-                &holder,
-                &Path {
-                    destination: SocketAddrV4::new(group, 0),
-                    sources: Vec::new(),
-                },
-                link,
-            )
-            .map(|()| holder)
-        };
-        let (info, memberships) = (
-            PortInfo {
+            let path = Path {
+                destination: SocketAddrV4::new(group, 0),
+                sources: Vec::new(),
+            };
+            socket::join(&holder, &path, link)?;
+            memberships.push(holder);
+        }
+
+        Ok(Self {
+            info: PortInfo {
                 link: Some(link.clone()),
                 ..PortInfo::of(Backend::Udp)
             },
-            groups.iter().map(join).collect::<Result<_>>()?,
-        );
-        Ok(Self {
-            info,
             socket,
             _memberships: memberships,
-            buffer: vec![0; 1 << 17],
-            framed,
-            control: vec![0; 128],
+            buffer: vec![0; READ_BYTES],
+            control: vec![0; CONTROL_BYTES],
             tai_offset: clock::tai_offset(),
+            framed,
         })
+    }
+}
+
+/// The membership that has an interface take every frame, whatever its address.
+fn promiscuous(link: &Link) -> libc::packet_mreq {
+    libc::packet_mreq {
+        mr_ifindex: link.index as i32,
+        mr_type: libc::PACKET_MR_PROMISC as u16,
+        mr_alen: 0,
+        mr_address: [0; 8],
+    }
+}
+
+/// Sets an option of a packet socket, if the kernel lets us.
+#[allow(unsafe_code)]
+fn set_packet_option<T>(socket: &Socket, name: i32, value: &T) {
+    let len = size_of::<T>() as libc::socklen_t;
+    let value = std::ptr::from_ref(value).cast();
+    // SAFETY: the pointer is to a whole value of the size that is stated.
+    unsafe { libc::setsockopt(socket.as_raw_fd(), libc::SOL_PACKET, name, value, len) };
+}
+
+#[allow(unsafe_code)]
+fn bind_to(socket: &Socket, link: &Link) -> nix::Result<()> {
+    // With every protocol, loopback would show each packet twice, going and coming.
+    let protocol = if link.ethernet {
+        libc::ETH_P_ALL
+    } else {
+        libc::ETH_P_IP
+    };
+    let raw = libc::sockaddr_ll {
+        sll_family: libc::AF_PACKET as u16,
+        sll_protocol: (protocol as u16).to_be(),
+        sll_ifindex: link.index as i32,
+        sll_hatype: 0,
+        sll_pkttype: 0,
+        sll_halen: 0,
+        sll_addr: [0; 8],
+    };
+
+    let len = size_of_val(&raw) as libc::socklen_t;
+    // SAFETY: the pointer is to a whole address of the size that is stated.
+    let address = unsafe { LinkAddr::from_raw((&raw const raw).cast(), Some(len)) };
+    sys::bind(socket.as_raw_fd(), &address.ok_or(Errno::EINVAL)?)
+}
+
+/// The size of each datagram, if an offload header says that its frame is a batch of them.
+fn segment_size(header: &[u8; OFFLOAD_HEADER]) -> Option<usize> {
+    let [_flags, kind, _, _, size_0, size_1, ..] = *header;
+    let size = usize::from(u16::from_ne_bytes([size_0, size_1]));
+    if kind == UDP_BATCH && size > 0 {
+        Some(size)
+    } else {
+        None
     }
 }
 
@@ -141,62 +152,46 @@ impl ReceivePort for Tap {
             Some(&mut self.control),
             MsgFlags::empty(),
         ) {
-            // The last is a batch of a kind that the kernel cannot describe, which is not UDP since Linux 6.2.
+            // The last is a batch of a kind that the kernel cannot describe, which is not UDP
+            // since Linux 6.2.
             Err(Errno::EAGAIN | Errno::EINTR | Errno::ENETDOWN | Errno::EINVAL) => {
                 return Ok(Polled::Idle);
             }
             received => received.or_failed("cannot watch the interface")?,
         };
-        let stamp = message
-            .cmsgs()
-            .into_iter()
-            .flatten()
-            .find_map(|item| match item {
-                ControlMessageOwned::ScmTimestampns(at) => Some(
-                    TaiTime::from_nanos(at.tv_nsec())
-                        + TimeSpan::from_secs(at.tv_sec())
-                        + self.tai_offset,
-                ),
-                _ => None,
-            });
-        let (len, ether_type) = (
-            message.bytes,
-            message
-                .address
-                .map_or(0, |from| u16::from_be(from.protocol())),
-        );
-        let (bytes, time) = (&self.buffer[..len], stamp.unwrap_or_else(clock::tai));
-        let (whole, each) = match bytes
-            .split_first_chunk::<OFFLOAD_HEADER>()
-            .filter(|_| self.framed)
+
+        let mut time = None;
+        for item in message.cmsgs().into_iter().flatten() {
+            if let ControlMessageOwned::ScmTimestampns(stamp) = item {
+                time = Some(socket::arrival_time(stamp, self.tai_offset));
+            }
+        }
+        let time = time.unwrap_or_else(clock::tai);
+        let ether_type = message
+            .address
+            .map_or(0, |from| u16::from_be(from.protocol()));
+        let len = message.bytes;
+        let bytes = &self.buffer[..len];
+
+        let mut segment = None;
+        let datagram = if self.framed
+            && let Some((offload, frame)) = bytes.split_first_chunk()
         {
-            Some((&[_, kind, _, _, low, high, ..], frame)) => {
-                let each =
-                    (kind == UDP_BATCH).then_some(usize::from(u16::from_ne_bytes([low, high])));
-                (
-                    Datagram::from_ethernet(Gather::whole(frame)),
-                    each.filter(|&each| each > 0),
-                )
-            }
-            None => (
-                Datagram::from_ether_type(ether_type, Gather::whole(bytes)),
-                None,
-            ),
+            segment = segment_size(offload);
+            Datagram::from_ethernet(Gather::whole(frame))
+        } else {
+            Datagram::from_ether_type(ether_type, Gather::whole(bytes))
         };
-        match (whole, each) {
-            (Some(batch), Some(each)) => {
-                let parts = batch.payload.head().chunks(each);
-                parts.for_each(|part| {
-                    deliver(
-                        &Datagram {
-                            payload: Gather::whole(part),
-                            ..batch
-                        },
-                        time,
-                    )
-                });
+
+        match (datagram, segment) {
+            (Some(batch), Some(segment)) => {
+                for part in batch.payload.head().chunks(segment) {
+                    let payload = Gather::whole(part);
+                    deliver(&Datagram { payload, ..batch }, time);
+                }
             }
-            _ => whole.iter().for_each(|datagram| deliver(datagram, time)),
+            (Some(datagram), None) => deliver(&datagram, time),
+            (None, _) => {}
         }
         Ok(Polled::Packets)
     }

@@ -1,12 +1,17 @@
 //! From a source to sinks, with no network between.
 
-use super::task::{Control, Ending, Worker};
-use super::{Fanout, Feed, SourceReport, Task};
+use super::ends::Next;
+use super::fanout::Fanout;
+use super::feed::{Feed, SourceReport};
+use super::task::{Control, Ending, Task};
+use super::worker::{Inbox, Worker};
 use crate::host::clock;
-use crate::runtime::Next;
 use grainline_proto::Result;
 use grainline_proto::media::TimeSpan;
 use std::sync::Arc;
+
+/// The time between two polls of a source that has no frame, or of sinks that have no room.
+const POLL_INTERVAL: TimeSpan = TimeSpan::from_micros(200);
 
 /// What is left when a copy has ended.
 pub struct CopyReport {
@@ -18,14 +23,37 @@ pub struct CopyReport {
     pub fanout: Fanout,
 }
 
+/// How far a copy has come.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct CopyStatus {
+    /// The frames that have been offered to the sinks.
     pub frames: u64,
     /// Frames lost by slow sinks, summed over them.
     pub sink_dropped: u64,
 }
 
+/// A running copy. It ends when its source ends or changes, or when a sink fails.
 pub type Copying = Task<CopyStatus, CopyReport>;
+
+impl Copying {
+    /// Starts a thread that gives each of the feed's frames to the fanout.
+    pub fn between(feed: Feed, fanout: Fanout) -> Result<Self> {
+        let worker = Worker::start("copy", |inbox: &Inbox<Job>| {
+            while let Some(job) = inbox.wait() {
+                job.run();
+            }
+        })?;
+
+        let control = Control::new();
+        let job = Job {
+            feed,
+            fanout,
+            frames: 0,
+            control: control.clone(),
+        };
+        worker.add(Box::new(job), control)
+    }
+}
 
 struct Job {
     feed: Feed,
@@ -37,11 +65,14 @@ struct Job {
 impl Job {
     fn run(mut self: Box<Self>) {
         while !self.control.should_stop() && !self.fanout.has_failed() {
-            match if self.feed.is_live() || self.fanout.all_ready() {
+            // A source that can wait does so for the slowest sink, and then no frame is lost.
+            let next = if self.feed.is_live() || self.fanout.all_ready() {
                 self.feed.next()
             } else {
                 Next::Wait
-            } {
+            };
+
+            match next {
                 Next::Frame(frame) => {
                     self.fanout.offer(&frame);
                     self.feed.hurry();
@@ -51,7 +82,7 @@ impl Job {
                         sink_dropped: self.fanout.dropped(),
                     });
                 }
-                Next::Wait => clock::sleep(TimeSpan::from_micros(200)),
+                Next::Wait => clock::sleep(POLL_INTERVAL),
                 Next::Changed | Next::End => break,
             }
         }
@@ -66,25 +97,5 @@ impl Ending<CopyReport> for Job {
             source: self.feed.finish(),
             fanout: self.fanout,
         }
-    }
-}
-
-impl Copying {
-    pub fn between(feed: Feed, fanout: Fanout) -> Result<Self> {
-        let (worker, control) = (
-            Worker::start("copy", |inbox| {
-                std::iter::from_fn(|| inbox.wait()).for_each(Job::run)
-            })?,
-            Control::new(),
-        );
-        worker.add(
-            Box::new(Job {
-                feed,
-                fanout,
-                frames: 0,
-                control: control.clone(),
-            }),
-            control,
-        )
     }
 }

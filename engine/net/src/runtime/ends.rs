@@ -3,12 +3,15 @@
 use grainline_proto::Result;
 use grainline_proto::media::{Frame, Layout, Signal};
 
+/// A source's answer when it is asked for a frame.
 pub enum Next {
+    /// The next frame.
     Frame(Frame),
     /// There is none yet, or no buffer is free. Ask again soon.
     Wait,
     /// [`Source::signal`] has changed, and the frames from here on follow the new one.
     Changed,
+    /// There will be no more frames.
     End,
 }
 
@@ -28,22 +31,32 @@ impl Count {
     }
 }
 
+/// Where frames come from: a capture card, a file, a generator or the bus.
+///
+/// It runs on a thread of its own, behind a [`Feed`](super::Feed).
 pub trait Source: Send {
+    /// What its frames hold now.
     fn signal(&self) -> Signal;
 
-    /// A live source makes frames at its own pace, and cannot be held up. This is how many of them may wait.
+    /// How many frames of a live source may wait for their user, or `None` if it is not live.
+    ///
+    /// A live source makes frames at its own pace, and cannot be held up.
     fn backlog(&self) -> Option<usize> {
         None
     }
 
-    /// May block, but should return [`Next::Wait`] instead where it can.
+    /// Gives the next frame. It may block, but should return [`Next::Wait`] instead where it can.
     fn next(&mut self) -> Result<Next>;
 
+    /// What it has counted so far.
     fn tally(&self) -> Vec<Count> {
         Vec::new()
     }
 }
 
+/// Where frames go: a card's output, a file, a recorder or the bus.
+///
+/// It runs on a thread of its own, behind a [`Fanout`](super::Fanout).
 pub trait Sink: Send {
     /// The layout that it takes without converting, if it reads pictures at all.
     fn layout(&self) -> Option<Layout> {
@@ -55,9 +68,10 @@ pub trait Sink: Send {
         0
     }
 
+    /// Takes one frame. It may block. After an error it is given no more.
     fn write(&mut self, frame: &Frame) -> Result<()>;
 
-    /// Called once, after the last frame.
+    /// Completes its output and gives what it has counted. It is called once, after the last frame.
     fn finish(&mut self) -> Result<Vec<Count>> {
         Ok(Vec::new())
     }

@@ -1,8 +1,8 @@
 //! Sinks, each on its own thread behind its own queue, so that a slow one delays no other.
 
-use super::task::{join, spawn};
-use crate::host::Placement;
-use crate::runtime::{Count, Sink};
+use super::ends::{Count, Sink};
+use super::thread::{join, spawn};
+use crate::host::{Placement, drop_privileges};
 use crossbeam::queue::ArrayQueue;
 use grainline_proto::media::Frame;
 use grainline_proto::{Error, Result};
@@ -10,26 +10,25 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, JoinHandle};
 
-struct Shared {
-    frames: ArrayQueue<Frame>,
-    closed: AtomicBool,
-}
+/// The usual queue has this many frames, and as many more as fit in [`EXTRA_QUEUE_BYTES`].
+const MIN_DEPTH: usize = 4;
+const EXTRA_QUEUE_BYTES: usize = 16 << 20;
+const MAX_DEPTH: usize = 64;
 
-struct Branch {
-    shared: Arc<Shared>,
-    thread: JoinHandle<(u64, Result<Vec<Count>>)>,
-    dropped: u64,
-}
-
+/// What is left when a sink has finished.
 #[derive(Debug, Clone, Default)]
 pub struct SinkReport {
+    /// The frames that it wrote.
     pub frames: u64,
     /// Frames that it lost by being too slow.
     pub dropped: u64,
+    /// What it counted. It is empty after an error.
     pub tally: Vec<Count>,
+    /// The error that stopped it, or that came as it finished.
     pub error: Option<Error>,
 }
 
+/// Any number of sinks, all of which get every frame. Offering one never blocks.
 pub struct Fanout {
     branches: Vec<Branch>,
     held: usize,
@@ -38,39 +37,24 @@ pub struct Fanout {
 impl Fanout {
     /// A queue that keeps a UHD receiver within eight frames, and is longer where frames are small.
     pub fn usual_depth(frame_bytes: usize) -> usize {
-        (4 + (16 << 20) / frame_bytes.max(1)).min(64)
+        (MIN_DEPTH + EXTRA_QUEUE_BYTES / frame_bytes.max(1)).min(MAX_DEPTH)
     }
 
-    /// Up to `depth` frames wait for each sink.
+    /// Starts a thread for each sink, for which up to `depth` frames may wait.
+    ///
+    /// With a `placement`, those threads keep off that packet thread's core.
     pub fn start(
         sinks: Vec<Box<dyn Sink>>,
         depth: usize,
         placement: Option<&Placement>,
     ) -> Result<Self> {
+        // The queues all end with the same frames. Each sink has the one that it is writing too.
         let held = depth + sinks.iter().map(|sink| 1 + sink.holds()).sum::<usize>();
-        let branch = |mut sink: Box<dyn Sink>| {
-            let shared = Arc::new(Shared {
-                frames: ArrayQueue::new(depth),
-                closed: AtomicBool::new(false),
-            });
-            let (ours, placement) = (shared.clone(), placement.cloned());
-            let thread = spawn("sink", move || {
-                placement.inspect(Placement::enter_helper);
-                crate::host::drop_privileges(false);
-                let mut frames = 0;
-                let (written, tally) = (ours.drain(sink.as_mut(), &mut frames), sink.finish());
-                (frames, written.and(tally))
-            })?;
-            Ok(Branch {
-                shared,
-                thread,
-                dropped: 0,
-            })
-        };
-        Ok(Self {
-            branches: sinks.into_iter().map(branch).collect::<Result<_>>()?,
-            held,
-        })
+        let branches = sinks
+            .into_iter()
+            .map(|sink| Branch::start(sink, depth, placement.cloned()))
+            .collect::<Result<_>>()?;
+        Ok(Self { branches, held })
     }
 
     /// The most frames that the queues and the sinks hold at once.
@@ -80,25 +64,25 @@ impl Fanout {
 
     /// Whether every sink has room for a frame.
     pub fn all_ready(&self) -> bool {
-        self.branches
-            .iter()
-            .all(|branch| !branch.shared.frames.is_full())
+        self.branches.iter().all(Branch::has_room)
     }
 
+    /// Whether at least one sink has room for a frame.
     pub fn any_ready(&self) -> bool {
-        self.branches
-            .iter()
-            .any(|branch| !branch.shared.frames.is_full())
+        self.branches.iter().any(Branch::has_room)
     }
 
-    /// A sink whose queue is full loses its oldest frame.
+    /// Queues a frame for every sink. A sink whose queue is full loses its oldest frame.
     pub fn offer(&mut self, frame: &Frame) {
         for branch in &mut self.branches {
-            branch.dropped += u64::from(branch.shared.frames.force_push(frame.clone()).is_some());
+            if branch.queue.frames.force_push(frame.clone()).is_some() {
+                branch.dropped += 1;
+            }
             branch.thread.thread().unpark();
         }
     }
 
+    /// The frames lost by slow sinks, summed over them.
     pub fn dropped(&self) -> u64 {
         self.branches.iter().map(|branch| branch.dropped).sum()
     }
@@ -110,26 +94,21 @@ impl Fanout {
             .any(|branch| branch.thread.is_finished())
     }
 
-    fn close(&self) {
-        for branch in &self.branches {
-            branch.shared.closed.store(true, Ordering::Release);
-            branch.thread.thread().unpark();
-        }
-    }
-
-    /// Waits for every sink to write what it has.
+    /// Waits for every sink to write what it has, and gives their reports in their order.
     pub fn finish(mut self) -> Vec<SinkReport> {
         self.close();
-        let report = |branch: Branch| {
-            let (frames, result) = join(branch.thread);
-            SinkReport {
-                frames,
-                dropped: branch.dropped,
-                error: result.as_ref().err().cloned(),
-                tally: result.unwrap_or_default(),
-            }
+        let report = |branch: Branch| SinkReport {
+            dropped: branch.dropped,
+            ..join(branch.thread)
         };
         self.branches.drain(..).map(report).collect()
+    }
+
+    fn close(&self) {
+        for branch in &self.branches {
+            branch.queue.closed.store(true, Ordering::Release);
+            branch.thread.thread().unpark();
+        }
     }
 }
 
@@ -139,12 +118,72 @@ impl Drop for Fanout {
     }
 }
 
-impl Shared {
+/// One sink's thread, and the way to it.
+struct Branch {
+    queue: Arc<SinkQueue>,
+    thread: JoinHandle<SinkReport>,
+    dropped: u64,
+}
+
+impl Branch {
+    fn start(sink: Box<dyn Sink>, depth: usize, placement: Option<Placement>) -> Result<Self> {
+        let queue = Arc::new(SinkQueue {
+            frames: ArrayQueue::new(depth),
+            closed: AtomicBool::new(false),
+        });
+
+        let threads_queue = queue.clone();
+        let thread = spawn("sink", move || {
+            if let Some(placement) = placement {
+                placement.enter_helper();
+            }
+            drop_privileges(false);
+            threads_queue.run(sink)
+        })?;
+
+        Ok(Self {
+            queue,
+            thread,
+            dropped: 0,
+        })
+    }
+
+    fn has_room(&self) -> bool {
+        !self.queue.frames.is_full()
+    }
+}
+
+struct SinkQueue {
+    frames: ArrayQueue<Frame>,
+    /// No more frames will be queued.
+    closed: AtomicBool,
+}
+
+impl SinkQueue {
+    /// The whole life of a sink's thread.
+    fn run(&self, mut sink: Box<dyn Sink>) -> SinkReport {
+        let mut report = SinkReport::default();
+        let written = self.drain(sink.as_mut(), &mut report.frames);
+
+        // Even a sink that has failed is finished, so that what it did write is kept.
+        let finished = sink.finish();
+        match written.and(finished) {
+            Ok(tally) => report.tally = tally,
+            Err(error) => report.error = Some(error),
+        }
+        report
+    }
+
+    /// Writes frames until the queue is closed and empty.
     fn drain(&self, sink: &mut dyn Sink, written: &mut u64) -> Result<()> {
         loop {
+            // Read first, or a last frame that is queued between the two reads would be missed.
             let closed = self.closed.load(Ordering::Acquire);
             match self.frames.pop() {
-                Some(frame) => sink.write(&frame).map(|()| *written += 1)?,
+                Some(frame) => {
+                    sink.write(&frame)?;
+                    *written += 1;
+                }
                 None if closed => return Ok(()),
                 None => thread::park(),
             }

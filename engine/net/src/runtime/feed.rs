@@ -1,8 +1,8 @@
 //! A source on its own thread, and the queue through which its frames come.
 
-use super::task::{join, spawn};
-use crate::host::{Placement, clock};
-use crate::runtime::{Count, Next, Source};
+use super::ends::{Count, Next, Source};
+use super::thread::{join, spawn};
+use crate::host::{Placement, clock, drop_privileges};
 use crossbeam::queue::ArrayQueue;
 use grainline_proto::media::{Frame, TimeSpan};
 use grainline_proto::{Error, Result};
@@ -13,84 +13,101 @@ use std::time::Duration;
 
 /// Frames read ahead of a file or a generator.
 const READ_AHEAD: usize = 4;
-const RETRY: Duration = Duration::from_micros(500);
+/// The time between two polls of a source that has no frame, or of a queue that is full.
+const POLL_INTERVAL: Duration = Duration::from_micros(500);
+/// How long a source is given to stop before it is left behind.
+const STOP_TIMEOUT: TimeSpan = TimeSpan::from_millis(500);
+const STOP_POLL_INTERVAL: TimeSpan = TimeSpan::from_millis(1);
 
+/// Why a feed has no more frames.
+pub enum FeedEnd {
+    /// The source ended, the limit was reached, or the feed was stopped.
+    Done,
+    /// The signal changed. The source goes on from there.
+    Changed(Box<dyn Source>),
+    /// The source gave this error.
+    Failed(Error),
+}
+
+/// What is left when a feed has finished.
+pub struct SourceReport {
+    /// Why it finished.
+    pub end: FeedEnd,
+    /// Frames of a live source that were lost because their user was behind.
+    pub dropped: u64,
+    /// What the source counted.
+    pub tally: Vec<Count>,
+}
+
+/// The frames of a source that runs on its own thread. Taking one never blocks.
+pub struct Feed {
+    shared: Arc<Shared>,
+    live: bool,
+    thread: JoinHandle<SourceReport>,
+}
+
+/// What the source's thread and the feed's user both see.
 struct Shared {
     frames: ArrayQueue<Frame>,
+    /// No more frames will be queued.
     ended: AtomicBool,
     stop: AtomicBool,
     dropped: AtomicU64,
 }
 
-pub enum FeedEnd {
+/// Why a source that has not failed is no longer read.
+enum Stopped {
     Done,
-    /// The signal changed. The source goes on from there.
-    Changed(Box<dyn Source>),
-    Failed(Error),
-}
-
-pub struct SourceReport {
-    pub end: FeedEnd,
-    /// Frames of a live source that were lost because their user was behind.
-    pub dropped: u64,
-    pub tally: Vec<Count>,
-}
-
-pub struct Feed {
-    shared: Arc<Shared>,
-    live: bool,
-    thread: JoinHandle<(FeedEnd, Vec<Count>)>,
+    Changed,
 }
 
 impl Feed {
-    /// Ends after `limit` frames, if there are that many.
+    /// Starts reading a source. It ends after `limit` frames, if there are that many.
+    ///
+    /// With a `placement`, the source's thread keeps off that packet thread's core.
     pub fn start(
-        mut source: Box<dyn Source>,
+        source: Box<dyn Source>,
         limit: Option<u64>,
         placement: Option<Placement>,
     ) -> Result<Self> {
-        let live = source.backlog().is_some();
-        let frames = ArrayQueue::new(source.backlog().unwrap_or(READ_AHEAD));
+        let backlog = source.backlog();
         let shared = Arc::new(Shared {
-            frames,
-            ended: false.into(),
-            stop: false.into(),
-            dropped: 0.into(),
+            frames: ArrayQueue::new(backlog.unwrap_or(READ_AHEAD)),
+            ended: AtomicBool::new(false),
+            stop: AtomicBool::new(false),
+            dropped: AtomicU64::new(0),
         });
-        let ours = shared.clone();
+
+        let threads_share = shared.clone();
         let thread = spawn("source", move || {
-            placement.inspect(Placement::enter_helper);
-            crate::host::drop_privileges(false);
-            let changed = ours.fill(source.as_mut(), limit.unwrap_or(u64::MAX));
-            ours.ended.store(true, Ordering::Release);
-            let tally = source.tally();
-            let end = changed.map(|changed| {
-                if changed {
-                    FeedEnd::Changed(source)
-                } else {
-                    FeedEnd::Done
-                }
-            });
-            (end.unwrap_or_else(FeedEnd::Failed), tally)
+            if let Some(placement) = placement {
+                placement.enter_helper();
+            }
+            drop_privileges(false);
+            threads_share.run(source, limit.unwrap_or(u64::MAX))
         })?;
+
         Ok(Self {
             shared,
-            live,
+            live: backlog.is_some(),
             thread,
         })
     }
 
+    /// Whether the source makes frames at its own pace, and cannot be held up.
     pub fn is_live(&self) -> bool {
         self.live
     }
 
     /// The next frame, [`Next::Wait`] or [`Next::End`].
     pub fn next(&self) -> Next {
+        // Read first, or a last frame that is queued between the two reads would be missed.
         let ended = self.shared.ended.load(Ordering::Acquire);
-        self.shared
-            .frames
-            .pop()
-            .map_or(if ended { Next::End } else { Next::Wait }, Next::Frame)
+        match self.shared.frames.pop() {
+            Some(frame) => Next::Frame(frame),
+            None if ended => Next::End,
+            None => Next::Wait,
+        }
     }
 
     /// Has the source refill its queue now, for a user that runs faster than real time.
@@ -98,46 +115,71 @@ impl Feed {
         self.thread.thread().unpark();
     }
 
-    /// A source that is stuck reading a pipe is left behind.
+    /// Stops the source and gives its report. One that is stuck reading a pipe is left behind.
     pub fn finish(self) -> SourceReport {
-        const PATIENCE: TimeSpan = TimeSpan::from_millis(500);
         self.shared.stop.store(true, Ordering::Relaxed);
-        let deadline = clock::steady() + PATIENCE;
-        let ended = || self.shared.ended.load(Ordering::Acquire);
-        while !ended() && clock::steady() < deadline {
-            clock::sleep(TimeSpan::from_millis(1));
+
+        let deadline = clock::steady() + STOP_TIMEOUT;
+        let has_ended = || self.shared.ended.load(Ordering::Acquire);
+        while !has_ended() && clock::steady() < deadline {
+            clock::sleep(STOP_POLL_INTERVAL);
         }
-        let (end, tally) = if ended() || self.thread.is_finished() {
+
+        if has_ended() || self.thread.is_finished() {
             join(self.thread)
         } else {
-            (FeedEnd::Done, Vec::new())
-        };
-        SourceReport {
-            end,
-            dropped: self.shared.dropped.load(Ordering::Relaxed),
-            tally,
+            self.shared.report(FeedEnd::Done, Vec::new())
         }
     }
 }
 
 impl Shared {
-    /// Returns whether it stopped because the signal changed.
-    fn fill(&self, source: &mut dyn Source, mut left: u64) -> Result<bool> {
+    /// The whole life of the source's thread.
+    fn run(&self, mut source: Box<dyn Source>, limit: u64) -> SourceReport {
+        let stopped = self.fill(source.as_mut(), limit);
+        self.ended.store(true, Ordering::Release);
+
+        let tally = source.tally();
+        let end = match stopped {
+            Ok(Stopped::Done) => FeedEnd::Done,
+            Ok(Stopped::Changed) => FeedEnd::Changed(source),
+            Err(error) => FeedEnd::Failed(error),
+        };
+        self.report(end, tally)
+    }
+
+    /// Queues up to `left` frames. When the queue is full, a live source loses its oldest frame,
+    /// which does not count towards the limit, and any other waits.
+    fn fill(&self, source: &mut dyn Source, mut left: u64) -> Result<Stopped> {
         while left > 0 && !self.stop.load(Ordering::Relaxed) {
-            match if self.frames.is_full() && source.backlog().is_none() {
+            let must_wait = self.frames.is_full() && source.backlog().is_none();
+            let next = if must_wait {
                 Next::Wait
             } else {
                 source.next()?
-            } {
-                Next::Frame(frame) => match self.frames.force_push(frame) {
-                    Some(_oldest) => _ = self.dropped.fetch_add(1, Ordering::Relaxed),
-                    None => left -= 1,
-                },
-                Next::Wait => thread::park_timeout(RETRY),
-                Next::Changed => return Ok(true),
+            };
+
+            match next {
+                Next::Frame(frame) => {
+                    if self.frames.force_push(frame).is_some() {
+                        self.dropped.fetch_add(1, Ordering::Relaxed);
+                    } else {
+                        left -= 1;
+                    }
+                }
+                Next::Wait => thread::park_timeout(POLL_INTERVAL),
+                Next::Changed => return Ok(Stopped::Changed),
                 Next::End => break,
             }
         }
-        Ok(false)
+        Ok(Stopped::Done)
+    }
+
+    fn report(&self, end: FeedEnd, tally: Vec<Count>) -> SourceReport {
+        SourceReport {
+            end,
+            dropped: self.dropped.load(Ordering::Relaxed),
+            tally,
+        }
     }
 }

@@ -1,14 +1,20 @@
 //! The threads, and a frame's whole way through them.
 //!
 //! ```text
-//! source thread        packet thread (pinned)             packet thread (pinned)           a thread for each sink
-//! Source::next ─► Feed ─► Sender ─► SendPort ─► network ─► ReceivePort ─► Receiver ─► Fanout ─► Sink::write
+//! source thread            packet thread (pinned)
+//! Source::next ─► Feed ─►  Sender ─► SendPort ─► network
+//!
+//!            packet thread (pinned)                 a thread for each sink
+//! network ─► ReceivePort ─► Receiver ─► Fanout ─►   Sink::write
 //! ```
 //!
-//! Frames cross threads by reference, through bounded lock-free queues, and go back to their pool when the last
-//! user drops them. A [`Transmitter`] runs the left half for any number of streams on one core, a [`Listener`]
-//! the right, and [`Copying`] joins [`Feed`] to
-//! [`Fanout`] with no network between.
+//! Frames cross threads by reference, through bounded lock-free queues, and go back to their pool
+//! when the last user drops them. A [`Transmitter`] runs the upper half for any number of streams
+//! on one core, and a [`Listener`] the lower. [`Copying`] joins a [`Feed`] to a [`Fanout`] with no
+//! network between.
+//!
+//! A packet thread allocates nothing, takes no lock and logs nothing while it has streams. All
+//! that a stream needs is made before it is handed over, and taken apart after it is handed back.
 
 mod copy;
 mod ends;
@@ -16,10 +22,11 @@ mod fanout;
 mod feed;
 mod inlet;
 mod receive;
-mod router;
 mod send;
 mod task;
+mod thread;
 mod trial;
+mod worker;
 
 pub use crate::port::SilentHop;
 pub use copy::{CopyReport, CopyStatus, Copying};
@@ -28,7 +35,6 @@ pub use fanout::{Fanout, SinkReport};
 pub use feed::{Feed, FeedEnd, SourceReport};
 pub use inlet::inlet;
 pub use receive::{Limits, Listener, ReceiveReport, ReceiveStatus, Receiving};
-pub use router::Router;
-pub use send::{SendReport, SendStatus, Sending, Transmitter};
+pub use send::{Router, SendReport, SendStatus, Sending, Transmitter};
 pub use task::Task;
 pub use trial::{Offered, TrialReceiver, TrialSender};

@@ -4,7 +4,7 @@ use super::explain::explain;
 use super::names::Name;
 use super::nic::Nic;
 use crate::host::{Link, Rules};
-use crate::port::socket;
+use crate::port::socket::{self, Sharing};
 use grainline_bpf::{Counters, Mode, Steering};
 use grainline_proto::wire::sdp::Path;
 use grainline_proto::{Context, Result, fail};
@@ -138,7 +138,7 @@ impl SteeredFlows {
             Entry::Occupied(known) => known.into_mut(),
             Entry::Vacant(new) => {
                 // Not shared: steering a flow would take it from any socket that has it.
-                let socket = socket::bind(to, Some(link), false)?;
+                let socket = socket::bind(to, Some(link), Sharing::Exclusive)?;
                 let rule = target.queue.map(|queue| nic.ethtool.steer(to, queue));
                 let doing = format_args!("the card takes no rule for {to}");
                 new.insert(Flow {

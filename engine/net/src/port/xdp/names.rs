@@ -102,7 +102,7 @@ pub fn steered_elsewhere(flows: &[&Path], link: Option<&Link>) -> Option<Error> 
     })?;
     Some(Error::failed(format!(
         "another Grainline process already steers {flow} to its AF_XDP port, so this one would \
-         never see it; add a sink to that process, or run both with --backend udp"
+         never see it; add a sink to that process, or run both with `backend = udp`"
     )))
 }
 
@@ -114,7 +114,7 @@ pub fn sent_from_here(flows: &[&Path], link: &Link) -> Option<Error> {
         .find(|flow| is_published(&sent_name(flow.destination, link)))?;
     Some(Error::failed(format!(
         "{} is sent from {} by AF_XDP, which this machine never sees; receive on another \
-         interface, or send with --backend udp",
+         interface, or send with `backend = udp`",
         flow.destination, link.name
     )))
 }

@@ -2,7 +2,7 @@
 //!
 //! A queue takes only one socket, and that stays bound while either half is in use. So the half
 //! that a port does not need waits here, and a port gives its own back when it closes. Senders and
-//! receivers can then come and go in any order. Everything is closed with the interface's last port.
+//! receivers can then come and go in any order. All close with the interface's last port.
 
 use super::bind::{Bound, bind};
 use super::nic::Nic;

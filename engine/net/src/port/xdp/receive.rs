@@ -110,10 +110,10 @@ fn read_batch(
         let mut rest = ArrayVec::<&[u8], MAX_PARTS>::new();
         rest.extend(packet[1..].iter().take(MAX_PARTS).map(bytes));
 
-        let (time, by_hardware) = grainline_bpf::arrival_time(head);
-        hardware_stamps += u64::from(by_hardware);
+        let arrival = grainline_bpf::arrival(head);
+        hardware_stamps += u64::from(arrival.by_hardware);
         match &Datagram::from_ethernet(Gather::new(head, &rest)) {
-            Some(datagram) => deliver(datagram, TaiTime::from_nanos(time as i64)),
+            Some(datagram) => deliver(datagram, TaiTime::from_nanos(arrival.tai_nanos as i64)),
             None => _ = reader.unreadable.fetch_add(1, Relaxed),
         }
     }

@@ -1,0 +1,241 @@
+//! One stream on a sending packet thread: its frames in, its packets out, and its end.
+
+use super::router::Router;
+use super::status::{SendReport, SendStatus};
+use crate::host::clock;
+use crate::port::{Account, Outgoing, Routing, SentNames};
+use crate::runtime::ends::Next;
+use crate::runtime::feed::Feed;
+use crate::runtime::task::{Control, Ending};
+use crossbeam::queue::ArrayQueue;
+use grainline_proto::Error;
+use grainline_proto::media::{SteadyTime, TaiTime, TimeSpan};
+use grainline_proto::stream::Sender;
+use std::sync::Arc;
+
+/// The time between two polls of a source that did not have its frame.
+pub const SOURCE_POLL_INTERVAL: TimeSpan = TimeSpan::from_micros(100);
+/// How long an ending stream waits for its last packets, which never leave if the link is down.
+const DRAIN_TIMEOUT: TimeSpan = TimeSpan::from_secs(1);
+
+/// What a packet thread's time is.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Timebase {
+    /// TAI, which the thread waits for.
+    Real,
+    /// A clock that jumps to whatever is due next, and waits for the sources instead.
+    Virtual,
+}
+
+/// A feed, its sender and its headers, as the packet thread has them.
+pub struct Stream {
+    feed: Feed,
+    sender: Sender,
+    routing: Routing,
+    /// Where the router leaves new headers.
+    routing_changes: Arc<ArrayQueue<Routing>>,
+    /// They last as long as the stream does, even if its router is dropped.
+    _names: SentNames,
+    account: Account,
+    control: Arc<Control<SendStatus, SendReport>>,
+    status: SendStatus,
+    /// When the first packet left.
+    started: Option<SteadyTime>,
+    /// More frames may come.
+    open: bool,
+    /// When it next has something to do.
+    next_poll: TaiTime,
+    /// Set once it is ending.
+    drain_deadline: Option<SteadyTime>,
+    error: Option<Error>,
+}
+
+impl Stream {
+    pub(super) fn new(
+        feed: Feed,
+        sender: Sender,
+        router: &Router,
+        control: Arc<Control<SendStatus, SendReport>>,
+    ) -> Self {
+        Self {
+            feed,
+            sender,
+            routing: router.routing.clone(),
+            routing_changes: router.changes.clone(),
+            _names: router.names.clone(),
+            account: Account::default(),
+            control,
+            status: SendStatus::default(),
+            started: None,
+            open: true,
+            next_poll: TaiTime::EPOCH,
+            drain_deadline: None,
+            error: None,
+        }
+    }
+
+    /// The account that its lost packets are counted in.
+    pub fn account(&self) -> Account {
+        self.account
+    }
+
+    /// Has its lost packets counted in `account` from now on.
+    pub fn charge_to(&mut self, account: Account) {
+        self.account = account;
+        self.routing.charge_to(account);
+    }
+
+    /// When it next has something to do: a packet to build, or a frame to take.
+    #[inline]
+    pub fn next_poll(&self) -> TaiTime {
+        self.next_poll
+    }
+
+    /// When its next packet is due, if it has one.
+    #[inline]
+    pub fn next_packet_due(&self) -> Option<TaiTime> {
+        self.sender.next_due()
+    }
+
+    /// Whether it has built its last packet.
+    #[inline]
+    pub fn is_spent(&self) -> bool {
+        self.next_poll == TaiTime::NEVER
+    }
+
+    /// Tells the sender that TAI has been stepped, which changes when everything is due.
+    pub fn clock_stepped(&mut self, step: TimeSpan) {
+        self.sender.clock_stepped(step);
+        self.next_poll = TaiTime::EPOCH;
+    }
+
+    /// Takes the frames and builds the packets that are due. Returns whether it built any.
+    #[inline]
+    pub fn poll(&mut self, now: TaiTime, timebase: Timebase, outgoing: &mut Outgoing) -> bool {
+        match timebase {
+            Timebase::Real => self.take_frames_in_real_time(now),
+            Timebase::Virtual => {
+                if !self.take_frames_in_virtual_time(now) {
+                    return false;
+                }
+            }
+        }
+
+        let packets = self.sender.poll(now, &mut outgoing.outlet(&self.routing));
+
+        let next_frame = match self.frame_wanted_at() {
+            Some(time) if time <= now => now + SOURCE_POLL_INTERVAL,
+            Some(time) => time,
+            None => TaiTime::NEVER,
+        };
+        self.next_poll = next_frame.min(self.sender.next_due().unwrap_or(TaiTime::NEVER));
+        packets > 0
+    }
+
+    /// Notes that it has just built packets.
+    #[inline]
+    pub fn note_sent(&mut self, now: SteadyTime) {
+        self.status.elapsed = now - *self.started.get_or_insert(now);
+    }
+
+    /// When the sender wants its next frame, if one may come.
+    fn frame_wanted_at(&self) -> Option<TaiTime> {
+        if self.open {
+            self.sender.wants_frame_at()
+        } else {
+            None
+        }
+    }
+
+    fn wants_frame(&self, now: TaiTime) -> bool {
+        self.frame_wanted_at().is_some_and(|time| time <= now)
+    }
+
+    /// The clock does not wait for a late source, so the sender is told to go on without it.
+    #[inline]
+    fn take_frames_in_real_time(&mut self, now: TaiTime) {
+        while self.wants_frame(now) {
+            if !self.take_frame(now) {
+                self.sender.starve();
+                break;
+            }
+        }
+    }
+
+    /// Returns false if the source is late. Virtual time stands still for it, while the other
+    /// streams have their turns.
+    fn take_frames_in_virtual_time(&mut self, now: TaiTime) -> bool {
+        while self.wants_frame(now) {
+            // A live source's frames carry real times, which virtual time may have fallen behind.
+            let now = if self.feed.is_live() {
+                now.max(clock::tai())
+            } else {
+                now
+            };
+
+            if !self.take_frame(now) {
+                clock::sleep(SOURCE_POLL_INTERVAL);
+                self.next_poll = self.next_poll.min(now);
+                return false;
+            }
+            self.feed.hurry();
+        }
+        true
+    }
+
+    /// Gives the sender the next frame, or the end. Returns false if the source had neither ready.
+    fn take_frame(&mut self, now: TaiTime) -> bool {
+        let next = if self.control.should_stop() {
+            Next::End
+        } else {
+            self.feed.next()
+        };
+
+        match next {
+            Next::Frame(frame) => self.sender.admit(frame, now),
+            Next::Wait => return false,
+            Next::Changed | Next::End => {
+                self.open = false;
+                self.sender.finish();
+            }
+        }
+        true
+    }
+
+    /// Publishes its status, takes any new headers, and notes whether the ports have failed.
+    pub fn review(&mut self, outgoing: &Outgoing, failure: &Option<Error>) {
+        self.status.counters = self.sender.counters();
+        self.status.port_dropped = outgoing.dropped_of(self.account);
+        self.control.publish(self.status);
+
+        self.error.clone_from(failure);
+        if let Some(routing) = self.routing_changes.pop() {
+            self.routing = routing;
+            self.routing.charge_to(self.account);
+        }
+    }
+
+    /// Whether it is time to hand it back. `drained` says that the ports hold no packet.
+    pub fn is_over(&mut self, drained: bool, now: SteadyTime) -> bool {
+        if self.is_spent() || self.control.should_stop() {
+            self.drain_deadline.get_or_insert(now + DRAIN_TIMEOUT);
+        }
+        let timed_out = self.drain_deadline.is_some_and(|deadline| now > deadline);
+        (self.is_spent() && drained) || self.error.is_some() || timed_out
+    }
+
+    /// Hands it back to its owner.
+    pub fn end(self: Box<Self>) {
+        self.control.clone().end(self);
+    }
+}
+
+impl Ending<SendReport> for Stream {
+    fn report(self: Box<Self>) -> SendReport {
+        SendReport {
+            status: self.status,
+            source: self.feed.finish(),
+            error: self.error,
+        }
+    }
+}

@@ -1,0 +1,108 @@
+//! The owner's side of a sending core.
+
+use super::router::Router;
+use super::status::Sending;
+use super::stream::{Stream, Timebase};
+use super::thread::PacketThread;
+use crate::host::{Link, Placement, drop_privileges};
+use crate::port::{Backend, Outgoing, PortInfo, load_on_each_link};
+use crate::runtime::feed::Feed;
+use crate::runtime::task::Control;
+use crate::runtime::worker::Worker;
+use grainline_proto::stream::{Fit, Sender, traffic};
+use grainline_proto::wire::sdp::Description;
+use grainline_proto::wire::udp::{IP_HEADER, Marking};
+use grainline_proto::{Result, refuse};
+use std::sync::Arc;
+
+/// A packet thread with its ports, which sends any number of streams.
+///
+/// The ports stay open for as long as this or any of its streams lives.
+pub struct Transmitter {
+    worker: Arc<Worker<Stream>>,
+    ports: Vec<PortInfo>,
+}
+
+impl Transmitter {
+    /// Starts the thread on its core. A capture file is written in virtual time instead.
+    pub fn start(outgoing: Outgoing, placement: Placement) -> Result<Self> {
+        if outgoing.ports[0].info().backend == Backend::Capture {
+            Self::start_on(outgoing, None)
+        } else {
+            Self::start_on(outgoing, Some(placement))
+        }
+    }
+
+    /// Starts the thread on a core, or else in virtual time.
+    ///
+    /// Without a placement nothing waits for the clock, which jumps to whatever is due next.
+    pub fn start_on(outgoing: Outgoing, placement: Option<Placement>) -> Result<Self> {
+        let ports = outgoing.infos();
+        let timebase = match placement {
+            Some(_) => Timebase::Real,
+            None => Timebase::Virtual,
+        };
+        let thread = PacketThread::new(outgoing, timebase);
+
+        let worker = Worker::start("send", move |inbox| {
+            if let Some(placement) = placement {
+                placement.enter();
+            }
+            drop_privileges(false);
+            thread.run(inbox);
+        })?;
+        Ok(Self { worker, ports })
+    }
+
+    /// What its ports turned out to be: one for each path, or one for both.
+    pub fn ports(&self) -> &[PortInfo] {
+        &self.ports
+    }
+
+    /// The packet sizes that suit every port.
+    pub fn fit(&self) -> Fit {
+        Fit {
+            equal_sizes: self.ports.iter().any(|port| port.fit.equal_sizes),
+            best_udp: self.ports.iter().filter_map(|port| port.fit.best_udp).min(),
+        }
+    }
+
+    /// Makes the headers for a sender's packets, with the stream's own marking.
+    ///
+    /// It refuses what is too large or too fast for a port, and a marking that a port cannot give.
+    /// It may wait for ARP. Call it from the ports' network namespace.
+    pub fn route(
+        &self,
+        sender: &Sender,
+        description: &Description,
+        marking: Marking,
+    ) -> Result<Router> {
+        let paths = description.first_paths()?.len();
+        let load = load_on_each_link(traffic(description, self.fit()), paths, self.ports.len());
+        for link in self.links() {
+            link.carry(load)?;
+        }
+
+        let needed = sender.largest_udp() + IP_HEADER;
+        if let Some(Link { name, mtu, .. }) = self.links().find(|link| needed > link.mtu) {
+            refuse!(
+                "packets of {needed} bytes are above the MTU of {name}, which is {mtu}; use \
+                 `max_udp = {}`, or `ip link set {name} mtu 9000` here and at every hop",
+                mtu.saturating_sub(IP_HEADER)
+            );
+        }
+
+        Router::new(description, &self.ports, marking)
+    }
+
+    /// Starts sending the feed's frames, with the headers that [`Transmitter::route`] gave.
+    pub fn add(&self, feed: Feed, sender: Sender, router: &Router) -> Result<Sending> {
+        let control = Control::new();
+        let stream = Stream::new(feed, sender, router, control.clone());
+        self.worker.add(Box::new(stream), control)
+    }
+
+    fn links(&self) -> impl Iterator<Item = &Link> {
+        self.ports.iter().filter_map(|port| port.link.as_ref())
+    }
+}

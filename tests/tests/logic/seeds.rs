@@ -1,165 +1,474 @@
-//! Sender, faulty network and receiver, all chosen by a seed. `GRAINLINE_SEEDS=N` runs more, and `A..B` just those.
+//! A sender, a faulty network and a receiver, all chosen by a seed.
+//!
+//! What the receiver owes is worked out from the packets that arrived and from when they did.
+//! `GRAINLINE_SEEDS=N` runs N seeds, and `GRAINLINE_SEEDS=A..B` runs just those.
 
-use crate::allocation::calls;
+use crate::{allocation::calls, timing::timestamp};
 use grainline_net::memory;
 use grainline_net::port::{Faults, Packet};
 use grainline_proto::media::{
-    Frame, Layout, Rate, SampleFormat, Sampling, Scan, TimeSpan, VideoFormat,
+    Frame, Layout, Rate, SampleFormat, Sampling, Scan, TaiTime, TimeSpan, VideoFormat,
 };
-use grainline_proto::stream::Receiver;
-use grainline_proto::wire::sdp::Description;
+use grainline_proto::stream::{ReceiveCounters, Receiver};
+use grainline_proto::wire::sdp::{Description, Kind};
 use grainline_tests::simulation::{doubled, pixels, send_paths, steady, whole_signal};
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 
-const FRAMES: u64 = 12;
+const FRAMES: usize = 12;
+/// How long a frame that has ended waits for its reordered packets.
+const REORDER_WINDOW: TimeSpan = TimeSpan::from_millis(5);
+/// A path that loses nothing, and has no more jitter than this, must deliver everything.
+const HARMLESS_JITTER: TimeSpan = TimeSpan::from_micros(50);
 
-fn stream(random: &mut fastrand::Rng) -> (Description, Vec<Frame>, Layout) {
-    let layout = random.choice(Layout::all().collect::<Vec<_>>()).unwrap();
-    let SampleFormat { sampling, depth } = layout.sample_format().unwrap_or(SampleFormat {
-        sampling: Sampling::Yuv422,
-        depth: 12,
-    });
-    let scan = if sampling == Sampling::Yuv420 {
-        Scan::Progressive
-    } else {
-        random
-            .choice([Scan::Progressive, Scan::Interlaced, Scan::Segmented])
-            .unwrap()
-    };
-    let format = VideoFormat::new(
-        random.u32(1..500),
-        2 * random.u32(2..20),
-        scan,
-        random.choice(Rate::STANDARD).unwrap(),
-    );
-    let (mut description, frames) = whole_signal(
-        VideoFormat {
-            sampling,
-            depth,
-            ..format
-        },
-        layout,
-        random.usize(1..=8),
-        FRAMES,
-    );
-    description.video.as_mut().unwrap().essence.max_udp = random.usize(300..2000);
-    (
-        if random.bool() {
-            doubled(description)
-        } else {
-            description
-        },
-        frames,
-        layout,
-    )
+/// What is sent.
+struct Stream {
+    description: Description,
+    frames: Vec<Frame>,
+    layout: Layout,
+    rate: Rate,
+    channels: usize,
 }
 
-/// Loss, duplication, delay, reordering and an outage.
-fn network(random: &mut fastrand::Rng, mut packets: Vec<Packet>) -> Vec<Packet> {
+impl Stream {
+    fn random(random: &mut fastrand::Rng) -> Self {
+        let layout = random.choice(Layout::all().collect::<Vec<_>>()).unwrap();
+        let SampleFormat { sampling, depth } = layout.sample_format().unwrap_or(SampleFormat {
+            sampling: Sampling::Yuv422,
+            depth: 12,
+        });
+        let scan = if sampling == Sampling::Yuv420 {
+            Scan::Progressive
+        } else {
+            let scans = [Scan::Progressive, Scan::Interlaced, Scan::Segmented];
+            random.choice(scans).unwrap()
+        };
+        let width = random.u32(1..500);
+        let height = 2 * random.u32(2..20);
+        let rate = random.choice(Rate::STANDARD).unwrap();
+        let format = VideoFormat {
+            sampling,
+            depth,
+            ..VideoFormat::new(width, height, scan, rate)
+        };
+
+        let channels = random.usize(1..=8);
+        let (mut description, frames) = whole_signal(format, layout, channels, FRAMES as u64);
+        description.video.as_mut().unwrap().essence.max_udp = random.usize(300..2000);
+        if random.bool() {
+            description = doubled(description);
+        }
+        Self {
+            description,
+            frames,
+            layout,
+            rate,
+            channels,
+        }
+    }
+
+    /// So many ticks of the 90 kHz clock, in frame periods.
+    fn periods_in(&self, ticks: u32) -> f64 {
+        f64::from(ticks as i32) * self.rate.as_f64() / 90_000.0
+    }
+
+    /// The frame of a packet that is stamped so long after the first. A second field, which is
+    /// half a period on, counts with its first.
+    fn frames_in(&self, ticks: u32) -> usize {
+        (self.periods_in(ticks) + 0.25) as usize
+    }
+}
+
+/// What one path did with its packets.
+struct Path {
+    arrived: Vec<Packet>,
+    is_harmless: bool,
+}
+
+/// Applies loss, duplication, delay, reordering and perhaps an outage.
+fn through_faults(random: &mut fastrand::Rng, mut packets: Vec<Packet>) -> Path {
     let start = random.usize(..=packets.len());
-    packets.drain(
-        start..start + random.usize(..=(packets.len() - start) / 2) * usize::from(random.bool()),
-    );
-    let (loss, jitter) = (
-        random.choice([0.0, 0.001, 0.02, 0.3]).unwrap(),
-        random
-            .choice([
-                TimeSpan::ZERO,
-                TimeSpan::from_micros(50),
-                TimeSpan::from_millis(3),
-                TimeSpan::from_millis(25),
-            ])
-            .unwrap(),
-    );
-    Faults {
+    let outage = random.usize(..=(packets.len() - start) / 2) * usize::from(random.bool());
+    packets.drain(start..start + outage);
+
+    let loss = random.choice([0.0, 0.001, 0.02, 0.3]).unwrap();
+    let jitter = TimeSpan::from_micros(random.choice([0, 50, 3_000, 25_000]).unwrap());
+    let faults = Faults {
         seed: random.u64(..),
         loss,
         duplication: random.f64() / 10.0,
         delay: TimeSpan::from_nanos(random.i64(0..12_000_000)),
         jitter,
+    };
+    Path {
+        arrived: faults.apply(&packets),
+        is_harmless: outage == 0
+            && (packets.is_empty() || loss == 0.0 && jitter <= HARMLESS_JITTER),
     }
-    .apply(&packets)
 }
 
-fn run(seed: u64) {
-    let mut random = fastrand::Rng::with_seed(seed);
-    // The sender draws its SSRCs and first sequence numbers from this.
-    fastrand::seed(seed);
-    let (description, frames, layout) = stream(&mut random);
-    let mut arrived = send_paths(&description, &frames)
-        .map(|path| network(&mut random, path))
-        .concat();
-    arrived.sort_by_key(|packet| packet.time);
+fn is_of(packet: &Packet, kind: Kind) -> bool {
+    packet.datagram().unwrap().destination.port() == 5004 + kind.port_offset()
+}
 
-    let (mut receiver, mut last_whole) = (
-        Receiver::new(&description, layout, 3, memory::allocate_frames).unwrap(),
-        None,
-    );
-    let mut check = |receiver: &mut Receiver| {
-        while let Some(frame) = receiver.pop() {
-            if !frame.damaged {
-                let index = frames
-                    .iter()
-                    .position(|sent| pixels(sent) == pixels(&frame));
-                assert!(
-                    index.is_some() && index > last_whole,
-                    "a frame called whole is wrong or out of order"
-                );
-                last_whole = index;
-            }
+fn sequence(packet: &Packet) -> u16 {
+    u16::from_be_bytes([packet.payload()[2], packet.payload()[3]])
+}
+
+/// When the first copy of a packet arrived. Arrivals are ordered by their place.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Arrival {
+    /// How many packets had arrived before it.
+    place: usize,
+    time: TaiTime,
+}
+
+/// What became of one packet that was sent.
+struct Fate {
+    /// Its RTP timestamp, counted from the flow's first.
+    ticks: u32,
+    /// The bytes after its RTP header.
+    payload_bytes: usize,
+    arrival: Option<Arrival>,
+}
+
+impl Fate {
+    fn arrived_for(&self, delivery: &Delivery) -> bool {
+        self.arrival
+            .is_some_and(|arrival| arrival.place < delivery.packets_before)
+    }
+}
+
+/// The fate of each packet of one flow, in the order of sending.
+fn fates(kind: Kind, sent: &[Packet], arrived: &[Packet]) -> Vec<Fate> {
+    let mut arrivals = HashMap::new();
+    for (place, packet) in arrived.iter().enumerate() {
+        if is_of(packet, kind) {
+            let time = packet.time;
+            arrivals
+                .entry(sequence(packet))
+                .or_insert(Arrival { place, time });
+        }
+    }
+
+    let sent: Vec<_> = sent.iter().filter(|packet| is_of(packet, kind)).collect();
+    let fate = |packet: &&Packet| {
+        let rtp = packet.payload();
+        let has_extension = rtp[0] & 0x10 != 0;
+        let header = if has_extension {
+            16 + 4 * usize::from(u16::from_be_bytes([rtp[14], rtp[15]]))
+        } else {
+            12
+        };
+        Fate {
+            ticks: timestamp(packet).wrapping_sub(timestamp(sent[0])),
+            payload_bytes: rtp.len() - header,
+            arrival: arrivals.get(&sequence(packet)).copied(),
         }
     };
-    let allocator_calls = calls(|| {
-        for packet in &arrived {
-            receiver.tick(steady(packet.time));
-            receiver.packet(&packet.datagram().unwrap(), packet.time);
-            check(&mut receiver);
-        }
-        receiver.finish(false);
-        check(&mut receiver);
-    });
-    assert_eq!(allocator_calls, 0, "memory is not fixed");
+    sent.iter().map(fate).collect()
+}
 
-    let counters = receiver.counters();
-    for (kind, flow) in counters.flows.iter().enumerate() {
-        let own: Vec<_> = arrived
+/// A frame that the receiver gave.
+struct Delivery {
+    frame: Frame,
+    /// Which of the sent frames it stands for, by its time.
+    index: usize,
+    /// Its time is that frame's.
+    is_on_grid: bool,
+    /// How many packets had arrived by then.
+    packets_before: usize,
+}
+
+/// One seed's stream, and what the network did to it.
+struct Trial {
+    stream: Stream,
+    arrived: Vec<Packet>,
+    /// Every path was harmless.
+    is_harmless: bool,
+    /// The RTP timestamps of the first packets that were sent.
+    first_video_timestamp: u32,
+    first_audio_timestamp: u32,
+    video: Vec<Fate>,
+    audio: Vec<Fate>,
+    ancillary: Vec<Fate>,
+}
+
+impl Trial {
+    fn new(seed: u64) -> Self {
+        let mut random = fastrand::Rng::with_seed(seed);
+        // The sender draws its SSRCs and first sequence numbers from this.
+        fastrand::seed(seed);
+        let stream = Stream::random(&mut random);
+        let sent_paths = send_paths(&stream.description, &stream.frames);
+        let sent = sent_paths[0].clone();
+
+        let paths = sent_paths.map(|path| through_faults(&mut random, path));
+        let is_harmless = paths.iter().all(|path| path.is_harmless);
+        let mut arrived = paths.map(|path| path.arrived).concat();
+        arrived.sort_by_key(|packet| packet.time);
+
+        let first_timestamp = |kind| timestamp(sent.iter().find(|p| is_of(p, kind)).unwrap());
+        Self {
+            first_video_timestamp: first_timestamp(Kind::Video),
+            first_audio_timestamp: first_timestamp(Kind::Audio),
+            video: fates(Kind::Video, &sent, &arrived),
+            audio: fates(Kind::Audio, &sent, &arrived),
+            ancillary: fates(Kind::Ancillary, &sent, &arrived),
+            stream,
+            arrived,
+            is_harmless,
+        }
+    }
+
+    /// Runs the receiver, and shows `each` its frames. Fails if the receiver allocates or frees.
+    fn receive(&self, mut each: impl FnMut(Delivery)) -> ReceiveCounters {
+        let Stream {
+            description,
+            layout,
+            ..
+        } = &self.stream;
+        let mut receiver = Receiver::new(description, *layout, 3, memory::allocate_frames).unwrap();
+        let mut allocator_calls = 0;
+
+        for place in 0..=self.arrived.len() {
+            allocator_calls += calls(|| match self.arrived.get(place) {
+                Some(packet) => {
+                    receiver.tick(steady(packet.time));
+                    receiver.packet(&packet.datagram().unwrap(), packet.time);
+                }
+                None => receiver.finish(false),
+            });
+            loop {
+                let mut popped = None;
+                allocator_calls += calls(|| popped = receiver.pop());
+                let Some(frame) = popped else { break };
+                let ticks = ticks_of(&frame).wrapping_sub(self.first_video_timestamp.into());
+                let periods = self.stream.periods_in(ticks as u32);
+                let index = (periods + 0.75) as usize;
+                each(Delivery {
+                    index,
+                    is_on_grid: (periods - index as f64).abs() < 0.01,
+                    packets_before: place + 1,
+                    frame,
+                });
+            }
+        }
+
+        assert_eq!(allocator_calls, 0, "memory is not fixed");
+        receiver.counters()
+    }
+
+    /// The arrivals of the video packets of some frames, with `None` for each that was lost.
+    fn video_arrivals(&self, frames: std::ops::Range<usize>) -> Vec<Option<Arrival>> {
+        self.video
             .iter()
-            .filter(|packet| {
-                packet.datagram().unwrap().destination.port() == 5004 + 2 * kind as u16
-            })
-            .collect();
-        let numbers: BTreeSet<_> = own
+            .filter(|fate| frames.contains(&self.stream.frames_in(fate.ticks)))
+            .map(|fate| fate.arrival)
+            .collect()
+    }
+
+    fn first_video_arrival(&self, frames: std::ops::Range<usize>) -> Option<Arrival> {
+        self.video_arrivals(frames).into_iter().flatten().min()
+    }
+
+    /// Whether some of a frame arrived before any of a later one.
+    fn began_in_turn(&self, index: usize) -> bool {
+        let later = self.first_video_arrival(index + 1..FRAMES);
+        self.first_video_arrival(index..index + 1)
+            .is_some_and(|own| later.is_none_or(|later| own < later))
+    }
+
+    /// Whether a frame began in its turn, and all of it arrived while a receiver must still wait:
+    /// within the window from its marker or from a later frame, and before the next frame but one.
+    fn must_be_whole(&self, index: usize) -> bool {
+        let own: Option<Vec<_>> = self.video_arrivals(index..index + 1).into_iter().collect();
+        let Some(own) = own else { return false };
+        let last = *own.iter().max().unwrap();
+        let marker = own[own.len() - 1];
+
+        let later = self.first_video_arrival(index + 1..FRAMES);
+        let ended = later.map_or(marker, |later| later.min(marker));
+        let next_but_one = self.first_video_arrival(index + 2..FRAMES);
+        self.began_in_turn(index)
+            && last.time - ended.time < REORDER_WINDOW
+            && next_but_one.is_none_or(|arrival| last < arrival)
+    }
+
+    /// Every sample is the one that was sent for its instant, or is silent if its packet had not
+    /// arrived.
+    fn check_audio(&self, delivery: &Delivery) {
+        let Stream {
+            frames,
+            channels,
+            rate,
+            ..
+        } = &self.stream;
+        let sent: Vec<i32> = frames
             .iter()
-            .map(|packet| u16::from_be_bytes([packet.payload()[2], packet.payload()[3]]))
+            .flat_map(|frame| frame.audio.as_ref().unwrap().samples.iter().copied())
             .collect();
-        let span = numbers
-            .first()
-            .zip(numbers.last())
-            .map_or(0, |(first, last)| u64::from(last - first) + 1);
-        let taken = flow.paths.map_or(flow.packets + flow.duplicate, |paths| {
-            paths[0].packets + paths[1].packets
-        });
-        assert_eq!(
-            (taken, flow.packets, flow.packets + flow.lost),
-            (own.len() as u64, numbers.len() as u64, span),
-            "flow {kind}: {flow:?}"
+        let mut expected = vec![0; sent.len()];
+        for fate in &self.audio {
+            if self.is_harmless || fate.arrived_for(delivery) {
+                let start = fate.ticks as usize * channels;
+                let end = sent.len().min(start + fate.payload_bytes / 3);
+                expected[start..end].copy_from_slice(&sent[start..end]);
+            }
+        }
+
+        // The block ends where the next frame starts, on the 48 kHz clock.
+        let next_frame = (ticks_of(&delivery.frame) as f64 * rate.as_f64() / 90_000.0).round();
+        let next_frame = next_frame as u128 + 1;
+        let end = next_frame * 48_000 * u128::from(rate.den()) / u128::from(rate.num());
+        let end = (end as u32).wrapping_sub(self.first_audio_timestamp) as usize * channels;
+        expected.resize(expected.len().max(end), 0);
+
+        let found = &delivery.frame.audio.as_ref().expect("audio").samples;
+        let usual = 48_000.0 / rate.as_f64();
+        let index = delivery.index;
+        assert!(
+            ((found.len() / channels) as f64 - usual).abs() <= 3.0,
+            "frame {index} has {} samples",
+            found.len()
+        );
+
+        // A packet that lies across the start of the block may have been late for the frame before,
+        // and is then dropped whole.
+        let start = end - found.len();
+        let shared_end = start.next_multiple_of(self.audio[0].payload_bytes / 3);
+        let (shared, rest) = found.split_at(shared_end - start);
+        let was_dropped = !self.is_harmless && shared.iter().all(|&sample| sample == 0);
+        assert!(
+            (was_dropped || *shared == expected[start..shared_end])
+                && *rest == expected[shared_end..end],
+            "the audio of frame {index} is wrong"
         );
     }
+
+    /// A frame has only its own ancillary data, and all of it if that had arrived.
+    fn check_ancillary(&self, delivery: &Delivery) {
+        let index = delivery.index;
+        let sent = &self.stream.frames[index]
+            .ancillary
+            .as_ref()
+            .unwrap()
+            .packets;
+        let found = &delivery.frame.ancillary.as_ref().expect("data").packets;
+        assert!(
+            found.len() <= sent.len() && found.iter().all(|packet| sent.contains(packet)),
+            "frame {index} has ancillary data that is not its own"
+        );
+
+        let all_arrived = self
+            .ancillary
+            .iter()
+            .filter(|fate| self.stream.frames_in(fate.ticks) == index)
+            .all(|fate| fate.arrived_for(delivery));
+        if all_arrived || self.is_harmless {
+            assert!(found == sent, "frame {index} lacks ancillary data");
+        }
+    }
+
+    /// The counts of packets received, doubled and lost are those of the network.
+    fn check_counters(&self, counters: &ReceiveCounters) {
+        for kind in Kind::ALL {
+            let flow = counters.flows[kind];
+            let own = self.arrived.iter().filter(|packet| is_of(packet, kind));
+            let numbers: BTreeSet<_> = own.clone().map(sequence).collect();
+            let span = match (numbers.first(), numbers.last()) {
+                (Some(first), Some(last)) => u64::from(last - first) + 1,
+                _ => 0,
+            };
+            let taken = match flow.paths {
+                Some([first, second]) => first.packets + second.packets,
+                None => flow.packets + flow.duplicate,
+            };
+            assert_eq!(
+                (taken, flow.packets, flow.packets + flow.lost),
+                (own.count() as u64, numbers.len() as u64, span),
+                "{kind:?}: {flow:?}"
+            );
+        }
+        assert!(
+            counters.frames + counters.frames_dropped <= FRAMES as u64
+                && counters.mismatch.is_none(),
+            "{counters:?}"
+        );
+    }
+}
+
+/// A frame's time on the 90 kHz clock, from the epoch.
+fn ticks_of(frame: &Frame) -> u128 {
+    frame.time.unwrap().as_nanos() as u128 * 90_000 / 1_000_000_000
+}
+
+/// Runs one seed, and returns how many frames had to be whole.
+fn run(seed: u64) -> usize {
+    let trial = Trial::new(seed);
+    let mut delivered = Vec::new();
+    let mut whole = Vec::new();
+    let counters = trial.receive(|delivery| {
+        let index = delivery.index;
+        if !delivery.frame.damaged {
+            let is_exact = pixels(&delivery.frame) == pixels(&trial.stream.frames[index]);
+            assert!(is_exact, "frame {index} is called whole, and is wrong");
+            whole.push(index);
+        }
+        if delivery.is_on_grid {
+            trial.check_audio(&delivery);
+        } else {
+            // A known fault: a PsF frame that lost all its first segment is timed as a second field
+            // would be, half a period early, and so is its audio.
+            let format = delivery.frame.picture.as_ref().unwrap().format;
+            let is_excused = format.scan == Scan::Segmented && delivery.frame.damaged;
+            assert!(is_excused, "frame {index} has the wrong time");
+        }
+        trial.check_ancillary(&delivery);
+        delivered.push(index);
+    });
+    trial.check_counters(&counters);
     assert!(
-        counters.frames + counters.frames_dropped <= FRAMES && counters.mismatch.is_none(),
-        "{counters:?}"
+        delivered.is_sorted_by(|a, b| a < b),
+        "out of order: {delivered:?}"
     );
+
+    // The first frame to begin may have been joined in the middle, and is then not shown.
+    let begun = (0..FRAMES).filter(|&index| trial.began_in_turn(index));
+    for index in begun.skip(1) {
+        assert!(
+            delivered.contains(&index),
+            "frame {index} is not among {delivered:?}: {counters:?}"
+        );
+    }
+
+    let owed: Vec<_> = (0..FRAMES)
+        .filter(|&index| trial.is_harmless || trial.must_be_whole(index))
+        .collect();
+    assert!(
+        owed.iter().all(|index| whole.contains(index)),
+        "frames {owed:?} arrived in time, and only {whole:?} are whole: {counters:?}"
+    );
+    owed.len()
 }
 
 #[test]
-fn for_any_seed_every_packet_is_accounted_for_and_no_whole_frame_is_wrong() {
+fn for_any_seed_what_arrives_is_delivered_exactly_and_every_packet_is_accounted_for() {
     let seeds = std::env::var("GRAINLINE_SEEDS").unwrap_or("500".to_owned());
     let (first, end) = seeds.split_once("..").unwrap_or(("0", &seeds));
-    for seed in first.parse().unwrap()..end.parse().unwrap() {
-        assert!(
-            std::panic::catch_unwind(|| run(seed)).is_ok(),
-            "seed {seed} fails; run it with GRAINLINE_SEEDS={seed}..{}",
-            seed + 1
-        );
+    let seeds = first.parse::<u64>().unwrap()..end.parse().unwrap();
+
+    let mut owed = 0;
+    for seed in seeds.clone() {
+        let Ok(frames) = std::panic::catch_unwind(|| run(seed)) else {
+            panic!(
+                "seed {seed} fails; run it with GRAINLINE_SEEDS={seed}..{}",
+                seed + 1
+            );
+        };
+        owed += frames;
     }
+
+    // The faults must leave enough to be owed, or the floor would hold the receiver to nothing.
+    let count = seeds.count();
+    assert!(count < 100 || owed > count * FRAMES / 3, "{owed} frames");
 }

@@ -9,6 +9,7 @@ mod mutation;
 mod pacing;
 mod packing;
 mod seeds;
+mod st2110_21;
 mod synchroniser;
 mod timing;
 mod two_paths;

@@ -1,19 +1,20 @@
 //! ST 2110-21: the standard's two models, on our schedule and on a real sender's.
 
+use crate::st2110_21::{self, SenderType};
 use grainline_net::memory;
 use grainline_net::port::{CaptureIn, Polled, ReceivePort};
 use grainline_proto::media::{
-    Frame, Layout, Picture, Rate, Shared, TaiTime, TimeSpan, VIDEO_CLOCK, VideoFormat,
+    Frame, Layout, Picture, Rate, Scan, Shared, TaiTime, TimeSpan, VIDEO_CLOCK, VideoFormat,
 };
 use grainline_proto::stream::{Fit, Model, Outlet, Plan, ReadSchedule, Schedule, Sender, Verdict};
 use grainline_proto::wire::sdp::{Kind, Pace, Packing, Video};
-use grainline_proto::wire::{EXTENDED_UDP, STANDARD_UDP, Scatter, rfc4175, rtp};
+use grainline_proto::wire::{EXTENDED_UDP, STANDARD_UDP, Scatter, rfc4175, rtp, udp::Datagram};
 use grainline_tests::simulation::{START, describe, drive, format};
 use grainline_tests::{need, sample};
 
 const PACES: [Pace; 3] = [Pace::Narrow, Pace::Linear, Pace::Wide];
 
-/// Runs the models on the times of whole frames of packets.
+/// Runs the engine's own models, which its analyser uses, on the times of whole frames of packets.
 fn judge(reads: ReadSchedule, rate: Rate, times: impl IntoIterator<Item = TaiTime>) -> Verdict {
     let (mut model, mut first) = (Model::new(reads), None);
     for (index, time) in times.into_iter().enumerate() {
@@ -21,6 +22,50 @@ fn judge(reads: ReadSchedule, rate: Rate, times: impl IntoIterator<Item = TaiTim
         model.packet(time, rate.time_of(frame), index % reads.packets);
     }
     model.verdict()
+}
+
+/// The stream as the independent model takes it.
+fn standard(format: &VideoFormat, packets: usize, pace: Pace, max_udp: usize) -> st2110_21::Stream {
+    st2110_21::Stream {
+        rows: format.height,
+        has_two_fields: format.scan != Scan::Progressive,
+        frames: format.rate.num().into(),
+        seconds: format.rate.den().into(),
+        packets: packets as i128,
+        max_udp: max_udp as i128,
+        sender: match pace {
+            Pace::Narrow => SenderType::Narrow,
+            Pace::Linear => SenderType::NarrowLinear,
+            Pace::Wide => SenderType::Wide,
+        },
+    }
+}
+
+fn nanos(times: &[TaiTime]) -> Vec<i64> {
+    times.iter().map(|time| time.as_nanos()).collect()
+}
+
+/// Fails unless the times keep both models, by the independent judge and by the engine's, and the
+/// two agree on the limits.
+#[track_caller]
+fn assert_compliant(
+    standard: st2110_21::Stream,
+    reads: ReadSchedule,
+    rate: Rate,
+    times: &[TaiTime],
+) {
+    let found = standard.judge(&nanos(times));
+    assert!(found.compliant, "{found:?} for {standard:?}");
+
+    assert!(
+        standard.cmax() == reads.max_burst as i128
+            && standard.vrx_full() == reads.max_waiting as i128
+            && (standard.trs() - reads.spacing_ns).abs() < 0.001
+            && (standard.troffset() - reads.offset_ns).abs() < 0.001,
+        "{reads:?} for {standard:?}"
+    );
+    let verdict = judge(reads, rate, times.iter().copied());
+    assert!(verdict.compliant, "{verdict:?} for {standard:?}");
 }
 
 fn every_format() -> Vec<VideoFormat> {
@@ -55,6 +100,28 @@ fn every_format() -> Vec<VideoFormat> {
         .collect()
 }
 
+/// Judges two frames of the schedule for each sender type.
+fn check_schedule(video: &Video) {
+    let Video {
+        format, max_udp, ..
+    } = *video;
+    let plan = Plan::new(video, false, Fit::default()).unwrap();
+    let field_packets = [0, 1].map(|field| plan.field_packets(field));
+    let first = format.rate.index_at(START);
+
+    for pace in PACES {
+        let reads = ReadSchedule::new(&format, field_packets, pace, max_udp);
+        let schedule = Schedule::new(reads);
+        let mut times = Vec::new();
+        for frame in first..first + 2 {
+            let start = format.rate.time_of(frame);
+            times.extend((0..plan.packets()).map(|index| start + schedule.release(index).offset));
+        }
+        let standard = standard(&format, plan.packets(), pace, max_udp);
+        assert_compliant(standard, reads, format.rate, &times);
+    }
+}
+
 #[test]
 fn the_schedule_passes_for_every_format() {
     let forms = [
@@ -71,57 +138,41 @@ fn the_schedule_passes_for_every_format() {
         (Packing::Block, STANDARD_UDP),
     ];
     let mut checked = 0;
-    for (format, (sampling, depth)) in every_format()
-        .into_iter()
-        .flat_map(|format| forms.map(|form| (format, form)))
-    {
-        let format = VideoFormat {
-            sampling: sampling.parse().unwrap(),
-            depth,
-            ..format
-        };
-        for (packing, max_udp) in sizes.into_iter().filter(|_| format.validate().is_ok()) {
-            let plan = Plan::new(
-                &Video {
+    for raster in every_format() {
+        for (sampling, depth) in forms {
+            let format = VideoFormat {
+                sampling: sampling.parse().unwrap(),
+                depth,
+                ..raster
+            };
+            if format.validate().is_err() {
+                continue;
+            }
+            for (packing, max_udp) in sizes {
+                check_schedule(&Video {
                     packing,
                     max_udp,
                     ..Video::of(format)
-                },
-                false,
-                Fit::default(),
-            )
-            .unwrap();
-            for pace in PACES {
-                let reads = ReadSchedule::new(
-                    &format,
-                    [0, 1].map(|field| plan.field_packets(field)),
-                    pace,
-                    max_udp,
-                );
-                let (schedule, first) = (Schedule::new(reads), format.rate.index_at(START));
-                let starts = (first..first + 2).map(|frame| format.rate.time_of(frame));
-                let times = starts.flat_map(|start| {
-                    (0..reads.packets).map(move |index| start + schedule.release(index).offset)
                 });
-                let verdict = judge(reads, format.rate, times);
-                assert!(
-                    verdict.compliant,
-                    "{format} {packing:?} {max_udp} {pace:?}: {verdict:?} against {reads:?}"
-                );
-                checked += 1;
+                checked += PACES.len();
             }
         }
     }
     assert!(checked > 5000);
 }
 
-/// Keeps only the time of each packet.
-struct Times(Vec<TaiTime>, Vec<u8>);
+/// An outlet that keeps only the time of each packet.
+#[derive(Default)]
+struct Times {
+    due: Vec<TaiTime>,
+    scratch: Vec<u8>,
+}
 
 impl Outlet for Times {
     fn packet(&mut self, _: Kind, due: TaiTime, len: usize) -> Option<Scatter<'_>> {
-        self.0.push(due);
-        Some(Scatter::whole(&mut self.1[..len]))
+        self.due.push(due);
+        self.scratch.resize(len, 0);
+        Some(Scatter::whole(&mut self.scratch))
     }
 }
 
@@ -141,6 +192,10 @@ fn blank(format: VideoFormat) -> Frame {
 fn the_sender_keeps_the_schedule_in_the_largest_batches() {
     for (name, batches) in [
         ("1080i50", [4, 4, 16]),
+        ("486i59.94", [4, 4, 16]),
+        ("576i50", [4, 4, 16]),
+        ("576p50", [4, 4, 16]),
+        ("720p50", [4, 4, 16]),
         ("720p59.94", [4, 4, 16]),
         ("2160p60", [21, 20, 41]),
     ] {
@@ -150,11 +205,11 @@ fn the_sender_keeps_the_schedule_in_the_largest_batches() {
                 ..Video::of(format(name))
             });
             let mut sender = Sender::new(&description, Layout::Pgroup, Fit::default()).unwrap();
-            let mut times = Times(Vec::new(), vec![0; EXTENDED_UDP]);
+            let mut times = Times::default();
             drive(&mut sender, vec![blank(format(name)); 4], START, &mut times);
             let reads = sender.video().unwrap().schedule.reads;
             assert_eq!(
-                times.0.chunk_by(|a, b| a == b).map(<[_]>::len).max(),
+                times.due.chunk_by(|a, b| a == b).map(<[_]>::len).max(),
                 Some(batch),
                 "{name} {pace:?}"
             );
@@ -163,10 +218,8 @@ fn the_sender_keeps_the_schedule_in_the_largest_batches() {
                 (reads.max_burst, TimeSpan::ZERO),
                 "{name} {pace:?}"
             );
-            assert!(
-                judge(reads, format(name).rate, times.0).compliant,
-                "{name} {pace:?}"
-            );
+            let standard = standard(&format(name), times.due.len() / 4, pace, STANDARD_UDP);
+            assert_compliant(standard, reads, format(name).rate, &times.due);
         }
     }
 }
@@ -176,10 +229,8 @@ fn a_late_sender_catches_up_at_a_bounded_rate_and_tears_no_frame() {
     let format = format("720p50");
     let mut sender =
         Sender::new(&describe(Video::of(format)), Layout::Pgroup, Fit::default()).unwrap();
-    let (mut times, reads) = (
-        Times(Vec::new(), vec![0; EXTENDED_UDP]),
-        sender.video().unwrap().schedule.reads,
-    );
+    let mut times = Times::default();
+    let reads = sender.video().unwrap().schedule.reads;
     sender.admit(blank(format), START);
     // The thread wakes a second late.
     let woken = START + TimeSpan::from_secs(1);
@@ -190,49 +241,50 @@ fn a_late_sender_catches_up_at_a_bounded_rate_and_tears_no_frame() {
     }
     let speed = reads.packets as f64 * reads.spacing_ns / (now - woken).as_nanos() as f64;
     assert!(
-        times.0.len() == reads.packets && (1.4..1.6).contains(&speed),
+        times.due.len() == reads.packets && (1.4..1.6).contains(&speed),
         "{speed}"
     );
     drive(&mut sender, [blank(format)], now, &mut times);
     let counters = sender.counters();
     assert_eq!((counters.frames, counters.periods_skipped), (2, 49));
-    assert!(judge(reads, format.rate, times.0.split_off(reads.packets)).compliant);
+    let standard = standard(&format, reads.packets, Pace::Narrow, STANDARD_UDP);
+    assert_compliant(standard, reads, format.rate, &times.due[reads.packets..]);
 }
 
 #[test]
 fn the_real_1080i_capture_is_narrow_and_fails_when_shifted() {
     let mut capture = CaptureIn::open(&need!(sample("pcap/list_eemebe_t_1080i59.pcap"))).unwrap();
-    let (format, mut packets) = (format("1080i59.94"), Vec::new());
-    let mut keep = |datagram: &grainline_proto::wire::udp::Datagram, time| {
-        let packet = rtp::Packet::parse(datagram.payload).unwrap();
-        packets.push((
-            time,
-            packet.header.timestamp,
-            packet.payload.head()[rfc4175::SEQUENCE_HIGH + 2] >> 7,
-        ));
+    let format = format("1080i59.94");
+    let mut times = Vec::new();
+    let mut keep = |datagram: &Datagram, time| {
+        if times.is_empty() {
+            // The capture starts with a first field, whose timestamp is within 1 ms of its clock.
+            let packet = rtp::Packet::parse(datagram.payload).unwrap();
+            assert_eq!(packet.payload.head()[rfc4175::SEQUENCE_HIGH + 2] >> 7, 0);
+            assert!(VIDEO_CLOCK.index_at(time) as u32 - packet.header.timestamp < 90);
+        }
+        times.push(time);
     };
     while capture.poll(&mut keep).unwrap() != Polled::End {}
-    assert_eq!((packets.len(), packets[0].2), (21_600, 0));
-    assert!(VIDEO_CLOCK.index_at(packets[0].0) as u32 - packets[0].1 < 90);
+    assert_eq!(times.len(), 21_600);
+
     let reads = ReadSchedule::new(&format, [2160, 2160], Pace::Narrow, STANDARD_UDP);
-    let shifted = |by: TimeSpan| {
-        judge(
-            reads,
-            format.rate,
-            packets.iter().map(|packet| packet.0 + by),
+    let standard = standard(&format, 4320, Pace::Narrow, STANDARD_UDP);
+    assert_compliant(standard, reads, format.rate, &times);
+
+    let shifted = |micros| {
+        let shift = TimeSpan::from_micros(micros);
+        let times: Vec<_> = times.iter().map(|&time| time + shift).collect();
+        (
+            standard.judge(&nanos(&times)),
+            judge(reads, format.rate, times),
         )
     };
-    assert!(
-        shifted(TimeSpan::ZERO).compliant,
-        "{:?}",
-        shifted(TimeSpan::ZERO)
-    );
-    assert!(
-        shifted(TimeSpan::from_micros(100)).late > 0
-            && !shifted(TimeSpan::from_micros(100)).compliant
-    );
-    assert!(
-        shifted(TimeSpan::from_micros(-100)).waiting > reads.max_waiting
-            && !shifted(TimeSpan::from_micros(-100)).compliant
-    );
+    let (independent, own) = shifted(100);
+    assert!(independent.late > 0 && !independent.compliant);
+    assert!(own.late > 0 && !own.compliant);
+
+    let (independent, own) = shifted(-100);
+    assert!(independent.vrx > standard.vrx_full() && !independent.compliant);
+    assert!(own.waiting > reads.max_waiting && !own.compliant);
 }

@@ -2,8 +2,10 @@
 
 use grainline_tests::studio::Studio;
 use grainline_tests::{Lab, Side, need};
-use serde_json::Value;
+use serde_json::{Value, json};
+use std::mem::discriminant;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 fn entries(folder: &Path, extension: &str) -> Vec<PathBuf> {
     let all = folder
@@ -26,25 +28,62 @@ fn for_each_release(part: &str, lab: impl Fn() -> Option<Lab>, work: impl Fn(&La
     }
 }
 
-/// Every key is still there, with a value of the same type. Null stands for any.
-fn assert_keeps(old: &Value, new: Option<&Value>, place: &str) {
-    match (old, new.unwrap_or_else(|| panic!("{place} has gone"))) {
-        (Value::Null, _) | (_, Value::Null) => {}
+/// The lists whose length depends on the machine. They may be shorter than a release's, but not
+/// empty. No value is excused for turning null.
+const MAY_BE_SHORTER: [&str; 4] = [
+    // These two have an entry for each core that ran a packet thread, and there may be one core.
+    "bench.json.timing.stalls",
+    "bench.json.timing.cores",
+    // A check is left out where the machine lacks the thing that it looks at.
+    "host.json.findings",
+    // These are the interfaces of the network namespace that the command ran in.
+    "devices.json.interfaces",
+];
+
+/// What `new` has lost of `old`: each key that has gone, each value that has changed its type or
+/// turned null, and each list that has shrunk. A value that was null may now be anything.
+fn losses(old: &Value, new: &Value, place: &str) -> Vec<String> {
+    let mut lost = Vec::new();
+    match (old, new) {
+        (Value::Null, _) => {}
         (Value::Object(old), Value::Object(new)) => {
-            old.iter()
-                .for_each(|(key, old)| assert_keeps(old, new.get(key), &format!("{place}.{key}")));
+            for (key, old) in old {
+                let place = format!("{place}.{key}");
+                match new.get(key) {
+                    Some(new) => lost.extend(losses(old, new, &place)),
+                    None => lost.push(format!("{place} has gone")),
+                }
+            }
         }
         (Value::Array(old), Value::Array(new)) => {
-            old.iter()
-                .zip(new)
-                .for_each(|(old, new)| assert_keeps(old, Some(new), &format!("{place}[]")));
+            let is_excused = MAY_BE_SHORTER.contains(&place) && !new.is_empty();
+            if new.len() < old.len() && !is_excused {
+                lost.push(format!("{place} had {}, and has {}", old.len(), new.len()));
+            }
+            for (old, in_its_place) in old.iter().zip(new) {
+                // Entries are paired by name where they can be, since a kernel may add interfaces.
+                let same_name =
+                    |new: &&Value| old["name"].is_string() && new["name"] == old["name"];
+                let new = new.iter().find(same_name).unwrap_or(in_its_place);
+                lost.extend(losses(old, new, &format!("{place}[]")));
+            }
         }
-        (old, new) => assert_eq!(
-            std::mem::discriminant(old),
-            std::mem::discriminant(new),
-            "{place}: {old}, {new}"
-        ),
+        _ if discriminant(old) == discriminant(new) => {}
+        _ => lost.push(format!("{place} was {old}, and is {new}")),
     }
+    lost
+}
+
+#[test]
+fn a_null_or_an_empty_list_is_a_loss() {
+    let old = json!({"count": 1, "list": [{"name": "a"}], "unset": null});
+    let lost = |new| losses(&old, &new, "report").len();
+    assert_eq!(
+        lost(json!({"count": 2, "list": [{"name": "b"}, 3], "unset": 4, "more": 5})),
+        0
+    );
+    assert_eq!(lost(json!({"count": null, "list": [], "unset": null})), 2);
+    assert_eq!(lost(json!({"count": "1", "list": [{}]})), 3);
 }
 
 #[test]
@@ -92,14 +131,10 @@ fn every_key_of_the_reports_is_still_there() {
                 .map(|line| line.split_once(": ").unwrap())
             {
                 let old = serde_json::from_str(&lab.text(name)).unwrap();
-                assert_keeps(
-                    &old,
-                    Some(
-                        &lab.run_at(Side::Receiver, &format!("{command} || [ $? = 3 ]"))
-                            .json(),
-                    ),
-                    name,
-                );
+                let run = lab.run_at(Side::Receiver, &format!("{command} || [ $? = 3 ]"));
+                let lost = losses(&old, &run.json(), name);
+                assert!(lost.is_empty(), "{lost:#?}");
+
                 if name == "bench.json" {
                     let judged = lab
                         .run(&format!("{command} --baseline {name} || [ $? = 3 ]"))
@@ -152,11 +187,19 @@ fn a_studio_keeps_its_ids_connections_keys_and_metrics() {
         |lab| {
             let mut studio = Studio::start_with(lab, "--state .");
             studio.wait_for("in", |channel| channel["state"] == "live");
-            let (old, new): (Value, _) = (
-                serde_json::from_str(&lab.text("status.json")).unwrap(),
-                studio.get("api/status"),
-            );
-            assert_keeps(&old, Some(&new), "status");
+            let old: Value = serde_json::from_str(&lab.text("status.json")).unwrap();
+
+            // Rates and levels are null until they have been measured for a while.
+            let start = Instant::now();
+            let new = loop {
+                let new = studio.get("api/status");
+                let lost = losses(&old, &new, "status");
+                if lost.is_empty() {
+                    break new;
+                }
+                assert!(start.elapsed() < Duration::from_secs(60), "{lost:#?}");
+                std::thread::sleep(Duration::from_millis(100));
+            };
             for key in [
                 "/nmos/node",
                 "/channels/1/running",
@@ -164,16 +207,15 @@ fn a_studio_keeps_its_ids_connections_keys_and_metrics() {
             ] {
                 assert_eq!(new.pointer(key), Some(old.pointer(key).unwrap()));
             }
-            let (senders, metrics) = (
-                studio.get("x-nmos/node/v1.3/senders").to_string(),
-                studio.ask("GET", "metrics", "").body,
-            );
-            lab.text("senders.txt")
-                .lines()
-                .for_each(|id| assert!(senders.contains(id), "the sender {id} has gone"));
-            lab.text("metrics.txt")
-                .lines()
-                .for_each(|line| assert!(metrics.contains(line), "{line} has gone"));
+
+            let senders = studio.get("x-nmos/node/v1.3/senders").to_string();
+            for id in lab.text("senders.txt").lines() {
+                assert!(senders.contains(id), "the sender {id} has gone");
+            }
+            let metrics = studio.ask("GET", "metrics", "").body;
+            for line in lab.text("metrics.txt").lines() {
+                assert!(metrics.contains(line), "{line} has gone");
+            }
             studio.stop();
         },
     );

@@ -149,12 +149,21 @@ impl Finished {
             .unwrap_or_else(|| panic!("no number {key}: {self}"))
     }
 
+    /// The number at a JSON pointer, such as `/sinks/0/frames`. Fails if there is none.
+    #[track_caller]
+    pub fn number_at(&self, pointer: &str) -> f64 {
+        match self.json().pointer(pointer).and_then(Value::as_f64) {
+            Some(number) => number,
+            None => panic!("no number at {pointer}: {self}"),
+        }
+    }
+
     /// Fails unless the JSON has each of these keys with these values.
     #[track_caller]
     pub fn assert_keys(&self, expected: Value) -> &Self {
         let found = self.json();
         for (key, value) in expected.as_object().expect("an object") {
-            assert_eq!(&found[key], value, "{key} of {self}");
+            assert_eq!(found.get(key), Some(value), "{key} of {self}");
         }
         self
     }

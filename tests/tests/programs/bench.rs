@@ -140,25 +140,52 @@ fn a_far_end_reports_or_reflects_and_loss_on_the_link_is_counted_exactly() {
 
 #[test]
 fn the_search_stays_below_a_known_bottleneck_and_blames_the_link() {
+    const SEARCH: &str = "grainline bench --to 192.0.2.2:5004 --backend udp --sizes 1518 \
+                          --format 320x48p25 --trial 0.3 --json";
     let lab = need!(Lab::veth(1500));
     let server = lab.listen("grainline bench --serve 192.0.2.2:5004 --backend udp");
     lab.run_at(
         Side::Sender,
         "tc qdisc add dev veth0 root tbf rate 20mbit burst 20k limit 50k",
     );
-    let run = lab.run_at(Side::Sender, "grainline bench --to 192.0.2.2:5004 --backend udp --only throughput,streams --sizes 1518 --format 320x48p25 --trial 0.3 --json");
-    let found = run.json();
+    let run = lab.run_at(Side::Sender, &format!("{SEARCH} --only throughput,streams"));
+
     // A stream is 8 Mb/s, and the bucket and the queue pass a tenth more in so short a trial.
     assert!(
-        found["figures"]["throughput_gbps.1518"].as_f64() < Some(0.024)
-            && found["streams"][0]["streams"].as_u64() <= Some(2),
-        "{found}"
+        run.number_at("/figures/throughput_gbps.1518") < 0.024,
+        "{run}"
+    );
+    assert!(run.number_at("/streams/0/streams") <= 2.0, "{run}");
+    assert_eq!(run.number_at("/throughput/0/loss_above/receiver"), 0.0);
+
+    // A sender that the host holds up can fail a trial that the link would have passed.
+    let only_the_sender_lost = run.number_at("/throughput/0/loss_above/link") == 0.0
+        && run.number_at("/throughput/0/loss_above/sender") > 0.0;
+    let culprit = if only_the_sender_lost {
+        "the sender"
+    } else {
+        "the link"
+    };
+    assert_eq!(run.json()["throughput"][0]["limited_by"], culprit, "{run}");
+
+    // A link that loses every other packet fails every trial, however slow the sender is.
+    lab.run_at(Side::Sender, "tc qdisc del dev veth0 root");
+    lab.run_at(
+        Side::Receiver,
+        "nft 'add table t; add chain t c { type filter hook input priority 0; }; \
+         add rule t c udp dport 5004 numgen inc mod 2 == 0 drop'",
+    );
+    let run = lab.run_at(Side::Sender, &format!("{SEARCH} --only throughput"));
+    assert_eq!(
+        run.json()["throughput"][0]["limited_by"],
+        "the link",
+        "{run}"
     );
     assert!(
-        found["throughput"][0]["loss_above"]["receiver"] == 0
-            && found["throughput"][0]["limited_by"] != "the receiver",
-        "{found}"
+        run.number_at("/throughput/0/loss_above/link") > 0.0,
+        "{run}"
     );
+    assert_eq!(run.number_at("/throughput/0/packets_per_second"), 0.0);
     server.interrupt();
 }
 

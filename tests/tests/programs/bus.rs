@@ -57,8 +57,8 @@ fn a_stopped_or_killed_reader_costs_the_others_nothing_and_never_sees_a_torn_fra
         .assert_keys(json!({"frames_dropped": 0}))
         .json();
     assert!(
-        written["sinks"][0]["frames_copied"].as_f64()
-            < Some(written["frames"].as_f64().unwrap() / 1.2),
+        written["sinks"][0]["frames_copied"].as_f64().unwrap()
+            < written["frames"].as_f64().unwrap() / 1.2,
         "{written}"
     );
     let (steady, stopped) = (
@@ -175,7 +175,7 @@ fn a_card_feeds_a_sender_a_recorder_and_a_proxy_and_any_can_be_killed() {
         .json();
     drop(receiver.interrupt());
     lab.run("for name in first second; do grainline copy --from $name.mxf --layout v210 --to crc:$name; done");
-    if captured["signal_losses"] != 0 {
+    if captured["signal_losses"].as_u64().unwrap() > 0 {
         // A host that stalls for half a second silences the card, and black is sent in its place.
         lab.write(
             "black.v210",
@@ -242,7 +242,9 @@ fn a_public_player_plays_the_proxy_and_old_segments_go() {
     );
     let red = browser.ask("(c => (c.drawImage(v, 0, 0, 80, 45), [...c.getImageData(55, 10, 1, 1).data]))(document.createElement('canvas').getContext('2d'))");
     assert!(
-        red[0].as_u64() > Some(240) && red[1].as_u64() < Some(25) && red[2].as_u64() < Some(25),
+        red[0].as_u64() > Some(240)
+            && red[1].as_u64().unwrap() < 25
+            && red[2].as_u64().unwrap() < 25,
         "{red}"
     );
     eventually("the first segment to go", || {

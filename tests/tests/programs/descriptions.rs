@@ -80,8 +80,8 @@ fn every_spelling_and_way_of_saving_reads_alike() {
         "1080p29.97"
     );
     assert_eq!(
-        streams(&lab, CLEAN.replace(" exactframerate=30000/1001;", ""))[0]["format"],
-        Value::Null
+        streams(&lab, CLEAN.replace(" exactframerate=30000/1001;", ""))[0].get("format"),
+        Some(&Value::Null)
     );
     for parameters in ["", "a=fmtp:100\n", "a=fmtp:100 \n"] {
         assert_eq!(

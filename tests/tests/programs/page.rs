@@ -63,7 +63,7 @@ fn an_operator_sees_pictures_connects_records_and_is_alarmed() {
     });
     browser.keys(&tile("in", ".record"), ENTER);
     studio.wait_for("in", |channel| {
-        !channel["processes"].to_string().contains("recorder")
+        channel["processes"].is_array() && !channel["processes"].to_string().contains("recorder")
     });
     lab.run("ffmpeg -xerror -i recordings/in-0001.mxf -f null -")
         .assert_says("256x144");

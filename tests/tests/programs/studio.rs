@@ -101,17 +101,34 @@ fn check_names_the_line_suggests_a_fix_and_adds_up_the_needs() {
 #[test]
 fn the_media_flows_through_reloads_and_restarts_of_the_controller() {
     let lab = Lab::live();
-    let mut studio = studio(&lab, "");
-    let (node, processes) = (
-        studio.get("x-nmos/node/v1.3/senders")[0]["id"].take(),
-        |studio: &Studio| {
-            ["a", "in"].map(|name| studio.get(&format!("api/channels/{name}"))["processes"].take())
-        },
-    );
+    // The queues between the processes hold a number of frames, so at a low rate they outlast the
+    // stalls of a busy machine. With no audio the sender sleeps, and leaves its core to the others.
+    let channels = CHANNELS
+        .replace("320x180p25", "96x16p4")
+        .replace("256x144p50", "64x16p4")
+        .replace("audio = \"tone\"\n", "")
+        .replace("channels = 2\n", "");
+    lab.write("s.toml", &channels);
+    let mut studio = Studio::start(&lab);
+    for name in ["a", "b", "in"] {
+        studio.wait_for(name, |channel| channel["state"] == "live");
+    }
+    let node = studio.get("x-nmos/node/v1.3/senders")[0]["id"].take();
+    let processes = |studio: &Studio| {
+        ["a", "in"].map(|name| studio.get(&format!("api/channels/{name}"))["processes"].take())
+    };
     let before = processes(&studio);
-    lab.write("s.toml", CHANNELS.replace("256x144p50", "192x108p25"));
+    assert!(
+        node.is_string()
+            && before
+                .iter()
+                .all(|processes| processes[0]["pid"].is_number())
+    );
+    lab.wait_for_lines("got", 1);
+
+    lab.write("s.toml", channels.replace("64x16p4", "48x16p5"));
     studio.wait_for("b", |channel| {
-        channel["format"] == "192x108p25" && channel["senders"][0]["frames"].as_u64() > Some(0)
+        channel["format"] == "48x16p5" && channel["senders"][0]["frames"].as_u64() > Some(0)
     });
     lab.write("s.toml", "version = 1\nnonsense");
     eventually("the refusal", || {
@@ -119,7 +136,7 @@ fn the_media_flows_through_reloads_and_restarts_of_the_controller() {
             .as_str()
             .is_some_and(|alarm| alarm.contains("line 2"))
     });
-    lab.write("s.toml", CHANNELS);
+    lab.write("s.toml", &channels);
     assert_eq!(
         studio
             .ask("PATCH", "api/channels/b", r#"{"running": false}"#)
@@ -130,6 +147,10 @@ fn the_media_flows_through_reloads_and_restarts_of_the_controller() {
         let controller = studio.controller.take().unwrap();
         controller.signal(signal);
         controller.finish();
+        // The web process ends a little after its controller, and holds the port until then.
+        eventually("the server to end", || {
+            std::net::TcpStream::connect(&studio.url[7..]).is_err()
+        });
         lab.wait_for_lines("got", lab.lines("got") + 10);
         studio.start_controller(&lab);
         studio.wait_for("in", |channel| channel["state"] == "live");
@@ -138,15 +159,25 @@ fn the_media_flows_through_reloads_and_restarts_of_the_controller() {
         (processes(&studio), &studio.get("api/channels/b")["running"]),
         (before, &json!(false))
     );
-    // Every frame is one that the generator made, and they came in order.
-    let (got, frames) = (lab.text("got"), lab.lines("got") + 500);
-    let made = lab
-        .run(&format!(
-            "grainline copy --from zoneplate --format 320x180p25 --frames {frames} --to crc:-"
-        ))
-        .stdout;
-    let places: Vec<_> = got.lines().map(|sum| made.find(sum)).collect();
-    assert!(places.is_sorted() && places[0].is_some(), "{places:?}");
+
+    // Every frame is one that the generator made, and none is missing, repeated or out of order.
+    lab.wait_for_lines("got", lab.lines("got") + 5);
+    let got = lab.text("got");
+    let frames = got.lines().count() + 500;
+    let made = lab.run(&format!(
+        "grainline copy --from zoneplate --format 96x16p4 --frames {frames} --to crc:-"
+    ));
+    let place = |sum| {
+        made.stdout
+            .lines()
+            .position(|own| own == sum)
+            .expect("a frame that was sent")
+    };
+    let places: Vec<_> = got.lines().map(place).collect();
+    assert!(
+        places.windows(2).all(|pair| pair[1] == pair[0] + 1),
+        "{places:?}"
+    );
 
     studio.kill("a", "source");
     studio.wait_for("a", |channel| {

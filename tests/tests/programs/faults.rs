@@ -2,7 +2,8 @@
 
 use grainline_tests::{Finished, Lab, Running, Side, need};
 use nix::sys::signal::Signal;
-use std::{thread::sleep, time::Duration};
+use serde_json::json;
+use std::{io::Write, thread::sleep, time::Duration};
 
 const FORMAT: &str = "--format 320x48p50";
 
@@ -115,9 +116,14 @@ fn after_the_link_comes_back_only_frames_that_lost_packets_are_wrong() {
     for backend in ["xdp", "udp"] {
         let mut stream = Stream::start(&lab, backend);
         lab.run_at(Side::Receiver, "ip link set veth1 down");
+        sleep(Duration::from_millis(500));
+
+        // The sender waits, so that the outage is no longer for a receiver that is slow to see it.
+        stream.sender.signal(Signal::SIGSTOP);
         stream.receiver.wait_for("the link of veth1 is down");
-        sleep(Duration::from_millis(200));
         lab.run_at(Side::Receiver, "ip link set veth1 up");
+        stream.sender.signal(Signal::SIGCONT);
+
         let (wrong, received) = stream.conclude();
         let lost_frames = received.number("packets_lost") * received.number("frames")
             / (received.number("packets") + received.number("packets_lost"));
@@ -178,35 +184,71 @@ fn a_full_disk_and_a_closed_pipe_are_named_with_the_frames_that_were_written() {
     .assert_fails(1, "cannot write to standard output: Broken pipe");
 }
 
+/// A packet of random bytes. Every other one starts as our RTP does.
+fn rubbish(random: &mut fastrand::Rng, index: usize) -> Vec<u8> {
+    let mut bytes = vec![0; random.usize(1..1400)];
+    random.fill(&mut bytes);
+    if index.is_multiple_of(2) {
+        for (byte, start) in bytes.iter_mut().zip([0x80, 96]) {
+            *byte = start;
+        }
+    }
+    bytes
+}
+
+/// The sender reads its frames from a pipe, and is given the next only when the last has been
+/// delivered. That shows that the receiver has read the rubbish before it too, so its ring never
+/// holds more than two rounds, however slow it is.
 #[test]
 fn a_flood_of_rubbish_is_counted_and_harms_no_frame() {
-    const FLOOD: usize = 20_000;
+    const ROUNDS: usize = 200;
+    const RUBBISH_EACH_ROUND: usize = 100;
     let lab = need!(Lab::veth(1500));
+    lab.run(&format!(
+        "grainline copy --from zoneplate {FORMAT} --layout v210 --frames {} --to clip crc:sent; \
+         mkfifo pipe",
+        ROUNDS + 2
+    ));
+    let clip = lab.read("clip");
+    let open_socket = || Ok(std::net::UdpSocket::bind("192.0.2.1:0").unwrap());
+    let socket = lab.namespace(Side::Sender).run(open_socket).unwrap();
+
     for backend in ["xdp", "udp"] {
-        let (stream, mut random) = (Stream::start(&lab, backend), fastrand::Rng::with_seed(1));
-        let socket = lab
-            .namespace(Side::Sender)
-            .run(|| Ok(std::net::UdpSocket::bind("192.0.2.1:0").unwrap()))
-            .unwrap();
-        for index in 0..FLOOD {
-            let mut bytes = vec![0; random.usize(1..1400)];
-            random.fill(&mut bytes);
-            // Half of it starts as our RTP does.
-            bytes
-                .iter_mut()
-                .zip([0x80, 96])
-                .filter(|_| index % 2 == 0)
-                .for_each(|(byte, start)| *byte = start);
-            socket.send_to(&bytes, "192.0.2.2:5004").unwrap();
-        }
-        let (wrong, received) = stream.conclude();
-        let counted: f64 = ["packets_malformed", "packets_foreign", "packets_rtcp"]
-            .map(|key| received.number(key))
-            .iter()
-            .sum();
-        assert_eq!(
-            (wrong.len(), counted, received.number("sender_restarts")),
-            (0, FLOOD as f64, 0.0)
+        let common = format!("{FORMAT} --layout v210 --backend {backend} --json");
+        let receiver = lab.listen(&format!(
+            "grainline receive --listen 192.0.2.2:5004 {common} --to crc:got"
+        ));
+        let sender = lab.start_at(
+            Side::Sender,
+            &format!("grainline send --from - --to 192.0.2.2:5004 {common} <pipe"),
         );
+        let mut pipe = std::fs::File::create(lab.path("pipe")).unwrap();
+        let mut random = fastrand::Rng::with_seed(1);
+
+        for (round, frame) in clip.chunks(clip.len() / (ROUNDS + 2)).enumerate() {
+            pipe.write_all(frame).unwrap();
+            // The first frame goes alone so that the receiver knows its sender, and the last so
+            // that it follows all the rubbish.
+            let is_alone = round == 0 || round == ROUNDS + 1;
+            let count = if is_alone { 0 } else { RUBBISH_EACH_ROUND };
+            for index in 0..count {
+                socket
+                    .send_to(&rubbish(&mut random, index), "192.0.2.2:5004")
+                    .unwrap();
+                // This spreads it among the frame's packets.
+                sleep(Duration::from_micros(200));
+            }
+            lab.wait_for_lines("got", round + 1);
+        }
+        drop(pipe);
+        sender.succeed();
+
+        let received = receiver.interrupt();
+        lab.assert_same("got", "sent");
+        let counted = received.number("packets_malformed")
+            + received.number("packets_foreign")
+            + received.number("packets_rtcp");
+        assert_eq!(counted as usize, ROUNDS * RUBBISH_EACH_ROUND, "{received}");
+        received.assert_keys(json!({"packets_lost": 0, "frames_damaged": 0, "sender_restarts": 0}));
     }
 }

@@ -1,65 +1,71 @@
 //! Chromium, driven through ChromeDriver.
 
 use crate::http::request;
-use crate::{Lab, Running, eventually};
+use crate::lab::Lab;
+use crate::process::Running;
+use crate::wait::eventually;
 use serde_json::{Value, json};
 
+/// One page in a Chromium of its own, which ends when this is dropped.
 pub struct Browser {
+    /// The URL of the WebDriver session.
     session: String,
     _driver: Running,
 }
 
-/// With no window, and with nothing of its own to say to the network.
+/// The flags for a Chromium with no window, and with nothing of its own to say to the network.
 pub fn flags() -> Vec<&'static str> {
-    let usual = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync \
-                 --no-proxy-server --autoplay-policy=no-user-gesture-required --window-size=1280,900";
-    let only_here = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1";
-    usual
-        .split_whitespace()
-        .chain([only_here])
-        .chain(nix::unistd::geteuid().is_root().then_some("--no-sandbox"))
-        .collect()
+    let mut flags = vec![
+        "--headless",
+        "--disable-gpu",
+        "--disable-quic",
+        "--no-first-run",
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--disable-sync",
+        "--no-proxy-server",
+        "--autoplay-policy=no-user-gesture-required",
+        "--window-size=1280,900",
+        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+    ];
+    if nix::unistd::geteuid().is_root() {
+        flags.push("--no-sandbox");
+    }
+    flags
+}
+
+/// The port that ChromeDriver listens on, once its log has said so.
+fn driver_port(lab: &Lab) -> Option<String> {
+    let log = std::fs::read_to_string(lab.path("driver")).ok()?;
+    let (_, rest) = log.split_once("successfully on port ")?;
+    let (port, _) = rest.split_once('.')?;
+    Some(port.to_owned())
 }
 
 impl Browser {
+    /// Starts a browser, and loads the page at `url`.
     pub fn open(lab: &Lab, url: &str) -> Self {
         let driver = lab.start("TMPDIR=$PWD exec chromedriver --port=0 >driver");
-        let port = || {
-            Some(
-                std::fs::read_to_string(lab.path("driver"))
-                    .ok()?
-                    .split("successfully on port ")
-                    .nth(1)?
-                    .split_once('.')?
-                    .0
-                    .to_owned(),
-            )
+        eventually("ChromeDriver", || driver_port(lab).is_some());
+        let port = driver_port(lab).expect("the port");
+
+        let sessions = format!("http://127.0.0.1:{port}/session");
+        let options = json!({"goog:chromeOptions": {"args": flags()}});
+        let wanted = json!({"capabilities": {"alwaysMatch": options}});
+        let made = request("POST", &sessions, &[], &wanted.to_string()).json();
+        let Some(id) = made["value"]["sessionId"].as_str() else {
+            panic!("{made}")
         };
-        eventually("ChromeDriver", || port().is_some());
-        let (sessions, options) = (
-            format!("http://127.0.0.1:{}/session", port().unwrap_or_default()),
-            json!({"goog:chromeOptions": {"args": flags()}}),
-        );
-        let made = request(
-            "POST",
-            &sessions,
-            &[],
-            &json!({"capabilities": {"alwaysMatch": options}}).to_string(),
-        )
-        .json();
+
         let browser = Self {
-            session: format!(
-                "{sessions}/{}",
-                made["value"]["sessionId"]
-                    .as_str()
-                    .unwrap_or_else(|| panic!("{made}"))
-            ),
+            session: format!("{sessions}/{id}"),
             _driver: driver,
         };
         browser.command("url", json!({"url": url}));
         browser
     }
 
+    /// Posts a WebDriver command, which must succeed, and returns its value.
     #[track_caller]
     pub fn command(&self, path: &str, body: Value) -> Value {
         let reply = request(
@@ -81,6 +87,7 @@ impl Browser {
         )
     }
 
+    /// Waits until an expression in the page is true.
     #[track_caller]
     pub fn wait_for(&self, expression: &str) {
         eventually(expression, || {

@@ -1,6 +1,8 @@
 //! A temporary folder, and perhaps a private network, in which shell commands run.
 
-use crate::{Finished, Running};
+use crate::needs::root;
+use crate::process::{Finished, Running};
+use crate::wait::eventually;
 use grainline_net::host::{Namespace, VethPair};
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard};
@@ -10,21 +12,25 @@ use tempfile::TempDir;
 /// Packet threads pin themselves and spin, so live runs take turns.
 static LIVE: Mutex<()> = Mutex::new(());
 
-/// `Sender` is 192.0.2.1 on veth0, and `Receiver` is 192.0.2.2 on veth1.
+/// One end of a lab's veth pair, each in a network namespace of its own.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Side {
+    /// The end with 192.0.2.1, on veth0.
     Sender,
+    /// The end with 192.0.2.2, on veth1.
     Receiver,
 }
 
+/// A place for one test's commands to run. Its files and its network go when it is dropped.
 pub struct Lab {
     folder: TempDir,
     pair: Option<VethPair>,
+    /// A live lab holds [`LIVE`] for as long as it lasts.
     _turn: Option<MutexGuard<'static, ()>>,
 }
 
 impl Lab {
-    /// For commands that use no network.
+    /// Makes a lab for commands that use no network.
     pub fn offline() -> Self {
         Self {
             folder: TempDir::new().expect("a temporary folder"),
@@ -33,7 +39,8 @@ impl Lab {
         }
     }
 
-    /// For commands that run in real time, on loopback or on a network that they make themselves.
+    /// Makes a lab for commands that run in real time, on loopback or on a network that they make
+    /// themselves. It waits until no other live lab exists.
     pub fn live() -> Self {
         Self {
             _turn: Some(LIVE.lock().unwrap_or_else(|poisoned| poisoned.into_inner())),
@@ -41,9 +48,10 @@ impl Lab {
         }
     }
 
-    /// `None` without root.
+    /// Makes a live lab with a veth pair. Without root it says that the test is skipped, and
+    /// returns `None`.
     pub fn veth(mtu: u32) -> Option<Self> {
-        crate::root()?;
+        root()?;
         let lab = Self::live();
         Some(Self {
             pair: Some(VethPair::new(mtu).expect("a veth pair")),
@@ -51,17 +59,19 @@ impl Lab {
         })
     }
 
+    /// The network namespace of one end of the veth pair.
     pub fn namespace(&self, side: Side) -> &Namespace {
         let pair = self.pair.as_ref().expect("this lab has no network");
-        if side == Side::Sender {
-            &pair.sender.namespace
-        } else {
-            &pair.receiver.namespace
+        match side {
+            Side::Sender => &pair.sender.namespace,
+            Side::Receiver => &pair.receiver.namespace,
         }
     }
 
-    /// A second pair between the same namespaces: veth2 at 198.51.100.1, and veth3 at 198.51.100.2.
+    /// Adds a second pair between the same namespaces: veth2 at 198.51.100.1, and veth3 at
+    /// 198.51.100.2.
     pub fn add_second_path(&self, queues: u32) {
+        // `ip` finds the other namespace by a process that is in it.
         let anchor = self.start_at(Side::Receiver, "exec sleep 100");
         let shape = format!("numtxqueues {queues} numrxqueues {queues}");
         self.run_at(
@@ -79,15 +89,16 @@ impl Lab {
             Side::Sender,
             "ip addr add 198.51.100.1/24 dev veth2; ip link set veth2 up",
         );
-        crate::eventually("the link", || {
+
+        eventually("the link", || {
             self.run_at(Side::Receiver, "ip link show veth3")
                 .stdout
                 .contains("state UP")
         });
     }
 
-    /// Call this before the simulated card is used. The first build downloads headers, which cannot be done inside a
-    /// namespace, and can take longer than a reader waits for its writer.
+    /// Call this before the simulated card is used. The first build downloads headers, which cannot
+    /// be done inside a namespace, and can take longer than a reader waits for its writer.
     #[track_caller]
     pub fn build_card_driver(&self) {
         self.run("fake-decklink -- true");
@@ -96,27 +107,32 @@ impl Lab {
     /// Waits until a file has at least this many lines.
     #[track_caller]
     pub fn wait_for_lines(&self, name: &str, lines: usize) {
-        crate::eventually(name, || self.lines(name) >= lines);
+        eventually(name, || self.lines(name) >= lines);
     }
 
+    /// Counts the lines of a file. One that does not exist yet has none.
     pub fn lines(&self, name: &str) -> usize {
         fs::read_to_string(self.path(name)).map_or(0, |text| text.lines().count())
     }
 
+    /// The full path of a file in the lab.
     pub fn path(&self, name: &str) -> PathBuf {
         self.folder.path().join(name)
     }
 
+    /// Reads a file in the lab, which must exist.
     #[track_caller]
     pub fn read(&self, name: &str) -> Vec<u8> {
         fs::read(self.path(name)).unwrap_or_else(|error| panic!("{name}: {error}"))
     }
 
+    /// Reads a file in the lab as text.
     #[track_caller]
     pub fn text(&self, name: &str) -> String {
         String::from_utf8_lossy(&self.read(name)).into_owned()
     }
 
+    /// Writes a file in the lab.
     pub fn write(&self, name: &str, bytes: impl AsRef<[u8]>) {
         fs::write(self.path(name), bytes).expect("a file in the lab");
     }
@@ -124,19 +140,21 @@ impl Lab {
     /// Fails unless the files are equal and not empty.
     #[track_caller]
     pub fn assert_same(&self, a: &str, b: &str) {
-        let (left, right) = (self.read(a), self.read(b));
+        let left = self.read(a);
+        let right = self.read(b);
+        let sizes = (left.len(), right.len());
         let at = left
             .iter()
             .zip(&right)
             .position(|(left, right)| left != right);
-        let (sizes, equal) = ((left.len(), right.len()), !left.is_empty() && left == right);
         assert!(
-            equal,
+            !left.is_empty() && left == right,
             "{a} and {b} have {sizes:?} bytes, and first differ at {at:?}"
         );
     }
 
-    /// `grainline` is the one built beside the caller, and the project's scripts are on the path too.
+    /// `grainline` is the one built beside the caller, and the project's scripts are on the path
+    /// too.
     fn command(&self, script: &str) -> Command {
         let exe = env::current_exe().expect("our own path");
         let built = exe
@@ -145,6 +163,7 @@ impl Lab {
             .take(2)
             .find(|folder| folder.join("grainline").is_file());
         let built = built.expect("grainline is not built; run `cargo build` first");
+
         let tools = Path::new(env!("CARGO_MANIFEST_DIR")).join("../tools");
         let path = format!(
             "{}:{}:{}:/usr/sbin",
@@ -152,6 +171,7 @@ impl Lab {
             tools.display(),
             env::var("PATH").unwrap_or_default()
         );
+
         let mut command = Command::new("bash");
         command
             .args(["-e", "-o", "pipefail", "-c", script])
@@ -163,10 +183,12 @@ impl Lab {
         command
     }
 
+    /// Starts a bash script in the lab's folder, and in the caller's network namespace.
     pub fn start(&self, script: &str) -> Running {
         Running::start(self.command(script), script)
     }
 
+    /// Starts a bash script at one end of the veth pair.
     pub fn start_at(&self, side: Side, script: &str) -> Running {
         let command = self.command(script);
         self.namespace(side)
@@ -188,6 +210,7 @@ impl Lab {
         self.start(script).succeed()
     }
 
+    /// Runs a command that must succeed, at one end of the veth pair.
     #[track_caller]
     pub fn run_at(&self, side: Side, script: &str) -> Finished {
         self.start_at(side, script).succeed()

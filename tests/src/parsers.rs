@@ -1,4 +1,5 @@
-//! Every parser of ours as a function of bytes, with good inputs to start from. None may panic, hang or swell.
+//! Every parser of ours as a function of bytes, with good inputs to start from. None may panic,
+//! hang or swell.
 
 use crate::simulation::{START, doubled, format, send, steady, whole_signal};
 use grainline_io::{AncTrack, Clip, ClipInput, Next, Source, Track, WavIn, read_text};
@@ -19,12 +20,17 @@ use std::os::unix::net::UnixDatagram;
 use std::path::Path;
 use std::sync::LazyLock;
 
+/// One kind of input, and all the code that reads it.
 pub struct Parser {
+    /// The name by which `tools/fuzz` chooses it.
     pub name: &'static str,
+    /// Reads any bytes at all, and panics only if it finds a fault in our code.
     pub parse: fn(&[u8]),
+    /// Makes valid inputs, for a fuzzer to start from.
     pub examples: fn() -> Vec<Vec<u8>>,
 }
 
+/// Every kind of input that comes from outside the program.
 pub const PARSERS: [Parser; 6] = [
     Parser {
         name: "packets",
@@ -68,30 +74,40 @@ pub const PARSERS: [Parser; 6] = [
     },
 ];
 
-static SIGNAL: LazyLock<(Description, Vec<Vec<u8>>)> = LazyLock::new(|| {
+/// A tiny stream of all three flows, from which the examples are made.
+struct Example {
+    description: Description,
+    /// Each is a whole Ethernet frame.
+    packets: Vec<Vec<u8>>,
+}
+
+static SIGNAL: LazyLock<Example> = LazyLock::new(|| {
     let (description, frames) = whole_signal(format("24x4i1000"), Layout::V210, 1, 3);
     let packets = send(&description, &frames)
         .into_iter()
         .map(|packet| packet.ethernet)
         .collect();
-    (description, packets)
+    Example {
+        description,
+        packets,
+    }
 });
 
 /// A series of Ethernet frames, each after two bytes of length and one of time.
 fn packets(mut bytes: &[u8]) {
     let two_paths = bytes.len() % 2 == 1;
     let description = if two_paths {
-        doubled(SIGNAL.0.clone())
+        doubled(SIGNAL.description.clone())
     } else {
-        SIGNAL.0.clone()
+        SIGNAL.description.clone()
     };
-    let (mut receiver, mut survey, mut time) = (
-        Receiver::new(&description, Layout::V210, 2, memory::allocate_frames).expect("a receiver"),
-        Survey::default(),
-        START,
-    );
+    let mut receiver =
+        Receiver::new(&description, Layout::V210, 2, memory::allocate_frames).expect("a receiver");
+    let mut survey = Survey::default();
+    let mut time = START;
     let mut analyser = Analyser::default();
     analyser.pictures = true;
+
     while let Some(&[high, low, wait]) = bytes.split_off(..3) {
         let frame = bytes
             .split_off(..usize::from(u16::from_be_bytes([high, low])).min(bytes.len()))
@@ -110,6 +126,7 @@ fn packets(mut bytes: &[u8]) {
             "frames without end"
         );
     }
+
     receiver.finish(false);
     analyser.finish();
     for flow in &analyser.flows {
@@ -127,10 +144,11 @@ fn packets(mut bytes: &[u8]) {
 fn packet_examples() -> Vec<Vec<u8>> {
     let framed =
         |packet: &Vec<u8>| [&(packet.len() as u16).to_be_bytes()[..], &[3], packet].concat();
-    let all: Vec<u8> = SIGNAL.1.iter().flat_map(framed).collect();
+    let all: Vec<u8> = SIGNAL.packets.iter().flat_map(framed).collect();
     vec![[&all[..], &[0]].concat(), all]
 }
 
+/// Puts the bytes in a temporary file, in memory if it can, for `read` to open.
 fn in_file<T>(bytes: &[u8], read: impl FnOnce(&Path) -> T) -> T {
     let mut file = tempfile::NamedTempFile::new_in("/dev/shm")
         .or_else(|_| tempfile::NamedTempFile::new())
@@ -171,8 +189,8 @@ fn sdp(bytes: &[u8]) {
 
 fn sdp_examples() -> Vec<Vec<u8>> {
     vec![
-        SIGNAL.0.write(&origin()).into(),
-        doubled(SIGNAL.0.clone()).write(&origin()).into(),
+        SIGNAL.description.write(&origin()).into(),
+        doubled(SIGNAL.description.clone()).write(&origin()).into(),
     ]
 }
 
@@ -185,10 +203,13 @@ fn files(bytes: &[u8]) {
                 Ok(Polled::Packets | Polled::Until(_))
             ) {}
         }
-        if let Ok(mut sound) = WavIn::open(path, true) {
-            (0..3).for_each(|number| drop(sound.read(number, 100, &mut Vec::new())));
+        if let Ok(mut audio) = WavIn::open(path, true) {
+            for number in 0..3 {
+                drop(audio.read(number, 100, &mut Vec::new()));
+            }
         }
         drop(AncTrack::open(path, true));
+
         let Ok(input) = ClipInput::open(path) else {
             return;
         };
@@ -216,37 +237,25 @@ fn file_examples() -> Vec<Vec<u8>> {
             .flat_map(|word| word.to_le_bytes())
             .collect::<Vec<u8>>()
     };
-    let (packet, len) = (&SIGNAL.1[0][..60], 60);
+    let packet = &SIGNAL.packets[0][..60];
+    let len = 60;
     let pcap = [
         &words(&[0xa1b2_3c4d, 0x4_0002, 0, 0, 65_535, 1, 1, 0, len, len])[..],
         packet,
     ]
     .concat();
-    let blocks = words(&[
-        0x0a0d_0d0a,
-        28,
-        0x1a2b_3c4d,
-        1,
-        u32::MAX,
-        u32::MAX,
-        28,
-        1,
-        32,
-        1,
-        65_535,
-        0x1_0009,
-        9,
-        0,
-        32,
-        6,
-        92,
-        0,
-        0,
-        1,
-        len,
-        len,
-    ]);
-    let pcapng = [&blocks[..], packet, &words(&[92])].concat();
+    let section = words(&[0x0a0d_0d0a, 28, 0x1a2b_3c4d, 1, u32::MAX, u32::MAX, 28]);
+    let interface = words(&[1, 32, 1, 65_535, 0x1_0009, 9, 0, 32]);
+    let packet_header = words(&[6, 92, 0, 0, 1, len, len]);
+    let pcapng = [
+        &section[..],
+        &interface,
+        &packet_header,
+        packet,
+        &words(&[92]),
+    ]
+    .concat();
+
     let wav = [
         &b"RF64\xff\xff\xff\xffWAVEds64"[..],
         &words(&[28, 0, 0, 12, 0, 0, 0, 0]),
@@ -261,6 +270,7 @@ fn file_examples() -> Vec<Vec<u8>> {
 
 const RECORDING: &[u8] = include_bytes!("../releases/0.1.0/recordings/take.mxf");
 
+/// Where the recording's description, which is JSON, starts in the file.
 fn description_at() -> usize {
     RECORDING
         .windows(12)
@@ -271,12 +281,16 @@ fn description_at() -> usize {
 /// The description that MXF and raw recordings share, in place of a real file's own.
 fn recordings(bytes: &[u8]) {
     let mut file = RECORDING.to_vec();
-    file[description_at()..]
+    for (old, new) in file[description_at()..]
         .iter_mut()
         .zip(bytes.iter().chain(&[0]))
-        .for_each(|(old, new)| *old = *new);
+    {
+        *old = *new;
+    }
     if let Ok(Some(mut recording)) = in_file(&file, |path| MxfIn::open(path, false)) {
-        (0..3).for_each(|_| drop(recording.next()));
+        for _ in 0..3 {
+            drop(recording.next());
+        }
     }
 }
 
@@ -290,7 +304,8 @@ fn recording_examples() -> Vec<Vec<u8>> {
     ]
 }
 
-/// What other processes on the machine say. A notice of the bus is JSON, and the rest is taken for `ptp4l`'s.
+/// What other processes on the machine say. A notice of the bus is JSON, and the rest is taken for
+/// `ptp4l`'s.
 fn messages(bytes: &[u8]) {
     if bytes.starts_with(b"{") {
         bus_notice(bytes)
@@ -299,7 +314,7 @@ fn messages(bytes: &[u8]) {
     }
 }
 
-/// A line of JSON, and then the frame's sound and data.
+/// A line of JSON, and then the frame's audio and ancillary data.
 fn bus_notice(bytes: &[u8]) {
     #[repr(align(4096))]
     struct Pages([u8; 8192]);
@@ -313,12 +328,10 @@ fn bus_notice(bytes: &[u8]) {
     let Ok(notice) = serde_json::from_slice::<Notice>(text) else {
         return;
     };
+
     let mut pages = Pages([0; 8192]);
-    pages
-        .0
-        .iter_mut()
-        .zip(extras)
-        .for_each(|(old, new)| *old = *new);
+    let length = extras.len().min(pages.0.len());
+    pages.0[..length].copy_from_slice(&extras[..length]);
     drop(
         notice
             .timecode
@@ -332,7 +345,7 @@ fn bus_notice(bytes: &[u8]) {
         assert!(
             frame
                 .audio
-                .is_none_or(|sound| sound.samples.len() % sound.format.channels == 0),
+                .is_none_or(|audio| audio.samples.len() % audio.format.channels == 0),
             "a torn sample"
         );
     }
@@ -349,6 +362,7 @@ fn ptp_replies(mut bytes: &[u8]) {
     server
         .set_read_timeout(Some(std::time::Duration::from_secs(10)))
         .expect("the socket");
+
     std::thread::scope(|scope| {
         scope.spawn(|| {
             drop(ptp_state(Some(&path)).map(|ptp| ptp.grandmaster()));
@@ -356,13 +370,14 @@ fn ptp_replies(mut bytes: &[u8]) {
                 .shutdown(std::net::Shutdown::Read)
                 .expect("the socket");
         });
-        // It asks in each domain, and reads one reply. Then it asks twice more, and reads until it has had enough.
+        // It asks in each domain, and reads one reply. Then it asks twice more, and reads until it
+        // has had enough.
         let mut answer = |requests, replies| {
             let asked = (0..requests).map_while(|_| {
                 server
                     .recv_from(&mut [0; 64])
                     .ok()
-                    .filter(|found| found.0 > 0)
+                    .filter(|&(length, _)| length > 0)
             });
             let (_, client) = asked.last()?;
             for _ in 0..replies {
@@ -387,11 +402,17 @@ fn ptp_replies(mut bytes: &[u8]) {
 }
 
 fn message_examples() -> Vec<Vec<u8>> {
-    let notice = r#"{"version":1,"serial":7,"number":7,"time":1,"timecode":[1,0,2,0,3,0,4,0],"identity":IDENTITY,"damaged":false,
+    let notice = r#"{"version":1,"serial":7,"number":7,"time":1,"timecode":[1,0,2,0,3,0,4,0],
+        "identity":IDENTITY,"damaged":false,
         "picture_offset":0,"samples":4,"data_words":10,"signal":{"rate":"25/1","ancillary":true,
-        "audio":{"rate":48000,"channels":2,"bits":24},"video":{"width":720,"height":576,"scan":"progressive",
-        "sampling":"YCbCr-4:2:2","depth":10,"colorimetry":"BT.601","range":"narrow","layout":"v210"}}}"#
-        .replace("IDENTITY", &serde_json::to_string(&Frame::default().identity).expect("JSON"))
+        "audio":{"rate":48000,"channels":2,"bits":24},
+        "video":{"width":720,"height":576,"scan":"progressive",
+        "sampling":"YCbCr-4:2:2","depth":10,"colorimetry":"BT.601",
+        "range":"narrow","layout":"v210"}}}"#
+        .replace(
+            "IDENTITY",
+            &serde_json::to_string(&Frame::default().identity).expect("JSON"),
+        )
         .replace('\n', "");
     assert!(
         serde_json::from_str::<Notice>(&notice).is_ok_and(|notice| notice.signal.signal().is_ok()),
@@ -405,17 +426,21 @@ fn message_examples() -> Vec<Vec<u8>> {
     ]
 }
 
+/// Names that a user types: formats, layouts, channel orders, rates and timecodes.
 fn names(bytes: &[u8]) {
     let text = String::from_utf8_lossy(bytes);
     let standard = text
         .parse::<VideoFormat>()
         .ok()
         .filter(|format| Rate::STANDARD.contains(&format.rate));
-    standard.inspect(|format| assert_eq!(format.name().parse(), Ok(*format)));
+    if let Some(format) = standard {
+        assert_eq!(format.name().parse(), Ok(format));
+    }
+
     drop((
         text.parse::<Layout>(),
         SIGNAL
-            .0
+            .description
             .audio
             .clone()
             .expect("audio")

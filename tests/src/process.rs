@@ -1,5 +1,6 @@
 //! A child process that is never left behind.
 
+use crate::wait::{eventually, within};
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 use serde_json::Value;
@@ -8,74 +9,77 @@ use std::process::{Child, Command, Stdio};
 use std::{fmt, fs};
 use tempfile::NamedTempFile;
 
+/// A bash script that has been started. Dropping it kills its whole process group.
 pub struct Running {
     script: String,
     child: Child,
-    /// Standard output and error.
-    outputs: [NamedTempFile; 2],
+    stdout: NamedTempFile,
+    stderr: NamedTempFile,
+    /// How long [`Running::finish`] waits.
     minutes: u64,
 }
 
+/// A script that has ended, with all that it printed.
 pub struct Finished {
     script: String,
-    /// `None` after a signal.
+    /// The exit code, or `None` if a signal ended it.
     pub code: Option<i32>,
+    /// What it wrote to standard output.
     pub stdout: String,
+    /// What it wrote to standard error.
     pub stderr: String,
+}
+
+/// What a child has written to one of its outputs so far.
+fn printed_to(file: &NamedTempFile) -> String {
+    String::from_utf8_lossy(&fs::read(file.path()).unwrap_or_default()).into_owned()
 }
 
 impl Running {
     pub(crate) fn start(mut command: Command, script: &str) -> Self {
-        let outputs = [(); 2].map(|()| NamedTempFile::new().expect("a temporary file"));
-        let [out, err] = outputs
-            .each_ref()
-            .map(|file| file.reopen().expect("a temporary file"));
+        let stdout = NamedTempFile::new().expect("a temporary file");
+        let stderr = NamedTempFile::new().expect("a temporary file");
+
+        // A group of its own lets a signal reach all that the script starts.
         let child = command
             .stdin(Stdio::null())
-            .stdout(out)
-            .stderr(err)
+            .stdout(stdout.reopen().expect("a temporary file"))
+            .stderr(stderr.reopen().expect("a temporary file"))
             .process_group(0)
             .spawn()
             .expect("bash");
         Self {
             script: script.to_owned(),
             child,
-            outputs,
+            stdout,
+            stderr,
             minutes: 2,
         }
     }
 
-    /// For a command that may take longer than two minutes to end.
+    /// Lets the command take this long to end, in place of two minutes.
     pub fn allow_minutes(mut self, minutes: u64) -> Self {
         self.minutes = minutes;
         self
     }
 
-    fn output(&self, index: usize) -> String {
-        String::from_utf8_lossy(&fs::read(self.outputs[index].path()).unwrap_or_default())
-            .into_owned()
-    }
-
-    /// Bash gives way to a script's only command, so for such a script this is that command's.
+    /// The id of the script's process. Bash gives way to a script's only command, so for such a
+    /// script this is that command's.
     pub fn pid(&self) -> u32 {
         self.child.id()
     }
 
-    /// The memory that it uses, hugepages included.
+    /// The memory that the process uses, hugepages included.
     pub fn resident_mib(&self) -> Option<f64> {
         let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).ok()?;
-        let field = |name| {
-            status.lines().find_map(|line| {
-                line.strip_prefix(name)?
-                    .split_whitespace()
-                    .next()?
-                    .parse::<f64>()
-                    .ok()
-            })
+        let kibibytes = |name| {
+            let value = status.lines().find_map(|line| line.strip_prefix(name))?;
+            value.split_whitespace().next()?.parse::<f64>().ok()
         };
-        Some((field("VmRSS:")? + field("HugetlbPages:")?) / 1024.0)
+        Some((kibibytes("VmRSS:")? + kibibytes("HugetlbPages:")?) / 1024.0)
     }
 
+    /// Whether the script has yet to end.
     pub fn is_running(&mut self) -> bool {
         matches!(self.child.try_wait(), Ok(None))
     }
@@ -83,8 +87,9 @@ impl Running {
     /// Waits for some text on standard error or output.
     #[track_caller]
     pub fn wait_for(&mut self, text: &str) {
-        crate::eventually(text, || {
-            let (running, printed) = (self.is_running(), self.output(1) + &self.output(0));
+        eventually(text, || {
+            let running = self.is_running();
+            let printed = printed_to(&self.stderr) + &printed_to(&self.stdout);
             assert!(
                 running || printed.contains(text),
                 "`{}` ended without saying {text:?}:\n{printed}",
@@ -94,33 +99,37 @@ impl Running {
         });
     }
 
+    /// Sends a signal to the script and to all that it has started.
     pub fn signal(&self, signal: Signal) {
         // It may have ended by itself.
         _ = killpg(Pid::from_raw(self.pid() as i32), signal);
     }
 
-    /// Ctrl-C, after which it must end well.
+    /// Sends Ctrl-C, after which the script must end with success.
     #[track_caller]
     pub fn interrupt(self) -> Finished {
         self.signal(Signal::SIGINT);
         self.succeed()
     }
 
+    /// Waits for the script to end, however it does.
     #[track_caller]
     pub fn finish(mut self) -> Finished {
         let script = self.script.clone();
-        crate::within(self.minutes, &format!("`{script}` to end"), || {
+        within(self.minutes, &format!("`{script}` to end"), || {
             !self.is_running()
         });
+
         let code = self.child.wait().ok().and_then(|status| status.code());
         Finished {
             script,
             code,
-            stdout: self.output(0),
-            stderr: self.output(1),
+            stdout: printed_to(&self.stdout),
+            stderr: printed_to(&self.stderr),
         }
     }
 
+    /// Waits for the script to end, and fails unless its exit code is 0.
     #[track_caller]
     pub fn succeed(self) -> Finished {
         let finished = self.finish();
@@ -137,11 +146,13 @@ impl Drop for Running {
 }
 
 impl Finished {
+    /// Parses standard output as JSON.
     #[track_caller]
     pub fn json(&self) -> Value {
         serde_json::from_str(&self.stdout).unwrap_or_else(|error| panic!("{error}: {self}"))
     }
 
+    /// The number under a top-level key of the JSON. Fails if there is none.
     #[track_caller]
     pub fn number(&self, key: &str) -> f64 {
         self.json()[key]
@@ -168,6 +179,7 @@ impl Finished {
         self
     }
 
+    /// Fails unless the text is on standard error or output.
     #[track_caller]
     pub fn assert_says(&self, text: &str) -> &Self {
         assert!(
@@ -177,6 +189,7 @@ impl Finished {
         self
     }
 
+    /// Fails unless the script ended with this code and named this cause.
     #[track_caller]
     pub fn assert_fails(&self, code: i32, cause: &str) -> &Self {
         assert_eq!(self.code, Some(code), "{self}");

@@ -10,8 +10,12 @@ use grainline_proto::pixel::Kernel;
 use grainline_proto::stream::{Fit, Outlet, ReceiveCounters, Receiver, Sender};
 use grainline_proto::wire::extension;
 use grainline_proto::wire::sdp::{self, Audio, Description, Flow, Kind, Transport, Video};
+use std::net::{Ipv4Addr, SocketAddrV4};
 
-/// A time in 2026.
+/// Where a simulated stream's video goes.
+const VIDEO_ADDRESS: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 1, 1, 1), 5004);
+
+/// The time at which every simulation starts, in 2026.
 pub const START: TaiTime = TaiTime::from_nanos(1_790_000_000_000_000_000);
 
 /// The steady clock of a simulation, which runs with its media clock.
@@ -19,8 +23,9 @@ pub fn steady(time: TaiTime) -> SteadyTime {
     SteadyTime::from_nanos(time.as_nanos())
 }
 
+/// Describes one video flow, to 239.1.1.1:5004.
 pub fn describe(video: Video) -> Description {
-    let transport = Transport::to("239.1.1.1:5004".parse().expect("an address"));
+    let transport = Transport::to(VIDEO_ADDRESS);
     Description {
         video: Some(Flow {
             transport,
@@ -30,25 +35,26 @@ pub fn describe(video: Video) -> Description {
     }
 }
 
+/// Parses a format's name, such as `1080p50`.
 pub fn format(name: &str) -> VideoFormat {
     name.parse().expect("a format")
 }
 
-/// A frame of random pixels.
+/// Makes a frame of random pixels, whose number is its seed.
 pub fn noise(format: VideoFormat, layout: Layout, seed: u64) -> Frame {
     let kernel = Kernel::new(&format, layout).expect("a layout that fits");
     let mut buffer = memory::allocate(kernel.frame_bytes(), 1)
         .expect("memory")
         .remove(0);
-    let (mut random, mut line) = (
-        fastrand::Rng::with_seed(seed),
-        vec![0; kernel.line_groups() * kernel.group_bytes()],
-    );
+    let mut random = fastrand::Rng::with_seed(seed);
+    let mut line = vec![0; kernel.line_groups() * kernel.group_bytes()];
+
     for row in 0..format.lines() {
         random.fill(&mut line);
         kernel.unpack(&line, &mut buffer, row, 0);
     }
     Kernel::settle();
+
     Frame {
         number: seed,
         picture: Some(Picture {
@@ -60,80 +66,81 @@ pub fn noise(format: VideoFormat, layout: Layout, seed: u64) -> Frame {
     }
 }
 
-/// Frames of noise with random sound, captions and timecode, and their three flows with header extensions.
+/// Makes frames of noise with random audio, captions and timecode, and describes their three flows,
+/// with header extensions.
 pub fn whole_signal(
     format: VideoFormat,
     layout: Layout,
     channels: usize,
     count: u64,
 ) -> (Description, Vec<Frame>) {
-    let (audio, mut description) = (
-        AudioFormat {
-            rate: 48_000,
-            channels,
-            bits: 24,
-        },
-        describe(Video::of(format)),
-    );
-    let transport = |kind| {
-        let beside = Transport::beside(&["239.1.1.1:5004".parse().expect("an address")], kind)
-            .expect("a port");
-        Transport {
-            extensions: Some(extension::Map::usual()),
-            ..beside
-        }
+    let audio = AudioFormat {
+        rate: 48_000,
+        channels,
+        bits: 24,
     };
-    description
-        .video
-        .iter_mut()
-        .for_each(|flow| flow.transport = transport(Kind::Video));
-    description.audio = Some(Flow {
-        transport: transport(Kind::Audio),
-        essence: Audio::of(audio),
-    });
-    description.ancillary = Some(Flow {
-        transport: transport(Kind::Ancillary),
-        essence: sdp::Ancillary {
-            rate: Some(format.rate),
-        },
-    });
-    let frame = |number: u64| {
-        let mut random = fastrand::Rng::with_seed(number);
-        let samples = (0..channels * audio.samples_in(format.rate, number as i64))
-            .map(|_| random.i32(..) << 8)
-            .collect();
-        let timecode = Timecode::new([10, 0, 0, 0], false).plus(number, format.rate);
-        let [first, second] = if format.fields() == 2 {
-            [Field::First, Field::Second]
-        } else {
-            [Field::None; 2]
-        };
-        let captions = AncPacket::new(0x61, 1, 572, &[(); 73].map(|()| random.u8(..)));
-        let packets = vec![
-            AncPacket {
-                field: first,
-                ..AncPacket::of_timecode(timecode, TimecodeKind::Vitc1)
-            },
-            AncPacket {
-                field: second,
-                ..captions
-            },
-        ];
-        let (sound, ancillary) = (
-            Some(Shared::new(AudioBlock {
-                format: audio,
-                samples,
-            })),
-            Some(Shared::new(Ancillary { packets })),
-        );
-        Frame {
-            audio: sound,
-            ancillary,
-            timecode: Some(timecode),
-            ..noise(format, layout, number)
-        }
+    let transport = |kind| Transport {
+        extensions: Some(extension::Map::usual()),
+        ..Transport::beside(&[VIDEO_ADDRESS], kind).expect("a port")
     };
-    (description, (0..count).map(frame).collect())
+    let description = Description {
+        video: Some(Flow {
+            transport: transport(Kind::Video),
+            essence: Video::of(format),
+        }),
+        audio: Some(Flow {
+            transport: transport(Kind::Audio),
+            essence: Audio::of(audio),
+        }),
+        ancillary: Some(Flow {
+            transport: transport(Kind::Ancillary),
+            essence: sdp::Ancillary {
+                rate: Some(format.rate),
+            },
+        }),
+        ..Description::default()
+    };
+
+    let frames = (0..count)
+        .map(|number| whole_frame(format, layout, audio, number))
+        .collect();
+    (description, frames)
+}
+
+/// One frame of [`whole_signal`]. Its number is the seed of all that is random in it.
+fn whole_frame(format: VideoFormat, layout: Layout, audio: AudioFormat, number: u64) -> Frame {
+    let mut random = fastrand::Rng::with_seed(number);
+    let sample_count = audio.channels * audio.samples_in(format.rate, number as i64);
+    let samples = (0..sample_count).map(|_| random.i32(..) << 8).collect();
+
+    // With two fields, the timecode goes with the first and the captions with the second.
+    let [first, second] = if format.fields() == 2 {
+        [Field::First, Field::Second]
+    } else {
+        [Field::None; 2]
+    };
+    let timecode = Timecode::new([10, 0, 0, 0], false).plus(number, format.rate);
+    let captions = AncPacket::new(0x61, 1, 572, &[(); 73].map(|()| random.u8(..)));
+    let packets = vec![
+        AncPacket {
+            field: first,
+            ..AncPacket::of_timecode(timecode, TimecodeKind::Vitc1)
+        },
+        AncPacket {
+            field: second,
+            ..captions
+        },
+    ];
+
+    Frame {
+        audio: Some(Shared::new(AudioBlock {
+            format: audio,
+            samples,
+        })),
+        ancillary: Some(Shared::new(Ancillary { packets })),
+        timecode: Some(timecode),
+        ..noise(format, layout, number)
+    }
 }
 
 /// Sends the frames from `now` on, with a clock that jumps to whatever is due next.
@@ -143,17 +150,22 @@ pub fn drive(
     mut now: TaiTime,
     outlet: &mut dyn Outlet,
 ) {
-    let (mut frames, mut open) = (frames.into_iter(), true);
+    let mut frames = frames.into_iter();
+    let mut has_more = true;
     loop {
-        match (sender.wants_frame_at().filter(|_| open), sender.next_due()) {
+        let wanted = if has_more {
+            sender.wants_frame_at()
+        } else {
+            None
+        };
+        match (wanted, sender.next_due()) {
             (None, None) => return,
             (Some(wanted), due) if due.is_none_or(|due| wanted <= due) => {
                 now = now.max(wanted);
-                open = frames
-                    .next()
-                    .map(|frame| sender.admit(frame, now))
-                    .is_some();
-                if !open {
+                if let Some(frame) = frames.next() {
+                    sender.admit(frame, now);
+                } else {
+                    has_more = false;
                     sender.finish();
                 }
             }
@@ -165,7 +177,7 @@ pub fn drive(
     }
 }
 
-/// The packets of each path.
+/// Sends the frames from [`START`] on, and returns the packets of each path.
 pub fn send_paths(description: &Description, frames: &[Frame]) -> [Vec<Packet>; 2] {
     let layout = frames[0]
         .picture
@@ -182,11 +194,13 @@ pub fn send_paths(description: &Description, frames: &[Frame]) -> [Vec<Packet>; 
     [0, 1].map(|path| std::mem::take(&mut ports.ports[path].packets))
 }
 
+/// Sends the frames from [`START`] on, and returns the packets of the first path.
 pub fn send(description: &Description, frames: &[Frame]) -> Vec<Packet> {
     let [first, _] = send_paths(description, frames);
     first
 }
 
+/// Joins ports into a way out, and makes the headers for a description's flows on them.
 pub fn through<P: SendPort>(
     ports: impl IntoIterator<Item = P>,
     description: &Description,
@@ -196,6 +210,7 @@ pub fn through<P: SendPort>(
     (outgoing, routing)
 }
 
+/// Makes a way out that builds each packet and keeps none.
 pub fn null_port(description: &Description) -> (Outgoing<NullOut>, Routing) {
     through(
         [(); 2].map(|()| NullOut::new(Default::default())),
@@ -203,7 +218,7 @@ pub fn null_port(description: &Description) -> (Outgoing<NullOut>, Routing) {
     )
 }
 
-/// The same flows, with a second path to another group.
+/// Gives each flow a second path, to the group 239.2.2.2.
 pub fn doubled(mut description: Description) -> Description {
     let Description {
         video,
@@ -234,21 +249,28 @@ pub fn receive_each(
         Receiver::new(description, layout, 4, memory::allocate_frames).expect("a receiver");
     for packet in packets {
         receiver.tick(steady(packet.time));
-        packet
-            .datagram()
-            .inspect(|datagram| receiver.packet(datagram, packet.time));
-        std::iter::from_fn(|| receiver.pop()).for_each(|frame| each(&frame));
+        if let Some(datagram) = packet.datagram() {
+            receiver.packet(&datagram, packet.time);
+        }
+        while let Some(frame) = receiver.pop() {
+            each(&frame);
+        }
     }
+
     receiver.finish(false);
-    std::iter::from_fn(|| receiver.pop()).for_each(|frame| each(&frame));
+    while let Some(frame) = receiver.pop() {
+        each(&frame);
+    }
     receiver.counters()
 }
 
+/// The bytes of a frame's picture, which it must have.
 pub fn pixels(frame: &Frame) -> &[u8] {
     frame.picture.as_ref().expect("a picture").bytes()
 }
 
-/// Each picture that comes of these packets, and whether it is marked as damaged.
+/// Returns each picture that comes of these packets, with whether it is marked as damaged, and the
+/// receiver's counters.
 pub fn receive(
     description: &Description,
     layout: Layout,

@@ -13,16 +13,15 @@ static PARSER: LazyLock<&Parser> = LazyLock::new(|| {
         .expect("PARSER to name a parser")
 });
 
-/// The corpus is the first argument.
+/// Writes the examples into the corpus, which is the first argument.
 fn write_examples() {
-    let corpus = std::env::args()
-        .nth(1)
-        .map(std::path::PathBuf::from)
-        .filter(|path| path.is_dir());
-    for (index, example) in (PARSER.examples)().iter().enumerate() {
-        corpus.iter().for_each(|corpus| {
-            std::fs::write(corpus.join(format!("example{index}")), example).expect("an example")
-        });
+    let Some(corpus) = std::env::args().nth(1).map(std::path::PathBuf::from) else {
+        return;
+    };
+    if corpus.is_dir() {
+        for (index, example) in (PARSER.examples)().iter().enumerate() {
+            std::fs::write(corpus.join(format!("example{index}")), example).expect("an example");
+        }
     }
 }
 

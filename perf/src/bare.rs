@@ -1,5 +1,5 @@
-//! The limit of AF_XDP on veth: a loop that uses none of the engine's packet code, and only copies each payload in
-//! at one end and out at the other, from and to memory that is in cache.
+//! The limit of AF_XDP on veth: a loop that uses none of the engine's packet code, and only copies
+//! each payload in at one end and out at the other, from and to memory that is in cache.
 #![allow(unsafe_code)]
 
 use grainline_bpf::{Mode, Steering};
@@ -13,11 +13,14 @@ use std::time::{Duration, Instant};
 use xsk_rs::config::{BindFlags, LibxdpFlags, QueueSize, SocketConfig, UmemConfig};
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue, Umem};
 
+/// The buffers of each end, and the length of its receive and fill rings.
 const BUFFERS: u32 = 16_384;
 /// The packet bytes in one buffer.
 const ROOM: usize = 3840;
+/// The packets that are sent at once.
 const BATCH: usize = 16;
 
+/// An AF_XDP socket with its four rings and its memory.
 struct End {
     send: TxQueue,
     receive: RxQueue,
@@ -27,6 +30,7 @@ struct End {
     buffers: Vec<FrameDesc>,
 }
 
+/// Opens a socket on an interface's first queue, in copy mode.
 fn bind(interface: &str) -> End {
     let size = QueueSize::new(BUFFERS).expect("a power of two");
     let memory = UmemConfig::builder()
@@ -35,6 +39,7 @@ fn bind(interface: &str) -> End {
         .expect("a valid size");
     let make = |huge| Umem::new(memory, BUFFERS.try_into().expect("not zero"), huge);
     let (umem, buffers) = make(true).or_else(|_| make(false)).expect("memory");
+
     let config = SocketConfig::builder()
         .rx_queue_size(size)
         .libxdp_flags(LibxdpFlags::XSK_LIBXDP_FLAGS_INHIBIT_PROG_LOAD)
@@ -57,13 +62,13 @@ fn bind(interface: &str) -> End {
 
 /// Gigabits of UDP payload a second that arrive, in packets of `payload` bytes.
 pub fn gigabits(payload: usize, seconds: f64) -> f64 {
-    let (pair, _loan) = (
-        VethPair::new(9000).expect("a veth pair"),
-        HugepageLoan::open(),
-    );
+    let pair = VethPair::new(9000).expect("a veth pair");
+    let _loan = HugepageLoan::open();
     let to = SocketAddrV4::new(pair.receiver.address, 5004);
+
     let open_receiver = || {
-        let (mut end, mut steering) = (bind("veth1"), Steering::load().expect("the program"));
+        let mut end = bind("veth1");
+        let mut steering = Steering::load().expect("the program");
         // SAFETY: the buffers are this memory's, and are the kernel's from here on.
         unsafe { end.fill.produce(&end.buffers) };
         steering
@@ -86,6 +91,7 @@ pub fn gigabits(payload: usize, seconds: f64) -> f64 {
         .namespace
         .run(|| Ok(bind("veth0")))
         .expect("a sender");
+
     let mut packet = vec![0x55; HEADERS + payload];
     Template::new(
         Endpoint {
@@ -110,15 +116,18 @@ pub fn gigabits(payload: usize, seconds: f64) -> f64 {
     (bytes / packet.len() * payload) as f64 * 8.0 / seconds / 1e9
 }
 
+/// Sends the same packet as fast as it can for so many seconds.
 fn send(mut end: End, packet: &[u8], seconds: f64) {
     Placement::choose(Role::Send, &[]).expect("a core").enter();
-    let (parts, start) = (packet.len().div_ceil(ROOM), Instant::now());
+    let parts = packet.len().div_ceil(ROOM);
+    let start = Instant::now();
     let (batch, done) = end.buffers[..2 * BATCH * parts].split_at_mut(BATCH * parts);
     while start.elapsed().as_secs_f64() < seconds {
         for (buffer, (index, part)) in batch
             .iter_mut()
             .zip(packet.chunks(ROOM).enumerate().cycle())
         {
+            // The option marks a packet that goes on in the next buffer.
             buffer.set_options(u32::from(index + 1 < parts));
             // SAFETY: every buffer of the last batch has been completed.
             let mut data = unsafe { end.umem.data_mut(buffer) };
@@ -135,11 +144,13 @@ fn send(mut end: End, packet: &[u8], seconds: f64) {
     }
 }
 
+/// Copies out all that arrives until `done` is set, and returns how many bytes that was.
 fn receive(mut end: End, done: &AtomicBool) -> usize {
     Placement::choose(Role::Receive, &[])
         .expect("a core")
         .enter();
-    let (mut bytes, mut copy) = (0, vec![0; ROOM]);
+    let mut bytes = 0;
+    let mut copy = vec![0; ROOM];
     while !done.load(Relaxed) {
         // SAFETY: the buffers that the kernel hands over are read, and then handed back.
         unsafe {

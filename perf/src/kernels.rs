@@ -1,11 +1,12 @@
 //! The pixel kernels alone, on 2160p frames, with both ends out of cache.
 
-use crate::table::{RING, Table, Timing, compare, memcpy};
+use crate::table::{RING, Table, Target, Timing, compare, memcpy};
 use grainline_net::memory;
 use grainline_proto::media::{Layout, SampleFormat, Sampling, VideoFormat};
 use grainline_proto::pixel::{Kernel, Level};
 use grainline_tests::simulation::{format, noise, pixels};
 
+/// Adds the rows of the v210 kernels, for each instruction set.
 pub fn run(table: &mut Table) {
     for (level, limit) in [(Level::Avx512, 1.05), (Level::Avx2, 1.15)] {
         if level <= Level::supported() {
@@ -28,6 +29,7 @@ pub fn run(table: &mut Table) {
     }
 }
 
+/// Adds a row for each other layout, with the best instruction set.
 pub fn layouts(table: &mut Table) {
     for layout in Layout::all().filter(|layout| *layout != Layout::V210) {
         let [packing, unpacking] = both_ways(layout, Level::best());
@@ -37,7 +39,10 @@ pub fn layouts(table: &mut Table) {
             unpacking.work * 1e3
         );
         let result = format!("{:.2} and {:.2} ×", packing.ratio, unpacking.ratio);
-        let target = Some(("≤ 2 ×", packing.ratio.max(unpacking.ratio) <= 2.0));
+        let target = Some(Target::new(
+            "≤ 2 ×",
+            packing.ratio.max(unpacking.ratio) <= 2.0,
+        ));
         let baseline = format!("memcpy {:.2} ms", packing.baseline * 1e3);
         table.row(
             &format!("{layout}, to pixel groups and back"),
@@ -49,7 +54,7 @@ pub fn layouts(table: &mut Table) {
     }
 }
 
-/// Packing and unpacking.
+/// Times packing and then unpacking, each beside memcpy, and verifies both.
 fn both_ways(layout: Layout, level: Level) -> [Timing; 2] {
     let SampleFormat { sampling, depth } = layout.sample_format().unwrap_or(SampleFormat {
         sampling: Sampling::Yuv422,
@@ -62,10 +67,8 @@ fn both_ways(layout: Layout, level: Level) -> [Timing; 2] {
     };
     let [kernel, scalar] = [level, Level::Scalar]
         .map(|level| Kernel::at_level(&format, layout, level).expect("a kernel"));
-    let (line, frame_bytes) = (
-        kernel.line_groups() * kernel.group_bytes(),
-        kernel.frame_bytes(),
-    );
+    let line = kernel.line_groups() * kernel.group_bytes();
+    let frame_bytes = kernel.frame_bytes();
     let frames: Vec<_> = (0..RING as u64)
         .map(|seed| noise(format, layout, seed))
         .collect();
@@ -75,18 +78,16 @@ fn both_ways(layout: Layout, level: Level) -> [Timing; 2] {
 
     let pack = |round: usize| {
         let frame = pixels(&frames[round % RING]);
-        wires[round % RING]
-            .chunks_mut(line)
-            .enumerate()
-            .for_each(|(row, wire)| kernel.pack(frame, row, 0, wire));
+        for (row, wire) in wires[round % RING].chunks_mut(line).enumerate() {
+            kernel.pack(frame, row, 0, wire);
+        }
     };
     let packing = compare(pack, &mut copy);
     let unpack = |round: usize| {
         let frame = &mut back[round % RING];
-        wires[round % RING]
-            .chunks(line)
-            .enumerate()
-            .for_each(|(row, wire)| kernel.unpack(wire, frame, row, 0));
+        for (row, wire) in wires[round % RING].chunks(line).enumerate() {
+            kernel.unpack(wire, frame, row, 0);
+        }
         Kernel::settle();
     };
     let unpacking = compare(unpack, &mut copy);

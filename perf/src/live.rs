@@ -1,24 +1,31 @@
 //! The real programs on a veth pair, with every frame's checksum compared.
 
 use crate::bare;
-use crate::table::{Table, median};
+use crate::table::{Table, Target, median};
 use grainline_net::host::{HugepageLoan, Placement, Role, is_privileged};
 use grainline_tests::{Finished, Lab, Running, Side};
 use std::{fs, thread::sleep, time::Duration};
 
 const UHD_12_BIT: &str = "--format 2160p60 --depth 12";
+/// The options for 2160p60 in a capture card's layout.
 pub const UHD_V210: &str = "--format 2160p60 --layout v210";
 const CLIP_FRAMES: usize = 6;
 
 /// One stream's run. The sender loops a clip, and the receiver writes checksums.
 pub struct Run {
+    /// The sender's report.
     pub sent: Finished,
+    /// The receiver's report.
     pub received: Finished,
+    /// How many of the frames that were received are frames of the clip.
     pub exact: usize,
     in_order: bool,
+    /// How many frames were to be sent.
     pub frames: usize,
 }
 
+/// Makes a veth pair with jumbo frames, and borrows hugepages. Without root it prints that the work
+/// was not run.
 pub fn lab(table: &mut Table, work: &str) -> Option<(Lab, HugepageLoan)> {
     if !is_privileged() {
         table.not_run(work, "root");
@@ -30,12 +37,13 @@ pub fn lab(table: &mut Table, work: &str) -> Option<(Lab, HugepageLoan)> {
 /// Writes `clip` and its checksums.
 pub fn make_clip(lab: &Lab, format: &str) {
     lab.run(&format!(
-        "grainline copy --from zoneplate {format} --frames {CLIP_FRAMES} --to clip crc:clip.crc; sync clip"
+        "grainline copy --from zoneplate {format} --frames {CLIP_FRAMES} \
+         --to clip crc:clip.crc; sync clip"
     ));
 }
 
 impl Run {
-    /// `meanwhile` is shown the sender and the receiver about once a second.
+    /// Runs both ends, and shows `meanwhile` the sender and the receiver about once a second.
     pub fn watched(
         lab: &Lab,
         format: &str,
@@ -59,8 +67,10 @@ impl Run {
         Self::of(lab, sender.succeed(), receiver.succeed(), frames)
     }
 
+    /// Compares the checksums of a run that has ended.
     pub fn of(lab: &Lab, sent: Finished, received: Finished, frames: usize) -> Self {
-        let (wanted, got) = (lab.text("clip.crc"), lab.text("got.crc"));
+        let wanted = lab.text("clip.crc");
+        let got = lab.text("got.crc");
         Self {
             sent,
             received,
@@ -71,40 +81,45 @@ impl Run {
             in_order: got
                 .lines()
                 .zip(wanted.lines().cycle())
-                .all(|pair| pair.0 == pair.1),
+                .all(|(got, wanted)| got == wanted),
             frames,
         }
     }
 
+    /// Runs both ends. `sending` has more options for the sender.
     pub fn new(lab: &Lab, format: &str, backend: &str, sending: &str, frames: usize) -> Self {
         Self::watched(lab, format, backend, sending, frames, |_| {})
     }
 
+    /// The packets that were sent and not received.
     pub fn lost(&self) -> f64 {
         self.sent.number("packets") - self.received.number("packets")
     }
 
+    /// Whether nothing was lost, and every frame was exact and in its place.
     pub fn is_clean(&self) -> bool {
         self.lost() == 0.0 && self.exact == self.frames && self.in_order
     }
 
+    /// The frame rate that the sender reached.
     pub fn frames_per_second(&self) -> f64 {
         self.frames as f64 / self.sent.number("seconds")
     }
 
+    /// Whether the sender had a frame for every period.
     pub fn is_full_rate(&self) -> bool {
         self.sent.number("periods_skipped") == 0.0
     }
 
+    /// The gigabits a second that the sender reported.
     pub fn gigabits(&self) -> f64 {
         self.sent.number("gigabits_per_second")
     }
 
+    /// Words what was lost and what was exact.
     pub fn outcome(&self) -> String {
-        let (dropped, skipped) = (
-            self.received.number("frames_dropped"),
-            self.sent.number("periods_skipped"),
-        );
+        let dropped = self.received.number("frames_dropped");
+        let skipped = self.sent.number("periods_skipped");
         let trouble = if dropped + skipped > 0.0 {
             format!(", {dropped} dropped by the sink, {skipped} periods skipped")
         } else {
@@ -118,6 +133,7 @@ impl Run {
         )
     }
 
+    /// Words the frame rate and the bit rate.
     pub fn speed(&self) -> String {
         format!(
             "{:.2} frames/s, {:.2} Gb/s",
@@ -128,7 +144,10 @@ impl Run {
 
     /// A row whose target is the full rate with nothing lost.
     pub fn report(&self, table: &mut Table, work: &str, rate: usize) {
-        let target = Some(("full rate, 0 lost", self.is_full_rate() && self.is_clean()));
+        let target = Some(Target::new(
+            "full rate, 0 lost",
+            self.is_full_rate() && self.is_clean(),
+        ));
         table.row(
             work,
             &self.speed(),
@@ -151,16 +170,14 @@ pub fn outcome_of<'a>(runs: impl IntoIterator<Item = &'a Run>) -> (bool, String)
         .filter(|run| !run.is_clean())
         .map(Run::outcome)
         .collect();
-    (
-        faults.is_empty(),
-        if faults.is_empty() {
-            "0 lost, all exact".to_owned()
-        } else {
-            faults.join("; ")
-        },
-    )
+    if faults.is_empty() {
+        (true, "0 lost, all exact".to_owned())
+    } else {
+        (false, faults.join("; "))
+    }
 }
 
+/// Adds the rows of a long paced stream, over AF_XDP and over UDP.
 pub fn paced(table: &mut Table) {
     let Some((lab, _loan)) = lab(table, "paced 2160p60 12-bit") else {
         return;
@@ -177,7 +194,10 @@ pub fn paced(table: &mut Table) {
         &run.speed(),
         &format!("bare loop {bare:.2} Gb/s"),
         &result,
-        Some(("full rate, 0 lost", run.is_full_rate() && run.is_clean())),
+        Some(Target::new(
+            "full rate, 0 lost",
+            run.is_full_rate() && run.is_clean(),
+        )),
     );
     let seconds = table.seconds(60);
     Run::new(&lab, UHD_12_BIT, "udp", "", 60 * seconds).report(
@@ -187,6 +207,7 @@ pub fn paced(table: &mut Table) {
     );
 }
 
+/// Adds the rows of AF_XDP at its fastest, on one core and on two.
 pub fn unpaced(table: &mut Table) {
     let Some((lab, _loan)) = lab(table, "unpaced AF_XDP") else {
         return;
@@ -210,6 +231,7 @@ fn two_cores(lab: &Lab, frames: usize) -> Run {
     let receiver = lab.listen(&format!(
         "grainline receive --listen 192.0.2.2:5004 {common} --idle 5 --queue 16 --to crc:got.crc"
     ));
+
     let thread = "mount -t sysfs none /sys; echo 1 >/sys/class/net/veth1/threaded";
     // It would otherwise starve the sink, which shares its core.
     let pin = format!("id=$(pgrep -n ^napi/veth1); taskset -pc {kernel} $id; renice -n 19 -p $id");
@@ -224,41 +246,46 @@ fn two_cores(lab: &Lab, frames: usize) -> Run {
     Run::of(lab, sent, receiver.succeed(), frames)
 }
 
+/// Adds a row whose bit rate must be at least `least` times the bare loop's, over seven runs.
 fn beside_bare_loop(table: &mut Table, work: &str, least: f64, run: impl Fn() -> Run) {
     let runs = [(); 7].map(|()| {
         let run = run();
         (bare::gigabits(run.payload(), 2.0), run)
     });
-    let (ours, bare) = (
-        median(runs.iter().map(|run| run.1.gigabits()).collect()),
-        median(runs.iter().map(|run| run.0).collect()),
-    );
+    let ours = median(runs.iter().map(|(_, run)| run.gigabits()).collect());
+    let bare = median(runs.iter().map(|(bare, _)| *bare).collect());
     let ratio = median(
         runs.iter()
             .map(|(bare, run)| run.gigabits() / bare)
             .collect(),
     );
-    let (clean, outcome) = outcome_of(runs.iter().map(|run| &run.1));
+    let (clean, outcome) = outcome_of(runs.iter().map(|(_, run)| run));
     table.row(
         work,
         &format!("{ours:.2} Gb/s"),
         &format!("bare loop {bare:.2} Gb/s"),
         &format!("{ratio:.2} ×, {outcome}"),
-        Some((&format!("≥ {least} ×, 0 lost"), ratio >= least && clean)),
+        Some(Target::new(
+            format!("≥ {least} ×, 0 lost"),
+            ratio >= least && clean,
+        )),
     );
 }
 
+/// Adds the rows for how much memory each end uses in a long run, and whether that grows.
 pub fn memory(table: &mut Table) {
     let Some((lab, _loan)) = lab(table, "memory") else {
         return;
     };
-    let (seconds, mut samples) = (table.seconds(60 * table.minutes), [Vec::new(), Vec::new()]);
+    let seconds = table.seconds(60 * table.minutes);
+    let mut samples = [Vec::new(), Vec::new()];
     let rate = table.rate;
     let format = format!("--format 2160p{rate} --layout v210");
     make_clip(&lab, &format);
     let frame = fs::metadata(lab.path("clip")).expect("the clip").len() as f64
         / CLIP_FRAMES as f64
         / f64::from(1 << 20);
+
     let run = Run::watched(
         &lab,
         &format,
@@ -266,10 +293,9 @@ pub fn memory(table: &mut Table) {
         "--max-udp 8960",
         rate * seconds,
         |ends| {
-            samples
-                .iter_mut()
-                .zip(ends)
-                .for_each(|(samples, end)| samples.extend(end.resident_mib()));
+            for (samples, end) in samples.iter_mut().zip(ends) {
+                samples.extend(end.resident_mib());
+            }
         },
     );
     run.report(
@@ -277,13 +303,16 @@ pub fn memory(table: &mut Table) {
         &format!("2160p{rate} v210, paced, AF_XDP, extended size, {seconds} s"),
         rate,
     );
+
     for ((end, clip), samples) in [("sender", CLIP_FRAMES as f64 * frame), ("receiver", 0.0)]
         .into_iter()
         .zip(samples)
     {
         let peak = samples.iter().copied().fold(0.0, f64::max);
-        let (growth, limit) = (peak - samples[3], 8.0 * frame + 96.0);
-        let target = Some((
+        // Growth counts from the fourth second, when all has been allocated.
+        let growth = peak - samples[3];
+        let limit = 8.0 * frame + 96.0;
+        let target = Some(Target::new(
             "≤ 8 frames + 96 MiB, flat",
             peak - clip <= limit && growth < 1.0,
         ));

@@ -1,4 +1,5 @@
-//! Grainline's benchmarks. Each row stands beside a baseline from the same run, and its output is verified.
+//! Grainline's benchmarks. Each row stands beside a baseline from the same run, and its output is
+//! verified.
 
 mod analysis;
 mod bare;
@@ -13,12 +14,16 @@ mod studio;
 mod table;
 
 use clap::Parser;
+use std::process::ExitCode;
 use table::Table;
+
+/// The exit code when a row misses its target.
+const TARGET_MISSED: u8 = 3;
 
 #[derive(Parser)]
 struct Options {
     /// Run only these groups of rows
-    #[arg(value_parser = GROUPS.map(|group| group.0))]
+    #[arg(value_parser = GROUPS.map(|group| group.name))]
     groups: Vec<String>,
     /// Run for seconds where the targets ask for minutes
     #[arg(long)]
@@ -31,28 +36,36 @@ struct Options {
     rate: usize,
 }
 
-type Group = (&'static str, fn(&mut Table));
+/// Some rows of the table, which can be run alone.
+struct Group {
+    name: &'static str,
+    run: fn(&mut Table),
+}
+
+const fn group(name: &'static str, run: fn(&mut Table)) -> Group {
+    Group { name, run }
+}
 
 const GROUPS: [Group; 16] = [
-    ("kernels", kernels::run),
-    ("layouts", kernels::layouts),
-    ("paths", paths::run),
-    ("paced", live::paced),
-    ("unpaced", live::unpaced),
-    ("peers", peers::run),
-    ("essences", card::essences),
-    ("scaling", scaling::run),
-    ("card", card::chain),
-    ("analysis", analysis::run),
-    ("bus", studio::bus),
-    ("recording", studio::recording),
-    ("processing", studio::processing),
-    ("filters", studio::filters),
-    ("control", control::run),
-    ("memory", live::memory),
+    group("kernels", kernels::run),
+    group("layouts", kernels::layouts),
+    group("paths", paths::run),
+    group("paced", live::paced),
+    group("unpaced", live::unpaced),
+    group("peers", peers::run),
+    group("essences", card::essences),
+    group("scaling", scaling::run),
+    group("card", card::chain),
+    group("analysis", analysis::run),
+    group("bus", studio::bus),
+    group("recording", studio::recording),
+    group("processing", studio::processing),
+    group("filters", studio::filters),
+    group("control", control::run),
+    group("memory", live::memory),
 ];
 
-fn main() -> std::process::ExitCode {
+fn main() -> ExitCode {
     let Options {
         groups,
         quick,
@@ -60,11 +73,15 @@ fn main() -> std::process::ExitCode {
         rate,
     } = Options::parse();
     let mut table = Table::start(quick, minutes, rate);
-    for (_, run) in GROUPS
-        .iter()
-        .filter(|group| groups.is_empty() || groups.iter().any(|name| name == group.0))
-    {
-        run(&mut table);
+    for group in GROUPS {
+        if groups.is_empty() || groups.iter().any(|name| name == group.name) {
+            (group.run)(&mut table);
+        }
     }
-    if table.all_held() { 0 } else { 3 }.into()
+
+    if table.all_held() {
+        ExitCode::SUCCESS
+    } else {
+        ExitCode::from(TARGET_MISSED)
+    }
 }

@@ -1,6 +1,6 @@
 //! The whole of the sender's work and of the receiver's, with no kernel in the way.
 
-use crate::table::{RING, ROUNDS, Table, compare, memcpy};
+use crate::table::{RING, ROUNDS, Table, Target, compare, memcpy};
 use grainline_net::memory;
 use grainline_proto::media::{Buffer, Frame, Layout, TaiTime, TimeSpan};
 use grainline_proto::stream::{Fit, Receiver, Sender};
@@ -14,7 +14,14 @@ const HEADROOM: usize = 256;
 /// Ethernet's preamble, checksum and gap.
 const FRAMING: usize = 24;
 
+/// Adds the rows of the send path and the receive path.
 pub fn run(table: &mut Table) {
+    uhd(table);
+    eight_k(table);
+}
+
+/// Times both paths at 2160p60 beside memcpy, and estimates the cores that a fast NIC needs.
+fn uhd(table: &mut Table) {
     let description = describe(Video::of(format("2160p60")));
     let frames: Vec<_> = (0..RING as u64)
         .map(|seed| noise(format("2160p60"), Layout::V210, seed))
@@ -27,13 +34,14 @@ pub fn run(table: &mut Table) {
         sending,
         Some(1.2),
     );
+
     let mut replay = Replay::new(&description, &frames, 1);
     let receiving = compare(|round| replay.receive(round), &mut copy);
-    let packets = (replay.lengths.len() / RING) as f64;
+    let packets = (replay.arrivals.len() / RING) as f64;
     let wire_bits = (8 * replay
-        .lengths
+        .arrivals
         .iter()
-        .map(|packet| packet.0 + FRAMING)
+        .map(|arrival| arrival.length + FRAMING)
         .sum::<usize>()
         / RING) as f64;
     replay.verify(&frames);
@@ -44,10 +52,10 @@ pub fn run(table: &mut Table) {
         Some(1.4),
     );
     drop((frames, copy));
+
     for (path, seconds) in [("send", sending.work), ("receive", receiving.work)] {
-        let (each, cores) = (seconds / packets, |gigabits: f64| {
-            seconds * gigabits * 1e9 / wire_bits
-        });
+        let each = seconds / packets;
+        let cores = |gigabits: f64| seconds * gigabits * 1e9 / wire_bits;
         let estimate = format!(
             "{:.2} cores for 25 GbE, {:.2} for 100 GbE",
             cores(25.0),
@@ -61,17 +69,18 @@ pub fn run(table: &mut Table) {
             None,
         );
     }
+}
 
+/// Times the send path at 4320p60, beside the frame period.
+fn eight_k(table: &mut Table) {
     let eight_k = format("4320p60");
     let frames: Vec<_> = (0..3)
         .map(|seed| noise(eight_k, Layout::V210, seed))
         .collect();
     let sending = compare(sender(&describe(Video::of(eight_k)), &frames), |_| {});
-    let (measured, result) = (
-        format!("{:.2} ms", sending.work * 1e3),
-        format!("{:.0} frames/s", 1.0 / sending.work),
-    );
-    let target = Some(("real time", sending.work <= 1.0 / 60.0));
+    let measured = format!("{:.2} ms", sending.work * 1e3);
+    let result = format!("{:.0} frames/s", 1.0 / sending.work);
+    let target = Some(Target::new("real time", sending.work <= 1.0 / 60.0));
     table.row(
         "whole send path at 4320p60, one core",
         &measured,
@@ -102,11 +111,18 @@ pub fn sender(description: &Description, frames: &[Frame]) -> impl FnMut(usize) 
     }
 }
 
-/// The packets of some frames, laid out as a receive ring holds them. Receiving them verifies the sender too.
+/// The length of one packet in the ring, and when it arrives.
+struct Arrival {
+    length: usize,
+    time: TaiTime,
+}
+
+/// The packets of some frames, laid out as a receive ring holds them. Receiving them verifies the
+/// sender too.
 pub struct Replay {
     ring: Buffer,
-    /// Each one's length, and when it arrives.
-    lengths: Vec<(usize, TaiTime)>,
+    /// One for each slot of the ring.
+    arrivals: Vec<Arrival>,
     frames: usize,
     /// A receiver takes a stream once, so each lap has its own.
     pub receivers: Vec<Receiver>,
@@ -114,7 +130,7 @@ pub struct Replay {
 }
 
 impl Replay {
-    /// Each timed round will take `per_round` frames.
+    /// Sends the frames into a ring. Each timed round will take `per_round` of them.
     pub fn new(description: &Description, frames: &[Frame], per_round: usize) -> Self {
         let packets = simulation::send(description, frames);
         let mut ring = memory::allocate(packets.len() * SLOT, 1)
@@ -123,6 +139,7 @@ impl Replay {
         for (slot, packet) in ring.chunks_mut(SLOT).zip(&packets) {
             slot[HEADROOM..][..packet.ethernet.len()].copy_from_slice(&packet.ethernet);
         }
+
         let layout = frames[0].picture.as_ref().expect("a picture").layout;
         let laps = (ROUNDS * per_round).div_ceil(frames.len()) + 1;
         let receivers = (0..laps)
@@ -130,18 +147,16 @@ impl Replay {
                 Receiver::new(description, layout, 2, memory::allocate_frames).expect("a receiver")
             })
             .collect();
-        let lengths = packets
+        let arrivals = packets
             .iter()
-            .map(|packet| {
-                (
-                    packet.ethernet.len(),
-                    packet.time + TimeSpan::from_nanos(fastrand::i64(5_000..50_000)),
-                )
+            .map(|packet| Arrival {
+                length: packet.ethernet.len(),
+                time: packet.time + TimeSpan::from_nanos(fastrand::i64(5_000..50_000)),
             })
             .collect();
         Self {
             ring,
-            lengths,
+            arrivals,
             frames: frames.len(),
             receivers,
             last: None,
@@ -150,18 +165,18 @@ impl Replay {
 
     /// Receives one frame's share of the packets.
     pub fn receive(&mut self, round: usize) {
-        let (receiver, index) = (
-            &mut self.receivers[round / self.frames],
-            round % self.frames,
-        );
-        let bound = |index: usize| self.lengths.len() * index / self.frames;
+        let receiver = &mut self.receivers[round / self.frames];
+        let index = round % self.frames;
+        let bound = |index: usize| self.arrivals.len() * index / self.frames;
         for at in bound(index)..bound(index + 1) {
-            let ethernet = Gather::whole(&self.ring[at * SLOT + HEADROOM..][..self.lengths[at].0]);
+            let Arrival { length, time } = self.arrivals[at];
+            let ethernet = Gather::whole(&self.ring[at * SLOT + HEADROOM..][..length]);
             receiver.packet(
                 &Datagram::from_ethernet(ethernet).expect("a datagram"),
-                self.lengths[at].1,
+                time,
             );
         }
+
         while let Some(frame) = receiver.pop() {
             assert!(!frame.damaged, "a frame was damaged");
             self.last = Some(frame);

@@ -1,7 +1,8 @@
-//! One v210 clip through GStreamer, FFmpeg and Grainline, each as fast as it can at the standard packet size.
+//! One v210 clip through GStreamer, FFmpeg and Grainline, each as fast as it can at the standard
+//! packet size.
 
 use crate::live::{self, Run, UHD_V210};
-use crate::table::{Table, median};
+use crate::table::{Table, Target, median};
 use grainline_tests::{Lab, Side};
 
 const FRAMES: usize = 18;
@@ -9,12 +10,14 @@ const FRAMES: usize = 18;
 const GSTREAMER: &str = "gst-launch-1.0 -q filesrc location=long blocksize=22118400 \
     ! rawvideoparse format=v210 width=3840 height=2160 framerate=60/1 ! videoconvert dither=none \
     ! video/x-raw,format=UYVP ! rtpvrawpay mtu=1452 ! udpsink host=192.0.2.2 port=5004 sync=false";
-const FFMPEG: &str = "ffmpeg -v error -f v210 -s 3840x2160 -r 60 -i long -c:v bitpacked -f rtp 'rtp://192.0.2.2:5004?pkt_size=1452'";
+const FFMPEG: &str = "ffmpeg -v error -f v210 -s 3840x2160 -r 60 -i long -c:v bitpacked \
+    -f rtp 'rtp://192.0.2.2:5004?pkt_size=1452'";
 
 /// Frames a second, as our receiver times and verifies them, so that a peer's start-up is left out.
 fn peer(lab: &Lab, command: &str, backend: &str) -> f64 {
     let listen = format!(
-        "grainline receive --listen 192.0.2.2:5004 {UHD_V210} --backend {backend} --frames {FRAMES} --idle 20"
+        "grainline receive --listen 192.0.2.2:5004 {UHD_V210} --backend {backend} \
+         --frames {FRAMES} --idle 20"
     );
     let receiver = lab.listen(&format!("{listen} --to crc:got.crc --json"));
     lab.run_at(Side::Sender, command);
@@ -27,6 +30,7 @@ fn peer(lab: &Lab, command: &str, backend: &str) -> f64 {
     FRAMES as f64 / seconds
 }
 
+/// Adds a row for each backend, beside the faster of the two peers.
 pub fn run(table: &mut Table) {
     let Some((lab, _loan)) = live::lab(table, "peers") else {
         return;
@@ -39,7 +43,9 @@ pub fn run(table: &mut Table) {
         let baseline = format!("GStreamer {gstreamer:.1}, FFmpeg {ffmpeg:.1} frames/s");
         let runs = [(); 3].map(|()| Run::new(&lab, UHD_V210, backend, "--pace off", 120));
         let ours = median(runs.iter().map(Run::frames_per_second).collect());
-        let (ratio, (clean, outcome)) = (ours / gstreamer.max(ffmpeg), live::outcome_of(&runs));
+
+        let ratio = ours / gstreamer.max(ffmpeg);
+        let (clean, outcome) = live::outcome_of(&runs);
         let result = format!("{ratio:.1} × the faster, {outcome}");
         let target = format!("≥ {times} ×");
         table.row(
@@ -47,7 +53,7 @@ pub fn run(table: &mut Table) {
             &format!("{ours:.1} frames/s"),
             &baseline,
             &result,
-            Some((&target, ratio >= times && clean)),
+            Some(Target::new(target, ratio >= times && clean)),
         );
     }
 }

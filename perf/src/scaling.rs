@@ -1,7 +1,7 @@
 //! What a second path, more flows and ten times the input cost.
 
 use crate::paths::{self, Replay};
-use crate::table::{RING, Table, Timing, compare, median};
+use crate::table::{RING, Table, Timing, compare};
 use grainline_engine::Result;
 use grainline_io::{Next, Source};
 use grainline_net::port::{BackendChoice, Network};
@@ -12,6 +12,7 @@ use grainline_proto::wire::sdp::{Description, Origin, Review, Video};
 use grainline_tests::simulation::{describe, doubled, format, noise};
 use std::{hint::black_box, time::Instant};
 
+/// Describes a format's flow, and makes frames of noise for it.
 fn clip(name: &str, count: usize) -> (Description, Vec<Frame>) {
     (
         describe(Video::of(format(name))),
@@ -21,7 +22,16 @@ fn clip(name: &str, count: usize) -> (Description, Vec<Frame>) {
     )
 }
 
+/// Adds the rows that show how the cost grows.
 pub fn run(table: &mut Table) {
+    two_paths(table);
+    let (flow, pictures) = clip("1080p60", 64);
+    many_flows(table, &flow, &pictures);
+    large_picture(table, &flow, &pictures);
+    long_sdp(table, &flow);
+}
+
+fn two_paths(table: &mut Table) {
     let (single, frames) = clip("2160p60", RING);
     let double = doubled(single.clone());
     // Half a lap apart, so that neither finds the other's frame in cache.
@@ -35,26 +45,24 @@ pub fn run(table: &mut Table) {
         timing,
         Some(1.6),
     );
+}
 
-    let (flow, pictures) = clip("1080p60", 64);
-    let pairs: Vec<_> = (0..7)
-        .map(|_| [16, 1].map(|flows| seconds_a_frame(&flow, &pictures, flows)))
+fn many_flows(table: &mut Table, flow: &Description, pictures: &[Frame]) {
+    let rounds: Vec<_> = (0..7)
+        .map(|_| [16, 1].map(|flows| seconds_a_frame(flow, pictures, flows)))
         .collect();
-    let of = |pick: fn(&[f64; 2]) -> f64| median(pairs.iter().map(pick).collect());
-    let timing = Timing {
-        work: of(|pair| pair[0]),
-        baseline: of(|pair| pair[1]),
-        ratio: of(|pair| pair[0] / pair[1]),
-    };
+    let timing = Timing::of_rounds(&rounds);
     table.timed(
         "a frame of 1080p60, sent as one of 16 flows on one core, null port",
         "one flow",
         timing,
         Some(1.2),
     );
+}
 
+fn large_picture(table: &mut Table, flow: &Description, pictures: &[Frame]) {
     let (large, large_frames) = clip("7680x2700p60", 4);
-    let mut small = paths::sender(&flow, &pictures);
+    let mut small = paths::sender(flow, pictures);
     let timing = compare(paths::sender(&large, &large_frames), |round| {
         (0..10).for_each(|part| small(10 * round + part))
     });
@@ -64,17 +72,18 @@ pub fn run(table: &mut Table) {
         timing,
         Some(1.2),
     );
-    let (mut large, mut small) = (
-        Replay::new(&large, &large_frames, 1),
-        Replay::new(&flow, &pictures[..40], 10),
-    );
+
+    let mut large = Replay::new(&large, &large_frames, 1);
+    let mut small = Replay::new(flow, &pictures[..40], 10);
     let timing = compare(
         |round| large.receive(round),
         |round| (0..10).for_each(|part| small.receive(10 * round + part)),
     );
     large.verify(&large_frames);
     table.timed("receiving it", "ten of 1080p", timing, Some(1.2));
+}
 
+fn long_sdp(table: &mut Table, flow: &Description) {
     let text = flow.write(&Origin {
         sources: Vec::new(),
         version: 1,
@@ -95,7 +104,8 @@ pub fn run(table: &mut Table) {
             )
         }
     };
-    let (many, few) = (check(200), check(20));
+    let many = check(200);
+    let few = check(20);
     table.timed(
         "checking an SDP of 200 streams",
         "ten of 20",
@@ -104,7 +114,11 @@ pub fn run(table: &mut Table) {
     );
 }
 
-struct Looping(Vec<Frame>, usize);
+/// A source of the same frames, over and over.
+struct Looping {
+    frames: Vec<Frame>,
+    count: usize,
+}
 
 impl Source for Looping {
     fn signal(&self) -> Signal {
@@ -112,12 +126,15 @@ impl Source for Looping {
     }
 
     fn next(&mut self) -> Result<Next> {
-        self.1 += 1;
-        Ok(Next::Frame(self.0[self.1 % self.0.len()].clone()))
+        self.count += 1;
+        Ok(Next::Frame(
+            self.frames[self.count % self.frames.len()].clone(),
+        ))
     }
 }
 
-/// The real packet thread, paced in virtual time. The flows share the pictures out, so that all are out of cache.
+/// The real packet thread, paced in virtual time. The flows share the pictures out, so that all are
+/// out of cache.
 fn seconds_a_frame(description: &Description, pictures: &[Frame], flows: usize) -> f64 {
     const FRAMES: usize = 960;
     let outgoing = Network {
@@ -130,7 +147,10 @@ fn seconds_a_frame(description: &Description, pictures: &[Frame], flows: usize) 
     let prepare = |own: &[Frame]| {
         let sender = Sender::new(description, Layout::V210, transmitter.fit()).expect("a sender");
         let feed = Feed::start(
-            Box::new(Looping(own.to_vec(), 0)),
+            Box::new(Looping {
+                frames: own.to_vec(),
+                count: 0,
+            }),
             Some((FRAMES / flows) as u64),
             None,
         )
@@ -143,23 +163,20 @@ fn seconds_a_frame(description: &Description, pictures: &[Frame], flows: usize) 
             sender,
         )
     };
-    let (prepared, start): (Vec<_>, _) = (
-        pictures
-            .chunks(pictures.len() / flows)
-            .map(prepare)
-            .collect(),
-        Instant::now(),
-    );
+    let prepared: Vec<_> = pictures
+        .chunks(pictures.len() / flows)
+        .map(prepare)
+        .collect();
+
+    let start = Instant::now();
     let tasks: Vec<_> = prepared
         .into_iter()
         .map(|(routing, feed, sender)| transmitter.add(feed, sender, &routing).expect("room"))
         .collect();
-    assert_eq!(
-        tasks
-            .into_iter()
-            .map(|task| task.wait().status.counters.frames)
-            .sum::<u64>(),
-        FRAMES as u64
-    );
+    let mut sent = 0;
+    for task in tasks {
+        sent += task.wait().status.counters.frames;
+    }
+    assert_eq!(sent, FRAMES as u64);
     start.elapsed().as_secs_f64() / FRAMES as f64
 }

@@ -1,6 +1,6 @@
 //! The bus, recording and processing.
 
-use crate::table::{RING, Table, Timing, compare, median, memcpy};
+use crate::table::{RING, Table, Target, Timing, compare, median, memcpy};
 use grainline_io::bus::{BusReader, BusWriter, Channel};
 use grainline_io::{Next, Sink, Source};
 use grainline_net::alarm::Alarms;
@@ -13,10 +13,8 @@ use std::time::Instant;
 
 /// Lends a frame to a reader and has it back, a hundred times.
 fn handover(name: &str) -> impl FnMut(usize) {
-    let (format, channel) = (
-        format(name),
-        Channel::named(&format!("perf-{}-{name}", std::process::id())).expect("a name"),
-    );
+    let format = format(name);
+    let channel = Channel::named(&format!("perf-{}-{name}", std::process::id())).expect("a name");
     let mut buffer = memory::allocate_lendable(Layout::V210.frame_bytes(&format)).expect("memory");
     buffer.copy_from_slice(pixels(&noise(format, Layout::V210, 1)));
     let frame = Frame {
@@ -36,6 +34,7 @@ fn handover(name: &str) -> impl FnMut(usize) {
     .expect("a channel");
     let mut reader = BusReader::open(channel, Alarms::default(), |_| writer.write(&frame).is_ok())
         .expect("a reader");
+
     move |round| {
         for turn in 0..100 {
             writer.write(&frame).expect("to write");
@@ -50,6 +49,7 @@ fn handover(name: &str) -> impl FnMut(usize) {
     }
 }
 
+/// Adds the row that shows that handing a frame over does not depend on its size.
 pub fn bus(table: &mut Table) {
     let Timing {
         work,
@@ -62,23 +62,23 @@ pub fn bus(table: &mut Table) {
         &large,
         &format!("a 576p frame {small}"),
         &format!("{ratio:.2} ×"),
-        Some(("the same, within 10%", ratio <= 1.1)),
+        Some(Target::new("the same, within 10%", ratio <= 1.1)),
     );
 }
 
+/// Runs a command, and returns how long it took.
 fn seconds(lab: &Lab, command: &str) -> f64 {
     let start = Instant::now();
     lab.run(command);
     start.elapsed().as_secs_f64()
 }
 
+/// Adds the row for recording MXF, beside `dd` on the same disk.
 pub fn recording(table: &mut Table) {
     const FRAMES: usize = 180;
-    let (lab, source) = (
-        Lab::offline(),
-        format!(
-            "grainline copy --from bars --format 2160p60 --audio tone --channels 16 --frames {FRAMES}"
-        ),
+    let lab = Lab::offline();
+    let source = format!(
+        "grainline copy --from bars --format 2160p60 --audio tone --channels 16 --frames {FRAMES}"
     );
     let both = |()| {
         lab.run("rm -f r.mxf zeros; sync");
@@ -90,10 +90,14 @@ pub fn recording(table: &mut Table) {
         [seconds(&lab, &format!("{source} --to r.mxf")), dd].map(|seconds| FRAMES as f64 / seconds)
     };
     let runs = [(); 3].map(both);
+
     let [ours, dd] = [0, 1].map(|index| median(runs.iter().map(|run| run[index]).collect()));
-    lab.run(&format!("{source} --layout v210 --to crc:sent; grainline copy --from r.mxf --layout v210 --to crc:got"));
+    lab.run(&format!(
+        "{source} --layout v210 --to crc:sent; \
+         grainline copy --from r.mxf --layout v210 --to crc:got"
+    ));
     lab.assert_same("got", "sent");
-    let target = Some((
+    let target = Some(Target::new(
         "60 frames/s, or 90% of dd",
         ours >= 60.0 || ours >= 0.9 * dd,
     ));
@@ -106,20 +110,19 @@ pub fn recording(table: &mut Table) {
     );
 }
 
+/// Adds the rows for downscaling, and for splitting and merging quad link.
 pub fn processing(table: &mut Table) {
-    let (lab, uhd) = (Lab::offline(), format("2160p60"));
+    let lab = Lab::offline();
+    let uhd = format("2160p60");
     let frames: Vec<_> = (0..RING as u64)
         .map(|seed| noise(uhd, Layout::V210, seed))
         .collect();
-    let (bytes, mut halver) = (
-        pixels(&frames[0]).len(),
-        Halver::new(&uhd, Layout::V210).expect("a filter"),
-    );
-    let (mut small, mut copy, mut plain) = (
-        memory::allocate(bytes / 4, RING).expect("memory"),
-        memcpy(bytes),
-        vec![0; bytes / 4],
-    );
+    let bytes = pixels(&frames[0]).len();
+    let mut halver = Halver::new(&uhd, Layout::V210).expect("a filter");
+    let mut small = memory::allocate(bytes / 4, RING).expect("memory");
+    let mut copy = memcpy(bytes);
+    let mut plain = vec![0; bytes / 4];
+
     let timing = compare(
         |round| halver.halve(pixels(&frames[round % RING]), &mut small[round % RING]),
         &mut copy,
@@ -143,10 +146,12 @@ pub fn processing(table: &mut Table) {
         })))
     };
     let ours = on_one_core(
-        "grainline copy --from clip.v210 --format 2160p60 --loop --frames 240 --downscale --to null",
+        "grainline copy --from clip.v210 --format 2160p60 --loop --frames 240 \
+         --downscale --to null",
     );
     let theirs = on_one_core(
-        "ffmpeg -v error -stream_loop 29 -f v210 -s 3840x2160 -i clip.v210 -vf scale=1920:1080:flags=lanczos -c:v v210 -f null -",
+        "ffmpeg -v error -stream_loop 29 -f v210 -s 3840x2160 -i clip.v210 \
+         -vf scale=1920:1080:flags=lanczos -c:v v210 -f null -",
     );
     let result = format!("{:.1} × as fast", ours / theirs);
     table.row(
@@ -154,7 +159,7 @@ pub fn processing(table: &mut Table) {
         &format!("{ours:.0} frames/s"),
         &format!("FFmpeg's Lanczos {theirs:.1} frames/s"),
         &result,
-        Some(("≥ 3 ×", ours >= 3.0 * theirs)),
+        Some(Target::new("≥ 3 ×", ours >= 3.0 * theirs)),
     );
 
     let [a, b, c, d, ..] = &mut small[..] else {
@@ -188,12 +193,11 @@ pub fn processing(table: &mut Table) {
     }
 }
 
-/// The largest format that each example filter holds in real time, over 100 frames and without its start.
+/// The largest format that each example filter holds in real time, over 100 frames and without its
+/// start.
 pub fn filters(table: &mut Table) {
-    let (lab, folder) = (
-        Lab::offline(),
-        concat!(env!("CARGO_MANIFEST_DIR"), "/../configs"),
-    );
+    let lab = Lab::offline();
+    let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/../configs");
     lab.run(&format!("ln -s {folder} configs"));
     for name in lab.run("ls configs/filters").stdout.lines() {
         let text = lab.text(&format!("configs/filters/{name}"));
@@ -201,52 +205,53 @@ pub fn filters(table: &mut Table) {
             .lines()
             .find_map(|line| line.strip_prefix("#   ")?.split(" --frames ").next())
             .expect("an example");
-        let (own, sizes) = (
-            if command.contains("720p") {
-                "720"
-            } else {
-                "1080"
-            },
-            if name.contains("convert") {
-                &["1080"][..]
-            } else {
-                &["576", "720", "1080", "2160"]
-            },
-        );
-        let speed = |size: &str| {
-            let command = command
-                .replace(&format!(" {own}"), &format!(" {size}"))
-                .replace("720i", "1280x720i")
-                .replace("2160i", "3840x2160i");
-            let timed = |frames: usize| {
-                let start = Instant::now();
-                (
-                    lab.run(&format!("{command} --frames {frames} --to null --json"))
-                        .json(),
-                    start.elapsed().as_secs_f64(),
-                )
-            };
-            let ((_, starting), (ran, whole)) = (timed(5), timed(105));
-            let format = format(ran["format"].as_str().expect("a format"));
-            (
-                format.name(),
-                100.0 / (whole - starting) / format.rate.as_f64(),
-            )
+        let sizes = if name.contains("convert") {
+            &["1080"][..]
+        } else {
+            &["576", "720", "1080", "2160"]
         };
-        let (mut held, mut last) = ("none".to_owned(), (String::new(), 1.0));
+
+        let mut held = "none".to_owned();
+        let mut result = String::new();
         for size in sizes {
-            last = speed(size);
-            if last.1 < 1.0 {
+            let (format, speed) = filter_speed(&lab, command, size);
+            result = format!("{format} at {speed:.2} ×");
+            if speed < 1.0 {
                 break;
             }
-            held.clone_from(&last.0);
+            held = format;
         }
         table.row(
             &format!("filter {name}"),
             &format!("holds {held}"),
             "real time",
-            &format!("{} at {:.2} ×", last.0, last.1),
+            &result,
             None,
         );
     }
+}
+
+/// Runs a filter's example with pictures of so many rows. Returns the name of the format that it
+/// made, and its speed as a multiple of real time.
+fn filter_speed(lab: &Lab, example: &str, rows: &str) -> (String, f64) {
+    let own_rows = if example.contains("720p") {
+        "720"
+    } else {
+        "1080"
+    };
+    let command = example
+        .replace(&format!(" {own_rows}"), &format!(" {rows}"))
+        .replace("720i", "1280x720i")
+        .replace("2160i", "3840x2160i");
+    let timed = |frames: usize| {
+        let start = Instant::now();
+        let run = lab.run(&format!("{command} --frames {frames} --to null --json"));
+        (run.json(), start.elapsed().as_secs_f64())
+    };
+
+    // The short run's time is taken off, which leaves 100 frames and no start-up.
+    let (_, short) = timed(5);
+    let (report, long) = timed(105);
+    let format = format(report["format"].as_str().expect("a format"));
+    (format.name(), 100.0 / (long - short) / format.rate.as_f64())
 }

@@ -18,6 +18,7 @@ mod nic;
 mod nmos;
 mod page;
 mod peers;
+mod ports;
 mod processing;
 mod recording;
 mod releases;

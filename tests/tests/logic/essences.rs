@@ -20,16 +20,15 @@ fn of(packets: &[Packet], kind: Kind) -> impl Iterator<Item = &Packet> {
 fn each_frame_arrives_with_its_own_sound_data_and_identity() {
     for (name, channels) in [("64x8i59.94", 2), ("64x8p23.98", 16), ("64x8psf25", 56)] {
         let (description, frames) = whole_signal(format(name), Layout::V210, channels, 12);
-        let (mut samples, mut identities) = (Vec::<i32>::new(), Vec::new());
+        let mut samples = Vec::<i32>::new();
+        let mut identities = Vec::new();
         let counters = receive_each(
             &description,
             Layout::V210,
             &send(&description, &frames),
             |frame| {
-                let (sent, sound) = (
-                    &frames[frame.number as usize],
-                    frame.audio.as_ref().unwrap(),
-                );
+                let sent = &frames[frame.number as usize];
+                let sound = frame.audio.as_ref().unwrap();
                 assert!(
                     sound
                         .length()
@@ -123,10 +122,8 @@ fn video_and_data_of_one_field_have_one_timestamp() {
 #[test]
 fn they_allocate_nothing_either() {
     let (description, frames) = whole_signal(format("64x8i59.94"), Layout::V210, 16, 8);
-    let (mut sender, (mut port, routing)) = (
-        Sender::new(&description, Layout::V210, Fit::default()).unwrap(),
-        null_port(&description),
-    );
+    let mut sender = Sender::new(&description, Layout::V210, Fit::default()).unwrap();
+    let (mut port, routing) = null_port(&description);
     assert_eq!(
         calls(|| drive(
             &mut sender,
@@ -136,10 +133,9 @@ fn they_allocate_nothing_either() {
         )),
         0
     );
-    let (packets, mut receiver) = (
-        send(&description, &frames),
-        Receiver::new(&description, Layout::V210, 2, memory::allocate_frames).unwrap(),
-    );
+    let packets = send(&description, &frames);
+    let mut receiver =
+        Receiver::new(&description, Layout::V210, 2, memory::allocate_frames).unwrap();
     let receive = |packet: &Packet| {
         receiver.packet(&packet.datagram().unwrap(), packet.time);
         receiver.pop();

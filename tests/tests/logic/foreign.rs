@@ -46,26 +46,24 @@ impl Other {
 
     /// The upper half of the sequence number stays 0, as FFmpeg and GStreamer leave it.
     fn send(&mut self, frames: std::ops::Range<u64>) -> Vec<Timed> {
-        let (fields, line, mut packets) = (
-            self.format.fields(),
-            self.format.width as usize * 5 / 2,
-            Vec::new(),
-        );
+        let fields = self.format.fields();
+        let line = self.format.width as usize * 5 / 2;
+        let mut packets = Vec::new();
         for (picture, field) in
             frames.flat_map(|index| (0..fields).map(move |field| (index, field)))
         {
-            let (picture, rows, mut at) = (
-                self.picture(picture),
-                self.format.height as usize / fields,
-                0,
-            );
+            let picture = self.picture(picture);
+            let rows = self.format.height as usize / fields;
+            let mut at = 0;
             while at < rows * line {
-                let (mut headers, mut data) = (Vec::<u8>::new(), Vec::new());
+                let mut headers = Vec::<u8>::new();
+                let mut data = Vec::new();
                 while at < rows * line
                     && data.len() < self.room
                     && headers.len() < 6 * self.most_rows
                 {
-                    let (row, offset) = (at / line, at % line);
+                    let row = at / line;
+                    let offset = at % line;
                     let length = (line - offset).min(self.room - data.len());
                     headers.extend(
                         [
@@ -95,10 +93,8 @@ impl Other {
                     ]
                     .concat(),
                 ));
-                (self.sequence, self.time) = (
-                    self.sequence.wrapping_add(1),
-                    self.time + TimeSpan::from_nanos(100),
-                );
+                self.sequence = self.sequence.wrapping_add(1);
+                self.time += TimeSpan::from_nanos(100);
             }
             let ticks = 90_000 * self.format.rate.den() / self.format.rate.num() / fields as u32;
             let same = self.format.scan == Scan::Segmented;
@@ -459,7 +455,8 @@ fn fields_are_paired_by_sequence_when_the_stated_rate_is_wrong() {
                 .map(|index| (other.picture(index), false))
                 .collect::<Vec<_>>()
     );
-    // With the second field of one frame and the first of the next lost, what is left of both is no whole frame.
+    // With the second field of one frame and the first of the next lost, what is left of both is no
+    // whole frame.
     let mut packets = Other::of("320x48i120").send(0..5);
     packets.drain(2 * 48 + 24..3 * 48 + 24);
     let (pictures, _) = Other::of("320x48i24").receive(&packets, &[], &[]);

@@ -1,4 +1,5 @@
-//! The vector kernels against the scalar ones, with every buffer pressed against an unreadable page.
+//! The vector kernels against the scalar ones, with every buffer pressed against an unreadable
+//! page.
 #![allow(unsafe_code)]
 
 use grainline_proto::media::{Layout, Rate, SampleFormat, Sampling, Scan, VideoFormat};
@@ -58,7 +59,8 @@ fn format(layout: Layout, width: u32, height: u32) -> VideoFormat {
 }
 
 fn noise(len: usize) -> Vec<u8> {
-    let (mut bytes, mut random) = (vec![0; len], fastrand::Rng::with_seed(len as u64));
+    let mut bytes = vec![0; len];
+    let mut random = fastrand::Rng::with_seed(len as u64);
     random.fill(&mut bytes);
     bytes
 }
@@ -87,7 +89,8 @@ fn vector_kernels() -> impl Iterator<Item = (Layout, Level)> {
 
 #[test]
 fn vector_kernels_match_scalar_at_every_width_offset_and_length() {
-    let (mut frame_room, mut wire_room) = (Guarded::new(PAGE), Guarded::new(PAGE));
+    let mut frame_room = Guarded::new(PAGE);
+    let mut wire_room = Guarded::new(PAGE);
     for (layout, level) in vector_kernels() {
         let has_long_lines = matches!(
             layout,
@@ -97,7 +100,8 @@ fn vector_kernels_match_scalar_at_every_width_offset_and_length() {
             let format = format(layout, width, 4);
             let scalar = Kernel::at_level(&format, layout, Level::Scalar).unwrap();
             let vector = Kernel::at_level(&format, layout, level).unwrap();
-            let (frame, groups) = (noise(scalar.frame_bytes()), scalar.line_groups());
+            let frame = noise(scalar.frame_bytes());
+            let groups = scalar.line_groups();
             for (first, count) in
                 (0..groups).flat_map(|first| (1..=groups - first).map(move |count| (first, count)))
             {
@@ -105,14 +109,13 @@ fn vector_kernels_match_scalar_at_every_width_offset_and_length() {
                 for (line, at_end) in [(0, false), (format.lines() - 1, true)] {
                     let case =
                         format_args!("{layout} {level} width {width} groups {first}+{count}");
-                    let (mut packed, mut unpacked) = (wire.clone(), frame.clone());
+                    let mut packed = wire.clone();
+                    let mut unpacked = frame.clone();
                     scalar.pack(&frame, line, first, &mut packed);
                     scalar.unpack(&wire, &mut unpacked, line, first);
 
-                    let (held, out) = (
-                        frame_room.holding(&frame, at_end),
-                        wire_room.holding(&wire, at_end),
-                    );
+                    let held = frame_room.holding(&frame, at_end);
+                    let out = wire_room.holding(&wire, at_end);
                     vector.pack(held, line, first, out);
                     assert_eq!(out, packed, "pack {case}");
                     vector.unpack(wire_room.holding(&wire, at_end), held, line, first);
@@ -152,7 +155,8 @@ fn every_layout_returns_the_groups_that_it_was_given() {
     for layout in Layout::all() {
         let format = format(layout, 104, 4);
         let kernel = Kernel::new(&format, layout).unwrap();
-        let (wire, mut frame) = (noise(format.wire_bytes()), vec![0; kernel.frame_bytes()]);
+        let wire = noise(format.wire_bytes());
+        let mut frame = vec![0; kernel.frame_bytes()];
         let lines = || {
             wire.chunks(kernel.line_groups() * kernel.group_bytes())
                 .enumerate()
@@ -172,7 +176,8 @@ fn known_bytes() {
         black_groups(&format(Layout::V210, 2, 1), 1),
         [0x80, 0x04, 0x08, 0x00, 0x40]
     );
-    // FFmpeg has neither 12-bit card layout, so they are held to the byte tables that describe them.
+    // FFmpeg has neither 12-bit card layout, so they are held to the byte tables that describe
+    // them.
     let wire = [0xab, 0xc1, 0x23, 0x45, 0x67, 0x89, 0, 0, 0];
     for (layout, start) in [
         (Layout::R12l, [0xbc, 0x3a, 0x12, 0x56]),
@@ -188,7 +193,8 @@ fn known_bytes() {
 
 #[test]
 fn the_downscale_is_the_same_at_every_width_level_and_layout() {
-    let (mut from_room, mut to_room) = (Guarded::new(4 * PAGE), Guarded::new(4 * PAGE));
+    let mut from_room = Guarded::new(4 * PAGE);
+    let mut to_room = Guarded::new(4 * PAGE);
     for width in (4..=200).step_by(4) {
         let format = format(Layout::V210, width, 14);
         let wire = noise(format.wire_bytes());
@@ -200,10 +206,8 @@ fn the_downscale_is_the_same_at_every_width_level_and_layout() {
             wire.chunks(wire.len() / 14)
                 .enumerate()
                 .for_each(|(row, line)| wide.unpack(line, from, row, 0));
-            let (to, mut out) = (
-                to_room.holding(&vec![0; narrow.frame_bytes()], true),
-                vec![0; wire.len() / 4],
-            );
+            let to = to_room.holding(&vec![0; narrow.frame_bytes()], true);
+            let mut out = vec![0; wire.len() / 4];
             halver.halve(from, to);
             out.chunks_mut(wire.len() / 28)
                 .enumerate()

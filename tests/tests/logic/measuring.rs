@@ -98,10 +98,8 @@ fn a_free_clock_still_condemns_frames_that_start_unevenly() {
 
 #[test]
 fn the_analyser_measures_loss_reordering_duplicates_delay_and_skew_back() {
-    let (description, frame) = (
-        doubled(describe(Video::of(format("720p50")))),
-        noise(format("720p50"), Layout::Pgroup, 0),
-    );
+    let description = doubled(describe(Video::of(format("720p50"))));
+    let frame = noise(format("720p50"), Layout::Pgroup, 0);
     let [mut first, second] = send_paths(&description, &vec![frame; 6]);
     let clean = video(&analyse(&first, |time| time)).latency.mean();
     assert_near(
@@ -139,7 +137,8 @@ fn the_analyser_measures_loss_reordering_duplicates_delay_and_skew_back() {
         });
     order.sort_by_key(|entry| entry.1.time);
     let analyser = analyse(order.iter().map(|entry| &entry.1), |time| time);
-    let (count, pair) = (analyser.flows[0].count(), analyser.pairs().next().unwrap());
+    let count = analyser.flows[0].count();
+    let pair = analyser.pairs().next().unwrap();
     assert_eq!(
         (
             count.lost,
@@ -155,14 +154,13 @@ fn the_analyser_measures_loss_reordering_duplicates_delay_and_skew_back() {
 
 #[test]
 fn a_link_test_measures_them_back_too_and_hides_no_stall() {
-    let (traffic, mut random) = (
-        Traffic {
-            bytes: 100,
-            cadence: Cadence::Even(2000.0),
-        },
-        fastrand::Rng::with_seed(1),
-    );
-    let (delay, spread) = (TimeSpan::from_micros(400), TimeSpan::from_micros(300));
+    let traffic = Traffic {
+        bytes: 100,
+        cadence: Cadence::Even(2000.0),
+    };
+    let mut random = fastrand::Rng::with_seed(1);
+    let delay = TimeSpan::from_micros(400);
+    let spread = TimeSpan::from_micros(300);
     let mut packets: Vec<_> = (0..100_000)
         .map(|index| TestPacket {
             trial: 1,
@@ -179,7 +177,8 @@ fn a_link_test_measures_them_back_too_and_hides_no_stall() {
         })
         .collect();
     let measure = |packets: &[(TestPacket, TaiTime)]| {
-        let (mut arrivals, mut counter) = (Arrivals::default(), Arrivals::counter());
+        let mut arrivals = Arrivals::default();
+        let mut counter = Arrivals::counter();
         packets.iter().for_each(|(packet, time)| {
             arrivals.packet(&mut counter, packet, TimeSpan::ZERO, *time)
         });

@@ -10,7 +10,8 @@ fn no_parser_minds_a_damaged_input() {
             let mut random = fastrand::Rng::with_seed(seed);
             let mut bytes = examples[seed as usize % examples.len()].clone();
             for _ in 0..random.usize(..6) {
-                let (at, from) = (random.usize(..bytes.len()), random.usize(..bytes.len()));
+                let at = random.usize(..bytes.len());
+                let from = random.usize(..bytes.len());
                 match random.u8(..5) {
                     0 => bytes[at] = random.u8(..),
                     1 => bytes[at] = [0, 0xff, 0x80, b'9', b'\n'][random.usize(..5)],

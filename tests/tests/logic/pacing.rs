@@ -16,7 +16,8 @@ const PACES: [Pace; 3] = [Pace::Narrow, Pace::Linear, Pace::Wide];
 
 /// Runs the engine's own models, which its analyser uses, on the times of whole frames of packets.
 fn judge(reads: ReadSchedule, rate: Rate, times: impl IntoIterator<Item = TaiTime>) -> Verdict {
-    let (mut model, mut first) = (Model::new(reads), None);
+    let mut model = Model::new(reads);
+    let mut first = None;
     for (index, time) in times.into_iter().enumerate() {
         let frame = *first.get_or_insert(rate.index_at(time)) + (index / reads.packets) as i64;
         model.packet(time, rate.time_of(frame), index % reads.packets);

@@ -43,7 +43,8 @@ proptest! {
 
     #[test]
     fn reordering_and_duplication_change_no_pixel((video, layout) in stream(), seed: u64) {
-        let (description, frames) = (describe(video), clip(&video, layout, 4));
+        let description = describe(video);
+let frames = clip(&video, layout, 4);
         let sent = send(&description, &frames);
         prop_assert!(sent.iter().all(|packet| packet.payload().len() + 8 <= video.max_udp));
         let arrived = Faults { seed, duplication: 0.2, jitter: TimeSpan::from_millis(4), ..Faults::default() }.apply(&sent);
@@ -55,10 +56,13 @@ proptest! {
 
     #[test]
     fn loss_is_counted_and_mended_from_the_frame_before((video, layout) in stream(), seed: u64, loss in 0.0..0.3) {
-        let (description, frames) = (describe(video), clip(&video, layout, 6));
+        let description = describe(video);
+let frames = clip(&video, layout, 6);
         let sent = send(&description, &frames);
-        let (each, faults) = (sent.len() / 6, Faults { seed, loss, duplication: 0.1, jitter: TimeSpan::from_millis(1), delay: TimeSpan::ZERO });
-        // The first frame and the last arrive whole, so that the receiver can know of all that is missing.
+        let each = sent.len() / 6;
+let faults = Faults { seed, loss, duplication: 0.1, jitter: TimeSpan::from_millis(1), delay: TimeSpan::ZERO };
+        // The first frame and the last arrive whole, so that the receiver can know of all that is
+        // missing.
         let mut arrived = [&sent[..each], &faults.apply(&sent[each..5 * each]), &sent[5 * each..]].concat();
         arrived.sort_by_key(|packet| packet.time);
         let came = |index: usize| arrived.iter().any(|packet| packet.ethernet == sent[index].ethernet);
@@ -68,7 +72,8 @@ proptest! {
         prop_assert_eq!((counters.flows.video.lost, pictures.len()), (missing.len() as u64, 6));
         for (index, (picture, damaged)) in pictures.iter().enumerate() {
             prop_assert_eq!(*damaged, missing.iter().any(|packet| packet / each == index));
-            let (own, size) = (groups(&frames[index]), video.format.group().bytes);
+            let own = groups(&frames[index]);
+let size = video.format.group().bytes;
             let before = if *damaged { &pictures[index - 1].0 } else { &own };
             let mut all = picture.chunks(size).zip(own.chunks(size)).zip(before.chunks(size));
             prop_assert!(all.all(|((found, own), before)| found == own || found == before), "frame {}", index);
@@ -77,7 +82,8 @@ proptest! {
 
     #[test]
     fn a_corrupt_packet_never_panics_and_is_accounted_for((video, layout) in stream(), seed: u64) {
-        let (description, mut random) = (describe(video), fastrand::Rng::with_seed(seed));
+        let description = describe(video);
+let mut random = fastrand::Rng::with_seed(seed);
         let mut packets = send(&description, &clip(&video, layout, 3));
         for packet in &mut packets {
             let end = packet.ethernet.len().min(42 + 32);
@@ -96,7 +102,8 @@ fn block_packing_has_1260_bytes_in_every_packet_but_the_last() {
         packing: Packing::Block,
         ..Video::of(format("2160p60"))
     };
-    let (description, frames) = (describe(video), clip(&video, Layout::V210, 1));
+    let description = describe(video);
+    let frames = clip(&video, Layout::V210, 1);
     let packets = send(&description, &frames);
     let data = |payload: &[u8]| payload.len() - 14 - 6 * (1 + usize::from(payload[18] >> 7));
     assert_eq!(packets.len(), 16_458);
@@ -113,7 +120,8 @@ fn block_packing_has_1260_bytes_in_every_packet_but_the_last() {
 #[test]
 fn what_the_first_frame_lacks_is_black() {
     let video = Video::of(format("480x4p50"));
-    let (description, frames) = (describe(video), clip(&video, Layout::Pgroup, 1));
+    let description = describe(video);
+    let frames = clip(&video, Layout::Pgroup, 1);
     let mut packets = send(&description, &frames);
     let lost = packets.remove(1);
     let (pictures, _) = receive(&description, Layout::Pgroup, &packets);
@@ -144,11 +152,10 @@ fn a_receiver_takes_over_the_last_ones_buffers_and_spares_those_in_use() {
             .collect::<Vec<_>>()
     };
     let video = Video::of(format("100x40p50"));
-    let (description, frames) = (describe(video), clip(&video, Layout::V210, 6));
-    let (before, after) = (
-        send(&description, &frames[..3]),
-        send(&description, &frames[3..]),
-    );
+    let description = describe(video);
+    let frames = clip(&video, Layout::V210, 6);
+    let before = send(&description, &frames[..3]);
+    let after = send(&description, &frames[3..]);
     // It has three buffers, and stops while it fills the third.
     let mut first = Receiver::new(&description, Layout::V210, 1, memory::allocate_frames).unwrap();
     let mut held = run(&mut first, &before[..before.len() - 1]);
@@ -168,7 +175,8 @@ fn a_receiver_takes_over_the_last_ones_buffers_and_spares_those_in_use() {
 
     // Its lines are as long, so the old pixels would show in its padding.
     let video = Video::of(format("98x40p50"));
-    let (description, frames) = (describe(video), clip(&video, Layout::V210, 2));
+    let description = describe(video);
+    let frames = clip(&video, Layout::V210, 2);
     let mut third = Receiver::unstocked(&description, Layout::V210, 1).unwrap();
     third
         .stock(second.into_stock(), memory::allocate_frames)

@@ -58,7 +58,8 @@ struct Listener {
 
 impl Listener {
     fn hear(&mut self, rate: Rate, frame: &Frame) {
-        let (slot, samples) = (frame.slot.unwrap(), &frame.audio.as_ref().unwrap().samples);
+        let slot = frame.slot.unwrap();
+        let samples = &frame.audio.as_ref().unwrap().samples;
         assert_eq!(samples.len(), 2 * STEREO.samples_in(rate, slot));
         let mut level = self.last.map_or(0, |last| last.2);
         for instant in samples.chunks(2) {
@@ -92,12 +93,11 @@ fn fifty_ppm_either_way_for_an_hour() {
         ("50", 0),
     ] {
         let rate: Rate = rate.parse().unwrap();
-        let (mut sync, mut listener, mut random) = (
-            synchroniser(rate, Delays::default()),
-            Listener::default(),
-            fastrand::Rng::with_seed(7),
-        );
-        let (frames, mut late_allocations) = (3600 * u64::from(rate.nominal()), 0);
+        let mut sync = synchroniser(rate, Delays::default());
+        let mut listener = Listener::default();
+        let mut random = fastrand::Rng::with_seed(7);
+        let frames = 3600 * u64::from(rate.nominal());
+        let mut late_allocations = 0;
         for number in 0..frames {
             let on_time = rate.span_of(number as i64);
             let now = START + on_time - on_time / 1_000_000 * ppm
@@ -115,10 +115,8 @@ fn fifty_ppm_either_way_for_an_hour() {
             });
             late_allocations += if number > frames / 2 { grown } else { 0 };
         }
-        let (counted, drift) = (
-            sync.counters.dropped + sync.counters.repeated,
-            frames as f64 * ppm as f64 / 1e6,
-        );
+        let counted = sync.counters.dropped + sync.counters.repeated;
+        let drift = frames as f64 * ppm as f64 / 1e6;
         assert!(
             (sync.counters.dropped as f64 - sync.counters.repeated as f64 - drift).abs() < 1.6,
             "{:?}",
@@ -141,7 +139,8 @@ fn fifty_ppm_either_way_for_an_hour() {
 fn a_stall_changes_nothing_and_an_outage_or_a_lost_frame_does_not_click() {
     let rate = Rate::whole(50);
     let run = |arrival: &dyn Fn(i64) -> Option<TimeSpan>| {
-        let (mut sync, mut listener) = (synchroniser(rate, Delays::default()), Listener::default());
+        let mut sync = synchroniser(rate, Delays::default());
+        let mut listener = Listener::default();
         for (number, now) in
             (0..200).filter_map(|number| Some((number as u64, START + arrival(number)?)))
         {
@@ -175,7 +174,8 @@ fn a_stall_changes_nothing_and_an_outage_or_a_lost_frame_does_not_click() {
 
 #[test]
 fn signal_loss_fades_to_silence_and_back() {
-    let (rate, mut listener) = (Rate::whole(50), Listener::default());
+    let rate = Rate::whole(50);
+    let mut listener = Listener::default();
     let mut sync = synchroniser(rate, Delays::default());
     for number in 0..30 {
         let input = if (10..20).contains(&number) {
@@ -205,7 +205,8 @@ fn signal_loss_fades_to_silence_and_back() {
 fn each_delay_moves_only_its_own() {
     let rate = Rate::whole(50);
     let twentieth = |delays| {
-        let (mut sync, mut last) = (synchroniser(rate, delays), None);
+        let mut sync = synchroniser(rate, delays);
+        let mut last = None;
         (0..=20).for_each(|number| {
             sync.push(
                 frame(rate, number),

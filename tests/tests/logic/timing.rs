@@ -37,15 +37,13 @@ impl Outlet for Checker {
     }
 }
 
-/// One sender lives through the year: it sends the first 14 hours, in which the timestamp wraps, and a minute of each
-/// day. Its source is silent in between.
+/// One sender lives through the year: it sends the first 14 hours, in which the timestamp wraps,
+/// and a minute of each day. Its source is silent in between.
 #[test]
 fn no_drift_at_59_94_after_a_year() {
     let format = format("2x1p59.94");
-    let (frame, description) = (
-        noise(format, Layout::Pgroup, 0),
-        describe(Video::of(format)),
-    );
+    let frame = noise(format, Layout::Pgroup, 0);
+    let description = describe(Video::of(format));
     let mut sender = Sender::new(&description, Layout::Pgroup, Fit::default()).unwrap();
     let mut checker = Checker {
         bytes: [0; 64],
@@ -77,7 +75,8 @@ fn fields_are_half_a_frame_apart_and_segments_share_a_timestamp() {
             &describe(Video::of(format(name))),
             &[noise(format(name), Layout::Pgroup, 0)],
         );
-        let (first, last) = (timestamp(&packets[0]), timestamp(packets.last().unwrap()));
+        let first = timestamp(&packets[0]);
+        let last = timestamp(packets.last().unwrap());
         assert_eq!(last.wrapping_sub(first), step, "{name}");
         assert_eq!(
             packets
@@ -99,10 +98,8 @@ fn a_step_of_the_clock_either_way_tears_no_frame() {
         TimeSpan::from_millis(-3),
     ] {
         let format = format("64x48p59.94");
-        let (frame, description) = (
-            noise(format, Layout::Pgroup, 0),
-            describe(Video::of(format)),
-        );
+        let frame = noise(format, Layout::Pgroup, 0);
+        let description = describe(Video::of(format));
         let mut sender = Sender::new(&description, Layout::Pgroup, Fit::default()).unwrap();
         let (mut port, routing) = through([MemoryOut::default()], &description);
         sender.admit(frame.clone(), START);
@@ -115,10 +112,8 @@ fn a_step_of_the_clock_either_way_tears_no_frame() {
             "the sender would stall"
         );
         drive(&mut sender, [frame], now + step, &mut port.outlet(&routing));
-        let (each, last) = (
-            sender.video().unwrap().plan.packets(),
-            port.ports[0].packets.last().unwrap(),
-        );
+        let each = sender.video().unwrap().plan.packets();
+        let last = port.ports[0].packets.last().unwrap();
         assert_eq!(port.ports[0].packets.len(), 2 * each);
         assert!((TimeSpan::ZERO..TimeSpan::from_millis(100)).contains(&(last.time - now - step)));
         assert_eq!(timestamp(last), (frame_at(last.time) * 3003 / 2) as u32);

@@ -37,7 +37,8 @@ fn merge(
     .concat();
     arrived.sort_by_key(|packet| packet.time);
     let counters = receive_each(description, Layout::V210, &arrived, |frame| {
-        let (sent, number) = (&frames[frame.number as usize], frame.number);
+        let sent = &frames[frame.number as usize];
+        let number = frame.number;
         assert!(
             pixels(frame) == pixels(sent) && !frame.damaged,
             "the picture of frame {number}, {lag:?} apart"
@@ -127,7 +128,8 @@ fn one_path_loses_even_packets_and_the_other_odd() {
 fn either_path_may_be_cut_in_mid_frame_and_its_health_says_so() {
     for (cut, lag) in [(0, 2), (1, 2), (0, 45), (1, 45)] {
         let (description, frames, mut paths) = signal(TimeSpan::from_millis(50));
-        let (sent, third) = (paths[cut].len(), paths[cut].len() / 3 + 7);
+        let sent = paths[cut].len();
+        let third = paths[cut].len() / 3 + 7;
         paths[cut].drain(third..2 * third);
         let counters = merge(&description, &frames, paths, TimeSpan::from_millis(lag));
         let own = |path: usize| {

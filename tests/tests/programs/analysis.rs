@@ -33,14 +33,11 @@ fn assert_near(found: &Value, expected: f64, within: f64) {
 
 #[test]
 fn the_real_1080i_capture_gives_lists_results() {
-    let (ours, stored) = (
-        need!(of_sample("list_eemebe_t_1080i59.pcap")),
-        need!(sample("pcap/list_eemebe_t_1080i59.expected.json")),
-    );
-    let (flow, list) = (
-        &ours["flows"][0],
-        &serde_json::from_slice::<Value>(&std::fs::read(stored).unwrap()).unwrap()["streams"][0],
-    );
+    let ours = need!(of_sample("list_eemebe_t_1080i59.pcap"));
+    let stored = need!(sample("pcap/list_eemebe_t_1080i59.expected.json"));
+    let flow = &ours["flows"][0];
+    let list =
+        &serde_json::from_slice::<Value>(&std::fs::read(stored).unwrap()).unwrap()["streams"][0];
     assert_has(
         flow,
         json!({"kind": "video", "format": "1080i59.94", "pacing": "narrow", "packets": 21_600, "packets_lost": 0, "vrx_max": 7, "cmax": 4, "vrx_full": 8}),
@@ -141,13 +138,12 @@ fn capture(packets: impl Iterator<Item = (u32, Vec<u8>)>) -> Vec<u8> {
             .collect::<Vec<u8>>()
     };
     let record = |(time, rtp): (u32, Vec<u8>)| {
-        let ([high, low], length) = ((rtp.len() as u16 + 28).to_be_bytes(), rtp.len() as u32 + 28);
-        let (ip, udp) = (
-            [
-                0x45, 0, high, low, 0, 0, 0, 0, 64, 17, 0, 0, 192, 0, 2, 1, 239, 1, 1, 1,
-            ],
-            [5004, 5004, rtp.len() as u16 + 8, 0].map(u16::to_be_bytes),
-        );
+        let [high, low] = (rtp.len() as u16 + 28).to_be_bytes();
+        let length = rtp.len() as u32 + 28;
+        let ip = [
+            0x45, 0, high, low, 0, 0, 0, 0, 64, 17, 0, 0, 192, 0, 2, 1, 239, 1, 1, 1,
+        ];
+        let udp = [5004, 5004, rtp.len() as u16 + 8, 0].map(u16::to_be_bytes);
         [
             &words(&[1000 + time / 1_000_000, time % 1_000_000, length, length])[..],
             &ip,
@@ -176,7 +172,8 @@ fn rtp(payload_type: u8, sequence: u32, timestamp: u32, payload: &[u8]) -> Vec<u
 #[test]
 fn counts_and_jitter_agree_with_tshark() {
     // tshark knows a clock rate only for a static payload type: 10 is L16 stereo at 44.1 kHz.
-    let (lab, mut random) = (Lab::offline(), fastrand::Rng::with_seed(3));
+    let lab = Lab::offline();
+    let mut random = fastrand::Rng::with_seed(3);
     let kept = (0..3000).filter(|index| index % 97 != 50);
     lab.write(
         "a.pcap",
@@ -187,11 +184,10 @@ fn counts_and_jitter_agree_with_tshark() {
             )
         })),
     );
-    let (ours, theirs) = (
-        lab.run("grainline analyze a.pcap --json").json(),
-        lab.run("tshark -r a.pcap -d udp.port==5004,rtp -q -z rtp,streams")
-            .stdout,
-    );
+    let ours = lab.run("grainline analyze a.pcap --json").json();
+    let theirs = lab
+        .run("tshark -r a.pcap -d udp.port==5004,rtp -q -z rtp,streams")
+        .stdout;
     let words: Vec<_> = theirs
         .lines()
         .find(|line| line.contains("239.1.1.1"))
@@ -199,10 +195,8 @@ fn counts_and_jitter_agree_with_tshark() {
         .split_whitespace()
         .collect();
     let at = words.iter().position(|word| word.ends_with("%)")).unwrap();
-    let (number, flow) = (
-        |index: usize| words[index].parse::<f64>().unwrap(),
-        &ours["flows"][0],
-    );
+    let number = |index: usize| words[index].parse::<f64>().unwrap();
+    let flow = &ours["flows"][0];
     assert_has(
         flow,
         json!({"packets": number(at - 2) as u64, "packets_lost": number(at - 1) as u64, "sample_rate": 44_100}),
@@ -276,7 +270,10 @@ fn live_bursts_from_ffmpeg_and_gstreamer_are_condemned() {
 fn the_report_opens_in_a_browser_with_the_picture_and_keeps_text_as_text() {
     let lab = Lab::offline();
     let name = "'<img src=x onerror=alert(1)>.pcap'";
-    lab.run(&format!("grainline send --from bars --format 720p50 --pace wide --audio tone --timecode 10:00:00:00 --frames 5 --to 239.1.1.1:5004 --sdp s.sdp --pcap {name}"));
+    lab.run(&format!(
+        "grainline send --from bars --format 720p50 --pace wide --audio tone \
+         --timecode 10:00:00:00 --frames 5 --to 239.1.1.1:5004 --sdp s.sdp --pcap {name}"
+    ));
     lab.run(&format!(
         "sed -i s/TPW/TPN/ s.sdp; grainline analyze {name} --sdp s.sdp --html r.html"
     ));
@@ -295,7 +292,10 @@ fn the_report_opens_in_a_browser_with_the_picture_and_keeps_text_as_text() {
         "{page}"
     );
     // The top of the picture, in eight pixels.
-    let bars = lab.run("grep -o 'base64,[^'\\'']*' r.html | cut -c8- | base64 -d | ffmpeg -v error -i - -vf crop=iw:8:0:0,scale=8:1:flags=neighbor -f rawvideo -pix_fmt rgb24 bars");
+    let bars = lab.run(
+        "grep -o 'base64,[^'\\'']*' r.html | cut -c8- | base64 -d | ffmpeg -v error -i - \
+         -vf crop=iw:8:0:0,scale=8:1:flags=neighbor -f rawvideo -pix_fmt rgb24 bars",
+    );
     let expected = [
         [1, 1, 1],
         [1, 1, 0],
@@ -321,7 +321,8 @@ fn the_report_opens_in_a_browser_with_the_picture_and_keeps_text_as_text() {
 fn batches_of_udp_datagrams_are_cut_apart() {
     let lab = need!(Lab::veth(1500));
     let analyser = lab.listen("grainline analyze --iface veth1 --seconds 100 --json");
-    let send = "grainline send --from bars --format 720p25 --frames 4 --pace off --backend udp --to 192.0.2.2:5004 --json";
+    let send = "grainline send --from bars --format 720p25 --frames 4 --pace off --backend udp \
+         --to 192.0.2.2:5004 --json";
     let sent = lab.run_at(Side::Sender, send).json();
     let found = analyser.interrupt().json();
     let flow = found["flows"]

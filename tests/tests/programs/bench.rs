@@ -9,7 +9,8 @@ const LIGHT: &str = "--only timing --rate 2000 --seconds 0.5";
 fn it_runs_on_a_veth_pair_of_its_own_and_writes_files_that_others_read() {
     need!(grainline_tests::root());
     let lab = Lab::live();
-    let command = "grainline bench --format 320x90p25 --sizes 64,8998 --trial 0.05 --seconds 0.5 --json --junit b.xml --hdr b.hlog --html b.html";
+    let command = "grainline bench --format 320x90p25 --sizes 64,8998 --trial 0.05 --seconds 0.5 \
+         --json --junit b.xml --hdr b.hlog --html b.html";
     let run = lab
         .start(&format!(
             "{command} --limit 'latency_us.max<0' --limit 'streams.320X90p25 >= 0'"
@@ -45,7 +46,12 @@ fn it_runs_on_a_veth_pair_of_its_own_and_writes_files_that_others_read() {
         "21"
     );
     // HdrHistogram's own reader.
-    let table = lab.run("java -cp /usr/share/java/hdrhistogram.jar org.HdrHistogram.HistogramLogProcessor -i b.hlog -outputValueUnitRatio 1000").stdout;
+    let table = lab
+        .run(
+            "java -cp /usr/share/java/hdrhistogram.jar org.HdrHistogram.HistogramLogProcessor \
+         -i b.hlog -outputValueUnitRatio 1000",
+        )
+        .stdout;
     let stated = |label: &str| {
         table
             .split(label)
@@ -109,13 +115,17 @@ fn a_far_end_reports_or_reflects_and_loss_on_the_link_is_counted_exactly() {
         let server = lab.listen(&format!(
             "grainline bench --serve 192.0.2.2:5004 --backend {backend}"
         ));
-        let dropping = "nft 'add table t; add chain t c { type filter hook input priority 0; }; add rule t c udp dport 5004 numgen inc mod 10 == 3 counter drop'";
+        let dropping = "nft 'add table t; add chain t c { type filter hook input priority 0; }; \
+             add rule t c udp dport 5004 numgen inc mod 10 == 3 counter drop'";
         lab.run_at(Side::Receiver, dropping);
         let mut lost = 0;
         for (latency, round_trip) in [("auto", false), ("round-trip", true)] {
             let run = lab.run_at(
                 Side::Sender,
-                &format!("grainline bench --to 192.0.2.2:5004 --backend {backend} --latency {latency} {LIGHT} --json"),
+                &format!(
+                    "grainline bench --to 192.0.2.2:5004 --backend {backend} \
+                     --latency {latency} {LIGHT} --json"
+                ),
             );
             let found = run
                 .assert_keys(json!({"backend": backend, "round_trip": round_trip}))
@@ -192,7 +202,11 @@ fn the_search_stays_below_a_known_bottleneck_and_blames_the_link() {
 #[test]
 fn it_runs_between_two_ports_of_one_machine() {
     let lab = need!(Lab::veth(1500));
-    lab.run_at(Side::Sender, "ip link add p0 type veth peer name p1; for n in 0 1; do ip addr add 10.0.0.1$n/24 dev p$n; ip link set p$n up; done");
+    lab.run_at(
+        Side::Sender,
+        "ip link add p0 type veth peer name p1; for n in 0 1; \
+         do ip addr add 10.0.0.1$n/24 dev p$n; ip link set p$n up; done",
+    );
     let found = lab
         .run_at(
             Side::Sender,

@@ -25,7 +25,10 @@ fn places(lab: &Lab, name: &str, all: &str) -> Vec<usize> {
 fn a_stopped_or_killed_reader_costs_the_others_nothing_and_never_sees_a_torn_frame() {
     let lab = need!(Lab::veth(1500));
     // A receiver lends its own buffers, and reuses them.
-    let writer = lab.listen("grainline receive --listen 192.0.2.2:5004 --format 320x180p25 --channels 2 --to bus:cam crc:all all.wav all.jsonl --json");
+    let writer = lab.listen(
+        "grainline receive --listen 192.0.2.2:5004 --format 320x180p25 --channels 2 \
+         --to bus:cam crc:all all.wav all.jsonl --json",
+    );
     let readers = ["steady", "stopped", "killed"].map(|name| {
         lab.start(&format!(
             "grainline copy --from bus:cam --to crc:{name} {name}.wav {name}.jsonl --json"
@@ -61,10 +64,8 @@ fn a_stopped_or_killed_reader_costs_the_others_nothing_and_never_sees_a_torn_fra
             < written["frames"].as_f64().unwrap() / 1.2,
         "{written}"
     );
-    let (steady, stopped) = (
-        places(&lab, "steady", "all"),
-        places(&lab, "stopped", "all"),
-    );
+    let steady = places(&lab, "steady", "all");
+    let stopped = places(&lab, "stopped", "all");
     assert!(
         steady.windows(2).all(|pair| pair[1] == pair[0] + 1) && stopped.is_sorted(),
         "{steady:?} {stopped:?}"
@@ -118,7 +119,8 @@ fn other_users_have_no_access_unless_their_group_is_granted_it() {
         ("granted", 4242, 0, "2 frames"),
     ] {
         lab.start(&format!(
-            "setpriv --reuid 65534 --regid {group} --clear-groups ./program copy --from bus:{name} --frames 2 --to null"
+            "setpriv --reuid 65534 --regid {group} --clear-groups ./program copy \
+             --from bus:{name} --frames 2 --to null"
         ))
         .finish()
         .assert_fails(code, says);
@@ -128,26 +130,30 @@ fn other_users_have_no_access_unless_their_group_is_granted_it() {
 #[test]
 fn a_card_feeds_a_sender_a_recorder_and_a_proxy_and_any_can_be_killed() {
     let lab = need!(Lab::veth(1500));
-    lab.run("grainline copy --from zoneplate --format 576i50 --layout v210 --frames 50 --to clip.v210 crc:clip");
+    lab.run(
+        "grainline copy --from zoneplate --format 576i50 --layout v210 --frames 50 \
+         --to clip.v210 crc:clip",
+    );
     lab.build_card_driver();
     let receiver = lab.listen(
         "grainline receive --listen 192.0.2.2:5004 --format 576i50 --layout v210 --to crc:aired",
     );
-    let card = lab.start("fake-decklink --format 576i50 --input clip.v210 -- grainline copy --from decklink:0 --channels 2 --to bus:cam --json");
+    let card = lab.start(
+        "fake-decklink --format 576i50 --input clip.v210 -- grainline copy \
+         --from decklink:0 --channels 2 --to bus:cam --json",
+    );
     let send = || {
         lab.start_at(
             Side::Sender,
             "grainline send --from bus:cam --delay 8 --to 192.0.2.2:5004",
         )
     };
-    let (record, proxy) = (
-        |name: &str| {
-            lab.start(&format!(
-                "grainline copy --from bus:cam --to {name}.mxf crc:{name} --json"
-            ))
-        },
-        || lab.start("grainline copy --from bus:cam --to live/p.mpd"),
-    );
+    let record = |name: &str| {
+        lab.start(&format!(
+            "grainline copy --from bus:cam --to {name}.mxf crc:{name} --json"
+        ))
+    };
+    let proxy = || lab.start("grainline copy --from bus:cam --to live/p.mpd");
     let wait = |name: &str| lab.wait_for_lines(name, lab.lines(name) + 15);
     // A checksum is written at once, and its frame waits for the disk.
     let wait_for_disk = |name: &str| {
@@ -157,7 +163,9 @@ fn a_card_feeds_a_sender_a_recorder_and_a_proxy_and_any_can_be_killed() {
                 .is_ok_and(|file| file.len() > 15 * 1920 * 576)
         });
     };
-    let (sender, recorder, first_proxy) = (send(), record("first"), proxy());
+    let sender = send();
+    let recorder = record("first");
+    let first_proxy = proxy();
     eventually("the proxy", || lab.path("live/p.mpd").exists());
     first_proxy.signal(Signal::SIGKILL);
     ["first", "aired"].into_iter().for_each(wait);
@@ -174,7 +182,10 @@ fn a_card_feeds_a_sender_a_recorder_and_a_proxy_and_any_can_be_killed() {
         .assert_keys(json!({"frames_outside_pool": 0}))
         .json();
     drop(receiver.interrupt());
-    lab.run("for name in first second; do grainline copy --from $name.mxf --layout v210 --to crc:$name; done");
+    lab.run(
+        "for name in first second; do grainline copy --from $name.mxf --layout v210 \
+         --to crc:$name; done",
+    );
     if captured["signal_losses"].as_u64().unwrap() > 0 {
         // A host that stalls for half a second silences the card, and black is sent in its place.
         lab.write(
@@ -189,7 +200,8 @@ fn a_card_feeds_a_sender_a_recorder_and_a_proxy_and_any_can_be_killed() {
     }
     for name in ["first", "second", "aired"] {
         let mut found = places(&lab, name, "clip");
-        // A host that stalls makes the card miss frames, and a slow disk the recorder. Only one recorder lived to tell.
+        // A host that stalls makes the card miss frames, and a slow disk the recorder. Only one
+        // recorder lived to tell.
         found.dedup();
         let steps = || found.windows(2).map(|pair| (pair[1] + 50 - pair[0]) % 50);
         assert!(
@@ -204,10 +216,8 @@ fn a_card_feeds_a_sender_a_recorder_and_a_proxy_and_any_can_be_killed() {
             &recorded["source_frames_dropped"],
             &recorded["sinks"][0]["frames_dropped"],
         ];
-        let (gaps, counted) = (
-            steps().filter(|&step| step > 1).count(),
-            counted.map(|count| count.as_u64().unwrap()),
-        );
+        let gaps = steps().filter(|&step| step > 1).count();
+        let counted = counted.map(|count| count.as_u64().unwrap());
         assert!(
             name != "second" || gaps as u64 <= counted.iter().sum(),
             "{found:?} with {counted:?} lost"
@@ -217,11 +227,17 @@ fn a_card_feeds_a_sender_a_recorder_and_a_proxy_and_any_can_be_killed() {
 
 #[test]
 fn a_public_player_plays_the_proxy_and_old_segments_go() {
-    let (lab, player) = (Lab::live(), need!(grainline_tests::dash_player()));
+    let lab = Lab::live();
+    let player = need!(grainline_tests::dash_player());
     lab.run(&format!(
         "mkdir www; cp {player:?} www/dash.js; touch www/p-0-999.m4s www/other.m4s"
     ));
-    lab.write("www/index.html", "<video id=v muted></video><script src=dash.js></script><script>dashjs.MediaPlayer().create().initialize(v, 'p.mpd', true)</script>");
+    lab.write(
+        "www/index.html",
+        "<video id=v muted></video><script \
+         src=dash.js></script><script>dashjs.MediaPlayer().create().initialize(v, 'p.mpd', \
+         true)</script>",
+    );
     let proxy = lab.start(
         "grainline copy --from bars --format 720p25 --audio tone --channels 8 --to www/p.mpd",
     );
@@ -238,9 +254,13 @@ fn a_public_player_plays_the_proxy_and_old_segments_go() {
         ),
     );
     browser.wait_for(
-        "v.getVideoPlaybackQuality().totalVideoFrames > 25 && v.webkitAudioDecodedByteCount > 0 && v.videoWidth == 640",
+        "v.getVideoPlaybackQuality().totalVideoFrames > 25 && v.webkitAudioDecodedByteCount > \
+         0 && v.videoWidth == 640",
     );
-    let red = browser.ask("(c => (c.drawImage(v, 0, 0, 80, 45), [...c.getImageData(55, 10, 1, 1).data]))(document.createElement('canvas').getContext('2d'))");
+    let red = browser.ask(
+        "(c => (c.drawImage(v, 0, 0, 80, 45), [...c.getImageData(55, 10, 1, \
+         1).data]))(document.createElement('canvas').getContext('2d'))",
+    );
     assert!(
         red[0].as_u64() > Some(240)
             && red[1].as_u64().unwrap() < 25

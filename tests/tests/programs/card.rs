@@ -1,4 +1,5 @@
-//! DeckLink, against the simulated driver. Delays of many frames keep the results from depending on speed.
+//! DeckLink, against the simulated driver. Delays of many frames keep the results from depending on
+//! speed.
 
 use crate::files::ffmpeg_clip;
 use grainline_tests::{Lab, Side, eventually, need};
@@ -18,7 +19,8 @@ fn with_clip(lab: Lab, size: &str) -> Lab {
 
 /// Which of the clip's four frames each of a file's is.
 fn order(lab: &Lab, clip: &str, name: &str) -> Vec<Option<usize>> {
-    let (clip, found) = (lab.read(clip), lab.read(name));
+    let clip = lab.read(clip);
+    let found = lab.read(name);
     found
         .chunks(clip.len() / 4)
         .map(|frame| clip.chunks(clip.len() / 4).position(|own| own == frame))
@@ -65,10 +67,14 @@ fn gstreamers_source_and_sink_vouch_for_the_simulation() {
 fn card_to_card_over_af_xdp_is_exact_in_picture_sound_captions_and_timecode() {
     let lab = with_clip(need!(Lab::veth(1500)), "720x486");
     let send = format!(
-        "{CARD} --format 486i59.94 --input clip.v210 --log in -- grainline send --from decklink:0 --to 192.0.2.2:5004 --delay 15"
+        "{CARD} --format 486i59.94 --input clip.v210 --log in -- grainline send \
+         --from decklink:0 --to 192.0.2.2:5004 --delay 15"
     );
     lab.run_at(Side::Sender, &format!("{send} --frames 0 --sdp s.sdp"));
-    let receiver = lab.listen(&format!("{CARD} --output out.v210 --log out -- grainline receive --sdp s.sdp --to decklink:0 --delay 15 --frames 20 --json"));
+    let receiver = lab.listen(&format!(
+        "{CARD} --output out.v210 --log out -- grainline receive --sdp s.sdp \
+         --to decklink:0 --delay 15 --frames 20 --json"
+    ));
     let sent = lab.run_at(Side::Sender, &format!("{send} --frames 21 --json"));
     sent.assert_keys(json!({"backend": "xdp", "format": "486i59.94", "audio_channels": 16, "frames_outside_pool": 0}));
     let received = receiver
@@ -84,10 +90,8 @@ fn card_to_card_over_af_xdp_is_exact_in_picture_sound_captions_and_timecode() {
     );
 
     assert_eq!(order(&lab, "clip.v210", "out.v210"), looped(20));
-    let (went_in, came_out) = (
-        columns(&lab, "in/input.log", 2),
-        columns(&lab, "out/output.log", 2),
-    );
+    let went_in = columns(&lab, "in/input.log", 2);
+    let came_out = columns(&lab, "out/output.log", 2);
     assert_eq!(
         (&came_out[..], &came_out[19][..]),
         (
@@ -96,7 +100,8 @@ fn card_to_card_over_af_xdp_is_exact_in_picture_sound_captions_and_timecode() {
         )
     );
     // At this rate each synchroniser keeps two samples in reserve.
-    let (went_in, came_out) = (lab.read("in/input.pcm"), lab.read("out/output.pcm"));
+    let went_in = lab.read("in/input.pcm");
+    let came_out = lab.read("out/output.pcm");
     assert!(came_out.len() == 32_032 * 64 && went_in.starts_with(&came_out[4 * 64..]));
 }
 
@@ -144,7 +149,10 @@ fn playout_takes_a_generator_with_sound_and_timecode_and_another_layout() {
 #[test]
 fn a_driver_that_ignores_the_allocator_is_counted_and_works() {
     let lab = with_clip(Lab::live(), "720x576");
-    let copied = lab.run(&format!("{CARD} --format 576i50 --input clip.v210 --ignore-allocator -- grainline copy --from decklink:0 --frames 4 --to got.v210 --json"));
+    let copied = lab.run(&format!(
+        "{CARD} --format 576i50 --input clip.v210 --ignore-allocator -- grainline copy \
+         --from decklink:0 --frames 4 --to got.v210 --json"
+    ));
     copied.assert_keys(json!({"frames": 4, "frames_outside_pool": 4}));
     lab.assert_same("got.v210", "clip.v210");
 }
@@ -152,19 +160,21 @@ fn a_driver_that_ignores_the_allocator_is_counted_and_works() {
 #[test]
 fn signal_loss_is_black_and_silent_with_an_alarm_and_ends_unaided() {
     let lab = with_clip(Lab::live(), "720x576");
-    let send = "grainline send --from decklink:0 --channels 2 --delay 15 --frames 20 --to 239.0.0.1:5004 --sdp s.sdp --pcap s.pcap --json";
+    let send = "grainline send --from decklink:0 --channels 2 --delay 15 --frames 20 \
+         --to 239.0.0.1:5004 --sdp s.sdp --pcap s.pcap --json";
     let sent = lab.run(&format!(
         "{CARD} --format 576i50 --input clip.v210 --lose 8:5 -- {send}"
     ));
     sent.assert_keys(json!({"frames": 20, "signal_losses": 1, "frames_without_signal": 5}))
         .assert_says("ALARM: no signal")
         .assert_says("is back");
-    lab.run("grainline receive --sdp s.sdp --pcap s.pcap --to got.v210 got.wav; ffmpeg -v error -i got.wav -f s24le got.pcm");
-    let (found, pictures, sound) = (
-        order(&lab, "clip.v210", "got.v210"),
-        lab.read("got.v210"),
-        lab.read("got.pcm"),
+    lab.run(
+        "grainline receive --sdp s.sdp --pcap s.pcap --to got.v210 got.wav; ffmpeg \
+         -v error -i got.wav -f s24le got.pcm",
     );
+    let found = order(&lab, "clip.v210", "got.v210");
+    let pictures = lab.read("got.v210");
+    let sound = lab.read("got.pcm");
     let lost = found.iter().position(Option::is_none).unwrap();
     assert_eq!(
         found,
@@ -230,7 +240,8 @@ fn a_drifting_card_has_frames_dropped_or_repeated() {
         (100_000, "sync_frames_dropped"),
         (-100_000, "sync_frames_repeated"),
     ] {
-        let send = "grainline send --from decklink:0 --delay 8 --frames 40 --to 239.0.0.1:5004 --pcap /dev/null --json";
+        let send = "grainline send --from decklink:0 --delay 8 --frames 40 --to 239.0.0.1:5004 \
+             --pcap /dev/null --json";
         assert!(
             lab.run(&format!("{CARD} --format 576i50 --drift {drift} -- {send}"))
                 .number(counted)
@@ -242,10 +253,8 @@ fn a_drifting_card_has_frames_dropped_or_repeated() {
 #[test]
 fn no_driver_no_card_a_busy_card_and_a_wrong_mode_each_have_their_message() {
     let lab = Lab::live();
-    let (capture, play) = (
-        "grainline copy --from decklink:0 --frames 1 --to null",
-        "grainline copy --from bars --frames 1 --to decklink:0 --format",
-    );
+    let capture = "grainline copy --from decklink:0 --frames 1 --to null";
+    let play = "grainline copy --from bars --frames 1 --to decklink:0 --format";
     for (command, code, cause) in [
         (capture.to_owned(), 1, "driver is not installed"),
         (format!("{CARD} --no-card -- {capture}"), 1, "finds no card"),
@@ -340,7 +349,8 @@ fn the_packed_frame_is_the_very_buffer_that_the_driver_filled() {
         format!("{:p}", picture.bytes().as_ptr())
     );
     assert_ne!(picture.buffer.pages(), PageKind::Ordinary);
-    (frame.slot, frame.time) = (None, None);
+    frame.slot = None;
+    frame.time = None;
     let description = describe(grainline_proto::wire::sdp::Video::of(picture.format));
     assert!(
         receive(&description, picture.layout, &send(&description, &[frame])).0[0].0

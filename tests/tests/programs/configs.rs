@@ -19,7 +19,8 @@ fn every_example_loads() {
                     .lines()
                     .find_map(|line| line.strip_prefix("ExecStart="))
                     .unwrap();
-                let (file, state) = (path.with_file_name("studio.toml"), lab.path("state"));
+                let file = path.with_file_name("studio.toml");
+                let state = lab.path("state");
                 let command = command
                     .replace("/etc/grainline/channels.toml", file.to_str().unwrap())
                     .replace("/var/lib/grainline", state.to_str().unwrap());
@@ -38,7 +39,10 @@ fn every_example_loads() {
                 let script = script
                     .replace("sudo ", "")
                     .replace("--seconds 10", "--seconds 0.5");
-                lab.run(&format!("({script}) || [ $? = 3 ]\ncp bench.json baseline.json\n({script}) || [ $? = 3 ]"));
+                lab.run(&format!(
+                    "({script}) || [ $? = 3 ]\ncp bench.json baseline.json\n({script}) \
+                     || [ $? = 3 ]"
+                ));
                 assert!(lab.text("bench.xml").contains("against the baseline"));
             }
             // The tests of processing run each of these.

@@ -88,7 +88,8 @@ fn every_spelling_and_way_of_saving_reads_alike() {
             streams(
                 &lab,
                 format!(
-                    "m=video 5008 RTP/AVP 100\nc=IN IP4 239.1.1.1\na=rtpmap:100 smpte291/90000\n{parameters}"
+                    "m=video 5008 RTP/AVP 100\nc=IN IP4 239.1.1.1\n\
+                     a=rtpmap:100 smpte291/90000\n{parameters}"
                 )
             )[0]["kind"],
             "ancillary"
@@ -100,10 +101,14 @@ fn every_spelling_and_way_of_saving_reads_alike() {
 fn what_we_write_passes_the_strict_check_and_a_departure_names_its_line() {
     let lab = Lab::offline();
     for options in [
-        "--format 1080psf25 --audio tone --channels 16 --timecode 01:00:00:00 --nmos-extensions --to 239.2.2.2:5004",
+        "--format 1080psf25 --audio tone --channels 16 --timecode 01:00:00:00 \
+         --nmos-extensions --to 239.2.2.2:5004",
         "--format 720p50 --max-udp 8960 --range full",
     ] {
-        lab.run(&format!("grainline send --from bars {options} --to 239.1.1.1:5004 --frames 0 --pcap /dev/null --sdp s.sdp; grainline check --strict s.sdp"));
+        lab.run(&format!(
+            "grainline send --from bars {options} --to 239.1.1.1:5004 --frames 0 \
+             --pcap /dev/null --sdp s.sdp; grainline check --strict s.sdp"
+        ));
     }
     lab.write(
         "s.sdp",
@@ -123,7 +128,8 @@ fn what_we_write_passes_the_strict_check_and_a_departure_names_its_line() {
 
 #[test]
 fn every_public_sdp_is_read_or_refused_with_its_cause() {
-    let (lab, folder) = (Lab::offline(), need!(sample("sdp")));
+    let lab = Lab::offline();
+    let folder = need!(sample("sdp"));
     // Its exit status, what it must say, and a departure that its source lists.
     let expected = [
         (
@@ -301,7 +307,10 @@ fn past_a_limit_the_refusal_comes_at_once_and_in_little_memory() {
 #[test]
 fn check_names_an_odd_packet_time_and_a_gzipped_file() {
     let lab = Lab::offline();
-    lab.run("grainline send --audio tone --from bars --format 720p50 --frames 0 --to 239.1.1.1:5004 --pcap s.pcap --sdp s.sdp; gzip -k s.sdp");
+    lab.run(
+        "grainline send --audio tone --from bars --format 720p50 --frames 0 \
+         --to 239.1.1.1:5004 --pcap s.pcap --sdp s.sdp; gzip -k s.sdp",
+    );
     lab.run("grainline check --strict s.sdp; sed -i s/ptime:1/ptime:0.7/ s.sdp");
     lab.run("grainline check --strict s.sdp && exit 1 || [ $? = 3 ]")
         .assert_says("none of AES67's packet times");

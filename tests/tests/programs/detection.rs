@@ -21,7 +21,10 @@ fn the_format_is_found_wherever_the_stream_can_tell() {
         ("576p50", "--depth 12", "--depth 12"),
     ] {
         let source = format!("--from ramp --format {format} {options} --frames 3");
-        lab.run(&format!("grainline send {source} --to 239.0.0.1:5004 --pcap s.pcap --sdp s.sdp; grainline receive --sdp s.sdp --pcap s.pcap --to crc:sent"));
+        lab.run(&format!(
+            "grainline send {source} --to 239.0.0.1:5004 --pcap s.pcap --sdp s.sdp; \
+             grainline receive --sdp s.sdp --pcap s.pcap --to crc:sent"
+        ));
         lab.run(&format!("{LISTEN} {told} --to crc:got"))
             .assert_keys(json!({"format": format}))
             .assert_says(&format!("is {format} "));
@@ -88,21 +91,24 @@ fn live_streams_are_found_with_no_frame_lost() {
         lab.listen("grainline receive --listen 192.0.2.2:5004 --frames 8 --to got.v210 --json");
     lab.run_at(
         Side::Sender,
-        "ffmpeg -v error -re -f v210 -video_size 640x48 -i clip.v210 -c:v bitpacked -f rtp rtp://192.0.2.2:5004",
+        "ffmpeg -v error -re -f v210 -video_size 640x48 -i clip.v210 -c:v bitpacked \
+         -f rtp rtp://192.0.2.2:5004",
     );
     receiver
         .succeed()
         .assert_keys(json!({"format": "640x48p25", "packets_lost": 0}));
     lab.assert_same("got.v210", "clip.v210");
 
-    let source = "--from bars --format 640x48p50 --audio tone --channels 5 --timecode 01:00:00:00 --frames 30";
+    let source = "--from bars --format 640x48p50 --audio tone --channels 5 --timecode 01:00:00:00 \
+         --frames 30";
     let receiver = lab.listen(
         "grainline receive --listen 192.0.2.2:5004 --frames 30 --to crc:got got.wav got.jsonl",
     );
     lab.run_at(
         Side::Sender,
         &format!(
-            "grainline send {source} --to 192.0.2.2:5004; grainline copy {source} --to crc:sent sent.wav sent.jsonl"
+            "grainline send {source} --to 192.0.2.2:5004; grainline copy {source} \
+             --to crc:sent sent.wav sent.jsonl"
         ),
     );
     receiver.succeed().assert_says("5-channel L24");
@@ -123,7 +129,8 @@ fn when_nothing_arrives_it_says_what_was_seen_instead() {
     for (edit, seen) in [
         (
             "s/video 5004/video 5006/",
-            "instead there were packets to 239.1.1.1:5004 from 192.0.2.1 with payload type 96 on veth1",
+            "instead there were packets to 239.1.1.1:5004 from 192.0.2.1 with payload type 96 \
+             on veth1",
         ),
         ("s/192.0.2.1/192.0.2.9/", "to 239.1.1.1:5004 from 192.0.2.1"),
         (
@@ -133,7 +140,8 @@ fn when_nothing_arrives_it_says_what_was_seen_instead() {
     ] {
         for backend in ["xdp", "udp"] {
             let receive = format!(
-                "sed '{edit}' s.sdp >other.sdp; grainline receive --sdp other.sdp --iface veth1 --backend {backend} --idle 0.7 --to null"
+                "sed '{edit}' s.sdp >other.sdp; grainline receive --sdp other.sdp \
+                 --iface veth1 --backend {backend} --idle 0.7 --to null"
             );
             lab.run_at(Side::Receiver, &receive).assert_says(seen);
         }
@@ -143,7 +151,10 @@ fn when_nothing_arrives_it_says_what_was_seen_instead() {
 #[test]
 fn sound_that_does_not_match_its_sdp_is_reported() {
     let lab = Lab::offline();
-    lab.run("grainline send --from tone --channels 8 --frames 9 --to 239.0.0.1:5004 --pcap s.pcap --sdp s.sdp; sed -i 's|48000/8|48000/2|' s.sdp");
+    lab.run(
+        "grainline send --from tone --channels 8 --frames 9 --to 239.0.0.1:5004 \
+         --pcap s.pcap --sdp s.sdp; sed -i 's|48000/8|48000/2|' s.sdp",
+    );
     lab.start("grainline receive --sdp s.sdp --pcap s.pcap --to a.wav")
         .finish()
         .assert_fails(2, "it has 24 bytes for each instant, not 6");
@@ -179,12 +190,10 @@ fn every_form_of_capture_reads_alike() {
         ("sll.pcap", 113, &[&[0; 14][..], &[8, 0]].concat()),
         ("sll2.pcap", 276, &[&[8, 0][..], &[0; 18]].concat()),
     ] {
-        let (mut rest, mut bytes) = (
-            &plain[24..],
-            [0xa1b2_3c4d, 0x2_0004, 0, 0, 65_535, link]
-                .map(u32::to_be_bytes)
-                .concat(),
-        );
+        let mut rest = &plain[24..];
+        let mut bytes = [0xa1b2_3c4d, 0x2_0004, 0, 0, 65_535, link]
+            .map(u32::to_be_bytes)
+            .concat();
         while let Some(record) = rest.split_off(..16) {
             let [seconds, nanoseconds, len] =
                 [0, 4, 8].map(|at| u32::from_le_bytes(record[at..at + 4].try_into().unwrap()));

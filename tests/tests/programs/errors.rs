@@ -67,12 +67,14 @@ fn files_and_formats_that_do_not_fit_are_named() {
             "No space left",
         ),
         (
-            "grainline send --from bars --format 1080i50 --sampling 420 --to 239.0.0.1:5004 --pcap kept.v210",
+            "grainline send --from bars --format 1080i50 --sampling 420 --to 239.0.0.1:5004 \
+             --pcap kept.v210",
             2,
             "only as progressive",
         ),
         (
-            "grainline send --from bars --format 720p50 --max-udp 9000 --to 239.0.0.1:5004 --pcap kept.v210",
+            "grainline send --from bars --format 720p50 --max-udp 9000 --to 239.0.0.1:5004 \
+             --pcap kept.v210",
             2,
             "8960",
         ),
@@ -82,7 +84,8 @@ fn files_and_formats_that_do_not_fit_are_named() {
             "no interface \"nosuch0\"",
         ),
         (
-            "grainline send --from bars --format 720p50 --to 239.0.0.1:5004 --backend null --cores 999",
+            "grainline send --from bars --format 720p50 --to 239.0.0.1:5004 --backend null \
+             --cores 999",
             2,
             "core 999",
         ),
@@ -102,7 +105,8 @@ fn files_and_formats_that_do_not_fit_are_named() {
             "instead there were packets to 239.0.0.1:5004",
         ),
         (
-            "grainline receive --pcap clip.v210 --listen 239.0.0.1:5004 --format 720p50 --to kept.v210",
+            "grainline receive --pcap clip.v210 --listen 239.0.0.1:5004 --format 720p50 \
+             --to kept.v210",
             2,
             "pcap or pcapng",
         ),

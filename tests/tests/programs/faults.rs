@@ -16,7 +16,8 @@ struct Stream<'a> {
 impl<'a> Stream<'a> {
     fn start(lab: &'a Lab, backend: &str) -> Self {
         let receiver = lab.listen(&format!(
-            "grainline receive --listen 192.0.2.2:5004 {FORMAT} --backend {backend} --queue 500 --to crc:got --json"
+            "grainline receive --listen 192.0.2.2:5004 {FORMAT} --backend {backend} \
+             --queue 500 --to crc:got --json"
         ));
         let sender = lab.start_at(
             Side::Sender,
@@ -32,7 +33,8 @@ impl<'a> Stream<'a> {
         }
     }
 
-    /// Lets it run on, ends it, and checks the counters. Returns the frames that were not exact, and the receiver's report.
+    /// Lets it run on, ends it, and checks the counters. Returns the frames that were not exact,
+    /// and the receiver's report.
     fn conclude(self) -> (Vec<usize>, Finished) {
         let lab = self.lab;
         lab.wait_for_lines("got", lab.lines("got") + 120);
@@ -88,10 +90,8 @@ fn either_process_may_stop_for_a_second() {
 
 #[test]
 fn what_a_stopped_receiver_had_no_room_for_is_counted() {
-    let (lab, stream) = (
-        need!(Lab::veth(1500)),
-        "--format 1080p25 --backend xdp --json",
-    );
+    let lab = need!(Lab::veth(1500));
+    let stream = "--format 1080p25 --backend xdp --json";
     let receiver = lab.listen(&format!(
         "grainline receive --listen 192.0.2.2:5004 {stream} --idle 3 --to null"
     ));
@@ -167,7 +167,8 @@ fn a_full_disk_and_a_closed_pipe_are_named_with_the_frames_that_were_written() {
         .start_at(
             Side::Receiver,
             &format!(
-                "mkdir small; unshare -m sh -c 'mount -t tmpfs -o size=400k none small; {receive} small/got --json'"
+                "mkdir small; unshare -m sh -c 'mount -t tmpfs -o size=400k none small; \
+                 {receive} small/got --json'"
             ),
         )
         .finish();

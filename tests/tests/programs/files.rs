@@ -6,7 +6,8 @@ use serde_json::json;
 /// FFmpeg's moving test picture, with noise so that the low bits count. The output options follow.
 pub fn ffmpeg_clip(size: &str, frames: u32, pixels: &str) -> String {
     format!(
-        "ffmpeg -v error -y -f lavfi -i testsrc2=s={size}:r=25,noise=alls=40:allf=t,scale=iw+2:ih+2,format=yuv444p16le,scale={size},format={pixels} -frames:v {frames}"
+        "ffmpeg -v error -y -f lavfi -i \
+         testsrc2=s={size}:r=25,noise=alls=40:allf=t,scale=iw+2:ih+2,format=yuv444p16le,scale={size},format={pixels} -frames:v {frames}"
     )
 }
 
@@ -41,15 +42,18 @@ fn card_layouts_hold_what_ffmpeg_puts_in_them() {
             ));
         } else {
             lab.run(&format!(
-                "ffmpeg -v error -y {decode} -video_size 1280x32 -i theirs -pix_fmt {planar} -f rawvideo planes"
+                "ffmpeg -v error -y {decode} -video_size 1280x32 -i theirs -pix_fmt {planar} \
+                 -f rawvideo planes"
             ));
         }
         lab.run(&format!(
-            "grainline copy --from theirs --format 1280x32p25 --layout {layout} --to-layout {planar} --to ours"
+            "grainline copy --from theirs --format 1280x32p25 --layout {layout} \
+             --to-layout {planar} --to ours"
         ));
         lab.assert_same("ours", "planes");
         lab.run(&format!(
-            "grainline copy --from - --format 1280x32p25 --layout {planar} --to-layout {layout} --to - <planes >ours"
+            "grainline copy --from - --format 1280x32p25 --layout {planar} \
+             --to-layout {layout} --to - <planes >ours"
         ));
         lab.assert_same("ours", "theirs");
     }
@@ -65,7 +69,8 @@ fn y4m_goes_both_ways_with_ffmpeg() {
         ));
         lab.run("grainline send --from in.y4m --to 239.0.0.1:5004 --sdp s.sdp --pcap s.pcap");
         lab.run(
-            "grainline receive --sdp s.sdp --pcap s.pcap --to out.y4m; ffmpeg -v error -y -i out.y4m -f rawvideo back",
+            "grainline receive --sdp s.sdp --pcap s.pcap --to out.y4m; ffmpeg -v error -y \
+             -i out.y4m -f rawvideo back",
         );
         lab.assert_same("back", "planes");
     }
@@ -75,9 +80,16 @@ fn y4m_goes_both_ways_with_ffmpeg() {
 fn checksums_are_zlibs_and_a_loop_repeats() {
     let lab = Lab::offline();
     lab.run("grainline copy --from zoneplate --format 96x64p25 --frames 3 --to clip.v210");
-    lab.run("grainline copy --from clip.v210 --format 96x64p25 --layout v210 --loop --frames 7 --to crc:ours");
-    let theirs =
-        lab.run("ffmpeg -v error -f v210 -video_size 96x64 -i clip.v210 -c copy -f framehash -hash crc32 -").stdout;
+    lab.run(
+        "grainline copy --from clip.v210 --format 96x64p25 --layout v210 --loop --frames 7 \
+         --to crc:ours",
+    );
+    let theirs = lab
+        .run(
+            "ffmpeg -v error -f v210 -video_size 96x64 -i clip.v210 -c copy -f framehash \
+             -hash crc32 -",
+        )
+        .stdout;
     let theirs: Vec<_> = theirs
         .lines()
         .filter(|line| !line.starts_with('#'))
@@ -93,7 +105,8 @@ fn checksums_are_zlibs_and_a_loop_repeats() {
 #[test]
 fn bars_have_the_published_code_values() {
     let lab = Lab::offline();
-    // White, yellow, red and blue as Y, Cb, Cr: ITU-R BT.801, SMPTE RP 219, and BT.2111's levels for HDR.
+    // White, yellow, red and blue as Y, Cb, Cr: ITU-R BT.801, SMPTE RP 219, and BT.2111's levels
+    // for HDR.
     for (colorimetry, expected) in [
         (
             "bt601",
@@ -141,7 +154,10 @@ fn bars_have_the_published_code_values() {
             ],
         ),
     ] {
-        lab.run(&format!("grainline copy --from bars --format 640x72p25 --colorimetry {colorimetry} --layout yuv444p10le --frames 1 --to bars"));
+        lab.run(&format!(
+            "grainline copy --from bars --format 640x72p25 --colorimetry {colorimetry} \
+             --layout yuv444p10le --frames 1 --to bars"
+        ));
         let bytes = lab.read("bars");
         let value = |plane: usize, bar: usize| {
             u16::from_le_bytes(
@@ -215,9 +231,13 @@ fn every_sampling_depth_and_scan_crosses_a_capture_by_its_sdp() {
     for ((sampling, depth), scan) in forms.zip(scans) {
         let scan = if sampling == "420" { "p120" } else { scan };
         let source = format!(
-            "--from zoneplate --format 722x100{scan} --sampling {sampling} --depth {depth} --colorimetry hlg --frames 3"
+            "--from zoneplate --format 722x100{scan} --sampling {sampling} --depth {depth} \
+             --colorimetry hlg --frames 3"
         );
-        lab.run(&format!("grainline copy {source} --to crc:sent; grainline send {source} --to 239.0.0.1:5004 --sdp s.sdp --pcap s.pcap"));
+        lab.run(&format!(
+            "grainline copy {source} --to crc:sent; grainline send {source} \
+             --to 239.0.0.1:5004 --sdp s.sdp --pcap s.pcap"
+        ));
         let keys = json!({"frames": 3, "packets_lost": 0, "format": format!("722x100{scan}"), "colorimetry": "BT.2100 HLG", "backend": "pcap"});
         lab.run("grainline receive --sdp s.sdp --pcap s.pcap --to crc:got --json")
             .assert_keys(keys);
@@ -233,8 +253,10 @@ fn tshark_finds_nothing_wrong() {
         "--format 720p59.94 --packing block",
         "--format 1080p50 --depth 12 --max-udp 8960",
     ] {
-        let sent = lab
-            .run(&format!("grainline send --from bars {options} --frames 2 --to 239.0.0.1:5004 --pcap s.pcap --json"));
+        let sent = lab.run(&format!(
+            "grainline send --from bars {options} --frames 2 --to 239.0.0.1:5004 \
+                 --pcap s.pcap --json"
+        ));
         let tshark = "tshark -r s.pcap -d udp.port==5004,rtp -o ip.check_checksum:TRUE";
         assert_eq!(
             lab.run(&format!(
@@ -243,8 +265,10 @@ fn tshark_finds_nothing_wrong() {
             .stdout,
             ""
         );
-        let good = lab
-            .run(&format!("{tshark} -Y 'rtp.p_type == 96 && ip.checksum.status == 1 && eth.dst == 01:00:5e:00:00:01'"));
+        let good = lab.run(&format!(
+            "{tshark} -Y 'rtp.p_type == 96 && ip.checksum.status == 1 && eth.dst == \
+                 01:00:5e:00:00:01'"
+        ));
         assert_eq!(good.stdout.lines().count() as f64, sent.number("packets"));
         lab.run(&format!("{tshark} -q -z rtp,streams"))
             .assert_says(" 0 (0.0%)");
@@ -254,7 +278,10 @@ fn tshark_finds_nothing_wrong() {
 #[test]
 fn the_sdp_has_what_st_2110_requires() {
     let lab = Lab::offline();
-    lab.run("grainline send --from bars --format 1080psf29.97 --colorimetry pq --max-udp 8960 --pace wide --to 127.0.0.1:5004 --frames 0 --sdp s.sdp");
+    lab.run(
+        "grainline send --from bars --format 1080psf29.97 --colorimetry pq --max-udp 8960 \
+         --pace wide --to 127.0.0.1:5004 --frames 0 --sdp s.sdp",
+    );
     let sdp = lab.text("s.sdp");
     let format = "a=fmtp:96 sampling=YCbCr-4:2:2; width=1920; height=1080; exactframerate=30000/1001; depth=10; TCS=PQ; \
                   colorimetry=BT2100; PM=2110GPM; SSN=ST2110-20:2017; TP=2110TPW; interlace; segmented; MAXUDP=8960\r\n";

@@ -13,7 +13,10 @@ fn an_application_sends_picture_and_sound_to_the_program() {
         .unwrap()
         .with_colours("bt2020", "narrow")
         .unwrap();
-    lab.run("ffmpeg -v error -f lavfi -i testsrc2=s=320x48:r=25 -frames:v 20 -c:v v210 -f rawvideo clip.v210");
+    lab.run(
+        "ffmpeg -v error -f lavfi -i testsrc2=s=320x48:r=25 -frames:v 20 -c:v v210 \
+         -f rawvideo clip.v210",
+    );
     let options = Options::default().backend(Backend::Xdp).sound(2);
     let open = || Sender::open(format, &["192.0.2.2:5004".parse().unwrap()], &options);
     let mut sender = lab.namespace(Side::Sender).run(open).unwrap();
@@ -57,10 +60,8 @@ fn an_application_receives_from_the_program_and_is_told_of_a_wrong_format() {
     }
     drop(receiver);
 
-    let (format, on) = (
-        Format::new("640x96p25", "v210").unwrap(),
-        ["192.0.2.2:5004".parse().unwrap()],
-    );
+    let format = Format::new("640x96p25", "v210").unwrap();
+    let on = ["192.0.2.2:5004".parse().unwrap()];
     let open = || Receiver::listen(format, &on, &Options::default().backend(Backend::Udp));
     let mut receiver = lab.namespace(Side::Receiver).run(open).unwrap();
     lab.run_at(Side::Sender, &format!("{send} 10"));
@@ -80,10 +81,8 @@ fn an_application_receives_from_the_program_and_is_told_of_a_wrong_format() {
 
 #[test]
 fn streams_share_an_interface_and_come_and_go_in_any_order() {
-    let (lab, options) = (
-        need!(Lab::veth(1500)),
-        Options::default().backend(Backend::Xdp),
-    );
+    let lab = need!(Lab::veth(1500));
+    let options = Options::default().backend(Backend::Xdp);
     let format = Format::new("320x48p25", "uyvy422")
         .unwrap()
         .with_colours("bt2100-hlg", "full")
@@ -128,10 +127,8 @@ fn streams_share_an_interface_and_come_and_go_in_any_order() {
 
 #[test]
 fn an_application_that_keeps_every_frame_loses_some_and_can_still_stop() {
-    let (lab, format) = (
-        need!(Lab::veth(1500)),
-        Format::new("320x48p50", "v210").unwrap(),
-    );
+    let lab = need!(Lab::veth(1500));
+    let format = Format::new("320x48p50", "v210").unwrap();
     let open = || {
         Receiver::listen(
             format,
@@ -139,7 +136,8 @@ fn an_application_that_keeps_every_frame_loses_some_and_can_still_stop() {
             &Options::default().sound(2),
         )
     };
-    let (mut receiver, mut kept) = (lab.namespace(Side::Receiver).run(open).unwrap(), Vec::new());
+    let mut receiver = lab.namespace(Side::Receiver).run(open).unwrap();
+    let mut kept = Vec::new();
     let send = "grainline send --from bars --audio tone --to 192.0.2.2:5004 --format";
     let sender = lab.start_at(Side::Sender, &format!("{send} 320x48p50"));
     grainline_tests::eventually("a dropped frame", || {

@@ -1,4 +1,5 @@
-//! Our own sender and receiver in real time. Each stream fits the rings whole, so that none depends on speed.
+//! Our own sender and receiver in real time. Each stream fits the rings whole, so that none depends
+//! on speed.
 
 use crate::files::ffmpeg_clip;
 use grainline_tests::{Lab, Side, need, root};
@@ -21,7 +22,8 @@ fn ffmpegs_uhd_v210_crosses_every_pair_of_ports() {
         ("udp", "udp", 1460),
     ] {
         let send = format!(
-            "grainline send --from clip.v210 --format 2160p60 --to 192.0.2.2:5004 --backend {sending} --max-udp {size}"
+            "grainline send --from clip.v210 --format 2160p60 --to 192.0.2.2:5004 \
+             --backend {sending} --max-udp {size}"
         );
         lab.run_at(Side::Sender, &format!("{send} --frames 0 --sdp s.sdp"));
         let receiver = lab.listen(&format!(
@@ -40,7 +42,8 @@ fn ffmpegs_uhd_v210_crosses_every_pair_of_ports() {
 fn multicast_arrives_while_arp_and_ping_work() {
     let lab = need!(Lab::veth(1500));
     let receiver = lab.listen(&format!(
-        "grainline receive --listen 239.1.2.3:5004 --iface veth1 {SMALL} --frames 20 --to crc:got --json"
+        "grainline receive --listen 239.1.2.3:5004 --iface veth1 {SMALL} --frames 20 \
+         --to crc:got --json"
     ));
     lab.run_at(Side::Receiver, "ip link show veth1; ip maddr show veth1")
         .assert_says("prog/xdp")

@@ -27,7 +27,8 @@ fn of_two_senders_on_one_group_only_the_filters_is_seen() {
             .assert_says("0xef010101 0xc0000201");
         // The other sender is this one's link under another address.
         let other = format!(
-            "ip addr flush veth0; ip addr add 192.0.2.9/24 dev veth0; {send} 3 --from ramp --json; ip addr flush veth0; ip addr add 192.0.2.1/24 dev veth0"
+            "ip addr flush veth0; ip addr add 192.0.2.9/24 dev veth0; {send} 3 --from ramp \
+             --json; ip addr flush veth0; ip addr add 192.0.2.1/24 dev veth0"
         );
         let foreign = lab.run_at(Side::Sender, &other).json()["packets"].clone();
         lab.run_at(Side::Sender, &format!("{send} 10 --from bars"));
@@ -52,7 +53,13 @@ fn a_second_process_falls_back_or_is_refused_with_the_reason() {
         .finish()
         .assert_fails(1, "already steers 239.1.1.1:5004");
     }
-    lab.run_at(Side::Sender, &format!("for to in {GROUP} 239.1.1.2:5004; do grainline send --from bars {SMALL} --iface veth0 --frames 5 --to $to; done"));
+    lab.run_at(
+        Side::Sender,
+        &format!(
+            "for to in {GROUP} 239.1.1.2:5004; do grainline send --from bars {SMALL} \
+         --iface veth0 --frames 5 --to $to; done"
+        ),
+    );
     first.succeed().assert_keys(json!({"backend": "xdp"}));
     second
         .succeed()
@@ -102,12 +109,10 @@ fn another_xdp_program_is_never_replaced() {
                 "clang -O2 -target bpf -c pass.c; ip link set veth1 {mode} obj pass.o sec xdp"
             ),
         );
-        let (before, receiver) = (
-            theirs(),
-            lab.listen(&format!(
-                "grainline receive {SMALL} --listen 192.0.2.2:5004 --frames 3 --to crc:got --json"
-            )),
-        );
+        let before = theirs();
+        let receiver = lab.listen(&format!(
+            "grainline receive {SMALL} --listen 192.0.2.2:5004 --frames 3 --to crc:got --json"
+        ));
         lab.run_at(
             Side::Sender,
             &format!("grainline send --from bars {SMALL} --frames 3 --to 192.0.2.2:5004"),
@@ -125,10 +130,9 @@ fn another_xdp_program_is_never_replaced() {
 #[test]
 fn after_kill_9_nothing_is_attached_and_both_start_again() {
     let lab = with_expected(need!(Lab::veth(1500)), 5);
-    let (receive, send) = (
-        format!("grainline receive {SMALL} --listen 192.0.2.2:5004 --backend xdp --to crc:got"),
-        format!("grainline send --from bars {SMALL} --to 192.0.2.2:5004 --backend xdp"),
-    );
+    let receive =
+        format!("grainline receive {SMALL} --listen 192.0.2.2:5004 --backend xdp --to crc:got");
+    let send = format!("grainline send --from bars {SMALL} --to 192.0.2.2:5004 --backend xdp");
     let both = [lab.listen(&receive), lab.start_at(Side::Sender, &send)];
     lab.wait_for_lines("got", 2);
     for process in both {
@@ -149,7 +153,11 @@ fn after_kill_9_nothing_is_attached_and_both_start_again() {
 #[test]
 fn an_interface_with_no_native_xdp_gets_generic_mode_and_a_line_that_says_so() {
     let lab = with_expected(need!(Lab::veth(1500)), 5);
-    lab.run_at(Side::Receiver, "ip link add br0 up type bridge; ip addr flush veth1; ip link set veth1 master br0; ip addr add 192.0.2.2/24 dev br0");
+    lab.run_at(
+        Side::Receiver,
+        "ip link add br0 up type bridge; ip addr flush veth1; \
+         ip link set veth1 master br0; ip addr add 192.0.2.2/24 dev br0",
+    );
     let receiver = lab.listen(&format!(
         "grainline receive {SMALL} --listen 192.0.2.2:5004 --frames 5 --to crc:got --json"
     ));
@@ -227,7 +235,11 @@ fn vlan_dscp_and_ttl_are_on_the_wire_and_a_router_is_found() {
         ("--backend xdp", ""),
         ("--backend udp", ""),
     ] {
-        let mut tshark = lab.start_at(Side::Receiver, "tshark -i veth1 -c 1 -f 'udp port 5004 or (vlan and udp port 5004)' -T fields -e vlan.id -e ip.dsfield.dscp -e ip.ttl -e eth.dst");
+        let mut tshark = lab.start_at(
+            Side::Receiver,
+            "tshark -i veth1 -c 1 -f 'udp port 5004 or (vlan and udp port 5004)' -T fields \
+             -e vlan.id -e ip.dsfield.dscp -e ip.ttl -e eth.dst",
+        );
         eventually("a packet", || {
             lab.run_at(
                 Side::Sender,
@@ -261,7 +273,8 @@ fn capabilities_do_in_place_of_root_and_are_given_up() {
     let caps = "+net_raw,+net_admin,+bpf,+ipc_lock,+sys_nice";
     lab.run("cp \"$(command -v grainline)\" .; chmod 777 .");
     let user = format!(
-        "exec setpriv --reuid 65534 --regid 65534 --clear-groups --inh-caps {caps} --ambient-caps {caps} ./grainline"
+        "exec setpriv --reuid 65534 --regid 65534 --clear-groups --inh-caps {caps} \
+         --ambient-caps {caps} ./grainline"
     );
     let receiver = lab.listen(&format!(
         "{user} receive {SMALL} --listen 192.0.2.2:5004 --to crc:got --json"
@@ -345,7 +358,8 @@ fn a_group_sent_from_the_same_interface_is_received_or_refused_with_the_reason()
     let lab = need!(Lab::veth(1500));
     for backend in ["udp", "xdp"] {
         let send = format!(
-            "grainline send --from bars --format 320x90p25 --to 239.1.1.1:5004 --iface veth0 --sdp s.sdp --backend {backend}"
+            "grainline send --from bars --format 320x90p25 --to 239.1.1.1:5004 --iface veth0 \
+             --sdp s.sdp --backend {backend}"
         );
         let mut sender = lab.start_at(Side::Sender, &send);
         sender.wait_for("sending");
@@ -365,15 +379,17 @@ fn a_group_sent_from_the_same_interface_is_received_or_refused_with_the_reason()
 
 #[test]
 fn a_veth_whose_peer_is_read_by_a_thread_loses_nothing() {
-    let (lab, stream) = (
-        need!(Lab::veth(1500)),
-        "--format 1080p25 --frames 4 --backend xdp --json",
-    );
+    let lab = need!(Lab::veth(1500));
+    let stream = "--format 1080p25 --frames 4 --backend xdp --json";
     let receiver = lab.listen(&format!(
         "grainline receive --listen 192.0.2.2:5004 {stream} --idle 20 --to null"
     ));
     // On the sender's own core the thread is always behind.
-    lab.run_at(Side::Receiver, "unshare -m sh -ec 'mount -t sysfs none /sys; echo 1 >/sys/class/net/veth1/threaded'; taskset -pc 0 $(pgrep -n ^napi/veth1)");
+    lab.run_at(
+        Side::Receiver,
+        "unshare -m sh -ec 'mount -t sysfs none /sys; \
+         echo 1 >/sys/class/net/veth1/threaded'; taskset -pc 0 $(pgrep -n ^napi/veth1)",
+    );
     let sent = lab.run_at(
         Side::Sender,
         &format!("grainline send --from bars --to 192.0.2.2:5004 {stream} --pace off --cores 0"),

@@ -24,7 +24,8 @@ fn id_of(studio: &Studio, group: &str, label: &str) -> String {
 
 #[test]
 fn every_reply_fits_its_schema_and_activations_switch_the_media() {
-    let (lab, schemas) = (Lab::live(), need!(sample("nmos-schemas")));
+    let lab = Lab::live();
+    let schemas = need!(sample("nmos-schemas"));
     let mut studio = studio(&lab, "");
     let mut checks: Vec<(String, Value)> = Vec::new();
     let mut expect = |schema: &str, method: &str, path: &str, body: Value, status: u16| {
@@ -87,10 +88,8 @@ fn every_reply_fits_its_schema_and_activations_switch_the_media() {
         .as_array()
         .unwrap()
         {
-            let (own, response) = (
-                format!("connectionapi-{role}"),
-                format!("{role}-response-schema"),
-            );
+            let own = format!("connectionapi-{role}");
+            let response = format!("{role}-response-schema");
             for (schema, path) in [
                 (&*own, ""),
                 ("constraints-schema", "constraints"),
@@ -109,14 +108,10 @@ fn every_reply_fits_its_schema_and_activations_switch_the_media() {
         }
     }
 
-    let (sender, receiver) = (
-        id_of(&studio, "senders", "b video"),
-        id_of(&studio, "receivers", "in video"),
-    );
-    let (staged, now) = (
-        format!("{SINGLE}/receivers/{receiver}/staged"),
-        json!({"mode": "activate_immediate"}),
-    );
+    let sender = id_of(&studio, "senders", "b video");
+    let receiver = id_of(&studio, "receivers", "in video");
+    let staged = format!("{SINGLE}/receivers/{receiver}/staged");
+    let now = json!({"mode": "activate_immediate"});
     let moved = json!([{"id": sender, "params": {"transport_params": [{"destination_port": 5314}], "activation": now}}, {"id": receiver, "params": {}}]);
     let codes = expect(
         "bulk-response-schema",
@@ -202,19 +197,15 @@ fn every_reply_fits_its_schema_and_activations_switch_the_media() {
 
 #[test]
 fn it_registers_keeps_up_and_registers_again_when_the_registry_restarts() {
-    let (lab, port, held) = (
-        Lab::live(),
-        free_port(),
-        Arc::new(Mutex::new(Vec::<Value>::new())),
-    );
+    let lab = Lab::live();
+    let port = free_port();
+    let held = Arc::new(Mutex::new(Vec::<Value>::new()));
     let mut studio = studio(
         &lab,
         &format!("[nmos]\nregistry = 'http://127.0.0.1:{port}/'"),
     );
-    let (listener, theirs) = (
-        std::net::TcpListener::bind(("127.0.0.1", port)).unwrap(),
-        held.clone(),
-    );
+    let listener = std::net::TcpListener::bind(("127.0.0.1", port)).unwrap();
+    let theirs = held.clone();
     std::thread::spawn(move || {
         for mut stream in listener.incoming().flatten().map(BufReader::new) {
             let head: Vec<_> = (&mut stream)

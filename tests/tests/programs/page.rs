@@ -10,10 +10,8 @@ const ENTER: &str = "\u{e007}";
 fn an_operator_sees_pictures_connects_records_and_is_alarmed() {
     let lab = Lab::live();
     let mut studio = studio(&lab, "");
-    let (browser, tile) = (
-        Browser::open(&lab, &format!("{}/", studio.url)),
-        |name: &str, part: &str| format!("[data-channel={name}] {part}"),
-    );
+    let browser = Browser::open(&lab, &format!("{}/", studio.url));
+    let tile = |name: &str, part: &str| format!("[data-channel={name}] {part}");
     let element = |selector: &str| format!("document.querySelector({selector:?})");
     let says = |selector: &str, text: &str| {
         browser.wait_for(&format!(
@@ -23,7 +21,8 @@ fn an_operator_sees_pictures_connects_records_and_is_alarmed() {
     };
     let picture = |name| {
         format!(
-            "(c => ({0}?.naturalWidth && {0}.complete && (c.getContext('2d').drawImage({0}, 0, 0), c.toDataURL())))(document.createElement('canvas'))",
+            "(c => ({0}?.naturalWidth && {0}.complete && (c.getContext('2d').drawImage({0}, 0, \
+             0), c.toDataURL())))(document.createElement('canvas'))",
             element(&tile(name, "img"))
         )
     };
@@ -54,7 +53,10 @@ fn an_operator_sees_pictures_connects_records_and_is_alarmed() {
     browser.ask(&format!("{}.value = {sdp}", element("#sdp")));
     browser.keys("#connect", ENTER);
     says(&tile("in", ".format"), "256x144p50");
-    browser.wait_for("(video => video.getVideoPlaybackQuality().totalVideoFrames > 25 && video.videoWidth == 256)(document.querySelector('video'))");
+    browser.wait_for(
+        "(video => video.getVideoPlaybackQuality().totalVideoFrames > 25 && \
+         video.videoWidth == 256)(document.querySelector('video'))",
+    );
 
     browser.keys(&tile("in", ".record"), ENTER);
     says("#recordings", "in-0001.mxf");

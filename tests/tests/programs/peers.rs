@@ -16,7 +16,10 @@ fn lab() -> Option<Lab> {
         "{} -c:v v210 -f rawvideo clip.v210",
         ffmpeg_clip(SIZE, 4, "yuv422p10le")
     ));
-    lab.run(&format!("ffmpeg -v error -f v210 -video_size {SIZE} -i clip.v210 -c:v bitpacked -f rawvideo clip.pgroup"));
+    lab.run(&format!(
+        "ffmpeg -v error -f v210 -video_size {SIZE} -i clip.v210 -c:v bitpacked \
+         -f rawvideo clip.pgroup"
+    ));
     Some(lab)
 }
 
@@ -38,7 +41,8 @@ fn their_streams_arrive_exact() {
         )
     };
     let ffmpeg = format!(
-        "ffmpeg -v error -re -f v210 -video_size {SIZE} -i clip.v210 -c:v bitpacked -seq 65500 -f rtp rtp://192.0.2.2:5004"
+        "ffmpeg -v error -re -f v210 -video_size {SIZE} -i clip.v210 -c:v bitpacked -seq 65500 \
+         -f rtp rtp://192.0.2.2:5004"
     );
     for (sender, format) in [
         (ffmpeg, FORMAT),
@@ -85,9 +89,11 @@ fn ours_arrives_exact_in_both() {
     let send =
         format!("grainline send --from clip.v210 {FORMAT} --to 192.0.2.2:5004 --backend xdp");
     lab.run_at(Side::Sender, &format!("{send} --frames 0 --sdp ours.sdp"));
-    let ffmpeg = "ffmpeg -v error -y -protocol_whitelist file,udp,rtp -probesize 32 -i ours.sdp -frames:v 4 -fps_mode passthrough -c:v v210 -f rawvideo got";
+    let ffmpeg = "ffmpeg -v error -y -protocol_whitelist file,udp,rtp -probesize 32 -i ours.sdp \
+         -frames:v 4 -fps_mode passthrough -c:v v210 -f rawvideo got";
     let gstreamer = format!(
-        "gst-launch-1.0 -q udpsrc port=5004 caps='{CAPS}' ! rtpvrawdepay ! identity eos-after=5 ! filesink location=got"
+        "gst-launch-1.0 -q udpsrc port=5004 caps='{CAPS}' ! rtpvrawdepay \
+         ! identity eos-after=5 ! filesink location=got"
     );
     for (receiver, expected) in [(ffmpeg, "clip.v210"), (&gstreamer, "clip.pgroup")] {
         for packing in ["general", "block"] {

@@ -25,7 +25,8 @@ fn the_downscaled_zone_plate_aliases_no_more_than_ffmpegs_lanczos_on_any_kernel(
     ["avx512", "avx2"]
         .into_iter()
         .for_each(|level| lab.assert_same(level, "scalar"));
-    // Over the top half, away from the frame count. A ring of radius r has r / 1920 cycles in each pixel out.
+    // Over the top half, away from the frame count. A ring of radius r has r / 1920 cycles in each
+    // pixel out.
     let error = |name: &str, wanted: fn(f64, f64) -> Option<f64>| {
         let luma = samples(&lab, name);
         let each = (8..540)
@@ -56,8 +57,13 @@ fn the_downscaled_zone_plate_aliases_no_more_than_ffmpegs_lanczos_on_any_kernel(
         error("scalar", passes),
         error("theirs", passes)
     );
-    lab.run("grainline copy --from bars --format 2160p60 --frames 1 --downscale --to-layout yuv422p10le --to a; grainline copy --from bars --format 1080p60 --layout yuv422p10le --frames 1 --to b");
-    let (ours, drawn) = (samples(&lab, "a"), samples(&lab, "b"));
+    lab.run(
+        "grainline copy --from bars --format 2160p60 --frames 1 --downscale \
+         --to-layout yuv422p10le --to a; grainline copy --from bars --format 1080p60 \
+         --layout yuv422p10le --frames 1 --to b",
+    );
+    let ours = samples(&lab, "a");
+    let drawn = samples(&lab, "b");
     for (plane, width) in [(0, 1920), (1920 * 1080, 960), (2880 * 1080, 960)] {
         (0..8)
             .map(|bar| plane + width * (2 * bar + 1) / 16)
@@ -70,7 +76,11 @@ fn the_downscaled_zone_plate_aliases_no_more_than_ffmpegs_lanczos_on_any_kernel(
 fn split_puts_each_pixel_on_its_link_and_merge_is_exact() {
     let lab = Lab::offline();
     let raw = "-f v210 -s 384x48 -i whole.v210";
-    lab.run("ffmpeg -v error -f lavfi -i testsrc2=s=384x48,format=yuv422p10le,noise=alls=90:allf=t -frames:v 5 -c:v v210 -f rawvideo whole.v210");
+    lab.run(
+        "ffmpeg -v error -f lavfi -i \
+         testsrc2=s=384x48,format=yuv422p10le,noise=alls=90:allf=t -frames:v 5 -c:v v210 \
+         -f rawvideo whole.v210",
+    );
     let luma = |source: &str| {
         lab.run(&format!(
             "ffmpeg -v error -y {source} -frames:v 1 -f rawvideo -pix_fmt yuv422p10le luma"
@@ -92,10 +102,8 @@ fn split_puts_each_pixel_on_its_link_and_merge_is_exact() {
              grainline copy --from 0.v210 --with 1.v210 --with 2.v210 --with 3.v210 --format 192x24p25 --merge {division} --to back.v210"
         ));
         lab.assert_same("whole.v210", "back.v210");
-        let (whole, links) = (
-            luma(raw),
-            [0, 1, 2, 3].map(|link| luma(&format!("-f v210 -s 192x24 -i {link}.v210"))),
-        );
+        let whole = luma(raw);
+        let links = [0, 1, 2, 3].map(|link| luma(&format!("-f v210 -s 192x24 -i {link}.v210")));
         assert!(
             (0..384 * 48)
                 .all(|at| matches!(place(at % 384, at / 384), (link, x, y) if links[link][y * 192 + x] == whole[at])),
@@ -108,9 +116,16 @@ fn split_puts_each_pixel_on_its_link_and_merge_is_exact() {
 fn four_flows_share_their_timestamps_and_arrive_as_one_picture() {
     let lab = need!(Lab::veth(1500));
     let source = "--from zoneplate --format 384x96p25 --audio tone --frames 10";
-    lab.run(&format!("grainline copy {source} --to crc:sent sent.wav; grainline send {source} --split square --to 239.1.1.1:5004 --sdp p.sdp --pcap p.pcap"));
+    lab.run(&format!(
+        "grainline copy {source} --to crc:sent sent.wav; grainline send {source} \
+         --split square --to 239.1.1.1:5004 --sdp p.sdp --pcap p.pcap"
+    ));
     let stamps = |group| {
-        lab.run(&format!("tshark -r p.pcap -d udp.port==5004,rtp -Y 'ip.dst==239.1.1.{group} && rtp.marker==1 && udp.port==5004' -T fields -e rtp.timestamp")).stdout
+        lab.run(&format!(
+            "tshark -r p.pcap -d udp.port==5004,rtp -Y 'ip.dst==239.1.1.{group} && \
+             rtp.marker==1 && udp.port==5004' -T fields -e rtp.timestamp"
+        ))
+        .stdout
     };
     assert!(
         stamps(1).lines().count() == 10
@@ -121,7 +136,8 @@ fn four_flows_share_their_timestamps_and_arrive_as_one_picture() {
     [("got", "sent"), ("got.wav", "sent.wav")]
         .into_iter()
         .for_each(|(got, sent)| lab.assert_same(got, sent));
-    let send = "grainline send --from zoneplate --format 384x96p25 --split 2si --to 239.1.1.1:5004 --iface veth0 --sdp s.sdp";
+    let send = "grainline send --from zoneplate --format 384x96p25 --split 2si \
+         --to 239.1.1.1:5004 --iface veth0 --sdp s.sdp";
     lab.run_at(Side::Sender, &format!("{send} --frames 0"));
     let receiver =
         lab.listen("grainline receive --sdp s.sdp --iface veth1 --frames 10 --to crc:got --json");
@@ -167,27 +183,25 @@ fn every_example_filter_does_what_it_says() {
     const BLACK: [f64; 3] = [64.0, 512.0, 512.0];
     const YELLOW: [f64; 3] = [877.0, 64.0, 553.0];
     const RED: [f64; 3] = [250.0, 409.0, 960.0];
-    let (lab, bar, grey) = (
-        Lab::offline(),
-        |index: f64| (index + 0.5) / 8.0,
-        |x: f64| [64.0 + 876.0 * x, 512.0, 512.0],
-    );
+    let lab = Lab::offline();
+    let bar = |index: f64| (index + 0.5) / 8.0;
+    let grey = |x: f64| [64.0 + 876.0 * x, 512.0, 512.0];
     let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/../configs");
     lab.run(&format!("ln -s {folder} configs"));
-    // Each picture of these is flat, and brighter than the one before. In the second, so is each field.
+    // Each picture of these is flat, and brighter than the one before. In the second, so is each
+    // field.
     let steps = |size, rate, field| {
         format!(
-            "ffmpeg -v error -y -f lavfi -i 'color=s={size}:r={rate},format=yuv422p10le,geq=100+100*N+{field}*mod(Y\\,2):512:512' -frames:v 4 -c:v v210 -f rawvideo in.v210"
+            "ffmpeg -v error -y -f lavfi -i \
+             'color=s={size}:r={rate},format=yuv422p10le,geq=100+100*N+{field}*mod(Y\\,2):512:512' -frames:v 4 -c:v v210 -f rawvideo in.v210"
         )
     };
     for path in fs::read_dir(format!("{folder}/filters"))
         .unwrap()
         .map(|entry| entry.unwrap().path())
     {
-        let (name, text) = (
-            path.file_stem().unwrap().to_str().unwrap().to_owned(),
-            fs::read_to_string(&path).unwrap(),
-        );
+        let name = path.file_stem().unwrap().to_str().unwrap().to_owned();
+        let text = fs::read_to_string(&path).unwrap();
         let mut command = text
             .lines()
             .find_map(|line| line.strip_prefix("#   "))
@@ -198,7 +212,10 @@ fn every_example_filter_does_what_it_says() {
         let input = match name.as_str() {
             "deinterlace" => steps("320x180", "25", 50),
             "pulldown" | "frame-rate" => steps("320x180", "25", 0),
-            "denoise" => "ffmpeg -v error -y -f lavfi -i color=gray:s=320x180,noise=c0s=6:c0f=t,format=yuv422p10le -frames:v 4 -c:v v210 -f rawvideo in.v210".to_owned(),
+            "denoise" => "ffmpeg -v error -y -f lavfi -i \
+                 color=gray:s=320x180,noise=c0s=6:c0f=t,format=yuv422p10le -frames:v 4 \
+                 -c:v v210 -f rawvideo in.v210"
+                .to_owned(),
             _ => String::new(),
         };
         if !input.is_empty() {
@@ -209,13 +226,15 @@ fn every_example_filter_does_what_it_says() {
         }
         let frames = if input.is_empty() { "--frames 5" } else { "" };
         let ran = lab
-            .run(&format!("{input}\n{command} out.jsonl out.wav {frames} --audio tone --timecode 10:00:00:00 --json"))
+            .run(&format!(
+                "{input}\n{command} out.jsonl out.wav {frames} --audio tone \
+                 --timecode 10:00:00:00 --json"
+            ))
             .json();
         let described: serde_json::Value = serde_json::from_str(&lab.text("out.raw.json")).unwrap();
-        let (size, rgb) = (
-            ["width", "height"].map(|side| described["video"][side].as_u64().unwrap() as usize),
-            name == "to-rgb",
-        );
+        let size =
+            ["width", "height"].map(|side| described["video"][side].as_u64().unwrap() as usize);
+        let rgb = name == "to-rgb";
         let planar = if rgb {
             "gbrp10le"
         } else if name == "to-420" {
@@ -299,7 +318,10 @@ fn every_example_filter_does_what_it_says() {
             // ITU-R BT.2087's matrix on BT.709's red, through the two transfer functions.
             "gamut" => out.expect(0, bar(5.0), 0.3, [388.0, 371.0, 769.0]),
             "denoise" => {
-                lab.run("ffmpeg -v error -y -f v210 -s 320x180 -i in.v210 -pix_fmt yuv444p10le -f rawvideo noisy");
+                lab.run(
+                    "ffmpeg -v error -y -f v210 -s 320x180 -i in.v210 -pix_fmt yuv444p10le \
+                     -f rawvideo noisy",
+                );
                 let roughness = |planes: &[f64]| {
                     planes[9 * 320 * 180..][..320 * 180]
                         .windows(2)
@@ -365,15 +387,16 @@ fn a_receiver_processes_too_and_a_bad_or_missing_ffmpeg_is_named() {
             .finish()
             .assert_fails(1, "sudo apt install ffmpeg");
     }
-    lab.run(&format!("PATH= $GRAINLINE_BINARY copy {source} --downscale --to r.mxf p.png; PATH= $GRAINLINE_BINARY copy --from r.mxf --to null"));
+    lab.run(&format!(
+        "PATH= $GRAINLINE_BINARY copy {source} --downscale --to r.mxf p.png; \
+         PATH= $GRAINLINE_BINARY copy --from r.mxf --to null"
+    ));
 }
 
 #[test]
 fn a_mistyped_filter_leaves_the_output_and_lines_of_a_file_are_filters() {
-    let (lab, source) = (
-        Lab::offline(),
-        "grainline copy --from zoneplate --format 320x180p25 --frames 1",
-    );
+    let lab = Lab::offline();
+    let source = "grainline copy --from zoneplate --format 320x180p25 --frames 1";
     lab.write("out.y4m", "kept");
     lab.start(&format!("{source} --filter hflipp --to out.y4m"))
         .finish()
@@ -393,7 +416,8 @@ fn a_mistyped_filter_leaves_the_output_and_lines_of_a_file_are_filters() {
 fn the_downscale_keeps_the_whole_of_the_full_range() {
     let lab = Lab::offline();
     lab.run(
-        "grainline copy --from bars --format 720p50 --range full --frames 1 --downscale --to-layout yuv422p10le --to a",
+        "grainline copy --from bars --format 720p50 --range full --frames 1 --downscale \
+         --to-layout yuv422p10le --to a",
     );
     let luma: Vec<_> = lab.read("a")[..640 * 360 * 2]
         .chunks(2)

@@ -4,12 +4,21 @@ use grainline_tests::{Lab, eventually, need};
 use nix::sys::signal::Signal;
 use serde_json::json;
 
-/// Fails unless FFmpeg finds that the file holds the first frames of `source`. Returns how many it has.
+/// Fails unless FFmpeg finds that the file holds the first frames of `source`. Returns how many it
+/// has.
 #[track_caller]
 pub fn frames_in(lab: &Lab, name: &str, source: &str) -> usize {
-    let sums = lab.run(&format!("ffmpeg -v error -i {name} -map 0:v -vsync passthrough -pix_fmt yuv422p10le -f framemd5 - | grep -v '^#' | awk '{{print $NF}}'")).stdout;
+    let sums = lab
+        .run(&format!(
+            "ffmpeg -v error -i {name} -map 0:v -vsync passthrough -pix_fmt yuv422p10le \
+         -f framemd5 - | grep -v '^#' | awk '{{print $NF}}'"
+        ))
+        .stdout;
     let frames = sums.lines().count();
-    let expected = lab.run(&format!("grainline copy {source} --frames {frames} --to a.y4m >&2; ffmpeg -v error -i a.y4m -pix_fmt yuv422p10le -f framemd5 - | grep -v '^#' | awk '{{print $NF}}'"));
+    let expected = lab.run(&format!(
+        "grainline copy {source} --frames {frames} --to a.y4m >&2; ffmpeg -v error \
+         -i a.y4m -pix_fmt yuv422p10le -f framemd5 - | grep -v '^#' | awk '{{print $NF}}'"
+    ));
     assert_eq!(sums, expected.stdout);
     frames
 }
@@ -36,13 +45,17 @@ fn ffmpeg_and_mediainfo_read_our_mxf_and_so_do_we() {
             "OP-1a 720 576 TFF 8 25.000 PCM 1 ",
         ),
     ] {
-        let (lab, pictures) = (
-            Lab::offline(),
-            format!("--from zoneplate --format {format}"),
-        );
-        lab.run(&format!("grainline copy {pictures} --audio tone {sound} --timecode '{timecode}' --frames 7 --to r.mxf crc:sent sent.wav sent.jsonl"));
+        let lab = Lab::offline();
+        let pictures = format!("--from zoneplate --format {format}");
+        lab.run(&format!(
+            "grainline copy {pictures} --audio tone {sound} --timecode '{timecode}' \
+             --frames 7 --to r.mxf crc:sent sent.wav sent.jsonl"
+        ));
         assert_eq!(frames_in(&lab, "r.mxf", &pictures), 7);
-        lab.run("ffmpeg -v error -i r.mxf -f s32le a; ffmpeg -v error -i sent.wav -f s32le b; grainline copy --from r.mxf --to crc:got got.wav got.jsonl");
+        lab.run(
+            "ffmpeg -v error -i r.mxf -f s32le a; ffmpeg -v error -i sent.wav -f s32le b; \
+             grainline copy --from r.mxf --to crc:got got.wav got.jsonl",
+        );
         [
             ("a", "b"),
             ("got", "sent"),
@@ -113,7 +126,8 @@ fn our_tags_mean_what_ffmpegs_do() {
 
 #[test]
 fn a_recording_opens_while_it_grows_after_a_kill_and_on_a_full_disk() {
-    let (lab, source) = (Lab::live(), "--from zoneplate --format 640x360p25");
+    let lab = Lab::live();
+    let source = "--from zoneplate --format 640x360p25";
     let recorder = lab.start(&format!(
         "grainline copy {source} --audio tone --to r.mxf crc:sums bus:pace"
     ));
@@ -131,7 +145,8 @@ fn a_recording_opens_while_it_grows_after_a_kill_and_on_a_full_disk() {
     );
     need!(grainline_tests::root());
     let fill = format!(
-        "mount -t tmpfs -o size=4m none disk; grainline copy {source} --to disk/f.mxf; status=$?; cp disk/f.mxf .; exit $status"
+        "mount -t tmpfs -o size=4m none disk; grainline copy {source} --to disk/f.mxf; \
+         status=$?; cp disk/f.mxf .; exit $status"
     );
     lab.start(&format!("mkdir disk; unshare -m bash -c '{fill}'"))
         .finish()
@@ -142,14 +157,17 @@ fn a_recording_opens_while_it_grows_after_a_kill_and_on_a_full_disk() {
 #[test]
 fn segments_follow_on_and_other_formats_go_to_a_raw_file_that_plays_with_no_flags() {
     let lab = Lab::offline();
-    let segments = "grainline copy --from zoneplate --format 320x180p25 --timecode 10:00:00:00 --frames 12 --segment 0.2 --to s.mxf crc:sent";
+    let segments = "grainline copy --from zoneplate --format 320x180p25 --timecode 10:00:00:00 \
+         --frames 12 --segment 0.2 --to s.mxf crc:sent";
     lab.run(&format!(
-        "{segments}; {segments}; for n in 4 5 6; do grainline copy --from s-000$n.mxf --to crc:- >>got; done"
+        "{segments}; {segments}; for n in 4 5 6; do grainline copy --from s-000$n.mxf \
+         --to crc:- >>got; done"
     ));
     lab.assert_same("got", "sent");
     lab.run("ffprobe -show_format s-0002.mxf")
         .assert_says("timecode=10:00:00:05");
-    let record = "grainline copy --from zoneplate --format 322x181psf24 --sampling rgb --depth 12 --audio tone --timecode 10:00:00:00 --frames 4 --to rgb.mxf";
+    let record = "grainline copy --from zoneplate --format 322x181psf24 --sampling rgb --depth 12 \
+         --audio tone --timecode 10:00:00:00 --frames 4 --to rgb.mxf";
     lab.run(&format!("{record} crc:sent sent.wav sent.jsonl"))
         .assert_says("goes to rgb.raw");
     lab.start(record).finish().assert_fails(2, "never replaced");
@@ -189,7 +207,10 @@ fn dnxhr_and_prores_are_recorded_and_any_file_of_ffmpegs_plays() {
             .into_iter()
             .for_each(|kind| lab.assert_same(&format!("got{kind}"), &format!("sent{kind}")));
         let compared = lab
-            .run("ffmpeg -i got.y4m -i sent.y4m -lavfi psnr -f null - 2>&1 | grep -o 'average:[^ ]*' | cut -d: -f2")
+            .run(
+                "ffmpeg -i got.y4m -i sent.y4m -lavfi psnr -f null - 2>&1 | grep \
+                 -o 'average:[^ ]*' | cut -d: -f2",
+            )
             .stdout;
         assert!(compared.trim().parse::<f64>().unwrap() > 45.0, "{compared}");
     }
@@ -198,7 +219,10 @@ fn dnxhr_and_prores_are_recorded_and_any_file_of_ffmpegs_plays() {
          ffmpeg -v error -i sent.y4m -pix_fmt yuv420p small.mp4; grainline copy --from sent.y4m --to crc:sent",
     );
     for name in ["lossless.mkv", "no-extension"] {
-        lab.run(&format!("grainline send --from {name} --to 239.1.1.1:5004 --sdp s.sdp --pcap s.pcap; grainline receive --sdp s.sdp --pcap s.pcap --to crc:got got.wav"));
+        lab.run(&format!(
+            "grainline send --from {name} --to 239.1.1.1:5004 --sdp s.sdp --pcap s.pcap; \
+             grainline receive --sdp s.sdp --pcap s.pcap --to crc:got got.wav"
+        ));
         [("got", "sent"), ("got.wav", "sent.wav")]
             .into_iter()
             .for_each(|(a, b)| lab.assert_same(a, b));
@@ -224,7 +248,10 @@ fn snapshots_and_the_monitor_show_bars_in_their_colours() {
         [0, 0, 0],
     ];
     let are_bars = |input: &str| {
-        lab.run(&format!("ffmpeg -v error -y {input} -frames:v 1 -vf crop=640:8:0:100,scale=8:1:flags=neighbor -f rawvideo -pix_fmt rgb24 bars"));
+        lab.run(&format!(
+            "ffmpeg -v error -y {input} -frames:v 1 -vf \
+             crop=640:8:0:100,scale=8:1:flags=neighbor -f rawvideo -pix_fmt rgb24 bars"
+        ));
         lab.read("bars")
             .iter()
             .zip(expected.as_flattened())
@@ -253,7 +280,8 @@ fn snapshots_and_the_monitor_show_bars_in_their_colours() {
     lab.wait_for_lines("display", 1);
     let display = format!(":{}", lab.text("display").trim());
     let monitor = lab.start(&format!(
-        "DISPLAY={display} grainline copy --from bars --format 640x360p25 --colorimetry bt2020 --to monitor"
+        "DISPLAY={display} grainline copy --from bars --format 640x360p25 --colorimetry bt2020 \
+         --to monitor"
     ));
     eventually("the window", || {
         are_bars(&format!(

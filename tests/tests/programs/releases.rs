@@ -93,10 +93,8 @@ fn every_command_option_and_choice_is_still_there() {
         || Some(Lab::offline()),
         |lab| {
             for path in entries(&lab.path(""), ".txt") {
-                let (old, command) = (
-                    std::fs::read_to_string(&path).unwrap(),
-                    path.file_stem().unwrap().to_string_lossy(),
-                );
+                let old = std::fs::read_to_string(&path).unwrap();
+                let command = path.file_stem().unwrap().to_string_lossy();
                 let new = lab.run(&format!("{} -h", command.replace('-', " "))).stdout;
                 let words = |text: &str| -> Vec<String> {
                     text.split(|c: char| !c.is_alphanumeric() && c != '-')
@@ -157,10 +155,16 @@ fn recordings_play_whole() {
         || Some(Lab::offline()),
         |lab| {
             for name in ["take.mxf", "rgb.raw"] {
-                lab.run(&format!("grainline copy --from {name} --to crc:got got.wav got.jsonl; ffmpeg -v error -y -i got.wav -f md5 - >>got; cat got.jsonl >>got"));
+                lab.run(&format!(
+                    "grainline copy --from {name} --to crc:got got.wav got.jsonl; ffmpeg \
+                     -v error -y -i got.wav -f md5 - >>got; cat got.jsonl >>got"
+                ));
                 lab.assert_same("got", &format!("{name}.expected"));
             }
-            lab.run("grainline copy --from bars --format 96x16p25 --frames 2 --anc take.jsonl --to got.jsonl");
+            lab.run(
+                "grainline copy --from bars --format 96x16p25 --frames 2 --anc take.jsonl \
+                 --to got.jsonl",
+            );
             lab.assert_same("got.jsonl", "take.jsonl");
         },
     );

@@ -110,29 +110,24 @@ fn exact(receiving: Receiving) -> u64 {
 #[test]
 fn flows_come_and_go_on_one_program_and_each_reaches_all_who_want_it() {
     let lab = need!(Lab::veth(1500));
-    let (mut receivers, transmitter) = (
-        Receivers::new(&lab, Side::Receiver, "veth1"),
-        transmitter(&lab, Side::Sender, "veth0", 0),
-    );
+    let mut receivers = Receivers::new(&lab, Side::Receiver, "veth1");
+    let transmitter = transmitter(&lab, Side::Sender, "veth0", 0);
     let program = || {
         lab.run_at(Side::Receiver, "ip link show veth1 | grep prog/xdp")
             .stdout
     };
     // More groups than one socket may join, and a second receiver of the first, which leaves early.
-    let (brief, all) = (
-        receivers.add(1, 3),
-        (1..=24)
-            .map(|group| receivers.add(group, 25))
-            .collect::<Vec<_>>(),
-    );
-    let (attached, senders) = (
-        program(),
-        (1..=24)
-            .map(|group| send(&transmitter, group, 25))
-            .collect::<Vec<_>>(),
-    );
+    let brief = receivers.add(1, 3);
+    let all = (1..=24)
+        .map(|group| receivers.add(group, 25))
+        .collect::<Vec<_>>();
+    let attached = program();
+    let senders = (1..=24)
+        .map(|group| send(&transmitter, group, 25))
+        .collect::<Vec<_>>();
     assert_eq!(exact(brief), 3);
-    let (late, late_sender) = (receivers.add(99, 5), send(&transmitter, 99, 5));
+    let late = receivers.add(99, 5);
+    let late_sender = send(&transmitter, 99, 5);
     assert!(all.into_iter().all(|receiving| exact(receiving) == 25) && exact(late) == 5);
     assert!(
         senders
@@ -197,10 +192,8 @@ fn a_hundred_queued_packets_all_leave_on_one_flush() {
         .namespace(Side::Sender)
         .run(|| network("veth0").open_sending(&flow(1), 0))
         .unwrap();
-    let (routing, mut receivers) = (
-        Routing::new(&flow(1), &outgoing.infos()).unwrap(),
-        Receivers::new(&lab, Side::Receiver, "veth1"),
-    );
+    let routing = Routing::new(&flow(1), &outgoing.infos()).unwrap();
+    let mut receivers = Receivers::new(&lab, Side::Receiver, "veth1");
     let mut receiving = receivers.add(1, 1);
     (0..100).for_each(|_| {
         outgoing

@@ -10,7 +10,10 @@ fn make_wav(lab: &Lab, rate: u32, channels: usize, bits: u8, options: &str) {
     let mut samples = vec![0; 4800 * channels * usize::from(bits / 8)];
     fastrand::Rng::with_seed(1).fill(&mut samples);
     lab.write("in.pcm", samples);
-    lab.run(&format!("ffmpeg -v error -y -f s{bits}le -ar {rate} -ac {channels} -i in.pcm -c copy {options} in.wav"));
+    lab.run(&format!(
+        "ffmpeg -v error -y -f s{bits}le -ar {rate} -ac {channels} -i in.pcm \
+         -c copy {options} in.wav"
+    ));
 }
 
 fn sdp(to: &str, kind: u8, encoding: &str) -> String {
@@ -50,7 +53,10 @@ fn wav_crosses_in_every_level_of_st_2110_30() {
             "{}",
             lab.text("s.sdp")
         );
-        lab.run(&format!("grainline receive --sdp s.sdp --pcap s.pcap --to out.wav; ffmpeg -v error -y -i out.wav -c copy -f s{bits}le out.pcm"));
+        lab.run(&format!(
+            "grainline receive --sdp s.sdp --pcap s.pcap --to out.wav; ffmpeg -v error -y \
+             -i out.wav -c copy -f s{bits}le out.pcm"
+        ));
         lab.assert_same("out.pcm", "in.pcm");
     }
 }
@@ -80,10 +86,14 @@ fn gstreamer_and_ffmpeg_play_our_audio_exactly() {
         let send = "grainline send --from in.wav --packet-time 1ms --to 192.0.2.2:5004";
         lab.run_at(
             Side::Sender,
-            &format!("{send} --frames 0 --sdp s.sdp; ffmpeg -v error -y -i in.wav -t 0.05 -f s{bits}be expected"),
+            &format!(
+                "{send} --frames 0 --sdp s.sdp; ffmpeg -v error -y -i in.wav -t 0.05 \
+                 -f s{bits}be expected"
+            ),
         );
         let ffmpeg = format!(
-            "ffmpeg -v error -y -protocol_whitelist file,udp,rtp -probesize 32 -i s.sdp -frames:a 50 -c copy -f s{bits}be got"
+            "ffmpeg -v error -y -protocol_whitelist file,udp,rtp -probesize 32 -i s.sdp \
+             -frames:a 50 -c copy -f s{bits}be got"
         );
         let gstreamer = format!(
             "gst-launch-1.0 -q udpsrc port=5006 num-buffers=50 caps='application/x-rtp,media=audio,clock-rate=48000,\
@@ -130,7 +140,8 @@ fn the_beep_is_in_the_frame_of_the_flash_and_the_tone_is_1_khz_at_minus_18() {
         (vec![0, 30, 60], &vec![0, 30, 60])
     );
     let tone = lab.run(
-        "grainline copy --from tone --channels 1 --frames 50 --to tone.wav; ffmpeg -i tone.wav -af astats -f null -",
+        "grainline copy --from tone --channels 1 --frames 50 --to tone.wav; ffmpeg -i tone.wav \
+         -af astats -f null -",
     );
     tone.assert_says("Peak level dB: -18.0")
         .assert_says("Zero crossings: 2000");
@@ -162,18 +173,19 @@ fn the_public_audio_captures_decode_to_what_tshark_reads_in_them() {
             9,
         ),
     ] {
-        let (capture, port, bits) = (
-            need!(sample(&format!("pcap/{name}.pcap"))),
-            &to[to.find(':').unwrap() + 1..],
-            &encoding[1..3],
-        );
+        let capture = need!(sample(&format!("pcap/{name}.pcap")));
+        let port = &to[to.find(':').unwrap() + 1..];
+        let bits = &encoding[1..3];
         lab.write("s.sdp", sdp(to, kind, encoding));
         let received = lab.run(&format!(
             "grainline receive --sdp s.sdp --pcap {capture:?} --to got.wav --json"
         ));
         received.assert_keys(json!({"packets": packets, "packets_lost": 0}));
         let theirs = lab
-            .run(&format!("tshark -r {capture:?} -d udp.port=={port},rtp -T fields -e rtp.payload | tr -d ':\\n'"))
+            .run(&format!(
+                "tshark -r {capture:?} -d udp.port=={port},rtp -T fields -e rtp.payload \
+                 | tr -d ':\\n'"
+            ))
             .stdout;
         let ours = lab
             .run(&format!(
@@ -186,10 +198,8 @@ fn the_public_audio_captures_decode_to_what_tshark_reads_in_them() {
 
 #[test]
 fn the_nmos_captures_give_their_identity() {
-    let (lab, audio) = (
-        Lab::offline(),
-        need!(sample("pcap/nmos_rtp-audio-l24-2chan.pcap")),
-    );
+    let lab = Lab::offline();
+    let audio = need!(sample("pcap/nmos_rtp-audio-l24-2chan.pcap"));
     lab.write("s.sdp", sdp("232.94.193.12:5000", 102, "L24/48000/2"));
     lab.run(&format!(
         "grainline receive --sdp s.sdp --pcap {audio:?} --to null --json"
@@ -223,8 +233,10 @@ fn the_nmos_captures_give_their_identity() {
 #[test]
 fn extensions_go_only_on_request_and_tshark_reads_them() {
     let lab = Lab::offline();
-    let send = "grainline send --from bars --format 640x8p29.97 --timecode '10:00:59;29' --frames 2 --to 239.0.0.1:5004 --sdp s.sdp --pcap s.pcap";
-    let tshark = "tshark -r s.pcap -d udp.port==5004,rtp -Y 'udp.port == 5004 && rtp.ext == 1' -T fields -e rtp.ext.rfc5285.id";
+    let send = "grainline send --from bars --format 640x8p29.97 --timecode '10:00:59;29' \
+         --frames 2 --to 239.0.0.1:5004 --sdp s.sdp --pcap s.pcap";
+    let tshark = "tshark -r s.pcap -d udp.port==5004,rtp -Y 'udp.port == 5004 && rtp.ext == 1' \
+         -T fields -e rtp.ext.rfc5285.id";
     assert_eq!(lab.run(&format!("{send} >&2; {tshark}")).stdout, "");
     assert_eq!(
         lab.run(&format!("{send} --nmos-extensions >&2; {tshark}"))
@@ -288,7 +300,8 @@ fn the_public_ancillary_captures_give_their_listed_values_and_pass_on_unchanged(
             "grainline receive --sdp s.sdp --pcap {capture:?} --to got.jsonl --json"
         ))
         .assert_keys(json!({"packets_malformed": 0}));
-        let (got, mut counts) = (records(&lab, "got.jsonl"), BTreeMap::new());
+        let got = records(&lab, "got.jsonl");
+        let mut counts = BTreeMap::new();
         for record in &got {
             *counts
                 .entry(format!(
@@ -334,10 +347,14 @@ fn the_public_ancillary_captures_give_their_listed_values_and_pass_on_unchanged(
 #[test]
 fn bad_sound_and_data_are_named() {
     let lab = Lab::offline();
-    lab.run("ffmpeg -v error -f lavfi -i sine=d=0.1:r=48000 -c:a pcm_f32le float.wav; ffmpeg -v error -f lavfi -i sine=d=0.1:r=22050 slow.wav");
+    lab.run(
+        "ffmpeg -v error -f lavfi -i sine=d=0.1:r=48000 -c:a pcm_f32le float.wav; ffmpeg \
+         -v error -f lavfi -i sine=d=0.1:r=22050 slow.wav",
+    );
     lab.write(
         "bad.jsonl",
-        "{\"did\":\"0x41\",\"sdid\":5.0,\"line\":9,\"data\":[]},\n{\"did\":65,\"sdid\":5,\"line\":9999,\"data\":[]}\n",
+        "{\"did\":\"0x41\",\"sdid\":5.0,\"line\":9,\"data\":[]},\n\
+         {\"did\":65,\"sdid\":5,\"line\":9999,\"data\":[]}\n",
     );
     lab.write("cut.wav", &lab.read("slow.wav")[..30]);
     for (options, cause) in [
@@ -356,7 +373,8 @@ fn bad_sound_and_data_are_named() {
         ("--audio-delay 10", "there is none here"),
     ] {
         lab.start(&format!(
-            "grainline send --from bars --format 64x8p25 --frames 1 --to 239.0.0.1:5004 --pcap s.pcap {options}"
+            "grainline send --from bars --format 64x8p25 --frames 1 --to 239.0.0.1:5004 \
+             --pcap s.pcap {options}"
         ))
         .finish()
         .assert_fails(2, cause);

@@ -250,13 +250,12 @@ fn one_process_carries_all_the_flows_of_its_interfaces_on_af_xdp() {
     lab.add_second_path(1);
     let channel = |name: &str, from: &str, to: &str, iface: &str| {
         format!(
-            "[[channel]]\nname = '{name}'\nfrom = '{from}'\nformat = '320x180p25'\nto = '{to}'\niface = [{iface}]\n"
+            "[[channel]]\nname = '{name}'\nfrom = '{from}'\nformat = '320x180p25'\n\
+             to = '{to}'\niface = [{iface}]\n"
         )
     };
-    let (both, far) = (
-        "'veth0', 'veth2'",
-        "--format 320x180p25 --iface veth1,veth3",
-    );
+    let both = "'veth0', 'veth2'";
+    let far = "--format 320x180p25 --iface veth1,veth3";
     lab.write(
         "s.toml",
         [
@@ -275,7 +274,8 @@ fn one_process_carries_all_the_flows_of_its_interfaces_on_af_xdp() {
         );
         for (group, format) in [(1, "320x180p25"), (3, "160x90p25")] {
             let receive = format!(
-                "grainline receive --listen 239.1.1.{group}:5004 --iface veth3 --backend udp --sampling 422 --depth 10 --frames 3 --to null --json"
+                "grainline receive --listen 239.1.1.{group}:5004 --iface veth3 --backend udp \
+                 --sampling 422 --depth 10 --frames 3 --to null --json"
             );
             lab.run_at(Side::Receiver, &receive)
                 .assert_keys(json!({"format": format}));
@@ -371,7 +371,13 @@ fn the_server_refuses_other_sites_unknown_hosts_and_what_is_too_large() {
         .map(|_| std::net::TcpStream::connect(&studio.url[7..]).unwrap())
         .collect();
     lab.write("metrics", studio.ask("GET", "metrics", "").body);
-    let parsed = lab.run("/usr/bin/python3 -c 'import json, prometheus_client.parser as p; print(json.dumps([s[:3] for f in p.text_string_to_metric_families(open(\"metrics\").read()) for s in f.samples]))'").json();
+    let parsed = lab
+        .run(
+            "/usr/bin/python3 -c 'import json, prometheus_client.parser as p; \
+         print(json.dumps([s[:3] for f in \
+         p.text_string_to_metric_families(open(\"metrics\").read()) for s in f.samples]))'",
+        )
+        .json();
     let samples = parsed.as_array().unwrap();
     assert!(samples.contains(&json!(["grainline_channel_info", {"channel": "a", "label": "<img src=x onerror=alert(1)> \"A\"\nline"}, 1.0])), "{parsed}");
     assert!(

@@ -16,7 +16,8 @@ fn cutting_either_path_in_mid_frame_loses_nothing() {
         let send = format!("grainline send {source} --pace linear --backend {backend} --to {to}");
         lab.run_at(Side::Sender, &format!("{send} --frames 0 --sdp s.sdp"));
         let mut receiver = lab.listen(&format!(
-            "grainline receive --sdp s.sdp --backend {backend} --skew 100 --to crc:got got.wav got.jsonl --json"
+            "grainline receive --sdp s.sdp --backend {backend} --skew 100 \
+             --to crc:got got.wav got.jsonl --json"
         ));
         let sender = lab.start_at(Side::Sender, &format!("{send} --json"));
         for (number, side, link) in [(1, Side::Receiver, "veth1"), (2, Side::Sender, "veth2")] {
@@ -50,13 +51,12 @@ fn cutting_either_path_in_mid_frame_loses_nothing() {
 
 #[test]
 fn the_public_audio_capture_merges_with_no_loss() {
-    let (lab, capture) = (
-        Lab::offline(),
-        need!(sample("pcap/list_ST2022-7-Audio.pcap")),
-    );
+    let lab = Lab::offline();
+    let capture = need!(sample("pcap/list_ST2022-7-Audio.pcap"));
     let section = |index| {
         format!(
-            "m=audio 6000 RTP/AVP 96\nc=IN IP4 239.1.2.{index}\na=rtpmap:96 L24/48000/1\na=ptime:0.125\na=mid:{index}\n"
+            "m=audio 6000 RTP/AVP 96\nc=IN IP4 239.1.2.{index}\na=rtpmap:96 L24/48000/1\n\
+             a=ptime:0.125\na=mid:{index}\n"
         )
     };
     lab.write("one.sdp", format!("v=0\n{}", section(1)));
@@ -79,7 +79,8 @@ fn the_public_audio_capture_merges_with_no_loss() {
             .assert_keys(json!({"packets": 16_001, "packets_lost": 0, "packets_duplicate": 0}))
             .json()["paths"];
         assert_eq!([&paths[0]["packets"], &paths[1]["packets"]], each);
-        // The capture starts and ends between two copies, so each path has one packet that the other lacks.
+        // The capture starts and ends between two copies, so each path has one packet that the
+        // other lacks.
         let [both, one] = ["both.wav", "one.wav"].map(|name| lab.read(name).split_off(80));
         assert!(both.len() == one.len() + 18 && (both.ends_with(&one) || both.starts_with(&one)));
     }

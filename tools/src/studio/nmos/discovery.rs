@@ -1,36 +1,72 @@
 //! DNS-SD over multicast DNS: finding registries, and announcing the node while it is in none.
 
-use super::resources::TYPES;
-use mdns_sd::{IfKind, Receiver, ServiceDaemon, ServiceEvent, ServiceInfo};
+use super::resources::{ChangeCounts, ResourceType};
+use mdns_sd::{IfKind, Receiver, ResolvedService, ServiceDaemon, ServiceEvent, ServiceInfo};
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddrV4};
+use std::time::Duration;
 use uuid::Uuid;
 
-const REGISTRY: &str = "_nmos-register._tcp.local.";
-const NODE: &str = "_nmos-node._tcp.local.";
-/// Priorities from here up are for development.
-const NOT_LIVE: u32 = 100;
+const REGISTRY_SERVICE: &str = "_nmos-register._tcp.local.";
+const NODE_SERVICE: &str = "_nmos-node._tcp.local.";
+/// Priorities from here up are for development, and not for a live plant.
+const FIRST_DEVELOPMENT_PRIORITY: u32 = 100;
 const MAX_REGISTRIES: usize = 64;
+/// How long the daemon is given to send its goodbye.
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_millis(300);
 
+/// A registry that this node can use. The best sorts first.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Registry {
+    priority: u32,
+    url: String,
+}
+
+impl Registry {
+    /// Returns `None` unless the service is live, and offers v1.3 over HTTP with no authorization.
+    fn of(service: &ResolvedService) -> Option<Self> {
+        let text = |key| service.get_property_val_str(key).unwrap_or_default();
+
+        let mut versions = text("api_ver").split(',');
+        let is_compatible = versions.any(|version| version.trim() == "v1.3")
+            && text("api_proto") == "http"
+            && text("api_auth") != "true";
+        let priority = text("pri").parse().ok()?;
+        if !is_compatible || priority >= FIRST_DEVELOPMENT_PRIORITY {
+            return None;
+        }
+
+        let address = service.get_addresses_v4().into_iter().min()?;
+        Some(Self {
+            priority,
+            url: format!("http://{address}:{}", service.get_port()),
+        })
+    }
+}
+
+/// A multicast DNS responder that browses for registries and can announce the node.
 pub struct Discovery {
     daemon: ServiceDaemon,
     events: Receiver<ServiceEvent>,
+    /// Where other machines reach the server.
     address: SocketAddrV4,
+    /// The node's instance name, which is its host name too.
     name: String,
-    /// By their names: each one's priority and URL.
-    found: BTreeMap<String, (u32, String)>,
-    announced: Option<[u8; 6]>,
+    /// The registries, by the full names of their services.
+    found: BTreeMap<String, Registry>,
+    /// What the announcement says, while there is one.
+    announced: Option<ChangeCounts>,
 }
 
 impl Discovery {
-    /// It uses only the interface that has the server's address.
+    /// Starts browsing, on only the interface that has the server's address.
     pub fn start(address: SocketAddrV4, node: Uuid) -> mdns_sd::Result<Self> {
         let daemon = ServiceDaemon::new()?;
-        daemon
-            .disable_interface(IfKind::All)
-            .and_then(|()| daemon.enable_interface(IfKind::Addr(IpAddr::V4(*address.ip()))))?;
+        daemon.disable_interface(IfKind::All)?;
+        daemon.enable_interface(IfKind::Addr(IpAddr::V4(*address.ip())))?;
+
         Ok(Self {
-            events: daemon.browse(REGISTRY)?,
+            events: daemon.browse(REGISTRY_SERVICE)?,
             daemon,
             address,
             name: format!("grainline-{}", node.simple()),
@@ -39,92 +75,82 @@ impl Discovery {
         })
     }
 
-    /// The best first.
+    /// Returns the URLs of the registries that are known by now, the best first.
     pub fn registries(&mut self) -> Vec<String> {
         for event in self.events.try_iter() {
             match event {
                 ServiceEvent::ServiceResolved(service) if self.found.len() < MAX_REGISTRIES => {
-                    let text = |key| service.get_property_val_str(key).unwrap_or_default();
-                    let suits = text("api_ver")
-                        .split(',')
-                        .any(|version| version.trim() == "v1.3")
-                        && text("api_proto") == "http"
-                        && text("api_auth") != "true";
-                    let priority = text("pri")
-                        .parse()
-                        .ok()
-                        .filter(|&priority| suits && priority < NOT_LIVE);
-                    let url = service
-                        .get_addresses_v4()
-                        .into_iter()
-                        .min()
-                        .map(|address| format!("http://{address}:{}", service.get_port()));
-                    self.found.extend(
-                        priority
-                            .zip(url)
-                            .map(|found| (service.get_fullname().to_owned(), found)),
-                    );
+                    if let Some(registry) = Registry::of(&service) {
+                        let name = service.get_fullname().to_owned();
+                        self.found.insert(name, registry);
+                    }
                 }
-                ServiceEvent::ServiceRemoved(_, name) => _ = self.found.remove(&name),
+                ServiceEvent::ServiceRemoved(_, name) => {
+                    self.found.remove(&name);
+                }
                 _ => {}
             }
         }
-        let mut all: Vec<_> = self.found.values().cloned().collect();
-        all.sort();
-        all.into_iter().map(|found| found.1).collect()
+
+        let mut ranked: Vec<_> = self.found.values().collect();
+        ranked.sort();
+        ranked.iter().map(|found| found.url.clone()).collect()
     }
 
-    /// With the counts of changes to each type of resource, or `None` to withdraw the announcement.
-    pub fn announce(&mut self, changes: Option<[u8; 6]>) {
-        if std::mem::replace(&mut self.announced, changes) == changes {
+    /// Announces the node for peer-to-peer use, unless it is announced with these counts already.
+    pub fn announce(&mut self, changes: &ChangeCounts) {
+        if self.announced.as_ref() == Some(changes) {
             return;
         }
-        let done = match changes {
-            Some(changes) => {
-                let fixed = [
-                    ("api_ver", "v1.3"),
-                    ("api_proto", "http"),
-                    ("api_auth", "false"),
-                ]
-                .map(|(key, value)| (key, value.to_owned()));
-                let records: Vec<_> = fixed
-                    .into_iter()
-                    .chain(
-                        TYPES
-                            .iter()
-                            .zip(changes)
-                            .map(|(kind, count)| (kind.2, count.to_string())),
-                    )
-                    .collect();
-                ServiceInfo::new(
-                    NODE,
-                    &self.name,
-                    &format!("{}.local.", self.name),
-                    IpAddr::V4(*self.address.ip()),
-                    self.address.port(),
-                    &records[..],
-                )
-                .and_then(|mut info| {
-                    // The name holds a UUID, so nobody else has it.
-                    info.set_requires_probe(false);
-                    self.daemon.register(info)
-                })
-            }
-            None => self
-                .daemon
-                .unregister(&format!("{}.{NODE}", self.name))
-                .map(drop),
-        };
-        _ = done.inspect_err(|error| log::warn!("cannot announce the node: {error}"));
+        self.announced = Some(changes.clone());
+
+        if let Err(error) = self.register(changes) {
+            log::warn!("cannot announce the node: {error}");
+        }
+    }
+
+    /// Withdraws the announcement, if there is one.
+    pub fn withdraw(&mut self) {
+        if self.announced.take().is_none() {
+            return;
+        }
+
+        let full_name = format!("{}.{NODE_SERVICE}", self.name);
+        if let Err(error) = self.daemon.unregister(&full_name) {
+            log::warn!("cannot announce the node: {error}");
+        }
+    }
+
+    fn register(&self, changes: &ChangeCounts) -> mdns_sd::Result<()> {
+        let mut records = vec![
+            ("api_ver", "v1.3".to_owned()),
+            ("api_proto", "http".to_owned()),
+            ("api_auth", "false".to_owned()),
+        ];
+        for resource_type in ResourceType::ALL {
+            let count = changes.of(resource_type);
+            records.push((resource_type.txt_key(), count.to_string()));
+        }
+
+        let mut service = ServiceInfo::new(
+            NODE_SERVICE,
+            &self.name,
+            &format!("{}.local.", self.name),
+            IpAddr::V4(*self.address.ip()),
+            self.address.port(),
+            &records[..],
+        )?;
+        // The name holds a UUID, so nobody else has it.
+        service.set_requires_probe(false);
+        self.daemon.register(service)
     }
 }
 
 impl Drop for Discovery {
     fn drop(&mut self) {
-        self.announce(None);
-        _ = self
-            .daemon
-            .shutdown()
-            .map(|done| done.recv_timeout(std::time::Duration::from_millis(300)));
+        self.withdraw();
+        if let Ok(done) = self.daemon.shutdown() {
+            _ = done.recv_timeout(SHUTDOWN_TIMEOUT);
+        }
     }
 }

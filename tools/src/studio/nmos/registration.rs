@@ -1,218 +1,175 @@
-//! Keeping a registry's copy of the node true: registration, heartbeats, and moving on when one fails.
+//! Choosing a registry, staying in it, and moving on when it fails.
 
 use super::discovery::Discovery;
-use super::resources::{Resource, TYPES, public_address};
-use crate::console;
-use crate::studio::web::Shared;
+use super::host::Host;
+use super::registry::RegistryClient;
+use super::resources::Resources;
+use crate::studio::plan::{NmosSettings, Plan};
 use grainline_net::host::clock;
-use grainline_proto::media::{SteadyTime, TaiTime, TimeSpan};
-use serde_json::json;
-use std::collections::BTreeMap;
-use std::{thread::JoinHandle, time::Duration};
+use grainline_proto::media::{SteadyTime, TimeSpan};
+use std::net::SocketAddrV4;
 use uuid::Uuid;
 
-const HEARTBEAT: TimeSpan = TimeSpan::from_secs(5);
-const PATIENCE: Duration = Duration::from_secs(3);
-/// Once every registry has failed.
-const RETRY: TimeSpan = TimeSpan::from_secs(2);
+/// How long to wait, once every registry has failed, before trying them all again.
+const RETRY_DELAY: TimeSpan = TimeSpan::from_secs(2);
 
-struct Client {
-    agent: ureq::Agent,
+/// A copy of what registration needs, so that no lock is held while a registry answers.
+pub struct NodeSnapshot {
+    /// The channel file's `[nmos]` table.
+    settings: NmosSettings,
+    /// Where other machines reach the server.
+    address: SocketAddrV4,
+    /// The node's resources.
+    resources: Resources,
+}
+
+impl NodeSnapshot {
+    /// Makes a snapshot that has no resources until it is updated.
+    pub fn new(plan: &Plan) -> Self {
+        Self {
+            settings: plan.nmos.clone(),
+            address: plan.http.listen,
+            resources: Resources::default(),
+        }
+    }
+
+    /// Brings the snapshot up to date. The resources are copied only if one has changed.
+    pub fn update(&mut self, plan: &Plan, host: &Host, resources: &Resources) {
+        self.settings.clone_from(&plan.nmos);
+        self.address = host.public_address(plan.http.listen);
+        if self.resources.changes() != resources.changes() {
+            self.resources.clone_from(resources);
+        }
+    }
+}
+
+/// How an exchange with a registry went.
+#[derive(PartialEq)]
+struct Outcome {
+    registry: String,
+    is_usable: bool,
+}
+
+/// Keeps the node in a registry, or announces it for peer-to-peer use while it is in none.
+pub struct Registration {
     node: Uuid,
-    /// What the registry has: each resource's type and version. Registries of one plant share that.
-    held: BTreeMap<Uuid, (usize, TaiTime)>,
-    next_heartbeat: SteadyTime,
+    client: RegistryClient,
+    /// It runs only while registries are to be found by DNS-SD.
+    discovery: Option<Discovery>,
+    /// The URL of the registry that is in use.
+    current: Option<String>,
+    /// The registries that have failed since all were last tried.
+    failed: Vec<String>,
+    retry_at: SteadyTime,
+    /// What the log last said, so that it says each thing once.
+    logged: Option<Outcome>,
 }
 
-/// A registry that is not there, or is in trouble.
-struct Unusable(String);
-
-impl Client {
-    /// Returns the status. `body` is for a POST that has one.
-    fn call(
-        &self,
-        registry: &str,
-        method: &str,
-        path: &str,
-        body: Option<String>,
-    ) -> Result<u16, Unusable> {
-        let url = format!("{registry}/x-nmos/registration/v1.3/{path}");
-        let answer = match (method, body) {
-            ("DELETE", _) => self.agent.delete(&url).call(),
-            (_, Some(body)) => self
-                .agent
-                .post(&url)
-                .content_type("application/json")
-                .send(body),
-            (_, None) => self.agent.post(&url).send(&[][..]),
-        };
-        match answer.map(|reply| reply.status().as_u16()) {
-            Ok(status @ ..500) => Ok(status),
-            Ok(status) => Err(Unusable(format!("it answers {status}"))),
-            Err(error) => Err(Unusable(error.to_string())),
+impl Registration {
+    /// Prepares to register the node that has this id.
+    pub fn new(node: Uuid) -> Self {
+        Self {
+            node,
+            client: RegistryClient::new(node),
+            discovery: None,
+            current: None,
+            failed: Vec::new(),
+            retry_at: SteadyTime::EPOCH,
+            logged: None,
         }
     }
 
-    fn delete(&self, registry: &str, kind: usize, id: &Uuid) -> Result<u16, Unusable> {
-        self.call(
-            registry,
-            "DELETE",
-            &format!("resource/{}s/{id}", TYPES[kind].0),
-            None,
-        )
+    /// Returns the URL of the registry that the node is in.
+    pub fn registry(&self) -> Option<&str> {
+        self.current.as_deref()
     }
 
-    fn synchronise(&mut self, registry: &str, resources: &[Resource]) -> Result<(), Unusable> {
-        if self.held.contains_key(&self.node) && clock::steady() >= self.next_heartbeat {
-            self.next_heartbeat = clock::steady() + HEARTBEAT;
-            if self.call(
-                registry,
-                "POST",
-                &format!("health/nodes/{}", self.node),
-                None,
-            )? != 200
-            {
-                // It has restarted, or has given us up.
-                self.held.clear();
+    /// Does whatever is due. It blocks while a registry answers.
+    pub fn poll(&mut self, node: &NodeSnapshot) {
+        let discovers = node.settings.discover
+            && node.settings.registry.is_none()
+            && !node.address.ip().is_loopback();
+        if !discovers {
+            self.discovery = None;
+        } else if self.discovery.is_none() {
+            self.discovery = Discovery::start(node.address, self.node).ok();
+        }
+
+        let candidates = self.candidates(&node.settings);
+        // A registry that DNS-SD no longer lists is kept for as long as it answers.
+        if !discovers {
+            self.current.take_if(|url| !candidates.contains(url));
+        }
+        self.choose_registry(candidates);
+
+        if let Some(discovery) = &mut self.discovery {
+            match self.current {
+                Some(_) => discovery.withdraw(),
+                None => discovery.announce(node.resources.changes()),
             }
         }
-        for resource in resources {
-            if self
-                .held
-                .get(&resource.id)
-                .is_some_and(|held| held.1 == resource.version)
-            {
-                continue;
-            }
-            let post = || {
-                self.call(
-                    registry,
-                    "POST",
-                    "resource",
-                    Some(
-                        json!({"type": TYPES[resource.kind].0, "data": resource.json()})
-                            .to_string(),
-                    ),
-                )
-            };
-            let (mut status, is_first) = (post()?, self.held.is_empty());
-            if is_first && status == 200 {
-                // What it has is from an earlier run, and may hold resources that are gone.
-                status = self.delete(registry, 0, &self.node).and_then(|_| post())?;
-            }
-            if ![200, 201].contains(&status) {
-                self.held.clear();
-                return Err(Unusable(format!(
-                    "it refuses our {} with {status}",
-                    TYPES[resource.kind].0
-                )));
-            }
-            self.next_heartbeat = if is_first {
-                clock::steady() + TimeSpan::from_secs(1)
-            } else {
-                self.next_heartbeat
-            };
-            self.held
-                .insert(resource.id, (resource.kind, resource.version));
+
+        if let Some(registry) = self.current.clone() {
+            self.synchronise(registry, &node.resources);
         }
-        let mut gone: Vec<_> = self
-            .held
-            .iter()
-            .filter(|held| resources.iter().all(|resource| resource.id != *held.0))
-            .map(|(id, held)| (held.0, *id))
-            .collect();
-        gone.sort();
-        gone.iter().rev().try_for_each(|(kind, id)| {
-            self.delete(registry, *kind, id)
-                .map(|_| _ = self.held.remove(id))
-        })
     }
-}
 
-pub fn start(shared: Shared) -> JoinHandle<()> {
-    std::thread::spawn(move || run(&shared))
-}
-
-fn run(shared: &Shared) {
-    let agent = ureq::Agent::config_builder()
-        .timeout_global(Some(PATIENCE))
-        .http_status_as_error(false)
-        .proxy(None)
-        .max_redirects(0)
-        .max_idle_connections(0)
-        .build()
-        .into();
-    let mut client = Client {
-        agent,
-        node: shared.lock().state.id,
-        held: BTreeMap::new(),
-        next_heartbeat: SteadyTime::EPOCH,
-    };
-    let (mut discovery, mut current, mut failed, mut retry_at) =
-        (None, None::<String>, Vec::new(), SteadyTime::EPOCH);
-    let (mut latest, mut seen, mut told) = (Vec::new(), None, None);
-    while !console::interrupted() {
-        let studio = shared.lock();
-        let (settings, address, changes) = (
-            studio.plan.nmos.clone(),
-            public_address(&studio),
-            studio.nmos.changes,
-        );
-        if seen.replace(changes) != Some(changes) {
-            latest.clone_from(&studio.nmos.resources);
+    /// Takes the node out of its registry.
+    pub fn leave(self) {
+        if let Some(registry) = &self.current {
+            // A registry that does not answer forgets the node by itself.
+            _ = self.client.unregister(registry);
         }
-        drop(studio);
-        let discovers =
-            settings.discover && settings.registry.is_none() && !address.ip().is_loopback();
-        discovery = discovery.filter(|_| discovers).or_else(|| {
-            discovers
-                .then(|| Discovery::start(address, client.node).ok())
-                .flatten()
+    }
+
+    /// Returns the URLs of the registries that could be used, the best first.
+    fn candidates(&mut self, settings: &NmosSettings) -> Vec<String> {
+        match (&settings.registry, &mut self.discovery) {
+            (Some(url), _) => vec![server_root(url).to_owned()],
+            (None, Some(discovery)) => discovery.registries(),
+            (None, None) => Vec::new(),
+        }
+    }
+
+    /// Takes the best registry that has not failed, unless one is in use.
+    fn choose_registry(&mut self, candidates: Vec<String>) {
+        let all_have_failed = candidates.iter().all(|url| self.failed.contains(url));
+        if all_have_failed && clock::steady() >= self.retry_at {
+            self.failed.clear();
+        }
+
+        if self.current.is_none() {
+            let mut candidates = candidates.into_iter();
+            self.current = candidates.find(|url| !self.failed.contains(url));
+        }
+    }
+
+    fn synchronise(&mut self, registry: String, resources: &Resources) {
+        let result = self.client.synchronise(&registry, resources);
+
+        let outcome = Some(Outcome {
+            registry: registry.clone(),
+            is_usable: result.is_ok(),
         });
-        let named = settings.registry.map(|url| {
-            url.split("/x-nmos")
-                .next()
-                .unwrap_or_default()
-                .trim_end_matches('/')
-                .to_owned()
-        });
-        let candidates: Vec<_> = named
-            .iter()
-            .cloned()
-            .chain(discovery.iter_mut().flat_map(Discovery::registries))
-            .collect();
-        if candidates.iter().all(|url| failed.contains(url)) && clock::steady() >= retry_at {
-            failed.clear();
-        }
-        current = current
-            .filter(|url| discovers || candidates.contains(url))
-            .or_else(|| candidates.into_iter().find(|url| !failed.contains(url)));
-        discovery
-            .iter_mut()
-            .for_each(|discovery| discovery.announce(current.is_none().then_some(changes)));
-        match current
-            .as_deref()
-            .map(|url| client.synchronise(url, &latest))
-        {
-            Some(Err(Unusable(cause))) => {
-                if told.replace((current.clone(), false)) != Some((current.clone(), false)) {
-                    log::warn!(
-                        "the NMOS registry {} is not usable: {cause}",
-                        current.as_deref().unwrap_or_default()
-                    );
-                }
-                failed.extend(current.take());
-                (client.next_heartbeat, retry_at) = (SteadyTime::EPOCH, clock::steady() + RETRY);
+        if outcome != self.logged {
+            self.logged = outcome;
+            match &result {
+                Ok(()) => log::info!("registered with {registry}"),
+                Err(cause) => log::warn!("the NMOS registry {registry} is not usable: {cause}"),
             }
-            Some(Ok(()))
-                if told.replace((current.clone(), true)) != Some((current.clone(), true)) =>
-            {
-                log::info!("registered with {}", current.as_deref().unwrap_or_default())
-            }
-            _ => {}
         }
-        shared.lock().nmos.registry.clone_from(&current);
-        clock::sleep(TimeSpan::from_millis(50));
+
+        if result.is_err() {
+            self.current = None;
+            self.failed.push(registry);
+            self.retry_at = clock::steady() + RETRY_DELAY;
+            self.client.expire_heartbeat();
+        }
     }
-    _ = current.map(|url| client.delete(&url, 0, &client.node));
+}
+
+/// A channel file may give a registry's URL with the API's path, or with a slash at its end.
+fn server_root(url: &str) -> &str {
+    let root = url.split_once("/x-nmos").map_or(url, |(root, _)| root);
+    root.trim_end_matches('/')
 }

@@ -1,305 +1,221 @@
-//! The node and what it has, as IS-04 describes them.
+//! The node's IS-04 resources, and the versions that tell others when one has changed.
 
-use super::{now, rational, stamp};
-use crate::studio::endpoint::Endpoint;
-use crate::studio::web::Studio;
-use grainline_proto::media::{Colorimetry, Sampling, Scan, Signal, TaiTime, TimeSpan, VideoSignal};
-use grainline_proto::wire::sdp::{Kind, Lock};
-use serde_json::{Value, json};
-use std::net::{Ipv4Addr, SocketAddrV4};
+use super::schema::{Body, Document};
+use super::time::{now, timestamp};
+use crate::studio::endpoint::Connection;
+use grainline_proto::media::{TaiTime, TimeSpan};
+use serde::{Serialize, Serializer};
+use std::collections::{BTreeMap, BTreeSet};
 use uuid::Uuid;
 
-/// Each type, its place in the Node API, and its record in DNS-SD.
-pub const TYPES: [(&str, &str, &str); 6] = [
-    ("node", "self", "ver_slf"),
-    ("device", "devices", "ver_dvc"),
-    ("source", "sources", "ver_src"),
-    ("flow", "flows", "ver_flw"),
-    ("sender", "senders", "ver_snd"),
-    ("receiver", "receivers", "ver_rcv"),
-];
-const FORMATS: [&str; 3] = [
-    "urn:x-nmos:format:video",
-    "urn:x-nmos:format:audio",
-    "urn:x-nmos:format:data",
-];
+/// A type of resource. Each sorts after those to which it refers.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum ResourceType {
+    /// The studio as a host on the network.
+    Node,
+    /// A group of senders and receivers.
+    Device,
+    /// The origin of a flow.
+    Source,
+    /// One essence in one format.
+    Flow,
+    /// What puts a flow on the network.
+    Sender,
+    /// What takes a flow from the network.
+    Receiver,
+}
 
-#[derive(Clone)]
+impl ResourceType {
+    /// Every type, in order.
+    pub const ALL: [Self; 6] = [
+        Self::Node,
+        Self::Device,
+        Self::Source,
+        Self::Flow,
+        Self::Sender,
+        Self::Receiver,
+    ];
+
+    /// Returns the type's name in the Registration API.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Node => "node",
+            Self::Device => "device",
+            Self::Source => "source",
+            Self::Flow => "flow",
+            Self::Sender => "sender",
+            Self::Receiver => "receiver",
+        }
+    }
+
+    /// Returns the part of a path under which the Node API has resources of this type.
+    pub fn collection(self) -> &'static str {
+        match self {
+            Self::Node => "self",
+            Self::Device => "devices",
+            Self::Source => "sources",
+            Self::Flow => "flows",
+            Self::Sender => "senders",
+            Self::Receiver => "receivers",
+        }
+    }
+
+    /// Returns the key of the DNS-SD TXT record that counts changes to resources of this type.
+    pub fn txt_key(self) -> &'static str {
+        match self {
+            Self::Node => "ver_slf",
+            Self::Device => "ver_dvc",
+            Self::Source => "ver_src",
+            Self::Flow => "ver_flw",
+            Self::Sender => "ver_snd",
+            Self::Receiver => "ver_rcv",
+        }
+    }
+}
+
+/// What a sender's or receiver's document does not show, but which raises its version.
+///
+/// A control system reads the IS-05 parameters and the SDP again only when the version rises.
+#[derive(Clone, PartialEq)]
+pub struct TransportState {
+    /// The active connection.
+    pub connection: Connection,
+    /// A sender's signal in words, since its SDP changes with that.
+    pub signal: Option<String>,
+    /// The grandmaster that a sender's SDP names.
+    pub grandmaster: Option<String>,
+}
+
+/// One resource. It serializes as IS-04 has it.
+#[derive(Clone, Serialize)]
 pub struct Resource {
-    /// Its place in [`TYPES`].
-    pub kind: usize,
-    pub id: Uuid,
-    pub version: TaiTime,
-    body: Value,
-    /// What else raises its version when it changes.
-    hidden: Value,
+    #[serde(flatten)]
+    document: Document,
+    #[serde(serialize_with = "serialize_version")]
+    version: TaiTime,
+    #[serde(skip)]
+    transport: Option<TransportState>,
+}
+
+fn serialize_version<S: Serializer>(version: &TaiTime, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.serialize_str(&timestamp(*version))
 }
 
 impl Resource {
-    fn new(kind: usize, id: Uuid, label: &str, own: Value) -> Self {
-        let body = merged(
-            json!({"id": id, "label": label, "description": label, "tags": {}}),
-            own,
-        );
+    /// Makes a resource that has no version yet. [`Resources::replace`] gives it one.
+    pub fn new(document: Document, transport: Option<TransportState>) -> Self {
         Self {
-            kind,
-            id,
+            document,
             version: TaiTime::EPOCH,
-            body,
-            hidden: Value::Null,
+            transport,
         }
     }
 
-    pub fn json(&self) -> Value {
-        merged(self.body.clone(), json!({"version": stamp(self.version)}))
+    /// Returns the resource's id.
+    pub fn id(&self) -> Uuid {
+        self.document.id
+    }
+
+    /// Returns when the resource last changed.
+    pub fn version(&self) -> TaiTime {
+        self.version
+    }
+
+    /// Returns which type of resource it is.
+    pub fn resource_type(&self) -> ResourceType {
+        match self.document.body {
+            Body::Node(_) => ResourceType::Node,
+            Body::Device(_) => ResourceType::Device,
+            Body::Source(_) => ResourceType::Source,
+            Body::Flow(_) => ResourceType::Flow,
+            Body::Sender(_) => ResourceType::Sender,
+            Body::Receiver(_) => ResourceType::Receiver,
+        }
+    }
+
+    fn has_same_content(&self, other: &Self) -> bool {
+        self.document == other.document && self.transport == other.transport
     }
 }
 
-fn merged(mut object: Value, mut more: Value) -> Value {
-    object
-        .as_object_mut()
-        .zip(more.as_object_mut())
-        .into_iter()
-        .for_each(|(object, more)| object.append(more));
-    object
-}
+/// How often the resources of each type have changed, modulo 256, as DNS-SD announces it.
+#[derive(Clone, Default, PartialEq)]
+pub struct ChangeCounts(BTreeMap<ResourceType, u8>);
 
-/// Where others reach the server.
-pub fn public_address(studio: &Studio) -> SocketAddrV4 {
-    let (listen, mut others) = (
-        studio.plan.http.listen,
-        studio
-            .links
-            .iter()
-            .flat_map(|link| &link.addresses)
-            .filter(|address| !address.is_loopback()),
-    );
-    if listen.ip().is_unspecified() {
-        SocketAddrV4::new(
-            others.next().copied().unwrap_or(Ipv4Addr::LOCALHOST),
-            listen.port(),
-        )
-    } else {
-        listen
+impl ChangeCounts {
+    /// Returns the count for one type.
+    pub fn of(&self, resource_type: ResourceType) -> u8 {
+        self.0.get(&resource_type).copied().unwrap_or(0)
+    }
+
+    fn count(&mut self, resource_type: ResourceType) {
+        let count = self.0.entry(resource_type).or_default();
+        *count = count.wrapping_add(1);
     }
 }
 
-/// Describes everything afresh, and raises the version of whatever has changed.
-pub fn refresh(studio: &mut Studio) {
-    let (mut new, nmos) = (describe(studio), &mut studio.nmos);
-    let mut changed = [false; 6];
-    for resource in &mut new {
-        let old = nmos.resources.iter().find(|old| old.id == resource.id);
-        let same = old.filter(|old| (&old.body, &old.hidden) == (&resource.body, &resource.hidden));
-        resource.version = same.map_or_else(
-            || now().max(old.map_or(TaiTime::EPOCH, |old| old.version + TimeSpan::from_nanos(1))),
-            |old| old.version,
-        );
-        changed[resource.kind] |= same.is_none();
-    }
-    nmos.resources
-        .iter()
-        .filter(|old| new.iter().all(|resource| resource.id != old.id))
-        .for_each(|old| changed[old.kind] = true);
-    nmos.changes =
-        std::array::from_fn(|kind| nmos.changes[kind].wrapping_add(changed[kind].into()));
-    nmos.resources = new;
+/// All of the node's resources.
+#[derive(Clone, Default)]
+pub struct Resources {
+    all: Vec<Resource>,
+    changes: ChangeCounts,
 }
 
-fn describe(studio: &Studio) -> Vec<Resource> {
-    let (Studio { plan, state, .. }, address) = (studio, public_address(studio));
-    let (device, control, endpoints) = (
-        Uuid::new_v5(&state.id, b"device"),
-        format!("http://{address}/x-nmos/connection/v1.1/"),
-        Endpoint::all(plan, state),
-    );
-    let ids = |sending: bool| {
-        endpoints
-            .iter()
-            .filter(|endpoint| endpoint.sender.is_some() == sending)
-            .map(|endpoint| endpoint.id(state))
-            .collect::<Vec<_>>()
-    };
-    let controls = json!([{"type": "urn:x-nmos:control:sr-ctrl/v1.1", "href": control}]);
-    let own = json!({"type": "urn:x-nmos:device:pipeline", "node_id": state.id, "senders": ids(true), "receivers": ids(false), "controls": controls});
-    let mut all = vec![
-        Resource::new(0, state.id, &plan.name, node(studio, address)),
-        Resource::new(1, device, &plan.name, own),
-    ];
-    for endpoint in &endpoints {
-        let (id, channel, kind, connection) = (
-            endpoint.id(state),
-            endpoint.channel,
-            endpoint.kind,
-            endpoint.connection(state),
-        );
-        let (label, active) = (
-            format!("{} {}", channel.label, kind.name()),
-            connection.enabled && !state.stopped.contains(&channel.name),
-        );
-        let (tags, peer) = (
-            json!({"urn:x-nmos:tag:grouphint/v1.0": [format!("{}:{}", endpoint.key(), kind.name())]}),
-            connection.peer.filter(|_| active),
-        );
-        let common = json!({"device_id": device, "transport": "urn:x-nmos:transport:rtp", "interface_bindings": endpoint.interfaces(), "tags": tags});
-        let signal = state
-            .signals
-            .get(&channel.name)
-            .and_then(|spec| spec.signal().ok())
-            .filter(|_| endpoint.sender.is_some());
-        let resource = if let Some(signal) = signal {
-            let [source, flow] = ["source", "flow"].map(|what| {
-                Uuid::new_v5(
-                    &state.id,
-                    format!("{}/{what}/{}", channel.name, kind.name()).as_bytes(),
-                )
-            });
-            if endpoint.sender == Some(0) {
-                let shared = json!({"device_id": device, "parents": [], "format": FORMATS[kind as usize], "grain_rate": rational(signal.rate)});
-                let channels: Vec<_> = (1..=signal.audio.map_or(0, |audio| audio.channels))
-                    .map(|number| json!({"label": format!("Channel {number}")}))
-                    .collect();
-                let sound = if kind == Kind::Audio {
-                    json!({"channels": stereo(channels)})
-                } else {
-                    json!({})
-                };
-                all.push(Resource::new(
-                    2,
-                    source,
-                    &label,
-                    merged(
-                        merged(shared.clone(), json!({"caps": {}, "clock_name": "clk0"})),
-                        sound,
-                    ),
-                ));
-                all.push(Resource::new(
-                    3,
-                    flow,
-                    &label,
-                    merged(
-                        merged(shared, json!({"source_id": source})),
-                        essence(kind, &signal),
-                    ),
-                ));
+impl Resources {
+    /// Takes a fresh description of everything, and raises the version of whatever has changed.
+    pub fn replace(&mut self, mut fresh: Vec<Resource>) {
+        fresh.sort_by_key(Resource::resource_type);
+        let mut changed_types = BTreeSet::new();
+
+        for resource in &mut fresh {
+            match self.get(resource.id()) {
+                Some(old) if old.has_same_content(resource) => resource.version = old.version,
+                old => {
+                    // A version must rise even if the clock has been stepped back.
+                    let previous = old.map_or(TaiTime::EPOCH, Resource::version);
+                    resource.version = now().max(previous + TimeSpan::from_nanos(1));
+                    changed_types.insert(resource.resource_type());
+                }
             }
-            let unicast = connection
-                .legs
-                .iter()
-                .all(|leg| !leg.destination.ip().is_multicast());
-            let subscription = json!({"receiver_id": peer.filter(|_| unicast), "active": active});
-            Resource::new(
-                4,
-                id,
-                &label,
-                merged(
-                    common,
-                    json!({"flow_id": flow, "manifest_href": format!("{control}single/senders/{id}/transportfile"), "subscription": subscription}),
-                ),
-            )
-        } else {
-            let types = [
-                &["video/raw"][..],
-                &["audio/L24", "audio/L16"],
-                &["video/smpte291"],
-            ][kind as usize];
-            Resource::new(
-                5,
-                id,
-                &label,
-                merged(
-                    common,
-                    json!({"format": FORMATS[kind as usize], "caps": {"media_types": types}, "subscription": {"sender_id": peer, "active": active}}),
-                ),
-            )
-        };
-        // A sender's SDP changes with its signal and the grandmaster too.
-        let clock = studio.clock.as_ref().ok().and_then(|ptp| ptp.grandmaster());
-        all.push(Resource {
-            hidden: json!([connection, signal.map(|signal| (signal.to_string(), clock))]),
-            ..resource
-        });
+        }
+
+        for old in &self.all {
+            let is_gone = fresh.iter().all(|resource| resource.id() != old.id());
+            if is_gone {
+                changed_types.insert(old.resource_type());
+            }
+        }
+
+        for resource_type in changed_types {
+            self.changes.count(resource_type);
+        }
+        self.all = fresh;
     }
-    all.sort_by_key(|resource| resource.kind);
-    all
-}
 
-/// Two channels go as a stereo pair, and one as mono, as their SDP says.
-fn stereo(mut channels: Vec<Value>) -> Vec<Value> {
-    let symbols = [&["M1"][..], &["L", "R"]]
-        .get(channels.len().wrapping_sub(1))
-        .copied()
-        .unwrap_or_default();
-    channels
-        .iter_mut()
-        .zip(symbols)
-        .for_each(|(channel, symbol)| channel["symbol"] = json!(symbol));
-    channels
-}
+    /// Returns every resource, each after those to which it refers.
+    pub fn iter(&self) -> impl Iterator<Item = &Resource> {
+        self.all.iter()
+    }
 
-fn node(studio: &Studio, address: SocketAddrV4) -> Value {
-    let ptp = studio.clock.as_ref().ok().and_then(|ptp| {
-        Some((
-            ptp.grandmaster()?.to_lowercase(),
-            ptp.lock != Lock::Acquiring,
-        ))
-    });
-    let clock = ptp.map_or(json!({"name": "clk0", "ref_type": "internal"}), |(grandmaster, locked)| {
-        json!({"name": "clk0", "ref_type": "ptp", "traceable": false, "version": "IEEE1588-2008", "gmid": grandmaster, "locked": locked})
-    });
-    let interfaces = studio.plan.workers().concat().into_iter().map(|name| {
-        let mac = studio.origin(std::slice::from_ref(&name), 0).sources[0]
-            .mac
-            .map(|byte| format!("{byte:02x}"))
-            .join("-");
-        json!({"name": name, "chassis_id": null, "port_id": mac})
-    });
-    let endpoint = json!({"host": address.ip(), "port": address.port(), "protocol": "http"});
-    json!({
-        "href": format!("http://{address}/"), "api": {"versions": ["v1.3"], "endpoints": [endpoint]}, "caps": {}, "services": [],
-        "clocks": [clock], "interfaces": Value::from_iter(interfaces),
-    })
-}
+    /// Returns the resources of one type.
+    pub fn of_type(&self, wanted: ResourceType) -> impl Iterator<Item = &Resource> {
+        self.iter()
+            .filter(move |resource| resource.resource_type() == wanted)
+    }
 
-fn essence(kind: Kind, signal: &Signal) -> Value {
-    match (kind, signal.video, signal.audio) {
-        (Kind::Video, Some(VideoSignal { format, .. }), _) => {
-            let (names, block) = (
-                if format.sampling == Sampling::Rgb {
-                    ["R", "G", "B"]
-                } else {
-                    ["Y", "Cb", "Cr"]
-                },
-                format.sampling.block(),
-            );
-            let component = |(index, name)| {
-                let (across, down) = if index == 0 {
-                    (1, 1)
-                } else {
-                    (block.columns as u32, block.rows as u32)
-                };
-                json!({"name": name, "width": format.width.div_ceil(across), "height": format.height / down, "bit_depth": format.depth})
-            };
-            let (space, transfer) = match format.colorimetry {
-                Colorimetry::Bt601 => ("BT601", "SDR"),
-                Colorimetry::Bt709 => ("BT709", "SDR"),
-                Colorimetry::Bt2020 => ("BT2020", "SDR"),
-                Colorimetry::Bt2100Pq => ("BT2100", "PQ"),
-                Colorimetry::Bt2100Hlg => ("BT2100", "HLG"),
-            };
-            let scan = match format.scan {
-                Scan::Progressive => "progressive",
-                Scan::Interlaced => "interlaced_tff",
-                Scan::Segmented => "interlaced_psf",
-            };
-            json!({
-                "media_type": "video/raw", "frame_width": format.width, "frame_height": format.height, "interlace_mode": scan, "colorspace": space,
-                "transfer_characteristic": transfer, "components": Value::from_iter(names.into_iter().enumerate().map(component)),
-            })
-        }
-        (Kind::Audio, _, Some(audio)) => {
-            json!({"media_type": format!("audio/L{}", audio.bits), "sample_rate": rational(audio.clock()), "bit_depth": audio.bits})
-        }
-        _ => json!({"media_type": "video/smpte291"}),
+    /// Returns the resource that has this id.
+    pub fn get(&self, id: Uuid) -> Option<&Resource> {
+        self.iter().find(|resource| resource.id() == id)
+    }
+
+    /// Returns how often the resources of each type have changed.
+    pub fn changes(&self) -> &ChangeCounts {
+        &self.changes
+    }
+
+    /// Returns the session version for a sender's SDP: its resource's version, in milliseconds.
+    pub fn sdp_version(&self, sender: Uuid) -> u64 {
+        let version = self.get(sender).map_or(TaiTime::EPOCH, Resource::version);
+        version.since_epoch().to_duration().as_millis() as u64
     }
 }

@@ -1,267 +1,286 @@
-//! The status in Prometheus's text format.
+//! The status as metrics, in version 0.0.4 of Prometheus's text format.
+//!
+//! A figure that the status does not know has no sample.
 
-use serde_json::Value;
+use super::reply::{ApiError, not_found, typed};
+use super::status::{ChannelState, ChannelStatus, Status, Stream};
+use super::studio::Shared;
+use axum::Router;
+use axum::extract::State;
+use axum::response::Response;
+use axum::routing::any;
+use grainline_proto::Context;
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::text::encode_registry;
+use prometheus_client::encoding::{DescriptorEncoder, EncodeGaugeValue};
+use prometheus_client::metrics::MetricType;
+use prometheus_client::registry::Registry;
+use std::fmt;
 
-type Samples<'a> = Vec<(String, &'a Value)>;
+const MEDIA_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
+const SECONDS_PER_NANO: f64 = 1e-9;
+const SECONDS_PER_MICRO: f64 = 1e-6;
 
-fn label(name: &str, value: &str) -> String {
-    format!(
-        "{name}=\"{}\"",
-        value
-            .replace('\\', r"\\")
-            .replace('"', "\\\"")
-            .replace('\n', r"\n")
-            .replace(char::is_control, " ")
-    )
+/// Returns the route of `/metrics`.
+pub fn routes() -> Router<Shared> {
+    Router::new().route("/metrics", any(not_found).get(metrics))
 }
 
-fn items(list: &Value) -> impl Iterator<Item = (usize, &Value)> {
-    (1..).zip(list.as_array().into_iter().flatten())
+async fn metrics(State(shared): State<Shared>) -> Result<Response, ApiError> {
+    let text = shared.with(|studio| {
+        let mut registry = Registry::with_prefix("grainline");
+        registry.register_collector(Box::new(studio.status()));
+
+        let mut text = String::new();
+        encode_registry(&mut text, &registry).or_failed("cannot write the metrics")?;
+        Ok(text)
+    });
+    Ok(typed(MEDIA_TYPE, text.await?))
 }
 
-/// `key` is a pointer into each sample's object, and its number is multiplied by `scale`. A list counts its items.
-fn family(name: &str, help: &str, samples: &Samples, key: &str, scale: f64) -> String {
-    let number = |value: &Value| {
-        value
-            .as_f64()
-            .or(value.as_bool().map(f64::from))
-            .or(value.as_array().map(|list| list.len() as f64))
-            .or(value.as_str().map(|_| 1.0))
-    };
-    let line = |(labels, object): &(String, &Value)| {
-        let value = if key == "/state" {
-            f64::from(object["state"] == "live")
-        } else {
-            object
-                .pointer(key)
-                .map(|value| number(value).or((key == "/nmos/registry").then_some(0.0)))??
-        };
-        Some(format!(
-            "grainline_{name}{} {}\n",
-            if labels.is_empty() {
-                String::new()
-            } else {
-                format!("{{{labels}}}")
-            },
-            value * scale
-        ))
-    };
-    let kind = if name.ends_with("_total") {
-        "counter"
-    } else {
-        "gauge"
-    };
-    format!(
-        "# HELP grainline_{name} {help}\n# TYPE grainline_{name} {kind}\n{}",
-        samples.iter().filter_map(line).collect::<String>()
-    )
+impl Collector for Status {
+    fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
+        let channels = label_channels(self);
+        let streams = label_streams(&channels);
+
+        encode_studio(&mut encoder, self)?;
+        encode_channels(&mut encoder, &channels)?;
+        encode_signals(&mut encoder, &channels)?;
+        encode_streams(&mut encoder, &streams)?;
+        encode_paths(&mut encoder, &streams)?;
+        encode_processes(&mut encoder, &channels)
+    }
 }
 
-/// The items of a list in each object, each with one more label.
-fn within<'a>(
-    outer: &Samples<'a>,
-    key: &str,
-    inner: impl Fn(usize, &Value) -> String,
-) -> Samples<'a> {
-    outer
-        .iter()
-        .flat_map(|(labels, object)| {
-            items(&object[key])
-                .map(|(index, item)| (format!("{labels},{}", inner(index, item)), item))
-                .collect::<Vec<_>>()
-        })
+/// A part of the status, with the labels that tell its samples from those of others like it.
+struct Labelled<'a, T> {
+    labels: Vec<(&'static str, String)>,
+    part: &'a T,
+}
+
+impl<'a, T> Labelled<'a, T> {
+    fn without_labels(part: &'a T) -> Self {
+        Self {
+            labels: Vec::new(),
+            part,
+        }
+    }
+
+    /// Returns something within this part, which has its labels and one more.
+    fn child<U>(&self, label: &'static str, value: impl ToString, part: &'a U) -> Labelled<'a, U> {
+        // The format has an escape for a line feed, and for no other control character.
+        let has_no_escape = |c: char| c.is_control() && c != '\n';
+        let mut labels = self.labels.clone();
+        labels.push((label, value.to_string().replace(has_no_escape, " ")));
+        Labelled { labels, part }
+    }
+}
+
+/// The name, type and help text of a metric.
+struct Metric {
+    name: &'static str,
+    metric_type: MetricType,
+    help: &'static str,
+}
+
+fn gauge(name: &'static str, help: &'static str) -> Metric {
+    Metric {
+        name,
+        metric_type: MetricType::Gauge,
+        help,
+    }
+}
+
+fn counter(name: &'static str, help: &'static str) -> Metric {
+    Metric {
+        name,
+        metric_type: MetricType::Counter,
+        help,
+    }
+}
+
+impl Metric {
+    /// Writes the metric, with a sample for each part that has a value.
+    fn encode<T, V: EncodeGaugeValue>(
+        self,
+        encoder: &mut DescriptorEncoder,
+        parts: &[Labelled<T>],
+        value_of: impl Fn(&T) -> Option<V>,
+    ) -> fmt::Result {
+        let mut family = encoder.encode_descriptor(self.name, self.help, None, self.metric_type)?;
+
+        for Labelled { labels, part } in parts {
+            if let Some(value) = value_of(part) {
+                // `encode_counter` follows OpenMetrics, which adds `_total` to a sample's name and
+                // leaves it out of the TYPE line. In version 0.0.4 the two names must be the
+                // same. So a counter is named in full, and its samples are written as they are.
+                family.encode_family(labels)?.encode_gauge(&value)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Returns the value of a gauge that says whether something is so.
+fn flag(is_so: bool) -> Option<u32> {
+    Some(is_so.into())
+}
+
+fn label_channels(status: &Status) -> Vec<Labelled<'_, ChannelStatus>> {
+    let studio = Labelled::without_labels(status);
+    let channels = status.channels.iter();
+    channels
+        .map(|channel| studio.child("channel", &channel.name, channel))
         .collect()
 }
 
-pub fn text(status: &Value) -> String {
-    let (whole, named) = (
-        vec![(String::new(), status)],
-        |name: &str, value: &Value| label(name, value.as_str().unwrap_or_default()),
-    );
-    let channels: Samples = items(&status["channels"])
-        .map(|(_, channel)| (named("channel", &channel["name"]), channel))
-        .collect();
-    let labelled: Samples = channels
+/// Returns all the receivers, and then all the senders.
+fn label_streams<'a>(channels: &[Labelled<'a, ChannelStatus>]) -> Vec<Labelled<'a, Stream>> {
+    let mut streams = Vec::new();
+    for channel in channels {
+        if let Some(receiver) = &channel.part.receiver {
+            streams.push(channel.child("stream", "receiver", receiver));
+        }
+    }
+    for channel in channels {
+        for (number, sender) in (1..).zip(&channel.part.senders) {
+            streams.push(channel.child("stream", format!("sender{number}"), sender));
+        }
+    }
+    streams
+}
+
+fn encode_studio(encoder: &mut DescriptorEncoder, status: &Status) -> fmt::Result {
+    let studio = &[Labelled::without_labels(status)];
+
+    let help = "Whether the clock is locked to PTP, or is its grandmaster.";
+    gauge("ptp_locked", help).encode(encoder, studio, |studio| flag(studio.ptp.locked))?;
+
+    let help = "The clock's offset from the grandmaster.";
+    gauge("ptp_offset_seconds", help).encode(encoder, studio, |studio| {
+        Some(studio.ptp.offset_ns? as f64 * SECONDS_PER_NANO)
+    })?;
+
+    let help = "Whether the node is in a registry.";
+    gauge("nmos_registered", help).encode(encoder, studio, |studio| {
+        flag(studio.nmos.registry.is_some())
+    })?;
+
+    let help = "Alarms of no one channel.";
+    gauge("alarms", help).encode(encoder, studio, |studio| Some(studio.alarms.len()))
+}
+
+fn encode_channels(
+    encoder: &mut DescriptorEncoder,
+    channels: &[Labelled<ChannelStatus>],
+) -> fmt::Result {
+    let with_labels: Vec<_> = channels
         .iter()
-        .map(|(labels, channel)| {
-            (
-                format!("{labels},{}", named("label", &channel["label"])),
-                *channel,
-            )
-        })
+        .map(|channel| channel.child("label", &channel.part.label, channel.part))
         .collect();
-    let receivers = channels
-        .iter()
-        .filter(|entry| entry.1["receiver"].is_object())
-        .map(|(labels, channel)| {
-            (
-                format!("{labels},{}", label("stream", "receiver")),
-                &channel["receiver"],
-            )
-        });
-    let streams: Samples = receivers
-        .chain(within(&channels, "senders", |index, _| {
-            label("stream", &format!("sender{index}"))
-        }))
-        .collect();
-    let paths = within(&streams, "paths", |index, _| {
-        label("path", &index.to_string())
-    });
-    let levels = within(&channels, "levels_db", |index, _| {
-        label("audio_channel", &index.to_string())
-    });
-    let processes = within(&channels, "processes", |_, process| {
-        named("role", &process["role"])
-    });
-    [
-        family(
-            "ptp_locked",
-            "Whether the clock is locked to PTP, or is its grandmaster.",
-            &whole,
-            "/ptp/locked",
-            1.0,
-        ),
-        family(
-            "ptp_offset_seconds",
-            "The clock's offset from the grandmaster.",
-            &whole,
-            "/ptp/offset_ns",
-            1e-9,
-        ),
-        family(
-            "nmos_registered",
-            "Whether the node is in a registry.",
-            &whole,
-            "/nmos/registry",
-            1.0,
-        ),
-        family(
-            "alarms",
-            "Alarms of no one channel.",
-            &whole,
-            "/alarms",
-            1.0,
-        ),
-        family(
-            "channel_info",
-            "Each channel's label.",
-            &labelled,
-            "/name",
-            1.0,
-        ),
-        family(
-            "channel_running",
-            "Whether the channel is started.",
-            &channels,
-            "/running",
-            1.0,
-        ),
-        family(
-            "channel_live",
-            "Whether frames are coming.",
-            &channels,
-            "/state",
-            1.0,
-        ),
-        family(
-            "channel_recording",
-            "Whether it is being recorded.",
-            &channels,
-            "/recording",
-            1.0,
-        ),
-        family("channel_alarms", "Its alarms.", &channels, "/alarms", 1.0),
-        family(
-            "channel_frames_total",
-            "Frames seen on its bus.",
-            &channels,
-            "/frames",
-            1.0,
-        ),
-        family(
-            "channel_latency_seconds",
-            "From a frame's time to its arrival.",
-            &channels,
-            "/latency_us",
-            1e-6,
-        ),
-        family(
-            "channel_jitter_seconds",
-            "RFC 3550's jitter of that.",
-            &channels,
-            "/jitter_us",
-            1e-6,
-        ),
-        family(
-            "channel_audio_peak_dbfs",
-            "The peak level.",
-            &levels,
-            "",
-            1.0,
-        ),
-        family(
-            "stream_frames_total",
-            "Frames sent or received.",
-            &streams,
-            "/frames",
-            1.0,
-        ),
-        family(
-            "stream_packets_total",
-            "Packets sent or received.",
-            &streams,
-            "/packets",
-            1.0,
-        ),
-        family(
-            "stream_bytes_total",
-            "Their UDP payload.",
-            &streams,
-            "/bytes",
-            1.0,
-        ),
-        family(
-            "stream_packets_lost_total",
-            "Packets that never came, or never left.",
-            &streams,
-            "/packets_lost",
-            1.0,
-        ),
-        family(
-            "stream_frames_damaged_total",
-            "Frames received with parts missing.",
-            &streams,
-            "/frames_damaged",
-            1.0,
-        ),
-        family(
-            "stream_frames_dropped_total",
-            "Frames lost for want of time or a buffer.",
-            &streams,
-            "/frames_dropped",
-            1.0,
-        ),
-        family(
-            "path_up",
-            "Whether one of two paths is up.",
-            &paths,
-            "/up",
-            1.0,
-        ),
-        family(
-            "path_packets_lost_total",
-            "Packets lost on it.",
-            &paths,
-            "/packets_lost",
-            1.0,
-        ),
-        family(
-            "process_restarts_total",
-            "Times that a process has failed.",
-            &processes,
-            "/restarts",
-            1.0,
-        ),
-    ]
-    .concat()
+    let help = "Each channel's label.";
+    gauge("channel_info", help).encode(encoder, &with_labels, |_| flag(true))?;
+
+    let help = "Whether the channel is started.";
+    gauge("channel_running", help).encode(encoder, channels, |channel| flag(channel.running))?;
+
+    let help = "Whether frames are coming.";
+    gauge("channel_live", help).encode(encoder, channels, |channel| {
+        flag(channel.state == ChannelState::Live)
+    })?;
+
+    let help = "Whether it is being recorded.";
+    gauge("channel_recording", help)
+        .encode(encoder, channels, |channel| flag(channel.recording))?;
+
+    let help = "Its alarms.";
+    gauge("channel_alarms", help).encode(encoder, channels, |channel| Some(channel.alarms.len()))
+}
+
+fn encode_signals(
+    encoder: &mut DescriptorEncoder,
+    channels: &[Labelled<ChannelStatus>],
+) -> fmt::Result {
+    let help = "Frames seen on its bus.";
+    counter("channel_frames_total", help).encode(encoder, channels, |channel| channel.frames)?;
+
+    let help = "From a frame's time to its arrival.";
+    gauge("channel_latency_seconds", help).encode(encoder, channels, |channel| {
+        Some(channel.latency_us? * SECONDS_PER_MICRO)
+    })?;
+
+    let help = "RFC 3550's jitter of that.";
+    gauge("channel_jitter_seconds", help).encode(encoder, channels, |channel| {
+        Some(channel.jitter_us? * SECONDS_PER_MICRO)
+    })?;
+
+    let mut levels = Vec::new();
+    for channel in channels {
+        for (number, level) in (1..).zip(&channel.part.levels_db) {
+            levels.push(channel.child("audio_channel", number, level));
+        }
+    }
+    let help = "The peak level.";
+    gauge("channel_audio_peak_dbfs", help).encode(encoder, &levels, |&level| Some(level))
+}
+
+fn encode_streams(encoder: &mut DescriptorEncoder, streams: &[Labelled<Stream>]) -> fmt::Result {
+    let mut count = |name, help, value_of: fn(&Stream) -> u64| {
+        counter(name, help).encode(encoder, streams, |stream| Some(value_of(stream)))
+    };
+
+    let help = "Frames sent or received.";
+    count("stream_frames_total", help, |stream| stream.frames)?;
+
+    let help = "Packets sent or received.";
+    count("stream_packets_total", help, |stream| stream.packets)?;
+
+    let help = "Their UDP payload.";
+    count("stream_bytes_total", help, |stream| stream.bytes)?;
+
+    let help = "Packets that never came, or never left.";
+    count("stream_packets_lost_total", help, |stream| {
+        stream.packets_lost
+    })?;
+
+    let help = "Frames received with parts missing.";
+    count("stream_frames_damaged_total", help, |stream| {
+        stream.frames_damaged
+    })?;
+
+    let help = "Frames lost for want of time or a buffer.";
+    count("stream_frames_dropped_total", help, |stream| {
+        stream.frames_dropped
+    })
+}
+
+fn encode_paths(encoder: &mut DescriptorEncoder, streams: &[Labelled<Stream>]) -> fmt::Result {
+    let mut paths = Vec::new();
+    for stream in streams {
+        for (number, path) in (1..).zip(&stream.part.paths) {
+            paths.push(stream.child("path", number, path));
+        }
+    }
+
+    let help = "Whether one of two paths is up.";
+    gauge("path_up", help).encode(encoder, &paths, |path| flag(path.up))?;
+
+    let help = "Packets lost on it.";
+    counter("path_packets_lost_total", help).encode(encoder, &paths, |path| Some(path.packets_lost))
+}
+
+fn encode_processes(
+    encoder: &mut DescriptorEncoder,
+    channels: &[Labelled<ChannelStatus>],
+) -> fmt::Result {
+    let mut processes = Vec::new();
+    for channel in channels {
+        for process in &channel.part.processes {
+            processes.push(channel.child("role", &process.role, process));
+        }
+    }
+
+    let help = "Times that a process has failed.";
+    counter("process_restarts_total", help)
+        .encode(encoder, &processes, |process| Some(process.restarts))
 }

@@ -1,156 +1,219 @@
 //! Watching one channel's bus: its latest picture, its levels, and how evenly its frames come.
 
+use axum::body::Bytes;
 use grainline_io::bus::{BusReader, Channel};
 use grainline_io::{Next, Source, encode_png};
 use grainline_net::alarm::Alarms;
 use grainline_net::host::clock;
-use grainline_proto::media::{Frame, Picture, Signal, SteadyTime, TimeSpan, Timecode};
+use grainline_proto::Result;
+use grainline_proto::media::{AudioBlock, Frame, Picture, Signal, SteadyTime, TimeSpan, Timecode};
 use grainline_proto::pixel::Shrinker;
-use hyper::body::Bytes;
-use std::sync::{Arc, Mutex, MutexGuard, Weak};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
-const PICTURE_WIDTH: usize = 480;
-/// However many ask, a picture is made no more often.
-const PICTURE_EVERY: TimeSpan = TimeSpan::from_millis(80);
-/// How fast a meter falls, in decibels a second.
-const DECAY: f64 = 20.0;
-const FLOOR: f64 = -90.0;
+const THUMBNAIL_WIDTH: usize = 480;
+/// However many ask, a thumbnail is made no more often than this.
+const THUMBNAIL_LIFETIME: TimeSpan = TimeSpan::from_millis(80);
 
+/// How fast an audio meter falls, in decibels a second.
+const METER_DECAY: f64 = 20.0;
+/// The lowest level that a meter shows, in dBFS.
+const METER_FLOOR: f64 = -90.0;
+/// The magnitude of a sample at 0 dBFS.
+const FULL_SCALE: f64 = (1u32 << 31) as f64;
+
+/// The frame rate is measured over this long.
+const RATE_WINDOW: TimeSpan = TimeSpan::from_secs(2);
+/// A channel is live until it has been silent for this long and two frame periods more.
+const SIGNAL_TIMEOUT: TimeSpan = TimeSpan::from_millis(500);
+/// RFC 3550's jitter moves a sixteenth of the way towards each new deviation.
+const JITTER_SMOOTHING: i64 = 16;
+/// The pause before a bus that could not be read is tried again.
+const RETRY_DELAY: TimeSpan = TimeSpan::from_secs(1);
+
+/// How late frames come, and how much that varies.
+#[derive(Clone, Copy, Default)]
+pub struct Timing {
+    /// How late the latest frame came.
+    pub latency: TimeSpan,
+    /// RFC 3550's jitter of the latency.
+    pub jitter: TimeSpan,
+}
+
+/// What a monitor has seen of its channel.
 #[derive(Default)]
 pub struct View {
+    /// The signal of the latest frame, however long ago that came.
     pub signal: Option<Signal>,
+    /// The frames that have come since the monitor started.
     pub frames: u64,
-    /// When the last came, on the steady clock.
-    pub heard: SteadyTime,
+    /// The measured frame rate. It is the nominal one until a window has been counted.
     pub frames_per_second: f64,
+    /// The latest frame's timecode.
     pub timecode: Option<Timecode>,
-    /// Peaks, in dBFS.
+    /// Each audio channel's peak level, in dBFS.
     pub levels: Vec<f64>,
-    /// From the end of a frame's period until it is here, and RFC 3550's jitter of that.
-    pub latency: TimeSpan,
-    pub jitter: TimeSpan,
+    /// The latency from the end of a frame's period until the frame is here.
+    pub timing: Timing,
+    last_frame_at: SteadyTime,
     picture: Option<Picture>,
-    /// The start of the second that is being counted, and the frames by then.
-    counted: (SteadyTime, u64),
+    window: RateWindow,
+}
+
+/// The time over which frames are now being counted.
+#[derive(Default)]
+struct RateWindow {
+    start: SteadyTime,
+    frames_at_start: u64,
 }
 
 impl View {
+    /// Returns whether frames are coming.
+    pub fn is_live(&self) -> bool {
+        self.signal.is_some_and(|signal| {
+            clock::steady() - self.last_frame_at < SIGNAL_TIMEOUT + signal.rate.period() * 2
+        })
+    }
+
     fn take(&mut self, frame: Frame, signal: Signal) {
-        let (now, latency) = (
-            clock::steady(),
-            frame.time.map_or(TimeSpan::ZERO, |time| {
-                clock::tai() - time - signal.rate.period()
-            }),
-        );
+        let now = clock::steady();
+        let latency = match frame.time {
+            Some(start) => clock::tai() - start - signal.rate.period(),
+            None => TimeSpan::ZERO,
+        };
+        self.frames += 1;
+
         if self.is_live() {
-            self.jitter += ((latency - self.latency).abs() - self.jitter) / 16;
+            let deviation = (latency - self.timing.latency).abs();
+            self.timing.jitter += (deviation - self.timing.jitter) / JITTER_SMOOTHING;
+            self.measure_rate(now);
         } else {
-            (self.counted, self.frames_per_second) = ((now, self.frames + 1), signal.rate.as_f64());
+            // The gap before this frame counts as neither jitter nor a low rate.
+            self.frames_per_second = signal.rate.as_f64();
+            self.start_window(now);
         }
-        (
-            self.signal,
-            self.frames,
-            self.heard,
-            self.latency,
-            self.timecode,
-        ) = (Some(signal), self.frames + 1, now, latency, frame.timecode);
-        if now - self.counted.0 >= TimeSpan::from_secs(2) {
-            (self.frames_per_second, self.counted) = (
-                (self.frames - self.counted.1) as f64 * 1e9
-                    / (now - self.counted.0).as_nanos() as f64,
-                (now, self.frames),
-            );
-        }
-        let channels = frame
-            .audio
-            .as_ref()
-            .map_or(0, |sound| sound.format.channels);
-        self.levels.resize(channels, FLOOR);
-        for (channel, level) in self.levels.iter_mut().enumerate() {
-            let peak = frame
-                .audio
-                .iter()
-                .flat_map(|sound| sound.samples.iter().skip(channel).step_by(channels))
-                .map(|sample| sample.unsigned_abs())
-                .max();
-            *level = (20.0 * (f64::from(peak.unwrap_or(0)) / 2f64.powi(31)).log10())
-                .max(*level - DECAY / signal.rate.as_f64())
-                .max(FLOOR);
-        }
+        self.measure_levels(frame.audio.as_deref(), signal);
+
+        self.signal = Some(signal);
+        self.last_frame_at = now;
+        self.timing.latency = latency;
+        self.timecode = frame.timecode;
         self.picture = frame.picture;
     }
 
-    pub fn is_live(&self) -> bool {
-        self.signal.is_some_and(|signal| {
-            clock::steady() - self.heard < TimeSpan::from_millis(500) + signal.rate.period() * 2
-        })
+    fn start_window(&mut self, now: SteadyTime) {
+        self.window = RateWindow {
+            start: now,
+            frames_at_start: self.frames,
+        };
+    }
+
+    fn measure_rate(&mut self, now: SteadyTime) {
+        let elapsed = now - self.window.start;
+        if elapsed >= RATE_WINDOW {
+            let frames = self.frames - self.window.frames_at_start;
+            self.frames_per_second = frames as f64 / elapsed.as_secs_f64();
+            self.start_window(now);
+        }
+    }
+
+    /// Each meter jumps up to the frame's peak at once, and falls at [`METER_DECAY`].
+    fn measure_levels(&mut self, audio: Option<&AudioBlock>, signal: Signal) {
+        let Some(audio) = audio else {
+            self.levels.clear();
+            return;
+        };
+        let channels = audio.format.channels;
+        let fall = METER_DECAY / signal.rate.as_f64();
+        self.levels.resize(channels, METER_FLOOR);
+
+        for (channel, level) in self.levels.iter_mut().enumerate() {
+            let samples = audio.samples.iter().skip(channel).step_by(channels);
+            let peak = samples.map(|sample| sample.unsigned_abs()).max();
+            let peak_db = 20.0 * (f64::from(peak.unwrap_or(0)) / FULL_SCALE).log10();
+            *level = peak_db.max(*level - fall).max(METER_FLOOR);
+        }
     }
 }
 
+/// The latest picture as a small PNG file.
+#[derive(Default)]
+struct Thumbnail {
+    png: Option<Bytes>,
+    expires: SteadyTime,
+}
+
+/// The two have a lock each, so that making a thumbnail never holds up the monitor's thread.
 #[derive(Default)]
 struct Inner {
     view: Mutex<View>,
-    png: Mutex<(SteadyTime, Option<Bytes>)>,
+    thumbnail: Mutex<Thumbnail>,
 }
 
-/// Its thread ends once the last clone is dropped.
+/// A handle to a thread that reads one channel's bus. The thread ends with the last handle.
 #[derive(Clone)]
-pub struct Monitor(Arc<Inner>);
-
-fn watch(name: &str, inner: &Weak<Inner>) -> grainline_proto::Result<()> {
-    let mut reader = BusReader::open(Channel::named(name)?, Alarms::default(), |_| {
-        inner.strong_count() > 0
-    })?;
-    while let Some(inner) = inner.upgrade().map(Monitor) {
-        match reader.next()? {
-            Next::Frame(frame) => inner.view().take(frame, reader.signal()),
-            _ => {
-                // A picture that is held would keep a dead writer's memory.
-                let mut view = inner.view();
-                view.picture = view.picture.take().filter(|_| view.is_live());
-            }
-        }
-    }
-    Ok(())
+pub struct Monitor {
+    inner: Arc<Inner>,
 }
 
 impl Monitor {
+    /// Starts watching the bus channel that has this name.
     pub fn start(name: &str) -> Self {
         let inner = Arc::new(Inner::default());
-        let (name, weak) = (name.to_owned(), Arc::downgrade(&inner));
+        let weak = Arc::downgrade(&inner);
+        let name = name.to_owned();
+
         std::thread::spawn(move || {
             // A channel that cannot be read shows as one with no signal.
             while watch(&name, &weak).is_err() && weak.strong_count() > 0 {
-                clock::sleep(TimeSpan::from_secs(1));
+                clock::sleep(RETRY_DELAY);
             }
         });
-        Self(inner)
+        Self { inner }
     }
 
+    /// Locks and returns what has been seen.
     pub fn view(&self) -> MutexGuard<'_, View> {
-        self.0
-            .view
-            .lock()
-            .unwrap_or_else(|poisoned| poisoned.into_inner())
+        lock(&self.inner.view)
     }
 
+    /// Returns the latest picture as a small PNG file, if the channel has one.
     pub fn png(&self) -> Option<Bytes> {
-        let mut made = self
-            .0
-            .png
-            .lock()
-            .unwrap_or_else(|poisoned| poisoned.into_inner());
-        if clock::steady() >= made.0 + PICTURE_EVERY {
+        let mut thumbnail = lock(&self.inner.thumbnail);
+        if clock::steady() >= thumbnail.expires {
             let picture = self.view().picture.clone();
-            let image =
-                picture.and_then(|picture| Shrinker::new(PICTURE_WIDTH).shrink(&picture).ok());
-            *made = (
-                clock::steady(),
-                image
-                    .and_then(|image| encode_png(&image.in_bt709()).ok())
-                    .map(Bytes::from),
-            );
+            thumbnail.png = picture.and_then(|picture| shrink_to_png(&picture));
+            thumbnail.expires = clock::steady() + THUMBNAIL_LIFETIME;
         }
-        made.1.clone()
+        thumbnail.png.clone()
     }
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn shrink_to_png(picture: &Picture) -> Option<Bytes> {
+    let image = Shrinker::new(THUMBNAIL_WIDTH).shrink(picture).ok()?;
+    let png = encode_png(&image.in_bt709()).ok()?;
+    Some(png.into())
+}
+
+/// Reads the bus until the last handle to the monitor is dropped.
+fn watch(name: &str, inner: &Weak<Inner>) -> Result<()> {
+    let mut reader = BusReader::open(Channel::named(name)?, Alarms::default(), |_| {
+        inner.strong_count() > 0
+    })?;
+
+    while let Some(inner) = inner.upgrade() {
+        let next = reader.next()?;
+        let mut view = lock(&inner.view);
+
+        if let Next::Frame(frame) = next {
+            view.take(frame, reader.signal());
+        } else if !view.is_live() {
+            // A picture that is held would keep a dead writer's memory.
+            view.picture = None;
+        }
+    }
+    Ok(())
 }

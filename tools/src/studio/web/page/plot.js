@@ -1,34 +1,65 @@
-// A value over the last minute, newest at the right.
+// A plot of a value over the last minute, newest at the right.
 
 const MARGIN = { left: 62, top: 10, bottom: 20 };
+const COLOURS = { grid: "#2c333d", text: "#98a3b3", line: "#6cb2ff" };
 
-/** `values` may hold null for a gap, and has room for `capacity`. `label` words a value. */
-export function draw(canvas, values, capacity, label) {
-  const [width, height, scale] = [canvas.clientWidth, canvas.clientHeight, window.devicePixelRatio];
-  Object.assign(canvas, { width: width * scale, height: height * scale });
+/** Rounds up to one significant digit, so that an axis ends on a round number. */
+function roundUp(value) {
+  if (value <= 0) return 0;
+  const power = 10 ** Math.floor(Math.log10(value));
+  return Math.ceil(value / power) * power;
+}
+
+/** Clears the canvas, and returns a context that draws in CSS pixels at the screen's resolution. */
+function prepare(canvas, width, height) {
+  const scale = window.devicePixelRatio;
+  canvas.width = width * scale;
+  canvas.height = height * scale;
+
   const pen = canvas.getContext("2d");
-  const known = values.filter((value) => value !== null);
-  const rounded = (value) => {
-    const power = 10 ** Math.floor(Math.log10(value));
-    return value > 0 ? Math.ceil(value / power) * power : 0;
-  };
-  const [low, high] = [-rounded(-Math.min(0, ...known)), rounded(Math.max(1, ...known))];
-  const x = (index) => width - ((values.length - 1 - index) * (width - MARGIN.left)) / (capacity - 1);
-  const y = (value) => MARGIN.top + ((high - value) * (height - MARGIN.top - MARGIN.bottom)) / (high - low);
   pen.scale(scale, scale);
-  Object.assign(pen, { font: "11px system-ui, sans-serif", textAlign: "right", textBaseline: "middle" });
+  pen.font = "11px system-ui, sans-serif";
+  pen.textBaseline = "middle";
+  return pen;
+}
+
+/**
+ * Draws `values`, which may hold null for a gap. The plot's width has room for `capacity` of them.
+ * `label` turns a value into text for the axis.
+ */
+export function draw(canvas, values, capacity, label) {
+  const width = canvas.clientWidth;
+  const height = canvas.clientHeight;
+  const pen = prepare(canvas, width, height);
+
+  const known = values.filter((value) => value !== null);
+  const low = -roundUp(-Math.min(0, ...known));
+  const high = roundUp(Math.max(1, ...known));
+  const step = (width - MARGIN.left) / (capacity - 1);
+  const plotHeight = height - MARGIN.top - MARGIN.bottom;
+  const x = (index) => width - (values.length - 1 - index) * step;
+  const y = (value) => MARGIN.top + ((high - value) * plotHeight) / (high - low);
+
+  pen.textAlign = "right";
   for (const value of [low, (low + high) / 2, high]) {
-    pen.fillStyle = "#2c333d";
+    pen.fillStyle = COLOURS.grid;
     pen.fillRect(MARGIN.left, y(value), width, 1);
-    pen.fillStyle = "#98a3b3";
+    pen.fillStyle = COLOURS.text;
+    // Adding zero turns a negative zero into a plain one.
     pen.fillText(label(value + 0), MARGIN.left - 8, y(value));
   }
   pen.fillText("now", width, height - 7);
   pen.textAlign = "left";
   pen.fillText("a minute ago", MARGIN.left, height - 7);
-  values.forEach((value, index) => {
-    if (value !== null) pen[index > 0 && values[index - 1] !== null ? "lineTo" : "moveTo"](x(index), y(value));
-  });
-  Object.assign(pen, { strokeStyle: "#6cb2ff", lineWidth: 1.5, lineJoin: "round" });
+
+  for (const [index, value] of values.entries()) {
+    if (value === null) continue;
+    const followsGap = index === 0 || values[index - 1] === null;
+    if (followsGap) pen.moveTo(x(index), y(value));
+    else pen.lineTo(x(index), y(value));
+  }
+  pen.strokeStyle = COLOURS.line;
+  pen.lineWidth = 1.5;
+  pen.lineJoin = "round";
   pen.stroke();
 }

@@ -26,9 +26,9 @@
 
 #![deny(missing_docs)]
 
-mod cores;
 mod format;
 mod options;
+mod pool;
 mod receiver;
 mod sender;
 

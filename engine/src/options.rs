@@ -1,8 +1,13 @@
-use crate::{Format, Result};
-use grainline_net::port::{BackendChoice, Network};
-use grainline_proto::media::{AudioFormat, Layout};
+//! An application's settings, and the sessions' specs that they stand for.
+
+use crate::format::Format;
+use grainline_proto::media::AudioFormat;
 use grainline_proto::wire::STANDARD_UDP;
-use grainline_proto::wire::sdp::{Audio, Description, Flow, Kind, Transport, Video};
+use grainline_proto::{Result, refuse};
+use grainline_session::spec::{
+    BackendName, Bounded, EssenceSpec, NetworkSpec, Numbers, ReceiveSpec, SendSpec, StreamSpec,
+    VideoSpec,
+};
 use std::net::SocketAddrV4;
 
 /// How packets leave and arrive.
@@ -18,44 +23,48 @@ pub enum Backend {
     Udp,
 }
 
-/// The settings of a [`Sender`](crate::Sender) or a [`Receiver`](crate::Receiver). The defaults are the program's.
+/// The settings of a [`Sender`](crate::Sender) or a [`Receiver`](crate::Receiver). The defaults are
+/// the program's.
 #[derive(Debug, Clone, Default)]
 pub struct Options {
-    pub(crate) network: Network,
-    pub(crate) core: Option<usize>,
+    network: NetworkSpec,
     max_udp: Option<usize>,
-    channels: usize,
+    audio_channels: usize,
 }
 
 impl Options {
     /// Names the interface, which multicast needs, or one for each of two paths.
     #[must_use]
     pub fn interfaces(mut self, names: &[&str]) -> Self {
-        self.network.interfaces = names.iter().map(|&name| name.to_owned()).collect();
+        self.network.iface = names.iter().map(|&name| name.to_owned()).collect();
         self
     }
 
-    /// Chooses the port.
+    /// Chooses the backend.
     #[must_use]
     pub fn backend(mut self, backend: Backend) -> Self {
-        self.network.backend =
-            [BackendChoice::Auto, BackendChoice::Xdp, BackendChoice::Udp][backend as usize];
+        self.network.backend = match backend {
+            Backend::Auto => BackendName::Auto,
+            Backend::Xdp => BackendName::Xdp,
+            Backend::Udp => BackendName::Udp,
+        };
         self
     }
 
-    /// The packet thread's core. Without it senders start from the last that is allowed, and receivers take the first.
+    /// The packet thread's core. Without it senders start from the last that is allowed, and
+    /// receivers take the first.
     ///
-    /// Streams on one core and interface share a thread and a port. Each further core takes a queue of the interface,
-    /// but where the card cannot steer flows to queues, all its receivers stay on the first one's core.
+    /// Streams on one core and interface share a thread and a port. Each further core takes a queue
+    /// of the interface, but where the NIC cannot steer flows to queues, all its receivers stay on
+    /// the first one's core.
     #[must_use]
-    pub fn core(self, core: usize) -> Self {
-        Self {
-            core: Some(core),
-            ..self
-        }
+    pub fn core(mut self, core: usize) -> Self {
+        self.network.cores = Some(Numbers(vec![core]));
+        self
     }
 
-    /// The largest datagram, with its UDP header: 1460 by default, and 8960 at most. An SDP states its own.
+    /// The largest datagram, with its UDP header: 1460 by default, and 8960 at most. An SDP states
+    /// its own.
     #[must_use]
     pub fn max_udp(self, bytes: usize) -> Self {
         Self {
@@ -64,49 +73,73 @@ impl Options {
         }
     }
 
-    /// Adds sound of 24 bits at 48 kHz, two ports above the video. An SDP states its own.
+    /// Adds audio of 24 bits at 48 kHz, two ports above the video. An SDP states its own.
     #[must_use]
     pub fn sound(self, channels: usize) -> Self {
-        Self { channels, ..self }
+        Self {
+            audio_channels: channels,
+            ..self
+        }
     }
 
-    pub(crate) fn describe(
-        &self,
-        format: Format,
-        paths: &[SocketAddrV4],
-    ) -> Result<(Description, Layout)> {
-        if !(1..=2).contains(&paths.len()) {
-            grainline_proto::refuse!(
-                "{} addresses are given; give one, or one for each of two paths",
-                paths.len()
-            );
+    /// The format of the audio, if there is to be any.
+    pub(crate) fn audio_format(&self) -> Result<Option<AudioFormat>> {
+        if self.audio_channels == 0 {
+            return Ok(None);
         }
-        let essence = Video {
-            max_udp: self.max_udp.unwrap_or(STANDARD_UDP),
-            ..Video::of(format.video)
+        let format = AudioFormat {
+            rate: 48_000,
+            channels: self.audio_channels,
+            bits: 24,
         };
-        let video = Some(Flow {
-            transport: Transport::along(paths),
-            essence,
-        });
-        let mut description = Description {
-            video,
-            ..Description::default()
-        };
-        if self.channels > 0 {
-            let sound = AudioFormat {
-                rate: 48_000,
-                channels: self.channels,
-                bits: 24,
-            };
-            sound.validate()?;
-            description.audio = Some(Flow {
-                transport: Transport::beside(paths, Kind::Audio)?,
-                essence: Audio::of(sound),
-            });
-        }
-        description
-            .validate()
-            .map(|()| (description, format.layout))
+        format.validate()?;
+        Ok(Some(format))
     }
+
+    pub(crate) fn send_spec(&self, to: &[SocketAddrV4]) -> Result<SendSpec> {
+        check_paths(to)?;
+        let mut spec = SendSpec {
+            network: self.network.clone(),
+            ..SendSpec::default()
+        };
+        spec.flows.to = to.to_vec();
+        spec.packets.max_udp = self.max_udp;
+        Ok(spec)
+    }
+
+    /// The spec of a receiver whose stream is given by its addresses and its format.
+    pub(crate) fn listen_spec(&self, format: Format, on: &[SocketAddrV4]) -> Result<ReceiveSpec> {
+        check_paths(on)?;
+        let channels = self
+            .audio_format()?
+            .map(|audio| Bounded::clamped(audio.channels as u16));
+        let mut spec = ReceiveSpec {
+            video: VideoSpec::of(format.video, format.layout),
+            essences: EssenceSpec {
+                channels,
+                ..EssenceSpec::default()
+            },
+            ..self.receive_spec(StreamSpec::Listen(on.to_vec()))
+        };
+        spec.reception.max_udp = Some(self.max_udp.unwrap_or(STANDARD_UDP));
+        Ok(spec)
+    }
+
+    pub(crate) fn receive_spec(&self, stream: StreamSpec) -> ReceiveSpec {
+        ReceiveSpec {
+            stream,
+            network: self.network.clone(),
+            ..ReceiveSpec::default()
+        }
+    }
+}
+
+fn check_paths(addresses: &[SocketAddrV4]) -> Result<()> {
+    if !(1..=2).contains(&addresses.len()) {
+        refuse!(
+            "{} addresses are given; give one, or one for each of two paths",
+            addresses.len()
+        );
+    }
+    Ok(())
 }

@@ -1,69 +1,81 @@
-use crate::cores::Share;
-use crate::{Error, Format, Options, Result};
+//! Receiving frames for an application.
+
+use crate::format::Format;
+use crate::options::Options;
+use crate::pool::{PoolShare, log_events};
 use crossbeam::channel;
-use grainline_io::Sink;
-use grainline_net::host::{Placement, Role};
-use grainline_net::memory;
-use grainline_net::runtime::{Fanout, Limits, ReceiveStatus, Receiving};
-use grainline_proto::media::{self, AudioBlock, AudioFormat, Layout, Picture, Shared};
-use grainline_proto::wire::sdp::Description;
-use grainline_proto::{refuse, stream};
+use grainline_net::runtime::Sink;
+use grainline_proto::media::{self, AudioBlock, AudioFormat, Picture, Shared, Signal, TimeSpan};
+use grainline_proto::{Error, Result, refuse};
+use grainline_session::spec::{ReceiveSpec, StreamSpec};
+use grainline_session::{ReceiveParts, ReceiveSession, Session, Streams};
 use std::net::SocketAddrV4;
 use std::time::{Duration, Instant};
 
 /// The frames that an application may keep at once.
 const KEPT: usize = 4;
-/// Between two looks at whether the packet thread has failed.
-const LOOK: Duration = Duration::from_millis(50);
+/// The longest between two polls of the session, while the application waits for a frame.
+const POLL: Duration = Duration::from_millis(20);
 
 /// Receives one signal on a pinned thread, until it is dropped.
 ///
-/// An application that is too slow loses its oldest frames, and [`ReceiveStats::frames_dropped`] counts them.
+/// An application that is too slow loses its oldest frames, and [`ReceiveStats::frames_dropped`]
+/// counts them.
 pub struct Receiver {
-    /// Dropped before the task, which would otherwise wait for its frames to be taken.
+    /// Dropped before the session, which would otherwise wait for its frames to be taken.
     frames: channel::Receiver<media::Frame>,
-    /// The error, once it has failed.
-    task: Result<Receiving>,
+    session: ReceiveSession,
     format: Format,
-    sound: Option<AudioFormat>,
-    status: ReceiveStatus,
-    _share: Share,
+    audio: Option<AudioFormat>,
+    _share: PoolShare,
 }
 
-/// A received frame, in the memory that it was unpacked into. While you keep more than four, new ones
-/// may be dropped.
+/// A received frame, in the memory that it was unpacked into. While you keep more than four, new
+/// ones may be dropped.
 #[derive(Debug, Clone)]
-pub struct Frame(media::Frame, Format);
+pub struct Frame {
+    frame: media::Frame,
+    format: Format,
+}
 
 impl Frame {
     /// The format of its picture.
     pub fn format(&self) -> Format {
-        self.1
+        self.format
     }
 
-    /// What its RTP timestamp says, as the time since the PTP epoch. That is true if its sender keeps PTP time.
+    /// What its RTP timestamp says, as the time since the PTP epoch. That is true if its sender
+    /// keeps PTP time.
     pub fn time(&self) -> Duration {
-        self.0.time.unwrap_or_default().since_epoch().to_duration()
+        self.frame
+            .time
+            .unwrap_or_default()
+            .since_epoch()
+            .to_duration()
     }
 
     /// The picture.
     pub fn picture(&self) -> &[u8] {
-        self.0.picture.as_ref().map_or(&[], Picture::bytes)
+        self.frame.picture.as_ref().map_or(&[], Picture::bytes)
     }
 
     /// Its samples, interleaved, with the significant bits at the top. It is empty if none came.
     pub fn sound(&self) -> &[i32] {
-        self.0.audio.as_ref().map_or(&[], |sound| &sound.samples)
+        self.frame
+            .audio
+            .as_ref()
+            .map_or(&[], |block| &block.samples)
     }
 
-    /// Its place among the received frames, from 0. A gap is frames that the application was too slow for.
+    /// Its place among the received frames, from 0. A gap is frames that the application was too
+    /// slow for.
     pub fn number(&self) -> u64 {
-        self.0.number
+        self.frame.number
     }
 
     /// Whether part of the picture never came, and was taken from the frame before.
     pub fn is_damaged(&self) -> bool {
-        self.0.damaged
+        self.frame.damaged
     }
 }
 
@@ -87,6 +99,7 @@ pub struct ReceiveStats {
     pub packets_malformed: u64,
 }
 
+/// The sink that hands each frame to the application.
 struct Handover(channel::Sender<media::Frame>);
 
 impl Sink for Handover {
@@ -95,19 +108,19 @@ impl Sink for Handover {
     }
 
     fn write(&mut self, frame: &media::Frame) -> Result<()> {
-        // The receiver waits for its blocks of sound and data to come back, which an application might keep for ever.
-        let sound = frame.audio.as_ref().map(|own| {
-            Shared::new(AudioBlock {
-                format: own.format,
-                samples: own.samples.clone(),
-            })
-        });
+        // The receiver waits for its blocks of audio and data to come back, and an application
+        // might keep them for ever.
+        let audio = frame
+            .audio
+            .as_ref()
+            .map(|block| Shared::new(AudioBlock::clone(block)));
+        let own = media::Frame {
+            audio,
+            ancillary: None,
+            ..frame.clone()
+        };
         self.0
-            .send(media::Frame {
-                audio: sound,
-                ancillary: None,
-                ..frame.clone()
-            })
+            .send(own)
             .map_err(|_| Error::failed("the receiver has been dropped"))
     }
 }
@@ -115,95 +128,91 @@ impl Sink for Handover {
 impl Receiver {
     /// Listens for a known format on one address, unicast or multicast, or on two for ST 2022-7.
     pub fn listen(format: Format, on: &[SocketAddrV4], options: &Options) -> Result<Self> {
-        options
-            .describe(format, on)
-            .and_then(|(description, layout)| Self::start(&description, layout, options))
+        Self::start(
+            options.listen_spec(format, on)?,
+            format,
+            options.audio_format()?,
+        )
     }
 
-    /// Listens for what the text of an SDP describes. `layout` is a word of `--layout`; `pgroup` holds any video.
+    /// Listens for what the text of an SDP describes. `layout` is a word of `--layout`; `pgroup`
+    /// holds any video. Four links of one picture (RP 2110-23) are merged.
     pub fn from_sdp(sdp: &str, layout: &str, options: &Options) -> Result<Self> {
-        if Description::read_quad(sdp)?.is_some() {
-            refuse!(
-                "the SDP divides its picture among four flows; receive each from an SDP of its own"
-            );
-        }
-        Self::start(&Description::parse(sdp)?, layout.parse()?, options)
-    }
-
-    fn start(description: &Description, layout: Layout, options: &Options) -> Result<Self> {
-        let Some(video) = &description.video else {
+        let layout = layout.parse()?;
+        let signal: Signal = Streams::from_sdp(sdp)?.signal(Some(layout));
+        let Some(video) = signal.format() else {
             refuse!("the SDP describes no video; give one that does")
         };
-        let format = Format {
-            video: video.essence.format,
-            layout,
-        };
-        let placement = Placement::choose(Role::Receive, options.core.as_slice())?;
+
+        let mut spec = options.receive_spec(StreamSpec::Sdp(sdp.to_owned()));
+        spec.video.layout = Some(layout);
+        Self::start(spec, Format { video, layout }, signal.audio)
+    }
+
+    fn start(spec: ReceiveSpec, format: Format, audio: Option<AudioFormat>) -> Result<Self> {
+        let share = PoolShare::new();
         let (handover, frames) = channel::bounded(0);
-        let depth = Fanout::usual_depth(format.picture_bytes());
-        let fanout = Fanout::start(vec![Box::new(Handover(handover))], depth, Some(&placement))?;
-        let receiver = stream::Receiver::new(
-            description,
-            layout,
-            fanout.held() + 1,
-            memory::allocate_frames,
-        )?;
-        let share = Share::new();
-        let task = Ok(share.listen(
-            description,
-            options,
-            placement.core,
-            |listener, subscription| {
-                listener.add(subscription, receiver, fanout, Limits::default())
-            },
-        )?);
-        let sound = description.audio.as_ref().map(|flow| flow.essence.format);
+        let parts = ReceiveParts {
+            sink: Some(Box::new(Handover(handover))),
+            subscription: None,
+        };
+
+        let mut session = ReceiveSession::open(spec, &share.pool(), parts)?;
+        session.start()?;
         Ok(Self {
             frames,
-            task,
+            session,
             format,
-            sound,
-            status: ReceiveStatus::default(),
+            audio,
             _share: share,
         })
     }
 
-    /// The format of the pictures. If the SDP states no rate, that is a guess until the first frame has come.
+    /// The format of the pictures. If the SDP states no rate, that is a guess until the first frame
+    /// has come.
     pub fn format(&self) -> Format {
         self.format
     }
 
-    /// The channels of sound, or 0.
+    /// The channels of audio, or 0.
     pub fn sound_channels(&self) -> usize {
-        self.sound.map_or(0, |sound| sound.channels)
+        self.audio.map_or(0, |audio| audio.channels)
     }
 
     /// The samples a second of each channel, or 0.
     pub fn sound_rate(&self) -> u32 {
-        self.sound.map_or(0, |sound| sound.rate)
+        self.audio.map_or(0, |audio| audio.rate)
     }
 
     /// The next frame, or `None` if there is none within `timeout`.
     ///
-    /// A stream in another format is an error of the kind [`Input`](crate::ErrorKind::Input). If it was so from the
-    /// start, that is final. If it has changed, frames come again once it changes back.
+    /// A stream in another format is an error of the kind [`Input`](crate::ErrorKind::Input). If it
+    /// was so from the start, that is final. If it has changed, frames come again once it changes
+    /// back.
     pub fn receive(&mut self, timeout: Duration) -> Result<Option<Frame>> {
         let start = Instant::now();
         loop {
-            if let Ok(frame) = self
-                .frames
-                .recv_timeout(timeout.saturating_sub(start.elapsed()).min(LOOK))
-            {
-                self.format.video = frame
-                    .picture
-                    .as_ref()
-                    .map_or(self.format.video, |picture| picture.format);
-                return Ok(Some(Frame(frame, self.format)));
+            log_events(self.session.poll(TimeSpan::ZERO));
+
+            let wait = timeout.saturating_sub(start.elapsed()).min(POLL);
+            if let Ok(frame) = self.frames.recv_timeout(wait) {
+                if let Some(picture) = &frame.picture {
+                    self.format.video = picture.format;
+                }
+                return Ok(Some(Frame {
+                    frame,
+                    format: self.format,
+                }));
             }
-            if self.task.as_ref().map_err(Error::clone)?.is_finished() {
-                self.learn_failure();
-            } else if start.elapsed() >= timeout {
-                self.stats();
+
+            if self.session.is_finished() {
+                let stopped = Error::failed("the receiver has stopped; open another");
+                return Err(self
+                    .mismatch()
+                    .or(self.session.error().cloned())
+                    .unwrap_or(stopped));
+            }
+            if start.elapsed() >= timeout {
                 return self.mismatch().map_or(Ok(None), Err);
             }
         }
@@ -211,16 +220,12 @@ impl Receiver {
 
     /// The counts, up to 50 ms old.
     pub fn stats(&mut self) -> ReceiveStats {
-        self.status = self.task.as_mut().map_or(self.status, Receiving::status);
-        let ReceiveStatus {
-            counters,
-            sink_dropped,
-            ..
-        } = self.status;
+        let status = self.session.status();
+        let counters = status.counters;
         ReceiveStats {
             frames: counters.frames,
             frames_damaged: counters.frames_damaged,
-            frames_dropped: counters.frames_dropped + sink_dropped,
+            frames_dropped: counters.frames_dropped + status.sink_dropped,
             frames_skipped: counters.frames_skipped,
             packets: counters.total(|flow| flow.packets),
             packets_lost: counters.total(|flow| flow.lost),
@@ -228,24 +233,11 @@ impl Receiver {
         }
     }
 
-    fn mismatch(&self) -> Option<Error> {
-        let found = self.status.counters.mismatch?;
+    fn mismatch(&mut self) -> Option<Error> {
+        let found = self.session.status().counters.mismatch?;
         Some(Error::input(format!(
             "the stream is not {}: {found}",
             self.format.video
         )))
-    }
-
-    fn learn_failure(&mut self) {
-        self.frames = channel::never();
-        let wrong_sound =
-            Error::input("the stream's sound is not in the stated format; use its sender's SDP");
-        if let Ok(report) = std::mem::replace(&mut self.task, Err(wrong_sound)).map(Receiving::wait)
-        {
-            self.status = report.status;
-            if let Some(error) = report.error.or(self.mismatch()) {
-                self.task = Err(error);
-            }
-        }
     }
 }

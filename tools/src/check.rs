@@ -1,6 +1,7 @@
 //! `grainline check`: what an SDP file means, and what is wrong with it.
 
-use crate::summary::{Summary, count};
+use crate::summary::Summary;
+use crate::units::count;
 use grainline_io::read_text;
 use grainline_proto::Result;
 use grainline_proto::stream::{Fit, Load, traffic};

@@ -1,17 +1,21 @@
-//! Standard error: notices, the live status line, and Ctrl-C.
+//! Standard error: notices, and the live status line.
 
+use crate::units::bit_rate;
+use crate::wording::worded;
 use grainline_net::host::clock;
-use grainline_net::runtime::Task;
-use grainline_proto::media::TimeSpan;
-use grainline_proto::{Context, Result};
-use signal_hook::consts::{SIGINT, SIGTERM};
+use grainline_proto::media::{SteadyTime, TimeSpan};
+use grainline_session::{Event, Session};
 use std::io::{IsTerminal, Write, stderr};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, LazyLock};
+
+pub use grainline_session::interrupt::{catch_interrupts, interrupted};
 
 const CLEAR_LINE: &str = "\r\x1b[K";
+const WRAPPING_OFF: &str = "\x1b[?7l";
+const WRAPPING_ON: &str = "\x1b[?7h";
 
-static INTERRUPTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
+/// Between two polls of a session.
+pub const POLL: TimeSpan = TimeSpan::from_millis(10);
 
 static QUIET: AtomicBool = AtomicBool::new(false);
 
@@ -23,17 +27,32 @@ impl log::Log for Logger {
     }
 
     fn log(&self, record: &log::Record) {
-        if self.enabled(record.metadata()) {
-            let label = ["error: ", "warning: "]
-                .get(record.level() as usize - 1)
-                .unwrap_or(&"");
-            say(&format!("{label}{}", record.args()));
+        if !self.enabled(record.metadata()) {
+            return;
         }
+        let label = match record.level() {
+            log::Level::Error => "error: ",
+            log::Level::Warn => "warning: ",
+            _ => "",
+        };
+        let line = printable(&worded(&record.args().to_string()));
+        let clear = if stderr().is_terminal() {
+            CLEAR_LINE
+        } else {
+            ""
+        };
+        write(&format!("{clear}{label}{line}\n"));
     }
 
     fn flush(&self) {}
 }
 
+fn write(text: &str) {
+    // A closed standard error is no reason to stop the stream.
+    _ = stderr().write_all(text.as_bytes());
+}
+
+/// Sends the `log` crate's notices to standard error. With `quiet` there is no status line.
 pub fn start_logging(quiet: bool) {
     QUIET.store(quiet, Relaxed);
     if log::set_logger(&Logger).is_ok() {
@@ -41,104 +60,52 @@ pub fn start_logging(quiet: bool) {
     }
 }
 
-/// Text from a file or a name must not drive the terminal.
+/// Escapes control characters, since text from a file or a name must not drive the terminal.
 pub fn printable(text: &str) -> String {
-    text.chars()
-        .map(|c| {
-            if c.is_control() {
-                c.escape_default().to_string()
-            } else {
-                c.to_string()
-            }
-        })
-        .collect()
-}
-
-fn say(line: &str) {
-    let clear = if stderr().is_terminal() {
-        CLEAR_LINE
-    } else {
-        ""
-    };
-    // A closed standard error is no reason to stop the stream.
-    _ = stderr().write_all(format!("{clear}{}\n", printable(line)).as_bytes());
-}
-
-/// From here on Ctrl-C or SIGTERM asks for a clean stop, and a second one ends the process at once.
-pub fn catch_interrupts() -> Result<()> {
-    for signal in [SIGINT, SIGTERM] {
-        signal_hook::flag::register_conditional_default(signal, INTERRUPTED.clone())
-            .and_then(|_| signal_hook::flag::register(signal, INTERRUPTED.clone()))
-            .or_failed("cannot catch Ctrl-C")?;
+    let mut shown = String::new();
+    for character in text.chars() {
+        if character.is_control() {
+            shown.extend(character.escape_default());
+        } else {
+            shown.push(character);
+        }
     }
-    let remind = || {
-        while !interrupted() {
-            clock::sleep(TimeSpan::from_secs(1) / 4);
-        }
-        clock::sleep(TimeSpan::from_secs(3));
-        log::warn!(
-            "still waiting for a source or a sink to finish; press Ctrl-C again to end at once"
-        );
-    };
-    let unprivileged = move || {
-        grainline_net::host::drop_privileges(false);
-        remind();
-    };
-    std::thread::Builder::new()
-        .name("reminder".to_owned())
-        .spawn(unprivileged)
-        .or_failed("cannot start a thread")
-        .map(drop)
+    shown
 }
 
-pub fn interrupted() -> bool {
-    INTERRUPTED.load(Relaxed)
-}
-
-/// Waits for a task, stops it on Ctrl-C, and shows `line` of its status.
-pub fn watch<S, R>(task: &mut Task<S, R>, line: impl FnMut(S, Option<(S, TimeSpan)>) -> String)
-where
-    S: Copy + Default + Send + 'static,
-    R: Send + 'static,
-{
-    watch_until(task, line, |_| false);
-}
-
-/// The same, and it stops the task once `enough` says so.
-pub fn watch_until<S, R>(
-    task: &mut Task<S, R>,
-    mut line: impl FnMut(S, Option<(S, TimeSpan)>) -> String,
-    mut enough: impl FnMut(&S) -> bool,
-) where
-    S: Copy + Default + Send + 'static,
-    R: Send + 'static,
-{
-    let (mut status_line, mut shown) = (StatusLine::default(), None);
-    while !task.is_finished() {
-        if interrupted() || enough(&task.status()) {
-            task.stop();
-        }
-        status_line.show(|elapsed| {
-            let status = task.status();
-            line(
-                status,
-                shown.replace(status).map(|before| (before, elapsed)),
-            )
-        });
-        clock::sleep(TimeSpan::from_millis(20));
+/// Tells of a session's events.
+pub fn tell(events: Vec<Event>) {
+    for event in events {
+        log::log!(event.level(), "{event}");
     }
 }
 
-/// In place on a terminal, and otherwise every five seconds.
+/// Drives a session to its end: tells of its events, stops it on Ctrl-C, and shows a status line.
+/// `line` is given the time since it was last asked.
+pub fn watch<S: Session>(session: &mut S, mut line: impl FnMut(&mut S, TimeSpan) -> String) {
+    let mut status_line = StatusLine::default();
+    loop {
+        if interrupted() {
+            session.stop();
+        }
+        tell(session.poll(POLL));
+        if session.is_finished() {
+            return;
+        }
+        status_line.show(|since_shown| line(session, since_shown));
+    }
+}
+
+/// A line that is redrawn in place on a terminal, and otherwise printed every five seconds.
 pub struct StatusLine {
-    terminal: bool,
-    shown_at: grainline_proto::media::SteadyTime,
+    is_terminal: bool,
+    shown_at: SteadyTime,
 }
 
 impl Default for StatusLine {
     fn default() -> Self {
         Self {
-            terminal: stderr().is_terminal(),
+            is_terminal: stderr().is_terminal(),
             shown_at: clock::steady(),
         }
     }
@@ -147,34 +114,49 @@ impl Default for StatusLine {
 impl StatusLine {
     /// Call it often. When it is time, `line` is given the time since it was last asked.
     pub fn show(&mut self, line: impl FnOnce(TimeSpan) -> String) {
+        let interval = TimeSpan::from_millis(if self.is_terminal { 500 } else { 5000 });
         let now = clock::steady();
-        if now
-            >= self.shown_at
-                + if self.terminal {
-                    TimeSpan::from_secs(1) / 2
-                } else {
-                    TimeSpan::from_secs(5)
-                }
-        {
-            let text = line(now - std::mem::replace(&mut self.shown_at, now));
-            if text.is_empty() || QUIET.load(Relaxed) {
-                return;
-            }
-            // Wrapping is off while it is drawn, so that a narrow window cuts the line and does not scroll.
-            let text = if self.terminal {
-                format!("{CLEAR_LINE}\x1b[?7l{text}\x1b[?7h")
-            } else {
-                text + "\n"
-            };
-            _ = stderr().write_all(text.as_bytes());
+        let since_shown = now - self.shown_at;
+        if since_shown < interval {
+            return;
+        }
+        self.shown_at = now;
+
+        let text = line(since_shown);
+        if text.is_empty() || QUIET.load(Relaxed) {
+            return;
+        }
+        if self.is_terminal {
+            // A narrow window then cuts the line, and does not scroll.
+            write(&format!("{CLEAR_LINE}{WRAPPING_OFF}{text}{WRAPPING_ON}"));
+        } else {
+            write(&format!("{text}\n"));
         }
     }
 }
 
 impl Drop for StatusLine {
     fn drop(&mut self) {
-        if self.terminal {
-            _ = stderr().write_all(CLEAR_LINE.as_bytes());
+        if self.is_terminal {
+            write(CLEAR_LINE);
+        }
+    }
+}
+
+/// The bit rate between one status line and the next.
+#[derive(Default)]
+pub struct RateMeter {
+    /// The total at the last line.
+    bytes: Option<u64>,
+}
+
+impl RateMeter {
+    /// `bytes` have passed in `elapsed`. The first reading is their mean, since the stream may have
+    /// started only a moment ago.
+    pub fn read(&mut self, bytes: u64, elapsed: TimeSpan, since_shown: TimeSpan) -> String {
+        match self.bytes.replace(bytes) {
+            Some(before) => bit_rate(bytes.saturating_sub(before), since_shown),
+            None => bit_rate(bytes, elapsed),
         }
     }
 }

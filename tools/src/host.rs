@@ -1,7 +1,8 @@
 //! `grainline host`: checking a machine's set-up, making it, and putting it back.
 
-use crate::args::{FormatOptions, Numbers, numbers};
+use crate::args::FormatOptions;
 use crate::summary::Summary;
+use crate::wording::worded;
 use grainline_net::host::Link;
 use grainline_net::host::tuning::{Finding, Needs, Restored, Standing, Undo, examine};
 use grainline_proto::media::Layout;
@@ -10,11 +11,10 @@ use grainline_proto::wire::STANDARD_UDP;
 use grainline_proto::wire::sdp::{Description, Flow, Transport, Video};
 use grainline_proto::wire::udp::IP_HEADER;
 use grainline_proto::{Error, Result};
+use grainline_session::spec::Numbers;
 use serde_json::json;
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::path::{Path, PathBuf};
-
-const USUAL_FORMAT: &str = "2160p60";
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 enum Action {
@@ -38,7 +38,7 @@ pub struct Options {
     #[arg(long, value_name = "NAME", value_delimiter = ',')]
     iface: Vec<String>,
     /// The cores for the packet threads
-    #[arg(long, value_name = "LIST", value_parser = numbers)]
+    #[arg(long, value_name = "LIST")]
     cores: Option<Numbers>,
     /// The largest datagram that will be sent
     #[arg(long, value_name = "BYTES", default_value_t = STANDARD_UDP)]
@@ -56,12 +56,12 @@ pub struct Options {
 impl Options {
     /// What the stream that the options describe needs of this machine.
     fn needs(&self) -> Result<Needs> {
-        let named = match self.format.format {
-            Some(format) => format,
-            None => USUAL_FORMAT.parse()?,
-        };
-        let format = self.format.applied_to(named, self.format.layout)?;
-        let layout = self.format.layout.unwrap_or(Layout::natural(&format));
+        let format = self.format.or_uhd()?;
+        let layout = self
+            .format
+            .spec()
+            .layout
+            .unwrap_or(Layout::natural(&format));
 
         let video = Video {
             max_udp: self.max_udp,
@@ -139,9 +139,12 @@ fn show(finding: &Finding, action: Action, summary: &mut Summary) {
 
     // What is still wrong after `apply` would not be mended by another.
     if action == Action::Check && !finding.changes.is_empty() {
-        summary.row("", format!("fix: `host apply`, or {}", finding.fix));
+        summary.row(
+            "",
+            format!("fix: `host apply`, or {}", worded(&finding.fix)),
+        );
     } else {
-        summary.row("", format!("fix: {}", finding.fix));
+        summary.row("", format!("fix: {}", worded(&finding.fix)));
     }
 }
 

@@ -1,8 +1,7 @@
 //! `grainline manual`: the manual pages and the shells' completions, made from the command
 //! line's own definition.
 
-use crate::args::Cli;
-use clap::{Command, CommandFactory};
+use clap::Command;
 use clap_complete::Shell;
 use grainline_proto::{Context, Result};
 use std::path::{Path, PathBuf};
@@ -23,16 +22,16 @@ pub struct Options {
 }
 
 /// Writes the pages and the completions below the folder, making whatever folders they need.
-pub fn run(Options { folder }: &Options) -> Result<()> {
+pub fn run(Options { folder }: &Options, program: Command) -> Result<()> {
     let doing = format_args!("cannot write the manual into {}", folder.display());
-    write_pages(&folder.join("man/man1")).or_input(doing)?;
-    write_completions(folder).or_input(doing)
+    write_pages(&folder.join("man/man1"), program.clone()).or_input(doing)?;
+    write_completions(folder, &program).or_input(doing)
 }
 
 /// Writes a page for each command, and one for the program.
-fn write_pages(folder: &Path) -> io::Result<()> {
+fn write_pages(folder: &Path, program: Command) -> io::Result<()> {
     fs::create_dir_all(folder)?;
-    let mut program = Cli::command().disable_help_subcommand(true);
+    let mut program = program.disable_help_subcommand(true);
     program.build();
 
     for command in visible_commands(&program).chain([&program]) {
@@ -46,13 +45,12 @@ fn write_pages(folder: &Path) -> io::Result<()> {
     Ok(())
 }
 
-fn write_completions(folder: &Path) -> io::Result<()> {
+fn write_completions(folder: &Path, whole: &Command) -> io::Result<()> {
     // clap_complete would offer the hidden commands too, so it gets a program without them.
-    let whole = Cli::command();
     let mut program = Command::new("grainline")
         .version(env!("CARGO_PKG_VERSION"))
         .args(whole.get_arguments())
-        .subcommands(visible_commands(&whole));
+        .subcommands(visible_commands(whole));
 
     for (shell, name) in COMPLETIONS {
         let mut script = Vec::new();

@@ -2,7 +2,7 @@
 
 use super::finding::Finding;
 use crate::report::{Section, Standing, Verdict};
-use crate::summary::count;
+use crate::units::count;
 use grainline_proto::measure::{AncillaryAnalysis, AncillaryType};
 use serde_json::{Value, json};
 

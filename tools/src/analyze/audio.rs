@@ -4,7 +4,7 @@ use super::finding::{
     Finding, NANOS_PER_MICRO, clock_meaning, clock_name, microseconds, time, times,
 };
 use crate::report::{Plot, Section, Standing, Verdict};
-use crate::summary::duration;
+use crate::units::duration;
 use grainline_proto::measure::AudioAnalysis;
 use serde_json::{Value, json};
 

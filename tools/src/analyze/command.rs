@@ -2,7 +2,6 @@
 
 use super::{describe, input};
 use crate::args;
-use crate::sink::{check_distinct, check_writable};
 use crate::summary::Summary;
 use clap::ValueEnum;
 use grainline_io::read_text;
@@ -10,6 +9,7 @@ use grainline_proto::measure::{Analyser, CaptureClock, Content};
 use grainline_proto::media::TimeSpan;
 use grainline_proto::wire::sdp::{self, Description, Pace, Review};
 use grainline_proto::{Result, refuse};
+use grainline_session::files::{check_distinct, check_writable};
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::path::{Path, PathBuf};
 

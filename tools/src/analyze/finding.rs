@@ -1,7 +1,7 @@
 //! What is said of one flow, and the wording that every kind of flow shares.
 
 use crate::report::Section;
-use crate::summary::duration;
+use crate::units::duration;
 use grainline_proto::measure::{CaptureClock, Extent};
 use grainline_proto::media::TimeSpan;
 use serde_json::{Value, json};

@@ -3,7 +3,7 @@
 use super::finding::{Finding, NANOS_PER_MICRO, microseconds, time};
 use super::{ancillary, audio, ptp, video};
 use crate::report::{Plot, Section};
-use crate::summary::count;
+use crate::units::count;
 use grainline_io::encode_png;
 use grainline_proto::Result;
 use grainline_proto::measure::{Content, FlowAnalysis, FlowTiming, RtpSender};

@@ -1,7 +1,7 @@
 //! Feeding the analyser, from a capture file or from an interface.
 
 use crate::console::{self, StatusLine};
-use crate::summary::count;
+use crate::units::count;
 use grainline_net::host::{Link, clock, drop_privileges};
 use grainline_net::port::{CaptureIn, Polled, ReceivePort, Tap};
 use grainline_proto::Result;

@@ -2,7 +2,7 @@
 
 use super::finding::{Finding, NANOS_PER_MICRO, microseconds, times};
 use crate::report::{Plot, Section, Standing, Verdict};
-use crate::summary::count;
+use crate::units::count;
 use grainline_proto::measure::{Analyser, Pair};
 use grainline_proto::media::TimeSpan;
 use serde_json::json;

@@ -2,7 +2,7 @@
 
 use super::finding::Finding;
 use crate::report::Section;
-use crate::summary::count;
+use crate::units::count;
 use grainline_proto::measure::PtpAnalysis;
 use serde_json::json;
 

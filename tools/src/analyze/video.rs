@@ -4,7 +4,7 @@ use super::finding::{
     Finding, NANOS_PER_MICRO, clock_meaning, clock_name, figures, microseconds, times,
 };
 use crate::report::{Plot, Section, Standing, Verdict};
-use crate::summary::count;
+use crate::units::count;
 use grainline_proto::measure::{BufferUse, CaptureClock, VideoAnalysis};
 use grainline_proto::wire::sdp::Pace;
 use serde_json::{Value, json};

@@ -2,13 +2,12 @@
 
 use super::ethernet::{JUMBO_FRAME, STANDARD_FRAME};
 use super::limit::Limit;
-use crate::args::{self, NetworkOptions};
-use crate::flows::PacketOptions;
+use crate::args::{self, NetworkOptions, PacketOptions};
 use clap::ValueEnum;
 use grainline_proto::Result;
 use grainline_proto::media::{Sampling, TimeSpan, VideoFormat};
-use grainline_proto::wire::STANDARD_UDP;
 use grainline_proto::wire::sdp::Video;
+use grainline_session::spec::parse_address;
 use std::net::SocketAddrV4;
 use std::path::PathBuf;
 
@@ -39,11 +38,11 @@ pub enum Latency {
 )]
 pub struct Options {
     /// Run to another machine, on which `grainline bench --serve ADDR:PORT` is waiting
-    #[arg(long, value_name = "ADDR:PORT", value_parser = args::address, conflicts_with = "serve")]
+    #[arg(long, value_name = "ADDR:PORT", value_parser = parse_address, conflicts_with = "serve")]
     pub(super) to: Option<SocketAddrV4>,
 
     /// Be the far end, at this address of ours, until Ctrl-C
-    #[arg(long, value_name = "ADDR:PORT", value_parser = args::address)]
+    #[arg(long, value_name = "ADDR:PORT", value_parser = parse_address)]
     pub(super) serve: Option<SocketAddrV4>,
 
     /// Whether the far end reports or reflects. auto is one-way if both clocks are locked to one
@@ -175,7 +174,7 @@ impl Options {
                 ..format
             };
             format.validate()?;
-            videos.push(self.packets.video(format, STANDARD_UDP));
+            videos.push(self.packets.spec().video(format));
         }
         Ok(videos)
     }

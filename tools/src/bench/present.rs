@@ -10,7 +10,7 @@ use super::rig::{SENDING_CLOCK, Setup};
 use super::search::{Streams, Throughput};
 use super::timing::Timing;
 use crate::report::{Plot, Report, Section, Standing, Verdict};
-use crate::summary::{count, duration};
+use crate::units::{count, duration};
 
 /// The plots are in microseconds, and the histograms in nanoseconds.
 const NANOS_PER_MICRO: f64 = 1e3;

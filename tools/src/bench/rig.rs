@@ -102,7 +102,7 @@ pub struct Rig {
 impl Rig {
     /// Opens the link that the options name, or makes one if they name none.
     pub fn open(options: &Options) -> Result<Self> {
-        let network = options.network.network();
+        let network = options.network.spec().network();
         if network.backend == BackendChoice::Null {
             refuse!(
                 "the null port sends nothing, so there is no link to measure; use --backend auto, \

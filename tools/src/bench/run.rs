@@ -8,10 +8,10 @@ use super::rig::Rig;
 use super::timing::Load;
 use super::{figures, json, outputs, present, search, serve, timing};
 use crate::console;
-use crate::sink::{check_distinct, check_writable};
 use crate::summary::Summary;
 use grainline_proto::wire::sdp::Video;
 use grainline_proto::{Result, fail, refuse};
+use grainline_session::files::{check_distinct, check_writable};
 
 /// Runs `grainline bench`, as the near end or as the far one.
 pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {

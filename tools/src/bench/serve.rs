@@ -65,7 +65,7 @@ fn serve_near_end(
         return Err(connection.protocol_error());
     };
 
-    let network = options.network();
+    let network = options.spec().network();
     let mut receiver = open_receiver(address, &network, options)?;
     let mut reflector = None;
     if let Some(port) = reflect_to {

@@ -264,7 +264,6 @@ impl BusReader {
         } else {
             self.alarms.clear(&self.writer_gone_alarm());
             if self.started {
-                log::info!("{} is back", self.channel);
                 self.number += 1;
                 self.writer_restarts += 1;
             }

@@ -469,7 +469,6 @@ impl Capture {
         if !self.has_signal {
             self.has_signal = true;
             self.options.alarms.clear(&self.no_signal_alarm());
-            log::info!("the signal at {} is back", self.card.name);
         }
     }
 

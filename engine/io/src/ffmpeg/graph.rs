@@ -27,7 +27,8 @@ pub struct Target {
 }
 
 impl Target {
-    fn applied_to(&self, input: VideoFormat) -> VideoFormat {
+    /// The format that comes out when `input` goes in.
+    pub fn applied_to(&self, input: VideoFormat) -> VideoFormat {
         VideoFormat {
             sampling: self.sampling.unwrap_or(input.sampling),
             depth: self.depth.unwrap_or(input.depth),

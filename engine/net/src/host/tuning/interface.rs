@@ -226,7 +226,7 @@ fn numa(device: &PciDevice, cores: &[usize]) -> Finding {
         standing: Standing::advised(cores.iter().all(|core| device.local_cores.contains(core))),
         found: format!("cores {}, and the card {place}", core_list(cores)),
         needed: "cores on the card's node".into(),
-        fix: format!("pass --cores from {}", core_list(&device.local_cores)),
+        fix: format!("choose `cores` from {}", core_list(&device.local_cores)),
         changes: Vec::new(),
     }
 }

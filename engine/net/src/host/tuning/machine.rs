@@ -122,7 +122,7 @@ fn isolation(cores: &[usize]) -> Finding {
         format!("use a machine with {fewest} cores or more")
     } else {
         let list = core_list(suggested);
-        format!("boot with isolcpus={list} nohz_full={list}, and pass --cores {list}")
+        format!("boot with isolcpus={list} nohz_full={list}, and set `cores = {list}`")
     };
 
     Finding {

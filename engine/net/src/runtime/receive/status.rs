@@ -18,8 +18,6 @@ pub type Receiving = Task<ReceiveStatus, ReceiveReport>;
 pub struct Limits {
     /// It stops once it has delivered this many frames.
     pub frames: Option<u64>,
-    /// It stops after this long without a packet.
-    pub idle: Option<TimeSpan>,
 }
 
 /// How far a stream has come.

@@ -49,13 +49,6 @@ impl Arrivals {
     }
 }
 
-/// The last review that found new packets.
-struct Heard {
-    time: SteadyTime,
-    /// How many packets there had been by then.
-    packets: u64,
-}
-
 /// A subscription, its receiver and its sinks, as the packet thread has them.
 pub struct Stream {
     subscription: Subscription,
@@ -67,9 +60,7 @@ pub struct Stream {
     /// The interface of the second path, if that has one of its own.
     second_link: Option<u32>,
     frames_left: u64,
-    idle_timeout: Option<TimeSpan>,
     arrivals: Arrivals,
-    heard: Heard,
     end: Option<End>,
 }
 
@@ -90,12 +81,7 @@ impl Stream {
             fanout,
             control,
             frames_left: limits.frames.unwrap_or(u64::MAX),
-            idle_timeout: limits.idle,
             arrivals: Arrivals::default(),
-            heard: Heard {
-                time: clock::steady(),
-                packets: 0,
-            },
             end: None,
         }
     }
@@ -226,20 +212,12 @@ impl Stream {
     }
 
     /// Publishes its status, and notes the reasons to end that are too costly for every poll.
-    pub fn review(&mut self, now: SteadyTime) {
+    pub fn review(&mut self) {
         let status = self.status();
         self.control.publish(status);
 
-        let packets = status.counters.total(|flow| flow.packets + flow.malformed);
-        if packets != self.heard.packets {
-            self.heard = Heard { time: now, packets };
-        }
-        let silence = now - self.heard.time;
-
         if self.receiver.is_wrong_format() || self.fanout.has_failed() {
             self.end.get_or_insert(End::CutOff);
-        } else if self.live && self.idle_timeout.is_some_and(|timeout| silence >= timeout) {
-            self.end.get_or_insert(End::Ended);
         }
     }
 

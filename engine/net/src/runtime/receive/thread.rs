@@ -115,7 +115,7 @@ impl PacketThread {
             }
             stream.deliver();
             if is_review_due {
-                stream.review(now);
+                stream.review();
             }
         }
         if is_review_due {

@@ -7,6 +7,7 @@ use crate::media::{Layout, Rate, Signal, TimeSpan, VideoSignal};
 use crate::wire::udp::STANDARD_UDP;
 use crate::{Error, Result, refuse};
 use std::cmp::Reverse;
+use std::net::SocketAddrV4;
 
 /// The skew between two paths that is allowed for unless another is set: class A of ST 2022-7.
 pub const USUAL_SKEW: TimeSpan = TimeSpan::from_millis(10);
@@ -109,6 +110,13 @@ impl Description {
         Kind::ALL
             .into_iter()
             .filter_map(|kind| Some((kind, self.transport(kind)?)))
+    }
+
+    /// The address of every path of every flow.
+    pub fn destinations(&self) -> impl Iterator<Item = SocketAddrV4> {
+        self.transports()
+            .flat_map(|(_, transport)| &transport.paths)
+            .map(|path| path.destination)
     }
 
     /// What a receiver of these flows delivers, with pictures in `layout` or else in their natural

@@ -1,0 +1,47 @@
+//! Grainline's sessions: the one place where sources, the protocol, ports and sinks are joined.
+//!
+//! ```text
+//! SendSession      source ─► stages ─► [split] ─► packet thread ─► network
+//! ReceiveSession   network ─► packet thread ─► [merge] ─► stages ─► sinks
+//! CopySession      source ─► stages ─► [split] ─► sinks
+//! ```
+//!
+//! Each is built from one [`spec`], which the command line, the channel file, NMOS and the library
+//! all fill in. Sessions share interfaces and cores through a [`PortPool`].
+//!
+//! A session's media runs on threads of its own. All else happens in [`Session::poll`], on the
+//! caller's thread: following an SDP, a format or a next hop, judging paths, and restarting. The
+//! caller gets typed status and [`Event`]s, and only words them.
+//!
+//! This crate changes without notice. Applications use `grainline-engine`.
+
+mod copy;
+mod event;
+pub mod files;
+mod inlet;
+pub mod interrupt;
+mod pool;
+mod pump;
+mod receive;
+mod send;
+mod session;
+mod sink;
+mod source;
+pub mod spec;
+mod watch;
+
+pub use copy::{CopyReport, CopySession, CopyStatus};
+pub use event::{ClockState, Event};
+pub use grainline_net::alarm::Alarm;
+pub use inlet::{InletQueue, inlet};
+pub use pool::PortPool;
+pub use pump::PumpReport;
+pub use receive::{
+    PathStatus, ReceiveParts, ReceiveReport, ReceiveSession, ReceiveStatus, Streams, Timing,
+};
+pub use send::{
+    Flows, SendParts, SendReport, SendSession, SendStatus, Transmission, link_addresses,
+};
+pub use session::Session;
+pub use sink::{NamedSinkReport, check_sinks};
+pub use source::{Rehearsal, rehearse_source};

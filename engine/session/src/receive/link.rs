@@ -1,0 +1,197 @@
+//! One description's flows on a packet thread, and what is left of them afterwards.
+
+use crate::pool::ReceivePorts;
+use grainline_net::port::{PortDrops, Subscription};
+use grainline_net::runtime::{Fanout, Limits, Listener, ReceiveStatus, Receiving};
+use grainline_proto::stream::{FrameStock, Probe, Receiver};
+use grainline_proto::wire::sdp::Description;
+use grainline_proto::{Error, Result};
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+
+/// A link that is being received, or whose last frames are being delivered.
+pub struct Link {
+    description: Description,
+    listener: Arc<Listener>,
+    status: ReceiveStatus,
+    /// `None` only while it passes from one state to the next.
+    state: Option<State>,
+}
+
+enum State {
+    Receiving(Box<Receiving>),
+    /// Delivering the last frames can wait on a merge, which can wait on another link's last
+    /// frames. So each link does it on a thread of its own.
+    Draining(JoinHandle<Drained>),
+}
+
+/// What becomes of a link's output once its last frame has gone into it.
+#[derive(Clone, Copy, PartialEq)]
+pub enum AfterDraining {
+    /// It is given back, for another link to go on into.
+    KeepOutput,
+    /// It is closed, which tells the stages behind it that the link has ended.
+    CloseOutput,
+}
+
+struct Drained {
+    status: ReceiveStatus,
+    subscription: Subscription,
+    output: Option<Fanout>,
+    stock: Option<FrameStock>,
+    probe: Option<Box<Probe>>,
+    error: Option<Error>,
+}
+
+/// A link that has stopped.
+pub struct LinkEnd {
+    pub status: ReceiveStatus,
+    /// Still subscribed, for a link with the same addresses to take over.
+    pub subscribed: Subscribed,
+    pub output: Option<Fanout>,
+    /// Its frame memory, for a link of the same format to take over.
+    pub stock: Option<FrameStock>,
+    pub probe: Option<Box<Probe>>,
+    pub error: Option<Error>,
+}
+
+/// Flows that arrive, and that nothing reads yet.
+pub struct Subscribed {
+    pub description: Description,
+    pub ports: ReceivePorts,
+}
+
+impl Subscribed {
+    /// Whether every flow of `description` is among these.
+    pub fn covers(&self, description: &Description) -> bool {
+        covers(&self.description, description)
+    }
+
+    pub fn drops(&self) -> PortDrops {
+        self.ports.subscription.drops()
+    }
+}
+
+fn covers(subscribed: &Description, wanted: &Description) -> bool {
+    subscribed.transports().eq(wanted.transports())
+}
+
+impl Link {
+    /// Gives the flows to their packet thread, to deliver up to `frames` into `output`.
+    pub fn start(
+        subscribed: Subscribed,
+        receiver: Receiver,
+        output: Fanout,
+        frames: Option<u64>,
+    ) -> Result<Self> {
+        let Subscribed {
+            description,
+            ports:
+                ReceivePorts {
+                    mut subscription,
+                    listener,
+                },
+        } = subscribed;
+        subscription.skip_stale()?;
+        let task = listener.add(subscription, receiver, output, Limits { frames })?;
+        Ok(Self {
+            description,
+            listener,
+            status: ReceiveStatus::default(),
+            state: Some(State::Receiving(Box::new(task))),
+        })
+    }
+
+    /// Whether its subscription will serve `description` once it has stopped.
+    pub fn covers(&self, description: &Description) -> bool {
+        covers(&self.description, description)
+    }
+
+    pub fn status(&mut self) -> ReceiveStatus {
+        if let Some(State::Receiving(task)) = &mut self.state {
+            self.status = task.status();
+        }
+        self.status
+    }
+
+    /// Stops reading while the stream goes on, so a frame that is still arriving is no damage.
+    pub fn cut_off(&self) {
+        if let Some(State::Receiving(task)) = &self.state {
+            task.stop();
+        }
+    }
+
+    /// Stops reading a stream that has fallen silent, and delivers what came of its last frame.
+    pub fn conclude(&self) {
+        if let Some(State::Receiving(task)) = &self.state {
+            task.conclude();
+        }
+    }
+
+    /// Whether the packet thread still reads it.
+    pub fn is_receiving(&self) -> bool {
+        matches!(&self.state, Some(State::Receiving(task)) if !task.is_finished())
+    }
+
+    /// Has its last frames delivered once it stops. Calling it again changes nothing.
+    pub fn drain(&mut self, after: AfterDraining) {
+        self.status();
+        self.state = match self.state.take() {
+            Some(State::Receiving(task)) => {
+                Some(State::Draining(thread::spawn(move || drain(*task, after))))
+            }
+            other => other,
+        };
+    }
+
+    /// Whether [`Link::end`] would return at once.
+    pub fn is_drained(&self) -> bool {
+        matches!(&self.state, Some(State::Draining(thread)) if thread.is_finished())
+    }
+
+    /// Waits until its last frames have been delivered.
+    pub fn end(self) -> LinkEnd {
+        let Drained {
+            status,
+            subscription,
+            output,
+            stock,
+            probe,
+            error,
+        } = match self.state {
+            Some(State::Draining(thread)) => thread
+                .join()
+                .unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
+            Some(State::Receiving(task)) => drain(*task, AfterDraining::KeepOutput),
+            None => unreachable!("a link always has a state"),
+        };
+        let ports = ReceivePorts {
+            subscription,
+            listener: self.listener,
+        };
+        let subscribed = Subscribed {
+            description: self.description,
+            ports,
+        };
+        LinkEnd {
+            status,
+            subscribed,
+            output,
+            stock,
+            probe,
+            error,
+        }
+    }
+}
+
+fn drain(task: Receiving, after: AfterDraining) -> Drained {
+    let report = task.wait();
+    Drained {
+        status: report.status,
+        subscription: report.subscription,
+        output: (after == AfterDraining::KeepOutput).then_some(report.fanout),
+        stock: report.stock,
+        probe: report.probe,
+        error: report.error,
+    }
+}

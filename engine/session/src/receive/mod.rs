@@ -1,0 +1,15 @@
+//! Receiving: from the network or a capture file to sinks. Start reading at [`ReceiveSession`].
+
+mod detect;
+mod diagnose;
+mod health;
+mod link;
+mod output;
+mod pipeline;
+mod session;
+mod status;
+mod streams;
+
+pub use session::{ReceiveParts, ReceiveSession};
+pub use status::{PathStatus, ReceiveReport, ReceiveStatus, Timing};
+pub use streams::Streams;

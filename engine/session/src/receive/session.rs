@@ -1,0 +1,566 @@
+//! The life of a receiver, from subscribing to its report.
+
+use super::detect::Detection;
+use super::diagnose::{Diagnosis, check_format};
+use super::health;
+use super::output::{Failure, Output};
+use super::pipeline::{Pipeline, of_all_links};
+use super::status::{ReceiveReport, ReceiveStatus, Timing};
+use super::streams::{SdpWatch, Streams};
+use crate::event::{Event, Journal};
+use crate::pool::PortPool;
+use crate::session::{RETRY_DELAY, Session};
+use crate::sink::NamedSinkReport;
+use crate::spec::{NetworkSpec, OnFailure, ReceiveSpec, StreamSpec};
+use crate::watch::{Interfaces, SlowSinks};
+use grainline_io::Sink;
+use grainline_net::alarm::Alarm;
+use grainline_net::host::clock;
+use grainline_net::port::Subscription;
+use grainline_proto::media::{SteadyTime, TimeSpan};
+use grainline_proto::stream::{Probe, ReceiveCounters};
+use grainline_proto::{Error, Result, refuse};
+
+/// The alarm of a failure stays until the next attempt has had this long to fail in the same way.
+const PROBATION: TimeSpan = TimeSpan::from_millis(500);
+/// How old a packet thread's counts can be. Silence is never found earlier than it could be known.
+const COUNTS_MAX_AGE: TimeSpan = TimeSpan::from_millis(50);
+
+/// Receives one signal, as one stream or as four links, and delivers it to sinks.
+///
+/// The stream can be replaced at any time, by a change to its SDP file or by new settings. The
+/// sinks stay open and the counts go on.
+///
+/// ```text
+///           subscribed              format known               stream or frames at an end
+///  Waiting ───────────► Detecting ──────────────► Receiving ──────────────────────────► Ended
+///     ▲                (if there is no SDP)        │ ▲  │
+///     │                                            └─┘  │  another SDP, or new settings
+///     └────────── no stream, or a failure to retry ─────┘
+/// ```
+///
+/// [`ReceiveSession::open`] needs the privileges of AF_XDP. [`ReceiveSession::start`], which opens
+/// the sinks, and all that follows need none, unless the stream moves to another interface.
+pub struct ReceiveSession {
+    spec: ReceiveSpec,
+    state: State,
+    is_stopping: bool,
+    pool: PortPool,
+    pipeline: Pipeline,
+    /// What is being received or looked for, or last was.
+    streams: Option<Streams>,
+    sdp_watch: SdpWatch,
+    interfaces: Interfaces,
+    diagnosis: Diagnosis,
+    slow_sinks: SlowSinks,
+    /// What the sinks did, if they were closed early because one failed.
+    failed_sinks: Vec<NamedSinkReport>,
+    journal: Journal,
+}
+
+/// What a caller may supply besides what the settings name.
+#[derive(Default)]
+pub struct ReceiveParts {
+    /// One more sink.
+    pub sink: Option<Box<dyn Sink>>,
+    /// A port that is open already.
+    pub subscription: Option<Subscription>,
+}
+
+enum State {
+    /// The stream is to be subscribed to at this time.
+    Waiting(SteadyTime),
+    /// Its packets wait in the port until [`ReceiveSession::start`].
+    Subscribed(Streams),
+    Detecting(Box<Detection>),
+    Receiving(Progress),
+    Ended(Option<Error>),
+}
+
+/// How the current stream has been getting on.
+struct Progress {
+    connected_at: SteadyTime,
+    /// The packets so far, and when that number last rose.
+    packets: u64,
+    heard_at: SteadyTime,
+    /// Why the session has cut the stream off, if that was a failure.
+    failure: Option<Error>,
+}
+
+impl ReceiveSession {
+    /// Checks the settings and subscribes to the stream. No sink is opened until
+    /// [`ReceiveSession::start`].
+    pub fn open(spec: ReceiveSpec, pool: &PortPool, parts: ReceiveParts) -> Result<Self> {
+        let mut session = Self::with_sink(spec, pool, parts.sink)?;
+        session.state = session.subscribe(parts.subscription)?;
+        Ok(session)
+    }
+
+    /// A session that subscribes and starts as it is polled.
+    pub fn new(spec: ReceiveSpec, pool: &PortPool) -> Result<Self> {
+        Self::with_sink(spec, pool, None)
+    }
+
+    fn with_sink(spec: ReceiveSpec, pool: &PortPool, sink: Option<Box<dyn Sink>>) -> Result<Self> {
+        let journal = Journal::default();
+        Ok(Self {
+            state: State::Waiting(SteadyTime::EPOCH),
+            is_stopping: false,
+            pool: pool.clone(),
+            pipeline: Pipeline::new(&spec, pool, Output::new(&spec, sink)?)?,
+            streams: None,
+            sdp_watch: SdpWatch::new(&spec),
+            interfaces: Interfaces::of(&[], &journal.alarms),
+            diagnosis: Diagnosis::new(spec.reception.pcap.clone(), false),
+            slow_sinks: SlowSinks::default(),
+            failed_sinks: Vec::new(),
+            journal,
+            spec,
+        })
+    }
+
+    /// Whether a NIC holds steering rules for the stream, which take a privilege to remove. Ask
+    /// before [`ReceiveSession::start`].
+    pub fn has_steering_rules(&self) -> bool {
+        self.pipeline.has_rules()
+    }
+
+    /// Has `probe` time the video's packets. Call it before [`ReceiveSession::start`].
+    pub fn set_probe(&mut self, probe: Probe) {
+        self.pipeline.probe = Some(Box::new(probe));
+    }
+
+    /// Opens the sinks and starts receiving, unless the format has yet to be found.
+    pub fn start(&mut self) -> Result<()> {
+        self.state = match self.take_state() {
+            State::Subscribed(streams) => self.begin(streams)?,
+            other => other,
+        };
+        Ok(())
+    }
+
+    /// Receives another stream, on these interfaces, into the same sinks. The new stream is made
+    /// ready before the old one is left, and one that is the same goes on undisturbed.
+    pub fn switch(&mut self, stream: StreamSpec, network: NetworkSpec) {
+        let has_moved = network != self.spec.network;
+        self.spec.stream = stream;
+        self.spec.network = network;
+        self.sdp_watch = SdpWatch::new(&self.spec);
+
+        let is_unchanged = matches!(self.state, State::Receiving(_))
+            && !has_moved
+            && self
+                .wanted_streams()
+                .is_ok_and(|wanted| wanted == self.streams);
+        if !is_unchanged {
+            self.state = State::Waiting(SteadyTime::EPOCH);
+        }
+    }
+
+    /// The counts so far, and the alarms.
+    pub fn status(&mut self) -> ReceiveStatus {
+        let totals = self.pipeline.totals();
+        let links = self.link_counters();
+        let mut status = ReceiveStatus {
+            ports: self.pipeline.ports.clone(),
+            counters: totals.counters,
+            sink_dropped: self.pipeline.sink_dropped(),
+            elapsed: totals.elapsed,
+            alarms: self.journal.alarms.active(),
+            ..ReceiveStatus::default()
+        };
+        let Some(connection) = &self.pipeline.connection else {
+            return status;
+        };
+
+        let mut signal = connection.shape.delivered;
+        if let Some(stages) = self.pipeline.output.stage_status() {
+            signal = self
+                .spec
+                .essences
+                .selected(stages.signal)
+                .unwrap_or(stages.signal);
+            if connection.streams.division.is_some() {
+                // A picture is damaged by any link's loss, and by a link's absence.
+                status.counters.frames_damaged = stages.frames_damaged;
+            }
+        } else if let (Some(video), Some(rate)) = (&mut signal.video, totals.counters.rate) {
+            video.format.rate = rate;
+        }
+        status.signal = Some(signal);
+        status.unpacking = connection.unpacking;
+
+        if !matches!(self.state, State::Waiting(_)) {
+            let lead = links
+                .iter()
+                .flat_map(|link| link.flows.iter())
+                .find(|flow| flow.packets > 0);
+            status.timing = lead.map(|flow| Timing {
+                latency: flow.latency,
+                jitter: flow.jitter,
+            });
+            status.paths = health::paths(&links, connection.streams.links[0].skew());
+        }
+        status
+    }
+
+    /// What ended the session, if it has ended and that was a failure.
+    pub fn error(&self) -> Option<&Error> {
+        match &self.state {
+            State::Ended(error) => error.as_ref(),
+            _ => None,
+        }
+    }
+
+    /// Stops the session if it has not ended, waits for the sinks to write what they have, and says
+    /// what it did.
+    pub fn finish(mut self) -> ReceiveReport {
+        self.stop();
+        while !self.is_finished() {
+            self.poll(TimeSpan::from_millis(1));
+        }
+
+        let status = self.status();
+        let error = self.error().cloned();
+        let drops = self.pipeline.drops();
+        let output = self.pipeline.output.finish();
+        let sinks = if output.sinks.is_empty() {
+            self.failed_sinks
+        } else {
+            output.sinks
+        };
+        ReceiveReport {
+            error: first_error(&sinks).or(error),
+            stages: output.stages,
+            probe: self.pipeline.probe,
+            status,
+            drops,
+            sinks,
+        }
+    }
+
+    fn take_state(&mut self) -> State {
+        std::mem::replace(&mut self.state, State::Ended(None))
+    }
+
+    fn link_counters(&mut self) -> Vec<ReceiveCounters> {
+        self.pipeline
+            .link_statuses()
+            .iter()
+            .map(|link| link.counters)
+            .collect()
+    }
+
+    /// The state that follows from what has happened since the last poll.
+    fn advance(&mut self, state: State, wait: TimeSpan) -> Result<State> {
+        match state {
+            State::Receiving(progress) => self.follow_stream(progress),
+            State::Ended(_) => Ok(state),
+            _ if self.is_stopping => {
+                self.pipeline.disconnect();
+                Ok(State::Ended(None))
+            }
+
+            State::Waiting(until) if clock::steady() < until => Ok(state),
+            State::Waiting(_) => match self.wanted_streams()? {
+                Some(streams) if self.needs_detection() => {
+                    self.pipeline.disconnect();
+                    self.pipeline.subscribe(&self.spec, &streams)?;
+                    self.begin(streams)
+                }
+                Some(streams) => self.connect(streams),
+                None => {
+                    self.pipeline.disconnect();
+                    self.journal.alarms.clear_if(|_| true);
+                    Ok(State::Waiting(SteadyTime::NEVER))
+                }
+            },
+            State::Subscribed(streams) => self.begin(streams),
+            State::Detecting(detection) => self.detect(detection, wait),
+        }
+    }
+
+    /// The state after a failure.
+    fn fail(&mut self, error: Error) -> State {
+        self.pipeline.disconnect();
+        if self.spec.on_failure == OnFailure::End || self.is_stopping {
+            return State::Ended(Some(error));
+        }
+        self.journal
+            .alarms
+            .clear_if(|alarm| !matches!(alarm, Alarm::StreamFailed { .. }));
+        self.journal.alarms.raise(Alarm::StreamFailed {
+            cause: error.to_string(),
+        });
+        State::Waiting(clock::steady() + RETRY_DELAY)
+    }
+
+    fn wanted_streams(&self) -> Result<Option<Streams>> {
+        Streams::of(&self.spec, self.pipeline.output.expected(&self.spec))
+    }
+
+    fn needs_detection(&self) -> bool {
+        matches!(self.spec.stream, StreamSpec::Listen(_))
+            && Detection::is_needed(&self.spec, self.pipeline.output.expected(&self.spec))
+    }
+
+    /// All of starting that takes privileges.
+    fn subscribe(&mut self, supplied: Option<Subscription>) -> Result<State> {
+        let Some(streams) = self.wanted_streams()? else {
+            return Ok(State::Waiting(SteadyTime::NEVER));
+        };
+        if !self.needs_detection() {
+            // Before a program is attached, which may reset the link.
+            self.pipeline.output.shape(&self.spec, &streams)?;
+        }
+
+        match supplied {
+            Some(subscription) => self.pipeline.supply(&streams.links[0], subscription)?,
+            None => self.pipeline.subscribe(&self.spec, &streams)?,
+        }
+        self.diagnosis = Diagnosis::new(self.spec.reception.pcap.clone(), !self.pool.is_shared());
+        Ok(State::Subscribed(streams))
+    }
+
+    /// Starts on streams that have been subscribed to.
+    fn begin(&mut self, streams: Streams) -> Result<State> {
+        if !self.needs_detection() {
+            return self.connect(streams);
+        }
+        if self
+            .spec
+            .reception
+            .pcap
+            .as_ref()
+            .is_some_and(|path| !path.is_file())
+        {
+            refuse!(
+                "finding the format reads the capture twice, which a pipe does not allow; give \
+                 `format` or `sdp`"
+            );
+        }
+
+        self.journal.record(Event::Detecting {
+            addresses: streams.addresses(),
+        });
+        self.interfaces = Interfaces::of(&self.pipeline.ports, &self.journal.alarms);
+        let detection = Detection::new(
+            streams.links[0].clone(),
+            self.pipeline.output.expected(&self.spec),
+        );
+        self.streams = Some(streams);
+        Ok(State::Detecting(Box::new(detection)))
+    }
+
+    /// Reads packets for about `time`, and starts receiving once they have shown their format.
+    fn detect(&mut self, mut detection: Box<Detection>, time: TimeSpan) -> Result<State> {
+        let (Some(subscribed), Some(assumed)) = (self.pipeline.first_subscribed(), &self.streams)
+        else {
+            return Ok(State::Waiting(SteadyTime::EPOCH));
+        };
+        let nothing = ReceiveCounters::default();
+        if !detection.read(&self.spec, &mut subscribed.ports.subscription, time)? {
+            self.interfaces.watch(&self.pool, &self.journal.alarms)?;
+            self.diagnosis
+                .watch(assumed, &nothing, &self.journal.alarms);
+            return Ok(State::Detecting(detection));
+        }
+
+        let Some(found) = detection.conclude(&self.spec)? else {
+            self.diagnosis
+                .explain_silence(assumed, &nothing, &self.pipeline.drops())?;
+            return Ok(State::Ended(None));
+        };
+        if self.spec.reception.is_live() {
+            // The subscription goes on, with the packets that it has kept.
+            subscribed.description = found.clone();
+        } else {
+            self.pipeline.forget_subscriptions();
+        }
+        self.connect(Streams::one(found))
+    }
+
+    fn connect(&mut self, streams: Streams) -> Result<State> {
+        let alarms = &self.journal.alarms;
+        self.pipeline.connect(&self.spec, streams.clone(), alarms)?;
+        self.interfaces = Interfaces::of(&self.pipeline.ports, alarms);
+        alarms.clear_if(|alarm| matches!(alarm, Alarm::NoFrames { .. } | Alarm::SdpRefused { .. }));
+
+        if let Some(connection) = &self.pipeline.connection {
+            let signal = connection.shape.delivered;
+            self.journal.record(Event::Listening {
+                signal,
+                addresses: streams.addresses(),
+            });
+        }
+        self.streams = Some(streams);
+
+        let now = clock::steady();
+        Ok(State::Receiving(Progress {
+            connected_at: now,
+            packets: 0,
+            heard_at: now,
+            failure: None,
+        }))
+    }
+
+    /// Watches a stream that is being received, follows its SDP, and sees it to its end.
+    fn follow_stream(&mut self, mut progress: Progress) -> Result<State> {
+        if self.pipeline.is_receiving()
+            && !self.is_stopping
+            && let Some(streams) = self.changed_sdp()
+        {
+            return self.connect(streams);
+        }
+        self.watch(&mut progress);
+
+        let Some(ended) = self.pipeline.advance(self.spec.reception.is_live()) else {
+            return Ok(State::Receiving(progress));
+        };
+        self.watch(&mut progress);
+        self.check_output()?;
+        ended?;
+        if let Some(error) = progress.failure {
+            return Err(error);
+        }
+
+        // A sender that changes its format may be heard before its new SDP is seen.
+        if !self.is_stopping
+            && let Some(streams) = self.changed_sdp()
+        {
+            return self.connect(streams);
+        }
+        self.judge()?;
+        Ok(State::Ended(None))
+    }
+
+    /// What the SDP file describes, if it has changed to something else that can be received.
+    fn changed_sdp(&mut self) -> Option<Streams> {
+        if !self.sdp_watch.has_changed(&self.spec) {
+            return None;
+        }
+        let read = self.wanted_streams().and_then(|streams| {
+            if let Some(streams) = &streams {
+                self.pipeline.output.shape(&self.spec, streams)?;
+            }
+            Ok(streams)
+        });
+
+        let alarms = &self.journal.alarms;
+        match read {
+            Ok(streams) => {
+                alarms.clear_if(|alarm| matches!(alarm, Alarm::SdpRefused { .. }));
+                if streams == self.streams {
+                    None
+                } else {
+                    streams
+                }
+            }
+            Err(error) => {
+                alarms.raise(Alarm::SdpRefused {
+                    cause: error.to_string(),
+                });
+                None
+            }
+        }
+    }
+
+    /// Raises and clears the alarms of a running stream, and ends one that is idle or has no
+    /// interface left.
+    fn watch(&mut self, progress: &mut Progress) {
+        let links = self.pipeline.link_statuses();
+        let (Some(latest), Some(streams)) = (of_all_links(&links), &self.streams) else {
+            return;
+        };
+        let counters: Vec<_> = links.iter().map(|link| link.counters).collect();
+        let alarms = &self.journal.alarms;
+        let now = clock::steady();
+
+        health::watch_paths(&counters, streams.links[0].skew(), alarms);
+        health::watch_format(&latest.counters, alarms);
+        self.diagnosis.watch(streams, &latest.counters, alarms);
+        self.slow_sinks.watch(self.pipeline.sink_dropped(), alarms);
+        if latest.counters.frames > 0 || now - progress.connected_at > PROBATION {
+            alarms.clear_if(|alarm| matches!(alarm, Alarm::StreamFailed { .. }));
+        }
+
+        if let Err(error) = self.interfaces.watch(&self.pool, alarms) {
+            progress.failure = Some(error);
+            self.pipeline.cut_off();
+        }
+
+        let packets = latest.counters.total(|flow| flow.packets + flow.malformed);
+        if packets != progress.packets {
+            progress.packets = packets;
+            progress.heard_at = now;
+        }
+        if let Some(idle) = self.spec.limits.idle_timeout()
+            && self.spec.reception.is_live()
+            && now - progress.heard_at >= idle + COUNTS_MAX_AGE
+        {
+            self.pipeline.conclude();
+        }
+    }
+
+    /// Fails if a stage or a sink has.
+    fn check_output(&mut self) -> Result<()> {
+        match self.pipeline.output.take_failure() {
+            None => Ok(()),
+            Some(Failure::Stage(error)) => Err(error),
+            Some(Failure::Sinks(reports)) => {
+                self.failed_sinks = reports;
+                Err(first_error(&self.failed_sinks).unwrap_or(Error::failed("a sink has stopped")))
+            }
+        }
+    }
+
+    /// Fails, or warns, if the stream that has ended was not what was asked for.
+    fn judge(&mut self) -> Result<()> {
+        let Some(streams) = &self.streams else {
+            return Ok(());
+        };
+        if self.spec.limits.frames == Some(0) {
+            return Ok(());
+        }
+
+        let counters = self.pipeline.totals().counters;
+        check_format(streams, &counters)?;
+        if counters.frames == 0 && !self.is_stopping {
+            self.diagnosis
+                .explain_silence(streams, &counters, &self.pipeline.drops())?;
+        }
+        Ok(())
+    }
+}
+
+fn first_error(sinks: &[NamedSinkReport]) -> Option<Error> {
+    sinks.iter().find_map(|sink| sink.report.error.clone())
+}
+
+impl Session for ReceiveSession {
+    fn poll(&mut self, wait: TimeSpan) -> Vec<Event> {
+        let state = self.take_state();
+        let was_detecting = matches!(state, State::Detecting(_));
+        self.state = self
+            .advance(state, wait)
+            .unwrap_or_else(|error| self.fail(error));
+
+        // Detecting has spent the time on packets, and a caller should hear of events at once.
+        let events = self.journal.take();
+        if !was_detecting && !self.is_finished() && events.is_empty() {
+            clock::sleep(wait);
+        }
+        events
+    }
+
+    fn stop(&mut self) {
+        self.is_stopping = true;
+        if matches!(self.state, State::Receiving(_)) {
+            self.pipeline.cut_off();
+        }
+    }
+
+    fn is_finished(&self) -> bool {
+        matches!(self.state, State::Ended(_))
+    }
+}

@@ -1,0 +1,183 @@
+//! The flows that a signal is sent as: what each holds, and where it goes.
+
+use crate::spec::{FlowSpec, PacketTime, SendSpec};
+use grainline_io::stage::link_signals;
+use grainline_proto::media::{AudioFormat, Signal};
+use grainline_proto::pixel::Division;
+use grainline_proto::stream::{Fit, Sender};
+use grainline_proto::wire::extension;
+use grainline_proto::wire::sdp::{Ancillary, Audio, Description, Flow, Kind, Origin, Transport};
+use grainline_proto::{Error, Result, refuse};
+use std::net::SocketAddrV4;
+
+/// Between the ports of one unicast link and the next, which leaves room for audio and data.
+const LINK_PORT_STEP: u16 = 10;
+
+/// The flows of one signal: one link, or the four of a divided picture.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Flows {
+    /// Each link's flows. Of four, the first has the audio and the ancillary data.
+    pub links: Vec<Description>,
+    /// How the picture is divided, if there are four links.
+    pub division: Option<Division>,
+}
+
+impl Flows {
+    /// The flows that `spec` makes of `signal`, or why it cannot.
+    pub fn of(spec: &SendSpec, signal: &Signal) -> Result<Self> {
+        match spec.division() {
+            Some(division) => Self::of_links(spec, &link_signals(*signal, division)?),
+            None => Self::of_links(spec, &[*signal]),
+        }
+    }
+
+    /// The same for a signal that has been divided already.
+    pub(super) fn of_links(spec: &SendSpec, signals: &[Signal]) -> Result<Self> {
+        if let [signal] = signals {
+            let video = spec.network.for_each_path(&spec.flows.to);
+            return Ok(Self {
+                links: vec![describe(spec, signal, &video)?],
+                division: None,
+            });
+        }
+
+        let mut links = Vec::new();
+        for (signal, address) in signals.iter().zip(link_addresses(spec)?) {
+            let mut link = describe(spec, signal, &[address])?;
+            if let Some(video) = &mut link.video {
+                video.transport.paths = Transport::to(address).paths;
+            }
+            links.push(link);
+        }
+        Ok(Self {
+            links,
+            division: spec.flows.split,
+        })
+    }
+
+    /// The SDP of all the flows.
+    pub fn sdp(&self, origin: &Origin) -> String {
+        match self.division {
+            Some(division) => Description::write_quad(&self.links, division, origin),
+            None => self.links[0].write(origin),
+        }
+    }
+
+    /// Where every flow and path goes.
+    pub fn addresses(&self) -> Vec<SocketAddrV4> {
+        self.links
+            .iter()
+            .flat_map(Description::destinations)
+            .collect()
+    }
+
+    /// Whether any flow has two paths.
+    pub fn has_two_paths(&self) -> bool {
+        self.links[0]
+            .transports()
+            .any(|(_, transport)| transport.paths.len() == 2)
+    }
+}
+
+/// One link's flows. `video` has the video's address on each path.
+fn describe(spec: &SendSpec, signal: &Signal, video: &[SocketAddrV4]) -> Result<Description> {
+    let mut description = Description::default();
+
+    if let Some(format) = signal.format()
+        && let Some(transport) = transport(spec, Kind::Video, video)?
+    {
+        description.video = Some(Flow {
+            transport,
+            essence: spec.packets.video(format),
+        });
+    }
+    if let Some(format) = signal.audio
+        && let Some(transport) = transport(spec, Kind::Audio, video)?
+    {
+        description.audio = Some(Flow {
+            transport,
+            essence: audio(&spec.flows, format)?,
+        });
+    }
+    if signal.ancillary
+        && let Some(transport) = transport(spec, Kind::Ancillary, video)?
+    {
+        let essence = Ancillary {
+            rate: Some(signal.rate),
+        };
+        description.ancillary = Some(Flow { transport, essence });
+    }
+
+    if description.transports().next().is_none() {
+        refuse!("the channel has only {signal}, of which nothing is to be sent");
+    }
+    description.validate()?;
+    // Whatever cannot be cut into packets is refused before a port is opened or a file replaced.
+    Sender::at_rate(&description, signal.rate, signal.layout(), Fit::default())?;
+    Ok(description)
+}
+
+/// How one flow travels, or `None` if a controller has switched it off.
+fn transport(spec: &SendSpec, kind: Kind, video: &[SocketAddrV4]) -> Result<Option<Transport>> {
+    let mut transport = match &spec.routes {
+        Some(routes) if routes[kind].is_empty() => return Ok(None),
+        Some(routes) => Transport::along(&routes[kind]),
+        None => Transport::along(&spec.flows.addresses_of(kind, video)?),
+    };
+    if spec.flows.nmos_extensions {
+        transport.extensions = Some(extension::Map::usual());
+    }
+    Ok(Some(transport))
+}
+
+fn audio(spec: &FlowSpec, format: AudioFormat) -> Result<Audio> {
+    let mut audio = Audio::of(format);
+    if let Some(PacketTime(time)) = spec.packet_time {
+        let clock = format.clock();
+        let nearest = clock.count_in(time + clock.period() / 2);
+        audio.packet_samples = nearest.max(1) as usize;
+    }
+    if let Some(order) = &spec.channel_order {
+        audio.set_order(order)?;
+    }
+    Ok(audio)
+}
+
+/// The video's address on each of four links. From one address they count up: the next three
+/// groups, or for unicast every tenth port.
+pub fn link_addresses(spec: &SendSpec) -> Result<Vec<SocketAddrV4>> {
+    let mut named = spec.flows.to.as_slice();
+    // A controller sees only the first link. If it has moved that, the others follow.
+    if let Some(routes) = &spec.routes
+        && routes.video.first() != named.first()
+    {
+        named = &routes.video;
+    }
+
+    match *named {
+        [first] => {
+            let no_room =
+                || Error::input(format!("{first} leaves no room for three more above it"));
+            (0..4)
+                .map(|step| address_after(first, step).ok_or_else(no_room))
+                .collect()
+        }
+        [_, _, _, _] if (1..4).all(|index| !named[..index].contains(&named[index])) => {
+            Ok(named.to_vec())
+        }
+        _ => refuse!("`split` takes one address, or four that differ, and has no second path"),
+    }
+}
+
+fn address_after(first: SocketAddrV4, step: u16) -> Option<SocketAddrV4> {
+    if first.ip().is_multicast() {
+        let group = (first.ip().to_bits() + u32::from(step)).into();
+        let next = SocketAddrV4::new(group, first.port());
+        next.ip().is_multicast().then_some(next)
+    } else {
+        Some(SocketAddrV4::new(
+            *first.ip(),
+            first.port().checked_add(LINK_PORT_STEP * step)?,
+        ))
+    }
+}

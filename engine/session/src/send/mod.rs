@@ -1,0 +1,12 @@
+//! Sending: from a source to the network. Start reading at [`SendSession`].
+
+mod announce;
+mod flows;
+mod health;
+mod run;
+mod session;
+mod status;
+
+pub use flows::{Flows, link_addresses};
+pub use session::{SendParts, SendSession};
+pub use status::{SendReport, SendStatus, Transmission};

@@ -1,0 +1,209 @@
+//! One unbroken run of a sender: one signal to one set of addresses, on one link or on four.
+
+use super::flows::Flows;
+use super::health::PathHealth;
+use crate::pool::{PortPool, SendPorts};
+use crate::watch::Interfaces;
+use grainline_io::{Count, Source};
+use grainline_net::alarm::{Alarm, Alarms};
+use grainline_net::runtime::{Feed, FeedEnd, Router, SendStatus, Sending};
+use grainline_proto::stream::{Sender, VideoPacking};
+use grainline_proto::wire::udp::Marking;
+use grainline_proto::{Error, Result};
+
+/// A run that has passed every check, and has sent nothing yet.
+pub struct PreparedRun {
+    pub flows: Flows,
+    pub ports: SendPorts,
+    links: Vec<PreparedLink>,
+}
+
+struct PreparedLink {
+    source: Box<dyn Source>,
+    sender: Sender,
+    router: Router,
+}
+
+impl PreparedRun {
+    /// Fits each link's packets to the ports, and finds their next hops, which may wait for ARP.
+    pub fn new(
+        sources: Vec<Box<dyn Source>>,
+        flows: Flows,
+        ports: SendPorts,
+        marking: Marking,
+    ) -> Result<Self> {
+        let transmitter = &ports.transmitter;
+        let mut links = Vec::new();
+        for (source, description) in sources.into_iter().zip(&flows.links) {
+            let signal = source.signal();
+            let sender =
+                Sender::at_rate(description, signal.rate, signal.layout(), transmitter.fit())?;
+            let router = transmitter.route(&sender, description, marking)?;
+            links.push(PreparedLink {
+                source,
+                sender,
+                router,
+            });
+        }
+        Ok(Self {
+            flows,
+            ports,
+            links,
+        })
+    }
+
+    /// How a link's video is cut into packets.
+    pub fn packing(&self) -> Option<VideoPacking> {
+        self.links[0].sender.video()
+    }
+
+    /// Gives each link to the packet thread, to send up to `limit` frames.
+    pub fn start(self, limit: Option<u64>, alarms: &Alarms) -> Result<Run> {
+        let SendPorts {
+            transmitter,
+            placement,
+        } = &self.ports;
+        let mut links = Vec::new();
+        for PreparedLink {
+            source,
+            sender,
+            router,
+        } in self.links
+        {
+            let feed = Feed::start(source, limit, Some(placement.clone()))?;
+            links.push(Link {
+                task: transmitter.add(feed, sender, &router)?,
+                router,
+            });
+        }
+
+        Ok(Run {
+            links,
+            interfaces: Interfaces::of(transmitter.ports(), alarms),
+            path_health: self.flows.has_two_paths().then(PathHealth::new),
+        })
+    }
+}
+
+/// A run on the packet thread.
+pub struct Run {
+    links: Vec<Link>,
+    interfaces: Interfaces,
+    path_health: Option<PathHealth>,
+}
+
+struct Link {
+    task: Sending,
+    router: Router,
+}
+
+/// What a run did, and why it ended.
+pub struct RunReport {
+    pub status: SendStatus,
+    /// The frames of a live source that were lost before the packet thread.
+    pub source_dropped: u64,
+    pub source_counts: Vec<Count>,
+    pub end: RunEnd,
+}
+
+pub enum RunEnd {
+    /// The source ended, the limit was reached, or the run was stopped.
+    Done,
+    /// The signal changed. Each link's source goes on from there.
+    Changed(Vec<Box<dyn Source>>),
+    SourceFailed(Error),
+    /// The ports can never send again.
+    PortFailed(Error),
+}
+
+impl Run {
+    /// Follows the next hops, and judges the interfaces and the paths. Call it often.
+    pub fn watch(&mut self, pool: &PortPool, alarms: &Alarms) {
+        let mut silent = Vec::new();
+        for Link { router, .. } in &mut self.links {
+            router.follow();
+            silent.extend(router.silent_hops().iter().map(|hop| Alarm::NextHopSilent {
+                address: hop.address,
+                interface: hop.interface.clone(),
+            }));
+        }
+        alarms.clear_if(|alarm| {
+            matches!(alarm, Alarm::NextHopSilent { .. }) && !silent.contains(alarm)
+        });
+        for alarm in silent {
+            alarms.raise(alarm);
+        }
+
+        // The ports tell when their interfaces have gone, so only the alarms are wanted here.
+        _ = self.interfaces.watch(pool, alarms);
+
+        let status = self.status();
+        match &mut self.path_health {
+            Some(health) => health.watch(status, alarms),
+            None => alarms.clear_if(|alarm| matches!(alarm, Alarm::PathDown { .. })),
+        }
+    }
+
+    pub fn status(&mut self) -> SendStatus {
+        of_all_links(self.links.iter_mut().map(|link| link.task.status()))
+    }
+
+    pub fn stop(&self) {
+        for link in &self.links {
+            link.task.stop();
+        }
+    }
+
+    pub fn is_finished(&self) -> bool {
+        self.links.iter().all(|link| link.task.is_finished())
+    }
+
+    /// Waits for every link's end.
+    pub fn wait(self) -> RunReport {
+        let reports: Vec<_> = self
+            .links
+            .into_iter()
+            .map(|link| link.task.wait())
+            .collect();
+        let status = of_all_links(reports.iter().map(|report| report.status));
+        let source_dropped = reports[0].source.dropped;
+        let source_counts = reports[0].source.tally.clone();
+
+        let link_count = reports.len();
+        let mut changed = Vec::new();
+        let mut failure = None;
+        for report in reports {
+            match report.source.end {
+                FeedEnd::Changed(source) => changed.push(source),
+                FeedEnd::Failed(error) => failure = Some(RunEnd::SourceFailed(error)),
+                FeedEnd::Done => {}
+            }
+            if let Some(error) = report.error {
+                failure.get_or_insert(RunEnd::PortFailed(error));
+            }
+        }
+
+        let end = match failure {
+            Some(failure) => failure,
+            None if changed.len() == link_count => RunEnd::Changed(changed),
+            None => RunEnd::Done,
+        };
+        RunReport {
+            status,
+            source_dropped,
+            source_counts,
+            end,
+        }
+    }
+}
+
+/// The packets of all the links, which carry the same frames in the same time.
+fn of_all_links(mut links: impl Iterator<Item = SendStatus>) -> SendStatus {
+    let first = links.next().unwrap_or_default();
+    let mut total = links.fold(first, SendStatus::followed_by);
+    total.elapsed = first.elapsed;
+    total.counters.frames = first.counters.frames;
+    total.counters.frames_dropped = first.counters.frames_dropped;
+    total.counters.periods_skipped = first.counters.periods_skipped;
+    total
+}

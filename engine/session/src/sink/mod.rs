@@ -1,0 +1,8 @@
+//! From a [`SinkSpec`](crate::spec::SinkSpec) to open sinks.
+
+mod set;
+mod target;
+
+pub(crate) use set::Sinks;
+pub use set::{NamedSinkReport, check_sinks};
+pub(crate) use target::Timing;

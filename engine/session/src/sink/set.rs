@@ -1,0 +1,205 @@
+//! All the sinks of a session, which are checked and opened together.
+
+use super::target::{Target, Timing};
+use crate::files::check_distinct;
+use crate::spec::SinkSpec;
+use grainline_io::bus::BusWriter;
+use grainline_io::{PictureForm, Sink};
+use grainline_net::memory::make_buffers_lendable;
+use grainline_net::runtime::SinkReport;
+use grainline_proto::media::{Layout, Signal};
+use grainline_proto::wire::sdp::Kind;
+use grainline_proto::{Context, Result, refuse};
+use std::fs::File;
+use std::path::Path;
+
+/// What one sink did.
+#[derive(Debug, Clone)]
+pub struct NamedSinkReport {
+    /// Its name in the settings, or nothing for a sink that the caller supplied.
+    pub name: String,
+    /// Its counts, and its error if it failed.
+    pub report: SinkReport,
+}
+
+/// Refuses names that are no sinks and, if the signal is known, sinks that cannot take it.
+/// No file is touched.
+pub fn check_sinks(spec: &SinkSpec, signal: Option<&Signal>) -> Result<()> {
+    let sinks = Sinks::named(spec, None)?;
+    if let Some(signal) = signal {
+        sinks.check(signal)?;
+    }
+    Ok(())
+}
+
+struct NamedTarget {
+    name: String,
+    target: Target,
+}
+
+impl NamedTarget {
+    fn check(&self, signal: &Signal) -> Result<Option<Layout>> {
+        self.target
+            .check(signal)
+            .map_err(|error| error.within(&self.name))
+    }
+}
+
+/// The sinks that the settings name. No file is touched before [`Sinks::open`].
+pub struct Sinks {
+    all: Vec<NamedTarget>,
+    spec: SinkSpec,
+}
+
+impl Sinks {
+    /// Reads the names, and refuses any that would replace one of the `inputs`. `layout` is that of
+    /// raw pictures unless the settings give the sinks their own.
+    ///
+    /// Call it before any frame is allocated, since a bus lends the frames of the source.
+    pub fn new(spec: &SinkSpec, layout: Option<Layout>, inputs: &[&Path]) -> Result<Self> {
+        let sinks = Self::named(spec, layout)?;
+        let files: Vec<_> = sinks.targets().filter_map(Target::file).collect();
+        check_distinct(inputs, &files)?;
+        sinks.refuse_unused_settings()?;
+
+        if sinks.lent_frames() > 0 {
+            make_buffers_lendable();
+        }
+        Ok(sinks)
+    }
+
+    fn named(spec: &SinkSpec, layout: Option<Layout>) -> Result<Self> {
+        let mut all = Vec::new();
+        for name in &spec.to {
+            let target = Target::parse(name, spec.to_layout.or(layout), spec)?;
+            all.push(NamedTarget {
+                name: name.display().to_string(),
+                target,
+            });
+        }
+        Ok(Self {
+            all,
+            spec: spec.clone(),
+        })
+    }
+
+    fn targets(&self) -> impl Iterator<Item = &Target> {
+        self.all.iter().map(|sink| &sink.target)
+    }
+
+    fn refuse_unused_settings(&self) -> Result<()> {
+        let has_recording = self
+            .targets()
+            .any(|target| matches!(target, Target::Recording(..)));
+        if !has_recording && (self.spec.segment.is_some() || self.spec.codec.is_some()) {
+            refuse!("`segment` and `codec` are for recordings, and no sink is a .mxf or .mov file");
+        }
+        if self.lent_frames() == 0 && self.spec.bus_group.is_some() {
+            refuse!("`bus_group` is for the bus, and no sink is bus:NAME");
+        }
+        Ok(())
+    }
+
+    /// The frames that a live source must set aside for the bus.
+    pub fn lent_frames(&self) -> usize {
+        let channels = self
+            .targets()
+            .filter(|target| matches!(target, Target::Bus(_)))
+            .count();
+        channels * BusWriter::LENT_FRAMES
+    }
+
+    /// The layout of the first sink of raw pictures.
+    pub fn raw_layout(&self) -> Option<Layout> {
+        self.targets().find_map(|target| match target {
+            Target::Pictures(_, PictureForm::Raw(layout) | PictureForm::Checksums(layout)) => {
+                Some(*layout)
+            }
+            _ => None,
+        })
+    }
+
+    /// Whether any sink plays out to a card.
+    pub fn has_card(&self) -> bool {
+        self.targets()
+            .any(|target| matches!(target, Target::Card(_)))
+    }
+
+    /// Whether any sink has a use for this essence.
+    pub fn take(&self, kind: Kind) -> bool {
+        self.targets().any(|target| target.takes(kind))
+    }
+
+    /// Checks that every sink can take the signal. Returns the layout that spares a card, or else
+    /// the first sink, a conversion.
+    pub fn check(&self, signal: &Signal) -> Result<Option<Layout>> {
+        let cards = self
+            .all
+            .iter()
+            .filter(|sink| matches!(sink.target, Target::Card(_)));
+
+        let mut best = None;
+        for sink in cards.chain(&self.all) {
+            best = best.or(sink.check(signal)?);
+        }
+        Ok(best)
+    }
+
+    /// Opens every sink for one signal.
+    pub fn open(&self, signal: &Signal, timing: Timing) -> Result<Vec<Box<dyn Sink>>> {
+        self.open_each(&vec![*signal; self.all.len()], timing)
+    }
+
+    /// Opens each sink for a signal of its own.
+    ///
+    /// No file is emptied unless every other sink has opened, and all the files can be written.
+    pub fn open_each(&self, signals: &[Signal], timing: Timing) -> Result<Vec<Box<dyn Sink>>> {
+        let each = || self.all.iter().zip(signals);
+        for (sink, signal) in each() {
+            sink.check(signal)?;
+        }
+
+        let mut harmless = Vec::new();
+        for (NamedTarget { target, .. }, signal) in each() {
+            harmless.push(match target.emptied_file() {
+                Some(_) => None,
+                None => Some(target.open(signal, timing, &self.spec)?),
+            });
+        }
+        self.targets()
+            .filter_map(Target::emptied_file)
+            .try_for_each(try_writing)?;
+
+        each()
+            .zip(harmless)
+            .map(|((sink, signal), opened)| match opened {
+                Some(opened) => Ok(opened),
+                None => sink.target.open(signal, timing, &self.spec),
+            })
+            .collect()
+    }
+
+    /// Gives each report, in the order of opening, its sink's name.
+    pub fn name_reports(&self, reports: Vec<SinkReport>) -> Vec<NamedSinkReport> {
+        let mut names = self.all.iter().map(|sink| sink.name.clone());
+        let named = |report| NamedSinkReport {
+            name: names.next().unwrap_or_default(),
+            report,
+        };
+        reports.into_iter().map(named).collect()
+    }
+}
+
+/// Fails if the file cannot be written, and leaves what it holds.
+fn try_writing(path: &Path) -> Result<()> {
+    // Opening a pipe twice would end it.
+    let is_stream = path == "-"
+        || path
+            .metadata()
+            .is_ok_and(|found| !found.is_file() && !found.is_dir());
+    if !is_stream {
+        let opened = File::options().append(true).create(true).open(path);
+        opened.or_input(format_args!("cannot create {}", path.display()))?;
+    }
+    Ok(())
+}

@@ -1,0 +1,34 @@
+//! The settings of the sessions, as typed values.
+//!
+//! The command line, the channel file, NMOS and the library all fill in the same [`SendSpec`],
+//! [`ReceiveSpec`] or [`CopySpec`]. Each of those is made of flat groups of settings. A setting's
+//! name in its group is its key in a channel file and, with dashes, its flag.
+//!
+//! A message names a setting in backticks, as `` `max_udp` `` or `` `backend = udp` ``, and each
+//! front end words that in its own way.
+
+mod copy;
+mod essence;
+mod names;
+mod network;
+mod processing;
+mod receive;
+mod send;
+mod sink;
+mod source;
+mod value;
+mod video;
+
+pub use copy::CopySpec;
+pub use essence::EssenceSpec;
+pub use names::{
+    SINKS, SOURCES, bus_channel, card_index, has_extension, is_container, is_recording, pattern,
+};
+pub use network::{BackendName, NetworkSpec, OnFailure};
+pub use processing::ProcessingSpec;
+pub use receive::{ReceiveSpec, ReceptionSpec, Route, RouteLeg, StreamSpec};
+pub use send::{FlowSpec, MarkingSpec, PaceName, PacketSpec, PackingName, SendFileSpec, SendSpec};
+pub use sink::{CodecName, DelaySpec, SinkSpec};
+pub use source::{InputSpec, LimitSpec, SourceSpec};
+pub use value::{Bounded, Numbers, PacketTime, Seconds, parse_address};
+pub use video::VideoSpec;

@@ -1,0 +1,282 @@
+//! What a channel file runs, and what that needs of this machine.
+
+use crate::folders::Folders;
+use crate::plan::{Channel, Plan};
+use crate::rehearsal::rehearse;
+use crate::state::State;
+use crate::{config, jobs};
+use grainline_net::host::{Link, Load, Machine, Placement, Role};
+use grainline_net::memory::available_memory;
+use grainline_proto::media::{Signal, VideoSignal};
+use grainline_proto::stream::{Fit, traffic};
+use grainline_proto::wire::sdp::Description;
+use grainline_proto::{Context, ErrorKind, Result};
+use grainline_session::spec::SendSpec;
+use grainline_session::{Flows, Rehearsal};
+use serde::Serialize;
+use std::collections::BTreeMap;
+use std::net::{Ipv4Addr, SocketAddrV4};
+use std::path::Path;
+
+/// The frames that a source and its bus hold.
+const CHANNEL_FRAMES: usize = 20;
+/// The memory of any process, besides its frames.
+const PROCESS_BYTES: usize = 16 << 20;
+/// The packet buffers of one interface.
+const PORT_BYTES: usize = 80 << 20;
+/// The supervisor and the web process.
+const CONTROLLER_PROCESSES: usize = 2;
+
+/// What a valid channel file needs, beside what this machine has.
+pub struct Budget {
+    /// Each channel, in the file's order.
+    pub channels: Vec<ChannelBudget>,
+    /// Each interface, by name.
+    pub links: Vec<LinkBudget>,
+    /// The cores that the packet threads need.
+    pub cores: usize,
+    /// The cores that the machine has.
+    pub cores_present: usize,
+    /// The processes that it runs.
+    pub processes: usize,
+    /// About how much memory it needs.
+    pub memory_bytes: usize,
+    /// The memory that is free now.
+    pub memory_free: usize,
+    /// Each way in which it does not fit this machine.
+    pub problems: Vec<String>,
+}
+
+/// What one channel carries, and where to.
+pub struct ChannelBudget {
+    /// Its name.
+    pub name: String,
+    /// Its signal, unless only a capture card or a sender can tell.
+    pub signal: Option<Signal>,
+    /// Its bus channel, senders, sinks and recording.
+    pub places: Vec<String>,
+}
+
+/// The traffic on one interface.
+#[derive(Serialize)]
+pub struct LinkBudget {
+    /// The interface's name.
+    pub name: String,
+    /// What its receivers take, on the wire.
+    pub gigabits_in: f64,
+    /// What its senders give, on the wire.
+    pub gigabits_out: f64,
+    /// Its speed, if it has one.
+    pub megabits_per_second: Option<u32>,
+}
+
+/// The load of each stream on one interface. It is zero for a stream whose signal is not known.
+#[derive(Default)]
+struct Traffic {
+    inward: Vec<Load>,
+    outward: Vec<Load>,
+}
+
+impl Budget {
+    /// Reads a channel file and tries its channels, from the file's folder, which it enters.
+    pub fn of(path: &Path) -> Result<Self> {
+        let plan = config::read(path)?;
+        std::env::set_current_dir(&plan.folder)
+            .or_input(format_args!("cannot enter {}", plan.folder.display()))?;
+
+        let jobs = jobs::wanted(&plan, &State::default(), &Folders::default(), |_| false);
+        let processes = jobs.len() + CONTROLLER_PROCESSES;
+        let ports = plan
+            .workers()
+            .concat()
+            .iter()
+            .filter(|name| *name != "lo")
+            .count();
+        let mut budget = Self {
+            channels: Vec::new(),
+            links: Vec::new(),
+            cores: 0,
+            cores_present: Machine::this().cores,
+            processes,
+            memory_bytes: processes * PROCESS_BYTES + ports * PORT_BYTES,
+            memory_free: available_memory(),
+            problems: Vec::new(),
+        };
+        budget.check_cores(&plan);
+
+        let mut traffic = BTreeMap::new();
+        for channel in &plan.channels {
+            let place = format!(
+                "{}: {}: channel {}",
+                path.display(),
+                channel.line,
+                channel.name
+            );
+            let rehearsal = match rehearse(&plan, channel).map_err(|error| error.within(place)) {
+                Ok(rehearsal) => rehearsal,
+                Err(error) if error.kind() == ErrorKind::Input => return Err(error),
+                Err(error) => {
+                    budget.problems.push(error.to_string());
+                    None
+                }
+            };
+            budget.add_channel(channel, rehearsal);
+            add_traffic(&mut traffic, channel, rehearsal);
+        }
+
+        for (name, loads) in &traffic {
+            budget.add_link(name, loads);
+        }
+        budget.count_cores(&plan, &traffic);
+        if budget.memory_bytes > budget.memory_free {
+            budget
+                .problems
+                .push("it needs more memory than is free".to_owned());
+        }
+        Ok(budget)
+    }
+
+    /// Notes each list of cores that names one which this machine lacks.
+    fn check_cores(&mut self, plan: &Plan) {
+        let mut lists = vec![plan.network.cores.as_slice()];
+        for channel in &plan.channels {
+            lists.extend(
+                channel
+                    .receiver
+                    .iter()
+                    .map(|receiver| receiver.spec.network.listed_cores()),
+            );
+            lists.extend(
+                channel
+                    .senders
+                    .iter()
+                    .map(|sender| sender.spec.network.listed_cores()),
+            );
+        }
+        lists.sort();
+        lists.dedup();
+
+        let refusals = lists
+            .into_iter()
+            .filter_map(|cores| Placement::choose(Role::Send, cores).err());
+        self.problems
+            .extend(refusals.map(|error| error.to_string()));
+    }
+
+    fn add_channel(&mut self, channel: &Channel, rehearsal: Option<Rehearsal>) {
+        let mut places = vec![format!("bus:{}", channel.name)];
+        for sender in &channel.senders {
+            let addresses: Vec<_> = sender
+                .addresses
+                .video
+                .iter()
+                .map(ToString::to_string)
+                .collect();
+            places.push(addresses.join(" and "));
+        }
+        places.extend(channel.sinks.iter().flat_map(jobs::sink_names));
+        if channel.record {
+            places.push("a recording".to_owned());
+        }
+        let signal = rehearsal.map(|rehearsal| rehearsal.output);
+        self.channels.push(ChannelBudget {
+            name: channel.name.clone(),
+            signal,
+            places,
+        });
+
+        if let Some(Rehearsal { input, output }) = rehearsal {
+            self.memory_bytes += frames_bytes(input.video);
+            if output != input {
+                self.memory_bytes += frames_bytes(output.video);
+            }
+        }
+    }
+
+    fn add_link(&mut self, name: &str, traffic: &Traffic) {
+        let inward: Load = traffic.inward.iter().copied().sum();
+        let outward: Load = traffic.outward.iter().copied().sum();
+        let link = Link::named(name);
+        self.links.push(LinkBudget {
+            name: name.to_owned(),
+            gigabits_in: inward.bits_per_second() / 1e9,
+            gigabits_out: outward.bits_per_second() / 1e9,
+            megabits_per_second: link.as_ref().ok().and_then(Link::megabits),
+        });
+
+        if let Err(error) =
+            link.and_then(|link| link.carry(inward).and_then(|()| link.carry(outward)))
+        {
+            self.problems.push(error.to_string());
+        }
+    }
+
+    /// Each port worker takes a core for receiving and one for sending, if it does those.
+    fn count_cores(&mut self, plan: &Plan, traffic: &BTreeMap<&str, Traffic>) {
+        for interfaces in plan.workers() {
+            let own = || {
+                interfaces
+                    .iter()
+                    .filter_map(|name| traffic.get(name.as_str()))
+            };
+            self.cores += usize::from(own().any(|traffic| !traffic.inward.is_empty()));
+            self.cores += usize::from(own().any(|traffic| !traffic.outward.is_empty()));
+        }
+        if self.cores > self.cores_present {
+            let Self {
+                cores,
+                cores_present,
+                ..
+            } = self;
+            let problem =
+                format!("it needs {cores} cores for packets, and this machine has {cores_present}");
+            self.problems.push(problem);
+        }
+    }
+}
+
+fn frames_bytes(video: Option<VideoSignal>) -> usize {
+    video.map_or(0, |video| {
+        CHANNEL_FRAMES * video.layout.frame_bytes(&video.format)
+    })
+}
+
+fn add_traffic<'a>(
+    traffic: &mut BTreeMap<&'a str, Traffic>,
+    channel: &'a Channel,
+    rehearsal: Option<Rehearsal>,
+) {
+    if let Some(receiver) = &channel.receiver {
+        // It is taken to come as we would send it.
+        let mut usual = SendSpec::default();
+        usual.flows.to = vec![SocketAddrV4::new(Ipv4Addr::LOCALHOST, 5004)];
+        usual.packets.max_udp = receiver.spec.reception.max_udp;
+        let load = load_of(&usual, rehearsal.map(|rehearsal| rehearsal.input));
+        for name in &receiver.interfaces {
+            traffic.entry(name).or_default().inward.push(load);
+        }
+    }
+    for sender in &channel.senders {
+        let load = load_of(&sender.spec, rehearsal.map(|rehearsal| rehearsal.output));
+        for name in &sender.interfaces {
+            traffic.entry(name).or_default().outward.push(load);
+        }
+    }
+}
+
+/// The video's and the audio's load on one path. Ancillary data is too little to count.
+fn load_of(spec: &SendSpec, signal: Option<Signal>) -> Load {
+    let Some(Ok(flows)) = signal.map(|signal| Flows::of(spec, &signal)) else {
+        return Load::default();
+    };
+    let of_link = |link| {
+        traffic(
+            &Description {
+                ancillary: None,
+                ..link
+            },
+            Fit::default(),
+        )
+    };
+    flows.links.into_iter().map(of_link).sum()
+}

@@ -1,0 +1,12 @@
+//! Reading a channel file into a [`Plan`](crate::plan::Plan). Every refusal names its line.
+
+mod channel;
+mod file;
+mod keys;
+mod settings;
+mod streams;
+mod words;
+
+pub use channel::received_bus;
+pub use file::{TOKEN_FORM, is_token, read};
+pub use settings::channel_keys;

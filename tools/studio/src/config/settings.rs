@@ -1,0 +1,118 @@
+//! Everything that one `[[channel]]` says, as the sessions' own groups of settings.
+//!
+//! No key is listed here but the studio's own few. So a setting that a session gains is a key of the
+//! channel file at once.
+
+use super::keys::{GroupReader, Keys, suggestion};
+use grainline_proto::Result;
+use grainline_session::spec::{
+    BackendName, DelaySpec, FlowSpec, MarkingSpec, NetworkSpec, PacketSpec, ReceptionSpec,
+    SendFileSpec, SinkSpec, SourceSpec,
+};
+use serde::Deserialize;
+use std::path::PathBuf;
+
+/// The keys that only a channel has, or that mean more in a channel than in one session.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct OwnKeys {
+    pub name: Option<String>,
+    pub label: Option<String>,
+    /// A source, or where a receiver is connected.
+    pub from: Option<String>,
+    /// Sinks, and the addresses of senders.
+    pub to: Vec<String>,
+    pub iface: Vec<String>,
+    /// The receiver's interfaces and capture file, where the senders have others.
+    pub from_iface: Vec<String>,
+    pub from_pcap: Option<PathBuf>,
+    /// It is optional here, since the `[network]` table has the default.
+    pub backend: Option<BackendName>,
+    pub record: bool,
+}
+
+/// The values of one channel's keys.
+pub struct Settings {
+    pub own: OwnKeys,
+    pub source: SourceSpec,
+    pub sinks: SinkSpec,
+    pub delays: DelaySpec,
+    pub network: NetworkSpec,
+    pub packets: PacketSpec,
+    pub flows: FlowSpec,
+    pub marking: MarkingSpec,
+    pub send_files: SendFileSpec,
+    pub reception: ReceptionSpec,
+    /// The keys that a sender has a use for, and those that a receiver has.
+    pub sender_keys: Vec<&'static str>,
+    pub receiver_keys: Vec<&'static str>,
+}
+
+impl Settings {
+    /// Reads every key, and refuses one that nothing knows.
+    pub fn read(keys: &Keys) -> Result<Self> {
+        let mut reader = GroupReader::new(keys);
+        let settings = Self::read_groups(&mut reader)?;
+
+        if let Some(key) = keys
+            .all
+            .iter()
+            .find(|key| !reader.known.contains(&key.name.as_str()))
+        {
+            let hint = suggestion(&key.name, reader.known.into_iter());
+            return keys.refuse(
+                &key.name,
+                format!("a channel has no key `{}`{hint}", key.name),
+            );
+        }
+        Ok(settings)
+    }
+
+    fn read_groups(reader: &mut GroupReader) -> Result<Self> {
+        let own = reader.read()?;
+        let source = SourceSpec {
+            input: reader.read()?,
+            limits: reader.read()?,
+            video: reader.read()?,
+            essences: reader.read()?,
+            processing: reader.read()?,
+        };
+        let sinks = reader.read_except(&["to"])?;
+        let delays = reader.read()?;
+        let network = reader.read_except(&["iface"])?;
+
+        let first_of_sender = reader.known.len();
+        let packets = reader.read()?;
+        let flows = reader.read_except(&["to"])?;
+        let marking = reader.read()?;
+        let send_files = reader.read()?;
+        let sender_keys = reader.known[first_of_sender..].to_vec();
+
+        let first_of_receiver = reader.known.len();
+        let reception = reader.read()?;
+        let receiver_keys = [&reader.known[first_of_receiver..], &["from_pcap"]].concat();
+
+        Ok(Self {
+            own,
+            source,
+            sinks,
+            delays,
+            network,
+            packets,
+            flows,
+            marking,
+            send_files,
+            reception,
+            sender_keys,
+            receiver_keys,
+        })
+    }
+}
+
+/// Every key that a `[[channel]]` may have.
+pub fn channel_keys() -> Vec<&'static str> {
+    let no_keys = Keys::default();
+    let mut reader = GroupReader::new(&no_keys);
+    Settings::read_groups(&mut reader).expect("every setting has a default");
+    reader.known
+}

@@ -1,0 +1,40 @@
+//! Grainline's studio: many channels from one file, with a page, an API, metrics and NMOS.
+//!
+//! ```text
+//! supervisor ──plan──► web process ──state──► supervisor and port workers
+//!     │
+//!     ├─ job ─► a copy session for each source, sink, recording and proxy ─ report ─►
+//!     └─ job ─► a port worker for each interface, with a send or receive ── status ─►
+//!               session for each of its streams
+//! ```
+//!
+//! Frames pass between the processes on the bus. All else passes as versioned JSON, in files that
+//! are replaced whole, so each process can be restarted alone. The web process changes only the
+//! state, which holds no path, command or filter. So no request can make the studio run one.
+//!
+//! The routes and the stored files are promised. This crate's items change without notice.
+
+mod budget;
+mod config;
+mod connection;
+mod copier;
+mod endpoint;
+mod folders;
+mod jobs;
+mod message;
+mod nmos;
+mod part;
+mod plan;
+mod process;
+mod rehearsal;
+mod roster;
+mod state;
+mod supervisor;
+mod web;
+mod worker;
+
+pub use budget::{Budget, ChannelBudget, LinkBudget};
+pub use config::channel_keys;
+pub use folders::Folders;
+pub use part::run_part;
+pub use supervisor::{RunReport, RunSettings, run};

@@ -1,0 +1,199 @@
+//! A channel file once it has been checked, as all the processes read it.
+
+use grainline_proto::wire::STANDARD_UDP;
+use grainline_proto::wire::sdp::PerFlow;
+use grainline_proto::wire::udp::Marking;
+use grainline_session::spec::{BackendName, CopySpec, NetworkSpec, Numbers, ReceiveSpec, SendSpec};
+use serde::{Deserialize, Serialize};
+use std::net::{Ipv4Addr, SocketAddrV4};
+use std::path::PathBuf;
+
+/// All that a channel file says.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Plan {
+    /// The studio's name.
+    pub name: String,
+    /// The file's own folder, from which its paths count.
+    pub folder: PathBuf,
+    /// The folder of the recordings.
+    pub recordings: PathBuf,
+    /// The `[network]` table.
+    pub network: NetworkSettings,
+    /// The `[http]` table.
+    pub http: HttpSettings,
+    /// The `[nmos]` table.
+    pub nmos: NmosSettings,
+    /// The channels, in the file's order.
+    pub channels: Vec<Channel>,
+}
+
+/// The settings of every stream whose channel does not give its own.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct NetworkSettings {
+    /// The kind of port.
+    pub backend: BackendName,
+    /// The cores of the packet threads.
+    pub cores: Vec<usize>,
+    /// The largest datagram, with its UDP header.
+    pub max_udp: usize,
+    /// The class of service.
+    pub dscp: u8,
+    /// The time to live, in hops.
+    pub ttl: u8,
+}
+
+impl Default for NetworkSettings {
+    fn default() -> Self {
+        let Marking { dscp, ttl, .. } = Marking::default();
+        Self {
+            backend: BackendName::Auto,
+            cores: Vec::new(),
+            max_udp: STANDARD_UDP,
+            dscp,
+            ttl,
+        }
+    }
+}
+
+impl NetworkSettings {
+    /// The sessions' settings for these interfaces.
+    pub fn on(&self, interfaces: &[String]) -> NetworkSpec {
+        let cores = (!self.cores.is_empty()).then(|| Numbers(self.cores.clone()));
+        NetworkSpec {
+            iface: interfaces.to_vec(),
+            backend: self.backend,
+            cores,
+        }
+    }
+}
+
+/// Where the web process listens, and whom it answers.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct HttpSettings {
+    /// The address of the page, the API, the metrics and NMOS.
+    pub listen: SocketAddrV4,
+    /// What every request must carry.
+    pub token: Option<String>,
+    /// Serves an address other than loopback with no token.
+    pub no_token: bool,
+    /// Other sites whose pages may make requests.
+    pub origins: Vec<String>,
+    /// Further names of this server.
+    pub hosts: Vec<String>,
+}
+
+impl Default for HttpSettings {
+    fn default() -> Self {
+        Self {
+            listen: SocketAddrV4::new(Ipv4Addr::LOCALHOST, 8080),
+            token: None,
+            no_token: false,
+            origins: Vec::new(),
+            hosts: Vec::new(),
+        }
+    }
+}
+
+/// How the NMOS registry is found.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct NmosSettings {
+    /// Its URL.
+    pub registry: Option<String>,
+    /// Uses DNS-SD, unless the server is on loopback.
+    pub discover: bool,
+}
+
+impl Default for NmosSettings {
+    fn default() -> Self {
+        Self {
+            registry: None,
+            discover: true,
+        }
+    }
+}
+
+/// One signal on the bus, with all that feeds it and all that it feeds.
+///
+/// ```text
+/// receiver ─► bus:NAME.in ─► producer ─► bus:NAME ─► senders, sinks, recorder
+/// ```
+///
+/// A channel with a local source has no receiver. One whose received signal needs nothing done to
+/// it has no producer, and its receiver writes `bus:NAME`.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Channel {
+    /// Where it starts in the file, for messages.
+    #[serde(skip)]
+    pub line: String,
+    /// Its name, and that of its bus channel.
+    pub name: String,
+    /// What the page and NMOS call it.
+    pub label: String,
+    /// What takes its signal from the network.
+    pub receiver: Option<Receiver>,
+    /// What opens its source, or processes what its receiver delivers.
+    pub producer: Option<CopySpec>,
+    /// What sends it to the network.
+    pub senders: Vec<Sender>,
+    /// Each copies it to one sink, or divides it among four.
+    pub sinks: Vec<CopySpec>,
+    /// What records it, once it is given the recording's name.
+    pub recorder: CopySpec,
+    /// Whether it records until an operator says otherwise.
+    pub record: bool,
+}
+
+/// A channel's way in from the network.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Receiver {
+    /// The interface of each path.
+    pub interfaces: Vec<String>,
+    /// What it receives until it is told otherwise.
+    pub sdp: Option<String>,
+    /// Its session's settings, but for the stream and the interfaces, which its connections give.
+    pub spec: ReceiveSpec,
+}
+
+/// One of a channel's ways out to the network.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Sender {
+    /// The interface of each path.
+    pub interfaces: Vec<String>,
+    /// Where each flow goes on each path, until it is told otherwise.
+    pub addresses: PerFlow<Vec<SocketAddrV4>>,
+    /// Its session's settings, but for the routes and the interfaces, which its connections give.
+    pub spec: SendSpec,
+}
+
+impl Channel {
+    /// The interfaces of its receiver, and of each of its senders.
+    pub fn interface_sets(&self) -> impl Iterator<Item = &Vec<String>> {
+        let of_receiver = self.receiver.iter().map(|receiver| &receiver.interfaces);
+        of_receiver.chain(self.senders.iter().map(|sender| &sender.interfaces))
+    }
+}
+
+impl Plan {
+    /// The channel of this name.
+    pub fn channel(&self, name: &str) -> Option<&Channel> {
+        self.channels.iter().find(|channel| channel.name == name)
+    }
+
+    /// The interfaces of each port worker. Two that carry one stream's paths are in one.
+    pub fn workers(&self) -> Vec<Vec<String>> {
+        let mut groups: Vec<Vec<String>> = Vec::new();
+        for set in self.channels.iter().flat_map(Channel::interface_sets) {
+            let overlaps = |group: &mut Vec<String>| set.iter().any(|name| group.contains(name));
+            let mut joined: Vec<String> = groups.extract_if(.., overlaps).flatten().collect();
+            joined.extend(set.iter().cloned());
+            joined.sort();
+            joined.dedup();
+            groups.push(joined);
+        }
+        groups.sort();
+        groups
+    }
+}

@@ -1,0 +1,128 @@
+//! The web process's start, its main loop and its end.
+
+use super::studio::{Shared, Studio};
+use super::{router, server, staging};
+use crate::folders::Folders;
+use crate::message::Watched;
+use crate::nmos::{Host, NodeSnapshot, Registration};
+use crate::plan::Plan;
+use crate::state::State;
+use grainline_net::host::{Link, clock, renounce_privileges};
+use grainline_proto::media::{SteadyTime, TimeSpan};
+use grainline_proto::{Context, Result};
+use grainline_session::interrupt::{catch_interrupts, interrupted};
+use std::net::TcpListener;
+use std::os::fd::AsFd;
+
+/// How often scheduled activations are looked at, which bounds how late one can be.
+const ACTIVATION_INTERVAL: TimeSpan = TimeSpan::from_millis(4);
+/// How often the plan and the channels' signals are looked at.
+const PLAN_INTERVAL: TimeSpan = TimeSpan::from_millis(100);
+/// How often the NICs and PTP are looked at.
+const SURVEY_INTERVAL: TimeSpan = TimeSpan::from_secs(2);
+/// How often the NMOS registry is brought up to date.
+const REGISTRATION_INTERVAL: TimeSpan = TimeSpan::from_millis(50);
+
+/// The longest wait for the channels' signals at the start, and for the registry at the end.
+const WAIT_TIMEOUT: TimeSpan = TimeSpan::from_secs(2);
+const WAIT_INTERVAL: TimeSpan = TimeSpan::from_millis(20);
+
+/// Serves the listening socket that is its standard input, until it is interrupted.
+pub fn run(folders: Folders) -> Result<()> {
+    renounce_privileges()?;
+    catch_interrupts()?;
+    let socket = std::io::stdin().as_fd().try_clone_to_owned();
+    let listener = TcpListener::from(socket.or_failed("cannot take the socket")?);
+
+    let state = State::load(&folders)?;
+    let mut plan = Plan::default();
+    let mut plan_file = Watched::new(folders.plan_file());
+    plan_file.update(&mut plan);
+    let host = Host::survey(Link::all()?);
+    let shared = Shared::new(Studio::new(folders, plan, state, host));
+
+    // The first answers should list the senders, which takes a frame of each.
+    wait_until(|| {
+        let mut studio = shared.lock();
+        studio.follow_channels();
+        knows_senders(&studio)
+    });
+    shared.lock().refresh();
+
+    server::start(listener, router::router(shared.clone()))?;
+    let registration = std::thread::spawn({
+        let shared = shared.clone();
+        move || stay_registered(&shared)
+    });
+
+    stay_up_to_date(&shared, plan_file);
+
+    // A registry that does not answer forgets the node by itself.
+    wait_until(|| registration.is_finished());
+    Ok(())
+}
+
+/// Waits for something that is not worth more than [`WAIT_TIMEOUT`].
+fn wait_until(mut is_done: impl FnMut() -> bool) {
+    let deadline = clock::steady() + WAIT_TIMEOUT;
+    while !is_done() && clock::steady() < deadline {
+        clock::sleep(WAIT_INTERVAL);
+    }
+}
+
+/// Returns whether every channel that sends a source of its own has a known signal.
+fn knows_senders(studio: &Studio) -> bool {
+    studio.plan.channels.iter().all(|channel| {
+        channel.senders.is_empty()
+            || channel.receiver.is_some()
+            || studio.state.signals.contains_key(&channel.name)
+    })
+}
+
+/// Follows the plan, the channels and the machine, and makes scheduled activations.
+fn stay_up_to_date(shared: &Shared, mut plan_file: Watched) {
+    let mut next_plan_check = SteadyTime::EPOCH;
+    let mut next_survey = SteadyTime::EPOCH;
+
+    while !interrupted() {
+        let now = clock::steady();
+
+        if now >= next_plan_check {
+            next_plan_check = now + PLAN_INTERVAL;
+            let mut studio = shared.lock();
+            if plan_file.update(&mut studio.plan) {
+                studio.refresh();
+            }
+            studio.follow_channels();
+        }
+
+        if now >= next_survey {
+            next_survey = now + SURVEY_INTERVAL;
+            // A survey can be slow, so it is made before the lock is taken.
+            let host = Host::survey(Link::all().unwrap_or_default());
+            let mut studio = shared.lock();
+            studio.host = host;
+            studio.refresh();
+        }
+
+        staging::activate_due(&mut shared.lock());
+        clock::sleep(ACTIVATION_INTERVAL);
+    }
+}
+
+/// Keeps the node in an NMOS registry until the process is interrupted, and then takes it out.
+fn stay_registered(shared: &Shared) {
+    let mut registration = Registration::new(shared.lock().state.id);
+    let mut node = NodeSnapshot::new(&shared.lock().plan);
+
+    while !interrupted() {
+        let studio = shared.lock();
+        node.update(&studio.plan, &studio.host, &studio.resources);
+        drop(studio);
+
+        registration.poll(&node);
+        shared.lock().registry = registration.registry().map(str::to_owned);
+        clock::sleep(REGISTRATION_INTERVAL);
+    }
+    registration.leave();
+}

@@ -1,0 +1,9 @@
+//! The port worker: the process that owns some interfaces, and carries every stream on them between
+//! the network and the bus.
+
+mod process;
+mod status;
+mod stream;
+
+pub use process::run;
+pub use status::{PathState, StreamStatus};

@@ -10,6 +10,7 @@ mod pacing;
 mod packing;
 mod seeds;
 mod st2110_21;
+mod structure;
 mod synchroniser;
 mod timing;
 mod two_paths;

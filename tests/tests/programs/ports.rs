@@ -110,7 +110,6 @@ impl<'a> End<'a> {
         let receiver = Receiver::new(flow, Layout::V210, held, memory::allocate_frames).unwrap();
         let limits = Limits {
             frames: Some(frames),
-            idle: None,
         };
         listener
             .add(subscription, receiver, fanout, limits)

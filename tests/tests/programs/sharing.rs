@@ -69,7 +69,6 @@ impl<'a> Receivers<'a> {
                 fanout,
                 Limits {
                     frames: Some(frames),
-                    idle: None,
                 },
             )
             .unwrap()

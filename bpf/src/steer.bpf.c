@@ -89,16 +89,14 @@ static __always_inline int admits(const struct flow *flow, __be32 source)
 
 // The time takes the place of the Ethernet addresses, which have done their work. Metadata before
 // the packet would need a helper that some drivers and kernels lack.
-static __always_inline void stamp_arrival(struct xdp_md *ctx __attribute__((unused)),
-                                          struct ethhdr *ethernet)
+static __always_inline void stamp_arrival(struct xdp_md *ctx __attribute__((unused)), struct ethhdr *ethernet)
 {
     __u64 time = bpf_ktime_get_tai_ns();
     __u8 by_hardware = 0;
 #ifdef HARDWARE_TIME
     // The NIC's clock is on TAI only while PTP holds it there, and veth answers 0.
     __u64 nic_time = 0;
-    if (!bpf_xdp_metadata_rx_timestamp(ctx, &nic_time) &&
-        time - nic_time + CLOCK_SLACK_NS < 2 * CLOCK_SLACK_NS) {
+    if (!bpf_xdp_metadata_rx_timestamp(ctx, &nic_time) && time - nic_time + CLOCK_SLACK_NS < 2 * CLOCK_SLACK_NS) {
         time = nic_time;
         by_hardware = 1;
     }

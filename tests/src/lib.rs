@@ -3,6 +3,7 @@
 
 pub mod browser;
 pub mod http;
+pub mod judge;
 mod lab;
 mod needs;
 pub mod parsers;

@@ -1,6 +1,5 @@
 //! ST 2110-21: the standard's two models, on our schedule and on a real sender's.
 
-use crate::st2110_21::{self, SenderType};
 use grainline_net::memory;
 use grainline_net::port::{CaptureIn, Polled, ReceivePort};
 use grainline_proto::media::{
@@ -9,6 +8,7 @@ use grainline_proto::media::{
 use grainline_proto::stream::{Fit, Model, Outlet, Plan, ReadSchedule, Schedule, Sender, Verdict};
 use grainline_proto::wire::sdp::{Kind, Pace, Packing, Video};
 use grainline_proto::wire::{EXTENDED_UDP, STANDARD_UDP, Scatter, rfc4175, rtp, udp::Datagram};
+use grainline_tests::judge::{self, SenderType};
 use grainline_tests::simulation::{START, describe, drive, format};
 use grainline_tests::{need, sample};
 
@@ -26,8 +26,8 @@ fn judge(reads: ReadSchedule, rate: Rate, times: impl IntoIterator<Item = TaiTim
 }
 
 /// The stream as the independent model takes it.
-fn standard(format: &VideoFormat, packets: usize, pace: Pace, max_udp: usize) -> st2110_21::Stream {
-    st2110_21::Stream {
+fn standard(format: &VideoFormat, packets: usize, pace: Pace, max_udp: usize) -> judge::Stream {
+    judge::Stream {
         rows: format.height,
         has_two_fields: format.scan != Scan::Progressive,
         frames: format.rate.num().into(),
@@ -49,12 +49,7 @@ fn nanos(times: &[TaiTime]) -> Vec<i64> {
 /// Fails unless the times keep both models, by the independent judge and by the engine's, and the
 /// two agree on the limits.
 #[track_caller]
-fn assert_compliant(
-    standard: st2110_21::Stream,
-    reads: ReadSchedule,
-    rate: Rate,
-    times: &[TaiTime],
-) {
+fn assert_compliant(standard: judge::Stream, reads: ReadSchedule, rate: Rate, times: &[TaiTime]) {
     let found = standard.judge(&nanos(times));
     assert!(found.compliant, "{found:?} for {standard:?}");
 

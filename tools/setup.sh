@@ -53,7 +53,7 @@ need_build_packages() {
 }
 
 need_peers() {
-    need_packages iproute2 iputils-ping ffmpeg tshark gstreamer1.0-tools \
+    need_packages iproute2 iputils-ping ethtool tcpdump ffmpeg tshark gstreamer1.0-tools \
         gstreamer1.0-plugins-base gstreamer1.0-plugins-good gstreamer1.0-plugins-bad
 }
 

@@ -103,6 +103,7 @@ pub fn sender(description: &Description, frames: &[Frame]) -> impl FnMut(usize) 
         );
         while let Some(due) = sender.next_due() {
             sender.poll(due, &mut port.outlet(&routing));
+            sender.packets_left(due);
         }
         assert!(
             sender.counters().bytes - before > picture.format.wire_bytes() as u64,

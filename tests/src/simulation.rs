@@ -172,6 +172,7 @@ pub fn drive(
             (_, due) => {
                 now = now.max(due.unwrap_or(now));
                 sender.poll(now, outlet);
+                sender.packets_left(now);
             }
         }
     }

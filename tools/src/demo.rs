@@ -15,7 +15,7 @@ use grainline_proto::wire::sdp::Transport;
 use grainline_proto::wire::{EXTENDED_UDP, STANDARD_UDP, udp::Marking};
 use grainline_proto::{Result, refuse};
 use grainline_session::spec::{
-    BackendName, PackingName, ReceiveSpec, SendSpec, StreamSpec, VideoSpec,
+    BackendName, CatchUpName, PaceName, PackingName, ReceiveSpec, SendSpec, StreamSpec, VideoSpec,
 };
 use grainline_session::{
     PortPool, ReceiveParts, ReceiveReport, ReceiveSession, SendParts, SendReport, SendSession,
@@ -71,6 +71,10 @@ impl Script {
             packets: options.packets.spec(),
             ..SendSpec::default()
         };
+        if send.packets.pace != PaceName::Off {
+            // The receiver is our own, which takes bursts.
+            send.pacing.catch_up = CatchUpName::Burst;
+        }
         send.source.input.from = "zoneplate".into();
         send.source.video = video.clone();
         send.source.limits.frames = Some(frames);

@@ -1,6 +1,8 @@
 //! `grainline send`: from a source to the network.
 
-use crate::args::{self, DelayOptions, NetworkOptions, PacketOptions, SourceOptions};
+use crate::args::{
+    self, DelayOptions, NetworkOptions, PacingOptions, PacketOptions, SourceOptions,
+};
 use crate::console::{self, RateMeter};
 use crate::summary::Summary;
 use crate::units::{bit_rate, count, duration, gigabits};
@@ -9,7 +11,7 @@ use grainline_net::host::drop_privileges;
 use grainline_proto::Result;
 use grainline_proto::media::TimeSpan;
 use grainline_proto::pixel::Division;
-use grainline_proto::stream::VideoPacking;
+use grainline_proto::stream::{Pacing, VideoPacking};
 use grainline_proto::wire::sdp::{Lock, Pace, Ptp};
 use grainline_session::spec::{
     Bounded, FlowSpec, MarkingSpec, OnFailure, PacketTime, SendFileSpec, SendSpec, parse_address,
@@ -72,6 +74,8 @@ pub struct Options {
     #[arg(long, value_name = "N", default_value = "64", value_parser = args::bounded::<1, 255>())]
     ttl: Option<Bounded<1, 255>>,
     #[command(flatten)]
+    pacing: PacingOptions,
+    #[command(flatten)]
     network: NetworkOptions,
     #[command(flatten)]
     delays: DelayOptions,
@@ -83,6 +87,7 @@ impl Options {
             source: self.source.spec(),
             delays: self.delays.spec(),
             packets: self.packets.spec(),
+            pacing: self.pacing.spec(),
             flows: FlowSpec {
                 to: self.to,
                 audio_to: self.audio_to,
@@ -160,6 +165,7 @@ fn summarise(report: &SendReport, summary: &mut Summary) {
     summarise_packing(transmission, summary);
     summarise_clock(&report.clock, summary);
     summarise_traffic(&report.status, transmission.has_two_paths, summary);
+    summarise_pacing(transmission, &report.status, summary);
     summary.source(report.source_dropped, &report.source_counts);
     summary.alarms(&report.status.alarms);
 }
@@ -190,6 +196,61 @@ pub fn summarise_packing(transmission: &Transmission, summary: &mut Summary) {
         "largest_udp": size,
         "kernels": level.to_string(),
     }));
+}
+
+/// How well the declared type was kept, and what the pacer costs.
+pub fn summarise_pacing(transmission: &Transmission, status: &SendStatus, summary: &mut Summary) {
+    let method = transmission.timing_method();
+    let on_time = status.counters.frames_on_time;
+    summary.keys(json!({
+        "pacer": if transmission.wire.is_some() { "wire" } else { "software" },
+        "frames_on_time": method.map(|_| on_time),
+        "frames_on_time_method": method,
+    }));
+    if let Some((pace, method)) = transmission.pace.zip(method) {
+        let frames = count(status.counters.frames);
+        summary.row(
+            "on time",
+            format!(
+                "{} of {frames} frames were {}, {method}",
+                count(on_time),
+                pace.name()
+            ),
+        );
+    }
+    if transmission
+        .packing
+        .is_some_and(|packing| packing.schedule.pacing == Pacing::Burst)
+    {
+        summary.row("", "after a stall it sends bursts above CMAX, which a hardware receiver or a switch may drop".to_owned());
+    }
+
+    let Some(wire) = transmission.wire else {
+        return;
+    };
+    summary.row("wire", format!(
+        "{} Gb/s, queued {} ahead: it survives a stall that long, and delays a live source as much",
+        f64::from(wire.megabits) / 1e3,
+        duration(wire.depth)
+    ));
+    summary.row(
+        "",
+        format!(
+            "{} fillers, {} underruns, {} clock steps",
+            count(status.wire.fillers),
+            count(status.wire.underruns),
+            count(status.wire.clock_steps)
+        ),
+    );
+    summary.keys(json!({"wire": {
+        "link_megabits": wire.megabits,
+        "depth_us": wire.depth.as_micros_f64(),
+        "stall_survived_us": wire.depth.as_micros_f64(),
+        "live_delay_us": wire.depth.as_micros_f64(),
+        "fillers": status.wire.fillers,
+        "underruns": status.wire.underruns,
+        "clock_steps": status.wire.clock_steps,
+    }}));
 }
 
 fn summarise_clock(clock: &ClockState, summary: &mut Summary) {

@@ -18,6 +18,8 @@ const LEAD: TimeSpan = TimeSpan::from_millis(1);
 pub struct Synchronised {
     source: Box<dyn Source>,
     delays: Delays,
+    /// How long before its period a frame must have been captured.
+    lead: TimeSpan,
     synchroniser: Synchroniser,
     /// Frames that the synchroniser has given out and the caller has not yet taken.
     ready: VecDeque<Frame>,
@@ -30,8 +32,15 @@ pub struct Synchronised {
 impl Synchronised {
     /// Synchronises `source`, and holds its frames and audio back by `delays`.
     pub fn new(source: Box<dyn Source>, delays: Delays) -> Self {
+        Self::ahead_by(source, delays, TimeSpan::ZERO)
+    }
+
+    /// The same for a consumer that takes each frame this long before its period.
+    pub fn ahead_by(source: Box<dyn Source>, delays: Delays, ahead: TimeSpan) -> Self {
+        let lead = LEAD + ahead;
         Self {
-            synchroniser: Synchroniser::new(&source.signal(), LEAD, delays),
+            synchroniser: Synchroniser::new(&source.signal(), lead, delays),
+            lead,
             source,
             delays,
             ready: VecDeque::new(),
@@ -63,7 +72,7 @@ impl Synchronised {
     /// Starts afresh for a new signal, and keeps the counts.
     fn restart(&mut self) {
         let counters = self.synchroniser.counters;
-        self.synchroniser = Synchroniser::new(&self.signal(), LEAD, self.delays);
+        self.synchroniser = Synchroniser::new(&self.signal(), self.lead, self.delays);
         self.synchroniser.counters = counters;
     }
 }

@@ -29,6 +29,7 @@ mod sink;
 mod source;
 pub mod spec;
 mod watch;
+mod wire;
 
 pub use copy::{CopyReport, CopySession, CopyStatus};
 pub use event::{ClockState, Event};
@@ -40,7 +41,8 @@ pub use receive::{
     PathStatus, ReceiveParts, ReceiveReport, ReceiveSession, ReceiveStatus, Streams, Timing,
 };
 pub use send::{
-    Flows, SendParts, SendReport, SendSession, SendStatus, Transmission, link_addresses,
+    Flows, SendParts, SendReport, SendSession, SendStatus, TimingMethod, Transmission,
+    link_addresses,
 };
 pub use session::Session;
 pub use sink::{NamedSinkReport, check_sinks};

@@ -1,13 +1,14 @@
 //! The ports and packet threads that sessions share, since a NIC's queue has only one socket.
 
-use crate::spec::NetworkSpec;
+use crate::spec::{NetworkSpec, PacerName, PacingSpec, SendSpec};
+use crate::wire;
 use grainline_net::host::{Link, Namespace, Placement, Role, clock};
 use grainline_net::port::{BackendChoice, Incoming, Network, Subscription};
 use grainline_net::runtime::{Listener, Transmitter};
-use grainline_proto::Result;
 use grainline_proto::media::{SteadyTime, TimeSpan};
 use grainline_proto::wire::sdp::Description;
 use grainline_proto::wire::udp::HostAddress;
+use grainline_proto::{Result, refuse};
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard};
 
@@ -41,6 +42,8 @@ struct SendingKey {
     origins: Vec<HostAddress>,
     backend: BackendChoice,
     cores: Vec<usize>,
+    /// The wire pacer's settings, if it is used.
+    wire: Option<PacingSpec>,
 }
 
 impl SendingKey {
@@ -168,7 +171,7 @@ impl PortPool {
     pub(crate) fn sending(
         &self,
         description: &Description,
-        spec: &NetworkSpec,
+        spec: &SendSpec,
         network: Network,
     ) -> Result<SendPorts> {
         let network = Network {
@@ -179,13 +182,28 @@ impl PortPool {
             namespace: Namespace::current(),
             origins: network.origins(description)?,
             backend: network.backend,
-            cores: spec.listed_cores().to_vec(),
+            cores: spec.network.listed_cores().to_vec(),
+            // The offset is each stream's own.
+            wire: (spec.pacing.pacer == PacerName::Wire).then_some(PacingSpec {
+                troff: None,
+                ..spec.pacing
+            }),
         };
         key.origins.dedup();
 
         let all = &mut lock(&self.open).sending;
         if let Some(known) = all.iter().find(|core| core.key == key) {
             return Ok(known.ports.clone());
+        }
+
+        let clashes = |other: &SendingKey| {
+            key.competes_with(other) && (key.wire.is_some() || other.wire.is_some())
+        };
+        if network.backend != BackendChoice::Null && all.iter().any(|core| clashes(&core.key)) {
+            refuse!(
+                "`pacer = wire` places every packet that an interface sends; give all the senders \
+                 there the same `pacer`, `wire_depth`, `link_speed`, `filler_to`, `cores` and paths"
+            );
         }
 
         let mut queue = 0;
@@ -196,8 +214,14 @@ impl PortPool {
             queue += 1;
         }
         let placement = Placement::nth(Role::Send, &key.cores, self.first_core + all.len())?;
-        let outgoing = network.open_sending(description, queue)?;
-        let transmitter = Arc::new(Transmitter::start(outgoing, placement.clone())?);
+        let transmitter = Arc::new(match &key.wire {
+            Some(pacing) => {
+                wire::start_transmitter(description, &network, pacing, queue, &placement)?
+            }
+            None => {
+                Transmitter::start(network.open_sending(description, queue)?, placement.clone())?
+            }
+        });
 
         let ports = SendPorts {
             transmitter,

@@ -5,7 +5,7 @@ use grainline_net::port::{CaptureIn, Polled, ReceivePort};
 use grainline_proto::media::{
     Frame, Layout, Picture, Rate, Scan, Shared, TaiTime, TimeSpan, VIDEO_CLOCK, VideoFormat,
 };
-use grainline_proto::stream::{Fit, Model, Outlet, Plan, ReadSchedule, Schedule, Sender, Verdict};
+use grainline_proto::stream::{Pacing, Fit, Model, Outlet, Plan, ReadSchedule, Schedule, Sender, Verdict};
 use grainline_proto::wire::sdp::{Kind, Pace, Packing, Video};
 use grainline_proto::wire::{EXTENDED_UDP, STANDARD_UDP, Scatter, rfc4175, rtp, udp::Datagram};
 use grainline_tests::judge::{self, SenderType};
@@ -105,9 +105,10 @@ fn check_schedule(video: &Video) {
     let field_packets = [0, 1].map(|field| plan.field_packets(field));
     let first = format.rate.index_at(START);
 
-    for pace in PACES {
+    let pacings = [Pacing::Compliant, Pacing::Burst, Pacing::Wire];
+    for (pace, pacing) in PACES.into_iter().flat_map(|pace| pacings.map(|pacing| (pace, pacing))) {
         let reads = ReadSchedule::new(&format, field_packets, pace, max_udp);
-        let schedule = Schedule::new(reads);
+        let schedule = Schedule::new(reads, pacing);
         let mut times = Vec::new();
         for frame in first..first + 2 {
             let start = format.rate.time_of(frame);
@@ -234,10 +235,11 @@ fn a_late_sender_catches_up_at_a_bounded_rate_and_tears_no_frame() {
     while let Some(due) = sender.next_due() {
         now = now.max(due);
         sender.poll(now, &mut times);
+        sender.packets_left(now);
     }
     let speed = reads.packets as f64 * reads.spacing_ns / (now - woken).as_nanos() as f64;
     assert!(
-        times.due.len() == reads.packets && (1.4..1.6).contains(&speed),
+        times.due.len() == reads.packets && (1.03..1.1).contains(&speed),
         "{speed}"
     );
     drive(&mut sender, [blank(format)], now, &mut times);

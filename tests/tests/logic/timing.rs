@@ -105,6 +105,7 @@ fn a_step_of_the_clock_either_way_tears_no_frame() {
         sender.admit(frame.clone(), START);
         let now = sender.next_due().unwrap();
         sender.poll(now, &mut port.outlet(&routing));
+        sender.packets_left(now);
         sender.clock_stepped(step);
         assert!(
             (TimeSpan::ZERO..TimeSpan::from_millis(20))

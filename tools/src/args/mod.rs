@@ -9,7 +9,7 @@ mod processing;
 mod sink;
 mod source;
 
-pub use network::{NetworkOptions, PacketOptions};
+pub use network::{NetworkOptions, PacingOptions, PacketOptions};
 pub use parsers::{bounded, or_standard, seconds, word};
 pub use processing::ProcessOptions;
 pub use sink::{DelayOptions, SinkOptions};

@@ -1,10 +1,11 @@
 //! The options on interfaces, cores and packets.
 
-use super::parsers::word;
+use super::parsers::{bounded, word};
 use grainline_net::host::{Placement, Role};
 use grainline_proto::Result;
 use grainline_session::spec::{
-    BackendName, NetworkSpec, Numbers, PaceName, PacketSpec, PackingName,
+    BackendName, Bounded, CatchUpName, FillerName, LinkSpeed, NetworkSpec, Numbers, PaceName,
+    PacerName, PacingSpec, PacketSpec, PackingName,
 };
 
 #[derive(clap::Args)]
@@ -62,6 +63,48 @@ impl PacketOptions {
             max_udp: self.max_udp,
             packing: self.packing,
             pace: self.pace,
+        }
+    }
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Pacing")]
+pub struct PacingOptions {
+    /// What times the packets: the processor's clock, or their places on a link that it fills
+    #[arg(long, default_value = "software", ignore_case = true)]
+    #[arg(value_parser = word::<PacerName>(PacerName::WORDS))]
+    pacer: PacerName,
+    /// How the software pacer makes up for a stall. burst is five times as fast, but breaks the
+    /// declared type, so it suits only software receivers
+    #[arg(long, default_value = "compliant", ignore_case = true)]
+    #[arg(value_parser = word::<CatchUpName>(CatchUpName::WORDS))]
+    catch_up: CatchUpName,
+    /// When a receiver is to read a frame's first packet, from the frame's start [default: the
+    /// standard's; for wide, as late as its buffer allows]
+    #[arg(long, value_name = "MICROSECONDS")]
+    troff: Option<u32>,
+    /// The link's speed, such as 25G, for the wire pacer where the port cannot say
+    #[arg(long, value_name = "SPEED")]
+    link_speed: Option<LinkSpeed>,
+    /// How far ahead the wire pacer queues: the stall that it survives, and the delay that a live
+    /// source gains [default: 2000]
+    #[arg(long, value_name = "MICROSECONDS", value_parser = bounded::<500, 20_000>())]
+    wire_depth: Option<Bounded<500, 20_000>>,
+    /// Where the wire pacer's fillers are addressed: our own MAC, or 01:80:C2:00:00:01
+    #[arg(long, default_value = "own", ignore_case = true)]
+    #[arg(value_parser = word::<FillerName>(FillerName::WORDS))]
+    filler_to: FillerName,
+}
+
+impl PacingOptions {
+    pub fn spec(&self) -> PacingSpec {
+        PacingSpec {
+            pacer: self.pacer,
+            catch_up: self.catch_up,
+            troff: self.troff,
+            link_speed: self.link_speed,
+            wire_depth: self.wire_depth,
+            filler_to: self.filler_to,
         }
     }
 }

@@ -19,16 +19,23 @@ const PARAVIRTUAL: [&str; 7] = [
 impl Link {
     /// Returns the link's speed in Mb/s, or `None` for a virtual link, whose speed means nothing.
     pub fn megabits(&self) -> Option<u32> {
+        self.physical_nic()?.megabits()
+    }
+
+    /// Returns whether it has no wire of its own, as loopback, veth and virtio have none.
+    pub fn is_virtual(&self) -> bool {
+        self.physical_nic().is_none()
+    }
+
+    fn physical_nic(&self) -> Option<Ethtool> {
         let device = self.device().ok()?;
         if device.kind.is_some() {
             return None;
         }
 
         let nic = Ethtool::of(&device.name).ok()?;
-        if PARAVIRTUAL.contains(&nic.driver()?.name.as_str()) {
-            return None;
-        }
-        nic.megabits()
+        let is_paravirtual = PARAVIRTUAL.contains(&nic.driver()?.name.as_str());
+        (!is_paravirtual).then_some(nic)
     }
 
     /// Refuses a load above the link's speed. A link of unknown speed takes any load.
@@ -40,7 +47,8 @@ impl Link {
     }
 }
 
-fn check_fit(load: Load, megabits: u32, name: &str) -> Result<()> {
+/// Refuses a load above `megabits`, the speed of the link that is called `name`.
+pub(crate) fn check_fit(load: Load, megabits: u32, name: &str) -> Result<()> {
     if load.bits_per_second() > f64::from(megabits) * 1e6 {
         refuse!(
             "this needs {:.2} Gb/s on the wire, and {name} runs at {} Gb/s: {:.0} packets a second \

@@ -8,6 +8,8 @@ use nix::unistd::Pid;
 const CORES_FOR_DEDICATION: usize = 4;
 /// The nice value of a packet thread, which gives it the highest share of its core.
 const PACKET_THREAD_NICE: libc::c_int = -20;
+/// How late the kernel may wake a packet thread.
+const TIMER_SLACK_NS: libc::c_ulong = 1000;
 
 /// What a packet thread does.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -81,6 +83,10 @@ impl Placement {
         // spinning thread for 50 ms each second. Without the privilege nothing changes.
         // SAFETY: the call takes no pointer. On Linux it acts on the calling thread alone.
         unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, PACKET_THREAD_NICE) };
+
+        // By default the kernel may wake a sleeper 50 µs late, to save itself an interrupt.
+        // SAFETY: the call takes no pointer, and acts on the calling thread alone.
+        unsafe { libc::prctl(libc::PR_SET_TIMERSLACK, TIMER_SLACK_NS) };
     }
 
     /// Runs `work` on a new packet thread, and waits for it.

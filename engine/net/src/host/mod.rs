@@ -1,6 +1,6 @@
 //! The machine: its clock, cores, memory and network interfaces.
 
-mod capacity;
+pub(crate) mod capacity;
 pub mod clock;
 mod cores;
 mod ethtool;

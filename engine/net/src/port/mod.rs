@@ -12,7 +12,9 @@
 mod backlog;
 mod bystander;
 mod capture;
+mod departures;
 mod envelope;
+mod ideal;
 mod incoming;
 mod info;
 mod ledger;
@@ -27,12 +29,15 @@ mod socket;
 mod subscription;
 mod tap;
 mod udp;
+mod wire;
 mod xdp;
 
 pub use backlog::{Backlog, KeptPacket};
 pub use bystander::{Bystander, Sighting, Sightings};
 pub use capture::{CaptureIn, CaptureOut};
+pub use departures::{Mark, Progress};
 pub use envelope::Envelope;
+pub use ideal::{FramePort, IdealWire};
 pub use incoming::Incoming;
 pub use info::{Backend, PortInfo};
 pub use ledger::{Account, Ledger, Owner};
@@ -46,6 +51,7 @@ pub use send_port::SendPort;
 pub use subscription::{OwnPort, Subscription};
 pub use tap::Tap;
 pub use udp::{UdpIn, UdpOut, Window};
+pub use wire::{FillerAddress, WirePort, WireSettings, wire_bytes};
 
 pub(crate) use ledger::{Accounts, MAX_ACCOUNTS};
 pub(crate) use receive_port::USUAL_NAP;

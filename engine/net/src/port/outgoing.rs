@@ -1,12 +1,13 @@
 //! A sender's way out: one port, or one for each ST 2022-7 path, which any number of streams share.
 
+use super::departures::{Mark, StopWatch};
 use super::envelope::Envelope;
 use super::info::PortInfo;
 use super::ledger::{Account, Ledger};
 use super::routing::{Routing, port_of};
 use super::send_port::SendPort;
 use grainline_proto::Result;
-use grainline_proto::media::TaiTime;
+use grainline_proto::media::{SteadyTime, TaiTime};
 use grainline_proto::stream::Outlet;
 use grainline_proto::wire::sdp::Kind;
 use grainline_proto::wire::{EXTENDED_UDP, Scatter};
@@ -19,6 +20,9 @@ pub struct Outgoing<P: ?Sized = dyn SendPort> {
     scratch: Vec<u8>,
     /// Packets that one path had no room for, while the other had.
     missed: Ledger,
+    /// For each port, whether it is treated as having no room.
+    is_bypassed: [bool; 2],
+    stop_watches: [StopWatch; 2],
 }
 
 impl<P: SendPort + ?Sized> Outgoing<P> {
@@ -28,6 +32,8 @@ impl<P: SendPort + ?Sized> Outgoing<P> {
             ports,
             scratch: vec![0; EXTENDED_UDP],
             missed: Ledger::default(),
+            is_bypassed: [false; 2],
+            stop_watches: Default::default(),
         }
     }
 
@@ -52,6 +58,40 @@ impl<P: SendPort + ?Sized> Outgoing<P> {
             drained &= port.flush();
         }
         drained
+    }
+
+    /// Marks the end of all the packets that have been built so far.
+    #[inline]
+    pub(crate) fn built(&mut self) -> Mark {
+        let mut mark = Mark::default();
+        for (place, port) in mark.0.iter_mut().zip(&mut self.ports) {
+            *place = port.progress().built;
+        }
+        mark
+    }
+
+    /// Marks the end of the packets that are out of the ports' hands. A path that has stopped must
+    /// not hold up the other, so all of its packets count as gone.
+    #[inline]
+    pub(crate) fn departed(&mut self, now: SteadyTime) -> Mark {
+        let mut mark = Mark::default();
+        let mut may_skip_one = self.ports.len() > 1;
+        for (index, port) in self.ports.iter_mut().enumerate() {
+            let progress = port.progress();
+            let is_skipped = self.stop_watches[index].has_stopped(progress, now) && may_skip_one;
+            may_skip_one &= !is_skipped;
+            mark.0[index] = if is_skipped {
+                progress.built
+            } else {
+                progress.departed
+            };
+        }
+        mark
+    }
+
+    /// Has one port treated as if it had no room, or ends that.
+    pub(crate) fn bypass(&mut self, port: usize, is_bypassed: bool) {
+        self.is_bypassed[port] = is_bypassed;
     }
 
     /// Gives an error once no path can ever send again.
@@ -111,10 +151,16 @@ impl<P: SendPort + ?Sized> RoutedOutlet<'_, P> {
             ports,
             scratch,
             missed,
+            is_bypassed,
+            ..
         } = self.outgoing;
 
         for (path, envelope) in packed.envelopes.iter().enumerate() {
             let index = port_of(path, ports.len());
+            if is_bypassed[index] {
+                missed.record(envelope.owner, 1);
+                continue;
+            }
             match ports[index].packet(envelope, packed.due, packed.len) {
                 Some(mut room) => room.fill(packed.len, 1, |at, bytes| {
                     bytes.copy_from_slice(&scratch[at..at + bytes.len()])
@@ -132,16 +178,20 @@ impl<P: SendPort + ?Sized> Outlet for RoutedOutlet<'_, P> {
 
         let envelopes = self.routing.envelopes(flow);
         let ports = &mut self.outgoing.ports;
+        let is_bypassed = self.outgoing.is_bypassed;
         if let [envelope] = envelopes {
+            if is_bypassed[0] {
+                return None;
+            }
             return ports[0].packet(envelope, due, len);
         }
 
         // A path that is down must not hold up the other, so room on either is enough.
         let count = ports.len();
-        let has_room = envelopes
-            .iter()
-            .enumerate()
-            .any(|(path, envelope)| ports[port_of(path, count)].has_room(envelope, len));
+        let has_room = envelopes.iter().enumerate().any(|(path, envelope)| {
+            let index = port_of(path, count);
+            !is_bypassed[index] && ports[index].has_room(envelope, len)
+        });
         if !has_room {
             return None;
         }

@@ -1,10 +1,12 @@
 //! Choosing the best backend that works, and saying why it is not a better one.
 
+use super::ideal::IdealWire;
 use super::null::NullOut;
 use super::outgoing::Outgoing;
 use super::send_port::SendPort;
 use super::udp::UdpOut;
-use super::xdp::XdpOut;
+use super::wire::{WirePort, WireSettings};
+use super::xdp::{XdpOut, XdpWire};
 use crate::host::{Link, Load, Route};
 use grainline_proto::stream::{Fit, traffic};
 use grainline_proto::wire::sdp::Description;
@@ -118,6 +120,47 @@ impl Network {
 
     /// [`Network::open_send_ports`] for a description, which is refused if a link is too slow.
     pub fn open_sending(&self, description: &Description, queue: u32) -> Result<Outgoing> {
+        let paths = description.first_paths()?.len();
+        let routes = self.routes_that_carry(description)?;
+        self.open_on_routes(&routes, paths, description.max_udp(), queue)
+    }
+
+    /// The interfaces that a description's packets would leave by. The null backend has none.
+    pub fn links(&self, description: &Description) -> Result<Vec<Link>> {
+        let routes = self.routes_that_carry(description)?;
+        Ok(routes.into_iter().map(|route| route.link).collect())
+    }
+
+    /// Opens ports for the wire pacer, which only AF_XDP and the null backend can give.
+    pub fn open_wire(
+        &self,
+        description: &Description,
+        queue: u32,
+        settings: &WireSettings,
+    ) -> Result<Outgoing<dyn WirePort>> {
+        let mut ports: Vec<Box<dyn WirePort>> = Vec::new();
+        if self.backend == BackendChoice::Null {
+            let paths = description.first_paths()?.len();
+            ports.resize_with(paths, || {
+                Box::new(IdealWire::new(NullOut::new(self.marking), settings))
+            });
+        }
+        for route in self.routes_that_carry(description)? {
+            if self.backend == BackendChoice::Udp || route.local {
+                refuse!(
+                    "`pacer = wire` needs AF_XDP to another machine, since a UDP socket can neither \
+                     send fillers nor tell when a packet left; use `pacer = software`"
+                );
+            }
+            let port = XdpWire::open(&route, queue, description.max_udp(), self.marking, settings)
+                .map_err(|error| error.within("`pacer = wire` needs AF_XDP"))?;
+            ports.push(Box::new(port));
+        }
+        Ok(Outgoing::new(ports))
+    }
+
+    /// The routes of a description's paths, which are refused if a link is too slow.
+    fn routes_that_carry(&self, description: &Description) -> Result<Vec<Route>> {
         let paths = description.first_paths()?;
         let destinations: Vec<_> = paths.iter().map(|path| *path.destination.ip()).collect();
         let routes = self.routes(&destinations)?;
@@ -129,7 +172,7 @@ impl Network {
                 .link
                 .carry(load_on_each_link(load, paths.len(), routes.len()))?;
         }
-        self.open_on_routes(&routes, paths.len(), description.max_udp(), queue)
+        Ok(routes)
     }
 
     /// Opens ports for any number of streams, with no stream on them yet.

@@ -1,5 +1,6 @@
 //! The interface of every port that sends.
 
+use super::departures::Progress;
 use super::envelope::Envelope;
 use super::info::PortInfo;
 use super::ledger::Ledger;
@@ -26,6 +27,12 @@ pub trait SendPort: Send {
     /// Starts the packets so far on their way, without waiting. Returns false while some have yet
     /// to leave.
     fn flush(&mut self) -> bool;
+
+    /// How much has been built, and how much of that is out of its hands. A port that holds nothing
+    /// after a flush need not count.
+    fn progress(&mut self) -> Progress {
+        Progress::default()
+    }
 
     /// The packets that the kernel refused or dropped on the way out. `None` if it never does.
     fn dropped(&self) -> Option<&Ledger> {

@@ -33,6 +33,9 @@ pub use ends::{Count, Next, Sink, Source};
 pub use fanout::{Fanout, SinkReport};
 pub use feed::{Feed, FeedEnd, SourceReport};
 pub use receive::{Limits, Listener, ReceiveReport, ReceiveStatus, Receiving};
-pub use send::{Router, SendReport, SendStatus, Sending, Transmitter};
+pub use send::{
+    Router, SendReport, SendStatus, Sending, Transmitter, WireCounters, WirePacer, WireStream,
+    check_link_rate,
+};
 pub use task::Task;
 pub use trial::{Offered, TrialReceiver, TrialSender};

@@ -5,7 +5,7 @@ use super::series::Series;
 use crate::Result;
 use crate::media::{Rate, TaiTime, TimeSpan};
 use crate::stream::sequence::Stamp;
-use crate::stream::{Distribution, Fit, Meter, Plan, ReadSchedule, Schedule};
+use crate::stream::{Distribution, Fit, Meter, Pacing, Plan, ReadSchedule, Schedule};
 use crate::wire::sdp::{Pace, Video};
 use serde::{Deserialize, Serialize};
 
@@ -62,7 +62,7 @@ impl Traffic {
         Ok(Self {
             bytes: plan.mean_payload().max(STAMP_BYTES),
             cadence: Cadence::Video {
-                schedule: Schedule::new(reads),
+                schedule: Schedule::new(reads, Pacing::Burst),
                 rate: video.format.rate,
                 streams,
             },

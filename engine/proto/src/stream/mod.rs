@@ -7,6 +7,7 @@
 //! |---|---|
 //! | how frames become packets | `send/mod.rs`, then `plan.rs` |
 //! | when packets leave (ST 2110-21) | `read_schedule.rs`, `schedule.rs`, then `send/gate.rs` |
+//! | the wire pacer's clock | `wire_clock.rs` |
 //! | whether a sender keeps to ST 2110-21 | `model.rs` |
 //! | how packets become frames | `receive/mod.rs`, then `receive/video.rs` |
 //! | loss, duplicates and two paths (ST 2022-7) | `sequence.rs`, `receive/lane.rs` |
@@ -28,6 +29,7 @@ mod send;
 pub(crate) mod sequence;
 mod survey;
 mod sync;
+mod wire_clock;
 
 pub use distribution::Distribution;
 pub use load::{Load, traffic};
@@ -42,7 +44,8 @@ pub use receive::{
     FlowCounters, ForeignPacket, FrameNeed, FrameStock, Mismatch, PathCounters, ReceiveCounters,
     Receiver, VideoUnpacking,
 };
-pub use schedule::{Release, Schedule};
-pub use send::{FlowSent, SendCounters, Sender, VideoPacking};
+pub use schedule::{Pacing, Release, Schedule};
+pub use send::{FlowSent, NextPacket, SendCounters, Sender, VideoPacking};
 pub use survey::{Essence, Hints, Survey, VideoCandidates};
 pub use sync::{Delays, SyncCounters, Synchroniser};
+pub use wire_clock::{Correction, WireClock};

@@ -17,9 +17,6 @@
 use super::read_schedule::ReadSchedule;
 use crate::media::TaiTime;
 
-/// The standard's β: how much faster than the mean packet rate the bucket drains.
-const BETA: f64 = 1.10;
-
 /// What the models found in a stream.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Verdict {
@@ -49,7 +46,7 @@ impl Bucket {
     /// Makes an empty bucket for a stream with the packet rate of `reads`.
     pub fn new(reads: &ReadSchedule) -> Self {
         Self {
-            drain_ns: reads.frame_ns / (reads.packets as f64 * BETA),
+            drain_ns: reads.drain_ns(),
             start: None,
             drains: 0,
             level: 0,

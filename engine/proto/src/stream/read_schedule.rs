@@ -36,6 +36,8 @@ use crate::wire::{STANDARD_UDP, sdp::Pace};
 
 /// The value of MAXUDP in the formulas while the standard UDP size limit applies (§7.1.2).
 const NOMINAL_UDP: usize = 1500;
+/// The standard's β: how much faster than the mean packet rate the burst model's bucket drains.
+const BETA: f64 = 1.10;
 
 /// A part of the frame period, as a number of lines out of a total.
 #[derive(Clone, Copy)]
@@ -201,6 +203,17 @@ impl ReadSchedule {
             schedule.half_line_ns = frame_ns / timing.active.total as f64 / 2.0;
         }
         schedule
+    }
+
+    /// Returns the same schedule with the TROFFSET that an SDP states as `TROFF`, if it states one.
+    pub fn with_offset(self, offset: Option<TimeSpan>) -> Self {
+        let offset_ns = offset.map_or(self.offset_ns, |offset| offset.as_nanos() as f64);
+        Self { offset_ns, ..self }
+    }
+
+    /// Returns TDRAIN: the time in which one packet drains from the burst model's bucket.
+    pub fn drain_ns(&self) -> f64 {
+        self.frame_ns / (self.packets as f64 * BETA)
     }
 
     /// Returns the same schedule for a sender that leaves out the half line.

@@ -1,6 +1,7 @@
 //! The flows that a signal is sent as: what each holds, and where it goes.
 
-use crate::spec::{FlowSpec, PacketTime, SendSpec};
+use super::timing::timed_video;
+use crate::spec::{FlowSpec, PaceName, PacketTime, SendSpec};
 use grainline_io::stage::link_signals;
 use grainline_proto::media::{AudioFormat, Signal};
 use grainline_proto::pixel::Division;
@@ -33,6 +34,7 @@ impl Flows {
 
     /// The same for a signal that has been divided already.
     pub(super) fn of_links(spec: &SendSpec, signals: &[Signal]) -> Result<Self> {
+        spec.pacing.check(spec.packets.pace != PaceName::Off)?;
         if let [signal] = signals {
             let video = spec.network.for_each_path(&spec.flows.to);
             return Ok(Self {
@@ -88,7 +90,7 @@ fn describe(spec: &SendSpec, signal: &Signal, video: &[SocketAddrV4]) -> Result<
     {
         description.video = Some(Flow {
             transport,
-            essence: spec.packets.video(format),
+            essence: timed_video(spec, format)?,
         });
     }
     if let Some(format) = signal.audio
@@ -113,7 +115,13 @@ fn describe(spec: &SendSpec, signal: &Signal, video: &[SocketAddrV4]) -> Result<
     }
     description.validate()?;
     // Whatever cannot be cut into packets is refused before a port is opened or a file replaced.
-    Sender::at_rate(&description, signal.rate, signal.layout(), Fit::default())?;
+    Sender::at_rate(
+        &description,
+        signal.rate,
+        signal.layout(),
+        Fit::default(),
+        spec.pacing.pacing(),
+    )?;
     Ok(description)
 }
 

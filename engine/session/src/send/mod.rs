@@ -6,7 +6,8 @@ mod health;
 mod run;
 mod session;
 mod status;
+mod timing;
 
 pub use flows::{Flows, link_addresses};
 pub use session::{SendParts, SendSession};
-pub use status::{SendReport, SendStatus, Transmission};
+pub use status::{SendReport, SendStatus, TimingMethod, Transmission};

@@ -1,13 +1,13 @@
 //! One unbroken run of a sender: one signal to one set of addresses, on one link or on four.
 
 use super::flows::Flows;
-use super::health::PathHealth;
+use super::health::{PacingHealth, PathHealth};
 use crate::pool::{PortPool, SendPorts};
 use crate::watch::Interfaces;
 use grainline_io::{Count, Source};
 use grainline_net::alarm::{Alarm, Alarms};
 use grainline_net::runtime::{Feed, FeedEnd, Router, SendStatus, Sending};
-use grainline_proto::stream::{Sender, VideoPacking};
+use grainline_proto::stream::{Pacing, Sender, VideoPacking};
 use grainline_proto::wire::udp::Marking;
 use grainline_proto::{Error, Result};
 
@@ -15,6 +15,7 @@ use grainline_proto::{Error, Result};
 pub struct PreparedRun {
     pub flows: Flows,
     pub ports: SendPorts,
+    pacing: Pacing,
     links: Vec<PreparedLink>,
 }
 
@@ -31,13 +32,19 @@ impl PreparedRun {
         flows: Flows,
         ports: SendPorts,
         marking: Marking,
+        pacing: Pacing,
     ) -> Result<Self> {
         let transmitter = &ports.transmitter;
         let mut links = Vec::new();
         for (source, description) in sources.into_iter().zip(&flows.links) {
             let signal = source.signal();
-            let sender =
-                Sender::at_rate(description, signal.rate, signal.layout(), transmitter.fit())?;
+            let sender = Sender::at_rate(
+                description,
+                signal.rate,
+                signal.layout(),
+                transmitter.fit(),
+                pacing,
+            )?;
             let router = transmitter.route(&sender, description, marking)?;
             links.push(PreparedLink {
                 source,
@@ -48,6 +55,7 @@ impl PreparedRun {
         Ok(Self {
             flows,
             ports,
+            pacing,
             links,
         })
     }
@@ -77,7 +85,10 @@ impl PreparedRun {
             });
         }
 
+        let video = self.flows.links[0].video.as_ref();
+        let pace = video.and_then(|flow| flow.essence.pace);
         Ok(Run {
+            pacing_health: pace.map(|pace| PacingHealth::new(pace, self.pacing)),
             links,
             interfaces: Interfaces::of(transmitter.ports(), alarms),
             path_health: self.flows.has_two_paths().then(PathHealth::new),
@@ -90,6 +101,7 @@ pub struct Run {
     links: Vec<Link>,
     interfaces: Interfaces,
     path_health: Option<PathHealth>,
+    pacing_health: Option<PacingHealth>,
 }
 
 struct Link {
@@ -117,7 +129,7 @@ pub enum RunEnd {
 }
 
 impl Run {
-    /// Follows the next hops, and judges the interfaces and the paths. Call it often.
+    /// Follows the next hops, and judges the interfaces, the paths and the pacing. Call it often.
     pub fn watch(&mut self, pool: &PortPool, alarms: &Alarms) {
         let mut silent = Vec::new();
         for Link { router, .. } in &mut self.links {
@@ -142,6 +154,10 @@ impl Run {
             Some(health) => health.watch(status, alarms),
             None => alarms.clear_if(|alarm| matches!(alarm, Alarm::PathDown { .. })),
         }
+        match &mut self.pacing_health {
+            Some(health) => health.watch(status.counters, alarms),
+            None => alarms.clear_if(|alarm| matches!(alarm, Alarm::PacingNotHeld { .. })),
+        }
     }
 
     pub fn status(&mut self) -> SendStatus {
@@ -159,13 +175,16 @@ impl Run {
     }
 
     /// Waits for every link's end.
-    pub fn wait(self) -> RunReport {
+    pub fn wait(self, alarms: &Alarms) -> RunReport {
         let reports: Vec<_> = self
             .links
             .into_iter()
             .map(|link| link.task.wait())
             .collect();
         let status = of_all_links(reports.iter().map(|report| report.status));
+        if let Some(mut health) = self.pacing_health {
+            health.conclude(status.counters, alarms);
+        }
         let source_dropped = reports[0].source.dropped;
         let source_counts = reports[0].source.tally.clone();
 
@@ -200,7 +219,16 @@ impl Run {
 /// The packets of all the links, which carry the same frames in the same time.
 fn of_all_links(mut links: impl Iterator<Item = SendStatus>) -> SendStatus {
     let first = links.next().unwrap_or_default();
-    let mut total = links.fold(first, SendStatus::followed_by);
+    let mut on_time = first.counters.frames_on_time;
+    let mut total = first;
+    for link in links {
+        total = total.followed_by(link);
+        // The links share a thread, so a stall makes the same frames late on all of them.
+        on_time = on_time.min(link.counters.frames_on_time);
+    }
+
+    total.counters.frames_on_time = on_time;
+    total.wire = first.wire;
     total.elapsed = first.elapsed;
     total.counters.frames = first.counters.frames;
     total.counters.frames_dropped = first.counters.frames_dropped;

@@ -9,17 +9,19 @@ use crate::files::check_distinct;
 use crate::pool::{PortPool, SendPorts};
 use crate::session::{RETRY_DELAY, Session};
 use crate::source::{Opener, open_source};
-use crate::spec::{OnFailure, SendSpec, bus_channel};
+use crate::spec::{OnFailure, PaceName, PacerName, SendSpec, bus_channel};
+use crate::wire;
 use grainline_io::bus::BusReader;
 use grainline_io::stage::split;
 use grainline_io::{Count, Source, Synchronised};
 use grainline_net::alarm::Alarm;
 use grainline_net::host::{Placement, Role, clock, unprivileged};
-use grainline_net::port::{CaptureOut, Network, Outgoing};
+use grainline_net::port::{CaptureOut, IdealWire, Network, Outgoing, WirePort};
 use grainline_net::runtime::{self, Transmitter};
 use grainline_proto::media::{Signal, SteadyTime, TimeSpan};
 use grainline_proto::stream::Plan;
 use grainline_proto::{Error, Result, refuse};
+use std::path::Path;
 use std::sync::Arc;
 
 /// Sends one signal, as one stream or as four links, for as long as its source lasts.
@@ -35,6 +37,9 @@ use std::sync::Arc;
 ///     │                                └─ new signal ───┘ │
 ///     └──────── new settings, or a failure to retry ──────┘
 /// ```
+///
+/// A bus channel is awaited on the way out of `Waiting`. With a limit of no frames, `Prepared` is
+/// replaced by a state that only writes the SDP. A failure that is not to be retried ends it.
 ///
 /// [`SendSession::open`] needs the privileges of AF_XDP, and [`SendSession::start`] and all that
 /// follows need none unless the settings change or a failure is retried.
@@ -76,7 +81,7 @@ enum State {
 struct Totals {
     status: runtime::SendStatus,
     source_dropped: u64,
-    /// A source keeps its own totals.
+    /// Those of the source that was opened last, which keeps its own totals from run to run.
     source_counts: Vec<Count>,
 }
 
@@ -121,11 +126,15 @@ impl SendSession {
             self.journal
                 .record(Event::ClockFound(self.announcer.clock().clone()));
         }
-        self.state = self.begin(opened)?;
-        Ok(())
+        match self.begin(opened) {
+            Ok(state) => self.state = state,
+            Err(error) => self.state = State::Ended(Some(error)),
+        }
+        self.error().cloned().map_or(Ok(()), Err)
     }
 
-    /// Ends the current run at the end of its frame, and goes on with other settings.
+    /// Ends the current run at the end of its frame, and goes on with other settings, unless the
+    /// session has been told to stop.
     pub fn reconfigure(&mut self, spec: SendSpec) {
         if let State::Running(run) = self.take_state() {
             run.stop();
@@ -153,6 +162,7 @@ impl SendSession {
             counters: total.counters,
             packets_dropped: total.port_dropped,
             elapsed: total.elapsed,
+            wire: total.wire,
             alarms: self.journal.alarms.active(),
         }
     }
@@ -182,6 +192,7 @@ impl SendSession {
         }
     }
 
+    /// Takes the state out to be consumed. The caller puts the next one in its place.
     fn take_state(&mut self) -> State {
         std::mem::replace(&mut self.state, State::Ended(None))
     }
@@ -255,6 +266,7 @@ impl SendSession {
         let delays = self.spec.delays.delays(spec.is_live())?;
 
         let mut opener = Opener::of(spec, &self.journal.alarms);
+        // Delayed pictures keep the source's buffers. Delayed audio is copied, and needs none.
         opener.held = delays.frames + delays.video_frames;
         if let Some(reader) = bus {
             opener.supply(&spec.input.from, reader);
@@ -263,7 +275,11 @@ impl SendSession {
         let source = unprivileged(|| open_source(spec, opener))?;
 
         Ok(if spec.is_live() {
-            Box::new(Synchronised::new(source, delays))
+            Box::new(Synchronised::ahead_by(
+                source,
+                delays,
+                self.spec.pacing.depth(),
+            ))
         } else {
             source
         })
@@ -288,6 +304,7 @@ impl SendSession {
             signal,
             ports: Vec::new(),
             packing: None,
+            wire: None,
             pace: first.video.as_ref().and_then(|flow| flow.essence.pace),
             has_two_paths: flows.has_two_paths(),
         };
@@ -298,7 +315,14 @@ impl SendSession {
         }
 
         let ports = self.ports_for(&flows)?;
-        let run = PreparedRun::new(sources, flows, ports, self.spec.marking.marking())?;
+        let run = PreparedRun::new(
+            sources,
+            flows,
+            ports,
+            self.spec.marking.marking(),
+            self.spec.pacing.pacing(),
+        )?;
+        transmission.wire = run.ports.transmitter.wire();
         transmission.ports = run.ports.transmitter.ports().to_vec();
         transmission.packing = run.packing();
         self.transmission = Some(transmission);
@@ -315,16 +339,31 @@ impl SendSession {
     fn ports_for(&mut self, flows: &Flows) -> Result<SendPorts> {
         let ports = match (&self.ports, &self.spec.files.pcap) {
             (Some(ports), _) => ports.clone(),
-            (None, Some(path)) => {
-                let capture = CaptureOut::create(path, self.spec.marking.marking())?;
-                self.own_ports(Outgoing::new(vec![Box::new(capture)]))?
-            }
-            (None, None) => {
-                self.pool
-                    .sending(&flows.links[0], &self.spec.network, self.network())?
-            }
+            (None, Some(path)) => self.capture_ports(path)?,
+            (None, None) => self
+                .pool
+                .sending(&flows.links[0], &self.spec, self.network())?,
         };
         Ok(self.ports.insert(ports).clone())
+    }
+
+    /// A packet thread that writes a capture file.
+    fn capture_ports(&self, path: &Path) -> Result<SendPorts> {
+        let pacing = &self.spec.pacing;
+        let create = || CaptureOut::create(path, self.spec.marking.marking());
+        if pacing.pacer == PacerName::Software {
+            return self.own_ports(Outgoing::new(vec![Box::new(create()?)]));
+        }
+
+        let settings = pacing.wire_settings(wire::speed_of(pacing, &[])?);
+        let port: Box<dyn WirePort> = Box::new(IdealWire::new(create()?, &settings));
+        let placement = Placement::choose(Role::Send, self.spec.network.listed_cores())?;
+        let transmitter =
+            Transmitter::start_wire(Outgoing::new(vec![port]), settings, placement.clone())?;
+        Ok(SendPorts {
+            transmitter: Arc::new(transmitter),
+            placement,
+        })
     }
 
     /// A packet thread for ports that are not shared.
@@ -341,12 +380,12 @@ impl SendSession {
     fn begin(&mut self, prepared: State) -> Result<State> {
         match prepared {
             State::OnlyAnnouncing(flows) => {
-                let sources = self.network().origins(&flows.links[0])?;
-                self.announcer.announce(&self.spec, flows, sources)?;
+                let origins = self.network().origins(&flows.links[0])?;
+                self.announcer.announce(&self.spec, flows, origins)?;
                 Ok(State::Ended(None))
             }
             State::Prepared(run) => {
-                let sources = run
+                let origins = run
                     .ports
                     .transmitter
                     .ports()
@@ -354,7 +393,7 @@ impl SendSession {
                     .map(|port| port.source)
                     .collect();
                 self.announcer
-                    .announce(&self.spec, run.flows.clone(), sources)?;
+                    .announce(&self.spec, run.flows.clone(), origins)?;
                 if let Some(Transmission { signal, .. }) = self.transmission {
                     self.journal.record(Event::Sending {
                         signal,
@@ -380,7 +419,7 @@ impl SendSession {
 
     /// Waits for a run's end, and adds its counts to the totals.
     fn end_run(&mut self, run: Run) -> RunEnd {
-        let report = run.wait();
+        let report = run.wait(&self.journal.alarms);
         let totals = &mut self.earlier_runs;
         totals.status = totals.status.followed_by(report.status);
         totals.source_dropped += report.source_dropped;
@@ -447,6 +486,8 @@ fn check(spec: &SendSpec) -> Result<()> {
              another `iface`"
         );
     }
+    // These are worked out again where they are used. Here only their refusals are wanted.
+    spec.pacing.check(spec.packets.pace != PaceName::Off)?;
     spec.delays.delays(source.is_live())?;
     Placement::choose(Role::Send, network.listed_cores())?;
 

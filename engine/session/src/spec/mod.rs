@@ -11,6 +11,7 @@ mod copy;
 mod essence;
 mod names;
 mod network;
+mod pacing;
 mod processing;
 mod receive;
 mod send;
@@ -25,6 +26,7 @@ pub use names::{
     SINKS, SOURCES, bus_channel, card_index, has_extension, is_container, is_recording, pattern,
 };
 pub use network::{BackendName, NetworkSpec, OnFailure};
+pub use pacing::{CatchUpName, FillerName, LinkSpeed, PacerName, PacingSpec};
 pub use processing::ProcessingSpec;
 pub use receive::{ReceiveSpec, ReceptionSpec, Route, RouteLeg, StreamSpec};
 pub use send::{FlowSpec, MarkingSpec, PaceName, PacketSpec, PackingName, SendFileSpec, SendSpec};

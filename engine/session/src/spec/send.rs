@@ -1,6 +1,7 @@
 //! Everything that a send session is built from.
 
 use super::network::{NetworkSpec, OnFailure};
+use super::pacing::PacingSpec;
 use super::sink::DelaySpec;
 use super::source::SourceSpec;
 use super::value::{Bounded, PacketTime, addresses, text, words};
@@ -24,6 +25,8 @@ pub struct SendSpec {
     pub delays: DelaySpec,
     /// How the video is cut into packets and paced.
     pub packets: PacketSpec,
+    /// How the packets are kept to their times.
+    pub pacing: PacingSpec,
     /// Where each flow goes, and how the audio is carried.
     pub flows: FlowSpec,
     /// The addresses that a controller has given each flow, in place of those in `flows`. A flow

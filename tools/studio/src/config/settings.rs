@@ -6,8 +6,8 @@
 use super::keys::{GroupReader, Keys, suggestion};
 use grainline_proto::Result;
 use grainline_session::spec::{
-    BackendName, DelaySpec, FlowSpec, MarkingSpec, NetworkSpec, PacketSpec, ReceptionSpec,
-    SendFileSpec, SinkSpec, SourceSpec,
+    BackendName, DelaySpec, FlowSpec, MarkingSpec, NetworkSpec, PacingSpec, PacketSpec,
+    ReceptionSpec, SendFileSpec, SinkSpec, SourceSpec,
 };
 use serde::Deserialize;
 use std::path::PathBuf;
@@ -39,6 +39,7 @@ pub struct Settings {
     pub delays: DelaySpec,
     pub network: NetworkSpec,
     pub packets: PacketSpec,
+    pub pacing: PacingSpec,
     pub flows: FlowSpec,
     pub marking: MarkingSpec,
     pub send_files: SendFileSpec,
@@ -83,6 +84,7 @@ impl Settings {
 
         let first_of_sender = reader.known.len();
         let packets = reader.read()?;
+        let pacing = reader.read()?;
         let flows = reader.read_except(&["to"])?;
         let marking = reader.read()?;
         let send_files = reader.read()?;
@@ -99,6 +101,7 @@ impl Settings {
             delays,
             network,
             packets,
+            pacing,
             flows,
             marking,
             send_files,

@@ -158,6 +158,7 @@ impl StreamReader<'_> {
                 max_udp: Some(self.max_udp()?),
                 ..*packets
             },
+            pacing: self.settings.pacing,
             flows: FlowSpec {
                 to,
                 ..flows.clone()

@@ -251,7 +251,11 @@ fn encode_streams(encoder: &mut DescriptorEncoder, streams: &[Labelled<Stream>])
     let help = "Frames lost for want of time or a buffer.";
     count("stream_frames_dropped_total", help, |stream| {
         stream.frames_dropped
-    })
+    })?;
+
+    let help = "Frames that a paced sender sent as its SDP declares, by its own measurement.";
+    counter("stream_frames_on_time_total", help)
+        .encode(encoder, streams, |stream| stream.frames_on_time)
 }
 
 fn encode_paths(encoder: &mut DescriptorEncoder, streams: &[Labelled<Stream>]) -> fmt::Result {

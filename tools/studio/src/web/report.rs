@@ -211,6 +211,7 @@ impl Reporter {
             bytes: reported.bytes,
             bits_per_second: reported.bits_per_second.round(),
             packets_lost: reported.packets_lost,
+            frames_on_time: reported.frames_on_time,
             frames_damaged: reported.frames_damaged,
             frames_dropped: reported.frames_dropped,
             paths: paths.collect(),

@@ -118,6 +118,8 @@ pub struct Stream {
     pub error: Option<String>,
     /// The frames that have been sent or received.
     pub frames: u64,
+    /// Those of a paced sender that kept its declared type, by its own measurement.
+    pub frames_on_time: Option<u64>,
     /// The packets that have been sent or received.
     pub packets: u64,
     /// The UDP payload of those packets.

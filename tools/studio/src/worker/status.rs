@@ -24,6 +24,8 @@ pub struct StreamStatus {
     pub port: Option<String>,
     /// The frames sent or received.
     pub frames: u64,
+    /// Those of a paced sender that kept its declared type.
+    pub frames_on_time: Option<u64>,
     /// The packets of all its flows.
     pub packets: u64,
     /// Their UDP payload bytes.
@@ -83,7 +85,11 @@ impl From<SendStatus> for StreamStatus {
             ..
         } = status;
         let has_two_paths = transmission.as_ref().is_some_and(|sent| sent.has_two_paths);
+        let is_paced = transmission
+            .as_ref()
+            .is_some_and(|sent| sent.pace.is_some());
         Self {
+            frames_on_time: is_paced.then_some(counters.frames_on_time),
             port: transmission.and_then(|sent| sent.ports.first().map(ToString::to_string)),
             frames: counters.frames,
             packets: counters.packets,

@@ -64,6 +64,14 @@ impl CaptureOut {
         })
     }
 
+    /// Writes an Ethernet frame as it is, with this time.
+    pub(crate) fn write_whole(&mut self, frame: &[u8], time: TaiTime) {
+        self.flush();
+        self.frame.clear();
+        self.frame.extend_from_slice(frame);
+        self.due = Some(time);
+    }
+
     fn write_frame(&mut self, due: TaiTime) -> Result<()> {
         let seconds = due.since_epoch().as_secs();
         let fraction = due.since_epoch() - TimeSpan::from_secs(seconds);

@@ -2,6 +2,7 @@
 
 use super::window::Window;
 use crate::host::{Link, Route};
+use crate::port::departures::Progress;
 use crate::port::envelope::Envelope;
 use crate::port::info::{Backend, PortInfo};
 use crate::port::ledger::{Ledger, Owner};
@@ -31,6 +32,8 @@ pub struct UdpOut {
     info: PortInfo,
     socket: Socket,
     batch: Batch,
+    /// The bytes of all the packets that have been built.
+    built: u64,
     /// The kernel is given whole batches, and not one packet at a time.
     offload: bool,
     dropped: Ledger,
@@ -172,6 +175,7 @@ impl UdpOut {
             info,
             socket,
             batch,
+            built: 0,
             offload: true,
             dropped: Ledger::default(),
             gone: false,
@@ -241,6 +245,7 @@ impl SendPort for UdpOut {
         if !self.has_room(envelope, len) {
             return None;
         }
+        self.built += len as u64;
         Some(Scatter::whole(self.batch.push(envelope, len)))
     }
 
@@ -273,6 +278,14 @@ impl SendPort for UdpOut {
         self.batch.filled = 0;
         self.batch.sent = 0;
         true
+    }
+
+    fn progress(&mut self) -> Progress {
+        let held = self.batch.filled - self.batch.sent;
+        Progress {
+            built: self.built,
+            departed: self.built - held as u64,
+        }
     }
 
     fn dropped(&self) -> Option<&Ledger> {

@@ -3,7 +3,7 @@
 
 use super::explain::explain;
 use super::nic::Nic;
-use super::shape::{HEADROOM, SEND_RING, Shape};
+use super::shape::{HEADROOM, Shape};
 use super::socket::{Granted, Queue, ReceivingHalf, SendingHalf, is_zero_copy};
 use crate::host::clock;
 use grainline_proto::Result;
@@ -125,8 +125,9 @@ fn bind_in_mode(nic: &Nic, mode: BindFlags, shape: &Shape) -> Result<Bound, Bind
                 ring: socket.send,
                 completed: socket.completed,
                 umem: umem.clone(),
-                free: buffers.split_off(buffers.len() - SEND_RING),
+                free: buffers.split_off(buffers.len() - shape.send_ring),
                 in_flight: 0,
+                shared_buffer: None,
                 granted,
             });
         }
@@ -158,10 +159,10 @@ impl Memory {
         let config = UmemConfig::builder()
             .frame_size(buffer_size)
             .fill_queue_size(ring_size(shape.buffers)?)
-            .comp_queue_size(ring_size(SEND_RING)?)
+            .comp_queue_size(ring_size(shape.send_ring)?)
             .build()
             .map_err(BindError::from_xsk)?;
-        let count = shape.buffers + shape.sending_halves * SEND_RING;
+        let count = shape.buffers + shape.sending_halves * shape.send_ring;
         let count = NonZeroU32::new(count as u32).unwrap_or(NonZeroU32::MIN);
 
         let allocate = |pages| {
@@ -188,7 +189,7 @@ fn socket_config(mode: BindFlags, shape: &Shape) -> Result<SocketConfig, BindErr
     }
     Ok(SocketConfig::builder()
         .rx_queue_size(ring_size(shape.buffers)?)
-        .tx_queue_size(ring_size(SEND_RING)?)
+        .tx_queue_size(ring_size(shape.send_ring)?)
         .libxdp_flags(LibxdpFlags::XSK_LIBXDP_FLAGS_INHIBIT_PROG_LOAD)
         .bind_flags(flags)
         .build())

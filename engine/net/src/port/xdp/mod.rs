@@ -18,7 +18,9 @@ mod receive;
 mod send;
 mod shape;
 mod socket;
+mod wire;
 
 pub use claim::{Claim, ClaimRequest};
 pub use names::{SentNames, sent_from_here, steered_elsewhere};
 pub use send::{XdpOut, marking_on};
+pub use wire::XdpWire;

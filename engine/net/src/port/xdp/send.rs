@@ -2,11 +2,11 @@
 
 use super::bind::bind;
 use super::device::Device;
-use super::nic::PROBE_FLOW;
+use super::nic::{Nic, PROBE_FLOW};
 use super::shape::{HEADROOM, LINK_HEADER, PAGE, SEND_RING, Shape};
 use super::socket::{Granted, ReceivingHalf, SendingHalf};
 use crate::host::{Link, Route};
-use crate::port::{Backend, Envelope, Ledger, Owner, PortInfo, SendPort};
+use crate::port::{Backend, Envelope, Ledger, Owner, PortInfo, Progress, SendPort};
 use grainline_proto::media::TaiTime;
 use grainline_proto::wire::Scatter;
 use grainline_proto::wire::udp::{HostAddress, IP_HEADER, MIN_FRAME, Marking};
@@ -43,6 +43,10 @@ pub struct XdpOut {
     info: PortInfo,
     /// Packets that are built, and not yet in the ring.
     staged: Vec<FrameDesc>,
+    /// The size of the send ring.
+    ring_entries: usize,
+    /// How many entries have ever been put in it.
+    submitted: u64,
     /// The most buffers that may be in flight.
     window: usize,
     owners: BufferOwners,
@@ -54,23 +58,24 @@ pub struct XdpOut {
 
 /// Whose packet each sending buffer holds, or last held.
 struct BufferOwners {
-    owners: Box<[Owner; SEND_RING]>,
+    owners: Box<[Owner]>,
     /// The base 2 logarithm of a buffer's size.
     shift: u32,
 }
 
 impl BufferOwners {
-    fn new(buffer_bytes: usize) -> Self {
+    fn new(buffers: usize, buffer_bytes: usize) -> Self {
         Self {
-            owners: Box::new([Owner::default(); SEND_RING]),
+            owners: vec![Owner::default(); buffers].into(),
             shift: buffer_bytes.ilog2(),
         }
     }
 
-    /// A socket's [`SEND_RING`] buffers are adjacent, so each has a place of its own.
+    /// A socket's buffers are adjacent, and a power of two in number, so each has a place of its own.
     #[inline]
     fn of(&mut self, buffer: &FrameDesc) -> &mut Owner {
-        &mut self.owners[(buffer.addr() >> self.shift) % SEND_RING]
+        let last = self.owners.len() - 1;
+        &mut self.owners[(buffer.addr() >> self.shift) & last]
     }
 }
 
@@ -96,9 +101,63 @@ impl XdpOut {
     ) -> Result<Self> {
         let device = Device::of(&route.link)?;
         let (socket, private_half) = obtain_socket(&device, queue, max_udp, duplex)?;
+        let port = Self::new(route, marking, device, socket, private_half, SEND_RING);
+        if port.info.zero_copy {
+            attach_for_zero_copy(&port.device, max_udp, duplex)?;
+        }
+        Ok(port)
+    }
+
+    /// Opens a queue with a socket of its own, whose ring has at least `entries`, a power of two.
+    pub(super) fn open_deep(
+        route: &Route,
+        queue: u32,
+        max_udp: usize,
+        marking: Marking,
+        entries: usize,
+    ) -> Result<Self> {
+        let device = Device::of(&route.link)?;
+        let nic = &device.nic;
+        check_queue(nic, queue)?;
+        if device.state().pool.has_bound(queue) {
+            refuse!(
+                "`pacer = wire` needs a queue of {} to itself, and this process already receives \
+                 or sends there; give the stream an interface of its own",
+                nic.link.name
+            );
+        }
+
+        let shape = Shape {
+            send_ring: entries.max(SEND_RING),
+            ..Shape::sending(nic, queue, max_udp)
+        };
+        let mut bound = bind(nic, &shape).or_else(|error| error.explained(nic))?;
+        let socket = bound.sending.remove(0);
+        let port = Self::new(
+            route,
+            marking,
+            device,
+            socket,
+            Some(bound.receiving),
+            shape.send_ring,
+        );
+        if port.info.zero_copy {
+            attach_for_zero_copy(&port.device, max_udp, false)?;
+        }
+        Ok(port)
+    }
+
+    fn new(
+        route: &Route,
+        marking: Marking,
+        device: Arc<Device>,
+        socket: SendingHalf,
+        private_half: Option<ReceivingHalf>,
+        ring_entries: usize,
+    ) -> Self {
         let granted = socket.granted;
 
-        let mut window = SEND_RING;
+        let mut window = ring_entries;
         if device.nic.link.kind.as_deref() == Some("veth") {
             window = VETH_WINDOW;
             // If this is refused, the usual limit is a third of the window, which costs only speed.
@@ -118,21 +177,58 @@ impl XdpOut {
         };
         info.fit.best_udp = Some(best_frame_size(granted) - IP_HEADER - LINK_HEADER);
 
-        let port = Self {
+        Self {
             socket: ManuallyDrop::new(socket),
             private_half,
             info,
-            staged: Vec::with_capacity(SEND_RING),
+            staged: Vec::with_capacity(ring_entries),
+            ring_entries,
+            submitted: 0,
             window,
-            owners: BufferOwners::new(granted.room + HEADROOM),
+            owners: BufferOwners::new(ring_entries, granted.room + HEADROOM),
             dropped: Ledger::default(),
             gone: false,
-            device: device.clone(),
-        };
-        if granted.zero_copy {
-            attach_for_zero_copy(&device, max_udp, duplex)?;
+            device,
         }
-        Ok(port)
+    }
+
+    /// The size of the send ring.
+    #[inline]
+    pub(super) fn ring_entries(&self) -> usize {
+        self.ring_entries
+    }
+
+    /// How many entries are staged or in flight.
+    #[inline]
+    pub(super) fn entries_in_use(&self) -> usize {
+        self.staged.len() + self.socket.in_flight
+    }
+
+    /// How many buffers a frame of `len` bytes takes.
+    #[inline]
+    pub(super) fn buffers_for(&self, len: usize) -> usize {
+        len.div_ceil(self.socket.granted.room)
+    }
+
+    /// Sets one buffer aside for good, with this frame in it. Call it before any packet is built.
+    pub(super) fn share_buffer(&mut self, frame: &[u8]) -> FrameDesc {
+        let socket = &mut *self.socket;
+        let mut buffer = socket.free.pop().expect("a new socket has buffers");
+        // SAFETY: the buffer came from the free list, so nobody else uses it.
+        let mut data = unsafe { socket.umem.data_mut(&mut buffer) };
+        data.cursor().set_pos(frame.len());
+        data.contents_mut().copy_from_slice(frame);
+
+        socket.shared_buffer = Some(buffer.addr());
+        // Completions of the shared buffer pass through the free list, which must never grow.
+        socket.free.reserve(self.ring_entries * 2);
+        buffer
+    }
+
+    /// Stages the buffer that [`XdpOut::share_buffer`] gave once more.
+    #[inline]
+    pub(super) fn stage_shared(&mut self, buffer: FrameDesc) {
+        self.staged.push(buffer);
     }
 
     /// Moves as many whole packets to the ring as the window allows. Returns their buffers' count.
@@ -149,13 +245,14 @@ impl XdpOut {
         let submitted = unsafe { self.socket.ring.produce(&allowed[..whole]) };
         self.staged.drain(..submitted);
         self.socket.in_flight += submitted;
+        self.submitted += submitted as u64;
         submitted
     }
 
     /// Has the kernel send what is in the ring. xsk-rs's own wakeup hides the errors that matter.
     fn kick(&mut self) {
         let socket = self.socket.fd().as_raw_fd();
-        for _ in 0..=SEND_RING / KERNEL_BATCH {
+        for _ in 0..=self.ring_entries / KERNEL_BATCH {
             // SAFETY: an empty message has no pointer to follow.
             let status = unsafe { libc::send(socket, std::ptr::null(), 0, libc::MSG_DONTWAIT) };
             match Errno::result(status) {
@@ -177,11 +274,24 @@ impl XdpOut {
     /// returns. So it is the newest in the completion ring.
     #[cold]
     fn count_refused_packet(&mut self) {
+        let free_before = self.socket.free.len();
         self.socket.reclaim();
-        if let Some(buffer) = self.socket.free.last() {
+        // A filler frees no buffer, and belongs to no stream.
+        if let Some(buffer) = self.socket.free[free_before..].last() {
             self.dropped.record(*self.owners.of(buffer), 1);
         }
     }
+}
+
+fn check_queue(nic: &Nic, queue: u32) -> Result<()> {
+    let queues = nic.queues();
+    if queue >= queues {
+        refuse!(
+            "{} has {queues} queue(s), and each sending core needs one; add some with `ethtool -L`",
+            nic.link.name
+        );
+    }
+    Ok(())
 }
 
 /// A queue's sending half, and its receiving half too if the socket is not the pool's.
@@ -192,13 +302,7 @@ fn obtain_socket(
     duplex: bool,
 ) -> Result<(SendingHalf, Option<ReceivingHalf>)> {
     let nic = &device.nic;
-    let queues = nic.queues();
-    if queue >= queues {
-        refuse!(
-            "{} has {queues} queue(s), and each sending core needs one; add some with `ethtool -L`",
-            nic.link.name
-        );
-    }
+    check_queue(nic, queue)?;
 
     let pool = &mut device.state().pool;
     if !pool.has_bound(queue) {
@@ -304,6 +408,16 @@ impl SendPort for XdpOut {
             if submitted == 0 || self.staged.is_empty() {
                 return self.socket.in_flight == 0 && self.staged.is_empty();
             }
+        }
+    }
+
+    /// An entry has departed once the kernel has read it from the ring. Its completion would be
+    /// surer, but a driver may keep that back for longer than a whole burst is allowed to last.
+    fn progress(&mut self) -> Progress {
+        let unread = self.ring_entries as u64 - u64::from(self.socket.ring.nb_free_exact());
+        Progress {
+            built: self.submitted + self.staged.len() as u64,
+            departed: self.submitted.saturating_sub(unread),
         }
     }
 

@@ -10,7 +10,7 @@ pub const HEADROOM: usize = 256;
 pub const PAGE: usize = 4096;
 /// An Ethernet header with a VLAN tag.
 pub const LINK_HEADER: usize = 18;
-/// The buffers of one sending half, and the size of its rings.
+/// The buffers of one sending half, and the size of its rings, unless a wire pacer needs more.
 pub const SEND_RING: usize = 1024;
 /// The most buffers that are read from a queue at once, but for the rest of the last packet.
 pub const RECEIVE_BATCH: usize = 64;
@@ -33,6 +33,8 @@ pub struct Shape {
     pub queues: Vec<u32>,
     /// How many of the sockets, from the first, get buffers for sending.
     pub sending_halves: usize,
+    /// The buffers of each of those, and the size of its rings. A power of two.
+    pub send_ring: usize,
     pub buffer_bytes: usize,
     /// The buffers for receiving, over all queues. A power of two.
     pub buffers: usize,
@@ -65,6 +67,7 @@ impl Shape {
         let sending_halves = if duplex { DUPLEX_SENDING_HALVES } else { 1 };
         Self {
             sending_halves: sending_halves.min(queues.len()),
+            send_ring: SEND_RING,
             queues,
             buffer_bytes,
             buffers: buffers.next_power_of_two(),
@@ -84,6 +87,7 @@ impl Shape {
         Self {
             queues: vec![queue],
             sending_halves: 1,
+            send_ring: SEND_RING,
             buffer_bytes: PAGE,
             buffers,
             least_per_queue: buffers,

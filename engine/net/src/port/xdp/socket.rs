@@ -53,6 +53,8 @@ pub struct SendingHalf {
     pub free: Vec<FrameDesc>,
     /// How many buffers are in the ring or with the driver.
     pub in_flight: usize,
+    /// The address of a buffer that is sent again and again, and so is never free.
+    pub shared_buffer: Option<usize>,
     pub granted: Granted,
 }
 
@@ -157,6 +159,12 @@ impl SendingHalf {
         let count = unsafe { self.completed.consume(&mut self.free[before..]) };
         self.free.truncate(before + count);
         self.in_flight -= count;
+
+        if let Some(shared) = self.shared_buffer {
+            self.free
+                .extract_if(before.., |buffer| buffer.addr() == shared)
+                .for_each(drop);
+        }
     }
 }
 

@@ -1,5 +1,6 @@
 //! What a stream that is being sent tells its owner.
 
+use super::wire::WireCounters;
 use crate::runtime::feed::SourceReport;
 use crate::runtime::task::Task;
 use grainline_proto::Error;
@@ -19,6 +20,8 @@ pub struct SendStatus {
     pub port_dropped: [u64; 2],
     /// The time from its first packet to its last.
     pub elapsed: TimeSpan,
+    /// What a wire pacer has done on the stream's ports since the stream came.
+    pub wire: WireCounters,
 }
 
 impl SendStatus {
@@ -28,6 +31,7 @@ impl SendStatus {
             counters: self.counters.followed_by(later.counters),
             port_dropped: [0, 1].map(|path| self.port_dropped[path] + later.port_dropped[path]),
             elapsed: self.elapsed + later.elapsed,
+            wire: self.wire.followed_by(later.wire),
         }
     }
 }

@@ -2,8 +2,9 @@
 
 use super::router::Router;
 use super::status::{SendReport, SendStatus};
+use super::wire::{WireCounters, WireStream};
 use crate::host::clock;
-use crate::port::{Account, Outgoing, Routing, SentNames};
+use crate::port::{Account, Mark, Outgoing, Routing, SentNames};
 use crate::runtime::ends::Next;
 use crate::runtime::feed::Feed;
 use crate::runtime::task::{Control, Ending};
@@ -14,7 +15,7 @@ use grainline_proto::stream::Sender;
 use std::sync::Arc;
 
 /// The time between two polls of a source that did not have its frame.
-pub const SOURCE_POLL_INTERVAL: TimeSpan = TimeSpan::from_micros(100);
+const SOURCE_POLL_INTERVAL: TimeSpan = TimeSpan::from_micros(100);
 /// How long an ending stream waits for its last packets, which never leave if the link is down.
 const DRAIN_TIMEOUT: TimeSpan = TimeSpan::from_secs(1);
 
@@ -37,10 +38,15 @@ pub struct Stream {
     /// They last as long as the stream does, even if its router is dropped.
     _names: SentNames,
     account: Account,
+    timebase: Timebase,
     control: Arc<Control<SendStatus, SendReport>>,
     status: SendStatus,
     /// When the first packet left.
     started: Option<SteadyTime>,
+    /// The end of its packets that are not known to have left the ports.
+    in_port: Option<Mark>,
+    /// The wire pacer's counts when it came.
+    wire_before: WireCounters,
     /// More frames may come.
     open: bool,
     /// When it next has something to do.
@@ -66,7 +72,10 @@ impl Stream {
             account: Account::default(),
             control,
             status: SendStatus::default(),
+            timebase: Timebase::Real,
             started: None,
+            in_port: None,
+            wire_before: WireCounters::default(),
             open: true,
             next_poll: TaiTime::EPOCH,
             drain_deadline: None,
@@ -79,8 +88,9 @@ impl Stream {
         self.account
     }
 
-    /// Has its lost packets counted in `account` from now on.
-    pub fn charge_to(&mut self, account: Account) {
+    /// Puts it on a thread with this timebase, where its lost packets are counted in `account`.
+    pub fn join(&mut self, account: Account, timebase: Timebase) {
+        self.timebase = timebase;
         self.account = account;
         self.routing.charge_to(account);
     }
@@ -91,10 +101,10 @@ impl Stream {
         self.next_poll
     }
 
-    /// When its next packet is due, if it has one.
+    /// When its thread must be spinning, or `None` if it can bear being woken late.
     #[inline]
-    pub fn next_packet_due(&self) -> Option<TaiTime> {
-        self.sender.next_due()
+    pub fn spins_from(&self, now: TaiTime) -> Option<TaiTime> {
+        self.sender.spins_from(now)
     }
 
     /// Whether it has built its last packet.
@@ -111,17 +121,15 @@ impl Stream {
 
     /// Takes the frames and builds the packets that are due. Returns whether it built any.
     #[inline]
-    pub fn poll(&mut self, now: TaiTime, timebase: Timebase, outgoing: &mut Outgoing) -> bool {
-        match timebase {
-            Timebase::Real => self.take_frames_in_real_time(now),
-            Timebase::Virtual => {
-                if !self.take_frames_in_virtual_time(now) {
-                    return false;
-                }
-            }
+    pub fn poll(&mut self, now: TaiTime, outgoing: &mut Outgoing) -> bool {
+        if !self.take_wanted_frames(now) {
+            return false;
         }
 
         let packets = self.sender.poll(now, &mut outgoing.outlet(&self.routing));
+        if packets > 0 {
+            self.in_port = Some(outgoing.built());
+        }
 
         let next_frame = match self.frame_wanted_at() {
             Some(time) if time <= now => now + SOURCE_POLL_INTERVAL,
@@ -136,6 +144,58 @@ impl Stream {
     #[inline]
     pub fn note_sent(&mut self, now: SteadyTime) {
         self.status.elapsed = now - *self.started.get_or_insert(now);
+    }
+
+    /// Whether some of its packets are not known to have left.
+    #[inline]
+    pub fn has_packets_in_port(&self) -> bool {
+        self.in_port.is_some()
+    }
+
+    /// Takes the news that the ports' packets up to `departed` had left by `time`.
+    #[inline]
+    pub fn note_departures(&mut self, departed: Mark, time: TaiTime) {
+        if self
+            .in_port
+            .take_if(|end| departed.has_reached(*end))
+            .is_some()
+        {
+            self.sender.packets_left(time);
+        }
+    }
+
+    /// Has the wire pacer's counts start from these.
+    pub fn count_wire_from(&mut self, counters: WireCounters) {
+        self.wire_before = counters;
+    }
+
+    /// Brings its status up to date after a round of the wire pacer, which polls no stream.
+    #[inline]
+    pub fn note_wire(&mut self, counters: WireCounters, now: SteadyTime) {
+        self.status.wire = counters.since(self.wire_before);
+        if self.sender.next_due().is_some() {
+            self.note_sent(now);
+        } else if !self.open {
+            self.next_poll = TaiTime::NEVER;
+        }
+    }
+
+    /// Whether it has had no packet to send for at least `span`.
+    pub fn has_been_quiet_for(&self, span: TimeSpan, now: SteadyTime) -> bool {
+        self.started
+            .is_none_or(|started| now - started >= self.status.elapsed + span)
+    }
+
+    /// Gives the sender the frames that it wants by `now`. Returns false if time must wait for one.
+    #[inline]
+    fn take_wanted_frames(&mut self, now: TaiTime) -> bool {
+        match self.timebase {
+            Timebase::Real => {
+                self.take_frames_in_real_time(now);
+                true
+            }
+            Timebase::Virtual => self.take_frames_in_virtual_time(now),
+        }
     }
 
     /// When the sender wants its next frame, if one may come.
@@ -203,9 +263,9 @@ impl Stream {
     }
 
     /// Publishes its status, takes any new headers, and notes whether the ports have failed.
-    pub fn review(&mut self, outgoing: &Outgoing, failure: &Option<Error>) {
+    pub fn review(&mut self, port_dropped: [u64; 2], failure: &Option<Error>) {
         self.status.counters = self.sender.counters();
-        self.status.port_dropped = outgoing.dropped_of(self.account);
+        self.status.port_dropped = port_dropped;
         self.control.publish(self.status);
 
         self.error.clone_from(failure);
@@ -227,6 +287,20 @@ impl Stream {
     /// Hands it back to its owner.
     pub fn end(self: Box<Self>) {
         self.control.clone().end(self);
+    }
+}
+
+impl WireStream for Box<Stream> {
+    fn take_frames(&mut self, time: TaiTime) -> bool {
+        self.take_wanted_frames(time)
+    }
+
+    fn sender(&mut self) -> &mut Sender {
+        &mut self.sender
+    }
+
+    fn sender_and_routing(&mut self) -> (&mut Sender, &Routing) {
+        (&mut self.sender, &self.routing)
     }
 }
 

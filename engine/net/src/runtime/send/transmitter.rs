@@ -4,11 +4,13 @@ use super::router::Router;
 use super::status::Sending;
 use super::stream::{Stream, Timebase};
 use super::thread::PacketThread;
+use super::wire_thread::WireThread;
+use crate::host::capacity::check_fit;
 use crate::host::{Link, Placement, drop_privileges};
-use crate::port::{Backend, Outgoing, PortInfo, load_on_each_link};
+use crate::port::{Backend, Outgoing, PortInfo, WirePort, WireSettings, load_on_each_link};
 use crate::runtime::feed::Feed;
 use crate::runtime::task::Control;
-use crate::runtime::worker::Worker;
+use crate::runtime::worker::{Inbox, Worker};
 use grainline_proto::stream::{Fit, Sender, traffic};
 use grainline_proto::wire::sdp::Description;
 use grainline_proto::wire::udp::{IP_HEADER, Marking};
@@ -21,6 +23,7 @@ use std::sync::Arc;
 pub struct Transmitter {
     worker: Arc<Worker<Stream>>,
     ports: Vec<PortInfo>,
+    wire: Option<WireSettings>,
 }
 
 impl Transmitter {
@@ -38,20 +41,35 @@ impl Transmitter {
     /// Without a placement nothing waits for the clock, which jumps to whatever is due next.
     pub fn start_on(outgoing: Outgoing, placement: Option<Placement>) -> Result<Self> {
         let ports = outgoing.infos();
-        let timebase = match placement {
-            Some(_) => Timebase::Real,
-            None => Timebase::Virtual,
-        };
-        let thread = PacketThread::new(outgoing, timebase);
+        let thread = PacketThread::new(outgoing, timebase_of(placement.as_ref()));
+        let worker = start_worker(placement, |inbox| thread.run(inbox))?;
+        Ok(Self {
+            worker,
+            ports,
+            wire: None,
+        })
+    }
 
-        let worker = Worker::start("send", move |inbox| {
-            if let Some(placement) = placement {
-                placement.enter();
-            }
-            drop_privileges(false);
-            thread.run(inbox);
-        })?;
-        Ok(Self { worker, ports })
+    /// Starts a thread that paces by the wire. A capture file is written in virtual time.
+    pub fn start_wire(
+        outgoing: Outgoing<dyn WirePort>,
+        settings: WireSettings,
+        placement: Placement,
+    ) -> Result<Self> {
+        let ports = outgoing.infos();
+        let placement = (ports[0].backend != Backend::Capture).then_some(placement);
+        let thread = WireThread::new(outgoing, settings, timebase_of(placement.as_ref()));
+        let worker = start_worker(placement, |inbox| thread.run(inbox))?;
+        Ok(Self {
+            worker,
+            ports,
+            wire: Some(settings),
+        })
+    }
+
+    /// How its links are kept full, if it paces by the wire.
+    pub fn wire(&self) -> Option<WireSettings> {
+        self.wire
     }
 
     /// What its ports turned out to be: one for each path, or one for both.
@@ -82,6 +100,9 @@ impl Transmitter {
         for link in self.links() {
             link.carry(load)?;
         }
+        if let Some(wire) = self.wire {
+            check_fit(load, wire.megabits, "the link")?;
+        }
 
         let needed = sender.largest_udp() + IP_HEADER;
         if let Some(Link { name, mtu, .. }) = self.links().find(|link| needed > link.mtu) {
@@ -105,4 +126,24 @@ impl Transmitter {
     fn links(&self) -> impl Iterator<Item = &Link> {
         self.ports.iter().filter_map(|port| port.link.as_ref())
     }
+}
+
+fn timebase_of(placement: Option<&Placement>) -> Timebase {
+    match placement {
+        Some(_) => Timebase::Real,
+        None => Timebase::Virtual,
+    }
+}
+
+fn start_worker(
+    placement: Option<Placement>,
+    run: impl FnOnce(&Inbox<Stream>) + Send + 'static,
+) -> Result<Arc<Worker<Stream>>> {
+    Worker::start("send", move |inbox| {
+        if let Some(placement) = placement {
+            placement.enter();
+        }
+        drop_privileges(false);
+        run(inbox);
+    })
 }

@@ -97,12 +97,8 @@ impl VideoAnalysis {
         let shape = Shape::of(headers);
 
         let schedule = |pace| ReadSchedule::new(&found.format, shape.packets, pace, found.max_udp);
-        let buffer = |pace, mut reads: ReadSchedule| {
-            if let Some(offset) = found.read_offset {
-                reads.offset_ns = offset.as_nanos() as f64;
-            }
-            BufferUse::new(pace, reads)
-        };
+        let buffer =
+            |pace, reads: ReadSchedule| BufferUse::new(pace, reads.with_offset(found.read_offset));
         let narrow = buffer(Pace::Narrow, schedule(Pace::Narrow));
         let bucket = Bucket::new(&narrow.reads);
         let buffers = [

@@ -8,6 +8,9 @@ use crate::wire::sdp::PerFlow;
 pub struct SendCounters {
     /// The frames whose every packet has gone to the outlet.
     pub frames: u64,
+    /// The frames of paced video that kept both models of ST 2110-21, by the times at which the
+    /// sender was told that their packets had left.
+    pub frames_on_time: u64,
     /// The RTP packets of all flows.
     pub packets: u64,
     /// The UDP payload bytes of all flows.
@@ -27,6 +30,7 @@ impl SendCounters {
     pub fn followed_by(self, later: Self) -> Self {
         Self {
             frames: self.frames + later.frames,
+            frames_on_time: self.frames_on_time + later.frames_on_time,
             packets: self.packets + later.packets,
             bytes: self.bytes + later.bytes,
             periods_skipped: self.periods_skipped + later.periods_skipped,

@@ -1,7 +1,7 @@
 //! What every flow's sender shares: the RTP header, its NMOS extension, and keeping time.
 
 use super::counters::FlowSent;
-use super::gate::CatchUpGate;
+use super::pacer::Pacer;
 use super::packer::{Packer, ReadyPacket};
 use crate::media::{Frame, GrainDuration, Identity, Rate, TaiTime, TimeSpan};
 use crate::stream::outlet::Outlet;
@@ -14,6 +14,15 @@ use uuid::Uuid;
 pub const DEPTH: usize = 2;
 /// The most packets that a lane builds in one poll, and so between two flushes of the outlet.
 const MAX_PACKETS_PER_POLL: usize = 64;
+
+/// The window of a flow's next packet.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct NextPacket {
+    /// When it may leave.
+    pub release: TaiTime,
+    /// When it must have left.
+    pub deadline: TaiTime,
+}
 
 /// A [`Lane`] of any essence. A call covers a batch of packets, so the packer is still inlined.
 pub trait AnyLane: Send + Sync {
@@ -29,13 +38,25 @@ pub trait AnyLane: Send + Sync {
     /// Says that no more frames will come.
     fn finish(&mut self);
 
-    /// Returns when the next packet may leave, or `None` if there is none.
-    fn next_due(&self) -> Option<TaiTime>;
+    /// Returns the window of the next packet, or `None` if there is none. While it waits for
+    /// earlier packets to leave, its release is its due time.
+    fn next_packet(&self) -> Option<NextPacket>;
 
     /// Builds the packets that may leave at `now`, and returns how many that was.
     ///
-    /// Unless `paced`, `now` is not a real time, so nothing counts as late or is held back.
+    /// Unless `paced`, `now` is not a real time, so nothing counts as late.
     fn poll(&mut self, now: TaiTime, paced: bool, outlet: &mut dyn Outlet) -> u64;
+
+    /// Builds the next packet, which is to leave at `time`, and takes it as having left then.
+    /// `port_time` is the same instant on the outlet's timeline. Returns false if the outlet is
+    /// full.
+    fn send_at(&mut self, time: TaiTime, port_time: TaiTime, outlet: &mut dyn Outlet) -> bool;
+
+    /// Returns its pacer, if it is paced video.
+    fn pacer(&self) -> Option<&Pacer>;
+
+    /// Returns the same, to be told of packets that have left.
+    fn pacer_mut(&mut self) -> Option<&mut Pacer>;
 
     /// Returns what it has sent so far.
     fn sent(&self) -> FlowSent;
@@ -81,7 +102,8 @@ pub struct Lane<P> {
     queued: Option<QueuedFrame>,
     /// No more frames will come.
     finished: bool,
-    gate: CatchUpGate,
+    /// The other flows are too light to need one.
+    pacer: Option<Pacer>,
 
     sent: FlowSent,
     worst_lateness: TimeSpan,
@@ -97,7 +119,7 @@ impl<P: Packer> Lane<P> {
         });
 
         Self {
-            gate: packer.catch_up_gate(),
+            pacer: None,
             packer,
             kind,
             rate,
@@ -112,6 +134,20 @@ impl<P: Packer> Lane<P> {
             finished: false,
             sent: FlowSent::default(),
             worst_lateness: TimeSpan::ZERO,
+        }
+    }
+
+    /// Has a pacer hold and judge its packets.
+    pub fn paced_by(self, pacer: Option<Pacer>) -> Self {
+        Self { pacer, ..self }
+    }
+
+    /// Returns when the ready packet may be built, or `None` until earlier ones have left.
+    #[inline]
+    fn release_time(&self, packet: &ReadyPacket) -> Option<TaiTime> {
+        match &self.pacer {
+            Some(pacer) => pacer.release_time(packet.due),
+            None => Some(packet.due),
         }
     }
 
@@ -150,10 +186,9 @@ impl<P: Packer> Lane<P> {
         }
     }
 
-    /// Builds the ready packet. Returns the size of its UDP payload, or `None` if the outlet is
-    /// full.
+    /// Builds the ready packet, for the outlet to send at `time`. Returns false if that is full.
     #[inline]
-    fn send(&mut self, packet: ReadyPacket, outlet: &mut dyn Outlet) -> Option<usize> {
+    fn send(&mut self, packet: ReadyPacket, time: TaiTime, outlet: &mut dyn Outlet) -> bool {
         // Only the first and the last packet of a frame carry the extension.
         let flags = GrainFlags {
             first: self.starts_frame,
@@ -166,7 +201,12 @@ impl<P: Packer> Lane<P> {
 
         let extension_bytes = extension.as_ref().map_or(0, |bytes| bytes.len());
         let len = rtp::HEADER + extension_bytes + packet.payload_bytes;
-        let mut out = outlet.packet(self.kind, packet.due, len)?;
+        let Some(mut out) = outlet.packet(self.kind, time, len) else {
+            return false;
+        };
+        if let Some(pacer) = &mut self.pacer {
+            pacer.packet_built(self.packer.deadline(packet.due), packet.ends_frame);
+        }
 
         let header = rtp::Header {
             marker: packet.marker,
@@ -183,7 +223,12 @@ impl<P: Packer> Lane<P> {
 
         self.sequence = self.sequence.wrapping_add(1);
         self.starts_frame = false;
-        Some(len)
+        self.sent.packets += 1;
+        self.sent.bytes += len as u64;
+        if self.ready.is_none() {
+            self.advance();
+        }
+        true
     }
 }
 
@@ -197,10 +242,6 @@ impl<P: Packer> AnyLane for Lane<P> {
     }
 
     fn admit(&mut self, frame: Frame, slot: i64) {
-        if self.ready.is_none() {
-            // After a backward step of the clock, the gate would open far in the future.
-            self.gate.open_by(self.rate.time_of(slot));
-        }
         self.queued = Some(QueuedFrame { frame, slot });
         self.advance();
     }
@@ -210,33 +251,50 @@ impl<P: Packer> AnyLane for Lane<P> {
         self.advance();
     }
 
-    fn next_due(&self) -> Option<TaiTime> {
-        self.ready.map(|packet| self.gate.release_time(packet.due))
+    #[inline]
+    fn next_packet(&self) -> Option<NextPacket> {
+        let packet = self.ready.as_ref()?;
+        Some(NextPacket {
+            release: self.release_time(packet).unwrap_or(packet.due),
+            deadline: self.packer.deadline(packet.due),
+        })
     }
 
     fn poll(&mut self, now: TaiTime, paced: bool, outlet: &mut dyn Outlet) -> u64 {
         let sent_before = self.sent.packets;
-
         for _ in 0..MAX_PACKETS_PER_POLL {
             let Some(packet) = self.ready else { break };
-            if now < self.gate.release_time(packet.due) {
+            let is_released = self.release_time(&packet).is_some_and(|time| time <= now);
+            if !is_released || !self.send(packet, packet.due, outlet) {
                 break;
             }
-            let Some(len) = self.send(packet, outlet) else {
-                break;
-            };
-
-            self.sent.packets += 1;
-            self.sent.bytes += len as u64;
             if paced {
-                self.gate.packet_sent(now);
                 self.worst_lateness = self.worst_lateness.max(now - packet.due);
-            }
-            if self.ready.is_none() {
-                self.advance();
             }
         }
         self.sent.packets - sent_before
+    }
+
+    fn send_at(&mut self, time: TaiTime, port_time: TaiTime, outlet: &mut dyn Outlet) -> bool {
+        let Some(packet) = self.ready else {
+            return false;
+        };
+        if !self.send(packet, port_time, outlet) {
+            return false;
+        }
+        self.worst_lateness = self.worst_lateness.max(time - packet.due);
+        if let Some(pacer) = &mut self.pacer {
+            pacer.packets_left(time);
+        }
+        true
+    }
+
+    fn pacer(&self) -> Option<&Pacer> {
+        self.pacer.as_ref()
+    }
+
+    fn pacer_mut(&mut self) -> Option<&mut Pacer> {
+        self.pacer.as_mut()
     }
 
     fn sent(&self) -> FlowSent {

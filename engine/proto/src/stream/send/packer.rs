@@ -1,8 +1,11 @@
 //! The interface between a lane and the code that knows one essence.
 
-use super::gate::CatchUpGate;
-use crate::media::{Frame, TaiTime};
+use crate::media::{Frame, TaiTime, TimeSpan};
 use crate::wire::Scatter;
+
+/// How late we let audio and ancillary data be, where they compete with video: the shortest usual
+/// packet time of ST 2110-30.
+const LIGHT_FLOW_TOLERANCE: TimeSpan = TimeSpan::from_micros(125);
 
 /// A packet that a packer is ready to write: all that is needed to schedule it and make room.
 #[derive(Debug, Clone, Copy)]
@@ -37,8 +40,8 @@ pub trait Packer: Send + Sync {
         None
     }
 
-    /// Makes the gate that limits this essence when it is late.
-    fn catch_up_gate(&self) -> CatchUpGate {
-        CatchUpGate::unlimited()
+    /// Returns when the ready packet, which is `due`, must have left.
+    fn deadline(&self, due: TaiTime) -> TaiTime {
+        due + LIGHT_FLOW_TOLERANCE
     }
 }

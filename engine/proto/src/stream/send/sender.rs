@@ -3,12 +3,14 @@
 use super::ancillary::AncillaryPacker;
 use super::audio::AudioPacker;
 use super::counters::SendCounters;
-use super::lane::{self, AnyLane, Lane};
+use super::lane::{self, AnyLane, Lane, NextPacket};
+use super::pacer::Pacer;
 use super::video::{VideoPacker, VideoPacking};
 use crate::Result;
 use crate::media::{Frame, Layout, Rate, Signal, TaiTime, TimeSpan};
 use crate::stream::outlet::Outlet;
 use crate::stream::plan::Fit;
+use crate::stream::schedule::Pacing;
 use crate::wire::sdp::{Description, Kind};
 use uuid::Uuid;
 
@@ -18,12 +20,21 @@ const FETCH_LEAD: TimeSpan = TimeSpan::from_micros(500);
 const MAX_BACKLOG: TimeSpan = TimeSpan::from_millis(100);
 /// How much of the stream's own time an unpaced sender covers in one poll.
 const UNPACED_STRIDE: TimeSpan = TimeSpan::from_millis(1);
+/// A thread that sleeps is woken late. Where that matters, it spins for this long before a packet.
+const SPIN: TimeSpan = TimeSpan::from_millis(1);
+/// Video that leaves at least this long before it is read can be sent by a thread that sleeps.
+const RELAXED_LEAD: TimeSpan = TimeSpan::from_micros(300);
+/// Sleeping may use up one part in this many of the lead. The rest is for the host's stalls.
+const RELAXED_SHARE: i64 = 8;
 
 /// Sends the flows of one signal.
 ///
 /// Its caller repeats two steps. Once [`Sender::wants_frame_at`] has come, it calls
 /// [`Sender::admit`], or [`Sender::starve`] if it has no frame. Once [`Sender::next_due`] has come,
-/// it calls [`Sender::poll`] and flushes the outlet.
+/// it calls [`Sender::poll`], flushes the outlet, and calls [`Sender::packets_left`].
+///
+/// A caller that places each packet on the wire itself takes the place of the second step with
+/// [`Sender::next_packet`] and [`Sender::send_at`].
 pub struct Sender {
     rate: Rate,
     lanes: Vec<Box<dyn AnyLane>>,
@@ -47,7 +58,7 @@ impl Sender {
     /// Makes a sender of the flows in `description`, whose pictures will come in `layout`.
     pub fn new(description: &Description, layout: Layout, fit: Fit) -> Result<Self> {
         let rate = description.rate().unwrap_or(Signal::BLOCK_RATE);
-        Self::at_rate(description, rate, layout, fit)
+        Self::at_rate(description, rate, layout, fit, Pacing::default())
     }
 
     /// Makes a sender for frames at `rate`, which a description of audio alone does not tell.
@@ -56,6 +67,7 @@ impl Sender {
         rate: Rate,
         layout: Layout,
         fit: Fit,
+        pacing: Pacing,
     ) -> Result<Self> {
         let device = Uuid::new_v4();
         let video_essence = description.video.as_ref().map(|flow| &flow.essence);
@@ -75,10 +87,14 @@ impl Sender {
             lanes.push(Box::new(lane));
         }
         if let Some(flow) = &description.video {
-            let packer = VideoPacker::new(flow, layout, fit)?;
+            let packer = VideoPacker::new(flow, layout, fit, pacing)?;
+            let pacer = flow
+                .essence
+                .pace
+                .map(|_| Pacer::new(&packer.packing().schedule));
             packing = Some(packer.packing());
             let lane = Lane::new(Kind::Video, &flow.transport, rate, device, packer);
-            lanes.push(Box::new(lane));
+            lanes.push(Box::new(lane.paced_by(pacer)));
         }
 
         Ok(Self {
@@ -117,6 +133,7 @@ impl Sender {
         for lane in &self.lanes {
             let sent = lane.sent();
             counters.flows[lane.kind()] = sent;
+            counters.frames_on_time += lane.pacer().map_or(0, Pacer::frames_on_time);
             counters.packets += sent.packets;
             counters.bytes += sent.bytes;
             counters.worst_lateness = counters.worst_lateness.max(lane.worst_lateness());
@@ -179,6 +196,9 @@ impl Sender {
         }
 
         for lane in &mut self.lanes {
+            if let Some(pacer) = lane.pacer_mut() {
+                pacer.shift(self.clock_step);
+            }
             lane.admit(frame.clone(), slot);
         }
         self.frames_admitted += 1;
@@ -233,19 +253,15 @@ impl Sender {
 
     /// Returns when any lane's next packet may leave, on the timeline of the frames in hand.
     fn earliest_due(&self) -> Option<TaiTime> {
-        self.lanes.iter().filter_map(|lane| lane.next_due()).min()
+        let next = self.lanes.iter().filter_map(|lane| lane.next_packet());
+        next.map(|packet| packet.release).min()
     }
 
     /// Returns when the next packet may leave, or `None` if there is none.
     ///
     /// [`TaiTime::EPOCH`] means at once.
     pub fn next_due(&self) -> Option<TaiTime> {
-        let due = self.earliest_due()?;
-        if self.paced {
-            Some(due + self.clock_step)
-        } else {
-            Some(TaiTime::EPOCH)
-        }
+        Some(self.on_port_timeline(self.earliest_due()?))
     }
 
     /// Builds what is due, up to a batch of each flow, and returns how many packets that was.
@@ -262,5 +278,77 @@ impl Sender {
             packets += lane.poll(stream_time, self.paced, outlet);
         }
         packets
+    }
+
+    /// Says that every packet which has been built had left by `time`, which must have been read
+    /// after they had. Until then they hold back the packets that follow.
+    #[inline]
+    pub fn packets_left(&mut self, time: TaiTime) {
+        for pacer in self.lanes.iter_mut().filter_map(|lane| lane.pacer_mut()) {
+            pacer.packets_left(time - self.clock_step);
+        }
+    }
+
+    /// Returns when the thread that polls it must be awake and spinning, or `None` if it can bear
+    /// being woken late.
+    ///
+    /// Audio, ancillary data, and video with a long lead all can. Video with a short lead cannot,
+    /// and neither can video that has used up a part of a long one.
+    pub fn spins_from(&self, now: TaiTime) -> Option<TaiTime> {
+        let video = self
+            .lanes
+            .iter()
+            .find(|lane| lane.kind() == Kind::Video)?
+            .next_packet()?;
+        let lead = self.video?.schedule.lead();
+        let time_in_hand = video.deadline + self.clock_step - now;
+
+        let is_relaxed =
+            self.paced && lead >= RELAXED_LEAD && time_in_hand >= lead - lead / RELAXED_SHARE;
+        if is_relaxed {
+            None
+        } else {
+            Some(self.on_port_timeline(video.release) - SPIN)
+        }
+    }
+
+    /// Returns the number of its flows, which [`Sender::next_packet`] counts from 0.
+    pub fn flow_count(&self) -> usize {
+        self.lanes.len()
+    }
+
+    /// Returns the window of one flow's next packet, or `None` if it has none.
+    #[inline]
+    pub fn next_packet(&self, flow: usize) -> Option<NextPacket> {
+        let NextPacket { release, deadline } = self.lanes[flow].next_packet()?;
+        Some(NextPacket {
+            release: release + self.clock_step,
+            deadline: deadline + self.clock_step,
+        })
+    }
+
+    /// Builds one flow's next packet, which the outlet will send at exactly `time`. Returns false
+    /// if the outlet is full.
+    #[inline]
+    pub fn send_at(&mut self, flow: usize, time: TaiTime, outlet: &mut dyn Outlet) -> bool {
+        self.lanes[flow].send_at(time - self.clock_step, time, outlet)
+    }
+
+    /// Says that the times given to [`Sender::send_at`] may be wrong just now, so that the current
+    /// frame is not counted as on time.
+    pub fn doubt_timing(&mut self) {
+        for pacer in self.lanes.iter_mut().filter_map(|lane| lane.pacer_mut()) {
+            pacer.doubt_timing();
+        }
+    }
+
+    /// Moves a time of the frames in hand onto the caller's timeline. For an unpaced sender it is
+    /// always at once.
+    fn on_port_timeline(&self, time: TaiTime) -> TaiTime {
+        if self.paced {
+            time + self.clock_step
+        } else {
+            TaiTime::EPOCH
+        }
     }
 }

@@ -7,22 +7,15 @@
 //! | sequence, upper half | row header | up to two more | pixels of each run, in the same order |
 //! ```
 
-use super::gate::CatchUpGate;
 use super::packer::{Packer, ReadyPacket};
 use crate::Result;
 use crate::media::{Frame, Layout, Picture, PixelGroup, Scan, TaiTime, TimeSpan, VIDEO_CLOCK};
 use crate::pixel::{Kernel, Level};
 use crate::stream::plan::{Cursor, Fit, Plan, Runs, bytes_of, unit_groups};
-use crate::stream::read_schedule::ReadSchedule;
-use crate::stream::schedule::{Release, Schedule};
+use crate::stream::schedule::{Pacing, Release, Schedule};
 use crate::wire::Scatter;
 use crate::wire::rfc4175::{ROW_HEADER, SEQUENCE_HIGH, Segment};
-use crate::wire::sdp::{Flow, Pace, Video};
-
-/// A late sender runs at most this much faster than its schedule.
-const CATCH_UP_SPEED: f64 = 1.5;
-/// A late sender has credit for a burst of this many packets, or of one batch if that is more.
-const CATCH_UP_BURST: usize = 32;
+use crate::wire::sdp::{Flow, Video};
 
 /// How a sender handles its video.
 #[derive(Debug, Clone, Copy)]
@@ -49,6 +42,8 @@ pub struct VideoPacker {
     picture: Option<Picture>,
     /// When its period starts.
     frame_start: TaiTime,
+    /// The time of the ready packet's timestamp, before which it must not leave.
+    field_start: TaiTime,
     /// The RTP timestamps of its first field and its second.
     timestamps: [u32; 2],
 
@@ -66,25 +61,21 @@ pub struct VideoPacker {
 
 impl VideoPacker {
     /// Makes a packer of pictures that come in `layout`.
-    pub fn new(flow: &Flow<Video>, layout: Layout, fit: Fit) -> Result<Self> {
+    pub fn new(flow: &Flow<Video>, layout: Layout, fit: Fit, pacing: Pacing) -> Result<Self> {
         let video = &flow.essence;
         let format = video.format;
         let plan = Plan::new(video, flow.transport.extensions.is_some(), fit)?;
-
-        // An unpaced flow still needs due times, to keep it in order with the other flows.
-        let pace = video.pace.unwrap_or(Pace::Linear);
-        let field_packets = [plan.field_packets(0), plan.field_packets(1)];
-        let reads = ReadSchedule::new(&format, field_packets, pace, video.max_udp);
 
         Ok(Self {
             kernel: Kernel::new(&format, layout)?,
             layout,
             plan,
-            schedule: Schedule::new(reads),
+            schedule: Schedule::of(video, &plan, pacing),
             group: format.group(),
             unit_bytes: unit_groups(&format) * format.group().bytes,
             picture: None,
             frame_start: TaiTime::EPOCH,
+            field_start: TaiTime::EPOCH,
             timestamps: [0; 2],
             index: 0,
             field: 0,
@@ -130,6 +121,9 @@ impl VideoPacker {
         }
         if self.index == first_field_packets {
             self.field = 1;
+            if self.plan.format().scan == Scan::Interlaced {
+                self.field_start += self.plan.format().rate.doubled().period();
+            }
             self.cursor = Cursor::default();
         }
         if self.index == self.release.batch_end {
@@ -143,7 +137,7 @@ impl VideoPacker {
             self.index + 1 == first_field_packets && self.plan.format().scan == Scan::Interlaced;
 
         Some(ReadyPacket {
-            due: self.frame_start + self.release.offset,
+            due: (self.frame_start + self.release.offset).max(self.field_start),
             payload_bytes: SEQUENCE_HIGH + bytes_of(&self.runs, self.group.bytes),
             timestamp: self.timestamps[self.field],
             marker: ends_frame || ends_first_field,
@@ -163,6 +157,7 @@ impl Packer for VideoPacker {
 
         self.picture = Some(picture);
         self.frame_start = format.rate.time_of(slot);
+        self.field_start = self.frame_start;
         self.timestamps = self.timestamps_of(slot);
 
         self.index = 0;
@@ -207,9 +202,9 @@ impl Packer for VideoPacker {
         self.prepare()
     }
 
-    fn catch_up_gate(&self) -> CatchUpGate {
-        let spacing_ns = self.schedule.reads.spacing_ns / CATCH_UP_SPEED;
-        let burst = self.schedule.batch.max(CATCH_UP_BURST);
-        CatchUpGate::new(TimeSpan::from_nanos(spacing_ns as i64), burst)
+    /// It is the packet's TPR.
+    #[inline]
+    fn deadline(&self, _due: TaiTime) -> TaiTime {
+        self.frame_start + TimeSpan::from_nanos(self.schedule.reads.read_ns(self.index) as i64)
     }
 }

@@ -57,9 +57,12 @@ pub struct Video {
     pub pace: Option<Pace>,
     /// The largest UDP datagram, with its header.
     pub max_udp: usize,
-    /// `TROFF`, the time from a frame's start until its first packet is read, where another sender
-    /// states one.
+    /// `TROFF`, the time from a frame's start until its first packet is read, if it is not the
+    /// default.
     pub read_offset: Option<TimeSpan>,
+    /// `TSDELAY`, the time from a frame's timestamp until its first packet leaves, for a sender that
+    /// makes its own timestamps and knows that.
+    pub send_delay: Option<TimeSpan>,
 }
 
 impl Video {
@@ -72,6 +75,7 @@ impl Video {
             pace: Some(Pace::Narrow),
             max_udp: STANDARD_UDP,
             read_offset: None,
+            send_delay: None,
         }
     }
 }

@@ -101,6 +101,7 @@ pub(super) fn video(parameters: &Parameters, frame_rate: Option<&str>) -> Result
         pace,
         max_udp: max_udp.min(EXTENDED_UDP),
         read_offset: offset_micros.map(|micros| TimeSpan::from_micros(micros.into())),
+        send_delay: None,
     })
 }
 

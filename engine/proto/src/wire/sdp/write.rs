@@ -179,6 +179,14 @@ fn video_parameters(video: &Video) -> String {
     if video.max_udp > STANDARD_UDP {
         items.push(format!("MAXUDP={}", video.max_udp));
     }
+    if let Some(offset) = video.read_offset {
+        items.push(format!("TROFF={:.0}", offset.as_micros_f64()));
+    }
+    if let Some(delay) = video.send_delay {
+        // ST 2110-10 §8.7. Each timestamp is made at the output, and the delay is above zero.
+        items.push("TSMODE=NEW".to_owned());
+        items.push(format!("TSDELAY={:.0}", delay.as_micros_f64().max(1.0)));
+    }
     items.join("; ")
 }
 

@@ -24,6 +24,9 @@ function describe(stream) {
     `${stream.packets_lost} packets lost`,
     `${stream.frames_damaged + stream.frames_dropped} frames damaged or dropped`,
   ];
+  if (stream.frames_on_time !== null) {
+    counts.push(`${stream.frames_on_time} of ${stream.frames} frames on time`);
+  }
   const parts = [stream.addresses.join(" and "), stream.port, counts.join(", ")];
   return parts.filter(Boolean).join(" · ");
 }

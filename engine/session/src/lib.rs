@@ -45,5 +45,5 @@ pub use send::{
     link_addresses,
 };
 pub use session::Session;
-pub use sink::{NamedSinkReport, check_sinks};
+pub use sink::{NamedSinkReport, check_sinks, sink_files};
 pub use source::{Rehearsal, rehearse_source};

@@ -5,7 +5,9 @@ use grainline_net::port::{CaptureIn, Polled, ReceivePort};
 use grainline_proto::media::{
     Frame, Layout, Picture, Rate, Scan, Shared, TaiTime, TimeSpan, VIDEO_CLOCK, VideoFormat,
 };
-use grainline_proto::stream::{Pacing, Fit, Model, Outlet, Plan, ReadSchedule, Schedule, Sender, Verdict};
+use grainline_proto::stream::{
+    Fit, Model, Outlet, Pacing, Plan, ReadSchedule, Schedule, Sender, Verdict,
+};
 use grainline_proto::wire::sdp::{Kind, Pace, Packing, Video};
 use grainline_proto::wire::{EXTENDED_UDP, STANDARD_UDP, Scatter, rfc4175, rtp, udp::Datagram};
 use grainline_tests::judge::{self, SenderType};
@@ -106,7 +108,10 @@ fn check_schedule(video: &Video) {
     let first = format.rate.index_at(START);
 
     let pacings = [Pacing::Compliant, Pacing::Burst, Pacing::Wire];
-    for (pace, pacing) in PACES.into_iter().flat_map(|pace| pacings.map(|pacing| (pace, pacing))) {
+    for (pace, pacing) in PACES
+        .into_iter()
+        .flat_map(|pace| pacings.map(|pacing| (pace, pacing)))
+    {
         let reads = ReadSchedule::new(&format, field_packets, pace, max_udp);
         let schedule = Schedule::new(reads, pacing);
         let mut times = Vec::new();

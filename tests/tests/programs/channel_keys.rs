@@ -160,6 +160,19 @@ fn a_key_that_is_wrong_or_would_do_nothing_is_refused_by_its_own_name() {
             "line 7: `sdp` is for one sender",
         ),
         ("to_depth = 9", "channel a: "),
+        (
+            &format!("{sender}\nsdp = 's.toml'"),
+            "s.toml is both read and written",
+        ),
+        (
+            &format!("{sender}\npcap = 'no/such.pcap'"),
+            "in a folder that exists",
+        ),
+        (&format!("{sender}\nsdp = '-'"), "no standard output"),
+        (
+            &format!("{sender}\nwire_depth = 900"),
+            "`wire_depth` is for the wire pacer",
+        ),
     ] {
         lab.write(
             "s.toml",
@@ -242,4 +255,25 @@ fn an_alarm_in_a_source_reaches_the_status_by_its_code() {
     );
     assert_eq!(studio.get("api/channels/a")["processes"][0]["restarts"], 0);
     studio.stop();
+}
+
+#[test]
+fn no_channel_may_write_over_the_source_of_any() {
+    let lab = Lab::offline();
+    lab.run("grainline copy --from bars --format 64x48p25 --frames 2 --to clip.y4m");
+    for output in [
+        "to = 'clip.y4m'",
+        "to = 'crc:./clip.y4m'",
+        "to = '127.0.0.1:5504'\nsdp = 'clip.y4m'",
+        "to = '127.0.0.1:5504'\npcap = 'clip.y4m'",
+    ] {
+        let writer =
+            format!("[[channel]]\nname = 'a'\nfrom = 'bars'\nformat = '64x48p25'\n{output}");
+        lab.write(
+            "s.toml",
+            format!("version = 1\n{writer}\n[[channel]]\nname = 'b'\nfrom = 'clip.y4m'"),
+        );
+        let refused = lab.start("grainline check s.toml").finish();
+        refused.assert_fails(2, "clip.y4m is both read and written");
+    }
 }

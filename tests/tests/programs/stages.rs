@@ -288,3 +288,24 @@ fn four_links_follow_a_change_of_format_at_both_ends() {
         .interrupt()
         .assert_keys(json!({"format": "192x48p25"}));
 }
+
+#[test]
+fn the_count_of_frames_runs_on_between_one_flow_and_four_links() {
+    let lab = Lab::live();
+    let send = "grainline send --from bars --format 384x96p25 --sdp s.sdp";
+    let one_flow = format!("{send} --to 127.0.0.1:5404");
+    let four_links = format!("{send} --to 127.0.0.1:5504 --split 2si");
+
+    lab.run(&format!("{one_flow} --frames 0"));
+    let mut receiver = lab.start("grainline receive --sdp s.sdp --idle 60 --to crc:got --json");
+    receiver.wait_for("5404");
+    lab.run(&format!("{one_flow} --frames 10"));
+
+    lab.run(&format!("{four_links} --frames 0"));
+    receiver.wait_for("5504");
+    lab.run(&format!("{four_links} --frames 10"));
+    lab.wait_for_lines("got", 15);
+
+    let ended = receiver.interrupt();
+    ended.assert_keys(json!({"frames": lab.text("got").lines().count()}));
+}

@@ -46,6 +46,8 @@ pub struct Output {
     stages: Option<Stages>,
     /// What stages that have ended delivered.
     earlier_stages: Option<PumpReport>,
+    /// The frames that links which have stopped delivered straight to the sinks.
+    pub direct_frames: u64,
 }
 
 struct Stages {
@@ -98,6 +100,7 @@ impl Output {
             sinks_hold: None,
             stages: None,
             earlier_stages: None,
+            direct_frames: 0,
         })
     }
 
@@ -299,11 +302,11 @@ impl Output {
             .idle_sinks
             .take()
             .ok_or_else(|| Error::failed("the sinks have been closed"))?;
-        let limit = spec.limits.frames_after(
-            self.earlier_stages
-                .as_ref()
-                .map_or(0, |earlier| earlier.frames),
-        );
+        let staged_frames = self
+            .earlier_stages
+            .as_ref()
+            .map_or(0, |earlier| earlier.frames);
+        let limit = spec.limits.frames_after(staged_frames + self.direct_frames);
         let pump = Pump::start(source, sinks, limit, Some(placement.clone()))?;
         self.stages = Some(Stages {
             pump,

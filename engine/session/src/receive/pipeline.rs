@@ -191,6 +191,7 @@ impl Pipeline {
         self.stock(&mut receivers)?;
         receivers[0].probe = self.probe.take();
         let unpacking = receivers[0].video();
+        self.output.direct_frames = self.direct_frames();
         self.earlier = self.totals();
         self.stopped.clear();
 
@@ -403,6 +404,16 @@ impl Pipeline {
         } else {
             self.earlier_inlets_dropped + at_links
         }
+    }
+
+    /// The frames that have gone to the sinks through no stage, since the start.
+    pub fn direct_frames(&mut self) -> u64 {
+        let is_direct = self
+            .connection
+            .as_ref()
+            .is_some_and(|current| !current.shape.has_stages);
+        let latest = self.totals().counters.frames - self.earlier.counters.frames;
+        self.output.direct_frames + if is_direct { latest } else { 0 }
     }
 
     /// The counts since the start.

@@ -223,7 +223,12 @@ impl ReceiveSession {
         let status = self.status();
         let error = self.error().cloned();
         let drops = self.pipeline.drops();
-        let output = self.pipeline.output.finish();
+        let direct_frames = self.pipeline.direct_frames();
+        let mut output = self.pipeline.output.finish();
+        if let Some(stages) = &mut output.stages {
+            // A change of SDP can put stages in or take them out, and the count covers both.
+            stages.frames += direct_frames;
+        }
         let sinks = if output.sinks.is_empty() {
             self.failed_sinks
         } else {

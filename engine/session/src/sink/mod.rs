@@ -4,5 +4,5 @@ mod set;
 mod target;
 
 pub(crate) use set::Sinks;
-pub use set::{NamedSinkReport, check_sinks};
+pub use set::{NamedSinkReport, check_sinks, sink_files};
 pub(crate) use target::Timing;

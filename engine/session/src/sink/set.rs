@@ -11,7 +11,7 @@ use grainline_proto::media::{Layout, Signal};
 use grainline_proto::wire::sdp::Kind;
 use grainline_proto::{Context, Result, refuse};
 use std::fs::File;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 /// What one sink did.
 #[derive(Debug, Clone)]
@@ -30,6 +30,13 @@ pub fn check_sinks(spec: &SinkSpec, signal: Option<&Signal>) -> Result<()> {
         sinks.check(signal)?;
     }
     Ok(())
+}
+
+/// The files that the settings' sinks write.
+pub fn sink_files(spec: &SinkSpec) -> Result<Vec<PathBuf>> {
+    let sinks = Sinks::named(spec, None)?;
+    let files = sinks.all.iter().filter_map(|sink| sink.target.file());
+    Ok(files.map(Path::to_owned).collect())
 }
 
 struct NamedTarget {

@@ -2,6 +2,7 @@
 
 use super::channel::read_channel;
 use super::keys::{Key, Keys, suggestion};
+use super::overwrites::check_overwrites;
 use crate::plan::{HttpSettings, NetworkSettings, NmosSettings, Plan};
 use grainline_io::read_text;
 use grainline_proto::wire::EXTENDED_UDP;
@@ -52,7 +53,10 @@ pub fn read(path: &Path) -> Result<Plan> {
     let text = read_text(path, MAX_BYTES)?
         .replace("\r\n", "\n")
         .replace('\r', "\n");
-    parse(&text, folder, &stem).map_err(|error| error.within(path.display()))
+    let in_file = |error: Error| error.within(path.display());
+    let plan = parse(&text, folder, &stem).map_err(in_file)?;
+    check_overwrites(&plan, &absolute).map_err(in_file)?;
+    Ok(plan)
 }
 
 fn parse(text: &str, folder: PathBuf, stem: &str) -> Result<Plan> {
@@ -92,7 +96,7 @@ fn check_version(text: &str) -> Result<()> {
                 "it is of version {later}, and this Grainline reads up to {VERSION}; use a later one"
             )
         }
-        _ => refuse!("line 1: it must start with `version = {VERSION}`"),
+        _ => refuse!("line 1: it must start with `version = {VERSION}`, with no quotes"),
     }
 }
 

@@ -3,6 +3,7 @@
 mod channel;
 mod file;
 mod keys;
+mod overwrites;
 mod settings;
 mod streams;
 mod words;

@@ -38,6 +38,12 @@
 //! - A first frame that we joined midway is skipped, and so are frames of another format (see
 //!   `inspect.rs`).
 //! - A frame for which no buffer was free is counted as dropped.
+//!
+//! # Two words
+//!
+//! *Ticks* are units of the 90 kHz RTP clock, and have nothing to do with [`VideoUnpacker::tick`].
+//! A *strike* is a marker that ended another picture than ours. One may be a damaged packet, so it
+//! takes two in a row to show another format.
 
 use super::conceal::Concealer;
 use super::coverage::Coverage;
@@ -86,7 +92,7 @@ pub struct FinishedPicture {
     pub damaged: bool,
     /// How many times it is to be delivered, a frame apart. More than one fills an outage.
     pub showings: i64,
-    /// The tick at which it began to wait.
+    /// When it began to wait.
     pub waiting_since: Option<SteadyTime>,
 }
 
@@ -100,7 +106,8 @@ pub struct VideoUnpacker {
     pub layout: Layout,
     /// The pictures that are ready, oldest first. The queue never grows past its first capacity.
     pub finished: VecDeque<FinishedPicture>,
-    /// The frames lost because no buffer was free.
+    /// The frames lost because no buffer was free, `finished` was full, or an outage was too long
+    /// to fill.
     pub dropped: u64,
     /// The frames not shown: one joined in the middle, or those of another format.
     pub skipped: u64,
@@ -260,7 +267,8 @@ impl VideoUnpacker {
         self.raster.fits(payload)
     }
 
-    /// Unpacks a packet that fits the picture. Returns false if it is too late for its frame.
+    /// Unpacks a packet that fits the picture. Returns false if it has no frame to go in: it is
+    /// too late, or its timestamp is a stray.
     #[inline]
     pub fn accept(&mut self, arrival: Arrival, payload: &Payload) -> bool {
         if arrival.restart {
@@ -359,7 +367,8 @@ impl VideoUnpacker {
 
         let coverage = self.spare_coverage.pop()?;
         let mut frame = OpenFrame::new(self.stock.pool.take(), coverage, arrival.sequence);
-        // A stream that is joined at just the right row only seems to start with an SDI line.
+        // Some senders number rows as SDI lines, so that a frame starts at row 21, say. One that
+        // numbers from zero looks the same if we happen to join it at that row.
         let is_first = self.last_closed.is_none() && self.open.is_empty();
         frame.start_is_doubtful = is_first && self.raster.row_origin() == RowOrigin::SdiLine;
 
@@ -460,7 +469,8 @@ impl VideoUnpacker {
             return false;
         }
 
-        // If whole frames are missing before this one, the slower path may still bring them.
+        // If whole frames are missing before this one, the slower path may still bring them. A gap
+        // of under half a frame is only the end of the last one and the start of this.
         match self.last_closed {
             Some(closed) if self.skew != TimeSpan::ZERO => {
                 let missing_packets = frame.extent.first_sequence - closed.last_sequence - 1;
@@ -561,7 +571,8 @@ impl VideoUnpacker {
 
         // Both counts must show the loss. A leap of the timestamp alone is a sender that paused or
         // whose clock was stepped.
-        let lost_by_time = VIDEO_CLOCK.ticks_at(step + period / 2, self.format.rate) - 1;
+        let periods_in_step = VIDEO_CLOCK.ticks_at(step + period / 2, self.format.rate);
+        let lost_by_time = periods_in_step - 1;
         let lost = lost_by_sequence.min(lost_by_time);
         if lost > 0 {
             self.repeat_last_picture(previous_ticks + period, lost);
@@ -570,7 +581,7 @@ impl VideoUnpacker {
 
     /// Returns how many whole frames this many packets make, or zero if we cannot tell yet.
     fn frames_in(&self, packets: i64) -> i64 {
-        // An estimate of the packets in a frame may be a little high.
+        // An estimate of the packets in a frame may be a little high, and a quarter covers that.
         let slack = if self.has_had_whole_frame {
             0
         } else {

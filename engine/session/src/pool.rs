@@ -199,6 +199,8 @@ impl PortPool {
         let clashes = |other: &SendingKey| {
             key.competes_with(other) && (key.wire.is_some() || other.wire.is_some())
         };
+        // Ports that no session uses any more give way.
+        all.retain(|core| !clashes(&core.key) || Arc::strong_count(&core.ports.transmitter) > 1);
         if network.backend != BackendChoice::Null && all.iter().any(|core| clashes(&core.key)) {
             refuse!(
                 "`pacer = wire` places every packet that an interface sends; give all the senders \

@@ -161,6 +161,12 @@ fn a_key_that_is_wrong_or_would_do_nothing_is_refused_by_its_own_name() {
         ),
         ("to_depth = 9", "channel a: "),
         (
+            &format!(
+                "{sender}\npacer = 'wire'\n[[channel]]\nname = 'b'\nfrom = 'network'\niface = 'lo'"
+            ),
+            "line 8: a wire pacer fills lo",
+        ),
+        (
             &format!("{sender}\nsdp = 's.toml'"),
             "s.toml is both read and written",
         ),

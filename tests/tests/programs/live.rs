@@ -142,7 +142,7 @@ pub const AS_NOBODY: &str = "cp \"$(command -v grainline)\" .; chmod 777 .; as_n
 #[test]
 fn without_root_the_demo_uses_loopback_and_says_so() {
     let demo = Lab::live().run(&format!(
-        "{AS_NOBODY} ./grainline demo --format 720p50 --seconds 0.2 --json"
+        "{AS_NOBODY} ./grainline demo --format 160x90p50 --seconds 0.2 --json"
     ));
     demo.assert_keys(json!({"backend": "udp", "frames_exact": 10}))
         .assert_says("UDP on loopback")

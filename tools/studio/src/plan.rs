@@ -3,7 +3,9 @@
 use grainline_proto::wire::STANDARD_UDP;
 use grainline_proto::wire::sdp::PerFlow;
 use grainline_proto::wire::udp::Marking;
-use grainline_session::spec::{BackendName, CopySpec, NetworkSpec, Numbers, ReceiveSpec, SendSpec};
+use grainline_session::spec::{
+    BackendName, CopySpec, NetworkSpec, Numbers, PacerName, ReceiveSpec, SendSpec,
+};
 use serde::{Deserialize, Serialize};
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::path::PathBuf;
@@ -177,6 +179,14 @@ impl Channel {
 }
 
 impl Plan {
+    /// Whether some sender fills this interface with the wire pacer.
+    pub fn is_wire_paced(&self, interface: &str) -> bool {
+        let mut senders = self.channels.iter().flat_map(|channel| &channel.senders);
+        senders.any(|sender| {
+            sender.is_wire_paced() && sender.interfaces.iter().any(|name| name == interface)
+        })
+    }
+
     /// The channel of this name.
     pub fn channel(&self, name: &str) -> Option<&Channel> {
         self.channels.iter().find(|channel| channel.name == name)
@@ -195,5 +205,12 @@ impl Plan {
         }
         groups.sort();
         groups
+    }
+}
+
+impl Sender {
+    /// Whether it fills its interfaces with the wire pacer.
+    pub fn is_wire_paced(&self) -> bool {
+        self.spec.pacing.pacer == PacerName::Wire && self.spec.files.pcap.is_none()
     }
 }

@@ -2,7 +2,6 @@
 
 mod analysis;
 mod count;
-mod load;
 mod series;
 mod traffic;
 

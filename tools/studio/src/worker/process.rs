@@ -87,7 +87,8 @@ fn open_pool(plan: &Plan, interfaces: &[String]) -> PortPool {
     let pool = PortPool::shared().skipping_cores(index);
 
     if matches!(plan.network.backend, BackendName::Auto | BackendName::Xdp) {
-        for name in interfaces {
+        // A wire pacer opens its interface itself, with a deeper ring.
+        for name in interfaces.iter().filter(|name| !plan.is_wire_paced(name)) {
             // A stream that needs a port which does not open here says why.
             _ = pool.open_interface(
                 &plan.network.on(std::slice::from_ref(name)),

@@ -14,16 +14,20 @@
 //! All that it has to go by is completions: "by now, everything up to this position has left". They
 //! come late and in batches, by a delay that varies but is never negative. So within a window of
 //! them, the one that seems *least* late is nearest the truth, and only that one is used. What
-//! remains is the NIC's shortest delay, by which real packets leave earlier than we think. The
-//! schedule leaves room for that.
+//! remains is the NIC's shortest delay, which cannot be seen from here. A usual one is taken off, and
+//! the schedule leaves room for the rest, by which real packets leave earlier than we think.
 
 use crate::media::{TaiTime, TimeSpan};
 
-/// A window closes once it has lasted this long and has this many completions.
+/// A window closes once it has lasted this long and has this many completions. They are enough
+/// that some are prompt, even after a stall, when refilling the ring delays our reading of them.
 const WINDOW: TimeSpan = TimeSpan::from_millis(1);
-const WINDOW_SAMPLES: u32 = 12;
+const WINDOW_SAMPLES: u32 = 48;
+/// How late even the promptest completion is taken to be: the NIC's write, the driver's poll, and
+/// one turn of our own loop.
+const LEAST_DELAY: TimeSpan = TimeSpan::from_micros(5);
 /// The windows that pass before the first media packet, in which corrections need not be gentle.
-const ACQUIRING_WINDOWS: u32 = 40;
+const ACQUIRING_WINDOWS: u32 = 24;
 /// The parts of a window's error that go into the anchor and into the rate. Together they are
 /// damped a little more than critically, and average the noise of about ten windows.
 const PHASE_GAIN: f64 = 0.3;
@@ -55,7 +59,7 @@ pub struct WireClock {
     window: Window,
     /// The windows that are still to pass before it is locked.
     acquiring: u32,
-    /// No window has closed since the last restart.
+    /// No window has confirmed it since the last restart or large jump.
     is_guessing: bool,
 }
 
@@ -108,7 +112,7 @@ impl WireClock {
         self.is_guessing = false;
     }
 
-    /// Returns whether no completions have yet confirmed the time of its last restart.
+    /// Returns whether no completions have yet confirmed its last restart or large jump.
     pub fn is_guessing(&self) -> bool {
         self.is_guessing
     }
@@ -139,7 +143,7 @@ impl WireClock {
 
     /// Takes the news that everything before `position` had left by `now`.
     pub fn observe(&mut self, position: u64, now: TaiTime) -> Correction {
-        let error = now - self.time_of(position);
+        let error = now - LEAST_DELAY - self.time_of(position);
         self.window.samples += 1;
         self.window.least_error = self.window.least_error.min(error);
 
@@ -158,6 +162,8 @@ impl WireClock {
         self.acquiring = self.acquiring.saturating_sub(1);
         if was_guessing || error.abs() > LOST {
             self.anchor_time += error;
+            // The window may have seen only a part of what went wrong, so the next must confirm it.
+            self.is_guessing = error.abs() > LOST;
             return if was_locked {
                 Correction::Stepped(error)
             } else {

@@ -19,6 +19,9 @@ pub enum Finding {
 enum State {
     /// Its ring is never empty, so its clock holds.
     Running,
+    /// It is given only fillers, until its clock is confirmed and its queue ends where the other
+    /// path's does.
+    Joining,
     /// It is given nothing until its ring is empty. Then its clock starts again from a known place.
     Draining,
 }
@@ -47,10 +50,25 @@ impl Cursor {
         }
     }
 
-    /// Whether it takes frames.
+    /// Whether it takes media.
     #[inline]
     pub fn is_running(&self) -> bool {
         self.state == State::Running
+    }
+
+    /// Whether it takes only fillers.
+    pub fn is_joining(&self) -> bool {
+        self.state == State::Joining
+    }
+
+    /// Whether it takes nothing.
+    pub fn is_draining(&self) -> bool {
+        self.state == State::Draining
+    }
+
+    /// Whether it takes media, by a clock that can be trusted.
+    pub fn is_steady(&self) -> bool {
+        self.is_running() && self.is_locked() && !self.is_guessing()
     }
 
     /// Whether its clock has settled since the start, so that media can be placed by it.
@@ -72,19 +90,19 @@ impl Cursor {
     /// Takes in what the last flush learnt. `now` must have been read after that flush.
     pub fn follow<P: WirePort + ?Sized>(&mut self, port: &mut P, now: TaiTime) -> Finding {
         let mut finding = Finding::Steady;
-        if self.is_running() && self.time(port) < now {
+        if !self.is_draining() && self.time(port) < now {
             self.state = State::Draining;
             finding = Finding::Underrun;
         }
 
         match port.completed() {
-            None if self.is_running() => {}
+            None if !self.is_draining() => {}
             None => {
                 port.starts_at(now);
                 self.restart(port.queued(), now);
                 self.clock.trust();
             }
-            Some(completed) if self.is_running() => finding = self.observe(completed, now),
+            Some(completed) if !self.is_draining() => finding = self.observe(completed, now),
             Some(completed) if completed == port.queued() => self.restart(completed, now),
             Some(_) => {}
         }
@@ -124,6 +142,16 @@ impl Cursor {
     /// Gives the port nothing more until its ring is empty.
     pub fn drain(&mut self) {
         self.state = State::Draining;
+    }
+
+    /// Gives the port only fillers, until [`Cursor::join`].
+    pub fn stand_by(&mut self) {
+        self.state = State::Joining;
+    }
+
+    /// Lets a port that was standing by take media.
+    pub fn join(&mut self) {
+        self.state = State::Running;
     }
 
     /// Follows TAI onto a timeline that is `step` later.

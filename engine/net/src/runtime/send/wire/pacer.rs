@@ -1,7 +1,8 @@
 //! Filling the wire: every slot goes to the most urgent packet that may leave, or to a filler.
 //!
 //! With two paths, each port has a clock of its own. A packet takes the time of whichever queue
-//! ends later, and the other is first brought to within one filler of that.
+//! ends later, and the other is first brought to within one filler of that. A port that comes back,
+//! or whose clock jumps, gets only fillers until it is level with the other again.
 
 use super::agenda::{Agenda, FlowIndex};
 use super::cursor::{Cursor, Finding};
@@ -14,6 +15,11 @@ use grainline_proto::stream::Sender;
 const SLICE: TimeSpan = TimeSpan::from_micros(100);
 /// The least that is worth a flush.
 const MIN_SLICE: TimeSpan = TimeSpan::from_micros(20);
+/// Two queues that end this close together can take the same packets.
+const LEVEL: TimeSpan = TimeSpan::from_micros(3);
+/// The wire may be ahead of its clock. Video's schedule allows for that, but another flow's packet
+/// may be due at its own timestamp, so it waits this much longer.
+const EARLY_MARGIN: TimeSpan = TimeSpan::from_micros(30);
 
 /// A stream as the wire pacer sees it.
 pub trait WireStream {
@@ -144,31 +150,79 @@ impl WirePacer {
 
     /// Corrects each port's clock, and sets aside a port that has stopped.
     fn follow_ports<P: WirePort + ?Sized>(&mut self, now: TaiTime, outgoing: &mut Outgoing<P>) {
-        for (cursor, port) in self.cursors.iter_mut().zip(&mut outgoing.ports) {
-            let was_guessing = cursor.is_guessing();
-            match cursor.follow(&mut **port, now) {
-                Finding::Steady => {}
-                Finding::Underrun => self.counters.underruns += u64::from(cursor.is_locked()),
-                Finding::Stepped(by) => {
+        for (index, port) in outgoing.ports.iter_mut().enumerate() {
+            self.follow_port(index, &mut **port, now);
+        }
+        self.admit_joining_ports(outgoing);
+
+        // A path that has stopped must be set aside before its full ring holds up the other.
+        let patience = self.depth / 2;
+        let is_silent = |cursor: &Cursor| cursor.silence() > patience;
+        let is_sending = |cursor: &Cursor| cursor.is_running() && !is_silent(cursor);
+        let can_spare_one = self.cursors.iter().any(is_sending);
+        for (index, cursor) in self.cursors.iter_mut().enumerate() {
+            let is_real = outgoing.ports[index].completed().is_some();
+            if is_real && can_spare_one && is_silent(cursor) {
+                cursor.drain();
+            }
+            outgoing.bypass(index, !cursor.is_running());
+        }
+    }
+
+    /// Corrects one port's clock, and deals with what that shows.
+    fn follow_port<P: WirePort + ?Sized>(&mut self, index: usize, port: &mut P, now: TaiTime) {
+        let mut cursors = self.cursors.iter().enumerate();
+        let is_other_steady = cursors.any(|(other, cursor)| other != index && cursor.is_steady());
+        let cursor = &mut self.cursors[index];
+        let was_guessing = cursor.is_guessing();
+        let was_draining = cursor.is_draining();
+
+        match cursor.follow(port, now) {
+            Finding::Steady => {}
+            Finding::Underrun => self.counters.underruns += u64::from(cursor.is_locked()),
+            Finding::Stepped(by) => {
+                self.counters.clock_steps += u64::from(!was_guessing);
+                if is_other_steady && !was_guessing {
+                    // One path's trouble must not move the packets of the other.
+                    cursor.stand_by();
+                } else if cursor.is_running() {
                     // The packets that are queued leave that much later than their gates believe,
                     // so the next ones wait for as long, or they would come too close behind.
-                    self.held_until = self.held_until.max(cursor.time(&**port) + by);
-                    self.counters.clock_steps += u64::from(!was_guessing);
+                    self.held_until = self.held_until.max(cursor.time(port) + by);
                     self.has_stepped = true;
                 }
             }
         }
 
-        // A path that has stopped must be set aside before its full ring holds up the other.
-        let patience = self.depth / 2;
-        let is_sending = |cursor: &Cursor| cursor.is_running() && cursor.silence() <= patience;
-        let can_spare_one = self.cursors.iter().any(is_sending);
-        for (index, cursor) in self.cursors.iter_mut().enumerate() {
-            let is_real = outgoing.ports[index].completed().is_some();
-            if is_real && can_spare_one && !is_sending(cursor) {
-                cursor.drain();
+        if was_draining && cursor.is_running() && cursor.is_guessing() && is_other_steady {
+            cursor.stand_by();
+        }
+    }
+
+    /// Brings each port that stands by a slice nearer to the other path, and lets it take media
+    /// once it is level.
+    fn admit_joining_ports<P: WirePort + ?Sized>(&mut self, outgoing: &mut Outgoing<P>) {
+        if !self.cursors.iter().any(Cursor::is_joining) {
+            return;
+        }
+        let wire_time = self.wire_time(outgoing);
+
+        let ports = self.cursors.iter_mut().zip(&mut outgoing.ports);
+        for (cursor, port) in ports.filter(|(cursor, _)| cursor.is_joining()) {
+            let Some(wire_time) = wire_time else {
+                // With no other path, a rough clock is better than none.
+                cursor.join();
+                continue;
+            };
+
+            let target = wire_time.min(cursor.time(&**port) + SLICE);
+            let wanted = cursor.fillers_before(&**port, target);
+            self.counters.fillers += port.queue_fillers(wanted) as u64;
+
+            let is_level = (wire_time - cursor.time(&**port)).abs() < LEVEL;
+            if is_level && cursor.is_locked() && !cursor.is_guessing() {
+                cursor.join();
             }
-            outgoing.bypass(index, !cursor.is_running());
         }
     }
 
@@ -210,6 +264,11 @@ impl WirePacer {
     #[inline]
     fn enter_next_packet(&mut self, sender: &Sender, index: FlowIndex, end: TaiTime) {
         if let Some(mut next) = sender.next_packet(index.flow.into()) {
+            // A sender's video is the last of its flows.
+            let is_last = usize::from(index.flow) + 1 == sender.flow_count();
+            if !is_last || sender.video().is_none() {
+                next.release += EARLY_MARGIN;
+            }
             next.release = next.release.max(self.held_until);
             if next.release < end {
                 self.agenda.add(index, next);

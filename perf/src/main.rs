@@ -12,6 +12,7 @@ mod peers;
 mod scaling;
 mod studio;
 mod table;
+mod wire;
 
 use clap::Parser;
 use std::process::ExitCode;
@@ -46,10 +47,12 @@ const fn group(name: &'static str, run: fn(&mut Table)) -> Group {
     Group { name, run }
 }
 
-const GROUPS: [Group; 16] = [
+const GROUPS: [Group; 18] = [
     group("kernels", kernels::run),
     group("layouts", kernels::layouts),
     group("paths", paths::run),
+    group("wire", wire::cost),
+    group("wire-hour", wire::hour),
     group("paced", live::paced),
     group("unpaced", live::unpaced),
     group("peers", peers::run),

@@ -5,12 +5,15 @@ pub mod browser;
 pub mod http;
 pub mod judge;
 mod lab;
+pub mod modelled_nic;
+pub mod monitor;
 mod needs;
 pub mod parsers;
 mod process;
 pub mod simulation;
 pub mod studio;
 mod wait;
+pub mod wire_rig;
 
 pub use lab::{Lab, Side};
 pub use needs::{dash_player, root, sample};

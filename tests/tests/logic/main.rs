@@ -14,3 +14,4 @@ mod structure;
 mod synchroniser;
 mod timing;
 mod two_paths;
+mod wire_pacer;

@@ -284,11 +284,13 @@ fn the_sdp_has_what_st_2110_requires() {
     );
     let sdp = lab.text("s.sdp");
     let format = "a=fmtp:96 sampling=YCbCr-4:2:2; width=1920; height=1080; exactframerate=30000/1001; depth=10; TCS=PQ; \
-                  colorimetry=BT2100; PM=2110GPM; SSN=ST2110-20:2017; TP=2110TPW; interlace; segmented; MAXUDP=8960\r\n";
+                  colorimetry=BT2100; PM=2110GPM; SSN=ST2110-20:2017; TP=2110TPW; interlace; segmented; MAXUDP=8960; \
+                  TROFF=";
     for line in [
         "m=video 5004 RTP/AVP 96\r\n",
         "a=rtpmap:96 raw/90000\r\n",
         format,
+        "; TSMODE=NEW; TSDELAY=",
         "a=mediaclk:direct=0\r\n",
         "a=ts-refclk:",
     ] {

@@ -41,7 +41,7 @@ fn in_the_virtual_machine() {
             });
     };
 
-    for name in ["queue0", "queue1", "vlan", "tuned", "step"] {
+    for name in ["queue0", "queue1", "vlan", "tuned", "step", "wire"] {
         has(
             &format!("{name}.sent"),
             json!({"backend": "xdp", "zero_copy": true}),
@@ -58,6 +58,8 @@ fn in_the_virtual_machine() {
             "{queue}"
         );
     }
+    has("wire.sent", json!({"pacer": "wire", "frames": 25}));
+    assert!(result("wire.sent")["wire"]["fillers"].as_u64() > Some(0));
     assert_eq!(result("vlan_to_kernel.exact"), "yes");
     assert_eq!(
         [result("ping"), result("nic0.back"), result("nic1.back")],

@@ -10,8 +10,8 @@ use grainline_tests::simulation::{format, whole_signal};
 use grainline_tests::{Lab, Side};
 use std::collections::HashMap;
 
-const SEND: &str =
-    "grainline send --from decklink:0 --to 192.0.2.2:5004 --backend xdp --max-udp 8960 --json";
+const SEND: &str = "grainline send --from decklink:0 --to 192.0.2.2:5004 --backend xdp --max-udp 8960 \
+     --catch-up burst --json";
 
 /// Adds the rows for what audio and ancillary data cost on top of the video.
 pub fn essences(table: &mut Table) {

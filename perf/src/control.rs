@@ -38,7 +38,7 @@ fn polled(table: &mut Table) {
         let mut sender = lab.start_at(
             Side::Sender,
             &format!(
-                "grainline send --from zoneplate {stream} --max-udp 8960 \
+                "grainline send --from zoneplate {stream} --max-udp 8960 --catch-up burst \
                  --to 192.0.2.2:5004 --frames {} --json",
                 60 * seconds
             ),

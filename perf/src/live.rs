@@ -184,7 +184,13 @@ pub fn paced(table: &mut Table) {
     };
     let seconds = table.seconds(60 * table.minutes);
     make_clip(&lab, UHD_12_BIT);
-    let run = Run::new(&lab, UHD_12_BIT, "xdp", "--max-udp 8960", 60 * seconds);
+    let run = Run::new(
+        &lab,
+        UHD_12_BIT,
+        "xdp",
+        "--max-udp 8960 --catch-up burst",
+        60 * seconds,
+    );
     let bare = median([(); 5].map(|()| bare::gigabits(run.payload(), 1.0)).into());
 
     let work = format!("2160p60 12-bit, paced, AF_XDP, extended size, {seconds} s");
@@ -200,7 +206,7 @@ pub fn paced(table: &mut Table) {
         )),
     );
     let seconds = table.seconds(60);
-    Run::new(&lab, UHD_12_BIT, "udp", "", 60 * seconds).report(
+    Run::new(&lab, UHD_12_BIT, "udp", "--catch-up burst", 60 * seconds).report(
         table,
         &format!("the same over UDP, standard size, {seconds} s"),
         60,
@@ -290,7 +296,7 @@ pub fn memory(table: &mut Table) {
         &lab,
         &format,
         "xdp",
-        "--max-udp 8960",
+        "--max-udp 8960 --catch-up burst",
         rate * seconds,
         |ends| {
             for (samples, end) in samples.iter_mut().zip(ends) {

@@ -7,6 +7,7 @@ mod card;
 mod control;
 mod kernels;
 mod live;
+mod pacing;
 mod paths;
 mod peers;
 mod scaling;
@@ -47,12 +48,13 @@ const fn group(name: &'static str, run: fn(&mut Table)) -> Group {
     Group { name, run }
 }
 
-const GROUPS: [Group; 18] = [
+const GROUPS: [Group; 19] = [
     group("kernels", kernels::run),
     group("layouts", kernels::layouts),
     group("paths", paths::run),
     group("wire", wire::cost),
     group("wire-hour", wire::hour),
+    group("pacing", pacing::run),
     group("paced", live::paced),
     group("unpaced", live::unpaced),
     group("peers", peers::run),

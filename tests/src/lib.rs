@@ -2,6 +2,7 @@
 //! virtual time.
 
 pub mod browser;
+pub mod captures;
 pub mod http;
 pub mod judge;
 mod lab;

@@ -3,7 +3,6 @@
 mod analysis;
 mod bench;
 mod bus;
-mod captures;
 mod card;
 mod channel_keys;
 mod clock;

@@ -1,6 +1,6 @@
 //! The software pacer keeps what the SDP declares, and says when it cannot.
 
-use crate::captures::{Declared, SECOND, Tcpdump, flow, read_frames};
+use grainline_tests::captures::{Declared, SECOND, Tcpdump, flow, read_frames};
 use grainline_tests::judge::Verdict;
 use grainline_tests::studio::Studio;
 use grainline_tests::{Finished, Lab, Running, Side, eventually, need};

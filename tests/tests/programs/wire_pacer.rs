@@ -1,6 +1,6 @@
 //! The wire pacer: a packet's time is its place among the bytes of a link that is kept full.
 
-use crate::captures::{Declared, Frame, Tcpdump, flow, read_frames};
+use grainline_tests::captures::{Declared, Frame, Tcpdump, flow, read_frames};
 use grainline_tests::{Lab, Side, eventually, need};
 use serde_json::json;
 

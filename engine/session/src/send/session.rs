@@ -73,7 +73,7 @@ enum State {
     Prepared(PreparedRun),
     /// No frame is wanted, so there is only an SDP to write.
     OnlyAnnouncing(Flows),
-    Running(Run),
+    Running(Box<Run>),
     Ended(Option<Error>),
 }
 
@@ -138,7 +138,7 @@ impl SendSession {
     pub fn reconfigure(&mut self, spec: SendSpec) {
         if let State::Running(run) = self.take_state() {
             run.stop();
-            self.end_run(run);
+            self.end_run(*run);
         }
         self.spec = spec;
         self.ports = None;
@@ -204,7 +204,7 @@ impl SendSession {
                 run.watch(&self.pool, &self.journal.alarms);
                 Ok(State::Running(run))
             }
-            State::Running(run) => match self.end_run(run) {
+            State::Running(run) => match self.end_run(*run) {
                 RunEnd::Changed(links) if !self.is_stopping => {
                     let prepared = self.prepare_links(links)?;
                     self.begin(prepared)
@@ -411,7 +411,7 @@ impl SendSession {
                 self.journal
                     .alarms
                     .clear_if(|alarm| matches!(alarm, Alarm::StreamFailed { .. }));
-                Ok(State::Running(running))
+                Ok(State::Running(Box::new(running)))
             }
             other => Ok(other),
         }

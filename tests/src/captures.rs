@@ -1,7 +1,7 @@
 //! Reading captures and SDPs for the tests of pacing, with none of the product's own parsers.
 
-use grainline_tests::judge::{Judge, SenderType, Stream, Verdict};
-use grainline_tests::{Lab, Running, eventually};
+use crate::judge::{Judge, SenderType, Stream, Verdict};
+use crate::{Lab, Running, eventually};
 use std::net::{Ipv4Addr, SocketAddrV4};
 
 const FILE_HEADER: usize = 24;

@@ -1,18 +1,33 @@
 //! Faults of known size, measured back in virtual time.
 
-use grainline_net::port::{Faults, Packet};
+use grainline_net::port::{Faults, MemoryOut, Packet};
 use grainline_proto::measure::{
     Analyser, Arrivals, Cadence, CaptureClock, Content, TestPacket, Traffic, VideoAnalysis,
 };
 use grainline_proto::media::{Layout, TaiTime, TimeSpan, VideoFormat};
+use grainline_proto::stream::{Fit, Pacing, Sender};
 use grainline_proto::wire::sdp::{Pace, Video};
-use grainline_tests::simulation::{START, describe, doubled, format, noise, send, send_paths};
+use grainline_tests::simulation::{
+    START, describe, doubled, drive, format, noise, send_paths, through,
+};
 
+/// Sends in whole bursts of CMAX, so that the stream is of its own type and of no stricter one.
 fn stream(video: Video, frames: u64) -> Vec<Packet> {
-    send(
-        &describe(video),
-        &vec![noise(video.format, Layout::Pgroup, 0); frames as usize],
+    let description = describe(video);
+    let rate = video.format.rate;
+    let mut sender = Sender::at_rate(
+        &description,
+        rate,
+        Layout::Pgroup,
+        Fit::default(),
+        Pacing::Burst,
     )
+    .unwrap();
+    let (mut port, routing) = through([MemoryOut::default()], &description);
+
+    let frames = vec![noise(video.format, Layout::Pgroup, 0); frames as usize];
+    drive(&mut sender, frames, START, &mut port.outlet(&routing));
+    std::mem::take(&mut port.ports[0].packets)
 }
 
 fn analyse<'a>(

@@ -191,15 +191,15 @@ fn blank(format: VideoFormat) -> Frame {
 }
 
 #[test]
-fn the_sender_keeps_the_schedule_in_the_largest_batches() {
+fn the_sender_keeps_the_schedule_in_batches_of_half_of_cmax() {
     for (name, batches) in [
-        ("1080i50", [4, 4, 16]),
-        ("486i59.94", [4, 4, 16]),
-        ("576i50", [4, 4, 16]),
-        ("576p50", [4, 4, 16]),
-        ("720p50", [4, 4, 16]),
-        ("720p59.94", [4, 4, 16]),
-        ("2160p60", [21, 20, 41]),
+        ("1080i50", [2, 2, 8]),
+        ("486i59.94", [2, 2, 8]),
+        ("576i50", [2, 2, 8]),
+        ("576p50", [2, 2, 8]),
+        ("720p50", [2, 2, 8]),
+        ("720p59.94", [2, 2, 8]),
+        ("2160p60", [10, 10, 20]),
     ] {
         for (pace, batch) in PACES.into_iter().zip(batches) {
             let description = describe(Video {
@@ -217,7 +217,7 @@ fn the_sender_keeps_the_schedule_in_the_largest_batches() {
             );
             assert_eq!(
                 (batch, sender.counters().worst_lateness),
-                (reads.max_burst, TimeSpan::ZERO),
+                (reads.max_burst / 2, TimeSpan::ZERO),
                 "{name} {pace:?}"
             );
             let standard = standard(&format(name), times.due.len() / 4, pace, STANDARD_UDP);

@@ -28,28 +28,40 @@ pub fn run(table: &mut Table) {
     };
     let seconds = table.seconds(20);
 
-    for (format, rate, pace, least_kept) in [
-        ("1080p50", 50, "wide", 98.0),
-        ("1080i50", 25, "narrow", 0.0),
-    ] {
-        let options = format!("--format {format} --pace {pace}");
-        let Measured {
-            kept,
-            claimed,
-            cinst,
-            cmax,
-        } = measure(&lab, &options, rate * seconds);
-        table.row(
-            &format!("{format} {pace}, AF_XDP, {seconds} s"),
-            &format!("{kept:.1}% of frames keep both models"),
-            &format!("frames_on_time says {claimed:.1}%"),
-            &format!("CINST {cinst} of {cmax}"),
-            Some(Target::new(
-                format!("≥ {least_kept}%, within 3 points, CINST ≤ CMAX"),
-                kept >= least_kept && (kept - claimed).abs() <= 3.0 && cinst <= cmax,
-            )),
-        );
-    }
+    let wide = measure(&lab, "--format 1080p50 --pace wide", 50 * seconds);
+    let is_held = wide.kept >= 98.0 && (wide.kept - wide.claimed).abs() <= 3.0;
+    let target = Target::new(
+        "≥ 98%, claimed within 3 points",
+        is_held && wide.cinst <= wide.cmax,
+    );
+    report(
+        table,
+        &format!("1080p50 wide, AF_XDP, {seconds} s"),
+        &wide,
+        target,
+    );
+
+    // Narrow's window is hardly longer than one system call on veth, and the sender counts a whole
+    // batch as leaving at that call's end. So it can only be asked not to claim too much.
+    let narrow = measure(&lab, "--format 1080i50 --pace narrow", 25 * seconds);
+    let is_held = narrow.claimed <= narrow.kept && narrow.cinst <= narrow.cmax;
+    let target = Target::new("CINST ≤ CMAX, no more claimed", is_held);
+    report(
+        table,
+        &format!("1080i50 narrow, AF_XDP, {seconds} s"),
+        &narrow,
+        target,
+    );
+}
+
+fn report(table: &mut Table, work: &str, measured: &Measured, target: Target) {
+    table.row(
+        work,
+        &format!("{:.1}% of frames keep both models", measured.kept),
+        &format!("frames_on_time says {:.1}%", measured.claimed),
+        &format!("CINST {} of {}", measured.cinst, measured.cmax),
+        Some(target),
+    );
 }
 
 fn measure(lab: &Lab, options: &str, frames: usize) -> Measured {

@@ -206,3 +206,31 @@ fn the_null_backend_models_a_link_of_the_speed_and_depth_that_it_is_given() {
     assert_eq!(sent.number_at("/wire/depth_us"), 5000.0);
     assert!(sent.number_at("/wire/fillers") > 0.0, "{sent}");
 }
+
+#[test]
+fn what_the_wire_can_never_send_on_time_is_refused() {
+    let lab = Lab::offline();
+    for (options, says) in [
+        (
+            "--from bars --format 576i50 --link-speed 230M",
+            "during the active lines",
+        ),
+        (
+            "--from bars --format 720x576p25 --split square --link-speed 100M",
+            "runs at 100 Mb/s",
+        ),
+        (
+            "--from bars --format 576i50 --link-speed 1G --troff 1",
+            "at least 100",
+        ),
+        (
+            "--from tone --link-speed 1G --troff 500",
+            "--troff is for video",
+        ),
+    ] {
+        let send = format!(
+            "grainline send {options} --pacer wire --frames 1 --to 239.0.0.1:5004 --pcap s.pcap"
+        );
+        lab.start(&send).finish().assert_fails(2, says);
+    }
+}

@@ -1,7 +1,7 @@
 //! The flows that a signal is sent as: what each holds, and where it goes.
 
-use super::timing::timed_video;
-use crate::spec::{FlowSpec, PaceName, PacketTime, SendSpec};
+use super::timing::{check_wire_load, timed_video};
+use crate::spec::{FlowSpec, LinkSpeed, PaceName, PacketTime, SendSpec};
 use grainline_io::stage::link_signals;
 use grainline_proto::media::{AudioFormat, Signal};
 use grainline_proto::pixel::Division;
@@ -26,10 +26,14 @@ pub struct Flows {
 impl Flows {
     /// The flows that `spec` makes of `signal`, or why it cannot.
     pub fn of(spec: &SendSpec, signal: &Signal) -> Result<Self> {
-        match spec.division() {
-            Some(division) => Self::of_links(spec, &link_signals(*signal, division)?),
-            None => Self::of_links(spec, &[*signal]),
+        let flows = match spec.division() {
+            Some(division) => Self::of_links(spec, &link_signals(*signal, division)?)?,
+            None => Self::of_links(spec, &[*signal])?,
+        };
+        if let Some(LinkSpeed(megabits)) = spec.pacing.link_speed {
+            check_wire_load(&flows.links, 1, megabits)?;
         }
+        Ok(flows)
     }
 
     /// The same for a signal that has been divided already.
@@ -83,6 +87,9 @@ impl Flows {
 
 /// One link's flows. `video` has the video's address on each path.
 fn describe(spec: &SendSpec, signal: &Signal, video: &[SocketAddrV4]) -> Result<Description> {
+    if spec.pacing.troff.is_some() && signal.video.is_none() {
+        refuse!("`troff` is for video, and the channel has only {signal}; leave it out");
+    }
     let mut description = Description::default();
 
     if let Some(format) = signal.format()

@@ -2,6 +2,7 @@
 
 use super::flows::Flows;
 use super::health::{PacingHealth, PathHealth};
+use super::timing::check_wire_load;
 use crate::pool::{PortPool, SendPorts};
 use crate::watch::Interfaces;
 use grainline_io::{Count, Source};
@@ -51,6 +52,14 @@ impl PreparedRun {
                 sender,
                 router,
             });
+        }
+        if let Some(wire) = transmitter.wire() {
+            let paths = flows.links[0].first_paths()?.len();
+            check_wire_load(
+                &flows.links,
+                paths.div_ceil(transmitter.ports().len()),
+                wire.megabits,
+            )?;
         }
         Ok(Self {
             flows,

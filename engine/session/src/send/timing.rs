@@ -1,10 +1,13 @@
-//! What an SDP says of when video is sent: `TROFF`, and the delay of `TSDELAY`.
+//! When video is sent: what its SDP says of that, and whether a wire has the time for it.
 
 use crate::spec::SendSpec;
 use grainline_proto::media::{TimeSpan, VideoFormat};
-use grainline_proto::stream::{Fit, Plan, Schedule};
-use grainline_proto::wire::sdp::{Pace, Video};
+use grainline_proto::stream::{Fit, Pacing, Plan, Schedule, traffic};
+use grainline_proto::wire::sdp::{Description, Pace, Video};
 use grainline_proto::{Result, refuse};
+
+/// The wire pacer knows the time only roughly, and needs this much between a timestamp and a read.
+const MIN_WIRE_OFFSET_MICROS: u32 = 100;
 
 /// The video that `spec` makes of `format`, with its timing.
 ///
@@ -19,6 +22,11 @@ pub fn timed_video(spec: &SendSpec, format: VideoFormat) -> Result<Video> {
     let pacing = spec.pacing.pacing();
 
     if let Some(micros) = spec.pacing.troff {
+        if pacing == Pacing::Wire && micros < MIN_WIRE_OFFSET_MICROS {
+            refuse!(
+                "`troff` is {micros} µs, and the wire pacer needs at least {MIN_WIRE_OFFSET_MICROS}"
+            );
+        }
         video.read_offset = Some(checked_offset(micros, format)?);
     } else if pace == Pace::Wide {
         let usual = Schedule::of(&video, &plan, pacing);
@@ -43,4 +51,42 @@ fn checked_offset(micros: u32, format: VideoFormat) -> Result<TimeSpan> {
         );
     }
     Ok(offset)
+}
+
+/// Refuses `links` that together, `copies` times over, outrun a wire of this speed at any time.
+///
+/// Their mean rate may fit while they do not, since narrow video pauses in the vertical blanking.
+pub fn check_wire_load(links: &[Description], copies: usize, megabits: u32) -> Result<()> {
+    let mut peak = 0.0;
+    for link in links {
+        let video_alone = Description {
+            video: link.video.clone(),
+            ..Description::default()
+        };
+        let video_rate = traffic(&video_alone, Fit::default()).bits_per_second();
+        peak += traffic(link, Fit::default()).bits_per_second()
+            + video_rate * (peak_over_mean(link)? - 1.0);
+    }
+
+    let needed = peak * copies as f64 / 1e6;
+    if needed > f64::from(megabits) {
+        refuse!(
+            "this needs {needed:.0} Mb/s on the wire during the active lines, and the link runs at \
+             {megabits} Mb/s; use a faster link, a lower rate or depth, or `pace = linear`"
+        );
+    }
+    Ok(())
+}
+
+fn peak_over_mean(link: &Description) -> Result<f64> {
+    let Some(flow) = &link.video else {
+        return Ok(1.0);
+    };
+    let plan = Plan::new(
+        &flow.essence,
+        flow.transport.extensions.is_some(),
+        Fit::default(),
+    )?;
+    let reads = Schedule::of(&flow.essence, &plan, Pacing::Wire).reads;
+    Ok(reads.frame_ns / (reads.packets as f64 * reads.spacing_ns))
 }

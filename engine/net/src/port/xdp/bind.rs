@@ -19,6 +19,8 @@ use xsk_rs::{CompQueue, FrameDesc, Socket, TxQueue, Umem};
 /// The kernel frees a queue some time after its last socket is closed. These wait 5 s for that.
 const BUSY_RETRIES: u32 = 500;
 const BUSY_RETRY_INTERVAL: TimeSpan = TimeSpan::from_millis(10);
+/// It also gives back a closed socket's locked memory late. These wait 1 s for that.
+const MEMORY_RETRIES: u32 = 100;
 
 /// New sockets on one memory. Their fill rings are stocked.
 pub struct Bound {
@@ -39,6 +41,11 @@ impl BindError {
     /// Whether the queue is not in use. A driver may use fewer queues than it has made.
     pub fn is_unused_queue(&self) -> bool {
         self.0.raw_os_error() == Some(libc::EINVAL)
+    }
+
+    /// Whether the buffers are over the limit on locked memory.
+    fn is_over_memory_limit(&self) -> bool {
+        self.0.raw_os_error() == Some(libc::ENOBUFS)
     }
 
     /// Fails in words for the user.
@@ -69,7 +76,20 @@ pub fn bind(nic: &Nic, shape: &Shape) -> Result<Bound, BindError> {
         outcome => return outcome,
     };
 
-    let bound = match bind_in_mode(nic, BindFlags::XDP_COPY, shape) {
+    // If the buffers fitted the limit for that attempt, they will again once it has been undone.
+    let mut retries_left = if refusal.is_over_memory_limit() {
+        0
+    } else {
+        MEMORY_RETRIES
+    };
+    let mut copying = bind_in_mode(nic, BindFlags::XDP_COPY, shape);
+    while retries_left > 0 && copying.as_ref().is_err_and(BindError::is_over_memory_limit) {
+        retries_left -= 1;
+        clock::sleep(BUSY_RETRY_INTERVAL);
+        copying = bind_in_mode(nic, BindFlags::XDP_COPY, shape);
+    }
+
+    let bound = match copying {
         // Multi-buffer came with Linux 6.6.
         Err(error) if !error.is_busy() => {
             bind_in_mode(nic, BindFlags::XDP_COPY, &shape.single_buffer())?

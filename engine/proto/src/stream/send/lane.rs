@@ -18,6 +18,8 @@ const MAX_PACKETS_PER_POLL: usize = 64;
 /// The window of a flow's next packet.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct NextPacket {
+    /// Which flow it belongs to.
+    pub kind: Kind,
     /// When it may leave.
     pub release: TaiTime,
     /// When it must have left.
@@ -255,6 +257,7 @@ impl<P: Packer> AnyLane for Lane<P> {
     fn next_packet(&self) -> Option<NextPacket> {
         let packet = self.ready.as_ref()?;
         Some(NextPacket {
+            kind: self.kind,
             release: self.release_time(packet).unwrap_or(packet.due),
             deadline: self.packer.deadline(packet.due),
         })

@@ -320,10 +320,11 @@ impl Sender {
     /// Returns the window of one flow's next packet, or `None` if it has none.
     #[inline]
     pub fn next_packet(&self, flow: usize) -> Option<NextPacket> {
-        let NextPacket { release, deadline } = self.lanes[flow].next_packet()?;
+        let next = self.lanes[flow].next_packet()?;
         Some(NextPacket {
-            release: release + self.clock_step,
-            deadline: deadline + self.clock_step,
+            release: next.release + self.clock_step,
+            deadline: next.deadline + self.clock_step,
+            ..next
         })
     }
 

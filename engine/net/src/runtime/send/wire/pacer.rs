@@ -9,6 +9,7 @@ use super::cursor::{Cursor, Finding};
 use crate::port::{Outgoing, Routing, WirePort, WireSettings};
 use grainline_proto::media::{TaiTime, TimeSpan};
 use grainline_proto::stream::Sender;
+use grainline_proto::wire::sdp::Kind;
 
 /// The most of the wire that is filled between two flushes. It is well under the time by which a
 /// sender asks ahead for its next frame.
@@ -264,9 +265,7 @@ impl WirePacer {
     #[inline]
     fn enter_next_packet(&mut self, sender: &Sender, index: FlowIndex, end: TaiTime) {
         if let Some(mut next) = sender.next_packet(index.flow.into()) {
-            // A sender's video is the last of its flows.
-            let is_last = usize::from(index.flow) + 1 == sender.flow_count();
-            if !is_last || sender.video().is_none() {
+            if next.kind != Kind::Video {
                 next.release += EARLY_MARGIN;
             }
             next.release = next.release.max(self.held_until);

@@ -219,20 +219,22 @@ pub fn null_port(description: &Description) -> (Outgoing<NullOut>, Routing) {
     )
 }
 
+/// Returns the transport of each of a description's flows, to be changed.
+pub(crate) fn transports_of(description: &mut Description) -> impl Iterator<Item = &mut Transport> {
+    let transports = [
+        description.video.as_mut().map(|flow| &mut flow.transport),
+        description.audio.as_mut().map(|flow| &mut flow.transport),
+        description
+            .ancillary
+            .as_mut()
+            .map(|flow| &mut flow.transport),
+    ];
+    transports.into_iter().flatten()
+}
+
 /// Gives each flow a second path, to the group 239.2.2.2.
 pub fn doubled(mut description: Description) -> Description {
-    let Description {
-        video,
-        audio,
-        ancillary,
-        ..
-    } = &mut description;
-    let transports = [
-        video.as_mut().map(|f| &mut f.transport),
-        audio.as_mut().map(|f| &mut f.transport),
-        ancillary.as_mut().map(|f| &mut f.transport),
-    ];
-    for transport in transports.into_iter().flatten() {
+    for transport in transports_of(&mut description) {
         transport.paths.push(transport.paths[0].clone());
         transport.paths[1].destination.set_ip([239, 2, 2, 2].into());
     }

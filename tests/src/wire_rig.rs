@@ -2,7 +2,7 @@
 
 use crate::judge::{self, Judge, SenderType, Verdict};
 use crate::modelled_nic::{ModelledNic, NicModel, VirtualClock};
-use crate::simulation::doubled;
+use crate::simulation::{doubled, transports_of};
 use grainline_net::port::{FillerAddress, Outgoing, Routing, WireSettings};
 use grainline_net::runtime::{WirePacer, WireStream};
 use grainline_proto::media::{Frame, Scan, TaiTime, TimeSpan};
@@ -144,18 +144,7 @@ impl WireRig {
             description = doubled(description);
         }
 
-        let Description {
-            video,
-            audio,
-            ancillary,
-            ..
-        } = &mut description;
-        let transports = [
-            video.as_mut().map(|flow| &mut flow.transport),
-            audio.as_mut().map(|flow| &mut flow.transport),
-            ancillary.as_mut().map(|flow| &mut flow.transport),
-        ];
-        for transport in transports.into_iter().flatten() {
+        for transport in transports_of(&mut description) {
             for (index, path) in transport.paths.iter_mut().enumerate() {
                 path.destination
                     .set_ip([239, 1, index as u8, self.streams.len() as u8].into());

@@ -31,12 +31,9 @@ pub struct Synchronised {
 
 impl Synchronised {
     /// Synchronises `source`, and holds its frames and audio back by `delays`.
-    pub fn new(source: Box<dyn Source>, delays: Delays) -> Self {
-        Self::ahead_by(source, delays, TimeSpan::ZERO)
-    }
-
-    /// The same for a consumer that takes each frame this long before its period.
-    pub fn ahead_by(source: Box<dyn Source>, delays: Delays, ahead: TimeSpan) -> Self {
+    ///
+    /// Its consumer takes each frame `ahead` of its period.
+    pub fn new(source: Box<dyn Source>, delays: Delays, ahead: TimeSpan) -> Self {
         let lead = LEAD + ahead;
         Self {
             synchroniser: Synchroniser::new(&source.signal(), lead, delays),

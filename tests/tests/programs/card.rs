@@ -2,6 +2,7 @@
 //! speed.
 
 use crate::files::ffmpeg_clip;
+use grainline_proto::media::TimeSpan;
 use grainline_tests::{Lab, Side, eventually, need};
 use serde_json::json;
 
@@ -332,7 +333,7 @@ fn the_packed_frame_is_the_very_buffer_that_the_driver_filled() {
         return;
     };
     let capture = Capture::open(Card::open(0).unwrap(), CaptureOptions::default()).unwrap();
-    let mut source = Synchronised::new(Box::new(capture), Default::default());
+    let mut source = Synchronised::new(Box::new(capture), Default::default(), TimeSpan::ZERO);
     let mut frame = std::iter::repeat_with(|| source.next().unwrap())
         .find_map(|next| {
             if let Next::Frame(frame) = next {

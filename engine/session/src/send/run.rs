@@ -16,7 +16,6 @@ use grainline_proto::{Error, Result};
 pub struct PreparedRun {
     pub flows: Flows,
     pub ports: SendPorts,
-    pacing: Pacing,
     links: Vec<PreparedLink>,
 }
 
@@ -64,7 +63,6 @@ impl PreparedRun {
         Ok(Self {
             flows,
             ports,
-            pacing,
             links,
         })
     }
@@ -74,8 +72,15 @@ impl PreparedRun {
         self.links[0].sender.video()
     }
 
+    /// What judges the video's pacing, if there is paced video.
+    fn pacing_health(&self) -> Option<PacingHealth> {
+        let pace = self.flows.links[0].video.as_ref()?.essence.pace?;
+        Some(PacingHealth::new(pace, self.packing()?.schedule.pacing))
+    }
+
     /// Gives each link to the packet thread, to send up to `limit` frames.
     pub fn start(self, limit: Option<u64>, alarms: &Alarms) -> Result<Run> {
+        let pacing_health = self.pacing_health();
         let SendPorts {
             transmitter,
             placement,
@@ -94,10 +99,8 @@ impl PreparedRun {
             });
         }
 
-        let video = self.flows.links[0].video.as_ref();
-        let pace = video.and_then(|flow| flow.essence.pace);
         Ok(Run {
-            pacing_health: pace.map(|pace| PacingHealth::new(pace, self.pacing)),
+            pacing_health,
             links,
             interfaces: Interfaces::of(transmitter.ports(), alarms),
             path_health: self.flows.has_two_paths().then(PathHealth::new),

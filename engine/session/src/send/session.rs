@@ -275,11 +275,7 @@ impl SendSession {
         let source = unprivileged(|| open_source(spec, opener))?;
 
         Ok(if spec.is_live() {
-            Box::new(Synchronised::ahead_by(
-                source,
-                delays,
-                self.spec.pacing.depth(),
-            ))
+            Box::new(Synchronised::new(source, delays, self.spec.pacing.depth()))
         } else {
             source
         })

@@ -79,6 +79,47 @@ fn an_application_receives_from_the_program_and_is_told_of_a_wrong_format() {
     );
 }
 
+/// Starts a child that has a copy of every descriptor for a while, as any does on a busy machine.
+#[allow(unsafe_code)]
+fn start_a_slow_child() -> std::thread::JoinHandle<()> {
+    use std::io::{Read, Write};
+    use std::os::unix::process::CommandExt;
+
+    let (mut forked, mut says_forked) = std::io::pipe().unwrap();
+    let mut command = std::process::Command::new("true");
+    // SAFETY: the child only writes to a pipe and sleeps.
+    unsafe {
+        command.pre_exec(move || {
+            says_forked.write_all(b"!")?;
+            std::thread::sleep(Duration::from_millis(300));
+            Ok(())
+        });
+    }
+    let parent = std::thread::spawn(move || assert!(command.status().unwrap().success()));
+    forked.read_exact(&mut [0]).unwrap();
+    parent
+}
+
+#[test]
+fn a_receiver_is_replaced_while_another_thread_starts_a_program() {
+    let lab = need!(Lab::veth(1500));
+    let format = Format::new("320x48p25", "v210").unwrap();
+    let on = ["192.0.2.2:5004".parse().unwrap()];
+    let open = |backend| {
+        let options = Options::default().backend(backend);
+        let listen = || Receiver::listen(format, &on, &options);
+        lab.namespace(Side::Receiver).run(listen).unwrap()
+    };
+
+    let mut receiver = open(Backend::Xdp);
+    for backend in [Backend::Udp, Backend::Udp, Backend::Xdp, Backend::Xdp] {
+        let child = start_a_slow_child();
+        drop(receiver);
+        receiver = open(backend);
+        child.join().unwrap();
+    }
+}
+
 #[test]
 fn streams_share_an_interface_and_come_and_go_in_any_order() {
     let lab = need!(Lab::veth(1500));

@@ -28,6 +28,7 @@ mod send_port;
 mod socket;
 mod subscription;
 mod tap;
+mod tenure;
 mod udp;
 mod wire;
 mod xdp;

@@ -3,6 +3,7 @@
 //!
 //! Each flow has its own, since a socket may join only 20 groups.
 
+use super::tenure::{Resource, Tenure};
 use crate::host::Link;
 use grainline_proto::media::{TaiTime, TimeSpan};
 use grainline_proto::wire::sdp::Path;
@@ -12,6 +13,7 @@ use nix::sys::time::TimeSpec;
 use socket2::{Domain, InterfaceIndexOrAddress, Socket, Type};
 use std::io::{self, ErrorKind};
 use std::net::{Ipv4Addr, SocketAddrV4};
+use std::ops::Deref;
 use std::os::fd::AsRawFd;
 
 /// The most sources that the kernel lets one membership name.
@@ -24,8 +26,22 @@ pub enum Sharing {
     Exclusive,
 }
 
+/// A socket that has a flow's address and port.
+pub struct BoundSocket {
+    _tenure: Tenure,
+    socket: Socket,
+}
+
+impl Deref for BoundSocket {
+    type Target = Socket;
+
+    fn deref(&self) -> &Socket {
+        &self.socket
+    }
+}
+
 /// Opens a socket on a flow's address and port.
-pub fn bind(to: SocketAddrV4, link: Option<&Link>, sharing: Sharing) -> Result<Socket> {
+pub fn bind(to: SocketAddrV4, link: Option<&Link>, sharing: Sharing) -> Result<BoundSocket> {
     let doing = format!("cannot listen on {to}");
     let is_multicast = to.ip().is_multicast();
 
@@ -42,8 +58,11 @@ pub fn bind(to: SocketAddrV4, link: Option<&Link>, sharing: Sharing) -> Result<S
             .or_failed(&doing)?;
     }
 
-    match socket.bind(&to.into()) {
-        Err(error) if error.kind() == ErrorKind::AddrInUse => {
+    // The port alone, since a socket on 0.0.0.0 has it for every address.
+    let resource = Resource::named(format!("udp/{}", to.port()));
+    let is_taken = |bound: &io::Result<()>| matches!(bound, Err(error) if error.kind() == ErrorKind::AddrInUse);
+    match resource.retry(|| socket.bind(&to.into()), is_taken) {
+        bound if is_taken(&bound) => {
             fail!("another program is receiving {to} already; stop it or use another port")
         }
         Err(error) if error.kind() == ErrorKind::AddrNotAvailable => {
@@ -55,7 +74,10 @@ pub fn bind(to: SocketAddrV4, link: Option<&Link>, sharing: Sharing) -> Result<S
         }
         bound => bound.or_failed(&doing)?,
     }
-    Ok(socket)
+    Ok(BoundSocket {
+        _tenure: resource.held(),
+        socket,
+    })
 }
 
 /// Joins a multicast flow, for its sources alone if it names them. A second join widens the first.

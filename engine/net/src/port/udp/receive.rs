@@ -4,7 +4,7 @@ use super::window::Window;
 use crate::host::{Link, clock};
 use crate::port::info::{Backend, PortInfo};
 use crate::port::receive_port::{Polled, PortDrops, ReceivePort, USUAL_NAP};
-use crate::port::socket::{self, Sharing};
+use crate::port::socket::{self, BoundSocket, Sharing};
 use grainline_proto::media::{TaiTime, TimeSpan};
 use grainline_proto::wire::Gather;
 use grainline_proto::wire::sdp::Path;
@@ -12,7 +12,6 @@ use grainline_proto::wire::udp::Datagram;
 use grainline_proto::{Context, Result};
 use nix::errno::Errno;
 use nix::sys::socket::{self as sys, ControlMessageOwned, MsgFlags, SockaddrIn, sockopt};
-use socket2::Socket;
 use std::io::IoSliceMut;
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::os::fd::AsRawFd;
@@ -34,7 +33,7 @@ const HEAVY_NAP: TimeSpan = TimeSpan::from_millis(4);
 
 /// The socket of one destination.
 struct FlowSocket {
-    socket: Socket,
+    socket: BoundSocket,
     /// The address that it is bound to.
     destination: SocketAddrV4,
     /// The size of its receive buffer, as the kernel reports it.
@@ -52,8 +51,8 @@ impl FlowSocket {
         socket::request_receive_buffer(&socket, RECEIVE_BUFFER).or_failed(&doing)?;
         let granted = socket.recv_buffer_size().or_failed(&doing)?;
         // Without it packets merely come one at a time.
-        _ = sys::setsockopt(&socket, sockopt::UdpGroSegment, &true);
-        sys::setsockopt(&socket, sockopt::ReceiveTimestampns, &true).or_failed(&doing)?;
+        _ = sys::setsockopt(&*socket, sockopt::UdpGroSegment, &true);
+        sys::setsockopt(&*socket, sockopt::ReceiveTimestampns, &true).or_failed(&doing)?;
 
         // The kernel chooses the port if it was given as 0.
         let bound = socket
@@ -120,7 +119,7 @@ impl UdpIn {
     /// Has the kernel hand over, stamp and drop each packet by itself.
     pub fn singly(self) -> Self {
         for flow in &self.flows {
-            _ = sys::setsockopt(&flow.socket, sockopt::UdpGroSegment, &false);
+            _ = sys::setsockopt(&*flow.socket, sockopt::UdpGroSegment, &false);
         }
         self
     }

@@ -4,7 +4,7 @@ use super::explain::explain;
 use super::names::Name;
 use super::nic::Nic;
 use crate::host::{Link, Rules};
-use crate::port::socket::{self, Sharing};
+use crate::port::socket::{self, BoundSocket, Sharing};
 use grainline_bpf::{Counters, Mode, Steering};
 use grainline_proto::wire::sdp::Path;
 use grainline_proto::{Context, Result, fail};
@@ -31,7 +31,7 @@ struct Flow {
     /// The place of its rule in the NIC.
     rule: Option<u32>,
     /// Holds the port number and the multicast membership, neither of which AF_XDP does.
-    socket: socket2::Socket,
+    socket: BoundSocket,
     _name: Option<Name>,
 }
 

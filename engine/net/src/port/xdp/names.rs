@@ -4,10 +4,12 @@
 //! a flow would wait for ever. Each fact is therefore published as a name in the abstract socket
 //! namespace. Such a name belongs to one network namespace, and ends when its process does.
 
-use crate::host::{Link, Namespace};
+use crate::host::Link;
+use crate::port::tenure::{Resource, Tenure};
 use crate::port::{Backend, PortInfo};
 use grainline_proto::Error;
 use grainline_proto::wire::sdp::{Description, Path};
+use nix::errno::Errno;
 use nix::sys::socket::{self as sys, AddressFamily, SockFlag, SockType, UnixAddr};
 use std::net::SocketAddrV4;
 use std::os::fd::{AsRawFd, OwnedFd};
@@ -15,8 +17,7 @@ use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 /// A name that this process has published. Dropping it withdraws the name.
 pub struct Name {
-    text: String,
-    namespace: u64,
+    tenure: Tenure,
     _socket: OwnedFd,
 }
 
@@ -33,10 +34,13 @@ impl Name {
 
     fn publish(text: String) -> Option<Self> {
         let socket = unix_socket()?;
-        sys::bind(socket.as_raw_fd(), &address_of(&text)?).ok()?;
+        let address = address_of(&text)?;
+        let resource = Resource::named(text);
+        let bind = || sys::bind(socket.as_raw_fd(), &address);
+        let is_taken = |bound: &nix::Result<()>| *bound == Err(Errno::EADDRINUSE);
+        resource.retry(bind, is_taken).ok()?;
         Some(Self {
-            text,
-            namespace: Namespace::current(),
+            tenure: resource.held(),
             _socket: socket,
         })
     }
@@ -47,9 +51,9 @@ impl Name {
         let mut shared = SHARED.lock().unwrap_or_else(PoisonError::into_inner);
         shared.retain(|name| name.strong_count() > 0);
 
-        let namespace = Namespace::current();
+        let resource = Resource::named(text.as_str());
         for name in shared.iter().filter_map(Weak::upgrade) {
-            if name.text == text && name.namespace == namespace {
+            if *name.tenure.resource() == resource {
                 return Some(name);
             }
         }
@@ -134,10 +138,11 @@ fn sent_name(flow: SocketAddrV4, link: &Link) -> String {
 }
 
 fn is_published(name: &str) -> bool {
-    match (unix_socket(), address_of(name)) {
+    let answers = || match (unix_socket(), address_of(name)) {
         (Some(socket), Some(address)) => sys::connect(socket.as_raw_fd(), &address).is_ok(),
         _ => false,
-    }
+    };
+    Resource::named(name).retry(answers, |&answered| answered)
 }
 
 fn unix_socket() -> Option<OwnedFd> {

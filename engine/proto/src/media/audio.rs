@@ -53,6 +53,24 @@ impl AudioFormat {
         self.channels * usize::from(self.bits / 8)
     }
 
+    /// Whether the samples are known to be plain audio, which may be faded or resampled.
+    pub fn is_pcm(&self) -> bool {
+        matches!(self.bits, 16 | 24)
+    }
+
+    /// Reads samples as the wire has them, each into the top of its 32 bits.
+    pub fn decode(&self, wire: &[u8], samples: &mut [i32]) {
+        if self.bits == 16 {
+            for (sample, bytes) in samples.iter_mut().zip(wire.chunks_exact(2)) {
+                *sample = i32::from_be_bytes([bytes[0], bytes[1], 0, 0]);
+            }
+        } else {
+            for (sample, bytes) in samples.iter_mut().zip(wire.chunks_exact(3)) {
+                *sample = i32::from_be_bytes([bytes[0], bytes[1], bytes[2], 0]);
+            }
+        }
+    }
+
     /// The samples a channel has in frame `index`. At 29.97 Hz and 48 kHz that is 8008 in every
     /// five frames.
     pub fn samples_in(&self, frames: Rate, index: i64) -> usize {

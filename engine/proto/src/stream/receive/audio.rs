@@ -59,22 +59,12 @@ impl Ring {
         }
     }
 
-    /// Stores a payload of big-endian samples of 16 or 24 bits, each at the top of its 32.
-    fn write(&mut self, positions: Range<i64>, mut payload: &[u8], bits: u8) {
+    fn write(&mut self, positions: Range<i64>, mut payload: &[u8], format: AudioFormat) {
         for stretch in self.stretches(positions) {
-            let samples = &mut self.samples[stretch];
-            let (bytes, rest) = payload.split_at(samples.len() * usize::from(bits / 8));
+            let (bytes, rest) =
+                payload.split_at(stretch.len() / self.channels * format.block_bytes());
+            format.decode(bytes, &mut self.samples[stretch]);
             payload = rest;
-
-            if bits == 16 {
-                for (sample, bytes) in samples.iter_mut().zip(bytes.chunks_exact(2)) {
-                    *sample = i32::from_be_bytes([bytes[0], bytes[1], 0, 0]);
-                }
-            } else {
-                for (sample, bytes) in samples.iter_mut().zip(bytes.chunks_exact(3)) {
-                    *sample = i32::from_be_bytes([bytes[0], bytes[1], bytes[2], 0]);
-                }
-            }
         }
     }
 
@@ -207,7 +197,7 @@ impl AudioUnpacker {
 
         // Whatever this packet has jumped over is silent, unless it turns up later.
         self.ring.silence(held.end..start);
-        self.ring.write(start..end, payload, self.format.bits);
+        self.ring.write(start..end, payload, self.format);
 
         held.end = held.end.max(end);
         held.start = held.start.max(held.end - self.ring.length);

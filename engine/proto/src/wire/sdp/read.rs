@@ -166,6 +166,9 @@ pub(super) fn read_transport(section: &Section) -> Result<Transport> {
             .attributes("mediaclk")
             .find_map(read_clock_offset)
             .unwrap_or(0),
+        has_own_clock: section
+            .attributes("mediaclk")
+            .any(|mediaclk| mediaclk.value.starts_with("sender")),
         extensions: read_extensions(section),
     })
 }

@@ -23,6 +23,9 @@ pub struct Transport {
     pub payload_type: Option<u8>,
     /// What the RTP clock read at the epoch. ST 2110 senders use 0.
     pub clock_offset: u32,
+    /// Whether its sender says that its media clock is its own, and is not locked to the reference
+    /// (`a=mediaclk:sender`, RFC 7273).
+    pub has_own_clock: bool,
     /// The header extensions that the flow declares.
     pub extensions: Option<extension::Map>,
 }
@@ -46,6 +49,7 @@ impl Transport {
             paths,
             payload_type: None,
             clock_offset: 0,
+            has_own_clock: false,
             extensions: None,
         }
     }

@@ -15,20 +15,24 @@ import {
 import { play } from "./player.js";
 import { draw } from "./plot.js";
 
-/** Describes a sender or a receiver in one line. */
+/** Writes a count with its thousands set apart. */
+const count = (number) => number.toLocaleString("en");
+
+/** Describes a sender or a receiver: a line each for its place, its counts and its pacing. */
 function describe(stream) {
   if (!stream.enabled) return `Off, on ${stream.interfaces.join(" and ")}`;
 
+  const place = [stream.addresses.join(" and "), stream.port];
   const counts = [
     bitRate(stream.bits_per_second),
-    `${stream.packets_lost} packets lost`,
-    `${stream.frames_damaged + stream.frames_dropped} frames damaged or dropped`,
+    `${count(stream.packets_lost)} packets lost`,
+    `${count(stream.frames_damaged + stream.frames_dropped)} frames damaged or dropped`,
   ];
+  const lines = [place.filter(Boolean).join(" · "), counts.join(" · ")];
   if (stream.frames_on_time !== null) {
-    counts.push(`${stream.frames_on_time} of ${stream.frames} frames on time`);
+    lines.push(`Pacing: ${count(stream.frames_on_time)} of ${count(stream.frames)} frames on time`);
   }
-  const parts = [stream.addresses.join(" and "), stream.port, counts.join(", ")];
-  return parts.filter(Boolean).join(" · ");
+  return lines.filter(Boolean).join("\n");
 }
 
 /** Copies the text of a text area, and returns whether that worked. */

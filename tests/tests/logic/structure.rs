@@ -196,14 +196,21 @@ fn a_circle_through_a_re_export_is_found() {
     );
 }
 
+/// Returns the code without the one string that holds mpv's arguments.
+fn without_mpv_arguments(code: &str) -> String {
+    let Some((before, rest)) = code.split_once("\"--no-terminal ") else {
+        return code.to_owned();
+    };
+    let (_, after) = rest.split_once('"').expect("the string's end");
+    format!("{before}{after}")
+}
+
 #[test]
 fn the_engine_names_settings_and_not_flags() {
     for krate in ENGINE_CRATES {
         for (module, code) in modules(krate) {
             // Another program has its own flags, in a quoted command or in its arguments.
-            if module.iter().any(|part| part == "ffmpeg") && code.contains("mpv") {
-                continue;
-            }
+            let code = without_mpv_arguments(&code);
             let prose: String = code.split('`').step_by(2).collect();
             let is_flag = |word: &&str| {
                 word.strip_prefix("--")

@@ -15,6 +15,7 @@ use grainline_proto::wire::sdp::{Description, Kind, Transport, Video};
 use grainline_proto::wire::udp::Marking;
 use grainline_tests::simulation::{self, describe, format};
 use grainline_tests::{Lab, Side, eventually, need};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::time::Duration;
 
@@ -263,11 +264,11 @@ fn receivers_and_senders_replace_each_other_on_one_interface_in_any_order() {
 fn a_duplex_sender_that_is_refused_the_memory_still_sends_and_can_receive() {
     let lab = need!(Lab::veth(1500));
     let (near, far) = both_ends(&lab);
-    let limit = lab.run("ulimit -l").stdout.trim().parse::<u32>();
-    if !limit.is_ok_and(|kibibytes| (8 << 10..64 << 10).contains(&kibibytes)) {
-        // Only such a limit on locked memory admits the small socket and refuses the large.
-        return;
-    }
+    // This admits the small socket and refuses the large. It is Linux's usual limit, and the
+    // privileged threads of other tests are not held to it.
+    const LIMIT: u64 = 8 << 20;
+    let (soft, hard) = getrlimit(Resource::RLIMIT_MEMLOCK).unwrap();
+    setrlimit(Resource::RLIMIT_MEMLOCK, LIMIT, hard.max(LIMIT)).expect("a limit of 8 MiB");
 
     let open = || {
         caps::drop(
@@ -279,7 +280,9 @@ fn a_duplex_sender_that_is_refused_the_memory_still_sends_and_can_receive() {
         near.network.open_sending(&group(1), 0)
     };
     let placement = Placement::choose(Role::Send, &[]).unwrap();
-    let near_sender = Transmitter::start(near.inside(open).unwrap(), placement).unwrap();
+    let opened = near.inside(open);
+    setrlimit(Resource::RLIMIT_MEMLOCK, soft, hard).unwrap();
+    let near_sender = Transmitter::start(opened.unwrap(), placement).unwrap();
 
     let listeners = [listener(), listener()];
     let receiving = [

@@ -1,8 +1,9 @@
-//! Wording the engine's messages for someone who typed flags.
+//! Wording the engine's messages for someone who typed flags, or wrote a channel file.
 //!
 //! The engine names a setting in backticks, as `` `max_udp` `` or `` `backend = udp` ``. On the
-//! command line those are `--max-udp` and `--backend udp`.
+//! command line those are `--max-udp` and `--backend udp`. In a channel file the value needs quotes.
 
+use grainline_studio::with_toml_values;
 use std::collections::BTreeSet;
 use std::sync::OnceLock;
 
@@ -17,7 +18,7 @@ pub fn name_settings_as_flags(program: &clap::Command) {
 pub fn worded(message: &str) -> String {
     match FLAGS.get() {
         Some(flags) => with_flags(message, flags),
-        None => message.to_owned(),
+        None => with_toml_values(message),
     }
 }
 

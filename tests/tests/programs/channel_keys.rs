@@ -177,7 +177,36 @@ fn a_key_that_is_wrong_or_would_do_nothing_is_refused_by_its_own_name() {
         (&format!("{sender}\nsdp = '-'"), "no standard output"),
         (
             &format!("{sender}\nwire_depth = 900"),
-            "`wire_depth` is for the wire pacer",
+            "line 7: channel a: `wire_depth` is for the wire pacer; leave it out, or add \
+             `pacer = \"wire\"`",
+        ),
+        (
+            &format!("{sender}\ntroff = 50000"),
+            "line 7: channel a: `troff` is 50000 µs",
+        ),
+        (
+            &format!("{sender}\nbackend = 'udp'\npacer = 'wire'"),
+            "line 8: `pacer = \"wire\"` needs AF_XDP",
+        ),
+        (
+            &format!("{sender}\npacer = 'wire'\npcap = 'a.pcap'"),
+            "line 7: `pacer = \"wire\"` needs the link's speed, and a capture file has none",
+        ),
+        (
+            &format!("{sender}\npacer = 'wire'\nbackend = 'null'"),
+            "as in `link_speed = \"25G\"`",
+        ),
+        (
+            "to = '239.0.0.1:5004'\niface = 'lo'\nbackend = 'udp'\nvlan = 7",
+            "line 9: a UDP socket cannot tag",
+        ),
+        (
+            &format!("{sender}\nvlan = 7"),
+            "line 7: a UDP socket cannot tag",
+        ),
+        (
+            "bus_group = 'nosuch'",
+            "line 6: there is no group \"nosuch\"",
         ),
     ] {
         lab.write(
@@ -194,6 +223,46 @@ fn a_key_that_is_wrong_or_would_do_nothing_is_refused_by_its_own_name() {
             refused.stderr
         );
     }
+}
+
+#[test]
+fn the_senders_of_one_wire_must_agree_and_fit_it_together() {
+    let lab = Lab::offline();
+    let check = |first: &str, second: &str| {
+        let channel = |number: u8, keys: &str| {
+            format!(
+                "[[channel]]\nname = 'c{number}'\nfrom = 'bars'\nformat = '576i50'\n\
+                 to = '239.0.0.{number}:5004'\npacer = 'wire'\n{keys}\n"
+            )
+        };
+        let file = format!("version = 1\n{}{}", channel(1, first), channel(2, second));
+        lab.write("s.toml", file);
+        lab.start("grainline check s.toml")
+    };
+
+    let usual = "iface = 'nic0'\nlink_speed = '1G'";
+    check(usual, &format!("{usual}\ntroff = 900")).succeed();
+    check(usual, "iface = 'nic1'\nlink_speed = '10G'").succeed();
+    for (keys, line, key) in [
+        ("iface = 'nic0'\nlink_speed = '10G'", 17, "link_speed"),
+        ("iface = 'nic0,nic1'\nlink_speed = '1G'", 16, "iface"),
+        (&format!("{usual}\nwire_depth = 900"), 18, "wire_depth"),
+        (&format!("{usual}\nfiller_to = 'reserved'"), 18, "filler_to"),
+        (&format!("{usual}\nbackend = 'xdp'"), 18, "backend"),
+        (&format!("{usual}\ncores = 0"), 18, "cores"),
+    ] {
+        let says =
+            format!("line {line}: one wire pacer fills nic0, and channel c1 has another `{key}`");
+        check(usual, keys).finish().assert_fails(2, &says);
+    }
+
+    // Their mean rates fit this link, and so does either's peak alone.
+    let slow = "iface = 'nic0'\nlink_speed = '460M'";
+    check(slow, slow)
+        .finish()
+        .assert_fails(2, "line 17: channel c2: `link_speed` is 460 Mb/s");
+    let linear = format!("{slow}\npace = 'linear'");
+    check(&linear, &linear).succeed();
 }
 
 #[test]

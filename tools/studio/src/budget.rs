@@ -1,7 +1,7 @@
 //! What a channel file runs, and what that needs of this machine.
 
 use crate::folders::Folders;
-use crate::plan::{Channel, Plan};
+use crate::plan::{Channel, Plan, Sender};
 use crate::rehearsal::rehearse;
 use crate::state::State;
 use crate::{config, jobs};
@@ -10,8 +10,8 @@ use grainline_net::memory::available_memory;
 use grainline_proto::media::{Signal, VideoSignal};
 use grainline_proto::stream::{Fit, traffic};
 use grainline_proto::wire::sdp::Description;
-use grainline_proto::{Context, ErrorKind, Result};
-use grainline_session::spec::SendSpec;
+use grainline_proto::{Context, Error, ErrorKind, Result, refuse};
+use grainline_session::spec::{LinkSpeed, SendSpec};
 use grainline_session::{Flows, Rehearsal};
 use serde::Serialize;
 use std::collections::BTreeMap;
@@ -75,6 +75,21 @@ pub struct LinkBudget {
 struct Traffic {
     inward: Vec<Load>,
     outward: Vec<Load>,
+    /// The Mb/s that its wire-paced senders take together, during the active lines.
+    wire_peak: f64,
+}
+
+impl Traffic {
+    /// Says how a wire of this speed is too slow for its senders, if it is. The words follow a verb.
+    fn wire_excess(&self, name: &str, megabits: u32) -> Option<String> {
+        (self.wire_peak > f64::from(megabits)).then(|| {
+            format!(
+                "{megabits} Mb/s, and the senders on {name} together need {:.0} Mb/s during the \
+                 active lines; use a faster link, another interface, or `pace = linear`",
+                self.wire_peak
+            )
+        })
+    }
 }
 
 impl Budget {
@@ -106,13 +121,8 @@ impl Budget {
 
         let mut traffic = BTreeMap::new();
         for channel in &plan.channels {
-            let place = format!(
-                "{}: {}: channel {}",
-                path.display(),
-                channel.line,
-                channel.name
-            );
-            let rehearsal = match rehearse(&plan, channel).map_err(|error| error.within(place)) {
+            let rehearsal = rehearse(&plan, channel).map_err(|error| placed(error, path, channel));
+            let rehearsal = match rehearsal {
                 Ok(rehearsal) => rehearsal,
                 Err(error) if error.kind() == ErrorKind::Input => return Err(error),
                 Err(error) => {
@@ -122,6 +132,7 @@ impl Budget {
             };
             budget.add_channel(channel, rehearsal);
             add_traffic(&mut traffic, channel, rehearsal);
+            check_stated_speeds(&traffic, channel).map_err(|error| placed(error, path, channel))?;
         }
 
         for (name, loads) in &traffic {
@@ -132,6 +143,10 @@ impl Budget {
             budget
                 .problems
                 .push("it needs more memory than is free".to_owned());
+        }
+
+        for problem in &mut budget.problems {
+            *problem = config::with_toml_values(problem);
         }
         Ok(budget)
     }
@@ -197,17 +212,20 @@ impl Budget {
         let inward: Load = traffic.inward.iter().copied().sum();
         let outward: Load = traffic.outward.iter().copied().sum();
         let link = Link::named(name);
+        let megabits = link.as_ref().ok().and_then(Link::megabits);
         self.links.push(LinkBudget {
             name: name.to_owned(),
             gigabits_in: inward.bits_per_second() / 1e9,
             gigabits_out: outward.bits_per_second() / 1e9,
-            megabits_per_second: link.as_ref().ok().and_then(Link::megabits),
+            megabits_per_second: megabits,
         });
 
         if let Err(error) =
             link.and_then(|link| link.carry(inward).and_then(|()| link.carry(outward)))
         {
             self.problems.push(error.to_string());
+        } else if let Some(excess) = megabits.and_then(|speed| traffic.wire_excess(name, speed)) {
+            self.problems.push(format!("{name} runs at {excess}"));
         }
     }
 
@@ -235,6 +253,34 @@ impl Budget {
     }
 }
 
+/// Puts a channel's place in front of an error, with the line of the key that it is about.
+fn placed(error: Error, path: &Path, channel: &Channel) -> Error {
+    let message = error.to_string();
+    let line = channel.line_of(config::leading_key(&message).unwrap_or_default());
+    error.within(format_args!(
+        "{}: {line}: channel {}",
+        path.display(),
+        channel.name
+    ))
+}
+
+/// Refuses a channel with which the senders of an interface outrun their own `link_speed`.
+fn check_stated_speeds(traffic: &BTreeMap<&str, Traffic>, channel: &Channel) -> Result<()> {
+    for sender in &channel.senders {
+        let Some(LinkSpeed(megabits)) = sender.spec.pacing.link_speed else {
+            continue;
+        };
+        for name in &sender.interfaces {
+            if sender.fills_a_link()
+                && let Some(excess) = traffic[name.as_str()].wire_excess(name, megabits)
+            {
+                refuse!("`link_speed` is {excess}");
+            }
+        }
+    }
+    Ok(())
+}
+
 fn frames_bytes(video: Option<VideoSignal>) -> usize {
     video.map_or(0, |video| {
         CHANNEL_FRAMES * video.layout.frame_bytes(&video.format)
@@ -257,11 +303,24 @@ fn add_traffic<'a>(
         }
     }
     for sender in &channel.senders {
-        let load = load_of(&sender.spec, rehearsal.map(|rehearsal| rehearsal.output));
+        let signal = rehearsal.map(|rehearsal| rehearsal.output);
+        let load = load_of(&sender.spec, signal);
+        let wire_peak = wire_peak_of(sender, signal).unwrap_or_default();
         for name in &sender.interfaces {
-            traffic.entry(name).or_default().outward.push(load);
+            let traffic = traffic.entry(name).or_default();
+            traffic.outward.push(load);
+            traffic.wire_peak += wire_peak;
         }
     }
+}
+
+/// The Mb/s that a sender takes of a wire pacer's link during the active lines, if that is known.
+fn wire_peak_of(sender: &Sender, signal: Option<Signal>) -> Option<f64> {
+    if !sender.fills_a_link() {
+        return None;
+    }
+    let flows = Flows::of(&sender.spec, &signal?).ok()?;
+    flows.peak_megabits().ok()
 }
 
 /// The video's and the audio's load on one path. Ancillary data is too little to count.

@@ -34,7 +34,7 @@ mod web;
 mod worker;
 
 pub use budget::{Budget, ChannelBudget, LinkBudget};
-pub use config::channel_keys;
+pub use config::{channel_keys, with_toml_values};
 pub use folders::Folders;
 pub use part::run_part;
 pub use supervisor::{RunReport, RunSettings, run};

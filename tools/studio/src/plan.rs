@@ -7,6 +7,7 @@ use grainline_session::spec::{
     BackendName, CopySpec, NetworkSpec, Numbers, PacerName, ReceiveSpec, SendSpec,
 };
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::path::PathBuf;
 
@@ -130,6 +131,9 @@ pub struct Channel {
     /// Where it starts in the file, for messages.
     #[serde(skip)]
     pub line: String,
+    /// The line of each of its keys, for messages.
+    #[serde(skip)]
+    pub key_lines: BTreeMap<String, String>,
     /// Its name, and that of its bus channel.
     pub name: String,
     /// What the page and NMOS call it.
@@ -171,6 +175,11 @@ pub struct Sender {
 }
 
 impl Channel {
+    /// The line of a key, or the channel's first if it lacks that key.
+    pub fn line_of(&self, key: &str) -> &str {
+        self.key_lines.get(key).unwrap_or(&self.line)
+    }
+
     /// The interfaces of its receiver, and of each of its senders.
     pub fn interface_sets(&self) -> impl Iterator<Item = &Vec<String>> {
         let of_receiver = self.receiver.iter().map(|receiver| &receiver.interfaces);
@@ -212,5 +221,10 @@ impl Sender {
     /// Whether it fills its interfaces with the wire pacer.
     pub fn is_wire_paced(&self) -> bool {
         self.spec.pacing.pacer == PacerName::Wire && self.spec.files.pcap.is_none()
+    }
+
+    /// The same, where the packets reach a real link.
+    pub fn fills_a_link(&self) -> bool {
+        self.is_wire_paced() && self.spec.network.backend != BackendName::Null
     }
 }

@@ -192,7 +192,7 @@ impl Channel {
 
     /// Becomes the channel's writer. The members of `group`, a name or a number, may read it too.
     pub(super) fn listen(&self, group: Option<&str>) -> Result<Socket> {
-        let group = group.map(|name| self.find_group(name)).transpose()?;
+        let group = group.map(find_group).transpose()?;
         let (socket, _) = self.socket_and_address()?;
 
         // The socket takes the channel's name only once it is listening, or another process could
@@ -218,14 +218,18 @@ impl Channel {
         }
         fs::hard_link(draft, self.path())
     }
+}
 
-    fn find_group(&self, name: &str) -> Result<u32> {
-        if let Ok(Some(group)) = Group::from_name(name) {
-            return Ok(group.gid.as_raw());
-        }
-        name.parse()
-            .map_err(|_| Error::input(format!("there is no group {name:?} to give {self} to")))
+/// Returns the id of the group that has this name or number, for `bus_group`.
+pub fn find_group(name: &str) -> Result<u32> {
+    if let Ok(Some(group)) = Group::from_name(name) {
+        return Ok(group.gid.as_raw());
     }
+    name.parse().map_err(|_| {
+        Error::input(format!(
+            "there is no group {name:?}; `bus_group` takes a name or a number from `getent group`"
+        ))
+    })
 }
 
 /// The folder that holds every channel's socket.

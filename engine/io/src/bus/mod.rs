@@ -11,7 +11,7 @@ mod message;
 mod reader;
 mod writer;
 
-pub use channel::{Channel, ChannelInfo, WriterInfo};
+pub use channel::{Channel, ChannelInfo, WriterInfo, find_group};
 pub use message::Notice;
 pub use reader::BusReader;
 pub use writer::BusWriter;

@@ -48,7 +48,7 @@ impl Link {
 }
 
 /// Refuses a load above `megabits`, the speed of the link that is called `name`.
-pub(crate) fn check_fit(load: Load, megabits: u32, name: &str) -> Result<()> {
+fn check_fit(load: Load, megabits: u32, name: &str) -> Result<()> {
     if load.bits_per_second() > f64::from(megabits) * 1e6 {
         refuse!(
             "this needs {:.2} Gb/s on the wire, and {name} runs at {} Gb/s: {:.0} packets a second \

@@ -51,7 +51,7 @@ pub use select::{BackendChoice, Network};
 pub use send_port::SendPort;
 pub use subscription::{OwnPort, Subscription};
 pub use tap::Tap;
-pub use udp::{UdpIn, UdpOut, Window};
+pub use udp::{UdpIn, UdpOut, Window, check_marking};
 pub use wire::{FillerAddress, WirePort, WireSettings, wire_bytes};
 
 pub(crate) use ledger::{Accounts, MAX_ACCOUNTS};

@@ -1,6 +1,6 @@
 //! The flows that a signal is sent as: what each holds, and where it goes.
 
-use super::timing::{check_wire_load, timed_video};
+use super::timing::{check_wire_load, peak_megabits, timed_video};
 use crate::spec::{FlowSpec, LinkSpeed, PaceName, PacketTime, SendSpec};
 use grainline_io::stage::link_signals;
 use grainline_proto::media::{AudioFormat, Signal};
@@ -31,7 +31,12 @@ impl Flows {
             None => Self::of_links(spec, &[*signal])?,
         };
         if let Some(LinkSpeed(megabits)) = spec.pacing.link_speed {
-            check_wire_load(&flows.links, 1, megabits)?;
+            // A capture file is one wire for both paths.
+            let copies = match spec.files.pcap {
+                Some(_) => flows.links[0].first_paths()?.len(),
+                None => 1,
+            };
+            check_wire_load(&flows.links, copies, megabits)?;
         }
         Ok(flows)
     }
@@ -75,6 +80,11 @@ impl Flows {
             .iter()
             .flat_map(Description::destinations)
             .collect()
+    }
+
+    /// The Mb/s that all the flows take on the wire of one path, during the active lines.
+    pub fn peak_megabits(&self) -> Result<f64> {
+        peak_megabits(&self.links)
     }
 
     /// Whether any flow has two paths.

@@ -53,10 +53,10 @@ fn checked_offset(micros: u32, format: VideoFormat) -> Result<TimeSpan> {
     Ok(offset)
 }
 
-/// Refuses `links` that together, `copies` times over, outrun a wire of this speed at any time.
+/// Returns the Mb/s that `links` take together on one path, during the active lines.
 ///
-/// Their mean rate may fit while they do not, since narrow video pauses in the vertical blanking.
-pub fn check_wire_load(links: &[Description], copies: usize, megabits: u32) -> Result<()> {
+/// That is above their mean rate, since narrow video pauses in the vertical blanking.
+pub fn peak_megabits(links: &[Description]) -> Result<f64> {
     let mut peak = 0.0;
     for link in links {
         let video_alone = Description {
@@ -67,8 +67,12 @@ pub fn check_wire_load(links: &[Description], copies: usize, megabits: u32) -> R
         peak += traffic(link, Fit::default()).bits_per_second()
             + video_rate * (peak_over_mean(link)? - 1.0);
     }
+    Ok(peak / 1e6)
+}
 
-    let needed = peak * copies as f64 / 1e6;
+/// Refuses `links` that together, `copies` times over, outrun a wire of this speed at any time.
+pub fn check_wire_load(links: &[Description], copies: usize, megabits: u32) -> Result<()> {
+    let needed = peak_megabits(links)? * copies as f64;
     if needed > f64::from(megabits) {
         refuse!(
             "this needs {needed:.0} Mb/s on the wire during the active lines, and the link runs at \

@@ -63,6 +63,9 @@ pub fn read_channel(keys: &Keys, plan: &Plan) -> Result<Channel> {
     let local_source = if receiver.is_some() { None } else { Some(from) };
     check_sources(keys, &settings.source, local_source, &plan.folder)?;
 
+    if let Some(group) = &settings.sinks.bus_group {
+        keys.at("bus_group", bus::find_group(group))?;
+    }
     let producer = producer(name, &settings, receiver.is_some());
     if let Some(receiver) = &mut receiver {
         let bus = if producer.is_some() {
@@ -87,6 +90,7 @@ pub fn read_channel(keys: &Keys, plan: &Plan) -> Result<Channel> {
 
     let channel = Channel {
         line: keys.start.clone(),
+        key_lines: keys.lines(),
         name: name.to_owned(),
         label: settings.own.label.clone().unwrap_or(name.to_owned()),
         receiver,

@@ -3,6 +3,7 @@
 use super::channel::read_channel;
 use super::keys::{Key, Keys, suggestion};
 use super::overwrites::check_overwrites;
+use super::wire::check_wire_interfaces;
 use crate::plan::{HttpSettings, NetworkSettings, NmosSettings, Plan};
 use grainline_io::read_text;
 use grainline_proto::wire::EXTENDED_UDP;
@@ -85,30 +86,6 @@ fn parse(text: &str, folder: PathBuf, stem: &str) -> Result<Plan> {
     }
     check_wire_interfaces(&plan)?;
     Ok(plan)
-}
-
-/// Refuses any other use of an interface that a wire pacer fills.
-fn check_wire_interfaces(plan: &Plan) -> Result<()> {
-    for channel in &plan.channels {
-        let receiving = channel
-            .receiver
-            .iter()
-            .flat_map(|receiver| &receiver.interfaces);
-        let others = channel
-            .senders
-            .iter()
-            .filter(|sender| !sender.is_wire_paced() && sender.spec.files.pcap.is_none());
-        let mut used = receiving.chain(others.flat_map(|sender| &sender.interfaces));
-
-        if let Some(name) = used.find(|name| plan.is_wire_paced(name)) {
-            refuse!(
-                "{}: a wire pacer fills {name}, so that can carry only senders with \
-                 pacer = \"wire\"; give this channel another interface",
-                channel.line
-            );
-        }
-    }
-    Ok(())
 }
 
 /// The version is read first, since a later one may have keys that this one would refuse.

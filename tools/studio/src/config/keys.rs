@@ -7,6 +7,7 @@ use serde::de::{
     DeserializeOwned, DeserializeSeed, Deserializer, Error as _, IntoDeserializer, MapAccess,
     Visitor,
 };
+use std::collections::BTreeMap;
 use toml::Value;
 
 /// How alike a known word and a typed one must be, by Jaro and Winkler's measure, to be suggested.
@@ -66,6 +67,13 @@ impl Keys {
         self.all
             .iter()
             .any(|key| key.name == name && key.has_value())
+    }
+
+    /// The line of each key.
+    pub fn lines(&self) -> BTreeMap<String, String> {
+        let keys = self.all.iter();
+        keys.map(|key| (key.name.clone(), key.line.clone()))
+            .collect()
     }
 
     /// Puts the line of a key in front of an error, or the channel's first if it lacks that key.

@@ -2,9 +2,11 @@
 
 use super::keys::Keys;
 use super::settings::Settings;
+use super::wire::check_wire_port;
 use crate::plan::{Plan, Receiver, Sender};
 use grainline_io::read_text;
 use grainline_net::host::{Link, Route};
+use grainline_net::port::check_marking;
 use grainline_proto::wire::EXTENDED_UDP;
 use grainline_proto::wire::sdp::{
     self, Audio, Description, Flow, Kind, Origin, PerFlow, Transport, Video,
@@ -12,8 +14,8 @@ use grainline_proto::wire::sdp::{
 use grainline_proto::{Error, Result, refuse};
 use grainline_session::link_addresses;
 use grainline_session::spec::{
-    Bounded, FlowSpec, MarkingSpec, NetworkSpec, OnFailure, PacketSpec, ReceiveSpec, ReceptionSpec,
-    SendSpec, SourceSpec, has_extension, parse_address,
+    BackendName, Bounded, FlowSpec, MarkingSpec, NetworkSpec, OnFailure, PacketSpec, ReceiveSpec,
+    ReceptionSpec, SendSpec, SourceSpec, has_extension, parse_address,
 };
 use std::net::SocketAddrV4;
 use std::path::Path;
@@ -180,6 +182,8 @@ impl StreamReader<'_> {
         };
         self.keys
             .at("to", self.check_addresses_are_free(&sender, earlier))?;
+        check_wire_port(self.keys, &sender.spec)?;
+        self.keys.at("vlan", check_vlan(&sender))?;
         Ok(sender)
     }
 
@@ -334,6 +338,30 @@ impl StreamReader<'_> {
             ptp: None,
         }))
     }
+}
+
+/// Refuses a VLAN tag on a path that can only be a UDP socket.
+fn check_vlan(sender: &Sender) -> Result<()> {
+    let spec = &sender.spec;
+    if spec.marking.vlan.is_none() || spec.files.pcap.is_some() {
+        return Ok(());
+    }
+
+    for (name, to) in sender.interfaces.iter().zip(&sender.addresses.video) {
+        // An interface that this machine lacks may be a VLAN interface on another.
+        let Ok(link) = Link::named(name) else {
+            continue;
+        };
+        let is_udp = match spec.network.backend {
+            BackendName::Udp => true,
+            BackendName::Auto => Route::to(*to.ip(), Some(&link)).is_ok_and(|route| route.local),
+            BackendName::Xdp | BackendName::Null => false,
+        };
+        if is_udp {
+            check_marking(&link, spec.marking.marking())?;
+        }
+    }
+    Ok(())
 }
 
 /// Where every flow, path and link of a sender goes.

@@ -4,6 +4,7 @@ use super::monitor::{Monitor, Timing, View};
 use super::status::{
     ChannelState, ChannelStatus, NmosStatus, PathStatus, ProcessStatus, PtpStatus, Status, Stream,
 };
+use crate::config::with_toml_values;
 use crate::endpoint::Endpoint;
 use crate::folders::Folders;
 use crate::jobs::{JobAlarm, JobReport, Role, is_recording};
@@ -109,7 +110,7 @@ impl Reporter {
         let status = Arc::new(Status {
             name: facts.plan.name.clone(),
             version: env!("CARGO_PKG_VERSION"),
-            alarms: roster.refusal.iter().cloned().collect(),
+            alarms: Vec::from_iter(roster.refusal.as_deref().map(with_toml_values)),
             ptp: ptp_status(&facts.host.clock),
             nmos: NmosStatus {
                 node: facts.state.id,
@@ -176,6 +177,10 @@ impl Reporter {
             status.state = ChannelState::NoSignal;
             status.alarms.insert(0, "no signal".to_owned());
         }
+
+        for alarm in &mut status.alarms {
+            *alarm = with_toml_values(alarm);
+        }
         status
     }
 
@@ -205,7 +210,7 @@ impl Reporter {
                 .alarms
                 .iter()
                 .find(|alarm| stops_stream(alarm))
-                .map(Alarm::to_string),
+                .map(|alarm| with_toml_values(&alarm.to_string())),
             frames: reported.frames,
             packets: reported.packets,
             bytes: reported.bytes,

@@ -5,7 +5,6 @@ use super::status::Sending;
 use super::stream::{Stream, Timebase};
 use super::thread::PacketThread;
 use super::wire_thread::WireThread;
-use crate::host::capacity::check_fit;
 use crate::host::{Link, Placement, drop_privileges};
 use crate::port::{Backend, Outgoing, PortInfo, WirePort, WireSettings, load_on_each_link};
 use crate::runtime::feed::Feed;
@@ -99,9 +98,6 @@ impl Transmitter {
         let load = load_on_each_link(traffic(description, self.fit()), paths, self.ports.len());
         for link in self.links() {
             link.carry(load)?;
-        }
-        if let Some(wire) = self.wire {
-            check_fit(load, wire.megabits, "the link")?;
         }
 
         let needed = sender.largest_udp() + IP_HEADER;

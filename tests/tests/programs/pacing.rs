@@ -203,6 +203,40 @@ fn a_wide_sender_signals_a_troff_that_lets_it_use_its_buffer() {
 }
 
 #[test]
+fn the_analyser_asks_for_the_sdp_only_where_a_troff_would_explain_the_flow() {
+    const ADVICE: &str = "if its SDP has TROFF, give --sdp";
+
+    let lab = Lab::offline();
+    let analyse = |options: &str| lab.run(&format!("grainline analyze s.pcap {options}"));
+    let send = |options: &str| {
+        lab.run(&format!(
+            "grainline send --from bars --format 720p50 {options} --frames 3 --to {GROUP} \
+             --sdp s.sdp --pcap s.pcap"
+        ))
+    };
+
+    for options in ["", "--pace linear", "--pace off"] {
+        send(options);
+        assert!(!analyse("").stdout.contains(ADVICE), "{options}");
+    }
+
+    // Against the usual offset the first is early, and the others are late.
+    for (pace, troff) in [("narrow", 100), ("narrow", 9000), ("wide", 15_000)] {
+        send(&format!("--pace {pace} --troff {troff}"));
+        analyse("").assert_says(&format!("it would be {pace} if"));
+        for options in ["--sdp s.sdp", "--clock free"] {
+            assert!(!analyse(options).stdout.contains(ADVICE), "{options}");
+        }
+    }
+
+    // An SDP that has no TROFF settles that the flow is late.
+    lab.run("sed -i 's/TROFF=15000; *//' s.sdp");
+    let late = analyse("--sdp s.sdp");
+    late.assert_says("come after they are to be read");
+    assert!(!late.stdout.contains(ADVICE), "{late}");
+}
+
+#[test]
 fn a_chosen_troff_is_signalled_and_kept() {
     let lab = Lab::offline();
     for format in ["720p50", "1080i50"] {

@@ -111,8 +111,11 @@ fn audio_data_and_two_paths_share_the_wire_and_arrive_exactly() {
         }
 
         // The fillers trouble neither of our own readers.
-        lab.run("grainline analyze s.pcap --sdp s.sdp --require narrow")
-            .assert_says("No fault");
+        let fillers = wire.iter().filter(|frame| frame.is_filler()).count();
+        let analysed = lab.run("grainline analyze s.pcap --sdp s.sdp --require narrow --json");
+        analysed.assert_says("No fault");
+        analysed.assert_says("are a wire pacer's fillers");
+        analysed.assert_keys(json!({"packets_filler": fillers, "packets_not_udp": 0}));
         lab.run(
             "grainline receive --sdp s.sdp --pcap s.pcap --to crc:got got.wav got.jsonl --json",
         )
@@ -121,6 +124,22 @@ fn audio_data_and_two_paths_share_the_wire_and_arrive_exactly() {
             lab.assert_same(&format!("got{kind}"), &format!("sent{kind}"));
         }
     }
+}
+
+#[test]
+fn the_analyser_knows_the_fillers_on_an_interface() {
+    let lab = need!(Lab::veth(1500));
+    let analyser = lab.listen("grainline analyze --iface veth1 --seconds 100 --json");
+    lab.run_at(
+        Side::Sender,
+        &format!(
+            "GRAINLINE_WIRE_UNCHECKED=1 grainline send --from bars --format 320x90p25 --frames 3 \
+             --to {GROUP} --iface veth0 --pacer wire --link-speed 100M"
+        ),
+    );
+
+    let found = analyser.interrupt();
+    assert!(found.number("packets_filler") > 0.0, "{found}");
 }
 
 /// Makes veth1 a port of a bridge. What the bridge forwards arrives on `beyond`.
@@ -208,6 +227,17 @@ fn the_null_backend_models_a_link_of_the_speed_and_depth_that_it_is_given() {
 }
 
 #[test]
+fn a_capture_of_no_frames_has_no_fillers() {
+    let lab = Lab::offline();
+    let sent = lab.run(&format!(
+        "grainline send --from bars --format 576i50 --frames 0 --to {GROUP} --pacer wire \
+         --link-speed 1G --pcap s.pcap --json"
+    ));
+    assert_eq!(sent.number_at("/wire/fillers"), 0.0);
+    assert!(read_frames(&lab, "s.pcap").is_empty());
+}
+
+#[test]
 fn what_the_wire_can_never_send_on_time_is_refused() {
     let lab = Lab::offline();
     for (options, says) in [
@@ -218,6 +248,10 @@ fn what_the_wire_can_never_send_on_time_is_refused() {
         (
             "--from bars --format 720x576p25 --split square --link-speed 100M",
             "runs at 100 Mb/s",
+        ),
+        (
+            "--from bars --format 576i50 --link-speed 400M --to 239.0.0.2:5004",
+            "runs at 400 Mb/s",
         ),
         (
             "--from bars --format 576i50 --link-speed 1G --troff 1",

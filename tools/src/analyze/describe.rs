@@ -79,6 +79,7 @@ pub fn report(analyser: &Analyser, input: &Input, summary: &mut Summary) -> Resu
         "verdict": verdict.text,
         "packets": input.packets,
         "packets_not_udp": packets_not_udp(analyser, input),
+        "packets_filler": input.fillers,
         "packets_unlisted": analyser.unlisted,
         "packets_unseen": input.unseen,
         "flows": flow_objects,
@@ -104,7 +105,9 @@ fn rank(content: &Content) -> u8 {
 
 fn packets_not_udp(analyser: &Analyser, input: &Input) -> u64 {
     let in_flows: u64 = analyser.flows.iter().map(|flow| flow.packets).sum();
-    input.packets - analyser.unlisted - in_flows
+    input
+        .packets
+        .saturating_sub(input.fillers + analyser.unlisted + in_flows)
 }
 
 /// The first section: the count of packets, and a row for each flow.
@@ -142,6 +145,7 @@ fn packets_in_words(analyser: &Analyser, input: &Input) -> String {
     let cut_short = analyser.flows.iter().map(|flow| flow.cut_short).sum();
     let not_udp = packets_not_udp(analyser, input);
     remark(cut_short, "are cut short, so only their headers are judged");
+    remark(input.fillers, "are a wire pacer's fillers");
     remark(not_udp, "are not whole UDP over IPv4, and are left out");
     remark(
         analyser.unlisted,

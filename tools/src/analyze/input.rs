@@ -22,6 +22,8 @@ pub struct Input {
     pub name: String,
     /// Every packet that was read, whether or not it was UDP.
     pub packets: u64,
+    /// Those of them that were a wire pacer's fillers.
+    pub fillers: u64,
     /// Packets that the kernel had no room to show us.
     pub unseen: u64,
 }
@@ -55,6 +57,7 @@ pub fn read_file(path: &Path, analyser: &mut Analyser) -> Result<Input> {
     Ok(Input {
         name,
         packets: capture.packets(),
+        fillers: capture.fillers(),
         unseen: 0,
     })
 }
@@ -89,10 +92,11 @@ pub fn watch(
     }
 
     // Polls were counted, and one poll may give several datagrams.
-    let in_flows = analyser.flows.iter().map(|flow| flow.count().packets).sum();
+    let in_flows: u64 = analyser.flows.iter().map(|flow| flow.count().packets).sum();
     Ok(Input {
         name: interface.to_owned(),
-        packets: packets.max(in_flows),
+        packets: packets.max(in_flows + tap.fillers()),
+        fillers: tap.fillers(),
         unseen: tap.drops().overflow,
     })
 }

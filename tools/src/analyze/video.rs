@@ -30,6 +30,13 @@ pub fn describe(video: &VideoAnalysis) -> Finding {
         format!("{holds}{}; {packets} packets a frame", other_formats(video)),
     );
     section.fact("pacing", &verdict.reason);
+    if let Some(pace) = video.pace_with_other_offset() {
+        let advice = format!(
+            "it would be {} if it were read at another offset; if its SDP has TROFF, give --sdp",
+            pace.name()
+        );
+        section.fact("TROFF", advice);
+    }
     add_timing(video, buffer, &mut section);
     section.plots = plots(video, buffer);
 

@@ -3,6 +3,7 @@
 use super::info::{Backend, PortInfo};
 use super::receive_port::{Polled, PortDrops, ReceivePort};
 use super::socket;
+use super::wire::is_filler;
 use crate::host::{Link, clock, setcap_command};
 use grainline_proto::media::{TaiTime, TimeSpan};
 use grainline_proto::wire::Gather;
@@ -37,6 +38,7 @@ pub struct Tap {
     tai_offset: TimeSpan,
     /// Packets come with an offload header and an Ethernet header.
     framed: bool,
+    fillers: u64,
 }
 
 impl Tap {
@@ -81,7 +83,13 @@ impl Tap {
             control: vec![0; CONTROL_BYTES],
             tai_offset: clock::tai_offset(),
             framed,
+            fillers: 0,
         })
+    }
+
+    /// How many of the packets that it has read were a wire pacer's fillers.
+    pub fn fillers(&self) -> u64 {
+        self.fillers
     }
 }
 
@@ -191,7 +199,11 @@ impl ReceivePort for Tap {
                 }
             }
             (Some(datagram), None) => deliver(&datagram, time),
-            (None, _) => {}
+            (None, _) => {
+                let payload = bytes.get(OFFLOAD_HEADER + libc::ETH_HLEN as usize..);
+                let payload = payload.unwrap_or_default();
+                self.fillers += u64::from(self.framed && is_filler(ether_type, payload));
+            }
         }
         Ok(Polled::Packets)
     }

@@ -23,6 +23,17 @@ pub fn wire_bytes(len: usize) -> u64 {
     (len.max(MIN_FRAME) + FRAME_OVERHEAD) as u64
 }
 
+/// Returns whether a frame is a filler, by its EtherType and what follows its header.
+///
+/// Others may use that EtherType too, but not for frames that say nothing.
+pub(super) fn is_filler(ether_type: u16, payload: &[u8]) -> bool {
+    // A capture may have kept the check sequence.
+    const CHECK_SEQUENCE: usize = 4;
+
+    let body = &payload[..payload.len().saturating_sub(CHECK_SEQUENCE)];
+    ether_type == FILLER_ETHER_TYPE && body.iter().all(|&byte| byte == 0)
+}
+
 /// Where fillers are addressed, which decides how the switch comes to discard them.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum FillerAddress {

@@ -3,6 +3,7 @@
 use super::reader::{Batch, End, Reader};
 use crate::port::info::{Backend, PortInfo};
 use crate::port::receive_port::{Polled, PortDrops, ReceivePort};
+use crate::port::wire::is_filler;
 use grainline_proto::media::TaiTime;
 use grainline_proto::wire::Gather;
 use grainline_proto::wire::udp::Datagram;
@@ -36,14 +37,15 @@ impl LinkHeader {
         }
     }
 
+    /// Returns a packet's EtherType and what follows this header.
     #[inline]
-    fn datagram<'a>(&self, packet: &'a [u8]) -> Option<Datagram<'a>> {
-        let (header, rest) = packet.split_at_checked(self.len)?;
+    fn open<'a>(&self, packet: &'a [u8]) -> Option<(u16, &'a [u8])> {
+        let (header, payload) = packet.split_at_checked(self.len)?;
         let ether_type = match self.ether_type_at {
             Some(at) => u16::from_be_bytes([header[at], header[at + 1]]),
             None => ETHER_TYPE_IPV4,
         };
-        Datagram::from_ether_type(ether_type, Gather::whole(rest))
+        Some((ether_type, payload))
     }
 }
 
@@ -63,6 +65,7 @@ pub struct CaptureIn {
     /// That packet's time has been given.
     announced: bool,
     packets: u64,
+    fillers: u64,
     drops: PortDrops,
 }
 
@@ -83,6 +86,7 @@ impl CaptureIn {
             next: 0,
             announced: false,
             packets: 0,
+            fillers: 0,
             drops: PortDrops::default(),
         })
     }
@@ -101,6 +105,11 @@ impl CaptureIn {
     /// How many packets have been read, of any kind.
     pub fn packets(&self) -> u64 {
         self.packets
+    }
+
+    /// How many of those were a wire pacer's fillers.
+    pub fn fillers(&self) -> u64 {
+        self.fillers
     }
 
     /// How much of the file has been read, from 0 to 1. `None` for a pipe.
@@ -143,9 +152,14 @@ impl ReceivePort for CaptureIn {
                 packet.link
             );
         };
-        if let Some(datagram) = &header.datagram(&self.batch.bytes[packet.place.clone()]) {
-            deliver(datagram, packet.time);
-            self.drops.cut_short += u64::from(datagram.missing > 0);
+        if let Some((ether_type, payload)) = header.open(&self.batch.bytes[packet.place.clone()]) {
+            match &Datagram::from_ether_type(ether_type, Gather::whole(payload)) {
+                Some(datagram) => {
+                    deliver(datagram, packet.time);
+                    self.drops.cut_short += u64::from(datagram.missing > 0);
+                }
+                None => self.fillers += u64::from(is_filler(ether_type, payload)),
+            }
         }
         self.packets += 1;
         Ok(Polled::Packets)

@@ -2,7 +2,7 @@
 
 use super::roster::Roster;
 use super::stream::{Stream, Timebase};
-use super::wire::WirePacer;
+use super::wire::{WirePacer, WireStream};
 use crate::host::clock::{self, Timeline};
 use crate::port::{Outgoing, WirePort, WireSettings};
 use crate::runtime::worker::Inbox;
@@ -16,6 +16,8 @@ pub struct WireThread {
     timebase: Timebase,
     depth: TimeSpan,
     now: TaiTime,
+    /// A real wire is filled from the start. A capture's begins once there is a packet to send.
+    has_begun: bool,
 }
 
 impl WireThread {
@@ -32,6 +34,7 @@ impl WireThread {
             timebase,
             depth: settings.depth,
             now: TaiTime::EPOCH,
+            has_begun: timebase == Timebase::Real,
         }
     }
 
@@ -76,9 +79,18 @@ impl WireThread {
         }
     }
 
+    /// Takes the frames that are due, and returns whether any stream then has a packet.
+    fn has_packet(&mut self) -> bool {
+        let mut streams = self.roster.streams.iter_mut();
+        streams.any(|stream| stream.take_frames(self.now) && stream.sender().next_due().is_some())
+    }
+
     fn run_round(&mut self) {
-        self.pacer
-            .fill(self.now, &mut self.roster.streams, &mut self.outgoing);
+        self.has_begun = self.has_begun || self.has_packet();
+        if self.has_begun {
+            self.pacer
+                .fill(self.now, &mut self.roster.streams, &mut self.outgoing);
+        }
 
         let steady = clock::steady();
         let counters = self.pacer.counters();

@@ -141,9 +141,8 @@ impl Circumstances<'_> {
                     read_offset: stated.and_then(|stated| stated.read_offset),
                     ..Video::of(format)
                 };
-                let claimed = stated.and_then(|stated| stated.pace);
                 let analysis =
-                    VideoAnalysis::new(found, candidates.formats, claimed, headers, self.clock);
+                    VideoAnalysis::new(found, candidates.formats, stated, headers, self.clock);
                 Content::Video(Box::new(analysis))
             }
             None => Content::Other("raw video, too short or broken to tell its format".to_owned()),

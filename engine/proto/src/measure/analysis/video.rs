@@ -77,6 +77,8 @@ pub struct VideoAnalysis {
     pub rtp_offset: Extent,
     /// The time from each field's timestamp to its first packet.
     pub latency: Extent,
+    /// An SDP describes it, so its read offset is known.
+    is_described: bool,
     /// The receivers for narrow with and without the half line, for linear, and for wide.
     buffers: [BufferUse; 4],
     bucket: Bucket,
@@ -90,7 +92,7 @@ impl VideoAnalysis {
     pub(super) fn new(
         found: Video,
         candidates: Vec<VideoFormat>,
-        claimed: Option<Pace>,
+        stated: Option<&Video>,
         headers: &[Header],
         clock: Option<CaptureClock>,
     ) -> Self {
@@ -116,7 +118,7 @@ impl VideoAnalysis {
         Self {
             found,
             candidates,
-            claimed,
+            claimed: stated.and_then(|stated| stated.pace),
             clock,
             field_packets: shape.packets,
             fields: 0,
@@ -127,6 +129,7 @@ impl VideoAnalysis {
             first_packet_series: Series::default(),
             rtp_offset: Extent::default(),
             latency: Extent::default(),
+            is_described: stated.is_some(),
             buffers,
             bucket,
             top_rows: shape.top_rows,
@@ -321,6 +324,29 @@ impl VideoAnalysis {
         } else {
             Some(causes.join("; "))
         }
+    }
+
+    /// Returns a stricter type than its verdict's, which the flow would keep to with another TROFF.
+    ///
+    /// Only an SDP can say that it has one, so this is `None` for a flow that has an SDP.
+    pub fn pace_with_other_offset(&self) -> Option<Pace> {
+        if self.is_described || self.clock == CaptureClock::Free || !self.found.rate_known {
+            return None;
+        }
+
+        // An offset moves all levels alike, so it is their spread that must fit the buffer.
+        let would_fit = |BufferUse { reads, level, .. }: &BufferUse| {
+            level.count > 0
+                && self.highest_burst <= reads.max_burst
+                && level.max - level.min < reads.max_waiting as f64
+        };
+        let mut failed = Pace::ALL
+            .into_iter()
+            .take_while(|&pace| self.objection(pace).is_some());
+        failed.find(|&pace| {
+            let mut buffers = self.buffers.iter();
+            buffers.any(|buffer| buffer.pace == pace && would_fit(buffer))
+        })
     }
 
     /// Finds the strictest type of sender that the flow keeps to.

@@ -1,5 +1,6 @@
 //! What a test may need of the machine, and skipping the test where that is missing.
 
+use nix::sys::resource::{Resource, setrlimit};
 use std::io::Write;
 use std::path::PathBuf;
 
@@ -22,6 +23,13 @@ pub fn root() -> Option<()> {
     } else {
         skip("root")
     }
+}
+
+/// Sets this process's limits on locked memory, or says that the test is skipped.
+pub fn locked_memory_limit(soft: u64, hard: u64) -> Option<()> {
+    setrlimit(Resource::RLIMIT_MEMLOCK, soft, hard)
+        .ok()
+        .or_else(|| skip(&format!("`ulimit -H -l` of {} or more", hard >> 10)))
 }
 
 /// Finds a file or folder of the public samples, or says that the test is skipped.

@@ -14,7 +14,7 @@ use grainline_proto::wire::STANDARD_UDP;
 use grainline_proto::wire::sdp::{Description, Kind, Transport, Video};
 use grainline_proto::wire::udp::Marking;
 use grainline_tests::simulation::{self, describe, format};
-use grainline_tests::{Lab, Side, eventually, need};
+use grainline_tests::{Lab, Side, eventually, locked_memory_limit, need};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::time::Duration;
@@ -268,7 +268,7 @@ fn a_duplex_sender_that_is_refused_the_memory_still_sends_and_can_receive() {
     // privileged threads of other tests are not held to it.
     const LIMIT: u64 = 8 << 20;
     let (soft, hard) = getrlimit(Resource::RLIMIT_MEMLOCK).unwrap();
-    setrlimit(Resource::RLIMIT_MEMLOCK, LIMIT, hard.max(LIMIT)).expect("a limit of 8 MiB");
+    need!(locked_memory_limit(LIMIT, hard.max(LIMIT)));
 
     let open = || {
         caps::drop(

@@ -60,7 +60,7 @@ fn check_names_the_line_suggests_a_fix_and_adds_up_the_needs() {
         (
             "144p50\"",
             "144i50\"\ndownscale = true",
-            "line 10: channel b: ",
+            "line 14: channel b: `downscale`",
         ),
         ("144p50\"", "144p50\"\nfilter = 'hflipp'", "hflipp"),
         ("144p50\"", "144p50\"\nmerge = '2si'", "four sources"),

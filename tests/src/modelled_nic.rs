@@ -9,14 +9,17 @@ use crate::simulation::START;
 use grainline_net::memory;
 use grainline_net::port::{Backend, Envelope, PortInfo, SendPort, WirePort, WireSettings};
 use grainline_proto::media::{Buffer, TaiTime, TimeSpan};
+use grainline_proto::pixel::prefetch_for_writing;
 use grainline_proto::wire::Scatter;
 use std::collections::VecDeque;
 use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
 
-/// The size of one packet buffer, as AF_XDP has it.
-const BUFFER_BYTES: usize = 4096;
+/// The size of one packet buffer, as the AF_XDP port has it at the standard MTU.
+const BUFFER_BYTES: usize = 2048;
+/// The bytes before the packet in each of that port's buffers.
+const HEADROOM: usize = 256;
 /// The buffers of a NIC that is not being timed. So few stay in the cache.
 const FEW_BUFFERS: usize = 2048;
 /// How long an idle NIC takes to start sending.
@@ -113,6 +116,19 @@ enum Unflushed {
     Media { buffer: usize, len: usize },
 }
 
+/// A buffer that holds a media packet.
+struct BusyBuffer {
+    buffer: usize,
+    /// The packet's place among all frames that have been queued.
+    frame: usize,
+}
+
+/// Returns where a packet of `len` bytes lies in the NIC's memory.
+fn place_of(buffer: usize, len: usize) -> Range<usize> {
+    let start = buffer * BUFFER_BYTES + HEADROOM;
+    start..start + len
+}
+
 /// A place in the sequence of all frames that have been queued.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 struct Progress {
@@ -150,7 +166,9 @@ pub struct ModelledNic {
     ring_frames: usize,
 
     buffers: Buffer,
-    next_buffer: usize,
+    /// As in the AF_XDP port, the buffer that was freed last is used first.
+    free: Vec<usize>,
+    busy: VecDeque<BusyBuffer>,
     /// Each frame's buffer and length. It is empty without [`NicModel::has_real_memory`].
     descriptors: Vec<[u64; 2]>,
     unflushed: Vec<Unflushed>,
@@ -197,7 +215,8 @@ impl ModelledNic {
             filler_len: settings.filler_len(),
             ring_frames,
             buffers: memory::allocate_one(buffers * BUFFER_BYTES).expect("memory"),
-            next_buffer: 0,
+            free: (0..buffers).collect(),
+            busy: VecDeque::with_capacity(buffers),
             descriptors: vec![[0; 2]; descriptors],
             unflushed: Vec::new(),
             queued: Progress::default(),
@@ -265,7 +284,7 @@ impl ModelledNic {
             self.send_other_traffic();
             let time = START + TimeSpan::from_nanos(self.wire_free_ns as i64);
             self.monitor
-                .frame(time, &self.buffers[buffer * BUFFER_BYTES..][..len]);
+                .frame(time, &self.buffers[place_of(buffer, len)]);
             self.wire_free_ns += link_bytes(len) as f64 * self.byte_ns;
         }
         self.note_placed(1, len);
@@ -307,6 +326,22 @@ impl ModelledNic {
         self.batched = self.placed;
         self.batch_frames = self.random.usize(BATCH_FRAMES);
     }
+
+    /// Frees the buffers of completed packets. With few buffers, the monitor's having seen a packet
+    /// is enough.
+    fn reclaim(&mut self) {
+        let done = if self.model.has_real_memory {
+            self.completed
+        } else {
+            self.placed
+        };
+        while let Some(busy) = self.busy.front()
+            && busy.frame < done.frames
+        {
+            self.free.push(busy.buffer);
+            self.busy.pop_front();
+        }
+    }
 }
 
 impl SendPort for ModelledNic {
@@ -315,23 +350,27 @@ impl SendPort for ModelledNic {
     }
 
     fn has_room(&mut self, _: &Envelope, _: usize) -> bool {
-        self.room() > 0 && self.unflushed.len() < self.buffers.len() / BUFFER_BYTES
+        self.room() > 0 && !self.free.is_empty()
     }
 
     fn packet(&mut self, envelope: &Envelope, _: TaiTime, len: usize) -> Option<Scatter<'_>> {
         if !self.has_room(envelope, len) {
             return None;
         }
-        let buffer = self.next_buffer;
-        let is_last = (buffer + 2) * BUFFER_BYTES > self.buffers.len();
-        self.next_buffer = if is_last { 0 } else { buffer + 1 };
-
         let headers = &envelope.headers;
         let total = headers.size() + len;
+        let buffer = self.free.pop()?;
+        // The AF_XDP port does the same.
+        if let Some(&next) = self.free.last() {
+            prefetch_for_writing(&self.buffers[place_of(next, total)]);
+        }
+
+        let frame = self.queued.frames;
+        self.busy.push_back(BusyBuffer { buffer, frame });
         self.enqueue(1, buffer, total);
         self.unflushed.push(Unflushed::Media { buffer, len: total });
 
-        let mut packet = Scatter::whole(&mut self.buffers[buffer * BUFFER_BYTES..][..total]);
+        let mut packet = Scatter::whole(&mut self.buffers[place_of(buffer, total)]);
         headers.write(len, packet.take(headers.size()));
         Some(packet)
     }
@@ -367,6 +406,7 @@ impl SendPort for ModelledNic {
             self.completed = batch.up_to;
             self.completions.pop_front();
         }
+        self.reclaim();
         self.completed == self.queued
     }
 }

@@ -34,3 +34,4 @@ pub use level::Level;
 pub use quad::{Division, Quad};
 pub use rgb::{RgbImage, ToRgb, decode_groups};
 pub use shrink::{Shrinker, ShrunkSize};
+pub use vector::prefetch_for_writing;

@@ -8,6 +8,7 @@ use super::socket::{Granted, ReceivingHalf, SendingHalf};
 use crate::host::{Link, Route};
 use crate::port::{Backend, Envelope, Ledger, Owner, PortInfo, Progress, SendPort};
 use grainline_proto::media::TaiTime;
+use grainline_proto::pixel::prefetch_for_writing;
 use grainline_proto::wire::Scatter;
 use grainline_proto::wire::udp::{HostAddress, IP_HEADER, MIN_FRAME, Marking};
 use grainline_proto::{Result, refuse};
@@ -127,10 +128,7 @@ impl XdpOut {
             );
         }
 
-        let shape = Shape {
-            send_ring: entries.max(SEND_RING),
-            ..Shape::sending(nic, queue, max_udp)
-        };
+        let shape = Shape::sending_deep(nic, queue, max_udp, entries);
         let mut bound = bind(nic, &shape).or_else(|error| error.explained(nic))?;
         let socket = bound.sending.remove(0);
         let port = Self::new(
@@ -208,6 +206,18 @@ impl XdpOut {
     #[inline]
     pub(super) fn buffers_for(&self, len: usize) -> usize {
         len.div_ceil(self.socket.granted.room)
+    }
+
+    /// Fetches up to `len` bytes of the buffer that will be used after the next.
+    #[inline]
+    pub(super) fn prefetch_buffer(&self, len: usize) {
+        let socket = &*self.socket;
+        if let [.., mut buffer, _] = socket.free[..] {
+            // SAFETY: the buffer is in the free list, so nobody else uses it.
+            let mut data = unsafe { socket.umem.data_mut(&mut buffer) };
+            data.cursor().set_pos(len.min(socket.granted.room));
+            prefetch_for_writing(data.contents());
+        }
     }
 
     /// Sets one buffer aside for good, with this frame in it. Call it before any packet is built.

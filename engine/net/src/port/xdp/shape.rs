@@ -48,13 +48,11 @@ impl Shape {
     /// For receiving media on `queues`.
     pub fn receiving(nic: &Nic, queues: Vec<u32>, max_udp: usize, duplex: bool) -> Self {
         let mtu = nic.link.mtu;
-        let driver = nic.ethtool.driver();
-        let rounds_down = driver.is_some_and(|driver| WHOLE_KILOBYTES.contains(&&*driver.name));
         // One buffer for a whole packet, where a page can be that, since few drivers chain them in
         // zero-copy.
         let needs_page = (PAGE / 2..=PAGE).contains(&(mtu + LINK_HEADER + HEADROOM));
         let is_extended = max_udp > STANDARD_UDP && mtu > STANDARD_MTU;
-        let buffer_bytes = if rounds_down || needs_page || is_extended {
+        let buffer_bytes = if rounds_down(nic) || needs_page || is_extended {
             PAGE
         } else {
             PAGE / 2
@@ -95,6 +93,24 @@ impl Shape {
         }
     }
 
+    /// For the wire pacer, whose ring has at least `entries`, a power of two.
+    ///
+    /// Thousands of its buffers are in flight. They stay in cache better as half pages, so it has
+    /// those wherever every frame of the link fits one.
+    pub fn sending_deep(nic: &Nic, queue: u32, max_udp: usize, entries: usize) -> Self {
+        let is_standard = max_udp <= STANDARD_UDP && nic.link.mtu <= STANDARD_MTU;
+        let buffer_bytes = if is_standard && !rounds_down(nic) {
+            PAGE / 2
+        } else {
+            PAGE
+        };
+        Self {
+            send_ring: entries.max(SEND_RING),
+            buffer_bytes,
+            ..Self::sending(nic, queue, max_udp)
+        }
+    }
+
     /// The same memory for a kernel that cannot chain buffers, where a packet gets one whole page.
     pub fn single_buffer(&self) -> Self {
         Self {
@@ -104,4 +120,10 @@ impl Shape {
             ..self.clone()
         }
     }
+}
+
+/// Whether the NIC's driver is one of [`WHOLE_KILOBYTES`].
+fn rounds_down(nic: &Nic) -> bool {
+    let driver = nic.ethtool.driver();
+    driver.is_some_and(|driver| WHOLE_KILOBYTES.contains(&&*driver.name))
 }

@@ -68,6 +68,9 @@ impl SendPort for XdpWire {
         }
         self.queued += wire_bytes(frame_len);
         self.pending.push_back(self.queued);
+
+        // A buffer comes back only after the whole depth, by when it has left the nearer caches.
+        self.port.prefetch_buffer(frame_len);
         self.port.packet(envelope, due, len)
     }
 

@@ -4,7 +4,7 @@
 //! compute. An ordinary store first reads the cache line that it is about to replace. A streaming
 //! store of a whole line does not, but needs a [`fence`] before another thread may rely on it.
 
-use std::arch::x86_64::*;
+use std::arch::{asm, x86_64::*};
 
 /// The bytes in a cache line.
 pub const CACHE_LINE: usize = 64;
@@ -37,6 +37,18 @@ pub fn prefetch_packet(wire: *const u8) {
 pub fn prefetch_headers(wire: *const u8) {
     for line in (1..HEADER_LINES + 1).rev() {
         prefetch_packet(wire.wrapping_sub(line * CACHE_LINE));
+    }
+}
+
+/// Fetches memory that will soon be overwritten, so that the stores do not wait for it.
+#[inline]
+pub fn prefetch_for_writing(bytes: &[u8]) {
+    for at in (0..bytes.len()).step_by(CACHE_LINE) {
+        let line = bytes.as_ptr().wrapping_add(at);
+        // SAFETY: a prefetch changes nothing, and a processor that lacks this one ignores it.
+        unsafe {
+            asm!("prefetchw [{}]", in(reg) line, options(readonly, nostack, preserves_flags))
+        };
     }
 }
 

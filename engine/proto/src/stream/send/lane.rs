@@ -203,7 +203,8 @@ impl<P: Packer> Lane<P> {
 
         let extension_bytes = extension.as_ref().map_or(0, |bytes| bytes.len());
         let len = rtp::HEADER + extension_bytes + packet.payload_bytes;
-        let Some(mut out) = outlet.packet(self.kind, time, len) else {
+        // It is used where it lies, since a copy would wait for the stores that made it.
+        let Some(out) = &mut outlet.packet(self.kind, time, len) else {
             return false;
         };
         if let Some(pacer) = &mut self.pacer {
@@ -221,7 +222,7 @@ impl<P: Packer> Lane<P> {
         if let Some(bytes) = &extension {
             out.take(bytes.len()).copy_from_slice(bytes);
         }
-        self.ready = self.packer.write((self.sequence >> 16) as u16, &mut out);
+        self.ready = self.packer.write((self.sequence >> 16) as u16, out);
 
         self.sequence = self.sequence.wrapping_add(1);
         self.starts_frame = false;

@@ -55,6 +55,8 @@ pub struct VideoPacker {
     runs: Runs,
     /// The release of the batch that the ready packet is in.
     release: Release,
+    /// The ready packet's TPR.
+    read_time: TaiTime,
     /// Where the packet after it starts.
     cursor: Cursor,
 }
@@ -81,6 +83,7 @@ impl VideoPacker {
             field: 0,
             runs: Runs::new(),
             release: Release::default(),
+            read_time: TaiTime::EPOCH,
             cursor: Cursor::default(),
         })
     }
@@ -110,7 +113,9 @@ impl VideoPacker {
     }
 
     /// Makes packet `index` the ready one, or lets go of the picture if it has no more.
-    #[inline]
+    ///
+    /// It is always inlined, since copying its result would wait for all the packet's stores.
+    #[inline(always)]
     fn prepare(&mut self) -> Option<ReadyPacket> {
         let frame_packets = self.plan.packets();
         let first_field_packets = self.plan.field_packets(0);
@@ -129,6 +134,8 @@ impl VideoPacker {
         if self.index == self.release.batch_end {
             self.release = self.schedule.release(self.index);
         }
+        let read_ns = self.schedule.reads.read_ns(self.index);
+        self.read_time = self.frame_start + TimeSpan::from_nanos(read_ns as i64);
         self.runs = self.plan.next_packet(self.field, &mut self.cursor);
 
         let ends_frame = self.index + 1 == frame_packets;
@@ -202,9 +209,8 @@ impl Packer for VideoPacker {
         self.prepare()
     }
 
-    /// It is the packet's TPR.
     #[inline]
     fn deadline(&self, _due: TaiTime) -> TaiTime {
-        self.frame_start + TimeSpan::from_nanos(self.schedule.reads.read_ns(self.index) as i64)
+        self.read_time
     }
 }

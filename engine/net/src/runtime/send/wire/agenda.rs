@@ -10,33 +10,48 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
 /// A stream has video, audio and ancillary data.
-const MAX_FLOWS: usize = 3 * MAX_STREAMS;
+const STREAM_FLOWS: usize = 3;
+const MAX_FLOWS: usize = STREAM_FLOWS * MAX_STREAMS;
 
-/// One flow of one stream, by their places.
+/// One flow of one stream. It is a single number, so that the heaps move it in a register.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct FlowIndex {
-    pub stream: u16,
-    pub flow: u16,
+pub struct FlowIndex(usize);
+
+impl FlowIndex {
+    /// Names a flow by its stream's place, and its own place in that stream.
+    pub fn new(stream: usize, flow: usize) -> Self {
+        debug_assert!(flow < STREAM_FLOWS);
+        Self(stream * STREAM_FLOWS + flow)
+    }
+
+    /// Returns its stream's place.
+    #[inline]
+    pub fn stream(self) -> usize {
+        self.0 / STREAM_FLOWS
+    }
+
+    /// Returns its place in its stream.
+    #[inline]
+    pub fn flow(self) -> usize {
+        self.0 % STREAM_FLOWS
+    }
 }
 
-/// A packet that may not leave yet. The first field orders it.
+/// A flow's packet, and the time that orders it.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-struct Waiting {
-    release: TaiTime,
-    packet: Released,
-}
-
-/// A packet that may leave. The first field orders it.
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
-struct Released {
-    deadline: TaiTime,
+struct Entry {
+    time: TaiTime,
     flow: FlowIndex,
 }
 
 /// Holds at most one packet of each flow. It allocates only when it is made.
 pub struct Agenda {
-    waiting: BinaryHeap<Reverse<Waiting>>,
-    released: BinaryHeap<Reverse<Released>>,
+    /// The packets that may not leave yet, by their releases.
+    waiting: BinaryHeap<Reverse<Entry>>,
+    /// The packets that may leave, by their deadlines.
+    released: BinaryHeap<Reverse<Entry>>,
+    /// The deadline of each flow's packet.
+    deadlines: Box<[TaiTime]>,
 }
 
 impl Agenda {
@@ -44,6 +59,7 @@ impl Agenda {
         Self {
             waiting: BinaryHeap::with_capacity(MAX_FLOWS),
             released: BinaryHeap::with_capacity(MAX_FLOWS),
+            deadlines: vec![TaiTime::NEVER; MAX_FLOWS].into(),
         }
     }
 
@@ -55,25 +71,25 @@ impl Agenda {
     /// Enters a flow's next packet.
     #[inline]
     pub fn add(&mut self, flow: FlowIndex, next: NextPacket) {
-        let packet = Released {
-            deadline: next.deadline,
-            flow,
-        };
-        self.waiting.push(Reverse(Waiting {
-            release: next.release,
-            packet,
-        }));
+        self.deadlines[flow.0] = next.deadline;
+        let time = next.release;
+        self.waiting.push(Reverse(Entry { time, flow }));
     }
 
     /// Takes the flow whose packet should leave at `time`, if any may.
     #[inline]
     pub fn take(&mut self, time: TaiTime) -> Option<FlowIndex> {
         while self.next_release() <= time
-            && let Some(Reverse(waiting)) = self.waiting.pop()
+            && let Some(Reverse(Entry { flow, .. })) = self.waiting.pop()
         {
-            self.released.push(Reverse(waiting.packet));
+            // A packet with no rival need not be ranked.
+            if self.released.is_empty() && self.next_release() > time {
+                return Some(flow);
+            }
+            let time = self.deadlines[flow.0];
+            self.released.push(Reverse(Entry { time, flow }));
         }
-        self.released.pop().map(|Reverse(packet)| packet.flow)
+        self.released.pop().map(|Reverse(entry)| entry.flow)
     }
 
     /// Returns when the first of the waiting packets may leave.
@@ -81,6 +97,6 @@ impl Agenda {
     pub fn next_release(&self) -> TaiTime {
         self.waiting
             .peek()
-            .map_or(TaiTime::NEVER, |Reverse(waiting)| waiting.release)
+            .map_or(TaiTime::NEVER, |Reverse(entry)| entry.time)
     }
 }

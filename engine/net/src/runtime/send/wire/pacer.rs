@@ -252,11 +252,7 @@ impl WirePacer {
                 sender.doubt_timing();
             }
             for flow in 0..sender.flow_count() {
-                let index = FlowIndex {
-                    stream: index as u16,
-                    flow: flow as u16,
-                };
-                self.enter_next_packet(sender, index, end);
+                self.enter_next_packet(sender, FlowIndex::new(index, flow), end);
             }
         }
         true
@@ -264,7 +260,7 @@ impl WirePacer {
 
     #[inline]
     fn enter_next_packet(&mut self, sender: &Sender, index: FlowIndex, end: TaiTime) {
-        if let Some(mut next) = sender.next_packet(index.flow.into()) {
+        if let Some(mut next) = sender.next_packet(index.flow()) {
             if next.kind != Kind::Video {
                 next.release += EARLY_MARGIN;
             }
@@ -296,9 +292,9 @@ impl WirePacer {
             if self.cursors.len() > 1 && !self.pad_up_to(time, outgoing) {
                 return false;
             }
-            let (sender, routing) = streams[usize::from(index.stream)].sender_and_routing();
+            let (sender, routing) = streams[index.stream()].sender_and_routing();
             // A flow whose port has no room stays off the agenda until the next slice.
-            if sender.send_at(index.flow.into(), time, &mut outgoing.outlet(routing)) {
+            if sender.send_at(index.flow(), time, &mut outgoing.outlet(routing)) {
                 self.enter_next_packet(sender, index, end);
             }
         }

@@ -145,7 +145,11 @@ impl Replay {
         let laps = (ROUNDS * per_round).div_ceil(frames.len()) + 1;
         let receivers = (0..laps)
             .map(|_| {
-                Receiver::new(description, layout, 2, memory::allocate_frames).expect("a receiver")
+                let mut receiver = Receiver::unstocked(description, layout, 2).expect("a receiver");
+                receiver
+                    .stock(None, memory::allocate_frames)
+                    .expect("memory");
+                receiver
             })
             .collect();
         let arrivals = packets

@@ -1,5 +1,6 @@
 //! The `grainline` program. Each command parses its options, calls a session or a tool, and prints.
 
+mod alignment;
 mod analyze;
 mod args;
 mod bench;

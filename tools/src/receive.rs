@@ -1,5 +1,6 @@
 //! `grainline receive`: from the network or a capture to sinks.
 
+use crate::alignment;
 use crate::args::{
     self, DelayOptions, EssenceOptions, FormatOptions, NetworkOptions, ProcessOptions, SinkOptions,
 };
@@ -14,7 +15,8 @@ use grainline_proto::media::{TaiTime, TimeSpan};
 use grainline_proto::pixel::Level;
 use grainline_proto::stream::{ReceiveCounters, VideoUnpacking};
 use grainline_session::spec::{
-    Bounded, LimitSpec, OnFailure, ReceiveSpec, ReceptionSpec, Seconds, StreamSpec, parse_address,
+    Bounded, LimitSpec, MissingVideoName, OnFailure, ReceiveSpec, ReceptionSpec, Seconds,
+    StreamSpec, parse_address,
 };
 use grainline_session::{
     PathStatus, PortPool, ReceiveParts, ReceiveReport, ReceiveSession, ReceiveStatus,
@@ -36,6 +38,14 @@ pub struct Options {
     /// How much later than another one of two paths, or one of four links, may be [default: 10]
     #[arg(long, value_name = "MS", value_parser = args::bounded::<1, 150>())]
     skew: Option<Bounded<1, 150>>,
+    /// How long the earlier flows may be held for the latest. A flow that is later still is
+    /// shifted [default: 200]
+    #[arg(long, value_name = "MS", value_parser = args::bounded::<0, 2000>())]
+    max_delay: Option<Bounded<0, 2000>>,
+    /// What stands in for pictures that do not come: the last one, or black
+    #[arg(long, default_value = "hold", ignore_case = true)]
+    #[arg(value_parser = args::word::<MissingVideoName>(MissingVideoName::WORDS))]
+    missing_video: MissingVideoName,
     /// Spin, and drive the card's queue from the packet thread, even on a core that is shared
     #[arg(long)]
     busy_poll: bool,
@@ -78,6 +88,8 @@ impl Options {
             },
             reception: ReceptionSpec {
                 skew: self.skew,
+                max_delay: self.max_delay,
+                missing_video: self.missing_video,
                 busy_poll: self.busy_poll,
                 max_udp: self.max_udp,
                 pcap: self.pcap,
@@ -159,6 +171,7 @@ fn summarise(report: &ReceiveReport, summary: &mut Summary) {
         summary.keys(json!({"kernels": level.to_string()}));
     }
     summarise_traffic(status, &report.drops, summary);
+    alignment::summarise(signal, &status.counters, summary);
     if let Some(paths) = &status.paths {
         summarise_paths(paths, summary);
     }
@@ -269,9 +282,11 @@ fn summarise_paths(paths: &[PathStatus; 2], summary: &mut Summary) {
 
 fn summarise_ancillary(counters: &ReceiveCounters, summary: &mut Summary) {
     let counts = [
-        Count::new("anc_packets", counters.anc_packets),
-        Count::new("anc_faulty", counters.anc_faulty),
-        Count::new("anc_dropped", counters.anc_dropped),
+        Count::new("anc_packets", counters.anc.packets),
+        Count::new("anc_faulty", counters.anc.faulty),
+        Count::new("anc_dropped", counters.anc.dropped),
+        Count::new("anc_shifted", counters.anc.shifted),
+        Count::new("anc_skipped", counters.anc.skipped),
     ];
     summary.counts("ancillary", &counts);
 }

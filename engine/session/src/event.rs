@@ -2,7 +2,7 @@
 
 use grainline_net::alarm::{Alarm, AlarmChange, Alarms};
 use grainline_proto::media::{Signal, TimeSpan};
-use grainline_proto::wire::sdp::Ptp;
+use grainline_proto::wire::sdp::{Kind, Ptp};
 use std::fmt;
 use std::net::SocketAddrV4;
 
@@ -32,6 +32,13 @@ pub enum Event {
         /// Where it listens.
         addresses: Vec<SocketAddrV4>,
     },
+    /// A received flow's timestamps have stepped, and what it carries has been kept in its place.
+    TimestampsStepped {
+        /// The flow.
+        flow: Kind,
+        /// The size of the step.
+        by: TimeSpan,
+    },
     /// An alarm has begun, or its details have changed.
     AlarmRaised(Alarm),
     /// An alarm has ended.
@@ -42,7 +49,9 @@ impl Event {
     /// The level at which a log should show it.
     pub fn level(&self) -> log::Level {
         match self {
-            Self::AlarmRaised(_) | Self::ClockChanged(_) => log::Level::Warn,
+            Self::AlarmRaised(_) | Self::ClockChanged(_) | Self::TimestampsStepped { .. } => {
+                log::Level::Warn
+            }
             _ => log::Level::Info,
         }
     }
@@ -66,6 +75,12 @@ impl fmt::Display for Event {
             Self::Listening { signal, addresses } => {
                 write!(f, "listening on {} for {signal}", listed(addresses))
             }
+            Self::TimestampsStepped { flow, by } => write!(
+                f,
+                "the {}'s timestamps stepped by {:+.3} s, and it has been realigned",
+                flow.noun(),
+                by.as_secs_f64()
+            ),
             Self::AlarmRaised(alarm) => write!(f, "ALARM: {alarm}"),
             Self::AlarmCleared(alarm) => write_recovery(alarm, f),
         }
@@ -87,6 +102,14 @@ fn write_recovery(alarm: &Alarm, f: &mut fmt::Formatter) -> fmt::Result {
         Alarm::FilterRestarting { .. } => f.write_str("the filter runs again"),
         Alarm::NoFrames { .. } => f.write_str("the stream's packets arrive now"),
         Alarm::WrongFormat { .. } => f.write_str("the stream no longer contradicts its SDP"),
+        Alarm::FlowMissing { flow } => write!(f, "the {} is no longer missing", flow.noun()),
+        Alarm::FlowShifted { flow, .. } => write!(f, "the {} is no longer shifted", flow.noun()),
+        Alarm::TimestampsIrregular { flow } => {
+            write!(f, "the {}'s timestamps advance evenly again", flow.noun())
+        }
+        Alarm::WrongFrameRate { .. } => f.write_str("the video has its stated rate again"),
+        Alarm::WrongSampleRate { .. } => f.write_str("the audio has its stated rate again"),
+        Alarm::WrongAudioFormat { .. } => f.write_str("the audio has its stated format again"),
         Alarm::SdpRefused { .. } => f.write_str("the SDP file can be followed again"),
         Alarm::StreamFailed { .. } => f.write_str("the stream has stopped failing"),
     }

@@ -55,7 +55,7 @@ fn each_frame_arrives_with_its_own_sound_data_and_identity() {
             "{name}"
         );
         assert_eq!(
-            (counters.frames, counters.anc_faulty, counters.anc_dropped),
+            (counters.frames, counters.anc.faulty, counters.anc.dropped),
             (12, 0, 0)
         );
         assert!(

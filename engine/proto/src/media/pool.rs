@@ -35,6 +35,23 @@ impl<T> Pool<T> {
         self.take().unwrap_or_else(|| Unique::new(make()))
     }
 
+    /// Makes room for `count` more values, so that [`Pool::add`] need not allocate.
+    pub fn reserve(&mut self, count: usize) {
+        self.entries.reserve(count);
+    }
+
+    /// Adds a value that nothing else refers to.
+    pub fn add(&mut self, value: Shared<T>) {
+        self.entries.push_back(value);
+    }
+
+    /// Removes a free value that `is_wanted` picks.
+    pub fn remove_free(&mut self, is_wanted: impl Fn(&T) -> bool) -> Option<Shared<T>> {
+        let is_free_and_wanted = |entry: &Shared<T>| entry.is_unique() && is_wanted(entry);
+        let index = self.entries.iter().position(is_free_and_wanted)?;
+        self.entries.remove(index)
+    }
+
     /// Whether [`Pool::take`] would give a value.
     pub fn has_free(&self) -> bool {
         self.entries.iter().any(Shared::is_unique)

@@ -10,6 +10,7 @@
 //! | the wire pacer's clock | `wire_clock.rs` |
 //! | whether a sender keeps to ST 2110-21 | `model.rs` |
 //! | how packets become frames | `receive/mod.rs`, then `receive/video.rs` |
+//! | joining flows that are late, drift or stop | `receive/align/mod.rs` |
 //! | loss, duplicates and two paths (ST 2022-7) | `sequence.rs`, `receive/lane.rs` |
 //! | moving frames onto another clock | `sync/mod.rs` |
 //! | recognising a flow that has no SDP | `survey/mod.rs` |
@@ -41,8 +42,8 @@ pub use plan::{Fit, Plan};
 pub use probe::Probe;
 pub use read_schedule::ReadSchedule;
 pub use receive::{
-    FlowCounters, ForeignPacket, FrameNeed, FrameStock, Mismatch, PathCounters, ReceiveCounters,
-    Receiver, VideoUnpacking,
+    AncillaryCounters, FlowChange, FlowCounters, FlowTiming, ForeignPacket, FrameNeed, FrameStock,
+    Mismatch, PathCounters, ReceiveCounters, Receiver, SampleCounters, VideoUnpacking,
 };
 pub use schedule::{Pacing, Release, Schedule};
 pub use send::{FlowSent, NextPacket, SendCounters, Sender, VideoPacking};

@@ -100,7 +100,8 @@ fn write_packet(packet: &AncPacket, bytes: &mut [u8]) {
 pub struct Payload<'a> {
     /// The upper 16 bits of the RTP packet's sequence number.
     pub sequence_high: u16,
-    field: Field,
+    /// The field that its packets belong to.
+    pub field: Field,
     count: usize,
     body: &'a [u8],
 }

@@ -160,6 +160,7 @@ impl Detection {
     pub fn conclude(&self, spec: &ReceiveSpec) -> Result<Option<Description>> {
         let mut found = Description {
             skew: self.assumed.skew,
+            alignment: self.assumed.alignment,
             ..Description::default()
         };
         for flow in self.flows.iter().filter(|flow| flow.survey.has_packets()) {

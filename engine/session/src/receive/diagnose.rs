@@ -176,7 +176,7 @@ fn flows_in(path: &Path) -> Vec<Sighting> {
     sightings.flows()
 }
 
-/// Fails if the stream ended in another format than was expected. Another frame rate only warns.
+/// Fails if the stream ended in another format than was expected. Another rate is only an alarm.
 pub fn check_format(streams: &Streams, counters: &ReceiveCounters) -> Result<()> {
     let first = &streams.links[0];
     if let (Some(mismatch), Some(flow)) = (counters.mismatch, &first.video) {
@@ -192,12 +192,6 @@ pub fn check_format(streams: &Streams, counters: &ReceiveCounters) -> Result<()>
             "the sound does not match its format, {format}: it has {block} bytes for each instant, \
              not {}; correct the SDP or the options",
             format.block_bytes()
-        );
-    }
-    if let (Some(found), Some(stated)) = (counters.other_rate, counters.rate) {
-        log::warn!(
-            "the stream does not match its format: its timestamps say {found} frames a second, not \
-             {stated}"
         );
     }
     Ok(())

@@ -2,6 +2,7 @@
 
 mod detect;
 mod diagnose;
+mod flow_watch;
 mod health;
 mod link;
 mod output;

@@ -2,6 +2,7 @@
 
 use super::detect::Detection;
 use super::diagnose::{Diagnosis, check_format};
+use super::flow_watch::FlowWatch;
 use super::health;
 use super::output::{Failure, Output};
 use super::pipeline::{Pipeline, of_all_links};
@@ -52,6 +53,7 @@ pub struct ReceiveSession {
     sdp_watch: SdpWatch,
     interfaces: Interfaces,
     diagnosis: Diagnosis,
+    flow_watch: FlowWatch,
     slow_sinks: SlowSinks,
     /// What the sinks did, if they were closed early because one failed.
     failed_sinks: Vec<NamedSinkReport>,
@@ -112,6 +114,7 @@ impl ReceiveSession {
             sdp_watch: SdpWatch::new(&spec),
             interfaces: Interfaces::of(&[], &journal.alarms),
             diagnosis: Diagnosis::new(spec.reception.pcap.clone(), false),
+            flow_watch: FlowWatch::default(),
             slow_sinks: SlowSinks::default(),
             failed_sinks: Vec::new(),
             journal,
@@ -477,6 +480,11 @@ impl ReceiveSession {
         let (Some(latest), Some(streams)) = (of_all_links(&links), &self.streams) else {
             return;
         };
+        let is_guessed = matches!(self.spec.stream, StreamSpec::Listen(_));
+        let totals = self.pipeline.totals().counters;
+        self.flow_watch
+            .watch(&streams.links[0], is_guessed, &totals, &mut self.journal);
+
         let counters: Vec<_> = links.iter().map(|link| link.counters).collect();
         let alarms = &self.journal.alarms;
         let now = clock::steady();

@@ -78,6 +78,7 @@ impl Streams {
 
         for link in &mut streams.links {
             link.skew = spec.reception.skew();
+            link.alignment = spec.reception.alignment();
             if essences.omits_audio() {
                 link.audio = None;
             }

@@ -5,10 +5,10 @@ use super::network::{NetworkSpec, OnFailure};
 use super::processing::ProcessingSpec;
 use super::sink::{DelaySpec, SinkSpec};
 use super::source::LimitSpec;
-use super::value::Bounded;
+use super::value::{Bounded, words};
 use super::video::VideoSpec;
 use grainline_proto::media::TimeSpan;
-use grainline_proto::wire::sdp::PerFlow;
+use grainline_proto::wire::sdp::{Alignment, MissingVideo, PerFlow};
 use serde::{Deserialize, Serialize};
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::path::PathBuf;
@@ -75,6 +75,18 @@ pub struct RouteLeg {
     pub source: Option<Ipv4Addr>,
 }
 
+words! {
+    /// What stands in for pictures that do not come.
+    #[derive(Default)]
+    MissingVideoName {
+        /// The last picture, or black if there has been none.
+        #[default]
+        Hold = "hold",
+        /// Black.
+        Black = "black",
+    }
+}
+
 /// How a stream's packets are read.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -82,6 +94,11 @@ pub struct ReceptionSpec {
     /// The milliseconds by which one of two paths, or one of four links, may be later than
     /// another. By default it is 10.
     pub skew: Option<Bounded<1, 150>>,
+    /// The milliseconds for which the earlier flows may be held for the latest. By default it is
+    /// 200.
+    pub max_delay: Option<Bounded<0, 2000>>,
+    /// What stands in for pictures that do not come.
+    pub missing_video: MissingVideoName,
     /// Spins, and drives the NIC's queue from the packet thread, even on a core that is shared.
     pub busy_poll: bool,
     /// The largest datagram of a stream with no SDP. By default it is 8960 bytes.
@@ -98,6 +115,21 @@ impl ReceptionSpec {
     pub fn skew(&self) -> Option<TimeSpan> {
         self.skew
             .map(|millis| TimeSpan::from_millis(millis.get().into()))
+    }
+
+    /// How the flows are joined.
+    pub fn alignment(&self) -> Alignment {
+        let mut alignment = Alignment {
+            missing_video: match self.missing_video {
+                MissingVideoName::Hold => MissingVideo::Hold,
+                MissingVideoName::Black => MissingVideo::Black,
+            },
+            ..Alignment::default()
+        };
+        if let Some(millis) = self.max_delay {
+            alignment.max_delay = TimeSpan::from_millis(millis.get().into());
+        }
+        alignment
     }
 
     /// Whether the packets come from a network, which does not wait for us.

@@ -39,7 +39,10 @@ pub fn run(
 
     loop {
         for event in stream.poll() {
-            if matches!(event, Event::AlarmRaised(_) | Event::AlarmCleared(_)) {
+            if matches!(
+                event,
+                Event::AlarmRaised(_) | Event::AlarmCleared(_) | Event::TimestampsStepped { .. }
+            ) {
                 log::log!(event.level(), "{key}: {event}");
             }
         }

@@ -1,55 +1,141 @@
-//! Ancillary data (ST 2110-40): ANC packets wait, with their timestamps, for their frame.
+//! Ancillary data (ST 2110-40): ANC packets wait, with their positions, for their frame.
+//!
+//! A packet belongs to the frame whose time is nearest to its own, since inserters stamp their data
+//! some milliseconds to either side. One that comes after its frame has gone is put in the next,
+//! because a late caption is better than none.
 
+use super::counters::AncillaryCounters;
 use super::lane::Arrival;
-use crate::media::{AncPacket, Ancillary, MAX_ANC_PACKETS, Pool, Shared};
+use super::timeline::{Expectation, Timeline};
+use crate::media::{
+    AncPacket, Ancillary, Field, MAX_ANC_PACKETS, Pool, Shared, TaiTime, TimeSpan, VIDEO_CLOCK,
+};
 use crate::wire::rfc8331::Payload;
 use std::collections::VecDeque;
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 
-/// The most entries in each queue. Past that the oldest goes, so that nothing is allocated.
-const QUEUE_LENGTH: usize = 8 * MAX_ANC_PACKETS;
+/// The fewest entries in each queue. Past its length the oldest goes, so that nothing is allocated.
+const MIN_QUEUE_LENGTH: usize = 8 * MAX_ANC_PACKETS;
+/// The queues hold this many packets for each millisecond that they may wait.
+const QUEUED_PER_MILLISECOND: usize = 2;
 /// How many of the latest fields are searched, so that none is ended twice.
 const RECENT_FIELDS: usize = 64;
+/// The steps of the timestamp that can be a field's period.
+const FIELD_STEPS: RangeInclusive<i64> = 90..=90_000;
+/// A packet that comes this long after a field has ended is of another, whatever its timestamp.
+const FIELD_GAP: TimeSpan = TimeSpan::from_millis(5);
+/// The frames for which a flow that has left one out is taken not to send with every frame.
+const SPARSE_FRAMES: u32 = 50;
 
 /// The place of an RTP packet in the stream.
 #[derive(Clone, Copy)]
-struct Position {
-    ticks: i64,
+struct Place {
+    position: i64,
     sequence: i64,
+    field: Field,
+}
+
+/// The RTP packet with the highest sequence number.
+#[derive(Clone, Copy)]
+struct Newest {
+    place: Place,
+    arrival: TaiTime,
+    ends_field: bool,
 }
 
 /// An ANC packet, and the place of the RTP packet that brought it.
 struct Waiting {
     packet: AncPacket,
-    position: Position,
+    place: Place,
+    /// It came in its turn, but after its frame had gone.
+    is_overdue: bool,
 }
 
-/// Collects the ANC packets of RFC 8331 payloads, and hands them out by timestamp.
+/// The positions that belong to one frame.
+#[derive(Clone)]
+pub struct FrameSpan {
+    positions: Range<i64>,
+    /// What is taken off the position of anything that may be a second field's. It is zero for
+    /// progressive video.
+    field_allowance: i64,
+}
+
+impl FrameSpan {
+    /// The positions that are nearest to a frame which lasts for `period`.
+    pub fn nearest(period: Range<i64>, fields: usize) -> Self {
+        let half = (period.end - period.start) / 2;
+        Self {
+            positions: period.start - half..period.end - half,
+            // A second field is stamped half a period on, or for PsF not at all. A quarter puts
+            // both well inside the span.
+            field_allowance: if fields == 2 { half / 2 } else { 0 },
+        }
+    }
+
+    /// Just these positions.
+    pub fn exactly(positions: Range<i64>) -> Self {
+        Self {
+            positions,
+            field_allowance: 0,
+        }
+    }
+
+    fn key_of(&self, place: Place) -> i64 {
+        match place.field {
+            Field::First => place.position,
+            Field::Second | Field::None => place.position - self.field_allowance,
+        }
+    }
+
+    fn contains(&self, place: Place) -> bool {
+        self.positions.contains(&self.key_of(place))
+    }
+
+    fn is_after(&self, place: Place) -> bool {
+        self.key_of(place) < self.positions.start
+    }
+
+    fn is_before(&self, place: Place) -> bool {
+        self.key_of(place) >= self.positions.end
+    }
+}
+
+/// Collects the ANC packets of RFC 8331 payloads, and hands them out by position.
 pub struct AncillaryUnpacker {
+    /// The flow's media time.
+    pub timeline: Timeline,
+    /// What has become of the ANC packets.
+    pub counters: AncillaryCounters,
+
     /// The ANC packets that no frame has taken, in order of sequence number.
     waiting: VecDeque<Waiting>,
     /// The last RTP packet of each field that has ended, in order of sequence number.
-    ended_fields: VecDeque<Position>,
+    ended_fields: VecDeque<Place>,
     pool: Pool<Ancillary>,
-
-    /// The ANC packets received.
-    pub packets: u64,
-    /// The ANC packets with a wrong parity or checksum. They are passed on as they came.
-    pub faulty: u64,
-    /// The ANC packets that found no frame, or no room in it.
-    pub dropped: u64,
+    newest: Option<Newest>,
+    /// The least step of the timestamp so far.
+    field_ticks: Option<i64>,
+    /// The frame that was taken last.
+    last_taken: Option<FrameSpan>,
+    /// The frames that must each have a packet before the flow is taken to send with every one.
+    sparse_frames: u32,
 }
 
 impl AncillaryUnpacker {
-    /// Makes an unpacker with a pool of `blocks` blocks.
-    pub fn new(blocks: usize) -> Self {
+    /// Makes an unpacker with a pool of `blocks` blocks, whose packets may wait `max_delay`.
+    pub fn new(blocks: usize, max_delay: TimeSpan) -> Self {
+        let milliseconds = max_delay.to_duration().as_millis() as usize;
+        let queue_length = MIN_QUEUE_LENGTH.max(milliseconds * QUEUED_PER_MILLISECOND);
         Self {
-            waiting: VecDeque::with_capacity(QUEUE_LENGTH),
-            ended_fields: VecDeque::with_capacity(QUEUE_LENGTH),
+            timeline: Timeline::new(VIDEO_CLOCK, max_delay),
+            counters: AncillaryCounters::default(),
+            waiting: VecDeque::with_capacity(queue_length),
+            ended_fields: VecDeque::with_capacity(queue_length),
             pool: Ancillary::pool(blocks),
-            packets: 0,
-            faulty: 0,
-            dropped: 0,
+            newest: None,
+            field_ticks: None,
+            last_taken: None,
+            sparse_frames: 0,
         }
     }
 
@@ -60,62 +146,107 @@ impl AncillaryUnpacker {
 
     /// Queues the ANC packets of one RTP packet.
     pub fn accept(&mut self, arrival: Arrival, payload: &Payload) {
-        let position = Position {
-            ticks: arrival.ticks,
-            sequence: arrival.sequence,
-        };
         if arrival.restart {
             self.forget_sequence_numbers();
         }
+        let is_newest = self
+            .newest
+            .is_none_or(|newest| arrival.sequence > newest.place.sequence);
+        let place = Place {
+            position: self.position_of(arrival, payload.field, is_newest),
+            sequence: arrival.sequence,
+            field: payload.field,
+        };
 
-        // A later timestamp ends a field whose marker was lost.
-        if let Some(last) = self.last_position()
-            && last.ticks != position.ticks
-            && last.sequence < position.sequence
-        {
-            self.end_field(last);
+        if is_newest {
+            // A later timestamp ends a field whose marker was lost.
+            if let Some(last) = self.newest
+                && !last.ends_field
+                && last.place.position != place.position
+            {
+                self.end_field(last.place);
+            }
+            self.timeline.measure(place.position, arrival.time);
+            self.newest = Some(Newest {
+                place,
+                arrival: arrival.time,
+                ends_field: arrival.marker,
+            });
         }
         if arrival.marker {
-            self.end_field(position);
+            self.end_field(place);
         }
 
+        let has_gone = |taken: &FrameSpan| !taken.is_before(place);
+        let is_overdue = is_newest && self.last_taken.as_ref().is_some_and(has_gone);
         for packet in payload.packets() {
-            self.packets += 1;
-            self.faulty += u64::from(!packet.parity_ok() || !packet.checksum_ok());
-
-            if self.waiting.len() == QUEUE_LENGTH {
-                self.waiting.pop_front();
-                self.dropped += 1;
-            }
-            let index = self
-                .waiting
-                .partition_point(|waiting| waiting.position.sequence <= position.sequence);
-            self.waiting.insert(index, Waiting { packet, position });
+            self.queue(Waiting {
+                packet,
+                place,
+                is_overdue,
+            });
         }
     }
 
-    /// Makes all that is queued sort before anything from a new sender.
+    fn position_of(&mut self, arrival: Arrival, field: Field, is_newest: bool) -> i64 {
+        let timestamp = arrival.ticks as u32;
+        let Some(last) = self.newest else {
+            return self.timeline.begin(timestamp, arrival.time);
+        };
+        let stated = self.timeline.position_of(timestamp, last.place.position);
+        let step = stated - last.place.position;
+
+        let is_stuck =
+            last.ends_field && last.place.field == field && arrival.time - last.arrival > FIELD_GAP;
+        if !is_newest || (step == 0 && !is_stuck) {
+            return stated;
+        }
+        if FIELD_STEPS.contains(&step) {
+            self.field_ticks = Some(self.field_ticks.map_or(step, |least| least.min(step)));
+        }
+
+        let field_ticks = self.field_ticks.unwrap_or(1);
+        let expected = Expectation {
+            position: last.place.position + field_ticks,
+            tolerance: field_ticks / 2,
+            earliest: last.place.position + 1,
+            jitter: VIDEO_CLOCK.span_of(field_ticks / 2),
+        };
+        self.timeline
+            .place(timestamp, expected, arrival.time, arrival.restart)
+    }
+
+    fn queue(&mut self, new: Waiting) {
+        self.counters.packets += 1;
+        self.counters.faulty += u64::from(!new.packet.parity_ok() || !new.packet.checksum_ok());
+
+        if self.waiting.len() == self.waiting.capacity() {
+            self.waiting.pop_front();
+            self.counters.dropped += 1;
+        }
+        let index = self
+            .waiting
+            .partition_point(|waiting| waiting.place.sequence <= new.place.sequence);
+        self.waiting.insert(index, new);
+    }
+
+    /// Makes all that has come sort before anything from a new sender.
     fn forget_sequence_numbers(&mut self) {
-        for waiting in &mut self.waiting {
-            waiting.position.sequence = i64::MIN;
+        let waiting = self.waiting.iter_mut().map(|waiting| &mut waiting.place);
+        let newest = self.newest.as_mut().map(|newest| &mut newest.place);
+        for place in waiting.chain(&mut self.ended_fields).chain(newest) {
+            place.sequence = i64::MIN;
         }
-        for field in &mut self.ended_fields {
-            field.sequence = i64::MIN;
-        }
-    }
-
-    fn last_position(&self) -> Option<Position> {
-        self.waiting.back().map(|waiting| waiting.position)
     }
 
     /// Notes that a field ended with the RTP packet at `last`, unless it has ended before.
-    fn end_field(&mut self, last: Position) {
+    fn end_field(&mut self, last: Place) {
         let mut recent = self.ended_fields.iter().rev().take(RECENT_FIELDS);
-        if recent.any(|field| field.ticks == last.ticks) {
+        if recent.any(|field| field.position == last.position) {
             return;
         }
 
-        if self.ended_fields.len() == QUEUE_LENGTH {
+        if self.ended_fields.len() == self.ended_fields.capacity() {
             self.ended_fields.pop_front();
         }
         let index = self
@@ -124,42 +255,101 @@ impl AncillaryUnpacker {
         self.ended_fields.insert(index, last);
     }
 
-    /// Removes the oldest field that has ended and returns its timestamp, if that is at least `lag`
-    /// ticks from the newest's.
-    pub fn next_field(&mut self, lag: i64) -> Option<i64> {
-        let oldest = self.ended_fields.front()?.ticks;
-        let newest = self.ended_fields.back()?.ticks;
-        if (newest - oldest).abs() < lag {
-            return None;
-        }
-        self.ended_fields.pop_front();
-        Some(oldest)
+    /// Returns the position of the oldest field that has ended, if that is at least `lag` ticks
+    /// from the newest's.
+    pub fn next_field(&self, lag: i64) -> Option<i64> {
+        let oldest = self.ended_fields.front()?.position;
+        let newest = self.ended_fields.back()?.position;
+        ((newest - oldest).abs() >= lag).then_some(oldest)
     }
 
     /// Ends the last field, whether or not its marker came.
     pub fn finish(&mut self) {
-        if let Some(last) = self.last_position() {
-            self.end_field(last);
+        if let Some(last) = self.newest
+            && !last.ends_field
+        {
+            self.end_field(last.place);
         }
     }
 
-    /// Returns the ANC packets stamped within `ticks`, or `None` if no block is free.
+    /// Returns the position of the newest RTP packet.
+    pub fn newest(&self) -> Option<i64> {
+        self.newest.map(|newest| newest.place.position)
+    }
+
+    /// Returns how many ANC packets wait.
+    pub fn waiting(&self) -> usize {
+        self.waiting.len()
+    }
+
+    /// Returns the position of the first ANC packet that belongs to this frame or a later one,
+    /// less any allowance for its field.
+    pub fn first_from(&self, span: &FrameSpan) -> Option<i64> {
+        let places = self.waiting.iter().map(|waiting| waiting.place);
+        let unspent = places.filter(|&place| !span.is_after(place));
+        unspent.map(|place| span.key_of(place)).min()
+    }
+
+    /// Returns whether the sender has sent all that it will for a frame.
+    pub fn has_all_of(&self, span: &FrameSpan) -> bool {
+        let Some(Newest {
+            place, ends_field, ..
+        }) = self.newest
+        else {
+            return false;
+        };
+
+        let middle = span.positions.start.midpoint(span.positions.end);
+        let is_last_field = span.field_allowance == 0
+            || place.field == Field::Second
+            || place.position >= middle + span.field_allowance;
+        span.is_before(place) || (span.contains(place) && ends_field && is_last_field)
+    }
+
+    /// Returns whether the flow leaves frames out, so that a frame's data may never come.
+    pub fn is_sparse(&self) -> bool {
+        self.sparse_frames > 0
+    }
+
+    /// Returns the ANC packets of a frame, or `None` if no block is free.
     ///
-    /// Those that were sent before them have missed their frame, and are dropped.
-    pub fn take(&mut self, ticks: Range<i64>) -> Option<Shared<Ancillary>> {
+    /// Those of earlier frames come too if they were overdue, and are otherwise dropped.
+    pub fn take(&mut self, span: FrameSpan) -> Option<Shared<Ancillary>> {
         let mut block = self.pool.take()?;
         block.packets.clear();
 
-        let is_wanted = |waiting: &Waiting| ticks.contains(&waiting.position.ticks);
+        let is_due = |waiting: &Waiting| !span.is_before(waiting.place);
         let count = self
             .waiting
             .iter()
-            .rposition(is_wanted)
+            .rposition(is_due)
             .map_or(0, |last| last + 1);
         for waiting in self.waiting.drain(..count) {
-            let added = is_wanted(&waiting) && block.add(waiting.packet);
-            self.dropped += u64::from(!added);
+            let is_own = span.contains(waiting.place);
+            // A timecode would be wrong in any frame but its own.
+            let is_shifted = !is_own && waiting.is_overdue && !waiting.packet.is_timecode();
+            if (is_own || is_shifted) && block.add(waiting.packet) {
+                self.counters.shifted += u64::from(is_shifted);
+            } else {
+                self.counters.dropped += 1;
+            }
         }
+
+        let was_sent = self.ended_fields.iter().any(|&field| span.contains(field));
+        self.ended_fields.retain(|&field| span.is_before(field));
+        self.sparse_frames = if was_sent {
+            self.sparse_frames.saturating_sub(1)
+        } else {
+            SPARSE_FRAMES
+        };
+        self.last_taken = Some(span);
         Some(self.pool.share(block))
+    }
+
+    /// Skips the packets of earlier frames, which another flow has served.
+    pub fn skip_before(&mut self, span: &FrameSpan) {
+        let before = self.waiting.len();
+        self.waiting.retain(|waiting| !span.is_after(waiting.place));
+        self.counters.skipped += (before - self.waiting.len()) as u64;
     }
 }

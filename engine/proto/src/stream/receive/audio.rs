@@ -1,79 +1,28 @@
-//! Audio (ST 2110-30): every sample goes to its timestamp's place in a ring.
-//!
-//! So packets may come in any order, a lost one leaves silence, and nothing after it moves. Blocks
-//! of any length are then cut from the ring, whatever the sender's packet time.
-//!
-//! ```text
-//!               held.start         cursor                   held.end
-//! media clock ------|################|#########.....##########|------>
-//!                     already taken             lost: silence
-//! ```
+//! Audio (ST 2110-30 and -31): checking that packets are in our format, and finding their place.
 //!
 //! Positions count samples of one channel on the media clock, as RTP timestamps do.
 
 use super::lane::Arrival;
+use super::ring::SampleRing;
 use super::streak::Streak;
-use crate::media::{AudioBlock, AudioFormat, Pool, Rate, Shared};
+use super::timeline::{Expectation, Timeline};
+use crate::media::{AudioFormat, TimeSpan};
 use crate::wire::rtp::Header;
-use std::ops::Range;
 
-/// A timestamp that leaps further ahead than this starts a new timeline.
-const MAX_GAP_SECONDS: i64 = 10;
 /// The largest payload that is taken.
 const MAX_PAYLOAD: usize = 16_384;
 /// The packets in a row that must show another format before that is believed.
 const MISMATCH_PACKETS: u64 = 4;
-
-/// Interleaved samples, in which a position on the media clock always has the same place.
-struct Ring {
-    samples: Vec<i32>,
-    channels: usize,
-    /// The positions that it holds, a power of two.
-    length: i64,
-}
-
-impl Ring {
-    fn new(length: usize, channels: usize) -> Self {
-        Self {
-            // Ones, so that every page is touched now. Nothing is read before it has been written.
-            samples: vec![1; length * channels],
-            channels,
-            length: length as i64,
-        }
-    }
-
-    /// Returns the two stretches of `samples` that hold these positions. The second is empty unless
-    /// they wrap round, and both are if the range is.
-    fn stretches(&self, positions: Range<i64>) -> [Range<usize>; 2] {
-        let count = (positions.end - positions.start).clamp(0, self.length) as usize;
-        let start = (positions.start & (self.length - 1)) as usize * self.channels;
-        let end = start + count * self.channels;
-
-        let capacity = self.samples.len();
-        [start..end.min(capacity), 0..end.saturating_sub(capacity)]
-    }
-
-    fn silence(&mut self, positions: Range<i64>) {
-        for stretch in self.stretches(positions) {
-            self.samples[stretch].fill(0);
-        }
-    }
-
-    fn write(&mut self, positions: Range<i64>, mut payload: &[u8], format: AudioFormat) {
-        for stretch in self.stretches(positions) {
-            let (bytes, rest) =
-                payload.split_at(stretch.len() / self.channels * format.block_bytes());
-            format.decode(bytes, &mut self.samples[stretch]);
-            payload = rest;
-        }
-    }
-
-    fn append_to(&self, positions: Range<i64>, out: &mut Vec<i32>) {
-        for stretch in self.stretches(positions) {
-            out.extend_from_slice(&self.samples[stretch]);
-        }
-    }
-}
+/// What the ring holds besides the longest wait for another flow: a frame at the slowest rate, or
+/// the burst with which some senders start.
+const RING_SPARE: TimeSpan = TimeSpan::from_millis(1100);
+/// The samples by which rounding may put a timestamp off.
+const ROUNDING: i64 = 2;
+/// The sample rates that a flow may turn out to have.
+const SAMPLE_RATES: [u32; 7] = [16_000, 32_000, 44_100, 48_000, 88_200, 96_000, 192_000];
+/// How near a measured rate must be to one of those, and in how many windows in a row.
+const RATE_TOLERANCE: f64 = 0.015;
+const RATE_WINDOWS: u64 = 2;
 
 /// What is kept of a packet, to compare the next with.
 #[derive(Clone, Copy)]
@@ -83,43 +32,46 @@ struct PacketSize {
     bytes: usize,
 }
 
-/// Collects L16 or L24 payloads, and cuts them into blocks.
+/// The packet with the highest sequence number.
+#[derive(Clone, Copy)]
+struct Newest {
+    sequence: i64,
+    /// The position after its last sample.
+    end: i64,
+    length: i64,
+}
+
+/// Collects audio payloads in a ring.
 pub struct AudioUnpacker {
     /// The format that we expect.
     pub format: AudioFormat,
-    /// The positions that the ring holds. `None` before the first packet.
-    pub held: Option<Range<i64>>,
-    /// The position at which the last block ended.
-    pub cursor: i64,
+    /// The samples that wait to be delivered.
+    pub ring: SampleRing,
+    /// The flow's media time.
+    pub timeline: Timeline,
+    /// The sample rate at which the flow really arrives, while that is not the format's.
+    pub other_rate: Option<u32>,
 
-    ring: Ring,
-    pool: Pool<AudioBlock>,
-    highest_sequence: i64,
-    /// A block has been taken since the timeline began.
-    has_delivered: bool,
-
+    newest: Option<Newest>,
+    max_delay: TimeSpan,
+    measured_rate: Streak<u32>,
     last_inspected: Option<PacketSize>,
     /// The bytes of one sample of every channel, where packets show other than the format's.
     other_size: Streak<usize>,
 }
 
 impl AudioUnpacker {
-    /// Makes an unpacker with a pool of `blocks` blocks.
-    ///
-    /// `frame_rate` sets their size, so it must be no faster than the rate at which they are taken.
-    pub fn new(format: AudioFormat, frame_rate: Rate, blocks: usize) -> Self {
-        let half_a_second = format.rate as usize / 2;
-        let three_frames = 3 * format.samples_in(frame_rate, 0);
-        let length = half_a_second.max(three_frames).next_power_of_two();
-
+    /// Makes an unpacker whose samples may wait `max_delay` for another flow.
+    pub fn new(format: AudioFormat, max_delay: TimeSpan) -> Self {
+        let clock = format.clock();
         Self {
             format,
-            held: None,
-            cursor: 0,
-            ring: Ring::new(length, format.channels),
-            pool: format.pool(frame_rate, blocks),
-            highest_sequence: 0,
-            has_delivered: false,
+            ring: SampleRing::new(format, clock.count_in(max_delay + RING_SPARE) as usize),
+            timeline: Timeline::new(clock, max_delay),
+            other_rate: None,
+            newest: None,
+            max_delay,
+            measured_rate: Streak::new(),
             last_inspected: None,
             other_size: Streak::new(),
         }
@@ -161,80 +113,93 @@ impl AudioUnpacker {
         self.other_size.repeated(MISMATCH_PACKETS)
     }
 
-    /// Returns whether [`AudioUnpacker::take`] would find a block.
-    pub fn has_free_block(&self) -> bool {
-        self.pool.has_free()
+    /// Returns the samples of each channel in the newest packet.
+    pub fn packet_length(&self) -> i64 {
+        self.newest.map_or(0, |newest| newest.length)
     }
 
-    /// Stores a payload that fits. Returns false if its time has been delivered already.
+    /// Stores a payload that fits. Returns false if the time of any of it has been delivered.
     pub fn accept(&mut self, arrival: Arrival, payload: &[u8]) -> bool {
-        let start = arrival.ticks;
-        let end = start + (payload.len() / self.format.block_bytes()) as i64;
-        let is_newest =
-            arrival.restart || self.held.is_none() || arrival.sequence > self.highest_sequence;
-
-        let mut held = match self.held.clone() {
-            Some(held) if !arrival.restart && (!is_newest || self.continues(&held, start)) => held,
-            _ => {
-                // A new timeline starts with this packet.
-                self.cursor = start;
-                self.has_delivered = false;
-                start..start
+        let timestamp = arrival.ticks as u32;
+        let start = match self.newest {
+            None => self.timeline.begin(timestamp, arrival.time),
+            Some(newest) if arrival.restart || arrival.sequence > newest.sequence => {
+                self.place_after(newest, arrival)
+            }
+            Some(newest) => {
+                let start = self.timeline.position_of(timestamp, newest.end);
+                return self.accept_overtaken(start, newest, payload);
             }
         };
 
-        let just_before_held = held.end - self.ring.length / 2..held.start;
-        if is_newest {
-            self.highest_sequence = arrival.sequence;
-        } else if !self.has_delivered && just_before_held.contains(&start) {
-            // The stream's first packets came out of order, so the timeline starts earlier.
-            self.ring.silence(start..held.start);
-            held.start = start;
-            self.cursor = start;
-        } else if start < held.start.max(self.cursor) || end > held.end {
-            return false;
-        }
-
-        // Whatever this packet has jumped over is silent, unless it turns up later.
-        self.ring.silence(held.end..start);
-        self.ring.write(start..end, payload, self.format);
-
-        held.end = held.end.max(end);
-        held.start = held.start.max(held.end - self.ring.length);
-        self.held = Some(held);
-        true
+        let length = (payload.len() / self.format.block_bytes()) as i64;
+        let end = start + length;
+        self.newest = Some(Newest {
+            sequence: arrival.sequence,
+            end,
+            length,
+        });
+        // A packet cannot leave before its last sample has been taken.
+        self.timeline.measure(end, arrival.time);
+        self.ring.write(start, payload)
     }
 
-    /// Returns whether a newest packet that begins at `start` is on the timeline of what we hold.
-    fn continues(&self, held: &Range<i64>, start: i64) -> bool {
-        let max_overlap = self.ring.length / 4;
-        let max_gap = MAX_GAP_SECONDS * i64::from(self.format.rate);
-        (-max_overlap..max_gap).contains(&(start - held.end))
+    /// Stores a packet that a later one has overtaken.
+    fn accept_overtaken(&mut self, start: i64, newest: Newest, payload: &[u8]) -> bool {
+        if start < newest.end - newest.length {
+            return self.ring.write(start, payload);
+        }
+
+        // It is from before a step of the timestamps, so its place is no longer known.
+        let length = (payload.len() / self.format.block_bytes()) as u64;
+        self.ring.counters.arrived += length;
+        self.ring.counters.late += length;
+        false
     }
 
-    /// Returns a block of these positions, with silence for those that we lack, or `None` if no
-    /// block is free.
-    pub fn take(&mut self, positions: Range<i64>) -> Option<Shared<AudioBlock>> {
-        self.cursor = positions.end;
-        self.has_delivered = true;
-        let mut block = self.pool.take()?;
+    /// Returns the position of a packet that was sent after `previous`.
+    fn place_after(&mut self, previous: Newest, arrival: Arrival) -> i64 {
+        let lost = if arrival.restart {
+            0
+        } else {
+            arrival.sequence - previous.sequence - 1
+        };
+        let expected = Expectation {
+            position: previous.end + lost * previous.length,
+            tolerance: previous.length - 1,
+            earliest: previous.end,
+            jitter: self.max_delay,
+        };
+        let start = self.timeline.place(
+            arrival.ticks as u32,
+            expected,
+            arrival.time,
+            arrival.restart,
+        );
 
-        // The block must not grow, since that would allocate.
-        let channels = self.format.channels;
-        let wanted = (positions.end - positions.start).max(0) as usize;
-        let length = wanted.min(block.samples.capacity() / channels);
-
-        let held = self.held.clone().unwrap_or(0..0);
-        let available =
-            held.start.max(positions.start)..held.end.min(positions.start + length as i64);
-
-        block.samples.clear();
-        if !available.is_empty() {
-            let leading_silence = (available.start - positions.start) as usize;
-            block.samples.resize(leading_silence * channels, 0);
-            self.ring.append_to(available, &mut block.samples);
+        // With no packet lost, a gap or an overlap of less than a packet is the timestamp's fault.
+        let error = start - previous.end;
+        if lost > 0 || error.abs() > expected.tolerance {
+            return start;
         }
-        block.samples.resize(length * channels, 0);
-        Some(self.pool.share(block))
+        if error.abs() > ROUNDING {
+            self.timeline.note_fault();
+        }
+        self.timeline.nudge(-error);
+        previous.end
+    }
+
+    /// Compares the rate at which samples arrived, in the timeline's last window, with the format.
+    pub fn check_rate(&mut self) {
+        let Some(measured) = self.timeline.arrival_rate() else {
+            return;
+        };
+        let is_near = |rate: &u32| (measured / f64::from(*rate) - 1.0).abs() < RATE_TOLERANCE;
+        self.measured_rate
+            .observe(SAMPLE_RATES.into_iter().find(is_near));
+
+        if let Some(rate) = self.measured_rate.repeated(RATE_WINDOWS) {
+            self.other_rate = (rate != self.format.rate).then_some(rate);
+        }
     }
 }

@@ -26,6 +26,13 @@ impl Concealer {
         }
     }
 
+    /// Makes so many lines of `frame` black.
+    pub fn blacken(&self, kernel: &Kernel, lines: usize, frame: &mut [u8]) {
+        for line in 0..lines {
+            kernel.unpack(&self.black, frame, line, 0);
+        }
+    }
+
     /// Fills each gap in the `coverage` of `frame`, from `previous` or else with black.
     pub fn conceal(
         &mut self,

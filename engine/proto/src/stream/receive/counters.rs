@@ -13,24 +13,28 @@ pub struct ReceiveCounters {
     pub frames: u64,
     /// The frames delivered with some or all of their picture concealed.
     pub frames_damaged: u64,
+    /// Those of them of which no picture came, and which show the last one or black.
+    pub frames_filled: u64,
     /// The frames lost because no buffer was free.
     pub frames_dropped: u64,
     /// The frames not shown: one joined in the middle, or those of another format.
     pub frames_skipped: u64,
     /// What became of each flow's packets. A flow that is not received has all zeros.
     pub flows: PerFlow<FlowCounters>,
-    /// The ANC packets received. One RTP packet may hold several.
-    pub anc_packets: u64,
-    /// The ANC packets with a wrong parity or checksum.
-    pub anc_faulty: u64,
-    /// The ANC packets that found no frame, or no room in it.
-    pub anc_dropped: u64,
+    /// When each flow arrives, and how it is aligned with the others.
+    pub timing: PerFlow<FlowTiming>,
+    /// What became of the audio's samples.
+    pub samples: SampleCounters,
+    /// What became of the ANC packets.
+    pub anc: AncillaryCounters,
     /// What the video looks like, while it is not in the format that we expect.
     pub mismatch: Option<Mismatch>,
     /// The bytes of one sample of every audio channel, while that is not what we expect.
     pub audio_mismatch: Option<usize>,
     /// The rate of the video's timestamps, while that is not what we expect.
     pub other_rate: Option<Rate>,
+    /// The rate at which the audio's samples arrive, while that is not what we expect.
+    pub other_sample_rate: Option<u32>,
     /// The video's rate, once it is known.
     pub rate: Option<Rate>,
     /// What the latest NMOS header extensions said.
@@ -46,14 +50,20 @@ impl ReceiveCounters {
         Self {
             frames: self.frames + later.frames,
             frames_damaged: self.frames_damaged + later.frames_damaged,
+            frames_filled: self.frames_filled + later.frames_filled,
             frames_dropped: self.frames_dropped + later.frames_dropped,
             frames_skipped: self.frames_skipped + later.frames_skipped,
             flows: PerFlow::from_fn(|kind| self.flows[kind].followed_by(later.flows[kind])),
-            anc_packets: self.anc_packets + later.anc_packets,
-            anc_faulty: self.anc_faulty + later.anc_faulty,
-            anc_dropped: self.anc_dropped + later.anc_dropped,
+            timing: PerFlow::from_fn(|kind| self.timing[kind].followed_by(later.timing[kind])),
+            samples: self.samples.followed_by(later.samples),
+            anc: self.anc.followed_by(later.anc),
             ..later
         }
+    }
+
+    /// Returns how much later than the video the audio arrives, going by their timestamps.
+    pub fn audio_lag(&self) -> Option<TimeSpan> {
+        Some(self.timing.audio.delay? - self.timing.video.delay?)
     }
 
     /// Returns one counter, summed over the flows.
@@ -109,6 +119,103 @@ impl FlowCounters {
             rtcp: self.rtcp + later.rtcp,
             restarts: self.restarts + later.restarts,
             ..later
+        }
+    }
+}
+
+/// When one flow arrives, and how it is aligned with the others.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct FlowTiming {
+    /// The least recent time from a timestamp to its arrival, once the flow has been heard. For
+    /// audio it is counted from a packet's last sample.
+    pub delay: Option<TimeSpan>,
+    /// Whether it is silent while another flow goes on.
+    pub is_missing: bool,
+    /// The times that it has gone missing.
+    pub outages: u64,
+    /// The times that its timestamps have stepped.
+    pub steps: u64,
+    /// The size of the latest step.
+    pub last_step: TimeSpan,
+    /// Whether its timestamps keep failing to advance as they should.
+    pub is_irregular: bool,
+    /// How much later than its timestamps say it is delivered, while it is aligned by its arrival.
+    pub shift: Option<TimeSpan>,
+    /// The times that it has been aligned by its arrival.
+    pub shifts: u64,
+    /// Whether an SDP says that its clock and the video's are not locked.
+    pub has_own_clock: bool,
+    /// How much faster its clock runs than the video's, in parts a million, once that is followed.
+    pub drift_ppm: Option<i32>,
+}
+
+impl FlowTiming {
+    fn followed_by(self, later: Self) -> Self {
+        Self {
+            outages: self.outages + later.outages,
+            steps: self.steps + later.steps,
+            shifts: self.shifts + later.shifts,
+            ..later
+        }
+    }
+}
+
+/// What became of the audio, in samples of one channel.
+///
+/// Every sample that has `arrived` is in time `delivered`, `late` or `skipped`.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct SampleCounters {
+    /// The samples in the flow's packets, each counted once.
+    pub arrived: u64,
+    /// Those that went into a frame.
+    pub delivered: u64,
+    /// Those that came after their frame had gone.
+    pub late: u64,
+    /// Those that had no frame: from before the first or after the last, or passed over when the
+    /// flow was moved or replaced.
+    pub skipped: u64,
+    /// The samples of silence that stand in for ones that had not come.
+    pub silent: u64,
+    /// The samples that resampling has added to follow drift, or if it is negative taken out.
+    pub corrected: i64,
+}
+
+impl SampleCounters {
+    fn followed_by(self, later: Self) -> Self {
+        Self {
+            arrived: self.arrived + later.arrived,
+            delivered: self.delivered + later.delivered,
+            late: self.late + later.late,
+            skipped: self.skipped + later.skipped,
+            silent: self.silent + later.silent,
+            corrected: self.corrected + later.corrected,
+        }
+    }
+}
+
+/// What became of the ANC packets. Each is in time delivered, `dropped` or `skipped`.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct AncillaryCounters {
+    /// The ANC packets received. One RTP packet may hold several.
+    pub packets: u64,
+    /// Those with a wrong parity or checksum. They are passed on as they came.
+    pub faulty: u64,
+    /// Those that came after their frame had gone, and were delivered in the next.
+    pub shifted: u64,
+    /// Those that found no frame, or no room in it.
+    pub dropped: u64,
+    /// Those that were for frames after the last, or that a switch left to the other flow.
+    pub skipped: u64,
+}
+
+impl AncillaryCounters {
+    fn followed_by(self, later: Self) -> Self {
+        Self {
+            packets: self.packets + later.packets,
+            faulty: self.faulty + later.faulty,
+            shifted: self.shifted + later.shifted,
+            dropped: self.dropped + later.dropped,
+            skipped: self.skipped + later.skipped,
         }
     }
 }

@@ -62,6 +62,8 @@ pub struct Arrival {
     pub sequence: i64,
     /// The timestamp, unwrapped, and counted from the epoch if the sender's clock is.
     pub ticks: i64,
+    /// When it arrived.
+    pub time: TaiTime,
     /// The RTP marker bit.
     pub marker: bool,
     /// Whether it is the first packet of a sender that has taken over from another.
@@ -92,8 +94,6 @@ pub struct Lane {
     pub transport: Transport,
     /// The flow's counters, without those of its paths.
     pub counters: FlowCounters,
-    /// Arrival time less media time when the stream began. Flows on one clock have nearly the same.
-    pub initial_delay: TimeSpan,
 
     /// The rate of the RTP clock.
     clock: Rate,
@@ -127,7 +127,6 @@ impl Lane {
         Self {
             transport: transport.clone(),
             counters: FlowCounters::default(),
-            initial_delay: TimeSpan::ZERO,
             clock,
             tracker: Tracker::new(two_paths),
             paths: two_paths.then(Paths::default),
@@ -292,6 +291,7 @@ impl Lane {
         Some(Arrival {
             sequence,
             ticks: self.ticks,
+            time,
             marker: header.marker,
             restart,
         })
@@ -334,7 +334,6 @@ impl Lane {
         }
 
         self.ticks = self.ticks_near(timestamp, time);
-        self.initial_delay = time - self.clock.time_of(self.ticks);
     }
 
     /// Unwraps a timestamp to the count of the media clock that is nearest to `time`.

@@ -2,8 +2,8 @@
 //!
 //! ```text
 //!                          +--> Lane --> VideoUnpacker ------+
-//! datagram --> Receiver ---+--> Lane --> AudioUnpacker ------+--> assemble --> frame
-//!              by address  +--> Lane --> AncillaryUnpacker --+    by timestamp
+//! datagram --> Receiver ---+--> Lane --> AudioUnpacker ------+--> aligner --> frame
+//!              by address  +--> Lane --> AncillaryUnpacker --+
 //! ```
 //!
 //! 1. `receiver.rs` gives each datagram to the flow that has its address.
@@ -11,7 +11,9 @@
 //!    duplicates, counts loss, and unwraps sequence numbers and timestamps.
 //! 3. Its unpacker (`video.rs`, `audio.rs` or `ancillary.rs`) puts the payload where it belongs.
 //!    Packets are never queued to be sorted, since each says where it goes.
-//! 4. `assemble.rs` joins a finished picture with the audio and ancillary data of its period.
+//!    Its timeline (`timeline.rs`) absorbs steps of the timestamps, and measures the flow's delay.
+//! 4. The aligner (`align/mod.rs`) joins each picture with the audio and ancillary data of its
+//!    period, waits for a flow that is late, and fills in for one that is missing.
 //!
 //! Two clocks are used. Packets arrive at a TAI time, which can be compared with their timestamps.
 //! Waiting for what is missing is timed on the steady clock of [`Receiver::tick`], which is called
@@ -20,8 +22,8 @@
 //! Throughout, *ticks* are an RTP timestamp unwrapped to 64 bits, and a *sequence* is a sequence
 //! number unwrapped likewise.
 
+mod align;
 mod ancillary;
-mod assemble;
 mod audio;
 mod conceal;
 mod counters;
@@ -31,13 +33,19 @@ mod inspect;
 mod lane;
 mod open_frame;
 mod paths;
+mod presence;
 mod raster;
 mod receiver;
+mod ring;
 mod stock;
 mod streak;
+mod timeline;
 mod video;
 
-pub use counters::{FlowCounters, ForeignPacket, ReceiveCounters};
+pub use align::FlowChange;
+pub use counters::{
+    AncillaryCounters, FlowCounters, FlowTiming, ForeignPacket, ReceiveCounters, SampleCounters,
+};
 pub use inspect::Mismatch;
 pub use paths::PathCounters;
 pub use receiver::Receiver;

@@ -2,7 +2,7 @@
 
 use super::coverage::Coverage;
 use super::lane::Arrival;
-use crate::media::{Buffer, Rate, SteadyTime, Unique, VIDEO_CLOCK};
+use crate::media::{Buffer, Scan, SteadyTime, TaiTime, Unique, VIDEO_CLOCK, VideoFormat};
 
 /// With fewer packets than this, their mean size says too little about what is missing.
 const FEW_PACKETS: usize = 8;
@@ -16,14 +16,18 @@ pub struct Extent {
     pub first_sequence: i64,
     /// The highest sequence number seen.
     pub last_sequence: i64,
+    /// The sequence number of the marked packet that ends its picture, once that has been seen.
+    pub final_sequence: Option<i64>,
 }
 
 impl Extent {
     /// Returns the frame's timestamp, which is worked out if all of its first field was lost.
-    pub fn start_ticks(&self, frame_rate: Rate) -> i64 {
+    pub fn start_ticks(&self, format: &VideoFormat) -> i64 {
         match self.field_ticks {
             [Some(first), _] => first,
-            [None, second] => second.unwrap_or(0) - frame_rate.ticks_at(1, VIDEO_CLOCK) / 2,
+            // The two segments of a PsF frame are of one instant, and share its timestamp.
+            [None, Some(second)] if format.scan == Scan::Segmented => second,
+            [None, second] => second.unwrap_or(0) - format.rate.ticks_at(1, VIDEO_CLOCK) / 2,
         }
     }
 }
@@ -50,6 +54,10 @@ pub struct OpenFrame {
     pub coverage: Coverage,
     /// Its timestamps and sequence numbers.
     pub extent: Extent,
+    /// When the first of its packets arrived.
+    pub began: TaiTime,
+    /// Whether it is the first of a sender that has taken over from another.
+    pub restart: bool,
     /// The packets that have arrived.
     pub packets: usize,
     /// How far it is from being given up on.
@@ -59,17 +67,20 @@ pub struct OpenFrame {
 }
 
 impl OpenFrame {
-    /// Opens a frame for the packet `sequence`, which has yet to be recorded.
-    pub fn new(buffer: Option<Unique<Buffer>>, mut coverage: Coverage, sequence: i64) -> Self {
+    /// Opens a frame for its `first` packet, which has yet to be recorded.
+    pub fn new(buffer: Option<Unique<Buffer>>, mut coverage: Coverage, first: Arrival) -> Self {
         coverage.clear();
         Self {
             buffer,
             coverage,
             extent: Extent {
                 field_ticks: [None; 2],
-                first_sequence: sequence,
-                last_sequence: sequence,
+                first_sequence: first.sequence,
+                last_sequence: first.sequence,
+                final_sequence: None,
             },
+            began: first.time,
+            restart: first.restart,
             packets: 0,
             stage: Stage::Arriving,
             start_is_doubtful: false,

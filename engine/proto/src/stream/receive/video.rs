@@ -34,7 +34,7 @@
 //!
 //! - A whole frame is delivered as it is.
 //! - A frame with gaps has them filled (see `conceal.rs`), and is marked as damaged.
-//! - Frames of which nothing came are replaced by the last picture, so the output keeps its length.
+//! - Frames of which nothing came are noted with the next picture, for the aligner to fill in.
 //! - A first frame that we joined midway is skipped, and so are frames of another format (see
 //!   `inspect.rs`).
 //! - A frame for which no buffer was free is counted as dropped.
@@ -53,10 +53,10 @@ use super::open_frame::{Extent, OpenFrame, Stage};
 use super::raster::{Raster, RowOrigin};
 use super::stock::{FrameNeed, FrameStock};
 use super::streak::Streak;
+use super::timeline::{Expectation, Timeline};
 use crate::Result;
 use crate::media::{
-    Allocator, Buffer, Layout, PageKind, Pool, Rate, Shared, SteadyTime, TimeSpan, Unique,
-    VIDEO_CLOCK, VideoFormat,
+    Buffer, Layout, PageKind, Rate, Shared, SteadyTime, TimeSpan, Unique, VIDEO_CLOCK, VideoFormat,
 };
 use crate::pixel::{Kernel, Level};
 use crate::stream::plan::unit_groups;
@@ -66,8 +66,6 @@ use std::ops::RangeInclusive;
 
 /// How long an ended frame waits for reordered packets, on top of the skew between two paths.
 const REORDER_TIMEOUT: TimeSpan = TimeSpan::from_millis(5);
-/// The most frames that one outage is filled with. The rest count as dropped.
-const MAX_REPEATS: i64 = 120;
 /// The steps of the timestamp that can be a frame period: from 1000 frames a second down to one.
 const FRAME_STEPS: RangeInclusive<i64> = 90..=90_000;
 /// The frames in a row that must show another rate before it is reported.
@@ -88,10 +86,14 @@ pub struct FinishedPicture {
     pub buffer: Shared<Buffer>,
     /// Its timestamp.
     pub ticks: i64,
+    /// Its position on the flow's timeline.
+    pub position: i64,
     /// Whether any of it was concealed.
     pub damaged: bool,
-    /// How many times it is to be delivered, a frame apart. More than one fills an outage.
-    pub showings: i64,
+    /// The frames since the picture before of which no packet came.
+    pub lost_before: i64,
+    /// The frames since then that came, but found no buffer.
+    pub dropped_before: i64,
     /// When it began to wait.
     pub waiting_since: Option<SteadyTime>,
 }
@@ -111,6 +113,10 @@ pub struct VideoUnpacker {
     pub dropped: u64,
     /// The frames not shown: one joined in the middle, or those of another format.
     pub skipped: u64,
+    /// The pictures that have been finished.
+    pub pictures: u64,
+    /// The flow's media time.
+    pub timeline: Timeline,
 
     kernel: Kernel,
     /// The bytes on the wire of one [unit](unit_groups).
@@ -118,7 +124,6 @@ pub struct VideoUnpacker {
     raster: Raster,
     inspector: Inspector,
     concealer: Concealer,
-    stock: FrameStock,
 
     /// The open frames, oldest first.
     open: Vec<OpenFrame>,
@@ -128,8 +133,17 @@ pub struct VideoUnpacker {
     skew: TimeSpan,
     /// The frame that was closed last, unless none of this sender's has been.
     last_closed: Option<Extent>,
-    /// The picture that was delivered last, from which losses are concealed.
+    /// The picture that was finished last, from which losses are concealed.
     last_picture: Option<Shared<Buffer>>,
+    /// The position of the last frame of our format.
+    last_position: Option<i64>,
+    /// The frames that have been lost, and those dropped, since the last picture.
+    lost_since: i64,
+    dropped_since: i64,
+    /// Another sender has taken over, and no frame of it has a position yet.
+    has_restarted: bool,
+    /// How late a frame may be without that showing an outage.
+    max_delay: TimeSpan,
 
     /// A whole frame of our format has come.
     has_had_whole_frame: bool,
@@ -142,17 +156,17 @@ pub struct VideoUnpacker {
 }
 
 impl VideoUnpacker {
-    /// Makes an unpacker that needs `buffers` frames of memory from [`VideoUnpacker::stock`].
+    /// Makes an unpacker that takes its buffers from a stock of this `need`.
     ///
     /// `open_frames` may be incomplete at once, and each waits `skew` longer for what it lacks.
     pub fn new(
         video: &Video,
-        layout: Layout,
-        buffers: usize,
+        need: FrameNeed,
         open_frames: usize,
         skew: TimeSpan,
+        max_delay: TimeSpan,
     ) -> Result<Self> {
-        let format = video.format;
+        let FrameNeed { format, layout, .. } = need;
         let kernel = Kernel::new(&format, layout)?;
         let frame_groups = format.lines() * format.line_groups();
 
@@ -160,24 +174,16 @@ impl VideoUnpacker {
             format,
             rate_known: video.rate_known,
             layout,
-            // Each picture may come after an entry that fills an outage.
-            finished: VecDeque::with_capacity(2 * buffers + 2),
+            finished: VecDeque::with_capacity(need.buffers + need.most_added),
             dropped: 0,
             skipped: 0,
+            pictures: 0,
+            timeline: Timeline::new(VIDEO_CLOCK, max_delay),
             kernel,
             unit_bytes: unit_groups(&format) * format.group().bytes,
             raster: Raster::new(&format),
             inspector: Inspector::new(),
             concealer: Concealer::new(&format),
-            stock: FrameStock {
-                need: FrameNeed {
-                    format,
-                    layout,
-                    buffers,
-                },
-                pool: Pool::new([]),
-                pages: PageKind::Ordinary,
-            },
             open: Vec::with_capacity(open_frames),
             spare_coverage: (0..open_frames)
                 .map(|_| Coverage::new(frame_groups))
@@ -185,6 +191,11 @@ impl VideoUnpacker {
             skew,
             last_closed: None,
             last_picture: None,
+            last_position: None,
+            lost_since: 0,
+            dropped_since: 0,
+            has_restarted: false,
+            max_delay,
             has_had_whole_frame: false,
             frame_packets: 0,
             max_field_gap: format.rate.ticks_at(3, VIDEO_CLOCK) / 4,
@@ -192,48 +203,41 @@ impl VideoUnpacker {
         })
     }
 
-    /// Returns the frame memory that it needs.
-    pub fn need(&self) -> FrameNeed {
-        self.stock.need
-    }
-
-    /// Takes over `used` if that meets the need, and otherwise allocates frame memory.
-    pub fn stock(&mut self, used: Option<FrameStock>, allocate: Allocator) -> Result<()> {
-        let need = self.need();
-        // Memory that does not serve is freed before more is asked for.
-        if let Some(used) = used.filter(|used| used.need == need) {
-            self.stock = used;
-            return Ok(());
-        }
-
-        let buffers = allocate(self.kernel.frame_bytes(), need.buffers)?;
-        self.stock.pages = buffers[0].pages();
-        self.stock.pool = Pool::new(buffers);
-        Ok(())
-    }
-
-    /// Gives up the frame memory. Frames still in use elsewhere return to it when they are dropped.
-    pub fn into_stock(mut self) -> FrameStock {
-        for frame in self.open {
+    /// Returns every buffer that it has to the stock that they came from.
+    pub fn release(&mut self, stock: &mut FrameStock) {
+        for frame in self.open.drain(..) {
             if let Some(buffer) = frame.buffer {
                 // Sharing a buffer with nobody returns it to the pool.
-                self.stock.pool.share(buffer);
+                stock.pool.share(buffer);
             }
+            self.spare_coverage.push(frame.coverage);
         }
-        self.stock
+        self.finished.clear();
+        self.last_picture = None;
     }
 
-    /// Returns whether another frame would find a buffer.
-    pub fn has_free_buffer(&self) -> bool {
-        self.stock.pool.has_free()
+    /// Forgets the frames that it could not deliver before its first picture.
+    pub fn forget_losses(&mut self) {
+        self.dropped = 0;
+        self.skipped = 0;
+        if let Some(first) = self.finished.front_mut() {
+            first.lost_before = 0;
+            first.dropped_before = 0;
+        }
     }
 
-    /// Returns the instructions and the memory that are in use.
-    pub fn unpacking(&self) -> VideoUnpacking {
-        VideoUnpacking {
-            level: self.kernel.level(),
-            pages: self.stock.pages,
-        }
+    /// Returns a black picture, or `None` if no buffer is free.
+    pub fn black(&self, stock: &mut FrameStock) -> Option<Shared<Buffer>> {
+        let mut buffer = stock.pool.take()?;
+        self.concealer
+            .blacken(&self.kernel, self.format.lines(), &mut buffer);
+        Kernel::settle();
+        Some(stock.pool.share(buffer))
+    }
+
+    /// Returns the instruction set that unpacks the pixels.
+    pub fn level(&self) -> Level {
+        self.kernel.level()
     }
 
     /// Returns whether the stream has been in another format from its start.
@@ -270,9 +274,9 @@ impl VideoUnpacker {
     /// Unpacks a packet that fits the picture. Returns false if it has no frame to go in: it is
     /// too late, or its timestamp is a stray.
     #[inline]
-    pub fn accept(&mut self, arrival: Arrival, payload: &Payload) -> bool {
+    pub fn accept(&mut self, stock: &mut FrameStock, arrival: Arrival, payload: &Payload) -> bool {
         if arrival.restart {
-            self.close_all();
+            self.close_all(stock);
             self.last_closed = None;
         }
 
@@ -285,7 +289,7 @@ impl VideoUnpacker {
             .open
             .iter()
             .rposition(|frame| self.is_part_of(&frame.extent, field, arrival));
-        let Some(index) = found.or_else(|| self.open_frame(field, arrival, payload)) else {
+        let Some(index) = found.or_else(|| self.open_frame(stock, field, arrival, payload)) else {
             return false;
         };
 
@@ -293,10 +297,17 @@ impl VideoUnpacker {
         frame.record(field, arrival);
         if arrival.marker && field + 1 == self.format.fields() {
             frame.end();
+            let last = payload
+                .segments()
+                .filter(|segment| segment.bytes > 0)
+                .last();
+            if last.is_some_and(|last| self.raster.ends_field(last)) {
+                frame.extent.final_sequence = Some(arrival.sequence);
+            }
         }
         self.unpack(index, payload);
 
-        self.close_whole_frames();
+        self.close_whole_frames_and(stock, |_| false);
         true
     }
 
@@ -333,6 +344,13 @@ impl VideoUnpacker {
     /// Returns whether a packet of field 0 or field 1 is part of the frame that has this extent.
     #[inline]
     fn is_part_of(&self, frame: &Extent, field: usize, arrival: Arrival) -> bool {
+        // What follows the end of a picture is another, even if the timestamp stands still.
+        if frame
+            .final_sequence
+            .is_some_and(|last| arrival.sequence > last)
+        {
+            return false;
+        }
         if let Some(ticks) = frame.field_ticks[field] {
             return ticks == arrival.ticks;
         }
@@ -357,16 +375,22 @@ impl VideoUnpacker {
     ///
     /// Returns `None` if the packet must not have a frame.
     #[cold]
-    fn open_frame(&mut self, field: usize, arrival: Arrival, payload: &Payload) -> Option<usize> {
+    fn open_frame(
+        &mut self,
+        stock: &mut FrameStock,
+        field: usize,
+        arrival: Arrival,
+        payload: &Payload,
+    ) -> Option<usize> {
         if self.has_stray_timestamp(arrival, payload) || self.is_too_late(field, arrival) {
             return None;
         }
         if self.spare_coverage.is_empty() {
-            self.close_oldest();
+            self.close_oldest(stock);
         }
 
         let coverage = self.spare_coverage.pop()?;
-        let mut frame = OpenFrame::new(self.stock.pool.take(), coverage, arrival.sequence);
+        let mut frame = OpenFrame::new(stock.pool.take(), coverage, arrival);
         // Some senders number rows as SDI lines, so that a frame starts at row 21, say. One that
         // numbers from zero looks the same if we happen to join it at that row.
         let is_first = self.last_closed.is_none() && self.open.is_empty();
@@ -416,7 +440,7 @@ impl VideoUnpacker {
 
     /// Gives up on frames that have waited long enough. Call it only when no packet is waiting to
     /// be read.
-    pub fn tick(&mut self, now: SteadyTime) {
+    pub fn tick(&mut self, stock: &mut FrameStock, now: SteadyTime) {
         for frame in &mut self.open {
             if frame.stage == Stage::Ended {
                 let deadline = now + REORDER_TIMEOUT + self.skew;
@@ -425,6 +449,7 @@ impl VideoUnpacker {
         }
 
         self.close_whole_frames_and(
+            stock,
             |frame| matches!(frame.stage, Stage::Waiting { deadline } if now >= deadline),
         );
 
@@ -434,27 +459,26 @@ impl VideoUnpacker {
     }
 
     /// Closes every open frame.
-    pub fn close_all(&mut self) {
-        self.close_whole_frames_and(|_| true);
+    pub fn close_all(&mut self, stock: &mut FrameStock) {
+        self.close_whole_frames_and(stock, |_| true);
     }
 
     /// Closes the frames that the sender has ended, and leaves out one that is still coming.
-    pub fn close_ended(&mut self) {
-        self.close_whole_frames_and(OpenFrame::has_ended);
-    }
-
-    #[inline]
-    fn close_whole_frames(&mut self) {
-        self.close_whole_frames_and(|_| false);
+    pub fn close_ended(&mut self, stock: &mut FrameStock) {
+        self.close_whole_frames_and(stock, OpenFrame::has_ended);
     }
 
     /// Closes the oldest frame for as long as that is ready, or `give_up` says so.
     #[inline]
-    fn close_whole_frames_and(&mut self, give_up: impl Fn(&OpenFrame) -> bool) {
+    fn close_whole_frames_and(
+        &mut self,
+        stock: &mut FrameStock,
+        give_up: impl Fn(&OpenFrame) -> bool,
+    ) {
         while let Some(oldest) = self.open.first()
             && (self.is_ready(oldest) || give_up(oldest))
         {
-            self.close_oldest();
+            self.close_oldest(stock);
         }
     }
 
@@ -482,32 +506,69 @@ impl VideoUnpacker {
 
     /// Closes the oldest open frame, and delivers, skips or drops it.
     #[cold]
-    fn close_oldest(&mut self) {
+    fn close_oldest(&mut self, stock: &mut FrameStock) {
         let mut frame = self.open.remove(0);
-        let ticks = frame.extent.start_ticks(self.format.rate);
         let previous = self.last_closed.replace(frame.extent);
         let joined_midway = previous.is_none() && frame.was_joined_midway();
+        self.has_restarted |= frame.restart;
 
         // Once the format has been right, one misplaced marker is forgiven.
         let strikes_forgiven = u32::from(self.has_had_whole_frame);
         let is_our_format = self.inspector.strikes <= strikes_forgiven;
+        let mut position = None;
         if is_our_format {
-            if let Some(previous) = previous {
-                self.bridge(&previous, &frame.extent);
-            }
+            let lost = previous.map_or(0, |previous| self.bridge(&previous, &frame.extent));
             self.learn_frame_packets(&frame);
+            if !joined_midway {
+                position = Some(self.place(&frame, lost));
+            }
         }
 
-        match frame.buffer {
-            None => self.dropped += 1,
-            Some(buffer) if joined_midway || !is_our_format => {
+        match (frame.buffer.take(), position) {
+            (None, _) => {
+                self.dropped += 1;
+                self.dropped_since += 1;
+            }
+            (Some(buffer), None) => {
                 self.skipped += 1;
                 // Sharing a buffer with nobody returns it to the pool.
-                self.stock.pool.share(buffer);
+                stock.pool.share(buffer);
             }
-            Some(buffer) => self.finish_picture(buffer, &mut frame.coverage, ticks),
+            (Some(buffer), Some(position)) => {
+                self.finish_picture(stock, buffer, &mut frame, position);
+            }
         }
         self.spare_coverage.push(frame.coverage);
+    }
+
+    /// Returns the position of a frame before which the sequence numbers lack `lost` whole frames.
+    fn place(&mut self, frame: &OpenFrame, lost: i64) -> i64 {
+        let rate = self.format.rate;
+        let timestamp = frame.extent.start_ticks(&self.format) as u32;
+        let period = rate.ticks_at(1, VIDEO_CLOCK);
+        let restart = std::mem::take(&mut self.has_restarted);
+
+        let position = match self.last_position {
+            None => self.timeline.begin(timestamp, frame.began),
+            Some(last) => {
+                let expected = Expectation {
+                    position: last + rate.ticks_at(1 + lost, VIDEO_CLOCK),
+                    tolerance: period / 2,
+                    earliest: last + period / 8,
+                    jitter: self.max_delay,
+                };
+                let position = self
+                    .timeline
+                    .place(timestamp, expected, frame.began, restart);
+
+                // Both counts must show a loss. A leap of time alone is a sender that paused.
+                let lost_by_time = VIDEO_CLOCK.ticks_at(position - last + period / 2, rate) - 1;
+                self.lost_since += lost.min(lost_by_time).max(0);
+                position
+            }
+        };
+        self.timeline.measure(position, frame.began);
+        *self.last_position.insert(position)
     }
 
     fn learn_frame_packets(&mut self, frame: &OpenFrame) {
@@ -519,8 +580,15 @@ impl VideoUnpacker {
         }
     }
 
-    /// Conceals whatever a picture lacks, and delivers it.
-    fn finish_picture(&mut self, mut buffer: Unique<Buffer>, coverage: &mut Coverage, ticks: i64) {
+    /// Conceals whatever a picture lacks, and queues it.
+    fn finish_picture(
+        &mut self,
+        stock: &mut FrameStock,
+        mut buffer: Unique<Buffer>,
+        frame: &mut OpenFrame,
+        position: i64,
+    ) {
+        let coverage = &mut frame.coverage;
         let damaged = !coverage.is_complete();
         if damaged {
             let previous = self.last_picture.as_ref().map(|picture| &picture[..]);
@@ -530,53 +598,55 @@ impl VideoUnpacker {
         // Another thread will read the picture, so the stores that bypass the cache must land.
         Kernel::settle();
 
-        let buffer = self.stock.pool.share(buffer);
+        let buffer = stock.pool.share(buffer);
         self.last_picture = Some(buffer.clone());
-        self.deliver(FinishedPicture {
+        self.pictures += 1;
+        // The queue must not allocate.
+        if self.finished.len() == self.finished.capacity() {
+            self.dropped += 1;
+            self.dropped_since += 1;
+            return;
+        }
+        self.finished.push_back(FinishedPicture {
             buffer,
-            ticks,
+            ticks: frame.extent.start_ticks(&self.format),
+            position,
             damaged,
-            showings: 1,
+            lost_before: std::mem::take(&mut self.lost_since),
+            dropped_before: std::mem::take(&mut self.dropped_since),
             waiting_since: None,
         });
     }
 
-    /// Looks at what lies between two frames that were closed one after the other.
-    ///
-    /// If nothing does, the step of their timestamps shows the frame rate. If whole frames were
-    /// lost there, the last picture stands in for them.
-    fn bridge(&mut self, previous: &Extent, next: &Extent) {
-        let previous_ticks = previous.start_ticks(self.format.rate);
-        let step = next.start_ticks(self.format.rate) - previous_ticks;
+    /// Returns how many whole frames the sequence numbers lack between two that were closed one
+    /// after the other. If they lack nothing, the step of the timestamps shows the frame rate.
+    fn bridge(&mut self, previous: &Extent, next: &Extent) -> i64 {
+        let step = next.start_ticks(&self.format) - previous.start_ticks(&self.format);
         let missing_packets = next.first_sequence - previous.last_sequence - 1;
-        let lost_by_sequence = self.frames_in(missing_packets);
+        let lost = self.frames_in(missing_packets);
+        let shown_rate = if FRAME_STEPS.contains(&step) {
+            Rate::from_step(step as u32)
+        } else {
+            None
+        };
 
-        if !self.rate_known && lost_by_sequence == 0 && FRAME_STEPS.contains(&step) {
-            self.format.rate = Rate::from_step(step as u32).unwrap_or(self.format.rate);
+        if !self.rate_known
+            && lost == 0
+            && let Some(rate) = shown_rate
+        {
+            self.format.rate = rate;
             self.rate_known = true;
             self.max_field_gap = step * 3 / 4;
         }
-        let period = self.format.rate.ticks_at(1, VIDEO_CLOCK);
 
         if missing_packets == 0 {
             // Timestamps are rounded, so only a difference of over 2% counts.
+            let period = self.format.rate.ticks_at(1, VIDEO_CLOCK);
             let differs = (step - period).abs() > period / 50;
-            let other_rate = if differs {
-                Rate::from_step(step as u32)
-            } else {
-                None
-            };
-            self.other_rate.observe(other_rate);
+            self.other_rate
+                .observe(if differs { shown_rate } else { None });
         }
-
-        // Both counts must show the loss. A leap of the timestamp alone is a sender that paused or
-        // whose clock was stepped.
-        let periods_in_step = VIDEO_CLOCK.ticks_at(step + period / 2, self.format.rate);
-        let lost_by_time = periods_in_step - 1;
-        let lost = lost_by_sequence.min(lost_by_time);
-        if lost > 0 {
-            self.repeat_last_picture(previous_ticks + period, lost);
-        }
+        lost.max(0)
     }
 
     /// Returns how many whole frames this many packets make, or zero if we cannot tell yet.
@@ -590,31 +660,5 @@ impl VideoUnpacker {
         (packets + slack)
             .checked_div(self.frame_packets)
             .unwrap_or(0)
-    }
-
-    /// Delivers the last picture again for `count` lost frames, the first of which had `ticks`.
-    fn repeat_last_picture(&mut self, ticks: i64, count: i64) {
-        let Some(buffer) = self.last_picture.clone() else {
-            return;
-        };
-        let showings = count.min(MAX_REPEATS);
-        self.dropped += (count - showings) as u64;
-
-        self.deliver(FinishedPicture {
-            buffer,
-            ticks,
-            damaged: true,
-            showings,
-            waiting_since: None,
-        });
-    }
-
-    /// Queues a picture, or drops it if the queue would have to allocate.
-    fn deliver(&mut self, picture: FinishedPicture) {
-        if self.finished.len() < self.finished.capacity() {
-            self.finished.push_back(picture);
-        } else {
-            self.dropped += picture.showings as u64;
-        }
     }
 }

@@ -25,6 +25,35 @@ pub struct Description {
     pub ancillary: Option<Flow<Ancillary>>,
     /// How much later than the other one of two paths may be, if not [`USUAL_SKEW`].
     pub skew: Option<TimeSpan>,
+    /// How a receiver joins the flows. No SDP states it.
+    pub alignment: Alignment,
+}
+
+/// How a receiver joins flows that do not arrive together.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Alignment {
+    /// The longest that the earlier flows are held for the latest.
+    pub max_delay: TimeSpan,
+    /// What stands in for pictures that do not come.
+    pub missing_video: MissingVideo,
+}
+
+impl Default for Alignment {
+    fn default() -> Self {
+        Self {
+            max_delay: TimeSpan::from_millis(200),
+            missing_video: MissingVideo::Hold,
+        }
+    }
+}
+
+/// What stands in for pictures that do not come.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum MissingVideo {
+    /// The last picture, or black if there has been none.
+    Hold,
+    /// Black.
+    Black,
 }
 
 /// One RTP flow, whose essence `E` is [`Video`], [`Audio`] or [`Ancillary`].

@@ -18,7 +18,7 @@ mod transport;
 mod write;
 
 pub use check::{Departure, Review, Stream};
-pub use description::{Description, Flow, MAX_SKEW, USUAL_SKEW};
+pub use description::{Alignment, Description, Flow, MAX_SKEW, MissingVideo, USUAL_SKEW};
 pub use essence::{Ancillary, Audio, Pace, Packing, Video};
 pub use kind::{Kind, PerFlow};
 pub use origin::{Lock, Origin, Ptp};

@@ -10,6 +10,7 @@ pub mod modelled_nic;
 pub mod monitor;
 mod needs;
 pub mod parsers;
+pub mod plant;
 mod process;
 pub mod simulation;
 pub mod studio;

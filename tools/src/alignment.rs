@@ -60,6 +60,7 @@ fn in_words(kind: Kind, counters: &ReceiveCounters) -> String {
     };
     for (name, number) in [
         ("steps", timing.steps),
+        ("shifts", timing.shifts),
         ("outages", timing.outages),
         ("frames filled in", filled),
     ] {
@@ -108,6 +109,7 @@ fn as_json(kind: Kind, counters: &ReceiveCounters) -> Value {
         "outages": timing.outages,
         "delay_us": timing.delay.map(TimeSpan::as_micros_f64),
         "steps": timing.steps,
+        "shifts": timing.shifts,
         "shift_us": timing.shift.unwrap_or_default().as_micros_f64(),
         "drift_ppm": timing.drift_ppm,
     });

@@ -8,6 +8,7 @@ mod measuring;
 mod mutation;
 mod pacing;
 mod packing;
+mod plant;
 mod seeds;
 mod st2110_21;
 mod structure;

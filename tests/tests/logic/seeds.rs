@@ -7,12 +7,13 @@ use crate::{allocation::calls, timing::timestamp};
 use grainline_net::memory;
 use grainline_net::port::{Faults, Packet};
 use grainline_proto::media::{
-    Frame, Layout, Rate, SampleFormat, Sampling, Scan, TaiTime, TimeSpan, VideoFormat,
+    AncPacket, Frame, Layout, Rate, SampleFormat, Sampling, Scan, TaiTime, TimeSpan, VideoFormat,
 };
 use grainline_proto::stream::{ReceiveCounters, Receiver};
 use grainline_proto::wire::sdp::{Description, Kind};
 use grainline_tests::simulation::{doubled, pixels, send_paths, steady, whole_signal};
 use std::collections::{BTreeSet, HashMap};
+use std::panic::AssertUnwindSafe;
 
 const FRAMES: usize = 12;
 /// How long a frame that has ended waits for its reordered packets.
@@ -332,30 +333,39 @@ impl Trial {
             found.len()
         );
 
-        // A packet that lies across the start of the block may have been late for the frame before,
-        // and is then dropped whole.
         let start = end - found.len();
-        let shared_end = start.next_multiple_of(self.audio[0].payload_bytes / 3);
-        let (shared, rest) = found.split_at(shared_end - start);
-        let was_dropped = !self.is_harmless && shared.iter().all(|&sample| sample == 0);
         assert!(
-            (was_dropped || *shared == expected[start..shared_end])
-                && *rest == expected[shared_end..end],
+            *found == expected[start..end],
             "the audio of frame {index} is wrong"
         );
     }
 
-    /// A frame has only its own ancillary data, and all of it if that had arrived.
-    fn check_ancillary(&self, delivery: &Delivery) {
+    /// A frame has all its own ancillary data that had arrived, and otherwise only earlier frames'
+    /// captions. Returns how many of those it has.
+    fn check_ancillary(&self, delivery: &Delivery) -> u64 {
         let index = delivery.index;
         let sent = &self.stream.frames[index]
             .ancillary
             .as_ref()
             .unwrap()
             .packets;
-        let found = &delivery.frame.ancillary.as_ref().expect("data").packets;
+        let all = delivery
+            .frame
+            .ancillary
+            .as_ref()
+            .expect("data")
+            .packets
+            .clone();
+        let (found, shifted): (Vec<_>, Vec<_>) =
+            all.into_iter().partition(|packet| sent.contains(packet));
+        let is_earlier_caption = |packet: &AncPacket| {
+            let mut earlier = self.stream.frames[..index]
+                .iter()
+                .flat_map(|frame| &frame.ancillary);
+            !packet.is_timecode() && earlier.any(|data| data.packets.contains(packet))
+        };
         assert!(
-            found.len() <= sent.len() && found.iter().all(|packet| sent.contains(packet)),
+            found.len() <= sent.len() && shifted.iter().all(is_earlier_caption),
             "frame {index} has ancillary data that is not its own"
         );
 
@@ -365,8 +375,9 @@ impl Trial {
             .filter(|fate| self.stream.frames_in(fate.ticks) == index)
             .all(|fate| fate.arrived_for(delivery));
         if all_arrived || self.is_harmless {
-            assert!(found == sent, "frame {index} lacks ancillary data");
+            assert!(found == *sent, "frame {index} lacks ancillary data");
         }
+        shifted.len() as u64
     }
 
     /// The counts of packets received, doubled and lost are those of the network.
@@ -407,6 +418,8 @@ fn run(seed: u64) -> usize {
     let trial = Trial::new(seed);
     let mut delivered = Vec::new();
     let mut whole = Vec::new();
+    let mut shifted = 0;
+    let mut anc_delivered = 0;
     let counters = trial.receive(|delivery| {
         let index = delivery.index;
         if !delivery.frame.damaged {
@@ -414,19 +427,24 @@ fn run(seed: u64) -> usize {
             assert!(is_exact, "frame {index} is called whole, and is wrong");
             whole.push(index);
         }
-        if delivery.is_on_grid {
-            trial.check_audio(&delivery);
-        } else {
-            // A known fault: a PsF frame that lost all its first segment is timed as a second field
-            // would be, half a period early, and so is its audio.
-            let format = delivery.frame.picture.as_ref().unwrap().format;
-            let is_excused = format.scan == Scan::Segmented && delivery.frame.damaged;
-            assert!(is_excused, "frame {index} has the wrong time");
-        }
-        trial.check_ancillary(&delivery);
+        assert!(delivery.is_on_grid, "frame {index} has the wrong time");
+        trial.check_audio(&delivery);
+        shifted += trial.check_ancillary(&delivery);
+        anc_delivered += delivery.frame.ancillary.as_ref().unwrap().packets.len() as u64;
         delivered.push(index);
     });
     trial.check_counters(&counters);
+    let ReceiveCounters { anc, samples, .. } = counters;
+    assert_eq!(
+        (anc.shifted, anc.packets),
+        (shifted, anc_delivered + anc.dropped + anc.skipped)
+    );
+    let arrived = trial.audio.iter().filter(|fate| fate.arrival.is_some());
+    let bytes: usize = arrived.map(|fate| fate.payload_bytes).sum();
+    assert_eq!(
+        (bytes / 3 / trial.stream.channels) as u64,
+        samples.delivered + samples.late + samples.skipped
+    );
     assert!(
         delivered.is_sorted_by(|a, b| a < b),
         "out of order: {delivered:?}"
@@ -451,24 +469,28 @@ fn run(seed: u64) -> usize {
     owed.len()
 }
 
-#[test]
-fn for_any_seed_what_arrives_is_delivered_exactly_and_every_packet_is_accounted_for() {
+/// Runs the seeds that are asked for, and returns how many they were.
+pub fn seeds(mut run: impl FnMut(u64)) -> usize {
     let seeds = std::env::var("GRAINLINE_SEEDS").unwrap_or("500".to_owned());
     let (first, end) = seeds.split_once("..").unwrap_or(("0", &seeds));
     let seeds = first.parse::<u64>().unwrap()..end.parse().unwrap();
 
-    let mut owed = 0;
     for seed in seeds.clone() {
-        let Ok(frames) = std::panic::catch_unwind(|| run(seed)) else {
-            panic!(
-                "seed {seed} fails; run it with GRAINLINE_SEEDS={seed}..{}",
-                seed + 1
-            );
-        };
-        owed += frames;
+        let outcome = std::panic::catch_unwind(AssertUnwindSafe(|| run(seed)));
+        assert!(
+            outcome.is_ok(),
+            "seed {seed} fails; run it with GRAINLINE_SEEDS={seed}..{}",
+            seed + 1
+        );
     }
+    seeds.count()
+}
+
+#[test]
+fn for_any_seed_what_arrives_is_delivered_exactly_and_every_packet_is_accounted_for() {
+    let mut owed = 0;
+    let count = seeds(|seed| owed += run(seed));
 
     // The faults must leave enough to be owed, or the floor would hold the receiver to nothing.
-    let count = seeds.count();
     assert!(count < 100 || owed > count * FRAMES / 3, "{owed} frames");
 }

@@ -30,6 +30,11 @@ impl FlowWatch {
             let before = std::mem::replace(&mut self.seen[flow], now);
             let alarms = &journal.alarms;
 
+            // The few packets that were taken before the format was found wrong mean nothing.
+            if flow == Kind::Audio && counters.audio_mismatch.is_some() {
+                continue;
+            }
+
             // Most signals have no ancillary data, and it is listened for only in case they do.
             let is_hoped_for = is_guessed && flow == Kind::Ancillary && now.delay.is_none();
             if !is_hoped_for {
@@ -39,7 +44,7 @@ impl FlowWatch {
                 alarms.set(Alarm::FlowMissing { flow }, now.is_missing);
             }
 
-            watch_shift(flow, counters, now.shifts > before.shifts, alarms);
+            watch_shift(flow, now, now.shifts > before.shifts, alarms);
             alarms.set(Alarm::TimestampsIrregular { flow }, now.is_irregular);
             if now.steps > before.steps && !now.is_irregular {
                 let by = now.last_step;
@@ -50,18 +55,13 @@ impl FlowWatch {
     }
 }
 
-fn watch_shift(flow: Kind, counters: &ReceiveCounters, has_shifted: bool, alarms: &Alarms) {
-    let timing = counters.timing[flow];
-    if has_shifted
-        && !timing.has_own_clock
-        && let (Some(own), Some(video)) = (timing.delay, counters.timing.video.delay)
-    {
-        let milliseconds = ((own - video).as_secs_f64() * 1e3).round() as i64;
-        alarms.raise(Alarm::FlowShifted { flow, milliseconds });
-    }
+fn watch_shift(flow: Kind, timing: FlowTiming, has_shifted: bool, alarms: &Alarms) {
+    let milliseconds = (timing.shift.unwrap_or_default().as_secs_f64() * 1e3).round() as i64;
+    let alarm = Alarm::FlowShifted { flow, milliseconds };
     if timing.shift.is_none() {
-        let milliseconds = 0;
-        alarms.clear(&Alarm::FlowShifted { flow, milliseconds });
+        alarms.clear(&alarm);
+    } else if has_shifted && !timing.has_own_clock {
+        alarms.raise(alarm);
     }
 }
 

@@ -47,12 +47,11 @@ struct Newest {
 struct Waiting {
     packet: AncPacket,
     place: Place,
-    /// It came in its turn, but after its frame had gone.
-    is_overdue: bool,
+    /// No later packet came before it, so it may go in a later frame than its own.
+    is_in_order: bool,
 }
 
 /// The positions that belong to one frame.
-#[derive(Clone)]
 pub struct FrameSpan {
     positions: Range<i64>,
     /// What is taken off the position of anything that may be a second field's. It is zero for
@@ -115,8 +114,8 @@ pub struct AncillaryUnpacker {
     newest: Option<Newest>,
     /// The least step of the timestamp so far.
     field_ticks: Option<i64>,
-    /// The frame that was taken last.
-    last_taken: Option<FrameSpan>,
+    /// A frame has been taken.
+    has_delivered: bool,
     /// The frames that must each have a packet before the flow is taken to send with every one.
     sparse_frames: u32,
 }
@@ -134,7 +133,7 @@ impl AncillaryUnpacker {
             pool: Ancillary::pool(blocks),
             newest: None,
             field_ticks: None,
-            last_taken: None,
+            has_delivered: false,
             sparse_frames: 0,
         }
     }
@@ -177,13 +176,11 @@ impl AncillaryUnpacker {
             self.end_field(place);
         }
 
-        let has_gone = |taken: &FrameSpan| !taken.is_before(place);
-        let is_overdue = is_newest && self.last_taken.as_ref().is_some_and(has_gone);
         for packet in payload.packets() {
             self.queue(Waiting {
                 packet,
                 place,
-                is_overdue,
+                is_in_order: is_newest,
             });
         }
     }
@@ -196,8 +193,10 @@ impl AncillaryUnpacker {
         let stated = self.timeline.position_of(timestamp, last.place.position);
         let step = stated - last.place.position;
 
+        // The two segments of a PsF frame share a timestamp, and no other two fields do.
+        let may_be_segment = last.place.field == Field::First && field == Field::Second;
         let is_stuck =
-            last.ends_field && last.place.field == field && arrival.time - last.arrival > FIELD_GAP;
+            last.ends_field && !may_be_segment && arrival.time - last.arrival > FIELD_GAP;
         if !is_newest || (step == 0 && !is_stuck) {
             return stated;
         }
@@ -313,7 +312,8 @@ impl AncillaryUnpacker {
 
     /// Returns the ANC packets of a frame, or `None` if no block is free.
     ///
-    /// Those of earlier frames come too if they were overdue, and are otherwise dropped.
+    /// Those that have missed their own frame come too, unless they are out of order or from before
+    /// the first frame.
     pub fn take(&mut self, span: FrameSpan) -> Option<Shared<Ancillary>> {
         let mut block = self.pool.take()?;
         block.packets.clear();
@@ -327,7 +327,9 @@ impl AncillaryUnpacker {
         for waiting in self.waiting.drain(..count) {
             let is_own = span.contains(waiting.place);
             // A timecode would be wrong in any frame but its own.
-            let is_shifted = !is_own && waiting.is_overdue && !waiting.packet.is_timecode();
+            let may_move =
+                self.has_delivered && waiting.is_in_order && !waiting.packet.is_timecode();
+            let is_shifted = !is_own && may_move;
             if (is_own || is_shifted) && block.add(waiting.packet) {
                 self.counters.shifted += u64::from(is_shifted);
             } else {
@@ -342,7 +344,7 @@ impl AncillaryUnpacker {
         } else {
             SPARSE_FRAMES
         };
-        self.last_taken = Some(span);
+        self.has_delivered = true;
         Some(self.pool.share(block))
     }
 

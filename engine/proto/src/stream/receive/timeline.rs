@@ -223,9 +223,18 @@ impl Timeline {
         recent.map(|promptest| promptest.delay).min()
     }
 
+    /// Returns position less timestamp. Irregular timestamps are taken to have begun rightly.
+    fn stepped(&self) -> i64 {
+        if self.is_irregular {
+            0
+        } else {
+            self.correction
+        }
+    }
+
     /// Returns arrival less timestamp, once the flow has been heard.
     pub fn delay(&self) -> Option<TimeSpan> {
-        Some(self.floor()? + self.clock.span_of(self.correction))
+        Some(self.floor()? + self.clock.span_of(self.stepped()))
     }
 
     /// Returns arrival less time in the output, once the flow has been heard.
@@ -235,7 +244,7 @@ impl Timeline {
 
     /// Returns time in the output less timestamp.
     pub fn displacement(&self) -> TimeSpan {
-        self.clock.span_of(self.correction + self.offset)
+        self.clock.span_of(self.stepped() + self.offset)
     }
 
     /// Returns the time that the timestamp of a recent position states.
@@ -245,8 +254,8 @@ impl Timeline {
 
     /// Returns the offset that puts equal timestamps of this flow and of `other` together.
     pub fn offset_by_timestamps(&self, other: &Self) -> i64 {
-        let displacement = other.correction + other.offset;
-        other.clock.ticks_at(displacement, self.clock) - self.correction
+        let displacement = other.stepped() + other.offset;
+        other.clock.ticks_at(displacement, self.clock) - self.stepped()
     }
 
     /// Returns the offset that puts together what arrives together, once both have been heard.

@@ -70,6 +70,8 @@ const REORDER_TIMEOUT: TimeSpan = TimeSpan::from_millis(5);
 const FRAME_STEPS: RangeInclusive<i64> = 90..=90_000;
 /// The frames in a row that must show another rate before it is reported.
 const OTHER_RATE_FRAMES: u64 = 2;
+/// The same for a rate as near as 59.94 is to 60, which a little jitter may show too.
+const NEAR_RATE_FRAMES: u64 = 12;
 
 /// How a receiver handles its video.
 #[derive(Debug, Clone, Copy)]
@@ -256,7 +258,12 @@ impl VideoUnpacker {
 
     /// Returns the frame rate that the timestamps show, while that is not the stated one.
     pub fn other_rate(&self) -> Option<Rate> {
-        self.other_rate.repeated(OTHER_RATE_FRAMES)
+        let found = self.other_rate.repeated(OTHER_RATE_FRAMES)?;
+        if (found.as_f64() / self.format.rate.as_f64() - 1.0).abs() > 0.02 {
+            return Some(found);
+        }
+        let lasting = self.other_rate.repeated(NEAR_RATE_FRAMES);
+        lasting.filter(|rate| Rate::STANDARD.contains(rate))
     }
 
     /// Learns about the stream from a packet, and returns whether it fits the picture.
@@ -551,8 +558,14 @@ impl VideoUnpacker {
         let position = match self.last_position {
             None => self.timeline.begin(timestamp, frame.began),
             Some(last) => {
+                // What a damaged frame lacks itself may have been taken for another frame.
+                let surely_lost = if frame.coverage.is_complete() {
+                    lost
+                } else {
+                    0
+                };
                 let expected = Expectation {
-                    position: last + rate.ticks_at(1 + lost, VIDEO_CLOCK),
+                    position: last + rate.ticks_at(1 + surely_lost, VIDEO_CLOCK),
                     tolerance: period / 2,
                     earliest: last + period / 8,
                     jitter: self.max_delay,
@@ -640,11 +653,8 @@ impl VideoUnpacker {
         }
 
         if missing_packets == 0 {
-            // Timestamps are rounded, so only a difference of over 2% counts.
-            let period = self.format.rate.ticks_at(1, VIDEO_CLOCK);
-            let differs = (step - period).abs() > period / 50;
             self.other_rate
-                .observe(if differs { shown_rate } else { None });
+                .observe(shown_rate.filter(|&shown| shown != self.format.rate));
         }
         lost.max(0)
     }

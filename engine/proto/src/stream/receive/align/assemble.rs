@@ -289,9 +289,12 @@ impl Aligner {
         let own = self.period_of(position)?;
         let next = self.next_period();
         self.flows.place_followers(next.or(Some(own)));
-        if can_wait && self.must_wait_for(own, next.unwrap_or(own)) {
+        if can_wait && self.must_wait_for(own) {
             self.demand_buffers(self.queued());
             return None;
+        }
+        if self.progress == Progress::Running {
+            self.shift_audio_if_behind(next.unwrap_or(own), own);
         }
 
         let Some(next) = next.filter(|next| next.start() < own.start()) else {
@@ -363,9 +366,8 @@ impl Aligner {
         Some(next)
     }
 
-    /// Returns whether the picture for `period` is to wait for another flow. The output goes on
-    /// with `next`.
-    fn must_wait_for(&mut self, period: FramePeriod, next: FramePeriod) -> bool {
+    /// Returns whether the picture for `period` is to wait for another flow.
+    fn must_wait_for(&self, period: FramePeriod) -> bool {
         let Some(video) = &self.flows.video else {
             return false;
         };
@@ -392,15 +394,20 @@ impl Aligner {
             }
         }
 
-        if let Some(audio) = &mut self.flows.audio
+        self.flows.audio.as_ref().is_some_and(|audio| {
+            !audio.has_all_of(&audio.samples_of(period), self.skew)
+                && waited < audio.timeout(timeline, length, limit)
+        })
+    }
+
+    /// Shifts audio for which the picture of `period` has waited in vain. The output goes on with
+    /// `next`.
+    fn shift_audio_if_behind(&mut self, next: FramePeriod, period: FramePeriod) {
+        if let (Some(video), Some(audio)) = (&self.flows.video, &mut self.flows.audio)
             && !audio.has_all_of(&audio.samples_of(period), self.skew)
         {
-            if waited < audio.timeout(timeline, length, limit) {
-                return true;
-            }
-            audio.shift_if_behind(&audio.samples_of(next), timeline);
+            audio.shift_if_behind(&audio.samples_of(next), &video.unpacker.timeline);
         }
-        false
     }
 
     /// Returns the first period, from `next` on, that is worth a frame with no picture of its own.

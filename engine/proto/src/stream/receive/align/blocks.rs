@@ -88,7 +88,7 @@ impl BlockCutter {
         };
 
         let runs_on = self.cursor == Some(start) && self.speed.is_some() == speed.is_some();
-        if !runs_on && self.would_click(ring) {
+        if !runs_on && self.cuts_into_audio(ring, start) {
             let mut fade_from = std::mem::take(&mut self.fade_from);
             self.continue_into(ring, &mut fade_from);
             self.fade_from = fade_from;
@@ -120,9 +120,11 @@ impl BlockCutter {
         })
     }
 
-    /// Returns whether the last block ended in the middle of audio that goes on.
-    fn would_click(&self, ring: &SampleRing) -> bool {
-        let Some(cursor) = self.cursor else {
+    /// Returns whether a block from `start` would join two stretches of audio that do not fit.
+    ///
+    /// Going back reads nothing twice. It leaves a gap, and the audio on both sides stays exact.
+    fn cuts_into_audio(&self, ring: &SampleRing, start: i64) -> bool {
+        let Some(cursor) = self.cursor.filter(|&cursor| cursor <= start) else {
             return false;
         };
         let fade = self.fade_length();

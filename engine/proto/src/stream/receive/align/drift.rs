@@ -18,6 +18,10 @@ const RATE_WINDOWS: u32 = 64;
 const SETTLING: f64 = 15.0;
 /// The most by which that may change the speed. It is a twelfth of a semitone.
 const MAX_PULL: f64 = 0.005;
+/// A flow that is off by more than this has another sample rate than it states. Its pitch was
+/// wrong until it was followed, so its error is worked off with this shorter time constant.
+const WRONG_RATE: f64 = 0.02;
+const WRONG_RATE_SETTLING: f64 = 1.5;
 
 /// The change of lag over one window.
 #[derive(Clone, Copy)]
@@ -98,7 +102,12 @@ impl Drift {
 
     /// Returns how much of the follower's time should go into one unit of the output's.
     pub fn speed(&self) -> f64 {
-        let pull = (self.error.as_secs_f64() / SETTLING).clamp(-MAX_PULL, MAX_PULL);
+        let error = self.error.as_secs_f64();
+        let pull = if self.rate.abs() > WRONG_RATE {
+            (error / WRONG_RATE_SETTLING).clamp(-self.rate.abs(), self.rate.abs())
+        } else {
+            (error / SETTLING).clamp(-MAX_PULL, MAX_PULL)
+        };
         1.0 - self.rate - pull
     }
 }

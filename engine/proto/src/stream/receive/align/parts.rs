@@ -9,8 +9,8 @@ use std::ops::Range;
 
 /// How far past a gap the audio must be before a reordered packet is no longer expected in it.
 const REORDER_TIMEOUT: TimeSpan = TimeSpan::from_millis(5);
-/// What is added to the usual lag of ancillary data that may never come.
-const ANCILLARY_JITTER: TimeSpan = TimeSpan::from_millis(2);
+/// What is added to each wait, for a flow that is a little later than its usual lag.
+const JITTER: TimeSpan = TimeSpan::from_millis(3);
 
 /// Returns how much later than the video a flow's part of a frame usually comes.
 fn usual_lag(own: &Timeline, video: &Timeline) -> Option<TimeSpan> {
@@ -62,10 +62,10 @@ impl AudioFlow {
     /// Missing audio is expected back with the lag that it had, and is waited for no longer.
     pub fn timeout(&self, video: &Timeline, period: TimeSpan, limit: TimeSpan) -> TimeSpan {
         if !self.presence.is_missing {
-            return limit + period;
+            return limit + period + JITTER;
         }
         match usual_lag(&self.unpacker.timeline, video) {
-            Some(lag) => lag.clamp(TimeSpan::ZERO, limit) + period,
+            Some(lag) => lag.clamp(TimeSpan::ZERO, limit) + period + JITTER,
             None => TimeSpan::ZERO,
         }
     }
@@ -170,10 +170,10 @@ impl AncillaryFlow {
     /// A flow that leaves frames out is waited for only as long as its data usually takes.
     pub fn timeout(&self, video: &Timeline, period: TimeSpan, limit: TimeSpan) -> TimeSpan {
         if !self.presence.is_missing && !self.unpacker.is_sparse() {
-            return limit + period;
+            return limit + period + JITTER;
         }
         match usual_lag(&self.unpacker.timeline, video) {
-            Some(lag) if lag > TimeSpan::ZERO => lag.min(limit) + ANCILLARY_JITTER,
+            Some(lag) if lag > TimeSpan::ZERO => lag.min(limit) + JITTER,
             _ => TimeSpan::ZERO,
         }
     }

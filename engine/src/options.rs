@@ -5,10 +5,11 @@ use grainline_proto::media::AudioFormat;
 use grainline_proto::wire::STANDARD_UDP;
 use grainline_proto::{Result, refuse};
 use grainline_session::spec::{
-    BackendName, Bounded, EssenceSpec, NetworkSpec, Numbers, ReceiveSpec, SendSpec, StreamSpec,
-    VideoSpec,
+    BackendName, Bounded, EssenceSpec, MissingVideoName, NetworkSpec, Numbers, ReceiveSpec,
+    ReceptionSpec, SendSpec, StreamSpec, VideoSpec,
 };
 use std::net::SocketAddrV4;
+use std::time::Duration;
 
 /// How packets leave and arrive.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -30,6 +31,7 @@ pub struct Options {
     network: NetworkSpec,
     max_udp: Option<usize>,
     audio_channels: usize,
+    reception: ReceptionSpec,
 }
 
 impl Options {
@@ -82,6 +84,22 @@ impl Options {
         }
     }
 
+    /// How long a receiver may hold the earlier of its flows for the latest: 200 ms by default. A
+    /// limit of over 2 s is taken as 2 s.
+    #[must_use]
+    pub fn max_delay(mut self, limit: Duration) -> Self {
+        let millis = u16::try_from(limit.as_millis()).unwrap_or(u16::MAX);
+        self.reception.max_delay = Some(Bounded::clamped(millis));
+        self
+    }
+
+    /// Has a receiver put black, and not the last picture, in place of video that does not come.
+    #[must_use]
+    pub fn black_for_missing_video(mut self) -> Self {
+        self.reception.missing_video = MissingVideoName::Black;
+        self
+    }
+
     /// The format of the audio, if there is to be any.
     pub(crate) fn audio_format(&self) -> Result<Option<AudioFormat>> {
         if self.audio_channels == 0 {
@@ -128,6 +146,7 @@ impl Options {
     pub(crate) fn receive_spec(&self, stream: StreamSpec) -> ReceiveSpec {
         ReceiveSpec {
             stream,
+            reception: self.reception.clone(),
             network: self.network.clone(),
             ..ReceiveSpec::default()
         }

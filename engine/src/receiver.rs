@@ -97,6 +97,14 @@ pub struct ReceiveStats {
     pub packets_lost: u64,
     /// Packets that do not parse, or do not fit the format.
     pub packets_malformed: u64,
+    /// Damaged frames of which no picture came, and which show the last one or black.
+    pub frames_filled: u64,
+    /// Samples that came and were not delivered, counted for one channel.
+    pub samples_discarded: u64,
+    /// Samples of silence in place of audio that had not come, counted for one channel.
+    pub samples_silent: u64,
+    /// The microseconds by which the audio arrives after the video, once both have.
+    pub av_offset_us: Option<i64>,
 }
 
 /// The sink that hands each frame to the application.
@@ -230,6 +238,10 @@ impl Receiver {
             packets: counters.total(|flow| flow.packets),
             packets_lost: counters.total(|flow| flow.lost),
             packets_malformed: counters.total(|flow| flow.malformed),
+            frames_filled: counters.frames_filled,
+            samples_discarded: counters.samples.late + counters.samples.skipped,
+            samples_silent: counters.samples.silent,
+            av_offset_us: counters.audio_lag().map(|lag| lag.as_micros_f64() as i64),
         }
     }
 

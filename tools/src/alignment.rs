@@ -5,32 +5,23 @@ use crate::units::{count, duration};
 use grainline_proto::media::{Signal, TimeSpan};
 use grainline_proto::stream::{ReceiveCounters, SampleCounters};
 use grainline_proto::wire::sdp::Kind;
-use serde_json::{Map, Value, json};
+use grainline_session::AlignmentReport;
+use serde_json::json;
 
 /// Adds a row and a JSON object for each flow of the signal, and for what was filled in.
 pub fn summarise(signal: &Signal, counters: &ReceiveCounters, summary: &mut Summary) {
-    let mut flows = Map::new();
-    for kind in Kind::ALL {
-        let is_expected = match kind {
-            Kind::Video => signal.video.is_some(),
-            Kind::Audio => signal.audio.is_some(),
-            Kind::Ancillary => signal.ancillary,
-        };
-        if is_expected || counters.flows[kind].packets > 0 {
-            let label = if flows.is_empty() { "flows" } else { "" };
-            summary.row(label, in_words(kind, counters));
-            flows.insert(kind.name().to_owned(), as_json(kind, counters));
-        }
+    let report = AlignmentReport::new(signal, counters);
+    let received = Kind::ALL
+        .into_iter()
+        .filter(|&kind| report.flows[kind].is_some());
+    for (index, kind) in received.enumerate() {
+        let label = if index == 0 { "flows" } else { "" };
+        summary.row(label, in_words(kind, counters));
     }
     if counters.samples.arrived > 0 || counters.samples.silent > 0 {
         summary.row("samples", samples_in_words(&counters.samples));
     }
-
-    summary.keys(json!({
-        "frames_filled": counters.frames_filled,
-        "av_offset_us": counters.audio_lag().map(TimeSpan::as_micros_f64),
-        "flows": flows,
-    }));
+    summary.keys(json!(report));
 }
 
 fn in_words(kind: Kind, counters: &ReceiveCounters) -> String {
@@ -98,29 +89,4 @@ fn samples_in_words(samples: &SampleCounters) -> String {
         }
     }
     text
-}
-
-fn as_json(kind: Kind, counters: &ReceiveCounters) -> Value {
-    let timing = counters.timing[kind];
-    let mut object = json!({
-        "packets": counters.flows[kind].packets,
-        "packets_lost": counters.flows[kind].lost,
-        "missing": timing.is_missing,
-        "outages": timing.outages,
-        "delay_us": timing.delay.map(TimeSpan::as_micros_f64),
-        "steps": timing.steps,
-        "shifts": timing.shifts,
-        "shift_us": timing.shift.unwrap_or_default().as_micros_f64(),
-        "drift_ppm": timing.drift_ppm,
-    });
-    if kind == Kind::Audio {
-        let samples = counters.samples;
-        object["samples_arrived"] = samples.arrived.into();
-        object["samples_delivered"] = samples.delivered.into();
-        object["samples_late"] = samples.late.into();
-        object["samples_skipped"] = samples.skipped.into();
-        object["samples_silent"] = samples.silent.into();
-        object["samples_corrected"] = samples.corrected.into();
-    }
-    object
 }

@@ -38,7 +38,8 @@ pub use inlet::{InletQueue, inlet};
 pub use pool::PortPool;
 pub use pump::PumpReport;
 pub use receive::{
-    PathStatus, ReceiveParts, ReceiveReport, ReceiveSession, ReceiveStatus, Streams, Timing,
+    AlignmentReport, FlowReport, PathStatus, ReceiveParts, ReceiveReport, ReceiveSession,
+    ReceiveStatus, SampleReport, Streams, Timing,
 };
 pub use send::{
     Flows, SendParts, SendReport, SendSession, SendStatus, TimingMethod, Transmission,

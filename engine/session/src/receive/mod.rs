@@ -2,6 +2,7 @@
 
 mod detect;
 mod diagnose;
+mod flow_report;
 mod flow_watch;
 mod health;
 mod link;
@@ -11,6 +12,7 @@ mod session;
 mod status;
 mod streams;
 
+pub use flow_report::{AlignmentReport, FlowReport, SampleReport};
 pub use session::{ReceiveParts, ReceiveSession};
 pub use status::{PathStatus, ReceiveReport, ReceiveStatus, Timing};
 pub use streams::Streams;

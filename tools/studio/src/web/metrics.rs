@@ -10,6 +10,7 @@ use axum::extract::State;
 use axum::response::Response;
 use axum::routing::any;
 use grainline_proto::Context;
+use grainline_proto::wire::sdp::Kind;
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::text::encode_registry;
 use prometheus_client::encoding::{DescriptorEncoder, EncodeGaugeValue};
@@ -48,6 +49,7 @@ impl Collector for Status {
         encode_signals(&mut encoder, &channels)?;
         encode_streams(&mut encoder, &streams)?;
         encode_paths(&mut encoder, &streams)?;
+        encode_flows(&mut encoder, &streams)?;
         encode_processes(&mut encoder, &channels)
     }
 }
@@ -271,6 +273,43 @@ fn encode_paths(encoder: &mut DescriptorEncoder, streams: &[Labelled<Stream>]) -
 
     let help = "Packets lost on it.";
     counter("path_packets_lost_total", help).encode(encoder, &paths, |path| Some(path.packets_lost))
+}
+
+fn encode_flows(encoder: &mut DescriptorEncoder, streams: &[Labelled<Stream>]) -> fmt::Result {
+    let help = "Frames that a receiver filled with a held picture or black.";
+    counter("stream_frames_filled_total", help).encode(encoder, streams, |stream| {
+        Some(stream.alignment.as_ref()?.frames_filled)
+    })?;
+
+    let help = "How much later than its video a receiver's audio arrives.";
+    gauge("stream_av_offset_seconds", help).encode(encoder, streams, |stream| {
+        Some(stream.alignment.as_ref()?.av_offset_us? * SECONDS_PER_MICRO)
+    })?;
+
+    let mut flows = Vec::new();
+    for stream in streams {
+        for kind in Kind::ALL {
+            if let Some(alignment) = &stream.part.alignment
+                && let Some(flow) = &alignment.flows[kind]
+            {
+                flows.push(stream.child("flow", kind.name(), flow));
+            }
+        }
+    }
+
+    let help = "Whether a received flow is silent while another goes on.";
+    gauge("flow_missing", help).encode(encoder, &flows, |flow| flag(flow.missing))?;
+
+    let help = "From its timestamps to their arrival.";
+    gauge("flow_delay_seconds", help).encode(encoder, &flows, |flow| {
+        Some(flow.delay_us? * SECONDS_PER_MICRO)
+    })?;
+
+    let help = "Samples that arrived and were not delivered.";
+    counter("flow_samples_discarded_total", help).encode(encoder, &flows, |flow| {
+        let samples = flow.samples.as_ref()?;
+        Some(samples.samples_late + samples.samples_skipped)
+    })
 }
 
 fn encode_processes(

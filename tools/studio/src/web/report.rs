@@ -62,6 +62,7 @@ struct Cached {
 struct Losses {
     packets: WatchedCount,
     frames: WatchedCount,
+    samples: WatchedCount,
 }
 
 /// A counter, and when it was last seen to rise.
@@ -220,6 +221,7 @@ impl Reporter {
             frames_damaged: reported.frames_damaged,
             frames_dropped: reported.frames_dropped,
             paths: paths.collect(),
+            alignment: reported.alignment,
         };
         let role = match video.sender {
             Some(_) => "sender",
@@ -313,6 +315,14 @@ fn stream_alarms(
     }
     if losses.frames.is_rising(stream.frames_dropped, now) {
         alarms.push(format!("the {role} is dropping frames"));
+    }
+    let audio = stream.alignment.iter().flat_map(|all| &all.flows.audio);
+    let samples = audio.flat_map(|audio| &audio.samples);
+    let late = samples.map(|samples| samples.samples_late).sum();
+    if losses.samples.is_rising(late, now) {
+        alarms.push(format!(
+            "the {role}'s audio is arriving too late to be used"
+        ));
     }
     for (index, path) in stream.paths.iter().enumerate() {
         if !path.up {

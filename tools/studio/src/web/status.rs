@@ -2,6 +2,7 @@
 //!
 //! The name and place of each field are those of its JSON key. What is not known is null.
 
+use grainline_session::AlignmentReport;
 use serde::Serialize;
 use std::net::SocketAddrV4;
 use uuid::Uuid;
@@ -134,6 +135,9 @@ pub struct Stream {
     pub frames_dropped: u64,
     /// Both paths of a stream that has two. It is empty for a stream that has one.
     pub paths: Vec<PathStatus>,
+    /// How a receiver's flows arrive and are joined, once it has been connected.
+    #[serde(flatten)]
+    pub alignment: Option<AlignmentReport>,
 }
 
 /// One of a stream's two paths.

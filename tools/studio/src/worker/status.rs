@@ -4,7 +4,7 @@ use crate::message::write_message;
 use grainline_net::host::clock;
 use grainline_proto::Error;
 use grainline_proto::media::{SteadyTime, TimeSpan};
-use grainline_session::{Alarm, ReceiveStatus, SendStatus};
+use grainline_session::{Alarm, AlignmentReport, ReceiveStatus, SendStatus};
 use serde::{Deserialize, Serialize};
 use std::collections::VecDeque;
 use std::path::PathBuf;
@@ -44,6 +44,8 @@ pub struct StreamStatus {
     pub latency: Option<TimeSpan>,
     /// The jitter of that (RFC 3550).
     pub jitter: Option<TimeSpan>,
+    /// How a receiver's flows arrive and are joined.
+    pub alignment: Option<AlignmentReport>,
 }
 
 /// How one of two paths is doing.
@@ -124,6 +126,7 @@ impl From<ReceiveStatus> for StreamStatus {
             paths: paths.map(|paths| path_states(paths.map(|path| path.packets_lost), &alarms)),
             latency: timing.map(|timing| timing.latency),
             jitter: timing.map(|timing| timing.jitter),
+            alignment: (status.signal).map(|signal| AlignmentReport::new(&signal, &counters)),
             alarms,
             ..Self::default()
         }

@@ -146,13 +146,25 @@ impl Receiver {
     /// Listens for what the text of an SDP describes. `layout` is a word of `--layout`; `pgroup`
     /// holds any video. Four links of one picture (RP 2110-23) are merged.
     pub fn from_sdp(sdp: &str, layout: &str, options: &Options) -> Result<Self> {
+        Self::from_sdps(&[sdp], layout, options)
+    }
+
+    /// Listens for one signal whose flows are in several SDPs, such as a camera's video and a
+    /// console's audio. No two may describe the same kind of flow, unless as its two paths.
+    pub fn from_sdps(sdps: &[&str], layout: &str, options: &Options) -> Result<Self> {
         let layout = layout.parse()?;
-        let signal: Signal = Streams::from_sdp(sdp)?.signal(Some(layout));
+        let (streams, warnings) = Streams::from_sdps(sdps)?;
+        let signal: Signal = streams.signal(Some(layout));
         let Some(video) = signal.format() else {
+            // The session would have given these, and one may say why.
+            for warning in warnings {
+                log::warn!("{warning}");
+            }
             refuse!("the SDP describes no video; give one that does")
         };
 
-        let mut spec = options.receive_spec(StreamSpec::Sdp(sdp.to_owned()));
+        let texts = sdps.iter().map(|&sdp| sdp.to_owned()).collect();
+        let mut spec = options.receive_spec(StreamSpec::Sdps(texts));
         spec.video.layout = Some(layout);
         Self::start(spec, Format { video, layout }, signal.audio)
     }

@@ -76,17 +76,23 @@ struct Reception {
     /// The streams that it would take, or why it would refuse the file.
     description: Result<Description>,
     is_quad_link: bool,
+    /// What it would warn of.
+    warnings: Vec<String>,
 }
 
 impl Reception {
     fn of(text: &str) -> Self {
-        let description = Description::read(text).and_then(|reading| {
-            reading.description.validate()?;
-            Ok(reading.description)
-        });
-        Self {
-            description,
-            is_quad_link: matches!(Description::read_quad(text), Ok(Some(_))),
+        match Description::read(text) {
+            Ok(reading) => Self {
+                description: reading.description.validate().map(|()| reading.description),
+                is_quad_link: reading.quad.is_some(),
+                warnings: reading.warnings,
+            },
+            Err(error) => Self {
+                description: Err(error),
+                is_quad_link: false,
+                warnings: Vec::new(),
+            },
         }
     }
 
@@ -135,6 +141,9 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
             "message": text,
         }));
     }
+    for warning in &reception.warnings {
+        summary.row("warning", warning);
+    }
 
     let has_refused_stream = review
         .streams
@@ -145,6 +154,7 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
         "receivable": reception.description.is_ok(),
         "streams": streams,
         "departures": departures,
+        "warnings": reception.warnings,
     }));
     reception.description.map_err(|error| error.within(name))?;
 
@@ -184,12 +194,18 @@ fn explain_stream(stream: &Stream, reception: &Reception, summary: &mut Summary)
 
     let path = &transport.paths[0];
     let sources: Vec<_> = path.sources.iter().map(ToString::to_string).collect();
-    let senders = if sources.is_empty() {
+    let mut senders = if sources.is_empty() {
         "any sender".to_owned()
     } else {
         sources.join(", ")
     };
-    let role = reception.role_of(kind, path);
+    for excluded in &transport.excluded_sources {
+        senders += &format!(", not {excluded}");
+    }
+    let role = match transport.paths.len() {
+        1 => reception.role_of(kind, path),
+        _ => "; two copies, by their SSRCs (RFC 7104)",
+    };
     summary.row("", format!("to {} from {senders}{role}", path.destination));
 
     let load = known_load(description);

@@ -28,9 +28,10 @@ use std::path::PathBuf;
 #[derive(clap::Args)]
 #[group(id = "stream", required = true, multiple = false, args = ["sdp", "listen"])]
 pub struct Options {
-    /// The sender's description of the stream. A change to the file is followed
+    /// The sender's description of the stream. Repeat it if each flow has a file of its own. A
+    /// change to a file is followed
     #[arg(long, value_name = "FILE", value_parser = args::or_standard("/dev/stdin"))]
-    sdp: Option<PathBuf>,
+    sdp: Vec<PathBuf>,
     /// Or the video's address. What --format and the rest leave open is found from the stream. A
     /// second address is a second path (ST 2022-7)
     #[arg(long, value_name = "ADDR:PORT", value_parser = parse_address, value_delimiter = ',')]
@@ -82,9 +83,10 @@ pub struct Options {
 impl Options {
     fn spec(self) -> ReceiveSpec {
         ReceiveSpec {
-            stream: match self.sdp {
-                Some(path) => StreamSpec::SdpFile(path),
-                None => StreamSpec::Listen(self.listen),
+            stream: if self.sdp.is_empty() {
+                StreamSpec::Listen(self.listen)
+            } else {
+                StreamSpec::SdpFiles(self.sdp)
             },
             reception: ReceptionSpec {
                 skew: self.skew,

@@ -129,6 +129,9 @@ pub fn check(path: &Path, strict: bool, summary: &mut Summary) -> Result<()> {
             memory_free >> 20
         ),
     );
+    for warning in &budget.warnings {
+        summary.row("warning", warning);
+    }
     for problem in &budget.problems {
         summary.row("problem", problem);
     }
@@ -145,6 +148,7 @@ pub fn check(path: &Path, strict: bool, summary: &mut Summary) -> Result<()> {
         "memory_bytes": memory_bytes,
         "links": budget.links,
         "problems": budget.problems,
+        "warnings": budget.warnings,
     }));
     summary.missed_limit = strict && !fits;
     Ok(())

@@ -39,6 +39,8 @@ pub enum Event {
         /// The size of the step.
         by: TimeSpan,
     },
+    /// A receiver's SDP states something that is not honoured, and this sentence says what.
+    SdpWarning(String),
     /// An alarm has begun, or its details have changed.
     AlarmRaised(Alarm),
     /// An alarm has ended.
@@ -49,9 +51,10 @@ impl Event {
     /// The level at which a log should show it.
     pub fn level(&self) -> log::Level {
         match self {
-            Self::AlarmRaised(_) | Self::ClockChanged(_) | Self::TimestampsStepped { .. } => {
-                log::Level::Warn
-            }
+            Self::AlarmRaised(_)
+            | Self::ClockChanged(_)
+            | Self::TimestampsStepped { .. }
+            | Self::SdpWarning(_) => log::Level::Warn,
             _ => log::Level::Info,
         }
     }
@@ -81,6 +84,7 @@ impl fmt::Display for Event {
                 flow.noun(),
                 by.as_secs_f64()
             ),
+            Self::SdpWarning(warning) => f.write_str(warning),
             Self::AlarmRaised(alarm) => write!(f, "ALARM: {alarm}"),
             Self::AlarmCleared(alarm) => write_recovery(alarm, f),
         }
@@ -166,6 +170,12 @@ impl Journal {
     pub fn take(&mut self) -> Vec<Event> {
         self.collect_alarms();
         std::mem::take(&mut self.events)
+    }
+
+    /// Takes out the warnings about SDPs, and leaves the other events.
+    pub fn take_sdp_warnings(&mut self) -> Vec<Event> {
+        let is_warning = |event: &mut Event| matches!(event, Event::SdpWarning(_));
+        self.events.extract_if(.., is_warning).collect()
     }
 
     fn collect_alarms(&mut self) {

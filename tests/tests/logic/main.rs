@@ -9,6 +9,7 @@ mod mutation;
 mod pacing;
 mod packing;
 mod plant;
+mod sdp;
 mod seeds;
 mod st2110_21;
 mod structure;

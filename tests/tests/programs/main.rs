@@ -24,6 +24,7 @@ mod ports;
 mod processing;
 mod recording;
 mod releases;
+mod several_sdps;
 mod sharing;
 mod sound;
 mod stages;

@@ -145,15 +145,19 @@ fn analyser_for(options: &Options) -> Result<Analyser> {
     Ok(analyser)
 }
 
-/// Every stream of an SDP file that we understand. The others are passed over.
+/// Every stream of an SDP file that we understand. Each other gets a warning.
 fn read_sdp(path: &Path) -> Result<Vec<Description>> {
     let text = read_text(path, sdp::MAX_BYTES)?;
     let review = Review::of(&text).map_err(|error| error.within(path.display()))?;
 
-    let streams = review.streams.into_iter();
-    Ok(streams
-        .filter_map(|stream| stream.description.ok())
-        .collect())
+    let mut described = Vec::new();
+    for stream in review.streams {
+        match stream.description {
+            Ok(description) => described.push(description),
+            Err(error) => log::warn!("{}: a stream is left out: {error}", path.display()),
+        }
+    }
+    Ok(described)
 }
 
 /// Where the SDPs say that packets go, on every path of every flow.

@@ -45,6 +45,8 @@ pub struct Budget {
     pub memory_free: usize,
     /// Each way in which it does not fit this machine.
     pub problems: Vec<String>,
+    /// What the receivers' SDP files state that is not honoured.
+    pub warnings: Vec<String>,
 }
 
 /// What one channel carries, and where to.
@@ -116,6 +118,7 @@ impl Budget {
             memory_bytes: processes * PROCESS_BYTES + ports * PORT_BYTES,
             memory_free: available_memory(),
             problems: Vec::new(),
+            warnings: Vec::new(),
         };
         budget.check_cores(&plan);
 
@@ -193,6 +196,15 @@ impl Budget {
         if channel.record {
             places.push("a recording".to_owned());
         }
+        for warning in channel
+            .receiver
+            .iter()
+            .flat_map(|receiver| &receiver.warnings)
+        {
+            self.warnings
+                .push(format!("channel {}: {warning}", channel.name));
+        }
+
         let signal = rehearsal.map(|rehearsal| rehearsal.output);
         self.channels.push(ChannelBudget {
             name: channel.name.clone(),

@@ -98,12 +98,13 @@ impl<'a> Endpoint<'a> {
         if let Some(index) = self.sender {
             let addresses = &self.channel.senders[index].addresses[self.kind];
             connection.legs = addresses.iter().copied().map(leg_to).collect();
-        } else if let Some(Receiver { sdp: Some(sdp), .. }) = &self.channel.receiver
+        } else if let Some(receiver) = &self.channel.receiver
+            && let Some(sdp) = receiver.sdp_of(self.kind)
             && let Ok(reading) = Description::read(sdp)
             && let Some(legs) = legs_of(&reading.description, self.kind, leg_count)
         {
             connection.legs = legs;
-            connection.sdp = Some(sdp.clone());
+            connection.sdp = Some(sdp.to_owned());
         } else {
             let idle =
                 SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, IDLE_PORT + self.kind.port_offset());

@@ -38,6 +38,7 @@ pub fn read_message<T: DeserializeOwned>(path: &Path) -> Option<T> {
 }
 
 /// Tells when a file has been written or replaced.
+#[derive(Clone, PartialEq)]
 pub struct Watched {
     path: PathBuf,
     seen: Option<Stamp>,

@@ -1,7 +1,8 @@
 //! A channel file once it has been checked, as all the processes read it.
 
+use crate::message::Watched;
 use grainline_proto::wire::STANDARD_UDP;
-use grainline_proto::wire::sdp::PerFlow;
+use grainline_proto::wire::sdp::{Kind, PerFlow};
 use grainline_proto::wire::udp::Marking;
 use grainline_session::spec::{
     BackendName, CopySpec, NetworkSpec, Numbers, PacerName, ReceiveSpec, SendSpec,
@@ -157,8 +158,17 @@ pub struct Channel {
 pub struct Receiver {
     /// The interface of each path.
     pub interfaces: Vec<String>,
-    /// What it receives until it is told otherwise.
+    /// What it receives until it is told otherwise, if one SDP describes that.
     pub sdp: Option<String>,
+    /// The SDP of each flow, if several do.
+    #[serde(default)]
+    pub flow_sdps: PerFlow<Option<String>>,
+    /// The files that those were read from, for the supervisor to follow.
+    #[serde(skip)]
+    pub sdp_files: Vec<Watched>,
+    /// What the files state that is not honoured, for `check`.
+    #[serde(skip)]
+    pub warnings: Vec<String>,
     /// Its session's settings, but for the stream and the interfaces, which its connections give.
     pub spec: ReceiveSpec,
 }
@@ -172,6 +182,13 @@ pub struct Sender {
     pub addresses: PerFlow<Vec<SocketAddrV4>>,
     /// Its session's settings, but for the routes and the interfaces, which its connections give.
     pub spec: SendSpec,
+}
+
+impl Receiver {
+    /// The SDP in which the channel file has this kind of flow looked for.
+    pub fn sdp_of(&self, kind: Kind) -> Option<&str> {
+        self.flow_sdps[kind].as_deref().or(self.sdp.as_deref())
+    }
 }
 
 impl Channel {

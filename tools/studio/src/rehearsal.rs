@@ -2,9 +2,10 @@
 //! its mistakes.
 
 use crate::config::received_bus;
-use crate::plan::{Channel, Plan};
+use crate::plan::{Channel, Plan, Receiver};
 use grainline_io::bus;
 use grainline_proto::media::Signal;
+use grainline_proto::wire::sdp::{Kind, Reading, SdpText};
 use grainline_proto::{Result, refuse};
 use grainline_session::spec::{CopySpec, is_recording};
 use grainline_session::{Flows, Rehearsal, Streams, check_sinks, rehearse_source};
@@ -33,13 +34,7 @@ fn produced(plan: &Plan, channel: &Channel, depth: usize) -> Result<Option<Rehea
     if depth > plan.channels.len() {
         refuse!("its source depends on itself; take `from` or `with` from another channel");
     }
-    let sdp = channel
-        .receiver
-        .as_ref()
-        .and_then(|receiver| receiver.sdp.as_deref());
-    let received = sdp
-        .and_then(|text| Streams::from_sdp(text).ok())
-        .map(|streams| streams.signal(None));
+    let received = channel.receiver.as_ref().and_then(received_signal);
     let Some(producer) = &channel.producer else {
         return Ok(received.map(|signal| Rehearsal {
             input: signal,
@@ -58,4 +53,19 @@ fn produced(plan: &Plan, channel: &Channel, depth: usize) -> Result<Option<Rehea
         })
     };
     rehearse_source(&producer.source, &on_bus)
+}
+
+/// What a receiver's SDPs describe, if it has any.
+fn received_signal(receiver: &Receiver) -> Option<Signal> {
+    let text_of = |kind| {
+        Some(SdpText {
+            only: Some(kind),
+            ..SdpText::new("", receiver.sdp_of(kind)?)
+        })
+    };
+    let texts: Vec<_> = Kind::ALL.into_iter().filter_map(text_of).collect();
+    if texts.is_empty() {
+        return None;
+    }
+    Some(Streams::from(Reading::of(&texts).ok()?).signal(None))
 }

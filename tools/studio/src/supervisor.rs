@@ -94,7 +94,7 @@ pub fn run(settings: &RunSettings) -> Result<RunReport> {
     let mut was_changing = false;
     while !interrupted() && !leave_asked.load(Relaxed) {
         // A file is read once it has stood still, since editors write in steps.
-        let is_changing = file.has_changed();
+        let is_changing = file.has_changed() | supervisor.has_sdp_file_changed();
         let must_reload = reload_asked.swap(false, Relaxed) || (was_changing && !is_changing);
         was_changing = is_changing;
         if must_reload {
@@ -187,7 +187,19 @@ impl Supervisor<'_> {
         Ok(())
     }
 
-    /// Follows the channel file. A faulty one raises an alarm, and the old plan goes on.
+    /// Whether any receiver's SDP file differs from the last look.
+    fn has_sdp_file_changed(&mut self) -> bool {
+        let channels = self.plan.channels.iter_mut();
+        let receivers = channels.filter_map(|channel| channel.receiver.as_mut());
+
+        let mut has_changed = false;
+        for file in receivers.flat_map(|receiver| &mut receiver.sdp_files) {
+            has_changed |= file.has_changed();
+        }
+        has_changed
+    }
+
+    /// Follows the channel file and its SDP files. A faulty one raises an alarm, and the old plan goes on.
     fn reload(&mut self) {
         match self.publish_new_plan() {
             Ok(plan) => {

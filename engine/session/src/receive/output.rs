@@ -87,8 +87,8 @@ impl Output {
         let mut inputs: Vec<&Path> = spec.processing.with.iter().map(AsRef::as_ref).collect();
         inputs.extend(spec.processing.filter_file.as_deref());
         inputs.extend(spec.reception.pcap.as_deref());
-        if let StreamSpec::SdpFile(path) = &spec.stream {
-            inputs.push(path);
+        if let StreamSpec::SdpFiles(paths) = &spec.stream {
+            inputs.extend(paths.iter().map(|path| path.as_path()));
         }
 
         let sinks = Sinks::new(&spec.sinks, spec.video.layout, &inputs)?;

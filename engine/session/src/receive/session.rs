@@ -6,8 +6,9 @@ use super::flow_watch::FlowWatch;
 use super::health;
 use super::output::{Failure, Output};
 use super::pipeline::{Pipeline, of_all_links};
+use super::sdp_files::SdpFiles;
 use super::status::{ReceiveReport, ReceiveStatus, Timing};
-use super::streams::{SdpWatch, Streams};
+use super::streams::Streams;
 use crate::event::{Event, Journal};
 use crate::pool::PortPool;
 use crate::session::{RETRY_DELAY, Session};
@@ -50,7 +51,9 @@ pub struct ReceiveSession {
     pipeline: Pipeline,
     /// What is being received or looked for, or last was.
     streams: Option<Streams>,
-    sdp_watch: SdpWatch,
+    sdp_files: SdpFiles,
+    /// The warnings about the SDPs as they were last read, which are not given again.
+    sdp_warnings: Vec<String>,
     interfaces: Interfaces,
     diagnosis: Diagnosis,
     flow_watch: FlowWatch,
@@ -94,7 +97,13 @@ impl ReceiveSession {
     /// [`ReceiveSession::start`].
     pub fn open(spec: ReceiveSpec, pool: &PortPool, parts: ReceiveParts) -> Result<Self> {
         let mut session = Self::with_sink(spec, pool, parts.sink)?;
-        session.state = session.subscribe(parts.subscription)?;
+        let subscribed = session.subscribe(parts.subscription);
+
+        // A stream that is left out may be why this fails, or `start` does, before any poll.
+        for warning in session.journal.take_sdp_warnings() {
+            log::warn!("{warning}");
+        }
+        session.state = subscribed?;
         Ok(session)
     }
 
@@ -111,7 +120,8 @@ impl ReceiveSession {
             pool: pool.clone(),
             pipeline: Pipeline::new(&spec, pool, Output::new(&spec, sink)?)?,
             streams: None,
-            sdp_watch: SdpWatch::new(&spec),
+            sdp_files: SdpFiles::new(&spec),
+            sdp_warnings: Vec::new(),
             interfaces: Interfaces::of(&[], &journal.alarms),
             diagnosis: Diagnosis::new(spec.reception.pcap.clone(), false),
             flow_watch: FlowWatch::default(),
@@ -148,7 +158,7 @@ impl ReceiveSession {
         let has_moved = network != self.spec.network;
         self.spec.stream = stream;
         self.spec.network = network;
-        self.sdp_watch = SdpWatch::new(&self.spec);
+        self.sdp_files = SdpFiles::new(&self.spec);
 
         let is_unchanged = matches!(self.state, State::Receiving(_))
             && !has_moved
@@ -303,8 +313,22 @@ impl ReceiveSession {
         State::Waiting(clock::steady() + RETRY_DELAY)
     }
 
-    fn wanted_streams(&self) -> Result<Option<Streams>> {
-        Streams::of(&self.spec, self.pipeline.output.expected(&self.spec))
+    /// What the settings and their SDPs now ask for. It records each warning that is new.
+    fn wanted_streams(&mut self) -> Result<Option<Streams>> {
+        let expected = self.pipeline.output.expected(&self.spec);
+        let mut warnings = Vec::new();
+        let wanted = Streams::of(&self.spec, expected, &mut self.sdp_files, &mut warnings);
+
+        for warning in &warnings {
+            if !self.sdp_warnings.contains(warning) {
+                self.journal.record(Event::SdpWarning(warning.clone()));
+            }
+        }
+        // A file that is caught half written is no reason to say everything again.
+        if wanted.is_ok() || !warnings.is_empty() {
+            self.sdp_warnings = warnings;
+        }
+        wanted
     }
 
     fn needs_detection(&self) -> bool {
@@ -442,9 +466,9 @@ impl ReceiveSession {
         Ok(State::Ended(None))
     }
 
-    /// What the SDP file describes, if it has changed to something else that can be received.
+    /// What the SDP files describe, if they have changed to something else that can be received.
     fn changed_sdp(&mut self) -> Option<Streams> {
-        if !self.sdp_watch.has_changed(&self.spec) {
+        if !self.sdp_files.have_changed() {
             return None;
         }
         let read = self.wanted_streams().and_then(|streams| {

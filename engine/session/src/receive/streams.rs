@@ -1,16 +1,17 @@
 //! What a receiver is to receive, worked out from its settings.
 
-use crate::spec::{ReceiveSpec, Route, StreamSpec};
-use grainline_io::read_text;
+use super::sdp_files::SdpFiles;
+use crate::spec::{ReceiveSpec, Route, RouteLeg, StreamSpec};
 use grainline_proto::media::{Layout, Signal, VideoFormat};
 use grainline_proto::pixel::Division;
 use grainline_proto::wire::EXTENDED_UDP;
 use grainline_proto::wire::sdp::{
-    self, Ancillary, Audio, Description, Flow, Kind, Path, PerFlow, QuadLinks, Transport, Video,
+    Ancillary, Audio, Description, Flow, Kind, Path, PerFlow, QuadLinks, Reading, SdpText,
+    Transport, Video,
 };
 use grainline_proto::{Result, refuse};
+use std::iter::zip;
 use std::net::SocketAddrV4;
-use std::time::SystemTime;
 
 /// The flows of one signal: one link, or the four of a divided picture.
 #[derive(Debug, Clone, PartialEq)]
@@ -30,16 +31,25 @@ pub(super) struct Expected {
     pub layout: Option<Layout>,
 }
 
-impl Streams {
-    /// Reads an SDP, of one link or of four.
-    pub fn from_sdp(text: &str) -> Result<Self> {
-        Ok(match Description::read_quad(text)? {
+impl From<Reading> for Streams {
+    fn from(reading: Reading) -> Self {
+        match reading.quad {
             Some(QuadLinks { division, links }) => Self {
                 links,
                 division: Some(division),
             },
-            None => Self::one(Description::parse(text)?),
-        })
+            None => Self::one(reading.description),
+        }
+    }
+}
+
+impl Streams {
+    /// Reads the SDPs of one signal, of one link or of four, and gives the warnings about them.
+    pub fn from_sdps(texts: &[impl AsRef<str>]) -> Result<(Self, Vec<String>)> {
+        let names = numbered_names(texts.len());
+        let mut reading = Reading::of(&named(&names, texts))?;
+        let warnings = std::mem::take(&mut reading.warnings);
+        Ok((Self::from(reading), warnings))
     }
 
     pub(super) fn one(description: Description) -> Self {
@@ -50,8 +60,13 @@ impl Streams {
     }
 
     /// What `spec` asks for, or `None` if that is nothing. Of a stream with no SDP, whatever the
-    /// settings leave open is a guess.
-    pub(super) fn of(spec: &ReceiveSpec, expected: Expected) -> Result<Option<Self>> {
+    /// settings leave open is a guess. What its SDPs state in vain is added to `warnings`.
+    pub(super) fn of(
+        spec: &ReceiveSpec,
+        expected: Expected,
+        files: &mut SdpFiles,
+        warnings: &mut Vec<String>,
+    ) -> Result<Option<Self>> {
         let essences = &spec.essences;
         if (essences.audio.is_some() && !essences.omits_audio())
             || (essences.anc.is_some() && !essences.omits_ancillary())
@@ -65,14 +80,13 @@ impl Streams {
         let mut streams = match &spec.stream {
             StreamSpec::Off => return Ok(None),
             StreamSpec::Routed(routes) if routes.iter().all(Option::is_none) => return Ok(None),
-            StreamSpec::Routed(routes) => Self::routed(routes)?,
+            StreamSpec::Routed(routes) => Self::routed(routes, warnings)?,
             StreamSpec::Listen(addresses) => Self::one(assumed(spec, addresses, expected)?),
-            StreamSpec::Sdp(text) => Self::from_sdp(text)?.agreeing_with(spec, "the SDP")?,
-            StreamSpec::SdpFile(path) => {
-                let name = path.display().to_string();
-                let text = read_text(path, sdp::MAX_BYTES)?;
-                let stated = Self::from_sdp(&text).map_err(|error| error.within(&name))?;
-                stated.agreeing_with(spec, &name)?
+            StreamSpec::Sdps(texts) => {
+                Self::described(spec, &numbered_names(texts.len()), texts, warnings)?
+            }
+            StreamSpec::SdpFiles(_) => {
+                Self::described(spec, &files.names(), &files.read()?, warnings)?
             }
         };
 
@@ -87,13 +101,33 @@ impl Streams {
             }
             link.validate()?;
         }
+        streams.check_later_links()?;
         Ok(Some(streams))
     }
 
-    /// Applies the settings on format to what the SDP called `name` states.
-    fn agreeing_with(mut self, spec: &ReceiveSpec, name: &str) -> Result<Self> {
+    /// The flows of SDP texts that have these names.
+    fn described(
+        spec: &ReceiveSpec,
+        names: &[String],
+        texts: &[String],
+        warnings: &mut Vec<String>,
+    ) -> Result<Self> {
+        if texts.is_empty() {
+            refuse!("no SDP is given; give one, or one for each flow");
+        }
+        let mut reading = Reading::of(&named(names, texts))?;
+        warnings.append(&mut reading.warnings);
+
+        let name_of = |kind| reading.texts[kind].first().map_or("", |&text| &names[text]);
+        let names = PerFlow::from_fn(name_of);
+        Self::from(reading).agreeing_with(spec, names)
+    }
+
+    /// Applies the settings on format to what the SDPs state. `names` has the name of each flow's.
+    fn agreeing_with(mut self, spec: &ReceiveSpec, names: PerFlow<&str>) -> Result<Self> {
         if let Some(flow) = &self.links[0].audio {
-            spec.essences.check_against(flow.essence.format, name)?;
+            spec.essences
+                .check_against(flow.essence.format, names.audio)?;
         }
         let Some(link) = self.links[0].video.as_ref().map(|flow| flow.essence.format) else {
             return Ok(self);
@@ -114,7 +148,7 @@ impl Streams {
             height: link.height * scale,
             ..link
         };
-        let agreed = spec.video.agreeing_with(stated, name)?;
+        let agreed = spec.video.agreeing_with(stated, names.video)?;
 
         for flow in self.links.iter_mut().filter_map(|link| link.video.as_mut()) {
             flow.essence.format = VideoFormat {
@@ -128,24 +162,75 @@ impl Streams {
     }
 
     /// Each flow as its own SDP has it, at the addresses of its route.
-    fn routed(routes: &PerFlow<Option<Route>>) -> Result<Self> {
-        let video_sdp = routes.video.as_ref().and_then(|route| route.sdp.as_deref());
-        let mut streams = match video_sdp.map(Description::read_quad).transpose()?.flatten() {
-            Some(QuadLinks { division, links }) => Self {
-                links,
-                division: Some(division),
-            },
-            None => Self::one(Description::default()),
+    fn routed(routes: &PerFlow<Option<Route>>, warnings: &mut Vec<String>) -> Result<Self> {
+        let sdps: Vec<(Kind, &str)> = Kind::ALL
+            .into_iter()
+            .filter_map(|kind| Some((kind, routes[kind].as_ref()?.sdp.as_deref()?)))
+            .collect();
+        // Flows that share an SDP give it one name, so that nothing is said twice.
+        let name_of = |text: &str| {
+            let sharers: Vec<_> = sdps.iter().filter(|sdp| sdp.1 == text).collect();
+            match sharers[..] {
+                [(kind, _)] => format!("the SDP of the {}", kind.name()),
+                _ => "the SDP".to_owned(),
+            }
         };
+        let names: Vec<_> = sdps.iter().map(|&(_, text)| name_of(text)).collect();
+        let texts: Vec<_> = zip(&names, &sdps)
+            .map(|(name, &(kind, text))| SdpText {
+                name,
+                text,
+                only: Some(kind),
+            })
+            .collect();
+
+        let mut reading = Reading::of(&texts)?;
+        warnings.append(&mut reading.warnings);
+        let mut streams = Self::from(reading);
 
         let first = &mut streams.links[0];
-        first.video = routed_flow(&routes.video, |stated| stated.video)?;
-        first.audio = routed_flow(&routes.audio, |stated| stated.audio)?;
-        first.ancillary = routed_flow(&routes.ancillary, |stated| stated.ancillary)?;
+        let transports = [
+            first.video.as_mut().map(|flow| &mut flow.transport),
+            first.audio.as_mut().map(|flow| &mut flow.transport),
+            first.ancillary.as_mut().map(|flow| &mut flow.transport),
+        ];
+        for (kind, transport) in zip(Kind::ALL, transports) {
+            match (&routes[kind], transport) {
+                (Some(route), Some(transport)) => {
+                    warnings.extend(move_to(&route.legs, transport, kind));
+                }
+                (Some(_), None) => warnings.push(format!(
+                    "the {} is enabled, and is not received, since it has no SDP that describes it",
+                    kind.name()
+                )),
+                (None, _) => {}
+            }
+        }
+
         if first.transports().next().is_none() {
             refuse!("it is enabled, and has no SDP to say what it receives");
         }
         Ok(streams)
+    }
+
+    /// Refuses audio or ancillary data at the address of one of the later links.
+    fn check_later_links(&self) -> Result<()> {
+        let later = self.links[1..]
+            .iter()
+            .filter_map(|link| link.video.as_ref());
+        for video in later {
+            for (kind, transport) in self.links[0].transports() {
+                if kind != Kind::Video
+                    && let Some(address) = transport.destination_shared_with(&video.transport)
+                {
+                    refuse!(
+                        "the {} and a link of the video are both at {address}; each needs its own",
+                        kind.name()
+                    );
+                }
+            }
+        }
+        Ok(())
     }
 
     /// The whole signal, with its pictures in `layout` or else in their natural one.
@@ -169,30 +254,48 @@ impl Streams {
     }
 }
 
-/// The flow that `pick` takes from a route's SDP, moved to the route's addresses.
-fn routed_flow<E>(
-    route: &Option<Route>,
-    pick: fn(Description) -> Option<Flow<E>>,
-) -> Result<Option<Flow<E>>> {
-    let Some(Route {
-        sdp: Some(text),
-        legs,
-    }) = route
-    else {
-        return Ok(None);
-    };
-    let Some(mut flow) = pick(Description::read(text)?.description) else {
-        return Ok(None);
-    };
+/// What messages call SDP texts that are in no file.
+fn numbered_names(count: usize) -> Vec<String> {
+    match count {
+        1 => vec!["the SDP".to_owned()],
+        _ => (1..=count).map(|number| format!("SDP {number}")).collect(),
+    }
+}
 
-    flow.transport.paths = legs
-        .iter()
-        .map(|leg| Path {
+fn named<'a>(names: &'a [String], texts: &'a [impl AsRef<str>]) -> Vec<SdpText<'a>> {
+    zip(names, texts)
+        .map(|(name, text)| SdpText::new(name, text.as_ref()))
+        .collect()
+}
+
+/// Moves a flow to the legs of its route. Returns a warning if that leaves out a path of its SDP.
+fn move_to(legs: &[RouteLeg], transport: &mut Transport, kind: Kind) -> Option<String> {
+    let stated = std::mem::take(&mut transport.paths);
+    // A leg has room for one source. One that is as the SDP set it stands for all the SDP's.
+    let path_of = |leg: &RouteLeg| {
+        let is_as_stated = |path: &&Path| {
+            path.destination == leg.destination && path.sources.first() == leg.source.as_ref()
+        };
+        stated.iter().find(is_as_stated).cloned().unwrap_or(Path {
             destination: leg.destination,
             sources: Vec::from_iter(leg.source),
         })
-        .collect();
-    Ok(Some(flow))
+    };
+    transport.paths = legs.iter().map(path_of).collect();
+
+    match (&stated[..], &transport.paths[..]) {
+        // Both copies come to one address, so one leg brings them.
+        ([first, second], [only]) if first == second => {
+            transport.paths.push(only.clone());
+            None
+        }
+        ([_, _], [only]) => Some(format!(
+            "the SDP gives the {} two paths, and only {} is received, since one leg is in use",
+            kind.name(),
+            only.destination
+        )),
+        _ => None,
+    }
 }
 
 /// Every address that a stream with no SDP may use, with what the settings say of each.
@@ -232,38 +335,4 @@ fn assumed(
         });
     }
     Ok(description)
-}
-
-/// Tells when the SDP file of a live stream has been written again.
-pub(super) struct SdpWatch {
-    written: Option<SystemTime>,
-}
-
-impl SdpWatch {
-    /// Call it before the file is read, so that no change falls between the two.
-    pub fn new(spec: &ReceiveSpec) -> Self {
-        Self {
-            written: Self::written(spec),
-        }
-    }
-
-    /// `None` while the file is absent, and for a pipe, which can be read only once.
-    fn written(spec: &ReceiveSpec) -> Option<SystemTime> {
-        let StreamSpec::SdpFile(path) = &spec.stream else {
-            return None;
-        };
-        let found = path.metadata().ok()?;
-        if spec.reception.is_live() && found.is_file() {
-            found.modified().ok()
-        } else {
-            None
-        }
-    }
-
-    pub fn has_changed(&mut self, spec: &ReceiveSpec) -> bool {
-        match Self::written(spec) {
-            Some(now) => self.written.replace(now) != Some(now),
-            None => false,
-        }
-    }
 }

@@ -46,10 +46,10 @@ pub enum StreamSpec {
     /// None, until the session is given one.
     #[default]
     Off,
-    /// The one that an SDP file describes. A change to the file is followed.
-    SdpFile(PathBuf),
-    /// The one that the text of an SDP describes.
-    Sdp(String),
+    /// The one whose flows these SDP files describe. A change to any of them is followed.
+    SdpFiles(Vec<PathBuf>),
+    /// The one whose flows these SDP texts describe.
+    Sdps(Vec<String>),
     /// The one whose video goes to this address, or to one for each of two paths. What the other
     /// settings leave open is found from its packets.
     Listen(Vec<SocketAddrV4>),

@@ -51,7 +51,9 @@ fn bus_source(channel: &str) -> SourceSpec {
 pub fn read_channel(keys: &Keys, plan: &Plan) -> Result<Channel> {
     let settings = Settings::read(keys)?;
     let name = required(keys, "name", &settings.own.name, "camera1")?;
-    let from = required(keys, "from", &settings.own.from, "bars")?;
+    // A list is several SDP files, or else its items with commas between them, such as two paths.
+    let joined = (!settings.own.from.is_empty()).then(|| settings.own.from.join(","));
+    let from = required(keys, "from", &joined, "bars")?;
     check_name(keys, name, plan)?;
 
     let streams = StreamReader {

@@ -4,6 +4,7 @@ mod channel;
 mod file;
 mod keys;
 mod overwrites;
+mod sdps;
 mod settings;
 mod streams;
 mod wire;

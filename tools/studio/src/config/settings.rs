@@ -18,8 +18,8 @@ use std::path::PathBuf;
 pub struct OwnKeys {
     pub name: Option<String>,
     pub label: Option<String>,
-    /// A source, or where a receiver is connected.
-    pub from: Option<String>,
+    /// A source, or where a receiver is connected. Only SDP files may be several.
+    pub from: Vec<String>,
     /// Sinks, and the addresses of senders.
     pub to: Vec<String>,
     pub iface: Vec<String>,

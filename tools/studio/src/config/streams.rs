@@ -1,10 +1,10 @@
 //! The receiver and the senders of one `[[channel]]`.
 
 use super::keys::Keys;
+use super::sdps::Sdps;
 use super::settings::Settings;
 use super::wire::check_wire_port;
 use crate::plan::{Plan, Receiver, Sender};
-use grainline_io::read_text;
 use grainline_net::host::{Link, Route};
 use grainline_net::port::check_marking;
 use grainline_proto::wire::EXTENDED_UDP;
@@ -216,32 +216,28 @@ impl StreamReader<'_> {
             "iface"
         };
 
-        let sdp = if let Some(mut addresses) = self.keys.at("from", parse_addresses(from, 2))? {
+        let listed = &self.settings.own.from;
+        let sdps = if listed
+            .iter()
+            .any(|name| has_extension(Path::new(name), "sdp"))
+        {
+            self.keys
+                .at("from", Sdps::of_files(listed, &self.plan.folder))?
+        } else if let Some(mut addresses) = self.keys.at("from", parse_addresses(from, 2))? {
             // One group on two interfaces is two paths.
             if addresses[0].ip().is_multicast() {
                 let paths = self.named_interfaces(key)?.len().max(addresses.len());
                 addresses.resize(paths, addresses[0]);
             }
-            Some(self.describe(&addresses)?)
-        } else if has_extension(Path::new(from), "sdp") {
-            Some(self.keys.at(
-                "from",
-                read_text(&self.plan.folder.join(from), sdp::MAX_BYTES),
-            )?)
+            let text = self.describe(&addresses)?;
+            self.keys.at("from", Sdps::of_text(from, &text))?
         } else if from.eq_ignore_ascii_case("network") {
-            None
+            Sdps::default()
         } else {
             return Ok(None);
         };
 
-        let mut paths = Vec::new();
-        if let Some(text) = &sdp {
-            let read = Description::read(text)
-                .and_then(|read| Ok(read.description.first_paths()?.to_vec()));
-            paths = self
-                .keys
-                .at("from", read.map_err(|error| error.within(from)))?;
-        }
+        let paths = &sdps.first_paths;
         let find = |index: usize| {
             let found = paths
                 .get(index)
@@ -256,7 +252,10 @@ impl StreamReader<'_> {
         let interfaces = self.interfaces(key, paths.len().max(1), find)?;
         Ok(Some(Receiver {
             interfaces,
-            sdp,
+            sdp: sdps.whole,
+            flow_sdps: sdps.of_flows,
+            sdp_files: sdps.files,
+            warnings: sdps.warnings,
             spec: self.receive_spec()?,
         }))
     }

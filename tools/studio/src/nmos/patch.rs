@@ -85,10 +85,18 @@ fn stage_transport_file(target: &Connectable, staged: &mut Staged, file: &Value)
     match (file.get("data"), file.get("type")) {
         (Some(Value::Null), Some(Value::Null | Value::String(_))) => staged.connection.sdp = None,
         (Some(Value::String(sdp)), Some(media_type)) if media_type == SDP_MEDIA_TYPE => {
-            let description = Description::read(sdp)?.description;
+            let reading = Description::read(sdp)?;
             let kind = target.endpoint.kind;
-            let Some(legs) = legs_of(&description, kind, staged.legs.len()) else {
-                refuse!("the SDP has no {} stream that can be received", kind.name());
+            let Some(legs) = legs_of(&reading.description, kind, staged.legs.len()) else {
+                let causes: String = reading
+                    .warnings
+                    .iter()
+                    .flat_map(|cause| ["; ", cause])
+                    .collect();
+                refuse!(
+                    "the SDP has no {} stream that can be received{causes}",
+                    kind.name()
+                );
             };
             staged.legs = target.parameters(&legs);
             staged.connection.sdp = Some(sdp.clone());

@@ -41,7 +41,10 @@ pub fn run(
         for event in stream.poll() {
             if matches!(
                 event,
-                Event::AlarmRaised(_) | Event::AlarmCleared(_) | Event::TimestampsStepped { .. }
+                Event::AlarmRaised(_)
+                    | Event::AlarmCleared(_)
+                    | Event::TimestampsStepped { .. }
+                    | Event::SdpWarning(_)
             ) {
                 log::log!(event.level(), "{key}: {event}");
             }

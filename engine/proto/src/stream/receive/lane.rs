@@ -11,7 +11,8 @@
 //!
 //! With ST 2022-7 every packet is sent twice, by different routes. The lane does not choose a
 //! path: it takes whichever copy comes first, and drops the other as a duplicate. So losing one
-//! path loses no packet.
+//! path loses no packet. The copies may have different SSRCs, which a [`Pairing`] tells from a stray
+//! sender's.
 //!
 //! # Two senders
 //!
@@ -26,12 +27,14 @@
 
 use super::counters::{FlowCounters, ForeignPacket};
 use super::grains::GrainLog;
+use super::pairing::{PacketCopy, Pairing};
 use super::paths::Paths;
 use crate::media::{Rate, TaiTime, TimeSpan};
 use crate::stream::sequence::{Order, Stamp, Tracker};
 use crate::wire::extension::{Grain, Map};
 use crate::wire::sdp::{Path, Transport};
 use crate::wire::{rtp, udp::Datagram};
+use std::net::Ipv4Addr;
 
 /// A sender that is silent for this long, and for over a frame, gives way to a rival.
 const SILENCE_TIMEOUT: TimeSpan = TimeSpan::from_millis(30);
@@ -53,6 +56,17 @@ pub struct Screened<'a> {
     pub path: usize,
     /// The size of its UDP payload.
     bytes: usize,
+}
+
+impl<'a> Screened<'a> {
+    /// What is compared with the other path's copy.
+    #[inline(always)]
+    fn copy(&self) -> PacketCopy<'a> {
+        PacketCopy {
+            header: self.rtp.header,
+            payload: self.rtp.payload.head(),
+        }
+    }
 }
 
 /// The place in the stream of a packet that is new and ours.
@@ -100,6 +114,10 @@ pub struct Lane {
     tracker: Tracker,
     /// Set if there are two paths.
     paths: Option<Paths>,
+    /// Used only if there are two paths.
+    pairing: Pairing,
+    /// Whether a packet's addresses are not enough to say which path it is of, if any.
+    needs_closer_look: bool,
     grains: GrainLog,
 
     /// The sender that we follow, once one has been heard.
@@ -130,6 +148,9 @@ impl Lane {
             clock,
             tracker: Tracker::new(two_paths),
             paths: two_paths.then(Paths::default),
+            pairing: Pairing::new(transport.path_ssrcs),
+            needs_closer_look: !transport.excluded_sources.is_empty()
+                || (two_paths && transport.path_ssrcs.is_some()),
             grains: GrainLog::new(transport.extensions.unwrap_or_else(Map::usual)),
             ssrc: None,
             ticks: 0,
@@ -184,7 +205,11 @@ impl Lane {
         };
 
         let payload_type = packet.header.payload_type;
-        let path = match self.path_of(datagram, likely_path) {
+        let mut path = self.path_of(datagram, likely_path);
+        if self.needs_closer_look {
+            path = self.look_closer(path, datagram.source, packet.header.ssrc);
+        }
+        let path = match path {
             Some(path) if self.takes_payload_type(payload_type) => path,
             _ => {
                 self.counters.foreign += 1;
@@ -219,6 +244,21 @@ impl Lane {
             .find(|&index| self.transport.paths.get(index).is_some_and(fits))
     }
 
+    /// Keeps out an excluded sender, and tells two paths at one address apart by their SSRCs.
+    #[cold]
+    fn look_closer(&self, path: Option<usize>, source: Ipv4Addr, ssrc: u32) -> Option<usize> {
+        let path = path?;
+        if self.transport.excluded_sources.contains(&source) {
+            return None;
+        }
+        match (&self.transport.paths[..], self.transport.path_ssrcs) {
+            ([first, second], Some(ssrcs)) if first == second => {
+                ssrcs.iter().position(|&own| own == ssrc).or(Some(path))
+            }
+            _ => Some(path),
+        }
+    }
+
     #[inline(always)]
     fn takes_payload_type(&self, payload_type: u8) -> bool {
         match self.transport.payload_type {
@@ -231,7 +271,9 @@ impl Lane {
     /// may be learnt from such a packet.
     #[inline]
     pub fn may_be_ours(&self, header: &rtp::Header, time: TaiTime) -> bool {
-        self.ssrc.is_none_or(|ssrc| ssrc == header.ssrc) || self.has_timed_out(time)
+        self.ssrc.is_none_or(|ssrc| ssrc == header.ssrc)
+            || self.has_timed_out(time)
+            || self.pairing.takes(header.ssrc)
     }
 
     #[inline]
@@ -260,7 +302,7 @@ impl Lane {
         let timestamp = header.timestamp.wrapping_sub(self.transport.clock_offset);
 
         let mut restart = false;
-        let sequence = match self.continuing_sequence(header.ssrc, stamp, time) {
+        let sequence = match self.continuing_sequence(packet, stamp, time) {
             Some(sequence) => sequence,
             None => {
                 restart = self.ssrc.is_some();
@@ -270,6 +312,10 @@ impl Lane {
                 }
                 self.counters.restarts += u64::from(restart);
                 self.follow(header.ssrc, timestamp, time);
+                if self.paths.is_some() {
+                    self.pairing.follow(packet.path, header.ssrc, time);
+                    self.pairing.hear(packet.path, packet.copy(), time);
+                }
                 self.tracker.place(stamp)?
             }
         };
@@ -299,8 +345,14 @@ impl Lane {
 
     /// Returns a packet's unwrapped sequence number, if it continues the stream that we follow.
     #[inline(always)]
-    fn continuing_sequence(&self, ssrc: u32, stamp: Stamp, time: TaiTime) -> Option<i64> {
-        if self.ssrc != Some(ssrc) {
+    fn continuing_sequence(
+        &mut self,
+        packet: &Screened,
+        stamp: Stamp,
+        time: TaiTime,
+    ) -> Option<i64> {
+        let is_paired = self.paths.is_some() && self.pairing.hear(packet.path, packet.copy(), time);
+        if self.ssrc != Some(packet.rtp.header.ssrc) && !is_paired {
             return None;
         }
         let sequence = self.tracker.place(stamp)?;

@@ -32,6 +32,7 @@ mod grains;
 mod inspect;
 mod lane;
 mod open_frame;
+mod pairing;
 mod paths;
 mod presence;
 mod raster;

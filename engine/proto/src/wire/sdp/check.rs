@@ -5,11 +5,12 @@
 use super::description::Description;
 use super::essence::{Audio, MAX_AUDIO_BYTES};
 use super::format::Parameters;
-use super::read::{FIRST_DYNAMIC_TYPE, read_transport};
+use super::stream::{self, FIRST_DYNAMIC_TYPE, read_transport};
 use super::syntax::{Attribute, Line, Section, sections, split_lines};
-use crate::Result;
+use super::warnings::Warnings;
 use crate::media::Rate;
 use crate::wire::udp::{EXTENDED_UDP, STANDARD_UDP};
+use crate::{Error, Result};
 
 /// A video parameter that takes one of some words.
 struct WordParameter {
@@ -115,7 +116,7 @@ impl Review {
             review.check_multicast(section);
             review.check_clock(section);
 
-            let description = Description::of_section(section);
+            let description = stream::read(section, &mut Warnings::default());
             if let Ok(description) = &description {
                 review.check_essence(section, description);
             }
@@ -193,8 +194,8 @@ impl Review {
     }
 
     fn check_multicast(&mut self, section: &Section) {
-        let (Ok(transport), Some(connection)) = (read_transport(section), section.connection())
-        else {
+        let transport = read_transport(section, &mut Warnings::default());
+        let (Ok(transport), Some(connection)) = (transport, section.connections().next()) else {
             return;
         };
         let path = &transport.paths[0];
@@ -421,7 +422,9 @@ impl Review {
                 "the two paths differ in encoding or payload type (ST 2022-7)",
             );
         }
-        if read_transport(first) == read_transport(second) {
+        let paths =
+            |section| Ok::<_, Error>(read_transport(section, &mut Warnings::default())?.paths);
+        if paths(first) == paths(second) {
             self.report(
                 line,
                 "the two paths must differ in source or destination (ST 2110-10)",

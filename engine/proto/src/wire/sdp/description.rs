@@ -100,14 +100,17 @@ impl Description {
     }
 
     /// How long a missing packet is waited for on the other path: not at all if there is none.
+    ///
+    /// That is the skew of the network, and any delay with which the second copy is sent.
     pub fn skew(&self) -> TimeSpan {
-        let has_two_paths = self
+        let duplication_delay = self
             .transports()
-            .any(|(_, transport)| transport.paths.len() > 1);
-        if has_two_paths {
-            self.skew.unwrap_or(USUAL_SKEW).min(MAX_SKEW)
-        } else {
-            TimeSpan::ZERO
+            .filter(|(_, transport)| transport.paths.len() > 1)
+            .map(|(_, transport)| transport.duplication_delay)
+            .max();
+        match duplication_delay {
+            Some(delay) => (self.skew.unwrap_or(USUAL_SKEW) + delay).min(MAX_SKEW),
+            None => TimeSpan::ZERO,
         }
     }
 

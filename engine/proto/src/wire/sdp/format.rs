@@ -44,6 +44,12 @@ impl<'a> Parameters<'a> {
             .map(|item| item.value)
     }
 
+    /// Each item's name and value.
+    pub fn iter(&self) -> impl Iterator<Item = (&'a str, &'a str)> {
+        let items = self.items.iter().filter(|item| !item.name.is_empty());
+        items.map(|item| (item.name, item.value))
+    }
+
     /// A value in lower case and without punctuation, or nothing.
     fn word(&self, name: &str) -> String {
         squeeze(self.get(name).unwrap_or(""))
@@ -160,6 +166,7 @@ pub(super) fn audio(
     // 125 µs may be written 0.12, so the time is rounded to whole samples.
     let milliseconds: f64 = packet_time
         .and_then(|time| time.replace(',', ".").parse().ok())
+        .filter(|&time: &f64| time > 0.0 && time.is_finite())
         .unwrap_or(1.0);
     let packet_samples = (milliseconds * f64::from(rate) / 1000.0).round() as usize;
 

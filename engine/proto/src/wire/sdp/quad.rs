@@ -3,10 +3,12 @@
 use super::description::Description;
 use super::kind::Kind;
 use super::origin::Origin;
-use super::syntax::{Attribute, Section, sections, split_lines};
+use super::stream;
+use super::syntax::{Attribute, Section};
+use super::warnings::Warnings;
 use super::write::{join_lines, session_lines};
 use crate::pixel::Division;
-use crate::{Result, refuse};
+use crate::{Error, Result};
 
 /// One picture's four flows, and how it was divided among them.
 #[derive(Debug, Clone, PartialEq)]
@@ -33,55 +35,29 @@ impl Description {
         }
         join_lines(&lines)
     }
-
-    /// Reads the four links of a divided picture. It is `None` if the text groups none.
-    pub fn read_quad(text: &str) -> Result<Option<QuadLinks>> {
-        let lines = split_lines(text)?;
-        let sections = sections(&lines)?;
-        let Some(group) = sections[0].attributes("group").find_map(Group::parse) else {
-            return Ok(None);
-        };
-
-        let mut links = Vec::new();
-        for label in group.labels {
-            let is_named =
-                |section: &&Section| section.attributes("mid").any(|mid| mid.value == label);
-            links.push(match sections.iter().find(is_named) {
-                Some(section) => Self::of_section(section)?,
-                None => Self::default(),
-            });
-        }
-
-        let format = |link: &Self| link.video.as_ref().map(|flow| flow.essence.format);
-        let is_like_first = |link| format(link).is_some() && format(link) == format(&links[0]);
-        if links.len() != 4 || !links.iter().all(is_like_first) {
-            refuse!(
-                "line {}: the group must name, by their a=mid, four video streams of one format",
-                group.line
-            );
-        }
-
-        let whole = Self::read(text)?.description;
-        links[0].audio = whole.audio;
-        links[0].ancillary = whole.ancillary;
-        Ok(Some(QuadLinks {
-            division: group.division,
-            links,
-        }))
-    }
 }
 
 /// An `a=group` line that divides a picture.
-struct Group<'a> {
+pub(super) struct Group<'a> {
     line: usize,
     division: Division,
     /// The `a=mid` of each link.
     labels: Vec<&'a str>,
+    /// A section of the description that has the line.
+    within: Section<'a>,
 }
 
 impl<'a> Group<'a> {
+    /// The first such group of a text.
+    pub fn find(sections: &[Section<'a>]) -> Option<Self> {
+        sections.iter().find_map(|&section| {
+            let mut groups = section.attributes("group");
+            groups.find_map(|attribute| Self::parse(attribute, section))
+        })
+    }
+
     /// `None` for a group of another kind.
-    fn parse(attribute: Attribute<'a>) -> Option<Self> {
+    fn parse(attribute: Attribute<'a>, within: Section<'a>) -> Option<Self> {
         let mut words = attribute.value.split_whitespace();
         let name = words.next()?;
         let division = [Division::Interleave, Division::Square]
@@ -91,7 +67,51 @@ impl<'a> Group<'a> {
             line: attribute.line,
             division,
             labels: words.collect(),
+            within,
         })
+    }
+
+    /// The section of each of the four links.
+    pub fn members(&self, sections: &[Section<'a>]) -> Result<Vec<Section<'a>>> {
+        let is_repeated = |(index, label)| self.labels[..index].contains(label);
+        if self.labels.len() != 4 || self.labels.iter().enumerate().any(is_repeated) {
+            return Err(self.refusal());
+        }
+
+        let named = |label: &&str| {
+            let is_named = |section: &&Section| {
+                section.is_beside(&self.within)
+                    && section.attributes("mid").any(|mid| mid.value == *label)
+            };
+            sections.iter().find(is_named).copied()
+        };
+        let members: Option<_> = self.labels.iter().map(named).collect();
+        members.ok_or_else(|| self.refusal())
+    }
+
+    /// Reads the video of each link.
+    pub fn read(&self, members: &[Section], warnings: &mut Warnings) -> Result<QuadLinks> {
+        let links: Vec<_> = members
+            .iter()
+            .map(|section| stream::read(section, warnings))
+            .collect::<Result<_>>()?;
+
+        let format = |link: &Description| link.video.as_ref().map(|flow| flow.essence.format);
+        let is_like_first = |link| format(link).is_some() && format(link) == format(&links[0]);
+        if !links.iter().all(is_like_first) {
+            return Err(self.refusal());
+        }
+        Ok(QuadLinks {
+            division: self.division,
+            links,
+        })
+    }
+
+    fn refusal(&self) -> Error {
+        Error::input(format!(
+            "line {}: the group must name, by their a=mid, four video streams of one format",
+            self.line
+        ))
     }
 }
 

@@ -1,249 +1,373 @@
-//! Reading a description: which streams are taken, and where their packets go.
+//! Reading one SDP, or several, as one signal: which streams are taken, and which are left out.
 
+use super::clock::ReferenceClock;
 use super::description::{Description, Flow};
-use super::format::{self, Parameters};
-use super::kind::PerFlow;
-use super::syntax::{Attribute, Section, sections, split_lines};
-use super::transport::{Path, Transport};
-use crate::wire::extension;
+use super::kind::{Kind, PerFlow};
+use super::quad::{Group, QuadLinks};
+use super::syntax::{Line, Section, sections, split_lines};
+use super::transport::Transport;
+use super::warnings::Warnings;
+use super::{duplicate, stream};
 use crate::{Error, Result, refuse};
-use std::net::{Ipv4Addr, SocketAddrV4};
-use std::str::FromStr;
+use std::collections::HashSet;
 
-/// The most streams that are named in the log as left out.
-const MAX_WARNINGS: usize = 8;
-/// Lower payload types are static, and need no `a=rtpmap`.
-pub(super) const FIRST_DYNAMIC_TYPE: u8 = 96;
+/// The most warnings that a reading has, besides one that counts the rest.
+const MAX_WARNINGS: usize = 32;
 
-/// What was made of an SDP text.
-#[derive(Debug, Clone, PartialEq)]
+/// One of the SDPs that describe a signal.
+#[derive(Debug, Clone, Copy)]
+pub struct SdpText<'a> {
+    /// What messages call it, such as its file's name. It may be empty.
+    pub name: &'a str,
+    /// The SDP itself.
+    pub text: &'a str,
+    /// The one kind of flow that is wanted of it, if not all are.
+    pub only: Option<Kind>,
+}
+
+impl<'a> SdpText<'a> {
+    /// A text of which every flow is wanted.
+    pub fn new(name: &'a str, text: &'a str) -> Self {
+        Self {
+            name,
+            text,
+            only: None,
+        }
+    }
+
+    fn blame(&self, error: Error) -> Error {
+        if self.name.is_empty() {
+            error
+        } else {
+            error.within(self.name)
+        }
+    }
+}
+
+/// What was made of the SDPs of one signal.
+#[derive(Debug, Clone, Default, PartialEq)]
 pub struct Reading {
-    /// The flows that can be received.
+    /// The flows that can be received. Of four links, it is the first.
     pub description: Description,
-    /// The reason for each stream that is left out.
-    pub refusals: Vec<Error>,
+    /// All four links, if the picture is divided.
+    pub quad: Option<QuadLinks>,
+    /// Which of the texts each flow is in, counted from 0. Its two paths may be in two.
+    pub texts: PerFlow<Vec<usize>>,
+    /// A sentence on each stream that is left out, and on each line that is not honoured.
+    pub warnings: Vec<String>,
 }
 
 impl Description {
     /// Takes the first flow of each essence that we can receive, and logs what else there was.
     pub fn parse(text: &str) -> Result<Self> {
         let reading = Self::read(text)?;
-        for error in reading.refusals.iter().take(MAX_WARNINGS) {
-            log::warn!("a stream in the SDP is left out: {error}");
+        for warning in &reading.warnings {
+            log::warn!("the SDP: {warning}");
         }
         Ok(reading.description)
     }
 
-    /// Takes the same flows as [`Description::parse`], and gives the reason for each stream that is
-    /// left out. If all are left out, the first reason is the error.
+    /// Takes the same flows as [`Description::parse`], and gives the warnings to the caller. If all
+    /// streams are left out, the first reason is the error.
     pub fn read(text: &str) -> Result<Reading> {
-        let lines = split_lines(text)?;
+        Reading::of(&[SdpText::new("", text)])
+    }
+}
 
-        let mut description = Self::default();
-        let mut labels = PerFlow::default();
+impl Reading {
+    /// Makes one signal of the flows of all the texts.
+    ///
+    /// It refuses a text that has no stream which can be received, and two texts that have the same
+    /// kind of flow, unless `a=group:DUP` in both makes them that flow's two paths.
+    pub fn of(texts: &[SdpText]) -> Result<Self> {
+        let lines: Vec<Vec<Line>> = texts
+            .iter()
+            .map(|sdp| split_lines(sdp.text).map_err(|error| sdp.blame(error)))
+            .collect::<Result<_>>()?;
+
+        let mut reader = Reader {
+            texts,
+            reading: Self::default(),
+            firsts: PerFlow::default(),
+        };
+        for (index, lines) in lines.iter().enumerate() {
+            reader
+                .add_text(index, lines)
+                .map_err(|error| texts[index].blame(error))?;
+        }
+        Ok(reader.finish())
+    }
+}
+
+/// A section, and which text it is in.
+#[derive(Clone, Copy)]
+struct Place<'a> {
+    text: usize,
+    section: Section<'a>,
+}
+
+struct Reader<'a> {
+    texts: &'a [SdpText<'a>],
+    reading: Reading,
+    /// The section of the first path of each flow that has been taken.
+    firsts: PerFlow<Option<Place<'a>>>,
+}
+
+impl<'a> Reader<'a> {
+    fn add_text(&mut self, text: usize, lines: &'a [Line]) -> Result<()> {
+        let sections = sections(lines)?;
+        let only = self.texts[text].only;
+        let is_wanted = |kind| only.is_none_or(|only| only == kind);
+
+        let group = Group::find(&sections).filter(|_| is_wanted(Kind::Video));
+        let links = match &group {
+            Some(group) => self.add_links(text, group, &sections)?,
+            None => Vec::new(),
+        };
+
         let mut refusals = Vec::new();
-        for section in sections(&lines)? {
-            if let Err(error) = description.add(&section, &mut labels) {
-                refusals.push(error);
+        for &section in &sections {
+            if links.contains(&section.media().number) {
+                continue;
+            }
+            let mut warnings = Warnings::default();
+            match stream::read(&section, &mut warnings) {
+                Ok(alone) if is_wanted(kind_of(&alone)) => {
+                    self.add_stream(Place { text, section }, alone, warnings)?;
+                }
+                Ok(_) => {}
+                Err(error) => {
+                    self.leave_out(text, &error);
+                    refusals.push(error);
+                }
             }
         }
 
-        if description == Self::default() {
+        if refusals.len() == sections.len() {
             return Err(refusals.swap_remove(0));
         }
-        Ok(Reading {
-            description,
-            refusals,
-        })
+        Ok(())
     }
 
-    /// The description of one section alone.
-    pub(super) fn of_section(section: &Section) -> Result<Self> {
-        let mut description = Self::default();
-        description.add(section, &mut PerFlow::default())?;
-        Ok(description)
-    }
-
-    /// Takes in one section. `labels` has the `a=mid` of each flow that was taken.
-    fn add<'a>(
+    /// Takes the four links of a divided picture, and returns the numbers of their `m=` lines.
+    fn add_links(
         &mut self,
-        section: &Section<'a>,
-        labels: &mut PerFlow<Option<&'a str>>,
+        text: usize,
+        group: &Group<'a>,
+        sections: &[Section<'a>],
+    ) -> Result<Vec<usize>> {
+        let mut warnings = Warnings::default();
+        let members = group.members(sections)?;
+        let quad = group.read(&members, &mut warnings)?;
+
+        let place = Place {
+            text,
+            section: members[0],
+        };
+        if let Some(first) = self.firsts.video {
+            return Err(self.clash(Kind::Video, first, place));
+        }
+        self.add_stream(place, quad.links[0].clone(), warnings)?;
+        self.reading.quad = Some(quad);
+        Ok(members.iter().map(|link| link.media().number).collect())
+    }
+
+    /// Makes a section the flow of its kind, or that flow's second path, or leaves it out.
+    fn add_stream(
+        &mut self,
+        place: Place<'a>,
+        alone: Description,
+        warnings: Warnings,
     ) -> Result<()> {
-        let rtpmap = section
-            .of_payload("rtpmap")
-            .unwrap_or(Attribute::empty(section.media().number));
-        let fmtp = section
-            .of_payload("fmtp")
-            .unwrap_or(Attribute::empty(rtpmap.line));
-        let parameters = Parameters::new(fmtp.value);
-        let at_line = |line: usize, error: Error| error.within(format_args!("line {line}"));
-
-        let encoding = rtpmap.value.split('/').next().unwrap_or("");
-        let is_static = section
-            .payload_type()
-            .is_some_and(|number| number < FIRST_DYNAMIC_TYPE);
-        match encoding.trim().to_lowercase().as_str() {
-            "raw" => {
-                let video = format::video(&parameters, section.value("framerate"))
-                    .map_err(|error| at_line(fmtp.line, error))?;
-                keep(section, video, &mut self.video, &mut labels.video)
+        let kind = kind_of(&alone);
+        match self.firsts[kind] {
+            None => {
+                self.firsts[kind] = Some(place);
+                let whole = &mut self.reading.description;
+                whole.video = whole.video.take().or(alone.video);
+                whole.audio = whole.audio.take().or(alone.audio);
+                whole.ancillary = whole.ancillary.take().or(alone.ancillary);
             }
-            "l16" | "l24" => {
-                let audio = format::audio(rtpmap.value, &parameters, section.value("ptime"))
-                    .map_err(|error| at_line(rtpmap.line, error))?;
-                keep(section, audio, &mut self.audio, &mut labels.audio)
+            Some(first) => {
+                let is_same_text = first.text == place.text;
+                if !is_same_text
+                    && !duplicate::are_paths_of_one_flow(&first.section, &place.section)
+                {
+                    return Err(self.clash(kind, first, place));
+                }
+                match self.add_path(&first.section, &place.section, alone) {
+                    Ok(()) => {}
+                    Err(error) if is_same_text => {
+                        self.leave_out(place.text, &error);
+                        return Ok(());
+                    }
+                    Err(error) => return Err(error),
+                }
             }
-            "smpte291" => {
-                let data = format::ancillary(&parameters);
-                keep(section, data, &mut self.ancillary, &mut labels.ancillary)
-            }
-            _ if is_static && rtpmap.value.is_empty() => refuse!(
-                "line {}: the stream has a static payload type, which no stream of ST 2110 has",
-                rtpmap.line
-            ),
-            other => Err(at_line(rtpmap.line, format::unsupported(other))),
         }
-    }
-}
 
-/// Makes a section the flow of its essence, or that flow's second path.
-fn keep<'a, E: PartialEq>(
-    section: &Section<'a>,
-    essence: E,
-    slot: &mut Option<Flow<E>>,
-    label: &mut Option<&'a str>,
-) -> Result<()> {
-    let transport = read_transport(section)?;
-    let Some(flow) = slot else {
-        *slot = Some(Flow { transport, essence });
-        *label = section.value("mid");
-        return Ok(());
-    };
-
-    let number = section.media().number;
-    if flow.transport.paths.len() > 1 || !is_duplicate_of(section, *label) {
-        refuse!("line {number}: only the first stream of each kind is received");
-    }
-    if flow.essence != essence || flow.transport.payload_type != transport.payload_type {
-        refuse!(
-            "line {number}: its format or payload type differs from the first path's, and ST \
-             2022-7 needs equal packets"
-        );
+        if !self.reading.texts[kind].contains(&place.text) {
+            self.reading.texts[kind].push(place.text);
+        }
+        for sentence in warnings.into_sentences() {
+            self.warn(place.text, sentence);
+        }
+        Ok(())
     }
 
-    flow.transport.paths.extend(transport.paths);
-    Ok(())
-}
+    /// Makes a section the second path of the flow that `first` describes.
+    fn add_path(&mut self, first: &Section, second: &Section, alone: Description) -> Result<()> {
+        let line = second.media().number;
+        let kind = kind_of(&alone);
+        if !duplicate::are_paths_of_one_flow(first, second) {
+            refuse!("line {line}: only the first stream of each kind is received");
+        }
+        if kind == Kind::Video && self.reading.quad.is_some() {
+            refuse!("line {line}: each of four links is received on one path");
+        }
 
-/// Whether an `a=group:DUP` names both this section and the one whose `a=mid` is `other`.
-fn is_duplicate_of(section: &Section, other: Option<&str>) -> bool {
-    let (Some(own), Some(other)) = (section.value("mid"), other) else {
-        return false;
-    };
-
-    section.attributes("group").any(|group| {
-        let words: Vec<_> = group.value.split_whitespace().collect();
-        let [semantics, members @ ..] = &words[..] else {
-            return false;
+        let whole = &mut self.reading.description;
+        let joined = match kind {
+            Kind::Video => join(&mut whole.video, alone.video),
+            Kind::Audio => join(&mut whole.audio, alone.audio),
+            Kind::Ancillary => join(&mut whole.ancillary, alone.ancillary),
         };
-        semantics.eq_ignore_ascii_case("DUP") && members.contains(&own) && members.contains(&other)
-    })
-}
+        let transport = joined.map_err(|error| error.within(format_args!("line {line}")))?;
 
-/// The transport of one section, which has one path.
-pub(super) fn read_transport(section: &Section) -> Result<Transport> {
-    let destination = read_destination(section)?;
-    let sources = read_sources(section, *destination.ip());
-
-    Ok(Transport {
-        paths: vec![Path {
-            destination,
-            sources,
-        }],
-        payload_type: section.payload_type(),
-        clock_offset: section
-            .attributes("mediaclk")
-            .find_map(read_clock_offset)
-            .unwrap_or(0),
-        has_own_clock: section
-            .attributes("mediaclk")
-            .any(|mediaclk| mediaclk.value.starts_with("sender")),
-        extensions: read_extensions(section),
-    })
-}
-
-fn read_destination(section: &Section) -> Result<SocketAddrV4> {
-    let media = section.media();
-    let Some(port @ 1..) = word_before_slash(&media.value, 1) else {
-        refuse!(
-            "line {}: m={:?} needs a port from 1 to 65535 as its second word",
-            media.number,
-            media.value
-        );
-    };
-
-    let Some(connection) = section.connection() else {
-        refuse!(
-            "line {}: the stream has no address; add a line such as c=IN IP4 239.1.1.1/64",
-            media.number
-        );
-    };
-    let Some(address) = word_before_slash(&connection.value, 2) else {
-        refuse!(
-            "line {}: c={:?} needs an IPv4 address, as in c=IN IP4 239.1.1.1",
-            connection.number,
-            connection.value
-        );
-    };
-
-    Ok(SocketAddrV4::new(address, port))
-}
-
-/// Reads the word at `index`, counted from 0, without what follows a slash, such as a TTL.
-fn word_before_slash<T: FromStr>(line: &str, index: usize) -> Option<T> {
-    let word = line.split_whitespace().nth(index)?;
-    word.split('/').next()?.parse().ok()
-}
-
-/// The senders that `a=source-filter` includes for this address (RFC 4570).
-fn read_sources(section: &Section, address: Ipv4Addr) -> Vec<Ipv4Addr> {
-    let mut sources = Vec::new();
-    for filter in section.attributes("source-filter") {
-        let words: Vec<_> = filter.value.split_whitespace().collect();
-        if let [mode, _network, _family, group, listed @ ..] = &words[..]
-            && mode.eq_ignore_ascii_case("incl")
-            && (*group == "*" || group.parse() == Ok(address))
+        if let (Some(first), Some(second)) =
+            (duplicate::only_ssrc(first), duplicate::only_ssrc(second))
+            && first != second
         {
-            sources.extend(
-                listed
-                    .iter()
-                    .filter_map(|source| source.parse::<Ipv4Addr>().ok()),
+            transport.path_ssrcs = Some([first, second]);
+        }
+        Ok(())
+    }
+
+    /// The error for a flow whose kind an earlier text has too.
+    fn clash(&self, kind: Kind, first: Place, second: Place) -> Error {
+        Error::input(format!(
+            "line {}: {} describes the {} already, and a signal has one flow of each kind; leave \
+             one out, or if they are two paths of one flow, name both in an a=group:DUP in each",
+            second.section.media().number,
+            self.texts[first.text].name,
+            kind.name()
+        ))
+    }
+
+    fn leave_out(&mut self, text: usize, cause: &Error) {
+        self.warn(text, format!("a stream is left out: {cause}"));
+    }
+
+    fn warn(&mut self, text: usize, sentence: String) {
+        let sentence = match self.texts[text].name {
+            "" => sentence,
+            name => format!("{name}: {sentence}"),
+        };
+        self.reading.warnings.push(sentence);
+    }
+
+    /// Warns of each flow whose reference clock is not that of the first flow which names one.
+    fn compare_clocks(&mut self) {
+        let firsts = self.firsts;
+        let mut clocks = Kind::ALL.into_iter().filter_map(|kind| {
+            let place = firsts[kind]?;
+            Some((kind, place.text, ReferenceClock::read(&place.section)?))
+        });
+        let Some((lead_kind, _, lead)) = clocks.next() else {
+            return;
+        };
+
+        for (kind, text, clock) in clocks.filter(|(.., clock)| !clock.may_match(&lead)) {
+            let sentence = format!(
+                "line {}: the {} has the reference clock {}, and the {} has {}, so their \
+                 timestamps may not put them in sync",
+                clock.line,
+                kind.name(),
+                clock.names[0],
+                lead_kind.name(),
+                lead.names[0]
             );
+            self.warn(text, sentence);
         }
     }
 
-    sources.sort();
-    sources.dedup();
-    sources
-}
-
-/// The number in `a=mediaclk:direct=1119082333 rate=90000`.
-fn read_clock_offset(mediaclk: Attribute) -> Option<u32> {
-    let rest = mediaclk.value.strip_prefix("direct=")?;
-    rest.split(' ').next()?.parse().ok()
-}
-
-/// What the lines of the form `a=extmap:ID[/DIRECTION] URN …` declare, if there are any.
-fn read_extensions(section: &Section) -> Option<extension::Map> {
-    let mut map: Option<extension::Map> = None;
-    for extmap in section.attributes("extmap") {
-        let Some((id, rest)) = extmap.value.split_once(' ') else {
-            continue;
-        };
-        let id = id.split('/').next().and_then(|id| id.parse().ok());
-        let urn = rest.split_whitespace().next().unwrap_or("");
-        map.get_or_insert_default().declare(id.unwrap_or(0), urn);
+    /// Warns of each flow that names its sender by `a=ssrc`, other than to pair two copies.
+    ///
+    /// A sender takes a new SSRC when it restarts, so holding it to the old one would lose it.
+    fn warn_of_ssrcs(&mut self) {
+        for kind in Kind::ALL {
+            let transport = self.reading.description.transport(kind);
+            if let Some(place) = self.firsts[kind]
+                && let Some(ssrc) = place.section.attribute("ssrc")
+                && transport.is_some_and(|transport| transport.path_ssrcs.is_none())
+            {
+                let sentence = format!(
+                    "line {}: a=ssrc does not choose the sender; the first that is heard is \
+                     taken, of those that a=source-filter allows",
+                    ssrc.line
+                );
+                self.warn(place.text, sentence);
+            }
+        }
     }
-    map
+
+    fn finish(mut self) -> Reading {
+        self.compare_clocks();
+        self.warn_of_ssrcs();
+
+        let mut reading = self.reading;
+        if let Some(quad) = &mut reading.quad {
+            quad.links[0] = reading.description.clone();
+        }
+        reading.warnings = each_once(reading.warnings);
+        reading
+    }
+}
+
+/// The kind of a description's one flow.
+fn kind_of(alone: &Description) -> Kind {
+    let first = alone.transports().next();
+    first.map_or(Kind::Video, |(kind, _)| kind)
+}
+
+/// Gives a flow the path of its copy, and returns the transport of both.
+fn join<E: PartialEq>(flow: &mut Option<Flow<E>>, copy: Option<Flow<E>>) -> Result<&mut Transport> {
+    let (Some(flow), Some(copy)) = (flow, copy) else {
+        refuse!("it is not of the first path's kind");
+    };
+    let (ours, theirs) = (&mut flow.transport, copy.transport);
+
+    if ours.paths.len() + theirs.paths.len() > 2 {
+        refuse!("a flow is received on two paths at most");
+    }
+    if flow.essence != copy.essence || ours.payload_type != theirs.payload_type {
+        refuse!(
+            "its format or payload type differs from the first path's, and ST 2022-7 needs equal \
+             packets"
+        );
+    }
+    if ours.clock_offset != theirs.clock_offset {
+        refuse!(
+            "its a=mediaclk offset differs from the first path's, and ST 2022-7 needs equal \
+             timestamps"
+        );
+    }
+
+    ours.paths.extend(theirs.paths);
+    ours.excluded_sources.extend(theirs.excluded_sources);
+    ours.duplication_delay = ours.duplication_delay.max(theirs.duplication_delay);
+    ours.has_own_clock |= theirs.has_own_clock;
+    Ok(ours)
+}
+
+/// Drops repeats, which a line of the session gives for each stream, and bounds the list.
+fn each_once(mut warnings: Vec<String>) -> Vec<String> {
+    let mut seen = HashSet::new();
+    warnings.retain(|warning| seen.insert(warning.clone()));
+
+    if warnings.len() > MAX_WARNINGS {
+        let rest = warnings.split_off(MAX_WARNINGS).len();
+        warnings.push(format!("there are {rest} more warnings"));
+    }
+    warnings
 }

@@ -17,7 +17,14 @@ pub(super) struct Line {
     pub value: String,
 }
 
-/// The value of an `a=name:value` line.
+impl Line {
+    /// The word at `index`, counted from 0, or nothing.
+    pub fn word(&self, index: usize) -> &str {
+        self.value.split_whitespace().nth(index).unwrap_or("")
+    }
+}
+
+/// The value of an `a=name:value` line. It is empty for a bare `a=name`.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Attribute<'a> {
     /// The line's number.
@@ -33,14 +40,15 @@ impl Attribute<'_> {
 }
 
 /// One `m=` line and those under it, with the session's lines to fall back on.
+#[derive(Clone, Copy)]
 pub(super) struct Section<'a> {
     pub lines: &'a [Line],
-    /// The lines before the first `m=` line.
+    /// The lines before its description's first `m=` line.
     pub session: &'a [Line],
 }
 
-/// Splits a text at any kind of line ending. It skips blank lines, and joins one that is not of the
-/// form `x=` to the line before.
+/// Splits a text at any kind of line ending. It skips blank lines and those that a person has
+/// commented out, and joins one that is not of the form `x=` to the line before.
 pub(super) fn split_lines(text: &str) -> Result<Vec<Line>> {
     let text = text.replace("\r\n", "\n");
 
@@ -53,6 +61,9 @@ pub(super) fn split_lines(text: &str) -> Result<Vec<Line>> {
             );
         }
 
+        if line.starts_with('#') || line.starts_with("//") {
+            continue;
+        }
         if let Some((kind, value)) = line.split_once('=')
             && let &[kind] = kind.trim().as_bytes()
         {
@@ -71,19 +82,27 @@ pub(super) fn split_lines(text: &str) -> Result<Vec<Line>> {
 }
 
 /// Groups the lines by stream. It refuses a text with none, so there is at least one section.
+///
+/// Each `v=` line after a stream starts another description, as in files that were joined.
 pub(super) fn sections(lines: &[Line]) -> Result<Vec<Section<'_>>> {
-    let Some(first) = lines.iter().position(|line| line.kind == 'm') else {
+    let mut sections = Vec::new();
+    let mut rest = lines;
+    while let Some(first) = rest.iter().position(|line| line.kind == 'm') {
+        let (session, after) = rest.split_at(first);
+        let end = after.iter().position(|line| line.kind == 'v');
+        let (media, next) = after.split_at(end.unwrap_or(after.len()));
+
+        let streams = media.chunk_by(|_, next| next.kind != 'm');
+        sections.extend(streams.map(|lines| Section { lines, session }));
+        rest = next;
+    }
+
+    if sections.is_empty() {
         refuse!(
             "there is no m= line, so it describes no stream; give the SDP file that the sender \
              wrote"
         );
-    };
-
-    let (session, media) = lines.split_at(first);
-    let sections: Vec<_> = media
-        .chunk_by(|_, next| next.kind != 'm')
-        .map(|lines| Section { lines, session })
-        .collect();
+    }
     if sections.len() > MAX_STREAMS {
         refuse!(
             "it describes {} streams, and the limit is {MAX_STREAMS}; split it",
@@ -99,6 +118,19 @@ impl<'a> Section<'a> {
         &self.lines[0]
     }
 
+    /// The section's own lines, and then the session's, each with nothing to fall back on.
+    pub fn levels(&self) -> [Self; 2] {
+        [self.lines, self.session].map(|lines| Self {
+            lines,
+            session: &[],
+        })
+    }
+
+    /// Whether both are sections of one description.
+    pub fn is_beside(&self, other: &Section) -> bool {
+        std::ptr::eq(self.session, other.session)
+    }
+
     /// Each attribute of this name, the section's own first and then the session's.
     pub fn attributes(&self, name: &'static str) -> impl Iterator<Item = Attribute<'a>> + use<'a> {
         self.lines
@@ -106,7 +138,7 @@ impl<'a> Section<'a> {
             .chain(self.session)
             .filter(|line| line.kind == 'a')
             .filter_map(move |line| {
-                let (found, value) = line.value.split_once(':')?;
+                let (found, value) = line.value.split_once(':').unwrap_or((&line.value, ""));
                 if !found.trim().eq_ignore_ascii_case(name) {
                     return None;
                 }
@@ -129,7 +161,7 @@ impl<'a> Section<'a> {
 
     /// The first payload type that the `m=` line lists.
     pub fn payload_type(&self) -> Option<u8> {
-        self.media().value.split_whitespace().nth(3)?.parse().ok()
+        self.media().word(3).parse().ok()
     }
 
     /// The rest of an attribute that starts with a payload type: the one for ours if there is one,
@@ -152,11 +184,16 @@ impl<'a> Section<'a> {
         first
     }
 
-    /// The `c=` line that applies to the section.
-    pub fn connection(&self) -> Option<&'a Line> {
-        self.lines
-            .iter()
-            .chain(self.session)
-            .find(|line| line.kind == 'c')
+    /// The RTP clock's rate, as `a=rtpmap` writes it.
+    pub fn clock_rate(&self) -> Option<&'a str> {
+        Some(self.of_payload("rtpmap")?.value.split('/').nth(1)?.trim())
+    }
+
+    /// The `c=` lines that apply to the section: its own, or else the session's.
+    pub fn connections(&self) -> impl Iterator<Item = &'a Line> + use<'a> {
+        let is_connection = |line: &&Line| line.kind == 'c';
+        let has_own = self.lines.iter().any(|line| is_connection(&line));
+        let lines = if has_own { self.lines } else { self.session };
+        lines.iter().filter(is_connection)
     }
 }

@@ -1,6 +1,7 @@
 //! Where a flow's packets go, and how they are labelled.
 
 use super::kind::Kind;
+use crate::media::TimeSpan;
 use crate::wire::extension;
 use crate::{Result, refuse};
 use std::net::{Ipv4Addr, SocketAddrV4};
@@ -19,6 +20,12 @@ pub struct Path {
 pub struct Transport {
     /// One path, or two that carry the same packets (ST 2022-7).
     pub paths: Vec<Path>,
+    /// The senders that are not listened to, on any path.
+    pub excluded_sources: Vec<Ipv4Addr>,
+    /// The SSRC of each of two paths, if the SDP says that they differ (RFC 7104).
+    pub path_ssrcs: Option<[u32; 2]>,
+    /// How long after the first path's copy the second's is sent (RFC 7197).
+    pub duplication_delay: TimeSpan,
     /// The RTP payload type. `None` takes any dynamic type.
     pub payload_type: Option<u8>,
     /// What the RTP clock read at the epoch. ST 2110 senders use 0.
@@ -47,6 +54,9 @@ impl Transport {
             .collect();
         Self {
             paths,
+            excluded_sources: Vec::new(),
+            path_ssrcs: None,
+            duplication_delay: TimeSpan::ZERO,
             payload_type: None,
             clock_offset: 0,
             has_own_clock: false,
@@ -71,11 +81,20 @@ impl Transport {
         Ok(Self::along(&destinations))
     }
 
-    /// The first of our destinations that `other` has too.
-    pub(super) fn destination_shared_with(&self, other: &Self) -> Option<SocketAddrV4> {
+    /// The first of our destinations that `other` has too. 0.0.0.0 stands for every address.
+    pub fn destination_shared_with(&self, other: &Self) -> Option<SocketAddrV4> {
+        let overlap = |ours: SocketAddrV4, theirs: SocketAddrV4| {
+            let is_any = ours.ip().is_unspecified() || theirs.ip().is_unspecified();
+            ours.port() == theirs.port() && (is_any || ours.ip() == theirs.ip())
+        };
         self.paths
             .iter()
             .map(|path| path.destination)
-            .find(|&ours| other.paths.iter().any(|theirs| theirs.destination == ours))
+            .find(|&ours| {
+                other
+                    .paths
+                    .iter()
+                    .any(|path| overlap(ours, path.destination))
+            })
     }
 }

@@ -14,10 +14,12 @@
 //! other, and by arrival if they are not (`follower.rs`). A follower whose clock drifts is moved
 //! gradually (`drift.rs`), which for audio means resampling (`resample.rs`).
 //!
-//! A frame leaves as soon as every flow has brought its part (`assemble.rs`). That is what holds
-//! the earlier flows just long enough for the latest. No flow is waited for beyond the limit, and
-//! what a missing flow would have brought is filled in.
+//! A frame leaves as soon as every flow has brought its part (`with_video.rs`). That is what
+//! holds the earlier flows just long enough for the latest. No flow is waited for beyond the
+//! limit, and what a missing flow would have brought is filled in. `switch.rs` replaces one flow
+//! while the others go on.
 
+mod aligner;
 mod assemble;
 mod blocks;
 mod drift;
@@ -28,7 +30,9 @@ mod period;
 mod placing;
 mod resample;
 mod switch;
+mod with_video;
+mod without_video;
 
-pub(super) use assemble::{Aligner, Progress};
+pub(super) use aligner::{Aligner, Progress};
 pub(super) use flows::{Flows, Sizing};
 pub use switch::FlowChange;

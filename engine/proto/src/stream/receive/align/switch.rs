@@ -11,7 +11,7 @@
 //!
 //! Audio is cross-faded at its cut. It waits for the video's, so that it is placed only once.
 
-use super::assemble::{Aligner, Progress};
+use super::aligner::{Aligner, Progress};
 use super::flows::{Flows, Sizing};
 use super::follower::Basis;
 use super::period::{FramePeriod, ROUNDING};
@@ -193,7 +193,7 @@ impl FlowChange {
         if !self.replaces_stock {
             aligner.demand_buffers(aligner.queued() + unpacker.finished.len() + INCOMING_PICTURES);
         }
-        let Some(first) = unpacker.finished.front().filter(|_| unpacker.rate_known) else {
+        let (Some(first), true) = (unpacker.finished.front(), unpacker.rate_known) else {
             if self.is_overdue && old_is_spent {
                 self.cut_video(aligner);
             }

@@ -32,6 +32,7 @@ pub struct Options {
     max_udp: Option<usize>,
     audio_channels: usize,
     reception: ReceptionSpec,
+    pub(crate) aes3: bool,
 }
 
 impl Options {
@@ -100,6 +101,16 @@ impl Options {
         self
     }
 
+    /// Sends the audio as AES3 (ST 2110-31), or listens for that. The channels must be in pairs.
+    ///
+    /// The low byte of each sample is then the subframe's flags: from the top 0, 0, B, F, P, C, U
+    /// and V. A sender makes them for each pair of samples in which you leave them zero. Without
+    /// this option, a receiver whose SDP describes AES3 gives only the 24 bits of audio or data.
+    #[must_use]
+    pub fn aes3(self) -> Self {
+        Self { aes3: true, ..self }
+    }
+
     /// The format of the audio, if there is to be any.
     pub(crate) fn audio_format(&self) -> Result<Option<AudioFormat>> {
         if self.audio_channels == 0 {
@@ -108,7 +119,11 @@ impl Options {
         let format = AudioFormat {
             rate: 48_000,
             channels: self.audio_channels,
-            bits: 24,
+            bits: if self.aes3 {
+                AudioFormat::AES3_BITS
+            } else {
+                24
+            },
         };
         format.validate()?;
         Ok(Some(format))
@@ -128,13 +143,12 @@ impl Options {
     /// The spec of a receiver whose stream is given by its addresses and its format.
     pub(crate) fn listen_spec(&self, format: Format, on: &[SocketAddrV4]) -> Result<ReceiveSpec> {
         check_paths(on)?;
-        let channels = self
-            .audio_format()?
-            .map(|audio| Bounded::clamped(audio.channels as u16));
+        let audio = self.audio_format()?;
         let mut spec = ReceiveSpec {
             video: VideoSpec::of(format.video, format.layout),
             essences: EssenceSpec {
-                channels,
+                channels: audio.map(|audio| Bounded::clamped(audio.channels as u16)),
+                audio_bits: audio.map(|audio| audio.bits),
                 ..EssenceSpec::default()
             },
             ..self.receive_spec(StreamSpec::Listen(on.to_vec()))

@@ -60,6 +60,7 @@ impl Frame {
     }
 
     /// Its samples, interleaved, with the significant bits at the top. It is empty if none came.
+    /// The low byte is zero, unless [`Options::aes3`] asks for the flags of AES3.
     pub fn sound(&self) -> &[i32] {
         self.frame
             .audio
@@ -108,7 +109,11 @@ pub struct ReceiveStats {
 }
 
 /// The sink that hands each frame to the application.
-struct Handover(channel::Sender<media::Frame>);
+struct Handover {
+    frames: channel::Sender<media::Frame>,
+    /// Whether the application has asked for the flags of AES3.
+    keeps_flags: bool,
+}
 
 impl Sink for Handover {
     fn holds(&self) -> usize {
@@ -118,16 +123,19 @@ impl Sink for Handover {
     fn write(&mut self, frame: &media::Frame) -> Result<()> {
         // The receiver waits for its blocks of audio and data to come back, and an application
         // might keep them for ever.
-        let audio = frame
-            .audio
-            .as_ref()
-            .map(|block| Shared::new(AudioBlock::clone(block)));
+        let audio = frame.audio.as_ref().map(|block| {
+            let mut copy = AudioBlock::clone(block);
+            if !self.keeps_flags {
+                copy.make_pcm();
+            }
+            Shared::new(copy)
+        });
         let own = media::Frame {
             audio,
             ancillary: None,
             ..frame.clone()
         };
-        self.0
+        self.frames
             .send(own)
             .map_err(|_| Error::failed("the receiver has been dropped"))
     }
@@ -140,6 +148,7 @@ impl Receiver {
             options.listen_spec(format, on)?,
             format,
             options.audio_format()?,
+            options,
         )
     }
 
@@ -166,14 +175,22 @@ impl Receiver {
         let texts = sdps.iter().map(|&sdp| sdp.to_owned()).collect();
         let mut spec = options.receive_spec(StreamSpec::Sdps(texts));
         spec.video.layout = Some(layout);
-        Self::start(spec, Format { video, layout }, signal.audio)
+        Self::start(spec, Format { video, layout }, signal.audio, options)
     }
 
-    fn start(spec: ReceiveSpec, format: Format, audio: Option<AudioFormat>) -> Result<Self> {
+    fn start(
+        spec: ReceiveSpec,
+        format: Format,
+        audio: Option<AudioFormat>,
+        options: &Options,
+    ) -> Result<Self> {
         let share = PoolShare::new();
         let (handover, frames) = channel::bounded(0);
         let parts = ReceiveParts {
-            sink: Some(Box::new(Handover(handover))),
+            sink: Some(Box::new(Handover {
+                frames: handover,
+                keeps_flags: options.aes3,
+            })),
             subscription: None,
         };
 

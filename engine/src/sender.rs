@@ -55,7 +55,7 @@ impl Draft<'_> {
     }
 
     /// This frame's samples, interleaved, with the significant bits at the top. It is empty without
-    /// [`Options::sound`].
+    /// [`Options::sound`]. With [`Options::aes3`], the low byte is the flags of AES3.
     pub fn sound(&mut self) -> &mut [i32] {
         match &mut self.audio {
             Some(block) => &mut block.samples,

@@ -81,25 +81,45 @@ struct Example {
     packets: Vec<Vec<u8>>,
 }
 
+impl Example {
+    fn new(description: Description, frames: &[Frame]) -> Self {
+        let packets = send(&description, frames)
+            .into_iter()
+            .map(|packet| packet.ethernet)
+            .collect();
+        Self {
+            description,
+            packets,
+        }
+    }
+
+    /// The packets in the form that [`packets`] reads.
+    fn series(&self) -> Vec<u8> {
+        let framed =
+            |packet: &Vec<u8>| [&(packet.len() as u16).to_be_bytes()[..], &[3], packet].concat();
+        self.packets.iter().flat_map(framed).collect()
+    }
+}
+
 static SIGNAL: LazyLock<Example> = LazyLock::new(|| {
     let (description, frames) = whole_signal(format("24x4i1000"), Layout::V210, 1, 3);
-    let packets = send(&description, &frames)
-        .into_iter()
-        .map(|packet| packet.ethernet)
-        .collect();
-    Example {
-        description,
-        packets,
-    }
+    Example::new(description, &frames)
 });
 
-/// A series of Ethernet frames, each after two bytes of length and one of time.
+static AES3_SIGNAL: LazyLock<Example> = LazyLock::new(|| {
+    let (mut description, frames) = whole_signal(format("24x4i1000"), Layout::V210, 2, 3);
+    let audio = &mut description.audio.as_mut().expect("audio").essence;
+    audio.format = audio.format.as_aes3();
+    Example::new(description, &frames)
+});
+
+/// A series of Ethernet frames, each after two bytes of length and one of time. The length of it
+/// all chooses what the receiver expects.
 fn packets(mut bytes: &[u8]) {
-    let two_paths = bytes.len() % 2 == 1;
-    let description = if two_paths {
-        doubled(SIGNAL.description.clone())
-    } else {
-        SIGNAL.description.clone()
+    let description = match bytes.len() % 3 {
+        0 => SIGNAL.description.clone(),
+        1 => doubled(SIGNAL.description.clone()),
+        _ => AES3_SIGNAL.description.clone(),
     };
     let mut receiver =
         Receiver::new(&description, Layout::V210, 2, memory::allocate_frames).expect("a receiver");
@@ -142,10 +162,13 @@ fn packets(mut bytes: &[u8]) {
 }
 
 fn packet_examples() -> Vec<Vec<u8>> {
-    let framed =
-        |packet: &Vec<u8>| [&(packet.len() as u16).to_be_bytes()[..], &[3], packet].concat();
-    let all: Vec<u8> = SIGNAL.packets.iter().flat_map(framed).collect();
-    vec![[&all[..], &[0]].concat(), all]
+    let mut examples = vec![SIGNAL.series(), SIGNAL.series(), AES3_SIGNAL.series()];
+    for (choice, example) in examples.iter_mut().enumerate() {
+        while example.len() % 3 != choice {
+            example.push(0);
+        }
+    }
+    examples
 }
 
 /// Puts the bytes in a temporary file, in memory if it can, for `read` to open.
@@ -191,6 +214,7 @@ fn sdp_examples() -> Vec<Vec<u8>> {
     vec![
         SIGNAL.description.write(&origin()).into(),
         doubled(SIGNAL.description.clone()).write(&origin()).into(),
+        AES3_SIGNAL.description.write(&origin()).into(),
     ]
 }
 

@@ -273,7 +273,7 @@ fn explain_audio(label: &str, audio: &Audio, summary: &mut Summary) -> Essence {
     );
 
     Essence::Audio {
-        encoding: format!("L{}", format.bits),
+        encoding: format.encoding().to_owned(),
         channels: format.channels,
         packet_time_us,
     }

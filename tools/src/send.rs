@@ -14,7 +14,8 @@ use grainline_proto::pixel::Division;
 use grainline_proto::stream::{Pacing, VideoPacking};
 use grainline_proto::wire::sdp::{Lock, Pace, Ptp};
 use grainline_session::spec::{
-    Bounded, FlowSpec, MarkingSpec, OnFailure, PacketTime, SendFileSpec, SendSpec, parse_address,
+    AudioEncodingName, Bounded, FlowSpec, MarkingSpec, OnFailure, PacketTime, SendFileSpec,
+    SendSpec, parse_address,
 };
 use grainline_session::{
     ClockState, PortPool, SendParts, SendReport, SendSession, SendStatus, Transmission,
@@ -49,6 +50,9 @@ pub struct Options {
     source: SourceOptions,
     #[command(flatten)]
     packets: PacketOptions,
+    /// Send the audio as pcm (ST 2110-30) or aes3 (ST 2110-31) [default: as the source has it]
+    #[arg(long, value_name = "ENCODING", value_parser = args::word::<AudioEncodingName>(AudioEncodingName::WORDS))]
+    audio_encoding: Option<AudioEncodingName>,
     /// The audio in each packet: 1ms or 125us [default: 1ms for up to 8 channels at 48 kHz]
     #[arg(long, value_name = "TIME")]
     packet_time: Option<PacketTime>,
@@ -93,6 +97,7 @@ impl Options {
                 audio_to: self.audio_to,
                 anc_to: self.anc_to,
                 split: self.split,
+                audio_encoding: self.audio_encoding,
                 packet_time: self.packet_time,
                 channel_order: self.channel_order,
                 nmos_extensions: self.nmos_extensions,

@@ -127,6 +127,7 @@ impl Summary {
                 "audio_channels": audio.channels,
                 "audio_rate": audio.rate,
                 "audio_bits": audio.bits,
+                "audio_encoding": audio.encoding(),
             }));
         }
     }

@@ -5,9 +5,14 @@ use grainline_proto::media::{AudioBlock, AudioFormat, Frame, Layout, Pool, Signa
 use grainline_proto::{Result, refuse};
 
 /// Picks and orders the audio channels of frames.
+///
+/// AES3 stays AES3 if whole pairs are picked. Otherwise it becomes PCM, since its flags belong to
+/// a pair.
 pub struct Selection {
     /// For each channel that goes out, the channel that it is taken from, counted from 0.
     channels: Vec<usize>,
+    /// Whether the user has been told that flags are dropped.
+    has_warned: bool,
     pool: Pool<AudioBlock>,
 }
 
@@ -28,6 +33,7 @@ impl Selection {
 
         let selection = Self {
             channels: channels.iter().map(|channel| channel - 1).collect(),
+            has_warned: false,
             pool: Pool::new([]),
         };
         selection.format(format).validate()?;
@@ -43,10 +49,21 @@ impl Selection {
     }
 
     fn format(&self, whole: AudioFormat) -> AudioFormat {
-        AudioFormat {
+        let format = AudioFormat {
             channels: self.channels.len(),
             ..whole
+        };
+        if self.keeps_pairs() {
+            format
+        } else {
+            format.as_pcm()
         }
+    }
+
+    fn keeps_pairs(&self) -> bool {
+        self.channels
+            .chunks(2)
+            .all(|pair| pair[0].is_multiple_of(2) && pair.get(1) == Some(&(pair[0] + 1)))
     }
 
     /// Replaces the frame's audio with the selected channels.
@@ -58,13 +75,26 @@ impl Selection {
             format,
             samples: Vec::new(),
         });
-        block.format = format;
+        block.format = AudioFormat {
+            bits: audio.format.bits,
+            ..format
+        };
         block.samples.clear();
 
         for instant in audio.samples.chunks_exact(audio.format.channels) {
             // A channel that the signal has lost since the selection was made is silent.
             let sample_of = |&channel: &usize| instant.get(channel).unwrap_or(&0);
             block.samples.extend(self.channels.iter().map(sample_of));
+        }
+
+        if block.format != format {
+            block.make_pcm();
+            if !std::mem::replace(&mut self.has_warned, true) {
+                log::warn!(
+                    "`select` splits a pair of AES3, so the audio becomes {format} and loses its \
+                     flags; to keep them, and any data, select whole pairs such as 3,4"
+                );
+            }
         }
         frame.audio = Some(self.pool.share(block));
     }

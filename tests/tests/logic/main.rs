@@ -1,5 +1,6 @@
 //! Senders and receivers in virtual time.
 
+mod aes3;
 mod allocation;
 mod essences;
 mod foreign;

@@ -138,7 +138,7 @@ fn every_public_sdp_is_read_or_refused_with_its_cause() {
             "1920x1080 at an unstated rate",
             "",
         ),
-        ("list_audio_AM824", 2, "AM824", ""),
+        ("list_audio_AM824", 2, "channels in pairs", ""),
         ("list_audio_L24", 0, "2-channel L24", ""),
         ("list_single_audio", 0, "16-channel L24", "bytes of sound"),
         ("list_video_jxsv-2160p50", 2, "JPEG XS", ""),
@@ -225,7 +225,7 @@ fn every_public_sdp_is_read_or_refused_with_its_cause() {
         ("sdpoker_valid_st2110-20", 0, "1080i50", ""),
         ("sdpoker_valid_st2110-22", 2, "JPEG XS", ""),
         ("sdpoker_valid_st2110-30", 0, "2-channel L24", ""),
-        ("sdpoker_valid_st2110-31", 2, "AM824", ""),
+        ("sdpoker_valid_st2110-31", 0, "2-channel AES3", ""),
     ];
     assert_eq!(std::fs::read_dir(&folder).unwrap().count(), expected.len());
     let wrong = expected.iter().filter_map(|(name, code, says, departs)| {

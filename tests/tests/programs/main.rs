@@ -1,5 +1,6 @@
 //! The `grainline` program, end to end and against other programs.
 
+mod aes3;
 mod analysis;
 mod bench;
 mod bus;

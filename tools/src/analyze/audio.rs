@@ -1,4 +1,4 @@
-//! What is said of an ST 2110-30 flow.
+//! What is said of an ST 2110-30 or -31 flow.
 
 use super::finding::{
     Finding, NANOS_PER_MICRO, clock_meaning, clock_name, microseconds, time, times,
@@ -68,7 +68,7 @@ fn object(audio: &AudioAnalysis) -> Value {
     let format = audio.found.format;
     json!({
         "kind": "audio",
-        "encoding": format!("L{}", format.bits),
+        "encoding": format.encoding(),
         "channels": format.channels,
         "sample_rate": format.rate,
         "packet_time_us": audio.packet_time().as_micros_f64().round() as i64,

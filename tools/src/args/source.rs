@@ -110,7 +110,7 @@ pub struct EssenceOptions {
     /// 48000 or 96000, for a generator or --listen [default: 48000]
     #[arg(long, value_name = "HZ")]
     audio_rate: Option<u32>,
-    /// 16 or 24, for a generator, a card or --listen [default: 24]
+    /// 16 or 24, for a generator, a card or --listen; 32 to --listen for AES3 [default: 24]
     #[arg(long, value_name = "BITS")]
     audio_bits: Option<u8>,
     /// Keep these channels, in this order, such as 3,4 or 2,1,5-8

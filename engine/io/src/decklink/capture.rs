@@ -134,6 +134,7 @@ impl AudioSetup {
             channels,
             bits: options.audio_bits.unwrap_or(USUAL_AUDIO_BITS),
         };
+        format.require_pcm()?;
         format.validate()?;
         Ok(Some(Self {
             format,

@@ -14,7 +14,7 @@ use grainline_net::host::clock;
 use grainline_net::memory;
 use grainline_proto::media::{
     AudioBlock, AudioFormat, Buffer, Frame, Layout, Picture, Pool, Rate, Signal, TaiTime, TimeSpan,
-    Unique, VideoFormat,
+    Unique, VideoFormat, aes3,
 };
 use grainline_proto::pixel::Converter;
 use grainline_proto::stream::{Delays, Synchroniser};
@@ -287,7 +287,9 @@ impl Playout {
         self.samples.clear();
         for instant in audio.samples.chunks_exact(audio.format.channels) {
             let padded = instant.iter().chain(std::iter::repeat(&0));
-            self.samples.extend(padded.take(card_channels));
+            // The card embeds 24 bits, and makes the flags of AES3 itself.
+            let words = padded.copied().map(aes3::without_flags);
+            self.samples.extend(words.take(card_channels));
         }
 
         let length = audio.length() as u32;

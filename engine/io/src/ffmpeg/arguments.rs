@@ -37,7 +37,9 @@ pub fn picture_input(format: &VideoFormat) -> String {
 pub fn audio_input(format: &AudioFormat) -> String {
     format!(
         "{NO_PROBING} -f s{}le -ar {} -ac {}",
-        format.bits, format.rate, format.channels
+        format.as_pcm().bits,
+        format.rate,
+        format.channels
     )
 }
 

@@ -15,6 +15,8 @@ const MIN_WIDTH: u32 = 256;
 const MIN_HEIGHT: u32 = 120;
 /// The pictures that may wait for the encoder.
 const PICTURE_QUEUE: usize = 4;
+/// The only rate at which FFmpeg writes audio into MXF.
+const MXF_SAMPLE_RATE: u32 = 48_000;
 
 /// The video codec of a compressed recording. Both are 4:2:2 at 10 bits.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -92,6 +94,16 @@ impl CodecRecorder {
         segment: Option<TimeSpan>,
     ) -> Result<Self> {
         let layout = Self::check(path, signal, segment.is_some())?;
+        if let Some(audio) = signal.audio
+            && is_mxf(path)
+            && !audio.is_pcm()
+            && audio.rate != MXF_SAMPLE_RATE
+        {
+            refuse!(
+                "a compressed MXF file has its audio resampled to 48 kHz, which would destroy any \
+                 data in {audio}; record a .mov file, or leave `codec` out"
+            );
+        }
         Ok(Self {
             path: path.to_owned(),
             codec,
@@ -103,13 +115,12 @@ impl CodecRecorder {
         })
     }
 
-    fn container_options(&self) -> &'static str {
-        let extension = self.path.extension().unwrap_or_default();
-        if extension.eq_ignore_ascii_case("mxf") {
-            "-ar 48000 -f mxf"
+    fn container_options(&self) -> String {
+        if is_mxf(&self.path) {
+            format!("-ar {MXF_SAMPLE_RATE} -f mxf")
         } else {
             // Fragments keep a MOV readable if it is never closed.
-            "-f mov -movflags +empty_moov+delay_moov -frag_duration 1000000"
+            "-f mov -movflags +empty_moov+delay_moov -frag_duration 1000000".to_owned()
         }
     }
 
@@ -147,7 +158,7 @@ impl CodecRecorder {
             launch = launch.options("-timecode").argument(timecode);
         }
         launch = launch
-            .options(self.container_options())
+            .options(&self.container_options())
             .argument(as_file(&self.next_path()));
 
         self.converter = Converter::new(planar(&format));
@@ -176,6 +187,11 @@ impl CodecRecorder {
         self.close_file()?;
         fail!("ffmpeg has stopped writing {}", self.path.display())
     }
+}
+
+fn is_mxf(path: &Path) -> bool {
+    let extension = path.extension().unwrap_or_default();
+    extension.eq_ignore_ascii_case("mxf")
 }
 
 impl Sink for CodecRecorder {

@@ -4,7 +4,9 @@ use super::arguments::{NO_PROBING, audio_input};
 use super::child::{Consumer, Launch, is_installed, not_installed};
 use super::dash;
 use crate::{Count, Sink};
-use grainline_proto::media::{AudioBlock, AudioFormat, Frame, Picture, Rate, Signal, VideoFormat};
+use grainline_proto::media::{
+    AudioBlock, AudioFormat, DataDetector, Frame, Picture, Rate, Signal, VideoFormat,
+};
 use grainline_proto::pixel::{Shrinker, ShrunkSize};
 use grainline_proto::{Result, fail, refuse};
 use std::path::{Path, PathBuf};
@@ -61,6 +63,7 @@ pub struct Viewer {
     manifest: Option<PathBuf>,
     /// The format of the proxy's audio. A window has none.
     audio: Option<AudioFormat>,
+    detector: DataDetector,
     shrinker: Shrinker,
     run: Option<Run>,
     /// The number that the next frame has if none is lost.
@@ -89,13 +92,14 @@ impl Viewer {
         let audio = match signal.audio {
             Some(audio) if is_proxy => Some(AudioFormat {
                 channels: audio.channels.min(PROXY_MAX_CHANNELS),
-                ..audio
+                ..audio.as_pcm()
             }),
             _ => None,
         };
         Ok(Self {
             manifest: manifest.map(Path::to_owned),
             audio,
+            detector: DataDetector::default(),
             shrinker: Shrinker::new(if is_proxy { PROXY_WIDTH } else { WINDOW_WIDTH }),
             run: None,
             next_number: 0,
@@ -159,7 +163,7 @@ impl Viewer {
                     frame.audio = None;
                 }
                 // A child that has gone shows at its pictures.
-                _ = pipe.send(proxy_audio(&frame, format));
+                _ = pipe.send(proxy_audio(&frame, format, &mut self.detector));
             }
 
             if run.frames.is_multiple_of(run.step) {
@@ -291,12 +295,16 @@ fn start_proxy(
 }
 
 /// The bytes of a frame's first audio channels, as many as `format` has. If the frame has fewer,
-/// they are repeated.
-fn proxy_audio(frame: &Frame, format: AudioFormat) -> Vec<u8> {
+/// they are repeated. A channel of data is silent, since it would play as noise at full scale.
+fn proxy_audio(frame: &Frame, format: AudioFormat, detector: &mut DataDetector) -> Vec<u8> {
     let all = frame.audio_or_silence(format);
+    detector.watch(&all);
+
     let mut samples = Vec::new();
     for instant in all.samples.chunks_exact(all.format.channels) {
-        samples.extend(instant.iter().cycle().take(format.channels));
+        for (channel, &sample) in instant.iter().enumerate().cycle().take(format.channels) {
+            samples.push(if detector.is_data(channel) { 0 } else { sample });
+        }
     }
 
     let mut bytes = Vec::new();

@@ -29,6 +29,7 @@ pub struct Tone {
 impl Tone {
     /// A tone that sounds all the time.
     pub fn steady(format: AudioFormat) -> Result<Self> {
+        format.require_pcm()?;
         format.validate()?;
         let peak = 10f64.powf(LEVEL_DB / 20.0) * f64::from(1 << (format.bits - 1));
 

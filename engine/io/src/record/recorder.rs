@@ -7,7 +7,9 @@ use super::names::{folder_of, next_numbered, refuse_existing};
 use crate::wav::WavOut;
 use grainline_net::memory;
 use grainline_net::runtime::{Count, Sink};
-use grainline_proto::media::{Buffer, Frame, Layout, Picture, Signal, TimeSpan, VideoSignal};
+use grainline_proto::media::{
+    AudioFormat, Buffer, Frame, Layout, Picture, Signal, TimeSpan, VideoSignal,
+};
 use grainline_proto::pixel::Converter;
 use grainline_proto::{Context, ErrorKind, Result, refuse};
 use nix::unistd::{AccessFlags, access};
@@ -71,7 +73,7 @@ impl Recorder {
         let audio_changed = frame
             .audio
             .as_ref()
-            .is_some_and(|audio| Some(audio.format) != self.signal.audio);
+            .is_some_and(|audio| Some(audio.format.as_pcm()) != self.signal.audio);
         video_changed || audio_changed
     }
 
@@ -99,9 +101,8 @@ impl Recorder {
         };
         self.signal.rate = video.format.rate;
         self.signal.video = Some(video);
-        if let Some(audio) = &frame.audio {
-            self.signal.audio = Some(audio.format);
-        }
+        let frame_audio = frame.audio.as_ref().map(|audio| audio.format);
+        self.signal.audio = frame_audio.or(self.signal.audio).map(AudioFormat::as_pcm);
 
         let mut new_names = file_names(&path, &self.signal);
         new_names.retain(|name| !name.exists());

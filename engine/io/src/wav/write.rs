@@ -21,8 +21,9 @@ pub struct WavOut {
 }
 
 impl WavOut {
-    /// Creates or empties the file at `path`. `-` is standard output.
+    /// Creates or empties the file at `path`. `-` is standard output. AES3 is written as PCM.
     pub fn create(path: &Path, format: AudioFormat) -> Result<Self> {
+        let format = format.as_pcm();
         let mut output = Output::create(path)?;
         output.write(&header::encode(&format, None))?;
 
@@ -44,7 +45,7 @@ impl WavOut {
 impl Sink for WavOut {
     fn write(&mut self, frame: &Frame) -> Result<()> {
         let audio = &*frame.audio_or_silence(self.format);
-        if audio.format != self.format {
+        if audio.format.as_pcm() != self.format {
             fail!(
                 "the sound changed from {} to {}, and one file cannot hold both; start another",
                 self.format,

@@ -1,5 +1,6 @@
-//! PCM audio: its format, and one frame's samples.
+//! Audio, as PCM or as AES3: its format, and one frame's samples.
 
+use super::aes3;
 use super::pool::Pool;
 use super::rate::Rate;
 use crate::{Result, refuse};
@@ -8,19 +9,22 @@ use std::fmt;
 /// The most channels in one flow, as level C of ST 2110-30 allows.
 pub const MAX_CHANNELS: usize = 64;
 
-/// The sample rate, channel count and sample width of PCM audio.
+/// The sample rate, channel count and sample width of audio.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct AudioFormat {
     /// Samples a second in each channel.
     pub rate: u32,
     /// The number of channels, from 1 to [`MAX_CHANNELS`].
     pub channels: usize,
-    /// The bits in a sample: 16 or 24.
+    /// The bits in a sample: 16 or 24 for PCM, or [`AudioFormat::AES3_BITS`].
     pub bits: u8,
 }
 
 impl AudioFormat {
-    /// Refuses what ST 2110-30 cannot carry.
+    /// The `bits` of AES3, whose samples are whole [subframes](aes3): 24 bits, and a byte of flags.
+    pub const AES3_BITS: u8 = 32;
+
+    /// Refuses what neither ST 2110-30 nor ST 2110-31 can carry.
     pub fn validate(&self) -> Result<()> {
         let Self {
             rate,
@@ -37,10 +41,54 @@ impl AudioFormat {
         if !(1..=MAX_CHANNELS).contains(&channels) {
             refuse!("the sound has {channels} channels; it must have 1 to {MAX_CHANNELS}");
         }
-        if ![16, 24].contains(&bits) {
-            refuse!("the sound has {bits} bits a sample; it must have 16 or 24");
+        if bits != Self::AES3_BITS {
+            return self.require_pcm();
+        }
+        if !channels.is_multiple_of(2) {
+            refuse!(
+                "AES3 (AM824) carries channels in pairs, and the sound has {channels}; it must \
+                 have an even number"
+            );
         }
         Ok(())
+    }
+
+    /// Refuses all but PCM, for a source that has no flags of AES3 to give.
+    pub fn require_pcm(&self) -> Result<()> {
+        if !self.is_pcm() {
+            refuse!(
+                "the sound has {} bits a sample; it must have 16 or 24",
+                self.bits
+            );
+        }
+        Ok(())
+    }
+
+    /// The same channels as PCM. Of AES3 that keeps the 24 bits of audio or data, and no flags.
+    #[must_use]
+    pub fn as_pcm(self) -> Self {
+        Self {
+            bits: self.bits.min(24),
+            ..self
+        }
+    }
+
+    /// The same channels as AES3.
+    #[must_use]
+    pub fn as_aes3(self) -> Self {
+        Self {
+            bits: Self::AES3_BITS,
+            ..self
+        }
+    }
+
+    /// The name of the encoding, as an SDP has it.
+    pub fn encoding(&self) -> &'static str {
+        match self.bits {
+            16 => "L16",
+            24 => "L24",
+            _ => "AM824",
+        }
     }
 
     /// The sample clock, which is also the flow's RTP clock.
@@ -58,15 +106,20 @@ impl AudioFormat {
         matches!(self.bits, 16 | 24)
     }
 
-    /// Reads samples as the wire has them, each into the top of its 32 bits.
+    /// Reads samples as the wire has them, each into the top of its 32 bits. The flags of AES3
+    /// come first on the wire, and go to the bottom.
     pub fn decode(&self, wire: &[u8], samples: &mut [i32]) {
         if self.bits == 16 {
             for (sample, bytes) in samples.iter_mut().zip(wire.chunks_exact(2)) {
                 *sample = i32::from_be_bytes([bytes[0], bytes[1], 0, 0]);
             }
-        } else {
+        } else if self.bits == 24 {
             for (sample, bytes) in samples.iter_mut().zip(wire.chunks_exact(3)) {
                 *sample = i32::from_be_bytes([bytes[0], bytes[1], bytes[2], 0]);
+            }
+        } else {
+            for (sample, bytes) in samples.iter_mut().zip(wire.chunks_exact(4)) {
+                *sample = i32::from_be_bytes([bytes[1], bytes[2], bytes[3], bytes[0]]);
             }
         }
     }
@@ -89,11 +142,15 @@ impl AudioFormat {
 
 impl fmt::Display for AudioFormat {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let encoding = if self.is_pcm() {
+            self.encoding()
+        } else {
+            "AES3"
+        };
         write!(
             f,
-            "{}-channel L{} at {} kHz",
+            "{}-channel {encoding} at {} kHz",
             self.channels,
-            self.bits,
             f64::from(self.rate) / 1000.0
         )
     }
@@ -104,14 +161,16 @@ impl fmt::Display for AudioFormat {
 pub struct AudioBlock {
     /// The format of the samples.
     pub format: AudioFormat,
-    /// The samples, interleaved, with the significant bits at the top of each.
+    /// The samples, interleaved, with the significant bits at the top of each. AES3 has its flags in
+    /// the low byte, which is zero where silence was put in.
     pub samples: Vec<i32>,
 }
 
 impl AudioBlock {
-    /// Appends the samples as WAV and MXF hold them: little-endian, in the format's own width.
+    /// Appends the samples as WAV and MXF hold them: little-endian, in the width of
+    /// [`AudioFormat::as_pcm`].
     pub fn append_to(&self, bytes: &mut Vec<u8>) {
-        let skipped = 4 - usize::from(self.format.bits / 8);
+        let skipped = 4 - usize::from(self.format.as_pcm().bits / 8);
         for sample in &self.samples {
             bytes.extend_from_slice(&sample.to_le_bytes()[skipped..]);
         }
@@ -126,6 +185,7 @@ impl AudioBlock {
                 .fold(0, |word: u32, &byte| word >> 8 | u32::from(byte) << 24) as i32
         };
 
+        let format = format.as_pcm();
         let whole = &bytes[..bytes.len() / format.block_bytes() * format.block_bytes()];
         Self {
             format,
@@ -133,6 +193,16 @@ impl AudioBlock {
                 .chunks_exact(usize::from(format.bits / 8))
                 .map(top_aligned)
                 .collect(),
+        }
+    }
+
+    /// Turns AES3 into PCM, by dropping its flags.
+    pub fn make_pcm(&mut self) {
+        if !self.format.is_pcm() {
+            self.format = self.format.as_pcm();
+            for sample in &mut self.samples {
+                *sample = aes3::without_flags(*sample);
+            }
         }
     }
 

@@ -1,9 +1,11 @@
 //! Media types and time: what a signal is, apart from how it is stored or carried.
 
+pub mod aes3;
 mod ancillary;
 mod audio;
 mod buffer;
 mod colour;
+mod data_bursts;
 mod format_name;
 mod frame;
 mod layout;
@@ -19,6 +21,7 @@ pub use ancillary::{AncPacket, Ancillary, Field, MAX_ANC_PACKETS, TimecodeKind};
 pub use audio::{AudioBlock, AudioFormat, MAX_CHANNELS};
 pub use buffer::{Allocator, Buffer, Lendable, PageKind};
 pub use colour::{Colorimetry, LumaWeights, Range};
+pub use data_bursts::DataDetector;
 pub use frame::{Frame, GrainDuration, Identity, Picture, Signal, VideoSignal};
 pub use layout::{Layout, Plane};
 pub use pool::{Pool, Shared, Unique};

@@ -277,7 +277,7 @@ fn audio_format(spec: &ReceiveSpec, guess: AudioFormat, place: &str) -> Result<A
         );
     }
 
-    if block.is_multiple_of(6) && !essences.describes_audio() {
+    if format.is_pcm() && block.is_multiple_of(6) && !essences.describes_audio() {
         log::info!("{place} is {format}; for L16, which has the same size, add `audio_bits = 16`");
     } else {
         log::info!("{place} is {format}");

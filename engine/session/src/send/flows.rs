@@ -155,12 +155,18 @@ fn transport(spec: &SendSpec, kind: Kind, video: &[SocketAddrV4]) -> Result<Opti
     Ok(Some(transport))
 }
 
-fn audio(spec: &FlowSpec, format: AudioFormat) -> Result<Audio> {
+fn audio(spec: &FlowSpec, source: AudioFormat) -> Result<Audio> {
+    let format = spec.audio_format(source);
+    if !format.is_pcm() && !format.channels.is_multiple_of(2) {
+        refuse!(
+            "AES3 carries channels in pairs, and the source has {source}; make the number even \
+             with `select`, which may name a channel twice"
+        );
+    }
+
     let mut audio = Audio::of(format);
     if let Some(PacketTime(time)) = spec.packet_time {
-        let clock = format.clock();
-        let nearest = clock.count_in(time + clock.period() / 2);
-        audio.packet_samples = nearest.max(1) as usize;
+        audio.set_packet_time(time)?;
     }
     if let Some(order) = &spec.channel_order {
         audio.set_order(order)?;

@@ -293,7 +293,10 @@ impl SendSession {
     fn prepare_links(&mut self, sources: Vec<Box<dyn Source>>) -> Result<State> {
         let signals: Vec<Signal> = sources.iter().map(|source| source.signal()).collect();
         let flows = Flows::of_links(&self.spec, &signals)?;
-        let signal = whole_signal(&signals);
+        let mut signal = whole_signal(&signals);
+        signal.audio = signal
+            .audio
+            .map(|audio| self.spec.flows.audio_format(audio));
         let first = &flows.links[0];
 
         let mut transmission = Transmission {

@@ -156,8 +156,25 @@ impl Target {
         }
     }
 
+    /// Says so if it takes AES3 as PCM.
+    fn warn_of_lost_flags(&self, signal: &Signal) {
+        let name = match self {
+            Self::Audio(path) | Self::Recording(path, _) => path.display().to_string(),
+            Self::Card(index) => format!("decklink:{index}"),
+            _ => return,
+        };
+        if signal.audio.is_some_and(|audio| !audio.is_pcm()) {
+            log::warn!(
+                "{name} takes the 24 bits of audio or data of AES3 unchanged, but not its channel \
+                 status, user and validity bits"
+            );
+        }
+    }
+
     /// Opens it for a signal that [`Target::check`] has passed.
     pub fn open(&self, signal: &Signal, timing: Timing, spec: &SinkSpec) -> Result<Box<dyn Sink>> {
+        self.warn_of_lost_flags(signal);
+
         let segment = spec.segment.map(|Seconds(length)| length);
         let in_real_time = |sink: Box<dyn Sink>| -> Box<dyn Sink> {
             if timing.live {

@@ -17,7 +17,8 @@ pub struct EssenceSpec {
     pub channels: Option<Bounded<1, 64>>,
     /// The samples a second of a generator, or of a stream with no SDP.
     pub audio_rate: Option<u32>,
-    /// The bits in a sample of a generator, a capture card, or a stream with no SDP.
+    /// The bits in a sample of a generator, a capture card, or a stream with no SDP. For such a
+    /// stream, 32 means AES3.
     pub audio_bits: Option<u8>,
     /// The channels to keep, counted from 1, in the order that they are to have.
     #[serde(with = "text")]

@@ -29,7 +29,10 @@ pub use network::{BackendName, NetworkSpec, OnFailure};
 pub use pacing::{CatchUpName, FillerName, LinkSpeed, PacerName, PacingSpec};
 pub use processing::ProcessingSpec;
 pub use receive::{MissingVideoName, ReceiveSpec, ReceptionSpec, Route, RouteLeg, StreamSpec};
-pub use send::{FlowSpec, MarkingSpec, PaceName, PacketSpec, PackingName, SendFileSpec, SendSpec};
+pub use send::{
+    AudioEncodingName, FlowSpec, MarkingSpec, PaceName, PacketSpec, PackingName, SendFileSpec,
+    SendSpec,
+};
 pub use sink::{CodecName, DelaySpec, SinkSpec};
 pub use source::{InputSpec, LimitSpec, SourceSpec};
 pub use value::{Bounded, Numbers, PacketTime, Seconds, parse_address};

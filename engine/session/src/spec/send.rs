@@ -6,7 +6,7 @@ use super::sink::DelaySpec;
 use super::source::SourceSpec;
 use super::value::{Bounded, PacketTime, addresses, text, words};
 use grainline_proto::Result;
-use grainline_proto::media::VideoFormat;
+use grainline_proto::media::{AudioFormat, VideoFormat};
 use grainline_proto::pixel::Division;
 use grainline_proto::wire::STANDARD_UDP;
 use grainline_proto::wire::sdp::{Kind, Pace, Packing, PerFlow, Transport, Video};
@@ -88,6 +88,16 @@ words! {
     }
 }
 
+words! {
+    /// How audio is carried.
+    AudioEncodingName {
+        /// L16 or L24 (ST 2110-30).
+        Pcm = "pcm",
+        /// AM824 (ST 2110-31).
+        Aes3 = "aes3",
+    }
+}
+
 /// How video is cut into packets and paced.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -139,6 +149,8 @@ pub struct FlowSpec {
     /// Sends the picture as four flows (RP 2110-23).
     #[serde(with = "text")]
     pub split: Option<Division>,
+    /// How the audio is carried. By default AES3 stays AES3, and PCM stays PCM.
+    pub audio_encoding: Option<AudioEncodingName>,
     /// The audio in each packet. By default it is 1 ms for up to 8 channels at 48 kHz.
     #[serde(with = "text")]
     pub packet_time: Option<PacketTime>,
@@ -149,6 +161,15 @@ pub struct FlowSpec {
 }
 
 impl FlowSpec {
+    /// The format in which a source's audio is sent.
+    pub fn audio_format(&self, source: AudioFormat) -> AudioFormat {
+        match self.audio_encoding {
+            Some(AudioEncodingName::Pcm) => source.as_pcm(),
+            Some(AudioEncodingName::Aes3) => source.as_aes3(),
+            None => source,
+        }
+    }
+
     /// Where one flow goes on each path, given where the video does.
     pub fn addresses_of(&self, kind: Kind, video: &[SocketAddrV4]) -> Result<Vec<SocketAddrV4>> {
         let own = match kind {

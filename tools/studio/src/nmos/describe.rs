@@ -152,10 +152,15 @@ impl Describer<'_> {
                 flow.coding = Some(video_coding(&format));
             }
             (Kind::Audio, _, Some(audio)) => {
-                flow.media_type = format!("audio/L{}", audio.bits);
+                // All of a channel's senders have the same settings for audio.
+                let senders = &endpoint.channel.senders;
+                let sent = senders
+                    .first()
+                    .map_or(audio, |sender| sender.spec.flows.audio_format(audio));
+                flow.media_type = format!("audio/{}", sent.encoding());
                 flow.coding = Some(Coding::Audio {
                     sample_rate: audio.clock().into(),
-                    bit_depth: audio.bits.into(),
+                    bit_depth: sent.as_pcm().bits.into(),
                 });
             }
             _ => {}
@@ -201,7 +206,7 @@ impl Describer<'_> {
         let active = self.is_active(endpoint, &connection);
         let media_types: &[&str] = match endpoint.kind {
             Kind::Video => &[VIDEO_MEDIA_TYPE],
-            Kind::Audio => &["audio/L24", "audio/L16"],
+            Kind::Audio => &["audio/L24", "audio/L16", "audio/AM824"],
             Kind::Ancillary => &[ANCILLARY_MEDIA_TYPE],
         };
 

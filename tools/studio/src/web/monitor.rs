@@ -6,7 +6,9 @@ use grainline_io::{Next, Source, encode_png};
 use grainline_net::alarm::Alarms;
 use grainline_net::host::clock;
 use grainline_proto::Result;
-use grainline_proto::media::{AudioBlock, Frame, Picture, Signal, SteadyTime, TimeSpan, Timecode};
+use grainline_proto::media::{
+    AudioBlock, DataDetector, Frame, Picture, Signal, SteadyTime, TimeSpan, Timecode,
+};
 use grainline_proto::pixel::Shrinker;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
@@ -52,6 +54,8 @@ pub struct View {
     pub timecode: Option<Timecode>,
     /// Each audio channel's peak level, in dBFS.
     pub levels: Vec<f64>,
+    /// Which audio channels carry data, which has no level.
+    pub data: DataDetector,
     /// The latency from the end of a frame's period until the frame is here.
     pub timing: Timing,
     last_frame_at: SteadyTime,
@@ -125,8 +129,14 @@ impl View {
         let channels = audio.format.channels;
         let fall = METER_DECAY / signal.rate.as_f64();
         self.levels.resize(channels, METER_FLOOR);
+        self.data.watch(audio);
 
         for (channel, level) in self.levels.iter_mut().enumerate() {
+            if self.data.is_data(channel) {
+                *level = METER_FLOOR;
+                continue;
+            }
+
             let samples = audio.samples.iter().skip(channel).step_by(channels);
             let peak = samples.map(|sample| sample.unsigned_abs()).max();
             let peak_db = 20.0 * (f64::from(peak.unwrap_or(0)) / FULL_SCALE).log10();

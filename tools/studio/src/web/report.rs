@@ -268,6 +268,9 @@ fn describe_signal(status: &mut ChannelStatus, view: &View, timing: Option<Timin
     status.frames_per_second = Some(rounded(view.frames_per_second, 2));
     status.timecode = view.timecode.map(|timecode| timecode.to_string());
     status.levels_db = view.levels.iter().map(|&db| rounded(db, 1)).collect();
+    status.data_channels = (1..=view.levels.len())
+        .filter(|number| view.data.is_data(number - 1))
+        .collect();
     status.latency_us = timing.map(|timing| timing.latency.as_micros_f64());
     status.jitter_us = timing.map(|timing| timing.jitter.as_micros_f64());
 }

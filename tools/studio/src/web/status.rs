@@ -71,6 +71,8 @@ pub struct ChannelStatus {
     pub timecode: Option<String>,
     /// Each audio channel's peak level in dBFS, to one decimal place.
     pub levels_db: Vec<f64>,
+    /// The audio channels that carry data (ST 337), counted from 1.
+    pub data_channels: Vec<usize>,
     /// The latency in microseconds. With a receiver it is from a frame's timestamp to its first
     /// packet, and otherwise from a frame's end until it reaches a reader of the bus.
     pub latency_us: Option<f64>,

@@ -8,8 +8,8 @@ use crate::record::direct::BLOCK;
 use grainline_net::memory;
 use grainline_net::runtime::{Next, Source};
 use grainline_proto::media::{
-    AncPacket, Ancillary, AudioBlock, Buffer, Frame, Picture, Pool, Shared, Signal, TimecodeKind,
-    VideoSignal,
+    AncPacket, Ancillary, AudioBlock, AudioFormat, Buffer, Frame, Picture, Pool, Shared, Signal,
+    TimecodeKind, VideoSignal,
 };
 use grainline_proto::{Context, Result, refuse};
 use std::fs::File;
@@ -62,6 +62,7 @@ impl MxfIn {
         let signal = Signal {
             // The timecode is the only ancillary data that a recording keeps.
             ancillary: recorded.timecode.is_some(),
+            audio: recorded.signal.audio.map(AudioFormat::as_pcm),
             ..recorded.signal
         };
 

@@ -16,7 +16,7 @@ use std::net::SocketAddrV4;
 pub enum Content {
     /// Uncompressed video (ST 2110-20).
     Video(Box<VideoAnalysis>),
-    /// PCM audio (ST 2110-30).
+    /// Audio (ST 2110-30 or -31).
     Audio(Box<AudioAnalysis>),
     /// Ancillary data (ST 2110-40).
     Ancillary(Box<AncillaryAnalysis>),
@@ -96,11 +96,12 @@ impl Circumstances<'_> {
     }
 
     /// Packets show only how many bytes a sample of all channels takes. So a stated format is
-    /// believed if it takes as many.
+    /// believed if it takes as many, unless it is PCM and the packets have the flags of AES3.
     fn audio(&self, mut found: Audio, headers: &[Header]) -> Identity {
         let mut departure = None;
         if let Some(stated) = self.stated(|description| description.audio.as_ref()) {
-            if stated.format.block_bytes() == found.format.block_bytes() {
+            let denies_aes3 = stated.format.is_pcm() && !found.format.is_pcm();
+            if stated.format.block_bytes() == found.format.block_bytes() && !denies_aes3 {
                 found.format = stated.format;
             } else {
                 departure = Some(format!("the SDP says {}", stated.format));

@@ -1,11 +1,12 @@
-//! Audio (ST 2110-30): a steady series of packets, cut without regard to frame boundaries.
+//! Audio (ST 2110-30 and -31): a steady series of packets, cut without regard to frame boundaries.
 //!
 //! A frame rarely holds a whole number of packets, so the samples left at its end are carried into
 //! the first packet of the next. If the next frame does not follow on, that packet is filled with
 //! silence instead, and the timestamps jump to where the audio resumes.
 
+use super::aes3::Aes3Framer;
 use super::packer::{Packer, ReadyPacket};
-use crate::media::{AudioBlock, AudioFormat, Frame, Rate, Shared};
+use crate::media::{AudioBlock, AudioFormat, Frame, Rate, Shared, aes3};
 use crate::wire::sdp::{Audio, Flow};
 use crate::wire::{STANDARD_UDP, Scatter, extension, rtp, udp};
 use crate::{Result, refuse};
@@ -14,12 +15,16 @@ use crate::{Result, refuse};
 /// another phase than the grid's, which puts it a sample or two off.
 const CADENCE_TOLERANCE: i64 = 2;
 
-/// Cuts blocks of audio into L16 or L24 payloads.
+/// Cuts blocks of audio into L16, L24 or AM824 payloads.
 pub struct AudioPacker {
     format: AudioFormat,
     frame_rate: Rate,
     /// The samples in a packet, over all channels.
     packet_samples: usize,
+    /// Set if the flow is AES3.
+    framer: Option<Aes3Framer>,
+    /// Whether the latest block was AES3. The low byte of any other's samples is not flags.
+    source_has_flags: bool,
 
     /// The ready packet's first sample, on the media clock.
     position: i64,
@@ -61,6 +66,8 @@ impl AudioPacker {
             format,
             frame_rate,
             packet_samples,
+            framer: (!format.is_pcm()).then(|| Aes3Framer::new(format)),
+            source_has_flags: false,
             position: 0,
             carried: Vec::with_capacity(packet_samples),
             resume_at: None,
@@ -112,6 +119,9 @@ impl Packer for AudioPacker {
             .audio
             .filter(|block| block.format.channels == channels);
         self.block_sent = 0;
+        if let Some(block) = &self.block {
+            self.source_has_flags = !block.format.is_pcm();
+        }
 
         let block_start = self.frame_rate.ticks_at(slot, self.format.clock());
         let carried_end = self.position + (self.carried.len() / channels) as i64;
@@ -132,15 +142,19 @@ impl Packer for AudioPacker {
         } else {
             self.packet_samples - self.carried.len()
         };
-        let fresh = &self.unsent()[..from_block];
+        let fresh = match &self.block {
+            Some(block) => &block.samples[self.block_sent..][..from_block],
+            None => &[],
+        };
         let silence = std::iter::repeat(&0);
         let samples = self.carried.iter().chain(fresh).chain(silence);
 
         let payload = out.take(self.packet_samples * usize::from(self.format.bits / 8));
-        if self.format.bits == 16 {
-            encode::<2>(samples, payload);
-        } else {
-            encode::<3>(samples, payload);
+        match &mut self.framer {
+            Some(framer) if self.source_has_flags => framer.write(samples.copied(), payload),
+            Some(framer) => framer.write(samples.copied().map(aes3::without_flags), payload),
+            None if self.format.bits == 16 => encode::<2>(samples, payload),
+            None => encode::<3>(samples, payload),
         }
 
         self.carried.clear();

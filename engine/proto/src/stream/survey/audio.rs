@@ -1,9 +1,12 @@
-//! Recognising PCM audio, whose timestamp rises in step with the bytes of each packet.
+//! Recognising audio, whose timestamp rises in step with the bytes of each packet.
 //!
 //! The step from one packet's timestamp to the next is its number of samples. Its size divided by
 //! that is the bytes of one sample of every channel, which gives the channels and the depth. The
 //! sample rate is how fast the timestamps rise against the times of arrival.
+//!
+//! AES3 has the size of twice as many channels of L16, and is told from that by its flags.
 
+use super::aes3::{AES3_FRAME_BYTES, Aes3Signs};
 use crate::media::{AudioFormat, TaiTime};
 use crate::wire::{rtp::Header, sdp::Audio};
 
@@ -30,7 +33,7 @@ struct PacketShape {
     samples: usize,
 }
 
-/// Studies a flow's packets as if they were PCM audio.
+/// Studies a flow's packets as if they were audio.
 #[derive(Default)]
 pub struct AudioSurvey {
     first: Option<Seen>,
@@ -41,11 +44,17 @@ pub struct AudioSurvey {
     agreeing: u64,
     /// The packets that have another shape, or none.
     disagreeing: u64,
+    aes3: Aes3Signs,
 }
 
 impl AudioSurvey {
-    /// Takes a packet that has `bytes` of payload.
-    pub fn packet(&mut self, header: &Header, bytes: usize, arrival: TaiTime) {
+    /// Takes a packet that has `bytes` of payload, which starts with `head`.
+    pub fn packet(&mut self, header: &Header, head: &[u8], bytes: usize, arrival: TaiTime) {
+        self.aes3.packet(head);
+        if let Some(shape) = self.shape {
+            self.aes3.read_status(head, shape.block_bytes);
+        }
+
         let packet = Seen {
             sequence: header.sequence,
             timestamp: header.timestamp,
@@ -92,8 +101,13 @@ impl AudioSurvey {
         let samples = f64::from(last.timestamp.wrapping_sub(first.timestamp));
         let nanos = (last.arrival - first.arrival).as_nanos().max(1) as f64;
 
-        // Jitter can make 48 kHz look like 44.1, so the packet's length must bear that out.
-        let suits_48k = packet_samples.is_multiple_of(SHORTEST_48K_PACKET);
+        // Jitter can make 48 kHz look like 44.1, so the packet's length must bear that out. AES3
+        // has the same lengths at both rates, but its channel status names the rate.
+        let suits_48k = if self.aes3.are_convincing() {
+            !self.aes3.says_44_1_khz()
+        } else {
+            packet_samples.is_multiple_of(SHORTEST_48K_PACKET)
+        };
         Some(match samples * 1e9 / nanos {
             72e3..144e3 => 96_000,
             42e3..46e3 if !suits_48k => 44_100,
@@ -101,14 +115,17 @@ impl AudioSurvey {
         })
     }
 
-    /// Returns the flow's format, or `None` if it is not PCM audio.
+    /// Returns the flow's format, or `None` if it is not audio.
     ///
     /// Where the size fits both, L24 is taken over L16, as ST 2110-30 prefers it.
     pub fn format(&self) -> Option<Audio> {
         let shape = self.shape?;
-        let sample_bytes = [3, 2]
-            .into_iter()
-            .find(|&bytes| shape.block_bytes.is_multiple_of(bytes))?;
+        let holds = |bytes: &usize| shape.block_bytes.is_multiple_of(*bytes);
+        let sample_bytes = if holds(&AES3_FRAME_BYTES) && self.aes3.are_convincing() {
+            AES3_FRAME_BYTES / 2
+        } else {
+            [3, 2].into_iter().find(holds)?
+        };
         let format = AudioFormat {
             rate: self.sample_rate(shape.samples)?,
             channels: shape.block_bytes / sample_bytes,

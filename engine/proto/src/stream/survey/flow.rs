@@ -18,7 +18,7 @@ const ESTABLISHED_PACKETS: u64 = 4;
 pub enum Essence {
     /// Uncompressed video (ST 2110-20).
     Video(Video),
-    /// PCM audio (ST 2110-30).
+    /// Audio (ST 2110-30 or -31).
     Audio(Audio),
     /// Ancillary data (ST 2110-40).
     Ancillary(Ancillary),
@@ -102,7 +102,7 @@ impl Survey {
             self.ancillary_packets += 1;
         }
 
-        self.audio.packet(&header, length, time);
+        self.audio.packet(&header, payload.head(), length, time);
     }
 
     /// Returns every format that the flow may have, if it is video.

@@ -4,6 +4,7 @@
 //! and video have payload headers whose lengths must add up, and a flow is one of those if nearly
 //! all its packets do. Audio has no header, and is known by how its timestamps rise.
 
+mod aes3;
 mod audio;
 mod flow;
 mod video;

@@ -1,12 +1,13 @@
 //! The synchroniser's audio: cut to the output's cadence, and cross-faded wherever frames were
-//! dropped or repeated. Everywhere else it passes bit for bit.
+//! dropped or repeated. Everywhere else it passes bit for bit. AES3, and any channel that carries
+//! data, is cut and never faded, since a mix of two words is neither.
 //!
 //! At rates such as 59.94 a frame has no whole number of samples, so blocks vary in length by a
 //! pattern, the *cadence*. The input's may be out of phase with the output's, so samples pass
 //! through a short queue, which also holds any delay. A splice brings that queue back to its
 //! proper length.
 
-use crate::media::{AudioBlock, AudioFormat, Pool, Rate, Shared, TimeSpan};
+use crate::media::{AudioBlock, AudioFormat, DataDetector, Pool, Rate, Shared, TimeSpan};
 use std::collections::VecDeque;
 
 /// The length of a cross-fade.
@@ -41,6 +42,7 @@ pub struct Splicer {
     last_samples: Vec<i32>,
     /// The last frame had no audio.
     was_silent: bool,
+    detector: DataDetector,
     pool: Pool<AudioBlock>,
 }
 
@@ -60,6 +62,7 @@ impl Splicer {
             reserve,
             last_samples: vec![0; format.channels],
             was_silent: false,
+            detector: DataDetector::default(),
             pool: Pool::new([]),
         }
     }
@@ -76,6 +79,9 @@ impl Splicer {
             input.filter(|block| block.format.channels == channels && !block.samples.is_empty());
         let length = self.format.samples_in(self.frame_rate, slot);
 
+        if let Some(block) = input {
+            self.detector.watch(block);
+        }
         self.enqueue(input, join, length);
         self.was_silent = input.is_none();
         let newest = self.queue.range(self.queue.len() - channels..);
@@ -131,6 +137,15 @@ impl Splicer {
         for position in 0..length {
             let faded = fade_length.min(position as i64);
             for channel in 0..channels {
+                if !self.format.is_pcm() || self.detector.is_data(channel) {
+                    let word = to.and_then(|to| {
+                        let aligned = (position + to.length()).checked_sub(length)?;
+                        Some(to.samples[aligned * channels + channel])
+                    });
+                    self.queue.push_back(word.unwrap_or(0));
+                    continue;
+                }
+
                 let old = from
                     .and_then(|from| from.samples.get(position * channels + channel))
                     .unwrap_or(&self.last_samples[channel]);

@@ -291,11 +291,19 @@ impl Review {
             .iter()
             .any(|count| count * rate_multiple == samples);
 
+        let is_aes3 = !audio.format.is_pcm();
+        let standard = if is_aes3 { "ST 2110-31" } else { "ST 2110-30" };
+
         let ptime = section.attribute("ptime");
         match ptime {
             None => self.report(
                 section.media().number,
-                "the stream has no a=ptime (ST 2110-30)",
+                format!("the stream has no a=ptime ({standard})"),
+            ),
+            Some(ptime) if audio.aes3_ptime() == Some(ptime.value) => {}
+            Some(ptime) if is_aes3 => self.report(
+                ptime.line,
+                "a=ptime must be 1, 0.12 or 0.08, or at 44.1 kHz 1.09, 0.14 or 0.09 (ST 2110-31)",
             ),
             Some(_) if is_usual => {}
             Some(ptime) => self.report(
@@ -313,7 +321,7 @@ impl Review {
                 ptime.map_or(rtpmap_line, |ptime| ptime.line),
                 format!(
                     "a packet would have {bytes} bytes of sound, and may have {MAX_AUDIO_BYTES} \
-                     (ST 2110-30)"
+                     ({standard})"
                 ),
             );
         }

@@ -10,6 +10,39 @@ pub(super) const MAX_AUDIO_BYTES: usize = STANDARD_UDP - UDP_HEADER - rtp::HEADE
 /// The most samples, of all channels, in a 1 ms packet of level A or AX of ST 2110-30.
 const LEVEL_A_SAMPLES: usize = 8 * 48;
 
+/// The packet times of ST 2110-31, longest first.
+const AES3_PACKETS: [Aes3Packet; 3] = [
+    Aes3Packet {
+        samples: 48,
+        ptime: "1",
+        ptime_at_44_1_khz: "1.09",
+    },
+    Aes3Packet {
+        samples: 6,
+        ptime: "0.12",
+        ptime_at_44_1_khz: "0.14",
+    },
+    Aes3Packet {
+        samples: 4,
+        ptime: "0.08",
+        ptime_at_44_1_khz: "0.09",
+    },
+];
+
+/// One packet time of ST 2110-31, and how an SDP writes it.
+struct Aes3Packet {
+    /// The samples of each channel at 44.1 or 48 kHz.
+    samples: usize,
+    ptime: &'static str,
+    ptime_at_44_1_khz: &'static str,
+}
+
+impl Aes3Packet {
+    fn samples_at(&self, rate: u32) -> usize {
+        self.samples * rate.div_ceil(48_000) as usize
+    }
+}
+
 /// The packing modes of ST 2110-20.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Packing {
@@ -80,7 +113,7 @@ impl Video {
     }
 }
 
-/// The essence of an audio flow (ST 2110-30).
+/// The essence of an audio flow (ST 2110-30 or -31).
 #[derive(Debug, Clone, PartialEq)]
 pub struct Audio {
     /// The format of the samples.
@@ -93,10 +126,14 @@ pub struct Audio {
 
 impl Audio {
     /// Audio in packets of 1 ms where level A or AX of ST 2110-30 allows, and otherwise of 125 µs
-    /// or what fits.
+    /// or what fits. AES3 has the longest packets of ST 2110-31 that fit.
     pub fn of(format: AudioFormat) -> Self {
         let per_millisecond = format.rate as usize / 1000;
-        let packet_samples = if format.channels * per_millisecond <= LEVEL_A_SAMPLES {
+        let packet_samples = if !format.is_pcm() {
+            let [long, short, shortest] = AES3_PACKETS.map(|packet| packet.samples_at(format.rate));
+            let fits = |samples: &usize| samples * format.block_bytes() <= MAX_AUDIO_BYTES;
+            [long, short].into_iter().find(fits).unwrap_or(shortest)
+        } else if format.channels * per_millisecond <= LEVEL_A_SAMPLES {
             per_millisecond
         } else {
             per_millisecond
@@ -110,6 +147,43 @@ impl Audio {
         }
     }
 
+    /// Puts this much audio in each packet, to the nearest sample. AES3 takes only a time that is
+    /// within an eighth of one of its own.
+    pub fn set_packet_time(&mut self, time: TimeSpan) -> Result<()> {
+        let clock = self.format.clock();
+        let nearest = clock.count_in(time + clock.period() / 2).max(1) as usize;
+        if self.format.is_pcm() {
+            self.packet_samples = nearest;
+            return Ok(());
+        }
+
+        let allowed = AES3_PACKETS.map(|packet| packet.samples_at(self.format.rate));
+        let is_near = |samples: &usize| samples.abs_diff(nearest) <= samples / 8;
+        let Some(samples) = allowed.into_iter().find(is_near) else {
+            refuse!(
+                "`packet_time` is {} µs, which ST 2110-31 does not have; for AES3 choose 1ms, \
+                 125us or 83us",
+                time.as_micros_f64()
+            );
+        };
+        self.packet_samples = samples;
+        Ok(())
+    }
+
+    /// The value of `a=ptime`, if this is AES3 in packets that ST 2110-31 allows.
+    pub(super) fn aes3_ptime(&self) -> Option<&'static str> {
+        if self.format.is_pcm() {
+            return None;
+        }
+        let packet = AES3_PACKETS
+            .iter()
+            .find(|packet| packet.samples_at(self.format.rate) == self.packet_samples)?;
+        Some(match self.format.rate {
+            44_100 => packet.ptime_at_44_1_khz,
+            _ => packet.ptime,
+        })
+    }
+
     /// Takes groups such as `51,ST`, which may cover no more channels than there are.
     pub fn set_order(&mut self, order: &str) -> Result<()> {
         let list = order
@@ -120,6 +194,13 @@ impl Audio {
         let mut covered = 0;
         for word in list.split(',') {
             let group = ChannelGroup::parse(word)?;
+            if group.name == "AES3" && self.format.is_pcm() {
+                refuse!(
+                    "the channel group AES3 is for ST 2110-31, and the sound is {}; add \
+                     `audio_encoding = aes3`, or choose another group",
+                    self.format
+                );
+            }
             names.push(group.name);
             covered += group.channels;
         }
@@ -135,7 +216,7 @@ impl Audio {
     }
 }
 
-/// One symbol of a channel order (ST 2110-30, table 1).
+/// One symbol of a channel order (ST 2110-30, table 1, to which ST 2110-31 adds `AES3`).
 struct ChannelGroup {
     /// As the standard spells it.
     name: String,
@@ -143,7 +224,7 @@ struct ChannelGroup {
 }
 
 impl ChannelGroup {
-    const DEFINED: [(&str, usize); 8] = [
+    const DEFINED: [(&str, usize); 9] = [
         ("M", 1),
         ("DM", 2),
         ("ST", 2),
@@ -152,6 +233,7 @@ impl ChannelGroup {
         ("71", 8),
         ("222", 24),
         ("SGRP", 4),
+        ("AES3", 2),
     ];
 
     fn parse(word: &str) -> Result<Self> {
@@ -172,8 +254,8 @@ impl ChannelGroup {
                 channels,
             }),
             _ => refuse!(
-                "{word:?} is not a channel group; choose from M, DM, ST, LtRt, 51, 71, 222, SGRP \
-                 and U01 to U64"
+                "{word:?} is not a channel group; choose from M, DM, ST, LtRt, 51, 71, 222, SGRP, \
+                 AES3 and U01 to U64"
             ),
         }
     }

@@ -141,7 +141,7 @@ fn video_format(parameters: &Parameters, rate: Rate) -> Result<VideoFormat> {
     Ok(format)
 }
 
-/// Reads PCM audio. `encoding` is such as `L24/48000/2`, and `packet_time` is the value of
+/// Reads audio. `encoding` is such as `L24/48000/2`, and `packet_time` is the value of
 /// `a=ptime`.
 pub(super) fn audio(
     encoding: &str,
@@ -155,7 +155,11 @@ pub(super) fn audio(
     let (Ok(rate), Ok(channels)) = (rate, channels) else {
         refuse!("{encoding:?} must give a rate and a channel count, as in L24/48000/2");
     };
-    let bits = if name.ends_with("16") { 16 } else { 24 };
+    let bits = match name.to_lowercase().as_str() {
+        "l16" => 16,
+        "am824" => AudioFormat::AES3_BITS,
+        _ => 24,
+    };
     let format = AudioFormat {
         rate,
         channels,
@@ -198,10 +202,10 @@ pub(super) fn unsupported(encoding: &str) -> Error {
         "" => "has no a=rtpmap line to name its encoding".to_owned(),
         "jxsv" => "is JPEG XS (ST 2110-22)".to_owned(),
         "smpte2022-6" => "is SDI over IP (ST 2022-6)".to_owned(),
-        "am824" => "is AES3 audio (AM824, ST 2110-31)".to_owned(),
         other => format!("is {:?}", other.to_uppercase()),
     };
     Error::input(format!(
-        "the stream {found}; Grainline receives raw video, L16 and L24 audio, and smpte291 data"
+        "the stream {found}; Grainline receives raw video, L16, L24 and AM824 audio, and \
+         smpte291 data"
     ))
 }

@@ -36,7 +36,7 @@ pub(super) fn read(section: &Section, warnings: &mut Warnings) -> Result<Descrip
                 .map_err(|error| at_line(fmtp.line, error))?;
             description.video = Some(flow(section, video, warnings)?);
         }
-        "l16" | "l24" => {
+        "l16" | "l24" | "am824" => {
             let audio = format::audio(rtpmap.value, &parameters, section.value("ptime"))
                 .map_err(|error| at_line(rtpmap.line, error))?;
             description.audio = Some(flow(section, audio, warnings)?);

@@ -1,4 +1,4 @@
-//! Writing a description as ST 2110-10, -20, -21, -30 and -40 ask.
+//! Writing a description as ST 2110-10, -20, -21, -30, -31 and -40 ask.
 
 use super::description::Description;
 use super::essence::{Audio, Pace, Packing, Video};
@@ -194,19 +194,26 @@ fn audio_lines(audio: &Audio, payload_type: u8) -> Vec<String> {
     let format = audio.format;
     let order = match (&audio.channel_order, format.channels) {
         (Some(order), _) => order.clone(),
+        (None, channels) if !format.is_pcm() => vec!["AES3"; channels / 2].join(","),
         (None, 1) => "M".to_owned(),
         (None, 2) => "ST".to_owned(),
         (None, channels) => format!("U{channels:02}"),
     };
     let packet_micros = audio.packet_samples * 1_000_000 / format.rate as usize;
+    let ptime = match audio.aes3_ptime() {
+        Some(ptime) => ptime.to_owned(),
+        None => (packet_micros as f64 / 1000.0).to_string(),
+    };
 
     vec![
         format!(
-            "a=rtpmap:{payload_type} L{}/{}/{}",
-            format.bits, format.rate, format.channels
+            "a=rtpmap:{payload_type} {}/{}/{}",
+            format.encoding(),
+            format.rate,
+            format.channels
         ),
         format!("a=fmtp:{payload_type} channel-order=SMPTE2110.({order})"),
-        format!("a=ptime:{}", packet_micros as f64 / 1000.0),
+        format!("a=ptime:{ptime}"),
     ]
 }
 

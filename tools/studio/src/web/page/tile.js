@@ -139,6 +139,7 @@ export class Tile {
     for (const [index, level] of levels.entries()) {
       const unlitPercent = Math.min(100, (100 * level) / METER_FLOOR_DB);
       meters.children[index].style.setProperty("--unlit", `${unlitPercent}%`);
+      meters.children[index].classList.toggle("data", this.status.data_channels.includes(index + 1));
     }
   }
 }

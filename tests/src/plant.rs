@@ -47,6 +47,8 @@ pub struct Device {
     pub clock_error: TimeSpan,
     /// From this time on, its clock reads this much more.
     pub step: Option<(TimeSpan, TimeSpan)>,
+    /// Whether each hundredth packet of audio opens a burst of ST 337 data, in its last channel.
+    pub sends_data: bool,
     /// The times, from the start, at which all that it sends is lost.
     pub outage: Range<TimeSpan>,
 }
@@ -87,6 +89,7 @@ impl Device {
             ppm: 0.0,
             clock_error: TimeSpan::ZERO,
             step: None,
+            sends_data: false,
             outage: TimeSpan::ZERO..TimeSpan::ZERO,
         }
     }
@@ -181,11 +184,14 @@ impl Device {
             let count = (index * PACKET_SAMPLES + sample) & ((1 << COUNT_BITS) - 1);
             // Each device's tone has a phase of its own.
             let phase = sample as f64 / PACKET_SAMPLES as f64 + f64::from(self.number) / 3.0;
-            let values = [
+            let mut values = [
                 i64::from(self.number + 1) << COUNT_BITS | count,
                 (TONE_PEAK * (TAU * phase).sin()) as i64,
                 index % (1 << 22),
             ];
+            if self.sends_data && index % 100 == 0 && sample < 4 {
+                values[2] = [0, 0, 0x96f872, 0xa54e1f][sample as usize];
+            }
             for value in values {
                 rtp.extend(&(value as i32).to_be_bytes()[1..]);
             }

@@ -423,6 +423,17 @@ fn a_clock_that_drifts_is_followed_in_sync_and_without_a_click() {
     }
 }
 
+#[test]
+fn data_in_a_flow_that_drifts_is_never_resampled() {
+    let mut devices = devices(RATE);
+    devices[1].ppm = 5000.0;
+    devices[1].sends_data = true;
+    let rig = Rig::run(&devices, 10);
+    assert!(rig.counters().timing.audio.drift_ppm.is_some());
+    // Only the four words that open each of the hundred bursts are not the console's own.
+    assert_eq!(rig.exact_samples().len(), 480_000 - 400);
+}
+
 /// Receives `before`, switches to `after` at this time, and returns the rig.
 fn switched(before: &[Device], after: &[Device], at: TimeSpan) -> Rig {
     let is_new = |device: &&Device| {

@@ -1,16 +1,19 @@
 //! Cutting a flow's samples into the blocks that go with the frames.
 //!
 //! Each block starts where the last one ended, so audio passes bit for bit. There are two
-//! exceptions, and neither applies to data in an AES3 flow. Audio whose clock drifts is resampled.
-//! And where the flow is moved or replaced, the old audio is cross-faded into the new.
+//! exceptions, and neither applies to AES3. Audio whose clock drifts is resampled, unless it turns
+//! out to carry data. And where the flow is moved or replaced, the old audio is cross-faded into
+//! the new.
 
 use super::resample::Resampler;
 use crate::Result;
-use crate::media::{AudioBlock, AudioFormat, Pool, Rate, Shared, TimeSpan};
+use crate::media::{AudioBlock, AudioFormat, DataDetector, Pool, Rate, Shared, TimeSpan};
 use crate::stream::receive::ring::SampleRing;
 
 /// The length of a cross-fade.
 const FADE: TimeSpan = TimeSpan::from_millis(5);
+/// Audio is resampled only after this long without data. That is five frames of Dolby E.
+const DATA_WATCH: TimeSpan = TimeSpan::from_millis(200);
 
 /// A block, and the positions by which it moved the flow on.
 pub struct Cut {
@@ -32,6 +35,9 @@ pub struct BlockCutter {
     resampler: Option<Resampler>,
     /// The speed at which the last block was read, if it was resampled.
     speed: Option<f64>,
+    detector: DataDetector,
+    /// The samples in a row that were watched for data, and had none.
+    without_data: i64,
     /// What the next block fades from. It is empty unless there is to be a fade.
     fade_from: Vec<i32>,
 }
@@ -48,6 +54,8 @@ impl BlockCutter {
             cursor: None,
             resampler: resampler.transpose()?,
             speed: None,
+            detector: DataDetector::default(),
+            without_data: 0,
             fade_from: Vec::with_capacity(fade_samples),
         })
     }
@@ -64,10 +72,26 @@ impl BlockCutter {
 
     /// Returns the positions that must have arrived for a block of `length` at this speed.
     pub fn positions_for(&self, length: i64, speed: Option<f64>) -> i64 {
-        match (speed, &self.resampler) {
-            (Some(speed), Some(_)) => (length as f64 * speed) as i64 + Resampler::LOOK_AHEAD,
+        match speed {
+            Some(speed) if self.may_resample() => {
+                (length as f64 * speed) as i64 + Resampler::LOOK_AHEAD
+            }
             _ => length,
         }
+    }
+
+    fn may_resample(&self) -> bool {
+        self.resampler.is_some() && self.without_data >= self.format.clock().count_in(DATA_WATCH)
+    }
+
+    fn watch_for_data(&mut self, block: &AudioBlock) {
+        self.detector.watch(block);
+        let has_data = (0..self.format.channels).any(|channel| self.detector.is_data(channel));
+        self.without_data = if has_data {
+            0
+        } else {
+            self.without_data + block.length() as i64
+        };
     }
 
     /// Returns a block of `length` from the position `start`, or `None` if no block is free.
@@ -81,11 +105,8 @@ impl BlockCutter {
         speed: Option<f64>,
     ) -> Option<Cut> {
         let mut block = self.pool.take()?;
-        let speed = if self.resampler.is_some() {
-            speed
-        } else {
-            None
-        };
+        let is_watching = speed.is_some() && self.resampler.is_some() && !self.may_resample();
+        let speed = if self.may_resample() { speed } else { None };
 
         let runs_on = self.cursor == Some(start) && self.speed.is_some() == speed.is_some();
         if !runs_on && self.cuts_into_audio(ring, start) {
@@ -112,6 +133,9 @@ impl BlockCutter {
         };
         self.cursor = Some(start + positions);
         self.speed = speed;
+        if is_watching {
+            self.watch_for_data(&block);
+        }
 
         self.fade(&mut block.samples);
         Some(Cut {

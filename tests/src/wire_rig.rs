@@ -3,12 +3,14 @@
 use crate::judge::{self, Judge, SenderType, Verdict};
 use crate::modelled_nic::{ModelledNic, NicModel, VirtualClock};
 use crate::simulation::{doubled, transports_of};
+use crossbeam::queue::ArrayQueue;
 use grainline_net::port::{FillerAddress, Outgoing, Routing, WireSettings};
-use grainline_net::runtime::{WirePacer, WireStream};
+use grainline_net::runtime::{FlowSwitch, WirePacer, WireStream};
 use grainline_proto::media::{Frame, Scan, TaiTime, TimeSpan};
 use grainline_proto::stream::{Fit, Pacing, Sender};
 use grainline_proto::wire::sdp::{Description, Kind};
 use std::ops::Range;
+use std::sync::Arc;
 
 /// How far ahead of the wire the rigs queue.
 pub const DEPTH: TimeSpan = TimeSpan::from_millis(2);
@@ -28,7 +30,8 @@ pub fn link(gigabits: u32) -> WireSettings {
 pub struct LoopedStream {
     pub description: Description,
     pub sender: Sender,
-    routing: Routing,
+    switch: FlowSwitch,
+    changes: Arc<ArrayQueue<Routing>>,
     frames: Vec<Frame>,
     taken: usize,
 }
@@ -40,6 +43,7 @@ impl WireStream for LoopedStream {
             .wants_frame_at()
             .is_some_and(|wanted| wanted <= time)
         {
+            self.switch.before_frame(&mut self.sender);
             self.sender
                 .admit(self.frames[self.taken % self.frames.len()].clone(), time);
             self.taken += 1;
@@ -52,7 +56,8 @@ impl WireStream for LoopedStream {
     }
 
     fn sender_and_routing(&mut self) -> (&mut Sender, &Routing) {
-        (&mut self.sender, &self.routing)
+        let routing = self.switch.routing(&self.sender);
+        (&mut self.sender, routing)
     }
 }
 
@@ -98,7 +103,7 @@ impl WireRig {
         let description = self.readdressed(description);
         let picture = frames[0].picture.as_ref().expect("a picture");
         let format = picture.format;
-        let sender = Sender::at_rate(
+        let mut sender = Sender::at_rate(
             &description,
             format.rate,
             picture.layout,
@@ -128,13 +133,22 @@ impl WireRig {
             }
         }
 
+        let routing = Routing::new(&description, &self.outgoing.infos()).expect("headers");
+        let changes = Arc::new(ArrayQueue::new(1));
         self.streams.push(LoopedStream {
-            routing: Routing::new(&description, &self.outgoing.infos()).expect("headers"),
+            switch: FlowSwitch::new(routing, changes.clone(), &mut sender),
+            changes,
             description,
             sender,
             frames: frames.to_vec(),
             taken: 0,
         });
+    }
+
+    /// Has a stream send only these of its flows, to these addresses, from its next frame on.
+    pub fn redirect(&self, stream: usize, description: &Description) {
+        let routing = Routing::new(description, &self.outgoing.infos()).expect("headers");
+        self.streams[stream].changes.force_push(routing);
     }
 
     /// Gives a description a path for each NIC, and the groups of the next stream.

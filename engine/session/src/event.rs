@@ -99,6 +99,13 @@ fn write_recovery(alarm: &Alarm, f: &mut fmt::Formatter) -> fmt::Result {
         Alarm::NextHopSilent { address, interface } => {
             write!(f, "{address} answers ARP on {interface} now")
         }
+        Alarm::FlowNotSent { flow, address, .. } => {
+            write!(
+                f,
+                "the {} flow is no longer held back from {address}",
+                flow.name()
+            )
+        }
         Alarm::PacingNotHeld { declared, .. } => write!(f, "the sender is {declared} again"),
         Alarm::SinkSlow { .. } => f.write_str("the sinks have stopped losing frames"),
         Alarm::NoInputSignal { card } => write!(f, "the signal at {card} is back"),

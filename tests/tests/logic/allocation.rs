@@ -5,12 +5,12 @@ use grainline_net::host::{Placement, Role};
 use grainline_net::memory;
 use grainline_net::port::{BackendChoice, Faults, Incoming, Network};
 use grainline_net::runtime::{
-    Fanout, Feed, Limits, Listener, Next, Receiving, Sending, Sink, Source, Transmitter,
+    Fanout, Feed, Limits, Listener, Next, Receiving, Router, Sending, Sink, Source, Transmitter,
 };
 use grainline_proto::Result;
-use grainline_proto::media::{Frame, Layout, Signal, TimeSpan};
+use grainline_proto::media::{AudioBlock, Frame, Layout, Shared, Signal, TimeSpan};
 use grainline_proto::stream::{Fit, Probe, Receiver, Sender};
-use grainline_proto::wire::sdp::{Description, Video};
+use grainline_proto::wire::sdp::{Description, Kind, PerFlow, Video};
 use grainline_tests::simulation::{
     START, describe, drive, format, noise, null_port, send, steady, whole_signal,
 };
@@ -144,8 +144,8 @@ fn packet_thread_calls() -> [usize; 2] {
     WATCHED_CALLS.each_ref().map(|calls| calls.load(SeqCst))
 }
 
-/// A source of the same few frames, over and over. The test keeps them alive, which hides a known
-/// fault: a source that ends takes its pool with it, and the sending thread frees its last frames.
+/// A source of the same few frames, over and over. Nothing but the frame holds its copy of the
+/// audio, as nothing holds any part of the last frames of a source that has ended.
 struct Looping {
     signal: Signal,
     frames: Vec<Frame>,
@@ -159,9 +159,14 @@ impl Source for Looping {
 
     fn next(&mut self) -> Result<Next> {
         self.sent += 1;
-        Ok(Next::Frame(
-            self.frames[self.sent % self.frames.len()].clone(),
-        ))
+        let mut frame = self.frames[self.sent % self.frames.len()].clone();
+        frame.audio = frame.audio.map(|block| {
+            Shared::new(AudioBlock {
+                format: block.format,
+                samples: block.samples.clone(),
+            })
+        });
+        Ok(Next::Frame(frame))
     }
 }
 
@@ -189,6 +194,8 @@ struct Ends<'a> {
 struct Stream {
     sending: Sending,
     receiving: Receiving,
+    router: Router,
+    description: Description,
 }
 
 impl Stream {
@@ -197,6 +204,30 @@ impl Stream {
         let wanted = self.receiving.status().counters.frames + count;
         eventually("frames", || {
             self.receiving.status().counters.frames >= wanted
+        });
+    }
+
+    /// Stops all its flows but the video, or starts them again, and waits for the effect.
+    fn switch_light_flows(&mut self, is_on: bool, veth: Option<&Lab>) {
+        let destinations = PerFlow::from_fn(|kind| {
+            let address = self.description.transport(kind).unwrap().paths[0].destination;
+            vec![(is_on || kind == Kind::Video).then_some(address)]
+        });
+        let router = &mut self.router;
+        at(veth, Side::Sender, || {
+            router.redirect(destinations);
+            Ok(())
+        });
+
+        let mut before = self.sending.status().counters;
+        eventually("the switch", || {
+            let now = self.sending.status().counters;
+            if now.frames < before.frames + 2 {
+                return false;
+            }
+            let sends_audio = now.flows.audio != before.flows.audio;
+            before = now;
+            sends_audio == is_on
         });
     }
 
@@ -291,6 +322,8 @@ impl<'a> Ends<'a> {
         let mut stream = Stream {
             sending: self.transmitter.add(feed, sender, &router).unwrap(),
             receiving: receiving.unwrap(),
+            router,
+            description,
         };
         stream.wait_for_frames(1);
         stream
@@ -308,6 +341,10 @@ fn assert_packet_threads_never_call_the_allocator(veth: Option<&Lab>, backend: B
 
     let others: Vec<_> = (0..3).map(|_| ends.add()).collect();
     assert_eq!(packet_thread_calls(), [0, 0], "as streams came");
+
+    first.switch_light_flows(false, veth);
+    first.switch_light_flows(true, veth);
+    assert_eq!(packet_thread_calls()[0], 0, "as flows were switched");
 
     for stream in others.into_iter().chain([first]) {
         stream.stop();

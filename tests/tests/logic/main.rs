@@ -12,6 +12,7 @@ mod packing;
 mod plant;
 mod sdp;
 mod seeds;
+mod sender_switching;
 mod st2110_21;
 mod structure;
 mod synchroniser;

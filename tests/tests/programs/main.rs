@@ -25,6 +25,7 @@ mod ports;
 mod processing;
 mod recording;
 mod releases;
+mod sender_switching;
 mod several_sdps;
 mod sharing;
 mod sound;

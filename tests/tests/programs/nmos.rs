@@ -7,10 +7,10 @@ use serde_json::{Value, json};
 use std::io::{BufRead, BufReader, Read, Write};
 use std::sync::{Arc, Mutex};
 
-const NODE: &str = "x-nmos/node/v1.3";
-const SINGLE: &str = "x-nmos/connection/v1.1/single";
+pub const NODE: &str = "x-nmos/node/v1.3";
+pub const SINGLE: &str = "x-nmos/connection/v1.1/single";
 
-fn id_of(studio: &Studio, group: &str, label: &str) -> String {
+pub fn id_of(studio: &Studio, group: &str, label: &str) -> String {
     let all = studio.get(&format!("{NODE}/{group}"));
     all.as_array()
         .unwrap()
@@ -20,6 +20,20 @@ fn id_of(studio: &Studio, group: &str, label: &str) -> String {
         .as_str()
         .unwrap()
         .to_owned()
+}
+
+/// Stages a change to one of the `group`, and activates it at once.
+#[track_caller]
+pub fn activate(studio: &Studio, group: &str, id: &str, mut change: Value) {
+    change["activation"] = json!({"mode": "activate_immediate"});
+    let path = format!("{SINGLE}/{group}/{id}/staged");
+    let reply = studio.ask("PATCH", &path, &change.to_string());
+    assert_eq!(reply.status, 200, "{}", reply.body);
+}
+
+pub fn transport_file(studio: &Studio, sender: &str) -> String {
+    let path = format!("{SINGLE}/senders/{sender}/transportfile");
+    studio.ask("GET", &path, "").body
 }
 
 #[test]

@@ -155,15 +155,15 @@ pub fn connections(channel: &Channel, sender: Option<usize>, state: &State) -> P
 /// The settings of a sender's session, with these connections.
 pub fn send_spec(sender: &Sender, connections: &PerFlow<Connection>) -> SendSpec {
     let addresses = |kind: Kind| {
-        connections[kind]
-            .legs_in_use()
-            .map(|(_, leg)| leg.destination)
-            .collect()
+        let connection = &connections[kind];
+        let address_of = |leg: &Leg| (connection.enabled && leg.enabled).then_some(leg.destination);
+        connection.legs.iter().map(address_of).collect()
     };
 
+    // It keeps the interfaces of legs that are off, so that no flow restarts when one comes on.
     let mut spec = sender.spec.clone();
     spec.routes = Some(PerFlow::from_fn(addresses));
-    spec.network.iface = interfaces_in_use(&sender.interfaces, connections);
+    spec.network.iface.clone_from(&sender.interfaces);
     spec
 }
 

@@ -13,3 +13,11 @@ pub struct Envelope {
     /// Who a packet is counted against if it is lost.
     pub owner: Owner,
 }
+
+impl Envelope {
+    /// Which of the stream's paths its packets take, counted from 0.
+    #[inline]
+    pub(crate) fn path(&self) -> usize {
+        self.owner.path.into()
+    }
+}

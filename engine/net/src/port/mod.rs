@@ -46,7 +46,7 @@ pub use memory::{Faults, MemoryOut, Packet};
 pub use null::NullOut;
 pub use outgoing::{Outgoing, RoutedOutlet};
 pub use receive_port::{Polled, PortDrops, ReceivePort};
-pub use routing::{Routing, SilentHop};
+pub use routing::{Destinations, Routing, SilentHop};
 pub use select::{BackendChoice, Network};
 pub use send_port::SendPort;
 pub use subscription::{OwnPort, Subscription};

@@ -22,6 +22,8 @@ pub struct Outgoing<P: ?Sized = dyn SendPort> {
     missed: Ledger,
     /// For each port, whether it is treated as having no room.
     is_bypassed: [bool; 2],
+    /// For each of two ports, whether it has stopped passing packets on.
+    has_stopped: [bool; 2],
     stop_watches: [StopWatch; 2],
 }
 
@@ -33,6 +35,7 @@ impl<P: SendPort + ?Sized> Outgoing<P> {
             scratch: vec![0; EXTENDED_UDP],
             missed: Ledger::default(),
             is_bypassed: [false; 2],
+            has_stopped: [false; 2],
             stop_watches: Default::default(),
         }
     }
@@ -80,6 +83,7 @@ impl<P: SendPort + ?Sized> Outgoing<P> {
             let progress = port.progress();
             let is_skipped = self.stop_watches[index].has_stopped(progress, now) && may_skip_one;
             may_skip_one &= !is_skipped;
+            self.has_stopped[index] = is_skipped;
             mark.0[index] = if is_skipped {
                 progress.built
             } else {
@@ -155,8 +159,8 @@ impl<P: SendPort + ?Sized> RoutedOutlet<'_, P> {
             ..
         } = self.outgoing;
 
-        for (path, envelope) in packed.envelopes.iter().enumerate() {
-            let index = port_of(path, ports.len());
+        for envelope in packed.envelopes {
+            let index = port_of(envelope.path(), ports.len());
             if is_bypassed[index] {
                 missed.record(envelope.owner, 1);
                 continue;
@@ -179,21 +183,25 @@ impl<P: SendPort + ?Sized> Outlet for RoutedOutlet<'_, P> {
         let envelopes = self.routing.envelopes(flow);
         let ports = &mut self.outgoing.ports;
         let is_bypassed = self.outgoing.is_bypassed;
+        let count = ports.len();
         if let [envelope] = envelopes {
-            if is_bypassed[0] {
+            let index = port_of(envelope.path(), count);
+            if !is_bypassed[index] && !self.outgoing.has_stopped[index] {
+                return ports[index].packet(envelope, due, len);
+            }
+            // Flows on the other port must not wait for this one, so there it may lose the packet.
+            if count == 1 {
                 return None;
             }
-            return ports[0].packet(envelope, due, len);
-        }
-
-        // A path that is down must not hold up the other, so room on either is enough.
-        let count = ports.len();
-        let has_room = envelopes.iter().enumerate().any(|(path, envelope)| {
-            let index = port_of(path, count);
-            !is_bypassed[index] && ports[index].has_room(envelope, len)
-        });
-        if !has_room {
-            return None;
+        } else {
+            // A path that is down must not hold up the other, so room on either is enough.
+            let has_room = envelopes.iter().any(|envelope| {
+                let index = port_of(envelope.path(), count);
+                !is_bypassed[index] && ports[index].has_room(envelope, len)
+            });
+            if !has_room {
+                return None;
+            }
         }
 
         self.packed = Some(Packed {

@@ -3,6 +3,7 @@
 use super::envelope::Envelope;
 use super::info::{Backend, PortInfo};
 use super::ledger::{Account, Owner};
+use super::select::Network;
 use super::udp::check_marking;
 use super::xdp;
 use crate::host::{Link, Route, clock};
@@ -10,7 +11,7 @@ use arrayvec::ArrayVec;
 use grainline_proto::media::TimeSpan;
 use grainline_proto::wire::sdp::{Description, Kind, PerFlow};
 use grainline_proto::wire::udp::{Endpoint, Mac, Marking, Template, multicast_mac};
-use grainline_proto::{Result, fail};
+use grainline_proto::{Result, fail, refuse};
 use std::net::{Ipv4Addr, SocketAddrV4};
 
 /// How long a stream waits for ARP on one path when its other path has answered.
@@ -21,7 +22,10 @@ const ARP_POLL_INTERVAL: TimeSpan = TimeSpan::from_millis(10);
 /// The unicast receiver's address in a capture file: made up, and locally administered.
 const MADE_UP_MAC: Mac = [2, 0, 0, 0, 0, 2];
 
-/// The envelopes of one stream's flows, one for each path of each flow.
+/// Where each flow goes on each of a stream's paths, or `None` where it does not take that path.
+pub type Destinations = PerFlow<Vec<Option<SocketAddrV4>>>;
+
+/// The envelopes of one stream's flows, one for each path that each flow takes.
 ///
 /// It owns no memory on the heap, so a packet thread can replace and drop it.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -90,10 +94,55 @@ impl Routing {
         }
     }
 
-    /// The envelopes of one flow, by path.
+    /// The envelopes of one flow, in the order of their paths.
     #[inline]
-    pub(super) fn envelopes(&self, flow: Kind) -> &[Envelope] {
+    pub(crate) fn envelopes(&self, flow: Kind) -> &[Envelope] {
         &self.flows[flow]
+    }
+
+    /// Replaces the envelopes of one flow. There may be none, one or two.
+    pub(crate) fn set_envelopes(&mut self, flow: Kind, envelopes: &[Envelope]) {
+        self.flows[flow] = envelopes.iter().cloned().collect();
+    }
+
+    /// Every address that is sent to, with the port that it is sent from.
+    pub(crate) fn destinations<'a>(
+        &'a self,
+        ports: &'a [PortInfo],
+    ) -> impl Iterator<Item = (SocketAddrV4, &'a PortInfo)> {
+        let envelopes = self.flows.iter().flatten();
+        envelopes.map(|envelope| {
+            let port = &ports[port_of(envelope.path(), ports.len())];
+            (envelope.headers.destination, port)
+        })
+    }
+
+    /// Makes the envelope for one more destination of a stream that is being sent, without waiting.
+    /// It refuses an address that `network` would reach by another interface than the port's.
+    ///
+    /// It is `None` while the next hop does not answer ARP. That is asked for a UDP socket too,
+    /// since the kernel would hold such packets in the buffer that all the flows share.
+    pub(crate) fn reach(
+        to: SocketAddrV4,
+        path: usize,
+        ports: &[PortInfo],
+        network: &Network,
+    ) -> Result<Option<Envelope>> {
+        let port = &ports[port_of(path, ports.len())];
+        let marking = marking_on(port, network.marking)?;
+        let next_hop = match port.interface() {
+            Some(interface) => next_mac_by(&network.route(path, *to.ip())?, interface, *to.ip())?,
+            None => next_mac(port, *to.ip())?,
+        };
+
+        Ok(next_hop.map(|mac| Envelope {
+            headers: headers(port, mac, to, marking),
+            marking,
+            owner: Owner {
+                account: Account::default(),
+                path: path as u8,
+            },
+        }))
     }
 
     fn unresolved(
@@ -164,7 +213,8 @@ impl Routing {
         };
 
         for kind in Kind::ALL {
-            for (path, envelope) in resolved.routing.flows[kind].iter_mut().enumerate() {
+            for envelope in &mut resolved.routing.flows[kind] {
+                let path = envelope.path();
                 let port = &ports[port_of(path, ports.len())];
                 let to = envelope.headers.destination;
                 if let Some(mac) = next_mac(port, *to.ip())? {
@@ -206,6 +256,24 @@ fn next_mac(port: &PortInfo, to: Ipv4Addr) -> Result<Option<Mac>> {
             Route::to(to, Some(&link))?.next_mac()
         }
         Backend::Udp | Backend::Null | Backend::Capture => Ok(Some(MADE_UP_MAC)),
+    }
+}
+
+/// The same on any backend, by a route that must leave by `interface`.
+fn next_mac_by(route: &Route, interface: &str, to: Ipv4Addr) -> Result<Option<Mac>> {
+    if route.link.name != interface {
+        refuse!(
+            "the route to it is by {}, and the other flows leave by {interface}; use another address",
+            route.link.name
+        );
+    }
+
+    if to.is_multicast() {
+        Ok(Some(multicast_mac(to)))
+    } else if route.link.ethernet {
+        route.next_mac()
+    } else {
+        Ok(Some(MADE_UP_MAC))
     }
 }
 

@@ -67,6 +67,13 @@ impl Network {
         Ok(Some(link))
     }
 
+    /// The route that one path would take to an address, even if its interface is down now.
+    pub fn route(&self, path: usize, to: Ipv4Addr) -> Result<Route> {
+        let name = self.interfaces.get(path).or(self.interfaces.last());
+        let link = name.map(|name| Link::named(name)).transpose()?;
+        Route::to(to, link.as_ref())
+    }
+
     /// Refuses more interfaces than the stream has paths.
     pub(super) fn check_paths(&self, paths: usize) -> Result<()> {
         let named = self.interfaces.len();

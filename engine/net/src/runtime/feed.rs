@@ -5,6 +5,7 @@ use super::thread::{join, spawn};
 use crate::host::{Placement, clock, drop_privileges};
 use crossbeam::queue::ArrayQueue;
 use grainline_proto::media::{Frame, TimeSpan};
+use grainline_proto::stream::Sender;
 use grainline_proto::{Error, Result};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -49,6 +50,8 @@ pub struct Feed {
 /// What the source's thread and the feed's user both see.
 struct Shared {
     frames: ArrayQueue<Frame>,
+    /// Frames that have been used, for the source's thread to drop.
+    used: ArrayQueue<Frame>,
     /// No more frames will be queued.
     ended: AtomicBool,
     stop: AtomicBool,
@@ -71,8 +74,11 @@ impl Feed {
         placement: Option<Placement>,
     ) -> Result<Self> {
         let backlog = source.backlog();
+        let capacity = backlog.unwrap_or(READ_AHEAD);
         let shared = Arc::new(Shared {
-            frames: ArrayQueue::new(backlog.unwrap_or(READ_AHEAD)),
+            frames: ArrayQueue::new(capacity),
+            // It is emptied before each frame is read, so this is room for all that can be out.
+            used: ArrayQueue::new(capacity + Sender::MAX_FRAMES_IN_HAND + 2),
             ended: AtomicBool::new(false),
             stop: AtomicBool::new(false),
             dropped: AtomicU64::new(0),
@@ -108,6 +114,12 @@ impl Feed {
             None if ended => Next::End,
             None => Next::Wait,
         }
+    }
+
+    /// Takes back a frame from a thread that must free nothing. The frame may be the last user of
+    /// its memory, as when the source has ended or changed and its pool has gone.
+    pub(super) fn give_back(&self, frame: Frame) {
+        self.shared.used.force_push(frame);
     }
 
     /// Has the source refill its queue now, for a user that runs faster than real time.
@@ -152,6 +164,9 @@ impl Shared {
     /// which does not count towards the limit, and any other waits.
     fn fill(&self, source: &mut dyn Source, mut left: u64) -> Result<Stopped> {
         while left > 0 && !self.stop.load(Ordering::Relaxed) {
+            // This frees their buffers for the source.
+            while self.used.pop().is_some() {}
+
             let must_wait = self.frames.is_full() && source.backlog().is_none();
             let next = if must_wait {
                 Next::Wait

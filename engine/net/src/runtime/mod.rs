@@ -34,8 +34,8 @@ pub use fanout::{Fanout, SinkReport};
 pub use feed::{Feed, FeedEnd, SourceReport};
 pub use receive::{Limits, Listener, ReceiveReport, ReceiveStatus, Receiving};
 pub use send::{
-    Router, SendReport, SendStatus, Sending, Transmitter, WireCounters, WirePacer, WireStream,
-    check_link_rate,
+    FlowSwitch, Router, SendReport, SendStatus, Sending, Transmitter, Unreached, WireCounters,
+    WirePacer, WireStream, check_link_rate,
 };
 pub use task::Task;
 pub use trial::{Offered, TrialReceiver, TrialSender};

@@ -7,7 +7,9 @@ use grainline_proto::media::{AudioFormat, Signal};
 use grainline_proto::pixel::Division;
 use grainline_proto::stream::{Fit, Sender};
 use grainline_proto::wire::extension;
-use grainline_proto::wire::sdp::{Ancillary, Audio, Description, Flow, Kind, Origin, Transport};
+use grainline_proto::wire::sdp::{
+    Ancillary, Audio, Description, Flow, Kind, Origin, PerFlow, Transport,
+};
 use grainline_proto::{Error, Result, refuse};
 use std::net::SocketAddrV4;
 
@@ -21,6 +23,8 @@ pub struct Flows {
     pub links: Vec<Description>,
     /// How the picture is divided, if there are four links.
     pub division: Option<Division>,
+    /// Whether a controller has left each flow only the second of the sender's two paths.
+    is_on_second_path: PerFlow<bool>,
 }
 
 impl Flows {
@@ -46,7 +50,12 @@ impl Flows {
         spec.pacing.check(spec.packets.pace != PaceName::Off)?;
         if let [signal] = signals {
             let video = spec.network.for_each_path(&spec.flows.to);
+            let is_on_second_path = PerFlow::from_fn(|kind| {
+                let routes = spec.routes.as_ref();
+                routes.is_some_and(|routes| matches!(routes[kind][..], [None, Some(_)]))
+            });
             return Ok(Self {
+                is_on_second_path,
                 links: vec![describe(spec, signal, &video)?],
                 division: None,
             });
@@ -63,6 +72,7 @@ impl Flows {
         Ok(Self {
             links,
             division: spec.flows.split,
+            is_on_second_path: PerFlow::default(),
         })
     }
 
@@ -70,8 +80,25 @@ impl Flows {
     pub fn sdp(&self, origin: &Origin) -> String {
         match self.division {
             Some(division) => Description::write_quad(&self.links, division, origin),
-            None => self.links[0].write(origin),
+            None => self.with_sources(origin).write(origin),
         }
+    }
+
+    /// The one link, in which a flow that takes only the second path names that path's source.
+    fn with_sources(&self, origin: &Origin) -> Description {
+        let mut link = self.links[0].clone();
+        let [_, second] = origin.sources[..] else {
+            return link;
+        };
+
+        for kind in Kind::ALL {
+            if self.is_on_second_path[kind]
+                && let Some(transport) = link.transport_mut(kind)
+            {
+                transport.paths[0].sources = vec![second.ip];
+            }
+        }
+        link
     }
 
     /// Where every flow and path goes.
@@ -144,11 +171,15 @@ fn describe(spec: &SendSpec, signal: &Signal, video: &[SocketAddrV4]) -> Result<
 
 /// How one flow travels, or `None` if a controller has switched it off.
 fn transport(spec: &SendSpec, kind: Kind, video: &[SocketAddrV4]) -> Result<Option<Transport>> {
-    let mut transport = match &spec.routes {
-        Some(routes) if routes[kind].is_empty() => return Ok(None),
-        Some(routes) => Transport::along(&routes[kind]),
-        None => Transport::along(&spec.flows.addresses_of(kind, video)?),
+    let addresses = match &spec.routes {
+        Some(routes) => routes[kind].iter().flatten().copied().collect(),
+        None => spec.flows.addresses_of(kind, video)?,
     };
+    if addresses.is_empty() && spec.routes.is_some() {
+        return Ok(None);
+    }
+
+    let mut transport = Transport::along(&addresses);
     if spec.flows.nmos_extensions {
         transport.extensions = Some(extension::Map::usual());
     }
@@ -177,15 +208,15 @@ fn audio(spec: &FlowSpec, source: AudioFormat) -> Result<Audio> {
 /// The video's address on each of four links. From one address they count up: the next three
 /// groups, or for unicast every tenth port.
 pub fn link_addresses(spec: &SendSpec) -> Result<Vec<SocketAddrV4>> {
-    let mut named = spec.flows.to.as_slice();
+    let mut named = spec.flows.to.clone();
     // A controller sees only the first link. If it has moved that, the others follow.
     if let Some(routes) = &spec.routes
-        && routes.video.first() != named.first()
+        && routes.video.iter().flatten().next() != named.first()
     {
-        named = &routes.video;
+        named = routes.video.iter().flatten().copied().collect();
     }
 
-    match *named {
+    match named[..] {
         [first] => {
             let no_room =
                 || Error::input(format!("{first} leaves no room for three more above it"));
@@ -193,9 +224,7 @@ pub fn link_addresses(spec: &SendSpec) -> Result<Vec<SocketAddrV4>> {
                 .map(|step| address_after(first, step).ok_or_else(no_room))
                 .collect()
         }
-        [_, _, _, _] if (1..4).all(|index| !named[..index].contains(&named[index])) => {
-            Ok(named.to_vec())
-        }
+        [_, _, _, _] if (1..4).all(|index| !named[..index].contains(&named[index])) => Ok(named),
         _ => refuse!("`split` takes one address, or four that differ, and has no second path"),
     }
 }

@@ -86,7 +86,7 @@ impl PacingHealth {
     }
 
     fn judge(&mut self, now: SendCounters, alarms: &Alarms) {
-        let frames = now.frames - self.before.frames;
+        let frames = now.frames_paced - self.before.frames_paced;
         let on_time = now.frames_on_time - self.before.frames_on_time;
         alarms.set(
             self.alarm.clone(),

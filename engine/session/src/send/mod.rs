@@ -3,6 +3,7 @@
 mod announce;
 mod flows;
 mod health;
+mod routes;
 mod run;
 mod session;
 mod status;

@@ -1,20 +1,52 @@
-//! One unbroken run of a sender: one signal to one set of addresses, on one link or on four.
+//! One unbroken run of a sender: one signal, on one link or on four.
 
 use super::flows::Flows;
 use super::health::{PacingHealth, PathHealth};
+use super::routes::Routes;
 use super::timing::check_wire_load;
 use crate::pool::{PortPool, SendPorts};
+use crate::spec::SendSpec;
 use crate::watch::Interfaces;
 use grainline_io::{Count, Source};
 use grainline_net::alarm::{Alarm, Alarms};
 use grainline_net::runtime::{Feed, FeedEnd, Router, SendStatus, Sending};
-use grainline_proto::stream::{Pacing, Sender, VideoPacking};
-use grainline_proto::wire::udp::Marking;
+use grainline_proto::media::Signal;
+use grainline_proto::stream::{Sender, VideoPacking};
 use grainline_proto::{Error, Result};
+
+/// What a run can send, and where it does.
+pub struct RunLayout {
+    /// Each link's signal.
+    pub signals: Vec<Signal>,
+    /// Every flow of those on every path, whether or not it is on.
+    pub whole: Flows,
+    /// Where a controller has them sent, in place of the addresses in `whole`.
+    pub routes: Option<Routes>,
+}
+
+impl RunLayout {
+    /// The flows that `spec` makes of each link's signal, or why it cannot.
+    pub fn of(spec: &SendSpec, signals: Vec<Signal>) -> Result<Self> {
+        let whole = Flows::of_links(&spec.unrouted(), &signals)?;
+        Ok(Self {
+            routes: Routes::of(spec, &whole, None),
+            signals,
+            whole,
+        })
+    }
+
+    /// The flows that are on, or `None` if none is.
+    pub fn flows(&self, spec: &SendSpec) -> Option<Flows> {
+        match &self.routes {
+            Some(routes) => routes.flows(spec, &self.signals),
+            None => Some(self.whole.clone()),
+        }
+    }
+}
 
 /// A run that has passed every check, and has sent nothing yet.
 pub struct PreparedRun {
-    pub flows: Flows,
+    pub layout: RunLayout,
     pub ports: SendPorts,
     links: Vec<PreparedLink>,
 }
@@ -29,11 +61,11 @@ impl PreparedRun {
     /// Fits each link's packets to the ports, and finds their next hops, which may wait for ARP.
     pub fn new(
         sources: Vec<Box<dyn Source>>,
-        flows: Flows,
+        layout: RunLayout,
         ports: SendPorts,
-        marking: Marking,
-        pacing: Pacing,
+        spec: &SendSpec,
     ) -> Result<Self> {
+        let flows = &layout.whole;
         let transmitter = &ports.transmitter;
         let mut links = Vec::new();
         for (source, description) in sources.into_iter().zip(&flows.links) {
@@ -43,9 +75,15 @@ impl PreparedRun {
                 signal.rate,
                 signal.layout(),
                 transmitter.fit(),
-                pacing,
+                spec.pacing.pacing(),
             )?;
-            let router = transmitter.route(&sender, description, marking)?;
+            let router = match &layout.routes {
+                Some(routes) => {
+                    let destinations = routes.links[links.len()].clone();
+                    transmitter.route_each(&sender, description, spec.network(), destinations)?
+                }
+                None => transmitter.route(&sender, description, spec.marking.marking())?,
+            };
             links.push(PreparedLink {
                 source,
                 sender,
@@ -61,7 +99,7 @@ impl PreparedRun {
             )?;
         }
         Ok(Self {
-            flows,
+            layout,
             ports,
             links,
         })
@@ -74,7 +112,7 @@ impl PreparedRun {
 
     /// What judges the video's pacing, if there is paced video.
     fn pacing_health(&self) -> Option<PacingHealth> {
-        let pace = self.flows.links[0].video.as_ref()?.essence.pace?;
+        let pace = self.layout.whole.links[0].video.as_ref()?.essence.pace?;
         Some(PacingHealth::new(pace, self.packing()?.schedule.pacing))
     }
 
@@ -103,13 +141,15 @@ impl PreparedRun {
             pacing_health,
             links,
             interfaces: Interfaces::of(transmitter.ports(), alarms),
-            path_health: self.flows.has_two_paths().then(PathHealth::new),
+            path_health: self.layout.whole.has_two_paths().then(PathHealth::new),
+            layout: self.layout,
         })
     }
 }
 
 /// A run on the packet thread.
 pub struct Run {
+    pub layout: RunLayout,
     links: Vec<Link>,
     interfaces: Interfaces,
     path_health: Option<PathHealth>,
@@ -141,22 +181,29 @@ pub enum RunEnd {
 }
 
 impl Run {
+    /// Sends each flow where `spec` now routes it, from the next frame on. Returns false if it
+    /// takes another run, because these ports reach none of the addresses.
+    pub fn redirect(&mut self, spec: &SendSpec) -> bool {
+        let before = self.layout.routes.as_ref();
+        let Some(routes) = Routes::of(spec, &self.layout.whole, before) else {
+            return false;
+        };
+
+        let mut without_route = 0;
+        for (Link { router, .. }, destinations) in self.links.iter_mut().zip(&routes.links) {
+            router.redirect(destinations.clone());
+            let unreached = router.unreached().iter();
+            without_route += unreached.filter(|address| !address.has_route).count();
+        }
+
+        let needs_other_ports = without_route > 0 && without_route == routes.count();
+        self.layout.routes = Some(routes);
+        !needs_other_ports
+    }
+
     /// Follows the next hops, and judges the interfaces, the paths and the pacing. Call it often.
     pub fn watch(&mut self, pool: &PortPool, alarms: &Alarms) {
-        let mut silent = Vec::new();
-        for Link { router, .. } in &mut self.links {
-            router.follow();
-            silent.extend(router.silent_hops().iter().map(|hop| Alarm::NextHopSilent {
-                address: hop.address,
-                interface: hop.interface.clone(),
-            }));
-        }
-        alarms.clear_if(|alarm| {
-            matches!(alarm, Alarm::NextHopSilent { .. }) && !silent.contains(alarm)
-        });
-        for alarm in silent {
-            alarms.raise(alarm);
-        }
+        self.follow_next_hops(alarms);
 
         // The ports tell when their interfaces have gone, so only the alarms are wanted here.
         _ = self.interfaces.watch(pool, alarms);
@@ -169,6 +216,38 @@ impl Run {
         match &mut self.pacing_health {
             Some(health) => health.watch(status.counters, alarms),
             None => alarms.clear_if(|alarm| matches!(alarm, Alarm::PacingNotHeld { .. })),
+        }
+    }
+
+    /// Keeps the headers true, and has an alarm raised for each address that gets no packets.
+    fn follow_next_hops(&mut self, alarms: &Alarms) {
+        let mut faults = Vec::new();
+        let mut unreached = Vec::new();
+        if let Some(routes) = &self.layout.routes {
+            unreached.extend_from_slice(&routes.refused);
+        }
+        for Link { router, .. } in &mut self.links {
+            router.follow();
+            unreached.extend_from_slice(router.unreached());
+            faults.extend(router.silent_hops().iter().map(|hop| Alarm::NextHopSilent {
+                address: hop.address,
+                interface: hop.interface.clone(),
+            }));
+        }
+        faults.extend(unreached.into_iter().map(|fault| Alarm::FlowNotSent {
+            flow: fault.flow,
+            address: fault.address,
+            cause: fault.cause,
+        }));
+
+        alarms.clear_if(|alarm| {
+            matches!(
+                alarm,
+                Alarm::NextHopSilent { .. } | Alarm::FlowNotSent { .. }
+            ) && !faults.contains(alarm)
+        });
+        for alarm in faults {
+            alarms.raise(alarm);
         }
     }
 
@@ -242,6 +321,7 @@ fn of_all_links(mut links: impl Iterator<Item = SendStatus>) -> SendStatus {
     total.counters.frames_on_time = on_time;
     total.wire = first.wire;
     total.elapsed = first.elapsed;
+    total.counters.frames_paced = first.counters.frames_paced;
     total.counters.frames = first.counters.frames;
     total.counters.frames_dropped = first.counters.frames_dropped;
     total.counters.periods_skipped = first.counters.periods_skipped;

@@ -2,7 +2,7 @@
 
 use super::announce::Announcer;
 use super::flows::Flows;
-use super::run::{PreparedRun, Run, RunEnd};
+use super::run::{PreparedRun, Run, RunEnd, RunLayout};
 use super::status::{SendReport, SendStatus, Transmission};
 use crate::event::{Event, Journal};
 use crate::files::check_distinct;
@@ -16,19 +16,20 @@ use grainline_io::stage::split;
 use grainline_io::{Count, Source, Synchronised};
 use grainline_net::alarm::Alarm;
 use grainline_net::host::{Placement, Role, clock, unprivileged};
-use grainline_net::port::{CaptureOut, IdealWire, Network, Outgoing, WirePort};
+use grainline_net::port::{CaptureOut, IdealWire, Outgoing, WirePort};
 use grainline_net::runtime::{self, Transmitter};
 use grainline_proto::media::{Signal, SteadyTime, TimeSpan};
 use grainline_proto::stream::Plan;
+use grainline_proto::wire::sdp::Description;
 use grainline_proto::{Error, Result, refuse};
 use std::path::Path;
 use std::sync::Arc;
 
 /// Sends one signal, as one stream or as four links, for as long as its source lasts.
 ///
-/// The sending is a series of *runs*, each of one signal to one set of addresses. A new run starts,
-/// with a new SDP, when the source changes its signal or the caller changes the settings. The
-/// counts go on from run to run.
+/// The sending is a series of *runs*, each of one signal. A new run starts, with a new SDP, when
+/// the source changes its signal or the caller changes any setting but the routes. The counts go on
+/// from run to run.
 ///
 /// ```text
 ///            source open, ports open          start
@@ -133,9 +134,25 @@ impl SendSession {
         self.error().cloned().map_or(Ok(()), Err)
     }
 
-    /// Ends the current run at the end of its frame, and goes on with other settings, unless the
-    /// session has been told to stop.
+    /// Goes on with other settings, unless the session has been told to stop.
+    ///
+    /// If only the routes differ, the flows that they move, start or stop change between two
+    /// frames, and the others go on untouched. Otherwise the run ends at the end of its frame.
     pub fn reconfigure(&mut self, spec: SendSpec) {
+        if let State::Running(run) = &mut self.state
+            && spec.unrouted() == self.spec.unrouted()
+            && !spec.is_off()
+            && run.redirect(&spec)
+        {
+            let flows = run.layout.flows(&spec);
+            self.spec = spec;
+            if let Err(error) = self.announce(flows) {
+                // The stream matters more than its file.
+                log::warn!("{error}");
+            }
+            return;
+        }
+
         if let State::Running(run) = self.take_state() {
             run.stop();
             self.end_run(*run);
@@ -282,7 +299,7 @@ impl SendSession {
     }
 
     fn prepare_source(&mut self, source: Box<dyn Source>) -> Result<State> {
-        let links = match self.spec.division() {
+        let links = match self.spec.flows.split {
             Some(division) => split(source, division)?,
             None => vec![source],
         };
@@ -292,11 +309,12 @@ impl SendSession {
     /// Makes a run of each link's source ready.
     fn prepare_links(&mut self, sources: Vec<Box<dyn Source>>) -> Result<State> {
         let signals: Vec<Signal> = sources.iter().map(|source| source.signal()).collect();
-        let flows = Flows::of_links(&self.spec, &signals)?;
         let mut signal = whole_signal(&signals);
         signal.audio = signal
             .audio
             .map(|audio| self.spec.flows.audio_format(audio));
+        let layout = RunLayout::of(&self.spec, signals)?;
+        let flows = &layout.whole;
         let first = &flows.links[0];
 
         let mut transmission = Transmission {
@@ -310,17 +328,15 @@ impl SendSession {
         let wants_no_frame = self.spec.source.limits.frames == Some(0);
         if wants_no_frame && self.spec.files.pcap.is_none() {
             self.transmission = Some(transmission);
-            return Ok(State::OnlyAnnouncing(flows));
+            let flows = layout.flows(&self.spec);
+            return Ok(flows.map_or(State::Ended(None), State::OnlyAnnouncing));
         }
 
-        let ports = self.ports_for(&flows)?;
-        let run = PreparedRun::new(
-            sources,
-            flows,
-            ports,
-            self.spec.marking.marking(),
-            self.spec.pacing.pacing(),
-        )?;
+        let ports = match &layout.routes {
+            Some(routes) => self.ports_for(&routes.for_ports(first, &self.spec.network()))?,
+            None => self.ports_for(first)?,
+        };
+        let run = PreparedRun::new(sources, layout, ports, &self.spec)?;
         transmission.wire = run.ports.transmitter.wire();
         transmission.ports = run.ports.transmitter.ports().to_vec();
         transmission.packing = run.packing();
@@ -328,20 +344,13 @@ impl SendSession {
         Ok(State::Prepared(run))
     }
 
-    fn network(&self) -> Network {
-        Network {
-            marking: self.spec.marking.marking(),
-            ..self.spec.network.network()
-        }
-    }
-
-    fn ports_for(&mut self, flows: &Flows) -> Result<SendPorts> {
+    fn ports_for(&mut self, description: &Description) -> Result<SendPorts> {
         let ports = match (&self.ports, &self.spec.files.pcap) {
             (Some(ports), _) => ports.clone(),
             (None, Some(path)) => self.capture_ports(path)?,
             (None, None) => self
                 .pool
-                .sending(&flows.links[0], &self.spec, self.network())?,
+                .sending(description, &self.spec, self.spec.network())?,
         };
         Ok(self.ports.insert(ports).clone())
     }
@@ -379,26 +388,12 @@ impl SendSession {
     fn begin(&mut self, prepared: State) -> Result<State> {
         match prepared {
             State::OnlyAnnouncing(flows) => {
-                let origins = self.network().origins(&flows.links[0])?;
+                let origins = self.spec.network().origins(&flows.links[0])?;
                 self.announcer.announce(&self.spec, flows, origins)?;
                 Ok(State::Ended(None))
             }
             State::Prepared(run) => {
-                let origins = run
-                    .ports
-                    .transmitter
-                    .ports()
-                    .iter()
-                    .map(|port| port.source)
-                    .collect();
-                self.announcer
-                    .announce(&self.spec, run.flows.clone(), origins)?;
-                if let Some(Transmission { signal, .. }) = self.transmission {
-                    self.journal.record(Event::Sending {
-                        signal,
-                        addresses: run.flows.addresses(),
-                    });
-                }
+                self.announce(run.layout.flows(&self.spec))?;
 
                 let done = self.earlier_runs.status.counters;
                 let limit = self
@@ -414,6 +409,23 @@ impl SendSession {
             }
             other => Ok(other),
         }
+    }
+
+    /// Writes the SDP of the flows that are on, and tells of them. With none, the last SDP stays.
+    fn announce(&mut self, flows: Option<Flows>) -> Result<()> {
+        let (Some(flows), Some(transmission)) = (flows, &mut self.transmission) else {
+            return Ok(());
+        };
+        transmission.has_two_paths = flows.has_two_paths();
+        let origins = transmission.ports.iter().map(|port| port.source).collect();
+        let event = Event::Sending {
+            signal: transmission.signal,
+            addresses: flows.addresses(),
+        };
+
+        self.announcer.announce(&self.spec, flows, origins)?;
+        self.journal.record(event);
+        Ok(())
     }
 
     /// Waits for a run's end, and adds its counts to the totals.

@@ -5,11 +5,12 @@ use super::pacing::PacingSpec;
 use super::sink::DelaySpec;
 use super::source::SourceSpec;
 use super::value::{Bounded, PacketTime, addresses, text, words};
+use grainline_net::port::{Destinations, Network};
 use grainline_proto::Result;
 use grainline_proto::media::{AudioFormat, VideoFormat};
 use grainline_proto::pixel::Division;
 use grainline_proto::wire::STANDARD_UDP;
-use grainline_proto::wire::sdp::{Kind, Pace, Packing, PerFlow, Transport, Video};
+use grainline_proto::wire::sdp::{Kind, Pace, Packing, Transport, Video};
 use grainline_proto::wire::udp::Marking;
 use serde::{Deserialize, Serialize};
 use std::net::SocketAddrV4;
@@ -29,9 +30,9 @@ pub struct SendSpec {
     pub pacing: PacingSpec,
     /// Where each flow goes, and how the audio is carried.
     pub flows: FlowSpec,
-    /// The addresses that a controller has given each flow, in place of those in `flows`. A flow
-    /// with none is not sent.
-    pub routes: Option<PerFlow<Vec<SocketAddrV4>>>,
+    /// The address that a controller has given each flow on each path, in place of those in
+    /// `flows`. A flow with none is not sent.
+    pub routes: Option<Destinations>,
     /// The VLAN, class of service and time to live of every packet.
     pub marking: MarkingSpec,
     /// The files and sockets that the sender uses besides its source.
@@ -47,7 +48,23 @@ impl SendSpec {
     pub fn is_off(&self) -> bool {
         self.routes
             .as_ref()
-            .is_some_and(|routes| routes.iter().all(Vec::is_empty))
+            .is_some_and(|routes| routes.iter().flatten().all(Option::is_none))
+    }
+
+    /// What its ports are opened with.
+    pub(crate) fn network(&self) -> Network {
+        Network {
+            marking: self.marking.marking(),
+            ..self.network.network()
+        }
+    }
+
+    /// These settings with every flow on, at the addresses in `flows`.
+    pub(crate) fn unrouted(&self) -> Self {
+        Self {
+            routes: None,
+            ..self.clone()
+        }
     }
 
     /// How the picture is divided among four links, if it is sent and divided.
@@ -55,7 +72,7 @@ impl SendSpec {
         let sends_video = self
             .routes
             .as_ref()
-            .is_none_or(|routes| !routes.video.is_empty());
+            .is_none_or(|routes| routes.video.iter().any(Option::is_some));
         if sends_video { self.flows.split } else { None }
     }
 }

@@ -8,7 +8,7 @@ use crate::host::Link;
 use crate::port::tenure::{Resource, Tenure};
 use crate::port::{Backend, PortInfo};
 use grainline_proto::Error;
-use grainline_proto::wire::sdp::{Description, Path};
+use grainline_proto::wire::sdp::Path;
 use nix::errno::Errno;
 use nix::sys::socket::{self as sys, AddressFamily, SockFlag, SockType, UnixAddr};
 use std::net::SocketAddrV4;
@@ -67,23 +67,21 @@ impl Name {
 /// The names that say which multicast flows a stream sends by AF_XDP, for [`sent_from_here`].
 ///
 /// Streams share a name for the same flow, so it lasts while a stream overlaps its replacement.
-#[derive(Clone)]
+#[derive(Default)]
 pub struct SentNames {
     _names: Vec<Arc<Name>>,
 }
 
 impl SentNames {
-    /// Publishes the flows of a stream that has one port for each path, or one for both.
-    pub fn publish(description: &Description, ports: &[PortInfo]) -> Self {
+    /// Publishes a stream's destinations, each with the port that sends to it.
+    pub fn publish<'a>(destinations: impl Iterator<Item = (SocketAddrV4, &'a PortInfo)>) -> Self {
         let mut names = Vec::new();
-        for (_, transport) in description.transports() {
-            for (path, port) in transport.paths.iter().zip(ports.iter().cycle()) {
-                if port.backend == Backend::Xdp
-                    && path.destination.ip().is_multicast()
-                    && let Some(link) = &port.link
-                {
-                    names.extend(Name::share(sent_name(path.destination, link)));
-                }
+        for (destination, port) in destinations {
+            if port.backend == Backend::Xdp
+                && destination.ip().is_multicast()
+                && let Some(link) = &port.link
+            {
+                names.extend(Name::share(sent_name(destination, link)));
             }
         }
         Self { _names: names }

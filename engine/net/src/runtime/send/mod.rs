@@ -8,12 +8,14 @@ mod roster;
 mod router;
 mod status;
 mod stream;
+mod switch;
 mod thread;
 mod transmitter;
 mod wire;
 mod wire_thread;
 
-pub use router::Router;
+pub use router::{Router, Unreached};
 pub use status::{SendReport, SendStatus, Sending};
+pub use switch::FlowSwitch;
 pub use transmitter::Transmitter;
 pub use wire::{WireCounters, WirePacer, WireStream, check_link_rate};

@@ -2,17 +2,18 @@
 
 use super::router::Router;
 use super::status::{SendReport, SendStatus};
+use super::switch::FlowSwitch;
 use super::wire::{WireCounters, WireStream};
 use crate::host::clock;
 use crate::port::{Account, Mark, Outgoing, Routing, SentNames};
 use crate::runtime::ends::Next;
 use crate::runtime::feed::Feed;
 use crate::runtime::task::{Control, Ending};
-use crossbeam::queue::ArrayQueue;
+use arrayvec::ArrayVec;
 use grainline_proto::Error;
-use grainline_proto::media::{SteadyTime, TaiTime, TimeSpan};
+use grainline_proto::media::{Frame, SteadyTime, TaiTime, TimeSpan};
 use grainline_proto::stream::Sender;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 /// The time between two polls of a source that did not have its frame.
 const SOURCE_POLL_INTERVAL: TimeSpan = TimeSpan::from_micros(100);
@@ -32,11 +33,12 @@ pub enum Timebase {
 pub struct Stream {
     feed: Feed,
     sender: Sender,
-    routing: Routing,
-    /// Where the router leaves new headers.
-    routing_changes: Arc<ArrayQueue<Routing>>,
+    /// The frames that the sender may refer to, oldest first. They go back to the feed, so that
+    /// this thread never drops the last reference to anything.
+    in_hand: ArrayVec<Frame, { Sender::MAX_FRAMES_IN_HAND }>,
+    switch: FlowSwitch,
     /// They last as long as the stream does, even if its router is dropped.
-    _names: SentNames,
+    _names: Arc<Mutex<SentNames>>,
     account: Account,
     timebase: Timebase,
     control: Arc<Control<SendStatus, SendReport>>,
@@ -59,15 +61,15 @@ pub struct Stream {
 impl Stream {
     pub(super) fn new(
         feed: Feed,
-        sender: Sender,
+        mut sender: Sender,
         router: &Router,
         control: Arc<Control<SendStatus, SendReport>>,
     ) -> Self {
         Self {
             feed,
+            switch: FlowSwitch::new(router.routing.clone(), router.changes.clone(), &mut sender),
             sender,
-            routing: router.routing.clone(),
-            routing_changes: router.changes.clone(),
+            in_hand: ArrayVec::new(),
             _names: router.names.clone(),
             account: Account::default(),
             control,
@@ -92,7 +94,7 @@ impl Stream {
     pub fn join(&mut self, account: Account, timebase: Timebase) {
         self.timebase = timebase;
         self.account = account;
-        self.routing.charge_to(account);
+        self.switch.charge_to(account);
     }
 
     /// When it next has something to do: a packet to build, or a frame to take.
@@ -126,9 +128,11 @@ impl Stream {
             return false;
         }
 
-        let packets = self.sender.poll(now, &mut outgoing.outlet(&self.routing));
+        let routing = self.switch.routing(&self.sender);
+        let packets = self.sender.poll(now, &mut outgoing.outlet(routing));
         if packets > 0 {
             self.in_port = Some(outgoing.built());
+            self.return_sent_frames();
         }
 
         let next_frame = match self.frame_wanted_at() {
@@ -252,7 +256,7 @@ impl Stream {
         };
 
         match next {
-            Next::Frame(frame) => self.sender.admit(frame, now),
+            Next::Frame(frame) => self.admit(frame, now),
             Next::Wait => return false,
             Next::Changed | Next::End => {
                 self.open = false;
@@ -262,17 +266,38 @@ impl Stream {
         true
     }
 
-    /// Publishes its status, takes any new headers, and notes whether the ports have failed.
+    fn admit(&mut self, frame: Frame, now: TaiTime) {
+        // The sender has room for a frame, so after this the list has too.
+        self.return_sent_frames();
+        self.switch.before_frame(&mut self.sender);
+
+        if self.sender.admit(frame.clone(), now) {
+            self.in_hand.push(frame);
+        } else {
+            self.feed.give_back(frame);
+        }
+        self.return_sent_frames();
+    }
+
+    /// Gives the feed the frames that every flow has sent.
+    #[inline]
+    fn return_sent_frames(&mut self) {
+        let in_use = self.sender.frames_in_hand();
+        while self.in_hand.len() > in_use {
+            self.feed.give_back(self.in_hand.remove(0));
+            if self.timebase == Timebase::Virtual {
+                self.feed.hurry();
+            }
+        }
+    }
+
+    /// Publishes its status, and notes whether the ports have failed.
     pub fn review(&mut self, port_dropped: [u64; 2], failure: &Option<Error>) {
         self.status.counters = self.sender.counters();
         self.status.port_dropped = port_dropped;
         self.control.publish(self.status);
 
         self.error.clone_from(failure);
-        if let Some(routing) = self.routing_changes.pop() {
-            self.routing = routing;
-            self.routing.charge_to(self.account);
-        }
     }
 
     /// Whether it is time to hand it back. `drained` says that the ports hold no packet.
@@ -292,6 +317,7 @@ impl Stream {
 
 impl WireStream for Box<Stream> {
     fn take_frames(&mut self, time: TaiTime) -> bool {
+        self.return_sent_frames();
         self.take_wanted_frames(time)
     }
 
@@ -300,7 +326,9 @@ impl WireStream for Box<Stream> {
     }
 
     fn sender_and_routing(&mut self) -> (&mut Sender, &Routing) {
-        (&mut self.sender, &self.routing)
+        let Stream { sender, switch, .. } = &mut **self;
+        let routing = switch.routing(sender);
+        (sender, routing)
     }
 }
 

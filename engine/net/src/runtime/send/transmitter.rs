@@ -6,7 +6,9 @@ use super::stream::{Stream, Timebase};
 use super::thread::PacketThread;
 use super::wire_thread::WireThread;
 use crate::host::{Link, Placement, drop_privileges};
-use crate::port::{Backend, Outgoing, PortInfo, WirePort, WireSettings, load_on_each_link};
+use crate::port::{
+    Backend, Destinations, Network, Outgoing, PortInfo, WirePort, WireSettings, load_on_each_link,
+};
 use crate::runtime::feed::Feed;
 use crate::runtime::task::Control;
 use crate::runtime::worker::{Inbox, Worker};
@@ -94,6 +96,27 @@ impl Transmitter {
         description: &Description,
         marking: Marking,
     ) -> Result<Router> {
+        self.check_room(sender, description)?;
+        Router::new(description, &self.ports, marking)
+    }
+
+    /// The same for a stream whose flows are switched one by one, with [`Router::redirect`].
+    ///
+    /// The ports must have room for all of `description`. A flow is sent only to its
+    /// `destinations`, and one of those that cannot be reached is no error.
+    pub fn route_each(
+        &self,
+        sender: &Sender,
+        description: &Description,
+        network: Network,
+        destinations: Destinations,
+    ) -> Result<Router> {
+        self.check_room(sender, description)?;
+        Ok(Router::to_each(destinations, &self.ports, network))
+    }
+
+    /// Refuses a stream that is too large or too fast for a port.
+    fn check_room(&self, sender: &Sender, description: &Description) -> Result<()> {
         let paths = description.first_paths()?.len();
         let load = load_on_each_link(traffic(description, self.fit()), paths, self.ports.len());
         for link in self.links() {
@@ -108,8 +131,7 @@ impl Transmitter {
                 mtu.saturating_sub(IP_HEADER)
             );
         }
-
-        Router::new(description, &self.ports, marking)
+        Ok(())
     }
 
     /// Starts sending the feed's frames, with the headers that [`Transmitter::route`] gave.

@@ -8,8 +8,10 @@ use crate::wire::sdp::PerFlow;
 pub struct SendCounters {
     /// The frames whose every packet has gone to the outlet.
     pub frames: u64,
-    /// The frames of paced video that kept both models of ST 2110-21, by the times at which the
-    /// sender was told that their packets had left.
+    /// The frames that were sent with paced video, which may be switched off while audio goes on.
+    pub frames_paced: u64,
+    /// Those of them that kept both models of ST 2110-21, by the times at which the sender was
+    /// told that their packets had left.
     pub frames_on_time: u64,
     /// The RTP packets of all flows.
     pub packets: u64,
@@ -30,6 +32,7 @@ impl SendCounters {
     pub fn followed_by(self, later: Self) -> Self {
         Self {
             frames: self.frames + later.frames,
+            frames_paced: self.frames_paced + later.frames_paced,
             frames_on_time: self.frames_on_time + later.frames_on_time,
             packets: self.packets + later.packets,
             bytes: self.bytes + later.bytes,

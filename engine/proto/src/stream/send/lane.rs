@@ -37,6 +37,12 @@ pub trait AnyLane: Send + Sync {
     /// Takes a frame that goes out in `slot`. The lane must hold fewer than [`DEPTH`].
     fn admit(&mut self, frame: Frame, slot: i64);
 
+    /// Has the frames that are admitted from now on sent, or not. The lane must have room for one.
+    fn switch(&mut self, is_on: bool);
+
+    /// Returns whether its next packet belongs to a frame from before [`AnyLane::switch`].
+    fn is_switching(&self) -> bool;
+
     /// Says that no more frames will come.
     fn finish(&mut self);
 
@@ -44,7 +50,7 @@ pub trait AnyLane: Send + Sync {
     /// earlier packets to leave, its release is its due time.
     fn next_packet(&self) -> Option<NextPacket>;
 
-    /// Builds the packets that may leave at `now`, and returns how many that was.
+    /// Builds the packets of one frame that may leave at `now`, and returns how many that was.
     ///
     /// Unless `paced`, `now` is not a real time, so nothing counts as late.
     fn poll(&mut self, now: TaiTime, paced: bool, outlet: &mut dyn Outlet) -> u64;
@@ -104,6 +110,10 @@ pub struct Lane<P> {
     queued: Option<QueuedFrame>,
     /// No more frames will come.
     finished: bool,
+    /// If false, the frames that follow the current one are passed over.
+    is_on: bool,
+    /// The current frame was admitted before the last switch.
+    is_switching: bool,
     /// The other flows are too light to need one.
     pacer: Option<Pacer>,
 
@@ -134,6 +144,8 @@ impl<P: Packer> Lane<P> {
             ready: None,
             queued: None,
             finished: false,
+            is_on: true,
+            is_switching: false,
             sent: FlowSent::default(),
             worst_lateness: TimeSpan::ZERO,
         }
@@ -155,8 +167,17 @@ impl<P: Packer> Lane<P> {
 
     /// Moves on to the queued frame, if the current one has been sent.
     fn advance(&mut self) {
+        if self.ready.is_none() && self.is_switching {
+            // A flow that stops still sends what it had held back for the next frame.
+            if !self.is_on {
+                self.ready = self.packer.drain();
+            }
+            self.is_switching = self.ready.is_some();
+        }
+
         if self.ready.is_none()
             && let Some(QueuedFrame { frame, slot }) = self.queued.take()
+            && self.is_on
         {
             self.grain = self.ids.map(|ids| self.grain_of(&frame, slot, ids));
             self.starts_frame = true;
@@ -249,6 +270,17 @@ impl<P: Packer> AnyLane for Lane<P> {
         self.advance();
     }
 
+    fn switch(&mut self, is_on: bool) {
+        self.is_on = is_on;
+        self.is_switching = true;
+        self.advance();
+    }
+
+    #[inline]
+    fn is_switching(&self) -> bool {
+        self.is_switching
+    }
+
     fn finish(&mut self) {
         self.finished = true;
         self.advance();
@@ -274,6 +306,10 @@ impl<P: Packer> AnyLane for Lane<P> {
             }
             if paced {
                 self.worst_lateness = self.worst_lateness.max(now - packet.due);
+            }
+            // The next frame may have to go elsewhere.
+            if self.starts_frame {
+                break;
             }
         }
         self.sent.packets - sent_before

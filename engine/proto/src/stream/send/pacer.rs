@@ -27,6 +27,7 @@ pub struct Pacer {
     is_frame_ending: bool,
     /// The current frame has broken one of the models.
     has_missed: bool,
+    frames_judged: u64,
     frames_on_time: u64,
 }
 
@@ -58,6 +59,7 @@ impl Pacer {
             unsent_deadline: None,
             is_frame_ending: false,
             has_missed: false,
+            frames_judged: 0,
             frames_on_time: 0,
         }
     }
@@ -99,6 +101,7 @@ impl Pacer {
 
         if std::mem::take(&mut self.is_frame_ending) {
             let has_missed = std::mem::take(&mut self.has_missed);
+            self.frames_judged += 1;
             self.frames_on_time += u64::from(!has_missed);
         }
     }
@@ -117,6 +120,11 @@ impl Pacer {
         if let Some(deadline) = &mut self.unsent_deadline {
             *deadline += step;
         }
+    }
+
+    /// Returns how many frames have left, on time or not.
+    pub fn frames_judged(&self) -> u64 {
+        self.frames_judged
     }
 
     /// Returns how many frames have kept both models.

@@ -11,7 +11,7 @@ use crate::media::{Frame, Layout, Rate, Signal, TaiTime, TimeSpan};
 use crate::stream::outlet::Outlet;
 use crate::stream::plan::Fit;
 use crate::stream::schedule::Pacing;
-use crate::wire::sdp::{Description, Kind};
+use crate::wire::sdp::{Description, Kind, PerFlow};
 use uuid::Uuid;
 
 /// A frame is taken from its source this long before its period starts.
@@ -35,6 +35,8 @@ const RELAXED_SHARE: i64 = 8;
 ///
 /// A caller that places each packet on the wire itself takes the place of the second step with
 /// [`Sender::next_packet`] and [`Sender::send_at`].
+///
+/// Any flow can be stopped, started or moved between two frames: see [`Sender::switch_flows`].
 pub struct Sender {
     rate: Rate,
     lanes: Vec<Box<dyn AnyLane>>,
@@ -49,12 +51,21 @@ pub struct Sender {
     /// How far the clock has been stepped since the frames in hand were scheduled.
     clock_step: TimeSpan,
 
+    /// Whether any flow is switched on.
+    is_any_on: bool,
+    /// How many of the latest frames were admitted while none was.
+    frames_unsent: usize,
+
+    /// The frames that were admitted while some flow was on.
     frames_admitted: u64,
     frames_dropped: u64,
     periods_skipped: u64,
 }
 
 impl Sender {
+    /// The most frames that a sender holds at once.
+    pub const MAX_FRAMES_IN_HAND: usize = lane::DEPTH;
+
     /// Makes a sender of the flows in `description`, whose pictures will come in `layout`.
     pub fn new(description: &Description, layout: Layout, fit: Fit) -> Result<Self> {
         let rate = description.rate().unwrap_or(Signal::BLOCK_RATE);
@@ -105,6 +116,8 @@ impl Sender {
             next_slot: None,
             starved: false,
             clock_step: TimeSpan::ZERO,
+            is_any_on: true,
+            frames_unsent: 0,
             frames_admitted: 0,
             frames_dropped: 0,
             periods_skipped: 0,
@@ -123,8 +136,9 @@ impl Sender {
 
     /// Returns the totals since the sender was made.
     pub fn counters(&self) -> SendCounters {
+        let unfinished = self.frames_in_hand().saturating_sub(self.frames_unsent);
         let mut counters = SendCounters {
-            frames: self.frames_admitted - self.frames_in_hand() as u64,
+            frames: self.frames_admitted.saturating_sub(unfinished as u64),
             frames_dropped: self.frames_dropped,
             periods_skipped: self.periods_skipped,
             ..SendCounters::default()
@@ -133,6 +147,7 @@ impl Sender {
         for lane in &self.lanes {
             let sent = lane.sent();
             counters.flows[lane.kind()] = sent;
+            counters.frames_paced += lane.pacer().map_or(0, Pacer::frames_judged);
             counters.frames_on_time += lane.pacer().map_or(0, Pacer::frames_on_time);
             counters.packets += sent.packets;
             counters.bytes += sent.bytes;
@@ -141,8 +156,9 @@ impl Sender {
         counters
     }
 
-    /// Returns how many frames have been admitted, and not yet sent on every flow.
-    fn frames_in_hand(&self) -> usize {
+    /// Returns how many frames have been admitted, and not yet sent on every flow. It refers to
+    /// no frame that was admitted before those.
+    pub fn frames_in_hand(&self) -> usize {
         let held = self.lanes.iter().map(|lane| lane.frames());
         held.max().unwrap_or(0)
     }
@@ -185,11 +201,33 @@ impl Sender {
         self.starved = true;
     }
 
-    /// Takes the next frame. Call it only once [`Sender::wants_frame_at`] has come.
-    pub fn admit(&mut self, frame: Frame, now: TaiTime) {
+    /// Has the frames from the next one on sent on these flows only. Call it just before
+    /// [`Sender::admit`], and only while no flow [is switching](Sender::is_switching).
+    ///
+    /// Every flow keeps its SSRC, its sequence and its pacer, and the frame in hand is finished as
+    /// it was begun. So a flow that stays on is not affected at all.
+    pub fn switch_flows(&mut self, is_on: PerFlow<bool>) {
+        self.is_any_on = self.lanes.iter().any(|lane| is_on[lane.kind()]);
+        for lane in &mut self.lanes {
+            lane.switch(is_on[lane.kind()]);
+        }
+    }
+
+    /// Returns whether a flow's next packet still belongs to a frame from before the last
+    /// [`Sender::switch_flows`]. Once it does not, the flow is between two frames and can be moved.
+    ///
+    /// One [`Sender::poll`] never builds packets of two frames for one flow.
+    pub fn is_switching(&self, flow: Kind) -> bool {
+        let mut lanes = self.lanes.iter();
+        lanes.any(|lane| lane.kind() == flow && lane.is_switching())
+    }
+
+    /// Takes the next frame. Call it only once [`Sender::wants_frame_at`] has come. Returns false
+    /// if the frame was dropped, because its period has passed.
+    pub fn admit(&mut self, frame: Frame, now: TaiTime) -> bool {
         let Some(slot) = self.choose_slot(&frame, now) else {
             self.frames_dropped += 1;
-            return;
+            return false;
         };
         if let Some(following) = self.following_slot() {
             self.periods_skipped += (slot - following) as u64;
@@ -201,10 +239,17 @@ impl Sender {
             }
             lane.admit(frame.clone(), slot);
         }
-        self.frames_admitted += 1;
+        if self.is_any_on {
+            self.frames_admitted += 1;
+            self.frames_unsent = 0;
+        } else {
+            self.frames_unsent += 1;
+        }
+
         self.next_slot = Some(slot + 1);
         self.starved = false;
         self.clock_step = TimeSpan::ZERO;
+        true
     }
 
     /// Returns the slot in which a frame goes out, or `None` if it must be dropped.

@@ -137,6 +137,15 @@ impl Description {
         }
     }
 
+    /// The same, to be changed.
+    pub fn transport_mut(&mut self, kind: Kind) -> Option<&mut Transport> {
+        match kind {
+            Kind::Video => Some(&mut self.video.as_mut()?.transport),
+            Kind::Audio => Some(&mut self.audio.as_mut()?.transport),
+            Kind::Ancillary => Some(&mut self.ancillary.as_mut()?.transport),
+        }
+    }
+
     /// The kind and the transport of each flow that there is, in the order of [`Kind::ALL`].
     pub fn transports(&self) -> impl Iterator<Item = (Kind, &Transport)> {
         Kind::ALL

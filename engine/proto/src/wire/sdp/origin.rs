@@ -1,5 +1,6 @@
 //! Who sends, and by what clock.
 
+use super::transport::Path;
 use crate::media::TimeSpan;
 use crate::wire::udp::HostAddress;
 use std::fmt;
@@ -50,6 +51,14 @@ impl Origin {
     pub(super) fn source(&self, path: usize) -> HostAddress {
         let source = self.sources.get(path).or(self.sources.last());
         source.copied().unwrap_or(HostAddress::UNSPECIFIED)
+    }
+
+    /// The same, unless the path names one of our addresses. A flow's only path does so when it
+    /// leaves by the second interface.
+    pub(super) fn source_of(&self, index: usize, path: &Path) -> HostAddress {
+        let mut ours = self.sources.iter().copied();
+        ours.find(|source| path.sources == [source.ip])
+            .unwrap_or(self.source(index))
     }
 }
 

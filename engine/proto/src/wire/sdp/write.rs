@@ -37,7 +37,7 @@ impl Description {
         origin: &Origin,
     ) -> Vec<String> {
         let rate = self.rate().unwrap_or(Signal::BLOCK_RATE);
-        let source = origin.source(path);
+        let source = origin.source_of(path, &transport.paths[path]);
         let port = transport.paths[path].destination.port();
         let payload_type = transport.payload_type.unwrap_or(kind.usual_payload_type());
         let media = match kind {

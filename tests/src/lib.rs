@@ -12,6 +12,7 @@ mod needs;
 pub mod parsers;
 pub mod plant;
 mod process;
+pub mod registry;
 pub mod simulation;
 pub mod studio;
 mod wait;

@@ -1,11 +1,10 @@
 //! NMOS against AMWA's schemas, and against a registry that restarts.
 
 use crate::studio::studio;
+use grainline_tests::registry::MockRegistry;
 use grainline_tests::studio::{Studio, free_port};
 use grainline_tests::{Lab, eventually, need, sample};
 use serde_json::{Value, json};
-use std::io::{BufRead, BufReader, Read, Write};
-use std::sync::{Arc, Mutex};
 
 pub const NODE: &str = "x-nmos/node/v1.3";
 pub const SINGLE: &str = "x-nmos/connection/v1.1/single";
@@ -213,56 +212,14 @@ fn every_reply_fits_its_schema_and_activations_switch_the_media() {
 fn it_registers_keeps_up_and_registers_again_when_the_registry_restarts() {
     let lab = Lab::live();
     let port = free_port();
-    let held = Arc::new(Mutex::new(Vec::<Value>::new()));
     let mut studio = studio(
         &lab,
         &format!("[nmos]\nregistry = 'http://127.0.0.1:{port}/'"),
     );
-    let listener = std::net::TcpListener::bind(("127.0.0.1", port)).unwrap();
-    let theirs = held.clone();
-    std::thread::spawn(move || {
-        for mut stream in listener.incoming().flatten().map(BufReader::new) {
-            let head: Vec<_> = (&mut stream)
-                .lines()
-                .map_while(Result::ok)
-                .take_while(|line| !line.is_empty())
-                .collect();
-            let length = head
-                .iter()
-                .find_map(|line| line.strip_prefix("content-length: ")?.parse().ok())
-                .unwrap_or(0);
-            let (posted, mut held) = (
-                serde_json::from_reader::<_, Value>((&mut stream).take(length)).ok(),
-                theirs.lock().unwrap(),
-            );
-            let status = match posted {
-                // A parent must come before its children.
-                Some(posted) if held.is_empty() != (posted["type"] == "node") => 400,
-                Some(posted) => (held.push(posted), 201).1,
-                None if head[0].starts_with("DELETE") => (held.clear(), 204).1,
-                None => {
-                    if held.is_empty() {
-                        404
-                    } else {
-                        200
-                    }
-                }
-            };
-            _ = write!(
-                stream.get_mut(),
-                "HTTP/1.1 {status} Done\r\nContent-Length: 0\r\n\r\n"
-            );
-        }
-    });
-    let count = |kind: &str| {
-        held.lock()
-            .unwrap()
-            .iter()
-            .filter(|posted| posted["type"] == kind)
-            .count()
-    };
+    let registry = MockRegistry::start(port);
+    let count = |kind| registry.count(kind);
     for _restart in 0..2 {
-        held.lock().unwrap().clear();
+        registry.contents().posted.clear();
         eventually("the registration", || {
             count("receiver") == 3 && count("sender") == 4
         });
@@ -270,7 +227,7 @@ fn it_registers_keeps_up_and_registers_again_when_the_registry_restarts() {
     studio.ask("DELETE", "api/channels/in/receiver", "");
     eventually("the change", || {
         count("receiver") == 6
-            && held.lock().unwrap().last().unwrap()["data"]["subscription"]["active"] == false
+            && registry.contents().posted.last().unwrap()["data"]["subscription"]["active"] == false
     });
     studio.stop();
     assert_eq!(count("node"), 0);

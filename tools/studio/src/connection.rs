@@ -16,6 +16,14 @@ pub struct Leg {
     pub source: Option<Ipv4Addr>,
 }
 
+impl Leg {
+    /// Whether a receiver's leg takes packets that are sent to this address.
+    pub fn receives(&self, address: SocketAddrV4) -> bool {
+        let is_own = self.destination.ip().is_unspecified() && !address.ip().is_multicast();
+        self.destination == address || (is_own && self.destination.port() == address.port())
+    }
+}
+
 /// How and when a connection was made active, in the words of IS-05.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Activation {

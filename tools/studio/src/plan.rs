@@ -106,6 +106,8 @@ impl Default for HttpSettings {
 pub struct NmosSettings {
     /// Its URL.
     pub registry: Option<String>,
+    /// The URL of its Query API, if that is on another port or machine.
+    pub query: Option<String>,
     /// Uses DNS-SD, unless the server is on loopback.
     pub discover: bool,
 }
@@ -114,6 +116,7 @@ impl Default for NmosSettings {
     fn default() -> Self {
         Self {
             registry: None,
+            query: None,
             discover: true,
         }
     }

@@ -132,11 +132,10 @@ fn check_limits(text: &str, file: &File) -> Result<()> {
         http.token.as_deref().is_none_or(is_token),
         TOKEN_FORM,
     )?;
-    let is_url = nmos
-        .registry
-        .as_ref()
-        .is_none_or(|url| url.starts_with("http://"));
-    require("registry", is_url, "a URL such as http://192.0.2.9:8010")?;
+    for (key, url) in [("registry", &nmos.registry), ("query", &nmos.query)] {
+        let is_url = url.as_ref().is_none_or(|url| url.starts_with("http://"));
+        require(key, is_url, "a URL such as http://192.0.2.9:8010")?;
+    }
     require(
         "[[channel]]",
         (1..=MAX_CHANNELS).contains(&channel.len()),

@@ -8,6 +8,7 @@ use std::time::Duration;
 use uuid::Uuid;
 
 const REGISTRY_SERVICE: &str = "_nmos-register._tcp.local.";
+const QUERY_SERVICE: &str = "_nmos-query._tcp.local.";
 const NODE_SERVICE: &str = "_nmos-node._tcp.local.";
 /// Priorities from here up are for development, and not for a live plant.
 const FIRST_DEVELOPMENT_PRIORITY: u32 = 100;
@@ -44,39 +45,23 @@ impl Registry {
     }
 }
 
-/// A multicast DNS responder that browses for registries and can announce the node.
-pub struct Discovery {
-    daemon: ServiceDaemon,
+/// The servers of one of a registry's APIs.
+struct Browser {
     events: Receiver<ServiceEvent>,
-    /// Where other machines reach the server.
-    address: SocketAddrV4,
-    /// The node's instance name, which is its host name too.
-    name: String,
-    /// The registries, by the full names of their services.
+    /// The servers, by the full names of their services.
     found: BTreeMap<String, Registry>,
-    /// What the announcement says, while there is one.
-    announced: Option<ChangeCounts>,
 }
 
-impl Discovery {
-    /// Starts browsing, on only the interface that has the server's address.
-    pub fn start(address: SocketAddrV4, node: Uuid) -> mdns_sd::Result<Self> {
-        let daemon = ServiceDaemon::new()?;
-        daemon.disable_interface(IfKind::All)?;
-        daemon.enable_interface(IfKind::Addr(IpAddr::V4(*address.ip())))?;
-
+impl Browser {
+    fn start(daemon: &ServiceDaemon, service: &str) -> mdns_sd::Result<Self> {
         Ok(Self {
-            events: daemon.browse(REGISTRY_SERVICE)?,
-            daemon,
-            address,
-            name: format!("grainline-{}", node.simple()),
+            events: daemon.browse(service)?,
             found: BTreeMap::new(),
-            announced: None,
         })
     }
 
-    /// Returns the URLs of the registries that are known by now, the best first.
-    pub fn registries(&mut self) -> Vec<String> {
+    /// Returns the URLs of those that are known by now, the best first.
+    fn urls(&mut self) -> Vec<String> {
         for event in self.events.try_iter() {
             match event {
                 ServiceEvent::ServiceResolved(service) if self.found.len() < MAX_REGISTRIES => {
@@ -95,6 +80,47 @@ impl Discovery {
         let mut ranked: Vec<_> = self.found.values().collect();
         ranked.sort();
         ranked.iter().map(|found| found.url.clone()).collect()
+    }
+}
+
+/// A multicast DNS responder that browses for registries and can announce the node.
+pub struct Discovery {
+    daemon: ServiceDaemon,
+    registration_apis: Browser,
+    query_apis: Browser,
+    /// Where other machines reach the server.
+    address: SocketAddrV4,
+    /// The node's instance name, which is its host name too.
+    name: String,
+    /// What the announcement says, while there is one.
+    announced: Option<ChangeCounts>,
+}
+
+impl Discovery {
+    /// Starts browsing, on only the interface that has the server's address.
+    pub fn start(address: SocketAddrV4, node: Uuid) -> mdns_sd::Result<Self> {
+        let daemon = ServiceDaemon::new()?;
+        daemon.disable_interface(IfKind::All)?;
+        daemon.enable_interface(IfKind::Addr(IpAddr::V4(*address.ip())))?;
+
+        Ok(Self {
+            registration_apis: Browser::start(&daemon, REGISTRY_SERVICE)?,
+            query_apis: Browser::start(&daemon, QUERY_SERVICE)?,
+            daemon,
+            address,
+            name: format!("grainline-{}", node.simple()),
+            announced: None,
+        })
+    }
+
+    /// Returns the URLs of the registries that are known by now, the best first.
+    pub fn registries(&mut self) -> Vec<String> {
+        self.registration_apis.urls()
+    }
+
+    /// Returns the same for their Query APIs, which may be on other ports or machines.
+    pub fn query_apis(&mut self) -> Vec<String> {
+        self.query_apis.urls()
     }
 
     /// Announces the node for peer-to-peer use, unless it is announced with these counts already.

@@ -4,7 +4,8 @@
 //! [`super::web`].
 //!
 //! - IS-04: [`describe()`] turns the plan and the state into the documents of [`schema`], and
-//!   [`Resources`] gives them versions. [`Registration`] keeps a registry's copy of them true.
+//!   [`Resources`] gives them versions. [`Registration`] keeps a registry's copy of them true, and
+//!   [`QueryClient`] asks it about other nodes' senders.
 //! - IS-05: a [`Connectable`] is one sender or receiver. A request is checked by [`patch`] and
 //!   applied to its [`Staged`] parameters, which become a connection when they are activated.
 
@@ -15,6 +16,7 @@ mod discovery;
 mod host;
 mod parameters;
 mod patch;
+mod query;
 mod registration;
 mod registry;
 mod resources;
@@ -26,6 +28,7 @@ pub use connectable::{Connectable, Role, SDP_MEDIA_TYPE, Staged, StagedDocument}
 pub use describe::describe;
 pub use host::Host;
 pub use patch::{cancels_activation, patched};
+pub use query::{ListedSender, QueryClient};
 pub use registration::{NodeSnapshot, Registration};
 pub use resources::{Resource, ResourceType, Resources};
 pub use schema::RTP_TRANSPORT;

@@ -84,6 +84,24 @@ impl Registration {
         self.current.as_deref()
     }
 
+    /// Returns the URLs at which the registry's Query API may be, the best first.
+    pub fn query_apis(&mut self, node: &NodeSnapshot) -> Vec<String> {
+        if let Some(url) = node
+            .settings
+            .query
+            .as_ref()
+            .or(node.settings.registry.as_ref())
+        {
+            return vec![server_root(url).to_owned()];
+        }
+
+        let announced = self.discovery.as_mut().map(Discovery::query_apis);
+        match announced {
+            Some(urls) if !urls.is_empty() => urls,
+            _ => Vec::from_iter(self.current.clone()),
+        }
+    }
+
     /// Does whatever is due. It blocks while a registry answers.
     pub fn poll(&mut self, node: &NodeSnapshot) {
         let discovers = node.settings.discover

@@ -40,16 +40,8 @@ pub struct RegistryClient {
 impl RegistryClient {
     /// Makes a client for the node that has this id.
     pub fn new(node: Uuid) -> Self {
-        let config = ureq::Agent::config_builder()
-            .timeout_global(Some(REQUEST_TIMEOUT))
-            .http_status_as_error(false)
-            .proxy(None)
-            .max_redirects(0)
-            .max_idle_connections(0)
-            .build();
-
         Self {
-            agent: config.into(),
+            agent: agent(REQUEST_TIMEOUT),
             node,
             registered: BTreeMap::new(),
             next_heartbeat: SteadyTime::EPOCH,
@@ -155,6 +147,18 @@ impl RegistryClient {
         status_of(self.agent.delete(url(registry, &path)).call())?;
         Ok(())
     }
+}
+
+/// Makes an HTTP client that goes only to the address that it is given, and waits only so long.
+pub(super) fn agent(timeout: Duration) -> ureq::Agent {
+    let config = ureq::Agent::config_builder()
+        .timeout_global(Some(timeout))
+        .http_status_as_error(false)
+        .proxy(None)
+        .max_redirects(0)
+        .max_idle_connections(0)
+        .build();
+    config.into()
 }
 
 fn url(registry: &str, path: &str) -> String {

@@ -7,10 +7,12 @@
 //!   among them [`guard`] and [`body`].
 //! - [`page`], [`api`], [`metrics`], [`node_api`] and [`connection_api`] answer the requests.
 //! - [`monitor`] watches each channel's bus, and [`report`] puts the [`status`] together.
+//! - [`following`] gives a receiver its sender's new SDP when the format changes.
 
 mod api;
 mod body;
 mod connection_api;
+mod following;
 mod guard;
 mod metrics;
 mod monitor;

@@ -1,10 +1,11 @@
 //! The web process's start, its main loop and its end.
 
+use super::following::Follower;
 use super::studio::{Shared, Studio};
 use super::{router, server, staging};
 use crate::folders::Folders;
 use crate::message::Watched;
-use crate::nmos::{Host, NodeSnapshot, Registration};
+use crate::nmos::{Host, NodeSnapshot, QueryClient, Registration};
 use crate::plan::Plan;
 use crate::state::State;
 use grainline_net::host::{Link, clock, renounce_privileges};
@@ -22,6 +23,8 @@ const PLAN_INTERVAL: TimeSpan = TimeSpan::from_millis(100);
 const SURVEY_INTERVAL: TimeSpan = TimeSpan::from_secs(2);
 /// How often the NMOS registry is brought up to date.
 const REGISTRATION_INTERVAL: TimeSpan = TimeSpan::from_millis(50);
+/// How often the registry is asked about the senders that our receivers are connected to.
+const QUERY_INTERVAL: TimeSpan = TimeSpan::from_secs(1);
 
 /// The longest wait for the channels' signals at the start, and for the registry at the end.
 const WAIT_TIMEOUT: TimeSpan = TimeSpan::from_secs(2);
@@ -54,6 +57,10 @@ pub fn run(folders: Folders) -> Result<()> {
         let shared = shared.clone();
         move || stay_registered(&shared)
     });
+    std::thread::spawn({
+        let shared = shared.clone();
+        move || follow_other_nodes(&shared)
+    });
 
     stay_up_to_date(&shared, plan_file);
 
@@ -83,6 +90,7 @@ fn knows_senders(studio: &Studio) -> bool {
 fn stay_up_to_date(shared: &Shared, mut plan_file: Watched) {
     let mut next_plan_check = SteadyTime::EPOCH;
     let mut next_survey = SteadyTime::EPOCH;
+    let mut follower = Follower::default();
 
     while !interrupted() {
         let now = clock::steady();
@@ -94,6 +102,7 @@ fn stay_up_to_date(shared: &Shared, mut plan_file: Watched) {
                 studio.refresh();
             }
             studio.follow_channels();
+            follower.follow_own(&mut studio);
         }
 
         if now >= next_survey {
@@ -110,6 +119,16 @@ fn stay_up_to_date(shared: &Shared, mut plan_file: Watched) {
     }
 }
 
+/// Has the receivers follow other nodes' senders. It has its own thread, since they may be slow.
+fn follow_other_nodes(shared: &Shared) {
+    let client = QueryClient::default();
+    let mut follower = Follower::default();
+    while !interrupted() {
+        clock::sleep(QUERY_INTERVAL);
+        follower.follow_others(shared, &client);
+    }
+}
+
 /// Keeps the node in an NMOS registry until the process is interrupted, and then takes it out.
 fn stay_registered(shared: &Shared) {
     let mut registration = Registration::new(shared.lock().state.id);
@@ -121,7 +140,11 @@ fn stay_registered(shared: &Shared) {
         drop(studio);
 
         registration.poll(&node);
-        shared.lock().registry = registration.registry().map(str::to_owned);
+        let mut studio = shared.lock();
+        studio.registry = registration.registry().map(str::to_owned);
+        studio.query_apis = registration.query_apis(&node);
+        drop(studio);
+
         clock::sleep(REGISTRATION_INTERVAL);
     }
     registration.leave();

@@ -17,10 +17,11 @@ use crate::state::State;
 use crate::worker::{PathState, StreamStatus};
 use grainline_net::host::clock;
 use grainline_proto::media::{SteadyTime, TimeSpan};
-use grainline_proto::wire::sdp::{Lock, Ptp};
+use grainline_proto::wire::sdp::{Kind, Lock, Ptp};
 use grainline_session::Alarm;
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use uuid::Uuid;
 
 /// However many ask, the status is put together no more often than this.
 const CACHE_LIFETIME: TimeSpan = TimeSpan::from_millis(100);
@@ -41,6 +42,8 @@ pub struct Facts<'a> {
     pub host: &'a Host,
     /// The URL of the NMOS registry that the node is in.
     pub registry: Option<&'a str>,
+    /// Why a receiver cannot follow its sender's format, by the receiver's id.
+    pub unfollowed: &'a BTreeMap<Uuid, String>,
     /// Each channel's monitor, by the channel's name.
     pub monitors: &'a BTreeMap<String, Monitor>,
 }
@@ -229,13 +232,17 @@ impl Reporter {
         };
         let timing = reported.latency.zip(reported.jitter);
 
+        let losses = self.losses.entry(key).or_default();
+        let mut alarms = stream_alarms(&stream, &reported.alarms, role, losses);
+        for endpoint in &endpoints {
+            let mut raised = reported.alarms.iter();
+            if raised.any(|alarm| flow_in_other_format(alarm) == Some(endpoint.kind)) {
+                alarms.push(advice_on_format(facts, endpoint));
+            }
+        }
+
         StreamReport {
-            alarms: stream_alarms(
-                &stream,
-                &reported.alarms,
-                role,
-                self.losses.entry(key).or_default(),
-            ),
+            alarms,
             timing: timing.map(|(latency, jitter)| Timing { latency, jitter }),
             stream,
         }
@@ -292,6 +299,29 @@ fn stops_stream(alarm: &Alarm) -> bool {
     matches!(
         alarm,
         Alarm::StreamFailed { .. } | Alarm::WrongFormat { .. }
+    )
+}
+
+/// Returns the flow that the alarm says is not in the format of its SDP.
+fn flow_in_other_format(alarm: &Alarm) -> Option<Kind> {
+    match alarm {
+        Alarm::WrongFormat { .. } => Some(Kind::Video),
+        _ => None,
+    }
+}
+
+/// Says why a receiver has not followed its sender into another format, and what to do.
+fn advice_on_format(facts: &Facts, receiver: &Endpoint) -> String {
+    let unfollowed = facts.unfollowed.get(&receiver.id(facts.state));
+    let cause = match (receiver.connection(facts.state).peer, unfollowed) {
+        (None, _) => "it was connected with no sender_id",
+        (Some(_), Some(cause)) => cause,
+        (Some(_), None) => "its sender's SDP states no other format yet",
+    };
+    format!(
+        "the {} receiver cannot follow its sender's format: {cause}; connect it again with an SDP \
+         of what is sent now",
+        receiver.kind.name()
     )
 }
 

@@ -36,6 +36,10 @@ pub struct Studio {
     pub staged: BTreeMap<Uuid, Staged>,
     /// The URL of the NMOS registry that the node is in.
     pub registry: Option<String>,
+    /// The URLs at which the registry's Query API may be, the best first.
+    pub query_apis: Vec<String>,
+    /// Why a receiver cannot follow the format of the sender that it names, by the receiver's id.
+    pub unfollowed: BTreeMap<Uuid, String>,
     /// Each channel's monitor, by the channel's name.
     pub monitors: BTreeMap<String, Monitor>,
     reporter: Reporter,
@@ -52,6 +56,8 @@ impl Studio {
             resources: Resources::default(),
             staged: BTreeMap::new(),
             registry: None,
+            query_apis: Vec::new(),
+            unfollowed: BTreeMap::new(),
             monitors: BTreeMap::new(),
             reporter: Reporter::default(),
         }
@@ -109,6 +115,7 @@ impl Studio {
             state: &self.state,
             host: &self.host,
             registry: self.registry.as_deref(),
+            unfollowed: &self.unfollowed,
             monitors: &self.monitors,
         })
     }

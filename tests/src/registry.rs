@@ -1,0 +1,114 @@
+//! A mock NMOS registry on loopback, with as much of IS-04's two APIs as a studio uses.
+
+use serde_json::Value;
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::sync::{Arc, Mutex, MutexGuard};
+
+/// A registry that serves until the test's process ends.
+#[derive(Clone, Default)]
+pub struct MockRegistry(Arc<Mutex<Contents>>);
+
+/// What a [`MockRegistry`] holds, which a test may read and change.
+#[derive(Default)]
+pub struct Contents {
+    /// The body of each registration, oldest first.
+    pub posted: Vec<Value>,
+    /// If it is set, the Query API gives this as every sender's `manifest_href`.
+    pub manifest_href: Option<String>,
+    /// The whole HTTP answer to `GET /manifest`. While it is empty, such a request is left hanging.
+    pub manifest_answer: String,
+    /// The requests that have been left hanging.
+    pub hanging: Vec<TcpStream>,
+}
+
+impl MockRegistry {
+    /// Starts serving on this port.
+    pub fn start(port: u16) -> Self {
+        let listener = TcpListener::bind(("127.0.0.1", port)).expect("the registry's port");
+        let registry = Self::default();
+        let served = registry.clone();
+        std::thread::spawn(move || {
+            for stream in listener.incoming().flatten() {
+                served.serve(stream);
+            }
+        });
+        registry
+    }
+
+    /// Locks what it holds. It answers nothing meanwhile.
+    pub fn contents(&self) -> MutexGuard<'_, Contents> {
+        self.0.lock().expect("the registry")
+    }
+
+    /// Counts the registrations of one type of resource.
+    pub fn count(&self, kind: &str) -> usize {
+        let contents = self.contents();
+        let posted = contents.posted.iter();
+        posted.filter(|posted| posted["type"] == kind).count()
+    }
+
+    fn serve(&self, stream: TcpStream) {
+        let mut reader = BufReader::new(stream);
+        let lines = (&mut reader).lines().map_while(Result::ok);
+        let head: Vec<_> = lines.take_while(|line| !line.is_empty()).collect();
+        let length = head
+            .iter()
+            .find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
+        let body = serde_json::from_reader((&mut reader).take(length.unwrap_or(0))).ok();
+
+        let mut words = head.iter().flat_map(|line| line.split(' '));
+        let (Some(method), Some(path)) = (words.next(), words.next()) else {
+            return;
+        };
+        let mut stream = reader.into_inner();
+        let mut contents = self.contents();
+        let answer = contents.answer(method, path, body);
+        if answer.is_empty() {
+            contents.hanging.push(stream);
+        } else {
+            // The client may have given up.
+            _ = stream.write_all(answer.as_bytes());
+        }
+    }
+}
+
+impl Contents {
+    fn answer(&mut self, method: &str, path: &str, body: Option<Value>) -> String {
+        let is_empty = self.posted.is_empty();
+        match (method, body) {
+            ("GET", _) if path == "/manifest" => self.manifest_answer.clone(),
+            ("GET", _) => match self.sender_at(path) {
+                Some(sender) => answer(200, &sender.to_string()),
+                None => answer(404, ""),
+            },
+            ("DELETE", _) => {
+                self.posted.clear();
+                answer(204, "")
+            }
+            // A parent must come before its children.
+            (_, Some(body)) if is_empty && body["type"] != "node" => answer(400, ""),
+            (_, Some(body)) => {
+                self.posted.push(body);
+                answer(201, "")
+            }
+            (_, None) => answer(if is_empty { 404 } else { 200 }, ""),
+        }
+    }
+
+    fn sender_at(&self, path: &str) -> Option<Value> {
+        let id = path.strip_prefix("/x-nmos/query/v1.3/senders/")?;
+        let mut newest_first = self.posted.iter().rev();
+        let mut sender = newest_first.find(|posted| posted["data"]["id"] == id)?["data"].clone();
+        if let Some(href) = &self.manifest_href {
+            sender["manifest_href"] = href.as_str().into();
+        }
+        Some(sender)
+    }
+}
+
+/// Writes an HTTP answer.
+pub fn answer(status: u16, body: &str) -> String {
+    let length = body.len();
+    format!("HTTP/1.1 {status} Done\r\nContent-Length: {length}\r\n\r\n{body}")
+}

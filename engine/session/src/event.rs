@@ -102,8 +102,8 @@ fn write_recovery(alarm: &Alarm, f: &mut fmt::Formatter) -> fmt::Result {
         Alarm::FlowNotSent { flow, address, .. } => {
             write!(
                 f,
-                "the {} flow is no longer held back from {address}",
-                flow.name()
+                "the {} is no longer held back from {address}",
+                flow.noun()
             )
         }
         Alarm::PacingNotHeld { declared, .. } => write!(f, "the sender is {declared} again"),

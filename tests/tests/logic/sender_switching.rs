@@ -245,9 +245,15 @@ fn the_wire_pacer_keeps_the_video_narrow_while_flows_are_switched() {
     let mut one_leg = whole.clone();
     one_leg.transport_mut(Kind::Video).unwrap().paths.pop();
 
+    let moved_audio = moved(&whole, Kind::Audio);
+    let new_paths = &moved_audio.transport(Kind::Audio).unwrap().paths;
+    for (nic, path) in rig.outgoing.ports.iter_mut().zip(new_paths) {
+        nic.monitor.time(path.destination, 48_000);
+    }
+
     rig.run(TimeSpan::from_millis(150));
     for routed in [
-        &moved(&whole, Kind::Audio),
+        &moved_audio,
         &without(&whole, Kind::Audio),
         &without(&whole, Kind::Ancillary),
         &one_leg,
@@ -257,6 +263,11 @@ fn the_wire_pacer_keeps_the_video_narrow_while_flows_are_switched() {
         rig.run(TimeSpan::from_millis(40));
     }
     rig.run(TimeSpan::from_millis(40));
+
+    let monitor = &rig.outgoing.ports[0].monitor;
+    let delays = monitor.delays(new_paths[0].destination);
+    assert_eq!(delays.packets, 40);
+    assert!(delays.greatest < TimeSpan::from_millis(2));
 
     let counters = rig.streams[0].sender.counters();
     let [first, second] = [0, 1].map(|path| rig.verdicts(path)[0]);

@@ -167,12 +167,12 @@ impl<'a> Plant<'a> {
     fn give_the_video_bad_addresses(&self) {
         for (address, cause) in [
             ("192.0.2.1:5010", "the route to it is by lo"),
-            (ANCILLARY, "the ancillary flow goes there"),
+            (ANCILLARY, "the ancillary data goes there"),
             ("192.0.2.77:5010", "it does not answer ARP"),
         ] {
             self.move_to("video", address);
             self.await_alarm(
-                &format!("the video flow is not sent to {address}: {cause}"),
+                &format!("the video is not sent to {address}: {cause}"),
                 true,
             );
             self.await_packets(SECOND_PATH, VIDEO);
@@ -189,8 +189,9 @@ fn assert_flows_are_switched_alone(backend: &str) {
     let lab = need!(Lab::veth(1500));
     lab.add_second_path(1);
     let inside = || {
-        let mut plant = Plant::start(&lab, backend);
+        // tcpdump loses packets while it sets its filter, so it starts first.
         let captures = ["veth1", "veth3"].map(|name| Tcpdump::start(&lab, name));
+        let mut plant = Plant::start(&lab, backend);
         let published = plant.published("ancillary");
 
         plant.switch_each_flow();
@@ -247,8 +248,8 @@ fn a_flow_whose_only_leg_loses_its_link_holds_up_no_other() {
     let lab = need!(Lab::veth(1500));
     lab.add_second_path(1);
     let inside = || {
+        let capture = Tcpdump::start(&lab, "veth1");
         let mut plant = Plant::start(&lab, "xdp");
-        let _capture = Tcpdump::start(&lab, "veth1");
         plant.patch(
             "video",
             json!({"transport_params": [{"rtp_enabled": false}, {}]}),
@@ -261,6 +262,7 @@ fn a_flow_whose_only_leg_loses_its_link_holds_up_no_other() {
             channel["senders"][0]["packets_lost"].as_u64() > Some(3000)
         });
         plant.await_packets(FIRST_PATH, AUDIO);
+        capture.stop_after(1, AUDIO);
         plant.studio.stop();
         Ok(())
     };

@@ -3,7 +3,6 @@
 use super::envelope::Envelope;
 use super::info::{Backend, PortInfo};
 use super::ledger::{Account, Owner};
-use super::select::Network;
 use super::udp::check_marking;
 use super::xdp;
 use crate::host::{Link, Route, clock};
@@ -118,7 +117,7 @@ impl Routing {
     }
 
     /// Makes the envelope for one more destination of a stream that is being sent, without waiting.
-    /// It refuses an address that `network` would reach by another interface than the port's.
+    /// It refuses an address whose `route` is by another interface than the port's.
     ///
     /// It is `None` while the next hop does not answer ARP. That is asked for a UDP socket too,
     /// since the kernel would hold such packets in the buffer that all the flows share.
@@ -126,12 +125,13 @@ impl Routing {
         to: SocketAddrV4,
         path: usize,
         ports: &[PortInfo],
-        network: &Network,
+        marking: Marking,
+        route: impl FnOnce() -> Result<Route>,
     ) -> Result<Option<Envelope>> {
         let port = &ports[port_of(path, ports.len())];
-        let marking = marking_on(port, network.marking)?;
+        let marking = marking_on(port, marking)?;
         let next_hop = match port.interface() {
-            Some(interface) => next_mac_by(&network.route(path, *to.ip())?, interface, *to.ip())?,
+            Some(interface) => next_mac_by(&route()?, interface, *to.ip())?,
             None => next_mac(port, *to.ip())?,
         };
 

@@ -73,8 +73,7 @@ impl Routes {
                     } else {
                         [earlier, later]
                     };
-                    let cause =
-                        format!("the {} flow goes there; each needs its own", keeper.name());
+                    let cause = format!("the {} goes there; each needs its own", keeper.noun());
                     self.refuse(loser, address, cause);
                 }
             }

@@ -305,7 +305,8 @@ fn stops_stream(alarm: &Alarm) -> bool {
 /// Returns the flow that the alarm says is not in the format of its SDP.
 fn flow_in_other_format(alarm: &Alarm) -> Option<Kind> {
     match alarm {
-        Alarm::WrongFormat { .. } => Some(Kind::Video),
+        Alarm::WrongFormat { .. } | Alarm::WrongFrameRate { .. } => Some(Kind::Video),
+        Alarm::WrongAudioFormat { .. } | Alarm::WrongSampleRate { .. } => Some(Kind::Audio),
         _ => None,
     }
 }

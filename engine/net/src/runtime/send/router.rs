@@ -169,7 +169,9 @@ impl Router {
             let kept = in_use.find(|old| old.path() == path && old.headers.destination == address);
             let reached = match kept {
                 Some(envelope) => Ok(Some(envelope.clone())),
-                None => Routing::reach(address, path, &self.ports, &self.network),
+                None => Routing::reach(address, path, &self.ports, self.network.marking, || {
+                    self.network.route(path, *address.ip())
+                }),
             };
 
             match reached {

@@ -5,6 +5,7 @@ use grainline_proto::media::{Buffer, Lendable, PageKind, Pool, Shared};
 use grainline_proto::{Context, Result, fail};
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use procfs::{Current, Meminfo};
 use std::os::fd::AsRawFd;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -29,6 +30,11 @@ static LENDABLE: AtomicBool = AtomicBool::new(false);
 /// Without reserved hugepages, such memory is a little slower.
 pub fn make_buffers_lendable() {
     LENDABLE.store(true, Relaxed);
+
+    // Each buffer that is added for a late flow is a file, and the usual limit is only 1024.
+    if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
+    }
 }
 
 /// Returns the bytes that can be taken without swapping or passing our control group's limit.
@@ -197,8 +203,10 @@ impl Loan {
 
         let size = file.metadata()?.len() as usize;
         let layout = Layout::from_size_align(size, PAGE).map_err(io::Error::other)?;
-        let mapping =
+        let mut mapping =
             Mapping::of_file(Arc::new(file), layout, PageKind::Ordinary, libc::PROT_READ)?;
+        // A loan is not lent on, and a lender may have a file for each of its buffers.
+        mapping.file = None;
         Ok(Self {
             mapping: Arc::new(mapping),
         })

@@ -1,7 +1,7 @@
 //! A session with no network: from a source to sinks.
 
 use crate::event::{Event, Journal};
-use crate::pump::{Pump, PumpEnd, PumpReport};
+use crate::pump::{Origin, Pump, PumpEnd, PumpReport};
 use crate::session::Session;
 use crate::sink::{NamedSinkReport, Sinks, Timing};
 use crate::source::{Opener, open_source};
@@ -24,6 +24,7 @@ const LIVE_DEPTH: usize = 8;
 /// Copies a source to sinks until it ends. With `split`, each of four sinks gets one link.
 pub struct CopySession {
     sinks: Sinks,
+    origin: Origin,
     limit: Option<u64>,
     /// Opened and not yet started: one for all the sinks, or one for each link.
     ready: Vec<Branch>,
@@ -107,6 +108,11 @@ impl CopySession {
 
         Ok(Self {
             sinks,
+            origin: if spec.source.is_bus() {
+                Origin::Queue
+            } else {
+                Origin::Source
+            },
             limit: spec.source.limits.frames,
             ready,
             pumps: Vec::new(),
@@ -119,8 +125,13 @@ impl CopySession {
     /// Lets the frames flow.
     pub fn start(&mut self) -> Result<()> {
         for Branch { source, sinks } in self.ready.drain(..) {
-            self.pumps
-                .push(Some(Pump::start(source, sinks, self.limit, None)?));
+            self.pumps.push(Some(Pump::start(
+                source,
+                self.origin,
+                sinks,
+                self.limit,
+                None,
+            )?));
         }
         Ok(())
     }

@@ -3,9 +3,10 @@
 use crate::spec::{NetworkSpec, PacerName, PacingSpec, SendSpec};
 use crate::wire;
 use grainline_net::host::{Link, Namespace, Placement, Role, clock};
-use grainline_net::port::{BackendChoice, Incoming, Network, Subscription};
+use grainline_net::port::{BackendChoice, Holdings, Incoming, Network, Subscription};
 use grainline_net::runtime::{Listener, Transmitter};
 use grainline_proto::media::{SteadyTime, TimeSpan};
+use grainline_proto::stream::Load;
 use grainline_proto::wire::sdp::Description;
 use grainline_proto::wire::udp::HostAddress;
 use grainline_proto::{Result, refuse};
@@ -156,6 +157,28 @@ impl PortPool {
         let mut open = lock(&self.open);
         let subscription = self.incoming(network, placement).subscribe(description)?;
         open.with_listener(subscription, placement)
+    }
+
+    /// Whether [`PortPool::follow`] can bring a description's flows.
+    pub(crate) fn can_follow(
+        &self,
+        earlier: &Holdings,
+        description: &Description,
+        network: &NetworkSpec,
+    ) -> bool {
+        Incoming::new(network.network(), 1).can_follow(earlier, description)
+    }
+
+    /// Brings a description's flows to the ports and the packet thread of an earlier subscription,
+    /// whose links carry the load `besides` meanwhile.
+    pub(crate) fn follow(
+        &self,
+        earlier: &Holdings,
+        description: &Description,
+        besides: Load,
+        network: &NetworkSpec,
+    ) -> Result<Subscription> {
+        Incoming::new(network.network(), 1).follow(earlier, description, besides)
     }
 
     fn incoming(&self, network: &NetworkSpec, placement: &Placement) -> Incoming {

@@ -54,6 +54,15 @@ pub(crate) struct PumpStatus {
     pub sink_dropped: u64,
 }
 
+/// Where a pump's frames first come from.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Origin {
+    /// A source that waits, or one that cannot keep a frame, as a capture card cannot.
+    Source,
+    /// A receiver or the bus, whose frames may come in a burst, and can wait there meanwhile.
+    Queue,
+}
+
 /// What the source's thread has seen pass.
 struct Seen {
     signal: Signal,
@@ -68,6 +77,7 @@ fn lock(seen: &Mutex<Seen>) -> MutexGuard<'_, Seen> {
 /// that is all that a sink needs.
 struct Unbroken {
     source: Box<dyn Source>,
+    origin: Origin,
     seen: Arc<Mutex<Seen>>,
 }
 
@@ -78,6 +88,10 @@ impl Source for Unbroken {
 
     fn backlog(&self) -> Option<usize> {
         self.source.backlog()
+    }
+
+    fn has_reserve(&self) -> bool {
+        self.origin == Origin::Queue
     }
 
     fn next(&mut self) -> Result<Next> {
@@ -116,6 +130,7 @@ impl Pump {
     /// keeps out of the way of the packet thread that has `placement`.
     pub fn start(
         source: Box<dyn Source>,
+        origin: Origin,
         sinks: Fanout,
         limit: Option<u64>,
         placement: Option<Placement>,
@@ -126,6 +141,7 @@ impl Pump {
         }));
         let source = Box::new(Unbroken {
             source,
+            origin,
             seen: seen.clone(),
         });
         let task = Copying::between(Feed::start(source, limit, placement)?, sinks)?;

@@ -3,13 +3,14 @@
 
 use grainline_net::host::{Placement, Role};
 use grainline_net::memory;
-use grainline_net::port::{BackendChoice, Faults, Incoming, Network};
+use grainline_net::port::{BackendChoice, Faults, Holdings, Incoming, Network};
 use grainline_net::runtime::{
-    Fanout, Feed, Limits, Listener, Next, Receiving, Router, Sending, Sink, Source, Transmitter,
+    Fanout, Feed, Limits, Listener, Next, Receiving, Router, Sending, Sink, Source, Switcher,
+    Transmitter,
 };
 use grainline_proto::Result;
 use grainline_proto::media::{AudioBlock, Frame, Layout, Shared, Signal, TimeSpan};
-use grainline_proto::stream::{Fit, Probe, Receiver, Sender};
+use grainline_proto::stream::{Fit, FlowChange, FrameNeed, Load, Probe, Receiver, Sender};
 use grainline_proto::wire::sdp::{Description, Kind, PerFlow, Video};
 use grainline_tests::simulation::{
     START, describe, drive, format, noise, null_port, send, steady, whole_signal,
@@ -195,8 +196,15 @@ struct Stream {
     sending: Sending,
     receiving: Receiving,
     router: Router,
+    switcher: Switcher,
+    /// What the receiver has at present.
     description: Description,
+    holdings: Holdings,
+    frame_need: Option<FrameNeed>,
 }
+
+/// The frames that a stream's sinks may hold.
+const HELD: usize = 6;
 
 impl Stream {
     /// Waits until so many more frames have arrived.
@@ -300,12 +308,14 @@ impl<'a> Ends<'a> {
         });
         let fanout =
             Fanout::start(vec![Box::new(Discard)], 4, Some(&placement(Role::Receive))).unwrap();
-        let held = fanout.held() + 1;
-        let receiver =
-            Receiver::new(&description, Layout::V210, held, memory::allocate_frames).unwrap();
-        let receiving = self
+        let mut receiver = Receiver::unstocked(&description, Layout::V210, HELD).unwrap();
+        receiver.stock(None, memory::allocate_frames).unwrap();
+        let frame_need = receiver.frame_need();
+        let holdings = subscription.holdings();
+        let (receiving, switcher) = self
             .listener
-            .add(subscription, receiver, fanout, Limits::default());
+            .add_switchable(subscription, receiver, fanout, Limits::default())
+            .unwrap();
 
         let sender = Sender::new(&description, Layout::V210, self.transmitter.fit()).unwrap();
         let router = at(self.veth, Side::Sender, || {
@@ -321,12 +331,43 @@ impl<'a> Ends<'a> {
 
         let mut stream = Stream {
             sending: self.transmitter.add(feed, sender, &router).unwrap(),
-            receiving: receiving.unwrap(),
             router,
+            receiving,
+            switcher,
             description,
+            holdings,
+            frame_need,
         };
         stream.wait_for_frames(1);
         stream
+    }
+
+    /// Switches a stream's receiver to other flows, and waits for a frame after the cut.
+    fn switch(&self, stream: &mut Stream, flows: &Description) {
+        let change = FlowChange::new(
+            &stream.description,
+            flows,
+            Layout::V210,
+            stream.frame_need,
+            HELD,
+            memory::allocate_frames,
+        );
+        let subscription = at(self.veth, Side::Receiver, || {
+            self.incoming
+                .follow(&stream.holdings, flows, Load::default())
+        });
+        stream.holdings = subscription.holdings();
+        stream.description = flows.clone();
+        let change = change.unwrap().expect("a change in place");
+        stream.switcher.begin(subscription, Some(change)).unwrap();
+
+        eventually("the cut", || {
+            let outcome = stream.switcher.collect();
+            outcome
+                .inspect(|outcome| stream.frame_need = outcome.frame_need)
+                .is_some()
+        });
+        stream.wait_for_frames(1);
     }
 }
 
@@ -338,6 +379,22 @@ fn assert_packet_threads_never_call_the_allocator(veth: Option<&Lab>, backend: B
 
     first.wait_for_frames(40);
     assert_eq!(packet_thread_calls(), [0, 0], "in the steady state");
+
+    // Each flow is switched to one that is silent, and is stopped, and each time comes back.
+    let sent = first.description.clone();
+    let silent = addressed(sent.clone(), veth);
+    let mut others = [(); 6].map(|()| sent.clone());
+    others[0].video = silent.video;
+    others[1].audio = silent.audio;
+    others[2].ancillary = silent.ancillary;
+    others[3].video = None;
+    others[4].audio = None;
+    others[5].ancillary = None;
+    for flows in &others {
+        ends.switch(&mut first, flows);
+        ends.switch(&mut first, &sent);
+    }
+    assert_eq!(packet_thread_calls(), [0, 0], "as flows were switched");
 
     let others: Vec<_> = (0..3).map(|_| ends.add()).collect();
     assert_eq!(packet_thread_calls(), [0, 0], "as streams came");

@@ -15,6 +15,7 @@ mod seeds;
 mod sender_switching;
 mod st2110_21;
 mod structure;
+mod supply;
 mod synchroniser;
 mod timing;
 mod two_paths;

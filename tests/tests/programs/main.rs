@@ -33,5 +33,6 @@ mod sound;
 mod stages;
 mod steering;
 mod studio;
+mod switching;
 mod two_paths;
 mod wire_pacer;

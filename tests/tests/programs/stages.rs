@@ -138,8 +138,13 @@ struct Packet {
 
 /// Writes the SDP, the packets and the checksums of 60 frames on four links.
 fn record_quad(lab: &Lab) -> Vec<Packet> {
+    record_quad_with(lab, "")
+}
+
+/// The same, with more options for the sender.
+fn record_quad_with(lab: &Lab, options: &str) -> Vec<Packet> {
     lab.run(&format!(
-        "grainline send {QUAD_SOURCE} --split 2si --to 127.0.0.1:5404 --sdp s.sdp --pcap s.pcap
+        "grainline send {QUAD_SOURCE} {options} --split 2si --to 127.0.0.1:5404 --sdp s.sdp --pcap s.pcap
          grainline copy {QUAD_SOURCE} --to crc:sent"
     ));
     let mut capture = CaptureIn::open(&lab.path("s.pcap")).unwrap();
@@ -205,6 +210,24 @@ fn a_link_that_is_late_within_the_skew_gives_exact_frames() {
         "frames_without_every_link": 0,
         "alarms": [],
     }));
+    lab.assert_same("got", "sent");
+}
+
+#[test]
+fn the_other_links_wait_for_a_first_link_whose_audio_is_late() {
+    const AUDIO: u16 = 5406;
+    let lab = Lab::live();
+    let mut packets = record_quad_with(&lab, "--audio tone");
+    let mut audio = packets
+        .iter_mut()
+        .filter(|packet| packet.to.port() == AUDIO)
+        .peekable();
+    assert!(audio.peek().is_some());
+    audio.for_each(|packet| packet.time += TimeSpan::from_millis(400));
+
+    let received = receive_live(&lab, "--max-delay 1000", packets);
+    received.assert_keys(json!({"frames": 60, "frames_without_every_link": 0}));
+    assert!(!received.stderr.contains("of the four"), "{received}");
     lab.assert_same("got", "sent");
 }
 

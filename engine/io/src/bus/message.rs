@@ -17,6 +17,8 @@ use std::time::Duration;
 
 /// The version of the bus that we write, and the only one that we read.
 pub const VERSION: u32 = 1;
+/// The most frames that should wait for a reader's user.
+pub const BACKLOG: usize = 4;
 const MAX_NOTICE_BYTES: usize = 2048;
 
 /// The description of one frame, which travels as JSON.

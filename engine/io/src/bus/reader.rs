@@ -1,7 +1,7 @@
 //! A channel as a source.
 
 use super::channel::Channel;
-use super::message::{Message, Notice, VERSION};
+use super::message::{BACKLOG, Message, Notice, VERSION};
 use crate::{Count, Next, Source};
 use grainline_net::alarm::{Alarm, Alarms};
 use grainline_net::host::clock;
@@ -18,8 +18,6 @@ use std::io::ErrorKind;
 use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 
-/// The most frames that should wait for the reader's user.
-const BACKLOG: usize = 4;
 /// A mapping that this many frames have not used is let go.
 const UNUSED_FRAMES: u64 = 256;
 /// The longest that one call waits for a writer or a frame.

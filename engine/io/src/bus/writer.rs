@@ -2,12 +2,14 @@
 
 use super::channel::{ACCEPT_QUEUE, Channel};
 use super::extras::encode_ancillary;
-use super::message::{Notice, VERSION};
+use super::message::{BACKLOG, Notice, VERSION};
 use crate::{Count, SignalSpec, Sink};
 use grainline_net::host::clock;
 use grainline_net::memory;
+use grainline_net::runtime::burst_interval;
 use grainline_proto::media::{
-    Buffer, Frame, Picture, Pool, Shared, Signal, TaiTime, TimeSpan, Unique, VideoSignal,
+    Buffer, Frame, Picture, Pool, Shared, Signal, SteadyTime, TaiTime, TimeSpan, Unique,
+    VideoSignal,
 };
 use grainline_proto::{Context, Result};
 use socket2::Socket;
@@ -21,6 +23,8 @@ const READER_FRAMES: usize = 16;
 const BUFFER_STEP: usize = 1 << 20;
 /// A frame whose time is further back than this is taken to be on another clock.
 const MAX_FRAME_AGE: TimeSpan = TimeSpan::from_secs(1);
+/// The time between two looks at readers that are behind in a burst.
+const BURST_POLL_INTERVAL: TimeSpan = TimeSpan::from_micros(500);
 
 /// The buffers of a frame that a reader has, which must not change until it gives them back.
 #[derive(Clone)]
@@ -42,6 +46,11 @@ struct Reader {
 impl Reader {
     fn has_room(&self) -> bool {
         self.leases.len() < READER_FRAMES
+    }
+
+    /// Whether a further frame might push one out of its queue. One with no room gets none anyway.
+    fn is_behind(&self) -> bool {
+        self.has_room() && self.leases.len() >= BACKLOG
     }
 
     /// Takes back the frames that the reader has finished with. Returns false once it has gone.
@@ -99,7 +108,8 @@ impl CopyPool {
     }
 }
 
-/// A sink that offers each frame to all readers of a bus channel, and never waits for one.
+/// A sink that offers each frame to all readers of a bus channel. A reader can slow a burst to
+/// twice the frame rate, and never holds the writer up more than that.
 pub struct BusWriter {
     channel: Channel,
     listener: Socket,
@@ -111,6 +121,8 @@ pub struct BusWriter {
     extras_copies: CopyPool,
     /// The serial number of the latest frame.
     serial: u64,
+    /// Until this time, a further frame would be part of a burst.
+    next_due: SteadyTime,
     readers_joined: u64,
     frames_copied: u64,
     frames_missed: u64,
@@ -139,6 +151,7 @@ impl BusWriter {
             picture_copies: CopyPool::new(0),
             extras_copies: CopyPool::new(0),
             serial: 0,
+            next_due: SteadyTime::EPOCH,
             readers_joined: 0,
             frames_copied: 0,
             frames_missed: 0,
@@ -157,6 +170,18 @@ impl BusWriter {
                     leases: Vec::new(),
                 });
             }
+        }
+    }
+
+    /// Takes back what the readers have finished with. In a burst, it gives those that are behind a
+    /// little time for that.
+    fn await_readers(&mut self) {
+        loop {
+            self.readers.retain_mut(Reader::take_back_frames);
+            if !self.readers.iter().any(Reader::is_behind) || clock::steady() >= self.next_due {
+                return;
+            }
+            clock::sleep(BURST_POLL_INTERVAL);
         }
     }
 
@@ -263,7 +288,8 @@ impl Sink for BusWriter {
 
     fn write(&mut self, frame: &Frame) -> Result<()> {
         self.accept_readers();
-        self.readers.retain_mut(Reader::take_back_frames);
+        self.await_readers();
+        self.next_due = clock::steady() + burst_interval(frame);
 
         self.serial += 1;
         self.follow_signal(frame);

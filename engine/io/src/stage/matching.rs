@@ -8,6 +8,9 @@
 //! A picture is ready once every link has shown its next frame, or has ended. A live link that
 //! shows nothing is waited for until the skew has passed, and the picture then goes without it. If
 //! its part comes after all, that is discarded and counted, so that no picture is delivered twice.
+//!
+//! The first link has the audio and the data, and a receiver holds its pictures for those. So it may
+//! be given longer than the others. That costs no delay while it is on time.
 
 use grainline_proto::media::{Frame, Rate, SteadyTime, TaiTime, TimeSpan};
 use std::collections::VecDeque;
@@ -23,6 +26,8 @@ const FAR: TimeSpan = TimeSpan::from_secs(1);
 pub struct MergeRules {
     /// How much later than another a live link may be.
     pub skew: TimeSpan,
+    /// How much later still the first link may be.
+    pub first_link_delay: TimeSpan,
     /// Whether the merge goes on until its last link ends, and not only until its first does.
     pub outlives_links: bool,
 }
@@ -33,7 +38,8 @@ impl MergeRules {
         self.skew + GRACE.max(rate.period() * 2)
     }
 
-    /// The most frames of one link that a merge holds at once.
+    /// The most of one link's own buffers that a merge holds at once. Further frames that wait for
+    /// the first link are copied.
     pub fn frames_held(&self, rate: Rate) -> usize {
         rate.count_in(self.timeout(rate)) as usize + 3
     }
@@ -94,12 +100,24 @@ impl Matcher {
     /// Whether a link should be asked for a frame.
     pub fn wants(&self, index: usize) -> bool {
         let link = &self.links[index];
-        let capacity = if self.is_live {
-            self.rules.frames_held(self.rate) - 1
-        } else {
+        let capacity = if !self.is_live {
             1
+        } else if index == 0 {
+            self.usual_capacity()
+        } else {
+            let delay = self.rules.first_link_delay;
+            self.usual_capacity() + self.rate.count_in(delay + self.rate.period() / 2) as usize
         };
         !link.has_ended && link.queue.len() < capacity
+    }
+
+    /// Whether a link's next frame would be more than [`MergeRules::frames_held`] allows for.
+    pub fn is_backed_up(&self, index: usize) -> bool {
+        self.links[index].queue.len() >= self.usual_capacity()
+    }
+
+    fn usual_capacity(&self) -> usize {
+        self.rules.frames_held(self.rate) - 1
     }
 
     pub fn push(&mut self, index: usize, frame: Frame, now: SteadyTime) {
@@ -184,11 +202,18 @@ impl Matcher {
         let Some(head) = link.queue.front().filter(|_| self.is_live) else {
             return false;
         };
+        let first = &self.links[0];
+        let delay = if first.queue.is_empty() && !first.has_ended {
+            self.rules.first_link_delay
+        } else {
+            TimeSpan::ZERO
+        };
+
         let waited = now - head.since;
         let later_frames = link.queue.len() as i64 - 1;
-        waited >= FAR
-            || (waited >= self.rules.timeout(self.rate)
-                && later_frames > self.rate.count_in(self.rules.skew))
+        waited >= FAR + delay
+            || (waited >= self.rules.timeout(self.rate) + delay
+                && later_frames > self.rate.count_in(self.rules.skew + delay))
     }
 }
 
@@ -203,6 +228,8 @@ mod tests {
         /// For each picture, the frame number of each of its parts.
         pictures: Vec<[Option<u64>; 4]>,
         discarded: u64,
+        /// The millisecond at which each picture was ready.
+        times: Vec<i64>,
     }
 
     /// Runs 60 frames through a matcher, a millisecond at a time. `delay` gives the milliseconds by
@@ -214,11 +241,21 @@ mod tests {
     ) -> Outcome {
         let rules = MergeRules {
             skew: TimeSpan::from_millis(skew),
+            first_link_delay: TimeSpan::ZERO,
             outlives_links: true,
         };
+        run_with(rules, delay, stamp)
+    }
+
+    fn run_with(
+        rules: MergeRules,
+        delay: impl Fn(usize, i64) -> Option<i64>,
+        stamp: impl Fn(usize, i64) -> i64,
+    ) -> Outcome {
         let mut matcher = Matcher::new(rules, RATE, true);
         let mut sent = [0; 4];
         let mut pictures = Vec::new();
+        let mut times = Vec::new();
 
         for millis in 0..5000 {
             let now = SteadyTime::EPOCH + TimeSpan::from_millis(millis);
@@ -245,11 +282,13 @@ mod tests {
             }
             while let Match::Picture(parts) = matcher.next(now) {
                 pictures.push(parts.map(|part| part.map(|frame| frame.number)));
+                times.push(millis);
             }
         }
         Outcome {
             pictures,
             discarded: matcher.discarded,
+            times,
         }
     }
 
@@ -269,6 +308,41 @@ mod tests {
             assert_eq!(outcome.pictures, expected(|_, _| true), "{late} ms late");
             assert_eq!(outcome.discarded, 0);
         }
+    }
+
+    const WITH_AUDIO: MergeRules = MergeRules {
+        skew: TimeSpan::from_millis(10),
+        first_link_delay: TimeSpan::from_millis(200),
+        outlives_links: true,
+    };
+
+    #[test]
+    fn the_first_link_is_waited_for_just_as_long_as_its_audio_delays_it() {
+        for late in [0, 100, 210] {
+            let outcome = run_with(
+                WITH_AUDIO,
+                |link, _| Some(if link == 0 { late } else { 0 }),
+                |_, number| number,
+            );
+            assert_eq!(outcome.pictures, expected(|_, _| true), "{late} ms late");
+            let arrivals = (0..FRAMES).map(|number| 20 * number + late);
+            assert_eq!(outcome.times, Vec::from_iter(arrivals));
+        }
+    }
+
+    #[test]
+    fn only_the_first_link_is_given_longer() {
+        let first_time_without = |dead| {
+            let outcome = run_with(
+                WITH_AUDIO,
+                |link, _| (link != dead).then_some(0),
+                |_, number| number,
+            );
+            assert_eq!(outcome.pictures, expected(|link, _| link != dead));
+            outcome.times[0]
+        };
+        assert_eq!(first_time_without(2), 60);
+        assert_eq!(first_time_without(0), 260);
     }
 
     #[test]

@@ -12,6 +12,8 @@ use grainline_proto::{Result, refuse};
 
 /// A link that misses this many pictures in a row is down.
 const MISSES_FOR_ALARM: u64 = 3;
+/// The buffers for copies are freed after this many pictures for which none was needed.
+const UNUSED_PICTURES: u64 = 256;
 
 /// Four links as one source, which follows a change of their format.
 ///
@@ -22,12 +24,41 @@ pub struct Merged {
     division: Division,
     matcher: Matcher,
     joiner: Joiner,
+    copies: Option<Copies>,
     signal: Signal,
     /// The parts of the first picture of a changed signal.
     pending: Option<Box<Parts>>,
     number: u64,
     incomplete: u64,
     alarms: Alarms,
+}
+
+/// Buffers for the parts that wait long for the first link. A link has too few of its own for that,
+/// and these are made only while the delay needs them.
+struct Copies {
+    canvas: Canvas,
+    /// The number of the picture that was next when one was last made.
+    last_used: u64,
+}
+
+impl Copies {
+    /// Moves a frame's picture into one of these buffers, which are made if there are none yet.
+    fn take_over(copies: &mut Option<Self>, frame: &mut Frame, number: u64) -> Result<()> {
+        let (Some(video), Some(picture)) = (video_in(frame), &mut frame.picture) else {
+            return Ok(());
+        };
+        copies.take_if(|copies| copies.canvas.video != video);
+        let copies = copies.get_or_insert_with(|| Self {
+            canvas: Canvas::new(video),
+            last_used: number,
+        });
+        copies.last_used = number;
+
+        let mut buffer = copies.canvas.take()?;
+        buffer.copy_from_slice(picture.bytes());
+        *picture = copies.canvas.picture(buffer);
+        Ok(())
+    }
 }
 
 /// Joins parts of one format.
@@ -118,6 +149,7 @@ impl Merged {
             links,
             division,
             joiner,
+            copies: None,
             signal,
             pending: None,
             number: 0,
@@ -139,7 +171,12 @@ impl Merged {
         for (index, link) in self.links.iter_mut().enumerate() {
             while self.matcher.wants(index) {
                 match link.next()? {
-                    Next::Frame(frame) => self.matcher.push(index, frame, clock::steady()),
+                    Next::Frame(mut frame) => {
+                        if self.matcher.is_backed_up(index) {
+                            Copies::take_over(&mut self.copies, &mut frame, self.number)?;
+                        }
+                        self.matcher.push(index, frame, clock::steady());
+                    }
                     // Each frame carries its format, and the change is followed when it is joined.
                     Next::Changed => {}
                     Next::Wait => break,
@@ -147,6 +184,9 @@ impl Merged {
                 }
             }
         }
+
+        self.copies
+            .take_if(|copies| self.number > copies.last_used + UNUSED_PICTURES);
         Ok(())
     }
 

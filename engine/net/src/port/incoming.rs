@@ -1,15 +1,16 @@
 //! A receiver's way in: the ports that its flows arrive on, opened as they are first needed.
 
-use super::receive_port::ReceivePort;
+use super::holdings::{HeldFlows, HeldPath, Holdings};
 use super::select::{BackendChoice, Network, load_on_each_link};
-use super::subscription::{OwnPort, Subscription};
-use super::udp::UdpIn;
+use super::subscription::Subscription;
+use super::udp::{FlowSocket, UdpIn};
 use super::xdp::{Claim, ClaimRequest, sent_from_here, steered_elsewhere};
 use crate::host::{Link, Load};
 use grainline_proto::stream::{Fit, traffic};
 use grainline_proto::wire::sdp::{Description, Path};
 use grainline_proto::{Result, refuse};
 use std::net::SocketAddrV4;
+use std::sync::Arc;
 
 /// What the ports must know of a stream.
 struct Demand<'a> {
@@ -22,6 +23,41 @@ struct Demand<'a> {
     bit_rate: f64,
     /// What each path carries, if that is known.
     load: Option<Load>,
+}
+
+impl<'a> Demand<'a> {
+    fn of(description: &'a Description) -> Result<Self> {
+        let transports = description.transports();
+        Ok(Self {
+            flows: transports
+                .map(|(_, transport)| &transport.paths[..])
+                .collect(),
+            first_paths: description.first_paths()?,
+            max_udp: description.max_udp(),
+            bit_rate: description.video_bits_per_second(),
+            load: Some(traffic(description, Fit::default())),
+        })
+    }
+
+    /// The flows that arrive on the interface of `path`, where there are so many `links`.
+    fn flows_on(&self, path: usize, links: usize) -> Vec<&'a Path> {
+        if links == 1 {
+            self.flows.iter().copied().flatten().collect()
+        } else {
+            let on_path = |paths: &&'a [Path]| paths.get(path);
+            self.flows.iter().filter_map(on_path).collect()
+        }
+    }
+
+    /// Refuses a load that is too much for `link`, which is one of so many `links`.
+    fn check_room(&self, link: Option<&Link>, links: usize) -> Result<()> {
+        match (link, self.load) {
+            (Some(link), Some(load)) => {
+                link.carry(load_on_each_link(load, self.first_paths.len(), links))
+            }
+            _ => Ok(()),
+        }
+    }
 }
 
 /// The receiving side of a process, which makes its subscriptions.
@@ -54,16 +90,68 @@ impl Incoming {
     /// Starts a description's flows arriving. It refuses a stream that is too fast for a link.
     pub fn subscribe(&mut self, description: &Description) -> Result<Subscription> {
         self.check_backend()?;
-        let transports = description.transports();
-        self.subscribe_to(&Demand {
-            flows: transports
-                .map(|(_, transport)| &transport.paths[..])
-                .collect(),
-            first_paths: description.first_paths()?,
-            max_udp: description.max_udp(),
-            bit_rate: description.video_bits_per_second(),
-            load: Some(traffic(description, Fit::default())),
-        })
+        self.subscribe_to(&Demand::of(description)?)
+    }
+
+    /// Whether a description's flows would arrive on the interfaces, the backends and the core of
+    /// an earlier subscription.
+    pub fn can_follow(&self, earlier: &Holdings, description: &Description) -> bool {
+        let Ok(demand) = Demand::of(description) else {
+            return false;
+        };
+        let Ok(links) = self.links(demand.first_paths) else {
+            return false;
+        };
+
+        let index_of = |link: &Option<Link>| link.as_ref().map(|link| link.index);
+        let held_links = earlier.paths.iter().map(|path| index_of(&path.link));
+        let can_serve = |(path, held): (usize, &HeldPath)| match &held.flows {
+            HeldFlows::Sockets(_) => true,
+            HeldFlows::Steered(claim) => {
+                let flows = demand.flows_on(path, links.len());
+                xdp_link(&flows, links[path].as_ref()).is_ok() && claim.can_reach(&flows)
+            }
+        };
+        held_links.eq(links.iter().map(index_of)) && earlier.paths.iter().enumerate().all(can_serve)
+    }
+
+    /// Starts a description's flows arriving on the ports of an earlier subscription, for the same
+    /// packet thread to read. The flows that both have are shared, and are not disturbed.
+    ///
+    /// It refuses flows for which a link has no room `besides` some that it goes on carrying.
+    pub fn follow(
+        &self,
+        earlier: &Holdings,
+        description: &Description,
+        besides: Load,
+    ) -> Result<Subscription> {
+        let mut demand = Demand::of(description)?;
+        demand.load = demand.load.map(|load| [load, besides].into_iter().sum());
+
+        let mut subscription = Subscription::default();
+        for (path, held) in earlier.paths.iter().enumerate() {
+            let link = present_link(held);
+            let link = link.as_ref();
+            let flows = demand.flows_on(path, earlier.paths.len());
+            demand.check_room(link, earlier.paths.len())?;
+            if let Some(refusal) = link.and_then(|link| sent_from_here(&flows, link)) {
+                return Err(refusal);
+            }
+
+            match &held.flows {
+                HeldFlows::Steered(claim) => {
+                    let link = xdp_link(&flows, link)?;
+                    self.claim(&mut subscription, link, &flows, demand.max_udp, Some(claim))?;
+                }
+                HeldFlows::Sockets(sockets) => {
+                    if let Some(refusal) = steered_elsewhere(&flows, link) {
+                        return Err(refusal);
+                    }
+                    self.open_sockets(&mut subscription, &demand, &flows, link, sockets)?;
+                }
+            }
+        }
+        Ok(subscription)
     }
 
     /// Starts whatever any sender sends to one address arriving, in datagrams of up to `max_udp`.
@@ -102,7 +190,7 @@ impl Incoming {
         let link = Link::usable(name)?;
 
         let mut subscription = self.empty_subscription();
-        self.claim(&mut subscription, &link, &[], max_udp)
+        self.claim(&mut subscription, &link, &[], max_udp, None)
             .map_err(|error| error.within("cannot use AF_XDP"))?;
         self.count += 1;
         Ok(subscription)
@@ -130,22 +218,8 @@ impl Incoming {
 
         let mut subscription = self.empty_subscription();
         for (path, link) in links.iter().enumerate() {
-            if let (Some(link), Some(load)) = (link, demand.load) {
-                link.carry(load_on_each_link(
-                    load,
-                    demand.first_paths.len(),
-                    links.len(),
-                ))?;
-            }
-            let flows: Vec<&Path> = if links.len() == 1 {
-                demand.flows.iter().copied().flatten().collect()
-            } else {
-                demand
-                    .flows
-                    .iter()
-                    .filter_map(|paths| paths.get(path))
-                    .collect()
-            };
+            demand.check_room(link.as_ref(), links.len())?;
+            let flows = demand.flows_on(path, links.len());
             self.open_path(&mut subscription, demand, &flows, link.as_ref())?;
         }
 
@@ -182,7 +256,7 @@ impl Incoming {
 
         let xdp = self.network.try_xdp(|| {
             let link = xdp_link(flows, link)?;
-            self.claim(subscription, link, flows, demand.max_udp)
+            self.claim(subscription, link, flows, demand.max_udp, None)
         });
         if let Ok(Some(())) = xdp {
             return Ok(());
@@ -194,19 +268,26 @@ impl Incoming {
         }
         xdp?;
 
-        let mut port = UdpIn::open(flows, demand.bit_rate, link)?;
+        self.open_sockets(subscription, demand, flows, link, &[])
+    }
+
+    /// Gives the subscription its next path, on UDP sockets, which may be among the `earlier`.
+    fn open_sockets(
+        &self,
+        subscription: &mut Subscription,
+        demand: &Demand,
+        flows: &[&Path],
+        link: Option<&Link>,
+        earlier: &[Arc<FlowSocket>],
+    ) -> Result<()> {
+        let mut port = UdpIn::sharing(earlier, flows, demand.bit_rate, link)?;
         if self.network.singly {
             port = port.singly();
         }
         if let Some(shortfall) = port.shortfall() {
             log::warn!("{shortfall}");
         }
-        let path = subscription.infos.len();
-        subscription.infos.push(port.info().clone());
-        subscription.own.push(OwnPort {
-            path,
-            port: Box::new(port),
-        });
+        subscription.add_sockets(port, link);
         Ok(())
     }
 
@@ -217,19 +298,27 @@ impl Incoming {
         link: &Link,
         flows: &[&Path],
         max_udp: usize,
+        earlier: Option<&Claim>,
     ) -> Result<()> {
         let (claim, opened) = Claim::new(&ClaimRequest {
             link,
             flows,
             max_udp,
-            core: subscription.core,
-            core_is_fixed: !subscription.infos.is_empty(),
+            core: earlier.map_or(subscription.core, Claim::core),
+            core_is_fixed: earlier.is_some() || !subscription.infos.is_empty(),
+            earlier,
             busy_poll: self.network.busy_poll,
             duplex: self.network.duplex,
         })?;
-        subscription.add_claim(claim, opened);
+        subscription.add_claim(claim, link, opened);
         Ok(())
     }
+}
+
+/// A path's interface as it is now, since its addresses may have changed.
+fn present_link(path: &HeldPath) -> Option<Link> {
+    let known = path.link.as_ref()?;
+    Some(Link::named(&known.name).unwrap_or_else(|_| known.clone()))
 }
 
 /// The interface on which AF_XDP would see these flows, or the reason why it would not.

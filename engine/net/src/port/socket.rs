@@ -97,6 +97,23 @@ pub fn join(socket: &Socket, path: &Path, link: &Link) -> Result<()> {
     joined.or_failed(format_args!("cannot join {group} on {}", link.name))
 }
 
+/// Narrows a socket's membership to the sources of `path`. The socket may miss packets meanwhile.
+pub fn narrow(socket: &Socket, path: &Path, link: &Link) -> Result<()> {
+    let group = *path.destination.ip();
+    if !group.is_multicast() {
+        return Ok(());
+    }
+    let doing = format!("cannot leave a source of {group} on {}", link.name);
+
+    // A second socket holds the sources that stay, so that the switch is never told that we left.
+    let holder = Socket::new(Domain::IPV4, Type::DGRAM, None).or_failed(&doing)?;
+    join(&holder, path, link)?;
+    socket
+        .leave_multicast_v4_n(&group, &InterfaceIndexOrAddress::Index(link.index))
+        .or_failed(&doing)?;
+    join(socket, path, link)
+}
+
 fn join_sources(
     socket: &Socket,
     group: Ipv4Addr,

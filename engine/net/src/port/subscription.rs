@@ -1,12 +1,16 @@
 //! One stream's hold on the ports that its flows arrive on.
 
 use super::backlog::Backlog;
+use super::holdings::{HeldFlows, HeldPath, Holdings};
 use super::info::PortInfo;
 use super::receive_port::{Polled, PortDrops, ReceivePort};
+use super::udp::UdpIn;
 use super::xdp::Claim;
+use crate::host::Link;
 use grainline_proto::Result;
 use grainline_proto::media::TaiTime;
 use grainline_proto::wire::udp::Datagram;
+use std::sync::Arc;
 
 /// The most batches that are thrown away to empty the rings, so that a flood cannot keep us.
 const MAX_STALE_POLLS: usize = 10_000;
@@ -32,8 +36,7 @@ pub struct Subscription {
     pub shared: Vec<Box<dyn ReceivePort>>,
     /// The packets that came before a receiver was ready.
     pub backlog: Backlog,
-    /// Its flows on each interface that is read by AF_XDP.
-    pub(super) claims: Vec<Claim>,
+    pub(super) holdings: Holdings,
 }
 
 impl Subscription {
@@ -83,7 +86,8 @@ impl Subscription {
         Ok(())
     }
 
-    /// What its ports have lost or turned away since it was made. Not for the packet path.
+    /// What its ports have lost or turned away since it was made, or for what it shares with an
+    /// earlier subscription, since that was. Not for the packet path.
     ///
     /// `filtered` and `wrong_queue` count only its own flows' packets. AF_XDP rings are shared by
     /// all the streams on a core, and the kernel does not say whose packet found a ring full. So
@@ -92,20 +96,47 @@ impl Subscription {
     /// shows in its sequence numbers.
     pub fn drops(&self) -> PortDrops {
         let own = self.own.iter().map(|own| own.port.drops());
-        let shared = self.claims.iter().map(Claim::drops);
+        let shared = self.holdings.claims().map(Claim::drops);
         own.chain(shared).sum()
     }
 
     /// Whether a NIC holds steering rules for it, which take a privilege to remove.
     pub fn has_rules(&self) -> bool {
-        self.claims.iter().any(Claim::has_rules)
+        self.holdings.claims().any(Claim::has_rules)
+    }
+
+    /// A handle on its flows, for a subscription that is to [follow](super::Incoming::follow) it.
+    pub fn holdings(&self) -> Holdings {
+        self.holdings.clone()
+    }
+
+    /// Adds a path that is read from UDP sockets.
+    pub(super) fn add_sockets(&mut self, port: UdpIn, link: Option<&Link>) {
+        self.holdings.paths.push(HeldPath {
+            link: link.cloned(),
+            flows: HeldFlows::Sockets(port.sockets()),
+        });
+        let path = self.infos.len();
+        self.infos.push(port.info().clone());
+        self.own.push(OwnPort {
+            path,
+            port: Box::new(port),
+        });
     }
 
     /// Adds a path that is read by AF_XDP, with its port if that was opened for it.
-    pub(super) fn add_claim(&mut self, claim: Claim, opened: Option<impl ReceivePort + 'static>) {
+    pub(super) fn add_claim(
+        &mut self,
+        claim: Claim,
+        link: &Link,
+        opened: Option<impl ReceivePort + 'static>,
+    ) {
         self.core = claim.core();
         self.infos.push(claim.info().clone());
-        self.claims.push(claim);
+        self.holdings.paths.push(HeldPath {
+            link: Some(link.clone()),
+            flows: HeldFlows::Steered(Arc::new(claim)),
+        });
         if let Some(port) = opened {
             self.shared.push(Box::new(port));
         }

@@ -65,8 +65,7 @@ struct Job {
 impl Job {
     fn run(mut self: Box<Self>) {
         while !self.control.should_stop() && !self.fanout.has_failed() {
-            // A source that can wait does so for the slowest sink, and then no frame is lost.
-            let next = if self.feed.is_live() || self.fanout.all_ready() {
+            let next = if self.may_offer() {
                 self.feed.next()
             } else {
                 Next::Wait
@@ -87,6 +86,17 @@ impl Job {
             }
         }
         self.control.clone().end(self);
+    }
+
+    fn may_offer(&self) -> bool {
+        if !self.feed.is_live() {
+            // A source that can wait does so for the slowest sink, and then no frame is lost.
+            self.fanout.all_ready()
+        } else if self.feed.has_reserve() {
+            self.fanout.is_due()
+        } else {
+            true
+        }
     }
 }
 

@@ -45,6 +45,12 @@ pub trait Source: Send {
         None
     }
 
+    /// Whether a live source keeps its frames for a while if they are not taken, as a receiver
+    /// does. Its bursts can then be paced, and need not be lost.
+    fn has_reserve(&self) -> bool {
+        false
+    }
+
     /// Gives the next frame. It may block, but should return [`Next::Wait`] instead where it can.
     fn next(&mut self) -> Result<Next>;
 

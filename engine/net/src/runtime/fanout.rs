@@ -2,9 +2,9 @@
 
 use super::ends::{Count, Sink};
 use super::thread::{join, spawn};
-use crate::host::{Placement, drop_privileges};
+use crate::host::{Placement, clock, drop_privileges};
 use crossbeam::queue::ArrayQueue;
-use grainline_proto::media::Frame;
+use grainline_proto::media::{Frame, Signal, SteadyTime, TimeSpan};
 use grainline_proto::{Error, Result};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -14,6 +14,13 @@ use std::thread::{self, JoinHandle};
 const MIN_DEPTH: usize = 4;
 const EXTRA_QUEUE_BYTES: usize = 16 << 20;
 const MAX_DEPTH: usize = 64;
+
+/// The time from this frame to the next in a burst that is paced: half a frame period.
+pub fn burst_interval(frame: &Frame) -> TimeSpan {
+    let picture = frame.picture.as_ref();
+    let rate = picture.map_or(Signal::BLOCK_RATE, |picture| picture.format.rate);
+    rate.period() / 2
+}
 
 /// What is left when a sink has finished.
 #[derive(Debug, Clone, Default)]
@@ -32,6 +39,8 @@ pub struct SinkReport {
 pub struct Fanout {
     branches: Vec<Branch>,
     held: usize,
+    /// Until this time, a further frame would be part of a burst.
+    next_due: SteadyTime,
 }
 
 impl Fanout {
@@ -54,7 +63,11 @@ impl Fanout {
             .into_iter()
             .map(|sink| Branch::start(sink, depth, placement.cloned()))
             .collect::<Result<_>>()?;
-        Ok(Self { branches, held })
+        Ok(Self {
+            branches,
+            held,
+            next_due: SteadyTime::EPOCH,
+        })
     }
 
     /// The most frames that the queues and the sinks hold at once.
@@ -72,8 +85,17 @@ impl Fanout {
         self.branches.iter().any(Branch::has_room)
     }
 
+    /// Whether a live frame that could wait should be offered now.
+    ///
+    /// While a sink is full, frames go at no more than twice their rate. So a sink that is only
+    /// slower than the others gets all of a burst, and one that is stuck holds up none of them.
+    pub fn is_due(&self) -> bool {
+        self.all_ready() || clock::steady() >= self.next_due
+    }
+
     /// Queues a frame for every sink. A sink whose queue is full loses its oldest frame.
     pub fn offer(&mut self, frame: &Frame) {
+        self.next_due = clock::steady() + burst_interval(frame);
         for branch in &mut self.branches {
             if branch.queue.frames.force_push(frame.clone()).is_some() {
                 branch.dropped += 1;

@@ -44,6 +44,7 @@ pub struct SourceReport {
 pub struct Feed {
     shared: Arc<Shared>,
     live: bool,
+    has_reserve: bool,
     thread: JoinHandle<SourceReport>,
 }
 
@@ -75,6 +76,7 @@ impl Feed {
     ) -> Result<Self> {
         let backlog = source.backlog();
         let capacity = backlog.unwrap_or(READ_AHEAD);
+        let has_reserve = source.has_reserve();
         let shared = Arc::new(Shared {
             frames: ArrayQueue::new(capacity),
             // It is emptied before each frame is read, so this is room for all that can be out.
@@ -96,6 +98,7 @@ impl Feed {
         Ok(Self {
             shared,
             live: backlog.is_some(),
+            has_reserve,
             thread,
         })
     }
@@ -103,6 +106,11 @@ impl Feed {
     /// Whether the source makes frames at its own pace, and cannot be held up.
     pub fn is_live(&self) -> bool {
         self.live
+    }
+
+    /// Whether a live source's frames can wait a little. See [`Source::has_reserve`].
+    pub(super) fn has_reserve(&self) -> bool {
+        self.has_reserve
     }
 
     /// The next frame, [`Next::Wait`] or [`Next::End`].
@@ -160,14 +168,15 @@ impl Shared {
         self.report(end, tally)
     }
 
-    /// Queues up to `left` frames. When the queue is full, a live source loses its oldest frame,
-    /// which does not count towards the limit, and any other waits.
+    /// Queues up to `left` frames. When the queue is full, a live source with no reserve loses its
+    /// oldest frame, which does not count towards the limit, and any other waits.
     fn fill(&self, source: &mut dyn Source, mut left: u64) -> Result<Stopped> {
         while left > 0 && !self.stop.load(Ordering::Relaxed) {
             // This frees their buffers for the source.
             while self.used.pop().is_some() {}
 
-            let must_wait = self.frames.is_full() && source.backlog().is_none();
+            let can_wait = source.backlog().is_none() || source.has_reserve();
+            let must_wait = self.frames.is_full() && can_wait;
             let next = if must_wait {
                 Next::Wait
             } else {

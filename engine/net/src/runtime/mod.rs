@@ -30,9 +30,9 @@ mod worker;
 pub use crate::port::SilentHop;
 pub use copy::{CopyReport, CopyStatus, Copying};
 pub use ends::{Count, Next, Sink, Source};
-pub use fanout::{Fanout, SinkReport};
+pub use fanout::{Fanout, SinkReport, burst_interval};
 pub use feed::{Feed, FeedEnd, SourceReport};
-pub use receive::{Limits, Listener, ReceiveReport, ReceiveStatus, Receiving};
+pub use receive::{Limits, Listener, ReceiveReport, ReceiveStatus, Receiving, Switched, Switcher};
 pub use send::{
     FlowSwitch, Router, SendReport, SendStatus, Sending, Transmitter, Unreached, WireCounters,
     WirePacer, WireStream, check_link_rate,

@@ -1,9 +1,11 @@
 //! One description's flows on a packet thread, and what is left of them afterwards.
 
 use crate::pool::ReceivePorts;
-use grainline_net::port::{PortDrops, Subscription};
-use grainline_net::runtime::{Fanout, Limits, Listener, ReceiveStatus, Receiving};
-use grainline_proto::stream::{FrameStock, Probe, Receiver};
+use grainline_net::port::{Holdings, PortDrops, Subscription};
+use grainline_net::runtime::{
+    Fanout, Limits, Listener, ReceiveStatus, Receiving, Switched, Switcher,
+};
+use grainline_proto::stream::{FlowChange, FrameStock, Probe, Receiver};
 use grainline_proto::wire::sdp::Description;
 use grainline_proto::{Error, Result};
 use std::sync::Arc;
@@ -11,11 +13,22 @@ use std::thread::{self, JoinHandle};
 
 /// A link that is being received, or whose last frames are being delivered.
 pub struct Link {
-    description: Description,
+    joined: Joined,
+    /// What it is being switched to.
+    incoming: Option<Joined>,
+    switcher: Switcher,
+    /// What was lost or turned away of the flows that it has left.
+    earlier_drops: PortDrops,
     listener: Arc<Listener>,
     status: ReceiveStatus,
     /// `None` only while it passes from one state to the next.
     state: Option<State>,
+}
+
+/// The flows of one of a link's subscriptions.
+struct Joined {
+    description: Description,
+    holdings: Holdings,
 }
 
 enum State {
@@ -48,6 +61,8 @@ pub struct LinkEnd {
     pub status: ReceiveStatus,
     /// Still subscribed, for a link with the same addresses to take over.
     pub subscribed: Subscribed,
+    /// The drops that its subscription does not show, since their flows have been left.
+    pub earlier_drops: PortDrops,
     pub output: Option<Fanout>,
     /// Its frame memory, for a link of the same format to take over.
     pub stock: Option<FrameStock>,
@@ -93,9 +108,17 @@ impl Link {
                 },
         } = subscribed;
         subscription.skip_stale()?;
-        let task = listener.add(subscription, receiver, output, Limits { frames })?;
+        let holdings = subscription.holdings();
+        let (task, switcher) =
+            listener.add_switchable(subscription, receiver, output, Limits { frames })?;
         Ok(Self {
-            description,
+            joined: Joined {
+                description,
+                holdings,
+            },
+            incoming: None,
+            switcher,
+            earlier_drops: PortDrops::default(),
             listener,
             status: ReceiveStatus::default(),
             state: Some(State::Receiving(Box::new(task))),
@@ -104,7 +127,56 @@ impl Link {
 
     /// Whether its subscription will serve `description` once it has stopped.
     pub fn covers(&self, description: &Description) -> bool {
-        covers(&self.description, description)
+        covers(&self.joined.description, description)
+    }
+
+    /// The flows that it has joined, or during a switch, that it will then have.
+    pub fn description(&self) -> &Description {
+        &self.incoming.as_ref().unwrap_or(&self.joined).description
+    }
+
+    /// What the subscription for a switch must follow.
+    pub fn holdings(&self) -> &Holdings {
+        &self.joined.holdings
+    }
+
+    /// Begins to move to a subscription to `description`, and to the receiver's new `flows`.
+    pub fn switch(
+        &mut self,
+        description: Description,
+        subscription: Subscription,
+        flows: Option<Box<FlowChange>>,
+    ) -> Result<()> {
+        let holdings = subscription.holdings();
+        self.switcher.begin(subscription, flows)?;
+        self.incoming = Some(Joined {
+            description,
+            holdings,
+        });
+        Ok(())
+    }
+
+    /// Whether a switch has begun, and [`Link::finish_switch`] has not yet given its outcome.
+    pub fn is_switching(&self) -> bool {
+        self.incoming.is_some()
+    }
+
+    /// Has the switch cut at once.
+    pub fn hurry_switch(&self) {
+        self.switcher.hurry();
+    }
+
+    /// Leaves the old flows, if the receiver has cut over to the new.
+    pub fn finish_switch(&mut self) -> Option<Switched> {
+        let outcome = self.switcher.collect()?;
+        let old = std::mem::replace(&mut self.joined, self.incoming.take()?);
+        self.leave(old);
+        Some(outcome)
+    }
+
+    fn leave(&mut self, flows: Joined) {
+        let drops = flows.holdings.drops_beyond(&self.joined.holdings);
+        self.earlier_drops = [self.earlier_drops, drops].into_iter().sum();
     }
 
     pub fn status(&mut self) -> ReceiveStatus {
@@ -150,7 +222,7 @@ impl Link {
     }
 
     /// Waits until its last frames have been delivered.
-    pub fn end(self) -> LinkEnd {
+    pub fn end(mut self) -> LinkEnd {
         let Drained {
             status,
             subscription,
@@ -158,24 +230,32 @@ impl Link {
             stock,
             probe,
             error,
-        } = match self.state {
+        } = match self.state.take() {
             Some(State::Draining(thread)) => thread
                 .join()
                 .unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
             Some(State::Receiving(task)) => drain(*task, AfterDraining::KeepOutput),
             None => unreachable!("a link always has a state"),
         };
+
+        // A switch either was made before the end, or never will be.
+        self.finish_switch();
+        if let Some(abandoned) = self.incoming.take() {
+            self.leave(abandoned);
+        }
+
         let ports = ReceivePorts {
             subscription,
             listener: self.listener,
         };
         let subscribed = Subscribed {
-            description: self.description,
+            description: self.joined.description,
             ports,
         };
         LinkEnd {
             status,
             subscribed,
+            earlier_drops: self.earlier_drops,
             output,
             stock,
             probe,

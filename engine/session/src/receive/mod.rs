@@ -12,6 +12,7 @@ mod sdp_files;
 mod session;
 mod status;
 mod streams;
+mod switch;
 
 pub use flow_report::{AlignmentReport, FlowReport, SampleReport};
 pub use session::{ReceiveParts, ReceiveSession};

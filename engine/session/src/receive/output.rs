@@ -12,7 +12,7 @@
 
 use super::streams::{Expected, Streams};
 use crate::inlet::{InletQueue, inlet};
-use crate::pump::{Pump, PumpEnd, PumpReport, PumpStatus};
+use crate::pump::{Origin, Pump, PumpEnd, PumpReport, PumpStatus};
 use crate::sink::{NamedSinkReport, Sinks, Timing};
 use crate::source::{Opener, add_stages, signal_after_stages};
 use crate::spec::{ReceiveSpec, StreamSpec};
@@ -132,7 +132,14 @@ impl Output {
             None => Fanout::usual_depth(frame_bytes(signal)),
         };
         let depth = depth_for(&delivered);
+        let first = &streams.links[0];
         let merge_rules = MergeRules {
+            // The first link's pictures wait for its audio and its ancillary data.
+            first_link_delay: if first.transports().count() > 1 {
+                first.alignment.max_delay
+            } else {
+                TimeSpan::ZERO
+            },
             skew: spec.reception.skew().unwrap_or(USUAL_SKEW),
             outlives_links: true,
         };
@@ -307,7 +314,7 @@ impl Output {
             .as_ref()
             .map_or(0, |earlier| earlier.frames);
         let limit = spec.limits.frames_after(staged_frames + self.direct_frames);
-        let pump = Pump::start(source, sinks, limit, Some(placement.clone()))?;
+        let pump = Pump::start(source, Origin::Queue, sinks, limit, Some(placement.clone()))?;
         self.stages = Some(Stages {
             pump,
             shape: shape.clone(),

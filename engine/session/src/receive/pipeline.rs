@@ -3,15 +3,16 @@
 use super::link::{AfterDraining, Link, LinkEnd, Subscribed};
 use super::output::{Inlets, Output, Shape};
 use super::streams::Streams;
+use super::switch::{Attempt, Joiner, has_every_flow};
 use crate::pool::{PortPool, ReceivePorts};
 use crate::spec::{NetworkSpec, ReceiveSpec};
-use grainline_net::alarm::Alarms;
+use grainline_net::alarm::{Alarm, Alarms};
 use grainline_net::host::{Placement, clock};
 use grainline_net::memory::allocate_frames;
 use grainline_net::port::{Backend, CaptureIn, PortDrops, PortInfo, Subscription};
 use grainline_net::runtime::{Fanout, Listener, ReceiveStatus};
-use grainline_proto::media::TimeSpan;
-use grainline_proto::stream::{FrameNeed, FrameStock, Probe, Receiver, VideoUnpacking};
+use grainline_proto::media::{SteadyTime, TimeSpan};
+use grainline_proto::stream::{FlowChange, FrameNeed, FrameStock, Probe, Receiver, VideoUnpacking};
 use grainline_proto::wire::sdp::Description;
 use grainline_proto::{Error, Result};
 use std::sync::Arc;
@@ -36,6 +37,10 @@ pub struct Pipeline {
     pub probe: Option<Box<Probe>>,
     /// What the latest links were connected to, and how.
     pub connection: Option<Connection>,
+    /// What they are being switched to.
+    incoming: Option<Connection>,
+    /// When next to try for flows that a switch could not join.
+    next_join: SteadyTime,
     pub ports: Vec<PortInfo>,
     /// Each link's final counts, once the latest links have stopped.
     stopped: Vec<ReceiveStatus>,
@@ -54,6 +59,27 @@ pub struct Connection {
     pub unpacking: Option<VideoUnpacking>,
 }
 
+impl Connection {
+    /// Whether all that lies behind the first link's receiver would serve these streams as it is.
+    fn can_become(&self, streams: &Streams, shape: &Shape) -> bool {
+        let old = &self.streams;
+        let keeps_links = old.division == streams.division
+            && old.links[1..] == streams.links[1..]
+            && (old.division.is_none() || old.links[0].video == streams.links[0].video);
+
+        let keeps_output = if self.shape.has_stages || shape.has_stages {
+            self.shape == *shape
+        } else {
+            // Pictures of one format stay in the same buffers, and so in the same layout.
+            match (self.shape.links[0].video, shape.links[0].video) {
+                (Some(old), Some(new)) => old.format != new.format || old.layout == new.layout,
+                _ => true,
+            }
+        };
+        keeps_links && keeps_output
+    }
+}
+
 impl Pipeline {
     pub fn new(spec: &ReceiveSpec, pool: &PortPool, output: Output) -> Result<Self> {
         Ok(Self {
@@ -67,6 +93,8 @@ impl Pipeline {
             frame_need: None,
             probe: None,
             connection: None,
+            incoming: None,
+            next_join: SteadyTime::EPOCH,
             ports: Vec::new(),
             stopped: Vec::new(),
             earlier: ReceiveStatus::default(),
@@ -183,7 +211,8 @@ impl Pipeline {
         // This can fail only because the old stream holds the address, so it is tried again below.
         let is_subscribed = self.subscribe(spec, &streams).is_ok();
         self.stop_links();
-        if !is_subscribed {
+        // A link that was being switched may have ended with other flows than it had.
+        if !is_subscribed || self.subscribe(spec, &streams).is_err() {
             self.unsubscribe();
             self.subscribe(spec, &streams)?;
         }
@@ -226,6 +255,88 @@ impl Pipeline {
             unpacking,
         });
         Ok(())
+    }
+
+    /// Begins to receive `streams` in place of what is being received, if that can be done with no
+    /// break in the flows that they have in common. [`Pipeline::poll_switch`] sees it through.
+    pub fn switch(&mut self, spec: &ReceiveSpec, streams: &Streams) -> Result<Attempt> {
+        let shape = self.output.shape(spec, streams)?;
+        let (Some(current), Some(link)) = (&self.connection, self.links.first_mut()) else {
+            return Ok(Attempt::Reconnect);
+        };
+        if link.is_switching() {
+            link.hurry_switch();
+            return Ok(Attempt::Busy);
+        }
+
+        let old = &current.streams.links[0];
+        let new = &streams.links[0];
+        let mut joiner = Joiner {
+            link,
+            pool: &self.pool,
+            network: &self.network,
+        };
+        if !current.can_become(streams, &shape) || !joiner.can_reach(new) {
+            return Ok(Attempt::Reconnect);
+        }
+
+        // Memory comes first, so that no packets pile up in the new flows' ports meanwhile.
+        let layout = shape.links[0].layout();
+        let held = self.output.frames_held(spec, &shape, &self.placement)?;
+        let change = FlowChange::new(old, new, layout, self.frame_need, held + 1, allocate_frames)?;
+        let Some(change) = change else {
+            return Ok(Attempt::Reconnect);
+        };
+
+        let attempt = joiner.begin(old, new, change)?;
+        if attempt == Attempt::Begun {
+            self.next_join = SteadyTime::EPOCH;
+            self.incoming = Some(Connection {
+                streams: streams.clone(),
+                shape,
+                unpacking: None,
+            });
+        }
+        Ok(attempt)
+    }
+
+    /// Leaves the old flows of a switch that has been cut, and joins any that are missing. Returns
+    /// whether every flow that is wanted has been joined.
+    pub fn poll_switch(&mut self, alarms: &Alarms) -> Result<bool> {
+        let Some(link) = self.links.first_mut() else {
+            return Ok(false);
+        };
+        if let Some(outcome) = link.finish_switch()
+            && let Some(mut connection) = self.incoming.take()
+        {
+            connection.unpacking = outcome.unpacking;
+            self.frame_need = outcome.frame_need;
+            self.connection = Some(connection);
+        }
+
+        let Some(latest) = self.incoming.as_ref().or(self.connection.as_ref()) else {
+            return Ok(false);
+        };
+        let wanted = &latest.streams.links[0];
+        if has_every_flow(link.description(), wanted) {
+            alarms.clear_if(|alarm| matches!(alarm, Alarm::FlowNotJoined { .. }));
+            return Ok(true);
+        }
+
+        if !link.is_switching() && clock::steady() >= self.next_join {
+            let mut joiner = Joiner {
+                link,
+                pool: &self.pool,
+                network: &self.network,
+            };
+            self.next_join = joiner.join_missing(wanted, alarms)?;
+        }
+        Ok(false)
+    }
+
+    /// What the links are being switched to, or else what they are connected to.
+    pub fn latest_connection(&self) -> Option<&Connection> {
+        self.incoming.as_ref().or(self.connection.as_ref())
     }
 
     /// A receiver for each link. It is given frame memory now, unless the old links' will fit.
@@ -309,11 +420,13 @@ impl Pipeline {
 
     /// Takes over what the links leave, and returns the first of their errors.
     fn collect_links(&mut self) -> Option<Error> {
+        self.incoming = None;
         let mut first_error = None;
         for link in std::mem::take(&mut self.links) {
             let LinkEnd {
                 status,
                 subscribed,
+                earlier_drops,
                 output,
                 stock,
                 probe,
@@ -321,6 +434,7 @@ impl Pipeline {
             } = link.end();
             self.stopped.push(status);
             self.subscribed.push(subscribed);
+            self.earlier_drops = [self.earlier_drops, earlier_drops].into_iter().sum();
             self.stocks.extend(stock);
             self.probe = self.probe.take().or(probe);
             first_error = first_error.or(error);

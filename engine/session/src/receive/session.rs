@@ -9,6 +9,7 @@ use super::pipeline::{Pipeline, of_all_links};
 use super::sdp_files::SdpFiles;
 use super::status::{ReceiveReport, ReceiveStatus, Timing};
 use super::streams::Streams;
+use super::switch::Attempt;
 use crate::event::{Event, Journal};
 use crate::pool::PortPool;
 use crate::session::{RETRY_DELAY, Session};
@@ -31,7 +32,8 @@ const COUNTS_MAX_AGE: TimeSpan = TimeSpan::from_millis(50);
 /// Receives one signal, as one stream or as four links, and delivers it to sinks.
 ///
 /// The stream can be replaced at any time, by a change to its SDP file or by new settings. The
-/// sinks stay open and the counts go on.
+/// sinks stay open and the counts go on. Where it can, it switches just the flows that differ, and
+/// stays in the state `Receiving` meanwhile.
 ///
 /// ```text
 ///           subscribed              format known               stream or frames at an end
@@ -78,7 +80,7 @@ enum State {
     /// Its packets wait in the port until [`ReceiveSession::start`].
     Subscribed(Streams),
     Detecting(Box<Detection>),
-    Receiving(Progress),
+    Receiving(Box<Progress>),
     Ended(Option<Error>),
 }
 
@@ -90,6 +92,24 @@ struct Progress {
     heard_at: SteadyTime,
     /// Why the session has cut the stream off, if that was a failure.
     failure: Option<Error>,
+    /// The streams that are to be switched to, until that has begun.
+    wanted: Option<Streams>,
+    /// Whether [`Event::Listening`] has told of the latest streams.
+    is_announced: bool,
+}
+
+impl Progress {
+    fn starting_now() -> Self {
+        let now = clock::steady();
+        Self {
+            connected_at: now,
+            packets: 0,
+            heard_at: now,
+            failure: None,
+            wanted: None,
+            is_announced: false,
+        }
+    }
 }
 
 impl ReceiveSession {
@@ -153,20 +173,22 @@ impl ReceiveSession {
     }
 
     /// Receives another stream, on these interfaces, into the same sinks. The new stream is made
-    /// ready before the old one is left, and one that is the same goes on undisturbed.
+    /// ready before the old one is left, and any flow that is the same goes on undisturbed.
     pub fn switch(&mut self, stream: StreamSpec, network: NetworkSpec) {
         let has_moved = network != self.spec.network;
         self.spec.stream = stream;
         self.spec.network = network;
         self.sdp_files = SdpFiles::new(&self.spec);
 
-        let is_unchanged = matches!(self.state, State::Receiving(_))
-            && !has_moved
-            && self
-                .wanted_streams()
-                .is_ok_and(|wanted| wanted == self.streams);
-        if !is_unchanged {
-            self.state = State::Waiting(SteadyTime::EPOCH);
+        let wanted = if has_moved {
+            None
+        } else {
+            self.wanted_streams().ok().flatten()
+        };
+        let is_known = wanted == self.streams || !self.needs_detection();
+        match &mut self.state {
+            State::Receiving(progress) if wanted.is_some() && is_known => progress.wanted = wanted,
+            state => *state = State::Waiting(SteadyTime::EPOCH),
         }
     }
 
@@ -416,31 +438,38 @@ impl ReceiveSession {
         let alarms = &self.journal.alarms;
         self.pipeline.connect(&self.spec, streams.clone(), alarms)?;
         self.interfaces = Interfaces::of(&self.pipeline.ports, alarms);
-        alarms.clear_if(|alarm| matches!(alarm, Alarm::NoFrames { .. } | Alarm::SdpRefused { .. }));
-
-        if let Some(connection) = &self.pipeline.connection {
-            let signal = connection.shape.delivered;
-            self.journal.record(Event::Listening {
-                signal,
-                addresses: streams.addresses(),
-            });
-        }
+        alarms.clear_if(|alarm| matches!(alarm, Alarm::FlowNotJoined { .. }));
+        self.clear_alarms_of_last_streams();
         self.streams = Some(streams);
 
-        let now = clock::steady();
-        Ok(State::Receiving(Progress {
-            connected_at: now,
-            packets: 0,
-            heard_at: now,
-            failure: None,
-        }))
+        let mut progress = Box::new(Progress::starting_now());
+        self.announce(&mut progress);
+        Ok(State::Receiving(progress))
+    }
+
+    fn clear_alarms_of_last_streams(&self) {
+        let alarms = &self.journal.alarms;
+        alarms.clear_if(|alarm| matches!(alarm, Alarm::NoFrames { .. } | Alarm::SdpRefused { .. }));
+    }
+
+    /// Says, once, that the latest streams are being listened to.
+    fn announce(&mut self, progress: &mut Progress) {
+        if !progress.is_announced
+            && let Some(latest) = self.pipeline.latest_connection()
+        {
+            progress.is_announced = true;
+            self.journal.record(Event::Listening {
+                signal: latest.shape.delivered,
+                addresses: latest.streams.addresses(),
+            });
+        }
     }
 
     /// Watches a stream that is being received, follows its SDP, and sees it to its end.
-    fn follow_stream(&mut self, mut progress: Progress) -> Result<State> {
+    fn follow_stream(&mut self, mut progress: Box<Progress>) -> Result<State> {
         if self.pipeline.is_receiving()
             && !self.is_stopping
-            && let Some(streams) = self.changed_sdp()
+            && let Some(streams) = self.switch_flows(&mut progress)?
         {
             return self.connect(streams);
         }
@@ -458,7 +487,7 @@ impl ReceiveSession {
 
         // A sender that changes its format may be heard before its new SDP is seen.
         if !self.is_stopping
-            && let Some(streams) = self.changed_sdp()
+            && let Some(streams) = self.next_streams(&mut progress)
         {
             return self.connect(streams);
         }
@@ -466,7 +495,44 @@ impl ReceiveSession {
         Ok(State::Ended(None))
     }
 
-    /// What the SDP files describe, if they have changed to something else that can be received.
+    /// Moves the switching of single flows on. Returns the streams that are wanted, if they take a
+    /// new connection.
+    fn switch_flows(&mut self, progress: &mut Progress) -> Result<Option<Streams>> {
+        let mut is_joined = self.pipeline.poll_switch(&self.journal.alarms)?;
+
+        if let Some(streams) = self.next_streams(progress) {
+            match self.pipeline.switch(&self.spec, &streams)? {
+                Attempt::Begun => {
+                    self.streams = Some(streams);
+                    self.clear_alarms_of_last_streams();
+                    progress.heard_at = clock::steady();
+                    progress.is_announced = false;
+                    is_joined = self.pipeline.poll_switch(&self.journal.alarms)?;
+                }
+                Attempt::Busy => progress.wanted = Some(streams),
+                Attempt::Reconnect => return Ok(Some(streams)),
+                Attempt::LeaveAndReconnect => {
+                    self.pipeline.stop_links();
+                    self.pipeline.unsubscribe();
+                    return Ok(Some(streams));
+                }
+            }
+        }
+
+        if is_joined {
+            self.announce(progress);
+        }
+        Ok(None)
+    }
+
+    /// The streams that a switch or the SDP files ask for, if they are not the present ones.
+    fn next_streams(&mut self, progress: &mut Progress) -> Option<Streams> {
+        let asked_for = progress.wanted.take();
+        let streams = self.changed_sdp().or(asked_for)?;
+        (Some(&streams) != self.streams.as_ref()).then_some(streams)
+    }
+
+    /// What the SDP files describe, if one has been written again and they can be received.
     fn changed_sdp(&mut self) -> Option<Streams> {
         if !self.sdp_files.have_changed() {
             return None;
@@ -482,11 +548,7 @@ impl ReceiveSession {
         match read {
             Ok(streams) => {
                 alarms.clear_if(|alarm| matches!(alarm, Alarm::SdpRefused { .. }));
-                if streams == self.streams {
-                    None
-                } else {
-                    streams
-                }
+                streams
             }
             Err(error) => {
                 alarms.raise(Alarm::SdpRefused {

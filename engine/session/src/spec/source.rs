@@ -64,7 +64,12 @@ impl LimitSpec {
 impl SourceSpec {
     /// Whether its frames come on a clock of their own.
     pub fn is_live(&self) -> bool {
-        card_index(&self.input.from).is_some() || bus_channel(&self.input.from).is_some()
+        card_index(&self.input.from).is_some() || self.is_bus()
+    }
+
+    /// Whether the frames come from a channel of the bus.
+    pub(crate) fn is_bus(&self) -> bool {
+        bus_channel(&self.input.from).is_some()
     }
 
     /// The files that may be read, which no output may replace.

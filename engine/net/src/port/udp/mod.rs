@@ -7,6 +7,6 @@ mod receive;
 mod send;
 mod window;
 
-pub use receive::UdpIn;
+pub use receive::{FlowSocket, UdpIn};
 pub use send::{UdpOut, check_marking};
 pub use window::Window;

@@ -32,8 +32,10 @@ const HEAVY_BIT_RATE: f64 = 6e9;
 const HEAVY_NAP: TimeSpan = TimeSpan::from_millis(4);
 
 /// The socket of one destination.
-struct FlowSocket {
+pub struct FlowSocket {
     socket: BoundSocket,
+    /// What it was opened for: one path, or two that share their destination.
+    paths: Vec<Path>,
     /// The address that it is bound to.
     destination: SocketAddrV4,
     /// The size of its receive buffer, as the kernel reports it.
@@ -41,13 +43,15 @@ struct FlowSocket {
 }
 
 impl FlowSocket {
-    fn open(path: &Path, link: Option<&Link>) -> Result<Self> {
-        let socket = socket::bind(path.destination, link, Sharing::Shared)?;
+    fn open(destination: SocketAddrV4, paths: Vec<Path>, link: Option<&Link>) -> Result<Self> {
+        let socket = socket::bind(destination, link, Sharing::Shared)?;
         if let Some(link) = link {
-            socket::join(&socket, path, link)?;
+            for path in &paths {
+                socket::join(&socket, path, link)?;
+            }
         }
 
-        let doing = format!("cannot set up the socket for {}", path.destination);
+        let doing = format!("cannot set up the socket for {destination}");
         socket::request_receive_buffer(&socket, RECEIVE_BUFFER).or_failed(&doing)?;
         let granted = socket.recv_buffer_size().or_failed(&doing)?;
         // Without it packets merely come one at a time.
@@ -61,16 +65,31 @@ impl FlowSocket {
             .and_then(|address| address.as_socket_ipv4());
         Ok(Self {
             socket,
-            destination: bound.unwrap_or(path.destination),
+            paths,
+            destination: bound.unwrap_or(destination),
             granted,
         })
+    }
+
+    /// Whether it brings just these paths to `destination`. A group's sources are part of its
+    /// membership, so other sources take another socket.
+    fn serves(&self, destination: SocketAddrV4, paths: &[Path]) -> bool {
+        self.destination == destination && (!destination.ip().is_multicast() || self.paths == paths)
+    }
+
+    /// What it has lost since it was opened.
+    pub fn drops(&self) -> PortDrops {
+        PortDrops {
+            overflow: socket::overflows(&self.socket),
+            ..PortDrops::default()
+        }
     }
 }
 
 /// A receiving port of UDP sockets, one for each destination.
 pub struct UdpIn {
     info: PortInfo,
-    flows: Vec<FlowSocket>,
+    flows: Vec<Arc<FlowSocket>>,
     buffer: Vec<u8>,
     control: Vec<u8>,
     /// The smallest receive buffer that the kernel gave us.
@@ -85,16 +104,30 @@ impl UdpIn {
     ///
     /// `bit_rate` is that of the video, or 0 if there is none.
     pub fn open(paths: &[&Path], bit_rate: f64, link: Option<&Link>) -> Result<Self> {
-        let mut flows = Vec::<FlowSocket>::new();
-        for path in paths {
-            let known = flows
-                .iter()
-                .find(|flow| flow.destination == path.destination);
-            match (known, link) {
-                (None, _) => flows.push(FlowSocket::open(path, link)?),
-                (Some(flow), Some(link)) => socket::join(&flow.socket, path, link)?,
-                (Some(_), None) => {}
+        Self::sharing(&[], paths, bit_rate, link)
+    }
+
+    /// Like [`UdpIn::open`], but it shares those of an earlier port's sockets that serve a path.
+    pub(in crate::port) fn sharing(
+        earlier: &[Arc<FlowSocket>],
+        paths: &[&Path],
+        bit_rate: f64,
+        link: Option<&Link>,
+    ) -> Result<Self> {
+        let mut flows = Vec::new();
+        for (index, path) in paths.iter().enumerate() {
+            let destination = path.destination;
+            let goes_there = |other: &&Path| other.destination == destination;
+            if paths[..index].iter().any(goes_there) {
+                continue;
             }
+
+            let paths: Vec<Path> = paths.iter().copied().filter(goes_there).cloned().collect();
+            let shared = earlier.iter().find(|flow| flow.serves(destination, &paths));
+            flows.push(match shared {
+                Some(flow) => flow.clone(),
+                None => Arc::new(FlowSocket::open(destination, paths, link)?),
+            });
         }
 
         Ok(Self {
@@ -114,6 +147,11 @@ impl UdpIn {
             tai_offset: clock::tai_offset(),
             window: None,
         })
+    }
+
+    /// Its sockets, for a later port to share.
+    pub(in crate::port) fn sockets(&self) -> Vec<Arc<FlowSocket>> {
+        self.flows.clone()
     }
 
     /// Has the kernel hand over, stamp and drop each packet by itself.
@@ -231,13 +269,6 @@ impl ReceivePort for UdpIn {
     }
 
     fn drops(&self) -> PortDrops {
-        PortDrops {
-            overflow: self
-                .flows
-                .iter()
-                .map(|flow| socket::overflows(&flow.socket))
-                .sum(),
-            ..PortDrops::default()
-        }
+        self.flows.iter().map(|flow| flow.drops()).sum()
     }
 }

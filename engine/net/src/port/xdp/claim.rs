@@ -14,7 +14,7 @@ use crate::host::Link;
 use crate::port::{Backend, PortDrops, PortInfo};
 use grainline_proto::wire::sdp::Path;
 use grainline_proto::{Context, Result, fail};
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::net::SocketAddrV4;
 use std::ops::Range;
 use std::os::fd::AsRawFd;
@@ -33,6 +33,8 @@ pub struct ClaimRequest<'a> {
     pub core: usize,
     /// Whether no other core will do, since the stream's first path is on that one.
     pub core_is_fixed: bool,
+    /// The claim that this one is to replace, whose counts it goes on with.
+    pub earlier: Option<&'a Claim>,
     /// See [`Network::busy_poll`](crate::port::Network::busy_poll).
     pub busy_poll: bool,
     /// See [`Network::duplex`](crate::port::Network::duplex).
@@ -43,8 +45,10 @@ pub struct ClaimRequest<'a> {
 pub struct Claim {
     reader: Arc<Reader>,
     flows: Vec<Path>,
-    /// The counters of the port and of the flows at the moment of subscribing.
-    drops_before: PortDrops,
+    /// The counters of the port at the moment of subscribing.
+    port_before: PortDrops,
+    /// The same for each address of its flows. Two flows may share one, and so its counters.
+    flows_before: HashMap<SocketAddrV4, PortDrops>,
     device: Arc<Device>,
 }
 
@@ -67,7 +71,13 @@ impl Claim {
             Some(open) => open.clone(),
             None => Arc::new(prepare_reader(&mut state, nic, target, request)?),
         };
-        let drops_before = drops_so_far(&state, &reader, &flows);
+        let earlier = request.earlier;
+        let port_before = earlier.map_or_else(|| port_drops(&reader), |claim| claim.port_before);
+        let before = |address| match earlier.and_then(|claim| claim.flows_before.get(&address)) {
+            Some(&drops) => (address, drops),
+            None => (address, flow_drops(&state, address)),
+        };
+        let flows_before = flows.iter().map(|flow| before(flow.destination)).collect();
 
         state.flows.add(nic, request.link, &flows, target)?;
         // Last, since attaching restarts the driver's rings, and some drivers never look again at
@@ -88,7 +98,8 @@ impl Claim {
         let claim = Self {
             reader,
             flows,
-            drops_before,
+            port_before,
+            flows_before,
             device,
         };
         Ok((claim, port))
@@ -111,7 +122,31 @@ impl Claim {
 
     /// What its port, and the program for its flows, have counted since it was made.
     pub fn drops(&self) -> PortDrops {
-        drops_so_far(&self.device.state(), &self.reader, &self.flows).since(self.drops_before)
+        let of_port = port_drops(&self.reader).since(self.port_before);
+        [of_port, self.drops_of_flows(|_| true)].into_iter().sum()
+    }
+
+    /// What the program has counted for those of its flows that `other` does not have.
+    pub fn drops_beyond(&self, other: &Self) -> PortDrops {
+        self.drops_of_flows(|address| !other.flows_before.contains_key(address))
+    }
+
+    fn drops_of_flows(&self, is_counted: impl Fn(&SocketAddrV4) -> bool) -> PortDrops {
+        let state = self.device.state();
+        self.flows_before
+            .iter()
+            .filter(|(address, _)| is_counted(address))
+            .map(|(&address, &before)| flow_drops(&state, address).since(before))
+            .sum()
+    }
+
+    /// Whether these flows can come to its core, since no other core has any of them.
+    pub fn can_reach(&self, flows: &[&Path]) -> bool {
+        let state = self.device.state();
+        let mut cores = flows
+            .iter()
+            .filter_map(|flow| state.flows.core_of(flow.destination));
+        cores.all(|core| core == self.core())
     }
 }
 
@@ -251,22 +286,23 @@ fn prepare_reader(
     })
 }
 
-/// All that has been counted on a reader's sockets, and for these flows.
-fn drops_so_far(state: &State, reader: &Reader, flows: &[Path]) -> PortDrops {
+/// All that has been counted on a reader's sockets.
+fn port_drops(reader: &Reader) -> PortDrops {
     let sockets = reader.sockets.iter().map(AsRawFd::as_raw_fd);
-    let mut drops = PortDrops {
+    PortDrops {
         overflow: sockets.map(overflows).sum(),
         unreadable: reader.unreadable.load(Relaxed),
         hardware_stamps: reader.hardware_stamps.load(Relaxed),
         ..PortDrops::default()
-    };
-
-    // Two flows may share an address, and so its counters.
-    let addresses: HashSet<_> = flows.iter().map(|flow| flow.destination).collect();
-    for address in addresses {
-        let counters = state.flows.counters(address);
-        drops.filtered += counters.filtered;
-        drops.wrong_queue += counters.no_socket;
     }
-    drops
+}
+
+/// All that the program has counted for one address.
+fn flow_drops(state: &State, address: SocketAddrV4) -> PortDrops {
+    let counters = state.flows.counters(address);
+    PortDrops {
+        filtered: counters.filtered,
+        wrong_queue: counters.no_socket,
+        ..PortDrops::default()
+    }
 }

@@ -32,6 +32,8 @@ struct Flow {
     rule: Option<u32>,
     /// Holds the port number and the multicast membership, neither of which AF_XDP does.
     socket: BoundSocket,
+    /// The interface of that membership, which may be a VLAN interface.
+    link: Link,
     _name: Option<Name>,
 }
 
@@ -45,6 +47,27 @@ impl Flow {
         sources.sort();
         sources.dedup();
         sources
+    }
+
+    /// Takes one subscriber away, and leaves the senders that only it wanted.
+    fn unsubscribe(&mut self, path: &Path) -> Result<()> {
+        let before = self.sources();
+        if let Some(index) = self
+            .subscribers
+            .iter()
+            .position(|other| *other == path.sources)
+        {
+            self.subscribers.swap_remove(index);
+        }
+
+        let remaining = Path {
+            destination: path.destination,
+            sources: self.sources(),
+        };
+        if self.subscribers.is_empty() || remaining.sources == before {
+            return Ok(());
+        }
+        socket::narrow(&self.socket, &remaining, &self.link)
     }
 }
 
@@ -146,6 +169,7 @@ impl SteeredFlows {
                     core: target.core,
                     rule: rule.transpose().or_failed(doing)?,
                     socket,
+                    link: link.clone(),
                     _name: Name::of_steered_flow(to, &nic.link),
                 })
             }
@@ -162,13 +186,11 @@ impl SteeredFlows {
     /// Takes one subscriber from each flow. A flow that has none left goes to the kernel again.
     pub fn remove(&mut self, nic: &Nic, paths: &[Path]) {
         for path in paths {
-            let Some(Flow { subscribers, .. }) = self.flows.get_mut(&path.destination) else {
+            let Some(flow) = self.flows.get_mut(&path.destination) else {
                 continue;
             };
-            if let Some(index) = subscribers.iter().position(|other| *other == path.sources) {
-                subscribers.swap_remove(index);
-            }
-            if let Err(error) = self.update(nic, path.destination) {
+            let left = flow.unsubscribe(path);
+            if let Err(error) = self.update(nic, path.destination).and(left) {
                 log::warn!("{error}");
             }
         }

@@ -6,8 +6,8 @@ use crate::runtime::worker::MAX_STREAMS;
 use grainline_proto::wire::udp::Datagram;
 use std::net::{Ipv4Addr, SocketAddrV4};
 
-/// A stream has up to three flows, each on up to two paths.
-const MAX_DESTINATIONS: usize = 6 * MAX_STREAMS;
+/// A stream has up to three flows, each on up to two paths, and twice as many during a switch.
+const MAX_DESTINATIONS: usize = 12 * MAX_STREAMS;
 
 /// An address and a UDP port as one number, which is quick to compare.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -49,7 +49,7 @@ impl DispatchTable {
         }
     }
 
-    /// Lists these streams. It must be called whenever one is added or removed.
+    /// Lists these streams. It must be called whenever one is added, removed or switched.
     pub fn rebuild(&mut self, streams: &[Box<Stream>]) {
         self.entries.clear();
         for (index, stream) in streams.iter().enumerate() {

@@ -2,6 +2,8 @@
 
 use super::status::{Limits, Receiving};
 use super::stream::Stream;
+use super::supply::{Allocate, allocate_if_affordable};
+use super::switch::{SupplierPlan, Switcher};
 use super::thread::{HeldPorts, PacketThread};
 use crate::host::{Placement, drop_privileges};
 use crate::port::Subscription;
@@ -20,12 +22,14 @@ pub struct Listener {
     cores: Vec<Core>,
     /// What is left of the held subscriptions, whose ports are with the packet threads.
     held: Mutex<Vec<Subscription>>,
+    allocate: Allocate,
 }
 
 /// One of a listener's packet threads.
 struct Core {
     worker: Arc<Worker<Stream>>,
     held_ports: Arc<HeldPorts>,
+    placement: Option<Placement>,
 }
 
 impl Core {
@@ -36,14 +40,19 @@ impl Core {
             .is_some_and(|placement| placement.dedicated);
         let thread = PacketThread::new(held_ports.clone(), spins);
 
+        let threads_placement = placement.clone();
         let worker = Worker::start("receive", move |inbox| {
-            if let Some(placement) = placement {
+            if let Some(placement) = threads_placement {
                 placement.enter();
             }
             drop_privileges(false);
             thread.run(inbox);
         })?;
-        Ok(Self { worker, held_ports })
+        Ok(Self {
+            worker,
+            held_ports,
+            placement,
+        })
     }
 }
 
@@ -53,7 +62,14 @@ impl Listener {
         Ok(Self {
             cores: cores.into_iter().map(Core::start).collect::<Result<_>>()?,
             held: Mutex::default(),
+            allocate: allocate_if_affordable,
         })
+    }
+
+    /// Has `allocate` make each frame buffer that a running receiver asks for, given its size.
+    #[must_use]
+    pub fn allocating_with(self, allocate: Allocate) -> Self {
+        Self { allocate, ..self }
     }
 
     /// Starts giving a subscription's packets to `receiver`, and its frames to `fanout`.
@@ -64,10 +80,37 @@ impl Listener {
         fanout: Fanout,
         limits: Limits,
     ) -> Result<Receiving> {
+        let (receiving, _) = self.add_switchable(subscription, receiver, fanout, limits)?;
+        Ok(receiving)
+    }
+
+    /// Like [`Listener::add`], for a stream whose flows may be switched as it runs.
+    pub fn add_switchable(
+        &self,
+        subscription: Subscription,
+        receiver: Receiver,
+        fanout: Fanout,
+        limits: Limits,
+    ) -> Result<(Receiving, Switcher)> {
         let core = self.core_of(&subscription)?;
         let control = Control::new();
-        let stream = Stream::new(subscription, receiver, fanout, limits, control.clone());
-        core.worker.add(Box::new(stream), control)
+        let may_want_frames = receiver.may_want_frames();
+        let mut stream = Stream::new(subscription, receiver, fanout, limits, control.clone());
+
+        let plan = SupplierPlan {
+            placement: core.placement.clone(),
+            is_live: stream.is_live(),
+            allocate: self.allocate,
+        };
+        let missing_supplier = if may_want_frames {
+            stream.supply_from(plan.start()?);
+            None
+        } else {
+            Some(plan)
+        };
+
+        let switcher = Switcher::new(stream.switches(), missing_supplier);
+        Ok((core.worker.add(Box::new(stream), control)?, switcher))
     }
 
     /// Gives a subscription's shared ports to their packet thread, with no stream, for as long as

@@ -1,6 +1,8 @@
 //! One stream on a receiving packet thread: its packets in, its frames out, and its end.
 
 use super::status::{Limits, ReceiveReport, ReceiveStatus};
+use super::supply::Supplier;
+use super::switch::{Exchange, Switch, Switched};
 use crate::host::clock;
 use crate::port::{Backend, Polled, PortInfo, ReceivePort, Subscription};
 use crate::runtime::fanout::Fanout;
@@ -28,6 +30,8 @@ enum End {
     /// We stop while it goes on.
     CutOff,
     Failed(Error),
+    /// A capture's receiver cannot be given the memory that it waits for.
+    OutOfMemory,
 }
 
 /// When a stream's first packet came, and when its latest did.
@@ -54,12 +58,19 @@ pub struct Stream {
     subscription: Subscription,
     receiver: Receiver,
     fanout: Fanout,
+    /// It has one if its receiver may want more frame memory.
+    supplier: Option<Supplier>,
+    switches: Arc<Exchange>,
+    /// The switch under way, whose subscription is read as well.
+    switch: Option<Box<Switch>>,
     control: Arc<Control<ReceiveStatus, ReceiveReport>>,
     /// The packets come from a network, which does not wait for us, and not from a capture.
     live: bool,
     /// The interface of the second path, if that has one of its own.
     second_link: Option<u32>,
     frames_left: u64,
+    /// The receiver may have frames that could not be offered yet.
+    is_held_up: bool,
     arrivals: Arrivals,
     end: Option<End>,
 }
@@ -79,11 +90,29 @@ impl Stream {
             subscription,
             receiver,
             fanout,
+            supplier: None,
+            switches: Exchange::new(),
+            switch: None,
             control,
             frames_left: limits.frames.unwrap_or(u64::MAX),
+            is_held_up: false,
             arrivals: Arrivals::default(),
             end: None,
         }
+    }
+
+    /// Whether its packets come from a network, and not from a capture.
+    pub(super) fn is_live(&self) -> bool {
+        self.live
+    }
+
+    pub(super) fn supply_from(&mut self, supplier: Supplier) {
+        self.supplier = Some(supplier);
+    }
+
+    /// The way by which switches reach it.
+    pub(super) fn switches(&self) -> Arc<Exchange> {
+        self.switches.clone()
     }
 
     /// The address of each path of each of its flows.
@@ -93,7 +122,12 @@ impl Stream {
 
     /// The ports that only it reads.
     pub fn own_ports(&self) -> impl Iterator<Item = &dyn ReceivePort> {
-        self.subscription.own.iter().map(|own| own.port.as_ref())
+        let incoming = self
+            .switch
+            .iter()
+            .flat_map(|switch| &switch.subscription.own);
+        let all = self.subscription.own.iter().chain(incoming);
+        all.map(|own| own.port.as_ref())
     }
 
     /// Gives up the ports that were opened for it and that its whole core shares.
@@ -137,14 +171,16 @@ impl Stream {
 
     /// Reads a batch from each of its own ports. Returns whether any of them had something.
     pub fn poll_own_ports(&mut self) -> bool {
-        let mut busy = false;
-        for own in &mut self.subscription.own {
-            // A capture can wait, so it is read only while there is room for its frames.
-            let may_read = self.live || (self.fanout.all_ready() && self.receiver.has_room());
-            if !may_read {
-                break;
-            }
+        if !self.live && !self.may_read_capture() {
+            return false;
+        }
 
+        let mut busy = false;
+        let incoming = self
+            .switch
+            .iter_mut()
+            .flat_map(|switch| &mut switch.subscription.own);
+        for own in self.subscription.own.iter_mut().chain(incoming) {
             let polled = own.port.poll(&mut |datagram, time| {
                 self.receiver.packet_on(own.path, datagram, time);
                 self.arrivals.note(time);
@@ -163,6 +199,12 @@ impl Stream {
         busy
     }
 
+    /// A capture can wait, so it is read only when all that came of it so far has been delivered,
+    /// and there is room for more. So its result does not depend on the speed of the machine.
+    fn may_read_capture(&self) -> bool {
+        !self.is_held_up && self.may_offer() && self.receiver.has_room()
+    }
+
     /// Lets a live stream's timeouts run. Call it only when no packet is waiting, or a frame would
     /// be given up whose packets have come.
     #[inline]
@@ -172,13 +214,84 @@ impl Stream {
         }
     }
 
+    /// Begins a switch that has been ordered, or ends one that is done. Returns whether its
+    /// destinations may have changed.
+    #[inline]
+    pub fn poll_switch(&mut self) -> bool {
+        if self.switch.is_some() {
+            return self.end_switch_if_cut();
+        }
+        let Some(switch) = self.switches.take_order() else {
+            return false;
+        };
+        self.begin_switch(switch);
+        true
+    }
+
+    #[cold]
+    fn begin_switch(&mut self, mut switch: Box<Switch>) {
+        if self.supplier.is_none() {
+            self.supplier = switch.supplier.take();
+        }
+        match switch.flows.take() {
+            Some(flows) => {
+                self.receiver.begin_change(flows);
+                self.switch = Some(switch);
+            }
+            None => self.end_switch(switch),
+        }
+    }
+
+    #[cold]
+    fn end_switch_if_cut(&mut self) -> bool {
+        if self.switches.is_urgent() {
+            self.receiver.hurry_change();
+        }
+        let Some(old_flows) = self.receiver.take_finished_change() else {
+            return false;
+        };
+
+        if let Some(mut switch) = self.switch.take() {
+            switch.flows = Some(old_flows);
+            self.end_switch(switch);
+        }
+        true
+    }
+
+    fn end_switch(&mut self, mut switch: Box<Switch>) {
+        std::mem::swap(&mut self.subscription, &mut switch.subscription);
+        switch.outcome = Switched {
+            frame_need: self.receiver.frame_need(),
+            unpacking: self.receiver.video(),
+        };
+        self.switches.finish(switch);
+    }
+
+    /// Gives the receiver the frame memory that has been made for it, and asks for more.
+    #[inline]
+    pub fn restock(&mut self) {
+        let Some(supplier) = &mut self.supplier else {
+            return;
+        };
+        supplier.restock(&mut self.receiver);
+
+        // To go on without it would make a capture's result depend on the machine.
+        if !self.live && supplier.has_failed() {
+            self.end.get_or_insert(End::OutOfMemory);
+        }
+    }
+
     /// Gives the sinks the frames that are ready, and notes a limit or a stop.
     pub fn deliver(&mut self) {
-        while self.frames_left > 0
-            && self.receiver.may_have_frame()
-            && self.may_offer()
-            && let Some(frame) = self.receiver.pop()
-        {
+        self.is_held_up = false;
+        while self.frames_left > 0 && self.receiver.may_have_frame() {
+            if !self.may_offer() {
+                self.is_held_up = true;
+                break;
+            }
+            let Some(frame) = self.receiver.pop() else {
+                break;
+            };
             self.fanout.offer(&frame);
             self.frames_left -= 1;
         }
@@ -195,14 +308,15 @@ impl Stream {
         }
     }
 
-    /// A capture's frames wait for the slowest sink. A live stream's wait only while every sink is
-    /// behind, and only as long as the receiver has buffers.
+    /// A capture's frames wait for the slowest sink, and for memory. A live stream's wait while
+    /// every sink is behind, are paced while some are, and go at once when buffers run out.
     #[inline]
     fn may_offer(&self) -> bool {
         if self.live {
-            self.fanout.any_ready() || !self.receiver.has_room()
+            (self.fanout.any_ready() && self.fanout.is_due()) || !self.receiver.has_room()
         } else {
-            self.fanout.all_ready()
+            let awaits_memory = self.supplier.is_some() && self.receiver.frames_wanted() > 0;
+            self.fanout.all_ready() && self.receiver.has_blocks() && !awaits_memory
         }
     }
 
@@ -215,6 +329,9 @@ impl Stream {
     pub fn review(&mut self) {
         let status = self.status();
         self.control.publish(status);
+        if let Some(supplier) = &mut self.supplier {
+            supplier.review(&mut self.receiver);
+        }
 
         if self.receiver.is_wrong_format() || self.fanout.has_failed() {
             self.end.get_or_insert(End::CutOff);
@@ -243,18 +360,16 @@ impl Stream {
     /// Gives the sinks every frame that the finished receiver still has, waiting for them.
     fn deliver_last_frames(&mut self) {
         while self.frames_left > 0 && !self.fanout.has_failed() {
-            if self.fanout.all_ready() {
-                if let Some(frame) = self.receiver.pop() {
-                    self.fanout.offer(&frame);
-                    self.frames_left -= 1;
-                    continue;
-                }
-                // Without a free block, a frame may only be waiting for a sink to give one back.
-                if self.receiver.has_blocks() {
-                    break;
-                }
+            // Without a free block, a frame may only be waiting for a sink to give one back.
+            if !self.fanout.all_ready() || !self.receiver.has_blocks() {
+                clock::sleep(SINK_POLL_INTERVAL);
+                continue;
             }
-            clock::sleep(SINK_POLL_INTERVAL);
+            let Some(frame) = self.receiver.pop() else {
+                break;
+            };
+            self.fanout.offer(&frame);
+            self.frames_left -= 1;
         }
     }
 }
@@ -262,8 +377,10 @@ impl Stream {
 impl Ending<ReceiveReport> for Stream {
     /// The sinks are waited for here, away from the packet thread.
     fn report(mut self: Box<Self>) -> ReceiveReport {
-        self.receiver.finish(matches!(self.end, Some(End::CutOff)));
+        let is_cut_off = matches!(self.end, Some(End::CutOff | End::OutOfMemory));
+        self.receiver.finish(is_cut_off);
         self.deliver_last_frames();
+        let memory_failure = self.supplier.take().and_then(Supplier::finish);
 
         ReceiveReport {
             status: self.status(),
@@ -274,6 +391,7 @@ impl Ending<ReceiveReport> for Stream {
             fanout: self.fanout,
             error: match self.end {
                 Some(End::Failed(error)) => Some(error),
+                Some(End::OutOfMemory) => memory_failure,
                 Some(End::Ended | End::CutOff) | None => None,
             },
         }

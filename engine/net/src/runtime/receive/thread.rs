@@ -109,14 +109,20 @@ impl PacketThread {
         let busy = self.poll();
 
         let is_review_due = now >= self.next_review;
+        let mut has_switched = false;
         for stream in &mut self.streams {
             if !busy {
                 stream.tick(now);
             }
             stream.deliver();
+            has_switched |= stream.poll_switch();
+            stream.restock();
             if is_review_due {
                 stream.review();
             }
+        }
+        if has_switched {
+            self.table.rebuild(&self.streams);
         }
         if is_review_due {
             self.next_review = now + REVIEW_INTERVAL;

@@ -102,6 +102,11 @@ impl Receiver {
         Some(stock)
     }
 
+    /// Returns whether its pictures can have another flow to wait for, and so want more buffers.
+    pub fn may_want_frames(&self) -> bool {
+        self.aligner.stock.is_some() && self.aligner.flows.has_followers()
+    }
+
     /// Returns how many more frame buffers it should be given, for pictures that wait for another
     /// flow. It asks a little ahead of its need.
     pub fn frames_wanted(&self) -> usize {

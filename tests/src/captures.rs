@@ -4,7 +4,7 @@ use crate::judge::{Judge, SenderType, Stream, Verdict};
 use crate::{Lab, Running, eventually};
 use std::net::{Ipv4Addr, SocketAddrV4};
 
-const FILE_HEADER: usize = 24;
+pub(crate) const FILE_HEADER: usize = 24;
 const RECORD_HEADER: usize = 16;
 /// How a little-endian capture with nanosecond stamps begins.
 const MAGIC: [u8; 4] = [0x4D, 0x3C, 0xB2, 0xA1];
@@ -71,15 +71,24 @@ impl Frame {
     }
 }
 
-/// Reads a capture in the lab, as far as it has been written.
-pub fn read_frames(lab: &Lab, name: &str) -> Vec<Frame> {
-    let file = lab.read(name);
+/// One record of a capture file.
+pub(crate) struct Record<'a> {
+    /// Its stamp, in nanoseconds since the epoch.
+    pub time: i64,
+    /// The frame's length on the link.
+    pub len: usize,
+    /// As much of the frame as was kept.
+    pub data: &'a [u8],
+}
+
+/// Splits a capture file into its records, as far as it has been written.
+pub(crate) fn records(file: &[u8]) -> Vec<Record<'_>> {
     let Some((header, mut rest)) = file.split_at_checked(FILE_HEADER) else {
         return Vec::new();
     };
-    assert_eq!(header[..4], MAGIC, "{name} has no nanosecond stamps");
+    assert_eq!(header[..4], MAGIC, "the capture has no nanosecond stamps");
 
-    let mut frames = Vec::new();
+    let mut records = Vec::new();
     while let Some((record, after)) = rest.split_at_checked(RECORD_HEADER) {
         let word = |at: usize| u32::from_le_bytes(record[at..at + 4].try_into().unwrap());
         let Some((data, after)) = after.split_at_checked(word(8) as usize) else {
@@ -87,16 +96,28 @@ pub fn read_frames(lab: &Lab, name: &str) -> Vec<Frame> {
         };
         rest = after;
 
-        let mut headers = [0; HEADERS];
-        let kept = data.len().min(HEADERS);
-        headers[..kept].copy_from_slice(&data[..kept]);
-        frames.push(Frame {
+        records.push(Record {
             time: i64::from(word(0)) * SECOND + i64::from(word(4)),
             len: word(12) as usize,
-            headers,
+            data,
         });
     }
-    frames
+    records
+}
+
+/// Reads a capture in the lab, as far as it has been written.
+pub fn read_frames(lab: &Lab, name: &str) -> Vec<Frame> {
+    let frame = |record: Record| {
+        let mut headers = [0; HEADERS];
+        let kept = record.data.len().min(HEADERS);
+        headers[..kept].copy_from_slice(&record.data[..kept]);
+        Frame {
+            time: record.time,
+            len: record.len,
+            headers,
+        }
+    };
+    records(&lab.read(name)).into_iter().map(frame).collect()
 }
 
 /// Picks out the packets that go to one address.

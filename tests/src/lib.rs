@@ -3,6 +3,7 @@
 
 pub mod browser;
 pub mod captures;
+pub mod edited;
 pub mod http;
 pub mod judge;
 mod lab;

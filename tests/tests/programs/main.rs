@@ -22,6 +22,7 @@ mod nmos;
 mod pacing;
 mod page;
 mod peers;
+mod plant;
 mod ports;
 mod processing;
 mod recording;

@@ -13,6 +13,7 @@ mod detection;
 mod errors;
 mod faults;
 mod files;
+mod flow_status;
 mod following;
 mod library;
 mod live;

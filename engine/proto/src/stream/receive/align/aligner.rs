@@ -154,7 +154,12 @@ impl Aligner {
         };
         let queued = video.unpacker.finished.len();
         let may_fill = video.presence.is_missing || self.progress == Progress::Ended;
-        (queued > 0 || may_fill) && self.stalled_with != Some(queued)
+        // A picture stops waiting when the last buffer is taken.
+        let is_stalled = || {
+            let stock = self.stock.as_ref();
+            self.stalled_with == Some(queued) && stock.is_some_and(|stock| stock.pool.has_free())
+        };
+        (queued > 0 || may_fill) && !is_stalled()
     }
 
     /// Returns whether the next frame's audio and ancillary data would find their buffers.

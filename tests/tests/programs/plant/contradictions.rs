@@ -162,6 +162,11 @@ fn video_at_59_94_that_is_said_to_be_60_is_named() {
 }
 
 #[test]
+fn audio_at_half_the_stated_sample_rate_is_whole() {
+    receive_at_wrong_sample_rate("96000").assert_near(Audio, "samples_delivered", 240_000.0, 0.0);
+}
+
+#[test]
 fn audio_with_other_channels_raises_no_misleading_alarm() {
     let plant = Plant::send(Signal::new("p50", 3));
     every(["L24/48000/1", "L16/48000/2"], |encoding| {

@@ -99,6 +99,30 @@ fn drift_is_followed_through_a_step_and_an_outage_of_the_video() {
 }
 
 #[test]
+fn a_software_sender_that_stalls_leaves_no_gap() {
+    let plant = Plant::send(Signal::with_tone("p50", 10));
+    let stalls = [(0, 150), (0, 1500), (20, 1500), (1000, 1150), (4000, 5500)];
+    every([0, 3000], |video_start| {
+        every(stalls, |(from, to)| {
+            let mut capture = plant.capture();
+            declare_unlocked(&mut capture, Audio)
+                .remove(Ancillary)
+                .step(Audio, .., 12_345_678)
+                .jitter(Audio, 30)
+                .stall(Audio, from..to)
+                .omit(Video, ..video_start)
+                .stall(Video, 4000..4100)
+                .omit(Video, 4100..4400);
+
+            // What comes in the first burst may be from before the first picture.
+            let outcome = plant.receive(&capture, "--max-delay 2000");
+            outcome.assert_near(Audio, "samples_late", 0.0, 0.0);
+            assert!(tone::assert_unbroken(&outcome.pcm) > 6 * 48_000);
+        });
+    });
+}
+
+#[test]
 fn locked_audio_stays_bit_exact_through_jitter() {
     let plant = Plant::send(Signal::new("p59.94", 30));
     every([2, 40, 150], |millis| {

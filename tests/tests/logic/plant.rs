@@ -342,6 +342,21 @@ fn a_step_of_any_flows_timestamps_or_of_all_changes_nothing_that_is_delivered() 
 }
 
 #[test]
+fn a_step_during_an_outage_is_found_too() {
+    for flow in 0..2 {
+        for by in [1000, -1000, 100, -100] {
+            let mut devices = devices(RATE);
+            devices[flow].outage = ms(1000)..ms(2500);
+            devices[flow].step = Some((ms(2000), ms(by)));
+            let rig = Rig::run(&devices, 4);
+            rig.assert_whole();
+            rig.assert_in_sync(RATE);
+            assert_eq!(rig.counters().timing[devices[flow].kind].steps, 1);
+        }
+    }
+}
+
+#[test]
 fn any_flow_may_stop_and_all_that_arrived_is_delivered_in_sync() {
     for flow in 0..3 {
         for outage in [500..2500, 1000..1100, 2000..9000] {

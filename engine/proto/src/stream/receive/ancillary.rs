@@ -205,8 +205,10 @@ impl AncillaryUnpacker {
         }
 
         let field_ticks = self.field_ticks.unwrap_or(1);
+        let position = last.place.position + field_ticks;
         let expected = Expectation {
-            position: last.place.position + field_ticks,
+            position,
+            after_step: position,
             tolerance: field_ticks / 2,
             earliest: last.place.position + 1,
             jitter: VIDEO_CLOCK.span_of(field_ticks / 2),

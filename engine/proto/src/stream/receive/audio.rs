@@ -164,8 +164,10 @@ impl AudioUnpacker {
         } else {
             arrival.sequence - previous.sequence - 1
         };
+        let position = previous.end + lost * previous.length;
         let expected = Expectation {
-            position: previous.end + lost * previous.length,
+            position,
+            after_step: position,
             tolerance: previous.length - 1,
             earliest: previous.end,
             jitter: self.max_delay,

@@ -18,6 +18,8 @@ use crate::media::{Rate, TaiTime, TimeSpan};
 
 /// A packet that beats the usual delay by this much is not explained by jitter.
 const EARLY: TimeSpan = TimeSpan::from_millis(20);
+/// A sender that has skipped ahead may still be this late, if it has stalled again.
+const LONGEST_STALL: TimeSpan = TimeSpan::from_secs(2);
 /// How far a locked sender's clock may be ahead of ours.
 const CLOCK_ERROR: TimeSpan = TimeSpan::from_millis(2);
 /// With this many faults in one window, the timestamps are not to be relied on at all.
@@ -32,7 +34,9 @@ pub struct Expectation {
     pub tolerance: i64,
     /// A position before this would repeat or overlap what has come.
     pub earliest: i64,
-    /// After a step it runs on from `position`, unless it arrived later than this explains.
+    /// Its position after a step, when only the loss that is certain can be allowed for.
+    pub after_step: i64,
+    /// It is put by its arrival instead, if that is later than `after_step` by more than this.
     pub jitter: TimeSpan,
 }
 
@@ -72,7 +76,7 @@ pub struct Timeline {
     pub is_irregular: bool,
 
     correction: i64,
-    /// A delay that grows by more than this over a leap shows a step.
+    /// The most by which a new route may add to the delay.
     max_delay: TimeSpan,
     window: Option<Promptest>,
     /// The last window that had a packet, and the one before it.
@@ -126,7 +130,7 @@ impl Timeline {
         if leap.abs() <= expected.tolerance {
             return stated;
         }
-        if stated >= expected.earliest && self.time_has_passed(stated, leap, arrival) {
+        if stated >= expected.earliest && self.time_has_passed(stated, leap, arrival, restart) {
             self.breaks.pauses += u64::from(leap > 0);
             return stated;
         }
@@ -134,14 +138,14 @@ impl Timeline {
         let by_arrival = self
             .clock
             .index_at(arrival - self.floor().unwrap_or_default());
-        let lateness = self.clock.span_of(by_arrival - expected.position);
+        let lateness = self.clock.span_of(by_arrival - expected.after_step);
         let jitter = if restart {
             TimeSpan::ZERO
         } else {
             expected.jitter
         };
         let position = if lateness <= jitter {
-            expected.position
+            expected.after_step
         } else {
             by_arrival
         };
@@ -156,20 +160,29 @@ impl Timeline {
     }
 
     /// Returns whether a packet arrived when its `position` says, although that is `leap` on.
-    fn time_has_passed(&self, position: i64, leap: i64, arrival: TaiTime) -> bool {
+    fn time_has_passed(&self, position: i64, leap: i64, arrival: TaiTime, restart: bool) -> bool {
         let Some(floor) = self.floor() else {
             return true;
         };
         let delay = arrival - self.clock.time_of(position);
         let change = delay - floor;
+        let leap = self.clock.span_of(leap);
         if change >= TimeSpan::ZERO {
-            return change <= self.max_delay;
+            let most = if restart {
+                self.max_delay
+            } else if leap < TimeSpan::ZERO {
+                // It has not come as far as the lost packets would have brought it.
+                EARLY.max(-leap / 2)
+            } else {
+                LONGEST_STALL
+            };
+            return change <= most;
         }
 
         // A locked sender that has fallen behind skips ahead, and is then prompter than it was.
         let has_caught_up =
             self.correction == 0 && delay >= -CLOCK_ERROR && floor <= self.max_delay;
-        has_caught_up || -change <= EARLY.min(self.clock.span_of(leap.abs() / 2))
+        has_caught_up || -change <= EARLY.min(leap.abs() / 2)
     }
 
     /// Moves this and all later positions by a few `ticks`, for a timestamp that is slightly off.

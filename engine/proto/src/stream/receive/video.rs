@@ -558,15 +558,12 @@ impl VideoUnpacker {
         let position = match self.last_position {
             None => self.timeline.begin(timestamp, frame.began),
             Some(last) => {
-                // What a damaged frame lacks itself may have been taken for another frame.
-                let surely_lost = if frame.coverage.is_complete() {
-                    lost
-                } else {
-                    0
-                };
+                // What a damaged frame lacks itself may have been taken for one more frame.
+                let doubt = i64::from(lost > 0 && !frame.coverage.is_complete());
                 let expected = Expectation {
-                    position: last + rate.ticks_at(1 + surely_lost, VIDEO_CLOCK),
-                    tolerance: period / 2,
+                    position: last + rate.ticks_at(1 + lost, VIDEO_CLOCK),
+                    tolerance: period / 2 + period * doubt,
+                    after_step: last + rate.ticks_at(1 + lost - doubt, VIDEO_CLOCK),
                     earliest: last + period / 8,
                     jitter: self.max_delay,
                 };

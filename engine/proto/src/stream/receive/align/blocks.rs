@@ -80,6 +80,14 @@ impl BlockCutter {
         }
     }
 
+    /// Returns how far past the start of the next block it has read already.
+    pub fn read_ahead(&self) -> i64 {
+        match (&self.resampler, self.speed, self.cursor) {
+            (Some(resampler), Some(_), Some(cursor)) => resampler.position() - cursor,
+            _ => 0,
+        }
+    }
+
     fn may_resample(&self) -> bool {
         self.resampler.is_some() && self.without_data >= self.format.clock().count_in(DATA_WATCH)
     }

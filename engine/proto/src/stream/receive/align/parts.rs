@@ -72,7 +72,7 @@ impl AudioFlow {
 
     /// Shifts audio that has been waited for in vain, if it is arriving but is wholly behind.
     pub fn shift_if_behind(&mut self, samples: &Range<i64>, video: &Timeline) {
-        let start = self.positions_of(samples).start;
+        let start = self.positions_of(samples).start + self.cutter.read_ahead();
         let Some(oldest) = self.unpacker.ring.first_held(i64::MIN) else {
             return;
         };

@@ -62,6 +62,11 @@ impl Resampler {
         self.step(ring, filter_delay);
     }
 
+    /// Returns the next position that it will read.
+    pub fn position(&self) -> i64 {
+        self.position
+    }
+
     /// Fills `out`, going through `speed` positions for each sample. Returns the positions read.
     pub fn fill(&mut self, ring: &mut SampleRing, speed: f64, out: &mut [i32]) -> i64 {
         let ratio = (1.0 / speed.max(f64::EPSILON)).clamp(1.0 / MAX_SPEED, MAX_SPEED);

@@ -1,6 +1,7 @@
 //! Grainline's benchmarks. Each row stands beside a baseline from the same run, and its output is
 //! verified.
 
+mod alignment;
 mod analysis;
 mod bare;
 mod card;
@@ -48,7 +49,7 @@ const fn group(name: &'static str, run: fn(&mut Table)) -> Group {
     Group { name, run }
 }
 
-const GROUPS: [Group; 19] = [
+const GROUPS: [Group; 20] = [
     group("kernels", kernels::run),
     group("layouts", kernels::layouts),
     group("paths", paths::run),
@@ -59,6 +60,7 @@ const GROUPS: [Group; 19] = [
     group("unpaced", live::unpaced),
     group("peers", peers::run),
     group("essences", card::essences),
+    group("alignment", alignment::run),
     group("scaling", scaling::run),
     group("card", card::chain),
     group("analysis", analysis::run),

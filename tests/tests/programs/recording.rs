@@ -1,5 +1,8 @@
 //! Recordings and snapshots as FFmpeg and MediaInfo read them, and FFmpeg's files as sources.
 
+use grainline_io::{Sink, record::Recorder};
+use grainline_proto::media::{Frame, Layout};
+use grainline_tests::simulation::{format, whole_signal};
 use grainline_tests::{Lab, eventually, need};
 use nix::sys::signal::Signal;
 use serde_json::json;
@@ -289,4 +292,29 @@ fn snapshots_and_the_monitor_show_bars_in_their_colours() {
         ))
     });
     monitor.interrupt();
+}
+
+#[test]
+fn audio_that_goes_on_while_the_video_is_switched_off_is_recorded_beside_it() {
+    let lab = Lab::offline();
+    let (description, frames) = whole_signal(format("96x16p25"), Layout::V210, 2, 6);
+    let signal = description.signal(Some(Layout::V210));
+    let mut recorder = Recorder::new(&lab.path("take.mxf"), &signal, None).unwrap();
+
+    let mut sent = Vec::new();
+    for frame in frames {
+        frame.audio.as_ref().unwrap().append_to(&mut sent);
+        let picture = match frame.number {
+            2 | 3 => None,
+            _ => frame.picture.clone(),
+        };
+        recorder.write(&Frame { picture, ..frame }).unwrap();
+    }
+    recorder.finish().unwrap();
+
+    lab.run(
+        "for part in take.mxf take-audio-0001.wav take-0001.mxf; do \
+         ffmpeg -v error -i $part -map 0:a -f s24le -; done >all.pcm",
+    );
+    assert!(lab.read("all.pcm") == sent);
 }

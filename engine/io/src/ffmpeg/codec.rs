@@ -3,7 +3,7 @@
 use super::arguments::{as_file, audio_input, picture_input, planar, write_timecode};
 use super::child::{Consumer, Launch, is_installed, not_installed};
 use super::colour::{conforming_filters, tagging_filter};
-use crate::record::{Recorder, next_numbered};
+use crate::record::{Interlude, Recorder, next_numbered};
 use crate::{Count, Sink};
 use grainline_proto::media::{Frame, Layout, Range, Sampling, Scan, Signal, TimeSpan, VideoFormat};
 use grainline_proto::pixel::Converter;
@@ -64,6 +64,7 @@ pub struct CodecRecorder {
     converter: Converter,
     file: Option<OpenFile>,
     files_started: u64,
+    interlude: Interlude,
 }
 
 impl CodecRecorder {
@@ -112,6 +113,7 @@ impl CodecRecorder {
             converter: Converter::new(layout),
             file: None,
             files_started: 0,
+            interlude: Interlude::beside(path),
         })
     }
 
@@ -201,8 +203,10 @@ impl Sink for CodecRecorder {
 
     fn write(&mut self, frame: &Frame) -> Result<()> {
         let Some(picture) = &frame.picture else {
-            return Ok(());
+            self.close_file()?;
+            return self.interlude.write(frame);
         };
+        self.interlude.end()?;
 
         if let Some(file) = &self.file {
             let is_full = self.segment.is_some_and(|length| file.has_reached(length));
@@ -236,6 +240,7 @@ impl Sink for CodecRecorder {
 
     fn finish(&mut self) -> Result<Vec<Count>> {
         self.close_file()?;
+        self.interlude.end()?;
         Ok(vec![Count::new("files", self.files_started)])
     }
 }

@@ -3,11 +3,13 @@
 
 mod description;
 mod direct;
+mod interlude;
 mod mxf;
 mod names;
 mod recorder;
 
 pub use description::{RawDescription, RecordedSignal};
+pub(crate) use interlude::Interlude;
 pub use mxf::MxfIn;
 pub(crate) use names::next_numbered;
 pub use recorder::Recorder;

@@ -2,6 +2,7 @@
 
 use super::description::RawDescription;
 use super::direct::DirectFile;
+use super::interlude::Interlude;
 use super::mxf::MxfOut;
 use super::names::{folder_of, next_numbered, refuse_existing};
 use crate::wav::WavOut;
@@ -18,8 +19,8 @@ use std::{fs, io};
 
 /// A sink that records video, audio and timecode without compression.
 ///
-/// It starts another file when the format changes, and when a segment is full. It never replaces
-/// a file.
+/// It starts another file when the format changes, when a segment is full, and when video that was
+/// switched off comes back. It never replaces a file.
 pub struct Recorder {
     path: PathBuf,
     /// The length of each file, if the recording is cut into segments.
@@ -29,6 +30,7 @@ pub struct Recorder {
     open: Option<OpenFile>,
     /// The files that have been started.
     files: u64,
+    interlude: Interlude,
 }
 
 impl Recorder {
@@ -64,6 +66,7 @@ impl Recorder {
             signal: *signal,
             open: None,
             files: 0,
+            interlude: Interlude::beside(path),
         })
     }
 
@@ -140,8 +143,10 @@ impl Sink for Recorder {
 
     fn write(&mut self, frame: &Frame) -> Result<()> {
         let Some(picture) = &frame.picture else {
-            return Ok(());
+            self.close_file()?;
+            return self.interlude.write(frame);
         };
+        self.interlude.end()?;
 
         if self.has_changed(frame, picture) || self.is_segment_full() {
             self.close_file()?;
@@ -154,6 +159,7 @@ impl Sink for Recorder {
 
     fn finish(&mut self) -> Result<Vec<Count>> {
         self.close_file()?;
+        self.interlude.end()?;
         Ok(vec![Count::new("files", self.files)])
     }
 }

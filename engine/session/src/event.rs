@@ -36,11 +36,20 @@ pub enum Event {
     TimestampsStepped {
         /// The flow.
         flow: Kind,
-        /// The size of the step.
+        /// The size of the last step.
         by: TimeSpan,
+        /// The steps since the session was last polled.
+        times: u64,
     },
     /// A receiver's SDP states something that is not honoured, and this sentence says what.
     SdpWarning(String),
+    /// A received flow's clock has drifted so far that it is followed from now on.
+    DriftFollowed {
+        /// The flow.
+        flow: Kind,
+        /// How much faster its clock runs than the video's, in parts a million.
+        ppm: i32,
+    },
     /// An alarm has begun, or its details have changed.
     AlarmRaised(Alarm),
     /// An alarm has ended.
@@ -54,6 +63,7 @@ impl Event {
             Self::AlarmRaised(_)
             | Self::ClockChanged(_)
             | Self::TimestampsStepped { .. }
+            | Self::DriftFollowed { .. }
             | Self::SdpWarning(_) => log::Level::Warn,
             _ => log::Level::Info,
         }
@@ -78,13 +88,29 @@ impl fmt::Display for Event {
             Self::Listening { signal, addresses } => {
                 write!(f, "listening on {} for {signal}", listed(addresses))
             }
-            Self::TimestampsStepped { flow, by } => write!(
-                f,
-                "the {}'s timestamps stepped by {:+.3} s, and it has been realigned",
-                flow.noun(),
-                by.as_secs_f64()
-            ),
+            Self::TimestampsStepped { flow, by, times } => {
+                write!(f, "the {}'s timestamps stepped ", flow.noun())?;
+                if *times > 1 {
+                    write!(f, "{times} times, the last ")?;
+                }
+                write!(
+                    f,
+                    "by {:+.3} s, and it has been realigned",
+                    by.as_secs_f64()
+                )
+            }
             Self::SdpWarning(warning) => f.write_str(warning),
+            Self::DriftFollowed { flow, ppm } => {
+                let noun = flow.noun();
+                write!(
+                    f,
+                    "the {noun}'s clock drifts by {ppm:+} ppm, and is followed"
+                )?;
+                match flow {
+                    Kind::Audio => f.write_str("; PCM is resampled from now on"),
+                    Kind::Video | Kind::Ancillary => Ok(()),
+                }
+            }
             Self::AlarmRaised(alarm) => write!(f, "ALARM: {alarm}"),
             Self::AlarmCleared(alarm) => write_recovery(alarm, f),
         }

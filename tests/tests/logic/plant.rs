@@ -263,6 +263,20 @@ fn the_earlier_flows_are_held_just_long_enough_and_memory_grows_only_by_that() {
 }
 
 #[test]
+fn without_video_the_data_goes_with_the_audio_of_its_time() {
+    for (audio_delay, data_delay) in [(0, 0), (100, 0), (0, 100)] {
+        let [_, mut console, mut inserter] = devices(Rate::whole(25));
+        console.delay = ms(audio_delay);
+        inserter.delay = ms(data_delay);
+        let rig = Rig::run(&[console, inserter], 3);
+        rig.assert_whole();
+        for (index, frame) in (0..).zip(&rig.frames) {
+            assert!(frame.captions.iter().all(|label| label.index * 2 == index));
+        }
+    }
+}
+
+#[test]
 fn memory_that_was_needed_for_a_flow_that_never_came_is_given_back() {
     let mut devices = devices(RATE);
     devices[1].outage = ms(0)..TimeSpan::MAX;

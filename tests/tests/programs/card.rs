@@ -67,9 +67,10 @@ fn gstreamers_source_and_sink_vouch_for_the_simulation() {
 #[test]
 fn card_to_card_over_af_xdp_is_exact_in_picture_sound_captions_and_timecode() {
     let lab = with_clip(need!(Lab::veth(1500)), "720x486");
+    // A narrow sender that keeps CMAX makes up for stalls too slowly for a card on a busy machine.
     let send = format!(
         "{CARD} --format 486i59.94 --input clip.v210 --log in -- grainline send \
-         --from decklink:0 --to 192.0.2.2:5004 --delay 15"
+         --from decklink:0 --to 192.0.2.2:5004 --delay 15 --pace wide --catch-up burst"
     );
     lab.run_at(Side::Sender, &format!("{send} --frames 0 --sdp s.sdp"));
     let receiver = lab.listen(&format!(

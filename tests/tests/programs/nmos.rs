@@ -192,7 +192,10 @@ fn every_reply_fits_its_schema_and_activations_switch_the_media() {
         json!({"master_enable": false, "activation": now}),
         200,
     );
-    studio.wait_for("in", |channel| channel["state"] == "no signal");
+    // That sender is the video's, and the channel's other flows go on.
+    studio.wait_for("in", |channel| {
+        channel["receiver"]["flows"]["video"]["missing"] == true
+    });
     studio.stop();
 
     let mut commands = std::collections::BTreeMap::<_, String>::new();

@@ -271,7 +271,7 @@ fn pacing_options_that_are_wrong_or_do_not_go_together_are_refused() {
         ("--pacer wire", "--link-speed"),
         ("--pacer wire --link-speed fast", "--link-speed"),
         ("--pacer wire --link-speed 0G", "--link-speed"),
-        ("--pacer wire --link-speed 1G", "1 Gb/s"),
+        ("--pacer wire --link-speed 1G", "1000 Mb/s"),
         ("--pacer wire --link-speed 10G --pace off", "--pace"),
         (
             "--pacer wire --link-speed 10G --wire-depth 0",

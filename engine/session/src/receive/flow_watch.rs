@@ -47,8 +47,14 @@ impl FlowWatch {
             watch_shift(flow, now, now.shifts > before.shifts, alarms);
             alarms.set(Alarm::TimestampsIrregular { flow }, now.is_irregular);
             if now.steps > before.steps && !now.is_irregular {
-                let by = now.last_step;
-                journal.record(Event::TimestampsStepped { flow, by });
+                journal.record(Event::TimestampsStepped {
+                    flow,
+                    by: now.last_step,
+                    times: now.steps - before.steps,
+                });
+            }
+            if let (None, Some(ppm)) = (before.drift_ppm, now.drift_ppm) {
+                journal.record(Event::DriftFollowed { flow, ppm });
             }
         }
         watch_formats(description, counters, &journal.alarms);
@@ -56,12 +62,13 @@ impl FlowWatch {
 }
 
 fn watch_shift(flow: Kind, timing: FlowTiming, has_shifted: bool, alarms: &Alarms) {
-    let milliseconds = (timing.shift.unwrap_or_default().as_secs_f64() * 1e3).round() as i64;
+    let milliseconds = (timing.lag_when_shifted.as_secs_f64() * 1e3).round() as i64;
     let alarm = Alarm::FlowShifted { flow, milliseconds };
+    if has_shifted && !timing.has_own_clock {
+        alarms.raise(alarm.clone());
+    }
     if timing.shift.is_none() {
         alarms.clear(&alarm);
-    } else if has_shifted && !timing.has_own_clock {
-        alarms.raise(alarm);
     }
 }
 

@@ -44,6 +44,7 @@ pub fn run(
                 Event::AlarmRaised(_)
                     | Event::AlarmCleared(_)
                     | Event::TimestampsStepped { .. }
+                    | Event::DriftFollowed { .. }
                     | Event::SdpWarning(_)
             ) {
                 log::log!(event.level(), "{key}: {event}");

@@ -329,10 +329,10 @@ impl AncillaryUnpacker {
         for waiting in self.waiting.drain(..count) {
             let is_own = span.contains(waiting.place);
             // A timecode would be wrong in any frame but its own.
-            let may_move =
-                self.has_delivered && waiting.is_in_order && !waiting.packet.is_timecode();
-            let is_shifted = !is_own && may_move;
-            if (is_own || is_shifted) && block.add(waiting.packet) {
+            let is_shifted = !is_own && waiting.is_in_order && !waiting.packet.is_timecode();
+            if !is_own && !self.has_delivered {
+                self.counters.skipped += 1;
+            } else if (is_own || is_shifted) && block.add(waiting.packet) {
                 self.counters.shifted += u64::from(is_shifted);
             } else {
                 self.counters.dropped += 1;

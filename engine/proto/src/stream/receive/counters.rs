@@ -143,6 +143,8 @@ pub struct FlowTiming {
     pub shift: Option<TimeSpan>,
     /// The times that it has been aligned by its arrival.
     pub shifts: u64,
+    /// How much later than the video it arrived, the last time that it was.
+    pub lag_when_shifted: TimeSpan,
     /// Whether an SDP says that its clock and the video's are not locked.
     pub has_own_clock: bool,
     /// How much faster its clock runs than the video's, in parts a million, once that is followed.
@@ -204,7 +206,7 @@ pub struct AncillaryCounters {
     pub shifted: u64,
     /// Those that found no frame, or no room in it.
     pub dropped: u64,
-    /// Those that were for frames after the last, or that a switch left to the other flow.
+    /// Those for frames before the first or after the last, or that a switch left to the other flow.
     pub skipped: u64,
 }
 

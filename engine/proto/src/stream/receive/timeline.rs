@@ -58,7 +58,7 @@ pub struct Breaks {
     pub pauses: u64,
     /// The times that they leapt otherwise.
     pub steps: u64,
-    /// The times that another sender took over.
+    /// The times that another sender took over, with timestamps that did not follow on.
     pub restarts: u64,
 }
 
@@ -72,6 +72,10 @@ pub struct Timeline {
     pub breaks: Breaks,
     /// The size of the latest step.
     pub last_step: TimeSpan,
+    /// The position at which the latest of the restarts came.
+    pub restarted_at: i64,
+    /// Arrival less timestamp, of the newest frame or packet.
+    pub latest_delay: TimeSpan,
     /// The timestamps fail to advance as they should, again and again.
     pub is_irregular: bool,
 
@@ -94,6 +98,8 @@ impl Timeline {
             offset: 0,
             breaks: Breaks::default(),
             last_step: TimeSpan::ZERO,
+            restarted_at: i64::MIN,
+            latest_delay: TimeSpan::ZERO,
             is_irregular: false,
             correction: 0,
             max_delay: max_delay.max(EARLY * 5),
@@ -124,7 +130,6 @@ impl Timeline {
         arrival: TaiTime,
         restart: bool,
     ) -> i64 {
-        self.breaks.restarts += u64::from(restart);
         let stated = self.position_of(timestamp, expected.position);
         let leap = stated - expected.position;
         if leap.abs() <= expected.tolerance {
@@ -150,7 +155,10 @@ impl Timeline {
             by_arrival
         };
 
-        if !restart {
+        if restart {
+            self.breaks.restarts += 1;
+            self.restarted_at = position;
+        } else {
             self.breaks.steps += 1;
             self.last_step = self.clock.span_of(stated - position);
             self.note_fault();
@@ -199,6 +207,7 @@ impl Timeline {
     /// Notes that what has this position arrived at this time.
     pub fn measure(&mut self, position: i64, arrival: TaiTime) {
         let delay = arrival - self.clock.time_of(position);
+        self.latest_delay = delay + self.clock.span_of(self.stepped());
         if self.window.is_none_or(|least| delay < least.delay) {
             self.window = Some(Promptest {
                 delay,
@@ -269,6 +278,16 @@ impl Timeline {
     pub fn offset_by_timestamps(&self, other: &Self) -> i64 {
         let displacement = other.stepped() + other.offset;
         other.clock.ticks_at(displacement, self.clock) - self.stepped()
+    }
+
+    /// Returns the offset that puts its newest packet with what `other` brought at that time. It
+    /// suits a flow whose delay has just grown, which its least recent delay does not yet show.
+    pub fn offset_by_latest_arrival(&self, other: &Self) -> Option<i64> {
+        Some(
+            self.clock
+                .count_in(self.latest_delay - other.output_delay()?)
+                - self.stepped(),
+        )
     }
 
     /// Returns the offset that puts together what arrives together, once both have been heard.

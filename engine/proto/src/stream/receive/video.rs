@@ -72,6 +72,7 @@ const FRAME_STEPS: RangeInclusive<i64> = 90..=90_000;
 const OTHER_RATE_FRAMES: u64 = 2;
 /// The same for a rate as near as 59.94 is to 60, which a little jitter may show too.
 const NEAR_RATE_FRAMES: u64 = 12;
+const NEAR_RATE: f64 = 0.02;
 
 /// How a receiver handles its video.
 #[derive(Debug, Clone, Copy)]
@@ -259,11 +260,21 @@ impl VideoUnpacker {
     /// Returns the frame rate that the timestamps show, while that is not the stated one.
     pub fn other_rate(&self) -> Option<Rate> {
         let found = self.other_rate.repeated(OTHER_RATE_FRAMES)?;
-        if (found.as_f64() / self.format.rate.as_f64() - 1.0).abs() > 0.02 {
+        if (found.as_f64() / self.format.rate.as_f64() - 1.0).abs() > NEAR_RATE {
             return Some(found);
         }
         let lasting = self.other_rate.repeated(NEAR_RATE_FRAMES);
         lasting.filter(|rate| Rate::STANDARD.contains(rate))
+    }
+
+    /// Returns the rate of the periods that its pictures take: the stated one, unless they come
+    /// plainly faster.
+    pub fn period_rate(&self) -> Rate {
+        let stated = self.format.rate;
+        match self.other_rate() {
+            Some(found) if found.as_f64() > stated.as_f64() * (1.0 + NEAR_RATE) => found,
+            _ => stated,
+        }
     }
 
     /// Learns about the stream from a packet, and returns whether it fits the picture.

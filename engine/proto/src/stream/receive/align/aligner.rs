@@ -197,7 +197,7 @@ impl Aligner {
 
     /// Returns the output's next period at the video's rate, once there has been a frame.
     pub fn next_period(&self) -> Option<FramePeriod> {
-        let rate = self.flows.video.as_ref()?.unpacker.format.rate;
+        let rate = self.flows.video.as_ref()?.unpacker.period_rate();
         match self.next {
             Some(next) if next.rate == rate => Some(next),
             _ => Some(FramePeriod::containing(rate, self.output_ticks()?)),

@@ -201,11 +201,13 @@ impl BlockCutter {
     /// Fades the start of `samples` in from `fade_from`, and empties that.
     fn fade(&mut self, samples: &mut [i32]) {
         let channels = self.format.channels;
-        let length = (self.fade_from.len().min(samples.len()) / channels) as i64;
+        let length = (self.fade_from.len().min(samples.len()) / channels) as f64;
         for (index, (new, old)) in samples.iter_mut().zip(&self.fade_from).enumerate() {
-            let faded = (index / channels) as i64;
-            let old = i64::from(*old);
-            let mixed = old + (i64::from(*new) - old) * faded / length;
+            // The curve starts flat, which also hides a resampler's first few samples.
+            let part = (index / channels) as f64 / length;
+            let weight = part * part * (3.0 - 2.0 * part);
+            let old = f64::from(*old);
+            let mixed = old + (f64::from(*new) - old) * weight;
             *new = mixed as i32 & (-1 << (32 - self.format.bits));
         }
         self.fade_from.clear();

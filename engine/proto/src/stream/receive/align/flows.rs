@@ -445,14 +445,15 @@ impl Flows {
         follower: &Follower,
     ) -> FlowTiming {
         let mut timing = timing_of(timeline, presence);
-        let Some(video) = self.placed(Kind::Video) else {
+        let Some(lead) = self.placed(Kind::Video).or(self.placed(Kind::Audio)) else {
             return timing;
         };
 
         if follower.basis == Some(Basis::Arrival) {
-            timing.shift = Some(timeline.displacement() - video.displacement());
+            timing.shift = Some(timeline.displacement() - lead.displacement());
         }
         timing.shifts = follower.shifts;
+        timing.lag_when_shifted = follower.lag_when_shifted;
         timing.has_own_clock = follower.has_own_clock;
         if follower.drift.is_followed {
             timing.drift_ppm = Some((-follower.drift.rate * 1e6).round() as i32);

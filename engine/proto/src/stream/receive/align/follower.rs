@@ -4,6 +4,8 @@
 //! are. That is done while the two flows' delays are within the limit of each other. Beyond it a
 //! flow is either on another clock or too late to wait for, and it is *shifted*: what arrives
 //! together is delivered together.
+//!
+//! In a signal without video, the ancillary data follows the audio in the same way.
 
 use super::drift::Drift;
 use super::period::ROUNDING;
@@ -77,6 +79,8 @@ pub struct Follower {
     pub basis: Option<Basis>,
     /// The times that it has been shifted.
     pub shifts: u64,
+    /// How much later than the video it arrived, when it was last shifted.
+    pub lag_when_shifted: TimeSpan,
     /// How its clock drifts.
     pub drift: Drift,
     /// Its SDP says that it runs on a clock of its own, so it is no fault that it is shifted.
@@ -96,6 +100,7 @@ impl Follower {
         Self {
             basis: None,
             shifts: 0,
+            lag_when_shifted: TimeSpan::ZERO,
             drift: Drift::default(),
             has_own_clock,
             limit,
@@ -122,12 +127,14 @@ impl Follower {
         if basis == Basis::Timestamps || !is_placed {
             move_to(own, offset);
         }
-        self.rest_on(basis);
+        self.rest_on(basis, own, reference);
     }
 
     /// Notes what its place now rests on. Whatever drift was measured is void.
-    pub fn rest_on(&mut self, basis: Basis) {
-        self.shifts += u64::from(basis == Basis::Arrival);
+    pub fn rest_on(&mut self, basis: Basis, own: &Timeline, video: &Timeline) {
+        if basis == Basis::Arrival {
+            self.count_shift(own, video);
+        }
         self.basis = Some(basis);
         self.drift = Drift::default();
         self.stray_windows = 0;
@@ -201,17 +208,22 @@ impl Follower {
         if self.stray_windows >= STRAY_WINDOWS
             && let Some(offset) = own.offset_by_arrival(video)
         {
-            self.shift(own, offset);
+            self.shift(own, video, offset);
         }
     }
 
     /// Moves a flow that can no longer be waited for. How fast it drifts is still known.
-    pub fn shift(&mut self, own: &mut Timeline, offset: i64) {
+    pub fn shift(&mut self, own: &mut Timeline, video: &Timeline, offset: i64) {
         own.offset = offset;
         self.basis = Some(Basis::Arrival);
-        self.shifts += 1;
+        self.count_shift(own, video);
         self.drift.error = TimeSpan::ZERO;
         self.stray_windows = 0;
+    }
+
+    fn count_shift(&mut self, own: &Timeline, video: &Timeline) {
+        self.shifts += 1;
+        self.lag_when_shifted = own.latest_delay - video.latest_delay;
     }
 
     /// Moves the flow later by `ticks`, to follow its drift.

@@ -82,9 +82,11 @@ impl AudioFlow {
 
         let timeline = &mut self.unpacker.timeline;
         let losing_nothing = samples.start - oldest;
-        let by_arrival = timeline.offset_by_arrival(video).unwrap_or(losing_nothing);
+        let by_arrival = timeline
+            .offset_by_latest_arrival(video)
+            .unwrap_or(losing_nothing);
         self.follower
-            .shift(timeline, by_arrival.max(losing_nothing));
+            .shift(timeline, video, by_arrival.max(losing_nothing));
     }
 
     /// Moves audio that has just been placed by its arrival, by up to `most`, so that none of it
@@ -98,6 +100,12 @@ impl AudioFlow {
         if early > 0 && timeline.clock.span_of(early) <= most {
             timeline.offset += early;
         }
+    }
+
+    /// Returns whether samples still wait that came before the flow's latest sender took over.
+    pub fn holds_old_sender(&self) -> bool {
+        let restarted_at = self.unpacker.timeline.restarted_at;
+        self.unpacker.ring.held(i64::MIN..restarted_at) > 0
     }
 
     /// Returns the output's time of the first sample that waits, in ticks of the video's clock.

@@ -75,11 +75,12 @@ impl Flows {
             let is_in_step = (own.offset_by_timestamps(timeline) - own.offset).abs() <= ROUNDING;
             if !is_same_clock {
                 let is_locked = place.locked_to.is_some() && is_in_step;
-                audio.follower.rest_on(if is_locked {
+                let basis = if is_locked {
                     Basis::Timestamps
                 } else {
                     Basis::Arrival
-                });
+                };
+                audio.follower.rest_on(basis, own, timeline);
             }
         }
         if let Some(data) = &mut self.ancillary {
@@ -99,6 +100,7 @@ impl Flows {
 
         if let Some(audio) = &mut self.audio
             && audio.unpacker.ring.newest.is_some()
+            && (audio.follower.basis.is_none() || !audio.holds_old_sender())
         {
             let is_new = audio.follower.basis.is_none();
             let data = self.ancillary.as_ref();
@@ -138,15 +140,23 @@ impl Flows {
 
     /// Moves video that has come too late for its place, by `ticks`. The followers stay.
     pub fn delay_video(&mut self, ticks: i64) {
-        if let Some(video) = &mut self.video {
-            video.unpacker.timeline.offset += ticks;
+        let Some(video) = &mut self.video else {
+            return;
+        };
+        let video = &mut video.unpacker.timeline;
+        video.offset += ticks;
+
+        if let Some(audio) = &mut self.audio
+            && audio.follower.basis.is_some()
+        {
+            let own = &audio.unpacker.timeline;
+            audio.follower.rest_on(Basis::Arrival, own, video);
         }
-        let audio = self.audio.as_mut().map(|audio| &mut audio.follower);
-        let data = self.ancillary.as_mut().map(|data| &mut data.follower);
-        for follower in [audio, data].into_iter().flatten() {
-            if follower.basis.is_some() {
-                follower.rest_on(Basis::Arrival);
-            }
+        if let Some(data) = &mut self.ancillary
+            && data.follower.basis.is_some()
+        {
+            let own = &data.unpacker.timeline;
+            data.follower.rest_on(Basis::Arrival, own, video);
         }
     }
 
@@ -171,8 +181,9 @@ impl Flows {
         if let Some(data) = &mut self.ancillary {
             let timeline = &mut data.unpacker.timeline;
             timeline.close_window();
-            if let Some(video) = video {
-                data.follower.review(timeline, video, window);
+            let audio = self.audio.as_ref().map(|audio| &audio.unpacker.timeline);
+            if let Some(other) = video.or(audio) {
+                data.follower.review(timeline, other, window);
             }
             // Data goes to the nearest frame, so it can be moved all at once.
             if data.follower.drift.is_followed {

@@ -95,7 +95,7 @@ impl Aligner {
     fn period_starting_with(&self, position: i64) -> Option<FramePeriod> {
         let unpacker = &self.flows.video.as_ref()?.unpacker;
         let ticks = position + unpacker.timeline.offset;
-        Some(FramePeriod::starting_at(unpacker.format.rate, ticks))
+        Some(FramePeriod::starting_at(unpacker.period_rate(), ticks))
     }
 
     /// Returns the period that a picture takes.

@@ -9,9 +9,11 @@ use crate::stream::receive::ancillary::FrameSpan;
 const AUDIO_TIMEOUT: TimeSpan = TimeSpan::from_millis(10);
 /// Without video, a longer gap in the audio is left out, and not filled with silence.
 const MAX_SILENCE_FILLED: TimeSpan = TimeSpan::from_secs(10);
+/// Data that is stamped up to so many ticks before a block, as rounding may do, goes with it.
+const EARLY_DATA: i64 = 90;
 
 impl Aligner {
-    /// Makes a frame of the next block of audio, with all the ancillary data that has come.
+    /// Makes a frame of the next block of audio, with the ancillary data of its time.
     pub(super) fn frame_of_audio(&mut self) -> Option<Frame> {
         self.flows.place_followers(None);
         let silence_timeout = self.silence_timeout();
@@ -51,12 +53,34 @@ impl Aligner {
             return None;
         }
 
-        let time = audio.unpacker.timeline.stated_time(pending.start - offset);
-        let block = audio.take(pending.start..end.min(pending.end))?;
+        let samples = pending.start..end.min(pending.end);
+        let timeline = &audio.unpacker.timeline;
+        let mut span = FrameSpan::exactly(0..0);
+        if let Some(data) = &self.flows.ancillary {
+            let position_of = |sample| {
+                clock.ticks_at(sample, VIDEO_CLOCK) - data.unpacker.timeline.offset - EARLY_DATA
+            };
+            let start = match audio.delivered_until {
+                Some(_) => position_of(samples.start),
+                None => i64::MIN,
+            };
+            let end = position_of(samples.end);
+            span = FrameSpan::exactly(start..end);
+
+            let has_come = data.unpacker.newest() >= Some(end);
+            let timeout = data.timeout(timeline, TimeSpan::ZERO, self.alignment.max_delay);
+            let waited = clock.span_of(pending.end - samples.end);
+            if !has_come && !has_stopped && waited < timeout + self.skew {
+                return None;
+            }
+        }
+
+        let time = timeline.stated_time(samples.start - offset);
+        let block = audio.take(samples)?;
         Some(Frame {
             time: Some(time),
             audio: Some(block),
-            ..self.frame_without_video(FrameSpan::exactly(i64::MIN..i64::MAX))
+            ..self.frame_without_video(span)
         })
     }
 

@@ -50,7 +50,12 @@ fn in_the_virtual_machine() {
             &format!("{name}.received"),
             json!({"backend": "xdp", "zero_copy": true, "packets_lost": 0, "frames_damaged": 0}),
         );
-        assert_eq!(result(&format!("{name}.exact")), "yes", "{name}");
+        let received = result(&format!("{name}.received"));
+        assert_eq!(
+            result(&format!("{name}.exact")),
+            "yes",
+            "{name}: {received}"
+        );
     }
     for queue in ["queue0.packets", "queue1.packets"] {
         assert!(

@@ -58,7 +58,7 @@ pub struct Breaks {
     pub pauses: u64,
     /// The times that they leapt otherwise.
     pub steps: u64,
-    /// The times that another sender took over, with timestamps that did not follow on.
+    /// The steps at which another sender took over.
     pub restarts: u64,
 }
 
@@ -158,11 +158,10 @@ impl Timeline {
         if restart {
             self.breaks.restarts += 1;
             self.restarted_at = position;
-        } else {
-            self.breaks.steps += 1;
-            self.last_step = self.clock.span_of(stated - position);
-            self.note_fault();
         }
+        self.breaks.steps += 1;
+        self.last_step = self.clock.span_of(stated - position);
+        self.note_fault();
         self.correction = position - self.begin(timestamp, arrival);
         position
     }

@@ -208,6 +208,7 @@ impl AncillaryUnpacker {
         let position = last.place.position + field_ticks;
         let expected = Expectation {
             position,
+            length: 0,
             after_step: position,
             tolerance: field_ticks / 2,
             earliest: last.place.position + 1,

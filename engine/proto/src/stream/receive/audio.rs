@@ -167,6 +167,7 @@ impl AudioUnpacker {
         let position = previous.end + lost * previous.length;
         let expected = Expectation {
             position,
+            length: previous.length,
             after_step: position,
             tolerance: previous.length - 1,
             earliest: previous.end,

@@ -30,6 +30,8 @@ const IRREGULAR_FAULTS: u32 = 3;
 pub struct Expectation {
     /// Its position if the flow runs on, allowing for packets that were lost.
     pub position: i64,
+    /// The ticks from its position to the point at which its delay is measured.
+    pub length: i64,
     /// The ticks by which it may differ from that without remark.
     pub tolerance: i64,
     /// A position before this would repeat or overlap what has come.
@@ -135,14 +137,15 @@ impl Timeline {
         if leap.abs() <= expected.tolerance {
             return stated;
         }
-        if stated >= expected.earliest && self.time_has_passed(stated, leap, arrival, restart) {
+        if stated >= expected.earliest
+            && self.time_has_passed(stated + expected.length, leap, arrival, restart)
+        {
             self.breaks.pauses += u64::from(leap > 0);
             return stated;
         }
 
-        let by_arrival = self
-            .clock
-            .index_at(arrival - self.floor().unwrap_or_default());
+        let sent = arrival - self.floor().unwrap_or_default();
+        let by_arrival = self.clock.index_at(sent) - expected.length;
         let lateness = self.clock.span_of(by_arrival - expected.after_step);
         let jitter = if restart {
             TimeSpan::ZERO

@@ -573,6 +573,7 @@ impl VideoUnpacker {
                 let doubt = i64::from(lost > 0 && !frame.coverage.is_complete());
                 let expected = Expectation {
                     position: last + rate.ticks_at(1 + lost, VIDEO_CLOCK),
+                    length: 0,
                     tolerance: period / 2 + period * doubt,
                     after_step: last + rate.ticks_at(1 + lost - doubt, VIDEO_CLOCK),
                     earliest: last + period / 8,

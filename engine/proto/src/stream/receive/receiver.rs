@@ -181,12 +181,7 @@ impl Receiver {
         let Aligner { flows, stock, .. } = &mut self.aligner;
         match (&mut flows.video, stock) {
             (Some(video), Some(stock)) if video.lane.is_for(datagram) => {
-                let arrival = video.packet(stock, path, datagram, time);
-                if let (Some(probe), Some(arrival)) = (&mut self.probe, arrival) {
-                    let offset = video.lane.transport.clock_offset;
-                    let timestamp = (arrival.ticks as u32).wrapping_add(offset);
-                    probe.packet(arrival.sequence, timestamp, time);
-                }
+                video.packet(stock, path, datagram, time, self.probe.as_deref_mut());
             }
             _ => self.light_packet(path, datagram, time),
         }

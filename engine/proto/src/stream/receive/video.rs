@@ -314,19 +314,26 @@ impl VideoUnpacker {
         let frame = &mut self.open[index];
         frame.record(field, arrival);
         if arrival.marker && field + 1 == self.format.fields() {
-            frame.end();
-            let last = payload
-                .segments()
-                .filter(|segment| segment.bytes > 0)
-                .last();
-            if last.is_some_and(|last| self.raster.ends_field(last)) {
-                frame.extent.final_sequence = Some(arrival.sequence);
-            }
+            self.end_frame(index, arrival.sequence, payload);
         }
         self.unpack(index, payload);
 
         self.close_whole_frames_and(stock, |_| false);
         true
+    }
+
+    /// Ends the open frame `index`, whose last field has been marked by the packet `sequence`.
+    #[cold]
+    fn end_frame(&mut self, index: usize, sequence: i64, payload: &Payload) {
+        let frame = &mut self.open[index];
+        frame.end();
+        let segments = payload.segments().filter(|segment| segment.bytes > 0);
+        if segments
+            .last()
+            .is_some_and(|last| self.raster.ends_field(last))
+        {
+            frame.extent.final_sequence = Some(sequence);
+        }
     }
 
     /// Writes a packet's pixels into the open frame `index`, and adds them to its coverage.

@@ -4,10 +4,11 @@ use super::blocks::BlockCutter;
 use super::follower::{Basis, Follower};
 use crate::Result;
 use crate::media::{Buffer, Layout, Rate, Shared, Signal, TaiTime, TimeSpan, VIDEO_CLOCK};
+use crate::stream::probe::Probe;
 use crate::stream::receive::ancillary::AncillaryUnpacker;
 use crate::stream::receive::audio::AudioUnpacker;
 use crate::stream::receive::counters::{FlowTiming, ReceiveCounters};
-use crate::stream::receive::lane::{Arrival, Lane};
+use crate::stream::receive::lane::Lane;
 use crate::stream::receive::presence::Presence;
 use crate::stream::receive::stock::{FrameNeed, FrameStock};
 use crate::stream::receive::timeline::Timeline;
@@ -132,7 +133,7 @@ impl VideoFlow {
         })
     }
 
-    /// Takes one of its datagrams, and returns its place if it is a new one of the stream.
+    /// Takes one of its datagrams, which `probe` times if it is a new one of the stream.
     #[inline(always)]
     pub fn packet(
         &mut self,
@@ -140,15 +141,18 @@ impl VideoFlow {
         path: usize,
         datagram: &Datagram,
         time: TaiTime,
-    ) -> Option<Arrival> {
+        probe: Option<&mut Probe>,
+    ) {
         let Self { lane, unpacker, .. } = self;
-        let packet = lane.screen(datagram, path)?;
+        let Some(packet) = lane.screen(datagram, path) else {
+            return;
+        };
         let header = &packet.rtp.header;
 
         let inspected_path = *self.inspected_path.get_or_insert(packet.path);
         let Some(payload) = rfc4175::Payload::parse(packet.rtp.payload) else {
             lane.counters.malformed += 1;
-            return None;
+            return;
         };
         let fits = if packet.path == inspected_path && lane.may_be_ours(header, time) {
             unpacker.inspect(header, &payload)
@@ -157,14 +161,18 @@ impl VideoFlow {
         };
         if !fits {
             lane.counters.malformed += 1;
-            return None;
+            return;
         }
 
-        let arrival = lane.place(&packet, payload.sequence_high, time)?;
+        let Some(arrival) = lane.place(&packet, payload.sequence_high, time) else {
+            return;
+        };
+        if let Some(probe) = probe {
+            probe.packet(arrival.sequence, header.timestamp, time);
+        }
         if !unpacker.accept(stock, arrival, &payload) {
             lane.counters.late += 1;
         }
-        Some(arrival)
     }
 }
 

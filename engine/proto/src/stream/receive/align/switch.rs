@@ -130,7 +130,7 @@ impl FlowChange {
             && video.lane.is_for(datagram)
             && let Some(stock) = self.stock.as_mut().or(shared)
         {
-            video.packet(stock, path, datagram, time);
+            video.packet(stock, path, datagram, time, None);
         } else {
             self.flows.light_packet(self.pending, path, datagram, time);
         }

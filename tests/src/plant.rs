@@ -23,6 +23,9 @@ pub const AUDIO: AudioFormat = AudioFormat {
 pub const PACKET_SAMPLES: i64 = 48;
 /// The tone's peak, in a 24-bit sample.
 pub const TONE_PEAK: f64 = 4e6;
+/// The count of milliseconds starts again here. A larger one would show a resampler's tiny error
+/// of gain as an error of time.
+pub const MILLISECONDS_WRAP: i64 = 4096;
 /// The count of samples has this many bits, and the device's number is above them.
 const COUNT_BITS: u32 = 20;
 /// The bytes of a picture's two rows of 16 pixels.
@@ -187,7 +190,7 @@ impl Device {
             let mut values = [
                 i64::from(self.number + 1) << COUNT_BITS | count,
                 (TONE_PEAK * (TAU * phase).sin()) as i64,
-                index % (1 << 22),
+                index % MILLISECONDS_WRAP,
             ];
             if self.sends_data && index % 100 == 0 && sample < 4 {
                 values[2] = [0, 0, 0x96f872, 0xa54e1f][sample as usize];
@@ -285,8 +288,8 @@ impl Label {
         let device = u8::try_from((value >> COUNT_BITS) - 1).ok()?;
         let phase = (index % PACKET_SAMPLES) as f64 / PACKET_SAMPLES as f64;
         let tone = (TONE_PEAK * (TAU * (phase + f64::from(device) / 3.0)).sin()) as i32;
-        let is_exact =
-            channels[1] >> 8 == tone && i64::from(channels[2] >> 8) == index / PACKET_SAMPLES;
+        let is_exact = channels[1] >> 8 == tone
+            && i64::from(channels[2] >> 8) == index / PACKET_SAMPLES % MILLISECONDS_WRAP;
         is_exact.then_some(Self { device, index })
     }
 }

@@ -5,7 +5,7 @@ use grainline_proto::media::{Buffer, Frame, Layout, Rate, Shared, TaiTime, TimeS
 use grainline_proto::stream::{FlowChange, ReceiveCounters, Receiver};
 use grainline_proto::wire::sdp::{Description, Kind, PerFlow};
 use grainline_tests::plant::{
-    AUDIO, Arrived, Device, Label, PACKET_SAMPLES, TONE_PEAK, arrivals, describe,
+    AUDIO, Arrived, Device, Label, MILLISECONDS_WRAP, PACKET_SAMPLES, TONE_PEAK, arrivals, describe,
 };
 use grainline_tests::simulation::{START, steady};
 
@@ -163,10 +163,20 @@ impl Rig {
     fn sync_errors(&self, camera: &Device, console: &Device) -> Vec<TimeSpan> {
         let error = |frame: &Delivered| {
             let middle = frame.samples.len() / AUDIO.channels / 2;
-            let millisecond = *frame.samples.get(middle * AUDIO.channels + 2)? >> 8;
-            let sampled = console.true_time(ms(millisecond.into()));
+            let count_at =
+                |sample: usize| Some(frame.samples.get(sample * AUDIO.channels + 2)? >> 8);
+            // Resampled audio rings where the count starts again, and where the audio ends.
+            let before = count_at(middle.checked_sub(100)?)?;
+            if before <= 0 || !(2..=7).contains(&(count_at(middle + 100)? - before)) {
+                return None;
+            }
+
             let shot = camera.true_time(camera.rate.span_of(frame.picture?.index));
-            (millisecond > 0).then(|| sampled - shot - camera.rate.period() / 2)
+            let due = shot + camera.rate.period() / 2;
+            let count = i64::from(count_at(middle)?);
+            let laps = (due.as_secs_f64() * (1e3 + console.ppm * 1e-3) - count as f64)
+                / MILLISECONDS_WRAP as f64;
+            Some(console.true_time(ms(count + laps.round() as i64 * MILLISECONDS_WRAP)) - due)
         };
         self.frames.iter().filter_map(error).collect()
     }

@@ -154,7 +154,9 @@ impl Rig {
     /// The greatest change in the tone's slope, leaving out the ends of the stream.
     fn roughness(&self) -> f64 {
         let tone: Vec<_> = self.instants().map(|instant| instant[1] >> 8).collect();
-        let bends = tone[2000..tone.len() - 20_000].windows(3);
+        // Audio whose clock is fast ends before its video.
+        let end = tone.iter().rposition(|&sample| sample != 0).unwrap();
+        let bends = tone[2000..end - 20_000].windows(3);
         let most = bends.map(|three| (three[0] - 2 * three[1] + three[2]).abs());
         most.max().unwrap().into()
     }

@@ -8,12 +8,14 @@ mod hugepages;
 mod link;
 mod machine;
 mod netlink;
+mod phc;
 mod privilege;
 mod ptp;
 mod route;
 mod rules;
 mod sysfs;
 mod testbed;
+mod timestamps;
 pub mod tuning;
 
 pub use cores::{Placement, Role};
@@ -22,6 +24,7 @@ pub use grainline_proto::stream::Load;
 pub use hugepages::HugepageLoan;
 pub use link::{Link, Vlan};
 pub use machine::{CoreShares, CoreTimes, Machine, Stalls};
+pub use phc::{ClockOffset, Phc};
 pub use privilege::{
     drop_privileges, is_privileged, renounce_privileges, setcap_command, unprivileged,
 };
@@ -29,3 +32,4 @@ pub use ptp::ptp_state;
 pub use route::Route;
 pub(crate) use rules::Rules;
 pub use testbed::{End, Namespace, VethPair};
+pub use timestamps::{Stamps, Timestamping};

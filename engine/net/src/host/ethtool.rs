@@ -20,6 +20,8 @@ mod settings {
 mod driver {
     pub const GET: u32 = 0x03;
     pub const NAME: usize = 4;
+    pub const VERSION: usize = 36;
+    pub const FIRMWARE: usize = 68;
     pub const BUS_ADDRESS: usize = 100;
     pub const TEXT_BYTES: usize = 32;
 }
@@ -110,6 +112,10 @@ impl Request {
 pub struct Driver {
     /// The kernel module's name, such as `ice`.
     pub name: String,
+    /// The driver's version. One that comes with the kernel gives the kernel's.
+    pub version: String,
+    /// The version of the NIC's firmware, which is empty if it has none.
+    pub firmware: String,
     /// The device's place on its bus, such as `0000:3b:00.0`.
     pub bus_address: String,
 }
@@ -179,11 +185,13 @@ impl Ethtool {
         self.submit(Request::new(command))
     }
 
-    /// Returns the driver's name, and the device's place on its bus.
+    /// Returns the driver's name and versions, and the device's place on its bus.
     pub fn driver(&self) -> Option<Driver> {
         let answer = self.get(driver::GET).ok()?;
         Some(Driver {
             name: answer.text(driver::NAME),
+            version: answer.text(driver::VERSION),
+            firmware: answer.text(driver::FIRMWARE),
             bus_address: answer.text(driver::BUS_ADDRESS),
         })
     }

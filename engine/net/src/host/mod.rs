@@ -13,6 +13,7 @@ mod privilege;
 mod ptp;
 mod route;
 mod rules;
+mod steering;
 mod sysfs;
 mod testbed;
 mod timestamps;
@@ -30,6 +31,7 @@ pub use privilege::{
 };
 pub use ptp::ptp_state;
 pub use route::Route;
-pub(crate) use rules::Rules;
+pub(crate) use rules::{PROBE_FLOW, Rules};
+pub use steering::{NoSteering, try_steering};
 pub use testbed::{End, Namespace, VethPair};
 pub use timestamps::{Stamps, Timestamping};

@@ -5,7 +5,7 @@ use super::{interface, machine};
 use crate::host::cores::{Placement, Role};
 use grainline_proto::Result;
 
-/// Compares the machine with what is needed of it. Nothing is changed.
+/// Compares the machine with what is needed of it. Nothing is left changed.
 pub fn examine(needs: &Needs) -> Result<Vec<Finding>> {
     let receiver = Placement::choose(Role::Receive, &needs.cores)?;
     let sender = Placement::choose(Role::Send, &needs.cores)?;

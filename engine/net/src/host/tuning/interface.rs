@@ -4,6 +4,7 @@ use super::finding::{Finding, Needs, Standing};
 use super::setting::{Change, Setting};
 use crate::host::ethtool::{Ethtool, RingSizes, Rings};
 use crate::host::link::Link;
+use crate::host::steering::{NoSteering, try_steering};
 use crate::host::sysfs::{self, core_list};
 
 const JUMBO_MTU: u32 = 9000;
@@ -11,8 +12,6 @@ const JUMBO_MTU: u32 = 9000;
 const RING_SIZE: u32 = 4096;
 /// Beyond this many queues, listening on all of them leaves each too few buffers.
 const MAX_QUEUES: u32 = 16;
-/// Drivers whose ntuple rules cannot match UDP.
-const NO_UDP_RULES: [&str; 2] = ["igb", "igc"];
 
 // Values of a NIC's filter for receive timestamps.
 const STAMP_NONE: u32 = 0;
@@ -89,22 +88,36 @@ fn mtu(link: &Link, needs: &Needs) -> Finding {
 fn queues(link: &Link, nic: &Ethtool) -> Finding {
     let name = &link.name;
     let count = nic.queues().unwrap_or(link.queues);
-    let can_steer = nic
-        .driver()
-        .is_some_and(|driver| !NO_UDP_RULES.contains(&driver.name.as_str()));
-    let is_steered = can_steer && nic.has_ntuple();
+    let steering = try_steering(link);
 
+    let mut fix = format!("ethtool -L {name} combined {MAX_QUEUES}");
+    let mut changes = Vec::new();
+    match steering {
+        Err(NoSteering::NtupleOff) => {
+            fix = format!("ethtool -K {name} ntuple on, or {fix}");
+            changes.push(Change::new(Setting::Ntuple(name.clone()), 1));
+        }
+        Err(NoSteering::NotPermitted) => fix = "check again as root".into(),
+        Err(NoSteering::Refused(_)) => {
+            fix = format!("remove rules on other fields (ethtool -n {name} lists them), or {fix}");
+        }
+        _ => {}
+    }
+
+    // Without rules one core reads every flow, so they are worth having wherever they can be had.
+    let is_enough = count <= MAX_QUEUES && changes.is_empty();
     Finding {
         name: "queues".into(),
-        standing: Standing::advised(is_steered || count <= MAX_QUEUES),
-        found: if is_steered {
-            format!("{count}, steered by ntuple rules")
-        } else {
-            format!("{count}, all listened on")
+        standing: Standing::advised(steering.is_ok() || is_enough),
+        found: match steering {
+            Ok(()) => format!("{count}, steered by ntuple rules"),
+            Err(NoSteering::OneQueue) => format!("{count}, all listened on"),
+            Err(cause @ NoSteering::NotPermitted) => format!("{count}; {cause}"),
+            Err(cause) => format!("{count}, all listened on: {cause}"),
         },
         needed: format!("ntuple rules, or at most {MAX_QUEUES}"),
-        fix: format!("ethtool -K {name} ntuple on, or ethtool -L {name} combined {MAX_QUEUES}"),
-        changes: vec![Change::new(Setting::Ntuple(name.clone()), 1)],
+        fix,
+        changes,
     }
 }
 

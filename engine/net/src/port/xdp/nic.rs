@@ -3,10 +3,9 @@
 use crate::host::{Ethtool, Link, Rules, clock};
 use grainline_proto::media::TimeSpan;
 use grainline_proto::{Error, Result};
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::net::SocketAddrV4;
 
-/// A flow that nobody sends, for trying a rule. Its group is one that is kept for documentation.
-pub const PROBE_FLOW: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(233, 252, 0, 0), 65_533);
+pub(super) use crate::host::PROBE_FLOW;
 
 const CARRIER_TIMEOUT: TimeSpan = TimeSpan::from_secs(10);
 const CARRIER_POLL_INTERVAL: TimeSpan = TimeSpan::from_millis(20);
@@ -35,8 +34,7 @@ impl Nic {
     ///
     /// Only trying a rule tells: some NICs have rules, but not for UDP.
     pub fn can_steer(&self, flow: SocketAddrV4) -> bool {
-        let try_rule = || self.ethtool.unsteer(self.ethtool.steer(flow, 0)?);
-        self.queues() > 1 && self.is_ours && self.ethtool.has_ntuple() && try_rule().is_ok()
+        self.queues() > 1 && self.is_ours && self.ethtool.try_rule(flow).is_ok()
     }
 
     /// Waits for the link to come back. Binding and attaching reset some NICs for seconds.

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <DeckLinkAPI.h>
+#include <DeckLinkAPIVersion.h>
 
 #include <atomic>
 #include <cstdint>
@@ -14,6 +15,7 @@
 
 constexpr int64_t SECOND = 1000000000;
 constexpr int SAMPLE_RATE = 48000;
+constexpr uint32_t MAX_CHANNELS = 16;
 
 // An option of tools/fake-decklink, or "".
 std::string option(const char *name);

@@ -66,10 +66,18 @@ struct Devices : Counted<IDeckLinkIterator> {
     }
 };
 
+struct Information : Values<IDeckLinkAPIInformation> {
+    HRESULT GetFlag(BMDDeckLinkAPIInformationID, bool *) override { return E_INVALIDARG; }
+    HRESULT GetInt(BMDDeckLinkAPIInformationID id, int64_t *value) override
+    {
+        return id == BMDDeckLinkAPIVersion ? give(value, BLACKMAGIC_DECKLINK_API_VERSION) : E_INVALIDARG;
+    }
+};
+
 extern "C" {
 IDeckLinkIterator *CreateDeckLinkIteratorInstance_0004() { return new Devices; }
 IDeckLinkVideoFrameAncillaryPackets *CreateVideoFrameAncillaryPacketsInstance_0001() { return new_packets(); }
-IDeckLinkAPIInformation *CreateDeckLinkAPIInformationInstance_0001() { return nullptr; }
+IDeckLinkAPIInformation *CreateDeckLinkAPIInformationInstance_0001() { return new Information; }
 IDeckLinkVideoConversion *CreateVideoConversionInstance_0001() { return nullptr; }
 IDeckLinkDiscovery *CreateDeckLinkDiscoveryInstance_0003() { return nullptr; }
 }

@@ -1,5 +1,5 @@
 // The card's input: a clip looped in real time, from its first frame each time that the streams start.
-#include "common.h"
+#include "cable.h"
 
 #include <fcntl.h>
 #include <map>
@@ -17,6 +17,8 @@ const Mode *input_signal()
     char name[32];
     if (sscanf(option("lose").c_str(), "%ld:%ld", &first, &count) == 2 && ticks >= first && ticks < first + count)
         return nullptr;
+    if (cable::is_fitted())
+        return cable::signal();
     if (sscanf(option("change").c_str(), "%ld:%31s", &first, name) == 2 && ticks >= first)
         return &named_mode(name);
     return &named_mode(option("format"));
@@ -27,7 +29,7 @@ struct Kind {
     BMDDetectedVideoInputFormatFlags detected;
 };
 
-static Kind signal_kind()
+static Kind signal_kind(const std::optional<Played> &played = std::nullopt)
 {
     static const std::map<std::string, Kind> KINDS = {
         {"v210", {bmdFormat10BitYUV, bmdDetectedVideoInputYCbCr422 | bmdDetectedVideoInput10BitDepth}},
@@ -36,6 +38,9 @@ static Kind signal_kind()
         {"r210", {bmdFormat10BitRGB, bmdDetectedVideoInputRGB444 | bmdDetectedVideoInput10BitDepth}},
         {"r12b", {bmdFormat12BitRGB, bmdDetectedVideoInputRGB444 | bmdDetectedVideoInput12BitDepth}},
     };
+    for (auto &[name, kind] : KINDS)
+        if (played && kind.pixels == played->pixels)
+            return kind;
     auto found = KINDS.find(option("layout"));
     if (found == KINDS.end())
         die("--layout must be v210, uyvy422, bgra, r210 or r12b");
@@ -81,7 +86,7 @@ struct InputFrame : Counted<IDeckLinkVideoInputFrame> {
     bool present;
     void *bytes = nullptr;
 
-    InputFrame(const Setting &setting, int64_t index, int64_t ended, bool present)
+    InputFrame(const Setting &setting, int64_t index, int64_t ended, bool present, const std::optional<Played> &played)
         : mode(*setting.mode), pixels(setting.pixels), index(index), ended(ended), present(present)
     {
         size_t size = GetRowBytes() * mode.height;
@@ -92,7 +97,9 @@ struct InputFrame : Counted<IDeckLinkVideoInputFrame> {
             bytes = aligned_alloc(64, (size + 63) / 64 * 64);
         else if (allocator->AllocateBuffer(size + 4096, &bytes) != S_OK)
             bytes = nullptr;
-        if (bytes && present)
+        if (bytes && present && played && played->pixels == pixels)
+            memcpy(bytes, played->picture.data(), size);
+        else if (bytes && present)
             draw(bytes, size, mode, pixels, index);
         else if (bytes)
             memset(bytes, 0x2a, size);
@@ -143,12 +150,16 @@ struct AudioPacket : Counted<IDeckLinkAudioInputPacket> {
     int64_t first, length;
     std::vector<uint8_t> bytes;
 
-    AudioPacket(const Setting &setting, int64_t index)
+    AudioPacket(const Setting &setting, int64_t index, const std::optional<Played> &played)
         : first(setting.mode->sample_of(index)), length(setting.mode->sample_of(index + 1) - first)
     {
+        if (played)
+            length = played->samples.size() / MAX_CHANNELS;
         for (int64_t at = first; at < first + length; at++) {
             for (uint32_t channel = 0; channel < setting.channels; channel++) {
                 uint32_t sample = (at * 64 + channel + 1) * 2654435761u & ~0xffu;
+                if (cable::is_fitted())
+                    sample = played ? played->samples[(at - first) * MAX_CHANNELS + channel] & ~0xffu : 0;
                 for (uint32_t shift = 32 - setting.bits; shift < 32; shift += 8)
                     bytes.push_back(sample >> shift);
             }
@@ -190,31 +201,35 @@ class Input : public Port<IDeckLinkInput>
         for (int64_t index = 0;; index++) {
             int64_t ended = now.mode->time_of(first + index + 1);
             sleep_until(ended);
+            std::optional<Played> played = cable::is_fitted() && run == own_run ? cable::take() : std::nullopt;
             std::lock_guard lock(calling);
             if (run != own_run)
                 return;
             change([&] { now = setting; });
-            deliver(now, index, ended);
+            deliver(now, index, ended, played);
         }
     }
 
-    void deliver(const Setting &now, int64_t index, int64_t ended)
+    void deliver(const Setting &now, int64_t index, int64_t ended, const std::optional<Played> &played)
     {
         const Mode *signal = input_signal();
+        if (cable::is_fitted())
+            signal = played ? played->mode : nullptr;
         ticks++;
         if (!now.callback || !now.mode)
             return;
-        if (signal && now.detect && signal != announced && (signal != now.mode || signal_kind().pixels != now.pixels)) {
+        if (signal && now.detect && signal != announced &&
+            (signal != now.mode || signal_kind(played).pixels != now.pixels)) {
             announced = signal;
             Ref<IDeckLinkDisplayMode> mode;
             *mode.out() = new_display_mode(*signal);
-            now.callback->VideoInputFormatChanged(bmdVideoInputDisplayModeChanged, mode, signal_kind().detected);
+            now.callback->VideoInputFormatChanged(bmdVideoInputDisplayModeChanged, mode, signal_kind(played).detected);
             return;
         }
         Ref<InputFrame> video;
         Ref<AudioPacket> audio;
-        *video.out() = new InputFrame(now, index, ended, signal == now.mode);
-        *audio.out() = now.channels ? new AudioPacket(now, index) : nullptr;
+        *video.out() = new InputFrame(now, index, ended, signal == now.mode, played);
+        *audio.out() = now.channels ? new AudioPacket(now, index, played) : nullptr;
         if (video->bytes)
             log_frame(log, ended, video);
         if (audio && sound_log) {
@@ -281,6 +296,7 @@ class Input : public Port<IDeckLinkInput>
         for (auto [file, name] : {std::pair{&log, "input.log"}, {&sound_log, "input.pcm"}})
             if (FILE *old = std::exchange(*file, open_log(name)))
                 fclose(old);
+        cable::listen(true);
         std::thread(&Input::stream, this, ++run, setting).detach();
         return S_OK;
     }
@@ -288,6 +304,7 @@ class Input : public Port<IDeckLinkInput>
     {
         std::lock_guard lock(calling);
         run++;
+        cable::listen(false);
         return change([&] { running = false; });
     }
     HRESULT PauseStreams() override { return StopStreams(); }

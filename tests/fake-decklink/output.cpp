@@ -1,6 +1,7 @@
 // The card's output: in each period it shows the frame that is due, and saves it. A period without one saves nothing.
-#include "common.h"
+#include "cable.h"
 
+#include <array>
 #include <fcntl.h>
 #include <map>
 #include <mutex>
@@ -29,6 +30,8 @@ class Output : public Port<IDeckLinkOutput>
     bool timestamped = false;
     // Samples in stream time: the first that was scheduled, and the end of the last.
     int64_t first_sample = -1, end_sample = 0;
+    // With --loop, the samples that are still to be played, by their stream time.
+    std::map<int64_t, std::array<int32_t, MAX_CHANNELS>> waiting_samples;
     FILE *pictures = nullptr, *log = nullptr, *sound_log = nullptr;
 
     void complete(IDeckLinkVideoFrame *frame, BMDOutputFrameCompletionResult result)
@@ -38,6 +41,20 @@ class Output : public Port<IDeckLinkOutput>
         lock.unlock();
         if (listener)
             listener->ScheduledFrameCompleted(frame, result);
+    }
+
+    void put_on_cable(IDeckLinkVideoFrame *frame, int64_t slot)
+    {
+        uint8_t *bytes = nullptr;
+        frame->GetBytes(reinterpret_cast<void **>(&bytes));
+        Played played{mode, frame->GetPixelFormat(), {bytes, bytes + frame->GetRowBytes() * mode->height}, {}};
+
+        std::lock_guard lock(mutex);
+        int64_t end = mode->sample_of(slot + 1);
+        for (int64_t at = mode->sample_of(slot); at < end; at++)
+            played.samples.insert(played.samples.end(), waiting_samples[at].begin(), waiting_samples[at].end());
+        waiting_samples.erase(waiting_samples.begin(), waiting_samples.lower_bound(end));
+        cable::put(std::move(played));
     }
 
     // Returns false if no frame was due.
@@ -59,6 +76,8 @@ class Output : public Port<IDeckLinkOutput>
         if (pictures && frame->GetBytes(&bytes) == S_OK &&
             (!fwrite(bytes, frame->GetRowBytes() * frame->GetHeight(), 1, pictures) || fflush(pictures)))
             die("cannot write " + option("output"));
+        if (cable::is_fitted())
+            put_on_cable(frame, slot);
         log_frame(log, origin + mode->time_of(period), frame);
         complete(frame, slot < period ? bmdOutputFrameDisplayedLate : bmdOutputFrameCompleted);
         return true;
@@ -144,6 +163,8 @@ class Output : public Port<IDeckLinkOutput>
         }
         std::unique_lock lock(mutex);
         running = false;
+        waiting_samples.clear();
+        cable::fall_silent();
         auto flushed = std::exchange(scheduled, {});
         lock.unlock();
         for (auto &entry : flushed)
@@ -197,6 +218,9 @@ class Output : public Port<IDeckLinkOutput>
         first_sample = first_sample < 0 ? at : first_sample;
         end_sample = at + length;
         size_t block = channels * bits / 8;
+        if (cable::is_fitted() && bits == 32)
+            for (uint32_t index = 0; index < length; index++)
+                memcpy(waiting_samples[at + index].data(), static_cast<char *>(samples) + index * block, block);
         if (sound_log && pwrite(fileno(sound_log), samples, length * block, (at - first_sample) * block) < 0)
             return E_FAIL;
         return give(written, length);

@@ -91,6 +91,13 @@ fn show_card(index: usize, info: &CardInfo, summary: &mut Summary) -> Value {
     }
     summary.row(&device, text);
 
+    let version = info.driver_version.as_deref().unwrap_or("of no version");
+    let driver = format!(
+        "Desktop Video {version}, by the interfaces of {}",
+        info.interfaces
+    );
+    summary.row("  driver", driver);
+
     let input_modes: Vec<_> = info.input_modes.iter().map(VideoFormat::name).collect();
     let output_modes: Vec<_> = info.output_modes.iter().map(VideoFormat::name).collect();
     if input_modes == output_modes {
@@ -103,6 +110,8 @@ fn show_card(index: usize, info: &CardInfo, summary: &mut Summary) -> Value {
     json!({
         "device": device,
         "name": info.name,
+        "driver_version": info.driver_version,
+        "interfaces": info.interfaces,
         "locked": info.locked,
         "signal": signal,
         "capturing": info.capturing,

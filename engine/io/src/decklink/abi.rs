@@ -43,6 +43,11 @@ macro_rules! interfaces {
 }
 
 interfaces! {
+    /// `IDeckLinkAPIInformation` tells of the driver itself.
+    Information = 0x7BEA3C68_730D_4322_AF34_8A7152B532A4 {
+        4 number(id: u32, value: &mut i64) -> Status;
+    }
+
     /// `IDeckLinkIterator` gives each card in turn.
     Devices = 0x50FB36CD_3063_4B73_BDBB_958087F2D8BA {
         3 next(device: &mut Option<Device>) -> Status;
@@ -183,6 +188,8 @@ pub const VIDEO_FRAME: Iid = Iid::new(0x3F716FE0_F023_4111_BE5D_EF4414C05B17);
 pub const LIBRARY: &str = "libDeckLinkAPI.so";
 /// The function that makes [`Devices`].
 pub const DEVICE_FACTORY: &str = "CreateDeckLinkIteratorInstance_0004";
+/// The function that makes [`Information`].
+pub const INFORMATION_FACTORY: &str = "CreateDeckLinkAPIInformationInstance_0001";
 /// The function that makes [`Packets`], by its name up to SDK 15.2 and by its name after that.
 pub const PACKET_FACTORIES: [&str; 2] = [
     "CreateVideoFrameAncillaryPacketsInstance_0001",

@@ -12,6 +12,9 @@ const fn code(letters: &[u8; 4]) -> u32 {
     u32::from_be_bytes(*letters)
 }
 
+/// The driver's version, a byte for each part from the top (`BMDDeckLinkAPIInformationID`).
+pub const DRIVER_VERSION: u32 = code(b"vers");
+
 /// What a card can do (`BMDDeckLinkAttributeID`).
 pub mod attribute {
     use super::code;

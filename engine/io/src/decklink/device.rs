@@ -17,6 +17,10 @@ const CHANNEL_COUNTS: [usize; 5] = [2, 8, 16, 32, 64];
 pub struct CardInfo {
     /// The name that the driver gives the card.
     pub name: String,
+    /// The version of Desktop Video, such as `14.2.1`, if the driver tells it.
+    pub driver_version: Option<String>,
+    /// The generation of the driver's interfaces that is in use, named by the SDK that brought it.
+    pub interfaces: &'static str,
     /// The rasters and rates that it can capture.
     pub input_modes: Vec<VideoFormat>,
     /// The rasters and rates that it can play.
@@ -110,6 +114,8 @@ impl Card {
 
         CardInfo {
             name: name.take(),
+            driver_version: driver::version(),
+            interfaces: "12.0",
             input_modes: formats(&inputs),
             output_modes: formats(&self.output_modes()),
             audio_channels: self.max_channels(),

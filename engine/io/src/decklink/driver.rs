@@ -1,7 +1,11 @@
 //! Loading the driver, and the objects that it makes out of nothing.
 
-use super::abi::{DEVICE_FACTORY, Device, Devices, LIBRARY, PACKET_FACTORIES, Packets};
-use super::com::{Interface, fetch_pointer};
+use super::abi::{
+    DEVICE_FACTORY, Device, Devices, INFORMATION_FACTORY, Information, LIBRARY, PACKET_FACTORIES,
+    Packets,
+};
+use super::com::{Interface, fetch, fetch_pointer};
+use super::constants::DRIVER_VERSION;
 use grainline_proto::{Result, fail};
 use libloading::Library;
 use std::error::Error as _;
@@ -36,6 +40,14 @@ fn create<I: Interface>(factory: &str) -> Result<Option<I>> {
         Ok(make) => Ok(make()),
         Err(_) => fail!("the DeckLink driver is too old: it lacks {factory}; {REMEDY}"),
     }
+}
+
+/// The version of Desktop Video, such as `14.2.1`, if the driver tells it.
+pub fn version() -> Option<String> {
+    let information = create::<Information>(INFORMATION_FACTORY).ok()??;
+    let number = fetch(|number| information.number(DRIVER_VERSION, number))?;
+    let [major, minor, patch, _] = (number as u32).to_be_bytes();
+    Some(format!("{major}.{minor}.{patch}"))
 }
 
 /// Every card, in the driver's order.

@@ -20,6 +20,6 @@ mod wait;
 pub mod wire_rig;
 
 pub use lab::{Lab, Side};
-pub use needs::{dash_player, locked_memory_limit, root, sample};
+pub use needs::{dash_player, locked_memory_limit, root, sample, two_cores};
 pub use process::{Finished, Running};
 pub use wait::eventually;

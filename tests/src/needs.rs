@@ -1,5 +1,6 @@
 //! What a test may need of the machine, and skipping the test where that is missing.
 
+use grainline_net::host::{Cores, Role};
 use nix::sys::resource::{Resource, setrlimit};
 use std::io::Write;
 use std::path::PathBuf;
@@ -23,6 +24,12 @@ pub fn root() -> Option<()> {
     } else {
         skip("root")
     }
+}
+
+/// Returns `None`, and says that the test is skipped, unless cores 0 and 1 can be used.
+pub fn two_cores() -> Option<()> {
+    let cores = Cores::of(Role::Send, &[0, 1], None);
+    cores.ok().map(drop).or_else(|| skip("cores 0 and 1"))
 }
 
 /// Sets this process's limits on locked memory, or says that the test is skipped.

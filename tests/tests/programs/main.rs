@@ -8,6 +8,7 @@ mod card;
 mod channel_keys;
 mod clock;
 mod configs;
+mod cores;
 mod descriptions;
 mod detection;
 mod errors;

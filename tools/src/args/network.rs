@@ -1,7 +1,7 @@
 //! The options on interfaces, cores and packets.
 
 use super::parsers::{bounded, word};
-use grainline_net::host::{Placement, Role};
+use grainline_net::host::{Cores, Link, Role};
 use grainline_proto::Result;
 use grainline_session::spec::{
     BackendName, Bounded, CatchUpName, FillerName, LinkSpeed, NetworkSpec, Numbers, PaceName,
@@ -19,8 +19,8 @@ pub struct NetworkOptions {
     #[arg(long, default_value = "auto", ignore_case = true)]
     #[arg(value_parser = word::<BackendName>(BackendName::WORDS))]
     backend: BackendName,
-    /// Cores for the packet threads, such as 2,3 or 4-7. Senders start from the last, and receivers
-    /// from the first
+    /// Cores to spread the flows over, such as 2,3 or 4-7. Senders start from the last, and
+    /// receivers from the first [default: on the NIC's NUMA node]
     #[arg(long, value_name = "LIST")]
     cores: Option<Numbers>,
 }
@@ -34,9 +34,9 @@ impl NetworkOptions {
         }
     }
 
-    /// The core of a packet thread that belongs to no session.
-    pub fn placement(&self, role: Role) -> Result<Placement> {
-        Placement::choose(role, self.spec().listed_cores())
+    /// The cores for packet threads that belong to no session, and that use `nic`.
+    pub fn cores(&self, role: Role, nic: Option<&Link>) -> Result<Cores> {
+        Cores::of(role, self.spec().listed_cores(), nic)
     }
 }
 

@@ -2,6 +2,7 @@
 
 use super::ends::End;
 use super::protocol::{Clock, Connection, Message, TIMEOUT, VERSION};
+use super::spread;
 use grainline_proto::measure::Arrivals;
 use grainline_proto::media::TimeSpan;
 use grainline_proto::{Context, Result};
@@ -15,6 +16,10 @@ pub struct FarEnd {
     connection: Connection,
     /// Why its clock agrees with ours, if it does.
     pub clock_agreement: Option<String>,
+    /// Whether it has the same cores as we do.
+    pub is_on_this_machine: bool,
+    /// How many cores it may receive on. `None` if it knows of only one flow.
+    cores: Option<usize>,
 }
 
 impl FarEnd {
@@ -29,10 +34,16 @@ impl FarEnd {
             Message::Hello {
                 version: VERSION,
                 clock,
-            } => Ok(Self {
-                connection,
-                clock_agreement: Clock::ours().agreement_with(&clock),
-            }),
+                cores,
+            } => {
+                let ours = Clock::ours();
+                Ok(Self {
+                    connection,
+                    clock_agreement: ours.agreement_with(&clock),
+                    is_on_this_machine: ours.is_same_as(&clock),
+                    cores,
+                })
+            }
             _ => Err(connection.protocol_error()),
         }
     }
@@ -44,9 +55,23 @@ impl FarEnd {
         self.connection.own
     }
 
+    /// Returns how many flows to send it from so many cores.
+    pub fn flows_for(&self, sending_cores: usize) -> usize {
+        match self.cores {
+            None => 1,
+            // It takes a core for each flow, and the two lists may well be the same.
+            Some(_) if self.is_on_this_machine => spread::flows_for(sending_cores, 1),
+            Some(cores) => spread::flows_for(sending_cores, cores.max(1)),
+        }
+    }
+
     /// Has it open its ports, and reflect every packet to a UDP port of ours if one is given.
-    pub fn prepare(&mut self, reflect_to: Option<u16>) -> Result<End> {
-        match self.connection.ask(&Message::Prepare(reflect_to))? {
+    pub fn prepare(&mut self, flows: usize, reflect_to: Option<u16>) -> Result<End> {
+        let request = match flows {
+            1 => Message::Prepare(reflect_to),
+            _ => Message::PrepareFlows { flows, reflect_to },
+        };
+        match self.connection.ask(&request)? {
             Message::Ready(end) => Ok(end),
             _ => Err(self.connection.protocol_error()),
         }

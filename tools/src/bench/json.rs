@@ -50,6 +50,8 @@ fn end(end: &End) -> Value {
         "backend": end.backend,
         "zero_copy": end.zero_copy,
         "core": end.core,
+        "threads": end.threads,
+        "fewer_cores": end.fewer_cores,
     })
 }
 

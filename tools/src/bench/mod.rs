@@ -23,6 +23,7 @@ mod rig;
 mod run;
 mod search;
 mod serve;
+mod spread;
 mod timing;
 
 pub use options::Options;

@@ -322,5 +322,17 @@ fn setup_section(setup: &Setup) -> Section {
 fn add_end(section: &mut Section, label: &str, end: &End) {
     let port = format!("{}; driver {}, core {}", end.port, end.driver, end.core);
     section.fact(label, port);
+
+    if end.threads.iter().any(|thread| thread.flows != [0]) {
+        for thread in &end.threads {
+            let queue = thread.queue.map(|queue| format!(", queue {queue}"));
+            let flows: Vec<_> = thread.flows.iter().map(usize::to_string).collect();
+            let place = format!("core {}{}", thread.core, queue.unwrap_or_default());
+            section.fact("", format!("{place}: flow {}", flows.join(", ")));
+        }
+    }
+    if let Some(reason) = &end.fewer_cores {
+        section.fact("", reason);
+    }
     section.fact("", end.machine.to_string());
 }

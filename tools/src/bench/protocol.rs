@@ -11,7 +11,8 @@
 //!             <--     Arrived
 //! ```
 //!
-//! The far end may send `Failed` in place of any answer.
+//! The far end may send `Failed` in place of any answer. One whose greeting gives its `cores` also
+//! takes `PrepareFlows` in place of `Prepare`. The first release gives none, and ignores them.
 
 use super::ends::End;
 use crate::console;
@@ -43,9 +44,20 @@ const MAX_LINE: u64 = 16 << 20;
 #[serde(rename_all = "snake_case")]
 pub enum Message {
     /// The far end's greeting.
-    Hello { version: u32, clock: Clock },
+    Hello {
+        version: u32,
+        clock: Clock,
+        /// How many cores it may receive on.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        cores: Option<usize>,
+    },
     /// Open your ports. With a UDP port, reflect to that at the address that this came from.
     Prepare(Option<u16>),
+    /// The same for several flows, whose UDP ports follow the first's at both ends.
+    PrepareFlows {
+        flows: usize,
+        reflect_to: Option<u16>,
+    },
     /// The far end's ports are open, and this describes them.
     Ready(End),
     /// Count the packets of this trial.
@@ -92,9 +104,14 @@ impl Clock {
         }
     }
 
+    /// Returns whether both are one kernel's.
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        self.boot == other.boot && !self.boot.is_empty()
+    }
+
     /// Says why its times can be compared with the other's, if they can.
     pub fn agreement_with(&self, other: &Self) -> Option<String> {
-        if self.boot == other.boot && !self.boot.is_empty() {
+        if self.is_same_as(other) {
             return Some("both ends share one kernel's clock".to_owned());
         }
 

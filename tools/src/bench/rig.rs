@@ -5,9 +5,9 @@ use super::ethernet::{FRAMING, wire_bits};
 use super::far::FarEnd;
 use super::loss::Loss;
 use super::options::{Latency, Options};
-use crate::args::NetworkOptions;
+use super::spread::{self, Allowance};
 use crate::console::{self, StatusLine};
-use grainline_net::host::{HugepageLoan, Link, Placement, VethPair, clock};
+use grainline_net::host::{HugepageLoan, Link, Placement, Role, VethPair, clock};
 use grainline_net::port::{Backend, BackendChoice, Network};
 use grainline_net::runtime::{Offered, TrialReceiver, TrialSender};
 use grainline_proto::measure::{Arrivals, Traffic};
@@ -115,20 +115,27 @@ impl Rig {
             return Self::to_machine(address, &network, options);
         }
 
+        let allowance = Allowance {
+            options: &options.network,
+            is_halved: true,
+        };
+        let sending_cores = allowance.count(Role::Send)?;
+        let flows = spread::flows_for(sending_cores, allowance.count(Role::Receive)?);
+
         match &network.interfaces[..] {
-            [] => match VethPair::new(VETH_MTU) {
-                Ok(pair) => Self::on_veth_pair(pair, &network, &options.network),
+            [] => match VethPair::with_queues(VETH_MTU, sending_cores as u32) {
+                Ok(pair) => Self::on_veth_pair(pair, &network, flows, allowance),
                 Err(error) if network.backend == BackendChoice::Xdp => Err(error),
                 Err(error) => {
                     log::info!("using UDP on loopback, not AF_XDP on a veth pair: {error}");
-                    Self::on_loopback(&options.network)
+                    Self::on_loopback(flows, allowance)
                 }
             },
             [_, _] if network.backend == BackendChoice::Udp => refuse!(
                 "UDP between two ports of one machine would never use the link; leave out \
                  --backend udp"
             ),
-            [from, to] if from != to => Self::between(from, to, &network, &options.network),
+            [from, to] if from != to => Self::between(from, to, &network, flows, allowance),
             _ => refuse!(
                 "a link has two ends; give --iface with two ports, such as eth1,eth2, or the far \
                  end with --to"
@@ -137,19 +144,25 @@ impl Rig {
     }
 
     /// Opens the link between two interfaces of this machine.
-    fn between(from: &str, to: &str, network: &Network, options: &NetworkOptions) -> Result<Self> {
+    fn between(
+        from: &str,
+        to: &str,
+        network: &Network,
+        flows: usize,
+        allowance: Allowance,
+    ) -> Result<Self> {
         let Some(&ip) = Link::usable(to)?.addresses.first() else {
             refuse!("{to} has no IPv4 address to send to; give it one");
         };
-        let address = SocketAddrV4::new(ip, UDP_PORT);
+        let addresses = spread::addresses(SocketAddrV4::new(ip, UDP_PORT), flows)?;
 
         // The kernel would deliver to its own address without using the link.
         let xdp_on = |interface| Network {
             backend: BackendChoice::Xdp,
             ..on_interface(network, interface)
         };
-        let receiver = open_receiver(address, &xdp_on(to), options)?;
-        let sender = open_sender(address, &xdp_on(from), options)?;
+        let receiver = open_receiver(&addresses, &xdp_on(to), allowance)?;
+        let sender = open_sender(&addresses, &xdp_on(from), allowance)?;
         Ok(Self::local(
             format!("from {from} to {to}"),
             sender,
@@ -157,16 +170,22 @@ impl Rig {
         ))
     }
 
-    fn on_veth_pair(pair: VethPair, network: &Network, options: &NetworkOptions) -> Result<Self> {
-        let address = SocketAddrV4::new(pair.receiver.address, UDP_PORT);
+    fn on_veth_pair(
+        pair: VethPair,
+        network: &Network,
+        flows: usize,
+        allowance: Allowance,
+    ) -> Result<Self> {
+        let first = SocketAddrV4::new(pair.receiver.address, UDP_PORT);
+        let addresses = spread::addresses(first, flows)?;
 
         let receiver = pair.receiver.namespace.run(|| {
             let network = on_interface(network, pair.receiver.interface);
-            open_receiver(address, &network, options)
+            open_receiver(&addresses, &network, allowance)
         })?;
         let sender = pair.sender.namespace.run(|| {
             let network = on_interface(network, pair.sender.interface);
-            open_sender(address, &network, options)
+            open_sender(&addresses, &network, allowance)
         })?;
 
         let link = format!("a veth pair between two private namespaces, MTU {VETH_MTU}");
@@ -176,13 +195,13 @@ impl Rig {
         })
     }
 
-    fn on_loopback(options: &NetworkOptions) -> Result<Self> {
+    fn on_loopback(flows: usize, allowance: Allowance) -> Result<Self> {
         let network = Network {
             backend: BackendChoice::Udp,
             ..Network::default()
         };
-        let (receiver, address) = open_loopback_receiver(options)?;
-        let sender = open_sender(address, &network, options)?;
+        let (receiver, addresses) = open_loopback_receiver(flows, allowance)?;
+        let sender = open_sender(&addresses, &network, allowance)?;
         Ok(Self::local("loopback".to_owned(), sender, receiver))
     }
 
@@ -207,16 +226,33 @@ impl Rig {
             Latency::Auto => far_end.clock_agreement.is_none(),
         };
 
+        let allowance = Allowance {
+            options: &options.network,
+            is_halved: round_trip || far_end.is_on_this_machine,
+        };
+        let sending_cores = allowance.count(Role::Send)?;
+        let flows = far_end.flows_for(sending_cores);
+        let network = &Network {
+            duplex: round_trip && flows > 1,
+            ..network.clone()
+        };
+
         // The receiver is opened before the sender, with which it shares a socket.
         let mut receiver = None;
         let mut reflect_to = None;
         if round_trip {
             let back = far_end.return_address();
-            receiver = Some(open_receiver(back, network, &options.network)?.port);
+            let addresses = spread::addresses(back, flows)?;
+            receiver = Some(open_receiver(&addresses, network, allowance)?.port);
             reflect_to = Some(back.port());
         }
-        let far = far_end.prepare(reflect_to)?;
-        let sender = open_sender(address, network, &options.network)?;
+        let far = far_end.prepare(flows, reflect_to)?;
+        let mut sender = open_sender(&spread::addresses(address, flows)?, network, allowance)?;
+        if flows < sending_cores {
+            let reason = format!("the far end takes only {flows} flow(s), and each core needs one");
+            log::warn!("{reason}");
+            sender.end.fewer_cores = Some(reason);
+        }
 
         let clocks = match &far_end.clock_agreement {
             _ if round_trip => "times are round trips, all on this machine's clock",
@@ -254,11 +290,15 @@ impl Rig {
 
     /// Returns the place of each packet thread on this machine, with no core twice.
     pub fn placements(&self) -> Vec<&Placement> {
-        let mut placements = vec![&self.sender.placement];
-        if let Some(receiver) = &self.receiver
-            && receiver.placement.core != self.sender.placement.core
-        {
-            placements.push(&receiver.placement);
+        let sending = self.sender.cores.iter().map(|core| &core.placement);
+        let mut placements: Vec<_> = sending.collect();
+        for core in self.receiver.iter().flat_map(|receiver| &receiver.cores) {
+            if placements
+                .iter()
+                .all(|other| other.core != core.placement.core)
+            {
+                placements.push(&core.placement);
+            }
         }
         placements
     }
@@ -283,7 +323,7 @@ impl Rig {
 
     /// Returns the traffic of this many streams of a video, as the sender's port would carry them.
     pub fn video(&self, video: &Video, streams: u64) -> Result<Traffic> {
-        let fit = self.sender.outgoing.ports[0].info().fit;
+        let fit = self.sender.cores[0].outgoing.ports[0].info().fit;
         let traffic = Traffic::video(video, fit, streams)?;
         self.check_size(traffic.bytes)?;
         Ok(traffic)
@@ -315,8 +355,7 @@ impl Rig {
         let mut here = None;
         let offered = match &mut self.receiver {
             Some(receiver) => {
-                let (offered, arrivals) =
-                    receiver.during(number, traffic.frame_span(), None, offer)?;
+                let (offered, arrivals) = receiver.during(number, traffic.frame_span(), offer)?;
                 here = Some(arrivals);
                 offered?
             }

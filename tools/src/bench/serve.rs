@@ -1,10 +1,11 @@
 //! `grainline bench --serve`: the far end, which counts or reflects what a near end sends.
 
-use super::ends::{open_receiver, open_sender};
+use super::ends::{add_reflectors, open_receiver};
 use super::protocol::{Clock, Connection, Message, TIMEOUT, VERSION};
+use super::spread::{self, Allowance};
 use crate::args::NetworkOptions;
 use crate::console;
-use grainline_net::host::clock;
+use grainline_net::host::{Role, clock};
 use grainline_proto::media::TimeSpan;
 use grainline_proto::{Context, Result, refuse};
 use std::net::{SocketAddrV4, TcpListener};
@@ -57,20 +58,31 @@ fn serve_near_end(
     address: SocketAddrV4,
     options: &NetworkOptions,
 ) -> Result<()> {
+    let allowance = Allowance {
+        options,
+        is_halved: false,
+    };
     let hello = Message::Hello {
         version: VERSION,
         clock: Clock::ours(),
+        // A list that cannot be used is reported below, where the near end can hear of it.
+        cores: Some(allowance.count(Role::Receive).unwrap_or(1)),
     };
-    let Message::Prepare(reflect_to) = connection.ask(&hello)? else {
-        return Err(connection.protocol_error());
+    let (flows, reflect_to) = match connection.ask(&hello)? {
+        Message::Prepare(reflect_to) => (1, reflect_to),
+        Message::PrepareFlows { flows, reflect_to } => (flows, reflect_to),
+        _ => return Err(connection.protocol_error()),
     };
 
     let network = options.spec().network();
-    let mut receiver = open_receiver(address, &network, options)?;
-    let mut reflector = None;
+    let mut receiver = open_receiver(&spread::addresses(address, flows)?, &network, allowance)?;
     if let Some(port) = reflect_to {
         let back = SocketAddrV4::new(*connection.peer.ip(), port);
-        reflector = Some(open_sender(back, &network, options)?.port);
+        add_reflectors(
+            &mut receiver.port,
+            &spread::addresses(back, flows)?,
+            &network,
+        )?;
     }
     connection.write(&Message::Ready(receiver.end))?;
 
@@ -85,7 +97,7 @@ fn serve_near_end(
             connection.read(duration.clamp(TimeSpan::ZERO, LONGEST_TRIAL) + TIMEOUT)
         };
         let port = &mut receiver.port;
-        let (ended, arrivals) = port.during(trial, frame_span, reflector.as_mut(), wait_for_end)?;
+        let (ended, arrivals) = port.during(trial, frame_span, wait_for_end)?;
         ended?;
 
         connection.write(&Message::Arrived(Box::new(arrivals)))?;

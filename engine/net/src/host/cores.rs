@@ -1,11 +1,16 @@
 //! Which core a packet thread takes, and where the threads that serve it stay.
 
+use super::link::Link;
+use super::numa::{self, NodePreference};
+use super::topology::Topology;
 use grainline_proto::{Context, Result, refuse};
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 
 /// With this many cores, each packet thread can have one to itself.
 const CORES_FOR_DEDICATION: usize = 4;
+/// Unless cores are listed, each direction takes at most one in this many of the physical cores.
+const UNLISTED_SHARE: usize = 4;
 /// The nice value of a packet thread, which gives it the highest share of its core.
 const PACKET_THREAD_NICE: libc::c_int = -20;
 /// How late the kernel may wake a packet thread.
@@ -29,6 +34,10 @@ pub struct Placement {
     helpers: Vec<usize>,
     /// Whether there are cores enough for a receiver to spin on its own.
     pub dedicated: bool,
+    /// Whether it leaves the sources no core of their own, and so must not outrank them.
+    is_crowding: bool,
+    /// The NUMA node of its core, on a machine that has several.
+    node: Option<usize>,
 }
 
 impl Placement {
@@ -41,37 +50,7 @@ impl Placement {
 
     /// Places a further thread, `index` cores in from its role's end of the list, wrapping round.
     pub fn nth(role: Role, listed: &[usize], index: usize) -> Result<Self> {
-        let allowed = allowed_cores()?;
-
-        // An isolated core is not among the allowed ones, so only trying it tells.
-        if let Some(core) = listed.iter().find(|&&core| !can_pin(core)) {
-            refuse!(
-                "`cores` names core {core}, which this process cannot use; it may use {allowed:?} \
-                 and isolated cores"
-            );
-        }
-
-        let candidates = if listed.is_empty() { &allowed } else { listed };
-        let last = candidates.len() - 1;
-        let index = index % candidates.len();
-        let core = match role {
-            Role::Send => candidates[last - index],
-            Role::Receive => candidates[index],
-        };
-        let dedicated = allowed.len() >= CORES_FOR_DEDICATION || !allowed.contains(&core);
-
-        // With few cores the receiver naps and shares its own, which leaves the sender's alone.
-        let avoided = if dedicated { core } else { candidates[last] };
-        let mut helpers = allowed;
-        if helpers != [avoided] {
-            helpers.retain(|&other| other != avoided);
-        }
-
-        Ok(Self {
-            core,
-            helpers,
-            dedicated,
-        })
+        Ok(Cores::of(role, listed, None)?.nth(index))
     }
 
     /// Makes the calling thread the packet thread: pins it, and raises its priority.
@@ -81,8 +60,10 @@ impl Placement {
 
         // This is a high share rather than a real-time class, whose throttling would stop a
         // spinning thread for 50 ms each second. Without the privilege nothing changes.
-        // SAFETY: the call takes no pointer. On Linux it acts on the calling thread alone.
-        unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, PACKET_THREAD_NICE) };
+        if !self.is_crowding {
+            // SAFETY: the call takes no pointer. On Linux it acts on the calling thread alone.
+            unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, PACKET_THREAD_NICE) };
+        }
 
         // By default the kernel may wake a sleeper 50 µs late, to save itself an interrupt.
         // SAFETY: the call takes no pointer, and acts on the calling thread alone.
@@ -101,6 +82,172 @@ impl Placement {
     pub fn enter_helper(&self) {
         // These cores were allowed a moment ago, and a failure costs only speed.
         _ = set_affinity(&self.helpers);
+        if let Some(node) = self.node {
+            numa::prefer(node);
+        }
+    }
+
+    /// Has the calling thread's new memory come from the packet thread's node, for a while.
+    pub fn prefer_memory(&self) -> NodePreference {
+        NodePreference::of(self.node)
+    }
+
+    /// Keeps its helpers off the cores of other packet threads too, as long as one is left.
+    #[must_use]
+    pub fn beside(mut self, others: impl IntoIterator<Item = usize>) -> Self {
+        for core in others {
+            if self.helpers != [core] {
+                self.helpers.retain(|&helper| helper != core);
+            }
+        }
+        self
+    }
+}
+
+/// The cores that one role's packet threads may have, in the order in which they are taken.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Cores {
+    role: Role,
+    /// There is at least one.
+    order: Vec<usize>,
+    /// How many of them flows may be spread over.
+    spread: usize,
+    /// The core that a sender takes first.
+    senders_core: usize,
+    allowed: Vec<usize>,
+    is_listed: bool,
+}
+
+impl Cores {
+    /// Takes the `listed` cores, from the last for senders and from the first for receivers.
+    ///
+    /// An empty list stands for the allowed cores on the NUMA node of `nic`. Of those, a second
+    /// hyperthread of a physical core comes only after all the first ones.
+    pub fn of(role: Role, listed: &[usize], nic: Option<&Link>) -> Result<Self> {
+        let allowed = allowed_cores()?;
+
+        // An isolated core is not among the allowed ones, so only trying it tells.
+        if let Some(core) = listed.iter().find(|&&core| !can_pin(core)) {
+            refuse!(
+                "`cores` names core {core}, which this process cannot use; it may use {allowed:?} \
+                 and isolated cores"
+            );
+        }
+
+        let topology = Topology::this();
+        let node = nic.and_then(|link| topology.node_of_link(link));
+        Ok(Self::among(role, listed, allowed, &topology, node))
+    }
+
+    fn among(
+        role: Role,
+        listed: &[usize],
+        allowed: Vec<usize>,
+        topology: &Topology,
+        node: Option<usize>,
+    ) -> Self {
+        let mut candidates = listed.to_vec();
+        if candidates.is_empty() {
+            candidates = node.map(|node| topology.cores_of(node)).unwrap_or_default();
+            candidates.retain(|core| allowed.contains(core));
+        }
+        if candidates.is_empty() {
+            candidates.clone_from(&allowed);
+        }
+        let senders_core = candidates[candidates.len() - 1];
+        if role == Role::Send {
+            candidates.reverse();
+        }
+
+        let is_listed = !listed.is_empty();
+        let mut order = Vec::new();
+        if !is_listed {
+            order = topology.one_thread_each(&candidates);
+        }
+        let physical = order.len();
+        for core in candidates {
+            if !order.contains(&core) {
+                order.push(core);
+            }
+        }
+
+        let spread = if is_listed {
+            order.len()
+        } else {
+            (physical / UNLISTED_SHARE).max(1)
+        };
+        Self {
+            role,
+            order,
+            spread,
+            senders_core,
+            allowed,
+            is_listed,
+        }
+    }
+
+    /// Leaves the other half of a list to the other role. Senders have the middle core of an odd
+    /// number, and a single core serves both.
+    #[must_use]
+    pub fn halved(mut self) -> Self {
+        if self.is_listed {
+            self.spread = match self.role {
+                Role::Send => self.spread.div_ceil(2),
+                Role::Receive => (self.spread / 2).max(1),
+            };
+        }
+        self
+    }
+
+    /// Whether the user chose them.
+    pub fn is_listed(&self) -> bool {
+        self.is_listed
+    }
+
+    /// The places that flows may be spread over. There is at least one.
+    pub fn all(&self) -> Vec<Placement> {
+        self.share(0, 1)
+    }
+
+    /// The same for the one with this `index`, of so many `users` that take them in turn.
+    pub fn share(&self, index: usize, users: usize) -> Vec<Placement> {
+        let mut places = vec![self.nth(index)];
+        for further in (index..self.spread).step_by(users.max(1)).skip(1) {
+            places.push(self.further(further));
+        }
+        places
+    }
+
+    /// Places a thread `index` cores in from its role's end, wrapping round.
+    pub fn nth(&self, index: usize) -> Placement {
+        let core = self.order[index % self.order.len()];
+        let dedicated = self.allowed.len() >= CORES_FOR_DEDICATION || !self.allowed.contains(&core);
+
+        // With few cores the receiver naps and shares its own, which leaves the sender's alone.
+        let avoided = if dedicated { core } else { self.senders_core };
+        let placement = Placement {
+            core,
+            helpers: self.allowed.clone(),
+            dedicated,
+            is_crowding: false,
+            node: Topology::this().node_of_core(core),
+        };
+        placement.beside([avoided])
+    }
+
+    /// Places a thread that flows are spread to, which must leave room for the rest of the work.
+    fn further(&self, index: usize) -> Placement {
+        let mut placement = self.nth(index);
+        match self.role {
+            Role::Send => {
+                let taken = &self.order[..=index];
+                placement.is_crowding = self.allowed.contains(&placement.core)
+                    && self.allowed.iter().all(|core| taken.contains(core));
+            }
+            // A sender that was given the same list is on that core.
+            Role::Receive => placement.dedicated &= placement.core != self.senders_core,
+        }
+        placement
     }
 }
 

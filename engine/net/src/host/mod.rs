@@ -8,6 +8,7 @@ mod hugepages;
 mod link;
 mod machine;
 mod netlink;
+mod numa;
 mod phc;
 mod privilege;
 mod ptp;
@@ -17,14 +18,16 @@ mod steering;
 mod sysfs;
 mod testbed;
 mod timestamps;
+mod topology;
 pub mod tuning;
 
-pub use cores::{Placement, Role};
+pub use cores::{Cores, Placement, Role};
 pub use ethtool::{Driver, Ethtool, RingSizes, Rings};
 pub use grainline_proto::stream::Load;
 pub use hugepages::HugepageLoan;
 pub use link::{Link, Vlan};
 pub use machine::{CoreShares, CoreTimes, Machine, Stalls};
+pub use numa::NodePreference;
 pub use phc::{ClockOffset, Phc};
 pub use privilege::{
     drop_privileges, is_privileged, renounce_privileges, setcap_command, unprivileged,

@@ -67,7 +67,7 @@ pub struct End {
     pub address: Ipv4Addr,
 }
 
-/// A virtual Ethernet link with one queue each way, between two namespaces of its own.
+/// A virtual Ethernet link between two namespaces of its own.
 pub struct VethPair {
     /// The end that is meant to send.
     pub sender: End,
@@ -78,11 +78,23 @@ pub struct VethPair {
 impl VethPair {
     /// Makes the pair, gives each end its address, and brings it up. It needs root.
     pub fn new(mtu: u32) -> Result<Self> {
+        Self::with_queues(mtu, 1)
+    }
+
+    /// The same with so many queues each way, in place of one.
+    pub fn with_queues(mtu: u32, queues: u32) -> Result<Self> {
         let sender = End::new("veth0", SENDER_ADDRESS)?;
         let receiver = End::new("veth1", RECEIVER_ADDRESS)?;
 
         let mut request = sender.link_message(mtu);
-        let peer = InfoVeth::Peer(receiver.link_message(mtu));
+        let mut peer = receiver.link_message(mtu);
+        if queues > 1 {
+            for message in [&mut request, &mut peer] {
+                message.attributes.push(LinkAttribute::NumTxQueues(queues));
+                message.attributes.push(LinkAttribute::NumRxQueues(queues));
+            }
+        }
+        let peer = InfoVeth::Peer(peer);
         request.attributes.push(LinkAttribute::LinkInfo(vec![
             LinkInfo::Kind(InfoKind::Veth),
             LinkInfo::Data(InfoData::Veth(peer)),

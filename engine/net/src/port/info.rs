@@ -33,6 +33,8 @@ pub struct PortInfo {
     pub pages: Option<PageKind>,
     /// How many of the NIC's queues it listens on.
     pub queues: usize,
+    /// The one queue of the NIC that it uses, unless it listens on several or is not AF_XDP.
+    pub queue: Option<u32>,
     /// Whether its reads run the NIC's driver, in place of interrupts.
     pub busy_poll: bool,
     /// The marking that it was opened with. A stream may have another.
@@ -52,6 +54,7 @@ impl PortInfo {
             zero_copy: false,
             pages: None,
             queues: 1,
+            queue: None,
             busy_poll: false,
             marking: Marking::default(),
             fit: Fit::default(),

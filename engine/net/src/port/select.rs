@@ -1,6 +1,7 @@
 //! Choosing the best backend that works, and saying why it is not a better one.
 
 use super::ideal::IdealWire;
+use super::info::{Backend, PortInfo};
 use super::null::NullOut;
 use super::outgoing::Outgoing;
 use super::send_port::SendPort;
@@ -49,6 +50,23 @@ pub struct Network {
 }
 
 impl Network {
+    /// The settings for a further core's ports, which must be of the same kind as the `first`'s.
+    #[must_use]
+    pub fn like(&self, first: &[PortInfo]) -> Self {
+        let all_are = |backend| first.iter().all(|port| port.backend == backend);
+        let backend = if all_are(Backend::Xdp) {
+            BackendChoice::Xdp
+        } else if all_are(Backend::Udp) {
+            BackendChoice::Udp
+        } else {
+            self.backend
+        };
+        Self {
+            backend,
+            ..self.clone()
+        }
+    }
+
     /// The interface that is named for a path, if any. It may be down if another is up.
     pub(super) fn link(&self, path: usize) -> Result<Option<Link>> {
         let Some(name) = self.interfaces.get(path).or(self.interfaces.last()) else {

@@ -100,6 +100,26 @@ impl Subscription {
         own.chain(shared).sum()
     }
 
+    /// The drops of several subscriptions that were made together, with those of a port that they
+    /// share counted once.
+    pub fn drops_of<'a>(subscriptions: impl IntoIterator<Item = &'a Self>) -> PortDrops {
+        let mut drops = Vec::new();
+        let mut counted: Vec<&Claim> = Vec::new();
+        for subscription in subscriptions {
+            drops.extend(subscription.own.iter().map(|own| own.port.drops()));
+            for claim in subscription.holdings.claims() {
+                drops.push(
+                    match counted.iter().find(|other| other.shares_port_with(claim)) {
+                        Some(other) => claim.drops_beyond(other),
+                        None => claim.drops(),
+                    },
+                );
+                counted.push(claim);
+            }
+        }
+        drops.into_iter().sum()
+    }
+
     /// Whether a NIC holds steering rules for it, which take a privilege to remove.
     pub fn has_rules(&self) -> bool {
         self.holdings.claims().any(Claim::has_rules)

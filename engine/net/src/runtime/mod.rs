@@ -38,4 +38,6 @@ pub use send::{
     WirePacer, WireStream, check_link_rate,
 };
 pub use task::Task;
-pub use trial::{Offered, TrialReceiver, TrialSender};
+pub use trial::{
+    ArrivingFlow, LeavingFlow, Offered, ReceivingCore, SendingCore, TrialReceiver, TrialSender,
+};

@@ -1,7 +1,7 @@
 //! Starting and joining the runtime's threads.
 
 use grainline_proto::{Context, Result};
-use std::thread::{self, JoinHandle};
+use std::thread::{self, JoinHandle, ScopedJoinHandle};
 
 /// Starts a thread with the name that `top` and `perf` will show.
 pub fn spawn<T: Send + 'static>(
@@ -16,6 +16,13 @@ pub fn spawn<T: Send + 'static>(
 
 /// Waits for a thread's result. If the thread panicked, so does the caller.
 pub fn join<T>(thread: JoinHandle<T>) -> T {
+    thread
+        .join()
+        .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+}
+
+/// The same for a scoped thread.
+pub fn join_scoped<T>(thread: ScopedJoinHandle<T>) -> T {
     thread
         .join()
         .unwrap_or_else(|panic| std::panic::resume_unwind(panic))

@@ -137,6 +137,18 @@ impl Series {
         widen(&mut bucket.least, &mut bucket.most, value);
     }
 
+    /// Takes in all the values of another series.
+    pub(super) fn add(&mut self, other: &Self) {
+        let Some(start) = other.start else {
+            return;
+        };
+        for point in other.points() {
+            let time = start + TimeSpan::from_secs_f64(point.seconds);
+            self.record(time, point.least);
+            self.record(time, point.most);
+        }
+    }
+
     #[cold]
     fn double_spans(&mut self) {
         for index in 0..BUCKETS / 2 {

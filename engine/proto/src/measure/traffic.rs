@@ -82,6 +82,31 @@ impl Traffic {
         }
     }
 
+    /// Returns the part that one of so many `flows` carries, or `None` if it has no stream.
+    pub fn share(&self, flow: usize, flows: usize) -> Option<Self> {
+        let mut share = *self;
+        match &mut share.cadence {
+            Cadence::Unpaced => {}
+            Cadence::Even(rate) => *rate /= flows as f64,
+            Cadence::Video { streams, .. } => {
+                *streams = streams.saturating_sub(flow as u64).div_ceil(flows as u64);
+                if *streams == 0 {
+                    return None;
+                }
+            }
+        }
+        Some(share)
+    }
+
+    /// Returns how long after the first flow's share another's starts, so that together they are
+    /// as even as the whole.
+    pub fn delay_of(&self, flow: usize) -> TimeSpan {
+        match self.cadence {
+            Cadence::Even(_) => self.due(flow as u64).after_start,
+            Cadence::Unpaced | Cadence::Video { .. } => TimeSpan::ZERO,
+        }
+    }
+
     /// Returns the number of packets in a trial of about this length. Video has whole frames.
     pub fn packets_in(&self, duration: TimeSpan) -> u64 {
         match self.cadence {
@@ -207,6 +232,26 @@ impl Arrivals {
     /// Makes the counter that [`Arrivals::packet`] needs, for one trial.
     pub fn counter() -> Counter {
         Counter::with_long_memory()
+    }
+
+    /// Takes in what was measured of another flow of the same trial.
+    pub fn add(&mut self, other: &Self) {
+        self.count.packets += other.count.packets;
+        self.count.lost += other.count.lost;
+        self.count.reordered += other.count.reordered;
+        self.count.duplicate += other.count.duplicate;
+        self.count.restarts += other.count.restarts;
+
+        self.meter.latency.add(&other.meter.latency);
+        self.meter.frame_latency.add(&other.meter.frame_latency);
+        self.meter.gap.add(&other.meter.gap);
+        self.meter.jitter.add(&other.meter.jitter);
+        self.meter.early += other.meter.early;
+
+        self.transit.add(&other.transit);
+        self.latency_series.add(&other.latency_series);
+        self.dropped += other.dropped;
+        self.hardware_stamps += other.hardware_stamps;
     }
 
     /// Measures a packet that arrived at `time`. `frame_span` is [`Traffic::frame_span`].

@@ -115,6 +115,11 @@ impl Claim {
         &self.reader.info
     }
 
+    /// Whether one port brings the packets of both.
+    pub fn shares_port_with(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.reader, &other.reader)
+    }
+
     /// Whether the NIC holds steering rules for its flows.
     pub fn has_rules(&self) -> bool {
         self.reader.target.queue.is_some()
@@ -274,6 +279,7 @@ fn prepare_reader(
         zero_copy,
         pages: Some(granted.pages),
         queues: sockets.len(),
+        queue: target.queue.or((sockets.len() == 1).then_some(0)),
         busy_poll,
         ..PortInfo::of(Backend::Xdp)
     };

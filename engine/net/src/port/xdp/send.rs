@@ -166,6 +166,7 @@ impl XdpOut {
             link: Some(route.link.clone()),
             zero_copy: granted.zero_copy,
             pages: Some(granted.pages),
+            queue: Some(socket.queue),
             marking: marking_on(&route.link, marking),
             source: HostAddress {
                 mac: route.link.mac,

@@ -2,8 +2,8 @@
 
 use crate::summary::Summary;
 use crate::{
-    analyze, bench, check, console, copy, demo, devices, host, manual, receive, send, studio,
-    wording,
+    analyze, bench, check, console, copy, demo, devices, host, manual, receive, selftest, send,
+    studio, wording,
 };
 use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser, Subcommand};
 use grainline_proto::{ErrorKind, Result};
@@ -48,6 +48,8 @@ enum Command {
     Bench(bench::Options),
     /// Check this machine's set-up for a stream, apply the fixes, or undo them
     Host(host::Options),
+    /// Test real NICs and a capture card end to end, and write a report
+    Selftest(selftest::Options),
     /// List the network interfaces, the cards and the bus channels
     Devices,
     /// Run the channels of a file, with a web page, metrics and NMOS
@@ -109,6 +111,7 @@ fn run(command: Command, summary: &mut Summary) -> Result<()> {
         Command::Analyze(options) => analyze::run(&options, summary),
         Command::Bench(options) => bench::run(&options, summary),
         Command::Host(options) => host::run(&options, summary),
+        Command::Selftest(options) => selftest::run(&options, summary),
         Command::Devices => devices::run(summary),
         Command::Run(options) => studio::run(options, summary),
         Command::RunPart(options) => studio::run_part(options),

@@ -7,6 +7,7 @@ use grainline_proto::media::{SteadyTime, TimeSpan};
 use grainline_session::{Event, Session};
 use std::io::{IsTerminal, Write, stderr};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use grainline_session::interrupt::{catch_interrupts, interrupted};
 
@@ -18,6 +19,8 @@ const WRAPPING_ON: &str = "\x1b[?7h";
 pub const POLL: TimeSpan = TimeSpan::from_millis(10);
 
 static QUIET: AtomicBool = AtomicBool::new(false);
+/// The notices so far, while a [`Transcript`] is taking them.
+static TRANSCRIPT: Mutex<Option<Vec<String>>> = Mutex::new(None);
 
 struct Logger;
 
@@ -36,6 +39,11 @@ impl log::Log for Logger {
             _ => "",
         };
         let line = printable(&worded(&record.args().to_string()));
+        if let Some(lines) = transcript().as_mut() {
+            lines.push(format!("{label}{line}"));
+            return;
+        }
+
         let clear = if stderr().is_terminal() {
             CLEAR_LINE
         } else {
@@ -58,6 +66,45 @@ pub fn start_logging(quiet: bool) {
     if log::set_logger(&Logger).is_ok() {
         log::set_max_level(log::LevelFilter::Info);
     }
+}
+
+/// Takes the notices in place of standard error, for a command that puts them in a report.
+pub struct Transcript(());
+
+impl Transcript {
+    pub fn start() -> Self {
+        *transcript() = Some(Vec::new());
+        Self(())
+    }
+
+    /// Returns the notices. Later ones go to standard error again.
+    pub fn finish(self) -> Vec<String> {
+        transcript().take().unwrap_or_default()
+    }
+}
+
+fn transcript() -> MutexGuard<'static, Option<Vec<String>>> {
+    TRANSCRIPT.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Says what a long command is doing now, even while a [`Transcript`] takes the notices.
+pub fn progress(step: &str) {
+    let step = printable(step);
+    if !QUIET.load(Relaxed) {
+        write(&format!("{step}\n"));
+    }
+    if let Some(lines) = transcript().as_mut() {
+        lines.push(step);
+    }
+}
+
+/// The command as it was typed, with the program's own name in place of its path.
+pub fn command_line() -> String {
+    let words = std::env::args_os().skip(1);
+    let words: Vec<_> = words
+        .map(|word| word.to_string_lossy().into_owned())
+        .collect();
+    format!("grainline {}", words.join(" "))
 }
 
 /// Escapes control characters, since text from a file or a name must not drive the terminal.

@@ -6,7 +6,7 @@ use crate::wording::worded;
 use grainline_net::host::Link;
 use grainline_net::host::tuning::{Finding, Needs, Restored, Standing, Undo, examine};
 use grainline_proto::media::Layout;
-use grainline_proto::stream::{Fit, Plan, traffic};
+use grainline_proto::stream::{Fit, Load, Plan, traffic};
 use grainline_proto::wire::STANDARD_UDP;
 use grainline_proto::wire::sdp::{Description, Flow, Transport, Video};
 use grainline_proto::wire::udp::IP_HEADER;
@@ -67,29 +67,44 @@ impl Options {
             max_udp: self.max_udp,
             ..Video::of(format)
         };
-        // Where the stream goes makes no difference to its load.
-        let nowhere = SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, 0);
-        let description = Description {
-            video: Some(Flow {
-                transport: Transport::to(nowhere),
-                essence: video,
-            }),
-            ..Description::default()
-        };
-
         let interfaces = self.iface.iter().map(|name| Link::named(name));
+        let interfaces = interfaces.collect::<Result<_>>()?;
         Ok(Needs {
-            interfaces: interfaces.collect::<Result<_>>()?,
-            cores: match &self.cores {
-                Some(Numbers(cores)) => cores.clone(),
-                None => Vec::new(),
-            },
-            frame_bytes: layout.frame_bytes(&format),
-            packet_bytes: Plan::new(&video, false, Fit::default())?.largest_udp() + IP_HEADER,
-            load: traffic(&description, Fit::default()),
             ptp_socket: self.ptp_socket.clone(),
+            ..needs_of(video, layout, interfaces, self.cores.as_ref())?
         })
     }
+}
+
+/// What one flow of video needs of this machine.
+pub fn needs_of(
+    video: Video,
+    layout: Layout,
+    interfaces: Vec<Link>,
+    cores: Option<&Numbers>,
+) -> Result<Needs> {
+    Ok(Needs {
+        interfaces,
+        cores: cores.map_or_else(Vec::new, |Numbers(cores)| cores.clone()),
+        frame_bytes: layout.frame_bytes(&video.format),
+        packet_bytes: Plan::new(&video, false, Fit::default())?.largest_udp() + IP_HEADER,
+        load: load_of(video),
+        ptp_socket: None,
+    })
+}
+
+/// The traffic of one flow of video.
+pub fn load_of(video: Video) -> Load {
+    // Where the stream goes makes no difference to its load.
+    let nowhere = SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, 0);
+    let description = Description {
+        video: Some(Flow {
+            transport: Transport::to(nowhere),
+            essence: video,
+        }),
+        ..Description::default()
+    };
+    traffic(&description, Fit::default())
 }
 
 /// Runs the action. A change that fails does not stop the others, and is reported at the end.

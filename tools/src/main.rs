@@ -14,6 +14,7 @@ mod host;
 mod manual;
 mod receive;
 mod report;
+mod selftest;
 mod send;
 mod studio;
 mod summary;

@@ -7,8 +7,8 @@ use crate::sink::{NamedSinkReport, Sinks, Timing};
 use crate::source::{Opener, open_source};
 use crate::spec::CopySpec;
 use crate::watch::SlowSinks;
-use grainline_io::Source;
 use grainline_io::stage::split;
+use grainline_io::{Sink, Source};
 use grainline_net::alarm::Alarm;
 use grainline_net::host::clock;
 use grainline_net::runtime::Fanout;
@@ -33,6 +33,15 @@ pub struct CopySession {
     ends: BTreeMap<usize, PumpEnd>,
     slow_sinks: SlowSinks,
     journal: Journal,
+}
+
+/// What a caller may supply besides what the settings name.
+#[derive(Default)]
+pub struct CopyParts {
+    /// The source, in place of the one that is named. Nothing is then added to it.
+    pub source: Option<Box<dyn Source>>,
+    /// One more sink, for a signal that is not split.
+    pub sink: Option<Box<dyn Sink>>,
 }
 
 struct Branch {
@@ -67,6 +76,11 @@ pub struct CopyReport {
 impl CopySession {
     /// Opens the source, which for a bus channel waits for its first frame, and then the sinks.
     pub fn open(spec: &CopySpec) -> Result<Self> {
+        Self::open_with(spec, CopyParts::default())
+    }
+
+    /// Opens a session with some parts of the caller's own.
+    pub fn open_with(spec: &CopySpec, parts: CopyParts) -> Result<Self> {
         let sinks = Sinks::new(&spec.sinks, spec.source.video.layout, &spec.source.files())?;
         let timing = Timing {
             live: spec.source.is_live(),
@@ -86,7 +100,10 @@ impl CopySession {
             held: depth + timing.delays.frames + timing.delays.video_frames + sinks.lent_frames(),
             ..Opener::of(&spec.source, &journal.alarms)
         };
-        let source = open_source(&spec.source, opener)?;
+        let source = match parts.source {
+            Some(source) => source,
+            None => open_source(&spec.source, opener)?,
+        };
 
         let mut ready = Vec::new();
         if let Some(division) = spec.split {
@@ -99,7 +116,8 @@ impl CopySession {
                 });
             }
         } else {
-            let opened = sinks.open(&source.signal(), timing)?;
+            let mut opened = sinks.open(&source.signal(), timing)?;
+            opened.extend(parts.sink);
             ready.push(Branch {
                 source,
                 sinks: Fanout::start(opened, depth, None)?,

@@ -31,7 +31,7 @@ pub mod spec;
 mod watch;
 mod wire;
 
-pub use copy::{CopyReport, CopySession, CopyStatus};
+pub use copy::{CopyParts, CopyReport, CopySession, CopyStatus};
 pub use event::{ClockState, Event};
 pub use grainline_net::alarm::Alarm;
 pub use inlet::{InletQueue, inlet};

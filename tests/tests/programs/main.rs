@@ -29,6 +29,7 @@ mod ports;
 mod processing;
 mod recording;
 mod releases;
+mod selftest;
 mod sender_switching;
 mod several_sdps;
 mod sharing;

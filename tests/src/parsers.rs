@@ -394,7 +394,7 @@ fn ptp_replies(mut bytes: &[u8]) {
                 .shutdown(std::net::Shutdown::Read)
                 .expect("the socket");
         });
-        // It asks in each domain, and reads one reply. Then it asks twice more, and reads until it
+        // It asks in each domain, and reads one reply. Then it asks six times more, and reads until it
         // has had enough.
         let mut answer = |requests, replies| {
             let asked = (0..requests).map_while(|_| {
@@ -418,7 +418,7 @@ fn ptp_replies(mut bytes: &[u8]) {
             }
             Some(client)
         };
-        if let Some(client) = answer(256, 1).and_then(|_| answer(2, 7)) {
+        if let Some(client) = answer(256, 1).and_then(|_| answer(6, 12)) {
             // An empty reply ends its reading.
             _ = server.send_to_addr(&[], &client);
         }

@@ -263,6 +263,7 @@ fn summarise_clock(clock: &ClockState, summary: &mut Summary) {
     let state = match ptp.map(|ptp| ptp.lock) {
         Some(Lock::Locked) => "locked",
         Some(Lock::Acquiring) => "acquiring",
+        Some(Lock::Unverified) => "unverified",
         Some(Lock::Grandmaster) => "grandmaster",
         Some(Lock::Searching) | None => "free-running",
     };

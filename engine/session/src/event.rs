@@ -165,7 +165,7 @@ pub(crate) fn listed(addresses: &[SocketAddrV4]) -> String {
 /// What is known of the clock that a sender stamps its packets by.
 #[derive(Debug, Clone, PartialEq)]
 pub struct ClockState {
-    /// What ptp4l says, or why the clock is free-running.
+    /// How media time stands to PTP, or why the clock is free-running.
     pub ptp: Result<Ptp, String>,
     /// TAI less UTC as the kernel has it, which is zero until something sets it.
     pub tai_offset: TimeSpan,
@@ -177,7 +177,13 @@ impl fmt::Display for ClockState {
             Ok(ptp) => write!(f, "{ptp}")?,
             Err(cause) => write!(f, "free-running: {cause}")?,
         }
-        if self.tai_offset == TimeSpan::ZERO {
+
+        // Where a grandmaster is named, the offset has been found to suit its timescale.
+        let follows = self
+            .ptp
+            .as_ref()
+            .is_ok_and(|ptp| ptp.grandmaster().is_some());
+        if self.tai_offset == TimeSpan::ZERO && !follows {
             f.write_str(
                 "; the kernel's TAI offset is unset, so timestamps are 37 s behind PTP time",
             )?;

@@ -253,7 +253,7 @@ impl Ethtool {
         Ok(())
     }
 
-    fn timestamp_settings(&self) -> io::Result<Request> {
+    pub(super) fn timestamp_settings(&self) -> io::Result<Request> {
         self.ioctl(libc::SIOCGHWTSTAMP as _, Request::blank())
     }
 

@@ -6,6 +6,7 @@ mod cores;
 mod ethtool;
 mod hugepages;
 mod link;
+mod lock;
 mod machine;
 mod netlink;
 mod numa;
@@ -26,13 +27,13 @@ pub use ethtool::{Driver, Ethtool, RingSizes, Rings};
 pub use grainline_proto::stream::Load;
 pub use hugepages::HugepageLoan;
 pub use link::{Link, Vlan};
+pub use lock::ptp_state;
 pub use machine::{CoreShares, CoreTimes, Machine, Stalls};
 pub use numa::NodePreference;
 pub use phc::{ClockOffset, Phc};
 pub use privilege::{
     drop_privileges, is_privileged, renounce_privileges, setcap_command, unprivileged,
 };
-pub use ptp::ptp_state;
 pub use route::Route;
 pub(crate) use rules::{PROBE_FLOW, Rules};
 pub use steering::{NoSteering, try_steering};

@@ -2,6 +2,7 @@
 
 use grainline_proto::media::TimeSpan;
 use grainline_proto::wire::sdp::{Lock, Ptp};
+use grainline_proto::wire::udp::Mac;
 use std::os::unix::{fs::PermissionsExt, net::UnixDatagram};
 use std::path::{Path, PathBuf};
 use std::{fs, io, time::Duration};
@@ -14,8 +15,8 @@ const SOCKETS: [&str; 4] = [
     "/var/run/ptp4l",
 ];
 const TIMEOUT: Duration = Duration::from_millis(300);
-/// More answers than this about ports are not believed.
-const MAX_PORTS: usize = 1024;
+/// More answers than this are not believed.
+const MAX_REPLIES: usize = 4096;
 
 // Offsets in a management message.
 const MESSAGE_TYPE: usize = 0;
@@ -37,23 +38,62 @@ const MANAGEMENT_CONTROL: u8 = 4;
 const NO_INTERVAL: u8 = 0x7f;
 const MANAGEMENT_TLV: u16 = 1;
 
-// The data sets that we ask for, each with the offset of the field that we read in it.
+// The data sets that we ask for, each with the offsets of the fields that we read in it.
+const CLOCK_DESCRIPTION: u16 = 0x0001;
+const PHYSICAL_LAYER: usize = 2;
 const CURRENT_DATA_SET: u16 = 0x2001;
 const OFFSET_FROM_MASTER: usize = 2;
 const PARENT_DATA_SET: u16 = 0x2002;
 const GRANDMASTER_IDENTITY: usize = 24;
 const PORT_DATA_SET: u16 = 0x2004;
 const PORT_STATE: usize = 10;
+const TIME_PROPERTIES_DATA_SET: u16 = 0x2003;
+const UTC_OFFSET: usize = 0;
+const TIME_FLAGS: usize = 2;
+const TIME_STATUS_NP: u16 = 0xc000;
+const INGRESS_TIME: usize = 8;
+/// The read-only socket of linuxptp 4 refuses this one.
+const PORT_PROPERTIES_NP: u16 = 0xc004;
+const TIMESTAMPING: usize = 11;
+const INTERFACE: usize = 12;
+
+const SOFTWARE_TIMESTAMPING: u8 = 0;
+const PTP_TIMESCALE: u8 = 1 << 3;
+/// The flags that say that the UTC offset is valid, and that the time is traceable.
+const TRUSTED_UTC_OFFSET: u8 = 1 << 2 | 1 << 4;
+/// The least UTC offset that `ptp4l` takes from a grandmaster without those flags, by default.
+const DEFAULT_UTC_OFFSET: i16 = 37;
 
 // The states of a PTP port.
 const MASTER: u8 = 6;
 const UNCALIBRATED: u8 = 8;
 const SLAVE: u8 = 9;
 
-/// Asks `ptp4l` for the state of the clock, at `socket` or else at its usual places.
-///
-/// The error says why the clock counts as free-running.
-pub fn ptp_state(socket: Option<&Path>) -> Result<Ptp, String> {
+/// What `ptp4l` says of the clock that it steers, which is not media time.
+pub(super) struct Report {
+    /// That clock's lock, and its offset from the grandmaster.
+    pub ptp: Ptp,
+    /// Which clock it is.
+    pub clock: PortClock,
+    /// PTP time less UTC, or `None` on an arbitrary (ARB) timescale.
+    pub utc_offset: Option<TimeSpan>,
+    /// What that clock read when the latest Sync arrived.
+    pub latest_sync: Option<TimeSpan>,
+}
+
+/// What `ptp4l` will tell of the clock that stamps a port's packets.
+pub(super) enum PortClock {
+    /// It is `CLOCK_REALTIME`.
+    System,
+    /// It is the PHC of the interface with this name.
+    OfInterface(String),
+    /// It may be either, and the port has this address.
+    AtAddress(Mac),
+    Unknown,
+}
+
+/// Asks `ptp4l` for its state, at `socket` or else at its usual places.
+pub(super) fn ask(socket: Option<&Path>) -> Result<Report, String> {
     let usual = || SOCKETS.iter().map(Path::new).find(|path| path.exists());
     let server = socket.or_else(usual).ok_or("ptp4l is not running")?;
 
@@ -67,7 +107,23 @@ struct Reply([u8; 256]);
 
 impl Reply {
     fn field<const N: usize>(&self, at: usize) -> [u8; N] {
-        std::array::from_fn(|index| self.0[at + index])
+        std::array::from_fn(|index| self.0.get(at + index).copied().unwrap_or(0))
+    }
+
+    /// Reads a text, which follows a byte with its length.
+    fn text(&self, at: usize) -> &[u8] {
+        let [length] = self.field(at);
+        let bytes = self.0.get(at + 1..at + 1 + usize::from(length));
+        bytes.unwrap_or_default()
+    }
+
+    /// Returns the number of the port that answered.
+    fn port(&self) -> u16 {
+        u16::from_be_bytes(self.field(SOURCE_PORT_NUMBER))
+    }
+
+    fn is_empty(&self) -> bool {
+        self.field(TLV_TYPE) == [0, 0]
     }
 
     fn domain(&self) -> u8 {
@@ -143,7 +199,7 @@ impl Client {
         Ok(Reply(bytes))
     }
 
-    fn state(&self) -> io::Result<Ptp> {
+    fn state(&self) -> io::Result<Report> {
         // It answers only in its own domain, so ask in all of them.
         for domain in 0..=u8::MAX {
             self.ask(domain, CURRENT_DATA_SET)?;
@@ -151,42 +207,111 @@ impl Client {
         let current = self.reply()?;
         let domain = current.domain();
 
-        // Each port answers for itself. The answer about the parent comes after the last of them.
-        self.ask(domain, PORT_DATA_SET)?;
-        self.ask(domain, PARENT_DATA_SET)?;
-        let mut port_states = Vec::new();
+        // Each port answers for itself. The answer about the parent comes after all the others.
+        for data_set in [
+            PORT_DATA_SET,
+            PORT_PROPERTIES_NP,
+            CLOCK_DESCRIPTION,
+            TIME_PROPERTIES_DATA_SET,
+            TIME_STATUS_NP,
+            PARENT_DATA_SET,
+        ] {
+            self.ask(domain, data_set)?;
+        }
+        let mut replies = Replies(Vec::new());
         let parent = loop {
             let reply = self.reply()?;
-            match reply.data_set() {
-                Some(PARENT_DATA_SET) => break reply,
-                Some(PORT_DATA_SET) if port_states.len() < MAX_PORTS => {
-                    let [state] = reply.field(DATA + PORT_STATE);
-                    port_states.push(state);
-                }
-                _ => return Err(io::Error::other("it gave an answer that we cannot read")),
+            if reply.data_set() == Some(PARENT_DATA_SET) {
+                break reply;
             }
+            if reply.is_empty() || replies.0.len() == MAX_REPLIES {
+                return Err(io::Error::other("it gave an answer that we cannot read"));
+            }
+            replies.0.push(reply);
         };
 
         // The offset is in nanoseconds, with 16 bits of fraction.
         let scaled_offset = i64::from_be_bytes(current.field(DATA + OFFSET_FROM_MASTER));
-        Ok(Ptp {
-            grandmaster: parent.field(DATA + GRANDMASTER_IDENTITY),
-            domain,
-            lock: lock_of(&port_states),
-            offset: TimeSpan::from_nanos(scaled_offset >> 16),
+        let (lock, port) = replies.leading_port();
+        Ok(Report {
+            ptp: Ptp {
+                grandmaster: parent.field(DATA + GRANDMASTER_IDENTITY),
+                domain,
+                lock,
+                offset: TimeSpan::from_nanos(scaled_offset >> 16),
+            },
+            clock: replies.clock_of(port),
+            utc_offset: replies.utc_offset(),
+            latest_sync: replies.latest_sync(),
         })
     }
 }
 
-/// A clock follows through one port at most, and may be a master on its others.
-fn lock_of(port_states: &[u8]) -> Lock {
-    if port_states.contains(&SLAVE) {
-        Lock::Locked
-    } else if port_states.contains(&UNCALIBRATED) {
-        Lock::Acquiring
-    } else if port_states.contains(&MASTER) {
-        Lock::Grandmaster
-    } else {
-        Lock::Searching
+/// The answers to several requests.
+struct Replies(Vec<Reply>);
+
+impl Replies {
+    fn with(&self, data_set: u16) -> impl Iterator<Item = &Reply> {
+        let replies = self.0.iter();
+        replies.filter(move |reply| reply.data_set() == Some(data_set))
+    }
+
+    /// Returns the clock's lock, and the number of the port that decides it.
+    ///
+    /// A clock follows through one port at most, and may be a master on its others.
+    fn leading_port(&self) -> (Lock, u16) {
+        for (state, lock) in [
+            (SLAVE, Lock::Locked),
+            (UNCALIBRATED, Lock::Acquiring),
+            (MASTER, Lock::Grandmaster),
+        ] {
+            let mut ports = self.with(PORT_DATA_SET);
+            if let Some(port) = ports.find(|port| port.field(DATA + PORT_STATE) == [state]) {
+                return (lock, port.port());
+            }
+        }
+        (Lock::Searching, 0)
+    }
+
+    fn clock_of(&self, port: u16) -> PortClock {
+        let of_port = |data_set| self.with(data_set).find(|reply| reply.port() == port);
+
+        if let Some(properties) = of_port(PORT_PROPERTIES_NP) {
+            if properties.field(DATA + TIMESTAMPING) == [SOFTWARE_TIMESTAMPING] {
+                return PortClock::System;
+            }
+            let name = String::from_utf8_lossy(properties.text(DATA + INTERFACE));
+            return PortClock::OfInterface(name.into_owned());
+        }
+
+        let Some(description) = of_port(CLOCK_DESCRIPTION) else {
+            return PortClock::Unknown;
+        };
+        // The address follows the physical layer's name, and two bytes with its own length.
+        let name = DATA + PHYSICAL_LAYER;
+        let address = name + 1 + description.text(name).len() + 2;
+        PortClock::AtAddress(description.field(address))
+    }
+
+    /// Returns the offset that `ptp4l` works by (linuxptp 3.1.1, `clock_update_slave`).
+    fn utc_offset(&self) -> Option<TimeSpan> {
+        let properties = self.with(TIME_PROPERTIES_DATA_SET).next()?;
+        let [flags] = properties.field(DATA + TIME_FLAGS);
+        if flags & PTP_TIMESCALE == 0 {
+            return None;
+        }
+
+        let mut seconds = i16::from_be_bytes(properties.field(DATA + UTC_OFFSET));
+        if flags & TRUSTED_UTC_OFFSET != TRUSTED_UTC_OFFSET {
+            seconds = seconds.max(DEFAULT_UTC_OFFSET);
+        }
+        Some(TimeSpan::from_secs(seconds.into()))
+    }
+
+    /// The time is zero until a Sync has come, and again after the clock is stepped.
+    fn latest_sync(&self) -> Option<TimeSpan> {
+        let status = self.with(TIME_STATUS_NP).next()?;
+        let nanos = i64::from_be_bytes(status.field(DATA + INGRESS_TIME));
+        (nanos > 0).then_some(TimeSpan::from_nanos(nanos))
     }
 }

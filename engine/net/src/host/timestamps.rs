@@ -1,6 +1,7 @@
 //! What a NIC can stamp with its own clock, and which clock that is.
 
 use super::ethtool::{Ethtool, Request};
+use std::io;
 
 /// `struct ethtool_ts_info`.
 mod info {
@@ -9,9 +10,13 @@ mod info {
     pub const RECEIVE_FILTERS: usize = 28;
 }
 
+/// In a `struct hwtstamp_config`, which of the packets that it sends a NIC stamps. Zero is none.
+const SEND_TYPE: usize = 4;
+
 // Values of a NIC's filter for receive timestamps, from `linux/net_tstamp.h`.
-pub(super) const STAMP_NONE: u32 = 0;
+const STAMP_NONE: u32 = 0;
 pub(super) const STAMP_ALL: u32 = 1;
+const STAMP_PTP_EVENTS: u32 = 12;
 
 /// Which received packets a NIC stamps with its own clock.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -80,5 +85,45 @@ impl Timestamping {
             offered,
             phc: phc_index.try_into().ok(),
         }
+    }
+}
+
+/// Returns whether a NIC stamps what it sends, as `ptp4l` has it do, or `None` if it will not say.
+fn stamps_sends(nic: &Ethtool) -> Option<bool> {
+    Some(nic.timestamp_settings().ok()?.word(SEND_TYPE) != 0)
+}
+
+/// Returns the number of an interface's PHC, unless it is known that no `ptp4l` uses it.
+pub(super) fn phc_in_use(interface: &str) -> Option<u32> {
+    let index = Timestamping::of(interface)?.phc?;
+    let nic = Ethtool::of(interface).ok()?;
+    stamps_sends(&nic).unwrap_or(true).then_some(index)
+}
+
+/// Sets which received packets an interface stamps, but never so that `ptp4l` loses its own.
+pub(super) fn set_filter(interface: &str, wanted: u32) -> io::Result<()> {
+    let nic = Ethtool::of(interface)?;
+    nic.set_timestamp_filter(safe_filter(wanted, stamps_sends(&nic) == Some(true)))
+}
+
+/// A filter of none is put back by an undo, and `ptp4l` may have started since it was saved.
+fn safe_filter(wanted: u32, serves_ptp: bool) -> u32 {
+    if wanted == STAMP_NONE && serves_ptp {
+        STAMP_PTP_EVENTS
+    } else {
+        wanted
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_undo_leaves_ptp4l_its_stamps() {
+        let after_undo = |serves_ptp| Stamps::of_filter(safe_filter(STAMP_NONE, serves_ptp));
+        assert_eq!(after_undo(true), Stamps::PtpAlone);
+        assert_eq!(after_undo(false), Stamps::Nothing);
+        assert_eq!(safe_filter(STAMP_ALL, true), STAMP_ALL);
     }
 }

@@ -310,7 +310,7 @@ fn clock_reference(ptp: Option<&Ptp>) -> ClockReference {
             traceable: false,
             version: "IEEE1588-2008",
             gmid: grandmaster.to_lowercase(),
-            locked: ptp.lock != Lock::Acquiring,
+            locked: matches!(ptp.lock, Lock::Locked | Lock::Grandmaster),
         }
     } else {
         ClockReference::Internal

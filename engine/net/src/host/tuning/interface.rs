@@ -2,6 +2,7 @@
 
 use super::finding::{Finding, Needs, Standing};
 use super::setting::{Change, Setting};
+use super::stamping::timestamps;
 use crate::host::ethtool::{Ethtool, RingSizes, Rings};
 use crate::host::link::Link;
 use crate::host::steering::{NoSteering, try_steering};
@@ -12,10 +13,6 @@ const JUMBO_MTU: u32 = 9000;
 const RING_SIZE: u32 = 4096;
 /// Beyond this many queues, listening on all of them leaves each too few buffers.
 const MAX_QUEUES: u32 = 16;
-
-// Values of a NIC's filter for receive timestamps.
-const STAMP_NONE: u32 = 0;
-const STAMP_ALL: u32 = 1;
 
 /// Examines one interface. `dedicated` says that the receiver has a core to spin on.
 pub fn examine(link: &Link, needs: &Needs, cores: &[usize], dedicated: bool) -> Vec<Finding> {
@@ -137,24 +134,6 @@ fn rings(name: &str, nic: &Ethtool) -> Option<Finding> {
         needed: in_words(needed),
         fix: format!("ethtool -G {name} {}", in_words(needed)),
         changes: vec![Change::new(Setting::Rings(name.into()), value)],
-    })
-}
-
-fn timestamps(name: &str, nic: &Ethtool) -> Option<Finding> {
-    let filter = nic.timestamp_filter()?;
-    let found = match filter {
-        STAMP_NONE => "none",
-        STAMP_ALL => "all packets",
-        _ => "PTP alone",
-    };
-
-    Some(Finding {
-        name: "timestamps".into(),
-        standing: Standing::advised(filter == STAMP_ALL),
-        found: found.into(),
-        needed: "all packets".into(),
-        fix: format!("hwstamp_ctl -i {name} -r 1, and `hwts_filter full` for ptp4l"),
-        changes: vec![Change::new(Setting::Timestamps(name.into()), STAMP_ALL)],
     })
 }
 

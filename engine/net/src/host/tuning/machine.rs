@@ -2,9 +2,8 @@
 
 use super::finding::{Finding, Needs, Standing};
 use super::setting::Change;
-use crate::host::ptp::ptp_state;
 use crate::host::sysfs::{self, HUGE_PAGES, core_list};
-use crate::host::{clock, privilege};
+use crate::host::{clock, lock, privilege};
 use crate::memory::HUGE_PAGE;
 use caps::Capability;
 use grainline_proto::wire::sdp::Lock;
@@ -23,6 +22,9 @@ const SYSTEM_CORES: usize = 2;
 
 /// Examines all but the interfaces. `cores` are those of the packet threads.
 pub fn examine(needs: &Needs, cores: &[usize]) -> Vec<Finding> {
+    let ptp = ptp(needs);
+    let tai_offset = tai_offset(ptp.standing == Standing::Ok);
+
     let findings = [
         hugepages(needs),
         locked_memory(),
@@ -30,8 +32,8 @@ pub fn examine(needs: &Needs, cores: &[usize]) -> Vec<Finding> {
         socket_buffer(),
         isolation(cores),
         governor(cores),
-        ptp(needs),
-        tai_offset(),
+        ptp,
+        tai_offset,
     ];
     findings.map(Finding::without_needless_changes).into()
 }
@@ -167,36 +169,40 @@ fn governor(cores: &[usize]) -> Finding {
 }
 
 fn ptp(needs: &Needs) -> Finding {
-    let state = ptp_state(needs.ptp_socket.as_deref());
-    let is_locked = state
-        .as_ref()
-        .is_ok_and(|ptp| matches!(ptp.lock, Lock::Locked | Lock::Grandmaster));
-
-    Finding {
+    let mut finding = Finding {
         name: "PTP".into(),
-        standing: Standing::advised(is_locked),
-        found: match state {
-            Ok(ptp) => ptp.to_string(),
-            Err(cause) => format!("free-running: {cause}"),
-        },
+        standing: Standing::Advice,
+        found: String::new(),
         needed: "locked, to work with other equipment".into(),
         fix: "run ptp4l and `phc2sys -a -r` from linuxptp".into(),
         changes: Vec::new(),
+    };
+
+    match lock::examine(needs.ptp_socket.as_deref()) {
+        Ok(verdict) => {
+            let is_locked = matches!(verdict.ptp.lock, Lock::Locked | Lock::Grandmaster);
+            finding.standing = Standing::advised(is_locked);
+            finding.found = verdict.ptp.to_string();
+            finding.fix = verdict.fix.unwrap_or(finding.fix);
+        }
+        Err(cause) => finding.found = format!("free-running: {cause}"),
     }
+    finding
 }
 
-fn tai_offset() -> Finding {
+/// While media time `is_locked` the offset is right, and on an ARB timescale that is zero.
+fn tai_offset(is_locked: bool) -> Finding {
     let seconds = clock::tai_offset().as_secs();
 
     Finding {
         name: "TAI offset".into(),
-        standing: Standing::advised(seconds != 0),
+        standing: Standing::advised(is_locked || seconds != 0),
         found: match seconds {
             0 => "unset".into(),
             _ => format!("{seconds} s"),
         },
-        needed: "37 s".into(),
-        fix: "run `phc2sys -a -r`, or chrony with `leapsectz right/UTC`".into(),
+        needed: "37 s, or none for a grandmaster on an ARB timescale".into(),
+        fix: "run `phc2sys -a -r`, and `ntptime -T 37` if the grandmaster is not traceable".into(),
         changes: Vec::new(),
     }
 }

@@ -8,6 +8,7 @@ mod finding;
 mod interface;
 mod machine;
 mod setting;
+mod stamping;
 mod undo;
 
 pub use examine::examine;

@@ -2,7 +2,7 @@
 
 use crate::host::ethtool::{Ethtool, RingSizes};
 use crate::host::link::Link;
-use crate::host::sysfs;
+use crate::host::{sysfs, timestamps};
 use serde::{Deserialize, Serialize};
 use std::{fmt, fs, io};
 
@@ -73,9 +73,7 @@ impl Setting {
                 send: nth_number(value, 1)?,
             }),
             Self::Ntuple(name) => Ethtool::of(name)?.set_ntuple(value == "1"),
-            Self::Timestamps(name) => {
-                Ethtool::of(name)?.set_timestamp_filter(nth_number(value, 0)?)
-            }
+            Self::Timestamps(name) => timestamps::set_filter(name, nth_number(value, 0)?),
         }
     }
 }

@@ -20,13 +20,15 @@ pub struct Origin {
     pub ptp: Option<Ptp>,
 }
 
-/// How a machine's clock stands towards a PTP grandmaster.
+/// How a machine's media time stands towards a PTP grandmaster.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Lock {
     /// It is steered to a grandmaster.
     Locked,
     /// It follows a grandmaster, and is not yet steered to it.
     Acquiring,
+    /// `ptp4l` is locked or is the grandmaster, but media time cannot be measured against it.
+    Unverified,
     /// This machine is the grandmaster.
     Grandmaster,
     /// There is no grandmaster.
@@ -95,6 +97,11 @@ impl fmt::Display for Ptp {
             Lock::Acquiring => write!(
                 f,
                 "PTP following {name} in domain {domain}, not locked, offset {offset} ns"
+            ),
+            Lock::Unverified => write!(
+                f,
+                "PTP following {name} in domain {domain}, lock unverified: the NIC's clock cannot \
+                 be read"
             ),
             Lock::Grandmaster => write!(f, "PTP grandmaster {name} in domain {domain}"),
             Lock::Searching => write!(

@@ -11,6 +11,7 @@ mod clip;
 mod compose;
 pub mod decklink;
 pub mod ffmpeg;
+mod field_order;
 mod generator;
 mod output;
 mod paced;

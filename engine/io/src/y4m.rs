@@ -10,6 +10,7 @@
 //! The `y4m` crate is not used, since it has no 16-bit form and reads pictures into memory of its
 //! own.
 
+use crate::field_order::FieldOrder;
 use grainline_proto::media::{Range, Sampling, Scan, VideoFormat};
 use grainline_proto::{Error, Result, refuse};
 use std::str::FromStr;
@@ -23,11 +24,7 @@ pub const FRAME: &[u8] = b"FRAME\n";
 pub fn parse_header(line: &str) -> Result<VideoFormat> {
     let rate = required(line, "F", "frame rate")?;
     let scan = match parameter(line, "I") {
-        Some("t") => Scan::Interlaced,
-        Some("b") => refuse!(
-            "the Y4M is bottom field first, and ST 2110 sends the top first; \
-             add -vf fieldorder=tff to FFmpeg"
-        ),
+        Some("t" | "b") => Scan::Interlaced,
         _ => Scan::Progressive,
     };
     let width = required(line, "W", "width")?;
@@ -51,7 +48,28 @@ pub fn parse_header(line: &str) -> Result<VideoFormat> {
         ..VideoFormat::new(width, height, scan, rate)
     };
     format.validate()?;
+
+    if parameter(line, "I") == Some("b") && !format.is_bottom_field_first() {
+        refuse!(
+            "the Y4M is bottom field first, and ST 2110 sends the top first; \
+             add -vf fieldorder=tff to FFmpeg"
+        );
+    }
     Ok(format)
+}
+
+/// The field order that the first line of a file states.
+pub fn field_order(line: &str) -> Option<FieldOrder> {
+    match parameter(line, "I")? {
+        "t" => Some(FieldOrder::TopFirst),
+        "b" => Some(FieldOrder::BottomFirst),
+        _ => None,
+    }
+}
+
+/// Whether this first line is as Grainline 0.1.0 wrote it, which called every picture top first.
+pub fn is_of_first_release(line: &str, format: &VideoFormat) -> bool {
+    header(format).is_ok_and(|ours| ours.replace(" Ib ", " It ") == line)
 }
 
 /// The value of the first parameter that has this tag.
@@ -99,6 +117,7 @@ pub fn header(format: &VideoFormat) -> Result<String> {
         String::new()
     };
     let scan = match format.scan {
+        Scan::Interlaced if format.is_bottom_field_first() => 'b',
         Scan::Interlaced => 't',
         Scan::Progressive | Scan::Segmented => 'p',
     };

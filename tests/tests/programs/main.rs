@@ -21,6 +21,7 @@ mod live;
 mod network;
 mod nic;
 mod nmos;
+mod ntsc;
 mod pacing;
 mod page;
 mod peers;

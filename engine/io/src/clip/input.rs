@@ -1,12 +1,15 @@
 //! Opening a clip, telling raw video from Y4M, and reading its frames in order.
 
+use crate::field_order::{FieldOrder, RowShift};
+use crate::record::RecordedSignal;
 use crate::y4m;
 use grainline_net::memory;
-use grainline_proto::media::{Buffer, Layout, Shared, VideoFormat};
+use grainline_proto::media::{Buffer, Layout, Shared, VideoFormat, VideoSignal};
 use grainline_proto::{Context, Result, refuse};
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Cursor, Read, Seek, SeekFrom};
 use std::os::fd::AsFd;
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 /// The longest line of a Y4M file that is read.
@@ -30,6 +33,10 @@ pub struct ClipInput {
     header: Option<VideoFormat>,
     /// Where the first frame starts.
     header_bytes: u64,
+    /// The order of the fields, if the file or its description can be believed on that.
+    field_order: Option<FieldOrder>,
+    /// What is done to each picture, to bring its fields into order.
+    shift: Option<RowShift>,
 }
 
 impl ClipInput {
@@ -81,6 +88,8 @@ impl ClipInput {
             size,
             header: None,
             header_bytes: 0,
+            field_order: None,
+            shift: None,
         };
         if is_y4m {
             input.read_y4m_header()?;
@@ -96,12 +105,33 @@ impl ClipInput {
             size: None,
             header: None,
             header_bytes: 0,
+            field_order: None,
+            shift: None,
         }
     }
 
     /// The format that a Y4M file states. Its layout is the planar one of that sampling and depth.
     pub fn stated_format(&self) -> Option<VideoFormat> {
         self.header
+    }
+
+    /// Takes the order of the fields from a recording's description, if that states one.
+    pub fn describe(&mut self, recorded: &RecordedSignal) {
+        self.field_order = self.field_order.or(recorded.field_order);
+    }
+
+    /// Finds whether the pictures must be shifted to have their fields in order, and sees to it.
+    pub(super) fn order_fields(&mut self, video: VideoSignal) -> Result<()> {
+        let marker = if self.is_y4m() { y4m::FRAME.len() } else { 0 } as u64;
+        let stride = marker + video.layout.frame_bytes(&video.format) as u64;
+        let frames = self.size.unwrap_or(0).saturating_sub(self.header_bytes) / stride;
+
+        let (_, file) = self.reader.get_ref().get_ref();
+        let read = |index: u64, picture: &mut [u8]| {
+            file.read_exact_at(picture, self.header_bytes + index * stride + marker)
+        };
+        self.shift = RowShift::for_file(&self.name, video, self.field_order, frames, read)?;
+        Ok(())
     }
 
     /// The length of a raw file. It is `None` for Y4M and for a pipe.
@@ -115,8 +145,13 @@ impl ClipInput {
 
     fn read_y4m_header(&mut self) -> Result<()> {
         let line = self.read_line()?;
-        let format = y4m::parse_header(&String::from_utf8_lossy(&line))
-            .map_err(|error| error.within(&self.name))?;
+        let text = String::from_utf8_lossy(&line);
+        let format = y4m::parse_header(&text).map_err(|error| error.within(&self.name))?;
+
+        // A pipe's pictures cannot be looked at beforehand, so its header has to do.
+        if self.size.is_none() || !y4m::is_of_first_release(&text, &format) {
+            self.field_order = y4m::field_order(&text);
+        }
 
         self.header = Some(format);
         self.header_bytes = line.len() as u64;
@@ -162,6 +197,10 @@ impl ClipInput {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
                 read => filled += read.or_failed(format_args!("cannot read {}", self.name))?,
             }
+        }
+
+        if let Some(shift) = &self.shift {
+            shift.apply(frame);
         }
         Ok(true)
     }

@@ -3,7 +3,9 @@
 use super::input::ClipInput;
 use grainline_net::memory;
 use grainline_net::runtime::{Next, Source};
-use grainline_proto::media::{Buffer, Frame, Layout, Picture, Pool, Shared, Signal, VideoFormat};
+use grainline_proto::media::{
+    Buffer, Frame, Layout, Picture, Pool, Shared, Signal, VideoFormat, VideoSignal,
+};
 use grainline_proto::{Result, refuse};
 
 /// A streamed clip's buffers. Two frames are with the sender, and the rest are read ahead.
@@ -46,6 +48,7 @@ impl Clip {
             .check(&format)
             .map_err(|error| error.within(&input.name))?;
         input.check_size(&format, layout, wanted)?;
+        input.order_fields(VideoSignal { format, layout })?;
 
         let wanted = wanted.unwrap_or(u64::MAX);
         let frame_bytes = layout.frame_bytes(&format);

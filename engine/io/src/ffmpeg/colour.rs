@@ -80,7 +80,7 @@ pub fn tagging_filter(format: &VideoFormat) -> String {
     } = ColourNames::of(format);
     let range = range_name(format.range);
     let fields = match format.scan {
-        Scan::Interlaced => "tff",
+        Scan::Interlaced => field_order(format),
         Scan::Progressive | Scan::Segmented => "prog",
     };
 
@@ -90,6 +90,15 @@ pub fn tagging_filter(format: &VideoFormat) -> String {
     )
 }
 
+/// FFmpeg's name for the order of an interlaced format's fields.
+pub fn field_order(format: &VideoFormat) -> &'static str {
+    if format.is_bottom_field_first() {
+        "bff"
+    } else {
+        "tff"
+    }
+}
+
 /// The filters that bring any picture to the size, sampling, depth and range of `to`. They do
 /// nothing where it is so already.
 pub fn conforming_filters(from: &VideoFormat, to: &VideoFormat) -> String {
@@ -97,7 +106,7 @@ pub fn conforming_filters(from: &VideoFormat, to: &VideoFormat) -> String {
     let to_rgb = to.sampling == Sampling::Rgb;
     let matrix = ColourNames::of(if to_rgb { from } else { to }).scaler_matrix;
     let by_fields = from.scan == Scan::Interlaced && to.scan == Scan::Interlaced;
-    let scale = format!(
+    let mut scale = format!(
         "scale={}:{}:interl={}:flags=lanczos+accurate_rnd+full_chroma_int:\
          in_color_matrix={matrix}:out_color_matrix={matrix}:in_range={}:out_range={},format={}",
         to.width,
@@ -107,6 +116,9 @@ pub fn conforming_filters(from: &VideoFormat, to: &VideoFormat) -> String {
         range_name(to.range),
         planar(to)
     );
+    if by_fields && field_order(from) != field_order(to) {
+        scale += &format!(",fieldorder={}", field_order(to));
+    }
 
     // The scaler takes all RGB as full range.
     if from_rgb && !to_rgb && from.range == Range::Narrow {

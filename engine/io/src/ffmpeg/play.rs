@@ -2,7 +2,7 @@
 
 use super::arguments::{LOCAL_FILES_ONLY, as_file, planar, read_timecode};
 use super::child::{Child, Launch};
-use super::colour::conforming_filters;
+use super::colour::{conforming_filters, field_order};
 use super::probe::Report;
 use crate::{Clip, ClipInput, Next, Source, Track};
 use grainline_proto::media::{AudioBlock, AudioFormat, Scan, Signal, Timecode, VideoFormat};
@@ -106,7 +106,7 @@ impl Probed {
 /// The filters that bring a file's pictures to the scan, shape, rate and samples of `to`.
 fn picture_filters(from: &VideoFormat, to: &VideoFormat) -> String {
     let fields = match (from.scan, to.scan) {
-        (Scan::Interlaced, Scan::Interlaced) => "fieldorder=tff",
+        (Scan::Interlaced, Scan::Interlaced) => &format!("fieldorder={}", field_order(to)),
         (Scan::Interlaced, _) => "bwdif",
         _ => "null",
     };

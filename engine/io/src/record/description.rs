@@ -3,6 +3,7 @@
 //! Raw pictures in `NAME.raw` are described by `NAME.raw.json`, and their audio is in `NAME.wav`.
 //! An MXF recording holds the same text in its header.
 
+use crate::field_order::FieldOrder;
 use crate::spec::SignalSpec;
 use crate::text::{read_text, replace_file};
 use grainline_proto::media::{Signal, Timecode};
@@ -21,6 +22,7 @@ pub struct RecordedSignal {
     pub signal: Signal,
     /// The first frame's timecode.
     pub timecode: Option<Timecode>,
+    pub(crate) field_order: Option<FieldOrder>,
 }
 
 /// A recording's description, as it is stored.
@@ -31,6 +33,9 @@ pub struct RawDescription {
     signal: SignalSpec,
     /// The first frame's timecode.
     timecode: Option<String>,
+    /// It is stated only of 486-row pictures, and Grainline 0.1.0 did not state it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    field_order: Option<FieldOrder>,
 }
 
 /// The one key that a description of any version has.
@@ -42,10 +47,14 @@ struct Versioned {
 impl RawDescription {
     /// Describes a recording of `signal` whose first frame has `timecode`.
     pub fn of(signal: &Signal, timecode: Option<Timecode>) -> Self {
+        let is_bottom_first = signal
+            .format()
+            .is_some_and(|format| format.is_bottom_field_first());
         Self {
             version: VERSION,
             signal: SignalSpec::of(signal),
             timecode: timecode.map(|timecode| timecode.to_string()),
+            field_order: is_bottom_first.then_some(FieldOrder::BottomFirst),
         }
     }
 
@@ -101,6 +110,10 @@ impl RawDescription {
                 Err(error) => log::warn!("its timecode is left out: {error}"),
             }
         }
-        Ok(RecordedSignal { signal, timecode })
+        Ok(RecordedSignal {
+            signal,
+            timecode,
+            field_order: description.field_order,
+        })
     }
 }

@@ -11,6 +11,8 @@ const MAX_SIDE: u32 = 16_384;
 /// The largest area that we take, twice that of 8192×4320.
 const MAX_PIXELS: u64 = 2 * 8192 * 4320;
 const MAX_FRAME_RATE: f64 = 1000.0;
+/// The rows of a whole picture of the 525-line system.
+const NTSC_ROWS: u32 = 486;
 
 /// A picture's size in pixels.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -41,7 +43,7 @@ impl Raster {
 pub enum Scan {
     /// All rows from one instant, carried in order.
     Progressive,
-    /// Two fields from different instants. The first holds the top row.
+    /// Two fields from different instants. The first holds the top row, except at 486 rows.
     Interlaced,
     /// PsF: one instant, carried as two fields.
     Segmented,
@@ -163,6 +165,30 @@ impl VideoFormat {
     /// The lines of one field. With an odd height the first field has the extra one.
     pub fn field_lines(&self, field: usize) -> usize {
         (self.lines() + self.fields() - 1 - field) / self.fields()
+    }
+
+    /// Whether the earlier field is the one without the top row, in memory and in files.
+    ///
+    /// That is so of 486-row NTSC, which capture cards and files hold as SDI's lines 283, 21, 284,
+    /// 22 and so on, down to 525 and 263.
+    #[inline]
+    pub fn is_bottom_field_first(&self) -> bool {
+        self.height == NTSC_ROWS && self.scan == Scan::Interlaced
+    }
+
+    /// The line in memory that is sent as this line of the first field (0) or the second (1).
+    ///
+    /// On the wire the first field always has the top row (ST 2110-20 §6.1.5), so 486 rows are
+    /// lines 20, 283, 21 and so on, down to 262 and 525 (RP 2110-24 §4.3). That is one row above
+    /// the picture in memory. Line 20 carries line 263, so that no row is lost on the way.
+    #[inline]
+    pub fn line_in_memory(&self, field: usize, field_line: usize) -> usize {
+        let line = field_line * self.fields() + field;
+        if self.is_bottom_field_first() {
+            line.checked_sub(1).unwrap_or(NTSC_ROWS as usize - 1)
+        } else {
+            line
+        }
     }
 
     /// The size of a frame as pixel groups.

@@ -231,7 +231,7 @@ impl<'a> Opener<'a> {
     fn open_clip(
         &self,
         name: &Path,
-        input: ClipInput,
+        mut input: ClipInput,
         recorded: Option<RecordedSignal>,
     ) -> Result<Composition> {
         let shown = name.display().to_string();
@@ -259,9 +259,15 @@ impl<'a> Opener<'a> {
             VideoSignal { format, layout }
         };
 
+        if let Some(recorded) = &recorded {
+            input.describe(recorded);
+        }
         let clip = Clip::new(input, format, layout, self.looped, frames)?;
         let mut composition = Composition::new(Some(Box::new(clip)));
-        if let Some(RecordedSignal { signal, timecode }) = recorded {
+        if let Some(RecordedSignal {
+            signal, timecode, ..
+        }) = recorded
+        {
             composition.timecode = timecode;
             if signal.audio.is_some() && self.essences.audio.is_none() {
                 let audio = WavIn::open(&name.with_extension("wav"), self.looped)?;

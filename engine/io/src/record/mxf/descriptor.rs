@@ -106,7 +106,10 @@ fn aspect_ratio(format: &VideoFormat) -> [u8; 8] {
 fn video_line_map(format: &VideoFormat) -> [u32; 2] {
     match (format.scan, format.height) {
         (Scan::Interlaced, 576) => [23, 336],
-        (Scan::Interlaced, 480..=487) => [21, 283],
+        // The second field starts above the first.
+        _ if format.is_bottom_field_first() => [21, 283],
+        // The second field ends on line 525, and the first starts above it (RP 2110-24 §4.3).
+        (Scan::Interlaced, rows @ 480..=487) => [263 - rows / 2, 526 - rows / 2],
         (Scan::Interlaced, _) => [21, 584],
         (_, 720) => [26, 0],
         _ => [42, 0],

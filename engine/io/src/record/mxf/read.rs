@@ -3,6 +3,7 @@
 use super::content_package::{PackageSizes, SYSTEM_METADATA_PACK, timecode_in};
 use super::header::{HEADER_BYTES, find_description};
 use super::klv::{KEY_AND_LENGTH, value_of};
+use crate::field_order::RowShift;
 use crate::record::description::RawDescription;
 use crate::record::direct::BLOCK;
 use grainline_net::memory;
@@ -29,6 +30,8 @@ pub struct MxfIn {
     signal: Signal,
     video: VideoSignal,
     sizes: PackageSizes,
+    /// What is done to each picture, to bring its fields into order.
+    shift: Option<RowShift>,
     pool: Pool<Buffer>,
     looped: bool,
     /// The next frame's place in the file, in frames.
@@ -76,17 +79,27 @@ impl MxfIn {
             _ => refuse!("{name} ends before its first whole frame"),
         };
 
-        Ok(Some(Self {
+        let mut recording = Self {
             file,
             name,
             signal,
             video,
             sizes,
+            shift: None,
             pool: memory::frame_pool(sizes.picture, BUFFERS)?,
             looped,
             index: 0,
             number: 0,
-        }))
+        };
+
+        let frames = recording.frames_in_file()?;
+        let read = |index: u64, picture: &mut [u8]| {
+            let offset = (HEADER_BYTES + BLOCK) as u64 + index * sizes.total as u64;
+            recording.file.read_exact_at(picture, offset)
+        };
+        let stated = recorded.field_order;
+        recording.shift = RowShift::for_file(&recording.name, video, stated, frames, read)?;
+        Ok(Some(recording))
     }
 
     /// The whole frames that the file has now.
@@ -156,6 +169,9 @@ impl Source for MxfIn {
         };
 
         let mut frame = self.read_package(&mut buffer[..self.sizes.picture])?;
+        if let Some(shift) = &self.shift {
+            shift.apply(&mut buffer);
+        }
         frame.picture = Some(Picture {
             format: self.video.format,
             layout: self.video.layout,

@@ -67,6 +67,7 @@ pub struct Raster {
     sdi_top_rows: [u16; 2],
     /// Divides bytes into groups, faster than a division does.
     per_group: Divisor,
+    format: VideoFormat,
 }
 
 impl Raster {
@@ -94,6 +95,7 @@ impl Raster {
             top_rows: [0, 0],
             sdi_top_rows,
             per_group: Divisor::new(format.group().bytes),
+            format: *format,
         }
     }
 
@@ -123,7 +125,7 @@ impl Raster {
         let lines_sent_before = field * self.field_lines[0] + field_line;
         Some(Place {
             start: Location {
-                line: field_line * self.fields + field,
+                line: self.format.line_in_memory(field, field_line),
                 group,
             },
             position: lines_sent_before * self.line_groups + group,
@@ -146,9 +148,14 @@ impl Raster {
         let field_line = lines_sent_before - field * self.field_lines[0];
 
         Location {
-            line: field_line * self.fields + field,
+            line: self.format.line_in_memory(field, field_line),
             group: position % self.line_groups,
         }
+    }
+
+    /// Returns whether a place is the first of either field.
+    pub fn starts_field(&self, place: Place) -> bool {
+        place.position == 0 || place.position == self.field_lines[0] * self.line_groups
     }
 
     /// Returns whether a segment fits, and ends with the last group of its field.

@@ -444,9 +444,7 @@ impl VideoUnpacker {
             return false;
         };
 
-        // Lines 0 and 1 are the tops of the two fields.
-        let is_mid_picture = place.start.group > 0 || place.start.line > 1;
-        is_mid_picture
+        !self.raster.starts_field(place)
             && self
                 .open
                 .iter()

@@ -193,7 +193,7 @@ impl Packer for VideoPacker {
             segment.write(another_follows, header);
 
             // In memory, the lines of the two fields alternate.
-            let line = run.line * self.plan.format().fields() + self.field;
+            let line = self.plan.format().line_in_memory(self.field, run.line);
             out.fill(bytes, self.unit_bytes, |bytes_done, wire| {
                 // A run is split only in a packet of several buffers, so we rarely need to divide.
                 let groups_done = if bytes_done == 0 {

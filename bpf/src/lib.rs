@@ -7,9 +7,11 @@
 
 mod arrival;
 mod features;
+mod mirror;
 mod object;
 mod steering;
 
 pub use arrival::{Arrival, arrival};
 pub use features::offers_zero_copy;
+pub use mirror::{Mirror, attached_program};
 pub use steering::{Counters, Mode, Steering, TestRun};

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MIT
 // Sends the UDP flows listed in `flows` to an AF_XDP socket, and every other packet on to the
-// kernel. steering.rs and arrival.rs depend on the layouts here.
+// kernel. steering.rs, arrival.rs and mirror.rs depend on the layouts here.
 
 #include <linux/bpf.h>
 #include <linux/if_ether.h>
@@ -22,6 +22,9 @@
 #define FRAGMENT_BITS 0x3fff
 // A NIC's timestamp is believed only this close to the kernel's TAI.
 #define CLOCK_SLACK_NS 5000000
+// The room in the mirror's ring for a standard frame, and for a jumbo frame.
+#define STANDARD_FRAME 1524
+#define JUMBO_FRAME 9220
 
 #ifdef HARDWARE_TIME
 extern int bpf_xdp_metadata_rx_timestamp(const struct xdp_md *ctx, __u64 *timestamp) __ksym;
@@ -50,6 +53,12 @@ struct flow_counters {
     __u64 no_socket; // On a queue that has no socket.
 };
 
+// A steered packet, as the mirror's ring has it.
+struct copy {
+    __u32 length;
+    __u8 frame[];
+};
+
 // The flows to steer.
 struct {
     __uint(type, BPF_MAP_TYPE_HASH);
@@ -73,6 +82,26 @@ struct {
     __type(key, struct flow_key);
     __type(value, struct flow_counters);
 } counters SEC(".maps");
+
+// The ring that steered packets are copied to, while an analyser has put one here.
+struct {
+    __uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
+    __uint(max_entries, 1);
+    __type(key, __u32);
+    __array(
+        values, struct {
+            __uint(type, BPF_MAP_TYPE_RINGBUF);
+            __uint(max_entries, 65536);
+        });
+} mirror SEC(".maps");
+
+// The packets that the ring had no room for.
+struct {
+    __uint(type, BPF_MAP_TYPE_ARRAY);
+    __uint(max_entries, 1);
+    __type(key, __u32);
+    __type(value, __u64);
+} mirror_missed SEC(".maps");
 
 static __always_inline int is_vlan(__be16 type)
 {
@@ -103,6 +132,37 @@ static __always_inline void stamp_arrival(struct xdp_md *ctx __attribute__((unus
 #endif
     __builtin_memcpy(ethernet, &time, sizeof(time));
     ethernet->h_source[2] = by_hardware;
+}
+
+// `room` must be a constant, since the verifier lets a ring reserve no other size.
+static __always_inline int copy_frame(struct xdp_md *ctx, void *ring, __u64 length, __u64 room)
+{
+    barrier_var(length);
+    if (length == 0 || length > room)
+        return 0;
+    struct copy *copy = bpf_ringbuf_reserve(ring, sizeof(*copy) + room, 0);
+    if (!copy)
+        return 0;
+
+    copy->length = bpf_xdp_load_bytes(ctx, 0, copy->frame, length) ? 0 : length;
+    // The reader polls, and waking it would cost more than the copy.
+    bpf_ringbuf_submit(copy, BPF_RB_NO_WAKEUP);
+    return 1;
+}
+
+static __always_inline void mirror_packet(struct xdp_md *ctx)
+{
+    __u32 only = 0;
+    void *ring = bpf_map_lookup_elem(&mirror, &only);
+    if (!ring)
+        return;
+
+    __u64 length = bpf_xdp_get_buff_len(ctx);
+    int is_copied = length <= STANDARD_FRAME ? copy_frame(ctx, ring, length, STANDARD_FRAME)
+                                             : copy_frame(ctx, ring, length, JUMBO_FRAME);
+    __u64 *missed = is_copied ? 0 : bpf_map_lookup_elem(&mirror_missed, &only);
+    if (missed)
+        __sync_fetch_and_add(missed, 1);
 }
 
 SEC("xdp.frags")
@@ -156,6 +216,7 @@ int grainline_steer(struct xdp_md *ctx)
     }
 
     stamp_arrival(ctx, ethernet);
+    mirror_packet(ctx);
     int verdict = bpf_redirect_map(&sockets, ctx->rx_queue_index, XDP_DROP);
     if (verdict != XDP_REDIRECT) {
         struct flow_counters *counted = bpf_map_lookup_elem(&counters, &key);

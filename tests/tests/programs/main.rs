@@ -18,6 +18,7 @@ mod flow_status;
 mod following;
 mod library;
 mod live;
+mod mirror;
 mod network;
 mod nic;
 mod nmos;

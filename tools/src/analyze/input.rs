@@ -84,10 +84,11 @@ pub fn watch(
     }
     packets += read_backlog(&mut tap, analyser)?;
 
-    if analyser.flows.is_empty() {
+    if let Some(blind_spot) = tap.blind_spot() {
+        log::warn!("{blind_spot}");
+    } else if analyser.flows.is_empty() {
         log::info!(
-            "a flow that AF_XDP sends or receives here is not seen; \
-             watch another port, or use --backend udp there"
+            "a flow that AF_XDP sends from here is not seen; watch the port that receives it"
         );
     }
 

@@ -1,9 +1,10 @@
-//! Watching an interface through a packet socket, without taking anything from the kernel.
+//! Watching an interface without taking anything from the kernel, or from an AF_XDP receiver.
 
 use super::info::{Backend, PortInfo};
 use super::receive_port::{Polled, PortDrops, ReceivePort};
 use super::socket;
 use super::wire::is_filler;
+use super::xdp::SteeredWatch;
 use crate::host::{Link, clock, setcap_command};
 use grainline_proto::media::{TaiTime, TimeSpan};
 use grainline_proto::wire::Gather;
@@ -28,10 +29,13 @@ const OFFLOAD_HEADER: usize = 10;
 /// `VIRTIO_NET_HDR_GSO_UDP_L4`: that header's type for such a batch.
 const UDP_BATCH: u8 = 5;
 
-/// Every UDP packet that the kernel sees on an interface, with the time of its arrival.
+/// Every UDP packet that comes to an interface, with the time of its arrival.
+///
+/// A packet socket shows what the kernel sees, and the steering program copies the rest.
 pub struct Tap {
     info: PortInfo,
     socket: Socket,
+    steered: SteeredWatch,
     _memberships: Vec<Socket>,
     buffer: Vec<u8>,
     control: Vec<u8>,
@@ -78,6 +82,7 @@ impl Tap {
                 ..PortInfo::of(Backend::Udp)
             },
             socket,
+            steered: SteeredWatch::open(link),
             _memberships: memberships,
             buffer: vec![0; READ_BYTES],
             control: vec![0; CONTROL_BYTES],
@@ -90,6 +95,11 @@ impl Tap {
     /// How many of the packets that it has read were a wire pacer's fillers.
     pub fn fillers(&self) -> u64 {
         self.fillers
+    }
+
+    /// Why some flows of the interface may have gone unseen so far, if they may.
+    pub fn blind_spot(&self) -> Option<String> {
+        self.steered.blind_spot()
     }
 }
 
@@ -153,6 +163,22 @@ impl ReceivePort for Tap {
     }
 
     fn poll(&mut self, deliver: &mut dyn FnMut(&Datagram, TaiTime)) -> Result<Polled> {
+        let steered = self.steered.poll(deliver);
+        let polled = self.poll_socket(deliver)?;
+        Ok(if steered > 0 { Polled::Packets } else { polled })
+    }
+
+    fn drops(&self) -> PortDrops {
+        PortDrops {
+            overflow: socket::overflows(&self.socket) + self.steered.missed(),
+            ..PortDrops::default()
+        }
+    }
+}
+
+impl Tap {
+    /// Reads one packet, or one batch of datagrams, from the packet socket.
+    fn poll_socket(&mut self, deliver: &mut dyn FnMut(&Datagram, TaiTime)) -> Result<Polled> {
         let mut slices = [IoSliceMut::new(&mut self.buffer)];
         let message = match sys::recvmsg::<LinkAddr>(
             self.socket.as_raw_fd(),
@@ -206,12 +232,5 @@ impl ReceivePort for Tap {
             }
         }
         Ok(Polled::Packets)
-    }
-
-    fn drops(&self) -> PortDrops {
-        PortDrops {
-            overflow: socket::overflows(&self.socket),
-            ..PortDrops::default()
-        }
     }
 }

@@ -11,6 +11,7 @@ mod claim;
 mod device;
 mod explain;
 mod flows;
+mod mirror;
 mod names;
 mod nic;
 mod pool;
@@ -21,6 +22,7 @@ mod socket;
 mod wire;
 
 pub use claim::{Claim, ClaimRequest};
+pub use mirror::SteeredWatch;
 pub use names::{SentNames, sent_from_here, steered_elsewhere};
 pub use send::{XdpOut, marking_on};
 pub use wire::XdpWire;

@@ -32,6 +32,11 @@ impl Name {
         Self::publish(steered_name(flow, Some(device)))
     }
 
+    /// Says that this process mirrors an interface's steered flows. `None` if another does.
+    pub fn of_mirror(device: &Link) -> Option<Self> {
+        Self::publish(format!("mirror/{}", device.index))
+    }
+
     fn publish(text: String) -> Option<Self> {
         let socket = unix_socket()?;
         let address = address_of(&text)?;

@@ -137,9 +137,14 @@ static __always_inline void stamp_arrival(struct xdp_md *ctx __attribute__((unus
 // `room` must be a constant, since the verifier lets a ring reserve no other size.
 static __always_inline int copy_frame(struct xdp_md *ctx, void *ring, __u64 length, __u64 room)
 {
+    // The verifier of Linux 6.1 learns both bounds only from two plain comparisons.
     barrier_var(length);
-    if (length == 0 || length > room)
+    if (length < ETH_HLEN)
         return 0;
+    barrier_var(length);
+    if (length > room)
+        return 0;
+
     struct copy *copy = bpf_ringbuf_reserve(ring, sizeof(*copy) + room, 0);
     if (!copy)
         return 0;

@@ -18,6 +18,7 @@ mod flow_status;
 mod following;
 mod library;
 mod live;
+mod membership;
 mod mirror;
 mod network;
 mod nic;

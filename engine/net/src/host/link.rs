@@ -25,6 +25,12 @@ pub struct Link {
     pub up: bool,
     /// Whether it is connected to something.
     pub carrier: bool,
+    /// Whether the kernel sends on it, which it starts to do up to a second after the carrier came.
+    pub running: bool,
+    /// How many times its carrier has come.
+    pub carrier_returns: u32,
+    /// The index of the bond, bridge or other interface that it is a port of.
+    pub master: Option<u32>,
     /// Whether it carries Ethernet frames, which loopback and IP tunnels do not.
     pub ethernet: bool,
     /// The kind of a virtual interface, such as `veth`. A NIC has none.
@@ -111,6 +117,7 @@ impl Link {
             index: message.header.index,
             up: message.header.flags.contains(LinkFlags::Up),
             carrier: message.header.flags.contains(LinkFlags::LowerUp),
+            running: message.header.flags.contains(LinkFlags::Running),
             ethernet: message.header.link_layer_type == LinkLayerType::Ether,
             ..Link::default()
         };
@@ -122,6 +129,8 @@ impl Link {
                 LinkAttribute::Link(index) => parent = Some(index),
                 LinkAttribute::IfName(name) => link.name = name,
                 LinkAttribute::Address(bytes) => link.mac = bytes.try_into().unwrap_or_default(),
+                LinkAttribute::Controller(index) => link.master = Some(index),
+                LinkAttribute::CarrierUpCount(count) => link.carrier_returns = count,
                 LinkAttribute::Mtu(mtu) => link.mtu = mtu as usize,
                 LinkAttribute::NumRxQueues(queues) => link.queues = queues,
                 LinkAttribute::Stats64(counts) => {

@@ -44,6 +44,17 @@ impl Route {
             });
         }
 
+        // The addresses and the routes of a bond's or a bridge's port are its master's.
+        if let Some(port) = through
+            && let master = port.outermost()?
+            && master.index != port.index
+        {
+            return Ok(Route {
+                link: port.clone(),
+                ..Self::to(destination, Some(&master))?
+            });
+        }
+
         let Some(reply) = ask_kernel(destination, through) else {
             refuse!(
                 "there is no route to {destination}; name the interface with `iface`, or add a \
@@ -91,24 +102,25 @@ impl Route {
             return Ok(Some(own.mac));
         }
 
-        let neighbour = self.neighbour()?;
+        let link = self.link.outermost()?;
+        let neighbour = self.neighbour(&link)?;
         let state = neighbour.as_ref().map(|entry| entry.header.state);
         if let None | Some(NeighbourState::Stale | NeighbourState::Failed) = state {
             // It fails on a link that is down, where there is no answer to be had.
-            _ = self.prompt_arp();
+            _ = self.prompt_arp(&link);
         }
         Ok(neighbour.and_then(mac_of))
     }
 
     /// Finds the next hop in the kernel's table of neighbours.
-    fn neighbour(&self) -> Result<Option<NeighbourMessage>> {
+    fn neighbour(&self, link: &Link) -> Result<Option<NeighbourMessage>> {
         let replies = netlink::dump(Message::GetNeighbour(NeighbourMessage::default()))
             .or_failed("cannot list neighbours")?;
 
         let wanted = NeighbourAttribute::Destination(NeighbourAddress::Inet(self.next_hop));
         for reply in replies {
             if let Message::NewNeighbour(entry) = reply
-                && entry.header.ifindex == self.link.index
+                && entry.header.ifindex == link.index
                 && entry.attributes.contains(&wanted)
             {
                 return Ok(Some(entry));
@@ -118,9 +130,9 @@ impl Route {
     }
 
     /// Sends the next hop an empty datagram, for which the kernel must find its Ethernet address.
-    fn prompt_arp(&self) -> io::Result<()> {
+    fn prompt_arp(&self, link: &Link) -> io::Result<()> {
         let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
-        socket.bind_device(Some(self.link.name.as_bytes()))?;
+        socket.bind_device(Some(link.name.as_bytes()))?;
         socket.send_to(&[], &SocketAddrV4::new(self.next_hop, DISCARD_PORT).into())?;
         Ok(())
     }

@@ -1,10 +1,10 @@
 //! A receiver's way in: the ports that its flows arrive on, opened as they are first needed.
 
 use super::holdings::{HeldFlows, HeldPath, Holdings};
-use super::select::{BackendChoice, Network, load_on_each_link};
+use super::select::{BackendChoice, Network, load_on_each_link, refuse_stacked};
 use super::subscription::Subscription;
 use super::udp::{FlowSocket, UdpIn};
-use super::xdp::{Claim, ClaimRequest, sent_from_here, steered_elsewhere};
+use super::xdp::{Claim, ClaimRequest, or_in_copy_mode, sent_from_here, steered_elsewhere};
 use crate::host::{Link, Load};
 use grainline_proto::stream::{Fit, traffic};
 use grainline_proto::wire::sdp::{Description, Path};
@@ -187,7 +187,7 @@ impl Incoming {
         let [name] = &self.network.interfaces[..] else {
             refuse!("a port without a flow needs exactly one interface; give `iface`");
         };
-        let link = Link::usable(name)?;
+        let link = self.network.in_place_of(Link::usable(name)?)?;
 
         let mut subscription = self.empty_subscription();
         self.claim(&mut subscription, &link, &[], max_udp, None)
@@ -300,16 +300,25 @@ impl Incoming {
         max_udp: usize,
         earlier: Option<&Claim>,
     ) -> Result<()> {
-        let (claim, opened) = Claim::new(&ClaimRequest {
+        let is_choosing = self.network.backend == BackendChoice::Auto && earlier.is_none();
+        // A bridge passes its packets up once and whole, so generic mode suits it.
+        if is_choosing && !link.device()?.is_bridge() {
+            refuse_stacked(link)?;
+        }
+
+        let request = ClaimRequest {
             link,
             flows,
             max_udp,
+            // An SDP may leave MAXUDP out, and a later stream may have larger packets.
+            takes_any_size: is_choosing,
             core: earlier.map_or(subscription.core, Claim::core),
             core_is_fixed: earlier.is_some() || !subscription.infos.is_empty(),
             earlier,
             busy_poll: self.network.busy_poll,
             duplex: self.network.duplex,
-        })?;
+        };
+        let (claim, opened) = or_in_copy_mode(link, || Claim::new(&request))?;
         subscription.add_claim(claim, link, opened);
         Ok(())
     }

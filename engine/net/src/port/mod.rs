@@ -19,6 +19,7 @@ mod ideal;
 mod incoming;
 mod info;
 mod ledger;
+mod membership;
 mod memory;
 mod null;
 mod outgoing;

@@ -5,15 +5,17 @@ use super::info::{Backend, PortInfo};
 use super::null::NullOut;
 use super::outgoing::Outgoing;
 use super::send_port::SendPort;
-use super::udp::UdpOut;
+use super::udp::{UdpOut, check_marking};
 use super::wire::{WirePort, WireSettings};
-use super::xdp::{XdpOut, XdpWire};
+use super::xdp::{XdpOut, XdpWire, or_in_copy_mode};
 use crate::host::{Link, Load, Route};
 use grainline_proto::stream::{Fit, traffic};
 use grainline_proto::wire::sdp::Description;
 use grainline_proto::wire::udp::{HostAddress, Marking};
 use grainline_proto::{Result, refuse};
+use std::collections::BTreeSet;
 use std::net::Ipv4Addr;
+use std::sync::{Mutex, PoisonError};
 
 /// The backend that the user asks for.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -77,18 +79,41 @@ impl Network {
             .iter()
             .any(|other| other != name && Link::usable(other).is_ok());
 
-        let link = if has_spare {
-            Link::named(name)?
+        let link = self.in_place_of(Link::named(name)?)?;
+        if has_spare {
+            Ok(Some(link))
         } else {
-            Link::usable(name)?
-        };
-        Ok(Some(link))
+            Link::usable(&link.name).map(Some)
+        }
+    }
+
+    /// The interface to use for one that is named: its master, if it is a port of a bond or a
+    /// bridge. Only AF_XDP can use the port itself, and does where it was asked for by name.
+    pub(super) fn in_place_of(&self, named: Link) -> Result<Link> {
+        static SAID: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
+
+        if self.backend == BackendChoice::Xdp {
+            return Ok(named);
+        }
+        let master = named.outermost()?;
+        let mut said = SAID.lock().unwrap_or_else(PoisonError::into_inner);
+        if master.index != named.index && said.insert(named.name.clone()) {
+            log::warn!(
+                "{} is a port of {}, which is used in its place; `backend = xdp` uses the port \
+                 itself",
+                named.name,
+                master.name
+            );
+        }
+        Ok(master)
     }
 
     /// The route that one path would take to an address, even if its interface is down now.
     pub fn route(&self, path: usize, to: Ipv4Addr) -> Result<Route> {
         let name = self.interfaces.get(path).or(self.interfaces.last());
-        let link = name.map(|name| Link::named(name)).transpose()?;
+        let link = name
+            .map(|name| self.in_place_of(Link::named(name)?))
+            .transpose()?;
         Route::to(to, link.as_ref())
     }
 
@@ -177,7 +202,9 @@ impl Network {
                      send fillers nor tell when a packet left; use `pacer = software`"
                 );
             }
-            let port = XdpWire::open(&route, queue, description.max_udp(), self.marking, settings)
+            let open =
+                || XdpWire::open(&route, queue, description.max_udp(), self.marking, settings);
+            let port = or_in_copy_mode(&route.link, open)
                 .map_err(|error| error.within("`pacer = wire` needs AF_XDP"))?;
             ports.push(Box::new(port));
         }
@@ -263,7 +290,13 @@ impl Network {
                      that"
                 );
             }
-            XdpOut::open(route, queue, max_udp, self.marking, self.duplex)
+            // A socket cannot add a tag that its interface does not have.
+            let suits_udp = check_marking(&route.link, self.marking).is_ok();
+            if self.backend == BackendChoice::Auto && suits_udp {
+                refuse_stacked(&route.link)?;
+            }
+            let open = || XdpOut::open(route, queue, max_udp, self.marking, self.duplex);
+            or_in_copy_mode(&route.link, open)
         })?;
 
         Ok(match xdp {
@@ -272,6 +305,21 @@ impl Network {
             None => Box::new(UdpOut::open(route, self.marking)?),
         })
     }
+}
+
+/// Refuses a bond, a macvlan or the like, or a VLAN interface on one.
+///
+/// AF_XDP only copies there, and goes round what the interface does with packets: a bridge, for
+/// one, floods them in spite of IGMP snooping.
+pub(super) fn refuse_stacked(link: &Link) -> Result<()> {
+    let device = link.device()?;
+    if device.ethernet && device.is_stacked()? {
+        refuse!(
+            "{} is stacked on other interfaces, and has no zero-copy",
+            device.name
+        );
+    }
+    Ok(())
 }
 
 /// What each of `links` carries of a stream that puts `load` on each of its `paths`.

@@ -3,6 +3,7 @@
 //!
 //! Each flow has its own, since a socket may join only 20 groups.
 
+use super::membership::Membership;
 use super::tenure::{Resource, Tenure};
 use crate::host::Link;
 use grainline_proto::media::{TaiTime, TimeSpan};
@@ -10,14 +11,11 @@ use grainline_proto::wire::sdp::Path;
 use grainline_proto::{Context, Result, fail, refuse};
 use nix::sys::socket::{setsockopt, sockopt};
 use nix::sys::time::TimeSpec;
-use socket2::{Domain, InterfaceIndexOrAddress, Socket, Type};
+use socket2::{Domain, Socket, Type};
 use std::io::{self, ErrorKind};
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::net::SocketAddrV4;
 use std::ops::Deref;
 use std::os::fd::AsRawFd;
-
-/// The most sources that the kernel lets one membership name.
-const MAX_SOURCES: usize = 10;
 
 /// Whether other sockets of this machine may have the same multicast flow.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -28,8 +26,17 @@ pub enum Sharing {
 
 /// A socket that has a flow's address and port.
 pub struct BoundSocket {
+    /// First, since it has a duplicate of the socket, which must close before the tenure ends.
+    pub membership: Membership,
     _tenure: Tenure,
     socket: Socket,
+}
+
+impl BoundSocket {
+    /// Joins a multicast flow. See [`Membership::join`].
+    pub fn join(&mut self, path: &Path, link: &Link) -> Result<()> {
+        self.membership.join(&self.socket, path, link)
+    }
 }
 
 impl Deref for BoundSocket {
@@ -75,78 +82,10 @@ pub fn bind(to: SocketAddrV4, link: Option<&Link>, sharing: Sharing) -> Result<B
         bound => bound.or_failed(&doing)?,
     }
     Ok(BoundSocket {
+        membership: Membership::NONE,
         _tenure: resource.held(),
         socket,
     })
-}
-
-/// Joins a multicast flow, for its sources alone if it names them. A second join widens the first.
-pub fn join(socket: &Socket, path: &Path, link: &Link) -> Result<()> {
-    let group = *path.destination.ip();
-    if !group.is_multicast() {
-        return Ok(());
-    }
-
-    // A source-specific join names the interface by its address, so it needs one.
-    let joined = match link.addresses.first() {
-        Some(&own) if (1..=MAX_SOURCES).contains(&path.sources.len()) => {
-            join_sources(socket, group, &path.sources, own)
-        }
-        _ => join_any_source(socket, group, link),
-    };
-    joined.or_failed(format_args!("cannot join {group} on {}", link.name))
-}
-
-/// Narrows a socket's membership to the sources of `path`. The socket may miss packets meanwhile.
-pub fn narrow(socket: &Socket, path: &Path, link: &Link) -> Result<()> {
-    let group = *path.destination.ip();
-    if !group.is_multicast() {
-        return Ok(());
-    }
-    let doing = format!("cannot leave a source of {group} on {}", link.name);
-
-    // A second socket holds the sources that stay, so that the switch is never told that we left.
-    let holder = Socket::new(Domain::IPV4, Type::DGRAM, None).or_failed(&doing)?;
-    join(&holder, path, link)?;
-    socket
-        .leave_multicast_v4_n(&group, &InterfaceIndexOrAddress::Index(link.index))
-        .or_failed(&doing)?;
-    join(socket, path, link)
-}
-
-fn join_sources(
-    socket: &Socket,
-    group: Ipv4Addr,
-    sources: &[Ipv4Addr],
-    own_address: Ipv4Addr,
-) -> io::Result<()> {
-    for source in sources {
-        // These errors mean that the source is let in already.
-        if let Err(error) = socket.join_ssm_v4(source, &group, &own_address)
-            && !matches!(
-                error.raw_os_error(),
-                Some(libc::EADDRNOTAVAIL | libc::EINVAL)
-            )
-        {
-            return Err(error);
-        }
-    }
-    Ok(())
-}
-
-fn join_any_source(socket: &Socket, group: Ipv4Addr, link: &Link) -> io::Result<()> {
-    let interface = InterfaceIndexOrAddress::Index(link.index);
-    match socket.join_multicast_v4_n(&group, &interface) {
-        Err(error) if error.raw_os_error() == Some(libc::EADDRINUSE) => {}
-        outcome => return outcome,
-    }
-
-    // It has joined already, perhaps for some sources only, so it leaves and joins again. A second
-    // socket holds the group meanwhile, so that the switch is never told that we left.
-    let holder = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
-    holder.join_multicast_v4_n(&group, &interface)?;
-    socket.leave_multicast_v4_n(&group, &interface)?;
-    socket.join_multicast_v4_n(&group, &interface)
 }
 
 /// Asks for a receive buffer of `bytes`. Without `CAP_NET_ADMIN`, `net.core.rmem_max` limits it.

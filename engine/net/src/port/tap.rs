@@ -1,6 +1,7 @@
 //! Watching an interface without taking anything from the kernel, or from an AF_XDP receiver.
 
 use super::info::{Backend, PortInfo};
+use super::membership::Membership;
 use super::receive_port::{Polled, PortDrops, ReceivePort};
 use super::socket;
 use super::wire::is_filler;
@@ -36,7 +37,7 @@ pub struct Tap {
     info: PortInfo,
     socket: Socket,
     steered: SteeredWatch,
-    _memberships: Vec<Socket>,
+    _memberships: Vec<Membership>,
     buffer: Vec<u8>,
     control: Vec<u8>,
     tai_offset: TimeSpan,
@@ -72,8 +73,10 @@ impl Tap {
                 destination: SocketAddrV4::new(group, 0),
                 sources: Vec::new(),
             };
-            socket::join(&holder, &path, link)?;
-            memberships.push(holder);
+            // It keeps the socket open.
+            let mut membership = Membership::NONE;
+            membership.join(&holder, &path, &link.outermost()?)?;
+            memberships.push(membership);
         }
 
         Ok(Self {

@@ -44,10 +44,10 @@ pub struct FlowSocket {
 
 impl FlowSocket {
     fn open(destination: SocketAddrV4, paths: Vec<Path>, link: Option<&Link>) -> Result<Self> {
-        let socket = socket::bind(destination, link, Sharing::Shared)?;
+        let mut socket = socket::bind(destination, link, Sharing::Shared)?;
         if let Some(link) = link {
             for path in &paths {
-                socket::join(&socket, path, link)?;
+                socket.join(path, link)?;
             }
         }
 

@@ -11,6 +11,7 @@ use grainline_proto::media::{PageKind, TimeSpan};
 use std::io;
 use std::num::NonZeroU32;
 use std::os::fd::AsRawFd;
+use std::sync::atomic::Ordering::Relaxed;
 use xsk_rs::config::{
     BindFlags, FrameSize, Interface, LibxdpFlags, QueueSize, SocketConfig, UmemConfig,
 };
@@ -71,9 +72,14 @@ impl BindError {
 ///
 /// Each mode is asked for by name, since the kernel would fall back to copying in silence.
 pub fn bind(nic: &Nic, shape: &Shape) -> Result<Bound, BindError> {
-    let refusal = match bind_in_mode(nic, BindFlags::XDP_ZEROCOPY, shape) {
-        Err(error) if !error.is_busy() => error,
-        outcome => return outcome,
+    let must_copy = nic.must_copy.load(Relaxed);
+    let refusal = if must_copy {
+        BindError(io::ErrorKind::Unsupported.into())
+    } else {
+        match bind_in_mode(nic, BindFlags::XDP_ZEROCOPY, shape) {
+            Err(error) if !error.is_busy() => error,
+            outcome => return outcome,
+        }
     };
 
     // If the buffers fitted the limit for that attempt, they will again once it has been undone.
@@ -97,7 +103,7 @@ pub fn bind(nic: &Nic, shape: &Shape) -> Result<Bound, BindError> {
         outcome => outcome?,
     };
 
-    if grainline_bpf::offers_zero_copy(nic.link.index) == Some(true) {
+    if !must_copy && grainline_bpf::offers_zero_copy(nic.link.index) == Some(true) {
         let hint = if bound.receiving.granted.multi_buffer {
             "; most drivers have it only for an MTU of 1500"
         } else {

@@ -9,6 +9,7 @@ use super::explain::explain;
 use super::flows::Target;
 use super::nic::{Nic, PROBE_FLOW};
 use super::receive::XdpIn;
+use super::room;
 use super::socket::{Queue, overflows};
 use crate::host::Link;
 use crate::port::{Backend, PortDrops, PortInfo};
@@ -29,6 +30,8 @@ pub struct ClaimRequest<'a> {
     pub flows: &'a [&'a Path],
     /// The largest datagram that is expected.
     pub max_udp: usize,
+    /// Whether there must be room for larger ones too, up to the MTU.
+    pub takes_any_size: bool,
     /// The listener's core that should get the packets.
     pub core: usize,
     /// Whether no other core will do, since the stream's first path is on that one.
@@ -71,6 +74,13 @@ impl Claim {
             Some(open) => open.clone(),
             None => Arc::new(prepare_reader(&mut state, nic, target, request)?),
         };
+        if let Some(room) = reader.room {
+            if request.takes_any_size {
+                room::check_link(request.link, room)?;
+            }
+            room::check_stream(request.link, request.max_udp, room)?;
+        }
+
         let earlier = request.earlier;
         let port_before = earlier.map_or_else(|| port_drops(&reader), |claim| claim.port_before);
         let before = |address| match earlier.and_then(|claim| claim.flows_before.get(&address)) {
@@ -270,6 +280,8 @@ fn prepare_reader(
     }
 
     let zero_copy = halves.iter().all(|half| half.granted.zero_copy);
+    let unchained = halves.iter().filter(|half| !half.granted.multi_buffer);
+    let room = unchained.map(|half| half.granted.room).min();
     let busy_poll = request.busy_poll
         && zero_copy
         && nic.link.defers_interrupts()
@@ -286,6 +298,7 @@ fn prepare_reader(
     Ok(Reader {
         info,
         target,
+        room,
         sockets,
         unreadable: 0.into(),
         hardware_stamps: 0.into(),

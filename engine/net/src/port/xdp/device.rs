@@ -9,7 +9,7 @@ use crate::port::PortInfo;
 use grainline_proto::{Context, Result, fail};
 use std::collections::BTreeMap;
 use std::os::fd::OwnedFd;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
 /// The control side of one core's receiving port.
@@ -17,6 +17,8 @@ pub struct Reader {
     pub info: PortInfo,
     /// Its core, and the queue that rules send its flows to.
     pub target: Target,
+    /// The largest frame that its sockets take, unless they chain buffers and so take any.
+    pub room: Option<usize>,
     /// Duplicates of its sockets, through which other threads read the kernel's counters.
     pub sockets: Vec<OwnedFd>,
     /// Packets that were steered to it and are not UDP datagrams.
@@ -68,6 +70,7 @@ impl Device {
                 link,
                 ethtool,
                 is_ours: name.is_some(),
+                must_copy: false.into(),
             },
             namespace,
             state: Mutex::default(),
@@ -81,4 +84,25 @@ impl Device {
     pub fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
+}
+
+/// Opens a port on `link`, and does so again in copy mode if zero-copy turns out not to work.
+///
+/// A driver may bind a socket in zero-copy, and only then refuse the program, as Intel's do at an
+/// MTU above the size of their buffers. Copy mode can do with a generic program, or with none.
+pub fn or_in_copy_mode<P>(link: &Link, mut open: impl FnMut() -> Result<P>) -> Result<P> {
+    let device = Device::of(link)?;
+    let refusal = match open() {
+        Err(error) if device.state().flows.take_zero_copy_refusal() => error,
+        outcome => return outcome,
+    };
+
+    let Link { name, mtu, .. } = &device.nic.link;
+    log::warn!(
+        "{name} refused zero-copy at its MTU of {mtu} ({refusal}), so packets are copied; most \
+         drivers have it for an MTU of 1500"
+    );
+    device.nic.must_copy.store(true, Relaxed);
+    device.state().pool.close_zero_copy();
+    open()
 }

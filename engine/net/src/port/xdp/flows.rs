@@ -32,8 +32,6 @@ struct Flow {
     rule: Option<u32>,
     /// Holds the port number and the multicast membership, neither of which AF_XDP does.
     socket: BoundSocket,
-    /// The interface of that membership, which may be a VLAN interface.
-    link: Link,
     _name: Option<Name>,
 }
 
@@ -60,14 +58,11 @@ impl Flow {
             self.subscribers.swap_remove(index);
         }
 
-        let remaining = Path {
-            destination: path.destination,
-            sources: self.sources(),
-        };
-        if self.subscribers.is_empty() || remaining.sources == before {
+        let remaining = self.sources();
+        if self.subscribers.is_empty() || remaining == before {
             return Ok(());
         }
-        socket::narrow(&self.socket, &remaining, &self.link)
+        self.socket.membership.narrow(&remaining)
     }
 }
 
@@ -78,6 +73,8 @@ impl Flow {
 pub struct SteeredFlows {
     program: Option<Steering>,
     attached: bool,
+    /// The driver bound sockets in zero-copy, and then would not take the program.
+    refused_for_zero_copy: bool,
     flows: HashMap<SocketAddrV4, Flow>,
 }
 
@@ -95,6 +92,11 @@ impl SteeredFlows {
         self.attached
     }
 
+    /// Whether an attach has failed since this was last asked, and might succeed in copy mode.
+    pub fn take_zero_copy_refusal(&mut self) -> bool {
+        std::mem::take(&mut self.refused_for_zero_copy)
+    }
+
     /// Attaches the program if it is not yet, and in the driver if it can.
     pub fn attach(&mut self, nic: &Nic, zero_copy: bool) -> Result<()> {
         if self.attached {
@@ -105,7 +107,14 @@ impl SteeredFlows {
         let is_taken =
             |error: &io::Error| matches!(error.raw_os_error(), Some(libc::EBUSY | libc::EEXIST));
 
-        let mut outcome = program.attach(*index, Mode::Native);
+        // A bond would take it natively, and pass it on to its ports. The kernel then discards what
+        // it steers, as being from another device than the socket's (6.12, net/xdp/xsk.c,
+        // `xsk_rcv_check`).
+        let mut outcome = if nic.link.is_stacked()? {
+            Err(io::Error::other("it is stacked on other interfaces"))
+        } else {
+            program.attach(*index, Mode::Native)
+        };
         // Zero-copy works only with the program in the driver.
         if let Err(native) = &outcome
             && !zero_copy
@@ -125,9 +134,17 @@ impl SteeredFlows {
             Err(error) if is_taken(&error) => {
                 fail!("{name} has another XDP program attached, which we never replace")
             }
-            Err(error) => return Err(explain("attach the steering program", &error)),
+            Err(error) => {
+                self.refused_for_zero_copy = zero_copy;
+                return Err(explain("attach the steering program", &error));
+            }
         }
+
+        // If that reset the link, the switch has forgotten the groups.
         nic.await_carrier();
+        if let Some((_, flow)) = self.flows.iter().find(|(to, _)| to.ip().is_multicast()) {
+            flow.socket.membership.renew_if_due();
+        }
         Ok(())
     }
 
@@ -146,6 +163,8 @@ impl SteeredFlows {
 
     /// Steers each flow for one more subscriber, and joins its group on `link`: all, or none.
     pub fn add(&mut self, nic: &Nic, link: &Link, paths: &[Path], target: Target) -> Result<()> {
+        // A port's own membership would lapse, since the switch's queries go to its master.
+        let link = &link.outermost()?;
         for (added, path) in paths.iter().enumerate() {
             if let Err(error) = self.add_one(nic, link, path, target) {
                 self.remove(nic, &paths[..added]);
@@ -169,14 +188,16 @@ impl SteeredFlows {
                     core: target.core,
                     rule: rule.transpose().or_failed(doing)?,
                     socket,
-                    link: link.clone(),
                     _name: Name::of_steered_flow(to, &nic.link),
                 })
             }
         };
 
         flow.subscribers.push(path.sources.clone());
-        let outcome = socket::join(&flow.socket, path, link).and_then(|()| self.update(nic, to));
+        let outcome = flow
+            .socket
+            .join(path, link)
+            .and_then(|()| self.update(nic, to));
         if outcome.is_err() {
             self.remove(nic, std::slice::from_ref(path));
         }

@@ -16,12 +16,14 @@ mod names;
 mod nic;
 mod pool;
 mod receive;
+mod room;
 mod send;
 mod shape;
 mod socket;
 mod wire;
 
 pub use claim::{Claim, ClaimRequest};
+pub use device::or_in_copy_mode;
 pub use mirror::SteeredWatch;
 pub use names::{SentNames, sent_from_here, steered_elsewhere};
 pub use send::{XdpOut, marking_on};

@@ -4,6 +4,7 @@ use crate::host::{Ethtool, Link, Rules, clock};
 use grainline_proto::media::TimeSpan;
 use grainline_proto::{Error, Result};
 use std::net::SocketAddrV4;
+use std::sync::atomic::AtomicBool;
 
 pub(super) use crate::host::PROBE_FLOW;
 
@@ -17,6 +18,8 @@ pub struct Nic {
     pub ethtool: Ethtool,
     /// Whether no other Grainline process has the interface.
     pub is_ours: bool,
+    /// Zero-copy is not to be tried, since the driver refuses the program that it needs.
+    pub must_copy: AtomicBool,
 }
 
 impl Nic {
@@ -40,7 +43,7 @@ impl Nic {
     /// Waits for the link to come back. Binding and attaching reset some NICs for seconds.
     pub fn await_carrier(&self) {
         let is_virtual = self.link.kind.is_some();
-        let lacks_carrier = || Link::named(&self.link.name).is_ok_and(|now| now.up && !now.carrier);
+        let lacks_carrier = || Link::named(&self.link.name).is_ok_and(|now| now.up && !now.running);
 
         let deadline = clock::steady() + CARRIER_TIMEOUT;
         while !is_virtual && lacks_carrier() && clock::steady() < deadline {

@@ -84,6 +84,16 @@ impl SocketPool {
         self.sending.extend(bound.sending);
     }
 
+    /// Closes the zero-copy sockets, none of whose halves may be lent out.
+    pub fn close_zero_copy(&mut self) {
+        self.sending.retain(|half| !half.granted.zero_copy);
+        for half in self.receiving.extract_if(.., |half| half.granted.zero_copy) {
+            for queue in &half.queues {
+                self.bound.remove(&queue.id);
+            }
+        }
+    }
+
     /// The spare receiving halves on these queues.
     pub fn receiving_on(&mut self, queues: Range<u32>) -> Vec<&mut ReceivingHalf> {
         let halves = self.receiving.iter_mut();

@@ -1,7 +1,8 @@
 //! Multicast behind a switch that snoops IGMP, and interfaces that are a bridge's ports.
 
-use grainline_tests::{Lab, Side, eventually, need};
+use grainline_tests::{Lab, Running, Side, eventually, need};
 use serde_json::json;
+use std::time::Duration;
 
 const FORMAT: &str = "--format 320x90p25";
 
@@ -33,12 +34,24 @@ fn has_joined(lab: &Lab, port: &str) -> bool {
     table.contains(&format!("port {port} grp 239.1.1.1 "))
 }
 
-/// Pulls a port's cable and puts it back, and waits until the group is forwarded there again.
-fn replug(lab: &Lab, port: &str) {
-    lab.run_at(Side::Sender, &format!("ip link set {port} down"));
-    eventually("the switch to forget", || !has_joined(lab, port));
-    lab.run_at(Side::Sender, &format!("ip link set {port} up"));
-    eventually("the new join", || has_joined(lab, port));
+/// Pulls a port's cable and puts it back, so that the switch forgets its groups.
+///
+/// Linux may start a bridge's port a second after the far end has its carrier. The receivers are
+/// held until it has, so that their reports are heard however slow the machine is.
+fn replug(lab: &Lab, port: &str, receivers: &[Running]) {
+    let pids: Vec<_> = receivers.iter().map(|run| run.pid().to_string()).collect();
+    let pids = pids.join(" ");
+
+    lab.run(&format!("kill -STOP {pids}"));
+    lab.run_at(
+        Side::Sender,
+        &format!("ip link set {port} down; ip link set {port} up"),
+    );
+    eventually("the port to forward", || {
+        let state = lab.run_at(Side::Sender, &format!("bridge link show dev {port}"));
+        state.stdout.contains("state forwarding")
+    });
+    lab.run(&format!("kill -CONT {pids}"));
 }
 
 #[test]
@@ -53,11 +66,12 @@ fn both_paths_are_joined_again_after_every_return_of_carrier() {
 
     for backend in ["xdp", "udp"] {
         let receiver = lab.listen(&format!(
-            "grainline receive --sdp s.sdp --iface veth1,veth3 --backend {backend} --idle 600 \
+            "exec grainline receive --sdp s.sdp --iface veth1,veth3 --backend {backend} --idle 600 \
              --to crc:{backend}"
         ));
         for port in ["veth0", "veth2", "veth0", "veth2"] {
-            replug(&lab, port);
+            replug(&lab, port, std::slice::from_ref(&receiver));
+            eventually("the new join", || has_joined(&lab, port));
         }
 
         // The new joins are for the SDP's sources, as the first were.
@@ -115,19 +129,20 @@ fn a_group_that_two_processes_have_is_joined_again() {
     let lab = need!(Lab::veth(1500));
     add_switch(&lab, "red", "veth0", "192.0.2.1");
     let receive = format!(
-        "grainline receive {FORMAT} --listen 239.1.1.1:5004 --iface veth1 --backend udp --to null"
+        "exec grainline receive {FORMAT} --listen 239.1.1.1:5004 --iface veth1 --backend udp \
+         --idle 600 --to null"
     );
-    let _receivers = [lab.listen(&receive), lab.listen(&receive)];
+    let receivers = [lab.listen(&receive), lab.listen(&receive)];
 
-    // Both must run within the same pause, which a stalled machine may deny them now and then.
-    // Linux repeats the first join within a second, so only the second round proves anything.
-    for _ in 0..2 {
+    // Linux repeats the first join within a second, so only the later rounds prove anything.
+    for _ in 0..3 {
+        // Both must run within one pause, which a stalled machine may deny them now and then.
         eventually("a join", || {
-            lab.run_at(
-                Side::Sender,
-                "ip link set veth0 down; ip link set veth0 up; sleep 1.5",
-            );
-            has_joined(&lab, "veth0")
+            replug(&lab, "veth0", &receivers);
+            (0..20).any(|_| {
+                std::thread::sleep(Duration::from_millis(100));
+                has_joined(&lab, "veth0")
+            })
         });
     }
 }

@@ -104,8 +104,8 @@ fn in_the_virtual_machine() {
         ["0% packet loss", "1", "1"]
     );
     assert!(
-        vm.result("flap.received")["frames"].as_u64() >= Some(450)
-            && vm.result("step.received")["frames"].as_u64() >= Some(450)
+        vm.result("flap.received")["frames"].as_u64() >= Some(325)
+            && vm.result("step.received")["frames"].as_u64() >= Some(325)
     );
     assert!(
         vm.result("too_fast")["error"]

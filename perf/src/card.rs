@@ -105,7 +105,7 @@ fn delay(lab: &Lab) -> f64 {
         &format!("{card} -- {SEND} --frames 0 --sdp s.sdp"),
     );
     let receiver = lab.listen(&format!(
-        "{card} -- grainline receive --sdp s.sdp --to decklink:0 --frames 30 --idle 5"
+        "{card} -- grainline receive --sdp s.sdp --to decklink:0 --preroll 1 --frames 30 --idle 5"
     ));
     lab.run_at(Side::Sender, &format!("{card} -- {SEND} --frames 31"));
     receiver.succeed();

@@ -1,18 +1,9 @@
 // The cable of --loop, which joins the card's output to its input within one process.
 #pragma once
 
-#include "common.h"
+#include "settings.h"
 
 #include <optional>
-
-// One frame as it leaves the output.
-struct Played {
-    const Mode *mode;
-    BMDPixelFormat pixels;
-    std::vector<uint8_t> picture;
-    // The frame's audio, in all of the card's channels.
-    std::vector<int32_t> samples;
-};
 
 namespace cable
 {

@@ -17,6 +17,24 @@ void die(const std::string &message)
     _exit(2);
 }
 
+bool option_covers(const char *name, int64_t index)
+{
+    long first, count;
+    return sscanf(option(name).c_str(), "%ld:%ld", &first, &count) == 2 && index >= first && index < first + count;
+}
+
+int64_t driver_version()
+{
+    int major, minor, patch = 0;
+    if (sscanf(option("driver").c_str(), "%d.%d.%d", &major, &minor, &patch) < 2)
+        die("--driver must be a version, such as 14.3");
+    return major << 24 | minor << 16 | patch << 8;
+}
+
+bool driver_is_at_least(int major, int minor) { return driver_version() >= (major << 24 | minor << 16); }
+
+int least_preroll() { return option("preroll").empty() ? 2 : atoi(option("preroll").c_str()); }
+
 static const long double SPEED = 1 + atof(option("drift").c_str()) / 1e6L;
 
 int64_t card_time()
@@ -113,7 +131,7 @@ long row_bytes(BMDPixelFormat pixels, long width)
         return (width + 63) / 64 * 256;
     case bmdFormat12BitRGB:
     case bmdFormat12BitRGBLE:
-        return (width + 7) / 8 * 36;
+        return is_old_card() ? 0 : (width + 7) / 8 * 36;
     default:
         return 0;
     }
@@ -156,7 +174,7 @@ bool Claim::take(const char *port)
 {
     if (file < 0)
         file = open(option("state").c_str(), O_RDWR | O_CLOEXEC);
-    struct flock byte = {F_WRLCK, SEEK_SET, port[0], 1, 0};
+    struct flock byte = {F_WRLCK, SEEK_SET, option("half_duplex").empty() ? port[0] : 0, 1, 0};
     if (option("busy").empty() && (file < 0 || !fcntl(file, F_OFD_SETLK, &byte)))
         return true;
     drop();
@@ -186,7 +204,7 @@ FILE *open_log(const char *name)
     return log;
 }
 
-void log_frame(FILE *log, int64_t card_ns, IDeckLinkVideoFrame *frame)
+void log_frame(FILE *log, int64_t card_ns, IDeckLinkVideoFrame *frame, bool with_packets)
 {
     if (!log)
         return;
@@ -195,15 +213,16 @@ void log_frame(FILE *log, int64_t card_ns, IDeckLinkVideoFrame *frame)
     fprintf(log, "%ld %p", host_time(card_ns), bytes);
 
     Ref<IDeckLinkTimecode> timecode;
-    if (frame->GetTimecode(bmdTimecodeRP188VITC1, timecode.out()) == S_OK) {
+    if (frame->GetTimecode(bmdTimecodeRP188VITC1, timecode.out()) == S_OK ||
+        frame->GetTimecode(bmdTimecodeRP188VITC2, timecode.out()) == S_OK ||
+        frame->GetTimecode(bmdTimecodeVITC, timecode.out()) == S_OK) {
         BMDTimecodeUserBits bits = 0;
         timecode->GetTimecodeUserBits(&bits);
         fprintf(log, " %08x/%x/%08x", timecode->GetBCD(), timecode->GetFlags(), bits);
     }
-    Ref<IDeckLinkVideoFrameAncillaryPackets> packets;
+    auto packets = query<IDeckLinkVideoFrameAncillaryPackets>(frame, packets_id());
     Ref<IDeckLinkAncillaryPacketIterator> iterator;
-    if (frame->QueryInterface(IID_IDeckLinkVideoFrameAncillaryPackets, reinterpret_cast<void **>(packets.out())) ==
-        S_OK)
+    if (packets && with_packets)
         packets->GetPacketIterator(iterator.out());
     for (Ref<IDeckLinkAncillaryPacket> packet; iterator && iterator->Next(packet.out()) == S_OK; packet = nullptr) {
         const void *data = nullptr;

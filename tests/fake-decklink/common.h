@@ -2,13 +2,14 @@
 #pragma once
 
 #include <DeckLinkAPI.h>
-#include <DeckLinkAPIVersion.h>
 
 #include <atomic>
 #include <cstdint>
 #include <cstdio>
 #include <cstdlib>
 #include <cstring>
+#include <memory>
+#include <optional>
 #include <string>
 #include <utility>
 #include <vector>
@@ -19,7 +20,16 @@ constexpr uint32_t MAX_CHANNELS = 16;
 
 // An option of tools/fake-decklink, or "".
 std::string option(const char *name);
+// Whether an option of the form FIRST:COUNT takes in this index.
+bool option_covers(const char *name, int64_t index);
 [[noreturn]] void die(const std::string &message);
+
+// The version of --driver, a byte for each part from the top.
+int64_t driver_version();
+bool driver_is_at_least(int major, int minor);
+inline bool is_old_card() { return !option("old_card").empty(); }
+// The frames that the output needs scheduled, counting the one that it is showing.
+int least_preroll();
 
 // The card's clock, which drifts from the host's as the options say.
 int64_t card_time();
@@ -45,12 +55,16 @@ bool answers(IUnknown *object, REFIID id);
 template <class Interface> class Counted : public Interface
 {
     std::atomic<ULONG> references{1};
+    std::optional<REFIID> own_id;
 
   public:
-    HRESULT QueryInterface(REFIID, void **out) override
+    // An object that is given its id answers for that and for IUnknown.
+    Counted(std::optional<REFIID> own_id = std::nullopt) : own_id(own_id) {}
+    HRESULT QueryInterface(REFIID id, void **out) override
     {
-        *out = nullptr;
-        return E_NOINTERFACE;
+        REFIID unknown_id = IID_IUnknown;
+        *out = own_id && (same(id, *own_id) || same(id, unknown_id)) && AddRef() ? this : nullptr;
+        return *out ? S_OK : E_NOINTERFACE;
     }
     ULONG AddRef() override { return ++references; }
     ULONG Release() override
@@ -93,12 +107,31 @@ template <class T> class Ref
     T **out() { return &object; }
 };
 
+template <class T, class... Arguments> Ref<T> make(Arguments &&...arguments)
+{
+    Ref<T> made;
+    *made.out() = new T(std::forward<Arguments>(arguments)...);
+    return made;
+}
+
+// Another interface of an object, or null.
+template <class T> Ref<T> query(IUnknown *object, REFIID id)
+{
+    Ref<T> found;
+    object->QueryInterface(id, reinterpret_cast<void **>(found.out()));
+    return found;
+}
+
 struct Mode {
     const char *name;
     BMDDisplayMode id;
     int width, height, duration, scale;
     BMDFieldDominance dominance;
 
+    bool is_sd() const { return height <= 576; }
+    bool is_progressive() const { return dominance == bmdProgressiveFrame; }
+    bool is_above_30_hz() const { return scale > 30000; }
+    bool can_be_psf() const { return height == 1080 && is_progressive() && !is_above_30_hz(); }
     // When frame `index` starts, and its first sample.
     int64_t time_of(int64_t index) const { return rescale(index * duration, scale, SECOND); }
     int64_t sample_of(int64_t index) const { return rescale(index * duration, scale, SAMPLE_RATE); }
@@ -155,11 +188,16 @@ class Claim
 // A file in the folder of --log, or null.
 FILE *open_log(const char *name);
 // One line for a frame: the host's monotonic time, the buffer, the timecode and the ancillary packets.
-void log_frame(FILE *log, int64_t card_ns, IDeckLinkVideoFrame *frame);
+void log_frame(FILE *log, int64_t card_ns, IDeckLinkVideoFrame *frame, bool with_packets = true);
 
-IDeckLinkTimecode *new_timecode(const Mode &mode, int64_t frame);
+// One of the input's timecodes, or null if the frame has none of that name.
+IDeckLinkTimecode *new_timecode(const Mode &mode, int64_t frame, BMDTimecodeFormat name);
+// The id of a frame's ancillary packets in this driver.
+REFIID packets_id();
 IDeckLinkVideoFrameAncillaryPackets *new_packets();
 // Captions that count the frames, and AFD.
 IDeckLinkVideoFrameAncillaryPackets *new_input_packets(int64_t frame);
 IDeckLinkInput *new_input();
+// Sets the memory of an input from new_input, whatever the driver.
+void capture_into(IDeckLinkInput *input, IDeckLinkMemoryAllocator *allocator);
 IDeckLinkOutput *new_output();

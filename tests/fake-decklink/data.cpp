@@ -1,16 +1,17 @@
 // Timecode and ancillary packets.
-#include "common.h"
+#include "newer.h"
 
-// It counts from 10:00:00:00, as drop-frame where the rate has that. Above 30 Hz two frames share a number.
+// It counts from 10:00:00:00, as drop-frame where the rate has that. Above 30 Hz two frames share a number,
+// except in the high-frame-rate timecode.
 struct Timecode : Counted<IDeckLinkTimecode> {
     uint8_t parts[4];
     BMDTimecodeFlags flags = 0;
 
-    Timecode(const Mode &mode, int64_t frame)
+    Timecode(const Mode &mode, int64_t frame, BMDTimecodeFormat name)
     {
+        bool is_odd = frame % 2;
         int base = mode.scale / 1000;
         if (base > 30) {
-            flags |= frame % 2 ? bmdTimecodeFieldMark : 0;
             base /= 2;
             frame /= 2;
         }
@@ -23,6 +24,11 @@ struct Timecode : Counted<IDeckLinkTimecode> {
         parts[1] = seconds / 60 % 60;
         parts[2] = seconds % 60;
         parts[3] = frame % base;
+
+        if (name == bmdTimecodeRP188VITC2 || name == bmdTimecodeVITCField2)
+            flags |= bmdTimecodeFieldMark;
+        if (name == bmdTimecodeRP188HighFrameRate)
+            parts[3] = parts[3] * 2 + is_odd;
     }
     BMDTimecodeBCD GetBCD() override
     {
@@ -89,7 +95,9 @@ struct Packets : Counted<IDeckLinkVideoFrameAncillaryPackets> {
     HRESULT GetFirstPacketByID(uint8_t, uint8_t, IDeckLinkAncillaryPacket **) override { return E_NOTIMPL; }
     HRESULT AttachPacket(IDeckLinkAncillaryPacket *packet) override
     {
-        if (!answers(packet, IID_IDeckLinkAncillaryPacket))
+        bool has_spaces = driver_is_at_least(15, 3);
+        if (!answers(packet, has_spaces ? newer::PACKET_15_3 : IID_IDeckLinkAncillaryPacket) ||
+            (has_spaces && reinterpret_cast<newer::Packet *>(packet)->data_space() != newer::VANC))
             return E_INVALIDARG;
         packets.emplace_back(packet);
         return S_OK;
@@ -98,7 +106,28 @@ struct Packets : Counted<IDeckLinkVideoFrameAncillaryPackets> {
     HRESULT DetachAllPackets() override { return E_NOTIMPL; }
 };
 
-IDeckLinkTimecode *new_timecode(const Mode &mode, int64_t frame) { return new Timecode(mode, frame); }
+// Which timecodes a frame has is as ST 12-2 lays down.
+IDeckLinkTimecode *new_timecode(const Mode &mode, int64_t frame, BMDTimecodeFormat name)
+{
+    bool is_second = mode.is_above_30_hz() && frame % 2;
+    std::vector<BMDTimecodeFormat> names = {is_second ? bmdTimecodeRP188VITC2 : bmdTimecodeRP188VITC1};
+    if (mode.is_sd())
+        names = {bmdTimecodeVITC, bmdTimecodeVITCField2};
+    else if (!mode.is_progressive())
+        names = {bmdTimecodeRP188VITC1, bmdTimecodeRP188VITC2};
+    else if (mode.is_above_30_hz() && !option("hfr_timecode").empty())
+        names = {bmdTimecodeRP188HighFrameRate};
+
+    for (BMDTimecodeFormat own : names)
+        if (name == own || (name == bmdTimecodeRP188Any && !mode.is_sd()))
+            return new Timecode(mode, frame, own);
+    return nullptr;
+}
+
+REFIID packets_id()
+{
+    return driver_is_at_least(15, 3) ? newer::PACKETS_15_3 : IID_IDeckLinkVideoFrameAncillaryPackets;
+}
 IDeckLinkVideoFrameAncillaryPackets *new_packets() { return new Packets; }
 
 IDeckLinkVideoFrameAncillaryPackets *new_input_packets(int64_t frame)

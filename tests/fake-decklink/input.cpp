@@ -11,17 +11,46 @@
 // Frame periods for which the streams have run. --lose and --change count these.
 static std::atomic<int64_t> ticks;
 
+// Whether the signal is PsF. One that does not say so looks interlaced, unless the card is told what to expect.
+static bool is_psf(const Mode &mode)
+{
+    bool may_be_psf = mode.height == 1080 && !mode.is_progressive();
+    return (mode.can_be_psf() && !option("psf").empty()) ||
+           (may_be_psf && configured(bmdDeckLinkConfigCapture1080pAsPsF));
+}
+
+static const Mode &sent_mode()
+{
+    long first;
+    char name[32];
+    if (sscanf(option("change").c_str(), "%ld:%31s", &first, name) == 2 && ticks >= first)
+        return named_mode(name);
+    return named_mode(option("format"));
+}
+
 const Mode *input_signal()
 {
-    long first, count;
-    char name[32];
-    if (sscanf(option("lose").c_str(), "%ld:%ld", &first, &count) == 2 && ticks >= first && ticks < first + count)
+    if (option_covers("lose", ticks))
         return nullptr;
     if (cable::is_fitted())
         return cable::signal();
-    if (sscanf(option("change").c_str(), "%ld:%31s", &first, name) == 2 && ticks >= first)
-        return &named_mode(name);
-    return &named_mode(option("format"));
+    const Mode &sent = sent_mode();
+    if (sent.is_progressive() || !is_psf(sent))
+        return &sent;
+    return &named_mode(sent.scale == 25000 ? "1080p25" : sent.duration == 1001 ? "1080p29.97" : "1080p30");
+}
+
+static Colour signal_colour(const Mode &mode)
+{
+    static const std::map<std::string, Colour> COLOURS = {
+        {"bt2020", {bmdColorspaceRec2020, 0}}, {"pq", {bmdColorspaceRec2020, 2}}, {"hlg", {bmdColorspaceRec2020, 3}}};
+    long first;
+    char name[32];
+    if (sscanf(option("colour").c_str(), "%ld:%31s", &first, name) != 2 || ticks <= first)
+        return {mode.is_sd() ? bmdColorspaceRec601 : bmdColorspaceRec709, 0};
+    if (!COLOURS.count(name))
+        die("the colour must be bt2020, pq or hlg");
+    return COLOURS.at(name);
 }
 
 struct Kind {
@@ -84,10 +113,13 @@ struct InputFrame : Counted<IDeckLinkVideoInputFrame> {
     Ref<IDeckLinkMemoryAllocator> allocator;
     int64_t index, ended;
     bool present;
+    bool psf;
+    Colour colour;
     void *bytes = nullptr;
 
     InputFrame(const Setting &setting, int64_t index, int64_t ended, bool present, const std::optional<Played> &played)
-        : mode(*setting.mode), pixels(setting.pixels), index(index), ended(ended), present(present)
+        : mode(*setting.mode), pixels(setting.pixels), index(index), ended(ended), present(present),
+          psf(played ? played->is_psf : is_psf(sent_mode())), colour(played ? played->colour : signal_colour(mode))
     {
         size_t size = GetRowBytes() * mode.height;
         if (option("ignore_allocator").empty())
@@ -113,20 +145,28 @@ struct InputFrame : Counted<IDeckLinkVideoInputFrame> {
     }
     HRESULT QueryInterface(REFIID id, void **out) override
     {
-        *out = same(id, IID_IDeckLinkVideoFrameAncillaryPackets) && present ? new_input_packets(index) : nullptr;
+        *out = nullptr;
+        if (present && same(id, packets_id()) && (!is_old_card() || pixels == bmdFormat10BitYUV))
+            *out = new_input_packets(index);
+        if (present && same(id, IID_IDeckLinkVideoFrameMetadataExtensions) && !is_old_card())
+            *out = new_metadata(colour);
         return *out ? S_OK : E_NOINTERFACE;
     }
     long GetWidth() override { return mode.width; }
     long GetHeight() override { return mode.height; }
     long GetRowBytes() override { return row_bytes(pixels, mode.width); }
     BMDPixelFormat GetPixelFormat() override { return pixels; }
-    BMDFrameFlags GetFlags() override { return present ? bmdFrameFlagDefault : bmdFrameHasNoInputSource; }
+    BMDFrameFlags GetFlags() override
+    {
+        if (!present)
+            return bmdFrameHasNoInputSource;
+        return (psf ? bmdFrameCapturedAsPsF : 0) | (colour.transfer ? bmdFrameContainsHDRMetadata : 0);
+    }
     HRESULT GetBytes(void **out) override { return give(out, bytes); }
     HRESULT GetTimecode(BMDTimecodeFormat format, IDeckLinkTimecode **timecode) override
     {
-        bool has = present && (format == bmdTimecodeRP188VITC1 || format == bmdTimecodeRP188Any);
-        *timecode = has ? new_timecode(mode, index) : nullptr;
-        return has ? S_OK : S_FALSE;
+        *timecode = present ? new_timecode(mode, index, format) : nullptr;
+        return *timecode ? S_OK : S_FALSE;
     }
     HRESULT GetAncillaryData(IDeckLinkVideoFrameAncillary **lines) override
     {
@@ -150,7 +190,7 @@ struct AudioPacket : Counted<IDeckLinkAudioInputPacket> {
     int64_t first, length;
     std::vector<uint8_t> bytes;
 
-    AudioPacket(const Setting &setting, int64_t index, const std::optional<Played> &played)
+    AudioPacket(const Setting &setting, int64_t index, bool present, const std::optional<Played> &played)
         : first(setting.mode->sample_of(index)), length(setting.mode->sample_of(index + 1) - first)
     {
         if (played)
@@ -160,6 +200,8 @@ struct AudioPacket : Counted<IDeckLinkAudioInputPacket> {
                 uint32_t sample = (at * 64 + channel + 1) * 2654435761u & ~0xffu;
                 if (cable::is_fitted())
                     sample = played ? played->samples[(at - first) * MAX_CHANNELS + channel] & ~0xffu : 0;
+                if (!present && option("external_audio").empty())
+                    sample = 0;
                 for (uint32_t shift = 32 - setting.bits; shift < 32; shift += 8)
                     bytes.push_back(sample >> shift);
             }
@@ -185,6 +227,7 @@ class Input : public Port<IDeckLinkInput>
     // Rises with each start and stop, which tells an older thread to end.
     std::atomic<int> run{0};
     const Mode *announced = nullptr;
+    BMDPixelFormat announced_pixels = 0;
     FILE *log = nullptr, *sound_log = nullptr;
 
     template <class Change> HRESULT change(Change apply)
@@ -213,30 +256,33 @@ class Input : public Port<IDeckLinkInput>
     void deliver(const Setting &now, int64_t index, int64_t ended, const std::optional<Played> &played)
     {
         const Mode *signal = input_signal();
-        if (cable::is_fitted())
+        if (cable::is_fitted() && !option_covers("lose", ticks))
             signal = played ? played->mode : nullptr;
         ticks++;
         if (!now.callback || !now.mode)
             return;
-        if (signal && now.detect && signal != announced &&
-            (signal != now.mode || signal_kind(played).pixels != now.pixels)) {
+        Kind kind = signal_kind(played);
+        if (signal && now.detect && (signal != announced || kind.pixels != announced_pixels) &&
+            (signal != now.mode || kind.pixels != now.pixels)) {
             announced = signal;
+            announced_pixels = kind.pixels;
             Ref<IDeckLinkDisplayMode> mode;
             *mode.out() = new_display_mode(*signal);
-            now.callback->VideoInputFormatChanged(bmdVideoInputDisplayModeChanged, mode, signal_kind(played).detected);
+            now.callback->VideoInputFormatChanged(bmdVideoInputDisplayModeChanged, mode, kind.detected);
             return;
         }
         Ref<InputFrame> video;
         Ref<AudioPacket> audio;
         *video.out() = new InputFrame(now, index, ended, signal == now.mode, played);
-        *audio.out() = now.channels ? new AudioPacket(now, index, played) : nullptr;
-        if (video->bytes)
+        *audio.out() = now.channels ? new AudioPacket(now, index, signal == now.mode, played) : nullptr;
+        bool has_video = video->bytes && !option_covers("no_buffer", ticks - 1);
+        if (has_video)
             log_frame(log, ended, video);
         if (audio && sound_log) {
             fwrite(audio->bytes.data(), 1, audio->bytes.size(), sound_log);
             fflush(sound_log);
         }
-        now.callback->VideoInputFrameArrived(video->bytes ? static_cast<InputFrame *>(video) : nullptr, audio);
+        now.callback->VideoInputFrameArrived(has_video ? static_cast<InputFrame *>(video) : nullptr, audio);
     }
 
   public:
@@ -262,6 +308,11 @@ class Input : public Port<IDeckLinkInput>
     {
         if (!answers(allocator, IID_IDeckLinkMemoryAllocator))
             return E_INVALIDARG;
+        // Nothing is promised of an old allocator in a newer driver, so the worst is assumed.
+        return driver_is_at_least(14, 3) ? S_OK : capture_into(allocator);
+    }
+    HRESULT capture_into(IDeckLinkMemoryAllocator *allocator)
+    {
         if (allocator)
             allocator->Commit();
         return change([&] { setting.allocator = allocator; });
@@ -314,3 +365,8 @@ class Input : public Port<IDeckLinkInput>
 };
 
 IDeckLinkInput *new_input() { return new Input; }
+
+void capture_into(IDeckLinkInput *input, IDeckLinkMemoryAllocator *allocator)
+{
+    static_cast<Input *>(input)->capture_into(allocator);
+}

@@ -1,8 +1,10 @@
 // The card's output: in each period it shows the frame that is due, and saves it. A period without one saves nothing.
 #include "cable.h"
 
+#include <algorithm>
 #include <array>
 #include <fcntl.h>
+#include <functional>
 #include <map>
 #include <mutex>
 #include <thread>
@@ -10,6 +12,14 @@
 
 // A frame this many periods overdue is dropped, if there is a later one to show.
 constexpr int64_t MAX_LATE = 8;
+
+struct Scheduled {
+    Ref<IDeckLinkVideoFrame> frame;
+    // It is black, and was scheduled before the start.
+    bool is_black_preroll = false;
+    // It came with less time to spare than the card needs.
+    bool is_short_of_preroll = false;
+};
 
 class Output : public Port<IDeckLinkOutput>
 {
@@ -20,7 +30,10 @@ class Output : public Port<IDeckLinkOutput>
     const Mode *mode = nullptr;
     Ref<IDeckLinkVideoOutputCallback> callback;
     Claim claim;
-    std::map<int64_t, Ref<IDeckLinkVideoFrame>> scheduled;
+    std::map<int64_t, Scheduled> scheduled;
+    BMDVideoOutputFlags flags = 0;
+    // These count from the first start on, for --refuse and --reference.
+    std::atomic<int64_t> frames_offered{0}, frames_shown{0};
     int64_t last_shown = -1;
     bool running = false;
     std::atomic<int> run{0};
@@ -32,7 +45,7 @@ class Output : public Port<IDeckLinkOutput>
     int64_t first_sample = -1, end_sample = 0;
     // With --loop, the samples that are still to be played, by their stream time.
     std::map<int64_t, std::array<int32_t, MAX_CHANNELS>> waiting_samples;
-    FILE *pictures = nullptr, *log = nullptr, *sound_log = nullptr;
+    FILE *pictures = nullptr, *log = nullptr, *signal_log = nullptr, *sound_log = nullptr;
 
     void complete(IDeckLinkVideoFrame *frame, BMDOutputFrameCompletionResult result)
     {
@@ -43,12 +56,8 @@ class Output : public Port<IDeckLinkOutput>
             listener->ScheduledFrameCompleted(frame, result);
     }
 
-    void put_on_cable(IDeckLinkVideoFrame *frame, int64_t slot)
+    void put_on_cable(Played played, int64_t slot)
     {
-        uint8_t *bytes = nullptr;
-        frame->GetBytes(reinterpret_cast<void **>(&bytes));
-        Played played{mode, frame->GetPixelFormat(), {bytes, bytes + frame->GetRowBytes() * mode->height}, {}};
-
         std::lock_guard lock(mutex);
         int64_t end = mode->sample_of(slot + 1);
         for (int64_t at = mode->sample_of(slot); at < end; at++)
@@ -63,7 +72,8 @@ class Output : public Port<IDeckLinkOutput>
         std::unique_lock lock(mutex);
         if (scheduled.empty() || scheduled.begin()->first > period)
             return false;
-        auto [slot, frame] = *scheduled.begin();
+        auto [slot, entry] = *scheduled.begin();
+        auto [frame, is_black_preroll, is_short_of_preroll] = entry;
         scheduled.erase(slot);
         bool dropped = slot <= last_shown || (slot < period - MAX_LATE && !scheduled.empty());
         last_shown = std::max(last_shown, slot);
@@ -72,15 +82,40 @@ class Output : public Port<IDeckLinkOutput>
             complete(frame, bmdOutputFrameDropped);
             return show(period);
         }
-        void *bytes;
-        if (pictures && frame->GetBytes(&bytes) == S_OK &&
-            (!fwrite(bytes, frame->GetRowBytes() * frame->GetHeight(), 1, pictures) || fflush(pictures)))
+        // Leaving it out lets what is saved be compared with a program's source.
+        if (is_black_preroll) {
+            complete(frame, bmdOutputFrameCompleted);
+            return true;
+        }
+
+        Played played = let_out(*mode, frame, pictures || cable::is_fitted());
+        if (pictures && (!fwrite(played.picture.data(), played.picture.size(), 1, pictures) || fflush(pictures)))
             die("cannot write " + option("output"));
+        bool with_packets = flags & bmdVideoOutputVANC && (!is_old_card() || played.pixels == bmdFormat10BitYUV);
+        log_frame(log, origin + mode->time_of(period), frame, with_packets);
+        log_signal(signal_log, played, frame);
         if (cable::is_fitted())
-            put_on_cable(frame, slot);
-        log_frame(log, origin + mode->time_of(period), frame);
-        complete(frame, slot < period ? bmdOutputFrameDisplayedLate : bmdOutputFrameCompleted);
+            put_on_cable(std::move(played), slot);
+        frames_shown++;
+        complete(frame, slot < period || is_short_of_preroll ? bmdOutputFrameDisplayedLate : bmdOutputFrameCompleted);
         return true;
+    }
+
+    // Whether a frame is black: in all of its rows, the first's samples repeat and hold no light.
+    static bool is_black(IDeckLinkVideoFrame *frame)
+    {
+        static const std::map<BMDPixelFormat, std::vector<uint8_t>> BLACKS = {
+            {bmdFormat10BitYUV, {0x00, 0x02, 0x01, 0x20}},
+            {bmdFormat8BitYUV, {0x80, 0x10, 0x80, 0x10}},
+            {bmdFormat10BitRGB, {0x04, 0x01, 0x00, 0x40}}};
+        auto found = BLACKS.find(frame->GetPixelFormat());
+        std::vector<uint8_t> black = found == BLACKS.end() ? std::vector<uint8_t>(3) : found->second;
+
+        uint8_t *bytes = nullptr;
+        frame->GetBytes(reinterpret_cast<void **>(&bytes));
+        long row = frame->GetRowBytes();
+        return !memcmp(bytes, black.data(), black.size()) &&
+               !memcmp(bytes, bytes + row, row * (frame->GetHeight() - 1));
     }
 
     void play(int own_run, const Mode *own_mode, int64_t own_origin, int64_t period)
@@ -100,9 +135,9 @@ class Output : public Port<IDeckLinkOutput>
     }
 
   public:
-    HRESULT EnableVideoOutput(BMDDisplayMode id, BMDVideoOutputFlags) override
+    HRESULT EnableVideoOutput(BMDDisplayMode id, BMDVideoOutputFlags wanted) override
     {
-        if (!find_mode(id))
+        if (!find_mode(id) || (wanted & bmdVideoOutputVANC && !option("no_vanc").empty()))
             return E_INVALIDARG;
         if (!claim.take("output"))
             return E_ACCESSDENIED;
@@ -110,9 +145,11 @@ class Output : public Port<IDeckLinkOutput>
         usleep(100000);
         std::lock_guard lock(mutex);
         mode = find_mode(id);
+        flags = wanted;
         if (!pictures && !option("output").empty() && !(pictures = fopen(option("output").c_str(), "we")))
             die("cannot write " + option("output"));
         log = log ? log : open_log("output.log");
+        signal_log = signal_log ? signal_log : open_log("signal.log");
         return S_OK;
     }
     HRESULT DisableVideoOutput() override
@@ -130,7 +167,13 @@ class Output : public Port<IDeckLinkOutput>
             frame->GetHeight() != mode->height ||
             frame->GetRowBytes() != row_bytes(frame->GetPixelFormat(), mode->width))
             return E_INVALIDARG;
-        Ref<IDeckLinkVideoFrame> replaced = std::exchange(scheduled[slot_at(time, scale)], frame);
+        if (running && option_covers("refuse", frames_offered++))
+            return E_OUTOFMEMORY;
+
+        int64_t slot = slot_at(time, scale);
+        bool is_short = running && origin + mode->time_of(slot - least_preroll() + 1) < card_time();
+        Scheduled entry{frame, !running && is_black(frame), is_short};
+        Ref<IDeckLinkVideoFrame> replaced = std::exchange(scheduled[slot], entry).frame;
         lock.unlock();
         if (replaced)
             complete(replaced, bmdOutputFrameDropped);
@@ -147,8 +190,18 @@ class Output : public Port<IDeckLinkOutput>
     HRESULT StartScheduledPlayback(BMDTimeValue time, BMDTimeScale scale, double) override
     {
         std::lock_guard lock(mutex);
-        if (!mode || std::exchange(running, true))
+        if (!mode || running)
             return E_ACCESSDENIED;
+        // A real card starts all the same, with an underrun that is only seen and heard.
+        bool has_preroll =
+            int(scheduled.size()) >= least_preroll() && (!channels || end_sample >= mode->sample_of(least_preroll()));
+        if (!has_preroll && !option("strict").empty())
+            return E_FAIL;
+        if (FILE *start_log = open_log("start.log")) {
+            fprintf(start_log, "%zu frames and %ld samples of preroll\n", scheduled.size(), channels ? end_sample : 0);
+            fclose(start_log);
+        }
+        running = true;
         origin = card_time() - rescale(time, scale, SECOND);
         last_shown = -1;
         std::thread(&Output::play, this, ++run, mode, origin, slot_at(time, scale)).detach();
@@ -168,7 +221,7 @@ class Output : public Port<IDeckLinkOutput>
         auto flushed = std::exchange(scheduled, {});
         lock.unlock();
         for (auto &entry : flushed)
-            complete(entry.second, bmdOutputFrameFlushed);
+            complete(entry.second.frame, bmdOutputFrameFlushed);
         return give(actual, time);
     }
     HRESULT IsScheduledPlaybackRunning(bool *active) override
@@ -198,6 +251,7 @@ class Output : public Port<IDeckLinkOutput>
         bits = type;
         timestamped = stream == bmdAudioOutputStreamTimestamped;
         first_sample = -1;
+        end_sample = 0;
         sound_log = sound_log ? sound_log : open_log("output.pcm");
         return S_OK;
     }
@@ -215,12 +269,19 @@ class Output : public Port<IDeckLinkOutput>
         if (!channels)
             return E_ACCESSDENIED;
         int64_t at = timestamped || first_sample < 0 ? rescale(time, scale, SAMPLE_RATE) : end_sample;
-        first_sample = first_sample < 0 ? at : first_sample;
-        end_sample = at + length;
         size_t block = channels * bits / 8;
+        end_sample = at + length;
+        // Silent preroll is not saved, as black preroll is not.
+        const char *bytes = static_cast<char *>(samples);
+        if (!running && first_sample < 0 && std::all_of(bytes, bytes + length * block, std::logical_not<>()))
+            return give(written, length);
+        if (running && option_covers("refuse", frames_offered))
+            return E_FAIL;
+
+        first_sample = first_sample < 0 ? at : first_sample;
         if (cable::is_fitted() && bits == 32)
             for (uint32_t index = 0; index < length; index++)
-                memcpy(waiting_samples[at + index].data(), static_cast<char *>(samples) + index * block, block);
+                memcpy(waiting_samples[at + index].data(), bytes + index * block, block);
         if (sound_log && pwrite(fileno(sound_log), samples, length * block, (at - first_sample) * block) < 0)
             return E_FAIL;
         return give(written, length);
@@ -234,7 +295,12 @@ class Output : public Port<IDeckLinkOutput>
     HRESULT BeginAudioPreroll() override { return S_OK; }
     HRESULT EndAudioPreroll() override { return S_OK; }
     HRESULT FlushBufferedAudioSamples() override { return S_OK; }
-    HRESULT GetReferenceStatus(BMDReferenceStatus *status) override { return give(status, bmdReferenceUnlocked); }
+    HRESULT GetReferenceStatus(BMDReferenceStatus *status) override
+    {
+        if (is_old_card())
+            return give(status, bmdReferenceNotSupportedByHardware);
+        return give(status, option_covers("reference", frames_shown) ? bmdReferenceLocked : bmdReferenceUnlocked);
+    }
 
     HRESULT SetVideoOutputFrameMemoryAllocator(IDeckLinkMemoryAllocator *) override { return E_NOTIMPL; }
     HRESULT CreateVideoFrame(int32_t, int32_t, int32_t, BMDPixelFormat, BMDFrameFlags,

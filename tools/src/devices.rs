@@ -4,7 +4,7 @@
 
 use crate::summary::Summary;
 use grainline_io::bus::{Channel, ChannelInfo};
-use grainline_io::decklink::{Card, CardInfo};
+use grainline_io::decklink::{Card, CardInfo, Duplex};
 use grainline_net::host::{Ethtool, Link};
 use grainline_proto::Result;
 use grainline_proto::media::VideoFormat;
@@ -76,6 +76,7 @@ fn show_card(index: usize, info: &CardInfo, summary: &mut Summary) -> Value {
 
     let input = match &signal {
         Some(name) => format!("signal {name}"),
+        None if info.duplex == Some(Duplex::Inactive) => "inactive".to_owned(),
         None if info.locked => "a signal".to_owned(),
         None => "no signal".to_owned(),
     };
@@ -83,6 +84,11 @@ fn show_card(index: usize, info: &CardInfo, summary: &mut Summary) -> Value {
         "{}: {input}, {} audio channels",
         info.name, info.audio_channels
     );
+    match info.genlocked {
+        Some(true) => text += ", genlocked",
+        Some(false) => text += ", no reference",
+        None => {}
+    }
     if info.capturing {
         text += ", input in use";
     }
@@ -98,6 +104,14 @@ fn show_card(index: usize, info: &CardInfo, summary: &mut Summary) -> Value {
     );
     summary.row("  driver", driver);
 
+    let duplex = info.duplex.map(Duplex::name);
+    if let (Some(profile), Some(index), Some(duplex)) = (info.profile, info.sub_device, duplex) {
+        summary.row(
+            "  profile",
+            format!("{profile}; this is sub-device {index}, {duplex}"),
+        );
+    }
+
     let input_modes: Vec<_> = info.input_modes.iter().map(VideoFormat::name).collect();
     let output_modes: Vec<_> = info.output_modes.iter().map(VideoFormat::name).collect();
     if input_modes == output_modes {
@@ -112,6 +126,10 @@ fn show_card(index: usize, info: &CardInfo, summary: &mut Summary) -> Value {
         "name": info.name,
         "driver_version": info.driver_version,
         "interfaces": info.interfaces,
+        "profile": info.profile,
+        "sub_device": info.sub_device,
+        "duplex": duplex,
+        "genlocked": info.genlocked,
         "locked": info.locked,
         "signal": signal,
         "capturing": info.capturing,

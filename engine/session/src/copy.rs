@@ -97,7 +97,11 @@ impl CopySession {
         let depth = if timing.live { LIVE_DEPTH } else { DEPTH };
         let opener = Opener {
             wanted_layout: sinks.raw_layout(),
-            held: depth + timing.delays.frames + timing.delays.video_frames + sinks.lent_frames(),
+            held: depth
+                + timing.delays.frames
+                + timing.delays.video_frames
+                + sinks.lent_frames()
+                + sinks.preroll_frames(),
             ..Opener::of(&spec.source, &journal.alarms)
         };
         let source = match parts.source {

@@ -6,10 +6,12 @@ use grainline_proto::media::TimeSpan;
 use grainline_tests::{Lab, Side, eventually, need};
 use serde_json::json;
 
-const CARD: &str = "fake-decklink --strict";
+pub const CARD: &str = "fake-decklink --strict";
+/// The first driver of each generation of interfaces.
+pub const DRIVERS: [&str; 4] = ["12.0", "14.3", "15.3", "16.0"];
 
 /// A lab with four frames in `clip.v210`, and the driver built.
-fn with_clip(lab: Lab, size: &str) -> Lab {
+pub fn with_clip(lab: Lab, size: &str) -> Lab {
     lab.run(&format!(
         "{} -c:v v210 -f rawvideo clip.v210",
         ffmpeg_clip(size, 4, "yuv422p10le")
@@ -19,7 +21,7 @@ fn with_clip(lab: Lab, size: &str) -> Lab {
 }
 
 /// Which of the clip's four frames each of a file's is.
-fn order(lab: &Lab, clip: &str, name: &str) -> Vec<Option<usize>> {
+pub fn order(lab: &Lab, clip: &str, name: &str) -> Vec<Option<usize>> {
     let clip = lab.read(clip);
     let found = lab.read(name);
     found
@@ -28,12 +30,12 @@ fn order(lab: &Lab, clip: &str, name: &str) -> Vec<Option<usize>> {
         .collect()
 }
 
-fn looped(frames: usize) -> Vec<Option<usize>> {
+pub fn looped(frames: usize) -> Vec<Option<usize>> {
     (0..frames).map(|frame| Some(frame % 4)).collect()
 }
 
 /// The columns of a log of the simulation, from `first` on.
-fn columns(lab: &Lab, name: &str, first: usize) -> Vec<String> {
+pub fn columns(lab: &Lab, name: &str, first: usize) -> Vec<String> {
     lab.text(name)
         .lines()
         .map(|line| line.splitn(first + 1, ' ').last().unwrap().to_owned())
@@ -44,7 +46,7 @@ fn columns(lab: &Lab, name: &str, first: usize) -> Vec<String> {
 fn gstreamers_source_and_sink_vouch_for_the_simulation() {
     let lab = with_clip(Lab::live(), "720x576");
     lab.run(
-        "fake-decklink --format 576i50 --input clip.v210 --log card -- gst-launch-1.0 -q \
+        "fake-decklink --driver 12.2 --format 576i50 --input clip.v210 --log card -- gst-launch-1.0 -q \
          decklinkvideosrc mode=auto video-format=10bit-yuv buffer-size=100 num-buffers=8 ! filesink async=false location=got.v210 \
          decklinkaudiosrc channels=8 buffer-size=100 num-buffers=8 ! filesink async=false location=got.pcm",
     );
@@ -110,17 +112,17 @@ fn card_to_card_over_af_xdp_is_exact_in_picture_sound_captions_and_timecode() {
 #[test]
 fn every_sampling_and_depth_is_captured_and_played() {
     let lab = Lab::live();
-    for (layout, format) in [
-        ("uyvy422", "576i50"),
-        ("bgra", "720p50"),
-        ("r210", "1080p25"),
-        ("r12b", "720p59.94"),
-        ("v210", "4096x2160p24"),
+    for (layout, format, range) in [
+        ("uyvy422", "576i50", "narrow"),
+        ("bgra", "720p50", "full"),
+        ("r210", "1080p25", "narrow"),
+        ("r12b", "720p59.94", "full"),
+        ("v210", "4096x2160p24", "narrow"),
     ] {
         lab.run(&format!(
             "grainline copy --from zoneplate --format {format} --layout {layout} --frames 4 --to clip
              {CARD} --format {format} --layout {layout} --input clip -- grainline copy --from decklink:0 --layout {layout} --frames 4 --to got
-             {CARD} --output played -- grainline copy --from clip --format {format} --layout {layout} --to decklink:0 --delay 15"
+             {CARD} --output played -- grainline copy --from clip --format {format} --layout {layout} --range {range} --to decklink:0 --delay 15"
         ));
         lab.assert_same("got", "clip");
         lab.assert_same("played", "clip");
@@ -151,12 +153,14 @@ fn playout_takes_a_generator_with_sound_and_timecode_and_another_layout() {
 #[test]
 fn a_driver_that_ignores_the_allocator_is_counted_and_works() {
     let lab = with_clip(Lab::live(), "720x576");
-    let copied = lab.run(&format!(
-        "{CARD} --format 576i50 --input clip.v210 --ignore-allocator -- grainline copy \
+    for driver in DRIVERS {
+        let copied = lab.run(&format!(
+        "{CARD} --driver {driver} --format 576i50 --input clip.v210 --ignore-allocator -- grainline copy \
          --from decklink:0 --frames 4 --to got.v210 --json"
     ));
-    copied.assert_keys(json!({"frames": 4, "frames_outside_pool": 4}));
-    lab.assert_same("got.v210", "clip.v210");
+        copied.assert_keys(json!({"frames": 4, "frames_outside_pool": 4}));
+        lab.assert_same("got.v210", "clip.v210");
+    }
 }
 
 #[test]

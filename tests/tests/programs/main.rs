@@ -5,6 +5,8 @@ mod analysis;
 mod bench;
 mod bus;
 mod card;
+mod card_capture;
+mod card_playout;
 mod channel_keys;
 mod clock;
 mod configs;

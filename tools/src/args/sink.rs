@@ -2,10 +2,13 @@
 
 use super::parsers::{bounded, word};
 use grainline_proto::media::Layout;
-use grainline_session::spec::{Bounded, CodecName, DelaySpec, SINKS, Seconds, SinkSpec};
+use grainline_session::spec::{
+    Bounded, CodecName, DelaySpec, SINKS, SdiLevelName, SdiLinkName, Seconds, SinkSpec,
+};
 use std::path::PathBuf;
 
 const RECORDINGS: &str = "Recordings and the bus";
+const CARD: &str = "Playout to a card";
 
 #[derive(clap::Args)]
 #[command(next_help_heading = None)]
@@ -26,6 +29,17 @@ pub struct SinkOptions {
     /// Let this group's users read the bus channels that are written
     #[arg(long, value_name = "GROUP", help_heading = RECORDINGS)]
     bus_group: Option<String>,
+    /// The SDI cables that carry the picture [default: single, and quad for 8K]
+    #[arg(long, value_name = "LINK", ignore_case = true, help_heading = CARD)]
+    #[arg(value_parser = word::<SdiLinkName>(SdiLinkName::WORDS))]
+    sdi_link: Option<SdiLinkName>,
+    /// The level of 3G-SDI [default: as the card is set]
+    #[arg(long, value_name = "LEVEL", ignore_case = true, help_heading = CARD)]
+    #[arg(value_parser = word::<SdiLevelName>(SdiLevelName::WORDS))]
+    sdi_level: Option<SdiLevelName>,
+    /// The frames that wait behind the one that is showing [default: 3, or more if the card asks]
+    #[arg(long, value_name = "FRAMES", value_parser = bounded::<1, 16>(), help_heading = CARD)]
+    preroll: Option<Bounded<1, 16>>,
 }
 
 impl SinkOptions {
@@ -36,6 +50,9 @@ impl SinkOptions {
             segment: self.segment,
             codec: self.codec,
             bus_group: self.bus_group,
+            sdi_link: self.sdi_link,
+            sdi_level: self.sdi_level,
+            preroll: self.preroll,
         }
     }
 }

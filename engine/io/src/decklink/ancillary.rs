@@ -3,8 +3,8 @@
 
 use super::abi::{CardPacket, InputFrame, Packets};
 use super::com::{Address, Iid, Interface, Status, fetch, fetch_pointer};
-use super::constants::PACKET_AS_BYTES;
-use super::object::{Implementation, Object, Ours, table};
+use super::constants::{PACKET_AS_BYTES, VANC};
+use super::object::{Implementation, Object, Ours, Table, table};
 use super::timecode;
 use grainline_proto::media::{AncPacket, Ancillary, Field, Scan, VideoFormat};
 use std::mem::MaybeUninit;
@@ -148,10 +148,26 @@ impl OutputPacket {
     extern "C" fn stream(this: &Object<Self>) -> u8 {
         this.packet.stream.unwrap_or(0)
     }
+
+    /// Drivers from 15.3 on ask this. Older ones have a destructor here, which they never call.
+    extern "C" fn data_space(_: &Object<Self>) -> u32 {
+        VANC
+    }
 }
 
 impl Implementation for OutputPacket {
-    const ID: Iid = CardPacket::ID;
-    const TABLE: &'static [*const ()] =
-        table![Self::bytes, Self::did, Self::sdid, Self::line, Self::stream];
+    fn id() -> Iid {
+        CardPacket::id()
+    }
+
+    fn table() -> Table {
+        table![
+            Self::bytes,
+            Self::did,
+            Self::sdid,
+            Self::line,
+            Self::stream,
+            Self::data_space
+        ]
+    }
 }

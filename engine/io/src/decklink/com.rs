@@ -42,6 +42,8 @@ impl Status {
     pub const NOT_IMPLEMENTED: Status = Status(0x8000_0001);
     /// There is no memory for what was asked.
     pub const OUT_OF_MEMORY: Status = Status(0x8000_0002);
+    /// The object knows no such argument.
+    pub const INVALID_ARGUMENT: Status = Status(0x8000_0003);
     /// The object does not have the interface that was asked for.
     pub const NO_INTERFACE: Status = Status(0x8000_0004);
     /// Another program is using the card.
@@ -68,7 +70,7 @@ unsafe impl Sync for Com {}
 /// A reference to an object whose virtual table is known.
 pub trait Interface: Sized {
     /// The id by which an object is asked for this interface.
-    const ID: Iid;
+    fn id() -> Iid;
 
     /// The reference, without its type.
     fn com(&self) -> &Com;
@@ -84,7 +86,7 @@ pub trait Interface: Sized {
         // SAFETY: every table has QueryInterface in this slot.
         let query: extern "C" fn(*mut c_void, Iid, &mut Option<Com>) -> Status =
             unsafe { self.com().method(QUERY_INTERFACE) };
-        let found = fetch_pointer(|found| query(self.com().raw(), I::ID, found))?;
+        let found = fetch_pointer(|found| query(self.com().raw(), I::id(), found))?;
 
         // SAFETY: QueryInterface answers with the interface that it is asked for.
         Some(unsafe { I::from_com(found) })

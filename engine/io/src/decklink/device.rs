@@ -1,41 +1,19 @@
 //! The cards, and what each can do.
 
-use super::abi::{Attributes, Device, Input, Output, State};
+use super::abi::{Attributes, Configuration, Device, Input, Output, State};
 use super::com::{Interface, Status, fetch, fetch_pointer};
+use super::constants::output::{NO_REFERENCE_INPUT, REFERENCE_LOCKED};
 use super::constants::support::{ANY_CONNECTION, NO_CONVERSION, NO_FLAGS};
 use super::constants::{attribute, state};
 use super::driver;
+use super::generation::Generation;
+use super::info::{CardInfo, Duplex, profile_name};
 use super::modes::{DisplayMode, LAYOUTS, VideoMode, pixel_format};
 use grainline_proto::media::{Layout, Range, Sampling, VideoFormat};
 use grainline_proto::{Error, Result, fail, refuse};
 
 /// The numbers of audio channels that a card can be set to.
 const CHANNEL_COUNTS: [usize; 5] = [2, 8, 16, 32, 64];
-
-/// What a card can do and what it is doing, as `grainline devices` shows it.
-#[derive(Debug, Clone)]
-pub struct CardInfo {
-    /// The name that the driver gives the card.
-    pub name: String,
-    /// The version of Desktop Video, such as `14.2.1`, if the driver tells it.
-    pub driver_version: Option<String>,
-    /// The generation of the driver's interfaces that is in use, named by the SDK that brought it.
-    pub interfaces: &'static str,
-    /// The rasters and rates that it can capture.
-    pub input_modes: Vec<VideoFormat>,
-    /// The rasters and rates that it can play.
-    pub output_modes: Vec<VideoFormat>,
-    /// The most audio channels that it carries.
-    pub audio_channels: usize,
-    /// Whether its input is locked to a signal.
-    pub locked: bool,
-    /// The raster and rate at its input, if it knows them.
-    pub signal: Option<VideoFormat>,
-    /// Whether some program is using its input.
-    pub capturing: bool,
-    /// Whether some program is using its output.
-    pub playing: bool,
-}
 
 /// One DeckLink device. Holding it does not keep other programs from using the card.
 pub struct Card {
@@ -115,7 +93,15 @@ impl Card {
         CardInfo {
             name: name.take(),
             driver_version: driver::version(),
-            interfaces: "12.0",
+            interfaces: Generation::in_use().name(),
+            profile: self
+                .attribute_number(attribute::PROFILE)
+                .and_then(profile_name),
+            sub_device: self
+                .attribute_number(attribute::SUB_DEVICE)
+                .map(|index| index as usize),
+            duplex: self.duplex(),
+            genlocked: self.is_genlocked(),
             input_modes: formats(&inputs),
             output_modes: formats(&self.output_modes()),
             audio_channels: self.max_channels(),
@@ -128,12 +114,30 @@ impl Card {
 
     /// The card's input, or an error if it has none.
     pub(super) fn input(&self) -> Result<Input> {
-        self.device.query().ok_or_else(|| self.lacks("input"))
+        self.part("input")
     }
 
     /// The card's output, or an error if it has none.
     pub(super) fn output(&self) -> Result<Output> {
-        self.device.query().ok_or_else(|| self.lacks("output"))
+        self.part("output")
+    }
+
+    /// The card's settings. They go back to what they were when the result is dropped.
+    pub(super) fn configuration(&self) -> Result<Configuration> {
+        self.part("settings")
+    }
+
+    fn part<I: Interface>(&self, name: &str) -> Result<I> {
+        // An inactive sub-device may still have every interface, and then fails without a cause.
+        if self.duplex() == Some(Duplex::Inactive) {
+            refuse!(
+                "{} is inactive, because its card's profile gives its connectors to another \
+                 sub-device; change the connector mapping in Desktop Video Setup, or choose \
+                 another from `grainline devices`",
+                self.name
+            );
+        }
+        self.device.query().ok_or_else(|| self.lacks(name))
     }
 
     fn lacks(&self, part: &str) -> Error {
@@ -234,6 +238,11 @@ impl Card {
     pub(super) fn check(&self, doing: &str, status: Status) -> Result<()> {
         match status {
             Status::OK => Ok(()),
+            Status::ACCESS_DENIED if self.duplex() == Some(Duplex::Half) => fail!(
+                "{} is busy: it is half duplex, so it serves one input or one output at a time; \
+                 stop what is using it, or choose another card",
+                self.name
+            ),
             Status::ACCESS_DENIED => fail!(
                 "{} is busy: another program is using it; stop that, or choose another card",
                 self.name
@@ -265,14 +274,27 @@ impl Card {
         fetch(|value| attributes.number(id, value))
     }
 
-    /// Whether its input can tell the format of a signal.
-    pub(super) fn detects_formats(&self) -> bool {
-        self.attribute_flag(attribute::DETECTS_FORMATS) == Some(true)
+    /// Whether it has the ability that an [`attribute`] names.
+    pub(super) fn has(&self, ability: u32) -> bool {
+        self.attribute_flag(ability) == Some(true)
+    }
+
+    fn duplex(&self) -> Option<Duplex> {
+        Duplex::from_code(self.attribute_number(attribute::DUPLEX)?)
+    }
+
+    /// Whether its output is locked to a reference, or `None` if it cannot be.
+    pub(super) fn is_genlocked(&self) -> Option<bool> {
+        let output = self.device.query::<Output>()?;
+        let flags = fetch(|flags| output.reference(flags))?;
+        (flags & NO_REFERENCE_INPUT == 0).then_some(flags & REFERENCE_LOCKED != 0)
     }
 
     /// The fewest frames that its output needs scheduled, counting the one that it is showing.
-    pub(super) fn min_preroll(&self) -> Option<i64> {
-        self.attribute_number(attribute::MIN_PREROLL_FRAMES)
+    pub(super) fn min_preroll(&self) -> Option<usize> {
+        self.attribute_number(attribute::MIN_PREROLL_FRAMES)?
+            .try_into()
+            .ok()
     }
 
     /// The most audio channels that it carries. A card that does not say has stereo.

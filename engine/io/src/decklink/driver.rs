@@ -1,11 +1,12 @@
 //! Loading the driver, and the objects that it makes out of nothing.
 
 use super::abi::{
-    DEVICE_FACTORY, Device, Devices, INFORMATION_FACTORY, Information, LIBRARY, PACKET_FACTORIES,
-    Packets,
+    DEVICE_FACTORY, Device, Devices, INFORMATION_FACTORY, Information, LIBRARY, Packets,
+    packet_factory,
 };
 use super::com::{Interface, fetch, fetch_pointer};
 use super::constants::DRIVER_VERSION;
+use super::generation::Generation;
 use grainline_proto::{Result, fail};
 use libloading::Library;
 use std::error::Error as _;
@@ -20,10 +21,15 @@ fn library() -> Result<&'static Library> {
     let driver = DRIVER.get_or_init(|| {
         // SAFETY: the library is the card's driver, which the user installed to be loaded.
         let loaded = unsafe { Library::new(LIBRARY) };
-        loaded.map_err(|error| match error.source() {
+        let library = loaded.map_err(|error| match error.source() {
             Some(cause) => cause.to_string(),
             None => error.to_string(),
-        })
+        })?;
+
+        // The generation decides the ids and slots of all other calls.
+        let [major, minor, _] = version_of(&library).unwrap_or_default();
+        Generation::choose(major, minor);
+        Ok(library)
     });
     match driver {
         Ok(library) => Ok(library),
@@ -32,8 +38,7 @@ fn library() -> Result<&'static Library> {
 }
 
 /// Calls one of the driver's functions that make an object.
-fn create<I: Interface>(factory: &str) -> Result<Option<I>> {
-    let library = library()?;
+fn create<I: Interface>(library: &Library, factory: &str) -> Result<Option<I>> {
     // SAFETY: each factory takes nothing, and returns the interface that it is named for, or null.
     let symbol = unsafe { library.get::<extern "C" fn() -> Option<I>>(factory.as_bytes()) };
     match symbol {
@@ -42,17 +47,23 @@ fn create<I: Interface>(factory: &str) -> Result<Option<I>> {
     }
 }
 
-/// The version of Desktop Video, such as `14.2.1`, if the driver tells it.
-pub fn version() -> Option<String> {
-    let information = create::<Information>(INFORMATION_FACTORY).ok()??;
+/// The driver's major, minor and patch version, if it tells them.
+fn version_of(library: &Library) -> Option<[u8; 3]> {
+    let information = create::<Information>(library, INFORMATION_FACTORY).ok()??;
     let number = fetch(|number| information.number(DRIVER_VERSION, number))?;
     let [major, minor, patch, _] = (number as u32).to_be_bytes();
+    Some([major, minor, patch])
+}
+
+/// The version of Desktop Video, such as `14.2.1`, if the driver tells it.
+pub fn version() -> Option<String> {
+    let [major, minor, patch] = version_of(library().ok()?)?;
     Some(format!("{major}.{minor}.{patch}"))
 }
 
 /// Every card, in the driver's order.
 pub fn devices() -> Result<Vec<Device>> {
-    let Some(devices) = create::<Devices>(DEVICE_FACTORY)? else {
+    let Some(devices) = create::<Devices>(library()?, DEVICE_FACTORY)? else {
         fail!(
             "the DeckLink driver is installed but not running; load its kernel module with \
              `modprobe blackmagic-io`"
@@ -63,7 +74,5 @@ pub fn devices() -> Result<Vec<Device>> {
 
 /// An empty set of ancillary packets for a frame, or `None` if the driver cannot play any.
 pub fn new_packets() -> Option<Packets> {
-    PACKET_FACTORIES
-        .iter()
-        .find_map(|factory| create(factory).ok()?)
+    create(library().ok()?, packet_factory()).ok()?
 }

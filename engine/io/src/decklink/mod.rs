@@ -3,26 +3,30 @@
 //! The driver is a C++ library, which we call without its SDK. The modules build on each other:
 //!
 //! - `com` is how we call the driver's objects, and `object` how it calls ours.
-//! - `abi` and `constants` are the SDK's interfaces and numbers. They alone know its generation.
-//! - `driver`, `modes` and `device` find the cards and what each can do.
-//! - `capture` and `playout` are the source and the sink, and the other modules are their parts.
+//! - `generation` chooses among the SDK's sets of interfaces, which `abi` and `constants` declare.
+//! - `driver`, `modes`, `info` and `device` find the cards and what each can do.
+//! - `video_buffer`, `recode`, `colour`, `ancillary` and `timecode` carry the parts of a frame.
+//! - `capture` and `playout` are the source and the sink.
 #![allow(unsafe_code)]
 
 mod abi;
-mod allocator;
 mod ancillary;
 mod capture;
+mod colour;
 mod com;
 mod constants;
 mod device;
 mod driver;
-mod input_callback;
+mod generation;
+mod info;
 mod modes;
 mod object;
-mod output_frame;
 mod playout;
+mod recode;
 mod timecode;
+mod video_buffer;
 
 pub use capture::{Capture, CaptureOptions};
-pub use device::{Card, CardInfo};
-pub use playout::Playout;
+pub use device::Card;
+pub use info::{CardInfo, Duplex};
+pub use playout::{Playout, PlayoutOptions, SdiLevel, SdiLink};

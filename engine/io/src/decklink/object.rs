@@ -7,12 +7,16 @@ use std::{marker::PhantomData, mem::MaybeUninit, ops::Deref, ptr::NonNull};
 /// Where a method leaves an object for the driver.
 pub type Out<'a> = &'a mut MaybeUninit<Option<Com>>;
 
+/// A C++ virtual table.
+pub type Table = &'static [*const ()];
+
 /// A Rust type that implements one of the driver's interfaces. The driver calls it on any thread.
 pub trait Implementation: Send + Sync + Sized + 'static {
     /// The id of the interface.
-    const ID: Iid;
+    fn id() -> Iid;
+
     /// The virtual table, which is made by [`table`].
-    const TABLE: &'static [*const ()];
+    fn table() -> Table;
 
     /// Any further interface that the object offers, by its id.
     fn query(&self, _: Iid) -> Option<Com> {
@@ -25,14 +29,14 @@ pub trait Implementation: Send + Sync + Sized + 'static {
 macro_rules! table {
     ($($method:expr),*) => {{
         use $crate::decklink::object::{add, query, release};
-        &[
+        const { &[
             query::<Self> as *const (),
             add::<Self> as *const (),
             release::<Self> as *const (),
             $($method as *const (),)*
             std::ptr::null(),
             std::ptr::null(),
-        ]
+        ] }
     }};
 }
 pub(super) use table;
@@ -62,7 +66,7 @@ pub unsafe extern "C" fn query<T: Implementation>(
 ) -> Status {
     // SAFETY: the caller holds a reference.
     let object = unsafe { this.as_ref() };
-    let interface = if id == Iid::UNKNOWN || id == T::ID {
+    let interface = if id == Iid::UNKNOWN || id == T::id() {
         add(object);
         Some(Com {
             object: this.cast(),
@@ -105,7 +109,7 @@ impl<T: Implementation> Ours<T> {
     /// Makes an object, which lives until both we and the driver have let it go.
     pub fn new(value: T) -> Self {
         let object = Box::new(Object {
-            table: T::TABLE.as_ptr(),
+            table: T::table().as_ptr(),
             references: AtomicU64::new(1),
             value,
         });

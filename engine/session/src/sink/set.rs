@@ -4,6 +4,7 @@ use super::target::{Target, Timing};
 use crate::files::check_distinct;
 use crate::spec::SinkSpec;
 use grainline_io::bus::BusWriter;
+use grainline_io::decklink::PlayoutOptions;
 use grainline_io::{PictureForm, Sink};
 use grainline_net::memory::make_buffers_lendable;
 use grainline_net::runtime::SinkReport;
@@ -104,7 +105,21 @@ impl Sinks {
         if self.lent_frames() == 0 && self.spec.bus_group.is_some() {
             refuse!("`bus_group` is for the bus, and no sink is bus:NAME");
         }
+        if !self.has_card() && self.spec.sets_up_card() {
+            refuse!(
+                "`sdi_link`, `sdi_level` and `preroll` are for a card, and no sink is decklink:N"
+            );
+        }
         Ok(())
+    }
+
+    /// The frames that a live source must set aside for the preroll of a card.
+    pub fn preroll_frames(&self) -> usize {
+        match self.spec.preroll {
+            Some(frames) => frames.get().into(),
+            None if self.has_card() => PlayoutOptions::USUAL_PREROLL,
+            None => 0,
+        }
     }
 
     /// The frames that a live source must set aside for the bus.

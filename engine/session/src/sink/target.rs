@@ -3,7 +3,7 @@
 use crate::files::raw_layout;
 use crate::spec::{SINKS, Seconds, SinkSpec, bus_channel, card_index, has_extension, is_container};
 use grainline_io::bus::{BusWriter, Channel};
-use grainline_io::decklink::{Card, Playout};
+use grainline_io::decklink::{Card, Playout, PlayoutOptions};
 use grainline_io::ffmpeg::{Codec, CodecRecorder, Viewer};
 use grainline_io::record::{RawDescription, Recorder};
 use grainline_io::{AncFile, Discard, Paced, PictureFile, PictureForm, Sink, Snapshot, WavOut};
@@ -195,12 +195,16 @@ impl Target {
                 None => Box::new(Discard),
             },
             Self::Ancillary(path) => Box::new(AncFile::create(path)?),
-            Self::Card(index) => Box::new(Playout::open(
-                Card::open(*index)?,
-                signal,
-                timing.live,
-                timing.delays,
-            )?),
+            Self::Card(index) => {
+                let options = PlayoutOptions {
+                    live: timing.live,
+                    delays: timing.delays,
+                    link: spec.sdi_link.map(Into::into),
+                    level: spec.sdi_level.map(Into::into),
+                    preroll: spec.preroll.map(|frames| frames.get().into()),
+                };
+                Box::new(Playout::open(Card::open(*index)?, signal, options)?)
+            }
             Self::Bus(channel) => {
                 let lent = if timing.live {
                     BusWriter::LENT_FRAMES

@@ -33,7 +33,7 @@ pub use send::{
     AudioEncodingName, FlowSpec, MarkingSpec, PaceName, PacketSpec, PackingName, SendFileSpec,
     SendSpec,
 };
-pub use sink::{CodecName, DelaySpec, SinkSpec};
+pub use sink::{CodecName, DelaySpec, SdiLevelName, SdiLinkName, SinkSpec};
 pub use source::{InputSpec, LimitSpec, SourceSpec};
 pub use value::{Bounded, Numbers, PacketTime, Seconds, parse_address};
 pub use video::VideoSpec;

@@ -1,6 +1,7 @@
 //! The settings that name sinks, and delay what goes to a card or comes from one.
 
 use super::value::{Bounded, Seconds, text, words};
+use grainline_io::decklink::{SdiLevel, SdiLink};
 use grainline_io::ffmpeg::Codec;
 use grainline_proto::media::{Layout, TimeSpan};
 use grainline_proto::stream::Delays;
@@ -27,6 +28,47 @@ impl From<CodecName> for Codec {
     }
 }
 
+words! {
+    /// How many SDI cables carry a card's picture.
+    SdiLinkName {
+        /// One.
+        Single = "single",
+        /// Two.
+        Dual = "dual",
+        /// Four.
+        Quad = "quad",
+    }
+}
+
+impl From<SdiLinkName> for SdiLink {
+    fn from(name: SdiLinkName) -> Self {
+        match name {
+            SdiLinkName::Single => Self::Single,
+            SdiLinkName::Dual => Self::Dual,
+            SdiLinkName::Quad => Self::Quad,
+        }
+    }
+}
+
+words! {
+    /// The level of 3G-SDI that a card plays.
+    SdiLevelName {
+        /// Level A.
+        A = "a",
+        /// Level B.
+        B = "b",
+    }
+}
+
+impl From<SdiLevelName> for SdiLevel {
+    fn from(name: SdiLevelName) -> Self {
+        match name {
+            SdiLevelName::A => Self::A,
+            SdiLevelName::B => Self::B,
+        }
+    }
+}
+
 /// Where frames go.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -43,9 +85,21 @@ pub struct SinkSpec {
     pub codec: Option<CodecName>,
     /// Lets this group's users read the bus channels that are written.
     pub bus_group: Option<String>,
+    /// The cables that a card plays on. The default is one, or four for 8K.
+    pub sdi_link: Option<SdiLinkName>,
+    /// The level of 3G-SDI that a card plays. The default is the card's own setting.
+    pub sdi_level: Option<SdiLevelName>,
+    /// The frames that wait in a card behind the one that it is showing. The default is three, or
+    /// the card's least preroll if that is more.
+    pub preroll: Option<Bounded<1, 16>>,
 }
 
 impl SinkSpec {
+    /// Whether any setting is given that only playout to a card uses.
+    pub fn sets_up_card(&self) -> bool {
+        self.sdi_link.is_some() || self.sdi_level.is_some() || self.preroll.is_some()
+    }
+
     /// How many of the sinks write to standard output.
     pub fn standard_outputs(&self) -> usize {
         self.to

@@ -278,11 +278,16 @@ fn sinks(channel: &str, settings: &Settings, names: Vec<PathBuf>) -> Vec<CopySpe
     let copy_to = |to: Vec<PathBuf>| {
         let has_card = to.iter().any(|name| card_index(name).is_some());
         let has_recording = to.iter().any(|name| is_recording(name));
-        let sinks = if has_recording {
+        let mut sinks = if has_recording {
             recording(settings)
         } else {
             SinkSpec::default()
         };
+        if has_card {
+            sinks.sdi_link = settings.sinks.sdi_link;
+            sinks.sdi_level = settings.sinks.sdi_level;
+            sinks.preroll = settings.sinks.preroll;
+        }
         CopySpec {
             source: bus_source(channel),
             split: None,
@@ -314,6 +319,7 @@ fn refuse_unused_keys(keys: &Keys, settings: &Settings, channel: &Channel) -> Re
     let has_sender = !channel.senders.is_empty();
     let has_receiver = channel.receiver.is_some();
     let splits_sinks = channel.sinks.iter().any(|sink| sink.split.is_some());
+    let sets_up_card = channel.sinks.iter().any(|sink| sink.sinks.sets_up_card());
     let delays_playout = channel
         .sinks
         .iter()
@@ -335,6 +341,7 @@ fn refuse_unused_keys(keys: &Keys, settings: &Settings, channel: &Channel) -> Re
             "delay" | "video_delay" | "audio_delay" if settings.delays != DelaySpec::default() => {
                 (!has_sender && !delays_playout).then_some("a sender, or playout to a card")
             }
+            "sdi_link" | "sdi_level" | "preroll" if !sets_up_card => Some("playout to a card"),
             "to_layout" if channel.sinks.is_empty() => Some("a sink"),
             "backend" | "cores" if !has_sender && !has_receiver => Some("a sender or a receiver"),
             _ if (for_sender && has_sender) || (for_receiver && has_receiver) => None,

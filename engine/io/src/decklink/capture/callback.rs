@@ -1,10 +1,12 @@
 //! What the driver's thread runs while a card captures. It only queues what it is given.
 
-use super::abi::{AudioPacket, INPUT_CALLBACK, InputFrame, Mode};
-use super::com::{Iid, Status};
-use super::constants::input::{DETECTED_8_BITS, DETECTED_10_BITS, DETECTED_12_BITS, DETECTED_RGB};
-use super::modes::DisplayMode;
-use super::object::{Implementation, Object, table};
+use crate::decklink::abi::{AudioPacket, InputFrame, Mode, input_callback};
+use crate::decklink::com::{Iid, Status};
+use crate::decklink::constants::input::{
+    DETECTED_8_BITS, DETECTED_10_BITS, DETECTED_12_BITS, DETECTED_RGB,
+};
+use crate::decklink::modes::DisplayMode;
+use crate::decklink::object::{Implementation, Object, Table, table};
 use crossbeam::channel::Sender;
 use crossbeam::queue::ArrayQueue;
 use grainline_proto::media::{Sampling, VideoFormat};
@@ -15,8 +17,9 @@ type Borrowed<T> = ManuallyDrop<Option<T>>;
 
 /// One frame as the driver has captured it.
 pub struct Arrival {
-    /// The picture, with its times and ancillary data.
-    pub video: InputFrame,
+    /// The picture, with its times and ancillary data. A driver that is short of buffers gives
+    /// only the audio.
+    pub video: Option<InputFrame>,
     /// The audio that came with it.
     pub audio: Option<AudioPacket>,
 }
@@ -63,10 +66,10 @@ impl InputCallback {
         video: Borrowed<InputFrame>,
         audio: Borrowed<AudioPacket>,
     ) -> Status {
-        if let Some(video) = video.as_ref() {
+        if video.is_some() || audio.is_some() {
             // A frame that finds no room shows as a gap in the next one's stream time.
             _ = this.arrivals.try_send(Arrival {
-                video: video.clone(),
+                video: video.as_ref().cloned(),
                 audio: audio.as_ref().cloned(),
             });
         }
@@ -75,8 +78,13 @@ impl InputCallback {
 }
 
 impl Implementation for InputCallback {
-    const ID: Iid = INPUT_CALLBACK;
-    const TABLE: &'static [*const ()] = table![Self::format_changed, Self::frame_arrived];
+    fn id() -> Iid {
+        input_callback()
+    }
+
+    fn table() -> Table {
+        table![Self::format_changed, Self::frame_arrived]
+    }
 }
 
 fn detected_sampling(flags: u32) -> Sampling {

@@ -1,14 +1,10 @@
 //! The frame memory that a capturing card writes into. The driver's thread calls it, so it never
 //! waits.
 
-use super::abi::ALLOCATOR;
-use super::com::{Address, Iid, Status};
-use super::object::{Implementation, Object, table};
 use crossbeam::queue::ArrayQueue;
 use grainline_net::memory;
 use grainline_proto::Result;
 use grainline_proto::media::Buffer;
-use std::mem::MaybeUninit;
 use std::ptr::NonNull;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -20,7 +16,7 @@ const UNUSED: usize = 0;
 
 /// A pool of frame buffers for the driver, which spills over into the heap when they run out or
 /// are too small.
-pub struct Allocator {
+pub struct FramePool {
     buffers: Vec<Buffer>,
     /// The indices of the buffers that the driver does not have.
     free: ArrayQueue<usize>,
@@ -28,7 +24,7 @@ pub struct Allocator {
     spilled: [AtomicUsize; MAX_SPILLED],
 }
 
-impl Allocator {
+impl FramePool {
     /// A pool of `count` buffers, each for a picture of `frame_bytes`.
     pub fn new(frame_bytes: usize, count: usize) -> Result<Self> {
         // The driver may ask for more than the picture, such as room for the blanking lines.
@@ -75,50 +71,26 @@ impl Allocator {
         std::ptr::null_mut()
     }
 
-    extern "C" fn allocate(
-        this: &Object<Self>,
-        size: u32,
-        buffer: &mut MaybeUninit<Address>,
-    ) -> Status {
-        let size = size as usize;
-        let address = if size <= this.buffers[0].capacity()
-            && let Some(index) = this.free.pop()
+    /// Lends a buffer of at least this size, unless too many are out.
+    pub fn take(&self, size: usize) -> Option<NonNull<u8>> {
+        let address = if size <= self.buffers[0].capacity()
+            && let Some(index) = self.free.pop()
         {
-            this.buffers[index].device_address()
+            self.buffers[index].device_address()
         } else {
-            this.spill(size)
+            self.spill(size)
         };
-
-        match buffer.write(NonNull::new(address)) {
-            Some(_) => Status::OK,
-            None => Status::OUT_OF_MEMORY,
-        }
+        NonNull::new(address)
     }
 
-    /// After a change of format, a driver may give back here what an earlier allocator lent. That
-    /// is left alone.
-    extern "C" fn release(this: &Object<Self>, address: *mut u8) -> Status {
-        if let Some(index) = this.index_of(address) {
-            _ = this.free.push(index);
-        } else if this.replace_spilled(address.addr(), UNUSED) {
+    /// Takes a buffer back. After a change of format, a driver may give back here what an earlier
+    /// pool lent. That is left alone.
+    pub fn give_back(&self, address: *mut u8) {
+        if let Some(index) = self.index_of(address) {
+            _ = self.free.push(index);
+        } else if self.replace_spilled(address.addr(), UNUSED) {
             // SAFETY: it came from `spill`, and has just left the list.
             unsafe { libc::free(address.cast()) };
         }
-        Status::OK
     }
-
-    /// This stands for both `Commit` and `Decommit`, since the pool is always there.
-    extern "C" fn nothing_to_do(_: &Object<Self>) -> Status {
-        Status::OK
-    }
-}
-
-impl Implementation for Allocator {
-    const ID: Iid = ALLOCATOR;
-    const TABLE: &'static [*const ()] = table![
-        Self::allocate,
-        Self::release,
-        Self::nothing_to_do,
-        Self::nothing_to_do
-    ];
 }

@@ -1,38 +1,40 @@
 //! A card's input as a source. The driver's thread only queues what it has, and all else happens on
 //! the source's own.
 
-use super::abi::{AudioPacket, Input, InputFrame};
-use super::allocator::Allocator;
+mod allocator;
+mod audio;
+mod callback;
+mod options;
+mod pool;
+mod video;
+
+pub use options::CaptureOptions;
+
+use super::abi::{AudioPacket, Configuration, Input, InputFrame};
 use super::ancillary;
-use super::com::{Lent, fetch, fetch_pointer};
-use super::constants::input::{DETECT_FORMAT, NO_SIGNAL};
-use super::constants::{SAMPLE_BITS, SAMPLE_RATE, TIME_SCALE};
+use super::com::{Lent, fetch};
+use super::constants::{TIME_SCALE, setting};
 use super::device::Card;
-use super::input_callback::{Arrival, InputCallback};
-use super::modes::pixel_format;
 use super::object::Ours;
 use crate::{Count, Next, Source};
+use allocator::FrameMemory;
+use audio::AudioSetup;
+use callback::{Arrival, InputCallback};
 use crossbeam::channel::{self, Receiver};
-use grainline_net::alarm::{Alarm, Alarms};
+use grainline_net::alarm::Alarm;
 use grainline_net::host::clock;
-use grainline_net::memory;
 use grainline_proto::media::{
-    Ancillary, AudioBlock, AudioFormat, Buffer, Colorimetry, Frame, Layout, Picture, Pool, Range,
-    Sampling, Shared, Signal, SteadyTime, TaiTime, TimeSpan, VideoFormat,
+    Ancillary, AudioBlock, Buffer, Frame, Picture, Pool, Sampling, Scan, Shared, Signal,
+    SteadyTime, TaiTime, TimeSpan, VideoFormat,
 };
-use grainline_proto::pixel::{Kernel, fill_black};
 use grainline_proto::{Error, Result};
-use std::sync::Arc;
 use std::time::Duration;
+use video::VideoSetup;
 
 /// The frames that may wait for their user.
 const BACKLOG: usize = 4;
-/// The frame buffers that the driver, the backlog and a sender need between them.
-const BUFFERS: usize = 10;
 /// The mode that is tried first if neither the user nor the card knows the signal.
 const USUAL_MODE: &str = "1080i50";
-const USUAL_CHANNELS: usize = 16;
-const USUAL_AUDIO_BITS: u8 = 24;
 
 /// How long a card gets to lock to its input at the start.
 const LOCK_TIMEOUT: TimeSpan = TimeSpan::from_secs(1);
@@ -44,115 +46,10 @@ const DRIVER_TIMEOUT: TimeSpan = TimeSpan::from_millis(500);
 /// If the card's clock makes a frame this old, it is not believed.
 const MAX_FRAME_AGE: TimeSpan = TimeSpan::from_secs(1);
 
-/// How a card captures. By default it takes all that it finds at its input.
-#[derive(Clone, Default)]
-pub struct CaptureOptions {
-    /// The format to expect, until the card detects something else.
-    pub format: Option<VideoFormat>,
-    /// The depth to capture at, in place of the signal's own.
-    pub depth: Option<u8>,
-    /// The colorimetry to state, in place of the one that is usual for the raster.
-    pub colorimetry: Option<Colorimetry>,
-    /// The range to state, in place of the one that cards use for the sampling and depth.
-    pub range: Option<Range>,
-    /// How many audio channels to deliver. `None` takes up to 16, and 0 takes no audio.
-    pub channels: Option<usize>,
-    /// The bits of each audio sample. `None` means 24.
-    pub audio_bits: Option<u8>,
-    /// Whether to leave out the ancillary packets. Frames still have their timecode.
-    pub no_ancillary: bool,
-    /// How many frames the user will hold beyond the usual few.
-    pub held: usize,
-    /// Where the loss of the input signal is reported.
-    pub alarms: Alarms,
-}
-
-/// What belongs to one video format, and is replaced when that changes.
-struct VideoSetup {
-    format: VideoFormat,
-    layout: Layout,
-    allocator: Arc<Ours<Allocator>>,
-    /// The picture that is delivered while there is no signal.
-    black: Shared<Buffer>,
-}
-
-impl VideoSetup {
-    /// Prepares to capture the `detected` format, as the options change it.
-    fn new(detected: VideoFormat, options: &CaptureOptions) -> Result<Self> {
-        let max_depth = match detected.sampling {
-            Sampling::Rgb => 12,
-            _ => 10,
-        };
-        let mut format = detected;
-        format.depth = options.depth.unwrap_or(detected.depth.min(max_depth));
-        format.colorimetry = options.colorimetry.unwrap_or(format.colorimetry);
-        format.range = options.range.unwrap_or(Card::range(&format));
-
-        let layout = Card::layout(&format)?;
-        let frame_bytes = layout.frame_bytes(&format);
-        let allocator = Allocator::new(frame_bytes, BUFFERS + options.held)?;
-        let mut black = memory::allocate_one(frame_bytes)?;
-        fill_black(&format, &Kernel::new(&format, layout)?, &mut black);
-
-        Ok(Self {
-            format,
-            layout,
-            allocator: Arc::new(Ours::new(allocator)),
-            black: Shared::new(black),
-        })
-    }
-
-    /// Whether a captured frame holds a signal, in the form that the card was set to.
-    fn matches(&self, video: &InputFrame) -> bool {
-        let plane = self.layout.planes(&self.format)[0];
-        video.flags() & NO_SIGNAL == 0
-            && video.height() == plane.rows as i64
-            && video.row_bytes() == plane.stride as i64
-            && Some(video.pixels()) == pixel_format(self.layout)
-    }
-}
-
-#[derive(Clone, Copy)]
-struct AudioSetup {
-    /// The audio that we deliver.
-    format: AudioFormat,
-    /// The channels that the card is set to, of which we deliver the first.
-    card_channels: usize,
-}
-
-impl AudioSetup {
-    /// Returns `None` if no audio is wanted.
-    fn new(card: &Card, options: &CaptureOptions) -> Result<Option<Self>> {
-        let usual_channels = card.max_channels().min(USUAL_CHANNELS);
-        let channels = options.channels.unwrap_or(usual_channels);
-        if channels == 0 {
-            return Ok(None);
-        }
-
-        let format = AudioFormat {
-            rate: SAMPLE_RATE,
-            channels,
-            bits: options.audio_bits.unwrap_or(USUAL_AUDIO_BITS),
-        };
-        format.require_pcm()?;
-        format.validate()?;
-        Ok(Some(Self {
-            format,
-            card_channels: card.channels_for(channels)?,
-        }))
-    }
-}
-
-/// What keeps a picture in the driver's buffer valid. The fields are dropped in order, so the frame
-/// goes back before its allocator can go.
-struct PictureOwner {
-    _frame: InputFrame,
-    _allocator: Arc<Ours<Allocator>>,
-}
-
 #[derive(Default)]
 struct Counters {
     frames_outside_pool: u64,
+    frames_copied: u64,
     frames_missed: u64,
     frames_without_signal: u64,
     signal_losses: u64,
@@ -173,7 +70,10 @@ pub struct Capture {
     audio: Option<AudioSetup>,
     /// The driver's frames that are out, kept so that it is this thread which gives them back.
     lent: Vec<Shared<Buffer>>,
-    audio_pool: Pool<AudioBlock>,
+    /// The picture that was delivered last.
+    latest: Option<Picture>,
+    /// The first frame of a new scan or colorimetry, which follows the news of that.
+    announced: Option<Arrival>,
     ancillary_pool: Pool<Ancillary>,
     running: bool,
     has_signal: bool,
@@ -183,15 +83,18 @@ pub struct Capture {
     overdue_at: SteadyTime,
     next_number: u64,
     counters: Counters,
+    /// The settings that were changed, which go back when this is released.
+    _configuration: Option<Configuration>,
 }
 
 impl Capture {
     /// Sets the card up, and returns once it has locked to its input or has had time to.
     pub fn open(card: Card, options: CaptureOptions) -> Result<Self> {
         let input = card.input()?;
+        let configuration = expect_psf(&card, &options)?;
         let format = expected_format(&card, &options)?;
         let audio = AudioSetup::new(&card, &options)?;
-        let video = VideoSetup::new(format, &options)?;
+        let video = VideoSetup::new(&card, format, &options)?;
         let (sender, arrivals) = channel::bounded(BACKLOG + options.held);
 
         let mut capture = Self {
@@ -203,7 +106,8 @@ impl Capture {
             video,
             audio,
             lent: Vec::new(),
-            audio_pool: Pool::new([]),
+            latest: None,
+            announced: None,
             ancillary_pool: Pool::new([]),
             running: false,
             has_signal: true,
@@ -211,6 +115,7 @@ impl Capture {
             overdue_at: SteadyTime::EPOCH,
             next_number: 0,
             counters: Counters::default(),
+            _configuration: configuration,
         };
         // An earlier capture from this card may have left its alarm raised.
         capture.options.alarms.clear(&capture.no_signal_alarm());
@@ -227,7 +132,12 @@ impl Capture {
             let arrival = self.arrivals.recv_timeout(LOCK_POLL_TIMEOUT);
             if self.follow_format_change()? {
                 deadline = clock::steady() + LOCK_TIMEOUT;
-            } else if arrival.is_ok_and(|arrival| arrival.video.flags() & NO_SIGNAL == 0) {
+            } else if let Ok(Arrival {
+                video: Some(video), ..
+            }) = arrival
+                && self.video.matches(&video)
+            {
+                self.video.follow(&video, &self.options);
                 break;
             }
         }
@@ -240,23 +150,10 @@ impl Capture {
     /// Sets the card to the present format, without starting it.
     fn enable(&self) -> Result<()> {
         let Self { card, input, .. } = self;
-        let mode = card.input_mode(&self.video.format, self.video.layout)?;
-
-        // A driver that refuses the allocator is counted frame by frame.
-        input.set_allocator(self.video.allocator.lend());
         card.check("call us", input.set_callback(self.callback.lend()))?;
-
-        let flags = if card.detects_formats() {
-            DETECT_FORMAT
-        } else {
-            0
-        };
-        let status = input.enable_video(mode.display, mode.pixels, flags);
-        card.check("enable its input", status)?;
-
-        if let Some(audio) = self.audio {
-            let status = input.enable_audio(SAMPLE_RATE, SAMPLE_BITS, audio.card_channels as u32);
-            card.check("capture sound", status)?;
+        card.check("enable its input", self.video.enable(card, input))?;
+        if let Some(audio) = &self.audio {
+            card.check("capture sound", audio.enable(input))?;
         }
         Ok(())
     }
@@ -298,16 +195,19 @@ impl Capture {
         };
 
         // Making a setup is costly, so a report of what we have already is dismissed first.
-        let current = self.video.format;
+        let current = self.video.detected;
         if detected.name() == current.name()
             && detected.sampling == current.sampling
-            && self.options.depth.unwrap_or(detected.depth) == current.depth
+            && (self.options.depth.is_some() || detected.depth == current.depth)
         {
             return Ok(false);
         }
 
-        match self.supported_setup(detected) {
-            Ok(video) if video.format == current => Ok(false),
+        match VideoSetup::new(&self.card, detected, &self.options) {
+            Ok(video) if video.format == self.video.format => {
+                self.video.detected = detected;
+                Ok(false)
+            }
             Ok(video) => {
                 self.disable();
                 self.video = video;
@@ -322,24 +222,31 @@ impl Capture {
         }
     }
 
-    fn supported_setup(&self, detected: VideoFormat) -> Result<VideoSetup> {
-        let video = VideoSetup::new(detected, &self.options)?;
-        self.card.input_mode(&video.format, video.layout)?;
-        Ok(video)
+    /// Takes on the scan and colorimetry of a frame, and returns whether they are new.
+    fn follow_frame(&mut self, arrival: &Arrival) -> bool {
+        let video = arrival.video.as_ref();
+        video.is_some_and(|video| self.video.follow(video, &self.options))
     }
 
     /// Makes a frame of what the driver has captured.
-    fn captured_frame(&mut self, arrival: Arrival) -> Frame {
-        let Arrival { video, audio } = arrival;
+    fn captured_frame(&mut self, arrival: Arrival) -> Result<Frame> {
+        let audio = self.read_audio(arrival.audio);
+        let Some(video) = arrival.video else {
+            return Ok(self.frame_without_picture(audio));
+        };
         self.skip_missed_frames(&video);
         let ended = self.end_time(&video);
 
-        let Some(buffer) = self.borrow_picture(&video) else {
-            return self.black_frame(ended);
+        let Some(picture) = self.take_picture(&video)? else {
+            let mut frame = self.black_frame(ended);
+            // Audio from the card's own connectors goes on. Embedded audio has gone with the
+            // signal, and leaving out its zeros lets a synchroniser fade it out.
+            frame.audio = audio.filter(|block| block.samples.iter().any(|&sample| sample != 0));
+            return Ok(frame);
         };
         self.note_signal_present();
-        let mut frame = self.numbered_frame(buffer, ended);
-        frame.audio = audio.and_then(|packet| self.read_audio(&packet));
+        let mut frame = self.numbered_frame(picture, ended);
+        frame.audio = audio;
 
         let mut packets = self.ancillary_pool.take_or(Ancillary::default);
         packets.packets.clear();
@@ -350,28 +257,35 @@ impl Capture {
         if !self.options.no_ancillary {
             frame.ancillary = Some(packets);
         }
+        Ok(frame)
+    }
+
+    /// Makes a frame of audio whose picture the card has missed, with the picture before it.
+    fn frame_without_picture(&mut self, audio: Option<Shared<AudioBlock>>) -> Frame {
+        self.counters.frames_missed += 1;
+        self.last_index = self.last_index.map(|index| index + 1);
+
+        let picture = self.latest.take().unwrap_or_else(|| self.video.black());
+        let mut frame = self.numbered_frame(picture, clock::tai());
+        frame.audio = audio;
         frame
     }
 
     /// Makes the frame that stands in for a missing signal.
     fn black_frame(&mut self, ended: TaiTime) -> Frame {
         self.note_signal_absent();
-        self.numbered_frame(self.video.black.clone(), ended)
+        self.numbered_frame(self.video.black(), ended)
     }
 
-    fn numbered_frame(&mut self, buffer: Shared<Buffer>, ended: TaiTime) -> Frame {
-        let VideoSetup { format, layout, .. } = self.video;
+    fn numbered_frame(&mut self, picture: Picture, ended: TaiTime) -> Frame {
         let number = self.next_number;
         self.next_number += 1;
+        self.latest = Some(picture.clone());
 
         Frame {
             number,
-            time: Some(ended - format.rate.period()),
-            picture: Some(Picture {
-                format,
-                layout,
-                buffer,
-            }),
+            time: Some(ended - picture.format.rate.period()),
+            picture: Some(picture),
             ..Frame::default()
         }
     }
@@ -412,52 +326,19 @@ impl Capture {
         now
     }
 
-    /// The driver's own buffer, or `None` if the frame is empty or not what the card was set to.
-    fn borrow_picture(&mut self, video: &InputFrame) -> Option<Shared<Buffer>> {
-        let setup = &self.video;
-        if !setup.matches(video) {
-            return None;
-        }
-        let address = fetch_pointer(|address| video.bytes(address))?.as_ptr();
-
-        let pool_buffer = setup.allocator.buffer_at(address);
-        if pool_buffer.is_none() {
-            self.counters.frames_outside_pool += 1;
-        }
-
-        let bytes = setup.layout.frame_bytes(&setup.format);
-        let owner = Arc::new(PictureOwner {
-            _frame: video.clone(),
-            _allocator: setup.allocator.clone(),
-        });
-        // SAFETY: the frame has these rows, and the driver leaves them alone while we hold it.
-        let buffer = Shared::new(unsafe { Buffer::borrowed(address, bytes, pool_buffer, owner) });
-        self.lent.push(buffer.clone());
-        Some(buffer)
+    /// A frame's picture, or `None` if the frame is empty or not what the card was set to.
+    fn take_picture(&mut self, video: &InputFrame) -> Result<Option<Picture>> {
+        let Some(borrowed) = self.video.borrow(video) else {
+            return Ok(None);
+        };
+        self.counters.frames_outside_pool += u64::from(!borrowed.is_in_pool);
+        self.counters.frames_copied += u64::from(self.video.copies());
+        self.lent.push(borrowed.buffer.clone());
+        self.video.picture(borrowed.buffer).map(Some)
     }
 
-    /// Copies the channels that we deliver out of the driver's packet.
-    fn read_audio(&mut self, packet: &AudioPacket) -> Option<Shared<AudioBlock>> {
-        let AudioSetup {
-            format,
-            card_channels,
-        } = self.audio?;
-        let address = fetch_pointer(|address| packet.bytes(address))?;
-        let length = packet.length().max(0) as usize * card_channels * size_of::<i32>();
-        // SAFETY: the packet holds that many 32-bit samples of each channel while we hold it.
-        let bytes = unsafe { std::slice::from_raw_parts(address.as_ptr(), length) };
-        let (samples, _) = bytes.as_chunks();
-
-        let mut block = self.audio_pool.take_or(|| AudioBlock {
-            format,
-            samples: Vec::new(),
-        });
-        block.samples.clear();
-        for instant in samples.chunks_exact(card_channels) {
-            let wanted = instant[..format.channels].iter().copied();
-            block.samples.extend(wanted.map(i32::from_ne_bytes));
-        }
-        Some(self.audio_pool.share(block))
+    fn read_audio(&mut self, packet: Option<AudioPacket>) -> Option<Shared<AudioBlock>> {
+        self.audio.as_mut()?.read(&packet?)
     }
 
     fn no_signal_alarm(&self) -> Alarm {
@@ -483,6 +364,25 @@ impl Capture {
     }
 }
 
+/// Tells the card to take 1080i as PsF, if the user expects that. Without a payload identifier in
+/// the signal, a card cannot tell the two apart.
+fn expect_psf(card: &Card, options: &CaptureOptions) -> Result<Option<Configuration>> {
+    if options
+        .format
+        .is_none_or(|format| format.scan != Scan::Segmented)
+    {
+        return Ok(None);
+    }
+    let configuration = card.configuration()?;
+    if !configuration.set_flag(setting::CAPTURE_PSF, true).is_ok() {
+        log::warn!(
+            "{} cannot be told to expect PsF, and may take it as interlaced",
+            card.name
+        );
+    }
+    Ok(Some(configuration))
+}
+
 /// The format to set the card to at first: the user's, or else the one that the card sees, or else
 /// any that it has.
 fn expected_format(card: &Card, options: &CaptureOptions) -> Result<VideoFormat> {
@@ -505,7 +405,7 @@ fn expected_format(card: &Card, options: &CaptureOptions) -> Result<VideoFormat>
 impl Source for Capture {
     fn signal(&self) -> Signal {
         Signal {
-            audio: self.audio.map(|audio| audio.format),
+            audio: self.audio.as_ref().map(|audio| audio.format),
             ancillary: !self.options.no_ancillary,
             ..Signal::of_video(self.video.format, self.video.layout)
         }
@@ -519,11 +419,17 @@ impl Source for Capture {
         self.start()?;
         // Dropping the last reference to a picture gives its frame back to the driver.
         self.lent.retain(|buffer| !buffer.is_unique());
-        let arrival = self.arrivals.recv_timeout(POLL_TIMEOUT).ok();
+        let announced = self.announced.take();
+        let mut arrival = announced.or_else(|| self.arrivals.recv_timeout(POLL_TIMEOUT).ok());
 
         // Once the capture is running, no error is a mistake of the user's.
-        let changed = self.follow_format_change();
-        if changed.map_err(|error| Error::failed(error.to_string()))? {
+        let followed = self.follow_format_change();
+        let is_new_mode = followed.map_err(|error| Error::failed(error.to_string()))?;
+        if !is_new_mode {
+            self.announced = arrival.take_if(|arrival| self.follow_frame(arrival));
+        }
+        if is_new_mode || self.announced.is_some() {
+            self.latest = None;
             self.counters.format_changes += 1;
             log::info!(
                 "the input of {} is now {}",
@@ -537,7 +443,7 @@ impl Source for Capture {
         match arrival {
             Some(arrival) => {
                 self.overdue_at = now + DRIVER_TIMEOUT;
-                Ok(Next::Frame(self.captured_frame(arrival)))
+                self.captured_frame(arrival).map(Next::Frame)
             }
             None if now < self.overdue_at => Ok(Next::Wait),
             // The driver has fallen silent, so black frames go on by our own clock.
@@ -553,6 +459,7 @@ impl Source for Capture {
         let counters = &self.counters;
         vec![
             Count::new("frames_outside_pool", counters.frames_outside_pool),
+            Count::new("frames_copied", counters.frames_copied),
             Count::new("card_frames_missed", counters.frames_missed),
             Count::new("frames_without_signal", counters.frames_without_signal),
             Count::new("signal_losses", counters.signal_losses),
@@ -566,6 +473,6 @@ impl Drop for Capture {
     fn drop(&mut self) {
         self.disable();
         self.input.set_callback(Lent::NONE);
-        self.input.set_allocator(Lent::NONE);
+        FrameMemory::withdraw(&self.input);
     }
 }

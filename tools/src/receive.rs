@@ -251,6 +251,7 @@ pub fn summarise_traffic(status: &ReceiveStatus, drops: &PortDrops, summary: &mu
         ),
         Count::new("packets_rtcp", counters.total(|flow| flow.rtcp)),
         Count::new("port_overflows", drops.overflow),
+        Count::new("port_out_of_buffers", drops.starved),
         Count::new("packets_on_wrong_queue", drops.wrong_queue),
         Count::new("hardware_timestamps", drops.hardware_stamps),
         Count::new("sender_restarts", counters.total(|flow| flow.restarts)),

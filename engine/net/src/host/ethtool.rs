@@ -41,6 +41,7 @@ mod flags {
     pub const GET: u32 = 0x25;
     pub const SET: u32 = 0x26;
     pub const VALUE: usize = 4;
+    pub const LRO: u32 = 1 << 15;
     pub const NTUPLE: u32 = 1 << 27;
 }
 
@@ -60,7 +61,7 @@ mod timestamps {
 pub(super) const COMMAND: usize = 0;
 /// The most steering rules that a request has room to list.
 pub(super) const MAX_RULES: usize = 16_384;
-/// The size of the largest answer: a `struct ethtool_rxnfc`, and a word for each rule.
+/// Room for any answer but statistics: a `struct ethtool_rxnfc`, and a word for each rule.
 const REQUEST_BYTES: usize = 192 + 4 * MAX_RULES;
 
 /// The bytes of a request, which the kernel overwrites with its answer.
@@ -70,6 +71,11 @@ pub struct Request(Vec<u8>);
 impl Request {
     pub(super) fn new(command: u32) -> Self {
         Self::blank().with(COMMAND, command)
+    }
+
+    /// A request whose answer may be larger than usual.
+    pub(super) fn with_room(command: u32, bytes: usize) -> Self {
+        Self(vec![0; bytes.max(REQUEST_BYTES)]).with(COMMAND, command)
     }
 
     fn blank() -> Self {
@@ -99,12 +105,18 @@ impl Request {
         u16::from_ne_bytes([self.0[at], self.0[at + 1]])
     }
 
-    /// Reads a string of the driver's information, which ends at its first zero byte.
-    fn text(&self, at: usize) -> String {
+    /// Reads a string of 32 bytes at most, which ends at its first zero byte.
+    pub(super) fn text(&self, at: usize) -> String {
         let field = &self.0[at..at + driver::TEXT_BYTES];
         let text = field.split(|&byte| byte == 0).next().unwrap_or_default();
         String::from_utf8_lossy(text).into_owned()
     }
+}
+
+/// Whatever answers ethtool's requests. It is a trait so that a model can stand in for the NIC.
+pub trait Requests {
+    /// Makes one request, and returns its answer.
+    fn submit(&self, request: Request) -> io::Result<Request>;
 }
 
 /// The driver of a NIC.
@@ -147,6 +159,12 @@ pub struct Ethtool {
     name: [libc::c_char; libc::IFNAMSIZ],
 }
 
+impl Requests for Ethtool {
+    fn submit(&self, request: Request) -> io::Result<Request> {
+        self.ioctl(libc::SIOCETHTOOL as _, request)
+    }
+}
+
 impl Ethtool {
     /// Makes a handle on the interface of this name, without checking that there is one.
     pub fn of(interface: &str) -> io::Result<Self> {
@@ -174,11 +192,6 @@ impl Ethtool {
             return Err(io::Error::last_os_error());
         }
         Ok(request)
-    }
-
-    /// Makes one ethtool request, and returns its answer.
-    pub(super) fn submit(&self, request: Request) -> io::Result<Request> {
-        self.ioctl(libc::SIOCETHTOOL as _, request)
     }
 
     fn get(&self, command: u32) -> io::Result<Request> {
@@ -241,14 +254,31 @@ impl Ethtool {
 
     /// Returns whether ntuple rules, which steer flows to queues, are turned on.
     pub fn has_ntuple(&self) -> bool {
-        self.get(flags::GET)
-            .is_ok_and(|answer| answer.word(flags::VALUE) & flags::NTUPLE != 0)
+        self.has_flag(flags::NTUPLE)
     }
 
     /// Turns ntuple rules on or off, and leaves the other offloads as they are.
     pub fn set_ntuple(&self, on: bool) -> io::Result<()> {
-        let others = self.get(flags::GET)?.word(flags::VALUE) & !flags::NTUPLE;
-        let value = if on { others | flags::NTUPLE } else { others };
+        self.set_flag(flags::NTUPLE, on)
+    }
+
+    /// Returns whether the NIC merges received packets (LRO).
+    pub(super) fn has_lro(&self) -> bool {
+        self.has_flag(flags::LRO)
+    }
+
+    pub(super) fn set_lro(&self, on: bool) -> io::Result<()> {
+        self.set_flag(flags::LRO, on)
+    }
+
+    fn has_flag(&self, flag: u32) -> bool {
+        self.get(flags::GET)
+            .is_ok_and(|answer| answer.word(flags::VALUE) & flag != 0)
+    }
+
+    fn set_flag(&self, flag: u32, on: bool) -> io::Result<()> {
+        let others = self.get(flags::GET)?.word(flags::VALUE) & !flag;
+        let value = if on { others | flag } else { others };
         self.submit(Request::new(flags::SET).with(flags::VALUE, value))?;
         Ok(())
     }

@@ -1,20 +1,25 @@
 //! The machine: its clock, cores, memory and network interfaces.
 
+pub(crate) mod buffers;
 pub(crate) mod capacity;
 pub mod clock;
+mod coalescing;
 mod cores;
+pub(crate) mod drivers;
 mod ethtool;
 mod hugepages;
 mod igmp;
 mod link;
 mod lock;
 mod machine;
+mod missed;
 mod netlink;
 mod numa;
 mod phc;
 mod privilege;
 mod ptp;
 mod route;
+mod rss;
 mod rules;
 mod stack;
 mod steering;
@@ -33,6 +38,7 @@ pub(crate) use igmp::joined_groups;
 pub use link::{Link, Vlan};
 pub use lock::ptp_state;
 pub use machine::{CoreShares, CoreTimes, Machine, Stalls};
+pub(crate) use missed::missed_packets;
 pub use numa::NodePreference;
 pub use phc::{ClockOffset, Phc};
 pub use privilege::{

@@ -1,14 +1,12 @@
 //! Finding out whether a NIC steers UDP flows, which only trying a rule tells.
 
+use super::drivers::Quirks;
 use super::ethtool::Ethtool;
 use super::link::Link;
 use super::privilege;
 use super::rules::{PROBE_FLOW, Rules};
 use caps::Capability;
 use std::{fmt, io};
-
-/// Drivers whose ntuple rules cannot match UDP.
-const NO_UDP_RULES: [&str; 2] = ["igb", "igc"];
 
 /// Why a NIC does not put a flow on a queue of our choice.
 #[derive(Debug)]
@@ -38,11 +36,7 @@ pub fn try_steering(link: &Link) -> Result<(), NoSteering> {
     let Err(error) = nic.try_rule(PROBE_FLOW) else {
         return Ok(());
     };
-    let lacks_udp_rules = nic
-        .driver()
-        .is_some_and(|driver| NO_UDP_RULES.contains(&driver.name.as_str()));
-
-    Err(if lacks_udp_rules || !nic.has_table() {
+    Err(if Quirks::of(&nic).lacks_udp_rules || !nic.has_table() {
         NoSteering::Unsupported
     } else if !privilege::has(Capability::CAP_NET_ADMIN) {
         NoSteering::NotPermitted

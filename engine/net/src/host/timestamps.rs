@@ -1,6 +1,6 @@
 //! What a NIC can stamp with its own clock, and which clock that is.
 
-use super::ethtool::{Ethtool, Request};
+use super::ethtool::{Ethtool, Request, Requests};
 use std::io;
 
 /// `struct ethtool_ts_info`.

@@ -35,7 +35,7 @@ pub struct PortInfo {
     pub queues: usize,
     /// The one queue of the NIC that it uses, unless it listens on several or is not AF_XDP.
     pub queue: Option<u32>,
-    /// Whether its reads run the NIC's driver, in place of interrupts.
+    /// Whether its own system calls run the NIC's driver, in place of interrupts.
     pub busy_poll: bool,
     /// The marking that it was opened with. A stream may have another.
     pub marking: Marking,

@@ -46,6 +46,8 @@ pub enum Polled {
 pub struct PortDrops {
     /// Those lost for want of room in a ring or a socket's buffer.
     pub overflow: u64,
+    /// Not packets: the times that a zero-copy driver found none of the port's buffers free.
+    pub starved: u64,
     /// Those from a sender that the source filter does not name.
     pub filtered: u64,
     /// Those that are not readable as UDP.
@@ -67,6 +69,7 @@ impl PortDrops {
     fn combine(self, other: Self, operation: fn(u64, u64) -> u64) -> Self {
         Self {
             overflow: operation(self.overflow, other.overflow),
+            starved: operation(self.starved, other.starved),
             filtered: operation(self.filtered, other.filtered),
             unreadable: operation(self.unreadable, other.unreadable),
             cut_short: operation(self.cut_short, other.cut_short),

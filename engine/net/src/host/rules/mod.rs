@@ -1,6 +1,9 @@
 //! A NIC's ntuple rules, each of which steers one UDP flow to one receive queue.
 
-use super::ethtool::{Ethtool, MAX_RULES, Request};
+#[cfg(test)]
+mod tests;
+
+use super::ethtool::{MAX_RULES, Request, Requests};
 use std::io;
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::ops::Range;
@@ -42,14 +45,11 @@ const LISTING_ATTEMPTS: usize = 3;
 /// A flow that nobody sends, for trying a rule. Its group is one that is kept for documentation.
 pub const PROBE_FLOW: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(233, 252, 0, 0), 65_533);
 
-/// A NIC's table of steering rules. It is a trait so that a test can stand in for the NIC.
-pub trait Rules {
-    /// Makes one request of the table, and returns its answer.
-    fn call(&self, request: Request) -> io::Result<Request>;
-
+/// A NIC's table of steering rules.
+pub trait Rules: Requests + Sized {
     /// Whether the driver has a table at all, even one that is turned off.
     fn has_table(&self) -> bool {
-        self.call(Request::new(COUNT_RULES)).is_ok()
+        self.submit(Request::new(COUNT_RULES)).is_ok()
     }
 
     /// Steers a flow to a queue, and returns the location of the rule in the table.
@@ -62,7 +62,7 @@ pub trait Rules {
 
     /// Removes the rule at a location that [`Rules::steer`] returned.
     fn unsteer(&self, location: u32) -> io::Result<()> {
-        self.call(Request::new(DELETE_RULE).with(LOCATION, location))?;
+        self.submit(Request::new(DELETE_RULE).with(LOCATION, location))?;
         Ok(())
     }
 
@@ -73,11 +73,7 @@ pub trait Rules {
     }
 }
 
-impl Rules for Ethtool {
-    fn call(&self, request: Request) -> io::Result<Request> {
-        self.submit(request)
-    }
-}
+impl<Nic: Requests> Rules for Nic {}
 
 /// Which of a NIC's locations hold rules.
 struct Table {
@@ -88,7 +84,7 @@ struct Table {
 }
 
 impl Table {
-    fn read(nic: &(impl Rules + ?Sized)) -> io::Result<Self> {
+    fn read(nic: &impl Requests) -> io::Result<Self> {
         let mut outcome = Self::read_once(nic);
         for _ in 1..LISTING_ATTEMPTS {
             outcome = outcome.or_else(|_| Self::read_once(nic));
@@ -97,10 +93,10 @@ impl Table {
     }
 
     /// The listing must ask for the exact count: mlx5 fails if it cannot find that many.
-    fn read_once(nic: &(impl Rules + ?Sized)) -> io::Result<Self> {
-        let summary = nic.call(Request::new(COUNT_RULES))?;
+    fn read_once(nic: &impl Requests) -> io::Result<Self> {
+        let summary = nic.submit(Request::new(COUNT_RULES))?;
         let count = summary.word(RULE_COUNT).min(MAX_RULES as u32);
-        let listing = nic.call(Request::new(LIST_RULES).with(RULE_COUNT, count))?;
+        let listing = nic.submit(Request::new(LIST_RULES).with(RULE_COUNT, count))?;
 
         let listed = count.min(listing.word(RULE_COUNT)) as usize;
         Ok(Self {
@@ -125,7 +121,7 @@ impl Table {
 ///
 /// The location must be a free one, since a rule at a used one replaces that in silence.
 fn insert(
-    nic: &(impl Rules + ?Sized),
+    nic: &impl Requests,
     flow: SocketAddrV4,
     queue: u32,
     choose_free: fn(&Table) -> Option<u32>,
@@ -135,7 +131,7 @@ fn insert(
 
     let mut vacated = None;
     for &location in &table.used {
-        let old = nic.call(Request::new(GET_RULE).with(LOCATION, location));
+        let old = nic.submit(Request::new(GET_RULE).with(LOCATION, location));
         if old.is_ok_and(|old| matches_same_packets(&old, &rule)) {
             nic.unsteer(location)?;
             vacated = Some(location);
@@ -148,7 +144,7 @@ fn insert(
         let free = vacated.or_else(|| choose_free(&table));
         free.ok_or_else(|| io::Error::other("the NIC has no free rule"))?
     };
-    let answer = nic.call(rule.with(QUEUE, queue).with(LOCATION, location))?;
+    let answer = nic.submit(rule.with(QUEUE, queue).with(LOCATION, location))?;
     Ok(answer.word(LOCATION))
 }
 

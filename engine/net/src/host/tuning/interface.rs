@@ -1,8 +1,11 @@
 //! Findings on one network interface, and on the NIC behind it.
 
+use super::delays;
 use super::finding::{Finding, Needs, Standing};
 use super::setting::{Change, Setting};
 use super::stamping::timestamps;
+use crate::host::buffers::BufferNeeds;
+use crate::host::drivers::Quirks;
 use crate::host::ethtool::{Ethtool, RingSizes, Rings};
 use crate::host::link::Link;
 use crate::host::steering::{NoSteering, try_steering};
@@ -22,6 +25,11 @@ pub fn examine(link: &Link, needs: &Needs, cores: &[usize], dedicated: bool) -> 
     if let Ok(nic) = Ethtool::of(name) {
         findings.push(queues(link, &nic));
         findings.extend(rings(name, &nic));
+        if link.kind.is_none() {
+            findings.extend(lro(name, &nic));
+            findings.extend(delays::coalescing(link, &nic, dedicated));
+            findings.extend(delays::spreading(name, &nic, needs.cores.len().max(1)));
+        }
         findings.extend(timestamps(name, &nic));
 
         if let Some(device) = PciDevice::of(&nic) {
@@ -43,6 +51,19 @@ pub fn examine(link: &Link, needs: &Needs, cores: &[usize], dedicated: bool) -> 
         ..finding.without_needless_changes()
     };
     findings.into_iter().map(name_in_full).collect()
+}
+
+/// The bytes of packet buffers that a receiver locks on an interface.
+pub fn receiving_bytes(link: &Link) -> usize {
+    let device = link.device().unwrap_or_else(|_| link.clone());
+    let Ok(nic) = Ethtool::of(&device.name) else {
+        return 0;
+    };
+    let queues = match try_steering(&device) {
+        Ok(()) => 1,
+        Err(_) => nic.queues().unwrap_or(device.queues),
+    };
+    BufferNeeds::of(&device, &nic).receiving_bytes(queues as usize)
 }
 
 fn carrier(link: &Link) -> Finding {
@@ -137,9 +158,37 @@ fn rings(name: &str, nic: &Ethtool) -> Option<Finding> {
     })
 }
 
-fn zero_copy(link: &Link) -> Option<Finding> {
-    let is_offered = grainline_bpf::offers_zero_copy(link.index)?;
+/// mlx5 and ixgbe take no XDP program while they merge packets. Nothing is said if that is off.
+fn lro(name: &str, nic: &Ethtool) -> Option<Finding> {
+    nic.has_lro().then(|| Finding {
+        name: "LRO".into(),
+        standing: Standing::Advice,
+        found: "on".into(),
+        needed: "off, for native XDP".into(),
+        fix: format!("ethtool -K {name} lro off"),
+        changes: vec![Change::new(Setting::Lro(name.into()), 0)],
+    })
+}
 
+fn zero_copy(link: &Link) -> Option<Finding> {
+    let quirks = Quirks::of(&Ethtool::of(&link.name).ok()?);
+    if let Some(largest) = quirks.zero_copy_mtu
+        && link.mtu > largest
+    {
+        return Some(Finding {
+            name: "zero-copy".into(),
+            standing: Standing::Advice,
+            found: format!("none at an MTU of {}", link.mtu),
+            needed: format!("an MTU of at most {largest}, with this driver"),
+            fix: format!(
+                "ip link set {} mtu 1500, and send standard packets",
+                link.name
+            ),
+            changes: Vec::new(),
+        });
+    }
+
+    let is_offered = grainline_bpf::offers_zero_copy(link.index)?;
     Some(Finding {
         name: "zero-copy".into(),
         standing: Standing::advised(is_offered),

@@ -2,6 +2,7 @@
 
 use super::finding::{Finding, Needs, Standing};
 use super::setting::Change;
+use super::{delays, interface};
 use crate::host::sysfs::{self, HUGE_PAGES, core_list};
 use crate::host::{clock, lock, privilege};
 use crate::memory::HUGE_PAGE;
@@ -11,8 +12,10 @@ use nix::sys::resource::{Resource, getrlimit};
 
 /// The frames that a sender with a capture card and a receiver hold between them.
 const FRAMES: usize = 20;
-/// The packet buffers of both, in MiB.
-const PACKET_MIB: usize = 96;
+/// A receiver's packet buffers on an interface that is not named, in MiB.
+const RECEIVING_MIB: usize = 64;
+/// What a sender's packet buffers add on each interface, in MiB.
+const SENDING_MIB: usize = 32;
 /// A limit on locked memory of more MiB than this stands for none.
 const UNLIMITED_MIB: u64 = 1 << 30;
 /// The receive buffer that a UDP socket should be allowed, in bytes.
@@ -25,25 +28,34 @@ pub fn examine(needs: &Needs, cores: &[usize]) -> Vec<Finding> {
     let ptp = ptp(needs);
     let tai_offset = tai_offset(ptp.standing == Standing::Ok);
 
+    let packet_mib = packet_mib(needs);
     let findings = [
-        hugepages(needs),
-        locked_memory(),
+        hugepages(needs, packet_mib),
+        locked_memory(packet_mib),
         capabilities(),
         socket_buffer(),
         isolation(cores),
         governor(cores),
+        delays::idle_states(delays::CORES_FOLDER, cores),
         ptp,
         tai_offset,
     ];
     findings.map(Finding::without_needless_changes).into()
 }
 
-fn hugepages(needs: &Needs) -> Finding {
+/// The packet buffers of a sender and a receiver on all the interfaces, in MiB.
+fn packet_mib(needs: &Needs) -> usize {
+    let of_link = |link| (interface::receiving_bytes(link) >> 20) + SENDING_MIB;
+    let total: usize = needs.interfaces.iter().map(of_link).sum();
+    total.max(RECEIVING_MIB + SENDING_MIB)
+}
+
+fn hugepages(needs: &Needs, packet_mib: usize) -> Finding {
     let total_path = format!("{HUGE_PAGES}/nr_hugepages");
     let total = sysfs::read_number(&total_path).unwrap_or(0);
     let free = sysfs::read_number(&format!("{HUGE_PAGES}/free_hugepages")).unwrap_or(0);
 
-    let needed = (FRAMES * needs.frame_bytes + (PACKET_MIB << 20)).div_ceil(HUGE_PAGE);
+    let needed = (FRAMES * needs.frame_bytes + (packet_mib << 20)).div_ceil(HUGE_PAGE);
     let target = total + needed.saturating_sub(free);
     Finding {
         name: "hugepages".into(),
@@ -55,19 +67,19 @@ fn hugepages(needs: &Needs) -> Finding {
     }
 }
 
-fn locked_memory() -> Finding {
+fn locked_memory(packet_mib: usize) -> Finding {
     let limit_mib = getrlimit(Resource::RLIMIT_MEMLOCK).map_or(0, |(soft, _hard)| soft >> 20);
     let is_unlimited = limit_mib > UNLIMITED_MIB || privilege::has(Capability::CAP_IPC_LOCK);
 
     Finding {
         name: "memlock".into(),
-        standing: Standing::advised(is_unlimited || limit_mib >= PACKET_MIB as u64),
+        standing: Standing::advised(is_unlimited || limit_mib >= packet_mib as u64),
         found: if is_unlimited {
             "no limit".into()
         } else {
             format!("{limit_mib} MiB")
         },
-        needed: format!("{PACKET_MIB} MiB"),
+        needed: format!("{packet_mib} MiB"),
         fix: "grant cap_ipc_lock, or `ulimit -l unlimited` (LimitMEMLOCK=infinity under systemd)"
             .into(),
         changes: Vec::new(),

@@ -3,6 +3,7 @@
 //! [`examine`] compares the machine with some [`Needs`], and gives a [`Finding`] on each point.
 //! Some findings come with [`Change`]s, which an [`Undo`] applies and can later take back.
 
+mod delays;
 mod examine;
 mod finding;
 mod interface;

@@ -1,8 +1,9 @@
 //! The settings of the host that can be read and changed, each with its value as text.
 
+use crate::host::coalescing::{Coalescing, Delay};
 use crate::host::ethtool::{Ethtool, RingSizes};
 use crate::host::link::Link;
-use crate::host::{sysfs, timestamps};
+use crate::host::{rss, sysfs, timestamps};
 use serde::{Deserialize, Serialize};
 use std::{fmt, fs, io};
 
@@ -20,6 +21,13 @@ pub enum Setting {
     Ntuple(String),
     /// That interface's filter for receive timestamps. The value is the kernel's number for it.
     Timestamps(String),
+    /// That interface's interrupt coalescing. The value is the microseconds for receiving and for
+    /// sending, and then `1` or `0` for whether each adapts.
+    Coalescing(String),
+    /// That interface's RSS table. The value is the list of queues that repeats in it.
+    Rss(String),
+    /// Whether that interface's large receive offload is on. The value is `1` or `0`.
+    Lro(String),
 }
 
 /// A value for a setting.
@@ -54,6 +62,12 @@ impl Setting {
                 let sizes = Ethtool::of(name).ok()?.rings()?.current;
                 Some(format!("{} {}", sizes.receive, sizes.send))
             }
+            Self::Coalescing(name) => {
+                let coalescing = Coalescing::read(&Ethtool::of(name).ok()?).ok()?;
+                Some(coalescing_value(coalescing))
+            }
+            Self::Rss(name) => Some(list_value(&rss::read(&Ethtool::of(name).ok()?).ok()?)),
+            Self::Lro(name) => Some(u8::from(Ethtool::of(name).ok()?.has_lro()).to_string()),
             Self::Ntuple(name) => Some(u8::from(Ethtool::of(name).ok()?.has_ntuple()).to_string()),
             Self::Timestamps(name) => Some(Ethtool::of(name).ok()?.timestamp_filter()?.to_string()),
         }
@@ -72,6 +86,12 @@ impl Setting {
                 receive: nth_number(value, 0)?,
                 send: nth_number(value, 1)?,
             }),
+            Self::Coalescing(name) => parse_coalescing(value)?.write(&Ethtool::of(name)?),
+            Self::Rss(name) => {
+                let nic = Ethtool::of(name)?;
+                rss::write(&nic, &parse_list(value)?, nic.queues().unwrap_or(0))
+            }
+            Self::Lro(name) => Ethtool::of(name)?.set_lro(value == "1"),
             Self::Ntuple(name) => Ethtool::of(name)?.set_ntuple(value == "1"),
             Self::Timestamps(name) => timestamps::set_filter(name, nth_number(value, 0)?),
         }
@@ -88,14 +108,75 @@ fn nth_number(value: &str, index: usize) -> io::Result<u32> {
     word.parse().map_err(|_| io::ErrorKind::InvalidData.into())
 }
 
+/// Writes a list of queues, with a run of one queue as `QUEUE*COUNT`. igb's table has long runs.
+pub(super) fn list_value(queues: &[u32]) -> String {
+    let word = |run: &[u32]| match run.len() {
+        1 => run[0].to_string(),
+        count => format!("{}*{count}", run[0]),
+    };
+    let words: Vec<_> = queues.chunk_by(u32::eq).map(word).collect();
+    words.join(" ")
+}
+
+fn parse_list(value: &str) -> io::Result<Vec<u32>> {
+    let mut queues = Vec::new();
+    for word in value.split(' ') {
+        let (queue, count) = word.split_once('*').unwrap_or((word, "1"));
+        let count: u16 = count.parse().map_err(|_| io::ErrorKind::InvalidData)?;
+        queues.extend(std::iter::repeat_n(nth_number(queue, 0)?, count.into()));
+    }
+    Ok(queues)
+}
+
+pub(super) fn coalescing_value(Coalescing { receive, send }: Coalescing) -> String {
+    let modes = [receive.adapts, send.adapts].map(u8::from);
+    format!(
+        "{} {} {} {}",
+        receive.micros, send.micros, modes[0], modes[1]
+    )
+}
+
+fn parse_coalescing(value: &str) -> io::Result<Coalescing> {
+    let delay = |index| {
+        io::Result::Ok(Delay {
+            micros: nth_number(value, index)?,
+            adapts: nth_number(value, index + 2)? != 0,
+        })
+    };
+    Ok(Coalescing {
+        receive: delay(0)?,
+        send: delay(1)?,
+    })
+}
+
 impl fmt::Display for Setting {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {
             Self::File(path) => f.write_str(path),
             Self::Mtu(name) => write!(f, "the MTU of {name}"),
             Self::Rings(name) => write!(f, "the rings of {name}"),
+            Self::Coalescing(name) => write!(f, "the coalescing of {name}"),
+            Self::Rss(name) => write!(f, "the RSS queues of {name}"),
+            Self::Lro(name) => write!(f, "LRO on {name}"),
             Self::Ntuple(name) => write!(f, "ntuple on {name}"),
             Self::Timestamps(name) => write!(f, "the timestamp filter of {name}"),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn saved_values_read_back_as_they_were() {
+        let queues = [0, 0, 0, 1, 2, 2];
+        assert_eq!(list_value(&queues), "0*3 1 2*2");
+        assert_eq!(parse_list("0*3 1 2*2").unwrap(), queues);
+        assert!(parse_list("0*many").is_err());
+
+        let coalescing = parse_coalescing("50 8 1 0").unwrap();
+        assert_eq!((coalescing.send.micros, coalescing.send.adapts), (8, false));
+        assert_eq!(coalescing_value(coalescing), "50 8 1 0");
     }
 }

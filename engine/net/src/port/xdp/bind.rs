@@ -26,7 +26,7 @@ const MEMORY_RETRIES: u32 = 100;
 /// New sockets on one memory. Their fill rings are stocked.
 pub struct Bound {
     pub receiving: ReceivingHalf,
-    /// In the order of their queues. There is at least one.
+    /// In the order of their queues. They are as many as the shape asks for.
     pub sending: Vec<SendingHalf>,
 }
 
@@ -72,11 +72,12 @@ impl BindError {
 ///
 /// Each mode is asked for by name, since the kernel would fall back to copying in silence.
 pub fn bind(nic: &Nic, shape: &Shape) -> Result<Bound, BindError> {
-    let must_copy = nic.must_copy.load(Relaxed);
+    let must_copy = nic.must_copy.load(Relaxed) || !shape.tries_zero_copy;
     let refusal = if must_copy {
         BindError(io::ErrorKind::Unsupported.into())
     } else {
-        match bind_in_mode(nic, BindFlags::XDP_ZEROCOPY, shape) {
+        let shape = shape.for_zero_copy(&nic.buffer_needs());
+        match bind_in_mode(nic, BindFlags::XDP_ZEROCOPY, &shape) {
             Err(error) if !error.is_busy() => error,
             outcome => return outcome,
         }
@@ -104,7 +105,7 @@ pub fn bind(nic: &Nic, shape: &Shape) -> Result<Bound, BindError> {
     };
 
     if !must_copy && grainline_bpf::offers_zero_copy(nic.link.index) == Some(true) {
-        let hint = if bound.receiving.granted.multi_buffer {
+        let hint = if nic.link.mtu > 1500 {
             "; most drivers have it only for an MTU of 1500"
         } else {
             ""

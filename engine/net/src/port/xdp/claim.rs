@@ -11,6 +11,7 @@ use super::nic::{Nic, PROBE_FLOW};
 use super::receive::XdpIn;
 use super::room;
 use super::socket::{Queue, overflows};
+use super::starvation::StarvationWatch;
 use crate::host::Link;
 use crate::port::{Backend, PortDrops, PortInfo};
 use grainline_proto::wire::sdp::Path;
@@ -299,6 +300,7 @@ fn prepare_reader(
         info,
         target,
         room,
+        starvation: zero_copy.then(|| StarvationWatch::new(&nic.link.name, &sockets)),
         sockets,
         unreadable: 0.into(),
         hardware_stamps: 0.into(),
@@ -308,8 +310,13 @@ fn prepare_reader(
 /// All that has been counted on a reader's sockets.
 fn port_drops(reader: &Reader) -> PortDrops {
     let sockets = reader.sockets.iter().map(AsRawFd::as_raw_fd);
+    let watch = reader.starvation.as_ref();
+    let starved = watch
+        .map(|watch| watch.read(&reader.sockets))
+        .unwrap_or_default();
     PortDrops {
-        overflow: sockets.map(overflows).sum(),
+        overflow: sockets.map(overflows).sum::<u64>() + starved.packets,
+        starved: starved.times,
         unreadable: reader.unreadable.load(Relaxed),
         hardware_stamps: reader.hardware_stamps.load(Relaxed),
         ..PortDrops::default()

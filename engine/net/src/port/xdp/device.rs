@@ -4,6 +4,7 @@ use super::flows::{SteeredFlows, Target};
 use super::names::Name;
 use super::nic::Nic;
 use super::pool::SocketPool;
+use super::starvation::StarvationWatch;
 use crate::host::{Ethtool, Link, Namespace};
 use crate::port::PortInfo;
 use grainline_proto::{Context, Result, fail};
@@ -21,6 +22,8 @@ pub struct Reader {
     pub room: Option<usize>,
     /// Duplicates of its sockets, through which other threads read the kernel's counters.
     pub sockets: Vec<OwnedFd>,
+    /// What its stalls have cost, if it is in zero-copy.
+    pub starvation: Option<StarvationWatch>,
     /// Packets that were steered to it and are not UDP datagrams.
     pub unreadable: AtomicU64,
     /// Packets whose time of arrival is the NIC's own reading.

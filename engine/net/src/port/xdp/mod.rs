@@ -11,15 +11,18 @@ mod claim;
 mod device;
 mod explain;
 mod flows;
+mod kick;
 mod mirror;
 mod names;
 mod nic;
 mod pool;
 mod receive;
 mod room;
+mod rota;
 mod send;
 mod shape;
 mod socket;
+mod starvation;
 mod wire;
 
 pub use claim::{Claim, ClaimRequest};

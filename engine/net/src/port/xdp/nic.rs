@@ -1,5 +1,6 @@
 //! The NIC under an AF_XDP port, and what it can do.
 
+use crate::host::buffers::BufferNeeds;
 use crate::host::{Ethtool, Link, Rules, clock};
 use grainline_proto::media::TimeSpan;
 use grainline_proto::{Error, Result};
@@ -28,9 +29,14 @@ impl Nic {
         self.ethtool.queues().unwrap_or(self.link.queues).max(1)
     }
 
-    /// The descriptors in each of its receive rings, if the driver says.
-    pub fn receive_ring(&self) -> Option<usize> {
-        Some(self.ethtool.rings()?.current.receive as usize)
+    /// What the size and number of its buffers depend on.
+    pub fn buffer_needs(&self) -> BufferNeeds {
+        BufferNeeds::of(&self.link, &self.ethtool)
+    }
+
+    /// Whether its driver may have zero-copy. Before Linux 6.3 only binding tells.
+    pub fn may_be_zero_copy(&self) -> bool {
+        grainline_bpf::offers_zero_copy(self.link.index).unwrap_or(self.link.kind.is_none())
     }
 
     /// Whether it can put a flow on a queue of our choice.

@@ -41,26 +41,30 @@ impl SocketPool {
         duplex: bool,
     ) -> Result<()> {
         let unbound: Vec<u32> = queues.clone().filter(|&id| !self.has_bound(id)).collect();
-        if unbound.is_empty() {
-            return Ok(());
-        }
+        let mut has_some = unbound.len() < queues.len();
+        let mut tries_zero_copy = true;
 
-        let has_some = unbound.len() < queues.len();
-        match bind(nic, &Shape::receiving(nic, unbound, max_udp, duplex)) {
-            Ok(bound) => self.add(bound),
-            Err(error) if error.is_unused_queue() && has_some => {}
-            Err(error) => return error.explained(nic),
+        for mut shape in receiving_shapes(nic, &unbound, max_udp, duplex) {
+            shape.tries_zero_copy = tries_zero_copy;
+            let bound = match bind(nic, &shape) {
+                Ok(bound) => bound,
+                Err(error) if error.is_unused_queue() && has_some => break,
+                Err(error) => return error.explained(nic),
+            };
+            has_some = true;
+            tries_zero_copy = bound.receiving.granted.zero_copy;
+            self.add(bound);
         }
         Ok(())
     }
 
     /// Binds a sender's queue, with a receiving half that a later receiver can use.
     pub fn bind_for_duplex(&mut self, nic: &Nic, queue: u32, max_udp: usize) -> Result<()> {
-        let mut outcome = bind(nic, &Shape::receiving(nic, vec![queue], max_udp, true));
+        let mut outcome = bind(nic, &receiving_shapes(nic, &[queue], max_udp, true)[0]);
 
         // So much memory may be refused, and sending does not need it.
         if outcome.as_ref().is_err_and(|error| !error.is_busy()) {
-            let mut small = Shape::sending(nic, queue, max_udp);
+            let mut small = Shape::sending(&nic.buffer_needs(), queue, max_udp);
             small.multi_buffer |= nic.link.mtu + LINK_HEADER > small.buffer_bytes - HEADROOM;
             outcome = bind(nic, &small);
             if outcome.is_ok() {
@@ -122,6 +126,12 @@ impl SocketPool {
     pub fn return_sending(&mut self, half: SendingHalf) {
         self.sending.push(half);
     }
+}
+
+fn receiving_shapes(nic: &Nic, queues: &[u32], max_udp: usize, duplex: bool) -> Vec<Shape> {
+    let needs = nic.buffer_needs();
+    let may_be_zero_copy = nic.may_be_zero_copy() && needs.quirks.allows_zero_copy_at(needs.mtu);
+    Shape::receiving(&needs, queues, max_udp, duplex, may_be_zero_copy)
 }
 
 fn is_on(half: &ReceivingHalf, queues: &Range<u32>) -> bool {

@@ -1,6 +1,7 @@
 //! Reading packets from one core's AF_XDP sockets.
 
 use super::device::{Device, Reader};
+use super::rota::Rota;
 use super::shape::RECEIVE_BATCH;
 use super::socket::{Queue, ReceivingHalf};
 use crate::port::{Polled, PortInfo, ReceivePort};
@@ -21,10 +22,11 @@ type Batch = [FrameDesc; RECEIVE_BATCH + MAX_PARTS];
 
 /// One core's receiving port on one interface, which all that core's subscriptions share.
 pub struct XdpIn {
-    /// There are several if some queues were bound earlier, by senders.
+    /// There are several if there are many queues, or if senders bound some earlier.
     halves: Vec<ReceivingHalf>,
     reader: Arc<Reader>,
     batch: Batch,
+    rota: Rota,
     device: Arc<Device>,
 }
 
@@ -32,6 +34,7 @@ impl XdpIn {
     /// A port on halves from the device's pool, to which it returns them when it is dropped.
     pub fn new(halves: Vec<ReceivingHalf>, reader: Arc<Reader>, device: Arc<Device>) -> Self {
         Self {
+            rota: Rota::new(halves.iter().map(|half| half.queues.len()).sum()),
             halves,
             reader,
             batch: [FrameDesc::default(); _],
@@ -57,6 +60,9 @@ impl ReceivePort for XdpIn {
 
     fn poll(&mut self, deliver: &mut dyn FnMut(&Datagram, TaiTime)) -> Result<Polled> {
         let mut polled = Polled::Idle;
+        let mut place = 0;
+        self.rota.next_round();
+
         for half in &mut self.halves {
             for index in 0..half.queues.len() {
                 let buffers = take_batch(&mut half.queues[index], &mut self.batch);
@@ -69,7 +75,9 @@ impl ReceivePort for XdpIn {
                 }
 
                 let queue = &half.queues[index];
-                let must_poll_driver = self.reader.info.busy_poll && buffers.is_empty();
+                let must_poll_driver =
+                    self.reader.info.busy_poll && self.rota.is_due(place, !buffers.is_empty());
+                place += 1;
                 if half.granted.zero_copy && (queue.fill.needs_wakeup() || must_poll_driver) {
                     queue.wake();
                 }

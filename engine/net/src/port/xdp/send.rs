@@ -2,10 +2,11 @@
 
 use super::bind::bind;
 use super::device::Device;
+use super::kick::{KickMode, Kicker};
 use super::nic::{Nic, PROBE_FLOW};
 use super::shape::{HEADROOM, LINK_HEADER, PAGE, SEND_RING, Shape};
-use super::socket::{Granted, ReceivingHalf, SendingHalf};
-use crate::host::{Link, Route};
+use super::socket::{Granted, ReceivingHalf, SendingHalf, prefer_busy_polling};
+use crate::host::{Link, Route, clock};
 use crate::port::{Backend, Envelope, Ledger, Owner, PortInfo, Progress, SendPort};
 use grainline_proto::media::TaiTime;
 use grainline_proto::pixel::prefetch_for_writing;
@@ -50,6 +51,7 @@ pub struct XdpOut {
     submitted: u64,
     /// The most buffers that may be in flight.
     window: usize,
+    kicker: Kicker,
     owners: BufferOwners,
     dropped: Ledger,
     /// The interface has been removed.
@@ -128,7 +130,7 @@ impl XdpOut {
             );
         }
 
-        let shape = Shape::sending_deep(nic, queue, max_udp, entries);
+        let shape = Shape::sending_deep(&nic.buffer_needs(), queue, max_udp, entries);
         let mut bound = bind(nic, &shape).or_else(|error| error.explained(nic))?;
         let socket = bound.sending.remove(0);
         let port = Self::new(
@@ -141,6 +143,7 @@ impl XdpOut {
         );
         if port.info.zero_copy {
             attach_for_zero_copy(&port.device, max_udp, false)?;
+            warn_of_late_completions(&port.device.nic);
         }
         Ok(port)
     }
@@ -162,7 +165,17 @@ impl XdpOut {
             _ = setsockopt(&socket.fd(), sockopt::SndBufForce, &(VETH_WINDOW * PAGE));
         }
 
+        // Where interrupts are deferred, a sender that waited for one would wait for the timer.
+        let kick_mode = if !granted.zero_copy {
+            KickMode::Copy
+        } else if device.nic.link.defers_interrupts() && prefer_busy_polling(socket.fd()) {
+            KickMode::BusyPoll
+        } else {
+            KickMode::Interrupt
+        };
+
         let mut info = PortInfo {
+            busy_poll: kick_mode == KickMode::BusyPoll,
             link: Some(route.link.clone()),
             zero_copy: granted.zero_copy,
             pages: Some(granted.pages),
@@ -184,6 +197,7 @@ impl XdpOut {
             ring_entries,
             submitted: 0,
             window,
+            kicker: Kicker::new(kick_mode),
             owners: BufferOwners::new(ring_entries, granted.room + HEADROOM),
             dropped: Ledger::default(),
             gone: false,
@@ -260,6 +274,12 @@ impl XdpOut {
         submitted
     }
 
+    /// How many entries of the ring the kernel has not taken yet.
+    #[inline]
+    fn unread(&mut self) -> u64 {
+        self.ring_entries as u64 - u64::from(self.socket.ring.nb_free_exact())
+    }
+
     /// Has the kernel send what is in the ring. xsk-rs's own wakeup hides the errors that matter.
     fn kick(&mut self) {
         let socket = self.socket.fd().as_raw_fd();
@@ -294,6 +314,17 @@ impl XdpOut {
     }
 }
 
+/// The wire pacer keeps its queue from ever draining, and learns the time from completions.
+fn warn_of_late_completions(nic: &Nic) {
+    if nic.buffer_needs().quirks.completes_only_when_drained {
+        log::warn!(
+            "the driver of {} may report packets as sent only when its queue is empty, which \
+             `pacer = wire` cannot work with; if the pacing is poor, use `pacer = software`",
+            nic.link.name
+        );
+    }
+}
+
 fn check_queue(nic: &Nic, queue: u32) -> Result<()> {
     let queues = nic.queues();
     if queue >= queues {
@@ -318,7 +349,7 @@ fn obtain_socket(
     let pool = &mut device.state().pool;
     if !pool.has_bound(queue) {
         if !duplex {
-            let shape = Shape::sending(nic, queue, max_udp);
+            let shape = Shape::sending(&nic.buffer_needs(), queue, max_udp);
             let mut bound = bind(nic, &shape).or_else(|error| error.explained(nic))?;
             return Ok((bound.sending.remove(0), Some(bound.receiving)));
         }
@@ -411,8 +442,15 @@ impl SendPort for XdpOut {
         loop {
             let submitted = self.submit();
             if self.socket.in_flight > 0 {
-                if self.socket.ring.needs_wakeup() {
+                let is_asked = self.socket.ring.needs_wakeup();
+                if self.kicker.is_due(submitted, is_asked, clock::steady) {
                     self.kick();
+                    if self.socket.granted.zero_copy
+                        && self.unread() > 0
+                        && self.kicker.needs_wakeup(submitted, clock::steady)
+                    {
+                        self.socket.wake();
+                    }
                 }
                 self.socket.reclaim();
             }
@@ -425,7 +463,7 @@ impl SendPort for XdpOut {
     /// An entry has departed once the kernel has read it from the ring. Its completion would be
     /// surer, but a driver may keep that back for longer than a whole burst is allowed to last.
     fn progress(&mut self) -> Progress {
-        let unread = self.ring_entries as u64 - u64::from(self.socket.ring.nb_free_exact());
+        let unread = self.unread();
         Progress {
             built: self.submitted + self.staged.len() as u64,
             departed: self.submitted.saturating_sub(unread),

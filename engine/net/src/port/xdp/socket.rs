@@ -122,25 +122,7 @@ impl Queue {
 
     /// Asks for our reads to run the driver in place of its interrupts. Returns whether they will.
     pub fn prefer_busy_polling(&self) -> bool {
-        self.set_option(libc::SO_PREFER_BUSY_POLL, 1)
-            && self.set_option(libc::SO_BUSY_POLL, BUSY_POLL_MICROS)
-            && self.set_option(libc::SO_BUSY_POLL_BUDGET, RECEIVE_BATCH as i32)
-    }
-
-    fn set_option(&self, name: i32, value: i32) -> bool {
-        let socket = self.fd().as_raw_fd();
-        let len = size_of_val(&value) as libc::socklen_t;
-        // SAFETY: each of these options is one `int`, and `len` is its size.
-        let status = unsafe {
-            libc::setsockopt(
-                socket,
-                libc::SOL_SOCKET,
-                name,
-                (&raw const value).cast(),
-                len,
-            )
-        };
-        status == 0
+        prefer_busy_polling(self.fd())
     }
 }
 
@@ -148,6 +130,17 @@ impl SendingHalf {
     pub fn fd(&self) -> BorrowedFd<'_> {
         // SAFETY: the ring keeps the socket open for as long as it is borrowed.
         unsafe { BorrowedFd::borrow_raw(self.ring.fd().as_raw_fd()) }
+    }
+
+    /// Has the driver raise the queue's interrupt. Unlike a kick, this works under busy polling.
+    pub fn wake(&self) {
+        let mut entry = libc::pollfd {
+            fd: self.fd().as_raw_fd(),
+            events: libc::POLLOUT,
+            revents: 0,
+        };
+        // SAFETY: the pointer is to one entry, and a timeout of zero never waits.
+        unsafe { libc::poll(&mut entry, 1, 0) };
     }
 
     /// Puts sent buffers on top of the free list, so that the next packets are built in cache.
@@ -168,6 +161,30 @@ impl SendingHalf {
     }
 }
 
+/// Asks for a socket's system calls to run the driver in place of its interrupts.
+///
+/// Returns whether they will.
+pub fn prefer_busy_polling(socket: BorrowedFd) -> bool {
+    set_option(socket, libc::SO_PREFER_BUSY_POLL, 1)
+        && set_option(socket, libc::SO_BUSY_POLL, BUSY_POLL_MICROS)
+        && set_option(socket, libc::SO_BUSY_POLL_BUDGET, RECEIVE_BATCH as i32)
+}
+
+fn set_option(socket: BorrowedFd, name: i32, value: i32) -> bool {
+    let len = size_of_val(&value) as libc::socklen_t;
+    // SAFETY: each of these options is one `int`, and `len` is its size.
+    let status = unsafe {
+        libc::setsockopt(
+            socket.as_raw_fd(),
+            libc::SOL_SOCKET,
+            name,
+            (&raw const value).cast(),
+            len,
+        )
+    };
+    status == 0
+}
+
 /// Whether the kernel has bound a socket in zero-copy.
 pub fn is_zero_copy(socket: RawFd) -> bool {
     let [options] = option(socket, libc::XDP_OPTIONS);
@@ -178,6 +195,12 @@ pub fn is_zero_copy(socket: RawFd) -> bool {
 pub fn overflows(socket: RawFd) -> u64 {
     let [dropped, _, _, ring_full, _, _] = option(socket, libc::XDP_STATISTICS);
     dropped + ring_full
+}
+
+/// The times that the kernel has looked for a buffer in the fill ring, and found none.
+pub fn empty_fill_rings(socket: RawFd) -> u64 {
+    let [_, _, _, _, fill_ring_empty, _] = option(socket, libc::XDP_STATISTICS);
+    fill_ring_empty
 }
 
 /// One of a socket's options, as 64-bit words.

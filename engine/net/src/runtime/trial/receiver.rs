@@ -1,7 +1,7 @@
 //! The end of a trial that counts the traffic, and perhaps reflects it.
 
 use super::sender::SendingCore;
-use crate::host::{Link, Placement, clock};
+use crate::host::{Placement, clock, missed_packets};
 use crate::port::{Polled, Subscription, USUAL_NAP};
 use crate::runtime::thread::join_scoped;
 use grainline_proto::Result;
@@ -99,7 +99,11 @@ impl TrialReceiver {
         };
         for core in &self.cores {
             let drops = Subscription::drops_of(core.flows.iter().map(|flow| &flow.subscription));
-            totals.dropped_arriving += drops.overflow + drops.wrong_queue;
+            // A zero-copy port overflows in the NIC, whose count has those packets already.
+            if !core.flows[0].subscription.infos[0].zero_copy {
+                totals.dropped_arriving += drops.overflow;
+            }
+            totals.dropped_arriving += drops.wrong_queue;
             totals.dropped_reflecting += core.reflector.as_ref().map_or(0, SendingCore::dropped);
             totals.hardware_stamps += drops.hardware_stamps;
         }
@@ -109,9 +113,7 @@ impl TrialReceiver {
     /// The packets that a real NIC has had no room for.
     fn missed_by_nic(&self) -> u64 {
         match &self.cores[0].flows[0].subscription.infos[0].link {
-            Some(link) if link.kind.is_none() => {
-                Link::named(&link.name).map_or(0, |now| now.missed)
-            }
+            Some(link) if link.kind.is_none() => missed_packets(&link.name),
             _ => 0,
         }
     }

@@ -250,7 +250,10 @@ fn live_bursts_from_ffmpeg_and_gstreamer_are_condemned() {
          gst-launch-1.0 -q videotestsrc num-buffers=6 ! video/x-raw,format=UYVP,width=640,height=360,framerate=25/1 ! rtpvrawpay ! udpsink host=192.0.2.2 port=6004",
     );
     analyser.signal(nix::sys::signal::Signal::SIGINT);
-    let found = analyser.finish().assert_fails(3, "CINST reaches").json();
+    let found = analyser
+        .finish()
+        .assert_fails(3, "--require is not met")
+        .json();
     let videos: Vec<_> = found["flows"]
         .as_array()
         .unwrap()
@@ -259,9 +262,12 @@ fn live_bursts_from_ffmpeg_and_gstreamer_are_condemned() {
         .collect();
     assert_eq!(videos.len(), 2, "{found}");
     videos.iter().for_each(|flow| {
+        // A sender that moves between cores can have its packets captured out of order.
+        let is_in_order = !flow["not_judged"].to_string().contains("backward");
+        let pacing = if is_in_order { "none" } else { "not judged" };
         assert_has(
             flow,
-            json!({"format": "640x360p25", "pacing": "none", "packets_lost": 0, "clock": "free"}),
+            json!({"format": "640x360p25", "pacing": pacing, "packets_lost": 0, "clock": "free"}),
         )
     });
 }

@@ -2,6 +2,7 @@
 
 mod aes3;
 mod analysis;
+mod analysis_verdicts;
 mod bench;
 mod bus;
 mod card;

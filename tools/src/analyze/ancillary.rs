@@ -56,10 +56,12 @@ fn add_contents(data: &AncillaryAnalysis, section: &mut Section) {
     for (index, (&kind, &packets)) in data.types.iter().enumerate() {
         let label = if index == 0 { "types" } else { "" };
         let AncillaryType { did, sdid } = kind;
-        section.fact(
-            label,
-            format!("{did:02X}/{sdid:02X} {}: {}", name(kind), count(packets)),
-        );
+        let code = if kind.has_block_numbers() {
+            format!("{did:02X}")
+        } else {
+            format!("{did:02X}/{sdid:02X}")
+        };
+        section.fact(label, format!("{code} {}: {}", name(kind), count(packets)));
     }
 
     section.fact("empty", format!("{} RTP packets", count(data.empty)));

@@ -8,18 +8,18 @@ use crate::units::duration;
 use grainline_proto::measure::AudioAnalysis;
 use serde_json::{Value, json};
 
-/// The highest delay factor that JT-NM's test plan allows, in packet times.
-const MAX_DELAY_FACTOR: i64 = 17;
-
-/// Words the flow's format and how steadily its packets came.
-pub fn describe(audio: &AudioAnalysis) -> Finding {
+/// Words the flow's format and how steadily its packets came. Unless `is_timed`, the
+/// capture's times cannot show that.
+pub fn describe(audio: &AudioAnalysis, is_timed: bool) -> Finding {
     let format = audio.found.format;
     let packet_time = audio.packet_time();
-    let limit = packet_time * MAX_DELAY_FACTOR;
+    let limit = audio.delay_factor_limit;
 
     let mut section = Section::default();
     let mut faults = Vec::new();
-    if audio.delay_factor.max <= limit.as_nanos() as f64 {
+    if !is_timed {
+        section.badge = Some(Verdict::new(Standing::Neutral, "not judged"));
+    } else if audio.delay_factor.max <= limit.as_nanos() as f64 {
         section.badge = Some(Verdict::new(Standing::Good, "steady"));
     } else {
         section.badge = Some(Verdict::new(Standing::Bad, "unsteady"));
@@ -51,10 +51,9 @@ pub fn describe(audio: &AudioAnalysis) -> Finding {
     }
 
     let plot = Plot::series("Delay factor, µs", NANOS_PER_MICRO, &audio.delay_series);
-    let limit_name = format!("{MAX_DELAY_FACTOR} packet times");
     section
         .plots
-        .push(plot.limit(&limit_name, limit.as_micros_f64()));
+        .push(plot.limit("limit", limit.as_micros_f64()));
 
     Finding {
         holds: format.to_string(),

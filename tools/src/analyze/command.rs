@@ -1,16 +1,18 @@
 //! The command's options, and its steps from first to last.
 
+use super::gap::{Gap, Weight};
+use super::verdict::{Gates, Required};
 use super::{describe, input};
 use crate::args;
 use crate::summary::Summary;
 use clap::ValueEnum;
 use grainline_io::read_text;
-use grainline_proto::measure::{Analyser, CaptureClock, Content};
+use grainline_proto::measure::{Analyser, CaptureClock, LatencyLimits};
 use grainline_proto::media::TimeSpan;
-use grainline_proto::wire::sdp::{self, Description, Pace, Review};
+use grainline_proto::wire::sdp::{self, Description, Review};
 use grainline_proto::{Result, refuse};
 use grainline_session::files::{check_distinct, check_writable};
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};
 
 /// The values of `--clock`.
@@ -19,25 +21,6 @@ enum ClockName {
     Auto,
     Ptp,
     Free,
-}
-
-/// The values of `--require`, which are the sender types of ST 2110-21.
-#[derive(Clone, Copy, ValueEnum)]
-enum Required {
-    Narrow,
-    Linear,
-    Wide,
-}
-
-impl Required {
-    /// Whether a sender of this type is at least as well paced as is required.
-    fn is_met_by(self, pace: Pace) -> bool {
-        match self {
-            Self::Narrow => pace == Pace::Narrow,
-            Self::Linear => matches!(pace, Pace::Narrow | Pace::Linear),
-            Self::Wide => true,
-        }
-    }
 }
 
 // The options of `grainline analyze`. Their doc comments are its help.
@@ -78,12 +61,30 @@ pub struct Options {
     /// paced
     #[arg(long, value_enum, value_name = "PACING", ignore_case = true)]
     require: Option<Required>,
+
+    /// Exit with 3 on any fault in the report, or if the capture could not be judged in full
+    #[arg(long)]
+    strict: bool,
+
+    /// The most from a video timestamp to its first packet, such as 21ms [default: 1ms, or its
+    /// TROFFSET or TSDELAY]
+    #[arg(long, value_name = "TIME", value_parser = latency_limit)]
+    max_video_latency: Option<TimeSpan>,
+
+    /// The same for audio [default: 20 packet times, and 2.5ms in the mean]
+    #[arg(long, value_name = "TIME", value_parser = latency_limit)]
+    max_audio_latency: Option<TimeSpan>,
+
+    /// The same for ancillary data [default: a frame or field, and 1ms]
+    #[arg(long, value_name = "TIME", value_parser = latency_limit)]
+    max_ancillary_latency: Option<TimeSpan>,
 }
 
 /// Runs the command, and leaves its text, its JSON and whether it passed in `summary`.
 pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
     check_files(options)?;
-    let mut analyser = analyser_for(options)?;
+    let mut gaps = Vec::new();
+    let mut analyser = analyser_for(options, &mut gaps)?;
 
     let input = if let Some(path) = &options.capture {
         input::read_file(path, &mut analyser)?
@@ -95,20 +96,11 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
     };
     analyser.finish();
 
-    for destination in described_destinations(&analyser) {
-        if analyser
-            .flows
-            .iter()
-            .all(|flow| flow.destination != destination)
-        {
-            log::warn!("the SDP names {destination}, and no packet went there");
-        }
-    }
-
-    let report = describe::report(&analyser, &input, summary)?;
-    summary.missed_limit = options
-        .require
-        .is_some_and(|required| !meets(&analyser, required));
+    let gates = Gates {
+        strict: options.strict,
+        require: options.require,
+    };
+    let report = describe::report(&analyser, &input, gaps, gates, summary)?;
     summary.text(report.text());
     if let Some(path) = &options.html {
         report.write_page(path)?;
@@ -130,23 +122,28 @@ fn check_files(options: &Options) -> Result<()> {
     check_writable(page.as_slice())
 }
 
-fn analyser_for(options: &Options) -> Result<Analyser> {
+fn analyser_for(options: &Options, gaps: &mut Vec<Gap>) -> Result<Analyser> {
     let mut analyser = Analyser::default();
     for path in &options.sdp {
-        analyser.described.extend(read_sdp(path)?);
+        analyser.described.extend(read_sdp(path, gaps)?);
     }
     analyser.clock = match options.clock {
         ClockName::Auto => None,
         ClockName::Ptp => Some(CaptureClock::Ptp),
         ClockName::Free => Some(CaptureClock::Free),
     };
+    analyser.limits = LatencyLimits {
+        video: options.max_video_latency,
+        audio: options.max_audio_latency,
+        ancillary: options.max_ancillary_latency,
+    };
     // Only the page shows a decoded picture.
     analyser.pictures = options.html.is_some();
     Ok(analyser)
 }
 
-/// Every stream of an SDP file that we understand. Each other gets a warning.
-fn read_sdp(path: &Path) -> Result<Vec<Description>> {
+/// Every stream of an SDP file that we understand. Each other gets a warning, and is a gap.
+fn read_sdp(path: &Path, gaps: &mut Vec<Gap>) -> Result<Vec<Description>> {
     let text = read_text(path, sdp::MAX_BYTES)?;
     let review = Review::of(&text).map_err(|error| error.within(path.display()))?;
 
@@ -154,48 +151,42 @@ fn read_sdp(path: &Path) -> Result<Vec<Description>> {
     for stream in review.streams {
         match stream.description {
             Ok(description) => described.push(description),
-            Err(error) => log::warn!("{}: a stream is left out: {error}", path.display()),
+            Err(error) => {
+                log::warn!("{}: a stream is left out: {error}", path.display());
+                let text = format!("a stream of {}, which could not be read", path.display());
+                gaps.push(Gap::new(Weight::Strict, text));
+            }
         }
     }
     Ok(described)
 }
 
-/// Where the SDPs say that packets go, on every path of every flow.
-fn described_destinations(analyser: &Analyser) -> impl Iterator<Item = SocketAddrV4> {
-    analyser
-        .described
-        .iter()
-        .flat_map(Description::transports)
-        .flat_map(|(_, transport)| &transport.paths)
-        .map(|path| path.destination)
-}
-
 fn groups_to_join(options: &Options, analyser: &Analyser) -> Vec<Ipv4Addr> {
     let mut groups = options.join.clone();
-    groups.extend(described_destinations(analyser).map(|destination| *destination.ip()));
+    let described = analyser
+        .described
+        .iter()
+        .flat_map(Description::destinations);
+    groups.extend(described.map(|destination| *destination.ip()));
     groups.sort();
     groups.dedup();
     groups
 }
 
-/// Whether no packet was lost, there is video, and all of it is paced as `--require` asks.
-fn meets(analyser: &Analyser, required: Required) -> bool {
-    let mut has_video = false;
-    for flow in &analyser.flows {
-        if flow.count().lost > 0 {
-            return false;
-        }
+/// Reads a limit on latency: milliseconds, or a number with `us`, `ms` or `s`.
+fn latency_limit(text: &str) -> Result<TimeSpan> {
+    let text = text.trim().replace('µ', "u");
+    let (number, seconds_each) = [("us", 1e-6), ("ms", 1e-3), ("s", 1.0), ("", 1e-3)]
+        .into_iter()
+        .find_map(|(unit, seconds)| Some((text.strip_suffix(unit)?, seconds)))
+        .unwrap_or_default();
 
-        if let Content::Video(video) = &flow.content {
-            if !video
-                .verdict()
-                .pace
-                .is_some_and(|pace| required.is_met_by(pace))
-            {
-                return false;
-            }
-            has_video = true;
-        }
+    match number
+        .trim()
+        .parse::<f64>()
+        .map(|number| number * seconds_each)
+    {
+        Ok(seconds) if seconds > 0.0 && seconds <= 5.0 => Ok(TimeSpan::from_secs_f64(seconds)),
+        _ => refuse!("it must be a time above zero and up to 5 s, such as 2ms or 500us"),
     }
-    has_video
 }

@@ -1,20 +1,25 @@
 //! The analyser's findings as a whole, as a report and as JSON.
 
 use super::finding::Finding;
+use super::gap::{self, Gap, Weight};
 use super::input::Input;
-use super::{flow, pair};
-use crate::report::{Report, Section, Standing, Verdict};
+use super::timeline::{self, Capture};
+use super::verdict::{Gates, Grounds};
+use super::{flow, pair, sync};
+use crate::report::{Report, Section};
 use crate::summary::Summary;
 use crate::units::{bit_rate, count};
 use grainline_proto::Result;
 use grainline_proto::measure::{Analyser, Content, FlowAnalysis};
+use grainline_proto::media::TaiTime;
+use grainline_proto::wire::sdp::Description;
 use serde_json::json;
-use std::collections::BTreeSet;
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddrV4;
 
 /// Flows beyond this many get a row and their JSON, and no section.
 const MAX_SECTIONS: usize = 64;
-/// The verdict names this many faulty flows, and counts the rest.
-const MAX_NAMED_FAULTS: usize = 3;
 
 /// The headings of the overview's table.
 const HEADINGS: [&str; 7] = [
@@ -46,17 +51,60 @@ impl Described<'_> {
 
 /// Makes the report, and puts the same findings in `summary` as JSON.
 ///
-/// The report is an overview, a section for each flow, and a section for each pair of paths.
-pub fn report(analyser: &Analyser, input: &Input, summary: &mut Summary) -> Result<Report> {
+/// The report is an overview, what was not judged, the timeline, the offsets, a section for each
+/// flow, and one for each pair of paths. `gaps` are those that the caller knows of.
+pub fn report(
+    analyser: &Analyser,
+    input: &Input,
+    gaps: Vec<Gap>,
+    gates: Gates,
+    summary: &mut Summary,
+) -> Result<Report> {
+    let capture = Capture {
+        start: analyser
+            .span
+            .as_ref()
+            .map_or(TaiTime::EPOCH, |span| span.start),
+        unseen: input.unseen,
+    };
     let mut flows = Vec::new();
     for flow in &analyser.flows {
-        let found = flow::describe(flow)?;
+        let found = flow::describe(flow, capture)?;
         flows.push(Described { flow, found });
     }
     flows.sort_by_key(|described| rank(&described.flow.content));
+    let pairs: Vec<_> = analyser
+        .pairs()
+        .map(|pair| pair::describe(pair, analyser, capture))
+        .collect();
 
-    let verdict = verdict(&flows);
-    let mut sections = vec![overview(&flows, analyser, input)];
+    let mut grounds = grounds(&flows);
+    let mut overview = overview(&flows, analyser, input);
+    let absent = absent(analyser);
+    for destination in &absent {
+        log::warn!("the SDP names {destination}, and no packet went there");
+        overview.fact("absent", format!("{destination}, which an SDP names"));
+        grounds.flows += 1;
+        grounds
+            .faults
+            .push(format!("{destination} is absent, though an SDP names it"));
+    }
+    grounds
+        .faults
+        .extend(pairs.iter().flat_map(|pair| pair.faults.clone()));
+    grounds.gaps.splice(
+        ..0,
+        gap::of_capture(analyser, input).into_iter().chain(gaps),
+    );
+    grounds.gaps.sort_by_key(|gap| Reverse(gap.weight));
+
+    let conclusion = grounds.conclude(analyser, gates);
+    let timeline = timeline::describe(&analyser.flows, capture);
+    let offsets = sync::offsets(analyser);
+    let mut sections = vec![overview];
+    sections.extend(gap_section(&grounds.gaps));
+    sections.extend(timeline.section);
+    sections.extend(offsets.section);
 
     let mut flow_objects = Vec::new();
     let mut flow_sections = 0;
@@ -69,25 +117,34 @@ pub fn report(analyser: &Analyser, input: &Input, summary: &mut Summary) -> Resu
     }
 
     let mut pair_objects = Vec::new();
-    for pair in analyser.pairs() {
-        let found = pair::describe(pair, analyser);
+    for found in pairs {
         pair_objects.push(found.object);
         sections.push(found.section);
     }
 
+    summary.missed_limit = conclusion.missed_gate;
     summary.keys(json!({
-        "verdict": verdict.text,
+        "verdict": conclusion.verdict.text,
+        "result": conclusion.result,
+        "faults": grounds.faults,
+        "not_judged": Vec::from_iter(grounds.gaps.iter().map(|gap| &gap.text)),
+        "absent": Vec::from_iter(absent.iter().map(ToString::to_string)),
         "packets": input.packets,
         "packets_not_udp": packets_not_udp(analyser, input),
         "packets_filler": input.fillers,
         "packets_unlisted": analyser.unlisted,
         "packets_unseen": input.unseen,
+        "packets_unwrapped": input.wrapped,
+        "packets_switch_timed": input.stamped,
         "flows": flow_objects,
         "pairs": pair_objects,
+        "offsets": offsets.objects,
+        "timeline": timeline.objects,
+        "timeline_unlisted": timeline.unlisted,
     }));
     Ok(Report {
         title: format!("Analysis of {}", input.name),
-        verdict,
+        verdict: conclusion.verdict,
         sections,
     })
 }
@@ -126,7 +183,10 @@ fn overview(flows: &[Described], analyser: &Analyser, input: &Input) -> Section 
             described.found.holds.clone(),
             count(flow.packets),
             count(flow.count().lost),
-            bit_rate(flow.bytes, flow.duration()),
+            bit_rate(
+                flow.bytes.saturating_sub(flow.duplicate_bytes),
+                flow.duration(),
+            ),
             described.badge().to_owned(),
         ]);
     }
@@ -145,6 +205,15 @@ fn packets_in_words(analyser: &Analyser, input: &Input) -> String {
     let cut_short = analyser.flows.iter().map(|flow| flow.cut_short).sum();
     let not_udp = packets_not_udp(analyser, input);
     remark(cut_short, "are cut short, so only their headers are judged");
+    let duplicates = analyser.flows.iter().map(|flow| flow.count().duplicate);
+    remark(
+        duplicates.sum(),
+        "are duplicates, as a mirror port makes, and are judged once",
+    );
+    for (name, &packets) in &input.wrapped {
+        remark(packets, &format!("were unwrapped from {name}"));
+    }
+    remark(input.stamped, "are timed by the switch");
     remark(input.fillers, "are a wire pacer's fillers");
     remark(not_udp, "are not whole UDP over IPv4, and are left out");
     remark(
@@ -159,46 +228,72 @@ fn packets_in_words(analyser: &Analyser, input: &Input) -> String {
     text
 }
 
-/// The conclusion: the first few faults, or else how the video is paced.
-fn verdict(flows: &[Described]) -> Verdict {
-    let all = match flows.len() {
-        0 => return Verdict::new(Standing::Neutral, "No UDP flow was seen."),
-        1 => "1 flow".to_owned(),
-        many => format!("{many} flows"),
+/// The addresses that the SDPs name, and to which no RTP packet went.
+fn absent(analyser: &Analyser) -> BTreeSet<SocketAddrV4> {
+    let was_seen = |destination| {
+        let mut flows = analyser.flows.iter();
+        flows.any(|flow| {
+            flow.destination == destination
+                && (flow.sender.is_some() || flow.is_unmeasured || flow.headers_cut > 0)
+        })
+    };
+    let described = analyser
+        .described
+        .iter()
+        .flat_map(Description::destinations);
+    described
+        .filter(|&destination| !was_seen(destination))
+        .collect()
+}
+
+/// Gathers the faults and the gaps of the flows that were seen.
+fn grounds(flows: &[Described]) -> Grounds {
+    let mut grounds = Grounds {
+        flows: flows.len(),
+        ..Grounds::default()
     };
 
-    let mut faults = Vec::new();
-    let mut paces = BTreeSet::new();
-    for described in flows {
-        let Described { flow, found } = described;
+    let mut gaps = BTreeMap::<_, Vec<_>>::new();
+    for Described { flow, found } in flows {
         if !found.faults.is_empty() {
-            faults.push(format!(
-                "{} {}",
-                flow.destination,
-                found.faults.join(", and ")
-            ));
+            let faults = found.faults.join(", and ");
+            grounds
+                .faults
+                .push(format!("{} {faults}", flow.destination));
         }
-        if let Content::Video(_) = flow.content {
-            paces.insert(described.badge());
+        if let Content::Video(video) = &flow.content
+            && let Some(pace) = video.verdict().pace
+        {
+            grounds.paces.insert(pace.name().to_owned());
+        }
+        for gap in gap::of_flow(flow) {
+            gaps.entry((gap.weight, gap.text))
+                .or_default()
+                .push(flow.destination);
         }
     }
 
-    if faults.is_empty() {
-        let mut text = format!("No fault in {all}.");
-        if !paces.is_empty() {
-            text += &format!(
-                " The video's pacing is {}.",
-                Vec::from_iter(paces).join(" and ")
-            );
-        }
-        return Verdict::new(Standing::Good, text);
+    for ((weight, text), destinations) in gaps {
+        let which = match destinations[..] {
+            [only] => only.to_string(),
+            _ => format!("{} flows", destinations.len()),
+        };
+        grounds
+            .gaps
+            .push(Gap::new(weight, format!("in {which}, {text}")));
     }
+    grounds
+}
 
-    let faulty = faults.len();
-    if faulty > MAX_NAMED_FAULTS {
-        faults.truncate(MAX_NAMED_FAULTS);
-        faults.push(format!("and {} more", faulty - MAX_NAMED_FAULTS));
+/// Lists every gap, of which the verdict may name only the first few.
+fn gap_section(gaps: &[Gap]) -> Option<Section> {
+    let mut section = Section::new("Not judged");
+    for gap in gaps {
+        let label = match gap.weight {
+            Weight::Remark => "out of scope",
+            Weight::Strict | Weight::Every => "incomplete",
+        };
+        section.fact(label, &gap.text);
     }
-    let text = format!("Faults in {faulty} of {all}: {}.", faults.join("; "));
-    Verdict::new(Standing::Bad, text)
+    (!gaps.is_empty()).then_some(section)
 }

@@ -1,8 +1,10 @@
 //! What is said of any flow, around what is said of its content.
 
 use super::finding::{Finding, NANOS_PER_MICRO, microseconds, time};
-use super::{ancillary, audio, ptp, video};
-use crate::report::{Plot, Section};
+use super::gap::{self, Weight};
+use super::timeline::Capture;
+use super::{ancillary, audio, ptp, sync, video};
+use crate::report::{Plot, Section, Standing, Verdict};
 use crate::units::count;
 use grainline_io::encode_png;
 use grainline_proto::Result;
@@ -10,23 +12,39 @@ use grainline_proto::measure::{Content, FlowAnalysis, FlowTiming, RtpSender};
 use serde_json::{Value, json};
 
 /// Words all that was found about one flow.
-pub fn describe(flow: &FlowAnalysis) -> Result<Finding> {
-    let mut found = describe_content(&flow.content);
+pub fn describe(flow: &FlowAnalysis, capture: Capture) -> Result<Finding> {
+    let mut found = describe_content(flow);
     found.section.title = format!("{} from {}", flow.destination, flow.source);
     if let Some(image) = flow.picture() {
         found.section.png = Some(encode_png(&image)?);
     }
 
-    let lost = flow.count().lost;
-    if lost > 0 {
-        found.faults.push(format!("lost {} packets", count(lost)));
+    found.faults.extend(capture.faults(flow));
+    sync::add_latency(flow, &mut found);
+    if flow.sender.is_some() {
+        sync::add_drift(flow, &mut found);
     }
     if let Some(departure) = &flow.departure {
         found.section.fact("differs", departure);
         found.faults.push("does not match its SDP".to_owned());
     }
 
+    let gaps = gap::of_flow(flow);
+    if let Some(badge) = &mut found.section.badge
+        && badge.standing == Standing::Good
+    {
+        if !found.faults.is_empty() {
+            *badge = Verdict::new(Standing::Bad, format!("{}, with faults", badge.text));
+        } else if gaps.iter().any(|gap| gap.weight > Weight::Remark) {
+            *badge = Verdict::new(Standing::Neutral, "not judged in full");
+        }
+    }
+    if !found.faults.is_empty() {
+        found.section.fact("faults", found.faults.join("; "));
+    }
+
     let mut object = common_object(flow, &found);
+    object["not_judged"] = gaps.into_iter().map(|gap| gap.text).collect();
     if let Some(sender) = flow.sender
         && let Some(timing) = flow.timing()
     {
@@ -44,10 +62,11 @@ pub fn describe(flow: &FlowAnalysis) -> Result<Finding> {
     Ok(Finding { object, ..found })
 }
 
-fn describe_content(content: &Content) -> Finding {
-    match content {
-        Content::Video(analysis) => video::describe(analysis),
-        Content::Audio(analysis) => audio::describe(analysis),
+fn describe_content(flow: &FlowAnalysis) -> Finding {
+    let is_timed = flow.time_flaw.is_none();
+    match &flow.content {
+        Content::Video(analysis) => video::describe(analysis, is_timed),
+        Content::Audio(analysis) => audio::describe(analysis, is_timed),
         Content::Ancillary(analysis) => ancillary::describe(analysis),
         Content::Ptp(analysis) => ptp::describe(analysis),
         Content::Other(name) => Finding {

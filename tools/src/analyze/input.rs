@@ -6,7 +6,8 @@ use grainline_net::host::{Link, clock, drop_privileges};
 use grainline_net::port::{CaptureIn, Polled, ReceivePort, Tap};
 use grainline_proto::Result;
 use grainline_proto::measure::Analyser;
-use grainline_proto::media::TimeSpan;
+use grainline_proto::media::{TaiTime, TimeSpan};
+use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 use std::path::Path;
 
@@ -15,6 +16,10 @@ const FILE_BATCH: u64 = 8192;
 /// How many packets of a busy interface are read between looks at the terminal and the clock.
 const LIVE_BATCH: u64 = 4096;
 const POLL_INTERVAL: TimeSpan = TimeSpan::from_micros(200);
+/// How long a switch may take to start sending a group that was joined.
+const JOIN_TIME: TimeSpan = TimeSpan::from_secs(1);
+/// How long the backlog is read for, if a switch's times cannot show where it ends.
+const BACKLOG_TIME: TimeSpan = TimeSpan::from_secs(2);
 
 /// What was read, apart from the flows.
 pub struct Input {
@@ -24,19 +29,40 @@ pub struct Input {
     pub packets: u64,
     /// Those of them that were a wire pacer's fillers.
     pub fillers: u64,
-    /// Packets that the kernel had no room to show us.
+    /// Packets that the kernel had no room to show us, or the program that made the capture.
     pub unseen: u64,
+    /// The datagrams that were inside a tunnel or a timestamp header, by its name.
+    pub wrapped: BTreeMap<&'static str, u64>,
+    /// Those of them that are timed by the switch.
+    pub stamped: u64,
+    /// What was not read, and why.
+    pub shortfalls: Vec<String>,
 }
 
 /// Analyses a capture file to its end, or until the user interrupts.
 pub fn read_file(path: &Path, analyser: &mut Analyser) -> Result<Input> {
     drop_privileges(false);
     let mut capture = CaptureIn::open_ahead(path)?;
+    capture.use_switch_times();
     let mut status = StatusLine::default();
     console::catch_interrupts()?;
 
     let mut name = path.display().to_string();
-    while capture.poll(&mut |datagram, time| analyser.packet(datagram, time))? != Polled::End {
+    let mut shortfalls = Vec::new();
+    let mut span = None;
+    let mut arrival = TaiTime::EPOCH;
+    loop {
+        let fillers = capture.fillers();
+        match capture.poll(&mut |datagram, time| analyser.packet(datagram, time))? {
+            Polled::End => break,
+            Polled::Until(time) => {
+                arrival = time;
+                continue;
+            }
+            // A wire pacer sends fillers before its first frame, and after its last.
+            _ if capture.fillers() == fillers => span.get_or_insert(arrival..arrival).end = arrival,
+            _ => {}
+        }
         if !capture.packets().is_multiple_of(FILE_BATCH) {
             continue;
         }
@@ -50,15 +76,31 @@ pub fn read_file(path: &Path, analyser: &mut Analyser) -> Result<Input> {
         });
         if console::interrupted() {
             name = format!("the start of {name}");
+            shortfalls
+                .push("the rest of the capture, since the analysis was interrupted".to_owned());
             break;
         }
+    }
+
+    if capture.damage().is_some() {
+        let read = count(capture.packets());
+        shortfalls.push(format!(
+            "all after packet {read}, where the file is cut short or damaged"
+        ));
+    }
+    // A switch's times are on another clock than these.
+    if capture.unwrapper().stamped == 0 {
+        analyser.span = span;
     }
 
     Ok(Input {
         name,
         packets: capture.packets(),
         fillers: capture.fillers(),
-        unseen: 0,
+        unseen: capture.dropped(),
+        wrapped: capture.unwrapper().wrapped.clone(),
+        stamped: capture.unwrapper().stamped,
+        shortfalls,
     })
 }
 
@@ -75,6 +117,7 @@ pub fn watch(
     console::catch_interrupts()?;
     log::info!("listening on {interface}");
 
+    let start = clock::tai();
     let deadline = clock::steady() + duration;
     let mut packets = 0;
     while clock::steady() < deadline && !console::interrupted() {
@@ -82,10 +125,21 @@ pub fn watch(
         status.show(|_| progress(packets, analyser));
         clock::sleep(POLL_INTERVAL);
     }
+    let end = clock::tai();
+    let mut shortfalls = Vec::new();
+    if clock::steady() < deadline {
+        shortfalls.push("the rest of the time, since the watch was interrupted".to_owned());
+    }
     packets += read_backlog(&mut tap, analyser)?;
+
+    analyser.join_time = JOIN_TIME;
+    if tap.unwrapper().stamped == 0 {
+        analyser.span = Some(start..end);
+    }
 
     if let Some(blind_spot) = tap.blind_spot() {
         log::warn!("{blind_spot}");
+        shortfalls.push(format!("flows that may have gone unseen ({blind_spot})"));
     } else if analyser.flows.is_empty() {
         log::info!(
             "a flow that AF_XDP sends from here is not seen; watch the port that receives it"
@@ -99,6 +153,9 @@ pub fn watch(
         packets: packets.max(in_flows + tap.fillers()),
         fillers: tap.fillers(),
         unseen: tap.drops().overflow,
+        wrapped: tap.unwrapper().wrapped.clone(),
+        stamped: tap.unwrapper().stamped,
+        shortfalls,
     })
 }
 
@@ -126,6 +183,9 @@ fn read_backlog(tap: &mut Tap, analyser: &mut Analyser) -> Result<u64> {
             analyser.packet(datagram, time);
             is_past_end = time > end;
         })?;
+        if tap.unwrapper().stamped > 0 {
+            is_past_end = clock::tai() > end + BACKLOG_TIME;
+        }
         match polled {
             Polled::Packets => packets += 1,
             Polled::Idle => break,

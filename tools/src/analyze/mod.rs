@@ -2,7 +2,8 @@
 //! ST 2110.
 //!
 //! The measuring is done by [`grainline_proto::measure::Analyser`]. Here [`input`] feeds it
-//! packets, and [`describe`] words what it found, with a file for each kind of flow.
+//! packets, and [`describe`] words what it found, with a file for each kind of flow. [`gap`] finds
+//! what could not be judged, and [`verdict`] concludes.
 
 mod ancillary;
 mod audio;
@@ -10,9 +11,13 @@ mod command;
 mod describe;
 mod finding;
 mod flow;
+mod gap;
 mod input;
 mod pair;
 mod ptp;
+mod sync;
+mod timeline;
+mod verdict;
 mod video;
 
 pub use command::{Options, run};

@@ -1,9 +1,10 @@
 //! What is said of two flows that are the two paths of one stream (ST 2022-7).
 
 use super::finding::{Finding, NANOS_PER_MICRO, microseconds, times};
+use super::timeline::Capture;
 use crate::report::{Plot, Section, Standing, Verdict};
 use crate::units::count;
-use grainline_proto::measure::{Analyser, Pair};
+use grainline_proto::measure::{Analyser, Fault, Pair};
 use grainline_proto::media::TimeSpan;
 use serde_json::json;
 
@@ -17,8 +18,8 @@ const CLASSES: [(&str, TimeSpan); 4] = [
 
 /// Words the skew between the paths, and the loss that merging them would leave.
 ///
-/// It finds no faults, since each path's loss is already a fault of its flow.
-pub fn describe(pair: &Pair, analyser: &Analyser) -> Finding {
+/// Only too much skew is a fault here, since each path's loss or silence is one of its flow.
+pub fn describe(pair: &Pair, analyser: &Analyser, capture: Capture) -> Finding {
     let [first, second] = pair.flows.map(|index| &analyser.flows[index]);
     let lost_on_first = first.count().lost;
     let lost_on_second = second.count().lost;
@@ -29,10 +30,30 @@ pub fn describe(pair: &Pair, analyser: &Analyser) -> Finding {
         "Two paths (ST 2022-7), {} and {}",
         first.destination, second.destination
     ));
+    let has_silence = [first, second]
+        .into_iter()
+        .flat_map(|flow| capture.histories(flow))
+        .any(|history| {
+            matches!(
+                history.total.fault,
+                Fault::LateStart | Fault::Pause | Fault::Stop
+            )
+        });
     section.badge = Some(match lost_on_both {
+        1.. if capture.explains_loss(lost_on_both) => Verdict::new(Standing::Neutral, "not judged"),
+        1.. => Verdict::new(Standing::Bad, "loss on both"),
+        0 if has_silence => Verdict::new(Standing::Bad, "a path fell silent"),
+        0 if class.is_none() => Verdict::new(Standing::Bad, "too much skew"),
         0 => Verdict::new(Standing::Good, "whole"),
-        _ => Verdict::new(Standing::Bad, "loss on both"),
     });
+
+    let mut faults = Vec::new();
+    if class.is_none() {
+        faults.push(format!(
+            "{} and {} are too far apart for any receiver",
+            first.destination, second.destination
+        ));
+    }
 
     section.fact("skew", times(&pair.skew));
     match class {
@@ -54,6 +75,7 @@ pub fn describe(pair: &Pair, analyser: &Analyser) -> Finding {
 
     Finding {
         section,
+        faults,
         object: json!({
             "destinations": [first.destination.to_string(), second.destination.to_string()],
             "packets_on_both": pair.skew.count,

@@ -5,24 +5,35 @@ use super::finding::{
 };
 use crate::report::{Plot, Section, Standing, Verdict};
 use crate::units::count;
-use grainline_proto::measure::{BufferUse, CaptureClock, VideoAnalysis};
+use grainline_proto::measure::{BufferUse, CaptureClock, FrameCounts, VideoAnalysis};
 use grainline_proto::wire::sdp::Pace;
 use serde_json::{Value, json};
 
-/// Words the flow's format and pacing.
-pub fn describe(video: &VideoAnalysis) -> Finding {
-    let verdict = video.verdict();
+/// What stands in place of the sender type, when the capture cannot show it.
+const NOT_JUDGED: &str = "not judged";
+
+/// Words the flow's format and pacing. Unless `is_timed`, the capture's times cannot show pacing.
+pub fn describe(video: &VideoAnalysis, is_timed: bool) -> Finding {
+    let is_judged = is_timed && video.can_be_judged();
+    let mut verdict = video.verdict();
+    if !is_timed {
+        verdict.pace = None;
+        verdict.reason = "the capture's times are not good enough to judge it".to_owned();
+    }
     // A flow that is of no sender type is shown against the loosest.
     let buffer = video.buffer(verdict.pace.unwrap_or(Pace::Wide));
     let holds = format_in_words(video);
 
-    let mut section = Section::default();
-    let standing = if verdict.pace.is_some() {
-        Standing::Good
-    } else {
-        Standing::Bad
+    let badge = match verdict.pace {
+        Some(pace) => Verdict::new(Standing::Good, pace.name()),
+        None if is_judged => Verdict::new(Standing::Bad, "none"),
+        None => Verdict::new(Standing::Neutral, NOT_JUDGED),
     };
-    section.badge = Some(Verdict::new(standing, pace_name(verdict.pace)));
+    let mut object = object(video, buffer, &badge.text, &verdict.reason);
+    let mut section = Section {
+        badge: Some(badge),
+        ..Section::default()
+    };
 
     let packets = count(buffer.reads.packets as u64);
     section.fact(
@@ -30,7 +41,13 @@ pub fn describe(video: &VideoAnalysis) -> Finding {
         format!("{holds}{}; {packets} packets a frame", other_formats(video)),
     );
     section.fact("pacing", &verdict.reason);
-    if let Some(pace) = video.pace_with_other_offset() {
+    let frames = if is_judged {
+        video.frames
+    } else {
+        FrameCounts::default()
+    };
+    add_shares(frames, &mut section, &mut object);
+    if is_judged && let Some(pace) = video.pace_with_other_offset() {
         let advice = format!(
             "it would be {} if it were read at another offset; if its SDP has TROFF, give --sdp",
             pace.name()
@@ -43,13 +60,47 @@ pub fn describe(video: &VideoAnalysis) -> Finding {
     Finding {
         holds,
         section,
-        object: object(video, buffer, verdict.pace, &verdict.reason),
-        faults: faults(verdict.pace, video.claimed),
+        object,
+        faults: if is_judged {
+            faults(verdict.pace, video.claimed)
+        } else {
+            Vec::new()
+        },
     }
 }
 
-fn pace_name(pace: Option<Pace>) -> &'static str {
-    pace.map_or("none", Pace::name)
+/// Adds how many frames keep to each type of sender.
+fn add_shares(frames: FrameCounts, section: &mut Section, object: &mut Value) {
+    let total = frames.total();
+    object["frames_judged"] = total.into();
+
+    let mut shares = Vec::new();
+    for (name, number) in [
+        ("narrow", frames.narrow),
+        ("linear", frames.linear),
+        ("wide", frames.wide),
+        ("none", frames.none),
+    ] {
+        object[format!("frames_{name}")] = number.into();
+        if number > 0 {
+            shares.push(format!("{name} {}", share(number, total)));
+        }
+    }
+    if total > 0 {
+        section.fact(
+            "frames",
+            format!("{} judged: {}", count(total), shares.join(", ")),
+        );
+    }
+}
+
+/// A number with its percentage, which is rounded down so that only all of them make 100%.
+fn share(number: u64, total: u64) -> String {
+    format!(
+        "{} ({}%)",
+        count(number),
+        (number * 1000 / total) as f64 / 10.0
+    )
 }
 
 /// The format's usual name, such as 1080p50, which it has only if its rate is known.
@@ -164,7 +215,7 @@ fn faults(found: Option<Pace>, claimed: Option<Pace>) -> Vec<String> {
     }
 }
 
-fn object(video: &VideoAnalysis, buffer: &BufferUse, pace: Option<Pace>, reason: &str) -> Value {
+fn object(video: &VideoAnalysis, buffer: &BufferUse, pacing: &str, reason: &str) -> Value {
     let format = video.found.format;
     let reads = buffer.reads;
     let late = match video.clock {
@@ -177,7 +228,7 @@ fn object(video: &VideoAnalysis, buffer: &BufferUse, pace: Option<Pace>, reason:
         "format": format_name(video),
         "sampling": format.sampling.to_string(),
         "depth": format.depth,
-        "pacing": pace_name(pace),
+        "pacing": pacing,
         "reason": reason,
         "clock": clock_name(video.clock),
         "packets_per_frame": reads.packets,

@@ -7,7 +7,7 @@ use crate::console;
 use crate::units::count;
 use grainline_net::host::{Link, Placement, Role, clock};
 use grainline_net::port::{Incoming, Polled, Subscription};
-use grainline_proto::measure::{Analyser, CaptureClock, Content};
+use grainline_proto::measure::{Analyser, CaptureClock, Content, FrameCounts};
 use grainline_proto::media::{TimeSpan, VideoFormat};
 use grainline_proto::wire::STANDARD_UDP;
 use grainline_proto::wire::sdp::{Description, Pace};
@@ -56,14 +56,17 @@ pub const TESTS: [&str; 3] = [CASES[0].test, CASES[1].test, CASES[2].test];
 const SETTLING_TIME: TimeSpan = TimeSpan::from_millis(300);
 /// The share of frames that the sender must count as on time, as for its own alarm.
 const LEAST_ON_TIME: f64 = 0.95;
+/// The percentage of frames that must arrive as the type, for a pacer to pass.
+const LEAST_PERCENT_KEPT: u64 = 99;
 const NAP: TimeSpan = TimeSpan::from_micros(100);
 
 /// What the two ends measured of one paced stream.
 #[derive(Debug, Clone)]
 struct Evidence {
     format: VideoFormat,
-    /// The strictest type that the arrivals keep to, and the figures behind that.
-    arrived_as: Option<Pace>,
+    /// The type that each frame arrived as.
+    frames: FrameCounts,
+    /// The figures of the worst frames.
     reason: String,
     packets_lost: u64,
     is_stamped_by_nic: bool,
@@ -166,17 +169,17 @@ fn measure(
     let Some(flow) = analyser.flows.first() else {
         fail!("no packet of the paced stream arrived");
     };
-    let (arrived_as, reason) = match &flow.content {
-        Content::Video(video) => {
-            let verdict = video.verdict();
-            (verdict.pace, verdict.reason)
-        }
-        _ => (None, "too little arrived to be judged as video".to_owned()),
+    let (frames, reason) = match &flow.content {
+        Content::Video(video) if video.can_be_judged() => (video.frames, video.verdict().reason),
+        _ => (
+            FrameCounts::default(),
+            "too little arrived to be judged as video".to_owned(),
+        ),
     };
 
     Ok(Evidence {
         format,
-        arrived_as,
+        frames,
         reason,
         packets_lost: flow.count().lost,
         is_stamped_by_nic: stamps >= packets,
@@ -221,10 +224,15 @@ impl Evidence {
         } else {
             "the kernel's"
         };
+        let total = self.frames.total();
+        let percent = |pace| (self.frames.at_least(pace) * 1000 / total.max(1)) as f64 / 10.0;
         format!(
-            "{} arrived as {}, by {clock} times ({}); the sender counted {} of {} frames on time",
+            "of {} frames of {}, {}% arrived narrow and {}% at least wide, by {clock} times ({}); \
+             the sender counted {} of {} frames on time",
+            count(total),
             self.format.name(),
-            self.arrived_as.map_or("no type", Pace::name),
+            percent(Pace::Narrow),
+            percent(Pace::Wide),
             self.reason,
             count(self.frames_on_time),
             count(self.frames_sent)
@@ -234,10 +242,8 @@ impl Evidence {
 
 fn judge(case: Case, evidence: &Evidence, is_virtual: bool) -> Outcome {
     let found = evidence.in_words();
-    let keeps_type = match case.pace {
-        Pace::Wide => evidence.arrived_as.is_some(),
-        pace => evidence.arrived_as == Some(pace),
-    };
+    let judged = evidence.frames.total();
+    let keeps_type = evidence.frames.at_least(case.pace) * 100 >= judged * LEAST_PERCENT_KEPT;
     let is_sender_content =
         evidence.frames_on_time as f64 >= LEAST_ON_TIME * evidence.frames_sent as f64;
 
@@ -250,6 +256,8 @@ fn judge(case: Case, evidence: &Evidence, is_virtual: bool) -> Outcome {
         Outcome::not_judged(format!(
             "{lost} packets were lost, so the spacing is not known"
         ))
+    } else if judged == 0 {
+        Outcome::not_judged(found)
     } else if keeps_type {
         Outcome::pass(found)
     } else if evidence.is_stamped_by_nic || !is_sender_content {
@@ -271,7 +279,11 @@ mod tests {
         let [wide, narrow, _] = CASES;
         let mut evidence = Evidence {
             format: "1080p50".parse().unwrap(),
-            arrived_as: Some(Pace::Wide),
+            frames: FrameCounts {
+                narrow: 494,
+                wide: 6,
+                ..FrameCounts::default()
+            },
             reason: String::new(),
             packets_lost: 0,
             is_stamped_by_nic: false,
@@ -288,9 +300,13 @@ mod tests {
         evidence.frames_on_time = 500;
         evidence.is_stamped_by_nic = true;
         assert_eq!(judge(narrow, &evidence, false).word(), "FAIL");
-        evidence.arrived_as = Some(Pace::Narrow);
+        evidence.frames.narrow = 495;
+        evidence.frames.wide = 5;
         assert_eq!(judge(narrow, &evidence, false).word(), "pass");
         evidence.packets_lost = 1;
+        assert_eq!(judge(narrow, &evidence, false).word(), "not judged");
+        evidence.packets_lost = 0;
+        evidence.frames = FrameCounts::default();
         assert_eq!(judge(narrow, &evidence, false).word(), "not judged");
     }
 }

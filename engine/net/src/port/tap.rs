@@ -9,6 +9,7 @@ use super::xdp::SteeredWatch;
 use crate::host::{Link, clock, setcap_command};
 use grainline_proto::media::{TaiTime, TimeSpan};
 use grainline_proto::wire::Gather;
+use grainline_proto::wire::mirror::Unwrapper;
 use grainline_proto::wire::sdp::Path;
 use grainline_proto::wire::udp::Datagram;
 use grainline_proto::{Context, Result, fail};
@@ -44,6 +45,7 @@ pub struct Tap {
     /// Packets come with an offload header and an Ethernet header.
     framed: bool,
     fillers: u64,
+    unwrapper: Unwrapper,
 }
 
 impl Tap {
@@ -92,12 +94,18 @@ impl Tap {
             tai_offset: clock::tai_offset(),
             framed,
             fillers: 0,
+            unwrapper: Unwrapper::default(),
         })
     }
 
     /// How many of the packets that it has read were a wire pacer's fillers.
     pub fn fillers(&self) -> u64 {
         self.fillers
+    }
+
+    /// What has been found inside tunnels and timestamp headers.
+    pub fn unwrapper(&self) -> &Unwrapper {
+        &self.unwrapper
     }
 
     /// Why some flows of the interface may have gone unseen so far, if they may.
@@ -219,6 +227,20 @@ impl Tap {
         } else {
             Datagram::from_ether_type(ether_type, Gather::whole(bytes))
         };
+
+        if segment.is_none() && datagram.is_none_or(|datagram| Unwrapper::may_be_tunnel(&datagram))
+        {
+            let link_header = if self.framed {
+                OFFLOAD_HEADER + libc::ETH_HLEN as usize
+            } else {
+                0
+            };
+            let packet = bytes.get(link_header..).unwrap_or_default();
+            if let Some((inner, time)) = self.unwrapper.open(ether_type, packet, time) {
+                deliver(&inner, time);
+                return Ok(Polled::Packets);
+            }
+        }
 
         match (datagram, segment) {
             (Some(batch), Some(segment)) => {

@@ -7,7 +7,9 @@ mod traffic;
 
 pub use analysis::{
     Analyser, AncillaryAnalysis, AncillaryType, AudioAnalysis, BufferUse, CaptureClock, Content,
-    FlowAnalysis, FlowTiming, Pair, PtpAnalysis, RtpSender, TimecodeRange, Verdict, VideoAnalysis,
+    Drift, Event, Fault, FlowAnalysis, FlowTiming, FrameCounts, History, Latency, LatencyLimit,
+    LatencyLimits, Lock, Pair, PtpAnalysis, RtpSender, TimeFlaw, TimecodeRange, Timeline, Verdict,
+    VideoAnalysis,
 };
 pub use count::{Count, Counter};
 pub use series::{Extent, Point, Series};

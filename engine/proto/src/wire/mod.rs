@@ -2,6 +2,7 @@
 
 mod big_endian;
 pub mod extension;
+pub mod mirror;
 mod parts;
 pub mod rfc4175;
 pub mod rfc8331;

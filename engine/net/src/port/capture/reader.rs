@@ -6,6 +6,7 @@ use grainline_proto::media::{TaiTime, TimeSpan};
 use grainline_proto::{Context, Result, refuse};
 use pcap_file::DataLink;
 use pcap_file::pcap::{PcapReader, PcapTsResolution};
+use pcap_file::pcapng::blocks::interface_statistics::InterfaceStatisticsOption;
 use pcap_file::pcapng::{Block, PcapNgReader};
 use std::fs::File;
 use std::io::{BufRead, BufReader, Read};
@@ -52,6 +53,8 @@ impl End {
 pub struct Batch {
     pub bytes: Vec<u8>,
     pub packets: Vec<CapturedPacket>,
+    /// What the capturing program says that it has dropped so far, by interface.
+    pub dropped: Vec<(u32, u64)>,
     /// It is set in the last batch.
     pub end: Option<End>,
 }
@@ -150,6 +153,7 @@ impl Reader {
     pub fn fill(&mut self, batch: &mut Batch, most: usize) {
         batch.bytes.clear();
         batch.packets.clear();
+        batch.dropped.clear();
         while batch.end.is_none() && batch.packets.len() < most && batch.bytes.len() < BATCH_BYTES {
             if let Err(end) = self.add_to(batch) {
                 batch.end = Some(end);
@@ -183,6 +187,15 @@ impl Reader {
                     let link = interface.map_or(DataLink::ETHERNET, |found| found.linktype);
                     let nanos = packet.timestamp.as_nanos().min(MAX_NANOS);
                     batch.push(TaiTime::from_nanos(nanos as i64), link, &packet.data);
+                } else if let Block::InterfaceStatistics(statistics) = block {
+                    let counts = statistics.options.iter().map(|option| match option {
+                        InterfaceStatisticsOption::IsbIfDrop(count)
+                        | InterfaceStatisticsOption::IsbOsDrop(count) => *count,
+                        _ => 0,
+                    });
+                    batch
+                        .dropped
+                        .push((statistics.interface_id, counts.fold(0, u64::saturating_add)));
                 }
             }
             Self::Ahead { used, filled } => {

@@ -6,9 +6,11 @@ use crate::port::receive_port::{Polled, PortDrops, ReceivePort};
 use crate::port::wire::is_filler;
 use grainline_proto::media::TaiTime;
 use grainline_proto::wire::Gather;
+use grainline_proto::wire::mirror::Unwrapper;
 use grainline_proto::wire::udp::Datagram;
 use grainline_proto::{Context, Result, refuse};
 use pcap_file::DataLink;
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::Seek;
 use std::path::Path;
@@ -67,6 +69,11 @@ pub struct CaptureIn {
     packets: u64,
     fillers: u64,
     drops: PortDrops,
+    /// What the capturing program dropped, by interface.
+    dropped: BTreeMap<u32, u64>,
+    unwrapper: Unwrapper,
+    /// Whether a packet is delivered with the time that a switch wrote into it.
+    uses_switch_times: bool,
 }
 
 impl CaptureIn {
@@ -88,6 +95,9 @@ impl CaptureIn {
             packets: 0,
             fillers: 0,
             drops: PortDrops::default(),
+            dropped: BTreeMap::new(),
+            unwrapper: Unwrapper::default(),
+            uses_switch_times: false,
         })
     }
 
@@ -100,6 +110,31 @@ impl CaptureIn {
             capture.reader.read_ahead()?;
         }
         Ok(capture)
+    }
+
+    /// Delivers each mirrored packet with the time that the switch wrote into it, if it has one.
+    ///
+    /// [`Polled::Until`] still gives the capture's times, so this is not for a receiver.
+    pub fn use_switch_times(&mut self) {
+        self.uses_switch_times = true;
+    }
+
+    /// What has been found inside tunnels and timestamp headers.
+    pub fn unwrapper(&self) -> &Unwrapper {
+        &self.unwrapper
+    }
+
+    /// How many packets the capturing program says that it dropped. Only pcapng can tell.
+    pub fn dropped(&self) -> u64 {
+        self.dropped.values().copied().fold(0, u64::saturating_add)
+    }
+
+    /// Why the file could not be read to its end, once all before that has been.
+    pub fn damage(&self) -> Option<&str> {
+        match &self.batch.end {
+            Some(End::Damaged(cause)) if self.has_used_batch() => Some(cause),
+            _ => None,
+        }
     }
 
     /// How many packets have been read, of any kind.
@@ -133,6 +168,7 @@ impl ReceivePort for CaptureIn {
         if self.has_used_batch() {
             self.reader.fill(&mut self.batch, 1);
             self.next = 0;
+            self.dropped.extend(self.batch.dropped.drain(..));
         }
         let Some(packet) = self.batch.packets.get(self.next) else {
             return Ok(Polled::End);
@@ -154,11 +190,26 @@ impl ReceivePort for CaptureIn {
         };
         if let Some((ether_type, payload)) = header.open(&self.batch.bytes[packet.place.clone()]) {
             match &Datagram::from_ether_type(ether_type, Gather::whole(payload)) {
-                Some(datagram) => {
+                Some(datagram) if !Unwrapper::may_be_tunnel(datagram) => {
                     deliver(datagram, packet.time);
                     self.drops.cut_short += u64::from(datagram.missing > 0);
                 }
-                None => self.fillers += u64::from(is_filler(ether_type, payload)),
+                None if is_filler(ether_type, payload) => self.fillers += 1,
+                _ => {
+                    if let Some((datagram, stamp)) =
+                        self.unwrapper.open(ether_type, payload, packet.time)
+                    {
+                        deliver(
+                            &datagram,
+                            if self.uses_switch_times {
+                                stamp
+                            } else {
+                                packet.time
+                            },
+                        );
+                        self.drops.cut_short += u64::from(datagram.missing > 0);
+                    }
+                }
             }
         }
         self.packets += 1;
@@ -173,9 +224,7 @@ impl ReceivePort for CaptureIn {
 impl Drop for CaptureIn {
     fn drop(&mut self) {
         // Damage beyond the packets that were asked for is of no concern.
-        if let Some(End::Damaged(cause)) = &self.batch.end
-            && self.has_used_batch()
-        {
+        if let Some(cause) = self.damage() {
             log::warn!(
                 "{} is cut short or damaged after packet {} ({cause}); all before that was read",
                 self.name,

@@ -1,12 +1,15 @@
 //! Sorting datagrams into flows, and keeping the memory that they take within bounds.
 
 use super::clock::CaptureClock;
-use super::flow::{FlowAnalysis, Room};
+use super::conduct::gcd;
+use super::flow::{FlowAnalysis, Given, Hindsight, Room};
+use super::latency::LatencyLimits;
 use super::pairs::{Pair, Pairs};
-use crate::media::TaiTime;
+use crate::media::{TaiTime, TimeSpan};
 use crate::wire::{sdp::Description, udp::Datagram};
 use std::collections::HashMap;
 use std::net::{Ipv4Addr, SocketAddrV4};
+use std::ops::Range;
 
 /// The most flows that are listed.
 const MAX_FLOWS: usize = 4096;
@@ -33,6 +36,13 @@ pub struct Analyser {
     pub described: Vec<Description>,
     /// The clock of the arrival times. With `None` it is found from each flow's timestamps.
     pub clock: Option<CaptureClock>,
+    /// Limits on latency in place of the standard ones.
+    pub limits: LatencyLimits,
+    /// A time throughout which packets were captured, if more is known than the flows show.
+    /// [`Analyser::finish`] widens it to take in all ST 2110 flows.
+    pub span: Option<Range<TaiTime>>,
+    /// How long after the start of `span` a flow may begin, as when its group was only then joined.
+    pub join_time: TimeSpan,
     /// Whether to keep a small picture of the first few video flows.
     pub pictures: bool,
     /// The flows, in the order of their first packets.
@@ -71,14 +81,20 @@ impl Analyser {
 
         self.rtp_flows += usize::from(!was_rtp);
         self.pictures_kept += usize::from(!had_picture && flow.keeps_picture());
-        self.pairs
-            .packet(index, &seen.header, seen.has_extended_sequence, datagram);
+        if !seen.is_copy {
+            self.pairs
+                .packet(index, &seen.header, seen.has_extended_sequence, datagram);
+        }
 
         if flow.waiting() > 0 {
             self.waiting += 1;
             if flow.is_settled() || self.waiting > MAX_WAITING {
                 self.waiting -= flow.waiting();
-                flow.decide(&self.described, self.clock);
+                flow.decide(Given {
+                    described: &self.described,
+                    clock: self.clock,
+                    limits: self.limits,
+                });
             }
         }
     }
@@ -116,8 +132,69 @@ impl Analyser {
     /// Completes every flow's measurements. Call it after the last packet.
     pub fn finish(&mut self) {
         for flow in &mut self.flows {
-            flow.finish(&self.described, self.clock);
+            flow.decide(Given {
+                described: &self.described,
+                clock: self.clock,
+                limits: self.limits,
+            });
         }
+
+        for flow in self.flows.iter().filter(|flow| flow.conduct().is_some()) {
+            let span = self
+                .span
+                .get_or_insert(flow.first_arrival..flow.last_arrival);
+            span.start = span.start.min(flow.first_arrival);
+            span.end = span.end.max(flow.last_arrival);
+        }
+        let Some(span) = &self.span else { return };
+
+        let capture = Hindsight {
+            clock: self.clock.or_else(|| self.proven_clock()),
+            coarse_tick: self.coarse_tick(),
+            start: span.start + self.join_time,
+            end: span.end,
+            stagger: self.stagger(),
+        };
+        for flow in &mut self.flows {
+            flow.finish(capture);
+        }
+    }
+
+    /// Finds the clock that most flows agree with. Of equals it takes UTC, since a flow that
+    /// seems to be on PTP beside that one is stamped in UTC itself.
+    fn proven_clock(&self) -> Option<CaptureClock> {
+        let proofs = || {
+            self.flows
+                .iter()
+                .filter_map(|flow| flow.latency()?.proven_clock())
+        };
+        proofs().max_by_key(|&clock| {
+            let votes = proofs().filter(|&other| other == clock).count();
+            (votes, clock.behind_tai())
+        })
+    }
+
+    /// Returns the tick of the capture's clock, if it has run any flow's packets together.
+    fn coarse_tick(&self) -> Option<TimeSpan> {
+        let conducts = || self.flows.iter().filter_map(FlowAnalysis::conduct);
+        let nanos = conducts().fold(0, |all, conduct| gcd(all, conduct.resolution_nanos));
+        let tick = TimeSpan::from_nanos(nanos);
+        conducts()
+            .any(|conduct| conduct.is_blurred_by(tick))
+            .then_some(tick)
+    }
+
+    /// Returns the most that any flow lags behind another, or one path behind its twin.
+    ///
+    /// The first flow then ends that much sooner than the last, through no fault of its own.
+    fn stagger(&self) -> TimeSpan {
+        let latencies = || self.flows.iter().filter_map(FlowAnalysis::latency);
+        let lags =
+            latencies().flat_map(|one| latencies().filter_map(|other| one.offset_from(other)));
+        let skews = self
+            .pairs()
+            .map(|pair| TimeSpan::from_nanos(pair.skew.mean() as i64));
+        lags.chain(skews).max().unwrap_or(TimeSpan::ZERO)
     }
 
     /// Returns the pairs of flows that carry the same packets (ST 2022-7).

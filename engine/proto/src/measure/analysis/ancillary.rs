@@ -1,6 +1,7 @@
 //! What a flow of ancillary data (ST 2110-40, RFC 8331) carries, and what is wrong with it.
 
-use crate::media::Timecode;
+use super::timeline::{Fault, Timeline};
+use crate::media::{TaiTime, Timecode};
 use crate::wire::{rfc8331, rtp};
 use std::collections::BTreeMap;
 
@@ -14,11 +15,16 @@ const FIELD_BYTE: usize = 5;
 pub struct AncillaryType {
     /// The data identifier.
     pub did: u8,
-    /// The secondary data identifier.
+    /// The secondary data identifier. It is zero for type 1, which has a block number in its place.
     pub sdid: u8,
 }
 
 impl AncillaryType {
+    /// Returns whether it is of type 1 in ST 291-1, which the data identifier alone names.
+    pub fn has_block_numbers(self) -> bool {
+        self.did >= 0x80
+    }
+
     /// Returns the name of a well-known type.
     pub fn name(self) -> Option<&'static str> {
         Some(match (self.did, self.sdid) {
@@ -29,6 +35,10 @@ impl AncillaryType {
             (0x60, 0x60) => "timecode",
             (0x61, 0x01) => "CEA-708",
             (0x61, 0x02) => "CEA-608",
+            (0x80, _) => "marked for deletion",
+            (0xa4..=0xa7 | 0xe4..=0xe7 | 0xf8..=0xff, _) => "embedded audio",
+            (0xa0..=0xa3 | 0xe0..=0xe3 | 0xec..=0xef, _) => "embedded audio control",
+            (0xf4, _) => "error detection",
             _ => return None,
         })
     }
@@ -98,11 +108,14 @@ pub struct AncillaryAnalysis {
     /// The times that the F bits changed within a field, or did not between two.
     wrong_changes: u64,
     last: Option<LastPacket>,
+    /// When the errors came.
+    pub(super) timeline: Timeline,
 }
 
 impl AncillaryAnalysis {
     /// Takes in one RTP packet. `cut_short` says that the capture lacks its end.
-    pub(super) fn packet(&mut self, packet: &rtp::Packet, cut_short: bool) {
+    pub(super) fn packet(&mut self, packet: &rtp::Packet, cut_short: bool, time: TaiTime) {
+        let errors_before = self.errors();
         let bytes = packet.payload.head();
         self.check_field(packet.header, FieldBits::of(bytes));
 
@@ -110,6 +123,20 @@ impl AncillaryAnalysis {
             Some(payload) => self.check_contents(&payload),
             None => self.malformed += u64::from(!cut_short),
         }
+
+        let errors = self.errors().saturating_sub(errors_before);
+        if errors > 0 {
+            self.timeline
+                .record(Fault::AncillaryError, time, errors as i64);
+        }
+    }
+
+    fn errors(&self) -> u64 {
+        self.malformed
+            + self.bad_parity
+            + self.bad_checksums
+            + self.wrong_markers
+            + self.wrong_fields()
     }
 
     /// Checks the marker and the F bits against those of the packet before.
@@ -136,10 +163,13 @@ impl AncillaryAnalysis {
         self.empty += u64::from(payload.packets().next().is_none());
 
         for packet in payload.packets() {
-            let kind = AncillaryType {
+            let mut kind = AncillaryType {
                 did: packet.did(),
                 sdid: packet.sdid(),
             };
+            if kind.has_block_numbers() {
+                kind.sdid = 0;
+            }
             if self.types.len() < MAX_TYPES || self.types.contains_key(&kind) {
                 *self.types.entry(kind).or_default() += 1;
             }

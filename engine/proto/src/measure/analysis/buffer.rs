@@ -1,5 +1,6 @@
 //! The virtual receive buffer of ST 2110-21 §6.6.2, fed with the arrivals of a real flow.
 
+use super::clock::CaptureClock;
 use crate::measure::series::{Extent, Series};
 use crate::media::TaiTime;
 use crate::stream::ReadSchedule;
@@ -27,10 +28,12 @@ pub struct BufferUse {
     pub series: Series,
     /// The packets that came after they were to be read.
     pub late: u64,
-    /// On a free clock, how many reads ahead the packets of this field were.
+    /// How many reads ahead the packets of this field were.
     field_leads: Extent,
     /// The same for the field before.
     previous_leads: Extent,
+    /// Whether a packet of this frame was late, or made too many that wait.
+    has_missed: bool,
 }
 
 impl BufferUse {
@@ -43,6 +46,7 @@ impl BufferUse {
             late: 0,
             field_leads: Extent::default(),
             previous_leads: Extent::default(),
+            has_missed: false,
         }
     }
 
@@ -50,6 +54,7 @@ impl BufferUse {
     #[inline]
     pub(super) fn packet(&mut self, time: TaiTime, lead: f64) {
         self.late += u64::from(lead < 0.0);
+        self.field_leads.record(lead);
         self.record_level(time, lead);
     }
 
@@ -59,9 +64,16 @@ impl BufferUse {
         self.field_leads.record(lead);
     }
 
-    /// On a free clock, records the level of the field that began at this time.
-    pub(super) fn end_field(&mut self, began: TaiTime) {
+    /// Judges the field that began at this time. On a free clock, also records its level.
+    pub(super) fn end_field(&mut self, began: TaiTime, clock: CaptureClock) {
         if self.field_leads.count == 0 {
+            return;
+        }
+
+        let most = self.reads.max_waiting as f64;
+        if clock != CaptureClock::Free {
+            let leads = std::mem::take(&mut self.field_leads);
+            self.has_missed |= leads.min < 0.0 || leads.max > most;
             return;
         }
 
@@ -70,9 +82,18 @@ impl BufferUse {
             both.record(self.previous_leads.min);
             both.record(self.previous_leads.max);
         }
+
+        // A field that is too uneven in itself is not held against the next as well.
+        let fits = |leads: &Extent| leads.max - leads.min <= most;
+        self.has_missed |= !fits(&self.field_leads) || (fits(&self.previous_leads) && !fits(&both));
         self.previous_leads = std::mem::take(&mut self.field_leads);
 
         self.record_level(began, (both.max - both.min).max(1.0));
+    }
+
+    /// Returns whether the frame that has just ended kept within this buffer, and starts the next.
+    pub(super) fn end_frame(&mut self) -> bool {
+        !std::mem::take(&mut self.has_missed)
     }
 
     /// Returns by how many packets the highest level is above VRXFULL.

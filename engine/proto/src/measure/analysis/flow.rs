@@ -1,11 +1,16 @@
 //! One sender's packets to one address, and what every RTP flow is measured for.
 
 use super::clock::CaptureClock;
+use super::conduct::{Conduct, TimeFlaw};
+use super::departures::Stated;
+use super::drift::Drift;
 use super::header::Header;
-use super::identify::{Circumstances, Content, Evidence};
+use super::identify::{Circumstances, Content, Evidence, UNREADABLE_VIDEO};
+use super::latency::{Latency, LatencyLimits, Lock};
 use super::ptp::{PtpAnalysis, is_ptp};
 use super::thumbnail::Rows;
-use crate::measure::count::{Count, Counter};
+use super::timeline::{Fault, Timeline};
+use crate::measure::count::{Count, Counter, NewPacket};
 use crate::measure::series::{Extent, Series};
 use crate::media::{TaiTime, TimeSpan};
 use crate::pixel::RgbImage;
@@ -19,6 +24,11 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 /// The estimate of jitter moves by one part in this many towards each new value (RFC 3550 §6.4.1).
 const JITTER_SMOOTHING: f64 = 16.0;
 
+/// The bytes of an RTP header with no options.
+const RTP_HEADER: u64 = 12;
+/// The bytes of an RTP header, and of a video payload header with three rows.
+const LONGEST_HEADERS: usize = 32;
+
 /// What the analyser can still afford to start.
 #[derive(Clone, Copy)]
 pub(super) struct Room {
@@ -28,8 +38,32 @@ pub(super) struct Room {
     pub picture: bool,
 }
 
+/// What the user has told the analyser.
+#[derive(Clone, Copy)]
+pub(super) struct Given<'a> {
+    pub described: &'a [Description],
+    pub clock: Option<CaptureClock>,
+    pub limits: LatencyLimits,
+}
+
+/// What only the whole capture can show about each flow.
+#[derive(Clone, Copy)]
+pub(super) struct Hindsight {
+    /// The capture's clock, if the user or any flow has shown it.
+    pub clock: Option<CaptureClock>,
+    /// The tick of that clock, if it is too coarse to judge by.
+    pub coarse_tick: Option<TimeSpan>,
+    /// When the capture began and ended.
+    pub start: TaiTime,
+    pub end: TaiTime,
+    /// How far apart flows may start and stop, only because some are delayed more than others.
+    pub stagger: TimeSpan,
+}
+
 /// An RTP packet that a flow has taken in.
 pub(super) struct Seen {
+    /// Whether the flow has had the same packet before.
+    pub is_copy: bool,
     pub header: Header,
     /// Whether its payload seems to start with the upper half of a 32-bit sequence number.
     pub has_extended_sequence: bool,
@@ -60,6 +94,12 @@ struct RtpState {
     counter: Counter,
     /// The rate of the timestamps, if it is known.
     ticks_per_second: Option<f64>,
+    /// What its SDP says that its timestamps were at the epoch.
+    clock_offset: u32,
+    /// It is there once the content is known, if the rate of its timestamps is.
+    conduct: Option<Conduct>,
+    /// The number of the first packet since the sender last started.
+    first_sequence: Option<i64>,
     previous: Option<Previous>,
     gaps: Distribution,
     jitter_series: Series,
@@ -77,9 +117,12 @@ struct Previous {
 impl RtpState {
     fn new() -> Box<Self> {
         Box::new(Self {
-            evidence: Some(Evidence::default()),
+            evidence: Some(Evidence::new()),
             counter: Counter::new(),
             ticks_per_second: None,
+            clock_offset: 0,
+            conduct: None,
+            first_sequence: None,
             previous: None,
             gaps: Distribution::with_digits(2),
             jitter_series: Series::default(),
@@ -99,8 +142,20 @@ pub struct FlowAnalysis {
     pub packets: u64,
     /// The bytes of UDP payload, as they were sent.
     pub bytes: u64,
+    /// Those bytes that were in duplicates.
+    pub duplicate_bytes: u64,
     /// The datagrams of which the capture lacks the end.
     pub cut_short: u64,
+    /// Those of them that are cut within what would be their RTP and payload headers.
+    pub headers_cut: u64,
+    /// Whether it came after the limit on RTP flows was reached, and so was only counted.
+    pub is_unmeasured: bool,
+    /// Whether an SDP names its address.
+    pub is_described: bool,
+    /// Its faults, with their times. It is complete once the analyser has finished.
+    pub timeline: Timeline,
+    /// Why its timing is not judged, if the capture's times are not good enough.
+    pub time_flaw: Option<TimeFlaw>,
     /// The size of the largest datagram, with its UDP header.
     pub largest_udp: usize,
     /// When its first packet arrived.
@@ -125,7 +180,13 @@ impl FlowAnalysis {
             content: Content::Other("UDP".to_owned()),
             packets: 0,
             bytes: 0,
+            duplicate_bytes: 0,
             cut_short: 0,
+            headers_cut: 0,
+            is_unmeasured: false,
+            is_described: false,
+            timeline: Timeline::default(),
+            time_flaw: None,
             largest_udp: 0,
             first_arrival: TaiTime::EPOCH,
             last_arrival: TaiTime::EPOCH,
@@ -156,11 +217,12 @@ impl FlowAnalysis {
             }
             return None;
         }
-        if !room.rtp && !self.is_rtp() {
-            return None;
-        }
 
         let packet = rtp::Packet::parse(datagram.payload)?;
+        if !room.rtp && !self.is_rtp() {
+            self.is_unmeasured = true;
+            return None;
+        }
         Some(self.rtp_packet(&packet, datagram, time, room))
     }
 
@@ -173,7 +235,10 @@ impl FlowAnalysis {
         let length = datagram.payload.len() + datagram.missing;
         self.packets += 1;
         self.bytes += length as u64;
-        self.cut_short += u64::from(datagram.missing > 0);
+        if datagram.missing > 0 {
+            self.cut_short += 1;
+            self.headers_cut += u64::from(datagram.payload.len() < LONGEST_HEADERS);
+        }
         self.largest_udp = self.largest_udp.max(length + UDP_HEADER);
     }
 
@@ -206,48 +271,77 @@ impl FlowAnalysis {
         let is_ancillary = rfc8331::is_plausible(payload.head(), sent_length);
         let video = rfc4175::Payload::parse_headers(payload)
             .filter(|video| video.is_plausible(datagram.missing, packet.header.marker));
-        let header = header_of(packet, video, time);
+        let header = header_of(packet, sent_length, video, time);
 
-        if let Some(evidence) = &mut self.rtp.get_or_insert_with(RtpState::new).evidence {
+        let rtp = self.rtp.get_or_insert_with(RtpState::new);
+        let is_copy;
+        if let Some(evidence) = &mut rtp.evidence {
             evidence.headers.push(header);
-            evidence.survey.packet(datagram, time);
-            evidence.signs.packet(payload.head(), sent_length);
+            let stamp = Stamp {
+                high: 0,
+                ..header.stamp
+            };
+            is_copy = evidence.copies.packet(header.ssrc, stamp, time).is_none();
 
-            if is_ancillary {
-                evidence.ancillary.packet(packet, is_cut_short);
-            } else if let Some(video) = &video
-                && !is_cut_short
-                && (room.picture || self.rows.is_some())
-            {
-                self.rows.get_or_insert_default().keep(video);
+            if !is_copy {
+                evidence.survey.packet(datagram, time);
+                evidence.signs.packet(payload.head(), sent_length);
+                if is_ancillary {
+                    evidence.ancillary.packet(packet, is_cut_short, time);
+                } else if let Some(video) = &video
+                    && !is_cut_short
+                    && (room.picture || self.rows.is_some())
+                {
+                    self.rows.get_or_insert_default().keep(video);
+                }
             }
         } else {
-            if let Content::Ancillary(ancillary) = &mut self.content {
-                ancillary.packet(packet, is_cut_short);
+            let from_epoch = header.without_offset(rtp.clock_offset);
+            is_copy = !self.measure(from_epoch);
+            if !is_copy && let Content::Ancillary(ancillary) = &mut self.content {
+                ancillary.packet(packet, is_cut_short, time);
             }
-            self.measure(header);
         }
 
         Seen {
+            is_copy,
             header,
             has_extended_sequence: video.is_some() || is_ancillary,
         }
     }
 
-    /// Measures one packet of a flow whose content is known.
+    /// Measures one packet of a flow whose content is known. Returns false for a duplicate.
     #[inline]
-    fn measure(&mut self, mut header: Header) {
-        let Some(rtp) = &mut self.rtp else { return };
+    fn measure(&mut self, mut header: Header) -> bool {
+        let Some(rtp) = &mut self.rtp else {
+            return false;
+        };
 
         // Only video and ancillary data have an extended sequence number.
         if !matches!(self.content, Content::Video(_) | Content::Ancillary(_)) {
             header.stamp.high = 0;
         }
-        let restarts_before = rtp.counter.count.restarts;
+        let before = rtp.counter.count;
         let Some(new) = rtp.counter.packet(header.ssrc, header.stamp, header.time) else {
-            return;
+            self.duplicate_bytes += u64::from(header.bytes) + RTP_HEADER;
+            return false;
         };
-        let has_restarted = rtp.counter.count.restarts != restarts_before;
+
+        let has_restarted = rtp.counter.count.restarts != before.restarts;
+        if has_restarted {
+            self.timeline.record(Fault::Restart, header.time, 1);
+            rtp.first_sequence = None;
+            if let Some(conduct) = &mut rtp.conduct {
+                conduct.restart();
+            }
+        }
+        let missing = rtp.counter.count.lost as i64 - before.lost as i64;
+        Self::follow(rtp, &mut self.timeline, &header, new, missing);
+
+        // This may be a mirror's late copy of a packet from before the capture began.
+        if new.sequence < *rtp.first_sequence.get_or_insert(new.sequence) {
+            return true;
+        }
 
         let mut jitter = 0.0;
         if !has_restarted && let Some(previous) = rtp.previous {
@@ -271,9 +365,40 @@ impl FlowAnalysis {
 
         match &mut self.content {
             Content::Video(video) => video.packet(&header, new),
-            Content::Audio(audio) => audio.packet(&header),
+            Content::Audio(audio) => audio.packet(&header, &mut self.timeline),
             _ => {}
         }
+        true
+    }
+
+    /// Notes what a new packet did to the count, and to the flow's conduct over time.
+    #[inline]
+    fn follow(
+        rtp: &mut RtpState,
+        timeline: &mut Timeline,
+        header: &Header,
+        new: NewPacket,
+        missing: i64,
+    ) {
+        if missing > 0 {
+            timeline.record(Fault::Loss, header.time, missing);
+        } else if missing < 0 {
+            timeline.found_packet();
+        }
+
+        let Some(conduct) = &mut rtp.conduct else {
+            return;
+        };
+        if let Some(previous) = rtp.previous {
+            conduct.gap(previous.time, header.time - previous.time, timeline);
+        }
+        if new.is_highest {
+            conduct.packet(header, missing, timeline);
+        }
+    }
+
+    pub(super) fn conduct(&self) -> Option<&Conduct> {
+        self.rtp.as_ref()?.conduct.as_ref()
     }
 
     pub(super) fn is_rtp(&self) -> bool {
@@ -300,35 +425,110 @@ impl FlowAnalysis {
     }
 
     /// Decides its content, if that is still open, and measures the packets so far.
-    pub(super) fn decide(&mut self, described: &[Description], clock: Option<CaptureClock>) {
+    pub(super) fn decide(&mut self, given: Given) {
+        let stated = Stated::find(given.described, self.source, self.destination);
+        self.is_described = stated.is_some();
+
         let Some(rtp) = &mut self.rtp else { return };
-        let Some(evidence) = rtp.evidence.take() else {
+        let Some(mut evidence) = rtp.evidence.take() else {
             return;
         };
+        rtp.clock_offset = stated.map_or(0, |stated| stated.transport.clock_offset);
+        for header in &mut evidence.headers {
+            *header = header.without_offset(rtp.clock_offset);
+        }
 
-        let (identity, headers) = evidence.identify(&Circumstances {
-            destination: self.destination,
-            payload_type: self.sender.map_or(0, |sender| sender.payload_type),
+        let payload_type = self.sender.map_or(0, |sender| sender.payload_type);
+        let circumstances = Circumstances {
+            payload_type,
             largest_udp: self.largest_udp,
-            described,
-            clock,
-        });
-        rtp.ticks_per_second = identity.ticks_per_second;
+            stated,
+            limits: given.limits,
+            clock: given.clock,
+        };
+        let (identity, headers) = evidence.identify(&circumstances);
         self.content = identity.content;
-        self.departure = identity.departure;
+        rtp.ticks_per_second = identity.ticks_per_second;
+        rtp.conduct = identity
+            .ticks_per_second
+            .map(|rate| circumstances.conduct(&self.content, rate, &headers));
+
+        let mut departures = Vec::from_iter(identity.departure);
+        if let Some(stated) = stated {
+            departures.extend(stated.departures(self.content.kind(), self.source, payload_type));
+        }
+        self.departure = (!departures.is_empty()).then(|| departures.join("; "));
 
         for header in headers {
             self.measure(header);
         }
     }
 
-    /// Completes the measurements, after the last packet.
-    pub(super) fn finish(&mut self, described: &[Description], clock: Option<CaptureClock>) {
-        self.decide(described, clock);
+    /// Completes the measurements, after the last packet, and keeps the faults that are proven.
+    pub(super) fn finish(&mut self, capture: Hindsight) {
+        let Some(conduct) = self.rtp.as_mut().and_then(|rtp| rtp.conduct.as_mut()) else {
+            return;
+        };
+        let timeline = &mut self.timeline;
+
+        let mut judged_by = None;
+        if let Some(latency) = &mut conduct.latency {
+            latency.settle(capture.clock);
+            if latency.lock == Lock::Judged {
+                judged_by = capture.clock;
+            }
+        }
+
         match &mut self.content {
-            Content::Video(video) => video.end_field(),
-            Content::Audio(audio) => audio.end_window(),
-            _ => {}
+            Content::Video(video) => {
+                video.finish(judged_by);
+                timeline.append(&mut video.timeline);
+            }
+            Content::Audio(audio) => {
+                audio.end_window(timeline);
+                audio.clock = judged_by.unwrap_or(audio.clock);
+                if let Some(latency) = &conduct.latency
+                    && audio.clock != CaptureClock::Free
+                {
+                    audio.latency = latency.times;
+                }
+            }
+            Content::Ancillary(ancillary) => timeline.append(&mut ancillary.timeline),
+            Content::Ptp(_) | Content::Other(_) => {}
+        }
+
+        let allowed = conduct.longest_silence + capture.stagger;
+        let before = self.first_arrival - capture.start;
+        if before > allowed {
+            timeline.record(Fault::LateStart, self.first_arrival, before.as_nanos());
+        }
+        let after = capture.end - self.last_arrival;
+        if after > allowed {
+            timeline.record(Fault::Stop, self.last_arrival, after.as_nanos());
+        }
+
+        self.time_flaw = match conduct.backward_steps {
+            0 => capture.coarse_tick.map(TimeFlaw::Coarse),
+            steps => Some(TimeFlaw::Backward(steps)),
+        };
+        self.forget_unproven(judged_by.is_some());
+    }
+
+    /// Drops the faults that the capture's own clock may have made.
+    fn forget_unproven(&mut self, is_clock_known: bool) {
+        let mut unproven = Vec::new();
+        if !is_clock_known || self.time_flaw.is_some() {
+            unproven.extend([Fault::Future, Fault::Latency]);
+        }
+        if self.time_flaw.is_some() {
+            unproven.extend([Fault::Pacing, Fault::DelayFactor]);
+        }
+        if let Some(TimeFlaw::Backward(_)) = self.time_flaw {
+            unproven.extend([Fault::LateStart, Fault::Pause, Fault::Stop]);
+        }
+
+        for fault in unproven {
+            self.timeline.forget(fault);
         }
     }
 
@@ -354,6 +554,24 @@ impl FlowAnalysis {
         })
     }
 
+    /// Returns the time from its timestamps to its arrivals, if it is ST 2110.
+    pub fn latency(&self) -> Option<&Latency> {
+        self.conduct()?.latency.as_ref()
+    }
+
+    /// Returns how fast its clock runs against the capture's, if enough of it was seen.
+    pub fn drift(&self) -> Option<Drift> {
+        match self.time_flaw {
+            Some(TimeFlaw::Backward(_)) => None,
+            _ => self.conduct()?.drift.drift(),
+        }
+    }
+
+    /// Returns whether it is raw video whose format could not be told.
+    pub fn is_unreadable_video(&self) -> bool {
+        matches!(&self.content, Content::Other(name) if name == UNREADABLE_VIDEO)
+    }
+
     /// Makes a small picture of it, if it is video and the analyser kept its rows.
     pub fn picture(&self) -> Option<RgbImage> {
         let Content::Video(video) = &self.content else {
@@ -365,7 +583,12 @@ impl FlowAnalysis {
 
 /// Takes what is to be kept of a packet. `video` is its payload, if that reads as video.
 #[inline]
-fn header_of(packet: &rtp::Packet, video: Option<rfc4175::Payload>, time: TaiTime) -> Header {
+fn header_of(
+    packet: &rtp::Packet,
+    bytes: usize,
+    video: Option<rfc4175::Payload>,
+    time: TaiTime,
+) -> Header {
     let first_segment = video
         .and_then(|video| video.segments().next())
         .unwrap_or_default();
@@ -379,6 +602,7 @@ fn header_of(packet: &rtp::Packet, video: Option<rfc4175::Payload>, time: TaiTim
             high: extended_sequence.map_or(0, |bytes| u16::from_be_bytes(*bytes)),
             timestamp: packet.header.timestamp,
         },
+        bytes: bytes as u16,
         row: first_segment.row,
         starts_row: first_segment.offset == 0,
         second_field: first_segment.second_field,

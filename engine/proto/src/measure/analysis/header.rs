@@ -10,6 +10,8 @@ pub(super) struct Header {
     pub time: TaiTime,
     pub ssrc: u32,
     pub stamp: Stamp,
+    /// The length of its payload, as it was sent.
+    pub bytes: u16,
     /// If it reads as video, the row of its first segment.
     pub row: u16,
     /// If it reads as video, whether its first segment starts that row.
@@ -19,6 +21,13 @@ pub(super) struct Header {
 }
 
 impl Header {
+    /// Returns it with its timestamp counted from the epoch, where that was `clock_offset`.
+    #[inline]
+    pub fn without_offset(mut self, clock_offset: u32) -> Self {
+        self.stamp.timestamp = self.stamp.timestamp.wrapping_sub(clock_offset);
+        self
+    }
+
     /// Returns how far its RTP timestamp is after `earlier`, across a wrap if need be.
     #[inline]
     pub fn ticks_since(&self, earlier: u32) -> i32 {

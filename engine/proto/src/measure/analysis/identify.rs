@@ -2,15 +2,23 @@
 
 use super::ancillary::AncillaryAnalysis;
 use super::audio::AudioAnalysis;
+use super::cadence::Cadence;
 use super::clock::CaptureClock;
+use super::conduct::Conduct;
+use super::departures::Stated;
 use super::header::Header;
+use super::latency::{Latency, LatencyLimit, LatencyLimits};
 use super::other::Signs;
 use super::ptp::PtpAnalysis;
 use super::video::VideoAnalysis;
-use crate::media::{Sampling, VIDEO_CLOCK, VideoFormat};
+use crate::measure::count::Counter;
+use crate::media::{Rate, Sampling, TimeSpan, VIDEO_CLOCK, VideoFormat};
 use crate::stream::{Essence, Hints, Survey, VideoCandidates};
-use crate::wire::sdp::{Audio, Description, Flow, Video};
-use std::net::SocketAddrV4;
+use crate::wire::STANDARD_UDP;
+use crate::wire::sdp::{Audio, Description, Flow, Kind, Pace, Video};
+
+/// The words for raw video whose format is not known.
+pub(super) const UNREADABLE_VIDEO: &str = "raw video, too short or broken to tell its format";
 
 /// What a flow holds, with the measurements that are particular to that.
 pub enum Content {
@@ -26,9 +34,22 @@ pub enum Content {
     Other(String),
 }
 
+impl Content {
+    /// Returns which of a signal's flows it is, if it is one.
+    pub(super) fn kind(&self) -> Option<Kind> {
+        match self {
+            Self::Video(_) => Some(Kind::Video),
+            Self::Audio(_) => Some(Kind::Audio),
+            Self::Ancillary(_) => Some(Kind::Ancillary),
+            Self::Ptp(_) | Self::Other(_) => None,
+        }
+    }
+}
+
 /// What is gathered from a flow's packets until its content is known.
-#[derive(Default)]
 pub(super) struct Evidence {
+    /// It tells copies, such as a mirror port makes, which would mislead the survey.
+    pub copies: Counter,
     /// Every packet so far, to be measured once the content is known.
     pub headers: Vec<Header>,
     pub survey: Survey,
@@ -39,10 +60,10 @@ pub(super) struct Evidence {
 
 /// What is known of a flow besides the evidence of its packets.
 pub(super) struct Circumstances<'a> {
-    pub destination: SocketAddrV4,
     pub payload_type: u8,
     pub largest_udp: usize,
-    pub described: &'a [Description],
+    pub stated: Option<Stated<'a>>,
+    pub limits: LatencyLimits,
     pub clock: Option<CaptureClock>,
 }
 
@@ -56,6 +77,16 @@ pub(super) struct Identity {
 }
 
 impl Evidence {
+    pub fn new() -> Self {
+        Self {
+            copies: Counter::new(),
+            headers: Vec::new(),
+            survey: Survey::default(),
+            signs: Signs::default(),
+            ancillary: AncillaryAnalysis::default(),
+        }
+    }
+
     /// Decides what the flow is. Also gives back the headers, which are still to be measured.
     pub fn identify(self, flow: &Circumstances) -> (Identity, Vec<Header>) {
         let plain = |content, ticks_per_second| Identity {
@@ -86,13 +117,56 @@ impl Evidence {
 }
 
 impl Circumstances<'_> {
-    /// Finds what the first description that has a path to this flow's address says of it.
+    /// Starts to follow a flow of this content, whose first packets are `headers`.
+    pub fn conduct(&self, content: &Content, ticks_per_second: f64, headers: &[Header]) -> Conduct {
+        let (cadence, latency) = match content {
+            Content::Video(video) => {
+                let read_offset = video
+                    .buffer(Pace::Narrow)
+                    .reads
+                    .offset_ns
+                    .max(video.buffer(Pace::Wide).reads.offset_ns);
+                let stated = self.stated(|description| description.video.as_ref());
+                let send_delay = stated
+                    .and_then(|stated| stated.send_delay)
+                    .unwrap_or(TimeSpan::ZERO);
+                let justified = send_delay.max(TimeSpan::from_nanos(read_offset as i64));
+
+                let limit = LatencyLimit::video(justified).unless(self.limits.video);
+                let cadence = Cadence::of_video(&video.found, video.field_packets);
+                (cadence, Some(self.latency(headers, VIDEO_CLOCK, limit)))
+            }
+            Content::Audio(audio) => {
+                let limit = LatencyLimit::audio(audio.packet_time()).unless(self.limits.audio);
+                let latency = self.latency(headers, audio.found.format.clock(), limit);
+                (Cadence::of_audio(&audio.found), Some(latency))
+            }
+            Content::Ancillary(_) => {
+                let cadence = Cadence::of_ancillary(headers);
+                let limit = LatencyLimit::ancillary(cadence.step()).unless(self.limits.ancillary);
+                (cadence, Some(self.latency(headers, VIDEO_CLOCK, limit)))
+            }
+            Content::Ptp(_) | Content::Other(_) => (Cadence::Unknown, None),
+        };
+        Conduct::new(cadence, ticks_per_second, latency)
+    }
+
+    fn latency(&self, headers: &[Header], rtp_clock: Rate, limit: LatencyLimit) -> Latency {
+        let clock = self
+            .clock
+            .unwrap_or_else(|| CaptureClock::nearest(headers, rtp_clock));
+        let mut latency = Latency::new(clock, rtp_clock, limit);
+        latency.has_own_clock = self
+            .stated
+            .is_some_and(|stated| stated.transport.has_own_clock);
+        latency
+    }
+
+    /// Finds what the flow's description says of it, if that is of this kind.
     fn stated<E>(&self, flow_of: fn(&Description) -> Option<&Flow<E>>) -> Option<&E> {
-        let flow = self.described.iter().filter_map(flow_of).find(|flow| {
-            let mut paths = flow.transport.paths.iter();
-            paths.any(|path| path.destination == self.destination)
-        })?;
-        Some(&flow.essence)
+        let stated = self.stated?;
+        let flow = flow_of(stated.description)?;
+        std::ptr::eq(&flow.transport, stated.transport).then_some(&flow.essence)
     }
 
     /// Packets show only how many bytes a sample of all channels takes. So a stated format is
@@ -103,6 +177,12 @@ impl Circumstances<'_> {
             let denies_aes3 = stated.format.is_pcm() && !found.format.is_pcm();
             if stated.format.block_bytes() == found.format.block_bytes() && !denies_aes3 {
                 found.format = stated.format;
+                if stated.packet_samples != found.packet_samples {
+                    departure = Some(format!(
+                        "the SDP says {} samples a packet",
+                        stated.packet_samples
+                    ));
+                }
             } else {
                 departure = Some(format!("the SDP says {}", stated.format));
             }
@@ -132,6 +212,11 @@ impl Circumstances<'_> {
                 }
                 None => departure = Some(format!("the SDP says {}", stated.format)),
             }
+
+            let max_udp = stated.max_udp.max(STANDARD_UDP);
+            if self.largest_udp > max_udp {
+                departure.get_or_insert(format!("the SDP allows datagrams of {max_udp} bytes"));
+            }
         }
 
         let content = match candidates.formats.first() {
@@ -142,11 +227,22 @@ impl Circumstances<'_> {
                     read_offset: stated.and_then(|stated| stated.read_offset),
                     ..Video::of(format)
                 };
-                let analysis =
-                    VideoAnalysis::new(found, candidates.formats, stated, headers, self.clock);
-                Content::Video(Box::new(analysis))
+                let on = |clock| {
+                    let formats = candidates.formats.clone();
+                    Box::new(VideoAnalysis::new(found, formats, stated, headers, clock))
+                };
+
+                let mut analysis = on(self.clock);
+                let nearest = CaptureClock::nearest(headers, VIDEO_CLOCK);
+                if self.clock.is_none()
+                    && nearest != CaptureClock::Free
+                    && nearest != analysis.clock
+                {
+                    analysis.if_clock_is_right = Some(on(Some(nearest)));
+                }
+                Content::Video(analysis)
             }
-            None => Content::Other("raw video, too short or broken to tell its format".to_owned()),
+            None => Content::Other(UNREADABLE_VIDEO.to_owned()),
         };
         Identity {
             content,

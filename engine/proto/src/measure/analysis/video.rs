@@ -4,7 +4,9 @@
 
 use super::buffer::BufferUse;
 use super::clock::CaptureClock;
+use super::frames::FrameCounts;
 use super::header::Header;
+use super::timeline::{Fault, Timeline};
 use crate::measure::count::{Counter, NewPacket};
 use crate::measure::series::{Extent, Series};
 use crate::media::{Rate, Scan, TaiTime, TimeSpan, VIDEO_CLOCK, VideoFormat};
@@ -63,6 +65,8 @@ pub struct VideoAnalysis {
     pub field_packets: [usize; 2],
     /// The number of fields seen.
     pub fields: u64,
+    /// The type of sender that each frame keeps to.
+    pub frames: FrameCounts,
     /// CINST at each packet, counting that packet.
     pub bursts: Distribution,
     /// The highest CINST.
@@ -85,6 +89,19 @@ pub struct VideoAnalysis {
     /// The number of the top row in a first field, and in a second.
     top_rows: [u16; 2],
     field: Option<Field>,
+    frame: Option<Frame>,
+    /// The frames that were repeated or badly paced.
+    pub(super) timeline: Timeline,
+    /// The same flow as it measures if the capture's clock is right and the flow is off. Only
+    /// another flow can show that, so both readings are kept to the end.
+    pub(super) if_clock_is_right: Option<Box<Self>>,
+}
+
+/// The frame whose packets are being judged.
+struct Frame {
+    /// When its first packet arrived, on the capture's clock.
+    began: TaiTime,
+    highest_burst: usize,
 }
 
 impl VideoAnalysis {
@@ -122,6 +139,7 @@ impl VideoAnalysis {
             clock,
             field_packets: shape.packets,
             fields: 0,
+            frames: FrameCounts::default(),
             bursts: Distribution::with_digits(2),
             highest_burst: 0,
             burst_series: Series::default(),
@@ -134,12 +152,22 @@ impl VideoAnalysis {
             bucket,
             top_rows: shape.top_rows,
             field: None,
+            frame: None,
+            timeline: Timeline::default(),
+            if_clock_is_right: None,
         }
     }
 
     /// Measures one packet.
     #[inline]
     pub(super) fn packet(&mut self, header: &Header, packet: NewPacket) {
+        self.measure(header, packet);
+        if let Some(other) = &mut self.if_clock_is_right {
+            other.measure(header, packet);
+        }
+    }
+
+    fn measure(&mut self, header: &Header, packet: NewPacket) {
         let time = self.clock.tai(header.time);
 
         let burst = self.bucket.packet(header.time);
@@ -148,14 +176,26 @@ impl VideoAnalysis {
         self.burst_series.record(time, burst as f64);
 
         // A straggler from an earlier field must not start a new one.
-        if packet.is_highest && !self.field.is_some_and(|field| field.holds(header)) {
-            self.start_field(header, packet.sequence);
+        if packet.is_highest {
+            let is_repeat = self.starts_again(header);
+            if is_repeat {
+                self.timeline.record(Fault::Repeat, header.time, 1);
+            }
+            if is_repeat || !self.field.is_some_and(|field| field.holds(header)) {
+                self.start_field(header, packet.sequence);
+            }
         }
 
         if let Some(field) = self.field
             && field.holds(header)
             && let Some(index) = self.index_in_frame(&field, packet.sequence)
         {
+            let frame = self.frame.get_or_insert(Frame {
+                began: header.time,
+                highest_burst: 0,
+            });
+            frame.highest_burst = frame.highest_burst.max(burst);
+
             for buffer in &mut self.buffers {
                 let lead = buffer.reads.reads_until(index, time - field.frame_start);
                 if self.clock == CaptureClock::Free {
@@ -165,6 +205,22 @@ impl VideoAnalysis {
                 }
             }
         }
+    }
+
+    /// Returns whether a packet is the first of its field.
+    #[inline]
+    fn is_at_top(&self, header: &Header) -> bool {
+        header.starts_row && header.row == self.top_rows[usize::from(header.second_field)]
+    }
+
+    /// Returns whether a packet begins a picture under the timestamp of the one before.
+    #[inline]
+    fn starts_again(&self, header: &Header) -> bool {
+        self.is_at_top(header)
+            && self.field.is_some_and(|field| {
+                let is_second_segment = header.second_field && !field.is_second;
+                field.timestamp == header.stamp.timestamp && !is_second_segment
+            })
     }
 
     /// Returns a packet's place among those of its frame, if that can be known.
@@ -180,11 +236,14 @@ impl VideoAnalysis {
 
     /// Begins the field of which this packet is the first to arrive.
     fn start_field(&mut self, header: &Header, sequence: i64) {
-        self.end_field();
-
         let is_second = header.second_field;
+        self.end_field();
+        if !is_second || self.field.is_some_and(|field| field.is_second) {
+            self.end_frame();
+        }
+
         let time = self.clock.tai(header.time);
-        let is_at_top = header.starts_row && header.row == self.top_rows[usize::from(is_second)];
+        let is_at_top = self.is_at_top(header);
         let first_sequence = if is_at_top {
             Some(sequence)
         } else {
@@ -202,7 +261,16 @@ impl VideoAnalysis {
             let frame_ticks = ticks as f64 - self.ticks_into_frame(is_second);
             (frame_ticks * rate.as_f64() / VIDEO_CLOCK.as_f64()).round() as i64
         } else {
-            rate.index_at(time - self.time_into_frame(is_second))
+            let missed = first_sequence.map_or(0, |first| sequence - first);
+            let missed_nanos = missed as f64 * self.buffers[0].reads.spacing_ns;
+            let began =
+                time - TimeSpan::from_nanos(missed_nanos as i64) - self.time_into_frame(is_second);
+
+            // A TROFF may put the first packet on either side of a frame's edge.
+            match self.found.read_offset {
+                Some(offset) => rate.index_at(began - offset + rate.period() / 2),
+                None => rate.index_at(began),
+            }
         };
 
         // The flow's very first packet may only seem to be the first of its field.
@@ -269,16 +337,59 @@ impl VideoAnalysis {
         let stamped = Rate::unwrap(header.stamp.timestamp, on_grid);
         self.rtp_offset.record((stamped - on_grid) as f64);
 
-        let latency = self.clock.latency(header, VIDEO_CLOCK);
-        self.latency.record_time(latency);
+        if !header.second_field || self.has_own_timestamp(true) {
+            let latency = self.clock.latency(header, VIDEO_CLOCK);
+            self.latency.record_time(latency);
+        }
     }
 
     /// Completes the measurements of the field so far.
-    pub(super) fn end_field(&mut self) {
+    fn end_field(&mut self) {
         let Some(field) = self.field else { return };
         for buffer in &mut self.buffers {
-            buffer.end_field(field.began);
+            buffer.end_field(field.began, self.clock);
         }
+    }
+
+    /// Counts the frame so far under the strictest type that it kept to.
+    fn end_frame(&mut self) {
+        let Some(frame) = self.frame.take() else {
+            return;
+        };
+
+        let mut pace = None;
+        for buffer in &mut self.buffers {
+            if buffer.end_frame() && frame.highest_burst <= buffer.reads.max_burst {
+                pace.get_or_insert(buffer.pace);
+            }
+        }
+
+        let needed = self.claimed.unwrap_or(Pace::Wide);
+        let kept_before = self.frames.at_least(needed);
+        self.frames.count(pace);
+        if self.frames.at_least(needed) == kept_before {
+            self.timeline.record(Fault::Pacing, frame.began, 1);
+        }
+    }
+
+    /// Completes the measurements. `proven` is the capture's clock, if this flow is judged by it.
+    pub(super) fn finish(&mut self, proven: Option<CaptureClock>) {
+        if let Some(other) = self.if_clock_is_right.take()
+            && Some(other.clock) == proven
+        {
+            *self = *other;
+        }
+
+        self.end_field();
+        self.end_frame();
+        if !self.can_be_judged() {
+            self.timeline.forget(Fault::Pacing);
+        }
+    }
+
+    /// Returns whether enough of it was seen to judge its pacing.
+    pub fn can_be_judged(&self) -> bool {
+        self.found.rate_known && self.buffers[0].level.count > 0
     }
 
     /// Returns the receive buffer for one type of sender.
@@ -298,7 +409,7 @@ impl VideoAnalysis {
         let BufferUse {
             reads, level, late, ..
         } = self.buffer(pace);
-        if !self.found.rate_known || level.count == 0 {
+        if !self.can_be_judged() {
             return Some("too little of it was seen to judge, which takes two frames".to_owned());
         }
 
@@ -393,6 +504,7 @@ impl Shape {
             is_second: bool,
             timestamp: u32,
             restarts: u64,
+            repeats: u64,
         }
         struct Sequences {
             lowest: i64,
@@ -402,15 +514,27 @@ impl Shape {
         let mut counter = Counter::new();
         let mut fields = HashMap::new();
         let mut top_rows = [u16::MAX; 2];
+        let mut newest: Option<&Header> = None;
+        let mut repeats = 0;
         for header in headers {
             let Some(packet) = counter.packet(header.ssrc, header.stamp, header.time) else {
                 continue;
             };
 
+            // A picture that is sent again under its old timestamp is not one of twice the size.
+            if packet.is_highest
+                && let Some(last) = newest.replace(header)
+            {
+                let ticks = header.ticks_since(last.stamp.timestamp);
+                let goes_up = (header.second_field, header.row) < (last.second_field, last.row);
+                repeats += u64::from(ticks < 0 || (ticks == 0 && goes_up));
+            }
+
             let key = FieldKey {
                 is_second: header.second_field,
                 timestamp: header.stamp.timestamp,
                 restarts: counter.count.restarts,
+                repeats,
             };
             let span = fields.entry(key).or_insert(Sequences {
                 lowest: packet.sequence,

@@ -322,6 +322,23 @@ fn a_stall_beyond_the_depth_is_counted_and_causes_no_burst() {
     }
 }
 
+#[test]
+fn a_thread_that_can_never_keep_the_ring_full_still_sends_and_says_that_it_is_late() {
+    let mut rig = stalling_rig(
+        10,
+        &[NicModel::with_clock(0.0)],
+        &[&Source::video("576i50")],
+    );
+    rig.longest_stall = TimeSpan::ZERO;
+    rig.turn_nanos = 300_000..400_000;
+    rig.run(TimeSpan::from_secs(2));
+
+    let counters = rig.streams[0].sender.counters();
+    assert!(counters.frames > 0, "{counters:?}");
+    assert_eq!(counters.frames_on_time, 0);
+    assert!(rig.pacer.counters().underruns > 0);
+}
+
 /// Runs the check that is made at the start, on a NIC that should have this speed.
 fn check_nic(gigabits: u32, model: NicModel) -> Result<()> {
     let settings = link(gigabits);

@@ -4,6 +4,10 @@ use crate::port::{WirePort, WireSettings, wire_bytes};
 use grainline_proto::media::{TaiTime, TimeSpan};
 use grainline_proto::stream::{Correction, WireClock};
 
+/// A clock locks in milliseconds, unless its ring keeps running empty. Media waits no longer than
+/// this for it, since a stream that is late and says so is better than none.
+const LOCK_TIMEOUT: TimeSpan = TimeSpan::from_millis(500);
+
 /// What [`Cursor::follow`] found.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Finding {
@@ -36,6 +40,8 @@ pub struct Cursor {
     completed_at: TaiTime,
     /// The time before the latest flush.
     flushed_at: TaiTime,
+    /// When its ring was first filled.
+    started_at: Option<TaiTime>,
 }
 
 impl Cursor {
@@ -47,6 +53,7 @@ impl Cursor {
             completed: 0,
             completed_at: TaiTime::EPOCH,
             flushed_at: TaiTime::EPOCH,
+            started_at: None,
         }
     }
 
@@ -71,9 +78,15 @@ impl Cursor {
         self.is_running() && self.is_locked() && !self.is_guessing()
     }
 
-    /// Whether its clock has settled since the start, so that media can be placed by it.
+    /// Whether its clock has settled since the start, so that media can be on time by it.
     pub fn is_locked(&self) -> bool {
         self.clock.is_locked()
+    }
+
+    /// Whether its clock is locked, or has been waited for long enough.
+    pub fn is_ready(&self) -> bool {
+        let is_overdue = |start| self.flushed_at - start > LOCK_TIMEOUT;
+        self.is_locked() || self.started_at.is_some_and(is_overdue)
     }
 
     /// Whether its clock is only a guess, as it is just after an underrun.
@@ -110,6 +123,7 @@ impl Cursor {
     }
 
     fn restart(&mut self, position: u64, now: TaiTime) {
+        self.started_at.get_or_insert(now);
         self.state = State::Running;
         self.completed = position;
         self.completed_at = now;
@@ -159,6 +173,7 @@ impl Cursor {
         self.clock.shift(step);
         self.completed_at += step;
         self.flushed_at += step;
+        self.started_at = self.started_at.map(|start| start + step);
     }
 
     /// Returns how many whole fillers fit between the end of the queue and `time`.

@@ -180,7 +180,7 @@ impl WirePacer {
 
         match cursor.follow(port, now) {
             Finding::Steady => {}
-            Finding::Underrun => self.counters.underruns += u64::from(cursor.is_locked()),
+            Finding::Underrun => self.counters.underruns += u64::from(cursor.is_ready()),
             Finding::Stepped(by) => {
                 self.counters.clock_steps += u64::from(!was_guessing);
                 if is_other_steady && !was_guessing {
@@ -237,10 +237,12 @@ impl WirePacer {
         self.agenda.clear();
 
         let running = || self.cursors.iter().filter(|cursor| cursor.is_running());
-        if !running().any(Cursor::is_locked) {
+        if !running().any(Cursor::is_ready) {
             return true;
         }
-        let is_time_in_doubt = self.has_stepped || running().any(Cursor::is_guessing);
+        let is_time_in_doubt = self.has_stepped
+            || running().any(Cursor::is_guessing)
+            || !running().any(Cursor::is_locked);
         self.has_stepped = false;
 
         for (index, stream) in streams.iter_mut().enumerate() {

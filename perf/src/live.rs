@@ -229,6 +229,54 @@ pub fn unpaced(table: &mut Table) {
     );
 }
 
+/// Adds the row of four links that are sent from two cores, against the same from one.
+pub fn spread(table: &mut Table) {
+    const WORK: &str = "2160p60 as four links over AF_XDP, unpaced, from two cores";
+    let Some((lab, _loan)) = lab(table, WORK) else {
+        return;
+    };
+    lab.add_second_path(2);
+    make_clip(&lab, UHD_V210);
+
+    let [first, last] =
+        [Role::Receive, Role::Send].map(|role| Placement::choose(role, &[]).expect("a core").core);
+    let pairs = [(); 5].map(|()| {
+        [format!("{last}"), format!("{first},{last}")].map(|cores| four_links(&lab, &cores))
+    });
+
+    let rate = |index: usize| median(pairs.iter().map(|pair| pair[index].gigabits()).collect());
+    let ratios = pairs
+        .iter()
+        .map(|[one, two]| two.gigabits() / one.gigabits());
+    let (_, outcome) = outcome_of(pairs.iter().flatten());
+    table.row(
+        WORK,
+        &format!("{:.2} Gb/s", rate(1)),
+        &format!("one core {:.2} Gb/s", rate(0)),
+        &format!("{:.2} ×, {outcome}", median(ratios.collect())),
+        None,
+    );
+}
+
+/// Sends the clip as four links from these cores, over the pair that has two queues.
+fn four_links(lab: &Lab, cores: &str) -> Run {
+    const FRAMES: usize = 24;
+    let send = format!(
+        "grainline send --from clip --loop {UHD_V210} --split square --to 239.1.1.1:5004 \
+         --iface veth2 --backend xdp --pace off --sdp s.sdp --cores {cores} --json"
+    );
+    lab.run_at(Side::Sender, &format!("{send} --frames 0"));
+
+    let receiver = lab.listen(&format!(
+        "grainline receive --sdp s.sdp --iface veth3 --backend xdp --layout v210 \
+         --frames {FRAMES} --idle 5 --skew 150 --queue {FRAMES} --to crc:got.crc --json"
+    ));
+    let sent = lab.run_at(Side::Sender, &format!("{send} --frames {FRAMES}"));
+    let threads = sent.json()["threads"].as_array().map(Vec::len);
+    assert_eq!(threads, Some(cores.split(',').count()), "{sent}");
+    Run::of(lab, sent, receiver.succeed(), FRAMES)
+}
+
 /// Sender and receiver share the last core, and veth's receiving becomes a thread on the first.
 fn two_cores(lab: &Lab, frames: usize) -> Run {
     let [kernel, ours] =

@@ -49,7 +49,7 @@ const fn group(name: &'static str, run: fn(&mut Table)) -> Group {
     Group { name, run }
 }
 
-const GROUPS: [Group; 20] = [
+const GROUPS: [Group; 21] = [
     group("kernels", kernels::run),
     group("layouts", kernels::layouts),
     group("paths", paths::run),
@@ -58,6 +58,7 @@ const GROUPS: [Group; 20] = [
     group("pacing", pacing::run),
     group("paced", live::paced),
     group("unpaced", live::unpaced),
+    group("cores", live::spread),
     group("peers", peers::run),
     group("essences", card::essences),
     group("alignment", alignment::run),

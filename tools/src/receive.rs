@@ -169,6 +169,7 @@ fn summarise(report: &ReceiveReport, summary: &mut Summary) {
 
     summary.signal(signal);
     summary.ports(&status.ports);
+    summary.spread(&status.spread);
     if let Some(level) = summarise_unpacking(status, summary) {
         summary.keys(json!({"kernels": level.to_string()}));
     }

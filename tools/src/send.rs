@@ -167,6 +167,7 @@ fn summarise(report: &SendReport, summary: &mut Summary) {
     }
 
     summary.ports(&transmission.ports);
+    summary.spread(&transmission.spread);
     summarise_packing(transmission, summary);
     summarise_clock(&report.clock, summary);
     summarise_traffic(&report.status, transmission.has_two_paths, summary);

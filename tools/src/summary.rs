@@ -7,7 +7,7 @@ use grainline_io::Count;
 use grainline_net::port::PortInfo;
 use grainline_proto::media::{Signal, VideoFormat, VideoSignal};
 use grainline_proto::{Error, Result, refuse};
-use grainline_session::{Alarm, NamedSinkReport, PumpReport};
+use grainline_session::{Alarm, NamedSinkReport, PumpReport, Spread};
 use serde_json::{Map, Value, json};
 use std::io::{Write, stderr, stdout};
 
@@ -143,6 +143,17 @@ impl Summary {
             "zero_copy": ports.iter().all(|port| port.zero_copy),
             "interface": first.interface(),
         }));
+    }
+
+    /// Which cores and queues carry a stream, and why there are no more.
+    pub fn spread(&mut self, spread: &Spread) {
+        for thread in &spread.threads {
+            self.row("thread", thread.to_string());
+        }
+        if let Some(reason) = &spread.fewer_cores {
+            self.row("", crate::wording::worded(reason));
+        }
+        self.keys(json!(spread));
     }
 
     /// What a source lost, and the counts that it and its stages keep.

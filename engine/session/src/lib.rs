@@ -35,7 +35,7 @@ pub use copy::{CopyParts, CopyReport, CopySession, CopyStatus};
 pub use event::{ClockState, Event};
 pub use grainline_net::alarm::Alarm;
 pub use inlet::{InletQueue, inlet};
-pub use pool::PortPool;
+pub use pool::{CoreUser, PacketThread, PortPool, Spread};
 pub use pump::PumpReport;
 pub use receive::{
     AlignmentReport, FlowReport, PathStatus, ReceiveParts, ReceiveReport, ReceiveSession,

@@ -34,7 +34,7 @@ pub struct Placement {
     helpers: Vec<usize>,
     /// Whether there are cores enough for a receiver to spin on its own.
     pub dedicated: bool,
-    /// Whether it leaves the sources no core of their own, and so must not outrank them.
+    /// Whether it leaves the sources no core of their own, and so must not spin.
     is_crowding: bool,
     /// The NUMA node of its core, on a machine that has several.
     node: Option<usize>,
@@ -60,10 +60,8 @@ impl Placement {
 
         // This is a high share rather than a real-time class, whose throttling would stop a
         // spinning thread for 50 ms each second. Without the privilege nothing changes.
-        if !self.is_crowding {
-            // SAFETY: the call takes no pointer. On Linux it acts on the calling thread alone.
-            unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, PACKET_THREAD_NICE) };
-        }
+        // SAFETY: the call takes no pointer. On Linux it acts on the calling thread alone.
+        unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, PACKET_THREAD_NICE) };
 
         // By default the kernel may wake a sleeper 50 µs late, to save itself an interrupt.
         // SAFETY: the call takes no pointer, and acts on the calling thread alone.
@@ -85,6 +83,11 @@ impl Placement {
         if let Some(node) = self.node {
             numa::prefer(node);
         }
+    }
+
+    /// Whether it takes the last core that sources and other programs had to themselves.
+    pub fn is_crowding(&self) -> bool {
+        self.is_crowding
     }
 
     /// Has the calling thread's new memory come from the packet thread's node, for a while.
@@ -243,6 +246,9 @@ impl Cores {
                 let taken = &self.order[..=index];
                 placement.is_crowding = self.allowed.contains(&placement.core)
                     && self.allowed.iter().all(|core| taken.contains(core));
+                if placement.is_crowding {
+                    placement.helpers = vec![placement.core];
+                }
             }
             // A sender that was given the same list is on that core.
             Role::Receive => placement.dedicated &= placement.core != self.senders_core,
@@ -276,4 +282,74 @@ fn set_affinity(cores: &[usize]) -> nix::Result<()> {
 
 fn can_pin(core: usize) -> bool {
     on_own_thread(|| set_affinity(&[core]).is_ok())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::topology::model::TwoSockets;
+    use super::*;
+
+    /// The cores that flows are spread over, on the model's 32, with the NIC at a PCI address.
+    fn spread(role: Role, listed: &[usize], address: &str) -> Vec<usize> {
+        let model = TwoSockets::new();
+        let node = model.topology.node_of_device(address);
+        let cores = Cores::among(role, listed, (0..32).collect(), &model.topology, node);
+        numbers(cores.all())
+    }
+
+    fn numbers(places: Vec<Placement>) -> Vec<usize> {
+        places.iter().map(|place| place.core).collect()
+    }
+
+    fn listed(role: Role, list: &[usize], allowed: usize) -> Cores {
+        Cores::among(role, list, (0..allowed).collect(), &Topology::this(), None)
+    }
+
+    #[test]
+    fn unlisted_cores_are_on_the_nics_node_and_share_no_physical_core() {
+        assert_eq!(spread(Role::Receive, &[], TwoSockets::ON_NODE_0), [0, 2]);
+        assert_eq!(spread(Role::Send, &[], TwoSockets::ON_NODE_0), [15, 13]);
+        assert_eq!(spread(Role::Receive, &[], TwoSockets::ON_NODE_1), [16, 18]);
+        assert_eq!(spread(Role::Send, &[], TwoSockets::ON_NODE_1), [31, 29]);
+        assert_eq!(
+            spread(Role::Send, &[], TwoSockets::ON_NO_NODE),
+            [31, 29, 27, 25]
+        );
+    }
+
+    #[test]
+    fn listed_cores_are_all_used_wherever_they_are() {
+        assert_eq!(
+            spread(Role::Send, &[0, 1, 2, 2], TwoSockets::ON_NODE_1),
+            [2, 1, 0]
+        );
+    }
+
+    #[test]
+    fn a_process_that_is_kept_off_the_nics_node_uses_what_it_has() {
+        let model = TwoSockets::new();
+        let cores = Cores::among(Role::Send, &[], vec![2, 3], &model.topology, Some(1));
+        assert_eq!(numbers(cores.all()), [3]);
+    }
+
+    #[test]
+    fn directions_and_users_with_one_list_get_different_cores() {
+        let list = [2, 3, 4, 5, 6, 7, 8];
+        let share = |role, index| numbers(listed(role, &list, 16).halved().share(index, 2));
+        assert_eq!(share(Role::Send, 0), [8, 6]);
+        assert_eq!(share(Role::Send, 1), [7, 5]);
+        assert_eq!(share(Role::Receive, 0), [2, 4]);
+        assert_eq!(share(Role::Receive, 1), [3]);
+    }
+
+    #[test]
+    fn spreading_leaves_room_for_the_sources_and_for_a_sender() {
+        let senders = listed(Role::Send, &[0, 1, 2, 3], 4).all();
+        let crowding: Vec<_> = senders.iter().map(Placement::is_crowding).collect();
+        assert_eq!(crowding, [false, false, false, true]);
+        assert_eq!(senders[0].clone().beside([3, 2, 1, 0]).helpers, [0]);
+
+        let receivers = listed(Role::Receive, &[2, 3], 8).all();
+        assert!(receivers[0].dedicated && !receivers[1].dedicated);
+    }
 }

@@ -77,3 +77,61 @@ impl Topology {
         firsts
     }
 }
+
+/// A model of `/sys`, laid out as Linux 6.12's `drivers/base/node.c`, `drivers/base/topology.c` and
+/// `drivers/pci/pci-sysfs.c` make it.
+#[cfg(test)]
+pub(super) mod model {
+    use super::Topology;
+    use std::fs;
+    use std::path::Path;
+    use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+    /// Two nodes of eight physical cores, whose two hyperthreads have adjacent numbers.
+    pub struct TwoSockets {
+        pub topology: Topology,
+    }
+
+    impl TwoSockets {
+        pub const ON_NODE_0: &str = "0000:17:00.0";
+        pub const ON_NODE_1: &str = "0000:b1:00.0";
+        pub const ON_NO_NODE: &str = "0000:00:03.0";
+
+        pub fn new() -> Self {
+            static MADE: AtomicUsize = AtomicUsize::new(0);
+            let number = MADE.fetch_add(1, Relaxed);
+            let name = format!("grainline-sys-{}-{number}", std::process::id());
+            let model = Self {
+                topology: Topology::under(&std::env::temp_dir().join(name).to_string_lossy()),
+            };
+
+            model.write("devices/system/node/has_memory", "0-1");
+            model.write("devices/system/node/node0/cpulist", "0-15");
+            model.write("devices/system/node/node1/cpulist", "16-31");
+            for core in 0..32 {
+                let path = format!("devices/system/cpu/cpu{core}/topology/thread_siblings_list");
+                model.write(&path, &format!("{}-{}", core & !1, core | 1));
+            }
+            for (address, node) in [
+                (Self::ON_NODE_0, "0"),
+                (Self::ON_NODE_1, "1"),
+                (Self::ON_NO_NODE, "-1"),
+            ] {
+                model.write(&format!("bus/pci/devices/{address}/numa_node"), node);
+            }
+            model
+        }
+
+        pub fn write(&self, path: &str, value: &str) {
+            let path = Path::new(&self.topology.root).join(path);
+            fs::create_dir_all(path.parent().unwrap()).unwrap();
+            fs::write(path, format!("{value}\n")).unwrap();
+        }
+    }
+
+    impl Drop for TwoSockets {
+        fn drop(&mut self) {
+            _ = fs::remove_dir_all(&self.topology.root);
+        }
+    }
+}

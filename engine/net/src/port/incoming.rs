@@ -93,6 +93,12 @@ impl Incoming {
         self.subscribe_to(&Demand::of(description)?)
     }
 
+    /// The interface that a description's first path would arrive on, if that is known.
+    pub fn first_link(&self, description: &Description) -> Option<Link> {
+        let links = self.links(description.first_paths().ok()?).ok()?;
+        links.into_iter().next()?
+    }
+
     /// Whether a description's flows would arrive on the interfaces, the backends and the core of
     /// an earlier subscription.
     pub fn can_follow(&self, earlier: &Holdings, description: &Description) -> bool {
@@ -252,6 +258,12 @@ impl Incoming {
     ) -> Result<()> {
         if let Some(refusal) = link.and_then(|link| sent_from_here(flows, link)) {
             return Err(refusal);
+        }
+
+        if let Some(link) = link
+            && self.network.backend != BackendChoice::Udp
+        {
+            Claim::check_one_core(link, flows)?;
         }
 
         let xdp = self.network.try_xdp(|| {

@@ -1,6 +1,6 @@
 //! One description's flows on a packet thread, and what is left of them afterwards.
 
-use crate::pool::ReceivePorts;
+use crate::pool::{Booking, ReceivePorts};
 use grainline_net::port::{Holdings, PortDrops, Subscription};
 use grainline_net::runtime::{
     Fanout, Limits, Listener, ReceiveStatus, Receiving, Switched, Switcher,
@@ -20,6 +20,7 @@ pub struct Link {
     /// What was lost or turned away of the flows that it has left.
     earlier_drops: PortDrops,
     listener: Arc<Listener>,
+    booking: Option<Arc<Booking>>,
     status: ReceiveStatus,
     /// `None` only while it passes from one state to the next.
     state: Option<State>,
@@ -81,10 +82,6 @@ impl Subscribed {
     pub fn covers(&self, description: &Description) -> bool {
         covers(&self.description, description)
     }
-
-    pub fn drops(&self) -> PortDrops {
-        self.ports.subscription.drops()
-    }
 }
 
 fn covers(subscribed: &Description, wanted: &Description) -> bool {
@@ -105,8 +102,12 @@ impl Link {
                 ReceivePorts {
                     mut subscription,
                     listener,
+                    booking,
                 },
         } = subscribed;
+        if let Some(booking) = &booking {
+            booking.carry(&description);
+        }
         subscription.skip_stale()?;
         let holdings = subscription.holdings();
         let (task, switcher) =
@@ -120,6 +121,7 @@ impl Link {
             switcher,
             earlier_drops: PortDrops::default(),
             listener,
+            booking,
             status: ReceiveStatus::default(),
             state: Some(State::Receiving(Box::new(task))),
         })
@@ -171,6 +173,9 @@ impl Link {
         let outcome = self.switcher.collect()?;
         let old = std::mem::replace(&mut self.joined, self.incoming.take()?);
         self.leave(old);
+        if let Some(booking) = &self.booking {
+            booking.carry(&self.joined.description);
+        }
         Some(outcome)
     }
 
@@ -247,6 +252,7 @@ impl Link {
         let ports = ReceivePorts {
             subscription,
             listener: self.listener,
+            booking: self.booking,
         };
         let subscribed = Subscribed {
             description: self.joined.description,

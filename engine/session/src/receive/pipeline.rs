@@ -4,7 +4,7 @@ use super::link::{AfterDraining, Link, LinkEnd, Subscribed};
 use super::output::{Inlets, Output, Shape};
 use super::streams::Streams;
 use super::switch::{Attempt, Joiner, has_every_flow};
-use crate::pool::{PortPool, ReceivePorts};
+use crate::pool::{PortPool, ReceivePorts, Spread};
 use crate::spec::{NetworkSpec, ReceiveSpec};
 use grainline_net::alarm::{Alarm, Alarms};
 use grainline_net::host::{Placement, clock};
@@ -42,6 +42,8 @@ pub struct Pipeline {
     /// When next to try for flows that a switch could not join.
     next_join: SteadyTime,
     pub ports: Vec<PortInfo>,
+    /// The cores and queues of the latest links.
+    pub spread: Spread,
     /// Each link's final counts, once the latest links have stopped.
     stopped: Vec<ReceiveStatus>,
     /// The counts of all the links before the latest.
@@ -96,6 +98,7 @@ impl Pipeline {
             incoming: None,
             next_join: SteadyTime::EPOCH,
             ports: Vec::new(),
+            spread: Spread::default(),
             stopped: Vec::new(),
             earlier: ReceiveStatus::default(),
             earlier_inlets_dropped: 0,
@@ -123,7 +126,31 @@ impl Pipeline {
                 self.add_subscription(description, ports);
             }
         }
+        if self.links.is_empty() {
+            self.note_cores(streams);
+        }
         Ok(())
+    }
+
+    /// Notes which cores the links' subscriptions reach, and keeps the sinks off them.
+    fn note_cores(&mut self, streams: &Streams) {
+        let mut spread = Spread::default();
+        let mut placements = Vec::new();
+        for description in &streams.links {
+            let subscribed = self.subscribed.iter().find(|idle| idle.covers(description));
+            if let Some(Subscribed { ports, .. }) = subscribed
+                && let Some(booking) = &ports.booking
+            {
+                spread.add_link(booking, &ports.subscription.infos);
+                placements.extend(ports.listener.placement());
+            }
+        }
+
+        if let Some(&first) = placements.first() {
+            let spinning = placements.iter().filter(|place| place.dedicated);
+            self.placement = first.clone().beside(spinning.map(|place| place.core));
+        }
+        self.spread = spread;
     }
 
     fn open_ports(&self, spec: &ReceiveSpec, description: &Description) -> Result<ReceivePorts> {
@@ -133,10 +160,11 @@ impl Pipeline {
             return Ok(ReceivePorts {
                 subscription,
                 listener: Arc::new(Listener::start([None])?),
+                booking: None,
             });
         }
         self.pool
-            .subscribe(description, &spec.network, &self.placement)
+            .subscribe(description, &spec.network, spec.reception.busy_poll)
     }
 
     /// Takes a port that the caller has opened as the subscription of `description`.
@@ -147,6 +175,7 @@ impl Pipeline {
             ReceivePorts {
                 subscription,
                 listener,
+                booking: None,
             },
         );
         Ok(())
@@ -185,18 +214,19 @@ impl Pipeline {
 
     /// What the ports have lost or turned away. It leaves out links that are running.
     pub fn drops(&self) -> PortDrops {
-        // UDP sockets are each link's own. Any other port sees what all four links see.
-        let own_ports = self
+        // Each of four links reads the whole of a capture.
+        let is_capture = self
             .ports
-            .first()
-            .is_some_and(|port| port.backend == Backend::Udp);
-        let counted = if own_ports { self.subscribed.len() } else { 1 };
-        self.subscribed
             .iter()
-            .take(counted)
-            .map(Subscribed::drops)
-            .chain([self.earlier_drops])
-            .sum()
+            .any(|port| port.backend == Backend::Capture);
+        let counted = if is_capture { 1 } else { self.subscribed.len() };
+        let subscriptions = self.subscribed.iter().map(|idle| &idle.ports.subscription);
+        [
+            Subscription::drops_of(subscriptions.take(counted)),
+            self.earlier_drops,
+        ]
+        .into_iter()
+        .sum()
     }
 
     /// Receives `streams` in place of whatever is being received.
@@ -204,6 +234,7 @@ impl Pipeline {
     /// All that is slow is done while the old stream still runs: checking, subscribing, and making
     /// frame memory. Whatever the two streams have in common is taken over, not made again.
     pub fn connect(&mut self, spec: &ReceiveSpec, streams: Streams, alarms: &Alarms) -> Result<()> {
+        let _node = self.placement.prefer_memory();
         let shape = self.output.shape(spec, &streams)?;
         let held = self.output.frames_held(spec, &shape, &self.placement)?;
         let mut receivers = self.make_receivers(&streams, &shape, held)?;
@@ -281,6 +312,7 @@ impl Pipeline {
         }
 
         // Memory comes first, so that no packets pile up in the new flows' ports meanwhile.
+        let _node = self.placement.prefer_memory();
         let layout = shape.links[0].layout();
         let held = self.output.frames_held(spec, &shape, &self.placement)?;
         let change = FlowChange::new(old, new, layout, self.frame_need, held + 1, allocate_frames)?;

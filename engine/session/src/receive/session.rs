@@ -198,6 +198,7 @@ impl ReceiveSession {
         let links = self.link_counters();
         let mut status = ReceiveStatus {
             ports: self.pipeline.ports.clone(),
+            spread: self.pipeline.spread.clone(),
             counters: totals.counters,
             sink_dropped: self.pipeline.sink_dropped(),
             elapsed: totals.elapsed,

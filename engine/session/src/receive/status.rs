@@ -1,5 +1,6 @@
 //! What a receive session says of itself.
 
+use crate::pool::Spread;
 use crate::pump::PumpReport;
 use crate::sink::NamedSinkReport;
 use grainline_net::alarm::Alarm;
@@ -16,6 +17,8 @@ pub struct ReceiveStatus {
     pub signal: Option<Signal>,
     /// The port of each path, or one for both.
     pub ports: Vec<PortInfo>,
+    /// The cores and queues that carry it.
+    pub spread: Spread,
     /// The instructions that unpack the video, and the memory that it goes to.
     pub unpacking: Option<VideoUnpacking>,
     /// The frames received, and what became of each flow's packets.

@@ -13,6 +13,8 @@ use grainline_net::runtime::{Feed, FeedEnd, Router, SendStatus, Sending};
 use grainline_proto::media::Signal;
 use grainline_proto::stream::{Sender, VideoPacking};
 use grainline_proto::{Error, Result};
+use std::collections::BTreeMap;
+use std::iter::zip;
 
 /// What a run can send, and where it does.
 pub struct RunLayout {
@@ -47,28 +49,28 @@ impl RunLayout {
 /// A run that has passed every check, and has sent nothing yet.
 pub struct PreparedRun {
     pub layout: RunLayout,
-    pub ports: SendPorts,
     links: Vec<PreparedLink>,
 }
 
 struct PreparedLink {
+    ports: SendPorts,
     source: Box<dyn Source>,
     sender: Sender,
     router: Router,
 }
 
 impl PreparedRun {
-    /// Fits each link's packets to the ports, and finds their next hops, which may wait for ARP.
+    /// Fits each link's packets to its ports, and finds their next hops, which may wait for ARP.
     pub fn new(
         sources: Vec<Box<dyn Source>>,
         layout: RunLayout,
-        ports: SendPorts,
+        ports: &[SendPorts],
         spec: &SendSpec,
     ) -> Result<Self> {
         let flows = &layout.whole;
-        let transmitter = &ports.transmitter;
         let mut links = Vec::new();
-        for (source, description) in sources.into_iter().zip(&flows.links) {
+        for ((source, description), ports) in sources.into_iter().zip(&flows.links).zip(ports) {
+            let transmitter = &ports.transmitter;
             let signal = source.signal();
             let sender = Sender::at_rate(
                 description,
@@ -85,11 +87,14 @@ impl PreparedRun {
                 None => transmitter.route(&sender, description, spec.marking.marking())?,
             };
             links.push(PreparedLink {
+                ports: ports.clone(),
                 source,
                 sender,
                 router,
             });
         }
+
+        let transmitter = &ports[0].transmitter;
         if let Some(wire) = transmitter.wire() {
             let paths = flows.links[0].first_paths()?.len();
             check_wire_load(
@@ -98,11 +103,7 @@ impl PreparedRun {
                 wire.megabits,
             )?;
         }
-        Ok(Self {
-            layout,
-            ports,
-            links,
-        })
+        Ok(Self { layout, links })
     }
 
     /// How a link's video is cut into packets.
@@ -116,15 +117,16 @@ impl PreparedRun {
         Some(PacingHealth::new(pace, self.packing()?.schedule.pacing))
     }
 
-    /// Gives each link to the packet thread, to send up to `limit` frames.
+    /// Gives each link to its packet thread, to send up to `limit` frames.
     pub fn start(self, limit: Option<u64>, alarms: &Alarms) -> Result<Run> {
         let pacing_health = self.pacing_health();
-        let SendPorts {
-            transmitter,
-            placement,
-        } = &self.ports;
+        let first = self.links[0].ports.clone();
+        let cores = self.links.iter().map(|link| link.ports.placement.core);
+        let placement = first.placement.beside(cores);
+
         let mut links = Vec::new();
         for PreparedLink {
+            ports,
             source,
             sender,
             router,
@@ -132,7 +134,8 @@ impl PreparedRun {
         {
             let feed = Feed::start(source, limit, Some(placement.clone()))?;
             links.push(Link {
-                task: transmitter.add(feed, sender, &router)?,
+                task: ports.transmitter.add(feed, sender, &router)?,
+                core: ports.placement.core,
                 router,
             });
         }
@@ -140,14 +143,14 @@ impl PreparedRun {
         Ok(Run {
             pacing_health,
             links,
-            interfaces: Interfaces::of(transmitter.ports(), alarms),
+            interfaces: Interfaces::of(first.transmitter.ports(), alarms),
             path_health: self.layout.whole.has_two_paths().then(PathHealth::new),
             layout: self.layout,
         })
     }
 }
 
-/// A run on the packet thread.
+/// A run on its packet threads.
 pub struct Run {
     pub layout: RunLayout,
     links: Vec<Link>,
@@ -158,6 +161,7 @@ pub struct Run {
 
 struct Link {
     task: Sending,
+    core: usize,
     router: Router,
 }
 
@@ -252,7 +256,11 @@ impl Run {
     }
 
     pub fn status(&mut self) -> SendStatus {
-        of_all_links(self.links.iter_mut().map(|link| link.task.status()))
+        of_all_links(
+            self.links
+                .iter_mut()
+                .map(|link| (link.core, link.task.status())),
+        )
     }
 
     pub fn stop(&self) {
@@ -267,12 +275,13 @@ impl Run {
 
     /// Waits for every link's end.
     pub fn wait(self, alarms: &Alarms) -> RunReport {
+        let cores: Vec<_> = self.links.iter().map(|link| link.core).collect();
         let reports: Vec<_> = self
             .links
             .into_iter()
             .map(|link| link.task.wait())
             .collect();
-        let status = of_all_links(reports.iter().map(|report| report.status));
+        let status = of_all_links(zip(cores, reports.iter().map(|report| report.status)));
         if let Some(mut health) = self.pacing_health {
             health.conclude(status.counters, alarms);
         }
@@ -307,23 +316,54 @@ impl Run {
     }
 }
 
-/// The packets of all the links, which carry the same frames in the same time.
-fn of_all_links(mut links: impl Iterator<Item = SendStatus>) -> SendStatus {
-    let first = links.next().unwrap_or_default();
-    let mut on_time = first.counters.frames_on_time;
-    let mut total = first;
-    for link in links {
-        total = total.followed_by(link);
-        // The links share a thread, so a stall makes the same frames late on all of them.
-        on_time = on_time.min(link.counters.frames_on_time);
-    }
+/// The packets of all the links, which carry the same frames in the same time. Each comes with
+/// its core.
+fn of_all_links(links: impl Iterator<Item = (usize, SendStatus)>) -> SendStatus {
+    let links: Vec<_> = links.collect();
+    let statuses = || links.iter().map(|&(_, status)| status);
+    let first = statuses().next().unwrap_or_default();
+    let mut total = statuses().skip(1).fold(first, SendStatus::followed_by);
 
-    total.counters.frames_on_time = on_time;
+    // A stall makes the same frames late on all the links of one core. Those that are late on
+    // another core may be others, so they are taken to be.
+    let mut late_by_core = BTreeMap::<usize, u64>::new();
+    for (core, link) in &links {
+        let late = (link.counters.frames_paced).saturating_sub(link.counters.frames_on_time);
+        let most = late_by_core.entry(*core).or_default();
+        *most = late.max(*most);
+    }
+    let paced = statuses().map(|link| link.counters.frames_paced).min();
+    let paced = paced.unwrap_or(0);
+    total.counters.frames_paced = paced;
+    total.counters.frames_on_time = paced.saturating_sub(late_by_core.values().sum());
+
+    // A frame that any link lacks is not whole.
+    let least = |count: fn(SendStatus) -> u64| statuses().map(count).min().unwrap_or(0);
+    let most = |count: fn(SendStatus) -> u64| statuses().map(count).max().unwrap_or(0);
+    total.counters.frames = least(|link| link.counters.frames);
+    total.counters.frames_dropped = most(|link| link.counters.frames_dropped);
+    total.counters.periods_skipped = most(|link| link.counters.periods_skipped);
     total.wire = first.wire;
     total.elapsed = first.elapsed;
-    total.counters.frames_paced = first.counters.frames_paced;
-    total.counters.frames = first.counters.frames;
-    total.counters.frames_dropped = first.counters.frames_dropped;
-    total.counters.periods_skipped = first.counters.periods_skipped;
     total
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn frames_that_are_late_on_different_cores_are_not_taken_to_be_the_same() {
+        let on_time = |cores: [usize; 4]| {
+            let links = [90, 92, 95, 100].map(|on_time| {
+                let mut status = SendStatus::default();
+                status.counters.frames_paced = 100;
+                status.counters.frames_on_time = on_time;
+                status
+            });
+            of_all_links(zip(cores, links)).counters.frames_on_time
+        };
+        assert_eq!(on_time([3, 3, 3, 3]), 90);
+        assert_eq!(on_time([3, 2, 3, 2]), 82);
+    }
 }

@@ -6,7 +6,7 @@ use super::run::{PreparedRun, Run, RunEnd, RunLayout};
 use super::status::{SendReport, SendStatus, Transmission};
 use crate::event::{Event, Journal};
 use crate::files::check_distinct;
-use crate::pool::{PortPool, SendPorts};
+use crate::pool::{PortPool, SendPorts, Spread};
 use crate::session::{RETRY_DELAY, Session};
 use crate::source::{Opener, open_source};
 use crate::spec::{OnFailure, PaceName, PacerName, SendSpec, bus_channel};
@@ -49,8 +49,8 @@ pub struct SendSession {
     state: State,
     is_stopping: bool,
     pool: PortPool,
-    /// Kept from run to run, so that a change of signal opens nothing.
-    ports: Option<SendPorts>,
+    /// Those of each link. They are kept from run to run, so that a change of signal opens nothing.
+    ports: Vec<SendPorts>,
     announcer: Announcer,
     transmission: Option<Transmission>,
     earlier_runs: Totals,
@@ -94,7 +94,7 @@ impl SendSession {
         let mut session = Self::new(spec, pool);
 
         if let Some(outgoing) = parts.ports {
-            session.ports = Some(session.own_ports(outgoing)?);
+            session.ports = vec![session.own_ports(outgoing)?];
         }
         let source = match parts.source {
             Some(source) => source,
@@ -113,7 +113,7 @@ impl SendSession {
             state: State::Waiting(SteadyTime::EPOCH),
             is_stopping: false,
             pool: pool.clone(),
-            ports: None,
+            ports: Vec::new(),
             transmission: None,
             earlier_runs: Totals::default(),
             journal: Journal::default(),
@@ -158,7 +158,7 @@ impl SendSession {
             self.end_run(*run);
         }
         self.spec = spec;
-        self.ports = None;
+        self.ports.clear();
         self.journal.alarms.clear_if(|_| true);
         self.state = State::Waiting(SteadyTime::EPOCH);
     }
@@ -282,6 +282,7 @@ impl SendSession {
         let spec = &self.spec.source;
         let delays = self.spec.delays.delays(spec.is_live())?;
 
+        let _node = self.pool.sending_core(&self.spec)?.prefer_memory();
         let mut opener = Opener::of(spec, &self.journal.alarms);
         // Delayed pictures keep the source's buffers. Delayed audio is copied, and needs none.
         opener.held = delays.frames + delays.video_frames;
@@ -299,6 +300,7 @@ impl SendSession {
     }
 
     fn prepare_source(&mut self, source: Box<dyn Source>) -> Result<State> {
+        let _node = self.pool.sending_core(&self.spec)?.prefer_memory();
         let links = match self.spec.flows.split {
             Some(division) => split(source, division)?,
             None => vec![source],
@@ -320,6 +322,7 @@ impl SendSession {
         let mut transmission = Transmission {
             signal,
             ports: Vec::new(),
+            spread: Spread::default(),
             packing: None,
             wire: None,
             pace: first.video.as_ref().and_then(|flow| flow.essence.pace),
@@ -332,27 +335,46 @@ impl SendSession {
             return Ok(flows.map_or(State::Ended(None), State::OnlyAnnouncing));
         }
 
-        let ports = match &layout.routes {
-            Some(routes) => self.ports_for(&routes.for_ports(first, &self.spec.network()))?,
-            None => self.ports_for(first)?,
-        };
-        let run = PreparedRun::new(sources, layout, ports, &self.spec)?;
-        transmission.wire = run.ports.transmitter.wire();
-        transmission.ports = run.ports.transmitter.ports().to_vec();
+        match &layout.routes {
+            Some(routes) => {
+                self.open_ports(&routes.for_ports(first, &self.spec.network()), flows)?
+            }
+            None => self.open_ports(first, flows)?,
+        }
+        for ports in &self.ports {
+            if let Some(booking) = &ports.booking {
+                transmission
+                    .spread
+                    .add_link(booking, ports.transmitter.ports());
+            }
+        }
+
+        let run = PreparedRun::new(sources, layout, &self.ports, &self.spec)?;
+        transmission.wire = self.ports[0].transmitter.wire();
+        transmission.ports = self.ports[0].transmitter.ports().to_vec();
         transmission.packing = run.packing();
         self.transmission = Some(transmission);
         Ok(State::Prepared(run))
     }
 
-    fn ports_for(&mut self, description: &Description) -> Result<SendPorts> {
-        let ports = match (&self.ports, &self.spec.files.pcap) {
-            (Some(ports), _) => ports.clone(),
-            (None, Some(path)) => self.capture_ports(path)?,
-            (None, None) => self
-                .pool
-                .sending(description, &self.spec, self.spec.network())?,
-        };
-        Ok(self.ports.insert(ports).clone())
+    /// Gives each link a packet thread whose ports reach the addresses of `way`, unless it has one.
+    fn open_ports(&mut self, way: &Description, flows: &Flows) -> Result<()> {
+        for link in flows.links.iter().skip(self.ports.len()) {
+            let ports = match (self.ports.first(), &self.spec.files.pcap) {
+                // Ports that are not the pool's take all the links.
+                (Some(own), _) if own.booking.is_none() => own.clone(),
+                (_, Some(path)) => self.capture_ports(path)?,
+                (_, None) => self.pool.sending(way, link, &self.spec)?,
+            };
+            self.ports.push(ports);
+        }
+
+        for (ports, link) in self.ports.iter().zip(&flows.links) {
+            if let Some(booking) = &ports.booking {
+                booking.carry(link);
+            }
+        }
+        Ok(())
     }
 
     /// A packet thread that writes a capture file.
@@ -371,6 +393,7 @@ impl SendSession {
         Ok(SendPorts {
             transmitter: Arc::new(transmitter),
             placement,
+            booking: None,
         })
     }
 
@@ -381,6 +404,7 @@ impl SendSession {
         Ok(SendPorts {
             transmitter,
             placement,
+            booking: None,
         })
     }
 
@@ -436,10 +460,10 @@ impl SendSession {
         totals.source_dropped += report.source_dropped;
         totals.source_counts = report.source_counts;
 
-        if let RunEnd::PortFailed(_) = report.end
-            && let Some(ports) = self.ports.take()
-        {
-            self.pool.forget(&ports);
+        if let RunEnd::PortFailed(_) = report.end {
+            for ports in self.ports.drain(..) {
+                self.pool.forget(&ports);
+            }
         }
         report.end
     }

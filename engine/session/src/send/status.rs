@@ -1,6 +1,7 @@
 //! What a send session says of itself.
 
 use crate::event::ClockState;
+use crate::pool::Spread;
 use grainline_io::Count;
 use grainline_net::alarm::Alarm;
 use grainline_net::port::{Backend, PortInfo, WireSettings};
@@ -18,6 +19,8 @@ pub struct Transmission {
     pub signal: Signal,
     /// The port of each path, or one for both. There is none if only an SDP was asked for.
     pub ports: Vec<PortInfo>,
+    /// The cores and queues that carry it.
+    pub spread: Spread,
     /// How the video is cut into packets, if there is video. Of four links, it is one's.
     pub packing: Option<VideoPacking>,
     /// The video's sender type, if it is paced.

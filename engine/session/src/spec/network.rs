@@ -40,7 +40,7 @@ pub struct NetworkSpec {
     pub iface: Vec<String>,
     /// The kind of port.
     pub backend: BackendName,
-    /// Cores for the packet threads. Senders start from the last, and receivers from the first.
+    /// Cores to spread the streams over. Senders start from the last, and receivers from the first.
     #[serde(with = "text")]
     pub cores: Option<Numbers>,
 }

@@ -210,6 +210,7 @@ impl Reporter {
             addresses: addresses.collect(),
             interfaces: video.interfaces().to_vec(),
             port: reported.port,
+            spread: reported.spread,
             error: reported
                 .alarms
                 .iter()

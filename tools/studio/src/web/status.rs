@@ -3,6 +3,7 @@
 //! The name and place of each field are those of its JSON key. What is not known is null.
 
 use grainline_session::AlignmentReport;
+use grainline_session::Spread;
 use serde::Serialize;
 use std::net::SocketAddrV4;
 use uuid::Uuid;
@@ -117,6 +118,9 @@ pub struct Stream {
     pub interfaces: Vec<String>,
     /// The backend that carries it, in words.
     pub port: Option<String>,
+    /// The cores and queues that carry it.
+    #[serde(flatten)]
+    pub spread: Spread,
     /// Why it does not run.
     pub error: Option<String>,
     /// The frames that have been sent or received.

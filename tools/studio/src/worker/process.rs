@@ -6,13 +6,13 @@ use crate::folders::Folders;
 use crate::message::Watched;
 use crate::plan::Plan;
 use crate::state::State;
-use grainline_net::host::clock;
+use grainline_net::host::{Role, clock};
 use grainline_net::memory::make_buffers_lendable;
 use grainline_proto::Result;
 use grainline_proto::media::TimeSpan;
-use grainline_session::PortPool;
 use grainline_session::interrupt::{catch_interrupts, interrupted};
-use grainline_session::spec::BackendName;
+use grainline_session::spec::{BackendName, NetworkSpec};
+use grainline_session::{CoreUser, PortPool};
 use std::collections::BTreeMap;
 use std::sync::mpsc;
 
@@ -48,6 +48,9 @@ pub fn run(folders: &Folders, interfaces: &[String]) -> Result<()> {
                 continue;
             }
 
+            if has_new_plan {
+                pool.share_cores_among(core_users(&plan));
+            }
             let wanted = wanted_streams(&plan, &state, interfaces);
             streams.retain(|key, _| wanted.contains_key(key));
             for (key, settings) in wanted {
@@ -85,6 +88,7 @@ fn open_pool(plan: &Plan, interfaces: &[String]) -> PortPool {
         .position(|group| group == interfaces)
         .unwrap_or(0);
     let pool = PortPool::shared().skipping_cores(index);
+    pool.share_cores_among(core_users(plan));
 
     if matches!(plan.network.backend, BackendName::Auto | BackendName::Xdp) {
         // A wire pacer opens its interface itself, with a deeper ring.
@@ -97,6 +101,39 @@ fn open_pool(plan: &Plan, interfaces: &[String]) -> PortPool {
         }
     }
     pool
+}
+
+/// All who need packet threads of their own, in every worker, whether or not they are running.
+fn core_users(plan: &Plan) -> Vec<CoreUser> {
+    let mut users = Vec::new();
+    let mut add = |role, settings: &NetworkSpec, interfaces: &[String]| {
+        let mut network = NetworkSpec {
+            iface: interfaces.to_vec(),
+            ..settings.clone()
+        };
+        // Receivers share a thread whatever their backends.
+        if role == Role::Receive {
+            network.backend = BackendName::Auto;
+        }
+        let user = CoreUser { role, network };
+        if !users.contains(&user) {
+            users.push(user);
+        }
+    };
+
+    for sender in plan.channels.iter().flat_map(|channel| &channel.senders) {
+        add(Role::Send, &sender.spec.network, &sender.interfaces);
+    }
+    for worker in plan.workers() {
+        for receiver in plan.channels.iter().flat_map(|channel| &channel.receiver) {
+            if receiver.interfaces.iter().all(|name| worker.contains(name)) {
+                add(Role::Receive, &receiver.spec.network, &worker);
+                // A NIC that cannot steer is read by the core that it was opened on.
+                add(Role::Receive, &plan.network.on(&[]), &worker);
+            }
+        }
+    }
+    users
 }
 
 /// The settings of each stream that lies wholly on `interfaces`, by its key.

@@ -4,7 +4,7 @@ use crate::message::write_message;
 use grainline_net::host::clock;
 use grainline_proto::Error;
 use grainline_proto::media::{SteadyTime, TimeSpan};
-use grainline_session::{Alarm, AlignmentReport, ReceiveStatus, SendStatus};
+use grainline_session::{Alarm, AlignmentReport, ReceiveStatus, SendStatus, Spread};
 use serde::{Deserialize, Serialize};
 use std::collections::VecDeque;
 use std::path::PathBuf;
@@ -22,6 +22,9 @@ pub struct StreamStatus {
     pub alarms: Vec<Alarm>,
     /// The first path's port, in words.
     pub port: Option<String>,
+    /// The cores and queues that carry it.
+    #[serde(default)]
+    pub spread: Spread,
     /// The frames sent or received.
     pub frames: u64,
     /// Those of a paced sender that kept its declared type.
@@ -92,6 +95,7 @@ impl From<SendStatus> for StreamStatus {
             .is_some_and(|sent| sent.pace.is_some());
         Self {
             frames_on_time: is_paced.then_some(counters.frames_on_time),
+            spread: (transmission.as_ref().map(|sent| sent.spread.clone())).unwrap_or_default(),
             port: transmission.and_then(|sent| sent.ports.first().map(ToString::to_string)),
             frames: counters.frames,
             packets: counters.packets,
@@ -117,6 +121,7 @@ impl From<ReceiveStatus> for StreamStatus {
         let paths = timing.and(status.paths);
         Self {
             port: status.ports.first().map(ToString::to_string),
+            spread: status.spread,
             frames: counters.frames,
             packets: counters.total(|flow| flow.packets),
             bytes: counters.total(|flow| flow.bytes),

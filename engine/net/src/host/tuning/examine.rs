@@ -2,13 +2,14 @@
 
 use super::finding::{Finding, Needs};
 use super::{interface, machine};
-use crate::host::cores::{Placement, Role};
+use crate::host::cores::{Cores, Role};
 use grainline_proto::Result;
 
 /// Compares the machine with what is needed of it. Nothing is left changed.
 pub fn examine(needs: &Needs) -> Result<Vec<Finding>> {
-    let receiver = Placement::choose(Role::Receive, &needs.cores)?;
-    let sender = Placement::choose(Role::Send, &needs.cores)?;
+    let nic = needs.interfaces.first();
+    let receiver = Cores::of(Role::Receive, &needs.cores, nic)?.nth(0);
+    let sender = Cores::of(Role::Send, &needs.cores, nic)?.nth(0);
 
     let mut cores = needs.cores.clone();
     if cores.is_empty() {

@@ -2,10 +2,10 @@
 
 use super::finding::{Finding, Needs, Standing};
 use super::setting::Change;
-use super::{delays, interface};
-use crate::host::sysfs::{self, HUGE_PAGES, core_list};
+use super::{delays, hugepages, interface};
+use crate::host::sysfs::{self, core_list};
+use crate::host::topology::Topology;
 use crate::host::{clock, lock, privilege};
-use crate::memory::HUGE_PAGE;
 use caps::Capability;
 use grainline_proto::wire::sdp::Lock;
 use nix::sys::resource::{Resource, getrlimit};
@@ -30,7 +30,11 @@ pub fn examine(needs: &Needs, cores: &[usize]) -> Vec<Finding> {
 
     let packet_mib = packet_mib(needs);
     let findings = [
-        hugepages(needs, packet_mib),
+        hugepages::examine(
+            &Topology::this(),
+            cores[0],
+            FRAMES * needs.frame_bytes + (packet_mib << 20),
+        ),
         locked_memory(packet_mib),
         capabilities(),
         socket_buffer(),
@@ -48,23 +52,6 @@ fn packet_mib(needs: &Needs) -> usize {
     let of_link = |link| (interface::receiving_bytes(link) >> 20) + SENDING_MIB;
     let total: usize = needs.interfaces.iter().map(of_link).sum();
     total.max(RECEIVING_MIB + SENDING_MIB)
-}
-
-fn hugepages(needs: &Needs, packet_mib: usize) -> Finding {
-    let total_path = format!("{HUGE_PAGES}/nr_hugepages");
-    let total = sysfs::read_number(&total_path).unwrap_or(0);
-    let free = sysfs::read_number(&format!("{HUGE_PAGES}/free_hugepages")).unwrap_or(0);
-
-    let needed = (FRAMES * needs.frame_bytes + (packet_mib << 20)).div_ceil(HUGE_PAGE);
-    let target = total + needed.saturating_sub(free);
-    Finding {
-        name: "hugepages".into(),
-        standing: Standing::advised(free >= needed),
-        found: format!("{free} free"),
-        needed: format!("{needed} free, of 2 MiB"),
-        fix: format!("sysctl vm.nr_hugepages={target}"),
-        changes: vec![Change::of_file(total_path, target)],
-    }
 }
 
 fn locked_memory(packet_mib: usize) -> Finding {

@@ -6,6 +6,7 @@
 mod delays;
 mod examine;
 mod finding;
+mod hugepages;
 mod interface;
 mod machine;
 mod setting;

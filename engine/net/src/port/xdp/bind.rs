@@ -5,7 +5,7 @@ use super::explain::explain;
 use super::nic::Nic;
 use super::shape::{HEADROOM, Shape};
 use super::socket::{Granted, Queue, ReceivingHalf, SendingHalf, is_zero_copy};
-use crate::host::clock;
+use crate::host::{NodePreference, clock};
 use grainline_proto::Result;
 use grainline_proto::media::{PageKind, TimeSpan};
 use std::io;
@@ -72,6 +72,9 @@ impl BindError {
 ///
 /// Each mode is asked for by name, since the kernel would fall back to copying in silence.
 pub fn bind(nic: &Nic, shape: &Shape) -> Result<Bound, BindError> {
+    // The kernel takes the pages of the buffers and the rings while this thread binds.
+    let _node = NodePreference::near(&nic.link);
+
     let must_copy = nic.must_copy.load(Relaxed) || !shape.tries_zero_copy;
     let refusal = if must_copy {
         BindError(io::ErrorKind::Unsupported.into())

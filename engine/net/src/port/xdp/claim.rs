@@ -116,6 +116,28 @@ impl Claim {
         Ok((claim, port))
     }
 
+    /// Refuses flows that are already steered to different cores, since no core would see them all.
+    pub fn check_one_core(link: &Link, flows: &[&Path]) -> Result<()> {
+        // An interface that cannot have AF_XDP steers nothing.
+        let Ok(device) = Device::of(link) else {
+            return Ok(());
+        };
+        let state = device.state();
+        let mut steered = flows
+            .iter()
+            .filter_map(|flow| Some((flow.destination, state.flows.core_of(flow.destination)?)));
+
+        if let Some((first, core)) = steered.next()
+            && let Some((second, other)) = steered.find(|&(_, other)| other != core)
+        {
+            fail!(
+                "other receivers read {first} on core {core} and {second} on core {other}, and one \
+                 stream needs both on one; give these receivers the same single core in `cores`"
+            );
+        }
+        Ok(())
+    }
+
     /// The listener's core that gets its packets.
     pub fn core(&self) -> usize {
         self.reader.target.core

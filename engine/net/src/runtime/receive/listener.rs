@@ -66,6 +66,11 @@ impl Listener {
         })
     }
 
+    /// The place of its first thread, unless that is not pinned.
+    pub fn placement(&self) -> Option<&Placement> {
+        self.cores.first()?.placement.as_ref()
+    }
+
     /// Has `allocate` make each frame buffer that a running receiver asks for, given its size.
     #[must_use]
     pub fn allocating_with(self, allocate: Allocate) -> Self {

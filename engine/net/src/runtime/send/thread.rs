@@ -21,6 +21,8 @@ pub struct PacketThread {
     outgoing: Outgoing,
     roster: Roster,
     timebase: Timebase,
+    /// It may spin, since the sources have another core.
+    spins: bool,
     timeline: Timeline,
     now: TaiTime,
 }
@@ -39,11 +41,12 @@ struct Round {
 
 impl PacketThread {
     /// Allocates all that the thread will need.
-    pub fn new(outgoing: Outgoing, timebase: Timebase) -> Self {
+    pub fn new(outgoing: Outgoing, timebase: Timebase, spins: bool) -> Self {
         Self {
             outgoing,
             roster: Roster::new(timebase),
             timebase,
+            spins,
             timeline: Timeline::default(),
             now: TaiTime::EPOCH,
         }
@@ -143,10 +146,14 @@ impl PacketThread {
             return std::thread::yield_now();
         }
 
-        let streams = self.roster.streams.iter();
-        let wake = streams
-            .filter_map(|stream| stream.spins_from(self.now))
-            .fold(round.next_poll, TaiTime::min);
+        let wake = if self.spins {
+            let streams = self.roster.streams.iter();
+            streams
+                .filter_map(|stream| stream.spins_from(self.now))
+                .fold(round.next_poll, TaiTime::min)
+        } else {
+            round.next_poll.max(self.now + MIN_SLEEP)
+        };
         let longest = if drained {
             REVIEW_INTERVAL
         } else {

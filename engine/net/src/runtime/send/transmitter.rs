@@ -42,7 +42,8 @@ impl Transmitter {
     /// Without a placement nothing waits for the clock, which jumps to whatever is due next.
     pub fn start_on(outgoing: Outgoing, placement: Option<Placement>) -> Result<Self> {
         let ports = outgoing.infos();
-        let thread = PacketThread::new(outgoing, timebase_of(placement.as_ref()));
+        let spins = !placement.as_ref().is_some_and(Placement::is_crowding);
+        let thread = PacketThread::new(outgoing, timebase_of(placement.as_ref()), spins);
         let worker = start_worker(placement, |inbox| thread.run(inbox))?;
         Ok(Self {
             worker,

@@ -18,17 +18,23 @@ import { draw } from "./plot.js";
 /** Writes a count with its thousands set apart. */
 const count = (number) => number.toLocaleString("en");
 
+/** Names the core of a packet thread, and its queue on each interface. */
+function thread({ core, queues }) {
+  const known = queues.filter((queue) => queue !== null);
+  return known.length ? `core ${core}, queue ${known.join(" and ")}` : `core ${core}`;
+}
+
 /** Describes a sender or a receiver: a line each for its place, its counts and its pacing. */
 function describe(stream) {
   if (!stream.enabled) return `Off, on ${stream.interfaces.join(" and ")}`;
 
-  const place = [stream.addresses.join(" and "), stream.port];
+  const place = [stream.addresses.join(" and "), stream.port, ...stream.threads.map(thread)];
   const counts = [
     bitRate(stream.bits_per_second),
     `${count(stream.packets_lost)} packets lost`,
     `${count(stream.frames_damaged + stream.frames_dropped)} frames damaged or dropped`,
   ];
-  const lines = [place.filter(Boolean).join(" · "), counts.join(" · ")];
+  const lines = [place.filter(Boolean).join(" · "), stream.fewer_cores, counts.join(" · ")];
   if (stream.frames_on_time !== null) {
     lines.push(`Pacing: ${count(stream.frames_on_time)} of ${count(stream.frames)} frames on time`);
   }

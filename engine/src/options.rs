@@ -124,6 +124,7 @@ impl Options {
             } else {
                 24
             },
+            order: None,
         };
         format.validate()?;
         Ok(Some(format))

@@ -18,6 +18,7 @@ pub const AUDIO: AudioFormat = AudioFormat {
     rate: 48_000,
     channels: 3,
     bits: 24,
+    order: None,
 };
 /// The samples in a packet.
 pub const PACKET_SAMPLES: i64 = 48;

@@ -78,6 +78,7 @@ pub fn whole_signal(
         rate: 48_000,
         channels,
         bits: 24,
+        order: None,
     };
     let transport = |kind| Transport {
         extensions: Some(extension::Map::usual()),

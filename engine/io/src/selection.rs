@@ -53,6 +53,11 @@ impl Selection {
             channels: self.channels.len(),
             ..whole
         };
+        let format = format.with_order(
+            whole
+                .order
+                .and_then(|order| order.of_selected(&self.channels)),
+        );
         if self.keeps_pairs() {
             format
         } else {

@@ -58,6 +58,8 @@ struct VideoSpec {
     colorimetry: String,
     range: String,
     layout: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pixel_aspect: Option<String>,
 }
 
 impl VideoSpec {
@@ -82,6 +84,7 @@ impl VideoSpec {
             colorimetry: format.colorimetry.to_string(),
             range: range.to_owned(),
             layout: video.layout.to_string(),
+            pixel_aspect: format.pixel_aspect.map(|aspect| aspect.to_string()),
         }
     }
 
@@ -105,7 +108,9 @@ impl VideoSpec {
                 depth: self.depth,
                 colorimetry: self.colorimetry.parse()?,
                 range: self.range.parse()?,
-            },
+                pixel_aspect: None,
+            }
+            .with_pixel_aspect(self.pixel_aspect.as_deref().map(str::parse).transpose()?),
             layout: self.layout.parse()?,
         };
 
@@ -120,6 +125,8 @@ struct AudioSpec {
     rate: u32,
     channels: usize,
     bits: u8,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    channel_order: Option<String>,
 }
 
 impl AudioSpec {
@@ -128,6 +135,7 @@ impl AudioSpec {
             rate: format.rate,
             channels: format.channels,
             bits: format.bits,
+            channel_order: format.order.map(|order| order.to_string()),
         }
     }
 
@@ -136,8 +144,11 @@ impl AudioSpec {
             rate: self.rate,
             channels: self.channels,
             bits: self.bits,
+            order: None,
         };
         format.validate()?;
-        Ok(format)
+
+        let order = self.channel_order.as_deref().map(str::parse).transpose()?;
+        Ok(format.with_order(order))
     }
 }

@@ -14,6 +14,7 @@ const AES3: AudioFormat = AudioFormat {
     rate: 48_000,
     channels: CHANNELS,
     bits: AudioFormat::AES3_BITS,
+    order: None,
 };
 const L24: AudioFormat = AudioFormat { bits: 24, ..AES3 };
 

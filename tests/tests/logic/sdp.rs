@@ -123,7 +123,7 @@ fn what_is_not_honoured_gets_one_warning_with_its_line() {
         ),
         ("SDR", "ST2115LOGS3", "line 9: TCS=ST2115LOGS3"),
         ("SDR", "SDR; RANGE=WIDE", "line 9: RANGE=WIDE"),
-        ("SDR", "SDR; PAR=12:11", "line 9: PAR=12:11"),
+        ("SDR", "SDR; PAR=12:0", "line 9: PAR=12:0"),
         ("SDR", "SDR; MAXUDP=9500", "up to 8960 bytes"),
         ("SDR", "SDR; TROFF=-5", "line 9: TROFF=-5"),
         ("SDR", "SDR; interlase", "and ignores: \"interlase\""),

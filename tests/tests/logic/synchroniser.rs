@@ -8,6 +8,7 @@ const STEREO: AudioFormat = AudioFormat {
     rate: 48_000,
     channels: 2,
     bits: 24,
+    order: None,
 };
 const LEAD: TimeSpan = TimeSpan::from_millis(1);
 const PEAK: f64 = 1e9;

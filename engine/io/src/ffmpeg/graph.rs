@@ -29,12 +29,15 @@ pub struct Target {
 impl Target {
     /// The format that comes out when `input` goes in.
     pub fn applied_to(&self, input: VideoFormat) -> VideoFormat {
+        let raster = self.raster.unwrap_or(input);
+        let keeps_size = raster.width == input.width && raster.height == input.height;
         VideoFormat {
+            pixel_aspect: if keeps_size { input.pixel_aspect } else { None },
             sampling: self.sampling.unwrap_or(input.sampling),
             depth: self.depth.unwrap_or(input.depth),
             colorimetry: self.colorimetry.unwrap_or(input.colorimetry),
             range: self.range.unwrap_or(input.range),
-            ..self.raster.unwrap_or(input)
+            ..raster
         }
     }
 }

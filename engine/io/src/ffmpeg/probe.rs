@@ -118,6 +118,7 @@ impl Report {
             },
             channels: channels.clamp(self.audio_streams(), MAX_CHANNELS),
             bits: 24,
+            order: None,
         })
     }
 

@@ -141,6 +141,7 @@ fn parse_fmt(chunk: &[u8]) -> Result<Coding> {
         rate,
         channels,
         bits: if bits <= 16 { 16 } else { 24 },
+        order: None,
     };
     format.validate()?;
     Ok(Coding {
@@ -208,6 +209,7 @@ mod tests {
             rate: 48_000,
             channels: 16,
             bits: 24,
+            order: None,
         };
         for (size, tag) in [(48 << 20, b"RIFF"), (48 << 30, b"RF64")] {
             let bytes = encode(&format, Some(size));

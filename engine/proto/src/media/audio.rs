@@ -1,6 +1,7 @@
 //! Audio, as PCM or as AES3: its format, and one frame's samples.
 
 use super::aes3;
+use super::channel_order::ChannelOrder;
 use super::pool::Pool;
 use super::rate::Rate;
 use crate::{Result, refuse};
@@ -18,6 +19,9 @@ pub struct AudioFormat {
     pub channels: usize,
     /// The bits in a sample: 16 or 24 for PCM, or [`AudioFormat::AES3_BITS`].
     pub bits: u8,
+    /// What the channels are for. With none, one is mono, two are stereo, and more are undefined.
+    /// Set it with [`AudioFormat::with_order`].
+    pub order: Option<ChannelOrder>,
 }
 
 impl AudioFormat {
@@ -30,6 +34,7 @@ impl AudioFormat {
             rate,
             channels,
             bits,
+            ..
         } = *self;
 
         if ![44_100, 48_000, 96_000].contains(&rate) {
@@ -69,7 +74,23 @@ impl AudioFormat {
     pub fn as_pcm(self) -> Self {
         Self {
             bits: self.bits.min(24),
+            order: self.order.map(ChannelOrder::without_aes3),
             ..self
+        }
+    }
+
+    /// The same audio with this order. One that says nothing new, or that needs more channels than
+    /// there are, is left out, so that formats which mean the same are equal.
+    #[must_use]
+    pub fn with_order(self, order: Option<ChannelOrder>) -> Self {
+        let order = order.filter(|order| {
+            order.channels() <= self.channels && !order.is_usual_for(self.channels)
+        });
+        let format = Self { order, ..self };
+        if self.is_pcm() {
+            format.as_pcm()
+        } else {
+            format
         }
     }
 

@@ -2,8 +2,10 @@
 
 pub mod aes3;
 mod ancillary;
+mod aspect;
 mod audio;
 mod buffer;
+mod channel_order;
 mod colour;
 mod data_bursts;
 mod format_name;
@@ -18,8 +20,10 @@ mod timecode;
 mod video;
 
 pub use ancillary::{AncPacket, Ancillary, Field, MAX_ANC_PACKETS, TimecodeKind};
+pub use aspect::PixelAspect;
 pub use audio::{AudioBlock, AudioFormat, MAX_CHANNELS};
 pub use buffer::{Allocator, Buffer, Lendable, PageKind};
+pub use channel_order::{ChannelGroup, ChannelOrder};
 pub use colour::{Colorimetry, LumaWeights, Range};
 pub use data_bursts::DataDetector;
 pub use frame::{Frame, GrainDuration, Identity, Picture, Signal, VideoSignal};

@@ -1,5 +1,6 @@
 //! The description of a picture: raster, rate, sampling and colour.
 
+use super::aspect::PixelAspect;
 use super::colour::{Colorimetry, Range};
 use super::rate::Rate;
 use super::sampling::{PixelGroup, SampleFormat, Sampling};
@@ -68,6 +69,9 @@ pub struct VideoFormat {
     pub colorimetry: Colorimetry,
     /// The codes that its samples use.
     pub range: Range,
+    /// The shape of its pixels, if that is stated. Read it with [`VideoFormat::pixel_shape`], and
+    /// set it with [`VideoFormat::with_pixel_aspect`].
+    pub pixel_aspect: Option<PixelAspect>,
 }
 
 impl VideoFormat {
@@ -90,6 +94,7 @@ impl VideoFormat {
             depth: 10,
             colorimetry,
             range: Range::Narrow,
+            pixel_aspect: None,
         }
     }
 
@@ -132,6 +137,36 @@ impl VideoFormat {
             refuse!("the picture has one row, and two fields need at least two");
         }
         Ok(())
+    }
+
+    /// Whether it has one of the rasters of SD television, whose pixels are not square.
+    pub fn is_sd_raster(&self) -> bool {
+        matches!(self.width, 704 | 720) && matches!(self.height, 480 | NTSC_ROWS | 576)
+    }
+
+    /// The shape of its pixels. If none is stated they are square, except that SD is a 4:3 picture.
+    pub fn pixel_shape(&self) -> PixelAspect {
+        let mut usual = None;
+        if self.is_sd_raster() {
+            usual = PixelAspect::new(4 * u64::from(self.height), 3 * u64::from(self.width));
+        }
+        self.pixel_aspect.or(usual).unwrap_or(PixelAspect::SQUARE)
+    }
+
+    /// The same format with pixels of this shape. Square ones are stated only in SD, so that formats
+    /// which mean the same are equal.
+    #[must_use]
+    pub fn with_pixel_aspect(self, aspect: Option<PixelAspect>) -> Self {
+        let goes_without_saying = aspect == Some(PixelAspect::SQUARE) && !self.is_sd_raster();
+        Self {
+            pixel_aspect: if goes_without_saying { None } else { aspect },
+            ..self
+        }
+    }
+
+    /// The whole picture's width over its height, as it is shown.
+    pub fn display_aspect(&self) -> f64 {
+        f64::from(self.width) * self.pixel_shape().as_f64() / f64::from(self.height)
     }
 
     /// The sampling and the depth together.

@@ -269,6 +269,7 @@ fn audio_format(spec: &ReceiveSpec, guess: AudioFormat, place: &str) -> Result<A
             .channel_count()
             .unwrap_or(block / usize::from(bits / 8)),
         bits,
+        order: None,
     };
     if format.block_bytes() != block {
         refuse!(

@@ -162,6 +162,7 @@ fn card_signal(spec: &SourceSpec, named: VideoFormat) -> Result<Signal> {
         rate: 48_000,
         channels: spec.essences.channel_count().unwrap_or(16),
         bits: spec.essences.audio_bits.unwrap_or(24),
+        order: None,
     };
     Ok(Signal {
         audio: Some(audio),

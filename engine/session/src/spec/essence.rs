@@ -32,6 +32,7 @@ impl EssenceSpec {
         rate: 48_000,
         channels: 2,
         bits: 24,
+        order: None,
     };
 
     /// The `channels` setting, as a count.
@@ -45,6 +46,7 @@ impl EssenceSpec {
             rate: self.audio_rate.unwrap_or(base.rate),
             channels: self.channel_count().unwrap_or(base.channels),
             bits: self.audio_bits.unwrap_or(base.bits),
+            ..base
         }
     }
 

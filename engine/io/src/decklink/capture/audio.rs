@@ -33,6 +33,7 @@ impl AudioSetup {
             rate: SAMPLE_RATE,
             channels,
             bits: options.audio_bits.unwrap_or(USUAL_AUDIO_BITS),
+            order: None,
         };
         format.require_pcm()?;
         format.validate()?;

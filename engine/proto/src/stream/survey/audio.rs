@@ -130,6 +130,7 @@ impl AudioSurvey {
             rate: self.sample_rate(shape.samples)?,
             channels: shape.block_bytes / sample_bytes,
             bits: 8 * sample_bytes as u8,
+            order: None,
         };
 
         if self.agreeing <= AGREEMENT_RATIO * self.disagreeing || format.validate().is_err() {

@@ -1,6 +1,6 @@
 //! What a flow's packets hold: video, audio or ancillary data.
 
-use crate::media::{AudioFormat, MAX_CHANNELS, Rate, TimeSpan, VideoFormat, squeeze};
+use crate::media::{AudioFormat, ChannelGroup, Rate, TimeSpan, VideoFormat};
 use crate::wire::rtp;
 use crate::wire::udp::{STANDARD_UDP, UDP_HEADER};
 use crate::{Result, refuse};
@@ -143,7 +143,7 @@ impl Audio {
         Self {
             format,
             packet_samples,
-            channel_order: None,
+            channel_order: format.order.map(|order| order.to_string()),
         }
     }
 
@@ -193,16 +193,16 @@ impl Audio {
         let mut names = Vec::new();
         let mut covered = 0;
         for word in list.split(',') {
-            let group = ChannelGroup::parse(word)?;
-            if group.name == "AES3" && self.format.is_pcm() {
+            let group: ChannelGroup = word.parse()?;
+            if group == ChannelGroup::AES3 && self.format.is_pcm() {
                 refuse!(
                     "the channel group AES3 is for ST 2110-31, and the sound is {}; add \
                      `audio_encoding = aes3`, or choose another group",
                     self.format
                 );
             }
-            names.push(group.name);
-            covered += group.channels;
+            names.push(group.to_string());
+            covered += group.channels();
         }
 
         if covered > self.format.channels {
@@ -213,51 +213,6 @@ impl Audio {
         }
         self.channel_order = Some(names.join(","));
         Ok(())
-    }
-}
-
-/// One symbol of a channel order (ST 2110-30, table 1, to which ST 2110-31 adds `AES3`).
-struct ChannelGroup {
-    /// As the standard spells it.
-    name: String,
-    channels: usize,
-}
-
-impl ChannelGroup {
-    const DEFINED: [(&str, usize); 9] = [
-        ("M", 1),
-        ("DM", 2),
-        ("ST", 2),
-        ("LtRt", 2),
-        ("51", 6),
-        ("71", 8),
-        ("222", 24),
-        ("SGRP", 4),
-        ("AES3", 2),
-    ];
-
-    fn parse(word: &str) -> Result<Self> {
-        let word = squeeze(word);
-        for (name, channels) in Self::DEFINED {
-            if squeeze(name) == word {
-                return Ok(Self {
-                    name: name.to_owned(),
-                    channels,
-                });
-            }
-        }
-
-        // U01 to U64 stand for that many channels whose meaning is undefined.
-        match word.strip_prefix('u').map(str::parse) {
-            Some(Ok(channels @ 1..=MAX_CHANNELS)) => Ok(Self {
-                name: format!("U{channels:02}"),
-                channels,
-            }),
-            _ => refuse!(
-                "{word:?} is not a channel group; choose from M, DM, ST, LtRt, 51, 71, 222, SGRP, \
-                 AES3 and U01 to U64"
-            ),
-        }
     }
 }
 

@@ -137,8 +137,10 @@ fn video_format(parameters: &Parameters, rate: Rate) -> Result<VideoFormat> {
         (_, other) => other.parse().unwrap_or(format.colorimetry),
     };
 
+    let pixel_aspect = parameters.get("par").and_then(|ratio| ratio.parse().ok());
+
     format.validate()?;
-    Ok(format)
+    Ok(format.with_pixel_aspect(pixel_aspect))
 }
 
 /// Reads audio. `encoding` is such as `L24/48000/2`, and `packet_time` is the value of
@@ -164,6 +166,7 @@ pub(super) fn audio(
         rate,
         channels,
         bits,
+        order: None,
     };
     format.validate()?;
 
@@ -180,7 +183,7 @@ pub(super) fn audio(
         .and_then(|order| order.split(['(', ')']).nth(1));
 
     Ok(Audio {
-        format,
+        format: format.with_order(order.and_then(|order| order.parse().ok())),
         packet_samples: packet_samples.clamp(1, MAX_PACKET_SAMPLES),
         channel_order: order.map(str::to_owned),
     })

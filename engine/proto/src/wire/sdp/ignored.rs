@@ -7,7 +7,7 @@ use super::essence::{Ancillary, Video};
 use super::format::Parameters;
 use super::syntax::{Attribute, Section};
 use super::warnings::Warnings;
-use crate::media::{Colorimetry, Range, squeeze};
+use crate::media::{Colorimetry, PixelAspect, Range, squeeze};
 
 /// The parameters that are read, or that say only how a stream is sent.
 const VIDEO_PARAMETERS: &str = "sampling depth width height exactframerate colorimetry tcs range \
@@ -240,16 +240,11 @@ impl FormatLine<'_> {
     }
 
     fn check_video(&mut self, video: &Video) {
-        let is_square = self
+        let is_ratio = self
             .parameters
             .get("PAR")
-            .and_then(|ratio| ratio.split_once(':'))
-            .is_some_and(|(width, height)| width.trim() == height.trim());
-        self.check(
-            "PAR",
-            "frames do not carry the shape of their pixels",
-            |_| is_square,
-        );
+            .is_some_and(|ratio| ratio.parse::<PixelAspect>().is_ok());
+        self.check("PAR", "it must be a ratio such as 12:11", |_| is_ratio);
 
         for name in ["interlace", "interlaced", "segmented"] {
             self.check(name, "it is read as if it had no value", |word| {

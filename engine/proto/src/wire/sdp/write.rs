@@ -176,6 +176,9 @@ fn video_parameters(video: &Video) -> String {
     if format.range == Range::Full {
         items.push("RANGE=FULL".to_owned());
     }
+    if let Some(aspect) = format.pixel_aspect {
+        items.push(format!("PAR={aspect}"));
+    }
     if video.max_udp > STANDARD_UDP {
         items.push(format!("MAXUDP={}", video.max_udp));
     }

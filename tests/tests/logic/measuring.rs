@@ -195,7 +195,7 @@ fn a_link_test_measures_them_back_too_and_hides_no_stall() {
         let mut arrivals = Arrivals::default();
         let mut counter = Arrivals::counter();
         packets.iter().for_each(|(packet, time)| {
-            arrivals.packet(&mut counter, packet, TimeSpan::ZERO, *time)
+            arrivals.packet(&mut counter, packet, TimeSpan::ZERO, *time);
         });
         arrivals
     };

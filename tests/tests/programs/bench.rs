@@ -96,9 +96,16 @@ fn without_root_it_uses_loopback_and_compares_with_a_saved_run() {
             "saved.json",
             format!("\u{feff}{saved:#}").replace('\n', "\r\n"),
         );
-        lab.start(&format!("{bench} --baseline saved.json"))
-            .finish()
-            .assert_fails(code, says);
+        let run = lab
+            .start(&format!("{bench} --baseline saved.json"))
+            .finish();
+
+        // A sender that the host holds up proves nothing, and says so.
+        if code == 0 && run.stdout.contains("the sender held only") {
+            run.assert_fails(3, "NOT JUDGED");
+        } else {
+            run.assert_fails(code, says);
+        }
     }
     lab.start(&format!("{bench} --sizes 512 --baseline saved.json"))
         .finish()

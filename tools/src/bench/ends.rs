@@ -6,10 +6,10 @@ use grainline_net::port::{Incoming, Network, Outgoing, PortInfo, Routing, Subscr
 use grainline_net::runtime::{
     ArrivingFlow, LeavingFlow, ReceivingCore, SendingCore, TrialReceiver, TrialSender,
 };
-use grainline_proto::Result;
 use grainline_proto::wire::EXTENDED_UDP;
 use grainline_proto::wire::sdp::Transport;
 use grainline_proto::wire::udp::{IP_HEADER, UDP_HEADER};
+use grainline_proto::{Result, fail};
 use serde::{Deserialize, Serialize};
 use std::net::{Ipv4Addr, SocketAddrV4};
 
@@ -93,6 +93,14 @@ fn largest_udp(link: Option<&Link>) -> usize {
             .saturating_sub(IP_HEADER)
             .clamp(MIN_UDP, EXTENDED_UDP),
         None => EXTENDED_UDP,
+    }
+}
+
+/// Returns the name of the interface that has this address of ours.
+pub fn interface_of(address: Ipv4Addr) -> Result<String> {
+    match Link::receiving(SocketAddrV4::new(address, UDP_PORT), &[])? {
+        Some(link) => Ok(link.name),
+        None => fail!("no interface has the address {address}"),
     }
 }
 
@@ -223,7 +231,10 @@ pub fn open_receiver(
     network: &Network,
     allowance: Allowance,
 ) -> Result<Opened<TrialReceiver>> {
-    let link = Link::receiving(addresses[0], &[])?;
+    let link = match network.interfaces.first() {
+        Some(name) if addresses[0].ip().is_multicast() => Some(Link::usable(name)?),
+        _ => Link::receiving(addresses[0], &[])?,
+    };
     let max_udp = largest_udp(link.as_ref());
     let placements = allowance.placements(Role::Receive, link.as_ref())?;
 

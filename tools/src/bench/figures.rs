@@ -1,66 +1,101 @@
 //! Every result under one flat name, for limits, saved runs and JSON.
 
 use super::ethernet::JUMBO_FRAME;
-use super::measures::{Measure, PERCENTILES, Percentile};
+use super::measures::{Histograms, Measure, PERCENTILES};
 use super::options::{Options, Test};
+use super::outcome::Leg;
 use super::results::Results;
-use super::timing::Timing;
-use grainline_proto::media::TimeSpan;
+use super::search::Ceiling;
+use super::setup::Setup;
+use super::spread::Direction;
+use super::timing::{Course, Timing};
 use grainline_proto::wire::sdp::Video;
 
-const LONGEST_STALL: &str = "longest_stall_us";
+/// The name of the host's longest stall.
+pub const LONGEST_STALL: &str = "longest_stall_us";
+/// What the names of the return direction's times start with.
+pub const RETURN_PREFIX: &str = "return_";
+const CORRUPTED: &str = "packets_corrupted";
+/// If more than one packet in this many arrives before it was due, the clocks differ.
+const EARLY_DIVISOR: u64 = 100;
 
 /// One number that a run found.
+#[derive(Default)]
 pub struct Figure {
     /// Its name, such as `latency_us.p99` or `streams.1080p60`.
     pub name: String,
     /// Its value, in the unit that the name gives.
     pub value: f64,
-    /// How far apart its values in the parts of the run were. Only times have any.
-    pub noise: f64,
+    /// Its value in each part of the run that had packets. Only times have any.
+    pub parts: Vec<f64>,
+    /// Why it cannot pass a check, if it cannot.
+    pub doubt: Option<String>,
+    /// What else a reader of the value must know.
+    pub remark: Option<String>,
 }
 
 impl Figure {
-    fn new(name: impl Into<String>, value: f64) -> Self {
+    /// Makes a figure with only a value.
+    pub fn new(name: impl Into<String>, value: f64) -> Self {
         Self {
             name: name.into(),
             value,
-            noise: 0.0,
+            ..Self::default()
+        }
+    }
+
+    /// Makes the figure of a search.
+    fn searched(name: String, value: f64, ceiling: &Ceiling) -> Self {
+        let mut figure = Self::new(name, value);
+        if ceiling.is_silent {
+            figure.doubt = Some("no packet arrived".to_owned());
+        } else if !ceiling.party.is_the_link() {
+            figure.remark = Some(format!("limited by {}", ceiling.party.name()));
+        }
+        figure
+    }
+
+    /// Returns how far apart its values in the parts of the run were.
+    pub fn noise(&self) -> f64 {
+        let parts = self.parts.iter().copied();
+        let spread = parts.clone().reduce(f64::max).zip(parts.reduce(f64::min));
+        spread.map_or(0.0, |(most, least)| ((most - least) * 1e3).round() / 1e3)
+    }
+
+    /// Says what its value is.
+    pub fn in_words(&self) -> String {
+        match &self.remark {
+            Some(remark) => format!("it is {}, {remark}", self.value),
+            None => format!("it is {}", self.value),
         }
     }
 }
 
-/// A figure of the timing test that counts packets.
+/// A figure of the timing test that counts packets, in all directions together.
 struct PacketCount {
     name: &'static str,
-    read: fn(&Timing) -> u64,
+    read: fn(&Leg) -> u64,
+}
+
+const fn packet_count(name: &'static str, read: fn(&Leg) -> u64) -> PacketCount {
+    PacketCount { name, read }
 }
 
 const PACKET_COUNTS: [PacketCount; 6] = [
-    PacketCount {
-        name: "packets_lost",
-        read: |timing| timing.loss.total(),
-    },
-    PacketCount {
-        name: "lost_in_sender",
-        read: |timing| timing.loss.sender,
-    },
-    PacketCount {
-        name: "lost_on_link",
-        read: |timing| timing.loss.link,
-    },
-    PacketCount {
-        name: "lost_in_receiver",
-        read: |timing| timing.loss.receiver,
-    },
-    PacketCount {
-        name: "packets_reordered",
-        read: |timing| timing.count.reordered,
-    },
-    PacketCount {
-        name: "packets_duplicate",
-        read: |timing| timing.count.duplicate,
-    },
+    packet_count("packets_lost", |leg| leg.loss.total()),
+    packet_count("lost_in_sender", |leg| leg.loss.sender),
+    packet_count("lost_on_link", |leg| leg.loss.link),
+    packet_count("lost_in_receiver", |leg| leg.loss.receiver),
+    packet_count("packets_reordered", |leg| leg.arrivals.count.reordered),
+    packet_count("packets_duplicate", |leg| leg.arrivals.count.duplicate),
+];
+
+/// These are measured only when packets go both ways.
+const DIRECTED_COUNTS: [PacketCount; 2] = [
+    packet_count("lost_outward", |leg| {
+        leg.loss.total().saturating_sub(leg.lost_returning)
+    }),
+    packet_count("lost_returning", |leg| leg.lost_returning),
 ];
 
 /// Lists the names of the figures that a run with these options may have.
@@ -78,12 +113,21 @@ pub fn names(options: &Options, videos: &[Video]) -> Vec<String> {
             names.push(format!("streams.{}", video.format.name()));
         }
     }
+    if options.runs(Test::Burst) {
+        let sizes = options.frame_sizes(JUMBO_FRAME).into_iter();
+        names.extend(sizes.map(|size| format!("burst_frames.{size}")));
+    }
     if options.runs(Test::Timing) {
         for measure in Measure::ALL {
-            names.extend(PERCENTILES.map(|percentile| measure.figure_name(percentile)));
+            let times = PERCENTILES.map(|percentile| measure.figure_name(percentile));
+            if options.both_ways {
+                names.extend(times.iter().map(|name| format!("{RETURN_PREFIX}{name}")));
+            }
+            names.extend(times);
         }
         names.extend(PACKET_COUNTS.map(|count| count.name.to_owned()));
-        names.push(LONGEST_STALL.to_owned());
+        names.extend(DIRECTED_COUNTS.map(|count| count.name.to_owned()));
+        names.extend([CORRUPTED, LONGEST_STALL].map(str::to_owned));
     }
     names
 }
@@ -96,45 +140,97 @@ pub fn of(results: &Results) -> Vec<Figure> {
         let size = found.frame_bytes;
         let gigabits = (found.gigabits() * 1e4).round() / 1e4;
         let packets = found.packets_per_second.round();
-        figures.push(Figure::new(format!("throughput_gbps.{size}"), gigabits));
-        figures.push(Figure::new(format!("throughput_pps.{size}"), packets));
+        for (group, value) in [("throughput_gbps", gigabits), ("throughput_pps", packets)] {
+            figures.push(Figure::searched(
+                format!("{group}.{size}"),
+                value,
+                &found.ceiling,
+            ));
+        }
     }
     for found in &results.streams {
         let name = format!("streams.{}", found.format.name());
-        figures.push(Figure::new(name, found.streams as f64));
+        figures.push(Figure::searched(name, found.streams as f64, &found.ceiling));
+    }
+    for found in &results.bursts {
+        let name = format!("burst_frames.{}", found.frame_bytes);
+        figures.push(Figure::searched(name, found.frames as f64, &found.ceiling));
     }
     if let Some(timing) = &results.timing {
-        figures.extend(of_timing(timing));
+        figures.extend(of_timing(timing, &results.setup));
     }
     figures
 }
 
-fn of_timing(timing: &Timing) -> Vec<Figure> {
+fn of_timing(timing: &Timing, setup: &Setup) -> Vec<Figure> {
     let mut figures = Vec::new();
-
-    for measure in timing.histograms.measured() {
-        for percentile in PERCENTILES {
-            let value = timing.histograms.of(measure).at(percentile.rank);
-            figures.push(Figure {
-                name: measure.figure_name(percentile),
-                value: value.as_micros_f64(),
-                noise: noise(timing, measure, percentile).as_micros_f64(),
-            });
-        }
+    for course in &timing.courses {
+        figures.extend(times(course, setup));
     }
 
-    for count in PACKET_COUNTS {
-        figures.push(Figure::new(count.name, (count.read)(timing) as f64));
+    let total = |count: &PacketCount| Figure::new(count.name, timing.total(count.read) as f64);
+    figures.extend(PACKET_COUNTS.iter().map(total));
+    if setup.round_trip || setup.return_ends.is_some() {
+        figures.extend(DIRECTED_COUNTS.iter().map(total));
     }
-    if let Some(longest) = timing.stalls.iter().map(|stalls| stalls.longest).max() {
+    if setup.is_checked {
+        figures.push(total(&packet_count(CORRUPTED, |leg| {
+            leg.arrivals.corrupted
+        })));
+    }
+
+    // What holds under a lighter load, or of no packets, says nothing of this load.
+    let is_silent = |course: &Course| course.leg.arrivals.count.packets == 0;
+    let doubt = if timing.courses.iter().any(is_silent) {
+        Some("no packet arrived".to_owned())
+    } else {
+        timing.shortfall()
+    };
+    for figure in &mut figures {
+        figure.doubt = figure.doubt.take().or_else(|| doubt.clone());
+    }
+
+    if let Some(longest) = timing.longest_stall() {
         figures.push(Figure::new(LONGEST_STALL, longest.as_micros_f64()));
     }
     figures
 }
 
-/// Returns the spread of one percentile over the parts of the run.
-fn noise(timing: &Timing, measure: Measure, percentile: Percentile) -> TimeSpan {
-    let parts = timing.parts.iter();
-    let values = parts.map(|part| part.histograms.of(measure).at(percentile.rank));
-    values.clone().max().unwrap_or_default() - values.min().unwrap_or_default()
+/// Says why times that run from one end to the other cannot be believed, if they cannot.
+pub fn doubt_of_clocks(course: &Course, setup: &Setup) -> Option<&'static str> {
+    let arrivals = &course.leg.arrivals;
+    if arrivals.meter.early > arrivals.count.packets / EARLY_DIVISOR {
+        Some("packets seem to arrive before they were due, so the two clocks differ")
+    } else if !setup.trusts_clocks {
+        Some("the two clocks are not known to agree")
+    } else {
+        None
+    }
+}
+
+fn times(course: &Course, setup: &Setup) -> Vec<Figure> {
+    let prefix = match course.leg.direction {
+        Direction::Outward => "",
+        Direction::Return => RETURN_PREFIX,
+    };
+
+    let mut figures = Vec::new();
+    for measure in course.histograms.measured() {
+        let doubt = doubt_of_clocks(course, setup).filter(|_| measure.spans_clocks());
+        for percentile in PERCENTILES {
+            let value = |part: &Histograms| part.of(measure).at(percentile.rank).as_micros_f64();
+            let parts = course
+                .parts
+                .iter()
+                .filter(|part| !part.of(measure).is_empty());
+            figures.push(Figure {
+                name: format!("{prefix}{}", measure.figure_name(percentile)),
+                value: value(&course.histograms),
+                parts: parts.map(value).collect(),
+                doubt: doubt.map(str::to_owned),
+                remark: None,
+            });
+        }
+    }
+    figures
 }

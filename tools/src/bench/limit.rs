@@ -1,23 +1,13 @@
 //! Limits that figures must keep to, such as `latency_us.p99<=200`.
 
+use super::check::{Check, Outcome};
+use super::figures::Figure;
 use grainline_proto::media::VideoFormat;
 use grainline_proto::{Error, Result, refuse};
-use serde::Serialize;
 use std::str::FromStr;
 
 /// The ways to write a relation. Those of two characters come first, since they hold the others.
 const RELATIONS: [&str; 6] = ["<=", ">=", "==", "<", ">", "="];
-
-/// The outcome of judging one figure.
-#[derive(Serialize)]
-pub struct Check {
-    /// What was asked of the figure.
-    pub name: String,
-    /// Whether the figure did as was asked.
-    pub passed: bool,
-    /// What the figure was, in words.
-    pub detail: String,
-}
 
 /// A bound on one figure.
 #[derive(Clone)]
@@ -92,16 +82,19 @@ impl Limit {
         )
     }
 
-    /// Judges the figure's value. One that could not be measured misses its limit.
-    pub fn judge(&self, measured: Option<f64>) -> Check {
-        Check {
-            name: format!("{} {} {}", self.figure, self.relation, self.value),
-            passed: measured.is_some_and(|measured| self.allows(measured)),
-            detail: match measured {
-                Some(measured) => format!("it is {measured}"),
-                None => "it was not measured".to_owned(),
-            },
-        }
+    /// Judges the figure. One that could not be measured does not pass.
+    pub fn judge(&self, figure: Option<&Figure>) -> Check {
+        let name = format!("{} {} {}", self.figure, self.relation, self.value);
+        let Some(figure) = figure else {
+            return Check::new(name, Outcome::NotJudged, "it was not measured");
+        };
+
+        let outcome = if self.allows(figure.value) {
+            Outcome::Passed
+        } else {
+            Outcome::Missed
+        };
+        Check::new(name, outcome, figure.in_words()).unless(figure.doubt.as_deref())
     }
 
     fn allows(&self, measured: f64) -> bool {

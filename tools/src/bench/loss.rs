@@ -1,8 +1,38 @@
 //! Where the packets of a trial were lost.
 
+use crate::units::count;
 use grainline_net::runtime::Offered;
 use serde::Serialize;
 use std::ops::AddAssign;
+
+/// Who sets a limit. The first is the one that matters most.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Party {
+    Link,
+    LineRate,
+    /// A round trip's delay grew after the reflector had the packets.
+    ReturnOrReflector,
+    Receiver,
+    Sender,
+}
+
+impl Party {
+    /// Returns its name in reports.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Link => "the link",
+            Self::LineRate => "the line rate",
+            Self::ReturnOrReflector => "the way back or the reflector",
+            Self::Receiver => "the receiver",
+            Self::Sender => "the sender",
+        }
+    }
+
+    /// Returns whether a limit that it sets is the link's. Any other is only a floor for that.
+    pub fn is_the_link(self) -> bool {
+        matches!(self, Self::Link | Self::LineRate)
+    }
+}
 
 /// Lost packets, by where they were lost.
 #[derive(Clone, Copy, Default, Serialize)]
@@ -36,17 +66,27 @@ impl Loss {
         self.sender + self.link + self.receiver
     }
 
+    /// Says how many were lost in each place.
+    pub fn in_words(self) -> String {
+        format!(
+            "{} in the sender, {} on the link, {} in the receiver",
+            count(self.sender),
+            count(self.link),
+            count(self.receiver)
+        )
+    }
+
     /// Names the place to blame, if anything was lost.
     ///
     /// What a sender did not send says nothing against the link. So the sender is blamed only when
     /// all that it did send has arrived.
-    pub fn place(self) -> Option<&'static str> {
+    pub fn party(self) -> Option<Party> {
         if self.link > self.receiver {
-            Some("the link")
+            Some(Party::Link)
         } else if self.receiver > 0 {
-            Some("the receiver")
+            Some(Party::Receiver)
         } else if self.sender > 0 {
-            Some("the sender")
+            Some(Party::Sender)
         } else {
             None
         }

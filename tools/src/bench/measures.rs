@@ -90,6 +90,11 @@ impl Measure {
         }
     }
 
+    /// Returns whether it needs the clocks of the two ends to agree.
+    pub fn spans_clocks(self) -> bool {
+        matches!(self, Self::Latency | Self::FrameLatency | Self::Transit)
+    }
+
     /// Returns what the names of its figures start with, such as `latency_us.`.
     pub fn figure_prefix(self) -> String {
         format!("{}_us.", self.key())
@@ -131,16 +136,5 @@ impl Histograms {
     pub fn measured(&self) -> impl Iterator<Item = Measure> {
         let all = Measure::ALL.into_iter();
         all.filter(|&measure| !self.of(measure).is_empty())
-    }
-
-    /// Adds all of another's values.
-    pub fn add(&mut self, other: &Self) {
-        self.latency.add(&other.latency);
-        self.frame_latency.add(&other.frame_latency);
-        self.transit.add(&other.transit);
-        self.schedule_error.add(&other.schedule_error);
-        self.delay_variation.add(&other.delay_variation);
-        self.jitter.add(&other.jitter);
-        self.gap.add(&other.gap);
     }
 }

@@ -2,26 +2,54 @@
 
 use super::ethernet::{JUMBO_FRAME, STANDARD_FRAME};
 use super::limit::Limit;
+use super::spread::MAX_FLOWS;
 use crate::args::{self, NetworkOptions, PacketOptions};
 use clap::ValueEnum;
-use grainline_proto::Result;
 use grainline_proto::media::{Sampling, TimeSpan, VideoFormat};
 use grainline_proto::wire::sdp::Video;
+use grainline_proto::{Result, refuse};
 use grainline_session::spec::parse_address;
-use std::net::SocketAddrV4;
+use std::net::{Ipv4Addr, SocketAddrV4};
 use std::path::PathBuf;
 
 /// The Ethernet frame sizes that are tried unless others are named.
 const USUAL_SIZES: [usize; 4] = [64, 512, STANDARD_FRAME, JUMBO_FRAME];
 
+/// The interval of a soak, unless another is given.
+const SOAK_INTERVAL: TimeSpan = TimeSpan::from_secs(1);
+const SHORTEST_PRINTED_INTERVAL: TimeSpan = TimeSpan::from_millis(100);
+
+fn interval(text: &str) -> Result<TimeSpan> {
+    let interval = args::seconds(text)?;
+    if interval < SHORTEST_PRINTED_INTERVAL {
+        refuse!("it must be at least 0.1 seconds");
+    }
+    Ok(interval)
+}
+
+fn group(text: &str) -> Result<Ipv4Addr> {
+    match text.parse() {
+        Ok(address) if Ipv4Addr::is_multicast(&address) => Ok(address),
+        _ => refuse!("it must be a multicast address with no port, such as 239.1.1.1"),
+    }
+}
+
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum Test {
+    /// Whether packets cross in each direction, and by multicast
+    Reach,
     /// The highest rate with no loss, at each packet size
     Throughput,
     /// The most streams with no loss, of each format
     Streams,
     /// Latency and jitter under a steady load
     Timing,
+    /// Loss against load, at each packet size
+    Curve,
+    /// The longest burst with no loss, at each packet size
+    Burst,
+    /// Timing with a line for each interval and each loss, which fails if any packet is lost
+    Soak,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -56,7 +84,8 @@ pub struct Options {
     )]
     pub(super) latency: Latency,
 
-    /// The tests to run [default: all]
+    /// The tests to run [default: throughput, streams and timing, and reach with --to or
+    /// --iface]
     #[arg(
         long,
         value_enum,
@@ -97,7 +126,7 @@ pub struct Options {
     #[arg(long, value_name = "SECONDS", default_value = "0.5", value_parser = args::seconds)]
     pub(super) trial: TimeSpan,
 
-    /// How long timing is measured
+    /// How long timing is measured, or a soak lasts
     #[arg(long, value_name = "N", default_value = "5", value_parser = args::seconds)]
     pub(super) seconds: TimeSpan,
 
@@ -120,12 +149,38 @@ pub struct Options {
     )]
     pub(super) rate: Option<u32>,
 
+    /// Print a line this often while timing is measured [default: 1 in a soak]
+    #[arg(long, value_name = "SECONDS", value_parser = interval)]
+    pub(super) interval: Option<TimeSpan>,
+
+    /// Send to this multicast group, which the far end joins
+    #[arg(long, value_name = "GROUP", value_parser = group, help_heading = "Traffic")]
+    pub(super) multicast: Option<Ipv4Addr>,
+
+    /// Have the far end send the same load back at the same time
+    #[arg(long, help_heading = "Traffic")]
+    pub(super) both_ways: bool,
+
+    /// Divide the load among this many flows, on UDP ports that follow the first [default: as the
+    /// cores need]
+    #[arg(
+        long,
+        value_name = "N",
+        value_parser = clap::value_parser!(u16).range(1..=MAX_FLOWS as i64),
+        help_heading = "Traffic"
+    )]
+    pub(super) flows: Option<u16>,
+
+    /// Pack video from real pictures, and unpack it into pictures at the far end
+    #[arg(long, help_heading = "Traffic")]
+    pub(super) pixels: bool,
+
     /// Exit with 3 unless a figure keeps to this, such as 'latency_us.p99<=200' or
     /// 'streams.1080p60>=2'. May be repeated
     #[arg(long, value_name = "RULE", help_heading = "Gate")]
     pub(super) limit: Vec<Limit>,
 
-    /// Exit with 3 if a figure is worse than in this saved --json run, beyond the noise of both
+    /// Exit with 3 if a figure is worse than in this saved --json run, beyond that run's noise
     #[arg(long, value_name = "FILE", help_heading = "Gate")]
     pub(super) baseline: Option<PathBuf>,
 
@@ -161,7 +216,63 @@ pub struct Options {
 impl Options {
     /// Returns whether this test is to be run.
     pub(super) fn runs(&self, test: Test) -> bool {
-        self.only.is_empty() || self.only.contains(&test)
+        if self.only.is_empty() {
+            return match test {
+                Test::Throughput | Test::Streams | Test::Timing => true,
+                Test::Reach => self.names_a_link(),
+                Test::Curve | Test::Burst | Test::Soak => false,
+            };
+        }
+        self.only.contains(&test) || (test == Test::Timing && self.only.contains(&Test::Soak))
+    }
+
+    /// Returns whether the link is the user's, and not one that is to be made.
+    pub(super) fn names_a_link(&self) -> bool {
+        self.to.is_some() || !self.network.spec().iface.is_empty()
+    }
+
+    /// Returns how often a line is printed while timing is measured, if any is.
+    pub(super) fn printed_interval(&self) -> Option<TimeSpan> {
+        self.interval
+            .or(self.runs(Test::Soak).then_some(SOAK_INTERVAL))
+    }
+
+    /// Returns whether they ask for more than a far end of the first release can do.
+    pub(super) fn needs_new_far_end(&self) -> bool {
+        self.pixels
+            || self.printed_interval().is_some()
+            || self.flows.is_some_and(|flows| flows > 1)
+    }
+
+    /// Says how the traffic differs from the usual. A baseline must have the same.
+    pub(super) fn traffic(&self) -> String {
+        let mut ways = Vec::new();
+        ways.extend(self.multicast.map(|_| "multicast".to_owned()));
+        ways.extend(self.both_ways.then(|| "both ways".to_owned()));
+        ways.extend(self.flows.map(|flows| format!("{flows} flow(s)")));
+        ways.extend(self.pixels.then(|| "real pixels".to_owned()));
+        ways.join(", ")
+    }
+
+    /// Refuses options that would have no effect, or that contradict each other.
+    pub(super) fn check(&self) -> Result<()> {
+        let has_timing = self.runs(Test::Timing);
+        if self.hdr.is_some() && !has_timing {
+            refuse!("--hdr writes the histograms of the timing test; add timing to --only");
+        }
+        if self.interval.is_some() && !has_timing {
+            refuse!("--interval is for the timing test; add timing or soak to --only");
+        }
+        if self.pixels && !self.runs(Test::Streams) && (!has_timing || self.rate.is_some()) {
+            refuse!("--pixels needs video; add streams to --only, or run timing without --rate");
+        }
+        if self.both_ways && self.latency == Latency::RoundTrip {
+            refuse!(
+                "with --both-ways the far end sends a load of its own, and cannot reflect; leave \
+                 out --latency round-trip"
+            );
+        }
+        Ok(())
     }
 
     /// Returns each format as it would be sent, with the sampling and the depth applied.

@@ -1,13 +1,13 @@
 //! Files for other programs: JUnit XML, and HdrHistogram's log.
 
+use super::check::{Check, Outcome};
 use super::figures::Figure;
-use super::limit::Check;
 use super::measures::Measure;
 use super::timing::Timing;
 use crate::console::printable;
+use crate::report::Verdict;
 use grainline_io::replace_file;
 use grainline_net::host::clock;
-use grainline_proto::media::TaiTime;
 use grainline_proto::{Context, Result};
 use hdrhistogram::serialization::V2DeflateSerializer;
 use hdrhistogram::serialization::interval_log::{IntervalLogWriterBuilder, Tag};
@@ -19,18 +19,24 @@ use std::time::UNIX_EPOCH;
 const NANOS_PER_MILLI: f64 = 1e6;
 
 /// Writes one suite, with a test case for each check and a property for each figure.
-pub fn write_junit(path: &Path, checks: &[Check], figures: &[Figure]) -> Result<()> {
-    let text = junit_report(checks, figures)
+pub fn write_junit(
+    path: &Path,
+    checks: &[Check],
+    figures: &[Figure],
+    verdict: &Verdict,
+) -> Result<()> {
+    let text = junit_report(checks, figures, verdict)
         .to_string()
         .or_failed(format_args!("cannot write {}", path.display()))?;
     replace_file(path, &text)
 }
 
-fn junit_report(checks: &[Check], figures: &[Figure]) -> Report {
+fn junit_report(checks: &[Check], figures: &[Figure], verdict: &Verdict) -> Report {
     let mut suite = TestSuite::new("grainline bench");
     for figure in figures {
         suite.add_property(Property::new(&figure.name, figure.value.to_string()));
     }
+    suite.set_system_out(printable(&verdict.text));
     suite.add_test_cases(checks.iter().map(test_case));
 
     let mut report = Report::unnamed();
@@ -44,22 +50,29 @@ fn test_case(check: &Check) -> TestCase {
 
     // The detail may hold a file's name, and so any character.
     let detail = printable(&check.detail);
-    if check.passed {
-        case.set_system_out(detail);
-    } else {
-        case.status = TestCaseStatus::non_success(NonSuccessKind::Failure);
-        case.status.set_message(detail);
+    match check.outcome() {
+        Outcome::Passed => {
+            case.set_system_out(detail);
+        }
+        Outcome::Missed => {
+            case.status = TestCaseStatus::non_success(NonSuccessKind::Failure);
+            case.status.set_message(detail);
+        }
+        // A skipped case would read as a pass.
+        Outcome::NotJudged => {
+            case.status = TestCaseStatus::non_success(NonSuccessKind::Error);
+            case.status.set_message(format!("not judged: {detail}"));
+        }
     }
     case
 }
 
-/// Writes the histograms of the timing test, with each part of the run as an interval.
+/// Writes the histograms of the outward direction, with each part of the run as an interval.
 pub fn write_histograms(path: &Path, timing: &Timing) -> Result<()> {
     let doing = format!("cannot write {}", path.display());
-    let start = timing
-        .parts
-        .first()
-        .map_or(TaiTime::EPOCH, |part| part.start);
+    let course = timing.outward();
+    let start = course.leg.offered.start.unwrap_or(timing.start);
+    let part_length = course.leg.offered.elapsed / course.parts.len() as i64;
     let start_in_utc = UNIX_EPOCH + (start.since_epoch() - clock::tai_offset()).to_duration();
 
     let mut text = Vec::new();
@@ -74,7 +87,7 @@ pub fn write_histograms(path: &Path, timing: &Timing) -> Result<()> {
         .begin_log_with(&mut text, &mut serializer)
         .or_failed(&doing)?;
 
-    for part in &timing.parts {
+    for (index, part) in (0..).zip(&course.parts) {
         for measure in Measure::ALL {
             // Packet latency has no tag, so that tools show it unasked.
             let tag = match measure {
@@ -82,9 +95,9 @@ pub fn write_histograms(path: &Path, timing: &Timing) -> Result<()> {
                 _ => Tag::new(measure.key()),
             };
             log.write_histogram(
-                part.histograms.of(measure).histogram(),
-                (part.start - start).to_duration(),
-                part.duration.to_duration(),
+                part.of(measure).histogram(),
+                (part_length * index).to_duration(),
+                part_length.to_duration(),
                 tag,
             )
             .or_failed(&doing)?;
@@ -99,24 +112,21 @@ mod tests {
 
     #[test]
     fn the_junit_file_has_the_names_that_ci_jobs_read() {
-        let check = |name: &str, passed| Check {
-            name: name.to_owned(),
-            passed,
-            detail: "it is 7".to_owned(),
-        };
-        let figure = Figure {
-            name: "latency_us.p99".to_owned(),
-            value: 7.0,
-            noise: 0.0,
-        };
-        let report = junit_report(&[check("a < 9", true), check("b = 1", false)], &[figure]);
+        let checks = [
+            Check::new("a < 9", Outcome::Passed, "it is 7"),
+            Check::new("b = 1", Outcome::Missed, "it is 7"),
+            Check::new("c = 7", Outcome::NotJudged, "it is 7"),
+        ];
+        let verdict = Verdict::new(crate::report::Standing::Bad, "MISSED");
+        let report = junit_report(&checks, &[Figure::new("latency_us.p99", 7.0)], &verdict);
 
         let text = report.to_string().unwrap();
         for part in [
-            r#"<testsuite name="grainline bench" tests="2" skipped="0" errors="0" failures="1">"#,
+            r#"<testsuite name="grainline bench" tests="3" skipped="0" errors="1" failures="1">"#,
             r#"<property name="latency_us.p99" value="7"/>"#,
             r#"<testcase name="a &lt; 9" classname="grainline.bench">"#,
             r#"<system-out>it is 7</system-out>"#,
+            r#"<error message="not judged: it is 7"/>"#,
             r#"<failure message="it is 7"/>"#,
         ] {
             assert!(text.contains(part), "{part} in {text}");

@@ -1,140 +1,188 @@
 //! A run's results as a report, for the terminal and for the HTML page.
 
+use super::check::{Check, Outcome};
+use super::curve::Curve;
 use super::ends::End;
-use super::ethernet::gigabits;
-use super::limit::{Check, Limit};
-use super::loss::Loss;
-use super::measures::{Measure, PERCENTILES};
+use super::ethernet::{FRAMING, gigabits};
+use super::measures::PERCENTILES;
+use super::plots::{self, Overlay};
+use super::reach::{Delivery, Reach};
 use super::results::Results;
-use super::rig::{SENDING_CLOCK, Setup};
-use super::search::{Streams, Throughput};
-use super::timing::Timing;
-use crate::report::{Plot, Report, Section, Standing, Verdict};
+use super::search::{Burst, Ceiling, Streams, Throughput};
+use super::setup::{SENDING_CLOCK, Setup};
+use super::spread::Direction;
+use super::timeline::Timeline;
+use super::timing::{Course, Timing};
+use crate::console;
+use crate::report::{Report, Section, Standing, Verdict};
 use crate::units::{count, duration};
+use jiff::Timestamp;
 
-/// The plots are in microseconds, and the histograms in nanoseconds.
-const NANOS_PER_MICRO: f64 = 1e3;
-/// A limit is drawn no lower than this, since a logarithmic axis has no zero.
-const LOWEST_LIMIT: f64 = 1e-3;
+/// The losses that a report lists. JSON has more.
+const LISTED_LOSSES: usize = 20;
 
-/// Makes the report. `limits` are drawn on its plots.
-pub fn report(results: &Results, checks: &[Check], limits: &[Limit]) -> Report {
+/// Makes the report.
+pub fn report(results: &Results, checks: &[Check], verdict: Verdict, overlay: Overlay) -> Report {
     let mut sections = Vec::new();
     if !checks.is_empty() {
         sections.push(checks_section(checks));
     }
+    sections.extend(results.reach.as_ref().map(reach_section));
     if !results.throughput.is_empty() {
-        sections.push(throughput_section(&results.throughput));
+        sections.push(throughput_section(&results.throughput, overlay));
     }
     if !results.streams.is_empty() {
         sections.push(streams_section(&results.streams));
     }
+    if !results.curves.is_empty() {
+        sections.push(curves_section(&results.curves));
+    }
+    if !results.bursts.is_empty() {
+        sections.push(bursts_section(&results.bursts));
+    }
     if let Some(timing) = &results.timing {
-        sections.push(timing_section(timing, &results.setup, limits));
+        for course in &timing.courses {
+            sections.push(timing_section(timing, course, &results.setup, overlay));
+            sections.extend(flows_section(course));
+        }
         sections.push(host_section(timing));
     }
-    sections.push(setup_section(&results.setup));
+    sections.push(setup_section(results));
 
     Report {
         title: format!("Link test: {}", results.setup.link),
-        verdict: verdict(results, checks),
+        verdict,
         sections,
     }
 }
 
-/// Sums the run up: the first check that was missed, or else the headline of each test.
-fn verdict(results: &Results, checks: &[Check]) -> Verdict {
-    let missed: Vec<_> = checks.iter().filter(|check| !check.passed).collect();
-    if let Some(first) = missed.first() {
-        let text = format!(
-            "MISSED {} of {} checks, first {} ({}).",
-            missed.len(),
-            checks.len(),
-            first.name,
-            first.detail
-        );
-        return Verdict::new(Standing::Bad, text);
+/// Makes the report of a run that could not start.
+pub fn failure(cause: &str) -> Report {
+    Report {
+        title: "Link test".to_owned(),
+        verdict: Verdict::new(
+            Standing::Bad,
+            format!("FAILED, and nothing was measured: {cause}."),
+        ),
+        sections: vec![run_section(Timestamp::now(), &console::command_line())],
     }
-
-    let mut standing = Standing::Neutral;
-    let mut sentences = Vec::new();
-    if !checks.is_empty() {
-        standing = Standing::Good;
-        sentences.push("Every check passed.".to_owned());
-    }
-
-    if !results.streams.is_empty() {
-        let in_words = |found: &Streams| format!("{} × {}", found.streams, found.format.name());
-        let streams: Vec<_> = results.streams.iter().map(in_words).collect();
-        sentences.push(format!("The link carries {}.", streams.join(", or ")));
-    }
-
-    let rates = results.throughput.iter().map(Throughput::gigabits);
-    if let Some(best) = rates.reduce(f64::max) {
-        sentences.push(format!("It loses nothing up to {best:.2} Gb/s."));
-    }
-    if is_limited_by_sender(results) {
-        sentences.push("The sender, not the link, sets that limit.".to_owned());
-    }
-
-    if let Some(timing) = &results.timing {
-        sentences.push(timing_headline(timing, &results.setup));
-    }
-    Verdict::new(standing, sentences.join(" "))
 }
 
-/// Returns whether the searches lost packets in the sender, and nowhere else.
-fn is_limited_by_sender(results: &Results) -> bool {
-    let mut loss = Loss::default();
-    for found in &results.streams {
-        loss += found.loss;
-    }
-    for found in &results.throughput {
-        loss += found.loss;
-    }
-    loss.sender > 0 && loss.sender == loss.total()
+fn run_section(date: Timestamp, command: &str) -> Section {
+    let mut section = Section::new("Set-up");
+    section.fact("date", date.strftime("%Y-%m-%d %H:%M:%S UTC").to_string());
+    section.fact("command", command);
+    section
 }
 
-fn timing_headline(timing: &Timing, setup: &Setup) -> String {
-    let latency = &timing.histograms.latency;
-    if latency.is_empty() {
-        return "No packet arrived.".to_owned();
-    }
+fn reach_section(reach: &Reach) -> Section {
+    let in_words = |delivery: &Delivery| match delivery {
+        Delivery::Arrives => "arrives".to_owned(),
+        Delivery::NeverArrives => "NEVER ARRIVES".to_owned(),
+        Delivery::NotTested(reason) => format!("not tested: {reason}"),
+    };
 
-    format!(
-        "{} latency is {} at the median and {} at p99, with {} packets lost.",
-        if setup.round_trip {
-            "Round-trip"
-        } else {
-            "One-way"
-        },
-        duration(latency.at(50.0)),
-        duration(latency.at(99.0)),
-        count(timing.loss.total())
-    )
+    let mut section = Section::new("Reach");
+    section.fact("unicast, outward", in_words(&reach.outward));
+    section.fact("unicast, back", in_words(&reach.back));
+    section.fact(
+        &format!("multicast to {}", reach.group),
+        in_words(&reach.multicast),
+    );
+    section
 }
 
-fn loss_in_words(loss: Loss) -> String {
-    format!(
-        "{} in the sender, {} on the link, {} in the receiver",
-        count(loss.sender),
-        count(loss.link),
-        count(loss.receiver)
-    )
+/// Says what happened just above the figure of a search.
+fn above(ceiling: &Ceiling) -> String {
+    match ceiling.failure {
+        _ if ceiling.is_silent => "NO PACKET ARRIVED".to_owned(),
+        Some(failure) => failure.in_words(),
+        None => "not tried".to_owned(),
+    }
+}
+
+fn curves_section(curves: &[Curve]) -> Section {
+    let mut section = Section::new("Loss against load");
+    section.row([
+        "frame bytes",
+        "way",
+        "packets/s",
+        "Gb/s sent",
+        "lost",
+        "where",
+    ]);
+
+    for curve in curves {
+        for point in &curve.points {
+            let way = match point.direction {
+                Direction::Outward => "out",
+                Direction::Return => "back",
+            };
+            let mut place = point.loss.in_words();
+            if let Some(growth) = point.queue_growth {
+                place += &format!("; a queue grew by {}", duration(growth));
+            }
+            section.row([
+                curve.frame_bytes.to_string(),
+                way.to_owned(),
+                count(point.packets_per_second as u64),
+                format!(
+                    "{:.3}",
+                    gigabits(point.packets_per_second, curve.frame_bytes - FRAMING)
+                ),
+                format!("{:.2}%", point.percent_lost()),
+                place,
+            ]);
+        }
+    }
+    section.plots = vec![plots::loss_curves(curves)];
+    section
+}
+
+fn bursts_section(bursts: &[Burst]) -> Section {
+    let mut section = Section::new("Longest burst with no loss");
+    section.row([
+        "frame bytes",
+        "frames",
+        "sent at Gb/s",
+        "limited by",
+        "in a longer one",
+    ]);
+
+    for found in bursts {
+        section.row([
+            found.frame_bytes.to_string(),
+            count(found.frames),
+            format!(
+                "{:.2}",
+                gigabits(found.packets_per_second, found.frame_bytes - FRAMING)
+            ),
+            found.ceiling.party.name().to_owned(),
+            above(&found.ceiling),
+        ]);
+    }
+    section
 }
 
 fn checks_section(checks: &[Check]) -> Section {
     let mut section = Section::new("Checks");
     section.row(["check", "result", "figure"]);
 
+    // What did not pass comes first, since a baseline gives some twenty checks.
+    let mut checks: Vec<_> = checks.iter().collect();
+    checks.sort_by_key(|check| check.outcome() == Outcome::Passed);
     for check in checks {
-        let result = if check.passed { "passed" } else { "MISSED" };
+        let result = match check.outcome() {
+            Outcome::Passed => "passed",
+            Outcome::Missed => "MISSED",
+            Outcome::NotJudged => "NOT JUDGED",
+        };
         section.row([check.name.as_str(), result, &check.detail]);
     }
     section
 }
 
-fn throughput_section(throughput: &[Throughput]) -> Section {
+fn throughput_section(throughput: &[Throughput], overlay: Overlay) -> Section {
     let mut section = Section::new("Highest rate with no loss");
     section.row([
         "frame bytes",
@@ -142,6 +190,7 @@ fn throughput_section(throughput: &[Throughput]) -> Section {
         "Gb/s on the wire",
         "of the line",
         "limited by",
+        "just above",
     ]);
 
     for found in throughput {
@@ -152,11 +201,13 @@ fn throughput_section(throughput: &[Throughput]) -> Section {
         section.row([
             found.frame_bytes.to_string(),
             count(found.packets_per_second as u64),
-            format!("{:.2}", found.gigabits()),
+            format!("{:.3}", found.gigabits()),
             share_of_line,
-            found.limited_by().to_owned(),
+            found.ceiling.party.name().to_owned(),
+            above(&found.ceiling),
         ]);
     }
+    section.plots = vec![plots::throughput(throughput, overlay)];
     section
 }
 
@@ -167,115 +218,144 @@ fn streams_section(streams: &[Streams]) -> Section {
         "streams",
         "Gb/s each",
         "Gb/s flat out",
-        "packets lost with one more",
+        "limited by",
+        "with one more",
     ]);
 
     for found in streams {
-        let in_gigabits = |rate| format!("{:.2}", gigabits(rate, found.one.bytes));
-        let with_one_more = match found.loss.total() {
-            0 => "not tried".to_owned(),
-            _ => loss_in_words(found.loss),
-        };
+        let in_gigabits = |rate| format!("{:.3}", gigabits(rate, found.one.bytes));
         section.row([
             found.format.name(),
             found.streams.to_string(),
             in_gigabits(found.one.packets_per_second()),
             in_gigabits(found.flat_out),
-            with_one_more,
+            found.ceiling.party.name().to_owned(),
+            above(&found.ceiling),
         ]);
     }
     section
 }
 
-fn timing_section(timing: &Timing, setup: &Setup, limits: &[Limit]) -> Section {
-    let mut section = Section::new(if setup.round_trip {
-        "Timing, round trip"
-    } else {
-        "Timing, one way"
+fn timing_section(timing: &Timing, course: &Course, setup: &Setup, overlay: Overlay) -> Section {
+    let mut section = Section::new(match course.leg.direction {
+        Direction::Return => "Timing, on the way back",
+        Direction::Outward if setup.round_trip => "Timing, round trip",
+        Direction::Outward => "Timing, one way",
     });
 
-    add_timing_facts(&mut section, timing, setup);
-    add_percentile_table(&mut section, timing);
-    section.plots = timing_plots(timing, limits);
+    let load = format!(
+        "{}, for {}: {} packets",
+        timing.load.name,
+        duration(timing.duration),
+        count(course.packets_due())
+    );
+    section.fact("load", load);
+    add_timing_facts(&mut section, course, setup);
+    if let Some(timeline) = &course.timeline {
+        add_losses(&mut section, timeline);
+    }
+
+    add_percentile_table(&mut section, course);
+    section.plots = plots::timing(course, overlay);
     section
 }
 
-fn add_timing_facts(section: &mut Section, timing: &Timing, setup: &Setup) {
-    let load = format!("{}: {} packets", timing.load.name, count(timing.offered));
-    section.fact("load", load);
-
+fn add_timing_facts(section: &mut Section, course: &Course, setup: &Setup) {
+    let arrivals = &course.leg.arrivals;
+    let corrupted = if setup.is_checked {
+        format!("{} corrupted", count(arrivals.corrupted))
+    } else {
+        "payloads not checked".to_owned()
+    };
     let lost = format!(
-        "{}; {} reordered, {} duplicates",
-        loss_in_words(timing.loss),
-        count(timing.count.reordered),
-        count(timing.count.duplicate)
+        "{}; {} reordered, {} duplicates, {corrupted}",
+        course.leg.loss.in_words(),
+        count(arrivals.count.reordered),
+        count(arrivals.count.duplicate)
     );
     section.fact("lost", lost);
+    if setup.round_trip {
+        section.fact(
+            "",
+            format!("{} on the way back", count(course.leg.lost_returning)),
+        );
+    }
 
     let arrival = format!("{}; {}", setup.arrival_clock(), setup.clocks);
     section.fact("due, sending", SENDING_CLOCK);
     section.fact("arrival", arrival);
 
-    if timing.early > 0 {
+    if arrivals.meter.early > 0 {
         let warning = format!(
             "{} packets seem to arrive before they were due, and count as 0: the clocks differ",
-            count(timing.early)
+            count(arrivals.meter.early)
+        );
+        section.fact("warning", warning);
+    }
+    if arrivals.unrecorded > 0 {
+        let warning = format!(
+            "{} gaps or intervals came too fast to be recorded; the totals above include them",
+            count(arrivals.unrecorded)
         );
         section.fact("warning", warning);
     }
 }
 
-fn add_percentile_table(section: &mut Section, timing: &Timing) {
+fn add_losses(section: &mut Section, timeline: &Timeline) {
+    let mut label = "lost at";
+    for loss in timeline.losses.iter().take(LISTED_LOSSES) {
+        let time = timeline.time_of_day(loss.start);
+        let seconds = loss.start.as_secs_f64();
+        section.fact(
+            label,
+            format!("{time}, {seconds:.3} s in: {}", loss.in_words()),
+        );
+        label = "";
+    }
+
+    let unlisted = timeline.loss_count.saturating_sub(LISTED_LOSSES as u64);
+    if unlisted > 0 {
+        section.fact("", format!("and {} more times", count(unlisted)));
+    }
+}
+
+/// Returns the loss of each flow, if there are several.
+fn flows_section(course: &Course) -> Option<Section> {
+    let leg = &course.leg;
+    let mut section = Section::new("Flows");
+    section.row(["flow", "sent", "lost"]);
+
+    for (flow, (&sent, &arrived)) in leg
+        .offered
+        .by_flow
+        .iter()
+        .zip(&leg.arrivals.by_flow)
+        .enumerate()
+    {
+        section.row([
+            flow.to_string(),
+            count(sent),
+            count(sent.saturating_sub(arrived)),
+        ]);
+    }
+    (leg.arrivals.by_flow.len() > 1).then_some(section)
+}
+
+fn add_percentile_table(section: &mut Section, course: &Course) {
     let mut headings = vec!["µs"];
     headings.extend(PERCENTILES.map(|percentile| percentile.name));
     headings.push("is");
     section.row(headings);
 
-    for measure in timing.histograms.measured() {
+    for measure in course.histograms.measured() {
         let mut row = vec![measure.label().to_owned()];
         for percentile in PERCENTILES {
-            let time = timing.histograms.of(measure).at(percentile.rank);
+            let time = course.histograms.of(measure).at(percentile.rank);
             row.push(format!("{:.1}", time.as_micros_f64()));
         }
         row.push(measure.meaning().to_owned());
         section.row(row);
     }
-}
-
-fn timing_plots(timing: &Timing, limits: &[Limit]) -> Vec<Plot> {
-    use Measure::{DelayVariation, FrameLatency, Gap, Jitter, Latency, ScheduleError, Transit};
-
-    let percentiles = |title, measures: &[Measure]| {
-        let curves: Vec<_> = measures
-            .iter()
-            .map(|&measure| (measure.label(), timing.histograms.of(measure)))
-            .collect();
-        let plot = Plot::percentiles(title, NANOS_PER_MICRO, &curves);
-        with_limits(plot, measures, limits)
-    };
-    let over_time = Plot::series(
-        "Packet latency over time, µs",
-        NANOS_PER_MICRO,
-        &timing.latency_series,
-    );
-
-    vec![
-        percentiles("Latency, µs", &[Latency, Transit, ScheduleError]),
-        percentiles("Variation, µs", &[DelayVariation, Jitter, Gap]),
-        percentiles("Whole frames, µs", &[FrameLatency]),
-        with_limits(over_time, &[Latency], limits),
-    ]
-}
-
-/// Draws on a plot the limits on the measures that it shows.
-fn with_limits(mut plot: Plot, shown: &[Measure], limits: &[Limit]) -> Plot {
-    for limit in limits {
-        let is_limited = |measure: &Measure| limit.figure.starts_with(&measure.figure_prefix());
-        if shown.iter().any(is_limited) {
-            plot = plot.limit(&limit.figure, limit.value.max(LOWEST_LIMIT));
-        }
-    }
-    plot
 }
 
 fn host_section(timing: &Timing) -> Section {
@@ -305,9 +385,17 @@ fn host_section(timing: &Timing) -> Section {
     section
 }
 
-fn setup_section(setup: &Setup) -> Section {
-    let mut section = Section::new("Set-up");
+fn setup_section(results: &Results) -> Section {
+    let setup = &results.setup;
+    let mut section = run_section(results.date, &results.command);
     section.fact("link", &setup.link);
+    section.fact(
+        "trial length",
+        format!("{} in each search", duration(results.trial)),
+    );
+    if !results.traffic.is_empty() {
+        section.fact("traffic", &results.traffic);
+    }
 
     let far_label = if setup.round_trip {
         "reflector"
@@ -316,6 +404,10 @@ fn setup_section(setup: &Setup) -> Section {
     };
     add_end(&mut section, "sender", &setup.sender);
     add_end(&mut section, far_label, &setup.receiver);
+    if let Some([sender, receiver]) = &setup.return_ends {
+        add_end(&mut section, "return sender", sender);
+        add_end(&mut section, "return receiver", receiver);
+    }
     section
 }
 

@@ -11,19 +11,34 @@
 //!             <--     Arrived
 //! ```
 //!
-//! The far end may send `Failed` in place of any answer. One whose greeting gives its `cores` also
-//! takes `PrepareFlows` in place of `Prepare`. The first release gives none, and ignores them.
+//! The far end may send `Failed` in place of any answer. Those are the messages of the first
+//! release. A far end whose greeting says `takes_orders` also understands these, which the near end
+//! then uses:
+//!
+//! ```text
+//! Open        -->
+//!             <--     Ready       twice if it is to send too: its receiver, and then its sender
+//! Start       -->                 once for each trial
+//!             <--     Begun
+//! Poll        -->                 any number of times
+//!             <--     Progress
+//! End         -->
+//!             <--     Sent        only if it sends too
+//!             <--     Arrived
+//! ```
 
 use super::ends::End;
+use super::order::Order;
 use crate::console;
 use grainline_net::host::{Machine, clock, ptp_state};
-use grainline_proto::measure::Arrivals;
+use grainline_net::runtime::Offered;
+use grainline_proto::measure::{Arrivals, Entry};
 use grainline_proto::media::TimeSpan;
 use grainline_proto::wire::sdp::Lock;
 use grainline_proto::{Context, Error, Result, fail};
 use serde::{Deserialize, Serialize};
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
-use std::net::{SocketAddr, SocketAddrV4, TcpStream};
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4, TcpStream};
 use std::time::Duration;
 
 /// The version of these messages. Both ends must have the same.
@@ -50,14 +65,14 @@ pub enum Message {
         /// How many cores it may receive on.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         cores: Option<usize>,
+        /// Whether it understands `Open`, `Start` and `Poll`.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        takes_orders: bool,
     },
     /// Open your ports. With a UDP port, reflect to that at the address that this came from.
     Prepare(Option<u16>),
-    /// The same for several flows, whose UDP ports follow the first's at both ends.
-    PrepareFlows {
-        flows: usize,
-        reflect_to: Option<u16>,
-    },
+    /// Open your ports in this way.
+    Open(Opening),
     /// The far end's ports are open, and this describes them.
     Ready(End),
     /// Count the packets of this trial.
@@ -66,14 +81,58 @@ pub enum Message {
         frame_span: TimeSpan,
         duration: TimeSpan,
     },
+    /// Count and check the packets of this trial, and send the same if you have a sender.
+    Start { trial: u16, order: Order },
     /// The far end is counting.
     Begun,
+    /// Say how the trial is going.
+    Poll,
+    /// This is how it is going.
+    Progress(FarProgress),
+    /// This is what the far end's sender did.
+    Sent(Box<Offered>),
     /// The trial is over.
     End,
     /// This is what the far end counted.
     Arrived(Box<Arrivals>),
     /// The far end has given up, for this reason.
     Failed(String),
+}
+
+/// The ports that a far end is to open.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Opening {
+    /// How many flows there are.
+    pub flows: usize,
+    /// The multicast group that they come to, in place of the far end's own address.
+    pub group: Option<Ipv4Addr>,
+    /// What goes back to the near end.
+    pub back: Back,
+}
+
+/// What a far end sends, to the address that the connection came from and to this UDP port.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Back {
+    /// It only counts.
+    Nothing,
+    /// Each packet that arrives.
+    Reflection(u16),
+    /// Traffic of its own.
+    Traffic(u16),
+}
+
+/// A trial so far, at the far end.
+#[derive(Default, Serialize, Deserialize)]
+pub struct FarProgress {
+    /// The packets that have arrived.
+    pub arrived: u64,
+    /// The journal's entries since the last poll.
+    pub journal: Vec<Entry>,
+    /// Whether its sender is still at work.
+    pub is_sending: bool,
+    /// The packets that its sender sent, once that has ended.
+    pub sent: u64,
 }
 
 /// What one end knows of its clock.
@@ -134,6 +193,8 @@ pub struct Connection {
     pub own: SocketAddrV4,
     /// The other end's address.
     pub peer: SocketAddrV4,
+    /// Whether a message of the other end has been understood.
+    has_spoken: bool,
 }
 
 impl Connection {
@@ -152,6 +213,7 @@ impl Connection {
             stream: BufReader::new(stream),
             own,
             peer,
+            has_spoken: false,
         })
     }
 
@@ -164,20 +226,57 @@ impl Connection {
         ))
     }
 
+    /// Returns the error for an end from which nothing comes.
+    fn silent(&self) -> Error {
+        let peer = self.peer;
+        Error::failed(if console::interrupted() {
+            format!("it was interrupted while waiting for {peer}")
+        } else if self.has_spoken {
+            format!(
+                "{peer} has stopped answering; the control connection crosses the link under \
+                 test, so that link has failed in one direction or both, or that machine has hung"
+            )
+        } else {
+            format!(
+                "{peer} took the connection and says nothing; it may be busy with another test, \
+                 or the link may drop what it sends"
+            )
+        })
+    }
+
+    /// Returns the error for a connection that the kernel has given up on.
+    fn broken(&self, error: &io::Error) -> Error {
+        match error.kind() {
+            ErrorKind::ConnectionReset | ErrorKind::BrokenPipe => Error::failed(format!(
+                "{} has gone: the control connection was reset",
+                self.peer
+            )),
+            _ => Error::failed(format!("{} ({error})", self.silent())),
+        }
+    }
+
     /// Sends one message.
     pub fn write(&mut self, message: &Message) -> Result<()> {
         let line = serde_json::to_string(message).or_failed("cannot word a message")? + "\n";
         self.stream
             .get_mut()
             .write_all(line.as_bytes())
-            .or_failed(format_args!("{} has gone", self.peer))
+            .map_err(|error| self.broken(&error))
     }
 
     /// Waits for one message. [`Message::Failed`] comes back as an error.
     pub fn read(&mut self, timeout: TimeSpan) -> Result<Message> {
         match serde_json::from_slice(&self.read_line(timeout)?) {
             Ok(Message::Failed(cause)) => fail!("at the far end: {cause}"),
-            Ok(message) => Ok(message),
+            Ok(message) => {
+                self.has_spoken = true;
+                Ok(message)
+            }
+            Err(_) if self.has_spoken => fail!(
+                "a message from {} was damaged on the way; the control connection crosses the \
+                 link under test, so that link corrupts data",
+                self.peer
+            ),
             Err(_) => Err(self.protocol_error()),
         }
     }
@@ -196,10 +295,10 @@ impl Connection {
             // A line that is too long leaves no room, and so reads as the end of the stream.
             let room = READ_BYTES.min(MAX_LINE - line.len() as u64);
             match (&mut self.stream).take(room).read_until(b'\n', &mut line) {
-                Ok(0) => fail!("{} has gone", self.peer),
+                Ok(0) => fail!("{} has gone: it closed the control connection", self.peer),
                 Ok(_) => {}
                 Err(error) if is_timeout(&error) => {}
-                Err(error) => fail!("{} has gone: {error}", self.peer),
+                Err(error) => return Err(self.broken(&error)),
             }
 
             let allowed = if console::interrupted() {
@@ -208,7 +307,7 @@ impl Connection {
                 timeout
             };
             if clock::steady() - start > allowed {
-                fail!("{} has stopped answering", self.peer);
+                return Err(self.silent());
             }
         }
         Ok(line)
@@ -223,7 +322,8 @@ fn configure(stream: &TcpStream) -> io::Result<()> {
 }
 
 fn is_timeout(error: &io::Error) -> bool {
-    matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::TimedOut)
+    // `TimedOut` is not this, but TCP giving up.
+    error.kind() == ErrorKind::WouldBlock
 }
 
 #[cfg(test)]

@@ -1,21 +1,57 @@
-//! The highest load with no loss, found by halving as in RFC 2544 §26.1.
+//! The highest load with no loss, as in RFC 2544 §26.1, and the longest burst, as in §26.4.
 //!
-//! Each search starts with a trial in which packets are sent as fast as possible. What arrives then
-//! is a close guess at the answer, which saves most of the trials.
+//! Each search starts with a trial in which packets are sent as fast as possible. The rate at which
+//! they arrive is a close guess at the answer, which saves most of the trials.
 
+use super::bracket::Bracket;
 use super::ethernet::{FRAMING, gigabits};
-use super::loss::Loss;
-use super::rig::{Rig, Trial};
+use super::loss::Party;
+use super::order::{Order, Pattern};
+use super::outcome::{Failure, Leg, Trial};
+use super::rig::Rig;
 use crate::console;
 use grainline_proto::Result;
-use grainline_proto::measure::{Cadence, Traffic};
+use grainline_proto::measure::Traffic;
 use grainline_proto::media::{TimeSpan, VideoFormat};
-use grainline_proto::wire::sdp::Video;
 
-/// A rate is found to one part in this many of the rate flat out.
-const STEPS: u64 = 100;
+/// A rate is found to one part in this many of the rate that arrived flat out.
+const STEPS: f64 = 100.0;
 /// A rate of this share of the line's, or more, counts as the line's.
 const AT_LINE_RATE: f64 = 0.99;
+/// A sender that achieves less than this share of a rate was held up.
+const HELD_RATE: f64 = 0.98;
+/// A load is tried up to this often, while only a stall of the sender spoils it.
+const ATTEMPTS: usize = 3;
+/// A sender that achieves less than this share of a rate is too slow, and not just stalled.
+const HOPELESS: f64 = 0.75;
+/// Even packets catch up only this much faster, so that a stall does not overload the link.
+const GENTLE_CATCH_UP: f64 = 1.02;
+/// Video may end late by this long, or by one part in this many of its trial if that is less.
+const VIDEO_GRACE: TimeSpan = TimeSpan::from_millis(20);
+const VIDEO_GRACE_DIVISOR: i64 = 25;
+/// The burst that is tried first.
+const FIRST_BURST: u64 = 64;
+
+/// Why a search ended where it did.
+#[derive(Clone, Copy)]
+pub struct Ceiling {
+    /// Who kept the figure from being higher.
+    pub party: Party,
+    /// What went wrong in the lightest trial that failed, if any did.
+    pub failure: Option<Failure>,
+    /// Whether no packet arrived at all, flat out.
+    pub is_silent: bool,
+}
+
+impl Ceiling {
+    fn of(failure: Option<Failure>, flat_out: &Trial) -> Self {
+        Self {
+            party: failure.map_or(Party::Sender, |failure| failure.party),
+            failure,
+            is_silent: flat_out.is_silent(),
+        }
+    }
+}
 
 /// The highest rate with no loss, at one frame size.
 pub struct Throughput {
@@ -25,25 +61,14 @@ pub struct Throughput {
     pub packets_per_second: f64,
     /// The packets a second that would fill the link, if it has a speed.
     pub line_rate: Option<f64>,
-    /// The loss in the lightest trial that failed.
-    pub loss: Loss,
+    /// Why it is no higher.
+    pub ceiling: Ceiling,
 }
 
 impl Throughput {
     /// Returns the rate in Gb/s on the wire.
     pub fn gigabits(&self) -> f64 {
         gigabits(self.packets_per_second, self.frame_bytes - FRAMING)
-    }
-
-    /// Names what kept the rate from being higher.
-    pub fn limited_by(&self) -> &'static str {
-        if let Some(place) = self.loss.place() {
-            return place;
-        }
-        match self.line_rate {
-            Some(line) if self.packets_per_second >= AT_LINE_RATE * line => "the line rate",
-            _ => "the sender",
-        }
     }
 }
 
@@ -57,159 +82,158 @@ pub struct Streams {
     pub one: Traffic,
     /// The packets a second that arrived when packets of that size were sent as fast as possible.
     pub flat_out: f64,
-    /// The loss with one stream more, or none if that was not tried.
-    pub loss: Loss,
+    /// Why there are no more.
+    pub ceiling: Ceiling,
 }
 
-/// The two loads between which the limit is known to lie.
-struct Bracket {
-    /// The highest load that is known to lose nothing.
-    passing: u64,
-    /// The lowest load that is known, or taken, to lose something.
-    failing: u64,
-    /// The loss at that load.
-    loss: Loss,
-}
-
-impl Bracket {
-    fn below(failing: u64, loss: Loss) -> Self {
-        Self {
-            passing: 0,
-            failing,
-            loss,
-        }
-    }
-
-    /// Tries loads, starting with `guess`, until the two are next to each other.
-    fn narrow(&mut self, guess: u64, mut try_load: impl FnMut(u64) -> Result<Loss>) -> Result<()> {
-        let mut next = guess;
-        while self.failing - self.passing > 1 && !console::interrupted() {
-            let load = next.clamp(self.passing + 1, self.failing - 1);
-            let loss = try_load(load)?;
-
-            // A trial that was cut short proves nothing.
-            if console::interrupted() {
-                break;
-            }
-            if loss.total() == 0 {
-                self.passing = load;
-            } else {
-                self.failing = load;
-                self.loss = loss;
-            }
-
-            // The guess is usually close, so if it passes, the load just above it comes next.
-            next = if self.passing == guess {
-                guess + 1
-            } else {
-                self.passing.midpoint(self.failing)
-            };
-        }
-        Ok(())
-    }
+/// The longest burst with no loss, at one frame size.
+pub struct Burst {
+    /// The size of the Ethernet frames, with their checksum.
+    pub frame_bytes: usize,
+    /// The frames of the burst.
+    pub frames: u64,
+    /// The packets a second at which the sender sends a burst.
+    pub packets_per_second: f64,
+    /// Why it is no longer.
+    pub ceiling: Ceiling,
 }
 
 /// Sends packets with this much UDP payload as fast as the port takes them.
-fn flat_out(rig: &mut Rig, bytes: usize, duration: TimeSpan) -> Result<Trial> {
-    let traffic = Traffic {
-        bytes,
-        cadence: Cadence::Unpaced,
-    };
-    let label = format!("{}-byte frames, flat out", bytes + FRAMING);
-    rig.trial(&label, &traffic, duration)
+pub fn flat_out(rig: &mut Rig, bytes: usize, duration: TimeSpan) -> Result<Trial> {
+    rig.trial(&Order::new(
+        Pattern::FlatOut { bytes },
+        duration,
+        TimeSpan::ZERO,
+    ))
+}
+
+/// Orders even packets. A late sender may take its time, so only what it achieved can be claimed.
+pub fn even(bytes: usize, rate: f64, duration: TimeSpan) -> Order {
+    Order {
+        catch_up: GENTLE_CATCH_UP,
+        ..Order::new(Pattern::Even { bytes, rate }, duration, duration / 2)
+    }
+}
+
+/// Runs a trial, and runs it again if nothing but a stall of the sender spoilt it.
+fn attempt(rig: &mut Rig, order: &Order) -> Result<Trial> {
+    let rate = order.pattern.traffic()?.packets_per_second();
+    let mut trial = rig.trial(order)?;
+
+    for _ in 1..ATTEMPTS {
+        let achieved = trial.least(Leg::sent_rate) / rate;
+        let was_held_up = match trial.failure() {
+            Some(failure) => failure.party == Party::Sender,
+            None => achieved < HELD_RATE && matches!(order.pattern, Pattern::Even { .. }),
+        };
+        if !was_held_up || achieved < HOPELESS || console::interrupted() {
+            break;
+        }
+        trial = rig.trial(order)?;
+    }
+    Ok(trial)
 }
 
 /// Finds the highest rate with no loss at one frame size, in trials of this length.
 pub fn throughput(rig: &mut Rig, frame_bytes: usize, duration: TimeSpan) -> Result<Throughput> {
     let bytes = frame_bytes - FRAMING;
     let first = flat_out(rig, bytes, duration)?;
-    let mut found = Throughput {
-        frame_bytes,
-        packets_per_second: 0.0,
-        line_rate: rig.line_rate(bytes),
-        loss: first.loss,
-    };
+    let mut rate = first.least(Leg::arrival_rate);
+    let mut ceiling = Ceiling::of(first.failure(), &first);
 
-    if first.loss.total() == 0 {
-        found.packets_per_second = first.sent_rate();
-        return Ok(found);
-    }
-    if first.arrivals.count.packets == 0 {
-        return Ok(found);
-    }
+    if ceiling.failure.is_some() && rate > 0.0 {
+        let step = rate / STEPS;
+        let fastest = first.legs().map(Leg::sent_rate).fold(0.0, f64::max);
+        let mut bracket = Bracket::below((fastest / step).ceil() as u64, ceiling.failure);
+        let mut was_held_up = false;
+        rate = 0.0;
 
-    let guess = (first.arrival_rate() / first.sent_rate() * STEPS as f64) as u64;
-    let mut bracket = Bracket::below(STEPS, first.loss);
-    bracket.narrow(guess, |step| {
-        let rate = first.sent_rate() * step as f64 / STEPS as f64;
-        let traffic = Traffic {
-            bytes,
-            cadence: Cadence::Even(rate),
-        };
-        let label = format!("{frame_bytes}-byte frames, {rate:.0} a second");
-        let trial = rig.trial(&label, &traffic, duration)?;
+        bracket.narrow(STEPS as u64, |steps| {
+            let offered = step * steps as f64;
+            let trial = attempt(rig, &even(bytes, offered, duration))?;
+            if trial.failure().is_none() {
+                rate = rate.max(offered.min(trial.least(Leg::sent_rate)));
+                was_held_up = rate < HELD_RATE * offered;
+            }
+            Ok(trial.failure())
+        })?;
 
-        // The sender may have fallen a little behind, and only what it achieved is claimed.
-        if trial.loss.total() == 0 {
-            found.packets_per_second = rate.min(trial.sent_rate());
+        ceiling = Ceiling::of(bracket.failure, &first);
+        if was_held_up {
+            ceiling.party = Party::Sender;
         }
-        Ok(trial.loss)
-    })?;
+    }
 
-    found.loss = bracket.loss;
-    Ok(found)
-}
-
-/// Finds the most streams of a video with no loss, in trials of this length.
-pub fn streams(rig: &mut Rig, video: &Video, duration: TimeSpan) -> Result<Streams> {
-    let one = rig.video(video, 1)?;
-    let arrival_rate = flat_out(rig, one.bytes, duration)?.arrival_rate();
-    let guess = (arrival_rate / one.packets_per_second()) as u64;
-
-    // A load this far above the guess is taken to fail without being tried.
-    let mut bracket = Bracket::below(2 * guess + 4, Loss::default());
-    bracket.narrow(guess, |streams| {
-        let traffic = rig.video(video, streams)?;
-        let label = format!("{streams} × {}", video.format.name());
-        Ok(rig.trial(&label, &traffic, duration)?.loss)
-    })?;
-
-    Ok(Streams {
-        format: video.format,
-        streams: bracket.passing,
-        one,
-        flat_out: arrival_rate,
-        loss: bracket.loss,
+    let line_rate = rig.line_rate(bytes);
+    if ceiling.party == Party::Sender && line_rate.is_some_and(|line| rate >= AT_LINE_RATE * line) {
+        ceiling.party = Party::LineRate;
+    }
+    Ok(Throughput {
+        frame_bytes,
+        packets_per_second: rate,
+        line_rate,
+        ceiling,
     })
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+/// Finds the most streams of a format with no loss, in trials of this length.
+pub fn streams(rig: &mut Rig, format: &VideoFormat, duration: TimeSpan) -> Result<Streams> {
+    let one = rig.video(format, 1)?.traffic()?;
+    let first = flat_out(rig, one.bytes, duration)?;
+    let arrival_rate = first.least(Leg::arrival_rate);
+    let guess = (arrival_rate / one.packets_per_second()) as u64;
+    let grace = VIDEO_GRACE.min(duration / VIDEO_GRACE_DIVISOR);
 
-    fn on_link(link: u64) -> Loss {
-        Loss {
-            link,
-            ..Loss::default()
-        }
+    // A load this far above the guess is taken to fail without being tried.
+    let mut bracket = Bracket::below(2 * guess + 4, None);
+    if first.is_silent() {
+        bracket.failure = first.failure();
+    } else {
+        bracket.narrow(guess, |streams| {
+            let order = Order::new(rig.video(format, streams)?, duration, grace);
+            Ok(attempt(rig, &order)?.failure())
+        })?;
     }
 
-    #[test]
-    fn the_search_finds_any_limit_from_any_guess() {
-        for limit in 0..100 {
-            for guess in [0, 37, limit, 99] {
-                let mut trials = 0;
-                let try_load = |load: u64| {
-                    trials += 1;
-                    Ok(on_link(load.saturating_sub(limit)))
-                };
-                let mut bracket = Bracket::below(100, on_link(1));
-                bracket.narrow(guess, try_load).unwrap();
-
-                assert_eq!(bracket.passing, limit, "from {guess}");
-                assert_eq!(bracket.loss.link, 1, "{limit} from {guess}");
-                assert!(trials <= 9, "{limit} from {guess} took {trials}");
-            }
-        }
+    // A full line holds the sender back, and loses nothing.
+    let mut ceiling = Ceiling::of(bracket.failure, &first);
+    let one_more = (bracket.passing + 1) as f64 * one.packets_per_second();
+    if ceiling.party == Party::Sender
+        && rig.line_rate(one.bytes).is_some_and(|line| one_more > line)
+    {
+        ceiling.party = Party::LineRate;
     }
+    Ok(Streams {
+        format: *format,
+        streams: bracket.passing,
+        one,
+        flat_out: arrival_rate,
+        ceiling,
+    })
+}
+
+/// Finds the longest burst with no loss at one frame size, up to one that lasts this long.
+pub fn burst(rig: &mut Rig, frame_bytes: usize, longest: TimeSpan) -> Result<Burst> {
+    let bytes = frame_bytes - FRAMING;
+    let first = flat_out(rig, bytes, longest)?;
+    let mut frames = first.least(|leg| leg.offered.packets as f64) as u64;
+    let mut failure = first.burst_failure();
+
+    if first.is_silent() {
+        frames = 0;
+    } else if failure.is_some() {
+        let mut bracket = Bracket::below(frames, failure);
+        bracket.narrow(FIRST_BURST, |packets| {
+            let order = Order::new(Pattern::Burst { bytes, packets }, longest, longest);
+            Ok(rig.trial(&order)?.burst_failure())
+        })?;
+        frames = bracket.passing;
+        failure = bracket.failure;
+    }
+    Ok(Burst {
+        frame_bytes,
+        frames,
+        packets_per_second: first.least(Leg::sent_rate),
+        ceiling: Ceiling::of(failure, &first),
+    })
 }

@@ -8,6 +8,16 @@ use std::net::SocketAddrV4;
 /// The most flows that a trial is divided among.
 pub const MAX_FLOWS: usize = 64;
 
+/// Which way some traffic goes.
+#[derive(Clone, Copy, PartialEq, Eq, Debug, serde::Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Direction {
+    /// From the near end to the far one.
+    Outward,
+    /// From the far end to the near one.
+    Return,
+}
+
 /// What the options allow one end.
 #[derive(Clone, Copy)]
 pub struct Allowance<'a> {
@@ -15,19 +25,50 @@ pub struct Allowance<'a> {
     pub options: &'a NetworkOptions,
     /// Whether this machine both sends and receives, so that each has half of the cores.
     pub is_halved: bool,
+    /// Whether it has both ends of both directions, so that each half is halved again.
+    pub is_quartered: bool,
+    /// The direction that it is for. Each has a core of its own, if there are enough.
+    direction: Direction,
 }
 
-impl Allowance<'_> {
+impl<'a> Allowance<'a> {
+    /// Returns what the options allow the outward traffic.
+    pub fn of(options: &'a NetworkOptions, is_halved: bool) -> Self {
+        Self {
+            options,
+            is_halved,
+            is_quartered: false,
+            direction: Direction::Outward,
+        }
+    }
+
+    /// Returns the same for the traffic of one direction.
+    pub fn toward(self, direction: Direction) -> Self {
+        Self { direction, ..self }
+    }
+
     /// Returns the cores of one role. Unless some are listed it has one, on the node of `nic`.
     pub fn placements(self, role: Role, nic: Option<&Link>) -> Result<Vec<Placement>> {
         let cores = self.options.cores(role, nic)?;
-        Ok(if !cores.is_listed() {
-            vec![cores.nth(0)]
-        } else if self.is_halved {
-            cores.halved().all()
+        if !cores.is_listed() {
+            return Ok(vec![
+                cores.nth(usize::from(self.direction == Direction::Return)),
+            ]);
+        }
+
+        let cores = if self.is_halved {
+            cores.halved()
         } else {
-            cores.all()
-        })
+            cores
+        };
+        let mut placements = cores.all();
+        if self.is_quartered && placements.len() > 1 {
+            let second_half = placements.split_off(placements.len() / 2);
+            if self.direction == Direction::Return {
+                placements = second_half;
+            }
+        }
+        Ok(placements)
     }
 
     /// Returns how many cores one role has.

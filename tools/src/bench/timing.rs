@@ -1,30 +1,39 @@
-//! Latency and jitter under a steady load, beside what the host was doing.
+//! Latency, jitter and loss under one unbroken load, beside what the host was doing.
 
 use super::ethernet::{FRAMING, STANDARD_FRAME};
 use super::loss::Loss;
 use super::measures::Histograms;
 use super::options::Options;
-use super::rig::{Rig, Trial};
-use crate::console;
+use super::order::{Order, Pattern, SHORTEST_INTERVAL};
+use super::outcome::Leg;
+use super::rig::Rig;
+use super::spread::Direction;
+use super::timeline::Timeline;
+use super::trial::Listener;
 use grainline_net::host::{CoreShares, CoreTimes, Stalls, clock};
 use grainline_proto::Result;
-use grainline_proto::measure::{Cadence, Count, Series, Traffic};
+use grainline_proto::measure::{Arrivals, Entry, PARTS};
 use grainline_proto::media::{TaiTime, TimeSpan};
+use grainline_proto::stream::Distribution;
 use grainline_proto::wire::sdp::Video;
 
-/// The run is made in this many parts, and how they differ is its noise.
-const PARTS: i64 = 5;
 /// The longest that each idle core is watched for stalls.
 const MAX_STALL_TEST: TimeSpan = TimeSpan::from_secs(1);
-/// A series may come from another machine, so a point later than this is not believed.
-const MAX_SERIES_SECONDS: f64 = 1e6;
+/// How long after the end a late sender may go on.
+const GRACE: TimeSpan = TimeSpan::from_secs(1);
+/// Unless intervals are asked for, the run is cut into this many for its plots.
+const PLOTTED_INTERVALS: i64 = 50;
+/// A sender that takes this many times as long as it should, and this much more, was too slow.
+const SLOW_FACTOR: f64 = 1.05;
+const SLOW_SECONDS: f64 = 0.1;
 
 /// The traffic under which timing is measured.
 pub struct Load {
     /// The traffic in words. A baseline must have the same.
     pub name: String,
-    /// The packets, and when they are due.
-    pub traffic: Traffic,
+    /// The size of its Ethernet frames.
+    pub frame_bytes: usize,
+    pattern: Pattern,
 }
 
 impl Load {
@@ -40,145 +49,194 @@ impl Load {
     }
 
     fn even(rate: u32, frame_bytes: usize, rig: &Rig) -> Result<Self> {
-        let traffic = Traffic {
-            bytes: frame_bytes - FRAMING,
-            cadence: Cadence::Even(rate.into()),
-        };
-        rig.check_size(traffic.bytes)?;
+        let bytes = frame_bytes - FRAMING;
+        rig.check_size(bytes)?;
 
-        let name = format!("{rate} frames of {frame_bytes} bytes a second");
-        Ok(Self { name, traffic })
+        Ok(Self {
+            name: format!("{rate} frames of {frame_bytes} bytes a second"),
+            frame_bytes,
+            pattern: Pattern::Even {
+                bytes,
+                rate: rate.into(),
+            },
+        })
     }
 
     fn video(video: &Video, streams: u64, rig: &Rig) -> Result<Self> {
-        let traffic = rig.video(video, streams)?;
+        let pattern = rig.video(&video.format, streams)?;
+        let frame_bytes = pattern.traffic()?.bytes + FRAMING;
 
         let pace = video.pace.map_or("linear", |pace| pace.name());
-        let name = format!(
-            "{streams} × {}, {pace}, in {}-byte frames",
-            video.format,
-            traffic.bytes + FRAMING
-        );
-        Ok(Self { name, traffic })
+        Ok(Self {
+            name: format!(
+                "{streams} × {}, {pace}, in {frame_bytes}-byte frames",
+                video.format
+            ),
+            frame_bytes,
+            pattern,
+        })
     }
 }
 
-/// One trial of the timing test.
-pub struct Part {
-    /// When it began.
-    pub start: TaiTime,
-    /// How long the sender took.
-    pub duration: TimeSpan,
-    /// The times of its packets.
+/// What was measured in one direction, or of the round trip.
+pub struct Course {
+    /// What was sent, what arrived, and what was lost.
+    pub leg: Leg,
+    /// The times of all the packets.
     pub histograms: Histograms,
+    /// The same for each part of the run. A far end of the first release gives only the whole.
+    pub parts: Vec<Histograms>,
+    /// The intervals and the losses, which that far end does not give either.
+    pub timeline: Option<Timeline>,
+}
+
+fn histograms_of(arrivals: &Arrivals, lateness: &Distribution) -> Histograms {
+    Histograms {
+        delay_variation: arrivals.meter.latency.above_least(),
+        latency: arrivals.meter.latency.clone(),
+        frame_latency: arrivals.meter.frame_latency.clone(),
+        transit: arrivals.transit.clone(),
+        schedule_error: lateness.clone(),
+        jitter: arrivals.meter.jitter.clone(),
+        gap: arrivals.meter.gap.clone(),
+    }
+}
+
+impl Course {
+    fn new(leg: Leg, mut timeline: Timeline) -> Self {
+        let mut lateness = Distribution::default();
+        for part in &leg.offered.lateness {
+            lateness.add(part);
+        }
+
+        let parts = leg.arrivals.parts.iter().zip(&leg.offered.lateness);
+        let mut parts: Vec<_> = parts
+            .map(|(part, late)| histograms_of(part, late))
+            .collect();
+        let has_journal = !parts.is_empty();
+        if has_journal {
+            timeline.finish(&leg.offered.by_flow, &leg.arrivals.journal);
+        } else {
+            parts.push(histograms_of(&leg.arrivals, &lateness));
+        }
+
+        Self {
+            histograms: histograms_of(&leg.arrivals, &lateness),
+            parts,
+            timeline: has_journal.then_some(timeline),
+            leg,
+        }
+    }
+
+    /// Returns the packets that were due, whether or not they were sent.
+    pub fn packets_due(&self) -> u64 {
+        self.leg.offered.packets + self.leg.offered.unsent
+    }
 }
 
 /// The results of the timing test.
 pub struct Timing {
     /// The load that it was run under.
     pub load: Load,
-    /// The trials that it was made of.
-    pub parts: Vec<Part>,
-    /// The times of the packets of all parts.
-    pub histograms: Histograms,
-    /// Packet latency over time, with the parts laid end to end.
-    pub latency_series: Series,
-    /// The packets that were due, whether or not they were sent.
-    pub offered: u64,
-    /// The packets that arrived, were reordered, and were duplicated.
-    pub count: Count,
-    /// The packets that were lost.
-    pub loss: Loss,
-    /// The packets that seemed to arrive before they were due.
-    pub early: u64,
+    /// When it began.
+    pub start: TaiTime,
+    /// How long the load was meant to last.
+    pub duration: TimeSpan,
+    /// The outward direction or the round trip, and then the return direction if there is one.
+    pub courses: Vec<Course>,
     /// The stalls of this machine's packet cores, when they were idle beforehand.
     pub stalls: Vec<Stalls>,
     /// How each of this machine's cores spent the run.
     pub cores: Vec<CoreShares>,
+    /// How long the load lasts when the sender is on time. Video has whole frames.
+    nominal_seconds: f64,
 }
 
-/// Runs the timing test for this long in all.
-pub fn measure(rig: &mut Rig, load: Load, duration: TimeSpan) -> Result<Timing> {
-    let part_duration = duration / PARTS;
+/// Runs the timing test.
+pub fn measure(rig: &mut Rig, load: Load, options: &Options) -> Result<Timing> {
+    let duration = options.seconds;
+    let stall_test = MAX_STALL_TEST.min(duration / PARTS as i64);
+    let placements = rig.placements().into_iter();
+    let stalls = placements
+        .map(|core| Stalls::measure(core, stall_test))
+        .collect();
 
-    let mut timing = Timing::new(load);
-    for placement in rig.placements() {
-        let stalls = Stalls::measure(placement, MAX_STALL_TEST.min(part_duration));
-        timing.stalls.push(stalls);
-    }
+    let printed_interval = options.printed_interval();
+    let interval = printed_interval.unwrap_or(duration / PLOTTED_INTERVALS);
+    let order = Order {
+        interval: Some(interval.max(SHORTEST_INTERVAL)),
+        ..Order::new(load.pattern.clone(), duration, GRACE)
+    };
+    let plan = rig.plan(&order)?;
 
-    let cores_before = CoreTimes::now();
-    for _ in 0..PARTS {
-        if console::interrupted() {
-            break;
+    let [mut outward, mut back] = [Direction::Outward, Direction::Return].map(|direction| {
+        let mut timeline = Timeline::new(&plan);
+        if printed_interval.is_some() {
+            timeline.print_lines(options.both_ways.then_some(direction));
         }
-        let start = clock::tai();
-        let trial = rig.trial(&timing.load.name, &timing.load.traffic, part_duration)?;
-        timing.add_part(start, trial);
-    }
+        timeline
+    });
+    let mut listen = |direction, entries: &[Entry]| match direction {
+        Direction::Outward => outward.take(entries),
+        Direction::Return => back.take(entries),
+    };
+    let listener = printed_interval.map(|_| &mut listen as Listener);
 
-    for (now, before) in CoreTimes::now().iter().zip(&cores_before) {
-        timing.cores.push(now.shares_since(before));
-    }
-    Ok(timing)
+    let start = clock::tai();
+    let cores_before = CoreTimes::now();
+    let trial = rig.followed_trial(&order, listener)?;
+    let cores_after = CoreTimes::now();
+    let cores = cores_after.iter().zip(&cores_before);
+
+    let mut courses = vec![Course::new(trial.outward, outward)];
+    courses.extend(trial.back.map(|leg| Course::new(leg, back)));
+    let packets: u64 = (0..plan.flows).map(|flow| plan.packets_of(flow)).sum();
+    Ok(Timing {
+        load,
+        start,
+        duration,
+        courses,
+        stalls,
+        cores: cores
+            .map(|(now, before)| now.shares_since(before))
+            .collect(),
+        nominal_seconds: packets as f64 / plan.traffic.packets_per_second(),
+    })
 }
 
 impl Timing {
-    fn new(load: Load) -> Self {
-        Self {
-            load,
-            parts: Vec::new(),
-            histograms: Histograms::default(),
-            latency_series: Series::default(),
-            offered: 0,
-            count: Count::default(),
-            loss: Loss::default(),
-            early: 0,
-            stalls: Vec::new(),
-            cores: Vec::new(),
-        }
+    /// Returns the outward direction, or the round trip.
+    pub fn outward(&self) -> &Course {
+        &self.courses[0]
     }
 
-    fn add_part(&mut self, start: TaiTime, trial: Trial) {
-        let offered = trial.offered;
-        let arrivals = trial.arrivals;
-        self.extend_series(&arrivals.latency_series);
-
-        self.offered += offered.packets + offered.unsent;
-        self.early += arrivals.meter.early;
-        self.count.packets += arrivals.count.packets;
-        self.count.reordered += arrivals.count.reordered;
-        self.count.duplicate += arrivals.count.duplicate;
-        self.loss += trial.loss;
-
-        let histograms = Histograms {
-            delay_variation: arrivals.meter.latency.above_least(),
-            latency: arrivals.meter.latency,
-            frame_latency: arrivals.meter.frame_latency,
-            transit: arrivals.transit,
-            schedule_error: offered.lateness,
-            jitter: arrivals.meter.jitter,
-            gap: arrivals.meter.gap,
-        };
-        self.histograms.add(&histograms);
-        self.parts.push(Part {
-            start,
-            duration: offered.elapsed,
-            histograms,
-        });
+    /// Adds up a count over the directions.
+    pub fn total(&self, count: impl Fn(&Leg) -> u64) -> u64 {
+        self.courses.iter().map(|course| count(&course.leg)).sum()
     }
 
-    /// Lays a new part's latency after that of the parts so far.
-    fn extend_series(&mut self, series: &Series) {
-        let elapsed: TimeSpan = self.parts.iter().map(|part| part.duration).sum();
-
-        for point in series.points() {
-            if point.seconds >= MAX_SERIES_SECONDS {
-                break;
-            }
-            let time = TaiTime::EPOCH + elapsed + TimeSpan::from_secs_f64(point.seconds);
-            self.latency_series.record(time, point.least);
-            self.latency_series.record(time, point.most);
+    /// Returns the packets that were lost in any direction.
+    pub fn loss(&self) -> Loss {
+        let mut loss = Loss::default();
+        for course in &self.courses {
+            loss += course.leg.loss;
         }
+        loss
+    }
+
+    /// Returns the longest stall of this machine's idle cores.
+    pub fn longest_stall(&self) -> Option<TimeSpan> {
+        self.stalls.iter().map(|stalls| stalls.longest).max()
+    }
+
+    /// Says how far a sender fell short of the load, if one did. The link then had a lighter one.
+    pub fn shortfall(&self) -> Option<String> {
+        self.courses.iter().find_map(|course| {
+            let seconds = course.leg.offered.elapsed.as_secs_f64();
+            let sent = course.leg.offered.packets as f64 / course.packets_due().max(1) as f64;
+            let is_slow = seconds > (self.nominal_seconds * sent) * SLOW_FACTOR + SLOW_SECONDS;
+            let percent = 100.0 * sent * self.nominal_seconds / seconds;
+            is_slow.then(|| format!("the sender held only {percent:.0}% of the load's rate"))
+        })
     }
 }

@@ -9,6 +9,8 @@ pub enum Standing {
     Good,
     /// It failed.
     Bad,
+    /// It did not pass, and was not shown to fail.
+    Doubtful,
     /// There was nothing to pass or fail.
     Neutral,
 }

@@ -41,6 +41,7 @@ fn class(standing: Standing) -> &'static str {
     match standing {
         Standing::Good => "good",
         Standing::Bad => "bad",
+        Standing::Doubtful => "doubtful",
         Standing::Neutral => "neutral",
     }
 }

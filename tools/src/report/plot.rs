@@ -23,12 +23,16 @@ const LOGARITHMIC_RATIO: f64 = 20.0;
 /// A logarithmic axis goes down to about the highest value divided by this, and no further.
 const MAX_LOGARITHMIC_RANGE: f64 = 1e5;
 
+/// A line has dots if it has no more points than this.
+const MAX_DOTS: usize = 12;
+
 /// What runs across a plot.
 #[derive(Clone, Copy)]
 enum Across {
     /// The nines of a percentile: 1 is 90%, 2 is 99%, and so on.
     Nines,
-    Seconds,
+    /// A quantity in this unit.
+    Unit(&'static str),
 }
 
 /// A place across, with the least and the most there.
@@ -43,6 +47,17 @@ struct Curve {
     /// What the legend calls it. With an empty name it is left out of the legend.
     name: String,
     points: Vec<Point>,
+    style: Style,
+}
+
+/// How a curve is drawn.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Style {
+    Band,
+    /// A line, with a dot at each point if they are few.
+    Line,
+    /// A dashed line in the colour of the curve before it.
+    Baseline,
 }
 
 /// A level line, with its name.
@@ -62,22 +77,14 @@ pub struct Plot {
 impl Plot {
     /// Plots value against percentile for each named distribution. Values are divided by `unit`.
     pub fn percentiles(title: &str, unit: f64, distributions: &[(&str, &Distribution)]) -> Self {
-        let mut curves = Vec::new();
-        for &(name, distribution) in distributions {
-            if !distribution.is_empty() {
-                curves.push(Curve {
-                    name: name.to_owned(),
-                    points: percentile_points(distribution, unit),
-                });
-            }
-        }
-
-        Self {
-            title: title.to_owned(),
+        let mut plot = Self {
             across: Across::Nines,
-            curves,
-            limits: Vec::new(),
+            ..Self::lines(title, "")
+        };
+        for &(name, distribution) in distributions {
+            plot = plot.distribution(name, unit, distribution);
         }
+        plot
     }
 
     /// Plots the least and the most of a series against time. Values are divided by `unit`.
@@ -90,14 +97,70 @@ impl Plot {
         let curve = Curve {
             name: String::new(),
             points: points.collect(),
+            style: Style::Band,
         };
 
         Self {
             title: title.to_owned(),
-            across: Across::Seconds,
+            across: Across::Unit("s"),
             curves: vec![curve],
             limits: Vec::new(),
         }
+    }
+
+    /// Starts a plot with no curve, of something against a quantity in this unit.
+    pub fn lines(title: &str, unit: &'static str) -> Self {
+        Self {
+            title: title.to_owned(),
+            across: Across::Unit(unit),
+            curves: Vec::new(),
+            limits: Vec::new(),
+        }
+    }
+
+    /// Adds the percentiles of a distribution, unless it is empty. Values are divided by `unit`.
+    pub fn distribution(mut self, name: &str, unit: f64, distribution: &Distribution) -> Self {
+        if !distribution.is_empty() {
+            self.curves.push(Curve {
+                name: name.to_owned(),
+                points: percentile_points(distribution, unit),
+                style: Style::Band,
+            });
+        }
+        self
+    }
+
+    /// Adds a line through these points, each of which is a place across and a value.
+    pub fn line(self, name: &str, points: impl IntoIterator<Item = [f64; 2]>) -> Self {
+        self.with_line(name, points, Style::Line)
+    }
+
+    /// Adds what an earlier run had in place of the last curve.
+    pub fn baseline(self, points: impl IntoIterator<Item = [f64; 2]>) -> Self {
+        self.with_line("", points, Style::Baseline)
+    }
+
+    fn with_line(
+        mut self,
+        name: &str,
+        points: impl IntoIterator<Item = [f64; 2]>,
+        style: Style,
+    ) -> Self {
+        let point = |[across, value]: [f64; 2]| Point {
+            across,
+            least: value,
+            most: value,
+        };
+        let points: Vec<_> = points.into_iter().map(point).collect();
+        if !points.is_empty() {
+            let name = name.to_owned();
+            self.curves.push(Curve {
+                name,
+                points,
+                style,
+            });
+        }
+        self
     }
 
     /// Adds a level line at `value`, which is in the plot's own unit.
@@ -109,9 +172,10 @@ impl Plot {
         self
     }
 
-    /// The plot as an HTML figure, or `None` if it has fewer than two points.
+    /// The plot as an HTML figure, or `None` if it has nothing to show.
     pub(super) fn figure(&self) -> Option<String> {
-        if self.points().count() < 2 {
+        let has_line = self.curves.iter().any(|curve| curve.style == Style::Line);
+        if self.points().count() < 2 && !has_line {
             return None;
         }
 
@@ -123,12 +187,27 @@ impl Plot {
         canvas.draw_grid(self.across);
 
         let mut legend = String::new();
-        for (curve, colour) in self.curves.iter().zip(COLOURS.into_iter().cycle()) {
-            canvas.draw_curve(curve, colour);
+        let mut colours = COLOURS.into_iter().cycle();
+        let mut colour = COLOURS[0];
+        for curve in &self.curves {
+            if curve.style != Style::Baseline {
+                colour = colours.next().unwrap_or(colour);
+            }
+            match curve.style {
+                Style::Band => canvas.draw_curve(curve, colour),
+                Style::Line | Style::Baseline => canvas.draw_line(curve, colour),
+            }
             if !curve.name.is_empty() {
                 let name = escape(&curve.name);
                 legend += &format!("<span style='color:{colour}'>● {name}</span>");
             }
+        }
+        if self
+            .curves
+            .iter()
+            .any(|curve| curve.style == Style::Baseline)
+        {
+            legend += "<span>- - baseline</span>";
         }
         for limit in &self.limits {
             canvas.draw_limit(limit);
@@ -149,7 +228,7 @@ impl Plot {
     fn axis_across(&self) -> Axis {
         let end = match self.across {
             Across::Nines => f64::from(MAX_NINES),
-            Across::Seconds => self.points().map(|point| point.across).fold(0.0, f64::max),
+            Across::Unit(_) => self.points().map(|point| point.across).fold(0.0, f64::max),
         };
         Axis::linear(0.0, end)
     }
@@ -169,7 +248,7 @@ impl Plot {
         match self.across {
             Across::Nines if high < LOGARITHMIC_RATIO * low => Axis::linear(0.0, high * 1.08),
             Across::Nines => Axis::logarithmic(low.max(high / MAX_LOGARITHMIC_RANGE), high),
-            Across::Seconds => {
+            Across::Unit(_) => {
                 let bottom = low.min(0.0);
                 Axis::linear(bottom, high + (high - bottom) / 12.0)
             }
@@ -225,7 +304,7 @@ impl Canvas {
             let x = self.x(tick);
             let label = match across {
                 Across::Nines => PERCENTILES[tick as usize].to_owned(),
-                Across::Seconds => format!("{} s", number(tick)),
+                Across::Unit(unit) => format!("{} {unit}", number(tick)),
             };
             self.svg += &format!(
                 "<path class=grid d='M{x:.1} {TOP}V{BOTTOM}'/>\
@@ -247,6 +326,30 @@ impl Canvas {
         self.svg += &format!(
             "<polygon points='{outline}' fill='{colour}' fill-opacity='.3' \
              stroke='{colour}' stroke-width='1.3' stroke-linejoin='round'/>"
+        );
+    }
+
+    fn draw_line(&mut self, curve: &Curve, colour: &str) {
+        let (dashes, fill) = match curve.style {
+            Style::Baseline => ("5 4", "#fff"),
+            Style::Band | Style::Line => ("none", colour),
+        };
+
+        let mut path = String::new();
+        let mut dots = String::new();
+        for point in &curve.points {
+            let x = self.x(point.across);
+            let y = self.y(point.most);
+            path += &format!("{x:.1},{y:.1} ");
+            if curve.points.len() <= MAX_DOTS {
+                dots += &format!(
+                    "<circle cx='{x:.1}' cy='{y:.1}' r='3' fill='{fill}' stroke='{colour}'/>"
+                );
+            }
+        }
+        self.svg += &format!(
+            "<polyline points='{path}' fill='none' stroke='{colour}' stroke-width='1.5' \
+             stroke-dasharray='{dashes}'/>{dots}"
         );
     }
 

@@ -39,5 +39,6 @@ pub use send::{
 };
 pub use task::Task;
 pub use trial::{
-    ArrivingFlow, LeavingFlow, Offered, ReceivingCore, SendingCore, TrialReceiver, TrialSender,
+    ArrivingFlow, LeavingFlow, Offered, Progress, ReceivingCore, SendingCore, TrialReceiver,
+    TrialSender,
 };

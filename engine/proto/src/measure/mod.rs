@@ -13,4 +13,7 @@ pub use analysis::{
 };
 pub use count::{Count, Counter};
 pub use series::{Extent, Point, Series};
-pub use traffic::{Arrivals, Cadence, Due, STAMP_BYTES, TestPacket, Traffic};
+pub use traffic::{
+    Arrivals, Cadence, Due, Entry, FlowTally, Gap, PARTS, Payload, STAMP_BYTES, TestPacket, Tick,
+    Traffic, TrialPlan,
+};

@@ -47,6 +47,12 @@ impl Meter {
         })
     }
 
+    /// Goes on from another meter's last packet, so that no gap between the two is missed.
+    pub(crate) fn follow(&mut self, earlier: &Self) {
+        self.previous = earlier.previous;
+        self.smoothed = earlier.smoothed;
+    }
+
     /// Computes a packet's figures, and leaves it to `record` to get each into its distribution.
     #[inline(always)]
     fn measure(

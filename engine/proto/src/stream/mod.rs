@@ -46,7 +46,7 @@ pub use receive::{
     Mismatch, PathCounters, ReceiveCounters, Receiver, SampleCounters, VideoUnpacking,
 };
 pub use schedule::{Pacing, Release, Schedule};
-pub use send::{FlowSent, NextPacket, SendCounters, Sender, VideoPacking};
+pub use send::{FlowSent, Gate, NextPacket, SendCounters, Sender, VideoPacking};
 pub use survey::{Essence, Hints, Survey, VideoCandidates};
 pub use sync::{Delays, SyncCounters, Synchroniser};
 pub use wire_clock::{Correction, WireClock};

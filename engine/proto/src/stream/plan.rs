@@ -29,7 +29,7 @@ const MIN_ESTIMATED_UDP: usize = 100;
 const CACHE_LINE: usize = 64;
 
 /// The packet sizes that a backend sends fastest.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Fit {
     /// Runs of equal packets cost far less than mixed ones, as with UDP segmentation offload.
     pub equal_sizes: bool,

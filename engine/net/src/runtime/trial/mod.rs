@@ -7,5 +7,5 @@
 mod receiver;
 mod sender;
 
-pub use receiver::{ArrivingFlow, ReceivingCore, TrialReceiver};
+pub use receiver::{ArrivingFlow, Progress, ReceivingCore, TrialReceiver};
 pub use sender::{LeavingFlow, Offered, SendingCore, TrialSender};

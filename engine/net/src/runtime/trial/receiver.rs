@@ -2,15 +2,19 @@
 
 use super::sender::SendingCore;
 use crate::host::{Placement, clock, missed_packets};
+use crate::memory;
 use crate::port::{Polled, Subscription, USUAL_NAP};
 use crate::runtime::thread::join_scoped;
+use crossbeam::queue::ArrayQueue;
 use grainline_proto::Result;
-use grainline_proto::measure::{Arrivals, Counter, TestPacket};
+use grainline_proto::measure::{Arrivals, Entry, FlowTally, Payload, TrialPlan};
 use grainline_proto::media::TimeSpan;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 /// How long after a trial what is still in the rings is read, so that a flood cannot keep us.
 const DRAIN_TIMEOUT: TimeSpan = TimeSpan::from_secs(1);
+/// The entries of the journal that can wait to be collected.
+const JOURNAL_ENTRIES: usize = 1 << 15;
 
 /// The end that test traffic arrives at.
 pub struct TrialReceiver {
@@ -48,46 +52,99 @@ struct Totals {
 
 /// What has come of one flow in one trial.
 struct Tally {
+    number: usize,
     udp_port: u16,
-    counter: Counter,
-    arrivals: Arrivals,
+    tally: FlowTally,
+}
+
+/// What can be seen of a trial while it runs.
+pub struct Progress {
+    arrived: AtomicU64,
+    journal: ArrayQueue<Entry>,
+    unrecorded: AtomicU64,
+    /// The packets that a reflector had no room for.
+    unreflected: AtomicU64,
+    is_over: AtomicBool,
+}
+
+impl Progress {
+    fn new(plan: &TrialPlan) -> Self {
+        Self {
+            arrived: AtomicU64::new(0),
+            journal: ArrayQueue::new(plan.interval.map_or(1, |_| JOURNAL_ENTRIES)),
+            unrecorded: AtomicU64::new(0),
+            unreflected: AtomicU64::new(0),
+            is_over: AtomicBool::new(false),
+        }
+    }
+
+    /// The packets that have arrived so far.
+    pub fn arrived(&self) -> u64 {
+        self.arrived.load(Relaxed)
+    }
+
+    /// Takes the entries that have been made since it was last asked.
+    pub fn collect(&self) -> Vec<Entry> {
+        let entries = std::iter::from_fn(|| self.journal.pop());
+        entries.take(JOURNAL_ENTRIES).collect()
+    }
+
+    /// Gaps get only half of the room, so that a flood of them does not cost the intervals.
+    fn record(&self, entry: Entry) {
+        let is_crowding =
+            matches!(entry, Entry::Gap(_)) && self.journal.len() > JOURNAL_ENTRIES / 2;
+        if is_crowding || self.journal.push(entry).is_err() {
+            self.unrecorded.fetch_add(1, Relaxed);
+        }
+    }
 }
 
 impl TrialReceiver {
     /// Counts a trial's packets while `work` runs, and gives its result with the count of all flows.
     pub fn during<T>(
         &mut self,
-        trial: u16,
-        frame_span: TimeSpan,
-        work: impl FnOnce() -> T,
+        plan: &TrialPlan,
+        work: impl FnOnce(&Progress) -> T,
     ) -> Result<(T, Arrivals)> {
         let before = self.totals();
-        let over = AtomicBool::new(false);
-        let mut arrivals = Arrivals::default();
+        let progress = &Progress::new(plan);
+        // These are made here, so that no packet waits for them.
+        let tallies = self.cores.iter().map(|core| core.tallies(plan));
+        let tallies = tallies.collect::<Result<Vec<_>>>()?;
 
+        let mut finished = Vec::new();
         let result = std::thread::scope(|scope| -> Result<T> {
             let mut threads = Vec::new();
-            for core in &mut self.cores {
-                // These are made here, so that no packet waits for them.
-                let tallies = core.flows.iter().map(Tally::of).collect();
-                threads.push(scope.spawn(|| core.listen(trial, frame_span, tallies, &over)));
+            for (core, tallies) in self.cores.iter_mut().zip(tallies) {
+                threads.push(scope.spawn(move || core.listen(tallies, progress)));
             }
 
-            let result = work();
-            over.store(true, Relaxed);
+            let result = work(progress);
+            progress.is_over.store(true, Relaxed);
             for thread in threads {
-                for tally in join_scoped(thread)? {
-                    arrivals.add(&tally.arrivals);
-                }
+                finished.extend(join_scoped(thread)?);
             }
             Ok(result)
         })?;
 
+        let mut arrivals = Arrivals {
+            by_flow: vec![0; finished.len()],
+            journal: progress.collect(),
+            unrecorded: progress.unrecorded.load(Relaxed),
+            ..Arrivals::default()
+        };
+        for Tally { number, tally, .. } in finished {
+            let flow = tally.finish(&mut |entry| arrivals.journal.push(entry));
+            arrivals.by_flow[number] = flow.count.packets;
+            arrivals.add(&flow);
+        }
+
         let after = self.totals();
-        arrivals.dropped += after
+        arrivals.dropped = after
             .dropped_arriving
             .saturating_sub(before.dropped_arriving);
         arrivals.dropped += after.dropped_reflecting - before.dropped_reflecting;
+        arrivals.dropped += progress.unreflected.load(Relaxed);
         arrivals.hardware_stamps = after.hardware_stamps - before.hardware_stamps;
         Ok((result, arrivals))
     }
@@ -119,59 +176,56 @@ impl TrialReceiver {
     }
 }
 
-impl Tally {
-    fn of(flow: &ArrivingFlow) -> Self {
-        Self {
-            udp_port: flow.udp_port,
-            counter: Arrivals::counter(),
-            arrivals: Arrivals::default(),
-        }
-    }
-}
-
 impl ReceivingCore {
-    /// Reads packets on this core, until the trial is `over` and the rings are empty.
-    fn listen(
-        &mut self,
-        trial: u16,
-        frame_span: TimeSpan,
-        mut tallies: Vec<Tally>,
-        over: &AtomicBool,
-    ) -> Result<Vec<Tally>> {
+    fn tallies(&self, plan: &TrialPlan) -> Result<Vec<Tally>> {
+        let _node = self.placement.prefer_memory();
+        let mut tallies = Vec::new();
+        for flow in &self.flows {
+            let payload = Payload::of(plan, flow.number, memory::allocate)?;
+            tallies.push(Tally {
+                number: flow.number,
+                udp_port: flow.udp_port,
+                tally: FlowTally::new(plan, flow.number, payload),
+            });
+        }
+        Ok(tallies)
+    }
+
+    /// Reads packets on this core, until the trial is over and the rings are empty.
+    fn listen(&mut self, mut tallies: Vec<Tally>, progress: &Progress) -> Result<Vec<Tally>> {
         let reflector = &mut self.reflector;
         let mut deadline = None;
+        let mut published = 0;
         self.placement.enter();
 
         loop {
             let mut is_idle = true;
             for (polled_flow, flow) in self.flows.iter_mut().enumerate() {
                 let polled = flow.subscription.poll(&mut |_, datagram, time| {
-                    let packet = TestPacket::read(datagram.payload.head());
-                    let Some(packet) = packet.filter(|packet| packet.trial == trial) else {
-                        return;
-                    };
-
                     // An AF_XDP port brings the packets of all the core's flows.
                     let is_its = |tally: &Tally| tally.udp_port == datagram.destination.port();
                     let index = tallies.iter().position(is_its).unwrap_or(polled_flow);
-                    let Tally {
-                        counter, arrivals, ..
-                    } = &mut tallies[index];
+                    let tally = &mut tallies[index].tally;
 
-                    arrivals.packet(counter, &packet, frame_span, time);
-                    if let Some(sender) = reflector
-                        && !sender.reflect(index, &packet, datagram.payload.len())
+                    if tally.packet(datagram.payload, time, &mut |entry| progress.record(entry))
+                        && let Some(sender) = reflector
+                        && !sender.reflect(index, datagram.payload)
                     {
-                        arrivals.dropped += 1;
+                        progress.unreflected.fetch_add(1, Relaxed);
                     }
                 })?;
                 is_idle &= polled == Polled::Idle;
+            }
+            if !is_idle {
+                let arrived: u64 = tallies.iter().map(|flow| flow.tally.arrived()).sum();
+                progress.arrived.fetch_add(arrived - published, Relaxed);
+                published = arrived;
             }
             let drained = reflector
                 .as_mut()
                 .is_none_or(|sender| sender.outgoing.flush());
 
-            if over.load(Relaxed) {
+            if progress.is_over.load(Relaxed) {
                 let now = clock::steady();
                 if (is_idle && drained) || now > *deadline.get_or_insert(now + DRAIN_TIMEOUT) {
                     return Ok(tallies);

@@ -1,31 +1,27 @@
 //! The end of a trial that offers the traffic.
 
 use crate::host::{Placement, clock};
+use crate::memory;
 use crate::port::{Outgoing, Routing};
 use crate::runtime::thread::join_scoped;
 use grainline_proto::Result;
-use grainline_proto::measure::{Cadence, Due, STAMP_BYTES, TestPacket, Traffic};
+use grainline_proto::measure::{Cadence, Due, PARTS, Payload, TestPacket, Traffic, TrialPlan};
 use grainline_proto::media::{TaiTime, TimeSpan};
-use grainline_proto::stream::{Distribution, Outlet};
-use grainline_proto::wire::Scatter;
+use grainline_proto::stream::{Distribution, Gate, Outlet};
+use grainline_proto::wire::Gather;
 use grainline_proto::wire::sdp::Kind;
+use serde::{Deserialize, Serialize};
 use std::sync::{Barrier, OnceLock};
 
 /// The most packets of a flow between two flushes. They share one reading of the clock.
 const BATCH: u64 = 16;
 /// The time from the call until the first packet is due.
 const LEAD: TimeSpan = TimeSpan::from_millis(1);
-/// How long past a trial's end a sender may go on, so that one stall of the host does not fail it.
-const GRACE: TimeSpan = TimeSpan::from_millis(20);
-/// A search's short trials get no more grace than this part of their length, which is 4%.
-const GRACE_DIVISOR: i64 = 25;
 /// How long the last packets are waited for, which never leave if the link is down.
 const DRAIN_TIMEOUT: TimeSpan = TimeSpan::from_millis(200);
-/// What a packet holds after its stamp.
-const FILLER: u8 = 0x55;
 
 /// What the sender did in one trial.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Offered {
     /// The packets that were given to the port.
     pub packets: u64,
@@ -35,8 +31,13 @@ pub struct Offered {
     pub unsent: u64,
     /// The time from the start until the last packet had left.
     pub elapsed: TimeSpan,
-    /// The time from each packet's due time to when it went to the port.
-    pub lateness: Distribution,
+    /// The time from each packet's due time to when it went to the port, in each part of the
+    /// trial.
+    pub lateness: [Distribution; PARTS],
+    /// The packets of each flow that were given to the port, by its number.
+    pub by_flow: Vec<u64>,
+    /// When the first packet was due.
+    pub start: Option<TaiTime>,
 }
 
 impl Offered {
@@ -46,7 +47,15 @@ impl Offered {
         self.dropped += other.dropped;
         self.unsent += other.unsent;
         self.elapsed = self.elapsed.max(other.elapsed);
-        self.lateness.add(&other.lateness);
+        self.start = self.start.or(other.start);
+
+        for (part, others) in self.lateness.iter_mut().zip(&other.lateness) {
+            part.add(others);
+        }
+        self.by_flow.resize(other.by_flow.len(), 0);
+        for (packets, others) in self.by_flow.iter_mut().zip(&other.by_flow) {
+            *packets += others;
+        }
     }
 }
 
@@ -77,26 +86,37 @@ pub struct LeavingFlow {
 }
 
 /// What all the cores of a trial go by.
-struct Plan<'a> {
-    trial: u16,
-    traffic: &'a Traffic,
-    flows: usize,
-    duration: TimeSpan,
-    stop: fn() -> bool,
+struct Shared<'a> {
+    plan: &'a TrialPlan,
+    stop: &'a (dyn Fn() -> bool + Sync),
     clock: TrialClock,
     /// The start is set only when every thread is on its core.
     ready: Barrier,
     start: OnceLock<TaiTime>,
 }
 
-/// How far one flow has got with its share of the traffic.
-struct Progress<'a> {
-    routing: &'a Routing,
+/// One flow's share of the traffic, and how far it has got.
+struct Share {
+    /// Its place among its core's flows.
+    place: usize,
+    number: usize,
     traffic: Traffic,
-    start: TaiTime,
+    payload: Payload,
+    /// How long after the trial it starts.
+    delay: TimeSpan,
     sent: u64,
     total: u64,
+    /// The part of the trial that it is in.
+    part: usize,
     next: Due,
+}
+
+/// The moment at which a batch is built.
+#[derive(Clone, Copy)]
+struct Turn {
+    trial: u16,
+    start: TaiTime,
+    now: TaiTime,
 }
 
 /// TAI as it was at a trial's start, moved on by the steady clock, so that a step of the time of
@@ -119,20 +139,12 @@ impl TrialClock {
 }
 
 impl TrialSender {
-    /// Sends `traffic` for `duration`, divided among the flows, with the trial's number in each
-    /// packet. `stop` is asked often whether to end early.
-    pub fn offer(
-        &mut self,
-        trial: u16,
-        traffic: &Traffic,
-        duration: TimeSpan,
-        stop: fn() -> bool,
-    ) -> Result<Offered> {
-        let plan = Plan {
-            trial,
-            traffic,
-            flows: self.cores.iter().map(|core| core.flows.len()).sum(),
-            duration,
+    /// Sends a trial's traffic. `stop` is asked often whether to end early.
+    pub fn offer(&mut self, plan: &TrialPlan, stop: &(dyn Fn() -> bool + Sync)) -> Result<Offered> {
+        let shares = self.cores.iter().map(|core| core.shares(plan));
+        let shares = shares.collect::<Result<Vec<_>>>()?;
+        let shared = &Shared {
+            plan,
             stop,
             clock: TrialClock::new(),
             ready: Barrier::new(self.cores.len()),
@@ -141,8 +153,8 @@ impl TrialSender {
 
         std::thread::scope(|scope| {
             let mut threads = Vec::new();
-            for core in &mut self.cores {
-                threads.push(scope.spawn(|| core.offer(&plan)));
+            for (core, shares) in self.cores.iter_mut().zip(shares) {
+                threads.push(scope.spawn(move || core.offer(shared, shares)));
             }
 
             let mut offered = Offered::default();
@@ -155,17 +167,55 @@ impl TrialSender {
 }
 
 impl SendingCore {
+    /// Prepares those of its flows that have a share of a trial.
+    fn shares(&self, plan: &TrialPlan) -> Result<Vec<Share>> {
+        let _node = self.placement.prefer_memory();
+        let mut shares = Vec::new();
+        for (place, &LeavingFlow { number, .. }) in self.flows.iter().enumerate() {
+            if let Some(traffic) = plan.share(number) {
+                shares.push(Share {
+                    place,
+                    number,
+                    traffic,
+                    payload: Payload::of(plan, number, memory::allocate)?,
+                    delay: plan.traffic.delay_of(number),
+                    sent: 0,
+                    total: plan.packets_of(number),
+                    part: 0,
+                    next: traffic.due(0),
+                });
+            }
+        }
+        Ok(shares)
+    }
+
     /// Makes the calling thread this core's, and sends its flows.
-    fn offer(&mut self, plan: &Plan) -> Result<Offered> {
+    fn offer(&mut self, shared: &Shared, mut shares: Vec<Share>) -> Result<Offered> {
+        let plan = shared.plan;
         let dropped_before = self.dropped();
-        let mut offered = Offered::default();
+        let traffic: Vec<_> = shares.iter().map(|share| share.traffic).collect();
+        let gate = Traffic::gate(&traffic, plan.catch_up);
+        let mut offered = Offered {
+            by_flow: vec![0; plan.flows],
+            ..Offered::default()
+        };
 
         self.placement.enter();
-        plan.ready.wait();
-        let start = *plan.start.get_or_init(|| plan.clock.now() + LEAD);
-        self.send(plan, start, &mut offered);
+        shared.ready.wait();
+        let start = *shared.start.get_or_init(|| shared.clock.now() + LEAD);
+        self.send(shared, start, &mut shares, gate, &mut offered);
 
+        offered.start = Some(start);
+        offered.elapsed = shared.clock.now() - start;
         offered.dropped = self.dropped() - dropped_before;
+        let has_count = !matches!(plan.traffic.cadence, Cadence::Unpaced);
+        for share in &shares {
+            offered.packets += share.sent;
+            offered.by_flow[share.number] = share.sent;
+            if has_count && !(shared.stop)() {
+                offered.unsent += share.total - share.sent;
+            }
+        }
         self.outgoing.check()?;
         Ok(offered)
     }
@@ -175,87 +225,99 @@ impl SendingCore {
         self.outgoing.dropped()[0]
     }
 
-    fn send(&mut self, plan: &Plan, start: TaiTime, offered: &mut Offered) {
-        let shares = self.flows.iter();
-        let mut flows: Vec<_> = shares
-            .filter_map(|flow| Progress::of(flow, plan, start))
-            .collect();
-        let Some(end) = flows.iter().map(|flow| flow.end(plan.duration)).max() else {
+    fn send(
+        &mut self,
+        shared: &Shared,
+        start: TaiTime,
+        shares: &mut [Share],
+        mut gate: Option<Gate>,
+        offered: &mut Offered,
+    ) {
+        let plan = shared.plan;
+        let Some(length) = shares.iter().map(|share| share.length(plan)).max() else {
             return;
         };
+        let mut turn = Turn {
+            trial: plan.number,
+            start,
+            now: shared.clock.now(),
+        };
 
-        let mut now = plan.clock.now();
-        while flows.iter().any(|flow| flow.sent < flow.total) && now < end && !(plan.stop)() {
-            for flow in &mut flows {
-                flow.send_batch(&mut self.outgoing, plan.trial, now, offered);
-                self.outgoing.flush();
-                now = plan.clock.now();
+        while turn.now < start + length && !(shared.stop)() {
+            // The flow that is furthest behind goes next, so that none is starved at the gate.
+            let unfinished = shares.iter_mut().filter(|share| share.sent < share.total);
+            let Some(share) = unfinished.min_by_key(|share| (share.next_due(), share.sent)) else {
+                break;
+            };
+            let mut outlet = self.outgoing.outlet(&self.flows[share.place].routing);
+            share.send_batch(&mut outlet, turn, &mut gate, offered);
+            drop(outlet);
+
+            self.outgoing.flush();
+            turn.now = shared.clock.now();
+            if let Some(gate) = &mut gate {
+                gate.packets_left(turn.now);
             }
         }
-
-        while !self.outgoing.flush() && plan.clock.now() < now + DRAIN_TIMEOUT {}
-        offered.elapsed = plan.clock.now() - start;
-        if is_paced(plan.traffic) && !(plan.stop)() {
-            offered.unsent = flows.iter().map(|flow| flow.total - flow.sent).sum();
-        }
+        while !self.outgoing.flush() && shared.clock.now() < turn.now + DRAIN_TIMEOUT {}
     }
 
-    /// Sends a packet that has arrived back at the same size, on the core's flow with this index.
-    /// Returns false if it cannot.
-    pub(super) fn reflect(&mut self, flow: usize, packet: &TestPacket, bytes: usize) -> bool {
+    /// Sends a packet back as it came, on the core's flow with this index. Returns false if it
+    /// cannot.
+    pub(super) fn reflect(&mut self, flow: usize, mut packet: Gather) -> bool {
+        let bytes = packet.len();
         if bytes > self.largest {
             return false;
         }
         let mut outlet = self.outgoing.outlet(&self.flows[flow].routing);
-        let Some(room) = outlet.packet(Kind::Video, TaiTime::EPOCH, bytes) else {
+        let Some(mut room) = outlet.packet(Kind::Video, TaiTime::EPOCH, bytes) else {
             return false;
         };
-        write_packet(packet, bytes, room);
+
+        room.fill(bytes, 1, |_, part| {
+            packet.read(part.len(), 1, |at, read| {
+                part[at..at + read.len()].copy_from_slice(read);
+            });
+        });
         true
     }
 }
 
-impl<'a> Progress<'a> {
-    /// `None` if the flow has no share of this trial.
-    fn of(flow: &'a LeavingFlow, plan: &Plan, start: TaiTime) -> Option<Self> {
-        let traffic = plan.traffic.share(flow.number, plan.flows)?;
-        Some(Self {
-            routing: &flow.routing,
-            traffic,
-            start: start + plan.traffic.delay_of(flow.number),
-            sent: 0,
-            total: traffic.packets_in(plan.duration),
-            next: traffic.due(0),
-        })
-    }
-
-    /// When it gives up on the packets that it has not sent.
-    fn end(&self, duration: TimeSpan) -> TaiTime {
-        if !is_paced(&self.traffic) {
-            return self.start + duration;
+impl Share {
+    /// How long after the trial's start it gives up on the packets that it has not sent.
+    fn length(&self, plan: &TrialPlan) -> TimeSpan {
+        match self.traffic.cadence {
+            Cadence::Unpaced => plan.duration,
+            Cadence::Burst(_) => plan.duration + plan.grace,
+            Cadence::Even(_) | Cadence::Video { .. } => {
+                let last = self.traffic.due(self.total.saturating_sub(1));
+                self.delay + last.after_start + plan.grace
+            }
         }
-        let last = self.traffic.due(self.total - 1);
-        self.start + last.after_start + GRACE.min(duration / GRACE_DIVISOR)
     }
 
-    /// Builds the packets that are due, as far as a batch and the port's room go.
+    #[inline]
+    fn next_due(&self) -> TimeSpan {
+        self.delay + self.next.after_start
+    }
+
+    /// Builds the packets that are due, as far as a batch, the gate and the port's room go.
     #[inline]
     fn send_batch(
         &mut self,
-        outgoing: &mut Outgoing,
-        trial: u16,
-        now: TaiTime,
+        outlet: &mut impl Outlet,
+        Turn { trial, start, now }: Turn,
+        gate: &mut Option<Gate>,
         offered: &mut Offered,
     ) {
         let bytes = self.traffic.bytes;
         let batch_end = self.total.min(self.sent + BATCH);
-        let mut outlet = outgoing.outlet(self.routing);
 
-        while self.sent < batch_end && self.start + self.next.after_start <= now {
-            let due = if is_paced(&self.traffic) {
-                self.start + self.next.after_start
-            } else {
-                now
+        while self.sent < batch_end && start + self.next_due() <= now {
+            let due = match gate {
+                Some(gate) if gate.opens_at().is_none_or(|time| time > now) => break,
+                Some(_) => start + self.next_due(),
+                None => now,
             };
             let Some(room) = outlet.packet(Kind::Video, due, bytes) else {
                 break;
@@ -267,23 +329,17 @@ impl<'a> Progress<'a> {
                 late: now - due,
                 ends_frame: self.next.ends_frame,
             };
-            write_packet(&packet, bytes, room);
+            self.payload.write(&packet.representable(), bytes, room);
 
-            offered.lateness.record(now - due);
-            offered.packets += 1;
+            if let Some(gate) = gate {
+                gate.packet_built();
+                while self.sent >= self.total * (self.part as u64 + 1) / PARTS as u64 {
+                    self.part += 1;
+                }
+            }
+            offered.lateness[self.part].record(now - due);
             self.sent += 1;
             self.next = self.traffic.due(self.sent);
         }
     }
-}
-
-fn is_paced(traffic: &Traffic) -> bool {
-    !matches!(traffic.cadence, Cadence::Unpaced)
-}
-
-/// Writes every byte, as a real sender must.
-#[inline]
-fn write_packet(packet: &TestPacket, bytes: usize, mut room: Scatter) {
-    packet.write(room.take(STAMP_BYTES));
-    room.fill(bytes - STAMP_BYTES, 1, |_, part| part.fill(FILLER));
 }

@@ -29,6 +29,7 @@ mod sender;
 mod video;
 
 pub use counters::{FlowSent, SendCounters};
+pub use gate::Gate;
 pub use lane::NextPacket;
 pub use sender::Sender;
 pub use video::VideoPacking;

@@ -1,0 +1,275 @@
+//! A run in a few sentences, which claim only what it showed.
+
+use super::check::{Check, Outcome};
+use super::figures::doubt_of_clocks;
+use super::reach::Delivery;
+use super::results::Results;
+use super::search::{Burst, Ceiling, Streams, Throughput};
+use super::setup::Setup;
+use super::spread::Direction;
+use super::timing::{Course, Timing};
+use crate::report::{Standing, Verdict};
+use crate::units::{count, duration};
+
+/// How a run came out.
+pub struct Conclusion {
+    /// One word for programs: `passed`, `missed`, `not_judged`, `incomplete` or `measured`.
+    pub word: &'static str,
+    /// The same for people.
+    pub verdict: Verdict,
+}
+
+/// Sums up a run. `faults` are those of the link itself, and `gate` the checks that were asked for.
+pub fn conclude(results: &Results, faults: &[Check], gate: &[Check]) -> Conclusion {
+    let all = || faults.iter().chain(gate);
+    let with = |outcome| all().filter(move |check| check.outcome() == outcome);
+    let findings = Findings::of(results);
+
+    let (word, standing, opening) = if let Some(cause) = &results.cut_short {
+        ("incomplete", Standing::Bad, format!("INCOMPLETE: {cause}."))
+    } else if with(Outcome::Missed).next().is_some() {
+        ("missed", Standing::Bad, failures(faults, gate))
+    } else if let Some(first) = with(Outcome::NotJudged).next() {
+        let text = format!(
+            "NOT JUDGED, and so not a pass: {} of {} checks, first {} ({}).",
+            with(Outcome::NotJudged).count(),
+            all().count(),
+            first.name,
+            first.detail
+        );
+        ("not_judged", Standing::Doubtful, text)
+    } else if all().next().is_some() {
+        ("passed", Standing::Good, "Every check passed.".to_owned())
+    } else if findings.is_worrying {
+        ("measured", Standing::Doubtful, String::new())
+    } else {
+        ("measured", Standing::Neutral, String::new())
+    };
+
+    let text = format!("{opening} {}", findings.sentences.join(" "));
+    Conclusion {
+        word,
+        verdict: Verdict::new(standing, text.trim()),
+    }
+}
+
+/// Names every fault, and the first of the other checks that was missed.
+fn failures(faults: &[Check], gate: &[Check]) -> String {
+    let is_missed = |check: &&Check| check.outcome() == Outcome::Missed;
+    let faults = faults.iter().filter(is_missed);
+    let mut sentences: Vec<_> = faults
+        .map(|fault| format!("FAILED: {}.", fault.detail))
+        .collect();
+
+    if let Some(first) = gate.iter().find(is_missed) {
+        sentences.push(format!(
+            "MISSED {} of {} checks, first {} ({}).",
+            gate.iter().filter(is_missed).count(),
+            gate.len(),
+            first.name,
+            first.detail
+        ));
+    }
+    sentences.join(" ")
+}
+
+/// Returns a rate in Gb/s, with enough digits for a slow link.
+pub fn rate_in_words(gigabits: f64) -> String {
+    if gigabits >= 0.1 {
+        format!("{gigabits:.2} Gb/s")
+    } else {
+        format!("{:.2} Mb/s", gigabits * 1e3)
+    }
+}
+
+/// The headline of each test.
+#[derive(Default)]
+struct Findings {
+    sentences: Vec<String>,
+    /// Whether something was lost or left open, which a calm colour would hide.
+    is_worrying: bool,
+}
+
+impl Findings {
+    fn of(results: &Results) -> Self {
+        let mut findings = Self::default();
+        findings.add_streams(&results.streams);
+        findings.add_throughput(&results.throughput);
+        findings.add_bursts(&results.bursts);
+        for curve in &results.curves {
+            if let Some(highest) = curve.points.first() {
+                findings.say(format!(
+                    "At {} frames of {} bytes a second, {:.1}% are lost.",
+                    count(highest.packets_per_second as u64),
+                    curve.frame_bytes,
+                    highest.percent_lost()
+                ));
+            }
+        }
+        if let Some(timing) = &results.timing {
+            findings.add_timing(timing, &results.setup);
+        }
+        findings.add_reach(results);
+        findings
+    }
+
+    fn say(&mut self, sentence: String) {
+        self.sentences.push(sentence);
+    }
+
+    fn warn(&mut self, sentence: String) {
+        self.is_worrying = true;
+        self.say(sentence);
+    }
+
+    fn add_streams(&mut self, streams: &[Streams]) {
+        let mut carried = Vec::new();
+        let mut untried = Vec::new();
+        for found in streams.iter().filter(|found| !found.ceiling.is_silent) {
+            let name = found.format.name();
+            let party = found.ceiling.party;
+            if party.is_the_link() {
+                carried.push(format!("{} × {name}", found.streams));
+            } else if found.streams > 0 {
+                carried.push(format!(
+                    "at least {} × {name}{}",
+                    found.streams,
+                    floor_note(&found.ceiling)
+                ));
+            } else {
+                untried.push(format!(
+                    "Whether it takes {name} was not shown, since {} did not keep up with one stream.",
+                    party.name()
+                ));
+            }
+        }
+
+        if !carried.is_empty() {
+            self.say(format!("The link carries {}.", carried.join(", or ")));
+        }
+        for sentence in untried {
+            self.warn(sentence);
+        }
+    }
+
+    fn add_throughput(&mut self, throughput: &[Throughput]) {
+        let mut rates = Vec::new();
+        for found in throughput.iter().filter(|found| !found.ceiling.is_silent) {
+            let size = found.frame_bytes;
+            if found.packets_per_second > 0.0 {
+                let rate = rate_in_words(found.gigabits());
+                rates.push(format!(
+                    "{rate} in {size}-byte frames{}",
+                    floor_note(&found.ceiling)
+                ));
+            } else {
+                let party = found.ceiling.party.name();
+                self.warn(format!(
+                    "With {size}-byte frames, {party} failed every rate that was tried."
+                ));
+            }
+        }
+        if !rates.is_empty() {
+            self.say(format!("It lost nothing at {}.", rates.join(", and at ")));
+        }
+    }
+
+    fn add_bursts(&mut self, bursts: &[Burst]) {
+        for found in bursts.iter().filter(|found| !found.ceiling.is_silent) {
+            self.say(format!(
+                "A burst of {} frames of {} bytes lost nothing{}.",
+                count(found.frames),
+                found.frame_bytes,
+                floor_note(&found.ceiling)
+            ));
+        }
+    }
+
+    fn add_timing(&mut self, timing: &Timing, setup: &Setup) {
+        for course in &timing.courses {
+            if course.leg.arrivals.count.packets > 0 {
+                self.add_course(course, setup);
+            }
+        }
+        if let Some(shortfall) = timing.shortfall() {
+            self.warn(format!(
+                "The link was not tried at this load, since {shortfall}."
+            ));
+        }
+    }
+
+    fn add_course(&mut self, course: &Course, setup: &Setup) {
+        let leg = &course.leg;
+        let way = match leg.direction {
+            Direction::Return => "Return",
+            Direction::Outward if setup.round_trip => "Round-trip",
+            Direction::Outward if setup.return_ends.is_some() => "Outward",
+            Direction::Outward => "One-way",
+        };
+        let lost = match leg.loss.total() {
+            0 => "0 packets lost".to_owned(),
+            total if setup.round_trip => format!(
+                "{} packets lost ({}), {} of them on the way back",
+                count(total),
+                leg.loss.in_words(),
+                count(leg.lost_returning)
+            ),
+            total => format!("{} packets lost ({})", count(total), leg.loss.in_words()),
+        };
+        self.is_worrying |= leg.loss.total() > 0;
+
+        let latency = &course.histograms.latency;
+        match doubt_of_clocks(course, setup) {
+            Some(doubt) => self.warn(format!(
+                "{way} latency is not known, since {doubt}; {lost}."
+            )),
+            None => self.say(format!(
+                "{way} latency is {} at the median and {} at p99, with {lost}.",
+                duration(latency.at(50.0)),
+                duration(latency.at(99.0))
+            )),
+        }
+        if let Some(growth) = leg.queue_growth() {
+            self.warn(format!(
+                "The delay grew by {} during the run.",
+                duration(growth)
+            ));
+        }
+    }
+
+    fn add_reach(&mut self, results: &Results) {
+        let setup = &results.setup;
+        let mut is_multicast_tried = setup.group.is_some();
+        let mut is_return_tried = setup.round_trip || setup.return_ends.is_some();
+        if let Some(reach) = &results.reach {
+            is_multicast_tried |= !matches!(reach.multicast, Delivery::NotTested(_));
+            is_return_tried |= !matches!(reach.back, Delivery::NotTested(_));
+            if [&reach.outward, &reach.back, &reach.multicast] == [&Delivery::Arrives; 3] {
+                self.say("Packets cross in both directions, and so does multicast.".to_owned());
+            }
+        }
+
+        let untested = [
+            ("multicast", is_multicast_tried || !setup.is_external),
+            ("the return path", is_return_tried || !setup.is_external),
+            (
+                "payloads, since the far end is of version 0.1.0",
+                setup.is_checked,
+            ),
+        ];
+        let untested = untested.iter().filter(|(_, is_tested)| !is_tested);
+        let untested: Vec<_> = untested.map(|&(name, _)| name).collect();
+        if !untested.is_empty() {
+            self.say(format!("Not tested: {}.", untested.join("; ")));
+        }
+    }
+}
+
+/// Says that a figure is only a floor for the link, if it is.
+fn floor_note(ceiling: &Ceiling) -> String {
+    if ceiling.party.is_the_link() {
+        String::new()
+    } else {
+        format!(" (limited by {})", ceiling.party.name())
+    }
+}

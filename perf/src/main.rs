@@ -6,6 +6,7 @@ mod analysis;
 mod bare;
 mod card;
 mod control;
+mod gate;
 mod kernels;
 mod live;
 mod pacing;
@@ -65,6 +66,7 @@ const GROUPS: [Group; 21] = [
     group("scaling", scaling::run),
     group("card", card::chain),
     group("analysis", analysis::run),
+    group("gate", gate::run),
     group("bus", studio::bus),
     group("recording", studio::recording),
     group("processing", studio::processing),

@@ -1,6 +1,7 @@
 //! What the tests and the benchmarks share: real processes on private networks, and streams in
 //! virtual time.
 
+mod bed;
 pub mod browser;
 pub mod captures;
 pub mod edited;
@@ -19,6 +20,7 @@ pub mod studio;
 mod wait;
 pub mod wire_rig;
 
+pub use bed::Bed;
 pub use lab::{Lab, Side};
 pub use needs::{dash_player, locked_memory_limit, root, sample, two_cores};
 pub use process::{Finished, Running};

@@ -4,6 +4,7 @@ mod aes3;
 mod analysis;
 mod analysis_verdicts;
 mod bench;
+mod bench_paths;
 mod bus;
 mod card;
 mod card_capture;

@@ -151,11 +151,17 @@ pub fn throughput(rig: &mut Rig, frame_bytes: usize, duration: TimeSpan) -> Resu
         bracket.narrow(STEPS as u64, |steps| {
             let offered = step * steps as f64;
             let trial = attempt(rig, &even(bytes, offered, duration))?;
-            if trial.failure().is_none() {
+
+            // A late sender leaves some unsent, and has still shown the rate that it achieved.
+            let all_arrived = |leg: &Leg| leg.arrivals.count.packets >= leg.offered.packets;
+            let is_excused =
+                |failure: &Failure| failure.party == Party::Sender && trial.legs().all(all_arrived);
+            let failure = trial.failure().filter(|failure| !is_excused(failure));
+            if failure.is_none() {
                 rate = rate.max(offered.min(trial.least(Leg::sent_rate)));
                 was_held_up = rate < HELD_RATE * offered;
             }
-            Ok(trial.failure())
+            Ok(failure)
         })?;
 
         ceiling = Ceiling::of(bracket.failure, &first);

@@ -155,7 +155,7 @@ fn of_timeline(timeline: &Timeline) -> [Plot; 2] {
     };
 
     [
-        Plot::lines("Throughput over time, Gb/s", "s")
+        Plot::lines("Throughput, by when packets were due, Gb/s", "s")
             .line("arrived", steps(&|row| timeline.gigabits(row.arrived, row))),
         Plot::lines("Packets lost in each interval", "s")
             .line("lost", steps(&|row| row.lost() as f64))

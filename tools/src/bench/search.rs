@@ -159,7 +159,7 @@ pub fn throughput(rig: &mut Rig, frame_bytes: usize, duration: TimeSpan) -> Resu
             let failure = trial.failure().filter(|failure| !is_excused(failure));
             if failure.is_none() {
                 rate = rate.max(offered.min(trial.least(Leg::sent_rate)));
-                was_held_up = rate < HELD_RATE * offered;
+                was_held_up = rate < HELD_RATE * offered.min(step * STEPS);
             }
             Ok(failure)
         })?;

@@ -11,6 +11,8 @@ use grainline_proto::media::{
 
 /// The most lines of standard definition. A taller picture is taken to be 16:9.
 const MAX_SD_HEIGHT: u32 = 576;
+/// An SD picture that is wider than 14:9 is anamorphic 16:9.
+const MIN_WIDE_ASPECT: f64 = 14.0 / 9.0;
 
 /// A source put together from parts: another source's frames, an audio track and ancillary data.
 ///
@@ -104,9 +106,11 @@ impl Composition {
         }
 
         if let Some(code) = self.afd {
-            let is_wide = signal
-                .video
-                .is_some_and(|video| video.format.height > MAX_SD_HEIGHT);
+            let is_wide = signal.video.is_some_and(|video| {
+                video.format.height > MAX_SD_HEIGHT
+                    || (video.format.is_sd_raster()
+                        && video.format.display_aspect() > MIN_WIDE_ASPECT)
+            });
             packets.retain(|packet| !packet.is_afd());
             packets.insert(0, AncPacket::of_afd(code, is_wide));
         }

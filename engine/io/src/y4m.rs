@@ -48,6 +48,7 @@ pub fn parse_header(line: &str) -> Result<VideoFormat> {
         ..VideoFormat::new(width, height, scan, rate)
     };
     format.validate()?;
+    let aspect = parameter(line, "A").and_then(|ratio| ratio.parse().ok());
 
     if parameter(line, "I") == Some("b") && !format.is_bottom_field_first() {
         refuse!(
@@ -55,7 +56,7 @@ pub fn parse_header(line: &str) -> Result<VideoFormat> {
              add -vf fieldorder=tff to FFmpeg"
         );
     }
-    Ok(format)
+    Ok(format.with_pixel_aspect(aspect))
 }
 
 /// The field order that the first line of a file states.
@@ -126,8 +127,13 @@ pub fn header(format: &VideoFormat) -> Result<String> {
         Range::Narrow => "LIMITED",
     };
 
+    let aspect = match format.pixel_aspect {
+        Some(aspect) => aspect.to_string(),
+        None => "0:0".to_owned(),
+    };
+
     Ok(format!(
-        "YUV4MPEG2 W{} H{} F{}:{} I{scan} A0:0 C{sampling}{depth} XCOLORRANGE={range}\n",
+        "YUV4MPEG2 W{} H{} F{}:{} I{scan} A{aspect} C{sampling}{depth} XCOLORRANGE={range}\n",
         format.width,
         format.height,
         format.rate.num(),

@@ -32,6 +32,7 @@ mod pacing;
 mod page;
 mod peers;
 mod plant;
+mod playing;
 mod ports;
 mod processing;
 mod recording;

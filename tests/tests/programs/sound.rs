@@ -347,10 +347,7 @@ fn the_public_ancillary_captures_give_their_listed_values_and_pass_on_unchanged(
 #[test]
 fn bad_sound_and_data_are_named() {
     let lab = Lab::offline();
-    lab.run(
-        "ffmpeg -v error -f lavfi -i sine=d=0.1:r=48000 -c:a pcm_f32le float.wav; ffmpeg \
-         -v error -f lavfi -i sine=d=0.1:r=22050 slow.wav",
-    );
+    lab.run("ffmpeg -v error -f lavfi -i sine=d=0.1:r=22050 slow.wav");
     lab.write(
         "bad.jsonl",
         "{\"did\":\"0x41\",\"sdid\":5.0,\"line\":9,\"data\":[]},\n\
@@ -358,8 +355,6 @@ fn bad_sound_and_data_are_named() {
     );
     lab.write("cut.wav", &lab.read("slow.wav")[..30]);
     for (options, cause) in [
-        ("--audio float.wav", "floating-point"),
-        ("--audio slow.wav", "22050 Hz"),
         ("--audio cut.wav", "cut short"),
         (
             "--audio tone --channels 16 --packet-time 1ms",

@@ -97,19 +97,6 @@ impl ClipInput {
         Ok(input)
     }
 
-    /// Raw pictures from a child process.
-    pub(crate) fn of_pipe(name: String, pipe: File) -> Self {
-        Self {
-            name,
-            reader: BufReader::new(Cursor::new(Vec::new()).chain(pipe)),
-            size: None,
-            header: None,
-            header_bytes: 0,
-            field_order: None,
-            shift: None,
-        }
-    }
-
     /// The format that a Y4M file states. Its layout is the planar one of that sampling and depth.
     pub fn stated_format(&self) -> Option<VideoFormat> {
         self.header

@@ -96,6 +96,12 @@ impl Launch {
         self
     }
 
+    /// Adds several arguments, whatever they hold.
+    pub fn arguments(mut self, arguments: &[OsString]) -> Self {
+        self.arguments.extend_from_slice(arguments);
+        self
+    }
+
     /// Makes a pipe in which `depth` blocks may wait. Returns it with its descriptor in the child.
     pub fn pipe(&mut self, depth: usize) -> Result<(Pipe, RawFd)> {
         let (reader, mut writer) = io::pipe().or_failed("cannot make a pipe")?;
@@ -234,6 +240,12 @@ impl Child {
             fail!("{} ended with {status}: {errors}", self.program);
         }
         Ok(())
+    }
+
+    /// The last errors that a child printed, if it has ended well in spite of some.
+    pub fn complaints(&self) -> Option<String> {
+        let errors = self.last_errors.recv_timeout(ERROR_LINES_TIMEOUT).ok();
+        errors.filter(|errors| !errors.is_empty())
     }
 
     /// Waits for a child that has stopped taking input, and says why it stopped.

@@ -63,7 +63,8 @@ impl ColourNames {
     }
 }
 
-fn range_name(range: Range) -> &'static str {
+/// FFmpeg's name for a range.
+pub fn range_name(range: Range) -> &'static str {
     match range {
         Range::Narrow => "tv",
         Range::Full => "pc",

@@ -3,13 +3,15 @@
 use super::arguments::planar;
 use super::child::Launch;
 use super::colour::{conforming_filters, tagging_filter};
-use grainline_proto::media::{Colorimetry, Range, Sampling, VideoFormat};
+use grainline_proto::media::{Colorimetry, PixelAspect, Range, Sampling, VideoFormat};
 use grainline_proto::{Error, Result, refuse};
 
 /// The graph that changes nothing, which stands in where the user gave none.
 const NO_FILTER: &str = "null";
 /// What a graph calls its first and its second input.
 const INPUT_LABELS: [&str; 2] = ["[a]", "[b]"];
+/// Shapes that differ by less than this are the same, as those of 704 and 720 columns are.
+const SHAPE_TOLERANCE: f64 = 0.04;
 
 /// The format that comes out of a filter. Whatever is not set stays as it went in.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
@@ -24,21 +26,40 @@ pub struct Target {
     pub colorimetry: Option<Colorimetry>,
     /// The range to convert to.
     pub range: Option<Range>,
+    /// Whether there is no graph of the user's, so that the whole picture is stretched to `raster`.
+    pub only_scales: bool,
 }
 
 impl Target {
     /// The format that comes out when `input` goes in.
     pub fn applied_to(&self, input: VideoFormat) -> VideoFormat {
         let raster = self.raster.unwrap_or(input);
-        let keeps_size = raster.width == input.width && raster.height == input.height;
         VideoFormat {
-            pixel_aspect: if keeps_size { input.pixel_aspect } else { None },
+            pixel_aspect: self.pixel_aspect(&input, &raster),
             sampling: self.sampling.unwrap_or(input.sampling),
             depth: self.depth.unwrap_or(input.depth),
             colorimetry: self.colorimetry.unwrap_or(input.colorimetry),
             range: self.range.unwrap_or(input.range),
             ..raster
         }
+    }
+
+    /// A picture that is stretched to another shape says so, as anamorphic SD does.
+    fn pixel_aspect(&self, input: &VideoFormat, raster: &VideoFormat) -> Option<PixelAspect> {
+        if raster.width == input.width && raster.height == input.height {
+            return input.pixel_aspect;
+        }
+        let stretch = input.display_aspect() / raster.display_aspect();
+        if !self.only_scales || (stretch - 1.0).abs() < SHAPE_TOLERANCE {
+            return None;
+        }
+
+        let own = input.pixel_shape();
+        let aspect = PixelAspect::new(
+            u64::from(own.width()) * u64::from(input.width) * u64::from(raster.height),
+            u64::from(own.height()) * u64::from(input.height) * u64::from(raster.width),
+        );
+        raster.with_pixel_aspect(aspect).pixel_aspect
     }
 }
 

@@ -19,5 +19,5 @@ mod view;
 pub use codec::{Codec, CodecRecorder};
 pub use filter::Filtered;
 pub use graph::Target;
-pub use play::Probed;
+pub use play::{Playing, Probed, has_media_signature};
 pub use view::Viewer;

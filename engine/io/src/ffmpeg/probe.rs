@@ -1,60 +1,73 @@
-//! What ffprobe says about a file, and the formats that we make of it.
+//! What ffprobe says about a file.
 
-use super::arguments::{LOCAL_FILES_ONLY, as_file};
 use super::child::Launch;
-use grainline_proto::media::{
-    AudioFormat, Colorimetry, Layout, MAX_CHANNELS, Range, Rate, Sampling, Scan, VideoFormat,
-};
+use grainline_proto::media::MAX_CHANNELS;
 use grainline_proto::{Error, Result};
 use serde::Deserialize;
 use std::collections::HashMap;
+use std::ffi::OsString;
 use std::io::{BufReader, Read};
-use std::path::Path;
 
 const MAX_REPORT_BYTES: u64 = 16 << 20;
-/// The rate of a video stream that states none.
-const FALLBACK_RATE: Rate = Rate::whole(25);
+/// The packets that are decoded at first, to learn what only a frame tells.
+const FIRST_PACKETS: usize = 4;
+/// The video packets that are decoded on each further try. A stream that was cut in mid-GOP gives
+/// no picture until its next key frame.
+const FURTHER_PACKETS: [usize; 3] = [16, 80, 640];
 
 /// The parts of ffprobe's JSON that we use. It leaves out whatever it does not know.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 pub struct Report {
-    streams: Vec<Stream>,
-    format: Container,
+    pub streams: Vec<Stream>,
+    pub format: Container,
+    /// The first few decoded frames, of any stream.
+    frames: Vec<DecodedFrame>,
 }
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
-struct Container {
+pub struct Container {
+    pub format_name: String,
+    /// How sure FFmpeg is of `format_name`, up to 100.
+    pub probe_score: u8,
     tags: HashMap<String, String>,
 }
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
-struct Stream {
-    codec_type: StreamKind,
-    disposition: Disposition,
-    tags: HashMap<String, String>,
+pub struct Stream {
+    pub index: usize,
+    pub codec_type: StreamKind,
+    pub codec_name: String,
+    pub disposition: Disposition,
+    pub tags: HashMap<String, String>,
+    pub side_data_list: Vec<SideData>,
 
-    width: Option<u32>,
-    height: Option<u32>,
-    field_order: String,
-    avg_frame_rate: String,
-    r_frame_rate: String,
-    pix_fmt: String,
-    color_range: String,
-    color_transfer: String,
-    color_space: String,
+    pub width: u32,
+    pub height: u32,
+    pub sample_aspect_ratio: String,
+    pub field_order: String,
+    pub avg_frame_rate: String,
+    pub r_frame_rate: String,
+    pub pix_fmt: String,
+    pub color_range: String,
+    pub color_transfer: String,
+    pub color_primaries: String,
+    pub color_space: String,
+    pub closed_captions: u8,
 
-    channels: Option<usize>,
-    sample_rate: String,
+    pub channels: usize,
+    pub channel_layout: String,
+    pub sample_rate: String,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
-enum StreamKind {
+pub enum StreamKind {
     Video,
     Audio,
+    Subtitle,
     Data,
     #[default]
     #[serde(other)]
@@ -63,27 +76,75 @@ enum StreamKind {
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
-struct Disposition {
+pub struct Disposition {
     /// It is 1 for a still such as an album's cover.
     attached_pic: u8,
+    /// It is 1 for the stream of its kind that a player should choose.
+    default: u8,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct DecodedFrame {
+    stream_index: usize,
+    pub interlaced_frame: u8,
+    pub top_field_first: u8,
+    pub side_data_list: Vec<SideData>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct SideData {
+    pub side_data_type: String,
+    /// The degrees by which a display matrix turns the picture.
+    pub rotation: Option<f64>,
 }
 
 impl Report {
-    /// Runs ffprobe on a file. If ffprobe is missing, the error says that `purpose` needs it.
-    pub fn of(path: &Path, purpose: &str) -> Result<Self> {
-        let mut child = Launch::of("ffprobe")
-            .options("-v error -of json -show_streams -show_format")
-            .options(LOCAL_FILES_ONLY)
-            .argument(as_file(path))
-            .start(purpose)?;
-        let json = BufReader::new(child.output()?.take(MAX_REPORT_BYTES));
-        let report = serde_json::from_reader(json).unwrap_or_default();
+    /// Runs ffprobe with the arguments that name an input, which errors call `name`. If ffprobe is
+    /// missing, the error says that `purpose` needs it.
+    pub fn of(input: &[OsString], name: &str, purpose: &str) -> Result<Self> {
+        let run = |options: String| {
+            let mut child = Launch::of("ffprobe")
+                .options("-v error -of json -show_streams -show_format -show_frames")
+                .options(&options)
+                .arguments(input)
+                .start(purpose)?;
+            let json = BufReader::new(child.output()?.take(MAX_REPORT_BYTES));
+            let report: Self = serde_json::from_reader(json).unwrap_or_default();
 
-        child.finish().map_err(|error| {
-            let name = path.display();
-            Error::input(format!("{name} is not a file that FFmpeg reads ({error})"))
-        })?;
+            child.finish().map_err(|error| {
+                Error::input(format!("{name} is not a file that FFmpeg reads ({error})"))
+            })?;
+            Ok::<_, Error>(report)
+        };
+
+        let mut report = run(format!("-read_intervals %+#{FIRST_PACKETS}"))?;
+        for packets in FURTHER_PACKETS {
+            let Some(video) = report.video() else { break };
+            if report.frames_of(video).next().is_some() {
+                break;
+            }
+            let index = video.index;
+            report.frames = run(format!(
+                "-select_streams {index} -read_intervals %+#{packets}"
+            ))?
+            .frames;
+        }
         Ok(report)
+    }
+
+    /// Whether anything at all could be decoded.
+    pub fn has_frames(&self) -> bool {
+        !self.frames.is_empty()
+    }
+
+    /// The first decoded frames of a stream.
+    pub fn frames_of(&self, stream: &Stream) -> impl Iterator<Item = &DecodedFrame> {
+        let index = stream.index;
+        self.frames
+            .iter()
+            .filter(move |frame| frame.stream_index == index)
     }
 
     fn streams(&self, kind: StreamKind) -> impl Iterator<Item = &Stream> {
@@ -91,35 +152,28 @@ impl Report {
         all.filter(move |stream| stream.codec_type == kind)
     }
 
-    /// The format in which the first moving picture is best sent.
-    pub fn video(&self) -> Option<VideoFormat> {
+    /// The moving picture that is played: the first that is marked as the default, or the first.
+    pub fn video(&self) -> Option<&Stream> {
         self.streams(StreamKind::Video)
-            .find(|stream| stream.disposition.attached_pic != 1)?
-            .video_format()
+            .filter(|stream| stream.disposition.attached_pic != 1)
+            .min_by_key(|stream| (stream.width == 0, stream.disposition.default != 1))
     }
 
-    /// How many audio streams are played: all the first ones that have one channel each, as MXF
-    /// often has them, or else the first alone.
-    pub fn audio_streams(&self) -> usize {
-        self.streams(StreamKind::Audio)
-            .take_while(|stream| stream.channels == Some(1))
-            .count()
-            .clamp(1, MAX_CHANNELS)
-    }
-
-    /// The format in which the audio is sent: 24 bits, at 48 kHz unless it is at 96 kHz.
-    pub fn audio(&self) -> Option<AudioFormat> {
-        let first = self.streams(StreamKind::Audio).next()?;
-        let channels = first.channels.unwrap_or(2);
-        Some(AudioFormat {
-            rate: match first.sample_rate.as_str() {
-                "96000" => 96_000,
-                _ => 48_000,
-            },
-            channels: channels.clamp(self.audio_streams(), MAX_CHANNELS),
-            bits: 24,
-            order: None,
-        })
+    /// The audio streams that are played: all the first ones that have one channel each, as MXF
+    /// often has them, or else the default or the first alone.
+    pub fn audio(&self) -> Vec<&Stream> {
+        let usable = || {
+            self.streams(StreamKind::Audio)
+                .filter(|stream| stream.channels > 0)
+        };
+        let mono: Vec<_> = usable()
+            .take_while(|stream| stream.channels == 1)
+            .take(MAX_CHANNELS)
+            .collect();
+        if mono.len() > 1 {
+            return mono;
+        }
+        Vec::from_iter(usable().min_by_key(|stream| stream.disposition.default != 1))
     }
 
     /// The first frame's timecode in FFmpeg's form, wherever the container keeps it.
@@ -132,56 +186,31 @@ impl Report {
             .find_map(|tags| tags.get("timecode"))
             .map(String::as_str)
     }
-}
 
-impl Stream {
-    fn video_format(&self) -> Option<VideoFormat> {
-        let mut format = VideoFormat::new(self.width?, self.height?, self.scan(), self.rate());
+    /// Describes each stream that is not played.
+    pub fn unplayed(&self) -> Vec<String> {
+        let mut played = self.audio();
+        played.extend(self.video());
 
-        // Anything else, such as 4:2:0 or 8 bits, is sent as the usual 4:2:2 at 10 bits.
-        if let Ok(layout) = self.pix_fmt.parse::<Layout>()
-            && let Some(samples) = layout.sample_format()
-            && samples.sampling != Sampling::Yuv420
-            && samples.depth > 8
-        {
-            format.sampling = samples.sampling;
-            format.depth = samples.depth;
+        let mut unplayed = Vec::new();
+        for stream in &self.streams {
+            let kind = match stream.codec_type {
+                _ if played.iter().any(|other| other.index == stream.index) => continue,
+                StreamKind::Video if stream.disposition.attached_pic == 1 => "a cover picture",
+                StreamKind::Video => "further video",
+                StreamKind::Audio => "further audio",
+                StreamKind::Subtitle => "subtitles",
+                StreamKind::Data if stream.tags.contains_key("timecode") => continue,
+                StreamKind::Data => "data",
+                StreamKind::Other => continue,
+            };
+            let codec = match stream.codec_name.as_str() {
+                "" => "of an unknown kind",
+                name => name,
+            };
+            unplayed.push(format!("{kind} (stream {}, {codec})", stream.index));
         }
-
-        format.range = if self.color_range == "pc" || format.sampling == Sampling::Rgb {
-            Range::Full
-        } else {
-            Range::Narrow
-        };
-        format.colorimetry = self.colorimetry().unwrap_or(format.colorimetry);
-        Some(format)
-    }
-
-    fn scan(&self) -> Scan {
-        match self.field_order.as_str() {
-            "tt" | "bb" | "tb" | "bt" => Scan::Interlaced,
-            _ => Scan::Progressive,
-        }
-    }
-
-    /// Of the two rates that ffprobe gives, a standard one is preferred, and then the average.
-    fn rate(&self) -> Rate {
-        [&self.avg_frame_rate, &self.r_frame_rate]
-            .into_iter()
-            .filter_map(|text| text.parse().ok())
-            .min_by_key(|rate| !Rate::STANDARD.contains(rate))
-            .unwrap_or(FALLBACK_RATE)
-    }
-
-    fn colorimetry(&self) -> Option<Colorimetry> {
-        match (self.color_transfer.as_str(), self.color_space.as_str()) {
-            ("smpte2084", _) => Some(Colorimetry::Bt2100Pq),
-            ("arib-std-b67", _) => Some(Colorimetry::Bt2100Hlg),
-            (_, "bt2020nc" | "bt2020c") => Some(Colorimetry::Bt2020),
-            (_, "bt709") => Some(Colorimetry::Bt709),
-            (_, "bt470bg" | "smpte170m") => Some(Colorimetry::Bt601),
-            _ => None,
-        }
+        unplayed
     }
 }
 
@@ -192,21 +221,18 @@ mod tests {
     #[test]
     fn a_report_is_read_past_covers_and_unknown_streams() {
         let json = r#"{"streams": [
-            {"codec_type": "video", "width": 600, "height": 600,
-             "disposition": {"attached_pic": 1}},
-            {"codec_type": "subtitle"},
-            {"codec_type": "video", "width": 1920, "height": 1080, "field_order": "tt",
-             "avg_frame_rate": "0/0", "r_frame_rate": "25/1", "pix_fmt": "yuv420p"},
-            {"codec_type": "audio", "channels": 1, "sample_rate": "44100"},
-            {"codec_type": "audio", "channels": 1},
-            {"codec_type": "data", "tags": {"timecode": "10:00:00:00"}}
+            {"index": 0, "codec_type": "video", "width": 600, "disposition": {"attached_pic": 1}},
+            {"index": 1, "codec_type": "attachment"},
+            {"index": 2, "codec_type": "video", "width": 1920},
+            {"index": 3, "codec_type": "audio", "channels": 1},
+            {"index": 4, "codec_type": "audio", "channels": 1},
+            {"index": 5, "codec_type": "data", "tags": {"timecode": "10:00:00:00"}}
         ]}"#;
         let report: Report = serde_json::from_str(json).unwrap();
 
-        assert_eq!(report.video(), "1080i50".parse().ok());
-        let audio = report.audio().unwrap();
-        assert_eq!(audio.rate, 48_000);
-        assert_eq!(audio.channels, 2);
+        assert_eq!(report.video().unwrap().index, 2);
+        assert_eq!(report.audio().len(), 2);
         assert_eq!(report.timecode(), Some("10:00:00:00"));
+        assert_eq!(report.unplayed().len(), 1);
     }
 }

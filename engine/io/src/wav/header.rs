@@ -14,6 +14,8 @@ const PCM: u16 = 1;
 const FLOATING_POINT: u16 = 3;
 /// The real tag is at the start of the sub-format, further on in the chunk.
 const EXTENSIBLE: u16 = 0xfffe;
+/// The channel masks of 5.1, with its surround pair at the back or at the sides.
+const SURROUND_MASKS: [u64; 2] = [0x3f, 0x60f];
 
 /// A size that is in the `ds64` chunk, or was not known when the header was written.
 const UNSTATED: u32 = u32::MAX;
@@ -122,7 +124,8 @@ fn parse_fmt(chunk: &[u8]) -> Result<Coding> {
     let channels = little_endian(chunk, 2, 2) as usize;
     let rate = little_endian(chunk, 4, 4) as u32;
     let bits = little_endian(chunk, 14, 2) as usize;
-    if tag == EXTENSIBLE {
+    let is_extensible = tag == EXTENSIBLE;
+    if is_extensible {
         tag = little_endian(chunk, 24, 2) as u16;
     }
 
@@ -144,8 +147,12 @@ fn parse_fmt(chunk: &[u8]) -> Result<Coding> {
         order: None,
     };
     format.validate()?;
+
+    let is_surround =
+        is_extensible && channels == 6 && SURROUND_MASKS.contains(&little_endian(chunk, 20, 4));
+    let order = if is_surround { "51".parse().ok() } else { None };
     Ok(Coding {
-        format,
+        format: format.with_order(order),
         sample_bytes: bits.div_ceil(8),
     })
 }

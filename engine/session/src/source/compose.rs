@@ -1,11 +1,12 @@
 //! A source joined with the audio, ancillary data, timecode and processing that its settings add.
 
+use super::decoded::open_audio_file;
 use super::opener::Opener;
 use super::stages::add_stages;
 use crate::spec::{EssenceSpec, SourceSpec, bus_channel, card_index, has_extension, pattern};
 use grainline_io::bus::Channel;
 use grainline_io::decklink::Card;
-use grainline_io::{AncTrack, Composition, Next, Pattern, Source, Tone, Track, WavIn};
+use grainline_io::{AncTrack, Composition, Next, Pattern, Source, Tone, Track};
 use grainline_net::alarm::Alarms;
 use grainline_proto::media::{AudioFormat, Rate, Signal, Timecode, VideoFormat};
 use grainline_proto::{Result, refuse};
@@ -79,7 +80,7 @@ fn compose(spec: &SourceSpec, opener: &mut Opener) -> Result<Composition> {
     Ok(whole)
 }
 
-/// Opens a generator of audio, or a WAV file. `rate` is that of the pictures.
+/// Opens a generator of audio, or a file. `rate` is that of the pictures.
 fn open_track(spec: &EssenceSpec, name: &Path, rate: Rate, looped: bool) -> Result<Box<dyn Track>> {
     Ok(if name == "tone" {
         Box::new(Tone::steady(spec.audio_format()?)?)
@@ -88,9 +89,9 @@ fn open_track(spec: &EssenceSpec, name: &Path, rate: Rate, looped: bool) -> Resu
     } else if pattern(name) == Some(Pattern::LipSync) {
         Box::new(Tone::beeps(spec.audio_format()?, rate)?)
     } else {
-        let file = WavIn::open(name, looped)?;
+        let file = open_audio_file(name, looped)?;
         spec.check_against(file.format(), &name.display().to_string())?;
-        Box::new(file)
+        file
     })
 }
 

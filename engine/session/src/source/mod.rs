@@ -2,6 +2,7 @@
 //! data and processing.
 
 mod compose;
+mod decoded;
 mod opener;
 mod stages;
 

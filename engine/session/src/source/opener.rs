@@ -1,5 +1,6 @@
 //! From one source's name to the open source.
 
+use super::decoded::{self, probe_sequence, probe_unless_raw};
 use crate::files::raw_layout;
 use crate::spec::{
     EssenceSpec, LimitSpec, SOURCES, SourceSpec, VideoSpec, bus_channel, card_index, has_extension,
@@ -13,7 +14,7 @@ use grainline_io::{Clip, ClipInput, Composition, Generator, Pattern, Source, Wav
 use grainline_net::alarm::Alarms;
 use grainline_net::host::clock;
 use grainline_proto::media::{Layout, TimeSpan, VideoFormat, VideoSignal};
-use grainline_proto::{Error, Result, refuse};
+use grainline_proto::{Result, refuse};
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
@@ -21,7 +22,7 @@ use std::path::{Path, PathBuf};
 const WRITER_TIMEOUT: TimeSpan = TimeSpan::from_secs(10);
 /// After this long, the user is told what we are waiting for.
 const QUIET_WAIT: TimeSpan = TimeSpan::from_secs(1);
-/// Endings of files that hold bare pictures, which FFmpeg is not asked about.
+/// Endings of files that hold bare pictures, unless FFmpeg is certain of the opposite.
 const RAW_ENDINGS: [&str; 4] = ["v210", "raw", "yuv", "pgroup"];
 
 /// What opening any one source needs to know.
@@ -196,18 +197,21 @@ impl<'a> Opener<'a> {
                 self.agreed(Box::new(recording), name)?,
             )));
         }
+        if let Some(images) = probe_sequence(name, self.video)? {
+            return self.open_with_ffmpeg(images);
+        }
         if is_container(name) {
             return self.open_with_ffmpeg(Probed::open(name)?);
         }
 
-        let input = ClipInput::open(name).map_err(|error| {
-            let may_be_mistyped = name.extension().is_none() && !name.exists();
-            if may_be_mistyped {
-                Error::input(format!("{error}; a source is {SOURCES}"))
-            } else {
-                error
+        let input = match ClipInput::open(name) {
+            Ok(input) => input,
+            Err(error) if name.extension().is_none() && !name.exists() => {
+                refuse!("{error}; a source is {SOURCES}")
             }
-        })?;
+            // FFmpeg converts the kinds of Y4M that cannot be sent as they are.
+            Err(error) => return self.open_with_ffmpeg(probe_unless_raw(name, None).ok_or(error)?),
+        };
         let recorded = match self.video.format {
             Some(_) => None,
             None => RawDescription::read_beside(name)?,
@@ -222,6 +226,9 @@ impl<'a> Opener<'a> {
             // If FFmpeg does not know it either, it is raw video whose format was not given.
             let probed =
                 Probed::open(name).or_else(|error| self.required_format(name).and(Err(error)))?;
+            return self.open_with_ffmpeg(probed);
+        }
+        if !states_format && let Some(probed) = probe_unless_raw(name, self.raw_frame_bytes(name)) {
             return self.open_with_ffmpeg(probed);
         }
         self.open_clip(name, input, recorded)
@@ -278,20 +285,20 @@ impl<'a> Opener<'a> {
     }
 
     fn open_with_ffmpeg(&self, probed: Probed) -> Result<Composition> {
-        let mut pictures = None;
-        if let Some(own) = probed.video {
-            let layout = self.video.layout.or(self.wanted_layout);
-            let format = self.video.applied_to(self.video.raster_over(own), layout)?;
-            pictures = Some(probed.pictures(format, self.looped)?);
-        }
+        // A still lasts for as many frames as are asked for.
+        let looped = self.looped || (probed.is_still() && self.limits.frames.is_some());
+        let layout = self.video.layout.or(self.wanted_layout);
+        decoded::play(&probed, self.video, self.essences, layout, looped)
+    }
 
-        let mut composition = Composition::new(pictures);
-        if self.essences.audio.is_none() {
-            composition.track = probed.sound(self.looped)?;
-        }
-        if let (Some(timecode), Some(own)) = (probed.timecode, probed.video) {
-            composition.timecode = Some(timecode.converted(own.rate, composition.signal().rate));
-        }
-        Ok(composition)
+    /// The size of a frame of this file, if the settings say how to read it as raw video.
+    fn raw_frame_bytes(&self, name: &Path) -> Option<usize> {
+        let layout = raw_layout(name, self.video.layout);
+        let format = self
+            .video
+            .applied_to(self.video.format?, Some(layout))
+            .ok()?;
+        layout.check(&format).ok()?;
+        Some(layout.frame_bytes(&format))
     }
 }

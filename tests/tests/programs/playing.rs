@@ -149,6 +149,7 @@ fn streams_that_start_apart_or_in_mid_gop_follow_their_timestamps() {
     lab.run(&format!(
         "{FFMPEG} -itsoffset 0.2 {FLASH} {} -vsync passthrough -c:a pcm_s16le late-video.mov
          {FFMPEG} {FLASH} -itsoffset 0.2 {} -c:a pcm_s16le late-audio.mkv
+         {FFMPEG} {FLASH} {} -c:a mp2 off-the-grid.vob
          {FFMPEG} {FLASH} {} -vf \"select='not(between(n,2,8))'\" -vsync vfr variable.mp4
          {FFMPEG} {FLASH} {} -vf loop=2:25 -c:v libx264 -g 25 -sc_threshold 0 -c:a s302m -ac 2 \
             -strict -2 whole.ts
@@ -156,12 +157,14 @@ fn streams_that_start_apart_or_in_mid_gop_follow_their_timestamps() {
         beep(0.6, 1.2),
         beep(0.2, 0.8),
         beep(0.4, 1.0),
+        beep(0.4, 1.0),
         beep(0.4, 3.0)
     ));
 
     assert_eq!(assert_in_sync(&lab, "late-video.mov", 1).flashes(), [15]);
     assert_eq!(assert_in_sync(&lab, "late-audio.mkv", 1).flashes(), [10]);
     assert_eq!(assert_in_sync(&lab, "variable.mp4", 1).flashes(), [10]);
+    assert_eq!(assert_in_sync(&lab, "off-the-grid.vob", 1).frames(), 25);
     assert_in_sync(&lab, "cut.m2t --select 1", 2);
 }
 

@@ -26,8 +26,8 @@ pub struct Target {
     pub colorimetry: Option<Colorimetry>,
     /// The range to convert to.
     pub range: Option<Range>,
-    /// Whether there is no graph of the user's, so that the whole picture is stretched to `raster`.
-    pub only_scales: bool,
+    /// Whether a graph of the user's frames the picture. If not, it is stretched to `raster`.
+    pub has_graph: bool,
 }
 
 impl Target {
@@ -50,7 +50,7 @@ impl Target {
             return input.pixel_aspect;
         }
         let stretch = input.display_aspect() / raster.display_aspect();
-        if !self.only_scales || (stretch - 1.0).abs() < SHAPE_TOLERANCE {
+        if self.has_graph || (stretch - 1.0).abs() < SHAPE_TOLERANCE {
             return None;
         }
 

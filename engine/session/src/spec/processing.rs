@@ -44,7 +44,7 @@ impl ProcessingSpec {
     /// What FFmpeg is to give.
     pub(crate) fn target(&self) -> Target {
         Target {
-            only_scales: !self.has_graph(),
+            has_graph: self.has_graph(),
             raster: self.to_format,
             sampling: self.to_sampling,
             depth: self.to_depth,

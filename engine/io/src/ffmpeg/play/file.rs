@@ -123,11 +123,26 @@ impl Probed {
         self.warn_of_streams(playing.audio);
         self.warn_of_pictures(video, &conversion, &format);
 
+        // The whole file is moved so that its first picture starts on a frame of the output, which
+        // keeps the audio in step to the sample. With no audio, that is the very first frame.
+        let mut own_start = 0.0;
+        if !self.is_still() {
+            own_start = self.input.start_of(video.index)?;
+        }
+        let mut start = 0.0;
+        if self.audio.is_some() {
+            start = (own_start * format.rate.as_f64()).round() / format.rate.as_f64();
+        }
+        let shift = start - own_start;
+
         let mut plan = Plan {
             input: self.input.clone(),
             format,
             video_index: video.index,
-            filters: conversion.filters(),
+            filters: format!(
+                "settb=AVTB,setpts=PTS+round({shift}/TB),{}",
+                conversion.filters()
+            ),
             audio: None,
             audio_start: 0.0,
             captions_start: None,
@@ -135,23 +150,15 @@ impl Probed {
         if playing.audio
             && let Some(audio) = &self.audio
         {
-            plan.audio_start = self.input.start_of(audio.index)?;
+            plan.audio_start = self.input.start_of(audio.index)? + shift;
             plan.audio = Some(audio.clone());
-        }
-
-        // With no audio to keep in step with, nothing comes before the first picture.
-        let mut lead = 0.0;
-        if self.audio.is_none() && !self.is_still() {
-            lead = self.input.start_of(video.index)?;
-            plan.filters
-                .insert_str(0, &format!("setpts=PTS-round({lead}/TB),"));
         }
 
         let mut captions = None;
         if playing.captions && video.has_captions {
             captions = CdpWriter::new(format.rate);
             if captions.is_some() {
-                plan.captions_start = Some(self.input.start_of(video.index)? - lead);
+                plan.captions_start = Some(start);
             } else {
                 self.warn(&format!(
                     "captions, which are dropped: ST 334 has none at {} frames a second",

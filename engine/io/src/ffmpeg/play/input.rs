@@ -102,7 +102,7 @@ impl Input {
             launch = launch.options(&format!("-c:{copied} copy"));
         }
         let mut child = launch
-            .options("-vsync passthrough -frames:0 1 -f framecrc -")
+            .options("-vsync passthrough -enc_time_base:0 -1 -frames:0 1 -f framecrc -")
             .start(PURPOSE)?;
         let listing = read_to_string(child.output()?).or_failed("cannot read FFmpeg's output")?;
         child.finish().map_err(|error| error.within(self.name()))?;

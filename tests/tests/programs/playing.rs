@@ -1,5 +1,6 @@
 //! Ordinary files, made by FFmpeg, keep their timing, motion, shape and colour on the way out.
 
+use crate::card::CARD;
 use grainline_tests::Lab;
 use serde_json::{Value, json};
 
@@ -206,6 +207,23 @@ fn matrix_and_range_become_those_of_the_output() {
 }
 
 #[test]
+fn a_slate_reaches_a_card_at_the_levels_of_sdi() {
+    let lab = Lab::live();
+    lab.build_card_driver();
+    lab.run(&format!(
+        "{FFMPEG} -f lavfi -i color=white:s=32x18,format=rgb24,pad=64:18:0:0:0xff0000,pad=64:36 \
+           -frames:v 1 slate.png
+         {CARD} --output sdi.v210 -- grainline copy --from slate.png --format 720p50 --frames 4 \
+           --to decklink:0 --delay 15"
+    ));
+
+    let sdi = Played::from(&lab, "sdi.v210 --format 720p50 --frames 1", "");
+    assert_eq!(sdi.colour(320, 180), [940, 512, 512]);
+    assert_eq!(sdi.colour(960, 180), [250, 409, 960]);
+    assert_eq!(sdi.colour(640, 540), [64, 512, 512]);
+}
+
+#[test]
 fn hdr_is_kept_unless_another_colorimetry_is_asked_for() {
     let lab = Lab::offline();
     lab.run(&format!(
@@ -319,7 +337,7 @@ fn pixel_shape_and_channel_order_cross_the_network_and_the_bus() {
     assert_eq!(tenths, [1.0, 2.0, 3.0, 4.0, 7.0, 8.0, 5.0, 6.0]);
 
     let writer = lab.start("grainline copy --from a.mkv --loop --to bus:shaped");
-    lab.run("grainline send --from bus:shaped --to 127.0.0.1:5004 --frames 0 --sdp second.sdp");
+    lab.run("grainline send --from bus:shaped --idle 60 --to 127.0.0.1:5004 --frames 0 --sdp second.sdp");
     writer.interrupt();
     for name in ["first.sdp", "second.sdp"] {
         let sdp = lab.text(name);

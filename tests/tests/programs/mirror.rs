@@ -64,6 +64,13 @@ fn a_stalled_analyser_counts_what_it_missed_and_holds_nothing_up() {
     let seen = video_flow(&analysis).unwrap()["packets"].as_f64().unwrap();
     let unseen = analysis.number("packets_unseen");
     assert!(unseen > 0.0, "{analysis}");
+    // Neither our own drops nor the interruption may read as a pass.
+    let not_judged = analysis.json()["not_judged"].to_string();
+    assert!(
+        not_judged.contains("dropped") && not_judged.contains("interrupted"),
+        "{not_judged}"
+    );
+    assert_ne!(analysis.json()["result"], "pass");
     let [packets, dropped] = ["packets", "packets_dropped"].map(|key| sent[key].as_f64().unwrap());
     assert!(
         (packets - dropped..=packets).contains(&(seen + unseen)),

@@ -2,6 +2,7 @@
 //! then say, but may never make it claim too much or blame the wrong party.
 
 use grainline_tests::{Bed, Finished, Side, need};
+use nix::sys::signal::Signal;
 use serde_json::json;
 use std::time::Duration;
 
@@ -164,4 +165,36 @@ fn the_longest_burst_is_the_queue_and_the_curve_rises_past_the_limit() {
         run.number_at("/curves/0/points/0/percent_lost") > 0.0,
         "{run}"
     );
+}
+
+#[test]
+fn a_sender_that_is_stopped_again_and_again_loses_nothing_on_the_link() {
+    let bed = need!(Bed::new());
+    bed.at_bridge("tc qdisc add dev out root tbf rate 200mbit burst 32k limit 64k");
+    let mut running = bed.bench("--only timing --rate 4000 --seconds 2");
+
+    // Each stop leaves 200 packets overdue, and the queue holds 43.
+    while running.is_running() {
+        running.signal(Signal::SIGSTOP);
+        std::thread::sleep(Duration::from_millis(50));
+        running.signal(Signal::SIGCONT);
+        std::thread::sleep(Duration::from_millis(250));
+    }
+
+    let run = running.finish();
+    assert!(figure(&run, "latency_us.max") > 40_000.0, "{run}");
+    assert_eq!(figure(&run, "lost_on_link"), 0.0, "{run}");
+}
+
+#[test]
+fn a_baseline_whose_sender_fell_short_passes_nothing() {
+    let bed = need!(Bed::new());
+    let mut saved = bed.bench(LIGHT).finish().json();
+    saved["timing"]["sender_shortfall"] = json!("the sender held only 50% of the load's rate");
+    bed.lab.write("baseline.json", saved.to_string());
+
+    let run = bed
+        .bench(&format!("{LIGHT} --baseline baseline.json"))
+        .finish();
+    run.assert_fails(3, "held only 50% of the load's rate; save another");
 }

@@ -42,6 +42,8 @@ struct SavedEnd {
 #[derive(Deserialize)]
 struct SavedTiming {
     load: Option<String>,
+    /// How far its sender fell short of the load, if it did.
+    sender_shortfall: Option<String>,
 }
 
 /// A saved run, which a new one must be no worse than.
@@ -129,6 +131,13 @@ impl Baseline {
                 Some(figure) => rule.judge(figure, Saved { value, noise }, terms),
                 None => Check::new(check_name(name), Outcome::NotJudged, "it was not measured"),
             });
+        }
+
+        // Such a run's times are its own sender's lateness, which almost anything would pass by.
+        let timing = self.run.timing.as_ref();
+        if let Some(shortfall) = timing.and_then(|timing| timing.sender_shortfall.as_ref()) {
+            let detail = format!("in {}, {shortfall}; save another", self.name);
+            checks.push(Check::new("the baseline", Outcome::NotJudged, detail));
         }
 
         if checks.is_empty() {

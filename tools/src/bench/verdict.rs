@@ -10,6 +10,10 @@ use super::spread::Direction;
 use super::timing::{Course, Timing};
 use crate::report::{Standing, Verdict};
 use crate::units::{count, duration};
+use grainline_proto::media::TimeSpan;
+
+/// A sender that is usually later than this is said to be, so that the link is not blamed.
+const NOTABLE_LATENESS: TimeSpan = TimeSpan::from_millis(1);
 
 /// How a run came out.
 pub struct Conclusion {
@@ -228,6 +232,13 @@ impl Findings {
                 duration(latency.at(50.0)),
                 duration(latency.at(99.0))
             )),
+        }
+        let transit = course.histograms.transit.at(50.0);
+        if transit > TimeSpan::ZERO && latency.at(50.0) - transit > transit.max(NOTABLE_LATENESS) {
+            self.say(format!(
+                "Most of that is the sender's own lateness: the link takes {} at the median.",
+                duration(transit)
+            ));
         }
         if let Some(growth) = leg.queue_growth() {
             self.warn(format!(

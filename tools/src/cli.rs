@@ -2,8 +2,8 @@
 
 use crate::summary::Summary;
 use crate::{
-    analyze, bench, check, console, copy, demo, devices, host, manual, receive, selftest, send,
-    studio, wording,
+    analyze, bench, check, console, copy, demo, devices, host, manual, receive, recover, selftest,
+    send, studio, wording,
 };
 use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser, Subcommand};
 use grainline_proto::{ErrorKind, Result};
@@ -40,6 +40,8 @@ enum Command {
     Receive(receive::Options),
     /// Copy a source to sinks, with no network
     Copy(copy::Options),
+    /// Close recordings that a killed recorder has left open
+    Recover(recover::Options),
     /// Explain an SDP file or a channel file, or say what is wrong with it
     Check(check::Options),
     /// Find the flows in a capture or on an interface, and judge them by ST 2110
@@ -107,6 +109,7 @@ fn run(command: Command, summary: &mut Summary) -> Result<()> {
         Command::Send(options) => send::run(options, summary),
         Command::Receive(options) => receive::run(options, summary),
         Command::Copy(options) => copy::run(options, summary),
+        Command::Recover(options) => recover::run(options, summary),
         Command::Check(options) => check::run(&options, summary),
         Command::Analyze(options) => analyze::run(&options, summary),
         Command::Bench(options) => bench::run(&options, summary),

@@ -3,6 +3,7 @@
 use crate::args::FormatOptions;
 use crate::summary::Summary;
 use crate::wording::worded;
+use grainline_io::refuse_replacing;
 use grainline_net::host::Link;
 use grainline_net::host::tuning::{Finding, Needs, Restored, Standing, Undo, examine};
 use grainline_proto::media::Layout;
@@ -165,6 +166,7 @@ fn show(finding: &Finding, action: Action, summary: &mut Summary) {
 
 /// Makes every change that the findings call for. Returns the errors of those that failed.
 fn apply(options: &Options, summary: &mut Summary) -> Result<Vec<Error>> {
+    refuse_replacing(&options.state)?;
     let mut saved = Undo::open(&options.state)?;
     let findings = examine(&options.needs()?)?;
 
@@ -193,6 +195,7 @@ fn apply(options: &Options, summary: &mut Summary) -> Result<Vec<Error>> {
 fn undo(state: &Path, summary: &mut Summary) -> Result<Vec<Error>> {
     let mut restored = Vec::new();
     let mut failures = Vec::new();
+    refuse_replacing(state)?;
     for Restored { change, outcome } in Undo::open(state)?.undo()? {
         match outcome {
             Ok(()) => {

@@ -13,6 +13,7 @@ mod devices;
 mod host;
 mod manual;
 mod receive;
+mod recover;
 mod report;
 mod selftest;
 mod send;

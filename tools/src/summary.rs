@@ -181,6 +181,11 @@ impl Summary {
             };
             self.row("sink", format!("{name}: {} frames{lost}", report.frames));
             self.counts_row("", &report.tally);
+            if let Some(error) = &report.error
+                && sinks.len() > 1
+            {
+                self.row("", format!("failed: {error}"));
+            }
 
             let mut object = counts_object(&[
                 Count::new("frames", report.frames),
@@ -188,6 +193,9 @@ impl Summary {
             ]);
             object.extend(counts_object(&report.tally));
             object.insert("name".to_owned(), json!(name));
+            if let Some(error) = &report.error {
+                object.insert("error".to_owned(), json!(error.to_string()));
+            }
             objects.push(object);
         }
         self.keys(json!({"sinks": objects}));

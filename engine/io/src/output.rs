@@ -1,5 +1,6 @@
 //! Where a file sink's bytes go.
 
+use crate::protect::refuse_replacing;
 use grainline_proto::{Context, Result};
 use std::fs::File;
 use std::io::{self, Write};
@@ -15,7 +16,7 @@ pub(crate) struct Output {
 }
 
 impl Output {
-    /// Creates or empties the file at `path`. `-` is standard output.
+    /// Creates or empties the file at `path`, unless it is part of a recording. `-` is standard output.
     pub fn create(path: &Path) -> Result<Self> {
         if path == Path::new("-") {
             let descriptor = io::stdout()
@@ -28,6 +29,7 @@ impl Output {
             });
         }
 
+        refuse_replacing(path)?;
         let name = path.display().to_string();
         let file = File::create(path).or_input(format_args!("cannot create {name}"))?;
         Ok(Self { file, name })

@@ -1,5 +1,6 @@
 //! Small text files, as people and other programs save them.
 
+use crate::protect::refuse_replacing;
 use encoding_rs::{UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use grainline_proto::{Context, Result, refuse};
 use std::fs::{self, File};
@@ -45,7 +46,11 @@ pub fn read_text(path: &Path, max_bytes: u64) -> Result<String> {
 }
 
 /// Writes a file so that a reader sees either the old one or all of the new.
+///
+/// Any part of a recording is refused.
 pub fn replace_file(path: &Path, text: impl AsRef<[u8]>) -> Result<()> {
+    refuse_replacing(path)?;
+
     // A pipe, a device or a link is written through, not replaced.
     let is_special = fs::symlink_metadata(path).is_ok_and(|found| !found.is_file());
     let written = if is_special {

@@ -81,7 +81,13 @@ impl CopySession {
 
     /// Opens a session with some parts of the caller's own.
     pub fn open_with(spec: &CopySpec, parts: CopyParts) -> Result<Self> {
-        let sinks = Sinks::new(&spec.sinks, spec.source.video.layout, &spec.source.files())?;
+        let journal = Journal::default();
+        let sinks = Sinks::new(
+            &spec.sinks,
+            spec.source.video.layout,
+            &spec.source.files(),
+            &journal.alarms,
+        )?;
         let timing = Timing {
             live: spec.source.is_live(),
             delays: spec.delays.delays(sinks.has_card())?,
@@ -93,7 +99,6 @@ impl CopySession {
             );
         }
 
-        let journal = Journal::default();
         let depth = if timing.live { LIVE_DEPTH } else { DEPTH };
         let opener = Opener {
             wanted_layout: sinks.raw_layout(),
@@ -113,11 +118,9 @@ impl CopySession {
         if let Some(division) = spec.split {
             let links = split(source, division)?;
             let signals: Vec<Signal> = links.iter().map(|link| link.signal()).collect();
-            for (source, sink) in links.into_iter().zip(sinks.open_each(&signals, timing)?) {
-                ready.push(Branch {
-                    source,
-                    sinks: Fanout::start(vec![sink], depth, None)?,
-                });
+            let fanouts = Fanout::start_each(sinks.open_each(&signals, timing)?, depth)?;
+            for (source, sinks) in links.into_iter().zip(fanouts) {
+                ready.push(Branch { source, sinks });
             }
         } else {
             let mut opened = sinks.open(&source.signal(), timing)?;
@@ -201,7 +204,7 @@ impl Session for CopySession {
         let sink_dropped = self.status().sink_dropped;
         self.slow_sinks.watch(sink_dropped, &self.journal.alarms);
 
-        // Collecting a link that has ended, as when its sink has failed, ends the others too.
+        // Collecting a link that has ended ends the others too.
         for (index, slot) in self.pumps.iter_mut().enumerate() {
             if let Some(pump) = slot.take_if(|pump| pump.is_finished()) {
                 self.ends.insert(index, pump.wait());

@@ -133,6 +133,7 @@ fn write_recovery(alarm: &Alarm, f: &mut fmt::Formatter) -> fmt::Result {
             )
         }
         Alarm::PacingNotHeld { declared, .. } => write!(f, "the sender is {declared} again"),
+        Alarm::SinkFailed { sink, .. } => write!(f, "the sink {sink} is working again"),
         Alarm::SinkSlow { .. } => f.write_str("the sinks have stopped losing frames"),
         Alarm::NoInputSignal { card } => write!(f, "the signal at {card} is back"),
         Alarm::BusWriterGone { channel } => write!(f, "{channel} is back"),

@@ -1,9 +1,13 @@
 //! Checks on the files that are read and written, made before any of them is touched.
 
+use grainline_io::{files_played, refuse_replacing};
 use grainline_proto::media::Layout;
 use grainline_proto::{Result, refuse};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+
+/// The most symbolic links that Linux follows in one name.
+const MAX_LINKS: usize = 40;
 
 /// What makes two names one file.
 #[derive(PartialEq)]
@@ -21,13 +25,59 @@ impl FileIdentity {
                 inode: found.ino(),
             }),
             Ok(_) => None,
-            Err(_) => std::path::absolute(path).ok().map(Self::ToBeCreated),
+            Err(_) => place_of_new(path).map(Self::ToBeCreated),
         }
     }
 }
 
-/// Refuses to write a file that is also read, or to write one twice. `-` is a standard stream.
+/// Where creating `path` would put a file, once every symbolic link has been followed.
+fn place_of_new(path: &Path) -> Option<PathBuf> {
+    let mut path = std::path::absolute(path).ok()?;
+    for _ in 0..MAX_LINKS {
+        let Ok(target) = path.read_link() else { break };
+        path = path.parent()?.join(target);
+    }
+    match path.parent()?.canonicalize() {
+        Ok(folder) => Some(folder.join(path.file_name()?)),
+        Err(_) => Some(path),
+    }
+}
+
+/// The files that there are of an image sequence, if the name is like `shot%04d.png`.
+fn images_of(pattern: &Path) -> Option<Vec<PathBuf>> {
+    let (before, rest) = pattern.file_name()?.to_str()?.split_once('%')?;
+    let after = rest
+        .trim_start_matches(|c: char| c.is_ascii_digit())
+        .strip_prefix('d')?;
+    let is_image = |name: &str| {
+        let number = name
+            .strip_prefix(before)
+            .and_then(|rest| rest.strip_suffix(after));
+        number.is_some_and(|digits| digits.parse::<u64>().is_ok())
+    };
+
+    let entries = std::path::absolute(pattern)
+        .ok()?
+        .parent()?
+        .read_dir()
+        .ok()?;
+    let images = entries
+        .flatten()
+        .filter(|entry| is_image(&entry.file_name().to_string_lossy()));
+    Some(images.map(|entry| entry.path()).collect())
+}
+
+/// Refuses to write any part of a recording, a file that is also read, or one file twice.
+///
+/// An input includes the files that go with it. `-` is a standard stream.
 pub fn check_distinct(inputs: &[&Path], outputs: &[&Path]) -> Result<()> {
+    check_unshared(inputs, outputs)?;
+    let mut files = outputs.iter().filter(|output| **output != "-");
+    files.try_for_each(|file| refuse_replacing(file))
+}
+
+/// Refuses to write a file that is also read, or to write one twice.
+pub(crate) fn check_unshared(inputs: &[&Path], outputs: &[&Path]) -> Result<()> {
     let read: Vec<_> = inputs
         .iter()
         .map(|&input| {
@@ -37,7 +87,8 @@ pub fn check_distinct(inputs: &[&Path], outputs: &[&Path]) -> Result<()> {
                 input
             }
         })
-        .filter_map(FileIdentity::of)
+        .flat_map(|input| [files_played(input), images_of(input).unwrap_or_default()].concat())
+        .filter_map(|file| FileIdentity::of(&file))
         .collect();
 
     let mut written = Vec::new();
@@ -59,7 +110,7 @@ pub fn check_distinct(inputs: &[&Path], outputs: &[&Path]) -> Result<()> {
     Ok(())
 }
 
-/// Refuses a name that is a folder, or that lies in a folder which does not exist.
+/// Refuses a name that is a folder or part of a recording, or that lies in a folder which does not exist.
 pub fn check_writable(files: &[&Path]) -> Result<()> {
     for path in files {
         let has_folder = path
@@ -71,6 +122,7 @@ pub fn check_writable(files: &[&Path]) -> Result<()> {
                 path.display()
             );
         }
+        refuse_replacing(path)?;
     }
     Ok(())
 }

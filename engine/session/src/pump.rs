@@ -126,7 +126,7 @@ pub(crate) struct PumpEnd {
 }
 
 impl Pump {
-    /// It ends after `limit` frames, at the source's end, or when a sink fails. The source's thread
+    /// It ends after `limit` frames, at the source's end, or when every sink has failed. The source's thread
     /// keeps out of the way of the packet thread that has `placement`.
     pub fn start(
         source: Box<dyn Source>,

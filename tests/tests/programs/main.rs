@@ -36,6 +36,8 @@ mod playing;
 mod ports;
 mod processing;
 mod recording;
+mod recording_safety;
+mod recording_tags;
 mod releases;
 mod selftest;
 mod sender_switching;

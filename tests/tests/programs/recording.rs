@@ -67,9 +67,12 @@ fn ffmpeg_and_mediainfo_read_our_mxf_and_so_do_we() {
         ]
         .into_iter()
         .for_each(|(a, b)| lab.assert_same(a, b));
+        // FFmpeg has no decoder for ancillary data, and warns of that.
         let probed = lab.run("ffprobe -v warning -probesize 100M -show_format -show_streams r.mxf");
+        let is_of_data = |line: &str| line.ends_with("for input stream 2");
         assert!(
-            probed.stderr.is_empty() && probed.stdout.contains(&format!("timecode={timecode}")),
+            probed.stderr.lines().all(is_of_data)
+                && probed.stdout.contains(&format!("timecode={timecode}")),
             "{probed}"
         );
         assert_eq!(

@@ -26,6 +26,7 @@ mod nmos;
 mod part;
 mod plan;
 mod process;
+mod recovery;
 mod rehearsal;
 mod roster;
 mod state;

@@ -3,6 +3,7 @@
 use crate::connection::Connection;
 use crate::folders::Folders;
 use crate::message::write_message;
+use grainline_io::refuse_replacing;
 use grainline_io::{SignalSpec, read_text};
 use grainline_proto::{Context, Result, refuse};
 use serde::{Deserialize, Serialize};
@@ -83,6 +84,7 @@ impl State {
         let draft = path.with_extension("draft");
         let doing = format!("cannot write {}", path.display());
 
+        refuse_replacing(&draft)?;
         let mut file = File::create(&draft).or_failed(&doing)?;
         file.write_all(&serde_json::to_vec_pretty(self).or_failed(&doing)?)
             .or_failed(&doing)?;

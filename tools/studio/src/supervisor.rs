@@ -5,7 +5,8 @@ use crate::folders::Folders;
 use crate::jobs::{self, Job, Role};
 use crate::message::{Watched, write_message};
 use crate::plan::Plan;
-use crate::process::{Process, part_command};
+use crate::process::{Process, ProcessId, part_command};
+use crate::recovery::Recoveries;
 use crate::roster::Roster;
 use crate::state::State;
 use grainline_net::host::clock;
@@ -61,6 +62,7 @@ struct Supervisor<'a> {
     plan: Plan,
     state: State,
     roster: Roster,
+    recoveries: Recoveries,
     /// It is held here, so that the address stays served while the web process restarts.
     listener: TcpListener,
     web: Option<Child>,
@@ -81,6 +83,7 @@ pub fn run(settings: &RunSettings) -> Result<RunReport> {
         state: State::load(&folders)?,
         listener: listen(plan.http.listen)?,
         roster: Roster::inherit(&folders),
+        recoveries: Recoveries::default(),
         folders,
         plan,
         web: None,
@@ -90,6 +93,7 @@ pub fn run(settings: &RunSettings) -> Result<RunReport> {
     let leave_asked = flag_for(SIGUSR1)?;
     catch_interrupts()?;
     supervisor.announce()?;
+    supervisor.recoveries.start(&supervisor.plan);
 
     let mut was_changing = false;
     while !interrupted() && !leave_asked.load(Relaxed) {
@@ -141,7 +145,11 @@ fn read_plan(settings: &RunSettings) -> Result<Plan> {
 
 /// No other supervisor can use the state while the result is open.
 fn lock_state(folders: &Folders) -> Result<File> {
-    let lock = File::create(folders.state.join("lock")).or_failed("cannot lock the state")?;
+    let lock = File::options()
+        .append(true)
+        .create(true)
+        .open(folders.state.join("lock"))
+        .or_failed("cannot lock the state")?;
     if lock.try_lock().is_err() {
         fail!(
             "another `grainline run` is using {}; stop it, or give --state another folder",
@@ -238,6 +246,7 @@ impl Supervisor<'_> {
         let wanted = jobs::wanted(&self.plan, &self.state, &self.folders, |channel| {
             self.has_viewer(channel)
         });
+        let recorders = self.recorders();
         let mut has_changed = self.stop_all_but(&wanted);
         for job in wanted {
             self.enrol(job);
@@ -251,7 +260,21 @@ impl Supervisor<'_> {
         {
             has_changed |= process.keep_running(&self.folders, &self.plan.folder);
         }
+
+        let remaining = self.recorders();
+        if recorders.iter().any(|id| !remaining.contains(id)) {
+            self.recoveries.start(&self.plan);
+        }
         has_changed
+    }
+
+    /// The ids of the running processes that may be writing a recording.
+    fn recorders(&self) -> Vec<ProcessId> {
+        let processes = self.roster.processes.iter();
+        processes
+            .filter(|process| matches!(process.job.role, Role::Recorder | Role::Sink(_)))
+            .filter_map(|process| process.id)
+            .collect()
     }
 
     /// Returns whether any process has ended.
@@ -348,6 +371,10 @@ impl Supervisor<'_> {
             self.roster.processes.retain_mut(|process| !process.stop());
             clock::sleep(TimeSpan::from_millis(10));
         }
+        // A recorder that would not stop has been killed.
+        self.recoveries.start(&self.plan);
+        self.recoveries.finish();
+
         let running = &self.folders.running;
         fs::remove_dir_all(running)
             .or_failed(format_args!("cannot remove {}", running.display()))?;

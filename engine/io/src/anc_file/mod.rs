@@ -6,3 +6,4 @@ mod write;
 
 pub use read::AncTrack;
 pub use write::AncFile;
+pub(crate) use write::encode_line;

@@ -5,6 +5,7 @@ use crate::text::read_text;
 use grainline_proto::media::{AncPacket, MAX_ANC_PACKETS};
 use grainline_proto::{Context, Result, refuse};
 use std::collections::BTreeMap;
+use std::num::NonZeroU64;
 use std::path::Path;
 
 /// The largest file, which holds some hours of captions and timecode.
@@ -45,6 +46,11 @@ impl AncTrack {
             track.cycle = Some(last.saturating_add(1));
         }
         Ok(track)
+    }
+
+    /// Has the track start again after this many frames, and not after the last that it names.
+    pub(crate) fn loop_after(&mut self, frames: NonZeroU64) {
+        self.cycle = Some(frames.get());
     }
 
     fn add(&mut self, record: &Record) -> Result<()> {

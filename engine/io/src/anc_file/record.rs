@@ -4,7 +4,7 @@ use grainline_proto::media::{AncPacket, Field};
 use grainline_proto::{Result, refuse};
 use serde::de::{DeserializeOwned, Error as _};
 use serde::{Deserialize, Deserializer, Serialize};
-use serde_json::Value;
+use serde_json::{Map, Value};
 
 /// The version that is written, and the latest that is read.
 const VERSION: u32 = 1;
@@ -15,6 +15,9 @@ const MAX_OFFSET: usize = 0xfff;
 const MAX_STREAM: usize = 127;
 const MAX_DATA_COUNT: usize = 255;
 const MAX_WORD: u16 = 0x3ff;
+
+/// The keys that may be left out, and whose misspelling would therefore go unnoticed.
+const OPTIONAL_KEYS: [&str; 6] = ["frame", "offset", "field", "chroma", "stream", "words"];
 
 /// Where the data count is among a packet's words. It follows the DID and the SDID.
 const DATA_COUNT_WORD: usize = 2;
@@ -98,6 +101,16 @@ impl Record {
         // Going through a `Value` lets a repeated key's last value win, and keeps serde's
         // "at line 1" out of errors that name the line of the file.
         let object: Value = serde_json::from_str(line.trim_end().trim_end_matches(','))?;
+
+        // Other keys are notes, but one like "Frame" is meant, and must not be passed over.
+        for key in object.as_object().into_iter().flat_map(Map::keys) {
+            let meant = key.trim().to_lowercase();
+            if meant != *key && OPTIONAL_KEYS.contains(&meant.as_str()) {
+                return Err(serde_json::Error::custom(format!(
+                    "the key {key:?} must be {meant:?}"
+                )));
+            }
+        }
         Self::deserialize(object)
     }
 
@@ -207,6 +220,13 @@ mod tests {
 
         assert_eq!(rewritten(written), written);
         assert_eq!(rewritten(lenient), written);
+    }
+
+    #[test]
+    fn a_key_in_another_case_is_not_taken_for_a_note() {
+        let line = r#"{"Frame":3,"did":65,"sdid":5,"line":9,"data":[]}"#;
+        let error = Record::parse(line).err().unwrap().to_string();
+        assert_eq!(error, r#"the key "Frame" must be "frame""#);
     }
 
     #[test]

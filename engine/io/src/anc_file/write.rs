@@ -3,7 +3,7 @@
 use super::record::Record;
 use crate::Output;
 use grainline_net::runtime::{Count, Sink};
-use grainline_proto::media::Frame;
+use grainline_proto::media::{AncPacket, Frame};
 use grainline_proto::{Context, Result};
 use std::path::Path;
 
@@ -23,6 +23,14 @@ impl AncFile {
     }
 }
 
+/// Appends the line of a packet that goes with frame number `frame`.
+pub(crate) fn encode_line(packet: &AncPacket, frame: u64, lines: &mut Vec<u8>) -> Result<()> {
+    serde_json::to_writer(&mut *lines, &Record::of(packet, frame))
+        .or_failed("cannot write JSON")?;
+    lines.push(b'\n');
+    Ok(())
+}
+
 impl Sink for AncFile {
     fn write(&mut self, frame: &Frame) -> Result<()> {
         let Some(ancillary) = &frame.ancillary else {
@@ -31,9 +39,7 @@ impl Sink for AncFile {
 
         let mut lines = Vec::new();
         for packet in &ancillary.packets {
-            let record = Record::of(packet, frame.number);
-            serde_json::to_writer(&mut lines, &record).or_failed("cannot write JSON")?;
-            lines.push(b'\n');
+            encode_line(packet, frame.number, &mut lines)?;
             self.packets += 1;
         }
         self.output.write(&lines)

@@ -3,9 +3,12 @@
 use super::arguments::{as_file, audio_input, picture_input, planar, write_timecode};
 use super::child::{Consumer, Launch, is_installed, not_installed};
 use super::colour::{conforming_filters, tagging_filter};
-use crate::record::{Interlude, Recorder, next_numbered};
+use crate::record::{AncillaryBeside, Interlude, Recorder, next_numbered, refuse_existing};
 use crate::{Count, Sink};
-use grainline_proto::media::{Frame, Layout, Range, Sampling, Scan, Signal, TimeSpan, VideoFormat};
+use grainline_proto::media::{
+    AudioFormat, Colorimetry, Frame, Layout, PixelAspect, Range, Sampling, Scan, Signal, TimeSpan,
+    VideoFormat,
+};
 use grainline_proto::pixel::Converter;
 use grainline_proto::{Result, fail, refuse};
 use std::path::{Path, PathBuf};
@@ -21,18 +24,64 @@ const MXF_SAMPLE_RATE: u32 = 48_000;
 /// The video codec of a compressed recording. Both are 4:2:2 at 10 bits.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Codec {
-    /// DNxHR HQX.
+    /// DNxHR HQX, or its forerunner in DNxHD for interlaced 1920x1080.
     Dnxhr,
     /// ProRes 422 HQ.
     Prores,
 }
 
 impl Codec {
-    fn encoder_options(self, scan: Scan) -> &'static str {
-        match self {
-            Self::Dnxhr => "-c:v dnxhd -profile:v dnxhr_hqx",
-            Self::Prores if scan == Scan::Interlaced => "-c:v prores -profile:v 3 -flags +ildct",
+    /// FFmpeg's options for pictures of `format`, or why it would tag them falsely in this file.
+    fn encoder_options(self, format: &VideoFormat, path: &Path) -> Result<String> {
+        let is_interlaced = format.scan == Scan::Interlaced;
+        let shape = format.pixel_shape();
+        let is_full_hd = format.width == 1920 && format.height == 1080;
+
+        let encoder = match self {
+            Self::Prores if is_interlaced && is_mxf(path) => refuse!(
+                "FFmpeg tags ProRes in MXF as progressive, and this is {format}; record a .mov \
+                 file, or leave `codec` out"
+            ),
             Self::Prores => "-c:v prores -profile:v 3",
+            Self::Dnxhr if is_mxf(path) && shape != PixelAspect::SQUARE => refuse!(
+                "FFmpeg tags DNxHR in MXF as having square pixels, and those of {format} are \
+                 {shape}; record a .mov file, or leave `codec` out"
+            ),
+            // DNxHR has no fields. This is the profile of DNxHD that HQX took the place of.
+            Self::Dnxhr if is_interlaced && is_full_hd => "-c:v dnxhd -b:v 185M",
+            Self::Dnxhr if is_interlaced => refuse!(
+                "DNxHR is progressive, DNxHD is interlaced only at 1920x1080, and this is {format}; \
+                 record a .mov file with `codec = prores`, or leave `codec` out"
+            ),
+            Self::Dnxhr => "-c:v dnxhd -profile:v dnxhr_hqx",
+        };
+
+        // In a movie, `tb` and `bt` are fields whose rows alternate, with the top or bottom first.
+        let fields = match (is_interlaced, format.is_bottom_field_first()) {
+            (false, _) => "-field_order progressive",
+            (true, false) => "-flags +ildct -field_order tb",
+            (true, true) => "-flags +ildct -field_order bt",
+        };
+        Ok(format!("{encoder} {fields}"))
+    }
+
+    /// The filters that tag pictures of `format` for this codec.
+    fn tagging_filters(self, format: &VideoFormat) -> String {
+        let shape = format.pixel_shape();
+        let tags = format!(
+            "{},setsar=sar={}/{}:max=1000000",
+            tagging_filter(format),
+            shape.width(),
+            shape.height()
+        );
+
+        // ProRes has one code for each curve and matrix, where FFmpeg has several names.
+        match (self, format.colorimetry) {
+            (Self::Prores, Colorimetry::Bt601) => {
+                tags + ",setparams=color_trc=bt709:colorspace=smpte170m"
+            }
+            (Self::Prores, Colorimetry::Bt2020) => tags + ",setparams=color_trc=bt709",
+            _ => tags,
         }
     }
 }
@@ -40,6 +89,7 @@ impl Codec {
 /// The file that is being written.
 struct OpenFile {
     encoder: Consumer,
+    ancillary: AncillaryBeside,
     format: VideoFormat,
     frames: i64,
 }
@@ -95,6 +145,12 @@ impl CodecRecorder {
         segment: Option<TimeSpan>,
     ) -> Result<Self> {
         let layout = Self::check(path, signal, segment.is_some())?;
+        if let Some(format) = signal.format() {
+            codec.encoder_options(&format, path)?;
+        }
+        if segment.is_none() {
+            refuse_existing(&AncillaryBeside::path(path))?;
+        }
         if let Some(audio) = signal.audio
             && is_mxf(path)
             && !audio.is_pcm()
@@ -135,11 +191,17 @@ impl CodecRecorder {
     }
 
     fn start_file(&mut self, first: &Frame, format: VideoFormat) -> Result<OpenFile> {
+        let path = self.next_path();
+        let encoder_options = self.codec.encoder_options(&format, &path)?;
+
         // With -n, FFmpeg never overwrites a file.
         let mut launch = Launch::ffmpeg().options("-n");
         let pictures = launch.input(&picture_input(&format), PICTURE_QUEUE)?;
         let audio = match &self.signal.audio {
-            Some(audio) => Some(launch.input(&audio_input(audio), Consumer::AUDIO_QUEUE)?),
+            Some(audio) => {
+                let options = format!("{} {}", audio_input(audio), layout_options(audio, &path));
+                Some(launch.input(&options, Consumer::AUDIO_QUEUE)?)
+            }
             None => None,
         };
 
@@ -149,11 +211,14 @@ impl CodecRecorder {
             range: Range::Narrow,
             ..format
         };
-        let filters = [conforming_filters(&format, &coded), tagging_filter(&coded)];
+        let filters = [
+            conforming_filters(&format, &coded),
+            self.codec.tagging_filters(&coded),
+        ];
         launch = launch
             .options("-vf")
             .argument(filters.join(","))
-            .options(self.codec.encoder_options(format.scan))
+            .options(&encoder_options)
             .options("-c:a pcm_s24le -flush_packets 1");
         if let Some(timecode) = first.timecode {
             let timecode = write_timecode(timecode, format.rate);
@@ -161,7 +226,7 @@ impl CodecRecorder {
         }
         launch = launch
             .options(&self.container_options())
-            .argument(as_file(&self.next_path()));
+            .argument(as_file(&path));
 
         self.converter = Converter::new(planar(&format));
         self.files_started += 1;
@@ -171,6 +236,7 @@ impl CodecRecorder {
                 audio,
                 child: launch.start(PURPOSE)?,
             },
+            ancillary: AncillaryBeside::new(&path, format.rate),
             format,
             frames: 0,
         })
@@ -180,7 +246,7 @@ impl CodecRecorder {
         let Some(file) = self.file.take() else {
             return Ok(());
         };
-        let finished = file.encoder.finish();
+        let finished = file.encoder.finish().and(file.ancillary.close());
         finished.map_err(|error| error.within(self.path.display()))
     }
 
@@ -188,6 +254,28 @@ impl CodecRecorder {
     fn fail_file(&mut self) -> Result<()> {
         self.close_file()?;
         fail!("ffmpeg has stopped writing {}", self.path.display())
+    }
+}
+
+/// The input options that tell FFmpeg what the channels are for, where the file can say that.
+fn layout_options(audio: &AudioFormat, path: &Path) -> &'static str {
+    // FFmpeg would otherwise take any six channels for 5.1.
+    const UNDEFINED: &str = "-guess_layout_max 2";
+
+    let Some(order) = audio.order else {
+        return UNDEFINED;
+    };
+    match (order.to_string().as_str(), audio.channels) {
+        ("51", 6) if !is_mxf(path) => "-channel_layout 5.1",
+        ("71", 8) if !is_mxf(path) => "-channel_layout 7.1",
+        _ => {
+            log::warn!(
+                "{} keeps every audio channel, but cannot say that they are {order}; an \
+                 uncompressed recording can",
+                path.display()
+            );
+            UNDEFINED
+        }
     }
 }
 
@@ -220,6 +308,7 @@ impl Sink for CodecRecorder {
         };
         let file = self.file.insert(file);
         file.frames += 1;
+        file.ancillary.write(frame)?;
 
         if let Some(pipe) = &file.encoder.audio
             && let Some(format) = self.signal.audio

@@ -14,10 +14,12 @@ mod graph;
 mod play;
 mod probe;
 mod retime;
+mod rewrap;
 mod view;
 
 pub use codec::{Codec, CodecRecorder};
 pub use filter::Filtered;
 pub use graph::Target;
 pub use play::{Playing, Probed, has_media_signature};
+pub use rewrap::recover;
 pub use view::Viewer;

@@ -4,6 +4,7 @@
 //! An MXF recording holds the same text in its header.
 
 use crate::field_order::FieldOrder;
+use crate::protect::description_path;
 use crate::spec::SignalSpec;
 use crate::text::{read_text, replace_file};
 use grainline_proto::media::{Signal, Timecode};
@@ -11,8 +12,11 @@ use grainline_proto::{Context, Result, refuse};
 use serde::{Deserialize, Serialize};
 use std::path::{Path, PathBuf};
 
-/// The version that is written, and the latest that is read.
-const VERSION: u32 = 1;
+/// The latest version. It adds MXF's track of ancillary data, which moves every frame, and the
+/// shape of pixels and the order of channels.
+const VERSION: u32 = 2;
+/// The version of whatever needs nothing newer, so that Grainline 0.1.0 can still read that.
+const FIRST_VERSION: u32 = 1;
 const MAX_BYTES: u64 = 1 << 16;
 const NOT_A_DESCRIPTION: &str = "it is not a description of a recording";
 
@@ -36,6 +40,9 @@ pub struct RawDescription {
     /// It is stated only of 486-row pictures, and Grainline 0.1.0 did not state it.
     #[serde(skip_serializing_if = "Option::is_none")]
     field_order: Option<FieldOrder>,
+    /// Whether it is a recording, which is never replaced, and not a plain output, which is.
+    /// Grainline 0.1.0 did not state it.
+    recording: Option<bool>,
 }
 
 /// The one key that a description of any version has.
@@ -50,19 +57,32 @@ impl RawDescription {
         let is_bottom_first = signal
             .format()
             .is_some_and(|format| format.is_bottom_field_first());
+        let needs_latest = signal.ancillary
+            || signal
+                .format()
+                .is_some_and(|format| format.pixel_aspect.is_some())
+            || signal.audio.is_some_and(|audio| audio.order.is_some());
+
         Self {
-            version: VERSION,
+            version: if needs_latest { VERSION } else { FIRST_VERSION },
             signal: SignalSpec::of(signal),
             timecode: timecode.map(|timecode| timecode.to_string()),
             field_order: is_bottom_first.then_some(FieldOrder::BottomFirst),
+            recording: Some(true),
+        }
+    }
+
+    /// Describes a plain output of raw pictures, which a later command may replace.
+    pub fn of_plain_output(signal: &Signal) -> Self {
+        Self {
+            recording: Some(false),
+            ..Self::of(signal, None)
         }
     }
 
     /// Where the description of the pictures in `raw` is kept.
     pub fn path_beside(raw: &Path) -> PathBuf {
-        let mut name = raw.as_os_str().to_owned();
-        name.push(".json");
-        name.into()
+        description_path(raw)
     }
 
     /// Saves this as the description of the pictures in `raw`.

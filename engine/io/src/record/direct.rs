@@ -40,6 +40,9 @@ impl DirectFile {
 
         refuse_existing(path)?;
         let file = File::create_new(path).or_input(format_args!("cannot create {name}"))?;
+        // The lock ends with this process, and tells `recover` to keep off until then. It has other
+        // signs where a file system has no locks.
+        _ = file.try_lock();
         if fcntl(&file, FcntlArg::F_SETFL(OFlag::O_DIRECT)).is_err() {
             log::info!(
                 "{name} is on a file system without direct I/O, so it goes through the page cache"

@@ -4,7 +4,7 @@ use super::names::next_numbered;
 use crate::wav::WavOut;
 use grainline_net::runtime::Sink;
 use grainline_proto::Result;
-use grainline_proto::media::{AudioFormat, Frame};
+use grainline_proto::media::{AudioBlock, AudioFormat, Frame, Shared};
 use std::path::{Path, PathBuf};
 
 /// Keeps the audio that goes on while a receiver's video is switched off.
@@ -35,6 +35,23 @@ impl Interlude {
 
     /// Writes the audio of a frame that has no picture.
     pub fn write(&mut self, frame: &Frame) -> Result<()> {
+        self.write_because("the signal has audio and no video for now", frame)
+    }
+
+    /// Writes, to a file of its own, the audio that a recording had no room for when it ended.
+    pub fn write_excess(&mut self, audio: AudioBlock) -> Result<()> {
+        let frame = Frame {
+            audio: Some(Shared::new(audio)),
+            ..Frame::default()
+        };
+        self.write_because(
+            "more audio came than the recording's frames have room for",
+            &frame,
+        )?;
+        self.end()
+    }
+
+    fn write_because(&mut self, cause: &str, frame: &Frame) -> Result<()> {
         let Some(format) = frame.audio.as_ref().map(|block| block.format) else {
             return Ok(());
         };
@@ -46,10 +63,7 @@ impl Interlude {
             Some(open) => open,
             None => {
                 let path = next_numbered(&self.path);
-                log::warn!(
-                    "the signal has no video, so its audio is recorded to {} meanwhile",
-                    path.display()
-                );
+                log::warn!("{cause}, so that audio is recorded to {}", path.display());
                 let wav = WavOut::create(&path, format)?;
                 self.open.insert(OpenWav { format, wav })
             }

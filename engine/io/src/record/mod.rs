@@ -1,15 +1,21 @@
 //! Recordings: MXF where it can hold the signal, and otherwise raw pictures with a description
 //! beside them.
 
+mod ancillary_beside;
 mod description;
 mod direct;
 mod interlude;
 mod mxf;
 mod names;
 mod recorder;
+mod recover;
+mod writer;
 
+pub use ancillary_beside::AncillaryBeside;
 pub use description::{RawDescription, RecordedSignal};
 pub(crate) use interlude::Interlude;
 pub use mxf::MxfIn;
-pub(crate) use names::next_numbered;
+pub(crate) use names::{next_numbered, refuse_existing};
 pub use recorder::Recorder;
+pub(crate) use recover::recover_with;
+pub use recover::{Recovery, files_left_open, recordings_in};

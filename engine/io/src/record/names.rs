@@ -34,6 +34,16 @@ pub fn next_numbered(path: &Path) -> PathBuf {
     path.with_file_name(format!("{prefix}{:04}.{extension}", highest + 1))
 }
 
+/// The files that [`next_numbered`] has given `path`, of any extension.
+pub fn numbered_files(path: &Path) -> Vec<PathBuf> {
+    let prefix = format!("{}-", path.file_stem().unwrap_or_default().display());
+    let entries = folder_of(path).read_dir().into_iter().flatten().flatten();
+    entries
+        .filter(|entry| number_in(&entry.file_name().to_string_lossy(), &prefix).is_some())
+        .map(|entry| entry.path())
+        .collect()
+}
+
 /// The number between `prefix` and the extension of a file's name.
 fn number_in(name: &str, prefix: &str) -> Option<u32> {
     let digits = name.strip_prefix(prefix)?.split('.').next()?;

@@ -1,5 +1,6 @@
 //! The sink that records: it chooses each file's form and name, and starts the next when it must.
 
+use super::ancillary_beside::AncillaryBeside;
 use super::description::RawDescription;
 use super::direct::DirectFile;
 use super::interlude::Interlude;
@@ -9,7 +10,7 @@ use crate::wav::WavOut;
 use grainline_net::memory;
 use grainline_net::runtime::{Count, Sink};
 use grainline_proto::media::{
-    AudioFormat, Buffer, Frame, Layout, Picture, Signal, TimeSpan, VideoSignal,
+    AudioFormat, Buffer, Frame, Layout, MAX_ANC_PACKETS, Picture, Signal, TimeSpan, VideoSignal,
 };
 use grainline_proto::pixel::Converter;
 use grainline_proto::{Context, ErrorKind, Result, refuse};
@@ -17,7 +18,7 @@ use nix::unistd::{AccessFlags, access};
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-/// A sink that records video, audio and timecode without compression.
+/// A sink that records video, audio, ancillary data and timecode without compression.
 ///
 /// It starts another file when the format changes, when a segment is full, and when video that was
 /// switched off comes back. It never replaces a file.
@@ -30,6 +31,8 @@ pub struct Recorder {
     open: Option<OpenFile>,
     /// The files that have been started.
     files: u64,
+    /// The packets that were left out of frames which had more than [`MAX_ANC_PACKETS`].
+    packets_dropped: u64,
     interlude: Interlude,
 }
 
@@ -44,7 +47,7 @@ impl Recorder {
 
         // Segments are numbered on from whatever is there, so they cannot clash.
         if !segmented {
-            for name in file_names(path, signal) {
+            for name in Self::file_names(path, signal) {
                 refuse_existing(&name)?;
             }
         }
@@ -66,18 +69,56 @@ impl Recorder {
             signal: *signal,
             open: None,
             files: 0,
+            packets_dropped: 0,
             interlude: Interlude::beside(path),
         })
     }
 
-    /// Whether this frame's video or audio is of another format than the open file's.
+    /// Every name that a recording of `signal` at `path` may take, unless it is cut into segments.
+    pub fn file_names(path: &Path, signal: &Signal) -> Vec<PathBuf> {
+        let mut names = vec![path.to_owned()];
+        if needs_raw(signal) {
+            let raw = path.with_extension("raw");
+            names.push(RawDescription::path_beside(&raw));
+            names.push(AncillaryBeside::path(&raw));
+            names.push(raw);
+            if signal.audio.is_some() {
+                names.push(path.with_extension("wav"));
+            }
+        }
+        names
+    }
+
+    /// Whether this frame has another format than the open file, or data that it has no track for.
     fn has_changed(&self, frame: &Frame, picture: &Picture) -> bool {
         let video_changed = self.signal.format() != Some(picture.format);
         let audio_changed = frame
             .audio
             .as_ref()
             .is_some_and(|audio| Some(audio.format.as_pcm()) != self.signal.audio);
-        video_changed || audio_changed
+        video_changed || audio_changed || (has_packets(frame) && !self.signal.ancillary)
+    }
+
+    /// Whether the open file cannot catch up with audio that comes faster than its frames.
+    fn is_behind_with_audio(&self) -> bool {
+        matches!(&self.open, Some(OpenFile { form: Form::Mxf(file), .. }) if file.is_behind_with_audio())
+    }
+
+    /// Counts the packets of this frame that an MXF file has no room for, and tells of the first.
+    fn count_excess_packets(&mut self, frame: &Frame) {
+        let packets = frame
+            .ancillary
+            .as_ref()
+            .map_or(0, |ancillary| ancillary.packets.len());
+        if packets <= MAX_ANC_PACKETS || needs_raw(&self.signal) {
+            return;
+        }
+        if self.packets_dropped == 0 {
+            log::warn!(
+                "a frame has {packets} ancillary packets, and a recording keeps {MAX_ANC_PACKETS}"
+            );
+        }
+        self.packets_dropped += (packets - MAX_ANC_PACKETS) as u64;
     }
 
     /// Whether the open file has reached the length of a segment, to the nearest frame.
@@ -106,8 +147,9 @@ impl Recorder {
         self.signal.video = Some(video);
         let frame_audio = frame.audio.as_ref().map(|audio| audio.format);
         self.signal.audio = frame_audio.or(self.signal.audio).map(AudioFormat::as_pcm);
+        self.signal.ancillary |= has_packets(frame);
 
-        let mut new_names = file_names(&path, &self.signal);
+        let mut new_names = Self::file_names(&path, &self.signal);
         new_names.retain(|name| !name.exists());
 
         let started = Form::create(&path, self.signal, frame).and_then(|form| {
@@ -129,10 +171,15 @@ impl Recorder {
     }
 
     fn close_file(&mut self) -> Result<()> {
-        match self.open.take() {
-            Some(open) => open.form.close(),
-            None => Ok(()),
-        }
+        let Some(OpenFile { form, .. }) = self.open.take() else {
+            return Ok(());
+        };
+        let excess = match &form {
+            Form::Mxf(file) => file.waiting_audio(),
+            Form::Raw { .. } => None,
+        };
+        form.close()?;
+        excess.map_or(Ok(()), |audio| self.interlude.write_excess(audio))
     }
 }
 
@@ -147,8 +194,10 @@ impl Sink for Recorder {
             return self.interlude.write(frame);
         };
         self.interlude.end()?;
+        self.count_excess_packets(frame);
 
-        if self.has_changed(frame, picture) || self.is_segment_full() {
+        if self.has_changed(frame, picture) || self.is_segment_full() || self.is_behind_with_audio()
+        {
             self.close_file()?;
         }
         match &mut self.open {
@@ -160,7 +209,12 @@ impl Sink for Recorder {
     fn finish(&mut self) -> Result<Vec<Count>> {
         self.close_file()?;
         self.interlude.end()?;
-        Ok(vec![Count::new("files", self.files)])
+
+        let mut counts = vec![Count::new("files", self.files)];
+        if self.packets_dropped > 0 {
+            counts.push(Count::new("anc_packets_dropped", self.packets_dropped));
+        }
+        Ok(counts)
     }
 }
 
@@ -171,17 +225,11 @@ fn needs_raw(signal: &Signal) -> bool {
         .is_some_and(|format| MxfOut::layout(&format).is_none())
 }
 
-/// Every name that a recording of `signal` at this path may take.
-fn file_names(path: &Path, signal: &Signal) -> Vec<PathBuf> {
-    let mut names = vec![path.to_owned()];
-    if needs_raw(signal) {
-        names.push(path.with_extension("raw"));
-        names.push(path.with_extension("raw.json"));
-        if signal.audio.is_some() {
-            names.push(path.with_extension("wav"));
-        }
-    }
-    names
+fn has_packets(frame: &Frame) -> bool {
+    frame
+        .ancillary
+        .as_ref()
+        .is_some_and(|ancillary| !ancillary.packets.is_empty())
 }
 
 /// The file that is being written.
@@ -238,17 +286,13 @@ enum Form {
     Raw {
         pictures: DirectFile,
         audio: Option<WavOut>,
+        ancillary: AncillaryBeside,
     },
 }
 
 impl Form {
     /// Creates the file or files for `signal`, of which `first` will be the first frame.
     fn create(path: &Path, signal: Signal, first: &Frame) -> Result<Self> {
-        // Of ancillary data, only the timecode is recorded.
-        let signal = Signal {
-            ancillary: false,
-            ..signal
-        };
         if !needs_raw(&signal) {
             return Ok(Self::Mxf(MxfOut::create(path, signal, first.timecode)?));
         }
@@ -262,25 +306,41 @@ impl Form {
             );
         }
 
+        for name in Recorder::file_names(path, &signal) {
+            refuse_existing(&name)?;
+        }
         let pictures = DirectFile::create(&raw)?;
-        RawDescription::of(&signal, first.timecode).write_beside(&raw)?;
+        // The description is of the pictures and the audio. Ancillary data has a file of its own.
+        let described = Signal {
+            ancillary: false,
+            ..signal
+        };
+        RawDescription::of(&described, first.timecode).write_beside(&raw)?;
         let audio = match signal.audio {
             Some(format) => Some(WavOut::create(&path.with_extension("wav"), format)?),
             None => None,
         };
-        Ok(Self::Raw { pictures, audio })
+        Ok(Self::Raw {
+            pictures,
+            audio,
+            ancillary: AncillaryBeside::new(&raw, signal.rate),
+        })
     }
 
     /// Appends a frame, whose `picture` is already in the file's layout.
     fn write(&mut self, frame: &Frame, picture: &[u8]) -> Result<()> {
         match self {
             Self::Mxf(file) => file.write(frame, picture),
-            Self::Raw { pictures, audio } => {
+            Self::Raw {
+                pictures,
+                audio,
+                ancillary,
+            } => {
                 pictures.append(&[picture])?;
                 if let Some(audio) = audio {
                     audio.write(frame)?;
                 }
-                Ok(())
+                ancillary.write(frame)
             }
         }
     }
@@ -288,11 +348,15 @@ impl Form {
     fn close(self) -> Result<()> {
         match self {
             Self::Mxf(file) => file.close(),
-            Self::Raw { pictures, audio } => {
+            Self::Raw {
+                pictures,
+                audio,
+                ancillary,
+            } => {
                 // The pictures are synced even if the audio cannot be finished.
                 let finished = audio.map(|mut audio| audio.finish()).transpose();
                 let synced = pictures.sync();
-                finished.and(synced)
+                finished.and(synced).and(ancillary.close())
             }
         }
     }

@@ -8,3 +8,4 @@ mod write;
 
 pub use read::WavIn;
 pub use write::WavOut;
+pub(crate) use write::state_whole_length;

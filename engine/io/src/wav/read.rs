@@ -2,7 +2,7 @@
 
 use super::header::{self, Header, little_endian};
 use crate::track::Track;
-use grainline_proto::media::AudioFormat;
+use grainline_proto::media::{AudioFormat, ChannelOrder};
 use grainline_proto::{Context, Result};
 use std::fs::File;
 use std::io::{BufReader, Read, Seek, SeekFrom};
@@ -40,6 +40,14 @@ impl WavIn {
             looped,
             bytes: Vec::new(),
         })
+    }
+
+    /// Says what its channels are for, as a recording's description does.
+    #[must_use]
+    pub fn with_order(mut self, order: Option<ChannelOrder>) -> Self {
+        let format = &mut self.header.coding.format;
+        *format = format.with_order(order.or(format.order));
+        self
     }
 
     /// Appends `wanted` bytes to `self.bytes`, or as many as there are before the samples end.

@@ -4,7 +4,8 @@ use super::header;
 use crate::Output;
 use grainline_net::runtime::{Count, Sink};
 use grainline_proto::media::{AudioFormat, Frame};
-use grainline_proto::{Result, fail};
+use grainline_proto::{Context, Result, fail};
+use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
@@ -40,6 +41,31 @@ impl WavOut {
         // A pipe cannot be rewritten, and keeps the header that states no size.
         _ = self.output.file.write_all_at(&header, 0);
     }
+}
+
+/// Has the header of a file whose writer was killed count every whole sample that is there.
+///
+/// Returns whether it had missed any.
+pub(crate) fn state_whole_length(path: &Path) -> Result<bool> {
+    let doing = format!("cannot close {}", path.display());
+    let mut file = File::open(path).or_input(&doing)?;
+    let found = header::read(&mut file).map_err(|error| error.within(&doing))?;
+    let format = found.coding.format;
+
+    let present = file
+        .metadata()
+        .or_input(&doing)?
+        .len()
+        .saturating_sub(found.data_start);
+    let whole = present - present % format.block_bytes() as u64;
+    let amended = header::encode(&format, Some(whole));
+    if found.data_bytes == Some(whole) || amended.len() as u64 != found.data_start {
+        return Ok(false);
+    }
+
+    let file = File::options().write(true).open(path).or_input(&doing)?;
+    file.write_all_at(&amended, 0).or_failed(&doing)?;
+    Ok(true)
 }
 
 impl Sink for WavOut {

@@ -32,7 +32,7 @@ pub struct CopyStatus {
     pub sink_dropped: u64,
 }
 
-/// A running copy. It ends when its source ends or changes, or when a sink fails.
+/// A running copy. It ends when its source ends or changes, or when every sink has failed.
 pub type Copying = Task<CopyStatus, CopyReport>;
 
 impl Copying {

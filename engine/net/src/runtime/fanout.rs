@@ -1,4 +1,5 @@
-//! Sinks, each on its own thread behind its own queue, so that a slow one delays no other.
+//! Sinks, each on its own thread behind its own queue, so that a slow one delays no other,
+//! and one that fails ends no other.
 
 use super::ends::{Count, Sink};
 use super::thread::{join, spawn};
@@ -7,7 +8,7 @@ use crossbeam::queue::ArrayQueue;
 use grainline_proto::media::{Frame, Signal, SteadyTime, TimeSpan};
 use grainline_proto::{Error, Result};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::thread::{self, JoinHandle};
 
 /// The usual queue has this many frames, and as many more as fit in [`EXTRA_QUEUE_BYTES`].
@@ -38,6 +39,8 @@ pub struct SinkReport {
 /// Any number of sinks, all of which get every frame. Offering one never blocks.
 pub struct Fanout {
     branches: Vec<Branch>,
+    /// The sinks that have not failed, here and in any fanout that was started with this one.
+    working: Arc<AtomicUsize>,
     held: usize,
     /// Until this time, a further frame would be part of a burst.
     next_due: SteadyTime,
@@ -57,14 +60,33 @@ impl Fanout {
         depth: usize,
         placement: Option<&Placement>,
     ) -> Result<Self> {
+        let working = Arc::new(AtomicUsize::new(sinks.len()));
+        Self::start_among(working, sinks, depth, placement)
+    }
+
+    /// Starts a fanout for each sink, as for the links of one signal. None of them
+    /// [has failed](Self::has_failed) until every sink has.
+    pub fn start_each(sinks: Vec<Box<dyn Sink>>, depth: usize) -> Result<Vec<Self>> {
+        let working = Arc::new(AtomicUsize::new(sinks.len()));
+        let start = |sink| Self::start_among(working.clone(), vec![sink], depth, None);
+        sinks.into_iter().map(start).collect()
+    }
+
+    fn start_among(
+        working: Arc<AtomicUsize>,
+        sinks: Vec<Box<dyn Sink>>,
+        depth: usize,
+        placement: Option<&Placement>,
+    ) -> Result<Self> {
         // The queues all end with the same frames. Each sink has the one that it is writing too.
         let held = depth + sinks.iter().map(|sink| 1 + sink.holds()).sum::<usize>();
         let branches = sinks
             .into_iter()
-            .map(|sink| Branch::start(sink, depth, placement.cloned()))
+            .map(|sink| Branch::start(sink, depth, placement.cloned(), working.clone()))
             .collect::<Result<_>>()?;
         Ok(Self {
             branches,
+            working,
             held,
             next_due: SteadyTime::EPOCH,
         })
@@ -75,14 +97,20 @@ impl Fanout {
         self.held
     }
 
-    /// Whether every sink has room for a frame.
+    /// Whether every working sink has room for a frame.
     pub fn all_ready(&self) -> bool {
-        self.branches.iter().all(Branch::has_room)
+        self.working_branches().all(Branch::has_room)
     }
 
-    /// Whether at least one sink has room for a frame.
+    /// Whether at least one working sink has room for a frame.
     pub fn any_ready(&self) -> bool {
-        self.branches.iter().any(Branch::has_room)
+        self.working_branches().any(Branch::has_room)
+    }
+
+    fn working_branches(&self) -> impl Iterator<Item = &Branch> {
+        self.branches
+            .iter()
+            .filter(|branch| !branch.queue.has_stopped())
     }
 
     /// Whether a live frame that could wait should be offered now.
@@ -93,10 +121,13 @@ impl Fanout {
         self.all_ready() || clock::steady() >= self.next_due
     }
 
-    /// Queues a frame for every sink. A sink whose queue is full loses its oldest frame.
+    /// Queues a frame for every working sink. A sink whose queue is full loses its oldest frame.
     pub fn offer(&mut self, frame: &Frame) {
         self.next_due = clock::steady() + burst_interval(frame);
         for branch in &mut self.branches {
+            if branch.queue.has_stopped() {
+                continue;
+            }
             if branch.queue.frames.force_push(frame.clone()).is_some() {
                 branch.dropped += 1;
             }
@@ -109,11 +140,9 @@ impl Fanout {
         self.branches.iter().map(|branch| branch.dropped).sum()
     }
 
-    /// Whether a sink has stopped with an error.
+    /// Whether every sink has stopped with an error, so that frames have nowhere to go.
     pub fn has_failed(&self) -> bool {
-        self.branches
-            .iter()
-            .any(|branch| branch.thread.is_finished())
+        !self.branches.is_empty() && self.working.load(Ordering::Acquire) == 0
     }
 
     /// Waits for every sink to write what it has, and gives their reports in their order.
@@ -148,10 +177,17 @@ struct Branch {
 }
 
 impl Branch {
-    fn start(sink: Box<dyn Sink>, depth: usize, placement: Option<Placement>) -> Result<Self> {
+    fn start(
+        sink: Box<dyn Sink>,
+        depth: usize,
+        placement: Option<Placement>,
+        working: Arc<AtomicUsize>,
+    ) -> Result<Self> {
         let queue = Arc::new(SinkQueue {
             frames: ArrayQueue::new(depth),
             closed: AtomicBool::new(false),
+            stopped: AtomicBool::new(false),
+            working,
         });
 
         let threads_queue = queue.clone();
@@ -179,9 +215,29 @@ struct SinkQueue {
     frames: ArrayQueue<Frame>,
     /// No more frames will be queued.
     closed: AtomicBool,
+    /// The sink takes no more frames.
+    stopped: AtomicBool,
+    working: Arc<AtomicUsize>,
+}
+
+/// Takes a sink out of service when it is dropped, even by a panic.
+struct InService<'a>(&'a SinkQueue);
+
+impl Drop for InService<'_> {
+    fn drop(&mut self) {
+        let queue = self.0;
+        queue.stopped.store(true, Ordering::Release);
+        queue.working.fetch_sub(1, Ordering::AcqRel);
+        // The source needs these frames' buffers back, for the other sinks.
+        while queue.frames.pop().is_some() {}
+    }
 }
 
 impl SinkQueue {
+    fn has_stopped(&self) -> bool {
+        self.stopped.load(Ordering::Acquire)
+    }
+
     /// The whole life of a sink's thread.
     fn run(&self, mut sink: Box<dyn Sink>) -> SinkReport {
         let mut report = SinkReport::default();
@@ -198,6 +254,7 @@ impl SinkQueue {
 
     /// Writes frames until the queue is closed and empty.
     fn drain(&self, sink: &mut dyn Sink, written: &mut u64) -> Result<()> {
+        let _in_service = InService(self);
         loop {
             // Read first, or a last frame that is queued between the two reads would be missed.
             let closed = self.closed.load(Ordering::Acquire);

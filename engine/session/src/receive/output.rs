@@ -83,7 +83,11 @@ pub struct Inlets {
 
 impl Output {
     /// Reads the sinks' names. Nothing is opened yet.
-    pub fn new(spec: &ReceiveSpec, supplied: Option<Box<dyn Sink>>) -> Result<Self> {
+    pub fn new(
+        spec: &ReceiveSpec,
+        supplied: Option<Box<dyn Sink>>,
+        alarms: &Alarms,
+    ) -> Result<Self> {
         let mut inputs: Vec<&Path> = spec.processing.with.iter().map(AsRef::as_ref).collect();
         inputs.extend(spec.processing.filter_file.as_deref());
         inputs.extend(spec.reception.pcap.as_deref());
@@ -91,7 +95,7 @@ impl Output {
             inputs.extend(paths.iter().map(|path| path.as_path()));
         }
 
-        let sinks = Sinks::new(&spec.sinks, spec.video.layout, &inputs)?;
+        let sinks = Sinks::new(&spec.sinks, spec.video.layout, &inputs, alarms)?;
         spec.delays.delays(sinks.has_card())?;
         Ok(Self {
             sinks,
@@ -380,7 +384,7 @@ impl Output {
         }
     }
 
-    /// Why the stages or a sink have stopped, if one has failed. Failed sinks are closed, and are
+    /// Why the stages or all the sinks have stopped, if they have. Failed sinks are closed, and are
     /// opened afresh for the next stream.
     pub fn take_failure(&mut self) -> Option<Failure> {
         if let Some(failed) = self.idle_sinks.take_if(|sinks| sinks.has_failed()) {
@@ -408,7 +412,7 @@ impl Output {
 /// What has failed behind the links.
 pub enum Failure {
     Stage(Error),
-    /// The reports of all the sinks, of which at least one has an error.
+    /// The reports of all the sinks, each of which has failed.
     Sinks(Vec<NamedSinkReport>),
 }
 

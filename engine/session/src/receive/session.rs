@@ -138,7 +138,7 @@ impl ReceiveSession {
             state: State::Waiting(SteadyTime::EPOCH),
             is_stopping: false,
             pool: pool.clone(),
-            pipeline: Pipeline::new(&spec, pool, Output::new(&spec, sink)?)?,
+            pipeline: Pipeline::new(&spec, pool, Output::new(&spec, sink, &journal.alarms)?)?,
             streams: None,
             sdp_files: SdpFiles::new(&spec),
             sdp_warnings: Vec::new(),
@@ -602,7 +602,7 @@ impl ReceiveSession {
         }
     }
 
-    /// Fails if a stage or a sink has.
+    /// Fails if a stage has, or every sink.
     fn check_output(&mut self) -> Result<()> {
         match self.pipeline.output.take_failure() {
             None => Ok(()),

@@ -2,6 +2,7 @@
 
 mod set;
 mod target;
+mod watched;
 
 pub(crate) use set::Sinks;
 pub use set::{NamedSinkReport, check_sinks, sink_files};

@@ -1,11 +1,13 @@
 //! All the sinks of a session, which are checked and opened together.
 
 use super::target::{Target, Timing};
-use crate::files::check_distinct;
+use super::watched::Watched;
+use crate::files::{check_distinct, check_unshared};
 use crate::spec::SinkSpec;
 use grainline_io::bus::BusWriter;
 use grainline_io::decklink::PlayoutOptions;
 use grainline_io::{PictureForm, Sink};
+use grainline_net::alarm::Alarms;
 use grainline_net::memory::make_buffers_lendable;
 use grainline_net::runtime::SinkReport;
 use grainline_proto::media::{Layout, Signal};
@@ -36,8 +38,10 @@ pub fn check_sinks(spec: &SinkSpec, signal: Option<&Signal>) -> Result<()> {
 /// The files that the settings' sinks write.
 pub fn sink_files(spec: &SinkSpec) -> Result<Vec<PathBuf>> {
     let sinks = Sinks::named(spec, None)?;
-    let files = sinks.all.iter().filter_map(|sink| sink.target.file());
-    Ok(files.map(Path::to_owned).collect())
+    Ok(sinks
+        .targets()
+        .flat_map(|target| target.files(None))
+        .collect())
 }
 
 struct NamedTarget {
@@ -57,6 +61,10 @@ impl NamedTarget {
 pub struct Sinks {
     all: Vec<NamedTarget>,
     spec: SinkSpec,
+    /// The files that the session reads.
+    inputs: Vec<PathBuf>,
+    /// Where a sink tells of its failure.
+    alarms: Alarms,
 }
 
 impl Sinks {
@@ -64,10 +72,18 @@ impl Sinks {
     /// raw pictures unless the settings give the sinks their own.
     ///
     /// Call it before any frame is allocated, since a bus lends the frames of the source.
-    pub fn new(spec: &SinkSpec, layout: Option<Layout>, inputs: &[&Path]) -> Result<Self> {
-        let sinks = Self::named(spec, layout)?;
-        let files: Vec<_> = sinks.targets().filter_map(Target::file).collect();
-        check_distinct(inputs, &files)?;
+    pub fn new(
+        spec: &SinkSpec,
+        layout: Option<Layout>,
+        inputs: &[&Path],
+        alarms: &Alarms,
+    ) -> Result<Self> {
+        let sinks = Self {
+            inputs: inputs.iter().map(|&input| input.to_owned()).collect(),
+            alarms: alarms.clone(),
+            ..Self::named(spec, layout)?
+        };
+        sinks.check_files(&[])?;
         sinks.refuse_unused_settings()?;
 
         if sinks.lent_frames() > 0 {
@@ -88,7 +104,33 @@ impl Sinks {
         Ok(Self {
             all,
             spec: spec.clone(),
+            inputs: Vec::new(),
+            alarms: Alarms::default(),
         })
+    }
+
+    /// Refuses sinks that would replace an input, a recording or each other. A recording's files
+    /// depend on its signal, so `signals` has each sink's, once they are known.
+    fn check_files(&self, signals: &[Signal]) -> Result<()> {
+        let mut files = Vec::new();
+        for (index, target) in self.targets().enumerate() {
+            let is_recording = matches!(target, Target::Recording(..));
+            if !is_recording {
+                files.extend(target.files(None));
+            } else if self.spec.segment.is_none() {
+                files.extend(target.files(signals.get(index)));
+            }
+        }
+        let inputs: Vec<_> = self.inputs.iter().map(PathBuf::as_path).collect();
+        let outputs: Vec<_> = files.iter().map(PathBuf::as_path).collect();
+        check_distinct(&inputs, &outputs)?;
+
+        // Segments are numbered on from whatever is there, so they can clash only with each other.
+        let recordings = self.targets().filter_map(|target| match target {
+            Target::Recording(path, _) => Some(path.as_path()),
+            _ => None,
+        });
+        check_unshared(&inputs, &recordings.collect::<Vec<_>>())
     }
 
     fn targets(&self) -> impl Iterator<Item = &Target> {
@@ -180,6 +222,7 @@ impl Sinks {
         for (sink, signal) in each() {
             sink.check(signal)?;
         }
+        self.check_files(signals)?;
 
         let mut harmless = Vec::new();
         for (NamedTarget { target, .. }, signal) in each() {
@@ -192,13 +235,27 @@ impl Sinks {
             .filter_map(Target::emptied_file)
             .try_for_each(try_writing)?;
 
-        each()
-            .zip(harmless)
-            .map(|((sink, signal), opened)| match opened {
-                Some(opened) => Ok(opened),
-                None => sink.target.open(signal, timing, &self.spec),
-            })
-            .collect()
+        let mut all = Vec::new();
+        for ((sink, signal), opened) in each().zip(harmless) {
+            let opened = match opened {
+                Some(opened) => opened,
+                None => sink.target.open(signal, timing, &self.spec)?,
+            };
+            all.push(self.watched(opened, &sink.name));
+        }
+        Ok(all)
+    }
+
+    /// A lone sink's failure ends the session, which then reports it. Any other raises an alarm.
+    fn watched(&self, sink: Box<dyn Sink>, name: &str) -> Box<dyn Sink> {
+        if self.all.len() == 1 {
+            return sink;
+        }
+        Box::new(Watched {
+            sink,
+            name: name.to_owned(),
+            alarms: self.alarms.clone(),
+        })
     }
 
     /// Gives each report, in the order of opening, its sink's name.

@@ -5,7 +5,7 @@ use crate::spec::{SINKS, Seconds, SinkSpec, bus_channel, card_index, has_extensi
 use grainline_io::bus::{BusWriter, Channel};
 use grainline_io::decklink::{Card, Playout, PlayoutOptions};
 use grainline_io::ffmpeg::{Codec, CodecRecorder, Viewer};
-use grainline_io::record::{RawDescription, Recorder};
+use grainline_io::record::{AncillaryBeside, RawDescription, Recorder};
 use grainline_io::{AncFile, Discard, Paced, PictureFile, PictureForm, Sink, Snapshot, WavOut};
 use grainline_proto::media::{Layout, Signal, VideoFormat};
 use grainline_proto::stream::Delays;
@@ -83,11 +83,22 @@ impl Target {
         })
     }
 
-    /// The file that it writes.
-    pub fn file(&self) -> Option<&Path> {
-        match self {
-            Self::Recording(path, _) | Self::Proxy(path) => Some(path),
-            _ => self.emptied_file(),
+    /// The files that it writes. Those beside a recording are known only with its `signal`.
+    pub fn files(&self, signal: Option<&Signal>) -> Vec<PathBuf> {
+        match (self, signal) {
+            (Self::Recording(path, None), Some(signal)) => Recorder::file_names(path, signal),
+            (Self::Recording(path, Some(_)), Some(_)) => {
+                vec![path.clone(), AncillaryBeside::path(path)]
+            }
+            (Self::Recording(path, _) | Self::Proxy(path), _) => vec![path.clone()],
+            (Self::Pictures(path, PictureForm::Raw(_)), _) if has_extension(path, "raw") => {
+                vec![path.clone(), RawDescription::path_beside(path)]
+            }
+            _ => self
+                .emptied_file()
+                .into_iter()
+                .map(Path::to_owned)
+                .collect(),
         }
     }
 
@@ -237,7 +248,7 @@ fn open_pictures(path: &Path, form: PictureForm, format: VideoFormat) -> Result<
         && has_extension(path, "raw")
         && path.is_file()
     {
-        RawDescription::of(&Signal::of_video(format, layout), None).write_beside(path)?;
+        RawDescription::of_plain_output(&Signal::of_video(format, layout)).write_beside(path)?;
     }
     Ok(file)
 }

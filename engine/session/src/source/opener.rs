@@ -9,7 +9,7 @@ use crate::spec::{
 use grainline_io::bus::{BusReader, Channel};
 use grainline_io::decklink::{Capture, CaptureOptions, Card};
 use grainline_io::ffmpeg::Probed;
-use grainline_io::record::{MxfIn, RawDescription, RecordedSignal};
+use grainline_io::record::{AncillaryBeside, MxfIn, RawDescription, RecordedSignal};
 use grainline_io::{Clip, ClipInput, Composition, Generator, Pattern, Source, WavIn};
 use grainline_net::alarm::Alarms;
 use grainline_net::host::clock;
@@ -91,9 +91,25 @@ impl<'a> Opener<'a> {
         } else if let Some(pattern) = pattern(name) {
             self.open_generator(pattern, name)?
         } else {
-            return self.open_file(name);
+            return self.with_recorded_data(self.open_file(name)?, name);
         };
         Ok(Composition::new(Some(source)))
+    }
+
+    /// Adds the ancillary data that lies beside a raw or compressed recording.
+    fn with_recorded_data(&self, mut file: Composition, name: &Path) -> Result<Composition> {
+        if self.essences.anc.is_none() && !self.essences.omits_ancillary() {
+            let recording = if name.exists() {
+                name
+            } else {
+                &name.with_extension("raw")
+            };
+            if let Some(track) = AncillaryBeside::read(recording, file.signal().rate, self.looped)?
+            {
+                file.data = Some(track);
+            }
+        }
+        Ok(file)
     }
 
     /// Refuses settings that contradict a source which states its whole format.
@@ -276,9 +292,11 @@ impl<'a> Opener<'a> {
         }) = recorded
         {
             composition.timecode = timecode;
-            if signal.audio.is_some() && self.essences.audio.is_none() {
+            if let Some(described) = signal.audio
+                && self.essences.audio.is_none()
+            {
                 let audio = WavIn::open(&name.with_extension("wav"), self.looped)?;
-                composition.track = Some(Box::new(audio));
+                composition.track = Some(Box::new(audio.with_order(described.order)));
             }
         }
         Ok(composition)

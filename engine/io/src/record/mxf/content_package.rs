@@ -4,12 +4,16 @@
 //!
 //! 1. One block with the system item (ST 385), fill, and the picture element's key and length.
 //! 2. The picture.
-//! 3. The sound element, if there is audio, and fill up to the size that every package has.
+//! 3. The sound element and the ancillary data, if the signal has them, and fill up to the size
+//!    that every package has.
 
+use super::ancillary;
 use super::klv::{KEY_AND_LENGTH, Label, fill_to, key_and_length, label};
-use super::labels::{PICTURE_TRACK_NUMBER, SOUND_TRACK_NUMBER, essence_container};
+use super::labels::{
+    ANCILLARY_TRACK_NUMBER, PICTURE_TRACK_NUMBER, SOUND_TRACK_NUMBER, essence_container,
+};
 use crate::record::direct::BLOCK;
-use grainline_proto::media::{Frame, Rate, Signal, Timecode};
+use grainline_proto::media::{AncPacket, Rate, Signal, Timecode};
 
 /// The key of the system metadata pack, with which every content package starts.
 pub const SYSTEM_METADATA_PACK: Label = label(0x0205_0101_0d01_0301_0401_0100);
@@ -20,6 +24,7 @@ const HAS_LABEL: u8 = 0x40;
 const HAS_USER_STAMP: u8 = 0x10;
 const HAS_PICTURE: u8 = 0x08;
 const HAS_SOUND: u8 = 0x04;
+const HAS_DATA: u8 = 0x02;
 
 /// The nominal frame rates that have a code. The first one's code is 1.
 const PACKAGE_RATES: [u32; 12] = [24, 25, 30, 48, 50, 60, 72, 75, 90, 96, 100, 120];
@@ -41,6 +46,8 @@ pub struct PackageSizes {
     pub picture: usize,
     /// The most samples that there is room for.
     pub max_sound: usize,
+    /// The most that the ancillary data can take.
+    pub max_ancillary: usize,
     /// The whole package, which is whole blocks.
     pub total: usize,
 }
@@ -54,12 +61,18 @@ impl PackageSizes {
         let max_sound = signal.audio.map_or(0, |audio| {
             (audio.samples_in(signal.rate, 0) + SPARE_SAMPLES) * audio.block_bytes()
         });
+        let max_ancillary = if signal.ancillary {
+            ancillary::MAX_BYTES
+        } else {
+            0
+        };
 
         // After the picture, the sound element and the fill each have a key and a length.
-        let needed = BLOCK + picture + max_sound + 2 * KEY_AND_LENGTH;
+        let needed = BLOCK + picture + max_sound + max_ancillary + 2 * KEY_AND_LENGTH;
         Self {
             picture,
             max_sound,
+            max_ancillary,
             total: needed.next_multiple_of(BLOCK),
         }
     }
@@ -80,6 +93,9 @@ pub fn encode_before_picture(
     let mut bitmap = HAS_LABEL | HAS_USER_STAMP | HAS_PICTURE;
     if signal.audio.is_some() {
         bitmap |= HAS_SOUND;
+    }
+    if signal.ancillary {
+        bitmap |= HAS_DATA;
     }
     let package_type = 0;
     let channel_handle = 0u16;
@@ -108,22 +124,29 @@ pub fn encode_before_picture(
     ));
 }
 
-/// Replaces `bytes` with all that comes after the picture of `frame`.
-pub fn encode_after_picture(signal: &Signal, frame: &Frame, bytes: &mut Vec<u8>) {
+/// Replaces `bytes` with all that comes after a picture. `sound` must fit in a package.
+pub fn encode_after_picture(
+    signal: &Signal,
+    sound: &[u8],
+    packets: &[AncPacket],
+    bytes: &mut Vec<u8>,
+) {
     let sizes = PackageSizes::of(signal);
     bytes.clear();
 
-    if let Some(format) = signal.audio {
-        // The key and length go in afterwards, when the length is known.
-        bytes.resize(KEY_AND_LENGTH, 0);
-        frame.audio_or_silence(format).append_to(bytes);
-        bytes.truncate(KEY_AND_LENGTH + sizes.max_sound);
-
-        let start = key_and_length(
-            element_key(SOUND_TRACK_NUMBER),
-            bytes.len() - KEY_AND_LENGTH,
+    if signal.audio.is_some() {
+        bytes.extend(key_and_length(element_key(SOUND_TRACK_NUMBER), sound.len()));
+        bytes.extend(sound);
+    }
+    if signal.ancillary
+        && let Some(format) = signal.format()
+    {
+        ancillary::encode(
+            element_key(ANCILLARY_TRACK_NUMBER),
+            packets,
+            format.scan,
+            bytes,
         );
-        bytes[..KEY_AND_LENGTH].copy_from_slice(&start);
     }
 
     fill_to(bytes, sizes.total - BLOCK - sizes.picture);

@@ -2,12 +2,14 @@
 
 use super::klv::{Label, batch, label, rational};
 use super::labels::{
-    MULTIPLE_CONTAINER, PICTURE_CONTAINER, PICTURE_TRACK_ID, SOUND_CONTAINER, SOUND_TRACK_ID,
-    edit_rate,
+    ANCILLARY_CONTAINER, ANCILLARY_TRACK_ID, MULTIPLE_CONTAINER, PICTURE_CONTAINER,
+    PICTURE_TRACK_ID, SOUND_CONTAINER, SOUND_TRACK_ID, edit_rate,
 };
 use super::sets::{InstanceUid, Properties, SetKind, Sets};
 use super::tags;
-use grainline_proto::media::{AudioFormat, Colorimetry, Range, Scan, Signal, VideoFormat};
+use grainline_proto::media::{
+    AudioFormat, Colorimetry, PixelAspect, Range, Scan, Signal, VideoFormat,
+};
 
 // Picture essence codings: uncompressed 4:2:2 as UYVY, and as v210.
 const CODING_8_BIT: Label = label(0x0401_010a_0401_0201_0102_0101);
@@ -29,10 +31,13 @@ const PRIMARIES_BT2020: Label = label(0x0401_010d_0401_0101_0304_0000);
 
 // Frame layouts.
 const FULL_FRAME: u8 = 0;
-/// The rows of the two fields alternate, as they do in our pictures.
+/// Interlaced, with heights that count one field's rows. It is the only layout that FFmpeg and
+/// MediaInfo take as interlaced, and FFmpeg reads and writes it with the fields' rows alternating.
+const SEPARATE_FIELDS: u8 = 1;
+/// Interlaced, with heights that count the whole frame's rows, which may then be an odd number.
 const MIXED_FIELDS: u8 = 3;
 
-/// Adds the file package's descriptor: the picture's alone, or a multiple descriptor of both.
+/// Adds the file package's descriptor: the picture's alone, or a multiple descriptor of all.
 pub fn add_descriptor(sets: &mut Sets, signal: &Signal) -> InstanceUid {
     let mut descriptors = Vec::new();
     if let Some(video) = &signal.video {
@@ -40,6 +45,13 @@ pub fn add_descriptor(sets: &mut Sets, signal: &Signal) -> InstanceUid {
     }
     if let Some(audio) = &signal.audio {
         descriptors.push(sets.add(SetKind::WaveAudioDescriptor, wave_audio(audio)));
+    }
+    if signal.ancillary {
+        let ancillary = Properties::default()
+            .with_u32(tags::LINKED_TRACK_ID, ANCILLARY_TRACK_ID)
+            .with(tags::SAMPLE_RATE, edit_rate(signal))
+            .with(tags::ESSENCE_CONTAINER, ANCILLARY_CONTAINER);
+        descriptors.push(sets.add(SetKind::AncillaryDescriptor, ancillary));
     }
     if let [only] = descriptors[..] {
         return only;
@@ -54,10 +66,10 @@ pub fn add_descriptor(sets: &mut Sets, signal: &Signal) -> InstanceUid {
 
 /// The descriptor of a colour difference component image (CDCI), which for us is always 4:2:2.
 fn cdci(signal: &Signal, format: &VideoFormat) -> Properties {
-    let frame_layout = if format.scan == Scan::Interlaced {
-        MIXED_FIELDS
-    } else {
-        FULL_FRAME
+    let (frame_layout, height) = match format.scan {
+        Scan::Interlaced if format.height.is_multiple_of(2) => (SEPARATE_FIELDS, format.height / 2),
+        Scan::Interlaced => (MIXED_FIELDS, format.height),
+        Scan::Progressive | Scan::Segmented => (FULL_FRAME, format.height),
     };
     let coding = if format.depth == 8 {
         CODING_8_BIT
@@ -73,9 +85,9 @@ fn cdci(signal: &Signal, format: &VideoFormat) -> Properties {
         .with(tags::ESSENCE_CONTAINER, PICTURE_CONTAINER)
         .with(tags::FRAME_LAYOUT, [frame_layout])
         .with_u32(tags::STORED_WIDTH, format.width)
-        .with_u32(tags::STORED_HEIGHT, format.height)
+        .with_u32(tags::STORED_HEIGHT, height)
         .with_u32(tags::DISPLAY_WIDTH, format.width)
-        .with_u32(tags::DISPLAY_HEIGHT, format.height)
+        .with_u32(tags::DISPLAY_HEIGHT, height)
         .with(tags::ASPECT_RATIO, aspect_ratio(format))
         .with(tags::VIDEO_LINE_MAP, batch(&line_map))
         .with(tags::PICTURE_ESSENCE_CODING, coding)
@@ -93,12 +105,18 @@ fn cdci(signal: &Signal, format: &VideoFormat) -> Properties {
         .with_u32(tags::COLOR_RANGE, levels.color_range)
 }
 
-/// Standard definition is taken to be 4:3, and anything else to have square pixels.
+/// The shape of the whole picture as it is shown, in lowest terms.
 fn aspect_ratio(format: &VideoFormat) -> [u8; 8] {
-    if format.width == 720 && format.height <= 576 {
-        rational(4, 3)
-    } else {
-        rational(format.width, format.height)
+    let pixel = format.pixel_shape();
+    let width = u64::from(format.width) * u64::from(pixel.width());
+    let height = u64::from(format.height) * u64::from(pixel.height());
+    match PixelAspect::new(width, height) {
+        Some(shape) => rational(shape.width(), shape.height()),
+        // No real picture is of such a shape, so whole pixels are near enough.
+        None => rational(
+            (f64::from(format.width) * pixel.as_f64()).ceil() as u32,
+            format.height,
+        ),
     }
 }
 

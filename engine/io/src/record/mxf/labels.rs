@@ -10,7 +10,9 @@ pub const OP1A: Label = label(0x0401_0101_0d01_0201_0101_0900);
 pub const PICTURE_CONTAINER: Label = label(0x0401_0101_0d01_0301_0205_7f01);
 /// The essence container of frame-wrapped Broadcast Wave audio (ST 382).
 pub const SOUND_CONTAINER: Label = label(0x0401_0101_0d01_0301_0206_0100);
-/// The generic container with multiple wrappings, which holds both of those.
+/// The essence container of frame-wrapped ancillary data packets (ST 436).
+pub const ANCILLARY_CONTAINER: Label = label(0x0401_0109_0d01_0301_020e_0000);
+/// The generic container with multiple wrappings, which holds several of those.
 pub const MULTIPLE_CONTAINER: Label = label(0x0401_0103_0d01_0301_027f_0100);
 
 /// The stream id of the essence container.
@@ -24,6 +26,8 @@ pub const TIMECODE_TRACK_ID: u32 = 1;
 pub const PICTURE_TRACK_ID: u32 = 2;
 /// The track id of the audio, in both packages.
 pub const SOUND_TRACK_ID: u32 = 3;
+/// The track id of the ancillary data, in both packages.
+pub const ANCILLARY_TRACK_ID: u32 = 4;
 
 /// The track number of the pictures.
 ///
@@ -32,10 +36,12 @@ pub const SOUND_TRACK_ID: u32 = 3;
 pub const PICTURE_TRACK_NUMBER: u32 = 0x1501_0201;
 /// The track number of the audio.
 pub const SOUND_TRACK_NUMBER: u32 = 0x1601_0101;
+/// The track number of the ancillary data.
+pub const ANCILLARY_TRACK_NUMBER: u32 = 0x1701_0201;
 
 /// The label of the essence container as a whole.
 pub fn essence_container(signal: &Signal) -> Label {
-    if signal.audio.is_some() {
+    if signal.audio.is_some() || signal.ancillary {
         MULTIPLE_CONTAINER
     } else {
         PICTURE_CONTAINER
@@ -44,11 +50,17 @@ pub fn essence_container(signal: &Signal) -> Label {
 
 /// The batch of every essence container label that the file uses.
 pub fn essence_containers(signal: &Signal) -> Vec<u8> {
+    let mut labels = vec![PICTURE_CONTAINER];
     if signal.audio.is_some() {
-        batch(&[PICTURE_CONTAINER, SOUND_CONTAINER, MULTIPLE_CONTAINER])
-    } else {
-        batch(&[PICTURE_CONTAINER])
+        labels.push(SOUND_CONTAINER);
     }
+    if signal.ancillary {
+        labels.push(ANCILLARY_CONTAINER);
+    }
+    if labels.len() > 1 {
+        labels.push(MULTIPLE_CONTAINER);
+    }
+    batch(&labels)
 }
 
 /// The edit rate of every track, which is the frame rate.

@@ -17,8 +17,9 @@
 use super::descriptor::add_descriptor;
 use super::klv::{Label, batch, label, utf16};
 use super::labels::{
-    BODY_SID, INDEX_SID, OP1A, PICTURE_TRACK_ID, PICTURE_TRACK_NUMBER, SOUND_TRACK_ID,
-    SOUND_TRACK_NUMBER, TIMECODE_TRACK_ID, edit_rate, essence_containers,
+    ANCILLARY_TRACK_ID, ANCILLARY_TRACK_NUMBER, BODY_SID, INDEX_SID, OP1A, PICTURE_TRACK_ID,
+    PICTURE_TRACK_NUMBER, SOUND_TRACK_ID, SOUND_TRACK_NUMBER, TIMECODE_TRACK_ID, edit_rate,
+    essence_containers,
 };
 use super::partition::{MAJOR_VERSION, MINOR_VERSION};
 use super::sets::{InstanceUid, Properties, SetKind, Sets};
@@ -40,6 +41,7 @@ enum TrackKind {
     Timecode,
     Picture,
     Sound,
+    Ancillary,
 }
 
 impl TrackKind {
@@ -48,6 +50,7 @@ impl TrackKind {
             Self::Timecode => TIMECODE_TRACK_ID,
             Self::Picture => PICTURE_TRACK_ID,
             Self::Sound => SOUND_TRACK_ID,
+            Self::Ancillary => ANCILLARY_TRACK_ID,
         }
     }
 
@@ -57,6 +60,7 @@ impl TrackKind {
             Self::Timecode => 0,
             Self::Picture => PICTURE_TRACK_NUMBER,
             Self::Sound => SOUND_TRACK_NUMBER,
+            Self::Ancillary => ANCILLARY_TRACK_NUMBER,
         }
     }
 
@@ -65,6 +69,7 @@ impl TrackKind {
             Self::Timecode => label(0x0401_0101_0103_0201_0100_0000),
             Self::Picture => label(0x0401_0101_0103_0202_0100_0000),
             Self::Sound => label(0x0401_0101_0103_0202_0200_0000),
+            Self::Ancillary => label(0x0401_0101_0103_0202_0300_0000),
         }
     }
 }
@@ -175,6 +180,9 @@ impl Metadata<'_> {
         if self.signal.audio.is_some() {
             tracks.push(self.add_track(sets, package, TrackKind::Sound));
         }
+        if self.signal.ancillary {
+            tracks.push(self.add_track(sets, package, TrackKind::Ancillary));
+        }
         tracks
     }
 
@@ -182,7 +190,9 @@ impl Metadata<'_> {
     fn add_track(&self, sets: &mut Sets, package: Package, kind: TrackKind) -> InstanceUid {
         let component = match kind {
             TrackKind::Timecode => self.add_timecode_component(sets),
-            TrackKind::Picture | TrackKind::Sound => self.add_source_clip(sets, package, kind),
+            TrackKind::Picture | TrackKind::Sound | TrackKind::Ancillary => {
+                self.add_source_clip(sets, package, kind)
+            }
         };
         let sequence = self
             .structural_component(kind)

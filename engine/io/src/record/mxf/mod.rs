@@ -1,5 +1,5 @@
-//! MXF OP1a (ST 377-1, ST 378) with uncompressed pictures (ST 384) and PCM audio (ST 382), wrapped
-//! by the frame.
+//! MXF OP1a (ST 377-1, ST 378) with uncompressed pictures (ST 384), PCM audio (ST 382) and
+//! ancillary data (ST 436), wrapped by the frame.
 //!
 //! ```text
 //! header partition   partition pack                                   ┐
@@ -7,7 +7,7 @@
 //!                    index table segment                              │
 //! body partition     partition pack                                   ┘
 //!                    content package: system item, fill, picture key  ┐ 1 block
-//!                                     picture, sound element, fill    ┘ whole blocks
+//!                                     picture, sound, ANC, fill       ┘ whole blocks
 //!                    … one content package for each frame
 //! footer partition   partition pack
 //! random index pack
@@ -19,6 +19,8 @@
 //!
 //! Names follow ST 377-1, in which audio is "sound". Every number is big-endian.
 
+mod ancillary;
+mod close;
 mod content_package;
 mod descriptor;
 mod header;
@@ -31,5 +33,7 @@ mod sets;
 mod tags;
 mod write;
 
+pub(super) use close::close_left_open;
+pub(super) use partition::is_open_header_partition;
 pub use read::MxfIn;
 pub(super) use write::MxfOut;

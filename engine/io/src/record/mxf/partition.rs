@@ -2,6 +2,7 @@
 
 use super::klv::{KEY_AND_LENGTH, Label, item, label};
 use super::labels::{BODY_SID, INDEX_SID, OP1A, essence_containers};
+use crate::protect::is_mxf;
 use grainline_proto::media::Signal;
 
 /// The version of ST 377-1's format that we write is 1.3.
@@ -14,6 +15,16 @@ const KAG_SIZE: u32 = 1;
 /// The stream id of a partition that has no essence, or no index table.
 const NO_SID: u32 = 0;
 const RANDOM_INDEX_PACK: Label = label(0x0205_0101_0d01_0201_0111_0100);
+
+/// Where a pack's key has its [`PartitionStatus`]. The byte before is its [`PartitionKind`].
+pub const STATUS_AT: usize = 14;
+/// Where a pack of ours has the place of the footer partition.
+pub const FOOTER_PARTITION_AT: usize = KEY_AND_LENGTH + 24;
+
+/// Whether a file that starts so is MXF whose writer has not come back to close it.
+pub fn is_open_header_partition(start: &[u8]) -> bool {
+    is_mxf(start) && start.get(STATUS_AT) == Some(&(PartitionStatus::OpenIncomplete as u8))
+}
 
 /// Which partition it is. Each value is a byte of the pack's key.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -1,5 +1,6 @@
 //! Our own recordings as a source, at full speed and with no FFmpeg.
 
+use super::ancillary;
 use super::content_package::{PackageSizes, SYSTEM_METADATA_PACK, timecode_in};
 use super::header::{HEADER_BYTES, find_description};
 use super::klv::{KEY_AND_LENGTH, value_of};
@@ -63,13 +64,16 @@ impl MxfIn {
         let name = path.display().to_string();
         let recorded = RawDescription::parse(&description).map_err(|error| error.within(&name))?;
         let signal = Signal {
-            // The timecode is the only ancillary data that a recording keeps.
-            ancillary: recorded.timecode.is_some(),
+            // Timecode is played as ancillary data, also from a file that has no track of that.
+            ancillary: recorded.signal.ancillary || recorded.timecode.is_some(),
             audio: recorded.signal.audio.map(AudioFormat::as_pcm),
             ..recorded.signal
         };
 
-        let sizes = PackageSizes::of(&signal);
+        let sizes = PackageSizes::of(&Signal {
+            ancillary: recorded.signal.ancillary,
+            ..signal
+        });
         let first_frame_end = (HEADER_BYTES + sizes.total) as u64;
         let is_short = file
             .metadata()
@@ -114,7 +118,8 @@ impl MxfIn {
     /// Reads the next content package. Its picture goes to `picture`, and the rest is returned.
     fn read_package(&self, picture: &mut [u8]) -> Result<Frame> {
         let mut before_picture = [0; BLOCK];
-        let mut after_picture = vec![0; KEY_AND_LENGTH + self.sizes.max_sound];
+        let mut after_picture =
+            vec![0; KEY_AND_LENGTH + self.sizes.max_sound + self.sizes.max_ancillary];
 
         let mut offset = HEADER_BYTES as u64 + self.index * self.sizes.total as u64;
         for part in [&mut before_picture[..], picture, &mut after_picture] {
@@ -124,30 +129,45 @@ impl MxfIn {
             offset += part.len() as u64;
         }
 
-        let samples = value_of(&after_picture);
-        let lacks_audio = self.signal.audio.is_some() && samples.is_none();
-        if !before_picture.starts_with(&SYSTEM_METADATA_PACK) || lacks_audio {
-            refuse!("{} is damaged at frame {}", self.name, self.index);
+        match self.decode_package(&before_picture, &after_picture) {
+            Some(frame) => Ok(frame),
+            None => refuse!("{} is damaged at frame {}", self.name, self.index),
+        }
+    }
+
+    /// All of a frame but its picture, or `None` if it is damaged.
+    fn decode_package(
+        &self,
+        before_picture: &[u8; BLOCK],
+        mut after_picture: &[u8],
+    ) -> Option<Frame> {
+        if !before_picture.starts_with(&SYSTEM_METADATA_PACK) {
+            return None;
         }
 
         let mut frame = Frame {
             number: self.number,
-            timecode: timecode_in(&before_picture),
+            timecode: timecode_in(before_picture),
             ..Frame::default()
         };
-        if let Some(format) = self.signal.audio
-            && let Some(samples) = samples
-        {
+        if let Some(format) = self.signal.audio {
+            let samples = value_of(after_picture)?;
+            after_picture = &after_picture[KEY_AND_LENGTH + samples.len()..];
             frame.audio = Some(Shared::new(AudioBlock::from_bytes(format, samples)));
         }
         if self.signal.ancillary {
             let mut packets = Vec::new();
-            if let Some(timecode) = frame.timecode {
+            if self.sizes.max_ancillary > 0 {
+                packets = ancillary::decode(after_picture)?;
+            }
+            if let Some(timecode) = frame.timecode
+                && !packets.iter().any(AncPacket::is_timecode)
+            {
                 packets.push(AncPacket::of_timecode(timecode, TimecodeKind::Vitc1));
             }
             frame.ancillary = Some(Shared::new(Ancillary { packets }));
         }
-        Ok(frame)
+        Some(frame)
     }
 }
 

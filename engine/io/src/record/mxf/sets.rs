@@ -22,6 +22,7 @@ pub enum SetKind {
     TimelineTrack = 0x3b,
     MultipleDescriptor = 0x44,
     WaveAudioDescriptor = 0x48,
+    AncillaryDescriptor = 0x5c,
 }
 
 /// The value of a local set. Each property is a two-byte tag, a two-byte length and its value.

@@ -1,10 +1,10 @@
 //! Writing a file.
 
-use super::content_package::{encode_after_picture, encode_before_picture};
+use super::content_package::{PackageSizes, encode_after_picture, encode_before_picture};
 use super::header::Header;
 use crate::record::direct::DirectFile;
 use grainline_proto::Result;
-use grainline_proto::media::{Frame, Layout, Signal, Timecode, VideoFormat};
+use grainline_proto::media::{AudioBlock, Frame, Layout, Signal, Timecode, VideoFormat};
 use std::path::Path;
 
 /// An MXF file that is being recorded. It can be played while it grows, and if it is never closed.
@@ -16,6 +16,8 @@ pub struct MxfOut {
     before_picture: Vec<u8>,
     /// The part after its picture, likewise.
     after_picture: Vec<u8>,
+    /// Samples that their own frame's package had no room for, and that go first in the next.
+    waiting_sound: Vec<u8>,
 }
 
 impl MxfOut {
@@ -38,6 +40,7 @@ impl MxfOut {
             frames: 0,
             before_picture: Vec::new(),
             after_picture: Vec::new(),
+            waiting_sound: Vec::new(),
         })
     }
 
@@ -50,12 +53,53 @@ impl MxfOut {
             frame.timecode,
             &mut self.before_picture,
         );
-        encode_after_picture(signal, frame, &mut self.after_picture);
+
+        if let Some(format) = signal.audio {
+            frame
+                .audio_or_silence(format)
+                .append_to(&mut self.waiting_sound);
+        }
+        let fitting = self
+            .waiting_sound
+            .len()
+            .min(PackageSizes::of(signal).max_sound);
+        let packets = frame
+            .ancillary
+            .as_ref()
+            .map_or(&[][..], |ancillary| &ancillary.packets);
+        encode_after_picture(
+            signal,
+            &self.waiting_sound[..fitting],
+            packets,
+            &mut self.after_picture,
+        );
+        self.waiting_sound.drain(..fitting);
 
         self.file
             .append(&[&self.before_picture, picture, &self.after_picture])?;
         self.frames += 1;
         Ok(())
+    }
+
+    /// Whether a second or more of audio is waiting for room.
+    pub fn is_behind_with_audio(&self) -> bool {
+        let second = self
+            .header
+            .signal
+            .audio
+            .map(|audio| audio.rate as usize * audio.block_bytes());
+        second.is_some_and(|bytes| self.waiting_sound.len() >= bytes)
+    }
+
+    /// The audio that no frame so far has had room for, if there is any.
+    pub fn waiting_audio(&self) -> Option<AudioBlock> {
+        if self.waiting_sound.is_empty() {
+            return None;
+        }
+        Some(AudioBlock::from_bytes(
+            self.header.signal.audio?,
+            &self.waiting_sound,
+        ))
     }
 
     /// Appends the footer, closes the header, and waits for the disk.

@@ -129,7 +129,9 @@ impl Undo {
             fs::create_dir_all(folder)?;
         }
         // The rename replaces the file in one step, so it is never seen half written.
-        let draft = self.path.with_extension("tmp");
+        let draft = self
+            .path
+            .with_extension(format!("{}.tmp", std::process::id()));
         fs::write(&draft, serde_json::to_vec_pretty(&self.saved)?)?;
         fs::rename(draft, &self.path)
     }

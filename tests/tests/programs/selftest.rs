@@ -146,6 +146,30 @@ fn a_dead_path_passes_nothing_and_a_link_that_is_down_stays_down() {
     assert_fails(&down, "blue link", "down", "ip link set blue up");
     assert_results(&down, "not_judged", &["red multicast", "exact frames"]);
     down.assert_says("state DOWN");
+
+    let small = on_switched_pair(
+        &lab,
+        "counter",
+        &format!("ip link set red mtu 1200; {command}"),
+    );
+    assert_fails(&small, "red link", "MTU is 1200", "mtu 1500");
+}
+
+#[test]
+fn interfaces_that_need_no_cable_between_them_are_refused() {
+    need!(root());
+    let lab = Lab::offline();
+    let macvlans =
+        "for name in m1 m2; do ip link add $name link red up type macvlan mode bridge; done";
+
+    for (interfaces, cause) in [("m1,m2", "stacked"), ("to-red,blue", "a port of switch")] {
+        let script = format!(
+            "{macvlans}; grainline host check --iface {interfaces} >findings || true
+             {SELFTEST} --iface {interfaces}"
+        );
+        on_switched_pair(&lab, "counter", &script).assert_fails(2, cause);
+        assert!(lab.text("findings").contains(cause));
+    }
 }
 
 #[test]
@@ -168,6 +192,14 @@ fn a_looped_card_passes_and_a_driver_that_copies_or_a_missing_cable_fails() {
         &copying,
         "card memory",
         "memory of its own",
+        "Desktop Video",
+    );
+
+    let refusing = run("--loop --refuse 5:2", 30.0);
+    assert_fails(
+        &refusing,
+        "card timing",
+        "refused 2 frames",
         "Desktop Video",
     );
 

@@ -199,6 +199,7 @@ fn judge_pictures(run: &Loop, pair: CardPair) -> Outcome {
     } = run.tally;
     // Until the output has started, the input has no signal, and gives black.
     let frames = run.tally.frames() - before_span;
+    let lost_signal = count_of(&run.capture, "frames_without_signal").saturating_sub(before_span);
     let name = run.format.name();
 
     if !run.has_signal() {
@@ -214,6 +215,15 @@ fn judge_pictures(run: &Loop, pair: CardPair) -> Outcome {
             "a signal came, but no picture was the one that was played",
             "check that the cable comes from the output under test, and that no conversion or \
              keying is on in Desktop Video Setup",
+        )
+    } else if lost_signal > 0 {
+        Outcome::fail(
+            format!(
+                "decklink:{} lost its signal for {} frames",
+                pair.input,
+                count(lost_signal)
+            ),
+            "check the cable and its plugs, and that it is made for this rate",
         )
     } else if exact < frames {
         Outcome::fail(
@@ -249,6 +259,17 @@ fn judge_timing(run: &Loop) -> Outcome {
     let late = count_of(&run.playout, "card_frames_late");
     let dropped = count_of(&run.playout, "card_frames_dropped");
     let missed = count_of(&run.capture, "card_frames_missed") + run.frames_unchecked;
+    let refused = count_of(&run.playout, "card_frames_refused");
+    if refused > 0 {
+        return Outcome::fail(
+            format!("the driver refused {} frames for playout", count(refused)),
+            "update Desktop Video, and send us this report",
+        );
+    }
+    if count_of(&run.capture, "frames_without_signal") > run.tally.before_span {
+        return Outcome::not_judged("the signal was lost");
+    }
+
     let played = u64::from(last.saturating_sub(first)) + 1;
     let captured = run.tally.frames() - run.tally.before_span;
 

@@ -66,6 +66,8 @@ impl Options {
             ),
         };
 
+        check_is_port(&first)?;
+        check_is_port(&second)?;
         if first.device()?.index == second.device()?.index {
             refuse!(
                 "{} and {} are one port, whose packets never come back to it; name two ports that \
@@ -102,6 +104,26 @@ impl Options {
             cores: self.cores.clone(),
         })
     }
+}
+
+/// Refuses an interface whose packets could reach the other without passing a cable.
+fn check_is_port(link: &Link) -> Result<()> {
+    let outermost = link.outermost()?;
+    if outermost.index != link.index {
+        refuse!(
+            "{} is a port of {}, which takes its packets; take it out of that for the self-test",
+            link.name,
+            outermost.name
+        );
+    }
+    if link.device()?.is_stacked()? {
+        refuse!(
+            "{} is stacked on other interfaces, and the self-test is of NICs; name two NICs' own \
+             interfaces",
+            link.name
+        );
+    }
+    Ok(())
 }
 
 fn check_format(format: &VideoFormat) -> Result<()> {

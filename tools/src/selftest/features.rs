@@ -9,7 +9,8 @@ use grainline_net::host::{
 };
 use grainline_proto::media::TimeSpan;
 
-const STANDARD_MTU: usize = 1500;
+/// The MTU that packets of the standard size need.
+pub const STANDARD_MTU: usize = 1500;
 /// The steering program takes a NIC's time of arrival only if it is this near to TAI.
 const MAX_CLOCK_OFFSET: TimeSpan = TimeSpan::from_millis(5);
 const NOTHING_RECEIVED: &str = "it received no stream";

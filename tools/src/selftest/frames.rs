@@ -119,8 +119,8 @@ pub fn fault_of(trial: &Trial) -> Option<Outcome> {
                 count(trial.packets_lost),
                 count(trial.frames_missing)
             ),
-            "look for errors and discards in `ethtool -S` and on the switch's two ports, and try \
-             another cable",
+            "look for errors and discards in `ethtool -S` and on the switch's two ports, check that \
+             their MTU is 1500 or more, and try another cable",
         ),
         Finding::LostHere => Outcome::fail(
             format!(

@@ -1,5 +1,6 @@
 //! The order of the tests between two interfaces, and whether packets cross at all.
 
+use super::features::STANDARD_MTU;
 use super::pictures::LAYOUT;
 use super::report::{Outcome, Report};
 use super::trial::{Direction, Finding, Settings, Trial};
@@ -45,12 +46,18 @@ pub fn test(first: &Link, second: &Link, settings: &Settings, report: &mut Repor
     for link in links {
         report.add_for(&link.name, "link", judge_link(link));
     }
-    let are_up = links.iter().all(|link| link.up && link.carrier);
+    let are_links_fit = links
+        .iter()
+        .all(|link| matches!(judge_link(link), Outcome::Pass { .. }));
 
     // A direction's ports are closed before the other's are opened, since they want the same queues.
-    let backward = cross(&Direction::new(second, first, settings), are_up, report);
+    let backward = cross(
+        &Direction::new(second, first, settings),
+        are_links_fit,
+        report,
+    );
     let direction = Direction::new(first, second, settings);
-    let forward = cross(&direction, are_up, report);
+    let forward = cross(&direction, are_links_fit, report);
 
     for (link, sent, received) in [(first, &forward, &backward), (second, &backward, &forward)] {
         features::judge(link, sent.trials.first(), received.trials.first(), report);
@@ -80,6 +87,12 @@ fn judge_link(link: &Link) -> Outcome {
             "check the cable or the optics, and that both ends are up with the same speed and FEC",
         );
     }
+    if link.mtu < STANDARD_MTU {
+        return Outcome::fail(
+            format!("its MTU is {}, and ST 2110 needs {STANDARD_MTU}", link.mtu),
+            format!("run `ip link set {name} mtu {STANDARD_MTU}`"),
+        );
+    }
     Outcome::pass(match link.megabits() {
         Some(megabits) => format!("up at {} Gb/s", f64::from(megabits) / 1e3),
         None => "up, with no speed".to_owned(),
@@ -87,7 +100,7 @@ fn judge_link(link: &Link) -> Outcome {
 }
 
 /// Sends a small stream by unicast and by multicast. Its lines name the interface that receives.
-fn cross(direction: &Direction, are_up: bool, report: &mut Report) -> Crossing {
+fn cross(direction: &Direction, are_links_fit: bool, report: &mut Report) -> Crossing {
     let format: VideoFormat = SMALL_FORMAT.parse().expect("it is a format");
     let length = SHORT_TRIAL.min(direction.settings.length);
     let mut crossing = Crossing { trials: Vec::new() };
@@ -98,7 +111,7 @@ fn cross(direction: &Direction, are_up: bool, report: &mut Report) -> Crossing {
     ];
     for (test, destination) in destinations {
         let outcome = match destination {
-            _ if !are_up => Outcome::not_judged("a link is not up"),
+            _ if !are_links_fit => Outcome::not_judged("a link has failed its own test"),
             Err(reason) => Outcome::not_judged(reason),
             Ok(destination) => match direction.run(format, destination, length) {
                 Err(error) => Outcome::of_error(&error),
@@ -151,7 +164,7 @@ fn judge_crossing(direction: &Direction, trial: &Trial, has_unicast_crossed: boo
          must not filter this group"
     } else {
         "check that the two are cabled together or are on one VLAN of a switch, whose ports are \
-         edge ports; or give a longer `wait`"
+         edge ports with an MTU of 1500 or more; or give a longer `wait`"
     };
     Outcome::fail(found, fix)
 }

@@ -42,12 +42,9 @@ impl Outcome {
 
     /// The outcome of a trial that could not be run to its end.
     pub fn of_error(error: &Error) -> Self {
-        if interrupted() {
-            return Self::not_judged("the self-test was interrupted");
-        }
         Self::fail(
             error.to_string(),
-            "mend what the error names, or else send us this report",
+            "if that does not say what to change, send us this report",
         )
     }
 
@@ -117,18 +114,22 @@ impl Report {
 
     /// Adds a line about the whole path, or the card.
     pub fn add(&mut self, test: &'static str, outcome: Outcome) {
-        self.lines.push(Line {
-            test,
-            interface: None,
-            outcome,
-        });
+        self.push(None, test, outcome);
     }
 
     /// Adds a line about one interface.
     pub fn add_for(&mut self, interface: &str, test: &'static str, outcome: Outcome) {
+        self.push(Some(interface.to_owned()), test, outcome);
+    }
+
+    fn push(&mut self, interface: Option<String>, test: &'static str, mut outcome: Outcome) {
+        // What an interrupted trial did not show is no fault, whatever followed from that.
+        if interrupted() && !matches!(outcome, Outcome::Pass { .. }) {
+            outcome = Outcome::not_judged("the self-test was interrupted");
+        }
         self.lines.push(Line {
             test,
-            interface: Some(interface.to_owned()),
+            interface,
             outcome,
         });
     }

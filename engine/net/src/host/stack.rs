@@ -28,7 +28,7 @@ impl Link {
     /// Returns whether its packets really come and go through other interfaces.
     ///
     /// A VLAN interface is, so ask this of its [device](Link::device).
-    pub(crate) fn is_stacked(&self) -> Result<bool> {
+    pub fn is_stacked(&self) -> Result<bool> {
         if self.kind.is_some() {
             return Ok(!self.is_one_of(&SELF_CONTAINED));
         }

@@ -18,7 +18,8 @@ pub const CORES_FOLDER: &str = "/sys/devices/system/cpu";
 /// `will_busy_poll` says that another finding turns that on, which is the better fix.
 pub fn coalescing(link: &Link, nic: &Ethtool, will_busy_poll: bool) -> Option<Finding> {
     let current = Coalescing::read(nic).ok()?;
-    let prompt = current.prompt(Quirks::of(nic));
+    let quirks = Quirks::of(nic);
+    let prompt = current.prompt(quirks);
     let name = &link.name;
 
     let mut changes = Vec::new();
@@ -30,6 +31,8 @@ pub fn coalescing(link: &Link, nic: &Ethtool, will_busy_poll: bool) -> Option<Fi
     let in_words = |delay: Delay| {
         if delay.adapts {
             "adaptive".to_owned()
+        } else if quirks.small_times_are_adaptive && (1..=3).contains(&delay.micros) {
+            format!("{}, which this driver takes as adaptive", delay.micros)
         } else {
             format!("{} µs", delay.micros)
         }

@@ -155,8 +155,11 @@ impl fmt::Display for Setting {
             Self::File(path) => f.write_str(path),
             Self::Mtu(name) => write!(f, "the MTU of {name}"),
             Self::Rings(name) => write!(f, "the rings of {name}"),
-            Self::Coalescing(name) => write!(f, "the coalescing of {name}"),
-            Self::Rss(name) => write!(f, "the RSS queues of {name}"),
+            Self::Coalescing(name) => write!(
+                f,
+                "the coalescing of {name} (rx µs, tx µs, and whether each adapts)"
+            ),
+            Self::Rss(name) => write!(f, "the RSS table of {name} (QUEUE*ENTRIES)"),
             Self::Lro(name) => write!(f, "LRO on {name}"),
             Self::Ntuple(name) => write!(f, "ntuple on {name}"),
             Self::Timestamps(name) => write!(f, "the timestamp filter of {name}"),

@@ -493,3 +493,18 @@ fn a_second_sender_in_the_pauses_of_a_slow_one_takes_nothing_over() {
     packets.sort_by_key(|packet| packet.0);
     assert_eq!(ours.expect(&packets, 0..5).flows.video.foreign, 4 * 24);
 }
+
+#[test]
+fn an_outage_in_which_the_sender_pauses_is_filled_with_just_the_frames_that_were_sent() {
+    const FRAME_PACKETS: usize = 24;
+    let mut other = Other::of("320x24p25");
+    let mut packets = other.send(0..10);
+    other.timestamp += 10 * 3600;
+    other.time += TimeSpan::from_millis(400);
+    packets.extend(other.send(10..20));
+
+    // Six frames go whole, and the parts of two more add up to a seventh.
+    packets.drain(5 * FRAME_PACKETS + 6..12 * FRAME_PACKETS + 18);
+    let (frames, counters) = other.receive(&packets, &[], &[]);
+    assert_eq!((frames.len(), counters.frames_damaged), (20, 8));
+}

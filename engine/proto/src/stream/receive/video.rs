@@ -543,7 +543,8 @@ impl VideoUnpacker {
             let lost = previous.map_or(0, |previous| self.bridge(&previous, &frame.extent));
             self.learn_frame_packets(&frame);
             if !joined_midway {
-                position = Some(self.place(&frame, lost));
+                let most = previous.and_then(|last| self.frames_between(&last, &frame.extent));
+                position = Some(self.place(&frame, lost, most.unwrap_or(lost)));
             }
         }
 
@@ -565,7 +566,9 @@ impl VideoUnpacker {
     }
 
     /// Returns the position of a frame before which the sequence numbers lack `lost` whole frames.
-    fn place(&mut self, frame: &OpenFrame, lost: i64) -> i64 {
+    ///
+    /// No more than `most_lost` are counted as lost.
+    fn place(&mut self, frame: &OpenFrame, lost: i64, most_lost: i64) -> i64 {
         let rate = self.format.rate;
         let timestamp = frame.extent.start_ticks(&self.format) as u32;
         let period = rate.ticks_at(1, VIDEO_CLOCK);
@@ -590,7 +593,7 @@ impl VideoUnpacker {
 
                 // Both counts must show a loss. A leap of time alone is a sender that paused.
                 let lost_by_time = VIDEO_CLOCK.ticks_at(position - last + period / 2, rate) - 1;
-                self.lost_since += lost.min(lost_by_time).max(0);
+                self.lost_since += lost.min(most_lost).min(lost_by_time).max(0);
                 position
             }
         };
@@ -671,6 +674,18 @@ impl VideoUnpacker {
                 .observe(shown_rate.filter(|&shown| shown != self.format.rate));
         }
         lost.max(0)
+    }
+
+    /// Returns how many whole frames lie between two, if the end of the later one has come.
+    ///
+    /// The gap between them cannot tell, since the end of one frame and the start of another may
+    /// add up to a frame's worth of packets.
+    fn frames_between(&self, previous: &Extent, next: &Extent) -> Option<i64> {
+        if !self.has_had_whole_frame {
+            return None;
+        }
+        let after_first_packet = next.final_sequence? - previous.first_sequence;
+        Some(after_first_packet.checked_div(self.frame_packets)? - 1)
     }
 
     /// Returns how many whole frames this many packets make, or zero if we cannot tell yet.

@@ -88,10 +88,14 @@ fn without_root_it_uses_loopback_and_compares_with_a_saved_run() {
         .assert_says("UDP on loopback")
         .json();
     for (latency, code, says) in [
-        (1e9, 0, "Every check passed"),
+        (
+            1e9,
+            0,
+            "that was made passed. NOT COMPARED, since this run did not test it: streams.720p50",
+        ),
         (-1e9, 3, "latency_us.p50 against the baseline"),
     ] {
-        saved["figures"] = json!({"latency_us.p50": latency});
+        saved["figures"] = json!({"latency_us.p50": latency, "streams.720p50": 3});
         lab.write(
             "saved.json",
             format!("\u{feff}{saved:#}").replace('\n', "\r\n"),

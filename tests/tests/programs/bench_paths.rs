@@ -198,3 +198,30 @@ fn a_baseline_whose_sender_fell_short_passes_nothing() {
         .finish();
     run.assert_fails(3, "held only 50% of the load's rate; save another");
 }
+
+#[test]
+fn a_flow_that_never_arrives_is_named_with_its_port() {
+    let bed = need!(Bed::new());
+    bed.filter(Side::Receiver, "udp dport 5005 drop");
+
+    let run = bed
+        .bench("--only timing --rate 200 --seconds 0.5 --flows 4")
+        .finish();
+    run.assert_fails(3, "no packet of flow 1, to UDP port 5005, arrived");
+}
+
+#[test]
+fn a_soak_does_not_pass_while_a_queue_fills() {
+    let bed = need!(Bed::new());
+    bed.at_bridge("tc qdisc add dev out root tbf rate 1mbit burst 3028 limit 2m");
+
+    // The link carries 82 of these frames a second.
+    let run = bed.bench("--only soak --rate 200 --seconds 0.7").finish();
+
+    // The queue drains while the host holds the sender up, and that is no pass either.
+    if run.json()["timing"]["sender_shortfall"].is_null() {
+        run.assert_fails(3, "the delay does not grow in the soak");
+    } else {
+        run.assert_fails(3, "the sender held only");
+    }
+}

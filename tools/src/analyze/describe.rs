@@ -6,7 +6,7 @@ use super::input::Input;
 use super::timeline::{self, Capture};
 use super::verdict::{Gates, Grounds};
 use super::{flow, pair, sync};
-use crate::report::{Report, Section};
+use crate::report::{Report, Section, Standing};
 use crate::summary::Summary;
 use crate::units::{bit_rate, count};
 use grainline_proto::Result;
@@ -177,18 +177,25 @@ fn overview(flows: &[Described], analyser: &Analyser, input: &Input) -> Section 
     }
     for described in flows {
         let flow = described.flow;
-        section.row([
-            flow.destination.to_string(),
-            flow.source.to_string(),
-            described.found.holds.clone(),
-            count(flow.packets),
-            count(flow.count().lost),
-            bit_rate(
-                flow.bytes.saturating_sub(flow.duplicate_bytes),
-                flow.duration(),
-            ),
-            described.badge().to_owned(),
-        ]);
+        let badge = described.found.section.badge.as_ref();
+        let mark = badge
+            .map(|badge| badge.standing)
+            .filter(|standing| matches!(standing, Standing::Bad | Standing::Doubtful));
+        section.marked_row(
+            mark,
+            [
+                flow.destination.to_string(),
+                flow.source.to_string(),
+                described.found.holds.clone(),
+                count(flow.packets),
+                count(flow.count().lost),
+                bit_rate(
+                    flow.bytes.saturating_sub(flow.duplicate_bytes),
+                    flow.duration(),
+                ),
+                described.badge().to_owned(),
+            ],
+        );
     }
     section
 }

@@ -1,7 +1,7 @@
 //! The faults that happened at a time: in words, and as one timeline of all flows.
 
 use super::finding::time;
-use crate::report::Section;
+use crate::report::{Section, Standing};
 use crate::units::count;
 use grainline_proto::measure::{Content, Event, Fault, FlowAnalysis, History};
 use grainline_proto::media::{Scan, TaiTime};
@@ -98,7 +98,7 @@ fn in_words(event: &Event, flow: &FlowAnalysis) -> String {
         Fault::LateStart => format!("starts late, after {span} of silence"),
         Fault::Pause => format!("pauses for up to {span}"),
         Fault::Stop => format!("stops {span} before the capture ends"),
-        Fault::Loss => format!("lost {number} packets"),
+        Fault::Loss => format!("lost {}", counted("packet")),
         Fault::Restart => format!("has {} of its sender", counted("restart")),
         Fault::Skip => format!("skips {}", counted(unit)),
         Fault::Repeat => format!("repeats or turns back its timestamp {}", counted("time")),
@@ -138,12 +138,15 @@ pub fn describe(flows: &[FlowAnalysis], capture: Capture) -> Timeline {
     for (event, flow) in events.iter().take(MAX_ROWS) {
         let [from, until] =
             [event.time, event.until].map(|time| format!("{:.3} s", capture.seconds(time)));
-        section.row([
-            from,
-            until,
-            flow.destination.to_string(),
-            in_words(event, flow),
-        ]);
+        section.marked_row(
+            Some(Standing::Bad),
+            [
+                from,
+                until,
+                flow.destination.to_string(),
+                in_words(event, flow),
+            ],
+        );
     }
     let left_out = unlisted + events.len().saturating_sub(MAX_ROWS) as u64;
     if left_out > 0 {

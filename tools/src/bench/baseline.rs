@@ -1,8 +1,8 @@
 //! Comparing a run with one that was saved.
 
-use super::check::{Check, Outcome};
+use super::check::{Check, Outcome, Uncompared};
 use super::compare::{Rule, Saved, Terms, check_name};
-use super::figures::{Figure, LONGEST_STALL};
+use super::figures::{Figure, LONGEST_STALL, RETURN_PREFIX, is_mostly_lateness};
 use super::setup::Setup;
 use super::timing::Load;
 use grainline_io::read_text;
@@ -13,6 +13,10 @@ use std::collections::HashMap;
 use std::path::Path;
 
 const MAX_FILE_BYTES: u64 = 16 << 20;
+/// A sender that was this many microseconds late at p99 was stopped, and not just jostled.
+const STOPPED_MICROS: f64 = 100e3;
+/// The times that rise when transit does.
+const TIMES_WITH_TRANSIT: [&str; 3] = ["latency_us", "frame_latency_us", "delay_variation_us"];
 
 /// The parts of a saved `--json` run that are read. Any but the figures may be left out.
 #[derive(Deserialize)]
@@ -20,6 +24,11 @@ struct SavedRun {
     figures: HashMap<String, f64>,
     #[serde(default)]
     noise: HashMap<String, f64>,
+    /// Why some figures could not be believed, by name.
+    #[serde(default)]
+    doubts: HashMap<String, String>,
+    /// The first release gives none.
+    verdict: Option<String>,
     /// Why the run was cut short, if it was.
     error: Option<String>,
     #[serde(default)]
@@ -119,25 +128,36 @@ impl Baseline {
         let terms = Terms {
             tolerance,
             longest_stall: find(LONGEST_STALL).map_or(0.0, |figure| figure.value),
+            link_rise: 0.0,
         };
+        let doubt = self.doubt();
 
         let mut checks = Vec::new();
         for name in names {
-            let (Some(rule), Some(value)) = (Rule::of(name), self.figure(name)) else {
+            let (Some(rule), Some(saved)) = (Rule::of(name), self.saved(name)) else {
                 continue;
             };
-            let noise = self.run.noise.get(name).copied().unwrap_or(0.0);
-            checks.push(match find(name) {
-                Some(figure) => rule.judge(figure, Saved { value, noise }, terms),
+            let terms = Terms {
+                link_rise: self.link_rise(name, figures, terms).unwrap_or(0.0),
+                ..terms
+            };
+            let check = match find(name) {
+                Some(figure) => rule.judge(figure, saved, terms),
                 None => Check::new(check_name(name), Outcome::NotJudged, "it was not measured"),
-            });
+            };
+
+            let own_doubt = self.run.doubts.get(name);
+            let own_doubt = own_doubt.map(|doubt| format!("in the baseline {doubt}"));
+            checks.push(
+                check
+                    .unless(doubt.as_ref().map(|_| "the baseline is in doubt"))
+                    .unless(own_doubt.as_deref()),
+            );
         }
 
-        // Such a run's times are its own sender's lateness, which almost anything would pass by.
-        let timing = self.run.timing.as_ref();
-        if let Some(shortfall) = timing.and_then(|timing| timing.sender_shortfall.as_ref()) {
-            let detail = format!("in {}, {shortfall}; save another", self.name);
-            checks.push(Check::new("the baseline", Outcome::NotJudged, detail));
+        if let Some(doubt) = doubt {
+            let detail = format!("in {}, {doubt}; save another", self.name);
+            checks.insert(0, Check::new("the baseline", Outcome::NotJudged, detail));
         }
 
         if checks.is_empty() {
@@ -145,5 +165,163 @@ impl Baseline {
             checks.push(Check::new("the baseline", Outcome::NotJudged, detail));
         }
         checks
+    }
+
+    /// Lists the figures that would have been compared, if both runs had been meant to have them.
+    pub fn uncompared(&self, names: &[String], figures: &[Figure]) -> Vec<Uncompared> {
+        let mut only_saved: Vec<_> = self.run.figures.keys().collect();
+        only_saved.retain(|name| !names.contains(name));
+        only_saved.sort();
+        let only_saved = only_saved
+            .into_iter()
+            .map(|name| (name, "this run did not test it"));
+
+        let only_ours = figures
+            .iter()
+            .filter(|figure| self.figure(&figure.name).is_none())
+            .map(|figure| (&figure.name, "the baseline does not have it"));
+
+        only_saved
+            .chain(only_ours)
+            .filter(|(name, _)| Rule::of(name).is_some())
+            .map(|(name, reason)| Uncompared {
+                figure: name.clone(),
+                reason,
+            })
+            .collect()
+    }
+
+    fn saved(&self, name: &str) -> Option<Saved> {
+        Some(Saved {
+            value: self.figure(name)?,
+            noise: self.run.noise.get(name).copied().unwrap_or(0.0),
+        })
+    }
+
+    /// Returns how far transit rose at the same point as a time that includes it, if it is missed.
+    fn link_rise(&self, name: &str, figures: &[Figure], terms: Terms) -> Option<f64> {
+        let (group, point) = name.split_once('.')?;
+        let time = group.strip_prefix(RETURN_PREFIX).unwrap_or(group);
+        if !TIMES_WITH_TRANSIT.contains(&time) {
+            return None;
+        }
+
+        let name = format!("{}transit_us.{point}", group.strip_suffix(time)?);
+        let transit = figures.iter().find(|figure| figure.name == name)?;
+        let saved = self.saved(&name)?;
+        let outcome = Rule::of(&name)?.judge(transit, saved, terms).outcome();
+        (outcome == Outcome::Missed).then_some(transit.value - saved.value)
+    }
+
+    /// Says why the saved run is no standard, if it is none. Almost anything would pass by it.
+    fn doubt(&self) -> Option<String> {
+        let timing = self.run.timing.as_ref();
+        if let Some(shortfall) = timing.and_then(|timing| timing.sender_shortfall.clone()) {
+            return Some(shortfall);
+        }
+        if let Some(verdict) = &self.run.verdict
+            && !matches!(verdict.as_str(), "passed" | "measured")
+        {
+            return Some(format!("the verdict is {}", json!(verdict)));
+        }
+        if self.figure("lost_in_sender") > Some(0.0) {
+            return Some("the sender did not send the whole load".to_owned());
+        }
+
+        for way in ["", RETURN_PREFIX] {
+            let time = |name: &str| self.figure(&format!("{way}{name}"));
+            if let (Some(latency), Some(transit)) = (time("latency_us.p50"), time("transit_us.p50"))
+                && is_mostly_lateness(latency, transit)
+            {
+                return Some("most of the latency is the sender's own lateness".to_owned());
+            }
+            if time("schedule_error_us.p99") > Some(STOPPED_MICROS) {
+                return Some("the sender was held up for a long time".to_owned());
+            }
+        }
+        None
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use Outcome::{Missed, NotJudged, Passed};
+
+    const LATENCY: &str = "latency_us.p50";
+    const TRANSIT: &str = "transit_us.p50";
+
+    fn baseline(json: &Value) -> Baseline {
+        Baseline {
+            name: "saved.json".to_owned(),
+            run: SavedRun::deserialize(json).unwrap(),
+        }
+    }
+
+    fn good_run() -> Value {
+        json!({"figures": {LATENCY: 70.0, TRANSIT: 60.0}})
+    }
+
+    /// Judges a run whose median latency and transit have these values in its parts.
+    fn judge(saved: &Value, latency: [f64; 5], transit: [f64; 5]) -> Vec<Check> {
+        let figures = [(LATENCY, latency), (TRANSIT, transit)].map(|(name, parts)| Figure {
+            parts: parts.to_vec(),
+            ..Figure::new(name, parts[2])
+        });
+        baseline(saved).judge(&[LATENCY, TRANSIT].map(str::to_owned), &figures, 0.25)
+    }
+
+    #[test]
+    fn nothing_passes_against_a_run_that_was_in_doubt() {
+        let outcomes = |saved: &Value| -> Vec<_> {
+            let checks = judge(saved, [70.0; 5], [60.0; 5]);
+            checks.iter().map(Check::outcome).collect()
+        };
+        assert_eq!(outcomes(&good_run()), [Passed; 2]);
+
+        for (verdict, is_sound) in [
+            ("passed", true),
+            ("measured", true),
+            ("missed", false),
+            ("not_judged", false),
+            ("incomplete", false),
+        ] {
+            let mut saved = good_run();
+            saved["verdict"] = json!(verdict);
+            assert_eq!(outcomes(&saved).contains(&Passed), is_sound, "{verdict}");
+        }
+        for name in [LATENCY, "schedule_error_us.p99", "lost_in_sender"] {
+            let mut saved = good_run();
+            saved["figures"][name] = json!(1.2e6);
+            assert_eq!(outcomes(&saved), [NotJudged; 3], "{name}");
+        }
+
+        let mut saved = good_run();
+        saved["doubts"] = json!({LATENCY: "the two clocks differ"});
+        assert_eq!(outcomes(&saved), [NotJudged, Passed]);
+    }
+
+    #[test]
+    fn latency_that_rose_with_transit_is_the_links_and_not_noise() {
+        let filling = [40e3, 120e3, 210e3, 290e3, 380e3];
+        let latency = &judge(&good_run(), filling, filling)[0];
+        assert_eq!(latency.outcome(), Missed);
+        assert!(latency.detail.contains("the rise is the link's"));
+
+        for transit in [60.0, 600.0] {
+            let latency = &judge(&good_run(), filling, [transit; 5])[0];
+            assert_eq!(latency.outcome(), NotJudged);
+        }
+    }
+
+    #[test]
+    fn figures_that_only_one_run_has_are_listed() {
+        let saved = json!({"figures": {LATENCY: 70, "throughput_gbps.64": 1, "gap_us.max": 9}});
+        let names = [LATENCY, TRANSIT].map(str::to_owned);
+        let figures = names.clone().map(|name| Figure::new(name, 1.0));
+
+        let listed = baseline(&saved).uncompared(&names, &figures);
+        let listed: Vec<_> = listed.iter().map(|left| left.figure.as_str()).collect();
+        assert_eq!(listed, ["throughput_gbps.64", TRANSIT]);
     }
 }

@@ -12,6 +12,15 @@ pub enum Outcome {
     NotJudged,
 }
 
+/// A figure that only one of a run and its baseline has. It neither passes nor fails.
+#[derive(Serialize)]
+pub struct Uncompared {
+    /// The figure's name.
+    pub figure: String,
+    /// Which of the two lacks it.
+    pub reason: &'static str,
+}
+
 /// One thing that was asked of a run.
 #[derive(Serialize)]
 pub struct Check {

@@ -32,13 +32,15 @@ pub struct Saved {
     pub noise: f64,
 }
 
-/// What holds for every comparison of two runs.
+/// What a comparison needs beside the two figures.
 #[derive(Clone, Copy)]
 pub struct Terms {
     /// How much worse a figure may be, as a share of the saved value.
     pub tolerance: f64,
     /// The longest stall of the new run's host, in microseconds.
     pub longest_stall: f64,
+    /// How many microseconds the link is known to have added to this figure.
+    pub link_rise: f64,
 }
 
 /// The way in which a figure is compared.
@@ -111,7 +113,9 @@ impl Rule {
             Self::Count => Finding::plain(value <= upper, format!("may be at most {upper:.0}")),
             Self::MedianTransit => median_transit(figure, saved, upper),
             Self::TransitTail => transit_tail(figure, upper + saved.noise + QUIET_MICROS, terms),
-            Self::SendersTime => senders_time(figure, upper + saved.noise + QUIET_MICROS, terms),
+            Self::SendersTime => {
+                senders_time(figure, saved, upper + saved.noise + QUIET_MICROS, terms)
+            }
         };
         let detail = format!(
             "{}, was {}, and {}",
@@ -178,7 +182,7 @@ fn transit_tail(figure: &Figure, most: f64, terms: Terms) -> Finding {
 }
 
 /// One stall of the sender spoils a part, so the middle part stands for the run.
-fn senders_time(figure: &Figure, most: f64, terms: Terms) -> Finding {
+fn senders_time(figure: &Figure, saved: Saved, most: f64, terms: Terms) -> Finding {
     let parts = figure.parts.iter().copied();
     let typical = median(parts.clone()).unwrap_or(figure.value);
     let text =
@@ -188,6 +192,12 @@ fn senders_time(figure: &Figure, most: f64, terms: Terms) -> Finding {
     let best = parts.fold(typical, f64::min);
     if typical <= most {
         finding
+    } else if terms.link_rise > 0.0 && 2.0 * terms.link_rise >= typical - saved.value {
+        let text = format!(
+            "{}; the rise is the link's, whose transit rose by {:.1}",
+            finding.text, terms.link_rise
+        );
+        Finding { text, ..finding }
     } else if best - most <= terms.longest_stall.max(figure.noise()) {
         finding.too_noisy("the rise is within this host's stalls, or this run's own spread")
     } else {
@@ -209,6 +219,7 @@ mod tests {
         let terms = Terms {
             tolerance: 0.25,
             longest_stall: 500.0,
+            link_rise: 0.0,
         };
         let rule = Rule::of(name).unwrap();
         rule.judge(&figure, Saved { value: 9.0, noise }, terms)

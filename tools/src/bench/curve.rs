@@ -42,6 +42,11 @@ impl CurvePoint {
         }
     }
 
+    /// Returns whether all that was sent arrived, with no queue filling.
+    pub fn is_carried(&self) -> bool {
+        self.loss.link + self.loss.receiver == 0 && self.queue_growth.is_none()
+    }
+
     /// Returns the share of the packets sent that were lost beyond the sender.
     pub fn percent_lost(&self) -> f64 {
         100.0 * (self.loss.link + self.loss.receiver) as f64 / self.packets.max(1) as f64

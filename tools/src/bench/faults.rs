@@ -1,10 +1,16 @@
 //! What fails a run even when no limit is given.
 
 use super::check::{Check, Outcome};
+use super::figures::doubt_of_clocks;
+use super::flows::Flow;
+use super::loss::counted;
 use super::reach::{Delivery, Reach};
 use super::results::Results;
-use super::timing::Timing;
-use crate::units::count;
+use super::setup::Setup;
+use super::spread::Direction;
+use super::timing::{Course, Timing};
+use crate::units::duration;
+use grainline_proto::media::TimeSpan;
 
 fn fault(name: impl Into<String>, detail: impl Into<String>) -> Check {
     Check::new(name, Outcome::Missed, detail)
@@ -19,13 +25,18 @@ pub fn of(results: &Results) -> Vec<Check> {
         let detail = format!("no frame of {size} bytes arrived: {}", silence.cause);
         checks.push(fault(format!("frames of {size} bytes arrive"), detail));
     }
+    // An interrupted trial does not wait for its last packets.
+    if results.cut_short.is_none() {
+        let silent = results.setup.by_flow.silent();
+        checks.extend(silent.map(|flow| of_silent_flow(flow, &results.setup)));
+    }
     if let Some(reach) = &results.reach {
         checks.extend(of_reach(reach));
     }
     if results.setup.corrupted > 0 {
         let detail = format!(
-            "{} packets arrived corrupted",
-            count(results.setup.corrupted)
+            "{} arrived corrupted",
+            counted(results.setup.corrupted, "packet")
         );
         checks.push(fault("payloads arrive intact", detail));
     }
@@ -33,8 +44,30 @@ pub fn of(results: &Results) -> Vec<Check> {
         && let Some(timing) = &results.timing
     {
         checks.push(of_soak(timing));
+        for course in &timing.courses {
+            checks.extend(of_growth(course, timing, &results.setup));
+        }
     }
     checks
+}
+
+fn of_silent_flow(flow: &Flow, setup: &Setup) -> Check {
+    let Flow {
+        number, udp_port, ..
+    } = flow;
+    let way = match flow.direction {
+        Direction::Outward => "flow",
+        Direction::Return => "return flow",
+    };
+    let arrived = if setup.round_trip {
+        "came back"
+    } else {
+        "arrived"
+    };
+    fault(
+        format!("{way} {number} arrives"),
+        format!("no packet of {way} {number}, to UDP port {udp_port}, {arrived}"),
+    )
 }
 
 fn of_reach(reach: &Reach) -> Vec<Check> {
@@ -69,4 +102,56 @@ fn of_soak(timing: &Timing) -> Check {
     let detail = format!("it lost {}", loss.in_words());
     Check::new("the link loses nothing in the soak", outcome, detail)
         .unless(timing.shortfall().as_deref())
+}
+
+/// Returns the check that a soak does not pass if its delay grew.
+fn of_growth(course: &Course, timing: &Timing, setup: &Setup) -> Option<Check> {
+    let leg = &course.leg;
+    let growth = leg.queue_growth()?;
+
+    let last_part = course.parts.iter().rfind(|part| !part.transit.is_empty())?;
+    let lasting = last_part.transit.at(50.0) - course.histograms.transit.at(0.0);
+    let stall = timing.longest_stall().unwrap_or_default();
+    let doubt = if leg.has_grown_returning {
+        Some("that may be the reflector's doing")
+    } else if may_be_a_stall(growth, lasting, stall) {
+        Some("a stall of a host could explain that")
+    } else {
+        doubt_of_clocks(course, setup)
+    };
+
+    let delay = match leg.direction {
+        Direction::Outward => "the delay",
+        Direction::Return => "the return delay",
+    };
+    let name = format!("{delay} does not grow in the soak");
+    let grew = format!("{delay} grew by {}", duration(growth));
+    Some(match doubt {
+        Some(doubt) => Check::new(name, Outcome::NotJudged, format!("{grew}, but {doubt}")),
+        None => fault(
+            name,
+            format!("{grew}, so a queue is filling and the link does not carry this load"),
+        ),
+    })
+}
+
+/// A queue delays most packets of the run's last part, by `lasting`. A stall delays only a few.
+fn may_be_a_stall(growth: TimeSpan, lasting: TimeSpan, longest_stall: TimeSpan) -> bool {
+    growth <= longest_stall || lasting < growth / 2
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_filling_queue_is_told_from_a_stall() {
+        let judge = |millis: [i64; 3]| {
+            let [growth, lasting, stall] = millis.map(TimeSpan::from_millis);
+            may_be_a_stall(growth, lasting, stall)
+        };
+        assert!(!judge([573, 580, 20]));
+        assert!(judge([573, 0, 20]));
+        assert!(judge([15, 15, 20]));
+    }
 }

@@ -18,6 +18,8 @@ pub const RETURN_PREFIX: &str = "return_";
 const CORRUPTED: &str = "packets_corrupted";
 /// If more than one packet in this many arrives before it was due, the clocks differ.
 const EARLY_DIVISOR: u64 = 100;
+/// A sender that is usually later than this, in microseconds, is notably late.
+const NOTABLE_LATENESS: f64 = 1e3;
 
 /// One number that a run found.
 #[derive(Default)]
@@ -194,6 +196,11 @@ fn of_timing(timing: &Timing, setup: &Setup) -> Vec<Figure> {
         figures.push(Figure::new(LONGEST_STALL, longest.as_micros_f64()));
     }
     figures
+}
+
+/// Returns whether a latency is mostly the sender's own lateness. Both are in microseconds.
+pub fn is_mostly_lateness(latency: f64, transit: f64) -> bool {
+    transit > 0.0 && latency - transit > transit.max(NOTABLE_LATENESS)
 }
 
 /// Says why times that run from one end to the other cannot be believed, if they cannot.

@@ -1,6 +1,6 @@
 //! A run as `--json` gives it, which is also the form of a baseline.
 
-use super::check::Check;
+use super::check::{Check, Uncompared};
 use super::curve::{Curve, CurvePoint};
 use super::ends::End;
 use super::figures::Figure;
@@ -14,12 +14,21 @@ use grainline_net::host::Stalls;
 use serde_json::{Map, Value, json};
 
 /// Returns the keys that a run adds to the summary.
-pub fn of(results: &Results, figures: &[Figure], checks: &[Check]) -> Value {
+pub fn of(
+    results: &Results,
+    figures: &[Figure],
+    checks: &[Check],
+    uncompared: &[Uncompared],
+) -> Value {
     let setup = &results.setup;
 
     let mut values = Map::new();
     let mut noise = Map::new();
+    let mut doubts = Map::new();
     for figure in figures {
+        if let Some(doubt) = &figure.doubt {
+            doubts.insert(figure.name.clone(), doubt.as_str().into());
+        }
         values.insert(figure.name.clone(), figure.value.into());
         noise.insert(figure.name.clone(), figure.noise().into());
     }
@@ -50,7 +59,9 @@ pub fn of(results: &Results, figures: &[Figure], checks: &[Check]) -> Value {
         "timing": results.timing.as_ref().map(timing),
         "figures": values,
         "noise": noise,
+        "doubts": doubts,
         "checks": checks,
+        "not_compared": uncompared,
     })
 }
 
@@ -119,6 +130,7 @@ fn curve(curve: &Curve) -> Value {
             "packets": point.packets,
             "loss": point.loss,
             "percent_lost": point.percent_lost(),
+            "carried": point.is_carried(),
             "queue_growth_us": point.queue_growth.map(|growth| growth.as_micros_f64()),
         })
     };
@@ -131,7 +143,8 @@ fn curve(curve: &Curve) -> Value {
 fn timing(timing: &Timing) -> Value {
     let own = json!({
         "load": timing.load.name,
-        "seconds": timing.duration.as_secs_f64(),
+        "seconds": timing.stopped_after.unwrap_or(timing.duration).as_secs_f64(),
+        "planned_seconds": timing.duration.as_secs_f64(),
         "sender_shortfall": timing.shortfall(),
         "return": timing.courses.get(1).map(course),
         "stalls": Value::from_iter(timing.stalls.iter().map(stalls)),

@@ -5,6 +5,12 @@ use grainline_net::runtime::Offered;
 use serde::Serialize;
 use std::ops::AddAssign;
 
+/// Returns a count of things, such as "1 packet" or "2,000 packets".
+pub fn counted(number: u64, thing: &str) -> String {
+    let ending = if number == 1 { "" } else { "s" };
+    format!("{} {thing}{ending}", count(number))
+}
+
 /// Who sets a limit. The first is the one that matters most.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Party {

@@ -16,6 +16,7 @@ mod ethernet;
 mod far;
 mod faults;
 mod figures;
+mod flows;
 mod json;
 mod limit;
 mod loss;

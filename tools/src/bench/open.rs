@@ -4,6 +4,7 @@ use super::ends::{
     End, Opened, UDP_PORT, interface_of, open_loopback_receiver, open_receiver, open_sender,
 };
 use super::far::FarEnd;
+use super::flows::Flows;
 use super::options::{Latency, Options};
 use super::protocol::{Back, Opening};
 use super::rig::Rig;
@@ -107,6 +108,8 @@ impl Site<'_> {
 struct Pair {
     sender: Opened<TrialSender>,
     receiver: Opened<TrialReceiver>,
+    /// Where each flow goes.
+    addresses: Vec<SocketAddrV4>,
 }
 
 /// What is needed to open a link.
@@ -201,10 +204,16 @@ impl Opener<'_> {
             return_pair = Some(Pair {
                 receiver: near.run(network, |network| open_receiver(&here, network, back))?,
                 sender: far.run(network, |network| open_sender(&here, network, back))?,
+                addresses: here,
             });
         }
         let sender = near.run(network, |network| open_sender(&there, network, outward))?;
-        Ok(self.local(link, flows, Pair { sender, receiver }, return_pair))
+        let pair = Pair {
+            sender,
+            receiver,
+            addresses: there,
+        };
+        Ok(self.local(link, flows, pair, return_pair))
     }
 
     fn on_loopback(&self) -> Result<Rig> {
@@ -220,7 +229,11 @@ impl Opener<'_> {
             let allowance = self.allowance().toward(direction);
             let (receiver, addresses) = open_loopback_receiver(flows, allowance)?;
             let sender = open_sender(&addresses, &network, allowance)?;
-            Ok(Pair { sender, receiver })
+            Ok(Pair {
+                sender,
+                receiver,
+                addresses,
+            })
         };
 
         let back = self.mode.both_ways.then(|| open(Direction::Return));
@@ -233,7 +246,14 @@ impl Opener<'_> {
         let mut setup = self.setup(link, flows, outward.sender.end, outward.receiver.end);
         let mut ports = Ports::of(outward.sender.port);
         ports.receiver = Some(outward.receiver.port);
-        if let Some(Pair { sender, receiver }) = back {
+        setup.by_flow.add(Direction::Outward, &outward.addresses);
+        if let Some(Pair {
+            sender,
+            receiver,
+            addresses,
+        }) = back
+        {
+            setup.by_flow.add(Direction::Return, &addresses);
             setup.return_ends = Some([sender.end, receiver.end]);
             ports.return_sender = Some(sender.port);
             ports.return_receiver = Some(receiver.port);
@@ -289,7 +309,8 @@ impl Opener<'_> {
         }
         let far = far_end.open(Opening { flows, group, back })?;
         let there = SocketAddrV4::new(group.unwrap_or(*address.ip()), address.port());
-        let mut sender = open_sender(&spread::addresses(there, flows)?, &network, allowance)?;
+        let there = spread::addresses(there, flows)?;
+        let mut sender = open_sender(&there, &network, allowance)?;
         if flows < sending_cores {
             let reason = format!("the trial has only {flows} flow(s), and each core needs one");
             log::warn!("{reason}");
@@ -299,6 +320,7 @@ impl Opener<'_> {
         let and_back = if round_trip { " and back" } else { "" };
         let link = format!("to {}{and_back}", address.ip());
         let mut setup = self.setup(link, flows, sender.end, far);
+        setup.by_flow.add(Direction::Outward, &there);
         setup.round_trip = round_trip;
         setup.is_checked = far_end.takes_orders;
         self.describe_clocks(&mut setup, &far_end);
@@ -306,6 +328,9 @@ impl Opener<'_> {
         let mut ports = Ports::of(sender.port);
         if let Some(receiver) = receiver {
             if both_ways {
+                setup
+                    .by_flow
+                    .add(Direction::Return, &spread::addresses(here, flows)?);
                 setup.return_ends = Some([far_end.read_end()?, receiver.end]);
             }
             ports.return_receiver = Some(receiver.port);
@@ -336,6 +361,7 @@ impl Opener<'_> {
             is_external: self.options.names_a_link(),
             return_ends: None,
             flows,
+            by_flow: Flows::default(),
             group: self.mode.group,
             round_trip: false,
             is_checked: true,

@@ -28,7 +28,7 @@ pub struct Leg {
     /// The packets that were lost on their way back to the near end.
     pub lost_returning: u64,
     /// Whether the delay grew in a round trip, and not on the way out.
-    has_grown_returning: bool,
+    pub has_grown_returning: bool,
 }
 
 /// Returns how much a delay grew from the start of a trial to its end, if that shows a queue.

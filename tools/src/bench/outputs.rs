@@ -1,6 +1,7 @@
 //! Files for other programs: JUnit XML, and HdrHistogram's log.
 
-use super::check::{Check, Outcome};
+use super::check::{Check, Outcome, Uncompared};
+use super::compare::check_name;
 use super::figures::Figure;
 use super::measures::Measure;
 use super::timing::Timing;
@@ -22,26 +23,42 @@ const NANOS_PER_MILLI: f64 = 1e6;
 pub fn write_junit(
     path: &Path,
     checks: &[Check],
+    uncompared: &[Uncompared],
     figures: &[Figure],
     verdict: &Verdict,
 ) -> Result<()> {
-    let text = junit_report(checks, figures, verdict)
+    let text = junit_report(checks, uncompared, figures, verdict)
         .to_string()
         .or_failed(format_args!("cannot write {}", path.display()))?;
     replace_file(path, &text)
 }
 
-fn junit_report(checks: &[Check], figures: &[Figure], verdict: &Verdict) -> Report {
+fn junit_report(
+    checks: &[Check],
+    uncompared: &[Uncompared],
+    figures: &[Figure],
+    verdict: &Verdict,
+) -> Report {
     let mut suite = TestSuite::new("grainline bench");
     for figure in figures {
         suite.add_property(Property::new(&figure.name, figure.value.to_string()));
     }
     suite.set_system_out(printable(&verdict.text));
     suite.add_test_cases(checks.iter().map(test_case));
+    suite.add_test_cases(uncompared.iter().map(skipped_case));
 
     let mut report = Report::unnamed();
     report.add_test_suite(suite);
     report
+}
+
+fn skipped_case(uncompared: &Uncompared) -> TestCase {
+    let mut status = TestCaseStatus::skipped();
+    status.set_message(format!("not compared: {}", uncompared.reason));
+
+    let mut case = TestCase::new(printable(&check_name(&uncompared.figure)), status);
+    case.set_classname("grainline.bench");
+    case
 }
 
 fn test_case(check: &Check) -> TestCase {
@@ -118,15 +135,25 @@ mod tests {
             Check::new("c = 7", Outcome::NotJudged, "it is 7"),
         ];
         let verdict = Verdict::new(crate::report::Standing::Bad, "MISSED");
-        let report = junit_report(&checks, &[Figure::new("latency_us.p99", 7.0)], &verdict);
+        let uncompared = [Uncompared {
+            figure: "d".to_owned(),
+            reason: "it is new",
+        }];
+        let report = junit_report(
+            &checks,
+            &uncompared,
+            &[Figure::new("latency_us.p99", 7.0)],
+            &verdict,
+        );
 
         let text = report.to_string().unwrap();
         for part in [
-            r#"<testsuite name="grainline bench" tests="3" skipped="0" errors="1" failures="1">"#,
+            r#"<testsuite name="grainline bench" tests="4" skipped="1" errors="1" failures="1">"#,
             r#"<property name="latency_us.p99" value="7"/>"#,
             r#"<testcase name="a &lt; 9" classname="grainline.bench">"#,
             r#"<system-out>it is 7</system-out>"#,
             r#"<error message="not judged: it is 7"/>"#,
+            r#"<skipped message="not compared: it is new"/>"#,
             r#"<failure message="it is 7"/>"#,
         ] {
             assert!(text.contains(part), "{part} in {text}");

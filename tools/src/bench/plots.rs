@@ -31,14 +31,22 @@ impl Overlay<'_> {
         self.baseline?.figure(figure)
     }
 
-    /// Draws the limits on the figures whose names start with `prefix`.
-    fn draw_limits(&self, mut plot: Plot, prefix: &str) -> Plot {
-        for limit in self
-            .limits
-            .iter()
-            .filter(|limit| limit.figure.starts_with(prefix))
-        {
-            plot = plot.limit(&limit.figure, limit.value.max(LOWEST));
+    /// Marks the limits on one figure, at the place on the last curve that they apply to.
+    fn mark_limits(&self, mut plot: Plot, figure: &str, across: f64) -> Plot {
+        for limit in self.limits.iter().filter(|limit| limit.figure == figure) {
+            plot = plot.limit_at(
+                &format!("limit of {figure}"),
+                across,
+                limit.value.max(LOWEST),
+            );
+        }
+        plot
+    }
+
+    /// Draws the limits on a figure that bounds every point of a plot.
+    fn draw_limits(&self, mut plot: Plot, figure: &str) -> Plot {
+        for limit in self.limits.iter().filter(|limit| limit.figure == figure) {
+            plot = plot.limit(figure, limit.value.max(LOWEST));
         }
         plot
     }
@@ -56,8 +64,12 @@ pub fn throughput(throughput: &[Throughput], overlay: Overlay) -> Plot {
         Some([found.frame_bytes as f64, gigabits])
     });
 
-    let plot = Plot::lines("Throughput by frame size, Gb/s", "B").line("this run", ours);
-    overlay.draw_limits(plot.baseline(saved), "throughput_gbps.")
+    let mut plot = Plot::lines("Throughput by frame size, Gb/s", "B").line("this run", ours);
+    for found in &sizes {
+        let size = found.frame_bytes;
+        plot = overlay.mark_limits(plot, &format!("throughput_gbps.{size}"), size as f64);
+    }
+    plot.baseline(saved)
 }
 
 /// Plots loss against load, for each frame size and direction.
@@ -73,9 +85,12 @@ pub fn loss_curves(curves: &[Curve]) -> Plot {
                 .points
                 .iter()
                 .filter(|point| point.direction == direction);
-            plot = plot.line(
-                &format!("{} bytes{suffix}", curve.frame_bytes),
-                points.map(place),
+            let (filling, steady): (Vec<_>, Vec<_>) =
+                points.partition(|point| point.queue_growth.is_some());
+            let name = format!("{} bytes{suffix}", curve.frame_bytes);
+            plot = plot.line(&name, steady.into_iter().map(place)).line(
+                &format!("{name}, not carried: delay grew"),
+                filling.into_iter().map(place),
             );
         }
     }
@@ -98,8 +113,14 @@ pub fn timing(course: &Course, overlay: Overlay) -> Vec<Plot> {
             let distribution = course.histograms.of(measure);
             if !distribution.is_empty() {
                 plot = plot.distribution(measure.label(), NANOS_PER_MICRO, distribution);
-                plot = plot.baseline(saved_percentiles(&prefix(measure), overlay));
-                plot = overlay.draw_limits(plot, &prefix(measure));
+                for percentile in PERCENTILES {
+                    let figure = prefix(measure) + percentile.name;
+                    plot = overlay.mark_limits(plot, &figure, nines(percentile.rank));
+                }
+
+                let mut saved = saved_percentiles(&prefix(measure), overlay);
+                saved.retain(|&[nines, _]| nines <= plot.end());
+                plot = plot.baseline(saved);
             }
         }
         plot
@@ -111,7 +132,7 @@ pub fn timing(course: &Course, overlay: Overlay) -> Vec<Plot> {
         let level = median
             .into_iter()
             .flat_map(|median| [[0.0, median], [end, median]]);
-        overlay.draw_limits(plot.baseline(level), &prefix(measure))
+        overlay.draw_limits(plot.baseline(level), &format!("{}max", prefix(measure)))
     };
 
     let arrivals = &course.leg.arrivals;
@@ -130,6 +151,11 @@ pub fn timing(course: &Course, overlay: Overlay) -> Vec<Plot> {
     plots
 }
 
+/// Returns a percentile's place across its plot. That of the maximum is infinite.
+fn nines(rank: f64) -> f64 {
+    -(1.0 - rank / 100.0).log10()
+}
+
 /// Returns the saved percentiles of one time, each at its number of nines.
 fn saved_percentiles(prefix: &str, overlay: Overlay) -> Vec<[f64; 2]> {
     let mut points = Vec::new();
@@ -138,8 +164,7 @@ fn saved_percentiles(prefix: &str, overlay: Overlay) -> Vec<[f64; 2]> {
         .filter(|percentile| percentile.rank < 100.0)
     {
         if let Some(value) = overlay.saved(&format!("{prefix}{}", percentile.name)) {
-            let nines = -(1.0 - percentile.rank / 100.0).log10();
-            points.push([nines, value.max(LOWEST)]);
+            points.push([nines(percentile.rank), value.max(LOWEST)]);
         }
     }
     points

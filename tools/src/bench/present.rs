@@ -1,9 +1,11 @@
 //! A run's results as a report, for the terminal and for the HTML page.
 
-use super::check::{Check, Outcome};
+use super::check::{Check, Outcome, Uncompared};
+use super::compare::check_name;
 use super::curve::Curve;
 use super::ends::End;
 use super::ethernet::{FRAMING, gigabits};
+use super::loss::counted;
 use super::measures::PERCENTILES;
 use super::plots::{self, Overlay};
 use super::reach::{Delivery, Reach};
@@ -22,10 +24,16 @@ use jiff::Timestamp;
 const LISTED_LOSSES: usize = 20;
 
 /// Makes the report.
-pub fn report(results: &Results, checks: &[Check], verdict: Verdict, overlay: Overlay) -> Report {
+pub fn report(
+    results: &Results,
+    checks: &[Check],
+    uncompared: &[Uncompared],
+    verdict: Verdict,
+    overlay: Overlay,
+) -> Report {
     let mut sections = Vec::new();
     if !checks.is_empty() {
-        sections.push(checks_section(checks));
+        sections.push(checks_section(checks, uncompared));
     }
     sections.extend(results.reach.as_ref().map(reach_section));
     if !results.throughput.is_empty() {
@@ -43,7 +51,7 @@ pub fn report(results: &Results, checks: &[Check], verdict: Verdict, overlay: Ov
     if let Some(timing) = &results.timing {
         for course in &timing.courses {
             sections.push(timing_section(timing, course, &results.setup, overlay));
-            sections.extend(flows_section(course));
+            sections.extend(flows_section(course, &results.setup));
         }
         sections.push(host_section(timing));
     }
@@ -120,19 +128,22 @@ fn curves_section(curves: &[Curve]) -> Section {
             };
             let mut place = point.loss.in_words();
             if let Some(growth) = point.queue_growth {
-                place += &format!("; a queue grew by {}", duration(growth));
+                place = format!("NOT CARRIED: a queue grew by {}; {place}", duration(growth));
             }
-            section.row([
-                curve.frame_bytes.to_string(),
-                way.to_owned(),
-                count(point.packets_per_second as u64),
-                format!(
-                    "{:.3}",
-                    gigabits(point.packets_per_second, curve.frame_bytes - FRAMING)
-                ),
-                format!("{:.2}%", point.percent_lost()),
-                place,
-            ]);
+            section.marked_row(
+                (!point.is_carried()).then_some(Standing::Doubtful),
+                [
+                    curve.frame_bytes.to_string(),
+                    way.to_owned(),
+                    count(point.packets_per_second as u64),
+                    format!(
+                        "{:.3}",
+                        gigabits(point.packets_per_second, curve.frame_bytes - FRAMING)
+                    ),
+                    format!("{:.2}%", point.percent_lost()),
+                    place,
+                ],
+            );
         }
     }
     section.plots = vec![plots::loss_curves(curves)];
@@ -150,21 +161,24 @@ fn bursts_section(bursts: &[Burst]) -> Section {
     ]);
 
     for found in bursts {
-        section.row([
-            found.frame_bytes.to_string(),
-            count(found.frames),
-            format!(
-                "{:.2}",
-                gigabits(found.packets_per_second, found.frame_bytes - FRAMING)
-            ),
-            found.ceiling.party.name().to_owned(),
-            above(&found.ceiling),
-        ]);
+        section.marked_row(
+            found.ceiling.is_silent.then_some(Standing::Bad),
+            [
+                found.frame_bytes.to_string(),
+                count(found.frames),
+                format!(
+                    "{:.2}",
+                    gigabits(found.packets_per_second, found.frame_bytes - FRAMING)
+                ),
+                found.ceiling.party.name().to_owned(),
+                above(&found.ceiling),
+            ],
+        );
     }
     section
 }
 
-fn checks_section(checks: &[Check]) -> Section {
+fn checks_section(checks: &[Check], uncompared: &[Uncompared]) -> Section {
     let mut section = Section::new("Checks");
     section.row(["check", "result", "figure"]);
 
@@ -172,12 +186,19 @@ fn checks_section(checks: &[Check]) -> Section {
     let mut checks: Vec<_> = checks.iter().collect();
     checks.sort_by_key(|check| check.outcome() == Outcome::Passed);
     for check in checks {
-        let result = match check.outcome() {
-            Outcome::Passed => "passed",
-            Outcome::Missed => "MISSED",
-            Outcome::NotJudged => "NOT JUDGED",
+        let (result, mark) = match check.outcome() {
+            Outcome::Passed => ("passed", None),
+            Outcome::Missed => ("MISSED", Some(Standing::Bad)),
+            Outcome::NotJudged => ("NOT JUDGED", Some(Standing::Doubtful)),
         };
-        section.row([check.name.as_str(), result, &check.detail]);
+        section.marked_row(mark, [check.name.as_str(), result, &check.detail]);
+    }
+    for left in uncompared {
+        let name = check_name(&left.figure);
+        section.marked_row(
+            Some(Standing::Neutral),
+            [&name, "NOT COMPARED", left.reason],
+        );
     }
     section
 }
@@ -198,14 +219,17 @@ fn throughput_section(throughput: &[Throughput], overlay: Overlay) -> Section {
             Some(line) => format!("{:.1}%", 100.0 * found.packets_per_second / line),
             None => "-".to_owned(),
         };
-        section.row([
-            found.frame_bytes.to_string(),
-            count(found.packets_per_second as u64),
-            format!("{:.3}", found.gigabits()),
-            share_of_line,
-            found.ceiling.party.name().to_owned(),
-            above(&found.ceiling),
-        ]);
+        section.marked_row(
+            found.ceiling.is_silent.then_some(Standing::Bad),
+            [
+                found.frame_bytes.to_string(),
+                count(found.packets_per_second as u64),
+                format!("{:.3}", found.gigabits()),
+                share_of_line,
+                found.ceiling.party.name().to_owned(),
+                above(&found.ceiling),
+            ],
+        );
     }
     section.plots = vec![plots::throughput(throughput, overlay)];
     section
@@ -224,14 +248,17 @@ fn streams_section(streams: &[Streams]) -> Section {
 
     for found in streams {
         let in_gigabits = |rate| format!("{:.3}", gigabits(rate, found.one.bytes));
-        section.row([
-            found.format.name(),
-            found.streams.to_string(),
-            in_gigabits(found.one.packets_per_second()),
-            in_gigabits(found.flat_out),
-            found.ceiling.party.name().to_owned(),
-            above(&found.ceiling),
-        ]);
+        section.marked_row(
+            found.ceiling.is_silent.then_some(Standing::Bad),
+            [
+                found.format.name(),
+                found.streams.to_string(),
+                in_gigabits(found.one.packets_per_second()),
+                in_gigabits(found.flat_out),
+                found.ceiling.party.name().to_owned(),
+                above(&found.ceiling),
+            ],
+        );
     }
     section
 }
@@ -243,11 +270,18 @@ fn timing_section(timing: &Timing, course: &Course, setup: &Setup, overlay: Over
         Direction::Outward => "Timing, one way",
     });
 
+    let length = match timing.stopped_after {
+        Some(elapsed) => format!(
+            "{} of the {} planned",
+            duration(elapsed),
+            duration(timing.duration)
+        ),
+        None => duration(timing.duration),
+    };
     let load = format!(
-        "{}, for {}: {} packets",
+        "{}, for {length}: {}",
         timing.load.name,
-        duration(timing.duration),
-        count(course.packets_due())
+        counted(course.packets_due(), "packet")
     );
     section.fact("load", load);
     add_timing_facts(&mut section, course, setup);
@@ -268,10 +302,10 @@ fn add_timing_facts(section: &mut Section, course: &Course, setup: &Setup) {
         "payloads not checked".to_owned()
     };
     let lost = format!(
-        "{}; {} reordered, {} duplicates, {corrupted}",
+        "{}; {} reordered, {}, {corrupted}",
         course.leg.loss.in_words(),
         count(arrivals.count.reordered),
-        count(arrivals.count.duplicate)
+        counted(arrivals.count.duplicate, "duplicate")
     );
     section.fact("lost", lost);
     if setup.round_trip {
@@ -287,8 +321,8 @@ fn add_timing_facts(section: &mut Section, course: &Course, setup: &Setup) {
 
     if arrivals.meter.early > 0 {
         let warning = format!(
-            "{} packets seem to arrive before they were due, and count as 0: the clocks differ",
-            count(arrivals.meter.early)
+            "the clocks differ: {} seemed to arrive early, which counts as 0",
+            counted(arrivals.meter.early, "packet")
         );
         section.fact("warning", warning);
     }
@@ -315,28 +349,32 @@ fn add_losses(section: &mut Section, timeline: &Timeline) {
 
     let unlisted = timeline.loss_count.saturating_sub(LISTED_LOSSES as u64);
     if unlisted > 0 {
-        section.fact("", format!("and {} more times", count(unlisted)));
+        section.fact("", format!("and {}", counted(unlisted, "more time")));
     }
 }
 
 /// Returns the loss of each flow, if there are several.
-fn flows_section(course: &Course) -> Option<Section> {
+fn flows_section(course: &Course, setup: &Setup) -> Option<Section> {
     let leg = &course.leg;
     let mut section = Section::new("Flows");
-    section.row(["flow", "sent", "lost"]);
+    section.row(["flow", "UDP port", "sent", "lost"]);
 
-    for (flow, (&sent, &arrived)) in leg
-        .offered
-        .by_flow
-        .iter()
-        .zip(&leg.arrivals.by_flow)
-        .enumerate()
-    {
-        section.row([
-            flow.to_string(),
-            count(sent),
-            count(sent.saturating_sub(arrived)),
-        ]);
+    let counts = leg.offered.by_flow.iter().zip(&leg.arrivals.by_flow);
+    for (flow, (&sent, &arrived)) in setup.by_flow.toward(leg.direction).zip(counts) {
+        let mark = match arrived {
+            _ if arrived >= sent => None,
+            0 => Some(Standing::Bad),
+            _ => Some(Standing::Doubtful),
+        };
+        section.marked_row(
+            mark,
+            [
+                flow.number.to_string(),
+                flow.udp_port.to_string(),
+                count(sent),
+                count(sent.saturating_sub(arrived)),
+            ],
+        );
     }
     (leg.arrivals.by_flow.len() > 1).then_some(section)
 }
@@ -362,9 +400,9 @@ fn host_section(timing: &Timing) -> Section {
     let mut section = Section::new("This machine");
     for stalls in &timing.stalls {
         let text = format!(
-            "an idle spinning thread was stalled {} times over 30 µs and {} over 1 ms in {}, for \
+            "an idle spinning thread was stalled {} over 30 µs and {} over 1 ms in {}, for \
              {} at most",
-            count(stalls.over_30_us),
+            counted(stalls.over_30_us, "time"),
             stalls.over_1_ms,
             duration(stalls.duration),
             duration(stalls.longest)

@@ -117,6 +117,7 @@ impl Rig {
         let trial = self.ports.run(order, &plan, listener)?;
         for leg in trial.legs() {
             self.setup.hardware_stamps += leg.arrivals.hardware_stamps;
+            self.setup.by_flow.count(leg);
             self.setup.corrupted += leg.arrivals.corrupted;
         }
         Ok(trial)

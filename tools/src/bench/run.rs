@@ -120,7 +120,7 @@ fn report_failure_to_start(options: &Options, error: Error, summary: &mut Summar
     let junit = options
         .junit
         .as_ref()
-        .map(|path| outputs::write_junit(path, &checks, &[], &report.verdict));
+        .map(|path| outputs::write_junit(path, &checks, &[], &[], &report.verdict));
     for unwritten in page.into_iter().chain(junit).filter_map(Result::err) {
         log::warn!("{unwritten}");
     }
@@ -252,8 +252,10 @@ fn conclude(
         gate.extend(baseline.judge(names, &figures, f64::from(options.tolerance) / 100.0));
     }
 
+    let uncompared = baseline.map_or(Vec::new(), |saved| saved.uncompared(names, &figures));
+
     let mut checks = faults::of(results);
-    let conclusion = verdict::conclude(results, &checks, &gate);
+    let conclusion = verdict::conclude(results, &checks, &gate, &uncompared);
     checks.extend(gate);
     if let Some(cause) = &results.cut_short {
         let doubted = |check: Check| check.unless(Some("the run was cut short"));
@@ -265,19 +267,19 @@ fn conclude(
         limits: &options.limit,
         baseline,
     };
-    summary.keys(json::of(results, &figures, &checks));
+    summary.keys(json::of(results, &figures, &checks, &uncompared));
     summary.keys(json::verdict(conclusion.word, &conclusion.verdict));
     summary.missed_limit = checks
         .iter()
         .any(|check| check.outcome() != Outcome::Passed);
-    let report = present::report(results, &checks, conclusion.verdict, overlay);
+    let report = present::report(results, &checks, &uncompared, conclusion.verdict, overlay);
     summary.text(report.text());
 
     if let Some(path) = &options.html {
         report.write_page(path)?;
     }
     if let Some(path) = &options.junit {
-        outputs::write_junit(path, &checks, &figures, &report.verdict)?;
+        outputs::write_junit(path, &checks, &uncompared, &figures, &report.verdict)?;
     }
     if let Some(path) = &options.hdr
         && let Some(timing) = &results.timing

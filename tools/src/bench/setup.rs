@@ -1,6 +1,7 @@
 //! What a run was made on, as its report says.
 
 use super::ends::End;
+use super::flows::Flows;
 use grainline_net::port::Backend;
 use std::net::Ipv4Addr;
 
@@ -22,6 +23,8 @@ pub struct Setup {
     pub return_ends: Option<[End; 2]>,
     /// How many flows the traffic of each direction is divided among.
     pub flows: usize,
+    /// The port of each flow, and what it has carried so far.
+    pub by_flow: Flows,
     /// The multicast group that the outward traffic goes to, if it is not unicast.
     pub group: Option<Ipv4Addr>,
     /// Whether payloads are checked, which a far end of the first release does not allow.

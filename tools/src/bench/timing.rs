@@ -10,6 +10,7 @@ use super::rig::Rig;
 use super::spread::Direction;
 use super::timeline::Timeline;
 use super::trial::Listener;
+use crate::console;
 use grainline_net::host::{CoreShares, CoreTimes, Stalls, clock};
 use grainline_proto::Result;
 use grainline_proto::measure::{Arrivals, Entry, PARTS};
@@ -142,6 +143,8 @@ pub struct Timing {
     pub start: TaiTime,
     /// How long the load was meant to last.
     pub duration: TimeSpan,
+    /// How long it did last, if it was interrupted.
+    pub stopped_after: Option<TimeSpan>,
     /// The outward direction or the round trip, and then the return direction if there is one.
     pub courses: Vec<Course>,
     /// The stalls of this machine's packet cores, when they were idle beforehand.
@@ -188,6 +191,9 @@ pub fn measure(rig: &mut Rig, load: Load, options: &Options) -> Result<Timing> {
     let cores_after = CoreTimes::now();
     let cores = cores_after.iter().zip(&cores_before);
 
+    let elapsed = trial.outward.offered.elapsed;
+    let stopped_after = (console::interrupted() && elapsed < duration).then_some(elapsed);
+
     let mut courses = vec![Course::new(trial.outward, outward)];
     courses.extend(trial.back.map(|leg| Course::new(leg, back)));
     let packets: u64 = (0..plan.flows).map(|flow| plan.packets_of(flow)).sum();
@@ -195,6 +201,7 @@ pub fn measure(rig: &mut Rig, load: Load, options: &Options) -> Result<Timing> {
         load,
         start,
         duration,
+        stopped_after,
         courses,
         stalls,
         cores: cores

@@ -1,7 +1,9 @@
 //! A run in a few sentences, which claim only what it showed.
 
-use super::check::{Check, Outcome};
-use super::figures::doubt_of_clocks;
+use super::check::{Check, Outcome, Uncompared};
+use super::curve::Curve;
+use super::figures::{doubt_of_clocks, is_mostly_lateness};
+use super::loss::counted;
 use super::reach::Delivery;
 use super::results::Results;
 use super::search::{Burst, Ceiling, Streams, Throughput};
@@ -10,10 +12,6 @@ use super::spread::Direction;
 use super::timing::{Course, Timing};
 use crate::report::{Standing, Verdict};
 use crate::units::{count, duration};
-use grainline_proto::media::TimeSpan;
-
-/// A sender that is usually later than this is said to be, so that the link is not blamed.
-const NOTABLE_LATENESS: TimeSpan = TimeSpan::from_millis(1);
 
 /// How a run came out.
 pub struct Conclusion {
@@ -24,7 +22,12 @@ pub struct Conclusion {
 }
 
 /// Sums up a run. `faults` are those of the link itself, and `gate` the checks that were asked for.
-pub fn conclude(results: &Results, faults: &[Check], gate: &[Check]) -> Conclusion {
+pub fn conclude(
+    results: &Results,
+    faults: &[Check],
+    gate: &[Check],
+    uncompared: &[Uncompared],
+) -> Conclusion {
     let all = || faults.iter().chain(gate);
     let with = |outcome| all().filter(move |check| check.outcome() == outcome);
     let findings = Findings::of(results);
@@ -42,6 +45,12 @@ pub fn conclude(results: &Results, faults: &[Check], gate: &[Check]) -> Conclusi
             first.detail
         );
         ("not_judged", Standing::Doubtful, text)
+    } else if !uncompared.is_empty() {
+        (
+            "passed",
+            Standing::Good,
+            "Every check that was made passed.".to_owned(),
+        )
     } else if all().next().is_some() {
         ("passed", Standing::Good, "Every check passed.".to_owned())
     } else if findings.is_worrying {
@@ -50,11 +59,33 @@ pub fn conclude(results: &Results, faults: &[Check], gate: &[Check]) -> Conclusi
         ("measured", Standing::Neutral, String::new())
     };
 
-    let text = format!("{opening} {}", findings.sentences.join(" "));
+    let mut sentences = vec![opening];
+    sentences.extend(omissions(uncompared));
+    sentences.extend(findings.sentences);
+    let text = sentences.join(" ");
     Conclusion {
         word,
         verdict: Verdict::new(standing, text.trim()),
     }
+}
+
+/// Names what was not compared with the baseline, in a sentence for each reason.
+fn omissions(uncompared: &[Uncompared]) -> impl Iterator<Item = String> {
+    uncompared
+        .chunk_by(|one, next| one.reason == next.reason)
+        .map(|group| {
+            // A time is named once, and not at each of its points.
+            let mut names: Vec<_> = group
+                .iter()
+                .map(|left| left.figure.split("_us.").next().unwrap_or_default())
+                .collect();
+            names.dedup();
+            format!(
+                "NOT COMPARED, since {}: {}.",
+                group[0].reason,
+                names.join(", ")
+            )
+        })
 }
 
 /// Names every fault, and the first of the other checks that was missed.
@@ -101,14 +132,7 @@ impl Findings {
         findings.add_throughput(&results.throughput);
         findings.add_bursts(&results.bursts);
         for curve in &results.curves {
-            if let Some(highest) = curve.points.first() {
-                findings.say(format!(
-                    "At {} frames of {} bytes a second, {:.1}% are lost.",
-                    count(highest.packets_per_second as u64),
-                    curve.frame_bytes,
-                    highest.percent_lost()
-                ));
-            }
+            findings.add_curve(curve);
         }
         if let Some(timing) = &results.timing {
             findings.add_timing(timing, &results.setup);
@@ -181,23 +205,67 @@ impl Findings {
     fn add_bursts(&mut self, bursts: &[Burst]) {
         for found in bursts.iter().filter(|found| !found.ceiling.is_silent) {
             self.say(format!(
-                "A burst of {} frames of {} bytes lost nothing{}.",
-                count(found.frames),
+                "A burst of {} of {} bytes lost nothing{}.",
+                counted(found.frames, "frame"),
                 found.frame_bytes,
                 floor_note(&found.ceiling)
             ));
         }
     }
 
+    fn add_curve(&mut self, curve: &Curve) {
+        for (direction, way) in [
+            (Direction::Outward, ""),
+            (Direction::Return, " on the way back"),
+        ] {
+            let points = || {
+                curve
+                    .points
+                    .iter()
+                    .filter(|point| point.direction == direction)
+            };
+            let Some(highest) = points().next() else {
+                continue;
+            };
+            let load = format!(
+                "At {} of {} bytes a second{way}",
+                counted(highest.packets_per_second as u64, "frame"),
+                curve.frame_bytes
+            );
+            let lost = highest.percent_lost();
+            match highest.queue_growth {
+                Some(growth) => self.warn(format!(
+                    "{load}, the load is NOT CARRIED: the delay grew by {} as a queue filled, and \
+                     {lost:.1}% were lost before the trial ended.",
+                    duration(growth)
+                )),
+                None => self.say(format!("{load}, {lost:.1}% are lost.")),
+            }
+
+            if !highest.is_carried() {
+                let carried = points().filter(|point| point.is_carried());
+                match carried.map(|point| point.packets_per_second as u64).max() {
+                    Some(rate) => self.say(format!(
+                        "The highest load that was carried is {} a second.",
+                        count(rate)
+                    )),
+                    None => self.warn("No load that was tried was carried.".to_owned()),
+                }
+            }
+        }
+    }
+
     fn add_timing(&mut self, timing: &Timing, setup: &Setup) {
+        let mut has_times = false;
         for course in &timing.courses {
             if course.leg.arrivals.count.packets > 0 {
                 self.add_course(course, setup);
+                has_times = true;
             }
         }
-        if let Some(shortfall) = timing.shortfall() {
+        if has_times && let Some(shortfall) = timing.shortfall() {
             self.warn(format!(
-                "The link was not tried at this load, since {shortfall}."
+                "These times are of a lighter load than was asked for, since {shortfall}."
             ));
         }
     }
@@ -210,15 +278,15 @@ impl Findings {
             Direction::Outward if setup.return_ends.is_some() => "Outward",
             Direction::Outward => "One-way",
         };
+        let packets = counted(leg.loss.total(), "packet");
         let lost = match leg.loss.total() {
-            0 => "0 packets lost".to_owned(),
-            total if setup.round_trip => format!(
-                "{} packets lost ({}), {} of them on the way back",
-                count(total),
+            0 => format!("{packets} lost"),
+            _ if setup.round_trip => format!(
+                "{packets} lost ({}), {} of them on the way back",
                 leg.loss.in_words(),
                 count(leg.lost_returning)
             ),
-            total => format!("{} packets lost ({})", count(total), leg.loss.in_words()),
+            _ => format!("{packets} lost ({})", leg.loss.in_words()),
         };
         self.is_worrying |= leg.loss.total() > 0;
 
@@ -234,7 +302,7 @@ impl Findings {
             )),
         }
         let transit = course.histograms.transit.at(50.0);
-        if transit > TimeSpan::ZERO && latency.at(50.0) - transit > transit.max(NOTABLE_LATENESS) {
+        if is_mostly_lateness(latency.at(50.0).as_micros_f64(), transit.as_micros_f64()) {
             self.say(format!(
                 "Most of that is the sender's own lateness: the link takes {} at the median.",
                 duration(transit)
@@ -282,5 +350,36 @@ fn floor_note(ceiling: &Ceiling) -> String {
         String::new()
     } else {
         format!(" (limited by {})", ceiling.party.name())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::bench::curve::CurvePoint;
+    use crate::bench::loss::Loss;
+    use grainline_proto::media::TimeSpan;
+
+    #[test]
+    fn a_load_whose_delay_grew_does_not_read_as_carried() {
+        let point = |packets_per_second, growth: Option<i64>| CurvePoint {
+            direction: Direction::Outward,
+            packets_per_second,
+            packets: 100,
+            loss: Loss::default(),
+            queue_growth: growth.map(TimeSpan::from_millis),
+        };
+        let mut findings = Findings::default();
+        findings.add_curve(&Curve {
+            frame_bytes: 1518,
+            points: vec![
+                point(230.0, Some(87)),
+                point(173.0, Some(7)),
+                point(146.0, None),
+            ],
+        });
+
+        assert!(findings.is_worrying && findings.sentences[0].contains("NOT CARRIED"));
+        assert!(findings.sentences[1].contains("carried is 146"));
     }
 }

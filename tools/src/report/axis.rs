@@ -29,6 +29,15 @@ impl Axis {
         }
     }
 
+    /// An axis from 0 to at least `high`, with a tick at each whole number.
+    pub fn whole(high: f64) -> Self {
+        let last = (high.ceil() as u32).max(1);
+        Self {
+            ticks: (0..=last).map(f64::from).collect(),
+            is_logarithmic: false,
+        }
+    }
+
     /// An axis that covers `low` to `high`, with a tick at each power of ten.
     pub fn logarithmic(low: f64, high: f64) -> Self {
         let first = low.log10().floor() as i32;

@@ -1,6 +1,7 @@
 //! What a report holds, whichever way it is shown.
 
 use super::plot::Plot;
+use std::collections::HashMap;
 
 /// Whether what was judged passed.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -62,6 +63,8 @@ pub struct Section {
     pub facts: Vec<Fact>,
     /// The rows of a table, all of one length. The first holds the headings.
     pub table: Vec<Vec<String>>,
+    /// The rows that the page colours, by their index in the table.
+    pub marks: HashMap<usize, Standing>,
     /// Plots, which only the page shows.
     pub plots: Vec<Plot>,
     /// A picture as a PNG file, which only the page shows.
@@ -88,6 +91,16 @@ impl Section {
     /// Adds a row to the table.
     pub fn row(&mut self, cells: impl IntoIterator<Item = impl Into<String>>) {
         self.table.push(cells.into_iter().map(Into::into).collect());
+    }
+
+    /// Adds a row, which the page colours if it has a mark.
+    pub fn marked_row(
+        &mut self,
+        mark: Option<Standing>,
+        cells: impl IntoIterator<Item = impl Into<String>>,
+    ) {
+        self.marks.extend(mark.map(|mark| (self.table.len(), mark)));
+        self.row(cells);
     }
 
     pub(super) fn columns(&self) -> usize {

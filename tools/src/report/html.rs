@@ -105,7 +105,10 @@ fn table_rows(section: &Section) -> String {
     let mut html = String::new();
     for (index, row) in section.table.iter().enumerate() {
         let tag = if index == 0 { "th" } else { "td" };
-        html += "<tr>";
+        match section.marks.get(&index) {
+            Some(&mark) => html += &format!("<tr class={}>", class(mark)),
+            None => html += "<tr>",
+        }
         for (cell, class) in row.iter().zip(&classes) {
             html += &format!("<{tag}{class}>{}", escape(cell));
         }

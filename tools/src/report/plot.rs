@@ -60,10 +60,19 @@ enum Style {
     Baseline,
 }
 
-/// A level line, with its name.
+/// The one point of a curve that a limit applies to.
+#[derive(Clone, Copy)]
+struct Place {
+    /// The curve's index.
+    curve: usize,
+    across: f64,
+}
+
+/// A level line with its name, or a mark if it applies to only one place.
 struct Limit {
     name: String,
     value: f64,
+    place: Option<Place>,
 }
 
 /// One plot of a report.
@@ -168,8 +177,28 @@ impl Plot {
         self.limits.push(Limit {
             name: name.to_owned(),
             value,
+            place: None,
         });
         self
+    }
+
+    /// Marks a limit on one point of the last curve, or on its end if it does not reach so far.
+    pub fn limit_at(mut self, name: &str, across: f64, value: f64) -> Self {
+        if let Some(curve) = self.curves.len().checked_sub(1) {
+            let across = across.min(self.end());
+            self.limits.push(Limit {
+                name: name.to_owned(),
+                value,
+                place: Some(Place { curve, across }),
+            });
+        }
+        self
+    }
+
+    /// How far across the last curve reaches.
+    pub fn end(&self) -> f64 {
+        let last = self.curves.last().and_then(|curve| curve.points.last());
+        last.map_or(0.0, |point| point.across)
     }
 
     /// The plot as an HTML figure, or `None` if it has nothing to show.
@@ -189,10 +218,12 @@ impl Plot {
         let mut legend = String::new();
         let mut colours = COLOURS.into_iter().cycle();
         let mut colour = COLOURS[0];
+        let mut used = Vec::new();
         for curve in &self.curves {
             if curve.style != Style::Baseline {
                 colour = colours.next().unwrap_or(colour);
             }
+            used.push(colour);
             match curve.style {
                 Style::Band => canvas.draw_curve(curve, colour),
                 Style::Line | Style::Baseline => canvas.draw_line(curve, colour),
@@ -210,7 +241,10 @@ impl Plot {
             legend += "<span>- - baseline</span>";
         }
         for limit in &self.limits {
-            canvas.draw_limit(limit);
+            match limit.place {
+                Some(place) => canvas.draw_mark(limit, place.across, used[place.curve]),
+                None => canvas.draw_limit(limit),
+            }
         }
 
         let title = escape(&self.title);
@@ -226,11 +260,11 @@ impl Plot {
     }
 
     fn axis_across(&self) -> Axis {
-        let end = match self.across {
-            Across::Nines => f64::from(MAX_NINES),
-            Across::Unit(_) => self.points().map(|point| point.across).fold(0.0, f64::max),
-        };
-        Axis::linear(0.0, end)
+        let end = self.points().map(|point| point.across).fold(0.0, f64::max);
+        match self.across {
+            Across::Nines => Axis::whole(end.min(f64::from(MAX_NINES))),
+            Across::Unit(_) => Axis::linear(0.0, end),
+        }
     }
 
     /// An axis that holds every point and every limit. A linear one has some room at the top.
@@ -256,9 +290,13 @@ impl Plot {
     }
 }
 
+/// The curve ends where it has reached the greatest value, since so many values show no more.
 fn percentile_points(distribution: &Distribution, unit: f64) -> Vec<Point> {
+    let shown_nines = (distribution.histogram().len() as f64).log10();
+    let steps = (shown_nines * f64::from(POINTS_PER_NINE)) as u32 + 1;
+
     let mut points = Vec::new();
-    for step in 1..=MAX_NINES * POINTS_PER_NINE {
+    for step in 1..=steps.clamp(2, MAX_NINES * POINTS_PER_NINE) {
         let nines = f64::from(step) / f64::from(POINTS_PER_NINE);
         let percentile = 100.0 - 100.0 * 0.1f64.powf(nines);
         // Zero has no place on a logarithmic axis.
@@ -350,6 +388,23 @@ impl Canvas {
         self.svg += &format!(
             "<polyline points='{path}' fill='none' stroke='{colour}' stroke-width='1.5' \
              stroke-dasharray='{dashes}'/>{dots}"
+        );
+    }
+
+    /// Draws a short bar in its curve's colour, with its name on the side that has room.
+    fn draw_mark(&mut self, limit: &Limit, across: f64, colour: &str) {
+        let x = self.x(across);
+        let y = self.y(limit.value);
+        let name = escape(&limit.name);
+        let (anchor, shift) = if x < LEFT.midpoint(RIGHT) {
+            ("start", 12)
+        } else {
+            ("end", -12)
+        };
+        self.svg += &format!(
+            "<path d='M{x:.1} {y:.1}m-8 0h16' stroke='{colour}' stroke-width='3'/>\
+             <text class=mark x='{x:.1}' y='{y:.1}' dx='{shift}' dy='4' fill='{colour}' \
+             text-anchor='{anchor}'>{name}</text>"
         );
     }
 

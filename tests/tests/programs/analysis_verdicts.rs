@@ -204,6 +204,119 @@ fn skips_repeats_and_silences_are_faults_with_their_times() {
 }
 
 #[test]
+fn missing_pixels_and_wrong_markers_are_faults_unless_the_capture_explains_them() {
+    const MARKER: u8 = 0x80;
+    let clean = Clean::new();
+    let in_tenth = |packet: &Packet| packet.port() == VIDEO && clean.frame_of(packet) == 10;
+
+    // One packet is left out, and the later ones are numbered as if it had never been.
+    let mut place = 0;
+    let short = clean.with(VIDEO, |packet, _| {
+        place += u32::from(in_tenth(packet));
+        if place > 20 {
+            let bytes = &mut packet.bytes;
+            let places = [RTP + 12, RTP + 13, RTP + 2, RTP + 3];
+            let number = u32::from_be_bytes(places.map(|at| bytes[at])).wrapping_sub(1);
+            for (at, byte) in places.into_iter().zip(number.to_be_bytes()) {
+                bytes[at] = byte;
+            }
+        }
+        place != 20
+    });
+    let found = clean.analyse(&short, "--require wide");
+    assert_fault(
+        &found,
+        VIDEO,
+        "incomplete_frame",
+        0.2,
+        "1 frame with pixels missing",
+    );
+    assert_result(&found, "fail", "--require is not met");
+
+    for marker in [0, MARKER] {
+        let packets = clean.with(VIDEO, |packet, _| {
+            if in_tenth(packet) {
+                packet.bytes[RTP + 1] = packet.bytes[RTP + 1] & !MARKER | marker;
+            }
+            true
+        });
+        assert_fault(
+            &clean.analyse(&packets, ""),
+            VIDEO,
+            "marker",
+            0.22,
+            "1 frame with a missing",
+        );
+    }
+
+    // The capture cuts two frames, loses one marker, and has another after the next frame's start.
+    let mut packets = clean.packets[30..clean.packets.len() - 30].to_vec();
+    packets.retain(|packet| packet.port() == VIDEO);
+    let ends: Vec<_> = (0..packets.len())
+        .filter(|&index| packets[index].bytes[RTP + 1] & MARKER != 0)
+        .collect();
+    let (before, after) = packets.split_at_mut(ends[5] + 1);
+    std::mem::swap(&mut before[ends[5]].bytes, &mut after[0].bytes);
+    packets.remove(ends[10]);
+    let timeline = clean.analyse(&packets, "")["timeline"].to_string();
+    assert!(
+        timeline.contains("loss")
+            && !timeline.contains("marker")
+            && !timeline.contains("incomplete"),
+        "{timeline}"
+    );
+}
+
+#[test]
+fn too_little_of_a_flow_or_of_each_packet_is_named() {
+    let clean = Clean::new();
+    let mut seen = 0;
+    let one_packet = clean.with(AUDIO, |_, _| {
+        seen += 1;
+        seen == 1
+    });
+    assert_result(
+        &clean.analyse(&one_packet, ""),
+        "incomplete",
+        "too few packets",
+    );
+
+    for length in [10, 30, 40] {
+        clean
+            .lab
+            .run(&format!("editcap -s {length} s.pcap snapped.pcap"));
+        assert_result(
+            &clean.analyse_file("snapped.pcap", ""),
+            "incomplete",
+            "snap length; capture at least 128",
+        );
+    }
+
+    // Only the short packet that ends each frame is whole.
+    let mut sizes = clean
+        .packets
+        .iter()
+        .filter(|packet| packet.port() == VIDEO)
+        .map(|packet| packet.bytes.len());
+    let length = sizes.next().unwrap() - 1;
+    clean
+        .lab
+        .run(&format!("editcap -s {length} s.pcap snapped.pcap"));
+    for (name, has_picture) in [("s.pcap", true), ("snapped.pcap", false)] {
+        clean.analyse_file(name, "");
+        assert_eq!(clean.lab.text("r.html").contains("image/png"), has_picture);
+    }
+}
+
+#[test]
+fn a_stop_lasts_until_the_capture_ends() {
+    let clean = Clean::new();
+    let found = clean.analyse(&clean.with(AUDIO, |_, millis| millis < 100), "");
+    let until = found["timeline"][0]["until_seconds"].as_f64().unwrap();
+    assert!((until - 0.4).abs() < 0.01, "{until}");
+}
+
+#[test]
 fn a_path_that_dies_is_a_fault_and_one_that_lags_is_not() {
     let clean = Clean::new();
     let with_second_path = |frames: u32| {

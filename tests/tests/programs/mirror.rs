@@ -105,3 +105,25 @@ fn an_analyser_that_cannot_see_the_steered_flows_says_why() {
     send(&lab, "--format 320x48p25 --frames 10");
     assert!(video_flow(&next.interrupt()).is_some());
 }
+
+#[test]
+fn a_flow_that_a_restarted_receiver_hides_is_not_said_to_stop() {
+    let lab = need!(Lab::veth(1500));
+    let receiver = start_receiver(&lab, "320x48p25");
+    let analyser = lab.listen(ANALYSE);
+    send(&lab, "--format 320x48p25 --frames 10");
+    lab.wait_for_lines("got", 10);
+    receiver.interrupt();
+
+    let _receiver = start_receiver(&lab, "320x48p25");
+    send(&lab, "--format 320x48p25 --frames 10");
+
+    let analysis = analyser.interrupt();
+    let faults = video_flow(&analysis).unwrap()["faults"].to_string();
+    assert!(!faults.contains("stops"), "{analysis}");
+    assert!(
+        analysis.json()["not_judged"]
+            .to_string()
+            .contains("silences")
+    );
+}

@@ -66,6 +66,7 @@ pub fn report(
             .as_ref()
             .map_or(TaiTime::EPOCH, |span| span.start),
         unseen: input.unseen,
+        was_blind: input.was_blind,
     };
     let mut flows = Vec::new();
     for flow in &analyser.flows {

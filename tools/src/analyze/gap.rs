@@ -105,6 +105,14 @@ fn of_content(flow: &FlowAnalysis) -> Option<Gap> {
             Weight::Every,
             "what it holds, since its headers are cut off; capture at least 128 bytes of each packet",
         ),
+        Content::Video(video) if video.has_cut_headers() => (
+            Weight::Every,
+            "whether its frames are whole, since some headers are cut off; capture at least 128 bytes of each packet",
+        ),
+        Content::Other(_) if flow.is_too_short() => (
+            Weight::Strict,
+            "what it holds, since it has too few packets to be recognised",
+        ),
         Content::Ancillary(_) if is_cut => (
             Weight::Strict,
             "parity and checksums, since packets are cut short",

@@ -20,6 +20,8 @@ const POLL_INTERVAL: TimeSpan = TimeSpan::from_micros(200);
 const JOIN_TIME: TimeSpan = TimeSpan::from_secs(1);
 /// How long the backlog is read for, if a switch's times cannot show where it ends.
 const BACKLOG_TIME: TimeSpan = TimeSpan::from_secs(2);
+/// How often a watch looks for a blind spot, which may be gone again by its end.
+const BLIND_SPOT_INTERVAL: TimeSpan = TimeSpan::from_millis(20);
 
 /// What was read, apart from the flows.
 pub struct Input {
@@ -35,6 +37,8 @@ pub struct Input {
     pub wrapped: BTreeMap<&'static str, u64>,
     /// Those of them that are timed by the switch.
     pub stamped: u64,
+    /// Whether some flows of the interface may have been hidden for a time.
+    pub was_blind: bool,
     /// What was not read, and why.
     pub shortfalls: Vec<String>,
 }
@@ -88,6 +92,12 @@ pub fn read_file(path: &Path, analyser: &mut Analyser) -> Result<Input> {
             "all after packet {read}, where the file is cut short or damaged"
         ));
     }
+    if capture.snapped() > 0 {
+        shortfalls.push(format!(
+            "{} packets whose headers are cut off by the snap length; capture at least 128 bytes of each packet",
+            count(capture.snapped())
+        ));
+    }
     // A switch's times are on another clock than these.
     if capture.unwrapper().stamped == 0 {
         analyser.span = span;
@@ -100,6 +110,7 @@ pub fn read_file(path: &Path, analyser: &mut Analyser) -> Result<Input> {
         unseen: capture.dropped(),
         wrapped: capture.unwrapper().wrapped.clone(),
         stamped: capture.unwrapper().stamped,
+        was_blind: false,
         shortfalls,
     })
 }
@@ -120,8 +131,14 @@ pub fn watch(
     let start = clock::tai();
     let deadline = clock::steady() + duration;
     let mut packets = 0;
+    let mut blind_spot = None;
+    let mut next_look = clock::steady();
     while clock::steady() < deadline && !console::interrupted() {
         packets += read_batch(&mut tap, analyser)?;
+        if blind_spot.is_none() && clock::steady() >= next_look {
+            blind_spot = tap.blind_spot();
+            next_look = clock::steady() + BLIND_SPOT_INTERVAL;
+        }
         status.show(|_| progress(packets, analyser));
         clock::sleep(POLL_INTERVAL);
     }
@@ -137,9 +154,12 @@ pub fn watch(
         analyser.span = Some(start..end);
     }
 
-    if let Some(blind_spot) = tap.blind_spot() {
+    let blind_spot = blind_spot.or_else(|| tap.blind_spot());
+    if let Some(blind_spot) = &blind_spot {
         log::warn!("{blind_spot}");
-        shortfalls.push(format!("flows that may have gone unseen ({blind_spot})"));
+        shortfalls.push(format!(
+            "loss, silences and flows that may have gone unseen ({blind_spot})"
+        ));
     } else if analyser.flows.is_empty() {
         log::info!(
             "a flow that AF_XDP sends from here is not seen; watch the port that receives it"
@@ -155,6 +175,7 @@ pub fn watch(
         unseen: tap.drops().overflow,
         wrapped: tap.unwrapper().wrapped.clone(),
         stamped: tap.unwrapper().stamped,
+        was_blind: blind_spot.is_some(),
         shortfalls,
     })
 }

@@ -18,6 +18,8 @@ pub struct Capture {
     pub start: TaiTime,
     /// The packets that the capture itself dropped.
     pub unseen: u64,
+    /// Whether any number of packets may have been hidden from it.
+    pub was_blind: bool,
 }
 
 impl Capture {
@@ -25,18 +27,20 @@ impl Capture {
         (time - self.start).as_secs_f64()
     }
 
-    /// Whether the capture's own drops can account for this much loss.
+    /// Whether the capture's own drops or blind spot can account for this much loss.
     pub fn explains_loss(self, lost: u64) -> bool {
-        self.unseen > 0 && lost <= self.unseen
+        self.was_blind || (self.unseen > 0 && lost <= self.unseen)
     }
 
-    /// A flow's faults, without those that the capture's own drops may have made.
+    /// A flow's faults, without those that the capture's own drops or blind spot may have made.
     pub fn histories(self, flow: &FlowAnalysis) -> impl Iterator<Item = &History> {
         flow.timeline
             .histories()
             .filter(move |history| match history.total.fault {
                 Fault::Loss => !self.explains_loss(flow.count().lost),
-                Fault::LateStart | Fault::Pause | Fault::Stop | Fault::Restart => self.unseen == 0,
+                Fault::LateStart | Fault::Pause | Fault::Stop | Fault::Restart => {
+                    self.unseen == 0 && !self.was_blind
+                }
                 _ => true,
             })
     }
@@ -52,7 +56,7 @@ impl Capture {
             match total.fault {
                 Fault::Pacing | Fault::DelayFactor | Fault::AncillaryError => {}
                 Fault::Loss => faults.push(what),
-                _ if total.until == total.time => faults.push(format!("{what}, at {when:.3} s")),
+                _ if total.is_single() => faults.push(format!("{what}, at {when:.3} s")),
                 _ => faults.push(format!("{what}, first at {when:.3} s")),
             }
         }
@@ -76,6 +80,8 @@ fn name(fault: Fault) -> &'static str {
         Fault::Future => "future",
         Fault::Latency => "latency",
         Fault::AncillaryError => "ancillary_error",
+        Fault::Incomplete => "incomplete_frame",
+        Fault::Marker => "marker",
     }
 }
 
@@ -108,6 +114,8 @@ fn in_words(event: &Event, flow: &FlowAnalysis) -> String {
         Fault::Future => format!("is stamped up to {span} in the future"),
         Fault::Latency => format!("comes late, with a latency of up to {span}"),
         Fault::AncillaryError => format!("has {}", counted("error")),
+        Fault::Incomplete => format!("has {} with pixels missing", counted(unit)),
+        Fault::Marker => format!("has {} with a missing or misplaced marker", counted(unit)),
     }
 }
 
@@ -138,6 +146,7 @@ pub fn describe(flows: &[FlowAnalysis], capture: Capture) -> Timeline {
     for (event, flow) in events.iter().take(MAX_ROWS) {
         let [from, until] =
             [event.time, event.until].map(|time| format!("{:.3} s", capture.seconds(time)));
+        let until = if until == from { String::new() } else { until };
         section.marked_row(
             Some(Standing::Bad),
             [

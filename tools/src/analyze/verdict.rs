@@ -3,7 +3,7 @@
 use super::gap::{Gap, Weight};
 use crate::report::{Standing, Verdict};
 use clap::ValueEnum;
-use grainline_proto::measure::{Analyser, Content};
+use grainline_proto::measure::{Analyser, Content, Fault};
 use grainline_proto::wire::sdp::Pace;
 use std::collections::BTreeSet;
 
@@ -149,12 +149,15 @@ fn first_few<'a>(texts: impl ExactSizeIterator<Item = &'a String>) -> String {
     named.join("; ")
 }
 
-/// Says why `--require` is not met, unless no packet was lost and there is video, all so paced.
+/// Says why `--require` is not met, unless nothing is missing and there is video, all so paced.
 fn shortfall(analyser: &Analyser, required: Required) -> Option<&'static str> {
     let mut has_video = false;
     for flow in &analyser.flows {
         if flow.count().lost > 0 {
             return Some("packets were lost");
+        }
+        if flow.timeline.total(Fault::Incomplete).is_some() {
+            return Some("some video has pixels missing");
         }
 
         if let Content::Video(video) = &flow.content {

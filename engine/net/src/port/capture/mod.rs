@@ -4,6 +4,7 @@ mod cause;
 mod reader;
 mod receive;
 mod send;
+mod snapped;
 
 pub use receive::CaptureIn;
 pub use send::CaptureOut;

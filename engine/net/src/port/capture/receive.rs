@@ -1,6 +1,7 @@
 //! Reading a capture file as if its packets were arriving.
 
 use super::reader::{Batch, End, Reader};
+use super::snapped::ends_in_headers;
 use crate::port::info::{Backend, PortInfo};
 use crate::port::receive_port::{Polled, PortDrops, ReceivePort};
 use crate::port::wire::is_filler;
@@ -68,6 +69,7 @@ pub struct CaptureIn {
     announced: bool,
     packets: u64,
     fillers: u64,
+    snapped: u64,
     drops: PortDrops,
     /// What the capturing program dropped, by interface.
     dropped: BTreeMap<u32, u64>,
@@ -94,6 +96,7 @@ impl CaptureIn {
             announced: false,
             packets: 0,
             fillers: 0,
+            snapped: 0,
             drops: PortDrops::default(),
             dropped: BTreeMap::new(),
             unwrapper: Unwrapper::default(),
@@ -145,6 +148,11 @@ impl CaptureIn {
     /// How many of those were a wire pacer's fillers.
     pub fn fillers(&self) -> u64 {
         self.fillers
+    }
+
+    /// How many were cut off before the end of a UDP header, and so could not be delivered.
+    pub fn snapped(&self) -> u64 {
+        self.snapped
     }
 
     /// How much of the file has been read, from 0 to 1. `None` for a pipe.
@@ -208,9 +216,13 @@ impl ReceivePort for CaptureIn {
                             },
                         );
                         self.drops.cut_short += u64::from(datagram.missing > 0);
+                    } else {
+                        self.snapped += u64::from(ends_in_headers(ether_type, payload));
                     }
                 }
             }
+        } else {
+            self.snapped += 1;
         }
         self.packets += 1;
         Ok(Polled::Packets)

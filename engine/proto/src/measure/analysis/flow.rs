@@ -28,6 +28,10 @@ const JITTER_SMOOTHING: f64 = 16.0;
 const RTP_HEADER: u64 = 12;
 /// The bytes of an RTP header, and of a video payload header with three rows.
 const LONGEST_HEADERS: usize = 32;
+/// Fewer packets than this do not show that a flow is not ST 2110.
+const FEW_PACKETS: u64 = 16;
+/// The lowest of the dynamic payload types, which ST 2110 uses.
+const FIRST_DYNAMIC_TYPE: u8 = 96;
 
 /// What the analyser can still afford to start.
 #[derive(Clone, Copy)]
@@ -269,9 +273,15 @@ impl FlowAnalysis {
         let sent_length = payload.len() + datagram.missing;
         let is_cut_short = datagram.missing > 0;
         let is_ancillary = rfc8331::is_plausible(payload.head(), sent_length);
-        let video = rfc4175::Payload::parse_headers(payload)
-            .filter(|video| video.is_plausible(datagram.missing, packet.header.marker));
-        let header = header_of(packet, sent_length, video, time);
+        let rows = rfc4175::Payload::parse_headers(payload);
+        let video = rows.filter(|video| video.is_plausible(datagram.missing, packet.header.marker));
+
+        // A padded packet that lacks its marker still has its pixels.
+        let padded = || rows.filter(|video| video.is_plausible(datagram.missing, true));
+        let mut header = header_of(packet, sent_length, video.or_else(padded), time);
+        if rows.is_none() && is_cut_short {
+            header.pixel_bytes = None;
+        }
 
         let rtp = self.rtp.get_or_insert_with(RtpState::new);
         let is_copy;
@@ -572,8 +582,20 @@ impl FlowAnalysis {
         matches!(&self.content, Content::Other(name) if name == UNREADABLE_VIDEO)
     }
 
-    /// Makes a small picture of it, if it is video and the analyser kept its rows.
+    /// Returns whether it may be ST 2110, but has too few packets to be recognised.
+    pub fn is_too_short(&self) -> bool {
+        // A stray datagram, such as one of DNS, can read as RTP by chance.
+        let may_be_media = self.sender.is_some_and(|sender| {
+            sender.payload_type >= FIRST_DYNAMIC_TYPE || self.destination.ip().is_multicast()
+        });
+        may_be_media && self.conduct().is_none() && self.count().packets < FEW_PACKETS
+    }
+
+    /// Makes a small picture of it, if it is video in whole packets and the analyser kept its rows.
     pub fn picture(&self) -> Option<RgbImage> {
+        if self.cut_short > 0 {
+            return None;
+        }
         let Content::Video(video) = &self.content else {
             return None;
         };
@@ -603,6 +625,8 @@ fn header_of(
             timestamp: packet.header.timestamp,
         },
         bytes: bytes as u16,
+        marker: packet.header.marker,
+        pixel_bytes: Some(video.map_or(0, |video| video.data_bytes() as u16)),
         row: first_segment.row,
         starts_row: first_segment.offset == 0,
         second_field: first_segment.second_field,

@@ -12,6 +12,9 @@ pub(super) struct Header {
     pub stamp: Stamp,
     /// The length of its payload, as it was sent.
     pub bytes: u16,
+    pub marker: bool,
+    /// The bytes of video in it. It is `None` if the capture has cut off the headers that say.
+    pub pixel_bytes: Option<u16>,
     /// If it reads as video, the row of its first segment.
     pub row: u16,
     /// If it reads as video, whether its first segment starts that row.

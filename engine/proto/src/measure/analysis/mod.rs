@@ -11,6 +11,7 @@ mod buffer;
 mod cadence;
 mod clock;
 mod conduct;
+mod coverage;
 mod departures;
 mod drift;
 mod flow;

@@ -37,6 +37,10 @@ pub enum Fault {
     Latency,
     /// Ancillary data had so many errors.
     AncillaryError,
+    /// So many frames or fields lack pixels, though none of their packets was lost.
+    Incomplete,
+    /// So many frames or fields have no marker on their last packet, or one on another.
+    Marker,
 }
 
 impl Fault {
@@ -57,13 +61,31 @@ pub struct Event {
     pub fault: Fault,
     /// When the first happened, on the capture's clock.
     pub time: TaiTime,
-    /// When the last happened.
+    /// When the last happened. For a pause or a stop, that is when the silence ended.
     pub until: TaiTime,
     /// Their sum or their worst, in the unit that [`Fault`] gives.
     pub amount: i64,
 }
 
 impl Event {
+    fn new(fault: Fault, time: TaiTime, amount: i64) -> Self {
+        let until = match fault {
+            Fault::Pause | Fault::Stop => time + TimeSpan::from_nanos(amount),
+            _ => time,
+        };
+        Self {
+            fault,
+            time,
+            until,
+            amount,
+        }
+    }
+
+    /// Returns whether it happened at one time, and not at several.
+    pub fn is_single(&self) -> bool {
+        *self == Self::new(self.fault, self.time, self.amount)
+    }
+
     fn absorb(&mut self, later: &Self) {
         self.until = self.until.max(later.until);
         self.amount = if self.fault.is_time() {
@@ -104,12 +126,7 @@ impl Timeline {
 
     #[cold]
     pub(super) fn record(&mut self, fault: Fault, time: TaiTime, amount: i64) {
-        let event = Event {
-            fault,
-            time,
-            until: time,
-            amount,
-        };
+        let event = Event::new(fault, time, amount);
         let history = self.kinds.entry(fault).or_insert_with(|| History {
             total: Event { amount: 0, ..event },
             events: Vec::new(),

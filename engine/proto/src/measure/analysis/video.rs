@@ -4,6 +4,7 @@
 
 use super::buffer::BufferUse;
 use super::clock::CaptureClock;
+use super::coverage::Coverage;
 use super::frames::FrameCounts;
 use super::header::Header;
 use super::timeline::{Fault, Timeline};
@@ -86,11 +87,12 @@ pub struct VideoAnalysis {
     /// The receivers for narrow with and without the half line, for linear, and for wide.
     buffers: [BufferUse; 4],
     bucket: Bucket,
+    coverage: Coverage,
     /// The number of the top row in a first field, and in a second.
     top_rows: [u16; 2],
     field: Option<Field>,
     frame: Option<Frame>,
-    /// The frames that were repeated or badly paced.
+    /// The frames that were repeated, incomplete, wrongly marked or badly paced.
     pub(super) timeline: Timeline,
     /// The same flow as it measures if the capture's clock is right and the flow is off. Only
     /// another flow can show that, so both readings are kept to the end.
@@ -150,6 +152,7 @@ impl VideoAnalysis {
             is_described: stated.is_some(),
             buffers,
             bucket,
+            coverage: Coverage::new(&found.format),
             top_rows: shape.top_rows,
             field: None,
             frame: None,
@@ -185,6 +188,7 @@ impl VideoAnalysis {
                 self.start_field(header, packet.sequence);
             }
         }
+        self.coverage.packet(header, packet.sequence);
 
         if let Some(field) = self.field
             && field.holds(header)
@@ -237,6 +241,8 @@ impl VideoAnalysis {
     /// Begins the field of which this packet is the first to arrive.
     fn start_field(&mut self, header: &Header, sequence: i64) {
         let is_second = header.second_field;
+        self.coverage
+            .start_field(header, sequence, &mut self.timeline);
         self.end_field();
         if !is_second || self.field.is_some_and(|field| field.is_second) {
             self.end_frame();
@@ -382,9 +388,15 @@ impl VideoAnalysis {
 
         self.end_field();
         self.end_frame();
+        self.coverage.finish(&mut self.timeline);
         if !self.can_be_judged() {
             self.timeline.forget(Fault::Pacing);
         }
+    }
+
+    /// Returns whether the capture cut off row headers, without which no frame is shown to be whole.
+    pub fn has_cut_headers(&self) -> bool {
+        self.coverage.has_cut_headers
     }
 
     /// Returns whether enough of it was seen to judge its pacing.

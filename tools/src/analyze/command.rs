@@ -57,7 +57,7 @@ pub struct Options {
     #[arg(long, value_enum, default_value = "auto", ignore_case = true)]
     clock: ClockName,
 
-    /// Exit with 3 if any packet is lost, there is no video, or some is not at least this well
+    /// Exit with 3 if a packet or pixel is lost, there is no video, or some is not at least this well
     /// paced
     #[arg(long, value_enum, value_name = "PACING", ignore_case = true)]
     require: Option<Required>,

@@ -37,9 +37,7 @@ pub fn parse_header(line: &str) -> Result<VideoFormat> {
              such as FFmpeg's yuv422p10le"
         );
     };
-    let range = parameter(line, "XCOLORRANGE=")
-        .and_then(|range| range.parse().ok())
-        .unwrap_or(Range::Narrow);
+    let range = range(line).unwrap_or(Range::Narrow);
 
     let format = VideoFormat {
         sampling,
@@ -57,6 +55,11 @@ pub fn parse_header(line: &str) -> Result<VideoFormat> {
         );
     }
     Ok(format.with_pixel_aspect(aspect))
+}
+
+/// The range that the first line of a file states.
+pub fn range(line: &str) -> Option<Range> {
+    parameter(line, "XCOLORRANGE=")?.parse().ok()
 }
 
 /// The field order that the first line of a file states.

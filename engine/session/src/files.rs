@@ -1,6 +1,7 @@
 //! Checks on the files that are read and written, made before any of them is touched.
 
-use grainline_io::{files_played, refuse_replacing};
+use crate::parts::{Parts, first_bytes};
+use grainline_io::refuse_replacing;
 use grainline_proto::media::Layout;
 use grainline_proto::{Result, refuse};
 use std::os::unix::fs::MetadataExt;
@@ -8,6 +9,9 @@ use std::path::{Path, PathBuf};
 
 /// The most symbolic links that Linux follows in one name.
 const MAX_LINKS: usize = 40;
+const STANDARD_INPUT: &str = "/dev/stdin";
+const STANDARD_OUTPUT: &str = "/dev/stdout";
+const SDP_START: &[u8] = b"v=0";
 
 /// What makes two names one file.
 #[derive(PartialEq)]
@@ -43,56 +47,42 @@ fn place_of_new(path: &Path) -> Option<PathBuf> {
     }
 }
 
-/// The files that there are of an image sequence, if the name is like `shot%04d.png`.
-fn images_of(pattern: &Path) -> Option<Vec<PathBuf>> {
-    let (before, rest) = pattern.file_name()?.to_str()?.split_once('%')?;
-    let after = rest
-        .trim_start_matches(|c: char| c.is_ascii_digit())
-        .strip_prefix('d')?;
-    let is_image = |name: &str| {
-        let number = name
-            .strip_prefix(before)
-            .and_then(|rest| rest.strip_suffix(after));
-        number.is_some_and(|digits| digits.parse::<u64>().is_ok())
-    };
+/// The file behind a name, which for `-` is this standard stream.
+fn or_stream<'a>(name: &'a Path, stream: &'static str) -> &'a Path {
+    if name == "-" { Path::new(stream) } else { name }
+}
 
-    let entries = std::path::absolute(pattern)
-        .ok()?
-        .parent()?
-        .read_dir()
-        .ok()?;
-    let images = entries
-        .flatten()
-        .filter(|entry| is_image(&entry.file_name().to_string_lossy()));
-    Some(images.map(|entry| entry.path()).collect())
+/// Whether a file holds something that a playlist could name. A sender rewrites its SDP at each start.
+fn may_be_media(path: &Path) -> bool {
+    first_bytes(path, SDP_START.len() as u64).is_some_and(|start| !SDP_START.starts_with(&start))
 }
 
 /// Refuses to write any part of a recording, a file that is also read, or one file twice.
 ///
-/// An input includes the files that go with it. `-` is a standard stream.
+/// An input includes the files that go with it, and those that it names. `-` is a standard stream,
+/// and counts as the file that the shell has opened for it.
 pub fn check_distinct(inputs: &[&Path], outputs: &[&Path]) -> Result<()> {
     check_unshared(inputs, outputs)?;
-    let mut files = outputs.iter().filter(|output| **output != "-");
-    files.try_for_each(|file| refuse_replacing(file))
+    outputs
+        .iter()
+        .try_for_each(|output| refuse_replacing(or_stream(output, STANDARD_OUTPUT)))
 }
 
 /// Refuses to write a file that is also read, or to write one twice.
 pub(crate) fn check_unshared(inputs: &[&Path], outputs: &[&Path]) -> Result<()> {
-    let read: Vec<_> = inputs
+    let mut parts = Parts::default();
+    for input in inputs {
+        parts.add(or_stream(input, STANDARD_INPUT));
+    }
+    let read: Vec<_> = parts
+        .files
         .iter()
-        .map(|&input| {
-            if input == "-" {
-                Path::new("/dev/stdin")
-            } else {
-                input
-            }
-        })
-        .flat_map(|input| [files_played(input), images_of(input).unwrap_or_default()].concat())
-        .filter_map(|file| FileIdentity::of(&file))
+        .filter_map(|file| FileIdentity::of(file))
         .collect();
 
     let mut written = Vec::new();
-    for output in outputs.iter().filter(|output| **output != "-") {
+    for output in outputs {
+        let output = or_stream(output, STANDARD_OUTPUT);
         let Some(file) = FileIdentity::of(output) else {
             continue;
         };
@@ -100,6 +90,15 @@ pub(crate) fn check_unshared(inputs: &[&Path], outputs: &[&Path]) -> Result<()> 
         if read.contains(&file) {
             refuse!(
                 "{name} is both read and written, which would destroy it; write to another file"
+            );
+        }
+        if let Some(list) = &parts.unlisted_by
+            && may_be_media(output)
+        {
+            refuse!(
+                "{name} exists and may be a part of {}, so it could be both read and written; \
+                 write to another file, or remove it first",
+                list.display()
             );
         }
         if written.contains(&file) {

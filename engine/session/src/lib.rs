@@ -20,6 +20,7 @@ mod event;
 pub mod files;
 mod inlet;
 pub mod interrupt;
+mod parts;
 mod pool;
 mod pump;
 mod receive;

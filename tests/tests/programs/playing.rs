@@ -482,3 +482,54 @@ fn embedded_captions_go_out_as_ancillary_data_with_their_pictures() {
         }
     }
 }
+
+#[test]
+fn a_stated_range_is_converted_or_refused_and_never_relabelled() {
+    let lab = Lab::offline();
+    let header = b"YUV4MPEG2 W32 H16 F25:1 Ip C444 XCOLORRANGE=FULL\nFRAME\n";
+    lab.write(
+        "white.y4m",
+        [&header[..], &[255; 512], &[128; 1024]].concat(),
+    );
+
+    let played = Played::from(&lab, "white.y4m --range narrow", "");
+    assert_eq!(played.colour(8, 8), [940, 512, 512]);
+
+    lab.run("grainline copy --from white.y4m --to white.raw");
+    for (source, cause) in [
+        ("- <white.y4m", "another range"),
+        ("white.raw", "not converted"),
+    ] {
+        let copy = format!("grainline copy --range narrow --to null --from {source}");
+        lab.start(&copy).finish().assert_fails(2, cause);
+    }
+}
+
+#[test]
+fn changes_in_mid_file_are_named() {
+    let lab = Lab::offline();
+    lab.run(&format!(
+        "{FFMPEG} -f lavfi -i testsrc=s=64x48:d=0.8 -colorspace smpte170m -aspect 4:3 a.m2v \
+         -s 96x64 -vf setfield=tff -flags +ildct -colorspace bt709 -aspect 16:9 b.m2v"
+    ));
+    lab.write(
+        "joined.m2v",
+        [lab.read("a.m2v"), with_captions(&lab.read("b.m2v"))].concat(),
+    );
+
+    let played = Played::from(&lab, "joined.m2v", "");
+    for change in [
+        "size from 64x48 to 96x64",
+        "pixel aspect ratio from 1/1 to 32/27",
+        "scan from progressive to interlaced",
+        "matrix from smpte170m to bt709",
+        "captions that begin at",
+    ] {
+        assert_eq!(
+            played.messages.matches(change).count(),
+            1,
+            "{change}: {}",
+            played.messages
+        );
+    }
+}

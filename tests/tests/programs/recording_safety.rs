@@ -250,3 +250,60 @@ fn a_full_disk_is_told_at_once_and_the_other_recording_goes_on() {
     copy.finish().assert_fails(1, "every earlier frame is kept");
     assert_eq!(frames_in(&lab, "b.mxf", SMALL), lab.lines("sums"));
 }
+
+#[test]
+fn playlists_standard_output_and_segments_are_guarded_too() {
+    let lab = Lab::offline();
+    lab.write(
+        "m.ffconcat",
+        "ffconcat version 1.0\nfile 'c d.y4m'\nfile sub/top.m3u8\n",
+    );
+    lab.run(&format!(
+        "mkdir sub pp 7; grainline copy {SMALL} --frames 2 --to u.mxf c.y4m
+         for name in 'c d.y4m' sub/h0.ts sub/init pp/live-0-1.m4s 7/a.png; do cp c.y4m \"$name\"; done
+         printf '#EXTM3U\\nlow.m3u8\\ntop.m3u8\\n' >sub/top.m3u8
+         printf '#EXTM3U\\n#EXT-X-MAP:URI=\"init\"\\nh0.ts\\n' >sub/low.m3u8
+         echo '<MPD>' >in.mpd; ln -s 'c d.y4m' link.y4m"
+    ));
+    let before = lab.run("find . -type f -exec md5sum {} + | sort").stdout;
+
+    let send = format!("send {SMALL} --frames 1 --to 239.1.1.1:5004");
+    let shared = "both read and written";
+    for (command, cause) in [
+        ("copy --from m.ffconcat --to link.y4m", shared),
+        ("copy --from m.ffconcat --to crc:sub/h0.ts", shared),
+        ("copy --from sub/top.m3u8 --to crc:sub/init", shared),
+        ("copy --from in.mpd --to c.y4m", shared),
+        ("copy --from %d/a.png --to 7/a.png", shared),
+        ("copy --from pp/live-0-1.m4s --to pp/live.mpd", shared),
+        ("copy --from c.y4m --frames 1 --to - >>c.y4m", shared),
+        ("copy --from c.y4m --to crc:- 1<>u.mxf", "never replaced"),
+        (&format!("{send} --pcap - >>u.mxf"), "never replaced"),
+        (
+            &format!("{send} --pcap n.pcap --sdp - 1<>u.mxf"),
+            "never replaced",
+        ),
+    ] {
+        let finished = lab.start(&format!("grainline {command}")).finish();
+        finished.assert_fails(2, cause);
+    }
+    assert_eq!(
+        lab.run("find . -type f -exec md5sum {} + | sort").stdout,
+        before
+    );
+
+    lab.run("for pass in 1 2; do grainline copy --from u.mxf --to crc:- >>sums; done");
+    assert_eq!(lab.lines("sums"), 4);
+}
+
+#[test]
+fn a_sink_whose_disk_is_full_at_opening_ends_no_other() {
+    let lab = Lab::offline();
+    lab.run("ln -s /dev/full full.wav");
+    let copy = format!("grainline copy {SMALL} --audio tone --frames 3 --to full.wav crc:sums");
+
+    let finished = lab.start(&copy).finish();
+    finished.assert_fails(1, "No space left");
+    finished.assert_says("the sink full.wav has failed");
+    assert_eq!(lab.lines("sums"), 3);
+}

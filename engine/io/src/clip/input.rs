@@ -4,7 +4,7 @@ use crate::field_order::{FieldOrder, RowShift};
 use crate::record::RecordedSignal;
 use crate::y4m;
 use grainline_net::memory;
-use grainline_proto::media::{Buffer, Layout, Shared, VideoFormat, VideoSignal};
+use grainline_proto::media::{Buffer, Layout, Range, Shared, VideoFormat, VideoSignal};
 use grainline_proto::{Context, Result, refuse};
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Cursor, Read, Seek, SeekFrom};
@@ -31,6 +31,8 @@ pub struct ClipInput {
     pub(super) size: Option<u64>,
     /// The format in a Y4M header. Raw video has none.
     header: Option<VideoFormat>,
+    /// The range, if a Y4M header states one.
+    range: Option<Range>,
     /// Where the first frame starts.
     header_bytes: u64,
     /// The order of the fields, if the file or its description can be believed on that.
@@ -87,6 +89,7 @@ impl ClipInput {
             reader: BufReader::new(Cursor::new(start).chain(file)),
             size,
             header: None,
+            range: None,
             header_bytes: 0,
             field_order: None,
             shift: None,
@@ -100,6 +103,11 @@ impl ClipInput {
     /// The format that a Y4M file states. Its layout is the planar one of that sampling and depth.
     pub fn stated_format(&self) -> Option<VideoFormat> {
         self.header
+    }
+
+    /// The range that a Y4M file states. Many state none.
+    pub fn stated_range(&self) -> Option<Range> {
+        self.range
     }
 
     /// Takes the order of the fields from a recording's description, if that states one.
@@ -141,6 +149,7 @@ impl ClipInput {
         }
 
         self.header = Some(format);
+        self.range = y4m::range(&text);
         self.header_bytes = line.len() as u64;
         Ok(())
     }

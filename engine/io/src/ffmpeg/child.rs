@@ -26,11 +26,16 @@ const EXIT_POLL_INTERVAL: TimeSpan = TimeSpan::from_millis(2);
 const ERROR_LINES: usize = 4;
 /// A longer line of standard error counts as several.
 const ERROR_LINE_BYTES: u64 = 500;
+/// How FFmpeg marks its errors, when it is asked to state each line's level.
+const ERROR_MARKS: [&str; 3] = ["[error] ", "[fatal] ", "[panic] "];
 const ERROR_LINES_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The queue of a pipe into a child. Each block that is sent is written whole, and dropping the
 /// queue closes the pipe.
 pub type Pipe = Sender<Vec<u8>>;
+
+/// Takes each line of FFmpeg's log that is no error.
+type Listener = Box<dyn FnMut(&str) + Send>;
 
 /// Whether `program` is in one of the folders of `PATH`.
 pub fn is_installed(program: &str) -> bool {
@@ -62,6 +67,7 @@ pub struct Launch {
     arguments: Vec<OsString>,
     /// The child's ends of the pipes.
     inputs: Vec<PipeReader>,
+    listener: Option<Listener>,
 }
 
 impl Launch {
@@ -71,12 +77,19 @@ impl Launch {
             program,
             arguments: Vec::new(),
             inputs: Vec::new(),
+            listener: None,
         }
     }
 
     /// FFmpeg, set to print nothing but errors.
     pub fn ffmpeg() -> Self {
         Self::of("ffmpeg").options("-nostdin -hide_banner -v error")
+    }
+
+    /// Has FFmpeg print more than errors, and gives those other lines to `listener` as they come.
+    pub fn listen(mut self, listener: impl FnMut(&str) + Send + 'static) -> Self {
+        self.listener = Some(Box::new(listener));
+        self.options("-nostats -v repeat+level+info")
     }
 
     /// Adds text of our own, which is split into arguments at white space.
@@ -157,7 +170,7 @@ impl Launch {
         };
         if let Some(errors) = child.process.stderr.take() {
             spawn_thread("errors", move || {
-                if let Ok(lines) = last_lines(errors) {
+                if let Ok(lines) = last_lines(errors, self.listener) {
                     // Nobody listens if the child was dropped.
                     _ = sender.send(lines);
                 }
@@ -184,8 +197,8 @@ fn inherit(command: &mut Command, pipes: &[PipeReader]) {
     }
 }
 
-/// Reads a stream to its end, and returns its last few lines as one.
-fn last_lines(stream: impl Read) -> io::Result<String> {
+/// Reads a stream to its end, and returns its last few errors as one line.
+fn last_lines(stream: impl Read, mut listener: Option<Listener>) -> io::Result<String> {
     let mut stream = BufReader::new(stream);
     let mut lines = VecDeque::new();
     loop {
@@ -195,10 +208,19 @@ fn last_lines(stream: impl Read) -> io::Result<String> {
             return Ok(Vec::from(lines).join("; "));
         }
 
+        let mut line = String::from_utf8_lossy(&line).trim().to_owned();
+        if let Some(listener) = &mut listener {
+            let Some(mark) = ERROR_MARKS.iter().find(|mark| line.contains(**mark)) else {
+                listener(&line);
+                continue;
+            };
+            line = line.replacen(mark, "", 1);
+        }
+
         if lines.len() == ERROR_LINES {
             lines.pop_front();
         }
-        lines.push_back(String::from_utf8_lossy(&line).trim().to_owned());
+        lines.push_back(line);
     }
 }
 

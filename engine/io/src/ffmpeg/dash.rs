@@ -6,7 +6,7 @@ use super::child::Launch;
 use grainline_proto::media::Rate;
 use grainline_proto::{Context, Result};
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 /// H.264 in 4:2:0 needs an even width and height.
 const PICTURE_OPTIONS: &str = "\
@@ -25,11 +25,9 @@ pub fn add_output(launch: Launch, manifest: &Path, rate: Rate) -> Result<Launch>
     let folder = folder.unwrap_or(Path::new(""));
 
     fs::create_dir_all(folder).or_input(format_args!("cannot create {}", folder.display()))?;
-    for entry in folder.read_dir().into_iter().flatten().flatten() {
-        if is_segment(&entry.file_name().to_string_lossy(), &stem) {
-            // One that stays only takes room.
-            _ = fs::remove_file(entry.path());
-        }
+    for file in proxy_leftovers(manifest) {
+        // One that stays only takes room.
+        _ = fs::remove_file(file);
     }
 
     // An absolute path is no option or URL, and without a protocol in front FFmpeg renames its
@@ -49,6 +47,21 @@ pub fn add_output(launch: Launch, manifest: &Path, rate: Rate) -> Result<Launch>
              -media_seg_name {stem}-$RepresentationID$-$Number$.m4s"
         ))
         .argument(output))
+}
+
+/// The files beside `manifest` that a proxy would remove or replace: segments, and drafts.
+pub fn proxy_leftovers(manifest: &Path) -> Vec<PathBuf> {
+    let stem = segment_stem(manifest);
+    let mut draft = manifest.file_name().unwrap_or_default().to_owned();
+    draft.push(".tmp");
+
+    let folder = Path::new(".").join(manifest.parent().unwrap_or(Path::new("")));
+    let entries = folder.read_dir().into_iter().flatten().flatten();
+    entries
+        .map(|entry| entry.file_name())
+        .filter(|name| *name == draft || is_segment(&name.to_string_lossy(), &stem))
+        .map(|name| manifest.with_file_name(name))
+        .collect()
 }
 
 /// The start of every segment's name, with nothing in it that is special in a template or a URL.

@@ -18,6 +18,7 @@ mod rewrap;
 mod view;
 
 pub use codec::{Codec, CodecRecorder};
+pub use dash::proxy_leftovers;
 pub use filter::Filtered;
 pub use graph::Target;
 pub use play::{Playing, Probed, has_media_signature};

@@ -6,13 +6,13 @@ use crate::files::{check_distinct, check_unshared};
 use crate::spec::SinkSpec;
 use grainline_io::bus::BusWriter;
 use grainline_io::decklink::PlayoutOptions;
-use grainline_io::{PictureForm, Sink};
+use grainline_io::{Count, PictureForm, Sink};
 use grainline_net::alarm::Alarms;
 use grainline_net::memory::make_buffers_lendable;
 use grainline_net::runtime::SinkReport;
-use grainline_proto::media::{Layout, Signal};
+use grainline_proto::media::{Frame, Layout, Signal};
 use grainline_proto::wire::sdp::Kind;
-use grainline_proto::{Context, Result, refuse};
+use grainline_proto::{Context, Error, Result, refuse};
 use std::fs::File;
 use std::path::{Path, PathBuf};
 
@@ -239,7 +239,12 @@ impl Sinks {
         for ((sink, signal), opened) in each().zip(harmless) {
             let opened = match opened {
                 Some(opened) => opened,
-                None => sink.target.open(signal, timing, &self.spec)?,
+                None => match sink.target.open(signal, timing, &self.spec) {
+                    Ok(opened) => opened,
+                    // Its file could be created, so this is a failure to write, such as a full disk.
+                    Err(error) if self.all.len() > 1 => Box::new(Unopened(Some(error))),
+                    Err(error) => return Err(error),
+                },
             };
             all.push(self.watched(opened, &sink.name));
         }
@@ -266,6 +271,19 @@ impl Sinks {
             report,
         };
         reports.into_iter().map(named).collect()
+    }
+}
+
+/// Stands for a sink that failed as it opened, and fails as any other does, so that the rest go on.
+struct Unopened(Option<Error>);
+
+impl Sink for Unopened {
+    fn write(&mut self, _: &Frame) -> Result<()> {
+        self.0.take().map_or(Ok(()), Err)
+    }
+
+    fn finish(&mut self) -> Result<Vec<Count>> {
+        self.0.take().map_or(Ok(Vec::new()), Err)
     }
 }
 

@@ -4,7 +4,7 @@ use crate::files::raw_layout;
 use crate::spec::{SINKS, Seconds, SinkSpec, bus_channel, card_index, has_extension, is_container};
 use grainline_io::bus::{BusWriter, Channel};
 use grainline_io::decklink::{Card, Playout, PlayoutOptions};
-use grainline_io::ffmpeg::{Codec, CodecRecorder, Viewer};
+use grainline_io::ffmpeg::{Codec, CodecRecorder, Viewer, proxy_leftovers};
 use grainline_io::record::{AncillaryBeside, RawDescription, Recorder};
 use grainline_io::{AncFile, Discard, Paced, PictureFile, PictureForm, Sink, Snapshot, WavOut};
 use grainline_proto::media::{Layout, Signal, VideoFormat};
@@ -90,7 +90,8 @@ impl Target {
             (Self::Recording(path, Some(_)), Some(_)) => {
                 vec![path.clone(), AncillaryBeside::path(path)]
             }
-            (Self::Recording(path, _) | Self::Proxy(path), _) => vec![path.clone()],
+            (Self::Recording(path, _), _) => vec![path.clone()],
+            (Self::Proxy(path), _) => [vec![path.clone()], proxy_leftovers(path)].concat(),
             (Self::Pictures(path, PictureForm::Raw(_)), _) if has_extension(path, "raw") => {
                 vec![path.clone(), RawDescription::path_beside(path)]
             }

@@ -228,6 +228,18 @@ impl<'a> Opener<'a> {
             // FFmpeg converts the kinds of Y4M that cannot be sent as they are.
             Err(error) => return self.open_with_ffmpeg(probe_unless_raw(name, None).ok_or(error)?),
         };
+        if let (Some(stated), Some(wanted)) = (input.stated_range(), self.video.range)
+            && stated != wanted
+        {
+            if name == "-" || !name.is_file() {
+                refuse!(
+                    "the Y4M in {} states another range than `range`, and a pipe is not \
+                     converted; leave out `range`, or play it from a file",
+                    name.display()
+                );
+            }
+            return self.open_with_ffmpeg(Probed::open(name)?);
+        }
         let recorded = match self.video.format {
             Some(_) => None,
             None => RawDescription::read_beside(name)?,
@@ -270,10 +282,15 @@ impl<'a> Opener<'a> {
             let bytes = name.metadata().map_or(0, |found| found.len());
             let whole_frames = bytes / video.layout.frame_bytes(&video.format) as u64;
             frames = Some(whole_frames.min(frames.unwrap_or(u64::MAX)));
-            VideoSignal {
-                format: self.video.agreeing_with(video.format, &shown)?,
-                ..video
+
+            if self.video.agreeing_with(video.format, &shown)? != video.format {
+                refuse!(
+                    "{shown} holds {}, and is not converted; leave out `range` and \
+                     `colorimetry`, or give `format` too if its description is wrong",
+                    video.format
+                );
             }
+            video
         } else {
             let layout = raw_layout(name, self.video.layout);
             let format = self

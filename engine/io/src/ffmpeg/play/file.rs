@@ -2,6 +2,7 @@
 
 use super::audio::FileAudio;
 use super::cdp::CdpWriter;
+use super::changes::Changes;
 use super::conversion::Conversion;
 use super::input::{Input, PURPOSE};
 use super::pass::Plan;
@@ -166,7 +167,16 @@ impl Probed {
                 ));
             }
         }
-        Ok(Box::new(Player::new(plan, captions, playing.looped)?))
+
+        let awaits_captions = playing.captions && !video.has_captions;
+        let follows_scan = video.frames_state_order && video.field_order.is_some();
+        let changes = Changes::new(self.input.name(), follows_scan, awaits_captions);
+        Ok(Box::new(Player::new(
+            plan,
+            captions,
+            changes,
+            playing.looped,
+        )?))
     }
 
     /// Starts decoding its audio alone.

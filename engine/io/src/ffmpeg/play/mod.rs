@@ -6,6 +6,7 @@
 mod audio;
 mod captions;
 mod cdp;
+mod changes;
 mod conversion;
 mod file;
 mod input;

@@ -3,6 +3,7 @@
 use super::audio::{DecodedAudio, FileAudio};
 use super::captions::DecodedCaptions;
 use super::cdp::Triplet;
+use super::changes::{self, Changes};
 use super::input::{Input, PURPOSE};
 use crate::Track;
 use crate::ffmpeg::arguments::planar;
@@ -59,14 +60,20 @@ pub struct Pass {
 }
 
 impl Pass {
-    /// Starts the decoders, which then wait until they are read.
-    pub fn start(plan: &Plan) -> Result<Self> {
+    /// Starts the decoders, which then wait until they are read. `changes` watches the pictures.
+    pub fn start(plan: &Plan, changes: Option<Changes>) -> Result<Self> {
         let input = &plan.input;
+        let mut launch = input.decoder();
+        let mut filters = plan.filters.clone();
+        if let Some(mut changes) = changes {
+            launch = launch.listen(move |line| changes.read(line));
+            filters = format!("{},{filters}", changes::FILTER);
+        }
+
         // With `cfr`, the first picture also fills the time before it is due.
-        let mut decoder = input
-            .decoder()
+        let mut decoder = launch
             .options(&format!("-map 0:{} -vf", plan.video_index))
-            .argument(&plan.filters)
+            .argument(filters)
             .options(&format!(
                 "-vsync cfr -r {} -f rawvideo -",
                 plan.format.rate.fraction()

@@ -1,6 +1,7 @@
 //! A file's passes, one after another, as a source of frames.
 
 use super::cdp::CdpWriter;
+use super::changes::Changes;
 use super::pass::{Pass, Period, Plan};
 use crate::ffmpeg::arguments::planar;
 use crate::{Next, Source};
@@ -40,8 +41,14 @@ pub struct Player {
 }
 
 impl Player {
-    /// Starts playing. `captions` writes those that the plan reads.
-    pub fn new(plan: Plan, captions: Option<CdpWriter>, looped: bool) -> Result<Self> {
+    /// Starts playing. `captions` writes those that the plan reads, and `changes` watches the
+    /// first pass.
+    pub fn new(
+        plan: Plan,
+        captions: Option<CdpWriter>,
+        changes: Changes,
+        looped: bool,
+    ) -> Result<Self> {
         let budget = MAX_KEPT_BYTES.min(memory::available_memory() / FREE_MEMORY_DIVISOR);
         let frames = budget / planar(&plan.format).frame_bytes(&plan.format);
         let repeat = if looped {
@@ -54,7 +61,7 @@ impl Player {
         };
 
         Ok(Self {
-            pass: Pass::start(&plan)?,
+            pass: Pass::start(&plan, Some(changes))?,
             plan,
             repeat,
             captions,
@@ -86,7 +93,9 @@ impl Player {
             Repeat::Keeping { periods, .. } => {
                 self.repeat = Repeat::FromMemory(std::mem::take(periods))
             }
-            Repeat::Decoding(next) => self.pass = std::mem::replace(next, Pass::start(&self.plan)?),
+            Repeat::Decoding(next) => {
+                self.pass = std::mem::replace(next, Pass::start(&self.plan, None)?)
+            }
         }
         // A pass has at least one frame, or it is an error.
         self.next_period(length)
@@ -100,7 +109,7 @@ impl Player {
         if periods.len() < *room {
             periods.push(period.clone());
         } else {
-            self.repeat = Repeat::Decoding(Box::new(Pass::start(&self.plan)?));
+            self.repeat = Repeat::Decoding(Box::new(Pass::start(&self.plan, None)?));
             // The new pool has only as many buffers as are in use at once.
             self.pool = Pool::new([]);
         }

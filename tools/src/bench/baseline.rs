@@ -2,7 +2,8 @@
 
 use super::check::{Check, Outcome, Uncompared};
 use super::compare::{Rule, Saved, Terms, check_name};
-use super::figures::{Figure, LONGEST_STALL, RETURN_PREFIX, is_mostly_lateness};
+use super::figure::Figure;
+use super::figures::{LONGEST_STALL, RETURN_PREFIX, is_mostly_lateness};
 use super::setup::Setup;
 use super::timing::Load;
 use grainline_io::read_text;

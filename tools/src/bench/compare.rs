@@ -4,7 +4,8 @@
 //! and never into a pass.
 
 use super::check::{Check, Outcome};
-use super::figures::{Figure, RETURN_PREFIX};
+use super::figure::Figure;
+use super::figures::RETURN_PREFIX;
 
 /// Times other than the median transit may always rise by this many microseconds.
 const QUIET_MICROS: f64 = 10.0;

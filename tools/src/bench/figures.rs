@@ -1,6 +1,7 @@
 //! Every result under one flat name, for limits, saved runs and JSON.
 
 use super::ethernet::JUMBO_FRAME;
+use super::figure::Figure;
 use super::measures::{Histograms, Measure, PERCENTILES};
 use super::options::{Options, Test};
 use super::outcome::Leg;
@@ -21,56 +22,15 @@ const EARLY_DIVISOR: u64 = 100;
 /// A sender that is usually later than this, in microseconds, is notably late.
 const NOTABLE_LATENESS: f64 = 1e3;
 
-/// One number that a run found.
-#[derive(Default)]
-pub struct Figure {
-    /// Its name, such as `latency_us.p99` or `streams.1080p60`.
-    pub name: String,
-    /// Its value, in the unit that the name gives.
-    pub value: f64,
-    /// Its value in each part of the run that had packets. Only times have any.
-    pub parts: Vec<f64>,
-    /// Why it cannot pass a check, if it cannot.
-    pub doubt: Option<String>,
-    /// What else a reader of the value must know.
-    pub remark: Option<String>,
-}
-
-impl Figure {
-    /// Makes a figure with only a value.
-    pub fn new(name: impl Into<String>, value: f64) -> Self {
-        Self {
-            name: name.into(),
-            value,
-            ..Self::default()
-        }
+/// Makes the figure of a search.
+fn of_search(name: String, value: f64, ceiling: &Ceiling) -> Figure {
+    let mut figure = Figure::new(name, value);
+    if ceiling.is_silent {
+        figure.doubt = Some("no packet arrived".to_owned());
+    } else if !ceiling.party.is_the_link() {
+        figure.remark = Some(format!("limited by {}", ceiling.party.name()));
     }
-
-    /// Makes the figure of a search.
-    fn searched(name: String, value: f64, ceiling: &Ceiling) -> Self {
-        let mut figure = Self::new(name, value);
-        if ceiling.is_silent {
-            figure.doubt = Some("no packet arrived".to_owned());
-        } else if !ceiling.party.is_the_link() {
-            figure.remark = Some(format!("limited by {}", ceiling.party.name()));
-        }
-        figure
-    }
-
-    /// Returns how far apart its values in the parts of the run were.
-    pub fn noise(&self) -> f64 {
-        let parts = self.parts.iter().copied();
-        let spread = parts.clone().reduce(f64::max).zip(parts.reduce(f64::min));
-        spread.map_or(0.0, |(most, least)| ((most - least) * 1e3).round() / 1e3)
-    }
-
-    /// Says what its value is.
-    pub fn in_words(&self) -> String {
-        match &self.remark {
-            Some(remark) => format!("it is {}, {remark}", self.value),
-            None => format!("it is {}", self.value),
-        }
-    }
+    figure
 }
 
 /// A figure of the timing test that counts packets, in all directions together.
@@ -143,20 +103,16 @@ pub fn of(results: &Results) -> Vec<Figure> {
         let gigabits = (found.gigabits() * 1e4).round() / 1e4;
         let packets = found.packets_per_second.round();
         for (group, value) in [("throughput_gbps", gigabits), ("throughput_pps", packets)] {
-            figures.push(Figure::searched(
-                format!("{group}.{size}"),
-                value,
-                &found.ceiling,
-            ));
+            figures.push(of_search(format!("{group}.{size}"), value, &found.ceiling));
         }
     }
     for found in &results.streams {
         let name = format!("streams.{}", found.format.name());
-        figures.push(Figure::searched(name, found.streams as f64, &found.ceiling));
+        figures.push(of_search(name, found.streams as f64, &found.ceiling));
     }
     for found in &results.bursts {
         let name = format!("burst_frames.{}", found.frame_bytes);
-        figures.push(Figure::searched(name, found.frames as f64, &found.ceiling));
+        figures.push(of_search(name, found.frames as f64, &found.ceiling));
     }
     if let Some(timing) = &results.timing {
         figures.extend(of_timing(timing, &results.setup));

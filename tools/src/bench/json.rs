@@ -3,7 +3,7 @@
 use super::check::{Check, Uncompared};
 use super::curve::{Curve, CurvePoint};
 use super::ends::End;
-use super::figures::Figure;
+use super::figure::Figure;
 use super::results::Results;
 use super::search::{Burst, Ceiling, Streams, Throughput};
 use super::setup::SENDING_CLOCK;

@@ -1,7 +1,7 @@
 //! Limits that figures must keep to, such as `latency_us.p99<=200`.
 
 use super::check::{Check, Outcome};
-use super::figures::Figure;
+use super::figure::Figure;
 use grainline_proto::media::VideoFormat;
 use grainline_proto::{Error, Result, refuse};
 use std::str::FromStr;

@@ -15,6 +15,7 @@ mod ends;
 mod ethernet;
 mod far;
 mod faults;
+mod figure;
 mod figures;
 mod flows;
 mod json;

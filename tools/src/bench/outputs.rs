@@ -2,7 +2,7 @@
 
 use super::check::{Check, Outcome, Uncompared};
 use super::compare::check_name;
-use super::figures::Figure;
+use super::figure::Figure;
 use super::measures::Measure;
 use super::timing::Timing;
 use crate::console::printable;

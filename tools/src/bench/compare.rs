@@ -15,6 +15,11 @@ const MOST_NOISE_ALLOWED: f64 = 0.25;
 const MOST_NOISE_TRUSTED: f64 = 1.0;
 /// A median transit this share above the saved one, or less, may be only the host's mood.
 const DRIFT_BETWEEN_RUNS: f64 = 0.6;
+/// So may a rise of this many microseconds. Transit includes the kernel's work at both ends, which
+/// on a shared host takes from 3 to 10 µs, and keeps to one level for seconds.
+const DRIFT_MICROS: f64 = 8.0;
+/// The longest stall of a shared host, in microseconds. The short watch before a run may miss it.
+const RARE_STALL_MICROS: f64 = 50e3;
 /// The counts of packets that are compared.
 const COMPARED_COUNTS: [&str; 5] = [
     "lost_on_link",
@@ -164,7 +169,8 @@ fn median_transit(figure: &Figure, saved: Saved, upper: f64) -> Finding {
         .fold(figure.value, f64::max);
     // One step between two levels does not move this, and noise does.
     let unsteadiness = median(parts.windows(2).map(|pair| (pair[1] - pair[0]).abs()));
-    let certain = (upper + saved.noise).max(saved.value * (1.0 + DRIFT_BETWEEN_RUNS));
+    let drift = (saved.value * DRIFT_BETWEEN_RUNS).max(DRIFT_MICROS);
+    let certain = (upper + saved.noise).max(saved.value + drift);
 
     if lasting - unsteadiness.unwrap_or(0.0) > certain {
         finding
@@ -173,13 +179,21 @@ fn median_transit(figure: &Figure, saved: Saved, upper: f64) -> Finding {
     }
 }
 
-/// A tail is the link's if it is high in most parts, or higher than a stall of the host explains.
+/// A tail is the link's only if no stall of the host explains it.
 fn transit_tail(figure: &Figure, most: f64, terms: Terms) -> Finding {
     let finding = Finding::plain(figure.value <= most, format!("may be at most {most:.1}"));
-    if finding.outcome == Outcome::Missed && figure.value - most <= terms.longest_stall {
-        return finding.too_noisy("this host stalls for longer than the rise");
+    let rise = figure.value - most;
+    let is_brief = median(figure.parts.iter().copied()).is_some_and(|typical| typical <= most);
+
+    if finding.outcome == Outcome::Passed {
+        finding
+    } else if rise <= terms.longest_stall {
+        finding.too_noisy("this host stalls for longer than the rise")
+    } else if is_brief && rise <= RARE_STALL_MICROS {
+        finding.too_noisy("the rise is brief, as a stall of either host would make it")
+    } else {
+        finding
     }
-    finding
 }
 
 /// One stall of the sender spoils a part, so the middle part stands for the run.
@@ -263,6 +277,30 @@ mod tests {
         );
         assert_eq!(outcome("latency_us.p99", [400.0; 5], 1.0), NotJudged);
         assert_eq!(outcome("latency_us.p99", [900.0; 5], 1.0), Missed);
+    }
+
+    #[test]
+    fn what_a_host_does_to_transit_by_itself_is_no_miss() {
+        assert_eq!(outcome("transit_us.p50", [16.0; 5], 1.0), NotJudged);
+
+        let terms = Terms {
+            tolerance: 0.25,
+            longest_stall: 500.0,
+            link_rise: 0.0,
+        };
+        let saved = Saved {
+            value: 9.0,
+            noise: 1.0,
+        };
+        let with_one_part_at = |micros: f64| {
+            let figure = Figure {
+                parts: vec![9.0, micros, 9.0, 9.0, 9.0],
+                ..Figure::new("transit_us.p99", micros)
+            };
+            Rule::TransitTail.judge(&figure, saved, terms).outcome()
+        };
+        assert_eq!(with_one_part_at(20e3), NotJudged);
+        assert_eq!(with_one_part_at(172e3), Missed);
     }
 
     #[test]

@@ -139,16 +139,23 @@ fn check(options: &Options, summary: &mut Summary) -> Result<()> {
     Ok(())
 }
 
-fn show(finding: &Finding, action: Action, summary: &mut Summary) {
+/// A finding's standing and its name.
+pub fn heading_of(finding: &Finding) -> String {
     let label = match finding.standing {
         Standing::Ok => "ok",
         Standing::Advice => "advice",
         Standing::Problem => "PROBLEM",
     };
-    summary.row(
-        &format!("{label:7}  {}", finding.name),
-        format!("found {}; needs {}", finding.found, finding.needed),
-    );
+    format!("{label:7}  {}", finding.name)
+}
+
+/// What was found, and what is needed.
+pub fn comparison_of(finding: &Finding) -> String {
+    format!("found {}; needs {}", finding.found, finding.needed)
+}
+
+fn show(finding: &Finding, action: Action, summary: &mut Summary) {
+    summary.row(&heading_of(finding), comparison_of(finding));
     if finding.standing == Standing::Ok {
         return;
     }

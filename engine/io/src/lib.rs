@@ -38,6 +38,7 @@ pub use grainline_net::runtime::{Count, Next, Sink, Source};
 pub(crate) use output::Output;
 pub use paced::Paced;
 pub use picture_sink::{Discard, PictureFile, PictureForm};
+pub use protect::has_extension;
 pub use protect::{files_played, refuse_replacing};
 pub use selection::{Selecting, Selection};
 pub use snapshot::{Snapshot, encode_png};

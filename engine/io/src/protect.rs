@@ -72,7 +72,7 @@ fn with_ending(path: &Path, ending: &str) -> PathBuf {
 }
 
 /// Whether the name ends in `.wanted`, in any case.
-pub(crate) fn has_extension(path: &Path, wanted: &str) -> bool {
+pub fn has_extension(path: &Path, wanted: &str) -> bool {
     path.extension()
         .is_some_and(|found| found.eq_ignore_ascii_case(wanted))
 }

@@ -43,8 +43,8 @@ pub use receive::{
     ReceiveStatus, SampleReport, Streams, Timing,
 };
 pub use send::{
-    Flows, SendParts, SendReport, SendSession, SendStatus, TimingMethod, Transmission,
-    link_addresses,
+    Flows, LEAST_ON_TIME, SendParts, SendReport, SendSession, SendStatus, TimingMethod,
+    Transmission, link_addresses,
 };
 pub use session::Session;
 pub use sink::{NamedSinkReport, check_sinks, sink_files};

@@ -17,7 +17,7 @@ const NOTHING_RECEIVED: &str = "it received no stream";
 
 /// Judges an interface by a trial that it `sent`, and by one that it `received`.
 pub fn judge(link: &Link, sent: Option<&Trial>, received: Option<&Trial>, report: &mut Report) {
-    let device = link.device().unwrap_or_else(|_| link.clone());
+    let device = link.device_or_self();
     let name = &link.name;
 
     report.add_for(name, "zero-copy", judge_zero_copy(&device, sent, received));

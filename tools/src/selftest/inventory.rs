@@ -43,7 +43,7 @@ pub struct CardFacts {
 impl NicFacts {
     /// Asks the driver of an interface, or of the one under a VLAN interface.
     pub fn of(link: &Link) -> Self {
-        let device = link.device().unwrap_or_else(|_| link.clone());
+        let device = link.device_or_self();
         let nic = Ethtool::of(&device.name).ok();
         let driver = nic.as_ref().and_then(Ethtool::driver);
         let told = |text: &String| (!text.is_empty()).then(|| text.clone());

@@ -21,12 +21,6 @@ const UNICAST: &str = "unicast";
 const MULTICAST: &str = "multicast";
 const NOTHING_CROSSED: &str = "no stream crossed the path";
 
-/// The short trials of one direction.
-struct Crossing {
-    /// Those in which packets arrived, with unicast first.
-    trials: Vec<Trial>,
-}
-
 /// Tests the path between two interfaces, and what each of them can do.
 pub fn test(first: &Link, second: &Link, settings: &Settings, report: &mut Report) {
     let links = [first, second];
@@ -43,12 +37,12 @@ pub fn test(first: &Link, second: &Link, settings: &Settings, report: &mut Repor
         Err(error) => log::warn!("the host could not be checked: {error}"),
     }
 
+    let mut are_links_fit = true;
     for link in links {
-        report.add_for(&link.name, "link", judge_link(link));
+        let outcome = judge_link(link);
+        are_links_fit &= matches!(outcome, Outcome::Pass { .. });
+        report.add_for(&link.name, "link", outcome);
     }
-    let are_links_fit = links
-        .iter()
-        .all(|link| matches!(judge_link(link), Outcome::Pass { .. }));
 
     // A direction's ports are closed before the other's are opened, since they want the same queues.
     let backward = cross(
@@ -60,12 +54,12 @@ pub fn test(first: &Link, second: &Link, settings: &Settings, report: &mut Repor
     let forward = cross(&direction, are_links_fit, report);
 
     for (link, sent, received) in [(first, &forward, &backward), (second, &backward, &forward)] {
-        features::judge(link, sent.trials.first(), received.trials.first(), report);
+        features::judge(link, sent.first(), received.first(), report);
     }
     features::judge_ptp(report);
 
     // The heavy trials are unicast where they can be, so that no switch floods them.
-    let Some(destination) = forward.trials.first().map(|trial| trial.destination) else {
+    let Some(destination) = forward.first().map(|trial| trial.destination) else {
         for test in frames::TESTS.into_iter().chain(pacing::TESTS) {
             report.add(test, Outcome::not_judged(NOTHING_CROSSED));
         }
@@ -100,10 +94,12 @@ fn judge_link(link: &Link) -> Outcome {
 }
 
 /// Sends a small stream by unicast and by multicast. Its lines name the interface that receives.
-fn cross(direction: &Direction, are_links_fit: bool, report: &mut Report) -> Crossing {
+///
+/// Returns the trials in which packets arrived, with unicast first.
+fn cross(direction: &Direction, are_links_fit: bool, report: &mut Report) -> Vec<Trial> {
     let format: VideoFormat = SMALL_FORMAT.parse().expect("it is a format");
     let length = SHORT_TRIAL.min(direction.settings.length);
-    let mut crossing = Crossing { trials: Vec::new() };
+    let mut crossed = Vec::new();
 
     let destinations = [
         (UNICAST, unicast_destination(direction)),
@@ -116,10 +112,10 @@ fn cross(direction: &Direction, are_links_fit: bool, report: &mut Report) -> Cro
             Ok(destination) => match direction.run(format, destination, length) {
                 Err(error) => Outcome::of_error(&error),
                 Ok(trial) => {
-                    let outcome = judge_crossing(direction, &trial, !crossing.trials.is_empty());
+                    let outcome = judge_crossing(direction, &trial, !crossed.is_empty());
                     report.trials.push(trial.to_string());
                     if trial.finding() != Finding::Silent {
-                        crossing.trials.push(trial);
+                        crossed.push(trial);
                     }
                     outcome
                 }
@@ -127,7 +123,7 @@ fn cross(direction: &Direction, are_links_fit: bool, report: &mut Report) -> Cro
         };
         report.add_for(&direction.to.name, test, outcome);
     }
-    crossing
+    crossed
 }
 
 /// The receiving interface's own address, or the reason why it cannot be sent to.

@@ -6,12 +6,13 @@ use super::trial::{Direction, PICTURES, Settings, announce, attend};
 use crate::console;
 use crate::units::count;
 use grainline_net::host::{Link, Placement, Role, clock};
-use grainline_net::port::{Incoming, Polled, Subscription};
+use grainline_net::port::{Incoming, Polled, Subscription, USUAL_NAP};
 use grainline_proto::measure::{Analyser, CaptureClock, Content, FrameCounts};
 use grainline_proto::media::{TimeSpan, VideoFormat};
 use grainline_proto::wire::STANDARD_UDP;
 use grainline_proto::wire::sdp::{Description, Pace};
 use grainline_proto::{Result, fail};
+use grainline_session::LEAST_ON_TIME;
 use grainline_session::spec::{PaceName, PacerName};
 use std::net::SocketAddrV4;
 
@@ -54,11 +55,8 @@ pub const TESTS: [&str; 3] = [CASES[0].test, CASES[1].test, CASES[2].test];
 
 /// The first packets are not judged, since caches are cold and the wire pacer's servo is settling.
 const SETTLING_TIME: TimeSpan = TimeSpan::from_millis(300);
-/// The share of frames that the sender must count as on time, as for its own alarm.
-const LEAST_ON_TIME: f64 = 0.95;
 /// The percentage of frames that must arrive as the type, for a pacer to pass.
 const LEAST_PERCENT_KEPT: u64 = 99;
-const NAP: TimeSpan = TimeSpan::from_micros(100);
 
 /// What the two ends measured of one paced stream.
 #[derive(Debug, Clone)]
@@ -211,7 +209,7 @@ fn read(
             }
         })?;
         if polled != Polled::Packets && !placement.dedicated {
-            clock::sleep(NAP);
+            clock::sleep(USUAL_NAP);
         }
     }
     Ok(packets)

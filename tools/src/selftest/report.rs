@@ -2,8 +2,9 @@
 
 use super::inventory::Inventory;
 use crate::console::{interrupted, printable};
+use crate::host::{comparison_of, heading_of};
 use crate::wording::worded;
-use grainline_net::host::tuning::{Finding, Standing};
+use grainline_net::host::tuning::Finding;
 use grainline_proto::Error;
 use serde::Serialize;
 use std::fmt::Write;
@@ -209,13 +210,5 @@ impl Report {
 }
 
 fn finding_in_words(finding: &Finding) -> String {
-    let label = match finding.standing {
-        Standing::Ok => "ok",
-        Standing::Advice => "advice",
-        Standing::Problem => "PROBLEM",
-    };
-    format!(
-        "{label:7}  {}: found {}; needs {}",
-        finding.name, finding.found, finding.needed
-    )
+    format!("{}: {}", heading_of(finding), comparison_of(finding))
 }

@@ -280,8 +280,7 @@ fn layout_options(audio: &AudioFormat, path: &Path) -> &'static str {
 }
 
 fn is_mxf(path: &Path) -> bool {
-    let extension = path.extension().unwrap_or_default();
-    extension.eq_ignore_ascii_case("mxf")
+    crate::has_extension(path, "mxf")
 }
 
 impl Sink for CodecRecorder {

@@ -179,6 +179,11 @@ impl Link {
         }
     }
 
+    /// Returns its [device](Link::device), or the interface itself if that is out of reach.
+    pub fn device_or_self(&self) -> Link {
+        self.device().unwrap_or_else(|_| self.clone())
+    }
+
     /// Returns whether it is set up for busy polling.
     pub fn defers_interrupts(&self) -> bool {
         let is_set = |knob| sysfs::read(&self.sysfs_path(knob)).is_some_and(|value| value != "0");

@@ -26,7 +26,7 @@ pub enum NoSteering {
 
 /// Puts a rule for a UDP flow that nobody sends in an interface's NIC, and removes it.
 pub fn try_steering(link: &Link) -> Result<(), NoSteering> {
-    let device = link.device().unwrap_or_else(|_| link.clone());
+    let device = link.device_or_self();
     let nic = Ethtool::of(&device.name).map_err(NoSteering::Refused)?;
     if nic.queues().unwrap_or(device.queues) <= 1 {
         return Err(NoSteering::OneQueue);

@@ -58,6 +58,6 @@ pub use udp::{UdpIn, UdpOut, Window, check_marking};
 pub use wire::{FillerAddress, WirePort, WireSettings, wire_bytes};
 
 pub(crate) use ledger::{Accounts, MAX_ACCOUNTS};
-pub(crate) use receive_port::USUAL_NAP;
+pub use receive_port::USUAL_NAP;
 pub(crate) use select::load_on_each_link;
 pub(crate) use xdp::SentNames;

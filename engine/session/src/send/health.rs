@@ -7,6 +7,9 @@ use grainline_proto::media::TimeSpan;
 use grainline_proto::stream::{Pacing, SendCounters};
 use grainline_proto::wire::sdp::Pace;
 
+/// The share of frames that must be on time, for a sender to count as keeping its type.
+pub const LEAST_ON_TIME: f64 = 0.95;
+
 /// Long enough for a packet thread's counts, which are up to 50 ms old, to have moved.
 const INTERVAL: TimeSpan = TimeSpan::from_millis(200);
 
@@ -50,7 +53,6 @@ pub struct PacingHealth {
 
 impl PacingHealth {
     const INTERVAL: TimeSpan = TimeSpan::from_secs(2);
-    const LEAST_ON_TIME: f64 = 0.95;
 
     pub fn new(declared: Pace, pacing: Pacing) -> Self {
         let advice = match (pacing, declared) {
@@ -90,7 +92,7 @@ impl PacingHealth {
         let on_time = now.frames_on_time - self.before.frames_on_time;
         alarms.set(
             self.alarm.clone(),
-            (on_time as f64) < frames as f64 * Self::LEAST_ON_TIME,
+            (on_time as f64) < frames as f64 * LEAST_ON_TIME,
         );
         self.before = now;
     }

@@ -10,5 +10,6 @@ mod status;
 mod timing;
 
 pub use flows::{Flows, link_addresses};
+pub use health::LEAST_ON_TIME;
 pub use session::{SendParts, SendSession};
 pub use status::{SendReport, SendStatus, TimingMethod, Transmission};

@@ -2,6 +2,7 @@
 
 use grainline_io::Pattern;
 use grainline_io::bus::Channel;
+pub use grainline_io::has_extension;
 use grainline_proto::{Context, Result};
 use std::path::Path;
 
@@ -18,12 +19,6 @@ const CONTAINERS: [&str; 22] = [
     "mxf", "mov", "mp4", "m4v", "mkv", "webm", "avi", "ts", "m2ts", "mpg", "nut", "flv", "gif",
     "png", "jpg", "jpeg", "tif", "mp3", "m4a", "flac", "ogg", "aac",
 ];
-
-/// Whether the name ends in `.wanted`, in any case.
-pub fn has_extension(name: &Path, wanted: &str) -> bool {
-    name.extension()
-        .is_some_and(|found| found.eq_ignore_ascii_case(wanted))
-}
 
 /// Whether the name is that of a container or a compressed file.
 pub fn is_container(name: &Path) -> bool {

@@ -55,7 +55,7 @@ pub fn examine(link: &Link, needs: &Needs, cores: &[usize], dedicated: bool) -> 
 
 /// The bytes of packet buffers that a receiver locks on an interface.
 pub fn receiving_bytes(link: &Link) -> usize {
-    let device = link.device().unwrap_or_else(|_| link.clone());
+    let device = link.device_or_self();
     let Ok(nic) = Ethtool::of(&device.name) else {
         return 0;
     };

@@ -28,7 +28,7 @@ enum State {
 impl SteeredWatch {
     /// Starts to watch an interface, or the one under a VLAN interface.
     pub fn open(link: &Link) -> Self {
-        let device = link.device().unwrap_or_else(|_| link.clone());
+        let device = link.device_or_self();
         let program = attached_program(device.index);
         let state = match program {
             None => State::Needless,

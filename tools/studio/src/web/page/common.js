@@ -71,3 +71,24 @@ export async function attempt(place, work) {
     return false;
   }
 }
+
+/**
+ * Asks before something goes off air, and returns a promise of whether to go ahead.
+ * `text` says what will happen, and `verb` is the label of the button that does it.
+ */
+export function confirmAction(text, verb) {
+  const dialog = clone("confirmation");
+  find("p", dialog).textContent = text;
+  find(".proceed", dialog).textContent = verb;
+  find(".proceed", dialog).onclick = () => dialog.close("proceed");
+  find(".cancel", dialog).onclick = () => dialog.close();
+  document.body.append(dialog);
+  dialog.showModal();
+
+  return new Promise((resolve) => {
+    dialog.onclose = () => {
+      dialog.remove();
+      resolve(dialog.returnValue === "proceed");
+    };
+  });
+}

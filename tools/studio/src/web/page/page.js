@@ -115,6 +115,7 @@ async function fetchStatus() {
 }
 
 document.onkeydown = (event) => {
+  if (find("dialog")) return;
   if (event.key === "Escape" && event.target.id !== "sdp") location.hash = "";
 };
 

@@ -36,6 +36,9 @@ pub struct Process {
     pub id: Option<ProcessId>,
     /// How often it has failed.
     pub restarts: u64,
+    /// How many of those failures were stalls.
+    #[serde(default)]
+    pub stalls: u64,
     /// It came to its end, as a file does, and is not started again.
     pub finished: bool,
     /// Its latest failure.
@@ -80,6 +83,9 @@ pub struct Failure {
     pub cause: String,
     /// When the supervisor saw it.
     pub time: SteadyTime,
+    /// It made no progress, and was killed for that.
+    #[serde(default)]
+    pub is_stall: bool,
     /// How many failures came just before it.
     streak: u32,
 }
@@ -112,6 +118,7 @@ impl Process {
             job,
             id,
             restarts: 0,
+            stalls: 0,
             finished: false,
             failure: None,
             stopping_since: None,
@@ -122,6 +129,11 @@ impl Process {
 
     fn is_running(&self) -> bool {
         self.id.is_some_and(|id| ProcessId::of(id.pid) == Some(id))
+    }
+
+    /// Whether it has a process, which has not been found stalled.
+    pub fn is_progressing(&self) -> bool {
+        self.id.is_some()
     }
 
     /// Starts it in `directory`, or starts it again, when that is due. Returns whether anything has
@@ -207,6 +219,7 @@ impl Process {
         self.failure = Some(Failure {
             cause,
             time,
+            is_stall: false,
             streak,
         });
         self.restarts += 1;

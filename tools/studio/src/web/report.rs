@@ -379,6 +379,8 @@ fn process_status(process: &Process) -> ProcessStatus {
         role: process.job.role.to_string(),
         pid: process.id.map(|id| id.pid),
         restarts: process.restarts,
+        progressing: process.is_progressing(),
+        stalls: process.stalls,
     }
 }
 

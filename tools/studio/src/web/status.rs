@@ -164,4 +164,8 @@ pub struct ProcessStatus {
     pub pid: Option<u32>,
     /// How often it has failed and been started again.
     pub restarts: u64,
+    /// Whether it runs, and proves its progress. One that waits for input does.
+    pub progressing: bool,
+    /// How many of its failures were stalls.
+    pub stalls: u64,
 }

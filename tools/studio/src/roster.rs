@@ -3,6 +3,7 @@
 use crate::folders::Folders;
 use crate::jobs::{Job, Role, Work};
 use crate::message::{read_message, write_message};
+use crate::plan::Channel;
 use crate::process::{Process, ProcessId};
 use grainline_proto::Result;
 use serde::{Deserialize, Serialize};
@@ -33,6 +34,15 @@ impl Roster {
             processes,
             refusal: None,
         }
+    }
+
+    /// A channel's own processes, and the port workers of its NICs.
+    pub fn working_for(&self, channel: &Channel) -> impl Iterator<Item = &Process> {
+        self.processes.iter().filter(|process| {
+            let mut interfaces = channel.interface_sets().flatten();
+            process.job.channel.as_ref() == Some(&channel.name)
+                || interfaces.any(|name| process.job.interfaces().contains(name))
+        })
     }
 
     /// Tells the other processes.

@@ -1,6 +1,6 @@
 //! The page's JSON API. A request names a channel, and never a path, a command or a filter.
 
-use super::reply::{ApiError, not_found, parse_json, path_parameters, typed};
+use super::reply::{ApiError, not_found, parse_json, path_parameters, typed, wrong_method};
 use super::status::ChannelStatus;
 use super::studio::{Shared, Studio, blocking};
 use crate::connection::{Connection, legs_of};
@@ -113,13 +113,6 @@ fn no_such_channel() -> ApiError {
 /// Makes the error for a request that the channel is in no state for.
 fn conflict(message: &str) -> ApiError {
     ApiError::new(StatusCode::CONFLICT, message)
-}
-
-async fn wrong_method() -> ApiError {
-    ApiError::new(
-        StatusCode::METHOD_NOT_ALLOWED,
-        "this path does not take that method",
-    )
 }
 
 async fn status(State(shared): State<Shared>) -> Result<Response, ApiError> {

@@ -16,6 +16,7 @@ use prometheus_client::encoding::text::encode_registry;
 use prometheus_client::encoding::{DescriptorEncoder, EncodeGaugeValue};
 use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
+use std::collections::BTreeMap;
 use std::fmt;
 
 const MEDIA_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
@@ -45,6 +46,7 @@ impl Collector for Status {
         let streams = label_streams(&channels);
 
         encode_studio(&mut encoder, self)?;
+        encode_alarms(&mut encoder, self)?;
         encode_channels(&mut encoder, &channels)?;
         encode_signals(&mut encoder, &channels)?;
         encode_streams(&mut encoder, &streams)?;
@@ -170,6 +172,37 @@ fn encode_studio(encoder: &mut DescriptorEncoder, status: &Status) -> fmt::Resul
 
     let help = "Alarms of no one channel.";
     gauge("alarms", help).encode(encoder, studio, |studio| Some(studio.alarms.len()))
+}
+
+fn encode_alarms(encoder: &mut DescriptorEncoder, status: &Status) -> fmt::Result {
+    let studio = Labelled::without_labels(status);
+    let of_channels = status.channels.iter().flat_map(|own| &own.active_alarms);
+
+    let mut counts: BTreeMap<_, usize> = BTreeMap::new();
+    for record in status.active_alarms.iter().chain(of_channels) {
+        let channel = record.identity.channel.as_deref().unwrap_or_default();
+        let code = studio.child("code", &record.identity.code, record);
+        let severity = code.child("severity", record.severity.name(), record);
+        let labels = severity.child("channel", channel, record).labels;
+        *counts.entry(labels).or_default() += 1;
+    }
+    let mut active = Vec::new();
+    for (labels, part) in &counts {
+        let labels = labels.clone();
+        active.push(Labelled { labels, part });
+    }
+    let help = "The alarms that stand. The studio's own have an empty channel.";
+    gauge("alarms_active", help).encode(encoder, &active, |&count| Some(count))?;
+
+    let raised: Vec<_> = (status.alarms_raised.iter())
+        .map(|(code, count)| studio.child("code", code, count))
+        .collect();
+    let help = "The alarms that have been raised.";
+    counter("alarms_raised_total", help).encode(encoder, &raised, |&count| Some(count))?;
+
+    let help = "The alarms in the history that nobody has acknowledged.";
+    gauge("alarms_unacknowledged", help)
+        .encode(encoder, &[studio], |studio| Some(studio.unacknowledged))
 }
 
 fn encode_channels(

@@ -7,11 +7,15 @@
 //!   among them [`guard`] and [`body`].
 //! - [`page`], [`api`], [`metrics`], [`node_api`] and [`connection_api`] answer the requests.
 //! - [`monitor`] watches each channel's bus, and [`report`] puts the [`status`] together.
+//! - [`alarms`] finds what is wrong and keeps its history, which [`alarm_api`] serves.
 //! - [`following`] gives a receiver its sender's new SDP when the format changes.
 
+mod alarm_api;
+mod alarms;
 mod api;
 mod body;
 mod connection_api;
+mod facts;
 mod following;
 mod guard;
 mod metrics;

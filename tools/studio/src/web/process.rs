@@ -1,5 +1,6 @@
 //! The web process's start, its main loop and its end.
 
+use super::alarms::Store;
 use super::following::Follower;
 use super::studio::{Shared, Studio};
 use super::{router, server, staging};
@@ -25,6 +26,11 @@ const SURVEY_INTERVAL: TimeSpan = TimeSpan::from_secs(2);
 const REGISTRATION_INTERVAL: TimeSpan = TimeSpan::from_millis(50);
 /// How often the registry is asked about the senders that our receivers are connected to.
 const QUERY_INTERVAL: TimeSpan = TimeSpan::from_secs(1);
+
+/// How often the alarms are looked for, whether or not anybody asks for the status.
+const ALARM_INTERVAL: TimeSpan = TimeSpan::from_millis(250);
+/// How often a history of alarms that has changed is written to the disk.
+const HISTORY_INTERVAL: TimeSpan = TimeSpan::from_secs(1);
 
 /// The longest wait for the channels' signals at the start, and for the registry at the end.
 const WAIT_TIMEOUT: TimeSpan = TimeSpan::from_secs(2);
@@ -62,7 +68,18 @@ pub fn run(folders: Folders) -> Result<()> {
         move || follow_other_nodes(&shared)
     });
 
+    std::thread::spawn({
+        let shared = shared.clone();
+        move || watch_alarms(&shared)
+    });
+    let history = shared.lock().alarms.store();
+    std::thread::spawn({
+        let history = history.clone();
+        move || keep_history(&history)
+    });
+
     stay_up_to_date(&shared, plan_file);
+    history.flush();
 
     // A registry that does not answer forgets the node by itself.
     wait_until(|| registration.is_finished());
@@ -116,6 +133,22 @@ fn stay_up_to_date(shared: &Shared, mut plan_file: Watched) {
 
         staging::activate_due(&mut shared.lock());
         clock::sleep(ACTIVATION_INTERVAL);
+    }
+}
+
+/// Makes a status at intervals, since that is what brings the alarms up to date.
+fn watch_alarms(shared: &Shared) {
+    while !interrupted() {
+        shared.lock().status();
+        clock::sleep(ALARM_INTERVAL);
+    }
+}
+
+/// Writes the history of alarms to the disk. It has its own thread, since a disk may be slow.
+fn keep_history(store: &Store) {
+    while !interrupted() {
+        clock::sleep(HISTORY_INTERVAL);
+        store.flush();
     }
 }
 

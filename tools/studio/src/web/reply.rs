@@ -66,6 +66,14 @@ pub async fn not_found() -> ApiError {
     ApiError::not_found()
 }
 
+/// Answers a request whose path does not take its method.
+pub async fn wrong_method() -> ApiError {
+    ApiError::new(
+        StatusCode::METHOD_NOT_ALLOWED,
+        "this path does not take that method",
+    )
+}
+
 /// Answers a request that would change an NMOS resource which can only be read.
 ///
 /// `Subject` is the extractor that finds the resource, so one that does not exist gives 404.

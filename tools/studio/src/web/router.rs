@@ -2,7 +2,7 @@
 
 use super::reply::not_found;
 use super::studio::Shared;
-use super::{api, body, connection_api, guard, metrics, node_api, page};
+use super::{alarm_api, api, body, connection_api, guard, metrics, node_api, page};
 use axum::extract::Request;
 use axum::http::{HeaderValue, Method, header};
 use axum::middleware::{Next, from_fn, from_fn_with_state};
@@ -30,6 +30,7 @@ pub fn router(shared: Shared) -> Router {
     let routes = Router::new()
         .merge(page::routes())
         .merge(api::routes())
+        .merge(alarm_api::routes())
         .merge(metrics::routes())
         .merge(node_api::routes())
         .merge(connection_api::routes())

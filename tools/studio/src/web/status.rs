@@ -2,21 +2,33 @@
 //!
 //! The name and place of each field are those of its JSON key. What is not known is null.
 
+use super::alarms::{Record, Severity};
+use grainline_session::Alarm;
 use grainline_session::AlignmentReport;
 use grainline_session::Spread;
-use serde::Serialize;
+use serde::{Serialize, Serializer};
+use std::collections::BTreeMap;
 use std::net::SocketAddrV4;
 use uuid::Uuid;
 
 /// The whole studio.
-#[derive(Debug, Serialize)]
+#[derive(Debug, Default, Serialize)]
 pub struct Status {
     /// The studio's name.
     pub name: String,
     /// Grainline's version.
     pub version: &'static str,
-    /// The alarms that belong to no one channel.
+    /// The alarms that belong to no one channel, in words.
     pub alarms: Vec<String>,
+    /// The same as records, the worst first.
+    pub active_alarms: Vec<Record>,
+    /// How many alarms in the history nobody has acknowledged, whether they stand or have ended.
+    pub unacknowledged: usize,
+    /// How many alarms of each code have ever been raised. Only the metrics have it.
+    #[serde(skip)]
+    pub alarms_raised: BTreeMap<String, u64>,
+    /// The server's time of day, in RFC 3339's form.
+    pub time: String,
     /// The state of the machine's clock.
     pub ptp: PtpStatus,
     /// The state of the NMOS node.
@@ -26,7 +38,7 @@ pub struct Status {
 }
 
 /// The machine's clock.
-#[derive(Debug, Serialize)]
+#[derive(Debug, Default, Serialize)]
 pub struct PtpStatus {
     /// Whether the clock is locked to a grandmaster, or is one.
     pub locked: bool,
@@ -39,7 +51,7 @@ pub struct PtpStatus {
 }
 
 /// The NMOS node.
-#[derive(Debug, Serialize)]
+#[derive(Debug, Default, Serialize)]
 pub struct NmosStatus {
     /// The node's id.
     pub node: Uuid,
@@ -87,6 +99,20 @@ pub struct ChannelStatus {
     pub processes: Vec<ProcessStatus>,
     /// Its alarms, in words.
     pub alarms: Vec<String>,
+    /// The alarms that stand, the worst first.
+    pub active_alarms: Vec<Record>,
+    /// The worst severity among them.
+    pub health: Health,
+}
+
+/// The worst severity of a channel's alarms. In JSON it is `ok` when there are none.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Health(pub Option<Severity>);
+
+impl Serialize for Health {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(self.0.map_or("ok", Severity::name))
+    }
 }
 
 /// Whether a channel's frames are coming, and if not, why.
@@ -144,6 +170,9 @@ pub struct Stream {
     /// How a receiver's flows arrive and are joined, once it has been connected.
     #[serde(flatten)]
     pub alignment: Option<AlignmentReport>,
+    /// The alarms that its session has raised, from which the channel's are made.
+    #[serde(skip)]
+    pub raised: Vec<Alarm>,
 }
 
 /// One of a stream's two paths.

@@ -1,8 +1,10 @@
 //! What the threads of the web process share.
 
+use super::alarms::{AlarmWatch, Record};
+use super::facts::Facts;
 use super::monitor::Monitor;
 use super::reply::ApiError;
-use super::report::{Facts, Reporter};
+use super::report::Reporter;
 use super::status::Status;
 use crate::connection::Connection;
 use crate::endpoint::{Endpoint, connections, send_spec};
@@ -42,6 +44,8 @@ pub struct Studio {
     pub unfollowed: BTreeMap<Uuid, String>,
     /// Each channel's monitor, by the channel's name.
     pub monitors: BTreeMap<String, Monitor>,
+    /// The alarms that stand, and their history.
+    pub alarms: AlarmWatch,
     reporter: Reporter,
 }
 
@@ -49,6 +53,7 @@ impl Studio {
     /// Makes a studio that has no monitors and no IS-04 resources yet.
     pub fn new(folders: Folders, plan: Plan, state: State, host: Host) -> Self {
         Self {
+            alarms: AlarmWatch::load(&folders, state.id, &plan),
             folders,
             plan,
             state,
@@ -109,7 +114,7 @@ impl Studio {
 
     /// Returns how everything is doing.
     pub fn status(&mut self) -> Arc<Status> {
-        self.reporter.status(&Facts {
+        let facts = Facts {
             folders: &self.folders,
             plan: &self.plan,
             state: &self.state,
@@ -117,7 +122,14 @@ impl Studio {
             registry: self.registry.as_deref(),
             unfollowed: &self.unfollowed,
             monitors: &self.monitors,
-        })
+        };
+        self.reporter.status(&facts, &mut self.alarms)
+    }
+
+    /// Acknowledges the alarms that `is_meant` picks, and returns how many had not been before.
+    pub fn acknowledge(&mut self, is_meant: impl Fn(&Record) -> bool) -> usize {
+        self.reporter.expire();
+        self.alarms.acknowledge(is_meant)
     }
 
     /// Returns the last signal that a channel had, even if it is stopped now.

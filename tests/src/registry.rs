@@ -5,6 +5,9 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::sync::{Arc, Mutex, MutexGuard};
 
+/// The most resources in a page. It is small, so that every test has several pages.
+const PAGE_LIMIT: usize = 3;
+
 /// A registry that serves until the test's process ends.
 #[derive(Clone, Default)]
 pub struct MockRegistry(Arc<Mutex<Contents>>);
@@ -18,6 +21,8 @@ pub struct Contents {
     pub manifest_href: Option<String>,
     /// The whole HTTP answer to `GET /manifest`. While it is empty, such a request is left hanging.
     pub manifest_answer: String,
+    /// While it is set, the Query API leaves every request hanging.
+    pub is_query_hanging: bool,
     /// The requests that have been left hanging.
     pub hanging: Vec<TcpStream>,
 }
@@ -78,12 +83,14 @@ impl Contents {
         let is_empty = self.posted.is_empty();
         match (method, body) {
             ("GET", _) if path == "/manifest" => self.manifest_answer.clone(),
+            ("GET", _) if self.is_query_hanging => String::new(),
+            ("GET", _) if path.contains("?paging") => self.page_at(path),
             ("GET", _) => match self.sender_at(path) {
                 Some(sender) => answer(200, &sender.to_string()),
                 None => answer(404, ""),
             },
             ("DELETE", _) => {
-                self.posted.clear();
+                self.delete(&path.rsplit('/').next().into());
                 answer(204, "")
             }
             // A parent must come before its children.
@@ -94,6 +101,41 @@ impl Contents {
             }
             (_, None) => answer(if is_empty { 404 } else { 200 }, ""),
         }
+    }
+
+    /// Deletes a resource, and those that belong to it.
+    fn delete(&mut self, id: &Value) {
+        self.posted.retain(|posted| posted["data"]["id"] != *id);
+
+        let resources = self.posted.iter().map(|posted| &posted["data"]);
+        let children = resources.filter(|data| data["node_id"] == *id || data["device_id"] == *id);
+        let children: Vec<_> = children.map(|data| data["id"].clone()).collect();
+        for child in &children {
+            self.delete(child);
+        }
+    }
+
+    /// Answers with a page of a collection. A resource was created at the second of its place.
+    fn page_at(&self, path: &str) -> String {
+        let (collection, query) = path.split_once("s?").expect("a query");
+        let kind = collection.rsplit('/').next().expect("a collection");
+        let mut created: Vec<&Value> = Vec::new();
+        for posted in self.posted.iter().filter(|posted| posted["type"] == kind) {
+            let resource = &posted["data"];
+            match created.iter_mut().find(|old| old["id"] == resource["id"]) {
+                Some(old) => *old = resource,
+                None => created.push(resource),
+            }
+        }
+
+        let until = match query.split_once("paging.until=") {
+            Some((_, time)) => time.replace(":0", "").parse().expect("a time"),
+            None => usize::MAX,
+        };
+        let until = until.min(created.len());
+        let since = until.saturating_sub(PAGE_LIMIT);
+        let page = answer(200, &serde_json::json!(created[since..until]).to_string());
+        page.replacen("\r\n", &format!("\r\nX-Paging-Since: {since}:0\r\n"), 1)
     }
 
     fn sender_at(&self, path: &str) -> Option<Value> {

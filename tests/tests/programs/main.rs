@@ -39,6 +39,7 @@ mod recording;
 mod recording_safety;
 mod recording_tags;
 mod releases;
+mod routing;
 mod selftest;
 mod sender_switching;
 mod several_sdps;

@@ -60,6 +60,23 @@ impl<'a> Endpoint<'a> {
         all
     }
 
+    /// The sender that has this NMOS id, if it is one of the studio's.
+    pub fn sender_with_id(plan: &'a Plan, state: &State, id: Uuid) -> Option<Self> {
+        let mut all = Self::all(plan, state).into_iter();
+        all.find(|endpoint| endpoint.sender.is_some() && endpoint.id(state) == id)
+    }
+
+    /// What a list of sources calls a sender. It tells the senders of one channel apart.
+    pub fn source_label(&self) -> String {
+        let label = format!("{} {}", self.channel.label, self.kind.name());
+        match self.sender {
+            Some(index) if self.channel.senders.len() > 1 => {
+                format!("{label}, sender {}", index + 1)
+            }
+            _ => label,
+        }
+    }
+
     /// The key of the stream that all three essences share.
     pub fn key(&self) -> String {
         stream_key(self.channel, self.sender)

@@ -200,6 +200,14 @@ impl Channel {
         self.key_lines.get(key).unwrap_or(&self.line)
     }
 
+    /// The fewest channels that the audio which it receives may have, for its `select` to pick.
+    pub fn fewest_audio_channels(&self) -> usize {
+        let essences = self.producer.iter().map(|own| &own.source.essences);
+        let of_received = essences.filter(|essences| essences.audio.is_none());
+        let selected = of_received.filter_map(|essences| essences.select.as_ref());
+        selected.flat_map(|own| own.0.clone()).fold(1, usize::max)
+    }
+
     /// The interfaces of its receiver, and of each of its senders.
     pub fn interface_sets(&self) -> impl Iterator<Item = &Vec<String>> {
         let of_receiver = self.receiver.iter().map(|receiver| &receiver.interfaces);

@@ -61,3 +61,4 @@ pub(crate) use ledger::{Accounts, MAX_ACCOUNTS};
 pub use receive_port::USUAL_NAP;
 pub(crate) use select::load_on_each_link;
 pub(crate) use xdp::SentNames;
+pub use xdp::sent_from_here;

@@ -3,11 +3,12 @@
 //! The studio is one node with one device. Video, audio and ancillary data are each a sender or a
 //! receiver of their own. All of a channel's senders of one essence share a source and a flow.
 
+use super::capabilities;
 use super::host::Host;
 use super::resources::{Resource, TransportState};
 use super::schema::{
-    ApiEndpoint, AudioChannel, Binding, Body, Clock, ClockReference, Coding, Component, Content,
-    Control, Device, Document, EmptyObject, Flow, Interface, Node, NodeApi, RTP_TRANSPORT,
+    ApiEndpoint, Asset, AudioChannel, Binding, Body, Clock, ClockReference, Coding, Component,
+    Content, Control, Device, Document, EmptyObject, Flow, Interface, Node, NodeApi, RTP_TRANSPORT,
     Receiver, ReceiverCapabilities, ReceiverSubscription, Sender, SenderSubscription, Source, Tags,
 };
 use crate::connection::Connection;
@@ -89,7 +90,7 @@ impl Describer<'_> {
             clocks: vec![clock],
             interfaces: names.map(|name| self.interface(name)).collect(),
         };
-        plain_resource(self.state.id, &self.plan.name, Body::Node(node))
+        self.asset_resource(self.state.id, Vec::new(), Body::Node(node))
     }
 
     fn interface(&self, name: String) -> Interface {
@@ -119,7 +120,38 @@ impl Describer<'_> {
                 None => device.receivers.push(endpoint.id(self.state)),
             }
         }
-        plain_resource(self.device_id, &self.plan.name, Body::Device(device))
+
+        // Every studio has its page, whatever else its channels do.
+        let mut functions = vec!["Multiviewer"];
+        let channels = &self.plan.channels;
+        if channels.iter().any(|own| !own.senders.is_empty()) {
+            functions.push("ST 2110 sender");
+        }
+        if !device.receivers.is_empty() {
+            functions.push("ST 2110 receiver");
+        }
+        self.asset_resource(self.device_id, functions, Body::Device(device))
+    }
+
+    /// Makes the node or its device, which have the studio's name and the tags of BCP-002-02.
+    fn asset_resource(&self, id: Uuid, functions: Vec<&'static str>, body: Body) -> Resource {
+        let asset = Asset {
+            manufacturer: ["Grainline"],
+            product: ["Grainline studio"],
+            instance_id: [self.state.id],
+            functions,
+        };
+        let document = Document {
+            id,
+            label: self.plan.name.clone(),
+            description: self.plan.name.clone(),
+            tags: Tags {
+                asset: Some(asset),
+                ..Tags::default()
+            },
+            body,
+        };
+        Resource::new(document, None)
     }
 
     fn source(&self, endpoint: &Endpoint, signal: &Signal) -> Resource {
@@ -204,16 +236,16 @@ impl Describer<'_> {
     fn receiver(&self, endpoint: &Endpoint) -> Resource {
         let connection = endpoint.connection(self.state);
         let active = self.is_active(endpoint, &connection);
-        let media_types: &[&str] = match endpoint.kind {
-            Kind::Video => &[VIDEO_MEDIA_TYPE],
-            Kind::Audio => &["audio/L24", "audio/L16", "audio/AM824"],
-            Kind::Ancillary => &[ANCILLARY_MEDIA_TYPE],
+        let caps = ReceiverCapabilities {
+            media_types: capabilities::media_types(endpoint.kind),
+            constraint_sets: capabilities::constraint_sets(endpoint.channel, endpoint.kind),
+            version: String::new(),
         };
 
         let receiver = Receiver {
             binding: self.binding(endpoint),
             format: format_urn(endpoint.kind),
-            caps: ReceiverCapabilities { media_types },
+            caps,
             subscription: ReceiverSubscription {
                 sender_id: if active { connection.peer } else { None },
                 active,
@@ -239,6 +271,7 @@ impl Describer<'_> {
             description: label(endpoint),
             tags: Tags {
                 group_hint: vec![format!("{}:{}", endpoint.key(), endpoint.kind.name())],
+                asset: None,
             },
             body,
         };

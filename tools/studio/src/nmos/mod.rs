@@ -5,15 +5,18 @@
 //!
 //! - IS-04: [`describe()`] turns the plan and the state into the documents of [`schema`], and
 //!   [`Resources`] gives them versions. [`Registration`] keeps a registry's copy of them true, and
-//!   [`QueryClient`] asks it about other nodes' senders.
+//!   [`QueryClient`] asks it about other nodes' senders, of which [`list_senders`] lists all.
+//! - BCP-004-01: [`capabilities`] says what each receiver takes.
 //! - IS-05: a [`Connectable`] is one sender or receiver. A request is checked by [`patch`] and
 //!   applied to its [`Staged`] parameters, which become a connection when they are activated.
 
 mod activation;
+mod capabilities;
 mod connectable;
 mod describe;
 mod discovery;
 mod host;
+mod listing;
 mod parameters;
 mod patch;
 mod query;
@@ -27,8 +30,9 @@ pub use activation::immediate_activation;
 pub use connectable::{Connectable, Role, SDP_MEDIA_TYPE, Staged, StagedDocument};
 pub use describe::describe;
 pub use host::Host;
+pub use listing::{ANCILLARY_FORMAT, Listing, PlantSender, list_senders};
 pub use patch::{cancels_activation, patched};
-pub use query::{ListedSender, QueryClient};
+pub use query::{QueryClient, QueryServers};
 pub use registration::{NodeSnapshot, Registration};
 pub use resources::{Resource, ResourceType, Resources};
 pub use schema::RTP_TRANSPORT;

@@ -1,18 +1,20 @@
-//! A client of IS-04's Query API, which finds the SDP of another node's sender.
+//! A client of IS-04's Query API, which lists other nodes' senders and finds their SDPs.
 //!
 //! It asks only the registry, and the one address that the registry gives for a sender. It follows
 //! no redirect, uses no proxy, sends no token, and bounds the time and the size of each answer.
 
 use grainline_proto::wire::sdp;
-use grainline_proto::{Result, fail};
+use grainline_proto::{Error, Result, fail};
 use serde::Deserialize;
 use std::time::Duration;
-use ureq::http::StatusCode;
+use ureq::http::{Response, StatusCode};
 use uuid::Uuid;
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
 /// Far more than a sender's resource takes.
 const MAX_RESOURCE_BYTES: u64 = 1 << 16;
+/// Room for some thousands of resources, from a registry that gives them all at once.
+const MAX_PAGE_BYTES: u64 = 4 << 20;
 
 /// What we need of a sender's resource.
 #[derive(Deserialize)]
@@ -21,6 +23,13 @@ pub struct ListedSender {
     pub version: String,
     /// Where its SDP is, if it has one now.
     manifest_href: Option<String>,
+}
+
+/// One page of a collection.
+pub(super) struct Page {
+    pub body: String,
+    /// Its `X-Paging-Since`, before which the older resources lie. Not every registry pages.
+    pub since: Option<String>,
 }
 
 /// Makes the requests. Each blocks until it is answered, or for [`REQUEST_TIMEOUT`].
@@ -61,25 +70,81 @@ impl QueryClient {
         }
     }
 
-    /// Returns the text at `url`, or `None` if the answer is 404.
-    fn get(&self, url: &str, max_bytes: u64) -> Result<Option<String>> {
-        let mut response = match self.agent.get(url).call() {
-            Ok(response) => response,
-            Err(error) => fail!("{url} does not answer: {error}"),
-        };
-        match response.status() {
-            StatusCode::OK => {}
-            StatusCode::NOT_FOUND => return Ok(None),
-            status => fail!("{url} answers {}", status.as_u16()),
+    /// Gets a page of a collection, or `None` if the registry does not implement the query.
+    pub(super) fn page(&self, server: &str, collection: &str, query: &str) -> Result<Option<Page>> {
+        let url = format!("{server}/x-nmos/query/v1.3/{collection}");
+        let response = self.call(&url, query)?;
+        if response.status() == StatusCode::NOT_IMPLEMENTED {
+            return Ok(None);
         }
 
-        let body = response.body_mut().with_config().limit(max_bytes);
-        match body.read_to_string() {
-            Ok(text) => Ok(Some(text)),
-            Err(ureq::Error::BodyExceedsLimit(_)) => {
-                fail!("{url} answers with more than {max_bytes} bytes")
-            }
-            Err(error) => fail!("{url} cannot be read: {error}"),
+        let since = response.headers().get("x-paging-since");
+        let since = since.and_then(|since| since.to_str().ok());
+        Ok(Some(Page {
+            since: since.map(str::to_owned),
+            body: read_body(&url, response, MAX_PAGE_BYTES)?,
+        }))
+    }
+
+    /// Returns the text at `url`, or `None` if the answer is 404.
+    fn get(&self, url: &str, max_bytes: u64) -> Result<Option<String>> {
+        let response = self.call(url, "")?;
+        if response.status() == StatusCode::NOT_FOUND {
+            return Ok(None);
         }
+        read_body(url, response, max_bytes).map(Some)
+    }
+
+    fn call(&self, url: &str, query: &str) -> Result<Response<ureq::Body>> {
+        match self.agent.get(format!("{url}{query}")).call() {
+            Ok(response) => Ok(response),
+            Err(error) => fail!("{url} does not answer: {error}"),
+        }
+    }
+}
+
+/// Returns the text of an answer, which must be a success.
+fn read_body(url: &str, mut response: Response<ureq::Body>, max_bytes: u64) -> Result<String> {
+    if response.status() != StatusCode::OK {
+        fail!("{url} answers {}", response.status().as_u16());
+    }
+
+    let body = response.body_mut().with_config().limit(max_bytes);
+    match body.read_to_string() {
+        Ok(text) => Ok(text),
+        Err(ureq::Error::BodyExceedsLimit(_)) => {
+            fail!("{url} answers with more than {max_bytes} bytes")
+        }
+        Err(error) => fail!("{url} cannot be read: {error}"),
+    }
+}
+
+/// The Query APIs of one round of questions. One that fails is not waited for again.
+pub struct QueryServers {
+    untried: Vec<String>,
+    /// Why there is none left.
+    failure: Error,
+}
+
+impl QueryServers {
+    /// Starts a round with these URLs, the best first.
+    pub fn new(servers: Vec<String>) -> Self {
+        Self {
+            untried: servers,
+            failure: Error::failed("there is no NMOS registry to ask"),
+        }
+    }
+
+    /// Looks a sender up at the first Query API that answers.
+    pub fn sender(&mut self, client: &QueryClient, id: Uuid) -> Result<ListedSender> {
+        while let Some(server) = self.untried.first() {
+            match client.sender(server, id) {
+                Ok(Some(sender)) => return Ok(sender),
+                Ok(None) => fail!("the Query API at {server} does not list the sender {id}"),
+                Err(error) => self.failure = error,
+            }
+            self.untried.remove(0);
+        }
+        Err(self.failure.clone())
     }
 }

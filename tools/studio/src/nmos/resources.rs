@@ -1,6 +1,6 @@
 //! The node's IS-04 resources, and the versions that tell others when one has changed.
 
-use super::schema::{Body, Document};
+use super::schema::{Body, Document, ReceiverCapabilities};
 use super::time::{now, timestamp};
 use crate::connection::Connection;
 use grainline_proto::media::{TaiTime, TimeSpan};
@@ -133,6 +133,25 @@ impl Resource {
         }
     }
 
+    fn capabilities(&self) -> Option<&ReceiverCapabilities> {
+        match &self.document.body {
+            Body::Receiver(receiver) => Some(&receiver.caps),
+            _ => None,
+        }
+    }
+
+    /// Gives a receiver's capabilities the version that they had in `old`, or else `version`.
+    fn date_capabilities(&mut self, old: Option<&Self>, version: TaiTime) {
+        let Body::Receiver(receiver) = &mut self.document.body else {
+            return;
+        };
+        let caps = &mut receiver.caps;
+        caps.version = match old.and_then(Self::capabilities) {
+            Some(old) if old.constraint_sets == caps.constraint_sets => old.version.clone(),
+            _ => timestamp(version),
+        };
+    }
+
     fn has_same_content(&self, other: &Self) -> bool {
         self.document == other.document && self.transport == other.transport
     }
@@ -166,14 +185,19 @@ impl Resources {
     pub fn replace(&mut self, mut fresh: Vec<Resource>) {
         fresh.sort_by_key(Resource::resource_type);
         let mut changed_types = BTreeSet::new();
+        let now = now();
 
         for resource in &mut fresh {
-            match self.get(resource.id()) {
+            let old = self.get(resource.id());
+            // A version must rise even if the clock has been stepped back.
+            let previous = old.map_or(TaiTime::EPOCH, Resource::version);
+            let raised = now.max(previous + TimeSpan::from_nanos(1));
+            resource.date_capabilities(old, raised);
+
+            match old {
                 Some(old) if old.has_same_content(resource) => resource.version = old.version,
-                old => {
-                    // A version must rise even if the clock has been stepped back.
-                    let previous = old.map_or(TaiTime::EPOCH, Resource::version);
-                    resource.version = now().max(previous + TimeSpan::from_nanos(1));
+                _ => {
+                    resource.version = raised;
                     changed_types.insert(resource.resource_type());
                 }
             }

@@ -33,6 +33,27 @@ pub struct Tags {
     #[serde(rename = "urn:x-nmos:tag:grouphint/v1.0")]
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub group_hint: Vec<String>,
+    /// What tells the node and its device from the plant's others.
+    #[serde(flatten)]
+    pub asset: Option<Asset>,
+}
+
+/// The tags of BCP-002-02. Every tag is a list, though all but the function have just one value.
+#[derive(Clone, PartialEq, Serialize)]
+pub struct Asset {
+    /// Who makes it.
+    #[serde(rename = "urn:x-nmos:tag:asset:manufacturer/v1.0")]
+    pub manufacturer: [&'static str; 1],
+    /// What its maker calls it.
+    #[serde(rename = "urn:x-nmos:tag:asset:product/v1.0")]
+    pub product: [&'static str; 1],
+    /// What stands for a serial number.
+    #[serde(rename = "urn:x-nmos:tag:asset:instance-id/v1.0")]
+    pub instance_id: [Uuid; 1],
+    /// What a device does. A node has none.
+    #[serde(rename = "urn:x-nmos:tag:asset:function/v1.0")]
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub functions: Vec<&'static str>,
 }
 
 /// The part of a resource that depends on its type.
@@ -324,6 +345,10 @@ pub struct Receiver {
 pub struct ReceiverCapabilities {
     /// The media types that it takes.
     pub media_types: &'static [&'static str],
+    /// The formats that it takes (BCP-004-01).
+    pub constraint_sets: Vec<serde_json::Value>,
+    /// When those last changed. It is set with the resource's own version.
+    pub version: String,
 }
 
 /// Whether a receiver receives, and from whom.

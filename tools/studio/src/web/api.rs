@@ -1,12 +1,13 @@
 //! The page's JSON API. A request names a channel, and never a path, a command or a filter.
 
 use super::reply::{ApiError, not_found, parse_json, path_parameters, typed, wrong_method};
+use super::routing::{self, Choices, Sources};
 use super::status::ChannelStatus;
 use super::studio::{Shared, Studio, blocking};
 use crate::connection::{Connection, legs_of};
 use crate::endpoint::Endpoint;
 use crate::nmos::{SDP_MEDIA_TYPE, immediate_activation};
-use crate::plan::Channel;
+use crate::plan::{Channel, Receiver};
 use axum::body::Bytes;
 use axum::extract::{FromRequestParts, Path, State};
 use axum::http::request::Parts;
@@ -31,6 +32,8 @@ pub fn routes() -> Router<Shared> {
     Router::new()
         .route("/api/status", any(wrong_method).get(status))
         .route("/api/recordings", any(wrong_method).get(recordings))
+        .route("/api/sources", any(wrong_method).get(sources))
+        .route("/api/channels/{name}/routes", refuse_method().put(route))
         .route(
             "/api/channels/{name}",
             refuse_method().get(channel).patch(switch),
@@ -175,6 +178,27 @@ fn set_switches(studio: &mut Studio, channel: &Channel, wanted: &Wanted) -> Resu
     Ok(())
 }
 
+async fn sources(State(shared): State<Shared>) -> Result<Json<Sources>, ApiError> {
+    blocking(move || Json(routing::list_sources(&shared))).await
+}
+
+async fn route(named: NamedChannel, body: Bytes) -> Result<Json<ChannelStatus>, ApiError> {
+    let choices = Choices::read(&parse_json(&body)?)?;
+    let choices = routing::fetch_sdps(&named.shared, choices).await?;
+
+    named
+        .change(move |studio, channel| {
+            receiver_of(channel)?;
+            routing::take(studio, channel, &choices)
+        })
+        .await
+}
+
+fn receiver_of(channel: &Channel) -> Result<&Receiver, ApiError> {
+    let receiver = channel.receiver.as_ref();
+    receiver.ok_or_else(|| conflict("the channel's source is not the network"))
+}
+
 async fn connect(named: NamedChannel, body: Bytes) -> Result<Json<ChannelStatus>, ApiError> {
     let text = String::from_utf8_lossy(&body);
     let sdp = text.trim_start_matches(BYTE_ORDER_MARK).to_owned();
@@ -192,9 +216,7 @@ async fn disconnect(named: NamedChannel) -> Result<Json<ChannelStatus>, ApiError
 
 /// Connects each essence that the SDP has, and disconnects the others.
 fn set_receiver(studio: &mut Studio, channel: &Channel, sdp: Option<&str>) -> Result<(), ApiError> {
-    let Some(receiver) = &channel.receiver else {
-        return Err(conflict("the channel's source is not the network"));
-    };
+    let receiver = receiver_of(channel)?;
 
     let mut description = Description::default();
     if let Some(sdp) = sdp {

@@ -1,5 +1,6 @@
 //! What the status and the alarms are made from.
 
+use super::directory::Directory;
 use super::monitor::Monitor;
 use crate::folders::Folders;
 use crate::nmos::Host;
@@ -20,6 +21,8 @@ pub struct Facts<'a> {
     pub host: &'a Host,
     /// The URL of the NMOS registry that the node is in.
     pub registry: Option<&'a str>,
+    /// The senders that the registry lists.
+    pub directory: &'a Directory,
     /// Why a receiver cannot follow its sender's format, by the receiver's id.
     pub unfollowed: &'a BTreeMap<Uuid, String>,
     /// Each channel's monitor, by the channel's name.

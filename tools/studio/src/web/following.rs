@@ -7,7 +7,7 @@
 use super::studio::{Shared, Studio};
 use crate::connection::Connection;
 use crate::endpoint::Endpoint;
-use crate::nmos::{self, QueryClient};
+use crate::nmos::{self, QueryClient, QueryServers};
 use crate::plan::Channel;
 use grainline_proto::media::TaiTime;
 use grainline_proto::wire::sdp::{Description, Kind};
@@ -71,10 +71,7 @@ impl Follower {
         let studio = shared.lock();
         let mut remote = subscribers(&studio);
         remote.retain(|subscriber| studio.resources.get(subscriber.sender).is_none());
-        let mut servers = Servers {
-            untried: studio.query_apis.clone(),
-            failure: Error::failed("there is no NMOS registry to ask"),
-        };
+        let mut servers = QueryServers::new(studio.query_apis.clone());
         drop(studio);
 
         let mut found = Vec::new();
@@ -157,27 +154,6 @@ impl Follower {
     }
 }
 
-/// The Query APIs of one round. One that fails is not waited for again.
-struct Servers {
-    untried: Vec<String>,
-    /// Why there is none left.
-    failure: Error,
-}
-
-impl Servers {
-    fn sender(&mut self, client: &QueryClient, id: Uuid) -> Result<nmos::ListedSender> {
-        while let Some(server) = self.untried.first() {
-            match client.sender(server, id) {
-                Ok(Some(sender)) => return Ok(sender),
-                Ok(None) => fail!("the Query API at {server} does not list the sender {id}"),
-                Err(error) => self.failure = error,
-            }
-            self.untried.remove(0);
-        }
-        Err(self.failure.clone())
-    }
-}
-
 fn version_of(studio: &Studio, id: Uuid) -> Option<TaiTime> {
     Some(studio.resources.get(id)?.version())
 }
@@ -219,11 +195,8 @@ fn subscribers(studio: &Studio) -> Vec<Subscriber> {
 }
 
 fn own_sdp(studio: &Studio, sender: Uuid) -> Result<String> {
-    let endpoints = Endpoint::all(&studio.plan, &studio.state);
-    let mut endpoints = endpoints.iter();
-    let endpoint = endpoints.find(|endpoint| endpoint.id(&studio.state) == sender);
-    endpoint
-        .and_then(|endpoint| studio.essence_sdp(endpoint))
+    Endpoint::sender_with_id(&studio.plan, &studio.state, sender)
+        .and_then(|endpoint| studio.essence_sdp(&endpoint))
         .ok_or_else(|| Error::failed("its sender has no SDP"))
 }
 

@@ -8,6 +8,7 @@
 //! - [`page`], [`api`], [`metrics`], [`node_api`] and [`connection_api`] answer the requests.
 //! - [`monitor`] watches each channel's bus, and [`report`] puts the [`status`] together.
 //! - [`alarms`] finds what is wrong and keeps its history, which [`alarm_api`] serves.
+//! - [`routing`] connects a receiver to senders by name, of which [`directory`] has other nodes'.
 //! - [`following`] gives a receiver its sender's new SDP when the format changes.
 
 mod alarm_api;
@@ -15,6 +16,7 @@ mod alarms;
 mod api;
 mod body;
 mod connection_api;
+mod directory;
 mod facts;
 mod following;
 mod guard;
@@ -25,7 +27,9 @@ mod page;
 mod process;
 mod reply;
 mod report;
+mod route_names;
 mod router;
+mod routing;
 mod server;
 mod staging;
 mod status;

@@ -19,6 +19,8 @@ pub fn routes() -> Router<Shared> {
         .route("/detail.js", file(SCRIPT, include_str!("page/detail.js")))
         .route("/tile.js", file(SCRIPT, include_str!("page/tile.js")))
         .route("/player.js", file(SCRIPT, include_str!("page/player.js")))
+        .route("/routing.js", file(SCRIPT, include_str!("page/routing.js")))
+        .route("/routing.css", file(CSS, include_str!("page/routing.css")))
         .route("/plot.js", file(SCRIPT, include_str!("page/plot.js")))
 }
 

@@ -3,7 +3,7 @@
 use super::alarms::Store;
 use super::following::Follower;
 use super::studio::{Shared, Studio};
-use super::{router, server, staging};
+use super::{router, routing, server, staging};
 use crate::folders::Folders;
 use crate::message::Watched;
 use crate::nmos::{Host, NodeSnapshot, QueryClient, Registration};
@@ -66,6 +66,10 @@ pub fn run(folders: Folders) -> Result<()> {
     std::thread::spawn({
         let shared = shared.clone();
         move || follow_other_nodes(&shared)
+    });
+    std::thread::spawn({
+        let shared = shared.clone();
+        move || routing::keep_listing(&shared)
     });
 
     std::thread::spawn({

@@ -3,6 +3,7 @@
 use super::alarms::AlarmWatch;
 use super::facts::Facts;
 use super::monitor::{Monitor, Timing, View};
+use super::route_names::RouteNamer;
 use super::status::{
     ChannelState, ChannelStatus, NmosStatus, PathStatus, ProcessStatus, PtpStatus, Status, Stream,
 };
@@ -60,7 +61,11 @@ impl Reporter {
 
         let roster = Roster::read(facts.folders);
         let channels = facts.plan.channels.iter();
-        let channels = channels.map(|channel| self.channel(facts, channel, &roster));
+        let namer = RouteNamer::new(facts.plan, facts.state, facts.directory);
+        let channels = channels.map(|channel| ChannelStatus {
+            routes: namer.routes(channel),
+            ..self.channel(facts, channel, &roster)
+        });
         let mut status = Status {
             name: facts.plan.name.clone(),
             version: env!("CARGO_PKG_VERSION"),

@@ -62,7 +62,7 @@ pub fn patch(
     let document = target.staged_document(after.clone());
     let mut status = StatusCode::OK;
     if after.is_immediate() {
-        activate(studio, id, after)?;
+        activate(studio, vec![(id, after)])?;
     } else {
         if after.due.is_some() {
             status = StatusCode::ACCEPTED;
@@ -87,30 +87,38 @@ pub fn activate_due(studio: &mut Studio) {
         studio.staged.remove(&id);
         staged.connection.activation.activation_time = Some(nmos::timestamp(nmos::now()));
 
-        if let Err(error) = activate(studio, id, staged) {
+        if let Err(error) = activate(studio, vec![(id, staged)]) {
             let error = json!(error);
             log::warn!("the scheduled activation of {id} has failed: {error}");
         }
     }
 }
 
-/// Makes staged parameters the active ones. Enabling a sender or receiver also starts its channel.
-fn activate(studio: &mut Studio, id: Uuid, mut staged: Staged) -> Result<(), ApiError> {
-    let target = connectables(studio).find(|target| target.id == id);
-    let target = target.ok_or_else(ApiError::not_found)?;
-    let connection = target.resolve(&staged);
-    let channel = target.endpoint.channel.name.clone();
+/// Makes the staged parameters of these ids the active ones, in one change of the state.
+///
+/// Enabling a sender or a receiver also starts its channel.
+pub fn activate(studio: &mut Studio, all: Vec<(Uuid, Staged)>) -> Result<(), ApiError> {
+    let mut connections = Vec::new();
+    let mut started = Vec::new();
+    for (id, staged) in &all {
+        let target = connectables(studio).find(|target| target.id == *id);
+        let target = target.ok_or_else(ApiError::not_found)?;
+        if staged.connection.enabled {
+            started.push(target.endpoint.channel.name.clone());
+        }
+        connections.push((*id, target.resolve(staged)));
+    }
 
     studio.change(|state| {
-        if connection.enabled {
-            state.stopped.remove(&channel);
-        }
-        state.connections.insert(id, connection);
+        state.stopped.retain(|name| !started.contains(name));
+        state.connections.extend(connections);
     })?;
 
     // The parameters stay staged as they were given, with any `auto` unresolved.
-    staged.due = None;
-    staged.connection.activation = Activation::default();
-    studio.staged.insert(id, staged);
+    for (id, mut staged) in all {
+        staged.due = None;
+        staged.connection.activation = Activation::default();
+        studio.staged.insert(id, staged);
+    }
     Ok(())
 }

@@ -3,6 +3,7 @@
 //! The name and place of each field are those of its JSON key. What is not known is null.
 
 use super::alarms::{Record, Severity};
+use grainline_proto::wire::sdp::PerFlow;
 use grainline_session::Alarm;
 use grainline_session::AlignmentReport;
 use grainline_session::Spread;
@@ -93,6 +94,8 @@ pub struct ChannelStatus {
     pub jitter_us: Option<f64>,
     /// Its receiver, if its source is the network.
     pub receiver: Option<Stream>,
+    /// The source of each flow that its receiver is connected to.
+    pub routes: Option<PerFlow<Option<Route>>>,
     /// Its senders, in the order of the channel file.
     pub senders: Vec<Stream>,
     /// Its own processes, and the port workers of its interfaces.
@@ -131,6 +134,19 @@ pub enum ChannelState {
     /// Frames should be coming, and are not.
     #[serde(rename = "no signal")]
     NoSignal,
+}
+
+/// The source that one flow of a receiver is connected to.
+#[derive(Debug, Clone, Serialize)]
+pub struct Route {
+    /// The sender's NMOS id. A flow that was connected by its SDP alone has none.
+    pub source_id: Option<Uuid>,
+    /// The sender's name.
+    pub label: Option<String>,
+    /// The name of the sender's node.
+    pub node: Option<String>,
+    /// Where the flow arrives, on the first path that is in use.
+    pub address: SocketAddrV4,
 }
 
 /// A sender or a receiver, with all of its essences.

@@ -1,6 +1,7 @@
 //! What the threads of the web process share.
 
 use super::alarms::{AlarmWatch, Record};
+use super::directory::Directory;
 use super::facts::Facts;
 use super::monitor::Monitor;
 use super::reply::ApiError;
@@ -40,6 +41,8 @@ pub struct Studio {
     pub registry: Option<String>,
     /// The URLs at which the registry's Query API may be, the best first.
     pub query_apis: Vec<String>,
+    /// The senders that the registry lists.
+    pub directory: Directory,
     /// Why a receiver cannot follow the format of the sender that it names, by the receiver's id.
     pub unfollowed: BTreeMap<Uuid, String>,
     /// Each channel's monitor, by the channel's name.
@@ -62,6 +65,7 @@ impl Studio {
             staged: BTreeMap::new(),
             registry: None,
             query_apis: Vec::new(),
+            directory: Directory::default(),
             unfollowed: BTreeMap::new(),
             monitors: BTreeMap::new(),
             reporter: Reporter::default(),
@@ -120,6 +124,7 @@ impl Studio {
             state: &self.state,
             host: &self.host,
             registry: self.registry.as_deref(),
+            directory: &self.directory,
             unfollowed: &self.unfollowed,
             monitors: &self.monitors,
         };

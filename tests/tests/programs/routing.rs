@@ -1,0 +1,293 @@
+//! Routing by name, from this studio and from another that is found through a mock registry.
+
+use crate::nmos::{NODE, SINGLE, activate, id_of, transport_file};
+use grainline_tests::registry::{MockRegistry, answer};
+use grainline_tests::studio::{Studio, free_port};
+use grainline_tests::{Lab, eventually};
+use serde_json::{Value, json};
+
+/// Each source can be told from what arrives: by its raster, or by its audio channels.
+const NEAR: &str = r#"
+[[channel]]
+name = "cam"
+label = "Camera 1"
+from = "zoneplate"
+format = "160x90p25"
+audio = "tone"
+timecode = "10:00:00:00"
+to = "127.0.0.1:5604"
+[[channel]]
+name = "in"
+label = "Programme"
+from = "network"
+iface = "lo"
+"#;
+
+const FAR: &str = r#"
+[[channel]]
+name = "ob"
+label = "<b>Stadium</b>"
+from = "zoneplate"
+format = "128x72p25"
+audio = "tone"
+channels = 4
+to = "127.0.0.1:5614"
+"#;
+
+/// Two studios in one registry.
+struct Plant {
+    near: Studio,
+    far: Studio,
+    registry: MockRegistry,
+    registry_url: String,
+    far_lab: Lab,
+    near_lab: Lab,
+}
+
+impl Plant {
+    /// `more` is added to the near studio's channels.
+    fn start(more: &str) -> Self {
+        let near_lab = Lab::live();
+        let far_lab = Lab::offline();
+        let port = free_port();
+        let registry = MockRegistry::start(port);
+        let registry_url = format!("http://127.0.0.1:{port}");
+
+        let start = |lab: &Lab, name: &str, channels: &str| {
+            let nmos = format!("[nmos]\nregistry = '{registry_url}'");
+            let file = format!("version = 1\nname = '{name}'\n{nmos}{channels}");
+            lab.write("s.toml", file);
+            Studio::start(lab)
+        };
+        let plant = Self {
+            far: start(&far_lab, "Truck", FAR),
+            near: start(&near_lab, "Gallery", &[NEAR, more].concat()),
+            registry,
+            registry_url,
+            far_lab,
+            near_lab,
+        };
+        plant.source("Camera 1 video");
+        plant.source("<b>Stadium</b> video");
+        plant.source("<b>Stadium</b> audio");
+        plant
+    }
+
+    /// Waits until the near studio lists a source, and returns it.
+    fn source(&self, label: &str) -> Value {
+        let mut found = None;
+        eventually(label, || {
+            let listed = self.near.get("api/sources");
+            let mut sources = listed["sources"].as_array().unwrap().iter();
+            found = sources.find(|source| source["label"] == label).cloned();
+            found.is_some()
+        });
+        found.unwrap()
+    }
+
+    #[track_caller]
+    fn take(&self, channel: &str, routes: Value) -> Value {
+        let path = format!("api/channels/{channel}/routes");
+        let reply = self.near.ask("PUT", &path, &routes.to_string());
+        assert_eq!(reply.status, 200, "{}", reply.body);
+        reply.json()
+    }
+
+    /// Asserts that a take is refused for this reason, and changes no connection.
+    #[track_caller]
+    fn refuses(&self, channel: &str, routes: Value, status: u16, reason: &str) {
+        let before = self.near.get(&format!("{NODE}/receivers"));
+        let path = format!("api/channels/{channel}/routes");
+        let reply = self.near.ask("PUT", &path, &routes.to_string());
+        assert_eq!(reply.status, status, "{}", reply.body);
+        assert!(reply.body.contains(reason), "{}", reply.body);
+        assert_eq!(self.near.get(&format!("{NODE}/receivers")), before);
+    }
+
+    /// Waits until this picture arrives, with a tone in each of so many channels.
+    #[track_caller]
+    fn await_signal(&self, format: Value, channels: usize) -> Value {
+        self.near.wait_for("in", |channel| {
+            let levels = channel["levels_db"].as_array().unwrap();
+            let has_tone = |level: &Value| level.as_f64() > Some(-40.0);
+            channel["format"] == format && levels.len() == channels && levels.iter().all(has_tone)
+        })
+    }
+}
+
+#[test]
+fn each_flow_is_taken_by_name_as_is_05_would_and_is_kept_and_followed() {
+    let mut plant = Plant::start("");
+    let camera = plant.source("Camera 1 video");
+    let data = plant.source("Camera 1 ancillary");
+    let stadium = plant.source("<b>Stadium</b> audio");
+    let expected = json!({
+        "id": id_of(&plant.far, "senders", "<b>Stadium</b> audio"), "flow": "audio",
+        "label": "<b>Stadium</b> audio", "node": "Truck", "is_local": false, "channel": null,
+        "format": "4-channel L24 at 48 kHz", "active": true,
+    });
+    assert_eq!(stadium, expected);
+    assert!(camera["is_local"] == true && camera["format"] == "160x90p25");
+    assert_eq!(plant.near.get("api/channels/cam")["routes"], Value::Null);
+
+    // The registry lists this studio's senders too, and each is offered once.
+    eventually("the registration", || plant.registry.count("receiver") == 3);
+    eventually("a whole list", || {
+        let listed = plant.near.get("api/sources");
+        listed["error"].is_null() && listed["sources"].as_array().unwrap().len() == 5
+    });
+
+    // Audio alone makes a signal, and a later take leaves it as it is.
+    plant.take("in", json!({"audio": stadium["id"]}));
+    plant.await_signal(Value::Null, 4);
+    let receiver = id_of(&plant.near, "receivers", "Programme audio");
+    let active_path = format!("{SINGLE}/receivers/{receiver}/active");
+    let active = plant.near.get(&active_path);
+    let taken = plant.take(
+        "in",
+        json!({"video": camera["id"], "ancillary": data["id"]}),
+    );
+    plant.await_signal(json!("160x90p25"), 4);
+    plant
+        .near
+        .wait_for("in", |channel| channel["timecode"].is_string());
+    assert_eq!(plant.near.get(&active_path), active);
+
+    let route = json!({
+        "source_id": stadium["id"], "label": "<b>Stadium</b> audio", "node": "Truck",
+        "address": "127.0.0.1:5616",
+    });
+    assert_eq!(taken["routes"]["audio"], route);
+    assert_eq!(taken["routes"]["video"]["label"], "Camera 1 video");
+
+    let sdp = transport_file(&plant.far, stadium["id"].as_str().unwrap());
+    assert_eq!(active["transport_file"]["data"], sdp);
+    assert_eq!(active["sender_id"], stadium["id"]);
+    assert_eq!(active["activation"]["mode"], "activate_immediate");
+    assert_eq!(
+        plant.near.get(&format!("{NODE}/receivers/{receiver}"))["subscription"],
+        json!({"sender_id": stadium["id"], "active": true})
+    );
+
+    // The routes outlive the controller, and the audio follows its sender into another format.
+    plant.near.stop();
+    plant.near.start_controller(&plant.near_lab);
+    let wider = plant.far_lab.text("s.toml").replace("= 4", "= 6");
+    plant.far_lab.write("s.new", wider);
+    std::fs::rename(plant.far_lab.path("s.new"), plant.far_lab.path("s.toml")).unwrap();
+    plant.await_signal(json!("160x90p25"), 6);
+    plant.source("<b>Stadium</b> audio");
+    plant
+        .near
+        .wait_for("in", |channel| channel["routes"]["audio"] == route);
+
+    let taken = plant.take("in", json!({"audio": null}));
+    assert_eq!(taken["routes"]["audio"], Value::Null);
+    plant.await_signal(json!("160x90p25"), 0);
+    assert_eq!(plant.near.get(&active_path)["sender_id"], Value::Null);
+}
+
+#[test]
+fn a_source_that_would_not_arrive_is_refused_and_nothing_changes() {
+    let more = "[[channel]]\nname = 'gate'\nfrom = 'network'\niface = 'lo'\nselect = '3,4'\n\
+                to = '127.0.0.1:5624'\n";
+    let plant = Plant::start(more);
+    let id = |label| plant.source(label)["id"].clone();
+    let video = id("Camera 1 video");
+    let audio = id("Camera 1 audio");
+    let far_video = id("<b>Stadium</b> video");
+    plant.take("in", json!({"video": video}));
+    plant.take("gate", json!({"audio": id("<b>Stadium</b> audio")}));
+
+    let unknown = "00000000-0000-4000-8000-000000000000";
+    for (routes, status, reason) in [
+        (json!({}), 400, "must be an object with video"),
+        (json!({"data": null}), 400, "there is no flow"),
+        (json!({"video": "cam"}), 400, "must be the id"),
+        (json!({"video": audio}), 409, "audio\\\" is audio"),
+        (json!({"audio": far_video}), 409, "its SDP has no audio"),
+        // The first of these could be taken.
+        (
+            json!({"video": far_video, "audio": unknown}),
+            409,
+            "does not list the sender",
+        ),
+        (
+            json!({"video": null, "audio": id("<b>Stadium</b> audio")}),
+            409,
+            "which the channel gate receives",
+        ),
+    ] {
+        plant.refuses("in", routes, status, reason);
+    }
+    plant.refuses("cam", json!({"video": null}), 409, "is not the network");
+    plant.refuses("gate", json!({"audio": audio}), 409, "needs 4 channels");
+    let own = json!({"audio": id("gate audio")});
+    plant.refuses("gate", own, 409, "would feed itself");
+
+    // What another node gives as its SDP.
+    let sdp = transport_file(&plant.far, far_video.as_str().unwrap());
+    plant.registry.contents().manifest_href = Some(format!("{}/manifest", plant.registry_url));
+    for (manifest, reason) in [
+        (sdp.replace("raw/", "jxsv/"), "JPEG XS"),
+        (
+            sdp.replace("127.0.0.1", "127.0.0.9"),
+            "127.0.0.9:5614 alone",
+        ),
+        ("<html>".to_owned(), "is not an SDP"),
+    ] {
+        plant.registry.contents().manifest_answer = answer(200, &manifest);
+        plant.refuses("in", json!({"video": far_video}), 409, reason);
+    }
+
+    // A registry that hangs is told of, and this studio's sources can still be taken.
+    plant.registry.contents().is_query_hanging = true;
+    plant.refuses("in", json!({"video": far_video}), 409, "does not answer");
+    eventually("the error", || {
+        let listed = plant.near.get("api/sources");
+        listed["error"].to_string().contains("cannot be read")
+    });
+    assert_eq!(id("<b>Stadium</b> video"), far_video);
+    plant.take("in", json!({"audio": audio}));
+    plant.await_signal(json!("160x90p25"), 2);
+}
+
+#[test]
+fn the_node_has_asset_tags_and_each_receiver_says_what_it_takes() {
+    let lab = Lab::live();
+    let configure = |more: &str| {
+        let channel = "[[channel]]\nname = 'in'\nfrom = 'network'\niface = 'lo'";
+        lab.write("s.new", format!("version = 1\n{channel}\n{more}"));
+        std::fs::rename(lab.path("s.new"), lab.path("s.toml")).unwrap();
+    };
+    configure("");
+    let studio = Studio::start(&lab);
+
+    let node = studio.get(&format!("{NODE}/self"));
+    let mut tags = json!({
+        "urn:x-nmos:tag:asset:manufacturer/v1.0": ["Grainline"],
+        "urn:x-nmos:tag:asset:product/v1.0": ["Grainline studio"],
+        "urn:x-nmos:tag:asset:instance-id/v1.0": [node["id"]],
+    });
+    assert_eq!(node["tags"], tags);
+    tags["urn:x-nmos:tag:asset:function/v1.0"] = json!(["Multiviewer", "ST 2110 receiver"]);
+    assert_eq!(studio.get(&format!("{NODE}/devices"))[0]["tags"], tags);
+
+    let id = id_of(&studio, "receivers", "in audio");
+    let receiver = || studio.get(&format!("{NODE}/receivers/{id}"));
+    let fewest = |receiver: &Value| {
+        let pcm = &receiver["caps"]["constraint_sets"][0];
+        pcm["urn:x-nmos:cap:format:channel_count"]["minimum"].clone()
+    };
+    let first = receiver();
+    assert_eq!(first["caps"]["version"], first["version"]);
+    assert_eq!(fewest(&first), 1);
+
+    // The capabilities' version rises only when they change.
+    activate(&studio, "receivers", &id, json!({"master_enable": false}));
+    assert_ne!(receiver()["version"], first["version"]);
+    assert_eq!(receiver()["caps"], first["caps"]);
+    configure("select = '7,8'");
+    eventually("the new capabilities", || fewest(&receiver()) == 8);
+    assert_eq!(receiver()["caps"]["version"], receiver()["version"]);
+}

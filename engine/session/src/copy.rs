@@ -12,7 +12,7 @@ use grainline_io::{Sink, Source};
 use grainline_net::alarm::Alarm;
 use grainline_net::host::clock;
 use grainline_net::runtime::Fanout;
-use grainline_proto::media::{Signal, TimeSpan};
+use grainline_proto::media::{Rate, Signal, TimeSpan};
 use grainline_proto::{Error, Result, refuse};
 use std::collections::BTreeMap;
 
@@ -56,6 +56,8 @@ pub struct CopyStatus {
     pub frames: u64,
     /// The frames that slow sinks have lost, summed over them.
     pub sink_dropped: u64,
+    /// The rate of the frames, while they flow.
+    pub rate: Option<Rate>,
     /// The alarms that are raised now.
     pub alarms: Vec<Alarm>,
 }
@@ -166,6 +168,7 @@ impl CopySession {
         let all: Vec<_> = self.pumps.iter_mut().flatten().map(Pump::status).collect();
         CopyStatus {
             frames: all.first().map_or(0, |first| first.frames),
+            rate: all.first().map(|first| first.signal.rate),
             sink_dropped: all.iter().map(|pump| pump.sink_dropped).sum(),
             alarms: self.journal.alarms.active(),
         }

@@ -120,6 +120,9 @@ impl fmt::Display for Event {
 fn write_recovery(alarm: &Alarm, f: &mut fmt::Formatter) -> fmt::Result {
     match alarm {
         Alarm::PathDown { path } => write!(f, "path {path} is back"),
+        Alarm::FlowOffPath { flow, path } => {
+            write!(f, "path {path} no longer lacks only the {}", flow.noun())
+        }
         Alarm::QuadLinkDown { link } => write!(f, "link {link} of the four is back"),
         Alarm::InterfaceDown { interface } => write!(f, "the link of {interface} is up again"),
         Alarm::NextHopSilent { address, interface } => {

@@ -74,6 +74,10 @@ pub struct Interfaces {
     namespace: u64,
     links: Vec<Link>,
     interval: Interval,
+    /// The indexes of those that were down at the last look.
+    down: Vec<u32>,
+    /// How many looks there have been.
+    pub looks: u64,
 }
 
 impl Interfaces {
@@ -88,7 +92,14 @@ impl Interfaces {
             namespace: Namespace::current(),
             links,
             interval: Interval::starting_later(TimeSpan::from_millis(500)),
+            down: Vec::new(),
+            looks: 0,
         }
+    }
+
+    /// Whether this port's interface was down, or had no carrier, at the last look.
+    pub fn is_down(&self, port: &PortInfo) -> bool {
+        (port.link.as_ref()).is_some_and(|link| self.down.contains(&link.index))
     }
 
     /// Call it often. It fails once every one of the interfaces has been deleted.
@@ -102,6 +113,8 @@ impl Interfaces {
         // A list that cannot be read says nothing against any interface.
         let Ok(all) = pool.links() else { return Ok(()) };
 
+        self.looks += 1;
+        self.down.clear();
         let mut any_left = false;
         for link in &self.links {
             let found = all.iter().find(|now| now.index == link.index);
@@ -112,6 +125,9 @@ impl Interfaces {
                 },
                 !is_up,
             );
+            if !is_up {
+                self.down.push(link.index);
+            }
             any_left |= found.is_some();
         }
         if !any_left {

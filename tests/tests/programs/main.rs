@@ -49,5 +49,6 @@ mod stages;
 mod steering;
 mod studio;
 mod switching;
+mod truth;
 mod two_paths;
 mod wire_pacer;

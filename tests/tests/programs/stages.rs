@@ -104,8 +104,9 @@ fn a_dead_path_raises_its_alarm_and_is_reported_through_every_stage() {
     ));
 
     for stage in STAGES {
+        // With `idle`, a sender that is slow to start does not make both paths count as down.
         let mut receiver = lab.start(&format!(
-            "grainline receive --sdp s.sdp {stage} --to null --json"
+            "grainline receive --sdp s.sdp {stage} --idle 600 --to null --json"
         ));
         receiver.wait_for("listening on");
         let _sender = lab.start(send);
@@ -166,8 +167,9 @@ fn record_quad_with(lab: &Lab, options: &str) -> Vec<Packet> {
 /// Sends the packets to a live receiver. One thread sends them all, so however slow the machine is,
 /// the links keep their order.
 fn receive_live(lab: &Lab, options: &str, mut packets: Vec<Packet>) -> Finished {
+    // With `idle`, the silence after the last packet raises no alarm.
     let mut receiver = lab.start(&format!(
-        "grainline receive --sdp s.sdp {options} --to crc:got --json"
+        "grainline receive --sdp s.sdp {options} --idle 600 --to crc:got --json"
     ));
     receiver.wait_for("listening on");
 

@@ -16,7 +16,7 @@ fn cutting_either_path_in_mid_frame_loses_nothing() {
         let send = format!("grainline send {source} --pace linear --backend {backend} --to {to}");
         lab.run_at(Side::Sender, &format!("{send} --frames 0 --sdp s.sdp"));
         let mut receiver = lab.listen(&format!(
-            "grainline receive --sdp s.sdp --backend {backend} --skew 100 \
+            "grainline receive --sdp s.sdp --backend {backend} --skew 100 --idle 600 \
              --to crc:got got.wav got.jsonl --json"
         ));
         let sender = lab.start_at(Side::Sender, &format!("{send} --json"));
@@ -93,7 +93,7 @@ fn a_stream_starts_with_one_path_down_and_takes_it_when_it_comes() {
     lab.run_at(Side::Receiver, "ip link set veth3 down");
     let both = "192.0.2.2:5004,198.51.100.2:5004 --format 320x90p25 --backend xdp";
     let mut receiver = lab.listen(&format!(
-        "grainline receive --listen {both} --iface veth1,veth3 --to crc:got"
+        "grainline receive --listen {both} --iface veth1,veth3 --idle 600 --to crc:got"
     ));
     let sender = lab.start_at(
         Side::Sender,

@@ -1,8 +1,9 @@
 //! The process of one source, sink, recording or proxy.
 
 use crate::folders::Folders;
-use crate::jobs::{JobAlarm, JobReport, Outcome};
+use crate::jobs::{JobAlarm, JobReport, Outcome, is_worth_logging};
 use crate::message::write_message;
+use crate::take::TakeReporter;
 use grainline_net::host::{clock, drop_privileges};
 use grainline_proto::Result;
 use grainline_proto::media::TimeSpan;
@@ -17,6 +18,7 @@ pub fn run(folders: &Folders, key: &str, spec: &CopySpec) -> Result<Outcome> {
     drop_privileges(false);
     let mut session = CopySession::open(spec)?;
     catch_interrupts()?;
+    let mut take = TakeReporter::of(folders, key, spec);
     session.start()?;
 
     let mut report = JobReport::default();
@@ -25,12 +27,17 @@ pub fn run(folders: &Folders, key: &str, spec: &CopySpec) -> Result<Outcome> {
             session.stop();
         }
         let events = session.poll(POLL);
+        if let Some(take) = &mut take {
+            take.watch(&session.status());
+        }
         if events.is_empty() {
             continue;
         }
 
         for event in events {
-            log::log!(event.level(), "{event}");
+            if is_worth_logging(&event) {
+                log::log!(event.level(), "{event}");
+            }
             note(&mut report.alarms, event);
         }
         // The media matters more than its report.

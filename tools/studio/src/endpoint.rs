@@ -196,6 +196,7 @@ pub fn receive_spec(receiver: &Receiver, connections: &PerFlow<Connection>) -> R
             .collect();
         (!legs.is_empty()).then(|| Route {
             sdp: connections[kind].sdp.clone(),
+            is_guessed: receiver.is_guess(connections[kind].sdp.as_deref()),
             legs,
         })
     };

@@ -4,8 +4,8 @@ use crate::folders::Folders;
 use crate::plan::{Channel, NetworkSettings, Plan};
 use crate::state::State;
 use grainline_proto::media::SteadyTime;
-use grainline_session::Alarm;
 use grainline_session::spec::{CodecName, CopySpec, SinkSpec, card_index};
+use grainline_session::{Alarm, Event};
 use serde::{Deserialize, Serialize};
 use std::fmt;
 use uuid::Uuid;
@@ -126,6 +126,18 @@ pub enum Outcome {
         /// The error's message.
         cause: String,
     },
+}
+
+/// Whether a session's event belongs in the studio's log.
+///
+/// A reader cannot tell why a bus lost its writer, which may only have ended or been stopped. The
+/// supervisor can, and tells of one that has failed.
+pub fn is_worth_logging(event: &Event) -> bool {
+    !matches!(
+        event,
+        Event::AlarmRaised(Alarm::BusWriterGone { .. })
+            | Event::AlarmCleared(Alarm::BusWriterGone { .. })
+    )
 }
 
 /// Whether a channel is being recorded.

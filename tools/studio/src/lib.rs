@@ -31,6 +31,7 @@ mod rehearsal;
 mod roster;
 mod state;
 mod supervisor;
+mod take;
 mod web;
 mod worker;
 

@@ -163,6 +163,9 @@ pub struct Receiver {
     pub interfaces: Vec<String>,
     /// What it receives until it is told otherwise, if one SDP describes that.
     pub sdp: Option<String>,
+    /// Whether that SDP was made up for an address, and so promises no ancillary data.
+    #[serde(default)]
+    pub is_guessed: bool,
     /// The SDP of each flow, if several do.
     #[serde(default)]
     pub flow_sdps: PerFlow<Option<String>>,
@@ -188,6 +191,11 @@ pub struct Sender {
 }
 
 impl Receiver {
+    /// Whether a connection's SDP is the one that was made up for the channel file's address.
+    pub fn is_guess(&self, sdp: Option<&str>) -> bool {
+        self.is_guessed && sdp == self.sdp.as_deref()
+    }
+
     /// The SDP in which the channel file has this kind of flow looked for.
     pub fn sdp_of(&self, kind: Kind) -> Option<&str> {
         self.flow_sdps[kind].as_deref().or(self.sdp.as_deref())

@@ -15,6 +15,7 @@ pub use ancillary_beside::AncillaryBeside;
 pub use description::{RawDescription, RecordedSignal};
 pub(crate) use interlude::Interlude;
 pub use mxf::MxfIn;
+pub use names::numbered_files;
 pub(crate) use names::{next_numbered, refuse_existing};
 pub use recorder::Recorder;
 pub(crate) use recover::recover_with;

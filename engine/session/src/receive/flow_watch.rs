@@ -17,11 +17,13 @@ pub struct FlowWatch {
 impl FlowWatch {
     /// Looks at the totals of a receiver of `description`.
     ///
-    /// With `is_guessed`, no SDP has promised those flows.
+    /// With `is_guessed`, no SDP has promised those flows. `has_stopped` has those that fell silent
+    /// with the whole stream.
     pub fn watch(
         &mut self,
         description: &Description,
         is_guessed: bool,
+        has_stopped: PerFlow<bool>,
         counters: &ReceiveCounters,
         journal: &mut Journal,
     ) {
@@ -32,16 +34,22 @@ impl FlowWatch {
 
             // The few packets that were taken before the format was found wrong mean nothing.
             if flow == Kind::Audio && counters.audio_mismatch.is_some() {
+                alarms.set(Alarm::FlowMissing { flow }, has_stopped[flow]);
                 continue;
             }
 
             // Most signals have no ancillary data, and it is listened for only in case they do.
             let is_hoped_for = is_guessed && flow == Kind::Ancillary && now.delay.is_none();
-            if !is_hoped_for {
+            if is_hoped_for {
+                alarms.clear(&Alarm::FlowMissing { flow });
+            } else {
                 if now.outages > before.outages {
                     alarms.raise(Alarm::FlowMissing { flow });
                 }
-                alarms.set(Alarm::FlowMissing { flow }, now.is_missing);
+                alarms.set(
+                    Alarm::FlowMissing { flow },
+                    now.is_missing || has_stopped[flow],
+                );
             }
 
             watch_shift(flow, now, now.shifts > before.shifts, alarms);

@@ -10,6 +10,7 @@ mod output;
 mod pipeline;
 mod sdp_files;
 mod session;
+mod silence;
 mod status;
 mod streams;
 mod switch;

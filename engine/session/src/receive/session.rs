@@ -3,10 +3,11 @@
 use super::detect::Detection;
 use super::diagnose::{Diagnosis, check_format};
 use super::flow_watch::FlowWatch;
-use super::health;
+use super::health::{self, PathWatch};
 use super::output::{Failure, Output};
 use super::pipeline::{Pipeline, of_all_links};
 use super::sdp_files::SdpFiles;
+use super::silence::Silence;
 use super::status::{ReceiveReport, ReceiveStatus, Timing};
 use super::streams::Streams;
 use super::switch::Attempt;
@@ -14,7 +15,7 @@ use crate::event::{Event, Journal};
 use crate::pool::PortPool;
 use crate::session::{RETRY_DELAY, Session};
 use crate::sink::NamedSinkReport;
-use crate::spec::{NetworkSpec, OnFailure, ReceiveSpec, StreamSpec};
+use crate::spec::{NetworkSpec, OnFailure, ReceiveSpec, Seconds, StreamSpec};
 use crate::watch::{Interfaces, SlowSinks};
 use grainline_io::Sink;
 use grainline_net::alarm::Alarm;
@@ -22,6 +23,7 @@ use grainline_net::host::clock;
 use grainline_net::port::Subscription;
 use grainline_proto::media::{SteadyTime, TimeSpan};
 use grainline_proto::stream::{Probe, ReceiveCounters};
+use grainline_proto::wire::sdp::PerFlow;
 use grainline_proto::{Error, Result, refuse};
 
 /// The alarm of a failure stays until the next attempt has had this long to fail in the same way.
@@ -59,6 +61,8 @@ pub struct ReceiveSession {
     interfaces: Interfaces,
     diagnosis: Diagnosis,
     flow_watch: FlowWatch,
+    path_watch: PathWatch,
+    silence: Silence,
     slow_sinks: SlowSinks,
     /// What the sinks did, if they were closed early because one failed.
     failed_sinks: Vec<NamedSinkReport>,
@@ -145,6 +149,8 @@ impl ReceiveSession {
             interfaces: Interfaces::of(&[], &journal.alarms),
             diagnosis: Diagnosis::new(spec.reception.pcap.clone(), false),
             flow_watch: FlowWatch::default(),
+            path_watch: PathWatch::default(),
+            silence: Silence::default(),
             slow_sinks: SlowSinks::default(),
             failed_sinks: Vec::new(),
             journal,
@@ -312,6 +318,7 @@ impl ReceiveSession {
                 Some(streams) => self.connect(streams),
                 None => {
                     self.pipeline.disconnect();
+                    self.silence.forget();
                     self.journal.alarms.clear_if(|_| true);
                     Ok(State::Waiting(SteadyTime::NEVER))
                 }
@@ -327,6 +334,7 @@ impl ReceiveSession {
         if self.spec.on_failure == OnFailure::End || self.is_stopping {
             return State::Ended(Some(error));
         }
+        self.silence.forget();
         self.journal
             .alarms
             .clear_if(|alarm| !matches!(alarm, Alarm::StreamFailed { .. }));
@@ -448,7 +456,8 @@ impl ReceiveSession {
         Ok(State::Receiving(progress))
     }
 
-    fn clear_alarms_of_last_streams(&self) {
+    fn clear_alarms_of_last_streams(&mut self) {
+        self.silence.expect_new_stream();
         let alarms = &self.journal.alarms;
         alarms.clear_if(|alarm| matches!(alarm, Alarm::NoFrames { .. } | Alarm::SdpRefused { .. }));
     }
@@ -567,16 +576,36 @@ impl ReceiveSession {
         let (Some(latest), Some(streams)) = (of_all_links(&links), &self.streams) else {
             return;
         };
-        let is_guessed = matches!(self.spec.stream, StreamSpec::Listen(_));
+        let is_guessed = match &self.spec.stream {
+            StreamSpec::Routed(routes) => routes.ancillary.iter().any(|route| route.is_guessed),
+            other => matches!(other, StreamSpec::Listen(_)),
+        };
         let totals = self.pipeline.totals().counters;
-        self.flow_watch
-            .watch(&streams.links[0], is_guessed, &totals, &mut self.journal);
-
         let counters: Vec<_> = links.iter().map(|link| link.counters).collect();
-        let alarms = &self.journal.alarms;
+        let first = &streams.links[0];
         let now = clock::steady();
 
-        health::watch_paths(&counters, streams.links[0].skew(), alarms);
+        // With `idle`, silence is how the stream is expected to end.
+        let may_end = self
+            .spec
+            .limits
+            .idle_timeout()
+            .is_some_and(|idle| idle < Seconds::FOREVER.0);
+        if self.spec.reception.is_live() && !may_end && !self.is_stopping {
+            let expected = PerFlow::from_fn(|kind| first.transport(kind).is_some());
+            let paths = health::paths(&counters, first.skew());
+            let path_packets = paths.map(|paths| paths.map(|path| path.packets));
+            self.silence.look(expected, &totals, path_packets, now);
+        }
+
+        let flows = self.silence.stopped_flows();
+        self.flow_watch
+            .watch(first, is_guessed, flows, &totals, &mut self.journal);
+
+        let alarms = &self.journal.alarms;
+        let paths = self.silence.stopped_paths();
+        self.path_watch
+            .watch(&counters, first.skew(), paths, now, alarms);
         health::watch_format(&latest.counters, alarms);
         self.diagnosis.watch(streams, &latest.counters, alarms);
         self.slow_sinks.watch(self.pipeline.sink_dropped(), alarms);

@@ -13,11 +13,23 @@ pub const LEAST_ON_TIME: f64 = 0.95;
 /// Long enough for a packet thread's counts, which are up to 50 ms old, to have moved.
 const INTERVAL: TimeSpan = TimeSpan::from_millis(200);
 
-/// Raises [`Alarm::PathDown`] while a path drops most of the packets that it is given.
+/// What is known of one path, besides its counts.
+#[derive(Clone, Copy, Default)]
+pub struct PathFacts {
+    /// Whether any flow is meant to go on it.
+    pub is_used: bool,
+    /// Whether its interface is down or has no carrier.
+    pub is_cut: bool,
+    /// Whether its next hop is unknown or does not answer, so that it is given no packets.
+    pub is_unreached: bool,
+}
+
+/// Raises [`Alarm::PathDown`] while one of two paths is cut, or drops most of its packets.
 pub struct PathHealth {
     interval: Interval,
     /// The counts at the last judgement.
     before: SendStatus,
+    is_dropping: [bool; 2],
 }
 
 impl PathHealth {
@@ -25,21 +37,60 @@ impl PathHealth {
         Self {
             interval: Interval::starting_later(INTERVAL),
             before: SendStatus::default(),
+            is_dropping: [false; 2],
         }
     }
 
     /// Call it often, with the counts since the stream started.
-    pub fn watch(&mut self, now: SendStatus, alarms: &Alarms) {
+    pub fn watch(&mut self, now: SendStatus, paths: [PathFacts; 2], alarms: &Alarms) {
         let packets = now.counters.packets - self.before.counters.packets;
-        if packets == 0 || !self.interval.is_due() {
-            return;
+        if packets > 0 && self.interval.is_due() {
+            for (index, is_dropping) in self.is_dropping.iter_mut().enumerate() {
+                let dropped = now.port_dropped[index] - self.before.port_dropped[index];
+                *is_dropping = dropped > packets / 2;
+            }
+            self.before = now;
         }
 
-        for path in 0..2 {
-            let dropped = now.port_dropped[path] - self.before.port_dropped[path];
-            alarms.set(Alarm::PathDown { path: path + 1 }, dropped > packets / 2);
+        let uses_both = paths.iter().all(|path| path.is_used);
+        for (index, path) in paths.iter().enumerate() {
+            let is_down = path.is_cut || path.is_unreached || self.is_dropping[index];
+            alarms.set(Alarm::PathDown { path: index + 1 }, uses_both && is_down);
         }
-        self.before = now;
+    }
+}
+
+/// Counts the packets that a UDP socket took while its interface had no carrier. The kernel throws
+/// them away, and reports no error.
+///
+/// Only those between two looks that both found no carrier are counted, so it never counts one
+/// that left.
+#[derive(Default)]
+pub struct CarrierLosses {
+    /// For each path that was cut at the last look, the packets that it had taken by then.
+    taken: [Option<u64>; 2],
+    /// The packets of each path that have been lost in this way.
+    lost: [u64; 2],
+}
+
+impl CarrierLosses {
+    /// Call it after each look at the interfaces, with the ports' own counts.
+    pub fn look(&mut self, status: &SendStatus, is_cut: [bool; 2]) {
+        for (index, is_cut) in is_cut.into_iter().enumerate() {
+            let taken = (status.counters.packets).saturating_sub(status.port_dropped[index]);
+            let before = std::mem::replace(&mut self.taken[index], is_cut.then_some(taken));
+            if is_cut && let Some(before) = before {
+                self.lost[index] += taken.saturating_sub(before);
+            }
+        }
+    }
+
+    /// The ports' own counts, with these losses added.
+    pub fn added_to(&self, mut status: SendStatus) -> SendStatus {
+        for (dropped, lost) in status.port_dropped.iter_mut().zip(self.lost) {
+            *dropped += lost;
+        }
+        status
     }
 }
 

@@ -1,7 +1,7 @@
 //! One unbroken run of a sender: one signal, on one link or on four.
 
 use super::flows::Flows;
-use super::health::{PacingHealth, PathHealth};
+use super::health::{CarrierLosses, PacingHealth, PathFacts, PathHealth};
 use super::routes::Routes;
 use super::timing::check_wire_load;
 use crate::pool::{PortPool, SendPorts};
@@ -9,12 +9,15 @@ use crate::spec::SendSpec;
 use crate::watch::Interfaces;
 use grainline_io::{Count, Source};
 use grainline_net::alarm::{Alarm, Alarms};
+use grainline_net::port::{Backend, PortInfo};
 use grainline_net::runtime::{Feed, FeedEnd, Router, SendStatus, Sending};
 use grainline_proto::media::Signal;
 use grainline_proto::stream::{Sender, VideoPacking};
+use grainline_proto::wire::sdp::Kind;
 use grainline_proto::{Error, Result};
 use std::collections::BTreeMap;
 use std::iter::zip;
+use std::net::SocketAddrV4;
 
 /// What a run can send, and where it does.
 pub struct RunLayout {
@@ -43,6 +46,21 @@ impl RunLayout {
             Some(routes) => routes.flows(spec, &self.signals),
             None => Some(self.whole.clone()),
         }
+    }
+
+    /// Where the first link's flows are meant to go on one path.
+    fn addresses_on(&self, path: usize) -> Vec<SocketAddrV4> {
+        let address_of = |kind| match &self.routes {
+            Some(routes) => *routes.links[0][kind].get(path)?,
+            None => Some(
+                self.whole.links[0]
+                    .transport(kind)?
+                    .paths
+                    .get(path)?
+                    .destination,
+            ),
+        };
+        Kind::ALL.into_iter().filter_map(address_of).collect()
     }
 }
 
@@ -144,6 +162,8 @@ impl PreparedRun {
             pacing_health,
             links,
             interfaces: Interfaces::of(first.transmitter.ports(), alarms),
+            ports: first.transmitter.ports().to_vec(),
+            carrier_losses: CarrierLosses::default(),
             path_health: self.layout.whole.has_two_paths().then(PathHealth::new),
             layout: self.layout,
         })
@@ -154,7 +174,10 @@ impl PreparedRun {
 pub struct Run {
     pub layout: RunLayout,
     links: Vec<Link>,
+    /// The port of each path, or one for both.
+    ports: Vec<PortInfo>,
     interfaces: Interfaces,
+    carrier_losses: CarrierLosses,
     path_health: Option<PathHealth>,
     pacing_health: Option<PacingHealth>,
 }
@@ -210,16 +233,59 @@ impl Run {
         self.follow_next_hops(alarms);
 
         // The ports tell when their interfaces have gone, so only the alarms are wanted here.
+        let looks = self.interfaces.looks;
         _ = self.interfaces.watch(pool, alarms);
 
-        let status = self.status();
+        let status = self.ports_status();
+        let paths = [0, 1].map(|path| self.path_facts(path));
+        if self.interfaces.looks != looks {
+            let is_losing = |path: usize| {
+                let is_udp = self
+                    .port_of(path)
+                    .is_some_and(|own| own.backend == Backend::Udp);
+                is_udp && paths[path].is_used && paths[path].is_cut
+            };
+            let is_losing = [0, 1].map(is_losing);
+            self.carrier_losses.look(&status, is_losing);
+        }
         match &mut self.path_health {
-            Some(health) => health.watch(status, alarms),
+            Some(health) => health.watch(status, paths, alarms),
             None => alarms.clear_if(|alarm| matches!(alarm, Alarm::PathDown { .. })),
         }
         match &mut self.pacing_health {
             Some(health) => health.watch(status.counters, alarms),
             None => alarms.clear_if(|alarm| matches!(alarm, Alarm::PacingNotHeld { .. })),
+        }
+    }
+
+    /// Whether no path that is in use has a carrier.
+    pub fn is_cut_off(&self) -> bool {
+        let paths = [0, 1].map(|path| self.path_facts(path));
+        paths.iter().all(|path| path.is_cut || !path.is_used)
+    }
+
+    fn port_of(&self, path: usize) -> Option<&PortInfo> {
+        self.ports.get(path).or(self.ports.last())
+    }
+
+    fn path_facts(&self, path: usize) -> PathFacts {
+        let addresses = self.layout.addresses_on(path);
+        let router = &self.links[0].router;
+        let port = self.port_of(path);
+        let interface = port.and_then(|port| port.link.as_ref());
+
+        let is_unreached = |address: &SocketAddrV4| {
+            let is_refused = router.unreached().iter().any(|own| own.address == *address);
+            let is_silent = router.silent_hops().iter().any(|hop| {
+                hop.address == *address.ip()
+                    && interface.is_some_and(|own| own.name == hop.interface)
+            });
+            is_refused || is_silent
+        };
+        PathFacts {
+            is_used: !addresses.is_empty(),
+            is_cut: port.is_some_and(|port| self.interfaces.is_down(port)),
+            is_unreached: addresses.iter().any(is_unreached),
         }
     }
 
@@ -256,6 +322,11 @@ impl Run {
     }
 
     pub fn status(&mut self) -> SendStatus {
+        let status = self.ports_status();
+        self.carrier_losses.added_to(status)
+    }
+
+    fn ports_status(&mut self) -> SendStatus {
         of_all_links(
             self.links
                 .iter_mut()
@@ -282,6 +353,7 @@ impl Run {
             .map(|link| link.task.wait())
             .collect();
         let status = of_all_links(zip(cores, reports.iter().map(|report| report.status)));
+        let status = self.carrier_losses.added_to(status);
         if let Some(mut health) = self.pacing_health {
             health.conclude(status.counters, alarms);
         }

@@ -84,6 +84,21 @@ struct Totals {
     source_dropped: u64,
     /// Those of the source that was opened last, which keeps its own totals from run to run.
     source_counts: Vec<Count>,
+    /// Those of all the sources before it.
+    earlier_source_counts: Vec<Count>,
+}
+
+impl Totals {
+    /// Adds the last source's counts to those of the sources before it.
+    fn close_source(&mut self) {
+        for count in self.source_counts.drain(..) {
+            let mut earlier = self.earlier_source_counts.iter_mut();
+            match earlier.find(|own| own.name == count.name) {
+                Some(own) => own.value += count.value,
+                None => self.earlier_source_counts.push(count),
+            }
+        }
+    }
 }
 
 impl SendSession {
@@ -171,13 +186,16 @@ impl SendSession {
     /// The counts so far, and the alarms.
     pub fn status(&mut self) -> SendStatus {
         let mut total = self.earlier_runs.status;
+        let mut is_cut_off = false;
         if let State::Running(run) = &mut self.state {
             total = total.followed_by(run.status());
+            is_cut_off = run.is_cut_off();
         }
         SendStatus {
             transmission: self.transmission.clone(),
             counters: total.counters,
             packets_dropped: total.port_dropped,
+            is_cut_off,
             elapsed: total.elapsed,
             wire: total.wire,
             alarms: self.journal.alarms.active(),
@@ -200,11 +218,12 @@ impl SendSession {
         }
 
         let status = self.status();
+        self.earlier_runs.close_source();
         SendReport {
             error: self.error().cloned(),
             clock: self.announcer.clock().clone(),
             source_dropped: self.earlier_runs.source_dropped + status.counters.frames_dropped,
-            source_counts: self.earlier_runs.source_counts,
+            source_counts: self.earlier_runs.earlier_source_counts,
             status,
         }
     }
@@ -271,6 +290,7 @@ impl SendSession {
     }
 
     fn open_and_begin(&mut self, bus: Option<Box<BusReader>>) -> Result<State> {
+        self.earlier_runs.close_source();
         let source = self.open_source(bus)?;
         let prepared = self.prepare_source(source)?;
         self.begin(prepared)

@@ -79,6 +79,8 @@ pub struct SendStatus {
     pub counters: SendCounters,
     /// This stream's packets that did not leave, on each path.
     pub packets_dropped: [u64; 2],
+    /// Whether no path that is in use has a carrier, so that no packet leaves.
+    pub is_cut_off: bool,
     /// The time spent sending, from the first packet to the last.
     pub elapsed: TimeSpan,
     /// What the wire pacer has done on its ports, for all their streams, while this one ran.

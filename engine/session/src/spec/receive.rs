@@ -64,6 +64,9 @@ pub struct Route {
     pub sdp: Option<String>,
     /// Where it arrives, on each path that is in use.
     pub legs: Vec<RouteLeg>,
+    /// Whether no sender has promised the flow, because its SDP was made up for an address.
+    #[serde(default)]
+    pub is_guessed: bool,
 }
 
 /// One path of a [`Route`].

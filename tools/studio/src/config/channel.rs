@@ -84,7 +84,13 @@ pub fn read_channel(keys: &Keys, plan: &Plan) -> Result<Channel> {
         let is_split = settings.flows.split.is_some();
         match keys.at("to", parse_addresses(to, if is_split { 4 } else { 2 }))? {
             Some(addresses) => {
-                senders.push(streams.sender(bus_source(name), addresses, &senders)?)
+                // With no frame on the bus, only the source itself can say what the SDP is to be.
+                let source = if receiver.is_none() && settings.source.limits.frames == Some(0) {
+                    settings.source.clone()
+                } else {
+                    bus_source(name)
+                };
+                senders.push(streams.sender(source, addresses, &senders)?)
             }
             None => sink_names.push(checked_sink(keys, name, to)?),
         }

@@ -252,6 +252,7 @@ impl StreamReader<'_> {
         let interfaces = self.interfaces(key, paths.len().max(1), find)?;
         Ok(Some(Receiver {
             interfaces,
+            is_guessed: sdps.whole.is_some() && sdps.files.is_empty(),
             sdp: sdps.whole,
             flow_sdps: sdps.of_flows,
             sdp_files: sdps.files,

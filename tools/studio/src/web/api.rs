@@ -34,6 +34,11 @@ pub fn routes() -> Router<Shared> {
         .route("/api/recordings", any(wrong_method).get(recordings))
         .route("/api/sources", any(wrong_method).get(sources))
         .route("/api/channels/{name}/routes", refuse_method().put(route))
+        .route("/api/counters/reset", any(wrong_method).post(reset_all))
+        .route(
+            "/api/channels/{name}/counters/reset",
+            refuse_method().post(reset_channel),
+        )
         .route(
             "/api/channels/{name}",
             refuse_method().get(channel).patch(switch),
@@ -132,6 +137,21 @@ fn channel_status(studio: &mut Studio, channel: &Channel) -> Result<Json<Channel
     let status = studio.status();
     let found = status.channels.iter().find(|own| own.name == channel.name);
     found.cloned().map(Json).ok_or_else(no_such_channel)
+}
+
+async fn reset_all(State(shared): State<Shared>) -> Result<Response, ApiError> {
+    shared
+        .with(|studio| {
+            studio.reset_counters(None)?;
+            Ok(Json(&*studio.status()).into_response())
+        })
+        .await
+}
+
+async fn reset_channel(named: NamedChannel) -> Result<Json<ChannelStatus>, ApiError> {
+    named
+        .change(|studio, channel| Ok(studio.reset_counters(Some(&channel.name))?))
+        .await
 }
 
 /// The body of a request that starts or stops a channel, its recording, or both.

@@ -3,7 +3,7 @@
 //! A figure that the status does not know has no sample.
 
 use super::reply::{ApiError, not_found, typed};
-use super::status::{ChannelState, ChannelStatus, Status, Stream};
+use super::status::{ChannelState, ChannelStatus, Essence, RecorderState, Status, Stream};
 use super::studio::Shared;
 use axum::Router;
 use axum::extract::State;
@@ -49,6 +49,8 @@ impl Collector for Status {
         encode_alarms(&mut encoder, self)?;
         encode_channels(&mut encoder, &channels)?;
         encode_signals(&mut encoder, &channels)?;
+        encode_essences(&mut encoder, &channels, &streams)?;
+        encode_recorders(&mut encoder, self, &channels)?;
         encode_streams(&mut encoder, &streams)?;
         encode_paths(&mut encoder, &streams)?;
         encode_flows(&mut encoder, &streams)?;
@@ -224,7 +226,7 @@ fn encode_channels(
         flag(channel.state == ChannelState::Live)
     })?;
 
-    let help = "Whether it is being recorded.";
+    let help = "Whether it has been asked to record.";
     gauge("channel_recording", help)
         .encode(encoder, channels, |channel| flag(channel.recording))?;
 
@@ -257,6 +259,83 @@ fn encode_signals(
     }
     let help = "The peak level.";
     gauge("channel_audio_peak_dbfs", help).encode(encoder, &levels, |&level| Some(level))
+}
+
+fn encode_essences(
+    encoder: &mut DescriptorEncoder,
+    channels: &[Labelled<ChannelStatus>],
+    streams: &[Labelled<Stream>],
+) -> fmt::Result {
+    let mut of_channels = Vec::new();
+    let mut of_streams = Vec::new();
+    for kind in Kind::ALL {
+        for channel in channels {
+            of_channels.push(channel.child("flow", kind.name(), &channel.part.essences[kind]));
+        }
+        for stream in streams {
+            of_streams.push(stream.child("flow", kind.name(), &stream.part.essences[kind]));
+        }
+    }
+    let is_ok = |essence: &Essence| match essence {
+        Essence::Off => None,
+        Essence::Ok => flag(true),
+        Essence::Missing | Essence::WrongFormat => flag(false),
+    };
+
+    let help = "Whether an essence that is asked for comes, in the right format.";
+    gauge("channel_essence_ok", help).encode(encoder, &of_channels, is_ok)?;
+
+    let help = "Whether a flow that is on arrives in the right format, or leaves.";
+    gauge("stream_essence_ok", help).encode(encoder, &of_streams, is_ok)?;
+
+    let help = "Whether it is meant to have video.";
+    gauge("channel_has_video", help)
+        .encode(encoder, channels, |channel| flag(channel.has_video))?;
+
+    let help = "Whether captions have passed in the last two seconds.";
+    gauge("channel_captions", help).encode(encoder, channels, |channel| flag(channel.captions))?;
+
+    let help = "Whether any essence is on.";
+    gauge("stream_enabled", help).encode(encoder, streams, |stream| flag(stream.enabled))?;
+
+    let help = "Whether packets really arrive, or really leave.";
+    gauge("stream_active", help).encode(encoder, streams, |stream| flag(stream.active))
+}
+
+fn encode_recorders(
+    encoder: &mut DescriptorEncoder,
+    status: &Status,
+    channels: &[Labelled<ChannelStatus>],
+) -> fmt::Result {
+    let help = "Whether a recorder that is asked for really writes.";
+    gauge("recorder_writing", help).encode(encoder, channels, |channel| {
+        flag(channel.recorder.as_ref()?.state == RecorderState::Writing)
+    })?;
+
+    let help = "The frames that it has written.";
+    counter("recorder_frames_total", help).encode(encoder, channels, |channel| {
+        Some(channel.recorder.as_ref()?.frames)
+    })?;
+
+    let help = "How long those frames last.";
+    counter("recorder_seconds_total", help).encode(encoder, channels, |channel| {
+        Some(channel.recorder.as_ref()?.elapsed_seconds)
+    })?;
+
+    let help = "The size of its files.";
+    counter("recorder_bytes_total", help).encode(encoder, channels, |channel| {
+        Some(channel.recorder.as_ref()?.bytes)
+    })?;
+
+    let disk = Vec::from_iter(status.storage.as_ref().map(Labelled::without_labels));
+    let help = "The space that is left for recordings.";
+    gauge("storage_free_bytes", help).encode(encoder, &disk, |disk| Some(disk.free_bytes))?;
+
+    let help = "The size of their disk.";
+    gauge("storage_size_bytes", help).encode(encoder, &disk, |disk| Some(disk.total_bytes))?;
+
+    let help = "How long that space lasts at the rate of all the recorders.";
+    gauge("storage_left_seconds", help).encode(encoder, &disk, |disk| disk.seconds_left)
 }
 
 fn encode_streams(encoder: &mut DescriptorEncoder, streams: &[Labelled<Stream>]) -> fmt::Result {
@@ -330,7 +409,7 @@ fn encode_flows(encoder: &mut DescriptorEncoder, streams: &[Labelled<Stream>]) -
         }
     }
 
-    let help = "Whether a received flow is silent while another goes on.";
+    let help = "Whether a received flow is silent, alone or with the others.";
     gauge("flow_missing", help).encode(encoder, &flows, |flow| flag(flow.missing))?;
 
     let help = "From its timestamps to their arrival.";

@@ -7,6 +7,8 @@
 //!   among them [`guard`] and [`body`].
 //! - [`page`], [`api`], [`metrics`], [`node_api`] and [`connection_api`] answer the requests.
 //! - [`monitor`] watches each channel's bus, and [`report`] puts the [`status`] together.
+//! - [`essences`], [`recorders`] and [`counters`] add to it what really comes, what is really
+//!   written, and what has been lost since a reset.
 //! - [`alarms`] finds what is wrong and keeps its history, which [`alarm_api`] serves.
 //! - [`routing`] connects a receiver to senders by name, of which [`directory`] has other nodes'.
 //! - [`following`] gives a receiver its sender's new SDP when the format changes.
@@ -16,7 +18,9 @@ mod alarms;
 mod api;
 mod body;
 mod connection_api;
+mod counters;
 mod directory;
+mod essences;
 mod facts;
 mod following;
 mod guard;
@@ -25,6 +29,7 @@ mod monitor;
 mod node_api;
 mod page;
 mod process;
+mod recorders;
 mod reply;
 mod report;
 mod route_names;

@@ -7,7 +7,7 @@ use grainline_net::alarm::Alarms;
 use grainline_net::host::clock;
 use grainline_proto::Result;
 use grainline_proto::media::{
-    AudioBlock, DataDetector, Frame, Picture, Signal, SteadyTime, TimeSpan, Timecode,
+    AncPacket, AudioBlock, DataDetector, Frame, Picture, Signal, SteadyTime, TimeSpan, Timecode,
 };
 use grainline_proto::pixel::Shrinker;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
@@ -31,6 +31,9 @@ const SIGNAL_TIMEOUT: TimeSpan = TimeSpan::from_millis(500);
 const JITTER_SMOOTHING: i64 = 16;
 /// The pause before a bus that could not be read is tried again.
 const RETRY_DELAY: TimeSpan = TimeSpan::from_secs(1);
+
+/// Captions count as present for this long after their last packet.
+const CAPTION_HOLD: TimeSpan = TimeSpan::from_secs(2);
 
 /// How late frames come, and how much that varies.
 #[derive(Clone, Copy, Default)]
@@ -59,6 +62,8 @@ pub struct View {
     /// The latency from the end of a frame's period until the frame is here.
     pub timing: Timing,
     last_frame_at: SteadyTime,
+    live_since: SteadyTime,
+    last_caption_at: Option<SteadyTime>,
     picture: Option<Picture>,
     window: RateWindow,
 }
@@ -78,6 +83,16 @@ impl View {
         })
     }
 
+    /// Returns how long frames have been coming, if they are.
+    pub fn live_for(&self) -> TimeSpan {
+        clock::steady() - self.live_since
+    }
+
+    /// Returns whether captions have passed lately.
+    pub fn has_captions(&self) -> bool {
+        (self.last_caption_at).is_some_and(|time| clock::steady() - time < CAPTION_HOLD)
+    }
+
     fn take(&mut self, frame: Frame, signal: Signal) {
         let now = clock::steady();
         let latency = match frame.time {
@@ -93,7 +108,11 @@ impl View {
         } else {
             // The gap before this frame counts as neither jitter nor a low rate.
             self.frames_per_second = signal.rate.as_f64();
+            self.live_since = now;
             self.start_window(now);
+        }
+        if (frame.ancillary.iter()).any(|data| data.packets.iter().any(is_caption)) {
+            self.last_caption_at = Some(now);
         }
         self.measure_levels(frame.audio.as_deref(), signal);
 
@@ -196,6 +215,14 @@ impl Monitor {
         }
         thumbnail.png.clone()
     }
+}
+
+/// Returns whether a packet holds CEA-708 or CEA-608 captions (ST 334-1), or subtitles (OP-47).
+fn is_caption(packet: &AncPacket) -> bool {
+    matches!(
+        (packet.did(), packet.sdid()),
+        (0x61, 0x01 | 0x02) | (0x43, 0x02 | 0x03)
+    )
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {

@@ -1,36 +1,37 @@
 //! Putting the status together from the other processes' files and the monitors.
 
 use super::alarms::AlarmWatch;
+use super::counters::Resets;
+use super::essences;
 use super::facts::Facts;
 use super::monitor::{Monitor, Timing, View};
+use super::recorders::{DiskGauge, recorder_status};
 use super::route_names::RouteNamer;
 use super::status::{
     ChannelState, ChannelStatus, NmosStatus, PathStatus, ProcessStatus, PtpStatus, Status, Stream,
 };
 use crate::config::with_toml_values;
 use crate::endpoint::Endpoint;
-use crate::folders::Folders;
 use crate::jobs::is_recording;
-use crate::message::read_message;
 use crate::plan::Channel;
 use crate::process::Process;
 use crate::roster::Roster;
-use crate::worker::{PathState, StreamStatus};
+use crate::worker::StreamStatus;
 use grainline_net::host::clock;
 use grainline_proto::media::{SteadyTime, TimeSpan};
-use grainline_proto::wire::sdp::{Lock, Ptp};
+use grainline_proto::wire::sdp::{Lock, PerFlow, Ptp};
 use grainline_session::Alarm;
 use std::sync::Arc;
 
 /// However many ask, the status is put together no more often than this.
 const CACHE_LIFETIME: TimeSpan = TimeSpan::from_millis(100);
-/// A stream's status file that is older than this was left by a worker that has gone.
-const STREAM_STATUS_LIFETIME: TimeSpan = TimeSpan::from_secs(6);
 
 /// Makes the status, and remembers what it needs from one to the next.
 #[derive(Default)]
 pub struct Reporter {
     cached: Option<Cached>,
+    resets: Resets,
+    disk: DiskGauge,
 }
 
 struct Cached {
@@ -43,6 +44,7 @@ struct StreamReport {
     stream: Stream,
     /// Only a receiver measures this.
     timing: Option<Timing>,
+    has_ended: bool,
 }
 
 impl Reporter {
@@ -60,6 +62,7 @@ impl Reporter {
         }
 
         let roster = Roster::read(facts.folders);
+        self.resets = Resets::read(facts.folders);
         let channels = facts.plan.channels.iter();
         let namer = RouteNamer::new(facts.plan, facts.state, facts.directory);
         let channels = channels.map(|channel| ChannelStatus {
@@ -75,8 +78,12 @@ impl Reporter {
                 registry: facts.registry.map(str::to_owned),
             },
             channels: channels.collect(),
+            counters_reset: self.resets.latest.clone(),
             ..Status::default()
         };
+        status.storage = self
+            .disk
+            .storage(&facts.plan.recordings, &mut status.channels);
         alarms.update(&mut status, facts, &roster);
 
         let status = Arc::new(status);
@@ -93,6 +100,7 @@ impl Reporter {
             label: channel.label.clone(),
             running: !facts.state.stopped.contains(&channel.name),
             recording: is_recording(channel, facts.state),
+            counters_reset: self.resets.of_channel(&channel.name),
             ..ChannelStatus::default()
         };
 
@@ -106,6 +114,7 @@ impl Reporter {
         if channel.receiver.is_some() {
             let report = self.stream(facts, Endpoint::of(channel, None), status.running);
             receiver_timing = report.timing;
+            has_ended |= report.has_ended;
             status.receiver = Some(report.stream);
         }
         for index in 0..channel.senders.len() {
@@ -114,6 +123,7 @@ impl Reporter {
         }
 
         let view = facts.monitors.get(&channel.name).map(Monitor::view);
+        let live_for = view.as_ref().map_or(TimeSpan::ZERO, |view| view.live_for());
         if !status.running {
             status.state = ChannelState::Stopped;
         } else if let Some(view) = view.filter(|view| view.is_live()) {
@@ -131,6 +141,8 @@ impl Reporter {
             status.state = ChannelState::NoSignal;
         }
 
+        essences::describe(&mut status, channel, facts, roster);
+        status.recorder = recorder_status(facts.folders, roster, &status, live_for);
         status
     }
 
@@ -139,7 +151,7 @@ impl Reporter {
         let [video, ..] = endpoints;
         let key = video.key();
         let reported = if running {
-            read_stream_status(facts.folders, &key)
+            StreamStatus::read(facts.folders, &key)
         } else {
             StreamStatus::default()
         };
@@ -148,11 +160,27 @@ impl Reporter {
         let first_enabled = connections.find(|connection| connection.enabled);
         let legs = first_enabled.iter().flat_map(|connection| &connection.legs);
         let addresses = legs.filter(|leg| leg.enabled).map(|leg| leg.destination);
-        let paths = reported.paths.into_iter().flatten();
-        let paths = paths.map(|PathState { up, packets_lost }| PathStatus { up, packets_lost });
+        let since_reset = self.resets.since(&key, &reported);
+        let paths = reported
+            .paths
+            .into_iter()
+            .flatten()
+            .zip(since_reset.on_paths);
+        let paths = paths.map(|(path, packets_lost_since_reset)| PathStatus {
+            up: path.up,
+            packets_lost: path.packets_lost,
+            packets_lost_since_reset,
+        });
 
         let stream = Stream {
             enabled: first_enabled.is_some(),
+            active: reported.is_active(),
+            essences: if running {
+                essences::of_stream(&endpoints, facts.state, &reported)
+            } else {
+                PerFlow::default()
+            },
+            since_reset,
             addresses: addresses.collect(),
             interfaces: video.interfaces().to_vec(),
             port: reported.port,
@@ -178,6 +206,7 @@ impl Reporter {
 
         StreamReport {
             timing: timing.map(|(latency, jitter)| Timing { latency, jitter }),
+            has_ended: reported.has_ended,
             stream,
         }
     }
@@ -208,6 +237,7 @@ fn describe_signal(status: &mut ChannelStatus, view: &View, timing: Option<Timin
     status.frames = Some(view.frames);
     status.frames_per_second = Some(rounded(view.frames_per_second, 2));
     status.timecode = view.timecode.map(|timecode| timecode.to_string());
+    status.captions = view.has_captions();
     status.levels_db = view.levels.iter().map(|&db| rounded(db, 1)).collect();
     status.data_channels = (1..=view.levels.len())
         .filter(|number| view.data.is_data(number - 1))
@@ -219,13 +249,6 @@ fn describe_signal(status: &mut ChannelStatus, view: &View, timing: Option<Timin
 fn rounded(value: f64, decimal_places: i32) -> f64 {
     let scale = 10f64.powi(decimal_places);
     (value * scale).round() / scale
-}
-
-/// Returns what a port worker last reported of a stream, or all zeros if that is stale or absent.
-fn read_stream_status(folders: &Folders, key: &str) -> StreamStatus {
-    read_message::<StreamStatus>(&folders.file_of(key, "status"))
-        .filter(|status| clock::steady() - status.time < STREAM_STATUS_LIFETIME)
-        .unwrap_or_default()
 }
 
 /// Returns whether the alarm says why a stream does not run as it was asked to.

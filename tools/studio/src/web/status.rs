@@ -34,8 +34,23 @@ pub struct Status {
     pub ptp: PtpStatus,
     /// The state of the NMOS node.
     pub nmos: NmosStatus,
+    /// The disk that holds the recordings.
+    pub storage: Option<Storage>,
+    /// When any counters were last reset, in RFC 3339's form.
+    pub counters_reset: Option<String>,
     /// The channels, in the order of the channel file.
     pub channels: Vec<ChannelStatus>,
+}
+
+/// The disk that holds the recordings.
+#[derive(Debug, Clone, Copy, Serialize)]
+pub struct Storage {
+    /// The space that is left for this user.
+    pub free_bytes: u64,
+    /// Its size.
+    pub total_bytes: u64,
+    /// How long that space lasts at the rate of all the recorders, while any writes.
+    pub seconds_left: Option<f64>,
 }
 
 /// The machine's clock.
@@ -73,6 +88,16 @@ pub struct ChannelStatus {
     pub recording: bool,
     /// Whether frames are coming, and if not, why.
     pub state: ChannelState,
+    /// Whether each essence is asked for, and whether it really comes.
+    pub essences: PerFlow<Essence>,
+    /// Whether it is meant to have video. It is known even while the channel is not live.
+    pub has_video: bool,
+    /// Whether captions have passed in the last two seconds.
+    pub captions: bool,
+    /// What its recorder really does, while it is asked to record.
+    pub recorder: Option<RecorderStatus>,
+    /// When its counters were last reset, in RFC 3339's form.
+    pub counters_reset: Option<String>,
     /// The short name of its video format, such as `1080p50`.
     pub format: Option<String>,
     /// Its whole signal in words, with the audio.
@@ -149,11 +174,80 @@ pub struct Route {
     pub address: SocketAddrV4,
 }
 
+/// How the video, the audio or the ancillary data of a channel or a stream is doing.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Essence {
+    /// It comes, or it is sent.
+    Ok,
+    /// It is asked for and does not come, though something may stand in for it.
+    Missing,
+    /// It comes in another format than its SDP states.
+    #[serde(rename = "wrong format")]
+    WrongFormat,
+    /// It is not asked for.
+    #[default]
+    Off,
+}
+
+/// What a recorder has written since its process started.
+#[derive(Debug, Clone, Serialize)]
+pub struct RecorderStatus {
+    /// What it is doing.
+    pub state: RecorderState,
+    /// The name of its latest file.
+    pub file: Option<String>,
+    /// The frames in all its files.
+    pub frames: u64,
+    /// How long those frames last.
+    pub elapsed_seconds: f64,
+    /// The size of all its files.
+    pub bytes: u64,
+    /// The recent rate at which they grow, as a whole number.
+    pub bytes_per_second: f64,
+    /// How long it will be until the disk is full, while it writes.
+    pub seconds_left: Option<f64>,
+}
+
+/// What a recorder is doing.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum RecorderState {
+    /// It has no file yet.
+    Starting,
+    /// Frames go into its file.
+    Writing,
+    /// Its channel has no frames.
+    Waiting,
+    /// Its channel has frames, and it does not take them.
+    Stalled,
+    /// It has failed, and has written nothing since.
+    Failed,
+}
+
+/// What a stream has lost since its counters were reset.
+#[derive(Debug, Clone, Copy, Serialize)]
+pub struct SinceReset {
+    /// The rise of the stream's `packets_lost`.
+    pub packets_lost: u64,
+    /// The rise of its `frames_damaged`.
+    pub frames_damaged: u64,
+    /// The rise of its `frames_dropped`.
+    pub frames_dropped: u64,
+    /// The rise of each path's `packets_lost`, which is shown with that path.
+    #[serde(skip)]
+    pub on_paths: [u64; 2],
+}
+
 /// A sender or a receiver, with all of its essences.
 #[derive(Debug, Clone, Serialize)]
 pub struct Stream {
     /// Whether any essence is on.
     pub enabled: bool,
+    /// Whether packets really arrive, or really leave.
+    pub active: bool,
+    /// The same for each flow that is on.
+    pub essences: PerFlow<Essence>,
     /// Where the first essence that is on goes, on each path.
     pub addresses: Vec<SocketAddrV4>,
     /// The NIC of each path.
@@ -181,6 +275,8 @@ pub struct Stream {
     pub frames_damaged: u64,
     /// The frames that were lost for want of time or a buffer.
     pub frames_dropped: u64,
+    /// Its losses since the last reset.
+    pub since_reset: SinceReset,
     /// Both paths of a stream that has two. It is empty for a stream that has one.
     pub paths: Vec<PathStatus>,
     /// How a receiver's flows arrive and are joined, once it has been connected.
@@ -198,6 +294,8 @@ pub struct PathStatus {
     pub up: bool,
     /// The packets that have been lost on this path.
     pub packets_lost: u64,
+    /// Those since the last reset.
+    pub packets_lost_since_reset: u64,
 }
 
 /// One process that works for a channel.

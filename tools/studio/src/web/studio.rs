@@ -1,6 +1,7 @@
 //! What the threads of the web process share.
 
 use super::alarms::{AlarmWatch, Record};
+use super::counters::Resets;
 use super::directory::Directory;
 use super::facts::Facts;
 use super::monitor::Monitor;
@@ -135,6 +136,12 @@ impl Studio {
     pub fn acknowledge(&mut self, is_meant: impl Fn(&Record) -> bool) -> usize {
         self.reporter.expire();
         self.alarms.acknowledge(is_meant)
+    }
+
+    /// Resets the loss counters of one channel, or with `None` of all.
+    pub fn reset_counters(&mut self, channel: Option<&str>) -> Result<()> {
+        self.reporter.expire();
+        Resets::reset(&self.folders, &self.plan, channel)
     }
 
     /// Returns the last signal that a channel had, even if it is stopped now.

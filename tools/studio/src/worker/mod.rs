@@ -2,8 +2,9 @@
 //! the network and the bus.
 
 mod process;
+mod reporter;
 mod status;
 mod stream;
 
 pub use process::run;
-pub use status::{PathState, StreamStatus};
+pub use status::StreamStatus;

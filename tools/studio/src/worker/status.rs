@@ -1,20 +1,23 @@
 //! What a port worker tells the web process of each stream.
 
-use crate::message::write_message;
+use crate::folders::Folders;
+use crate::message::read_message;
 use grainline_net::host::clock;
 use grainline_proto::Error;
 use grainline_proto::media::{SteadyTime, TimeSpan};
+use grainline_proto::wire::sdp::{Kind, PerFlow};
 use grainline_session::{Alarm, AlignmentReport, ReceiveStatus, SendStatus, Spread};
 use serde::{Deserialize, Serialize};
-use std::collections::VecDeque;
-use std::path::PathBuf;
 
-const REPORT_INTERVAL: TimeSpan = TimeSpan::from_millis(200);
-/// A packet thread's counts are up to 50 ms old, so a rate is taken over this many reports.
-const RATE_REPORTS: usize = 15;
+/// A report that is older than this no longer shows that anything moves.
+const MOVEMENT_LIFETIME: TimeSpan = TimeSpan::from_secs(3);
+/// Its alarms last longer, since a stream that fails may keep its thread waiting for ARP.
+const ALARM_LIFETIME: TimeSpan = TimeSpan::from_secs(6);
 
-/// How a sender or a receiver is doing. Its counts run on through changes of connection.
+/// How a sender or a receiver is doing. Its counts run on through changes of connection, and
+/// through a restart of its worker.
 #[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub struct StreamStatus {
     /// When it was written.
     pub time: SteadyTime,
@@ -23,7 +26,6 @@ pub struct StreamStatus {
     /// The first path's port, in words.
     pub port: Option<String>,
     /// The cores and queues that carry it.
-    #[serde(default)]
     pub spread: Spread,
     /// The frames sent or received.
     pub frames: u64,
@@ -49,6 +51,49 @@ pub struct StreamStatus {
     pub jitter: Option<TimeSpan>,
     /// How a receiver's flows arrive and are joined.
     pub alignment: Option<AlignmentReport>,
+    /// The process that wrote it.
+    pub worker: u32,
+    /// When its counts began.
+    pub counting_since: SteadyTime,
+    /// The flows whose packets really arrive, or really leave.
+    pub moving: PerFlow<bool>,
+    /// Whether it has come to its end, at `frames` or `idle`.
+    pub has_ended: bool,
+    /// The packets of each flow, by which the worker finds those that move.
+    #[serde(skip)]
+    pub flow_packets: PerFlow<u64>,
+    /// The time between two frames.
+    #[serde(skip)]
+    pub frame_period: TimeSpan,
+    /// Whether no path carries a sender's packets, however many it makes.
+    #[serde(skip)]
+    pub is_cut_off: bool,
+}
+
+/// The totals of a [`StreamStatus`] that run on from one session to the next.
+#[derive(Clone, Copy, Default)]
+pub struct Counts {
+    frames: u64,
+    frames_on_time: u64,
+    pub packets: u64,
+    bytes: u64,
+    packets_lost: u64,
+    frames_damaged: u64,
+    frames_dropped: u64,
+}
+
+impl Counts {
+    pub fn plus(self, other: Self) -> Self {
+        Self {
+            frames: self.frames + other.frames,
+            frames_on_time: self.frames_on_time + other.frames_on_time,
+            packets: self.packets + other.packets,
+            bytes: self.bytes + other.bytes,
+            packets_lost: self.packets_lost + other.packets_lost,
+            frames_damaged: self.frames_damaged + other.frames_damaged,
+            frames_dropped: self.frames_dropped + other.frames_dropped,
+        }
+    }
 }
 
 /// How one of two paths is doing.
@@ -70,6 +115,77 @@ impl StreamStatus {
             ..Self::default()
         }
     }
+
+    /// What a worker last said of the stream with this key. Of a stale report only the totals stay.
+    pub fn read(folders: &Folders, key: &str) -> Self {
+        let mut status: Self = read_message(&folders.file_of(key, "status")).unwrap_or_default();
+        let age = clock::steady() - status.time;
+        if age > MOVEMENT_LIFETIME {
+            status.moving = PerFlow::default();
+            status.forget_what_has_stopped();
+        }
+        if age > ALARM_LIFETIME {
+            status.alarms.clear();
+            status.port = None;
+            status.spread = Spread::default();
+        }
+        status
+    }
+
+    /// Whether any packets really arrive, or really leave.
+    pub fn is_active(&self) -> bool {
+        self.moving.iter().any(|&is_moving| is_moving)
+    }
+
+    /// Takes out the measurements that were true only while packets moved.
+    pub(super) fn forget_what_has_stopped(&mut self) {
+        let is_active = self.is_active();
+        if !is_active {
+            self.bits_per_second = 0.0;
+            self.latency = None;
+            self.jitter = None;
+            for path in self.paths.iter_mut().flatten() {
+                path.up = false;
+            }
+        }
+
+        let Some(alignment) = &mut self.alignment else {
+            return;
+        };
+        if !self.moving.video || !self.moving.audio {
+            alignment.av_offset_us = None;
+        }
+        for kind in Kind::ALL {
+            if let Some(flow) = &mut alignment.flows[kind] {
+                flow.missing = self.alarms.contains(&Alarm::FlowMissing { flow: kind });
+                if flow.missing || !is_active {
+                    flow.delay_us = None;
+                }
+            }
+        }
+    }
+
+    pub(super) fn counts(&self) -> Counts {
+        Counts {
+            frames: self.frames,
+            frames_on_time: self.frames_on_time.unwrap_or(0),
+            packets: self.packets,
+            bytes: self.bytes,
+            packets_lost: self.packets_lost,
+            frames_damaged: self.frames_damaged,
+            frames_dropped: self.frames_dropped,
+        }
+    }
+
+    pub(super) fn set_counts(&mut self, counts: Counts) {
+        self.frames = counts.frames;
+        self.frames_on_time = self.frames_on_time.and(Some(counts.frames_on_time));
+        self.packets = counts.packets;
+        self.bytes = counts.bytes;
+        self.packets_lost = counts.packets_lost;
+        self.frames_damaged = counts.frames_damaged;
+        self.frames_dropped = counts.frames_dropped;
+    }
 }
 
 /// The state of each path, from its losses and the session's alarms.
@@ -86,6 +202,7 @@ impl From<SendStatus> for StreamStatus {
             transmission,
             counters,
             packets_dropped,
+            is_cut_off,
             alarms,
             ..
         } = status;
@@ -93,7 +210,13 @@ impl From<SendStatus> for StreamStatus {
         let is_paced = transmission
             .as_ref()
             .is_some_and(|sent| sent.pace.is_some());
+        let paths = has_two_paths.then(|| path_states(packets_dropped, &alarms));
+        let period = transmission.as_ref().map(|sent| sent.signal.rate.period());
+
         Self {
+            is_cut_off,
+            frame_period: period.unwrap_or_default(),
+            flow_packets: PerFlow::from_fn(|kind| counters.flows[kind].packets),
             frames_on_time: is_paced.then_some(counters.frames_on_time),
             spread: (transmission.as_ref().map(|sent| sent.spread.clone())).unwrap_or_default(),
             port: transmission.and_then(|sent| sent.ports.first().map(ToString::to_string)),
@@ -102,7 +225,7 @@ impl From<SendStatus> for StreamStatus {
             bytes: counters.bytes,
             packets_lost: packets_dropped.iter().sum(),
             frames_dropped: counters.frames_dropped,
-            paths: has_two_paths.then(|| path_states(packets_dropped, &alarms)),
+            paths,
             alarms,
             ..Self::default()
         }
@@ -117,9 +240,18 @@ impl From<ReceiveStatus> for StreamStatus {
             alarms,
             ..
         } = status;
-        // Before the first packet nothing is known of the paths.
-        let paths = timing.and(status.paths);
+        let paths = status.paths.map(|paths| {
+            let mut states = path_states(paths.map(|path| path.packets_lost), &alarms);
+            for (state, path) in states.iter_mut().zip(paths) {
+                state.up &= path.is_up;
+            }
+            states
+        });
+        let period = status.signal.map(|signal| signal.rate.period());
+
         Self {
+            frame_period: period.unwrap_or_default(),
+            flow_packets: PerFlow::from_fn(|kind| counters.flows[kind].packets),
             port: status.ports.first().map(ToString::to_string),
             spread: status.spread,
             frames: counters.frames,
@@ -128,58 +260,12 @@ impl From<ReceiveStatus> for StreamStatus {
             packets_lost: counters.total(|flow| flow.lost),
             frames_damaged: counters.frames_damaged,
             frames_dropped: counters.frames_dropped + status.sink_dropped,
-            paths: paths.map(|paths| path_states(paths.map(|path| path.packets_lost), &alarms)),
+            paths,
             latency: timing.map(|timing| timing.latency),
             jitter: timing.map(|timing| timing.jitter),
             alignment: (status.signal).map(|signal| AlignmentReport::new(&signal, &counters)),
             alarms,
             ..Self::default()
         }
-    }
-}
-
-/// Writes one stream's status at intervals, and works out its bit rate.
-pub struct Reporter {
-    file: PathBuf,
-    /// The last few reports, oldest first.
-    history: VecDeque<Sample>,
-}
-
-#[derive(Clone, Copy)]
-struct Sample {
-    time: SteadyTime,
-    bytes: u64,
-}
-
-impl Reporter {
-    pub fn new(file: PathBuf) -> Self {
-        Self {
-            file,
-            history: VecDeque::new(),
-        }
-    }
-
-    pub fn is_due(&self) -> bool {
-        self.history
-            .back()
-            .is_none_or(|last| clock::steady() >= last.time + REPORT_INTERVAL)
-    }
-
-    pub fn report(&mut self, mut status: StreamStatus) {
-        status.time = clock::steady();
-        if let Some(oldest) = self.history.front() {
-            let bits = 8 * status.bytes.saturating_sub(oldest.bytes);
-            status.bits_per_second = bits as f64 / (status.time - oldest.time).as_secs_f64();
-        }
-
-        self.history.push_back(Sample {
-            time: status.time,
-            bytes: status.bytes,
-        });
-        if self.history.len() > RATE_REPORTS {
-            self.history.pop_front();
-        }
-        // A report that cannot be written shows as one that is stale.
-        _ = write_message(&self.file, &status);
     }
 }

@@ -1,7 +1,9 @@
 //! One stream's thread: it polls the stream's session, gives it new settings, and reports on it.
 
-use super::status::{Reporter, StreamStatus};
+use super::reporter::Reporter;
+use super::status::StreamStatus;
 use crate::folders::Folders;
+use crate::jobs::is_worth_logging;
 use grainline_proto::Error;
 use grainline_proto::media::TimeSpan;
 use grainline_session::spec::{ReceiveSpec, SendSpec};
@@ -46,7 +48,8 @@ pub fn run(
                     | Event::TimestampsStepped { .. }
                     | Event::DriftFollowed { .. }
                     | Event::SdpWarning(_)
-            ) {
+            ) && is_worth_logging(&event)
+            {
                 log::log!(event.level(), "{key}: {event}");
             }
         }
@@ -109,8 +112,14 @@ impl Stream {
 
     fn status(&mut self) -> StreamStatus {
         match self {
-            Self::Sending(session) => session.status().into(),
-            Self::Receiving(session) => session.status().into(),
+            Self::Sending(session) => StreamStatus {
+                has_ended: session.is_finished(),
+                ..session.status().into()
+            },
+            Self::Receiving(session) => StreamStatus {
+                has_ended: session.is_finished(),
+                ..session.status().into()
+            },
             Self::Refused(error) => StreamStatus::failed(error),
         }
     }

@@ -13,7 +13,7 @@ mod store;
 mod streams;
 mod watch;
 
-pub use condition::Severity;
+pub use condition::{Severity, flow_in_other_format};
 pub use history::Record;
 pub use store::Store;
 pub use watch::AlarmWatch;

@@ -96,7 +96,8 @@ impl StreamWatch {
 
         for (index, state) in stream.paths.iter().take(self.paths.len()).enumerate() {
             let path = index + 1;
-            if !state.up {
+            // A path that has nothing to carry is not up, and is not at fault either.
+            if stream.raised.contains(&Alarm::PathDown { path }) {
                 self.last_down[index] = Some(now);
                 let text = format!("the {role}'s path {path} is down");
                 let mut condition = Condition::of_engine(&Alarm::PathDown { path }, text);

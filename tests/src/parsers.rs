@@ -15,6 +15,7 @@ use grainline_proto::wire::{
     Gather,
     udp::{Datagram, HostAddress},
 };
+use serde_json::{Value, json};
 use std::io::Write;
 use std::os::unix::net::UnixDatagram;
 use std::path::Path;
@@ -31,7 +32,17 @@ pub struct Parser {
 }
 
 /// Every kind of input that comes from outside the program.
-pub const PARSERS: [Parser; 6] = [
+pub const PARSERS: [Parser; 8] = [
+    Parser {
+        name: "channels",
+        parse: grainline_studio::fuzzing::channel_file,
+        examples: channel_file_examples,
+    },
+    Parser {
+        name: "staging",
+        parse: grainline_studio::fuzzing::staging,
+        examples: staging_examples,
+    },
     Parser {
         name: "packets",
         parse: packets,
@@ -216,6 +227,68 @@ fn sdp_examples() -> Vec<Vec<u8>> {
         doubled(SIGNAL.description.clone()).write(&origin()).into(),
         AES3_SIGNAL.description.write(&origin()).into(),
     ]
+}
+
+fn channel_file_examples() -> Vec<Vec<u8>> {
+    let many_keys = "version = 1
+[network]
+cores = [0]
+max_udp = 1460
+[[channel]]
+name = 'a'
+from = '239.1.1.1:5004'
+iface = ['x0', 'x1']
+format = '1080i59.94'
+channels = 8
+select = [1, 2]
+timecode = '10:00:00;00'
+delay = 2
+to = ['239.1.1.2:5004,239.1.1.3:5004', 'decklink:1', 'crc:sums', 'take.mxf', 'null']
+audio_to = '239.1.2.2:5004,239.1.2.3:5004'
+packet_time = 0.125
+segment = 1.5
+[[channel]]
+name = 'b'
+from = 'bus:a'
+idle = 2
+split = '2si'
+pacer = 'wire'
+link_speed = '25G'
+iface = 'x2'
+to = '239.1.3.1:5004'
+";
+    [
+        many_keys,
+        include_str!("../../configs/studio.toml"),
+        include_str!("../../configs/gateway.toml"),
+        include_str!("../../configs/two-paths.toml"),
+    ]
+    .map(Vec::from)
+    .into()
+}
+
+/// Series of IS-05 requests, one to a line.
+fn staging_examples() -> Vec<Vec<u8>> {
+    let sdp = doubled(SIGNAL.description.clone()).write(&origin());
+    let peer = "5709255c-c0ae-4e1e-99a0-e872e83e48e0";
+    let leg = json!({"multicast_ip": "239.1.1.9", "source_ip": null, "destination_port": 5010});
+    let receiver = [
+        json!({"transport_file": {"type": "application/sdp", "data": sdp}, "sender_id": peer}),
+        json!({"transport_params": [leg, {"interface_ip": "auto", "rtp_enabled": false}]}),
+        json!({"master_enable": true, "activation": {"mode": "activate_immediate"}}),
+        json!({"transport_file": {"type": null, "data": null}}),
+    ];
+    let scheduled = |mode, time| json!({"activation": {"mode": mode, "requested_time": time}});
+    let sender = [
+        json!({"transport_params": [{"destination_ip": "239.1.1.9", "destination_port": 10}]}),
+        json!({"transport_params": [{"source_port": "auto"}], "receiver_id": peer}),
+        scheduled("activate_scheduled_relative", "4294967295:999999999"),
+        scheduled("activate_scheduled_absolute", "1800000000:0"),
+        json!({"activation": {"mode": null}}),
+    ];
+
+    let as_lines = |all: &[Value]| Vec::from_iter(all.iter().map(Value::to_string)).join("\n");
+    vec![as_lines(&receiver).into(), as_lines(&sender).into()]
 }
 
 /// Captures, WAV, Y4M and JSON Lines, each of which tells its own by the first bytes.

@@ -48,6 +48,7 @@ mod sound;
 mod stages;
 mod steering;
 mod studio;
+mod supervision;
 mod switching;
 mod truth;
 mod two_paths;

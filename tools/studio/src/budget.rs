@@ -1,6 +1,7 @@
 //! What a channel file runs, and what that needs of this machine.
 
 use crate::folders::Folders;
+use crate::needs::unmet_needs;
 use crate::plan::{Channel, Plan, Sender};
 use crate::rehearsal::rehearse;
 use crate::state::State;
@@ -45,7 +46,9 @@ pub struct Budget {
     pub memory_free: usize,
     /// Each way in which it does not fit this machine.
     pub problems: Vec<String>,
-    /// What the receivers' SDP files state that is not honoured.
+    /// Those of the problems that stop some channel from working, however little else runs.
+    pub(crate) faults: Vec<String>,
+    /// What the receivers' SDP files state that is not honoured, and keys that do nothing.
     pub warnings: Vec<String>,
 }
 
@@ -97,11 +100,15 @@ impl Traffic {
 impl Budget {
     /// Reads a channel file and tries its channels, from the file's folder, which it enters.
     pub fn of(path: &Path) -> Result<Self> {
-        let plan = config::read(path)?;
+        Self::of_plan(&config::read(path)?, path)
+    }
+
+    /// The same for a plan that has been read from `path`.
+    pub(crate) fn of_plan(plan: &Plan, path: &Path) -> Result<Self> {
         std::env::set_current_dir(&plan.folder)
             .or_input(format_args!("cannot enter {}", plan.folder.display()))?;
 
-        let jobs = jobs::wanted(&plan, &State::default(), &Folders::default(), |_| false);
+        let jobs = jobs::wanted(plan, &State::default(), &Folders::default(), |_| false);
         let processes = jobs.len() + CONTROLLER_PROCESSES;
         let ports = plan
             .workers()
@@ -118,13 +125,14 @@ impl Budget {
             memory_bytes: processes * PROCESS_BYTES + ports * PORT_BYTES,
             memory_free: available_memory(),
             problems: Vec::new(),
+            faults: Vec::new(),
             warnings: Vec::new(),
         };
-        budget.check_cores(&plan);
+        budget.check_cores(plan);
 
         let mut traffic = BTreeMap::new();
         for channel in &plan.channels {
-            let rehearsal = rehearse(&plan, channel).map_err(|error| placed(error, path, channel));
+            let rehearsal = rehearse(plan, channel).map_err(|error| placed(error, path, channel));
             let rehearsal = match rehearsal {
                 Ok(rehearsal) => rehearsal,
                 Err(error) if error.kind() == ErrorKind::Input => return Err(error),
@@ -133,6 +141,11 @@ impl Budget {
                     None
                 }
             };
+            for need in unmet_needs(plan, channel) {
+                budget
+                    .problems
+                    .push(placed(need, path, channel).to_string());
+            }
             budget.add_channel(channel, rehearsal);
             add_traffic(&mut traffic, channel, rehearsal);
             check_stated_speeds(&traffic, channel).map_err(|error| placed(error, path, channel))?;
@@ -141,7 +154,8 @@ impl Budget {
         for (name, loads) in &traffic {
             budget.add_link(name, loads);
         }
-        budget.count_cores(&plan, &traffic);
+        budget.faults = budget.problems.clone();
+        budget.count_cores(plan, &traffic);
         if budget.memory_bytes > budget.memory_free {
             budget
                 .problems
@@ -206,6 +220,7 @@ impl Budget {
         }
 
         let signal = rehearsal.map(|rehearsal| rehearsal.output);
+        self.warnings.extend(config::idle_keys(channel, signal));
         self.channels.push(ChannelBudget {
             name: channel.name.clone(),
             signal,

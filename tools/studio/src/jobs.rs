@@ -8,6 +8,7 @@ use grainline_session::spec::{CodecName, CopySpec, SinkSpec, card_index};
 use grainline_session::{Alarm, Event};
 use serde::{Deserialize, Serialize};
 use std::fmt;
+use std::path::PathBuf;
 use uuid::Uuid;
 
 /// One process that should be running. Any change to it restarts the process.
@@ -68,6 +69,11 @@ pub enum Work {
         interfaces: Vec<String>,
         /// What their ports are opened with.
         network: NetworkSettings,
+    },
+    /// The checks of `check`, on a channel file that has been edited.
+    Trial {
+        /// The channel file.
+        file: PathBuf,
     },
     /// Whatever a process of an earlier release does. It matches no job, so it is replaced.
     OfEarlierRelease,
@@ -234,7 +240,8 @@ pub fn sink_names(spec: &CopySpec) -> Vec<String> {
         .collect()
 }
 
-fn recorder(plan: &Plan, channel: &Channel) -> CopySpec {
+/// The session that records a channel.
+pub fn recorder(plan: &Plan, channel: &Channel) -> CopySpec {
     let mut spec = channel.recorder.clone();
     let ending = if spec.sinks.codec == Some(CodecName::Prores) {
         "mov"

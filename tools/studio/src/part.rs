@@ -3,7 +3,7 @@
 use crate::folders::Folders;
 use crate::jobs::{JobReport, Outcome, Work};
 use crate::message::{read_message, write_message};
-use crate::{copier, web, worker};
+use crate::{copier, edit, web, worker};
 use grainline_proto::{Error, Result};
 
 /// Does the job with this key, or with none runs the web process.
@@ -15,8 +15,9 @@ pub fn run_part(folders: Folders, job: Option<&str>) -> Result<()> {
     let done = match read_message(&folders.job_file(key)) {
         Some(Work::Copy(spec)) => copier::run(&folders, key, &spec),
         Some(Work::Ports { interfaces, .. }) => {
-            worker::run(&folders, &interfaces).and(Ok(Outcome::Stopped))
+            worker::run(&folders, key, &interfaces).and(Ok(Outcome::Stopped))
         }
+        Some(Work::Trial { file }) => edit::try_file(&folders, &file),
         Some(Work::OfEarlierRelease) | None => Err(Error::failed(format!(
             "the job {key} cannot be read; after an upgrade, start `grainline run` again"
         ))),

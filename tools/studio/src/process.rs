@@ -3,17 +3,20 @@
 use crate::folders::Folders;
 use crate::jobs::{Job, JobReport, Outcome};
 use crate::message::{read_message, write_message};
+use crate::process_id::ProcessId;
+use crate::progress::{NOTIFY_VARIABLE, Vigil};
+use crate::strays::{KILL_TIMEOUT, Strays};
 use grainline_net::host::clock;
 use grainline_proto::media::{SteadyTime, TimeSpan};
 use grainline_proto::{Context, Result};
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
+use nix::sys::signal::Signal;
 use serde::{Deserialize, Serialize};
+use std::fmt;
 use std::fs::{self, File};
 use std::io::{Read, Seek, SeekFrom};
 use std::os::unix::process::CommandExt;
 use std::path::Path;
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, Command, ExitStatus, Stdio};
 
 /// A process that is asked to stop has this long to close its files.
 const STOP_TIMEOUT: TimeSpan = TimeSpan::from_secs(15);
@@ -45,35 +48,16 @@ pub struct Process {
     pub failure: Option<Failure>,
     /// When it was asked to stop.
     stopping_since: Option<SteadyTime>,
+    /// When it was killed, for a stall or because it would not stop.
+    #[serde(default)]
+    killed_at: Option<SteadyTime>,
     /// How much of its log has been passed on.
     log_offset: u64,
     /// The handle on a process that this supervisor started itself.
     #[serde(skip)]
     child: Option<Child>,
-}
-
-/// Names one process for good, though the kernel uses its number again.
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub struct ProcessId {
-    /// Its number.
-    pub pid: u32,
-    /// When it started, in the kernel's ticks since boot.
-    pub start_time: u64,
-}
-
-impl ProcessId {
-    /// `None` once the process has ended.
-    fn of(pid: u32) -> Option<Self> {
-        let stat = procfs::process::Process::new(pid as i32)
-            .ok()?
-            .stat()
-            .ok()?;
-        let is_zombie = stat.state == 'Z';
-        (!is_zombie).then_some(Self {
-            pid,
-            start_time: stat.starttime,
-        })
-    }
+    #[serde(skip)]
+    vigil: Vigil,
 }
 
 /// Why and when a process ended that should not have.
@@ -91,8 +75,28 @@ pub struct Failure {
 }
 
 impl Failure {
+    /// One that has just been seen.
+    pub fn new(cause: String, is_stall: bool) -> Self {
+        Self {
+            cause,
+            time: clock::steady(),
+            is_stall,
+            streak: 0,
+        }
+    }
+
     fn restart_at(&self) -> SteadyTime {
-        self.time + FIRST_RESTART_DELAY * (1 << self.streak.min(MAX_DOUBLINGS))
+        // Finding a stall has taken long enough.
+        let doublings = if self.is_stall { 0 } else { self.streak };
+        self.time + FIRST_RESTART_DELAY * (1 << doublings.min(MAX_DOUBLINGS))
+    }
+}
+
+/// The words for the log, which follow the process's name.
+impl fmt::Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let verb = if self.is_stall { "stalled" } else { "failed" };
+        write!(f, "has {verb}, and is started again: {}", self.cause)
     }
 }
 
@@ -107,6 +111,7 @@ pub fn part_command(folders: &Folders) -> Command {
         .args([&folders.state, &folders.running])
         .stdout(Stdio::null())
         .process_group(0)
+        .env_remove(NOTIFY_VARIABLE)
         .env_remove("GRAINLINE_TOKEN");
     command
 }
@@ -124,27 +129,41 @@ impl Process {
             stopping_since: None,
             log_offset: 0,
             child: None,
+            killed_at: None,
+            vigil: Vigil::default(),
         }
     }
 
+    /// One that outlives SIGKILL counts as ended, so that its job can go on without it.
     fn is_running(&self) -> bool {
-        self.id.is_some_and(|id| ProcessId::of(id.pid) == Some(id))
+        let is_left_behind = self
+            .killed_at
+            .is_some_and(|time| clock::steady() - time > KILL_TIMEOUT);
+        self.id.is_some_and(ProcessId::is_running) && !is_left_behind
     }
 
     /// Whether it has a process, which has not been found stalled.
     pub fn is_progressing(&self) -> bool {
-        self.id.is_some()
+        self.id.is_some() && self.killed_at.is_none()
     }
 
     /// Starts it in `directory`, or starts it again, when that is due. Returns whether anything has
     /// changed.
-    pub fn keep_running(&mut self, folders: &Folders, directory: &Path) -> bool {
+    pub fn keep_running(
+        &mut self,
+        folders: &Folders,
+        directory: &Path,
+        strays: &mut Strays,
+    ) -> bool {
         self.pass_log_on(&folders.file_of(&self.job.key, "log"));
-        if self.is_running() || self.finished {
+        if self.is_running() {
+            return self.kill_if_stalled(folders);
+        }
+        if self.finished {
             return false;
         }
         if self.id.is_some() {
-            self.note_end(folders);
+            self.note_end(folders, strays);
             return true;
         }
 
@@ -156,9 +175,30 @@ impl Process {
             return false;
         }
         if let Err(error) = self.start(folders, directory) {
-            self.note_failure(error.to_string());
+            self.note_failure(Failure::new(error.to_string(), false));
         }
         true
+    }
+
+    /// Returns whether it has been killed just now.
+    fn kill_if_stalled(&mut self, folders: &Folders) -> bool {
+        let (Some(id), None) = (self.id, self.killed_at) else {
+            return false;
+        };
+        let Some(cause) = self.vigil.stall(folders, &self.job.key, id.pid) else {
+            return false;
+        };
+
+        let failure = Failure::new(cause.to_owned(), true);
+        self.note_failure(failure);
+        self.stalls += 1;
+        self.kill(id);
+        true
+    }
+
+    fn kill(&mut self, id: ProcessId) {
+        id.signal(Signal::SIGKILL);
+        self.killed_at = Some(clock::steady());
     }
 
     fn start(&mut self, folders: &Folders, directory: &Path) -> Result<()> {
@@ -184,44 +224,52 @@ impl Process {
             .stderr(log)
             .spawn();
         let child = self.child.insert(child.or_failed(DOING)?);
-        let has_ended_already = ProcessId {
-            pid: child.id(),
-            start_time: 0,
-        };
-        self.id = Some(ProcessId::of(child.id()).unwrap_or(has_ended_already));
+        self.id = Some(ProcessId::of_child(child.id()));
         Ok(())
     }
 
-    fn note_end(&mut self, folders: &Folders) {
-        self.id = None;
-        let status = self.child.take().and_then(|mut child| child.wait().ok());
-        let report: JobReport =
-            read_message(&folders.report_file(&self.job.key)).unwrap_or_default();
+    /// Lets go of a process that no longer runs. Returns its status, if the kernel has that for us.
+    fn release(&mut self, folders: &Folders, strays: &mut Strays) -> Option<ExitStatus> {
+        let id = self.id.take()?;
+        self.vigil = Vigil::default();
+        self.killed_at = None;
+        strays.add_if_held(id);
+        strays.add_orphans(Vigil::children(folders, &self.job.key, id.pid));
 
-        match (report.outcome, status) {
-            (Some(Outcome::ReachedEnd), _) if self.job.may_finish() => self.finished = true,
-            (Some(Outcome::Failed { cause }), _) => self.note_failure(cause),
-            (_, Some(status)) => self.note_failure(format!("it ended with {status}")),
-            (_, None) => self.note_failure("it has ended".to_owned()),
-        }
+        let status = self.child.as_mut()?.try_wait().ok().flatten();
+        strays.reap(self.child.take());
+        status
     }
 
-    fn note_failure(&mut self, cause: String) {
-        log::warn!(
-            "ALARM: {} has failed, and is started again: {cause}",
-            self.job.key
-        );
-        let time = clock::steady();
-        let streak = match &self.failure {
-            Some(last) if time - last.time < STREAK_GAP => last.streak + 1,
-            _ => 0,
+    fn note_end(&mut self, folders: &Folders, strays: &mut Strays) {
+        let is_noted = self.killed_at.is_some();
+        let status = self.release(folders, strays);
+        if is_noted {
+            return;
+        }
+
+        let report: JobReport =
+            read_message(&folders.report_file(&self.job.key)).unwrap_or_default();
+        let cause = match (report.outcome, status) {
+            (Some(Outcome::ReachedEnd), _) if self.job.may_finish() => {
+                self.finished = true;
+                return;
+            }
+            (Some(Outcome::Failed { cause }), _) => cause,
+            (_, Some(status)) => format!("it ended with {status}"),
+            (_, None) => "it has ended".to_owned(),
         };
-        self.failure = Some(Failure {
-            cause,
-            time,
-            is_stall: false,
-            streak,
-        });
+        self.note_failure(Failure::new(cause, false));
+    }
+
+    fn note_failure(&mut self, mut failure: Failure) {
+        log::warn!("ALARM: {} {failure}", self.job.key);
+        if let Some(last) = &self.failure
+            && failure.time - last.time < STREAK_GAP
+        {
+            failure.streak = last.streak + 1;
+        }
+        self.failure = Some(failure);
         self.restarts += 1;
     }
 
@@ -255,23 +303,50 @@ impl Process {
     }
 
     /// Asks it to end, and later insists. Call it until it returns true, when the process has ended.
-    pub fn stop(&mut self) -> bool {
+    pub fn stop(&mut self, folders: &Folders, strays: &mut Strays) -> bool {
         let (Some(id), true) = (self.id, self.is_running()) else {
-            if let Some(mut child) = self.child.take() {
-                _ = child.wait();
-            }
+            self.release(folders, strays);
             return true;
         };
 
         let now = clock::steady();
-        let signal = match self.stopping_since {
-            None => Signal::SIGTERM,
-            Some(since) if now - since > STOP_TIMEOUT => Signal::SIGKILL,
-            Some(_) => return false,
-        };
-        self.stopping_since.get_or_insert(now);
-        // It may have ended this instant.
-        _ = kill(Pid::from_raw(id.pid as i32), signal);
+        match self.stopping_since {
+            None => {
+                self.stopping_since = Some(now);
+                id.signal(Signal::SIGTERM);
+                // A process that has been stopped would not see that.
+                id.signal(Signal::SIGCONT);
+            }
+            Some(since) if now - since > STOP_TIMEOUT && self.killed_at.is_none() => self.kill(id),
+            Some(_) => {}
+        }
         false
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::jobs::{Role, Work};
+
+    #[test]
+    fn a_process_that_outlives_its_killing_is_left_behind() {
+        let job = Job {
+            key: "a.source".to_owned(),
+            role: Role::Source,
+            channel: None,
+            work: Work::OfEarlierRelease,
+        };
+        let mut child = Command::new("sleep").arg("600").spawn().unwrap();
+        let mut process = Process::new(job, ProcessId::of(child.id()));
+        process.killed_at = Some(clock::steady() - KILL_TIMEOUT * 2);
+
+        let mut strays = Strays::default();
+        let has_stopped = process.stop(&Folders::default(), &mut strays);
+        let is_waited_for = strays.are_worth_waiting_for();
+        child.kill().unwrap();
+        child.wait().unwrap();
+        assert!(has_stopped && !is_waited_for);
+        assert!(strays.sweep(), "its end is not noticed");
     }
 }

@@ -2,12 +2,13 @@
 //! its mistakes.
 
 use crate::config::received_bus;
+use crate::jobs;
 use crate::plan::{Channel, Plan, Receiver};
 use grainline_io::bus;
 use grainline_proto::media::Signal;
 use grainline_proto::wire::sdp::{Kind, Reading, SdpText};
 use grainline_proto::{Result, refuse};
-use grainline_session::spec::{CopySpec, is_recording};
+use grainline_session::spec::{SinkSpec, is_recording};
 use grainline_session::{Flows, Rehearsal, Streams, check_sinks, rehearse_source};
 
 /// What comes in and what goes out, where that can be known. Paths count from the current folder.
@@ -16,17 +17,26 @@ pub fn rehearse(plan: &Plan, channel: &Channel) -> Result<Option<Rehearsal>> {
         return Ok(None);
     };
 
-    // Any signal can be recorded, and what a link carries is checked when it is divided.
-    let needs_check = |spec: &&CopySpec| {
-        spec.split.is_none() && !spec.sinks.to.iter().any(|name| is_recording(name))
-    };
-    for spec in channel.sinks.iter().filter(needs_check) {
-        check_sinks(&spec.sinks, Some(&rehearsal.output))?;
+    // What a link carries is checked when it is divided.
+    let undivided = channel.sinks.iter().filter(|spec| spec.split.is_none());
+    let recorder = channel.record.then(|| jobs::recorder(plan, channel));
+    for spec in undivided.chain(&recorder) {
+        check_sinks(&in_any_folder(&spec.sinks), Some(&rehearsal.output))?;
     }
     for sender in &channel.senders {
         Flows::of(&sender.spec, &rehearsal.output)?;
     }
     Ok(Some(rehearsal))
+}
+
+/// The sinks with each recording in a folder that can be written. Whether its own can is a matter
+/// of the machine, and not of the file.
+fn in_any_folder(sinks: &SinkSpec) -> SinkSpec {
+    let mut sinks = sinks.clone();
+    for name in sinks.to.iter_mut().filter(|name| is_recording(name)) {
+        *name = std::env::temp_dir().join(name.file_name().unwrap_or_default());
+    }
+    sinks
 }
 
 /// The signals of a channel for which `depth` others already wait.

@@ -4,7 +4,8 @@ use crate::folders::Folders;
 use crate::jobs::{Job, Role, Work};
 use crate::message::{read_message, write_message};
 use crate::plan::Channel;
-use crate::process::{Process, ProcessId};
+use crate::process::{Failure, Process};
+use crate::process_id::ProcessId;
 use grainline_proto::Result;
 use serde::{Deserialize, Serialize};
 
@@ -15,6 +16,9 @@ pub struct Roster {
     pub processes: Vec<Process>,
     /// Why the channel file as it now is does not run.
     pub refusal: Option<String>,
+    /// The latest failure of the web process, for the next one to show.
+    #[serde(default)]
+    pub web_failure: Option<Failure>,
 }
 
 impl Roster {
@@ -32,7 +36,7 @@ impl Roster {
         };
         Self {
             processes,
-            refusal: None,
+            ..Self::default()
         }
     }
 

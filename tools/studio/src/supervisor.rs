@@ -1,27 +1,29 @@
 //! Keeping the processes in line with the channel file and the state.
 
 use crate::config;
+use crate::edit::Trial;
 use crate::folders::Folders;
 use crate::jobs::{self, Job, Role};
 use crate::message::{Watched, write_message};
 use crate::plan::Plan;
-use crate::process::{Process, ProcessId, part_command};
+use crate::process::Process;
+use crate::process_id::ProcessId;
+use crate::progress::{HEARTBEAT_INTERVAL, Heart, SUPERVISOR, Systemd};
 use crate::recovery::Recoveries;
 use crate::roster::Roster;
 use crate::state::State;
+use crate::strays::Strays;
+use crate::web_child::WebChild;
 use grainline_net::host::clock;
 use grainline_proto::media::{SteadyTime, TimeSpan};
 use grainline_proto::{Context, Result, fail, refuse};
 use grainline_session::interrupt::{catch_interrupts, interrupted};
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
+use nix::sys::signal::Signal;
 use signal_hook::consts::{SIGHUP, SIGUSR1};
 use std::fs::{self, File};
 use std::io::ErrorKind;
 use std::net::{SocketAddrV4, TcpListener};
-use std::os::fd::OwnedFd;
 use std::path::PathBuf;
-use std::process::Child;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
@@ -31,10 +33,9 @@ const TICK: TimeSpan = TimeSpan::from_millis(40);
 const VIEWER_TIMEOUT: Duration = Duration::from_secs(15);
 /// The web process of a supervisor that was killed takes a moment to let go of its address.
 const BIND_TIMEOUT: TimeSpan = TimeSpan::from_secs(2);
-/// The web process is started no more often than this.
-const WEB_RESTART_DELAY: TimeSpan = TimeSpan::from_secs(1);
 
 /// What a studio is run with, besides its channel file.
+#[derive(Clone)]
 pub struct RunSettings {
     /// The channel file.
     pub file: PathBuf,
@@ -63,10 +64,14 @@ struct Supervisor<'a> {
     state: State,
     roster: Roster,
     recoveries: Recoveries,
-    /// It is held here, so that the address stays served while the web process restarts.
-    listener: TcpListener,
-    web: Option<Child>,
-    next_web_start: SteadyTime,
+    strays: Strays,
+    web: WebChild,
+    /// The edit that is being tried, and how many have been.
+    trial: Option<Trial>,
+    trials: u64,
+    heart: Heart,
+    systemd: Option<Systemd>,
+    next_heartbeat: SteadyTime,
 }
 
 /// Runs a studio until Ctrl-C or SIGTERM ends it, or SIGUSR1 ends the supervisor alone.
@@ -81,18 +86,23 @@ pub fn run(settings: &RunSettings) -> Result<RunReport> {
     let mut supervisor = Supervisor {
         settings,
         state: State::load(&folders)?,
-        listener: listen(plan.http.listen)?,
+        web: WebChild::new(listen(plan.http.listen)?),
         roster: Roster::inherit(&folders),
         recoveries: Recoveries::default(),
+        strays: Strays::default(),
+        trial: None,
+        trials: 0,
+        heart: Heart::new(&folders, SUPERVISOR),
+        systemd: Systemd::find(),
+        next_heartbeat: SteadyTime::EPOCH,
         folders,
         plan,
-        web: None,
-        next_web_start: SteadyTime::EPOCH,
     };
     let reload_asked = flag_for(SIGHUP)?;
     let leave_asked = flag_for(SIGUSR1)?;
     catch_interrupts()?;
     supervisor.announce()?;
+    supervisor.warn_of_idle_keys();
     supervisor.recoveries.start(&supervisor.plan);
 
     let mut was_changing = false;
@@ -102,17 +112,20 @@ pub fn run(settings: &RunSettings) -> Result<RunReport> {
         let must_reload = reload_asked.swap(false, Relaxed) || (was_changing && !is_changing);
         was_changing = is_changing;
         if must_reload {
-            supervisor.reload();
+            supervisor.start_trial();
+        } else if is_changing {
+            // It may have read one text and tried another.
+            supervisor.trial = None;
         }
         state_file.update(&mut supervisor.state);
 
-        let has_changed = supervisor.reconcile();
-        if (has_changed || must_reload)
-            && let Err(error) = supervisor.roster.write(&supervisor.folders)
-        {
+        let mut has_changed = supervisor.conclude_trial();
+        has_changed |= supervisor.reconcile();
+        has_changed |= supervisor.keep_web_running();
+        if has_changed && let Err(error) = supervisor.roster.write(&supervisor.folders) {
             log::warn!("{error}");
         }
-        supervisor.keep_web_running();
+        supervisor.prove_progress();
         clock::sleep(TICK);
     }
     supervisor.end(leave_asked.load(Relaxed))
@@ -207,13 +220,40 @@ impl Supervisor<'_> {
         has_changed
     }
 
-    /// Follows the channel file and its SDP files. A faulty one raises an alarm, and the old plan goes on.
-    fn reload(&mut self) {
-        match self.publish_new_plan() {
+    /// Starts trying the channel file and its SDP files, in place of any earlier trial.
+    fn start_trial(&mut self) {
+        let settings = self.settings.clone();
+        let listen = self.plan.http.listen;
+        let read = move || {
+            let plan = read_plan(&settings)?;
+            if plan.http.listen != listen {
+                refuse!("`listen` has changed, which takes a restart of the controller");
+            }
+            Ok(plan)
+        };
+
+        self.trials += 1;
+        let file = self.settings.file.clone();
+        match Trial::start(self.folders.clone(), file, self.trials, read) {
+            Ok(trial) => self.trial = Some(trial),
+            Err(error) => log::warn!("the changed channel file is not followed: {error}"),
+        }
+    }
+
+    /// Follows an edit that has passed its trial. One that has not raises an alarm, and the old
+    /// plan goes on. Returns whether a trial has ended.
+    fn conclude_trial(&mut self) -> bool {
+        let Some(trial) = self.trial.take_if(|trial| trial.is_finished()) else {
+            return false;
+        };
+        let publish = |plan| write_message(&self.folders.plan_file(), &plan).and(Ok(plan));
+
+        match trial.finish().and_then(publish) {
             Ok(plan) => {
                 self.plan = plan;
                 self.roster.refusal = None;
                 log::info!("the channel file has been read again");
+                self.warn_of_idle_keys();
             }
             Err(error) => {
                 let refusal = format!("the changed channel file is not followed: {error}");
@@ -221,15 +261,15 @@ impl Supervisor<'_> {
                 self.roster.refusal = Some(refusal);
             }
         }
+        true
     }
 
-    fn publish_new_plan(&self) -> Result<Plan> {
-        let plan = read_plan(self.settings)?;
-        if plan.http.listen != self.plan.http.listen {
-            refuse!("`listen` has changed, which takes a restart of the controller");
+    fn warn_of_idle_keys(&self) {
+        for channel in &self.plan.channels {
+            for warning in config::idle_keys(channel, None) {
+                log::warn!("{warning}");
+            }
         }
-        write_message(&self.folders.plan_file(), &plan)?;
-        Ok(plan)
     }
 
     fn has_viewer(&self, channel: &str) -> bool {
@@ -258,11 +298,12 @@ impl Supervisor<'_> {
             .iter_mut()
             .filter(|process| !process.is_stopping())
         {
-            has_changed |= process.keep_running(&self.folders, &self.plan.folder);
+            has_changed |= process.keep_running(&self.folders, &self.plan.folder, &mut self.strays);
         }
 
         let remaining = self.recorders();
-        if recorders.iter().any(|id| !remaining.contains(id)) {
+        // A stray may be an encoder, or a recorder that could not die, and has held a file open.
+        if self.strays.sweep() || recorders.iter().any(|id| !remaining.contains(id)) {
             self.recoveries.start(&self.plan);
         }
         has_changed
@@ -280,7 +321,8 @@ impl Supervisor<'_> {
     /// Returns whether any process has ended.
     fn stop_all_but(&mut self, wanted: &[Job]) -> bool {
         let has_ended = |process: &mut Process| {
-            (process.is_stopping() || !wanted.contains(&process.job)) && process.stop()
+            (process.is_stopping() || !wanted.contains(&process.job))
+                && process.stop(&self.folders, &mut self.strays)
         };
         let ended: Vec<Process> = self.roster.processes.extract_if(.., has_ended).collect();
 
@@ -310,48 +352,43 @@ impl Supervisor<'_> {
         {
             return;
         }
-        if job.role == Role::Recorder {
+        if job.role == Role::Recorder && !self.plan.recordings.is_dir() {
             // A folder that cannot be made is reported by the recorder.
             _ = fs::create_dir_all(&self.plan.recordings);
         }
         self.roster.processes.push(Process::new(job, None));
     }
 
-    fn keep_web_running(&mut self) {
-        if let Some(web) = &mut self.web
-            && let Ok(Some(status)) = web.try_wait()
-        {
-            log::warn!("the web process ended with {status}, and is started again");
-            self.web = None;
+    /// Returns whether it has just failed.
+    fn keep_web_running(&mut self) -> bool {
+        let failure = self.web.keep_running(&self.folders, &mut self.strays);
+        let has_failed = failure.is_some();
+        if has_failed {
+            self.roster.web_failure = failure;
         }
-        if self.web.is_some() || clock::steady() < self.next_web_start {
+        has_failed
+    }
+
+    /// Shows the web process and systemd that this loop still turns.
+    fn prove_progress(&mut self) {
+        if clock::steady() < self.next_heartbeat {
             return;
         }
-
-        self.next_web_start = clock::steady() + WEB_RESTART_DELAY;
-        // It takes the listening socket as its standard input.
-        let start = |socket: TcpListener| {
-            part_command(&self.folders)
-                .stdin(OwnedFd::from(socket))
-                .spawn()
-        };
-        match self.listener.try_clone().and_then(start) {
-            Ok(web) => self.web = Some(web),
-            Err(error) => log::warn!("cannot start the web process: {error}"),
+        self.next_heartbeat = clock::steady() + HEARTBEAT_INTERVAL;
+        self.heart.beat(None, Vec::new());
+        if let Some(systemd) = &self.systemd {
+            systemd.reassure();
         }
     }
 
     fn end(mut self, media_goes_on: bool) -> Result<RunReport> {
-        if let Some(mut web) = self.web.take() {
-            // Asked to end, it leaves the registry. Killed, it stays there for its successor.
-            let signal = if media_goes_on {
-                Signal::SIGKILL
-            } else {
-                Signal::SIGTERM
-            };
-            _ = kill(Pid::from_raw(web.id() as i32), signal);
-            _ = web.wait();
-        }
+        self.trial = None;
+        // Asked to end, it leaves the registry. Killed, it stays there for its successor.
+        self.web.end(if media_goes_on {
+            Signal::SIGKILL
+        } else {
+            Signal::SIGTERM
+        });
         let report = RunReport {
             channels: self.plan.channels.len(),
             restarts: self
@@ -367,8 +404,11 @@ impl Supervisor<'_> {
             return Ok(report);
         }
 
-        while !self.roster.processes.is_empty() {
-            self.roster.processes.retain_mut(|process| !process.stop());
+        while !self.roster.processes.is_empty() || self.strays.are_worth_waiting_for() {
+            let processes = &mut self.roster.processes;
+            processes.retain_mut(|process| !process.stop(&self.folders, &mut self.strays));
+            self.strays.sweep();
+            self.prove_progress();
             clock::sleep(TimeSpan::from_millis(10));
         }
         // A recorder that would not stop has been killed.

@@ -5,6 +5,7 @@
 
 use crossbeam::channel::{Receiver, Sender, bounded};
 use grainline_net::host::{clock, unprivileged};
+use grainline_net::runtime::progress::{self, Activity, WatchedChild};
 use grainline_proto::media::TimeSpan;
 use grainline_proto::{Context, Error, Result, fail};
 use nix::fcntl::{FcntlArg, fcntl};
@@ -164,6 +165,7 @@ impl Launch {
 
         let (sender, last_errors) = bounded(1);
         let mut child = Child {
+            watch: Some(WatchedChild::new(process.id(), program)),
             process,
             program,
             last_errors,
@@ -227,6 +229,8 @@ fn last_lines(stream: impl Read, mut listener: Option<Listener>) -> io::Result<S
 /// A running child process, which is killed when this is dropped.
 pub struct Child {
     process: process::Child,
+    /// It is `None` once the child has ended, since its number may then be used again.
+    watch: Option<WatchedChild>,
     program: &'static str,
     /// The end of its standard error, which arrives once that is closed.
     last_errors: Receiver<String>,
@@ -245,9 +249,12 @@ impl Child {
     /// last lines that it printed.
     pub fn finish(&mut self) -> Result<()> {
         let deadline = clock::steady() + EXIT_TIMEOUT;
-        while matches!(self.process.try_wait(), Ok(None)) && clock::steady() < deadline {
-            clock::sleep(EXIT_POLL_INTERVAL);
-        }
+        progress::during(Activity::Closing, || {
+            while matches!(self.process.try_wait(), Ok(None)) && clock::steady() < deadline {
+                clock::sleep(EXIT_POLL_INTERVAL);
+            }
+        });
+        self.watch = None;
 
         // This does nothing to a child that has ended.
         _ = self.process.kill();

@@ -2,6 +2,7 @@
 
 use super::names::refuse_existing;
 use grainline_net::memory;
+use grainline_net::runtime::progress::{self, Activity};
 use grainline_proto::media::Buffer;
 use grainline_proto::{Context, Result, fail};
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
@@ -145,8 +146,7 @@ impl DirectFile {
 
     /// Waits until all that was written is on the disk.
     pub fn sync(&self) -> Result<()> {
-        self.file
-            .sync_all()
+        progress::during(Activity::Closing, || self.file.sync_all())
             .or_failed(format_args!("cannot write to {}", self.name))
     }
 }

@@ -19,7 +19,10 @@ pub fn refuse_existing(path: &Path) -> Result<()> {
 /// Files of any extension count, since a recording may go to `.raw` and `.wav` instead.
 pub fn next_numbered(path: &Path) -> PathBuf {
     let stem = path.file_stem().unwrap_or_default().to_string_lossy();
-    let extension = path.extension().unwrap_or_default().display();
+    let ending = path
+        .extension()
+        .map(|ending| format!(".{}", ending.display()));
+    let ending = ending.unwrap_or_default();
     let prefix = format!("{stem}-");
 
     let mut highest = 0;
@@ -31,7 +34,38 @@ pub fn next_numbered(path: &Path) -> PathBuf {
         }
     }
 
-    path.with_file_name(format!("{prefix}{:04}.{extension}", highest + 1))
+    path.with_file_name(format!("{prefix}{:04}{ending}", highest + 1))
+}
+
+/// A name to write in place of `path` that destroys nothing: `path` itself, unless that is a file
+/// with something in it, and else a numbered one. Logs it if it is another.
+pub fn unused_name(path: &Path) -> PathBuf {
+    let length_of = |path: &Path| {
+        let file = path.metadata().ok().filter(|found| found.is_file());
+        file.map(|found| found.len())
+    };
+    if length_of(path).is_none_or(|bytes| bytes == 0) {
+        return path.to_owned();
+    }
+
+    // A writer that fails again and again, as on a full disk, must not leave a file each time.
+    let mut numbered = numbered_files(path);
+    numbered.retain(|file| file.extension() == path.extension());
+    let empty = numbered
+        .iter()
+        .max()
+        .filter(|last| length_of(last) == Some(0));
+    let next = match empty.and_then(|file| file.file_name()) {
+        Some(name) => path.with_file_name(name),
+        None => next_numbered(path),
+    };
+
+    log::info!(
+        "{} is kept, and {} is written",
+        path.display(),
+        next.display()
+    );
+    next
 }
 
 /// The files that [`next_numbered`] has given `path`, of any extension.

@@ -2,6 +2,7 @@
 //! and one that fails ends no other.
 
 use super::ends::{Count, Sink};
+use super::progress::{self, Activity, Actor};
 use super::thread::{join, spawn};
 use crate::host::{Placement, clock, drop_privileges};
 use crossbeam::queue::ArrayQueue;
@@ -196,6 +197,7 @@ impl Branch {
                 placement.enter_helper();
             }
             drop_privileges(false);
+            progress::watch_thread(Actor::Sink);
             threads_queue.run(sink)
         })?;
 
@@ -244,7 +246,7 @@ impl SinkQueue {
         let written = self.drain(sink.as_mut(), &mut report.frames);
 
         // Even a sink that has failed is finished, so that what it did write is kept.
-        let finished = sink.finish();
+        let finished = progress::during(Activity::Closing, || sink.finish());
         match written.and(finished) {
             Ok(tally) => report.tally = tally,
             Err(error) => report.error = Some(error),
@@ -260,7 +262,7 @@ impl SinkQueue {
             let closed = self.closed.load(Ordering::Acquire);
             match self.frames.pop() {
                 Some(frame) => {
-                    sink.write(&frame)?;
+                    progress::during(Activity::Working, || sink.write(&frame))?;
                     *written += 1;
                 }
                 None if closed => return Ok(()),

@@ -1,6 +1,7 @@
 //! A source on its own thread, and the queue through which its frames come.
 
 use super::ends::{Count, Next, Source};
+use super::progress::{self, Activity, Actor};
 use super::thread::{join, spawn};
 use crate::host::{Placement, clock, drop_privileges};
 use crossbeam::queue::ArrayQueue;
@@ -92,6 +93,7 @@ impl Feed {
                 placement.enter_helper();
             }
             drop_privileges(false);
+            progress::watch_thread(Actor::Source);
             threads_share.run(source, limit.unwrap_or(u64::MAX))
         })?;
 
@@ -180,7 +182,7 @@ impl Shared {
             let next = if must_wait {
                 Next::Wait
             } else {
-                source.next()?
+                progress::during(Activity::Working, || source.next())?
             };
 
             match next {

@@ -20,6 +20,7 @@ mod copy;
 mod ends;
 mod fanout;
 mod feed;
+pub mod progress;
 mod receive;
 mod send;
 mod task;

@@ -1,5 +1,6 @@
 //! A thread that takes jobs, each of which its owner follows as a [`Task`].
 
+use super::progress::{self, Activity, Actor};
 use super::task::{Control, Host, Task};
 use super::thread::spawn;
 use crate::port::MAX_ACCOUNTS;
@@ -19,9 +20,11 @@ pub struct Inbox<J> {
 }
 
 impl<J> Inbox<J> {
-    /// The next job, if one is waiting.
+    /// The next job, if one is waiting. Each call counts as a step of the thread's progress.
     #[inline]
     pub fn take(&self) -> Option<Box<J>> {
+        progress::begin(Activity::Working);
+
         // Popping an empty queue costs a memory fence, and this is asked on every poll.
         if self.jobs.is_empty() {
             None
@@ -37,6 +40,7 @@ impl<J> Inbox<J> {
 
     /// Sleeps until there is a job. Returns `None` once there will be no more.
     pub fn wait(&self) -> Option<Box<J>> {
+        progress::begin(Activity::Waiting);
         loop {
             let closed = self.is_closed();
             let job = self.jobs.pop();
@@ -64,7 +68,10 @@ impl<J: Send + 'static> Worker<J> {
             closed: AtomicBool::new(false),
         });
         let threads_inbox = inbox.clone();
-        let thread = spawn(name, move || work(&threads_inbox))?;
+        let thread = spawn(name, move || {
+            progress::watch_thread(Actor::Mover);
+            work(&threads_inbox)
+        })?;
 
         Ok(Arc::new(Self {
             inbox,

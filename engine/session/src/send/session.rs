@@ -12,6 +12,7 @@ use crate::source::{Opener, open_source};
 use crate::spec::{OnFailure, PaceName, PacerName, SendSpec, bus_channel};
 use crate::wire;
 use grainline_io::bus::BusReader;
+use grainline_io::record::unused_name;
 use grainline_io::stage::split;
 use grainline_io::{Count, Source, Synchronised};
 use grainline_net::alarm::Alarm;
@@ -400,7 +401,12 @@ impl SendSession {
     /// A packet thread that writes a capture file.
     fn capture_ports(&self, path: &Path) -> Result<SendPorts> {
         let pacing = &self.spec.pacing;
-        let create = || CaptureOut::create(path, self.spec.marking.marking());
+        // A session that starts again by itself must not destroy what it has written.
+        let path = match self.spec.on_failure {
+            OnFailure::Retry => unused_name(path),
+            OnFailure::End => path.to_owned(),
+        };
+        let create = || CaptureOut::create(&path, self.spec.marking.marking());
         if pacing.pacer == PacerName::Software {
             return self.own_ports(Outgoing::new(vec![Box::new(create()?)]));
         }

@@ -10,6 +10,7 @@ use grainline_io::{Count, PictureForm, Sink};
 use grainline_net::alarm::Alarms;
 use grainline_net::memory::make_buffers_lendable;
 use grainline_net::runtime::SinkReport;
+use grainline_net::runtime::progress::{self, Activity};
 use grainline_proto::media::{Frame, Layout, Signal};
 use grainline_proto::wire::sdp::Kind;
 use grainline_proto::{Context, Error, Result, refuse};
@@ -237,9 +238,11 @@ impl Sinks {
 
         let mut all = Vec::new();
         for ((sink, signal), opened) in each().zip(harmless) {
+            // Opening a pipe blocks for as long as it has no reader.
+            let open = || sink.target.open(signal, timing, &self.spec);
             let opened = match opened {
                 Some(opened) => opened,
-                None => match sink.target.open(signal, timing, &self.spec) {
+                None => match progress::during(Activity::Working, open) {
                     Ok(opened) => opened,
                     // Its file could be created, so this is a failure to write, such as a full disk.
                     Err(error) if self.all.len() > 1 => Box::new(Unopened(Some(error))),

@@ -1,7 +1,9 @@
 //! One sink: what its name means, what it can take, and opening it.
 
 use crate::files::raw_layout;
-use crate::spec::{SINKS, Seconds, SinkSpec, bus_channel, card_index, has_extension, is_container};
+use crate::spec::{
+    SINKS, Seconds, SinkSpec, bus_channel, card_index, check_file_name, has_extension, is_container,
+};
 use grainline_io::bus::{BusWriter, Channel};
 use grainline_io::decklink::{Card, Playout, PlayoutOptions};
 use grainline_io::ffmpeg::{Codec, CodecRecorder, Viewer, proxy_leftovers};
@@ -54,6 +56,14 @@ impl Target {
             return Ok(Self::Bus(channel?));
         }
 
+        if name.as_os_str() == "null" {
+            return Ok(Self::Null);
+        }
+        if name.as_os_str() == "monitor" {
+            return Ok(Self::Monitor);
+        }
+        check_file_name(name)?;
+
         let path = name.to_owned();
         let codec = spec.codec.map(Codec::from);
         let ending = name
@@ -62,8 +72,6 @@ impl Target {
             .to_string_lossy()
             .to_lowercase();
         Ok(match ending.as_str() {
-            _ if name.as_os_str() == "null" => Self::Null,
-            _ if name.as_os_str() == "monitor" => Self::Monitor,
             "mxf" | "mov" if spec.segment.is_none() && name.symlink_metadata().is_ok() => refuse!(
                 "{} exists, and a recording is never replaced; choose another name, or remove it",
                 name.display()

@@ -131,6 +131,15 @@ pub fn rehearse_source(
         ..Opener::of(spec, &alarms)
     };
 
+    let beside = [
+        &spec.essences.audio,
+        &spec.essences.anc,
+        &spec.processing.filter_file,
+    ];
+    if beside.into_iter().flatten().any(|name| is_stream(name)) {
+        return Ok(None);
+    }
+
     for name in std::iter::once(&spec.input.from).chain(&spec.processing.with) {
         let signal = if card_index(name).is_some() {
             spec.video
@@ -139,7 +148,7 @@ pub fn rehearse_source(
                 .transpose()?
         } else if let Some(channel) = bus_channel(name) {
             on_bus(&channel?)?
-        } else if name.exists() && !name.is_file() {
+        } else if is_stream(name) {
             None
         } else {
             continue;
@@ -154,6 +163,12 @@ pub fn rehearse_source(
     let input = source.signal();
     let output = process(spec, source, &mut opener)?.signal();
     Ok(Some(Rehearsal { input, output }))
+}
+
+/// Whether it is a pipe or a device, from which a rehearsal would take what is another's to read.
+fn is_stream(name: &Path) -> bool {
+    name.metadata()
+        .is_ok_and(|found| !found.is_file() && !found.is_dir())
 }
 
 /// What a capture card with the most channels would deliver.

@@ -3,8 +3,8 @@
 use super::decoded::{self, probe_sequence, probe_unless_raw};
 use crate::files::raw_layout;
 use crate::spec::{
-    EssenceSpec, LimitSpec, SOURCES, SourceSpec, VideoSpec, bus_channel, card_index, has_extension,
-    is_container, pattern,
+    EssenceSpec, LimitSpec, SOURCES, SourceSpec, VideoSpec, bus_channel, card_index,
+    check_file_name, has_extension, is_container, pattern,
 };
 use grainline_io::bus::{BusReader, Channel};
 use grainline_io::decklink::{Capture, CaptureOptions, Card};
@@ -203,6 +203,8 @@ impl<'a> Opener<'a> {
     }
 
     fn open_file(&self, named: &Path) -> Result<Composition> {
+        check_file_name(named)?;
+
         // A recording that MXF could not hold is found under the name that was asked for.
         let raw = named.with_extension("raw");
         let is_raw_recording = has_extension(named, "mxf") && !named.exists() && raw.exists();

@@ -9,6 +9,7 @@
 
 mod copy;
 mod essence;
+mod mistyped;
 mod names;
 mod network;
 mod pacing;
@@ -22,6 +23,7 @@ mod video;
 
 pub use copy::CopySpec;
 pub use essence::EssenceSpec;
+pub use mistyped::check_file_name;
 pub use names::{
     SINKS, SOURCES, bus_channel, card_index, has_extension, is_container, is_recording, pattern,
 };

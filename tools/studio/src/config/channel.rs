@@ -10,7 +10,7 @@ use grainline_proto::media::{TimeSpan, Timecode};
 use grainline_session::check_sinks;
 use grainline_session::spec::{
     CopySpec, DelaySpec, EssenceSpec, LimitSpec, Seconds, SinkSpec, SourceSpec, bus_channel,
-    card_index, is_recording, pattern,
+    card_index, check_file_name, is_recording, pattern,
 };
 use std::path::{Path, PathBuf};
 
@@ -91,6 +91,9 @@ pub fn read_channel(keys: &Keys, plan: &Plan) -> Result<Channel> {
                     bus_source(name)
                 };
                 senders.push(streams.sender(source, addresses, &senders)?)
+            }
+            None if sink_names.contains(&PathBuf::from(to)) && settings.flows.split.is_none() => {
+                return keys.refuse("to", format!("{to:?} is listed twice; leave one out"));
             }
             None => sink_names.push(checked_sink(keys, name, to)?),
         }
@@ -198,6 +201,7 @@ fn check_exists(name: &Path, folder: &Path) -> Result<()> {
         return channel.and(Ok(()));
     }
 
+    check_file_name(name)?;
     let text = name.to_string_lossy();
     if !SOURCE_WORDS.contains(&text.to_lowercase().as_str()) && !folder.join(name).exists() {
         grainline_proto::refuse!(

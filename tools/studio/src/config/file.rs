@@ -1,6 +1,7 @@
 //! The channel file as a whole: its version, its tables, and where each channel lies in it.
 
 use super::channel::read_channel;
+use super::exclusive::check_exclusive;
 use super::keys::{Key, Keys, suggestion};
 use super::overwrites::check_overwrites;
 use super::wire::check_wire_interfaces;
@@ -60,7 +61,8 @@ pub fn read(path: &Path) -> Result<Plan> {
     Ok(plan)
 }
 
-fn parse(text: &str, folder: PathBuf, stem: &str) -> Result<Plan> {
+/// Reads the text of a file that lies in `folder`, and whose name without its ending is `stem`.
+pub fn parse(text: &str, folder: PathBuf, stem: &str) -> Result<Plan> {
     check_version(text)?;
     let file: File = toml::from_str(text).map_err(|error| explain(text, &error))?;
     check_limits(text, &file)?;
@@ -85,6 +87,7 @@ fn parse(text: &str, folder: PathBuf, stem: &str) -> Result<Plan> {
         plan.channels.push(read_channel(&keys, &plan)?);
     }
     check_wire_interfaces(&plan)?;
+    check_exclusive(&plan)?;
     Ok(plan)
 }
 

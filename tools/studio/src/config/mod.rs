@@ -1,7 +1,9 @@
 //! Reading a channel file into a [`Plan`](crate::plan::Plan). Every refusal names its line.
 
 mod channel;
+mod exclusive;
 mod file;
+mod idle_keys;
 mod keys;
 mod overwrites;
 mod sdps;
@@ -12,6 +14,7 @@ mod wording;
 mod words;
 
 pub use channel::received_bus;
-pub use file::{TOKEN_FORM, is_token, read};
+pub use file::{TOKEN_FORM, is_token, parse, read};
+pub use idle_keys::idle_keys;
 pub use settings::channel_keys;
 pub use wording::{leading_key, with_toml_values};

@@ -15,7 +15,7 @@ use grainline_proto::{Error, Result, refuse};
 use grainline_session::link_addresses;
 use grainline_session::spec::{
     BackendName, Bounded, FlowSpec, MarkingSpec, NetworkSpec, OnFailure, PacketSpec, ReceiveSpec,
-    ReceptionSpec, SendSpec, SourceSpec, has_extension, parse_address,
+    ReceptionSpec, SendSpec, SourceSpec, check_file_name, has_extension, parse_address,
 };
 use std::net::SocketAddrV4;
 use std::path::Path;
@@ -34,6 +34,10 @@ pub fn parse_addresses(text: &str, most: usize) -> Result<Option<Vec<SocketAddrV
     }
 
     let addresses: Result<Vec<_>> = text.split(',').map(parse_address).collect();
+    if addresses.is_err() && !text.contains(',') {
+        // It says what was probably meant.
+        check_file_name(Path::new(text))?;
+    }
     let addresses = addresses.map_err(|error| error.within(format_args!("{text:?}")))?;
     if addresses.len() > most {
         refuse!("{text:?}: a stream has at most two paths, or with `split` four links");

@@ -23,6 +23,14 @@ impl Host {
         }
     }
 
+    /// A machine with no NIC and no PTP, of which nothing has been asked.
+    pub fn without_links() -> Self {
+        Self {
+            links: Vec::new(),
+            clock: Err("there is no PTP".to_owned()),
+        }
+    }
+
     fn link(&self, interface: &str) -> Option<&Link> {
         self.links.iter().find(|link| link.name == interface)
     }

@@ -8,8 +8,10 @@ use crate::folders::Folders;
 use crate::message::Watched;
 use crate::nmos::{Host, NodeSnapshot, QueryClient, Registration};
 use crate::plan::Plan;
+use crate::progress::{WEB, start_watchdog};
 use crate::state::State;
 use grainline_net::host::{Link, clock, renounce_privileges};
+use grainline_net::runtime::progress::{self, Activity, Actor};
 use grainline_proto::media::{SteadyTime, TimeSpan};
 use grainline_proto::{Context, Result};
 use grainline_session::interrupt::{catch_interrupts, interrupted};
@@ -40,6 +42,7 @@ const WAIT_INTERVAL: TimeSpan = TimeSpan::from_millis(20);
 pub fn run(folders: Folders) -> Result<()> {
     renounce_privileges()?;
     catch_interrupts()?;
+    start_watchdog(&folders, WEB, false)?;
     let socket = std::io::stdin().as_fd().try_clone_to_owned();
     let listener = TcpListener::from(socket.or_failed("cannot take the socket")?);
 
@@ -114,6 +117,7 @@ fn stay_up_to_date(shared: &Shared, mut plan_file: Watched) {
     let mut follower = Follower::default();
 
     while !interrupted() {
+        progress::begin(Activity::Working);
         let now = clock::steady();
 
         if now >= next_plan_check {
@@ -142,7 +146,9 @@ fn stay_up_to_date(shared: &Shared, mut plan_file: Watched) {
 
 /// Makes a status at intervals, since that is what brings the alarms up to date.
 fn watch_alarms(shared: &Shared) {
+    progress::watch_thread(Actor::Control);
     while !interrupted() {
+        progress::begin(Activity::Working);
         shared.lock().status();
         clock::sleep(ALARM_INTERVAL);
     }

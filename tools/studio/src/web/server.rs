@@ -5,6 +5,7 @@
 use super::guard::LocalAddress;
 use axum::Router;
 use axum::http::{HeaderValue, Request, header};
+use grainline_net::runtime::progress::{self, Activity, Actor};
 use grainline_proto::{Context, Result};
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
@@ -23,6 +24,7 @@ use tokio::time::{sleep, timeout};
 const MAX_CONNECTIONS: usize = 256;
 /// How many requests are worked on at once.
 const MAX_WORKER_THREADS: usize = 8;
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(500);
 const MAX_HEADER_BYTES: usize = 32 << 10;
 const HEADER_TIMEOUT: Duration = Duration::from_secs(5);
 /// A connection that is this old is asked to close, with its next answer.
@@ -43,6 +45,7 @@ fn spawn(listener: std::net::TcpListener, router: Router) -> io::Result<()> {
         .enable_all()
         .build()?;
 
+    runtime.spawn(prove_progress());
     listener.set_nonblocking(true)?;
     let listener = runtime.block_on(async { TcpListener::from_std(listener) })?;
 
@@ -50,6 +53,15 @@ fn spawn(listener: std::net::TcpListener, router: Router) -> io::Result<()> {
         .name("http".to_owned())
         .spawn(move || runtime.block_on(accept(listener, router)))?;
     Ok(())
+}
+
+/// Shows the watchdog that the server's thread still runs its tasks.
+async fn prove_progress() {
+    progress::watch_thread(Actor::Control);
+    loop {
+        progress::begin(Activity::Working);
+        sleep(PROGRESS_INTERVAL).await;
+    }
 }
 
 async fn accept(listener: TcpListener, router: Router) {

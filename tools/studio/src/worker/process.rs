@@ -5,9 +5,11 @@ use crate::endpoint::{connections, receive_spec, send_spec, stream_key};
 use crate::folders::Folders;
 use crate::message::Watched;
 use crate::plan::Plan;
+use crate::progress::start_watchdog;
 use crate::state::State;
 use grainline_net::host::{Role, clock};
 use grainline_net::memory::make_buffers_lendable;
+use grainline_net::runtime::progress::{self, Activity};
 use grainline_proto::Result;
 use grainline_proto::media::TimeSpan;
 use grainline_session::interrupt::{catch_interrupts, interrupted};
@@ -27,9 +29,10 @@ struct StreamHandle {
 
 /// Runs a session for each stream on `interfaces`, each on a thread of its own, until it is
 /// interrupted.
-pub fn run(folders: &Folders, interfaces: &[String]) -> Result<()> {
+pub fn run(folders: &Folders, key: &str, interfaces: &[String]) -> Result<()> {
     make_buffers_lendable();
     catch_interrupts()?;
+    start_watchdog(folders, key, false)?;
     let mut plan = Plan::default();
     let mut plan_file = Watched::new(folders.plan_file());
     let mut state = State::default();
@@ -41,6 +44,7 @@ pub fn run(folders: &Folders, interfaces: &[String]) -> Result<()> {
         let mut streams = BTreeMap::<String, StreamHandle>::new();
         // Without its folder it could never be found again, nor told to stop.
         while !interrupted() && folders.running.exists() {
+            progress::begin(Activity::Working);
             let has_new_plan = plan_file.update(&mut plan);
             let has_new_state = state_file.update(&mut state);
             if !has_new_plan && !has_new_state {

@@ -4,6 +4,7 @@ use super::reporter::Reporter;
 use super::status::StreamStatus;
 use crate::folders::Folders;
 use crate::jobs::is_worth_logging;
+use grainline_net::runtime::progress::{self, Activity, Actor};
 use grainline_proto::Error;
 use grainline_proto::media::TimeSpan;
 use grainline_session::spec::{ReceiveSpec, SendSpec};
@@ -21,6 +22,20 @@ pub enum StreamSettings {
     Receive(Box<ReceiveSpec>),
 }
 
+impl StreamSettings {
+    /// A capture may be a pipe, whose other end is waited for.
+    fn activity(&self) -> Activity {
+        let capture = match self {
+            Self::Send(spec) => &spec.files.pcap,
+            Self::Receive(spec) => &spec.reception.pcap,
+        };
+        match capture {
+            Some(_) => Activity::Waiting,
+            None => Activity::Working,
+        }
+    }
+}
+
 enum Stream {
     Sending(Box<SendSession>),
     Receiving(Box<ReceiveSession>),
@@ -36,10 +51,12 @@ pub fn run(
     pool: &PortPool,
     folders: &Folders,
 ) {
+    progress::watch_thread(Actor::Control);
     let mut stream = Stream::new(&settings, pool);
     let mut reporter = Reporter::new(folders.file_of(key, "status"));
 
     loop {
+        progress::begin(settings.activity());
         for event in stream.poll() {
             if matches!(
                 event,

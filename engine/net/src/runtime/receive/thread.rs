@@ -8,6 +8,7 @@ use super::dispatch::DispatchTable;
 use super::stream::Stream;
 use crate::host::clock;
 use crate::port::{ReceivePort, USUAL_NAP};
+use crate::runtime::progress::{self, Activity};
 use crate::runtime::worker::{Inbox, MAX_STREAMS};
 use crossbeam::queue::ArrayQueue;
 use grainline_proto::media::{SteadyTime, TimeSpan};
@@ -96,7 +97,7 @@ impl PacketThread {
     fn idle(&mut self) {
         self.adopt_held_ports();
         if !self.holds_ports {
-            std::thread::park();
+            progress::during(Activity::Waiting, std::thread::park);
         } else if !self.poll_shared_ports() {
             // What a departed stream left in the rings must not reach the next one.
             std::thread::park_timeout(HELD_POLL_INTERVAL.to_duration());

@@ -6,6 +6,7 @@
 //! - [`watch`] joins these, and adds the outcome to the status.
 
 mod condition;
+mod controller;
 mod history;
 mod processes;
 mod registry;

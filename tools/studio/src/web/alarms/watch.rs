@@ -1,6 +1,7 @@
 //! Gathering every condition of the studio, and adding the alarms that stand to its status.
 
 use super::condition::{Condition, Fault, Identity};
+use super::controller::ControllerWatch;
 use super::history::{History, Moment, Record};
 use super::registry::RegistryWatch;
 use super::store::Store;
@@ -28,6 +29,7 @@ pub struct AlarmWatch {
     /// The revision of the history that the store has.
     published: u64,
     registry: RegistryWatch,
+    controller: ControllerWatch,
     /// By the channel's name.
     channels: BTreeMap<String, ChannelWatch>,
 }
@@ -59,6 +61,7 @@ impl AlarmWatch {
             store: Arc::new(store),
             published,
             registry,
+            controller: ControllerWatch::default(),
             channels: BTreeMap::new(),
         }
     }
@@ -108,7 +111,7 @@ impl AlarmWatch {
         roster: &Roster,
         now: SteadyTime,
     ) -> Vec<Condition> {
-        let mut conditions = Vec::new();
+        let mut conditions = self.controller.conditions(facts.folders, roster, now);
         if let Some(refusal) = &roster.refusal {
             conditions.push(Condition::new(Fault::FileRefused, refusal));
         }

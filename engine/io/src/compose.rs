@@ -6,7 +6,7 @@ use crate::track::Track;
 use grainline_net::runtime::{Count, Next, Source};
 use grainline_proto::Result;
 use grainline_proto::media::{
-    AncPacket, Ancillary, AudioBlock, Frame, Pool, Signal, Timecode, TimecodeKind,
+    AncPacket, Ancillary, AudioBlock, Frame, Pool, Signal, TimeSpan, Timecode, TimecodeKind,
 };
 
 /// The most lines of standard definition. A taller picture is taken to be 16:9.
@@ -147,6 +147,12 @@ impl Source for Composition {
 
     fn backlog(&self) -> Option<usize> {
         self.source.as_ref()?.backlog()
+    }
+
+    fn allow_blocking(&mut self, timeout: TimeSpan) {
+        if let Some(source) = &mut self.source {
+            source.allow_blocking(timeout);
+        }
     }
 
     fn next(&mut self) -> Result<Next> {

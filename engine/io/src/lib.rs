@@ -19,6 +19,7 @@ mod picture_sink;
 mod protect;
 pub mod record;
 mod selection;
+mod shortfall;
 mod snapshot;
 mod spec;
 pub mod stage;

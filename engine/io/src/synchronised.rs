@@ -83,6 +83,10 @@ impl Source for Synchronised {
         Some(self.source.backlog().unwrap_or(1) + self.delays.frames)
     }
 
+    fn allow_blocking(&mut self, timeout: TimeSpan) {
+        self.source.allow_blocking(timeout);
+    }
+
     fn next(&mut self) -> Result<Next> {
         loop {
             if let Some(frame) = self.ready.pop_front() {

@@ -22,6 +22,8 @@ const ASSUMED_AVAILABLE: usize = 1 << 30;
 const ALWAYS_AFFORDABLE: usize = 64 << 20;
 /// Frames of this size or more are worth advice about hugepages.
 const LARGE_FRAME: usize = 4 << 20;
+/// A mapping is rounded up to whole hugepages only if that adds no more than one part in so many.
+const ROUNDING_SHARE: usize = 5;
 
 static LENDABLE: AtomicBool = AtomicBool::new(false);
 
@@ -50,6 +52,20 @@ fn control_group_limit() -> Option<usize> {
     text.trim().parse().ok()
 }
 
+/// Returns the memory that [`allocate`] takes for `count` buffers of `len` bytes.
+pub fn footprint(len: usize, count: usize) -> usize {
+    let bytes = stride_of(len).saturating_mul(count);
+    match bytes.checked_next_multiple_of(HUGE_PAGE) {
+        Some(rounded) if rounded - bytes <= bytes / ROUNDING_SHARE => rounded,
+        _ => bytes,
+    }
+}
+
+/// The distance from one buffer of a mapping to the next.
+fn stride_of(len: usize) -> usize {
+    len.max(1).next_multiple_of(PAGE)
+}
+
 /// A range of mapped memory, which is unmapped when this is dropped.
 struct Mapping {
     start: *mut u8,
@@ -65,13 +81,16 @@ unsafe impl Send for Mapping {}
 unsafe impl Sync for Mapping {}
 
 impl Mapping {
-    /// Maps at least `bytes`, in reserved hugepages if there are enough, and otherwise as it can.
+    /// Maps `bytes`: in reserved hugepages if they fill whole ones and there are enough, and
+    /// otherwise as it can.
     fn new(bytes: usize, lendable: bool) -> Result<Self> {
-        let Ok(layout) = Layout::from_size_align(bytes.next_multiple_of(HUGE_PAGE), PAGE) else {
+        let Ok(layout) = Layout::from_size_align(bytes, PAGE) else {
             fail!("{bytes} bytes of frames cannot be addressed");
         };
 
-        let huge = if lendable {
+        let huge = if !bytes.is_multiple_of(HUGE_PAGE) {
+            None
+        } else if lendable {
             Self::lendable(layout, PageKind::Huge).ok()
         } else {
             Self::in_reserved_hugepages(layout)
@@ -248,6 +267,11 @@ pub fn allocate_lendable(len: usize) -> Result<Buffer> {
     Ok(cut(len, 1, true)?.remove(0))
 }
 
+/// Allocates a pool of `count` buffers that can be lent to another process.
+pub fn lendable_pool(len: usize, count: usize) -> Result<Pool<Buffer>> {
+    cut(len, count, true).map(Pool::new)
+}
+
 /// Allocates as [`allocate`] does, and advises once if large frames got no reserved hugepages.
 pub fn allocate_frames(bytes: usize, count: usize) -> Result<Vec<Buffer>> {
     static NOTED: Once = Once::new();
@@ -271,8 +295,8 @@ pub fn frame_pool(bytes: usize, count: usize) -> Result<Pool<Buffer>> {
 }
 
 fn cut(len: usize, count: usize, lendable: bool) -> Result<Vec<Buffer>> {
-    let stride = len.max(1).next_multiple_of(PAGE);
-    let mapping = Arc::new(Mapping::new(stride * count.max(1), lendable)?);
+    let stride = stride_of(len);
+    let mapping = Arc::new(Mapping::new(footprint(len, count.max(1)), lendable)?);
     for offset in (0..stride * count).step_by(PAGE) {
         // SAFETY: the offset is inside the mapping, which nobody else has yet.
         unsafe { mapping.start.add(offset).write_volatile(0) };
@@ -290,6 +314,18 @@ fn cut(len: usize, count: usize, lendable: bool) -> Result<Vec<Buffer>> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn only_what_nearly_fills_hugepages_is_rounded_up_to_them() {
+        let file_bytes = |len| {
+            let buffer = allocate_lendable(len).unwrap();
+            buffer.lendable().unwrap().file.metadata().unwrap().len() as usize
+        };
+        assert_eq!(file_bytes(0), PAGE);
+        assert_eq!(file_bytes(36_000), 9 * PAGE);
+        assert_eq!(file_bytes(HUGE_PAGE + 1), HUGE_PAGE + PAGE);
+        assert_eq!(file_bytes(5_184_000), 3 * HUGE_PAGE);
+    }
 
     #[test]
     fn the_kernel_says_how_much_memory_is_available() {

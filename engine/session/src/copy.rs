@@ -19,7 +19,7 @@ use std::collections::BTreeMap;
 /// The frames that wait for each sink. A source has few buffers, and the sinks must not hold all.
 const DEPTH: usize = 2;
 /// The same behind a live source, which cannot wait for a sink.
-const LIVE_DEPTH: usize = 8;
+pub(crate) const LIVE_DEPTH: usize = 8;
 
 /// Copies a source to sinks until it ends. With `split`, each of four sinks gets one link.
 pub struct CopySession {

@@ -138,6 +138,10 @@ fn write_recovery(alarm: &Alarm, f: &mut fmt::Formatter) -> fmt::Result {
         Alarm::PacingNotHeld { declared, .. } => write!(f, "the sender is {declared} again"),
         Alarm::SinkFailed { sink, .. } => write!(f, "the sink {sink} is working again"),
         Alarm::SinkSlow { .. } => f.write_str("the sinks have stopped losing frames"),
+        Alarm::SourceSlow => f.write_str("the source keeps its frame rate again"),
+        Alarm::BusReaderSlow { channel } => {
+            write!(f, "the frames of {channel} are taken in time again")
+        }
         Alarm::NoInputSignal { card } => write!(f, "the signal at {card} is back"),
         Alarm::BusWriterGone { channel } => write!(f, "{channel} is back"),
         Alarm::FilterRestarting { .. } => f.write_str("the filter runs again"),

@@ -3,7 +3,7 @@
 use grainline_io::{Count, Next, Source};
 use grainline_net::host::Placement;
 use grainline_net::runtime::{Copying, Fanout, Feed, FeedEnd};
-use grainline_proto::media::Signal;
+use grainline_proto::media::{Signal, TimeSpan};
 use grainline_proto::{Error, Result};
 use std::sync::{Arc, Mutex, MutexGuard};
 
@@ -92,6 +92,10 @@ impl Source for Unbroken {
 
     fn has_reserve(&self) -> bool {
         self.origin == Origin::Queue
+    }
+
+    fn allow_blocking(&mut self, timeout: TimeSpan) {
+        self.source.allow_blocking(timeout);
     }
 
     fn next(&mut self) -> Result<Next> {

@@ -1,7 +1,7 @@
 //! What a writer tells a reader about each frame.
 //!
 //! When the reader has finished with the frame, it answers with the notice's serial number, in
-//! eight bytes.
+//! eight bytes. No frame has the number [`ONLY_WATCHING`].
 
 use super::extras::decode_ancillary;
 use crate::SignalSpec;
@@ -19,6 +19,8 @@ use std::time::Duration;
 pub const VERSION: u32 = 1;
 /// The most frames that should wait for a reader's user.
 pub const BACKLOG: usize = 4;
+/// The answer by which a reader says that it would rather miss frames than have many wait for it.
+pub const ONLY_WATCHING: u64 = 0;
 const MAX_NOTICE_BYTES: usize = 2048;
 
 /// The description of one frame, which travels as JSON.

@@ -6,6 +6,7 @@
 //! socket closes. So no frame can be torn, and the kernel cleans up after a process that is killed.
 
 mod channel;
+mod copies;
 mod extras;
 mod message;
 mod reader;

@@ -1,7 +1,8 @@
 //! A channel as a source.
 
 use super::channel::Channel;
-use super::message::{BACKLOG, Message, Notice, VERSION};
+use super::message::{BACKLOG, Message, Notice, ONLY_WATCHING, VERSION};
+use crate::shortfall::Shortfall;
 use crate::{Count, Next, Source};
 use grainline_net::alarm::{Alarm, Alarms};
 use grainline_net::host::clock;
@@ -20,8 +21,10 @@ use std::sync::Arc;
 
 /// A mapping that this many frames have not used is let go.
 const UNUSED_FRAMES: u64 = 256;
-/// The longest that one call waits for a writer or a frame.
+/// The longest that one call waits for a writer, or for a frame unless it is allowed to block.
 const POLL_TIMEOUT: TimeSpan = TimeSpan::from_millis(5);
+/// Pictures are given back only between waits, so the waits stay short while this many are out.
+const MANY_LENT: usize = 8;
 /// A first frame is stale once it is older than two frame periods and this.
 const STALE_MARGIN: TimeSpan = TimeSpan::from_millis(50);
 
@@ -38,10 +41,13 @@ struct Lease {
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        let answer = self.serial.to_ne_bytes();
-        // A writer that has gone needs no answer.
-        _ = self.socket.send_with_flags(&answer, libc::MSG_NOSIGNAL);
+        answer(&self.socket, self.serial);
     }
+}
+
+fn answer(socket: &Socket, serial: u64) {
+    // A writer that has gone needs no answer.
+    _ = socket.send_with_flags(&serial.to_ne_bytes(), libc::MSG_NOSIGNAL);
 }
 
 /// What tells one memory file from another, though each notice brings a new descriptor for it.
@@ -88,8 +94,13 @@ pub struct BusReader {
     started: bool,
     /// If this is set, the source ends after so long without a frame.
     pub idle: Option<TimeSpan>,
+    /// If this is set before it connects, writers keep only a few frames for it when it is late.
+    pub is_only_watching: bool,
     last_arrival: Option<SteadyTime>,
+    /// The longest that it may wait for a frame.
+    frame_timeout: TimeSpan,
     frames_missed: u64,
+    shortfall: Shortfall,
     writer_restarts: u64,
 }
 
@@ -114,8 +125,11 @@ impl BusReader {
             number: 0,
             started: false,
             idle: None,
+            is_only_watching: false,
             last_arrival: None,
+            frame_timeout: POLL_TIMEOUT,
             frames_missed: 0,
+            shortfall: Shortfall::default(),
             writer_restarts: 0,
         }
     }
@@ -150,6 +164,11 @@ impl BusReader {
         self.socket.is_some()
     }
 
+    /// The frames that were written since its first, and that it was too late for.
+    pub fn frames_missed(&self) -> u64 {
+        self.frames_missed
+    }
+
     /// The error for a caller that gives up waiting for the first frame.
     pub fn timeout_error(&self) -> Error {
         let missing = if self.has_writer() {
@@ -177,6 +196,9 @@ impl BusReader {
         if self.socket.is_none()
             && let Some(connection) = self.channel.connect()?
         {
+            if self.is_only_watching {
+                answer(&connection.socket, ONLY_WATCHING);
+            }
             self.socket = Some(Arc::new(connection.socket));
         }
         let Some(socket) = self.socket.clone() else {
@@ -184,6 +206,11 @@ impl BusReader {
             return Ok(None);
         };
 
+        let timeout = if self.lent.len() < MANY_LENT {
+            timeout
+        } else {
+            timeout.min(POLL_TIMEOUT)
+        };
         match Notice::receive(&socket, timeout.to_duration()) {
             Ok(Some(message)) => self.read_frame(message, socket).map(Some),
             Ok(None) => Ok(None),
@@ -256,7 +283,7 @@ impl BusReader {
     /// Moves our frame number on by as much as the writer's has moved, and counts what was missed.
     fn count_frame(&mut self, notice: &Notice) {
         if let Some(last) = self.last {
-            self.frames_missed += notice.serial.saturating_sub(last.serial.saturating_add(1));
+            self.count_missed(notice.serial.saturating_sub(last.serial.saturating_add(1)));
             let step = notice.number.saturating_sub(last.number);
             self.number += step.clamp(1, MAX_NUMBER_STEP);
         } else {
@@ -271,6 +298,14 @@ impl BusReader {
             serial: notice.serial,
             number: notice.number,
         });
+    }
+
+    fn count_missed(&mut self, missed: u64) {
+        self.frames_missed += missed;
+        if let Some(is_short) = self.shortfall.count(missed, clock::steady()) {
+            let channel = self.channel.to_string();
+            self.alarms.set(Alarm::BusReaderSlow { channel }, is_short);
+        }
     }
 
     /// Part of one of the writer's memory files, as a buffer that holds `lease` while it lives.
@@ -355,13 +390,17 @@ impl Source for BusReader {
         Some(BACKLOG)
     }
 
+    fn allow_blocking(&mut self, timeout: TimeSpan) {
+        self.frame_timeout = timeout;
+    }
+
     fn next(&mut self) -> Result<Next> {
         let known_signal = self.signal;
         if !self.started {
             self.skip_stale_frames()?;
         }
         if self.pending.is_none() {
-            self.pending = self.receive(POLL_TIMEOUT)?;
+            self.pending = self.receive(self.frame_timeout)?;
         }
 
         let Some(frame) = self.pending.take() else {

@@ -1,15 +1,14 @@
 //! A channel as a sink.
 
 use super::channel::{ACCEPT_QUEUE, Channel};
+use super::copies::CopyPool;
 use super::extras::encode_ancillary;
-use super::message::{BACKLOG, Notice, VERSION};
+use super::message::{BACKLOG, Notice, ONLY_WATCHING, VERSION};
 use crate::{Count, SignalSpec, Sink};
 use grainline_net::host::clock;
-use grainline_net::memory;
 use grainline_net::runtime::burst_interval;
 use grainline_proto::media::{
-    Buffer, Frame, Picture, Pool, Shared, Signal, SteadyTime, TaiTime, TimeSpan, Unique,
-    VideoSignal,
+    Buffer, Frame, Picture, Shared, Signal, SteadyTime, TaiTime, TimeSpan, VideoSignal,
 };
 use grainline_proto::{Context, Result};
 use socket2::Socket;
@@ -19,8 +18,13 @@ use std::os::fd::AsRawFd;
 
 /// The most frames that one reader has at once. Beyond that it misses frames.
 const READER_FRAMES: usize = 16;
-/// The bus's own buffers grow in steps of this many bytes, so that small changes reuse them.
-const BUFFER_STEP: usize = 1 << 20;
+/// The same for a reader that is only watching.
+const WATCHER_FRAMES: usize = 4;
+/// The frames that a reader has while it keeps up.
+const PROMPT_FRAMES: usize = 2;
+/// A buffer for audio and ancillary data has at least this size. It is doubled as often as they
+/// need, so that small changes reuse it.
+const MIN_EXTRAS_BYTES: usize = 4096;
 /// A frame whose time is further back than this is taken to be on another clock.
 const MAX_FRAME_AGE: TimeSpan = TimeSpan::from_secs(1);
 /// The time between two looks at readers that are behind in a burst.
@@ -41,11 +45,13 @@ struct Lease {
 struct Reader {
     socket: Socket,
     leases: Vec<Lease>,
+    /// The most frames that it may have at once.
+    most_frames: usize,
 }
 
 impl Reader {
     fn has_room(&self) -> bool {
-        self.leases.len() < READER_FRAMES
+        self.leases.len() < self.most_frames
     }
 
     /// Whether a further frame might push one out of its queue. One with no room gets none anyway.
@@ -63,6 +69,9 @@ impl Reader {
                 Ok(_) => {
                     let serial = u64::from_ne_bytes(answer);
                     self.leases.retain(|lease| lease.serial != serial);
+                    if serial == ONLY_WATCHING {
+                        self.most_frames = WATCHER_FRAMES;
+                    }
                 }
                 Err(error) => {
                     return matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted);
@@ -70,41 +79,6 @@ impl Reader {
             }
         }
         true
-    }
-}
-
-/// Buffers of the bus's own, which are made as the readers' needs grow.
-struct CopyPool {
-    buffer_bytes: usize,
-    pool: Pool<Buffer>,
-}
-
-impl CopyPool {
-    fn new(buffer_bytes: usize) -> Self {
-        Self {
-            buffer_bytes,
-            pool: Pool::new([]),
-        }
-    }
-
-    /// A buffer that can be lent, and that holds `parts` one after another.
-    fn copy(&mut self, parts: &[&[u8]]) -> Result<Shared<Buffer>> {
-        let total: usize = parts.iter().map(|part| part.len()).sum();
-        let needed = total.max(1).next_multiple_of(BUFFER_STEP);
-        if needed > self.buffer_bytes {
-            *self = Self::new(needed);
-        }
-
-        let mut buffer = match self.pool.take() {
-            Some(buffer) => buffer,
-            None => Unique::new(memory::allocate_lendable(self.buffer_bytes)?),
-        };
-        let mut at = 0;
-        for part in parts {
-            buffer[at..at + part.len()].copy_from_slice(part);
-            at += part.len();
-        }
-        Ok(self.pool.share(buffer))
     }
 }
 
@@ -132,6 +106,9 @@ impl BusWriter {
     /// The number of frames that a live source should set aside for the bus.
     pub const LENT_FRAMES: usize = 10;
 
+    /// The buffers that the bus sets aside for a source whose pictures must all be copied.
+    pub const RESERVED_COPIES: usize = READER_FRAMES + PROMPT_FRAMES;
+
     /// Becomes the channel's only writer. Besides our own user, the members of `group` may read.
     ///
     /// Up to `lent_frames` of the source's own buffers are lent at once. Further frames are
@@ -142,14 +119,21 @@ impl BusWriter {
         lent_frames: usize,
         group: Option<&str>,
     ) -> Result<Self> {
+        let mut picture_copies = CopyPool::empty();
+        if let Some(VideoSignal { format, layout }) = signal.video
+            && lent_frames == 0
+        {
+            picture_copies.provide(layout.frame_bytes(&format), Self::RESERVED_COPIES)?;
+        }
+
         Ok(Self {
             listener: channel.listen(group)?,
             channel,
             signal: *signal,
             lent_frames,
             readers: Vec::new(),
-            picture_copies: CopyPool::new(0),
-            extras_copies: CopyPool::new(0),
+            picture_copies,
+            extras_copies: CopyPool::empty(),
             serial: 0,
             next_due: SteadyTime::EPOCH,
             readers_joined: 0,
@@ -168,6 +152,7 @@ impl BusWriter {
                 self.readers.push(Reader {
                     socket,
                     leases: Vec::new(),
+                    most_frames: READER_FRAMES,
                 });
             }
         }
@@ -209,6 +194,11 @@ impl BusWriter {
 
     /// Puts a frame's parts where readers can map them, copying the picture only if it must.
     fn lease(&mut self, picture: Option<&Picture>, extras: &[&[u8]]) -> Result<Lease> {
+        // A notice gives no offset for these, so each needs a file of its own, and has no reserve.
+        let extras_bytes: usize = extras.iter().map(|part| part.len()).sum();
+        self.extras_copies
+            .provide(extras_bytes.max(MIN_EXTRAS_BYTES).next_power_of_two(), 0)?;
+
         let mut lease = Lease {
             serial: self.serial,
             extras: self.extras_copies.copy(extras)?,
@@ -219,10 +209,14 @@ impl BusWriter {
             return Ok(lease);
         };
 
-        if picture.buffer.lendable().is_some() && self.direct_frames_out() < self.lent_frames {
+        let can_lend = picture.buffer.lendable().is_some() && self.lent_frames > 0;
+        if can_lend && self.direct_frames_out() < self.lent_frames {
             lease.is_direct = true;
             lease.picture = Some(picture.buffer.clone());
         } else {
+            let reserved = if can_lend { 0 } else { Self::RESERVED_COPIES };
+            self.picture_copies
+                .provide(picture.bytes().len(), reserved)?;
             self.frames_copied += 1;
             lease.picture = Some(self.picture_copies.copy(&[picture.bytes()])?);
         }
@@ -293,6 +287,7 @@ impl Sink for BusWriter {
 
         self.serial += 1;
         self.follow_signal(frame);
+        self.picture_copies.free_unneeded();
 
         // A frame that nobody can take is not worth copying.
         if !self.readers.iter().any(Reader::has_room) {

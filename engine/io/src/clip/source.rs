@@ -32,6 +32,9 @@ pub struct Clip {
 }
 
 impl Clip {
+    /// The pictures that it has unless it holds the whole of a looped input.
+    pub const PICTURES: usize = BUFFERS;
+
     /// Plays `input` as pictures of this format and layout, over and over if it is `looped`.
     ///
     /// `wanted` is the most frames that will be asked for. A looped clip is read into memory at

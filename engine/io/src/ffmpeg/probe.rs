@@ -31,6 +31,8 @@ pub struct Container {
     pub format_name: String,
     /// How sure FFmpeg is of `format_name`, up to 100.
     pub probe_score: u8,
+    /// In seconds.
+    pub duration: String,
     tags: HashMap<String, String>,
 }
 

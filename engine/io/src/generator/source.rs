@@ -39,6 +39,9 @@ pub struct Generator {
 }
 
 impl Generator {
+    /// The number of pictures that it keeps in memory.
+    pub const PICTURES: usize = PHASES;
+
     /// Draws `pattern` in this format and layout, ready to be given out.
     pub fn new(pattern: Pattern, format: VideoFormat, layout: Layout) -> Result<Self> {
         let kernel = Kernel::new(&format, layout)?;

@@ -13,7 +13,7 @@ use std::path::Path;
 
 /// What direct I/O wants addresses, offsets and lengths to be multiples of.
 pub const BLOCK: usize = 4096;
-const STAGE_BYTES: usize = 4 << 20;
+pub const STAGE_BYTES: usize = 4 << 20;
 /// Fewer bytes than this are copied to the stage, and do not get a write of their own.
 const MIN_UNSTAGED_BYTES: usize = 16 * BLOCK;
 

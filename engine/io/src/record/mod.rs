@@ -13,6 +13,7 @@ mod writer;
 
 pub use ancillary_beside::AncillaryBeside;
 pub use description::{RawDescription, RecordedSignal};
+pub use direct::STAGE_BYTES;
 pub(crate) use interlude::Interlude;
 pub use mxf::MxfIn;
 pub(crate) use names::{next_numbered, refuse_existing};

@@ -3,7 +3,7 @@
 use super::canvas::{Canvas, video_of};
 use crate::{Count, Next, Source};
 use grainline_proto::Result;
-use grainline_proto::media::{Signal, VideoSignal};
+use grainline_proto::media::{Signal, TimeSpan, VideoSignal};
 use grainline_proto::pixel::Halver;
 
 /// A source's pictures at half their size. It follows a change of signal.
@@ -51,6 +51,10 @@ impl Source for Halved {
 
     fn backlog(&self) -> Option<usize> {
         self.source.backlog()
+    }
+
+    fn allow_blocking(&mut self, timeout: TimeSpan) {
+        self.source.allow_blocking(timeout);
     }
 
     fn next(&mut self) -> Result<Next> {

@@ -5,13 +5,13 @@ use super::fanout::Fanout;
 use super::feed::{Feed, SourceReport};
 use super::task::{Control, Ending, Task};
 use super::worker::{Inbox, Worker};
-use crate::host::clock;
 use grainline_proto::Result;
 use grainline_proto::media::TimeSpan;
 use std::sync::Arc;
+use std::thread;
 
-/// The time between two polls of a source that has no frame, or of sinks that have no room.
-const POLL_INTERVAL: TimeSpan = TimeSpan::from_micros(200);
+/// The longest sleep. A frame, room in a sink and a stop each cut it short.
+const LONGEST_SLEEP: TimeSpan = TimeSpan::from_millis(100);
 
 /// What is left when a copy has ended.
 pub struct CopyReport {
@@ -64,14 +64,15 @@ struct Job {
 
 impl Job {
     fn run(mut self: Box<Self>) {
-        while !self.control.should_stop() && !self.fanout.has_failed() {
-            let next = if self.may_offer() {
-                self.feed.next()
-            } else {
-                Next::Wait
-            };
+        self.feed.wake_this_thread();
 
-            match next {
+        while !self.control.should_stop() && !self.fanout.has_failed() {
+            if !self.may_offer() {
+                self.fanout.await_room(self.time_for_sinks());
+                continue;
+            }
+
+            match self.feed.next() {
                 Next::Frame(frame) => {
                     self.fanout.offer(&frame);
                     self.feed.hurry();
@@ -81,11 +82,20 @@ impl Job {
                         sink_dropped: self.fanout.dropped(),
                     });
                 }
-                Next::Wait => clock::sleep(POLL_INTERVAL),
+                Next::Wait => thread::park_timeout(LONGEST_SLEEP.to_duration()),
                 Next::Changed | Next::End => break,
             }
         }
         self.control.clone().end(self);
+    }
+
+    /// How long a sink that has no room is waited for.
+    fn time_for_sinks(&self) -> TimeSpan {
+        if self.feed.is_live() {
+            self.fanout.time_until_due()
+        } else {
+            LONGEST_SLEEP
+        }
     }
 
     fn may_offer(&self) -> bool {

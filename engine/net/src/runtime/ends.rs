@@ -1,7 +1,7 @@
 //! The two ends of a signal: the source that its frames come from, and the sinks that take them.
 
 use grainline_proto::Result;
-use grainline_proto::media::{Frame, Layout, Signal};
+use grainline_proto::media::{Frame, Layout, Signal, TimeSpan};
 
 /// A source's answer when it is asked for a frame.
 pub enum Next {
@@ -50,6 +50,10 @@ pub trait Source: Send {
     fn has_reserve(&self) -> bool {
         false
     }
+
+    /// Tells it that its thread has nothing else to do, so that [`Source::next`] may sleep for up
+    /// to `timeout` until a frame comes. A source with one input passes this on to it.
+    fn allow_blocking(&mut self, _timeout: TimeSpan) {}
 
     /// Gives the next frame. It may block, but should return [`Next::Wait`] instead where it can.
     fn next(&mut self) -> Result<Next>;

@@ -9,8 +9,8 @@ use crossbeam::queue::ArrayQueue;
 use grainline_proto::media::{Frame, Signal, SteadyTime, TimeSpan};
 use grainline_proto::{Error, Result};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::thread::{self, JoinHandle};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering, fence};
+use std::thread::{self, JoinHandle, Thread};
 
 /// The usual queue has this many frames, and as many more as fit in [`EXTRA_QUEUE_BYTES`].
 const MIN_DEPTH: usize = 4;
@@ -122,6 +122,26 @@ impl Fanout {
         self.all_ready() || clock::steady() >= self.next_due
     }
 
+    /// The time until [`Fanout::is_due`] is true, even if no sink makes room.
+    pub(super) fn time_until_due(&self) -> TimeSpan {
+        self.next_due.saturating_since(clock::steady())
+    }
+
+    /// Sleeps until a full sink has taken a frame or has stopped, for at most `timeout`. It may
+    /// return sooner.
+    pub(super) fn await_room(&self, timeout: TimeSpan) {
+        let Some(full) = self.working_branches().find(|branch| !branch.has_room()) else {
+            return;
+        };
+        full.queue.sleeper.force_push(thread::current());
+
+        // The sink may have made room before it could know of us.
+        fence(Ordering::SeqCst);
+        if !full.has_room() {
+            thread::park_timeout(timeout.to_duration());
+        }
+    }
+
     /// Queues a frame for every working sink. A sink whose queue is full loses its oldest frame.
     pub fn offer(&mut self, frame: &Frame) {
         self.next_due = clock::steady() + burst_interval(frame);
@@ -188,6 +208,7 @@ impl Branch {
             frames: ArrayQueue::new(depth),
             closed: AtomicBool::new(false),
             stopped: AtomicBool::new(false),
+            sleeper: ArrayQueue::new(1),
             working,
         });
 
@@ -219,6 +240,8 @@ struct SinkQueue {
     closed: AtomicBool,
     /// The sink takes no more frames.
     stopped: AtomicBool,
+    /// The thread that is waiting for room, if one is.
+    sleeper: ArrayQueue<Thread>,
     working: Arc<AtomicUsize>,
 }
 
@@ -232,12 +255,19 @@ impl Drop for InService<'_> {
         queue.working.fetch_sub(1, Ordering::AcqRel);
         // The source needs these frames' buffers back, for the other sinks.
         while queue.frames.pop().is_some() {}
+        queue.wake_sleeper();
     }
 }
 
 impl SinkQueue {
     fn has_stopped(&self) -> bool {
         self.stopped.load(Ordering::Acquire)
+    }
+
+    fn wake_sleeper(&self) {
+        if let Some(thread) = self.sleeper.pop() {
+            thread.unpark();
+        }
     }
 
     /// The whole life of a sink's thread.
@@ -262,6 +292,7 @@ impl SinkQueue {
             let closed = self.closed.load(Ordering::Acquire);
             match self.frames.pop() {
                 Some(frame) => {
+                    self.wake_sleeper();
                     progress::during(Activity::Working, || sink.write(&frame))?;
                     *written += 1;
                 }

@@ -8,15 +8,18 @@ use crossbeam::queue::ArrayQueue;
 use grainline_proto::media::{Frame, TimeSpan};
 use grainline_proto::stream::Sender;
 use grainline_proto::{Error, Result};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::sync::{Arc, OnceLock};
+use std::thread::{self, JoinHandle, Thread};
 
 /// Frames read ahead of a file or a generator.
 const READ_AHEAD: usize = 4;
-/// The time between two polls of a source that has no frame, or of a queue that is full.
-const POLL_INTERVAL: Duration = Duration::from_micros(500);
+/// The time between two polls of a source whose next frame may be needed at any moment.
+const POLL_INTERVAL: TimeSpan = TimeSpan::from_micros(500);
+/// A source that is this many frames ahead of its user is polled only twice in a frame period.
+const WELL_AHEAD: usize = 2;
+/// The longest that the source's thread sleeps at a time, here or in the source.
+const LONGEST_SLEEP: TimeSpan = TimeSpan::from_millis(50);
 /// How long a source is given to stop before it is left behind.
 const STOP_TIMEOUT: TimeSpan = TimeSpan::from_millis(500);
 const STOP_POLL_INTERVAL: TimeSpan = TimeSpan::from_millis(1);
@@ -58,6 +61,8 @@ struct Shared {
     ended: AtomicBool,
     stop: AtomicBool,
     dropped: AtomicU64,
+    /// The user's thread, if it sleeps until there is a frame or the end.
+    sleeper: OnceLock<Thread>,
 }
 
 /// Why a source that has not failed is no longer read.
@@ -85,6 +90,7 @@ impl Feed {
             ended: AtomicBool::new(false),
             stop: AtomicBool::new(false),
             dropped: AtomicU64::new(0),
+            sleeper: OnceLock::new(),
         });
 
         let threads_share = shared.clone();
@@ -137,9 +143,15 @@ impl Feed {
         self.thread.thread().unpark();
     }
 
+    /// Has the calling thread unparked whenever a frame is queued, and at the end.
+    pub(super) fn wake_this_thread(&self) {
+        self.shared.sleeper.get_or_init(thread::current);
+    }
+
     /// Stops the source and gives its report. One that is stuck reading a pipe is left behind.
     pub fn finish(self) -> SourceReport {
         self.shared.stop.store(true, Ordering::Relaxed);
+        self.hurry();
 
         let deadline = clock::steady() + STOP_TIMEOUT;
         let has_ended = || self.shared.ended.load(Ordering::Acquire);
@@ -158,8 +170,10 @@ impl Feed {
 impl Shared {
     /// The whole life of the source's thread.
     fn run(&self, mut source: Box<dyn Source>, limit: u64) -> SourceReport {
+        source.allow_blocking(LONGEST_SLEEP);
         let stopped = self.fill(source.as_mut(), limit);
         self.ended.store(true, Ordering::Release);
+        self.wake_user();
 
         let tally = source.tally();
         let end = match stopped {
@@ -192,13 +206,30 @@ impl Shared {
                     } else {
                         left -= 1;
                     }
+                    self.wake_user();
                 }
-                Next::Wait => thread::park_timeout(POLL_INTERVAL),
+                Next::Wait => thread::park_timeout(self.pause(source).to_duration()),
                 Next::Changed => return Ok(Stopped::Changed),
                 Next::End => break,
             }
         }
         Ok(Stopped::Done)
+    }
+
+    /// How long to sleep when there is no frame, or no room for one. A user that takes frames
+    /// faster than real time cuts it short.
+    fn pause(&self, source: &dyn Source) -> TimeSpan {
+        if source.backlog().is_none() && self.frames.len() >= WELL_AHEAD {
+            (source.signal().rate.period() / 2).min(LONGEST_SLEEP)
+        } else {
+            POLL_INTERVAL
+        }
+    }
+
+    fn wake_user(&self) {
+        if let Some(thread) = self.sleeper.get() {
+            thread.unpark();
+        }
     }
 
     fn report(&self, end: FeedEnd, tally: Vec<Count>) -> SourceReport {

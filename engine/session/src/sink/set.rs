@@ -229,7 +229,7 @@ impl Sinks {
         for (NamedTarget { target, .. }, signal) in each() {
             harmless.push(match target.emptied_file() {
                 Some(_) => None,
-                None => Some(target.open(signal, timing, &self.spec)?),
+                None => Some(target.open(signal, timing, &self.spec, &self.alarms)?),
             });
         }
         self.targets()
@@ -239,7 +239,7 @@ impl Sinks {
         let mut all = Vec::new();
         for ((sink, signal), opened) in each().zip(harmless) {
             // Opening a pipe blocks for as long as it has no reader.
-            let open = || sink.target.open(signal, timing, &self.spec);
+            let open = || sink.target.open(signal, timing, &self.spec, &self.alarms);
             let opened = match opened {
                 Some(opened) => opened,
                 None => match progress::during(Activity::Working, open) {

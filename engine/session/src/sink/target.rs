@@ -9,6 +9,7 @@ use grainline_io::decklink::{Card, Playout, PlayoutOptions};
 use grainline_io::ffmpeg::{Codec, CodecRecorder, Viewer, proxy_leftovers};
 use grainline_io::record::{AncillaryBeside, RawDescription, Recorder};
 use grainline_io::{AncFile, Discard, Paced, PictureFile, PictureForm, Sink, Snapshot, WavOut};
+use grainline_net::alarm::Alarms;
 use grainline_proto::media::{Layout, Signal, VideoFormat};
 use grainline_proto::stream::Delays;
 use grainline_proto::wire::sdp::Kind;
@@ -192,7 +193,13 @@ impl Target {
     }
 
     /// Opens it for a signal that [`Target::check`] has passed.
-    pub fn open(&self, signal: &Signal, timing: Timing, spec: &SinkSpec) -> Result<Box<dyn Sink>> {
+    pub fn open(
+        &self,
+        signal: &Signal,
+        timing: Timing,
+        spec: &SinkSpec,
+        alarms: &Alarms,
+    ) -> Result<Box<dyn Sink>> {
         self.warn_of_lost_flags(signal);
 
         let segment = spec.segment.map(|Seconds(length)| length);
@@ -200,7 +207,7 @@ impl Target {
             if timing.live {
                 sink
             } else {
-                Box::new(Paced::new(sink, signal.rate))
+                Box::new(Paced::new(sink, signal.rate, alarms.clone()))
             }
         };
 

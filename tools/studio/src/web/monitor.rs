@@ -31,6 +31,8 @@ const SIGNAL_TIMEOUT: TimeSpan = TimeSpan::from_millis(500);
 const JITTER_SMOOTHING: i64 = 16;
 /// The pause before a bus that could not be read is tried again.
 const RETRY_DELAY: TimeSpan = TimeSpan::from_secs(1);
+/// The longest that a monitor sleeps while it waits for a frame, or for a writer.
+const IDLE_INTERVAL: TimeSpan = TimeSpan::from_millis(50);
 
 /// Captions count as present for this long after their last packet.
 const CAPTION_HOLD: TimeSpan = TimeSpan::from_secs(2);
@@ -237,19 +239,33 @@ fn shrink_to_png(picture: &Picture) -> Option<Bytes> {
 
 /// Reads the bus until the last handle to the monitor is dropped.
 fn watch(name: &str, inner: &Weak<Inner>) -> Result<()> {
-    let mut reader = BusReader::open(Channel::named(name)?, Alarms::default(), |_| {
-        inner.strong_count() > 0
-    })?;
+    let mut reader = BusReader::new(Channel::named(name)?, Alarms::default());
+    reader.is_only_watching = true;
+    reader.allow_blocking(IDLE_INTERVAL);
+
+    while !reader.await_signal()? && inner.strong_count() > 0 {
+        if !reader.has_writer() {
+            clock::sleep(IDLE_INTERVAL);
+        }
+    }
 
     while let Some(inner) = inner.upgrade() {
+        let missed_before = reader.frames_missed();
         let next = reader.next()?;
         let mut view = lock(&inner.view);
+        // The channel has had these frames, though this thread was too late to see them.
+        view.frames += reader.frames_missed().saturating_sub(missed_before);
 
         if let Next::Frame(frame) = next {
             view.take(frame, reader.signal());
         } else if !view.is_live() {
             // A picture that is held would keep a dead writer's memory.
             view.picture = None;
+        }
+        drop(view);
+
+        if !reader.has_writer() {
+            clock::sleep(IDLE_INTERVAL);
         }
     }
     Ok(())

@@ -88,6 +88,9 @@ pub struct Capture {
 }
 
 impl Capture {
+    /// The pictures that it has besides those of [`CaptureOptions::held`].
+    pub const PICTURES: usize = video::BUFFERS;
+
     /// Sets the card up, and returns once it has locked to its input or has had time to.
     pub fn open(card: Card, options: CaptureOptions) -> Result<Self> {
         let input = card.input()?;

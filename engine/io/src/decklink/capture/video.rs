@@ -20,7 +20,7 @@ use grainline_proto::pixel::{Kernel, fill_black};
 use std::sync::Arc;
 
 /// The frame buffers that the driver, the backlog, the latest picture and a sender need.
-const BUFFERS: usize = 11;
+pub(super) const BUFFERS: usize = 11;
 
 /// What keeps a picture in the driver's buffer valid. The fields are dropped in order, so the frame
 /// goes back before its memory can go.

@@ -6,7 +6,7 @@ use super::changes::Changes;
 use super::conversion::Conversion;
 use super::input::{Input, PURPOSE};
 use super::pass::Plan;
-use super::player::Player;
+use super::player::{Player, most_kept_frames};
 use super::video::FileVideo;
 use crate::ffmpeg::arguments::read_timecode;
 use crate::ffmpeg::probe::Report;
@@ -106,6 +106,16 @@ impl Probed {
     /// The format in which its video is best sent, if it has any.
     pub fn video_format(&self) -> Option<VideoFormat> {
         self.video.as_ref().map(|video| video.format)
+    }
+
+    /// The frames that it has in `format`, if they are so few that a loop is played from memory.
+    pub fn frames_if_kept(&self, format: &VideoFormat) -> Option<usize> {
+        if self.is_still() {
+            return Some(1);
+        }
+        let seconds: f64 = self.report.format.duration.parse().ok()?;
+        let frames = (seconds * format.rate.as_f64()).round() as usize;
+        (frames <= most_kept_frames(format)).then_some(frames)
     }
 
     /// The timecode of its first frame, at this rate.

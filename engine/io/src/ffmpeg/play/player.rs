@@ -7,7 +7,9 @@ use crate::ffmpeg::arguments::planar;
 use crate::{Next, Source};
 use grainline_net::memory;
 use grainline_proto::Result;
-use grainline_proto::media::{Ancillary, AudioBlock, Buffer, Frame, Picture, Pool, Shared, Signal};
+use grainline_proto::media::{
+    Ancillary, AudioBlock, Buffer, Frame, Picture, Pool, Shared, Signal, VideoFormat,
+};
 
 /// A loop is played from memory if it is within both of these. Decoders could not be started as
 /// often as a still or a short clip comes round.
@@ -15,6 +17,12 @@ const MAX_KEPT_FRAMES: usize = 120;
 const MAX_KEPT_BYTES: usize = 512 << 20;
 /// Nor may it take more than this part of the free memory.
 const FREE_MEMORY_DIVISOR: usize = 4;
+
+/// The frames of the longest loop that is played from memory.
+pub fn most_kept_frames(format: &VideoFormat) -> usize {
+    let budget = MAX_KEPT_BYTES.min(memory::available_memory() / FREE_MEMORY_DIVISOR);
+    (budget / planar(format).frame_bytes(format)).clamp(2, MAX_KEPT_FRAMES)
+}
 
 /// What follows the end of a pass.
 enum Repeat {
@@ -49,12 +57,10 @@ impl Player {
         changes: Changes,
         looped: bool,
     ) -> Result<Self> {
-        let budget = MAX_KEPT_BYTES.min(memory::available_memory() / FREE_MEMORY_DIVISOR);
-        let frames = budget / planar(&plan.format).frame_bytes(&plan.format);
         let repeat = if looped {
             Repeat::Keeping {
                 periods: Vec::new(),
-                room: frames.clamp(2, MAX_KEPT_FRAMES),
+                room: most_kept_frames(&plan.format),
             }
         } else {
             Repeat::Never

@@ -12,6 +12,7 @@ mod live;
 mod pacing;
 mod paths;
 mod peers;
+mod scale;
 mod scaling;
 mod studio;
 mod table;
@@ -50,7 +51,7 @@ const fn group(name: &'static str, run: fn(&mut Table)) -> Group {
     Group { name, run }
 }
 
-const GROUPS: [Group; 22] = [
+const GROUPS: [Group; 23] = [
     group("kernels", kernels::run),
     group("layouts", kernels::layouts),
     group("paths", paths::run),
@@ -72,6 +73,7 @@ const GROUPS: [Group; 22] = [
     group("processing", studio::processing),
     group("filters", studio::filters),
     group("control", control::run),
+    group("scale", scale::run),
     group("memory", live::memory),
 ];
 

@@ -15,6 +15,7 @@ pub mod parsers;
 pub mod plant;
 mod process;
 pub mod registry;
+pub mod scale;
 pub mod simulation;
 pub mod studio;
 mod wait;

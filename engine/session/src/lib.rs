@@ -18,6 +18,7 @@
 mod copy;
 mod event;
 pub mod files;
+pub mod footprint;
 mod inlet;
 pub mod interrupt;
 mod parts;

@@ -40,6 +40,7 @@ mod recording_safety;
 mod recording_tags;
 mod releases;
 mod routing;
+mod scale;
 mod selftest;
 mod sender_switching;
 mod several_sdps;

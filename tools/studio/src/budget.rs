@@ -1,6 +1,7 @@
 //! What a channel file runs, and what that needs of this machine.
 
 use crate::folders::Folders;
+use crate::jobs::{Job, Work};
 use crate::needs::unmet_needs;
 use crate::plan::{Channel, Plan, Sender};
 use crate::rehearsal::rehearse;
@@ -8,22 +9,24 @@ use crate::state::State;
 use crate::{config, jobs};
 use grainline_net::host::{Link, Load, Machine, Placement, Role};
 use grainline_net::memory::available_memory;
-use grainline_proto::media::{Signal, VideoSignal};
+use grainline_proto::media::Signal;
 use grainline_proto::stream::{Fit, traffic};
 use grainline_proto::wire::sdp::Description;
 use grainline_proto::{Context, Error, ErrorKind, Result, refuse};
-use grainline_session::spec::{LinkSpeed, SendSpec};
-use grainline_session::{Flows, Rehearsal};
+use grainline_session::spec::{BackendName, LinkSpeed, SendSpec};
+use grainline_session::{Flows, Rehearsal, footprint};
 use serde::Serialize;
 use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::path::Path;
 
-/// The frames that a source and its bus hold.
-const CHANNEL_FRAMES: usize = 20;
-/// The memory of any process, besides its frames.
-const PROCESS_BYTES: usize = 16 << 20;
-/// The packet buffers of one interface.
+/// The program's code, which all its processes share, and what the controller needs.
+const PROGRAM_BYTES: usize = 14 << 20;
+/// The heap, stacks and page tables of any process, besides its frames.
+const PROCESS_BYTES: usize = 1100 << 10;
+/// What the controller keeps of a channel, with the thread that watches it.
+const CHANNEL_BYTES: usize = 100 << 10;
+/// The AF_XDP packet buffers of one interface.
 const PORT_BYTES: usize = 80 << 20;
 /// The supervisor and the web process.
 const CONTROLLER_PROCESSES: usize = 2;
@@ -110,19 +113,16 @@ impl Budget {
 
         let jobs = jobs::wanted(plan, &State::default(), &Folders::default(), |_| false);
         let processes = jobs.len() + CONTROLLER_PROCESSES;
-        let ports = plan
-            .workers()
-            .concat()
-            .iter()
-            .filter(|name| *name != "lo")
-            .count();
         let mut budget = Self {
             channels: Vec::new(),
             links: Vec::new(),
             cores: 0,
             cores_present: Machine::this().cores,
             processes,
-            memory_bytes: processes * PROCESS_BYTES + ports * PORT_BYTES,
+            memory_bytes: PROGRAM_BYTES
+                + processes * PROCESS_BYTES
+                + plan.channels.len() * CHANNEL_BYTES
+                + ports_bytes(plan),
             memory_free: available_memory(),
             problems: Vec::new(),
             faults: Vec::new(),
@@ -147,6 +147,9 @@ impl Budget {
                     .push(placed(need, path, channel).to_string());
             }
             budget.add_channel(channel, rehearsal);
+            if let Some(signals) = &rehearsal {
+                budget.memory_bytes += sessions_bytes(channel, &jobs, signals);
+            }
             add_traffic(&mut traffic, channel, rehearsal);
             check_stated_speeds(&traffic, channel).map_err(|error| placed(error, path, channel))?;
         }
@@ -226,13 +229,6 @@ impl Budget {
             signal,
             places,
         });
-
-        if let Some(Rehearsal { input, output }) = rehearsal {
-            self.memory_bytes += frames_bytes(input.video);
-            if output != input {
-                self.memory_bytes += frames_bytes(output.video);
-            }
-        }
     }
 
     fn add_link(&mut self, name: &str, traffic: &Traffic) {
@@ -308,10 +304,39 @@ fn check_stated_speeds(traffic: &BTreeMap<&str, Traffic>, channel: &Channel) -> 
     Ok(())
 }
 
-fn frames_bytes(video: Option<VideoSignal>) -> usize {
-    video.map_or(0, |video| {
-        CHANNEL_FRAMES * video.layout.frame_bytes(&video.format)
-    })
+/// The memory of a channel's sessions, which are its receiver, its senders and some of the `jobs`.
+fn sessions_bytes(channel: &Channel, jobs: &[Job], signals: &Rehearsal) -> usize {
+    let mut bytes = 0;
+    if let Some(receiver) = &channel.receiver {
+        let has_two_paths = receiver.interfaces.len() > 1;
+        bytes += footprint::of_receiver(&receiver.spec, &signals.input, has_two_paths);
+    }
+    for sender in &channel.senders {
+        bytes += footprint::of_sender(&sender.spec, &signals.output);
+    }
+
+    let from_the_bus = Rehearsal {
+        input: signals.output,
+        output: signals.output,
+    };
+    for job in jobs {
+        if let Work::Copy(spec) = &job.work
+            && job.channel.as_ref() == Some(&channel.name)
+        {
+            let is_producer = matches!(job.role, jobs::Role::Source | jobs::Role::Processing);
+            bytes += footprint::of_copy(spec, if is_producer { signals } else { &from_the_bus });
+        }
+    }
+    bytes
+}
+
+/// The memory of the interfaces that may be opened with AF_XDP.
+fn ports_bytes(plan: &Plan) -> usize {
+    if !matches!(plan.network.backend, BackendName::Auto | BackendName::Xdp) {
+        return 0;
+    }
+    let interfaces = plan.workers().concat();
+    interfaces.iter().filter(|name| *name != "lo").count() * PORT_BYTES
 }
 
 fn add_traffic<'a>(

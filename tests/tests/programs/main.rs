@@ -1,6 +1,7 @@
 //! The `grainline` program, end to end and against other programs.
 
 mod aes3;
+mod alarms;
 mod analysis;
 mod analysis_verdicts;
 mod bench;

@@ -14,6 +14,7 @@
 //!
 //! The routes and the stored files are promised. This crate's items change without notice.
 
+mod alarm_settings;
 mod budget;
 mod config;
 mod connection;

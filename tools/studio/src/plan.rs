@@ -1,5 +1,6 @@
 //! A channel file once it has been checked, as all the processes read it.
 
+use crate::alarm_settings::{AlarmSettings, ContentSettings};
 use crate::message::Watched;
 use grainline_proto::wire::STANDARD_UDP;
 use grainline_proto::wire::sdp::{Kind, PerFlow};
@@ -27,6 +28,9 @@ pub struct Plan {
     pub http: HttpSettings,
     /// The `[nmos]` table.
     pub nmos: NmosSettings,
+    /// The `[alarms]` table.
+    #[serde(default)]
+    pub alarms: AlarmSettings,
     /// The channels, in the file's order.
     pub channels: Vec<Channel>,
 }
@@ -154,6 +158,9 @@ pub struct Channel {
     pub recorder: CopySpec,
     /// Whether it records until an operator says otherwise.
     pub record: bool,
+    /// When its black, freeze and silence are alarms.
+    #[serde(default)]
+    pub content: ContentSettings,
 }
 
 /// A channel's way in from the network.
@@ -230,6 +237,13 @@ impl Plan {
         senders.any(|sender| {
             sender.is_wire_paced() && sender.interfaces.iter().any(|name| name == interface)
         })
+    }
+
+    /// The socket of `ptp4l`, as the first sender that names one has it.
+    pub fn ptp_socket(&self) -> Option<PathBuf> {
+        let mut senders = self.channels.iter().flat_map(|channel| &channel.senders);
+        let named = senders.find_map(|sender| sender.spec.files.ptp_socket.as_ref())?;
+        Some(self.folder.join(named))
     }
 
     /// The channel of this name.

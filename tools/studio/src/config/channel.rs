@@ -114,6 +114,7 @@ pub fn read_channel(keys: &Keys, plan: &Plan) -> Result<Channel> {
             ..CopySpec::default()
         },
         record: settings.own.record,
+        content: settings.content,
     };
     refuse_unused_keys(keys, &settings, &channel)?;
     Ok(channel)

@@ -5,6 +5,7 @@ use super::exclusive::check_exclusive;
 use super::keys::{Key, Keys, suggestion};
 use super::overwrites::check_overwrites;
 use super::wire::check_wire_interfaces;
+use crate::alarm_settings::AlarmSettings;
 use crate::plan::{HttpSettings, NetworkSettings, NmosSettings, Plan};
 use grainline_io::read_text;
 use grainline_proto::wire::EXTENDED_UDP;
@@ -43,6 +44,8 @@ struct File {
     #[serde(default)]
     nmos: NmosSettings,
     #[serde(default)]
+    alarms: AlarmSettings,
+    #[serde(default)]
     channel: Vec<Spanned<BTreeMap<Spanned<String>, Value>>>,
 }
 
@@ -74,6 +77,7 @@ pub fn parse(text: &str, folder: PathBuf, stem: &str) -> Result<Plan> {
         network: file.network,
         http: file.http,
         nmos: file.nmos,
+        alarms: file.alarms,
         channels: Vec::new(),
     };
     for table in &file.channel {

@@ -4,6 +4,7 @@
 //! channel file at once.
 
 use super::keys::{GroupReader, Keys, suggestion};
+use crate::alarm_settings::ContentSettings;
 use grainline_proto::Result;
 use grainline_session::spec::{
     BackendName, DelaySpec, FlowSpec, MarkingSpec, NetworkSpec, PacingSpec, PacketSpec,
@@ -34,6 +35,7 @@ pub struct OwnKeys {
 /// The values of one channel's keys.
 pub struct Settings {
     pub own: OwnKeys,
+    pub content: ContentSettings,
     pub source: SourceSpec,
     pub sinks: SinkSpec,
     pub delays: DelaySpec,
@@ -66,11 +68,22 @@ impl Settings {
                 format!("a channel has no key `{}`{hint}", key.name),
             );
         }
+
+        let levels = ContentSettings::SILENCE_LEVELS;
+        let level = settings.content.silence_level;
+        if !levels.contains(&level) {
+            let (lowest, highest) = levels.into_inner();
+            let message = format!(
+                "`silence_level` cannot be {level}: it must be from {lowest} to {highest}, in dBFS"
+            );
+            return keys.refuse("silence_level", message);
+        }
         Ok(settings)
     }
 
     fn read_groups(reader: &mut GroupReader) -> Result<Self> {
         let own = reader.read()?;
+        let content = reader.read()?;
         let source = SourceSpec {
             input: reader.read()?,
             limits: reader.read()?,
@@ -96,6 +109,7 @@ impl Settings {
 
         Ok(Self {
             own,
+            content,
             source,
             sinks,
             delays,

@@ -6,6 +6,7 @@ use grainline_proto::media::TimeSpan;
 use grainline_proto::wire::sdp::{Origin, Ptp};
 use grainline_proto::wire::udp::HostAddress;
 use std::net::{Ipv4Addr, SocketAddrV4};
+use std::path::Path;
 
 /// The machine's network interfaces and clock, as they were at the last survey.
 pub struct Host {
@@ -16,10 +17,10 @@ pub struct Host {
 
 impl Host {
     /// Asks the PTP daemon for the state of the clock, which can take a moment.
-    pub fn survey(links: Vec<Link>) -> Self {
+    pub fn survey(links: Vec<Link>, ptp_socket: Option<&Path>) -> Self {
         Self {
             links,
-            clock: ptp_state(None),
+            clock: ptp_state(ptp_socket),
         }
     }
 

@@ -9,6 +9,7 @@
 //! - [`monitor`] watches each channel's bus, and [`report`] puts the [`status`] together.
 //! - [`essences`], [`recorders`] and [`counters`] add to it what really comes, what is really
 //!   written, and what has been lost since a reset.
+//! - [`content`] finds black, freeze and silence in what a monitor sees.
 //! - [`alarms`] finds what is wrong and keeps its history, which [`alarm_api`] serves.
 //! - [`routing`] connects a receiver to senders by name, of which [`directory`] has other nodes'.
 //! - [`following`] gives a receiver its sender's new SDP when the format changes.
@@ -18,6 +19,7 @@ mod alarms;
 mod api;
 mod body;
 mod connection_api;
+mod content;
 mod counters;
 mod directory;
 mod essences;

@@ -1,5 +1,6 @@
 //! Watching one channel's bus: its latest picture, its levels, and how evenly its frames come.
 
+use super::content::ContentWatch;
 use axum::body::Bytes;
 use grainline_io::bus::{BusReader, Channel};
 use grainline_io::{Next, Source, encode_png};
@@ -63,6 +64,8 @@ pub struct View {
     pub data: DataDetector,
     /// The latency from the end of a frame's period until the frame is here.
     pub timing: Timing,
+    /// Since when it has been black, frozen or silent.
+    pub content: ContentWatch,
     last_frame_at: SteadyTime,
     live_since: SteadyTime,
     last_caption_at: Option<SteadyTime>,
@@ -112,11 +115,14 @@ impl View {
             self.frames_per_second = signal.rate.as_f64();
             self.live_since = now;
             self.start_window(now);
+            self.content.restart();
         }
         if (frame.ancillary.iter()).any(|data| data.packets.iter().any(is_caption)) {
             self.last_caption_at = Some(now);
         }
         self.measure_levels(frame.audio.as_deref(), signal);
+        self.content
+            .take(&frame, signal.audio.is_some(), &self.data, now);
 
         self.signal = Some(signal);
         self.last_frame_at = now;

@@ -50,7 +50,7 @@ pub fn run(folders: Folders) -> Result<()> {
     let mut plan = Plan::default();
     let mut plan_file = Watched::new(folders.plan_file());
     plan_file.update(&mut plan);
-    let host = Host::survey(Link::all()?);
+    let host = Host::survey(Link::all()?, plan.ptp_socket().as_deref());
     let shared = Shared::new(Studio::new(folders, plan, state, host));
 
     // The first answers should list the senders, which takes a frame of each.
@@ -133,7 +133,8 @@ fn stay_up_to_date(shared: &Shared, mut plan_file: Watched) {
         if now >= next_survey {
             next_survey = now + SURVEY_INTERVAL;
             // A survey can be slow, so it is made before the lock is taken.
-            let host = Host::survey(Link::all().unwrap_or_default());
+            let ptp_socket = shared.lock().plan.ptp_socket();
+            let host = Host::survey(Link::all().unwrap_or_default(), ptp_socket.as_deref());
             let mut studio = shared.lock();
             studio.host = host;
             studio.refresh();

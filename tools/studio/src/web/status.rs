@@ -131,6 +131,19 @@ pub struct ChannelStatus {
     pub active_alarms: Vec<Record>,
     /// The worst severity among them.
     pub health: Health,
+    /// Which alarms of its content stand.
+    pub content: Content,
+}
+
+/// What has been wrong with a channel's content for long enough to be an alarm.
+#[derive(Debug, Clone, Copy, Default, Serialize)]
+pub struct Content {
+    /// The picture is black.
+    pub black: bool,
+    /// The picture does not change, and is not black.
+    pub frozen: bool,
+    /// Every audio channel is silent.
+    pub silent: bool,
 }
 
 /// The worst severity of a channel's alarms. In JSON it is `ok` when there are none.

@@ -108,7 +108,9 @@ impl Studio {
         for channel in &self.plan.channels {
             let entry = self.monitors.entry(channel.name.clone());
             let monitor = entry.or_insert_with(|| Monitor::start(&channel.name));
-            if let Some(signal) = monitor.view().signal {
+            let mut view = monitor.view();
+            view.content.settings = channel.content;
+            if let Some(signal) = view.signal {
                 signals.push((channel.name.clone(), SignalSpec::of(&signal)));
             }
         }

@@ -47,6 +47,14 @@ pub enum Fault {
     CannotFollow,
     ProcessFailed,
     ProcessStalled,
+    Black,
+    Freeze,
+    Silence,
+    GrandmasterLost,
+    GrandmasterChanged,
+    PtpNotLocked,
+    PtpUnreachable,
+    DiskLow,
     FileRefused,
     RegistryLost,
     HistoryDamaged,
@@ -65,6 +73,14 @@ impl Fault {
             Self::CannotFollow => "cannot_follow",
             Self::ProcessFailed => "process_failed",
             Self::ProcessStalled => "process_stalled",
+            Self::Black => "black",
+            Self::Freeze => "freeze",
+            Self::Silence => "silence",
+            Self::GrandmasterLost => "grandmaster_lost",
+            Self::GrandmasterChanged => "grandmaster_changed",
+            Self::PtpNotLocked => "ptp_not_locked",
+            Self::PtpUnreachable => "ptp_unreachable",
+            Self::DiskLow => "disk_low",
             Self::FileRefused => "file_refused",
             Self::RegistryLost => "registry_lost",
             Self::HistoryDamaged => "history_damaged",
@@ -74,13 +90,22 @@ impl Fault {
 
     fn severity(self) -> Severity {
         match self {
-            Self::NoSignal | Self::ProcessFailed | Self::ProcessStalled => Severity::Critical,
+            Self::NoSignal | Self::ProcessFailed | Self::ProcessStalled | Self::GrandmasterLost => {
+                Severity::Critical
+            }
             Self::LosingPackets
             | Self::DroppingFrames
             | Self::AudioLate
             | Self::CannotFollow
+            | Self::Black
+            | Self::Freeze
+            | Self::Silence
+            | Self::PtpNotLocked
+            | Self::PtpUnreachable
+            | Self::DiskLow
             | Self::FileRefused => Severity::Major,
             Self::PathLosingPackets
+            | Self::GrandmasterChanged
             | Self::RegistryLost
             | Self::HistoryDamaged
             | Self::HistoryNotSaved => Severity::Minor,
@@ -177,12 +202,15 @@ impl Condition {
             other => Some(other.to_string()),
         };
         let parts: Vec<_> = PART_KEYS.into_iter().filter_map(word).collect();
-        let implied_flow = flow_in_other_format(alarm).map(|kind| kind.name().to_owned());
+        let implied_flow = match alarm {
+            Alarm::PacingNotHeld { .. } | Alarm::QuadLinkDown { .. } => Some(Kind::Video),
+            _ => flow_in_other_format(alarm),
+        };
 
         Self {
             identity: Identity {
                 code: word("code").unwrap_or_default(),
-                flow: word("flow").or(implied_flow),
+                flow: word("flow").or(implied_flow.map(|kind| kind.name().to_owned())),
                 path: json["path"].as_u64().map(|path| path as usize),
                 part: (!parts.is_empty()).then(|| parts.join(" ")),
                 ..Identity::default()
@@ -219,5 +247,35 @@ impl Condition {
     pub fn lasting(mut self, since: SteadyTime, delay: TimeSpan) -> Self {
         self.onset = Some(Onset { since, delay });
         self
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn identity(alarm: Alarm) -> Identity {
+        Condition::of_engine(&alarm, "").identity
+    }
+
+    #[test]
+    fn an_engines_alarm_keeps_its_code_and_names_its_flow_path_and_part() {
+        let missing = identity(Alarm::FlowMissing { flow: Kind::Audio });
+        assert_eq!(missing.code, "flow_missing");
+        assert_eq!(missing.flow.as_deref(), Some("audio"));
+        assert_eq!(identity(Alarm::PathDown { path: 2 }).path, Some(2));
+
+        let link = identity(Alarm::QuadLinkDown { link: 3 });
+        assert_eq!(link.part.as_deref(), Some("3"));
+
+        let pacing = |advice: &str| {
+            identity(Alarm::PacingNotHeld {
+                declared: "narrow".to_owned(),
+                advice: advice.to_owned(),
+            })
+        };
+        assert_eq!(pacing("").code, "pacing_not_held");
+        assert_eq!(pacing("").flow.as_deref(), Some("video"));
+        assert_eq!(pacing("some advice"), pacing("other advice"));
     }
 }

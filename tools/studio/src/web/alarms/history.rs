@@ -1,6 +1,7 @@
 //! The alarms that stand and those that have ended. It has no I/O and reads no clock.
 
 use super::condition::{Condition, Fault, Identity, Severity};
+use super::ptp::PtpMemory;
 use grainline_proto::media::{SteadyTime, TimeSpan};
 use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
@@ -104,6 +105,8 @@ pub struct History {
     /// How many alarms of each code have ever been raised.
     pub raised: BTreeMap<String, u64>,
     last_id: u64,
+    #[serde(default)]
+    ptp: PtpMemory,
     /// The oldest is first.
     alarms: Vec<Record>,
     /// When this process first looked at the conditions.
@@ -120,6 +123,19 @@ impl History {
     /// Returns the alarms that have not ended, the oldest first.
     pub fn standing(&self) -> impl Iterator<Item = &Record> {
         self.alarms.iter().filter(|record| record.ended.is_none())
+    }
+
+    /// Returns what PTP the studio has had.
+    pub fn ptp(&self) -> &PtpMemory {
+        &self.ptp
+    }
+
+    /// Keeps what PTP the studio has had.
+    pub fn remember_ptp(&mut self, memory: &PtpMemory) {
+        if self.ptp != *memory {
+            self.ptp = memory.clone();
+            self.revision = self.revision.saturating_add(1);
+        }
     }
 
     /// Takes all that is wrong now: starts the alarms that are new, and ends those that are over.

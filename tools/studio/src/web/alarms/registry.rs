@@ -46,3 +46,28 @@ impl RegistryWatch {
         Some(Condition::new(Fault::RegistryLost, text).lasting(since, REGISTRATION_TIME))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_registry_that_is_named_or_was_found_can_be_lost() {
+        let discovering = NmosSettings::default();
+        let mut named = discovering.clone();
+        named.registry = Some("http://192.0.2.9:8010".to_owned());
+        let mut alone = discovering.clone();
+        alone.discover = false;
+
+        let mut watch = RegistryWatch::default();
+        let mut is_lost = |settings, is_registered| {
+            let found = watch.condition(settings, is_registered, SteadyTime::EPOCH);
+            found.is_some()
+        };
+        assert!(!is_lost(&discovering, false));
+        assert!(is_lost(&named, false));
+        assert!(!is_lost(&discovering, true));
+        assert!(is_lost(&discovering, false));
+        assert!(!is_lost(&alone, false));
+    }
+}

@@ -1,26 +1,23 @@
 //! Gathering every condition of the studio, and adding the alarms that stand to its status.
 
+use super::channel::ChannelWatch;
 use super::condition::{Condition, Fault, Identity};
 use super::controller::ControllerWatch;
+use super::disk::{DiskWatch, Room};
 use super::history::{History, Moment, Record};
+use super::ptp::PtpWatch;
 use super::registry::RegistryWatch;
 use super::store::Store;
-use super::streams::StreamWatch;
-use super::{processes, streams};
-use crate::endpoint::Endpoint;
 use crate::folders::Folders;
-use crate::plan::{Channel, Plan};
+use crate::plan::Plan;
 use crate::roster::Roster;
 use crate::web::facts::Facts;
-use crate::web::status::{ChannelState, ChannelStatus, Health, Status};
+use crate::web::status::{Content, Health, Status};
 use grainline_net::host::clock;
-use grainline_proto::media::{SteadyTime, TimeSpan};
+use grainline_proto::media::SteadyTime;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use uuid::Uuid;
-
-/// A channel that has just been started or connected has this long to bring its first frame.
-const START_TIME: TimeSpan = TimeSpan::from_secs(3);
 
 /// The studio's alarms, and all that must be remembered to find them.
 pub struct AlarmWatch {
@@ -28,6 +25,8 @@ pub struct AlarmWatch {
     store: Arc<Store>,
     /// The revision of the history that the store has.
     published: u64,
+    ptp: PtpWatch,
+    disk: DiskWatch,
     registry: RegistryWatch,
     controller: ControllerWatch,
     /// By the channel's name.
@@ -57,6 +56,8 @@ impl AlarmWatch {
         };
 
         Self {
+            ptp: PtpWatch::new(history.ptp().clone()),
+            disk: DiskWatch::default(),
             history,
             store: Arc::new(store),
             published,
@@ -87,7 +88,7 @@ impl AlarmWatch {
     /// status's alarms.
     pub fn update(&mut self, status: &mut Status, facts: &Facts, roster: &Roster) {
         let now = now();
-        let mut conditions = self.studio_conditions(facts, roster, now.steady);
+        let mut conditions = self.studio_conditions(status, facts, roster, now.steady);
 
         self.channels
             .retain(|name, _| facts.plan.channel(name).is_some());
@@ -107,6 +108,7 @@ impl AlarmWatch {
 
     fn studio_conditions(
         &mut self,
+        status: &Status,
         facts: &Facts,
         roster: &Roster,
         now: SteadyTime,
@@ -115,6 +117,13 @@ impl AlarmWatch {
         if let Some(refusal) = &roster.refusal {
             conditions.push(Condition::new(Fault::FileRefused, refusal));
         }
+
+        let Plan { alarms, .. } = facts.plan;
+        let is_ptp_required = alarms.ptp.or(facts.plan.ptp_socket().map(|_| true));
+        conditions.extend(self.ptp.conditions(&facts.host.clock, is_ptp_required, now));
+        self.history.remember_ptp(&self.ptp.memory);
+
+        conditions.extend(self.disk.condition(room_for_recordings(status), alarms));
 
         let is_registered = facts.registry.is_some();
         conditions.extend((self.registry).condition(&facts.plan.nmos, is_registered, now));
@@ -148,10 +157,30 @@ impl AlarmWatch {
                 .remove(&Some(channel.name.clone()))
                 .unwrap_or_default();
             channel.health = Health(own.records.first().map(|worst| worst.severity));
+            let has = |fault: Fault| {
+                own.records
+                    .iter()
+                    .any(|own| own.identity.code == fault.code())
+            };
+            channel.content = Content {
+                black: has(Fault::Black),
+                frozen: has(Fault::Freeze),
+                silent: has(Fault::Silence),
+            };
             channel.alarms = own.texts;
             channel.active_alarms = own.records;
         }
     }
+}
+
+/// Returns the room on the disk, if any channel has been asked to record.
+fn room_for_recordings(status: &Status) -> Option<Room> {
+    let storage = status.storage.as_ref()?;
+    let is_recording = status.channels.iter().any(|channel| channel.recording);
+    is_recording.then_some(Room {
+        free_bytes: storage.free_bytes,
+        seconds_left: storage.seconds_left,
+    })
 }
 
 fn now() -> Moment {
@@ -203,71 +232,3 @@ fn shown_by_channel(history: &History, conditions: &[Condition]) -> ShownByChann
 }
 
 type ShownByChannel = BTreeMap<Option<String>, Shown>;
-
-/// What must be remembered of one channel.
-#[derive(Default)]
-struct ChannelWatch {
-    /// By the stream's name.
-    streams: BTreeMap<String, StreamWatch>,
-    /// Whether it has had frames since it was last started or connected.
-    has_been_live: bool,
-    /// Since when it has waited for the first of them.
-    waiting_since: Option<SteadyTime>,
-}
-
-impl ChannelWatch {
-    fn conditions(
-        &mut self,
-        channel: &Channel,
-        status: &ChannelStatus,
-        facts: &Facts,
-        roster: &Roster,
-        now: SteadyTime,
-    ) -> Vec<Condition> {
-        let mut conditions = Vec::from_iter(self.no_signal(status.state, now));
-        if !status.running {
-            self.streams.clear();
-            return conditions;
-        }
-
-        for process in roster.working_for(channel) {
-            conditions.extend(processes::conditions(facts.folders, process, now));
-        }
-
-        if let Some(receiver) = &status.receiver {
-            let watch = self.streams.entry("receiver".to_owned()).or_default();
-            let mut found = watch.conditions(receiver, "receiver", now);
-            for endpoint in Endpoint::of(channel, None) {
-                found.extend(streams::cannot_follow(facts, &endpoint, receiver));
-            }
-            conditions.extend(of_stream("receiver", found));
-        }
-        for (number, sender) in (1..).zip(&status.senders) {
-            let name = format!("sender{number}");
-            let watch = self.streams.entry(name.clone()).or_default();
-            conditions.extend(of_stream(&name, watch.conditions(sender, "sender", now)));
-        }
-        conditions
-    }
-
-    fn no_signal(&mut self, state: ChannelState, now: SteadyTime) -> Option<Condition> {
-        if state != ChannelState::NoSignal {
-            self.has_been_live = state == ChannelState::Live;
-            self.waiting_since = None;
-            return None;
-        }
-
-        let condition = Condition::new(Fault::NoSignal, "no signal");
-        if self.has_been_live {
-            return Some(condition);
-        }
-        Some(condition.lasting(*self.waiting_since.get_or_insert(now), START_TIME))
-    }
-}
-
-fn of_stream(name: &str, mut conditions: Vec<Condition>) -> Vec<Condition> {
-    for condition in &mut conditions {
-        condition.identity.stream = Some(name.to_owned());
-    }
-    conditions
-}

@@ -95,20 +95,67 @@ impl Browser {
         });
     }
 
+    /// Waits until the first element that matches a selector has this in its text.
+    #[track_caller]
+    pub fn wait_for_text(&self, selector: &str, text: &str) {
+        self.wait_for(&format!(
+            "document.querySelector({selector:?})?.textContent.includes({text:?})"
+        ));
+    }
+
+    /// Waits until some element matches a selector.
+    #[track_caller]
+    pub fn wait_for_match(&self, selector: &str) {
+        self.wait_for(&format!("document.querySelector({selector:?})"));
+    }
+
+    /// Gives the page a screen of this size, in CSS pixels.
+    pub fn resize(&self, width: u32, height: u32) {
+        let screen =
+            json!({"width": width, "height": height, "deviceScaleFactor": 1, "mobile": false});
+        self.command(
+            "goog/cdp/execute",
+            json!({"cmd": "Emulation.setDeviceMetricsOverride", "params": screen}),
+        );
+    }
+
     /// Types into an element. U+E007 is Enter.
     #[track_caller]
     pub fn keys(&self, selector: &str, text: &str) {
-        self.wait_for(&format!(
-            "document.querySelector({selector:?})?.offsetParent"
-        ));
-        let found = self.command(
-            "element",
-            json!({"using": "css selector", "value": selector}),
-        );
+        let found = self.shown_element(selector);
         let id = found
             .as_object()
             .and_then(|found| found.values().next()?.as_str())
             .expect("an element");
         self.command(&format!("element/{id}/value"), json!({"text": text}));
+    }
+
+    /// Touches the middle of an element with a finger.
+    #[track_caller]
+    pub fn tap(&self, selector: &str) {
+        let steps = json!([
+            {"type": "pointerMove", "origin": self.shown_element(selector), "x": 0, "y": 0},
+            {"type": "pointerDown", "button": 0},
+            {"type": "pointerUp", "button": 0},
+        ]);
+        let finger = json!({
+            "type": "pointer",
+            "id": "finger",
+            "parameters": {"pointerType": "touch"},
+            "actions": steps,
+        });
+        self.command("actions", json!({"actions": [finger]}));
+    }
+
+    /// Waits until an element is shown, and returns WebDriver's reference to it.
+    #[track_caller]
+    fn shown_element(&self, selector: &str) -> Value {
+        self.wait_for(&format!(
+            "document.querySelector({selector:?})?.offsetParent"
+        ));
+        self.command(
+            "element",
+            json!({"using": "css selector", "value": selector}),
+        )
     }
 }

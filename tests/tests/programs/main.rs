@@ -31,6 +31,7 @@ mod nmos;
 mod ntsc;
 mod pacing;
 mod page;
+mod page_states;
 mod peers;
 mod plant;
 mod playing;

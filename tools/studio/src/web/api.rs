@@ -1,5 +1,6 @@
 //! The page's JSON API. A request names a channel, and never a path, a command or a filter.
 
+use super::monitor::PictureSize;
 use super::reply::{ApiError, not_found, parse_json, path_parameters, typed, wrong_method};
 use super::routing::{self, Choices, Sources};
 use super::status::ChannelStatus;
@@ -53,7 +54,11 @@ pub fn routes() -> Router<Shared> {
         )
         .route(
             "/api/channels/{name}/picture.png",
-            refuse_path().get(picture),
+            refuse_path().get(|named| picture(named, PictureSize::Large)),
+        )
+        .route(
+            "/api/channels/{name}/small.png",
+            refuse_path().get(|named| picture(named, PictureSize::Small)),
         )
         .route(
             "/api/channels/{name}/proxy/{file}",
@@ -315,13 +320,13 @@ async fn sender_sdp(
     Ok(typed(SDP_MEDIA_TYPE, sdp.await?))
 }
 
-async fn picture(named: NamedChannel) -> Result<Response, ApiError> {
+async fn picture(named: NamedChannel, size: PictureSize) -> Result<Response, ApiError> {
     let monitor = named
         .with(|studio, channel| Ok(studio.monitors.get(&channel.name).cloned()))
         .await?;
 
     // Making a picture is slow, so the studio is not locked meanwhile.
-    match blocking(move || monitor?.png()).await? {
+    match blocking(move || monitor?.png(size)).await? {
         Some(png) => Ok(typed("image/png", png)),
         None => Err(ApiError::new(
             StatusCode::NOT_FOUND,

@@ -13,7 +13,6 @@ use grainline_proto::media::{
 use grainline_proto::pixel::Shrinker;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
-const THUMBNAIL_WIDTH: usize = 480;
 /// However many ask, a thumbnail is made no more often than this.
 const THUMBNAIL_LIFETIME: TimeSpan = TimeSpan::from_millis(80);
 
@@ -172,6 +171,24 @@ impl View {
     }
 }
 
+/// The sizes in which a channel's picture is served.
+#[derive(Clone, Copy)]
+pub enum PictureSize {
+    /// For a tile of the compact wall.
+    Small,
+    /// For a large tile.
+    Large,
+}
+
+impl PictureSize {
+    fn most_width(self) -> usize {
+        match self {
+            Self::Small => 240,
+            Self::Large => 480,
+        }
+    }
+}
+
 /// The latest picture as a small PNG file.
 #[derive(Default)]
 struct Thumbnail {
@@ -179,11 +196,12 @@ struct Thumbnail {
     expires: SteadyTime,
 }
 
-/// The two have a lock each, so that making a thumbnail never holds up the monitor's thread.
+/// These have a lock each, so that making a thumbnail never holds up the monitor's thread.
 #[derive(Default)]
 struct Inner {
     view: Mutex<View>,
-    thumbnail: Mutex<Thumbnail>,
+    small_thumbnail: Mutex<Thumbnail>,
+    large_thumbnail: Mutex<Thumbnail>,
 }
 
 /// A handle to a thread that reads one channel's bus. The thread ends with the last handle.
@@ -214,11 +232,14 @@ impl Monitor {
     }
 
     /// Returns the latest picture as a small PNG file, if the channel has one.
-    pub fn png(&self) -> Option<Bytes> {
-        let mut thumbnail = lock(&self.inner.thumbnail);
+    pub fn png(&self, size: PictureSize) -> Option<Bytes> {
+        let mut thumbnail = lock(match size {
+            PictureSize::Small => &self.inner.small_thumbnail,
+            PictureSize::Large => &self.inner.large_thumbnail,
+        });
         if clock::steady() >= thumbnail.expires {
             let picture = self.view().picture.clone();
-            thumbnail.png = picture.and_then(|picture| shrink_to_png(&picture));
+            thumbnail.png = picture.and_then(|picture| shrink_to_png(&picture, size));
             thumbnail.expires = clock::steady() + THUMBNAIL_LIFETIME;
         }
         thumbnail.png.clone()
@@ -237,8 +258,8 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-fn shrink_to_png(picture: &Picture) -> Option<Bytes> {
-    let image = Shrinker::new(THUMBNAIL_WIDTH).shrink(picture).ok()?;
+fn shrink_to_png(picture: &Picture, size: PictureSize) -> Option<Bytes> {
+    let image = Shrinker::new(size.most_width()).shrink(picture).ok()?;
     let png = encode_png(&image.in_bt709()).ok()?;
     Some(png.into())
 }

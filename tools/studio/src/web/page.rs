@@ -9,19 +9,54 @@ const HTML: &str = "text/html; charset=utf-8";
 const CSS: &str = "text/css; charset=utf-8";
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 
+/// Lists the path and the text of each of these files in the folder `page`.
+macro_rules! built_in {
+    ($($name:literal),* $(,)?) => {
+        &[$((concat!("/", $name), include_str!(concat!("page/", $name)))),*]
+    };
+}
+
+const STYLES: &[(&str, &str)] = built_in![
+    "page.css",
+    "routing.css",
+    "screen.css",
+    "views.css",
+    "wall.css"
+];
+const SCRIPTS: &[(&str, &str)] = built_in![
+    "badges.js",
+    "common.js",
+    "detail.js",
+    "feed.js",
+    "header.js",
+    "log.js",
+    "meters.js",
+    "page.js",
+    "pictures.js",
+    "player.js",
+    "plot.js",
+    "recordings.js",
+    "routing.js",
+    "screen.js",
+    "sdp.js",
+    "switches.js",
+    "tables.js",
+    "tile.js",
+    "units.js",
+    "verdicts.js",
+    "wall.js"
+];
+
 /// Returns a route for each file.
 pub fn routes() -> Router<Shared> {
-    Router::new()
-        .route("/", file(HTML, include_str!("page/index.html")))
-        .route("/page.css", file(CSS, include_str!("page/page.css")))
-        .route("/page.js", file(SCRIPT, include_str!("page/page.js")))
-        .route("/common.js", file(SCRIPT, include_str!("page/common.js")))
-        .route("/detail.js", file(SCRIPT, include_str!("page/detail.js")))
-        .route("/tile.js", file(SCRIPT, include_str!("page/tile.js")))
-        .route("/player.js", file(SCRIPT, include_str!("page/player.js")))
-        .route("/routing.js", file(SCRIPT, include_str!("page/routing.js")))
-        .route("/routing.css", file(CSS, include_str!("page/routing.css")))
-        .route("/plot.js", file(SCRIPT, include_str!("page/plot.js")))
+    let mut router = Router::new().route("/", file(HTML, include_str!("page/index.html")));
+    for (path, text) in STYLES {
+        router = router.route(path, file(CSS, text));
+    }
+    for (path, text) in SCRIPTS {
+        router = router.route(path, file(SCRIPT, text));
+    }
+    router
 }
 
 fn file(media_type: &'static str, text: &'static str) -> MethodRouter<Shared> {

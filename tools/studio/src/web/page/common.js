@@ -2,7 +2,7 @@
 
 const REQUEST_TIMEOUT_MS = 5000;
 /** The classes that colour a text by how things stand. */
-const STANDINGS = ["good", "warn", "bad"];
+const STANDINGS = ["good", "warn", "bad", "neutral", "minor", "major", "critical"];
 
 /** Returns the first element that matches a selector. */
 export const find = (selector, within = document) => within.querySelector(selector);
@@ -19,17 +19,6 @@ export const channelUrl = (name, rest = "") => `api/channels/${encodeURIComponen
 /** Returns the fragment of the page's address that opens a channel's own view. */
 export const channelHash = (name) => `#${encodeURIComponent(name)}`;
 
-/** Writes a value to three digits, in the best of `units`, each a thousand times the last. */
-function scaled(value, units) {
-  const thousands = Math.floor(Math.log10(Math.abs(value)) / 3);
-  const power = Math.min(Math.max(thousands, 0), units.length - 1);
-  return `${Number((value / 1000 ** power).toPrecision(3))} ${units[power]}`;
-}
-
-export const bitRate = (bits) => scaled(bits, ["b/s", "kb/s", "Mb/s", "Gb/s"]);
-export const duration = (microseconds) => scaled(microseconds, ["µs", "ms", "s"]);
-export const fileSize = (bytes) => scaled(bytes, ["B", "kB", "MB", "GB", "TB"]);
-
 /** Sets an element's text, and colours it by `standing`, if that is given. */
 export function show(element, text, standing) {
   // Text that is written again would lose its selection, and be read out again.
@@ -37,14 +26,34 @@ export function show(element, text, standing) {
   for (const name of STANDINGS) element.classList.toggle(name, name === standing);
 }
 
-/** Gives a list an item for each line, unless it has just those already. */
-export function showList(list, lines) {
-  const wanted = JSON.stringify(lines);
-  if (list.dataset.shown === wanted) return;
-  list.dataset.shown = wanted;
+/** Gives `parent` just these children. It moves none needlessly, so that the focus stays. */
+export function arrange(parent, children) {
+  const wanted = new Set(children);
+  for (const child of [...parent.children]) {
+    if (!wanted.has(child)) child.remove();
+  }
+  for (const [index, child] of children.entries()) {
+    if (parent.children[index] !== child) parent.insertBefore(child, parent.children[index]);
+  }
+}
 
-  list.replaceChildren();
-  for (const line of lines) list.appendChild(document.createElement("li")).textContent = line;
+/** Gives `parent` a `tag` element for each item, which is a text or has a `text` and `standing`. */
+export function showEach(parent, tag, items) {
+  while (parent.children.length > items.length) parent.lastElementChild.remove();
+  for (const [index, item] of items.entries()) {
+    const child = parent.children[index] ?? parent.appendChild(document.createElement(tag));
+    show(child, item.text ?? item, item.standing);
+  }
+}
+
+/** Fills a table's body. Each row is a list of cells, as `showEach` takes them. */
+export function showRows(table, rows) {
+  const [body] = table.tBodies;
+  while (body.rows.length > rows.length) body.deleteRow(-1);
+  for (const [index, cells] of rows.entries()) {
+    showEach(body.rows[index] ?? body.insertRow(), "td", cells);
+  }
+  table.hidden = rows.length === 0;
 }
 
 /** Makes a request of the API. It throws an error that is fit to be shown, unless it succeeds. */
@@ -56,8 +65,10 @@ export async function ask(url, method = "GET", body = undefined) {
     throw new Error("The controller does not answer.");
   }
 
-  if (!reply.ok) throw new Error((await reply.json()).error);
-  return reply;
+  if (reply.ok) return reply;
+  // A proxy in front of the controller does not refuse in JSON.
+  const refusal = await reply.json().catch(() => null);
+  throw new Error(refusal?.error ?? `The controller does not answer (HTTP ${reply.status}).`);
 }
 
 /** Does `work`, and shows its failure in the element `place`. Returns whether it succeeded. */

@@ -1,174 +1,147 @@
-// One channel's own view: its proxy, its plots, its receiver, its senders and its recordings.
+// One channel's own view: its monitor, its alarms, its routing, and the panels below them.
 
-import {
-  ask,
-  attempt,
-  bitRate,
-  channelUrl,
-  clone,
-  duration,
-  fileSize,
-  find,
-  show,
-  showList,
-} from "./common.js";
+import { Badges } from "./badges.js";
+import { arrange, ask, attempt, channelUrl, clone, find, show, showEach } from "./common.js";
 import { play } from "./player.js";
 import { draw } from "./plot.js";
+import { RecordingPanel } from "./recordings.js";
+import { routingPanel } from "./routing.js";
+import { Screen } from "./screen.js";
+import { ReceiverPanel, SenderPanel } from "./sdp.js";
+import { Switches } from "./switches.js";
+import { showTables } from "./tables.js";
+import { duration, timeOfDay } from "./units.js";
+import { isFault, judgeChannel } from "./verdicts.js";
 
-/** Writes a count with its thousands set apart. */
-const count = (number) => number.toLocaleString("en");
-
-/** Names the core of a packet thread, and its queue on each interface. */
-function thread({ core, queues }) {
-  const known = queues.filter((queue) => queue !== null);
-  return known.length ? `core ${core}, queue ${known.join(" and ")}` : `core ${core}`;
-}
-
-/** Describes a sender or a receiver: a line each for its place, its counts and its pacing. */
-function describe(stream) {
-  if (!stream.enabled) return `Off, on ${stream.interfaces.join(" and ")}`;
-
-  const place = [stream.addresses.join(" and "), stream.port, ...stream.threads.map(thread)];
-  const counts = [
-    bitRate(stream.bits_per_second),
-    `${count(stream.packets_lost)} packets lost`,
-    `${count(stream.frames_damaged + stream.frames_dropped)} frames damaged or dropped`,
-  ];
-  const lines = [place.filter(Boolean).join(" · "), stream.fewer_cores, counts.join(" · ")];
-  if (stream.frames_on_time !== null) {
-    lines.push(`Pacing: ${count(stream.frames_on_time)} of ${count(stream.frames)} frames on time`);
-  }
-  return lines.filter(Boolean).join("\n");
-}
-
-/** Copies the text of a text area, and returns whether that worked. */
-async function copy(textArea) {
-  textArea.select();
-  try {
-    await navigator.clipboard.writeText(textArea.value);
-    return true;
-  } catch {
-    // The clipboard's own interface exists only on loopback and HTTPS.
-    return document.execCommand("copy");
-  }
-}
-
-/** The panel of one sender, with its SDP. */
-class SenderPanel {
-  element = clone("sender");
-  #sdpUrl;
-
-  /** `number` says which of the channel's senders, counted from 1. */
-  constructor(channelName, number) {
-    this.#sdpUrl = channelUrl(channelName, `/senders/${number}/sdp`);
-    show(find("h2", this.element), `Sender ${number}`);
-
-    const link = find(".download", this.element);
-    link.href = this.#sdpUrl;
-    link.download = `${channelName}.sdp`;
-
-    find(".copy", this.element).onclick = async () => {
-      const copied = await copy(find("textarea", this.element));
-      find(".note", this.element).textContent = copied ? "Copied" : "Selected; press Ctrl-C";
-    };
-    this.refreshSdp();
-  }
-
-  update(stream) {
-    show(find(".facts", this.element), describe(stream));
-  }
-
-  refreshSdp() {
-    attempt(find(".error", this.element), async () => {
-      const reply = await ask(this.#sdpUrl);
-      const sdp = (await reply.text()).replaceAll("\r", "");
-      // Writing the same text again would lose the selection.
-      const textArea = find("textarea", this.element);
-      if (textArea.value !== sdp) textArea.value = sdp;
-    });
-  }
-}
+/** The senders' SDPs and the list of recordings are fetched this often. */
+const FILES_MS = 2000;
+/** A proxy that has not moved for this long gives way to the still pictures. */
+const PROXY_TIMEOUT_MS = 1500;
+const METERS_IN_BANK = 16;
 
 /** The view of one channel, while it is open. Only one is open at a time. */
 export class Detail {
+  element = clone("channel");
   /** The channel's name. */
   name;
+  #screen;
+  #badges = new Badges();
+  #switches = new Switches(this.#part(".heading"));
+  #routing = routingPanel();
+  #receiver = new ReceiverPanel();
   #senders = [];
+  #recording;
+  #video = this.#part("video");
   #stopPlayer;
+  #proxyMovedAt = -Infinity;
+  #filesFetchedAt = -Infinity;
 
-  /** Opens the view, and moves the element of the channel's tile into it. */
-  constructor(name, tileElement) {
+  /** Opens the view. */
+  constructor(name) {
     this.name = name;
-    const tell = (text) => show(find(".proxy .note"), text);
-    this.#stopPlayer = play(find("video"), channelUrl(name, "/proxy/"), tell);
+    this.element.dataset.channel = name;
+    this.#screen = new Screen(name);
+    this.#recording = new RecordingPanel(name);
+    this.#part(".monitor").prepend(this.#screen.element);
+    this.#part(".picture img").after(this.#video);
+    this.#part(".indicators").append(this.#badges.element);
+    this.#part(".side").prepend(this.#routing.element);
+    this.#part(".senders").before(this.#recording.element, this.#receiver.element);
 
-    find("#connect").onclick = () => this.#changeReceiver("PUT", find("#sdp").value);
-    find("#disconnect").onclick = () => this.#changeReceiver("DELETE");
-    find("#own").replaceChildren(tileElement);
-    find("#detail").hidden = false;
-    find("#detail h1").focus();
+    const reset = () => ask(channelUrl(name, "/counters/reset"), "POST");
+    this.#part(".reset").onclick = () => attempt(this.#part(".traffic .error"), reset);
+    this.#part(".listen").onclick = () => this.#toggleListening();
+    this.#video.ontimeupdate = () => (this.#proxyMovedAt = performance.now());
+    const tell = (text) => show(this.#part(".proxy-note"), text);
+    this.#stopPlayer = play(this.#video, channelUrl(name, "/proxy/"), tell);
+
+    document.body.append(this.element);
+    this.#part("h1").focus();
   }
 
-  /** Closes the view, and clears what was typed into it. */
+  /** Closes the view. */
   close() {
     this.#stopPlayer();
-    find("#detail").hidden = true;
-    find("#own").replaceChildren();
-    find("#senders").replaceChildren();
-    find("#sdp").value = "";
-    find("#sdp").removeAttribute("aria-invalid");
-    find("#sdp-error").textContent = "";
+    this.#screen.discard();
+    this.element.remove();
   }
 
-  /** Shows a new status. The plots show `history`, and have room for `capacity` samples. */
-  update(status, history, capacity) {
-    show(find("#detail h1"), status.label);
-    show(find("#detail .signal"), status.signal ?? "");
-    find("#receiver").hidden = !status.receiver;
-    if (status.receiver) show(find("#receiver .facts"), describe(status.receiver));
-    this.#showSenders(status.senders);
+  /** Returns the screen, unless the proxy covers its picture. */
+  screens() {
+    return this.#video.classList.contains("playing") ? [] : [this.#screen];
+  }
 
-    const meanings = {
-      latency: status.receiver ? "timestamp to first packet" : "end of frame to bus reader",
-      jitter: "RFC 3550, between frames",
-    };
-    for (const [key, meaning] of Object.entries(meanings)) {
-      const value = status[`${key}_us`];
-      const values = history.map((sample) => sample[key]);
-      show(find(`#${key}`), value === null ? meaning : `${duration(value)}, ${meaning}`);
-      draw(find(`#${key}-plot`), values, capacity, duration);
+  /** Shows a new status of the channel and of its studio. The plots show `history`. */
+  update(channel, studio, history) {
+    this.#showMonitor(channel);
+    this.#switches.update(channel);
+    this.#routing.update(channel, studio);
+    this.#recording.update(channel, studio.storage);
+    this.#receiver.update(channel);
+    this.#showSenders(channel.senders);
+    showTables(this.element, channel);
+    this.#showPlots(channel, history);
+
+    if (performance.now() - this.#filesFetchedAt > FILES_MS) {
+      this.#filesFetchedAt = performance.now();
+      for (const panel of this.#senders) panel.refreshSdp();
+      this.#recording.refreshFiles();
     }
   }
 
-  /** Fetches what the status does not hold: the senders' SDPs, and the recordings. */
-  refreshFiles() {
-    for (const panel of this.#senders) panel.refreshSdp();
-    // The list stays as it is until the server answers again.
-    this.#refreshRecordings().catch(() => {});
+  #part(selector) {
+    return find(selector, this.element);
+  }
+
+  #toggleListening() {
+    this.#video.muted = !this.#video.muted;
+    this.#part(".listen").ariaPressed = !this.#video.muted;
+    // A browser that would not play by itself does so when a person asks.
+    this.#video.play().catch(() => {});
+  }
+
+  #showMonitor(channel) {
+    const verdict = judgeChannel(channel);
+    show(this.#part("h1"), channel.label);
+    show(this.#part(".state"), verdict.text, verdict.standing);
+    show(this.#part(".signal"), channel.signal ?? "");
+    show(this.#part(".timecode"), channel.timecode ?? "--:--:--:--");
+    this.#part(".monitor").dataset.fault = isFault(verdict) ? verdict.standing : "";
+    this.#screen.update(channel, METERS_IN_BANK);
+    this.#badges.update(channel, false);
+    this.#part(".no-captions").hidden = channel.captions || channel.state !== "live";
+
+    const isMoving = performance.now() - this.#proxyMovedAt < PROXY_TIMEOUT_MS;
+    this.#video.classList.toggle("playing", isMoving && channel.state === "live");
+
+    const alarms = channel.active_alarms.map(({ text, severity, started }) => ({
+      text: `${text} (${severity}, since ${timeOfDay(started)})`,
+      standing: severity,
+    }));
+    showEach(this.#part(".alarms"), "li", alarms);
   }
 
   #showSenders(senders) {
     if (this.#senders.length !== senders.length) {
       this.#senders = senders.map((_, index) => new SenderPanel(this.name, index + 1));
-      find("#senders").replaceChildren(...this.#senders.map((panel) => panel.element));
+      const elements = this.#senders.map((panel) => panel.element);
+      arrange(this.#part(".senders"), elements);
     }
     for (const [index, sender] of senders.entries()) this.#senders[index].update(sender);
   }
 
-  async #refreshRecordings() {
-    const reply = await ask("api/recordings");
-    const files = await reply.json();
+  #showPlots(channel, history) {
+    const meanings = {
+      latency: channel.receiver ? "timestamp to first packet" : "end of frame to bus reader",
+      jitter: "RFC 3550, between frames",
+    };
+    const now = performance.now();
 
-    // A recording is named after its channel, as in NAME-0001.mxf.
-    const isOurs = (file) => file.name.replace(/-\d+\.[a-z.]+$/, "") === this.name;
-    const newestFirst = files.filter(isOurs).reverse();
-    const lines = newestFirst.map((file) => `${file.name}, ${fileSize(file.bytes)}`);
-    showList(find("#recordings"), lines.length > 0 ? lines : ["None yet"]);
-  }
-
-  async #changeReceiver(method, sdp) {
-    const change = () => ask(channelUrl(this.name, "/receiver"), method, sdp);
-    const isDone = await attempt(find("#sdp-error"), change);
-    find("#sdp").setAttribute("aria-invalid", String(!isDone));
+    for (const [key, meaning] of Object.entries(meanings)) {
+      const value = channel[`${key}_us`];
+      const samples = history.map((sample) => ({ age: now - sample.time, value: sample[key] }));
+      show(this.#part(`#${key}`), value === null ? meaning : `${duration(value)}, ${meaning}`);
+      draw(this.#part(`#${key}-plot`), samples, duration);
+    }
   }
 }

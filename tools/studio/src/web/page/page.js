@@ -1,128 +1,96 @@
-// The multiviewer. It polls the status, and shows a wall of tiles or one channel's own view.
+// The multiviewer. It follows the status, and shows the wall, the alarm log or one channel's view.
 
-import { ask, channelHash, find, pause, show } from "./common.js";
+import { ask, attempt, channelHash, find } from "./common.js";
 import { Detail } from "./detail.js";
-import { Tile } from "./tile.js";
+import { followStatus } from "./feed.js";
+import { showHeader, showSilence } from "./header.js";
+import { Log } from "./log.js";
+import { keepPicturesFresh } from "./pictures.js";
+import { PLOT_SPAN_MS } from "./plot.js";
+import { unknownChannel } from "./verdicts.js";
+import { Wall } from "./wall.js";
 
-const POLL_MS = 250;
-const PICTURE_MS = 100;
-/** The samples in a minute, which is what the plots show. */
-const HISTORY_LENGTH = 60_000 / POLL_MS;
-/** An open view fetches its SDPs and recordings once in this many polls. */
-const POLLS_PER_FILE_REFRESH = 8;
+/** The fragment of the page's address that opens the alarm log. No channel can have this name. */
+const LOG_HASH = "#/alarms";
 
-/** Each channel's tile, and its history of latency and jitter, by the channel's name. */
-const channels = new Map();
-/** The view of one channel, or null while the wall is shown. */
+const wall = new Wall();
+const log = new Log();
+/** The view of one channel, or null while another view is shown. */
 let detail = null;
+/** The studio's latest status, or null until one has come. */
+let studio = null;
+/** Each channel's latency and jitter over the plots' span, by the channel's name. */
+let histories = new Map();
 
-function addChannel(name) {
-  const channel = { tile: new Tile(name), history: [] };
-  channels.set(name, channel);
-  keepPictureFresh(name, channel);
-}
-
-/** Runs for as long as the channel exists, and fetches pictures only while they can be seen. */
-async function keepPictureFresh(name, channel) {
-  while (channels.get(name) === channel) {
-    await pause(PICTURE_MS);
-    if (!document.hidden && !detail) await channel.tile.refreshPicture();
+function extendHistories(channels) {
+  const time = performance.now();
+  const extended = new Map();
+  for (const { name, latency_us: latency, jitter_us: jitter } of channels) {
+    const history = histories.get(name) ?? [];
+    history.push({ time, latency, jitter });
+    while (time - history[0].time > PLOT_SPAN_MS) history.shift();
+    extended.set(name, history);
   }
+  histories = extended;
 }
 
-function updateChannels(statuses) {
-  for (const name of channels.keys()) {
-    if (!statuses.some((status) => status.name === name)) channels.delete(name);
-  }
-
-  for (const status of statuses) {
-    if (!channels.has(status.name)) addChannel(status.name);
-    const { tile, history } = channels.get(status.name);
-    tile.update(status);
-    history.push({ latency: status.latency_us, jitter: status.jitter_us });
-    if (history.length > HISTORY_LENGTH) history.shift();
-  }
-}
-
-function showHeader(status) {
-  let alarms = status.alarms.length;
-  for (const channel of status.channels) alarms += channel.alarms.length;
-
-  const title = `${status.name} · Grainline`;
-  document.title = alarms > 0 ? `(${alarms}) ${title}` : title;
-  show(find("#studio"), status.name);
-  show(find("#banner"), status.alarms.join(" "));
-
-  if (alarms === 0) show(find("#count"), "No alarms", "good");
-  else show(find("#count"), alarms === 1 ? "1 alarm" : `${alarms} alarms`, "bad");
-
-  if (status.ptp.locked) show(find("#ptp"), `PTP ${status.ptp.grandmaster}`, "good");
-  else show(find("#ptp"), "PTP not locked", "warn");
-  find("#ptp").title = status.ptp.description;
-
-  if (status.nmos.registry) show(find("#nmos"), "NMOS registered", "good");
-  else show(find("#nmos"), "NMOS: no registry");
-}
-
-/** Puts these channels' tiles on the wall. It moves none needlessly, so that the focus stays. */
-function arrangeWall(names) {
-  const wall = find("#wall");
-  const tiles = names.map((name) => channels.get(name).tile.element);
-  const isArranged =
-    tiles.length === wall.children.length &&
-    tiles.every((tile, index) => wall.children[index] === tile);
-  if (!isArranged) wall.replaceChildren(...tiles);
-}
-
-/** Shows the view that the page's address names. Returns whether that is a change of view. */
-function followAddress(names) {
-  const wanted = names.find((name) => channelHash(name) === location.hash);
+/** Shows the latest status in the view that the page's address names. */
+function showView() {
+  if (!studio) return;
+  const channel = studio.channels.find(({ name }) => channelHash(name) === location.hash);
+  const isLog = location.hash === LOG_HASH;
+  const isWall = !channel && !isLog;
   const previous = detail?.name;
-  const hasChanged = wanted !== previous;
 
-  if (hasChanged) {
+  wall.element.hidden = !isWall;
+  find("#wall-tools").hidden = !isWall;
+  log.element.hidden = !isLog;
+  find("#home").ariaCurrent = isWall ? "page" : null;
+  find("#to-log").ariaCurrent = isLog ? "page" : null;
+  if (channel?.name !== previous) {
     detail?.close();
-    find("#wall").hidden = Boolean(wanted);
-    detail = wanted ? new Detail(wanted, channels.get(wanted).tile.element) : null;
+    detail = channel ? new Detail(channel.name) : null;
   }
-  arrangeWall(names.filter((name) => name !== wanted));
+
+  if (channel) detail.update(channel, studio, histories.get(channel.name));
+  else if (isLog) log.update(studio);
+  else wall.update(studio.channels);
 
   // Back on the wall, the keyboard carries on from the channel that was open.
-  if (hasChanged && !wanted) channels.get(previous)?.tile.focus();
-  return hasChanged;
+  if (isWall && previous) wall.focus(previous);
 }
 
-function showStatus(status, poll) {
-  updateChannels(status.channels);
-  showHeader(status);
-  const isNewView = followAddress(status.channels.map((channel) => channel.name));
-  if (!detail) return;
-
-  const { tile, history } = channels.get(detail.name);
-  detail.update(tile.status, history, HISTORY_LENGTH);
-  if (isNewView || poll % POLLS_PER_FILE_REFRESH === 0) detail.refreshFiles();
+function takeStatus(status) {
+  studio = status;
+  document.body.classList.remove("stale");
+  extendHistories(studio.channels);
+  showHeader(studio);
+  showView();
 }
 
-/** Returns the status, or else shows why there is none and returns null. */
-async function fetchStatus() {
+function takeSilence(cause) {
+  document.body.classList.add("stale");
+  showSilence(cause, studio);
+  if (!studio) return;
+
+  studio = { ...studio, channels: studio.channels.map(unknownChannel) };
+  extendHistories(studio.channels);
   try {
-    const reply = await ask("api/status");
-    return await reply.json();
+    showView();
   } catch (error) {
-    show(find("#banner"), error.message);
-    return null;
+    // The strip has said that nothing is known, and the polling must go on.
+    console.error(error);
   }
 }
 
+window.onhashchange = showView;
 document.onkeydown = (event) => {
-  if (find("dialog")) return;
-  if (event.key === "Escape" && event.target.id !== "sdp") location.hash = "";
+  const hasOwnEscape = find("dialog") || event.target.matches("input, select, #sdp");
+  if (event.key === "Escape" && !hasOwnEscape) location.hash = "";
+};
+find("#reset-all").onclick = () => {
+  attempt(find("#reset-error"), () => ask("api/counters/reset", "POST"));
 };
 
-for (let poll = 0; ; poll++) {
-  find("#clock").textContent = new Date().toLocaleTimeString("en-GB");
-  const status = await fetchStatus();
-  document.body.classList.toggle("stale", !status);
-  if (status) showStatus(status, poll);
-  await pause(POLL_MS);
-}
+keepPicturesFresh(() => (detail ?? wall).screens());
+followStatus(takeStatus, takeSilence);

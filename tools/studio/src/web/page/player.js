@@ -100,7 +100,7 @@ function stayNearLive(video, hasStarted) {
   const isBehind = video.currentTime < start || end - video.currentTime > MOST_SECONDS_BEHIND;
   if (!hasStarted || (isBehind && !video.paused)) {
     video.currentTime = Math.max(start, end - USUAL_SECONDS_BEHIND);
-    // A browser that refuses shows its own button.
+    // In a browser that refuses, the still pictures go on.
     video.play().catch(() => {});
   }
   return true;
@@ -117,7 +117,7 @@ async function follow(video, folder, isWanted, tell) {
   while (isWanted() && manifest.start === start) {
     for (const [index, feed] of feeds.entries()) await topUp(video, feed, manifest.tracks[index]);
     hasStarted = stayNearLive(video, hasStarted);
-    tell("A proxy, two to three seconds behind.");
+    tell("The proxy is two to three seconds behind the meters and the timecode.");
 
     await pause(POLL_MS);
     manifest = await readManifest(folder);

@@ -1,6 +1,8 @@
 // A plot of a value over the last minute, newest at the right.
 
 const MARGIN = { left: 62, top: 10, bottom: 20 };
+/** The time that a plot spans. */
+export const PLOT_SPAN_MS = 60_000;
 const COLOURS = { grid: "#2c333d", text: "#98a3b3", line: "#6cb2ff" };
 
 /** Rounds up to one significant digit, so that an axis ends on a round number. */
@@ -24,10 +26,11 @@ function prepare(canvas, width, height) {
 }
 
 /**
- * Draws `values`, which may hold null for a gap. The plot's width has room for `capacity` of them.
+ * Draws `samples`, each with its `age` in milliseconds and a `value`, which is null for a gap.
  * `label` turns a value into text for the axis.
  */
-export function draw(canvas, values, capacity, label) {
+export function draw(canvas, samples, label) {
+  const values = samples.map((sample) => sample.value);
   const width = canvas.clientWidth;
   const height = canvas.clientHeight;
   const pen = prepare(canvas, width, height);
@@ -35,9 +38,8 @@ export function draw(canvas, values, capacity, label) {
   const known = values.filter((value) => value !== null);
   const low = -roundUp(-Math.min(0, ...known));
   const high = roundUp(Math.max(1, ...known));
-  const step = (width - MARGIN.left) / (capacity - 1);
   const plotHeight = height - MARGIN.top - MARGIN.bottom;
-  const x = (index) => width - (values.length - 1 - index) * step;
+  const x = (index) => width - (samples[index].age / PLOT_SPAN_MS) * (width - MARGIN.left);
   const y = (value) => MARGIN.top + ((high - value) * plotHeight) / (high - low);
 
   pen.textAlign = "right";

@@ -1,145 +1,93 @@
-// One channel's tile: its picture, its meters, its figures, its alarms and its buttons.
+// One channel's tile on the wall. A compact wall shows only its screen, its name and its badges.
 
-import {
-  ask,
-  attempt,
-  bitRate,
-  channelHash,
-  channelUrl,
-  clone,
-  find,
-  show,
-  showList,
-} from "./common.js";
+import { Badges } from "./badges.js";
+import { channelHash, clone, find, show, showEach } from "./common.js";
+import { Screen } from "./screen.js";
+import { Switches } from "./switches.js";
+import { UNKNOWN, bitRate, count } from "./units.js";
+import { isFault, judgeChannel, judgePaths } from "./verdicts.js";
 
-/** The level at the foot of an audio meter, in dBFS. */
-const METER_FLOOR_DB = -60;
-/** What stands for a figure that is not known. */
-const UNKNOWN = "–";
+/** A tile lists no more alarms than this. The channel's own view has them all. */
+const MOST_ALARMS = 2;
 
 export class Tile {
-  /** The element, which moves between the wall and the channel's own view. */
   element = clone("tile");
-  /** The channel's latest status. */
-  status = null;
-  #name;
-  #pictures = 0;
+  screen;
+  #badges = new Badges();
+  #switches = new Switches(this.element);
 
   constructor(name) {
-    this.#name = name;
+    this.screen = new Screen(name);
     this.element.dataset.channel = name;
-    this.#part(".screen").href = channelHash(name);
+    this.#part(".face").href = channelHash(name);
     this.#part(".open").href = channelHash(name);
-    this.#part(".run").onclick = () => this.#toggle("running");
-    this.#part(".record").onclick = () => this.#toggle("recording");
+    this.#part(".face").prepend(this.screen.element);
+    this.#part(".face").append(this.#badges.element);
+    // Alarms lie over the picture, so that one which comes or goes moves no button.
+    this.#part(".picture").append(this.#part(".alarms"));
   }
 
   /** Shows a new status of the channel. */
-  update(status) {
-    this.status = status;
-    this.#showState();
-    this.#showTraffic();
-    this.#showPaths();
-    this.#showMeters();
-  }
+  update(channel, isCompact) {
+    const verdict = judgeChannel(channel);
+    const isNew = channel.active_alarms.some((alarm) => !alarm.acknowledged);
+    this.element.dataset.fault = isFault(verdict) ? verdict.standing : "";
+    this.element.classList.toggle("unacknowledged", isNew);
 
-  /** Loads the latest picture, if the channel has one. */
-  async refreshPicture() {
-    if (!this.status?.format) return;
-    const image = this.#part("img");
-    // The query makes each address a new one, which the browser then fetches.
-    image.src = channelUrl(this.#name, `/picture.png?${this.#pictures++}`);
-    // A picture that fails is replaced at the next turn.
-    await image.decode().catch(() => {});
+    show(this.#part("h2"), channel.label);
+    this.#part("h2").title = channel.label;
+    show(this.#part(".state"), verdict.text, verdict.standing);
+    this.#part(".face").ariaLabel = `Open ${channel.label}: ${verdict.text}`;
+    this.screen.update(channel, isCompact || channel.levels_db.length > 16 ? 16 : 8);
+    this.#badges.update(channel, isCompact);
+    if (isCompact) return;
+
+    show(this.#part(".timecode"), channel.timecode ?? "");
+    this.#showFigures(channel);
+    this.#showAlarms(channel.active_alarms);
+    this.#switches.update(channel);
   }
 
   /** Gives the tile the keyboard's focus. */
   focus() {
-    this.#part(".screen").focus();
+    this.#part(".face").focus();
   }
 
   #part(selector) {
     return find(selector, this.element);
   }
 
-  #toggle(key) {
-    attempt(this.#part(".error"), async () => {
-      const change = JSON.stringify({ [key]: !this.status[key] });
-      const reply = await ask(channelUrl(this.#name), "PATCH", change);
-      this.update(await reply.json());
-    });
-  }
+  #showFigures(channel) {
+    const { receiver, senders, levels_db: levels } = channel;
+    const audio = levels.length > 0 ? `${levels.length} ch audio` : UNKNOWN;
+    show(this.#part(".format"), channel.format ?? audio);
+    show(this.#part(".fps"), (channel.format && channel.frames_per_second?.toFixed(1)) ?? UNKNOWN);
 
-  #showState() {
-    const { status } = this;
-    show(this.#part("h2"), status.label);
-    this.#part(".screen").setAttribute("aria-label", `Open ${status.label}`);
+    const isKnown = channel.running && channel.state !== "unknown";
+    const streams = [receiver, ...senders].filter((stream) => isKnown && stream?.enabled);
+    const total = (some, figure) =>
+      some.length > 0 ? some.reduce((sum, stream) => sum + figure(stream), 0) : null;
 
-    if (status.state === "live") {
-      show(this.#part(".state"), status.state, "good");
-      show(this.#part(".notice"), "");
-    } else if (status.state === "no signal") {
-      show(this.#part(".state"), status.state, "bad");
-      show(this.#part(".notice"), status.state, "bad");
-    } else {
-      show(this.#part(".state"), status.state, "warn");
-      show(this.#part(".notice"), status.state);
-    }
-
-    this.#part("img").hidden = !status.format;
-    show(this.#part(".timecode"), status.timecode ?? "");
-    show(this.#part(".format"), status.format ?? UNKNOWN);
-    show(this.#part(".fps"), status.frames_per_second?.toFixed(1) ?? UNKNOWN);
-
-    this.#part(".rec").hidden = !status.recording;
-    show(this.#part(".run"), status.running ? "Stop" : "Start");
-    show(this.#part(".record"), status.recording ? "Stop recording" : "Record");
-
-    this.element.classList.toggle("alarmed", status.alarms.length > 0);
-    showList(this.#part(".alarms"), status.alarms);
-  }
-
-  /** Shows the receiver's traffic if there is one, and otherwise that of all the senders. */
-  #showTraffic() {
-    const { receiver, senders } = this.status;
-    const streams = receiver ? [receiver] : senders;
+    // The rate is the receiver's if there is one, and otherwise that of all the senders.
+    const rated = receiver ? streams.filter((stream) => stream === receiver) : streams;
     show(this.#part(".way"), receiver ? "in" : "out");
-    if (streams.length === 0) {
-      show(this.#part(".rate"), UNKNOWN);
-      show(this.#part(".lost"), UNKNOWN);
-      return;
-    }
+    show(this.#part(".rate"), bitRate(total(rated, (stream) => stream.bits_per_second)));
 
-    const total = (key) => streams.reduce((sum, stream) => sum + stream[key], 0);
-    const lost = total("packets_lost");
-    show(this.#part(".rate"), bitRate(total("bits_per_second")));
-    show(this.#part(".lost"), lost.toLocaleString("en"), lost > 0 ? "warn" : undefined);
-  }
+    const lost = total(streams, (stream) => stream.since_reset.packets_lost);
+    show(this.#part(".lost"), count(lost), lost > 0 ? "minor" : undefined);
 
-  #showPaths() {
-    const { receiver, senders } = this.status;
-    const streams = receiver ? [receiver, ...senders] : senders;
     const paths = streams.flatMap((stream) => stream.paths);
-    if (paths.length === 0) {
-      show(this.#part(".paths"), streams.length > 0 ? "single" : UNKNOWN);
-      return;
-    }
-
-    const up = paths.filter((path) => path.up).length;
-    show(this.#part(".paths"), `${up} of ${paths.length} up`, up < paths.length ? "bad" : "good");
+    const unprotected = { text: streams.length > 0 ? "single" : UNKNOWN };
+    const { text, standing } = paths.length > 0 ? judgePaths(paths) : unprotected;
+    show(this.#part(".paths"), text, standing);
   }
 
-  #showMeters() {
-    const levels = this.status.levels_db;
-    const meters = this.#part(".meters");
-    if (meters.children.length !== levels.length) {
-      meters.replaceChildren(...levels.map(() => document.createElement("i")));
-    }
-
-    for (const [index, level] of levels.entries()) {
-      const unlitPercent = Math.min(100, (100 * level) / METER_FLOOR_DB);
-      meters.children[index].style.setProperty("--unlit", `${unlitPercent}%`);
-      meters.children[index].classList.toggle("data", this.status.data_channels.includes(index + 1));
-    }
+  #showAlarms(alarms) {
+    // The screen says this one in large letters.
+    const others = alarms.filter(({ code }) => code !== "no_signal");
+    const lines = others.map(({ text, severity }) => ({ text, standing: severity }));
+    const left = lines.splice(MOST_ALARMS).length;
+    if (left > 0) lines.push(`and ${left} more`);
+    showEach(this.#part(".alarms"), "li", lines);
   }
 }

@@ -32,6 +32,20 @@ need_packages() {
         apt-get -qq -o DPkg::Lock::Timeout=300 install --no-install-recommends "${missing[@]}" >/dev/null
 }
 
+# Installs a daemon's package with its service masked, so that it never speaks on this machine's own interfaces.
+# One that is there already is left as it is.
+need_idle_daemon() {
+    command -v "$1" >/dev/null && return
+    local as_root=()
+    ((EUID == 0)) || as_root=(sudo)
+    if command -v apt-get >/dev/null; then
+        echo "Masking $1.service. To run it, use: systemctl unmask $1" >&2
+        "${as_root[@]}" mkdir -p /etc/systemd/system
+        "${as_root[@]}" ln -sf /dev/null "/etc/systemd/system/$1.service"
+    fi
+    need_packages "$1"
+}
+
 # Under sudo it builds as the user, whose toolchain and files they are.
 run_cargo() {
     local as_user=() home=${HOME:-/root}

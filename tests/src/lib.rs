@@ -4,6 +4,7 @@
 mod bed;
 pub mod browser;
 pub mod captures;
+pub mod dnsmasq;
 pub mod edited;
 pub mod http;
 pub mod judge;

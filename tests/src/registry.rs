@@ -4,6 +4,7 @@ use serde_json::Value;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Instant;
 
 /// The most resources in a page. It is small, so that every test has several pages.
 const PAGE_LIMIT: usize = 3;
@@ -17,6 +18,10 @@ pub struct MockRegistry(Arc<Mutex<Contents>>);
 pub struct Contents {
     /// The body of each registration, oldest first.
     pub posted: Vec<Value>,
+    /// When each heartbeat came.
+    pub heartbeats: Vec<Instant>,
+    /// The whole HTTP answer of IS-09's System API.
+    pub system_answer: String,
     /// If it is set, the Query API gives this as every sender's `manifest_href`.
     pub manifest_href: Option<String>,
     /// The whole HTTP answer to `GET /manifest`. While it is empty, such a request is left hanging.
@@ -30,7 +35,12 @@ pub struct Contents {
 impl MockRegistry {
     /// Starts serving on this port.
     pub fn start(port: u16) -> Self {
-        let listener = TcpListener::bind(("127.0.0.1", port)).expect("the registry's port");
+        Self::start_at("127.0.0.1", port)
+    }
+
+    /// Starts serving on an address other than loopback.
+    pub fn start_at(ip: &str, port: u16) -> Self {
+        let listener = TcpListener::bind((ip, port)).expect("the registry's port");
         let registry = Self::default();
         let served = registry.clone();
         std::thread::spawn(move || {
@@ -81,7 +91,12 @@ impl MockRegistry {
 impl Contents {
     fn answer(&mut self, method: &str, path: &str, body: Option<Value>) -> String {
         let is_empty = self.posted.is_empty();
+        if path.contains("/health/nodes/") {
+            self.heartbeats.push(Instant::now());
+        }
+
         match (method, body) {
+            ("GET", _) if path == "/x-nmos/system/v1.0/global" => self.system_answer.clone(),
             ("GET", _) if path == "/manifest" => self.manifest_answer.clone(),
             ("GET", _) if self.is_query_hanging => String::new(),
             ("GET", _) if path.contains("?paging") => self.page_at(path),

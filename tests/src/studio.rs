@@ -48,6 +48,19 @@ impl Studio {
         studio
     }
 
+    /// Starts the controller by a command of the test's own, which has it listen at `url`.
+    pub fn start_by(lab: &Lab, command: &str, url: &str) -> Self {
+        let mut studio = Self {
+            controller: None,
+            url: url.to_owned(),
+            folder: lab.path(""),
+            options: "",
+        };
+        let controller = studio.controller.insert(lab.start(command));
+        controller.wait_for("listening");
+        studio
+    }
+
     /// Starts the controller, or starts it again, and waits until its server answers.
     pub fn start_controller(&mut self, lab: &Lab) {
         let address = self.url.trim_start_matches("http://");

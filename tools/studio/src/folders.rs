@@ -97,6 +97,11 @@ impl Folders {
         self.running.join("plan.json")
     }
 
+    /// What lldpd last told the supervisor.
+    pub(crate) fn lldp_file(&self) -> PathBuf {
+        self.running.join("lldp.json")
+    }
+
     /// The supervisor's list of processes.
     pub(crate) fn roster_file(&self) -> PathBuf {
         self.running.join("jobs.json")

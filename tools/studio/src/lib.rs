@@ -25,6 +25,7 @@ mod folders;
 #[doc(hidden)]
 pub mod fuzzing;
 mod jobs;
+mod lldp;
 mod message;
 mod needs;
 mod nmos;
@@ -40,6 +41,7 @@ mod state;
 mod strays;
 mod supervisor;
 mod take;
+mod tls;
 mod web;
 mod web_child;
 mod worker;

@@ -2,6 +2,7 @@
 
 use crate::alarm_settings::{AlarmSettings, ContentSettings};
 use crate::message::Watched;
+use crate::tls::TlsFiles;
 use grainline_proto::wire::STANDARD_UDP;
 use grainline_proto::wire::sdp::{Kind, PerFlow};
 use grainline_proto::wire::udp::Marking;
@@ -10,8 +11,11 @@ use grainline_session::spec::{
 };
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV4};
 use std::path::PathBuf;
+
+/// The port of a DNS server whose address gives none.
+pub const DNS_PORT: u16 = 53;
 
 /// All that a channel file says.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -28,6 +32,9 @@ pub struct Plan {
     pub http: HttpSettings,
     /// The `[nmos]` table.
     pub nmos: NmosSettings,
+    /// The certificates and the key that those two tables name.
+    #[serde(default)]
+    pub tls: TlsFiles,
     /// The `[alarms]` table.
     #[serde(default)]
     pub alarms: AlarmSettings,
@@ -90,6 +97,31 @@ pub struct HttpSettings {
     pub origins: Vec<String>,
     /// Further names of this server.
     pub hosts: Vec<String>,
+    /// The PEM file of the server's certificate and its issuers. With it, the server speaks HTTPS.
+    pub certificate: Option<PathBuf>,
+    /// The PEM file of that certificate's private key.
+    pub key: Option<PathBuf>,
+}
+
+impl HttpSettings {
+    /// Returns whether the server speaks HTTPS.
+    pub fn is_https(&self) -> bool {
+        self.certificate.is_some()
+    }
+
+    /// Returns the scheme of the server's URLs.
+    pub fn scheme(&self) -> &'static str {
+        if self.is_https() { "https" } else { "http" }
+    }
+
+    /// Returns the host in the URLs that NMOS gives out. A certificate is usually for a name, so
+    /// with HTTPS that is the first of `hosts`, if there is one.
+    pub fn public_host(&self, ip: Ipv4Addr) -> String {
+        match self.hosts.first() {
+            Some(host) if self.is_https() => host.split(':').next().unwrap_or(host).to_owned(),
+            _ => ip.to_string(),
+        }
+    }
 }
 
 impl Default for HttpSettings {
@@ -100,20 +132,63 @@ impl Default for HttpSettings {
             no_token: false,
             origins: Vec::new(),
             hosts: Vec::new(),
+            certificate: None,
+            key: None,
         }
     }
 }
 
-/// How the NMOS registry is found.
+/// How the NMOS registry and the System API are found.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct NmosSettings {
-    /// Its URL.
+    /// The registry's URL.
     pub registry: Option<String>,
     /// The URL of its Query API, if that is on another port or machine.
     pub query: Option<String>,
     /// Uses DNS-SD, unless the server is on loopback.
     pub discover: bool,
+    /// The URL of the IS-09 System API.
+    pub system: Option<String>,
+    /// Which kinds of DNS-SD are used.
+    pub dns_sd: DnsSdMode,
+    /// The domain for unicast DNS-SD, in place of the search domains of `resolv.conf`.
+    pub domain: Option<String>,
+    /// The servers for unicast DNS-SD, in place of those of `resolv.conf`.
+    pub dns_servers: Vec<DnsServer>,
+    /// The PEM file of the authorities that HTTPS servers are checked against.
+    pub ca: Option<PathBuf>,
+}
+
+/// The kinds of DNS-SD that a node uses.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum DnsSdMode {
+    /// Unicast, and multicast for an API that unicast does not list.
+    Both,
+    /// Unicast alone. The node sends no multicast DNS at all.
+    Unicast,
+    /// Multicast alone.
+    Multicast,
+}
+
+/// The address of a DNS server, which may be written without its port.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub struct DnsServer(pub SocketAddr);
+
+impl TryFrom<String> for DnsServer {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let with_usual_port = |ip: IpAddr| SocketAddr::new(ip, DNS_PORT);
+        match text.parse().or_else(|_| text.parse().map(with_usual_port)) {
+            Ok(address) => Ok(Self(address)),
+            Err(_) => Err(format!(
+                "`dns_servers` has {text:?}, and needs addresses such as 192.0.2.53 or 192.0.2.53:5300"
+            )),
+        }
+    }
 }
 
 impl Default for NmosSettings {
@@ -122,6 +197,11 @@ impl Default for NmosSettings {
             registry: None,
             query: None,
             discover: true,
+            system: None,
+            dns_sd: DnsSdMode::Both,
+            domain: None,
+            dns_servers: Vec::new(),
+            ca: None,
         }
     }
 }

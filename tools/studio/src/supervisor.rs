@@ -4,6 +4,7 @@ use crate::config;
 use crate::edit::Trial;
 use crate::folders::Folders;
 use crate::jobs::{self, Job, Role};
+use crate::lldp::LldpWatch;
 use crate::message::{Watched, write_message};
 use crate::plan::Plan;
 use crate::process::Process;
@@ -105,10 +106,11 @@ pub fn run(settings: &RunSettings) -> Result<RunReport> {
     supervisor.warn_of_idle_keys();
     supervisor.recoveries.start(&supervisor.plan);
 
+    let mut lldp = LldpWatch::start();
     let mut was_changing = false;
     while !interrupted() && !leave_asked.load(Relaxed) {
         // A file is read once it has stood still, since editors write in steps.
-        let is_changing = file.has_changed() | supervisor.has_sdp_file_changed();
+        let is_changing = file.has_changed() | supervisor.has_named_file_changed();
         let must_reload = reload_asked.swap(false, Relaxed) || (was_changing && !is_changing);
         was_changing = is_changing;
         if must_reload {
@@ -126,6 +128,7 @@ pub fn run(settings: &RunSettings) -> Result<RunReport> {
             log::warn!("{error}");
         }
         supervisor.prove_progress();
+        lldp.publish(&supervisor.folders);
         clock::sleep(TICK);
     }
     supervisor.end(leave_asked.load(Relaxed))
@@ -200,7 +203,8 @@ impl Supervisor<'_> {
         write_message(&self.folders.plan_file(), &self.plan)?;
         self.roster.write(&self.folders)?;
         log::info!(
-            "listening on http://{}/ with {} channels; the state is in {}",
+            "listening on {}://{}/ with {} channels; the state is in {}",
+            self.plan.http.scheme(),
             self.plan.http.listen,
             self.plan.channels.len(),
             self.folders.state.display()
@@ -208,13 +212,14 @@ impl Supervisor<'_> {
         Ok(())
     }
 
-    /// Whether any receiver's SDP file differs from the last look.
-    fn has_sdp_file_changed(&mut self) -> bool {
+    /// Whether any receiver's SDP file, certificate or key differs from the last look.
+    fn has_named_file_changed(&mut self) -> bool {
         let channels = self.plan.channels.iter_mut();
         let receivers = channels.filter_map(|channel| channel.receiver.as_mut());
 
         let mut has_changed = false;
-        for file in receivers.flat_map(|receiver| &mut receiver.sdp_files) {
+        let sdp_files = receivers.flat_map(|receiver| &mut receiver.sdp_files);
+        for file in sdp_files.chain(&mut self.plan.tls.watched) {
             has_changed |= file.has_changed();
         }
         has_changed

@@ -1,12 +1,15 @@
 //! The channel file as a whole: its version, its tables, and where each channel lies in it.
 
+use super::certificates::read_tls_files;
 use super::channel::read_channel;
 use super::exclusive::check_exclusive;
 use super::keys::{Key, Keys, suggestion};
 use super::overwrites::check_overwrites;
 use super::wire::check_wire_interfaces;
 use crate::alarm_settings::AlarmSettings;
+use crate::nmos::{is_host_name, is_http_url};
 use crate::plan::{HttpSettings, NetworkSettings, NmosSettings, Plan};
+use crate::tls::TlsFiles;
 use grainline_io::read_text;
 use grainline_proto::wire::EXTENDED_UDP;
 use grainline_proto::{Error, Result, refuse};
@@ -78,8 +81,11 @@ pub fn parse(text: &str, folder: PathBuf, stem: &str) -> Result<Plan> {
         http: file.http,
         nmos: file.nmos,
         alarms: file.alarms,
+        tls: TlsFiles::default(),
         channels: Vec::new(),
     };
+    plan.tls = read_tls_files(&plan, |key| line_of_key(text, key))?;
+
     for table in &file.channel {
         let key = |(name, value): (&Spanned<String>, _)| {
             Key::new(name.get_ref(), line_at(text, name.span().start), value)
@@ -112,10 +118,7 @@ fn check_version(text: &str) -> Result<()> {
 fn check_limits(text: &str, file: &File) -> Result<()> {
     let require = |key: &str, holds: bool, needed: &str| {
         if !holds {
-            let offset = text
-                .find(&format!("\n{key}"))
-                .map_or(0, |newline| newline + 1);
-            refuse!("{}: `{key}` must be {needed}", line_at(text, offset));
+            refuse!("{}: `{key}` must be {needed}", line_of_key(text, key));
         }
         Ok(())
     };
@@ -139,14 +142,39 @@ fn check_limits(text: &str, file: &File) -> Result<()> {
         http.token.as_deref().is_none_or(is_token),
         TOKEN_FORM,
     )?;
-    for (key, url) in [("registry", &nmos.registry), ("query", &nmos.query)] {
-        let is_url = url.as_ref().is_none_or(|url| url.starts_with("http://"));
+    for (key, url) in [
+        ("registry", &nmos.registry),
+        ("query", &nmos.query),
+        ("system", &nmos.system),
+    ] {
+        let is_url = url.as_deref().is_none_or(is_http_url);
         require(key, is_url, "a URL such as http://192.0.2.9:8010")?;
     }
+    let domain = nmos
+        .domain
+        .as_deref()
+        .map(|name| name.trim_end_matches('.'));
+    require(
+        "domain",
+        domain.is_none_or(is_host_name),
+        "a DNS name such as studio.example.com",
+    )?;
     require(
         "[[channel]]",
         (1..=MAX_CHANNELS).contains(&channel.len()),
         "there 1 to 256 times",
+    )
+}
+
+/// Finds the first line that sets a key or opens a table. Failing that, it names the file's first.
+fn line_of_key(text: &str, key: &str) -> String {
+    let is_its_line = |line: &str| {
+        let rest = line.trim_start().strip_prefix(key).map(str::trim_start);
+        rest.is_some_and(|rest| rest.is_empty() || rest.starts_with(['=', '#']))
+    };
+    format!(
+        "line {}",
+        1 + text.lines().position(is_its_line).unwrap_or(0)
     )
 }
 

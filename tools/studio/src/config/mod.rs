@@ -1,5 +1,6 @@
 //! Reading a channel file into a [`Plan`](crate::plan::Plan). Every refusal names its line.
 
+mod certificates;
 mod channel;
 mod exclusive;
 mod file;

@@ -69,9 +69,9 @@ struct Describer<'a> {
 impl Describer<'_> {
     fn node(&self) -> Resource {
         let endpoint = ApiEndpoint {
-            host: *self.address.ip(),
+            host: self.plan.http.public_host(*self.address.ip()),
             port: self.address.port(),
-            protocol: "http",
+            protocol: self.plan.http.scheme(),
         };
         let clock = Clock {
             name: CLOCK_NAME,
@@ -80,7 +80,7 @@ impl Describer<'_> {
         let names = self.plan.workers().into_iter().flatten();
 
         let node = Node {
-            href: format!("http://{}/", self.address),
+            href: self.root_url(),
             api: NodeApi {
                 versions: vec!["v1.3"],
                 endpoints: vec![endpoint],
@@ -96,8 +96,9 @@ impl Describer<'_> {
     fn interface(&self, name: String) -> Interface {
         let mac = self.host.address_of(&name).mac;
         Interface {
+            attached_network_device: self.host.lldp.neighbours.get(&name).cloned(),
             name,
-            chassis_id: None,
+            chassis_id: self.host.lldp.chassis_id.clone(),
             port_id: mac.map(|byte| format!("{byte:02x}")).join("-"),
         }
     }
@@ -279,7 +280,13 @@ impl Describer<'_> {
     }
 
     fn connection_api(&self) -> String {
-        format!("http://{}/x-nmos/connection/v1.1/", self.address)
+        format!("{}x-nmos/connection/v1.1/", self.root_url())
+    }
+
+    fn root_url(&self) -> String {
+        let http = &self.plan.http;
+        let host = http.public_host(*self.address.ip());
+        format!("{}://{host}:{}/", http.scheme(), self.address.port())
     }
 
     /// Derives the id of a source or a flow, so that it is the same in every run.

@@ -1,5 +1,6 @@
 //! What the node says of the machine that it runs on: its NICs and its clock.
 
+use crate::lldp::Lldp;
 use grainline_net::host::{Link, ptp_state};
 use grainline_proto::Result;
 use grainline_proto::media::TimeSpan;
@@ -13,14 +14,17 @@ pub struct Host {
     links: Vec<Link>,
     /// The state of PTP, or else why the clock is free-running.
     pub clock: Result<Ptp, String>,
+    /// What the NICs are plugged into.
+    pub lldp: Lldp,
 }
 
 impl Host {
     /// Asks the PTP daemon for the state of the clock, which can take a moment.
-    pub fn survey(links: Vec<Link>, ptp_socket: Option<&Path>) -> Self {
+    pub fn survey(links: Vec<Link>, ptp_socket: Option<&Path>, lldp: Lldp) -> Self {
         Self {
             links,
             clock: ptp_state(ptp_socket),
+            lldp,
         }
     }
 
@@ -29,6 +33,7 @@ impl Host {
         Self {
             links: Vec::new(),
             clock: Err("there is no PTP".to_owned()),
+            lldp: Lldp::default(),
         }
     }
 

@@ -3,6 +3,7 @@
 //! It asks only the registry, and the one address that the registry gives for a sender. It follows
 //! no redirect, uses no proxy, sends no token, and bounds the time and the size of each answer.
 
+use super::client::{HttpClient, is_http_url};
 use grainline_proto::wire::sdp;
 use grainline_proto::{Error, Result, fail};
 use serde::Deserialize;
@@ -34,18 +35,15 @@ pub(super) struct Page {
 
 /// Makes the requests. Each blocks until it is answered, or for [`REQUEST_TIMEOUT`].
 pub struct QueryClient {
-    agent: ureq::Agent,
-}
-
-impl Default for QueryClient {
-    fn default() -> Self {
-        Self {
-            agent: super::registry::agent(REQUEST_TIMEOUT),
-        }
-    }
+    http: HttpClient,
 }
 
 impl QueryClient {
+    /// Makes a client that asks through `http`.
+    pub fn new(http: HttpClient) -> Self {
+        Self { http }
+    }
+
     /// Looks a sender up at the Query API on `server`, and returns `None` if it is not listed.
     pub fn sender(&self, server: &str, id: Uuid) -> Result<Option<ListedSender>> {
         let url = format!("{server}/x-nmos/query/v1.3/senders/{id}");
@@ -61,7 +59,7 @@ impl QueryClient {
     /// Fetches a sender's SDP.
     pub fn manifest(&self, sender: &ListedSender) -> Result<String> {
         let href = sender.manifest_href.as_deref();
-        let Some(url) = href.filter(|url| url.starts_with("http://")) else {
+        let Some(url) = href.filter(|url| is_http_url(url)) else {
             fail!("the registry gives no http address for its SDP");
         };
         match self.get(url, sdp::MAX_BYTES)? {
@@ -96,7 +94,11 @@ impl QueryClient {
     }
 
     fn call(&self, url: &str, query: &str) -> Result<Response<ureq::Body>> {
-        match self.agent.get(format!("{url}{query}")).call() {
+        match self
+            .http
+            .get(&format!("{url}{query}"), REQUEST_TIMEOUT)
+            .call()
+        {
             Ok(response) => Ok(response),
             Err(error) => fail!("{url} does not answer: {error}"),
         }

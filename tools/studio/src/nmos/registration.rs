@@ -1,13 +1,15 @@
 //! Choosing a registry, staying in it, and moving on when it fails.
 
-use super::discovery::Discovery;
+use super::advert::NodeFacts;
+use super::client::HttpClient;
+use super::discovery::{Discovery, Found, FoundBy, Servers, Setup};
 use super::host::Host;
 use super::registry::RegistryClient;
 use super::resources::Resources;
-use crate::plan::{NmosSettings, Plan};
+use super::system::System;
+use crate::plan::Plan;
 use grainline_net::host::clock;
 use grainline_proto::media::{SteadyTime, TimeSpan};
-use std::net::SocketAddrV4;
 use uuid::Uuid;
 
 /// How long to wait, once every registry has failed, before trying them all again.
@@ -15,31 +17,36 @@ const RETRY_DELAY: TimeSpan = TimeSpan::from_secs(2);
 
 /// A copy of what registration needs, so that no lock is held while a registry answers.
 pub struct NodeSnapshot {
-    /// The channel file's `[nmos]` table.
-    settings: NmosSettings,
-    /// Where other machines reach the server.
-    address: SocketAddrV4,
-    /// The node's resources.
+    setup: Setup,
     resources: Resources,
 }
 
 impl NodeSnapshot {
-    /// Makes a snapshot that has no resources until it is updated.
-    pub fn new(plan: &Plan) -> Self {
+    /// Makes a snapshot of the node that has this id. It has no resources until it is updated.
+    pub fn new(node: Uuid, plan: &Plan, host: &Host) -> Self {
         Self {
-            settings: plan.nmos.clone(),
-            address: plan.http.listen,
+            setup: setup_of(node, plan, host),
             resources: Resources::default(),
         }
     }
 
     /// Brings the snapshot up to date. The resources are copied only if one has changed.
     pub fn update(&mut self, plan: &Plan, host: &Host, resources: &Resources) {
-        self.settings.clone_from(&plan.nmos);
-        self.address = host.public_address(plan.http.listen);
+        self.setup = setup_of(self.setup.node.id, plan, host);
         if self.resources.changes() != resources.changes() {
             self.resources.clone_from(resources);
         }
+    }
+}
+
+fn setup_of(node: Uuid, plan: &Plan, host: &Host) -> Setup {
+    Setup {
+        settings: plan.nmos.clone(),
+        address: host.public_address(plan.http.listen),
+        node: NodeFacts {
+            id: node,
+            is_https: plan.http.is_https(),
+        },
     }
 }
 
@@ -52,29 +59,31 @@ struct Outcome {
 
 /// Keeps the node in a registry, or announces it for peer-to-peer use while it is in none.
 pub struct Registration {
-    node: Uuid,
+    http: HttpClient,
     client: RegistryClient,
-    /// It runs only while registries are to be found by DNS-SD.
-    discovery: Option<Discovery>,
+    discovery: Discovery,
     /// The URL of the registry that is in use.
     current: Option<String>,
     /// The registries that have failed since all were last tried.
     failed: Vec<String>,
     retry_at: SteadyTime,
+    /// Why the last registry that was tried is not usable.
+    error: Option<String>,
     /// What the log last said, so that it says each thing once.
     logged: Option<Outcome>,
 }
 
 impl Registration {
-    /// Prepares to register the node that has this id.
-    pub fn new(node: Uuid) -> Self {
+    /// Starts looking for a registry for this node.
+    pub fn new(node: &NodeSnapshot, http: HttpClient) -> Self {
         Self {
-            node,
-            client: RegistryClient::new(node),
-            discovery: None,
+            client: RegistryClient::new(node.setup.node.id, http.clone()),
+            http,
+            discovery: Discovery::start(node.setup.clone()),
             current: None,
             failed: Vec::new(),
             retry_at: SteadyTime::EPOCH,
+            error: None,
             logged: None,
         }
     }
@@ -84,52 +93,39 @@ impl Registration {
         self.current.as_deref()
     }
 
-    /// Returns the URLs at which the registry's Query API may be, the best first.
-    pub fn query_apis(&mut self, node: &NodeSnapshot) -> Vec<String> {
-        if let Some(url) = node
-            .settings
-            .query
-            .as_ref()
-            .or(node.settings.registry.as_ref())
-        {
-            return vec![server_root(url).to_owned()];
-        }
-
-        let announced = self.discovery.as_mut().map(Discovery::query_apis);
-        match announced {
-            Some(urls) if !urls.is_empty() => urls,
-            _ => Vec::from_iter(self.current.clone()),
-        }
+    /// Returns why the node is in no registry, though it knows of one.
+    pub fn error(&self) -> Option<&str> {
+        self.error.as_deref()
     }
 
-    /// Does whatever is due. It blocks while a registry answers.
-    pub fn poll(&mut self, node: &NodeSnapshot) {
-        let discovers = node.settings.discover
-            && node.settings.registry.is_none()
-            && !node.address.ip().is_loopback();
-        if !discovers {
-            self.discovery = None;
-        } else if self.discovery.is_none() {
-            self.discovery = Discovery::start(node.address, self.node).ok();
+    /// Takes the interval between heartbeats from the System API, or without one from IS-04.
+    pub fn follow_system(&mut self, system: Option<&System>) {
+        let interval = system.map(|system| TimeSpan::from_secs(system.heartbeat_interval.into()));
+        self.client.set_heartbeat_interval(interval);
+    }
+
+    /// Does whatever is due, and returns the plant's servers. It blocks while a registry answers.
+    pub fn poll(&mut self, node: &NodeSnapshot) -> Servers {
+        if *self.discovery.setup() != node.setup {
+            // The old responder must say its goodbye before the new one announces the same name.
+            self.discovery.withdraw();
+            self.discovery = Discovery::start(node.setup.clone());
+            self.leave_current();
         }
 
-        let candidates = self.candidates(&node.settings);
-        // A registry that DNS-SD no longer lists is kept for as long as it answers.
-        if !discovers {
-            self.current.take_if(|url| !candidates.contains(url));
-        }
-        self.choose_registry(candidates);
-
-        if let Some(discovery) = &mut self.discovery {
-            match self.current {
-                Some(_) => discovery.withdraw(),
-                None => discovery.announce(node.resources.changes()),
-            }
-        }
-
+        let servers = self.discovery.servers(&self.http);
+        let registries = &servers.registration;
+        self.choose_registry(registries);
         if let Some(registry) = self.current.clone() {
             self.synchronise(registry, &node.resources);
         }
+
+        if self.current.is_some() {
+            self.discovery.withdraw();
+        } else if self.all_have_failed(registries) {
+            self.discovery.announce(node.resources.changes());
+        }
+        servers
     }
 
     /// Takes the node out of its registry.
@@ -140,54 +136,61 @@ impl Registration {
         }
     }
 
-    /// Returns the URLs of the registries that could be used, the best first.
-    fn candidates(&mut self, settings: &NmosSettings) -> Vec<String> {
-        match (&settings.registry, &mut self.discovery) {
-            (Some(url), _) => vec![server_root(url).to_owned()],
-            (None, Some(discovery)) => discovery.registries(),
-            (None, None) => Vec::new(),
-        }
+    /// The node is not removed from it, since the next registry may share its contents.
+    fn leave_current(&mut self) {
+        self.current = None;
+        self.client.expire_heartbeat();
+    }
+
+    fn all_have_failed(&self, registries: &Found) -> bool {
+        registries.urls.iter().all(|url| self.failed.contains(url))
     }
 
     /// Takes the best registry that has not failed, unless one is in use.
-    fn choose_registry(&mut self, candidates: Vec<String>) {
-        let all_have_failed = candidates.iter().all(|url| self.failed.contains(url));
-        if all_have_failed && clock::steady() >= self.retry_at {
+    fn choose_registry(&mut self, registries: &Found) {
+        if registries.urls.is_empty() {
+            self.error = None;
+        }
+        if self.all_have_failed(registries) && clock::steady() >= self.retry_at {
             self.failed.clear();
         }
 
+        // One that multicast DNS no longer lists is kept while it answers, since that DNS is lossy.
+        let is_unlisted = |url: &String| !registries.urls.contains(url);
+        if registries.found_by == Some(FoundBy::Unicast)
+            && self.current.as_ref().is_some_and(is_unlisted)
+        {
+            self.leave_current();
+        }
+
         if self.current.is_none() {
-            let mut candidates = candidates.into_iter();
-            self.current = candidates.find(|url| !self.failed.contains(url));
+            let mut urls = registries.urls.iter();
+            self.current = urls.find(|url| !self.failed.contains(url)).cloned();
         }
     }
 
     fn synchronise(&mut self, registry: String, resources: &Resources) {
         let result = self.client.synchronise(&registry, resources);
+        let explain = |cause| format!("the NMOS registry {registry} is not usable: {cause}");
+        self.error = result.err().map(explain);
 
         let outcome = Some(Outcome {
             registry: registry.clone(),
-            is_usable: result.is_ok(),
+            is_usable: self.error.is_none(),
         });
         if outcome != self.logged {
             self.logged = outcome;
-            match &result {
-                Ok(()) => log::info!("registered with {registry}"),
-                Err(cause) => log::warn!("the NMOS registry {registry} is not usable: {cause}"),
+            match &self.error {
+                None => log::info!("registered with {registry}"),
+                Some(error) => log::warn!("{error}"),
             }
         }
 
-        if result.is_err() {
-            self.current = None;
+        if self.error.is_some() {
+            self.leave_current();
             self.failed.push(registry);
             self.retry_at = clock::steady() + RETRY_DELAY;
-            self.client.expire_heartbeat();
+            self.discovery.doubt_registries();
         }
     }
-}
-
-/// A channel file may give a registry's URL with the API's path, or with a slash at its end.
-fn server_root(url: &str) -> &str {
-    let root = url.split_once("/x-nmos").map_or(url, |(root, _)| root);
-    root.trim_end_matches('/')
 }

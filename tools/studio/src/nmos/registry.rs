@@ -1,5 +1,6 @@
 //! A client of IS-04's Registration API, which keeps a registry's copy of the node true.
 
+use super::client::HttpClient;
 use super::resources::{Resource, ResourceType, Resources};
 use grainline_net::host::clock;
 use grainline_proto::media::{SteadyTime, TaiTime, TimeSpan};
@@ -10,7 +11,8 @@ use std::time::Duration;
 use ureq::http::{Response, StatusCode};
 use uuid::Uuid;
 
-const HEARTBEAT_INTERVAL: TimeSpan = TimeSpan::from_secs(5);
+/// IS-04's interval between heartbeats, for a plant whose System API gives none.
+const DEFAULT_HEARTBEAT_INTERVAL: TimeSpan = TimeSpan::from_secs(5);
 /// How long after registering the node the first heartbeat is sent.
 const FIRST_HEARTBEAT_DELAY: TimeSpan = TimeSpan::from_secs(1);
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(3);
@@ -30,20 +32,22 @@ struct Registered {
 
 /// The node's side of the Registration API. An error means that the registry is not usable.
 pub struct RegistryClient {
-    agent: ureq::Agent,
+    http: HttpClient,
     node: Uuid,
     /// What the registry has. It is kept on moving to another, since those of a plant share it.
     registered: BTreeMap<Uuid, Registered>,
+    heartbeat_interval: TimeSpan,
     next_heartbeat: SteadyTime,
 }
 
 impl RegistryClient {
     /// Makes a client for the node that has this id.
-    pub fn new(node: Uuid) -> Self {
+    pub fn new(node: Uuid, http: HttpClient) -> Self {
         Self {
-            agent: agent(REQUEST_TIMEOUT),
+            http,
             node,
             registered: BTreeMap::new(),
+            heartbeat_interval: DEFAULT_HEARTBEAT_INTERVAL,
             next_heartbeat: SteadyTime::EPOCH,
         }
     }
@@ -62,6 +66,13 @@ impl RegistryClient {
         self.delete_all_but(registry, resources)
     }
 
+    /// Sets the interval between heartbeats. A shorter one does not wait for the longer to end.
+    pub fn set_heartbeat_interval(&mut self, interval: Option<TimeSpan>) {
+        self.heartbeat_interval = interval.unwrap_or(DEFAULT_HEARTBEAT_INTERVAL);
+        let latest = clock::steady() + self.heartbeat_interval;
+        self.next_heartbeat = self.next_heartbeat.min(latest);
+    }
+
     /// Makes the next call start with a heartbeat, which asks whether a registry knows the node.
     pub fn expire_heartbeat(&mut self) {
         self.next_heartbeat = SteadyTime::EPOCH;
@@ -76,10 +87,10 @@ impl RegistryClient {
         if !self.registered.contains_key(&self.node) || clock::steady() < self.next_heartbeat {
             return Ok(());
         }
-        self.next_heartbeat = clock::steady() + HEARTBEAT_INTERVAL;
+        self.next_heartbeat = clock::steady() + self.heartbeat_interval;
 
         let url = url(registry, &format!("health/nodes/{}", self.node));
-        if status_of(self.agent.post(url).send(&[][..]))? != StatusCode::OK {
+        if status_of(self.http.post(&url, REQUEST_TIMEOUT).send(&[][..]))? != StatusCode::OK {
             // The registry has restarted, or has given us up.
             self.registered.clear();
         }
@@ -138,27 +149,16 @@ impl RegistryClient {
         };
         let body = serde_json::to_string(&body).or_failed("cannot write a resource")?;
 
-        let request = self.agent.post(url(registry, "resource"));
+        let request = self.http.post(&url(registry, "resource"), REQUEST_TIMEOUT);
         status_of(request.content_type("application/json").send(body))
     }
 
     fn delete(&self, registry: &str, resource_type: ResourceType, id: Uuid) -> Result<()> {
         let path = format!("resource/{}s/{id}", resource_type.name());
-        status_of(self.agent.delete(url(registry, &path)).call())?;
+        let request = self.http.delete(&url(registry, &path), REQUEST_TIMEOUT);
+        status_of(request.call())?;
         Ok(())
     }
-}
-
-/// Makes an HTTP client that goes only to the address that it is given, and waits only so long.
-pub(super) fn agent(timeout: Duration) -> ureq::Agent {
-    let config = ureq::Agent::config_builder()
-        .timeout_global(Some(timeout))
-        .http_status_as_error(false)
-        .proxy(None)
-        .max_redirects(0)
-        .max_idle_connections(0)
-        .build();
-    config.into()
 }
 
 fn url(registry: &str, path: &str) -> String {

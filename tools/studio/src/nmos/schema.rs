@@ -2,9 +2,9 @@
 //!
 //! Each type has the name of AMWA's JSON schema for it, and each field is a key of that schema.
 
+use crate::lldp::Neighbour;
 use grainline_proto::media::Rate;
 use serde::Serialize;
-use std::net::Ipv4Addr;
 use uuid::Uuid;
 
 /// The transport of every sender and receiver.
@@ -126,8 +126,8 @@ pub struct NodeApi {
 /// One address of the Node API.
 #[derive(Clone, PartialEq, Serialize)]
 pub struct ApiEndpoint {
-    /// The server's IP address.
-    pub host: Ipv4Addr,
+    /// The server's IP address, or its name.
+    pub host: String,
     /// The server's TCP port.
     pub port: u16,
     /// The scheme of its URLs.
@@ -172,6 +172,9 @@ pub struct Interface {
     pub chassis_id: Option<String>,
     /// The NIC's MAC address, with dashes.
     pub port_id: String,
+    /// The switch port that it is plugged into, where LLDP tells.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub attached_network_device: Option<Neighbour>,
 }
 
 /// A group of senders and receivers.

@@ -103,7 +103,11 @@ impl Target {
         let role = self.role;
         let id = self.id.clone();
         self.shared
-            .with(move |studio| Ok(read(studio, &staging::find(studio, role, &id)?)))
+            .with(move |studio| {
+                // No answer may show an activation as pending after its time.
+                staging::activate_due(studio);
+                Ok(read(studio, &staging::find(studio, role, &id)?))
+            })
             .await
     }
 }

@@ -2,6 +2,7 @@
 
 use super::directory::Directory;
 use super::monitor::Monitor;
+use super::status::PlantStatus;
 use crate::folders::Folders;
 use crate::nmos::Host;
 use crate::plan::Plan;
@@ -23,6 +24,8 @@ pub struct Facts<'a> {
     pub registry: Option<&'a str>,
     /// The senders that the registry lists.
     pub directory: &'a Directory,
+    /// What else is known of the plant's servers.
+    pub plant: &'a PlantStatus,
     /// Why a receiver cannot follow its sender's format, by the receiver's id.
     pub unfollowed: &'a BTreeMap<Uuid, String>,
     /// Each channel's monitor, by the channel's name.

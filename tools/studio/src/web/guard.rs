@@ -55,7 +55,7 @@ pub async fn guard(
              [http]",
         ),
         Verdict::NeedsToken => ask_for_token(),
-        Verdict::SignsIn(token) => sign_in(token),
+        Verdict::SignsIn(token) => sign_in(token, &settings),
     };
 
     match listed_origin {
@@ -180,8 +180,9 @@ fn ask_for_token() -> Response {
 }
 
 /// Sets the cookie, and redirects so that the token does not stay in the address bar.
-fn sign_in(token: &str) -> Response {
-    let cookie = format!("{COOKIE_PREFIX}{token}; HttpOnly; SameSite=Lax; Path=/");
+fn sign_in(token: &str, settings: &HttpSettings) -> Response {
+    let secure = if settings.is_https() { "; Secure" } else { "" };
+    let cookie = format!("{COOKIE_PREFIX}{token}; HttpOnly; SameSite=Lax; Path=/{secure}");
     let headers = [(header::LOCATION, "/"), (header::SET_COOKIE, &cookie)];
     (StatusCode::SEE_OTHER, headers, typed("text/plain", "")).into_response()
 }

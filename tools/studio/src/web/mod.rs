@@ -12,6 +12,7 @@
 //! - [`content`] finds black, freeze and silence in what a monitor sees.
 //! - [`alarms`] finds what is wrong and keeps its history, which [`alarm_api`] serves.
 //! - [`routing`] connects a receiver to senders by name, of which [`directory`] has other nodes'.
+//! - [`plant`] talks to the NMOS registry and the System API.
 //! - [`following`] gives a receiver its sender's new SDP when the format changes.
 
 mod alarm_api;
@@ -26,10 +27,12 @@ mod essences;
 mod facts;
 mod following;
 mod guard;
+mod https;
 mod metrics;
 mod monitor;
 mod node_api;
 mod page;
+mod plant;
 mod process;
 mod recorders;
 mod reply;

@@ -2,11 +2,13 @@
 
 use super::alarms::Store;
 use super::following::Follower;
+use super::https::Https;
 use super::studio::{Shared, Studio};
-use super::{router, routing, server, staging};
+use super::{plant, router, routing, server, staging};
 use crate::folders::Folders;
+use crate::lldp::Lldp;
 use crate::message::Watched;
-use crate::nmos::{Host, NodeSnapshot, QueryClient, Registration};
+use crate::nmos::{Host, QueryClient};
 use crate::plan::Plan;
 use crate::progress::{WEB, start_watchdog};
 use crate::state::State;
@@ -24,8 +26,6 @@ const ACTIVATION_INTERVAL: TimeSpan = TimeSpan::from_millis(4);
 const PLAN_INTERVAL: TimeSpan = TimeSpan::from_millis(100);
 /// How often the NICs and PTP are looked at.
 const SURVEY_INTERVAL: TimeSpan = TimeSpan::from_secs(2);
-/// How often the NMOS registry is brought up to date.
-const REGISTRATION_INTERVAL: TimeSpan = TimeSpan::from_millis(50);
 /// How often the registry is asked about the senders that our receivers are connected to.
 const QUERY_INTERVAL: TimeSpan = TimeSpan::from_secs(1);
 
@@ -50,7 +50,13 @@ pub fn run(folders: Folders) -> Result<()> {
     let mut plan = Plan::default();
     let mut plan_file = Watched::new(folders.plan_file());
     plan_file.update(&mut plan);
-    let host = Host::survey(Link::all()?, plan.ptp_socket().as_deref());
+    let host = Host::survey(
+        Link::all()?,
+        plan.ptp_socket().as_deref(),
+        Lldp::read(&folders),
+    );
+    let https = Https::default();
+    https.follow(plan.tls.identity.as_ref())?;
     let shared = Shared::new(Studio::new(folders, plan, state, host));
 
     // The first answers should list the senders, which takes a frame of each.
@@ -61,10 +67,14 @@ pub fn run(folders: Folders) -> Result<()> {
     });
     shared.lock().refresh();
 
-    server::start(listener, router::router(shared.clone()))?;
+    server::start(listener, router::router(shared.clone()), https.clone())?;
     let registration = std::thread::spawn({
         let shared = shared.clone();
-        move || stay_registered(&shared)
+        move || plant::stay_registered(&shared)
+    });
+    std::thread::spawn({
+        let shared = shared.clone();
+        move || plant::follow_system(&shared)
     });
     std::thread::spawn({
         let shared = shared.clone();
@@ -85,7 +95,7 @@ pub fn run(folders: Folders) -> Result<()> {
         move || keep_history(&history)
     });
 
-    stay_up_to_date(&shared, plan_file);
+    stay_up_to_date(&shared, plan_file, &https);
     history.flush();
 
     // A registry that does not answer forgets the node by itself.
@@ -111,7 +121,8 @@ fn knows_senders(studio: &Studio) -> bool {
 }
 
 /// Follows the plan, the channels and the machine, and makes scheduled activations.
-fn stay_up_to_date(shared: &Shared, mut plan_file: Watched) {
+fn stay_up_to_date(shared: &Shared, mut plan_file: Watched, https: &Https) {
+    let folders = shared.lock().folders.clone();
     let mut next_plan_check = SteadyTime::EPOCH;
     let mut next_survey = SteadyTime::EPOCH;
     let mut follower = Follower::default();
@@ -124,6 +135,10 @@ fn stay_up_to_date(shared: &Shared, mut plan_file: Watched) {
             next_plan_check = now + PLAN_INTERVAL;
             let mut studio = shared.lock();
             if plan_file.update(&mut studio.plan) {
+                if let Err(error) = https.follow(studio.plan.tls.identity.as_ref()) {
+                    log::warn!("the new certificate is not used: {error}");
+                }
+                studio.client.trust(studio.plan.tls.ca.as_deref());
                 studio.refresh();
             }
             studio.follow_channels();
@@ -134,7 +149,11 @@ fn stay_up_to_date(shared: &Shared, mut plan_file: Watched) {
             next_survey = now + SURVEY_INTERVAL;
             // A survey can be slow, so it is made before the lock is taken.
             let ptp_socket = shared.lock().plan.ptp_socket();
-            let host = Host::survey(Link::all().unwrap_or_default(), ptp_socket.as_deref());
+            let host = Host::survey(
+                Link::all().unwrap_or_default(),
+                ptp_socket.as_deref(),
+                Lldp::read(&folders),
+            );
             let mut studio = shared.lock();
             studio.host = host;
             studio.refresh();
@@ -165,31 +184,10 @@ fn keep_history(store: &Store) {
 
 /// Has the receivers follow other nodes' senders. It has its own thread, since they may be slow.
 fn follow_other_nodes(shared: &Shared) {
-    let client = QueryClient::default();
+    let client = QueryClient::new(shared.lock().client.clone());
     let mut follower = Follower::default();
     while !interrupted() {
         clock::sleep(QUERY_INTERVAL);
         follower.follow_others(shared, &client);
     }
-}
-
-/// Keeps the node in an NMOS registry until the process is interrupted, and then takes it out.
-fn stay_registered(shared: &Shared) {
-    let mut registration = Registration::new(shared.lock().state.id);
-    let mut node = NodeSnapshot::new(&shared.lock().plan);
-
-    while !interrupted() {
-        let studio = shared.lock();
-        node.update(&studio.plan, &studio.host, &studio.resources);
-        drop(studio);
-
-        registration.poll(&node);
-        let mut studio = shared.lock();
-        studio.registry = registration.registry().map(str::to_owned);
-        studio.query_apis = registration.query_apis(&node);
-        drop(studio);
-
-        clock::sleep(REGISTRATION_INTERVAL);
-    }
-    registration.leave();
 }

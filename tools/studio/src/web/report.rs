@@ -76,7 +76,9 @@ impl Reporter {
             nmos: NmosStatus {
                 node: facts.state.id,
                 registry: facts.registry.map(str::to_owned),
+                plant: facts.plant.clone(),
             },
+            lldp: facts.host.lldp.clone(),
             channels: channels.collect(),
             counters_reset: self.resets.latest.clone(),
             ..Status::default()
@@ -217,12 +219,14 @@ fn ptp_status(clock: &Result<Ptp, String>) -> PtpStatus {
         Ok(ptp) => PtpStatus {
             locked: matches!(ptp.lock, Lock::Locked | Lock::Grandmaster),
             description: ptp.to_string(),
+            domain: Some(ptp.domain),
             grandmaster: ptp.grandmaster(),
             offset_ns: Some(ptp.offset.as_nanos()),
         },
         Err(cause) => PtpStatus {
             locked: false,
             description: format!("free-running: {cause}"),
+            domain: None,
             grandmaster: None,
             offset_ns: None,
         },

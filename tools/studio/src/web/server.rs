@@ -3,6 +3,7 @@
 //! `axum::serve` has none of these limits, so this file drives hyper itself.
 
 use super::guard::LocalAddress;
+use super::https::{self, Https, Opening};
 use axum::Router;
 use axum::http::{HeaderValue, Request, header};
 use grainline_net::runtime::progress::{self, Activity, Actor};
@@ -14,8 +15,10 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use std::convert::Infallible;
 use std::io;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
@@ -26,6 +29,7 @@ const MAX_CONNECTIONS: usize = 256;
 const MAX_WORKER_THREADS: usize = 8;
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(500);
 const MAX_HEADER_BYTES: usize = 32 << 10;
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 const HEADER_TIMEOUT: Duration = Duration::from_secs(5);
 /// A connection that is this old is asked to close, with its next answer.
 const CLOSE_AFTER: Duration = Duration::from_secs(30);
@@ -35,11 +39,11 @@ const CUT_AFTER: Duration = Duration::from_secs(60);
 const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(10);
 
 /// Starts a thread that serves `router` on `listener` for as long as the process lives.
-pub fn start(listener: std::net::TcpListener, router: Router) -> Result<()> {
-    spawn(listener, router).or_failed("cannot start the server")
+pub fn start(listener: std::net::TcpListener, router: Router, https: Https) -> Result<()> {
+    spawn(listener, router, https).or_failed("cannot start the server")
 }
 
-fn spawn(listener: std::net::TcpListener, router: Router) -> io::Result<()> {
+fn spawn(listener: std::net::TcpListener, router: Router, https: Https) -> io::Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread()
         .max_blocking_threads(MAX_WORKER_THREADS)
         .enable_all()
@@ -51,7 +55,7 @@ fn spawn(listener: std::net::TcpListener, router: Router) -> io::Result<()> {
 
     std::thread::Builder::new()
         .name("http".to_owned())
-        .spawn(move || runtime.block_on(accept(listener, router)))?;
+        .spawn(move || runtime.block_on(accept(listener, router, https)))?;
     Ok(())
 }
 
@@ -64,7 +68,7 @@ async fn prove_progress() {
     }
 }
 
-async fn accept(listener: TcpListener, router: Router) {
+async fn accept(listener: TcpListener, router: Router, https: Https) {
     let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
 
     while let Ok(permit) = room.clone().acquire_owned().await {
@@ -73,7 +77,7 @@ async fn accept(listener: TcpListener, router: Router) {
             continue;
         };
 
-        let connection = serve(stream, router.clone());
+        let connection = serve(stream, router.clone(), https.clone());
         tokio::spawn(async move {
             _ = timeout(CUT_AFTER, connection).await;
             drop(permit);
@@ -82,16 +86,28 @@ async fn accept(listener: TcpListener, router: Router) {
 }
 
 /// Answers one connection's requests. How it ends is the client's affair, and is not reported.
-async fn serve(stream: TcpStream, router: Router) {
+async fn serve(stream: TcpStream, router: Router, https: Https) {
     let Ok(local) = stream.local_addr() else {
         return;
     };
     _ = stream.set_nodelay(true);
+
+    let Some(acceptor) = https.acceptor() else {
+        return answer(stream, local.ip(), router).await;
+    };
+    match timeout(HANDSHAKE_TIMEOUT, https::open(acceptor, stream)).await {
+        Ok(Ok(Opening::Secure(stream))) => answer(stream, local.ip(), router).await,
+        Ok(Ok(Opening::Plain(stream))) => answer(stream, local.ip(), https::plain_refusal()).await,
+        Ok(Err(_)) | Err(_) => {}
+    }
+}
+
+async fn answer(stream: impl AsyncRead + AsyncWrite + Unpin, local: IpAddr, router: Router) {
     let opened = Instant::now();
 
     let router = TowerToHyperService::new(router);
     let service = service_fn(move |mut request: Request<Incoming>| {
-        request.extensions_mut().insert(LocalAddress(local.ip()));
+        request.extensions_mut().insert(LocalAddress(local));
         let answer = router.call(request);
 
         async move {

@@ -3,6 +3,8 @@
 //! The name and place of each field are those of its JSON key. What is not known is null.
 
 use super::alarms::{Record, Severity};
+use crate::lldp::Lldp;
+use crate::nmos::{Servers, System};
 use grainline_proto::wire::sdp::PerFlow;
 use grainline_session::Alarm;
 use grainline_session::AlignmentReport;
@@ -38,6 +40,8 @@ pub struct Status {
     pub storage: Option<Storage>,
     /// When any counters were last reset, in RFC 3339's form.
     pub counters_reset: Option<String>,
+    /// What the NICs are plugged into.
+    pub lldp: Lldp,
     /// The channels, in the order of the channel file.
     pub channels: Vec<ChannelStatus>,
 }
@@ -60,6 +64,8 @@ pub struct PtpStatus {
     pub locked: bool,
     /// The clock's state in words, or why it is free-running.
     pub description: String,
+    /// The PTP domain that ptp4l is in.
+    pub domain: Option<u8>,
     /// The grandmaster's identity.
     pub grandmaster: Option<String>,
     /// The clock's offset from the grandmaster, in nanoseconds.
@@ -73,6 +79,22 @@ pub struct NmosStatus {
     pub node: Uuid,
     /// The URL of the registry that the node is in.
     pub registry: Option<String>,
+    /// The keys about the plant's servers.
+    #[serde(flatten)]
+    pub plant: PlantStatus,
+}
+
+/// The servers that the plant offers to its nodes.
+#[derive(Debug, Clone, Default, Serialize)]
+pub struct PlantStatus {
+    /// Why the node is in no registry, though it knows of one.
+    pub registry_error: Option<String>,
+    /// The servers of each API, and how they were found.
+    pub servers: Servers,
+    /// What the System API last said.
+    pub system: Option<System>,
+    /// Why no System API answered when they were last asked.
+    pub system_error: Option<String>,
 }
 
 /// One channel. What describes its signal is known only while it is live.

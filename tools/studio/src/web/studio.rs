@@ -7,11 +7,11 @@ use super::facts::Facts;
 use super::monitor::Monitor;
 use super::reply::ApiError;
 use super::report::Reporter;
-use super::status::Status;
+use super::status::{PlantStatus, Status};
 use crate::connection::Connection;
 use crate::endpoint::{Endpoint, connections, send_spec};
 use crate::folders::Folders;
-use crate::nmos::{self, Host, Resources, Staged};
+use crate::nmos::{self, Host, HttpClient, Resources, Staged};
 use crate::plan::{Channel, Plan};
 use crate::state::State;
 use axum::http::StatusCode;
@@ -44,6 +44,10 @@ pub struct Studio {
     pub query_apis: Vec<String>,
     /// The senders that the registry lists.
     pub directory: Directory,
+    /// What else is known of the plant's servers.
+    pub plant: PlantStatus,
+    /// The client through which they are reached.
+    pub client: HttpClient,
     /// Why a receiver cannot follow the format of the sender that it names, by the receiver's id.
     pub unfollowed: BTreeMap<Uuid, String>,
     /// Each channel's monitor, by the channel's name.
@@ -56,6 +60,9 @@ pub struct Studio {
 impl Studio {
     /// Makes a studio that has no monitors and no IS-04 resources yet.
     pub fn new(folders: Folders, plan: Plan, state: State, host: Host) -> Self {
+        let client = HttpClient::default();
+        client.trust(plan.tls.ca.as_deref());
+
         Self {
             alarms: AlarmWatch::load(&folders, state.id, &plan),
             folders,
@@ -67,6 +74,8 @@ impl Studio {
             registry: None,
             query_apis: Vec::new(),
             directory: Directory::default(),
+            plant: PlantStatus::default(),
+            client,
             unfollowed: BTreeMap::new(),
             monitors: BTreeMap::new(),
             reporter: Reporter::default(),
@@ -128,6 +137,7 @@ impl Studio {
             host: &self.host,
             registry: self.registry.as_deref(),
             directory: &self.directory,
+            plant: &self.plant,
             unfollowed: &self.unfollowed,
             monitors: &self.monitors,
         };

@@ -57,6 +57,8 @@ pub enum Fault {
     DiskLow,
     FileRefused,
     RegistryLost,
+    SystemApiFailed,
+    WrongPtpDomain,
     HistoryDamaged,
     HistoryNotSaved,
 }
@@ -83,6 +85,8 @@ impl Fault {
             Self::DiskLow => "disk_low",
             Self::FileRefused => "file_refused",
             Self::RegistryLost => "registry_lost",
+            Self::SystemApiFailed => "system_api_failed",
+            Self::WrongPtpDomain => "wrong_ptp_domain",
             Self::HistoryDamaged => "history_damaged",
             Self::HistoryNotSaved => "history_not_saved",
         }
@@ -103,10 +107,12 @@ impl Fault {
             | Self::PtpNotLocked
             | Self::PtpUnreachable
             | Self::DiskLow
+            | Self::WrongPtpDomain
             | Self::FileRefused => Severity::Major,
             Self::PathLosingPackets
             | Self::GrandmasterChanged
             | Self::RegistryLost
+            | Self::SystemApiFailed
             | Self::HistoryDamaged
             | Self::HistoryNotSaved => Severity::Minor,
         }

@@ -12,6 +12,7 @@ mod content;
 mod controller;
 mod disk;
 mod history;
+mod plant;
 mod processes;
 mod ptp;
 mod registry;

@@ -5,6 +5,7 @@ use super::condition::{Condition, Fault, Identity};
 use super::controller::ControllerWatch;
 use super::disk::{DiskWatch, Room};
 use super::history::{History, Moment, Record};
+use super::plant;
 use super::ptp::PtpWatch;
 use super::registry::RegistryWatch;
 use super::store::Store;
@@ -127,6 +128,7 @@ impl AlarmWatch {
 
         let is_registered = facts.registry.is_some();
         conditions.extend((self.registry).condition(&facts.plan.nmos, is_registered, now));
+        conditions.extend(plant::conditions(facts));
 
         if let Some(error) = self.store.error() {
             let text = format!("the history of alarms is not being saved: {error}");

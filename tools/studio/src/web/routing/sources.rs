@@ -115,7 +115,7 @@ fn sent_format(studio: &Studio, endpoint: &Endpoint) -> Option<String> {
 
 /// Reads the registry whenever that is due, until the process is interrupted.
 pub fn keep_listing(shared: &Shared) {
-    let client = QueryClient::default();
+    let client = QueryClient::new(shared.lock().client.clone());
 
     while !interrupted() {
         clock::sleep(POLL_INTERVAL);

@@ -80,9 +80,11 @@ pub async fn fetch_sdps(shared: &Shared, mut choices: Choices) -> Result<Choices
 
     // The permit goes with the work, which outlives a request that is given up.
     let permit = LOOKUPS.acquire().await;
+    let shared = shared.clone();
     let fetched = blocking(move || {
         let _permit = permit;
-        fetch_at_once(remote, &servers)
+        let client = QueryClient::new(shared.lock().client.clone());
+        fetch_at_once(&client, remote, &servers)
     });
 
     for (kind, fetched) in Kind::ALL.into_iter().zip(fetched.await?) {
@@ -95,12 +97,12 @@ pub async fn fetch_sdps(shared: &Shared, mut choices: Choices) -> Result<Choices
 }
 
 fn fetch_at_once(
+    client: &QueryClient,
     senders: PerFlow<Option<Uuid>>,
     servers: &[String],
 ) -> [Result<Option<String>>; 3] {
-    let client = QueryClient::default();
     let fetch = |id| {
-        let sender = QueryServers::new(servers.to_vec()).sender(&client, id)?;
+        let sender = QueryServers::new(servers.to_vec()).sender(client, id)?;
         client.manifest(&sender)
     };
 

@@ -135,6 +135,11 @@ fn open_socket(route: &Route, marking: Marking) -> io::Result<Socket> {
     socket.set_tos_v4(type_of_service(marking).into())?;
     socket.set_send_buffer_size(SEND_BUFFER)?;
 
+    // Linux never chooses a loopback address as a group's source, and the SDP's filter names it.
+    if let Some(own) = route.link.addresses.first().filter(|own| own.is_loopback()) {
+        socket.set_multicast_if_v4(own)?;
+    }
+
     // On loopback too, so that no later address can take the packets elsewhere.
     if !route.local || !route.link.ethernet {
         socket.bind_device(Some(route.link.name.as_bytes()))?;

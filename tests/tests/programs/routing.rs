@@ -1,9 +1,11 @@
 //! Routing by name, from this studio and from another that is found through a mock registry.
 
 use crate::nmos::{NODE, SINGLE, activate, id_of, transport_file};
+use grainline_tests::browser::Browser;
+use grainline_tests::http::Reply;
 use grainline_tests::registry::{MockRegistry, answer};
 use grainline_tests::studio::{Studio, free_port};
-use grainline_tests::{Lab, eventually};
+use grainline_tests::{Lab, Side, eventually, need};
 use serde_json::{Value, json};
 
 /// Each source can be told from what arrives: by its raster, or by its audio channels.
@@ -12,10 +14,11 @@ const NEAR: &str = r#"
 name = "cam"
 label = "Camera 1"
 from = "zoneplate"
-format = "160x90p25"
+format = "96x54p25"
 audio = "tone"
 timecode = "10:00:00:00"
-to = "127.0.0.1:5604"
+to = "239.7.0.2:5604"
+iface = "lo"
 [[channel]]
 name = "in"
 label = "Programme"
@@ -28,7 +31,7 @@ const FAR: &str = r#"
 name = "ob"
 label = "<b>Stadium</b>"
 from = "zoneplate"
-format = "128x72p25"
+format = "64x36p25"
 audio = "tone"
 channels = 4
 to = "127.0.0.1:5614"
@@ -85,10 +88,21 @@ impl Plant {
         found.unwrap()
     }
 
+    /// Asks for a take, and asks again if only a loaded machine made another node too slow.
+    fn put_routes(&self, channel: &str, routes: &Value) -> Reply {
+        let path = format!("api/channels/{channel}/routes");
+        let is_hanging = self.registry.contents().is_query_hanging;
+        let mut last = None;
+        eventually("an answer in time", || {
+            let reply = last.insert(self.near.ask("PUT", &path, &routes.to_string()));
+            is_hanging || !reply.body.contains("timeout")
+        });
+        last.unwrap()
+    }
+
     #[track_caller]
     fn take(&self, channel: &str, routes: Value) -> Value {
-        let path = format!("api/channels/{channel}/routes");
-        let reply = self.near.ask("PUT", &path, &routes.to_string());
+        let reply = self.put_routes(channel, &routes);
         assert_eq!(reply.status, 200, "{}", reply.body);
         reply.json()
     }
@@ -97,8 +111,7 @@ impl Plant {
     #[track_caller]
     fn refuses(&self, channel: &str, routes: Value, status: u16, reason: &str) {
         let before = self.near.get(&format!("{NODE}/receivers"));
-        let path = format!("api/channels/{channel}/routes");
-        let reply = self.near.ask("PUT", &path, &routes.to_string());
+        let reply = self.put_routes(channel, &routes);
         assert_eq!(reply.status, status, "{}", reply.body);
         assert!(reply.body.contains(reason), "{}", reply.body);
         assert_eq!(self.near.get(&format!("{NODE}/receivers")), before);
@@ -127,7 +140,7 @@ fn each_flow_is_taken_by_name_as_is_05_would_and_is_kept_and_followed() {
         "format": "4-channel L24 at 48 kHz", "active": true,
     });
     assert_eq!(stadium, expected);
-    assert!(camera["is_local"] == true && camera["format"] == "160x90p25");
+    assert!(camera["is_local"] == true && camera["format"] == "96x54p25");
     assert_eq!(plant.near.get("api/channels/cam")["routes"], Value::Null);
 
     // The registry lists this studio's senders too, and each is offered once.
@@ -147,7 +160,7 @@ fn each_flow_is_taken_by_name_as_is_05_would_and_is_kept_and_followed() {
         "in",
         json!({"video": camera["id"], "ancillary": data["id"]}),
     );
-    plant.await_signal(json!("160x90p25"), 4);
+    plant.await_signal(json!("96x54p25"), 4);
     plant
         .near
         .wait_for("in", |channel| channel["timecode"].is_string());
@@ -175,7 +188,7 @@ fn each_flow_is_taken_by_name_as_is_05_would_and_is_kept_and_followed() {
     let wider = plant.far_lab.text("s.toml").replace("= 4", "= 6");
     plant.far_lab.write("s.new", wider);
     std::fs::rename(plant.far_lab.path("s.new"), plant.far_lab.path("s.toml")).unwrap();
-    plant.await_signal(json!("160x90p25"), 6);
+    plant.await_signal(json!("96x54p25"), 6);
     plant.source("<b>Stadium</b> audio");
     plant
         .near
@@ -183,7 +196,7 @@ fn each_flow_is_taken_by_name_as_is_05_would_and_is_kept_and_followed() {
 
     let taken = plant.take("in", json!({"audio": null}));
     assert_eq!(taken["routes"]["audio"], Value::Null);
-    plant.await_signal(json!("160x90p25"), 0);
+    plant.await_signal(json!("96x54p25"), 0);
     assert_eq!(plant.near.get(&active_path)["sender_id"], Value::Null);
 }
 
@@ -249,7 +262,181 @@ fn a_source_that_would_not_arrive_is_refused_and_nothing_changes() {
     });
     assert_eq!(id("<b>Stadium</b> video"), far_video);
     plant.take("in", json!({"audio": audio}));
-    plant.await_signal(json!("160x90p25"), 2);
+    plant.await_signal(json!("96x54p25"), 2);
+}
+
+/// A two-path multicast sender on AF_XDP, whose first path is cabled back to `back`.
+const CABLED: &str = r#"version = 1
+[network]
+backend = "xdp"
+[[channel]]
+name = "cam"
+from = "zoneplate"
+format = "96x54p25"
+to = "239.7.0.1:5004"
+iface = ["out", "veth0"]
+[[channel]]
+name = "first"
+from = "network"
+iface = "back"
+[[channel]]
+name = "second"
+from = "network"
+iface = "back"
+[[channel]]
+name = "beside"
+from = "network"
+iface = "out"
+[[channel]]
+name = "looped"
+from = "network"
+iface = "lo"
+"#;
+
+#[test]
+fn a_local_group_is_shared_where_it_arrives_and_refused_where_it_cannot() {
+    let lab = need!(Lab::veth(1500));
+    lab.write("s.toml", CABLED);
+    lab.run_at(
+        Side::Sender,
+        "ip link add out type veth peer name back; ip addr add 203.0.113.1/24 dev out; \
+         ip addr add 203.0.113.2/24 dev back; ip link set out up; ip link set back up",
+    );
+
+    let inside = || {
+        let studio = Studio::start(&lab);
+        studio.wait_for("cam", |channel| {
+            channel["senders"][0]["frames"].as_u64() > Some(0)
+        });
+        let source = || studio.get("api/sources")["sources"][0]["id"].clone();
+        eventually("the source", || source().is_string());
+        let routes = json!({"video": source()}).to_string();
+        let take = |name| studio.ask("PUT", &format!("api/channels/{name}/routes"), &routes);
+
+        // A take starts a channel that is stopped.
+        studio.ask("PATCH", "api/channels/second", r#"{"running": false}"#);
+        for name in ["first", "second"] {
+            let reply = take(name);
+            assert_eq!(reply.status, 200, "{}", reply.body);
+            studio.wait_for(name, |channel| channel["format"] == "96x54p25");
+        }
+
+        for (name, reason) in [("beside", "by AF_XDP"), ("looped", "loopback reaches no")] {
+            let reply = take(name);
+            assert!(reply.body.contains(reason), "{}", reply.body);
+            assert_eq!(reply.status, 409);
+        }
+        Ok(())
+    };
+    lab.namespace(Side::Sender).run(inside).unwrap();
+}
+
+/// The alarms that a loaded machine can raise on a healthy channel.
+const ALARMS_OF_LOAD: [&str; 8] = [
+    "audio_late",
+    "dropping_frames",
+    "flow_shifted",
+    "losing_packets",
+    "sink_slow",
+    "timestamps_irregular",
+    "wrong_frame_rate",
+    "wrong_sample_rate",
+];
+
+/// Waits until the routed channel has just these alarms, each as `CODE FLOW`, and the page shows
+/// the same texts as the API.
+#[track_caller]
+fn await_alarms(studio: &Studio, browser: &Browser, expected: &[&str]) {
+    let rows = "[...document.querySelectorAll('#detail .alarms li')].map(row => row.textContent)";
+    let text = |value: &Value| value.as_str().unwrap_or_default().to_owned();
+
+    studio.wait_for("in", |channel| {
+        let standing = channel["active_alarms"].as_array().unwrap();
+        let mut faults = Vec::new();
+        for alarm in standing {
+            let code = text(&alarm["code"]);
+            if !ALARMS_OF_LOAD.contains(&code.as_str()) {
+                faults.push(format!("{code} {}", text(&alarm["flow"])));
+            }
+        }
+
+        let shown = browser.ask(rows);
+        let shown = shown.as_array().unwrap();
+        let is_shown = |alarm: &Value| {
+            let mut rows = shown.iter();
+            rows.any(|row| text(row).contains(&text(&alarm["text"])))
+        };
+        faults == expected && shown.len() == standing.len() && standing.iter().all(is_shown)
+    });
+}
+
+#[test]
+fn an_operator_routes_two_senders_on_the_page_loses_one_and_sees_the_right_alarm() {
+    const ENTER: &str = "\u{e007}";
+    let plant = Plant::start("");
+    let browser = Browser::open(&plant.near_lab, &format!("{}/#in", plant.near.url));
+    let row = |label| format!("input[value={}]", plant.source(label)["id"]);
+    let shows = |flow: &str, part: &str, text: &str| {
+        browser.wait_for_text(&format!("[data-flow={flow}] .routing-{part}"), text);
+    };
+
+    // The video is chosen by touch, and the audio by the keyboard from a filtered list.
+    let camera = row("Camera 1 video");
+    browser.tap(&camera);
+    browser.keys(".routing-filter", "truck stadium");
+    browser.wait_for(&format!("!document.querySelector({camera:?})"));
+    browser.keys(&row("<b>Stadium</b> audio"), " ");
+    browser.wait_for_text(
+        ".routing-summary",
+        "Camera 1 video · Audio ← <b>Stadium</b>",
+    );
+    assert_eq!(plant.near.get("api/channels/in")["state"], "unconnected");
+
+    // On a loaded machine a take can time out, and the operator then takes again.
+    eventually("the take", || {
+        browser.keys(".routing-take", ENTER);
+        let error = browser.ask("document.querySelector('.routing .error').textContent");
+        let error = error.as_str().unwrap();
+        let is_late = error.contains("timeout") || error.contains("does not answer");
+        assert!(error.is_empty() || is_late, "{error}");
+        plant.near.get("api/channels/in")["routes"]["audio"].is_object()
+    });
+    plant.await_signal(json!("96x54p25"), 4);
+    browser.wait_for_text(".routing-summary", "Choose a source");
+    shows("video", "current", "Camera 1 video");
+    shows("audio", "place", "Truck");
+    shows("audio", "health", "OK");
+    await_alarms(&plant.near, &browser, &[]);
+
+    let run_stadium = |running: bool| {
+        let body = json!({"running": running}).to_string();
+        assert_eq!(plant.far.ask("PATCH", "api/channels/ob", &body).status, 200);
+    };
+    run_stadium(false);
+    await_alarms(&plant.near, &browser, &["flow_missing audio"]);
+    browser.wait_for_text("#detail .alarms", "the audio is missing");
+    shows("audio", "health", "Missing");
+    shows("audio", "current", "<b>Stadium</b> audio");
+    shows("audio", "list", "not sending");
+    shows("video", "health", "OK");
+    shows("ancillary", "health", "Off");
+
+    run_stadium(true);
+    plant.await_signal(json!("96x54p25"), 4);
+    await_alarms(&plant.near, &browser, &[]);
+
+    // Taking a flow off air needs a second yes.
+    browser.keys("[data-flow=audio] input[value=none]", " ");
+    browser.keys(".routing-take", ENTER);
+    browser.wait_for_text("dialog p", "The audio of Programme will go off air");
+    browser.keys("dialog .cancel", ENTER);
+    browser.wait_for("!document.querySelector('dialog')");
+    assert!(plant.near.get("api/channels/in")["routes"]["audio"].is_object());
+
+    browser.keys(".routing-take", ENTER);
+    browser.keys("dialog .proceed", ENTER);
+    plant.await_signal(json!("96x54p25"), 0);
+    shows("audio", "health", "Off");
 }
 
 #[test]

@@ -47,7 +47,7 @@ class FlowColumn {
   preset = null;
   /** The flow's entry in the status's `routes`. */
   route = null;
-  /** Whether the flow is arriving now. */
+  /** Whether the flow is connected. One that is missing just now may be back at any moment. */
   isOnAir = false;
   #health;
   #current;
@@ -77,7 +77,7 @@ class FlowColumn {
     this.route = channel.routes[this.flow];
     const { route } = this;
     const essence = route && channel.running ? channel.essences?.[this.flow] : "off";
-    this.isOnAir = essence === "ok";
+    this.isOnAir = essence !== "off";
 
     const health = HEALTH[essence] ?? { text: "" };
     show(this.#health, health.text, health.standing);
@@ -85,7 +85,7 @@ class FlowColumn {
 
     let place = "";
     if (route?.label) place = [route.node, route.address].filter(Boolean).join(" · ");
-    else if (route) place = route.source_id ? "Not in the registry" : "Connected by its SDP";
+    else if (route) place = route.source_id ? "Its sender is not listed" : "Connected by its SDP";
     show(this.#place, place);
     this.#mark();
   }
@@ -110,7 +110,8 @@ class FlowColumn {
         add(this.#list, "h4", "", group);
       }
       const detail = source.active ? source.format : `${source.format} · not sending`;
-      this.#addRow(source.id, source.label, detail, source).classList.toggle("idle", !source.active);
+      const row = this.#addRow(source.id, source.label, detail, source);
+      row.classList.toggle("idle", !source.active);
     }
 
     const more = sources.length - shown.length;
@@ -171,7 +172,8 @@ class RoutingPanel {
   element = document.createElement("section");
   /** The latest status of the channel that is shown. */
   #channel = null;
-  #sources = [];
+  /** Every source, sorted. It is null until the list has come. */
+  #sources = null;
   #fetchedAt = -Infinity;
   #isFetching = false;
   #isTaking = false;
@@ -194,10 +196,6 @@ class RoutingPanel {
     this.#filter.placeholder = "Filter by name, node or format";
     this.#filter.setAttribute("aria-label", "Filter the sources");
     this.#filter.oninput = () => this.#list();
-    this.#filter.onkeydown = (event) => {
-      // Escape empties the filter first, and only then leaves the channel's view.
-      if (event.key === "Escape" && this.#filter.value) event.stopPropagation();
-    };
 
     const columns = add(this.element, "div", "routing-flows");
     const summarise = () => this.#summarise();
@@ -216,7 +214,7 @@ class RoutingPanel {
   }
 
   update(channel) {
-    const isAnother = channel.name !== this.#channel?.name;
+    const isAnother = channel.name !== this.#channel?.name || !this.#channel.routes;
     this.#channel = channel;
     this.element.hidden = !channel.routes;
     if (!channel.routes) return;
@@ -237,7 +235,7 @@ class RoutingPanel {
       this.#sources = sources.sort(compareSources);
       this.#list();
 
-      const remark = has_registry ? "" : "There is no NMOS registry, so only this studio is listed.";
+      const remark = has_registry ? "" : "With no NMOS registry, only this studio is listed.";
       if (error) show(this.#notice, `${error[0].toUpperCase()}${error.slice(1)}.`, "warn");
       else show(this.#notice, remark);
     } catch (error) {
@@ -251,9 +249,10 @@ class RoutingPanel {
     const words = this.#filter.value.toLowerCase().split(/\s+/).filter(Boolean);
     // A channel cannot take what it sends itself.
     const isOffered = (source) => source.channel !== this.#channel.name && matches(source, words);
-    const offered = this.#sources.filter(isOffered);
+    const offered = this.#sources?.filter(isOffered) ?? [];
 
-    const emptyText = words.length > 0 ? "Nothing matches the filter." : "There are no sources.";
+    let emptyText = words.length > 0 ? "Nothing matches the filter." : "There are no sources.";
+    if (!this.#sources) emptyText = "Reading the sources…";
     for (const column of this.#columns) {
       const sources = offered.filter((source) => source.flow === column.flow);
       column.list(sources, emptyText);
@@ -288,7 +287,9 @@ class RoutingPanel {
     const sentences = [];
 
     for (const { flow, preset, isOnAir } of this.#preselected()) {
-      if (!isOnAir || preset.active) continue;
+      // The source may have stopped or left since it was preselected.
+      const isSending = this.#sources?.find((source) => source.id === preset.id)?.active;
+      if (!isOnAir || isSending) continue;
       const offAir = `The ${FLOWS[flow].toLowerCase()} of ${label} will go off air`;
       const cause = preset === NO_SOURCE ? "" : `, since ${preset.label} is not sending`;
       sentences.push(`${offAir}${cause}.`);
@@ -303,7 +304,8 @@ class RoutingPanel {
     const preselected = this.#preselected();
     if (preselected.length === 0 || this.#isTaking) return;
     const { name } = this.#channel;
-    const routes = Object.fromEntries(preselected.map(({ flow, preset }) => [flow, preset.id ?? null]));
+    const routes = {};
+    for (const { flow, preset } of preselected) routes[flow] = preset.id ?? null;
 
     this.#isTaking = true;
     const consequences = this.#consequences();

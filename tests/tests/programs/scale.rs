@@ -60,6 +60,25 @@ fn await_predicted_usage(lab: &Lab, studio: &Studio) -> Usage {
 }
 
 #[test]
+fn forty_small_channels_take_ten_times_the_memory_of_four_at_most_and_as_predicted() {
+    let lab = Lab::live();
+    let measure = |channels| {
+        write_channels(&lab, channels, &sent_bars("160x90p25", ""));
+        let studio = Studio::start(&lab);
+        await_frames(&studio, 10);
+        await_predicted_usage(&lab, &studio)
+    };
+    let four = measure(4);
+    let forty = measure(40);
+
+    assert!(
+        forty.total_mib() <= 10.0 * four.total_mib(),
+        "{four:?} {forty:?}"
+    );
+    assert!(forty.total_mib() < 300.0, "{forty:?}");
+}
+
+#[test]
 fn readers_that_are_late_cost_no_more_memory_than_was_predicted() {
     let lab = Lab::live();
     let sender = sent_bars("640x360p25", "audio = 'tone'\nrecord = true");

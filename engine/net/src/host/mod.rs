@@ -43,6 +43,7 @@ pub use numa::NodePreference;
 pub use phc::{ClockOffset, Phc};
 pub use privilege::{
     drop_privileges, is_privileged, renounce_privileges, setcap_command, unprivileged,
+    yield_to_media,
 };
 pub use route::Route;
 pub(crate) use rules::{PROBE_FLOW, Rules};

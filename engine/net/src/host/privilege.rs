@@ -23,7 +23,7 @@ const FILE_ACCESS: [Capability; 4] = [
     Capability::CAP_CHOWN,
 ];
 
-/// The nice value of a process that must yield to the media.
+/// The nice value of a thread that must yield to the media.
 const BACKGROUND_NICE: libc::c_int = 10;
 
 /// Returns whether the calling thread has a capability in effect.
@@ -82,10 +82,16 @@ pub fn unprivileged<T: Send>(work: impl FnOnce() -> T + Send) -> T {
     })
 }
 
+/// Lowers the calling thread's priority for good, so that its work waits for the media's.
+#[allow(unsafe_code)]
+pub fn yield_to_media() {
+    // SAFETY: the call takes no pointer.
+    unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, BACKGROUND_NICE) };
+}
+
 /// Confines a process that faces the network. Call it before the process starts any thread.
 ///
-/// The process keeps no capability, can gain none, yields to the media, and ends with its parent.
-#[allow(unsafe_code)]
+/// The process keeps no capability, can gain none, and ends with its parent.
 pub fn renounce_privileges() -> Result<()> {
     let doing = "cannot give up privileges";
 
@@ -95,8 +101,6 @@ pub fn renounce_privileges() -> Result<()> {
         caps::clear(None, set).or_failed(doing)?;
     }
 
-    // SAFETY: the call takes no pointer.
-    unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, BACKGROUND_NICE) };
     prctl::set_no_new_privs().or_failed(doing)?;
     prctl::set_pdeathsig(Signal::SIGKILL).or_failed(doing)
 }

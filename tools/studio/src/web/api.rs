@@ -1,10 +1,10 @@
 //! The page's JSON API. A request names a channel, and never a path, a command or a filter.
 
-use super::monitor::PictureSize;
 use super::reply::{ApiError, not_found, parse_json, path_parameters, typed, wrong_method};
 use super::routing::{self, Choices, Sources};
 use super::status::ChannelStatus;
 use super::studio::{Shared, Studio, blocking};
+use super::thumbnails::PictureSize;
 use crate::connection::{Connection, legs_of};
 use crate::endpoint::Endpoint;
 use crate::nmos::{SDP_MEDIA_TYPE, immediate_activation};
@@ -321,12 +321,19 @@ async fn sender_sdp(
 }
 
 async fn picture(named: NamedChannel, size: PictureSize) -> Result<Response, ApiError> {
-    let monitor = named
-        .with(|studio, channel| Ok(studio.monitors.get(&channel.name).cloned()))
+    let (thumbnails, name, monitor) = named
+        .with(|studio, channel| {
+            let monitor = studio.monitors.get(&channel.name).cloned();
+            Ok((studio.thumbnails.clone(), channel.name.clone(), monitor))
+        })
         .await?;
 
     // Making a picture is slow, so the studio is not locked meanwhile.
-    match blocking(move || monitor?.png(size)).await? {
+    let png = match monitor {
+        Some(monitor) => thumbnails.png(name, monitor, size).await,
+        None => None,
+    };
+    match png {
         Some(png) => Ok(typed("image/png", png)),
         None => Err(ApiError::new(
             StatusCode::NOT_FOUND,

@@ -9,7 +9,8 @@
 //! - [`monitor`] watches each channel's bus, and [`report`] puts the [`status`] together.
 //! - [`essences`], [`recorders`] and [`counters`] add to it what really comes, what is really
 //!   written, and what has been lost since a reset.
-//! - [`content`] finds black, freeze and silence in what a monitor sees.
+//! - [`content`] finds black, freeze and silence in what a monitor sees, and [`thumbnails`] makes
+//!   small pictures of it.
 //! - [`alarms`] finds what is wrong and keeps its history, which [`alarm_api`] serves.
 //! - [`routing`] connects a receiver to senders by name, of which [`directory`] has other nodes'.
 //! - [`plant`] talks to the NMOS registry and the System API.
@@ -44,5 +45,6 @@ mod server;
 mod staging;
 mod status;
 mod studio;
+mod thumbnails;
 
 pub use process::run;

@@ -1,20 +1,15 @@
 //! Watching one channel's bus: its latest picture, its levels, and how evenly its frames come.
 
 use super::content::ContentWatch;
-use axum::body::Bytes;
 use grainline_io::bus::{BusReader, Channel};
-use grainline_io::{Next, Source, encode_png};
+use grainline_io::{Next, Source};
 use grainline_net::alarm::Alarms;
 use grainline_net::host::clock;
 use grainline_proto::Result;
 use grainline_proto::media::{
     AncPacket, AudioBlock, DataDetector, Frame, Picture, Signal, SteadyTime, TimeSpan, Timecode,
 };
-use grainline_proto::pixel::Shrinker;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
-
-/// However many ask, a thumbnail is made no more often than this.
-const THUMBNAIL_LIFETIME: TimeSpan = TimeSpan::from_millis(80);
 
 /// How fast an audio meter falls, in decibels a second.
 const METER_DECAY: f64 = 20.0;
@@ -80,6 +75,11 @@ struct RateWindow {
 }
 
 impl View {
+    /// Returns the latest picture, while frames are coming.
+    pub fn picture(&self) -> Option<Picture> {
+        self.picture.clone()
+    }
+
     /// Returns whether frames are coming.
     pub fn is_live(&self) -> bool {
         self.signal.is_some_and(|signal| {
@@ -171,50 +171,17 @@ impl View {
     }
 }
 
-/// The sizes in which a channel's picture is served.
-#[derive(Clone, Copy)]
-pub enum PictureSize {
-    /// For a tile of the compact wall.
-    Small,
-    /// For a large tile.
-    Large,
-}
-
-impl PictureSize {
-    fn most_width(self) -> usize {
-        match self {
-            Self::Small => 240,
-            Self::Large => 480,
-        }
-    }
-}
-
-/// The latest picture as a small PNG file.
-#[derive(Default)]
-struct Thumbnail {
-    png: Option<Bytes>,
-    expires: SteadyTime,
-}
-
-/// These have a lock each, so that making a thumbnail never holds up the monitor's thread.
-#[derive(Default)]
-struct Inner {
-    view: Mutex<View>,
-    small_thumbnail: Mutex<Thumbnail>,
-    large_thumbnail: Mutex<Thumbnail>,
-}
-
 /// A handle to a thread that reads one channel's bus. The thread ends with the last handle.
 #[derive(Clone)]
 pub struct Monitor {
-    inner: Arc<Inner>,
+    view: Arc<Mutex<View>>,
 }
 
 impl Monitor {
     /// Starts watching the bus channel that has this name.
     pub fn start(name: &str) -> Self {
-        let inner = Arc::new(Inner::default());
-        let weak = Arc::downgrade(&inner);
+        let view = Arc::default();
+        let weak = Arc::downgrade(&view);
         let name = name.to_owned();
 
         std::thread::spawn(move || {
@@ -223,26 +190,12 @@ impl Monitor {
                 clock::sleep(RETRY_DELAY);
             }
         });
-        Self { inner }
+        Self { view }
     }
 
     /// Locks and returns what has been seen.
     pub fn view(&self) -> MutexGuard<'_, View> {
-        lock(&self.inner.view)
-    }
-
-    /// Returns the latest picture as a small PNG file, if the channel has one.
-    pub fn png(&self, size: PictureSize) -> Option<Bytes> {
-        let mut thumbnail = lock(match size {
-            PictureSize::Small => &self.inner.small_thumbnail,
-            PictureSize::Large => &self.inner.large_thumbnail,
-        });
-        if clock::steady() >= thumbnail.expires {
-            let picture = self.view().picture.clone();
-            thumbnail.png = picture.and_then(|picture| shrink_to_png(&picture, size));
-            thumbnail.expires = clock::steady() + THUMBNAIL_LIFETIME;
-        }
-        thumbnail.png.clone()
+        lock(&self.view)
     }
 }
 
@@ -258,28 +211,22 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-fn shrink_to_png(picture: &Picture, size: PictureSize) -> Option<Bytes> {
-    let image = Shrinker::new(size.most_width()).shrink(picture).ok()?;
-    let png = encode_png(&image.in_bt709()).ok()?;
-    Some(png.into())
-}
-
 /// Reads the bus until the last handle to the monitor is dropped.
-fn watch(name: &str, inner: &Weak<Inner>) -> Result<()> {
+fn watch(name: &str, view: &Weak<Mutex<View>>) -> Result<()> {
     let mut reader = BusReader::new(Channel::named(name)?, Alarms::default());
     reader.is_only_watching = true;
     reader.allow_blocking(IDLE_INTERVAL);
 
-    while !reader.await_signal()? && inner.strong_count() > 0 {
+    while !reader.await_signal()? && view.strong_count() > 0 {
         if !reader.has_writer() {
             clock::sleep(IDLE_INTERVAL);
         }
     }
 
-    while let Some(inner) = inner.upgrade() {
+    while let Some(view) = view.upgrade() {
         let missed_before = reader.frames_missed();
         let next = reader.next()?;
-        let mut view = lock(&inner.view);
+        let mut view = lock(&view);
         // The channel has had these frames, though this thread was too late to see them.
         view.frames += reader.frames_missed().saturating_sub(missed_before);
 

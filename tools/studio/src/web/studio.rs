@@ -8,6 +8,7 @@ use super::monitor::Monitor;
 use super::reply::ApiError;
 use super::report::Reporter;
 use super::status::{PlantStatus, Status};
+use super::thumbnails::Thumbnails;
 use crate::connection::Connection;
 use crate::endpoint::{Endpoint, connections, send_spec};
 use crate::folders::Folders;
@@ -52,6 +53,8 @@ pub struct Studio {
     pub unfollowed: BTreeMap<Uuid, String>,
     /// Each channel's monitor, by the channel's name.
     pub monitors: BTreeMap<String, Monitor>,
+    /// What makes the channels' small pictures.
+    pub thumbnails: Thumbnails,
     /// The alarms that stand, and their history.
     pub alarms: AlarmWatch,
     reporter: Reporter,
@@ -64,6 +67,7 @@ impl Studio {
         client.trust(plan.tls.ca.as_deref());
 
         Self {
+            thumbnails: Thumbnails::start(),
             alarms: AlarmWatch::load(&folders, state.id, &plan),
             folders,
             plan,

@@ -101,7 +101,6 @@ fn unicast_dns_is_preferred_to_multicast_and_its_changes_are_followed() {
         assert!(says("cannot be reached")(&found["problems"]), "{found}");
 
         let best = MockRegistry::start(8002);
-        let next = MockRegistry::start(8003);
         best.contents().system_answer = global(1, 127);
         let mut zone = Zone::default();
         zone.add("register", 8003, &format!("{IS_04} pri=20"))
@@ -120,7 +119,9 @@ fn unicast_dns_is_preferred_to_multicast_and_its_changes_are_followed() {
         assert_eq!(found["found_by"], "unicast");
         let urls = [8004, 8002, 8003].map(|port| format!("http://127.0.0.1:{port}"));
         assert_eq!(found["urls"], json!(urls));
-        assert_eq!(found["problems"].as_array().unwrap().len(), 30);
+        await_status(&studio, "/nmos/servers/registration/problems", |problems| {
+            problems.to_string().matches("lacks v1.3").count() == 30
+        });
         await_status(&studio, "/nmos/servers/query/urls", says(":8003"));
         await_status(&studio, "/nmos/system/label", says("Studio 4"));
         eventually("the node", || best.count("receiver") >= 3);
@@ -133,6 +134,7 @@ fn unicast_dns_is_preferred_to_multicast_and_its_changes_are_followed() {
             gaps.any(|gap| gap < Duration::from_secs(3))
         });
 
+        let next = MockRegistry::start(8003);
         drop(dns);
         let mut zone = Zone::default();
         zone.add("register", 8003, &format!("{IS_04} pri=20"));
@@ -159,10 +161,12 @@ fn the_system_api_is_checked_against_ptp4l_and_its_faults_are_said() {
         let settings = "[nmos]\nsystem = 'http://127.0.0.1:8002/x-nmos/system/v1.0'";
         let studio = start_studio(&lab, "127.0.0.1:8080", settings);
 
+        await_status(
+            &studio,
+            "/nmos/system_error",
+            says("heartbeat_interval is not"),
+        );
         let status = await_status(&studio, "/active_alarms", says("system_api_failed"));
-        assert!(says("is04.heartbeat_interval is not")(
-            &status["nmos"]["system_error"]
-        ));
         assert_eq!(status["nmos"]["system"], Value::Null);
 
         server.contents().system_answer = global(8, 127);
@@ -170,7 +174,7 @@ fn the_system_api_is_checked_against_ptp4l_and_its_faults_are_said() {
         assert!(says("domain 42, and the plant's System API gives 127")(
             &status["alarms"]
         ));
-        assert_eq!(status["ptp"]["domain"], 42);
+        await_status(&studio, "/ptp/domain", |domain| domain == 42);
         let system = &status["nmos"]["system"];
         assert_eq!(system["heartbeat_interval"], 8);
         assert_eq!(

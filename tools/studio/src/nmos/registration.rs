@@ -57,7 +57,7 @@ struct Outcome {
     is_usable: bool,
 }
 
-/// Keeps the node in a registry, or announces it for peer-to-peer use while it is in none.
+/// Keeps the node in a registry, or announces it for peer-to-peer use while it knows of none.
 pub struct Registration {
     http: HttpClient,
     client: RegistryClient,
@@ -116,14 +116,16 @@ impl Registration {
         let servers = self.discovery.servers(&self.http);
         let registries = &servers.registration;
         self.choose_registry(registries);
-        if let Some(registry) = self.current.clone() {
-            self.synchronise(registry, &node.resources);
+
+        // IS-04's peer-to-peer mode is for a network on which no registry is advertised.
+        if self.current.is_none() && registries.urls.is_empty() {
+            self.discovery.announce(node.resources.changes());
+        } else {
+            self.discovery.withdraw();
         }
 
-        if self.current.is_some() {
-            self.discovery.withdraw();
-        } else if self.all_have_failed(registries) {
-            self.discovery.announce(node.resources.changes());
+        if let Some(registry) = self.current.clone() {
+            self.synchronise(registry, &node.resources);
         }
         servers
     }
@@ -142,16 +144,13 @@ impl Registration {
         self.client.expire_heartbeat();
     }
 
-    fn all_have_failed(&self, registries: &Found) -> bool {
-        registries.urls.iter().all(|url| self.failed.contains(url))
-    }
-
     /// Takes the best registry that has not failed, unless one is in use.
     fn choose_registry(&mut self, registries: &Found) {
         if registries.urls.is_empty() {
             self.error = None;
         }
-        if self.all_have_failed(registries) && clock::steady() >= self.retry_at {
+        let all_have_failed = registries.urls.iter().all(|url| self.failed.contains(url));
+        if all_have_failed && clock::steady() >= self.retry_at {
             self.failed.clear();
         }
 

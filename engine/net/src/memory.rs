@@ -23,7 +23,8 @@ const ALWAYS_AFFORDABLE: usize = 64 << 20;
 /// Frames of this size or more are worth advice about hugepages.
 const LARGE_FRAME: usize = 4 << 20;
 /// A mapping is rounded up to whole hugepages only if that adds no more than one part in so many.
-const ROUNDING_SHARE: usize = 5;
+/// A 1080p frame gets its hugepages in every usual layout.
+const ROUNDING_SHARE: usize = 4;
 
 static LENDABLE: AtomicBool = AtomicBool::new(false);
 

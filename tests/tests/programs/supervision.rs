@@ -141,6 +141,11 @@ fn whatever_stalls_is_replaced_and_whatever_waits_is_not() {
             process["stalls"].as_u64() > Some(0) && process["progressing"] == true
         });
     }
+    let metrics = studio.ask("GET", "metrics", "").body;
+    let stalls = r#"grainline_process_stalls_total{channel="a",role="recorder"} "#;
+    let count = metrics.lines().find_map(|line| line.strip_prefix(stalls));
+    assert!(count.is_some_and(|count| count != "0"), "{metrics}");
+
     await_alarm(&studio, "process_stalled", "the web process");
     await_alarm(&studio, "process_stalled", "the recorder");
     await_alarm(&studio, "process_stalled", "its ffmpeg has been stopped");

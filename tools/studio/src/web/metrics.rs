@@ -437,5 +437,13 @@ fn encode_processes(
 
     let help = "Times that a process has failed.";
     counter("process_restarts_total", help)
-        .encode(encoder, &processes, |process| Some(process.restarts))
+        .encode(encoder, &processes, |process| Some(process.restarts))?;
+
+    let help = "Those of its failures that were stalls.";
+    counter("process_stalls_total", help)
+        .encode(encoder, &processes, |process| Some(process.stalls))?;
+
+    let help = "Whether a process runs, and proves its progress.";
+    gauge("process_progressing", help)
+        .encode(encoder, &processes, |process| flag(process.progressing))
 }

@@ -4,6 +4,7 @@ mod aes3;
 mod alarms;
 mod analysis;
 mod analysis_verdicts;
+mod audio_only;
 mod bench;
 mod bench_paths;
 mod bus;

@@ -2,14 +2,15 @@
 
 use crate::folders::Folders;
 use crate::message::{read_message, write_message};
-use grainline_io::record::numbered_files;
+use grainline_io::record::{audio_alone_name, numbered_files};
 use grainline_net::host::clock;
 use grainline_proto::media::{SteadyTime, TimeSpan};
 use grainline_session::CopyStatus;
-use grainline_session::spec::{CopySpec, is_recording};
+use grainline_session::spec::{CopySpec, has_extension, is_recording};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeSet, VecDeque};
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 const REPORT_INTERVAL: TimeSpan = TimeSpan::from_millis(500);
 /// Files grow in steps, so the rate is taken over this many reports.
@@ -71,6 +72,17 @@ fn size_of(file: &Path) -> u64 {
     file.metadata().map_or(0, |found| found.len())
 }
 
+fn last_written(file: &Path) -> Option<SystemTime> {
+    file.metadata().ok()?.modified().ok()
+}
+
+/// The files of the recording at `path`, with those of the audio that came without pictures.
+fn files_of(path: &Path) -> Vec<PathBuf> {
+    let mut audio = numbered_files(&audio_alone_name(path));
+    audio.retain(|file| has_extension(file, "wav"));
+    [numbered_files(path), audio].concat()
+}
+
 impl TakeReporter {
     /// The reporter of a job, if that records. Make it before the first frame.
     pub fn of(folders: &Folders, key: &str, spec: &CopySpec) -> Option<Self> {
@@ -78,7 +90,7 @@ impl TakeReporter {
         Some(Self {
             report_file: folders.file_of(key, FILE_ENDING),
             path: path.to_owned(),
-            known: numbered_files(path).into_iter().collect(),
+            known: files_of(path).into_iter().collect(),
             newest: VecDeque::new(),
             closed_bytes: 0,
             history: VecDeque::new(),
@@ -121,8 +133,9 @@ impl TakeReporter {
             self.find_new_files();
         }
 
-        // Of the files that have the newest number, the pictures are in the largest.
-        let stem = self.newest.back().and_then(|file| file.file_stem());
+        // Of the files that are named like the one last written, the pictures are in the largest.
+        let latest = self.newest.iter().max_by_key(|file| last_written(file));
+        let stem = latest.and_then(|file| file.file_stem());
         let open = self.newest.iter().filter(|file| file.file_stem() == stem);
         let name = open
             .max_by_key(|file| size_of(file))
@@ -135,9 +148,10 @@ impl TakeReporter {
     }
 
     fn find_new_files(&mut self) {
-        let mut files = numbered_files(&self.path);
+        let mut files = files_of(&self.path);
         files.retain(|file| self.known.insert(file.clone()));
         files.sort();
+        files.sort_by_cached_key(|file| last_written(file));
         self.newest.extend(files);
 
         let closed = self.newest.len().saturating_sub(OPEN_FILES);

@@ -125,6 +125,8 @@ impl CodecRecorder {
 
         let format = match signal.format() {
             Some(format) if format.width >= MIN_WIDTH && format.height >= MIN_HEIGHT => format,
+            // The first picture, if one ever comes, sets the layout.
+            None => return Ok(Layout::Pgroup),
             _ => refuse!(
                 "DNxHR and ProRes are recorded from {MIN_WIDTH}x{MIN_HEIGHT} up, and this is \
                  {signal}"
@@ -169,7 +171,7 @@ impl CodecRecorder {
             converter: Converter::new(layout),
             file: None,
             files_started: 0,
-            interlude: Interlude::beside(path),
+            interlude: Interlude::beside(path, segment),
         })
     }
 

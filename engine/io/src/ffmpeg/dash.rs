@@ -16,9 +16,9 @@ const PICTURE_OPTIONS: &str = "\
 const AUDIO_OPTIONS: &str = "-c:a aac -aac_coder fast -b:a 128k";
 const SEGMENT_OPTIONS: &str = "-f dash -seg_duration 1 -window_size 8 -extra_window_size 2";
 
-/// Adds the proxy to FFmpeg's command line, for pictures at `rate`. It also makes the manifest's
-/// folder, and removes the segments of an earlier run.
-pub fn add_output(launch: Launch, manifest: &Path, rate: Rate) -> Result<Launch> {
+/// Adds the proxy to FFmpeg's command line, for pictures at `rate` or else for audio alone. It also
+/// makes the manifest's folder, and removes the segments of an earlier run.
+pub fn add_output(mut launch: Launch, manifest: &Path, rate: Option<Rate>) -> Result<Launch> {
     let stem = segment_stem(manifest);
     let absolute = std::path::absolute(manifest).ok();
     let folder = absolute.as_deref().and_then(Path::parent);
@@ -36,10 +36,11 @@ pub fn add_output(launch: Launch, manifest: &Path, rate: Rate) -> Result<Launch>
         Some(path) => path.into_os_string(),
         None => as_file(manifest),
     };
-    Ok(launch
-        .options(PICTURE_OPTIONS)
+    if let Some(rate) = rate {
         // A key frame every second starts each segment.
-        .options(&format!("-g {}", rate.nominal()))
+        launch = launch.options(&format!("{PICTURE_OPTIONS} -g {}", rate.nominal()));
+    }
+    Ok(launch
         .options(AUDIO_OPTIONS)
         .options(SEGMENT_OPTIONS)
         .options(&format!(

@@ -5,6 +5,7 @@
 //! through pipes.
 
 mod arguments;
+mod audio_proxy;
 mod child;
 mod codec;
 mod colour;

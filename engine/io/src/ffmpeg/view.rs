@@ -1,6 +1,7 @@
 //! Small pictures for people: a window, or a live MPEG-DASH proxy.
 
 use super::arguments::{NO_PROBING, audio_input};
+use super::audio_proxy::AudioProxy;
 use super::child::{Consumer, Launch, is_installed, not_installed};
 use super::dash;
 use crate::{Count, Sink};
@@ -27,6 +28,8 @@ const PROXY_MAX_CHANNELS: usize = 2;
 const PROXY_QUEUE: usize = 16;
 /// The most frames of a gap that are filled in a proxy.
 const MAX_REPEATS: u64 = 120;
+/// A proxy goes on with audio alone once this many frames in a row have had no picture.
+const MAX_FRAMES_WITHOUT_PICTURE: u64 = 25;
 /// A proxy that fails within this many seconds is not started again.
 const MIN_SECONDS_TO_RESTART: u64 = 5;
 
@@ -66,6 +69,9 @@ pub struct Viewer {
     detector: DataDetector,
     shrinker: Shrinker,
     run: Option<Run>,
+    /// It takes the place of `run` while a proxy's signal has no video.
+    audio_alone: Option<AudioProxy>,
+    frames_without_picture: u64,
     /// The number that the next frame has if none is lost.
     next_number: u64,
     restarts: u64,
@@ -74,7 +80,7 @@ pub struct Viewer {
 impl Viewer {
     /// Refuses what [`Viewer::new`] would, and touches nothing.
     pub fn check(manifest: Option<&Path>, signal: &Signal) -> Result<()> {
-        if signal.video.is_none() {
+        if signal.video.is_none() && (manifest.is_none() || signal.audio.is_none()) {
             refuse!("it takes video, and the signal has only {signal}");
         }
         match manifest {
@@ -84,16 +90,13 @@ impl Viewer {
         }
     }
 
-    /// A proxy with this manifest, or else a window. Either starts with the first picture.
+    /// A proxy with this manifest, or else a window. Either starts with the first frame.
     pub fn new(manifest: Option<&Path>, signal: &Signal) -> Result<Self> {
         Self::check(manifest, signal)?;
 
         let is_proxy = manifest.is_some();
         let audio = match signal.audio {
-            Some(audio) if is_proxy => Some(AudioFormat {
-                channels: audio.channels.min(PROXY_MAX_CHANNELS),
-                ..audio.as_pcm()
-            }),
+            Some(audio) if is_proxy => Some(proxy_format(audio)),
             _ => None,
         };
         Ok(Self {
@@ -102,6 +105,8 @@ impl Viewer {
             detector: DataDetector::default(),
             shrinker: Shrinker::new(if is_proxy { PROXY_WIDTH } else { WINDOW_WIDTH }),
             run: None,
+            audio_alone: None,
+            frames_without_picture: 0,
             next_number: 0,
             restarts: 0,
         })
@@ -186,6 +191,37 @@ impl Viewer {
         Ok(true)
     }
 
+    /// Gives a proxy the audio of a frame that has no picture.
+    fn play_audio_alone(&mut self, frame: &Frame) -> Result<()> {
+        let (Some(manifest), Some(audio)) = (&self.manifest, &frame.audio) else {
+            return Ok(());
+        };
+
+        // Audio that only outlasts the pictures a little must not cost the proxy its segments.
+        self.frames_without_picture += 1;
+        if self.run.is_some() && self.frames_without_picture < MAX_FRAMES_WITHOUT_PICTURE {
+            return Ok(());
+        }
+        self.run = None;
+
+        let format = proxy_format(audio.format);
+        self.audio = Some(format);
+        self.audio_alone.take_if(|proxy| proxy.format != format);
+        let mut missed = frame.number.saturating_sub(self.next_number);
+        self.next_number = frame.number + 1;
+
+        let proxy = match &mut self.audio_alone {
+            Some(proxy) => proxy,
+            None => {
+                missed = 0;
+                self.audio_alone
+                    .insert(AudioProxy::start(manifest, format)?)
+            }
+        };
+        let samples = proxy_audio(frame, format, &mut self.detector);
+        proxy.write(samples, missed.min(MAX_REPEATS))
+    }
+
     /// Ends a run whose child has gone. A proxy that had been working starts again with the next
     /// frame, and anything else is an error.
     fn recover(&mut self) -> Result<()> {
@@ -209,8 +245,11 @@ impl Viewer {
 impl Sink for Viewer {
     fn write(&mut self, frame: &Frame) -> Result<()> {
         let Some(picture) = &frame.picture else {
-            return Ok(());
+            return self.play_audio_alone(frame);
         };
+        self.audio_alone = None;
+        self.frames_without_picture = 0;
+
         let missed = frame.number.saturating_sub(self.next_number);
         self.next_number = frame.number + 1;
 
@@ -229,6 +268,9 @@ impl Sink for Viewer {
     fn finish(&mut self) -> Result<Vec<Count>> {
         if let Some(run) = self.run.take() {
             run.consumer.finish()?;
+        }
+        if let Some(proxy) = self.audio_alone.take() {
+            proxy.finish()?;
         }
         Ok(vec![Count::new("ffmpeg_restarts", self.restarts)])
     }
@@ -290,8 +332,15 @@ fn start_proxy(
     Ok(Consumer {
         pictures,
         audio,
-        child: dash::add_output(launch, manifest, video.rate)?.start(PURPOSE)?,
+        child: dash::add_output(launch, manifest, Some(video.rate))?.start(PURPOSE)?,
     })
+}
+
+fn proxy_format(audio: AudioFormat) -> AudioFormat {
+    AudioFormat {
+        channels: audio.channels.min(PROXY_MAX_CHANNELS),
+        ..audio.as_pcm()
+    }
 }
 
 /// The bytes of a frame's first audio channels, as many as `format` has. If the frame has fewer,

@@ -15,6 +15,7 @@ pub use ancillary_beside::AncillaryBeside;
 pub use description::{RawDescription, RecordedSignal};
 pub use direct::STAGE_BYTES;
 pub(crate) use interlude::Interlude;
+pub use interlude::audio_alone_name;
 pub use mxf::MxfIn;
 pub(crate) use names::{next_numbered, refuse_existing};
 pub use names::{numbered_files, unused_name};

@@ -21,7 +21,8 @@ use std::{fs, io};
 /// A sink that records video, audio, ancillary data and timecode without compression.
 ///
 /// It starts another file when the format changes, when a segment is full, and when video that was
-/// switched off comes back. It never replaces a file.
+/// switched off comes back. It never replaces a file. In segments, it also takes a signal of audio
+/// alone, and writes that to WAV files.
 pub struct Recorder {
     path: PathBuf,
     /// The length of each file, if the recording is cut into segments.
@@ -41,9 +42,9 @@ impl Recorder {
     ///
     /// Returns the layout that pictures are written in, or `None` if they keep their own.
     pub fn check(path: &Path, signal: &Signal, segmented: bool) -> Result<Option<Layout>> {
-        let Some(video) = signal.video else {
-            refuse!("a recording takes video, and the signal has only {signal}; use a .wav file")
-        };
+        if signal.video.is_none() && !(segmented && signal.audio.is_some()) {
+            refuse!("a recording takes video, and the signal has only {signal}; use a .wav file");
+        }
 
         // Segments are numbered on from whatever is there, so they cannot clash.
         if !segmented {
@@ -55,7 +56,7 @@ impl Recorder {
             .map_err(io::Error::from)
             .or_input(format_args!("cannot create {}", path.display()))?;
 
-        Ok(MxfOut::layout(&video.format))
+        Ok(signal.format().and_then(|format| MxfOut::layout(&format)))
     }
 
     /// Prepares to record `signal` at `path`. No file is made until the first picture comes.
@@ -70,7 +71,7 @@ impl Recorder {
             open: None,
             files: 0,
             packets_dropped: 0,
-            interlude: Interlude::beside(path),
+            interlude: Interlude::beside(path, segment),
         })
     }
 

@@ -51,9 +51,9 @@ struct NamedTarget {
 }
 
 impl NamedTarget {
-    fn check(&self, signal: &Signal) -> Result<Option<Layout>> {
+    fn check(&self, signal: &Signal, spec: &SinkSpec) -> Result<Option<Layout>> {
         self.target
-            .check(signal)
+            .check(signal, spec)
             .map_err(|error| error.within(&self.name))
     }
 }
@@ -205,7 +205,7 @@ impl Sinks {
 
         let mut best = None;
         for sink in cards.chain(&self.all) {
-            best = best.or(sink.check(signal)?);
+            best = best.or(sink.check(signal, &self.spec)?);
         }
         Ok(best)
     }
@@ -221,7 +221,7 @@ impl Sinks {
     pub fn open_each(&self, signals: &[Signal], timing: Timing) -> Result<Vec<Box<dyn Sink>>> {
         let each = || self.all.iter().zip(signals);
         for (sink, signal) in each() {
-            sink.check(signal)?;
+            sink.check(signal, &self.spec)?;
         }
         self.check_files(signals)?;
 

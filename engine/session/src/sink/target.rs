@@ -153,8 +153,14 @@ impl Target {
     }
 
     /// The layout in which it takes the signal's pictures, or why it cannot take the signal.
-    pub fn check(&self, signal: &Signal) -> Result<Option<Layout>> {
+    pub fn check(&self, signal: &Signal, spec: &SinkSpec) -> Result<Option<Layout>> {
+        // Without segments, a recording is expected under the very name that was given.
+        let takes_audio_alone = match self {
+            Self::Recording(..) => spec.segment.is_some(),
+            _ => matches!(self, Self::Proxy(_)),
+        };
         let lacking = match self.needs() {
+            Some(Kind::Video) if takes_audio_alone && signal.audio.is_some() => None,
             Some(Kind::Video) if signal.video.is_none() => Some("video"),
             Some(Kind::Audio) if signal.audio.is_none() => Some("sound"),
             Some(Kind::Ancillary) if !signal.ancillary => Some("ancillary data"),
@@ -167,7 +173,9 @@ impl Target {
         match (self, signal.format()) {
             (Self::Pictures(_, form), Some(format)) => form.layout(&format).map(Some),
             (Self::Card(_), Some(format)) => Card::layout(&format).map(Some),
-            (Self::Recording(path, None), _) => Recorder::check(path, signal, true),
+            (Self::Recording(path, None), _) | (Self::Recording(path, _), None) => {
+                Recorder::check(path, signal, true)
+            }
             (Self::Recording(path, Some(_)), _) => {
                 CodecRecorder::check(path, signal, true).map(Some)
             }

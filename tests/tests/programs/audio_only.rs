@@ -78,3 +78,17 @@ fn audio_alone_is_recorded_in_segments_and_has_a_proxy_and_video_may_come_and_go
     let first = lab.read("recordings/radio-audio-0001.wav");
     assert_eq!(first.len(), 80 + 48_000 * 6);
 }
+
+#[test]
+fn a_file_that_is_written_through_to_counts_against_the_disk() {
+    let lab = Lab::live();
+    lab.write(
+        "s.toml",
+        "version = 1\n[[channel]]\nname = 'radio'\nfrom = 'tone'\nto = 'radio.wav'\n",
+    );
+    let mut studio = Studio::start(&lab);
+    eventually("the time that is left", || {
+        studio.get("api/status")["storage"]["seconds_left"].is_number()
+    });
+    studio.stop();
+}

@@ -1,14 +1,15 @@
-//! What a recorder has really written since its process started, which it tells the web process.
+//! What a recorder, or a sink of files, has really written since its process started, which it tells the web process.
 
 use crate::folders::Folders;
 use crate::message::{read_message, write_message};
 use grainline_io::record::{audio_alone_name, numbered_files};
 use grainline_net::host::clock;
 use grainline_proto::media::{SteadyTime, TimeSpan};
-use grainline_session::CopyStatus;
 use grainline_session::spec::{CopySpec, has_extension, is_recording};
+use grainline_session::{CopyStatus, sink_files};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeSet, VecDeque};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
@@ -38,20 +39,28 @@ pub struct Take {
     pub bytes: u64,
     /// How fast that has grown lately.
     pub bytes_per_second: f64,
+    /// The file system that holds them, once there are any.
+    #[serde(default)]
+    pub device: Option<u64>,
 }
 
 impl Take {
     /// The latest report of the recorder with this job's key, if it is from the process `pid`.
     pub fn read(folders: &Folders, key: &str, pid: u32) -> Option<Self> {
-        read_message::<Self>(&folders.file_of(key, FILE_ENDING)).filter(|take| take.pid == pid)
+        Self::last(folders, key).filter(|take| take.pid == pid)
+    }
+
+    /// The latest report under this job's key, even if its process has ended.
+    pub fn last(folders: &Folders, key: &str) -> Option<Self> {
+        read_message(&folders.file_of(key, FILE_ENDING))
     }
 }
 
 /// Measures a [`Take`] on the disk, and reports it at intervals.
 pub struct TakeReporter {
     report_file: PathBuf,
-    /// The recording's name, from which its numbered files have theirs.
-    path: PathBuf,
+    /// The recording's name, from which its numbered files have theirs. Other sinks have none.
+    path: Option<PathBuf>,
     /// The files of earlier takes, and those of this one that have been found.
     known: BTreeSet<PathBuf>,
     /// The newest files of this take, oldest first.
@@ -84,14 +93,22 @@ fn files_of(path: &Path) -> Vec<PathBuf> {
 }
 
 impl TakeReporter {
-    /// The reporter of a job, if that records. Make it before the first frame.
+    /// The reporter of a job, if that writes files which grow. Make it before the first frame.
     pub fn of(folders: &Folders, key: &str, spec: &CopySpec) -> Option<Self> {
-        let path = spec.sinks.to.iter().find(|name| is_recording(name))?;
+        let path = spec.sinks.to.iter().find(|name| is_recording(name));
+        let mut plain_files = sink_files(&spec.sinks).unwrap_or_default();
+        plain_files
+            .retain(|file| file.is_file() && !is_recording(file) && !has_extension(file, "png"));
+        let is_proxy = spec.sinks.to.iter().any(|name| has_extension(name, "mpd"));
+        if is_proxy || (path.is_none() && plain_files.is_empty()) {
+            return None;
+        }
+
         Some(Self {
             report_file: folders.file_of(key, FILE_ENDING),
-            path: path.to_owned(),
-            known: files_of(path).into_iter().collect(),
-            newest: VecDeque::new(),
+            path: path.cloned(),
+            known: path.into_iter().flat_map(|path| files_of(path)).collect(),
+            newest: plain_files.into(),
             closed_bytes: 0,
             history: VecDeque::new(),
             take: Take {
@@ -135,6 +152,9 @@ impl TakeReporter {
 
         // Of the files that are named like the one last written, the pictures are in the largest.
         let latest = self.newest.iter().max_by_key(|file| last_written(file));
+        if let Some(found) = latest.and_then(|file| file.metadata().ok()) {
+            self.take.device = Some(found.dev());
+        }
         let stem = latest.and_then(|file| file.file_stem());
         let open = self.newest.iter().filter(|file| file.file_stem() == stem);
         let name = open
@@ -148,7 +168,10 @@ impl TakeReporter {
     }
 
     fn find_new_files(&mut self) {
-        let mut files = files_of(&self.path);
+        let Some(path) = &self.path else {
+            return;
+        };
+        let mut files = files_of(path);
         files.retain(|file| self.known.insert(file.clone()));
         files.sort();
         files.sort_by_cached_key(|file| last_written(file));

@@ -8,6 +8,7 @@ use crate::take::Take;
 use grainline_net::host::clock;
 use grainline_proto::media::TimeSpan;
 use nix::sys::statvfs::statvfs;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::time::Duration;
@@ -58,6 +59,36 @@ pub fn recorder_status(
     })
 }
 
+/// A file that a channel is meant to write through `to`.
+pub struct FileSink {
+    device: u64,
+    bytes_per_second: f64,
+}
+
+/// Returns every such file. One whose process has failed is among them, and does not grow.
+pub fn file_sinks(folders: &Folders, roster: &Roster) -> Vec<FileSink> {
+    let mut sinks = Vec::new();
+    for process in &roster.processes {
+        if matches!(process.job.role, Role::Sink(_))
+            && !process.finished
+            && let Some(take) = Take::last(folders, &process.job.key)
+            && let Some(device) = take.device
+        {
+            let is_writing = process.id.is_some_and(|id| id.pid == take.pid)
+                && clock::steady() - take.advanced_at < STALL;
+            sinks.push(FileSink {
+                device,
+                bytes_per_second: if is_writing {
+                    take.bytes_per_second
+                } else {
+                    0.0
+                },
+            });
+        }
+    }
+    sinks
+}
+
 /// What a recorder's state is judged by.
 struct Observed {
     /// Whether this process or one before it has failed.
@@ -92,15 +123,28 @@ pub struct DiskGauge {
 
 impl DiskGauge {
     /// Returns the space for recordings in `folder`, and gives each recorder its time left.
-    pub fn storage(&mut self, folder: &Path, channels: &mut [ChannelStatus]) -> Option<Storage> {
+    pub fn storage(
+        &mut self,
+        folder: &Path,
+        channels: &mut [ChannelStatus],
+        sinks: &[FileSink],
+    ) -> Option<Storage> {
         self.refresh(folder);
         let mut storage = self.latest?;
+
+        let sinks: Vec<_> = sinks
+            .iter()
+            .filter(|sink| sink.device == storage.device)
+            .collect();
+        storage.is_in_use = !sinks.is_empty() || channels.iter().any(|channel| channel.recording);
 
         let recorders = channels
             .iter_mut()
             .flat_map(|channel| &mut channel.recorder);
         let writing: Vec<_> = recorders.filter(|own| own.bytes_per_second > 0.0).collect();
-        let rate: f64 = writing.iter().map(|own| own.bytes_per_second).sum();
+        let rate = writing.iter().map(|own| own.bytes_per_second).sum::<f64>()
+            + sinks.iter().map(|own| own.bytes_per_second).sum::<f64>();
+        storage.bytes_per_second = rate;
         storage.seconds_left = (rate > 0.0).then(|| (storage.free_bytes as f64 / rate).floor());
 
         // They share the disk, so it is full for all of them at once.
@@ -133,11 +177,15 @@ impl DiskGauge {
 
 /// The folder does not exist until something is recorded, so the nearest that does stands for it.
 fn space_at(folder: &Path) -> Option<Storage> {
-    let disk = folder.ancestors().find_map(|path| statvfs(path).ok())?;
+    let existing = folder.ancestors().find(|path| path.exists())?;
+    let disk = statvfs(existing).ok()?;
     Some(Storage {
         free_bytes: disk.blocks_available() * disk.fragment_size(),
         total_bytes: disk.blocks() * disk.fragment_size(),
         seconds_left: None,
+        device: existing.metadata().ok()?.dev(),
+        bytes_per_second: 0.0,
+        is_in_use: false,
     })
 }
 

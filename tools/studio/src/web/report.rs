@@ -5,7 +5,7 @@ use super::counters::Resets;
 use super::essences;
 use super::facts::Facts;
 use super::monitor::{Monitor, Timing, View};
-use super::recorders::{DiskGauge, recorder_status};
+use super::recorders::{DiskGauge, file_sinks, recorder_status};
 use super::route_names::RouteNamer;
 use super::status::{
     ChannelState, ChannelStatus, NmosStatus, PathStatus, ProcessStatus, PtpStatus, Status, Stream,
@@ -83,9 +83,10 @@ impl Reporter {
             counters_reset: self.resets.latest.clone(),
             ..Status::default()
         };
+        let sinks = file_sinks(facts.folders, &roster);
         status.storage = self
             .disk
-            .storage(&facts.plan.recordings, &mut status.channels);
+            .storage(&facts.plan.recordings, &mut status.channels, &sinks);
         alarms.update(&mut status, facts, &roster);
 
         let status = Arc::new(status);

@@ -53,8 +53,17 @@ pub struct Storage {
     pub free_bytes: u64,
     /// Its size.
     pub total_bytes: u64,
-    /// How long that space lasts at the rate of all the recorders, while any writes.
+    /// How long that space lasts at the rate of all that channels write there, while any does.
     pub seconds_left: Option<f64>,
+    /// Which file system it is.
+    #[serde(skip)]
+    pub device: u64,
+    /// The rate at which channels write there.
+    #[serde(skip)]
+    pub bytes_per_second: f64,
+    /// Whether any channel is meant to write there.
+    #[serde(skip)]
+    pub is_in_use: bool,
 }
 
 /// The machine's clock.

@@ -175,13 +175,12 @@ impl AlarmWatch {
     }
 }
 
-/// Returns the room on the disk, if any channel has been asked to record.
+/// Returns the room on the disk, if any channel is meant to write there.
 fn room_for_recordings(status: &Status) -> Option<Room> {
     let storage = status.storage.as_ref()?;
-    let is_recording = status.channels.iter().any(|channel| channel.recording);
-    is_recording.then_some(Room {
+    storage.is_in_use.then_some(Room {
         free_bytes: storage.free_bytes,
-        seconds_left: storage.seconds_left,
+        bytes_per_second: storage.bytes_per_second,
     })
 }
 

@@ -10,42 +10,32 @@ use grainline_proto::wire::sdp::{Kind, PerFlow};
 const SILENCE: TimeSpan = TimeSpan::from_millis(100);
 /// A path's flows go and come back one after another, so it must lack just one for this long.
 const LOPSIDED: TimeSpan = TimeSpan::from_secs(1);
+/// Ancillary data may pause, so it shows that a path works only for this long after a packet.
+const ANCILLARY_PROOF: TimeSpan = TimeSpan::from_secs(1);
 
-/// One flow's two paths. A flow that comes on neither says nothing against either.
-fn paths_of(link: &ReceiveCounters, kind: Kind) -> Option<[PathCounters; 2]> {
-    let mut paths = link.flows[kind].paths?;
-    if link.timing[kind].is_missing {
-        for path in &mut paths {
-            path.silence = TimeSpan::ZERO;
+/// One flow's two paths. A flow that comes on neither says nothing for or against either.
+fn telling_paths(link: &ReceiveCounters, kind: Kind) -> Option<[PathCounters; 2]> {
+    let paths = link.flows[kind].paths?;
+    let has_come = paths.iter().any(|path| path.packets > 0);
+    (has_come && !link.timing[kind].is_missing).then_some(paths)
+}
+
+/// When a path last brought ancillary data.
+#[derive(Default)]
+struct AncillaryArrivals {
+    packets: u64,
+    last: Option<SteadyTime>,
+    is_recent: bool,
+}
+
+impl AncillaryArrivals {
+    fn take(&mut self, packets: u64, now: SteadyTime) {
+        if packets > self.packets {
+            self.last = Some(now);
         }
+        self.packets = packets;
+        self.is_recent = self.last.is_some_and(|last| now - last < ANCILLARY_PROOF);
     }
-    Some(paths)
-}
-
-/// Each path over all the flows that have two, if any has.
-fn path_totals(links: &[ReceiveCounters]) -> Option<[PathCounters; 2]> {
-    let add = |sum: PathCounters, path: PathCounters| PathCounters {
-        packets: sum.packets + path.packets,
-        lost: sum.lost + path.lost,
-        silence: sum.silence.max(path.silence),
-        lag: sum.lag.max(path.lag),
-    };
-    links
-        .iter()
-        .flat_map(|link| Kind::ALL.map(|kind| paths_of(link, kind)))
-        .flatten()
-        .reduce(|sums, paths| std::array::from_fn(|index| add(sums[index], paths[index])))
-}
-
-/// How each of two paths is doing, from the counts of each link.
-pub fn paths(links: &[ReceiveCounters], skew: TimeSpan) -> Option<[PathStatus; 2]> {
-    let status = |path: PathCounters| PathStatus {
-        is_up: path.packets > 0 && path.silence <= skew + SILENCE,
-        packets: path.packets,
-        packets_lost: path.lost,
-        lag: path.lag,
-    };
-    path_totals(links).map(|paths| paths.map(status))
 }
 
 /// Raises [`Alarm::PathDown`] and [`Alarm::FlowOffPath`].
@@ -53,10 +43,49 @@ pub fn paths(links: &[ReceiveCounters], skew: TimeSpan) -> Option<[PathStatus; 2
 pub struct PathWatch {
     /// For each path, since when it has lacked a flow and carried another.
     lacking_since: [PerFlow<Option<SteadyTime>>; 2],
+    ancillary: [AncillaryArrivals; 2],
 }
 
 impl PathWatch {
-    /// A path is down if it is silent while the other is not, or `has_stopped` with the stream.
+    /// How each of two paths is doing, from the counts of each link.
+    pub fn paths(&self, links: &[ReceiveCounters], skew: TimeSpan) -> Option<[PathStatus; 2]> {
+        let flows = links.iter().flat_map(|link| link.flows.iter());
+        let flows: Vec<_> = flows.filter_map(|flow| flow.paths).collect();
+        if flows.is_empty() {
+            return None;
+        }
+
+        Some(std::array::from_fn(|index| {
+            let own = || flows.iter().map(|paths| paths[index]);
+            let packets = own().map(|path| path.packets).sum();
+            PathStatus {
+                is_up: packets > 0 && self.silence(links, index) <= skew + SILENCE,
+                packets,
+                packets_lost: own().map(|path| path.lost).sum(),
+                lag: own().map(|path| path.lag).max().unwrap_or_default(),
+            }
+        }))
+    }
+
+    /// How long a path has carried none of a link's flows. Of four links, it is the worst.
+    fn silence(&self, links: &[ReceiveCounters], index: usize) -> TimeSpan {
+        let of_link = |link: &ReceiveCounters| {
+            let silence_of = |kind| Some(telling_paths(link, kind)?[index].silence);
+            let steady = [Kind::Video, Kind::Audio]
+                .into_iter()
+                .filter_map(silence_of)
+                .min();
+            match (steady, silence_of(Kind::Ancillary)) {
+                (Some(steady), Some(data)) if self.ancillary[index].is_recent => {
+                    Some(steady.min(data))
+                }
+                (steady, data) => steady.or(data),
+            }
+        };
+        links.iter().filter_map(of_link).max().unwrap_or_default()
+    }
+
+    /// A path is down if it carries no flow while the other does, or `has_stopped` with the stream.
     pub fn watch(
         &mut self,
         links: &[ReceiveCounters],
@@ -67,20 +96,22 @@ impl PathWatch {
     ) {
         let is_silent = |path: &PathCounters| path.silence > skew + SILENCE;
 
-        for (index, total) in path_totals(links).unwrap_or_default().iter().enumerate() {
+        for (index, has_stopped) in has_stopped.into_iter().enumerate() {
             let path = index + 1;
-            alarms.set(
-                Alarm::PathDown { path },
-                has_stopped[index] || is_silent(total),
-            );
 
             // Of four links, the first has every flow.
             let flows = PerFlow::from_fn(|kind| {
                 let link = links.first().filter(|link| !link.timing[kind].is_missing)?;
                 Some(link.flows[kind].paths?[index])
             });
-            let carries_any = !has_stopped[index]
-                && (flows.iter().flatten()).any(|own| own.packets > 0 && !is_silent(own));
+            let data_packets = flows.ancillary.map_or(0, |data| data.packets);
+            self.ancillary[index].take(data_packets, now);
+
+            let is_down = has_stopped || self.silence(links, index) > skew + SILENCE;
+            alarms.set(Alarm::PathDown { path }, is_down);
+
+            let carries_any =
+                !is_down && (flows.iter().flatten()).any(|own| own.packets > 0 && !is_silent(own));
 
             for flow in Kind::ALL {
                 let since = &mut self.lacking_since[index][flow];
@@ -132,15 +163,22 @@ mod tests {
             alarms.active()
         };
 
-        let down = Alarm::PathDown { path: 2 };
         let named = Alarm::FlowOffPath {
             flow: Kind::Audio,
             path: 2,
         };
-        assert_eq!(alarms_at(0, link), std::slice::from_ref(&down));
-        assert_eq!(alarms_at(2, link), [down, named]);
+        assert_eq!(alarms_at(0, link), []);
+        assert_eq!(alarms_at(2, link), [named]);
 
         link.timing.audio.is_missing = true;
         assert_eq!(alarms_at(3, link), []);
+        link.timing.audio.is_missing = false;
+        assert!(PathWatch::default().paths(&[link], TimeSpan::ZERO).unwrap()[1].is_up);
+
+        // Ancillary data keeps a path up only until it pauses.
+        link.flows.video.paths = Some([heard, silent]);
+        link.flows.ancillary.paths = Some([heard, heard]);
+        assert_eq!(alarms_at(4, link), []);
+        assert_eq!(alarms_at(6, link), [Alarm::PathDown { path: 2 }]);
     }
 }

@@ -241,7 +241,9 @@ impl ReceiveSession {
                 latency: flow.latency,
                 jitter: flow.jitter,
             });
-            status.paths = health::paths(&links, connection.streams.links[0].skew());
+            status.paths = self
+                .path_watch
+                .paths(&links, connection.streams.links[0].skew());
         }
         status
     }
@@ -593,7 +595,7 @@ impl ReceiveSession {
             .is_some_and(|idle| idle < Seconds::FOREVER.0);
         if self.spec.reception.is_live() && !may_end && !self.is_stopping {
             let expected = PerFlow::from_fn(|kind| first.transport(kind).is_some());
-            let paths = health::paths(&counters, first.skew());
+            let paths = self.path_watch.paths(&counters, first.skew());
             let path_packets = paths.map(|paths| paths.map(|path| path.packets));
             self.silence.look(expected, &totals, path_packets, now);
         }

@@ -1,8 +1,9 @@
 //! Gathering the conditions of one channel.
 
 use super::condition::{Condition, Fault};
+use super::content::Absences;
 use super::streams::StreamWatch;
-use super::{content, processes, streams};
+use super::{processes, streams};
 use crate::endpoint::Endpoint;
 use crate::plan::Channel;
 use crate::roster::Roster;
@@ -19,6 +20,7 @@ const START_TIME: TimeSpan = TimeSpan::from_secs(3);
 pub struct ChannelWatch {
     /// By the stream's name.
     streams: BTreeMap<String, StreamWatch>,
+    absences: Absences,
     /// Whether it has had frames since it was last started or connected.
     has_been_live: bool,
     /// Since when it has waited for the first of them.
@@ -63,10 +65,11 @@ impl ChannelWatch {
             && let Some(monitor) = facts.monitors.get(&channel.name)
         {
             let onsets = monitor.view().content.onsets;
-            conditions.extend(content::conditions(
+            conditions.extend(self.absences.conditions(
                 onsets,
                 &channel.content,
                 &status.essences,
+                now,
             ));
         }
         conditions

@@ -64,6 +64,7 @@ impl ContentWatch {
         if !self.sweep.as_ref().is_some_and(|sweep| sweep.fits(picture)) {
             // The bus carries no picture that lacks a kernel.
             self.sweep = Sweep::new(picture).ok();
+            self.last_change = now;
         }
         let Some(sweep) = &mut self.sweep else {
             return;
@@ -139,6 +140,15 @@ mod tests {
         assert!(black.black > still.frozen && black.frozen.is_none());
         assert_eq!(feed.play(20, 0, &[]), black);
         assert_eq!(feed.play(1, 50, &[]).black, None);
+    }
+
+    #[test]
+    fn a_freeze_after_a_gap_starts_anew() {
+        let mut feed = Feed::default();
+        feed.play(20, 50, &[]);
+        let gap = feed.now;
+        feed.watch.restart();
+        assert!(feed.play(20, 50, &[]).frozen > Some(gap));
     }
 
     #[test]

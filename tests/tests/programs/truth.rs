@@ -288,9 +288,10 @@ fn paths_without_a_carrier_or_without_packets_are_down_at_both_ends() {
 
             feed.interrupt();
             set_far_link("down");
+            let both_are_down = "the receiver's path 1 is down; both paths are down";
             studio.wait_for("in", |channel| {
                 paths_up(&channel["receiver"]) == [false; 2]
-                    && has_alarm(channel, "path_down", "path", 1)
+                    && has_alarm(channel, "path_down", "text", both_are_down)
                     && has_alarm(channel, "path_down", "path", 2)
             });
             studio.wait_for("two", |channel| {

@@ -25,7 +25,7 @@ pub fn routes() -> Router<Shared> {
 
 #[derive(Serialize)]
 struct Log {
-    /// The newest is first.
+    /// The one that started last is first.
     alarms: Vec<Record>,
     /// How many have left the history.
     dropped: u64,
@@ -37,7 +37,7 @@ async fn list(State(shared): State<Shared>) -> Result<Json<Log>, ApiError> {
         studio.status();
         let history = studio.alarms.history();
         Ok(Log {
-            alarms: history.records().iter().rev().cloned().collect(),
+            alarms: history.newest_first(),
             dropped: history.dropped,
         })
     });

@@ -172,6 +172,8 @@ pub struct Condition {
     pub severity: Severity,
     /// The same for a person.
     pub text: String,
+    /// What its record adds to that. The released `alarms` texts go without it.
+    pub detail: Option<String>,
     /// When it began, if it is an alarm only once it has lasted.
     pub onset: Option<Onset>,
 }
@@ -195,6 +197,7 @@ impl Condition {
             },
             severity: fault.severity(),
             text: with_toml_values(text.as_ref()),
+            detail: None,
             onset: None,
         }
     }
@@ -223,6 +226,7 @@ impl Condition {
             },
             severity: severity_of(alarm),
             text: with_toml_values(text.as_ref()),
+            detail: None,
             onset: None,
         }
     }
@@ -230,6 +234,12 @@ impl Condition {
     /// Says which flow it is about.
     pub fn of_flow(mut self, kind: Kind) -> Self {
         self.identity.flow = Some(kind.name().to_owned());
+        self
+    }
+
+    /// Adds to the text of its record.
+    pub fn with_detail(mut self, detail: impl ToString) -> Self {
+        self.detail = Some(detail.to_string());
         self
     }
 

@@ -68,7 +68,9 @@ impl Record {
     fn follow(&mut self, condition: &Condition) -> bool {
         self.is_confirmed = true;
         self.since = condition.onset.map(|onset| onset.since);
-        self.text = condition.text.chars().take(MAX_TEXT_CHARS).collect();
+        let detail = condition.detail.as_deref().unwrap_or_default();
+        let text = condition.text.chars().chain(detail.chars());
+        self.text = text.take(MAX_TEXT_CHARS).collect();
 
         // What was acknowledged was a lesser trouble.
         if condition.severity < self.severity {
@@ -118,6 +120,14 @@ impl History {
     /// Returns every alarm, the oldest first.
     pub fn records(&self) -> &[Record] {
         &self.alarms
+    }
+
+    /// Returns every alarm, the one that started last first. One that must last is raised late, so
+    /// this is not the order of the ids.
+    pub fn newest_first(&self) -> Vec<Record> {
+        let mut records = self.alarms.clone();
+        records.sort_by(|one, other| (&other.started, other.id).cmp(&(&one.started, one.id)));
+        records
     }
 
     /// Returns the alarms that have not ended, the oldest first.
@@ -325,6 +335,22 @@ mod tests {
 
         history.update(&since(16), at(17));
         assert_eq!(history.standing().count(), 0);
+    }
+
+    #[test]
+    fn the_log_is_in_order_of_start_and_its_texts_have_their_details() {
+        let slow = on("a", Fault::Freeze).lasting(at(1).steady, TimeSpan::from_secs(5));
+        let both = [slow, on("a", Fault::LosingPackets).with_detail(" in full")];
+        let mut history = History::default();
+        history.update(&both, at(3));
+        history.update(&both, at(6));
+
+        let texts: Vec<_> = history
+            .newest_first()
+            .into_iter()
+            .map(|own| own.text)
+            .collect();
+        assert_eq!(texts, ["text in full", "text"]);
     }
 
     #[test]

@@ -81,7 +81,11 @@ impl StreamWatch {
                 && let Some(flow) = &alignment.flows[kind]
                 && self.packets_of_flows[kind].is_rising(flow.packets_lost, now)
             {
-                conditions.push(losing().of_flow(kind));
+                conditions.push(
+                    losing()
+                        .of_flow(kind)
+                        .with_detail(format!(" of its {}", flow_in_words(kind))),
+                );
             }
         }
         if self.packets.is_rising(stream.packets_lost, now) && conditions.is_empty() {
@@ -103,6 +107,7 @@ impl StreamWatch {
                 let mut condition = Condition::of_engine(&Alarm::PathDown { path }, text);
                 if are_all_down {
                     condition.severity = Severity::Critical;
+                    condition = condition.with_detail("; both paths are down");
                 }
                 conditions.push(condition);
             }
@@ -116,6 +121,13 @@ impl StreamWatch {
             }
         }
         conditions
+    }
+}
+
+fn flow_in_words(kind: Kind) -> &'static str {
+    match kind {
+        Kind::Ancillary => "ancillary data",
+        _ => kind.name(),
     }
 }
 

@@ -20,7 +20,10 @@ to = '127.0.0.1:5714'
 name = 'in'
 from = 'network'
 iface = 'lo'
-record = true";
+record = true
+[[channel]]
+name = 'relay'
+from = 'bus:in'";
 
 fn is_writing(channel: &Value, ending: &str) -> bool {
     let recorder = &channel["recorder"];
@@ -61,17 +64,31 @@ fn audio_alone_is_recorded_in_segments_and_has_a_proxy_and_video_may_come_and_go
     route(json!({"video": source_id(&studio, "camera", "video")}));
     wait_for_proxy(true);
     studio.wait_for("in", |channel| is_writing(channel, ".mxf"));
+
+    // The receiver fills in the audio that has stopped, and a reader of its bus knows that.
+    let relays = |audio: &str| studio.wait_for("relay", |own| own["essences"]["audio"] == audio);
+    relays("ok");
+    studio.ask("PATCH", "api/channels/radio", r#"{"running": false}"#);
+    studio.wait_for("relay", |channel| {
+        channel["essences"]["audio"] == "missing" && channel["essences"]["video"] == "ok"
+    });
+    studio.ask("PATCH", "api/channels/radio", r#"{"running": true}"#);
+    relays("ok");
+
     route(json!({"video": null}));
     wait_for_proxy(false);
     let received = studio.wait_for("in", |channel| is_writing(channel, ".wav"));
     let mut processes = received["processes"].as_array().unwrap().iter();
     assert!(processes.all(|own| own["restarts"] == 0), "{received}");
 
-    studio.wait_for("radio", |channel| {
+    let radio = studio.wait_for("radio", |channel| {
         is_writing(channel, ".wav")
             && channel["recorder"]["file"].as_str() > Some("radio-audio-0001.wav")
             && channel["recorder"]["seconds_left"].is_number()
     });
+    assert_eq!(radio["senders"][0]["addresses"], json!(["127.0.0.1:5706"]));
+    let sdp = studio.ask("GET", "api/channels/radio/senders/1/sdp", "");
+    assert!(sdp.body.contains("m=audio 5706 "), "{}", sdp.body);
     studio.stop();
 
     // The header, and a second of stereo in 24 bits.

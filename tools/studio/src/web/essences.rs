@@ -7,7 +7,7 @@ use crate::endpoint::Endpoint;
 use crate::folders::Folders;
 use crate::jobs::{JobReport, Role};
 use crate::message::read_message;
-use crate::plan::Channel;
+use crate::plan::{Channel, Plan};
 use crate::roster::Roster;
 use crate::state::State;
 use crate::worker::StreamStatus;
@@ -15,7 +15,8 @@ use grainline_io::has_extension;
 use grainline_proto::media::Signal;
 use grainline_proto::wire::sdp::{Kind, PerFlow};
 use grainline_session::Alarm;
-use grainline_session::spec::{EssenceSpec, pattern};
+use grainline_session::spec::{EssenceSpec, bus_channel, pattern};
+use std::iter::successors;
 use std::path::Path;
 
 /// Returns how each flow of a running channel's sender or receiver is doing.
@@ -34,6 +35,12 @@ pub fn of_stream(
         }
     }
     essences
+}
+
+/// Returns whether a connection is of a flow that the stream has. A sender's are enabled for all
+/// three, whatever its channel carries.
+pub fn is_carried(endpoint: &Endpoint, state: &State) -> bool {
+    endpoint.sender.is_none() || expected_flows(endpoint.channel, state)[endpoint.kind]
 }
 
 fn is_asked_for(endpoint: &Endpoint, state: &State) -> bool {
@@ -109,6 +116,37 @@ pub fn describe(status: &mut ChannelStatus, channel: &Channel, facts: &Facts, ro
             }
         }
     }
+}
+
+/// Passes on what a channel lacks to those that read its bus, since they get the same filled frames.
+///
+/// `statuses` are those of the plan's channels, in their order.
+pub fn inherit(statuses: &mut [ChannelStatus], plan: &Plan) {
+    for (index, channel) in plan.channels.iter().enumerate() {
+        for kind in Kind::ALL {
+            if statuses[index].essences[kind] != Essence::Ok {
+                continue;
+            }
+
+            let first = feeder_of(channel, kind, plan);
+            let feeders = successors(first, |&own| feeder_of(&plan.channels[own], kind, plan));
+            // The bound ends a circle of channels that read each other.
+            let fault = (feeders.take(plan.channels.len()))
+                .map(|feeder| statuses[feeder].essences[kind])
+                .find(|essence| matches!(essence, Essence::Missing | Essence::WrongFormat));
+            statuses[index].essences[kind] = fault.unwrap_or(Essence::Ok);
+        }
+    }
+}
+
+/// Returns the index of the channel from whose bus this one takes a flow.
+fn feeder_of(channel: &Channel, kind: Kind, plan: &Plan) -> Option<usize> {
+    let source = &channel.producer.as_ref()?.source;
+    if replaces(&source.essences, kind) {
+        return None;
+    }
+    let bus = bus_channel(&source.input.from)?.ok()?;
+    plan.channels.iter().position(|own| own.name == bus.name())
 }
 
 /// Returns whether the channel's capture card has no signal, and gives black and silence instead.

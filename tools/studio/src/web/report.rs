@@ -83,6 +83,7 @@ impl Reporter {
             counters_reset: self.resets.latest.clone(),
             ..Status::default()
         };
+        essences::inherit(&mut status.channels, facts.plan);
         let sinks = file_sinks(facts.folders, &roster);
         status.storage = self
             .disk
@@ -159,7 +160,9 @@ impl Reporter {
             StreamStatus::default()
         };
 
-        let mut connections = endpoints.iter().map(|own| own.connection(facts.state));
+        let mut carried_first = endpoints;
+        carried_first.sort_by_key(|own| !essences::is_carried(own, facts.state));
+        let mut connections = carried_first.iter().map(|own| own.connection(facts.state));
         let first_enabled = connections.find(|connection| connection.enabled);
         let legs = first_enabled.iter().flat_map(|connection| &connection.legs);
         let addresses = legs.filter(|leg| leg.enabled).map(|leg| leg.destination);

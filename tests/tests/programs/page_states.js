@@ -10,7 +10,7 @@ const copy = (_, index) => ({
   label: `Channel ${index}`,
   active_alarms: [],
 });
-const alarm = (id, severity, text) => ({
+const alarm = (id, severity, text, keys) => ({
   id,
   severity,
   text,
@@ -19,11 +19,18 @@ const alarm = (id, severity, text) => ({
   started: "2025-01-01T10:00:00.000Z",
   ended: "2025-01-01T10:01:30.000Z",
   acknowledged: null,
+  ...keys,
 });
 
 const fake = {
   status: { ...status, active_alarms: [], channels: Array.from({ length: 40 }, copy) },
-  log: { alarms: [alarm(1, "minor", "the first"), alarm(2, "major", "the second")], dropped: 5 },
+  log: {
+    alarms: [
+      alarm(2, "major", "the second", { stream: "sender2", flow: "audio", path: 1 }),
+      alarm(1, "minor", "the first", { started: "2025-01-01T10:00:30.000Z" }),
+    ],
+    dropped: 5,
+  },
   /** How the status is served: "answers", "repeats" or "hangs". */
   manner: "answers",
   posts: [],
@@ -61,6 +68,13 @@ window.fetch = async (url, options) => {
 };
 
 window.fake = fake;
+window.alarm = alarm;
 window.change = (index, keys) => Object.assign(fake.status.channels[index], keys);
+/** Returns the box of an element's text, with whatever of it is cut off. */
+window.textBox = (selector) => {
+  const range = document.createRange();
+  range.selectNodeContents(document.querySelector(selector));
+  return range.getBoundingClientRect();
+};
 window.boxes = (selector) =>
   [...document.querySelectorAll(selector)].map((element) => element.getBoundingClientRect());

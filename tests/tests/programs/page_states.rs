@@ -26,6 +26,7 @@ fn the_page_fits_forty_channels_and_shows_each_state_truly() {
         channel["state"] == "live"
             && channel["essences"]["video"] == "ok"
             && channel["essences"]["audio"] == "ok"
+            && channel["senders"][0]["essences"] == channel["essences"]
     });
 
     let browser = Browser::open(&lab, &format!("{}/", studio.url));
@@ -38,6 +39,9 @@ fn the_page_fits_forty_channels_and_shows_each_state_truly() {
     fetches_only_visible_pictures(&browser);
     shows_meters(&browser);
     shows_faults(&browser);
+    shows_what_is_not_sent(&browser);
+    keeps_alarms_legible_on_a_tablet(&browser);
+    shows_a_routed_flow(&browser);
     filters_the_log(&browser);
     claims_nothing_without_fresh_news(&browser);
 }
@@ -123,14 +127,87 @@ fn shows_faults(browser: &Browser) {
     }
 }
 
+fn shows_what_is_not_sent(browser: &Browser) {
+    run(
+        browser,
+        "const sender = (index) => fake.status.channels[index].senders[0];
+         sender(6).paths = [{up: false}, {up: false}];
+         change(6, {active_alarms: [alarm(3, 'critical', 'down', {channel: 'c6', path: 1})]});
+         sender(7).essences.audio = 'missing';
+         const {senders} = fake.status.channels[8];
+         senders.push({...sender(8), essences: {video: 'missing', audio: 'off', ancillary: 'off'}});",
+    );
+    for (part, text) in [
+        ("[data-channel=c6] .fault", "off air"),
+        ("[data-channel=c6] .state.critical", "off air"),
+        ("[data-channel=c6] .video.critical", "Video not sent"),
+        ("#banner", "Channel 6 is off air"),
+        ("[data-channel=c7] .fault", "Audio not sent"),
+        ("[data-channel=c7] .video.good", "Video"),
+        ("[data-channel=c8] .fault", "sender 2 off air"),
+    ] {
+        browser.wait_for_text(part, text);
+    }
+}
+
+fn keeps_alarms_legible_on_a_tablet(browser: &Browser) {
+    run(
+        browser,
+        "const text = 'receiver: it is missing; a held picture or black takes its place for now';
+         const missing = (flow, id) => alarm(10 + id, 'critical', text, {stream: 'receiver', flow});
+         change(0, {
+           state: 'no signal', recording: true, recorder: {state: 'waiting'},
+           essences: {video: 'missing', audio: 'missing', ancillary: 'missing'},
+           active_alarms: ['video', 'audio', 'ancillary'].map(missing),
+         });
+         fake.status.ptp.locked = false;",
+    );
+    browser.wait_for_text("[data-channel=c0] .alarms", "Receiver, audio: it is");
+    browser.wait_for_text("#ptp.neutral", "PTP not locked");
+
+    for (width, height) in [(768, 1024), (1024, 768)] {
+        browser.resize(width, height);
+        browser.wait_for(&format!("innerWidth == {width}"));
+        browser.wait_for("textBox('.tile .notice').bottom <= boxes('.tile .alarms')[0].top");
+        browser.wait_for("new Set(boxes('.tile').map(box => Math.round(box.height))).size == 1");
+        browser.wait_for(
+            "['right', 'bottom'].every(side => textBox('#banner')[side] <= boxes('#banner')[0][side] + 2)",
+        );
+    }
+
+    let blink = "(blink => (blink.pause(), blink.currentTime = 750, \
+                 getComputedStyle(blink.effect.target, '::before').opacity))";
+    let opacity = browser.ask(&format!("{blink}(document.getAnimations()[0])"));
+    assert_eq!(opacity, "1");
+}
+
+fn shows_a_routed_flow(browser: &Browser) {
+    run(
+        browser,
+        "const route = {label: 'Camera', node: 'A truck at the stadium', address: '239.100.10.1:20000'};
+         change(3, {content: {frozen: true}, routes: {video: route, audio: route, ancillary: null}});
+         location.hash = 'c3';",
+    );
+    browser.wait_for_text("[data-flow=video] .routing-health.major", "Frozen");
+    browser.wait_for_text("[data-flow=audio] .routing-health.good", "OK");
+    browser.wait_for_text(".routing-address", ":20000");
+    browser.wait_for("textBox('.routing-address').right <= boxes('.routing-flow')[0].right");
+
+    // The studio has no channel of this name, so no proxy comes.
+    browser.wait_for_text(".proxy-note", "proxy");
+    run(browser, "change(3, {state: 'stopped'})");
+    browser.wait_for("document.querySelector('.proxy-note').textContent == ''");
+}
+
 fn filters_the_log(browser: &Browser) {
     browser.tap("#to-log");
     browser.wait_for_text("#log-count", "Showing 2 of 2 alarms. 5 older");
-    browser.wait_for_text("#log .lasted", "0:01:30");
+    // The one that started last comes first, though it was raised first.
+    browser.wait_for_text("#log .lasted", "0:01:00");
 
     browser.keys("#filter-severity", "Major");
     browser.wait_for_text("#log-count", "Showing 1 of 2");
-    browser.wait_for_text("#log .text", "the second");
+    browser.wait_for_text("#log .text", "Sender 2, audio, path 1: the second");
 
     browser.tap("#acknowledge-all");
     browser.wait_for("fake.posts.includes('api/alarms/acknowledge')");

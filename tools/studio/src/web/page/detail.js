@@ -11,7 +11,7 @@ import { ReceiverPanel, SenderPanel } from "./sdp.js";
 import { Switches } from "./switches.js";
 import { showTables } from "./tables.js";
 import { duration, timeOfDay } from "./units.js";
-import { isFault, judgeChannel } from "./verdicts.js";
+import { describeAlarm, isFault, judgeChannel, newestFirst } from "./verdicts.js";
 
 /** The senders' SDPs and the list of recordings are fetched this often. */
 const FILES_MS = 2000;
@@ -33,6 +33,7 @@ export class Detail {
   #recording;
   #video = this.#part("video");
   #stopPlayer;
+  #proxyNote = "";
   #proxyMovedAt = -Infinity;
   #filesFetchedAt = -Infinity;
 
@@ -52,7 +53,7 @@ export class Detail {
     this.#part(".reset").onclick = () => attempt(this.#part(".traffic .error"), reset);
     this.#part(".listen").onclick = () => this.#toggleListening();
     this.#video.ontimeupdate = () => (this.#proxyMovedAt = performance.now());
-    const tell = (text) => show(this.#part(".proxy-note"), text);
+    const tell = (text) => (this.#proxyNote = text);
     this.#stopPlayer = play(this.#video, channelUrl(name, "/proxy/"), tell);
 
     document.body.append(this.element);
@@ -111,12 +112,13 @@ export class Detail {
     this.#badges.update(channel, false);
     this.#part(".no-captions").hidden = channel.captions || channel.state !== "live";
 
+    show(this.#part(".proxy-note"), channel.state === "live" ? this.#proxyNote : "");
     const isMoving = performance.now() - this.#proxyMovedAt < PROXY_TIMEOUT_MS;
     this.#video.classList.toggle("playing", isMoving && channel.state === "live");
 
-    const alarms = channel.active_alarms.map(({ text, severity, started }) => ({
-      text: `${text} (${severity}, since ${timeOfDay(started)})`,
-      standing: severity,
+    const alarms = newestFirst(channel.active_alarms).map((alarm) => ({
+      text: `${describeAlarm(alarm)} (${alarm.severity}, since ${timeOfDay(alarm.started)})`,
+      standing: alarm.severity,
     }));
     showEach(this.#part(".alarms"), "li", alarms);
   }

@@ -2,7 +2,7 @@
 
 import { find, show } from "./common.js";
 import { dayAndTime, estimate, fileSize, timeOfDay } from "./units.js";
-import { judgeChannel, standingAlarms, worstFault } from "./verdicts.js";
+import { describeAlarm, isOffAir, judgeChannel, standingAlarms, worstFault } from "./verdicts.js";
 
 /** Counts the channels in each state, as in "38 live, 2 stopped". */
 function census(channels) {
@@ -16,18 +16,21 @@ function showStrip({ heading, standing, text, more = "", isNew = false }) {
   find("#strip").classList.toggle("unacknowledged", isNew);
   show(find("#count"), heading, standing);
   show(find("#banner"), text);
+  find("#banner").title = text;
   show(find("#more"), more);
 }
 
 function showWorst(studio, alarms) {
   const troubled = studio.channels.find((channel) => worstFault(channel));
   if (alarms.length > 0) {
-    const [{ severity, channel: name, text }] = alarms;
+    const [{ severity, channel: name }] = alarms;
+    const text = describeAlarm(alarms[0]);
     const channel = studio.channels.find((channel) => channel.name === name);
+    const offAir = channel && isOffAir(channel) ? " is off air" : "";
     showStrip({
       heading: severity,
       standing: severity,
-      text: channel ? `${channel.label}: ${text}` : text,
+      text: channel ? `${channel.label}${offAir}: ${text}` : text,
       more: alarms.length > 1 ? `+${alarms.length - 1} more` : "",
       isNew: alarms.some((alarm) => !alarm.acknowledged),
     });
@@ -63,7 +66,7 @@ export function showHeader(studio) {
 
   const ptpAlarm = alarms.find(({ code }) => code.startsWith("ptp"));
   if (studio.ptp.locked) show(find("#ptp"), "PTP locked", ptpAlarm?.severity ?? "good");
-  else show(find("#ptp"), "PTP not locked", ptpAlarm?.severity ?? "minor");
+  else show(find("#ptp"), "PTP not locked", ptpAlarm?.severity ?? "neutral");
   find("#ptp").title = studio.ptp.description;
 
   if (studio.nmos.registry) show(find("#nmos"), "NMOS", "good");

@@ -2,7 +2,7 @@
 
 import { arrange, ask, attempt, channelHash, clone, find, show } from "./common.js";
 import { count, dayAndTime, secondsBetween, stopwatch } from "./units.js";
-import { SEVERITIES, standingAlarms } from "./verdicts.js";
+import { SEVERITIES, describeAlarm, newestFirst, standingAlarms } from "./verdicts.js";
 
 /** The history is fetched when the status shows a change in it, and otherwise this often. */
 const REFRESH_MS = 5000;
@@ -12,7 +12,7 @@ const STUDIO = "/";
 /** Returns whether an alarm passes the filters, as they are set now. */
 function passesFilters(alarm, label) {
   const passesState = { all: true, standing: !alarm.ended, new: !alarm.acknowledged };
-  const words = `${label} ${alarm.code} ${alarm.text}`.toLowerCase();
+  const words = `${label} ${alarm.code} ${describeAlarm(alarm)}`.toLowerCase();
   return (
     passesState[find("#filter-state").value] &&
     SEVERITIES.indexOf(alarm.severity) <= SEVERITIES.indexOf(find("#filter-severity").value) &&
@@ -86,7 +86,9 @@ export class Log {
 
   #showRows() {
     const { alarms, dropped } = this.#history;
-    const passed = alarms.filter((alarm) => passesFilters(alarm, this.#label(alarm.channel)));
+    // The history is in the order of raising, and some alarms are raised well after their start.
+    const passes = (alarm) => passesFilters(alarm, this.#label(alarm.channel));
+    const passed = newestFirst(alarms.filter(passes));
     // What stands comes first, so that old faults are not buried under new ones that have passed.
     passed.sort((a, b) => Boolean(a.ended) - Boolean(b.ended));
 
@@ -110,7 +112,7 @@ export class Log {
     show(find(".severity", row), severity, severity);
     show(find("a", row), this.#label(channel));
     if (channel !== null) find("a", row).href = channelHash(channel);
-    show(find(".text", row), alarm.text);
+    show(find(".text", row), describeAlarm(alarm));
     show(find(".started", row), dayAndTime(started));
     show(find(".ended", row), ended ? dayAndTime(ended) : "standing");
     show(find(".lasted", row), stopwatch(secondsBetween(started, ended ?? this.#studio.time)));

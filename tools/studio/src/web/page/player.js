@@ -1,4 +1,5 @@
 // Plays our own live DASH proxy through Media Source Extensions, near its newest segment.
+// The proxy has video, audio or both.
 
 const POLL_MS = 400;
 /** Playing starts this many seconds behind the newest picture. */
@@ -7,6 +8,8 @@ const USUAL_SECONDS_BEHIND = 2;
 const MOST_SECONDS_BEHIND = 3.5;
 /** Once twice this many seconds have been played, all but this many are freed. */
 const KEPT_SECONDS = 20;
+/** A proxy that has not played for this long is no longer said to be starting. */
+const PATIENCE_MS = 15_000;
 
 const pause = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
 
@@ -107,7 +110,7 @@ function stayNearLive(video, hasStarted) {
 }
 
 /** Returns when the proxy has started afresh, or playing is no longer wanted. */
-async function follow(video, folder, isWanted, tell) {
+async function follow(video, folder, isWanted, onPlaying) {
   let manifest = await readManifest(folder);
   if (!isWanted()) return;
   const { start } = manifest;
@@ -117,7 +120,7 @@ async function follow(video, folder, isWanted, tell) {
   while (isWanted() && manifest.start === start) {
     for (const [index, feed] of feeds.entries()) await topUp(video, feed, manifest.tracks[index]);
     hasStarted = stayNearLive(video, hasStarted);
-    tell("The proxy is two to three seconds behind the meters and the timecode.");
+    onPlaying();
 
     await pause(POLL_MS);
     manifest = await readManifest(folder);
@@ -130,13 +133,20 @@ async function follow(video, folder, isWanted, tell) {
  */
 export function play(video, folder, tell) {
   let isWanted = true;
+  let playedAt = performance.now();
+
+  function onPlaying() {
+    playedAt = performance.now();
+    tell("The proxy is two to three seconds behind the meters and the timecode.");
+  }
 
   async function keepPlaying() {
     while (isWanted) {
       try {
-        await follow(video, folder, () => isWanted, tell);
+        await follow(video, folder, () => isWanted, onPlaying);
       } catch (error) {
-        if (isWanted) tell(error.message);
+        const isOverdue = performance.now() - playedAt > PATIENCE_MS;
+        if (isWanted) tell(isOverdue ? "No proxy is playing. It is still asked for." : error.message);
       }
       await pause(POLL_MS);
     }

@@ -2,6 +2,7 @@
 // Choosing a source only preselects it. Take then switches all the preselected flows at once.
 
 import { ask, attempt, channelUrl, confirmAction, show } from "./common.js";
+import { judgeEssence } from "./verdicts.js";
 
 const FLOWS = { video: "Video", audio: "Audio", ancillary: "Data" };
 const REFRESH_MS = 2000;
@@ -9,15 +10,10 @@ const REFRESH_MS = 2000;
 const MAX_ROWS = 200;
 /** The value of the choice that disconnects a flow. Every other is a source's id. */
 const NO_SOURCE = "none";
-/** How each of the status's `essences` is shown. */
-const HEALTH = {
-  ok: { text: "OK", standing: "good" },
-  missing: { text: "Missing", standing: "bad" },
-  "wrong format": { text: "Wrong format", standing: "bad" },
-  off: { text: "Off" },
-};
+const OFF = { text: "off", standing: "neutral" };
 
 const byName = new Intl.Collator("en", { numeric: true }).compare;
+const capitalised = (text) => `${text[0].toUpperCase()}${text.slice(1)}`;
 
 /** Adds a new element to `parent`, and returns it. */
 function add(parent, tag, className = "", text = "") {
@@ -52,6 +48,7 @@ class FlowColumn {
   #health;
   #current;
   #place;
+  #address;
   #list;
   #listed = "";
   #onChange;
@@ -67,6 +64,7 @@ class FlowColumn {
     this.#health = add(head, "span", "routing-health");
     this.#current = add(column, "p", "routing-current");
     this.#place = add(column, "p", "routing-place");
+    this.#address = add(column, "p", "routing-address");
 
     this.#list = add(column, "div", "routing-list");
     this.#list.setAttribute("role", "radiogroup");
@@ -79,12 +77,14 @@ class FlowColumn {
     const essence = route && channel.running ? channel.essences?.[this.flow] : "off";
     this.isOnAir = essence !== "off";
 
-    const health = HEALTH[essence] ?? { text: "" };
-    show(this.#health, health.text, health.standing);
+    const { text, standing } = this.isOnAir ? judgeEssence(channel, this.flow) : OFF;
+    show(this.#health, text === "ok" ? "OK" : capitalised(text), standing);
     show(this.#current, route ? (route.label ?? route.address) : "No source");
+    this.#current.classList.toggle("is-address", Boolean(route && !route.label));
+    show(this.#address, route?.label ? (route.address ?? "") : "");
 
     let place = "";
-    if (route?.label) place = [route.node, route.address].filter(Boolean).join(" · ");
+    if (route?.label) place = route.node ?? "";
     else if (route) place = route.source_id ? "Its sender is not listed" : "Connected by its SDP";
     show(this.#place, place);
     this.#mark();
@@ -236,7 +236,7 @@ class RoutingPanel {
       this.#list();
 
       const remark = has_registry ? "" : "With no NMOS registry, only this studio is listed.";
-      if (error) show(this.#notice, `${error[0].toUpperCase()}${error.slice(1)}.`, "warn");
+      if (error) show(this.#notice, `${capitalised(error)}.`, "warn");
       else show(this.#notice, remark);
     } catch (error) {
       show(this.#notice, `The sources may be out of date. ${error.message}`, "warn");

@@ -5,7 +5,7 @@ import { channelHash, clone, find, show, showEach } from "./common.js";
 import { Screen } from "./screen.js";
 import { Switches } from "./switches.js";
 import { UNKNOWN, bitRate, count } from "./units.js";
-import { isFault, judgeChannel, judgePaths } from "./verdicts.js";
+import { describeAlarm, isFault, judgeChannel, judgePaths } from "./verdicts.js";
 
 /** A tile lists no more alarms than this. The channel's own view has them all. */
 const MOST_ALARMS = 2;
@@ -40,6 +40,9 @@ export class Tile {
     this.#part(".face").ariaLabel = `Open ${channel.label}: ${verdict.text}`;
     this.screen.update(channel, isCompact || channel.levels_db.length > 16 ? 16 : 8);
     this.#badges.update(channel, isCompact);
+    // On a large tile REC has a place of its own, so that the row of badges never wraps.
+    const place = isCompact ? this.#badges.element : this.#part(".recording");
+    if (this.#badges.recording.parentElement !== place) place.append(this.#badges.recording);
     if (isCompact) return;
 
     show(this.#part(".timecode"), channel.timecode ?? "");
@@ -85,7 +88,7 @@ export class Tile {
   #showAlarms(alarms) {
     // The screen says this one in large letters.
     const others = alarms.filter(({ code }) => code !== "no_signal");
-    const lines = others.map(({ text, severity }) => ({ text, standing: severity }));
+    const lines = others.map((alarm) => ({ text: describeAlarm(alarm), standing: alarm.severity }));
     const left = lines.splice(MOST_ALARMS).length;
     if (left > 0) lines.push(`and ${left} more`);
     showEach(this.#part(".alarms"), "li", lines);

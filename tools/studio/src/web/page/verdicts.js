@@ -25,6 +25,22 @@ export function standingAlarms(studio) {
   return worstFirst(byId.values(), "severity");
 }
 
+/** Returns alarms in the order of their starts, newest first. */
+export function newestFirst(alarms) {
+  return [...alarms].sort((a, b) => Date.parse(b.started) - Date.parse(a.started));
+}
+
+/** Returns an alarm's text after its stream, flow and path, which tell it from its like. */
+export function describeAlarm({ stream, flow, path, text }) {
+  const names = [stream?.replace(/\d+$/, " $&"), ESSENCES[flow], path && `path ${path}`];
+  const place = names.filter(Boolean).join(", ").toLowerCase();
+  if (!place) return text;
+
+  // Some texts begin with the stream already.
+  const rest = stream ? text.replace(/^(receiver|sender)[ \d]*: /, "") : text;
+  return `${place[0].toUpperCase()}${place.slice(1)}: ${rest}`;
+}
+
 /** Judges one essence of a channel or a stream: whether it comes, and then what it holds. */
 export function judgeEssence(channel, essence) {
   const state = channel.essences[essence];
@@ -36,6 +52,33 @@ export function judgeEssence(channel, essence) {
   if (!fault) return verdict("ok", "good");
   const alarm = channel.active_alarms.find(({ flow }) => flow === essence);
   return verdict(fault, alarm?.severity ?? "major");
+}
+
+/** Returns whether a sender is meant to send an essence, and none of it leaves. */
+function failsToSend({ enabled, essences, paths }, essence) {
+  if (!enabled || essences[essence] === "off") return false;
+  return essences[essence] !== "ok" || (paths.length > 0 && !paths.some((path) => path.up));
+}
+
+/** Judges one essence all the way through a channel: as it comes, and as its senders send it. */
+export function judgeThrough(channel, essence) {
+  const isComing = channel.essences[essence] === "ok";
+  if (isComing && channel.senders.some((sender) => failsToSend(sender, essence))) {
+    return verdict("not sent", essence === "ancillary" ? "major" : "critical");
+  }
+  return judgeEssence(channel, essence);
+}
+
+/** Returns whether a sender is meant to send something, and nothing leaves. */
+function isSilenced(sender) {
+  const wanted = Object.keys(ESSENCES).filter((essence) => sender.essences[essence] !== "off");
+  return wanted.length > 0 && wanted.every((essence) => failsToSend(sender, essence));
+}
+
+/** Returns whether a channel has a signal, and none of the senders that are on gets it out. */
+export function isOffAir({ state, senders }) {
+  const enabled = senders.filter((sender) => sender.enabled);
+  return state === "live" && enabled.length > 0 && enabled.every(isSilenced);
 }
 
 /** Judges what is written against what was asked for. Returns null if there is neither. */
@@ -61,6 +104,10 @@ export function judgeRecording({ recording, recorder, running, state }) {
 export function worstFault(channel) {
   const faults = [];
   if (channel.state === "no signal") faults.push(verdict("no signal", "critical"));
+  if (isOffAir(channel)) faults.push(verdict("off air", "critical"));
+  const silenced = channel.state === "live" ? channel.senders.findIndex(isSilenced) : -1;
+  if (silenced >= 0) faults.push(verdict(`sender ${silenced + 1} off air`, "critical"));
+
   for (const { code, severity, flow, path } of channel.active_alarms) {
     const words = code.replaceAll("_", " ");
     let text = words;
@@ -70,7 +117,7 @@ export function worstFault(channel) {
   }
 
   for (const [essence, name] of Object.entries(ESSENCES)) {
-    const { text, standing } = judgeEssence(channel, essence);
+    const { text, standing } = judgeThrough(channel, essence);
     faults.push(verdict(`${name} ${text}`, standing));
   }
   faults.push(judgeRecording(channel) ?? verdict(""));
@@ -81,6 +128,7 @@ export function worstFault(channel) {
 export function judgeChannel(channel) {
   const fault = worstFault(channel);
   if (channel.state !== "live") return verdict(channel.state, fault?.standing ?? "neutral");
+  if (isOffAir(channel)) return fault;
   return fault ? verdict(fault.standing, fault.standing) : verdict("live", "good");
 }
 

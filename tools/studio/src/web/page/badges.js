@@ -18,7 +18,9 @@ export class Badges {
       this.#show(badge, isBrief ? name[0] : text, verdict.standing, inFull);
     }
 
-    find(".captions", this.element).hidden = !channel.captions;
+    // Captions that do not leave are not passing.
+    const isDataLost = isFault(judgeThrough(channel, "ancillary"));
+    find(".captions", this.element).hidden = !channel.captions || isDataLost;
 
     const recording = judgeRecording(channel);
     const badge = this.recording;

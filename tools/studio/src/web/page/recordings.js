@@ -55,8 +55,9 @@ export class RecordingPanel {
       return;
     }
 
-    // A recording is named after its channel, as in NAME-0001.mxf.
-    const isOurs = (file) => file.name.replace(/-\d+\.[a-z.]+$/, "") === this.#name;
+    // A recording is named after its channel, as in NAME-0001.mxf or NAME-audio-0001.wav.
+    const ending = /-(audio-\d+\.wav|\d+\.[a-z.]+)$/;
+    const isOurs = (file) => file.name.replace(ending, "") === this.#name;
     const newestFirst = files.filter(isOurs).reverse();
     const rows = newestFirst.map((file) => [file.name, fileSize(file.bytes)]);
     showRows(find("#recordings", this.element), rows);

@@ -51,6 +51,23 @@ fn an_operator_sees_pictures_connects_records_and_is_alarmed() {
     browser.wait_for_text("#detail .state", "unknown");
 }
 
+#[test]
+fn an_operator_listens_to_a_channel_that_has_no_video() {
+    let lab = Lab::live();
+    let channel = "version = 1\n[[channel]]\nname = 'radio'\nfrom = 'tone'\nrecord = true";
+    lab.write("s.toml", channel);
+    let studio = Studio::start(&lab);
+    let browser = Browser::open(&lab, &format!("{}/#radio", studio.url));
+
+    browser.wait_for_text("#recordings", "radio-audio-0001.wav");
+    browser.wait_for_text(".proxy-note", "seconds behind");
+    browser.keys(".listen", ENTER);
+    browser.wait_for(
+        "(video => !video.muted && !video.paused && video.played.length > 0 && \
+         video.webkitAudioDecodedByteCount > 0)(document.querySelector('video'))",
+    );
+}
+
 fn watch_the_wall(browser: &Browser) {
     let picture = format!(
         "(c => ({0}?.naturalWidth && {0}.complete && (c.getContext('2d').drawImage({0}, 0, 0), \

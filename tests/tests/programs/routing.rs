@@ -364,7 +364,9 @@ fn await_alarms(studio: &Studio, browser: &Browser, expected: &[&str]) {
         let shown = shown.as_array().unwrap();
         let is_shown = |alarm: &Value| {
             let mut rows = shown.iter();
-            rows.any(|row| text(row).contains(&text(&alarm["text"])))
+            // The page names the stream in its own way, with the flow.
+            let said = text(&alarm["text"]);
+            rows.any(|row| text(row).contains(said.trim_start_matches("receiver: ")))
         };
         faults == expected && shown.len() == standing.len() && standing.iter().all(is_shown)
     });
@@ -414,7 +416,7 @@ fn an_operator_routes_two_senders_on_the_page_loses_one_and_sees_the_right_alarm
     };
     run_stadium(false);
     await_alarms(&plant.near, &browser, &["flow_missing audio"]);
-    browser.wait_for_text("#detail .alarms", "the audio is missing");
+    browser.wait_for_text("#detail .alarms", "Receiver, audio: the audio is missing");
     shows("audio", "health", "Missing");
     shows("audio", "current", "<b>Stadium</b> audio");
     shows("audio", "list", "not sending");

@@ -45,7 +45,7 @@ pub use receive::{
 };
 pub use send::{
     Flows, LEAST_ON_TIME, SendParts, SendReport, SendSession, SendStatus, TimingMethod,
-    Transmission, link_addresses,
+    Transmission, link_addresses, rehearse_sender,
 };
 pub use session::Session;
 pub use sink::{NamedSinkReport, check_sinks, sink_files};

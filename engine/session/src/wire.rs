@@ -19,17 +19,15 @@ pub fn start_transmitter(
     queue: u32,
     placement: &Placement,
 ) -> Result<Transmitter> {
-    let is_checked = std::env::var_os(UNCHECKED).is_none_or(|value| value != "1");
+    let is_checked = is_checked();
     let links = network.links(description)?;
-    if is_checked {
-        links.iter().try_for_each(refuse_virtual)?;
-    } else {
+    if !is_checked {
         log::warn!(
             "{UNCHECKED} is set, so the link is not checked, and packets may not be on time"
         );
     }
 
-    let settings = pacing.wire_settings(speed_of(pacing, &links)?);
+    let settings = pacing.wire_settings(checked_speed(pacing, &links)?);
     let mut outgoing = network.open_wire(description, queue, &settings)?;
     if is_checked {
         // A spare path that is down cannot be measured, and must not stop the other.
@@ -41,6 +39,18 @@ pub fn start_transmitter(
         }
     }
     Transmitter::start_wire(outgoing, settings, placement.clone())
+}
+
+fn is_checked() -> bool {
+    std::env::var_os(UNCHECKED).is_none_or(|value| value != "1")
+}
+
+/// The speed at which the wire pacer would fill `links`, or why it cannot.
+pub fn checked_speed(pacing: &PacingSpec, links: &[Link]) -> Result<LinkSpeed> {
+    if is_checked() {
+        links.iter().try_for_each(refuse_virtual)?;
+    }
+    speed_of(pacing, links)
 }
 
 fn refuse_virtual(link: &Link) -> Result<()> {

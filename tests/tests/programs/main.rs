@@ -12,6 +12,7 @@ mod card;
 mod card_capture;
 mod card_playout;
 mod channel_keys;
+mod checking;
 mod clock;
 mod configs;
 mod cores;

@@ -3,7 +3,9 @@
 use crate::folders::Folders;
 use crate::jobs::{Job, Work};
 use crate::needs::unmet_needs;
+use crate::on_air::OnAir;
 use crate::plan::{Channel, Plan, Sender};
+use crate::ports::port_faults;
 use crate::rehearsal::rehearse;
 use crate::state::State;
 use crate::{config, jobs};
@@ -103,11 +105,11 @@ impl Traffic {
 impl Budget {
     /// Reads a channel file and tries its channels, from the file's folder, which it enters.
     pub fn of(path: &Path) -> Result<Self> {
-        Self::of_plan(&config::read(path)?, path)
+        Self::of_plan(&config::read(path)?, path, &OnAir::default())
     }
 
-    /// The same for a plan that has been read from `path`.
-    pub(crate) fn of_plan(plan: &Plan, path: &Path) -> Result<Self> {
+    /// The same for a plan that has been read from `path`, and that is to replace what is `on_air`.
+    pub(crate) fn of_plan(plan: &Plan, path: &Path, on_air: &OnAir) -> Result<Self> {
         std::env::set_current_dir(&plan.folder)
             .or_input(format_args!("cannot enter {}", plan.folder.display()))?;
 
@@ -129,19 +131,31 @@ impl Budget {
             warnings: Vec::new(),
         };
         budget.check_cores(plan);
+        if let Some(socket) = plan.ptp_socket().filter(|socket| !socket.exists()) {
+            budget.warnings.push(format!(
+                "`ptp_socket`: there is no {}, so no SDP can name the grandmaster",
+                socket.display()
+            ));
+        }
 
         let mut traffic = BTreeMap::new();
         for channel in &plan.channels {
-            let rehearsal = rehearse(plan, channel).map_err(|error| placed(error, path, channel));
+            let rehearsal =
+                rehearse(plan, channel, on_air).map_err(|error| placed(error, path, channel));
             let rehearsal = match rehearsal {
                 Ok(rehearsal) => rehearsal,
-                Err(error) if error.kind() == ErrorKind::Input => return Err(error),
+                // The mistake of a channel that runs already need not be the edit's.
+                Err(error) if error.kind() == ErrorKind::Input && !on_air.has(channel) => {
+                    return Err(error);
+                }
                 Err(error) => {
                     budget.problems.push(error.to_string());
                     None
                 }
             };
-            for need in unmet_needs(plan, channel) {
+            let signal = rehearsal.as_ref().map(|rehearsal| &rehearsal.output);
+            let needs = unmet_needs(plan, channel).into_iter();
+            for need in needs.chain(port_faults(plan, channel, signal)) {
                 budget
                     .problems
                     .push(placed(need, path, channel).to_string());

@@ -8,6 +8,7 @@ use crate::config;
 use crate::folders::Folders;
 use crate::jobs::{JobReport, Outcome, Work};
 use crate::message::{read_message, write_message};
+use crate::on_air::OnAir;
 use crate::plan::Plan;
 use crate::process::part_command;
 use grainline_net::host::{clock, drop_privileges};
@@ -102,14 +103,17 @@ pub fn try_file(folders: &Folders, file: &Path) -> Result<Outcome> {
     drop_privileges(false);
     prctl::set_pdeathsig(Signal::SIGKILL).or_failed("it cannot be tried")?;
 
-    let edited = Budget::of(file)?;
+    let on_air = OnAir {
+        plan: read_message(&folders.plan_file()).unwrap_or_default(),
+        state: read_message(&folders.live_state_file()).unwrap_or_default(),
+    };
+    let edited = Budget::of_plan(&config::read(file)?, file, &on_air)?;
     if edited.problems.is_empty() {
         return Ok(Outcome::ReachedEnd);
     }
 
     // What is wrong already, such as another channel's unplugged NIC, must not hold up every edit.
-    let running = read_message(&folders.plan_file());
-    let running = running.and_then(|plan| Budget::of_plan(&plan, file).ok());
+    let running = Budget::of_plan(&on_air.plan, file, &on_air).ok();
     let known = running.as_ref().map_or(&[][..], |budget| &budget.faults);
     for fault in &edited.faults {
         if !known.iter().any(|old| unplaced(old) == unplaced(fault)) {

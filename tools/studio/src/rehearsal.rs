@@ -3,25 +3,37 @@
 
 use crate::config::received_bus;
 use crate::jobs;
+use crate::on_air::OnAir;
 use crate::plan::{Channel, Plan, Receiver};
 use grainline_io::bus;
 use grainline_proto::media::Signal;
 use grainline_proto::wire::sdp::{Kind, Reading, SdpText};
-use grainline_proto::{Result, refuse};
-use grainline_session::spec::{SinkSpec, is_recording};
+use grainline_proto::{Error, ErrorKind, Result, refuse};
+use grainline_session::spec::{SinkSpec, check_sink_name, is_recording};
 use grainline_session::{Flows, Rehearsal, Streams, check_sinks, rehearse_source};
+use std::path::{Path, PathBuf};
 
 /// What comes in and what goes out, where that can be known. Paths count from the current folder.
-pub fn rehearse(plan: &Plan, channel: &Channel) -> Result<Option<Rehearsal>> {
-    let Some(rehearsal) = produced(plan, channel, 0)? else {
+pub fn rehearse(plan: &Plan, channel: &Channel, on_air: &OnAir) -> Result<Option<Rehearsal>> {
+    for name in channel.sinks.iter().flat_map(|spec| &spec.sinks.to) {
+        check_sink_name(name).map_err(|error| error.within("`to`"))?;
+    }
+    let Some(rehearsal) = produced(plan, channel, on_air, 0)? else {
         return Ok(None);
     };
 
     // What a link carries is checked when it is divided.
     let undivided = channel.sinks.iter().filter(|spec| spec.split.is_none());
-    let recorder = channel.record.then(|| jobs::recorder(plan, channel));
-    for spec in undivided.chain(&recorder) {
-        check_sinks(&in_any_folder(&spec.sinks), Some(&rehearsal.output))?;
+    for spec in undivided {
+        try_sinks(&spec.sinks, &rehearsal.output, |name| {
+            name.display().to_string()
+        })?;
+    }
+    if channel.record {
+        let recorder = jobs::recorder(plan, channel);
+        try_sinks(&recorder.sinks, &rehearsal.output, |_| {
+            "`record`".to_owned()
+        })?;
     }
     for sender in &channel.senders {
         Flows::of(&sender.spec, &rehearsal.output)?;
@@ -29,22 +41,45 @@ pub fn rehearse(plan: &Plan, channel: &Channel) -> Result<Option<Rehearsal>> {
     Ok(Some(rehearsal))
 }
 
-/// The sinks with each recording in a folder that can be written. Whether its own can is a matter
-/// of the machine, and not of the file.
-fn in_any_folder(sinks: &SinkSpec) -> SinkSpec {
-    let mut sinks = sinks.clone();
-    for name in sinks.to.iter_mut().filter(|name| is_recording(name)) {
-        *name = std::env::temp_dir().join(name.file_name().unwrap_or_default());
+/// Checks the sinks as if each recording were in a folder that can be written. Whether its own can
+/// is a matter of the machine, and not of the file. `called` gives a recording's name in an error.
+fn try_sinks(sinks: &SinkSpec, signal: &Signal, called: impl Fn(&Path) -> String) -> Result<()> {
+    let mut moved = sinks.clone();
+    for name in moved.to.iter_mut().filter(|name| is_recording(name)) {
+        *name = in_any_folder(name);
     }
-    sinks
+    let Err(error) = check_sinks(&moved, Some(signal)) else {
+        return Ok(());
+    };
+
+    let mut message = error.to_string();
+    for name in sinks.to.iter().filter(|name| is_recording(name)) {
+        message = message.replace(&*in_any_folder(name).to_string_lossy(), &called(name));
+    }
+    Err(match error.kind() {
+        ErrorKind::Input => Error::input(message),
+        _ => Error::failed(message),
+    })
+}
+
+fn in_any_folder(name: &Path) -> PathBuf {
+    std::env::temp_dir().join(name.file_name().unwrap_or_default())
 }
 
 /// The signals of a channel for which `depth` others already wait.
-fn produced(plan: &Plan, channel: &Channel, depth: usize) -> Result<Option<Rehearsal>> {
+fn produced(
+    plan: &Plan,
+    channel: &Channel,
+    on_air: &OnAir,
+    depth: usize,
+) -> Result<Option<Rehearsal>> {
     if depth > plan.channels.len() {
         refuse!("its source depends on itself; take `from` or `with` from another channel");
     }
-    let received = channel.receiver.as_ref().and_then(received_signal);
+    let received = on_air.received_by(channel).or_else(|| {
+        let reading = received_reading(channel.receiver.as_ref()?)?;
+        Some(Streams::from(reading).signal(None))
+    });
     let Some(producer) = &channel.producer else {
         return Ok(received.map(|signal| Rehearsal {
             input: signal,
@@ -54,19 +89,21 @@ fn produced(plan: &Plan, channel: &Channel, depth: usize) -> Result<Option<Rehea
 
     let on_bus = |bus: &bus::Channel| -> Result<Option<Signal>> {
         if let Some(other) = plan.channel(bus.name()) {
-            return Ok(produced(plan, other, depth + 1)?.map(|theirs| theirs.output));
+            let theirs = produced(plan, other, on_air, depth + 1)?;
+            let known = || on_air.output_of(other).filter(|_| !on_air.has(channel));
+            return Ok(theirs.map(|theirs| theirs.output).or_else(known));
         }
         Ok(if bus.name() == received_bus(&channel.name) {
             received
         } else {
-            None
+            on_air.read_by(channel, bus)
         })
     };
-    rehearse_source(&producer.source, &on_bus)
+    rehearse_source(&producer.source, &on_bus, on_air.captured_by(channel))
 }
 
 /// What a receiver's SDPs describe, if it has any.
-fn received_signal(receiver: &Receiver) -> Option<Signal> {
+pub fn received_reading(receiver: &Receiver) -> Option<Reading> {
     let text_of = |kind| {
         Some(SdpText {
             only: Some(kind),
@@ -77,5 +114,5 @@ fn received_signal(receiver: &Receiver) -> Option<Signal> {
     if texts.is_empty() {
         return None;
     }
-    Some(Streams::from(Reading::of(&texts).ok()?).signal(None))
+    Reading::of(&texts).ok()
 }

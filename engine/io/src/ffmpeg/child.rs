@@ -21,7 +21,7 @@ use std::time::Duration;
 
 const PIPE_BYTES: i32 = 1 << 20;
 /// A child that has not ended this long after its pipes were closed is killed.
-const EXIT_TIMEOUT: TimeSpan = TimeSpan::from_secs(60);
+pub const EXIT_TIMEOUT: TimeSpan = TimeSpan::from_secs(60);
 const EXIT_POLL_INTERVAL: TimeSpan = TimeSpan::from_millis(2);
 /// How many of the last lines of a child's standard error go into our error.
 const ERROR_LINES: usize = 4;
@@ -245,10 +245,24 @@ impl Child {
         }
     }
 
+    /// Tells a watchdog whether output is due, in which case the child must not sleep for long.
+    pub fn set_due(&self, is_due: bool) {
+        if let Some(watch) = &self.watch {
+            watch.set_due(is_due);
+        }
+    }
+
     /// Waits for the child to end, once its pipes are closed. If it failed, the error holds the
     /// last lines that it printed.
     pub fn finish(&mut self) -> Result<()> {
-        let deadline = clock::steady() + EXIT_TIMEOUT;
+        self.await_end(EXIT_TIMEOUT)?;
+        self.outcome()
+    }
+
+    /// Waits for the child to end, well or not. One that takes too long is killed.
+    pub fn await_end(&mut self, timeout: TimeSpan) -> Result<()> {
+        self.set_due(false);
+        let deadline = clock::steady() + timeout;
         progress::during(Activity::Closing, || {
             while matches!(self.process.try_wait(), Ok(None)) && clock::steady() < deadline {
                 clock::sleep(EXIT_POLL_INTERVAL);
@@ -256,8 +270,19 @@ impl Child {
         });
         self.watch = None;
 
-        // This does nothing to a child that has ended.
-        _ = self.process.kill();
+        if matches!(self.process.try_wait(), Ok(None)) {
+            _ = self.process.kill();
+            fail!(
+                "{} has timed out: it had not ended after {} s, and was killed",
+                self.program,
+                timeout.to_duration().as_secs()
+            );
+        }
+        Ok(())
+    }
+
+    /// How a child has ended.
+    pub fn outcome(&mut self) -> Result<()> {
         let status = self
             .process
             .wait()

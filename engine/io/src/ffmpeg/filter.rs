@@ -8,9 +8,11 @@ use super::retime::Retimer;
 use crate::{Count, Next, Source};
 use crossbeam::channel::{Receiver, Sender, TryRecvError, bounded};
 use grainline_net::alarm::{Alarm, Alarms};
+use grainline_net::host::clock;
 use grainline_net::memory;
 use grainline_proto::media::{
-    Buffer, Frame, Picture, Pool, Shared, Signal, Unique, VideoFormat, VideoSignal,
+    Buffer, Frame, Picture, Pool, Shared, Signal, SteadyTime, TimeSpan, Unique, VideoFormat,
+    VideoSignal,
 };
 use grainline_proto::pixel::Converter;
 use grainline_proto::{Result, fail, refuse};
@@ -23,12 +25,15 @@ const MAX_INSIDE: usize = 600;
 const PICTURE_QUEUE: usize = 2;
 /// The input that gives the audio, ancillary data and times, and that decides the length.
 const MAIN: usize = 0;
+/// An input that has had no picture for this long has paused, and FFmpeg may be waiting for it.
+const INPUT_PAUSE: TimeSpan = TimeSpan::from_secs(2);
 
 /// One of FFmpeg's inputs.
 struct Input {
     /// It is `None` once the input has ended.
     pipe: Option<Pipe>,
     converter: Converter,
+    last_sent: Option<SteadyTime>,
 }
 
 impl Input {
@@ -36,7 +41,13 @@ impl Input {
         self.pipe.as_ref().is_some_and(|pipe| !pipe.is_full())
     }
 
+    /// Whether FFmpeg may be waiting for it.
+    fn has_paused(&self, now: SteadyTime) -> bool {
+        self.has_room() && self.last_sent.is_none_or(|sent| now - sent > INPUT_PAUSE)
+    }
+
     fn send(&mut self, picture: &Picture) -> Result<()> {
+        self.last_sent = Some(clock::steady());
         if let Some(pipe) = &self.pipe {
             // A child that has gone shows at its output.
             _ = pipe.send(self.converter.bytes(picture)?.to_vec());
@@ -70,6 +81,7 @@ impl Run {
             inputs.push(Input {
                 pipe: Some(launch.input(&picture_input(format), PICTURE_QUEUE)?),
                 converter: Converter::new(planar(format)),
+                last_sent: None,
             });
         }
         let mut child = launch
@@ -112,6 +124,12 @@ impl Run {
     /// must not once the main input is full or has ended, since no more would come.
     fn should_await_audio(&self) -> bool {
         !self.pictures.is_empty() && !self.retimer.covers_next() && self.inputs[MAIN].has_room()
+    }
+
+    /// Whether FFmpeg has all that it needs, and has given nothing.
+    fn owes_a_picture(&self) -> bool {
+        let now = clock::steady();
+        self.pictures.is_empty() && !self.inputs.iter().any(|input| input.has_paused(now))
     }
 
     /// Makes a frame of a picture that has come back.
@@ -274,12 +292,14 @@ impl Source for Filtered {
                  keeps to the rate of `to_format`"
             );
         }
+        self.run.child.set_due(self.run.owes_a_picture());
         if self.run.should_await_audio() {
             return Ok(Next::Wait);
         }
 
         match self.run.pictures.try_recv() {
             Ok(buffer) => {
+                self.run.child.set_due(false);
                 if !self.run.has_given_a_frame {
                     self.run.has_given_a_frame = true;
                     self.alarms.clear(&Alarm::FilterRestarting { cause: None });

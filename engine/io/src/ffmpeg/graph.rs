@@ -1,10 +1,10 @@
 //! A user's filter graph, with what we put before and after it.
 
 use super::arguments::planar;
-use super::child::Launch;
+use super::child::{Child, EXIT_TIMEOUT, Launch};
 use super::colour::{conforming_filters, tagging_filter};
-use grainline_proto::media::{Colorimetry, PixelAspect, Range, Sampling, VideoFormat};
-use grainline_proto::{Error, Result, refuse};
+use grainline_proto::media::{Colorimetry, PixelAspect, Range, Sampling, TimeSpan, VideoFormat};
+use grainline_proto::{Error, ErrorKind, Result, refuse};
 
 /// The graph that changes nothing, which stands in where the user gave none.
 const NO_FILTER: &str = "null";
@@ -12,6 +12,16 @@ const NO_FILTER: &str = "null";
 const INPUT_LABELS: [&str; 2] = ["[a]", "[b]"];
 /// Shapes that differ by less than this are the same, as those of 704 and 720 columns are.
 const SHAPE_TOLERANCE: f64 = 0.04;
+/// What FFmpeg's releases say of a graph that they cannot build, before they look at any picture.
+const BUILDING_ERRORS: [&str; 7] = [
+    "No such filter",
+    "Error initializing complex filters",
+    "Error parsing global options",
+    "has an unconnected output",
+    "matches no streams",
+    "Invalid stream specifier",
+    "Cannot find a matching stream",
+];
 
 /// The format that comes out of a filter. Whatever is not set stays as it went in.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
@@ -121,13 +131,50 @@ impl Graph {
             ));
         }
 
-        let mut child = launch
+        let child = launch
             .options("-filter_complex")
             .argument(&self.text)
             .options("-frames:v 1 -f null -")
             .start("a filter")?;
-        child
-            .finish()
-            .map_err(|error| Error::input(format!("the filter does not work: {error}")))
+        verdict(child, EXIT_TIMEOUT)
+    }
+}
+
+/// An FFmpeg that hangs says nothing of the graph, so that is no error of input.
+fn verdict(mut child: Child, timeout: TimeSpan) -> Result<()> {
+    child
+        .await_end(timeout)
+        .map_err(|error| error.within("the filter could not be tried on one frame"))?;
+    child
+        .outcome()
+        .map_err(|error| Error::input(format!("the filter does not work: {error}")))
+}
+
+/// Refuses a user's graph of one or two `inputs` that can work in no format, such as one with an
+/// unknown filter or option, or with bad syntax.
+pub fn check_graph(user_graph: &str, inputs: usize) -> Result<()> {
+    let formats = vec!["320x180p25".parse()?; inputs];
+    let graph = Graph::new(user_graph, &formats, &Target::default())?;
+
+    let may_be_the_format = |error: &Error| {
+        let message = error.to_string();
+        error.kind() == ErrorKind::Input && !BUILDING_ERRORS.iter().any(|own| message.contains(own))
+    };
+    match graph.try_out(&formats) {
+        Err(error) if may_be_the_format(&error) => Ok(()),
+        outcome => outcome,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_trial_that_hangs_names_the_timeout_and_does_not_blame_the_filter() {
+        let child = Launch::of("sleep").options("600").start("a test").unwrap();
+        let error = verdict(child, TimeSpan::ZERO).unwrap_err();
+        assert_ne!(error.kind(), ErrorKind::Input);
+        assert!(error.to_string().contains("has timed out"), "{error}");
     }
 }

@@ -21,7 +21,7 @@ mod view;
 pub use codec::{Codec, CodecRecorder};
 pub use dash::proxy_leftovers;
 pub use filter::Filtered;
-pub use graph::Target;
+pub use graph::{Target, check_graph};
 pub use play::{Playing, Probed, has_media_signature};
 pub use rewrap::recover;
 pub use view::Viewer;

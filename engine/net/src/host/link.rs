@@ -1,7 +1,7 @@
 //! Network interfaces, as the kernel has them.
 
 use super::{netlink, sysfs};
-use grainline_proto::wire::udp::Mac;
+use grainline_proto::wire::udp::{IP_HEADER, Mac};
 use grainline_proto::{Context, Result, fail, refuse};
 use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_packet_route::address::{AddressAttribute, AddressMessage};
@@ -157,6 +157,28 @@ impl Link {
                 self.addresses.push(address);
             }
         }
+    }
+
+    /// Fails unless it carries Ethernet frames, as AF_XDP needs.
+    pub(crate) fn check_ethernet(&self) -> Result<()> {
+        if !self.ethernet {
+            fail!("{} is not an Ethernet interface", self.name);
+        }
+        Ok(())
+    }
+
+    /// Refuses datagrams of this size, with their UDP header, if its MTU is too small for them.
+    pub fn check_mtu(&self, udp_bytes: usize) -> Result<()> {
+        let Link { name, mtu, .. } = self;
+        let needed = udp_bytes + IP_HEADER;
+        if needed > *mtu {
+            refuse!(
+                "packets of {needed} bytes are above the MTU of {name}, which is {mtu}; use \
+                 `max_udp = {}`, or `ip link set {name} mtu 9000` here and at every hop",
+                mtu.saturating_sub(IP_HEADER)
+            );
+        }
+        Ok(())
     }
 
     /// Returns its state in a word or two: `down`, `no carrier` or `up`.

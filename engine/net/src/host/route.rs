@@ -15,6 +15,8 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 
 /// The UDP port of the service that throws away whatever it is sent.
 const DISCARD_PORT: u16 = 9;
+/// Loopback has this index in every network namespace.
+const LOOPBACK_INDEX: u32 = 1;
 
 /// How packets reach an address.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -32,6 +34,10 @@ pub struct Route {
 impl Route {
     /// Looks up the route to an address, through one interface if that is given.
     pub fn to(destination: Ipv4Addr, through: Option<&Link>) -> Result<Route> {
+        if let Some(link) = through {
+            link.check_reaches(destination)?;
+        }
+
         // The kernel has no route through an interface that is down, but it may come up later.
         if let Some(link) = through
             && !link.up
@@ -139,6 +145,18 @@ impl Route {
 }
 
 impl Link {
+    /// Refuses a loopback address on any other interface, for which the kernel would give a route.
+    pub(crate) fn check_reaches(&self, address: Ipv4Addr) -> Result<()> {
+        if address.is_loopback() && self.index != LOOPBACK_INDEX {
+            refuse!(
+                "{address} is a loopback address, which {} does not carry; use `iface = lo`, or \
+                 another address",
+                self.name
+            );
+        }
+        Ok(())
+    }
+
     /// Finds the interface on which a flow arrives, if that is one interface.
     ///
     /// A multicast group arrives by the route to its first source, or else by its own route.

@@ -2,10 +2,11 @@
 
 use super::holdings::{HeldFlows, HeldPath, Holdings};
 use super::select::{BackendChoice, Network, load_on_each_link, refuse_stacked};
+use super::socket::foreign_address;
 use super::subscription::Subscription;
 use super::udp::{FlowSocket, UdpIn};
 use super::xdp::{Claim, ClaimRequest, or_in_copy_mode, sent_from_here, steered_elsewhere};
-use crate::host::{Link, Load};
+use crate::host::{Link, Load, Route};
 use grainline_proto::stream::{Fit, traffic};
 use grainline_proto::wire::sdp::{Description, Path};
 use grainline_proto::{Result, refuse};
@@ -91,6 +92,35 @@ impl Incoming {
     pub fn subscribe(&mut self, description: &Description) -> Result<Subscription> {
         self.check_backend()?;
         self.subscribe_to(&Demand::of(description)?)
+    }
+
+    /// Refuses what could not arrive, as far as that is known with no port opened.
+    pub fn check(&self, description: Option<&Description>) -> Result<()> {
+        self.check_backend()?;
+        let Some(description) = description else {
+            return Ok(());
+        };
+
+        let demand = Demand::of(description)?;
+        let links = self.links(demand.first_paths)?;
+        for (path, link) in links.iter().enumerate() {
+            let flows = demand.flows_on(path, links.len());
+            for flow in &flows {
+                check_own(flow.destination)?;
+                // A unicast socket listens on every interface.
+                if let Some(link) = link
+                    && self.network.backend != BackendChoice::Udp
+                {
+                    link.check_reaches(*flow.destination.ip())?;
+                }
+            }
+            if self.network.backend == BackendChoice::Xdp {
+                xdp_link(&flows, link.as_ref())
+                    .and_then(Link::check_ethernet)
+                    .map_err(|error| error.within("`backend = xdp`"))?;
+            }
+        }
+        Ok(())
     }
 
     /// The interface that a description's first path would arrive on, if that is known.
@@ -334,6 +364,16 @@ impl Incoming {
         subscription.add_claim(claim, link, opened);
         Ok(())
     }
+}
+
+/// Refuses a unicast address that is not this machine's.
+fn check_own(destination: SocketAddrV4) -> Result<()> {
+    let ip = *destination.ip();
+    let is_for_any = ip.is_multicast() || ip.is_unspecified() || ip.is_broadcast();
+    if is_for_any || Route::to(ip, None).is_ok_and(|route| route.local) {
+        return Ok(());
+    }
+    Err(foreign_address(destination))
 }
 
 /// A path's interface as it is now, since its addresses may have changed.

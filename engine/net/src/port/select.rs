@@ -196,12 +196,7 @@ impl Network {
             });
         }
         for route in self.routes_that_carry(description)? {
-            if self.backend == BackendChoice::Udp || route.local {
-                refuse!(
-                    "`pacer = wire` needs AF_XDP to another machine, since a UDP socket can neither \
-                     send fillers nor tell when a packet left; use `pacer = software`"
-                );
-            }
+            self.check_wire_route(&route)?;
             let open =
                 || XdpWire::open(&route, queue, description.max_udp(), self.marking, settings);
             let port = or_in_copy_mode(&route.link, open)
@@ -209,6 +204,32 @@ impl Network {
             ports.push(Box::new(port));
         }
         Ok(Outgoing::new(ports))
+    }
+
+    /// Refuses a route on which the wire pacer could have no AF_XDP port.
+    pub fn check_wire_route(&self, route: &Route) -> Result<()> {
+        if self.backend == BackendChoice::Udp || route.local {
+            refuse!(
+                "`pacer = wire` needs AF_XDP to another machine, since a UDP socket can neither \
+                 send fillers nor tell when a packet left; use `pacer = software`"
+            );
+        }
+        Ok(())
+    }
+
+    /// The routes to each path's address, or what opening their ports would be sure to refuse.
+    pub fn usable_routes(&self, destinations: &[Ipv4Addr]) -> Result<Vec<Route>> {
+        let routes = self.routes(destinations)?;
+        for route in &routes {
+            if self.backend == BackendChoice::Xdp {
+                refuse_local(route)
+                    .and_then(|()| route.link.check_ethernet())
+                    .map_err(|error| error.within("`backend = xdp`"))?;
+            } else if self.backend == BackendChoice::Udp || route.local {
+                check_marking(&route.link, self.marking)?;
+            }
+        }
+        Ok(routes)
     }
 
     /// The routes of a description's paths, which are refused if a link is too slow.
@@ -284,12 +305,7 @@ impl Network {
         queue: u32,
     ) -> Result<Box<dyn SendPort>> {
         let xdp = self.try_xdp(|| {
-            if route.local {
-                refuse!(
-                    "the address is this machine's own, and only the kernel's stack delivers to \
-                     that"
-                );
-            }
+            refuse_local(route)?;
             // A socket cannot add a tag that its interface does not have.
             let suits_udp = check_marking(&route.link, self.marking).is_ok();
             if self.backend == BackendChoice::Auto && suits_udp {
@@ -305,6 +321,14 @@ impl Network {
             None => Box::new(UdpOut::open(route, self.marking)?),
         })
     }
+}
+
+/// Refuses a route that AF_XDP cannot take.
+fn refuse_local(route: &Route) -> Result<()> {
+    if route.local {
+        refuse!("the address is this machine's own, and only the kernel's stack delivers to that");
+    }
+    Ok(())
 }
 
 /// Refuses a bond, a macvlan or the like, or a VLAN interface on one.

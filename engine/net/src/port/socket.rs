@@ -8,7 +8,7 @@ use super::tenure::{Resource, Tenure};
 use crate::host::Link;
 use grainline_proto::media::{TaiTime, TimeSpan};
 use grainline_proto::wire::sdp::Path;
-use grainline_proto::{Context, Result, fail, refuse};
+use grainline_proto::{Context, Error, Result, fail};
 use nix::sys::socket::{setsockopt, sockopt};
 use nix::sys::time::TimeSpec;
 use socket2::{Domain, Socket, Type};
@@ -73,11 +73,7 @@ pub fn bind(to: SocketAddrV4, link: Option<&Link>, sharing: Sharing) -> Result<B
             fail!("another program is receiving {to} already; stop it or use another port")
         }
         Err(error) if error.kind() == ErrorKind::AddrNotAvailable => {
-            refuse!(
-                "{} is not an address of this machine; listen on one that is, on a multicast \
-                 group, or on 0.0.0.0",
-                to.ip()
-            )
+            return Err(foreign_address(to));
         }
         bound => bound.or_failed(&doing)?,
     }
@@ -86,6 +82,15 @@ pub fn bind(to: SocketAddrV4, link: Option<&Link>, sharing: Sharing) -> Result<B
         _tenure: resource.held(),
         socket,
     })
+}
+
+/// The error for listening on another machine's address.
+pub(super) fn foreign_address(to: SocketAddrV4) -> Error {
+    Error::input(format!(
+        "{} is not an address of this machine; listen on one that is, on a multicast group, or \
+         on 0.0.0.0",
+        to.ip()
+    ))
 }
 
 /// Asks for a receive buffer of `bytes`. Without `CAP_NET_ADMIN`, `net.core.rmem_max` limits it.

@@ -75,6 +75,12 @@ impl Slot {
         slot
     }
 
+    #[inline]
+    fn begin(&self, activity: Activity) {
+        let next = (self.state.load(Relaxed) | ACTIVITY_MASK) + 1;
+        self.state.store(next | activity as u64, Relaxed);
+    }
+
     fn mark(&self) -> Mark {
         let step = self.state.load(Relaxed);
         let activity = match step & ACTIVITY_MASK {
@@ -104,14 +110,26 @@ pub fn watch_thread(actor: Actor) {
 
 /// A child process that is watched until this is dropped.
 pub struct WatchedChild {
-    _slot: Arc<Slot>,
+    slot: Arc<Slot>,
 }
 
 impl WatchedChild {
     /// Watches the process `pid`, which runs `program`.
     pub fn new(pid: u32, program: &'static str) -> Self {
         Self {
-            _slot: Slot::register(pid as i32, Actor::Child(program)),
+            slot: Slot::register(pid as i32, Actor::Child(program)),
+        }
+    }
+
+    /// Says whether output is due from it. Each change starts a new step.
+    pub fn set_due(&self, is_due: bool) {
+        let activity = if is_due {
+            Activity::Working
+        } else {
+            Activity::Waiting
+        };
+        if self.slot.mark().activity != activity {
+            self.slot.begin(activity);
         }
     }
 }
@@ -121,8 +139,7 @@ impl WatchedChild {
 pub fn begin(activity: Activity) {
     OWN.with(|own| {
         if let Some(slot) = own.get() {
-            let next = (slot.state.load(Relaxed) | ACTIVITY_MASK) + 1;
-            slot.state.store(next | activity as u64, Relaxed);
+            slot.begin(activity);
         }
     });
 }

@@ -3,6 +3,7 @@
 mod announce;
 mod flows;
 mod health;
+mod rehearsal;
 mod routes;
 mod run;
 mod session;
@@ -11,5 +12,6 @@ mod timing;
 
 pub use flows::{Flows, link_addresses};
 pub use health::LEAST_ON_TIME;
+pub use rehearsal::rehearse_sender;
 pub use session::{SendParts, SendSession};
 pub use status::{SendReport, SendStatus, TimingMethod, Transmission};

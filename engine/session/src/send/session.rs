@@ -523,7 +523,7 @@ impl Session for SendSession {
 }
 
 /// Refuses settings that can never work, before any picture is allocated for them.
-fn check(spec: &SendSpec) -> Result<()> {
+pub(super) fn check(spec: &SendSpec) -> Result<()> {
     let SendSpec {
         source,
         files,

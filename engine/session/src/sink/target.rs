@@ -2,7 +2,8 @@
 
 use crate::files::raw_layout;
 use crate::spec::{
-    SINKS, Seconds, SinkSpec, bus_channel, card_index, check_file_name, has_extension, is_container,
+    SINKS, Seconds, SinkSpec, bus_channel, card_index, check_file_name, check_sink_name,
+    has_extension, is_container,
 };
 use grainline_io::bus::{BusWriter, Channel};
 use grainline_io::decklink::{Card, Playout, PlayoutOptions};
@@ -267,6 +268,11 @@ impl Target {
 
 /// A `.raw` file gets a description beside it, so that it plays with no settings.
 fn open_pictures(path: &Path, form: PictureForm, format: VideoFormat) -> Result<PictureFile> {
+    // Scripts and channel files that have such a name must go on working.
+    if let (PictureForm::Raw(_), Err(doubt)) = (form, check_sink_name(path)) {
+        log::warn!("{doubt}");
+    }
+
     let file = PictureFile::create(path, form, &format)?;
     if let PictureForm::Raw(layout) = form
         && has_extension(path, "raw")

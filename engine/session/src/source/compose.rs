@@ -2,7 +2,7 @@
 
 use super::decoded::open_audio_file;
 use super::opener::Opener;
-use super::stages::add_stages;
+use super::stages::{add_stages, check_stages};
 use crate::spec::{EssenceSpec, SourceSpec, bus_channel, card_index, has_extension, pattern};
 use grainline_io::bus::Channel;
 use grainline_io::decklink::Card;
@@ -119,11 +119,12 @@ impl Source for StandIn {
 
 /// Tries a source's files and filters without opening any capture card, bus channel or pipe.
 ///
-/// `on_bus` tells a channel's signal, if it can. The result is `None` where only opening one of
-/// those would tell.
+/// `on_bus` tells a channel's signal, if it can, and `captured` is what the card in `from` is known
+/// to give. The result is `None` where only opening one of those would tell.
 pub fn rehearse_source(
     spec: &SourceSpec,
     on_bus: &dyn Fn(&Channel) -> Result<Option<Signal>>,
+    captured: Option<Signal>,
 ) -> Result<Option<Rehearsal>> {
     let alarms = Alarms::default();
     let mut opener = Opener {
@@ -141,7 +142,9 @@ pub fn rehearse_source(
     }
 
     for name in std::iter::once(&spec.input.from).chain(&spec.processing.with) {
-        let signal = if card_index(name).is_some() {
+        let signal = if captured.is_some() && *name == spec.input.from {
+            captured
+        } else if card_index(name).is_some() {
             spec.video
                 .format
                 .map(|named| card_signal(spec, named))
@@ -154,6 +157,7 @@ pub fn rehearse_source(
             continue;
         };
         let Some(signal) = signal else {
+            check_stages(&spec.processing)?;
             return Ok(None);
         };
         opener.supply(name, Box::new(StandIn(signal)));

@@ -1,7 +1,7 @@
 //! The processing stages that follow a source: merge, downscale, FFmpeg's filter, and AFD.
 
 use crate::spec::ProcessingSpec;
-use grainline_io::ffmpeg::Filtered;
+use grainline_io::ffmpeg::{Filtered, check_graph};
 use grainline_io::stage::{Halved, MergeRules, Merged};
 use grainline_io::{Composition, Source, read_text};
 use grainline_net::alarm::Alarms;
@@ -27,13 +27,7 @@ pub fn add_stages(
             alarms.clone(),
         )?);
     }
-    if others.len() > usize::from(spec.has_graph()) {
-        refuse!(
-            "`with` is given {} time(s); it goes once with a `filter` of two inputs, or three \
-             times with `merge`",
-            others.len()
-        );
-    }
+    check_second_inputs(spec, others.len())?;
 
     if spec.downscale {
         source = Box::new(Halved::new(source)?);
@@ -53,6 +47,31 @@ pub fn add_stages(
         source = Box::new(described);
     }
     Ok(source)
+}
+
+/// Refuses sources of `with` that a merge has left, and that no filter takes.
+fn check_second_inputs(spec: &ProcessingSpec, count: usize) -> Result<()> {
+    if count > usize::from(spec.has_graph()) {
+        refuse!(
+            "`with` is given {count} time(s); it goes once with a `filter` of two inputs, or \
+             three times with `merge`"
+        );
+    }
+    Ok(())
+}
+
+/// Refuses stages that can work on no signal at all.
+pub fn check_stages(spec: &ProcessingSpec) -> Result<()> {
+    let second_inputs = match spec.merge {
+        Some(_) => 0,
+        None => spec.with.len(),
+    };
+    check_second_inputs(spec, second_inputs)?;
+
+    if spec.has_graph() {
+        check_graph(&graph(spec)?, 1 + second_inputs)?;
+    }
+    Ok(())
 }
 
 /// What the stages would make of `signal`, or why they cannot take it. Nothing is started.

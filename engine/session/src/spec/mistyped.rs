@@ -1,5 +1,6 @@
 //! Names that would be taken for files, though they were surely meant as something else.
 
+use super::names::pattern;
 use grainline_proto::{Result, refuse};
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::path::Path;
@@ -22,6 +23,22 @@ pub fn check_file_name(name: &Path) -> Result<()> {
         refuse!("{text:?} {meaning}; for a file of that name, write \"./{text}\"");
     }
     Ok(())
+}
+
+/// Refuses a sink's name that is a word for a source, and so was hardly meant as a file's.
+pub fn check_sink_name(name: &Path) -> Result<()> {
+    let text = name.to_string_lossy();
+    let meant = match text.to_lowercase().as_str() {
+        "network" => "to send, give an address such as \"239.1.1.1:5004\"",
+        "none" => "to discard the signal, write \"null\"",
+        "tone" | "silence" => "it belongs in `from` or `audio`",
+        _ if pattern(name).is_some() => "it belongs in `from`",
+        _ => return Ok(()),
+    };
+    refuse!(
+        "{text:?} is a word for a source, and as a sink it is a file of raw video; {meant}; for \
+         a file of that name, write \"./{text}\""
+    )
 }
 
 /// What is wrong with a name and what was probably meant, as words that follow the name.

@@ -23,7 +23,7 @@ mod video;
 
 pub use copy::CopySpec;
 pub use essence::EssenceSpec;
-pub use mistyped::check_file_name;
+pub use mistyped::{check_file_name, check_sink_name};
 pub use names::{
     SINKS, SOURCES, bus_channel, card_index, has_extension, is_container, is_recording, pattern,
 };

@@ -166,11 +166,18 @@ impl Watchdog {
                 && is_other_work_going_on(),
         };
 
+        // While a source waits for its pipe, so do the children that it feeds.
+        let is_lasting = |mark: &Mark| lasting.iter().any(|(step, _)| step.mark == *mark);
+        let source_moves = marks
+            .iter()
+            .any(|mark| mark.actor == Actor::Source && !is_lasting(mark));
+
         // A stopped child also blocks the thread that feeds it, and is the better cause to give.
         lasting.sort_by_key(|(step, _)| !is_child(&step.mark));
         let mut stall = None;
         for (mut step, sample) in lasting {
-            let waits_for_pipe = self.reads_pipe && step.mark.actor == Actor::Source;
+            let waits_for_pipe = self.reads_pipe
+                && (step.mark.actor == Actor::Source || (is_child(&step.mark) && !source_moves));
             let activity = if waits_for_pipe {
                 Activity::Waiting
             } else {
@@ -217,6 +224,7 @@ impl Step {
             (State::Runnable, _) => true,
             (State::Uninterruptible, _) => self.has_worked(&sample),
             (State::Asleep, _) if activity == Activity::Waiting => true,
+            (State::Asleep, Actor::Child(_)) => self.has_worked(&sample),
             (State::Asleep, Actor::Control) => excuses.child_works || excuses.thread_works,
             (State::Asleep, _) => excuses.child_works,
         };
@@ -229,7 +237,9 @@ impl Step {
         } else {
             STALL_SECONDS
         };
-        let fault = if activity == Activity::Working && self.cpu_millis >= MAX_STEP_CPU_MILLIS {
+        // A child has many threads, and a user's filter may be as slow as it likes.
+        let should_be_brief = activity == Activity::Working && !is_child(&self.mark);
+        let fault = if should_be_brief && self.cpu_millis >= MAX_STEP_CPU_MILLIS {
             "is in an endless loop".to_owned()
         } else if self.idle_looks < limit {
             return None;
@@ -339,6 +349,27 @@ mod tests {
             let found = verdict(models, false);
             assert!(found.starts_with(expected), "{found}, not {expected}");
         }
+    }
+
+    #[test]
+    fn a_child_that_owes_output_must_work_unless_a_pipe_keeps_it_waiting() {
+        let owing = |state, cpu_millis| Model {
+            activity: Working,
+            ..ffmpeg(state, cpu_millis)
+        };
+        let source = |steps| Model {
+            actor: Actor::Source,
+            steps,
+            ..sink(Working, Asleep)
+        };
+        let hung = owing(Asleep, 0);
+
+        for reads_pipe in [false, true] {
+            let found = verdict(&[source(1), hung, ffmpeg(Runnable, 500)], reads_pipe);
+            assert_eq!(found, "6: its ffmpeg has been blocked for 6 s");
+        }
+        assert_eq!(verdict(&[source(0), hung], true), "none");
+        assert_eq!(verdict(&[source(1), owing(Asleep, 2000)], false), "none");
     }
 
     #[test]

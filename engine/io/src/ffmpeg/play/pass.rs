@@ -148,7 +148,9 @@ impl Pass {
             Some(buffer) => buffer,
             None => Unique::new(memory::allocate_one(bytes)?),
         };
+        self.decoder.iter().for_each(|child| child.set_due(true));
         let read = self.pictures.read_exact(&mut buffer[..bytes]);
+        self.decoder.iter().for_each(|child| child.set_due(false));
         // Sharing is what returns a buffer to the pool, so an unfilled one is shared too.
         let buffer = pool.share(buffer);
 

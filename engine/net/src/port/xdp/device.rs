@@ -7,7 +7,7 @@ use super::pool::SocketPool;
 use super::starvation::StarvationWatch;
 use crate::host::{Ethtool, Link, Namespace};
 use crate::port::PortInfo;
-use grainline_proto::{Context, Result, fail};
+use grainline_proto::{Context, Result};
 use std::collections::BTreeMap;
 use std::os::fd::OwnedFd;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -53,9 +53,7 @@ impl Device {
         static DEVICES: Mutex<Vec<Weak<Device>>> = Mutex::new(Vec::new());
 
         let link = link.device()?;
-        if !link.ethernet {
-            fail!("{} is not an Ethernet interface", link.name);
-        }
+        link.check_ethernet()?;
 
         let namespace = Namespace::current();
         let mut devices = DEVICES.lock().unwrap_or_else(PoisonError::into_inner);

@@ -12,10 +12,10 @@ use crate::port::{
 use crate::runtime::feed::Feed;
 use crate::runtime::task::Control;
 use crate::runtime::worker::{Inbox, Worker};
+use grainline_proto::Result;
 use grainline_proto::stream::{Fit, Sender, traffic};
 use grainline_proto::wire::sdp::Description;
-use grainline_proto::wire::udp::{IP_HEADER, Marking};
-use grainline_proto::{Result, refuse};
+use grainline_proto::wire::udp::Marking;
 use std::sync::Arc;
 
 /// A packet thread with its ports, which sends any number of streams.
@@ -124,15 +124,8 @@ impl Transmitter {
             link.carry(load)?;
         }
 
-        let needed = sender.largest_udp() + IP_HEADER;
-        if let Some(Link { name, mtu, .. }) = self.links().find(|link| needed > link.mtu) {
-            refuse!(
-                "packets of {needed} bytes are above the MTU of {name}, which is {mtu}; use \
-                 `max_udp = {}`, or `ip link set {name} mtu 9000` here and at every hop",
-                mtu.saturating_sub(IP_HEADER)
-            );
-        }
-        Ok(())
+        self.links()
+            .try_for_each(|link| link.check_mtu(sender.largest_udp()))
     }
 
     /// Starts sending the feed's frames, with the headers that [`Transmitter::route`] gave.

@@ -133,9 +133,12 @@ pub fn try_file(folders: &Folders, file: &Path) -> Result<Outcome> {
     Ok(Outcome::ReachedEnd)
 }
 
-/// A fault without its line, which an edit elsewhere may have moved.
-fn unplaced(fault: &str) -> &str {
-    fault
+/// A fault without its line, which an edit elsewhere may have moved, and without the addresses in
+/// FFmpeg's messages, which differ in every run.
+fn unplaced(fault: &str) -> Vec<&str> {
+    let rest = fault
         .split_once(": channel ")
-        .map_or(fault, |(_, rest)| rest)
+        .map_or(fault, |(_, rest)| rest);
+    let words = rest.split(' ');
+    words.filter(|word| !word.starts_with("0x")).collect()
 }

@@ -155,8 +155,9 @@ impl Process {
         directory: &Path,
         strays: &mut Strays,
     ) -> bool {
-        self.pass_log_on(&folders.file_of(&self.job.key, "log"));
-        if self.is_running() {
+        let is_running = self.is_running();
+        self.pass_log_on(folders);
+        if is_running {
             return self.kill_if_stalled(folders);
         }
         if self.finished {
@@ -274,7 +275,10 @@ impl Process {
     }
 
     /// Copies what the process has logged to our own log, for people. Nothing is read into it.
-    fn pass_log_on(&mut self, log: &Path) {
+    ///
+    /// Call it after asking whether the process runs, so that its last words are not missed.
+    fn pass_log_on(&mut self, folders: &Folders) {
+        let log = folders.file_of(&self.job.key, "log");
         let Ok(mut file) = fs::OpenOptions::new().read(true).write(true).open(log) else {
             return;
         };
@@ -304,7 +308,9 @@ impl Process {
 
     /// Asks it to end, and later insists. Call it until it returns true, when the process has ended.
     pub fn stop(&mut self, folders: &Folders, strays: &mut Strays) -> bool {
-        let (Some(id), true) = (self.id, self.is_running()) else {
+        let is_running = self.is_running();
+        self.pass_log_on(folders);
+        let (Some(id), true) = (self.id, is_running) else {
             self.release(folders, strays);
             return true;
         };

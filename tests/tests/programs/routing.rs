@@ -395,12 +395,16 @@ fn an_operator_routes_two_senders_on_the_page_loses_one_and_sees_the_right_alarm
     assert_eq!(plant.near.get("api/channels/in")["state"], "unconnected");
 
     // On a loaded machine a take can time out, and the operator then takes again.
+    browser.keys(".routing-take", ENTER);
     eventually("the take", || {
-        browser.keys(".routing-take", ENTER);
         let error = browser.ask("document.querySelector('.routing .error').textContent");
         let error = error.as_str().unwrap();
         let is_late = error.contains("timeout") || error.contains("does not answer");
         assert!(error.is_empty() || is_late, "{error}");
+        if is_late {
+            // The button does nothing while a take is under way.
+            browser.ask("document.querySelector('.routing-take').click()");
+        }
         plant.near.get("api/channels/in")["routes"]["audio"].is_object()
     });
     plant.await_signal(json!("96x54p25"), 4);

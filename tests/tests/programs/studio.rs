@@ -275,10 +275,11 @@ fn one_process_carries_all_the_flows_of_its_interfaces_on_af_xdp() {
         for (group, format) in [(1, "320x180p25"), (3, "160x90p25")] {
             let receive = format!(
                 "grainline receive --listen 239.1.1.{group}:5004 --iface veth3 --backend udp \
-                 --sampling 422 --depth 10 --frames 3 --to null --json"
+                 --format {format} --frames 3 --to null --json"
             );
+            // Pictures of another size would be refused.
             lab.run_at(Side::Receiver, &receive)
-                .assert_keys(json!({"format": format}));
+                .assert_keys(json!({"frames": 3}));
         }
         let status = studio.wait_for("loop", |channel| {
             channel["receiver"]["paths"][1]["up"] == true

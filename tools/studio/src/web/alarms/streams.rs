@@ -84,7 +84,7 @@ impl StreamWatch {
                 conditions.push(
                     losing()
                         .of_flow(kind)
-                        .with_detail(format!(" of its {}", flow_in_words(kind))),
+                        .with_detail(format!(" of its {}", kind.noun())),
                 );
             }
         }
@@ -121,13 +121,6 @@ impl StreamWatch {
             }
         }
         conditions
-    }
-}
-
-fn flow_in_words(kind: Kind) -> &'static str {
-    match kind {
-        Kind::Ancillary => "ancillary data",
-        _ => kind.name(),
     }
 }
 

@@ -15,7 +15,7 @@ use grainline_proto::media::{TaiTime, TimeSpan};
 use grainline_proto::pixel::Level;
 use grainline_proto::stream::{ReceiveCounters, VideoUnpacking};
 use grainline_session::spec::{
-    Bounded, LimitSpec, MissingVideoName, OnFailure, ReceiveSpec, ReceptionSpec, Seconds,
+    Bounded, FecName, LimitSpec, MissingVideoName, OnFailure, ReceiveSpec, ReceptionSpec, Seconds,
     StreamSpec, parse_address,
 };
 use grainline_session::{
@@ -47,6 +47,10 @@ pub struct Options {
     #[arg(long, default_value = "hold", ignore_case = true)]
     #[arg(value_parser = args::word::<MissingVideoName>(MissingVideoName::WORDS))]
     missing_video: MissingVideoName,
+    /// Repair ST 2022-6 with any FEC (ST 2022-5) that comes two and four ports above it
+    #[arg(long, default_value = "auto", ignore_case = true)]
+    #[arg(value_parser = args::word::<FecName>(FecName::WORDS))]
+    fec: FecName,
     /// Spin, and drive the card's queue from the packet thread, even on a core that is shared
     #[arg(long)]
     busy_poll: bool,
@@ -92,6 +96,7 @@ impl Options {
                 skew: self.skew,
                 max_delay: self.max_delay,
                 missing_video: self.missing_video,
+                fec: self.fec,
                 busy_poll: self.busy_poll,
                 max_udp: self.max_udp,
                 pcap: self.pcap,

@@ -12,10 +12,11 @@ use grainline_proto::Result;
 use grainline_proto::media::TimeSpan;
 use grainline_proto::pixel::Division;
 use grainline_proto::stream::{Pacing, VideoPacking};
+use grainline_proto::wire::sdp::Matrix;
 use grainline_proto::wire::sdp::{Lock, Pace, Ptp};
 use grainline_session::spec::{
     AudioEncodingName, Bounded, FlowSpec, MarkingSpec, OnFailure, PacketTime, SendFileSpec,
-    SendSpec, parse_address,
+    SendSpec, TransportName, parse_address,
 };
 use grainline_session::{
     ClockState, PortPool, SendParts, SendReport, SendSession, SendStatus, Transmission,
@@ -31,6 +32,14 @@ pub struct Options {
     #[arg(long, value_name = "ADDR:PORT", value_parser = parse_address, value_delimiter = ',')]
     #[arg(required = true, display_order = 1)]
     to: Vec<SocketAddrV4>,
+    /// Send a flow for each essence (2110), or the whole SDI signal in one (2022-6)
+    #[arg(long, default_value = "2110", display_order = 10)]
+    #[arg(value_parser = args::word::<TransportName>(TransportName::WORDS))]
+    transport: TransportName,
+    /// Protect ST 2022-6 with ST 2022-5: a matrix of L columns and D rows, such as 10x10. The
+    /// columns' FEC goes two ports above --to, and with +rows the rows' goes four above
+    #[arg(long, value_name = "LxD[+rows]", display_order = 10)]
+    fec: Option<Matrix>,
     /// Write the SDP here before the first packet. With --frames 0, do nothing else
     #[arg(long, value_name = "FILE", display_order = 10)]
     #[arg(value_parser = args::or_standard("/dev/stdout"))]
@@ -93,6 +102,8 @@ impl Options {
             packets: self.packets.spec(),
             pacing: self.pacing.spec(),
             flows: FlowSpec {
+                transport: self.transport,
+                fec: self.fec,
                 to: self.to,
                 audio_to: self.audio_to,
                 anc_to: self.anc_to,

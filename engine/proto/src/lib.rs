@@ -3,7 +3,7 @@
 //!
 //! Nothing here does I/O or reads a clock. It is told the time and handed its buffers, so hours of
 //! traffic are tested in virtual time. Each module uses only those before it, in this order:
-//! [`media`], [`pixel`], [`wire`], [`stream`], [`measure`].
+//! [`media`], [`pixel`], [`sdi`], [`wire`], [`stream`], [`measure`].
 //!
 //! This crate changes without notice. Applications use `grainline-engine`.
 
@@ -11,6 +11,7 @@ mod error;
 pub mod measure;
 pub mod media;
 pub mod pixel;
+pub mod sdi;
 pub mod stream;
 pub mod wire;
 

@@ -13,10 +13,17 @@ use grainline_proto::{Result, refuse};
 use std::net::SocketAddrV4;
 use std::sync::Arc;
 
+/// One address that packets arrive at.
+struct FlowOnPath {
+    /// Which of the stream's paths it is on, counted from 0.
+    path: usize,
+    flow: Path,
+}
+
 /// What the ports must know of a stream.
 struct Demand<'a> {
-    /// Each flow's paths.
-    flows: Vec<&'a [Path]>,
+    /// Every path of every flow, and of its FEC.
+    flows: Vec<FlowOnPath>,
     /// The paths of the flow that has the most, which choose the interfaces.
     first_paths: &'a [Path],
     max_udp: usize,
@@ -28,11 +35,21 @@ struct Demand<'a> {
 
 impl<'a> Demand<'a> {
     fn of(description: &'a Description) -> Result<Self> {
-        let transports = description.transports();
+        let mut flows = Vec::new();
+        for (_, transport) in description.transports() {
+            for (path, own) in transport.paths.iter().enumerate() {
+                flows.extend(own.addresses().map(|address| FlowOnPath {
+                    path,
+                    flow: Path {
+                        sources: own.sources.clone(),
+                        ..Path::to(address)
+                    },
+                }));
+            }
+        }
+
         Ok(Self {
-            flows: transports
-                .map(|(_, transport)| &transport.paths[..])
-                .collect(),
+            flows,
             first_paths: description.first_paths()?,
             max_udp: description.max_udp(),
             bit_rate: description.video_bits_per_second(),
@@ -41,13 +58,12 @@ impl<'a> Demand<'a> {
     }
 
     /// The flows that arrive on the interface of `path`, where there are so many `links`.
-    fn flows_on(&self, path: usize, links: usize) -> Vec<&'a Path> {
-        if links == 1 {
-            self.flows.iter().copied().flatten().collect()
-        } else {
-            let on_path = |paths: &&'a [Path]| paths.get(path);
-            self.flows.iter().filter_map(on_path).collect()
-        }
+    fn flows_on(&self, path: usize, links: usize) -> Vec<&Path> {
+        let arriving = self
+            .flows
+            .iter()
+            .filter(|own| links == 1 || own.path == path);
+        arriving.map(|own| &own.flow).collect()
     }
 
     /// Refuses a load that is too much for `link`, which is one of so many `links`.
@@ -197,12 +213,12 @@ impl Incoming {
         max_udp: usize,
     ) -> Result<Subscription> {
         self.check_backend()?;
-        let paths = [Path {
-            destination: address,
-            sources: Vec::new(),
-        }];
+        let paths = [Path::to(address)];
         self.subscribe_to(&Demand {
-            flows: vec![&paths],
+            flows: vec![FlowOnPath {
+                path: 0,
+                flow: paths[0].clone(),
+            }],
             first_paths: &paths,
             max_udp,
             bit_rate: 0.0,

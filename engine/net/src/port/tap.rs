@@ -71,10 +71,7 @@ impl Tap {
         let mut memberships = Vec::new();
         for &group in groups {
             let holder = Socket::new(Domain::IPV4, Type::DGRAM, None).or_failed(&doing)?;
-            let path = Path {
-                destination: SocketAddrV4::new(group, 0),
-                sources: Vec::new(),
-            };
+            let path = Path::to(SocketAddrV4::new(group, 0));
             // It keeps the socket open.
             let mut membership = Membership::NONE;
             membership.join(&holder, &path, &link.outermost()?)?;

@@ -44,7 +44,7 @@ impl Rate {
     }
 
     /// The rate that is 1000/1001 of `nominal`: 29.97 for 30.
-    const fn ntsc(nominal: u32) -> Self {
+    pub(crate) const fn ntsc(nominal: u32) -> Self {
         Self {
             num: nominal * 1000,
             den: 1001,

@@ -42,11 +42,12 @@ pub use plan::{Fit, Plan};
 pub use probe::Probe;
 pub use read_schedule::ReadSchedule;
 pub use receive::{
-    AncillaryCounters, FlowChange, FlowCounters, FlowTiming, ForeignPacket, FrameNeed, FrameStock,
-    Mismatch, PathCounters, ReceiveCounters, Receiver, SampleCounters, VideoUnpacking,
+    AncillaryCounters, FecCounters, FlowChange, FlowCounters, FlowTiming, ForeignPacket, FrameNeed,
+    FrameStock, Mismatch, PathCounters, ReceiveCounters, Receiver, SampleCounters, SdiCounters,
+    SdiSignal, VideoUnpacking,
 };
 pub use schedule::{Pacing, Release, Schedule};
-pub use send::{FlowSent, Gate, NextPacket, SendCounters, Sender, VideoPacking};
+pub use send::{FlowSent, Gate, NextPacket, SdiSent, SendCounters, Sender, VideoPacking};
 pub use survey::{Essence, Hints, Survey, VideoCandidates};
 pub use sync::{Delays, SyncCounters, Synchroniser};
 pub use wire_clock::{Correction, WireClock};

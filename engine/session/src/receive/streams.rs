@@ -277,8 +277,8 @@ fn move_to(legs: &[RouteLeg], transport: &mut Transport, kind: Kind) -> Option<S
             path.destination == leg.destination && path.sources.first() == leg.source.as_ref()
         };
         stated.iter().find(is_as_stated).cloned().unwrap_or(Path {
-            destination: leg.destination,
             sources: Vec::from_iter(leg.source),
+            ..Path::to(leg.destination)
         })
     };
     transport.paths = legs.iter().map(path_of).collect();

@@ -30,10 +30,12 @@ pub use names::{
 pub use network::{BackendName, NetworkSpec, OnFailure};
 pub use pacing::{CatchUpName, FillerName, LinkSpeed, PacerName, PacingSpec};
 pub use processing::ProcessingSpec;
-pub use receive::{MissingVideoName, ReceiveSpec, ReceptionSpec, Route, RouteLeg, StreamSpec};
+pub use receive::{
+    FecName, MissingVideoName, ReceiveSpec, ReceptionSpec, Route, RouteLeg, StreamSpec,
+};
 pub use send::{
     AudioEncodingName, FlowSpec, MarkingSpec, PaceName, PacketSpec, PackingName, SendFileSpec,
-    SendSpec,
+    SendSpec, TransportName,
 };
 pub use sink::{CodecName, DelaySpec, SdiLevelName, SdiLinkName, SinkSpec};
 pub use source::{InputSpec, LimitSpec, SourceSpec};

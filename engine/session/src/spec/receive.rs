@@ -90,6 +90,18 @@ words! {
     }
 }
 
+words! {
+    /// Whether the error correction (ST 2022-5) of an ST 2022-6 stream is used.
+    #[derive(Default)]
+    FecName {
+        /// It is listened for two and four ports above the stream, and used if it comes.
+        #[default]
+        Auto = "auto",
+        /// It is not.
+        Off = "off",
+    }
+}
+
 /// How a stream's packets are read.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -102,6 +114,8 @@ pub struct ReceptionSpec {
     pub max_delay: Option<Bounded<0, 2000>>,
     /// What stands in for pictures that do not come.
     pub missing_video: MissingVideoName,
+    /// Whether the error correction of an ST 2022-6 stream is used.
+    pub fec: FecName,
     /// Spins, and drives the NIC's queue from the packet thread, even on a core that is shared.
     pub busy_poll: bool,
     /// The largest datagram of a stream with no SDP. By default it is 8960 bytes.

@@ -10,7 +10,7 @@ use grainline_proto::Result;
 use grainline_proto::media::{AudioFormat, VideoFormat};
 use grainline_proto::pixel::Division;
 use grainline_proto::wire::STANDARD_UDP;
-use grainline_proto::wire::sdp::{Kind, Pace, Packing, Transport, Video};
+use grainline_proto::wire::sdp::{Kind, Matrix, Pace, Packing, Transport, Video};
 use grainline_proto::wire::udp::Marking;
 use serde::{Deserialize, Serialize};
 use std::net::SocketAddrV4;
@@ -115,6 +115,18 @@ words! {
     }
 }
 
+words! {
+    /// The standard that a signal is carried by.
+    #[derive(Default)]
+    TransportName {
+        /// A flow each for video, audio and ancillary data.
+        #[default]
+        St2110 = "2110",
+        /// The whole SDI signal in one flow.
+        St2022_6 = "2022-6",
+    }
+}
+
 /// How video is cut into packets and paced.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -154,6 +166,11 @@ impl PacketSpec {
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct FlowSpec {
+    /// The standard that the signal is carried by.
+    pub transport: TransportName,
+    /// The error correction (ST 2022-5) that goes with ST 2022-6, such as `10x10+rows`.
+    #[serde(with = "text")]
+    pub fec: Option<Matrix>,
     /// The video's address, or one for each of two paths or four links.
     #[serde(with = "addresses")]
     pub to: Vec<SocketAddrV4>,

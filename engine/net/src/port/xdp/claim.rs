@@ -210,7 +210,7 @@ fn with_addresses(flows: &[&Path], link: &Link) -> Result<Vec<Path>> {
         }
         all.extend(link.addresses.iter().map(|&address| Path {
             destination: SocketAddrV4::new(address, flow.destination.port()),
-            sources: flow.sources.clone(),
+            ..Path::clone(flow)
         }));
     }
     Ok(all)

@@ -2,6 +2,7 @@
 
 use super::inspect::Mismatch;
 use super::paths::PathCounters;
+use super::sdi_counters::SdiCounters;
 use crate::media::{Identity, Rate, TimeSpan, Timecode};
 use crate::wire::sdp::PerFlow;
 use std::net::Ipv4Addr;
@@ -27,6 +28,10 @@ pub struct ReceiveCounters {
     pub samples: SampleCounters,
     /// What became of the ANC packets.
     pub anc: AncillaryCounters,
+    /// What is known of the SDI signal, if the video flow is one or has been.
+    pub sdi: Option<SdiCounters>,
+    /// Whether ST 2022-6 is arriving where ST 2110 video is expected.
+    pub is_unexpected_sdi: bool,
     /// What the video looks like, while it is not in the format that we expect.
     pub mismatch: Option<Mismatch>,
     /// The bytes of one sample of every audio channel, while that is not what we expect.
@@ -57,6 +62,10 @@ impl ReceiveCounters {
             timing: PerFlow::from_fn(|kind| self.timing[kind].followed_by(later.timing[kind])),
             samples: self.samples.followed_by(later.samples),
             anc: self.anc.followed_by(later.anc),
+            sdi: match self.sdi {
+                Some(earlier) => Some(earlier.followed_by(later.sdi.unwrap_or_default())),
+                None => later.sdi,
+            },
             ..later
         }
     }
@@ -79,7 +88,7 @@ pub struct FlowCounters {
     pub packets: u64,
     /// The UDP payload bytes of those packets.
     pub bytes: u64,
-    /// The packets that no path has brought. It falls again if one turns up.
+    /// The packets that no path has brought, and no FEC has rebuilt. It falls again if one turns up.
     pub lost: u64,
     /// The extra copies of packets, other than those that a second path explains.
     pub duplicate: u64,

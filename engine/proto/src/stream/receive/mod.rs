@@ -38,6 +38,7 @@ mod presence;
 mod raster;
 mod receiver;
 mod ring;
+mod sdi_counters;
 mod stock;
 mod streak;
 mod timeline;
@@ -50,5 +51,6 @@ pub use counters::{
 pub use inspect::Mismatch;
 pub use paths::PathCounters;
 pub use receiver::Receiver;
+pub use sdi_counters::{FecCounters, SdiCounters, SdiSignal};
 pub use stock::{FrameNeed, FrameStock};
 pub use video::VideoUnpacking;

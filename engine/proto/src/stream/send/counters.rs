@@ -1,6 +1,7 @@
 //! What a sender has done.
 
 use crate::media::TimeSpan;
+use crate::sdi::EmbedCounters;
 use crate::wire::sdp::PerFlow;
 
 /// The running totals of one sender.
@@ -25,6 +26,8 @@ pub struct SendCounters {
     pub worst_lateness: TimeSpan,
     /// Each flow's share of `packets` and `bytes`.
     pub flows: PerFlow<FlowSent>,
+    /// What went into the SDI signal, if the video flow is one.
+    pub sdi: Option<SdiSent>,
 }
 
 impl SendCounters {
@@ -43,6 +46,31 @@ impl SendCounters {
                 packets: self.flows[kind].packets + later.flows[kind].packets,
                 bytes: self.flows[kind].bytes + later.flows[kind].bytes,
             }),
+            sdi: match self.sdi {
+                Some(earlier) => Some(earlier.followed_by(later.sdi.unwrap_or_default())),
+                None => later.sdi,
+            },
+        }
+    }
+}
+
+/// What has gone into an SDI signal (ST 2022-6).
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct SdiSent {
+    /// The words of the picture that had a code which SDI reserves, and were given the nearest other.
+    pub words_clipped: u64,
+    /// The FEC packets (ST 2022-5). They are among the video flow's packets.
+    pub fec_packets: u64,
+    /// What became of the audio and the ancillary data.
+    pub embedded: EmbedCounters,
+}
+
+impl SdiSent {
+    fn followed_by(self, later: Self) -> Self {
+        Self {
+            words_clipped: self.words_clipped + later.words_clipped,
+            fec_packets: self.fec_packets + later.fec_packets,
+            embedded: self.embedded.followed_by(later.embedded),
         }
     }
 }

@@ -28,7 +28,7 @@ mod packer;
 mod sender;
 mod video;
 
-pub use counters::{FlowSent, SendCounters};
+pub use counters::{FlowSent, SdiSent, SendCounters};
 pub use gate::Gate;
 pub use lane::NextPacket;
 pub use sender::Sender;

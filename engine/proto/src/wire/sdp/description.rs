@@ -2,6 +2,7 @@
 
 use super::essence::{Ancillary, Audio, Video};
 use super::kind::Kind;
+use super::sdi::Sdi;
 use super::transport::{Path, Transport};
 use crate::media::{Layout, Rate, Signal, TimeSpan, VideoSignal};
 use crate::wire::udp::STANDARD_UDP;
@@ -17,7 +18,7 @@ pub const MAX_SKEW: TimeSpan = TimeSpan::from_millis(150);
 /// The flows of one signal: at most one of each essence.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Description {
-    /// The video flow (ST 2110-20), if there is one.
+    /// The video flow (ST 2110-20) or the SDI signal (ST 2022-6), if there is one.
     pub video: Option<Flow<Video>>,
     /// The audio flow (ST 2110-30), if there is one.
     pub audio: Option<Flow<Audio>>,
@@ -128,6 +129,11 @@ impl Description {
             .map_or(0.0, |flow| flow.essence.format.bits_per_second())
     }
 
+    /// What is embedded in the video flow, if that is an SDI signal.
+    pub fn sdi(&self) -> Option<Sdi> {
+        self.video.as_ref()?.essence.sdi
+    }
+
     /// The transport of the flow of this kind, if there is one.
     pub fn transport(&self, kind: Kind) -> Option<&Transport> {
         match kind {
@@ -161,18 +167,21 @@ impl Description {
     }
 
     /// What a receiver of these flows delivers, with pictures in `layout` or else in their natural
-    /// one.
+    /// one. A flow of audio or ancillary data takes the place of any that is embedded.
     pub fn signal(&self, layout: Option<Layout>) -> Signal {
         let video = self.video.as_ref().map(|flow| VideoSignal {
             format: flow.essence.format,
             layout: layout.unwrap_or(Layout::natural(&flow.essence.format)),
         });
 
+        let embedded = self.sdi().unwrap_or_default();
+        let audio = self.audio.as_ref().map(|flow| flow.essence.format);
+
         Signal {
             rate: self.rate().unwrap_or(Signal::BLOCK_RATE),
             video,
-            audio: self.audio.as_ref().map(|flow| flow.essence.format),
-            ancillary: self.ancillary.is_some(),
+            audio: audio.or(embedded.audio),
+            ancillary: self.ancillary.is_some() || embedded.ancillary,
         }
     }
 

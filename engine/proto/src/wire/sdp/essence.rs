@@ -1,6 +1,7 @@
 //! What a flow's packets hold: video, audio or ancillary data.
 
-use crate::media::{AudioFormat, ChannelGroup, Rate, TimeSpan, VideoFormat};
+use super::sdi::Sdi;
+use crate::media::{AudioFormat, ChannelGroup, Rate, Scan, TimeSpan, VideoFormat};
 use crate::wire::rtp;
 use crate::wire::udp::{STANDARD_UDP, UDP_HEADER};
 use crate::{Result, refuse};
@@ -77,12 +78,13 @@ impl Pace {
     }
 }
 
-/// The essence of a video flow (ST 2110-20).
+/// The essence of a video flow (ST 2110-20), or of a whole SDI signal (ST 2022-6).
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Video {
     /// The format of the pictures.
     pub format: VideoFormat,
     /// False if the description has no frame rate, which must then be found from the timestamps.
+    /// Of an SDI signal the whole format is then unknown.
     pub rate_known: bool,
     /// How pixel groups are divided among packets.
     pub packing: Packing,
@@ -96,6 +98,8 @@ pub struct Video {
     /// `TSDELAY`, the time from a frame's timestamp until its first packet leaves, for a sender that
     /// makes its own timestamps and knows that.
     pub send_delay: Option<TimeSpan>,
+    /// Set if the flow is an SDI signal.
+    pub sdi: Option<Sdi>,
 }
 
 impl Video {
@@ -109,6 +113,25 @@ impl Video {
             max_udp: STANDARD_UDP,
             read_offset: None,
             send_delay: None,
+            sdi: None,
+        }
+    }
+
+    /// An SDI signal with the defaults of ST 2022-8.
+    pub fn of_sdi(format: VideoFormat, sdi: Sdi) -> Self {
+        Self {
+            pace: Some(Pace::Linear),
+            sdi: Some(sdi),
+            ..Self::of(format)
+        }
+    }
+
+    /// An SDI signal that has yet to show its format. A light one stands in, which fits any link.
+    pub fn of_unknown_sdi() -> Self {
+        let format = VideoFormat::new(720, 576, Scan::Interlaced, Rate::whole(25));
+        Self {
+            rate_known: false,
+            ..Self::of_sdi(format, Sdi::default())
         }
     }
 }

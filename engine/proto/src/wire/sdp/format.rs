@@ -108,6 +108,7 @@ pub(super) fn video(parameters: &Parameters, frame_rate: Option<&str>) -> Result
         max_udp: max_udp.min(EXTENDED_UDP),
         read_offset: offset_micros.map(|micros| TimeSpan::from_micros(micros.into())),
         send_delay: None,
+        sdi: None,
     })
 }
 

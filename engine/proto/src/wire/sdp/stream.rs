@@ -74,6 +74,7 @@ pub(super) fn read_transport(section: &Section, warnings: &mut Warnings) -> Resu
     let path = Path {
         destination,
         sources: sources.included,
+        repair: Vec::new(),
     };
     Ok(Transport {
         paths: vec![path; if path_ssrcs.is_some() { 2 } else { 1 }],

@@ -13,6 +13,26 @@ pub struct Path {
     pub destination: SocketAddrV4,
     /// The senders to listen to. Empty means any.
     pub sources: Vec<Ipv4Addr>,
+    /// Where its FEC packets go (ST 2022-5), from the same senders: the columns, and then the rows.
+    pub repair: Vec<SocketAddrV4>,
+}
+
+impl Path {
+    /// A path on which any sender is listened to, and that has no FEC.
+    pub fn to(destination: SocketAddrV4) -> Self {
+        Self {
+            destination,
+            sources: Vec::new(),
+            repair: Vec::new(),
+        }
+    }
+
+    /// Its destination, and those of its FEC.
+    pub fn addresses(&self) -> impl Iterator<Item = SocketAddrV4> {
+        [self.destination]
+            .into_iter()
+            .chain(self.repair.iter().copied())
+    }
 }
 
 /// All that an SDP says of a flow apart from its essence.
@@ -45,15 +65,8 @@ impl Transport {
 
     /// A flow of which only the address of each path is known.
     pub fn along(destinations: &[SocketAddrV4]) -> Self {
-        let paths = destinations
-            .iter()
-            .map(|&destination| Path {
-                destination,
-                sources: Vec::new(),
-            })
-            .collect();
         Self {
-            paths,
+            paths: destinations.iter().copied().map(Path::to).collect(),
             excluded_sources: Vec::new(),
             path_ssrcs: None,
             duplication_delay: TimeSpan::ZERO,
@@ -87,14 +100,12 @@ impl Transport {
             let is_any = ours.ip().is_unspecified() || theirs.ip().is_unspecified();
             ours.port() == theirs.port() && (is_any || ours.ip() == theirs.ip())
         };
-        self.paths
-            .iter()
-            .map(|path| path.destination)
-            .find(|&ours| {
-                other
-                    .paths
-                    .iter()
-                    .any(|path| overlap(ours, path.destination))
-            })
+        self.addresses()
+            .find(|&ours| other.addresses().any(|theirs| overlap(ours, theirs)))
+    }
+
+    /// The addresses of every path, with those of its FEC.
+    pub fn addresses(&self) -> impl Iterator<Item = SocketAddrV4> {
+        self.paths.iter().flat_map(Path::addresses)
     }
 }

@@ -10,13 +10,14 @@ use grainline_net::port::{CaptureIn, Polled, ReceivePort};
 use grainline_proto::measure::{Analyser, Content};
 use grainline_proto::media::{Frame, Layout, Rate, TimeSpan, Timecode, VideoFormat};
 use grainline_proto::stream::{Hints, Receiver, Survey};
-use grainline_proto::wire::sdp::{Description, Origin, Reading, Review};
+use grainline_proto::wire::sdp::{Description, Origin, Reading, Review, Video};
 use grainline_proto::wire::{
     Gather,
     udp::{Datagram, HostAddress},
 };
 use serde_json::{Value, json};
 use std::io::Write;
+use std::net::SocketAddrV4;
 use std::os::unix::net::UnixDatagram;
 use std::path::Path;
 use std::sync::LazyLock;
@@ -226,7 +227,19 @@ fn sdp_examples() -> Vec<Vec<u8>> {
         SIGNAL.description.write(&origin()).into(),
         doubled(SIGNAL.description.clone()).write(&origin()).into(),
         AES3_SIGNAL.description.write(&origin()).into(),
+        sdi_sdp().into(),
     ]
+}
+
+/// An SDI signal on two paths, each with its FEC.
+fn sdi_sdp() -> String {
+    let mut description = doubled(SIGNAL.description.clone());
+    let video = description.video.as_mut().expect("video");
+    video.essence = Video::of_unknown_sdi();
+    for path in &mut video.transport.paths {
+        path.repair = vec![SocketAddrV4::new(*path.destination.ip(), 7000)];
+    }
+    description.write(&origin())
 }
 
 fn channel_file_examples() -> Vec<Vec<u8>> {

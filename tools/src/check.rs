@@ -12,6 +12,10 @@ use serde::Serialize;
 use serde_json::json;
 use std::path::{Path, PathBuf};
 
+/// What ST 2022-6 makes of 270 Mb/s, 1.485 Gb/s and 2.97 Gb/s.
+const SDI_LOADS: &str =
+    "about 0.29 Gb/s on the wire for SD, 1.58 for HD and 3.16 for 3G, before any FEC";
+
 /// The arguments of `grainline check`.
 #[derive(clap::Args)]
 #[command(after_help = "The exit status is 0 if Grainline can receive or run it, and 2 if not.")]
@@ -19,8 +23,8 @@ pub struct Options {
     /// An SDP file or a channel file, or - for an SDP on standard input
     #[arg(value_parser = crate::args::or_standard("/dev/stdin"))]
     file: PathBuf,
-    /// Exit with 3 if it departs from ST 2110, or has a stream that cannot be received, or does not
-    /// fit this machine
+    /// Exit with 3 if it departs from ST 2110 or ST 2022-8, or has a stream that cannot be received,
+    /// or does not fit this machine
     #[arg(long)]
     strict: bool,
 }
@@ -62,6 +66,14 @@ enum Essence {
         sampling: String,
         depth: u8,
         pacing: &'static str,
+    },
+    Sdi {
+        transport: &'static str,
+        /// It is always null, since only the packets state it.
+        format: Option<String>,
+        pacing: &'static str,
+        /// The addresses of its FEC.
+        fec: Vec<String>,
     },
     Audio {
         encoding: String,
@@ -156,12 +168,16 @@ pub fn run(options: &Options, summary: &mut Summary) -> Result<()> {
         "departures": departures,
         "warnings": reception.warnings,
     }));
-    reception.description.map_err(|error| error.within(name))?;
+    let description = reception.description.map_err(|error| error.within(name))?;
+    let standard = match description.sdi() {
+        Some(_) => "ST 2022-8",
+        None => "ST 2110",
+    };
 
     let remark = match departures.len() {
-        0 => "it keeps to ST 2110".to_owned(),
-        1 => "it has 1 departure from ST 2110".to_owned(),
-        many => format!("it has {many} departures from ST 2110"),
+        0 => format!("it keeps to {standard}"),
+        1 => format!("it has 1 departure from {standard}"),
+        many => format!("it has {many} departures from {standard}"),
     };
     summary.row("verdict", format!("Grainline can receive it, and {remark}"));
     Ok(())
@@ -183,8 +199,12 @@ fn explain_stream(stream: &Stream, reception: &Reception, summary: &mut Summary)
     };
 
     let label = format!("line {}", stream.line);
+    let path = &transport.paths[0];
     let essence = if let Some(flow) = &description.video {
-        explain_video(&label, &flow.essence, summary)
+        match flow.essence.sdi {
+            Some(_) => explain_sdi(&label, &flow.essence, path, summary),
+            None => explain_video(&label, &flow.essence, summary),
+        }
     } else if let Some(flow) = &description.audio {
         explain_audio(&label, &flow.essence, summary)
     } else {
@@ -192,7 +212,6 @@ fn explain_stream(stream: &Stream, reception: &Reception, summary: &mut Summary)
         Essence::Ancillary {}
     };
 
-    let path = &transport.paths[0];
     let sources: Vec<_> = path.sources.iter().map(ToString::to_string).collect();
     let mut senders = if sources.is_empty() {
         "any sender".to_owned()
@@ -207,10 +226,17 @@ fn explain_stream(stream: &Stream, reception: &Reception, summary: &mut Summary)
         _ => "; two copies, by their SSRCs (RFC 7104)",
     };
     summary.row("", format!("to {} from {senders}{role}", path.destination));
+    if let Essence::Sdi { fec, .. } = &essence
+        && !fec.is_empty()
+    {
+        summary.row("", format!("its FEC (ST 2022-5) to {}", fec.join(" and ")));
+    }
 
     let load = known_load(description);
     if let Some(load) = load {
         summary.row("", load_text(load));
+    } else if description.sdi().is_some() {
+        summary.row("", SDI_LOADS);
     }
 
     StreamReport {
@@ -261,6 +287,21 @@ fn explain_video(label: &str, video: &Video, summary: &mut Summary) -> Essence {
         sampling: format.sampling.to_string(),
         depth: format.depth,
         pacing,
+    }
+}
+
+fn explain_sdi(label: &str, video: &Video, path: &sdp::Path, summary: &mut Summary) -> Essence {
+    let pacing = video.pace.map_or("unstated", Pace::name);
+    summary.row(
+        label,
+        format!("SDI (ST 2022-6), in the format that its packets state, {pacing} pacing"),
+    );
+
+    Essence::Sdi {
+        transport: "2022-6",
+        format: None,
+        pacing,
+        fec: path.repair.iter().map(ToString::to_string).collect(),
     }
 }
 

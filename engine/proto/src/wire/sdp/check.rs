@@ -1,14 +1,17 @@
-//! Explaining a description, and listing its departures from ST 2110.
+//! Explaining a description, and listing its departures from ST 2110 or ST 2022-8.
 //!
 //! Reading forgives much. This looks at the same text again, and reports all that was forgiven.
 
 use super::description::Description;
 use super::essence::{Audio, MAX_AUDIO_BYTES};
 use super::format::Parameters;
+use super::repair::{Parted, Repair};
 use super::stream::{self, FIRST_DYNAMIC_TYPE, read_transport};
 use super::syntax::{Attribute, Line, Section, sections, split_lines};
+use super::transport::Path;
 use super::warnings::Warnings;
-use crate::media::Rate;
+use crate::media::{Rate, VIDEO_CLOCK};
+use crate::sdi::SDI_CLOCK;
 use crate::wire::udp::{EXTENDED_UDP, STANDARD_UDP};
 use crate::{Error, Result};
 
@@ -77,7 +80,7 @@ const WORD_PARAMETERS: [WordParameter; 8] = [
 /// AES67's packet times, from 125 µs to 4 ms, in samples at 48 kHz or 44.1 kHz.
 const AES67_PACKET_SAMPLES: [usize; 5] = [6, 12, 16, 48, 192];
 
-/// One `m=` section.
+/// One `m=` section. One of FEC is no stream here, but a part of the stream that it protects.
 pub struct Stream {
     /// The number of its `m=` line.
     pub line: usize,
@@ -111,12 +114,14 @@ impl Review {
 
         let mut review = Self::default();
         review.check_form(text, sections[0].session);
-        for section in &sections {
+        let Parted { media, repairs } = Parted::of(&sections);
+        for section in &media {
             review.check_payload_type(section);
-            review.check_multicast(section);
+            review.check_ttl(section);
+            review.check_source_filter(section);
             review.check_clock(section);
 
-            let description = stream::read(section, &mut Warnings::default());
+            let description = stream::read(section, &repairs, &mut Warnings::default());
             if let Ok(description) = &description {
                 review.check_essence(section, description);
             }
@@ -124,6 +129,9 @@ impl Review {
                 line: section.media().number,
                 description,
             });
+        }
+        for repair in &repairs {
+            review.check_fec(repair);
         }
         review.check_groups(&sections);
 
@@ -193,23 +201,20 @@ impl Review {
         }
     }
 
-    fn check_multicast(&mut self, section: &Section) {
-        let transport = read_transport(section, &mut Warnings::default());
-        let (Ok(transport), Some(connection)) = (transport, section.connections().next()) else {
-            return;
-        };
-        let path = &transport.paths[0];
-        if !path.destination.ip().is_multicast() {
-            return;
-        }
-
-        if !connection.value.contains('/') {
+    fn check_ttl(&mut self, section: &Section) {
+        if multicast_path(section).is_some()
+            && let Some(connection) = section.connections().next()
+            && !connection.value.contains('/')
+        {
             self.report(
                 connection.number,
                 "a multicast address needs a TTL, as in 239.1.1.1/64",
             );
         }
-        if path.sources.is_empty() {
+    }
+
+    fn check_source_filter(&mut self, section: &Section) {
+        if multicast_path(section).is_some_and(|path| path.sources.is_empty()) {
             self.report(
                 section.media().number,
                 "a multicast stream should have an a=source-filter for its group (ST 2110-10)",
@@ -261,8 +266,14 @@ impl Review {
                 format!("this stream's line must be m={needed}"),
             );
         }
-        if !is_audio && !rtpmap.value.ends_with("/90000") {
-            self.report(rtpmap.line, "the clock rate must be 90000");
+
+        if description.sdi().is_some() {
+            self.check_clock_rate(section, SDI_CLOCK);
+            self.check_sdi(&parameters, fmtp.line);
+            return;
+        }
+        if !is_audio {
+            self.check_clock_rate(section, VIDEO_CLOCK);
         }
 
         if description.video.is_some() {
@@ -281,6 +292,48 @@ impl Review {
                     "channel-order should be SMPTE2110.(…) (ST 2110-30)",
                 );
             }
+        }
+    }
+
+    fn check_clock_rate(&mut self, section: &Section, clock: Rate) {
+        let rtpmap = section.of_payload("rtpmap").unwrap_or_default();
+        let rate = clock.num();
+        if !rtpmap.value.ends_with(&format!("/{rate}")) {
+            self.report(rtpmap.line, format!("the clock rate must be {rate}"));
+        }
+    }
+
+    /// The parameters of an SDI signal, of which none is required (ST 2022-8 §6 and §8.1).
+    fn check_sdi(&mut self, parameters: &Parameters, line: usize) {
+        if let Some(sender_type) = parameters.get("TP")
+            && !matches!(sender_type, "2110TPNL" | "2110TPW")
+        {
+            self.report(
+                line,
+                format!("TP is {sender_type:?}; ST 2022-8 allows 2110TPNL, 2110TPW"),
+            );
+        }
+        if parameters.get("MAXUDP").is_some() {
+            self.report(line, "an SDI signal has no MAXUDP (ST 2022-8)");
+        }
+    }
+
+    /// A section of FEC (ST 2022-8 §7.2).
+    fn check_fec(&mut self, Repair { section, protects }: &Repair) {
+        self.check_payload_type(section);
+        self.check_ttl(section);
+        self.check_clock_rate(section, SDI_CLOCK);
+
+        let line = section.media().number;
+        if section.attribute("fec-repair-flow").is_none() {
+            self.report(line, "the FEC has no a=fec-repair-flow (ST 2022-8)");
+        }
+        if protects.is_empty() {
+            self.report(
+                line,
+                "an a=group:FEC-FR must name the a=mid of the FEC and of its ST 2022-6 stream \
+                 (ST 2022-8)",
+            );
         }
     }
 
@@ -439,6 +492,13 @@ impl Review {
             );
         }
     }
+}
+
+/// The first path of a section, if that goes to a group.
+fn multicast_path(section: &Section) -> Option<Path> {
+    let transport = read_transport(section, &mut Warnings::default()).ok()?;
+    let first = transport.paths.into_iter().next();
+    first.filter(|path| path.destination.ip().is_multicast())
 }
 
 /// Whether the value of an `a=ts-refclk` has one of the forms that ST 2110-10 allows.

@@ -91,25 +91,41 @@ pub(super) fn video(parameters: &Parameters, frame_rate: Option<&str>) -> Result
         "2110bpm" => Packing::Block,
         _ => Packing::General,
     };
-    let pace = match parameters.word("tp").as_str() {
-        "2110tpn" => Some(Pace::Narrow),
-        "2110tpnl" => Some(Pace::Linear),
-        "2110tpw" => Some(Pace::Wide),
-        _ => None,
-    };
     let max_udp = parameters.number("maxudp").unwrap_or(STANDARD_UDP);
-    let offset_micros = parameters.number::<u32>("troff").ok();
 
     Ok(Video {
         format,
         rate_known: rate.is_some(),
         packing,
-        pace,
+        pace: pace(parameters),
         max_udp: max_udp.min(EXTENDED_UDP),
-        read_offset: offset_micros.map(|micros| TimeSpan::from_micros(micros.into())),
+        read_offset: read_offset(parameters),
         send_delay: None,
         sdi: None,
     })
+}
+
+/// Reads an SDI signal, whose format is only in its packets (ST 2022-8 §7.1).
+pub(super) fn sdi(parameters: &Parameters) -> Video {
+    Video {
+        pace: pace(parameters),
+        read_offset: read_offset(parameters),
+        ..Video::of_unknown_sdi()
+    }
+}
+
+fn pace(parameters: &Parameters) -> Option<Pace> {
+    match parameters.word("tp").as_str() {
+        "2110tpn" => Some(Pace::Narrow),
+        "2110tpnl" => Some(Pace::Linear),
+        "2110tpw" => Some(Pace::Wide),
+        _ => None,
+    }
+}
+
+fn read_offset(parameters: &Parameters) -> Option<TimeSpan> {
+    let micros = parameters.number::<u32>("troff").ok()?;
+    Some(TimeSpan::from_micros(micros.into()))
 }
 
 fn video_format(parameters: &Parameters, rate: Rate) -> Result<VideoFormat> {
@@ -205,11 +221,10 @@ pub(super) fn unsupported(encoding: &str) -> Error {
     let found = match encoding {
         "" => "has no a=rtpmap line to name its encoding".to_owned(),
         "jxsv" => "is JPEG XS (ST 2110-22)".to_owned(),
-        "smpte2022-6" => "is SDI over IP (ST 2022-6)".to_owned(),
         other => format!("is {:?}", other.to_uppercase()),
     };
     Error::input(format!(
-        "the stream {found}; Grainline receives raw video, L16, L24 and AM824 audio, and \
-         smpte291 data"
+        "the stream {found}; Grainline receives raw video, L16, L24 and AM824 audio, smpte291 \
+         data, and SMPTE2022-6"
     ))
 }

@@ -5,14 +5,17 @@
 use super::description::Description;
 use super::essence::{Ancillary, Video};
 use super::format::Parameters;
+use super::repair::{self, Repair};
 use super::syntax::{Attribute, Section};
 use super::warnings::Warnings;
-use crate::media::{Colorimetry, PixelAspect, Range, squeeze};
+use crate::media::{Colorimetry, PixelAspect, Range, VIDEO_CLOCK, squeeze};
+use crate::sdi::SDI_CLOCK;
 
 /// The parameters that are read, or that say only how a stream is sent.
 const VIDEO_PARAMETERS: &str = "sampling depth width height exactframerate colorimetry tcs range \
     interlace interlaced segmented top-field-first par pm tp troff cmax maxudp measuredpixclk \
     htotal vtotal";
+const SDI_PARAMETERS: &str = "tp troff cmax";
 const AUDIO_PARAMETERS: &str = "channel-order measuredsamplerate";
 const ANCILLARY_PARAMETERS: &str = "exactframerate did_sdid vpid_code tm troff";
 const COMMON_PARAMETERS: &str = "ssn tsmode tsdelay maxudp ipmx";
@@ -24,8 +27,14 @@ const KNOWN_GROUPS: [&str; 4] = ["DUP", "LS", "MULTI-2SI", "MULTI-SD"];
 const DIRECTIONS: [&str; 4] = ["inactive", "sendonly", "recvonly", "sendrecv"];
 
 /// Warns of all that is ignored in a section. `description` is that of the section alone.
-pub(super) fn warn(section: &Section, description: &Description, warnings: &mut Warnings) {
+pub(super) fn warn(
+    section: &Section,
+    description: &Description,
+    repairs: &[Repair],
+    warnings: &mut Warnings,
+) {
     of_session(section, warnings);
+    of_groups(section, repairs, warnings);
     of_payload_lines(section, warnings);
 
     let fmtp = section.of_payload("fmtp").unwrap_or_default();
@@ -35,9 +44,14 @@ pub(super) fn warn(section: &Section, description: &Description, warnings: &mut 
         warnings,
     };
     if let Some(flow) = &description.video {
-        format.check_names(VIDEO_PARAMETERS);
-        format.check_colours(&flow.essence);
-        format.check_video(&flow.essence);
+        if flow.essence.sdi.is_some() {
+            format.check_names(SDI_PARAMETERS);
+        } else {
+            format.check_names(VIDEO_PARAMETERS);
+            format.check_colours(&flow.essence);
+            format.check_pictures();
+        }
+        format.check_packets(&flow.essence);
     } else if let Some(flow) = &description.ancillary {
         format.check_names(ANCILLARY_PARAMETERS);
         format.check_ancillary(&flow.essence);
@@ -48,11 +62,11 @@ pub(super) fn warn(section: &Section, description: &Description, warnings: &mut 
     if description.audio.is_some() {
         of_packet_time(section, warnings);
     } else {
-        of_video_clock(section, warnings);
+        of_video_clock(section, description, warnings);
     }
 }
 
-/// Whether and when the stream is sent, its keys, and the groups that it is in.
+/// Whether and when the stream is sent, and its keys.
 fn of_session(section: &Section, warnings: &mut Warnings) {
     let direction = section.levels().into_iter().find_map(|level| {
         DIRECTIONS
@@ -86,10 +100,15 @@ fn of_session(section: &Section, warnings: &mut Warnings) {
             );
         }
     }
+}
 
+fn of_groups(section: &Section, repairs: &[Repair], warnings: &mut Warnings) {
+    let has_fec = repairs.iter().any(|own| own.section.is_beside(section));
     for group in section.attributes("group") {
         let name = group.value.split_whitespace().next().unwrap_or("");
-        if !KNOWN_GROUPS.contains(&name.to_uppercase().as_str()) {
+        let is_known = KNOWN_GROUPS.contains(&name.to_uppercase().as_str())
+            || (has_fec && repair::is_fec_group(&group));
+        if !is_known {
             warnings.add(group.line, format_args!("a=group:{name} is not applied"));
         }
     }
@@ -154,15 +173,20 @@ fn of_packet_time(section: &Section, warnings: &mut Warnings) {
     }
 }
 
-fn of_video_clock(section: &Section, warnings: &mut Warnings) {
+fn of_video_clock(section: &Section, description: &Description, warnings: &mut Warnings) {
+    let (clock, standard) = match description.sdi() {
+        Some(_) => (SDI_CLOCK.num(), "ST 2022-6"),
+        None => (VIDEO_CLOCK.num(), "ST 2110"),
+    };
     if let Some(rtpmap) = section.of_payload("rtpmap")
         && let Some(rate) = section.clock_rate()
-        && rate != "90000"
+        && rate != clock.to_string()
     {
         warnings.add(
             rtpmap.line,
             format_args!(
-                "the clock rate is {rate}, and timestamps are read at 90000, as ST 2110 has them"
+                "the clock rate is {rate}, and timestamps are read at {clock}, as {standard} has \
+                 them"
             ),
         );
     }
@@ -239,7 +263,7 @@ impl FormatLine<'_> {
         });
     }
 
-    fn check_video(&mut self, video: &Video) {
+    fn check_pictures(&mut self) {
         let is_ratio = self
             .parameters
             .get("PAR")
@@ -260,6 +284,9 @@ impl FormatLine<'_> {
         self.check("PM", "general packing is expected", |word| {
             matches!(word, "2110gpm" | "2110bpm")
         });
+    }
+
+    fn check_packets(&mut self, video: &Video) {
         self.check("TP", "the sender is taken to be unpaced", |_| {
             video.pace.is_some()
         });

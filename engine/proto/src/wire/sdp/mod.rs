@@ -3,8 +3,8 @@
 //! A [`Description`] holds the flows of one signal. Each [`Flow`] is a [`Transport`], which says
 //! where its packets go, and an essence, which says what they hold. [`Description::parse`] and
 //! [`Description::write`] go between that and SDP text, and a [`Review`] lists where a text departs
-//! from ST 2110. A [`Reading`] makes one signal of several texts, and warns of all in them that is
-//! not honoured.
+//! from ST 2110 or ST 2022-8. A [`Reading`] makes one signal of several texts, and warns of all in
+//! them that is not honoured.
 
 mod address;
 mod check;
@@ -18,6 +18,7 @@ mod kind;
 mod origin;
 mod quad;
 mod read;
+mod repair;
 mod sdi;
 mod stream;
 mod syntax;

@@ -3,10 +3,11 @@
 use super::description::Description;
 use super::kind::Kind;
 use super::origin::Origin;
+use super::repair::Repair;
 use super::stream;
 use super::syntax::{Attribute, Section};
 use super::warnings::Warnings;
-use super::write::{join_lines, session_lines};
+use super::write::{fec_group_line, fec_section_lines, join_lines, session_lines};
 use crate::pixel::Division;
 use crate::{Error, Result};
 
@@ -24,6 +25,11 @@ impl Description {
     pub fn write_quad(links: &[Self], division: Division, origin: &Origin) -> String {
         let mut lines = session_lines(origin);
         lines.push(format!("a=group:{} 1 2 3 4", group_name(division)));
+        // Each link's video, with its number.
+        let videos = || (1..).zip(links.iter().filter_map(|link| link.transport(Kind::Video)));
+        for (number, video) in videos() {
+            lines.extend(fec_group_line(&number.to_string(), &video.paths[0], number));
+        }
 
         for (index, link) in links.iter().enumerate() {
             for (kind, transport) in link.transports() {
@@ -32,6 +38,9 @@ impl Description {
                     lines.push(format!("a=mid:{}", index + 1));
                 }
             }
+        }
+        for (number, video) in videos() {
+            lines.extend(fec_section_lines(video, 0, number, origin));
         }
         join_lines(&lines)
     }
@@ -90,13 +99,21 @@ impl<'a> Group<'a> {
     }
 
     /// Reads the video of each link.
-    pub fn read(&self, members: &[Section], warnings: &mut Warnings) -> Result<QuadLinks> {
+    pub fn read(
+        &self,
+        members: &[Section],
+        repairs: &[Repair],
+        warnings: &mut Warnings,
+    ) -> Result<QuadLinks> {
         let links: Vec<_> = members
             .iter()
-            .map(|section| stream::read(section, warnings))
+            .map(|section| stream::read(section, repairs, warnings))
             .collect::<Result<_>>()?;
 
-        let format = |link: &Description| link.video.as_ref().map(|flow| flow.essence.format);
+        let format = |link: &Description| {
+            let video = link.video.as_ref()?.essence;
+            Some((video.format, video.sdi))
+        };
         let is_like_first = |link| format(link).is_some() && format(link) == format(&links[0]);
         if !links.iter().all(is_like_first) {
             return Err(self.refusal());

@@ -4,6 +4,7 @@ use super::clock::ReferenceClock;
 use super::description::{Description, Flow};
 use super::kind::{Kind, PerFlow};
 use super::quad::{Group, QuadLinks};
+use super::repair::{Parted, Repair};
 use super::syntax::{Line, Section, sections, split_lines};
 use super::transport::Transport;
 use super::warnings::Warnings;
@@ -115,13 +116,23 @@ struct Reader<'a> {
 
 impl<'a> Reader<'a> {
     fn add_text(&mut self, text: usize, lines: &'a [Line]) -> Result<()> {
-        let sections = sections(lines)?;
+        let Parted {
+            media: sections,
+            repairs,
+        } = Parted::of(&sections(lines)?);
+        if sections.is_empty() {
+            refuse!(
+                "line {}: the stream is FEC alone (ST 2022-5); give the SDP that also has the \
+                 stream which it protects",
+                repairs[0].section.media().number
+            );
+        }
         let only = self.texts[text].only;
         let is_wanted = |kind| only.is_none_or(|only| only == kind);
 
         let group = Group::find(&sections).filter(|_| is_wanted(Kind::Video));
         let links = match &group {
-            Some(group) => self.add_links(text, group, &sections)?,
+            Some(group) => self.add_links(text, group, &sections, &repairs)?,
             None => Vec::new(),
         };
 
@@ -131,7 +142,7 @@ impl<'a> Reader<'a> {
                 continue;
             }
             let mut warnings = Warnings::default();
-            match stream::read(&section, &mut warnings) {
+            match stream::read(&section, &repairs, &mut warnings) {
                 Ok(alone) if is_wanted(kind_of(&alone)) => {
                     self.add_stream(Place { text, section }, alone, warnings)?;
                 }
@@ -146,7 +157,19 @@ impl<'a> Reader<'a> {
         if refusals.len() == sections.len() {
             return Err(refusals.swap_remove(0));
         }
+        self.warn_of_stray_fec(text, &repairs);
         Ok(())
+    }
+
+    fn warn_of_stray_fec(&mut self, text: usize, repairs: &[Repair]) {
+        for repair in repairs.iter().filter(|repair| repair.protects.is_empty()) {
+            let sentence = format!(
+                "line {}: no a=group:FEC-FR ties this FEC to an ST 2022-6 stream, so the section \
+                 is ignored",
+                repair.section.media().number
+            );
+            self.warn(text, sentence);
+        }
     }
 
     /// Takes the four links of a divided picture, and returns the numbers of their `m=` lines.
@@ -155,10 +178,11 @@ impl<'a> Reader<'a> {
         text: usize,
         group: &Group<'a>,
         sections: &[Section<'a>],
+        repairs: &[Repair],
     ) -> Result<Vec<usize>> {
         let mut warnings = Warnings::default();
         let members = group.members(sections)?;
-        let quad = group.read(&members, &mut warnings)?;
+        let quad = group.read(&members, repairs, &mut warnings)?;
 
         let place = Place {
             text,

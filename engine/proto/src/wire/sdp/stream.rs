@@ -3,6 +3,7 @@
 use super::clock::MediaClock;
 use super::description::{Description, Flow};
 use super::format::{self, Parameters};
+use super::repair::{self, Repair};
 use super::syntax::{Attribute, Section};
 use super::transport::{Path, Transport};
 use super::warnings::Warnings;
@@ -13,8 +14,12 @@ use crate::{Error, Result, refuse};
 /// Lower payload types are static, and need no `a=rtpmap`.
 pub(super) const FIRST_DYNAMIC_TYPE: u8 = 96;
 
-/// The description of one section alone, which has one flow.
-pub(super) fn read(section: &Section, warnings: &mut Warnings) -> Result<Description> {
+/// The description of one section alone, which has one flow. `repairs` is all the text's FEC.
+pub(super) fn read(
+    section: &Section,
+    repairs: &[Repair],
+    warnings: &mut Warnings,
+) -> Result<Description> {
     let rtpmap = section
         .of_payload("rtpmap")
         .unwrap_or(Attribute::empty(section.media().number));
@@ -36,6 +41,13 @@ pub(super) fn read(section: &Section, warnings: &mut Warnings) -> Result<Descrip
                 .map_err(|error| at_line(fmtp.line, error))?;
             description.video = Some(flow(section, video, warnings)?);
         }
+        "smpte2022-6" => {
+            let mut signal = flow(section, format::sdi(&parameters), warnings)?;
+            for path in &mut signal.transport.paths {
+                repair::add_to(path, section, repairs, warnings);
+            }
+            description.video = Some(signal);
+        }
         "l16" | "l24" | "am824" => {
             let audio = format::audio(rtpmap.value, &parameters, section.value("ptime"))
                 .map_err(|error| at_line(rtpmap.line, error))?;
@@ -52,7 +64,7 @@ pub(super) fn read(section: &Section, warnings: &mut Warnings) -> Result<Descrip
         other => return Err(at_line(rtpmap.line, format::unsupported(other))),
     }
 
-    ignored::warn(section, &description, warnings);
+    ignored::warn(section, &description, repairs, warnings);
     Ok(description)
 }
 

@@ -184,6 +184,13 @@ impl<'a> Section<'a> {
         first
     }
 
+    /// Whether `a=rtpmap` names this encoding, in any case.
+    pub fn has_encoding(&self, name: &str) -> bool {
+        let rtpmap = self.of_payload("rtpmap").unwrap_or_default();
+        let encoding = rtpmap.value.split('/').next().unwrap_or("");
+        encoding.trim().eq_ignore_ascii_case(name)
+    }
+
     /// The RTP clock's rate, as `a=rtpmap` writes it.
     pub fn clock_rate(&self) -> Option<&'a str> {
         Some(self.of_payload("rtpmap")?.value.split('/').nth(1)?.trim())

@@ -12,9 +12,11 @@
 //! RFC 4175 for 4:2:2 at 10 bits. So the pixel kernels serve SDI unchanged.
 
 mod counters;
+mod crc;
 mod raster;
 pub mod references;
 pub mod words;
 
 pub use counters::{DisembedCounters, EmbedCounters};
+pub use crc::{LineCrc, clip};
 pub use raster::{FormatCodes, Line, Raster, SDI_CLOCK};

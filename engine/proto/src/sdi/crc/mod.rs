@@ -1,0 +1,185 @@
+//! The line CRC of HD and 3G SDI (ST 292-1), and the codes that picture words may not have.
+//!
+//! Both work on packed groups of five bytes, each of which holds two words of the chroma stream and
+//! two of the luma stream. Vector code takes whole steps of four groups where the processor has it.
+//! The scalar code takes the rest, and can do everything alone.
+
+mod scalar;
+#[cfg(target_arch = "x86_64")]
+mod x86;
+
+use crate::pixel::Level;
+use crate::sdi::words::{GROUP_BYTES, of_nine_bits, pack};
+
+/// The bits of the CRC that each of its two words carries.
+const BITS_PER_WORD: u32 = 9;
+
+/// The running CRCs of a line's two streams.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+struct Remainders {
+    chroma: u32,
+    luma: u32,
+}
+
+/// The CRC of a line, over its chroma and its luma stream.
+#[derive(Debug, Clone, Copy)]
+pub struct LineCrc {
+    remainders: Remainders,
+    #[cfg(target_arch = "x86_64")]
+    vector: Option<x86::Kernel>,
+}
+
+impl LineCrc {
+    /// A CRC of no words yet, which uses vector instructions up to `level`.
+    #[cfg_attr(not(target_arch = "x86_64"), allow(unused_variables))]
+    pub fn new(level: Level) -> Self {
+        Self {
+            remainders: Remainders::default(),
+            #[cfg(target_arch = "x86_64")]
+            vector: x86::Kernel::best(level),
+        }
+    }
+
+    /// Takes in whole packed groups, and returns whether any of their words is a reserved code: 0
+    /// to 3, or 1020 to 1023.
+    #[inline]
+    pub fn update(&mut self, groups: &[u8]) -> bool {
+        #[cfg(target_arch = "x86_64")]
+        if let Some(vector) = self.vector {
+            return vector.update(&mut self.remainders, groups);
+        }
+        scalar::update(&mut self.remainders, groups)
+    }
+
+    /// The words CRC0 and CRC1 of both streams, packed as they follow the line number.
+    pub fn words(&self) -> [u8; GROUP_BYTES] {
+        let Remainders { chroma, luma } = self.remainders;
+        pack([
+            of_nine_bits(chroma as u16),
+            of_nine_bits(luma as u16),
+            of_nine_bits((chroma >> BITS_PER_WORD) as u16),
+            of_nine_bits((luma >> BITS_PER_WORD) as u16),
+        ])
+    }
+
+    /// Starts the next line's CRC.
+    pub fn reset(&mut self) {
+        self.remainders = Remainders::default();
+    }
+}
+
+/// Moves the reserved codes in whole packed groups to 4 and 1019, and returns how many there were.
+///
+/// SDI keeps those codes for timing references, but a full-range picture has them.
+pub fn clip(groups: &mut [u8]) -> u64 {
+    #[cfg(target_arch = "x86_64")]
+    if let Some(vector) = x86::Kernel::best(Level::best()) {
+        return vector.clip(groups);
+    }
+    scalar::clip(groups)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::sdi::words::{BLANK_GROUP, unpack};
+
+    /// The scalar code, and each vector kernel that this processor can run.
+    fn every_kernel() -> Vec<LineCrc> {
+        let scalar = LineCrc::new(Level::Scalar);
+        let mut all = vec![scalar];
+        #[cfg(target_arch = "x86_64")]
+        all.extend(x86::Kernel::supported().map(|kernel| LineCrc {
+            vector: Some(kernel),
+            ..scalar
+        }));
+        all
+    }
+
+    fn random_groups(random: &mut fastrand::Rng, count: usize) -> Vec<u8> {
+        let group = |_| pack([(); 4].map(|()| random.u16(4..1020)));
+        (0..count).flat_map(group).collect()
+    }
+
+    /// The standard's shift register, one bit at a time.
+    fn bit_by_bit(groups: &[u8], stream: usize) -> u32 {
+        let words = groups.as_chunks().0.iter().flat_map(|group| unpack(*group));
+        let mut register = 0;
+        for word in words.skip(stream).step_by(2) {
+            for bit in 0..10 {
+                let feedback = (register ^ u32::from(word >> bit)) & 1;
+                register = (register >> 1) ^ (feedback * 0x23000);
+            }
+        }
+        register
+    }
+
+    #[test]
+    fn line_1_of_720p_has_the_crc_that_real_equipment_sent() {
+        for mut crc in every_kernel() {
+            crc.update(&[0xff; 40]);
+            crc.reset();
+
+            assert!(!crc.update(&BLANK_GROUP.repeat(640)));
+            assert!(crc.update(&pack([0x3ff, 0x3ff, 0, 0])));
+            assert!(crc.update(&pack([0, 0, 0x2d8, 0x2d8])));
+            assert!(!crc.update(&pack([0x204, 0x204, 0x200, 0x200])));
+            assert_eq!(unpack(crc.words()), [0x201, 0x1a5, 0x13c, 0x1b2]);
+        }
+    }
+
+    #[test]
+    fn every_kernel_equals_the_shift_register_however_a_line_is_cut() {
+        let mut random = fastrand::Rng::with_seed(19);
+        for count in (0..80).chain([275, 640, 960, 961, 1375, 2500]) {
+            let groups = random_groups(&mut random, count);
+            let expected = Remainders {
+                chroma: bit_by_bit(&groups, 0),
+                luma: bit_by_bit(&groups, 1),
+            };
+
+            for cut in [0, random.usize(..=count)] {
+                for mut crc in every_kernel() {
+                    let (first, second) = groups.split_at(cut * 5);
+                    assert!(!crc.update(first) && !crc.update(second));
+                    assert_eq!(crc.remainders, expected, "{count} cut at {cut}: {crc:?}");
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn a_reserved_code_is_found_and_clipped_in_any_place() {
+        const GROUPS: usize = 23;
+        let legal = random_groups(&mut fastrand::Rng::with_seed(20), GROUPS);
+        let with_code = |place: usize, code: u16| {
+            let mut groups = legal.clone();
+            let group = &mut groups.as_chunks_mut().0[place / 4];
+            let mut words = unpack(*group);
+            words[place % 4] = code;
+            *group = pack(words);
+            groups
+        };
+
+        for place in 0..GROUPS * 4 {
+            for code in (0..=5).chain(1018..=1023) {
+                let clipped = code.clamp(4, 1019);
+                for mut crc in every_kernel() {
+                    assert_eq!(crc.update(&with_code(place, code)), code != clipped);
+                }
+                for clip in [clip, scalar::clip] {
+                    let mut groups = with_code(place, code);
+                    assert_eq!(clip(&mut groups), u64::from(code != clipped));
+                    assert_eq!(groups, with_code(place, clipped));
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn every_word_of_a_full_range_picture_is_counted() {
+        let mut groups = pack([0, 1023, 3, 1020]).repeat(100_001);
+        assert_eq!(clip(&mut groups), 400_004);
+        assert!(groups == pack([4, 1019, 4, 1019]).repeat(100_001));
+    }
+}

@@ -35,3 +35,4 @@ pub use quad::{Division, Quad};
 pub use rgb::{RgbImage, ToRgb, decode_groups};
 pub use shrink::{Shrinker, ShrunkSize};
 pub use vector::prefetch_for_writing;
+pub(crate) use vector::widened;

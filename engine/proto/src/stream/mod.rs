@@ -12,11 +12,13 @@
 //! | how packets become frames | `receive/mod.rs`, then `receive/video.rs` |
 //! | joining flows that are late, drift or stop | `receive/align/mod.rs` |
 //! | loss, duplicates and two paths (ST 2022-7) | `sequence.rs`, `receive/lane.rs` |
+//! | repairing loss (ST 2022-5) | `fec/mod.rs` |
 //! | moving frames onto another clock | `sync/mod.rs` |
 //! | recognising a flow that has no SDP | `survey/mod.rs` |
 //! | latency and jitter | `meter.rs`, `probe.rs` |
 
 mod distribution;
+pub mod fec;
 mod load;
 mod meter;
 mod model;

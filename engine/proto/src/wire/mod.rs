@@ -8,6 +8,7 @@ pub mod rfc4175;
 pub mod rfc8331;
 pub mod rtp;
 pub mod sdp;
+pub mod st2022_5;
 pub mod st2022_6;
 pub mod udp;
 

@@ -10,16 +10,10 @@ mod x86;
 
 use crate::pixel::Level;
 use crate::sdi::words::{GROUP_BYTES, of_nine_bits, pack};
+use scalar::Remainders;
 
 /// The bits of the CRC that each of its two words carries.
 const BITS_PER_WORD: u32 = 9;
-
-/// The running CRCs of a line's two streams.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-struct Remainders {
-    chroma: u32,
-    luma: u32,
-}
 
 /// The CRC of a line, over its chroma and its luma stream.
 #[derive(Debug, Clone, Copy)]

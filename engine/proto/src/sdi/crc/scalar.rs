@@ -1,12 +1,18 @@
 //! The line CRC and the clipping, a word at a time.
 
-use super::Remainders;
 use crate::sdi::words::{pack, unpack};
 
 /// The lowest code that a picture word may have.
 pub const LOWEST_CODE: u16 = 4;
 /// The highest code that a picture word may have.
 pub const HIGHEST_CODE: u16 = 1019;
+
+/// The running CRCs of a line's two streams.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Remainders {
+    pub chroma: u32,
+    pub luma: u32,
+}
 
 /// Feeds the low ten bits of `word` to the register of x^18 + x^5 + x^4 + 1, from b0 up.
 ///

@@ -9,8 +9,7 @@
 //! piece of luma.
 #![allow(unsafe_code)]
 
-use super::Remainders;
-use super::scalar::{self, HIGHEST_CODE, LOWEST_CODE, feed};
+use super::scalar::{self, HIGHEST_CODE, LOWEST_CODE, Remainders, feed};
 use crate::pixel::Level;
 use std::arch::x86_64::*;
 

@@ -9,7 +9,7 @@ pub const BLOCK_START: u8 = 0x20;
 /// F: the subframe is the first of its frame.
 pub const FRAME_START: u8 = 0x10;
 /// P: makes the number of ones even among the 24 bits, V, U, C and itself.
-const PARITY: u8 = 0x08;
+pub const PARITY: u8 = 0x08;
 /// C: one bit of the channel status.
 pub const STATUS: u8 = 0x04;
 /// The flags that the parity covers: C, the user bit U and the validity bit V.

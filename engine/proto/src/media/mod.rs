@@ -1,6 +1,7 @@
 //! Media types and time: what a signal is, apart from how it is stored or carried.
 
 pub mod aes3;
+mod aes3_framer;
 mod ancillary;
 mod aspect;
 mod audio;
@@ -19,6 +20,7 @@ mod time;
 mod timecode;
 mod video;
 
+pub(crate) use aes3_framer::Aes3Framer;
 pub use ancillary::{AncPacket, Ancillary, Field, MAX_ANC_PACKETS, TimecodeKind};
 pub use aspect::PixelAspect;
 pub use audio::{AudioBlock, AudioFormat, MAX_CHANNELS};

@@ -11,12 +11,14 @@
 //! Each part is a whole number of groups, and the picture's groups are exactly the pixel groups of
 //! RFC 4175 for 4:2:2 at 10 bits. So the pixel kernels serve SDI unchanged.
 
+mod blanking;
 mod counters;
 mod crc;
 mod raster;
 pub mod references;
 pub mod words;
 
+pub use blanking::{Disembedder, EMBEDDED_RATE, Embedder, MAX_EMBEDDED_CHANNELS};
 pub use counters::{DisembedCounters, EmbedCounters};
 pub use crc::{LineCrc, clip};
 pub use raster::{FormatCodes, Line, Raster, SDI_CLOCK};

@@ -4,9 +4,8 @@
 //! the first packet of the next. If the next frame does not follow on, that packet is filled with
 //! silence instead, and the timestamps jump to where the audio resumes.
 
-use super::aes3::Aes3Framer;
 use super::packer::{Packer, ReadyPacket};
-use crate::media::{AudioBlock, AudioFormat, Frame, Rate, Shared, aes3};
+use crate::media::{Aes3Framer, AudioBlock, AudioFormat, Frame, Rate, Shared, aes3};
 use crate::wire::sdp::{Audio, Flow};
 use crate::wire::{STANDARD_UDP, Scatter, extension, rtp, udp};
 use crate::{Result, refuse};

@@ -17,7 +17,6 @@
 //! verdict on each frame. The sender never waits: its caller asks [`Sender::next_due`], calls
 //! [`Sender::poll`] at that time, and tells [`Sender::packets_left`] when the packets had gone.
 
-mod aes3;
 mod ancillary;
 mod audio;
 mod counters;

@@ -1,13 +1,14 @@
-//! Giving audio the flags of AES3, for ST 2110-31.
+//! Giving audio the flags of AES3, for ST 2110-31 and for SDI.
 //!
 //! A frame that came with flags keeps them. Any other is given some: that is all of a PCM source,
 //! and the silence that fills a gap in an AES3 one. In a gap the source's block runs on and its
 //! channel status is repeated, so that a decoder downstream stays locked and in its mode.
 
-use crate::media::aes3::{self, BLOCK_FRAMES, BLOCK_START, ChannelStatus, FRAME_START, STATUS};
-use crate::media::{AudioFormat, DataDetector};
+use super::aes3::{self, BLOCK_FRAMES, BLOCK_START, ChannelStatus, FRAME_START, STATUS};
+use super::audio::AudioFormat;
+use super::data_bursts::DataDetector;
 
-/// Makes AM824 payloads of samples or subframes.
+/// Makes whole subframes, or AM824 payloads, of samples or subframes.
 pub struct Aes3Framer {
     audio_status: ChannelStatus,
     data_status: ChannelStatus,
@@ -49,20 +50,23 @@ impl Aes3Framer {
 
     /// Fills `payload` with the next subframes. Those whose low byte is zero have no flags yet.
     pub fn write(&mut self, mut subframes: impl Iterator<Item = i32>, payload: &mut [u8]) {
-        for words in payload.chunks_exact_mut(size_of_val(&self.instant[..])) {
-            self.instant.fill_with(|| subframes.next().unwrap_or(0));
-            self.complete_instant();
+        let mut instant = std::mem::take(&mut self.instant);
+        for words in payload.chunks_exact_mut(size_of_val(&instant[..])) {
+            instant.fill_with(|| subframes.next().unwrap_or(0));
+            self.complete(&mut instant);
 
-            for (word, subframe) in words.chunks_exact_mut(4).zip(&self.instant) {
+            for (word, subframe) in words.chunks_exact_mut(4).zip(&instant) {
                 word.copy_from_slice(&subframe.rotate_right(8).to_be_bytes());
             }
         }
+        self.instant = instant;
     }
 
-    fn complete_instant(&mut self) {
-        self.detector.watch_instant(&self.instant);
+    /// Takes the next sample of every channel, and gives flags to the pairs that have none.
+    pub fn complete(&mut self, instant: &mut [i32]) {
+        self.detector.watch_instant(instant);
 
-        let frames = self.instant.chunks_exact_mut(2);
+        let frames = instant.chunks_exact_mut(2);
         for (index, (pair, frame)) in self.pairs.iter_mut().zip(frames).enumerate() {
             // The status changes only between blocks, since its CRC covers a whole one.
             if pair.position == 0 && !pair.follows_source {

@@ -163,6 +163,12 @@ impl Receiver {
     pub fn from_sdps(sdps: &[&str], layout: &str, options: &Options) -> Result<Self> {
         let layout = layout.parse()?;
         let (streams, warnings) = Streams::from_sdps(sdps)?;
+        if streams.has_unknown_sdi() {
+            refuse!(
+                "the SDP is of ST 2022-6, and states no format; give its format and its address to \
+                 `Receiver::listen`"
+            );
+        }
         let signal: Signal = streams.signal(Some(layout));
         let Some(video) = signal.format() else {
             // The session would have given these, and one may say why.

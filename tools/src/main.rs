@@ -15,6 +15,7 @@ mod manual;
 mod receive;
 mod recover;
 mod report;
+mod sdi;
 mod selftest;
 mod send;
 mod studio;

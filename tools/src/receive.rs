@@ -179,6 +179,9 @@ fn summarise(report: &ReceiveReport, summary: &mut Summary) {
         summary.keys(json!({"kernels": level.to_string()}));
     }
     summarise_traffic(status, &report.drops, summary);
+    if let Some(sdi) = &status.counters.sdi {
+        crate::sdi::summarise_received(signal, sdi, summary);
+    }
     alignment::summarise(signal, &status.counters, summary);
     if let Some(paths) = &status.paths {
         summarise_paths(paths, summary);

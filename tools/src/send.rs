@@ -12,8 +12,7 @@ use grainline_proto::Result;
 use grainline_proto::media::TimeSpan;
 use grainline_proto::pixel::Division;
 use grainline_proto::stream::{Pacing, VideoPacking};
-use grainline_proto::wire::sdp::Matrix;
-use grainline_proto::wire::sdp::{Lock, Pace, Ptp};
+use grainline_proto::wire::sdp::{Lock, Matrix, Pace, Ptp};
 use grainline_session::spec::{
     AudioEncodingName, Bounded, FlowSpec, MarkingSpec, OnFailure, PacketTime, SendFileSpec,
     SendSpec, TransportName, parse_address,
@@ -182,6 +181,9 @@ fn summarise(report: &SendReport, summary: &mut Summary) {
     summarise_packing(transmission, summary);
     summarise_clock(&report.clock, summary);
     summarise_traffic(&report.status, transmission.has_two_paths, summary);
+    if let Some(sent) = &report.status.counters.sdi {
+        crate::sdi::summarise_sent(sent, summary);
+    }
     summarise_pacing(transmission, &report.status, summary);
     summary.source(report.source_dropped, &report.source_counts);
     summary.alarms(&report.status.alarms);

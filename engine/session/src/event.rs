@@ -155,6 +155,7 @@ fn write_recovery(alarm: &Alarm, f: &mut fmt::Formatter) -> fmt::Result {
         Alarm::WrongFrameRate { .. } => f.write_str("the video has its stated rate again"),
         Alarm::WrongSampleRate { .. } => f.write_str("the audio has its stated rate again"),
         Alarm::WrongAudioFormat { .. } => f.write_str("the audio has its stated format again"),
+        Alarm::SdiRefused { .. } => f.write_str("the signal can be received again"),
         Alarm::SdpRefused { .. } => f.write_str("the SDP file can be followed again"),
         Alarm::FlowNotJoined { .. } => f.write_str("every flow that is wanted has been joined"),
         Alarm::StreamFailed { .. } => f.write_str("the stream has stopped failing"),

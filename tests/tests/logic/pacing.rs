@@ -8,7 +8,7 @@ use grainline_proto::media::{
 use grainline_proto::stream::{
     Fit, Model, Outlet, Pacing, Plan, ReadSchedule, Schedule, Sender, Verdict,
 };
-use grainline_proto::wire::sdp::{Kind, Pace, Packing, Video};
+use grainline_proto::wire::sdp::{Kind, Pace, Packing, RepairStream, Video};
 use grainline_proto::wire::{EXTENDED_UDP, STANDARD_UDP, Scatter, rfc4175, rtp, udp::Datagram};
 use grainline_tests::judge::{self, SenderType};
 use grainline_tests::simulation::{START, describe, drive, format};
@@ -171,6 +171,10 @@ struct Times {
 }
 
 impl Outlet for Times {
+    fn repair_packet(&mut self, _: RepairStream, _: TaiTime, _: usize) -> Option<Scatter<'_>> {
+        unreachable!("ST 2110 has no FEC")
+    }
+
     fn packet(&mut self, _: Kind, due: TaiTime, len: usize) -> Option<Scatter<'_>> {
         self.due.push(due);
         self.scratch.resize(len, 0);

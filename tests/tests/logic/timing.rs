@@ -4,7 +4,7 @@ use grainline_net::port::{MemoryOut, Packet};
 use grainline_proto::media::{Layout, TaiTime, TimeSpan};
 use grainline_proto::stream::{Fit, Outlet, Sender};
 use grainline_proto::wire::Scatter;
-use grainline_proto::wire::sdp::{Kind, Video};
+use grainline_proto::wire::sdp::{Kind, RepairStream, Video};
 use grainline_tests::simulation::{START, describe, drive, format, noise, send, through};
 
 pub fn timestamp(packet: &Packet) -> u32 {
@@ -24,6 +24,10 @@ struct Checker {
 }
 
 impl Outlet for Checker {
+    fn repair_packet(&mut self, _: RepairStream, _: TaiTime, _: usize) -> Option<Scatter<'_>> {
+        unreachable!("ST 2110 has no FEC")
+    }
+
     fn packet(&mut self, _: Kind, due: TaiTime, len: usize) -> Option<Scatter<'_>> {
         if let Some(before) = self.due.replace(due) {
             assert_eq!(frame_at(due), frame_at(before) + 1);

@@ -1,6 +1,7 @@
 //! What a send port must know of a packet besides its payload.
 
 use super::ledger::Owner;
+use grainline_proto::wire::sdp::RepairStream;
 use grainline_proto::wire::udp::{Marking, Template};
 
 /// What all the packets of one flow on one path have in common.
@@ -19,5 +20,13 @@ impl Envelope {
     #[inline]
     pub(crate) fn path(&self) -> usize {
         self.owner.path.into()
+    }
+
+    /// The envelope of one stream of its packets' FEC.
+    pub(crate) fn of_repair(&self, stream: RepairStream) -> Self {
+        Self {
+            headers: self.headers.above(stream.port_offset()),
+            ..*self
+        }
     }
 }

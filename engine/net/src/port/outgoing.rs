@@ -9,7 +9,7 @@ use super::send_port::SendPort;
 use grainline_proto::Result;
 use grainline_proto::media::{SteadyTime, TaiTime};
 use grainline_proto::stream::Outlet;
-use grainline_proto::wire::sdp::Kind;
+use grainline_proto::wire::sdp::{Kind, RepairStream};
 use grainline_proto::wire::{EXTENDED_UDP, Scatter};
 
 /// One port, or one for each path, which any number of senders share.
@@ -131,6 +131,8 @@ impl<P: SendPort + ?Sized> Outgoing<P> {
 /// A packet that is in the scratch buffer, and has yet to be copied to its paths.
 struct Packed<'a> {
     envelopes: &'a [Envelope],
+    /// Set if it is FEC, which goes to a UDP port above each envelope's.
+    repair: Option<RepairStream>,
     due: TaiTime,
     len: usize,
 }
@@ -165,7 +167,8 @@ impl<P: SendPort + ?Sized> RoutedOutlet<'_, P> {
                 missed.record(envelope.owner, 1);
                 continue;
             }
-            match ports[index].packet(envelope, packed.due, packed.len) {
+            let moved = packed.repair.map(|stream| envelope.of_repair(stream));
+            match ports[index].packet(moved.as_ref().unwrap_or(envelope), packed.due, packed.len) {
                 Some(mut room) => room.fill(packed.len, 1, |at, bytes| {
                     bytes.copy_from_slice(&scratch[at..at + bytes.len()])
                 }),
@@ -206,6 +209,37 @@ impl<P: SendPort + ?Sized> Outlet for RoutedOutlet<'_, P> {
 
         self.packed = Some(Packed {
             envelopes,
+            repair: None,
+            due,
+            len,
+        });
+        Some(Scatter::whole(&mut self.outgoing.scratch[..len]))
+    }
+
+    fn repair_packet(
+        &mut self,
+        stream: RepairStream,
+        due: TaiTime,
+        len: usize,
+    ) -> Option<Scatter<'_>> {
+        self.copy_out();
+
+        let envelopes = self.routing.envelopes(Kind::Video);
+        let Outgoing {
+            ports, is_bypassed, ..
+        } = &mut *self.outgoing;
+        let has_room = envelopes.iter().any(|envelope| {
+            let index = port_of(envelope.path(), ports.len());
+            let moved = envelope.of_repair(stream);
+            !is_bypassed[index] && ports[index].has_room(&moved, len)
+        });
+        if !has_room {
+            return None;
+        }
+
+        self.packed = Some(Packed {
+            envelopes,
+            repair: Some(stream),
             due,
             len,
         });

@@ -15,10 +15,14 @@ mod blanking;
 mod counters;
 mod crc;
 mod raster;
+mod reader;
 pub mod references;
 pub mod words;
+mod writer;
 
 pub use blanking::{Disembedder, EMBEDDED_RATE, Embedder, MAX_EMBEDDED_CHANNELS};
 pub use counters::{DisembedCounters, EmbedCounters};
 pub use crc::{LineCrc, clip};
 pub use raster::{FormatCodes, Line, Raster, SDI_CLOCK};
+pub use reader::{Canvas, RasterReader};
+pub use writer::RasterWriter;

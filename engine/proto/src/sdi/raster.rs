@@ -10,6 +10,9 @@ use std::ops::RangeInclusive;
 /// The clock of the RTP timestamps of ST 2022-6.
 pub const SDI_CLOCK: Rate = Rate::whole(27_000_000);
 
+/// Pixels are packed and unpacked in multiples of this, which is two cache lines of v210.
+pub(super) const UNIT_BYTES: usize = 24 * GROUP_BYTES;
+
 /// What a refusal offers instead.
 const CARRIED: &str = "486i59.94, 480i59.94, 576i50, 720p from 25 to 60, and 1080i, 1080psf and \
     1080p up to 60";
@@ -235,8 +238,6 @@ impl Raster {
     pub const MAX_ACTIVE_BYTES: usize = 1920 / 2 * GROUP_BYTES;
     /// The most bytes that the rest of a line has, which is at 720p25.
     pub const MAX_HEAD_BYTES: usize = (3960 - 1280) / 2 * GROUP_BYTES;
-    /// The most bytes in a frame, which is at 1080p24.
-    pub const MAX_FRAME_BYTES: usize = 2750 / 2 * GROUP_BYTES * 1125;
 
     /// Returns the raster that carries `format`, or says why there is none.
     pub fn of(format: &VideoFormat) -> Result<Self> {
@@ -384,6 +385,12 @@ impl Raster {
         self.line_bytes() - self.active_bytes()
     }
 
+    /// Returns the bytes of a line's [opening](Raster::opening).
+    #[inline]
+    pub(super) fn opening_bytes(&self) -> usize {
+        GROUP_BYTES * if self.is_sd() { 1 } else { 3 }
+    }
+
     /// Returns where the horizontal blanking starts in a line: after the CRC, or in SD the EAV.
     #[inline]
     pub fn horizontal_start(&self) -> usize {
@@ -417,6 +424,15 @@ impl Raster {
         } = *self.system;
         let is_line = (1..=lines).contains(&number);
         is_line.then(|| usize::from((number + lines - first_line) % lines))
+    }
+
+    /// Returns the place in a frame of the line with which its first or its second field starts.
+    pub fn field_start(&self, is_second: bool) -> usize {
+        if is_second {
+            self.system.first_field.len()
+        } else {
+            0
+        }
     }
 
     /// Returns the line that has this place in a frame as it is sent.
@@ -469,8 +485,21 @@ impl Raster {
 
     /// Returns a line's SAV.
     #[inline]
-    pub fn sav(&self, line: Line) -> Packed {
+    pub(super) fn sav(&self, line: Line) -> Packed {
         Self::reference(line, false).packed(self.is_sd())
+    }
+
+    /// Returns whether these are the opening and the SAV of a line.
+    #[inline]
+    pub(super) fn has_references(&self, line: Line, opening: &[u8], sav: &[u8]) -> bool {
+        let are_those_of = |line| *self.opening(line) == *opening && *self.sav(line) == *sav;
+        // Older 525-line equipment ends the vertical blanking anywhere from line 10 to line 20.
+        let may_be_active = self.system.lines == SD_525.lines && line.is_blanking;
+        let as_active = Line {
+            is_blanking: false,
+            ..line
+        };
+        are_those_of(line) || (may_be_active && are_those_of(as_active))
     }
 
     #[inline]

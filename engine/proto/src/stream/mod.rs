@@ -10,6 +10,7 @@
 //! | the wire pacer's clock | `wire_clock.rs` |
 //! | whether a sender keeps to ST 2110-21 | `model.rs` |
 //! | how packets become frames | `receive/mod.rs`, then `receive/video.rs` |
+//! | SDI over IP (ST 2022-6), and its FEC | `send/sdi.rs`, `receive/sdi/mod.rs`, `fec/mod.rs` |
 //! | joining flows that are late, drift or stop | `receive/align/mod.rs` |
 //! | loss, duplicates and two paths (ST 2022-7) | `sequence.rs`, `receive/lane.rs` |
 //! | repairing loss (ST 2022-5) | `fec/mod.rs` |
@@ -45,8 +46,8 @@ pub use probe::Probe;
 pub use read_schedule::ReadSchedule;
 pub use receive::{
     AncillaryCounters, FecCounters, FlowChange, FlowCounters, FlowTiming, ForeignPacket, FrameNeed,
-    FrameStock, Mismatch, PathCounters, ReceiveCounters, Receiver, SampleCounters, SdiCounters,
-    SdiSignal, VideoUnpacking,
+    FrameStock, InspectedFrames, Mismatch, PathCounters, ReceiveCounters, Receiver, SampleCounters,
+    SdiCounters, SdiInspector, SdiSignal, VideoUnpacking,
 };
 pub use schedule::{Pacing, Release, Schedule};
 pub use send::{FlowSent, Gate, NextPacket, SdiSent, SendCounters, Sender, VideoPacking};

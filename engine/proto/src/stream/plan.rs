@@ -14,9 +14,10 @@
 //! `general_groups` chooses the one that is cheapest to send and receive.
 
 use crate::media::{Sampling, VideoFormat, gcd};
+use crate::sdi::Raster;
 use crate::wire::rfc4175::{BLOCK_BYTES, MAX_ROWS, ROW_HEADER, SEQUENCE_HIGH};
-use crate::wire::sdp::{Packing, Video};
-use crate::wire::{EXTENDED_UDP, STANDARD_UDP, extension, rtp, udp};
+use crate::wire::sdp::{Packing, Sdi, Video};
+use crate::wire::{EXTENDED_UDP, STANDARD_UDP, extension, rtp, st2022_5, st2022_6, udp};
 use crate::{Result, refuse};
 use arrayvec::ArrayVec;
 
@@ -81,6 +82,9 @@ impl Plan {
         let format = video.format;
         let max_udp = video.max_udp;
         format.validate()?;
+        if let Some(sdi) = video.sdi {
+            return Self::of_sdi(format, sdi, extensions);
+        }
 
         let extension_bytes = if extensions { extension::MAX_BYTES } else { 0 };
         let overhead = udp::UDP_HEADER + rtp::HEADER + extension_bytes + SEQUENCE_HIGH;
@@ -110,6 +114,31 @@ impl Plan {
         };
         plan.count_packets(overhead);
         Ok(plan)
+    }
+
+    /// The plan of ST 2022-6, which leaves nothing to choose. It is not cut by [`Plan::next_packet`].
+    fn of_sdi(format: VideoFormat, sdi: Sdi, extensions: bool) -> Result<Self> {
+        let raster = Raster::of(&format)?;
+        if extensions {
+            refuse!("ST 2022-6 allows no RTP header extension; leave out `nmos_extensions`");
+        }
+
+        let packets = st2022_6::packets_in(&raster);
+        let packet_bytes = rtp::HEADER + st2022_6::HEADER + st2022_6::MEDIA_BYTES;
+        let mut largest_udp = udp::UDP_HEADER + packet_bytes;
+        if let Some(matrix) = sdi.fec {
+            matrix.check(&raster)?;
+            largest_udp += st2022_5::HEADER;
+        }
+
+        Ok(Self {
+            format,
+            line_groups: format.line_groups(),
+            packet_groups: 0,
+            field_packets: [packets, 0],
+            largest_udp,
+            frame_payload: packets * packet_bytes,
+        })
     }
 
     /// Cuts one frame, to learn the number of its packets and their sizes.

@@ -205,6 +205,23 @@ impl ReadSchedule {
         schedule
     }
 
+    /// Computes the schedule of an SDI signal with so many `packets` in a frame (ST 2022-8 §6).
+    ///
+    /// The blanking is sent too, so the reads are always linear, and start as soon as the buffer of
+    /// a narrow sender could be full.
+    pub fn of_sdi(format: &VideoFormat, packets: usize, pace: Pace) -> Self {
+        let of_type = |pace| Self::new(format, [packets, 0], pace, STANDARD_UDP);
+        let narrow = of_type(Pace::Linear);
+        Self {
+            offset_ns: narrow.max_waiting as f64 * narrow.spacing_ns,
+            ..if pace == Pace::Wide {
+                of_type(pace)
+            } else {
+                narrow
+            }
+        }
+    }
+
     /// Returns the same schedule with the TROFFSET that an SDP states as `TROFF`, if it states one.
     pub fn with_offset(self, offset: Option<TimeSpan>) -> Self {
         let offset_ns = offset.map_or(self.offset_ns, |offset| offset.as_nanos() as f64);

@@ -90,7 +90,10 @@ impl Schedule {
         // An unpaced flow still needs due times, to keep it in order with the other flows.
         let pace = video.pace.unwrap_or(Pace::Linear);
         let field_packets = [plan.field_packets(0), plan.field_packets(1)];
-        let reads = ReadSchedule::new(&video.format, field_packets, pace, video.max_udp);
+        let reads = match video.sdi {
+            Some(_) => ReadSchedule::of_sdi(&video.format, plan.packets(), pace),
+            None => ReadSchedule::new(&video.format, field_packets, pace, video.max_udp),
+        };
         Self::new(reads.with_offset(video.read_offset), pacing)
     }
 

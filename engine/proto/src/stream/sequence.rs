@@ -37,6 +37,8 @@ const SMALL_JUMP: i64 = 64;
 const MIN_PACKET_SPACING: TimeSpan = TimeSpan::from_nanos(200);
 /// How much longer than the silence that we saw an outage may have lasted.
 const SILENCE_MARGIN: TimeSpan = TimeSpan::from_millis(5);
+/// Where every packet has its own timestamp, that may be this many packets off its place.
+const STAMP_TOLERANCE: f64 = 1024.0;
 /// The packets in one word of the window.
 const WORD_BITS: i64 = u64::BITS as i64;
 
@@ -152,6 +154,40 @@ struct Density {
     ticks: i64,
 }
 
+/// The timestamps of a flow in which every packet has its own.
+#[derive(Clone, Copy)]
+pub struct EvenStamps {
+    /// The ticks from one packet to the next.
+    pub ticks: f64,
+    /// The time that those take.
+    pub spacing: TimeSpan,
+}
+
+impl EvenStamps {
+    /// Returns whether a step of so many `packets` goes with one of so many `ticks`.
+    fn agree(self, packets: i64, ticks: i64) -> bool {
+        (ticks as f64 / self.ticks - packets as f64).abs() <= STAMP_TOLERANCE
+    }
+
+    /// Returns the step that goes with `ticks`, of those whose low 16 bits are `nearest`'s.
+    ///
+    /// A small step is believed as it is, since a sender that pauses moves only its timestamps.
+    #[inline]
+    fn step(self, nearest: i64, ticks: i64) -> i64 {
+        if (1..=SMALL_JUMP).contains(&nearest) {
+            return nearest;
+        }
+        let lap = 1 << u16::BITS;
+        let laps = ((ticks as f64 / self.ticks - nearest as f64) / lap as f64).round() as i64;
+        let step = nearest + laps * lap;
+        if self.agree(step, ticks) {
+            step
+        } else {
+            nearest
+        }
+    }
+}
+
 /// Follows the sequence numbers of one sender.
 pub struct Tracker {
     seen: Window,
@@ -171,6 +207,8 @@ pub struct Tracker {
     timestamp_has_stepped: bool,
     /// Known once one timestamp has been seen from its first packet to its last.
     density: Option<Density>,
+    /// Set if every packet has its own timestamp, as in ST 2022-6.
+    pub even_stamps: Option<EvenStamps>,
 }
 
 impl Tracker {
@@ -191,6 +229,7 @@ impl Tracker {
             timestamp_start: 0,
             timestamp_has_stepped: false,
             density: None,
+            even_stamps: None,
         }
     }
 
@@ -223,7 +262,9 @@ impl Tracker {
             let nearest = i64::from(stamp.low.wrapping_sub(newest.low) as i16);
             // Sixteen bits wrap within a few frames, so a number that seems old, under a later
             // timestamp, means a long gap.
-            if nearest <= 0 && stamp.ticks_after(newest) > 0 {
+            if let Some(even) = self.even_stamps {
+                even.step(nearest, stamp.ticks_after(newest))
+            } else if nearest <= 0 && stamp.ticks_after(newest) > 0 {
                 nearest + (1 << u16::BITS)
             } else {
                 nearest
@@ -245,11 +286,21 @@ impl Tracker {
         };
         let ticks = stamp.ticks_after(newest);
 
-        match number - self.highest {
+        match (number - self.highest, self.even_stamps) {
+            (1..=SMALL_JUMP, _) => true,
+            // Timestamps leap where a sender pauses, so they may be further off than the step.
+            (step @ ..=0, Some(even)) => {
+                let is_old = even.agree(step, ticks) || ticks <= 0;
+                is_old && even.spacing * -step < MAX_DELAY && silence < MAX_DELAY
+            }
+            (jump, Some(even)) => {
+                let has_moved_on =
+                    even.agree(jump, ticks) || ticks as f64 > jump as f64 * even.ticks;
+                has_moved_on && even.spacing * jump < silence.max(TimeSpan::ZERO) * 2 + MAX_DELAY
+            }
             // An old packet has an old timestamp, and comes soon after those that overtook it.
-            ..=0 => ticks <= 0 && silence < MAX_DELAY,
-            1..=SMALL_JUMP => true,
-            jump => self.could_have_lost(jump, ticks, silence),
+            (..=0, None) => ticks <= 0 && silence < MAX_DELAY,
+            (jump, None) => self.could_have_lost(jump, ticks, silence),
         }
     }
 

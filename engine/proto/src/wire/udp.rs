@@ -161,6 +161,19 @@ impl Template {
         }
     }
 
+    /// The same headers for the UDP port that is `offset` above, at both ends.
+    pub fn above(&self, offset: u16) -> Self {
+        let mut other = self.clone();
+        let ports = self.size() - UDP_HEADER;
+        for at in [ports, ports + 2] {
+            let port = be16(&self.bytes, at).wrapping_add(offset);
+            other.bytes[at..at + 2].copy_from_slice(&port.to_be_bytes());
+        }
+        let port = self.destination.port().wrapping_add(offset);
+        other.destination.set_port(port);
+        other
+    }
+
     /// The bytes that stand before the UDP payload.
     #[inline]
     pub fn size(&self) -> usize {

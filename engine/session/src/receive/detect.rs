@@ -5,8 +5,8 @@ use crate::spec::ReceiveSpec;
 use grainline_net::host::clock;
 use grainline_net::port::{Polled, Subscription};
 use grainline_proto::media::{AudioFormat, Layout, SteadyTime, TaiTime, TimeSpan};
-use grainline_proto::stream::{Essence, Hints, Survey};
-use grainline_proto::wire::sdp::{Audio, Description, Flow, Transport, Video};
+use grainline_proto::stream::{Essence, Hints, ReceiveCounters, SdiInspector, SdiSignal, Survey};
+use grainline_proto::wire::sdp::{Audio, Description, Flow, Kind, Transport, Video};
 use grainline_proto::wire::udp::Datagram;
 use grainline_proto::{Result, refuse};
 use std::net::SocketAddrV4;
@@ -24,9 +24,21 @@ pub struct Detection {
     assumed: Description,
     expected: Expected,
     flows: Vec<SurveyedFlow>,
+    /// Reads the video, once that is known to be an SDI signal.
+    sdi: Option<SdiInspector>,
     /// When the first and the latest packets arrived.
     arrivals: Option<Arrivals>,
     heard_at: SteadyTime,
+}
+
+/// What a stream was found to hold.
+pub enum Found {
+    /// Nothing came that could be read.
+    Nothing,
+    /// These flows of ST 2110.
+    Flows(Box<Description>),
+    /// Its video is this SDI signal.
+    Sdi(SdiSignal),
 }
 
 struct SurveyedFlow {
@@ -63,7 +75,9 @@ impl Detection {
                 survey: Survey::default(),
             })
             .collect();
+        let sdi = assumed.sdi().and(assumed.transport(Kind::Video));
         Self {
+            sdi: sdi.map(SdiInspector::new),
             assumed,
             expected,
             flows,
@@ -73,7 +87,7 @@ impl Detection {
     }
 
     /// Reads packets for about `time`, and returns whether it has seen all that it is going to.
-    /// A live stream's packets are kept in the subscription's backlog, so that none is lost.
+    /// Packets that cannot be read again are kept in the subscription's backlog.
     pub fn read(
         &mut self,
         spec: &ReceiveSpec,
@@ -81,11 +95,12 @@ impl Detection {
         time: TimeSpan,
     ) -> Result<bool> {
         let is_live = spec.reception.is_live();
+        let keeps_packets = !spec.reception.can_be_read_again();
         let deadline = clock::steady() + time;
         loop {
             let mut backlog = std::mem::take(&mut subscription.backlog);
             let polled = subscription.poll(&mut |path, datagram, arrival| {
-                if self.survey(path, datagram, arrival) && is_live {
+                if self.survey(path, datagram, arrival) && keeps_packets {
                     backlog.keep(path, datagram, arrival);
                 }
             });
@@ -122,8 +137,12 @@ impl Detection {
                 .iter()
                 .any(|path| reaches(path.destination))
         };
+        if let Some(sdi) = &mut self.sdi {
+            sdi.packet(path, datagram, arrival);
+        }
         let Some(flow) = self.flows.iter_mut().find(is_addressed) else {
-            return false;
+            let video = self.assumed.transport(Kind::Video);
+            return video.is_some_and(|video| video.addresses().any(reaches));
         };
 
         let this_path = Lead { path, destination };
@@ -139,6 +158,12 @@ impl Detection {
                 .latest = arrival;
             self.heard_at = clock::steady();
         }
+
+        let is_video = Some(&flow.transport) == self.assumed.transport(Kind::Video);
+        if self.sdi.is_none() && is_video && flow.survey.is_sdi() {
+            let sdi = self.sdi.insert(SdiInspector::new(&flow.transport));
+            sdi.packet(path, datagram, arrival);
+        }
         true
     }
 
@@ -147,6 +172,11 @@ impl Detection {
             return false;
         };
         let lasted = latest - first;
+        if let Some(sdi) = &self.sdi
+            && self.is_sdi()
+        {
+            return sdi.counters().signal.is_some() || lasted > LONGEST;
+        }
 
         let all_settled = self
             .flows
@@ -156,8 +186,35 @@ impl Detection {
         (all_settled && all_here) || lasted > LONGEST
     }
 
-    /// What the stream holds, or `None` if nothing came.
-    pub fn conclude(&self, spec: &ReceiveSpec) -> Result<Option<Description>> {
+    /// Whether the video is SDI, by its description or by its packets. It is the first flow.
+    fn is_sdi(&self) -> bool {
+        self.assumed.sdi().is_some() || self.flows.first().is_some_and(|flow| flow.survey.is_sdi())
+    }
+
+    /// What the stream holds.
+    pub fn conclude(&mut self, spec: &ReceiveSpec) -> Result<Found> {
+        let is_sdi = self.is_sdi();
+        let Some(sdi) = self.sdi.as_mut().filter(|_| is_sdi) else {
+            let flows = self.flows_found(spec)?;
+            return Ok(flows.map_or(Found::Nothing, |flows| Found::Flows(Box::new(flows))));
+        };
+
+        if sdi.counters().signal.is_none() {
+            sdi.finish(false);
+        }
+        Ok(sdi.counters().signal.map_or(Found::Nothing, Found::Sdi))
+    }
+
+    /// What has become of the packets that were read as SDI, to explain why they showed nothing.
+    pub fn counters(&self) -> ReceiveCounters {
+        let mut counters = ReceiveCounters::default();
+        if let Some(sdi) = &self.sdi {
+            counters.flows.video = sdi.packets();
+        }
+        counters
+    }
+
+    fn flows_found(&self, spec: &ReceiveSpec) -> Result<Option<Description>> {
         let mut found = Description {
             skew: self.assumed.skew,
             alignment: self.assumed.alignment,

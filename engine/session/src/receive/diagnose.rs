@@ -107,6 +107,11 @@ impl Diagnosis {
                 drops.cut_short
             ));
         }
+        if malformed > 0 && streams.links[0].sdi().is_some() {
+            return Some(format!(
+                "{malformed} packets came that are not ST 2022-6; check the SDP"
+            ));
+        }
         if malformed > 0 {
             let signal = streams.links[0].signal(None);
             return Some(format!(

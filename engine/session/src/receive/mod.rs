@@ -8,6 +8,7 @@ mod health;
 mod link;
 mod output;
 mod pipeline;
+mod sdi;
 mod sdp_files;
 mod session;
 mod silence;

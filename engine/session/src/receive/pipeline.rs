@@ -12,7 +12,9 @@ use grainline_net::memory::allocate_frames;
 use grainline_net::port::{Backend, CaptureIn, PortDrops, PortInfo, Subscription};
 use grainline_net::runtime::{Fanout, Listener, ReceiveStatus};
 use grainline_proto::media::{SteadyTime, TimeSpan};
-use grainline_proto::stream::{FlowChange, FrameNeed, FrameStock, Probe, Receiver, VideoUnpacking};
+use grainline_proto::stream::{
+    FlowChange, FrameNeed, FrameStock, Load, Probe, Receiver, VideoUnpacking,
+};
 use grainline_proto::wire::sdp::Description;
 use grainline_proto::{Error, Result};
 use std::sync::Arc;
@@ -165,6 +167,27 @@ impl Pipeline {
         }
         self.pool
             .subscribe(description, &spec.network, spec.reception.busy_poll)
+            .map_err(|error| with_fec_advice(error, description))
+    }
+
+    /// Moves the subscription that no link has taken yet to the flows of `description`. Those that
+    /// it has already go on undisturbed, and so does its backlog.
+    pub fn resubscribe(&mut self, spec: &ReceiveSpec, description: &Description) -> Result<()> {
+        let Some(subscribed) = self.subscribed.first_mut() else {
+            return Ok(());
+        };
+        if spec.reception.is_live() && !subscribed.covers(description) {
+            let old = &mut subscribed.ports.subscription;
+            let mut new = self
+                .pool
+                .follow(&old.holdings(), description, Load::default(), &spec.network)
+                .map_err(|error| with_fec_advice(error, description))?;
+            new.backlog = std::mem::take(&mut old.backlog);
+            new.shared.append(&mut old.shared);
+            *old = new;
+        }
+        subscribed.description = description.clone();
+        Ok(())
     }
 
     /// Takes a port that the caller has opened as the subscription of `description`.
@@ -210,6 +233,17 @@ impl Pipeline {
     /// The same for a capture that is to be read again from its start, and counted afresh.
     pub fn forget_subscriptions(&mut self) {
         self.subscribed.clear();
+    }
+
+    /// Forgets what the links have counted, because they misread the stream from its start.
+    pub fn forget_counts(&mut self) {
+        self.stopped.clear();
+        self.earlier = ReceiveStatus::default();
+    }
+
+    /// Whether the links are being switched, so that their counts may be of the old flows.
+    pub fn is_switching(&self) -> bool {
+        self.incoming.is_some()
     }
 
     /// What the ports have lost or turned away. It leaves out links that are running.
@@ -568,6 +602,19 @@ impl Pipeline {
             Some(latest) => self.earlier.followed_by(latest),
             None => self.earlier,
         }
+    }
+}
+
+/// Adds the fix to an error that is about one of the addresses at which FEC is listened for.
+fn with_fec_advice(error: Error, description: &Description) -> Error {
+    let paths = description
+        .transports()
+        .flat_map(|(_, transport)| &transport.paths);
+    let mut addresses = paths.flat_map(|path| &path.repair);
+    if addresses.any(|address| error.to_string().contains(&address.to_string())) {
+        error.within("listening for FEC, which `fec = off` leaves out")
+    } else {
+        error
     }
 }
 

@@ -1,11 +1,12 @@
 //! The life of a receiver, from subscribing to its report.
 
-use super::detect::Detection;
+use super::detect::{Detection, Found};
 use super::diagnose::{Diagnosis, check_format};
 use super::flow_watch::FlowWatch;
 use super::health::{self, PathWatch};
 use super::output::{Failure, Output};
 use super::pipeline::{Pipeline, of_all_links};
+use super::sdi::SdiFollower;
 use super::sdp_files::SdpFiles;
 use super::silence::Silence;
 use super::status::{ReceiveReport, ReceiveStatus, Timing};
@@ -20,10 +21,10 @@ use crate::watch::{Interfaces, SlowSinks};
 use grainline_io::Sink;
 use grainline_net::alarm::Alarm;
 use grainline_net::host::clock;
-use grainline_net::port::Subscription;
+use grainline_net::port::{Backlog, Subscription};
 use grainline_proto::media::{SteadyTime, TimeSpan};
 use grainline_proto::stream::{Probe, ReceiveCounters};
-use grainline_proto::wire::sdp::PerFlow;
+use grainline_proto::wire::sdp::{Description, PerFlow};
 use grainline_proto::{Error, Result, refuse};
 
 /// The alarm of a failure stays until the next attempt has had this long to fail in the same way.
@@ -40,7 +41,7 @@ const COUNTS_MAX_AGE: TimeSpan = TimeSpan::from_millis(50);
 /// ```text
 ///           subscribed              format known               stream or frames at an end
 ///  Waiting ───────────► Detecting ──────────────► Receiving ──────────────────────────► Ended
-///     ▲                (if there is no SDP)        │ ▲  │
+///     ▲                (if no SDP states it)       │ ▲  │
 ///     │                                            └─┘  │  another SDP, or new settings
 ///     └────────── no stream, or a failure to retry ─────┘
 /// ```
@@ -55,6 +56,7 @@ pub struct ReceiveSession {
     pipeline: Pipeline,
     /// What is being received or looked for, or last was.
     streams: Option<Streams>,
+    sdi: SdiFollower,
     sdp_files: SdpFiles,
     /// The warnings about the SDPs as they were last read, which are not given again.
     sdp_warnings: Vec<String>,
@@ -144,6 +146,7 @@ impl ReceiveSession {
             pool: pool.clone(),
             pipeline: Pipeline::new(&spec, pool, Output::new(&spec, sink, &journal.alarms)?)?,
             streams: None,
+            sdi: SdiFollower::default(),
             sdp_files: SdpFiles::new(&spec),
             sdp_warnings: Vec::new(),
             interfaces: Interfaces::of(&[], &journal.alarms),
@@ -191,7 +194,8 @@ impl ReceiveSession {
         } else {
             self.wanted_streams().ok().flatten()
         };
-        let is_known = wanted == self.streams || !self.needs_detection();
+        let is_known =
+            wanted == self.streams || wanted.as_ref().is_none_or(|own| !self.needs_detection(own));
         match &mut self.state {
             State::Receiving(progress) if wanted.is_some() && is_known => progress.wanted = wanted,
             state => *state = State::Waiting(SteadyTime::EPOCH),
@@ -312,7 +316,7 @@ impl ReceiveSession {
 
             State::Waiting(until) if clock::steady() < until => Ok(state),
             State::Waiting(_) => match self.wanted_streams()? {
-                Some(streams) if self.needs_detection() => {
+                Some(streams) if self.needs_detection(&streams) => {
                     self.pipeline.disconnect();
                     self.pipeline.subscribe(&self.spec, &streams)?;
                     self.begin(streams)
@@ -350,7 +354,10 @@ impl ReceiveSession {
     fn wanted_streams(&mut self) -> Result<Option<Streams>> {
         let expected = self.pipeline.output.expected(&self.spec);
         let mut warnings = Vec::new();
-        let wanted = Streams::of(&self.spec, expected, &mut self.sdp_files, &mut warnings);
+        let mut wanted = Streams::of(&self.spec, expected, &mut self.sdp_files, &mut warnings);
+        if let Ok(Some(streams)) = &mut wanted {
+            self.sdi.complete(streams, &self.spec)?;
+        }
 
         for warning in &warnings {
             if !self.sdp_warnings.contains(warning) {
@@ -364,7 +371,12 @@ impl ReceiveSession {
         wanted
     }
 
-    fn needs_detection(&self) -> bool {
+    /// Whether packets must be surveyed before a receiver can be made for these streams.
+    fn needs_detection(&self, streams: &Streams) -> bool {
+        if streams.links[0].sdi().is_some() {
+            // Only its packet thread can read a shared port, so there a receiver does the surveying.
+            return streams.has_unknown_sdi() && !self.pool.is_shared();
+        }
         matches!(self.spec.stream, StreamSpec::Listen(_))
             && Detection::is_needed(&self.spec, self.pipeline.output.expected(&self.spec))
     }
@@ -374,7 +386,7 @@ impl ReceiveSession {
         let Some(streams) = self.wanted_streams()? else {
             return Ok(State::Waiting(SteadyTime::NEVER));
         };
-        if !self.needs_detection() {
+        if !self.needs_detection(&streams) {
             // Before a program is attached, which may reset the link.
             self.pipeline.output.shape(&self.spec, &streams)?;
         }
@@ -389,16 +401,10 @@ impl ReceiveSession {
 
     /// Starts on streams that have been subscribed to.
     fn begin(&mut self, streams: Streams) -> Result<State> {
-        if !self.needs_detection() {
+        if !self.needs_detection(&streams) {
             return self.connect(streams);
         }
-        if self
-            .spec
-            .reception
-            .pcap
-            .as_ref()
-            .is_some_and(|path| !path.is_file())
-        {
+        if self.reads_pipe() && !streams.has_unknown_sdi() {
             refuse!(
                 "finding the format reads the capture twice, which a pipe does not allow; give \
                  `format` or `sdp`"
@@ -417,32 +423,60 @@ impl ReceiveSession {
         Ok(State::Detecting(Box::new(detection)))
     }
 
+    fn reads_pipe(&self) -> bool {
+        !self.spec.reception.is_live() && !self.spec.reception.can_be_read_again()
+    }
+
     /// Reads packets for about `time`, and starts receiving once they have shown their format.
     fn detect(&mut self, mut detection: Box<Detection>, time: TimeSpan) -> Result<State> {
         let (Some(subscribed), Some(assumed)) = (self.pipeline.first_subscribed(), &self.streams)
         else {
             return Ok(State::Waiting(SteadyTime::EPOCH));
         };
-        let nothing = ReceiveCounters::default();
-        if !detection.read(&self.spec, &mut subscribed.ports.subscription, time)? {
+        let has_seen_all = detection.read(&self.spec, &mut subscribed.ports.subscription, time)?;
+        if !has_seen_all {
             self.interfaces.watch(&self.pool, &self.journal.alarms)?;
             self.diagnosis
-                .watch(assumed, &nothing, &self.journal.alarms);
+                .watch(assumed, &detection.counters(), &self.journal.alarms);
             return Ok(State::Detecting(detection));
         }
 
-        let Some(found) = detection.conclude(&self.spec)? else {
-            self.diagnosis
-                .explain_silence(assumed, &nothing, &self.pipeline.drops())?;
-            return Ok(State::Ended(None));
+        let streams = match detection.conclude(&self.spec)? {
+            Found::Nothing => {
+                self.diagnosis.explain_silence(
+                    assumed,
+                    &detection.counters(),
+                    &self.pipeline.drops(),
+                )?;
+                return Ok(State::Ended(None));
+            }
+            Found::Flows(found) => {
+                subscribed.description = Description::clone(&found);
+                Streams::one(*found)
+            }
+            Found::Sdi(signal) => {
+                if assumed.division.is_some() {
+                    // The other links have kept nothing, and all four should start together.
+                    subscribed.ports.subscription.backlog = Backlog::default();
+                }
+                if assumed.links[0].sdi().is_none() {
+                    self.sdi.find_in(assumed);
+                }
+                self.sdi
+                    .learn(signal, &self.spec, assumed.division.is_some())?;
+                let Some(streams) = self.wanted_streams()? else {
+                    return Ok(State::Waiting(SteadyTime::EPOCH));
+                };
+                self.pipeline.resubscribe(&self.spec, &streams.links[0])?;
+                streams
+            }
         };
-        if self.spec.reception.is_live() {
-            // The subscription goes on, with the packets that it has kept.
-            subscribed.description = found.clone();
-        } else {
+
+        // Any other subscription goes on, with the packets that it has kept.
+        if self.spec.reception.can_be_read_again() {
             self.pipeline.forget_subscriptions();
         }
-        self.connect(Streams::one(found))
+        self.connect(streams)
     }
 
     fn connect(&mut self, streams: Streams) -> Result<State> {
@@ -461,7 +495,12 @@ impl ReceiveSession {
     fn clear_alarms_of_last_streams(&mut self) {
         self.silence.expect_new_stream();
         let alarms = &self.journal.alarms;
-        alarms.clear_if(|alarm| matches!(alarm, Alarm::NoFrames { .. } | Alarm::SdpRefused { .. }));
+        alarms.clear_if(|alarm| {
+            matches!(
+                alarm,
+                Alarm::NoFrames { .. } | Alarm::SdpRefused { .. } | Alarm::SdiRefused { .. }
+            )
+        });
     }
 
     /// Says, once, that the latest streams are being listened to.
@@ -479,11 +518,14 @@ impl ReceiveSession {
 
     /// Watches a stream that is being received, follows its SDP, and sees it to its end.
     fn follow_stream(&mut self, mut progress: Box<Progress>) -> Result<State> {
-        if self.pipeline.is_receiving()
-            && !self.is_stopping
-            && let Some(streams) = self.switch_flows(&mut progress)?
-        {
-            return self.connect(streams);
+        if self.pipeline.is_receiving() && !self.is_stopping {
+            // A capture stops by itself where its signal changes, so that the result is repeatable.
+            if self.spec.reception.is_live() {
+                self.follow_sdi(&mut progress)?;
+            }
+            if let Some(streams) = self.switch_flows(&mut progress)? {
+                return self.reconnect(streams);
+            }
         }
         self.watch(&mut progress);
 
@@ -498,13 +540,84 @@ impl ReceiveSession {
         }
 
         // A sender that changes its format may be heard before its new SDP is seen.
+        if !self.is_stopping && !self.has_all_frames() {
+            self.follow_sdi(&mut progress)?;
+        }
         if !self.is_stopping
             && let Some(streams) = self.next_streams(&mut progress)
         {
-            return self.connect(streams);
+            return self.reconnect(streams);
         }
         self.judge()?;
         Ok(State::Ended(None))
+    }
+
+    fn has_all_frames(&mut self) -> bool {
+        let delivered = self.pipeline.totals().counters.frames;
+        self.spec
+            .limits
+            .frames
+            .is_some_and(|limit| delivered >= limit)
+    }
+
+    /// Receives other streams in place of the present ones, once their format is known.
+    fn reconnect(&mut self, streams: Streams) -> Result<State> {
+        if !(streams.has_unknown_sdi() && self.needs_detection(&streams)) {
+            return self.connect(streams);
+        }
+        if self.reads_pipe() {
+            refuse!(
+                "the stream is ST 2022-6, which was not known at the start of the pipe; give `sdp`, \
+                 or read the capture from a file"
+            );
+        }
+
+        self.pipeline.disconnect();
+        if self.pipeline.totals().counters.frames == 0 {
+            self.pipeline.forget_counts();
+        }
+        Ok(State::Waiting(SteadyTime::EPOCH))
+    }
+
+    /// Asks for the streams that an SDI signal needs, if its packets have shown something new.
+    fn follow_sdi(&mut self, progress: &mut Progress) -> Result<()> {
+        let (Some(first), Some(streams)) = (self.link_counters().first().copied(), &self.streams)
+        else {
+            return Ok(());
+        };
+        if self.pipeline.is_switching() || progress.wanted.is_some() {
+            return Ok(());
+        }
+
+        if first.is_unexpected_sdi {
+            self.sdi.find_in(streams);
+            progress.wanted = self.wanted_streams()?;
+        }
+        let Some(signal) = first.sdi.and_then(|sdi| sdi.signal) else {
+            return Ok(());
+        };
+
+        let is_quad = self
+            .streams
+            .as_ref()
+            .is_some_and(|own| own.division.is_some());
+        let alarms = &self.journal.alarms;
+        match self.sdi.learn(signal, &self.spec, is_quad) {
+            Ok(is_news) => {
+                alarms.clear_if(|alarm| matches!(alarm, Alarm::SdiRefused { .. }));
+                if is_news && (self.spec.reception.is_live() || first.frames_skipped > 0) {
+                    progress.wanted = self.wanted_streams()?;
+                }
+            }
+            // A stream that has worked may do so again, and its sinks are worth keeping open.
+            Err(error) if self.spec.reception.is_live() && first.frames > 0 => {
+                alarms.raise(Alarm::SdiRefused {
+                    cause: error.to_string(),
+                });
+            }
+            Err(error) => return Err(error),
+        }
+        Ok(())
     }
 
     /// Moves the switching of single flows on. Returns the streams that are wanted, if they take a
@@ -513,6 +626,9 @@ impl ReceiveSession {
         let mut is_joined = self.pipeline.poll_switch(&self.journal.alarms)?;
 
         if let Some(streams) = self.next_streams(progress) {
+            if streams.has_unknown_sdi() {
+                return Ok(Some(streams));
+            }
             match self.pipeline.switch(&self.spec, &streams)? {
                 Attempt::Begun => {
                     self.streams = Some(streams);
@@ -550,7 +666,7 @@ impl ReceiveSession {
             return None;
         }
         let read = self.wanted_streams().and_then(|streams| {
-            if let Some(streams) = &streams {
+            if let Some(streams) = streams.as_ref().filter(|own| !own.has_unknown_sdi()) {
                 self.pipeline.output.shape(&self.spec, streams)?;
             }
             Ok(streams)

@@ -129,7 +129,9 @@ impl Streams {
             spec.essences
                 .check_against(flow.essence.format, names.audio)?;
         }
-        let Some(link) = self.links[0].video.as_ref().map(|flow| flow.essence.format) else {
+        // An SDI signal's format is compared with the settings once its packets have shown it.
+        let video = self.links[0].video.as_ref().map(|flow| flow.essence);
+        let Some(link) = video.filter(|own| own.sdi.is_none()).map(|own| own.format) else {
             return Ok(self);
         };
 
@@ -243,6 +245,12 @@ impl Streams {
             video.format.height *= 2;
         }
         signal
+    }
+
+    /// Whether its video is an SDI signal that has yet to show its format.
+    pub fn has_unknown_sdi(&self) -> bool {
+        let video = self.links[0].video.as_ref();
+        video.is_some_and(|flow| flow.essence.sdi.is_some() && !flow.essence.rate_known)
     }
 
     /// Where every flow and path arrives.

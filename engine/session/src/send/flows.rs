@@ -1,7 +1,8 @@
 //! The flows that a signal is sent as: what each holds, and where it goes.
 
-use super::timing::{check_wire_load, peak_megabits, timed_video};
-use crate::spec::{FlowSpec, LinkSpeed, PaceName, PacketTime, SendSpec};
+use super::sdi;
+use super::timing::{check_wire_load, peak_megabits, timed};
+use crate::spec::{FlowSpec, LinkSpeed, PaceName, PacketTime, SendSpec, TransportName};
 use grainline_io::stage::link_signals;
 use grainline_proto::media::{AudioFormat, Signal};
 use grainline_proto::pixel::Division;
@@ -48,6 +49,7 @@ impl Flows {
     /// The same for a signal that has been divided already.
     pub(super) fn of_links(spec: &SendSpec, signals: &[Signal]) -> Result<Self> {
         spec.pacing.check(spec.packets.pace != PaceName::Off)?;
+        sdi::check_transport(spec)?;
         if let [signal] = signals {
             let video = spec.network.for_each_path(&spec.flows.to);
             let is_on_second_path = PerFlow::from_fn(|kind| {
@@ -63,12 +65,18 @@ impl Flows {
 
         let mut links = Vec::new();
         for (signal, address) in signals.iter().zip(link_addresses(spec)?) {
-            let mut link = describe(spec, signal, &[address])?;
-            if let Some(video) = &mut link.video {
-                video.transport.paths = Transport::to(address).paths;
+            let mut link = describe(&on_link(spec, address), signal, &[address])?;
+            if let Some(sdi) = link
+                .video
+                .as_mut()
+                .and_then(|flow| flow.essence.sdi.as_mut())
+            {
+                let is_interleaved = spec.flows.split == Some(Division::Interleave);
+                sdi.quad_link = is_interleaved.then_some(links.len() as u8);
             }
             links.push(link);
         }
+        check_fec_of_links(&links)?;
         Ok(Self {
             links,
             division: spec.flows.split,
@@ -122,11 +130,64 @@ impl Flows {
     }
 }
 
+/// The settings of one of four links. A controller's route for the video is the first link's.
+fn on_link(spec: &SendSpec, address: SocketAddrV4) -> SendSpec {
+    let mut spec = spec.clone();
+    if let Some(routes) = &mut spec.routes {
+        routes.video = vec![Some(address)];
+    }
+    spec
+}
+
+/// Refuses four links of which one's FEC would go to another's address.
+fn check_fec_of_links(links: &[Description]) -> Result<()> {
+    let videos: Vec<_> = links
+        .iter()
+        .filter_map(|link| link.transport(Kind::Video))
+        .collect();
+    for (index, video) in videos.iter().enumerate() {
+        let mut earlier = videos[..index].iter();
+        if let Some(address) = earlier.find_map(|other| video.destination_shared_with(other)) {
+            refuse!(
+                "two links, with their FEC, both use {address}; keep them 6 ports or more apart"
+            );
+        }
+    }
+    Ok(())
+}
+
 /// One link's flows. `video` has the video's address on each path.
 fn describe(spec: &SendSpec, signal: &Signal, video: &[SocketAddrV4]) -> Result<Description> {
     if spec.pacing.troff.is_some() && signal.video.is_none() {
         refuse!("`troff` is for video, and the channel has only {signal}; leave it out");
     }
+    let description = match spec.flows.transport {
+        TransportName::St2110 => separate_flows(spec, signal, video)?,
+        TransportName::St2022_6 => Description {
+            video: transport(spec, Kind::Video, video)?
+                .map(|transport| sdi::flow(spec, signal, transport))
+                .transpose()?,
+            ..Description::default()
+        },
+    };
+
+    if description.transports().next().is_none() {
+        refuse!("the channel has only {signal}, of which nothing is to be sent");
+    }
+    description.validate()?;
+    // Whatever cannot be cut into packets is refused before a port is opened or a file replaced.
+    Sender::at_rate(
+        &description,
+        signal.rate,
+        signal.layout(),
+        Fit::default(),
+        spec.pacing.pacing(),
+    )?;
+    Ok(description)
+}
+
+/// A flow for each of a signal's essences.
+fn separate_flows(spec: &SendSpec, signal: &Signal, video: &[SocketAddrV4]) -> Result<Description> {
     let mut description = Description::default();
 
     if let Some(format) = signal.format()
@@ -134,7 +195,7 @@ fn describe(spec: &SendSpec, signal: &Signal, video: &[SocketAddrV4]) -> Result<
     {
         description.video = Some(Flow {
             transport,
-            essence: timed_video(spec, format)?,
+            essence: timed(spec, spec.packets.video(format))?,
         });
     }
     if let Some(format) = signal.audio
@@ -153,19 +214,6 @@ fn describe(spec: &SendSpec, signal: &Signal, video: &[SocketAddrV4]) -> Result<
         };
         description.ancillary = Some(Flow { transport, essence });
     }
-
-    if description.transports().next().is_none() {
-        refuse!("the channel has only {signal}, of which nothing is to be sent");
-    }
-    description.validate()?;
-    // Whatever cannot be cut into packets is refused before a port is opened or a file replaced.
-    Sender::at_rate(
-        &description,
-        signal.rate,
-        signal.layout(),
-        Fit::default(),
-        spec.pacing.pacing(),
-    )?;
     Ok(description)
 }
 

@@ -6,6 +6,7 @@ mod health;
 mod rehearsal;
 mod routes;
 mod run;
+mod sdi;
 mod session;
 mod status;
 mod timing;

@@ -9,7 +9,7 @@ use crate::files::check_distinct;
 use crate::pool::{PortPool, SendPorts, Spread};
 use crate::session::{RETRY_DELAY, Session};
 use crate::source::{Opener, open_source};
-use crate::spec::{OnFailure, PaceName, PacerName, SendSpec, bus_channel};
+use crate::spec::{OnFailure, PaceName, PacerName, SendSpec, TransportName, bus_channel};
 use crate::wire;
 use grainline_io::bus::BusReader;
 use grainline_io::record::unused_name;
@@ -307,6 +307,7 @@ impl SendSession {
         let mut opener = Opener::of(spec, &self.journal.alarms);
         // Delayed pictures keep the source's buffers. Delayed audio is copied, and needs none.
         opener.held = delays.frames + delays.video_frames;
+        opener.is_for_sdi = self.spec.flows.transport == TransportName::St2022_6;
         if let Some(reader) = bus {
             opener.supply(&spec.input.from, reader);
         }
@@ -549,6 +550,7 @@ pub(super) fn check(spec: &SendSpec) -> Result<()> {
     }
     // These are worked out again where they are used. Here only their refusals are wanted.
     spec.pacing.check(spec.packets.pace != PaceName::Off)?;
+    super::sdi::check_transport(spec)?;
     spec.delays.delays(source.is_live())?;
     Placement::choose(Role::Send, network.listed_cores())?;
 

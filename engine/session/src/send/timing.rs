@@ -9,12 +9,11 @@ use grainline_proto::{Result, refuse};
 /// The wire pacer knows the time only roughly, and needs this much between a timestamp and a read.
 const MIN_WIRE_OFFSET_MICROS: u32 = 100;
 
-/// The video that `spec` makes of `format`, with its timing.
+/// Gives video the timing that `spec` asks for.
 ///
 /// A port may cut packets a little differently, which moves the first by some microseconds. An SDP
 /// is written before the port is known, so its figures are those of the usual cut.
-pub fn timed_video(spec: &SendSpec, format: VideoFormat) -> Result<Video> {
-    let mut video = spec.packets.video(format);
+pub fn timed(spec: &SendSpec, mut video: Video) -> Result<Video> {
     let Some(pace) = video.pace else {
         return Ok(video);
     };
@@ -27,12 +26,17 @@ pub fn timed_video(spec: &SendSpec, format: VideoFormat) -> Result<Video> {
                 "`troff` is {micros} µs, and the wire pacer needs at least {MIN_WIRE_OFFSET_MICROS}"
             );
         }
-        video.read_offset = Some(checked_offset(micros, format)?);
+        video.read_offset = Some(checked_offset(micros, video.format)?);
     } else if pace == Pace::Wide {
         let usual = Schedule::of(&video, &plan, pacing);
         let offset = usual.offset_for_whole_buffer();
         let is_later = offset.as_nanos() as f64 > usual.reads.offset_ns;
         video.read_offset = is_later.then_some(offset);
+    } else if pacing == Pacing::Wire && video.sdi.is_some() {
+        // In HD, the usual offset of ST 2022-8 is less than the wire pacer needs.
+        let least = TimeSpan::from_micros(MIN_WIRE_OFFSET_MICROS.into());
+        let usual_ns = Schedule::of(&video, &plan, pacing).reads.offset_ns;
+        video.read_offset = (usual_ns < least.as_nanos() as f64).then_some(least);
     }
 
     video.send_delay = Some(Schedule::of(&video, &plan, pacing).release(0).offset);

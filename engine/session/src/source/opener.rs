@@ -34,6 +34,8 @@ pub struct Opener<'a> {
     pub limits: LimitSpec,
     /// The layout that a generator draws in, to spare the sinks a conversion.
     pub wanted_layout: Option<Layout>,
+    /// Whether a decoded file is to be 4:2:2 10-bit, unless the settings say otherwise.
+    pub is_for_sdi: bool,
     /// The frames that the rest of the pipeline holds, for which a capture card needs buffers.
     pub held: usize,
     /// Sources that are open already, to be taken in place of opening their names.
@@ -50,6 +52,7 @@ impl<'a> Opener<'a> {
             looped: false,
             limits: LimitSpec::default(),
             wanted_layout: None,
+            is_for_sdi: false,
             held: 0,
             supplied: HashMap::new(),
         }
@@ -324,7 +327,8 @@ impl<'a> Opener<'a> {
     fn open_with_ffmpeg(&self, probed: Probed) -> Result<Composition> {
         // A still lasts for as many frames as are asked for.
         let looped = self.looped || (probed.is_still() && self.limits.frames.is_some());
-        let layout = self.video.layout.or(self.wanted_layout);
+        let of_sdi = self.is_for_sdi.then_some(Layout::V210);
+        let layout = self.video.layout.or(self.wanted_layout).or(of_sdi);
         decoded::play(&probed, self.video, self.essences, layout, looped)
     }
 

@@ -149,6 +149,11 @@ impl ReceptionSpec {
         alignment
     }
 
+    /// Whether the packets come from a file, and not from a network or a pipe.
+    pub(crate) fn can_be_read_again(&self) -> bool {
+        self.pcap.as_ref().is_some_and(|path| path.is_file())
+    }
+
     /// Whether the packets come from a network, which does not wait for us.
     pub fn is_live(&self) -> bool {
         self.pcap.is_none()

@@ -298,6 +298,9 @@ impl Stream {
 
         if self.frames_left == 0 {
             self.end.get_or_insert(End::CutOff);
+        } else if !self.live && self.receiver.has_other_sdi() {
+            // The rest of the capture waits for the receiver that the signal needs.
+            self.end.get_or_insert(End::Ended);
         } else if self.control.should_stop() {
             let end = if self.control.is_concluded() {
                 End::Ended

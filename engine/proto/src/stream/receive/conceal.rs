@@ -26,6 +26,11 @@ impl Concealer {
         }
     }
 
+    /// Returns so many bytes of black pixel groups, up to a line of them.
+    pub fn black(&self, bytes: usize) -> &[u8] {
+        &self.black[..bytes]
+    }
+
     /// Makes so many lines of `frame` black.
     pub fn blacken(&self, kernel: &Kernel, lines: usize, frame: &mut [u8]) {
         for line in 0..lines {

@@ -2,7 +2,7 @@
 
 use super::inspect::Mismatch;
 use super::paths::PathCounters;
-use super::sdi_counters::SdiCounters;
+use super::sdi::SdiCounters;
 use crate::media::{Identity, Rate, TimeSpan, Timecode};
 use crate::wire::sdp::PerFlow;
 use std::net::Ipv4Addr;

@@ -29,12 +29,15 @@ use super::counters::{FlowCounters, ForeignPacket};
 use super::grains::GrainLog;
 use super::pairing::{PacketCopy, Pairing};
 use super::paths::Paths;
-use crate::media::{Rate, TaiTime, TimeSpan};
-use crate::stream::sequence::{Order, Stamp, Tracker};
+use crate::media::{Rate, TaiTime, TimeSpan, VIDEO_CLOCK};
+use crate::stream::sequence::{EvenStamps, Order, Stamp, Tracker};
 use crate::wire::extension::{Grain, Map};
 use crate::wire::sdp::{Path, Transport};
 use crate::wire::{rtp, udp::Datagram};
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, SocketAddrV4};
+
+/// How long a reordered packet is waited for, on top of the skew between two paths.
+pub const REORDER_TIMEOUT: TimeSpan = TimeSpan::from_millis(5);
 
 /// A sender that is silent for this long, and for over a frame, gives way to a rival.
 const SILENCE_TIMEOUT: TimeSpan = TimeSpan::from_millis(30);
@@ -43,7 +46,7 @@ const TAKEOVER_PACKETS: u32 = 4096;
 /// The lowest dynamic RTP payload type. Any from here up is taken if the flow names none.
 const FIRST_DYNAMIC_PAYLOAD_TYPE: u8 = 96;
 /// Unwrapped timestamps stay below this, so that ones which only ever leap ahead cannot overflow
-/// what is computed from them.
+/// what is computed from them. It is for clocks of up to 90 kHz, and is scaled for a faster one.
 const MAX_TICKS: i64 = 1 << 48;
 /// The jitter moves by this fraction of each new difference (RFC 3550 §6.4.1).
 const JITTER_DIVISOR: i64 = 16;
@@ -111,6 +114,7 @@ pub struct Lane {
 
     /// The rate of the RTP clock.
     clock: Rate,
+    max_ticks: i64,
     tracker: Tracker,
     /// Set if there are two paths.
     paths: Option<Paths>,
@@ -124,16 +128,17 @@ pub struct Lane {
     ssrc: Option<u32>,
     /// The unwrapped timestamp of its last packet.
     ticks: i64,
+    /// Whether that packet had the marker.
+    was_marked: bool,
     /// When that packet arrived.
     last_heard: TaiTime,
     silence_timeout: TimeSpan,
     rival: Rival,
 }
 
-/// Returns whether a datagram was sent to the path's destination.
+/// Returns whether a datagram was sent to an address of ours.
 #[inline]
-fn is_addressed_to(path: &Path, datagram: &Datagram) -> bool {
-    let ours = path.destination;
+fn is_addressed_to(ours: SocketAddrV4, datagram: &Datagram) -> bool {
     ours.port() == datagram.destination.port()
         && (ours.ip() == datagram.destination.ip() || ours.ip().is_unspecified())
 }
@@ -146,6 +151,7 @@ impl Lane {
             transport: transport.clone(),
             counters: FlowCounters::default(),
             clock,
+            max_ticks: MAX_TICKS * i64::from(clock.num().div_ceil(VIDEO_CLOCK.num())),
             tracker: Tracker::new(two_paths),
             paths: two_paths.then(Paths::default),
             pairing: Pairing::new(transport.path_ssrcs),
@@ -154,6 +160,7 @@ impl Lane {
             grains: GrainLog::new(transport.extensions.unwrap_or_else(Map::usual)),
             ssrc: None,
             ticks: 0,
+            was_marked: true,
             last_heard: TaiTime::EPOCH,
             silence_timeout: SILENCE_TIMEOUT,
             rival: Rival::default(),
@@ -168,11 +175,32 @@ impl Lane {
         }
     }
 
-    /// Returns whether a datagram was sent to one of this flow's destinations.
+    /// Expects every packet to have its own timestamp, so many `ticks` after the one before.
+    pub fn expect_even_stamps(&mut self, ticks: f64) {
+        self.tracker.even_stamps = Some(EvenStamps {
+            ticks,
+            spacing: TimeSpan::from_secs_f64(ticks / self.clock.as_f64()),
+        });
+    }
+
+    /// Returns whether a datagram was sent to one of this flow's destinations, or its FEC's.
     #[inline]
     pub fn is_for(&self, datagram: &Datagram) -> bool {
-        let paths = &self.transport.paths;
-        paths.iter().any(|path| is_addressed_to(path, datagram))
+        let mut repair = self.transport.paths.iter().flat_map(|path| &path.repair);
+        self.is_media(datagram) || repair.any(|&address| is_addressed_to(address, datagram))
+    }
+
+    /// Returns whether it was sent to one of the flow's own.
+    #[inline]
+    pub fn is_media(&self, datagram: &Datagram) -> bool {
+        let mut paths = self.transport.paths.iter();
+        paths.any(|path| is_addressed_to(path.destination, datagram))
+    }
+
+    /// Returns whether the source filter of any path lets a sender through.
+    pub fn takes_source(&self, source: Ipv4Addr) -> bool {
+        let takes = |path: &Path| path.sources.is_empty() || path.sources.contains(&source);
+        self.transport.paths.iter().any(takes) && !self.transport.excluded_sources.contains(&source)
     }
 
     /// Returns the flow's counters with those of its paths, which may be `skew` apart.
@@ -236,7 +264,7 @@ impl Lane {
     #[inline(always)]
     fn path_of(&self, datagram: &Datagram, likely_path: usize) -> Option<usize> {
         let fits = |path: &Path| {
-            is_addressed_to(path, datagram)
+            is_addressed_to(path.destination, datagram)
                 && (path.sources.is_empty() || path.sources.contains(&datagram.source))
         };
         [likely_path, 1 - likely_path]
@@ -274,6 +302,11 @@ impl Lane {
         self.ssrc.is_none_or(|ssrc| ssrc == header.ssrc)
             || self.has_timed_out(time)
             || self.pairing.takes(header.ssrc)
+    }
+
+    /// Returns whether any sender would be followed, since none is being heard.
+    pub fn is_vacant(&self, time: TaiTime) -> bool {
+        self.ssrc.is_none() || self.has_timed_out(time)
     }
 
     #[inline]
@@ -328,9 +361,16 @@ impl Lane {
 
         // After a gap, we cannot know that this packet is its timestamp's first.
         if timestamp != self.ticks as u32 && order == Order::Ahead(0) {
-            self.measure_latency(timestamp, time);
+            // Where every packet has its own, one a frame is enough.
+            if self.was_marked || self.tracker.even_stamps.is_none() {
+                self.measure_latency(timestamp, time);
+            }
         }
-        self.ticks = Rate::unwrap(timestamp, self.ticks) % MAX_TICKS;
+        self.was_marked = header.marker;
+        self.ticks = Rate::unwrap(timestamp, self.ticks);
+        if self.ticks.abs() >= self.max_ticks {
+            self.ticks %= self.max_ticks;
+        }
         self.last_heard = time;
         self.rival.run = 0;
 

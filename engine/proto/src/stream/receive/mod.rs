@@ -15,6 +15,9 @@
 //! 4. The aligner (`align/mod.rs`) joins each picture with the audio and ancillary data of its
 //!    period, waits for a flow that is late, and fills in for one that is missing.
 //!
+//! An SDI signal (ST 2022-6) is a video flow with an unpacker of its own (`sdi/mod.rs`), whose
+//! pictures bring their audio and ancillary data with them.
+//!
 //! Two clocks are used. Packets arrive at a TAI time, which can be compared with their timestamps.
 //! Waiting for what is missing is timed on the steady clock of [`Receiver::tick`], which is called
 //! only when no packet is waiting, so a stall of our own is never taken for loss.
@@ -34,11 +37,12 @@ mod lane;
 mod open_frame;
 mod pairing;
 mod paths;
+mod pictures;
 mod presence;
 mod raster;
 mod receiver;
 mod ring;
-mod sdi_counters;
+mod sdi;
 mod stock;
 mod streak;
 mod timeline;
@@ -50,7 +54,7 @@ pub use counters::{
 };
 pub use inspect::Mismatch;
 pub use paths::PathCounters;
+pub use pictures::VideoUnpacking;
 pub use receiver::Receiver;
-pub use sdi_counters::{FecCounters, SdiCounters, SdiSignal};
+pub use sdi::{FecCounters, InspectedFrames, SdiCounters, SdiInspector, SdiSignal};
 pub use stock::{FrameNeed, FrameStock};
-pub use video::VideoUnpacking;

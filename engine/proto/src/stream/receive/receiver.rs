@@ -2,8 +2,8 @@
 
 use super::align::{Aligner, FlowChange, Flows, Progress, Sizing};
 use super::counters::ReceiveCounters;
+use super::pictures::VideoUnpacking;
 use super::stock::{FrameNeed, FrameStock};
-use super::video::VideoUnpacking;
 use crate::Result;
 use crate::media::{Allocator, Buffer, Frame, Layout, Shared, SteadyTime, TaiTime};
 use crate::stream::probe::Probe;
@@ -95,7 +95,7 @@ impl Receiver {
     /// elsewhere return to it when they are dropped.
     pub fn into_stock(mut self) -> Option<FrameStock> {
         let mut stock = self.aligner.stock.take()?;
-        self.aligner.flows.video?.unpacker.release(&mut stock);
+        self.aligner.flows.video?.release(&mut stock);
         if let Some(change) = &mut self.change {
             change.release(&mut stock);
         }
@@ -149,7 +149,7 @@ impl Receiver {
     /// Returns how the video is unpacked, if there is video.
     pub fn video(&self) -> Option<VideoUnpacking> {
         Some(VideoUnpacking {
-            level: self.aligner.flows.video.as_ref()?.unpacker.level(),
+            level: self.aligner.flows.video.as_ref()?.pictures.kernel.level(),
             pages: self.aligner.stock.as_ref()?.pages,
         })
     }
@@ -160,8 +160,7 @@ impl Receiver {
         let lanes = Kind::ALL.into_iter().filter_map(|kind| flows.lane(kind));
         lanes
             .chain(self.change.iter().flat_map(|change| change.lanes()))
-            .flat_map(|lane| &lane.transport.paths)
-            .map(|path| path.destination)
+            .flat_map(|lane| lane.transport.addresses())
     }
 
     /// Takes one datagram, with the time of its arrival. One for none of the flows is ignored.
@@ -246,11 +245,7 @@ impl Receiver {
         };
 
         if let (Some(video), Some(stock)) = (&mut aligner.flows.video, &mut aligner.stock) {
-            if cut_off {
-                video.unpacker.close_ended(stock);
-            } else {
-                video.unpacker.close_all(stock);
-            }
+            video.finish(stock, cut_off);
         }
         if let Some(ancillary) = &mut aligner.flows.ancillary {
             ancillary.unpacker.finish();
@@ -265,13 +260,20 @@ impl Receiver {
         }
         let has_ended = self.aligner.progress != Progress::Running;
         match (&self.aligner.flows.video, &self.aligner.flows.audio) {
-            (Some(video), _) => video.unpacker.is_wrong_format(has_ended),
+            (Some(video), _) => video.is_wrong_format(has_ended),
             (None, Some(audio)) => {
                 audio.lane.counters.packets <= AUDIO_START_PACKETS
                     && audio.unpacker.mismatch().is_some()
             }
             (None, None) => false,
         }
+    }
+
+    /// Returns whether the stream is an SDI signal that takes another receiver: one where ST 2110
+    /// was expected, or one whose format has changed. [`Receiver::counters`] says what it is.
+    pub fn has_other_sdi(&self) -> bool {
+        let video = self.aligner.flows.video.as_ref();
+        video.is_some_and(|video| video.has_other_sdi())
     }
 
     /// Returns whether the next frame would find all its buffers.

@@ -109,7 +109,12 @@ impl Packer for AncillaryPacker {
         self.prepare()
     }
 
-    fn write(&mut self, sequence_high: u16, out: &mut Scatter) -> Option<ReadyPacket> {
+    fn write(
+        &mut self,
+        _: &rtp::Header,
+        sequence_high: u16,
+        out: &mut Scatter,
+    ) -> Option<ReadyPacket> {
         let ready = self.ready?;
         let packets = self.unsent().take(self.anc_ready);
         let payload = out.take(ready.payload_bytes);

@@ -135,7 +135,12 @@ impl Packer for AudioPacker {
         self.prepare()
     }
 
-    fn write(&mut self, _sequence_high: u16, out: &mut Scatter) -> Option<ReadyPacket> {
+    fn write(
+        &mut self,
+        _: &rtp::Header,
+        _sequence_high: u16,
+        out: &mut Scatter,
+    ) -> Option<ReadyPacket> {
         let from_block = if self.resume_at.is_some() {
             0
         } else {

@@ -1,13 +1,13 @@
 //! What every flow's sender shares: the RTP header, its NMOS extension, and keeping time.
 
-use super::counters::FlowSent;
+use super::counters::{FlowSent, SdiSent};
 use super::pacer::Pacer;
 use super::packer::{Packer, ReadyPacket};
 use crate::media::{Frame, GrainDuration, Identity, Rate, TaiTime, TimeSpan};
 use crate::stream::outlet::Outlet;
 use crate::wire::extension::{Grain, GrainFlags};
 use crate::wire::rtp;
-use crate::wire::sdp::{Kind, Transport};
+use crate::wire::sdp::{Kind, RepairStream, Transport};
 use uuid::Uuid;
 
 /// The frames that a lane holds: the one being sent and the next.
@@ -69,6 +69,9 @@ pub trait AnyLane: Send + Sync {
     /// Returns what it has sent so far.
     fn sent(&self) -> FlowSent;
 
+    /// Returns what has gone into the signal, if that is SDI.
+    fn sdi_sent(&self) -> Option<SdiSent>;
+
     /// Returns the longest that any of its packets waited past its due time.
     fn worst_lateness(&self) -> TimeSpan;
 }
@@ -97,6 +100,8 @@ pub struct Lane<P> {
     ssrc: u32,
     /// The next packet's sequence number. The RTP header has the lower half.
     sequence: u32,
+    /// The next sequence number of each stream of FEC.
+    repair_sequences: [u16; 2],
 
     /// Set if header extensions are sent.
     ids: Option<NmosIds>,
@@ -138,6 +143,7 @@ impl<P: Packer> Lane<P> {
             payload_type: transport.payload_type.unwrap_or(kind.usual_payload_type()),
             ssrc: fastrand::u32(..),
             sequence: fastrand::u16(..0x8000).into(),
+            repair_sequences: [fastrand::u16(..), fastrand::u16(..)],
             ids,
             grain: None,
             starts_frame: false,
@@ -212,6 +218,10 @@ impl<P: Packer> Lane<P> {
     /// Builds the ready packet, for the outlet to send at `time`. Returns false if that is full.
     #[inline]
     fn send(&mut self, packet: ReadyPacket, time: TaiTime, outlet: &mut dyn Outlet) -> bool {
+        if let Some(stream) = self.packer.repair_stream() {
+            return self.send_repair(stream, packet, time, outlet);
+        }
+
         // Only the first and the last packet of a frame carry the extension.
         let flags = GrainFlags {
             first: self.starts_frame,
@@ -243,16 +253,53 @@ impl<P: Packer> Lane<P> {
         if let Some(bytes) = &extension {
             out.take(bytes.len()).copy_from_slice(bytes);
         }
-        self.ready = self.packer.write((self.sequence >> 16) as u16, out);
+        self.ready = self
+            .packer
+            .write(&header, (self.sequence >> 16) as u16, out);
 
         self.sequence = self.sequence.wrapping_add(1);
+        self.count_sent(len);
+        true
+    }
+
+    /// Does the same for an FEC packet. It is of another flow, which ST 2110-21 does not judge.
+    fn send_repair(
+        &mut self,
+        stream: RepairStream,
+        packet: ReadyPacket,
+        time: TaiTime,
+        outlet: &mut dyn Outlet,
+    ) -> bool {
+        let len = rtp::HEADER + packet.payload_bytes;
+        let Some(out) = &mut outlet.repair_packet(stream, time, len) else {
+            return false;
+        };
+
+        let sequence = &mut self.repair_sequences[stream as usize];
+        let header = rtp::Header {
+            marker: false,
+            payload_type: RepairStream::PAYLOAD_TYPE,
+            sequence: *sequence,
+            timestamp: packet.timestamp,
+            ssrc: self.ssrc,
+        };
+        *sequence = sequence.wrapping_add(1);
+        header.write(false, out.take(rtp::HEADER));
+        self.ready = self.packer.write(&header, 0, out);
+
+        self.count_sent(len);
+        true
+    }
+
+    /// Counts a packet of `len` bytes, and moves on if it was its frame's last.
+    #[inline]
+    fn count_sent(&mut self, len: usize) {
         self.starts_frame = false;
         self.sent.packets += 1;
         self.sent.bytes += len as u64;
         if self.ready.is_none() {
             self.advance();
         }
-        true
     }
 }
 
@@ -339,6 +386,10 @@ impl<P: Packer> AnyLane for Lane<P> {
 
     fn sent(&self) -> FlowSent {
         self.sent
+    }
+
+    fn sdi_sent(&self) -> Option<SdiSent> {
+        self.packer.sdi_sent()
     }
 
     fn worst_lateness(&self) -> TimeSpan {

@@ -8,6 +8,8 @@
 //!                           Pacer: how fast late video may follow, and whether it was on time
 //! ```
 //!
+//! With ST 2022-6 there is only the video's lane, whose packer embeds the other two (`sdi.rs`).
+//!
 //! Time is divided into frame periods from the PTP epoch, and the index of one is a *slot*. The
 //! [`Sender`] gives each frame a slot and hands it to a lane for each flow. Every timestamp and
 //! due time is computed from the slot, so errors never accumulate and the flows stay in step.
@@ -24,6 +26,7 @@ mod gate;
 mod lane;
 mod pacer;
 mod packer;
+mod sdi;
 mod sender;
 mod video;
 

@@ -1,7 +1,9 @@
 //! The interface between a lane and the code that knows one essence.
 
+use super::counters::SdiSent;
 use crate::media::{Frame, TaiTime, TimeSpan};
-use crate::wire::Scatter;
+use crate::wire::sdp::RepairStream;
+use crate::wire::{Scatter, rtp};
 
 /// How late we let audio and ancillary data be, where they compete with video: the shortest usual
 /// packet time of ST 2110-30.
@@ -32,8 +34,13 @@ pub trait Packer: Send + Sync {
 
     /// Writes the ready packet's payload, and returns the frame's next packet if there is one.
     ///
-    /// `sequence_high` is the upper half of the packet's 32-bit sequence number.
-    fn write(&mut self, sequence_high: u16, out: &mut Scatter) -> Option<ReadyPacket>;
+    /// `header` is the packet's own, and `sequence_high` the upper half of its 32-bit sequence number.
+    fn write(
+        &mut self,
+        header: &rtp::Header,
+        sequence_high: u16,
+        out: &mut Scatter,
+    ) -> Option<ReadyPacket>;
 
     /// Returns whatever was held back for a frame that will not come.
     fn drain(&mut self) -> Option<ReadyPacket> {
@@ -43,5 +50,16 @@ pub trait Packer: Send + Sync {
     /// Returns when the ready packet, which is `due`, must have left.
     fn deadline(&self, due: TaiTime) -> TaiTime {
         due + LIGHT_FLOW_TOLERANCE
+    }
+
+    /// Returns the stream that the ready packet is of, if it is FEC and not media.
+    #[inline]
+    fn repair_stream(&self) -> Option<RepairStream> {
+        None
+    }
+
+    /// Returns what has gone into the signal, if that is SDI.
+    fn sdi_sent(&self) -> Option<SdiSent> {
+        None
     }
 }

@@ -5,13 +5,15 @@ use super::audio::AudioPacker;
 use super::counters::SendCounters;
 use super::lane::{self, AnyLane, Lane, NextPacket};
 use super::pacer::Pacer;
+use super::sdi::SdiPacker;
 use super::video::{VideoPacker, VideoPacking};
 use crate::Result;
 use crate::media::{Frame, Layout, Rate, Signal, TaiTime, TimeSpan};
 use crate::stream::outlet::Outlet;
 use crate::stream::plan::Fit;
 use crate::stream::schedule::Pacing;
-use crate::wire::sdp::{Description, Kind, PerFlow};
+use crate::wire::sdp::{Description, Flow, Kind, PerFlow, Transport, Video};
+use crate::wire::st2022_6;
 use uuid::Uuid;
 
 /// A frame is taken from its source this long before its period starts.
@@ -98,14 +100,9 @@ impl Sender {
             lanes.push(Box::new(lane));
         }
         if let Some(flow) = &description.video {
-            let packer = VideoPacker::new(flow, layout, fit, pacing)?;
-            let pacer = flow
-                .essence
-                .pace
-                .map(|_| Pacer::new(&packer.packing().schedule));
-            packing = Some(packer.packing());
-            let lane = Lane::new(Kind::Video, &flow.transport, rate, device, packer);
-            lanes.push(Box::new(lane.paced_by(pacer)));
+            let (lane, chosen) = video_lane(flow, rate, device, layout, fit, pacing)?;
+            lanes.push(lane);
+            packing = Some(chosen);
         }
 
         Ok(Self {
@@ -149,6 +146,7 @@ impl Sender {
             counters.flows[lane.kind()] = sent;
             counters.frames_paced += lane.pacer().map_or(0, Pacer::frames_judged);
             counters.frames_on_time += lane.pacer().map_or(0, Pacer::frames_on_time);
+            counters.sdi = counters.sdi.or(lane.sdi_sent());
             counters.packets += sent.packets;
             counters.bytes += sent.bytes;
             counters.worst_lateness = counters.worst_lateness.max(lane.worst_lateness());
@@ -397,4 +395,32 @@ impl Sender {
             TaiTime::EPOCH
         }
     }
+}
+
+/// Makes the lane of a video flow, and returns it with what its packer has chosen.
+fn video_lane(
+    flow: &Flow<Video>,
+    rate: Rate,
+    device: Uuid,
+    layout: Layout,
+    fit: Fit,
+    pacing: Pacing,
+) -> Result<(Box<dyn AnyLane>, VideoPacking)> {
+    let pacer = |packing: &VideoPacking| flow.essence.pace.map(|_| Pacer::new(&packing.schedule));
+
+    let Some(sdi) = flow.essence.sdi else {
+        let packer = VideoPacker::new(flow, layout, fit, pacing)?;
+        let packing = packer.packing();
+        let lane = Lane::new(Kind::Video, &flow.transport, rate, device, packer);
+        return Ok((Box::new(lane.paced_by(pacer(&packing))), packing));
+    };
+
+    let transport = Transport {
+        payload_type: flow.transport.payload_type.or(Some(st2022_6::PAYLOAD_TYPE)),
+        ..flow.transport.clone()
+    };
+    let packer = SdiPacker::new(flow, sdi, layout, pacing)?;
+    let packing = packer.packing();
+    let lane = Lane::new(Kind::Video, &transport, rate, device, packer);
+    Ok((Box::new(lane.paced_by(pacer(&packing))), packing))
 }

@@ -13,9 +13,9 @@ use crate::media::{Frame, Layout, Picture, PixelGroup, Scan, TaiTime, TimeSpan, 
 use crate::pixel::{Kernel, Level};
 use crate::stream::plan::{Cursor, Fit, Plan, Runs, bytes_of, unit_groups};
 use crate::stream::schedule::{Pacing, Release, Schedule};
-use crate::wire::Scatter;
 use crate::wire::rfc4175::{ROW_HEADER, SEQUENCE_HIGH, Segment};
 use crate::wire::sdp::{Flow, Video};
+use crate::wire::{Scatter, rtp};
 
 /// How a sender handles its video.
 #[derive(Debug, Clone, Copy)]
@@ -175,7 +175,12 @@ impl Packer for VideoPacker {
     }
 
     #[inline]
-    fn write(&mut self, sequence_high: u16, out: &mut Scatter) -> Option<ReadyPacket> {
+    fn write(
+        &mut self,
+        _: &rtp::Header,
+        sequence_high: u16,
+        out: &mut Scatter,
+    ) -> Option<ReadyPacket> {
         let frame: &[u8] = &self.picture.as_ref()?.buffer;
         let headers = out.take(SEQUENCE_HIGH + self.runs.len() * ROW_HEADER);
         headers[..SEQUENCE_HIGH].copy_from_slice(&sequence_high.to_be_bytes());

@@ -4,7 +4,7 @@ use super::audio::AudioSurvey;
 use super::video::{Hints, VideoSurvey};
 use crate::media::{TaiTime, TimeSpan, VideoFormat};
 use crate::wire::sdp::{Ancillary, Audio, Video};
-use crate::wire::{rfc4175, rfc8331, rtp, udp::Datagram};
+use crate::wire::{rfc4175, rfc8331, rtp, st2022_6, udp::Datagram};
 use crate::{Result, refuse};
 
 /// How long a flow is watched, which is enough to tell 44.1 from 48 kHz by the times of arrival.
@@ -52,6 +52,8 @@ pub struct Survey {
     video_packets: u64,
     /// The packets that can be read as ancillary data.
     ancillary_packets: u64,
+    /// The packets that can be read as ST 2022-6.
+    sdi_packets: u64,
 
     video: VideoSurvey,
     audio: AudioSurvey,
@@ -95,6 +97,8 @@ impl Survey {
         }
 
         let length = payload.len() + datagram.missing;
+        self.sdi_packets += u64::from(st2022_6::Header::parse(payload.head(), length).is_some());
+
         let is_cut_short = datagram.missing > 0;
         if rfc8331::is_plausible(payload.head(), length)
             && (is_cut_short || rfc8331::Payload::parse(payload.head()).is_some())
@@ -125,6 +129,12 @@ impl Survey {
 
     fn is_ancillary(&self) -> bool {
         self.is_nearly_all(self.ancillary_packets)
+    }
+
+    /// Returns whether the flow is an SDI signal (ST 2022-6), which [`Survey::essence`] does not
+    /// describe.
+    pub fn is_sdi(&self) -> bool {
+        self.is_nearly_all(self.sdi_packets)
     }
 
     /// Returns whether the flow is uncompressed video, even if its format is not yet clear.

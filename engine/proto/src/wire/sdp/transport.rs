@@ -104,6 +104,11 @@ impl Transport {
             .find(|&ours| other.addresses().any(|theirs| overlap(ours, theirs)))
     }
 
+    /// Whether any path has FEC.
+    pub fn has_repair(&self) -> bool {
+        self.paths.iter().any(|path| !path.repair.is_empty())
+    }
+
     /// The addresses of every path, with those of its FEC.
     pub fn addresses(&self) -> impl Iterator<Item = SocketAddrV4> {
         self.paths.iter().flat_map(Path::addresses)

@@ -128,6 +128,7 @@ fn severity_of(alarm: &Alarm) -> Severity {
         | Alarm::NoFrames { .. }
         | Alarm::WrongFormat { .. }
         | Alarm::WrongAudioFormat { .. }
+        | Alarm::SdiRefused { .. }
         | Alarm::SinkFailed { .. }
         | Alarm::StreamFailed { .. } => Severity::Critical,
         Alarm::FlowShifted { .. }

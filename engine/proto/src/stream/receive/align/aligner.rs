@@ -88,7 +88,7 @@ impl Aligner {
     /// Returns the length of a frame.
     pub fn period(&self) -> TimeSpan {
         match &self.flows.video {
-            Some(video) => video.unpacker.format.rate.period(),
+            Some(video) => video.pictures.format.rate.period(),
             None => Signal::BLOCK_RATE.period(),
         }
     }
@@ -103,7 +103,7 @@ impl Aligner {
         self.now = now;
         self.stalled_with = None;
         if let (Some(video), Some(stock)) = (&mut self.flows.video, &mut self.stock) {
-            video.unpacker.tick(stock, now);
+            video.tick(stock, now);
             stock.tick(now);
         }
 
@@ -133,9 +133,9 @@ impl Aligner {
             && video.presence.judge(now, timeout)
         {
             // The rest of a frame that was under way will not come, and is no sign of life.
-            let pictures = video.unpacker.pictures;
-            video.unpacker.close_all(stock);
-            video.unpacker.pictures = pictures;
+            let count = video.pictures.count;
+            video.close_all(stock);
+            video.pictures.count = count;
         }
         if let Some(audio) = &mut self.flows.audio {
             audio.presence.judge(now, timeout);
@@ -152,7 +152,7 @@ impl Aligner {
         let Some(video) = &self.flows.video else {
             return true;
         };
-        let queued = video.unpacker.finished.len();
+        let queued = video.pictures.finished.len();
         let may_fill = video.presence.is_missing || self.progress == Progress::Ended;
         // A picture stops waiting when the last buffer is taken.
         let is_stalled = || {
@@ -173,7 +173,7 @@ impl Aligner {
     /// Returns how many finished pictures wait.
     pub fn queued(&self) -> usize {
         let video = self.flows.video.as_ref();
-        video.map_or(0, |video| video.unpacker.finished.len())
+        video.map_or(0, |video| video.pictures.finished.len())
     }
 
     /// Asks for the buffers that so many waiting pictures need, and one more to be ahead of them.
@@ -197,7 +197,7 @@ impl Aligner {
 
     /// Returns the output's next period at the video's rate, once there has been a frame.
     pub fn next_period(&self) -> Option<FramePeriod> {
-        let rate = self.flows.video.as_ref()?.unpacker.period_rate();
+        let rate = self.flows.video.as_ref()?.pictures.period_rate();
         match self.next {
             Some(next) if next.rate == rate => Some(next),
             _ => Some(FramePeriod::containing(rate, self.output_ticks()?)),

@@ -2,20 +2,19 @@
 
 use super::blocks::BlockCutter;
 use super::follower::{Basis, Follower};
+use super::video_flow::VideoFlow;
 use crate::Result;
-use crate::media::{Buffer, Layout, Rate, Shared, Signal, TaiTime, TimeSpan, VIDEO_CLOCK};
-use crate::stream::probe::Probe;
+use crate::media::{Layout, Rate, Signal, TaiTime, TimeSpan, VIDEO_CLOCK};
 use crate::stream::receive::ancillary::AncillaryUnpacker;
 use crate::stream::receive::audio::AudioUnpacker;
 use crate::stream::receive::counters::{FlowTiming, ReceiveCounters};
 use crate::stream::receive::lane::Lane;
 use crate::stream::receive::presence::Presence;
-use crate::stream::receive::stock::{FrameNeed, FrameStock};
+use crate::stream::receive::stock::FrameNeed;
 use crate::stream::receive::timeline::Timeline;
-use crate::stream::receive::video::VideoUnpacker;
 use crate::wire::extension::Grain;
 use crate::wire::sdp::{self, Description, Flow, Kind, PerFlow};
-use crate::wire::{rfc4175, rfc8331, udp::Datagram};
+use crate::wire::{rfc8331, udp::Datagram};
 
 /// The frames that are open at once with one path, for reordering across a frame boundary.
 const MIN_OPEN_FRAMES: usize = 2;
@@ -27,6 +26,8 @@ const SLOW_RATE_GUESS: Rate = Rate::whole(10);
 const SLOWEST_USUAL_RATE: Rate = Rate::whole(23);
 /// Besides the frames of the longest wait: the one that is awaited, and two that a switch needs.
 const SPARE_ADDED_FRAMES: usize = 4;
+/// The frames in two of the largest FEC matrices, which may all be finished by one repair.
+const HELD_FOR_FEC: usize = 3;
 const MAX_ADDED_FRAMES: usize = 512;
 
 /// How much memory the flows of a description need.
@@ -61,11 +62,17 @@ impl Sizing {
         // Finished pictures wait for the slower path too, where there is audio or ancillary data.
         let has_several_flows = description.transports().count() > 1;
         let waiting_frames = if has_several_flows { within_skew } else { 0 };
+        // The packets of an SDI signal are held while its raster is found, or a gap is filled.
+        let held_packets = if description.sdi().is_some() {
+            HELD_FOR_FEC
+        } else {
+            0
+        };
         let longest_wait = description.alignment.max_delay + skew;
 
         Self {
             within_skew,
-            buffers: held.max(1) + MIN_OPEN_FRAMES + within_skew + waiting_frames,
+            buffers: held.max(1) + MIN_OPEN_FRAMES + within_skew + waiting_frames + held_packets,
             most_added: (frames_in(longest_wait) + SPARE_ADDED_FRAMES).min(MAX_ADDED_FRAMES),
             slowest_rate: if rate.period() > SLOWEST_USUAL_RATE.period() {
                 rate
@@ -82,96 +89,6 @@ impl Sizing {
             layout,
             buffers: self.buffers,
             most_added: self.most_added,
-        }
-    }
-}
-
-/// The video of a signal.
-pub struct VideoFlow {
-    /// Handles its RTP.
-    pub lane: Lane,
-    /// Handles its payloads.
-    pub unpacker: VideoUnpacker,
-    /// Whether its pictures keep coming.
-    pub presence: Presence,
-    /// Whether its timeline has been given its offset.
-    pub is_placed: bool,
-    /// Pictures that end before this time of the output are from before a switch to it.
-    pub not_before: Option<i64>,
-    /// The picture that was delivered last.
-    pub shown: Option<Shared<Buffer>>,
-    /// That picture is black that we made.
-    pub shows_black: bool,
-    /// The one path from which the picture's shape is learnt, since that takes packets in a row.
-    inspected_path: Option<usize>,
-}
-
-impl VideoFlow {
-    fn new(
-        flow: &Flow<sdp::Video>,
-        description: &Description,
-        layout: Layout,
-        sizing: Sizing,
-    ) -> Result<Self> {
-        let unpacker = VideoUnpacker::new(
-            &flow.essence,
-            sizing.need(&flow.essence, layout),
-            MIN_OPEN_FRAMES + sizing.within_skew,
-            description.skew(),
-            description.alignment.max_delay,
-        )?;
-        let period = flow.essence.format.rate.period();
-        Ok(Self {
-            lane: Lane::new(&flow.transport, VIDEO_CLOCK).with_frame_period(period),
-            unpacker,
-            presence: Presence::default(),
-            is_placed: false,
-            not_before: None,
-            shown: None,
-            shows_black: false,
-            inspected_path: None,
-        })
-    }
-
-    /// Takes one of its datagrams, which `probe` times if it is a new one of the stream.
-    #[inline(always)]
-    pub fn packet(
-        &mut self,
-        stock: &mut FrameStock,
-        path: usize,
-        datagram: &Datagram,
-        time: TaiTime,
-        probe: Option<&mut Probe>,
-    ) {
-        let Self { lane, unpacker, .. } = self;
-        let Some(packet) = lane.screen(datagram, path) else {
-            return;
-        };
-        let header = &packet.rtp.header;
-
-        let inspected_path = *self.inspected_path.get_or_insert(packet.path);
-        let Some(payload) = rfc4175::Payload::parse(packet.rtp.payload) else {
-            lane.counters.malformed += 1;
-            return;
-        };
-        let fits = if packet.path == inspected_path && lane.may_be_ours(header, time) {
-            unpacker.inspect(header, &payload)
-        } else {
-            unpacker.fits(&payload)
-        };
-        if !fits {
-            lane.counters.malformed += 1;
-            return;
-        }
-
-        let Some(arrival) = lane.place(&packet, payload.sequence_high, time) else {
-            return;
-        };
-        if let Some(probe) = probe {
-            probe.packet(arrival.sequence, header.timestamp, time);
-        }
-        if !unpacker.accept(stock, arrival, &payload) {
-            lane.counters.late += 1;
         }
     }
 }
@@ -304,7 +221,9 @@ impl Flows {
         if wanted.video
             && let Some(flow) = &description.video
         {
-            flows.video = Some(VideoFlow::new(flow, description, layout, sizing)?);
+            let need = sizing.need(&flow.essence, layout);
+            let open_frames = MIN_OPEN_FRAMES + sizing.within_skew;
+            flows.video = Some(VideoFlow::new(flow, description, need, open_frames)?);
         }
         if wanted.audio
             && let Some(flow) = &description.audio
@@ -360,7 +279,7 @@ impl Flows {
         match kind {
             Kind::Video => {
                 let video = self.video.as_ref()?;
-                video.is_placed.then_some(&video.unpacker.timeline)
+                video.is_placed.then_some(&video.pictures.timeline)
             }
             Kind::Audio => {
                 let audio = self.audio.as_ref()?;
@@ -379,7 +298,7 @@ impl Flows {
         let audio = self.audio.as_mut();
         let data = self.ancillary.as_mut();
         [
-            video.map(|flow| (&mut flow.presence, flow.unpacker.pictures)),
+            video.map(|flow| (&mut flow.presence, flow.pictures.count)),
             audio.map(|flow| (&mut flow.presence, flow.lane.counters.packets)),
             data.map(|flow| (&mut flow.presence, flow.lane.counters.packets)),
         ]
@@ -414,13 +333,8 @@ impl Flows {
         }
         match (kind, &self.video, &self.audio, &self.ancillary) {
             (Kind::Video, Some(video), ..) => {
-                let unpacker = &video.unpacker;
-                counters.timing.video = timing_of(&unpacker.timeline, &video.presence);
-                counters.frames_dropped = unpacker.dropped;
-                counters.frames_skipped = unpacker.skipped;
-                counters.mismatch = unpacker.mismatch(has_ended);
-                counters.other_rate = unpacker.other_rate();
-                counters.rate = unpacker.rate_known.then_some(unpacker.format.rate);
+                counters.timing.video = timing_of(&video.pictures.timeline, &video.presence);
+                video.add_counters(has_ended, counters);
             }
             (Kind::Audio, _, Some(audio), _) => {
                 let unpacker = &audio.unpacker;

@@ -30,6 +30,7 @@ mod period;
 mod placing;
 mod resample;
 mod switch;
+mod video_flow;
 mod with_video;
 mod without_video;
 

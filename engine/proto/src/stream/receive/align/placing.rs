@@ -62,7 +62,7 @@ impl Flows {
             return;
         };
         video.is_placed = true;
-        let timeline = &mut video.unpacker.timeline;
+        let timeline = &mut video.pictures.timeline;
         timeline.offset = place.offset;
         // All that held for the video before holds for one on the same clock.
         let is_same_clock = place.locked_to == Some(Kind::Video);
@@ -96,7 +96,7 @@ impl Flows {
     /// `next` is the period that the output goes on with, if that is known.
     pub fn place_followers(&mut self, next: Option<FramePeriod>) {
         let video = self.video.as_ref().filter(|video| video.is_placed);
-        let video = video.map(|video| &video.unpacker.timeline);
+        let video = video.map(|video| &video.pictures.timeline);
 
         if let Some(audio) = &mut self.audio
             && audio.unpacker.ring.newest.is_some()
@@ -143,7 +143,7 @@ impl Flows {
         let Some(video) = &mut self.video else {
             return;
         };
-        let video = &mut video.unpacker.timeline;
+        let video = &mut video.pictures.timeline;
         video.offset += ticks;
 
         if let Some(audio) = &mut self.audio
@@ -163,10 +163,10 @@ impl Flows {
     /// Ends a `window` of measurement for every flow, and acts on what it shows.
     pub fn review(&mut self, window: TimeSpan) {
         if let Some(video) = &mut self.video {
-            video.unpacker.timeline.close_window();
+            video.pictures.timeline.close_window();
         }
         let video = self.video.as_ref().filter(|video| video.is_placed);
-        let video = video.map(|video| &video.unpacker.timeline);
+        let video = video.map(|video| &video.pictures.timeline);
 
         if let Some(audio) = &mut self.audio {
             audio.unpacker.timeline.close_window();

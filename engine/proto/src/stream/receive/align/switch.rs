@@ -139,7 +139,7 @@ impl FlowChange {
     /// Returns to the receiver's `stock` the buffers that unfinished new video has of it.
     pub(crate) fn release(&mut self, stock: &mut FrameStock) {
         if let (Some(video), false) = (&mut self.flows.video, self.replaces_stock) {
-            video.unpacker.release(stock);
+            video.release(stock);
         }
     }
 
@@ -155,7 +155,7 @@ impl FlowChange {
             && let Some(video) = &mut self.flows.video
             && let Some(stock) = self.stock.as_mut().or(aligner.stock.as_mut())
         {
-            video.unpacker.tick(stock, now);
+            video.tick(stock, now);
         }
     }
 
@@ -189,11 +189,11 @@ impl FlowChange {
             return;
         };
 
-        let unpacker = &new.unpacker;
+        let pictures = &new.pictures;
         if !self.replaces_stock {
-            aligner.demand_buffers(aligner.queued() + unpacker.finished.len() + INCOMING_PICTURES);
+            aligner.demand_buffers(aligner.queued() + pictures.finished.len() + INCOMING_PICTURES);
         }
-        let (Some(first), true) = (unpacker.finished.front(), unpacker.rate_known) else {
+        let (Some(first), true) = (pictures.finished.front(), pictures.rate_known) else {
             if self.is_overdue && old_is_spent {
                 self.cut_video(aligner);
             }
@@ -202,13 +202,13 @@ impl FlowChange {
 
         let reached = aligner.output_ticks();
         let next = match aligner.next_period() {
-            Some(next) if next.rate == unpacker.format.rate => Some(next),
-            _ => reached.map(|ticks| FramePeriod::containing(unpacker.format.rate, ticks)),
+            Some(next) if next.rate == pictures.format.rate => Some(next),
+            _ => reached.map(|ticks| FramePeriod::containing(pictures.format.rate, ticks)),
         };
         let limit = aligner.alignment.max_delay;
         let place = aligner
             .flows
-            .place_for_video(&unpacker.timeline, first.position, next, limit);
+            .place_for_video(&pictures.timeline, first.position, next, limit);
 
         let follows_on =
             reached.is_none_or(|ticks| first.position + place.offset <= ticks + ROUNDING);
@@ -229,7 +229,7 @@ impl FlowChange {
         std::mem::swap(&mut self.flows.video, &mut aligner.flows.video);
 
         if let (Some(old), Some(stock)) = (&mut self.flows.video, &mut aligner.stock) {
-            old.unpacker.release(stock);
+            old.release(stock);
             if let (Some(new), false) = (&mut aligner.flows.video, self.replaces_stock) {
                 new.shown = old.shown.take();
                 new.shows_black = old.shows_black;
@@ -240,7 +240,7 @@ impl FlowChange {
         }
         // The old flow's pictures stood in for whatever the new one could not use until now.
         if let Some(new) = &mut aligner.flows.video {
-            new.unpacker.forget_losses();
+            new.pictures.forget_losses();
         }
         aligner.video_has_changed();
     }

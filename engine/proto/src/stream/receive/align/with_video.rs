@@ -4,6 +4,7 @@
 use super::aligner::{Aligner, Progress};
 use super::period::{FramePeriod, ROUNDING};
 use crate::media::{Frame, Picture, TimeSpan, VIDEO_CLOCK};
+use crate::stream::receive::pictures::Embedded;
 use crate::wire::sdp::MissingVideo;
 
 /// The most frames that are filled in for lost pictures while no other flow has anything for them.
@@ -16,7 +17,7 @@ impl Aligner {
     pub(super) fn frame_with_video(&mut self) -> Option<Frame> {
         self.skip_pictures_before_switch();
         let video = self.flows.video.as_ref()?;
-        let Some(picture) = video.unpacker.finished.front() else {
+        let Some(picture) = video.pictures.finished.front() else {
             return self.fill_outage();
         };
         let position = picture.position;
@@ -24,7 +25,7 @@ impl Aligner {
 
         // A picture's period depends on the frame rate, which the next picture will show.
         let can_wait = self.can_wait();
-        if !video.unpacker.rate_known
+        if !video.pictures.rate_known
             && self.queued() == 1
             && can_wait
             && !video.presence.is_missing
@@ -33,7 +34,7 @@ impl Aligner {
         }
         if !video.is_placed {
             let place = self.flows.place_for_video(
-                &video.unpacker.timeline,
+                &video.pictures.timeline,
                 position,
                 self.next_period(),
                 self.alignment.max_delay,
@@ -70,14 +71,14 @@ impl Aligner {
         let Some(video) = &mut self.flows.video else {
             return;
         };
-        let unpacker = &mut video.unpacker;
-        let length = unpacker.format.rate.ticks_at(1, VIDEO_CLOCK);
+        let pictures = &mut video.pictures;
+        let length = pictures.format.rate.ticks_at(1, VIDEO_CLOCK);
 
-        while let (Some(cut), Some(picture)) = (video.not_before, unpacker.finished.front()) {
-            if picture.position + unpacker.timeline.offset + length > cut + ROUNDING {
+        while let (Some(cut), Some(picture)) = (video.not_before, pictures.finished.front()) {
+            if picture.position + pictures.timeline.offset + length > cut + ROUNDING {
                 video.not_before = None;
             } else {
-                unpacker.finished.pop_front();
+                pictures.finished.pop_front();
             }
         }
     }
@@ -93,9 +94,9 @@ impl Aligner {
     }
 
     fn period_starting_with(&self, position: i64) -> Option<FramePeriod> {
-        let unpacker = &self.flows.video.as_ref()?.unpacker;
-        let ticks = position + unpacker.timeline.offset;
-        Some(FramePeriod::starting_at(unpacker.period_rate(), ticks))
+        let pictures = &self.flows.video.as_ref()?.pictures;
+        let ticks = position + pictures.timeline.offset;
+        Some(FramePeriod::starting_at(pictures.period_rate(), ticks))
     }
 
     /// Returns the period that a picture takes.
@@ -127,18 +128,18 @@ impl Aligner {
             return false;
         };
         let since = video
-            .unpacker
+            .pictures
             .finished
             .front()
             .and_then(|p| p.waiting_since);
         let waited = since.map_or(TimeSpan::ZERO, |since| self.now - since) - self.skew;
-        let timeline = &video.unpacker.timeline;
+        let timeline = &video.pictures.timeline;
         let length = period.rate.period();
         let limit = self.alignment.max_delay;
 
         // Data that one path lost cannot be seen to be missing, so the other is always waited for.
         if let Some(data) = &self.flows.ancillary {
-            let span = data.span_of(period, video.unpacker.format.fields());
+            let span = data.span_of(period, video.pictures.format.fields());
             let timeout = if data.has_all_of(&span) {
                 TimeSpan::ZERO
             } else {
@@ -161,13 +162,13 @@ impl Aligner {
         if let (Some(video), Some(audio)) = (&self.flows.video, &mut self.flows.audio)
             && !audio.has_all_of(&audio.samples_of(period), self.skew)
         {
-            audio.shift_if_behind(&audio.samples_of(next), &video.unpacker.timeline);
+            audio.shift_if_behind(&audio.samples_of(next), &video.pictures.timeline);
         }
     }
 
     /// Returns the first period, from `next` on, that is worth a frame with no picture of its own.
     fn period_to_fill(&self, next: FramePeriod) -> Option<FramePeriod> {
-        let fields = self.flows.video.as_ref()?.unpacker.format.fields();
+        let fields = self.flows.video.as_ref()?.pictures.format.fields();
         let audio = self.flows.audio.as_ref();
         let data = self.flows.ancillary.as_ref();
         let with_data = [
@@ -194,7 +195,7 @@ impl Aligner {
         if !(is_missing || (has_ended && self.delivered.frames > 0)) {
             return None;
         }
-        let rate = video.unpacker.format.rate;
+        let rate = video.pictures.format.rate;
         self.flows.place_followers(self.next_period());
 
         let audio = self.flows.audio.as_ref();
@@ -228,34 +229,38 @@ impl Aligner {
         let video = self.flows.video.as_mut()?;
         let wants_black = self.alignment.missing_video == MissingVideo::Black;
         if (video.shown.is_none() || (wants_black && !video.shows_black))
-            && let Some(black) = video.unpacker.black(self.stock.as_mut()?)
+            && let Some(black) = video.pictures.black(self.stock.as_mut()?)
         {
             video.shown = Some(black);
             video.shows_black = true;
         }
         video.shown.as_ref()?;
 
-        let timeline = &video.unpacker.timeline;
+        let timeline = &video.pictures.timeline;
         let time = timeline.stated_time(period.start() - timeline.offset);
+        let embedded = Embedded {
+            audio: video.silence(period),
+            ancillary: None,
+        };
         self.filled += 1;
         self.delivered.frames_filled += 1;
         Some(Frame {
             time: Some(time),
             damaged: true,
-            ..self.frame_for(period)?
+            ..self.frame_for(period, embedded)?
         })
     }
 
     /// Makes the frame of the oldest picture.
     fn deliver_picture(&mut self, period: FramePeriod) -> Option<Frame> {
         let video = self.flows.video.as_mut()?;
-        let picture = video.unpacker.finished.pop_front()?;
+        let picture = video.pictures.finished.pop_front()?;
         video.shown = Some(picture.buffer);
         video.shows_black = false;
         let grain = video.lane.grain_at(picture.ticks).unwrap_or_default();
 
         let filled = std::mem::take(&mut self.filled);
-        video.unpacker.dropped += (picture.lost_before - filled).max(0) as u64;
+        video.pictures.dropped += (picture.lost_before - filled).max(0) as u64;
         self.left_out += (picture.lost_before + picture.dropped_before - filled).max(0) as u64;
 
         Some(Frame {
@@ -263,22 +268,25 @@ impl Aligner {
             damaged: picture.damaged,
             identity: grain.identity,
             timecode: grain.timecode,
-            ..self.frame_for(period)?
+            ..self.frame_for(period, picture.embedded)?
         })
     }
 
     /// Makes a frame of the picture that is shown, with the audio and the data of `period`.
-    fn frame_for(&mut self, period: FramePeriod) -> Option<Frame> {
+    /// Where either has no flow, it is what was `embedded`.
+    fn frame_for(&mut self, period: FramePeriod, embedded: Embedded) -> Option<Frame> {
         self.next = Some(period.plus(1));
         let video = self.flows.video.as_ref()?;
-        let format = video.unpacker.format;
+        let format = video.pictures.format;
 
         let mut frame = Frame {
             picture: Some(Picture {
                 format,
-                layout: video.unpacker.layout,
+                layout: video.pictures.layout,
                 buffer: video.shown.clone()?,
             }),
+            audio: embedded.audio,
+            ancillary: embedded.ancillary,
             ..Frame::default()
         };
         if let Some(audio) = &mut self.flows.audio {

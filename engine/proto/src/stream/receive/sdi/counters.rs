@@ -38,7 +38,7 @@ pub struct SdiCounters {
 }
 
 impl SdiCounters {
-    pub(super) fn followed_by(self, later: Self) -> Self {
+    pub(crate) fn followed_by(self, later: Self) -> Self {
         Self {
             crc_errors: self.crc_errors + later.crc_errors,
             timing_errors: self.timing_errors + later.timing_errors,

@@ -59,8 +59,10 @@ pub struct FecCounters {
     pub matrix: Option<Matrix>,
     /// The FEC packets that came, on all paths.
     pub packets: u64,
-    /// The packets that came to an FEC address and were not usable.
+    /// The packets that came to an FEC address and are not ST 2022-5.
     pub malformed: u64,
+    /// The FEC packets that came too long before or after their media to be of use.
+    pub out_of_reach: u64,
     /// The media packets that had not come, and were rebuilt.
     pub repaired: u64,
     /// The media packets that were given up while FEC was in use.
@@ -77,6 +79,7 @@ impl FecCounters {
         Self {
             packets: self.packets + later.packets,
             malformed: self.malformed + later.malformed,
+            out_of_reach: self.out_of_reach + later.out_of_reach,
             repaired: self.repaired + later.repaired,
             unrepaired: self.unrepaired + later.unrepaired,
             longest_wait: self.longest_wait.max(later.longest_wait),

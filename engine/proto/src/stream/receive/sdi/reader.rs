@@ -10,7 +10,7 @@ use super::deframer::{Deframer, FrameTarget};
 use super::locate::{Lock, MediaPacket, Search, Timing};
 use crate::media::{SteadyTime, TaiTime, TimeSpan};
 use crate::sdi::{FormatCodes, Raster, SDI_CLOCK};
-use crate::stream::fec::PacketWindow;
+use crate::stream::fec::{Malformed, PacketWindow};
 use crate::stream::receive::lane::{Lane, REORDER_TIMEOUT};
 use crate::stream::receive::streak::Streak;
 use crate::wire::sdp::{Matrix, Video};
@@ -251,11 +251,13 @@ impl SdiReader {
         }
         let bytes = datagram.payload.head();
         let is_whole = datagram.missing == 0 && bytes.len() == datagram.payload.len();
-        if is_whole && self.window.repair_packet(bytes).is_ok() {
-            self.fec.packets += 1;
-            self.read_held(i64::MIN, target);
-        } else {
-            self.fec.malformed += 1;
+        match is_whole.then(|| self.window.repair_packet(bytes)) {
+            Some(Ok(())) => {
+                self.fec.packets += 1;
+                self.read_held(i64::MIN, target);
+            }
+            Some(Err(Malformed::OutOfReach)) => self.fec.out_of_reach += 1,
+            Some(Err(_)) | None => self.fec.malformed += 1,
         }
     }
 

@@ -19,7 +19,10 @@ pub fn summarise_sent(sent: &SdiSent, summary: &mut Summary) {
         ),
     );
     if sent.fec_packets > 0 {
-        summary.row("FEC", format!("{} of the packets sent", count(sent.fec_packets)));
+        summary.row(
+            "FEC",
+            format!("{} of the packets sent", count(sent.fec_packets)),
+        );
     }
     summary.keys(json!({
         "transport": "2022-6",
@@ -108,6 +111,9 @@ fn summarise_fec(fec: &FecCounters, summary: &mut Summary) {
         "fec_delay_us": fec.delay.as_micros_f64(),
         "fec_longest_wait_us": fec.longest_wait.as_micros_f64(),
     }));
-    let unused = [Count::new("fec_malformed", fec.malformed), Count::new("fec_out_of_reach", fec.out_of_reach)];
+    let unused = [
+        Count::new("fec_malformed", fec.malformed),
+        Count::new("fec_out_of_reach", fec.out_of_reach),
+    ];
     summary.counts("unused", &unused);
 }

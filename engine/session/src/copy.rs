@@ -118,7 +118,7 @@ impl CopySession {
 
         let mut ready = Vec::new();
         if let Some(division) = spec.split {
-            let links = split(source, division)?;
+            let links = split(source, division, true)?;
             let signals: Vec<Signal> = links.iter().map(|link| link.signal()).collect();
             let fanouts = Fanout::start_each(sinks.open_each(&signals, timing)?, depth)?;
             for (source, sinks) in links.into_iter().zip(fanouts) {

@@ -16,13 +16,20 @@ const START_LEAD: TimeSpan = TimeSpan::from_millis(20);
 
 /// The four links of `source`, each a source for a thread of its own. The first has the audio and
 /// the ancillary data. All four follow a change of signal, and all end once any is dropped.
-pub fn split(source: Box<dyn Source>, division: Division) -> Result<Vec<Box<dyn Source>>> {
+///
+/// With `is_clock_real`, a source that falls behind skips periods. A capture file waits for it.
+pub fn split(
+    source: Box<dyn Source>,
+    division: Division,
+    is_clock_real: bool,
+) -> Result<Vec<Box<dyn Source>>> {
     let splitter = Splitter {
         divider: Divider::for_signal(&source.signal(), division)?,
         source,
         division,
         links: Default::default(),
-        next_slot: 0,
+        is_clock_real,
+        next_slot: None,
         has_ended: false,
     };
     let shared = Arc::new(Mutex::new(splitter));
@@ -80,7 +87,8 @@ struct Splitter {
     divider: Divider,
     links: [LinkQueue; 4],
     /// The next frame's period, on which all four links must agree.
-    next_slot: i64,
+    next_slot: Option<i64>,
+    is_clock_real: bool,
     has_ended: bool,
 }
 
@@ -106,7 +114,7 @@ impl Splitter {
             Next::Wait => {}
             Next::Changed => {
                 self.divider = Divider::for_signal(&self.source.signal(), self.division)?;
-                self.next_slot = 0;
+                self.next_slot = None;
                 for link in &mut self.links {
                     link.has_started = false;
                     link.is_changing = true;
@@ -135,12 +143,12 @@ impl Splitter {
 
         let rate = whole.format.rate;
         let now = clock::tai();
-        let slot = match frame.slot {
-            Some(own) => own,
-            None if rate.time_of(self.next_slot) < now => rate.index_at(now + START_LEAD) + 1,
-            None => self.next_slot,
+        let slot = match (frame.slot, self.next_slot) {
+            (Some(own), _) => own,
+            (None, Some(next)) if !self.is_clock_real || rate.time_of(next) >= now => next,
+            (None, _) => rate.index_at(now + START_LEAD) + 1,
         };
-        self.next_slot = slot + 1;
+        self.next_slot = Some(slot + 1);
 
         for (index, buffer) in buffers.into_iter().enumerate() {
             let mut own = Frame {

@@ -324,7 +324,7 @@ impl SendSession {
     fn prepare_source(&mut self, source: Box<dyn Source>) -> Result<State> {
         let _node = self.pool.sending_core(&self.spec)?.prefer_memory();
         let links = match self.spec.flows.split {
-            Some(division) => split(source, division)?,
+            Some(division) => split(source, division, self.spec.files.pcap.is_none())?,
             None => vec![source],
         };
         self.prepare_links(links)

@@ -33,6 +33,11 @@ impl SdiFollower {
         self.found_at = video_addresses(&streams.links[0]);
     }
 
+    /// Forgets that, because something else has now been said of the streams.
+    pub fn forget_place(&mut self) {
+        self.found_at.clear();
+    }
+
     /// Notes what a signal is, and returns whether that is news. It refuses one that we do not
     /// carry, or that contradicts the settings.
     pub fn learn(&mut self, signal: SdiSignal, spec: &ReceiveSpec, is_quad: bool) -> Result<bool> {

@@ -185,6 +185,9 @@ impl ReceiveSession {
     /// ready before the old one is left, and any flow that is the same goes on undisturbed.
     pub fn switch(&mut self, stream: StreamSpec, network: NetworkSpec) {
         let has_moved = network != self.spec.network;
+        if stream != self.spec.stream {
+            self.sdi.forget_place();
+        }
         self.spec.stream = stream;
         self.spec.network = network;
         self.sdp_files = SdpFiles::new(&self.spec);
@@ -215,7 +218,8 @@ impl ReceiveSession {
             alarms: self.journal.alarms.active(),
             ..ReceiveStatus::default()
         };
-        let Some(connection) = &self.pipeline.connection else {
+        let connection = self.pipeline.connection.as_ref();
+        let Some(connection) = connection.filter(|own| !own.streams.has_unknown_sdi()) else {
             return status;
         };
 
@@ -509,9 +513,14 @@ impl ReceiveSession {
             && let Some(latest) = self.pipeline.latest_connection()
         {
             progress.is_announced = true;
-            self.journal.record(Event::Listening {
-                signal: latest.shape.delivered,
-                addresses: latest.streams.addresses(),
+            let addresses = latest.streams.addresses();
+            self.journal.record(if latest.streams.has_unknown_sdi() {
+                Event::Detecting { addresses }
+            } else {
+                Event::Listening {
+                    signal: latest.shape.delivered,
+                    addresses,
+                }
             });
         }
     }
@@ -605,8 +614,14 @@ impl ReceiveSession {
         match self.sdi.learn(signal, &self.spec, is_quad) {
             Ok(is_news) => {
                 alarms.clear_if(|alarm| matches!(alarm, Alarm::SdiRefused { .. }));
-                if is_news && (self.spec.reception.is_live() || first.frames_skipped > 0) {
+                if is_news {
                     progress.wanted = self.wanted_streams()?;
+                }
+                // A capture has been read to its end, unless its raster has changed.
+                if let (Some(present), false) = (&self.streams, self.spec.reception.is_live()) {
+                    progress
+                        .wanted
+                        .take_if(|wanted| wanted.has_raster_of(present));
                 }
             }
             // A stream that has worked may do so again, and its sinks are worth keeping open.
@@ -665,6 +680,7 @@ impl ReceiveSession {
         if !self.sdp_files.have_changed() {
             return None;
         }
+        self.sdi.forget_place();
         let read = self.wanted_streams().and_then(|streams| {
             if let Some(streams) = streams.as_ref().filter(|own| !own.has_unknown_sdi()) {
                 self.pipeline.output.shape(&self.spec, streams)?;

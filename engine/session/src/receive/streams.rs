@@ -253,6 +253,12 @@ impl Streams {
         video.is_some_and(|flow| flow.essence.sdi.is_some() && !flow.essence.rate_known)
     }
 
+    /// Whether the two have pictures of the same size and rate.
+    pub(super) fn has_raster_of(&self, other: &Self) -> bool {
+        let formats = [self, other].map(|streams| streams.signal(None).format());
+        matches!(formats, [Some(ours), Some(theirs)] if ours.height == theirs.height && ours.rate == theirs.rate)
+    }
+
     /// Where every flow and path arrives.
     pub fn addresses(&self) -> Vec<SocketAddrV4> {
         self.links

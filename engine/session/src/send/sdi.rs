@@ -3,6 +3,7 @@
 use super::timing::timed;
 use crate::spec::{PackingName, SendSpec, TransportName};
 use grainline_proto::media::Signal;
+use grainline_proto::stream::{Fit, Plan};
 use grainline_proto::wire::sdp::{Flow, Pace, Sdi, Transport, Video};
 use grainline_proto::{Result, refuse};
 
@@ -85,6 +86,14 @@ pub fn flow(spec: &SendSpec, signal: &Signal, mut transport: Transport) -> Resul
             },
         )
     };
+
+    let needed = Plan::new(&video, false, Fit::default())?.largest_udp();
+    if usual.max_udp < needed {
+        refuse!(
+            "`max_udp` is {}, and these packets of ST 2022-6 always have {needed} bytes; leave it out",
+            usual.max_udp
+        );
+    }
     Ok(Flow {
         transport,
         essence: timed(spec, video)?,

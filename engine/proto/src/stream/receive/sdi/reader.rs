@@ -59,7 +59,7 @@ pub struct SdiReader {
     last_lock: Option<Lock>,
     /// The packet at which it was last searched for.
     searched_at: i64,
-    /// The stream's first packet to arrive.
+    /// The packet with which the stream is taken to begin.
     first: i64,
     /// What is added to the lane's number for a packet.
     numbering: i64,
@@ -313,8 +313,8 @@ impl SdiReader {
         } else if self.last_lock.is_none() && is_in_reach {
             self.next = Some(sequence);
         } else {
-            // One that was rebuilt has not been missed.
-            is_in_time = self.window.get(sequence).is_some();
+            // One that was rebuilt, or is from before our time, has not been missed.
+            is_in_time = sequence < self.first || self.window.get(sequence).is_some();
             self.lost = self.lost.saturating_sub(u64::from(!is_in_time));
         }
 
@@ -358,7 +358,10 @@ impl SdiReader {
         };
 
         let start = match self.last_lock.replace(lock) {
-            None => self.first_packet(lock, next),
+            None => {
+                self.first = self.first_packet(lock, next);
+                self.first
+            }
             Some(last) => {
                 self.relocks += u64::from(last != lock);
                 next

@@ -1,6 +1,9 @@
 //! The life of a receiver, from subscribing to its report.
 
-use super::detect::{Detection, Found};
+mod changes;
+mod detecting;
+
+use super::detect::Detection;
 use super::diagnose::{Diagnosis, check_format};
 use super::flow_watch::FlowWatch;
 use super::health::{self, PathWatch};
@@ -11,7 +14,6 @@ use super::sdp_files::SdpFiles;
 use super::silence::Silence;
 use super::status::{ReceiveReport, ReceiveStatus, Timing};
 use super::streams::Streams;
-use super::switch::Attempt;
 use crate::event::{Event, Journal};
 use crate::pool::PortPool;
 use crate::session::{RETRY_DELAY, Session};
@@ -21,11 +23,11 @@ use crate::watch::{Interfaces, SlowSinks};
 use grainline_io::Sink;
 use grainline_net::alarm::Alarm;
 use grainline_net::host::clock;
-use grainline_net::port::{Backlog, Subscription};
+use grainline_net::port::Subscription;
 use grainline_proto::media::{SteadyTime, TimeSpan};
 use grainline_proto::stream::{Probe, ReceiveCounters};
-use grainline_proto::wire::sdp::{Description, PerFlow};
-use grainline_proto::{Error, Result, refuse};
+use grainline_proto::wire::sdp::PerFlow;
+use grainline_proto::{Error, Result};
 
 /// The alarm of a failure stays until the next attempt has had this long to fail in the same way.
 const PROBATION: TimeSpan = TimeSpan::from_millis(500);
@@ -375,16 +377,6 @@ impl ReceiveSession {
         wanted
     }
 
-    /// Whether packets must be surveyed before a receiver can be made for these streams.
-    fn needs_detection(&self, streams: &Streams) -> bool {
-        if streams.links[0].sdi().is_some() {
-            // Only its packet thread can read a shared port, so there a receiver does the surveying.
-            return streams.has_unknown_sdi() && !self.pool.is_shared();
-        }
-        matches!(self.spec.stream, StreamSpec::Listen(_))
-            && Detection::is_needed(&self.spec, self.pipeline.output.expected(&self.spec))
-    }
-
     /// All of starting that takes privileges.
     fn subscribe(&mut self, supplied: Option<Subscription>) -> Result<State> {
         let Some(streams) = self.wanted_streams()? else {
@@ -401,86 +393,6 @@ impl ReceiveSession {
         }
         self.diagnosis = Diagnosis::new(self.spec.reception.pcap.clone(), !self.pool.is_shared());
         Ok(State::Subscribed(streams))
-    }
-
-    /// Starts on streams that have been subscribed to.
-    fn begin(&mut self, streams: Streams) -> Result<State> {
-        if !self.needs_detection(&streams) {
-            return self.connect(streams);
-        }
-        if self.reads_pipe() && !streams.has_unknown_sdi() {
-            refuse!(
-                "finding the format reads the capture twice, which a pipe does not allow; give \
-                 `format` or `sdp`"
-            );
-        }
-
-        self.journal.record(Event::Detecting {
-            addresses: streams.addresses(),
-        });
-        self.interfaces = Interfaces::of(&self.pipeline.ports, &self.journal.alarms);
-        let detection = Detection::new(
-            streams.links[0].clone(),
-            self.pipeline.output.expected(&self.spec),
-        );
-        self.streams = Some(streams);
-        Ok(State::Detecting(Box::new(detection)))
-    }
-
-    fn reads_pipe(&self) -> bool {
-        !self.spec.reception.is_live() && !self.spec.reception.can_be_read_again()
-    }
-
-    /// Reads packets for about `time`, and starts receiving once they have shown their format.
-    fn detect(&mut self, mut detection: Box<Detection>, time: TimeSpan) -> Result<State> {
-        let (Some(subscribed), Some(assumed)) = (self.pipeline.first_subscribed(), &self.streams)
-        else {
-            return Ok(State::Waiting(SteadyTime::EPOCH));
-        };
-        let has_seen_all = detection.read(&self.spec, &mut subscribed.ports.subscription, time)?;
-        if !has_seen_all {
-            self.interfaces.watch(&self.pool, &self.journal.alarms)?;
-            self.diagnosis
-                .watch(assumed, &detection.counters(), &self.journal.alarms);
-            return Ok(State::Detecting(detection));
-        }
-
-        let streams = match detection.conclude(&self.spec)? {
-            Found::Nothing => {
-                self.diagnosis.explain_silence(
-                    assumed,
-                    &detection.counters(),
-                    &self.pipeline.drops(),
-                )?;
-                return Ok(State::Ended(None));
-            }
-            Found::Flows(found) => {
-                subscribed.description = Description::clone(&found);
-                Streams::one(*found)
-            }
-            Found::Sdi(signal) => {
-                if assumed.division.is_some() {
-                    // The other links have kept nothing, and all four should start together.
-                    subscribed.ports.subscription.backlog = Backlog::default();
-                }
-                if assumed.links[0].sdi().is_none() {
-                    self.sdi.find_in(assumed);
-                }
-                self.sdi
-                    .learn(signal, &self.spec, assumed.division.is_some())?;
-                let Some(streams) = self.wanted_streams()? else {
-                    return Ok(State::Waiting(SteadyTime::EPOCH));
-                };
-                self.pipeline.resubscribe(&self.spec, &streams.links[0])?;
-                streams
-            }
-        };
-
-        // Any other subscription goes on, with the packets that it has kept.
-        if self.spec.reception.can_be_read_again() {
-            self.pipeline.forget_subscriptions();
-        }
-        self.connect(streams)
     }
 
     fn connect(&mut self, streams: Streams) -> Result<State> {
@@ -567,140 +479,6 @@ impl ReceiveSession {
             .limits
             .frames
             .is_some_and(|limit| delivered >= limit)
-    }
-
-    /// Receives other streams in place of the present ones, once their format is known.
-    fn reconnect(&mut self, streams: Streams) -> Result<State> {
-        if !(streams.has_unknown_sdi() && self.needs_detection(&streams)) {
-            return self.connect(streams);
-        }
-        if self.reads_pipe() {
-            refuse!(
-                "the stream is ST 2022-6, which was not known at the start of the pipe; give `sdp`, \
-                 or read the capture from a file"
-            );
-        }
-
-        self.pipeline.disconnect();
-        if self.pipeline.totals().counters.frames == 0 {
-            self.pipeline.forget_counts();
-        }
-        Ok(State::Waiting(SteadyTime::EPOCH))
-    }
-
-    /// Asks for the streams that an SDI signal needs, if its packets have shown something new.
-    fn follow_sdi(&mut self, progress: &mut Progress) -> Result<()> {
-        let (Some(first), Some(streams)) = (self.link_counters().first().copied(), &self.streams)
-        else {
-            return Ok(());
-        };
-        if self.pipeline.is_switching() || progress.wanted.is_some() {
-            return Ok(());
-        }
-
-        if first.is_unexpected_sdi {
-            self.sdi.find_in(streams);
-            progress.wanted = self.wanted_streams()?;
-        }
-        let Some(signal) = first.sdi.and_then(|sdi| sdi.signal) else {
-            return Ok(());
-        };
-
-        let is_quad = self
-            .streams
-            .as_ref()
-            .is_some_and(|own| own.division.is_some());
-        let alarms = &self.journal.alarms;
-        match self.sdi.learn(signal, &self.spec, is_quad) {
-            Ok(is_news) => {
-                alarms.clear_if(|alarm| matches!(alarm, Alarm::SdiRefused { .. }));
-                if is_news {
-                    progress.wanted = self.wanted_streams()?;
-                }
-                // A capture has been read to its end, unless its raster has changed.
-                if let (Some(present), false) = (&self.streams, self.spec.reception.is_live()) {
-                    progress
-                        .wanted
-                        .take_if(|wanted| wanted.has_raster_of(present));
-                }
-            }
-            // A stream that has worked may do so again, and its sinks are worth keeping open.
-            Err(error) if self.spec.reception.is_live() && first.frames > 0 => {
-                alarms.raise(Alarm::SdiRefused {
-                    cause: error.to_string(),
-                });
-            }
-            Err(error) => return Err(error),
-        }
-        Ok(())
-    }
-
-    /// Moves the switching of single flows on. Returns the streams that are wanted, if they take a
-    /// new connection.
-    fn switch_flows(&mut self, progress: &mut Progress) -> Result<Option<Streams>> {
-        let mut is_joined = self.pipeline.poll_switch(&self.journal.alarms)?;
-
-        if let Some(streams) = self.next_streams(progress) {
-            if streams.has_unknown_sdi() {
-                return Ok(Some(streams));
-            }
-            match self.pipeline.switch(&self.spec, &streams)? {
-                Attempt::Begun => {
-                    self.streams = Some(streams);
-                    self.clear_alarms_of_last_streams();
-                    progress.heard_at = clock::steady();
-                    progress.is_announced = false;
-                    is_joined = self.pipeline.poll_switch(&self.journal.alarms)?;
-                }
-                Attempt::Busy => progress.wanted = Some(streams),
-                Attempt::Reconnect => return Ok(Some(streams)),
-                Attempt::LeaveAndReconnect => {
-                    self.pipeline.stop_links();
-                    self.pipeline.unsubscribe();
-                    return Ok(Some(streams));
-                }
-            }
-        }
-
-        if is_joined {
-            self.announce(progress);
-        }
-        Ok(None)
-    }
-
-    /// The streams that a switch or the SDP files ask for, if they are not the present ones.
-    fn next_streams(&mut self, progress: &mut Progress) -> Option<Streams> {
-        let asked_for = progress.wanted.take();
-        let streams = self.changed_sdp().or(asked_for)?;
-        (Some(&streams) != self.streams.as_ref()).then_some(streams)
-    }
-
-    /// What the SDP files describe, if one has been written again and they can be received.
-    fn changed_sdp(&mut self) -> Option<Streams> {
-        if !self.sdp_files.have_changed() {
-            return None;
-        }
-        self.sdi.forget_place();
-        let read = self.wanted_streams().and_then(|streams| {
-            if let Some(streams) = streams.as_ref().filter(|own| !own.has_unknown_sdi()) {
-                self.pipeline.output.shape(&self.spec, streams)?;
-            }
-            Ok(streams)
-        });
-
-        let alarms = &self.journal.alarms;
-        match read {
-            Ok(streams) => {
-                alarms.clear_if(|alarm| matches!(alarm, Alarm::SdpRefused { .. }));
-                streams
-            }
-            Err(error) => {
-                alarms.raise(Alarm::SdpRefused {
-                    cause: error.to_string(),
-                });
-                None
-            }
-        }
     }
 
     /// Raises and clears the alarms of a running stream, and ends one that is idle or has no

@@ -31,7 +31,7 @@ pub fn without_flags(subframe: i32) -> i32 {
 /// Makes a subframe of a sample's top 24 bits and these flags, and adds its parity.
 pub fn subframe(sample: i32, flags: u8) -> i32 {
     let sample = without_flags(sample);
-    let ones = sample.count_ones() + (flags & UNDER_PARITY).count_ones();
+    let ones = (sample | i32::from(flags & UNDER_PARITY)).count_ones();
     let parity = if ones.is_multiple_of(2) { 0 } else { PARITY };
     sample | i32::from(flags | parity)
 }

@@ -9,6 +9,11 @@ use crate::sdi::words::{BLANK_CHROMA, BLANK_GROUP, BLANK_LUMA, GROUP_BYTES, pack
 /// No space of any raster has more words in a stream.
 const MAX_WORDS: usize = Raster::MAX_HEAD_BYTES / GROUP_BYTES * 2;
 
+/// The first eight bytes of two groups are their *head*. This is the lowest bit of its luma words.
+const LUMA_PLACES: u64 = 1 << 44 | 1 << 24 | 1 << 4;
+const LUMA_IN_HEAD: u64 = LUMA_PLACES * 0x3ff;
+const BLANK_LUMA_IN_HEAD: u64 = LUMA_PLACES * BLANK_LUMA as u64;
+
 /// A part of a line that may hold packets.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Space {
@@ -94,14 +99,38 @@ impl SpaceWriter {
     fn pack_hd(&mut self, groups: &mut [[u8; GROUP_BYTES]]) -> usize {
         let used = self.luma.len().max(self.chroma.len()).div_ceil(2);
         self.chroma.resize(2 * used, BLANK_CHROMA);
-        self.luma.resize(2 * used, BLANK_LUMA);
-
         let (chroma, _) = self.chroma.as_chunks::<2>();
+
+        // Most lines have nothing but audio, which is in chroma.
+        if self.luma.is_empty() {
+            pack_chroma(chroma, groups);
+            return used;
+        }
+
+        self.luma.resize(2 * used, BLANK_LUMA);
         let (luma, _) = self.luma.as_chunks::<2>();
         for ((group, chroma), luma) in groups.iter_mut().zip(chroma).zip(luma) {
             *group = pack([chroma[0], luma[0], chroma[1], luma[1]]);
         }
         used
+    }
+}
+
+/// Packs chroma with blank luma, two groups at a time.
+fn pack_chroma(chroma: &[[u16; 2]], groups: &mut [[u8; GROUP_BYTES]]) {
+    let (pairs, _) = groups.as_chunks_mut::<2>();
+    for (pair, &[[a, b], [c, d]]) in pairs.iter_mut().zip(chroma.as_chunks().0) {
+        let [a, b, c, d] = [a, b, c, d].map(u64::from);
+        let head = a << 54 | b << 34 | c << 14 | d >> 6 | BLANK_LUMA_IN_HEAD;
+        let tail = (d << 10) as u16 | BLANK_LUMA;
+
+        let bytes = pair.as_flattened_mut();
+        bytes[..8].copy_from_slice(&head.to_be_bytes());
+        bytes[8..].copy_from_slice(&tail.to_be_bytes());
+    }
+
+    if let (_, &[[cb, cr]]) = chroma.as_chunks::<2>() {
+        groups[chroma.len() - 1] = pack([cb, BLANK_LUMA, cr, BLANK_LUMA]);
     }
 }
 
@@ -120,7 +149,7 @@ pub struct Stream<'a> {
 pub struct SpaceReader {
     luma: Vec<u16>,
     chroma: Vec<u16>,
-    /// The number of words after which both buffers are blank.
+    /// The number of words after which `chroma` is blank.
     used: usize,
 }
 
@@ -142,7 +171,6 @@ impl SpaceReader {
         }
 
         let length = (4 * groups.len()).min(MAX_WORDS);
-        self.used = self.used.max(length);
         Stream {
             words: &self.luma[..length],
             used: length,
@@ -155,26 +183,24 @@ impl SpaceReader {
         let length = (bytes.len() / GROUP_BYTES * 2).min(MAX_WORDS);
         let (groups, _) = without_blank_end(&bytes[..length / 2 * GROUP_BYTES]).as_chunks();
 
-        let (luma, _) = self.luma.as_chunks_mut();
-        let (chroma, _) = self.chroma.as_chunks_mut();
-        let mut luma_bits = 0;
-        for ((luma, chroma), &group) in luma.iter_mut().zip(chroma).zip(groups) {
-            let [cb, first, cr, second] = unpack(group);
-            *chroma = [cb, cr];
-            *luma = [first, second];
-            luma_bits |= first | second;
-        }
-
         let used = 2 * groups.len();
+        let has_luma = unpack_chroma(groups, self.chroma.as_chunks_mut().0);
         if used < self.used {
-            self.luma[used..self.used].fill(BLANK_LUMA);
             self.chroma[used..self.used].fill(BLANK_CHROMA);
         }
         self.used = used;
 
+        if has_luma {
+            for (luma, &group) in self.luma.as_chunks_mut().0.iter_mut().zip(groups) {
+                let [_, first, _, second] = unpack(group);
+                *luma = [first, second];
+            }
+            self.luma[used..length].fill(BLANK_LUMA);
+        }
+
         let luma = Stream {
             words: &self.luma[..length],
-            used: if luma_bits == BLANK_LUMA { 0 } else { used },
+            used: if has_luma { used } else { 0 },
             is_chroma: false,
         };
         let chroma = Stream {
@@ -186,17 +212,49 @@ impl SpaceReader {
     }
 }
 
-/// Takes blank groups off the end, many at a time while that is possible.
-fn without_blank_end(mut bytes: &[u8]) -> &[u8] {
-    const RUN: usize = 16;
+/// Unpacks chroma, two groups at a time, and returns whether luma may hold a packet.
+fn unpack_chroma(groups: &[[u8; GROUP_BYTES]], chroma: &mut [[u16; 2]]) -> bool {
+    let (pairs, rest) = groups.as_chunks::<2>();
+    let mut heads = 0;
+    for (words, pair) in chroma.as_chunks_mut().0.iter_mut().zip(pairs) {
+        let [[a, b, c, d, e], [f, g, h, i, j]] = *pair;
+        let head = u64::from_be_bytes([a, b, c, d, e, f, g, h]);
+        let tail = u32::from_be_bytes([g, h, i, j]);
 
-    let run = [BLANK_GROUP; RUN];
-    while let Some((rest, end)) = bytes.split_last_chunk::<{ RUN * GROUP_BYTES }>()
-        && end == run.as_flattened()
-    {
-        bytes = rest;
+        let word = |bits: u64| bits as u16 & 0x3ff;
+        *words = [
+            [word(head >> 54), word(head >> 34)],
+            [word(head >> 14), word(u64::from(tail >> 10))],
+        ];
+        heads |= head;
     }
-    while let Some((rest, &BLANK_GROUP)) = bytes.split_last_chunk() {
+
+    if let &[group] = rest {
+        let [cb, _, cr, _] = unpack(group);
+        chroma[groups.len() - 1] = [cb, cr];
+    }
+
+    // A flag has two words of ones side by side, so at least one of them lies in a head.
+    heads & LUMA_IN_HEAD & !BLANK_LUMA_IN_HEAD != 0
+}
+
+/// Takes runs of blank groups off the end. Less than a run of them may be left.
+fn without_blank_end(bytes: &[u8]) -> &[u8] {
+    without_blank_runs::<{ 4 * GROUP_BYTES }>(without_blank_runs::<{ 16 * GROUP_BYTES }>(bytes))
+}
+
+#[inline]
+fn without_blank_runs<const BYTES: usize>(mut bytes: &[u8]) -> &[u8] {
+    const BLANK: &[u8] = [BLANK_GROUP; 16].as_flattened();
+
+    // This compiles to a few vector instructions, where `==` would call `memcmp`.
+    let differences = |run: &[u8; BYTES]| {
+        let pairs = run.iter().zip(BLANK);
+        pairs.fold(0, |bits, (byte, blank)| bits | byte ^ blank)
+    };
+    while let Some((rest, run)) = bytes.split_last_chunk()
+        && differences(run) == 0
+    {
         bytes = rest;
     }
     bytes

@@ -100,7 +100,12 @@ impl DataPacket {
     #[inline]
     pub fn at(words: &[u16]) -> Option<Self> {
         let words: &[u16; BYTES] = words.first_chunk()?;
-        Some(Self(std::array::from_fn(|place| words[place] as u8)))
+
+        let mut bytes = [0; BYTES];
+        for (byte, &word) in bytes.iter_mut().zip(words) {
+            *byte = word as u8;
+        }
+        Some(Self(bytes))
     }
 
     /// Adds the packet to a stream.
@@ -137,15 +142,18 @@ impl DataPacket {
     #[inline]
     pub fn sample(&self) -> Sample {
         let (channels, _) = self.0[FIRST_CHANNEL..].as_chunks();
-        std::array::from_fn(|channel| {
+
+        let mut sample = Sample::default();
+        for (channel, subframe) in sample.iter_mut().enumerate() {
             let bits = u32::from_le_bytes(channels[channel]);
             let preamble = match (channel % 2, bits & Z) {
                 (0, Z) => FRAME_START | BLOCK_START,
                 (0, _) => FRAME_START,
                 _ => 0,
             };
-            (bits.rotate_left(4) & !0xf0 | u32::from(preamble)) as i32
-        })
+            *subframe = (bits.rotate_left(4) & !0xf0 | u32::from(preamble)) as i32;
+        }
+        sample
     }
 
     /// Whether its error correction code agrees with the rest.

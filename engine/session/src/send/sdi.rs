@@ -3,8 +3,9 @@
 use super::timing::timed;
 use crate::spec::{PackingName, SendSpec, TransportName};
 use grainline_proto::media::Signal;
+use grainline_proto::sdi::{Embedder, Raster};
 use grainline_proto::stream::{Fit, Plan};
-use grainline_proto::wire::sdp::{Flow, Pace, Sdi, Transport, Video};
+use grainline_proto::wire::sdp::{Description, Flow, Pace, Sdi, Transport, Video};
 use grainline_proto::{Result, refuse};
 
 /// Refuses the settings that the chosen transport has no use for.
@@ -98,4 +99,17 @@ pub fn flow(spec: &SendSpec, signal: &Signal, mut transport: Transport) -> Resul
         transport,
         essence: timed(spec, video)?,
     })
+}
+
+/// Warns if a link's raster has no room for all the bits of its audio.
+pub fn warn_of_cut_audio(link: &Description) -> Result<()> {
+    if let (Some(flow), Some(sdi)) = (&link.video, link.sdi())
+        && Embedder::new(Raster::of(&flow.essence.format)?, sdi.audio, None)?.truncates_audio()
+    {
+        log::warn!(
+            "the audio is cut to 20 bits, since 525 lines have room for 24 in only 12 channels; \
+             keep fewer with `select`"
+        );
+    }
+    Ok(())
 }

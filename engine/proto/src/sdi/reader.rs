@@ -40,8 +40,10 @@ pub struct RasterReader {
     pub timing_errors: u64,
 
     raster: Raster,
-    /// The CRC of the active words since the last SAV, unless some of them are unknown.
-    crc: Option<LineCrc>,
+    /// The CRC of the active words since the last SAV.
+    crc: LineCrc,
+    /// Whether it has had all of those words, and the raster has CRCs to compare it with.
+    is_crc_known: bool,
     /// The latest lines in a row whose references were wrong.
     wrong_lines: u32,
 
@@ -65,7 +67,8 @@ impl RasterReader {
             crc_errors: 0,
             timing_errors: 0,
             raster,
-            crc: None,
+            crc: LineCrc::new(Level::best()),
+            is_crc_known: false,
             wrong_lines: 0,
             index: 0,
             line: Line::default(),
@@ -87,7 +90,7 @@ impl RasterReader {
 
     /// Notes that the next frame does not follow directly on the last.
     pub fn interrupt(&mut self) {
-        self.crc = None;
+        self.is_crc_known = false;
         self.wrong_lines = 0;
         self.disembedder.interrupt();
     }
@@ -101,7 +104,7 @@ impl RasterReader {
     /// Ends a frame, of which no picture may be left to read.
     pub fn finish(&mut self) {
         if self.index < self.raster.lines() {
-            self.crc = None;
+            self.is_crc_known = false;
         }
         self.disembedder.finish();
     }
@@ -188,8 +191,8 @@ impl RasterReader {
 
         let wire = &bytes[..whole];
         canvas.unpack(row, self.group_at(self.unpacked), wire);
-        if let Some(crc) = &mut self.crc {
-            crc.update(wire);
+        if self.is_crc_known {
+            self.crc.update(wire);
         }
         self.unpacked += whole;
         whole
@@ -200,8 +203,8 @@ impl RasterReader {
     fn unpack_collected(&mut self, row: usize, end: usize, canvas: &mut impl Canvas) {
         let wire = &self.collected[self.unpacked..end];
         canvas.unpack(row, self.group_at(self.unpacked), wire);
-        if let Some(crc) = &mut self.crc {
-            crc.update(wire);
+        if self.is_crc_known {
+            self.crc.update(wire);
         }
         self.unpacked = end;
     }
@@ -246,11 +249,12 @@ impl RasterReader {
         }
 
         let has_crc_words = self.gaps.first().is_none_or(|gap| gap.start >= start.len());
-        if has_crc_words && let Some(crc) = &mut self.crc {
-            crc.update(opening);
-            self.crc_errors += u64::from(crc.words() != crc_words);
+        if has_crc_words && self.is_crc_known {
+            self.crc.update(opening);
+            self.crc_errors += u64::from(self.crc.words() != crc_words);
         }
-        self.crc = (!raster.is_sd()).then(|| LineCrc::new(Level::best()));
+        self.crc.reset();
+        self.is_crc_known = !raster.is_sd();
 
         self.disembedder
             .read_horizontal(self.index, horizontal, is_damaged);
@@ -261,7 +265,7 @@ impl RasterReader {
         let active = self.raster.head_bytes()..self.raster.line_bytes();
         let is_damaged = !self.gaps.is_empty();
         if is_damaged {
-            self.crc = None;
+            self.is_crc_known = false;
         }
 
         match self.line.row {
@@ -272,8 +276,8 @@ impl RasterReader {
             Some(_) => {}
             None => {
                 let words = &self.collected[active];
-                if let Some(crc) = &mut self.crc {
-                    crc.update(words);
+                if self.is_crc_known {
+                    self.crc.update(words);
                 }
                 if self.line.is_blanking {
                     self.disembedder

@@ -54,13 +54,8 @@ impl Pixels {
         }
 
         // Equipment would take a reserved code for a timing reference, and lose the picture.
-        let before = self.crc;
-        let has_reserved_code = self.crc.update(wire);
-        if has_reserved_code {
-            self.words_clipped += clip(wire);
-            self.crc = before;
-            self.crc.update(wire);
-        }
+        self.words_clipped += clip(wire);
+        self.crc.update(wire);
     }
 }
 

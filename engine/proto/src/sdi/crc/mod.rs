@@ -1,8 +1,8 @@
 //! The line CRC of HD and 3G SDI (ST 292-1), and the codes that picture words may not have.
 //!
 //! Both work on packed groups of five bytes, each of which holds two words of the chroma stream and
-//! two of the luma stream. Vector code takes whole steps of four groups where the processor has it.
-//! The scalar code takes the rest, and can do everything alone.
+//! two of the luma stream. Vector code does the work where the processor has it, and is checked
+//! against the scalar code.
 
 mod scalar;
 #[cfg(target_arch = "x86_64")]
@@ -15,12 +15,14 @@ use scalar::Remainders;
 /// The bits of the CRC that each of its two words carries.
 const BITS_PER_WORD: u32 = 9;
 
-/// The CRC of a line, over its chroma and its luma stream.
-#[derive(Debug, Clone, Copy)]
+/// The CRC of a line, over its chroma and its luma stream. It has room for a line, so it is better
+/// [reset](Self::reset) than made again.
+#[derive(Debug, Clone)]
 pub struct LineCrc {
-    remainders: Remainders,
+    /// It is used only if there is no vector code.
+    scalar: Remainders,
     #[cfg(target_arch = "x86_64")]
-    vector: Option<x86::Kernel>,
+    vector: Option<x86::Crc>,
 }
 
 impl LineCrc {
@@ -28,26 +30,25 @@ impl LineCrc {
     #[cfg_attr(not(target_arch = "x86_64"), allow(unused_variables))]
     pub fn new(level: Level) -> Self {
         Self {
-            remainders: Remainders::default(),
+            scalar: Remainders::default(),
             #[cfg(target_arch = "x86_64")]
-            vector: x86::Kernel::best(level),
+            vector: x86::Kernel::best(level).map(x86::Crc::new),
         }
     }
 
-    /// Takes in whole packed groups, and returns whether any of their words is a reserved code: 0
-    /// to 3, or 1020 to 1023.
+    /// Takes in whole packed groups.
     #[inline]
-    pub fn update(&mut self, groups: &[u8]) -> bool {
+    pub fn update(&mut self, groups: &[u8]) {
         #[cfg(target_arch = "x86_64")]
-        if let Some(vector) = self.vector {
-            return vector.update(&mut self.remainders, groups);
+        if let Some(vector) = &mut self.vector {
+            return vector.update(groups);
         }
-        scalar::update(&mut self.remainders, groups)
+        scalar::update(&mut self.scalar, groups);
     }
 
     /// The words CRC0 and CRC1 of both streams, packed as they follow the line number.
     pub fn words(&self) -> [u8; GROUP_BYTES] {
-        let Remainders { chroma, luma } = self.remainders;
+        let Remainders { chroma, luma } = self.remainders();
         pack([
             of_nine_bits(chroma as u16),
             of_nine_bits(luma as u16),
@@ -58,13 +59,26 @@ impl LineCrc {
 
     /// Starts the next line's CRC.
     pub fn reset(&mut self) {
-        self.remainders = Remainders::default();
+        self.scalar = Remainders::default();
+        #[cfg(target_arch = "x86_64")]
+        if let Some(vector) = &mut self.vector {
+            vector.reset();
+        }
+    }
+
+    fn remainders(&self) -> Remainders {
+        #[cfg(target_arch = "x86_64")]
+        if let Some(vector) = &self.vector {
+            return vector.remainders();
+        }
+        self.scalar
     }
 }
 
 /// Moves the reserved codes in whole packed groups to 4 and 1019, and returns how many there were.
 ///
-/// SDI keeps those codes for timing references, but a full-range picture has them.
+/// SDI keeps 0 to 3 and 1020 to 1023 for timing references, but a full-range picture has them.
+#[inline]
 pub fn clip(groups: &mut [u8]) -> u64 {
     #[cfg(target_arch = "x86_64")]
     if let Some(vector) = x86::Kernel::best(Level::best()) {
@@ -80,12 +94,11 @@ mod tests {
 
     /// The scalar code, and each vector kernel that this processor can run.
     fn every_kernel() -> Vec<LineCrc> {
-        let scalar = LineCrc::new(Level::Scalar);
-        let mut all = vec![scalar];
+        let mut all = vec![LineCrc::new(Level::Scalar)];
         #[cfg(target_arch = "x86_64")]
         all.extend(x86::Kernel::supported().map(|kernel| LineCrc {
-            vector: Some(kernel),
-            ..scalar
+            vector: Some(x86::Crc::new(kernel)),
+            scalar: Remainders::default(),
         }));
         all
     }
@@ -111,13 +124,13 @@ mod tests {
     #[test]
     fn line_1_of_720p_has_the_crc_that_real_equipment_sent() {
         for mut crc in every_kernel() {
-            crc.update(&[0xff; 40]);
+            crc.update(&[0xff; 6000]);
             crc.reset();
 
-            assert!(!crc.update(&BLANK_GROUP.repeat(640)));
-            assert!(crc.update(&pack([0x3ff, 0x3ff, 0, 0])));
-            assert!(crc.update(&pack([0, 0, 0x2d8, 0x2d8])));
-            assert!(!crc.update(&pack([0x204, 0x204, 0x200, 0x200])));
+            crc.update(&BLANK_GROUP.repeat(640));
+            crc.update(&pack([0x3ff, 0x3ff, 0, 0]));
+            crc.update(&pack([0, 0, 0x2d8, 0x2d8]));
+            crc.update(&pack([0x204, 0x204, 0x200, 0x200]));
             assert_eq!(unpack(crc.words()), [0x201, 0x1a5, 0x13c, 0x1b2]);
         }
     }
@@ -125,7 +138,7 @@ mod tests {
     #[test]
     fn every_kernel_equals_the_shift_register_however_a_line_is_cut() {
         let mut random = fastrand::Rng::with_seed(19);
-        for count in (0..80).chain([275, 640, 960, 961, 1375, 2500]) {
+        for count in (0..300).chain([640, 960, 961, 1375, 2500]) {
             let groups = random_groups(&mut random, count);
             let expected = Remainders {
                 chroma: bit_by_bit(&groups, 0),
@@ -135,8 +148,9 @@ mod tests {
             for cut in [0, random.usize(..=count)] {
                 for mut crc in every_kernel() {
                     let (first, second) = groups.split_at(cut * 5);
-                    assert!(!crc.update(first) && !crc.update(second));
-                    assert_eq!(crc.remainders, expected, "{count} cut at {cut}: {crc:?}");
+                    crc.update(first);
+                    crc.update(second);
+                    assert_eq!(crc.remainders(), expected, "{count} cut at {cut}");
                 }
             }
         }
@@ -144,10 +158,16 @@ mod tests {
 
     #[test]
     fn a_reserved_code_is_found_and_clipped_in_any_place() {
-        const GROUPS: usize = 23;
-        let legal = random_groups(&mut fastrand::Rng::with_seed(20), GROUPS);
+        let mut random = fastrand::Rng::with_seed(20);
+        for count in 1..=26 {
+            check_each_place(&random_groups(&mut random, count));
+        }
+    }
+
+    /// Puts each code near the limits in each place of legal groups in turn.
+    fn check_each_place(legal: &[u8]) {
         let with_code = |place: usize, code: u16| {
-            let mut groups = legal.clone();
+            let mut groups = legal.to_vec();
             let group = &mut groups.as_chunks_mut().0[place / 4];
             let mut words = unpack(*group);
             words[place % 4] = code;
@@ -155,12 +175,9 @@ mod tests {
             groups
         };
 
-        for place in 0..GROUPS * 4 {
+        for place in 0..legal.len() / 5 * 4 {
             for code in (0..=5).chain(1018..=1023) {
                 let clipped = code.clamp(4, 1019);
-                for mut crc in every_kernel() {
-                    assert_eq!(crc.update(&with_code(place, code)), code != clipped);
-                }
                 for clip in [clip, scalar::clip] {
                     let mut groups = with_code(place, code);
                     assert_eq!(clip(&mut groups), u64::from(code != clipped));

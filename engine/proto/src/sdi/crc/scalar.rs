@@ -24,21 +24,14 @@ pub const fn feed(register: u32, word: u32) -> u32 {
     (register >> 10) ^ (feedback << 8) ^ (feedback << 4) ^ (feedback << 3)
 }
 
-/// Takes in packed groups, and returns whether any word is a reserved code.
+/// Takes in packed groups.
 #[inline]
-pub fn update(remainders: &mut Remainders, groups: &[u8]) -> bool {
-    let mut has_reserved = false;
+pub fn update(remainders: &mut Remainders, groups: &[u8]) {
     for group in groups.as_chunks().0 {
-        let words = unpack(*group);
-        for word in words {
-            has_reserved |= !(LOWEST_CODE..=HIGHEST_CODE).contains(&word);
-        }
-
-        let [cb, y0, cr, y1] = words.map(u32::from);
+        let [cb, y0, cr, y1] = unpack(*group).map(u32::from);
         remainders.chroma = feed(feed(remainders.chroma, cb), cr);
         remainders.luma = feed(feed(remainders.luma, y0), y1);
     }
-    has_reserved
 }
 
 /// Clips packed groups, and returns how many words it changed.

@@ -14,6 +14,7 @@ mod paths;
 mod peers;
 mod scale;
 mod scaling;
+mod sdi;
 mod studio;
 mod table;
 mod wire;
@@ -51,7 +52,7 @@ const fn group(name: &'static str, run: fn(&mut Table)) -> Group {
     Group { name, run }
 }
 
-const GROUPS: [Group; 23] = [
+const GROUPS: [Group; 24] = [
     group("kernels", kernels::run),
     group("layouts", kernels::layouts),
     group("paths", paths::run),
@@ -65,6 +66,7 @@ const GROUPS: [Group; 23] = [
     group("essences", card::essences),
     group("alignment", alignment::run),
     group("scaling", scaling::run),
+    group("sdi", sdi::run),
     group("card", card::chain),
     group("analysis", analysis::run),
     group("gate", gate::run),

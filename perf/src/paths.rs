@@ -188,13 +188,18 @@ impl Replay {
         }
     }
 
-    /// Compares the last frame that was timed, and those of one more lap.
-    pub fn verify(mut self, frames: &[Frame]) {
+    /// Compares the picture of the last frame that was timed, and those of one more lap.
+    pub fn verify(self, frames: &[Frame]) {
+        self.verify_by(frames, |got, sent| pixels(got) == pixels(sent));
+    }
+
+    /// The same, with `is_same` to compare a frame that was received with the one that was sent.
+    pub fn verify_by(mut self, frames: &[Frame], is_same: impl Fn(&Frame, &Frame) -> bool) {
         let last_lap = (self.receivers.len() - 1) * self.frames;
         for round in last_lap..last_lap + self.frames {
             let frame = self.last.as_ref().expect("a frame");
             assert!(
-                pixels(frame) == pixels(&frames[frame.number as usize]),
+                is_same(frame, &frames[frame.number as usize]),
                 "a frame is wrong"
             );
             self.receive(round);

@@ -97,24 +97,32 @@ fn add_bytes(sums: &mut [u8], run: &[u8]) {
 fn add_vectors(sums: &mut [u8], run: &[u8], aligned: usize) {
     assert!(run.len() >= VECTOR && sums.len() == FOLDED + run.len());
     let last = run.len() - VECTOR;
-    let sums = sums.as_mut_ptr();
 
-    // SAFETY: `at` is at most `last`, so a register lies there in the run and in its sums. The taps
-    // reach back no further than the start of `sums`.
-    let add = |at: usize| unsafe {
-        let place = sums.add(FOLDED + at);
+    // SAFETY: the processor has AVX2, and no place is beyond `last`.
+    unsafe {
+        add_vector(sums, run, 0);
+        let mut at = aligned;
+        while at < last {
+            add_vector(sums, run, at);
+            at += VECTOR;
+        }
+        add_vector(sums, run, last);
+    }
+}
+
+/// Writes the sums of one register of a run.
+///
+/// # Safety
+/// The processor has AVX2, the run has a register at `at`, and `sums` is [`FOLDED`] longer than it.
+#[inline(always)]
+unsafe fn add_vector(sums: &mut [u8], run: &[u8], at: usize) {
+    // SAFETY: as the caller promises. The taps reach back no further than the start of `sums`.
+    unsafe {
+        let place = sums.as_mut_ptr().add(FOLDED + at);
         let mut sum = _mm256_loadu_si256(run.as_ptr().add(at).cast());
         for tap in TAPS {
             sum = _mm256_xor_si256(sum, _mm256_loadu_si256(place.sub(tap).cast()));
         }
         _mm256_storeu_si256(place.cast(), sum);
-    };
-
-    add(0);
-    let mut at = aligned;
-    while at < last {
-        add(at);
-        at += VECTOR;
     }
-    add(last);
 }

@@ -91,9 +91,11 @@ impl Run {
         Self::watched(lab, format, backend, sending, frames, |_| {})
     }
 
-    /// The packets that were sent and not received.
+    /// The media packets that were sent and not received.
     pub fn lost(&self) -> f64 {
-        self.sent.number("packets") - self.received.number("packets")
+        // A sender counts its FEC among its packets, and a receiver counts it apart.
+        let fec = self.sent.json()["fec_packets"].as_f64().unwrap_or(0.0);
+        self.sent.number("packets") - fec - self.received.number("packets")
     }
 
     /// Whether nothing was lost, and every frame was exact and in its place.

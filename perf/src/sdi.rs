@@ -2,13 +2,14 @@
 
 use crate::live::{self, Run};
 use crate::paths::{self, Replay};
-use crate::table::{RING, Table, compare, memcpy};
+use crate::table::{RING, Table, Target, compare, memcpy};
 use grainline_net::memory;
 use grainline_proto::media::{Frame, Layout, Picture, Sampling, Shared};
 use grainline_proto::pixel::Kernel;
 use grainline_proto::sdi::{self, Raster};
 use grainline_proto::wire::sdp::{Description, Matrix, Sdi, Video};
 use grainline_tests::simulation::{describe, format, pixels, whole_signal};
+use grainline_tests::{Lab, Side};
 use std::collections::BTreeSet;
 
 const FORMAT: &str = "1080p60";
@@ -32,16 +33,11 @@ fn in_memory(table: &mut Table, layout: Layout) {
     let (_, mut frames) = whole_signal(raster.format(), layout, CHANNELS, LAP as u64);
     frames.iter_mut().for_each(make_legal);
 
-    let matrix = MATRIX.parse().expect("a matrix");
-    for (fec, limit) in [(None, 2.0), (Some(matrix), 3.0)] {
+    for (fec, limit) in [(None, 2.0), (Some(matrix()), 3.0)] {
         let description = describe_sdi(&frames[0], fec);
-        let protection = fec.map_or(String::new(), |matrix| format!(", FEC {matrix}"));
-
         let sending = compare(paths::sender(&description, &frames), &mut copy);
         table.timed(
-            &format!(
-                "sending {FORMAT} {layout} as ST 2022-6, {CHANNELS} channels{protection}, null port"
-            ),
+            &format!("sending {}, null port", wording(layout, fec)),
             "memcpy of the raster",
             sending,
             Some(limit),
@@ -59,7 +55,7 @@ fn in_memory(table: &mut Table, layout: Layout) {
     }
 }
 
-/// Takes the codes that SDI reserves out of a picture of noise, as no camera's picture has them.
+/// Takes the codes that SDI reserves out of a picture of noise. Legal video has none.
 fn make_legal(frame: &mut Frame) {
     let noise = frame.picture.take().expect("a picture");
     let kernel = Kernel::new(&noise.format, noise.layout).expect("a layout that fits");
@@ -121,22 +117,60 @@ fn on_veth(table: &mut Table) {
         return;
     };
     let seconds = table.seconds(60);
-    let picture = format!("--format {FORMAT} --layout v210");
-    live::make_clip(&lab, &picture);
+    live::make_clip(&lab, &format!("--format {FORMAT} --layout v210"));
 
     for (backend, name) in [("xdp", "AF_XDP"), ("udp", "UDP")] {
-        for fec in [None, Some(MATRIX)] {
-            let option = fec.map_or(String::new(), |matrix| format!("--fec {matrix}"));
-            let sending = format!(
-                "--transport 2022-6 --audio tone --channels {CHANNELS} --catch-up burst {option}"
-            );
-            let run = Run::new(&lab, &picture, backend, &sending, RATE * seconds);
-
-            let protection = fec.map_or(String::new(), |matrix| format!(", FEC {matrix}"));
-            let work = format!(
-                "{FORMAT} as ST 2022-6, {CHANNELS} channels{protection}, {name}, {seconds} s"
-            );
-            run.report(table, &work, RATE);
+        for fec in [None, Some(matrix())] {
+            let run = run_live(&lab, backend, fec, RATE * seconds);
+            let work = format!("{}, {name}, {seconds} s", wording(Layout::V210, fec));
+            report(table, &work, &run);
         }
     }
+}
+
+/// Sends the clip with a tone to a receiver that has its SDP.
+fn run_live(lab: &Lab, backend: &str, fec: Option<Matrix>, frames: usize) -> Run {
+    let common = format!("--layout v210 --backend {backend} --sdp s.sdp --json");
+    let protection = fec.map_or(String::new(), |matrix| format!("--fec {matrix}"));
+    let send = format!(
+        "grainline send --from clip --loop --format {FORMAT} --audio tone --channels {CHANNELS} \
+         --to 192.0.2.2:5004 --transport 2022-6 {protection} --catch-up burst {common}"
+    );
+    lab.run_at(Side::Sender, &format!("{send} --frames 0"));
+
+    let receiver = lab.listen(&format!(
+        "grainline receive {common} --frames {frames} --idle 5 --to crc:got.crc"
+    ));
+    let sent = lab.run_at(Side::Sender, &format!("{send} --frames {frames}"));
+    Run::of(lab, sent, receiver.succeed(), frames)
+}
+
+/// A row whose target is the full rate, with nothing lost even before repair.
+fn report(table: &mut Table, work: &str, run: &Run) {
+    let crc_errors = run.received.number("crc_errors");
+    let channels = run.received.number("embedded_channels");
+    let is_whole = run.is_clean() && crc_errors == 0.0 && channels == CHANNELS as f64;
+
+    table.row(
+        work,
+        &run.speed(),
+        &format!("{RATE} frames/s"),
+        &format!(
+            "{}, {channels} channels, {crc_errors} CRC errors",
+            run.outcome()
+        ),
+        Some(Target::new(
+            "full rate, 0 lost",
+            run.is_full_rate() && is_whole,
+        )),
+    );
+}
+
+fn matrix() -> Matrix {
+    MATRIX.parse().expect("a matrix")
+}
+
+fn wording(layout: Layout, fec: Option<Matrix>) -> String {
+    let protection = fec.map_or(String::new(), |matrix| format!(", FEC {matrix}"));
+    format!("{FORMAT} {layout} as ST 2022-6, {CHANNELS} channels{protection}")
 }

@@ -7,7 +7,7 @@ use grainline_io::{bus::Notice, record::MxfIn};
 use grainline_net::host::ptp_state;
 use grainline_net::memory;
 use grainline_net::port::{CaptureIn, Polled, ReceivePort};
-use grainline_proto::measure::{Analyser, Content};
+use grainline_proto::measure::Analyser;
 use grainline_proto::media::{Frame, Layout, Rate, TimeSpan, Timecode, VideoFormat};
 use grainline_proto::stream::{Hints, Receiver, Survey};
 use grainline_proto::wire::sdp::{Description, Origin, Reading, Review, Video};
@@ -162,7 +162,7 @@ fn packets(mut bytes: &[u8]) {
     receiver.finish(false);
     analyser.finish();
     for flow in &analyser.flows {
-        if let Content::Video(video) = &flow.content {
+        if let Some(video) = flow.content.video() {
             drop((video.verdict(), flow.picture()));
         }
     }

@@ -3,7 +3,7 @@
 use grainline_tests::{Lab, Side, browser::Browser, need, sample};
 use serde_json::{Value, json};
 
-fn of_sample(name: &str) -> Option<Value> {
+pub fn of_sample(name: &str) -> Option<Value> {
     Some(
         Lab::offline()
             .run(&format!(
@@ -15,7 +15,7 @@ fn of_sample(name: &str) -> Option<Value> {
 }
 
 #[track_caller]
-fn assert_has(found: &Value, expected: Value) {
+pub fn assert_has(found: &Value, expected: Value) {
     expected
         .as_object()
         .unwrap()

@@ -11,12 +11,12 @@ const SECOND: i64 = 1_000_000_000;
 /// The ticks in a frame at 50 Hz.
 const FRAME: u32 = 1800;
 /// Where the RTP header starts in an untagged Ethernet frame.
-const RTP: usize = 42;
+pub const RTP: usize = 42;
 
 #[derive(Clone)]
-struct Packet {
-    nanos: i64,
-    bytes: Vec<u8>,
+pub struct Packet {
+    pub nanos: i64,
+    pub bytes: Vec<u8>,
 }
 
 impl Packet {
@@ -28,25 +28,30 @@ impl Packet {
         u32::from_be_bytes(self.bytes[RTP + 4..RTP + 8].try_into().unwrap())
     }
 
-    fn add_ticks(&mut self, ticks: i32) {
+    pub fn add_ticks(&mut self, ticks: i32) {
         let timestamp = self.timestamp().wrapping_add_signed(ticks);
         self.bytes[RTP + 4..RTP + 8].copy_from_slice(&timestamp.to_be_bytes());
     }
 }
 
-/// Twenty frames at 50 Hz, with audio and timecode, and their SDP as `s.sdp`.
-struct Clean {
-    lab: Lab,
-    packets: Vec<Packet>,
+/// What our sender wrote to `s.pcap`, with its SDP as `s.sdp`.
+pub struct Clean {
+    pub lab: Lab,
+    pub packets: Vec<Packet>,
 }
 
 impl Clean {
+    /// Twenty frames at 50 Hz, with audio and timecode.
     fn new() -> Self {
+        Self::of("--format 320x180p50 --audio tone --timecode 10:00:00:00 --frames 20")
+    }
+
+    /// Colour bars, sent with these options.
+    pub fn of(options: &str) -> Self {
         let lab = Lab::offline();
-        lab.run(
-            "grainline send --from bars --format 320x180p50 --audio tone --timecode 10:00:00:00 \
-             --frames 20 --to 239.1.1.1:5004 --sdp s.sdp --pcap s.pcap",
-        );
+        lab.run(&format!(
+            "grainline send --from bars {options} --to 239.1.1.1:5004 --sdp s.sdp --pcap s.pcap"
+        ));
 
         let file = lab.read("s.pcap");
         let mut rest = &file[24..];
@@ -62,7 +67,7 @@ impl Clean {
     }
 
     /// Changes each packet to `port`, given its time in milliseconds. False drops it.
-    fn with(&self, port: u16, mut change: impl FnMut(&mut Packet, i64) -> bool) -> Vec<Packet> {
+    pub fn with(&self, port: u16, mut change: impl FnMut(&mut Packet, i64) -> bool) -> Vec<Packet> {
         let mut packets = self.packets.clone();
         let start = packets[0].nanos;
         packets.retain_mut(|packet| {
@@ -73,7 +78,7 @@ impl Clean {
         packets
     }
 
-    fn delayed(&self, port: u16, nanos: i64) -> Vec<Packet> {
+    pub fn delayed(&self, port: u16, nanos: i64) -> Vec<Packet> {
         self.with(port, |packet, _| {
             packet.nanos += nanos;
             true
@@ -98,13 +103,13 @@ impl Clean {
         self.lab.write("a.pcap", file);
     }
 
-    fn analyse(&self, packets: &[Packet], options: &str) -> Value {
+    pub fn analyse(&self, packets: &[Packet], options: &str) -> Value {
         self.write(packets);
         self.analyse_file("a.pcap", options)
     }
 
     /// Runs with `--strict`, and checks that the status and the banner go with the result.
-    fn analyse_file(&self, name: &str, options: &str) -> Value {
+    pub fn analyse_file(&self, name: &str, options: &str) -> Value {
         let run = self.lab.run(&format!(
             "grainline analyze {name} --strict --json --html r.html {options} && s=0 || s=$?; echo $s >status"
         ));
@@ -125,7 +130,7 @@ impl Clean {
     }
 }
 
-fn flow(found: &Value, port: u16) -> &Value {
+pub fn flow(found: &Value, port: u16) -> &Value {
     let mut flows = found["flows"].as_array().unwrap().iter();
     flows
         .find(|flow| flow["destination"] == format!("239.1.1.1:{port}"))
@@ -133,7 +138,7 @@ fn flow(found: &Value, port: u16) -> &Value {
 }
 
 #[track_caller]
-fn assert_result(found: &Value, result: &str, words: &str) {
+pub fn assert_result(found: &Value, result: &str, words: &str) {
     let verdict = found["verdict"].as_str().unwrap();
     assert!(
         found["result"] == result && verdict.contains(words),

@@ -3,6 +3,7 @@
 mod aes3;
 mod alarms;
 mod analysis;
+mod analysis_sdi;
 mod analysis_verdicts;
 mod audio_only;
 mod bench;

@@ -53,8 +53,15 @@ fn add_contents(data: &AncillaryAnalysis, section: &mut Section) {
     };
     section.fact("scan", scan);
 
+    add_types(data, "types", section);
+    section.fact("empty", format!("{} RTP packets", count(data.empty)));
+    add_timecode(data, section);
+}
+
+/// Adds a line for each type of packet, under one heading.
+pub fn add_types(data: &AncillaryAnalysis, heading: &str, section: &mut Section) {
     for (index, (&kind, &packets)) in data.types.iter().enumerate() {
-        let label = if index == 0 { "types" } else { "" };
+        let label = if index == 0 { heading } else { "" };
         let AncillaryType { did, sdid } = kind;
         let code = if kind.has_block_numbers() {
             format!("{did:02X}")
@@ -63,8 +70,10 @@ fn add_contents(data: &AncillaryAnalysis, section: &mut Section) {
         };
         section.fact(label, format!("{code} {}: {}", name(kind), count(packets)));
     }
+}
 
-    section.fact("empty", format!("{} RTP packets", count(data.empty)));
+/// Adds the first and the last timecode, if there is any.
+pub fn add_timecode(data: &AncillaryAnalysis, section: &mut Section) {
     if let Some(range) = &data.timecodes {
         section.fact("timecode", format!("{} to {}", range.first, range.last));
     }
@@ -74,7 +83,8 @@ fn name(kind: AncillaryType) -> &'static str {
     kind.name().unwrap_or("unknown")
 }
 
-fn object(data: &AncillaryAnalysis) -> Value {
+/// The types of packet, as JSON.
+pub fn types(data: &AncillaryAnalysis) -> Value {
     let mut types = Vec::new();
     for (&kind, packets) in &data.types {
         types.push(json!({
@@ -84,20 +94,28 @@ fn object(data: &AncillaryAnalysis) -> Value {
             "packets": packets,
         }));
     }
-    let timecode = data.timecodes.map(|range| {
+    types.into()
+}
+
+/// The first and the last timecode, as JSON.
+pub fn timecode(data: &AncillaryAnalysis) -> Value {
+    let range = data.timecodes.map(|range| {
         json!({
             "first": range.first.to_string(),
             "last": range.last.to_string(),
         })
     });
+    range.into()
+}
 
+fn object(data: &AncillaryAnalysis) -> Value {
     json!({
         "kind": "ancillary",
         "interlaced": data.is_interlaced(),
-        "types": types,
+        "types": types(data),
         "packets_empty": data.empty,
         "packets_malformed": data.malformed,
-        "timecode": timecode,
+        "timecode": timecode(data),
         "parity_errors": data.bad_parity,
         "checksum_errors": data.bad_checksums,
         "wrong_markers": data.wrong_markers,

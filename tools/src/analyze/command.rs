@@ -166,7 +166,8 @@ fn groups_to_join(options: &Options, analyser: &Analyser) -> Vec<Ipv4Addr> {
     let described = analyser
         .described
         .iter()
-        .flat_map(Description::destinations);
+        .flat_map(Description::transports)
+        .flat_map(|(_, transport)| transport.addresses());
     groups.extend(described.map(|destination| *destination.ip()));
     groups.sort();
     groups.dedup();

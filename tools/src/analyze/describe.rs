@@ -153,11 +153,12 @@ pub fn report(
 /// Where flows of this content come in the report.
 fn rank(content: &Content) -> u8 {
     match content {
-        Content::Video(_) => 0,
+        Content::Video(_) | Content::Sdi(_) => 0,
         Content::Audio(_) => 1,
         Content::Ancillary(_) => 2,
-        Content::Ptp(_) => 3,
-        Content::Other(_) => 4,
+        Content::Repair(_) => 3,
+        Content::Ptp(_) => 4,
+        Content::Other(_) => 5,
     }
 }
 
@@ -245,11 +246,15 @@ fn absent(analyser: &Analyser) -> BTreeSet<SocketAddrV4> {
                 && (flow.sender.is_some() || flow.is_unmeasured || flow.headers_cut > 0)
         })
     };
-    let described = analyser
-        .described
-        .iter()
-        .flat_map(Description::destinations);
-    described
+    // An SDP that has FEC always has its columns, and need not say whether rows are sent.
+    let transports = analyser.described.iter().flat_map(Description::transports);
+    transports
+        .flat_map(|(_, transport)| &transport.paths)
+        .flat_map(|path| {
+            [path.destination]
+                .into_iter()
+                .chain(path.repair.first().copied())
+        })
         .filter(|&destination| !was_seen(destination))
         .collect()
 }
@@ -269,7 +274,7 @@ fn grounds(flows: &[Described]) -> Grounds {
                 .faults
                 .push(format!("{} {faults}", flow.destination));
         }
-        if let Content::Video(video) = &flow.content
+        if let Some(video) = flow.content.video()
             && let Some(pace) = video.verdict().pace
         {
             grounds.paces.insert(pace.name().to_owned());

@@ -3,7 +3,7 @@
 use super::finding::{Finding, NANOS_PER_MICRO, microseconds, time};
 use super::gap::{self, Weight};
 use super::timeline::Capture;
-use super::{ancillary, audio, ptp, sync, video};
+use super::{ancillary, audio, ptp, sdi, sync, video};
 use crate::report::{Plot, Section, Standing, Verdict};
 use crate::units::count;
 use grainline_io::encode_png;
@@ -68,6 +68,8 @@ fn describe_content(flow: &FlowAnalysis) -> Finding {
         Content::Video(analysis) => video::describe(analysis, is_timed),
         Content::Audio(analysis) => audio::describe(analysis, is_timed),
         Content::Ancillary(analysis) => ancillary::describe(analysis),
+        Content::Sdi(analysis) => sdi::describe(analysis, flow),
+        Content::Repair(analysis) => sdi::describe_repair(analysis),
         Content::Ptp(analysis) => ptp::describe(analysis),
         Content::Other(name) => Finding {
             holds: name.clone(),

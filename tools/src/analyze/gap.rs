@@ -1,8 +1,11 @@
 //! What could not be judged, and why.
 
 use super::input::Input;
+use super::sdi::{contents_of, has_a_frame};
 use crate::units::{count, duration};
-use grainline_proto::measure::{Analyser, Content, FlowAnalysis, Lock, TimeFlaw};
+use grainline_proto::measure::{
+    Analyser, Content, FlowAnalysis, Lock, SdiAnalysis, TimeFlaw, Unread,
+};
 
 /// What a gap stands in the way of, from the least.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -56,7 +59,11 @@ pub fn of_capture(analyser: &Analyser, input: &Input) -> Vec<Gap> {
         .into_iter()
         .map(|text| Gap::new(Weight::Every, text))
         .collect();
-    let is_media = |flow: &FlowAnalysis| flow.latency().is_some() || flow.drift().is_some();
+    let is_media = |flow: &FlowAnalysis| {
+        flow.latency().is_some()
+            || flow.drift().is_some()
+            || matches!(flow.content, Content::Sdi(_))
+    };
     if !analyser.flows.iter().any(is_media) {
         gaps.push(Gap::new(
             Weight::Strict,
@@ -69,8 +76,11 @@ pub fn of_capture(analyser: &Analyser, input: &Input) -> Vec<Gap> {
 /// Finds what was not judged of one flow. The words fit any number of flows.
 pub fn of_flow(flow: &FlowAnalysis) -> Vec<Gap> {
     let mut gaps = Vec::from_iter(of_content(flow));
+    if let Content::Sdi(sdi) = &flow.content {
+        gaps.extend(of_sdi(sdi, flow));
+    }
 
-    let is_video = matches!(flow.content, Content::Video(_));
+    let is_video = flow.content.video().is_some();
     let weight = if is_video {
         Weight::Every
     } else {
@@ -136,6 +146,61 @@ fn of_content(flow: &FlowAnalysis) -> Option<Gap> {
         _ => return None,
     };
     Some(Gap::new(weight, text))
+}
+
+/// Finds what was not judged of an SDI signal.
+fn of_sdi(sdi: &SdiAnalysis, flow: &FlowAnalysis) -> Vec<Gap> {
+    const RASTER: &str = "the raster, its audio, its ancillary data and what FEC repairs";
+    let mut gaps = Vec::new();
+    let mut add = |weight, text: &str| gaps.push(Gap::new(weight, text));
+
+    if let Some(video) = &sdi.video {
+        if !video.can_be_judged() {
+            add(Weight::Every, "pacing, which takes a whole frame");
+        } else if sdi.other_format.is_some() {
+            add(Weight::Every, "the pacing of its other format");
+        } else if sdi.unplaced > 0 {
+            add(
+                Weight::Remark,
+                "the pacing of the frame with which its sender started again",
+            );
+        }
+    }
+
+    match &sdi.contents {
+        Err(Unread::NotCarried) => add(
+            Weight::Every,
+            &format!(
+                "pacing, latency and the raster, since {} is not carried",
+                sdi.codes
+            ),
+        ),
+        Err(Unread::CutShort) => add(
+            Weight::Strict,
+            &format!("{RASTER}, since packets are cut short"),
+        ),
+        Err(Unread::TooMany(most)) => add(
+            Weight::Strict,
+            &format!("{RASTER}, since only {most} SDI signals are read at once"),
+        ),
+        Ok(_) if contents_of(sdi).is_none() && !has_a_frame(sdi, flow) => add(
+            Weight::Strict,
+            "the raster, which was not found in so few packets",
+        ),
+        Ok(contents) if contents.counters.embedded.audio_unsupported > 0 => add(
+            Weight::Remark,
+            "embedded audio beyond 16 channels, or at another rate than 48 kHz",
+        ),
+        Ok(_) => {}
+    }
+
+    if sdi.announces_repair && !sdi.has_repair {
+        add(
+            Weight::Remark,
+            "the FEC that its headers announce, since none was seen",
+        );
+    }
+    gaps
 }
 
 fn of_latency(flow: &FlowAnalysis) -> Option<Gap> {

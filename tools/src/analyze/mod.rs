@@ -1,5 +1,5 @@
 //! `grainline analyze`: the flows in a capture or on an interface, and how well they keep to
-//! ST 2110.
+//! ST 2110 or ST 2022-8.
 //!
 //! The measuring is done by [`grainline_proto::measure::Analyser`]. Here [`input`] feeds it
 //! packets, and [`describe`] words what it found, with a file for each kind of flow. [`gap`] finds
@@ -15,6 +15,7 @@ mod gap;
 mod input;
 mod pair;
 mod ptp;
+mod sdi;
 mod sync;
 mod timeline;
 mod verdict;

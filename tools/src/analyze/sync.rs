@@ -140,6 +140,7 @@ fn offset_between(flow: &FlowAnalysis, reference: &FlowAnalysis) -> Option<TimeS
 fn with_kind(flow: &FlowAnalysis) -> String {
     let kind = match flow.content {
         Content::Video(_) => "video",
+        Content::Sdi(_) => "SDI",
         Content::Audio(_) => "audio",
         _ => "ancillary data",
     };
@@ -160,12 +161,14 @@ fn reference_for<'a>(flow: &FlowAnalysis, analyser: &'a Analyser) -> Option<&'a 
     let candidates = analyser.flows.iter().filter(|other| {
         matches!(
             (&flow.content, &other.content),
-            (Content::Audio(_) | Content::Ancillary(_), Content::Video(_))
-                | (Content::Ancillary(_), Content::Audio(_))
+            (
+                Content::Audio(_) | Content::Ancillary(_),
+                Content::Video(_) | Content::Sdi(_)
+            ) | (Content::Ancillary(_), Content::Audio(_))
         )
     });
     candidates.min_by_key(|other| {
-        let is_video = matches!(other.content, Content::Video(_));
+        let is_video = other.content.video().is_some();
         (!is_video, !shares_sdp(other), other.source != flow.source)
     })
 }

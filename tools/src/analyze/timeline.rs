@@ -82,6 +82,11 @@ fn name(fault: Fault) -> &'static str {
         Fault::AncillaryError => "ancillary_error",
         Fault::Incomplete => "incomplete_frame",
         Fault::Marker => "marker",
+        Fault::StrayStamp => "stray_timestamp",
+        Fault::Crc => "crc_error",
+        Fault::TimingReference => "timing_error",
+        Fault::Relock => "raster_relock",
+        Fault::EmbeddedAudio => "audio_error",
     }
 }
 
@@ -116,6 +121,14 @@ fn in_words(event: &Event, flow: &FlowAnalysis) -> String {
         Fault::AncillaryError => format!("has {}", counted("error")),
         Fault::Incomplete => format!("has {} with pixels missing", counted(unit)),
         Fault::Marker => format!("has {} with a missing or misplaced marker", counted(unit)),
+        Fault::StrayStamp => format!("has {}", counted("stray timestamp")),
+        Fault::Crc => format!("has {}", counted("CRC error")),
+        Fault::TimingReference => format!(
+            "has {} with a wrong timing reference or number",
+            counted("line")
+        ),
+        Fault::Relock => format!("moves its raster {}", counted("time")),
+        Fault::EmbeddedAudio => format!("has {} in its embedded audio", counted("error")),
     }
 }
 

@@ -160,7 +160,11 @@ fn shortfall(analyser: &Analyser, required: Required) -> Option<&'static str> {
             return Some("some video has pixels missing");
         }
 
-        if let Content::Video(video) = &flow.content {
+        if let (Content::Sdi(_), Required::Narrow) = (&flow.content, required) {
+            return Some("ST 2022-6 is at best linear, so require that of it");
+        }
+
+        if let Some(video) = flow.content.video() {
             if !video
                 .verdict()
                 .pace

@@ -1,4 +1,5 @@
-//! What is said of an ST 2110-20 flow. The names of its figures are those of ST 2110-21.
+//! What is said of an ST 2110-20 flow, and of an SDI signal's pacing. The names of its figures are
+//! those of ST 2110-21.
 
 use super::finding::{
     Finding, NANOS_PER_MICRO, clock_meaning, clock_name, figures, microseconds, times,
@@ -232,7 +233,7 @@ fn object(video: &VideoAnalysis, buffer: &BufferUse, pacing: &str, reason: &str)
         "reason": reason,
         "clock": clock_name(video.clock),
         "packets_per_frame": reads.packets,
-        "frames": video.fields / format.fields() as u64,
+        "frames": video.frames_seen(),
         "trs_ns": reads.spacing_ns,
         "troffset_us": reads.offset_ns / NANOS_PER_MICRO,
         "cinst_max": video.highest_burst,

@@ -1,7 +1,7 @@
 //! Loss, reordering and duplicates in one series of sequence numbers.
 
 use crate::media::TaiTime;
-use crate::stream::sequence::{Order, Stamp, Tracker};
+use crate::stream::sequence::{EvenStamps, Order, Stamp, Tracker};
 use serde::{Deserialize, Serialize};
 
 /// What the sequence numbers of a flow say of its delivery.
@@ -59,6 +59,11 @@ impl Counter {
             tracker,
             last: None,
         }
+    }
+
+    /// Expects every packet to have its own timestamp, by which a long loss is told from a restart.
+    pub(super) fn expect_even_stamps(&mut self, stamps: EvenStamps) {
+        self.tracker.even_stamps = Some(stamps);
     }
 
     /// Counts one packet. Returns `None` for a duplicate.

@@ -8,8 +8,8 @@ mod traffic;
 pub use analysis::{
     Analyser, AncillaryAnalysis, AncillaryType, AudioAnalysis, BufferUse, CaptureClock, Content,
     Drift, Event, Fault, FlowAnalysis, FlowTiming, FrameCounts, History, Latency, LatencyLimit,
-    LatencyLimits, Lock, Pair, PtpAnalysis, RtpSender, TimeFlaw, TimecodeRange, Timeline, Verdict,
-    VideoAnalysis,
+    LatencyLimits, Lock, Pair, PtpAnalysis, RepairAnalysis, RtpSender, SdiAnalysis, SdiContents,
+    StrayStamps, TimeFlaw, TimecodeRange, Timeline, Unread, Verdict, VideoAnalysis,
 };
 pub use count::{Count, Counter};
 pub use series::{Extent, Point, Series};

@@ -46,8 +46,8 @@ pub use probe::Probe;
 pub use read_schedule::ReadSchedule;
 pub use receive::{
     AncillaryCounters, FecCounters, FlowChange, FlowCounters, FlowTiming, ForeignPacket, FrameNeed,
-    FrameStock, InspectedFrames, Mismatch, PathCounters, ReceiveCounters, Receiver, SampleCounters,
-    SdiCounters, SdiInspector, SdiSignal, VideoUnpacking,
+    FrameStock, FrameWatcher, InspectedFrames, Mismatch, PathCounters, ReceiveCounters, Receiver,
+    SampleCounters, SdiCounters, SdiInspector, SdiSignal, VideoUnpacking,
 };
 pub use schedule::{Pacing, Release, Schedule};
 pub use send::{FlowSent, Gate, NextPacket, SdiSent, SendCounters, Sender, VideoPacking};

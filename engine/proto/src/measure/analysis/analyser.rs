@@ -2,10 +2,13 @@
 
 use super::clock::CaptureClock;
 use super::conduct::gcd;
-use super::flow::{FlowAnalysis, Given, Hindsight, Room};
+use super::flow::{FlowAnalysis, Given, Hindsight, MAX_READERS, Room, Seen};
+use super::identify::Content;
 use super::latency::LatencyLimits;
 use super::pairs::{Pair, Pairs};
+use super::sdi::RepairAnalysis;
 use crate::media::{TaiTime, TimeSpan};
+use crate::wire::sdp::RepairStream;
 use crate::wire::{sdp::Description, udp::Datagram};
 use std::collections::HashMap;
 use std::net::{Ipv4Addr, SocketAddrV4};
@@ -57,6 +60,8 @@ pub struct Analyser {
     /// The headers that are kept by flows whose content is not yet known.
     waiting: usize,
     pictures_kept: usize,
+    /// The indices of the flows that were given a reader of SDI.
+    readers: Vec<usize>,
     pairs: Pairs,
 }
 
@@ -86,6 +91,11 @@ impl Analyser {
                 .packet(index, &seen.header, seen.has_extended_sequence, datagram);
         }
 
+        if seen.header.sdi.is_some() || seen.is_repair {
+            self.read_sdi(index, &seen, datagram, time);
+        }
+
+        let flow = &mut self.flows[index];
         if flow.waiting() > 0 {
             self.waiting += 1;
             if flow.is_settled() || self.waiting > MAX_WAITING {
@@ -95,6 +105,65 @@ impl Analyser {
                     clock: self.clock,
                     limits: self.limits,
                 });
+            }
+        }
+    }
+
+    /// Gives a packet of an SDI signal, or of its FEC, to the reader of that signal.
+    fn read_sdi(&mut self, index: usize, seen: &Seen, datagram: &Datagram, time: TaiTime) {
+        if seen.header.sdi.is_none() {
+            for &index in &self.readers {
+                let flow = &mut self.flows[index];
+                if flow.source == datagram.source
+                    && let Some(reader) = &mut flow.reader
+                {
+                    reader.repair_packet(datagram, time);
+                }
+            }
+            return;
+        }
+
+        if self.flows[index].needs_reader() {
+            self.readers
+                .retain(|&index| self.flows[index].reader.is_some());
+            if self.readers.len() < MAX_READERS {
+                self.readers.push(index);
+                self.flows[index].start_reader(&self.described, seen.payload_type, self.pictures);
+            }
+        }
+        if let Some(reader) = &mut self.flows[index].reader {
+            reader.media_packet(datagram, time);
+        }
+    }
+
+    /// Tells each SDI signal of its FEC flows, and each of those of its signal.
+    fn match_repair_flows(&mut self) {
+        for index in 0..self.flows.len() {
+            let media = &self.flows[index];
+            if !matches!(media.content, Content::Sdi(_)) {
+                continue;
+            }
+            let source = media.source;
+            let protects = media.destination;
+            let addresses = media.repair_addresses(&self.described);
+
+            let mut found = Vec::new();
+            for (stream, destination) in RepairStream::ALL.into_iter().zip(addresses) {
+                if let Some(&other) = self.indices.get(&FlowKey {
+                    source,
+                    destination,
+                }) && let Content::Repair(repair) = &mut self.flows[other].content
+                {
+                    repair.protects = Some(protects);
+                    if repair.offset == 1 {
+                        repair.stream = stream;
+                    }
+                    found.push(*repair);
+                }
+            }
+            if let Content::Sdi(sdi) = &mut self.flows[index].content {
+                sdi.has_repair = !found.is_empty();
+                sdi.matrix = RepairAnalysis::matrix_of(&found);
             }
         }
     }
@@ -138,6 +207,8 @@ impl Analyser {
                 limits: self.limits,
             });
         }
+
+        self.match_repair_flows();
 
         for flow in self.flows.iter().filter(|flow| flow.conduct().is_some()) {
             let span = self

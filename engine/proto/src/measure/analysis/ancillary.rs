@@ -1,7 +1,7 @@
 //! What a flow of ancillary data (ST 2110-40, RFC 8331) carries, and what is wrong with it.
 
 use super::timeline::{Fault, Timeline};
-use crate::media::{TaiTime, Timecode};
+use crate::media::{AncPacket, TaiTime, Timecode};
 use crate::wire::{rfc8331, rtp};
 use std::collections::BTreeMap;
 
@@ -163,24 +163,29 @@ impl AncillaryAnalysis {
         self.empty += u64::from(payload.packets().next().is_none());
 
         for packet in payload.packets() {
-            let mut kind = AncillaryType {
-                did: packet.did(),
-                sdid: packet.sdid(),
-            };
-            if kind.has_block_numbers() {
-                kind.sdid = 0;
-            }
-            if self.types.len() < MAX_TYPES || self.types.contains_key(&kind) {
-                *self.types.entry(kind).or_default() += 1;
-            }
+            self.check_packet(&packet);
+        }
+    }
 
-            self.bad_parity += u64::from(!packet.parity_ok());
-            self.bad_checksums += u64::from(!packet.checksum_ok());
+    /// Takes in one ancillary data packet.
+    pub(super) fn check_packet(&mut self, packet: &AncPacket) {
+        let mut kind = AncillaryType {
+            did: packet.did(),
+            sdid: packet.sdid(),
+        };
+        if kind.has_block_numbers() {
+            kind.sdid = 0;
+        }
+        if self.types.len() < MAX_TYPES || self.types.contains_key(&kind) {
+            *self.types.entry(kind).or_default() += 1;
+        }
 
-            if let Some(last) = packet.timecode() {
-                let first = self.timecodes.map_or(last, |range| range.first);
-                self.timecodes = Some(TimecodeRange { first, last });
-            }
+        self.bad_parity += u64::from(!packet.parity_ok());
+        self.bad_checksums += u64::from(!packet.checksum_ok());
+
+        if let Some(last) = packet.timecode() {
+            let first = self.timecodes.map_or(last, |range| range.first);
+            self.timecodes = Some(TimecodeRange { first, last });
         }
     }
 

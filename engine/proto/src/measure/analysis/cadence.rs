@@ -5,8 +5,8 @@ use super::timeline::{Fault, Timeline};
 use crate::media::{Rate, Scan, TimeSpan, VIDEO_CLOCK};
 use crate::wire::sdp::{Audio, Video};
 
-/// How far a step may be from whole fields. Real senders round each end by a tick or so.
-const ROUNDING_TICKS: f64 = 3.0;
+/// How far a step may be from whole fields. Real senders round each end by a tick of 90 kHz or so.
+const ROUNDING_SECONDS: f64 = 3.0 / 90e3;
 /// The step that is assumed of ancillary data that has shown none: the longest usual frame.
 const LONGEST_FRAME: TimeSpan = TimeSpan::from_millis(42);
 /// Audio has paused once it has been silent for this many packet times, and for this long.
@@ -18,8 +18,9 @@ const OTHER_SILENCE: TimeSpan = TimeSpan::from_millis(100);
 /// The rule that a flow's timestamps follow.
 #[derive(Clone, Copy)]
 pub(super) enum Cadence {
-    /// Each frame or field is `ticks` after the last, and has at least `packets`.
+    /// Each frame or field is `ticks` of `clock` after the last, and has at least `packets`.
     Video {
+        clock: Rate,
         ticks: f64,
         packets: i64,
     },
@@ -37,20 +38,22 @@ pub(super) enum Cadence {
 }
 
 impl Cadence {
-    pub fn of_video(video: &Video, field_packets: [usize; 2]) -> Self {
+    pub fn of_video(video: &Video, field_packets: [usize; 2], clock: Rate) -> Self {
         if !video.rate_known {
             return Self::Unknown;
         }
 
-        let frame_ticks = VIDEO_CLOCK.as_f64() / video.format.rate.as_f64();
+        let frame_ticks = clock.as_f64() / video.format.rate.as_f64();
         let [first, second] = field_packets.map(|packets| packets as i64);
-        if video.format.scan == Scan::Interlaced {
+        if video.format.scan == Scan::Interlaced && video.sdi.is_none() {
             Self::Video {
+                clock,
                 ticks: frame_ticks / 2.0,
                 packets: first.min(second).max(1),
             }
         } else {
             Self::Video {
+                clock,
                 ticks: frame_ticks,
                 packets: first + second,
             }
@@ -83,9 +86,8 @@ impl Cadence {
     /// Returns the time from one timestamp to the next.
     pub fn step(self) -> TimeSpan {
         match self {
-            Self::Video { ticks, .. } | Self::Ancillary { ticks } => {
-                VIDEO_CLOCK.span_of(ticks as i64)
-            }
+            Self::Video { clock, ticks, .. } => clock.span_of(ticks as i64),
+            Self::Ancillary { ticks } => VIDEO_CLOCK.span_of(ticks as i64),
             Self::Audio {
                 clock,
                 packet_samples,
@@ -111,14 +113,19 @@ impl Cadence {
         let mut record = |fault, amount| timeline.record(fault, header.time, amount);
 
         match self {
-            Self::Video { ticks, packets } => {
+            Self::Video {
+                clock,
+                ticks,
+                packets,
+            } => {
+                let rounding = (ROUNDING_SECONDS * clock.as_f64()).round();
                 let fields = (f64::from(step) / ticks).round();
                 let skipped = fields as i64 - 1 - missing / packets;
                 if step < 0 {
                     record(Fault::Repeat, 1);
                 } else if skipped > 0 {
                     record(Fault::Skip, skipped);
-                } else if (f64::from(step) - fields * ticks).abs() > ROUNDING_TICKS {
+                } else if (f64::from(step) - fields * ticks).abs() > rounding {
                     record(Fault::UnevenStep, 1);
                 }
             }

@@ -9,7 +9,7 @@ pub(super) struct Stated<'a> {
     pub description: &'a Description,
     pub transport: &'a Transport,
     kind: Kind,
-    path: &'a Path,
+    pub path: &'a Path,
 }
 
 impl<'a> Stated<'a> {
@@ -49,18 +49,21 @@ impl<'a> Stated<'a> {
     pub fn departures(
         &self,
         kind: Option<Kind>,
+        is_sdi: bool,
         source: Ipv4Addr,
         payload_type: u8,
     ) -> Vec<String> {
         let mut found = Vec::new();
 
+        let says_sdi = self.kind == Kind::Video && self.description.sdi().is_some();
         let name = match self.kind {
+            Kind::Video if says_sdi => "ST 2022-6",
             Kind::Video => "raw video",
             Kind::Audio => "audio",
             Kind::Ancillary => "ancillary data",
         };
         // What could not be recognised may be what the SDP says.
-        if kind.is_some_and(|kind| kind != self.kind) {
+        if kind.is_some_and(|kind| kind != self.kind || is_sdi != says_sdi) {
             found.push(format!("the SDP says {name}"));
         }
         if !self.admits(source) {

@@ -8,17 +8,19 @@ use super::header::Header;
 use super::identify::{Circumstances, Content, Evidence, UNREADABLE_VIDEO};
 use super::latency::{Latency, LatencyLimits, Lock};
 use super::ptp::{PtpAnalysis, is_ptp};
+use super::sdi::{ContentReader, RepairAnalysis, Unread, repair_addresses};
 use super::thumbnail::Rows;
 use super::timeline::{Fault, Timeline};
-use crate::measure::count::{Count, Counter, NewPacket};
+use crate::measure::count::{Count, Counter};
 use crate::measure::series::{Extent, Series};
 use crate::media::{TaiTime, TimeSpan};
 use crate::pixel::RgbImage;
+use crate::sdi::SDI_CLOCK;
 use crate::stream::Distribution;
-use crate::stream::sequence::Stamp;
+use crate::stream::sequence::{EvenStamps, Stamp};
 use crate::wire::sdp::Description;
 use crate::wire::udp::{Datagram, UDP_HEADER};
-use crate::wire::{rfc4175, rfc8331, rtp};
+use crate::wire::{rfc4175, rfc8331, rtp, st2022_6};
 use std::net::{Ipv4Addr, SocketAddrV4};
 
 /// The estimate of jitter moves by one part in this many towards each new value (RFC 3550 §6.4.1).
@@ -32,6 +34,10 @@ const LONGEST_HEADERS: usize = 32;
 const FEW_PACKETS: u64 = 16;
 /// The lowest of the dynamic payload types, which ST 2110 uses.
 const FIRST_DYNAMIC_TYPE: u8 = 96;
+
+/// The most SDI signals whose rasters are read, which is four links on two paths. Each takes up to
+/// 31 MiB.
+pub(super) const MAX_READERS: usize = 8;
 
 /// What the analyser can still afford to start.
 #[derive(Clone, Copy)]
@@ -71,6 +77,9 @@ pub(super) struct Seen {
     pub header: Header,
     /// Whether its payload seems to start with the upper half of a 32-bit sequence number.
     pub has_extended_sequence: bool,
+    /// Whether it looks like FEC for an SDI signal.
+    pub is_repair: bool,
+    pub payload_type: u8,
 }
 
 /// Who sent an RTP flow, by its first packet.
@@ -174,6 +183,8 @@ pub struct FlowAnalysis {
     pub departure: Option<String>,
     rtp: Option<Box<RtpState>>,
     rows: Option<Rows>,
+    /// It is there while the flow is read as an SDI signal.
+    pub(super) reader: Option<Box<ContentReader>>,
 }
 
 impl FlowAnalysis {
@@ -199,6 +210,7 @@ impl FlowAnalysis {
             departure: None,
             rtp: None,
             rows: None,
+            reader: None,
         }
     }
 
@@ -241,6 +253,7 @@ impl FlowAnalysis {
         self.bytes += length as u64;
         if datagram.missing > 0 {
             self.cut_short += 1;
+            self.reader = None;
             self.headers_cut += u64::from(datagram.payload.len() < LONGEST_HEADERS);
         }
         self.largest_udp = self.largest_udp.max(length + UDP_HEADER);
@@ -316,8 +329,37 @@ impl FlowAnalysis {
         Seen {
             is_copy,
             header,
-            has_extended_sequence: video.is_some() || is_ancillary,
+            has_extended_sequence: header.sdi.is_none() && (video.is_some() || is_ancillary),
+            is_repair: RepairAnalysis::of_packet(payload.head(), sent_length).is_some(),
+            payload_type: packet.header.payload_type,
         }
+    }
+
+    /// Returns whether it may be an SDI signal whose raster can be read, and is not being read.
+    pub(super) fn needs_reader(&self) -> bool {
+        self.reader.is_none() && self.cut_short == 0 && self.evidence().is_some()
+    }
+
+    /// Starts to read it as an SDI signal.
+    pub(super) fn start_reader(
+        &mut self,
+        described: &[Description],
+        payload_type: u8,
+        keeps_picture: bool,
+    ) {
+        let repair = self.repair_addresses(described);
+        self.reader = Some(ContentReader::new(
+            self.destination,
+            repair,
+            payload_type,
+            keeps_picture,
+        ));
+    }
+
+    /// Returns where its FEC would go, if it is an SDI signal.
+    pub(super) fn repair_addresses(&self, described: &[Description]) -> Vec<SocketAddrV4> {
+        let stated = Stated::find(described, self.source, self.destination);
+        repair_addresses(self.destination, stated)
     }
 
     /// Measures one packet of a flow whose content is known. Returns false for a duplicate.
@@ -346,7 +388,21 @@ impl FlowAnalysis {
             }
         }
         let missing = rtp.counter.count.lost as i64 - before.lost as i64;
-        Self::follow(rtp, &mut self.timeline, &header, new, missing);
+
+        // The packets of an SDI signal each have their own timestamp, and are given their frame's.
+        let placed = match &mut self.content {
+            Content::Sdi(sdi) => sdi.place(&header, new, has_restarted, &mut self.timeline),
+            _ => Some(header),
+        };
+        Self::follow(rtp, &mut self.timeline, header.time, missing);
+        if let Some(conduct) = &mut rtp.conduct
+            && new.is_highest
+        {
+            match &placed {
+                Some(placed) => conduct.packet(placed, missing, &mut self.timeline),
+                None => conduct.restart(),
+            }
+        }
 
         // This may be a mirror's late copy of a packet from before the capture began.
         if new.sequence < *rtp.first_sequence.get_or_insert(new.sequence) {
@@ -373,25 +429,21 @@ impl FlowAnalysis {
             jitter,
         });
 
-        match &mut self.content {
-            Content::Video(video) => video.packet(&header, new),
-            Content::Audio(audio) => audio.packet(&header, &mut self.timeline),
-            _ => {}
+        if let Some(video) = self.content.video_mut() {
+            if let Some(placed) = &placed {
+                video.packet(placed, new);
+            }
+        } else if let Content::Audio(audio) = &mut self.content {
+            audio.packet(&header, &mut self.timeline);
         }
         true
     }
 
-    /// Notes what a new packet did to the count, and to the flow's conduct over time.
+    /// Notes what a new packet did to the count, and the silence before it.
     #[inline]
-    fn follow(
-        rtp: &mut RtpState,
-        timeline: &mut Timeline,
-        header: &Header,
-        new: NewPacket,
-        missing: i64,
-    ) {
+    fn follow(rtp: &mut RtpState, timeline: &mut Timeline, time: TaiTime, missing: i64) {
         if missing > 0 {
-            timeline.record(Fault::Loss, header.time, missing);
+            timeline.record(Fault::Loss, time, missing);
         } else if missing < 0 {
             timeline.found_packet();
         }
@@ -400,10 +452,7 @@ impl FlowAnalysis {
             return;
         };
         if let Some(previous) = rtp.previous {
-            conduct.gap(previous.time, header.time - previous.time, timeline);
-        }
-        if new.is_highest {
-            conduct.packet(header, missing, timeline);
+            conduct.gap(previous.time, time - previous.time, timeline);
         }
     }
 
@@ -463,9 +512,25 @@ impl FlowAnalysis {
             .ticks_per_second
             .map(|rate| circumstances.conduct(&self.content, rate, &headers));
 
+        let is_sdi = matches!(self.content, Content::Sdi(_));
+        if let Content::Sdi(sdi) = &self.content
+            && let Some(ticks) = sdi.packet_ticks()
+        {
+            let spacing = TimeSpan::from_secs_f64(ticks / SDI_CLOCK.as_f64());
+            rtp.counter
+                .expect_even_stamps(EvenStamps { ticks, spacing });
+        } else {
+            self.reader = None;
+        }
+
         let mut departures = Vec::from_iter(identity.departure);
         if let Some(stated) = stated {
-            departures.extend(stated.departures(self.content.kind(), self.source, payload_type));
+            departures.extend(stated.departures(
+                self.content.kind(),
+                is_sdi,
+                self.source,
+                payload_type,
+            ));
         }
         self.departure = (!departures.is_empty()).then(|| departures.join("; "));
 
@@ -489,11 +554,16 @@ impl FlowAnalysis {
             }
         }
 
+        if let Some(video) = self.content.video_mut() {
+            video.finish(judged_by);
+            timeline.append(&mut video.timeline);
+        }
         match &mut self.content {
-            Content::Video(video) => {
-                video.finish(judged_by);
-                timeline.append(&mut video.timeline);
-            }
+            Content::Sdi(sdi) => sdi.finish(match self.reader.take() {
+                Some(reader) => Ok(reader.finish(self.last_arrival, timeline)),
+                None if self.cut_short > 0 => Err(Unread::CutShort),
+                None => Err(Unread::TooMany(MAX_READERS)),
+            }),
             Content::Audio(audio) => {
                 audio.end_window(timeline);
                 audio.clock = judged_by.unwrap_or(audio.clock);
@@ -504,7 +574,7 @@ impl FlowAnalysis {
                 }
             }
             Content::Ancillary(ancillary) => timeline.append(&mut ancillary.timeline),
-            Content::Ptp(_) | Content::Other(_) => {}
+            Content::Video(_) | Content::Repair(_) | Content::Ptp(_) | Content::Other(_) => {}
         }
 
         let allowed = conduct.longest_silence + capture.stagger;
@@ -564,7 +634,7 @@ impl FlowAnalysis {
         })
     }
 
-    /// Returns the time from its timestamps to its arrivals, if it is ST 2110.
+    /// Returns the time from its timestamps to its arrivals, if it is ST 2110 or SDI.
     pub fn latency(&self) -> Option<&Latency> {
         self.conduct()?.latency.as_ref()
     }
@@ -596,10 +666,11 @@ impl FlowAnalysis {
         if self.cut_short > 0 {
             return None;
         }
-        let Content::Video(video) = &self.content else {
-            return None;
-        };
-        self.rows.as_ref()?.decode(&video.found.format)
+        match &self.content {
+            Content::Video(video) => self.rows.as_ref()?.decode(&video.found.format),
+            Content::Sdi(sdi) => sdi.picture(),
+            _ => None,
+        }
     }
 }
 
@@ -630,5 +701,6 @@ fn header_of(
         row: first_segment.row,
         starts_row: first_segment.offset == 0,
         second_field: first_segment.second_field,
+        sdi: st2022_6::Header::parse(packet.payload.head(), bytes),
     }
 }

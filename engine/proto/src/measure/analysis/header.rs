@@ -2,6 +2,7 @@
 
 use crate::media::TaiTime;
 use crate::stream::sequence::Stamp;
+use crate::wire::st2022_6;
 
 /// What is kept of an RTP packet.
 #[derive(Debug, Clone, Copy)]
@@ -21,6 +22,8 @@ pub(super) struct Header {
     pub starts_row: bool,
     /// If it reads as video, whether it is of the second field.
     pub second_field: bool,
+    /// Its payload header, if it reads as ST 2022-6.
+    pub sdi: Option<st2022_6::Header>,
 }
 
 impl Header {

@@ -8,14 +8,16 @@ use super::conduct::Conduct;
 use super::departures::Stated;
 use super::header::Header;
 use super::latency::{Latency, LatencyLimit, LatencyLimits};
-use super::other::Signs;
+use super::other::{Recognised, Signs};
 use super::ptp::PtpAnalysis;
+use super::sdi::{RepairAnalysis, SdiAnalysis};
 use super::video::VideoAnalysis;
 use crate::measure::count::Counter;
 use crate::media::{Rate, Sampling, TimeSpan, VIDEO_CLOCK, VideoFormat};
+use crate::sdi::{FormatCodes, Raster, SDI_CLOCK};
 use crate::stream::{Essence, Hints, Survey, VideoCandidates};
 use crate::wire::STANDARD_UDP;
-use crate::wire::sdp::{Audio, Description, Flow, Kind, Pace, Video};
+use crate::wire::sdp::{Audio, Description, Flow, Kind, Pace, Sdi, Video};
 
 /// The words for raw video whose format is not known.
 pub(super) const UNREADABLE_VIDEO: &str = "raw video, too short or broken to tell its format";
@@ -28,6 +30,10 @@ pub enum Content {
     Audio(Box<AudioAnalysis>),
     /// Ancillary data (ST 2110-40).
     Ancillary(Box<AncillaryAnalysis>),
+    /// A whole SDI signal (ST 2022-6).
+    Sdi(Box<SdiAnalysis>),
+    /// The FEC of one (ST 2022-5).
+    Repair(RepairAnalysis),
     /// PTP messages.
     Ptp(PtpAnalysis),
     /// Anything else, with the words for what it was recognised as.
@@ -35,13 +41,31 @@ pub enum Content {
 }
 
 impl Content {
+    /// Returns the pacing and the times of its pictures, if it is video or SDI that we carry.
+    pub fn video(&self) -> Option<&VideoAnalysis> {
+        match self {
+            Self::Video(video) => Some(video),
+            Self::Sdi(sdi) => sdi.video.as_deref(),
+            _ => None,
+        }
+    }
+
+    #[inline]
+    pub(super) fn video_mut(&mut self) -> Option<&mut VideoAnalysis> {
+        match self {
+            Self::Video(video) => Some(video),
+            Self::Sdi(sdi) => sdi.video.as_deref_mut(),
+            _ => None,
+        }
+    }
+
     /// Returns which of a signal's flows it is, if it is one.
     pub(super) fn kind(&self) -> Option<Kind> {
         match self {
-            Self::Video(_) => Some(Kind::Video),
+            Self::Video(_) | Self::Sdi(_) => Some(Kind::Video),
             Self::Audio(_) => Some(Kind::Audio),
             Self::Ancillary(_) => Some(Kind::Ancillary),
-            Self::Ptp(_) | Self::Other(_) => None,
+            Self::Repair(_) | Self::Ptp(_) | Self::Other(_) => None,
         }
     }
 }
@@ -96,7 +120,16 @@ impl Evidence {
         };
 
         let identity = if let Some(found) = self.signs.recognised() {
-            plain(Content::Other(found.name), Some(found.ticks_per_second))
+            match found {
+                Recognised::Sdi(codes) => {
+                    plain(flow.sdi(codes, &self.headers), Some(SDI_CLOCK.as_f64()))
+                }
+                Recognised::Repair(repair) => plain(Content::Repair(repair), None),
+                Recognised::JpegXs => {
+                    let content = Content::Other("JPEG XS (ST 2110-22)".to_owned());
+                    plain(content, Some(VIDEO_CLOCK.as_f64()))
+                }
+            }
         } else if self.survey.is_video() {
             flow.video(self.survey.video_formats(), &self.headers)
         } else {
@@ -119,8 +152,8 @@ impl Evidence {
 impl Circumstances<'_> {
     /// Starts to follow a flow of this content, whose first packets are `headers`.
     pub fn conduct(&self, content: &Content, ticks_per_second: f64, headers: &[Header]) -> Conduct {
-        let (cadence, latency) = match content {
-            Content::Video(video) => {
+        let (cadence, latency) = match (content.video(), content) {
+            (Some(video), _) => {
                 let read_offset = video
                     .buffer(Pace::Narrow)
                     .reads
@@ -133,20 +166,20 @@ impl Circumstances<'_> {
                 let justified = send_delay.max(TimeSpan::from_nanos(read_offset as i64));
 
                 let limit = LatencyLimit::video(justified).unless(self.limits.video);
-                let cadence = Cadence::of_video(&video.found, video.field_packets);
-                (cadence, Some(self.latency(headers, VIDEO_CLOCK, limit)))
+                let cadence = Cadence::of_video(&video.found, video.field_packets, video.rtp_clock);
+                (cadence, Some(self.latency(headers, video.rtp_clock, limit)))
             }
-            Content::Audio(audio) => {
+            (_, Content::Audio(audio)) => {
                 let limit = LatencyLimit::audio(audio.packet_time()).unless(self.limits.audio);
                 let latency = self.latency(headers, audio.found.format.clock(), limit);
                 (Cadence::of_audio(&audio.found), Some(latency))
             }
-            Content::Ancillary(_) => {
+            (_, Content::Ancillary(_)) => {
                 let cadence = Cadence::of_ancillary(headers);
                 let limit = LatencyLimit::ancillary(cadence.step()).unless(self.limits.ancillary);
                 (cadence, Some(self.latency(headers, VIDEO_CLOCK, limit)))
             }
-            Content::Ptp(_) | Content::Other(_) => (Cadence::Unknown, None),
+            _ => (Cadence::Unknown, None),
         };
         Conduct::new(cadence, ticks_per_second, latency)
     }
@@ -195,6 +228,47 @@ impl Circumstances<'_> {
         }
     }
 
+    /// An SDI signal names its own format, so its SDP adds only how it is paced.
+    fn sdi(&self, codes: FormatCodes, headers: &[Header]) -> Content {
+        let stated = self.stated(|description| description.video.as_ref());
+        let stated = stated.filter(|stated| stated.sdi.is_some());
+
+        let video = Raster::named_by(codes).map(|raster| {
+            let found = Video {
+                read_offset: stated.and_then(|stated| stated.read_offset),
+                ..Video::of_sdi(raster.format(), Sdi::default())
+            };
+            self.measure_video(found, &[found.format], stated, headers)
+        });
+        Content::Sdi(Box::new(SdiAnalysis::new(codes, video, headers)))
+    }
+
+    /// Starts on video, and also on another clock if only other flows can show which is right.
+    fn measure_video(
+        &self,
+        found: Video,
+        candidates: &[VideoFormat],
+        stated: Option<&Video>,
+        headers: &[Header],
+    ) -> Box<VideoAnalysis> {
+        let on = |clock| {
+            Box::new(VideoAnalysis::new(
+                found,
+                candidates.to_vec(),
+                stated,
+                headers,
+                clock,
+            ))
+        };
+
+        let mut analysis = on(self.clock);
+        let nearest = CaptureClock::nearest(headers, analysis.rtp_clock);
+        if self.clock.is_none() && nearest != CaptureClock::Free && nearest != analysis.clock {
+            analysis.if_clock_is_right = Some(on(Some(nearest)));
+        }
+        analysis
+    }
+
     /// Packets may fit several formats. A stated one is believed if it is among them, and
     /// otherwise 4:2:2 and then 10 bits are taken as the likeliest.
     fn video(&self, mut candidates: VideoCandidates, headers: &[Header]) -> Identity {
@@ -203,6 +277,7 @@ impl Circumstances<'_> {
         formats.sort_by_key(|format| (format.sampling != Sampling::Yuv422, format.depth != 10));
 
         let stated = self.stated(|description| description.video.as_ref());
+        let stated = stated.filter(|stated| stated.sdi.is_none());
         let mut departure = None;
         if let Some(stated) = stated {
             match confirm(stated, &candidates) {
@@ -227,20 +302,7 @@ impl Circumstances<'_> {
                     read_offset: stated.and_then(|stated| stated.read_offset),
                     ..Video::of(format)
                 };
-                let on = |clock| {
-                    let formats = candidates.formats.clone();
-                    Box::new(VideoAnalysis::new(found, formats, stated, headers, clock))
-                };
-
-                let mut analysis = on(self.clock);
-                let nearest = CaptureClock::nearest(headers, VIDEO_CLOCK);
-                if self.clock.is_none()
-                    && nearest != CaptureClock::Free
-                    && nearest != analysis.clock
-                {
-                    analysis.if_clock_is_right = Some(on(Some(nearest)));
-                }
-                Content::Video(analysis)
+                Content::Video(self.measure_video(found, &candidates.formats, stated, headers))
             }
             None => Content::Other(UNREADABLE_VIDEO.to_owned()),
         };

@@ -182,6 +182,7 @@ impl Latency {
             (latency.times.count > 0).then(|| mean - latency.clock.behind_tai())
         };
         let offset = on_capture_clock(self)? - on_capture_clock(other)?;
-        (offset.abs() < CaptureClock::NEAR).then_some(offset)
+        let near = CaptureClock::near(self.rtp_clock).min(CaptureClock::near(other.rtp_clock));
+        (offset.abs() < near).then_some(offset)
     }
 }

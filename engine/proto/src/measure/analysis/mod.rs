@@ -1,8 +1,8 @@
 //! Finding the flows among any packets, and measuring each, in one pass and in bounded memory.
 //!
 //! The [`Analyser`] sorts datagrams into flows. A flow's headers are kept until it has shown what
-//! it holds, and are then measured from the first, as video, audio or ancillary data. What takes
-//! all flows to decide, such as whose clock is wrong, is settled when the analyser finishes.
+//! it holds, and are then measured from the first, as video, audio, ancillary data or SDI. What
+//! takes all flows to decide, such as whose clock is wrong, is settled when the analyser finishes.
 
 mod analyser;
 mod ancillary;
@@ -22,6 +22,7 @@ mod latency;
 mod other;
 mod pairs;
 mod ptp;
+mod sdi;
 mod thumbnail;
 mod timeline;
 mod video;
@@ -39,5 +40,6 @@ pub use identify::Content;
 pub use latency::{Latency, LatencyLimit, LatencyLimits, Lock};
 pub use pairs::Pair;
 pub use ptp::PtpAnalysis;
+pub use sdi::{RepairAnalysis, SdiAnalysis, SdiContents, StrayStamps, Unread};
 pub use timeline::{Event, Fault, History, Timeline};
 pub use video::{Verdict, VideoAnalysis};

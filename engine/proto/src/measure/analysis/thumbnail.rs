@@ -60,6 +60,20 @@ impl Rows {
         }
     }
 
+    /// Keeps whole pixel groups of a row, from `pixel` on, if they are wanted and not yet held.
+    pub fn keep_part(&mut self, row: u16, pixel: u16, wire: &[u8]) {
+        let position = Position { row, pixel };
+        if row.trailing_zeros() < self.shift || self.segments.contains_key(&position) {
+            return;
+        }
+
+        self.bytes += wire.len() + SEGMENT_OVERHEAD;
+        self.segments.insert(position, wire.to_vec());
+        if self.bytes > MAX_BYTES {
+            self.drop_alternate_rows();
+        }
+    }
+
     fn drop_alternate_rows(&mut self) {
         self.shift += 1;
         self.segments

@@ -41,6 +41,16 @@ pub enum Fault {
     Incomplete,
     /// So many frames or fields have no marker on their last packet, or one on another.
     Marker,
+    /// So many packets of an SDI signal have a timestamp that does not go with their place.
+    StrayStamp,
+    /// So many lines of an SDI signal came whole, and have a wrong CRC.
+    Crc,
+    /// So many of its lines have a wrong timing reference or line number.
+    TimingReference,
+    /// Its raster moved within its packets, so many times.
+    Relock,
+    /// So many of its audio packets have an error, or do not follow on from the last.
+    EmbeddedAudio,
 }
 
 impl Fault {

@@ -1,6 +1,7 @@
 //! ST 2110-21 and ST 2110-10 on a video flow: its bursts, a receiver's buffer, and its times.
 //!
-//! A progressive frame counts here as one field, the first.
+//! A progressive frame counts here as one field, the first. So does a frame of an SDI signal, whose
+//! packets come here with their frame's timestamp, and with their place in it as their row.
 
 use super::buffer::BufferUse;
 use super::clock::CaptureClock;
@@ -11,8 +12,10 @@ use super::timeline::{Fault, Timeline};
 use crate::measure::count::{Counter, NewPacket};
 use crate::measure::series::{Extent, Series};
 use crate::media::{Rate, Scan, TaiTime, TimeSpan, VIDEO_CLOCK, VideoFormat};
+use crate::sdi::{Raster, SDI_CLOCK};
 use crate::stream::{Bucket, Distribution, ReadSchedule};
 use crate::wire::sdp::{Pace, Video};
+use crate::wire::st2022_6;
 use std::collections::HashMap;
 
 /// Counted ticks wrap here, so that no run of wild timestamps can overflow a time.
@@ -84,10 +87,18 @@ pub struct VideoAnalysis {
     pub latency: Extent,
     /// An SDP describes it, so its read offset is known.
     is_described: bool,
-    /// The receivers for narrow with and without the half line, for linear, and for wide.
-    buffers: [BufferUse; 4],
+    /// The raster, if the flow is an SDI signal.
+    raster: Option<Raster>,
+    /// The rate of its timestamps.
+    pub(super) rtp_clock: Rate,
+    /// The packets that have been put through the receivers.
+    judged_packets: usize,
+    /// The receivers for narrow with and without the half line, for linear, and for wide. An SDI
+    /// signal has only the last two.
+    buffers: Vec<BufferUse>,
     bucket: Bucket,
-    coverage: Coverage,
+    /// An SDI signal has no row headers to follow.
+    coverage: Option<Coverage>,
     /// The number of the top row in a first field, and in a second.
     top_rows: [u16; 2],
     field: Option<Field>,
@@ -115,24 +126,33 @@ impl VideoAnalysis {
         headers: &[Header],
         clock: Option<CaptureClock>,
     ) -> Self {
-        let shape = Shape::of(headers);
+        let raster = found.sdi.and_then(|_| Raster::of(&found.format).ok());
+        let rtp_clock = raster.map_or(VIDEO_CLOCK, |_| SDI_CLOCK);
+        let shape = raster
+            .as_ref()
+            .map_or_else(|| Shape::of(headers), Shape::of_sdi);
 
-        let schedule = |pace| ReadSchedule::new(&found.format, shape.packets, pace, found.max_udp);
+        let schedule = |pace| match raster {
+            Some(_) => ReadSchedule::of_sdi(&found.format, shape.packets[0], pace),
+            None => ReadSchedule::new(&found.format, shape.packets, pace, found.max_udp),
+        };
         let buffer =
             |pace, reads: ReadSchedule| BufferUse::new(pace, reads.with_offset(found.read_offset));
-        let narrow = buffer(Pace::Narrow, schedule(Pace::Narrow));
-        let bucket = Bucket::new(&narrow.reads);
-        let buffers = [
-            narrow,
-            buffer(Pace::Narrow, schedule(Pace::Narrow).without_half_line()),
-            buffer(Pace::Linear, schedule(Pace::Linear)),
-            buffer(Pace::Wide, schedule(Pace::Wide)),
-        ];
+
+        let mut buffers = Vec::new();
+        if raster.is_none() {
+            buffers.push(buffer(Pace::Narrow, schedule(Pace::Narrow)));
+            buffers.push(buffer(
+                Pace::Narrow,
+                schedule(Pace::Narrow).without_half_line(),
+            ));
+        }
+        buffers.extend([Pace::Linear, Pace::Wide].map(|pace| buffer(pace, schedule(pace))));
+        let bucket = Bucket::new(&buffers[0].reads);
 
         // A camera stamps a frame when it is exposed, and sends it in a later period.
         let max_latency = found.format.rate.period() * 5 / 2;
-        let clock =
-            clock.unwrap_or_else(|| CaptureClock::detect(headers, VIDEO_CLOCK, max_latency));
+        let clock = clock.unwrap_or_else(|| CaptureClock::detect(headers, rtp_clock, max_latency));
 
         Self {
             found,
@@ -150,9 +170,12 @@ impl VideoAnalysis {
             rtp_offset: Extent::default(),
             latency: Extent::default(),
             is_described: stated.is_some(),
+            raster,
+            rtp_clock,
+            judged_packets: 0,
             buffers,
             bucket,
-            coverage: Coverage::new(&found.format),
+            coverage: raster.is_none().then(|| Coverage::new(&found.format)),
             top_rows: shape.top_rows,
             field: None,
             frame: None,
@@ -188,7 +211,9 @@ impl VideoAnalysis {
                 self.start_field(header, packet.sequence);
             }
         }
-        self.coverage.packet(header, packet.sequence);
+        if let Some(coverage) = &mut self.coverage {
+            coverage.packet(header, packet.sequence);
+        }
 
         if let Some(field) = self.field
             && field.holds(header)
@@ -199,6 +224,7 @@ impl VideoAnalysis {
                 highest_burst: 0,
             });
             frame.highest_burst = frame.highest_burst.max(burst);
+            self.judged_packets += 1;
 
             for buffer in &mut self.buffers {
                 let lead = buffer.reads.reads_until(index, time - field.frame_start);
@@ -241,8 +267,9 @@ impl VideoAnalysis {
     /// Begins the field of which this packet is the first to arrive.
     fn start_field(&mut self, header: &Header, sequence: i64) {
         let is_second = header.second_field;
-        self.coverage
-            .start_field(header, sequence, &mut self.timeline);
+        if let Some(coverage) = &mut self.coverage {
+            coverage.start_field(header, sequence, &mut self.timeline);
+        }
         self.end_field();
         if !is_second || self.field.is_some_and(|field| field.is_second) {
             self.end_frame();
@@ -252,6 +279,8 @@ impl VideoAnalysis {
         let is_at_top = self.is_at_top(header);
         let first_sequence = if is_at_top {
             Some(sequence)
+        } else if self.raster.is_some() {
+            Some(sequence - i64::from(header.row))
         } else {
             self.infer_first_sequence(is_second, sequence)
         };
@@ -265,7 +294,7 @@ impl VideoAnalysis {
         let rate = self.found.format.rate;
         let frame = if self.clock == CaptureClock::Free {
             let frame_ticks = ticks as f64 - self.ticks_into_frame(is_second);
-            (frame_ticks * rate.as_f64() / VIDEO_CLOCK.as_f64()).round() as i64
+            (frame_ticks * rate.as_f64() / self.rtp_clock.as_f64()).round() as i64
         } else {
             let missed = first_sequence.map_or(0, |first| sequence - first);
             let missed_nanos = missed as f64 * self.buffers[0].reads.spacing_ns;
@@ -273,7 +302,7 @@ impl VideoAnalysis {
                 time - TimeSpan::from_nanos(missed_nanos as i64) - self.time_into_frame(is_second);
 
             // A TROFF may put the first packet on either side of a frame's edge.
-            match self.found.read_offset {
+            match self.usual_first_packet() {
                 Some(offset) => rate.index_at(began - offset + rate.period() / 2),
                 None => rate.index_at(began),
             }
@@ -293,6 +322,20 @@ impl VideoAnalysis {
             frame_start: rate.time_of(frame),
             began: time,
         });
+    }
+
+    /// Returns the time in its frame around which a first packet is looked for, if TROFF says.
+    fn usual_first_packet(&self) -> Option<TimeSpan> {
+        if self.raster.is_none() {
+            return self.found.read_offset;
+        }
+
+        // In SD a wide sender may be over half a frame ahead of the reads.
+        let reads = &self.buffer(Pace::Wide).reads;
+        let most_lead_ns = (reads.max_waiting as f64 * reads.spacing_ns).min(reads.offset_ns);
+        Some(TimeSpan::from_nanos(
+            (reads.offset_ns - most_lead_ns / 2.0) as i64,
+        ))
     }
 
     /// Works out the number of a field's missing first packet, from the field before.
@@ -339,12 +382,13 @@ impl VideoAnalysis {
         self.first_packet_series.record(time, delay);
 
         let half_frames = 2 * frame + i64::from(self.has_own_timestamp(header.second_field));
-        let on_grid = rate.doubled().ticks_at(half_frames, VIDEO_CLOCK);
+        let on_grid = rate.doubled().ticks_at(half_frames, self.rtp_clock)
+            - self.raster.map_or(0, |raster| raster.alignment_ticks());
         let stamped = Rate::unwrap(header.stamp.timestamp, on_grid);
         self.rtp_offset.record((stamped - on_grid) as f64);
 
         if !header.second_field || self.has_own_timestamp(true) {
-            let latency = self.clock.latency(header, VIDEO_CLOCK);
+            let latency = self.clock.latency(header, self.rtp_clock);
             self.latency.record_time(latency);
         }
     }
@@ -388,7 +432,9 @@ impl VideoAnalysis {
 
         self.end_field();
         self.end_frame();
-        self.coverage.finish(&mut self.timeline);
+        if let Some(coverage) = &mut self.coverage {
+            coverage.finish(&mut self.timeline);
+        }
         if !self.can_be_judged() {
             self.timeline.forget(Fault::Pacing);
         }
@@ -396,12 +442,32 @@ impl VideoAnalysis {
 
     /// Returns whether the capture cut off row headers, without which no frame is shown to be whole.
     pub fn has_cut_headers(&self) -> bool {
-        self.coverage.has_cut_headers
+        self.coverage
+            .as_ref()
+            .is_some_and(|coverage| coverage.has_cut_headers)
     }
 
     /// Returns whether enough of it was seen to judge its pacing.
     pub fn can_be_judged(&self) -> bool {
-        self.found.rate_known && self.buffers[0].level.count > 0
+        // An SDI signal names its rate, so one frame of it is enough.
+        let is_enough = self.raster.is_none() || self.judged_packets >= self.field_packets[0];
+        is_enough && self.found.rate_known && self.buffers[0].level.count > 0
+    }
+
+    /// Returns the number of frames of which any packet was seen.
+    pub fn frames_seen(&self) -> u64 {
+        match self.raster {
+            Some(_) => self.fields,
+            None => self.fields / self.found.format.fields() as u64,
+        }
+    }
+
+    /// Returns the types that it could be, from the strictest. ST 2022-8 has no gapped type.
+    fn paces(&self) -> impl Iterator<Item = Pace> {
+        let has_narrow = self.raster.is_none();
+        Pace::ALL
+            .into_iter()
+            .filter(move |&pace| has_narrow || pace != Pace::Narrow)
     }
 
     /// Returns the receive buffer for one type of sender.
@@ -422,7 +488,17 @@ impl VideoAnalysis {
             reads, level, late, ..
         } = self.buffer(pace);
         if !self.can_be_judged() {
-            return Some("too little of it was seen to judge, which takes two frames".to_owned());
+            let needed = if self.raster.is_some() {
+                "a whole frame"
+            } else {
+                "two frames"
+            };
+            return Some(format!(
+                "too little of it was seen to judge, which takes {needed}"
+            ));
+        }
+        if !self.paces().any(|own| own == pace) {
+            return Some("ST 2022-8 has no such type".to_owned());
         }
 
         let mut causes = Vec::new();
@@ -463,8 +539,8 @@ impl VideoAnalysis {
                 && self.highest_burst <= reads.max_burst
                 && level.max - level.min < reads.max_waiting as f64
         };
-        let mut failed = Pace::ALL
-            .into_iter()
+        let mut failed = self
+            .paces()
             .take_while(|&pace| self.objection(pace).is_some());
         failed.find(|&pace| {
             let mut buffers = self.buffers.iter();
@@ -479,7 +555,7 @@ impl VideoAnalysis {
             Some(format!("not {}: {cause}", pace.name()))
         };
 
-        let Some(pace) = Pace::ALL.into_iter().find(|&pace| why_not(pace).is_none()) else {
+        let Some(pace) = self.paces().find(|&pace| why_not(pace).is_none()) else {
             return Verdict {
                 pace: None,
                 reason: why_not(Pace::Wide).unwrap_or_default(),
@@ -491,7 +567,7 @@ impl VideoAnalysis {
             "CINST is at most {} of {}, and VRX {} of {}",
             self.highest_burst, reads.max_burst, level.max, reads.max_waiting
         );
-        if let Some(cause) = why_not(Pace::Narrow) {
+        if let Some(cause) = self.paces().next().and_then(why_not) {
             reason = format!("{reason}. It is {cause}");
         }
         Verdict {
@@ -510,6 +586,13 @@ struct Shape {
 }
 
 impl Shape {
+    fn of_sdi(raster: &Raster) -> Self {
+        Self {
+            packets: [st2022_6::packets_in(raster), 0],
+            top_rows: [0; 2],
+        }
+    }
+
     fn of(headers: &[Header]) -> Self {
         #[derive(PartialEq, Eq, Hash)]
         struct FieldKey {

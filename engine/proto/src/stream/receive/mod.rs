@@ -56,5 +56,5 @@ pub use inspect::Mismatch;
 pub use paths::PathCounters;
 pub use pictures::VideoUnpacking;
 pub use receiver::Receiver;
-pub use sdi::{FecCounters, InspectedFrames, SdiCounters, SdiInspector, SdiSignal};
+pub use sdi::{FecCounters, FrameWatcher, InspectedFrames, SdiCounters, SdiInspector, SdiSignal};
 pub use stock::{FrameNeed, FrameStock};

@@ -20,5 +20,5 @@ mod reader;
 mod unpacker;
 
 pub use counters::{FecCounters, SdiCounters, SdiSignal};
-pub use inspector::{InspectedFrames, SdiInspector};
+pub use inspector::{FrameWatcher, InspectedFrames, SdiInspector};
 pub use unpacker::SdiUnpacker;

@@ -487,6 +487,12 @@ impl SdiReader {
 
     /// Reads all that is held, and ends the open frame, because the stream has stopped.
     pub fn close_all(&mut self, target: &mut impl FrameTarget) {
+        self.read_all(target);
+        self.deframer.close(target);
+    }
+
+    /// Reads all that is held, and waits for no packet that is missing.
+    pub fn read_all(&mut self, target: &mut impl FrameTarget) {
         self.window.repair_tail();
         self.read_held(i64::MIN, target);
 
@@ -502,7 +508,6 @@ impl SdiReader {
             }
         }
         self.read_held(self.end(), target);
-        self.deframer.close(target);
     }
 
     /// Ends the stream. With `cut_off` it is we who stop, so what is still coming is left out.

@@ -167,6 +167,13 @@ fn assert_fault(found: &Value, port: u16, fault: &str, seconds: f64, words: &str
 }
 
 #[test]
+fn a_wide_sender_may_be_most_of_a_frame_ahead_of_its_troff() {
+    let clean = Clean::of("--format 576i50 --pace wide --frames 3");
+    let found = clean.analyse_file("s.pcap", "--sdp s.sdp");
+    assert_result(&found, "pass", "pacing is wide");
+}
+
+#[test]
 fn skips_repeats_and_silences_are_faults_with_their_times() {
     let clean = Clean::new();
     assert_result(

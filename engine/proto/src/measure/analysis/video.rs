@@ -326,7 +326,8 @@ impl VideoAnalysis {
 
     /// Returns the time in its frame around which a first packet is looked for, if TROFF says.
     fn usual_first_packet(&self) -> Option<TimeSpan> {
-        if self.raster.is_none() {
+        let has_wide_offset = self.claimed == Some(Pace::Wide) && self.found.read_offset.is_some();
+        if self.raster.is_none() && !has_wide_offset {
             return self.found.read_offset;
         }
 

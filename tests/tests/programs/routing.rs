@@ -430,6 +430,8 @@ fn an_operator_routes_two_senders_on_the_page_loses_one_and_sees_the_right_alarm
     run_stadium(true);
     plant.await_signal(json!("96x54p25"), 4);
     await_alarms(&plant.near, &browser, &[]);
+    // The list is made anew when it hears of that, and a row must not go while it is being chosen.
+    browser.wait_for("!document.querySelector('[data-flow=audio] .routing-source.idle')");
 
     // Taking a flow off air needs a second yes.
     browser.keys("[data-flow=audio] input[value=none]", " ");

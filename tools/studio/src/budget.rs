@@ -4,18 +4,19 @@ use crate::folders::Folders;
 use crate::jobs::{Job, Work};
 use crate::needs::unmet_needs;
 use crate::on_air::OnAir;
-use crate::plan::{Channel, Plan, Sender};
+use crate::plan::{Channel, Plan, Receiver, Sender};
 use crate::ports::port_faults;
-use crate::rehearsal::rehearse;
+use crate::rehearsal::{rehearse, sdi_links};
 use crate::state::State;
 use crate::{config, jobs};
 use grainline_net::host::{Link, Load, Machine, Placement, Role};
 use grainline_net::memory::available_memory;
-use grainline_proto::media::Signal;
-use grainline_proto::stream::{Fit, traffic};
-use grainline_proto::wire::sdp::Description;
+use grainline_proto::media::{Signal, TimeSpan};
+use grainline_proto::pixel::Division;
+use grainline_proto::stream::{Fit, sdi_window_packets, traffic};
+use grainline_proto::wire::sdp::{Description, USUAL_SKEW};
 use grainline_proto::{Context, Error, ErrorKind, Result, refuse};
-use grainline_session::spec::{BackendName, LinkSpeed, SendSpec};
+use grainline_session::spec::{BackendName, LinkSpeed, SendSpec, TransportName};
 use grainline_session::{Flows, Rehearsal, footprint};
 use serde::Serialize;
 use std::collections::BTreeMap;
@@ -30,6 +31,10 @@ const PROCESS_BYTES: usize = 1100 << 10;
 const CHANNEL_BYTES: usize = 100 << 10;
 /// The AF_XDP packet buffers of one interface.
 const PORT_BYTES: usize = 80 << 20;
+/// One of the packets that a receiver keeps of an SDI signal, to put them in order and repair them.
+const SDI_PACKET_BYTES: usize = 1536;
+/// The FEC packets that it keeps of one link, and its tables.
+const SDI_FEC_BYTES: usize = 7 << 20;
 /// The supervisor and the web process.
 const CONTROLLER_PROCESSES: usize = 2;
 
@@ -161,6 +166,7 @@ impl Budget {
                     .push(placed(need, path, channel).to_string());
             }
             budget.add_channel(channel, rehearsal);
+            budget.memory_bytes += channel.receiver.as_ref().map_or(0, sdi_bytes);
             if let Some(signals) = &rehearsal {
                 budget.memory_bytes += sessions_bytes(channel, &jobs, signals);
             }
@@ -221,7 +227,12 @@ impl Budget {
                 .iter()
                 .map(ToString::to_string)
                 .collect();
-            places.push(addresses.join(" and "));
+            let transport = match (sender.is_sdi(), sender.spec.flows.fec) {
+                (true, Some(matrix)) => format!(" as ST 2022-6 with FEC {matrix}"),
+                (true, None) => " as ST 2022-6".to_owned(),
+                (false, _) => String::new(),
+            };
+            places.push(addresses.join(" and ") + &transport);
         }
         places.extend(channel.sinks.iter().flat_map(jobs::sink_names));
         if channel.record {
@@ -344,6 +355,17 @@ fn sessions_bytes(channel: &Channel, jobs: &[Job], signals: &Rehearsal) -> usize
     bytes
 }
 
+/// The memory that a receiver takes for SDI (ST 2022-6), whatever the format turns out to be.
+fn sdi_bytes(receiver: &Receiver) -> usize {
+    let links = sdi_links(receiver);
+    let skew = if receiver.interfaces.len() > 1 {
+        receiver.spec.reception.skew().unwrap_or(USUAL_SKEW)
+    } else {
+        TimeSpan::ZERO
+    };
+    links * (sdi_window_packets(skew) * SDI_PACKET_BYTES + SDI_FEC_BYTES)
+}
+
 /// The memory of the interfaces that may be opened with AF_XDP.
 fn ports_bytes(plan: &Plan) -> usize {
     if !matches!(plan.network.backend, BackendName::Auto | BackendName::Xdp) {
@@ -363,6 +385,11 @@ fn add_traffic<'a>(
         let mut usual = SendSpec::default();
         usual.flows.to = vec![SocketAddrV4::new(Ipv4Addr::LOCALHOST, 5004)];
         usual.packets.max_udp = receiver.spec.reception.max_udp;
+        let links = sdi_links(receiver);
+        if links > 0 {
+            usual.flows.transport = TransportName::St2022_6;
+            usual.flows.split = (links > 1).then_some(Division::Interleave);
+        }
         let load = load_of(&usual, rehearsal.map(|rehearsal| rehearsal.input));
         for name in &receiver.interfaces {
             traffic.entry(name).or_default().inward.push(load);
@@ -389,7 +416,7 @@ fn wire_peak_of(sender: &Sender, signal: Option<Signal>) -> Option<f64> {
     flows.peak_megabits().ok()
 }
 
-/// The video's and the audio's load on one path. Ancillary data is too little to count.
+/// The load of the video, the audio and any FEC on one path. Ancillary data is too little to count.
 fn load_of(spec: &SendSpec, signal: Option<Signal>) -> Load {
     let Some(Ok(flows)) = signal.map(|signal| Flows::of(spec, &signal)) else {
         return Load::default();

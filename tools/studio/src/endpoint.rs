@@ -4,7 +4,7 @@ use crate::connection::{Connection, Leg, legs_of};
 use crate::plan::{Channel, Plan, Receiver, Sender};
 use crate::state::State;
 use grainline_proto::media::Signal;
-use grainline_proto::wire::sdp::{Description, Kind, PerFlow};
+use grainline_proto::wire::sdp::{Description, Kind, Matrix, PerFlow};
 use grainline_session::spec::{ReceiveSpec, Route, RouteLeg, SendSpec, StreamSpec};
 use std::net::{Ipv4Addr, SocketAddrV4};
 use uuid::Uuid;
@@ -13,6 +13,9 @@ use uuid::Uuid;
 const IDLE_PORT: u16 = 5004;
 
 /// One essence of a sender or a receiver: what NMOS calls a sender or a receiver.
+///
+/// A stream that is one SDI signal is a *mux*. Its video's endpoint stands for all of it, and the
+/// other two are never listed or connected.
 #[derive(Clone, Copy)]
 pub struct Endpoint<'a> {
     /// The channel that it belongs to.
@@ -57,7 +60,45 @@ impl<'a> Endpoint<'a> {
                 (0..channel.senders.len()).flat_map(|index| Self::of(channel, Some(index)));
             all.extend(senders.filter(|endpoint| has_essence(&signal, endpoint.kind)));
         }
+        all.retain(Self::is_connectable);
         all
+    }
+
+    /// Whether its stream is one SDI signal, and can be nothing else.
+    pub fn is_mux(&self) -> bool {
+        match self.sender {
+            Some(index) => self.channel.senders[index].is_sdi(),
+            None => self.channel.receiver.as_ref().is_some_and(|own| own.is_mux),
+        }
+    }
+
+    /// Whether it has a connection of its own, as the audio and the data of a mux have not.
+    pub fn is_connectable(&self) -> bool {
+        self.kind == Kind::Video || !self.is_mux()
+    }
+
+    /// The matrix of a sender that has FEC.
+    pub fn fec(&self) -> Option<Matrix> {
+        self.channel.senders[self.sender?].spec.flows.fec
+    }
+
+    /// The word for its essence in ids and tags.
+    pub fn essence_name(&self) -> &'static str {
+        if self.kind == Kind::Video && self.is_mux() {
+            "mux"
+        } else {
+            self.kind.name()
+        }
+    }
+
+    /// What NMOS calls it.
+    pub fn label(&self) -> String {
+        let essence = if self.is_mux() {
+            "SDI"
+        } else {
+            self.kind.name()
+        };
+        format!("{} {essence}", self.channel.label)
     }
 
     /// The sender that has this NMOS id, if it is one of the studio's.
@@ -68,7 +109,7 @@ impl<'a> Endpoint<'a> {
 
     /// What a list of sources calls a sender. It tells the senders of one channel apart.
     pub fn source_label(&self) -> String {
-        let label = format!("{} {}", self.channel.label, self.kind.name());
+        let label = self.label();
         match self.sender {
             Some(index) if self.channel.senders.len() > 1 => {
                 format!("{label}, sender {}", index + 1)
@@ -86,7 +127,7 @@ impl<'a> Endpoint<'a> {
     pub fn id(&self, state: &State) -> Uuid {
         Uuid::new_v5(
             &state.id,
-            format!("{}/{}", self.key(), self.kind.name()).as_bytes(),
+            format!("{}/{}", self.key(), self.essence_name()).as_bytes(),
         )
     }
 
@@ -109,7 +150,7 @@ impl<'a> Endpoint<'a> {
         let leg_count = self.interfaces().len();
 
         let mut connection = Connection {
-            enabled: true,
+            enabled: self.is_connectable(),
             ..Connection::default()
         };
         if let Some(index) = self.sender {
@@ -138,6 +179,9 @@ impl<'a> Endpoint<'a> {
     /// Its connection now: the state's, unless the channel file has been edited since that was made.
     pub fn connection(&self, state: &State) -> Connection {
         let usual = self.configured();
+        if !self.is_connectable() {
+            return usual;
+        }
         match state.connections.get(&self.id(state)) {
             Some(saved)
                 if saved.configured == usual.configured && saved.legs.len() == usual.legs.len() =>

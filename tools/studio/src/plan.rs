@@ -4,10 +4,12 @@ use crate::alarm_settings::{AlarmSettings, ContentSettings};
 use crate::message::Watched;
 use crate::tls::TlsFiles;
 use grainline_proto::wire::STANDARD_UDP;
-use grainline_proto::wire::sdp::{Kind, PerFlow};
+use grainline_proto::wire::sdp::{Description, Kind, Path, PerFlow, RepairStream};
 use grainline_proto::wire::udp::Marking;
+use grainline_proto::{Result, refuse};
 use grainline_session::spec::{
-    BackendName, CopySpec, NetworkSpec, Numbers, PacerName, ReceiveSpec, SendSpec,
+    BackendName, CopySpec, FecName, NetworkSpec, Numbers, PacerName, ReceiveSpec, SendSpec,
+    TransportName,
 };
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -248,6 +250,9 @@ pub struct Channel {
 pub struct Receiver {
     /// The interface of each path.
     pub interfaces: Vec<String>,
+    /// Whether it takes only an SDI signal (ST 2022-6), and so is one receiver in NMOS.
+    #[serde(default)]
+    pub is_mux: bool,
     /// What it receives until it is told otherwise, if one SDP describes that.
     pub sdp: Option<String>,
     /// Whether that SDP was made up for an address, and so promises no ancillary data.
@@ -278,6 +283,33 @@ pub struct Sender {
 }
 
 impl Receiver {
+    /// Refuses flows of ST 2110, if it takes only an SDI signal.
+    pub fn check_takes(&self, description: &Description) -> Result<()> {
+        let is_other = |&kind: &Kind| kind != Kind::Video || description.sdi().is_none();
+        let mut kinds = description.transports().map(|(kind, _)| kind);
+        if self.is_mux
+            && let Some(kind) = kinds.find(is_other)
+        {
+            refuse!(
+                "the SDP has ST 2110 {}, and this receiver takes only ST 2022-6; give it such an \
+                 SDP, or set `from_transport = 2110`",
+                kind.noun()
+            );
+        }
+        Ok(())
+    }
+
+    /// Where it listens for one path of an SDI signal: at its destination, and for its FEC.
+    pub fn sdi_addresses(&self, path: &Path) -> Vec<SocketAddrV4> {
+        if self.spec.reception.fec == FecName::Off {
+            return vec![path.destination];
+        }
+        let usual = RepairStream::ALL.map(|stream| stream.beside(path.destination));
+        path.addresses()
+            .chain(usual.into_iter().flatten())
+            .collect()
+    }
+
     /// Whether a connection's SDP is the one that was made up for the channel file's address.
     pub fn is_guess(&self, sdp: Option<&str>) -> bool {
         self.is_guessed && sdp == self.sdp.as_deref()
@@ -348,6 +380,11 @@ impl Plan {
 }
 
 impl Sender {
+    /// Whether it sends one SDI signal (ST 2022-6), and not a flow for each essence.
+    pub fn is_sdi(&self) -> bool {
+        self.spec.flows.transport == TransportName::St2022_6
+    }
+
     /// Whether it fills its interfaces with the wire pacer.
     pub fn is_wire_paced(&self) -> bool {
         self.spec.pacing.pacer == PacerName::Wire && self.spec.files.pcap.is_none()

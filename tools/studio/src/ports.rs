@@ -5,8 +5,9 @@ use crate::rehearsal::received_reading;
 use grainline_net::host::Link;
 use grainline_net::port::Incoming;
 use grainline_proto::media::Signal;
+use grainline_proto::wire::sdp::Kind;
 use grainline_proto::{Error, Result, refuse};
-use grainline_session::rehearse_sender;
+use grainline_session::{Streams, rehearse_sender};
 use std::net::SocketAddrV4;
 
 /// Each refusal that can be known with no port opened. `signal` is the channel's, if it is known.
@@ -67,8 +68,8 @@ fn check_unshared(plan: &Plan, channel: &Channel) -> Result<()> {
             if ours.iter().any(|&own| overlap(own, theirs)) {
                 refuse!(
                     "`from`: channel {} receives {theirs} already, and a unicast address has one \
-                     receiver, whose audio and ancillary data take ports too; use another port, or \
-                     `from = bus:{}`",
+                     receiver, whose audio and ancillary data, or FEC, take ports too; use another \
+                     port, or `from = bus:{}`",
                     other.name,
                     other.name
                 );
@@ -78,20 +79,28 @@ fn check_unshared(plan: &Plan, channel: &Channel) -> Result<()> {
     Ok(())
 }
 
-/// Those of every flow and path that a channel receives from the network.
+/// Those of every flow, path and link that a channel receives from the network.
 fn unicast_addresses(channel: &Channel) -> Vec<SocketAddrV4> {
     let receiver = channel.receiver.as_ref();
-    let listening = receiver.filter(|receiver| receiver.spec.reception.pcap.is_none());
-    let Some(reading) = listening.and_then(received_reading) else {
+    let Some(receiver) = receiver.filter(|own| own.spec.reception.pcap.is_none()) else {
         return Vec::new();
     };
+    let streams = received_reading(receiver).map(Streams::from);
 
-    let transports = reading.description.transports();
-    let paths = transports.flat_map(|(_, transport)| &transport.paths);
-    paths
-        .map(|path| path.destination)
-        .filter(|address| !address.ip().is_multicast())
-        .collect()
+    let mut addresses = Vec::new();
+    for link in streams.iter().flat_map(|streams| &streams.links) {
+        for (kind, transport) in link.transports() {
+            for path in &transport.paths {
+                if kind == Kind::Video && link.sdi().is_some() {
+                    addresses.extend(receiver.sdi_addresses(path));
+                } else {
+                    addresses.push(path.destination);
+                }
+            }
+        }
+    }
+    addresses.retain(|address| !address.ip().is_multicast());
+    addresses
 }
 
 fn overlap(a: SocketAddrV4, b: SocketAddrV4) -> bool {

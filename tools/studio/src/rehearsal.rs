@@ -6,10 +6,11 @@ use crate::jobs;
 use crate::on_air::OnAir;
 use crate::plan::{Channel, Plan, Receiver};
 use grainline_io::bus;
-use grainline_proto::media::Signal;
+use grainline_proto::media::{AudioFormat, Layout, Signal, VideoSignal};
+use grainline_proto::sdi::MAX_EMBEDDED_CHANNELS;
 use grainline_proto::wire::sdp::{Kind, Reading, SdpText};
 use grainline_proto::{Error, ErrorKind, Result, refuse};
-use grainline_session::spec::{SinkSpec, check_sink_name, is_recording};
+use grainline_session::spec::{ReceiveSpec, SinkSpec, check_sink_name, is_recording};
 use grainline_session::{Flows, Rehearsal, Streams, check_sinks, rehearse_source};
 use std::path::{Path, PathBuf};
 
@@ -76,10 +77,10 @@ fn produced(
     if depth > plan.channels.len() {
         refuse!("its source depends on itself; take `from` or `with` from another channel");
     }
-    let received = on_air.received_by(channel).or_else(|| {
-        let reading = received_reading(channel.receiver.as_ref()?)?;
-        Some(Streams::from(reading).signal(None))
-    });
+    let received = match (on_air.received_by(channel), &channel.receiver) {
+        (None, Some(receiver)) => expected_signal(receiver)?,
+        (known, _) => known,
+    };
     let Some(producer) = &channel.producer else {
         return Ok(received.map(|signal| Rehearsal {
             input: signal,
@@ -100,6 +101,45 @@ fn produced(
         })
     };
     rehearse_source(&producer.source, &on_bus, on_air.captured_by(channel))
+}
+
+/// What a receiver will deliver, if its SDPs or its keys tell.
+fn expected_signal(receiver: &Receiver) -> Result<Option<Signal>> {
+    let described = received_reading(receiver).map(|reading| Streams::from(reading).signal(None));
+    if sdi_links(receiver) == 0 {
+        return Ok(described);
+    }
+
+    // No SDP states the format of an SDI signal.
+    let ReceiveSpec {
+        video, essences, ..
+    } = &receiver.spec;
+    let Some(named) = video.format else {
+        return Ok(None);
+    };
+    let format = video.applied_to(named, None)?;
+    let embedded = AudioFormat {
+        channels: essences.channel_count().unwrap_or(MAX_EMBEDDED_CHANNELS),
+        ..essences.audio_format()?
+    };
+    Ok(Some(Signal {
+        rate: format.rate,
+        video: Some(VideoSignal {
+            format,
+            layout: Layout::natural(&format),
+        }),
+        audio: described.and_then(|signal| signal.audio).or(Some(embedded)),
+        ancillary: true,
+    }))
+}
+
+/// The links of SDI (ST 2022-6) that the channel file has a receiver take: none, one or four.
+pub fn sdi_links(receiver: &Receiver) -> usize {
+    match received_reading(receiver) {
+        Some(reading) if reading.description.sdi().is_some() => Streams::from(reading).links.len(),
+        Some(_) => 0,
+        None => receiver.is_mux.into(),
+    }
 }
 
 /// What a receiver's SDPs describe, if it has any.

@@ -47,7 +47,7 @@ pub use read_schedule::ReadSchedule;
 pub use receive::{
     AncillaryCounters, FecCounters, FlowChange, FlowCounters, FlowTiming, ForeignPacket, FrameNeed,
     FrameStock, FrameWatcher, InspectedFrames, Mismatch, PathCounters, ReceiveCounters, Receiver,
-    SampleCounters, SdiCounters, SdiInspector, SdiSignal, VideoUnpacking,
+    SampleCounters, SdiCounters, SdiInspector, SdiSignal, VideoUnpacking, sdi_window_packets,
 };
 pub use schedule::{Pacing, Release, Schedule};
 pub use send::{FlowSent, Gate, NextPacket, SdiSent, SendCounters, Sender, VideoPacking};

@@ -1,7 +1,7 @@
 //! From the settings of one `[[channel]]` to the sessions that it runs.
 
 use super::keys::{Keys, suggestion};
-use super::settings::Settings;
+use super::settings::{FecKey, Settings};
 use super::streams::{StreamReader, parse_addresses};
 use crate::plan::{Channel, Plan};
 use grainline_io::bus;
@@ -9,8 +9,8 @@ use grainline_proto::Result;
 use grainline_proto::media::{TimeSpan, Timecode};
 use grainline_session::check_sinks;
 use grainline_session::spec::{
-    CopySpec, DelaySpec, EssenceSpec, LimitSpec, Seconds, SinkSpec, SourceSpec, bus_channel,
-    card_index, check_file_name, is_recording, pattern,
+    CopySpec, DelaySpec, EssenceSpec, FecName, LimitSpec, Seconds, SinkSpec, SourceSpec,
+    bus_channel, card_index, check_file_name, is_recording, pattern,
 };
 use std::path::{Path, PathBuf};
 
@@ -353,6 +353,13 @@ fn refuse_unused_keys(keys: &Keys, settings: &Settings, channel: &Channel) -> Re
                 (!has_sender && !delays_playout).then_some("a sender, or playout to a card")
             }
             "sdi_link" | "sdi_level" | "preroll" if !sets_up_card => Some("playout to a card"),
+            "fec" => match settings.own.fec {
+                Some(FecKey::Sent(_)) if !has_sender => Some("a sender when it is a matrix"),
+                Some(FecKey::Received(FecName::Auto)) if !has_receiver => {
+                    Some("a receiver when it is auto")
+                }
+                _ => (!has_sender && !has_receiver).then_some("a sender or a receiver"),
+            },
             "to_layout" if channel.sinks.is_empty() => Some("a sink"),
             "backend" | "cores" if !has_sender && !has_receiver => Some("a sender or a receiver"),
             _ if (for_sender && has_sender) || (for_receiver && has_receiver) => None,

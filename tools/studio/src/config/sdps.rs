@@ -2,7 +2,7 @@
 
 use crate::message::Watched;
 use grainline_io::read_text;
-use grainline_proto::wire::sdp::{self, Path, PerFlow, Reading, SdpText};
+use grainline_proto::wire::sdp::{self, Description, Path, PerFlow, Reading, SdpText};
 use grainline_proto::{Result, refuse};
 use grainline_session::spec::has_extension;
 
@@ -15,6 +15,8 @@ pub struct Sdps {
     pub of_flows: PerFlow<Option<String>>,
     /// The paths that decide the interfaces.
     pub first_paths: Vec<Path>,
+    /// The flows that they describe, if there are any.
+    pub description: Option<Description>,
     pub files: Vec<Watched>,
     pub warnings: Vec<String>,
 }
@@ -55,6 +57,7 @@ impl Sdps {
         let reading = Reading::of(texts)?;
         let mut sdps = Self {
             first_paths: reading.description.first_paths()?.to_vec(),
+            description: Some(reading.description.clone()),
             warnings: reading.warnings,
             ..Self::default()
         };

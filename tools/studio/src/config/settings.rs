@@ -5,10 +5,11 @@
 
 use super::keys::{GroupReader, Keys, suggestion};
 use crate::alarm_settings::ContentSettings;
-use grainline_proto::Result;
+use grainline_proto::wire::sdp::Matrix;
+use grainline_proto::{Error, Result};
 use grainline_session::spec::{
-    BackendName, DelaySpec, FlowSpec, MarkingSpec, NetworkSpec, PacingSpec, PacketSpec,
-    ReceptionSpec, SendFileSpec, SinkSpec, SourceSpec,
+    BackendName, DelaySpec, FecName, FlowSpec, MarkingSpec, NetworkSpec, PacingSpec, PacketSpec,
+    ReceptionSpec, SendFileSpec, SinkSpec, SourceSpec, TransportName,
 };
 use serde::Deserialize;
 use std::path::PathBuf;
@@ -27,9 +28,37 @@ pub struct OwnKeys {
     /// The receiver's interfaces and capture file, where the senders have others.
     pub from_iface: Vec<String>,
     pub from_pcap: Option<PathBuf>,
+    /// The same for its transport and its use of FEC.
+    pub from_transport: Option<TransportName>,
+    pub from_fec: Option<FecName>,
+    pub fec: Option<FecKey>,
     /// It is optional here, since the `[network]` table has the default.
     pub backend: Option<BackendName>,
     pub record: bool,
+}
+
+/// The value of `fec`, which `send` and `receive` both have. It tells which of them is meant.
+#[derive(Clone, Copy, PartialEq, Deserialize)]
+#[serde(try_from = "String")]
+pub enum FecKey {
+    Sent(Matrix),
+    Received(FecName),
+}
+
+impl TryFrom<String> for FecKey {
+    type Error = Error;
+
+    fn try_from(text: String) -> Result<Self> {
+        match text.to_lowercase().as_str() {
+            "auto" => Ok(Self::Received(FecName::Auto)),
+            "off" => Ok(Self::Received(FecName::Off)),
+            matrix => matrix.parse().map(Self::Sent).map_err(|cause: Error| {
+                Error::input(format!(
+                    "for a receiver it is auto or off; for a sender, {cause}"
+                ))
+            }),
+        }
+    }
 }
 
 /// The values of one channel's keys.
@@ -82,7 +111,7 @@ impl Settings {
     }
 
     fn read_groups(reader: &mut GroupReader) -> Result<Self> {
-        let own = reader.read()?;
+        let own: OwnKeys = reader.read()?;
         let content = reader.read()?;
         let source = SourceSpec {
             input: reader.read()?,
@@ -98,14 +127,22 @@ impl Settings {
         let first_of_sender = reader.known.len();
         let packets = reader.read()?;
         let pacing = reader.read()?;
-        let flows = reader.read_except(&["to"])?;
+        let mut flows: FlowSpec = reader.read_except(&["to", "fec"])?;
         let marking = reader.read()?;
         let send_files = reader.read()?;
         let sender_keys = reader.known[first_of_sender..].to_vec();
 
         let first_of_receiver = reader.known.len();
-        let reception = reader.read()?;
-        let receiver_keys = [&reader.known[first_of_receiver..], &["from_pcap"]].concat();
+        let mut reception: ReceptionSpec = reader.read_except(&["fec"])?;
+        let own_of_receiver = ["from_pcap", "from_transport", "from_fec", "transport"];
+        let receiver_keys = [&reader.known[first_of_receiver..], &own_of_receiver].concat();
+
+        match own.fec {
+            Some(FecKey::Sent(matrix)) => flows.fec = Some(matrix),
+            Some(FecKey::Received(name)) => reception.fec = name,
+            None => {}
+        }
+        reception.fec = own.from_fec.unwrap_or(reception.fec);
 
         Ok(Self {
             own,

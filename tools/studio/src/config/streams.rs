@@ -9,19 +9,28 @@ use grainline_net::host::{Link, Route};
 use grainline_net::port::check_marking;
 use grainline_proto::wire::EXTENDED_UDP;
 use grainline_proto::wire::sdp::{
-    self, Audio, Description, Flow, Kind, Origin, PerFlow, Transport, Video,
+    self, Audio, Description, Flow, Kind, Origin, PerFlow, RepairStream, Transport, Video,
 };
 use grainline_proto::{Error, Result, refuse};
 use grainline_session::link_addresses;
 use grainline_session::spec::{
     BackendName, Bounded, FlowSpec, MarkingSpec, NetworkSpec, OnFailure, PacketSpec, ReceiveSpec,
-    ReceptionSpec, SendSpec, SourceSpec, check_file_name, has_extension, parse_address,
+    ReceptionSpec, SendSpec, SourceSpec, TransportName, VideoSpec, check_file_name, has_extension,
+    parse_address,
 };
 use std::net::SocketAddrV4;
 use std::path::Path;
 
 /// The frames that wait between a receiver and its bus, which takes them at once.
 const USUAL_QUEUE: u16 = 4;
+/// The origin of the SDP that is made up for a stream which is given by its address.
+const MADE_UP_ORIGIN: Origin = Origin {
+    sources: Vec::new(),
+    version: 1,
+    ttl: 64,
+    drop_frame: false,
+    ptp: None,
+};
 
 /// Up to `most` addresses with commas between them, or `None` for a name that is not meant as that.
 pub fn parse_addresses(text: &str, most: usize) -> Result<Option<Vec<SocketAddrV4>>> {
@@ -133,6 +142,11 @@ impl StreamReader<'_> {
             marking,
             ..
         } = self.settings;
+        if flows.fec.is_some() && flows.transport != TransportName::St2022_6 {
+            let message = "`fec` protects only ST 2022-6; add transport = \"2022-6\"";
+            return self.keys.refuse("fec", message);
+        }
+
         let is_split = flows.split.is_some();
         let paths = if is_split { 1 } else { to.len() };
         let interfaces = self.interfaces("iface", paths, |path| {
@@ -233,7 +247,7 @@ impl StreamReader<'_> {
                 let paths = self.named_interfaces(key)?.len().max(addresses.len());
                 addresses.resize(paths, addresses[0]);
             }
-            let text = self.describe(&addresses)?;
+            let text = self.describe(&addresses)?.write(&MADE_UP_ORIGIN);
             self.keys.at("from", Sdps::of_text(from, &text))?
         } else if from.eq_ignore_ascii_case("network") {
             Sdps::default()
@@ -254,32 +268,54 @@ impl StreamReader<'_> {
             found.transpose()?.flatten().ok_or_else(unclear)
         };
         let interfaces = self.interfaces(key, paths.len().max(1), find)?;
-        Ok(Some(Receiver {
+        let is_mux = self.receives_only_sdi();
+        let is_sdi = is_mux
+            || sdps
+                .description
+                .as_ref()
+                .is_some_and(|own| own.sdi().is_some());
+        let receiver = Receiver {
             interfaces,
+            is_mux,
             is_guessed: sdps.whole.is_some() && sdps.files.is_empty(),
             sdp: sdps.whole,
             flow_sdps: sdps.of_flows,
             sdp_files: sdps.files,
             warnings: sdps.warnings,
-            spec: self.receive_spec()?,
-        }))
+            spec: self.receive_spec(is_sdi)?,
+        };
+        if let Some(description) = &sdps.description {
+            self.keys.at("from", receiver.check_takes(description))?;
+        }
+        Ok(Some(receiver))
     }
 
-    fn receive_spec(&self) -> Result<ReceiveSpec> {
+    /// Whether the channel has a sender, whose `pcap` and `transport` are then not the receiver's.
+    fn sends(&self) -> bool {
+        let mut all = self.settings.own.to.iter();
+        all.any(|to| matches!(parse_addresses(to, 4), Ok(Some(_))))
+    }
+
+    fn receives_only_sdi(&self) -> bool {
+        let Settings { own, flows, .. } = self.settings;
+        let unclaimed = (!self.sends()).then_some(flows.transport);
+        own.from_transport.or(unclaimed) == Some(TransportName::St2022_6)
+    }
+
+    fn receive_spec(&self, is_sdi: bool) -> Result<ReceiveSpec> {
         let Settings {
             own,
             reception,
             source,
             ..
         } = self.settings;
-        // In a channel that sends, `pcap` is what its sender writes.
-        let sends = own
-            .to
-            .iter()
-            .any(|to| matches!(parse_addresses(to, 4), Ok(Some(_))));
-        let pcap = if sends { None } else { reception.pcap.clone() };
+        let pcap = if self.sends() {
+            None
+        } else {
+            reception.pcap.clone()
+        };
 
-        Ok(ReceiveSpec {
+        let mut spec = ReceiveSpec {
             reception: ReceptionSpec {
                 max_udp: Some(self.max_udp()?),
                 pcap: own.from_pcap.clone().or(pcap),
@@ -290,20 +326,42 @@ impl StreamReader<'_> {
             network: self.network(),
             on_failure: OnFailure::Retry,
             ..ReceiveSpec::default()
-        })
+        };
+        if is_sdi {
+            // Its SDP states none of these, so they cannot reach the session that way.
+            spec.video = VideoSpec {
+                layout: None,
+                ..source.video.clone()
+            };
+            spec.essences.channels = source.essences.channels;
+            spec.essences.audio_rate = source.essences.audio_rate;
+            spec.essences.audio_bits = source.essences.audio_bits;
+        }
+        Ok(spec)
     }
 
-    /// The SDP of a stream that is given by its address and the keys on format.
+    /// The flows of a stream that is given by its address and the keys on format.
     ///
-    /// Stored connections hold a hash of this text, so for the same keys it must stay the same.
-    fn describe(&self, addresses: &[SocketAddrV4]) -> Result<String> {
+    /// Stored connections hold a hash of their SDP, so for the same keys it must stay the same.
+    fn describe(&self, addresses: &[SocketAddrV4]) -> Result<Description> {
+        if self.receives_only_sdi() {
+            return Ok(Description {
+                video: Some(Flow {
+                    transport: Transport::along(addresses),
+                    essence: Video::of_unknown_sdi(),
+                }),
+                ..Description::default()
+            });
+        }
+
         let SourceSpec {
             video, essences, ..
         } = &self.settings.source;
         let Some(named) = video.format else {
             return self.keys.refuse(
                 "format",
-                "the channel needs `format`, such as format = \"1080p50\"",
+                "the channel needs `format`, such as format = \"1080p50\", or for ST 2022-6 \
+                 from_transport = \"2022-6\"",
             );
         };
         let format = self
@@ -334,13 +392,7 @@ impl StreamReader<'_> {
                 essence,
             });
         }
-        Ok(description.write(&Origin {
-            sources: Vec::new(),
-            version: 1,
-            ttl: 64,
-            drop_frame: false,
-            ptp: None,
-        }))
+        Ok(description)
     }
 }
 
@@ -368,11 +420,17 @@ fn check_vlan(sender: &Sender) -> Result<()> {
     Ok(())
 }
 
-/// Where every flow, path and link of a sender goes.
+/// Where every flow, path and link of a sender goes. An SDI signal takes the ports of its FEC even
+/// if it has none, since a receiver listens there.
 fn all_addresses(sender: &Sender) -> Result<Vec<SocketAddrV4>> {
     let mut all: Vec<_> = sender.addresses.iter().flatten().copied().collect();
     if sender.spec.flows.split.is_some() {
-        all.extend(link_addresses(&sender.spec)?);
+        for link in link_addresses(&sender.spec)? {
+            all.push(link);
+            if sender.is_sdi() {
+                all.extend(RepairStream::ALL.iter().flat_map(|own| own.beside(link)));
+            }
+        }
     }
     Ok(all)
 }

@@ -3,7 +3,8 @@
 //! A stream is taken if it meets every constraint of any one set. The keys are those of AMWA's
 //! Capabilities register. What has no constraint, such as the packet time, may be anything.
 
-use crate::plan::Channel;
+use super::schema::SDI_MEDIA_TYPE;
+use crate::endpoint::Endpoint;
 use grainline_proto::media::{MAX_CHANNELS, Sampling, VideoFormat};
 use grainline_proto::wire::sdp::Kind;
 use serde_json::{Map, Value, json};
@@ -56,8 +57,16 @@ const COLOURS: [Colour; 2] = [
     },
 ];
 
-/// Returns the media types that a receiver of this essence takes.
-pub fn media_types(kind: Kind) -> &'static [&'static str] {
+/// Returns the media types that a receiver takes.
+pub fn media_types(receiver: &Endpoint) -> &'static [&'static str] {
+    if receiver.is_mux() {
+        &[SDI_MEDIA_TYPE]
+    } else {
+        types_of(receiver.kind)
+    }
+}
+
+fn types_of(kind: Kind) -> &'static [&'static str] {
     match kind {
         Kind::Video => &["video/raw"],
         Kind::Audio => &["audio/L24", "audio/L16", "audio/AM824"],
@@ -65,15 +74,18 @@ pub fn media_types(kind: Kind) -> &'static [&'static str] {
     }
 }
 
-/// Returns the constraint sets of a channel's receiver of this essence.
-pub fn constraint_sets(channel: &Channel, kind: Kind) -> Vec<Value> {
-    match kind {
+/// Returns the constraint sets of a receiver.
+pub fn constraint_sets(receiver: &Endpoint) -> Vec<Value> {
+    let by_media_type = |label| {
+        let media_type = json!({"enum": media_types(receiver)});
+        vec![set(label, [("media_type", media_type)])]
+    };
+    match receiver.kind {
+        // Neither a mux flow nor its SDP states a format that could be constrained.
+        Kind::Video if receiver.is_mux() => by_media_type("ST 2022-6"),
         Kind::Video => video_sets(),
-        Kind::Audio => audio_sets(channel.fewest_audio_channels()),
-        Kind::Ancillary => {
-            let media_type = json!({"enum": media_types(kind)});
-            vec![set("ST 2110-40", [("media_type", media_type)])]
-        }
+        Kind::Audio => audio_sets(receiver.channel.fewest_audio_channels()),
+        Kind::Ancillary => by_media_type("ST 2110-40"),
     }
 }
 
@@ -84,7 +96,7 @@ fn video_sets() -> Vec<Value> {
         for colour in &COLOURS {
             let rates = json!({"minimum": whole(1), "maximum": whole(MAX_FRAME_RATE)});
             let constraints = [
-                ("media_type", json!({"enum": media_types(Kind::Video)})),
+                ("media_type", json!({"enum": types_of(Kind::Video)})),
                 ("grain_rate", rates),
                 ("frame_width", json!({"minimum": 1, "maximum": MAX_WIDTH})),
                 ("frame_height", json!({"minimum": 2, "maximum": MAX_HEIGHT})),

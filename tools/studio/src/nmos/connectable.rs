@@ -1,6 +1,7 @@
 //! A sender or a receiver as IS-05 sees it, and the parameters that are staged for it.
 
 use super::activation::IMMEDIATE;
+use super::fec::LegFec;
 use super::host::Host;
 use super::parameters::LegParameters;
 use crate::connection::{Activation, Connection, Leg};
@@ -9,7 +10,7 @@ use crate::plan::Plan;
 use crate::state::State;
 use grainline_proto::media::TaiTime;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
+use serde_json::{Map, Value};
 use std::net::Ipv4Addr;
 use uuid::Uuid;
 
@@ -62,10 +63,18 @@ pub struct StagedDocument {
     peer: Peer,
     master_enable: bool,
     activation: Activation,
-    transport_params: Vec<LegParameters>,
+    transport_params: Vec<LegDocument>,
     /// Only a receiver has one.
     #[serde(skip_serializing_if = "Option::is_none")]
     transport_file: Option<TransportFile>,
+}
+
+#[derive(Serialize)]
+struct LegDocument {
+    #[serde(flatten)]
+    rtp: LegParameters,
+    #[serde(flatten)]
+    fec: Option<Map<String, Value>>,
 }
 
 /// The other end of a connection, under the key that says which end that is.
@@ -115,10 +124,25 @@ impl<'a> Connectable<'a> {
     /// Returns the body of its `constraints` resource, which has an item for each leg.
     pub fn constraints(&self) -> Vec<Value> {
         let legs = self.parameters(&self.endpoint.configured().legs);
-        legs.iter()
-            .zip(&self.addresses)
-            .map(|(leg, &own)| leg.constraints(own))
-            .collect()
+        let of_leg = |(index, leg): (usize, &LegParameters)| {
+            let mut all = leg.constraints(self.addresses[index]);
+            let of_fec = self.fec(index, leg).map(|fec| fec.constraints());
+            for (name, constraint) in of_fec.into_iter().flatten() {
+                all[name] = constraint;
+            }
+            all
+        };
+        legs.iter().enumerate().map(of_leg).collect()
+    }
+
+    /// Returns the FEC that the leg at `index` has with these parameters, if any is sent.
+    pub(super) fn fec(&self, index: usize, leg: &LegParameters) -> Option<LegFec> {
+        let matrix = self.endpoint.fec()?;
+        let configured = self.endpoint.configured().legs[index];
+        Some(LegFec {
+            matrix,
+            destination: leg.resolve(&configured, self.addresses[index]).destination,
+        })
     }
 
     /// Returns staged parameters that equal a connection, with no activation asked for.
@@ -147,7 +171,7 @@ impl<'a> Connectable<'a> {
 
     /// Returns the body of its `staged` resource.
     pub fn staged_document(&self, staged: Staged) -> StagedDocument {
-        self.document(staged.connection, staged.legs)
+        self.document(staged.connection, staged.legs, LegFec::staged)
     }
 
     /// Returns the body of its `active` resource. It shows as off while its channel is stopped.
@@ -158,10 +182,20 @@ impl<'a> Connectable<'a> {
         }
 
         let legs = self.parameters(&connection.legs);
-        self.document(connection, legs)
+        self.document(connection, legs, LegFec::active)
     }
 
-    fn document(&self, connection: Connection, legs: Vec<LegParameters>) -> StagedDocument {
+    fn document(
+        &self,
+        connection: Connection,
+        legs: Vec<LegParameters>,
+        show_fec: fn(&LegFec) -> Map<String, Value>,
+    ) -> StagedDocument {
+        let of_leg = |(index, rtp)| LegDocument {
+            fec: self.fec(index, &rtp).as_ref().map(show_fec),
+            rtp,
+        };
+
         StagedDocument {
             peer: match self.role() {
                 Role::Sender => Peer::ReceiverId(connection.peer),
@@ -169,7 +203,7 @@ impl<'a> Connectable<'a> {
             },
             master_enable: connection.enabled,
             activation: connection.activation,
-            transport_params: legs,
+            transport_params: legs.into_iter().enumerate().map(of_leg).collect(),
             transport_file: match self.role() {
                 Role::Sender => None,
                 Role::Receiver => Some(TransportFile {

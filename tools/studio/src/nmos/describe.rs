@@ -1,7 +1,8 @@
 //! Describing the studio in IS-04's terms.
 //!
 //! The studio is one node with one device. Video, audio and ancillary data are each a sender or a
-//! receiver of their own. All of a channel's senders of one essence share a source and a flow.
+//! receiver of their own, unless they are one SDI signal, which is a mux. All of a channel's senders
+//! of one essence share a source and a flow.
 
 use super::capabilities;
 use super::host::Host;
@@ -9,7 +10,8 @@ use super::resources::{Resource, TransportState};
 use super::schema::{
     ApiEndpoint, Asset, AudioChannel, Binding, Body, Clock, ClockReference, Coding, Component,
     Content, Control, Device, Document, EmptyObject, Flow, Interface, Node, NodeApi, RTP_TRANSPORT,
-    Receiver, ReceiverCapabilities, ReceiverSubscription, Sender, SenderSubscription, Source, Tags,
+    Receiver, ReceiverCapabilities, ReceiverSubscription, SDI_MEDIA_TYPE, Sender,
+    SenderSubscription, Source, Tags,
 };
 use crate::connection::Connection;
 use crate::endpoint::Endpoint;
@@ -125,11 +127,19 @@ impl Describer<'_> {
         // Every studio has its page, whatever else its channels do.
         let mut functions = vec!["Multiviewer"];
         let channels = &self.plan.channels;
-        if channels.iter().any(|own| !own.senders.is_empty()) {
+        let senders = || channels.iter().flat_map(|own| &own.senders);
+        let receivers = || channels.iter().flat_map(|own| &own.receiver);
+        if senders().any(|own| !own.is_sdi()) {
             functions.push("ST 2110 sender");
         }
-        if !device.receivers.is_empty() {
+        if receivers().any(|own| !own.is_mux) {
             functions.push("ST 2110 receiver");
+        }
+        if senders().any(|own| own.is_sdi()) {
+            functions.push("ST 2022-6 sender");
+        }
+        if receivers().any(|own| own.is_mux) {
+            functions.push("ST 2022-6 receiver");
         }
         self.asset_resource(self.device_id, functions, Body::Device(device))
     }
@@ -168,7 +178,7 @@ impl Describer<'_> {
         };
 
         let id = self.content_id(endpoint, "source");
-        plain_resource(id, &label(endpoint), Body::Source(source))
+        plain_resource(id, &endpoint.label(), Body::Source(source))
     }
 
     fn flow(&self, endpoint: &Endpoint, signal: &Signal) -> Resource {
@@ -180,6 +190,7 @@ impl Describer<'_> {
         };
 
         match (endpoint.kind, signal.format(), signal.audio) {
+            _ if endpoint.is_mux() => flow.media_type = SDI_MEDIA_TYPE.to_owned(),
             (Kind::Video, Some(format), _) => {
                 flow.media_type = VIDEO_MEDIA_TYPE.to_owned();
                 flow.coding = Some(video_coding(&format));
@@ -200,7 +211,7 @@ impl Describer<'_> {
         }
 
         let id = self.content_id(endpoint, "flow");
-        plain_resource(id, &label(endpoint), Body::Flow(flow))
+        plain_resource(id, &endpoint.label(), Body::Flow(flow))
     }
 
     fn sender(&self, endpoint: &Endpoint, signal: &Signal) -> Resource {
@@ -229,6 +240,7 @@ impl Describer<'_> {
         let transport = TransportState {
             connection,
             signal: Some(signal.to_string()),
+            fec: endpoint.fec(),
             grandmaster: self.host.ptp().and_then(Ptp::grandmaster),
         };
         self.endpoint_resource(endpoint, Body::Sender(sender), transport)
@@ -238,14 +250,14 @@ impl Describer<'_> {
         let connection = endpoint.connection(self.state);
         let active = self.is_active(endpoint, &connection);
         let caps = ReceiverCapabilities {
-            media_types: capabilities::media_types(endpoint.kind),
-            constraint_sets: capabilities::constraint_sets(endpoint.channel, endpoint.kind),
+            media_types: capabilities::media_types(endpoint),
+            constraint_sets: capabilities::constraint_sets(endpoint),
             version: String::new(),
         };
 
         let receiver = Receiver {
             binding: self.binding(endpoint),
-            format: format_urn(endpoint.kind),
+            format: format_urn(endpoint),
             caps,
             subscription: ReceiverSubscription {
                 sender_id: if active { connection.peer } else { None },
@@ -255,6 +267,7 @@ impl Describer<'_> {
         let transport = TransportState {
             connection,
             signal: None,
+            fec: None,
             grandmaster: None,
         };
         self.endpoint_resource(endpoint, Body::Receiver(receiver), transport)
@@ -268,10 +281,10 @@ impl Describer<'_> {
     ) -> Resource {
         let document = Document {
             id: endpoint.id(self.state),
-            label: label(endpoint),
-            description: label(endpoint),
+            label: endpoint.label(),
+            description: endpoint.label(),
             tags: Tags {
-                group_hint: vec![format!("{}:{}", endpoint.key(), endpoint.kind.name())],
+                group_hint: vec![format!("{}:{}", endpoint.key(), endpoint.essence_name())],
                 asset: None,
             },
             body,
@@ -292,7 +305,7 @@ impl Describer<'_> {
     /// Derives the id of a source or a flow, so that it is the same in every run.
     fn content_id(&self, endpoint: &Endpoint, type_name: &str) -> Uuid {
         let channel = &endpoint.channel.name;
-        let name = format!("{channel}/{type_name}/{}", endpoint.kind.name());
+        let name = format!("{channel}/{type_name}/{}", endpoint.essence_name());
         Uuid::new_v5(&self.state.id, name.as_bytes())
     }
 
@@ -300,7 +313,7 @@ impl Describer<'_> {
         Content {
             device_id: self.device_id,
             parents: [],
-            format: format_urn(endpoint.kind),
+            format: format_urn(endpoint),
             grain_rate: signal.rate.into(),
         }
     }
@@ -330,12 +343,9 @@ fn plain_resource(id: Uuid, label: &str, body: Body) -> Resource {
     Resource::new(document, None)
 }
 
-fn label(endpoint: &Endpoint) -> String {
-    format!("{} {}", endpoint.channel.label, endpoint.kind.name())
-}
-
-fn format_urn(kind: Kind) -> &'static str {
-    match kind {
+fn format_urn(endpoint: &Endpoint) -> &'static str {
+    match endpoint.kind {
+        _ if endpoint.is_mux() => "urn:x-nmos:format:mux",
         Kind::Video => "urn:x-nmos:format:video",
         Kind::Audio => "urn:x-nmos:format:audio",
         Kind::Ancillary => "urn:x-nmos:format:data",

@@ -1,7 +1,7 @@
 //! Listing the senders of a whole plant, from the collections of the Query API.
 
 use super::query::{Page, QueryClient};
-use super::schema::RTP_TRANSPORT;
+use super::schema::{RTP_TRANSPORT, SDI_MEDIA_TYPE};
 use super::time::parse_timestamp;
 use grainline_net::host::clock;
 use grainline_proto::media::{Rate, Scan, SteadyTime, TimeSpan, VideoFormat};
@@ -14,6 +14,8 @@ use uuid::Uuid;
 
 /// The format of ancillary data, as a list of sources gives it.
 pub const ANCILLARY_FORMAT: &str = "ST 2110-40";
+/// The same for an SDI signal.
+pub const SDI_FORMAT: &str = "ST 2022-6";
 
 /// The most resources of each type that are kept.
 const MAX_RESOURCES: usize = 10_000;
@@ -26,7 +28,7 @@ const MAX_TEXT_CHARS: usize = 120;
 /// The senders that a registry lists.
 #[derive(Default)]
 pub struct Listing {
-    /// Those that send video, audio or data by RTP, by their ids.
+    /// Those that send video, audio, data or an SDI signal by RTP, by their ids.
     pub senders: BTreeMap<Uuid, PlantSender>,
     /// Each way in which the list is not complete, in words.
     pub gaps: Vec<String>,
@@ -35,8 +37,10 @@ pub struct Listing {
 /// One sender, with what its flow and its node say of it.
 #[derive(Clone)]
 pub struct PlantSender {
-    /// What it sends.
+    /// What it sends. An SDI signal is taken as the video.
     pub kind: Kind,
+    /// Whether that is an SDI signal.
+    pub is_sdi: bool,
     /// Its name.
     pub label: String,
     /// Its node's name, if the registry lists the node.
@@ -161,6 +165,7 @@ impl<F: FnMut(&str, &str) -> Result<Option<Page>>> Reader<F> {
             let source = flow.source_id.and_then(|id| sources.get(&id));
             let sender = PlantSender {
                 kind,
+                is_sdi: flow.is_sdi(),
                 label: label_or_id(sender.label.0, id),
                 node: node.map(|node| node.label.0.clone()),
                 format: flow.format_in_words(source),
@@ -260,13 +265,19 @@ impl Flow {
             "video" => Some(Kind::Video),
             "audio" => Some(Kind::Audio),
             "data" => Some(Kind::Ancillary),
+            "mux" if self.is_sdi() => Some(Kind::Video),
             _ => None,
         }
+    }
+
+    fn is_sdi(&self) -> bool {
+        self.media_type.0.eq_ignore_ascii_case(SDI_MEDIA_TYPE)
     }
 
     /// Falls back on the media type, which is also what names a coding that we cannot receive.
     fn format_in_words(&self, source: Option<&Source>) -> String {
         let words = match self.media_type.0.split_once('/') {
+            _ if self.is_sdi() => Some(SDI_FORMAT.to_owned()),
             Some(("video", "raw")) => self.video_format(source),
             Some(("video", "smpte291")) => Some(ANCILLARY_FORMAT.to_owned()),
             Some(("audio", encoding)) => self.audio_format(encoding, source),
@@ -377,7 +388,8 @@ mod tests {
             "senders": [
                 sender(1, &"é".repeat(500), "rtp.mcast", 11), sender(2, "", "rtp", 12),
                 sender(3, "XS", "rtp", 13), sender(4, "tally", "websocket", 11),
-                sender(5, "orphan", "rtp", 99),
+                sender(5, "orphan", "rtp", 99), sender(6, "SDI", "rtp", 14),
+                sender(7, "TS", "rtp", 15),
             ],
             "flows": [
                 {"id": id(11), "format": "urn:x-nmos:format:video", "media_type": "video/raw",
@@ -386,6 +398,9 @@ mod tests {
                 {"id": id(12), "format": "urn:x-nmos:format:audio", "media_type": "audio/L24",
                  "sample_rate": {"numerator": 48000}, "source_id": id(40)},
                 {"id": id(13), "format": "urn:x-nmos:format:video", "media_type": "video/jxsv"},
+                {"id": id(14), "format": "urn:x-nmos:format:mux",
+                 "media_type": "video/SMPTE2022-6"},
+                {"id": id(15), "format": "urn:x-nmos:format:mux", "media_type": "video/MP2T"},
             ],
             "sources": [{"id": id(40), "channels": [{}, {}],
                          "grain_rate": {"numerator": 30000, "denominator": 1001}}],
@@ -398,8 +413,14 @@ mod tests {
         let formats: Vec<_> = senders.values().map(|sender| &sender.format).collect();
         assert_eq!(
             formats,
-            ["1080i59.94", "2-channel L24 at 48 kHz", "video/jxsv"]
+            [
+                "1080i59.94",
+                "2-channel L24 at 48 kHz",
+                "video/jxsv",
+                "ST 2022-6"
+            ]
         );
+        assert!(senders[&id(6)].is_sdi && senders[&id(6)].kind == Kind::Video);
         assert_eq!(senders[&id(1)].label.chars().count(), MAX_TEXT_CHARS);
         assert_eq!(senders[&id(1)].node.as_deref(), Some("Truck"));
         assert_eq!(senders[&id(2)].label, id(2).to_string());

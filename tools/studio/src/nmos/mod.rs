@@ -20,6 +20,7 @@ mod connectable;
 mod describe;
 mod discovery;
 mod dns;
+mod fec;
 mod host;
 mod listing;
 mod lookup;
@@ -42,7 +43,7 @@ pub use connectable::{Connectable, Role, SDP_MEDIA_TYPE, Staged, StagedDocument}
 pub use describe::describe;
 pub use discovery::Servers;
 pub use host::Host;
-pub use listing::{ANCILLARY_FORMAT, Listing, PlantSender, list_senders};
+pub use listing::{ANCILLARY_FORMAT, Listing, PlantSender, SDI_FORMAT, list_senders};
 pub use patch::{cancels_activation, patched};
 pub use query::{QueryClient, QueryServers};
 pub use registration::{NodeSnapshot, Registration};

@@ -98,6 +98,13 @@ fn stage_transport_file(target: &Connectable, staged: &mut Staged, file: &Value)
                     kind.name()
                 );
             };
+            if let Some(receiver) = &target.endpoint.channel.receiver {
+                // The SDP's other flows are for other receivers.
+                receiver.check_takes(&Description {
+                    video: reading.description.video,
+                    ..Description::default()
+                })?;
+            }
             staged.legs = target.parameters(&legs);
             staged.connection.sdp = Some(sdp.clone());
         }
@@ -114,8 +121,22 @@ fn stage_legs(target: &Connectable, staged: &mut Staged, legs: &Value) -> Result
 
     for (index, changes) in legs.iter().enumerate() {
         let leg = &mut staged.legs[index];
-        for (name, value) in object(changes, "a leg", leg.names())? {
-            leg.set(name, value, target.addresses[index])?;
+        let of_fec = target
+            .fec(index, leg)
+            .map(|fec| fec.staged())
+            .unwrap_or_default();
+        let mut names = leg.names().to_vec();
+        names.extend(of_fec.keys().map(String::as_str));
+
+        let changes = object(changes, "a leg", &names)?;
+        for (name, value) in changes {
+            if !of_fec.contains_key(name) {
+                leg.set(name, value, target.addresses[index])?;
+            }
+        }
+        // The FEC goes last, since it follows the leg's new destination.
+        if let Some(fec) = target.fec(index, leg) {
+            fec.check(changes)?;
         }
     }
     Ok(())

@@ -4,6 +4,7 @@ use super::schema::{Body, Document, ReceiverCapabilities};
 use super::time::{now, timestamp};
 use crate::connection::Connection;
 use grainline_proto::media::{TaiTime, TimeSpan};
+use grainline_proto::wire::sdp::Matrix;
 use serde::{Serialize, Serializer};
 use std::collections::{BTreeMap, BTreeSet};
 use uuid::Uuid;
@@ -82,6 +83,8 @@ pub struct TransportState {
     pub connection: Connection,
     /// A sender's signal in words, since its SDP changes with that.
     pub signal: Option<String>,
+    /// A sender's FEC, which its parameters and its SDP state.
+    pub fec: Option<Matrix>,
     /// The grandmaster that a sender's SDP names.
     pub grandmaster: Option<String>,
 }

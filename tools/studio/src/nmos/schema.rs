@@ -9,6 +9,8 @@ use uuid::Uuid;
 
 /// The transport of every sender and receiver.
 pub const RTP_TRANSPORT: &str = "urn:x-nmos:transport:rtp";
+/// The media type of an SDI signal.
+pub const SDI_MEDIA_TYPE: &str = "video/SMPTE2022-6";
 
 /// A whole resource, except for its version.
 #[derive(Clone, PartialEq, Serialize)]
@@ -208,7 +210,7 @@ pub struct Content {
     pub device_id: Uuid,
     /// The sources or flows from which it was made.
     pub parents: EmptyList,
-    /// The URN that says whether it is video, audio or data.
+    /// The URN that says whether it is video, audio, data or a mux.
     pub format: &'static str,
     /// The channel's frame rate.
     pub grain_rate: Rational,
@@ -249,7 +251,7 @@ pub struct Flow {
     pub source_id: Uuid,
     /// The media type, as its SDP has it.
     pub media_type: String,
-    /// The format of video or audio. Ancillary data has none.
+    /// The format of video or audio. Ancillary data and a mux have none.
     #[serde(flatten)]
     pub coding: Option<Coding>,
 }
@@ -335,7 +337,7 @@ pub struct Receiver {
     /// The keys that it shares with a sender.
     #[serde(flatten)]
     pub binding: Binding,
-    /// The URN that says whether it takes video, audio or data.
+    /// The URN that says whether it takes video, audio, data or a mux.
     pub format: &'static str,
     /// What it can receive.
     pub caps: ReceiverCapabilities,

@@ -247,11 +247,13 @@ fn set_receiver(studio: &mut Studio, channel: &Channel, sdp: Option<&str>) -> Re
     if let Some(sdp) = sdp {
         description = Description::read(sdp)?.description;
         description.validate()?;
+        receiver.check_takes(&description)?;
         check_destinations(studio, &description, &receiver.interfaces)?;
     }
 
     let mut connections = Vec::new();
-    for endpoint in Endpoint::of(channel, None) {
+    let endpoints = Endpoint::of(channel, None).into_iter();
+    for endpoint in endpoints.filter(Endpoint::is_connectable) {
         let mut connection = Connection {
             enabled: false,
             peer: None,

@@ -5,7 +5,7 @@ use crate::endpoint::stream_key;
 use crate::folders::Folders;
 use crate::message::{read_message, write_message};
 use crate::plan::{Channel, Plan};
-use crate::worker::StreamStatus;
+use crate::worker::{SdiCounts, StreamStatus};
 use grainline_proto::Result;
 use grainline_proto::media::SteadyTime;
 use serde::{Deserialize, Serialize};
@@ -32,6 +32,8 @@ struct Losses {
     frames_damaged: u64,
     frames_dropped: u64,
     on_paths: [u64; 2],
+    #[serde(default)]
+    sdi: SdiCounts,
 }
 
 impl Losses {
@@ -45,6 +47,7 @@ impl Losses {
             frames_damaged: status.frames_damaged,
             frames_dropped: status.frames_dropped,
             on_paths: on_paths.unwrap_or_default(),
+            sdi: status.sdi_counts(),
         }
     }
 }
@@ -105,6 +108,7 @@ impl Resets {
             frames_damaged: now.frames_damaged.saturating_sub(then.frames_damaged),
             frames_dropped: now.frames_dropped.saturating_sub(then.frames_dropped),
             on_paths: [0, 1].map(|path| now.on_paths[path].saturating_sub(then.on_paths[path])),
+            sdi: now.sdi.since(then.sdi),
         }
     }
 }

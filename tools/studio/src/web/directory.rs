@@ -154,6 +154,7 @@ mod tests {
     fn answer(ids: &[Uuid], gaps: &[&str]) -> Result<Option<Answer>> {
         let sender = PlantSender {
             kind: Kind::Video,
+            is_sdi: false,
             label: "Camera".to_owned(),
             node: None,
             format: String::new(),

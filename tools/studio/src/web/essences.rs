@@ -27,7 +27,9 @@ pub fn of_stream(
 ) -> PerFlow<Essence> {
     let mut essences = PerFlow::default();
     for endpoint in endpoints {
-        if !reported.has_ended && is_asked_for(endpoint, state) {
+        if endpoint.kind != Kind::Video && is_in_sdi(endpoint, state, reported) {
+            essences[endpoint.kind] = essences.video;
+        } else if !reported.has_ended && is_asked_for(endpoint, state) {
             essences[endpoint.kind] = match judge_flow(endpoint.kind, reported) {
                 Essence::Missing if is_only_hoped_for(endpoint, state, reported) => Essence::Off,
                 essence => essence,
@@ -35,6 +37,23 @@ pub fn of_stream(
         }
     }
     essences
+}
+
+/// Returns whether an essence travels in the stream's SDI signal, and so fares as that does.
+pub fn is_in_sdi(endpoint: &Endpoint, state: &State, reported: &StreamStatus) -> bool {
+    let Endpoint { channel, kind, .. } = *endpoint;
+    let (None, Some(receiver)) = (endpoint.sender, &channel.receiver) else {
+        return endpoint.is_mux() && expected_flows(channel, state)[kind];
+    };
+    if !reported.with_sdi[kind] {
+        return false;
+    }
+
+    // A flow that is connected by itself takes the place of the embedded one.
+    let connection = endpoint.connection(state);
+    kind == Kind::Video
+        || connection.legs_in_use().next().is_none()
+        || receiver.is_guess(connection.sdp.as_deref())
 }
 
 /// Returns whether a connection is of a flow that the stream has. A sender's are enabled for all

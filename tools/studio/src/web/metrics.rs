@@ -5,6 +5,7 @@
 use super::reply::{ApiError, not_found, typed};
 use super::status::{ChannelState, ChannelStatus, Essence, RecorderState, Status, Stream};
 use super::studio::Shared;
+use crate::worker::SdiCounts;
 use axum::Router;
 use axum::extract::State;
 use axum::response::Response;
@@ -52,6 +53,7 @@ impl Collector for Status {
         encode_essences(&mut encoder, &channels, &streams)?;
         encode_recorders(&mut encoder, self, &channels)?;
         encode_streams(&mut encoder, &streams)?;
+        encode_sdi(&mut encoder, &streams)?;
         encode_paths(&mut encoder, &streams)?;
         encode_flows(&mut encoder, &streams)?;
         encode_processes(&mut encoder, &channels)
@@ -370,6 +372,36 @@ fn encode_streams(encoder: &mut DescriptorEncoder, streams: &[Labelled<Stream>])
     let help = "Frames that a paced sender sent as its SDP declares, by its own measurement.";
     counter("stream_frames_on_time_total", help)
         .encode(encoder, streams, |stream| stream.frames_on_time)
+}
+
+fn encode_sdi(encoder: &mut DescriptorEncoder, streams: &[Labelled<Stream>]) -> fmt::Result {
+    let mut count = |name, help, value_of: fn(SdiCounts) -> u64| {
+        counter(name, help).encode(encoder, streams, |stream| {
+            Some(value_of(stream.sdi.as_ref()?.status.counts))
+        })
+    };
+
+    let help = "Lines of an SDI signal that arrived whole, with a wrong CRC.";
+    count("stream_crc_errors_total", help, |sdi| sdi.crc_errors)?;
+
+    let help = "Its lines with a wrong timing reference or number.";
+    count("stream_timing_errors_total", help, |sdi| sdi.timing_errors)?;
+
+    let help = "Its FEC packets, sent or received.";
+    count("stream_fec_packets_total", help, |sdi| sdi.fec_packets)?;
+
+    let help = "Packets that did not come, and that FEC rebuilt.";
+    count("stream_fec_repaired_total", help, |sdi| sdi.fec_repaired)?;
+
+    let help = "Packets that FEC could not rebuild.";
+    count("stream_fec_unrepaired_total", help, |sdi| {
+        sdi.fec_unrepaired
+    })?;
+
+    let help = "How long a missing packet is waited for on account of FEC.";
+    gauge("stream_fec_delay_seconds", help).encode(encoder, streams, |stream| {
+        Some(stream.sdi.as_ref()?.status.fec_delay_us? * SECONDS_PER_MICRO)
+    })
 }
 
 fn encode_paths(encoder: &mut DescriptorEncoder, streams: &[Labelled<Stream>]) -> fmt::Result {

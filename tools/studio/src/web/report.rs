@@ -8,7 +8,8 @@ use super::monitor::{Monitor, Timing, View};
 use super::recorders::{DiskGauge, file_sinks, recorder_status};
 use super::route_names::RouteNamer;
 use super::status::{
-    ChannelState, ChannelStatus, NmosStatus, PathStatus, ProcessStatus, PtpStatus, Status, Stream,
+    ChannelState, ChannelStatus, NmosStatus, PathStatus, ProcessStatus, PtpStatus, SdiReport,
+    Status, Stream,
 };
 use crate::config::with_toml_values;
 use crate::endpoint::Endpoint;
@@ -16,10 +17,11 @@ use crate::jobs::is_recording;
 use crate::plan::Channel;
 use crate::process::Process;
 use crate::roster::Roster;
-use crate::worker::StreamStatus;
+use crate::state::State;
+use crate::worker::{SdiCounts, StreamStatus};
 use grainline_net::host::clock;
 use grainline_proto::media::{SteadyTime, TimeSpan};
-use grainline_proto::wire::sdp::{Lock, PerFlow, Ptp};
+use grainline_proto::wire::sdp::{Kind, Lock, PerFlow, Ptp};
 use grainline_session::Alarm;
 use std::sync::Arc;
 
@@ -178,7 +180,9 @@ impl Reporter {
             packets_lost_since_reset,
         });
 
-        let stream = Stream {
+        let sdi = sdi_report(&video, facts.state, &reported, since_reset.sdi);
+
+        let mut stream = Stream {
             enabled: first_enabled.is_some(),
             active: reported.is_active(),
             essences: if running {
@@ -186,6 +190,8 @@ impl Reporter {
             } else {
                 PerFlow::default()
             },
+            is_mux: video.is_mux(),
+            sdi,
             since_reset,
             addresses: addresses.collect(),
             interfaces: video.interfaces().to_vec(),
@@ -208,12 +214,53 @@ impl Reporter {
             alignment: reported.alignment,
             raised: reported.alarms,
         };
+        share_outage_of_sdi(&mut stream);
         let timing = reported.latency.zip(reported.jitter);
 
         StreamReport {
             timing: timing.map(|(latency, jitter)| Timing { latency, jitter }),
             has_ended: reported.has_ended,
             stream,
+        }
+    }
+}
+
+/// Reports on the SDI signal of the stream whose video is `video`. A mux always has one.
+fn sdi_report(
+    video: &Endpoint,
+    state: &State,
+    reported: &StreamStatus,
+    since_reset: SdiCounts,
+) -> Option<SdiReport> {
+    if reported.sdi.is_none() && !video.is_mux() {
+        return None;
+    }
+
+    let mut status = reported.sdi.clone().unwrap_or_default();
+    if video.sender.is_some() {
+        status.fec = video.fec().map(|matrix| matrix.to_string());
+    }
+    let is_in_sdi = |kind| essences::is_in_sdi(&Endpoint { kind, ..*video }, state, reported);
+    Some(SdiReport {
+        status,
+        since_reset,
+        carries: PerFlow::from_fn(is_in_sdi),
+    })
+}
+
+/// What is embedded has no alarm of its own, and is missing whenever its SDI signal is.
+fn share_outage_of_sdi(stream: &mut Stream) {
+    let (Some(sdi), Some(alignment)) = (&stream.sdi, &mut stream.alignment) else {
+        return;
+    };
+    let Some(video) = alignment.flows.video.clone() else {
+        return;
+    };
+
+    for kind in Kind::ALL.into_iter().filter(|&kind| sdi.carries[kind]) {
+        if let Some(flow) = &mut alignment.flows[kind] {
+            flow.missing = video.missing;
+            flow.outages = video.outages;
         }
     }
 }
@@ -263,7 +310,7 @@ fn rounded(value: f64, decimal_places: i32) -> f64 {
 fn stops_stream(alarm: &Alarm) -> bool {
     matches!(
         alarm,
-        Alarm::StreamFailed { .. } | Alarm::WrongFormat { .. }
+        Alarm::StreamFailed { .. } | Alarm::WrongFormat { .. } | Alarm::SdiRefused { .. }
     )
 }
 

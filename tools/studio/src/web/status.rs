@@ -5,6 +5,7 @@
 use super::alarms::{Record, Severity};
 use crate::lldp::Lldp;
 use crate::nmos::{Servers, System};
+use crate::worker::{SdiCounts, SdiStatus};
 use grainline_proto::wire::sdp::PerFlow;
 use grainline_session::Alarm;
 use grainline_session::AlignmentReport;
@@ -281,6 +282,21 @@ pub struct SinceReset {
     /// The rise of each path's `packets_lost`, which is shown with that path.
     #[serde(skip)]
     pub on_paths: [u64; 2],
+    /// The rise of its SDI signal's totals, which is shown with that signal.
+    #[serde(skip)]
+    pub sdi: SdiCounts,
+}
+
+/// The SDI signal (ST 2022-6) of a stream.
+#[derive(Debug, Clone, Serialize)]
+pub struct SdiReport {
+    /// Its FEC and its totals.
+    #[serde(flatten)]
+    pub status: SdiStatus,
+    /// The rise of those since the last reset.
+    pub since_reset: SdiCounts,
+    /// The essences that travel in it now.
+    pub carries: PerFlow<bool>,
 }
 
 /// A sender or a receiver, with all of its essences.
@@ -292,6 +308,10 @@ pub struct Stream {
     pub active: bool,
     /// The same for each flow that is on.
     pub essences: PerFlow<Essence>,
+    /// Whether it can only be one SDI signal, and so is one sender or receiver in NMOS.
+    pub is_mux: bool,
+    /// Its SDI signal, if it is one or has been.
+    pub sdi: Option<SdiReport>,
     /// Where the first essence that is on goes, on each path.
     pub addresses: Vec<SocketAddrV4>,
     /// The NIC of each path.

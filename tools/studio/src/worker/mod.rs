@@ -3,8 +3,10 @@
 
 mod process;
 mod reporter;
+mod sdi;
 mod status;
 mod stream;
 
 pub use process::run;
+pub use sdi::{SdiCounts, SdiStatus};
 pub use status::StreamStatus;

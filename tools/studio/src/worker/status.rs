@@ -1,5 +1,6 @@
 //! What a port worker tells the web process of each stream.
 
+use super::sdi::{SdiCounts, SdiStatus};
 use crate::folders::Folders;
 use crate::message::read_message;
 use grainline_net::host::clock;
@@ -51,6 +52,10 @@ pub struct StreamStatus {
     pub jitter: Option<TimeSpan>,
     /// How a receiver's flows arrive and are joined.
     pub alignment: Option<AlignmentReport>,
+    /// Its SDI signal, if it is one or has been.
+    pub sdi: Option<SdiStatus>,
+    /// The essences that a receiver delivers, while its video is an SDI signal.
+    pub with_sdi: PerFlow<bool>,
     /// The process that wrote it.
     pub worker: u32,
     /// When its counts began.
@@ -80,6 +85,7 @@ pub struct Counts {
     packets_lost: u64,
     frames_damaged: u64,
     frames_dropped: u64,
+    sdi: SdiCounts,
 }
 
 impl Counts {
@@ -92,6 +98,7 @@ impl Counts {
             packets_lost: self.packets_lost + other.packets_lost,
             frames_damaged: self.frames_damaged + other.frames_damaged,
             frames_dropped: self.frames_dropped + other.frames_dropped,
+            sdi: self.sdi.plus(other.sdi),
         }
     }
 }
@@ -174,7 +181,13 @@ impl StreamStatus {
             packets_lost: self.packets_lost,
             frames_damaged: self.frames_damaged,
             frames_dropped: self.frames_dropped,
+            sdi: self.sdi_counts(),
         }
+    }
+
+    /// The totals of its SDI signal, which are zero if it has had none.
+    pub fn sdi_counts(&self) -> SdiCounts {
+        self.sdi.as_ref().map(|sdi| sdi.counts).unwrap_or_default()
     }
 
     pub(super) fn set_counts(&mut self, counts: Counts) {
@@ -185,6 +198,9 @@ impl StreamStatus {
         self.packets_lost = counts.packets_lost;
         self.frames_damaged = counts.frames_damaged;
         self.frames_dropped = counts.frames_dropped;
+        if self.sdi.is_some() || counts.sdi != SdiCounts::default() {
+            self.sdi.get_or_insert_default().counts = counts.sdi;
+        }
     }
 }
 
@@ -225,6 +241,7 @@ impl From<SendStatus> for StreamStatus {
             bytes: counters.bytes,
             packets_lost: packets_dropped.iter().sum(),
             frames_dropped: counters.frames_dropped,
+            sdi: counters.sdi.map(SdiStatus::from),
             paths,
             alarms,
             ..Self::default()
@@ -248,6 +265,12 @@ impl From<ReceiveStatus> for StreamStatus {
             states
         });
         let period = status.signal.map(|signal| signal.rate.period());
+        let is_sdi = counters.sdi.is_some_and(|sdi| sdi.signal.is_some());
+        let with_sdi = status.signal.filter(|_| is_sdi).map(|signal| PerFlow {
+            video: true,
+            audio: signal.audio.is_some(),
+            ancillary: signal.ancillary,
+        });
 
         Self {
             frame_period: period.unwrap_or_default(),
@@ -264,6 +287,8 @@ impl From<ReceiveStatus> for StreamStatus {
             latency: timing.map(|timing| timing.latency),
             jitter: timing.map(|timing| timing.jitter),
             alignment: (status.signal).map(|signal| AlignmentReport::new(&signal, &counters)),
+            sdi: counters.sdi.map(SdiStatus::from),
+            with_sdi: with_sdi.unwrap_or_default(),
             alarms,
             ..Self::default()
         }

@@ -56,5 +56,8 @@ pub use inspect::Mismatch;
 pub use paths::PathCounters;
 pub use pictures::VideoUnpacking;
 pub use receiver::Receiver;
-pub use sdi::{FecCounters, FrameWatcher, InspectedFrames, SdiCounters, SdiInspector, SdiSignal};
+pub use sdi::{
+    FecCounters, FrameWatcher, InspectedFrames, SdiCounters, SdiInspector, SdiSignal,
+    sdi_window_packets,
+};
 pub use stock::{FrameNeed, FrameStock};

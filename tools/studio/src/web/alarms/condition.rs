@@ -42,6 +42,9 @@ pub enum Fault {
     NoSignal,
     LosingPackets,
     PathLosingPackets,
+    FecRepairing,
+    CrcErrors,
+    TimingErrors,
     DroppingFrames,
     AudioLate,
     CannotFollow,
@@ -70,6 +73,9 @@ impl Fault {
             Self::NoSignal => "no_signal",
             Self::LosingPackets => "losing_packets",
             Self::PathLosingPackets => "path_losing_packets",
+            Self::FecRepairing => "fec_repairing",
+            Self::CrcErrors => "crc_errors",
+            Self::TimingErrors => "timing_errors",
             Self::DroppingFrames => "dropping_frames",
             Self::AudioLate => "audio_late",
             Self::CannotFollow => "cannot_follow",
@@ -98,6 +104,8 @@ impl Fault {
                 Severity::Critical
             }
             Self::LosingPackets
+            | Self::CrcErrors
+            | Self::TimingErrors
             | Self::DroppingFrames
             | Self::AudioLate
             | Self::CannotFollow
@@ -110,6 +118,7 @@ impl Fault {
             | Self::WrongPtpDomain
             | Self::FileRefused => Severity::Major,
             Self::PathLosingPackets
+            | Self::FecRepairing
             | Self::GrandmasterChanged
             | Self::RegistryLost
             | Self::SystemApiFailed

@@ -4,6 +4,7 @@ use super::condition::{ALARM_HOLD, Condition, Fault, Severity, flow_in_other_for
 use crate::endpoint::Endpoint;
 use crate::web::facts::Facts;
 use crate::web::status::Stream;
+use crate::worker::SdiCounts;
 use grainline_proto::media::SteadyTime;
 use grainline_proto::wire::sdp::{Kind, PerFlow};
 use grainline_session::Alarm;
@@ -26,6 +27,38 @@ impl WatchedCount {
     }
 }
 
+/// Watches the counters of a receiver's SDI signal.
+#[derive(Default)]
+struct SdiWatch {
+    crc_errors: WatchedCount,
+    timing_errors: WatchedCount,
+    repairs: WatchedCount,
+}
+
+impl SdiWatch {
+    fn conditions(&mut self, counts: SdiCounts, now: SteadyTime) -> Vec<Condition> {
+        let mut conditions = Vec::new();
+        let mut add = |fault, text| conditions.push(Condition::new(fault, text));
+
+        if self.crc_errors.is_rising(counts.crc_errors, now) {
+            add(Fault::CrcErrors, "the receiver's SDI signal has CRC errors");
+        }
+        if self.timing_errors.is_rising(counts.timing_errors, now) {
+            add(
+                Fault::TimingErrors,
+                "the receiver's SDI signal has wrong timing references",
+            );
+        }
+        if self.repairs.is_rising(counts.fec_repaired, now) {
+            add(
+                Fault::FecRepairing,
+                "the receiver's FEC is repairing lost packets",
+            );
+        }
+        conditions
+    }
+}
+
 /// Watches one stream's counters of loss.
 #[derive(Default)]
 pub struct StreamWatch {
@@ -33,6 +66,7 @@ pub struct StreamWatch {
     packets_of_flows: PerFlow<WatchedCount>,
     frames: WatchedCount,
     samples: WatchedCount,
+    sdi: SdiWatch,
     paths: [WatchedCount; 2],
     /// When each path was last seen to be down.
     last_down: [Option<SteadyTime>; 2],
@@ -62,6 +96,8 @@ impl StreamWatch {
             conditions.push(Condition::new(Fault::AudioLate, text).of_flow(Kind::Audio));
         }
 
+        let sdi = stream.sdi.as_ref().map(|sdi| sdi.status.counts);
+        conditions.extend(self.sdi.conditions(sdi.unwrap_or_default(), now));
         conditions.extend(self.path_conditions(stream, role, now));
         conditions
     }
@@ -147,4 +183,29 @@ pub fn cannot_follow(facts: &Facts, receiver: &Endpoint, stream: &Stream) -> Opt
         receiver.kind.name()
     );
     Some(Condition::new(Fault::CannotFollow, text).of_flow(receiver.kind))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use grainline_proto::media::TimeSpan;
+
+    #[test]
+    fn each_count_of_an_sdi_signal_has_its_own_alarm_while_it_rises() {
+        let mut watch = SdiWatch::default();
+        let mut codes = |counts, second| {
+            let found = watch.conditions(counts, SteadyTime::EPOCH + TimeSpan::from_secs(second));
+            Vec::from_iter(found.into_iter().map(|own| own.identity.code))
+        };
+        let mut counts = SdiCounts::default();
+        assert_eq!(codes(counts, 0), [""; 0]);
+
+        counts.crc_errors = 3;
+        assert_eq!(codes(counts, 1), ["crc_errors"]);
+        counts.fec_repaired = 1;
+        assert_eq!(codes(counts, 10), ["crc_errors", "fec_repairing"]);
+        counts.timing_errors = 1;
+        assert_eq!(codes(counts, 11), ["timing_errors", "fec_repairing"]);
+        assert_eq!(codes(counts, 21), [""; 0]);
+    }
 }

@@ -2,7 +2,7 @@
 // Choosing a source only preselects it. Take then switches all the preselected flows at once.
 
 import { ask, attempt, channelUrl, confirmAction, show } from "./common.js";
-import { judgeEssence } from "./verdicts.js";
+import { isEmbedded, judgeEssence } from "./verdicts.js";
 
 const FLOWS = { video: "Video", audio: "Audio", ancillary: "Data" };
 const REFRESH_MS = 2000;
@@ -45,6 +45,8 @@ class FlowColumn {
   route = null;
   /** Whether the flow is connected. One that is missing just now may be back at any moment. */
   isOnAir = false;
+  #element;
+  #heading;
   #health;
   #current;
   #place;
@@ -58,9 +60,10 @@ class FlowColumn {
     this.#onChange = onChange;
 
     const column = add(parent, "div", "routing-flow");
+    this.#element = column;
     column.dataset.flow = flow;
     const head = add(column, "div", "routing-head");
-    add(head, "h3", "", FLOWS[flow]);
+    this.#heading = add(head, "h3", "", FLOWS[flow]);
     this.#health = add(head, "span", "routing-health");
     this.#current = add(column, "p", "routing-current");
     this.#place = add(column, "p", "routing-place");
@@ -74,17 +77,24 @@ class FlowColumn {
   update(channel) {
     this.route = channel.routes[this.flow];
     const { route } = this;
-    const essence = route && channel.running ? channel.essences?.[this.flow] : "off";
+    const embedded = isEmbedded(channel, this.flow);
+    const essence = (route || embedded) && channel.running ? channel.essences?.[this.flow] : "off";
     this.isOnAir = essence !== "off";
+
+    // A receiver that takes only an SDI signal has one column for all of it.
+    const isMux = channel.receiver?.is_mux;
+    this.#element.hidden = isMux && this.flow !== "video";
+    show(this.#heading, isMux ? "SDI" : FLOWS[this.flow]);
 
     const { text, standing } = this.isOnAir ? judgeEssence(channel, this.flow) : OFF;
     show(this.#health, text === "ok" ? "OK" : capitalised(text), standing);
-    show(this.#current, route ? (route.label ?? route.address) : "No source");
-    this.#current.classList.toggle("is-address", Boolean(route && !route.label));
+    show(this.#current, embedded ? "Embedded" : (route?.label ?? route?.address ?? "No source"));
+    this.#current.classList.toggle("is-address", Boolean(route && !route.label && !embedded));
     show(this.#address, route?.label ? (route.address ?? "") : "");
 
     let place = "";
-    if (route?.label) place = route.node ?? "";
+    if (embedded) place = "In the video's SDI signal";
+    else if (route?.label) place = route.node ?? "";
     else if (route) place = route.source_id ? "Its sender is not listed" : "Connected by its SDP";
     show(this.#place, place);
     this.#mark();
@@ -249,7 +259,8 @@ class RoutingPanel {
     const words = this.#filter.value.toLowerCase().split(/\s+/).filter(Boolean);
     // A channel cannot take what it sends itself.
     const isOffered = (source) => source.channel !== this.#channel.name && matches(source, words);
-    const offered = this.#sources?.filter(isOffered) ?? [];
+    const fits = (source) => source.is_sdi || !this.#channel.receiver?.is_mux;
+    const offered = this.#sources?.filter(isOffered).filter(fits) ?? [];
 
     let emptyText = words.length > 0 ? "Nothing matches the filter." : "There are no sources.";
     if (!this.#sources) emptyText = "Reading the sources…";

@@ -15,6 +15,9 @@ function describe(stream) {
 
   const place = [stream.addresses.join(" and "), stream.port, ...stream.threads.map(thread)];
   const lines = [place.filter(Boolean).join(" · "), stream.fewer_cores, stream.error];
+  if (stream.is_mux || stream.sdi?.carries.video) {
+    lines.push(`SDI over IP (ST 2022-6), ${stream.sdi.fec ? `FEC ${stream.sdi.fec}` : "no FEC"}`);
+  }
   if (stream.frames_on_time !== null) {
     lines.push(`Pacing: ${count(stream.frames_on_time)} of ${count(stream.frames)} frames on time`);
   }

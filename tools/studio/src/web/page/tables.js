@@ -2,7 +2,7 @@
 
 import { find, show, showRows } from "./common.js";
 import { UNKNOWN, bitRate, count, dayAndTime, duration } from "./units.js";
-import { ESSENCES, judgeEssence } from "./verdicts.js";
+import { ESSENCES, isEmbedded, judgeEssence } from "./verdicts.js";
 
 /** Returns the cell for a count of faults, which stands out unless it is zero. */
 const faults = (number) => ({ text: count(number), standing: number > 0 ? "minor" : undefined });
@@ -10,6 +10,7 @@ const faults = (number) => ({ text: count(number), standing: number > 0 ? "minor
 function flowRow(channel, essence) {
   const flow = channel.receiver?.flows?.[essence];
   const row = [ESSENCES[essence], judgeEssence(channel, essence)];
+  if (isEmbedded(channel, essence)) return [...row, "embedded", "", ""];
   return [...row, duration(flow?.delay_us), count(flow?.packets_lost), count(flow?.outages)];
 }
 
@@ -45,6 +46,13 @@ function streamRows(channel, stream, name) {
   return rows;
 }
 
+/** Returns the row of a receiver's SDI signal, with its counts since the last reset. */
+function sdiRow({ fec, fec_delay_us, since_reset }) {
+  const { crc_errors, timing_errors, fec_repaired, fec_unrepaired } = since_reset;
+  const protection = fec ? `${fec}, waits ${duration(fec_delay_us)}` : "none";
+  return [protection, ...[fec_repaired, fec_unrepaired, crc_errors, timing_errors].map(faults)];
+}
+
 function judgeProcess(channel, { pid, progressing }) {
   if (channel.state === "unknown") return { text: "unknown", standing: "neutral" };
   if (pid === null && channel.state === "ended") return { text: "ended", standing: "neutral" };
@@ -64,6 +72,8 @@ export function showTables(within, channel) {
     streams.push(...streamRows(channel, sender, `Sender ${index + 1}`));
   }
   showRows(find(".streams", within), streams);
+  const sdi = channel.receiver?.sdi;
+  showRows(find(".sdi", within), sdi ? [sdiRow(sdi)] : []);
   find(".traffic", within).hidden = streams.length === 0;
   const reset = channel.counters_reset;
   show(find(".since", within), reset ? `Counted since ${dayAndTime(reset)}` : "");

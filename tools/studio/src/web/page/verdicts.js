@@ -54,6 +54,11 @@ export function judgeEssence(channel, essence) {
   return verdict(fault, alarm?.severity ?? "major");
 }
 
+/** Returns whether a channel receives its audio or its data within an SDI signal. */
+export function isEmbedded({ receiver }, essence) {
+  return essence !== "video" && Boolean(receiver?.sdi?.carries[essence]);
+}
+
 /** Returns whether a sender is meant to send an essence, and none of it leaves. */
 function failsToSend({ enabled, essences, paths }, essence) {
   if (!enabled || essences[essence] === "off") return false;
@@ -109,7 +114,7 @@ export function worstFault(channel) {
   if (silenced >= 0) faults.push(verdict(`sender ${silenced + 1} off air`, "critical"));
 
   for (const { code, severity, flow, path } of channel.active_alarms) {
-    const words = code.replaceAll("_", " ");
+    const words = code.replaceAll("_", " ").replace(/^(crc|fec|sdi)\b/, (word) => word.toUpperCase());
     let text = words;
     if (flow) text = words.replace(/^flow /, `${ESSENCES[flow]} `);
     if (path) text = text.replace(/^path /, `path ${path} `);

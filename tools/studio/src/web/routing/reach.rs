@@ -10,7 +10,7 @@ use crate::web::studio::Studio;
 use grainline_net::host::Link;
 use grainline_net::port::sent_from_here;
 use grainline_proto::stream::{Fit, traffic};
-use grainline_proto::wire::sdp::{Kind, Path, PerFlow, Reading, SdpText};
+use grainline_proto::wire::sdp::{Description, Kind, Path, PerFlow, Reading, SdpText};
 use grainline_proto::{Result, refuse};
 use std::net::SocketAddrV4;
 
@@ -20,9 +20,14 @@ const LOOPBACK: &str = "lo";
 ///
 /// A leg takes the path of its own number if it can, and else another that no leg has. One that
 /// gets none is switched off. It fails if that leaves no leg.
-pub fn legs(studio: &Studio, target: &Connectable, paths: &[Path]) -> Result<Vec<Leg>> {
+pub fn legs(
+    studio: &Studio,
+    target: &Connectable,
+    paths: &[Path],
+    is_sdi: bool,
+) -> Result<Vec<Leg>> {
     let chosen = assign(target.addresses.len(), paths.len(), |leg, path| {
-        check_path(studio, target, leg, &paths[path])
+        check_path(studio, target, leg, &paths[path], is_sdi)
     })?;
 
     let leg_of = |chosen: Option<usize>| {
@@ -57,7 +62,13 @@ fn assign(
     Ok(chosen)
 }
 
-fn check_path(studio: &Studio, target: &Connectable, leg: usize, path: &Path) -> Result<()> {
+fn check_path(
+    studio: &Studio,
+    target: &Connectable,
+    leg: usize,
+    path: &Path,
+    is_sdi: bool,
+) -> Result<()> {
     let interface = &target.endpoint.interfaces()[leg];
     let destination = path.destination;
 
@@ -77,7 +88,36 @@ fn check_path(studio: &Studio, target: &Connectable, leg: usize, path: &Path) ->
              multicast group, or to this receiver"
         );
     }
-    check_unclaimed(studio, target, SocketAddrV4::new(own, destination.port()))
+
+    let needed = match &target.endpoint.channel.receiver {
+        Some(receiver) if is_sdi => receiver.sdi_addresses(path),
+        _ => vec![destination],
+    };
+    for address in needed.iter().filter(|own| !own.ip().is_multicast()) {
+        check_unclaimed(studio, target, SocketAddrV4::new(own, address.port()))?;
+    }
+    Ok(())
+}
+
+/// Returns a leg for each address at which a receiver's endpoint listens, with those of any FEC.
+fn listening(endpoint: &Endpoint, connection: &Connection) -> Vec<Leg> {
+    let reading = connection.sdp.as_deref().map(Description::read);
+    let is_sdi = endpoint.kind == Kind::Video
+        && matches!(reading, Some(Ok(reading)) if reading.description.sdi().is_some());
+
+    let mut legs = Vec::new();
+    for (_, &leg) in connection.legs_in_use() {
+        let addresses = match &endpoint.channel.receiver {
+            Some(receiver) if is_sdi => receiver.sdi_addresses(&Path::to(leg.destination)),
+            _ => vec![leg.destination],
+        };
+        legs.extend(
+            addresses
+                .into_iter()
+                .map(|destination| Leg { destination, ..leg }),
+        );
+    }
+    legs
 }
 
 /// Refuses a unicast flow that another running channel receives.
@@ -94,9 +134,8 @@ fn check_unclaimed(studio: &Studio, target: &Connectable, address: SocketAddrV4)
         }
 
         for endpoint in Endpoint::of(channel, None) {
-            let connection = endpoint.connection(state);
-            let mut legs = connection.legs_in_use();
-            if legs.any(|(_, leg)| leg.receives(address)) {
+            let legs = listening(&endpoint, &endpoint.connection(state));
+            if legs.iter().any(|leg| leg.receives(address)) {
                 refuse!(
                     "it is sent to {address} alone, which the channel {name} receives; disconnect \
                      it there, or send it to a multicast group"
@@ -129,10 +168,13 @@ pub fn check_local(studio: &Studio, sender: &Endpoint, receiver: &Endpoint) -> R
             refuse!("{label:?} comes from this channel, which would feed itself");
         }
 
-        let input = Endpoint {
+        let mut input = Endpoint {
             channel: upstream,
             ..*receiver
         };
+        if input.is_mux() {
+            input.kind = Kind::Video;
+        }
         let connection = input.connection(state);
         let peer = connection.peer.filter(|_| connection.enabled);
         match peer.and_then(|id| Endpoint::sender_with_id(plan, state, id)) {

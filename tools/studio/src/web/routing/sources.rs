@@ -1,7 +1,7 @@
 //! The sources that can be routed: this node's senders, and those that the registry lists.
 
 use crate::endpoint::Endpoint;
-use crate::nmos::{ANCILLARY_FORMAT, QueryClient, list_senders};
+use crate::nmos::{ANCILLARY_FORMAT, QueryClient, SDI_FORMAT, list_senders};
 use crate::web::directory::Answer;
 use crate::web::studio::{Shared, Studio};
 use grainline_net::host::clock;
@@ -32,7 +32,10 @@ pub struct Sources {
 struct Source {
     /// The sender's NMOS id.
     id: Uuid,
+    /// An SDI signal is taken as the video.
     flow: Kind,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    is_sdi: bool,
     label: String,
     node: Option<String>,
     is_local: bool,
@@ -60,6 +63,7 @@ pub fn list_sources(shared: &Shared) -> Sources {
             remote.push(Source {
                 id,
                 flow: sender.kind,
+                is_sdi: sender.is_sdi,
                 label: sender.label.clone(),
                 node: sender.node.clone(),
                 is_local: false,
@@ -91,6 +95,7 @@ fn local_sources(studio: &Studio) -> Vec<Source> {
         sources.push(Source {
             id: endpoint.id(state),
             flow: endpoint.kind,
+            is_sdi: endpoint.is_mux(),
             label: endpoint.source_label(),
             node: Some(plan.name.clone()),
             is_local: true,
@@ -107,6 +112,7 @@ fn sent_format(studio: &Studio, endpoint: &Endpoint) -> Option<String> {
     let sender = &endpoint.channel.senders[endpoint.sender?];
     let signal = studio.last_signal(endpoint.channel)?;
     Some(match endpoint.kind {
+        Kind::Video if sender.is_sdi() => format!("{}, {SDI_FORMAT}", signal.format()?.name()),
         Kind::Video => signal.format()?.name(),
         Kind::Audio => sender.spec.flows.audio_format(signal.audio?).to_string(),
         Kind::Ancillary => ANCILLARY_FORMAT.to_owned(),

@@ -124,6 +124,14 @@ pub fn take(studio: &mut Studio, channel: &Channel, choices: &Choices) -> Result
 
     for endpoint in Endpoint::of(channel, None) {
         let kind = endpoint.kind;
+        if !endpoint.is_connectable() {
+            if choices.sender(kind).is_some() {
+                let cause = "this receiver takes one SDI signal, which is routed as its video";
+                return Err(refusal(kind, Error::input(cause)));
+            }
+            continue;
+        }
+
         let id = endpoint.id(&studio.state);
         let target = staging::find(studio, Role::Receiver, &id.to_string())?;
 
@@ -172,6 +180,11 @@ fn local_sdp(studio: &Studio, target: &Connectable, id: Uuid) -> Result<String> 
     };
     let label = sender.source_label();
     if sender.kind != target.endpoint.kind {
+        if sender.is_mux() {
+            refuse!(
+                "{label:?} is a whole SDI signal; take it as the video, and disconnect this flow"
+            );
+        }
         refuse!("{label:?} is {}", sender.kind.noun());
     }
 
@@ -204,7 +217,8 @@ fn connection_request(
         refuse!("its SDP has no {} that we take{causes}", kind.noun());
     };
 
-    let legs = reach::legs(studio, target, &transport.paths)?;
+    let is_sdi = kind == Kind::Video && reading.description.sdi().is_some();
+    let legs = reach::legs(studio, target, &transport.paths, is_sdi)?;
     Ok(json!({
         "master_enable": true,
         "sender_id": sender,

@@ -21,4 +21,5 @@ mod unpacker;
 
 pub use counters::{FecCounters, SdiCounters, SdiSignal};
 pub use inspector::{FrameWatcher, InspectedFrames, SdiInspector};
+pub use reader::sdi_window_packets;
 pub use unpacker::SdiUnpacker;

@@ -77,13 +77,18 @@ pub struct SdiReader {
     has_ended: bool,
 }
 
+/// Returns how many packets a receiver keeps of an SDI signal whose paths may be `skew` apart.
+pub fn sdi_window_packets(skew: TimeSpan) -> usize {
+    let late_packets = ((REORDER_TIMEOUT + skew).as_secs_f64() * MAX_PACKET_RATE) as usize;
+    // Two matrices are also enough for the two frames in which the raster is found.
+    (2 * Matrix::MAX_PACKETS + late_packets).next_power_of_two()
+}
+
 impl SdiReader {
     /// Makes a reader of a flow whose paths may be `skew` apart.
     pub fn new(preferred: Option<Raster>, skew: TimeSpan, takes_fec: bool) -> Self {
         let timeout = REORDER_TIMEOUT + skew;
-        let late_packets = (timeout.as_secs_f64() * MAX_PACKET_RATE) as usize;
-        // Two matrices are also enough for the two frames in which the raster is found.
-        let capacity = (2 * Matrix::MAX_PACKETS + late_packets).next_power_of_two();
+        let capacity = sdi_window_packets(skew);
         let any_raster = Raster::of(&Video::of_unknown_sdi().format);
 
         Self {

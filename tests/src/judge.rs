@@ -154,7 +154,12 @@ impl Stream {
 
     /// Runs both models on the times, since the epoch, of the packets of whole frames in a row.
     pub fn judge(&self, times: &[i64]) -> Findings {
-        let reads = self.reads(self.troffset());
+        self.judge_at(self.troffset(), times)
+    }
+
+    /// The same, for a stream whose first read is `troffset` after each frame's start.
+    pub fn judge_at(&self, troffset: f64, times: &[i64]) -> Findings {
+        let reads = self.reads(troffset);
         assert!(!times.is_empty() && times.len().is_multiple_of(reads.len()));
         let mut found = Findings {
             cinst: self.highest_cinst(times),

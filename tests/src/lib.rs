@@ -17,6 +17,8 @@ pub mod plant;
 mod process;
 pub mod registry;
 pub mod scale;
+pub mod sdi;
+mod sdi_parsers;
 pub mod simulation;
 pub mod studio;
 mod wait;

@@ -1,6 +1,7 @@
 //! Every parser of ours as a function of bytes, with good inputs to start from. None may panic,
 //! hang or swell.
 
+use crate::sdi_parsers;
 use crate::simulation::{START, doubled, format, send, steady, whole_signal};
 use grainline_io::{AncTrack, Clip, ClipInput, Next, Source, Track, WavIn, read_text};
 use grainline_io::{bus::Notice, record::MxfIn};
@@ -33,7 +34,7 @@ pub struct Parser {
 }
 
 /// Every kind of input that comes from outside the program.
-pub const PARSERS: [Parser; 8] = [
+pub const PARSERS: [Parser; 11] = [
     Parser {
         name: "channels",
         parse: grainline_studio::fuzzing::channel_file,
@@ -48,6 +49,21 @@ pub const PARSERS: [Parser; 8] = [
         name: "packets",
         parse: packets,
         examples: packet_examples,
+    },
+    Parser {
+        name: "sdi",
+        parse: sdi_parsers::stream,
+        examples: sdi_parsers::stream_examples,
+    },
+    Parser {
+        name: "blanking",
+        parse: sdi_parsers::blanking,
+        examples: sdi_parsers::blanking_examples,
+    },
+    Parser {
+        name: "fec",
+        parse: sdi_parsers::repair,
+        examples: sdi_parsers::repair_examples,
     },
     Parser {
         name: "sdp",

@@ -112,7 +112,7 @@ impl WireRig {
         )
         .expect("a sender");
 
-        let standard = judge::Stream {
+        let standard = || judge::Stream {
             rows: format.height,
             has_two_fields: format.scan != Scan::Progressive,
             frames: format.rate.num().into(),
@@ -124,9 +124,15 @@ impl WireRig {
         for (kind, transport) in description.transports() {
             for (path, nic) in transport.paths.iter().zip(&mut self.outgoing.ports) {
                 match kind {
+                    // The judge reads the timestamps of ST 2110, so a test of SDI records it.
+                    Kind::Video if description.sdi().is_some() => {
+                        for address in path.addresses() {
+                            nic.monitor.time(address, 27_000_000);
+                        }
+                    }
                     Kind::Video => nic
                         .monitor
-                        .judge(path.destination, Judge::new(standard, None)),
+                        .judge(path.destination, Judge::new(standard(), None)),
                     Kind::Audio => nic.monitor.time(path.destination, 48_000),
                     Kind::Ancillary => nic.monitor.time(path.destination, 90_000),
                 }
@@ -160,8 +166,9 @@ impl WireRig {
 
         for transport in transports_of(&mut description) {
             for (index, path) in transport.paths.iter_mut().enumerate() {
-                path.destination
-                    .set_ip([239, 1, index as u8, self.streams.len() as u8].into());
+                for address in path.repair.iter_mut().chain([&mut path.destination]) {
+                    address.set_ip([239, 1, index as u8, self.streams.len() as u8].into());
+                }
             }
         }
         description

@@ -10,6 +10,7 @@ mod mutation;
 mod pacing;
 mod packing;
 mod plant;
+mod sdi;
 mod sdi_sdp;
 mod sdp;
 mod seeds;

@@ -6,7 +6,9 @@ use grainline_tests::parsers::PARSERS;
 fn no_parser_minds_a_damaged_input() {
     for parser in PARSERS {
         let examples = (parser.examples)();
-        for seed in 0..1500 {
+        // Each of these inputs needs a window of many megabytes.
+        let is_slow = ["sdi", "fec"].contains(&parser.name);
+        for seed in 0..if is_slow { 300 } else { 1500 } {
             let mut random = fastrand::Rng::with_seed(seed);
             let mut bytes = examples[seed as usize % examples.len()].clone();
             for _ in 0..random.usize(..6) {

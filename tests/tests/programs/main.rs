@@ -48,6 +48,7 @@ mod recording_tags;
 mod releases;
 mod routing;
 mod scale;
+mod sdi;
 mod sdi_gateway;
 mod selftest;
 mod sender_switching;

@@ -85,7 +85,7 @@ fn summarise_fec(fec: &FecCounters, summary: &mut Summary) {
     if fec.packets > 0 {
         let shape = fec
             .matrix
-            .map_or("rows alone".to_owned(), |matrix| matrix.to_string());
+            .map_or("none at the end".to_owned(), |matrix| matrix.to_string());
         summary.row(
             "FEC",
             format!(

@@ -20,7 +20,7 @@ pub mod references;
 pub mod words;
 mod writer;
 
-pub use blanking::{Disembedder, EMBEDDED_RATE, Embedder, MAX_EMBEDDED_CHANNELS};
+pub use blanking::{Disembedder, EMBEDDED_RATE, Embedder, MAX_EMBEDDED_CHANNELS, signalled};
 pub use counters::{DisembedCounters, EmbedCounters};
 pub use crc::{LineCrc, clip};
 pub use raster::{FormatCodes, Line, Raster, SDI_CLOCK};

@@ -210,6 +210,7 @@ impl Detection {
         let mut counters = ReceiveCounters::default();
         if let Some(sdi) = &self.sdi {
             counters.flows.video = sdi.packets();
+            counters.sdi = Some(sdi.counters());
         }
         counters
     }

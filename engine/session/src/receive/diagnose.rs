@@ -118,6 +118,12 @@ impl Diagnosis {
                 "{malformed} packets came that do not fit {signal}; check the format"
             ));
         }
+        if counters.sdi.is_some_and(|sdi| sdi.timing_errors > 0) {
+            return Some(
+                "the packets hold no raster of the format that they name; check the sender"
+                    .to_owned(),
+            );
+        }
         if counters.total(|flow| flow.packets) > 0 {
             return Some("only a part of one came".to_owned());
         }

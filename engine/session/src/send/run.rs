@@ -3,7 +3,7 @@
 use super::flows::Flows;
 use super::health::{CarrierLosses, PacingHealth, PathFacts, PathHealth};
 use super::routes::Routes;
-use super::sdi::warn_of_cut_audio;
+use super::sdi::warn_of_losses;
 use super::timing::check_wire_load;
 use crate::pool::{PortPool, SendPorts};
 use crate::spec::SendSpec;
@@ -87,7 +87,7 @@ impl PreparedRun {
         spec: &SendSpec,
     ) -> Result<Self> {
         let flows = &layout.whole;
-        warn_of_cut_audio(&flows.links[0])?;
+        warn_of_losses(&flows.links[0])?;
 
         let mut links = Vec::new();
         for ((source, description), ports) in sources.into_iter().zip(&flows.links).zip(ports) {

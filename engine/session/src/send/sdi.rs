@@ -3,7 +3,7 @@
 use super::timing::timed;
 use crate::spec::{PackingName, SendSpec, TransportName};
 use grainline_proto::media::Signal;
-use grainline_proto::sdi::{Embedder, Raster};
+use grainline_proto::sdi::{Embedder, Raster, signalled};
 use grainline_proto::stream::{Fit, Plan};
 use grainline_proto::wire::sdp::{Description, Flow, Pace, Sdi, Transport, Video};
 use grainline_proto::{Result, refuse};
@@ -101,14 +101,25 @@ pub fn flow(spec: &SendSpec, signal: &Signal, mut transport: Transport) -> Resul
     })
 }
 
-/// Warns if a link's raster has no room for all the bits of its audio.
-pub fn warn_of_cut_audio(link: &Description) -> Result<()> {
-    if let (Some(flow), Some(sdi)) = (&link.video, link.sdi())
-        && Embedder::new(Raster::of(&flow.essence.format)?, sdi.audio, None)?.truncates_audio()
-    {
+/// Warns of what a link's raster cannot carry.
+pub fn warn_of_losses(link: &Description) -> Result<()> {
+    let (Some(flow), Some(sdi)) = (&link.video, link.sdi()) else {
+        return Ok(());
+    };
+    let format = flow.essence.format;
+    let raster = Raster::of(&format)?;
+
+    if Embedder::new(raster, sdi.audio, None)?.truncates_audio() {
         log::warn!(
             "the audio is cut to 20 bits, since 525 lines have room for 24 in only 12 channels; \
              keep fewer with `select`"
+        );
+    }
+    let stated = signalled(raster);
+    if stated.colorimetry != format.colorimetry || stated.range != format.range {
+        log::warn!(
+            "the video is {format}, which this raster's payload id cannot state, so receivers will \
+             take it as {stated}; convert it, or give them `colorimetry` and `range`"
         );
     }
     Ok(())

@@ -15,6 +15,7 @@ mod switching;
 pub use audio::{EMBEDDED_RATE, MAX_EMBEDDED_CHANNELS};
 pub use disembedder::Disembedder;
 pub use embedder::Embedder;
+pub use payload_id::signalled;
 
 #[cfg(test)]
 mod tests;

@@ -169,3 +169,10 @@ fn rate_code(rate: Rate) -> u8 {
         _ => 0,
     }
 }
+
+/// Returns the format that a receiver makes of a raster, since a payload id cannot state all colours.
+pub fn signalled(raster: Raster) -> VideoFormat {
+    let own = raster.format();
+    PayloadId::of(raster, None)
+        .describe(VideoFormat::new(own.width, own.height, own.scan, own.rate))
+}

@@ -108,9 +108,16 @@ impl ReceiveSession {
                 }
                 // A capture has been read to its end, unless its raster has changed.
                 if let (Some(present), false) = (&self.streams, self.spec.reception.is_live()) {
-                    progress
+                    let unfollowed = progress
                         .wanted
                         .take_if(|wanted| wanted.has_raster_of(present));
+                    if let Some(last) = unfollowed.filter(|last| last != present) {
+                        log::warn!(
+                            "the capture changes to {}, and all of it is delivered as {}",
+                            last.signal(None),
+                            present.signal(None)
+                        );
+                    }
                 }
             }
             // A stream that has worked may do so again, and its sinks are worth keeping open.

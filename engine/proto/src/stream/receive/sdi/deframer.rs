@@ -79,6 +79,8 @@ pub struct Deframer {
     stage: Stage,
     /// Whether a frame has begun since the raster was found.
     is_confirmed: bool,
+    /// What is left over of the packets without a raster, when they are counted in lines.
+    unreadable_bytes: usize,
 
     is_damaged: bool,
     /// The count of CRC errors when the frame first took a packet that had been rebuilt.
@@ -102,6 +104,7 @@ impl Deframer {
             position: 0,
             stage: Stage::Skipped,
             is_confirmed: false,
+            unreadable_bytes: 0,
             is_damaged: false,
             crc_errors_before_repair: None,
             timings: ArrayVec::new(),
@@ -152,14 +155,28 @@ impl Deframer {
         // A sender whose runs open a little late never sent the start of its first frame.
         let is_at_start = position == 0 || (packet == 0 && position < self.raster.line_bytes());
         let is_at_end = self.raster.frame_bytes() - position < self.raster.active_bytes();
+        let is_uncounted = self.frames == 0 || self.stage == Stage::Unopened;
+        if !is_at_start && !is_at_end && is_uncounted {
+            target.skip_frame();
+        }
         self.stage = if is_at_start {
             Stage::Unopened
         } else {
             Stage::Skipped
         };
-        if !is_at_start && !is_at_end && self.frames == 0 {
-            target.skip_frame();
-        }
+    }
+
+    /// Goes on after the raster has been found again where it was.
+    pub fn resume(&mut self) {
+        self.is_confirmed = false;
+        self.reader.interrupt();
+    }
+
+    /// Counts the lines in so many packets that came, and in which no raster could be found.
+    pub fn count_unreadable(&mut self, packets: usize) {
+        self.unreadable_bytes += packets * MEDIA_BYTES;
+        self.reader.timing_errors += (self.unreadable_bytes / self.raster.line_bytes()) as u64;
+        self.unreadable_bytes %= self.raster.line_bytes();
     }
 
     /// Reads the next packet. Returns false if the raster is no longer where it was, and must be
@@ -168,20 +185,34 @@ impl Deframer {
     pub fn take(&mut self, packet: &MediaPacket, target: &mut impl FrameTarget) -> bool {
         let length = (self.raster.frame_bytes() - self.packet * MEDIA_BYTES).min(MEDIA_BYTES);
         let media = &packet.payload.media[..length];
+        let start = self.position;
         let is_in_place = if self.shift == 0 {
             self.read(media, 0, packet.timing, target)
         } else {
             self.read_shifted(media, packet.timing, target)
         };
 
+        if !is_in_place {
+            self.step_back(start, target);
+            return false;
+        }
         self.packet += 1;
         if self.packet == self.run_packets {
             self.packet = 0;
         }
-        if !is_in_place {
-            self.close(target);
+        true
+    }
+
+    /// Ends the open frame, and returns to the `start` of the packet in which the raster was lost.
+    #[cold]
+    fn step_back(&mut self, start: usize, target: &mut impl FrameTarget) {
+        self.close(target);
+        // The frame that the packet began in has been counted, unless it was never opened.
+        if self.position < start {
+            self.stage = Stage::Skipped;
         }
-        is_in_place
+        self.position = start;
+        self.last_byte = None;
     }
 
     /// Reads a packet whose bytes are not the raster's, since it is offset by part of a group.
@@ -233,7 +264,7 @@ impl Deframer {
                 self.reader.read(piece, target);
             }
             self.advance(piece.len(), target);
-            if self.reader.is_lost() {
+            if self.stage == Stage::Open && self.reader.is_lost() {
                 return false;
             }
 

@@ -16,8 +16,10 @@ use crate::wire::{Gather, rtp};
 use std::ops::Range;
 
 const PACKET_BITS: i64 = MEDIA_BYTES as i64 * 8;
-/// The most lines' worth of words that are searched for an EAV, so that noise costs little.
-const SEARCHED_LINES: i64 = 8;
+/// A search ends after so many EAVs that lead nowhere, so that noise costs little.
+const MAX_TRIED_EAVS: usize = 16;
+/// The most places in one packet that are looked at closely.
+const MAX_PLACES: usize = 8;
 /// An EAV is believed if another is in its place within this many lines.
 const CONFIRMING_LINES: i64 = 4;
 
@@ -92,6 +94,23 @@ impl Search<'_> {
         Some(self.lock(origin, self.frame_start(origin)?))
     }
 
+    /// Returns the end of the packets at the start that hold no timing reference, if they are more
+    /// than two lines. No raster is to be found in those.
+    pub fn end_of_noise(&self) -> Option<i64> {
+        let line_packets = self.raster.line_bytes().div_ceil(MEDIA_BYTES) as i64;
+        let mut held = self
+            .packets
+            .clone()
+            .filter(|&sequence| self.window.get(sequence).is_some());
+
+        let mut count = 0;
+        let first_reference = held.find(|&sequence| {
+            count += 1;
+            self.preamble_bits(sequence).next().is_some()
+        });
+        (count > 2 * line_packets + 1).then(|| first_reference.unwrap_or(self.packets.end))
+    }
+
     fn lock(&self, origin: i64, frame_start: i64) -> Lock {
         Lock {
             origin: origin.rem_euclid(self.run_packets()),
@@ -131,23 +150,41 @@ impl Search<'_> {
 
     /// Returns the word at which a frame starts, counted from the run that starts with `origin`.
     fn frame_start(&self, origin: i64) -> Option<i64> {
-        let mut budget = SEARCHED_LINES * self.line_words();
-        for sequence in self.packets.clone() {
-            if self.window.get(sequence).is_none() {
-                continue;
-            }
+        let eavs = self
+            .packets
+            .clone()
+            .filter_map(|sequence| self.eav_in(origin, sequence));
+        eavs.take(MAX_TRIED_EAVS)
+            .find_map(|at| self.frame_of_eav(origin, at))
+    }
 
-            let words = self.first_word(origin, sequence)..self.first_word(origin, sequence + 1);
-            budget -= words.end - words.start;
-            let mut eavs = words.filter(|&at| self.eav_at(origin, at).is_some());
-            if let Some(start) = eavs.next().and_then(|at| self.frame_of_eav(origin, at)) {
-                return Some(start);
-            }
-            if budget < 0 {
-                break;
-            }
-        }
-        None
+    /// Returns the word at which a packet's first EAV starts.
+    fn eav_in(&self, origin: i64, sequence: i64) -> Option<i64> {
+        let run = (sequence - origin).div_euclid(self.run_packets());
+        let packet_start = (sequence - origin).rem_euclid(self.run_packets()) * PACKET_BITS;
+        let ones = if self.raster.is_sd() { 1 } else { 2 };
+
+        self.preamble_bits(sequence).find_map(|bit| {
+            let first_zero = (packet_start + bit) / WORD_BITS as i64;
+            let at = run * self.frame_words() + first_zero - ones;
+            self.eav_at(origin, at).map(|_| at)
+        })
+    }
+
+    /// Returns each bit of a packet at which ones give way to zeros, as they do in a preamble.
+    fn preamble_bits(&self, sequence: i64) -> impl Iterator<Item = i64> {
+        let packet = MediaPacket::held_in(self.window, sequence);
+        let media = packet.map_or(&[][..], |packet| packet.payload.media);
+
+        let bits = media.windows(3).enumerate().filter_map(|(index, bytes)| {
+            let [before, edge @ (0xc0 | 0xf0 | 0xfc | 0xff), 0] = *bytes else {
+                return None;
+            };
+            let ones = before.trailing_ones() + edge.leading_ones();
+            let bit = 8 * (index as i64 + 1) + i64::from(edge.leading_ones());
+            (ones >= WORD_BITS as u32).then_some(bit)
+        });
+        bits.take(MAX_PLACES)
     }
 
     /// Returns the word at which the frame starts that has an EAV at the word `at`.
@@ -185,13 +222,6 @@ impl Search<'_> {
         }
         let xyz = self.word(origin, at + preamble_words)?;
         (xyz & END_BIT != 0).then_some(xyz)
-    }
-
-    /// Returns the first word that starts in a packet.
-    fn first_word(&self, origin: i64, sequence: i64) -> i64 {
-        let run = (sequence - origin).div_euclid(self.run_packets());
-        let bits = (sequence - origin).rem_euclid(self.run_packets()) * PACKET_BITS;
-        run * self.frame_words() + (bits as usize).div_ceil(WORD_BITS) as i64
     }
 
     /// Returns one word, if its packets are there.

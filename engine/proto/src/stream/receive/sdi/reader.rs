@@ -350,31 +350,35 @@ impl SdiReader {
     /// Looks for the raster in the packets that are held, and starts the deframer on them.
     #[cold]
     fn search(&mut self, find: impl Fn(&Search) -> Option<Lock>, target: &mut impl FrameTarget) {
-        let (Some(raster), Some(next)) = (self.raster, self.next) else {
-            return;
-        };
-        let search = Search {
-            window: &self.window,
-            packets: next..self.end(),
-            raster,
-        };
-        let Some(lock) = find(&search) else {
+        if let Some(end) = self.held().and_then(|held| held.end_of_noise()) {
+            self.read_held(end, target);
+        }
+        let (Some(lock), Some(next)) = (self.held().and_then(|held| find(&held)), self.next) else {
             return;
         };
 
-        let start = match self.last_lock.replace(lock) {
+        self.lock = Some(lock);
+        match self.last_lock.replace(lock) {
             None => {
                 self.first = self.first_packet(lock, next);
-                self.first
+                self.next = Some(self.first);
+                self.deframer.join(lock, self.first, target);
             }
-            Some(last) => {
-                self.relocks += u64::from(last != lock);
-                next
+            Some(last) if last == lock => self.deframer.resume(),
+            Some(_) => {
+                self.relocks += 1;
+                self.deframer.join(lock, next, target);
             }
-        };
-        self.lock = Some(lock);
-        self.next = Some(start);
-        self.deframer.join(lock, start, target);
+        }
+    }
+
+    /// Returns the packets that are held, to be searched.
+    fn held(&self) -> Option<Search<'_>> {
+        Some(Search {
+            window: &self.window,
+            packets: self.next?..self.end(),
+            raster: self.raster?,
+        })
     }
 
     /// Returns where to start on a stream whose `first` packet to arrive was this one.
@@ -403,11 +407,15 @@ impl SdiReader {
             let held = MediaPacket::held_in(&self.window, next);
             match held.filter(|packet| Some(packet.payload.header.codes) == self.codes) {
                 Some(packet) => {
-                    if self.lock.is_some() && !self.deframer.take(&packet, target) {
+                    let is_rebuilt = packet.timing.is_none();
+                    if self.lock.is_none() {
+                        self.deframer.count_unreadable(1);
+                        self.pass_over(1, target);
+                    } else if !self.deframer.take(&packet, target) {
                         self.lose_lock(next);
                         continue;
                     }
-                    if packet.timing.is_none() {
+                    if is_rebuilt {
                         self.count_repair(next);
                     }
                     self.next = Some(next + 1);
@@ -441,10 +449,16 @@ impl SdiReader {
         if self.uses_fec() {
             self.fec.unrepaired += count;
         }
-        if self.lock.is_some() {
-            self.deframer.lose(count as usize, target);
-        }
+        self.pass_over(count as usize, target);
         self.next = Some(next);
+    }
+
+    /// Moves on by packets that cannot be read. While the raster is searched for, frames are still
+    /// counted by where it last lay.
+    fn pass_over(&mut self, packets: usize, target: &mut impl FrameTarget) {
+        if self.last_lock.is_some() {
+            self.deframer.lose(packets, target);
+        }
     }
 
     /// Returns the packets after a lost one within which its FEC must come.
@@ -512,7 +526,15 @@ impl SdiReader {
                 self.read_held(self.end(), target);
             }
         }
-        self.read_held(self.end(), target);
+
+        // Less than a frame may simply be too little to find a raster in.
+        let run = self
+            .raster
+            .map_or(0, |raster| st2022_6::packets_in(&raster) as i64);
+        let left = self.next.map_or(0, |next| self.end() - next);
+        if self.last_lock.is_some() || left >= run {
+            self.read_held(self.end(), target);
+        }
     }
 
     /// Ends the stream. With `cut_off` it is we who stop, so what is still coming is left out.

@@ -109,6 +109,8 @@ impl SdiUnpacker {
     pub fn finish(&mut self, pictures: &mut Pictures, stock: &mut FrameStock, cut_off: bool) {
         self.reader
             .finish(cut_off, &mut self.frames.target(pictures, stock));
+        // No picture follows that they could be filled in before.
+        pictures.dropped += std::mem::take(&mut self.frames.lost) as u64;
     }
 
     /// Returns the buffer of the open frame to the stock that it came from.
@@ -287,7 +289,7 @@ impl FrameTarget for Target<'_> {
     }
 
     fn restart(&mut self) {
-        self.frames.lost = 0;
+        self.pictures.dropped += std::mem::take(&mut self.frames.lost) as u64;
         self.pictures.has_restarted = true;
     }
 }

@@ -2,12 +2,15 @@
 
 use super::streams::Streams;
 use crate::spec::{FecName, ReceiveSpec, StreamSpec};
-use grainline_proto::media::{AudioFormat, VideoFormat};
+use grainline_proto::media::{AudioFormat, Rate, Scan, VideoFormat};
 use grainline_proto::sdi::{EMBEDDED_RATE, MAX_EMBEDDED_CHANNELS, Raster};
 use grainline_proto::stream::SdiSignal;
 use grainline_proto::wire::sdp::{Description, Flow, Kind, RepairStream, Sdi, Transport, Video};
 use grainline_proto::{Result, refuse};
 use std::net::SocketAddrV4;
+
+/// The audio that a signal is taken to have until it shows its own, so that any sink accepts it.
+const STAND_IN_CHANNELS: usize = 2;
 
 /// What the packets of the latest SDI signal showed.
 #[derive(Clone, Copy, PartialEq)]
@@ -68,6 +71,11 @@ impl SdiFollower {
             .map(|(_, transport)| without_fec(transport))
             .collect();
 
+        let (shown_format, channels) = match self.shown {
+            Some(shown) => (agreed_format(spec, shown.format, is_quad)?, shown.channels),
+            None => (stand_in_format(spec, is_quad), STAND_IN_CHANNELS),
+        };
+
         for (index, link) in streams.links.iter_mut().enumerate() {
             let Some(Flow { transport, essence }) = &mut link.video else {
                 continue;
@@ -78,15 +86,14 @@ impl SdiFollower {
                 *essence = Video::of_unknown_sdi();
             }
 
-            let Some(shown) = self.shown else { continue };
-            essence.format = agreed_format(spec, shown.format, is_quad)?;
-            essence.rate_known = true;
+            essence.format = shown_format;
+            essence.rate_known = self.shown.is_some();
             // Of four links, the first has the audio and the ancillary data.
             if index == 0 {
                 let wants_audio = link.audio.is_none() && !spec.essences.omits_audio();
                 essence.sdi = Some(Sdi {
                     audio: if wants_audio {
-                        embedded_audio(spec, shown.channels)?
+                        embedded_audio(spec, channels)?
                     } else {
                         None
                     },
@@ -146,6 +153,16 @@ fn listen_for_fec(transport: &mut Transport, fec: FecName, taken: &[Transport]) 
                 path.repair.push(address);
             }
         }
+    }
+}
+
+/// The format that a link is taken to have until it shows its own. No frame is delivered in it.
+fn stand_in_format(spec: &ReceiveSpec, is_quad: bool) -> VideoFormat {
+    if is_quad || spec.processing.is_wanted() {
+        // Not every stage takes interlaced SD.
+        VideoFormat::new(1920, 1080, Scan::Progressive, Rate::whole(25))
+    } else {
+        Video::of_unknown_sdi().format
     }
 }
 

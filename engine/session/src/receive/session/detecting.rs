@@ -15,8 +15,9 @@ impl ReceiveSession {
     /// Whether packets must be surveyed before a receiver can be made for these streams.
     pub(super) fn needs_detection(&self, streams: &Streams) -> bool {
         if streams.links[0].sdi().is_some() {
-            // Only its packet thread can read a shared port, so there a receiver does the surveying.
-            return streams.has_unknown_sdi() && !self.pool.is_shared();
+            // Once a packet thread has a port, only a receiver on that thread can survey it.
+            let is_port_free = !self.pool.is_shared() && self.pipeline.connection.is_none();
+            return streams.has_unknown_sdi() && (is_port_free || !self.spec.reception.is_live());
         }
         matches!(self.spec.stream, StreamSpec::Listen(_))
             && Detection::is_needed(&self.spec, self.pipeline.output.expected(&self.spec))
@@ -108,7 +109,7 @@ impl ReceiveSession {
 
     /// Receives other streams in place of the present ones, once their format is known.
     pub(super) fn reconnect(&mut self, streams: Streams) -> Result<State> {
-        if !(streams.has_unknown_sdi() && self.needs_detection(&streams)) {
+        if !streams.has_unknown_sdi() {
             return self.connect(streams);
         }
         if self.reads_pipe() {
@@ -118,7 +119,7 @@ impl ReceiveSession {
             );
         }
 
-        self.pipeline.disconnect();
+        self.pipeline.stop_links();
         if self.pipeline.totals().counters.frames == 0 {
             self.pipeline.forget_counts();
         }

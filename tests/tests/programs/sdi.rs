@@ -357,3 +357,44 @@ fn packets_that_a_live_link_drops_are_repaired() {
     lab.assert_same("got", "sent");
     lab.assert_same("got.wav", "sent.wav");
 }
+
+#[test]
+fn a_receiver_that_expects_st_2110_changes_over_on_af_xdp() {
+    let lab = need!(Lab::veth(1500));
+    let receiver = lab.listen(
+        "grainline receive --listen 192.0.2.2:5004 --format 576i50 --backend xdp --frames 2 \
+         --to null --json",
+    );
+    let _sender = lab.start_at(
+        Side::Sender,
+        "exec grainline send --from bars --format 576i50 --audio tone --channels 6 \
+         --transport 2022-6 --pace wide --backend udp --to 192.0.2.2:5004",
+    );
+    receiver.succeed().assert_keys(json!({
+        "transport": "2022-6", "backend": "xdp", "frames": 2, "packets_malformed": 0,
+    }));
+}
+
+#[test]
+fn what_a_raster_cannot_carry_is_warned_of() {
+    let lab = Lab::offline();
+    for (options, warning) in [
+        ("--format 576i50 --range full", "cannot state"),
+        ("--format 486i59.94 --audio tone --channels 14", "20 bits"),
+    ] {
+        lab.run(&format!(
+            "grainline send --from bars --frames 1 {options} {AS_SDI}"
+        ))
+        .assert_says(warning);
+    }
+}
+
+#[test]
+fn a_capture_of_four_links_waits_for_a_slow_source() {
+    let lab = Lab::offline();
+    lab.run(&format!(
+        "(for frame in 1 2 3; do head -c 20736000 /dev/zero; sleep 0.2; done) | grainline send \
+         --from - --layout pgroup --format 2160p50 --split 2si --json {AS_SDI}"
+    ))
+    .assert_keys(json!({"frames": 3, "periods_skipped": 0}));
+}

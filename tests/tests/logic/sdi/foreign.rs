@@ -318,3 +318,38 @@ fn a_stray_marker_does_not_end_a_frame() {
         "a stray marker",
     );
 }
+
+#[test]
+fn every_frame_is_accounted_for_when_packets_hold_no_raster() {
+    const FRAMES: usize = 7;
+    for name in ["576i50", "720p60"] {
+        let signal = Signal::new(name, 2, FRAMES);
+        let run = signal.packets.len() / FRAMES;
+
+        // Within a frame, two whole frames, across three, and to the end of the stream.
+        let cases = [
+            (run + 600..run + 700, vec![1]),
+            (2 * run..4 * run, vec![2, 3]),
+            (2 * run - 200..3 * run + 300, vec![1, 2, 3]),
+            (5 * run..FRAMES * run, vec![5, 6]),
+        ];
+        for (noise, spoilt) in cases {
+            let case = format!("{name}, {noise:?}");
+            let mut packets = signal.packets.clone();
+            for packet in &mut packets[noise] {
+                *packet = edited(packet, |bytes| bytes[PAYLOAD_HEADER + 12..].fill(0));
+            }
+
+            let reception = receive(&signal, &packets);
+            let dropped = reception.counters.frames_dropped as usize;
+            assert_eq!(reception.frames.len() + dropped, FRAMES, "{case}");
+            assert!(reception.sdi.timing_errors > 20, "{case}");
+            for (number, frame) in reception.frames.iter().enumerate() {
+                assert_eq!(frame.is_damaged, spoilt.contains(&number), "{case}");
+                if !frame.is_damaged {
+                    assert!(frame.picture == signal.contents[number].picture, "{case}");
+                }
+            }
+        }
+    }
+}

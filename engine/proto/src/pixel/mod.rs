@@ -35,4 +35,5 @@ pub use quad::{Division, Quad};
 pub use rgb::{RgbImage, ToRgb, decode_groups};
 pub use shrink::{Shrinker, ShrunkSize};
 pub use vector::prefetch_for_writing;
+pub(crate) use vector::prefetch_later_packet;
 pub(crate) use vector::widened;

@@ -43,6 +43,8 @@ pub fn stream_to_frame(wire: &[u8], target: &mut [u8]) {
 
 pub fn prefetch_for_writing(_: &[u8]) {}
 
+pub fn prefetch_later_packet(_: &[u8]) {}
+
 pub fn fence() {}
 
 pub fn widened(_: Level, work: impl FnOnce()) {

@@ -231,6 +231,9 @@ pub struct Raster {
     system: &'static System,
     format: VideoFormat,
     samples: usize,
+    /// The sizes of a line and of its head, which every packet needs.
+    line_bytes: usize,
+    head_bytes: usize,
 }
 
 impl Raster {
@@ -313,6 +316,8 @@ impl Raster {
             system,
             format,
             samples,
+            line_bytes: samples / 2 * GROUP_BYTES,
+            head_bytes: (samples - system.width as usize) / 2 * GROUP_BYTES,
         })
     }
 
@@ -364,7 +369,7 @@ impl Raster {
     /// Returns the bytes of a whole line.
     #[inline]
     pub fn line_bytes(&self) -> usize {
-        self.samples / 2 * GROUP_BYTES
+        self.line_bytes
     }
 
     /// Returns the bytes of a whole frame.
@@ -376,13 +381,13 @@ impl Raster {
     /// Returns the bytes of a line after its SAV.
     #[inline]
     pub fn active_bytes(&self) -> usize {
-        self.system.width as usize / 2 * GROUP_BYTES
+        self.line_bytes - self.head_bytes
     }
 
     /// Returns the bytes of a line's *head*: all from its EAV to its SAV, and those two.
     #[inline]
     pub fn head_bytes(&self) -> usize {
-        self.line_bytes() - self.active_bytes()
+        self.head_bytes
     }
 
     /// Returns the bytes of a line's [opening](Raster::opening).
@@ -476,11 +481,12 @@ impl Raster {
     /// Returns the words that open a line: its EAV, and in HD its number.
     #[inline]
     pub fn opening(&self, line: Line) -> Packed {
-        let mut bytes = Self::reference(line, true).packed(self.is_sd());
-        if !self.is_sd() {
-            bytes.extend(references::packed_line_number(line.number));
+        let eav = Self::reference(line, true).packed(self.is_sd());
+        if self.is_sd() {
+            eav
+        } else {
+            eav.then(references::packed_line_number(line.number))
         }
-        bytes
     }
 
     /// Returns a line's SAV.
@@ -489,10 +495,12 @@ impl Raster {
         Self::reference(line, false).packed(self.is_sd())
     }
 
-    /// Returns whether these are the opening and the SAV of a line.
+    /// Returns whether a head has the opening and the SAV of a line.
     #[inline]
-    pub(super) fn has_references(&self, line: Line, opening: &[u8], sav: &[u8]) -> bool {
-        let are_those_of = |line| *self.opening(line) == *opening && *self.sav(line) == *sav;
+    pub(super) fn has_references(&self, line: Line, head: &[u8]) -> bool {
+        let are_those_of = |line| {
+            self.opening(line).starts(head) == Some(true) && self.sav(line).ends(head) == Some(true)
+        };
         // Older 525-line equipment ends the vertical blanking anywhere from line 10 to line 20.
         let may_be_active = self.system.lines == SD_525.lines && line.is_blanking;
         let as_active = Line {

@@ -12,7 +12,7 @@ use super::blanking::Disembedder;
 use super::crc::LineCrc;
 use super::raster::{Line, Raster, UNIT_BYTES};
 use super::words::GROUP_BYTES;
-use crate::pixel::Level;
+use crate::pixel::{Level, prefetch_later_packet};
 use arrayvec::ArrayVec;
 use std::ops::Range;
 
@@ -120,16 +120,25 @@ impl RasterReader {
     pub fn read(&mut self, mut piece: &[u8], canvas: &mut impl Canvas) {
         while !piece.is_empty() {
             let wanted = self.part_end() - self.position;
-            let available = &piece[..wanted.min(piece.len())];
+            let (part, rest) = piece.split_at(wanted.min(piece.len()));
+            let is_active = self.position >= self.raster.head_bytes();
 
-            let count = match self.line.row {
-                Some(row) if self.position >= self.raster.head_bytes() && self.gaps.is_empty() => {
-                    self.read_pixels(row, available, canvas)
+            match self.line.row {
+                Some(row) if is_active && self.gaps.is_empty() => {
+                    self.read_pixels(row, part, canvas)
                 }
-                _ => self.collect(available),
-            };
-            piece = &piece[count..];
-            self.advance(count, canvas);
+                _ => {
+                    // The kernels fetch the packets that follow only where they themselves read.
+                    prefetch_later_packet(part);
+                    self.collect(part);
+                }
+            }
+            if is_active && self.is_crc_known {
+                self.crc.update(part);
+            }
+
+            self.end_part_if_due(canvas);
+            piece = rest;
         }
     }
 
@@ -147,7 +156,8 @@ impl RasterReader {
                 _ => self.gaps.push(gap),
             }
             bytes -= count;
-            self.advance(count, canvas);
+            self.position += count;
+            self.end_part_if_due(canvas);
         }
     }
 
@@ -162,40 +172,40 @@ impl RasterReader {
     }
 
     #[inline]
-    fn collect(&mut self, bytes: &[u8]) -> usize {
+    fn collect(&mut self, bytes: &[u8]) {
         self.collected[self.position..][..bytes.len()].copy_from_slice(bytes);
-        bytes.len()
+        self.position += bytes.len();
     }
 
-    /// Takes some of these bytes of a row that has lost none, and returns how many.
+    /// Takes bytes of a row that has lost none: the end of a unit, whole ones, and the start of one.
     #[inline]
-    fn read_pixels(&mut self, row: usize, bytes: &[u8], canvas: &mut impl Canvas) -> usize {
+    fn read_pixels(&mut self, row: usize, mut bytes: &[u8], canvas: &mut impl Canvas) {
         let waiting = self.position - self.unpacked;
+        let unit_end = self.unpacked + UNIT_BYTES;
         if waiting > 0 {
-            let count = self.collect(&bytes[..bytes.len().min(UNIT_BYTES - waiting)]);
-            if waiting + count == UNIT_BYTES {
-                self.unpack_collected(row, self.unpacked + UNIT_BYTES, canvas);
+            let (start, rest) = bytes.split_at(bytes.len().min(UNIT_BYTES - waiting));
+            self.collect(start);
+            if self.position < unit_end {
+                return;
             }
-            return count;
+            self.unpack_collected(row, unit_end, canvas);
+            bytes = rest;
         }
 
         let ends_line = self.position + bytes.len() == self.raster.line_bytes();
-        let whole = if ends_line {
-            bytes.len()
+        let left_over = if ends_line {
+            0
         } else {
-            bytes.len() - bytes.len() % UNIT_BYTES
+            bytes.len() % UNIT_BYTES
         };
-        if whole == 0 {
-            return self.collect(bytes);
+        let (whole, rest) = bytes.split_at(bytes.len() - left_over);
+        if !whole.is_empty() {
+            canvas.unpack(row, self.group_at(self.unpacked), whole);
+            self.position += whole.len();
+            self.unpacked = self.position;
         }
-
-        let wire = &bytes[..whole];
-        canvas.unpack(row, self.group_at(self.unpacked), wire);
-        if self.is_crc_known {
-            self.crc.update(wire);
-        }
-        self.unpacked += whole;
-        whole
+        prefetch_later_packet(rest);
+        self.collect(rest);
     }
 
     /// Unpacks the pixels that have been collected, up to the byte `end` of the line.
@@ -203,9 +213,6 @@ impl RasterReader {
     fn unpack_collected(&mut self, row: usize, end: usize, canvas: &mut impl Canvas) {
         let wire = &self.collected[self.unpacked..end];
         canvas.unpack(row, self.group_at(self.unpacked), wire);
-        if self.is_crc_known {
-            self.crc.update(wire);
-        }
         self.unpacked = end;
     }
 
@@ -216,8 +223,7 @@ impl RasterReader {
     }
 
     #[inline]
-    fn advance(&mut self, count: usize, canvas: &mut impl Canvas) {
-        self.position += count;
+    fn end_part_if_due(&mut self, canvas: &mut impl Canvas) {
         if self.position == self.raster.head_bytes() {
             self.end_head();
         } else if self.position == self.raster.line_bytes() {
@@ -236,14 +242,14 @@ impl RasterReader {
     /// Checks the line's references and its CRC, and reads its horizontal blanking.
     fn end_head(&mut self) {
         let raster = &self.raster;
-        let (start, rest) =
-            self.collected[..raster.head_bytes()].split_at(raster.horizontal_start());
-        let (horizontal, sav) = rest.split_at(raster.horizontal_bytes());
+        let head = &self.collected[..raster.head_bytes()];
+        let (start, rest) = head.split_at(raster.horizontal_start());
+        let horizontal = &rest[..raster.horizontal_bytes()];
         let (opening, crc_words) = start.split_at(raster.opening_bytes());
         let is_damaged = !self.gaps.is_empty();
 
         if !is_damaged {
-            let is_right = raster.has_references(self.line, opening, sav);
+            let is_right = raster.has_references(self.line, head);
             self.timing_errors += u64::from(!is_right);
             self.wrong_lines = if is_right { 0 } else { self.wrong_lines + 1 };
         }
@@ -276,9 +282,6 @@ impl RasterReader {
             Some(_) => {}
             None => {
                 let words = &self.collected[active];
-                if self.is_crc_known {
-                    self.crc.update(words);
-                }
                 if self.line.is_blanking {
                     self.disembedder
                         .read_vertical(self.index, words, is_damaged);

@@ -1,7 +1,6 @@
 //! The timing references that frame a line, and the line number of HD (ST 292-1, ITU-R BT.656).
 
-use super::words::{self, GROUP_BYTES};
-use arrayvec::ArrayVec;
+use super::words::{self, GROUP_BYTES, GROUP_WORDS, WORD_BITS};
 
 /// The words that open every timing reference. No other data may hold them.
 pub const PREAMBLE: [u16; 3] = [0x3ff, 0, 0];
@@ -11,7 +10,54 @@ pub const FIELD_BIT: u16 = 0x100;
 pub const END_BIT: u16 = 0x040;
 
 /// Packed words: at most an EAV and a line number, in both streams.
-pub type Packed = ArrayVec<u8, { 3 * GROUP_BYTES }>;
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Packed {
+    /// The last word is lowest.
+    bits: u128,
+    bytes: usize,
+}
+
+impl Packed {
+    #[inline]
+    fn of(words: [u16; GROUP_WORDS]) -> Self {
+        let bits = words
+            .iter()
+            .fold(0, |bits, &word| bits << WORD_BITS | u64::from(word));
+        Self {
+            bits: bits.into(),
+            bytes: GROUP_BYTES,
+        }
+    }
+
+    /// Returns these words, and then the `later` ones.
+    #[inline]
+    pub(super) fn then(self, later: Self) -> Self {
+        Self {
+            bits: self.bits << (8 * later.bytes) | later.bits,
+            bytes: self.bytes + later.bytes,
+        }
+    }
+
+    /// Returns whether `bytes` start with these words, or `None` if they are too few to tell.
+    #[inline]
+    pub fn starts(self, bytes: &[u8]) -> Option<bool> {
+        let found = u128::from_be_bytes(*bytes.first_chunk()?);
+        Some(found >> (128 - 8 * self.bytes) == self.bits)
+    }
+
+    /// Returns whether `bytes` end with these words, or `None` if they are too few to tell.
+    #[inline]
+    pub(super) fn ends(self, bytes: &[u8]) -> Option<bool> {
+        let found = u128::from_be_bytes(*bytes.last_chunk()?);
+        Some((found ^ self.bits) << (128 - 8 * self.bytes) == 0)
+    }
+
+    /// Writes them into `out`, which is of their length.
+    #[inline]
+    pub(super) fn write(self, out: &mut [u8]) {
+        out.copy_from_slice(&self.bits.to_be_bytes()[size_of::<u128>() - self.bytes..]);
+    }
+}
 
 /// What a timing reference says.
 #[derive(Clone, Copy)]
@@ -41,23 +87,20 @@ impl Reference {
         let [ones, zeros, _] = PREAMBLE;
         let xyz = self.word();
 
-        let mut bytes = Packed::new();
         if is_sd {
-            bytes.extend(words::pack([ones, zeros, zeros, xyz]));
+            Packed::of([ones, zeros, zeros, xyz])
         } else {
-            bytes.extend(words::pack([ones, ones, zeros, zeros]));
-            bytes.extend(words::pack([zeros, zeros, xyz, xyz]));
+            Packed::of([ones, ones, zeros, zeros]).then(Packed::of([zeros, zeros, xyz, xyz]))
         }
-        bytes
     }
 }
 
 /// Returns LN0 and LN1 for both streams.
 #[inline]
-pub fn packed_line_number(number: u16) -> [u8; GROUP_BYTES] {
+pub fn packed_line_number(number: u16) -> Packed {
     let low = words::of_nine_bits((number & 0x7f) << 2);
     let high = words::of_nine_bits((number >> 7) << 2);
-    words::pack([low, low, high, high])
+    Packed::of([low, low, high, high])
 }
 
 /// Reads the words LN0 and LN1.

@@ -5,7 +5,7 @@
 
 use super::blanking::Embedder;
 use super::counters::EmbedCounters;
-use super::crc::{LineCrc, clip};
+use super::crc::LineCrc;
 use super::raster::{Line, Raster, UNIT_BYTES};
 use super::words::{self, GROUP_BYTES};
 use crate::Result;
@@ -44,7 +44,7 @@ struct Pixels {
 
 impl Pixels {
     /// Fills `wire` from the byte `start` of a row.
-    #[inline]
+    #[inline(always)]
     fn pack(&mut self, row: usize, start: usize, wire: &mut [u8]) {
         match &self.picture {
             Some(picture) => self
@@ -54,8 +54,7 @@ impl Pixels {
         }
 
         // Equipment would take a reserved code for a timing reference, and lose the picture.
-        self.words_clipped += clip(wire);
-        self.crc.update(wire);
+        self.words_clipped += self.crc.clip_and_update(wire);
     }
 }
 
@@ -141,14 +140,14 @@ impl RasterWriter {
 
         let (start, rest) = self.head.split_at_mut(raster.horizontal_start());
         let (horizontal, sav) = rest.split_at_mut(raster.horizontal_bytes());
-        let opening = raster.opening(self.line);
-        start[..opening.len()].copy_from_slice(&opening);
+        let (opening, crc_words) = start.split_at_mut(raster.opening_bytes());
+        raster.opening(self.line).write(opening);
         if !raster.is_sd() {
-            crc.update(&opening);
-            start[opening.len()..].copy_from_slice(&crc.words());
+            crc.update(opening);
+            crc_words.copy_from_slice(&crc.words());
         }
         self.embedder.write_horizontal(self.index, horizontal);
-        sav.copy_from_slice(&raster.sav(self.line));
+        raster.sav(self.line).write(sav);
 
         crc.reset();
         if self.line.is_blanking {

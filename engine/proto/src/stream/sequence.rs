@@ -335,7 +335,7 @@ impl Tracker {
             }
             Some(newest) if number > self.highest => {
                 self.high_half_counts |= stamp.high != newest.high;
-                if stamp.timestamp != newest.timestamp {
+                if stamp.timestamp != newest.timestamp && self.even_stamps.is_none() {
                     self.learn_density(number, stamp.ticks_after(newest));
                 }
                 self.seen.advance(self.highest, number);

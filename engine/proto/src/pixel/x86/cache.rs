@@ -31,6 +31,14 @@ pub fn prefetch_packet(wire: *const u8) {
     unsafe { _mm_prefetch(wire.wrapping_add(PACKET_PREFETCH).cast(), _MM_HINT_T0) };
 }
 
+/// Fetches all the bytes of a later packet that lie where these do in theirs.
+#[inline]
+pub fn prefetch_later_packet(wire: &[u8]) {
+    for line in wire.chunks(CACHE_LINE) {
+        prefetch_packet(line.as_ptr());
+    }
+}
+
 /// Fetches that packet's headers, and the unused bytes before them: memory is read faster without
 /// gaps.
 #[inline(always)]

@@ -176,7 +176,7 @@ impl Lanes {
     }
 
     /// Where a run starts in each plane, and its whole lanes. Panics if it leaves the frame.
-    #[inline]
+    #[inline(always)]
     fn locate(
         &self,
         geometry: &Geometry,

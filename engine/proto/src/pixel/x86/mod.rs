@@ -17,7 +17,9 @@ mod strands;
 mod weave;
 mod widen;
 
-pub use cache::{copy_from_frame, fence, prefetch_for_writing, stream_to_frame};
+pub use cache::{
+    copy_from_frame, fence, prefetch_for_writing, prefetch_later_packet, stream_to_frame,
+};
 pub use kernel::Kernel;
 pub use strands::{join_strands, split_strands};
 pub use widen::widened;

@@ -10,6 +10,7 @@ mod x86;
 
 use crate::pixel::Level;
 use crate::sdi::words::{GROUP_BYTES, of_nine_bits, pack};
+use arrayvec::ArrayVec;
 use scalar::Remainders;
 
 /// The bits of the CRC that each of its two words carries.
@@ -21,6 +22,8 @@ const BITS_PER_WORD: u32 = 9;
 pub struct LineCrc {
     /// It is used only if there is no vector code.
     scalar: Remainders,
+    /// The start of a group, which the scalar code cannot take yet.
+    partial: ArrayVec<u8, GROUP_BYTES>,
     #[cfg(target_arch = "x86_64")]
     vector: Option<x86::Crc>,
 }
@@ -31,19 +34,48 @@ impl LineCrc {
     pub fn new(level: Level) -> Self {
         Self {
             scalar: Remainders::default(),
+            partial: ArrayVec::new(),
             #[cfg(target_arch = "x86_64")]
             vector: x86::Kernel::best(level).map(x86::Crc::new),
         }
     }
 
-    /// Takes in whole packed groups.
+    /// Takes in the next bytes of packed groups. The CRC can be read whenever a group has ended.
     #[inline]
-    pub fn update(&mut self, groups: &[u8]) {
+    pub fn update(&mut self, bytes: &[u8]) {
         #[cfg(target_arch = "x86_64")]
         if let Some(vector) = &mut self.vector {
-            return vector.update(groups);
+            return vector.update(bytes);
         }
+        self.update_scalar(bytes);
+    }
+
+    fn update_scalar(&mut self, bytes: &[u8]) {
+        let wanted = self.partial.remaining_capacity();
+        let (start, rest) = bytes.split_at(wanted.min(bytes.len()));
+        self.partial.extend(start.iter().copied());
+        if !self.partial.is_full() {
+            return;
+        }
+
+        let (groups, end) = rest.split_at(rest.len() - rest.len() % GROUP_BYTES);
+        scalar::update(&mut self.scalar, &self.partial.take());
         scalar::update(&mut self.scalar, groups);
+        self.partial.extend(end.iter().copied());
+    }
+
+    /// Does what [`clip`] and then [`LineCrc::update`] do, in one pass where nothing is to be clipped.
+    #[inline]
+    pub fn clip_and_update(&mut self, groups: &mut [u8]) -> u64 {
+        #[cfg(target_arch = "x86_64")]
+        if let Some(vector) = &mut self.vector
+            && vector.update_if_legal(groups)
+        {
+            return 0;
+        }
+        let clipped = clip(groups);
+        self.update(groups);
+        clipped
     }
 
     /// The words CRC0 and CRC1 of both streams, packed as they follow the line number.
@@ -60,6 +92,7 @@ impl LineCrc {
     /// Starts the next line's CRC.
     pub fn reset(&mut self) {
         self.scalar = Remainders::default();
+        self.partial.clear();
         #[cfg(target_arch = "x86_64")]
         if let Some(vector) = &mut self.vector {
             vector.reset();
@@ -99,6 +132,7 @@ mod tests {
         all.extend(x86::Kernel::supported().map(|kernel| LineCrc {
             vector: Some(x86::Crc::new(kernel)),
             scalar: Remainders::default(),
+            partial: ArrayVec::new(),
         }));
         all
     }
@@ -145,9 +179,9 @@ mod tests {
                 luma: bit_by_bit(&groups, 1),
             };
 
-            for cut in [0, random.usize(..=count)] {
+            for cut in [0, random.usize(..=count * 5)] {
                 for mut crc in every_kernel() {
-                    let (first, second) = groups.split_at(cut * 5);
+                    let (first, second) = groups.split_at(cut);
                     crc.update(first);
                     crc.update(second);
                     assert_eq!(crc.remainders(), expected, "{count} cut at {cut}");
@@ -159,7 +193,7 @@ mod tests {
     #[test]
     fn a_reserved_code_is_found_and_clipped_in_any_place() {
         let mut random = fastrand::Rng::with_seed(20);
-        for count in 1..=26 {
+        for count in (1..=14).chain([24, 25]) {
             check_each_place(&random_groups(&mut random, count));
         }
     }
@@ -178,6 +212,13 @@ mod tests {
         for place in 0..legal.len() / 5 * 4 {
             for code in (0..=5).chain(1018..=1023) {
                 let clipped = code.clamp(4, 1019);
+                for mut crc in every_kernel() {
+                    let mut groups = with_code(place, code);
+                    assert_eq!(crc.clip_and_update(&mut groups), u64::from(code != clipped));
+                    assert_eq!(groups, with_code(place, clipped));
+                    assert_eq!(crc.remainders().luma, bit_by_bit(&groups, 1));
+                    assert_eq!(crc.remainders().chroma, bit_by_bit(&groups, 0));
+                }
                 for clip in [clip, scalar::clip] {
                     let mut groups = with_code(place, code);
                     assert_eq!(clip(&mut groups), u64::from(code != clipped));

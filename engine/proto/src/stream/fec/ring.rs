@@ -4,6 +4,8 @@ use std::{hint::black_box, ops::Range};
 
 /// The largest packet that is kept, with its RTP header.
 pub const SLOT_BYTES: usize = 1536;
+/// The most packets that can be kept as history.
+pub const HISTORY_SLOTS: usize = 1024;
 /// The smallest page of memory.
 const PAGE_BYTES: usize = 4096;
 
@@ -16,10 +18,11 @@ impl Store {
         Self(vec![0; slots * SLOT_BYTES])
     }
 
-    /// Writes to each page without changing it, so that no packet has to wait for a page fault.
+    /// Writes to each page of a new store, so that no packet has to wait for a page fault. Reading
+    /// a page first would make it fault twice.
     pub fn touch(&mut self) {
         for byte in self.0.iter_mut().step_by(PAGE_BYTES) {
-            *byte = black_box(*byte);
+            *byte = black_box(0);
         }
     }
 
@@ -58,13 +61,21 @@ struct Tag<M> {
     epoch: u64,
     /// It is zero if the packet arrived and was not kept.
     len: u16,
+    /// Its slot in the history, if it is kept there.
+    in_history: Option<u16>,
     note: Option<M>,
 }
 
 /// A ring in which each packet replaces the one that is a whole ring before it.
+///
+/// A packet that is kept only in case a later one is lost is soon of no use. It goes in a far
+/// smaller ring, the *history*, which stays in cache.
 pub struct Ring<M> {
     tags: Vec<Tag<M>>,
     store: Store,
+    history: Store,
+    /// The packet that each slot of the history holds.
+    history_sequences: Vec<i64>,
     epoch: u64,
 }
 
@@ -75,11 +86,14 @@ impl<M: Copy> Ring<M> {
             sequence: 0,
             epoch: 0,
             len: 0,
+            in_history: None,
             note: None,
         };
         Self {
             tags: vec![empty; slots],
             store: Store::new(slots),
+            history: Store::new(HISTORY_SLOTS),
+            history_sequences: vec![0; HISTORY_SLOTS],
             epoch: 1,
         }
     }
@@ -93,6 +107,7 @@ impl<M: Copy> Ring<M> {
     /// Faults its pages in.
     pub fn touch(&mut self) {
         self.store.touch();
+        self.history.touch();
     }
 
     /// Empties it, without visiting the slots.
@@ -112,8 +127,19 @@ impl<M: Copy> Ring<M> {
     pub fn get(&self, sequence: i64) -> Option<Held<'_, M>> {
         let index = self.index(sequence);
         let tag = &self.tags[index];
-        (self.knows(sequence) && tag.len != 0).then(|| Held {
-            bytes: self.store.slot(index, tag.len.into()),
+        if !self.knows(sequence) || tag.len == 0 {
+            return None;
+        }
+
+        let bytes = match tag.in_history.map(usize::from) {
+            None => self.store.slot(index, tag.len.into()),
+            Some(slot) if self.history_sequences[slot] == sequence => {
+                self.history.slot(slot, tag.len.into())
+            }
+            Some(_) => return None,
+        };
+        Some(Held {
+            bytes,
             note: tag.note,
         })
     }
@@ -126,9 +152,21 @@ impl<M: Copy> Ring<M> {
             sequence,
             epoch: self.epoch,
             len: len as u16,
+            in_history: None,
             note,
         };
         self.store.slot_mut(index, len)
+    }
+
+    /// Does the same in a history of `depth` packets: a power of two, up to [`HISTORY_SLOTS`].
+    #[inline]
+    pub fn claim_history(&mut self, sequence: i64, len: usize, note: M, depth: usize) -> &mut [u8] {
+        let index = self.index(sequence);
+        let slot = sequence as usize & (depth - 1);
+        self.claim(sequence, len, Some(note));
+        self.tags[index].in_history = Some(slot as u16);
+        self.history_sequences[slot] = sequence;
+        self.history.slot_mut(slot, len)
     }
 
     #[inline]

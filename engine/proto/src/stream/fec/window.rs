@@ -1,7 +1,7 @@
 //! Keeping the recent media packets, and rebuilding those that are lost.
 
 use super::heard::Heard;
-use super::ring::{Held, Ring, SLOT_BYTES};
+use super::ring::{HISTORY_SLOTS, Held, Ring, SLOT_BYTES};
 use super::sets::{Members, Set, SetId, Sets};
 use super::xor::xor_into;
 use crate::pixel::Level;
@@ -61,7 +61,7 @@ impl<M: Copy> PacketWindow<M> {
         }
     }
 
-    /// Faults in the memory for the packets, which is otherwise taken as they arrive.
+    /// Faults in the memory of a new window, which is otherwise taken as they arrive.
     pub fn touch(&mut self) {
         self.ring.touch();
         self.sets.touch();
@@ -119,6 +119,22 @@ impl<M: Copy> PacketWindow<M> {
         if was_missing {
             self.arrived(sequence);
         }
+    }
+
+    /// Keeps the newest packet, which has been used and has no gap before it, only for as long as a
+    /// set of `span` packets could need it.
+    #[inline]
+    pub fn remember(&mut self, sequence: i64, packet: &[u8], note: M, span: usize) {
+        let depth = span.next_power_of_two();
+        let is_usual = (rtp::HEADER..=SLOT_BYTES).contains(&packet.len())
+            && self.newest.is_some_and(|newest| sequence > newest);
+        if depth > HISTORY_SLOTS || !is_usual {
+            return self.insert(sequence, packet, note);
+        }
+
+        let slot = self.ring.claim_history(sequence, packet.len(), note, depth);
+        slot.copy_from_slice(packet);
+        self.arrived(sequence);
     }
 
     /// Notes that a packet arrived, without keeping it. The sets that it is in can repair nothing.

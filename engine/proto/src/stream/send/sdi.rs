@@ -134,7 +134,7 @@ impl Packer for SdiPacker {
         self.prepare()
     }
 
-    #[inline]
+    #[inline(always)]
     fn write(&mut self, rtp: &rtp::Header, _: u16, out: &mut Scatter) -> Option<ReadyPacket> {
         if let Some(fec) = &mut self.fec
             && fec.pending().is_some()

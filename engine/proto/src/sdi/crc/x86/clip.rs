@@ -9,7 +9,7 @@ const VECTOR: usize = 32;
 /// The whole groups in a register, as bytes.
 const STRIDE: usize = 30;
 /// The bytes that are read to search a register's groups: a register, and another a byte later.
-const WINDOW: usize = VECTOR + 1;
+pub const WINDOW: usize = VECTOR + 1;
 
 /// For each byte of a run of groups, the bits of it that the word which starts there has. No word
 /// starts in a group's fifth byte.
@@ -29,17 +29,26 @@ static WORD_BITS: [u8; VECTOR + 4] = {
 /// so they are taken from their two bytes by a mask, and nothing is shifted.
 #[target_feature(enable = "avx2")]
 pub fn may_have_reserved(groups: &[u8]) -> bool {
+    search(groups, |_| {})
+}
+
+/// The same, with `visit` called for where each register starts. Together they cover the groups.
+#[inline]
+#[target_feature(enable = "avx2")]
+pub fn search(groups: &[u8], mut visit: impl FnMut(usize)) -> bool {
     let Some(last) = groups.last_chunk::<WINDOW>() else {
         return !groups.is_empty();
     };
 
     let masks = load(&WORD_BITS);
     let mut lowest = _mm256_set1_epi8(-1);
-    let mut rest = groups;
-    while let Some(window) = rest.first_chunk() {
+    let mut at = 0;
+    while let Some(window) = groups[at..].first_chunk() {
         lowest = _mm256_min_epu8(lowest, top_bits_plus_one(window, masks));
-        rest = &rest[STRIDE..];
+        visit(at);
+        at += STRIDE;
     }
+    visit(groups.len() - VECTOR);
 
     // The last window ends with the groups, so it starts at the third byte of one.
     let last_masks = load(&WORD_BITS[2..]);

@@ -1,22 +1,23 @@
-//! Folding a line into 60 groups that have the same CRC, with XOR alone.
+//! Folding a line into 120 groups that have the same CRC, with XOR alone.
 //!
 //! A group moves each stream on by 20 bits, so let y = x^20. The CRC's polynomial divides
-//! y^60 + y^16 + y^3 + 1, as a search of the multiples with four terms finds. So a message keeps its
-//! CRC if any group is removed, and XORed into those 44, 57 and 60 places after it. Doing that to
-//! each group in turn leaves only the last 60. Each bit keeps its place within its group, so nothing
-//! is unpacked, and both streams are folded at once.
+//! y^60 + y^16 + y^3 + 1, as a search of the multiples with four terms finds, and so its square,
+//! y^120 + y^32 + y^6 + 1. So a message keeps its CRC if any group is removed, and XORed into those
+//! 88, 114 and 120 places after it. Doing that to each group in turn leaves only the last 120. Each
+//! bit keeps its place within its group, so nothing is unpacked, and both streams are folded at once.
 
+use super::clip;
 use crate::sdi::words::GROUP_BYTES;
 use std::arch::x86_64::*;
 
 /// The bytes that are left.
-pub const FOLDED: usize = 60 * GROUP_BYTES;
-/// How far on each byte is XORed. The nearest is far enough for its store to have finished.
-const TAPS: [usize; 3] = [44 * GROUP_BYTES, 57 * GROUP_BYTES, FOLDED];
+pub const FOLDED: usize = 120 * GROUP_BYTES;
+/// How far on each byte is XORed. At half these distances, loads wait for the stores before them.
+const TAPS: [usize; 3] = [88 * GROUP_BYTES, 114 * GROUP_BYTES, FOLDED];
 /// The bytes of a register.
 const VECTOR: usize = 32;
 /// Room for the zeros before a message, and for a line of 1920 pixels with its EAV.
-const CAPACITY: usize = 5120;
+const CAPACITY: usize = 5440;
 
 /// A message that is folded as it comes, in runs of any length.
 #[derive(Debug, Clone)]
@@ -44,7 +45,7 @@ impl Fold {
         self.end = FOLDED;
     }
 
-    /// Adds groups to the message.
+    /// Adds bytes to the message.
     #[target_feature(enable = "avx2")]
     pub fn extend(&mut self, groups: &[u8]) {
         for run in groups.chunks(CAPACITY - FOLDED) {
@@ -65,7 +66,24 @@ impl Fold {
         }
     }
 
-    /// Returns 60 groups that have the CRC of the whole message.
+    /// Does the same while it searches them, and takes them back unless they surely have no reserved
+    /// code. Returns whether they stay.
+    #[target_feature(enable = "avx2")]
+    pub fn extend_if_legal(&mut self, groups: &[u8]) -> bool {
+        if groups.len() < clip::WINDOW || self.end + groups.len() > CAPACITY {
+            return false;
+        }
+        let sums = &mut self.sums[self.end - FOLDED..self.end + groups.len()];
+
+        // SAFETY: the processor has AVX2, and the search visits only whole registers of the groups.
+        let is_legal = !clip::search(groups, |at| unsafe { add_vector(sums, groups, at) });
+        if is_legal {
+            self.end += groups.len();
+        }
+        is_legal
+    }
+
+    /// Returns the groups that have the CRC of the whole message.
     #[inline]
     pub fn folded(&self) -> [u8; FOLDED] {
         let sums = self.sums[..self.end].last_chunk().expect("the zeros");

@@ -76,6 +76,13 @@ impl Crc {
         unsafe { self.fold.extend(groups) };
     }
 
+    /// Takes them in if it is sure that they have no reserved code, and returns whether it did.
+    #[inline]
+    pub fn update_if_legal(&mut self, groups: &[u8]) -> bool {
+        // SAFETY: a kernel is made only where the processor has its instructions.
+        unsafe { self.fold.extend_if_legal(groups) }
+    }
+
     /// The CRCs of all that has been taken in.
     pub fn remainders(&self) -> Remainders {
         let folded = self.fold.folded();

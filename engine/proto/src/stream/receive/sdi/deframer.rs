@@ -279,9 +279,7 @@ impl Deframer {
     #[cold]
     fn open(&mut self, piece: &[u8], target: &mut impl FrameTarget) -> bool {
         let opening = self.raster.opening(self.raster.line_at(0));
-        let has_moved = piece
-            .get(..opening.len())
-            .is_some_and(|own| *own != *opening);
+        let has_moved = opening.starts(piece) == Some(false);
         if self.position == 0 && self.is_confirmed && has_moved {
             return false;
         }

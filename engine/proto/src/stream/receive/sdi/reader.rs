@@ -52,6 +52,8 @@ pub struct SdiReader {
     named: Streak<FormatCodes>,
     /// The time that one packet of the raster takes.
     packet_time: TimeSpan,
+    /// The most packets that a matrix may have in it.
+    largest_matrix: usize,
 
     /// Where the raster lies, unless it is being searched for.
     lock: Option<Lock>,
@@ -102,6 +104,7 @@ impl SdiReader {
             raster: None,
             named: Streak::new(),
             packet_time: TimeSpan::from_micros(1),
+            largest_matrix: 0,
             lock: None,
             last_lock: None,
             searched_at: 0,
@@ -188,7 +191,8 @@ impl SdiReader {
             self.search_if_due(sequence, arrival.marker, target);
             self.read_held(i64::MIN, target);
         } else if self.uses_fec() {
-            self.window.insert(sequence, bytes, timing);
+            self.window
+                .remember(sequence, bytes, timing, self.matrix_packets());
         } else {
             self.window.pass(sequence);
         }
@@ -225,6 +229,7 @@ impl SdiReader {
 
         if let Some(raster) = self.raster {
             self.deframer.tune(raster);
+            self.largest_matrix = Matrix::most_packets(&raster);
             self.packet_time = raster.format().rate.period() / st2022_6::packets_in(&raster) as i64;
             let packets_a_second =
                 st2022_6::packets_in(&raster) as f64 * raster.format().rate.as_f64();
@@ -461,19 +466,26 @@ impl SdiReader {
         }
     }
 
+    /// Returns the packets that a matrix of its FEC has, or may have.
+    #[inline]
+    fn matrix_packets(&self) -> usize {
+        // The columns come a whole matrix after the rows, and theirs may be the largest.
+        let is_young = self.end() - self.first < 2 * self.largest_matrix as i64;
+        match self.window.matrix() {
+            Some(matrix) if matrix.columns > 1 || !is_young => {
+                self.window.span().min(Matrix::MAX_PACKETS)
+            }
+            _ => self.largest_matrix,
+        }
+    }
+
     /// Returns the packets after a lost one within which its FEC must come.
     fn fec_packets(&self) -> i64 {
-        let Some(raster) = self.raster.filter(|_| self.uses_fec()) else {
-            return 0;
-        };
-        // The columns come a whole matrix after the rows, and theirs may be the largest.
-        let most = Matrix::most_packets(&raster);
-        let is_young = self.end() - self.first < 2 * most as i64;
-        let packets = match self.window.matrix() {
-            Some(matrix) if matrix.columns > 1 || !is_young => self.window.span(),
-            _ => most,
-        };
-        2 * packets.min(Matrix::MAX_PACKETS) as i64
+        if self.uses_fec() {
+            2 * self.matrix_packets() as i64
+        } else {
+            0
+        }
     }
 
     /// Gives up on packets that have been waited for long enough. Call it only when no packet is

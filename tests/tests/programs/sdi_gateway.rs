@@ -225,11 +225,11 @@ fn check_counts_an_sdi_signals_ports_load_and_memory() {
             .unwrap()
             >> 20
     };
-    assert_eq!(memory("transport = '2022-6'") - memory(""), 31);
+    assert_eq!(memory("transport = '2022-6'") - memory(""), 33);
     let late = "from_iface = ['lo', 'lo']\nskew = 150";
     assert_eq!(
         memory(&format!("{late}\ntransport = '2022-6'")) - memory(late),
-        103
+        105
     );
 
     // Its SDP states no format, so none is made up for the sums.

@@ -33,8 +33,8 @@ const CHANNEL_BYTES: usize = 100 << 10;
 const PORT_BYTES: usize = 80 << 20;
 /// One of the packets that a receiver keeps of an SDI signal, to put them in order and repair them.
 const SDI_PACKET_BYTES: usize = 1536;
-/// The FEC packets that it keeps of one link, and its tables.
-const SDI_FEC_BYTES: usize = 7 << 20;
+/// The FEC packets and the recent media that it keeps of one link, and its tables.
+const SDI_FEC_BYTES: usize = 9 << 20;
 /// The supervisor and the web process.
 const CONTROLLER_PROCESSES: usize = 2;
 

@@ -36,7 +36,7 @@ const FEW_PACKETS: u64 = 16;
 const FIRST_DYNAMIC_TYPE: u8 = 96;
 
 /// The most SDI signals whose rasters are read, which is four links on two paths. Each takes up to
-/// 31 MiB.
+/// 33 MiB.
 pub(super) const MAX_READERS: usize = 8;
 
 /// What the analyser can still afford to start.

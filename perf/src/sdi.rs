@@ -120,21 +120,29 @@ fn on_veth(table: &mut Table) {
     live::make_clip(&lab, &format!("--format {FORMAT} --layout v210"));
 
     for (backend, name) in [("xdp", "AF_XDP"), ("udp", "UDP")] {
-        for fec in [None, Some(matrix())] {
-            let run = run_live(&lab, backend, fec, RATE * seconds);
-            let work = format!("{}, {name}, {seconds} s", wording(Layout::V210, fec));
+        for (pace, fec) in [
+            ("linear", None),
+            ("linear", Some(matrix())),
+            ("wide", None),
+            ("wide", Some(matrix())),
+        ] {
+            let run = run_live(&lab, backend, pace, fec, RATE * seconds);
+            let work = format!(
+                "{}, {pace}, {name}, {seconds} s",
+                wording(Layout::V210, fec)
+            );
             report(table, &work, &run);
         }
     }
 }
 
 /// Sends the clip with a tone to a receiver that has its SDP.
-fn run_live(lab: &Lab, backend: &str, fec: Option<Matrix>, frames: usize) -> Run {
+fn run_live(lab: &Lab, backend: &str, pace: &str, fec: Option<Matrix>, frames: usize) -> Run {
     let common = format!("--layout v210 --backend {backend} --sdp s.sdp --json");
     let protection = fec.map_or(String::new(), |matrix| format!("--fec {matrix}"));
     let send = format!(
         "grainline send --from clip --loop --format {FORMAT} --audio tone --channels {CHANNELS} \
-         --to 192.0.2.2:5004 --transport 2022-6 {protection} --catch-up burst {common}"
+         --to 192.0.2.2:5004 --transport 2022-6 {protection} --pace {pace} --catch-up burst {common}"
     );
     lab.run_at(Side::Sender, &format!("{send} --frames 0"));
 
